@@ -1,0 +1,1 @@
+"""The command line. Each command is one public call, with its result printed and saved."""

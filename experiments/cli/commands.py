@@ -1,0 +1,204 @@
+"""The commands. Heavy packages load inside them, so that `--help` is instant."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import experiments
+import patchpop
+from experiments.cli import options as flag
+from experiments.cli.options import checked_targets, chosen_model, given
+from experiments.cli.printing import deliver, show, tell, write_all
+
+app = typer.Typer(
+    help="Test whether a simple aggregated model describes individuals that move between patches.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"patchpop {patchpop.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def validate(
+    model: flag.ModelName,
+    against: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="Your own one-patch model, to test in place of the derived one."
+        ),
+    ] = None,
+    tolerance: Annotated[
+        float | None,
+        Option(
+            help="By default 0.05. If given, exit with 1 unless the gap is shown to be inside it."
+        ),
+    ] = None,
+    budget: Annotated[
+        float | None, Option(help="Rough seconds of one core for the simulations. By default 50.")
+    ] = None,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    points: flag.Points = None,
+    replicates: flag.Replicates = None,
+    seed: flag.Seed = None,
+    threads: flag.Threads = None,
+    out: flag.Out = None,
+    as_json: flag.Json = False,
+    max_steps: flag.MaxSteps = None,
+    max_memory: flag.MaxMemory = None,
+) -> None:
+    """Do the individuals' totals converge to the aggregated model?
+
+    The report goes to MODEL-validation.html in this folder, unless --out names another file.
+    """
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")])
+    report = experiments.validate(
+        chosen,
+        **given(against=against, tolerance=tolerance, budget=budget, points=points, seed=seed),
+        **given(replicates=replicates, threads=threads, max_steps=max_steps, max_memory=max_memory),
+    )
+    try:
+        show(report, report.to_dict(), as_json)
+    finally:
+        write_all(report, targets)
+    if tolerance is not None and not report.within_tolerance:
+        raise typer.Exit(1)
+
+
+@app.command()
+def run(
+    model: flag.ModelName,
+    method: Annotated[str, Option(help="auto or direct. Both are exact.")] = "auto",
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    points: flag.Points = None,
+    replicates: flag.Replicates = None,
+    seed: flag.Seed = None,
+    threads: flag.Threads = None,
+    out: flag.Out = None,
+    as_json: flag.Json = False,
+    max_population: Annotated[
+        float | None,
+        Option(help="The most individuals in a run. By default 1e8, or 100 times the start."),
+    ] = None,
+    max_events: Annotated[
+        float | None, Option(help="The most events in all runs. By default no limit.")
+    ] = None,
+    max_memory: flag.MaxMemory = None,
+) -> None:
+    """Simulate individuals exactly."""
+    chosen, targets = chosen_model(model, sets, epsilon, size, until), checked_targets(out)
+    try:
+        result = patchpop.simulate(
+            chosen,
+            **given(
+                method=method, points=points, replicates=replicates, seed=seed, threads=threads
+            ),
+            **given(max_population=max_population, max_events=max_events, max_memory=max_memory),
+        )
+    except patchpop.Interrupted as stop:
+        if stop.partial is not None:
+            tell(
+                f"Keeping the {stop.partial.sizes['replicate']} of {replicates or 1} replicates that finished."
+            )
+            deliver(stop.partial, targets, as_json)
+        raise
+    deliver(result, targets, as_json)
+
+
+@app.command()
+def solve(
+    model: flag.ModelName,
+    aggregated: Annotated[bool, Option("--aggregated", help="Solve the reduced model.")] = False,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    points: flag.Points = None,
+    out: flag.Out = None,
+    as_json: flag.Json = False,
+    max_steps: flag.MaxSteps = None,
+    max_memory: flag.MaxMemory = None,
+) -> None:
+    """Solve the full ODE, or the aggregated one."""
+    chosen, targets = chosen_model(model, sets, epsilon, size, until), checked_targets(out)
+    limits = given(points=points, max_steps=max_steps, max_memory=max_memory)
+    deliver(patchpop.solve(chosen, aggregated=aggregated, **limits), targets, as_json)
+
+
+@app.command()
+def aggregate(
+    model: flag.ModelName,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Print the reduced equations, and where the population sits."""
+    reduced = patchpop.aggregate(chosen_model(model, sets, epsilon, size, until))
+    show(f"{reduced.model.title}\n\n{reduced}", reduced.to_dict(), as_json)
+
+
+@app.command()
+def plot(
+    result: Annotated[Path, Argument(help="A .nc or .csv file from run or solve.")],
+    out: flag.Out = None,
+) -> None:
+    """Plot totals and patch occupancy from a saved result.
+
+    The figure goes beside RESULT as a .png, unless --out names another file.
+    """
+    loaded = patchpop.load_result(result)
+    write_all(loaded, checked_targets(out or [result.with_suffix(".png")]))
+
+
+@app.command()
+def models(as_json: flag.Json = False) -> None:
+    """List the bundled models."""
+    titles = patchpop.bundled_models()
+    width = max(map(len, titles))
+    show("\n".join(f"{name:{width}}  {title}" for name, title in titles.items()), titles, as_json)
+
+
+@app.command()
+def new(
+    file: Annotated[str, Argument(help="The model file to create.")],
+    template: Annotated[
+        str | None,
+        Option(
+            "--from",
+            "--template",
+            metavar="MODEL",
+            help="The bundled model to copy. By default two-patch-logistic.",
+        ),
+    ] = None,
+) -> None:
+    """Start a model file from a bundled model."""
+    if template is None and file in patchpop.bundled_models():
+        template = file
+    tell(f"Wrote {patchpop.new(file, **given(template=template))}")

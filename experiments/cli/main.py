@@ -1,0 +1,29 @@
+"""Run a command, and turn what stops it into a message and an exit status."""
+
+import io
+import os
+import sys
+import warnings
+
+from experiments.cli.commands import app
+from experiments.cli.printing import tell
+from patchpop.errors import PatchpopError
+
+_INTERRUPTED = 130
+
+
+def main() -> None:
+    """Exit with 0 when done, 1 if a check fails, 2 for bad input, and 130 on Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
+    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    try:
+        app(prog_name="patchpop")
+    except PatchpopError as error:
+        tell(f"error: {error}")
+        sys.exit(2)
+    except SystemExit as stop:
+        if stop.code != _INTERRUPTED:
+            raise
+        tell("Interrupted.")
+        os._exit(_INTERRUPTED)  # a thread may be inside LLVM, which an orderly exit can crash

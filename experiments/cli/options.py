@@ -1,0 +1,63 @@
+"""The flags that commands share, and the model that they describe."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import patchpop
+from experiments.output import ENDINGS
+from patchpop.files.atomic import check_target
+from patchpop.model.overrides import parse_assignment
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A model file, or a bundled model's name.")
+]
+Sets = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="As in K=60, 'r=[6,1]', 'r[deep]=6' or N.initial=5. Repeatable.",
+    ),
+]
+Epsilon = Annotated[float | None, Option(help="Moves run 1/epsilon times faster than written.")]
+Size = Annotated[float | None, Option(help="Individuals per unit of density.")]
+Until = Annotated[float | None, Option(help="End time.")]
+Points = Annotated[int | None, Option(help="Evenly spaced output times, both ends included.")]
+Replicates = Annotated[int | None, Option(help="Number of independent runs.")]
+Seed = Annotated[int | None, Option(help="Fixes the result. By default one is drawn and reported.")]
+Threads = Annotated[int | None, Option(help="By default all cores. It never changes the result.")]
+Out = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="FILE",
+        help="Data (.nc .csv), a figure (.png .svg .pdf) or a report (.html). Repeatable.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
+MaxMemory = Annotated[float | None, Option(help="The largest result, in gigabytes. By default 2.")]
+MaxSteps = Annotated[int | None, Option(help="The most steps for one ODE. By default 200,000.")]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set, so that the defaults stand only in the public calls."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def chosen_model(
+    name: str,
+    sets: list[str] | None,
+    epsilon: float | None,
+    size: float | None,
+    until: float | None,
+) -> patchpop.Model:
+    changes: dict[str, Any] = {}
+    for target, value in map(parse_assignment, sets or ()):
+        changes.pop(target, None)  # a repeated name takes its later place in the order
+        changes[target] = value
+    return patchpop.load(name).replace(changes, **given(epsilon=epsilon, size=size, until=until))
+
+
+def checked_targets(paths: list[Path] | None) -> list[Path]:
+    return [check_target(path, ENDINGS) for path in paths or ()]

@@ -1,0 +1,38 @@
+"""Results to standard output, and all else to standard error."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from experiments import summary
+from experiments.output import save
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from experiments.plots.courses import Plottable
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def show(text: object, facts: Any, as_json: bool) -> None:
+    print(json.dumps(facts, indent=2, allow_nan=False) if as_json else text, flush=True)
+
+
+def write_all(source: "Plottable", targets: list[Path]) -> None:
+    for target in targets:
+        save(source, target)
+        tell(f"Wrote {target}")
+
+
+def deliver(result: "xr.Dataset", targets: list[Path], as_json: bool) -> None:
+    # Files come first, so that a closed pipe loses nothing.
+    write_all(result, targets)
+    lines = [
+        result.attrs["title"],
+        *(f"{label}: {text}" for label, text in summary.findings(result)),
+    ]
+    show("\n".join(lines), summary.summary(result), as_json)

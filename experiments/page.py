@@ -1,0 +1,46 @@
+"""Reports as one self-contained HTML page."""
+
+import base64
+import io
+from typing import Any
+
+import jinja2
+import xarray as xr
+
+from experiments import summary
+from experiments.plots.courses import Plottable
+from experiments.plots.figures import Panel, figure_of, panels
+from experiments.validation import wording
+from patchpop.version import __version__
+
+
+def page(source: Plottable) -> str:
+    content: dict[str, Any]
+    if isinstance(source, xr.Dataset):
+        content = {
+            "title": source.attrs.get("title", "Result"),
+            "findings": summary.findings(source),
+            "model": source.attrs.get("model"),
+        }
+    else:
+        content = {
+            "title": source.model.title,
+            "findings": wording.findings(source),
+            "model": source.model.to_toml(),
+            "report": source,
+            "trials": [
+                t for t in (source.trial, *source.size_ladder.trials, *source.joint_trials) if t
+            ],
+        }
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("experiments"), autoescape=True)
+    environment.filters["percent"] = wording.percent
+    figures = [(_picture(panel), panel.caption) for panel in panels(source)]
+    return environment.get_template("report.html").render(
+        **content, figures=figures, version=__version__
+    )
+
+
+def _picture(panel: Panel) -> str:
+    svg = io.BytesIO()
+    figure_of([panel]).savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

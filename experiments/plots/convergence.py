@@ -1,0 +1,99 @@
+"""The two ladders of a validation, on logarithmic axes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from experiments.plots import style
+from experiments.validation.epsilon_ladder import EXACT
+from experiments.validation.estimates import Estimate
+
+if TYPE_CHECKING:
+    from experiments.validation.report import Validation
+
+
+def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) -> Axes:
+    """The gap between the ODEs against epsilon, and the individuals' gap where they were run."""
+    ax, ladder = (
+        style.prepared(ax, "ε (smaller means faster moves)", "Gap (% of peak)"),
+        report.epsilon_ladder,
+    )
+    rungs = [rung for rung in ladder.rungs if rung.gap >= EXACT]
+    if not rungs:
+        style.remark(ax, "The ODEs agree exactly at every ε")
+        return ax
+    (odes,) = ax.plot(
+        [r.epsilon for r in rungs], [r.gap for r in rungs], "s", color=style.FULL, markersize=5
+    )
+    entries: list[tuple[Any, str]] = [(odes, "Full ODE")]
+    entries += _fit(
+        ax, [r.epsilon for r in ladder.fitted], [r.gap for r in ladder.fitted], ladder.order
+    )
+    _logarithmic(ax)
+    trials = [
+        t
+        for t in (report.trial, *report.joint_trials)
+        if t and t.replicates > 1 and t.gap.value > 0
+    ]
+    for trial, marker in zip(trials, "o^v", strict=False):
+        value, low, high = trial.gap
+        look: dict[str, Any] = {
+            "color": style.INDIVIDUALS,
+            "markerfacecolor": "white",
+            "capsize": 3,
+        }
+        bars = ax.errorbar(
+            trial.epsilon, value, [[value - low], [high - value]], fmt=marker, **look
+        )
+        entries.append((bars, f"Individuals, size {trial.size:g}"))
+    entries.insert(
+        2, (ax.axhline(report.tolerance, color="0.5", linestyle="--", linewidth=1), "Tolerance")
+    )
+    style.legend(ax, entries, columns=2)
+    return ax
+
+
+def plot_size_convergence(report: "Validation", *, ax: Axes | None = None) -> Axes:
+    """The root-mean-square distance of single runs from the full ODE, against size."""
+    ax = style.prepared(
+        ax, "Size (individuals per unit of density)", "RMS distance from full ODE\n(% of peak)"
+    )
+    ladder = report.size_ladder
+    trials = [trial for trial in ladder.trials if trial.rms >= EXACT]
+    if not trials:
+        style.remark(
+            ax, "Runs follow the full ODE exactly" if ladder.exact else "No size fits in the budget"
+        )
+        return ax
+    sizes, rms, errors = np.array([(t.size, t.rms, t.rms_error) for t in trials]).T
+    margins = 2 * rms * np.nan_to_num(errors, posinf=0)
+    bars = ax.errorbar(
+        sizes, rms, margins, fmt="o", color=style.INDIVIDUALS, markersize=5, capsize=3
+    )
+    fit = _fit(ax, [t.size for t in ladder.fitted], [t.rms for t in ladder.fitted], ladder.order)
+    _logarithmic(ax)
+    style.legend(ax, [(bars, f"Single runs at ε = {trials[0].epsilon:g}"), *fit], columns=1)
+    return ax
+
+
+def _fit(
+    ax: Axes, x: Sequence[float], y: Sequence[float], order: Estimate | None
+) -> list[tuple[Any, str]]:
+    if order is None:
+        return []
+    ends = np.array([min(x) / 1.4, max(x) * 1.4])
+    line = np.exp(np.log(y).mean() + order.value * (np.log(ends) - np.log(x).mean()))
+    label = f"Slope {order.value:z.2f} ± {order.high - order.value:.2f}".replace("-", "−")
+    return [(ax.plot(ends, line, color=style.REDUCED, linewidth=1, zorder=1)[0], label)]
+
+
+def _logarithmic(ax: Axes) -> None:
+    ax.set(xscale="log", yscale="log")
+    low, high = ax.get_ylim()
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 100 else (1,)))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_minor_formatter(NullFormatter())

@@ -1,0 +1,155 @@
+"""Time courses of a result or a validation: totals, shares and occupancy."""
+
+from typing import TYPE_CHECKING, Any, Union
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from experiments.plots import style
+from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from experiments.validation.report import Validation
+
+Plottable = Union[xr.Dataset, "Validation"]
+
+
+def main_result(source: Plottable) -> xr.Dataset:
+    """The result itself; or a validation's runs, or its full ODE if it has none."""
+    if isinstance(source, xr.Dataset):
+        return source
+    return source.full if source.runs is None else source.runs
+
+
+def species_in(source: Plottable, species: str | None = None) -> list[str]:
+    names = [str(name) for name in main_result(source).species.values]
+    if species is not None and species not in names:
+        raise unknown("species", species, names)
+    return names if species is None else [species]
+
+
+def plot_totals(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
+    """Total density: the mean, and the band that holds 95% of runs. A validation adds both ODEs."""
+    names = species_in(source, species)
+    ax = style.prepared(
+        ax, "Time", f"Total density of {names[0]}" if len(names) == 1 else "Total density"
+    )
+    runs = source if isinstance(source, xr.Dataset) else source.runs
+    entries: list[tuple[Any, str]] = []
+    for index, name in enumerate(names):
+        own = style.colour(index)
+        drawn = [] if runs is None else _draw_total(ax, runs, name, own)
+        if not isinstance(source, xr.Dataset):
+            reduced = "Your reduced model" if source.against else "Aggregated ODE"
+            for ode, label, dashes, shade in (
+                (source.full, "Full ODE", (0, (5, 2)), style.FULL),
+                (source.aggregated, reduced, (0, (1, 1.2)), style.REDUCED),
+            ):
+                shade = shade if len(names) == 1 else own
+                (line,) = ax.plot(
+                    ode.time, _by_run(ode, name).sum(-1)[0], color=shade, linestyle=dashes
+                )
+                drawn.append((line, label))
+        entries = entries or drawn
+    if len(names) > 1:
+        entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
+    style.legend(ax, entries, columns=2)
+    ax.margins(x=0)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
+    """Each patch's share of one species (the first, by default), pooled over the runs.
+
+    A validation adds the predicted shares. Many patches are shown as simulated against predicted,
+    or as a heat map if nothing is predicted.
+    """
+    name, result = species_in(source, species)[0], main_result(source)
+    shares, patches = _shares(result, name), [str(patch) for patch in result.patch.values]
+    limit = None if isinstance(source, xr.Dataset) else source.limit
+    if len(patches) > len(style.COLOURS):
+        if limit is None:
+            return _share_map(ax, result.time.values, shares, patches, name)
+        return _share_scatter(ax, _shares(limit, name)[-1], shares[-1], name)
+    ax = style.prepared(ax, "Time", f"Share of {name}")
+    entries: list[tuple[Any, str]] = []
+    for index, patch in enumerate(patches):
+        entries.append(
+            (ax.plot(result.time, shares[:, index], color=style.colour(index))[0], patch)
+        )
+    if limit is not None:
+        lines = ax.plot(
+            limit.time, _shares(limit, name), color=style.REDUCED, linestyle=(0, (1, 1.2))
+        )
+        entries.append((lines[0], "Predicted"))
+    style.legend(ax, entries, columns=4)
+    ax.margins(x=0)
+    ax.set_ylim(-0.02, 1.02)
+    return ax
+
+
+def plot_occupancy(
+    source: Plottable, *, species: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The share of patches that hold at least one individual, averaged over the runs."""
+    result = main_result(source)
+    if "counts" not in result:
+        raise InputError("occupancy needs individuals. Plot a result of `run`, not of `solve`.")
+    ax = style.prepared(ax, "Time", "Share of patches occupied")
+    entries = []
+    for index, name in enumerate(species_in(source, species)):
+        occupied = (_by_run(result, name) > 0).mean(axis=(0, 2))
+        dashes = ("-", "--", ":", "-.")[index % 4]  # the lines often coincide at 1
+        entries.append((ax.plot(result.time, occupied, dashes, color=style.colour(index))[0], name))
+    style.legend(ax, entries, columns=4)
+    ax.margins(x=0)
+    ax.set_ylim(-0.02, 1.02)
+    return ax
+
+
+def _by_run(result: xr.Dataset, species: str) -> Array:
+    """`[run, time, patch]`, where an ODE is one run."""
+    density = result.density.sel(species=species).transpose(..., "time", "patch").values
+    return density.reshape(-1, *density.shape[-2:])
+
+
+def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[tuple[Any, str]]:
+    totals = _by_run(result, species).sum(axis=-1)
+    (line,) = ax.plot(result.time, totals.mean(axis=0), color=shade)
+    if len(totals) == 1:
+        method = str(result.attrs.get("method", "ODE"))
+        return [(line, "One run" if "counts" in result else method[0].upper() + method[1:])]
+    low, high = np.quantile(totals, [0.025, 0.975], axis=0)
+    band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
+    return [(line, f"Mean of {len(totals):,} runs"), (band, "95% of runs")]
+
+
+def _shares(result: xr.Dataset, species: str) -> Array:
+    pooled = _by_run(result, species).sum(axis=0)
+    total = pooled.sum(axis=-1, keepdims=True)
+    return pooled / np.where(total > 0, total, np.nan)
+
+
+def _share_map(ax: Axes | None, times: Array, shares: Array, patches: list[str], name: str) -> Axes:
+    ax = style.prepared(ax, "Time", "Patch")
+    mesh = ax.pcolormesh(
+        times, range(len(patches)), shares.T, cmap="cividis", vmin=0, rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=style.plain(f"Share of {name}"))
+    named = range(0, len(patches), -(-len(patches) // 12))
+    ax.set_yticks(named, [style.plain(patches[row]) for row in named])
+    ax.set_xlim(times[0], times[-1])
+    ax.invert_yaxis()
+    return ax
+
+
+def _share_scatter(ax: Axes | None, predicted: Array, simulated: Array, name: str) -> Axes:
+    ax = style.prepared(ax, f"Predicted share of {name}", f"Share of {name} at the end")
+    equal = ax.axline((0, 0), slope=1, color=style.REDUCED, linestyle=(0, (1, 1.2)))
+    (points,) = ax.plot(predicted, simulated, "o", color=style.INDIVIDUALS, markersize=4, alpha=0.7)
+    style.legend(ax, [(points, "One patch"), (equal, "As predicted")])
+    return ax

@@ -1,0 +1,54 @@
+"""Colours, labels and axes that all plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+# Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+INDIVIDUALS, FULL, REDUCED = COLOURS[0], COLOURS[1], COLOURS[-1]
+PANEL = (5.0, 3.5)
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def plain(text: object) -> str:
+    """Users' text as it is: matplotlib would read `$x$` as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def prepared(ax: Axes | None, x: str, y: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=PANEL, layout="constrained").add_subplot()
+    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3) -> None:
+    """Above the axes, where it can hide no data."""
+    if not entries:
+        return
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["name"] * len(entries),  # a real name that starts with _ would be dropped
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
+    )
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set_text(plain(label))
+
+
+def remark(ax: Axes, text: str) -> None:
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])

@@ -1,0 +1,51 @@
+"""The few figures that describe a result of `run` or `solve`."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def summary(result: "xr.Dataset") -> dict[str, Any]:
+    """What `--json` prints."""
+    final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
+    kept = ("title", "method", "epsilon", "size", "seed", "events")
+    facts = {key: result.attrs[key] for key in kept if key in result.attrs}
+    facts["until"] = float(result.time[-1])
+    totals = dict(zip(map(str, result.species.values), final.T, strict=True))
+    if "replicate" not in result.dims:
+        return {
+            **facts,
+            "final": {name: {"mean": float(total[0])} for name, total in totals.items()},
+        }
+    described = {
+        name: {
+            "mean": float(total.mean()),
+            "sd": float(total.std(ddof=1)) if len(total) > 1 else None,
+            "extinct": float((total == 0).mean()),
+        }
+        for name, total in totals.items()
+    }
+    return {**facts, "replicates": len(final), "final": described}
+
+
+def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
+    """The summary as labels and sentences."""
+    facts, rows = summary(result), []
+    if "method" in facts:
+        rows.append(
+            (
+                "Method",
+                f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}",
+            )
+        )
+    if "seed" in facts:
+        rows.append(
+            ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
+        )
+    for name, final in facts["final"].items():
+        text = f"total density {final['mean']:.7g} at t = {facts['until']:g}"
+        if final.get("sd") is not None:
+            text = f"mean {text}, sd {final['sd']:.4g}, died out in {final['extinct']:.1%} of runs"
+        rows.append((name, text))
+    return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows

@@ -1,0 +1,1 @@
+"""Whether the individuals' totals converge to the aggregated model."""

@@ -1,0 +1,58 @@
+"""Individuals at a small epsilon and a large size together: the evidence for convergence."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
+from experiments.validation.size_ladder import SizeLadder, sizes
+from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
+
+# The top of a gap's interval lies about this many standard errors above the true gap.
+_STANDARD_ERRORS = 5.5
+
+
+@dataclass(frozen=True)
+class Corner:
+    trial: Trial | None
+    seconds_needed: float | None  # for a setting that is expected to settle the question
+
+
+class _Plan(NamedTuple):
+    rung: Rung
+    size: float
+    seconds: float
+    strain: float  # 1 where the ensemble is expected to only just meet the verdict's bounds
+
+
+def visit(
+    simulator: Simulator,
+    epsilons: EpsilonLadder,
+    ladder: SizeLadder,
+    tolerance: float,
+    seconds: float,
+) -> Corner:
+    """Simulate the cheapest setting that should be ample, or else the best within `seconds`."""
+    if not ladder.trials:
+        return Corner(None, None)
+    model, top = simulator.curves.model, ladder.trials[-1]
+    replicates = int(min(USUAL_RUNS, simulator.most_runs))
+    offset_at_size_one = max(
+        t.offset.low * t.size for t in ladder.trials if not t.strays or t is ladder.trials[0]
+    )
+    plans = []
+    for rung, size in itertools.product(epsilons.rungs, itertools.islice(sizes(model), 30)):
+        spread = top.spread * math.sqrt(top.size / size)
+        offset = offset_at_size_one / size + _STANDARD_ERRORS * spread / math.sqrt(replicates)
+        strain = max(rung.to_limit + offset, spread) / tolerance
+        plans.append(_Plan(rung, size, replicates * simulator.cost(rung, size), strain))
+
+    def rank(plan: _Plan) -> tuple[bool, bool, float]:
+        if plan.strain > 0.5:
+            return True, True, plan.strain
+        return False, plan.rung.epsilon > model.epsilon or plan.size < model.size, plan.seconds
+
+    needed = min((plan.seconds for plan in plans if plan.strain <= 0.7), default=None)
+    best = min((plan for plan in plans if plan.seconds <= seconds), key=rank, default=None)
+    return Corner(simulator.trial(best.rung, best.size, replicates) if best else None, needed)

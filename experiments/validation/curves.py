@@ -1,0 +1,145 @@
+"""The ODE solutions that a validation compares with, all from whole individuals and on one grid."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import meanfield
+from meanfield.solution import expected_events
+from patchpop.arrays import Array
+from patchpop.errors import InputError, PatchpopWarning, listed
+from patchpop.expressions.parser import parse
+from patchpop.expressions.tree import Name, walk
+from patchpop.model.core import Model
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Rungs round their starts on purpose, and a reduced model may well have a net rate."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PatchpopWarning)
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    solution: xr.Dataset
+    totals: Array  # [time, species]
+
+
+class Curves:
+    """Solves on demand and remembers. `reference` is the reduced model under test."""
+
+    def __init__(self, model: Model, against: Model | None, max_steps: int) -> None:
+        self.model = _starting_at(model, model.initial_counts() / model.size)
+        self.against = _checked(against, model) if against else None
+        self.max_steps, self.steps = max_steps, 0
+        self._solved: dict[Any, Curve] = {}
+        self._uses_size = mentions(model, "size")
+        early = np.geomspace(1e-6, 0.02, 200)
+        self.times = np.union1d(np.linspace(0, 1, 4001), early) * model.until
+        self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
+        own, full = (
+            curve.totals.max(axis=0)
+            for curve in (self.reference(self.model), self.full(self.model))
+        )
+        # A species that the reduced model lacks is measured against the full one's peak.
+        self.peak = np.where(own > 0, own, np.where(full > 0, full, 1 / model.size))
+
+    def at(self, epsilon: float, size: float) -> Model:
+        """The model at other scales, with a start of whole individuals."""
+        model = self.model.replace(epsilon=epsilon, size=size)
+        with quietly():
+            start = model.initial_counts() / size
+        return model if np.allclose(start, model.initial, 1e-12, 0) else _starting_at(model, start)
+
+    def full(self, model: Model) -> Curve:
+        return self._solve(("full", model.epsilon, self._uses_size and model.size), model, False)
+
+    def limit(self, model: Model) -> Curve:
+        """The derived aggregated model, as at the user's settings, from `model`'s start."""
+        return self._solve("limit", _starting_at(self.model, model.initial), True)
+
+    def reference(self, model: Model) -> Curve:
+        if self.against is None:
+            return self.limit(model)
+        start = {
+            f"{name}.initial": total
+            for name, total in zip(model.species, model.initial.sum(1), strict=True)
+        }
+        return self._solve("against", self.against.replace(start, until=model.until), False)
+
+    def distance(self, one: Curve, other: Curve) -> float:
+        return float((np.abs(one.totals - other.totals) / self.peak).max())
+
+    def events(self, model: Model) -> tuple[float, float]:
+        return expected_events(model, self.full(model).solution)
+
+    def _solve(self, label: Any, model: Model, aggregated: bool) -> Curve:
+        key = (label, model.initial.tobytes())
+        if key not in self._solved:
+            with quietly():
+                solution = meanfield.solve(
+                    model, aggregated=aggregated, times=self.times, max_steps=self.max_steps
+                )
+            self.steps += solution.attrs["steps"]
+            self._solved[key] = _curve(solution.sel(species=list(self.model.species)))
+        return self._solved[key]
+
+    def _coarsen(self, curves: list[Curve]) -> None:
+        """Keep 201 even times, and more wherever a total changes fast."""
+        totals = np.hstack([curve.totals for curve in curves])
+        steps = np.abs(np.diff(totals, axis=0)) / np.maximum(totals.max(axis=0), 1e-300)
+        travelled = np.append(0, np.cumsum(steps.max(axis=1)))
+        marks = np.linspace(0, travelled[-1], int(np.clip(40 * travelled[-1], 200, 2000)))
+        even = np.searchsorted(self.times, np.linspace(0, 1, 4001)[::20] * self.model.until)
+        kept = np.union1d(even, np.searchsorted(travelled, marks))
+        self.times = self.times[kept]
+        self._solved = {key: _curve(c.solution.isel(time=kept)) for key, c in self._solved.items()}
+
+
+def mentions(model: Model, name: str) -> bool:
+    """Whether a parameter or a rate uses `name`."""
+    written = [text for process in model.processes for _, text in set(process.written)]
+    written += [predation.conversion for predation in model.predation]
+    for value in model.to_dict().get("parameters", {}).values():
+        written += (
+            value.values()
+            if isinstance(value, dict)
+            else value
+            if isinstance(value, list)
+            else [value]
+        )
+    trees = (parse(text) for text in written if isinstance(text, str))
+    return any(
+        isinstance(node, Name) and node.text == name for tree in trees for node in walk(tree)
+    )
+
+
+def _curve(solution: xr.Dataset) -> Curve:
+    return Curve(solution, solution.density.values.sum(axis=-1))
+
+
+def _starting_at(model: Model, density: Array) -> Model:
+    return model.replace(
+        {f"{name}.initial": row for name, row in zip(model.species, density, strict=True)}
+    )
+
+
+def _checked(against: Model, model: Model) -> Model:
+    if len(against.patches) != 1:
+        raise InputError(
+            f"{against.source}: patches: a reduced model has one patch, and this has "
+            f"{len(against.patches)}. Remove the key and the moves."
+        )
+    if against.species.keys() != model.species.keys():
+        raise InputError(
+            f"{against.source}: species: it has {listed(against.species)}, and {model.source} has "
+            f"{listed(model.species)}. Give both the same species."
+        )
+    return against

@@ -1,0 +1,125 @@
+"""The full ODE against the reduced one, as epsilon shrinks."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from experiments.validation.curves import Curves
+from experiments.validation.estimates import Estimate, order_of
+from patchpop.errors import LimitError, RateError
+
+# Gaps below this are the solver's own error.
+EXACT = 2e-6
+_MOST_RUNGS = 24
+_MOST_MOVES_EACH = 1e11  # per individual and run; beyond it the ODE is too stiff to trust
+
+
+class Rung(NamedTuple):
+    epsilon: float
+    gap: float  # from the reduced model under test
+    to_limit: float  # from the derived aggregated model
+    moves: float  # per unit of size
+    other_events: float
+
+
+@dataclass(frozen=True)
+class EpsilonLadder:
+    rungs: list[Rung]  # by rising epsilon
+    settled: bool  # the full ODE has stopped changing at the bottom
+    negligible: float  # a gap this small counts as none, so that rounded constants pass
+
+    @property
+    def floor(self) -> float:
+        return self.rungs[0].gap
+
+    @property
+    def exact(self) -> bool:
+        return self.settled and all(rung.gap < EXACT for rung in self.rungs)
+
+    @property
+    def vanishes(self) -> bool:
+        return self.settled and self.floor <= self.negligible
+
+    @property
+    def levels_off(self) -> bool:
+        return self.settled and self.floor > self.negligible
+
+    @property
+    def fitted(self) -> list[Rung]:
+        """The four lowest rungs whose gap stands clear of the solver's error and of rounding."""
+        rounding = 0 if self.levels_off else self.floor - self.rungs[0].to_limit
+        return [rung for rung in self.rungs if rung.gap > 10 * max(EXACT / 2, rounding)][:4]
+
+    @property
+    def order(self) -> Estimate | None:
+        if len(self.fitted) < 3:
+            return None
+        return order_of([rung.epsilon for rung in self.fitted], [rung.gap for rung in self.fitted])
+
+    def within(self, bound: float) -> list[Rung]:
+        """The rungs, from the bottom up, for as long as the gap stays within `bound`."""
+        return list(itertools.takewhile(lambda rung: rung.gap <= bound, self.rungs))
+
+    def at(self, epsilon: float) -> Rung:
+        return next(rung for rung in self.rungs if rung.epsilon == epsilon)
+
+
+def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
+    """Go down until the full ODE meets its limit, then up until it leaves the tolerance."""
+    model, negligible = curves.model, min(0.002, tolerance / 10)
+    near = negligible / 6
+    rungs = [_rung(curves, model.epsilon)]
+    if not any(process.kind == "move" for process in model.processes) and rungs[0].to_limit < EXACT:
+        return EpsilonLadder(rungs, True, negligible)
+
+    def more(direction: int) -> Iterator[Rung]:
+        for epsilon in itertools.islice(_round_numbers(model.epsilon, direction), _MOST_RUNGS):
+            if curves.steps > most_steps:
+                return
+            try:
+                yield _rung(curves, epsilon)
+            except (LimitError, RateError):  # the model breaks down at this epsilon
+                return
+
+    individuals = max(curves.peak.sum(), 1e-300)
+    if rungs[0].moves / individuals < _MOST_MOVES_EACH:
+        for rung in more(-1):
+            rungs.insert(0, rung)
+            if (
+                rung.to_limit < near and len(rungs) > 2
+            ) or rung.moves / individuals > _MOST_MOVES_EACH:
+                break
+    settled = rungs[0].to_limit < near or _stopped_changing(curves, rungs, individuals)
+    if rungs[-1].to_limit <= tolerance:
+        for rung in more(+1):
+            rungs.append(rung)
+            if rung.to_limit > tolerance or rung.moves / individuals < 0.1:
+                break
+    return EpsilonLadder(rungs, settled, negligible)
+
+
+def _rung(curves: Curves, epsilon: float) -> Rung:
+    model = curves.model.replace(epsilon=epsilon)
+    full = curves.full(model)
+    gaps = (
+        curves.distance(full, other) for other in (curves.reference(model), curves.limit(model))
+    )
+    return Rung(epsilon, *gaps, *curves.events(model))
+
+
+def _stopped_changing(curves: Curves, rungs: list[Rung], individuals: float) -> bool:
+    # Solutions also stop changing when nobody moves, so the ladder must have gone far down.
+    if len(rungs) < 3 or (rungs[0].moves / individuals < 1e6 and len(rungs) < _MOST_RUNGS):
+        return False
+    lowest, _, third = (curves.full(curves.model.replace(epsilon=r.epsilon)) for r in rungs[:3])
+    return curves.distance(lowest, third) < 0.01 * rungs[0].gap
+
+
+def _round_numbers(start: float, direction: int) -> Iterator[float]:
+    """..., 0.01, 0.03, 0.1, 0.3, ..., going away from `start`."""
+    for step in itertools.count(round(2 * math.log10(start)), direction):
+        value = float(f"{3 if step % 2 else 1}e{step // 2}")
+        if (value / start) ** direction > 1.5:
+            yield value

@@ -1,0 +1,91 @@
+"""Individuals against the full ODE, as size grows."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from experiments.validation.epsilon_ladder import EXACT, EpsilonLadder, Rung
+from experiments.validation.estimates import Estimate, order_of
+from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
+from patchpop.model.core import Model
+
+_SMALLEST_START = 10
+_MOST_RUNGS = 24
+
+
+@dataclass(frozen=True)
+class SizeLadder:
+    trials: list[Trial]  # by rising size
+
+    @property
+    def exact(self) -> bool:
+        """Nothing random touches the totals."""
+        return bool(self.trials) and all(trial.rms < EXACT for trial in self.trials)
+
+    @property
+    def fitted(self) -> list[Trial]:
+        return [trial for trial in self.trials if trial.rms >= EXACT and trial.replicates > 1][-4:]
+
+    @property
+    def order(self) -> Estimate | None:
+        if len(self.fitted) < 3:
+            return None
+        sizes, distances, errors = zip(
+            *((t.size, t.rms, t.rms_error) for t in self.fitted), strict=True
+        )
+        return order_of(sizes, distances, np.array(errors))
+
+    @property
+    def shrinks(self) -> bool:
+        return self.exact or (self.order is not None and self.order.high < -0.25)
+
+    @property
+    def levels_off(self) -> bool:
+        if len(self.trials) < 2:
+            return False
+        below, top = self.trials[-2:]
+        return below.strays and top.strays and top.offset.value > 0.7 * below.offset.value
+
+
+def sizes(model: Model) -> Iterator[float]:
+    """The user's size times ..., 0.3, 1, 3, 10, ..., from the least that starts with enough."""
+    totals = model.initial.sum(axis=1)
+    least = min(model.size, _SMALLEST_START / totals[totals > 0].min(initial=np.inf) or 1.0)
+    for step in itertools.count(int(2 * np.log10(least / model.size)) - 1):
+        size = float(f"{model.size * (3 if step % 2 else 1) * 10.0 ** (step // 2):.15g}")
+        if size >= least * (1 - 1e-9):
+            yield size
+
+
+def climb(
+    simulator: Simulator, epsilons: EpsilonLadder, tolerance: float, seconds: float
+) -> SizeLadder:
+    """Go up until single runs lie well inside the tolerance, or `seconds` are spent."""
+    model, limit = simulator.curves.model, simulator.spent + seconds
+    rung = _working_rung(epsilons, model.epsilon, tolerance)
+    least = int(min(USUAL_RUNS, simulator.most_runs))
+    trials: list[Trial] = []
+    for size in itertools.islice(sizes(model), _MOST_RUNGS):
+        # Equal work gives each rung's mean the same precision.
+        replicates = max(least, simulator.affordable(rung, size, seconds / 20, 1000))
+        if simulator.spent + replicates * simulator.cost(rung, size) > limit:
+            break
+        if trial := simulator.trial(rung, size, replicates):
+            trials.append(trial)
+            if len(trials) >= 4 and trial.spread < min(tolerance, 0.05) / 8:
+                break
+    return SizeLadder(trials)
+
+
+def _working_rung(ladder: EpsilonLadder, epsilon: float, tolerance: float) -> Rung:
+    """The user's epsilon, unless it is far from the limit, or needlessly dear."""
+    rungs, at = ladder.rungs, ladder.rungs.index(ladder.at(epsilon))
+    while at > 0 and rungs[at].to_limit > 0.25:
+        at -= 1
+    while at + 1 < len(rungs) and rungs[at + 1].to_limit <= tolerance / 2:
+        if rungs[at].moves < 100 * rungs[at].other_events:
+            break
+        at += 1
+    return rungs[at]

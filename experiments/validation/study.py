@@ -1,0 +1,144 @@
+"""The public call: run the three levels and the ladders, within a budget."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+import meanfield
+from experiments.validation import corner, cycles, epsilon_ladder, size_ladder, thresholds
+from experiments.validation.curves import Curves, mentions
+from experiments.validation.epsilon_ladder import Rung
+from experiments.validation.report import Validation
+from experiments.validation.trials import USUAL_RUNS, Simulator, measure
+from experiments.validation.verdict import judge
+from ibm.simulation import chosen_seed
+from meanfield.solution import DEFAULT_MAX_STEPS
+from patchpop import checks, results
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.files.model_file import ModelLike, load
+from patchpop.model.core import Model
+
+_MOST_RUNS = 2000
+
+
+def validate(
+    model: ModelLike,
+    *,
+    against: ModelLike | None = None,
+    tolerance: float = 0.05,
+    budget: float = 50.0,
+    replicates: int | None = None,
+    seed: int | None = None,
+    points: int | None = None,
+    threads: int | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    max_memory: float = results.DEFAULT_MAX_MEMORY,
+    progress: bool | None = None,
+) -> Validation:
+    """Test whether the individuals' totals converge to the aggregated model.
+
+    `against` is a one-patch model to test in place of the derived one. `budget` bounds the
+    simulations, in rough seconds of one core. `replicates` fixes the number of runs at the model's
+    own settings, whatever they cost, and caps it elsewhere. `points` sets the times that the
+    report's `runs` keep; the gap is measured on a fine grid of its own.
+    """
+    model, reduced = load(model), None if against is None else load(against)
+    if checks.positive("tolerance", tolerance) >= 1:
+        raise InputError(
+            f"tolerance is a share of the peak, below 1. For {tolerance:g}% give {tolerance / 100:g}."
+        )
+    budget, seed = checks.positive("budget", budget), chosen_seed(seed)
+    most_runs = math.inf if replicates is None else checks.whole("replicates", replicates, 1)
+    kept_times = (
+        None if points is None else results.output_times(model, points, None, 0, max_memory)
+    )
+    aggregation = meanfield.aggregate(model)
+    curves = Curves(model, reduced, max_steps)
+    step_seconds = 1e-4 + 1e-9 * model.initial.size**2
+    epsilons = epsilon_ladder.climb(curves, tolerance, max(10.0, budget / 4) / step_seconds)
+
+    options = {"threads": threads, "max_memory": max_memory, "progress": progress}
+    simulator = Simulator(curves, budget, seed, most_runs, options)
+    all_runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates, kept_times)
+    runs = None if all_runs is None else all_runs.sel(time=curves.times)
+    trial = None if runs is None else measure(curves, curves.model, runs)
+    sizes = size_ladder.climb(simulator, epsilons, tolerance, 0.35 * simulator.left)
+    far = corner.visit(simulator, epsilons, sizes, tolerance, 0.8 * simulator.left)
+    within = thresholds.find(
+        simulator, epsilons, sizes, [t for t in (far.trial, trial) if t], tolerance
+    )
+    verdict = judge(model, simulator, epsilons, sizes, far, tolerance)
+    return Validation(
+        model=model,
+        aggregation=aggregation,
+        against=reduced and meanfield.aggregate(reduced),
+        seed=seed,
+        tolerance=tolerance,
+        budget=budget,
+        converges=verdict.converges,
+        reason=verdict.reason,
+        epsilon_within=within.epsilon,
+        size_within=within.size,
+        died_out={} if runs is None else _died_out(runs),
+        cycles=_cycles(curves, runs),
+        notes=[*_notes(model, reduced), *simulator.notes],
+        runs=runs if all_runs is None or kept_times is None else all_runs.sel(time=kept_times),
+        full=curves.full(curves.model).solution,
+        aggregated=curves.reference(curves.model).solution,
+        limit=curves.limit(curves.model).solution,
+        trial=trial,
+        joint_trials=[t for t in (within.trial, far.trial) if t],
+        epsilon_ladder=epsilons,
+        size_ladder=sizes,
+    )
+
+
+def _own_runs(
+    simulator: Simulator, rung: Rung, replicates: int | None, kept_times: Array | None
+) -> xr.Dataset | None:
+    """The ensemble at the user's settings: the same runs that `simulate` gives for this seed."""
+    size, times = simulator.curves.model.size, simulator.curves.times
+    count = replicates or max(
+        simulator.affordable(rung, size, 0.2 * simulator.budget, _MOST_RUNS),
+        simulator.affordable(rung, size, 0.5 * simulator.budget, USUAL_RUNS),
+    )
+    if count < 2 and not replicates:
+        return None
+    if kept_times is not None:
+        times = np.union1d(times, kept_times)
+    runs = simulator.simulate(rung, size, count, simulator.seed, times)
+    if replicates:  # runs asked for by number leave the ladders their part
+        simulator.spent = min(simulator.spent, 0.2 * simulator.budget)
+    return runs
+
+
+def _died_out(runs: xr.Dataset) -> dict[str, float]:
+    gone = (runs.counts.values[:, -1].sum(axis=-1) == 0).mean(axis=0)
+    return {str(name): float(share) for name, share in zip(runs.species.values, gone, strict=True)}
+
+
+def _cycles(curves: Curves, runs: xr.Dataset | None) -> dict[str, cycles.Cycles]:
+    found = {}
+    for index, name in enumerate(curves.model.species):
+        reference, full = (
+            solve(curves.model).totals[:, index] for solve in (curves.reference, curves.full)
+        )
+        totals = None if runs is None else runs.density.values[:, :, index].sum(axis=-1)
+        if compared := cycles.compare(curves.times, reference, full, totals):
+            found[name] = compared
+    return found
+
+
+def _notes(model: Model, reduced: Model | None) -> list[str]:
+    notes = [
+        f"Rates use {scale}, so its ladder changes them, while the aggregated model stays as printed."
+        for scale in ("epsilon", "size")
+        if mentions(model, scale)
+    ]
+    if reduced:
+        notes.append(
+            f"{reduced.source} is tested in place of the derived model, from the same starting totals."
+        )
+    return notes

@@ -1,0 +1,68 @@
+"""The epsilon and the size from which the gap stays within the tolerance."""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.size_ladder import SizeLadder, sizes
+from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
+
+
+class Threshold(NamedTuple):
+    """`simulated`: individuals were run at this value, and shown to be within the tolerance."""
+
+    value: float
+    simulated: bool
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    epsilon: Threshold | None = None
+    size: Threshold | None = None
+    trial: Trial | None = None
+
+
+def find(
+    simulator: Simulator,
+    epsilons: EpsilonLadder,
+    ladder: SizeLadder,
+    others: list[Trial],
+    tolerance: float,
+) -> Thresholds:
+    """Share the tolerance between the two causes, since their signs cannot be trusted to cancel."""
+    floor = epsilons.floor if epsilons.levels_off else 0.0
+    fast_enough = epsilons.within((tolerance + floor) / 2) if floor < tolerance else []
+    if not fast_enough or ladder.levels_off:
+        return Thresholds()
+    rung, room = fast_enough[-1], tolerance - max(rung.gap for rung in fast_enough)
+    size = _large_enough(simulator, ladder, room)
+    epsilon, trial = rung.epsilon, None
+    if size is not None:
+        replicates = simulator.affordable(
+            rung, size, min(simulator.left, 0.1 * simulator.budget), 1000
+        )
+        trial = simulator.trial(rung, size, replicates) if replicates >= USUAL_RUNS else None
+    shown = [t for t in (*others, *ladder.trials, trial) if t and t.shows_within(tolerance)]
+    if trial and not trial.shows_within(tolerance):
+        safer = [t for t in shown if t.epsilon <= trial.epsilon and t.size >= trial.size]
+        if safer:
+            epsilon, size = safer[0].epsilon, safer[0].size
+        elif trial.gap.low > tolerance:
+            size = None
+    return Thresholds(
+        Threshold(epsilon, any(t.epsilon == epsilon for t in shown)),
+        None if size is None else Threshold(size, any(t.size == size for t in shown)),
+        trial,
+    )
+
+
+def _large_enough(simulator: Simulator, ladder: SizeLadder, room: float) -> float | None:
+    passing = list(itertools.takewhile(lambda t: t.offset.high <= room, reversed(ladder.trials)))
+    if passing:
+        return passing[-1].size
+    if not ladder.shrinks:
+        return None
+    # The offset falls as 1/size. Each top rung bounds its constant; take the tightest bound.
+    needed = min(trial.offset.high * trial.size for trial in ladder.trials[-2:]) / room
+    return next(size for size in sizes(simulator.curves.model) if size >= needed)

@@ -1,0 +1,127 @@
+"""A validation in plain sentences."""
+
+import math
+from typing import TYPE_CHECKING
+
+from experiments.validation.cycles import Cycle, Cycles
+from experiments.validation.estimates import Estimate
+from experiments.validation.trials import FEWEST_RUNS, Trial
+
+if TYPE_CHECKING:
+    from experiments.validation.report import Validation
+
+VERDICTS = {True: "converges", False: "does not converge", None: "undecided"}
+
+
+def percent(share: float, sign: str = "") -> str:
+    if not math.isfinite(share):
+        return "any amount"
+    return f"{round(100 * share, 4) + 0.0:{sign}.{1 if abs(share) >= 0.001 else 2}f}%"
+
+
+def at_settings(trial: Trial) -> str:
+    return f"at epsilon {trial.epsilon:g} and size {trial.size:g}"
+
+
+def findings(report: "Validation") -> list[tuple[str, str]]:
+    """Each finding's label and its sentences."""
+    return [
+        ("Verdict", f"{VERDICTS[report.converges].capitalize()}. {report.reason}"),
+        ("Gap", _gap(report)),
+        ("Orders", f"{_epsilon_order(report)} {_size_order(report)}"),
+        (f"Within {100 * report.tolerance:g}%", _thresholds(report)),
+        *([("Died out", _died_out(report))] if report.trial else []),
+        *((f"Cycle of {name}", _cycles(cycles)) for name, cycles in report.cycles.items()),
+        *(("Note", note) for note in report.notes),
+        ("Seed", str(report.seed)),
+    ]
+
+
+def _gap(report: "Validation") -> str:
+    trial, tolerance = report.trial, f"the {100 * report.tolerance:g}% tolerance"
+    odes = f"The ODEs alone differ by {percent(report.ode_gap)}."
+    if trial is None:
+        return (
+            f"Not measured: individuals at epsilon {report.model.epsilon:g} and size "
+            f"{report.model.size:g} do not fit in the budget. Raise --budget, or give --replicates. {odes}"
+        )
+    if trial.replicates < FEWEST_RUNS:
+        standing = f"Too few runs to compare with {tolerance}."
+    elif trial.gap.low > report.tolerance:
+        standing = f"That is outside {tolerance}."
+    elif trial.gap.high > report.tolerance:
+        standing = f"That is not safely inside {tolerance}: the interval spans it."
+    elif trial.gap.high > 0.8 * report.tolerance:
+        standing = f"That is only just inside {tolerance}, not safely."
+    else:
+        standing = f"That is inside {tolerance}."
+    cause = "the ODEs' difference" if report.against else "finite epsilon"
+    return (
+        f"{percent(trial.gap.value)} {at_settings(trial)} (95% interval {percent(trial.gap.low)} to "
+        f"{percent(trial.gap.high)}, {trial.replicates:,} runs). {standing} It peaks for "
+        f"{trial.species} at t = {trial.time:.3g}: {percent(trial.epsilon_part, '+')} from {cause}, "
+        f"{percent(trial.size_part, '+')} from finite size. {odes}"
+    )
+
+
+def _interval(estimate: Estimate, style: str) -> str:
+    value, low, high = (format(number, style) for number in estimate)
+    return f"{value} ({low} to {high})" if math.isfinite(estimate.high) else value
+
+
+def _epsilon_order(report: "Validation") -> str:
+    if report.epsilon_ladder.exact:
+        return "The ODEs agree exactly at every epsilon, so it has no order."
+    if order := report.epsilon_ladder.order:
+        return f"Epsilon {_interval(order, 'z.2f')}, expected 1."
+    return "Too few epsilons change the gap to give an order."
+
+
+def _size_order(report: "Validation") -> str:
+    if report.size_ladder.exact:
+        return "Runs follow the full ODE exactly at every size."
+    if order := report.size_ladder.order:
+        return f"Size {_interval(order, 'z.2f')}, expected -0.5."
+    return "Too few sizes were simulated to give an order."
+
+
+def _thresholds(report: "Validation") -> str:
+    epsilon, size = report.epsilon_within, report.size_within
+    if epsilon is None:
+        return (
+            "At no epsilon and size."
+            if report.converges is False
+            else "At no epsilon that was tried."
+        )
+    marks = {True: "simulated", False: "extrapolated"}
+    text = f"From epsilon {epsilon.value:g} down ({marks[epsilon.simulated]}"
+    text += (
+        ", the largest tried)" if epsilon.value == report.epsilon_ladder.rungs[-1].epsilon else ")"
+    )
+    if report.epsilon_ladder.exact:
+        text = "At any epsilon"
+    if size is None:
+        return f"{text}, at a size that was not found."
+    lowest = ", the smallest tried" if size.value == report.size_ladder.trials[0].size else ""
+    return f"{text} and from size {size.value:g} up ({marks[size.simulated]}{lowest})."
+
+
+def _died_out(report: "Validation") -> str:
+    return (
+        ", ".join(f"{name} in {percent(share)}" for name, share in report.died_out.items())
+        + " of runs."
+    )
+
+
+def _cycles(cycles: Cycles) -> str:
+    def ode(cycle: Cycle | None) -> str:
+        return f"period {cycle.period:.4g}, amplitude {cycle.amplitude:.3g}" if cycle else "none"
+
+    text = f"Aggregated: {ode(cycles.aggregated)}. Full ODE: {ode(cycles.full)}."
+    if cycles.period and cycles.amplitude and cycles.cycling:
+        among = (
+            f", in the {percent(cycles.cycling)} of runs that cycle" if cycles.cycling < 1 else ""
+        )
+        period, amplitude = _interval(cycles.period, ".4g"), _interval(cycles.amplitude, ".3g")
+        return f"{text} Individuals: period {period}, amplitude {amplitude}{among}."
+    return text if cycles.cycling is None else f"{text} Individuals: none."

@@ -1,0 +1,5 @@
+"""Exact simulation of individuals."""
+
+from ibm.simulation import simulate
+
+__all__ = ["simulate"]

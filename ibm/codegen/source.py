@@ -1,0 +1,130 @@
+"""Write rates as Python source. Only indices reach it: no name, text or number from the model."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any, Protocol
+
+import numpy as np
+
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import COMPARISONS, NUMPY_NAMES, Apply, Density, Node, Number, Slot
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+
+@dataclass(frozen=True)
+class Program:
+    source: str
+    # Tables may hold scratch space, so each block of replicates asks for its own.
+    tables: Callable[[], Any]
+
+
+class Site(Protocol):
+    """How a kernel spells what a rate reads."""
+
+    def count(self, node: Density) -> str: ...
+
+    def number(self, index: int) -> str: ...
+
+
+def program_source(kernel: str, functions: Iterable[list[str]]) -> str:
+    """Join a kernel, generated functions (a signature, then its lines) and the entry point."""
+    folder = resources.files("ibm.kernels")
+    generated = [f"@helper\ndef {head}:\n" + "\n".join(indented(body)) for head, *body in functions]
+    texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in (kernel, "replicates")]
+    return "\n\n".join([texts[0], *generated, texts[1]])
+
+
+def indented(lines: Iterable[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+class EventRate:
+    """Events per unit time at a process's sites: one constant, times and over other factors.
+
+    Folding the constants, `size` among them, spares most divisions. Only the outermost product
+    is rearranged, so that `1 - N/K` and `N > 0.3` are exact at their thresholds.
+    """
+
+    def __init__(self, model: Model, process: Process) -> None:
+        self.process = process
+        speed = 1 / model.epsilon if process.kind == "move" else 1.0
+        scale = np.full(len(process.patch), speed if process.per_capita else model.size)
+        self.factors: list[tuple[Node, bool]] = []
+        with np.errstate(all="ignore"):
+            for factor, divides in _factors(process.rate.tree, False):
+                if isinstance(factor, Slot):
+                    value = process.rate.values[factor.index]
+                    scale = scale / value if divides else scale * value
+                    continue
+                if isinstance(factor, Density):
+                    scale = scale * model.size if divides else scale / model.size
+                self.factors.append((factor, divides))
+        brood = [] if process.brood is None else [process.brood.values]
+        # [number, site]: the constant, the rate's slots, then the brood's.
+        self.numbers = np.vstack([scale, process.rate.values, *brood])
+
+    def write(self, site: Site, lines: list[str]) -> str:
+        """Append the lines that work out the rate, and return its name."""
+        text = site.number(0)
+        if self.process.per_capita and self.process.actor is not None:
+            text += f" * {site.count(Density(self.process.actor))}"
+        for factor, divides in self.factors:
+            term = (
+                site.count(factor)
+                if isinstance(factor, Density)
+                else _write(factor, site, 1, lines)
+            )
+            text += f" {'/' if divides else '*'} {term}"
+        value = _assign(text, lines)
+        needs = [f"({site.count(Density(s))} >= {n:d})" for s, n in self._unmet_needs()]
+        return _assign(f"{value} if {' & '.join(needs)} else 0.0", lines) if needs else value
+
+    def _unmet_needs(self) -> list[tuple[int, int]]:
+        """The needs to test. A plain product of counts is 0 without them, and faster untested."""
+        plain = all(isinstance(factor, Density) and not divides for factor, divides in self.factors)
+        present = {factor for factor, _ in self.factors}
+        if self.process.per_capita and self.process.actor is not None:
+            present.add(Density(self.process.actor))
+        if not (plain and np.isfinite(self.numbers[0]).all()):
+            present.clear()
+        return [(s, n) for s, n in self.process.needs.items() if n > 1 or Density(s) not in present]
+
+    def write_brood(self, brood: Formula, site: Site) -> list[str]:
+        lines: list[str] = []
+        value = _write(brood.tree, site, 1 + len(self.process.rate.values), lines)
+        return [*lines, f"return {value}"]
+
+
+def _factors(node: Node, divides: bool) -> Iterator[tuple[Node, bool]]:
+    match node:
+        case Apply("*" | "/" as operation, (left, right)):
+            yield from _factors(left, divides)
+            yield from _factors(right, divides != (operation == "/"))
+        case _:
+            yield node, divides
+
+
+def _write(node: Node, site: Site, first_slot: int, lines: list[str]) -> str:
+    match node:
+        case Slot(index):
+            return site.number(first_slot + index)
+        case Density():
+            return _assign(f"{site.count(node)} / size", lines)
+        case Apply("^", (base, Number(power))):
+            return _assign(" * ".join([_write(base, site, first_slot, lines)] * int(power)), lines)
+    assert isinstance(node, Apply)
+    args = [_write(arg, site, first_slot, lines) for arg in node.args]
+    if node.operation == "if":
+        return _assign(f"{args[1]} if {args[0]} else {args[2]}", lines)
+    if node.operation in ("+", "-", "*", "/"):
+        return _assign(f" {node.operation} ".join(args), lines)
+    call = f"np.{NUMPY_NAMES[node.operation]}({', '.join(args)})"
+    return _assign(f"1.0 * {call}" if node.operation in COMPARISONS else call, lines)
+
+
+def _assign(text: str, lines: list[str]) -> str:
+    name = f"v{len(lines)}"
+    lines.append(f"{name} = {text}")
+    return name

@@ -1,0 +1,38 @@
+"""What all kernels share: compiler options, statuses, and the arrays of a block of replicates."""
+
+from typing import Any, NamedTuple
+
+from numba import njit
+
+from patchpop.arrays import Array
+
+# No fastmath, which would delete the checks for NaN. Kernels allocate nothing, so they need no
+# reference counts (_nrt), which would otherwise cost an atomic operation per array passed.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+helper = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
+
+FINISHED, PAUSED, BAD_RATE, TOO_MANY = range(4)
+
+
+class Block(NamedTuple):
+    """The whole state of some replicates, so that a pause does not change a path."""
+
+    counts: Array  # [replicate, cell], as floats; a cell is species * patches + patch
+    clock: Array  # [replicate]: the time of the last event
+    recorded: Array  # [replicate]: how many output times are filled
+    streams: Array  # [replicate, 4]
+    fired: Array  # [replicate, process]
+    output: Array  # [replicate, time, cell]
+
+
+@helper
+def record(block: Block, replicate: int, times: Array, before: float) -> bool:
+    """Fill the output times that come before the next event. True once all are filled."""
+    row = block.recorded[replicate]
+    while row < len(times) and times[row] < before:
+        for cell in range(block.counts.shape[1]):
+            block.output[replicate, row, cell] = block.counts[replicate, cell]
+        row += 1
+    block.recorded[replicate] = row
+    return row == len(times)

@@ -1,0 +1,97 @@
+"""A process's flux in the ODE: its events per unit time, as a density, at each site."""
+
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations, read
+from patchpop.expressions.tree import Apply, Density, Node, Number
+from patchpop.model.processes import Process
+
+# A jump in a flux can pin the solution at the jump, where no solver can step. So each jump is a
+# ramp, far narrower than anything that an output shows: this wide relative to a threshold,
+_RAMP = 1e-6
+# and this wide at zero, relative to the model's typical density.
+_RAMP_AT_ZERO = 1e-10
+
+
+class Flux:
+    """Evaluates on densities `[..., species, patch]`, and leaves out the 1/epsilon of a move."""
+
+    def __init__(self, process: Process, typical_density: float) -> None:
+        self.process = process
+        self._width = _RAMP_AT_ZERO * typical_density
+        operations = _ramped_operations(self._width)
+        self.rate = process.rate.evaluator(self._leaf, operations)
+        self.brood = process.brood.evaluator(self._leaf, operations) if process.brood else None
+        self._gates = [
+            species
+            for species in process.needs
+            if not (process.per_capita and species == process.actor)
+            and not _vanishes(process.rate.tree, species)
+        ]
+        self._products = [species for species, change in process.changes.items() if change > 0]
+
+    def __call__(self, density: Array) -> Array:
+        process, flux = self.process, self.rate(density)
+        if process.per_capita:
+            flux = flux * density[..., process.actor, :].take(process.patch, -1)
+        elif np.any(flux < 0):  # a net rate that runs backward uses up the products
+            flux = np.where(flux < 0, flux * self._supply(density, self._products), flux)
+        if self._gates:
+            flux = flux * self._supply(density, self._gates)
+        return flux
+
+    def able(self, density: Array) -> Array:
+        """By site: whether the species that the process needs are there."""
+        return (density[..., list(self.process.needs), :].take(self.process.patch, -1) > 0).all(
+            axis=-2
+        )
+
+    def _supply(self, density: Array, species: list[int]) -> Array:
+        present = density[..., species, :].take(self.process.patch, -1)
+        return np.minimum(present / self._width, 1.0).prod(axis=-2)
+
+    def _leaf(self, node: Density) -> Evaluator:
+        patch, dest = self.process.patch, self.process.dest
+        return lambda density: read(density[..., node.species, :], node.where, patch, dest)
+
+
+def _vanishes(node: Node, species: int) -> bool:
+    """Whether the expression is sure to be 0 where the species is absent."""
+    match node:
+        case Density(where="here"):
+            return node.species == species
+        case Apply("*" | "min", args):
+            return any(_vanishes(arg, species) for arg in args)
+        case Apply("+" | "-" | "negate" | "sqrt" | "abs" | "tanh" | "sin", args):
+            return all(_vanishes(arg, species) for arg in args)
+        case Apply("/", (first, _)) | Apply("^", (first, Number())):
+            return _vanishes(first, species)
+    return False
+
+
+def _ramped_operations(width_at_zero: float) -> Operations:
+    def above(left: Any, right: Any) -> Any:
+        width = _RAMP * np.minimum(np.abs(left), np.abs(right)) + width_at_zero
+        return np.where(left > right, np.minimum((left - right) / width, 1.0), 0.0)
+
+    def blend(weight: Any, yes: Any, no: Any) -> Any:
+        return np.where(
+            weight >= 1, yes, np.where(weight <= 0, no, weight * yes + (1 - weight) * no)
+        )
+
+    def floor(value: Any) -> Any:
+        return np.floor(value) + 1 - above(np.floor(value) + 1, value)
+
+    return {
+        **OPERATIONS,
+        "floor": floor,
+        "ceil": lambda value: -floor(-value),
+        ">": above,
+        "<": lambda left, right: above(right, left),
+        ">=": lambda left, right: 1 - above(right, left),
+        "<=": lambda left, right: 1 - above(left, right),
+        "if": blend,
+    }

@@ -1,0 +1,59 @@
+"""Patch models: what they are, their files, and their results.
+
+`simulate`, `solve`, `aggregate` and `validate` are offered here too, and load on first use.
+"""
+
+from typing import Any
+
+from patchpop.errors import (
+    InputError,
+    Interrupted,
+    LimitError,
+    PatchpopError,
+    PatchpopWarning,
+    RateError,
+)
+from patchpop.files.model_file import bundled_models, load, loads, new
+from patchpop.files.result_file import load_result, save_result
+from patchpop.lazy import sibling
+from patchpop.model.core import Model
+from patchpop.model.parts import Move, Predation, Reaction, Species
+from patchpop.version import __version__
+
+__all__ = [
+    "InputError",
+    "Interrupted",
+    "LimitError",
+    "Model",
+    "Move",
+    "PatchpopError",
+    "PatchpopWarning",
+    "Predation",
+    "RateError",
+    "Reaction",
+    "Species",
+    "__version__",
+    "bundled_models",
+    "load",
+    "load_result",
+    "loads",
+    "new",
+    "save_result",
+]
+
+_ELSEWHERE = {
+    "simulate": "ibm",
+    "solve": "meanfield",
+    "aggregate": "meanfield",
+    "validate": "experiments",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ELSEWHERE:
+        raise AttributeError(f"module 'patchpop' has no attribute {name!r}")
+    return getattr(sibling(_ELSEWHERE[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_ELSEWHERE]

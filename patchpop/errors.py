@@ -1,0 +1,73 @@
+"""The errors that users can cause, and helpers that make their messages say where and what next."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class PatchpopError(Exception):
+    """A problem that the user can mend. The command line prints it and exits with status 2."""
+
+
+class InputError(PatchpopError, ValueError):
+    """A model, a file or an option is not valid."""
+
+
+class RateError(PatchpopError):
+    """A rate turned negative, infinite or NaN."""
+
+
+class LimitError(PatchpopError):
+    """The work met a stated limit, which the message names."""
+
+
+class EventLimitError(LimitError):
+    """A simulation needed more than `max_events`."""
+
+
+class PatchpopWarning(UserWarning):
+    """The result stands, but may not be what the user meant."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a simulation. `partial` holds the finished replicates, or None."""
+
+    def __init__(self, partial: Any = None) -> None:
+        kept = 0 if partial is None else partial.sizes["replicate"]
+        super().__init__(f"{kept} finished replicates are in this exception's .partial")
+        self.partial = partial
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, PatchpopWarning, stacklevel=3)
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put `place`, a file or a key, in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    if nearest:
+        remedy = f"Did you mean {folded[nearest[0]]!r}?"
+    elif choices:
+        remedy = f"Choose from: {listed(choices)}."
+    else:
+        remedy = "None is defined."
+    return InputError(f"unknown {kind} {name!r}. {remedy}")
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,150 @@
+"""Give each name in a parsed expression its meaning in a model."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+from patchpop import checks
+from patchpop.errors import InputError, unknown
+from patchpop.expressions.parser import KEYWORDS, parse
+from patchpop.expressions.tree import (
+    COMPARISONS,
+    FUNCTIONS,
+    LOGIC,
+    Apply,
+    Call,
+    Density,
+    Name,
+    Node,
+    Number,
+    Parameter,
+    Where,
+    walk,
+)
+
+SCALES = ("epsilon", "size")
+RESERVED = ("t", *SCALES, *KEYWORDS)
+_PLACES = ("others", "total", "dest")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What an expression may refer to."""
+
+    patches: Mapping[str, int]
+    species: Mapping[str, int]
+    parameters: Collection[str]
+    is_rate: bool = False
+    is_move: bool = False
+    actor: int | None = None
+
+    def patch(self, name: object) -> int:
+        if not isinstance(name, str) or name not in self.patches:
+            raise unknown("patch", name, self.patches)
+        return self.patches[name]
+
+    def species_index(self, name: object) -> int:
+        if not isinstance(name, str) or name not in self.species:
+            raise unknown("species", name, self.species)
+        return self.species[name]
+
+
+def check_name(name: object) -> None:
+    """Refuse what cannot name a species or a parameter."""
+    if name in RESERVED:
+        raise InputError(
+            f"{name!r} is reserved, as are {', '.join(RESERVED)}. Choose another name."
+        )
+    if not isinstance(name, str) or not name.isidentifier():
+        raise InputError(
+            f"{name!r} cannot be a name. Use letters, digits and _, and start with a letter."
+        )
+
+
+def bind(written: object, scope: Scope) -> Node:
+    """The tree of a number or of an expression's text."""
+    if checks.is_number(written):
+        return Number(checks.as_float(written))
+    if not isinstance(written, str):
+        remedy = " For values that differ by patch, name a parameter." if scope.is_rate else ""
+        raise InputError(f"must be a number or an expression in quotes, not {written!r}.{remedy}")
+    return _bind(parse(written), scope)
+
+
+def _bind(node: Node, scope: Scope) -> Node:
+    match node:
+        case Name():
+            return _bind_name(node, scope)
+        case Call(function, args):
+            if function not in FUNCTIONS and function not in _PLACES:
+                if function in scope.parameters or function in scope.species:
+                    raise InputError(f"{function!r} is no function. Write {function} * (...).")
+                raise unknown("function", function, [*FUNCTIONS, *_PLACES])
+            return _call(function, [_bind(arg, scope) for arg in args], scope)
+        case Apply(operation, args):
+            bound = [_bind(arg, scope) for arg in args]
+            if operation == "not":
+                return Apply("-", (Number(1.0), _truth(bound[0])))
+            if operation == "if":
+                bound[0] = _truth(bound[0])
+            if operation in LOGIC:
+                bound = [_truth(arg) for arg in bound]
+            return Apply(operation, tuple(bound))
+    return node
+
+
+def _truth(node: Node) -> Node:
+    match node:
+        case Apply(operation) if operation in COMPARISONS or operation in LOGIC:
+            return node
+        case Apply("-", (Number(1.0), inner)) if _truth(inner) is inner:
+            return node
+    return Apply("!=", (node, Number(0.0)))
+
+
+def _bind_name(node: Name, scope: Scope) -> Node:
+    where: Where = "here" if node.patch is None else scope.patch(node.patch)
+    if node.text in scope.species:
+        if not scope.is_rate:
+            raise InputError(f"only a rate can use the species {node.text!r}. Use parameters here.")
+        return Density(scope.species[node.text], where)
+    if node.text in scope.parameters or node.text in SCALES:
+        return Parameter(node.text, where)
+    if node.text == "pi":
+        return Number(math.pi)
+    if node.text == "t":
+        raise InputError("this release cannot use the time t in an expression. Remove it.")
+    raise unknown("name", node.text, [*scope.parameters, *scope.species, *SCALES, "pi"])
+
+
+def _call(function: str, args: list[Node], scope: Scope) -> Node:
+    if function in ("min", "max"):
+        if len(args) < 2:
+            raise InputError(f"{function}() takes two or more arguments, not 1.")
+        while len(args) > 1:  # in pairs, to keep the tree shallow
+            args = [*args[2:], Apply(function, tuple(args[:2]))]
+        return args[0]
+    wanted = 2 if function == "mod" else 1
+    if len(args) != wanted:
+        raise InputError(
+            f"{function}() takes {wanted} argument{'s' * (wanted - 1)}, not {len(args)}."
+        )
+    if function == "others":
+        if not isinstance(args[0], Density):
+            raise InputError("others() takes a species, as in others(N).")
+        return replace(args[0], without_actor=args[0].species == scope.actor)
+    if function in _PLACES:
+        return _place(function, args[0], scope)
+    return Apply(function, tuple(args))
+
+
+def _place(function: str, node: Node, scope: Scope) -> Node:
+    if function == "dest" and not scope.is_move:
+        raise InputError("dest() is the far end of a move, so only a move's rate can use it.")
+    if not isinstance(node, Density | Parameter) or node.where != "here":
+        raise InputError(f"{function}() takes one species or parameter, as in {function}(N).")
+    return replace(node, where="dest" if function == "dest" else "total")
+
+
+def parameters_in(node: Node) -> set[str]:
+    return {part.name for part in walk(node) if isinstance(part, Parameter)}

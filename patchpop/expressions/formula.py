@@ -1,0 +1,48 @@
+"""Split an expression into its shape and its numbers, so that new numbers need no new code."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations, constant, evaluator
+from patchpop.expressions.tree import Apply, Node, Number, Slot, is_constant
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A tree whose constant parts are slots, and `values[slot, site]`."""
+
+    tree: Node
+    values: Array
+
+    def evaluator(
+        self, leaf: Callable[[Any], Evaluator], operations: Operations = OPERATIONS
+    ) -> Evaluator:
+        def slot_or_leaf(node: Node) -> Evaluator:
+            if not isinstance(node, Slot):
+                return leaf(node)
+            values = self.values[node.index]
+            return lambda _: values
+
+        return evaluator(self.tree, slot_or_leaf, operations)
+
+
+def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) -> Formula:
+    slots: list[Array] = []
+
+    def shape(part: Node) -> Node:
+        match part:
+            case _ if is_constant(part):
+                slots.append(constant(part, values, patch, dest))
+                return Slot(len(slots) - 1)
+            case Apply("^", (base, Number(2.0 | 3.0 | 4.0) as power)):
+                return Apply("^", (shape(base), power))  # compiles to products
+            case Apply(operation, args):
+                return Apply(operation, tuple(shape(arg) for arg in args))
+        return part
+
+    tree = shape(node)
+    return Formula(tree, np.array(slots, dtype=float).reshape(len(slots), len(patch)))

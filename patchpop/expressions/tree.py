@@ -1,0 +1,95 @@
+"""The nodes of an expression, and the operations that they may apply."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+# A patch's index, or a patch named by its role in the event, or all patches summed.
+Where = int | Literal["here", "dest", "total"]
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    """An identifier as written, with the patch in brackets after it, if any."""
+
+    text: str
+    patch: str | None = None
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function call as written."""
+
+    function: str
+    args: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Apply:
+    operation: str
+    args: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    where: Where = "here"
+
+
+@dataclass(frozen=True)
+class Density:
+    species: int
+    where: Where = "here"
+    without_actor: bool = False
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A part that stays constant through a run. Its values come as an array, one per site."""
+
+    index: int
+
+
+Node = Number | Name | Call | Apply | Parameter | Density | Slot
+
+# Each operation's NumPy function. The evaluator and the compiled kernels both call these.
+ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
+COMPARISONS = {
+    "<": "less",
+    "<=": "less_equal",
+    ">": "greater",
+    ">=": "greater_equal",
+    "==": "equal",
+    "!=": "not_equal",
+}
+FUNCTIONS = {
+    **{name: name for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "floor", "ceil", "mod")},
+    "abs": "absolute",
+    "min": "minimum",
+    "max": "maximum",
+}
+# Truth is 0 or 1, so `and` is a minimum and `or` a maximum.
+LOGIC = {"and": "minimum", "or": "maximum"}
+NUMPY_NAMES = {**ARITHMETIC, **COMPARISONS, **FUNCTIONS, **LOGIC, "negate": "negative"}
+
+
+def walk(node: Node) -> Iterator[Node]:
+    pending = [node]
+    while pending:
+        current = pending.pop()
+        yield current
+        if isinstance(current, Apply | Call):
+            pending.extend(reversed(current.args))
+
+
+def densities(node: Node) -> list[Density]:
+    return [part for part in walk(node) if isinstance(part, Density)]
+
+
+def is_constant(node: Node) -> bool:
+    return not densities(node)

@@ -1,0 +1,96 @@
+"""Model files: the user's own, and those that come with patchpop."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from patchpop.errors import InputError, unknown, within
+from patchpop.files.atomic import check_target, write_text
+from patchpop.files.text import read_text
+from patchpop.model.core import Model
+
+_BUNDLED = Path(__file__).parent.parent / "models"
+ModelLike = Model | str | os.PathLike[str]
+
+
+def load(model: ModelLike) -> Model:
+    """Read a model file, or the bundled model of that name. A `Model` is returned as it is."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"expected a Model, a path or a name, not a {type(model).__name__}.")
+    source, path = os.fspath(model), _find(model)
+    with within(source):
+        content = _parse(read_text(path))
+    return Model.from_dict({"title": path.stem, **content}, source=source)
+
+
+def loads(text: str, *, source: str = "model") -> Model:
+    """Read a model from the text of a model file."""
+    with within(source):
+        content = _parse(text)
+    return Model.from_dict(content, source=source)
+
+
+def bundled_models() -> dict[str, str]:
+    """Each bundled model's name and title."""
+    return {name: _parse(read_text(path))["title"] for name, path in _bundled().items()}
+
+
+def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> Path:
+    """Start a model file as a copy of a bundled one. It never overwrites a file."""
+    if template not in _bundled():
+        raise unknown("bundled model", template, _bundled())
+    target = check_target(path if Path(path).suffix else f"{path}.toml", [".toml"])
+    if target.exists():
+        raise InputError(f"{target}: this file exists. Choose another name, or remove it first.")
+    write_text(target, read_text(_bundled()[template]))
+    return target
+
+
+def _bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_BUNDLED.glob("*.toml"))}
+
+
+def _find(model: str | os.PathLike[str]) -> Path:
+    path, bundled = Path(model).expanduser(), _bundled()
+    if model in bundled:
+        return bundled[str(model)]
+    if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
+        return path
+    try:
+        nearby = [str(other) for other in sorted(path.parent.glob("*.toml"))]
+    except OSError:
+        nearby = []
+    raise unknown("file or bundled model", os.fspath(model), [*nearby, *bundled])
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists or tables nest too deeply to read. Flatten them.") from None
+    except ValueError as error:
+        raise InputError(_explain_slip(str(error), text)) from None
+
+
+def _explain_slip(message: str, text: str) -> str:
+    lines = text.split("\n")
+    found = re.search(r"at line (\d+)", message)
+    number = int(found[1]) if found else len(text.rstrip().split("\n"))
+    line = lines[number - 1].strip()
+    if re.search("[“”‘’]", line):
+        remedy = 'Use straight quotes, ", not curly ones.'
+    elif "\xa0" in lines[number - 1]:
+        remedy = "Replace its no-break spaces with plain ones."
+    elif "overwrite" in message or "twice" in message:
+        remedy = "Give each key and table once."
+    elif not re.split("[=#]", line)[0].isascii():
+        remedy = 'Put a name with letters beyond a-z in quotes, as in "α" = 1.'
+    elif re.search(r"=\s*-?\d+,\d+$", line):
+        remedy = "Write decimals with a point."
+    else:
+        remedy = "Put text and expressions in quotes, and check commas and brackets up to there."
+    return f"line {number} is not valid TOML: {line[:100]!r}. {message}. {remedy}"

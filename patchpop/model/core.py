@@ -1,0 +1,192 @@
+"""The frozen, checked model that every engine takes."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError, warn, within
+from patchpop.expressions.binding import SCALES, Scope, check_name
+from patchpop.files.atomic import write_text
+from patchpop.model import document, overrides
+from patchpop.model.parts import Move, Part, PerPatch, Predation, Reaction, Species
+from patchpop.model.processes import Lowering, Process
+from patchpop.model.values import initial_density, parameter_values
+
+# Kernels count in floats, which hold whole numbers exactly up to 9e15.
+MAX_COUNT = 10**14
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Part):
+    """A patch model. The arguments are the model file's keys; `source` names it in messages.
+
+    >>> decay = Model(until=5, species={"N": Species(initial=100, death=0.5)})
+    >>> decay.replace(size=10).initial_counts().tolist()
+    [[1000]]
+    """
+
+    title: str = "Untitled model"
+    patches: Sequence[str] = ("patch",)
+    epsilon: float = 1.0
+    size: float = 1.0
+    until: float
+    parameters: Mapping[str, PerPatch] = field(default_factory=dict)
+    species: Mapping[str, Species]
+    predation: Sequence[Predation] = ()
+    reactions: Sequence[Reaction] = ()
+    source: str = field(default="model", compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        with within(self.source):
+            self._check_outline()
+            self.__dict__["_lowered"] = self._lower()
+
+    @property
+    def values(self) -> Mapping[str, Array]:
+        """Each parameter's value in each patch."""
+        return self.__dict__["_lowered"].values
+
+    @property
+    def initial(self) -> Array:
+        """The starting densities, by species and patch."""
+        return self.__dict__["_lowered"].initial
+
+    @property
+    def home(self) -> Array:
+        """By species and patch: whether the species can be there."""
+        return self.__dict__["_lowered"].home
+
+    @property
+    def processes(self) -> tuple[Process, ...]:
+        return self.__dict__["_lowered"].processes
+
+    def initial_counts(self) -> Array:
+        """The start in whole individuals, halves up. Warns if that moves one by over 5%."""
+        exact = self.initial * self.size
+        if exact.max() > MAX_COUNT:
+            raise LimitError(
+                f"{self.source}: the start has {exact.max():.3g} individuals in one patch, and "
+                f"the limit is {MAX_COUNT:.0e}. Lower size."
+            )
+        # 0.285 * 100 falls a hair short of 28.5 in binary, and must still round up.
+        counts = np.floor(exact * (1 + 2**-51) + 0.5).astype(np.int64)
+        moved = np.argwhere(np.abs(counts - exact) > 0.05 * exact)
+        if len(moved):
+            species, patch = moved[0]
+            rest = f" ({len(moved) - 1} more starts move as much)" if len(moved) > 1 else ""
+            warn(
+                f"{self.source}: species.{list(self.species)[species]}.initial is "
+                f"{exact[species, patch]:g} individuals in patch {self.patches[patch]!r}, which "
+                f"rounds to {counts[species, patch]}{rest}. Raise size to start closer."
+            )
+        return counts
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+        """A copy with new values for parameters, or for `epsilon`, `size`, `until` or `title`.
+
+        The mapping takes all that `--set` does: `{"r[rich]": 6, "N.initial": 5, "lambda": 2}`.
+        """
+        with within(self.source):
+            changed = overrides.apply(self.to_dict(), changes or {}, named)
+        return Model.from_dict(changed, source=self.source)
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any], *, source: str = "model") -> "Model":
+        """Build a model from a dict laid out like a model file."""
+        with within(source):
+            arguments = document.arguments(cls, content)
+        return cls(**arguments, source=source)
+
+    def to_dict(self) -> dict[str, Any]:
+        return document.content(self)
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.to_dict())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file."""
+        write_text(path, self.to_toml())
+
+    def _check_outline(self) -> None:
+        if not isinstance(self.title, str):
+            raise InputError(f"title must be text in quotes, not {self.title!r}.")
+        for name in (*SCALES, "until"):
+            object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
+        with within("patches"):
+            _check_patches(self.patches)
+        with within("parameters"):
+            for name in checks.table(self.parameters, "[parameters]"):
+                check_name(name)
+        with within("species"):
+            if not checks.table(self.species, "[species.N]"):
+                raise InputError("there is none. Add a table such as [species.N].")
+            for name in self.species:
+                check_name(name)
+                if name in self.parameters:
+                    raise InputError(f"{name!r} is also a parameter. Rename one of them.")
+        _check_parts("species", tuple(self.species.values()), Species)
+        _check_parts("predation", self.predation, Predation)
+        _check_parts("reactions", self.reactions, Reaction)
+        for name, species in self.species.items():
+            _check_parts(f"species.{name}.moves", species.moves, Move)
+
+    def _lower(self) -> "_Lowered":
+        scope = Scope(_numbered(self.patches), _numbered(self.species), self.parameters)
+        values = parameter_values(
+            self.parameters, {"epsilon": self.epsilon, "size": self.size}, scope
+        )
+        home = np.zeros((len(self.species), len(self.patches)), dtype=bool)
+        initial = np.zeros(home.shape)
+        for index, (name, species) in enumerate(self.species.items()):
+            with within(f"species.{name}.lives_in"):
+                lives_in = self.patches if species.lives_in is None else species.lives_in
+                _check_patches(lives_in)
+                home[index, [scope.patch(patch) for patch in lives_in]] = True
+            with within(f"species.{name}.initial"):
+                initial[index] = initial_density(species.initial, home[index], values, scope)
+        home.flags.writeable = initial.flags.writeable = False
+        lower = Lowering(scope, values, home)
+        processes = (
+            *(p for name, species in self.species.items() for p in lower.of_species(name, species)),
+            *(lower.of_predation(f"predation[{i}]", p) for i, p in enumerate(self.predation, 1)),
+            *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(self.reactions, 1)),
+        )
+        return _Lowered(values, home, initial, processes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Lowered:
+    values: Mapping[str, Array]
+    home: Array
+    initial: Array
+    processes: tuple[Process, ...]
+
+
+def _numbered(names: Sequence[str] | Mapping[str, Any]) -> dict[str, int]:
+    return {name: index for index, name in enumerate(names)}
+
+
+def _check_patches(names: Any) -> None:
+    if not checks.sequence(names, '["rich", "poor"]'):
+        raise InputError("the list is empty. Name at least one patch.")
+    for name in names:
+        if not isinstance(name, str) or not name.strip() or "\0" in name:
+            raise InputError(f"{name!r} cannot name a patch. Use text in quotes.")
+    name, count = Counter(names).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{name!r} is listed {count} times. List each patch once.")
+
+
+def _check_parts(key: str, parts: Any, kind: type) -> None:
+    with within(key):
+        for part in checks.sequence(parts, f"[{kind.__name__}(...)]"):
+            if not isinstance(part, kind):
+                raise InputError(f"takes patchpop.{kind.__name__} objects, not {part!r}.")

@@ -1,0 +1,90 @@
+"""Convert between a model's parts and plain dicts laid out like a model file."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, Field, fields
+from typing import Any
+
+from patchpop import checks
+from patchpop.errors import InputError, unknown, within
+from patchpop.model.parts import Move, Part, Predation, Reaction, Species
+
+FORMAT = 1
+_TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until")
+_NOT_YET = ("traits", "noise", "random", "interventions", "within", "links", "matrix")
+
+
+def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of the model that `document` describes."""
+    given = dict(checks.table(document, '{"until": 5, "species": ...}'))
+    version = checks.whole("format", given.pop("format", FORMAT), 1)
+    if version > FORMAT:
+        raise InputError(
+            f"format is {version}, and this release reads up to {FORMAT}. Upgrade patchpop."
+        )
+    _check_placement(given)
+    result = _keywords(model_class, given)
+    with within("species"):
+        tables = checks.table(result["species"], "[species.N]")
+    result["species"] = {name: _species(f"species.{name}", table) for name, table in tables.items()}
+    for key, kind in (("predation", Predation), ("reactions", Reaction)):
+        result[key] = _parts(kind, key, result.get(key, ()), f"[[{key}]], in double brackets")
+    return result
+
+
+def content(model: Part) -> dict[str, Any]:
+    return {"format": FORMAT, **_plain(model)}
+
+
+def _keys(kind: type[Part]) -> dict[str, Field[Any]]:
+    """A part's fields by their keys in a file, where `from_` is `from`."""
+    return {field.name.rstrip("_"): field for field in fields(kind) if field.compare}
+
+
+def _keywords(kind: type[Part], table: Mapping[str, Any]) -> dict[str, Any]:
+    keys = _keys(kind)
+    for key in table:
+        if key in _NOT_YET:
+            raise InputError(f"this release cannot simulate {key!r}. Remove that key.")
+        if key in _TOP_LEVEL and key not in keys:
+            raise InputError(f"{key!r} belongs at the top of the file, above the first [table].")
+        if key not in keys:
+            raise unknown("key", key, keys)
+    for key, field in keys.items():
+        if key not in table and field.default is MISSING and field.default_factory is MISSING:
+            raise InputError(f"the key {key!r} is missing. Add it.")
+    return {keys[key].name: value for key, value in table.items()}
+
+
+def _check_placement(given: Mapping[str, Any]) -> None:
+    parameters = given.get("parameters")
+    if "until" not in given and isinstance(parameters, Mapping) and "until" in parameters:
+        raise InputError("'until' belongs at the top of the file, above [parameters].")
+
+
+def _species(key: str, table: Any) -> Species:
+    with within(key):
+        given = _keywords(Species, checks.table(table, "[species.N]"))
+    example = '[{ from = "a", to = "b", rate = 1 }]'
+    given["moves"] = _parts(Move, f"{key}.moves", given.get("moves", ()), example)
+    return Species(**given)
+
+
+def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
+    with within(key):
+        checks.sequence(tables, example)
+    parts = []
+    for number, table in enumerate(tables, 1):
+        with within(f"{key}[{number}]"):
+            parts.append(kind(**_keywords(kind, checks.table(table, example))))
+    return parts
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Part):
+        items = {key: getattr(value, field.name) for key, field in _keys(type(value)).items()}
+        return {key: _plain(item) for key, item in items.items() if item not in (None, (), {})}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return float(value) if checks.is_number(value) and not isinstance(value, int) else value

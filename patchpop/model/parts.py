@@ -1,0 +1,88 @@
+"""The parts of a model, as written. `Model` checks them, since it knows the names they use."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+Expression = float | str
+PerPatch = Expression | Sequence[Expression] | Mapping[str, Expression]
+
+
+class FrozenTable(Mapping[str, Any]):
+    """A read-only dict that, unlike MappingProxyType, can be hashed and pickled."""
+
+    def __init__(self, items: Mapping[str, Any]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def freeze(value: Any) -> Any:
+    """A read-only copy in plain Python types."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return FrozenTable({freeze(key): freeze(item) for key, item in value.items()})
+    if isinstance(value, list | tuple):
+        return tuple(freeze(item) for item in value)
+    return value
+
+
+@dataclass(frozen=True)
+class Part:
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, freeze(getattr(self, field.name)))
+
+
+@dataclass(frozen=True)
+class Move(Part):
+    """Each individual in the patch `from_` goes to the patch `to` at `rate / epsilon`."""
+
+    from_: str
+    to: str
+    rate: Expression
+
+
+@dataclass(frozen=True, kw_only=True)
+class Species(Part):
+    """`initial` is a density in each patch. `birth` and `death` are rates per individual."""
+
+    initial: PerPatch = 0
+    birth: Expression | None = None
+    death: Expression | None = None
+    moves: Sequence[Move] = ()
+    lives_in: Sequence[str] | None = None
+
+
+@dataclass(frozen=True)
+class Predation(Part):
+    """`rate` is the prey caught per predator; `conversion` is the mean offspring per catch."""
+
+    predator: str
+    prey: str
+    rate: Expression
+    conversion: Expression = 0
+
+
+@dataclass(frozen=True)
+class Reaction(Part):
+    """`equation` is like "S + I -> 2 I". `rate` is the whole flux, in density per unit time."""
+
+    equation: str
+    rate: Expression

@@ -1,0 +1,171 @@
+"""Lower births, deaths, moves, predation and reactions to one list of processes.
+
+Every engine and every derivation reads this list, and nothing else about a model's dynamics.
+"""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, within
+from patchpop.expressions.binding import Scope, bind
+from patchpop.expressions.formula import Formula, hoist
+from patchpop.expressions.tree import Node
+from patchpop.model.parts import Predation, Reaction, Species
+
+Kind = Literal["birth", "death", "move", "predation", "reaction"]
+MAX_COEFFICIENT = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """One kind of event, stated once for all the sites (patches or links) where it can happen.
+
+    At site i the actor is in `patch[i]`. The event waits for the individuals in `needs`, and
+    then adds `changes` to that patch. A move also adds the actor to `dest[i]`. `brood` is the
+    mean number of further offspring of the actor.
+    """
+
+    kind: Kind
+    label: str
+    actor: int | None
+    needs: Mapping[int, int]
+    changes: Mapping[int, int]
+    rate: Formula
+    patch: Array
+    dest: Array
+    # By site, for messages: the rate's key in the model file, and its text.
+    written: tuple[tuple[str, Any], ...]
+    brood: Formula | None = None
+
+    @property
+    def per_capita(self) -> bool:
+        """Whether the rate is per actor. If not, it is the whole flux, as a density."""
+        return self.kind != "reaction"
+
+
+@dataclass(frozen=True)
+class Lowering:
+    scope: Scope
+    values: Mapping[str, Array]
+    home: Array  # [species, patch]: whether the species can be there
+
+    def of_species(self, name: str, species: Species) -> Iterator[Process]:
+        actor = self.scope.species[name]
+        patch = np.flatnonzero(self.home[actor])
+        vital: list[tuple[Kind, Any, int]] = [
+            ("birth", species.birth, 1),
+            ("death", species.death, -1),
+        ]
+        for kind, rate, change in vital:
+            if rate is not None:
+                key, label = f"species.{name}.{kind}", f"{kind} of {name}"
+                yield self._local(kind, label, key, rate, patch, {actor: 1}, {actor: change})
+        yield from self._moves(name, species)
+
+    def of_predation(self, key: str, predation: Predation) -> Process:
+        with within(key):
+            predator = self.scope.species_index(predation.predator)
+            prey = self.scope.species_index(predation.prey)
+            patch = self._shared_patches([predator, prey])
+        label = f"predation of {predation.prey} by {predation.predator}"
+        needs = Counter([predator, prey])  # a cannibal needs a second individual
+        process = self._local(
+            "predation", label, f"{key}.rate", predation.rate, patch, needs, {prey: -1}
+        )
+        with within(f"{key}.conversion"):
+            return replace(process, brood=self._formula(predation.conversion, predator, patch))
+
+    def of_reaction(self, key: str, reaction: Reaction) -> Process:
+        with within(f"{key}.equation"):
+            reactants, products = self._equation(reaction.equation)
+            patch = self._shared_patches([*reactants, *products])
+        changes = {s: n for s in reactants | products if (n := products[s] - reactants[s])}
+        label = f"reaction {' '.join(reaction.equation.split())}"
+        return self._local(
+            "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes
+        )
+
+    def _local(
+        self,
+        kind: Kind,
+        label: str,
+        key: str,
+        rate: Any,
+        patch: Array,
+        needs: Mapping[int, int],
+        changes: Mapping[int, int],
+    ) -> Process:
+        actor = next(iter(needs), None)
+        with within(key):
+            formula = self._formula(rate, actor, patch)
+        written = ((key, rate),) * len(patch)
+        return Process(kind, label, actor, dict(needs), changes, formula, patch, patch, written)
+
+    def _formula(
+        self, written: Any, actor: int | None, patch: Array, dest: Array | None = None
+    ) -> Formula:
+        scope = replace(self.scope, is_rate=True, is_move=dest is not None, actor=actor)
+        return hoist(bind(written, scope), self.values, patch, patch if dest is None else dest)
+
+    def _moves(self, name: str, species: Species) -> Iterator[Process]:
+        """Moves whose rates differ only in their numbers make one process."""
+        actor = self.scope.species[name]
+        alike: dict[Node, list[Any]] = defaultdict(list)
+        for number, move in enumerate(species.moves, 1):
+            key = f"species.{name}.moves[{number}]"
+            with within(key):
+                if move.from_ == move.to:
+                    raise InputError(
+                        f"goes from {move.to!r} to itself. Name two different patches."
+                    )
+                ends = np.array([[self._move_end(end, actor)] for end in (move.from_, move.to)])
+            with within(f"{key}.rate"):
+                rate = self._formula(move.rate, actor, *ends)
+            alike[rate.tree].append((rate.values, ends, (f"{key}.rate", move.rate)))
+        for tree, moves in alike.items():
+            values, links, written = zip(*moves, strict=True)
+            patch, dest = np.hstack(links)
+            rate, label = Formula(tree, np.hstack(values)), f"move of {name}"
+            yield Process("move", label, actor, {actor: 1}, {actor: -1}, rate, patch, dest, written)
+
+    def _move_end(self, name: str, species: int) -> int:
+        patch = self.scope.patch(name)
+        if not self.home[species, patch]:
+            raise InputError(f"lives_in leaves out {name!r}. Add it there, or remove this move.")
+        return patch
+
+    def _shared_patches(self, species: list[int]) -> Array:
+        patch = np.flatnonzero(self.home[species].all(axis=0))
+        if not len(patch):
+            raise InputError(
+                "these species share no patch, so it can never happen. Check lives_in."
+            )
+        return patch
+
+    def _equation(self, equation: Any) -> list[Counter[int]]:
+        if not isinstance(equation, str) or equation.count("->") != 1 or "<" in equation:
+            raise InputError(
+                f'must have one arrow, as in "S + I -> 2 I", not {equation!r}. '
+                "Write a reversible reaction as two."
+            )
+        sides: list[Counter[int]] = [Counter(), Counter()]
+        for side, text in zip(sides, equation.split("->"), strict=True):
+            for term in text.split("+") if text.strip() else ():
+                match = re.fullmatch(r"(?:([0-9]{1,20})\s*\*?\s*)?([^\s\d.]\S*)", term.strip())
+                if not match:
+                    raise InputError(
+                        f"cannot read {term.strip()!r} in {equation!r}. Write a species, with a "
+                        "whole number in front if need be, or leave the side empty."
+                    )
+                count = checks.whole("a coefficient", int(match[1] or 1), 1, MAX_COEFFICIENT)
+                side[self.scope.species_index(match[2])] += count
+        if not any(sides):
+            raise InputError("both sides are empty. Name a species on at least one.")
+        return sides

@@ -1,0 +1,102 @@
+"""A process's rates in a given state, and the error for one that is not valid."""
+
+import re
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import RateError, listed
+from patchpop.expressions.evaluation import Evaluator, read
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Density
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+# A brood must fit in a count.
+MAX_BROOD = 1e9
+_LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\w.]+)\s*\)\s*")
+
+
+def at_counts(formula: Formula, process: Process, counts: Array, size: float) -> Array:
+    """The formula's value at each site, as an actor there sees `counts[species, patch]`."""
+
+    def leaf(node: Density) -> Evaluator:
+        seen = read(counts[node.species], node.where, process.patch, process.dest)
+        if node.without_actor:
+            seen = seen - (1 if node.where in ("here", "total") else process.patch == node.where)
+        return lambda _: seen / size
+
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(formula.evaluator(leaf)(None), process.patch.shape)
+
+
+def can_fire(process: Process, counts: Array) -> Array:
+    """By site: whether the individuals that the event needs are there."""
+    able = np.ones(len(process.patch), dtype=bool)
+    for species, needed in process.needs.items():
+        able &= counts[species, process.patch] >= needed
+    return able
+
+
+def diagnose(model: Model, counts: Array, when: str) -> RateError:
+    """Find the rate that a kernel stopped for."""
+    for is_brood in (False, True):
+        for process in model.processes:
+            formula = process.brood if is_brood else process.rate
+            if formula is None:
+                continue
+            values = at_counts(formula, process, counts, model.size)
+            valid = (values >= 0) & (values < (MAX_BROOD if is_brood else np.inf))
+            for site in np.flatnonzero(can_fire(process, counts) & ~valid):
+                density = counts / model.size
+                return RateError(
+                    describe(model, process, site, values[site], density, when, is_brood)
+                )
+    return RateError(
+        f"{model.source}: {when} the rates add up to more than 1e308. Raise epsilon, or lower them."
+    )
+
+
+def describe(
+    model: Model,
+    process: Process,
+    site: int,
+    value: float,
+    density: Array,
+    when: str,
+    is_brood: bool = False,
+) -> str:
+    """Name the file, key, process, patch, time and state of a bad value, and a remedy."""
+    key, text = process.written[site]
+    patch = process.patch[site]
+    place = f"in patch {model.patches[patch]!r}"
+    if process.kind == "move":
+        place = f"from patch {model.patches[patch]!r} to {model.patches[process.dest[site]]!r}"
+    state = listed(f"{name} = {density[s, patch]:.6g}" for s, name in enumerate(model.species))
+    if is_brood:
+        key, subject = key.removesuffix("rate") + "conversion", f"the conversion of {process.label}"
+        remedy = f"Keep it between 0 and {MAX_BROOD:g}."
+    else:
+        subject, remedy = (
+            f"the rate of {process.label}, {text!r},",
+            _remedy(process, str(text), value),
+        )
+    fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:.6g}"
+    if -np.inf < value < 0:
+        fault = f"negative ({fault})"
+    return f"{model.source}: {key}: {subject} is {fault} {place} {when}, where {state}. {remedy}"
+
+
+def _remedy(process: Process, text: str, value: float) -> str:
+    if not np.isfinite(value):
+        return "Look for a division by zero, or a log or root out of range; `x if c else y` can guard it."
+    if process.kind != "birth":
+        return (
+            "A rate cannot be negative: bound it with max(0, ...), or split it into two processes."
+        )
+    logistic = _LOGISTIC.fullmatch(text)
+    r, n, k = logistic.groups() if logistic else ("r", "N", "K")
+    return (
+        f"Individuals need births and deaths apart: split a net rate such as {r} * (1 - {n}/{k}) "
+        f'into birth = "{r}" and death = "{r} * others({n}) / {k}".'
+    )

@@ -1,0 +1,88 @@
+"""Turn parameters and starting densities into one number per patch."""
+
+import graphlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError, listed, within
+from patchpop.expressions.binding import Scope, bind, parameters_in
+from patchpop.expressions.evaluation import constant
+from patchpop.expressions.tree import Node, Number
+
+# Each expression, with the patches that it gives a value for.
+Pieces = list[tuple[Node, Array]]
+
+
+def parameter_values(
+    written: Mapping[str, Any], scales: Mapping[str, float], scope: Scope
+) -> dict[str, Array]:
+    """Every parameter, and the two scales, by patch."""
+    pieces, uses = {}, {}
+    for name, value in written.items():
+        with within(f"parameters.{name}"):
+            pieces[name] = _pieces(value, scope)
+            if isinstance(value, Mapping) and (
+                missing := [p for p in scope.patches if p not in value]
+            ):
+                raise InputError(f"has no value for {listed(missing)}. Give one for every patch.")
+        uses[name] = {used for tree, _ in pieces[name] for used in parameters_in(tree)} - {*scales}
+    values = {name: np.full(len(scope.patches), scale) for name, scale in scales.items()}
+    try:
+        order = list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise InputError(f"parameters: {circle} is a circle. Give one of them a number.") from None
+    for name in order:
+        with within(f"parameters.{name}"):
+            values[name] = _evaluate(pieces[name], values, scope)
+    for by_patch in values.values():
+        by_patch.flags.writeable = False
+    return values
+
+
+def initial_density(written: Any, home: Array, values: Mapping[str, Array], scope: Scope) -> Array:
+    """A species' start. One value serves each patch in `home`; a table may leave patches empty."""
+    pieces = _pieces(written, scope)
+    if not isinstance(written, tuple | Mapping):
+        pieces = [(pieces[0][0], np.flatnonzero(home))]
+    density = _evaluate(pieces, values, scope)
+    for patch, start, at_home in zip(scope.patches, density, home, strict=True):
+        if not 0 <= start < np.inf:
+            raise InputError(
+                f"is {start:g} in patch {patch!r}. A start must be finite and 0 or more."
+            )
+        if start > 0 and not at_home:
+            raise InputError(
+                f"is {start:g} in patch {patch!r}, which lives_in leaves out. "
+                "Make it 0 there, or add the patch to lives_in."
+            )
+    return density
+
+
+def _pieces(written: Any, scope: Scope) -> Pieces:
+    count = len(scope.patches)
+    if isinstance(written, Mapping):
+        return [(bind(item, scope), np.array([scope.patch(key)])) for key, item in written.items()]
+    if not isinstance(written, tuple):
+        return [(bind(written, scope), np.arange(count))]
+    if len(written) != count:
+        raise InputError(
+            f"the list has length {len(written)} but needs length {count}, one value for each of: "
+            f"{listed(scope.patches)}. A single value serves all patches."
+        )
+    return [(bind(item, scope), np.array([index])) for index, item in enumerate(written)]
+
+
+def _evaluate(pieces: Pieces, values: Mapping[str, Array], scope: Scope) -> Array:
+    result = np.zeros(len(scope.patches))
+    for tree, patch in pieces:
+        result[patch] = (
+            tree.value if isinstance(tree, Number) else constant(tree, values, patch, patch)
+        )
+    if np.isnan(result).any():
+        name = list(scope.patches)[np.isnan(result).argmax()]
+        raise InputError(f"is not a number in patch {name!r}. Look for 0/0 or a negative root.")
+    return result

@@ -1,0 +1,81 @@
+"""Labelled results: their time grid, their size limit, and the record of how they were made."""
+
+import json
+import platform
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError
+from patchpop.model.core import Model
+from patchpop.version import __version__
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT = 1
+DIMENSIONS = ("replicate", "time", "species", "patch")
+DEFAULT_POINTS = 101
+DEFAULT_MAX_MEMORY = 2.0
+
+
+def output_times(
+    model: Model,
+    points: int | None,
+    times: ArrayLike | None,
+    bytes_per_time: int,
+    max_memory: float,
+) -> Array:
+    """The output grid, once it is known that a result on it fits in `max_memory` gigabytes."""
+    if times is None:
+        count = checks.whole("points", DEFAULT_POINTS if points is None else points, 2)
+        check_memory(model, count * (bytes_per_time + 8), max_memory)
+        # Twelve figures make 0.1 of 0.3 / 3, so that users can select times by value.
+        inner = [float(f"{t:.12g}") for t in np.linspace(0, model.until, count)[:-1]]
+        return np.array([*inner, model.until])
+    if points is not None:
+        raise InputError("give points or times, not both.")
+    try:
+        grid = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        grid = np.empty(0)
+    rising = grid.ndim == 1 and grid.size and (np.diff(grid) > 0).all()
+    if not (rising and grid[0] >= 0 and grid[-1] <= model.until):
+        raise InputError(f"times must be rising numbers from 0 to until, which is {model.until:g}.")
+    check_memory(model, len(grid) * bytes_per_time, max_memory)
+    return grid
+
+
+def check_memory(model: Model, needed: float, max_memory: float) -> None:
+    if needed > checks.positive("max_memory", max_memory) * 1e9:
+        raise LimitError(
+            f"{model.source}: the result would take {needed / 1e9:.3g} GB, and the limit is "
+            f"{max_memory:g} GB. Ask for fewer --points or --replicates, or raise --max-memory."
+        )
+
+
+def labelled(
+    model: Model, times: Array, variables: dict[str, Array], **record: Any
+) -> "xr.Dataset":
+    """Name the axes of arrays that end in (time, species, patch), and record their origin."""
+    import xarray as xr
+
+    versions = {"patchpop": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
+    return xr.Dataset(
+        {name: (DIMENSIONS[-values.ndim :], values) for name, values in variables.items()},
+        coords={"time": times, "species": list(model.species), "patch": list(model.patches)},
+        attrs={
+            "format": FORMAT,
+            "title": model.title,
+            "model": model.to_toml(),
+            "epsilon": model.epsilon,
+            "size": model.size,
+            **record,
+            "versions": json.dumps(versions),
+        },
+    )
