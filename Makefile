@@ -8,7 +8,7 @@ run: .venv/ready
 	$(PY) -m patchpop validate two-patch-logistic
 
 test: .venv/ready-dev
-	$(PY) -m pytest
+	$(PY) -m pytest -n 2
 
 verify: .venv/ready-dev
 	$(PY) -m pytest -m verify

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from meanfield.shares import Group
-from meanfield.symbolic import as_latex, as_text, at_site, number
+from meanfield.symbolic import as_latex, as_text, at_site, native, number
 from patchpop.errors import RateError
 from patchpop.expressions.tree import Density
 from patchpop.model.core import Model
@@ -36,7 +36,7 @@ class Equation:
 
     @property
     def expression(self) -> Any:
-        return sympy.Add(*(number(weight) * term for term, weight in self.terms.items()))
+        return native(sympy.Add(*(number(weight) * term for term, weight in self.terms.items())))
 
     def text(self) -> str:
         return self._written(as_text, "{r}*{x}*(1 - {x}/{K})")

@@ -45,9 +45,8 @@ class Flux:
 
     def able(self, density: Array) -> Array:
         """By site: whether the species that the process needs are there."""
-        return (density[..., list(self.process.needs), :].take(self.process.patch, -1) > 0).all(
-            axis=-2
-        )
+        needed = density[..., list(self.process.needs), :].take(self.process.patch, -1)
+        return np.asarray((needed > 0).all(axis=-2))
 
     def _supply(self, density: Array, species: list[int]) -> Array:
         present = density[..., species, :].take(self.process.patch, -1)

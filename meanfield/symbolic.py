@@ -50,9 +50,9 @@ def _opaque(name: str) -> Callable[..., Any]:
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: _opaque(name) for name in OPERATIONS},
-    **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
-    **{"^": _power, "negate": operator.neg},
+    "^": _power,
+    "negate": operator.neg,
 }
 
 
@@ -64,6 +64,36 @@ def at_site(formula: Formula, site: int, density: Callable[[Density], Any]) -> A
         return lambda _: density(node)
 
     return evaluator(formula.tree, leaf, _OPERATIONS)(None)
+
+
+def native(expression: Any) -> Any:
+    """With SymPy's own functions in place of the opaque ones, for users' algebra."""
+    tests = {
+        "<": sympy.Lt,
+        "<=": sympy.Le,
+        ">": sympy.Gt,
+        ">=": sympy.Ge,
+        "==": sympy.Eq,
+        "!=": sympy.Ne,
+    }
+    names = {
+        "abs": "Abs",
+        "min": "Min",
+        "and": "Min",
+        "max": "Max",
+        "or": "Max",
+        "ceil": "ceiling",
+        "mod": "Mod",
+    }
+
+    def convert(operation: Any, *args: Any) -> Any:
+        if operation.name == "if":
+            return args[0] * args[1] + (1 - args[0]) * args[2]
+        if operation.name in tests:
+            return sympy.Piecewise((1, tests[operation.name](*args)), (0, True))
+        return getattr(sympy, names.get(operation.name, operation.name))(*args)
+
+    return expression.replace(Opaque, convert)
 
 
 def as_text(expression: Any) -> str:
@@ -78,9 +108,6 @@ def as_latex(expression: Any) -> str:
 class _Text(StrPrinter):
     def _print_Float(self, value: Any) -> str:
         return f"{float(value):.7g}"
-
-    def _print_Exp1(self, _: Any) -> str:
-        return "exp(1)"
 
     def _print_Pow(self, power: Any, rational: bool = False) -> str:
         return str(super()._print_Pow(power, rational)).replace("**", "^")

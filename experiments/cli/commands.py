@@ -122,9 +122,8 @@ def run(
         )
     except patchpop.Interrupted as stop:
         if stop.partial is not None:
-            tell(
-                f"Keeping the {stop.partial.sizes['replicate']} of {replicates or 1} replicates that finished."
-            )
+            kept = stop.partial.sizes["replicate"]
+            tell(f"Keeping the {kept} of {replicates or 1} replicates that finished.")
             deliver(stop.partial, targets, as_json)
         raise
     deliver(result, targets, as_json)

@@ -38,17 +38,18 @@ def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) ->
         for t in (report.trial, *report.joint_trials)
         if t and t.replicates > 1 and t.gap.value > 0
     ]
-    for trial, marker in zip(trials, "o^v", strict=False):
-        value, low, high = trial.gap
+    markers = dict(zip(dict.fromkeys(trial.size for trial in trials), "o^v", strict=False))
+    for size, marker in markers.items():
+        epsilon, value, low, high = np.array(
+            [(t.epsilon, *t.gap) for t in trials if t.size == size]
+        ).T
         look: dict[str, Any] = {
             "color": style.INDIVIDUALS,
             "markerfacecolor": "white",
             "capsize": 3,
         }
-        bars = ax.errorbar(
-            trial.epsilon, value, [[value - low], [high - value]], fmt=marker, **look
-        )
-        entries.append((bars, f"Individuals, size {trial.size:g}"))
+        bars = ax.errorbar(epsilon, value, [value - low, high - value], fmt=marker, **look)
+        entries.append((bars, f"Individuals, size {size:g}"))
     entries.insert(
         2, (ax.axhline(report.tolerance, color="0.5", linestyle="--", linewidth=1), "Tolerance")
     )
@@ -86,14 +87,17 @@ def _fit(
         return []
     ends = np.array([min(x) / 1.4, max(x) * 1.4])
     line = np.exp(np.log(y).mean() + order.value * (np.log(ends) - np.log(x).mean()))
-    label = f"Slope {order.value:z.2f} ± {order.high - order.value:.2f}".replace("-", "−")
+    label = f"Slope {order.value:z.2f} ± {max(order.high - order.value, 0.01):.2f}".replace(
+        "-", "−"
+    )
     return [(ax.plot(ends, line, color=style.REDUCED, linewidth=1, zorder=1)[0], label)]
 
 
 def _logarithmic(ax: Axes) -> None:
     ax.set(xscale="log", yscale="log")
     low, high = ax.get_ylim()
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 100 else (1,)))
+    steps = (1, 2, 3, 5, 7) if high / low < 10 else (1, 2, 5) if high / low < 100 else (1,)
+    ax.yaxis.set_major_locator(LogLocator(subs=steps))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}"))
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.xaxis.set_minor_formatter(NullFormatter())

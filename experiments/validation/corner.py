@@ -33,7 +33,7 @@ def visit(
     tolerance: float,
     seconds: float,
 ) -> Corner:
-    """Simulate the cheapest setting that should be ample, or else the best within `seconds`."""
+    """Simulate the cheapest setting that should be ample, or else the best with any hope."""
     if not ladder.trials:
         return Corner(None, None)
     model, top = simulator.curves.model, ladder.trials[-1]
@@ -54,5 +54,6 @@ def visit(
         return False, plan.rung.epsilon > model.epsilon or plan.size < model.size, plan.seconds
 
     needed = min((plan.seconds for plan in plans if plan.strain <= 0.7), default=None)
-    best = min((plan for plan in plans if plan.seconds <= seconds), key=rank, default=None)
+    hopeful = (plan for plan in plans if plan.seconds <= seconds and plan.strain <= 2)
+    best = min(hopeful, key=rank, default=None)
     return Corner(simulator.trial(best.rung, best.size, replicates) if best else None, needed)

@@ -103,10 +103,10 @@ def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
 def _rung(curves: Curves, epsilon: float) -> Rung:
     model = curves.model.replace(epsilon=epsilon)
     full = curves.full(model)
-    gaps = (
+    gap, to_limit = (
         curves.distance(full, other) for other in (curves.reference(model), curves.limit(model))
     )
-    return Rung(epsilon, *gaps, *curves.events(model))
+    return Rung(epsilon, gap, to_limit, *curves.events(model))
 
 
 def _stopped_changing(curves: Curves, rungs: list[Rung], individuals: float) -> bool:

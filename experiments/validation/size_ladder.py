@@ -26,7 +26,9 @@ class SizeLadder:
 
     @property
     def fitted(self) -> list[Trial]:
-        return [trial for trial in self.trials if trial.rms >= EXACT and trial.replicates > 1][-4:]
+        """The top four, or three if the lowest is so far off that its distance saturates."""
+        top = [trial for trial in self.trials if trial.rms >= EXACT and trial.replicates > 1][-4:]
+        return top[-3:] if top and top[0].rms > 0.2 else top
 
     @property
     def order(self) -> Estimate | None:
@@ -60,22 +62,28 @@ def sizes(model: Model) -> Iterator[float]:
 
 
 def climb(
-    simulator: Simulator, epsilons: EpsilonLadder, tolerance: float, seconds: float
+    simulator: Simulator,
+    epsilons: EpsilonLadder,
+    below: SizeLadder,
+    tolerance: float,
+    seconds: float,
 ) -> SizeLadder:
-    """Go up until single runs lie well inside the tolerance, or `seconds` are spent."""
+    """Go on up from `below` until single runs lie well inside the tolerance, or `seconds` are spent."""
     model, limit = simulator.curves.model, simulator.spent + seconds
     rung = _working_rung(epsilons, model.epsilon, tolerance)
     least = int(min(USUAL_RUNS, simulator.most_runs))
-    trials: list[Trial] = []
+    trials = list(below.trials)
     for size in itertools.islice(sizes(model), _MOST_RUNGS):
+        if trials and size <= trials[-1].size:
+            continue
+        if len(trials) >= 4 and trials[-1].spread < min(tolerance, 0.05) / 6:
+            break
         # Equal work gives each rung's mean the same precision.
         replicates = max(least, simulator.affordable(rung, size, seconds / 20, 1000))
         if simulator.spent + replicates * simulator.cost(rung, size) > limit:
             break
         if trial := simulator.trial(rung, size, replicates):
             trials.append(trial)
-            if len(trials) >= 4 and trial.spread < min(tolerance, 0.05) / 8:
-                break
     return SizeLadder(trials)
 
 

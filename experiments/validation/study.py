@@ -64,8 +64,12 @@ def validate(
     all_runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates, kept_times)
     runs = None if all_runs is None else all_runs.sel(time=curves.times)
     trial = None if runs is None else measure(curves, curves.model, runs)
-    sizes = size_ladder.climb(simulator, epsilons, tolerance, 0.35 * simulator.left)
+    sizes = size_ladder.climb(
+        simulator, epsilons, size_ladder.SizeLadder([]), tolerance, 0.35 * simulator.left
+    )
     far = corner.visit(simulator, epsilons, sizes, tolerance, 0.8 * simulator.left)
+    if far.trial is None:
+        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
     within = thresholds.find(
         simulator, epsilons, sizes, [t for t in (far.trial, trial) if t], tolerance
     )
@@ -73,7 +77,7 @@ def validate(
     return Validation(
         model=model,
         aggregation=aggregation,
-        against=reduced and meanfield.aggregate(reduced),
+        against=meanfield.aggregate(reduced) if reduced else None,
         seed=seed,
         tolerance=tolerance,
         budget=budget,

@@ -105,7 +105,7 @@ class Simulator:
         planned = replicates * self.cost(rung, size)
         # Individuals can outrun the ODE, as when predators die out and free their prey.
         allowed = 2 * planned + 0.05 * self.budget
-        limits = {"max_events": allowed / self._per_event, "max_population": 9e15}
+        limits: dict[str, Any] = {"max_events": allowed / self._per_event, "max_population": 9e15}
         model = self.curves.at(rung.epsilon, size)
         try:
             with quietly():

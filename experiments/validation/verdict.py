@@ -70,14 +70,14 @@ def _doubt(
 ) -> str | None:
     if not epsilons.vanishes:
         lowest = epsilons.rungs[0]
-        return f"At epsilon {lowest.epsilon:g} the ODEs are {percent(lowest.gap)} apart, and have not settled."
+        return f"At epsilon {lowest.epsilon:g} the gap, {percent(lowest.gap)}, has not settled."
     if corner is None:
         return (
             "The ODEs converge, but individuals at a small epsilon and a large size cost too much."
         )
     where = f"The ODEs converge, but individuals {at_settings(corner)}"
     if not corner.shows_within(tolerance):
-        return f"{where}, the best within the budget, bound the gap only to {percent(corner.gap.high)}."
+        return f"{where} bound the gap only to {percent(corner.gap.high)}."
     if corner.spread > tolerance:
         return f"{where} still scatter by {percent(corner.spread)}, so that size is not large."
     for trial in (corner, sizes.trials[-1]):

@@ -107,10 +107,8 @@ def _thresholds(report: "Validation") -> str:
 
 
 def _died_out(report: "Validation") -> str:
-    return (
-        ", ".join(f"{name} in {percent(share)}" for name, share in report.died_out.items())
-        + " of runs."
-    )
+    shares = (f"{name} in {100 * share:.3g}%" for name, share in report.died_out.items())
+    return ", ".join(shares) + " of runs."
 
 
 def _cycles(cycles: Cycles) -> str:

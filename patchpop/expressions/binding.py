@@ -64,7 +64,9 @@ def check_name(name: object) -> None:
 def bind(written: object, scope: Scope) -> Node:
     """The tree of a number or of an expression's text."""
     if checks.is_number(written):
-        return Number(checks.as_float(written))
+        if math.isnan(value := checks.as_float(written)):
+            raise InputError("is not a number (nan). Give it a value.")
+        return Number(value)
     if not isinstance(written, str):
         remedy = " For values that differ by patch, name a parameter." if scope.is_rate else ""
         raise InputError(f"must be a number or an expression in quotes, not {written!r}.{remedy}")

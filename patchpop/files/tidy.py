@@ -74,7 +74,7 @@ def _rows(text: str) -> tuple[pd.DataFrame, str]:
                     break
             else:
                 continue
-            body = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
+            body = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}  # noqa: B035
         except csv.Error as error:
             raise InputError(
                 f"line {reader.line_num} is not CSV ({error}). Check its quotes."

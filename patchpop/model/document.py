@@ -81,8 +81,9 @@ def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Part):
-        items = {key: getattr(value, field.name) for key, field in _keys(type(value)).items()}
-        return {key: _plain(item) for key, item in items.items() if item not in (None, (), {})}
+        items = [(key, getattr(value, f.name), f.default) for key, f in _keys(type(value)).items()]
+        unset = ((None, None), ((), ()), ({}, MISSING))
+        return {key: _plain(item) for key, item, default in items if (item, default) not in unset}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):

@@ -60,7 +60,7 @@ def diagnose(model: Model, counts: Array, when: str) -> RateError:
 def describe(
     model: Model,
     process: Process,
-    site: int,
+    site: int | np.integer,
     value: float,
     density: Array,
     when: str,

@@ -1,0 +1,20 @@
+"""Whole commands, as a user waits for them."""
+
+import statistics
+from collections.abc import Iterator
+
+from benchmarks.measuring import Row, python
+
+
+def rows() -> Iterator[Row]:
+    seconds = statistics.median(python("-m", "patchpop", "--help")[0] for _ in range(7))
+    yield Row("`--help`", f"{seconds:.2f} s", "0.5 s", seconds < 0.5)
+    seconds, _ = python("-m", "patchpop", "run", "plankton", "--until", "0.01", cold=True)
+    yield Row("A first `run plankton`, with its compile", f"{seconds:.1f} s", "10 s", seconds < 10)
+    seconds, megabytes = python(
+        "-m", "patchpop", "validate", "two-patch-logistic", "--seed", "1", cold=True
+    )
+    measured, met = f"{seconds:.0f} s, {megabytes:.0f} MB", seconds < 20 and megabytes < 500
+    yield Row("`validate two-patch-logistic`", measured, "20 s, 500 MB", met)
+    seconds, megabytes = python("-m", "patchpop", "validate", "plankton", "--seed", "1", cold=True)
+    yield Row("`validate plankton`", f"{seconds:.0f} s, {megabytes:.0f} MB", "60 s", seconds < 60)

@@ -1,0 +1,42 @@
+import os
+import subprocess
+import sys
+
+import hypothesis
+import pytest
+
+import ibm.simulation
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    os.environ["PATCHPOP_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(params=["unrolled", "tree"])
+def kernel(request, monkeypatch):
+    """Run a test on each count kernel."""
+    if request.param == "tree":
+        monkeypatch.setattr(ibm.simulation, "_fits_unrolled", lambda model: False)
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Run `patchpop ARGS` in a fresh folder, as a user would."""
+
+    def run(*args, status=0, **environment):
+        done = subprocess.run(
+            [sys.executable, "-m", "patchpop", *map(str, args)],
+            cwd=tmp_path,
+            env={**os.environ, **environment},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
