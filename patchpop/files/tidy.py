@@ -48,7 +48,8 @@ def read_tidy(path: Path) -> xr.Dataset:
                 f"line {bad.index[0]}: {column} is {bad.iloc[0]!r}. Make it a plain number."
             )
         # to_numeric can be off in the last digit, and astype is exact.
-        rows[column] = numbers if numbers.dtype.kind == "i" else text.astype(float)
+        counted = column in ("replicate", "count") and not (numbers % 1).any()
+        rows[column] = numbers.astype(int) if counted else text.astype(float)
     rows["patch"] = [p[1:] if p[:1] == "'" and _FORMULA.match(p) else p for p in rows["patch"]]
     keys = [key for key in DIMENSIONS if key in rows]
     if len(twice := rows.index[rows.duplicated(keys)]):

@@ -82,7 +82,7 @@ def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Part):
         items = [(key, getattr(value, f.name), f.default) for key, f in _keys(type(value)).items()]
-        unset = ((None, None), ((), ()), ({}, MISSING))
+        unset: Any = ((None, None), ((), ()), ({}, MISSING))
         return {key: _plain(item) for key, item, default in items if (item, default) not in unset}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
