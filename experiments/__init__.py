@@ -1,7 +1,6 @@
 """What people do with individuals and ODEs together: validation, plots, reports and commands."""
 
-import importlib
-from typing import Any
+from patchpop.lazy import exports
 
 # Each loads on first use, so that `patchpop --help` is instant.
 _MODULES = {
@@ -13,16 +12,13 @@ _MODULES = {
     "plot_totals": "plots.courses",
     "plot_shares": "plots.courses",
     "plot_occupancy": "plots.courses",
+    "plot_traits": "plots.individuals",
+    "plot_paths": "plots.individuals",
     "plot_epsilon_convergence": "plots.convergence",
     "plot_size_convergence": "plots.convergence",
 }
 __all__ = list(_MODULES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'experiments' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"experiments.{_MODULES[name]}"), name)
+__getattr__ = exports(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

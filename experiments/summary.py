@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 def summary(result: "xr.Dataset") -> dict[str, Any]:
     """What `--json` prints."""
     final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
-    kept = ("title", "method", "epsilon", "size", "seed", "events")
+    kept = ("title", "method", "epsilon", "size", "seed", "events", "classes", "class_error")
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     facts["until"] = float(result.time[-1])
     totals = dict(zip(map(str, result.species.values), final.T, strict=True))
@@ -37,6 +37,13 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             (
                 "Method",
                 f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}",
+            )
+        )
+    if "class_error" in facts:
+        rows.append(
+            (
+                "Traits",
+                f"{facts['classes']} classes; fewer change the totals by {facts['class_error']:.1e} of the peak",
             )
         )
     if "seed" in facts:

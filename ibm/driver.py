@@ -1,59 +1,35 @@
-"""Run a kernel's replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
+"""Run replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
 
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ibm.cache import compiled
-from ibm.codegen.source import Program
-from ibm.kernels.common import BAD_RATE, TOO_MANY, Block
-from ibm.kernels.streams import seed_streams
-from patchpop.arrays import Array
-from patchpop.errors import EventLimitError, LimitError
-from patchpop.model.core import Model
-from patchpop.model.rates import diagnose
+from ibm.job import Batch, Harvest
+from patchpop.errors import EventLimitError, PatchpopError
 
 _SLICE_SECONDS = 0.02
-_LARGEST_BLOCK = 256
+_LARGEST_BATCH = 256
 
 
-@dataclass(frozen=True)
-class Job:
-    model: Model
-    start: Array
-    times: Array
-    replicates: int
-    seed: int
-    max_population: float
-    max_events: float
-
-
-class Ensemble:
-    """The replicates of one job. `output` and `fired` hold those that `finished` marks."""
-
-    def __init__(self, job: Job, program: Program) -> None:
-        self.job, self.program = job, program
-        self.output = np.zeros((job.replicates, len(job.times), job.start.size), dtype=np.int64)
-        self.fired = np.zeros((job.replicates, len(job.model.processes)), dtype=np.int64)
-        self.finished = np.zeros(job.replicates, dtype=bool)
-        self._reached = np.zeros(job.replicates)
+class Driver:
+    def __init__(self, harvest: Harvest, start_batch: Callable[[range], Batch]) -> None:
+        self.job, self.harvest, self._start_batch = harvest.job, harvest, start_batch
+        self._reached = np.zeros(self.job.replicates)
         self._lock = threading.Lock()
         self._next = self._events = 0
         # Replicates from here on are abandoned. Those before a failed one go on, so that the
         # error reported is the first replicate's, whatever the threads.
-        self._stop_at = job.replicates
+        self._stop_at = self.job.replicates
         self._error: BaseException | None = None
 
     def run(self, threads: int, report: Callable[[float], None]) -> None:
         threads = min(threads, self.job.replicates)
-        block = max(1, min(_LARGEST_BLOCK, self.job.replicates // (16 * threads)))
+        size = max(1, min(_LARGEST_BATCH, self.job.replicates // (16 * threads)))
         # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
         workers = [
-            threading.Thread(target=self._work, args=(block,), daemon=True) for _ in range(threads)
+            threading.Thread(target=self._work, args=(size,), daemon=True) for _ in range(threads)
         ]
         try:
             for worker in workers:
@@ -68,11 +44,11 @@ class Ensemble:
         if self._error is not None:
             raise self._error
 
-    def _work(self, block_size: int) -> None:
+    def _work(self, batch_size: int) -> None:
         try:
-            tables, budget = self.program.tables(), 100
-            while replicates := self._claim(block_size):
-                budget = self._run_block(replicates, tables, budget)
+            budget = 100
+            while replicates := self._claim(batch_size):
+                budget = self._run_batch(replicates, budget)
         except BaseException as error:
             self._fail(-1, error)
 
@@ -86,35 +62,23 @@ class Ensemble:
             if replicate < self._stop_at:
                 self._stop_at, self._error = replicate, error
 
-    def _run_block(self, replicates: range, tables: Any, budget: int) -> int:
-        job, rows, count = self.job, slice(replicates.start, replicates.stop), len(replicates)
-        # Threads that count events side by side in one array would fight over its cache lines.
-        fired = np.zeros((count + 16, self.fired.shape[1]), dtype=np.int64)[8:-8]
-        block = Block(
-            counts=np.tile(job.start.ravel().astype(float), (count, 1)),
-            clock=np.zeros(count),
-            recorded=np.zeros(count, dtype=np.int64),
-            streams=seed_streams(job.seed, replicates),
-            fired=fired,
-            output=self.output[rows],
-        )
-        fixed = (tables, job.times, job.max_population)
-        advance = compiled(self.program.source, (block, 0, *fixed, budget))
-        at = 0
-        while at < count and replicates[at] < self._stop_at:
+    def _run_batch(self, replicates: range, budget: int) -> int:
+        batch = self._start_batch(replicates)
+        while batch.done < len(replicates) and replicates[batch.done] < self._stop_at:
             began = time.perf_counter()
-            status, at, events = advance(block, at, *fixed, budget)
-            if events == budget:
+            try:
+                steps, events = batch.advance(budget, len(self.job.times))
+            except PatchpopError as error:
+                self._fail(replicates[batch.done], error)
+                break
+            if steps >= budget:
                 quick = time.perf_counter() - began < _SLICE_SECONDS
                 budget = 2 * budget if quick else max(1, budget // 2)
-            self.fired[rows], self._reached[rows] = fired, block.clock
-            self._reached[rows][:at], self.finished[rows][:at] = job.model.until, True
+            ahead = replicates.start + batch.done
+            self.harvest.finished[replicates.start : ahead] = True
+            self._reached[replicates.start : ahead] = self.job.model.until
+            self._reached[ahead : min(ahead + 1, replicates.stop)] = batch.clock
             self._count(events)
-            if status in (BAD_RATE, TOO_MANY):
-                when = (
-                    f"at t = {block.clock[at]:.6g} in replicate {replicates[at]} of seed {job.seed}"
-                )
-                self._fail(replicates[at], self._explain(status, block.counts[at], when))
         return budget
 
     def _count(self, events: int) -> None:
@@ -125,14 +89,3 @@ class Ensemble:
                 f"{self.job.model.source}: the replicates need more than {self.job.max_events:.3g} "
                 "events in all, the limit that was set. Raise --max-events."
             )
-
-    def _explain(self, status: int, cells: Array, when: str) -> Exception:
-        model, counts = self.job.model, cells.reshape(self.job.start.shape)
-        if status == BAD_RATE:
-            return diagnose(model, counts, when)
-        largest = list(model.species)[counts.sum(axis=1).argmax()]
-        return LimitError(
-            f"{model.source}: the population, mostly {largest}, passed the limit of "
-            f"{self.job.max_population:,.0f} individuals {when}. If it is meant to grow so large, "
-            "raise --max-population; if not, check its deaths, or lower --until or --size."
-        )

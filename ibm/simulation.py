@@ -1,20 +1,22 @@
 """The public call: a model and a seed in, a labelled dataset out."""
 
-import json
 import math
 import os
 import secrets
-from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ibm.codegen import tree, unrolled
-from ibm.codegen.source import Program
-from ibm.driver import Ensemble, Job
+from ibm.driver import Driver
+from ibm.engines import counts
+from ibm.engines import individuals as with_identities
+from ibm.job import Batch, Harvest, Job, bytes_per_time
+from ibm.lives import record_width
 from patchpop import checks, results
-from patchpop.errors import Interrupted, LimitError, unknown
+from patchpop.errors import InputError, Interrupted, LimitError, unknown
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.progress import progress_bar
@@ -22,10 +24,8 @@ from patchpop.progress import progress_bar
 if TYPE_CHECKING:
     import xarray as xr
 
-METHODS = ("auto", "direct")
-# Beyond these, recomputing every rate at every event costs more than the tree does.
-_MOST_UNROLLED_CHANNELS = 40
-_MOST_UNROLLED_CELLS = 16
+METHODS = ("auto", "direct", "mesa")
+_MOST_AGENTS = 1e5
 
 
 def simulate(
@@ -37,6 +37,12 @@ def simulate(
     times: ArrayLike | None = None,
     method: str = "auto",
     threads: int | None = None,
+    individuals: bool = False,
+    histories: bool = False,
+    paths: bool = False,
+    follow: int = 20,
+    trait_sample: int | None = None,
+    agent: Any = None,
     max_population: float | None = None,
     max_events: float | None = None,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
@@ -50,35 +56,101 @@ def simulate(
 
     For independent runs, ask for more replicates. Calling again with one seed repeats the runs.
 
-    The limits are `max_population` individuals in a replicate (1e8, or 100 times the start if
-    that is more), `max_events` in all replicates (none), and `max_memory` gigabytes of result.
-    Ctrl-C raises `patchpop.Interrupted`, whose `partial` holds the finished replicates.
+    `individuals`, `histories` and `paths` (of `follow` individuals in each replicate) keep those
+    tables for `patchpop.table`. `trait_sample` is the number of trait values kept for each time and
+    patch. `agent` is a subclass of `ibm.Individual`, or a dict of them by species, for Mesa to run.
+
+    The limits are `max_population` individuals in a replicate, `max_events` in all replicates, and
+    `max_memory` gigabytes of result. Ctrl-C raises `patchpop.Interrupted`, whose `partial` holds
+    the finished replicates.
     """
-    model = load(model)
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    replicates = checks.whole("replicates", replicates, 1, 10**15)
+    if agent is not None and method == "direct":
+        raise InputError('only Mesa can run an agent class. Use method="mesa".')
+    method = "mesa" if method == "mesa" or agent is not None else "direct"
     threads = _cores() if threads is None else checks.whole("threads", threads, 1, 4096)
-    start = model.initial_counts()
+    asked = {"individuals": individuals, "histories": histories, "paths": paths}
+    for name, wanted in asked.items():
+        if not isinstance(wanted, bool):
+            raise InputError(
+                f"{name} is True or False here. `patchpop.save_table` writes the file."
+            )
+    job = plan(
+        load(model),
+        replicates=replicates,
+        seed=seed,
+        points=points,
+        times=times,
+        tables=tuple(name for name, wanted in asked.items() if wanted),
+        follow=follow,
+        trait_sample=trait_sample,
+        max_population=max_population,
+        max_events=max_events,
+        max_memory=max_memory,
+    )
+    if method == "mesa" and max_population is None:
+        job = replace(job, max_population=_MOST_AGENTS)
+    try:
+        harvest = Harvest(job)
+        if method == "direct":
+            return _run(Driver(harvest, compiled_batches(harvest)), method, threads, progress)
+        from ibm.agents.batch import AgentBatch
+
+        # Python agents would only take turns on more threads.
+        runs = _run(Driver(harvest, partial(AgentBatch, harvest, agent)), method, 1, progress)
+        return runs if agent is None else runs.assign_attrs(agent=repr(agent))
+    except MemoryError:
+        raise LimitError(
+            f"{job.model.source}: this machine has too little memory for the result. "
+            "Lower --points, --replicates or --size."
+        ) from None
+
+
+def plan(
+    model: Model,
+    *,
+    replicates: int = 1,
+    seed: int | None = None,
+    points: int | None = None,
+    times: ArrayLike | None = None,
+    tables: tuple[str, ...] = (),
+    follow: int = 1,
+    trait_sample: int | None = None,
+    max_population: float | None = None,
+    max_events: float | None = None,
+    max_memory: float = results.DEFAULT_MAX_MEMORY,
+) -> Job:
+    """Check the options, and fill in their defaults."""
+    replicates, start = checks.whole("replicates", replicates, 1, 10**15), model.initial_counts()
+    if trait_sample is None:
+        trait_sample = max(1, 64 // len(model.patches))
+    trait_sample = checks.whole("trait_sample", trait_sample, 0, 10**9)
     if max_population is None:
-        max_population = max(1e8, 100.0 * start.sum())
-    bytes_per_time = 16 * replicates * start.size
-    job = Job(
+        # Individuals with records take memory, and counts take none.
+        with_records = float(f"{2e9 / (8 * record_width(model)):.1g}")
+        max_population = with_records if model.traits or tables else max(1e8, 100.0 * start.sum())
+    each_time = replicates * bytes_per_time(model, trait_sample)
+    return Job(
         model=model,
         start=start,
-        times=results.output_times(model, points, times, bytes_per_time, max_memory),
+        times=results.output_times(model, points, times, each_time, max_memory),
         replicates=replicates,
         seed=chosen_seed(seed),
         max_population=min(checks.positive("max_population", max_population), 9e15),
         max_events=math.inf if max_events is None else checks.positive("max_events", max_events),
+        max_memory=max_memory,
+        tables=tables,
+        follow=checks.whole("follow", follow, 1, 10**9) * ("paths" in tables),
+        trait_sample=trait_sample,
     )
-    try:
-        return _run(Ensemble(job, _program(model)), threads, progress)
-    except MemoryError:
-        raise LimitError(
-            f"{model.source}: this machine has too little memory for the result. "
-            "Ask for fewer --points or --replicates."
-        ) from None
+
+
+def compiled_batches(harvest: Harvest) -> Callable[[range], Batch]:
+    job = harvest.job
+    if job.model.traits or job.tables:
+        return partial(with_identities.IndividualBatch, harvest, with_identities.Program(job))
+    return partial(counts.CountBatch, harvest, counts.program(job.model))
 
 
 def chosen_seed(seed: int | None) -> int:
@@ -87,59 +159,19 @@ def chosen_seed(seed: int | None) -> int:
 
 def seconds_per_event(model: Model) -> float:
     """A rough cost on one core. It is a formula, so that plans made from it are repeatable."""
-    channels = _channels(model)
-    if _fits_unrolled(model):
-        return 1e-9 * (8 + channels)
-    patches = len(model.patches)
-    return 1e-9 * (
-        30 + 6 * math.log2(patches) + 5 * channels / patches * tree.patches_per_event(model)
-    )
+    return (with_identities if model.traits else counts).seconds_per_event(model)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _channels(model: Model) -> int:
-    return sum(len(process.patch) for process in model.processes)
-
-
-def _fits_unrolled(model: Model) -> bool:
-    return (
-        _channels(model) <= _MOST_UNROLLED_CHANNELS and model.initial.size <= _MOST_UNROLLED_CELLS
-    )
-
-
-def _program(model: Model) -> Program:
-    return unrolled.program(model) if _fits_unrolled(model) else tree.program(model)
-
-
-def _run(ensemble: Ensemble, threads: int, progress: bool | None) -> "xr.Dataset":
-    job = ensemble.job
+def _run(driver: Driver, method: str, threads: int, progress: bool | None) -> "xr.Dataset":
+    job, harvest = driver.job, driver.harvest
     label = f"{job.replicates} runs at epsilon {job.model.epsilon:g}, size {job.model.size:g}"
     try:
         with progress_bar(label, progress) as report:
-            ensemble.run(threads, report)
+            driver.run(threads, report)
     except KeyboardInterrupt:
-        raise Interrupted(_dataset(ensemble) if ensemble.finished.any() else None) from None
-    return _dataset(ensemble)
-
-
-def _dataset(ensemble: Ensemble) -> "xr.Dataset":
-    job, model = ensemble.job, ensemble.job.model
-    kept = np.flatnonzero(ensemble.finished)
-    output = ensemble.output if len(kept) == job.replicates else ensemble.output[kept]
-    counts = output.reshape(len(kept), len(job.times), *job.start.shape)
-    events: Counter[str] = Counter()
-    for process, fired in zip(model.processes, ensemble.fired[kept].sum(axis=0), strict=True):
-        events[process.label] += int(fired)
-    return results.labelled(
-        model,
-        job.times,
-        {"counts": counts, "density": counts / model.size},
-        method="direct",
-        seed=job.seed,
-        replicates_requested=job.replicates,
-        events=events.total(),
-        events_by_process=json.dumps(events, ensure_ascii=False),
-    ).assign_coords(replicate=kept)
+        raise Interrupted(harvest.dataset(method) if harvest.finished.any() else None) from None
+    return harvest.dataset(method)

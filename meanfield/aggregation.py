@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from meanfield.full import FullSystem
+from meanfield.class_system import ClassSystem
+from meanfield.classes import Resolution, classes_of
+from meanfield.reduced import AggregatedSystem
 from meanfield.shares import Group, closed_groups
 from patchpop.arrays import Array
 from patchpop.errors import listed
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 def aggregate(model: ModelLike) -> "Aggregation":
     """Derive the model of the totals, which the full ODE approaches as epsilon shrinks."""
     model = load(model)
+    if model.traits:
+        classes_of(model, Resolution())  # refuses too many dimensions
     return Aggregation(model, tuple(closed_groups(model)))
 
 
@@ -39,12 +43,15 @@ class Aggregation:
 
     @property
     def shares(self) -> "xr.DataArray":
-        """By species and patch: the patch's share of its group's total."""
+        """By species and patch: the patch's share of its group's total.
+
+        Where moves depend on traits, shares change with the mix of traits; these are the start's.
+        """
         import xarray as xr
 
         shares = np.zeros(self.model.initial.shape)
         for group in self._groups:
-            shares[group.species] += group.shares
+            shares[group.species] += self._shares(group)
         labels = {"species": list(self.model.species), "patch": list(self.model.patches)}
         return xr.DataArray(shares, coords=labels, name="share")
 
@@ -65,7 +72,9 @@ class Aggregation:
             "title": self.model.title,
             "equations": {equation.name: equation.text() for equation in self._equations},
             "logistic": {name: law._asdict() for name, law in self.logistic.items()},
-            "shares": {g.name: {patches[p]: g.shares[p] for p in g.members} for g in self._groups},
+            "shares": {
+                g.name: {patches[p]: self._shares(g)[p] for p in g.members} for g in self._groups
+            },
         }
 
     def __repr__(self) -> str:
@@ -82,39 +91,42 @@ class Aggregation:
 
         return derive(self.model, self._groups)
 
+    def _shares(self, group: Group) -> Array:
+        if group.shares is not None:
+            return group.shares
+        start = self._settled_start[group.species]
+        return start / start.sum()
+
+    @cached_property
+    def _settled_start(self) -> Array:
+        """Densities once the moves have settled. An absent species is given a trace."""
+        starts = np.where(
+            self.model.initial.any(axis=1, keepdims=True), self.model.initial, self.model.home
+        )
+        seeded = {
+            f"{name}.initial": row for name, row in zip(self.model.species, starts, strict=True)
+        }
+        system = AggregatedSystem(ClassSystem(self.model.replace(seeded), Resolution()))
+        return system.density(system.start)
+
     def _notes(self) -> list[str]:
         notes, patches = [], self.model.patches
         for name, law in self.logistic.items():
             when = "" if law.exact else " when alone"
             notes.append(f"{name} is logistic{when}, with r = {law.r:.7g} and K = {law.K:.7g}.")
         for group in self._groups if len(patches) > 1 else ():
-            spread = listed((f"{patches[p]} {group.shares[p]:.6g}" for p in group.members), 20)
-            notes.append(f"Shares of {group.name}: {spread}.")
+            spread = listed(
+                (f"{patches[p]} {self._shares(group)[p]:.6g}" for p in group.members), 20
+            )
+            when = " at the start (they change with its traits)" if group.shares is None else ""
+            notes.append(f"Shares of {group.name}{when}: {spread}.")
             feeders = np.setdiff1d(np.flatnonzero(group.chances), group.members)
             if len(feeders):
                 parts = (f"{group.chances[p]:.6g} of those in {patches[p]}" for p in feeders)
                 notes.append(f"  It takes in {listed(parts)}.")
+        if self.model.traits:
+            notes.append(
+                "mean(...) is over those alive, whose traits drift from the draws as the slow live "
+                "longer and the fit breed more. `solve` and `validate` carry their whole distribution."
+            )
         return notes
-
-
-class AggregatedSystem:
-    """Its state is the totals. It spreads them by the shares, and gathers the slow changes."""
-
-    def __init__(self, aggregation: Aggregation) -> None:
-        self.model = aggregation.model
-        self._full = FullSystem(self.model)
-        self.typical_density = self._full.typical_density
-        self.check_rates = self._full.check_rates
-        groups = aggregation._groups
-        spread, gather = np.zeros((2, len(groups), *self.model.initial.shape))
-        for row, group in enumerate(groups):
-            spread[row, group.species], gather[row, group.species] = group.shares, group.chances
-        self._spread = spread.reshape(len(groups), -1)
-        self._gather = gather.reshape(len(groups), -1).T
-        self.start = self._full.start @ self._gather
-
-    def density(self, state: Array) -> Array:
-        return self._full.density(state @ self._spread)
-
-    def derivative(self, state: Array) -> Array:
-        return self._full.slow(state @ self._spread) @ self._gather

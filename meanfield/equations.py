@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import sympy
 
 from meanfield.shares import Group
-from meanfield.symbolic import as_latex, as_text, at_site, native, number
+from meanfield.symbolic import Opaque, as_latex, as_text, at_site, native, number
 from patchpop.errors import RateError
-from patchpop.expressions.tree import Density
+from patchpop.expressions.tree import Density, TraitValue
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -39,7 +39,7 @@ class Equation:
         return native(sympy.Add(*(number(weight) * term for term, weight in self.terms.items())))
 
     def text(self) -> str:
-        return self._written(as_text, "{r}*{x}*(1 - {x}/{K})")
+        return self._written(as_text, "{r}*{x}*(1 - {x}/{K})").removeprefix("1*")
 
     def latex(self) -> str:
         side = self._written(as_latex, r"{r} {x} \left(1 - \frac{{{x}}}{{{K}}}\right)")
@@ -63,13 +63,26 @@ def derive(model: Model, groups: Sequence[Group]) -> list[Equation]:
     density = [[sympy.S.Zero] * len(model.patches) for _ in model.species]
     for group, total in zip(groups, totals, strict=True):
         for patch in group.members:
-            density[group.species][patch] = number(group.shares[patch]) * total
+            named = sympy.Symbol(f"share_{group.name}[{model.patches[patch]}]")
+            density[group.species][patch] = total * (
+                named if group.shares is None else number(group.shares[patch])
+            )
+    # Whom a mean is over: a whole group, or those in one patch if traits differ between patches.
+    several = {g.species for g in groups if g.name not in model.species}
+    over = {
+        (g.species, patch): f"mean_in[{model.patches[patch]}]"
+        if g.shares is None or g.species in several
+        else "mean"
+        for g in groups
+        for patch in g.members
+    }
     changes: dict[int | None, list[tuple[int, Any]]] = defaultdict(list)
     for process in model.processes:
         for site, patch in enumerate(process.patch if process.kind != "move" else ()):
             if all(density[species][patch] != 0 for species in process.needs):
                 for species, change in _changes(model, process, site, density):
-                    changes[species].append((patch, change))
+                    mean = over.get((process.actor or 0, patch), "mean")
+                    changes[species].append((patch, _averaged(change, mean)))
     equations = []
     for group, total in zip(groups, totals, strict=True):
         gathered = ((group.chances[patch], change) for patch, change in changes[group.species])
@@ -86,7 +99,13 @@ def _changes(
     """How fast the process changes each species, at one site."""
     patch = process.patch[site]
 
-    def seen(node: Density) -> Any:
+    def seen(node: Density | TraitValue) -> Any:
+        if isinstance(node, TraitValue):
+            trait = next(
+                t for t in model.traits if (t.species, t.column) == (process.actor, node.column)
+            )
+            place = model.patches[node.column_at(patch, patch) - node.column]
+            return _TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
         if node.where == "total":
             return sympy.Add(*density[node.species])
         return density[node.species][node.where if isinstance(node.where, int) else patch]
@@ -106,6 +125,21 @@ def _changes(
             f"patch {model.patches[patch]!r} once the moves have settled. Look for a division by zero."
         )
     return changes
+
+
+class _TraitSymbol(sympy.Symbol):
+    pass
+
+
+def _averaged(change: Any, mean: str) -> Any:
+    """Put what depends on the actor's traits inside a mean."""
+    traits = change.atoms(_TraitSymbol)
+    if not traits:
+        return change
+    parts = (part.as_independent(*traits, as_Add=False) for part in _summands(change))
+    return sympy.Add(
+        *(rest if own == 1 else rest * Opaque(sympy.Symbol(mean), own) for rest, own in parts)
+    )
 
 
 def _collect(weighted: Iterable[tuple[float, Any]]) -> Terms:

@@ -6,7 +6,8 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations, read
-from patchpop.expressions.tree import Apply, Density, Node, Number
+from patchpop.expressions.tree import Apply, Density, Node, Number, TraitValue
+from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
 # A jump in a flux can pin the solution at the jump, where no solver can step. So each jump is a
@@ -16,16 +17,26 @@ _RAMP = 1e-6
 _RAMP_AT_ZERO = 1e-10
 
 
-class Flux:
-    """Evaluates on densities `[..., species, patch]`, and leaves out the 1/epsilon of a move."""
+def typical_density(model: Model) -> float:
+    starts = [largest for largest in model.initial.max(axis=1) if largest > 0]
+    return float(min(starts, default=1 / model.size))
 
-    def __init__(self, process: Process, typical_density: float) -> None:
-        self.process = process
+
+class Flux:
+    """Evaluates on densities `[..., species, patch]`, and leaves out the 1/epsilon of a move.
+
+    With `traits[class, column]`, it gives for each class the flux if all actors were of it.
+    """
+
+    def __init__(
+        self, process: Process, typical_density: float, traits: Array | None = None
+    ) -> None:
+        self.process, self.traits = process, traits
         self._width = _RAMP_AT_ZERO * typical_density
         operations = _ramped_operations(self._width)
         self.rate = process.rate.evaluator(self._leaf, operations)
         self.brood = process.brood.evaluator(self._leaf, operations) if process.brood else None
-        self._gates = [
+        self.gates = [
             species
             for species in process.needs
             if not (process.per_capita and species == process.actor)
@@ -39,8 +50,8 @@ class Flux:
             flux = flux * density[..., process.actor, :].take(process.patch, -1)
         elif np.any(flux < 0):  # a net rate that runs backward uses up the products
             flux = np.where(flux < 0, flux * self._supply(density, self._products), flux)
-        if self._gates:
-            flux = flux * self._supply(density, self._gates)
+        if self.gates:
+            flux = flux * self._supply(density, self.gates)
         return flux
 
     def able(self, density: Array) -> Array:
@@ -52,8 +63,12 @@ class Flux:
         present = density[..., species, :].take(self.process.patch, -1)
         return np.minimum(present / self._width, 1.0).prod(axis=-2)
 
-    def _leaf(self, node: Density) -> Evaluator:
+    def _leaf(self, node: Density | TraitValue) -> Evaluator:
         patch, dest = self.process.patch, self.process.dest
+        if isinstance(node, TraitValue):
+            assert self.traits is not None
+            values = self.traits[:, np.atleast_1d(node.column_at(patch, dest))]
+            return lambda _: values
         return lambda density: read(density[..., node.species, :], node.where, patch, dest)
 
 

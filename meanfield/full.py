@@ -1,17 +1,16 @@
 """The full ODE: one equation for each species and patch."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from meanfield.fluxes import Flux
+from meanfield.fluxes import Flux, typical_density
+from meanfield.shares import patch_move_rates
 from patchpop.arrays import Array
-from patchpop.errors import RateError, warn
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
-from patchpop.model.rates import describe
 
 
 class FullSystem:
@@ -20,8 +19,8 @@ class FullSystem:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.start = model.initial.ravel()
-        starts = [largest for largest in model.initial.max(axis=1) if largest > 0]
-        self.typical_density = float(min(starts, default=1 / model.size))
+        self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
+        self.typical_density = typical_density(model)
         fluxes = [Flux(process, self.typical_density) for process in model.processes]
         self._fluxes = fluxes
         self._slow = _Balance(model, (flux for flux in fluxes if flux.process.kind != "move"))
@@ -48,33 +47,20 @@ class FullSystem:
             return self.slow(state)
         return self.slow(state) + self.fast(state) / self.model.epsilon
 
-    def event_rates(self, density: Array) -> tuple[Array, Array]:
+    def variables(self, states: Array) -> dict[str, Array]:
+        return {"density": self.density(states)}
+
+    def event_rates(self, states: Array) -> tuple[Array, Array]:
         """Per unit of size: moves per unit of fast time, and other events per unit of slow time."""
+        density = self.density(states)
         return self._fast.events(density), self._slow.events(density)
 
-    def check_rates(self, times: Array, density: Array) -> None:
-        """Stop for a rate that is not finite, or a negative move. Warn of other negative rates.
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        density = self.density(states)[:, None]
+        return ((flux, density, flux.able(density)) for flux in self._fluxes)
 
-        `density` is by time, species and patch. An ODE can take a net rate; individuals cannot.
-        """
-        negative = None
-        for flux in self._fluxes:
-            able = flux.able(density)
-            for is_brood, formula in enumerate(filter(None, (flux.rate, flux.brood))):
-                with np.errstate(all="ignore"):
-                    values = np.where(able, formula(density), 0.0)
-                finite = np.isfinite(values)
-                faults = ~finite if not finite.all() else values < -1e-6 * np.abs(values).max()
-                for row, site in np.argwhere(faults)[:1]:
-                    when, value = f"at t = {times[row]:.6g} in the ODE", values[row, site]
-                    text = describe(
-                        self.model, flux.process, site, value, density[row], when, bool(is_brood)
-                    )
-                    if not np.isfinite(value) or flux.process.kind == "move":
-                        raise RateError(text)
-                    negative = negative or text
-        if negative:
-            warn(f"the ODE takes a negative rate as it stands, but individuals cannot. {negative}")
+    def move_rates(self, species: int) -> tuple[Array, Array]:
+        return patch_move_rates(self.model, species), self.model.home[species]
 
 
 class _Balance:

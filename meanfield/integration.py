@@ -1,30 +1,20 @@
 """Integrate a stiff system, and say why when that cannot be done."""
 
 import warnings
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
+from meanfield.rate_checks import check_rates
+from meanfield.system import System
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError
-from patchpop.model.core import Model
 
 MAX_DENSITY = 1e100
 _RELATIVE_TOLERANCE = 1e-10
+_TOLERANCE_WITH_CLASSES = 1e-8
 # Nearly pure relative control, since a cycle can sink very low and come back.
 _ABSOLUTE_TOLERANCE = 1e-20
-
-
-class System(Protocol):
-    model: Model
-    start: Array
-    typical_density: float
-
-    def derivative(self, state: Array) -> Array: ...
-
-    def density(self, state: Array) -> Array: ...
-
-    def check_rates(self, times: Array, density: Array) -> None: ...
 
 
 class Integration:
@@ -70,6 +60,18 @@ class Integration:
         self._woken |= change != 0
         return change[self._live]
 
+    def _jacobian(self, _: float, live_part: Array) -> Array:
+        """By differences, many columns at once. A rare class steps by its species' scale."""
+        state, owners = self._whole(live_part), self.system.owners
+        totals = np.bincount(owners, np.abs(state))[owners]
+        steps = 1e-8 * totals + _ABSOLUTE_TOLERANCE * self.system.typical_density
+        here, live, columns = self.system.derivative(state), np.flatnonzero(self._live), []
+        for chosen in np.array_split(live, 1 + len(live) * len(state) // 50_000):
+            nudged = np.tile(state, (len(chosen), 1))
+            nudged[np.arange(len(chosen)), chosen] += steps[chosen]
+            columns.append((self.system.derivative(nudged) - here)[:, live] / steps[chosen, None])
+        return np.nan_to_num(np.vstack(columns).T, posinf=0, neginf=0)
+
     def _attempt(self, times: Array) -> Array | None:
         """The states, or None if another equation came alive and the run must start again."""
         from scipy.integrate import LSODA, Radau
@@ -77,11 +79,13 @@ class Integration:
         states = np.tile(self.system.start, (len(times), 1))
         if not self._live.any():
             return states
-        options = {
+        options: dict[str, Any] = {
             "t_bound": times[-1],
             "rtol": _RELATIVE_TOLERANCE,
             "atol": _ABSOLUTE_TOLERANCE * self.system.typical_density,
         }
+        if self.system.model.traits:
+            options |= {"rtol": _TOLERANCE_WITH_CLASSES, "jac": self._jacobian}
         solver = LSODA(self._derivative, 0.0, self.system.start[self._live], **options)
         row = int(times[0] == 0)
         while row < len(times):
@@ -120,7 +124,7 @@ class Integration:
                 f"{model.source}: {list(model.species)[largest.argmax()]} grows without bound in the "
                 f"ODE, to {largest.max():.3g} at t = {time:.6g}. Lower --until, or check its deaths."
             )
-        self.system.check_rates(np.array([time]), density[None])
+        check_rates(self.system, np.array([time]), state[None])
         return RateError(
             f"{model.source}: the ODE cannot be followed past t = {time:.6g}. "
             "Look for a rate that becomes infinite there."

@@ -1,14 +1,21 @@
 """The public call that solves a model's ODE."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meanfield.aggregation import AggregatedSystem, Aggregation, aggregate
+from meanfield.aggregation import Aggregation, aggregate
+from meanfield.class_system import ClassSystem
+from meanfield.classes import Resolution
 from meanfield.full import FullSystem
-from meanfield.integration import Integration, System
+from meanfield.integration import Integration
+from meanfield.rate_checks import check_rates
+from meanfield.reduced import AggregatedSystem
 from patchpop import checks, results
+from patchpop.arrays import Array
+from patchpop.errors import LimitError, quietly, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 
@@ -16,6 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 DEFAULT_MAX_STEPS = 200_000
+_MOST_WIDENINGS = 8
 
 
 def solve(
@@ -24,6 +32,8 @@ def solve(
     aggregated: bool = False,
     points: int | None = None,
     times: ArrayLike | None = None,
+    classes: int | None = None,
+    mean_traits: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
 ) -> "xr.Dataset":
@@ -32,25 +42,85 @@ def solve(
     Returns `density` by time, species and patch, at `points` even times (101 by default) or at
     the given `times`. Aggregated totals are spread over the patches by their shares, so
     `result.density.sum("patch")` gives the totals in both cases.
+
+    Traits are carried as `classes` values for each dimension, and `attrs["class_error"]` estimates
+    the error from that. `mean_traits` gives everyone the mean of the draws instead, which is the
+    usual shortcut and is in general wrong.
     """
-    system: System
-    if isinstance(model, Aggregation) or aggregated:
-        system = AggregatedSystem(model if isinstance(model, Aggregation) else aggregate(model))
-    else:
-        system = FullSystem(load(model))
-    model = system.model
-    grid = results.output_times(model, points, times, 16 * model.initial.size, max_memory)
-    integration = Integration(system, checks.whole("max_steps", max_steps, 1))
-    density = system.density(integration.states_at(grid))
-    system.check_rates(grid, density)
-    method = "full ODE" if isinstance(system, FullSystem) else "aggregated ODE"
-    return results.labelled(
-        model, grid, {"density": density}, method=method, steps=integration.steps
+    if isinstance(model, Aggregation):
+        model, aggregated = model.model, True
+    model = aggregate(model).model if aggregated else load(model)
+    bytes_per_time = 16 * model.initial.size + (32_000 if model.traits else 0)
+    grid = results.output_times(model, points, times, bytes_per_time, max_memory)
+    task = Task(model, aggregated, grid, checks.whole("max_steps", max_steps, 1))
+    solved = task.solve(resolution_of(classes, mean_traits))
+    if model.traits and not mean_traits:
+        error = solved.result.attrs["class_error"] = task.class_error(solved)
+        if error > 0.005:
+            warn(
+                f"{model.source}: fewer trait classes change the totals by {error:.1%}. Raise --classes."
+            )
+    return solved.result
+
+
+def resolution_of(classes: int | None, mean_traits: bool = False) -> Resolution:
+    return Resolution(
+        None if classes is None else checks.whole("classes", classes, 3, 1000),
+        mean_only=mean_traits,
     )
 
 
-def expected_events(model: Model, solution: "xr.Dataset") -> tuple[float, float]:
-    """Per unit of size, along a solution: the number of moves, and of other events."""
-    moves, others = FullSystem(model).event_rates(solution.density.values)
-    times = solution.time.values
-    return float(np.trapezoid(moves, times)) / model.epsilon, float(np.trapezoid(others, times))
+@dataclass(frozen=True, eq=False)
+class Solved:
+    result: "xr.Dataset"
+    resolution: Resolution
+    # How many events individuals on this course would take, per unit of size.
+    moves: float
+    other_events: float
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    model: Model
+    aggregated: bool
+    times: Array
+    max_steps: int
+
+    def solve(self, resolution: Resolution) -> Solved:
+        for _ in range(_MOST_WIDENINGS):
+            full = (
+                ClassSystem(self.model, resolution) if self.model.traits else FullSystem(self.model)
+            )
+            reduced = AggregatedSystem(full) if self.aggregated else None
+            integration = Integration(reduced or full, self.max_steps)
+            states = integration.states_at(self.times)
+            states = reduced.spread(states) if reduced else states
+            if isinstance(full, FullSystem) or full.share_at_open_ends(states) < 1e-6:
+                return self._finish(full, states, resolution, integration.steps)
+            resolution = resolution._replace(reach=2.5 * resolution.reach)
+        raise LimitError(
+            f"{self.model.source}: a mutating trait runs away further than the mean field can "
+            "follow. Give it bounds, or lower --until."
+        )
+
+    def class_error(self, solved: Solved) -> float:
+        """How far the totals move with a third fewer nodes, over their peaks."""
+        with quietly():
+            rough = self.solve(solved.resolution._replace(fraction=2 / 3))
+        totals, others = (each.result.density.values.sum(axis=-1) for each in (solved, rough))
+        return float((np.abs(totals - others) / (totals.max(axis=0) + 1e-300)).max())
+
+    def _finish(
+        self, full: FullSystem | ClassSystem, states: Array, resolution: Resolution, steps: int
+    ) -> Solved:
+        check_rates(full, self.times, states)
+        record: dict[str, Any] = {
+            "method": "aggregated ODE" if self.aggregated else "full ODE",
+            "steps": steps,
+        }
+        if isinstance(full, ClassSystem):
+            record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
+            record["method"] += " with mean traits" if resolution.mean_only else ""
+        moves, others = (float(np.trapezoid(rate, self.times)) for rate in full.event_rates(states))
+        result = results.labelled(self.model, self.times, full.variables(states), **record)
+        return Solved(result, resolution, moves / self.model.epsilon, others)

@@ -12,7 +12,7 @@ from sympy.printing.str import StrPrinter
 
 from patchpop.expressions.evaluation import OPERATIONS, evaluator
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import COMPARISONS, LOGIC, Density, Node, Slot
+from patchpop.expressions.tree import COMPARISONS, LOGIC, Node, Slot
 
 _LATEX_SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
 
@@ -24,7 +24,7 @@ class Opaque(sympy.Function):
     def eval(cls, operation: Any, *args: Any) -> Any:
         if operation.name == "if" and args[0].is_Number:
             return args[2] if args[0].is_zero else args[1]
-        if all(arg.is_Number for arg in args):
+        if operation.name in OPERATIONS and all(arg.is_Number for arg in args):
             with np.errstate(all="ignore"):
                 return number(OPERATIONS[operation.name](*map(float, args)))
         return None
@@ -56,11 +56,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def at_site(formula: Formula, site: int, density: Callable[[Density], Any]) -> Any:
+def at_site(formula: Formula, site: int, density: Callable[[Any], Any]) -> Any:
     def leaf(node: Node) -> Callable[[Any], Any]:
         if isinstance(node, Slot):
             return lambda _: number(formula.values[node.index, site])
-        assert isinstance(node, Density)
         return lambda _: density(node)
 
     return evaluator(formula.tree, leaf, _OPERATIONS)(None)
@@ -89,6 +88,8 @@ def native(expression: Any) -> Any:
     def convert(operation: Any, *args: Any) -> Any:
         if operation.name == "if":
             return args[0] * args[1] + (1 - args[0]) * args[2]
+        if operation.name not in OPERATIONS:  # a mean over individuals
+            return sympy.Function(operation.name)(*args)
         if operation.name in tests:
             return sympy.Piecewise((1, tests[operation.name](*args)), (0, True))
         return getattr(sympy, names.get(operation.name, operation.name))(*args)
@@ -137,10 +138,10 @@ class _Latex(LatexPrinter):
         elif name in COMPARISONS or name in LOGIC:
             text = rf"\left[{args[0]} {_LATEX_SIGNS.get(name, name)} {args[1]}\right]"
         else:
-            text = rf"\operatorname{{{name}}}\left({', '.join(args)}\right)"
+            text = rf"{_upright(name)}\left({', '.join(args)}\right)"
         return text if exp is None else f"{{{text}}}^{{{exp}}}"
 
 
 def _upright(text: str) -> str:
-    plain = re.sub(r"[^\w+=.,-]", " ", text).replace("_", r"\_").replace(" ", r"\ ")
+    plain = re.sub(r"[^\w+=.,\[\]-]", " ", text).replace("_", r"\_").replace(" ", r"\ ")
     return rf"\mathrm{{{plain}}}"

@@ -14,10 +14,11 @@ from patchpop.errors import (
     RateError,
 )
 from patchpop.files.model_file import bundled_models, load, loads, new
-from patchpop.files.result_file import load_result, save_result
+from patchpop.files.result_file import load_result, save_result, save_table
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
-from patchpop.model.parts import Move, Predation, Reaction, Species
+from patchpop.model.parts import Move, Predation, Reaction, Species, Trait
+from patchpop.tables import table
 from patchpop.version import __version__
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "RateError",
     "Reaction",
     "Species",
+    "Trait",
     "__version__",
     "bundled_models",
     "load",
@@ -39,6 +41,8 @@ __all__ = [
     "loads",
     "new",
     "save_result",
+    "save_table",
+    "table",
 ]
 
 _ELSEWHERE = {

@@ -45,6 +45,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def quietly() -> Iterator[None]:
+    """For work on the side, whose warnings would only repeat or mislead."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PatchpopWarning)
+        yield
+
+
+@contextmanager
 def within(place: str) -> Iterator[None]:
     """Put `place`, a file or a key, in front of any input error raised inside."""
     try:

@@ -1,8 +1,10 @@
-"""Reach the packages built on this one, without importing them up front."""
+"""Import on first use."""
 
 import importlib.util
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from patchpop.errors import PatchpopError
 
@@ -17,3 +19,14 @@ def sibling(package: str) -> ModuleType:
             "Rename that, or work from another folder."
         )
     return importlib.import_module(package)
+
+
+def exports(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
+    """A package's `__getattr__`, which loads each name from its module on first use."""
+
+    def load(name: str) -> Any:
+        if name not in modules:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
+
+    return load

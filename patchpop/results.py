@@ -61,14 +61,20 @@ def check_memory(model: Model, needed: float, max_memory: float) -> None:
 def labelled(
     model: Model, times: Array, variables: dict[str, Array], **record: Any
 ) -> "xr.Dataset":
-    """Name the axes of arrays that end in (time, species, patch), and record their origin."""
+    """Name the axes of arrays that end in (time, species or trait, patch), and record their origin."""
     import xarray as xr
 
     versions = {"patchpop": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
+    traits = {"trait": [trait.label for trait in model.traits]} if model.traits else {}
     return xr.Dataset(
-        {name: (DIMENSIONS[-values.ndim :], values) for name, values in variables.items()},
-        coords={"time": times, "species": list(model.species), "patch": list(model.patches)},
+        {name: (_dimensions(name, values), values) for name, values in variables.items()},
+        coords={
+            "time": times,
+            "species": list(model.species),
+            "patch": list(model.patches),
+            **traits,
+        },
         attrs={
             "format": FORMAT,
             "title": model.title,
@@ -79,3 +85,10 @@ def labelled(
             "versions": json.dumps(versions),
         },
     )
+
+
+def _dimensions(name: str, values: Array) -> tuple[str, ...]:
+    if name == "trait_sample":
+        return ("replicate", "time", "trait", "patch", "draw")
+    by = "trait" if name.startswith("trait_") else "species"
+    return ("replicate", "time", by, "patch")[-values.ndim :]

@@ -5,7 +5,7 @@ import sys
 import hypothesis
 import pytest
 
-import ibm.simulation
+import ibm.engines.counts
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -20,7 +20,7 @@ def private_cache(tmp_path_factory):
 def kernel(request, monkeypatch):
     """Run a test on each count kernel."""
     if request.param == "tree":
-        monkeypatch.setattr(ibm.simulation, "_fits_unrolled", lambda model: False)
+        monkeypatch.setattr(ibm.engines.counts, "_fits_unrolled", lambda model: False)
 
 
 @pytest.fixture

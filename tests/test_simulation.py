@@ -166,7 +166,7 @@ def test_generated_code_holds_no_text_and_does_not_grow_with_patches():
     def source(count, name):
         patches = [f"__import__('os') {i}" for i in range(count)]
         moves = [Move(patches[i - 1], patches[i], 1.5 + i) for i in range(count)]
-        return ibm.simulation._program(
+        return ibm.engines.counts.program(
             Model(
                 patches=patches,
                 until=1,

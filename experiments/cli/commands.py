@@ -9,7 +9,7 @@ from typer import Argument, Option
 import experiments
 import patchpop
 from experiments.cli import options as flag
-from experiments.cli.options import checked_targets, chosen_model, given
+from experiments.cli.options import checked_tables, checked_targets, chosen_model, given
 from experiments.cli.printing import deliver, show, tell, write_all
 
 app = typer.Typer(
@@ -55,6 +55,7 @@ def validate(
     budget: Annotated[
         float | None, Option(help="Rough seconds of one core for the simulations. By default 50.")
     ] = None,
+    classes: flag.Classes = None,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -76,6 +77,7 @@ def validate(
     targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")])
     report = experiments.validate(
         chosen,
+        **given(classes=classes),
         **given(against=against, tolerance=tolerance, budget=budget, points=points, seed=seed),
         **given(replicates=replicates, threads=threads, max_steps=max_steps, max_memory=max_memory),
     )
@@ -90,7 +92,7 @@ def validate(
 @app.command()
 def run(
     model: flag.ModelName,
-    method: Annotated[str, Option(help="auto or direct. Both are exact.")] = "auto",
+    method: Annotated[str, Option(help="auto, direct or mesa. All are exact.")] = "auto",
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -101,9 +103,18 @@ def run(
     threads: flag.Threads = None,
     out: flag.Out = None,
     as_json: flag.Json = False,
+    individuals: Annotated[Path | None, flag.table("Those alive at the end")] = None,
+    histories: Annotated[
+        Path | None, flag.table("All who lived: parent, birth, death and cause")
+    ] = None,
+    paths: Annotated[Path | None, flag.table("Every move of a sample")] = None,
+    follow: Annotated[
+        int | None, Option(help="The sample's size in each run. By default 20.")
+    ] = None,
+    traits: flag.Traits = None,
     max_population: Annotated[
         float | None,
-        Option(help="The most individuals in a run. By default 1e8, or 100 times the start."),
+        Option(help="The most individuals in a run. The default depends on the engine."),
     ] = None,
     max_events: Annotated[
         float | None, Option(help="The most events in all runs. By default no limit.")
@@ -112,9 +123,14 @@ def run(
 ) -> None:
     """Simulate individuals exactly."""
     chosen, targets = chosen_model(model, sets, epsilon, size, until), checked_targets(out)
+    tables = checked_tables(
+        chosen, individuals=individuals, histories=histories, paths=paths, traits=traits
+    )
     try:
         result = patchpop.simulate(
             chosen,
+            **{name: True for name in tables if name != "traits"},
+            **given(follow=follow),
             **given(
                 method=method, points=points, replicates=replicates, seed=seed, threads=threads
             ),
@@ -124,15 +140,23 @@ def run(
         if stop.partial is not None:
             kept = stop.partial.sizes["replicate"]
             tell(f"Keeping the {kept} of {replicates or 1} replicates that finished.")
-            deliver(stop.partial, targets, as_json)
+            deliver(stop.partial, targets, tables, as_json)
         raise
-    deliver(result, targets, as_json)
+    deliver(result, targets, tables, as_json)
 
 
 @app.command()
 def solve(
     model: flag.ModelName,
     aggregated: Annotated[bool, Option("--aggregated", help="Solve the reduced model.")] = False,
+    classes: flag.Classes = None,
+    mean_traits: Annotated[
+        bool,
+        Option(
+            "--mean-traits", help="Give everyone the mean traits: a shortcut, in general wrong."
+        ),
+    ] = False,
+    traits: flag.Traits = None,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -145,8 +169,15 @@ def solve(
 ) -> None:
     """Solve the full ODE, or the aggregated one."""
     chosen, targets = chosen_model(model, sets, epsilon, size, until), checked_targets(out)
-    limits = given(points=points, max_steps=max_steps, max_memory=max_memory)
-    deliver(patchpop.solve(chosen, aggregated=aggregated, **limits), targets, as_json)
+    tables = checked_tables(chosen, traits=traits)
+    limits = given(
+        points=points,
+        classes=classes,
+        mean_traits=mean_traits,
+        max_steps=max_steps,
+        max_memory=max_memory,
+    )
+    deliver(patchpop.solve(chosen, aggregated=aggregated, **limits), targets, tables, as_json)
 
 
 @app.command()

@@ -38,6 +38,16 @@ Out = Annotated[
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 MaxMemory = Annotated[float | None, Option(help="The largest result, in gigabytes. By default 2.")]
 MaxSteps = Annotated[int | None, Option(help="The most steps for one ODE. By default 200,000.")]
+Classes = Annotated[
+    int | None, Option(help="Values that stand for each trait dimension in the ODEs.")
+]
+
+
+def table(content: str) -> Any:
+    return Option(metavar="FILE.csv", help=f"{content}, as a table.")
+
+
+Traits = Annotated[Path | None, table("Each trait's mean and spread by time and patch")]
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -61,3 +71,11 @@ def chosen_model(
 
 def checked_targets(paths: list[Path] | None) -> list[Path]:
     return [check_target(path, ENDINGS) for path in paths or ()]
+
+
+def checked_tables(model: patchpop.Model, **paths: Path | None) -> dict[str, Path]:
+    if paths.get("traits") and not model.traits:
+        raise patchpop.InputError(
+            f"{model.source}: --traits needs a model with traits. Leave it out."
+        )
+    return {name: check_target(path, [".csv"]) for name, path in given(**paths).items()}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from experiments import summary
 from experiments.output import save
+from patchpop import save_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,8 +29,13 @@ def write_all(source: "Plottable", targets: list[Path]) -> None:
         tell(f"Wrote {target}")
 
 
-def deliver(result: "xr.Dataset", targets: list[Path], as_json: bool) -> None:
+def deliver(
+    result: "xr.Dataset", targets: list[Path], tables: dict[str, Path], as_json: bool
+) -> None:
     # Files come first, so that a closed pipe loses nothing.
+    for name, target in tables.items():
+        save_table(result, name, target)
+        tell(f"Wrote {target}")
     write_all(result, targets)
     lines = [
         result.attrs["title"],

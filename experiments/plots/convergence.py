@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.transforms import offset_copy
 
 from experiments.plots import style
 from experiments.validation.epsilon_ladder import EXACT
@@ -39,7 +40,7 @@ def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) ->
         if t and t.replicates > 1 and t.gap.value > 0
     ]
     markers = dict(zip(dict.fromkeys(trial.size for trial in trials), "o^v", strict=False))
-    for size, marker in markers.items():
+    for shift, (size, marker) in enumerate(markers.items(), 1):
         epsilon, value, low, high = np.array(
             [(t.epsilon, *t.gap) for t in trials if t.size == size]
         ).T
@@ -48,7 +49,12 @@ def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) ->
             "markerfacecolor": "white",
             "capsize": 3,
         }
-        bars = ax.errorbar(epsilon, value, [value - low, high - value], fmt=marker, **look)
+        # A few points aside, so that marks at one epsilon do not hide each other.
+        aside = offset_copy(ax.transData, ax.get_figure(root=True), x=5 * shift, units="points")
+        ax.update_datalim(np.column_stack([[*epsilon, *epsilon * 1.5], [*value, *high]]))
+        bars = ax.errorbar(
+            epsilon, value, [value - low, high - value], fmt=marker, transform=aside, **look
+        )
         entries.append((bars, f"Individuals, size {size:g}"))
     entries.insert(
         2, (ax.axhline(report.tolerance, color="0.5", linestyle="--", linewidth=1), "Tolerance")
@@ -76,6 +82,8 @@ def plot_size_convergence(report: "Validation", *, ax: Axes | None = None) -> Ax
     )
     fit = _fit(ax, [t.size for t in ladder.fitted], [t.rms for t in ladder.fitted], ladder.order)
     _logarithmic(ax)
+    named = sizes[:: -(-len(sizes) // 7)]
+    ax.set_xticks(named, [f"{size:g}" for size in named])
     style.legend(ax, [(bars, f"Single runs at ε = {trials[0].epsilon:g}"), *fit], columns=1)
     return ax
 

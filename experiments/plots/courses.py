@@ -53,6 +53,15 @@ def plot_totals(source: Plottable, *, species: str | None = None, ax: Axes | Non
                     ode.time, _by_run(ode, name).sum(-1)[0], color=shade, linestyle=dashes
                 )
                 drawn.append((line, label))
+            if source.mean_traits is not None:
+                naive = _by_run(source.mean_traits, name).sum(-1)[0]
+                shade = style.colour(2) if len(names) == 1 else own
+                drawn.append(
+                    (
+                        ax.plot(source.mean_traits.time, naive, "-.", color=shade)[0],
+                        "With mean traits",
+                    )
+                )
         entries = entries or drawn
     if len(names) > 1:
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
@@ -123,23 +132,28 @@ def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[
     if len(totals) == 1:
         method = str(result.attrs.get("method", "ODE"))
         return [(line, "One run" if "counts" in result else method[0].upper() + method[1:])]
-    low, high = np.quantile(totals, [0.025, 0.975], axis=0)
+    tail, label = (0.025, "95% of runs") if len(totals) >= 10 else (0, "All runs")
+    low, high = np.quantile(totals, [tail, 1 - tail], axis=0)
     band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
-    return [(line, f"Mean of {len(totals):,} runs"), (band, "95% of runs")]
+    return [(line, f"Mean of {len(totals):,} runs"), (band, label)]
 
 
 def _shares(result: xr.Dataset, species: str) -> Array:
     pooled = _by_run(result, species).sum(axis=0)
     total = pooled.sum(axis=-1, keepdims=True)
-    return pooled / np.where(total > 0, total, np.nan)
+    # The last few survivors of a large population would swing the shares from 0 to 1.
+    least = 0.002 * total.max() if "counts" in result and total[-1] < 0.002 * total.max() else 0
+    return pooled / np.where(total > least, total, np.nan)
 
 
 def _share_map(ax: Axes | None, times: Array, shares: Array, patches: list[str], name: str) -> Axes:
     ax = style.prepared(ax, "Time", "Patch")
+    # A start in one patch must not set the scale for all that follows.
+    top = np.quantile(np.nan_to_num(shares), 0.98) or 1
     mesh = ax.pcolormesh(
-        times, range(len(patches)), shares.T, cmap="cividis", vmin=0, rasterized=True
+        times, range(len(patches)), shares.T, cmap="cividis", vmin=0, vmax=top, rasterized=True
     )
-    ax.figure.colorbar(mesh, ax=ax, label=style.plain(f"Share of {name}"))
+    ax.figure.colorbar(mesh, ax=ax, extend="max", label=style.plain(f"Share of {name}"))
     named = range(0, len(patches), -(-len(patches) // 12))
     ax.set_yticks(named, [style.plain(patches[row]) for row in named])
     ax.set_xlim(times[0], times[-1])
@@ -151,5 +165,7 @@ def _share_scatter(ax: Axes | None, predicted: Array, simulated: Array, name: st
     ax = style.prepared(ax, f"Predicted share of {name}", f"Share of {name} at the end")
     equal = ax.axline((0, 0), slope=1, color=style.REDUCED, linestyle=(0, (1, 1.2)))
     (points,) = ax.plot(predicted, simulated, "o", color=style.INDIVIDUALS, markersize=4, alpha=0.7)
+    top = 1.3 * np.nan_to_num([predicted, simulated]).max() or 1
+    ax.set(xlim=(0, top), ylim=(0, top))
     style.legend(ax, [(points, "One patch"), (equal, "As predicted")])
     return ax

@@ -21,7 +21,9 @@ from experiments.plots.courses import (
     plot_totals,
     species_in,
 )
+from experiments.plots.individuals import plot_paths, plot_traits
 from patchpop.files.atomic import replacing
+from patchpop.files.model_file import loads
 from patchpop.files.result_file import load_result
 
 _MOST_SPECIES = 12
@@ -41,7 +43,10 @@ def plot(
         from experiments.output import save
 
         save(source, out)
-    title = str(main_result(source).attrs.get("title", ""))
+    facts = main_result(source).attrs
+    title = str(facts.get("title", ""))
+    if "epsilon" in facts:
+        title += f" (ε = {facts['epsilon']:g}, size {facts['size']:g})"
     return figure_of(panels(source), title)
 
 
@@ -60,6 +65,9 @@ def panels(source: Plottable) -> list[Panel]:
             )
     if rest := names[_MOST_SPECIES:]:
         chosen.append(Panel(partial(plot_totals, result.sel(species=rest)), "The other species."))
+    chosen += _trait_panels(source)
+    if "paths" in result:
+        chosen.append(Panel(partial(plot_paths, result), "Where a sample of individuals lived."))
     if not isinstance(source, xr.Dataset):
         return [
             *chosen,
@@ -79,13 +87,39 @@ def panels(source: Plottable) -> list[Panel]:
     return chosen
 
 
+def _trait_panels(source: Plottable) -> list[Panel]:
+    """A per-patch trait gets a panel for each patch, if those are few."""
+    result, chosen = main_result(source), []
+    traits = loads(result.attrs["model"]).traits if "trait_mean" in result else ()
+    for trait in traits[:_MOST_SPECIES]:
+        apart = trait.per_patch and len(trait.draw) <= 4
+        for patch in [str(result.patch.values[p]) for p in trait.draw] if apart else [None]:
+            caption = f"The trait {trait.name} of the living {trait.owner}" + (
+                f" in {patch}." if patch else "."
+            )
+            chosen.append(
+                Panel(partial(plot_traits, source, trait=trait.label, patch=patch), caption)
+            )
+    return chosen
+
+
 def figure_of(chosen: list[Panel], title: str = "") -> Figure:
     """A figure apart from pyplot, so that it needs no screen and is freed when dropped."""
     columns = len(chosen) if len(chosen) <= 3 else 2
     rows = -(-len(chosen) // columns)
     figure = Figure(figsize=(style.PANEL[0] * columns, style.PANEL[1] * rows), layout="constrained")
     for number, panel in enumerate(chosen, 1):
-        panel.draw(ax=figure.add_subplot(rows, columns, number))
+        ax = panel.draw(ax=figure.add_subplot(rows, columns, number))
+        if 1 < len(chosen) <= 26:
+            ax.annotate(
+                chr(96 + number),
+                (0, 1),
+                (-42, 10),
+                "axes fraction",
+                "offset points",
+                weight="bold",
+                size=13,
+            )
     if title:
         figure.suptitle(style.plain(textwrap.fill(title, 45 * columns)))
     return figure

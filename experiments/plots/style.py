@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import StrMethodFormatter
 
 # Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -13,6 +16,11 @@ PANEL = (5.0, 3.5)
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def graded(count: int) -> list[Any]:
+    """For more things than the palette has colours."""
+    return list(colormaps["viridis"](np.linspace(0, 1, count)))
 
 
 def plain(text: object) -> str:
@@ -26,6 +34,8 @@ def prepared(ax: Axes | None, x: str, y: str) -> Axes:
 
         ax = pyplot.figure(figsize=PANEL, layout="constrained").add_subplot()
     ax.set(xlabel=plain(x), ylabel=plain(y))
+    # A common factor above the axis would run into the legend.
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:.7g}"))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 

@@ -1,48 +1,46 @@
 """The ODE solutions that a validation compares with, all from whole individuals and on one grid."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-import meanfield
-from meanfield.solution import expected_events
+from meanfield.classes import Resolution
+from meanfield.solution import Solved, Task
 from patchpop.arrays import Array
-from patchpop.errors import InputError, PatchpopWarning, listed
+from patchpop.errors import InputError, listed, quietly
 from patchpop.expressions.parser import parse
 from patchpop.expressions.tree import Name, walk
 from patchpop.model.core import Model
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Rungs round their starts on purpose, and a reduced model may well have a net rate."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PatchpopWarning)
-        yield
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
     solution: xr.Dataset
     totals: Array  # [time, species]
+    solved: Solved
 
 
 class Curves:
     """Solves on demand and remembers. `reference` is the reduced model under test."""
 
-    def __init__(self, model: Model, against: Model | None, max_steps: int) -> None:
+    def __init__(
+        self, model: Model, against: Model | None, resolution: Resolution, max_steps: int
+    ) -> None:
         self.model = _starting_at(model, model.initial_counts() / model.size)
+        starts = zip(model.species, model.initial, self.model.initial, strict=True)
+        self.lost = [name for name, asked, kept in starts if asked.any() and not kept.any()]
         self.against = _checked(against, model) if against else None
         self.max_steps, self.steps = max_steps, 0
+        self._resolution = resolution
         self._solved: dict[Any, Curve] = {}
         self._uses_size = mentions(model, "size")
         early = np.geomspace(1e-6, 0.02, 200)
         self.times = np.union1d(np.linspace(0, 1, 4001), early) * model.until
+        # The only solution that may warn: a negative rate here will stop the individuals.
+        self._solve(self._full_key(self.model), self.model, False, nullcontext)
         self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
         own, full = (
             curve.totals.max(axis=0)
@@ -59,7 +57,7 @@ class Curves:
         return model if np.allclose(start, model.initial, 1e-12, 0) else _starting_at(model, start)
 
     def full(self, model: Model) -> Curve:
-        return self._solve(("full", model.epsilon, self._uses_size and model.size), model, False)
+        return self._solve(self._full_key(model), model, False)
 
     def limit(self, model: Model) -> Curve:
         """The derived aggregated model, as at the user's settings, from `model`'s start."""
@@ -77,18 +75,33 @@ class Curves:
     def distance(self, one: Curve, other: Curve) -> float:
         return float((np.abs(one.totals - other.totals) / self.peak).max())
 
-    def events(self, model: Model) -> tuple[float, float]:
-        return expected_events(model, self.full(model).solution)
+    def mean_traits(self) -> xr.Dataset:
+        """The aggregated model if everyone had the mean of the draws."""
+        with quietly():
+            return self._task(self.model, True).solve(Resolution(mean_only=True)).result
 
-    def _solve(self, label: Any, model: Model, aggregated: bool) -> Curve:
+    def class_error(self) -> float:
+        if not self.model.traits:
+            return 0.0
+        limit = self.limit(self.model)
+        return self._task(self.model, True).class_error(
+            replace(limit.solved, result=limit.solution)
+        )
+
+    def _full_key(self, model: Model) -> Any:
+        return "full", model.epsilon, self._uses_size and model.size
+
+    def _task(self, model: Model, aggregated: bool) -> Task:
+        return Task(model, aggregated, self.times, self.max_steps)
+
+    def _solve(self, label: Any, model: Model, aggregated: bool, manner: Any = quietly) -> Curve:
         key = (label, model.initial.tobytes())
         if key not in self._solved:
-            with quietly():
-                solution = meanfield.solve(
-                    model, aggregated=aggregated, times=self.times, max_steps=self.max_steps
-                )
-            self.steps += solution.attrs["steps"]
-            self._solved[key] = _curve(solution.sel(species=list(self.model.species)))
+            with manner():
+                solved = self._task(model, aggregated).solve(self._resolution)
+            self._resolution = solved.resolution  # a grid that had to widen stays wide
+            self.steps += solved.result.attrs["steps"]
+            self._solved[key] = _curve(solved.result.sel(species=list(self.model.species)), solved)
         return self._solved[key]
 
     def _coarsen(self, curves: list[Curve]) -> None:
@@ -100,7 +113,9 @@ class Curves:
         even = np.searchsorted(self.times, np.linspace(0, 1, 4001)[::20] * self.model.until)
         kept = np.union1d(even, np.searchsorted(travelled, marks))
         self.times = self.times[kept]
-        self._solved = {key: _curve(c.solution.isel(time=kept)) for key, c in self._solved.items()}
+        self._solved = {
+            key: _curve(c.solution.isel(time=kept), c.solved) for key, c in self._solved.items()
+        }
 
 
 def mentions(model: Model, name: str) -> bool:
@@ -121,8 +136,8 @@ def mentions(model: Model, name: str) -> bool:
     )
 
 
-def _curve(solution: xr.Dataset) -> Curve:
-    return Curve(solution, solution.density.values.sum(axis=-1))
+def _curve(solution: xr.Dataset, solved: Solved) -> Curve:
+    return Curve(solution, solution.density.values.sum(axis=-1), solved)
 
 
 def _starting_at(model: Model, density: Array) -> Model:

@@ -106,7 +106,7 @@ def _rung(curves: Curves, epsilon: float) -> Rung:
     gap, to_limit = (
         curves.distance(full, other) for other in (curves.reference(model), curves.limit(model))
     )
-    return Rung(epsilon, gap, to_limit, *curves.events(model))
+    return Rung(epsilon, gap, to_limit, full.solved.moves, full.solved.other_events)
 
 
 def _stopped_changing(curves: Curves, rungs: list[Rung], individuals: float) -> bool:

@@ -36,11 +36,13 @@ class Validation:
     died_out: dict[str, float]
     cycles: dict[str, Cycles]
     notes: list[str]
+    lost_at_start: list[str]  # species whose start rounds to no individuals
     # The three levels at the user's settings. `runs` is None if they cost too much.
     runs: xr.Dataset | None
     full: xr.Dataset
     aggregated: xr.Dataset
     limit: xr.Dataset  # the derived aggregated model, also when `aggregated` is the user's own
+    mean_traits: xr.Dataset | None  # the aggregated model with mean traits, if there are traits
     # The evidence. `trial` measures `runs`; `joint_trials` change both epsilon and size.
     trial: Trial | None
     joint_trials: list[Trial]
@@ -62,7 +64,8 @@ class Validation:
     @property
     def within_tolerance(self) -> bool:
         """Whether the gap at the user's settings is shown to be inside the tolerance."""
-        return self.trial is not None and self.trial.shows_within(self.tolerance)
+        shown = self.trial is not None and self.trial.shows_within(self.tolerance)
+        return shown and not self.lost_at_start
 
     @property
     def epsilon_order(self) -> float | None:

@@ -12,8 +12,9 @@ from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.report import Validation
 from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import judge
+from experiments.validation.wording import percent
 from ibm.simulation import chosen_seed
-from meanfield.solution import DEFAULT_MAX_STEPS
+from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
 from patchpop import checks, results
 from patchpop.arrays import Array
 from patchpop.errors import InputError
@@ -33,6 +34,7 @@ def validate(
     seed: int | None = None,
     points: int | None = None,
     threads: int | None = None,
+    classes: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
@@ -55,8 +57,9 @@ def validate(
         None if points is None else results.output_times(model, points, None, 0, max_memory)
     )
     aggregation = meanfield.aggregate(model)
-    curves = Curves(model, reduced, max_steps)
-    step_seconds = 1e-4 + 1e-9 * model.initial.size**2
+    curves = Curves(model, reduced, resolution_of(classes), checks.whole("max_steps", max_steps, 1))
+    class_error = curves.class_error()
+    step_seconds = 1e-3 if model.traits else 1e-4 + 1e-9 * model.initial.size**2
     epsilons = epsilon_ladder.climb(curves, tolerance, max(10.0, budget / 4) / step_seconds)
 
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
@@ -73,7 +76,9 @@ def validate(
     within = thresholds.find(
         simulator, epsilons, sizes, [t for t in (far.trial, trial) if t], tolerance
     )
-    verdict = judge(model, simulator, epsilons, sizes, far, tolerance)
+    within = thresholds.Thresholds(trial=within.trial) if curves.lost else within
+    mean_traits = curves.mean_traits() if model.traits else None
+    verdict = judge(class_error, simulator, epsilons, sizes, far, tolerance)
     return Validation(
         model=model,
         aggregation=aggregation,
@@ -87,11 +92,17 @@ def validate(
         size_within=within.size,
         died_out={} if runs is None else _died_out(runs),
         cycles=_cycles(curves, runs),
-        notes=[*_notes(model, reduced), *simulator.notes],
+        notes=[
+            *_notes(model, reduced),
+            *_trait_notes(curves, mean_traits, class_error),
+            *simulator.notes[:1],
+        ],
         runs=runs if all_runs is None or kept_times is None else all_runs.sel(time=kept_times),
         full=curves.full(curves.model).solution,
         aggregated=curves.reference(curves.model).solution,
         limit=curves.limit(curves.model).solution,
+        mean_traits=mean_traits,
+        lost_at_start=curves.lost,
         trial=trial,
         joint_trials=[t for t in (within.trial, far.trial) if t],
         epsilon_ladder=epsilons,
@@ -113,6 +124,8 @@ def _own_runs(
     if kept_times is not None:
         times = np.union1d(times, kept_times)
     runs = simulator.simulate(rung, size, count, simulator.seed, times)
+    if runs is None and count > USUAL_RUNS and not replicates:
+        runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times)
     if replicates:  # runs asked for by number leave the ladders their part
         simulator.spent = min(simulator.spent, 0.2 * simulator.budget)
     return runs
@@ -143,6 +156,18 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
     ]
     if reduced:
         notes.append(
-            f"{reduced.source} is tested in place of the derived model, from the same starting totals."
+            f"{reduced.source} is tested in place of the derived model, from the same starting totals. "
+            "It keeps its own parameters, whatever --set says."
         )
     return notes
+
+
+def _trait_notes(curves: Curves, mean_traits: xr.Dataset | None, class_error: float) -> list[str]:
+    if mean_traits is None:
+        return []
+    limit = curves.limit(curves.model)
+    error = (np.abs(mean_traits.density.values.sum(axis=-1) - limit.totals) / curves.peak).max()
+    return [
+        f"The ODEs carry the traits in {limit.solution.attrs['classes']} classes; fewer change the "
+        f"totals by {percent(class_error)}. Mean traits in their place would be off by {percent(error)}."
+    ]

@@ -1,12 +1,11 @@
 """The epsilon and the size from which the gap stays within the tolerance."""
 
-import itertools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from experiments.validation.epsilon_ladder import EpsilonLadder
 from experiments.validation.size_ladder import SizeLadder, sizes
-from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
+from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 
 
 class Threshold(NamedTuple):
@@ -36,7 +35,7 @@ def find(
     if not fast_enough or ladder.levels_off:
         return Thresholds()
     rung, room = fast_enough[-1], tolerance - max(rung.gap for rung in fast_enough)
-    size = _large_enough(simulator, ladder, room)
+    size = _large_enough(simulator, ladder, others, room)
     epsilon, trial = rung.epsilon, None
     if size is not None:
         replicates = simulator.affordable(
@@ -57,10 +56,14 @@ def find(
     )
 
 
-def _large_enough(simulator: Simulator, ladder: SizeLadder, room: float) -> float | None:
-    passing = list(itertools.takewhile(lambda t: t.offset.high <= room, reversed(ladder.trials)))
-    if passing:
-        return passing[-1].size
+def _large_enough(
+    simulator: Simulator, ladder: SizeLadder, others: list[Trial], room: float
+) -> float | None:
+    """The least size shown to leave room, above any that is shown not to."""
+    trials = [t for t in (*ladder.trials, *others) if t.replicates >= FEWEST_RUNS]
+    too_small = max((t.size for t in trials if t.offset.low > room), default=0.0)
+    if passing := [t.size for t in trials if t.offset.high <= room and t.size > too_small]:
+        return min(passing)
     if not ladder.shrinks:
         return None
     # The offset falls as 1/size. Each top rung bounds its constant; take the tightest bound.

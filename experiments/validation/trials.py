@@ -8,18 +8,20 @@ import numpy as np
 import xarray as xr
 
 import ibm
-from experiments.validation.curves import Curves, quietly
+from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, band_margin, largest_distance
+from ibm.job import bytes_per_time
 from ibm.simulation import seconds_per_event
 from patchpop.arrays import Array
-from patchpop.errors import EventLimitError
+from patchpop.errors import EventLimitError, quietly
 from patchpop.model.core import MAX_COUNT, Model
 
 # Fewer runs than this say too little about their own spread to support any claim.
 FEWEST_RUNS = 10
 USUAL_RUNS = 16
 _BYTES_PER_ENSEMBLE = 6e7
+_TRAIT_SAMPLE = 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,14 @@ class Simulator:
     _ensembles: int = 0
 
     def __post_init__(self) -> None:
+        self._most_individuals = 5e6 if self.curves.model.traits else MAX_COUNT
         self._per_event = seconds_per_event(self.curves.model)
+        # Each output time looks at the traits of everyone alive.
+        alive = self.curves.full(self.curves.model).totals.sum()
+        self._per_size = 3e-9 * alive * len(self.curves.model.traits)
+        self._bytes_per_run = len(self.curves.times) * bytes_per_time(
+            self.curves.model, _TRAIT_SAMPLE
+        )
         self._outputs = len(self.curves.times) * self.curves.model.initial.size
 
     @property
@@ -80,14 +89,17 @@ class Simulator:
 
     def cost(self, rung: Rung, size: float) -> float:
         """Of one run."""
-        if self.curves.model.initial.max() * size > MAX_COUNT:
+        if self.curves.peak.sum() * size > self._most_individuals:
             return math.inf
         return (
-            (rung.moves + rung.other_events) * size * self._per_event + 5e-8 * self._outputs + 2e-5
+            (rung.moves + rung.other_events) * size * self._per_event
+            + size * self._per_size
+            + 5e-8 * self._outputs
+            + 2e-5
         )
 
     def affordable(self, rung: Rung, size: float, seconds: float, most: int) -> int:
-        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / (16 * self._outputs))
+        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / self._bytes_per_run)
         return int(max(0, min(seconds / self.cost(rung, size), fitting, most, self.most_runs)))
 
     def trial(self, rung: Rung, size: float, replicates: int) -> Trial | None:
@@ -104,8 +116,12 @@ class Simulator:
     ) -> xr.Dataset | None:
         planned = replicates * self.cost(rung, size)
         # Individuals can outrun the ODE, as when predators die out and free their prey.
-        allowed = 2 * planned + 0.05 * self.budget
-        limits: dict[str, Any] = {"max_events": allowed / self._per_event, "max_population": 9e15}
+        allowed = 2 * planned + max(0.05 * self.budget, 0.2 * self.left)
+        limits: dict[str, Any] = {
+            "max_events": allowed / self._per_event,
+            "max_population": 20 * self._most_individuals,
+            "trait_sample": _TRAIT_SAMPLE,
+        }
         model = self.curves.at(rung.epsilon, size)
         try:
             with quietly():
@@ -116,7 +132,8 @@ class Simulator:
             self.spent += allowed
             self.notes.append(
                 f"The runs at epsilon {rung.epsilon:g} and size {size:g} were abandoned: they took "
-                "far more events than the ODE predicts. Some may explode; try `patchpop run`."
+                "far more events than the ODE predicts, as when some escape to a larger population. "
+                "Raise --budget, or look at them with `patchpop run`."
             )
             return None
         self.spent += max(planned, runs.attrs["events"] * self._per_event)

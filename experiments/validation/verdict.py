@@ -3,13 +3,15 @@
 import math
 from typing import NamedTuple
 
+from experiments.validation import size_ladder
 from experiments.validation.corner import Corner
 from experiments.validation.epsilon_ladder import EpsilonLadder
 from experiments.validation.size_ladder import SizeLadder
-from experiments.validation.trials import FEWEST_RUNS, Simulator, Trial
+from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
 from patchpop.errors import listed
-from patchpop.model.core import Model
+
+_HOPELESS_SECONDS = 1e7
 
 
 class Verdict(NamedTuple):
@@ -18,21 +20,29 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    model: Model,
+    class_error: float,
     simulator: Simulator,
     epsilons: EpsilonLadder,
     sizes: SizeLadder,
     corner: Corner,
     tolerance: float,
 ) -> Verdict:
-    rounded = simulator.curves.model.initial
-    lost = [
-        n
-        for n, a, b in zip(model.species, model.initial, rounded, strict=True)
-        if a.any() and not b.any()
-    ]
-    if lost:
+    if lost := simulator.curves.lost:
         return Verdict(None, f"The start of {listed(lost)} rounds to no individuals. Raise --size.")
+    if not simulator.curves.full(simulator.curves.model).totals.any():
+        return Verdict(None, "Nobody is ever there. Give a species an `initial` density.")
+    floor = (
+        epsilons.floor
+        if epsilons.levels_off
+        else sizes.trials[-1].offset.value
+        if sizes.levels_off
+        else math.inf
+    )
+    if floor < 5 * class_error:
+        return Verdict(
+            None,
+            f"The gap levels off at {percent(floor)}, as too few classes can cause. Raise --classes.",
+        )
     if epsilons.levels_off:
         return Verdict(
             False,
@@ -51,18 +61,34 @@ def judge(
             f"The ensembles are too thin to tell. Raise --replicates to {FEWEST_RUNS} or more.",
         )
     if doubt := _doubt(epsilons, sizes, corner.trial, tolerance):
-        # The corner gets about a third of the budget.
-        enough = max(3 * simulator.budget, 3 * (corner.seconds_needed or 0))
-        rounded_up = float(f"{enough * 1.05:.2g}") if math.isfinite(enough) else enough
-        return Verdict(
-            None, f"{doubt} Raise --budget to about {rounded_up:.15g}, or lower --until."
-        )
+        return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, corner)}")
     assert corner.trial is not None
     return Verdict(
         True,
         f"The gap shrinks along both ladders, and individuals {at_settings(corner.trial)} have a "
         f"gap of at most {percent(corner.trial.gap.high)}.",
     )
+
+
+def _remedy(
+    simulator: Simulator, epsilons: EpsilonLadder, sizes: SizeLadder, corner: Corner
+) -> str:
+    spreads = [trial.spread for trial in sizes.trials[-3:]]
+    if len(spreads) == 3 and spreads[-1] > max(0.2, 0.8 * spreads[0]):
+        return (
+            "Runs scatter as widely at each size: they may split between outcomes, or drift out of "
+            "phase. Change the start, lower --until, or raise --budget."
+        )
+    # The corner and the size ladder each get about a third of the budget.
+    least_size = next(size_ladder.sizes(simulator.curves.model))
+    ladder = 15 * USUAL_RUNS * simulator.cost(epsilons.rungs[-1], least_size)
+    enough = 3 * max(simulator.budget, corner.seconds_needed or 0, ladder)
+    if enough > _HOPELESS_SECONDS:
+        largest = simulator.curves.peak.sum() * simulator.curves.model.size
+        return (
+            f"No practical budget is enough, with up to {largest:.2g} individuals. Lower --until."
+        )
+    return f"Raise --budget to about {float(f'{enough * 1.05:.2g}'):.15g}, or lower --until."
 
 
 def _doubt(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.estimates import Estimate
 from experiments.validation.trials import FEWEST_RUNS, Trial
+from patchpop.errors import listed
 
 if TYPE_CHECKING:
     from experiments.validation.report import Validation
@@ -45,7 +46,11 @@ def _gap(report: "Validation") -> str:
             f"Not measured: individuals at epsilon {report.model.epsilon:g} and size "
             f"{report.model.size:g} do not fit in the budget. Raise --budget, or give --replicates. {odes}"
         )
-    if trial.replicates < FEWEST_RUNS:
+    if report.lost_at_start:
+        standing = (
+            f"That leaves out {listed(report.lost_at_start)}, and so says nothing of the model."
+        )
+    elif trial.replicates < FEWEST_RUNS:
         standing = f"Too few runs to compare with {tolerance}."
     elif trial.gap.low > report.tolerance:
         standing = f"That is outside {tolerance}."
@@ -87,6 +92,8 @@ def _size_order(report: "Validation") -> str:
 
 def _thresholds(report: "Validation") -> str:
     epsilon, size = report.epsilon_within, report.size_within
+    if report.lost_at_start:
+        return "Not judged."
     if epsilon is None:
         return (
             "At no epsilon and size."
@@ -102,8 +109,12 @@ def _thresholds(report: "Validation") -> str:
         text = "At any epsilon"
     if size is None:
         return f"{text}, at a size that was not found."
-    lowest = ", the smallest tried" if size.value == report.size_ladder.trials[0].size else ""
-    return f"{text} and from size {size.value:g} up ({marks[size.simulated]}{lowest})."
+    ruled_out = any(
+        t.size < size.value < 4 * t.size and t.gap.low > report.tolerance
+        for t in report.size_ladder.trials
+    )
+    smaller = "" if ruled_out else "; a smaller size may do too"
+    return f"{text} and from size {size.value:g} up ({marks[size.simulated]}{smaller})."
 
 
 def _died_out(report: "Validation") -> str:

@@ -8,7 +8,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import COMPARISONS, NUMPY_NAMES, Apply, Density, Node, Number, Slot
+from patchpop.expressions.tree import (
+    COMPARISONS,
+    NUMPY_NAMES,
+    Apply,
+    Density,
+    Node,
+    Number,
+    Slot,
+    TraitValue,
+    Where,
+)
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -28,12 +38,12 @@ class Site(Protocol):
     def number(self, index: int) -> str: ...
 
 
-def program_source(kernel: str, functions: Iterable[list[str]]) -> str:
-    """Join a kernel, generated functions (a signature, then its lines) and the entry point."""
+def program_source(functions: Iterable[list[str]], *kernel_files: str) -> str:
+    """Join the kernel's files and generated functions, each a signature and then its lines."""
     folder = resources.files("ibm.kernels")
+    texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in kernel_files]
     generated = [f"@helper\ndef {head}:\n" + "\n".join(indented(body)) for head, *body in functions]
-    texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in (kernel, "replicates")]
-    return "\n\n".join([texts[0], *generated, texts[1]])
+    return "\n\n".join([*texts, *generated])
 
 
 def indented(lines: Iterable[str]) -> list[str]:
@@ -74,12 +84,12 @@ class EventRate:
             term = (
                 site.count(factor)
                 if isinstance(factor, Density)
-                else _write(factor, site, 1, lines)
+                else write_value(factor, site, 1, lines)
             )
             text += f" {'/' if divides else '*'} {term}"
-        value = _assign(text, lines)
+        value = assign(text, lines)
         needs = [f"({site.count(Density(s))} >= {n:d})" for s, n in self._unmet_needs()]
-        return _assign(f"{value} if {' & '.join(needs)} else 0.0", lines) if needs else value
+        return assign(f"{value} if {' & '.join(needs)} else 0.0", lines) if needs else value
 
     def _unmet_needs(self) -> list[tuple[int, int]]:
         """The needs to test. A plain product of counts is 0 without them, and faster untested."""
@@ -93,7 +103,7 @@ class EventRate:
 
     def write_brood(self, brood: Formula, site: Site) -> list[str]:
         lines: list[str] = []
-        value = _write(brood.tree, site, 1 + len(self.process.rate.values), lines)
+        value = write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
         return [*lines, f"return {value}"]
 
 
@@ -106,25 +116,37 @@ def _factors(node: Node, divides: bool) -> Iterator[tuple[Node, bool]]:
             yield node, divides
 
 
-def _write(node: Node, site: Site, first_slot: int, lines: list[str]) -> str:
+def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> str:
     match node:
         case Slot(index):
             return site.number(first_slot + index)
+        case TraitValue():
+            return f"traits[{trait_column(node)}]"
         case Density():
-            return _assign(f"{site.count(node)} / size", lines)
+            return assign(f"{site.count(node)} / size", lines)
         case Apply("^", (base, Number(power))):
-            return _assign(" * ".join([_write(base, site, first_slot, lines)] * int(power)), lines)
+            return assign(
+                " * ".join([write_value(base, site, first_slot, lines)] * int(power)), lines
+            )
     assert isinstance(node, Apply)
-    args = [_write(arg, site, first_slot, lines) for arg in node.args]
+    args = [write_value(arg, site, first_slot, lines) for arg in node.args]
     if node.operation == "if":
-        return _assign(f"{args[1]} if {args[0]} else {args[2]}", lines)
+        return assign(f"{args[1]} if {args[0]} else {args[2]}", lines)
     if node.operation in ("+", "-", "*", "/"):
-        return _assign(f" {node.operation} ".join(args), lines)
+        return assign(f" {node.operation} ".join(args), lines)
     call = f"np.{NUMPY_NAMES[node.operation]}({', '.join(args)})"
-    return _assign(f"1.0 * {call}" if node.operation in COMPARISONS else call, lines)
+    return assign(f"1.0 * {call}" if node.operation in COMPARISONS else call, lines)
 
 
-def _assign(text: str, lines: list[str]) -> str:
+def trait_column(node: TraitValue) -> str:
+    return f"{node.column} + {patch_at(node.where)}" if node.per_patch else str(node.column)
+
+
+def patch_at(where: Where) -> str:
+    return str(where) if isinstance(where, int) else "dest" if where == "dest" else "patch"
+
+
+def assign(text: str, lines: list[str]) -> str:
     name = f"v{len(lines)}"
     lines.append(f"{name} = {text}")
     return name

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ibm.codegen.source import EventRate, Program, indented, program_source
+from ibm.codegen.source import EventRate, Program, indented, patch_at, program_source
+from ibm.kernels.sum_tree import empty_tree
 from ibm.kernels.tree import Tables
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Density, densities
@@ -10,7 +11,7 @@ from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
 _PREAMBLE = [
-    "process, offset = tables.process[channel], tables.offset[channel]",
+    "process, offset, dest = tables.process[channel], tables.offset[channel], tables.dest[channel]",
     "patches, size = len(tables.first) - 1, tables.size",
 ]
 
@@ -20,9 +21,7 @@ class _AnyChannel:
         if node.where == "total":
             text, actor = f"tables.totals[{node.species}]", "1.0"
         else:
-            patch = {"here": "patch", "dest": "tables.dest[channel]"}.get(
-                str(node.where), node.where
-            )
+            patch = patch_at(node.where)
             text, actor = f"counts[{node.species} * patches + {patch}]", f"({patch} == patch)"
         return f"({text} - {actor})" if node.without_actor else text
 
@@ -38,7 +37,7 @@ def program(model: Model) -> Program:
         scratch = {name: getattr(tables, name).copy() for name in ("totals", "running", "sums")}
         return tables._replace(**scratch)
 
-    return Program(program_source("tree", _functions(rates)), with_own_scratch)
+    return Program(program_source(_functions(rates), "tree", "replicates"), with_own_scratch)
 
 
 def _functions(rates: list[EventRate]) -> list[list[str]]:
@@ -60,20 +59,20 @@ def _functions(rates: list[EventRate]) -> list[list[str]]:
 def _tables(model: Model, rates: list[EventRate]) -> Tables:
     processes, patches = model.processes, len(model.patches)
     sites = [len(process.patch) for process in processes]
-    patch = _joined([process.patch for process in processes])
+    patch = joined([process.patch for process in processes])
     order = np.argsort(patch, kind="stable")
     widths = np.repeat(np.array([len(rate.numbers) for rate in rates], dtype=np.int64), sites)
     changes = np.zeros((len(processes), len(model.species)))
     for row, process in zip(changes, processes, strict=True):
         row[list(process.changes)] = list(process.changes.values())
-    watched, watchers = _watching(model)
+    watched, watchers = watching(model)
     summed = {d.species for p in processes for d in densities(p.rate.tree) if d.where == "total"}
     return Tables(
         size=model.size,
         numbers=np.concatenate([np.empty(0), *(rate.numbers.T.ravel() for rate in rates)]),
         first=np.searchsorted(patch[order], np.arange(patches + 1)),
         process=np.repeat(np.arange(len(processes)), sites)[order],
-        dest=_joined([process.dest for process in processes])[order],
+        dest=joined([process.dest for process in processes])[order],
         offset=(np.cumsum(widths) - widths)[order],
         changes=changes,
         mover=np.array([p.actor if p.kind == "move" else -1 for p in processes], dtype=np.int64),
@@ -83,11 +82,11 @@ def _tables(model: Model, rates: list[EventRate]) -> Tables:
         stirs_all=np.array([bool(summed & _totals_changed(p)) for p in processes], dtype=bool),
         totals=np.zeros(len(model.species)),
         running=np.zeros(len(patch)),
-        sums=np.zeros(2 << (patches - 1).bit_length()),
+        sums=empty_tree(patches),
     )
 
 
-def _joined(indices: list[Array]) -> Array:
+def joined(indices: list[Array]) -> Array:
     return np.concatenate([np.empty(0, dtype=np.int64), *indices])
 
 
@@ -97,7 +96,7 @@ def _totals_changed(process: Process) -> set[int | None]:
     return {*process.changes, process.actor if process.brood else None}
 
 
-def _watching(model: Model) -> tuple[Array, Array]:
+def watching(model: Model) -> tuple[Array, Array]:
     """Sorted pairs of a patch and a patch whose rates read it."""
     patches = len(model.patches)
     pairs = [np.arange(patches) * (patches + 1)]
@@ -105,11 +104,11 @@ def _watching(model: Model) -> tuple[Array, Array]:
         for where in {node.where for node in densities(process.rate.tree)} - {"here", "total"}:
             watched = where if isinstance(where, int) else process.dest
             pairs.append(watched * patches + process.patch)
-    return np.divmod(np.unique(_joined(pairs)), patches)
+    return np.divmod(np.unique(joined(pairs)), patches)
 
 
 def patches_per_event(model: Model) -> float:
     """About how many patches have their rates recomputed after an event."""
     if any(d.where == "total" for p in model.processes for d in densities(p.rate.tree)):
         return len(model.patches)
-    return len(_watching(model)[0]) / len(model.patches)
+    return len(watching(model)[0]) / len(model.patches)

@@ -57,7 +57,7 @@ def program(model: Model) -> Program:
         breeds=newborn.any(axis=(1, 2)),
     )
     functions = [*_state_functions(model.initial.size), *_rate_functions(channels)]
-    return Program(program_source("unrolled", functions), lambda: tables)
+    return Program(program_source(functions, "unrolled", "replicates"), lambda: tables)
 
 
 def _state_functions(cells: int) -> list[list[str]]:

@@ -10,9 +10,10 @@ from patchpop.arrays import Array
 # reference counts (_nrt), which would otherwise cost an atomic operation per array passed.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 helper = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+routine = njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # too large to inline
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
-FINISHED, PAUSED, BAD_RATE, TOO_MANY = range(4)
+FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS = range(6)
 
 
 class Block(NamedTuple):

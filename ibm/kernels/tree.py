@@ -6,6 +6,7 @@ import numpy as np
 
 from ibm.kernels.common import BAD_RATE, FINISHED, PAUSED, TOO_MANY, Block, helper, record
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
+from ibm.kernels.sum_tree import choose_leaf, set_leaf
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
@@ -31,49 +32,32 @@ class Tables(NamedTuple):
     # Scratch, rebuilt on each call:
     totals: Array  # [species]
     running: Array  # [channel]: running sums of the rates within each patch
-    sums: Array  # the tree: node i has children 2i and 2i + 1, and the patches are its leaves
+    sums: Array  # the sum tree, with patches for leaves
 
 
 @helper
-def refresh_leaf(tables: Tables, counts: Array, patch: int) -> int:
+def patch_rate(tables: Tables, counts: Array, patch: int) -> float:
     total = 0.0
     for channel in range(tables.first[patch], tables.first[patch + 1]):
         rate = rate_at(tables, counts, channel, patch)
         total += rate if rate >= 0 else np.nan  # NaN reaches the root, where it is seen
         tables.running[channel] = total
-    leaf = len(tables.sums) // 2 + patch
-    tables.sums[leaf] = total
-    return leaf
+    return total
 
 
 @helper
 def refresh_around(tables: Tables, counts: Array, patch: int) -> None:
     for at in range(tables.first_watcher[patch], tables.first_watcher[patch + 1]):
-        node = refresh_leaf(tables, counts, tables.watchers[at])
-        total = tables.sums[node]
-        while node > 1:  # parents are recomputed, not adjusted, so that no rounding builds up
-            total += tables.sums[node ^ 1]
-            node >>= 1
-            tables.sums[node] = total
+        watcher = tables.watchers[at]
+        set_leaf(tables.sums, watcher, patch_rate(tables, counts, watcher))
 
 
 @helper
 def refresh_all(tables: Tables, counts: Array) -> None:
     for patch in range(len(tables.first) - 1):
-        refresh_leaf(tables, counts, patch)
+        tables.sums[len(tables.sums) // 2 + patch] = patch_rate(tables, counts, patch)
     for node in range(len(tables.sums) // 2 - 1, 0, -1):
         tables.sums[node] = tables.sums[2 * node] + tables.sums[2 * node + 1]
-
-
-@helper
-def choose_patch(sums: Array, target: float) -> int:
-    node, leaves = 1, len(sums) // 2
-    while node < leaves:
-        left = sums[2 * node]
-        right = (target >= left) & (sums[2 * node + 1] > 0)  # rounding must not pick a zero
-        target -= left if right else 0.0
-        node = 2 * node + right
-    return node - leaves
 
 
 @helper
@@ -103,14 +87,14 @@ def advance_one(
         if not total < np.inf:
             status = BAD_RATE
             break
-        wait, stream = exponential(stream)
+        wait, drawn = exponential(stream)
         then = block.clock[replicate] + wait / total
         if record(block, replicate, times, then):
             status = FINISHED
             break
         block.clock[replicate] = then
-        draw, stream = uniform(stream)
-        patch = choose_patch(tables.sums, draw * total)
+        draw, stream = uniform(drawn)
+        patch = choose_leaf(tables.sums, draw * total)
         draw, stream = uniform(stream)
         channel = choose_channel(tables, patch, draw)
         process, dest = tables.process[channel], tables.dest[channel]

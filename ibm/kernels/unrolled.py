@@ -39,7 +39,7 @@ def advance_one(
         if not (lowest >= 0 and total < np.inf):
             status = BAD_RATE
             break
-        wait, stream = exponential(stream)
+        wait, drawn = exponential(stream)
         then = clock + wait / abs(total)  # abs, because -0.0 is a valid rate
         if then > next_output:
             store(counts, block.counts[replicate])
@@ -48,7 +48,9 @@ def advance_one(
                 break
             next_output = times[block.recorded[replicate]]
         clock = then
-        draw, stream = uniform(stream)
+        draw, stream = uniform(
+            drawn
+        )  # the wait is spent only now, so a longer run can go on from here
         channel = np.uint64(choose(running, draw * total))  # unsigned spares a wrap-around check
         if tables.breeds[channel]:
             mean = brood(channel, counts, tables.numbers, tables.size)

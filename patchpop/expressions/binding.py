@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown
-from patchpop.expressions.parser import KEYWORDS, parse
+from patchpop.expressions.parser import KEYWORDS, LIST, parse
 from patchpop.expressions.tree import (
     COMPARISONS,
     FUNCTIONS,
@@ -18,6 +18,7 @@ from patchpop.expressions.tree import (
     Node,
     Number,
     Parameter,
+    TraitValue,
     Where,
     walk,
 )
@@ -34,6 +35,9 @@ class Scope:
     patches: Mapping[str, int]
     species: Mapping[str, int]
     parameters: Collection[str]
+    traits: Mapping[tuple[int, str], TraitValue] = field(
+        default_factory=dict
+    )  # by species and name
     is_rate: bool = False
     is_move: bool = False
     actor: int | None = None
@@ -70,21 +74,25 @@ def bind(written: object, scope: Scope) -> Node:
     if not isinstance(written, str):
         remedy = " For values that differ by patch, name a parameter." if scope.is_rate else ""
         raise InputError(f"must be a number or an expression in quotes, not {written!r}.{remedy}")
-    return _bind(parse(written), scope)
+    return bind_tree(parse(written), scope)
 
 
-def _bind(node: Node, scope: Scope) -> Node:
+def bind_tree(node: Node, scope: Scope) -> Node:
     match node:
         case Name():
             return _bind_name(node, scope)
         case Call(function, args):
+            if function == LIST:
+                raise InputError(
+                    "a list cannot stand inside an expression. Remove the [ ] or the quotes."
+                )
             if function not in FUNCTIONS and function not in _PLACES:
                 if function in scope.parameters or function in scope.species:
                     raise InputError(f"{function!r} is no function. Write {function} * (...).")
                 raise unknown("function", function, [*FUNCTIONS, *_PLACES])
-            return _call(function, [_bind(arg, scope) for arg in args], scope)
+            return _call(function, [bind_tree(arg, scope) for arg in args], scope)
         case Apply(operation, args):
-            bound = [_bind(arg, scope) for arg in args]
+            bound = [bind_tree(arg, scope) for arg in args]
             if operation == "not":
                 return Apply("-", (Number(1.0), _truth(bound[0])))
             if operation == "if":
@@ -112,11 +120,29 @@ def _bind_name(node: Name, scope: Scope) -> Node:
         return Density(scope.species[node.text], where)
     if node.text in scope.parameters or node.text in SCALES:
         return Parameter(node.text, where)
+    if owners := [species for species, name in scope.traits if name == node.text]:
+        return _bind_trait(node.text, where, owners, scope)
     if node.text == "pi":
         return Number(math.pi)
     if node.text == "t":
         raise InputError("this release cannot use the time t in an expression. Remove it.")
-    raise unknown("name", node.text, [*scope.parameters, *scope.species, *SCALES, "pi"])
+    own_traits = (name for species, name in scope.traits if species == scope.actor)
+    raise unknown(
+        "name", node.text, [*scope.parameters, *scope.species, *own_traits, *SCALES, "pi"]
+    )
+
+
+def _bind_trait(name: str, where: Where, owners: list[int], scope: Scope) -> Node:
+    if scope.actor not in owners:
+        owner = list(scope.species)[owners[0]]
+        raise InputError(
+            f"{name!r} is a trait of {owner}, so only rates at which {owner} acts can use it. "
+            "Use a parameter here, or give the acting species a trait of its own."
+        )
+    trait = scope.traits[scope.actor, name]
+    if where != "here" and not trait.per_patch:
+        raise InputError(f"the trait {name!r} is the same in every patch. Set per_patch = true.")
+    return replace(trait, where=where)
 
 
 def _call(function: str, args: list[Node], scope: Scope) -> Node:
@@ -143,6 +169,8 @@ def _call(function: str, args: list[Node], scope: Scope) -> Node:
 def _place(function: str, node: Node, scope: Scope) -> Node:
     if function == "dest" and not scope.is_move:
         raise InputError("dest() is the far end of a move, so only a move's rate can use it.")
+    if function == "dest" and isinstance(node, TraitValue) and node.where == "here":
+        return replace(node, where="dest")
     if not isinstance(node, Density | Parameter) or node.where != "here":
         raise InputError(f"{function}() takes one species or parameter, as in {function}(N).")
     return replace(node, where="dest" if function == "dest" else "total")

@@ -13,6 +13,7 @@ from patchpop.expressions.tree import COMPARISONS, Apply, Call, Name, Node, Numb
 MAX_LENGTH = 2000
 MAX_NESTING = 50
 MAX_CHAIN = 150
+LIST = "[]"  # a list is read as a call of this function
 KEYWORDS = ("and", "or", "not", "if", "else")
 
 _TOKEN = re.compile(
@@ -106,7 +107,7 @@ class _Parser:
         if self.next.kind in ("name", "number") or self.next.text == "(":
             raise self.error("an operator, such as * for a product,")
         if self.next.text == "," and not symbol:
-            raise self.error("the end (decimals take a point)")
+            raise self.error("the end (decimals take a point, and a list takes [ ])")
         raise self.error(repr(symbol) if symbol else "the end")
 
     def error(self, wanted: str) -> InputError:
@@ -165,18 +166,23 @@ class _Parser:
             inner = self.expression()
             self.expect(")")
             return inner
+        if self.accept("["):
+            return Call(LIST, self.items("]"))
         if self.next.kind == "number":
             return Number(float(self.pending.pop().text))
         if self.next.kind != "name":
             raise self.error("a number, a name or '('")
         name = self.pending.pop().text
         if self.accept("("):
-            args = [self.expression()]
-            while self.accept(","):
-                args.append(self.expression())
-            self.expect(")")
-            return Call(name, tuple(args))
+            return Call(name, self.items(")"))
         return Name(name, self.patch() if self.accept("[") else None)
+
+    def items(self, closing: str) -> tuple[Node, ...]:
+        items = [self.expression()]
+        while self.accept(","):
+            items.append(self.expression())
+        self.expect(closing)
+        return tuple(items)
 
     def patch(self) -> str:
         if self.next.kind == "symbol" and self.next.text not in KEYWORDS:

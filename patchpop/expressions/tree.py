@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 # A patch's index, or a patch named by its role in the event, or all patches summed.
 Where = int | Literal["here", "dest", "total"]
@@ -49,13 +49,28 @@ class Density:
 
 
 @dataclass(frozen=True)
+class TraitValue:
+    """A trait of the actor. One that is per patch has a column for each, from `column` on."""
+
+    column: int
+    per_patch: bool
+    where: Where = "here"
+
+    def column_at(self, patch: Any, dest: Any) -> Any:
+        seen = (
+            self.where if isinstance(self.where, int) else dest if self.where == "dest" else patch
+        )
+        return self.column + seen * self.per_patch
+
+
+@dataclass(frozen=True)
 class Slot:
     """A part that stays constant through a run. Its values come as an array, one per site."""
 
     index: int
 
 
-Node = Number | Name | Call | Apply | Parameter | Density | Slot
+Node = Number | Name | Call | Apply | Parameter | Density | TraitValue | Slot
 
 # Each operation's NumPy function. The evaluator and the compiled kernels both call these.
 ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
@@ -91,5 +106,9 @@ def densities(node: Node) -> list[Density]:
     return [part for part in walk(node) if isinstance(part, Density)]
 
 
+def trait_values(node: Node) -> list[TraitValue]:
+    return [part for part in walk(node) if isinstance(part, TraitValue)]
+
+
 def is_constant(node: Node) -> bool:
-    return not densities(node)
+    return not any(isinstance(part, Density | TraitValue) for part in walk(node))

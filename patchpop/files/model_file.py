@@ -86,7 +86,7 @@ def _explain_slip(message: str, text: str) -> str:
     elif "\xa0" in lines[number - 1]:
         remedy = "Replace its no-break spaces with plain ones."
     elif "overwrite" in message or "twice" in message:
-        remedy = "Give each key and table once."
+        remedy = "Give each key and table once; [[predation]] and [[reactions]] repeat, in double brackets."
     elif not re.split("[=#]", line)[0].isascii():
         remedy = 'Put a name with letters beyond a-z in quotes, as in "α" = 1.'
     elif re.search(r"=\s*-?\d+,\d+$", line):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from patchpop.errors import InputError, within
 from patchpop.files.atomic import check_target, replacing
 from patchpop.results import DIMENSIONS, FORMAT
+from patchpop.tables import table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,6 +26,14 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
         else:
             packed = {name: {"zlib": True, "complevel": 1} for name in result.data_vars}
             result.to_netcdf(scratch, engine="h5netcdf", encoding=packed)
+
+
+def save_table(result: "xr.Dataset", name: str, path: str | os.PathLike[str]) -> None:
+    """Write one of a result's tables as CSV."""
+    from patchpop.files.tidy import write_table
+
+    with replacing(check_target(path, [".csv"])) as scratch:
+        write_table(table(result, name), scratch)
 
 
 def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":

@@ -37,6 +37,11 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
             )
 
 
+def write_table(rows: pd.DataFrame, path: Path) -> None:
+    patches = rows["patch"].astype("category").cat.rename_categories(as_text_cell)
+    rows.assign(patch=patches).to_csv(path, index=False, lineterminator="\n")
+
+
 def read_tidy(path: Path) -> xr.Dataset:
     """Read back a tidy table, also after a spreadsheet has saved it."""
     rows, separator = _rows(read_text(path))

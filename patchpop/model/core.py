@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,12 @@ from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, warn, within
 from patchpop.expressions.binding import SCALES, Scope, check_name
+from patchpop.expressions.tree import TraitValue
 from patchpop.files.atomic import write_text
 from patchpop.model import document, overrides
-from patchpop.model.parts import Move, Part, PerPatch, Predation, Reaction, Species
+from patchpop.model.parts import Move, Part, PerPatch, Predation, Reaction, Species, Trait
 from patchpop.model.processes import Lowering, Process
+from patchpop.model.traits import ResolvedTrait, resolve_traits
 from patchpop.model.values import initial_density, parameter_values
 
 # Kernels count in floats, which hold whole numbers exactly up to 9e15.
@@ -63,6 +65,10 @@ class Model(Part):
     def home(self) -> Array:
         """By species and patch: whether the species can be there."""
         return self.__dict__["_lowered"].home
+
+    @property
+    def traits(self) -> tuple[ResolvedTrait, ...]:
+        return self.__dict__["_lowered"].traits
 
     @property
     def processes(self) -> tuple[Process, ...]:
@@ -137,6 +143,9 @@ class Model(Part):
         _check_parts("reactions", self.reactions, Reaction)
         for name, species in self.species.items():
             _check_parts(f"species.{name}.moves", species.moves, Move)
+            with within(f"species.{name}.traits"):
+                traits = checks.table(species.traits, '{"r": Trait(...)}')
+            _check_parts(f"species.{name}.traits", tuple(traits.values()), Trait)
 
     def _lower(self) -> "_Lowered":
         scope = Scope(_numbered(self.patches), _numbered(self.species), self.parameters)
@@ -153,13 +162,15 @@ class Model(Part):
             with within(f"species.{name}.initial"):
                 initial[index] = initial_density(species.initial, home[index], values, scope)
         home.flags.writeable = initial.flags.writeable = False
-        lower = Lowering(scope, values, home)
+        traits = resolve_traits(self.species, home, values, scope)
+        named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in traits}
+        lower = Lowering(replace(scope, traits=named), values, home)
         processes = (
             *(p for name, species in self.species.items() for p in lower.of_species(name, species)),
             *(lower.of_predation(f"predation[{i}]", p) for i, p in enumerate(self.predation, 1)),
             *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(self.reactions, 1)),
         )
-        return _Lowered(values, home, initial, processes)
+        return _Lowered(values, home, initial, traits, processes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +178,7 @@ class _Lowered:
     values: Mapping[str, Array]
     home: Array
     initial: Array
+    traits: tuple[ResolvedTrait, ...]
     processes: tuple[Process, ...]
 
 

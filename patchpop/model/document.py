@@ -6,11 +6,11 @@ from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown, within
-from patchpop.model.parts import Move, Part, Predation, Reaction, Species
+from patchpop.model.parts import Move, Part, Predation, Reaction, Species, Trait
 
 FORMAT = 1
 _TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until")
-_NOT_YET = ("traits", "noise", "random", "interventions", "within", "links", "matrix")
+_NOT_YET = ("noise", "random", "interventions", "within", "links", "matrix")
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,8 +57,12 @@ def _keywords(kind: type[Part], table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_placement(given: Mapping[str, Any]) -> None:
     parameters = given.get("parameters")
-    if "until" not in given and isinstance(parameters, Mapping) and "until" in parameters:
-        raise InputError("'until' belongs at the top of the file, above [parameters].")
+    for key in ("epsilon", "size", "until"):
+        if key not in given and isinstance(parameters, Mapping) and key in parameters:
+            raise InputError(
+                f"parameters: {key!r} is reserved for the setting, which belongs at the top of the "
+                "file, above [parameters]. Move it there, or choose another name."
+            )
 
 
 def _species(key: str, table: Any) -> Species:
@@ -66,17 +70,24 @@ def _species(key: str, table: Any) -> Species:
         given = _keywords(Species, checks.table(table, "[species.N]"))
     example = '[{ from = "a", to = "b", rate = 1 }]'
     given["moves"] = _parts(Move, f"{key}.moves", given.get("moves", ()), example)
+    with within(f"{key}.traits"):
+        traits = checks.table(given.get("traits", {}), "[species.N.traits.r]")
+    given["traits"] = {
+        name: _part(Trait, f"{key}.traits.{name}", trait, '{ draw = "uniform(0, 1)" }')
+        for name, trait in traits.items()
+    }
     return Species(**given)
 
 
 def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
     with within(key):
         checks.sequence(tables, example)
-    parts = []
-    for number, table in enumerate(tables, 1):
-        with within(f"{key}[{number}]"):
-            parts.append(kind(**_keywords(kind, checks.table(table, example))))
-    return parts
+    return [_part(kind, f"{key}[{n}]", table, example) for n, table in enumerate(tables, 1)]
+
+
+def _part(kind: type[Part], key: str, table: Any, example: str) -> Part:
+    with within(key):
+        return kind(**_keywords(kind, checks.table(table, example)))
 
 
 def _plain(value: Any) -> Any:

@@ -3,10 +3,11 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from patchpop.errors import InputError, unknown, within
-from patchpop.model.parts import freeze
+from patchpop.model.parts import Trait, freeze
 
 _SETTINGS = ("epsilon", "size", "until", "title")
 _SPECIES_KEYS = ("initial", "birth", "death")
@@ -45,6 +46,10 @@ def _assign(content: dict[str, Any], target: str, value: Any) -> None:
     owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
     for species, table in content["species"].items():
         owners |= {f"{species}.{key}": (table, key) for key in _SPECIES_KEYS}
+        for name_of_trait, trait in table.get("traits", {}).items():
+            owners |= {
+                f"{species}.{name_of_trait}.{key.name}": (trait, key.name) for key in fields(Trait)
+            }
     with within(f"cannot set {target}"):
         if name in content["species"]:
             raise InputError(f"{name} is a species. Did you mean '{name}.initial'?")

@@ -1,7 +1,7 @@
 """The parts of a model, as written. `Model` checks them, since it knows the names they use."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -46,8 +46,8 @@ def freeze(value: Any) -> Any:
 @dataclass(frozen=True)
 class Part:
     def __post_init__(self) -> None:
-        for field in fields(self):
-            object.__setattr__(self, field.name, freeze(getattr(self, field.name)))
+        for each in fields(self):
+            object.__setattr__(self, each.name, freeze(getattr(self, each.name)))
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,22 @@ class Move(Part):
     rate: Expression
 
 
+@dataclass(frozen=True)
+class Trait(Part):
+    """A value that each individual has for itself, drawn as in "uniform(0, 2 * mean_r)".
+
+    `redraw` is "never", "on-arrival" or a rate. Draws and mutated values are conditioned on `bounds`.
+    """
+
+    draw: Expression
+    _: KW_ONLY
+    per_patch: bool = False
+    redraw: Expression = "never"
+    inherit: bool = False
+    mutation: Expression | None = None
+    bounds: Sequence[Expression] | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Species(Part):
     """`initial` is a density in each patch. `birth` and `death` are rates per individual."""
@@ -68,6 +84,7 @@ class Species(Part):
     death: Expression | None = None
     moves: Sequence[Move] = ()
     lives_in: Sequence[str] | None = None
+    traits: Mapping[str, Trait] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from patchpop.expressions.binding import Scope, bind
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Node
 from patchpop.model.parts import Predation, Reaction, Species
+from patchpop.model.traits import REDRAW_WORDS
 
-Kind = Literal["birth", "death", "move", "predation", "reaction"]
+Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw"]
 MAX_COEFFICIENT = 1_000_000
 
 
@@ -43,11 +44,30 @@ class Process:
     # By site, for messages: the rate's key in the model file, and its text.
     written: tuple[tuple[str, Any], ...]
     brood: Formula | None = None
+    redraws: str | None = None  # the trait that the actor draws afresh
 
     @property
     def per_capita(self) -> bool:
         """Whether the rate is per actor. If not, it is the whole flux, as a density."""
         return self.kind != "reaction"
+
+    @property
+    def actor_dies(self) -> bool:
+        """It does unless its species is among the products."""
+        if self.actor is None or self.kind == "move":
+            return False
+        return self.needs[self.actor] + self.changes.get(self.actor, 0) == 0
+
+    @property
+    def victims(self) -> dict[int, int]:
+        """Those removed besides the actor, who are drawn evenly from the patch."""
+        lost = {s: -n - (s == self.actor and self.actor_dies) for s, n in self.changes.items()}
+        return {s: n for s, n in lost.items() if n > 0 and self.kind != "move"}
+
+    @property
+    def newborn(self) -> dict[int, int]:
+        """Those added besides a brood. Their parent is a reactant of their species, if any."""
+        return {species: change for species, change in self.changes.items() if change > 0}
 
 
 @dataclass(frozen=True)
@@ -68,6 +88,14 @@ class Lowering:
                 key, label = f"species.{name}.{kind}", f"{kind} of {name}"
                 yield self._local(kind, label, key, rate, patch, {actor: 1}, {actor: change})
         yield from self._moves(name, species)
+        for trait_name, trait in species.traits.items():
+            if trait.redraw not in REDRAW_WORDS:
+                key, label = (
+                    f"species.{name}.traits.{trait_name}.redraw",
+                    f"redraw of {name}.{trait_name}",
+                )
+                process = self._local("redraw", label, key, trait.redraw, patch, {actor: 1}, {})
+                yield replace(process, redraws=trait_name)
 
     def of_predation(self, key: str, predation: Predation) -> Process:
         with within(key):

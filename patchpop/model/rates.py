@@ -1,6 +1,8 @@
 """A process's rates in a given state, and the error for one that is not valid."""
 
+import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from patchpop.arrays import Array
 from patchpop.errors import RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density
+from patchpop.expressions.tree import Density, TraitValue, trait_values
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -17,10 +19,15 @@ MAX_BROOD = 1e9
 _LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\w.]+)\s*\)\s*")
 
 
-def at_counts(formula: Formula, process: Process, counts: Array, size: float) -> Array:
-    """The formula's value at each site, as an actor there sees `counts[species, patch]`."""
+def at_counts(
+    formula: Formula, process: Process, counts: Array, size: float, traits: Array | None = None
+) -> Array:
+    """The formula's value at each site, for an actor there with these trait columns."""
 
-    def leaf(node: Density) -> Evaluator:
+    def leaf(node: Density | TraitValue) -> Evaluator:
+        if isinstance(node, TraitValue):
+            assert traits is not None
+            return lambda _: traits[node.column_at(process.patch, process.dest)]
         seen = read(counts[node.species], node.where, process.patch, process.dest)
         if node.without_actor:
             seen = seen - (1 if node.where in ("here", "total") else process.patch == node.where)
@@ -38,20 +45,27 @@ def can_fire(process: Process, counts: Array) -> Array:
     return able
 
 
-def diagnose(model: Model, counts: Array, when: str) -> RateError:
-    """Find the rate that a kernel stopped for."""
-    for is_brood in (False, True):
-        for process in model.processes:
-            formula = process.brood if is_brood else process.rate
-            if formula is None:
-                continue
-            values = at_counts(formula, process, counts, model.size)
-            valid = (values >= 0) & (values < (MAX_BROOD if is_brood else np.inf))
-            for site in np.flatnonzero(can_fire(process, counts) & ~valid):
-                density = counts / model.size
-                return RateError(
-                    describe(model, process, site, values[site], density, when, is_brood)
-                )
+class Actor(NamedTuple):
+    species: int | None
+    patch: int
+    traits: Array  # by column
+
+
+def diagnose(model: Model, counts: Array, when: str, actor: Actor | None = None) -> RateError:
+    """Find the rate that a kernel stopped for: one of `actor`'s, if the kernel knows who it was."""
+    traits = None if actor is None else actor.traits
+    for is_brood, process in itertools.product((False, True), model.processes):
+        formula = process.brood if is_brood else process.rate
+        if formula is None or (actor and actor.species != process.actor):
+            continue
+        values = at_counts(formula, process, counts, model.size, traits)
+        valid = (values >= 0) & (values < (MAX_BROOD if is_brood else np.inf))
+        able = can_fire(process, counts) & (actor is None or process.patch == actor.patch)
+        for site in np.flatnonzero(able & ~valid):
+            density = counts / model.size
+            return RateError(
+                describe(model, process, site, values[site], density, when, is_brood, traits)
+            )
     return RateError(
         f"{model.source}: {when} the rates add up to more than 1e308. Raise epsilon, or lower them."
     )
@@ -65,6 +79,7 @@ def describe(
     density: Array,
     when: str,
     is_brood: bool = False,
+    traits: Array | None = None,
 ) -> str:
     """Name the file, key, process, patch, time and state of a bad value, and a remedy."""
     key, text = process.written[site]
@@ -81,6 +96,16 @@ def describe(
             f"the rate of {process.label}, {text!r},",
             _remedy(process, str(text), value),
         )
+    formula = process.brood if is_brood and process.brood else process.rate
+    if traits is not None and (used := trait_values(formula.tree)):
+        own = {t.column: t for t in model.traits if t.species == process.actor}
+        read_here = {own[v.column]: traits[v.column_at(patch, process.dest[site])] for v in used}
+        state += ", for an individual with " + listed(
+            f"{t.name} = {v:.6g}" for t, v in read_here.items()
+        )
+        if not (_LOGISTIC.fullmatch(str(text)) and min(read_here.values()) >= 0):
+            keys = " or ".join(trait.key for trait in read_here)
+            remedy = f"Keep the trait in range with bounds in {keys}, such as bounds = [0, inf]."
     fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:.6g}"
     if -np.inf < value < 0:
         fault = f"negative ({fault})"

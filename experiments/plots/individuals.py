@@ -1,0 +1,140 @@
+"""Plots of individuals: how their traits are distributed, and where a sample of them went."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from experiments.plots import style
+from experiments.plots.courses import Plottable, main_result
+from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown
+from patchpop.tables import table
+
+_MOST_COLUMNS = 100
+
+
+def plot_traits(
+    source: Plottable, *, trait: str | None = None, patch: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """One trait's distribution over time (the first, by default), in one patch or in all.
+
+    The shading pools the runs. A validation adds the mean that the full ODE predicts.
+    """
+    result = main_result(source)
+    label = _chosen_trait(result, trait)
+    if patch is not None and patch not in result.patch.values:
+        raise unknown("patch", patch, map(str, result.patch.values))
+    ax = style.prepared(
+        ax, "Time", " of ".join(label.split(".")[::-1]) + (f" in {patch}" if patch else "")
+    )
+    own, entries = _selected(result, label, patch), []
+    times, (mean, sd) = result.time.values, _pooled(own)
+    if "trait_sample" in own:
+        _shade(ax, own)
+    else:
+        band = ax.fill_between(
+            times, mean - sd, mean + sd, color=style.INDIVIDUALS, alpha=0.18, linewidth=0
+        )
+        entries.append((band, "± 1 sd"))
+    lines: list[tuple[Any, str]] = [(ax.plot(times, mean, color=style.REDUCED)[0], "Mean")]
+    if not isinstance(source, xr.Dataset) and source.runs is not None:
+        predicted = _pooled(_selected(source.full, label, patch))[0]
+        lines.append(
+            (
+                ax.plot(source.full.time, predicted, color=style.FULL, linestyle=(0, (5, 2)))[0],
+                "Full ODE",
+            )
+        )
+    style.legend(ax, lines + entries)
+    ax.set_xlim(times[0], times[-1])
+    return ax
+
+
+def plot_paths(result: xr.Dataset, *, replicate: int | None = None, ax: Axes | None = None) -> Axes:
+    """Each followed individual's life as a bar, coloured by its patch, in one run (the first)."""
+    rows = table(result if replicate is None else result.sel(replicate=[replicate]), "paths")
+    rows = rows[rows["replicate"] == rows["replicate"].min()]
+    ax, patches = style.prepared(ax, "Time", "Individual"), list(rows["patch"].cat.categories)
+    few = len(patches) <= len(style.COLOURS)
+    shades = [style.colour(i) for i in range(len(patches))] if few else style.graded(len(patches))
+    names = []
+    for line, (identity, life) in enumerate(rows.groupby("id")):
+        times, places = life["time"].to_numpy(), life["patch"].cat.codes.to_numpy()
+        stays = np.column_stack([times[:-1], np.diff(times)])
+        ax.broken_barh(
+            stays.tolist(),
+            (line - 0.4, 0.8),
+            facecolors=[shades[p] for p in places[:-1]],
+            linewidth=0,
+        )
+        if life["event"].iloc[-1] == "died":
+            ax.plot(times[-1], line, "x", color="black", markersize=4, clip_on=False)
+        names.append(style.plain(f"{life['species'].iloc[0]} {identity}"))
+    named = range(0, len(names), max(1, -(-len(names) // 20)))
+    ax.set_yticks(named, [names[line] for line in named], fontsize="x-small")
+    ax.set(xlim=(0, float(result.time[-1])), ylim=(len(names) + 0.01, -1))
+    shown = range(0, len(patches), -(-len(patches) // len(style.COLOURS)))
+    entries = [(Line2D([], [], color=shades[i], lw=5), patches[i]) for i in shown]
+    style.legend(
+        ax, [*entries, (Line2D([], [], color="black", marker="x", linestyle=""), "Death")], 4
+    )
+    return ax
+
+
+def _chosen_trait(result: xr.Dataset, trait: str | None) -> str:
+    if "trait_mean" not in result:
+        raise InputError(
+            "this result has no traits. Give a species some, as in [species.N.traits.r]."
+        )
+    labels = [str(label) for label in result.trait.values]
+    for label in labels:
+        if trait in (None, label, label.split(".")[1]):
+            return label
+    raise unknown("trait", trait, labels)
+
+
+def _selected(result: xr.Dataset, label: str, patch: str | None) -> xr.Dataset:
+    own = result.sel(trait=label, species=label.split(".")[0])
+    return own if patch is None else own.sel(patch=[patch])
+
+
+def _pooled(own: xr.Dataset) -> tuple[Array, Array]:
+    """By time: the mean and standard deviation over all individuals."""
+    over = [dim for dim in own.density.dims if dim != "time"]
+    weight = own.density / own.density.sum(over).where(lambda total: total > 0)
+    mean = (weight * own.trait_mean).sum(over, min_count=1)
+    variance = (weight * (own.trait_sd**2 + (own.trait_mean - mean) ** 2)).sum(over, min_count=1)
+    return mean.values, np.sqrt(variance.values)
+
+
+def _shade(ax: Axes, own: xr.Dataset) -> None:
+    kept = np.unique(np.linspace(0, own.sizes["time"] - 1, _MOST_COLUMNS + 1).round().astype(int))
+    own = own.isel(time=kept)
+    values, weights = (
+        part.transpose("time", ...).values.reshape(len(kept), -1)
+        for part in xr.broadcast(own.trait_sample, own.density)
+    )
+    present = np.isfinite(values)
+    if not present.any():
+        return
+    low, high = np.quantile(values[present].astype(float), [0.001, 0.999])
+    bins = int(np.clip(np.sqrt(values.shape[1]) * 2, 12, 40))
+    margin = 0.0 if high > low else 0.05 * (abs(low) or 1)
+    edges = np.linspace(low - margin, high + margin, bins + 1)
+    tallies = np.array(
+        [
+            np.histogram(v[p], edges, weights=w[p])[0]
+            for v, w, p in zip(values, weights, present, strict=True)
+        ]
+    )
+    shares = tallies / np.maximum((weights * present).sum(axis=1, keepdims=True), 1e-300)
+    times = own.time.values
+    spans = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    top = np.quantile(shares[shares > 0], 0.99) * 1.3  # keeps the black line readable
+    mesh = ax.pcolormesh(
+        spans, edges, shares.T, cmap="Blues", vmin=0, vmax=min(top, 1), rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="Share of individuals in each bin")

@@ -1,0 +1,77 @@
+"""Run Mesa agents under the driver, so that they give the same results as the kernels do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ibm.agents.individual import Individual
+from ibm.agents.model import AgentClasses, AgentModel
+from ibm.job import Harvest
+from ibm.kernels.population import may_be_sampled
+from ibm.lives import Lives
+from patchpop.arrays import Array
+
+
+class _LoggingModel(AgentModel):
+    def __init__(self, harvest: Harvest, agent: AgentClasses, replicate: int) -> None:
+        self.lives = Lives(harvest, replicate)
+        super().__init__(harvest.job, agent=agent, replicate=replicate)
+
+    def note(self, what: int, agent: Individual) -> None:
+        sampled = may_be_sampled.py_func(agent.unique_id - 1, self.job.follow)
+        if sampled or (what >= 0 and "histories" in self.job.tables):
+            self.lives.add(np.array([[what, self.clock, *self.cell_of(agent), *_record(agent)]]))
+
+    def living(self) -> Iterator[tuple[int, int, Array]]:
+        for species, patch in np.argwhere(self.counts):
+            yield (
+                species,
+                patch,
+                np.array([_record(agent) for agent in self.members[species][patch]]),
+            )
+
+
+class AgentBatch:
+    def __init__(self, harvest: Harvest, agent: AgentClasses, replicates: range) -> None:
+        self.harvest, self.agent, self.replicates = harvest, agent, replicates
+        self.done, self.clock = 0, 0.0
+        self._model: _LoggingModel | None = None
+        self._row = 0
+
+    def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        replicate, events = self.replicates[self.done], 0
+        model = self._model = self._model or _LoggingModel(self.harvest, self.agent, replicate)
+        while events < budget and self._row < rows:
+            if model.next_event(float(self.harvest.job.times[self._row])):
+                events += 1
+            else:
+                self._observe(model, replicate)
+                self._row += 1
+        self.clock = model.clock
+        if self._row == rows:
+            self.harvest.fired[replicate] = model.fired
+            if self.harvest.job.tables:
+                model.lives.finish(model.living())
+            model.remove_all_agents()
+            self.done, self._model, self._row = self.done + 1, None, 0
+        return events, events
+
+    def _observe(self, model: AgentModel, replicate: int) -> None:
+        harvest = self.harvest
+        harvest.counts[replicate, self._row] = model.counts.ravel()
+        draws = harvest.job.trait_sample
+        for index, trait in enumerate(model.spec.traits):
+            for patch, members in enumerate(model.members[trait.species]):
+                values = np.sort(
+                    [agent.values[trait.column_in(patch)] for agent in members] or [np.nan]
+                )
+                at = (replicate, self._row, index, patch)
+                harvest.mean[at], harvest.sd[at] = values.mean(), values.std()
+                harvest.sample[at] = values[
+                    ((np.arange(draws) + 0.5) * len(values) / max(draws, 1)).astype(int)
+                ]
+
+
+def _record(agent: Individual) -> list[float]:
+    """Mesa numbers its agents from 1, and the tables from 0."""
+    return [agent.unique_id - 1, (agent.parent_id or np.nan) - 1, agent.born, *agent.values]

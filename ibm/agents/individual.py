@@ -1,0 +1,82 @@
+"""One animal, as a Mesa agent. Subclass it for behaviour that no formula states."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from mesa.discrete_space import CellAgent
+
+from ibm.agents.events import Event
+from patchpop.arrays import Array
+from patchpop.model.traits import MOST_TRIES, ResolvedTrait
+
+if TYPE_CHECKING:
+    from ibm.agents.model import AgentModel
+
+
+class Individual(CellAgent):
+    """Has `species`, `patch`, `born`, `parent_id` and `traits`. Override the first three methods."""
+
+    def rate(self, event: Event, from_file: float) -> float:
+        """This individual's rate for an event, given the one that the model file states.
+
+        It is asked again after every event, and must not change in between: it may use memory and
+        other agents, but not the clock or random numbers.
+        """
+        return from_file
+
+    def begin(self, parent: "Individual | None") -> None:
+        """Called once it is born. Founders and immigrants have no parent."""
+
+    def acted(self, event: Event) -> None:
+        """Called after each of its own events that it survives."""
+
+    def __init__(
+        self, model: "AgentModel", species: str, patch: str, parent: "Individual | None"
+    ) -> None:
+        super().__init__(model)
+        self.species, self.born = species, model.clock
+        self.parent_id = None if parent is None else parent.unique_id
+        self.cell = model.grid[patch]
+        self._own = [trait for trait in model.spec.traits if trait.owner == species]
+        self.values: Array = np.full(model.trait_columns, np.nan)
+        for trait in self._own:
+            for place in trait.drawn_in(self._place):
+                column = trait.column_in(place)
+                if parent is None or not trait.inherit:
+                    self._draw(trait, place)
+                elif trait.mutation:
+                    self._draw(trait, place, mutating=parent.values[column])
+                else:
+                    self.values[column] = parent.values[column]
+
+    @property
+    def patch(self) -> str:
+        return str(self.cell.coordinate)
+
+    @property
+    def traits(self) -> dict[str, float]:
+        """The values that count where it is now."""
+        return {trait.name: float(self.values[trait.column_in(self._place)]) for trait in self._own}
+
+    def redraw(self, event: Event) -> None:
+        """Draw afresh the traits that the event calls for."""
+        for trait in self._own:
+            if event.kind == "move" and trait.on_arrival:
+                self._draw(trait, self._place)
+            elif event.process.redraws == trait.name:
+                for place in trait.drawn_in(self._place):
+                    self._draw(trait, place)
+
+    @property
+    def _place(self) -> int:
+        return int(self.model.spec.patches.index(self.patch))
+
+    def _draw(self, trait: ResolvedTrait, place: int, mutating: float | None = None) -> None:
+        law = trait.draw[place] if mutating is None or not trait.mutation else trait.mutation[place]
+        low, high = trait.bounds[place]
+        for _ in range(MOST_TRIES):
+            value = (mutating or 0.0) + law.sample(self.model.rng)
+            if low <= value <= high:
+                self.values[trait.column_in(place)] = value
+                return
+        raise trait.out_of_bounds(self.model.spec.source)

@@ -1,0 +1,196 @@
+"""The kernels' readable twin: Gillespie's direct method over Mesa agents.
+
+Every rate of every agent is worked out again after every event. That is slow, and plainly right.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ibm.agents.events import Event
+from ibm.agents.individual import Individual
+from ibm.agents.stepping import SteppedModel, job_from
+from ibm.job import Job
+from ibm.kernels.population import MOVED, TRAITS, WAS_BORN
+from ibm.lives import record_width
+from patchpop.arrays import Array
+from patchpop.errors import InputError, RateError, unknown
+from patchpop.files.model_file import ModelLike
+from patchpop.model.rates import MAX_BROOD, Actor, diagnose
+
+AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
+
+
+class AgentModel(SteppedModel):
+    """Every individual is an agent, of the class `agent` (or a dict of them by species).
+
+    Further keywords change parameters, as in `Model.replace`, so `mesa.batch_run` can vary them.
+    """
+
+    def __init__(
+        self,
+        model: ModelLike | Job,
+        *,
+        agent: AgentClasses = None,
+        seed: int | None = None,
+        rng: Any = None,
+        points: int | None = None,
+        replicate: int = 0,
+        **changes: Any,
+    ) -> None:
+        super().__init__(job_from(model, seed, rng, points, changes), replicate)
+        spec, self.replicate = self.spec, replicate
+        self.trait_columns = record_width(spec) - TRAITS
+        self.fired = np.zeros(len(spec.processes), dtype=np.int64)
+        self.members: list[list[list[Individual]]] = [
+            [[] for _ in spec.patches] for _ in spec.species
+        ]
+        self._classes = _classes(agent, list(spec.species))
+        self._events = [
+            Event(spec, i, site)
+            for i, p in enumerate(spec.processes)
+            for site in range(len(p.patch))
+        ]
+        self._check_population(0)
+        self.counts[:] = 0
+        for (species, patch), count in np.ndenumerate(self.job.start):
+            for _ in range(count):
+                self._add(species, patch, None)
+        self.datacollector.collect(self)
+
+    def next_event(self, until: float) -> bool:
+        """Let one event happen. If none comes by `until`, move the clock there and return False."""
+        with np.errstate(all="ignore"):
+            rates = [self._rates(event) for event in self._events]
+        totals = [float(by_actor.sum()) for by_actor in rates]
+        wait = self.rng.exponential() / sum(totals) if any(totals) else math.inf
+        if self.clock + wait > until:
+            self.clock = until  # waits have no memory, so this one can be dropped
+            return False
+        self.clock += wait
+        chosen = self._pick(np.array(totals))
+        event = self._events[chosen]
+        self._fire(event, self._actors(event)[self._pick(rates[chosen])])
+        return True
+
+    def note(self, what: int, agent: Individual) -> None:
+        """Told of each birth, move and death. A simulation keeps its tables through this."""
+
+    def _reach(self, row: int) -> None:
+        while self.next_event(float(self.job.times[row])):
+            pass
+
+    def _pick(self, weights: Array) -> int:
+        running = weights.cumsum()
+        return int(running.searchsorted(self.rng.random() * running[-1], side="right"))
+
+    def _actors(self, event: Event) -> list[Any]:
+        species = event.process.actor
+        return [None] if species is None else self.members[species][event.here]
+
+    def _rates(self, event: Event) -> Array:
+        """By actor."""
+        if not event.can_happen(self.counts):
+            return np.zeros(0)
+        actors, species = self._actors(event), event.process.actor
+        traits = np.array([actor.values for actor in actors]) if event.uses_traits else None
+        rates = np.full(len(actors), event.rate(self.counts, traits))
+        if not (rates.min() >= 0 and rates.max() < np.inf):
+            raise self._bad_value(event, actors[np.argmin((rates >= 0) & (rates < np.inf))])
+        # Asking each agent is the slow part, so it is left out where none would answer differently.
+        if species is not None and self._classes[species].rate is not Individual.rate:
+            rates = np.array(
+                [a.rate(event, r) for a, r in zip(actors, rates.tolist(), strict=True)], float
+            )
+            if not (rates.min() >= 0 and rates.max() < np.inf):
+                raise RateError(
+                    f"{self._classes[species].__name__}.rate gave a negative, infinite or missing rate "
+                    f"for {event.label} in patch {event.patch!r} {self._when}. Return a number of 0 or more."
+                )
+        return rates
+
+    def _fire(self, event: Event, actor: Individual | None) -> None:
+        process, newborn = event.process, event.process.newborn
+        self.fired[event.index] += 1
+        if actor and process.actor is not None and process.brood:
+            mean = event.mean_brood(self.counts, actor.values)
+            if not 0 <= mean < MAX_BROOD:
+                raise self._bad_value(event, actor)
+            newborn[process.actor] = int(mean) + (self.rng.random() < mean % 1)
+        self._check_population(
+            sum(newborn.values()) - sum(process.victims.values()) - process.actor_dies
+        )
+        for species, count in process.victims.items():
+            for _ in range(count):
+                self._kill(self._anyone(species, event.here, but=actor), event)
+        for species, count in newborn.items():
+            parent = actor if species == process.actor else None
+            if parent is None and species in process.needs:
+                parent = self._anyone(species, event.here, but=None)
+            for _ in range(count):
+                self._add(species, event.here, parent)
+        if actor and process.actor_dies:
+            self._kill(actor, event)
+        elif actor:
+            if event.kind == "move":
+                self._leave(actor)
+                actor.cell = self.grid[event.dest]
+                self._enter(actor)
+                self.note(MOVED, actor)
+            actor.redraw(event)
+            actor.acted(event)
+
+    def _anyone(self, species: int, patch: int, but: Individual | None) -> Individual:
+        candidates = [other for other in self.members[species][patch] if other is not but]
+        return candidates[int(self.rng.integers(len(candidates)))]
+
+    def _add(self, species: int, patch: int, parent: Individual | None) -> None:
+        agent = self._classes[species](
+            self, list(self.spec.species)[species], self.spec.patches[patch], parent
+        )
+        self._enter(agent)
+        self.note(WAS_BORN, agent)
+        agent.begin(parent)
+
+    def _kill(self, agent: Individual, cause: Event) -> None:
+        self.note(cause.index, agent)
+        self._leave(agent)
+        agent.remove()
+
+    def cell_of(self, agent: Individual) -> tuple[int, int]:
+        """The indices of its species and its patch."""
+        return list(self.spec.species).index(agent.species), self.spec.patches.index(agent.patch)
+
+    def _enter(self, agent: Individual) -> None:
+        species, patch = self.cell_of(agent)
+        self.members[species][patch].append(agent)
+        self.counts[species, patch] += 1
+
+    def _leave(self, agent: Individual) -> None:
+        species, patch = self.cell_of(agent)
+        self.members[species][patch].remove(agent)
+        self.counts[species, patch] -= 1
+
+    @property
+    def _when(self) -> str:
+        return self.job.when(self.clock, self.replicate)
+
+    def _check_population(self, change: int) -> None:
+        if self.counts.sum() + change > self.job.max_population:
+            raise self.job.too_many(self.counts, self._when)
+
+    def _bad_value(self, event: Event, actor: Individual | None) -> RateError:
+        who = Actor(event.process.actor, event.here, actor.values if actor else np.zeros(0))
+        return diagnose(self.spec, self.counts, self._when, who)
+
+
+def _classes(agent: AgentClasses, species: list[str]) -> list[type[Individual]]:
+    given = agent if isinstance(agent, Mapping) else dict.fromkeys(species, agent or Individual)
+    for name, kind in given.items():
+        if name not in species:
+            raise unknown("species", name, species)
+        if not (isinstance(kind, type) and issubclass(kind, Individual)):
+            raise InputError(f"agent must be a subclass of ibm.Individual, not {kind!r}.")
+    return [given.get(name, Individual) for name in species]

@@ -1,0 +1,73 @@
+"""What both Mesa models share: the network of patches, the steps, and the data collected."""
+
+from typing import Any
+
+import mesa
+import networkx as nx
+import numpy as np
+from mesa.discrete_space import Network
+
+from ibm.job import Job
+from ibm.simulation import plan
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.files.model_file import ModelLike, load
+
+
+class SteppedModel(mesa.Model):
+    """Each `step` goes to the next output time. `clock` is the model's time, `spec` its file."""
+
+    def __init__(self, job: Job, replicate: int = 0) -> None:
+        super().__init__(
+            rng=np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(replicate,)))
+        )
+        self.job, self.spec, self.clock = job, job.model, 0.0
+        self.counts: Array = job.start.copy()  # by species and patch
+        self._row = 0
+        links = nx.DiGraph()
+        links.add_nodes_from(self.spec.patches)
+        for process in self.spec.processes:
+            ends = zip(process.patch, process.dest, strict=True)
+            links.add_edges_from(
+                (self.spec.patches[a], self.spec.patches[b]) for a, b in ends if a != b
+            )
+        self.grid = Network(links, random=self.random)
+        # No species can be called t, and none has brackets in its name.
+        reporters: dict[str, Any] = {"t": "clock"}
+        for name in self.spec.species:
+            reporters[name] = [self.count, [name]]
+            for patch in self.spec.patches if len(self.spec.patches) > 1 else ():
+                reporters[f"{name}[{patch}]"] = [self.count, [name, patch]]
+        self.datacollector = mesa.DataCollector(model_reporters=reporters)
+
+    def count(self, species: str, patch: str | None = None) -> int:
+        """How many there are in the patch, or in all."""
+        row = self.counts[list(self.spec.species).index(species)]
+        return int(row.sum() if patch is None else row[self.spec.patches.index(patch)])
+
+    def step(self) -> None:
+        # It stops one step after the last, since Mesa 3.3's batch_run drops a model's last step.
+        if self._row + 1 == len(self.job.times):
+            self.running = False
+            return
+        self._row += 1
+        self._reach(self._row)
+        self.datacollector.collect(self)
+
+    def _reach(self, row: int) -> None:
+        raise NotImplementedError
+
+
+def job_from(
+    model: ModelLike | Job, seed: Any, rng: Any, points: int | None, changes: dict[str, Any]
+) -> Job:
+    """Mesa's tools pass the seed as `seed` or as `rng`, by version."""
+    if isinstance(model, Job):
+        return model
+    if seed is not None and rng is not None:
+        raise InputError("give seed or rng, not both.")
+    if rng is not None:
+        seed = (
+            rng if isinstance(rng, int | np.integer) else np.random.default_rng(rng).integers(2**32)
+        )
+    return plan(load(model).replace(**changes), seed=seed, points=points, trait_sample=0)

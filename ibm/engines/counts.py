@@ -1,0 +1,77 @@
+"""The engine for individuals that are all alike, so that counts say everything."""
+
+import math
+
+import numpy as np
+
+from ibm.cache import compiled
+from ibm.codegen import tree, unrolled
+from ibm.codegen.source import Program
+from ibm.job import Harvest
+from ibm.kernels.common import BAD_RATE, TOO_MANY, Block
+from ibm.kernels.streams import seed_streams
+from patchpop.model.core import Model
+from patchpop.model.rates import diagnose
+
+# Beyond these, recomputing every rate at every event costs more than the tree does.
+_MOST_UNROLLED_CHANNELS = 40
+_MOST_UNROLLED_CELLS = 16
+
+
+def program(model: Model) -> Program:
+    return unrolled.program(model) if _fits_unrolled(model) else tree.program(model)
+
+
+def seconds_per_event(model: Model) -> float:
+    channels, patches = _channels(model), len(model.patches)
+    if _fits_unrolled(model):
+        return 1e-9 * (8 + channels)
+    return 1e-9 * (
+        30 + 6 * math.log2(patches) + 5 * channels / patches * tree.patches_per_event(model)
+    )
+
+
+def _channels(model: Model) -> int:
+    return sum(len(process.patch) for process in model.processes)
+
+
+def _fits_unrolled(model: Model) -> bool:
+    return (
+        _channels(model) <= _MOST_UNROLLED_CHANNELS and model.initial.size <= _MOST_UNROLLED_CELLS
+    )
+
+
+class CountBatch:
+    def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
+        self.job, self.replicates = harvest.job, replicates
+        self.done, self.clock = 0, 0.0
+        rows, count = slice(replicates.start, replicates.stop), len(replicates)
+        self._fired = harvest.fired[rows]
+        self._block = Block(
+            counts=np.tile(self.job.start.ravel().astype(float), (count, 1)),
+            clock=np.zeros(count),
+            recorded=np.zeros(count, dtype=np.int64),
+            streams=seed_streams(self.job.seed, replicates),
+            # Threads that count events side by side in one array would fight over its cache lines.
+            fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
+            output=harvest.counts[rows],
+        )
+        self._source, self._tables = program.source, program.tables()
+
+    def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        job, block = self.job, self._block
+        arguments = (block, self.done, self._tables, job.times[:rows], job.max_population, budget)
+        status, self.done, events = compiled(self._source, arguments)(*arguments)
+        self._fired[:], self.clock = (
+            block.fired,
+            float(block.clock[min(self.done, len(block.clock) - 1)]),
+        )
+        if status in (BAD_RATE, TOO_MANY):
+            counts = block.counts[self.done].reshape(job.start.shape)
+            when = job.when(self.clock, self.replicates[self.done])
+            raise (
+                diagnose(job.model, counts, when)
+                if status == BAD_RATE
+                else job.too_many(counts, when)
+            )
+        return events, events

@@ -1,0 +1,115 @@
+"""What a simulation is asked for, and the arrays that its replicates fill."""
+
+import json
+import threading
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from patchpop import results, tables
+from patchpop.arrays import Array
+from patchpop.errors import LimitError
+from patchpop.model.core import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    model: Model
+    start: Array
+    times: Array
+    replicates: int
+    seed: int
+    max_population: float
+    max_events: float
+    max_memory: float
+    tables: tuple[str, ...]
+    follow: int  # 0 unless paths are asked for
+    trait_sample: int
+
+    def when(self, clock: float, replicate: int) -> str:
+        return f"at t = {clock:.6g} in replicate {replicate} of seed {self.seed}"
+
+    def too_many(self, counts: Array, when: str) -> LimitError:
+        largest = list(self.model.species)[counts.sum(axis=1).argmax()]
+        return LimitError(
+            f"{self.model.source}: the population, mostly {largest}, passed the limit of "
+            f"{self.max_population:,.0f} individuals {when}. If it is meant to grow so large, "
+            "raise --max-population; if not, check its deaths, or lower --until or --size."
+        )
+
+
+class Batch(Protocol):
+    """Some replicates in progress, run one after another by one thread."""
+
+    done: int  # how many have finished
+    clock: float  # of the next
+
+    def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        """Work for about `budget` steps toward `rows` output times. Returns the steps and events."""
+
+
+def bytes_per_time(model: Model, trait_sample: int) -> int:
+    """Of one replicate's output."""
+    return 16 * model.initial.size + len(model.traits) * len(model.patches) * (
+        16 + 4 * trait_sample
+    )
+
+
+class Harvest:
+    """Every replicate's output. Only those that `finished` marks are whole."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, model = job, job.model
+        self.counts = np.zeros((job.replicates, len(job.times), job.start.size), dtype=np.int64)
+        by_trait = (*self.counts.shape[:2], len(model.traits), len(model.patches))
+        self.mean, self.sd = np.zeros(by_trait), np.zeros(by_trait)
+        self.sample = np.zeros((*by_trait, job.trait_sample), dtype=np.float32)
+        self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
+        self.finished = np.zeros(job.replicates, dtype=bool)
+        self.tables: dict[int, dict[str, Array]] = {}
+        self._held = job.replicates * len(job.times) * bytes_per_time(model, job.trait_sample)
+        self._lock = threading.Lock()
+
+    def reserve(self, more_bytes: int) -> None:
+        """Count rows of the tables against the memory limit."""
+        with self._lock:
+            self._held += more_bytes
+        if self._held > self.job.max_memory * 1e9:
+            raise LimitError(
+                f"{self.job.model.source}: the {' and '.join(self.job.tables)} pass the memory limit "
+                f"of {self.job.max_memory:g} GB. Lower --until, --size, --replicates or --follow, or "
+                "raise --max-memory."
+            )
+
+    def dataset(self, method: str) -> "xr.Dataset":
+        job, model, kept = self.job, self.job.model, np.flatnonzero(self.finished)
+        rows = slice(None) if len(kept) == job.replicates else kept  # a slice spares a copy
+        counts = self.counts[rows].reshape(len(kept), len(job.times), *job.start.shape)
+        variables: dict[str, Array] = {"counts": counts, "density": counts / model.size}
+        if model.traits:
+            variables |= {"trait_mean": self.mean[rows], "trait_sd": self.sd[rows]}
+            variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
+        events: Counter[str] = Counter()
+        for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
+            events[process.label] += int(fired)
+        result = results.labelled(
+            model,
+            job.times,
+            variables,
+            method=method,
+            seed=job.seed,
+            replicates_requested=job.replicates,
+            events=events.total(),
+            events_by_process=json.dumps(events, ensure_ascii=False),
+        ).assign_coords(replicate=kept)
+        for name in job.tables:
+            parts = [self.tables[replicate].pop(name) for replicate in kept.tolist()]
+            result[name] = tables.stored(
+                model, name, parts[0] if len(parts) == 1 else np.vstack(parts)
+            )
+        return result

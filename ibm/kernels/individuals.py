@@ -1,0 +1,273 @@
+"""Exact simulation of individuals with traits, by thinning.
+
+Events are proposed at an upper bound on their rate, which holds for every member of a group and
+for all counts within windows around the present ones. A proposal picks a member evenly and is
+accepted with chance true rate / bound. So no event looks at more than the individuals in it.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ibm.kernels import population as store
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    FULL,
+    OUT_OF_BOUNDS,
+    PAUSED,
+    TOO_MANY,
+    entry,
+    helper,
+    routine,
+)
+from ibm.kernels.draws import draw_within
+from ibm.kernels.observation import Outputs, observe
+from ibm.kernels.population import BORN, ID, MOVED, PARENT, TRAITS, WAS_BORN, State, Tables
+from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
+from ibm.kernels.sum_tree import choose_leaf
+from patchpop.arrays import Array
+from patchpop.model.rates import MAX_BROOD
+
+if TYPE_CHECKING:
+    from ibm.kernels.generated import brood_of
+    from ibm.kernels.thinning import (
+        adapt_slack,
+        blame,
+        checked_rate,
+        follow_counts,
+        has_left,
+        rebound,
+        renew_all,
+        reweigh,
+        tighten,
+    )
+
+NEEDED, VICTIMS, NEWBORN = range(3)
+
+
+class Proposal(NamedTuple):
+    group: int
+    member: int
+    channel: int
+
+
+@entry
+def advance(
+    tables: Tables, state: State, outputs: Outputs, times: Array, most: float, budget: int
+) -> tuple[int, int]:
+    """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
+    now, stream = state.now[0], load_stream(state.stream)
+    status, steps = PAUSED, 0
+    while steps < budget and status == PAUSED:
+        steps += 1
+        # Stop for more room before the draws, so that the stop leaves no trace.
+        if now.used + now.population + 8 > len(state.arena) or 2 * now.logged > len(state.log):
+            status = FULL
+        elif now.population > most:
+            status = TOO_MANY
+        elif now.stale:
+            now.stale = 0
+            renew_all(tables, state)
+        elif now.due:
+            stream = give_record(tables, state, stream)
+        elif not state.sums[1] < np.inf:
+            status = BAD_RATE
+        else:
+            wait, drawn = exponential(stream)
+            then = now.clock + wait / state.sums[1]
+            if then > times[now.recorded]:
+                observe(tables, state, outputs)
+                steps += int(now.population) // 16
+                status = FINISHED if now.recorded == len(times) else PAUSED
+                continue
+            now.clock = then
+            stream = propose(tables, state, drawn)
+        status = now.fault or status
+    store_stream(stream, state.stream)
+    return status, steps
+
+
+@helper
+def propose(tables: Tables, state: State, stream: Stream) -> Stream:
+    now = state.now[0]
+    draw, stream = uniform(stream)
+    index = choose_leaf(state.sums, draw * state.sums[1])
+    group = state.groups[index]
+    draw, stream = uniform(stream)
+    member = int(draw * group.size)
+    draw, stream = uniform(stream)
+    running = state.bounds[group.bounds : group.bounds + group.channels + 1]
+    target, k = draw * running[-1], 0
+    for other in range(1, group.channels):
+        k += running[other] <= target
+    record = state.arena[store.row_of(state, index, member)]
+    now.proposals += 1
+    if target - running[k] < checked_rate(tables, state, index, group.first + k, record):
+        stream = fire(tables, state, Proposal(index, member, group.first + k), stream)
+    else:
+        now.rejected += 1
+        group.rejected += 1
+        if group.rejected > 4 * group.size + 16:
+            group.rejected = 0
+            tighten(state, index)
+            rebound(tables, state, index, index + 1)
+    if now.proposals >= 1024 + len(state.groups):
+        adapt_slack(state)
+    return stream
+
+
+@helper
+def fire(tables: Tables, state: State, chosen: Proposal, stream: Stream) -> Stream:
+    now, group, channel = state.now[0], state.groups[chosen.group], tables.channels[chosen.channel]
+    species, patch, process = group.species, group.patch, tables.processes[channel.process]
+    actor = state.parents[species]
+    store.copy(state.arena[store.row_of(state, chosen.group, chosen.member)], actor)
+    now.events += 1
+    state.fired[channel.process] += 1
+    # The actor steps out, so that it is not its own victim and can come back to another group.
+    has_actor = species < len(tables.kinds) - 1
+    if has_actor:
+        store.remove(state, chosen.group, chosen.member)
+        reweigh(state, chosen.group)
+    if process.moves:
+        here, there = species * tables.patches + patch, species * tables.patches + channel.dest
+        state.counts[here] -= 1
+        state.counts[there] += 1
+        if tables.kinds[species].read and (has_left(state, here) or has_left(state, there)):
+            follow_counts(tables, state, patch, channel.dest)
+        store.note(tables, state, MOVED, species, channel.dest, actor)
+    else:
+        stream = births_and_deaths(tables, state, chosen, stream)
+    if has_actor and not process.actor_dies:
+        redrawn = False
+        for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
+            arrives = process.moves and tables.traits[index].on_arrival
+            if arrives or process.redraws == index:
+                stream = draw_trait(
+                    tables, state, index, channel.dest, not arrives, False, actor, stream
+                )
+                redrawn = True
+        enter(tables, state, species, channel.dest, actor, redrawn)
+    now.stale |= now.fragile > 0
+    return stream
+
+
+@routine
+def births_and_deaths(tables: Tables, state: State, chosen: Proposal, stream: Stream) -> Stream:
+    now, group = state.now[0], state.groups[chosen.group]
+    cause, patch, actor = (
+        tables.channels[chosen.channel].process,
+        group.patch,
+        state.parents[group.species],
+    )
+    process, brood, species_count = tables.processes[cause], 0.0, len(tables.kinds) - 1
+    if process.breeds:
+        mean = brood_of(tables, state.counts, actor[TRAITS:], chosen.channel, patch)
+        if not 0 <= mean < MAX_BROOD:
+            blame(state, chosen.group, actor)
+            return stream
+        brood, stream = litter(mean, stream)
+    if process.actor_dies:
+        store.note(tables, state, cause, group.species, patch, actor)
+    for species in range(species_count):
+        effect, acts = tables.effects[cause, species], species == group.species
+        for _ in range(effect[VICTIMS]):
+            draw, stream = uniform(stream)
+            index, member = store.anyone(tables, state, species, patch, draw)
+            store.note(
+                tables,
+                state,
+                cause,
+                species,
+                patch,
+                state.arena[store.row_of(state, index, member)],
+            )
+            store.remove(state, index, member)
+            reweigh(state, index)
+        born = effect[NEWBORN] + (int(brood) if acts else 0)
+        if born and not acts:
+            state.parents[species, ID] = np.nan
+            if effect[NEEDED]:
+                draw, stream = uniform(stream)
+                index, member = store.anyone(tables, state, species, patch, draw)
+                store.copy(state.arena[store.row_of(state, index, member)], state.parents[species])
+        if born:
+            state.due[now.due, 0], state.due[now.due, 1], state.due[now.due, 2] = (
+                species,
+                patch,
+                born,
+            )
+            now.due += 1
+        change, total = (
+            born - effect[VICTIMS] - acts * process.actor_dies,
+            species_count * tables.patches + species,
+        )
+        state.counts[species * tables.patches + patch] += change
+        state.counts[total] += change
+        now.population += change
+        now.stale |= tables.kinds[species].summed and has_left(state, total)
+    follow_counts(tables, state, patch, patch)
+    return stream
+
+
+@helper
+def give_record(tables: Tables, state: State, stream: Stream) -> Stream:
+    """Make one individual that the counts already hold. A brood, or the start, may be millions."""
+    now = state.now[0]
+    due = state.due[now.due - 1]
+    species, patch = due[0], due[1]
+    due[2] -= 1
+    now.due -= due[2] == 0
+    parent, child = state.parents[species], state.parents[-2]
+    store.copy(parent, child)
+    child[ID], child[PARENT], child[BORN] = now.born, parent[ID], now.clock
+    now.born += 1
+    for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
+        inherits = tables.traits[index].inherit and parent[ID] >= 0
+        if tables.traits[index].mutates or not inherits:
+            stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
+    store.note(tables, state, WAS_BORN, species, patch, child)
+    enter(tables, state, species, patch, child, True)
+    return stream
+
+
+@helper
+def draw_trait(
+    tables: Tables,
+    state: State,
+    index: int,
+    patch: int,
+    everywhere: bool,
+    mutate: bool,
+    record: Array,
+    stream: Stream,
+) -> Stream:
+    """Draw or mutate the value for `patch`, or with `everywhere` all those of a per-patch trait."""
+    trait, now = tables.traits[index], state.now[0]
+    first, last = (0, tables.patches) if everywhere and trait.per_patch else (patch, patch + 1)
+    for place in range(first, last):
+        row, column = (
+            tables.draws[index, place, int(mutate)],
+            TRAITS + trait.column + trait.per_patch * place,
+        )
+        if row[0] >= 0:  # the species lives there
+            record[column], stream = draw_within(row, record[column] if mutate else 0.0, stream)
+            if np.isnan(record[column]) and not now.fault:
+                now.fault, now.culprit = OUT_OF_BOUNDS, index
+    return stream
+
+
+@helper
+def enter(
+    tables: Tables, state: State, species: int, patch: int, record: Array, drawn: bool
+) -> None:
+    index = store.group_for(tables, species, patch, record)
+    group = state.groups[index]
+    if drawn:  # a draw that spoils a rate is reported at once
+        for channel in range(group.first, group.first + group.channels):
+            checked_rate(tables, state, index, channel, record)
+    if store.append(state, index, record) or group.fragile:
+        rebound(tables, state, index, index + 1)
+    else:
+        reweigh(state, index)

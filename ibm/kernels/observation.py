@@ -1,0 +1,53 @@
+"""What the individuals' kernel records at an output time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ibm.kernels.common import routine
+from ibm.kernels.population import TRAITS, State, Tables, anyone, row_of
+from patchpop.arrays import Array
+
+
+class Outputs(NamedTuple):
+    """One replicate's, by time. Traits are the values that count in the patch."""
+
+    counts: Array  # [time, cell]
+    mean: Array  # [time, trait, patch]
+    sd: Array
+    sample: Array  # [time, trait, patch, draw]
+
+
+@routine
+def observe(tables: Tables, state: State, outputs: Outputs) -> None:
+    row = state.now[0].recorded
+    state.now[0].recorded += 1
+    for cell in range(outputs.counts.shape[1]):
+        outputs.counts[row, cell] = state.counts[cell]
+    for species in range(len(tables.kinds) - 1):
+        kind = tables.kinds[species]
+        for trait in range(kind.first_trait, kind.last_trait):
+            for patch in range(tables.patches):
+                count = state.counts[species * tables.patches + patch]
+                column = (
+                    TRAITS + tables.traits[trait].column + tables.traits[trait].per_patch * patch
+                )
+                # Sums are taken about one member's value, so that a small spread is not lost.
+                origin, total, squares = np.nan, 0.0, 0.0
+                first = patch * tables.strata + kind.first_stratum
+                for group in range(first, first + kind.strata):
+                    for member in range(state.groups[group].size):
+                        value = state.arena[row_of(state, group, member), column]
+                        origin = value if np.isnan(origin) else origin
+                        total += value - origin
+                        squares += (value - origin) ** 2
+                outputs.mean[row, trait, patch] = origin + total / count
+                outputs.sd[row, trait, patch] = np.sqrt(abs(squares / count - (total / count) ** 2))
+                sample = outputs.sample[row, trait, patch]
+                for draw in range(len(sample)):  # evenly spaced, so as to take no random numbers
+                    sample[draw] = np.nan
+                    if count:
+                        group, member = anyone(
+                            tables, state, species, patch, (draw + 0.5) / len(sample)
+                        )
+                        sample[draw] = state.arena[row_of(state, group, member), column]

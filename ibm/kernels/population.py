@@ -1,0 +1,189 @@
+"""How the individuals' kernel stores a population.
+
+Individuals of one species in one patch are split into strata by how extreme their traits are. Each
+stratum in each patch is a group. A group's records lie in chunks that double in size, so that any
+member is one memory access away and a growing group never moves.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
+
+from ibm.kernels.common import helper
+from patchpop.arrays import Array
+
+# A record is these, and then the traits' columns.
+ID, PARENT, BORN, TRAITS = range(4)
+# A row of the log is these, and then a record. What happened is a process (a death) or one of:
+WHAT, TIME, SPECIES, PATCH, RECORD = range(5)
+WAS_BORN, MOVED, ALIVE = -1, -2, -3
+# On each side of a trait's median, each stratum reaches three times as far as the last.
+TAIL_STRATA = 7
+FIRST_CHUNK, CHUNKS = 4, 40
+
+
+def _fields(**kinds: str) -> np.dtype[Any]:
+    """Records keep the number of arrays, and with it the compile time, small."""
+    named = [(name, kind) for kind, names in kinds.items() for name in names.split()]
+    return np.dtype(named, align=True)
+
+
+# A channel is one process at one site. `offset` is where its numbers start.
+CHANNEL = _fields(i8="process dest offset")
+PROCESS = _fields(i8="moves actor_dies breeds redraws")
+# `read` and `summed`: whether any rate depends on its count in a patch, or on its total.
+KIND = _fields(i8="first_stratum strata first_trait last_trait read summed")
+TRAIT = _fields(i8="column per_patch on_arrival inherit mutates")
+# `first` and `channels` locate its channels, and `bounds` their running bounds.
+GROUP = _fields(i8="size room rejected fragile species patch first channels bounds")
+NOW = _fields(
+    f8="clock slack population",
+    i8="recorded born used logged due proposals rejected fragile stale events fault culprit",
+)
+
+
+class Tables(NamedTuple):
+    """What the model fixes. Events with no actor belong to a last, extra species of one member."""
+
+    size: float
+    patches: int
+    strata: int  # in one patch, of all species
+    histories: bool
+    follow: int
+    numbers: Array
+    channels: Array
+    processes: Array
+    effects: Array  # [process, species]: the number needed, of victims, and of newborn
+    kinds: Array  # [species]
+    traits: Array
+    draws: Array  # [trait, patch, draw or mutation]: a row for ibm.kernels.draws, or NaN
+    scales: Array  # [trait, patch]: the median, and one over a typical distance from it
+    first_watcher: Array
+    watchers: Array
+
+
+class State(NamedTuple):
+    """One replicate. A pause leaves all of it here, and so does not change the path."""
+
+    now: Array  # [1]
+    stream: Array
+    counts: Array  # by cell, and then each species' total
+    windows: Array  # [count, 2]: the range in which the bounds hold
+    groups: Array
+    chunks: Array  # [group, chunk]: its first row in the arena
+    boxes: Array  # [group, column, 2]: a range that holds all members' values
+    bounds: Array
+    sums: Array  # the sum tree, with groups for leaves
+    arena: Array  # [row, record]
+    parents: Array  # [species, record]: the actor, and the parents of those due
+    due: Array  # a stack of species, patch, and number of newborn still to be given records
+    log: Array
+    fired: Array
+
+
+@helper
+def chunk_of(member: int) -> tuple[int, int]:
+    """The chunk, and the place in it."""
+    chunk = 61 - leading_zeros(member + FIRST_CHUNK)
+    return chunk, member + FIRST_CHUNK - (FIRST_CHUNK << chunk)
+
+
+@helper
+def row_of(state: State, group: int, member: int) -> Any:
+    chunk, place = chunk_of(member)
+    return np.uint64(state.chunks[group, chunk] + place)
+
+
+@helper
+def copy(source: Array, target: Array) -> None:
+    for column in range(len(source)):
+        target[column] = source[column]
+
+
+@helper
+def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
+    kind, stratum, furthest = tables.kinds[species], 0, 1.0
+    for index in range(kind.first_trait, kind.last_trait):
+        trait = tables.traits[index]
+        value = record[TRAITS + trait.column + trait.per_patch * patch]
+        score = (value - tables.scales[index, patch, 0]) * tables.scales[index, patch, 1]
+        distance = abs(score)
+        level = 0
+        for step in range(1, TAIL_STRATA):
+            level += distance > 3.0**step
+        side = 2 * (index - kind.first_trait) + (score > 0)
+        stratum = 1 + side * TAIL_STRATA + level if distance > furthest else stratum
+        furthest = max(furthest, distance)
+    return patch * tables.strata + kind.first_stratum + stratum
+
+
+@helper
+def widen(box: Array, record: Array, afresh: bool) -> bool:
+    """Make the box hold the record's traits. True if it changed."""
+    changed = afresh
+    for column in range(len(box)):
+        value = record[TRAITS + column]
+        if afresh:
+            box[column, 0] = box[column, 1] = value
+        elif value < box[column, 0] or value > box[column, 1]:
+            box[column, 0], box[column, 1] = min(box[column, 0], value), max(box[column, 1], value)
+            changed = True
+    return changed
+
+
+@helper
+def append(state: State, index: int, record: Array) -> bool:
+    """Add a member. True if the group's box changed."""
+    group, now = state.groups[index], state.now[0]
+    if group.size == group.room:
+        chunk = chunk_of(group.size)[0]
+        state.chunks[index, chunk] = now.used
+        now.used += FIRST_CHUNK << chunk
+        group.room += FIRST_CHUNK << chunk
+    copy(record, state.arena[row_of(state, index, group.size)])
+    group.size += 1
+    return widen(state.boxes[index], record, group.size == 1)
+
+
+@helper
+def remove(state: State, index: int, member: int) -> None:
+    group = state.groups[index]
+    group.size -= 1
+    copy(state.arena[row_of(state, index, group.size)], state.arena[row_of(state, index, member)])
+
+
+@helper
+def anyone(tables: Tables, state: State, species: int, patch: int, draw: float) -> tuple[int, int]:
+    """The group and the place of an individual drawn evenly from the patch."""
+    index = patch * tables.strata + tables.kinds[species].first_stratum
+    present = 0
+    for stratum in range(tables.kinds[species].strata):
+        present += state.groups[index + stratum].size
+    member = int(draw * present)
+    while member >= state.groups[index].size:
+        member -= state.groups[index].size
+        index += 1
+    return index, member
+
+
+@helper
+def turn_of(identity: Any) -> Any:
+    """Golden-ratio steps round a circle. The ids with the least turns are evenly spread."""
+    return identity * 0.6180339887498949 % 1.0
+
+
+@helper
+def may_be_sampled(identity: float, follow: int) -> bool:
+    """True for all whose turn can be among the least `follow`, however many are yet born."""
+    return follow > 0 and turn_of(identity) * (identity + 1) < 4 * follow
+
+
+@helper
+def note(tables: Tables, state: State, what: int, species: int, patch: int, record: Array) -> None:
+    if (tables.histories and what >= 0) or may_be_sampled(record[ID], tables.follow):
+        now = state.now[0]
+        row = state.log[now.logged]
+        row[WHAT], row[TIME], row[SPECIES], row[PATCH] = what, now.clock, species, patch
+        copy(record, row[RECORD:])
+        now.logged += 1

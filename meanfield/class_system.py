@@ -1,0 +1,162 @@
+"""The full ODE of a model with traits: one equation for each species, class and patch."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meanfield.classes import Resolution, classes_of
+from meanfield.fluxes import Flux, typical_density
+from meanfield.shares import refuse_unless_constant
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+# A class with less of its patch than this is a far tail, which nobody will have drawn.
+_TRACE = 1e-6
+
+
+class ClassSystem:
+    """Its state is each species' densities `[class, patch]`, flattened and joined."""
+
+    def __init__(self, model: Model, resolution: Resolution) -> None:
+        self.model, self.typical_density = model, typical_density(model)
+        self.classes = classes_of(model, resolution)
+        starts = [
+            (c.fresh * initial).ravel()
+            for c, initial in zip(self.classes, model.initial, strict=True)
+        ]
+        self.start = np.concatenate(starts)
+        self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
+        self._ends = np.cumsum([len(start) for start in starts])
+        self._fluxes = [
+            Flux(p, self.typical_density, None if p.actor is None else self.classes[p.actor].values)
+            for p in model.processes
+        ]
+        onto = np.eye(len(model.patches))
+        self._onto = {
+            flux: (onto[flux.process.patch], onto[flux.process.dest]) for flux in self._fluxes
+        }
+
+    def density(self, state: Array) -> Array:
+        return np.stack(
+            [block.sum(axis=-2) for block in self._blocks(np.maximum(state, 0))], axis=-2
+        )
+
+    def slow(self, state: Array) -> Array:
+        return self._change(state, moves=False)
+
+    def derivative(self, state: Array) -> Array:
+        return self.slow(state) + self._change(state, moves=True) / self.model.epsilon
+
+    def variables(self, states: Array) -> dict[str, Array]:
+        """Densities, and each trait's mean and standard deviation, by time."""
+        mixes, moments, patches = self._mixes(states)[1], [], np.arange(len(self.model.patches))
+        for trait in self.model.traits:
+            mix, values = (
+                mixes[trait.species],
+                self.classes[trait.species].values[:, trait.column_in(patches)],
+            )
+            mean = np.where(mix.any(axis=-2), (mix * values).sum(axis=-2), np.nan)
+            moments.append((mean, np.sqrt((mix * (values - mean[:, None]) ** 2).sum(axis=-2))))
+        mean, sd = (np.stack(each, axis=1) for each in zip(*moments, strict=True))
+        return {"density": self.density(states), "trait_mean": mean, "trait_sd": sd}
+
+    def share_at_open_ends(self, states: Array) -> float:
+        amounts = (block.sum(axis=-1) for block in self._blocks(np.maximum(states, 0)))
+        return max(c.share_at_open_ends(a) for c, a in zip(self.classes, amounts, strict=True))
+
+    def event_rates(self, states: Array) -> tuple[Array, Array]:
+        moves, others = np.zeros((2, len(states)))
+        density, mixes = self._mixes(states)
+        for flux in self._fluxes:
+            with np.errstate(all="ignore"):
+                events = np.abs(self._flow(flux, density, mixes)).sum(axis=(-2, -1))
+            (moves if flux.process.kind == "move" else others)[:] += events
+        return moves, others
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Each flux, the densities that it sees, and `[time, class, site]` where it matters."""
+        density, mixes = self._mixes(states)
+        for flux in self._fluxes:
+            process, able = flux.process, flux.able(density)
+            if process.actor is not None:
+                able = able & (mixes[process.actor][..., process.patch] > _TRACE)
+            yield flux, density, able
+
+    def move_rates(self, species: int) -> tuple[Array, Array]:
+        """`[from, to]` between the species' compartments, and which of those it can be in."""
+        refuse_unless_constant(self.model, species)
+        own = self.owners == species
+        with np.errstate(all="ignore"):
+            rates = self._change(np.eye(len(own))[own], moves=True)[:, own]
+        np.fill_diagonal(rates, 0)
+        # Far tails aside, a negative move has been refused at the start.
+        return np.maximum(np.nan_to_num(rates), 0), np.tile(
+            self.model.home[species], self.classes[species].count
+        )
+
+    def _blocks(self, state: Array) -> list[Array]:
+        shape = (*state.shape[:-1], -1, len(self.model.patches))
+        return [
+            state[..., a:b].reshape(shape)
+            for a, b in zip([0, *self._ends], self._ends, strict=False)
+        ]
+
+    def _mixes(self, state: Array) -> tuple[Array, list[Array]]:
+        """Densities `[..., 1, species, patch]`, and each class's part of its species in a patch."""
+        blocks = self._blocks(np.maximum(state, 0))
+        sums = [block.sum(axis=-2, keepdims=True) for block in blocks]
+        mixes = [
+            block / np.maximum(total, 1e-300) for block, total in zip(blocks, sums, strict=True)
+        ]
+        return np.stack(sums, axis=-2), mixes
+
+    def _flow(self, flux: Flux, density: Array, mixes: list[Array]) -> Array:
+        """Events per unit time `[..., actor's class, site]`."""
+        process, flow = flux.process, flux(density)
+        mix = np.ones((*density.shape[:-2], len(process.patch)))
+        if process.actor is not None:
+            mix = mixes[process.actor].take(process.patch, -1)
+        flow = flow * mix
+        return (
+            flow if np.isfinite(flow).all() else np.where(flux.able(density) & (mix > 0), flow, 0.0)
+        )
+
+    def _change(self, state: Array, moves: bool) -> Array:
+        density, mixes = self._mixes(state)
+        change = [np.zeros_like(mix) for mix in mixes]
+        for flux in self._fluxes:
+            process, (here, there) = flux.process, self._onto[flux]
+            if (process.kind == "move") != moves:
+                continue
+            flow = self._flow(flux, density, mixes)
+            if process.actor is not None and moves:
+                change[process.actor] += (
+                    self.classes[process.actor].arrived(flow, process.dest) @ there - flow @ here
+                )
+                continue
+            brood = np.where(flow != 0, flux.brood(density), 0.0) if flux.brood else None
+            for species, effect in self._effects(process, flow, brood, mixes):
+                change[species] += effect @ here
+        return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)
+
+    def _effects(
+        self, process: Process, flow: Array, brood: Array | None, mixes: list[Array]
+    ) -> Iterator[tuple[int, Array]]:
+        actor, place, events = process.actor, process.patch, flow.sum(axis=-2, keepdims=True)
+        if actor is not None:
+            if process.actor_dies:
+                yield actor, -flow
+            if process.redraws:
+                yield actor, self.classes[actor].redrawn(flow, process.redraws, place) - flow
+            if brood is not None:
+                yield actor, self.classes[actor].offspring(flow * brood, place)
+        for species, count in process.victims.items():
+            yield species, -count * events * mixes[species].take(place, -1)
+        for species, count in process.newborn.items():
+            classes = self.classes[species]
+            if species in process.needs:
+                parents = flow if species == actor else events * mixes[species].take(place, -1)
+                yield species, count * classes.offspring(parents, place)
+            else:
+                yield species, count * events * classes.fresh[:, place]

@@ -1,0 +1,138 @@
+"""The distributions that traits are drawn from. Arguments are NumPy's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown
+from patchpop.expressions.binding import Scope, bind, bind_tree
+from patchpop.expressions.evaluation import constant
+from patchpop.expressions.parser import LIST, parse
+from patchpop.expressions.tree import FUNCTIONS, Call, Node, Number
+
+# Each kind's arguments, and what they must satisfy.
+KINDS: dict[str, tuple[str, str, Any]] = {
+    "choice": ("[values], [chances]", "chances of 0 or more that add up to 1", None),
+    "uniform": ("low, high", "low <= high", lambda a, b: a <= b),
+    "normal": ("mean, sd", "sd >= 0", lambda a, b: b >= 0),
+    "lognormal": ("mean of log, sd of log", "sd >= 0", lambda a, b: b >= 0),
+    "exponential": ("scale", "scale >= 0", lambda a: a >= 0),
+    "gamma": ("shape, scale", "shape > 0 and scale >= 0", lambda a, b: a > 0 and b >= 0),
+    "beta": ("a, b", "a > 0 and b > 0", lambda a, b: a > 0 and b > 0),
+}
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """One distribution, in one patch. Whatever has no spread is a choice of one value."""
+
+    kind: str
+    args: tuple[float, ...]  # for a choice: the values, then their chances
+
+    @property
+    def atoms(self) -> Array:
+        """A choice's values and chances."""
+        return np.reshape(self.args, (2, -1))
+
+    def sample(self, rng: np.random.Generator, count: int | None = None) -> Any:
+        if self.kind == "choice":
+            return rng.choice(self.atoms[0], count, p=self.atoms[1])
+        return getattr(rng, self.kind)(*self.args, count)
+
+    def chance_within(self, low: float, high: float) -> float:
+        if self.kind == "choice":
+            values, chances = self.atoms
+            return float(chances[(low <= values) & (values <= high)].sum())
+        if (low, high) == (-np.inf, np.inf):
+            return 1.0
+        return float(np.diff(self._frozen().cdf([low, high]))[0])
+
+    def points(self, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
+        """Rising values and their weights, fine enough to stand for it within the bounds.
+
+        A continuous distribution loses the outer billionth of each tail.
+        """
+        if self.kind == "choice":
+            values, weights = self.atoms[:, np.argsort(self.atoms[0])]
+            kept = (low <= values) & (values <= high) & (weights > 0)
+            return values[kept], weights[kept] / weights[kept].sum()
+        from scipy.special import ndtr
+
+        # Even steps in the normal score give the trapezoid rule its fast convergence.
+        scores, law = np.linspace(-6, 6, 1201), self._frozen()
+        first, last = law.cdf([low, high])
+        weights = np.exp(-(scores**2) / 2)
+        values = law.ppf(first + (last - first) * ndtr(scores))
+        return np.clip(values, low, high), weights / weights.sum()
+
+    def _frozen(self) -> Any:
+        from scipy import stats
+
+        a, b = (*self.args, 0.0)[:2]
+        return {
+            "uniform": lambda: stats.uniform(a, b - a),
+            "normal": lambda: stats.norm(a, b),
+            "lognormal": lambda: stats.lognorm(b, scale=np.exp(a)),
+            "exponential": lambda: stats.expon(scale=a),
+            "gamma": lambda: stats.gamma(a, scale=b),
+            "beta": lambda: stats.beta(a, b),
+        }[self.kind]()
+
+
+def distributions(
+    written: Any, values: Mapping[str, Array], scope: Scope, patches: Array
+) -> dict[int, Distribution]:
+    """The distribution that `written` names in each of `patches`."""
+    kind, trees = _arguments(written, scope)
+    table = np.array([constant(tree, values, patches, patches) for tree in trees])
+    names, result = list(scope.patches), {}
+    for patch, args in zip(patches.tolist(), table.T.tolist(), strict=True):
+        _, rule, holds = KINDS[kind]
+        chances = np.array(args[len(args) // 2 :])
+        valid = holds(*args) if holds else chances.min() >= 0 and abs(chances.sum() - 1) < 1e-6
+        if not (valid and np.isfinite(args).all()):
+            shown = ", ".join(f"{arg:g}" for arg in args)
+            raise InputError(
+                f"{kind} has the arguments {shown} in patch {names[patch]!r}. It needs finite "
+                f"numbers, with {rule}."
+            )
+        if kind == "choice":
+            args[len(args) // 2 :] = (chances / chances.sum()).tolist()
+        result[patch] = _simplest(kind, args)
+    return result
+
+
+def _arguments(written: Any, scope: Scope) -> tuple[str, list[Node]]:
+    call = parse(written) if isinstance(written, str) else None
+    if not isinstance(call, Call) or call.function in (*FUNCTIONS, "total", LIST):
+        return "choice", [bind(written, scope), Number(1.0)]
+    if call.function not in KINDS:
+        raise unknown("distribution", call.function, KINDS)
+    usage = InputError(f"write it as {call.function}({KINDS[call.function][0]}).")
+    if call.function != "choice":
+        if len(call.args) != KINDS[call.function][0].count(",") + 1:
+            raise usage
+        return call.function, [bind_tree(arg, scope) for arg in call.args]
+    lists = [arg.args for arg in call.args if isinstance(arg, Call) and arg.function == LIST]
+    if len(lists) != len(call.args) or len(lists) > 2 or len(lists[0]) != len(lists[-1]):
+        raise usage
+    even = [Number(1 / len(lists[0]))] * len(lists[0]) if len(lists) == 1 else []
+    return "choice", [*(bind_tree(item, scope) for items in lists for item in items), *even]
+
+
+def _simplest(kind: str, args: list[float]) -> Distribution:
+    match kind, args:
+        case "uniform", [low, high] if low == high:
+            only = low
+        case "normal", [mean, 0]:
+            only = mean
+        case "lognormal", [mean, 0]:
+            only = float(np.exp(min(mean, 709)))
+        case "exponential" | "gamma", [*_, 0]:
+            only = 0.0
+        case _:
+            return Distribution(kind, tuple(args))
+    return Distribution("choice", (only, 1.0))

@@ -1,0 +1,124 @@
+"""Traits with their numbers filled in, and the columns that an individual keeps them in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, RateError, within
+from patchpop.expressions.binding import Scope, bind, check_name
+from patchpop.expressions.evaluation import constant
+from patchpop.model.distributions import Distribution, distributions
+from patchpop.model.parts import Species, Trait
+
+REDRAW_WORDS = ("never", "on-arrival")
+# Draws outside the bounds are drawn again, so bounds that few draws meet would stall a run.
+LEAST_CHANCE = 1e-4
+MOST_TRIES = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedTrait:
+    """`draw`, `mutation` and `bounds` are by patch, for the patches where the species lives."""
+
+    name: str
+    owner: str
+    species: int
+    column: int  # a per-patch trait takes this column and one more for each further patch
+    per_patch: bool
+    on_arrival: bool
+    inherit: bool
+    draw: Mapping[int, Distribution]
+    mutation: Mapping[int, Distribution] | None
+    bounds: Array  # [patch, 2]
+
+    @property
+    def label(self) -> str:
+        return f"{self.owner}.{self.name}"
+
+    @property
+    def key(self) -> str:
+        return f"species.{self.owner}.traits.{self.name}"
+
+    def column_in(self, patch: Any) -> Any:
+        """The column that counts in this patch."""
+        return self.column + patch * self.per_patch
+
+    def drawn_in(self, patch: int) -> list[int]:
+        """The patches whose parameters give the values of an individual born in `patch`."""
+        return list(self.draw) if self.per_patch else [patch]
+
+    def out_of_bounds(self, source: str) -> RateError:
+        return RateError(
+            f"{source}: {self.key}.mutation: {MOST_TRIES:,} mutations in a row fell outside the "
+            "bounds. Widen them, or let the mutation be 0 or go both ways."
+        )
+
+
+def resolve_traits(
+    species: Mapping[str, Species], home: Array, values: Mapping[str, Array], scope: Scope
+) -> tuple[ResolvedTrait, ...]:
+    resolved = []
+    for index, (owner, part) in enumerate(species.items()):
+        column, patches = 0, np.flatnonzero(home[index])
+        for name, trait in part.traits.items():
+            key = f"species.{owner}.traits.{name}"
+            with within(key):
+                _check_outline(name, trait, scope)
+            with within(f"{key}.bounds"):
+                bounds = _bounds(trait.bounds, values, scope, patches)
+            with within(f"{key}.draw"):
+                draw = distributions(trait.draw, values, scope, patches)
+            with within(f"{key}.bounds"):
+                _check_reachable(draw, bounds, scope)
+            with within(f"{key}.mutation"):
+                mutates = trait.mutation is not None
+                mutation = (
+                    distributions(trait.mutation, values, scope, patches) if mutates else None
+                )
+            flags = trait.per_patch, trait.redraw == "on-arrival", trait.inherit
+            resolved.append(
+                ResolvedTrait(name, owner, index, column, *flags, draw, mutation, bounds)
+            )
+            column += len(scope.patches) if trait.per_patch else 1
+    return tuple(resolved)
+
+
+def _check_outline(name: str, trait: Trait, scope: Scope) -> None:
+    check_name(name)
+    if name in scope.parameters or name in scope.species:
+        raise InputError(f"{name!r} is also a parameter or a species. Rename one of them.")
+    for key in ("per_patch", "inherit"):
+        if not isinstance(getattr(trait, key), bool):
+            raise InputError(f"{key} must be true or false, not {getattr(trait, key)!r}.")
+    if trait.mutation is not None and not trait.inherit:
+        raise InputError("a mutation is added to an inherited value. Set inherit = true.")
+    if str(trait.redraw).lower().replace("_", "-").replace(" ", "-") in {*REDRAW_WORDS} - {
+        trait.redraw
+    }:
+        raise InputError(f'redraw is "never", "on-arrival" or a rate, not {trait.redraw!r}.')
+
+
+def _bounds(written: Any, values: Mapping[str, Array], scope: Scope, patches: Array) -> Array:
+    ends = (-np.inf, np.inf) if written is None else checks.sequence(written, "[0, 20]")
+    if len(ends) != 2:
+        raise InputError("must be [low, high]. Either end may be inf or -inf.")
+    every = np.arange(len(scope.patches))
+    bounds = np.column_stack([constant(bind(end, scope), values, every, every) for end in ends])
+    for low, high in bounds[patches]:
+        if not low <= high:
+            raise InputError(f"[{low:g}, {high:g}] holds nothing. Put the low end first.")
+    return bounds
+
+
+def _check_reachable(draw: Mapping[int, Distribution], bounds: Array, scope: Scope) -> None:
+    distinct = {(law, bounds[patch, 0], bounds[patch, 1]): patch for patch, law in draw.items()}
+    for (law, low, high), patch in distinct.items():
+        if (chance := law.chance_within(low, high)) < LEAST_CHANCE:
+            raise InputError(
+                f"a draw in patch {list(scope.patches)[patch]!r} falls in [{low:g}, {high:g}] with "
+                f"chance {chance:.2g}, and the least allowed is {LEAST_CHANCE:g}. Widen the bounds."
+            )
