@@ -8,7 +8,7 @@ run: .venv/ready
 	$(PY) -m patchpop validate two-patch-logistic
 
 test: .venv/ready-dev
-	$(PY) -m pytest -n 2
+	$(PY) -m pytest -n 2 --dist loadfile
 
 verify: .venv/ready-dev
 	$(PY) -m pytest -m verify

@@ -11,6 +11,10 @@ def rows() -> Iterator[Row]:
     yield Row("`--help`", f"{seconds:.2f} s", "0.5 s", seconds < 0.5)
     seconds, _ = python("-m", "patchpop", "run", "plankton", "--until", "0.01", cold=True)
     yield Row("A first `run plankton`, with its compile", f"{seconds:.1f} s", "10 s", seconds < 10)
+    seconds, _ = python("-m", "patchpop", "run", "random-growth", cold=True)
+    yield Row(
+        "A first `run random-growth`, with its compile", f"{seconds:.1f} s", "10 s", seconds < 10
+    )
     seconds, megabytes = python(
         "-m", "patchpop", "validate", "two-patch-logistic", "--seed", "1", cold=True
     )

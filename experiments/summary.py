@@ -43,7 +43,7 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             (
                 "Traits",
-                f"{facts['classes']} classes; fewer change the totals by {facts['class_error']:.1e} of the peak",
+                f"{facts['classes']} classes; fewer change the totals by {facts['class_error']:.2%}",
             )
         )
     if "seed" in facts:

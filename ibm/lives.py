@@ -67,7 +67,7 @@ class Lives:
 
     def _paths(self, log: Array) -> Array:
         ids = np.unique(log[log[:, WHAT] == WAS_BORN, RECORD + ID])
-        sample = ids[np.argsort(turn_of.py_func(ids))[: self.job.follow]]
+        sample = ids[np.argsort(turn_of(ids))[: self.job.follow]]
         rows = log[np.isin(log[:, RECORD + ID], sample)]
         rows = rows[np.argsort(rows[:, RECORD + ID], kind="stable")]
         what = rows[:, WHAT]

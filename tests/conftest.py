@@ -13,7 +13,9 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
-    os.environ["PATCHPOP_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["PATCHPOP_CACHE"] = str(shared / "cache")
 
 
 @pytest.fixture(params=["unrolled", "tree"])

@@ -49,8 +49,8 @@ def fit(samples, chances):
 
 
 def mean_z(values, mean):
-    values = np.asarray(values, dtype=float)
-    return abs(values.mean() - mean) / stats.sem(values)
+    """The normal score of Student's test."""
+    return stats.norm.isf(stats.ttest_1samp(np.asarray(values, dtype=float), mean).pvalue / 2)
 
 
 def moment_z(values, mean, sd):

@@ -113,7 +113,16 @@ def test_the_report_is_self_contained_and_escapes_text(report, tmp_path):
     assert "dα/dt" in page
 
 
-@pytest.mark.parametrize("name", [name for name in experiments.__all__ if name.startswith("plot_")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "plot_totals",
+        "plot_shares",
+        "plot_occupancy",
+        "plot_epsilon_convergence",
+        "plot_size_convergence",
+    ],
+)
 def test_each_plot_draws_on_the_given_axes(report, name):
     ax = Figure().add_subplot()
     assert getattr(experiments, name)(report, ax=ax) is ax

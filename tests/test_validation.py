@@ -152,6 +152,7 @@ def test_a_start_that_rounds_away_is_undecided():
     assert report.converges is None and "--size" in report.reason
 
 
+@pytest.mark.verify
 def test_plankton_cycles_and_is_outside_the_tolerance():
     report = validate(PLANKTON, seed=1, budget=5, replicates=12)
     assert report.ode_gap == pytest.approx(0.19, abs=0.01)
@@ -178,3 +179,24 @@ def test_the_gap_interval_covers_the_truth_where_a_pointwise_one_fails(count):
 
 def test_order_of_a_power_law():
     assert order_of([1, 10, 100], [3, 0.3, 0.03]) == pytest.approx((-1, -1, -1))
+
+
+def test_a_lost_species_passes_no_tolerance():
+    model = PLANKTON.replace({"zoo.initial": 0.001}, size=100, until=2)
+    with pytest.warns(PatchpopWarning, match="rounds to 0"):
+        report = validate(model, seed=1, budget=1, tolerance=0.5)
+    assert not report.within_tolerance and report.size_within is None
+
+
+def test_the_size_needed_is_no_more_than_one_shown_to_do():
+    report = validate(one_patch(0, 10, [("-> N", 2)], size=100, death=2), seed=1, budget=2)
+    assert report.within_tolerance and report.size_within.value <= 100
+
+
+def test_no_budget_is_suggested_for_an_explosion():
+    assert "No practical budget" in validate(one_patch(until=20, birth=2), seed=1, budget=1).reason
+
+
+def test_a_negative_rate_is_not_hidden():
+    with pytest.warns(PatchpopWarning, match="negative"):
+        validate(one_patch(until=50, death=-1), seed=1, budget=1)

@@ -18,7 +18,7 @@ class _LoggingModel(AgentModel):
         super().__init__(harvest.job, agent=agent, replicate=replicate)
 
     def note(self, what: int, agent: Individual) -> None:
-        sampled = may_be_sampled.py_func(agent.unique_id - 1, self.job.follow)
+        sampled = may_be_sampled(agent.unique_id - 1, self.job.follow)
         if sampled or (what >= 0 and "histories" in self.job.tables):
             self.lives.add(np.array([[what, self.clock, *self.cell_of(agent), *_record(agent)]]))
 

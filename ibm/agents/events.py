@@ -20,7 +20,8 @@ class Event:
         self.kind, self.label = self.process.kind, self.process.label
         self.patch, self.dest = spec.patches[self.here], spec.patches[self.there]
         self.uses_traits = bool(trait_values(self.process.rate.tree))
-        self._spec, self._rate = spec, self._evaluator(self.process.rate)
+        self._spec = spec
+        self._rate = self._evaluator(self.process.rate)
         self._brood = self._evaluator(self.process.brood) if self.process.brood else None
 
     def __repr__(self) -> str:

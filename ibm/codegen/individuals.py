@@ -234,9 +234,8 @@ def _draws(model: Model) -> Array:
         for which, by_patch in enumerate((trait.draw, trait.mutation or {}))
         for patch, distribution in by_patch.items()
     }
-    table = np.full(
-        (len(model.traits), len(model.patches), 2, max(map(len, rows.values()), default=1)), np.nan
-    )
+    width = max([16, *map(len, rows.values())])  # one width for all short rows spares compiles
+    table = np.full((len(model.traits), len(model.patches), 2, width), np.nan)
     for place, row in rows.items():
         table[place][: len(row)] = row
     return table

@@ -2,15 +2,17 @@
 
 from typing import Any, NamedTuple
 
-from numba import njit
+from numba import njit, types
+from numba.extending import intrinsic
 
 from patchpop.arrays import Array
 
 # No fastmath, which would delete the checks for NaN. Kernels allocate nothing, so they need no
 # reference counts (_nrt), which would otherwise cost an atomic operation per array passed.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+# Only compiled code may call a helper or a routine: from Python, the call would crash.
 helper = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-routine = njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # too large to inline
+routine = njit(**_OPTIONS, forceinline=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
 FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS = range(6)
@@ -37,3 +39,14 @@ def record(block: Block, replicate: int, times: Array, before: float) -> bool:
         row += 1
     block.recorded[replicate] = row
     return row == len(times)
+
+
+@intrinsic
+def keep_apart(_: Any) -> Any:
+    """Keep the calling function from being inlined, where rare work would crowd the hot loop."""
+
+    def mark(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), mark

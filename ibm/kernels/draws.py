@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ibm.kernels.common import helper, routine
+from ibm.kernels.common import helper, keep_apart, routine
 from ibm.kernels.streams import Stream, exponential, uniform
 from patchpop.arrays import Array
 from patchpop.model.distributions import KINDS, Distribution
@@ -22,6 +22,7 @@ def as_row(distribution: Distribution, bounds: Array) -> list[float]:
 @routine
 def draw_within(row: Array, base: float, stream: Stream) -> tuple[float, Stream]:
     """`base` plus a draw, conditioned on the row's bounds. NaN if that seems impossible."""
+    keep_apart()
     for _ in range(MOST_TRIES):
         value, stream = _draw(row, stream)
         if row[_LOW] <= base + value <= row[_HIGH]:
@@ -66,6 +67,7 @@ def _normal(stream: Stream) -> tuple[float, Stream]:
 @routine
 def _log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
     """Marsaglia and Tsang's method. In logarithms, since a small shape gives draws that underflow."""
+    keep_apart()
     centre, shrink = shape - 1 / 3, 0.0
     if shape < 1:
         draw, stream = exponential(stream)

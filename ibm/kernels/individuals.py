@@ -19,6 +19,7 @@ from ibm.kernels.common import (
     TOO_MANY,
     entry,
     helper,
+    keep_apart,
     routine,
 )
 from ibm.kernels.draws import draw_within
@@ -54,42 +55,49 @@ class Proposal(NamedTuple):
 
 @entry
 def advance(
-    tables: Tables, state: State, outputs: Outputs, times: Array, most: float, budget: int
+    packed_tables: Array,
+    packed_state: Array,
+    arena: Array,
+    outputs: Outputs,
+    times: Array,
+    most: float,
+    budget: int,
 ) -> tuple[int, int]:
     """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
+    tables, state = packed_tables[0], packed_state[0]
     now, stream = state.now[0], load_stream(state.stream)
     status, steps = PAUSED, 0
     while steps < budget and status == PAUSED:
         steps += 1
         # Stop for more room before the draws, so that the stop leaves no trace.
-        if now.used + now.population + 8 > len(state.arena) or 2 * now.logged > len(state.log):
+        if now.used + now.population + 8 > len(arena) or 2 * now.logged > len(state.log):
             status = FULL
         elif now.population > most:
             status = TOO_MANY
         elif now.stale:
             now.stale = 0
-            renew_all(tables, state)
+            renew_all(tables, state, arena)
         elif now.due:
-            stream = give_record(tables, state, stream)
+            stream = give_record(tables, state, arena, stream)
         elif not state.sums[1] < np.inf:
             status = BAD_RATE
         else:
             wait, drawn = exponential(stream)
             then = now.clock + wait / state.sums[1]
             if then > times[now.recorded]:
-                observe(tables, state, outputs)
+                observe(tables, state, arena, outputs)
                 steps += int(now.population) // 16
                 status = FINISHED if now.recorded == len(times) else PAUSED
                 continue
             now.clock = then
-            stream = propose(tables, state, drawn)
+            stream = propose(tables, state, arena, drawn)
         status = now.fault or status
     store_stream(stream, state.stream)
     return status, steps
 
 
 @helper
-def propose(tables: Tables, state: State, stream: Stream) -> Stream:
+def propose(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
     now = state.now[0]
     draw, stream = uniform(stream)
     index = choose_leaf(state.sums, draw * state.sums[1])
@@ -101,44 +109,44 @@ def propose(tables: Tables, state: State, stream: Stream) -> Stream:
     target, k = draw * running[-1], 0
     for other in range(1, group.channels):
         k += running[other] <= target
-    record = state.arena[store.row_of(state, index, member)]
+    record = arena[store.row_of(state, index, member)]
     now.proposals += 1
     if target - running[k] < checked_rate(tables, state, index, group.first + k, record):
-        stream = fire(tables, state, Proposal(index, member, group.first + k), stream)
+        stream = fire(tables, state, arena, Proposal(index, member, group.first + k), stream)
     else:
         now.rejected += 1
         group.rejected += 1
         if group.rejected > 4 * group.size + 16:
             group.rejected = 0
-            tighten(state, index)
-            rebound(tables, state, index, index + 1)
+            tighten(state, arena, index)
+            rebound(tables, state, arena, index, index + 1)
     if now.proposals >= 1024 + len(state.groups):
         adapt_slack(state)
     return stream
 
 
 @helper
-def fire(tables: Tables, state: State, chosen: Proposal, stream: Stream) -> Stream:
+def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: Stream) -> Stream:
     now, group, channel = state.now[0], state.groups[chosen.group], tables.channels[chosen.channel]
     species, patch, process = group.species, group.patch, tables.processes[channel.process]
     actor = state.parents[species]
-    store.copy(state.arena[store.row_of(state, chosen.group, chosen.member)], actor)
+    store.copy(state, arena[store.row_of(state, chosen.group, chosen.member)], actor)
     now.events += 1
     state.fired[channel.process] += 1
     # The actor steps out, so that it is not its own victim and can come back to another group.
     has_actor = species < len(tables.kinds) - 1
     if has_actor:
-        store.remove(state, chosen.group, chosen.member)
+        store.remove(state, arena, chosen.group, chosen.member)
         reweigh(state, chosen.group)
     if process.moves:
         here, there = species * tables.patches + patch, species * tables.patches + channel.dest
         state.counts[here] -= 1
         state.counts[there] += 1
         if tables.kinds[species].read and (has_left(state, here) or has_left(state, there)):
-            follow_counts(tables, state, patch, channel.dest)
+            follow_counts(tables, state, arena, patch, channel.dest)
         store.note(tables, state, MOVED, species, channel.dest, actor)
     else:
-        stream = births_and_deaths(tables, state, chosen, stream)
+        stream = births_and_deaths(tables, state, arena, chosen, stream)
     if has_actor and not process.actor_dies:
         redrawn = False
         for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
@@ -148,13 +156,16 @@ def fire(tables: Tables, state: State, chosen: Proposal, stream: Stream) -> Stre
                     tables, state, index, channel.dest, not arrives, False, actor, stream
                 )
                 redrawn = True
-        enter(tables, state, species, channel.dest, actor, redrawn)
+        enter(tables, state, arena, species, channel.dest, actor, redrawn)
     now.stale |= now.fragile > 0
     return stream
 
 
 @routine
-def births_and_deaths(tables: Tables, state: State, chosen: Proposal, stream: Stream) -> Stream:
+def births_and_deaths(
+    tables: Tables, state: State, arena: Array, chosen: Proposal, stream: Stream
+) -> Stream:
+    keep_apart()
     now, group = state.now[0], state.groups[chosen.group]
     cause, patch, actor = (
         tables.channels[chosen.channel].process,
@@ -181,9 +192,9 @@ def births_and_deaths(tables: Tables, state: State, chosen: Proposal, stream: St
                 cause,
                 species,
                 patch,
-                state.arena[store.row_of(state, index, member)],
+                arena[store.row_of(state, index, member)],
             )
-            store.remove(state, index, member)
+            store.remove(state, arena, index, member)
             reweigh(state, index)
         born = effect[NEWBORN] + (int(brood) if acts else 0)
         if born and not acts:
@@ -191,7 +202,7 @@ def births_and_deaths(tables: Tables, state: State, chosen: Proposal, stream: St
             if effect[NEEDED]:
                 draw, stream = uniform(stream)
                 index, member = store.anyone(tables, state, species, patch, draw)
-                store.copy(state.arena[store.row_of(state, index, member)], state.parents[species])
+                store.copy(state, arena[store.row_of(state, index, member)], state.parents[species])
         if born:
             state.due[now.due, 0], state.due[now.due, 1], state.due[now.due, 2] = (
                 species,
@@ -207,20 +218,21 @@ def births_and_deaths(tables: Tables, state: State, chosen: Proposal, stream: St
         state.counts[total] += change
         now.population += change
         now.stale |= tables.kinds[species].summed and has_left(state, total)
-    follow_counts(tables, state, patch, patch)
+    follow_counts(tables, state, arena, patch, patch)
     return stream
 
 
-@helper
-def give_record(tables: Tables, state: State, stream: Stream) -> Stream:
+@routine
+def give_record(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
     """Make one individual that the counts already hold. A brood, or the start, may be millions."""
+    keep_apart()
     now = state.now[0]
     due = state.due[now.due - 1]
     species, patch = due[0], due[1]
     due[2] -= 1
     now.due -= due[2] == 0
     parent, child = state.parents[species], state.parents[-2]
-    store.copy(parent, child)
+    store.copy(state, parent, child)
     child[ID], child[PARENT], child[BORN] = now.born, parent[ID], now.clock
     now.born += 1
     for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
@@ -228,11 +240,11 @@ def give_record(tables: Tables, state: State, stream: Stream) -> Stream:
         if tables.traits[index].mutates or not inherits:
             stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
     store.note(tables, state, WAS_BORN, species, patch, child)
-    enter(tables, state, species, patch, child, True)
+    enter(tables, state, arena, species, patch, child, True)
     return stream
 
 
-@helper
+@routine
 def draw_trait(
     tables: Tables,
     state: State,
@@ -244,6 +256,7 @@ def draw_trait(
     stream: Stream,
 ) -> Stream:
     """Draw or mutate the value for `patch`, or with `everywhere` all those of a per-patch trait."""
+    keep_apart()
     trait, now = tables.traits[index], state.now[0]
     first, last = (0, tables.patches) if everywhere and trait.per_patch else (patch, patch + 1)
     for place in range(first, last):
@@ -260,14 +273,14 @@ def draw_trait(
 
 @helper
 def enter(
-    tables: Tables, state: State, species: int, patch: int, record: Array, drawn: bool
+    tables: Tables, state: State, arena: Array, species: int, patch: int, record: Array, drawn: bool
 ) -> None:
     index = store.group_for(tables, species, patch, record)
     group = state.groups[index]
     if drawn:  # a draw that spoils a rate is reported at once
         for channel in range(group.first, group.first + group.channels):
             checked_rate(tables, state, index, channel, record)
-    if store.append(state, index, record) or group.fragile:
-        rebound(tables, state, index, index + 1)
+    if store.append(state, arena, index, record) or group.fragile:
+        rebound(tables, state, arena, index, index + 1)
     else:
         reweigh(state, index)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ibm.kernels.common import routine
+from ibm.kernels.common import keep_apart, routine
 from ibm.kernels.population import TRAITS, State, Tables, anyone, row_of
 from patchpop.arrays import Array
 
@@ -19,7 +19,8 @@ class Outputs(NamedTuple):
 
 
 @routine
-def observe(tables: Tables, state: State, outputs: Outputs) -> None:
+def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> None:
+    keep_apart()
     row = state.now[0].recorded
     state.now[0].recorded += 1
     for cell in range(outputs.counts.shape[1]):
@@ -37,7 +38,7 @@ def observe(tables: Tables, state: State, outputs: Outputs) -> None:
                 first = patch * tables.strata + kind.first_stratum
                 for group in range(first, first + kind.strata):
                     for member in range(state.groups[group].size):
-                        value = state.arena[row_of(state, group, member), column]
+                        value = arena[row_of(state, group, member), column]
                         origin = value if np.isnan(origin) else origin
                         total += value - origin
                         squares += (value - origin) ** 2
@@ -50,4 +51,4 @@ def observe(tables: Tables, state: State, outputs: Outputs) -> None:
                         group, member = anyone(
                             tables, state, species, patch, (draw + 0.5) / len(sample)
                         )
-                        sample[draw] = state.arena[row_of(state, group, member), column]
+                        sample[draw] = arena[row_of(state, group, member), column]

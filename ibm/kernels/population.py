@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros
+from numba.extending import register_jitable
 
 from ibm.kernels.common import helper
 from patchpop.arrays import Array
@@ -64,7 +65,7 @@ class Tables(NamedTuple):
 
 
 class State(NamedTuple):
-    """One replicate. A pause leaves all of it here, and so does not change the path."""
+    """One replicate. With the arena `[row, record]`, it is all that a pause must keep."""
 
     now: Array  # [1]
     stream: Array
@@ -75,11 +76,24 @@ class State(NamedTuple):
     boxes: Array  # [group, column, 2]: a range that holds all members' values
     bounds: Array
     sums: Array  # the sum tree, with groups for leaves
-    arena: Array  # [row, record]
     parents: Array  # [species, record]: the actor, and the parents of those due
     due: Array  # a stack of species, patch, and number of newborn still to be given records
     log: Array
     fired: Array
+
+
+def packed(fields: Tables | State) -> Array:
+    """As an array of one record, which the kernel passes round as one pointer.
+
+    As a tuple it would be 100 values at each call, which doubles both compile time and run time.
+    The price is a compile for each size of landscape.
+    """
+    arrays = {name: np.asarray(value) for name, value in fields._asdict().items()}
+    layout = [(name, value.dtype, value.shape) for name, value in arrays.items()]
+    whole = np.zeros(1, np.dtype(layout, align=True))
+    for name, value in arrays.items():
+        whole[name][0] = value
+    return whole
 
 
 @helper
@@ -96,8 +110,8 @@ def row_of(state: State, group: int, member: int) -> Any:
 
 
 @helper
-def copy(source: Array, target: Array) -> None:
-    for column in range(len(source)):
+def copy(state: State, source: Array, target: Array) -> None:
+    for column in range(state.parents.shape[1]):  # a length that the compiler knows
         target[column] = source[column]
 
 
@@ -109,9 +123,10 @@ def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
         value = record[TRAITS + trait.column + trait.per_patch * patch]
         score = (value - tables.scales[index, patch, 0]) * tables.scales[index, patch, 1]
         distance = abs(score)
-        level = 0
-        for step in range(1, TAIL_STRATA):
-            level += distance > 3.0**step
+        level, edge = 0, 1.0
+        for _ in range(1, TAIL_STRATA):
+            edge *= 3
+            level += distance > edge
         side = 2 * (index - kind.first_trait) + (score > 0)
         stratum = 1 + side * TAIL_STRATA + level if distance > furthest else stratum
         furthest = max(furthest, distance)
@@ -133,7 +148,7 @@ def widen(box: Array, record: Array, afresh: bool) -> bool:
 
 
 @helper
-def append(state: State, index: int, record: Array) -> bool:
+def append(state: State, arena: Array, index: int, record: Array) -> bool:
     """Add a member. True if the group's box changed."""
     group, now = state.groups[index], state.now[0]
     if group.size == group.room:
@@ -141,16 +156,16 @@ def append(state: State, index: int, record: Array) -> bool:
         state.chunks[index, chunk] = now.used
         now.used += FIRST_CHUNK << chunk
         group.room += FIRST_CHUNK << chunk
-    copy(record, state.arena[row_of(state, index, group.size)])
+    copy(state, record, arena[row_of(state, index, group.size)])
     group.size += 1
     return widen(state.boxes[index], record, group.size == 1)
 
 
 @helper
-def remove(state: State, index: int, member: int) -> None:
+def remove(state: State, arena: Array, index: int, member: int) -> None:
     group = state.groups[index]
     group.size -= 1
-    copy(state.arena[row_of(state, index, group.size)], state.arena[row_of(state, index, member)])
+    copy(state, arena[row_of(state, index, group.size)], arena[row_of(state, index, member)])
 
 
 @helper
@@ -167,13 +182,13 @@ def anyone(tables: Tables, state: State, species: int, patch: int, draw: float) 
     return index, member
 
 
-@helper
+@register_jitable
 def turn_of(identity: Any) -> Any:
     """Golden-ratio steps round a circle. The ids with the least turns are evenly spread."""
     return identity * 0.6180339887498949 % 1.0
 
 
-@helper
+@register_jitable
 def may_be_sampled(identity: float, follow: int) -> bool:
     """True for all whose turn can be among the least `follow`, however many are yet born."""
     return follow > 0 and turn_of(identity) * (identity + 1) < 4 * follow
@@ -185,5 +200,5 @@ def note(tables: Tables, state: State, what: int, species: int, patch: int, reco
         now = state.now[0]
         row = state.log[now.logged]
         row[WHAT], row[TIME], row[SPECIES], row[PATCH] = what, now.clock, species, patch
-        copy(record, row[RECORD:])
+        copy(state, record, row[RECORD:])
         now.logged += 1

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ibm.kernels import intervals  # noqa: F401 (the generated bounds use it)
-from ibm.kernels.common import BAD_RATE, helper, routine
+from ibm.kernels.common import BAD_RATE, helper, keep_apart, routine
 from ibm.kernels.population import TRAITS, State, Tables, copy, row_of, widen
 from ibm.kernels.sum_tree import set_leaf
 from patchpop.arrays import Array
@@ -28,7 +28,7 @@ def blame(state: State, index: int, record: Array) -> None:
     now = state.now[0]
     if not now.fault:
         now.fault, now.culprit = BAD_RATE, index
-        copy(record, state.parents[-1])
+        copy(state, record, state.parents[-1])
 
 
 @helper
@@ -41,12 +41,13 @@ def checked_rate(tables: Tables, state: State, index: int, channel: int, record:
 
 
 @routine
-def rebound(tables: Tables, state: State, first: int, last: int) -> None:
+def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -> None:
     """Work out the bounds of these groups.
 
     Where intervals give none, as near a pole, the group is fragile: its members are looked at one
     by one, and again after every event.
     """
+    keep_apart()
     now = state.now[0]
     for index in range(first, last):
         group = state.groups[index]
@@ -61,7 +62,7 @@ def rebound(tables: Tables, state: State, first: int, last: int) -> None:
             if not bound < np.inf:
                 group.fragile, bound = 1, 0.0
                 for member in range(group.size):
-                    record = state.arena[row_of(state, index, member)]
+                    record = arena[row_of(state, index, member)]
                     bound = max(bound, checked_rate(tables, state, index, channel, record))
             running += bound
             state.bounds[group.bounds + k + 1] = running
@@ -86,8 +87,9 @@ def has_left(state: State, cell: int) -> bool:
 
 
 @routine
-def follow_counts(tables: Tables, state: State, patch: int, dest: int) -> None:
+def follow_counts(tables: Tables, state: State, arena: Array, patch: int, dest: int) -> None:
     """Renew the windows that an event's counts have left, and the bounds that rested on them."""
+    keep_apart()
     species_count = len(tables.kinds) - 1
     for end in range(1 + (dest != patch)):
         place, moved = dest if end else patch, False
@@ -98,21 +100,21 @@ def follow_counts(tables: Tables, state: State, patch: int, dest: int) -> None:
         if moved:
             for at in range(tables.first_watcher[place], tables.first_watcher[place + 1]):
                 first = tables.watchers[at] * tables.strata
-                rebound(tables, state, first, first + tables.strata)
+                rebound(tables, state, arena, first, first + tables.strata)
 
 
 @helper
-def renew_all(tables: Tables, state: State) -> None:
+def renew_all(tables: Tables, state: State, arena: Array) -> None:
     for cell in range(len(state.counts)):
         centre(state, cell)
-    rebound(tables, state, 0, len(state.groups))
+    rebound(tables, state, arena, 0, len(state.groups))
 
 
 @helper
-def tighten(state: State, index: int) -> None:
+def tighten(state: State, arena: Array, index: int) -> None:
     """Boxes only grow as members come, so one that draws many rejections is measured again."""
     for member in range(state.groups[index].size):
-        widen(state.boxes[index], state.arena[row_of(state, index, member)], member == 0)
+        widen(state.boxes[index], arena[row_of(state, index, member)], member == 0)
 
 
 @helper

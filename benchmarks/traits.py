@@ -1,0 +1,56 @@
+"""The individuals' kernel on `random-growth`: against Mesa agents, and as the population grows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import patchpop
+from benchmarks.measuring import Row, interleaved, python
+
+# Near its equilibrium of 136 at size 1, so that the population stays as it starts.
+_STEADY = {"N.initial": [34, 102]}
+_PER_SIZE = 136
+
+
+def rows() -> Iterator[Row]:
+    model = patchpop.load("random-growth")
+    ours, agents = _seconds_per_event((model, {"replicates": 200}), (model, {"method": "mesa"}))
+    speeds = f"{ours * 1e9:.0f} against {agents * 1e9:,.0f} ns per event"
+    yield Row(
+        "`random-growth`",
+        f"{agents / ours:.0f} times the Mesa agents ({speeds})",
+        "50 times",
+        agents >= 50 * ours,
+    )
+
+    few, many = (
+        model.replace(_STEADY, size=round(n / _PER_SIZE), until=5e5 / n) for n in (1e4, 1e6)
+    )
+    small, large = _seconds_per_event((few, {"points": 2}), (many, {"points": 2}))
+    measured = f"{large / small:.1f} times ({large * 1e9:.0f} against {small * 1e9:.0f} ns)"
+    yield Row(
+        "An event among a million individuals, against ten thousand",
+        measured,
+        "3 times",
+        large <= 3 * small,
+    )
+
+    _, baseline = python("-c", _script(1))
+    seconds, megabytes = python("-c", _script(round(1e7 / _PER_SIZE)))
+    each = (megabytes - baseline) * 1e6 / 1e7
+    measured = f"{each:.0f} bytes each; {seconds:.0f} s to t = 0.1"
+    yield Row("Ten million individuals", measured, "100 bytes each", each <= 100)
+
+
+def _seconds_per_event(*works: tuple[patchpop.Model, dict[str, Any]]) -> list[float]:
+    calls = [
+        lambda seed, m=m, o=o: patchpop.simulate(m, seed=seed, threads=1, **o).attrs["events"]
+        for m, o in works
+    ]
+    return [
+        seconds * len(events) / sum(events) for seconds, events in interleaved(*calls, repeats=3)
+    ]
+
+
+def _script(size: int) -> str:
+    model = f"patchpop.load('random-growth').replace({_STEADY}, size={size}, until=0.1)"
+    return f"import patchpop; patchpop.simulate({model}, seed=1, points=2)"
