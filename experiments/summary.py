@@ -46,7 +46,9 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
                 f"{facts['classes']} classes; fewer change the totals by {facts['class_error']:.2%}",
             )
         )
-    if "seed" in facts:
+    if "remark" in result.attrs:
+        rows.append(("Verdict", f"None. {result.attrs['remark']}"))
+    if "events" in facts:
         rows.append(
             ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
         )

@@ -2,7 +2,6 @@
 
 import math
 import os
-import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from ibm.codegen.individuals import numbers_of
+from ibm.codegen.source import count_numbers
 from ibm.driver import Driver
 from ibm.engines import counts
 from ibm.engines import individuals as with_identities
+from ibm.engines.changing import ChangingBatch
 from ibm.job import Batch, Harvest, Job, bytes_per_time
 from ibm.lives import record_width
 from patchpop import checks, results
-from patchpop.errors import InputError, Interrupted, LimitError, unknown
+from patchpop.errors import InputError, Interrupted, LimitError, unknown, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.progress import progress_bar
@@ -123,6 +125,8 @@ def plan(
 ) -> Job:
     """Check the options, and fill in their defaults."""
     replicates, start = checks.whole("replicates", replicates, 1, 10**15), model.initial_counts()
+    if model.noises:
+        warn(f"{model.source}: `noise` is for the ODE alone, and individuals run without it.")
     if trait_sample is None:
         trait_sample = max(1, 64 // len(model.patches))
     trait_sample = checks.whole("trait_sample", trait_sample, 0, 10**9)
@@ -136,7 +140,7 @@ def plan(
         start=start,
         times=results.output_times(model, points, times, each_time, max_memory),
         replicates=replicates,
-        seed=chosen_seed(seed),
+        seed=checks.chosen_seed(seed),
         max_population=min(checks.positive("max_population", max_population), 9e15),
         max_events=math.inf if max_events is None else checks.positive("max_events", max_events),
         max_memory=max_memory,
@@ -148,13 +152,22 @@ def plan(
 
 def compiled_batches(harvest: Harvest) -> Callable[[range], Batch]:
     job = harvest.job
+    start: Any
     if job.model.traits or job.tables:
-        return partial(with_identities.IndividualBatch, harvest, with_identities.Program(job))
-    return partial(counts.CountBatch, harvest, counts.program(job.model))
-
-
-def chosen_seed(seed: int | None) -> int:
-    return secrets.randbits(32) if seed is None else checks.whole("seed", seed, 0, 2**63 - 1)
+        start, numbers = (
+            partial(with_identities.IndividualBatch, harvest, with_identities.Program(job)),
+            numbers_of,
+        )
+    else:
+        start, numbers = (
+            partial(counts.CountBatch, harvest, counts.program(job.model)),
+            count_numbers,
+        )
+    return (
+        partial(ChangingBatch, job, start, numbers)
+        if job.model.random and job.model.processes
+        else start
+    )
 
 
 def seconds_per_event(model: Model) -> float:

@@ -5,28 +5,44 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution, classes_of
-from meanfield.reduced import AggregatedSystem
-from meanfield.shares import Group, closed_groups
+from meanfield.full import FullSystem
+from meanfield.integration import follow
+from meanfield.reduced import VaryingSystem, reduced_from
+from meanfield.separation import MOST_CELLS, Separation, separation_of
+from meanfield.shares import Group, closed_groups, reads_densities
 from patchpop.arrays import Array
-from patchpop.errors import listed
+from patchpop.errors import InputError, LimitError, listed
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from meanfield.equations import Equation, Logistic
+    from meanfield.equations import Derivation, Equation, Logistic
+    from meanfield.responses import Response
 
 
 def aggregate(model: ModelLike) -> "Aggregation":
-    """Derive the model of the totals, which the full ODE approaches as epsilon shrinks."""
+    """Derive the model of the totals, which the full ODE approaches as epsilon shrinks.
+
+    Raises `AggregationError`, with the reason, if there is none.
+    """
     model = load(model)
     if model.traits:
         classes_of(model, Resolution())  # refuses too many dimensions
-    return Aggregation(model, tuple(closed_groups(model)))
+    aggregation = Aggregation(model, tuple(closed_groups(model)))
+    if reads_densities(model):
+        if model.initial.size > MOST_CELLS:
+            raise LimitError(
+                f"{model.source}: moves that depend on densities are aggregated for up to {MOST_CELLS} "
+                f"species times patches, and this has {model.initial.size}. `run` and `solve` take it."
+            )
+        aggregation.separation  # noqa: B018 (it raises if aggregation does not apply)
+    return aggregation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +61,7 @@ class Aggregation:
     def shares(self) -> "xr.DataArray":
         """By species and patch: the patch's share of its group's total.
 
-        Where moves depend on traits, shares change with the mix of traits; these are the start's.
+        Where moves depend on traits or densities, shares change with time; these are the start's.
         """
         import xarray as xr
 
@@ -58,12 +74,34 @@ class Aggregation:
     @property
     def equations(self) -> dict[str, Any]:
         """Each total's rate of change, as a SymPy expression of symbols named like the totals."""
-        return {equation.name: equation.expression for equation in self._equations}
+        from meanfield.symbolic import native
+
+        return {equation.name: native(equation.side) for equation in self._equations}
 
     @property
     def logistic(self) -> dict[str, "Logistic"]:
         """`r` and `K` of each total that grows logistically, at least when it is alone."""
         return {e.name: e.logistic for e in self._equations if e.logistic}
+
+    def change(self, totals: ArrayLike) -> Array:
+        """The rates of change at `totals[..., total]`, in the order of `totals`."""
+        return self._system.derivative(np.asarray(totals, dtype=float))
+
+    def spread(self, totals: ArrayLike) -> Array:
+        """The settled densities `[..., species, patch]` at these totals."""
+        return self._system.density(np.asarray(totals, dtype=float))
+
+    def follow(self, starts: ArrayLike, times: ArrayLike, *, ceiling: float = 1e30) -> Array:
+        """Totals `[time, start, total]` from many starts, to about five figures. Times may fall."""
+        return follow(self.change, np.array(starts, dtype=float, ndmin=2), times, ceiling, 1e-7)
+
+    @cached_property
+    def _system(self) -> VaryingSystem:
+        if self.model.traits:
+            raise InputError(
+                f"{self.model.source}: with traits, the totals alone do not fix their change. Use `solve`."
+            )
+        return VaryingSystem(FullSystem(self.model))
 
     def to_dict(self) -> dict[str, Any]:
         """What `aggregate --json` prints."""
@@ -72,6 +110,9 @@ class Aggregation:
             "title": self.model.title,
             "equations": {equation.name: equation.text() for equation in self._equations},
             "logistic": {name: law._asdict() for name, law in self.logistic.items()},
+            "responses": [response.to_dict() for response in self.responses],
+            "separation": self.separation
+            and {k: v if np.isfinite(v) else None for k, v in self.separation._asdict().items()},
             "shares": {
                 g.name: {patches[p]: self._shares(g)[p] for p in g.members} for g in self._groups
             },
@@ -86,16 +127,34 @@ class Aggregation:
         return rf"$$\begin{{aligned}} {rows} \end{{aligned}}$$"
 
     @cached_property
-    def _equations(self) -> list["Equation"]:
-        from meanfield.equations import derive  # SymPy is slow to load, and solving needs none
+    def separation(self) -> Separation | None:
+        """How much faster mixing is than demography. None with traits or very many patches."""
+        small = self.model.initial.size <= MOST_CELLS
+        return separation_of(self.model) if small and not self.model.traits else None
 
-        return derive(self.model, self._groups)
+    @cached_property
+    def responses(self) -> list["Response"]:
+        """For each predator and prey, if no species has traits or more than one total."""
+        from meanfield.responses import responses_of
+
+        return responses_of(self.model, self._groups, self._derivation)
+
+    @cached_property
+    def _derivation(self) -> "Derivation":
+        from meanfield.equations import Derivation  # SymPy is slow to load, and solving needs none
+
+        return Derivation(self.model, self._groups)
+
+    @property
+    def _equations(self) -> list["Equation"]:
+        return self._derivation.equations
 
     def _shares(self, group: Group) -> Array:
         if group.shares is not None:
             return group.shares
         start = self._settled_start[group.species]
-        return start / start.sum()
+        start = start * np.isin(np.arange(len(start)), group.members)
+        return start / (start.sum() or 1)
 
     @cached_property
     def _settled_start(self) -> Array:
@@ -106,10 +165,15 @@ class Aggregation:
         seeded = {
             f"{name}.initial": row for name, row in zip(self.model.species, starts, strict=True)
         }
-        system = AggregatedSystem(ClassSystem(self.model.replace(seeded), Resolution()))
+        model = self.model.replace(seeded)
+        system = reduced_from(
+            ClassSystem(model, Resolution()) if model.traits else FullSystem(model)
+        )
         return system.density(system.start)
 
     def _notes(self) -> list[str]:
+        from meanfield.symbolic import as_text
+
         notes, patches = [], self.model.patches
         for name, law in self.logistic.items():
             when = "" if law.exact else " when alone"
@@ -118,12 +182,24 @@ class Aggregation:
             spread = listed(
                 (f"{patches[p]} {self._shares(group)[p]:.6g}" for p in group.members), 20
             )
-            when = " at the start (they change with its traits)" if group.shares is None else ""
+            when = ""
+            if group.shares is None and self._derivation.closed:
+                forms = self._derivation.shares[group.species]
+                spread = listed(f"{patches[p]} {as_text(forms[p])}" for p in group.members)
+            elif group.shares is None:
+                when = " at the start (they change, and are solved for numerically)"
             notes.append(f"Shares of {group.name}{when}: {spread}.")
             feeders = np.setdiff1d(np.flatnonzero(group.chances), group.members)
             if len(feeders):
                 parts = (f"{group.chances[p]:.6g} of those in {patches[p]}" for p in feeders)
                 notes.append(f"  It takes in {listed(parts)}.")
+        if self.model.random:
+            notes.append(
+                f"Here {listed(self.model.random)} takes its mean; `solve` and `validate` draw it."
+            )
+        notes += ["The patches' noises add up in each total."] if self.model.noises else []
+        notes += map(str, self.responses)
+        notes += [self.separation.text()] if self.separation else []
         if self.model.traits:
             notes.append(
                 "mean(...) is over those alive, whose traits drift from the draws as the slow live "

@@ -6,7 +6,6 @@ import numpy as np
 
 from meanfield.classes import Resolution, classes_of
 from meanfield.fluxes import Flux, typical_density
-from meanfield.shares import refuse_unless_constant
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
@@ -85,7 +84,6 @@ class ClassSystem:
 
     def move_rates(self, species: int) -> tuple[Array, Array]:
         """`[from, to]` between the species' compartments, and which of those it can be in."""
-        refuse_unless_constant(self.model, species)
         own = self.owners == species
         with np.errstate(all="ignore"):
             rates = self._change(np.eye(len(own))[own], moves=True)[:, own]

@@ -1,5 +1,6 @@
 """The aggregated equations in readable form, with like terms collected."""
 
+import graphlib
 import itertools
 import math
 from collections import defaultdict
@@ -7,16 +8,20 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy
 
-from meanfield.shares import Group
-from meanfield.symbolic import Opaque, as_latex, as_text, at_site, native, number
+from meanfield.shares import Group, move_order, moves_of, reduction_of
+from meanfield.symbolic import Opaque, as_latex, as_text, at_site, number, tidy
 from patchpop.errors import RateError
+from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, TraitValue
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
 _MOST_EXPANDED = 32
+# Closed forms swell quickly with the number of patches.
+_MOST_PATCHES_IN_CLOSED_FORM = 4
 Terms = dict[Any, float]
 
 
@@ -35,8 +40,8 @@ class Equation:
     logistic: Logistic | None
 
     @property
-    def expression(self) -> Any:
-        return native(sympy.Add(*(number(weight) * term for term, weight in self.terms.items())))
+    def side(self) -> Any:
+        return sympy.Add(*(number(weight) * term for term, weight in self.terms.items()))
 
     def text(self) -> str:
         return self._written(as_text, "{r}*{x}*(1 - {x}/{K})").removeprefix("1*")
@@ -58,73 +63,122 @@ class Equation:
         return " ".join(parts).removeprefix("+ ") or "0"
 
 
-def derive(model: Model, groups: Sequence[Group]) -> list[Equation]:
-    totals = [sympy.Symbol(group.name) for group in groups]
-    density = [[sympy.S.Zero] * len(model.patches) for _ in model.species]
-    for group, total in zip(groups, totals, strict=True):
-        for patch in group.members:
-            named = sympy.Symbol(f"share_{group.name}[{model.patches[patch]}]")
-            density[group.species][patch] = total * (
-                named if group.shares is None else number(group.shares[patch])
-            )
-    # Whom a mean is over: a whole group, or those in one patch if traits differ between patches.
-    several = {g.species for g in groups if g.name not in model.species}
-    over = {
-        (g.species, patch): f"mean_in[{model.patches[patch]}]"
-        if g.shares is None or g.species in several
-        else "mean"
-        for g in groups
-        for patch in g.members
-    }
-    changes: dict[int | None, list[tuple[int, Any]]] = defaultdict(list)
-    for process in model.processes:
-        for site, patch in enumerate(process.patch if process.kind != "move" else ()):
-            if all(density[species][patch] != 0 for species in process.needs):
-                for species, change in _changes(model, process, site, density):
-                    mean = over.get((process.actor or 0, patch), "mean")
-                    changes[species].append((patch, _averaged(change, mean)))
-    equations = []
-    for group, total in zip(groups, totals, strict=True):
-        gathered = ((group.chances[patch], change) for patch, change in changes[group.species])
-        terms = _collect(gathered)
-        equations.append(
-            Equation(group.name, terms, _logistic(terms, total, set(totals) - {total}))
+class Derivation:
+    """`shares[species][patch]` is a number, a closed form, or else a symbol; `closed` if none is."""
+
+    def __init__(self, model: Model, groups: Sequence[Group]) -> None:
+        self.model, self.closed = model, True
+        self.totals = [sympy.Symbol(group.name) for group in groups]
+        self.shares = [[sympy.S.Zero] * len(model.patches) for _ in model.species]
+        self._total_in = [[sympy.S.Zero] * len(model.patches) for _ in model.species]
+        self._groups = groups
+        for group, total in zip(groups, self.totals, strict=True):
+            for patch in group.members:
+                named = sympy.Symbol(f"share_{group.name}[{model.patches[patch]}]")
+                self.shares[group.species][patch] = (
+                    named if group.shares is None else number(group.shares[patch])
+                )
+                self._total_in[group.species][patch] = total
+        self._close_shares()
+        self._changes = [
+            (process, process.patch[site], species, change)
+            for process in model.processes
+            for site in range(len(process.patch) if process.kind != "move" else 0)
+            if all(self.shares[species][process.patch[site]] != 0 for species in process.needs)
+            for species, change in self._changes_at(process, site)
+        ]
+        self.equations = [self._equation(*pair) for pair in zip(groups, self.totals, strict=True)]
+
+    def kills(self, predator: int, prey: int) -> Any:
+        hunts = (
+            change
+            for process, _, species, change in self._changes
+            if process.kind == "predation" and (process.actor, species) == (predator, prey)
         )
-    return equations
+        return -sympy.Add(*hunts)
 
-
-def _changes(
-    model: Model, process: Process, site: int, density: list[list[Any]]
-) -> list[tuple[int | None, Any]]:
-    """How fast the process changes each species, at one site."""
-    patch = process.patch[site]
-
-    def seen(node: Density | TraitValue) -> Any:
-        if isinstance(node, TraitValue):
-            trait = next(
-                t for t in model.traits if (t.species, t.column) == (process.actor, node.column)
-            )
-            place = model.patches[node.column_at(patch, patch) - node.column]
-            return _TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
-        if node.where == "total":
-            return sympy.Add(*density[node.species])
-        return density[node.species][node.where if isinstance(node.where, int) else patch]
-
-    flux = at_site(process.rate, site, seen)
-    if process.per_capita and process.actor is not None:
-        flux *= density[process.actor][patch]
-    changes: list[tuple[int | None, Any]] = [(s, n * flux) for s, n in process.changes.items()]
-    if process.brood:
-        changes.append((process.actor, flux * at_site(process.brood, site, seen)))
-    if any(
-        c.has(sympy.nan, sympy.zoo, sympy.I) or c.as_coeff_Mul()[0].is_infinite for _, c in changes
-    ):
-        key, text = process.written[site]
-        raise RateError(
-            f"{model.source}: {key}: the rate of {process.label}, {text!r}, is infinite or NaN in "
-            f"patch {model.patches[patch]!r} once the moves have settled. Look for a division by zero."
+    def _equation(self, group: Group, total: Any) -> Equation:
+        terms = _collect(
+            (group.chances[patch], change)
+            for _, patch, species, change in self._changes
+            if species == group.species
         )
-    return changes
+        return Equation(group.name, terms, _logistic(terms, total, set(self.totals) - {total}))
+
+    def _close_shares(self) -> None:
+        """Where each species' moves read only totals and species already settled, solve in turn."""
+        model, varying = self.model, {g.species for g in self._groups if g.shares is None}
+        try:
+            order = [species for species in move_order(model) if species in varying]
+        except graphlib.CycleError:
+            order = None
+        if (
+            order is None
+            or model.traits
+            or any(model.home[s].sum() > _MOST_PATCHES_IN_CLOSED_FORM for s in order)
+        ):
+            self.closed = not varying
+            return
+        for species in order:
+            rates = np.full((len(model.patches),) * 2, sympy.S.Zero)
+            for process in moves_of(model, species):
+                for site, link in enumerate(zip(process.patch, process.dest, strict=True)):
+                    rates[link] += self._value(process.rate, process, site)
+            shares = reduction_of(model, species).settle(rates)[0].sum(axis=0)
+            self.shares[species] = [tidy(sympy.S.One * share) for share in shares]
+
+    def _density(self, species: int, patch: int) -> Any:
+        return self.shares[species][patch] * self._total_in[species][patch]
+
+    def _value(self, formula: Formula, process: Process, site: int) -> Any:
+        model, patch, dest = self.model, process.patch[site], process.dest[site]
+
+        def seen(node: Density | TraitValue) -> Any:
+            if isinstance(node, TraitValue):
+                trait = next(
+                    t for t in model.traits if (t.species, t.column) == (process.actor, node.column)
+                )
+                place = model.patches[node.column_at(patch, dest) - node.column]
+                return _TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
+            if node.where == "total":
+                return sympy.Add(*set(self._total_in[node.species]))
+            where = (
+                node.where
+                if isinstance(node.where, int)
+                else dest
+                if node.where == "dest"
+                else patch
+            )
+            return self._density(node.species, where)
+
+        return at_site(formula, site, seen)
+
+    def _changes_at(self, process: Process, site: int) -> list[tuple[int | None, Any]]:
+        """How fast the process changes each species, at one site."""
+        model, patch, flux = (
+            self.model,
+            process.patch[site],
+            self._value(process.rate, process, site),
+        )
+        if process.per_capita and process.actor is not None:
+            flux *= self._density(process.actor, patch)
+        changes: list[tuple[int | None, Any]] = [(s, n * flux) for s, n in process.changes.items()]
+        if process.brood:
+            changes.append((process.actor, flux * self._value(process.brood, process, site)))
+        if any(
+            c.has(sympy.nan, sympy.zoo, sympy.I) or c.as_coeff_Mul()[0].is_infinite
+            for _, c in changes
+        ):
+            key, text = process.written[site]
+            raise RateError(
+                f"{model.source}: {key}: the rate of {process.label}, {text!r}, is infinite or NaN in "
+                f"patch {model.patches[patch]!r} once the moves have settled. Look for a division by zero."
+            )
+        # A mean is over the whole species, unless its traits can differ between patches.
+        own = [group for group in self._groups if group.species == process.actor]
+        mixed = len(own) == 1 and own[0].shares is not None
+        mean = "mean" if mixed else f"mean_in[{model.patches[patch]}]"
+        return [(species, _averaged(change, mean)) for species, change in changes]
 
 
 class _TraitSymbol(sympy.Symbol):

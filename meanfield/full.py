@@ -1,6 +1,7 @@
 """The full ODE: one equation for each species and patch."""
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from meanfield.shares import patch_move_rates
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
+from patchpop.model.values import Overrides
 
 
 class FullSystem:
@@ -21,10 +23,34 @@ class FullSystem:
         self.start = model.initial.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.typical_density = typical_density(model)
-        fluxes = [Flux(process, self.typical_density) for process in model.processes]
-        self._fluxes = fluxes
-        self._slow = _Balance(model, (flux for flux in fluxes if flux.process.kind != "move"))
-        self._fast = _Balance(model, (flux for flux in fluxes if flux.process.kind == "move"))
+        self._slow, self._fast = (_Balance(model, moves) for moves in (False, True))
+        self._use(model.processes + model.noises, model.epsilon)
+
+    def varied(self, overrides: Overrides) -> "FullSystem":
+        """With other parameter values, whose leading axes then meet those of the states."""
+        values, processes = self.model.varied(overrides, with_noise=True)
+        other = copy.copy(self)
+        other._slow, other._fast = copy.copy(self._slow), copy.copy(self._fast)
+        other._use(processes, values["epsilon"][..., :1])
+        return other
+
+    def _use(self, processes: Sequence[Process], epsilon: Any) -> None:
+        self.fluxes = [
+            Flux(process, self.typical_density) for process in processes if process.kind != "noise"
+        ]
+        self.noises = [process for process in processes if process.kind == "noise"]
+        self._slow.fluxes = [flux for flux in self.fluxes if flux.process.kind != "move"]
+        self._fast.fluxes = [flux for flux in self.fluxes if flux.process.kind == "move"]
+        self.epsilon = epsilon
+
+    def move_matrix(self, species: int, density: Array) -> Array:
+        """Rates per individual `[..., from, to]`, in fast time."""
+        rates = np.zeros((*density.shape[:-2], density.shape[-1], density.shape[-1]))
+        for flux in self._fast.fluxes:
+            if flux.process.actor == species:
+                links: Any = (..., flux.process.patch, flux.process.dest)
+                np.add.at(rates, links, flux.rate(density))
+        return rates
 
     def density(self, state: Array) -> Array:
         return np.maximum(state, 0.0).reshape(*state.shape[:-1], *self.model.initial.shape)
@@ -45,7 +71,30 @@ class FullSystem:
     def derivative(self, state: Array) -> Array:
         if not self._fast.fluxes:
             return self.slow(state)
-        return self.slow(state) + self.fast(state) / self.model.epsilon
+        return self.slow(state) + self.fast(state) / self.epsilon
+
+    def jacobian(self, states: Array) -> Array:
+        """`[state, equation, equation]`, by upward differences."""
+        steps = 1e-7 * (states + 1e-3 * (states.max(axis=1, keepdims=True) + self.typical_density))
+        nudged = states[:, None] + steps[..., None] * np.diag(self.model.home.ravel())
+        rises = (self.derivative(nudged) - self.derivative(states)[:, None]) / steps[..., None]
+        return np.nan_to_num(rises.transpose(0, 2, 1), posinf=0, neginf=0)
+
+    def diffusion(self, states: Array) -> Array:
+        """`[state, equation, equation]`: the covariance that events add per unit time, at size 1."""
+        density, total = self.density(states), np.zeros((*states.shape, states.shape[1]))
+        for flux in self.fluxes:
+            flow = np.where(flux.able(density), np.abs(flux(density)), 0.0)
+            flow = flow / self.epsilon if flux.process.kind == "move" else flow
+            jump, *newborn = (effect.toarray() for effect in _effects(self.model, flux.process))
+            if flux.brood:
+                mean = np.nan_to_num(flux.brood(density)) + np.zeros_like(flow)
+                total += np.einsum(
+                    "ts,si,sj->tij", flow * (mean % 1) * (1 - mean % 1), *newborn * 2
+                )
+                jump = jump + mean[..., None] * newborn[0]
+            total += np.einsum("...s,...si,...sj->...ij", flow, jump, jump)
+        return total
 
     def variables(self, states: Array) -> dict[str, Array]:
         return {"density": self.density(states)}
@@ -57,7 +106,7 @@ class FullSystem:
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         density = self.density(states)[:, None]
-        return ((flux, density, flux.able(density)) for flux in self._fluxes)
+        return ((flux, density, flux.able(density)) for flux in self.fluxes)
 
     def move_rates(self, species: int) -> tuple[Array, Array]:
         return patch_move_rates(self.model, species), self.model.home[species]
@@ -66,11 +115,11 @@ class FullSystem:
 class _Balance:
     """Adds up the effects of some fluxes on each species in each patch."""
 
-    def __init__(self, model: Model, fluxes: Iterable[Flux]) -> None:
-        self.fluxes = list(fluxes)
+    def __init__(self, model: Model, moves: bool) -> None:
+        self.fluxes: list[Flux] = []
         rows = [sparse.csr_array((0, model.initial.size))]
-        for flux in self.fluxes:
-            rows.extend(_effects(model, flux.process))
+        for process in model.processes:
+            rows.extend(_effects(model, process) if (process.kind == "move") == moves else ())
         effects = sparse.vstack(rows, format="csr")
         # A sparse product has a fixed cost that a small model would feel.
         self._effects: Any = effects.toarray() if np.prod(effects.shape) < 10_000 else effects

@@ -1,5 +1,6 @@
 """The aggregated ODE as a system to solve."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,9 +10,12 @@ from meanfield.class_system import ClassSystem
 from meanfield.fluxes import Flux
 from meanfield.full import FullSystem
 from meanfield.rate_checks import check_rates
-from meanfield.shares import settle
+from meanfield.reduction import Reduction
+from meanfield.settling import Settling
+from meanfield.shares import reads_densities
 from patchpop.arrays import Array
 from patchpop.errors import quietly
+from patchpop.model.values import Overrides
 
 
 class AggregatedSystem:
@@ -25,10 +29,11 @@ class AggregatedSystem:
         if self.model.traits:
             with quietly():
                 check_rates(full, np.zeros(1), full.start[None])
-        settled = [settle(*full.move_rates(s)) for s in range(len(self.model.species))]
-        self._spread = block_diag(*(shares for _, shares, _ in settled))
-        self._gather = block_diag(*(chances for _, _, chances in settled)).T
-        self.owners = np.repeat(np.arange(len(settled)), [len(closed) for closed, _, _ in settled])
+        chains = [full.move_rates(species) for species in range(len(self.model.species))]
+        settled = [Reduction(rates > 0, home).settle(rates) for rates, home in chains]
+        self._spread = block_diag(*(shares for shares, _ in settled))
+        self._gather = block_diag(*(chances for _, chances in settled)).T
+        self.owners = np.repeat(np.arange(len(settled)), [len(shares) for shares, _ in settled])
         self.start = full.start @ self._gather
 
     def spread(self, state: Array) -> Array:
@@ -43,3 +48,46 @@ class AggregatedSystem:
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.full.rates(self.spread(states))
+
+
+class VaryingSystem:
+    """The same, with shares that are worked out afresh for each state. It takes no traits."""
+
+    def __init__(self, full: FullSystem) -> None:
+        self.full, self.model, self.typical_density = full, full.model, full.typical_density
+        self.settling = Settling(full)
+        self.owners = self.settling.owners
+        self.start = self.gather(np.ones(len(self.owners)), full.start)
+
+    def varied(self, overrides: Overrides) -> "VaryingSystem":
+        other = copy.copy(self)
+        other.full = self.full.varied(overrides)
+        return other
+
+    def spread(self, state: Array) -> Array:
+        return self._settled(state)[0]
+
+    def gather(self, state: Array, by_cell: Array) -> Array:
+        """What amounts in the patches add to each total."""
+        return (self._settled(state)[1] @ by_cell[..., None])[..., 0]
+
+    def density(self, state: Array) -> Array:
+        return self.full.density(self.spread(state))
+
+    def derivative(self, state: Array) -> Array:
+        cells, chances = self._settled(state)
+        return (chances @ self.full.slow(cells)[..., None])[..., 0]
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        return self.full.rates(self.spread(states))
+
+    def _settled(self, state: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            shares, chances = self.settling.settle(self.full, state)
+        return (shares * self.settling.by_cell(state)).reshape(*state.shape[:-1], -1), chances
+
+
+def reduced_from(full: FullSystem | ClassSystem) -> AggregatedSystem | VaryingSystem:
+    if isinstance(full, FullSystem) and reads_densities(full.model):
+        return VaryingSystem(full)
+    return AggregatedSystem(full)

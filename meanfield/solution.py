@@ -1,21 +1,23 @@
 """The public call that solves a model's ODE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from meanfield import ensembles
 from meanfield.aggregation import Aggregation, aggregate
 from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.rate_checks import check_rates
-from meanfield.reduced import AggregatedSystem
+from meanfield.reduced import reduced_from
+from meanfield.separation import slow_rates
 from patchpop import checks, results
 from patchpop.arrays import Array
-from patchpop.errors import LimitError, quietly, warn
+from patchpop.errors import InputError, LimitError, quietly, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 
@@ -32,6 +34,8 @@ def solve(
     aggregated: bool = False,
     points: int | None = None,
     times: ArrayLike | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
     classes: int | None = None,
     mean_traits: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
@@ -43,6 +47,9 @@ def solve(
     the given `times`. Aggregated totals are spread over the patches by their shares, so
     `result.density.sum("patch")` gives the totals in both cases.
 
+    With `noise` or random parameters it gives an ensemble of `replicates` (100), whose replicate k
+    meets the same parameters as in `simulate` with that `seed`.
+
     Traits are carried as `classes` values for each dimension, and `attrs["class_error"]` estimates
     the error from that. `mean_traits` gives everyone the mean of the draws instead, which is the
     usual shortcut and is in general wrong.
@@ -51,8 +58,16 @@ def solve(
         model, aggregated = model.model, True
     model = aggregate(model).model if aggregated else load(model)
     bytes_per_time = 16 * model.initial.size + (32_000 if model.traits else 0)
-    grid = results.output_times(model, points, times, bytes_per_time, max_memory)
-    task = Task(model, aggregated, grid, checks.whole("max_steps", max_steps, 1))
+    count = 1
+    if model.noises or model.random:
+        count, seed = (
+            checks.whole("replicates", 100 if replicates is None else replicates, 1),
+            checks.chosen_seed(seed),
+        )
+    elif replicates not in (None, 1):
+        warn(f"{model.source}: it has no noise and no random parameter, so there is one solution.")
+    grid = results.output_times(model, points, times, count * bytes_per_time, max_memory)
+    task = Task(model, aggregated, grid, checks.whole("max_steps", max_steps, 1), count, seed or 0)
     solved = task.solve(resolution_of(classes, mean_traits))
     if model.traits and not mean_traits:
         error = solved.result.attrs["class_error"] = task.class_error(solved)
@@ -85,13 +100,17 @@ class Task:
     aggregated: bool
     times: Array
     max_steps: int
+    replicates: int = 1
+    seed: int = 0
 
     def solve(self, resolution: Resolution) -> Solved:
+        if self.model.noises or self.model.random:
+            return self._ensemble(resolution)
         for _ in range(_MOST_WIDENINGS):
             full = (
                 ClassSystem(self.model, resolution) if self.model.traits else FullSystem(self.model)
             )
-            reduced = AggregatedSystem(full) if self.aggregated else None
+            reduced = reduced_from(full) if self.aggregated else None
             integration = Integration(reduced or full, self.max_steps)
             states = integration.states_at(self.times)
             states = reduced.spread(states) if reduced else states
@@ -102,6 +121,37 @@ class Task:
             f"{self.model.source}: a mutating trait runs away further than the mean field can "
             "follow. Give it bounds, or lower --until."
         )
+
+    def _ensemble(self, resolution: Resolution) -> Solved:
+        model = self.model
+        if model.traits:
+            raise InputError(
+                f"{model.source}: the ODEs cannot take traits together with noise or random "
+                "parameters. `run` takes traits with random parameters."
+            )
+        # The course at the means sets the step, so that no replicate depends on the others.
+        pilot = Task(
+            model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
+        ).solve(resolution)
+        with np.errstate(all="ignore"):
+            fastest = slow_rates(
+                FullSystem(model), pilot.result.density.values.reshape(101, -1)
+            ).max()
+        longest = min(model.until / 1000, 0.03 / (fastest + 1e-300))
+        density, steps = ensembles.densities(
+            model, self.aggregated, self.times, longest, self.replicates, self.seed, self.max_steps
+        )
+        method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
+        result = results.labelled(
+            model,
+            self.times,
+            {"density": density},
+            method=method,
+            seed=self.seed,
+            steps=steps,
+            longest_step=longest,
+        )
+        return replace(pilot, result=result.assign_coords(replicate=np.arange(self.replicates)))
 
     def class_error(self, solved: Solved) -> float:
         """How far the totals move with a third fewer nodes, over their peaks."""

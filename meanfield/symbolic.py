@@ -3,6 +3,7 @@
 import operator
 import re
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,42 @@ def native(expression: Any) -> Any:
         return getattr(sympy, names.get(operation.name, operation.name))(*args)
 
     return expression.replace(Opaque, convert)
+
+
+def tidy(expression: Any) -> Any:
+    """One fraction in lowest terms, if that is sure to be quick and is no longer."""
+    powers = (
+        abs(power.exp) if power.exp.is_Integer else 99 for power in expression.atoms(sympy.Pow)
+    )
+    small = sympy.count_ops(expression) <= 150 and len(expression.free_symbols) <= 3
+    if expression.is_Number or expression.has(Opaque) or not small or max(powers, default=1) > 3:
+        return expression
+    exact = {
+        f: sympy.Rational(
+            Fraction(float(f)).limit_denominator(10**7)
+            if abs(f) > 1e-3
+            else Fraction(repr(float(f)))
+        )
+        for f in expression.atoms(sympy.Float)
+    }
+    if any(abs(float(new) / float(old) - 1) > 1e-12 for old, new in exact.items()):
+        return expression
+    top, bottom = sympy.fraction(sympy.cancel(sympy.together(expression.xreplace(exact))))
+    factor, parts = sympy.factor_list(bottom)
+    bottom = sympy.S.One
+    for part, power in parts:  # each with its lowest term scaled to 1
+        lowest = sympy.Poly(part).coeffs(order="grlex")[-1]
+        factor, bottom = (
+            factor * lowest**power,
+            bottom * _decimal(sympy.expand(part / lowest)) ** power,
+        )
+    result = _decimal(sympy.expand(top / factor)) / bottom
+    return result if sympy.count_ops(result) <= sympy.count_ops(expression) + 2 else expression
+
+
+def _decimal(polynomial: Any) -> Any:
+    terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(polynomial))
+    return sympy.Add(*(number(weight) * rest for weight, rest in terms))
 
 
 def as_text(expression: Any) -> str:

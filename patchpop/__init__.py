@@ -1,11 +1,12 @@
 """Patch models: what they are, their files, and their results.
 
-`simulate`, `solve`, `aggregate` and `validate` are offered here too, and load on first use.
+The main calls of the other packages are offered here too, and load on first use.
 """
 
 from typing import Any
 
 from patchpop.errors import (
+    AggregationError,
     InputError,
     Interrupted,
     LimitError,
@@ -17,11 +18,12 @@ from patchpop.files.model_file import bundled_models, load, loads, new
 from patchpop.files.result_file import load_result, save_result, save_table
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
-from patchpop.model.parts import Move, Predation, Reaction, Species, Trait
+from patchpop.model.parts import Move, Predation, Random, Reaction, Species, Trait
 from patchpop.tables import table
 from patchpop.version import __version__
 
 __all__ = [
+    "AggregationError",
     "InputError",
     "Interrupted",
     "LimitError",
@@ -30,6 +32,7 @@ __all__ = [
     "PatchpopError",
     "PatchpopWarning",
     "Predation",
+    "Random",
     "RateError",
     "Reaction",
     "Species",
@@ -49,6 +52,8 @@ _ELSEWHERE = {
     "simulate": "ibm",
     "solve": "meanfield",
     "aggregate": "meanfield",
+    "equilibria": "meanfield",
+    "bifurcate": "meanfield",
     "validate": "experiments",
 }
 

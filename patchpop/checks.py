@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -42,3 +43,7 @@ def sequence(value: Any, example: str) -> Sequence[Any]:
     if not isinstance(value, list | tuple):
         raise InputError(f"must be a list, such as {example}, not {value!r}.")
     return value
+
+
+def chosen_seed(seed: int | None) -> int:
+    return secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**63 - 1)

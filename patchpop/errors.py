@@ -19,6 +19,10 @@ class RateError(PatchpopError):
     """A rate turned negative, infinite or NaN."""
 
 
+class AggregationError(PatchpopError):
+    """The moves do not settle in one way, so no model of the totals exists."""
+
+
 class LimitError(PatchpopError):
     """The work met a stated limit, which the message names."""
 

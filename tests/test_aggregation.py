@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from meanfield import aggregate, solve
-from patchpop import InputError, Model, Move, RateError, Reaction, Species
+from patchpop import AggregationError, Model, Move, RateError, Reaction, Species
 from tests.models import LOGISTIC, PLANKTON
 
 
@@ -115,6 +115,6 @@ def test_bad_rates_are_refused():
 def test_a_fixed_harvest_where_animals_only_pass_is_refused():
     passing = network([[0, 1], [0, 0]]).to_dict()
     harvest = Model.from_dict({**passing, "reactions": [{"equation": "N ->", "rate": "r"}]})
-    with pytest.raises(InputError, match="only passes through"):
+    with pytest.raises(AggregationError, match="only passes through"):
         aggregate(harvest)
     assert str(aggregate(harvest.replace(r=[0, 1]))).startswith("dN/dt = - 1")

@@ -1,5 +1,6 @@
 """The commands. Heavy packages load inside them, so that `--help` is instant."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +9,13 @@ from typer import Argument, Option
 
 import experiments
 import patchpop
+from experiments.cli import analysis
 from experiments.cli import options as flag
 from experiments.cli.options import checked_tables, checked_targets, chosen_model, given
 from experiments.cli.printing import deliver, show, tell, write_all
+from experiments.output import PICTURES
+from patchpop.checks import chosen_seed
+from patchpop.files.atomic import check_target
 
 app = typer.Typer(
     help="Test whether a simple aggregated model describes individuals that move between patches.",
@@ -84,7 +89,9 @@ def validate(
     try:
         show(report, report.to_dict(), as_json)
     finally:
-        write_all(report, targets)
+        for target in targets:
+            report.save(target)
+            tell(f"Wrote {target}")
     if tolerance is not None and not report.within_tolerance:
         raise typer.Exit(1)
 
@@ -157,6 +164,10 @@ def solve(
         ),
     ] = False,
     traits: flag.Traits = None,
+    replicates: Annotated[
+        int | None, Option(help="With noise or random parameters. By default 100.")
+    ] = None,
+    seed: flag.Seed = None,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -173,6 +184,8 @@ def solve(
     limits = given(
         points=points,
         classes=classes,
+        replicates=replicates,
+        seed=seed,
         mean_traits=mean_traits,
         max_steps=max_steps,
         max_memory=max_memory,
@@ -187,11 +200,32 @@ def aggregate(
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
     until: flag.Until = None,
+    seed: flag.Seed = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A figure of each functional response, with simulated kills."),
+    ] = None,
     as_json: flag.Json = False,
 ) -> None:
-    """Print the reduced equations, and where the population sits."""
+    """Print the reduced equations, where the population sits, and what predators eat."""
+    target = out and check_target(out, PICTURES)
     reduced = patchpop.aggregate(chosen_model(model, sets, epsilon, size, until))
     show(f"{reduced.model.title}\n\n{reduced}", reduced.to_dict(), as_json)
+    if target:
+        from experiments.plots.figures import Panel, figure_of, save_figure
+
+        tell(f"Seed: {(seed := chosen_seed(seed))}")
+        pairs = [(each.predator, each.prey) for each in reduced.responses] or [(None, None)]
+        draws = (
+            partial(experiments.plot_response, reduced.model, predator=a, prey=b, seed=seed)
+            for a, b in pairs
+        )
+        save_figure(figure_of([Panel(draw, "") for draw in draws], reduced.model.title), target)
+        tell(f"Wrote {target}")
+
+
+for command in (analysis.equilibria, analysis.bifurcate, analysis.reproduce):
+    app.command()(command)
 
 
 @app.command()

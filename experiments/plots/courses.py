@@ -50,7 +50,7 @@ def plot_totals(source: Plottable, *, species: str | None = None, ax: Axes | Non
             ):
                 shade = shade if len(names) == 1 else own
                 (line,) = ax.plot(
-                    ode.time, _by_run(ode, name).sum(-1)[0], color=shade, linestyle=dashes
+                    ode.time, _by_run(ode, name).sum(-1).mean(0), color=shade, linestyle=dashes
                 )
                 drawn.append((line, label))
             if source.mean_traits is not None:
@@ -135,7 +135,11 @@ def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[
     tail, label = (0.025, "95% of runs") if len(totals) >= 10 else (0, "All runs")
     low, high = np.quantile(totals, [tail, 1 - tail], axis=0)
     band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
-    return [(line, f"Mean of {len(totals):,} runs"), (band, label)]
+    label = label if "counts" in result else label.replace("runs", "solutions")
+    return [
+        (line, f"Mean of {len(totals):,} {'runs' if 'counts' in result else 'solutions'}"),
+        (band, label),
+    ]
 
 
 def _shares(result: xr.Dataset, species: str) -> Array:

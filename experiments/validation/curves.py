@@ -15,6 +15,9 @@ from patchpop.expressions.parser import parse
 from patchpop.expressions.tree import Name, walk
 from patchpop.model.core import Model
 
+# With random parameters, the ODEs are means over this many draws, which the runs meet too.
+ENVIRONMENTS = 100
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -27,12 +30,15 @@ class Curves:
     """Solves on demand and remembers. `reference` is the reduced model under test."""
 
     def __init__(
-        self, model: Model, against: Model | None, resolution: Resolution, max_steps: int
+        self, model: Model, against: Model | None, resolution: Resolution, max_steps: int, seed: int
     ) -> None:
-        self.model = _starting_at(model, model.initial_counts() / model.size)
+        self.model = _starting_at(
+            model.deterministic(keep_random=True), model.initial_counts() / model.size
+        )
+        self.seed = seed
         starts = zip(model.species, model.initial, self.model.initial, strict=True)
         self.lost = [name for name, asked, kept in starts if asked.any() and not kept.any()]
-        self.against = _checked(against, model) if against else None
+        self.against = _checked(against.deterministic(keep_random=True), model) if against else None
         self.max_steps, self.steps = max_steps, 0
         self._resolution = resolution
         self._solved: dict[Any, Curve] = {}
@@ -92,7 +98,7 @@ class Curves:
         return "full", model.epsilon, self._uses_size and model.size
 
     def _task(self, model: Model, aggregated: bool) -> Task:
-        return Task(model, aggregated, self.times, self.max_steps)
+        return Task(model, aggregated, self.times, self.max_steps, ENVIRONMENTS, self.seed)
 
     def _solve(self, label: Any, model: Model, aggregated: bool, manner: Any = quietly) -> Curve:
         key = (label, model.initial.tobytes())
@@ -137,7 +143,8 @@ def mentions(model: Model, name: str) -> bool:
 
 
 def _curve(solution: xr.Dataset, solved: Solved) -> Curve:
-    return Curve(solution, solution.density.values.sum(axis=-1), solved)
+    totals = solution.density.values.sum(axis=-1)
+    return Curve(solution, totals.mean(axis=0) if totals.ndim == 3 else totals, solved)
 
 
 def _starting_at(model: Model, density: Array) -> Model:

@@ -3,7 +3,7 @@
 import math
 import os
 import textwrap
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
@@ -11,6 +11,7 @@ import xarray as xr
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.epsilon_ladder import EpsilonLadder
 from experiments.validation.estimates import Estimate
+from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.thresholds import Threshold
 from experiments.validation.trials import Trial
@@ -35,6 +36,8 @@ class Validation:
     size_within: Threshold | None
     died_out: dict[str, float]
     cycles: dict[str, Cycles]
+    spreads: list[Spread]  # at the user's size and at the largest
+    basins: list[dict[str, Any]]
     notes: list[str]
     lost_at_start: list[str]  # species whose start rounds to no individuals
     # The three levels at the user's settings. `runs` is None if they cost too much.
@@ -101,6 +104,11 @@ class Validation:
             **_estimate("size_order", self.size_ladder.order),
             "epsilon_within": self.epsilon_within and self.epsilon_within._asdict(),
             "size_within": self.size_within and self.size_within._asdict(),
+            "spreads": [
+                {"size": each.size, **_estimate("ratio", each.ratio)} for each in self.spreads
+            ],
+            "basins": self.basins,
+            "separation": self.aggregation.to_dict()["separation"],
             "died_out": self.died_out,
             "cycles": {name: _cycles(cycles) for name, cycles in self.cycles.items()},
             "epsilon": self.model.epsilon,
@@ -147,7 +155,7 @@ def _estimate(name: str, estimate: Estimate | None) -> dict[str, Any]:
 
 def _trial(trial: Trial) -> dict[str, Any]:
     kept = ("epsilon", "size", "replicates", "events", "spread", "rms")
-    plain = {key: value for key, value in asdict(trial).items() if key in kept}
+    plain = {key: getattr(trial, key) for key in kept}
     return {**plain, **_estimate("gap", trial.gap), **_estimate("offset", trial.offset)}
 
 

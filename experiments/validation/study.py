@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 
 import meanfield
-from experiments.validation import corner, cycles, epsilon_ladder, size_ladder, thresholds
-from experiments.validation.curves import Curves, mentions
+from experiments.validation import corner, cycles, epsilon_ladder, scatter, size_ladder, thresholds
+from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
 from experiments.validation.epsilon_ladder import Rung
+from experiments.validation.inapplicable import NotApplicable
 from experiments.validation.report import Validation
 from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import judge
 from experiments.validation.wording import percent
-from ibm.simulation import chosen_seed
 from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
 from patchpop import checks, results
 from patchpop.arrays import Array
-from patchpop.errors import InputError
+from patchpop.errors import AggregationError, InputError
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 
@@ -38,7 +38,7 @@ def validate(
     max_steps: int = DEFAULT_MAX_STEPS,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
-) -> Validation:
+) -> Validation | NotApplicable:
     """Test whether the individuals' totals converge to the aggregated model.
 
     `against` is a one-patch model to test in place of the derived one. `budget` bounds the
@@ -51,16 +51,30 @@ def validate(
         raise InputError(
             f"tolerance is a share of the peak, below 1. For {tolerance:g}% give {tolerance / 100:g}."
         )
-    budget, seed = checks.positive("budget", budget), chosen_seed(seed)
+    budget, seed = checks.positive("budget", budget), checks.chosen_seed(seed)
     most_runs = math.inf if replicates is None else checks.whole("replicates", replicates, 1)
     kept_times = (
         None if points is None else results.output_times(model, points, None, 0, max_memory)
     )
-    aggregation = meanfield.aggregate(model)
-    curves = Curves(model, reduced, resolution_of(classes), checks.whole("max_steps", max_steps, 1))
+    if model.random:
+        most_runs, replicates = (
+            min(most_runs, ENVIRONMENTS),
+            replicates and min(replicates, ENVIRONMENTS),
+        )
+    try:
+        aggregation = meanfield.aggregate(model)
+    except AggregationError as error:
+        reason = str(error).removeprefix(f"{model.source}: ")
+        full = meanfield.solve(model.deterministic(), max_steps=max_steps)
+        return NotApplicable(model, reason[0].upper() + reason[1:], full)
+    curves = Curves(
+        model, reduced, resolution_of(classes), checks.whole("max_steps", max_steps, 1), seed
+    )
     class_error = curves.class_error()
     step_seconds = 1e-3 if model.traits else 1e-4 + 1e-9 * model.initial.size**2
-    epsilons = epsilon_ladder.climb(curves, tolerance, max(10.0, budget / 4) / step_seconds)
+    epsilons = epsilon_ladder.climb(
+        curves, tolerance, max(10.0, budget / 4) * (1 + bool(model.random)) / step_seconds
+    )
 
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
     simulator = Simulator(curves, budget, seed, most_runs, options)
@@ -78,7 +92,16 @@ def validate(
     )
     within = thresholds.Thresholds(trial=within.trial) if curves.lost else within
     mean_traits = curves.mean_traits() if model.traits else None
-    verdict = judge(class_error, simulator, epsilons, sizes, far, tolerance)
+    spreads = [scatter.spread_of(curves, each) for each in (trial, *sizes.trials[-1:])]
+    verdict = judge(
+        class_error,
+        spreads[-1] if sizes.trials else None,
+        simulator,
+        epsilons,
+        sizes,
+        far,
+        tolerance,
+    )
     return Validation(
         model=model,
         aggregation=aggregation,
@@ -103,6 +126,8 @@ def validate(
         limit=curves.limit(curves.model).solution,
         mean_traits=mean_traits,
         lost_at_start=curves.lost,
+        spreads=list({each.size: each for each in spreads if each}.values()),
+        basins=scatter.basins_of(aggregation, runs),
         trial=trial,
         joint_trials=[t for t in (within.trial, far.trial) if t],
         epsilon_ladder=epsilons,
@@ -154,6 +179,15 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
         for scale in ("epsilon", "size")
         if mentions(model, scale)
     ]
+    if model.noises:
+        notes.append(
+            "`noise` is left out: individuals have none, so the ODEs here have none either."
+        )
+    if model.random:
+        notes.append(
+            f"The ODEs are means over {ENVIRONMENTS} draws of the random parameters, "
+            "and each run is paired with one."
+        )
     if reduced:
         notes.append(
             f"{reduced.source} is tested in place of the derived model, from the same starting totals. "

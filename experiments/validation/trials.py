@@ -16,6 +16,7 @@ from ibm.simulation import seconds_per_event
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
 from patchpop.model.core import MAX_COUNT, Model
+from patchpop.model.environment import change_times
 
 # Fewer runs than this say too little about their own spread to support any claim.
 FEWEST_RUNS = 10
@@ -42,6 +43,7 @@ class Trial:
     rms: float  # single runs against the full ODE, over all times and species
     rms_error: float  # its relative standard error
     one_individual: float
+    scatter: Array  # by run: the mean square distance from the runs' mean
 
     def shows_within(self, tolerance: float) -> bool:
         return self.replicates >= FEWEST_RUNS and self.gap.high <= tolerance
@@ -81,6 +83,9 @@ class Simulator:
         self._bytes_per_run = len(self.curves.times) * bytes_per_time(
             self.curves.model, _TRAIT_SAMPLE
         )
+        self._per_run = 2e-5 + bool(self.curves.model.random) * (
+            3e-3 + 4e-5 * len(change_times(self.curves.model))
+        )
         self._outputs = len(self.curves.times) * self.curves.model.initial.size
 
     @property
@@ -95,7 +100,7 @@ class Simulator:
             (rung.moves + rung.other_events) * size * self._per_event
             + size * self._per_size
             + 5e-8 * self._outputs
-            + 2e-5
+            + self._per_run
         )
 
     def affordable(self, rung: Rung, size: float, seconds: float, most: int) -> int:
@@ -106,6 +111,7 @@ class Simulator:
         """An ensemble with a seed of its own, or None if it overran."""
         self._ensembles += 1
         seed = int(np.random.SeedSequence([self.seed, self._ensembles]).generate_state(1)[0])
+        seed = self.seed if self.curves.model.random else seed  # the draws that the ODEs met
         runs = self.simulate(rung, size, replicates, seed, self.curves.times)
         return (
             None if runs is None else measure(self.curves, self.curves.at(rung.epsilon, size), runs)
@@ -142,6 +148,10 @@ class Simulator:
 
 def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     totals = runs.density.values.sum(axis=-1) / curves.peak
+    if model.random:  # each run is compared with the ODE that met the same draws
+        paired = curves.full(model)
+        own = paired.solution.density.values[: len(totals)].sum(axis=-1)
+        totals = totals - (own - paired.totals) / curves.peak
     full, reference = (
         curve.totals / curves.peak for curve in (curves.full(model), curves.reference(model))
     )
@@ -163,5 +173,9 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         spread=float(totals.std(axis=0, ddof=min(1, count - 1)).max()),
         rms=math.sqrt(squares.mean()),
         rms_error=float(square_error / (2 * squares.mean())) if squares.any() else 0.0,
+        scatter=np.trapezoid(((totals - mean) ** 2).mean(axis=-1), curves.times)
+        / model.until
+        * count
+        / max(count - 1, 1),
         one_individual=float(1 / (model.size * curves.peak[full.any(axis=0)].min(initial=np.inf))),
     )

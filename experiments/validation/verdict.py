@@ -6,10 +6,14 @@ from typing import NamedTuple
 from experiments.validation import size_ladder
 from experiments.validation.corner import Corner
 from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
+from meanfield.fluxes import Flux
 from patchpop.errors import listed
+from patchpop.expressions.tree import COMPARISONS, Apply, walk
+from patchpop.model.core import Model
 
 _HOPELESS_SECONDS = 1e7
 
@@ -21,6 +25,7 @@ class Verdict(NamedTuple):
 
 def judge(
     class_error: float,
+    spread: Spread | None,
     simulator: Simulator,
     epsilons: EpsilonLadder,
     sizes: SizeLadder,
@@ -62,12 +67,30 @@ def judge(
         )
     if doubt := _doubt(epsilons, sizes, corner.trial, tolerance):
         return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, corner)}")
+    if (
+        spread
+        and (spread.ratio.low > 1.4 or spread.ratio.high < 0.7)
+        and _is_smooth(simulator.curves.model)
+    ):
+        return Verdict(
+            None,
+            f"The means converge, but at size {spread.size:g} the runs scatter {spread.ratio.value:.2g} "
+            "times as widely as predicted. Raise --budget, for a larger size.",
+        )
     assert corner.trial is not None
     return Verdict(
         True,
         f"The gap shrinks along both ladders, and individuals {at_settings(corner.trial)} have a "
         f"gap of at most {percent(corner.trial.gap.high)}.",
     )
+
+
+def _is_smooth(model: Model) -> bool:
+    """The noise approximation fails where a rate has a jump or a kink, or a harvest runs dry."""
+    rough = {*COMPARISONS, "floor", "ceil", "mod", "abs", "min", "max"}
+    nodes = (node for process in model.processes for node in walk(process.rate.tree))
+    kinked = any(isinstance(node, Apply) and node.operation in rough for node in nodes)
+    return not kinked and not any(Flux(process, 1.0).gates for process in model.processes)
 
 
 def _remedy(

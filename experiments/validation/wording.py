@@ -31,6 +31,13 @@ def findings(report: "Validation") -> list[tuple[str, str]]:
         ("Gap", _gap(report)),
         ("Orders", f"{_epsilon_order(report)} {_size_order(report)}"),
         (f"Within {100 * report.tolerance:g}%", _thresholds(report)),
+        *([("Spread", _spreads(report))] if report.spreads else []),
+        *(
+            [("Time scales", separation.text())]
+            if (separation := report.aggregation.separation)
+            else []
+        ),
+        *([("Basins", _basins(report))] if report.basins else []),
         *([("Died out", _died_out(report))] if report.trial else []),
         *((f"Cycle of {name}", _cycles(cycles)) for name, cycles in report.cycles.items()),
         *(("Note", note) for note in report.notes),
@@ -115,6 +122,25 @@ def _thresholds(report: "Validation") -> str:
     )
     smaller = "" if ruled_out else "; a smaller size may do too"
     return f"{text} and from size {size.value:g} up ({marks[size.simulated]}{smaller})."
+
+
+def _spreads(report: "Validation") -> str:
+    ratios = " and ".join(
+        f"{_interval(each.ratio, '.2f')} at size {each.size:g}" for each in report.spreads
+    )
+    return f"The runs' standard deviation over that of the linear noise approximation is {ratios}."
+
+
+def _basins(report: "Validation") -> str:
+    def place(totals: dict[str, float]) -> str:
+        return ", ".join(f"{name} = {total:.4g}" for name, total in totals.items())
+
+    return (
+        "; ".join(
+            f"{100 * b['share']:.3g}% of runs head for {place(b['totals'])}" for b in report.basins
+        )
+        + "."
+    )
 
 
 def _died_out(report: "Validation") -> str:

@@ -18,6 +18,7 @@ from ibm.lives import record_width
 from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
 from patchpop.files.model_file import ModelLike
+from patchpop.model.environment import Environment, change_times
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
 
 AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
@@ -48,11 +49,8 @@ class AgentModel(SteppedModel):
             [[] for _ in spec.patches] for _ in spec.species
         ]
         self._classes = _classes(agent, list(spec.species))
-        self._events = [
-            Event(spec, i, site)
-            for i, p in enumerate(spec.processes)
-            for site in range(len(p.patch))
-        ]
+        self._environment = Environment(spec, change_times(spec), self.job.seed, replicate)
+        self._enter_interval(0)
         self._check_population(0)
         self.counts[:] = 0
         for (species, patch), count in np.ndenumerate(self.job.start):
@@ -61,11 +59,18 @@ class AgentModel(SteppedModel):
         self.datacollector.collect(self)
 
     def next_event(self, until: float) -> bool:
-        """Let one event happen. If none comes by `until`, move the clock there and return False."""
+        """Let one event, or one change of random parameters, happen.
+
+        If none comes by `until`, move the clock there and return False."""
         with np.errstate(all="ignore"):
             rates = [self._rates(event) for event in self._events]
         totals = [float(by_actor.sum()) for by_actor in rates]
         wait = self.rng.exponential() / sum(totals) if any(totals) else math.inf
+        change = self._environment.end_of(self._interval)
+        if change <= until and self.clock + wait > change:
+            self.clock = change
+            self._enter_interval(self._interval + 1)
+            return True
         if self.clock + wait > until:
             self.clock = until  # waits have no memory, so this one can be dropped
             return False
@@ -81,6 +86,13 @@ class AgentModel(SteppedModel):
     def _reach(self, row: int) -> None:
         while self.next_event(float(self.job.times[row])):
             pass
+
+    def _enter_interval(self, interval: int) -> None:
+        self._interval = interval
+        now = self._now = self._environment.realised(interval) if self.spec.random else self.spec
+        self._events = [
+            Event(now, i, site) for i, p in enumerate(now.processes) for site in range(len(p.patch))
+        ]
 
     def _pick(self, weights: Array) -> int:
         running = weights.cumsum()
@@ -183,7 +195,7 @@ class AgentModel(SteppedModel):
 
     def _bad_value(self, event: Event, actor: Individual | None) -> RateError:
         who = Actor(event.process.actor, event.here, actor.values if actor else np.zeros(0))
-        return diagnose(self.spec, self.counts, self._when, who)
+        return diagnose(self._now, self.counts, self._when, who)
 
 
 def _classes(agent: AgentClasses, species: list[str]) -> list[type[Individual]]:

@@ -1,11 +1,20 @@
 """The individuals' kernel's functions, each process's rate and a bound on it, and its tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ibm.codegen.source import assign, indented, patch_at, program_source, trait_column, write_value
+from ibm.codegen.source import (
+    assign,
+    flattened,
+    indented,
+    patch_at,
+    program_source,
+    stacked,
+    trait_column,
+    write_value,
+)
 from ibm.codegen.tree import joined, watching
 from ibm.kernels import draws
 from ibm.kernels import population as store
@@ -138,16 +147,7 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
     """The kernel's tables, and its groups while they are empty."""
     processes, patches, sourceless = model.processes, len(model.patches), len(model.species)
     sites = [len(process.patch) for process in processes]
-    numbers = [
-        np.vstack(
-            [
-                np.full(len(p.patch), _scale(model, p)),
-                p.rate.values,
-                *([p.brood.values] if p.brood else []),
-            ]
-        )
-        for p in processes
-    ]
+    numbers = [stacked(_scale(model, process), process) for process in processes]
     widths = np.repeat(np.array([len(block) for block in numbers], dtype=np.int64), sites)
     channels = np.zeros(sum(sites), store.CHANNEL)
     channels["process"] = np.repeat(np.arange(len(processes)), sites)
@@ -179,7 +179,7 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
         strata=len(groups) // patches,
         histories=histories,
         follow=follow,
-        numbers=np.concatenate([np.empty(0), *(block.T.ravel() for block in numbers)]),
+        numbers=flattened(numbers),
         channels=channels[order],
         processes=np.array([_process_row(model, process) for process in processes], store.PROCESS),
         effects=_effects(model),
@@ -192,6 +192,10 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
         first_watcher=np.searchsorted(watched, np.arange(patches + 1)),
         watchers=watchers,
     ), groups
+
+
+def numbers_of(model: Model, processes: Sequence[Process]) -> Array:
+    return flattened(stacked(_scale(model, process), process) for process in processes)
 
 
 def _process_row(model: Model, process: Process) -> tuple[int, ...]:

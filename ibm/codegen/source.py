@@ -1,12 +1,13 @@
 """Write rates as Python source. Only indices reach it: no name, text or number from the model."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any, Protocol
 
 import numpy as np
 
+from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import (
     COMPARISONS,
@@ -21,6 +22,8 @@ from patchpop.expressions.tree import (
 )
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
+
+Numbers = Callable[[Model, Sequence[Process]], Array]
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,7 @@ class EventRate:
                 if isinstance(factor, Density):
                     scale = scale * model.size if divides else scale / model.size
                 self.factors.append((factor, divides))
-        brood = [] if process.brood is None else [process.brood.values]
-        # [number, site]: the constant, the rate's slots, then the brood's.
-        self.numbers = np.vstack([scale, process.rate.values, *brood])
+        self.numbers = stacked(scale, process)
 
     def write(self, site: Site, lines: list[str]) -> str:
         """Append the lines that work out the rate, and return its name."""
@@ -105,6 +106,24 @@ class EventRate:
         lines: list[str] = []
         value = write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
         return [*lines, f"return {value}"]
+
+
+def stacked(scale: Any, process: Process) -> Array:
+    """`[number, ..., site]`: the scale, the rate's slots, then the brood's."""
+    first = np.broadcast_to(scale, process.rate.values.shape[1:])[None]
+    return np.concatenate(
+        [first, process.rate.values, *([process.brood.values] if process.brood else [])]
+    )
+
+
+def flattened(blocks: Iterable[Array]) -> Array:
+    """`[..., number]`, by process and then by site, as every kernel reads them."""
+    rows = [np.moveaxis(block, 0, -1).reshape(*block.shape[1:-1], -1) for block in blocks]
+    return np.concatenate(rows, axis=-1) if rows else np.empty(0)
+
+
+def count_numbers(model: Model, processes: Sequence[Process]) -> Array:
+    return flattened(EventRate(model, process).numbers for process in processes)
 
 
 def _factors(node: Node, divides: bool) -> Iterator[tuple[Node, bool]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ibm.codegen.source import EventRate, Program, indented, patch_at, program_source
+from ibm.codegen.source import EventRate, Program, flattened, indented, patch_at, program_source
 from ibm.kernels.sum_tree import empty_tree
 from ibm.kernels.tree import Tables
 from patchpop.arrays import Array
@@ -69,7 +69,7 @@ def _tables(model: Model, rates: list[EventRate]) -> Tables:
     summed = {d.species for p in processes for d in densities(p.rate.tree) if d.where == "total"}
     return Tables(
         size=model.size,
-        numbers=np.concatenate([np.empty(0), *(rate.numbers.T.ravel() for rate in rates)]),
+        numbers=flattened(rate.numbers for rate in rates),
         first=np.searchsorted(patch[order], np.arange(patches + 1)),
         process=np.repeat(np.arange(len(processes)), sites)[order],
         dest=joined([process.dest for process in processes])[order],

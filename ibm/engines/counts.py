@@ -10,6 +10,7 @@ from ibm.codegen.source import Program
 from ibm.job import Harvest
 from ibm.kernels.common import BAD_RATE, TOO_MANY, Block
 from ibm.kernels.streams import seed_streams
+from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.rates import diagnose
 
@@ -55,8 +56,16 @@ class CountBatch:
             # Threads that count events side by side in one array would fight over its cache lines.
             fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
             output=harvest.counts[rows],
+            horizon=np.full(1, np.inf),
         )
         self._source, self._tables = program.source, program.tables()
+        self.current_model = lambda: self.job.model
+
+    def hold(self, numbers: Array, horizon: float) -> None:
+        self._tables, self._block.horizon[0] = (
+            self._tables._replace(numbers=np.ascontiguousarray(numbers)),
+            horizon,
+        )
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, block = self.job, self._block
@@ -70,7 +79,7 @@ class CountBatch:
             counts = block.counts[self.done].reshape(job.start.shape)
             when = job.when(self.clock, self.replicates[self.done])
             raise (
-                diagnose(job.model, counts, when)
+                diagnose(self.current_model(), counts, when)
                 if status == BAD_RATE
                 else job.too_many(counts, when)
             )

@@ -46,6 +46,13 @@ class IndividualBatch:
         self.done, self.clock = 0, 0.0
         self._begun: int | None = None
         self._arena: Array = np.empty(0)
+        self._tables = program.tables.copy()
+        self.current_model = lambda: self.job.model
+
+    def hold(self, numbers: Array, horizon: float) -> None:
+        if self._begun is None:
+            self._begin(self.replicates[0])
+        self._tables["numbers"], self._state["now"][["horizon", "stale"]] = numbers, (horizon, 1)
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, harvest, replicate = self.job, self.harvest, self.replicates[self.done]
@@ -57,7 +64,7 @@ class IndividualBatch:
             *(a[replicate] for a in (harvest.counts, harvest.mean, harvest.sd, harvest.sample))
         )
         arguments = (
-            self.program.tables,
+            self._tables,
             self._state,
             self._arena,
             outputs,
@@ -96,7 +103,7 @@ class IndividualBatch:
         self._arena[0] = np.nan  # the actor of events that have none
 
     def _explain(self, status: int, when: str) -> Exception:
-        model, state = self.job.model, self._state[0]
+        model, state = self.current_model(), self._state[0]
         counts, now = (
             state["counts"][: self.job.start.size].reshape(self.job.start.shape),
             state["now"][0],
@@ -128,6 +135,7 @@ def _first_state(job: Job, tables: store.Tables, groups: Array) -> store.State:
         1,
         1,
     )
+    now["horizon"] = np.inf
     # One row for each species and for events with no actor, one for a child, and one for a culprit.
     parents = np.zeros((len(job.model.species) + 3, width))
     parents[:, store.ID] = np.nan

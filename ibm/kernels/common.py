@@ -27,13 +27,14 @@ class Block(NamedTuple):
     streams: Array  # [replicate, 4]
     fired: Array  # [replicate, process]
     output: Array  # [replicate, time, cell]
+    horizon: Array  # [1]: when the numbers next change. The kernel pauses there.
 
 
 @helper
 def record(block: Block, replicate: int, times: Array, before: float) -> bool:
     """Fill the output times that come before the next event. True once all are filled."""
     row = block.recorded[replicate]
-    while row < len(times) and times[row] < before:
+    while row < len(times) and times[row] < before and times[row] <= block.horizon[0]:
         for cell in range(block.counts.shape[1]):
             block.output[replicate, row, cell] = block.counts[replicate, cell]
         row += 1

@@ -84,11 +84,14 @@ def advance(
         else:
             wait, drawn = exponential(stream)
             then = now.clock + wait / state.sums[1]
-            if then > times[now.recorded]:
+            if then > times[now.recorded] and times[now.recorded] <= now.horizon:
                 observe(tables, state, arena, outputs)
                 steps += int(now.population) // 16
                 status = FINISHED if now.recorded == len(times) else PAUSED
                 continue
+            if then > now.horizon:  # the numbers change there
+                now.clock, stream = now.horizon, drawn
+                break
             now.clock = then
             stream = propose(tables, state, arena, drawn)
         status = now.fault or status

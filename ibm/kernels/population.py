@@ -39,7 +39,7 @@ TRAIT = _fields(i8="column per_patch on_arrival inherit mutates")
 # `first` and `channels` locate its channels, and `bounds` their running bounds.
 GROUP = _fields(i8="size room rejected fragile species patch first channels bounds")
 NOW = _fields(
-    f8="clock slack population",
+    f8="clock horizon slack population",
     i8="recorded born used logged due proposals rejected fragile stale events fault culprit",
 )
 

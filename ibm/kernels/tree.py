@@ -92,6 +92,9 @@ def advance_one(
         if record(block, replicate, times, then):
             status = FINISHED
             break
+        if then > block.horizon[0]:
+            block.clock[replicate], stream = block.horizon[0], drawn
+            break
         block.clock[replicate] = then
         draw, stream = uniform(drawn)
         patch = choose_leaf(tables.sums, draw * total)

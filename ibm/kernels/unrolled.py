@@ -31,7 +31,7 @@ def advance_one(
     counts = load(block.counts[replicate])
     stream = load_stream(block.streams[replicate])
     clock = block.clock[replicate]
-    next_output = times[block.recorded[replicate]]
+    next_output = min(times[block.recorded[replicate]], block.horizon[0])
     status, events = PAUSED, 0
     while events < budget:
         running, lowest = running_rates(counts, tables.numbers, tables.size)
@@ -46,7 +46,10 @@ def advance_one(
             if record(block, replicate, times, then):
                 status = FINISHED
                 break
-            next_output = times[block.recorded[replicate]]
+            if then > block.horizon[0]:
+                clock, stream = block.horizon[0], drawn
+                break
+            next_output = min(times[block.recorded[replicate]], block.horizon[0])
         clock = then
         draw, stream = uniform(
             drawn

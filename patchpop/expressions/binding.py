@@ -38,6 +38,7 @@ class Scope:
     traits: Mapping[tuple[int, str], TraitValue] = field(
         default_factory=dict
     )  # by species and name
+    random: Collection[str] = ()  # parameters that differ between runs, which only rates can use
     is_rate: bool = False
     is_move: bool = False
     actor: int | None = None
@@ -118,6 +119,10 @@ def _bind_name(node: Name, scope: Scope) -> Node:
         if not scope.is_rate:
             raise InputError(f"only a rate can use the species {node.text!r}. Use parameters here.")
         return Density(scope.species[node.text], where)
+    if node.text in scope.random and not scope.is_rate:
+        raise InputError(
+            f"{node.text!r} is random, so only rates and parameters can use it. Use a fixed value."
+        )
     if node.text in scope.parameters or node.text in SCALES:
         return Parameter(node.text, where)
     if owners := [species for species, name in scope.traits if name == node.text]:

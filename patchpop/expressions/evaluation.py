@@ -56,10 +56,10 @@ def read(by_patch: Array, where: Where, patch: Array, dest: Array) -> Array:
 
 
 def constant(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) -> Array:
-    """The value at each site of an expression of parameters alone."""
+    """The value at each site of an expression of parameters alone, which may have leading axes."""
 
     def leaf(parameter: Parameter) -> Evaluator:
         return lambda _: read(values[parameter.name], parameter.where, patch, dest)
 
     with np.errstate(all="ignore"):
-        return np.broadcast_to(evaluator(node, leaf)(None), patch.shape).astype(float)
+        return evaluator(node, leaf)(None) + np.zeros(patch.shape)

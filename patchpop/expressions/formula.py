@@ -13,7 +13,7 @@ from patchpop.expressions.tree import Apply, Node, Number, Slot, is_constant
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A tree whose constant parts are slots, and `values[slot, site]`."""
+    """A tree whose constant parts are slots, and `values[slot, ..., site]`."""
 
     tree: Node
     values: Array
@@ -45,4 +45,8 @@ def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) ->
         return part
 
     tree = shape(node)
-    return Formula(tree, np.array(slots, dtype=float).reshape(len(slots), len(patch)))
+    leading = np.broadcast_shapes(*(by_patch.shape[:-1] for by_patch in values.values()))
+    table = np.empty((len(slots), *leading, len(patch)))
+    for row, slot in zip(table, slots, strict=True):
+        row[...] = slot
+    return Formula(tree, table)

@@ -12,14 +12,15 @@ import tomli_w
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, warn, within
-from patchpop.expressions.binding import SCALES, Scope, check_name
-from patchpop.expressions.tree import TraitValue
+from patchpop.expressions.binding import SCALES, check_name
 from patchpop.files.atomic import write_text
 from patchpop.model import document, overrides
-from patchpop.model.parts import Move, Part, PerPatch, Predation, Reaction, Species, Trait
-from patchpop.model.processes import Lowering, Process
-from patchpop.model.traits import ResolvedTrait, resolve_traits
-from patchpop.model.values import initial_density, parameter_values
+from patchpop.model.distributions import Distribution
+from patchpop.model.lowered import Lowered
+from patchpop.model.parts import Move, Part, PerPatch, Predation, Random, Reaction, Species, Trait
+from patchpop.model.processes import Process
+from patchpop.model.traits import ResolvedTrait
+from patchpop.model.values import Overrides
 
 # Kernels count in floats, which hold whole numbers exactly up to 9e15.
 MAX_COUNT = 10**14
@@ -43,36 +44,53 @@ class Model(Part):
     species: Mapping[str, Species]
     predation: Sequence[Predation] = ()
     reactions: Sequence[Reaction] = ()
+    random: Mapping[str, Random] = field(default_factory=dict)
     source: str = field(default="model", compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         with within(self.source):
             self._check_outline()
-            self.__dict__["_lowered"] = self._lower()
+            self.__dict__["lowered"] = Lowered(self)
 
     @property
     def values(self) -> Mapping[str, Array]:
-        """Each parameter's value in each patch."""
-        return self.__dict__["_lowered"].values
+        """Each parameter's value in each patch; for a random one, its mean."""
+        return self._lowered.values
 
     @property
     def initial(self) -> Array:
         """The starting densities, by species and patch."""
-        return self.__dict__["_lowered"].initial
+        return self._lowered.initial
 
     @property
     def home(self) -> Array:
         """By species and patch: whether the species can be there."""
-        return self.__dict__["_lowered"].home
+        return self._lowered.home
 
     @property
     def traits(self) -> tuple[ResolvedTrait, ...]:
-        return self.__dict__["_lowered"].traits
+        return self._lowered.traits
 
     @property
     def processes(self) -> tuple[Process, ...]:
-        return self.__dict__["_lowered"].processes
+        return self._lowered.processes
+
+    @property
+    def noises(self) -> tuple[Process, ...]:
+        return self._lowered.noises
+
+    @property
+    def random_draws(self) -> Mapping[str, Mapping[int, Distribution]]:
+        return self._lowered.random_draws
+
+    def deterministic(self, *, keep_random: bool = False) -> "Model":
+        """A copy with no `noise`, and with each random parameter fixed at its mean."""
+        species = {name: replace(part, noise=None) for name, part in self.species.items()}
+        if keep_random:
+            return replace(self, species=species)
+        means = {name: self.values[name].tolist() for name in self.random}
+        return replace(self, species=species, random={}, parameters={**self.parameters, **means})
 
     def initial_counts(self) -> Array:
         """The start in whole individuals, halves up. Warns if that moves one by over 5%."""
@@ -138,52 +156,38 @@ class Model(Part):
                 check_name(name)
                 if name in self.parameters:
                     raise InputError(f"{name!r} is also a parameter. Rename one of them.")
+        with within("random"):
+            _check_parts("each", tuple(checks.table(self.random, "[random.r]").values()), Random)
+            for name in self.random:
+                check_name(name)
+                if name in self.parameters or name in self.species:
+                    raise InputError(
+                        f"{name!r} is also a parameter or a species. Remove one of them."
+                    )
+        for name, part in self.random.items():
+            if part.every is not None:
+                checks.positive(f"random.{name}.every", part.every)
         _check_parts("species", tuple(self.species.values()), Species)
         _check_parts("predation", self.predation, Predation)
         _check_parts("reactions", self.reactions, Reaction)
         for name, species in self.species.items():
+            with within(f"species.{name}.lives_in"):
+                _check_patches(self.patches if species.lives_in is None else species.lives_in)
             _check_parts(f"species.{name}.moves", species.moves, Move)
             with within(f"species.{name}.traits"):
                 traits = checks.table(species.traits, '{"r": Trait(...)}')
             _check_parts(f"species.{name}.traits", tuple(traits.values()), Trait)
 
-    def _lower(self) -> "_Lowered":
-        scope = Scope(_numbered(self.patches), _numbered(self.species), self.parameters)
-        values = parameter_values(
-            self.parameters, {"epsilon": self.epsilon, "size": self.size}, scope
-        )
-        home = np.zeros((len(self.species), len(self.patches)), dtype=bool)
-        initial = np.zeros(home.shape)
-        for index, (name, species) in enumerate(self.species.items()):
-            with within(f"species.{name}.lives_in"):
-                lives_in = self.patches if species.lives_in is None else species.lives_in
-                _check_patches(lives_in)
-                home[index, [scope.patch(patch) for patch in lives_in]] = True
-            with within(f"species.{name}.initial"):
-                initial[index] = initial_density(species.initial, home[index], values, scope)
-        home.flags.writeable = initial.flags.writeable = False
-        traits = resolve_traits(self.species, home, values, scope)
-        named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in traits}
-        lower = Lowering(replace(scope, traits=named), values, home)
-        processes = (
-            *(p for name, species in self.species.items() for p in lower.of_species(name, species)),
-            *(lower.of_predation(f"predation[{i}]", p) for i, p in enumerate(self.predation, 1)),
-            *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(self.reactions, 1)),
-        )
-        return _Lowered(values, home, initial, traits, processes)
+    def varied(
+        self, overrides: Overrides, *, with_noise: bool = False
+    ) -> tuple[Mapping[str, Array], tuple[Process, ...]]:
+        """The values and the processes for many settings at once. For engines, not for users."""
+        values, processes, noises = self._lowered.varied(overrides)
+        return values, processes + noises * with_noise
 
-
-@dataclass(frozen=True, eq=False)
-class _Lowered:
-    values: Mapping[str, Array]
-    home: Array
-    initial: Array
-    traits: tuple[ResolvedTrait, ...]
-    processes: tuple[Process, ...]
-
-
-def _numbered(names: Sequence[str] | Mapping[str, Any]) -> dict[str, int]:
-    return {name: index for index, name in enumerate(names)}
+    @property
+    def _lowered(self) -> Lowered:
+        return self.__dict__["lowered"]
 
 
 def _check_patches(names: Any) -> None:

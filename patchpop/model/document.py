@@ -6,11 +6,11 @@ from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown, within
-from patchpop.model.parts import Move, Part, Predation, Reaction, Species, Trait
+from patchpop.model.parts import Move, Part, Predation, Random, Reaction, Species, Trait
 
 FORMAT = 1
 _TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until")
-_NOT_YET = ("noise", "random", "interventions", "within", "links", "matrix")
+_NOT_YET = ("interventions", "within", "links", "matrix")
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,6 +28,12 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
     result["species"] = {name: _species(f"species.{name}", table) for name, table in tables.items()}
     for key, kind in (("predation", Predation), ("reactions", Reaction)):
         result[key] = _parts(kind, key, result.get(key, ()), f"[[{key}]], in double brackets")
+    with within("random"):
+        tables = checks.table(result.get("random", {}), "[random.r]")
+    example = '{ draw = "uniform(0, 1)" }'
+    result["random"] = {
+        name: _part(Random, f"random.{name}", t, example) for name, t in tables.items()
+    }
     return result
 
 

@@ -10,7 +10,7 @@ from patchpop.errors import InputError, unknown, within
 from patchpop.model.parts import Trait, freeze
 
 _SETTINGS = ("epsilon", "size", "until", "title")
-_SPECIES_KEYS = ("initial", "birth", "death")
+_SPECIES_KEYS = ("initial", "birth", "death", "noise")
 _NAME = r"""([^\[\]=]+?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
 
 
@@ -39,11 +39,19 @@ def apply(
     return content
 
 
-def _assign(content: dict[str, Any], target: str, value: Any) -> None:
+def split_target(target: str) -> tuple[str, str | None]:
+    """The name and the patch in `r[deep]`."""
     match = re.fullmatch(_NAME, target.strip())
     name, patch = match.groups() if match else (target, None)
+    return name, patch[1:-1] if patch and patch[0] in "'\"" else patch
+
+
+def _assign(content: dict[str, Any], target: str, value: Any) -> None:
+    name, patch = split_target(target)
     owners = {key: (content, key) for key in _SETTINGS}
     owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
+    for random, table in content.get("random", {}).items():
+        owners |= {f"{random}.{key}": (table, key) for key in ("draw", "every")}
     for species, table in content["species"].items():
         owners |= {f"{species}.{key}": (table, key) for key in _SPECIES_KEYS}
         for name_of_trait, trait in table.get("traits", {}).items():
@@ -62,7 +70,6 @@ def _assign(content: dict[str, Any], target: str, value: Any) -> None:
         if owner is not content.get("parameters") and key != "initial":
             raise InputError("only a parameter or a start has a value for each patch.")
         patches = content["patches"]
-        patch = patch[1:-1] if patch[:1] in ("'", '"') else patch
         if patch not in patches:
             raise unknown("patch", patch, patches)
         covered = owner.get("lives_in", patches) if "." in name else patches

@@ -84,6 +84,7 @@ class Species(Part):
     death: Expression | None = None
     moves: Sequence[Move] = ()
     lives_in: Sequence[str] | None = None
+    noise: Expression | None = None
     traits: Mapping[str, Trait] = field(default_factory=dict)
 
 
@@ -103,3 +104,11 @@ class Reaction(Part):
 
     equation: str
     rate: Expression
+
+
+@dataclass(frozen=True)
+class Random(Part):
+    """A parameter that all share, drawn for each patch: once in each run, or anew `every` so long."""
+
+    draw: Expression
+    every: float | None = None

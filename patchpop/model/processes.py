@@ -20,7 +20,7 @@ from patchpop.expressions.tree import Node
 from patchpop.model.parts import Predation, Reaction, Species
 from patchpop.model.traits import REDRAW_WORDS
 
-Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw"]
+Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise"]
 MAX_COEFFICIENT = 1_000_000
 
 
@@ -97,6 +97,13 @@ class Lowering:
                 process = self._local("redraw", label, key, trait.redraw, patch, {actor: 1}, {})
                 yield replace(process, redraws=trait_name)
 
+    def of_noise(self, name: str, noise: Any) -> Process:
+        """Its rate is the noise's strength. It is no event, and is kept apart from the others."""
+        actor = self.scope.species[name]
+        patch, key = np.flatnonzero(self.home[actor]), f"species.{name}.noise"
+        without_traits = replace(self, scope=replace(self.scope, traits={}))
+        return without_traits._local("noise", f"noise of {name}", key, noise, patch, {actor: 0}, {})
+
     def of_predation(self, key: str, predation: Predation) -> Process:
         with within(key):
             predator = self.scope.species_index(predation.predator)
@@ -160,7 +167,7 @@ class Lowering:
         for tree, moves in alike.items():
             values, links, written = zip(*moves, strict=True)
             patch, dest = np.hstack(links)
-            rate, label = Formula(tree, np.hstack(values)), f"move of {name}"
+            rate, label = Formula(tree, np.concatenate(values, axis=-1)), f"move of {name}"
             yield Process("move", label, actor, {actor: 1}, {actor: -1}, rate, patch, dest, written)
 
     def _move_end(self, name: str, species: int) -> int:

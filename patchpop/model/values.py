@@ -1,7 +1,7 @@
 """Turn parameters and starting densities into one number per patch."""
 
 import graphlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from patchpop.expressions.tree import Node, Number
 
 # Each expression, with the patches that it gives a value for.
 Pieces = list[tuple[Node, Array]]
+# By name: values `[..., patch]` in place of a parameter's own, which stays wherever they are NaN.
+Overrides = Mapping[str, Array]
 
 
 def parameter_values(
-    written: Mapping[str, Any], scales: Mapping[str, float], scope: Scope
+    written: Mapping[str, Any], scales: Mapping[str, float], scope: Scope, overrides: Overrides
 ) -> dict[str, Array]:
     """Every parameter, and the two scales, by patch."""
     pieces, uses = {}, {}
@@ -30,6 +32,7 @@ def parameter_values(
                 raise InputError(f"has no value for {listed(missing)}. Give one for every patch.")
         uses[name] = {used for tree, _ in pieces[name] for used in parameters_in(tree)} - {*scales}
     values = {name: np.full(len(scope.patches), scale) for name, scale in scales.items()}
+    values |= {name: overrides[name] for name in scales if name in overrides}
     try:
         order = list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
@@ -37,10 +40,22 @@ def parameter_values(
         raise InputError(f"parameters: {circle} is a circle. Give one of them a number.") from None
     for name in order:
         with within(f"parameters.{name}"):
-            values[name] = _evaluate(pieces[name], values, scope)
-    for by_patch in values.values():
-        by_patch.flags.writeable = False
+            values[name] = _evaluate(pieces[name], values, scope, checked=not overrides)
+        if name in overrides:
+            values[name] = np.where(np.isnan(overrides[name]), values[name], overrides[name])
+        values[name].flags.writeable = False
     return values
+
+
+def dependents(written: Mapping[str, Any], names: Collection[str], scope: Scope) -> set[str]:
+    """These names, and the parameters that use them."""
+    found, uses = set(names), {}
+    for name, value in written.items() if names else ():
+        with within(f"parameters.{name}"):
+            uses[name] = {used for tree, _ in _pieces(value, scope) for used in parameters_in(tree)}
+    while more := {name for name, used in uses.items() if used & found} - found:
+        found |= more
+    return found
 
 
 def initial_density(written: Any, home: Array, values: Mapping[str, Array], scope: Scope) -> Array:
@@ -76,13 +91,18 @@ def _pieces(written: Any, scope: Scope) -> Pieces:
     return [(bind(item, scope), np.array([index])) for index, item in enumerate(written)]
 
 
-def _evaluate(pieces: Pieces, values: Mapping[str, Array], scope: Scope) -> Array:
-    result = np.zeros(len(scope.patches))
-    for tree, patch in pieces:
-        result[patch] = (
-            tree.value if isinstance(tree, Number) else constant(tree, values, patch, patch)
-        )
-    if np.isnan(result).any():
+def _evaluate(
+    pieces: Pieces, values: Mapping[str, Array], scope: Scope, checked: bool = True
+) -> Array:
+    parts = [
+        tree.value if isinstance(tree, Number) else constant(tree, values, patch, patch)
+        for tree, patch in pieces
+    ]
+    leading = np.broadcast_shapes(*(np.shape(part)[:-1] for part in parts))
+    result = np.zeros((*leading, len(scope.patches)))
+    for part, (_, patch) in zip(parts, pieces, strict=True):
+        result[..., patch] = part
+    if checked and np.isnan(result).any():
         name = list(scope.patches)[np.isnan(result).argmax()]
         raise InputError(f"is not a number in patch {name!r}. Look for 0/0 or a negative root.")
     return result

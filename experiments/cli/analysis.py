@@ -1,0 +1,116 @@
+"""The commands that analyse the ODEs, and the one that redraws the papers."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import experiments
+import patchpop
+from experiments.cli import options as flag
+from experiments.cli.options import chosen_model, given
+from experiments.cli.printing import show, tell
+from experiments.output import PICTURES
+from patchpop.files.atomic import check_target
+
+Aggregated = Annotated[bool, Option("--aggregated", help="Analyse the reduced model.")]
+Figures = Annotated[
+    list[Path] | None,
+    Option(metavar="FILE", help="A figure (.png .svg .pdf) or a table (.csv). Repeatable."),
+]
+
+
+def equilibria(
+    model: flag.ModelName,
+    aggregated: Aggregated = False,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    replicates: Annotated[int, Option(help="Runs of individuals on the phase portrait.")] = 1,
+    seed: flag.Seed = None,
+    threads: flag.Threads = None,
+    out: Figures = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Find the equilibria and their stability. --out draws the phase portrait."""
+    chosen, targets = chosen_model(model, sets, epsilon, size, until), _checked(out)
+    found, runs = patchpop.equilibria(chosen, aggregated=aggregated), None
+    show(found, found.to_dict(), as_json)
+    if replicates and any(target.suffix.lower() in PICTURES for target in targets):
+        runs = patchpop.simulate(
+            chosen, replicates=replicates, points=2001, **given(seed=seed, threads=threads)
+        )
+        tell(f"Seed: {runs.attrs['seed']}")
+    _write(found, targets, runs)
+
+
+def bifurcate(
+    model: flag.ModelName,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="NAME=FROM:TO",
+            help="Once for a diagram, twice for a map. Also FROM:TO:COUNT and FROM:TO:COUNT:log.",
+        ),
+    ],
+    aggregated: Aggregated = False,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    out: Figures = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Follow the equilibria as a parameter varies, or map their stability over two."""
+    chosen, targets, ranges = (
+        chosen_model(model, sets, epsilon, size, until),
+        _checked(out),
+        dict(map(_range, vary)),
+    )
+    if len(ranges) < len(vary):
+        raise patchpop.InputError("--vary names one parameter twice. Give each once.")
+    result = patchpop.bifurcate(chosen, ranges, aggregated=aggregated)
+    show(result, result.to_dict(), as_json)
+    _write(result, targets, None)
+
+
+def reproduce(
+    paper: Annotated[str | None, Argument(help="1998, 2000, 2005 or 2008. By default all.")] = None,
+    out: Annotated[
+        Path,
+        Option(metavar="FOLDER", help="For index.html and the figures, or the page's own name."),
+    ] = Path("papers"),
+    seed: flag.Seed = None,
+    threads: flag.Threads = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Redraw the papers' figures with individuals beside the ODEs, and check their claims."""
+    gallery = experiments.reproduce(paper, out=out, **given(seed=seed, threads=threads))
+    show(gallery, gallery.to_dict(), as_json)
+    tell(f"Wrote {gallery.page}")
+    if not gallery.holds:
+        raise typer.Exit(1)
+
+
+def _range(text: str) -> tuple[str, list[Any]]:
+    name, _, ends = text.rpartition("=")
+    try:
+        return name.strip() or text, [
+            part if part == "log" else float(part) for part in ends.split(":")
+        ]
+    except ValueError:
+        raise patchpop.InputError(
+            f"cannot read --vary {text!r}. Write NAME=FROM:TO, as in K=1:10."
+        ) from None
+
+
+def _checked(paths: list[Path] | None) -> list[Path]:
+    return [check_target(path, (*PICTURES, ".csv")) for path in paths or ()]
+
+
+def _write(result: Any, targets: list[Path], runs: Any) -> None:
+    for target in targets:
+        experiments.save_analysis(result, target, runs=runs)
+        tell(f"Wrote {target}")

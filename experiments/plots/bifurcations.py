@@ -1,0 +1,106 @@
+"""Bifurcation diagrams and maps of stability."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from experiments.plots import style
+from meanfield import Diagram, StabilityMap
+from meanfield.analysis.bifurcation import OUTCOMES
+from patchpop.errors import unknown
+
+_MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D"}
+_SHADES = ("#E69F00", "#CFE6F5", "#BBBBBB", "#009E73")
+
+
+def plot_bifurcation(
+    diagram: Diagram, *, species: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """One species' total (the first, by default) along each branch, with the cycles' ranges."""
+    ((name, span),), species = diagram.spans.items(), species or next(iter(diagram.model.species))
+    if species not in diagram.model.species:
+        raise unknown("species", species, diagram.model.species)
+    ax = style.prepared(ax, _named(name), f"Total density of {species}")
+    entries: dict[str, Any] = {}
+    for _, rows in diagram.table[diagram.table["species"] == species].groupby("branch"):
+        stable = rows["stable"].to_numpy()
+        # The stable part reaches one point further, so that no gap opens at a bifurcation.
+        reach = stable | np.append(stable[1:], False) | np.append(False, stable[:-1])
+        for label, shown, dashes in (("Stable", reach, "-"), ("Unstable", ~stable, (0, (3, 2)))):
+            if shown.any():
+                (entries[label],) = ax.plot(
+                    rows["value"],
+                    rows["total"].where(shown),
+                    color=style.REDUCED,
+                    linestyle=dashes,
+                    linewidth=1.4,
+                    label=label,
+                )
+    for _, rows in diagram.cycles[diagram.cycles["species"] == species].groupby("branch"):
+        entries["Range of the cycle"] = ax.vlines(
+            rows["value"],
+            rows["low"],
+            rows["high"],
+            style.INDIVIDUALS,
+            alpha=0.35,
+            linewidth=2.5,
+            zorder=1,
+        )
+        ax.plot(
+            [*rows["value"]] * 2,
+            [*rows["low"], *rows["high"]],
+            "_",
+            color=style.INDIVIDUALS,
+            label="Cycle",
+        )
+    for point in diagram.points:
+        label = "Degenerate Hopf" if point.degenerate else point.kind.capitalize()
+        look: dict[str, Any] = {
+            "color": style.FULL,
+            "markerfacecolor": "white" if point.degenerate else style.FULL,
+        }
+        (entries[label],) = ax.plot(
+            point.value, point.totals[species], _MARKERS[point.kind], label=label, **look
+        )
+    ax.set(xscale="log" if span.logarithmic else "linear", xlim=(span.low, span.high))
+    style.legend(ax, [(handle, label) for label, handle in entries.items()])
+    return ax
+
+
+def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
+    """What is stable at each pair of values."""
+    (across, x_span), (up, y_span) = chart.spans.items()
+    ax, table = style.prepared(ax, _named(across), _named(up)), chart.table.to_numpy()
+    edges = []
+    for column, span in enumerate((x_span, y_span)):
+        count = len(set(table[:, column]))
+        edges.append(span.value(np.clip((np.arange(count + 1) - 0.5) / (count - 1), 0, 1)))
+    codes = np.reshape(
+        [OUTCOMES.index(outcome) for outcome in table[:, -1]], (len(edges[0]) - 1, -1)
+    )
+    ax.pcolormesh(
+        edges[0],
+        edges[1],
+        codes.T,
+        cmap=ListedColormap(_SHADES),
+        vmin=-0.5,
+        vmax=3.5,
+        rasterized=True,
+    )
+    ax.set(
+        xscale="log" if x_span.logarithmic else "linear",
+        yscale="log" if y_span.logarithmic else "linear",
+    )
+    style.legend(
+        ax,
+        [(Patch(color=_SHADES[code]), OUTCOMES[code].capitalize()) for code in np.unique(codes)],
+        2,
+    )
+    return ax
+
+
+def _named(parameter: str) -> str:
+    return "ε" if parameter == "epsilon" else parameter

@@ -1,0 +1,116 @@
+"""Phase portraits."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+import meanfield
+from experiments.plots import style
+from meanfield import Aggregation, Equilibria
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+
+_MOST_RUNS = 12
+
+
+def plot_phase(
+    found: Equilibria,
+    *,
+    runs: xr.Dataset | None = None,
+    limits: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The plane of two species' totals, with equilibria, the ODE's path, and any runs on top.
+
+    Nullclines, arrows and separatrices are the aggregated model's, since the full one's do not lie
+    in a plane. For one species it shows the rate of change against the total.
+    """
+    model, reduced = found.model, meanfield.aggregate(found.model)
+    names = list(model.species)
+    if len(names) > 2 or len(reduced.totals) != len(names):
+        raise InputError(
+            f"{model.source}: a phase portrait needs one or two totals, "
+            f"and this has {len(reduced.totals)}. Save a .csv."
+        )
+    path = meanfield.solve(
+        model.deterministic(), aggregated=found.aggregated, points=1001
+    ).density.values.sum(axis=-1)
+    places = np.array([list(each.totals.values()) for each in found]).reshape(-1, len(names))
+    wandered = [] if runs is None else list(runs.density.values[:_MOST_RUNS].sum(axis=-1))
+    top = np.array(limits) if limits else 1.2 * np.vstack([path, places, *wandered]).max(axis=0)
+    top = np.where(top > 0, top, top.max() or 1)
+    if len(names) == 1:
+        ax = style.prepared(ax, f"Total density of {names[0]}", "Rate of change")
+        grid = np.linspace(0, top, 300)
+        entries = {"Aggregated ODE": ax.plot(grid, reduced.change(grid), color=style.REDUCED)[0]}
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        places = np.column_stack([places, np.zeros(len(places))])
+    else:
+        ax = style.prepared(ax, *(f"Total density of {name}" for name in names))
+        entries = _flow(ax, reduced, top)
+        for run in wandered:
+            (entries["Individuals"],) = ax.plot(
+                *run.T, color=style.INDIVIDUALS, linewidth=0.6, alpha=0.8, label="Individuals"
+            )
+        label = "Aggregated ODE" if found.aggregated else "Full ODE"
+        (entries[label],) = ax.plot(*path.T, color=style.REDUCED, linewidth=1.1, label=label)
+        ax.set(xlim=(-0.02 * top[0], top[0]), ylim=(-0.02 * top[1], top[1]))
+    for place, each in zip(places, found, strict=True):
+        label, fill = ("Stable", "black") if each.stable else ("Not stable", "white")
+        (entries[label],) = ax.plot(
+            *place, "o", color="black", markerfacecolor=fill, markersize=6, zorder=5, label=label
+        )
+    style.legend(ax, [(handle, label) for label, handle in entries.items()])
+    return ax
+
+
+def _flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
+    x, y = (np.linspace(1e-3, 1, 201) * end for end in top)
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    change, entries = reduced.change(grid), {}
+    some = (slice(7, None, 14),) * 2
+    direction = change[some] / top
+    direction *= top / 28 / (np.linalg.norm(direction, axis=-1, keepdims=True) + 1e-300)
+    ax.quiver(
+        *grid[some].T,
+        *direction.T,
+        color="0.78",
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        pivot="middle",
+        width=0.004,
+    )
+    for index, (name, shade) in enumerate(
+        zip(reduced.totals, (style.colour(2), style.FULL), strict=True)
+    ):
+        values = np.ma.masked_invalid(change[..., index])
+        if values.min() < 0 < values.max():
+            ax.contour(x, y, values, [0], colors=[shade], linewidths=1.3).set_label(
+                f"{name} nullcline"
+            )
+            entries[f"{name} nullcline"] = Line2D([], [], color=shade)
+    for saddle in meanfield.equilibria(reduced):
+        place = np.array(list(saddle.totals.values()))
+        if saddle.kind == "saddle" and place.all():
+            rates, vectors = np.linalg.eig(
+                (
+                    (reduced.change(place + 1e-6 * np.diag(top)) - reduced.change(place))
+                    / (1e-6 * top[:, None])
+                ).T
+            )
+            inward = vectors[:, rates.real.argmin()].real
+            starts = place + np.outer([-1e-4, 1e-4], inward / np.abs(inward / top).max())
+            back = reduced.follow(
+                starts, np.linspace(0, 40 / rates.real.min(), 3000), ceiling=3 * top.max()
+            )
+            look: dict[str, Any] = {
+                "color": style.colour(3),
+                "linestyle": "--",
+                "label": "Separatrix",
+            }
+            entries["Separatrix"] = ax.plot(back[..., 0], back[..., 1], **look)[0]
+    return entries

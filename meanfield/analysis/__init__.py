@@ -1,0 +1,1 @@
+"""Equilibria, their stability, and how they change with parameters."""

@@ -1,0 +1,269 @@
+"""Bifurcation diagrams in one parameter, and maps of stability in two."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meanfield.aggregation import Aggregation
+from meanfield.analysis.continuation import Point, Span, Tracer, lies_on
+from meanfield.analysis.equilibria import kind_of, kinds_of
+from meanfield.analysis.family import Family, left_out, unpack
+from meanfield.analysis.oscillation import criticality, cycle_ranges
+from meanfield.analysis.search import find
+from patchpop import checks
+from patchpop.errors import InputError
+from patchpop.files.model_file import ModelLike
+from patchpop.model.core import Model
+
+OUTCOMES = (
+    "no stable equilibrium",
+    "stable, all species",
+    "stable, some species absent",
+    "several stable",
+)
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    """`kind` is hopf, fold or transcritical. A Hopf point has a `criticality`."""
+
+    kind: str
+    value: float
+    totals: dict[str, float]
+    criticality: str | None = None
+
+    @property
+    def degenerate(self) -> bool:
+        return self.criticality == "degenerate"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagram:
+    """`table` has a row for each species at each point of each branch, and `cycles` their ranges."""
+
+    model: Model
+    aggregated: bool
+    spans: dict[str, Span]
+    points: list[Bifurcation]
+    table: pd.DataFrame
+    cycles: pd.DataFrame
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "title": self.model.title,
+            "aggregated": self.aggregated,
+            "vary": list(self.spans),
+            "points": [{**asdict(point), "degenerate": point.degenerate} for point in self.points],
+            "cycles": self.cycles.to_dict("records"),
+            "notes": self.notes,
+        }
+
+    def __repr__(self) -> str:
+        (name,), lines = self.spans, []
+        for point in self.points:
+            where = ", ".join(f"{species} = {total:.6g}" for species, total in point.totals.items())
+            how = f" ({point.criticality})" if point.criticality else ""
+            lines.append(f"{point.kind}{how} at {name} = {point.value:.7g}, where {where}")
+        return "\n".join([*(lines or ["No bifurcation was found in this range."]), *self.notes])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StabilityMap:
+    """`table` has the two parameters, the number of stable equilibria, and the `outcome`."""
+
+    model: Model
+    aggregated: bool
+    spans: dict[str, Span]
+    table: pd.DataFrame
+
+    def to_dict(self) -> dict[str, Any]:
+        cells = self.table.to_dict("records")
+        return {
+            "title": self.model.title,
+            "aggregated": self.aggregated,
+            "vary": list(self.spans),
+            "points": [],
+            "map": cells,
+        }
+
+    def __repr__(self) -> str:
+        shares = self.table.iloc[:, -1].value_counts(normalize=True)
+        return "\n".join(f"{outcome}: {share:.1%} of the map" for outcome, share in shares.items())
+
+
+def bifurcate(
+    model: ModelLike | Aggregation, vary: Mapping[str, Sequence[Any]], *, aggregated: bool = False
+) -> Diagram | StabilityMap:
+    """Follow the equilibria as one parameter varies, or map their stability over two.
+
+    `vary` is like `{"K": (1, 10)}`. A range may go on with a count of a map's steps (41), and with
+    "log"; one that spans a factor of 100 or more is logarithmic anyway.
+    """
+    model, aggregated = unpack(model, aggregated)
+    if not 1 <= len(checks.table(vary, '{"K": (1, 10)}')) <= 2:
+        raise InputError("vary one parameter for a diagram, or two for a map, as in --vary K=1:10.")
+    ranges = {name: _range(name, given) for name, given in vary.items()}
+    spans = {name: span for name, (span, _) in ranges.items()}
+    model.deterministic().replace(
+        {name: span.low for name, span in spans.items()}
+    )  # checks the names and the range
+    middle = model.deterministic().replace(
+        {name: float(span.value(0.5)) for name, span in spans.items()}
+    )
+    family = Family(middle, aggregated, list(spans))
+    if len(spans) == 1:
+        return _diagram(model, family, spans)
+    axes = (span.value(np.linspace(0, 1, count)) for span, count in ranges.values())
+    return StabilityMap(
+        model,
+        aggregated,
+        spans,
+        _map(family, list(spans), np.array(list(itertools.product(*axes)))),
+    )
+
+
+def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
+    numbers = [item for item in checks.sequence(given, "(1, 10)") if item != "log"]
+    if (
+        len(numbers) not in (2, 3)
+        or not all(checks.is_number(n) and np.isfinite(n) for n in numbers)
+        or numbers[0] == numbers[1]
+    ):
+        raise InputError(f"the range of {name} needs two different ends, as in --vary {name}=1:10.")
+    low, high = sorted(map(float, numbers[:2]))  # so that the end one starts from cannot matter
+    if "log" in given and low <= 0:
+        raise InputError(f"a logarithmic range of {name} must lie above 0.")
+    count = checks.whole(f"the count of {name}", (*numbers, 41)[2], 2, 1000)
+    return Span(low, high, "log" in given or 0 < 100 * low <= high), count
+
+
+def _map(family: Family, names: list[str], settings: Any) -> pd.DataFrame:
+    found = find(family, settings, 12)
+    cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
+    spectra = family.spectra(states, settings[cell])
+    stable = np.array([kind_of(values).startswith("stable") for values in spectra], dtype=bool)
+    count = np.bincount(cell[stable], minlength=len(found))
+    whole = np.bincount(
+        cell[stable & (family.totals(states) > 0).all(axis=1)], minlength=len(found)
+    )
+    outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
+    rows = zip(*settings.T, count, outcome.tolist(), strict=True)
+    return pd.DataFrame(rows, columns=[*names, "stable equilibria", "outcome"])
+
+
+def _diagram(model: Model, family: Family, spans: dict[str, Span]) -> Diagram:
+    ((name, span),) = spans.items()
+    # The ends, and places between that are unlikely to be special ones.
+    positions = np.array([*(np.arange(9) + 0.618) / 9.3, 0, 1])
+    branches: list[list[Point]] = []
+    points, notes = [], left_out(model)
+    for position, states in zip(
+        positions, find(family, span.value(positions)[:, None], 20), strict=True
+    ):
+        settings = np.full((len(states), 1), span.value(position))
+        spectra = family.spectra(states, settings)
+        for state, _, kind in kinds_of(states, spectra):
+            seed = np.append(state, position)
+            if kind in ("continuum", "centre") and 0 < position < 1:
+                notes.append(
+                    f"Along a branch there is a {kind}, which is neutral and has no bifurcations."
+                )
+            if kind in ("continuum", "degenerate") or any(
+                lies_on(branch, seed) for branch in branches
+            ):
+                continue
+            tracer = Tracer(family, span, seed)
+            branches.append(tracer.trace())
+            points += _bifurcations(tracer, branches[-1])
+            for lost in tracer.lost_at:
+                notes.append(
+                    f"A branch is lost at {name} = {span.value(lost.place[-1]):.6g}, where its "
+                    f"largest density is {lost.place[:-1].max():.3g}."
+                )
+    if not branches:
+        notes.append("No isolated equilibrium was found in this range.")
+    if any(point.degenerate for point in points):
+        notes.append(
+            "A degenerate Hopf point is a centre to third order, and need not give rise to a cycle."
+        )
+    rows = [
+        (index, float(span.value(point.place[-1])), species, total, point.stable)
+        for index, branch in enumerate(branches)
+        for point in branch
+        for species, total in zip(model.species, family.totals(point.place[:-1]), strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["branch", "value", "species", "total", "stable"])
+    points.sort(key=lambda point: point.value)
+    return Diagram(
+        model,
+        family.aggregated,
+        spans,
+        points,
+        table,
+        _cycles(family, span, branches),
+        list(dict.fromkeys(notes)),
+    )
+
+
+def _bifurcations(tracer: Tracer, branch: list[Point]) -> list[Bifurcation]:
+    found, family = [], tracer.family
+    for before, after in itertools.pairwise(branch):
+        if kind_of(before.eigenvalues) == kind_of(after.eigenvalues) in ("centre", "degenerate"):
+            continue  # the signs of a neutral branch are rounding
+        turns = before.tangent[-1] * after.tangent[-1] < 0
+        for _ in range(family.size):
+            if before.growing == after.growing:
+                break
+            early, before = tracer.crossing(before, after)
+            state, setting = before.place[:-1], tracer.span.value(before.place[-1:])
+            critical = before.eigenvalues[np.abs(before.eigenvalues.real).argmin()]
+            totals = dict(zip(family.model.species, family.totals(state).tolist(), strict=True))
+            if abs(early.growing - before.growing) == 2 and abs(critical.imag) > 100 * abs(
+                critical.real
+            ):
+                found.append(
+                    Bifurcation("hopf", setting.item(), totals, criticality(family, state, setting))
+                )
+            elif 1e-6 < before.place[-1] < 1 - 1e-6 and _meets_real_branch(family, state, setting):
+                found.append(
+                    Bifurcation("fold" if turns else "transcritical", setting.item(), totals)
+                )
+    return found
+
+
+def _meets_real_branch(family: Family, state: Any, setting: Any) -> bool:
+    """False where the branch that crosses has negative densities on both sides."""
+    used = family.units >= 0
+    values, vectors = np.linalg.eig(
+        family.linearised(state[None], setting[None])[1][0][np.ix_(used, used)]
+    )
+    entering = vectors[state[used] == 0, np.abs(values).argmin()].real
+    return not ((entering > 1e-6).any() and (entering < -1e-6).any())
+
+
+def _cycles(family: Family, span: Span, branches: list[list[Point]]) -> pd.DataFrame:
+    foci = [
+        (index, p)
+        for index, branch in enumerate(branches)
+        for p in branch
+        if kind_of(p.eigenvalues) == "unstable focus"
+    ]
+    foci, rows = foci[:: len(foci) // 30 + 1], []
+    if foci:
+        places = np.array([point.place for _, point in foci])
+        settings, leading = (
+            span.value(places[:, -1:]),
+            np.array([point.eigenvalues[0] for _, point in foci]),
+        )
+        ranges = cycle_ranges(family, places[:, :-1], settings, leading)
+        rows = [
+            (branch, value, species, *ends)
+            for (branch, _), (value,), extremes in zip(foci, settings, ranges, strict=True)
+            for species, ends in zip(family.model.species, extremes.T, strict=True)
+        ]
+    return pd.DataFrame(rows, columns=["branch", "value", "species", "low", "high"]).dropna()

@@ -1,0 +1,60 @@
+"""The values that a model's random parameters take in one replicate."""
+
+import numpy as np
+
+from patchpop.errors import LimitError
+from patchpop.model.core import Model
+
+MOST_CHANGES = 100_000
+
+
+def change_times(model: Model) -> np.ndarray:
+    """When any random parameter is drawn, from 0 on."""
+    periods = [part.every for part in model.random.values() if part.every]
+    if sum(model.until / every for every in periods) > MOST_CHANGES:
+        raise LimitError(
+            f"{model.source}: random: the parameters are drawn more than {MOST_CHANGES:,} times in a "
+            "run, the limit. Raise `every`, or lower --until."
+        )
+    times = np.concatenate([[0.0], *(np.arange(0, model.until, every) for every in periods)])
+    # Twelve figures, as for output times, so that times meant to coincide do.
+    return np.unique([t for t in (float(f"{t:.12g}") for t in times) if t < model.until])
+
+
+class Environment:
+    """`values[name][interval, patch]` holds from `starts[interval]` on.
+
+    Each parameter has a stream of its own, so replicate k meets the same draws in every engine.
+    """
+
+    def __init__(self, model: Model, starts: np.ndarray, seed: int, replicate: int) -> None:
+        self.model, self.starts, self.values = model, starts, {}
+        for index, (name, part) in enumerate(model.random.items()):
+            draw = (
+                (starts / part.every + 1e-6).astype(int)
+                if part.every
+                else np.zeros(len(starts), int)
+            )
+            self.values[name] = np.column_stack(
+                [
+                    law.sample(
+                        np.random.default_rng(
+                            np.random.SeedSequence(seed, spawn_key=(replicate, index, patch))
+                        ),
+                        draw[-1] + 1,
+                    )
+                    for patch, law in model.random_draws[name].items()
+                ]
+            )[draw]
+
+    def end_of(self, interval: int) -> float:
+        return float(self.starts[interval + 1]) if interval + 1 < len(self.starts) else np.inf
+
+    def realised(self, interval: int) -> Model:
+        """The plain model that holds in one interval."""
+        content = self.model.to_dict()
+        del content["random"]
+        content["parameters"] = content.get("parameters", {}) | {
+            n: v[interval] for n, v in self.values.items()
+        }
+        return Model.from_dict(content, source=self.model.source)
