@@ -32,12 +32,14 @@ def page(source: Plottable) -> str:
                 t for t in (source.trial, *source.size_ladder.trials, *source.joint_trials) if t
             ],
         }
+    figures = [(_picture(panel), panel.caption) for panel in panels(source)]
+    return rendered("report.html", **content, figures=figures)
+
+
+def rendered(template: str, **content: Any) -> str:
     environment = jinja2.Environment(loader=jinja2.PackageLoader("experiments"), autoescape=True)
     environment.filters["percent"] = wording.percent
-    figures = [(_picture(panel), panel.caption) for panel in panels(source)]
-    return environment.get_template("report.html").render(
-        **content, figures=figures, version=__version__
-    )
+    return environment.get_template(template).render(**content, version=__version__)
 
 
 def _picture(panel: Panel) -> str:

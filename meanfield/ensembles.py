@@ -46,7 +46,8 @@ def densities(
     fixed = np.union1d(times, starts)
     free = np.concatenate(marks)
     nearest = np.abs(
-        fixed[np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)] - free
+        fixed[np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)]
+        - free
     ).min(axis=0)
     grid = np.union1d(fixed, free[nearest > 1e-6 * longest])
     grid = grid[grid <= times[-1]]

@@ -6,7 +6,7 @@ from scipy import stats
 
 import ibm
 from experiments import validate
-from experiments.validation.estimates import band_margin, largest_distance, order_of
+from experiments.validation.estimates import Margins, largest_distance, margins_of, order_of
 from patchpop import InputError, Model, Move, PatchpopWarning, Species
 from tests.exact import ALPHA
 from tests.models import LOGISTIC, PLANKTON, one_patch
@@ -171,8 +171,8 @@ def test_the_gap_interval_covers_the_truth_where_a_pointwise_one_fails(count):
         runs = rng.standard_normal((count, 60)).cumsum(axis=1)[:, 10:]
         runs = runs - np.roll(runs, 5, axis=1)
         mean = runs.mean(axis=0)
-        covered += largest_distance(mean, band_margin(runs)).low == 0
-        naive += largest_distance(mean, 1.96 * stats.sem(runs)).low == 0
+        covered += largest_distance(mean, margins_of(runs)).low == 0
+        naive += largest_distance(mean, Margins(*[1.96 * stats.sem(runs)] * 2)).low == 0
     p_values = [stats.binom.cdf(hits, 200, 0.95) for hits in (covered, naive)]
     assert p_values[0] > ALPHA > p_values[1]
 
@@ -200,3 +200,17 @@ def test_no_budget_is_suggested_for_an_explosion():
 def test_a_negative_rate_is_not_hidden():
     with pytest.warns(PatchpopWarning, match="negative"):
         validate(one_patch(until=50, death=-1), seed=1, budget=1)
+
+
+def test_the_gaps_upper_bound_holds_where_the_bare_estimate_fails():
+    rng, truth = np.random.default_rng(2), 3 * np.exp(-(np.linspace(-9, 9, 19) ** 2))
+    found = []
+    for _ in range(1000):
+        runs = truth + rng.standard_normal((10, len(truth)))
+        found.append(largest_distance(runs.mean(axis=0), margins_of(runs)))
+    value, _, high = np.array(found).T
+    assert (
+        stats.binom.cdf((high >= 3).sum(), 1000, 0.975)
+        > ALPHA
+        > stats.binom.cdf((value >= 3).sum(), 1000, 0.975)
+    )

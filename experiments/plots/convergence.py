@@ -50,7 +50,7 @@ def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) ->
             "capsize": 3,
         }
         # A few points aside, so that marks at one epsilon do not hide each other.
-        aside = offset_copy(ax.transData, ax.get_figure(root=True), x=5 * shift, units="points")
+        aside = offset_copy(ax.transData, ax.get_figure(root=True), x=3.5 * shift, units="points")
         ax.update_datalim(np.column_stack([[*epsilon, *epsilon * 1.5], [*value, *high]]))
         bars = ax.errorbar(
             epsilon, value, [value - low, high - value], fmt=marker, transform=aside, **look

@@ -1,5 +1,7 @@
 """Time courses of a result or a validation: totals, shares and occupancy."""
 
+import itertools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
@@ -15,6 +17,11 @@ if TYPE_CHECKING:
     from experiments.validation.report import Validation
 
 Plottable = Union[xr.Dataset, "Validation"]
+_BESIDE: list[tuple[Any, str]] = [
+    ((0, (5, 2)), style.FULL),
+    ((0, (1, 1.2)), style.REDUCED),
+    ("-.", style.colour(2)),
+]
 
 
 def main_result(source: Plottable) -> xr.Dataset:
@@ -31,37 +38,43 @@ def species_in(source: Plottable, species: str | None = None) -> list[str]:
     return names if species is None else [species]
 
 
-def plot_totals(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
-    """Total density: the mean, and the band that holds 95% of runs. A validation adds both ODEs."""
-    names = species_in(source, species)
-    ax = style.prepared(
-        ax, "Time", f"Total density of {names[0]}" if len(names) == 1 else "Total density"
+def plot_totals(
+    source: Plottable,
+    *,
+    species: str | None = None,
+    beside: Mapping[str, xr.Dataset] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Total density: the mean, and the band that holds 95% of runs.
+
+    `beside` adds other results' means, by label. A validation adds both ODEs.
+    """
+    names, others = species_in(source, species), dict(beside or {})
+    of_one_patch = (
+        main_result(source).sizes["patch"] == 1 and "patch" not in main_result(source).patch
     )
+    subject = f"Density in {main_result(source).patch.item()}" if of_one_patch else "Total density"
+    ax = style.prepared(ax, "Time", f"{subject} of {names[0]}" if len(names) == 1 else subject)
     runs = source if isinstance(source, xr.Dataset) else source.runs
+    if not isinstance(source, xr.Dataset):
+        reduced = "Your reduced model" if source.against else "Aggregated ODE"
+        naive = {} if source.mean_traits is None else {"With mean traits": source.mean_traits}
+        others = {"Full ODE": source.full, reduced: source.aggregated, **naive, **others}
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
         own = style.colour(index)
         drawn = [] if runs is None else _draw_total(ax, runs, name, own)
-        if not isinstance(source, xr.Dataset):
-            reduced = "Your reduced model" if source.against else "Aggregated ODE"
-            for ode, label, dashes, shade in (
-                (source.full, "Full ODE", (0, (5, 2)), style.FULL),
-                (source.aggregated, reduced, (0, (1, 1.2)), style.REDUCED),
-            ):
-                shade = shade if len(names) == 1 else own
-                (line,) = ax.plot(
-                    ode.time, _by_run(ode, name).sum(-1).mean(0), color=shade, linestyle=dashes
+        for (label, other), (dashes, shade) in zip(others.items(), itertools.cycle(_BESIDE)):
+            mean = _by_run(other, name).sum(axis=-1).mean(axis=0)
+            shade = shade if len(names) == 1 else own
+            drawn.append(
+                (
+                    ax.plot(
+                        other.time, mean, color=shade, linestyle=dashes, label=f"{label}, {name}"
+                    )[0],
+                    label,
                 )
-                drawn.append((line, label))
-            if source.mean_traits is not None:
-                naive = _by_run(source.mean_traits, name).sum(-1)[0]
-                shade = style.colour(2) if len(names) == 1 else own
-                drawn.append(
-                    (
-                        ax.plot(source.mean_traits.time, naive, "-.", color=shade)[0],
-                        "With mean traits",
-                    )
-                )
+            )
         entries = entries or drawn
     if len(names) > 1:
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
@@ -128,13 +141,15 @@ def _by_run(result: xr.Dataset, species: str) -> Array:
 
 def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[tuple[Any, str]]:
     totals = _by_run(result, species).sum(axis=-1)
-    (line,) = ax.plot(result.time, totals.mean(axis=0), color=shade)
+    (line,) = ax.plot(result.time, totals.mean(axis=0), color=shade, label=f"Mean, {species}")
     if len(totals) == 1:
         method = str(result.attrs.get("method", "ODE"))
         return [(line, "One run" if "counts" in result else method[0].upper() + method[1:])]
     tail, label = (0.025, "95% of runs") if len(totals) >= 10 else (0, "All runs")
     low, high = np.quantile(totals, [tail, 1 - tail], axis=0)
-    band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
+    band = ax.fill_between(
+        result.time, low, high, color=shade, alpha=0.18, linewidth=0, label=f"Band, {species}"
+    )
     label = label if "counts" in result else label.replace("runs", "solutions")
     return [
         (line, f"Mean of {len(totals):,} {'runs' if 'counts' in result else 'solutions'}"),

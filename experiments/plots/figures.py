@@ -73,7 +73,7 @@ def panels(source: Plottable) -> list[Panel]:
             *chosen,
             Panel(
                 partial(plot_epsilon_convergence, source),
-                "The gap as moves get faster, with 95% intervals.",
+                "The gap as moves get faster, with 95% intervals, set a little aside.",
             ),
             Panel(
                 partial(plot_size_convergence, source),

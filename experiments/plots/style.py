@@ -45,7 +45,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3) -> No
     if not entries:
         return
     for handle, label in entries:
-        handle.set_label(label)
+        if str(handle.get_label()).startswith("_"):
+            handle.set_label(label)
     box = ax.legend(
         [handle for handle, _ in entries],
         ["name"] * len(entries),  # a real name that starts with _ would be dropped

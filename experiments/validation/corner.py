@@ -10,7 +10,7 @@ from experiments.validation.size_ladder import SizeLadder, sizes
 from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
 
 # The top of a gap's interval lies about this many standard errors above the true gap.
-_STANDARD_ERRORS = 5.5
+_STANDARD_ERRORS = 4.0
 
 
 @dataclass(frozen=True)

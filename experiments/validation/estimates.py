@@ -27,27 +27,34 @@ def mean_with_interval(values: Array) -> Estimate:
     return Estimate(mean, mean - margin, mean + margin)
 
 
-def band_margin(runs: Array) -> Array:
-    """Half the width of a band around the mean of `runs[run, ...]` that holds everywhere at once.
-
-    A band for each time apart would be too narrow at the worst time, since noise picks that time.
-    The multiplier comes from a Gaussian bootstrap, widened by Student's t for few runs.
-    """
+def margins_of(runs: Array) -> "Margins":
+    """For the mean of `runs[run, ...]`. The band's multiplier comes from a Gaussian bootstrap."""
     count = len(runs)
     if count < 2:
-        return np.full(runs.shape[1:], np.inf)
+        return Margins(*np.full((2, *runs.shape[1:]), np.inf))
     residuals = runs[:_RUNS_FOR_CORRELATION].reshape(min(count, _RUNS_FOR_CORRELATION), -1)
     residuals = residuals - residuals.mean(axis=0)
     residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-12)
     weights = np.random.default_rng(0).standard_normal((_RESAMPLES, len(residuals)))
     normal = max(1.96, np.quantile(np.abs(weights @ residuals).max(axis=1), 0.95))
-    multiplier = special.stdtrit(count - 1, special.ndtr(normal))
-    return multiplier * runs.std(axis=0, ddof=1) / math.sqrt(count)
+    error = runs.std(axis=0, ddof=1) / math.sqrt(count)
+    return Margins(
+        *(special.stdtrit(count - 1, level) * error for level in (0.975, special.ndtr(normal)))
+    )
 
 
-def largest_distance(difference: Array, margin: Array) -> Estimate:
+class Margins(NamedTuple):
+    """Half-widths for a mean: at each point apart, and of a band that holds everywhere at once."""
+
+    pointwise: Array
+    band: Array
+
+
+def largest_distance(difference: Array, margins: Margins) -> Estimate:
+    """Noise picks the worst time, so the low end needs the band. The high end does not: it need
+    only hold at the one time where the true distance is largest."""
     distance = np.abs(difference)
-    low, high = (distance - margin).max(), (distance + margin).max()
+    low, high = (distance - margins.band).max(), (distance + margins.pointwise).max()
     return Estimate(float(distance.max()), max(0.0, float(low)), float(high))
 
 

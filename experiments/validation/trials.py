@@ -10,7 +10,7 @@ import xarray as xr
 import ibm
 from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
-from experiments.validation.estimates import Estimate, band_margin, largest_distance
+from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from ibm.job import bytes_per_time
 from ibm.simulation import seconds_per_event
 from patchpop.arrays import Array
@@ -155,7 +155,7 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     full, reference = (
         curve.totals / curves.peak for curve in (curves.full(model), curves.reference(model))
     )
-    mean, margin, count = totals.mean(axis=0), band_margin(totals), len(totals)
+    mean, margin, count = totals.mean(axis=0), margins_of(totals), len(totals)
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
     squares = np.trapezoid(((totals - full) ** 2).mean(axis=-1), curves.times) / model.until
     square_error = squares.std(ddof=1) / math.sqrt(count) if count > 1 else math.inf

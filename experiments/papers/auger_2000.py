@@ -1,0 +1,96 @@
+"""Prey that flee as predators grow common give the totals two stable states."""
+
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+import experiments
+import patchpop
+from experiments.papers.sheet import Draw, Sheet
+
+HEADING = "Auger, Charles, Viala and Poggiale 2000: a refuge makes two stable states"
+LOW, SADDLE, HIGH = (1.089027, 0.421964), (2.540867, 1.755487), (13.546079, 5.009207)
+# The capacities; the equilibria with both species; and what the figure shows.
+FIGURES: dict[str, tuple[list[float], list[Any], str]] = {
+    "2a": ([0.8, 2], [], "The predator cannot persist."),
+    "2b": (
+        [0.8, 20],
+        [(4.084341, 2.483683), (12.405906, 4.776171)],
+        "It persists, but only at high densities.",
+    ),
+    "3a": ([3, 2], [(1.086607, 0.416190)], "Both coexist at low densities."),
+    "3b": ([3, 20], [LOW, SADDLE, HIGH], "They coexist at low or at high densities."),
+}
+FLIGHTS: list[tuple[str, list[float], list[Any]]] = [
+    ("0.5", [3, 20], [(1.5, 0.820833)]),
+    ("0.5", [0.8, 0.5], []),
+    ("4 * P", [0.8, 20], [(1.168561, 0.042140), (15.831439, 3.707860)]),
+]
+
+
+def redraw(sheet: Sheet) -> None:
+    model = patchpop.load("prey-refuge")
+    for name, (capacities, expected, shows) in FIGURES.items():
+        case = model.replace(K=capacities)
+        _check(sheet, f"Figure {name}", case, expected)
+        large = capacities[1] > 2
+        portrait = _portrait(
+            sheet,
+            case,
+            [(1.5, 0.5), (8, 2) if large else (2.5, 1.5)],
+            (17, 7) if large else (3.3, 1.8),
+        )
+        sheet.figure(
+            f"Figure {name}", f"K = {capacities[0]:g} and {capacities[1]:g}. {shows}", portrait
+        )
+    starts = [(1.5, 0.5), (4, 0.2), (2, 3), (8, 0.2), (5, 6), (16, 1)]
+    sheet.figure(
+        "Figure 4",
+        "(a) The separatrix of figure 3b divides the starts. (b) The high state appears at a "
+        "fold in the refuge's capacity.",
+        _portrait(sheet, model, starts, (19, 7.5)),
+        partial(
+            experiments.plot_bifurcation,
+            diagram := patchpop.bifurcate(model, {"K[refuge]": (2, 20)}, aggregated=True),
+        ),
+    )
+    sheet.check(
+        "The fold in the refuge's capacity", 10.18, [point.value for point in diagram.points], 5e-4
+    )
+    portraits = []
+    for rate, capacities, expected in FLIGHTS:
+        content = model.replace(K=capacities).to_dict()
+        content["species"]["N"]["moves"][0]["rate"] = rate
+        case = patchpop.Model.from_dict(content)
+        _check(sheet, f"Flight rate {rate}, K = {capacities}", case, expected)
+        portraits.append(
+            _portrait(sheet, case, [(1.5, 0.5)] + [(0.6, 0.03)] * (len(expected) > 1), None)
+        )
+    sheet.figure(
+        "Flight rates",
+        "A constant flight rate gives one stable state, (a) with the predator or (b) "
+        "without. (c) A linear one gives two.",
+        *portraits,
+    )
+
+
+def _check(sheet: Sheet, name: str, model: patchpop.Model, expected: list[Any]) -> None:
+    found = [list(each.totals.values()) for each in patchpop.equilibria(model, aggregated=True)]
+    sheet.check(
+        f"{name}: (N, P) of each equilibrium with both",
+        expected,
+        sorted(t for t in found if all(t)),
+        2e-5,
+    )
+
+
+def _portrait(sheet: Sheet, model: patchpop.Model, starts: list[Any], limits: Any) -> Draw:
+    cases = [model.replace({"N.initial": n / 2, "P.initial": p}, size=1000) for n, p in starts]
+    runs = xr.concat([sheet.run(case, 1, 2001) for case in cases], "replicate")
+    return partial(
+        experiments.plot_phase,
+        patchpop.equilibria(cases[0], aggregated=True),
+        runs=runs,
+        limits=limits,
+    )

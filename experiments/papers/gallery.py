@@ -1,0 +1,90 @@
+"""Redraw the papers into one page."""
+
+import importlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from experiments.page import rendered
+from experiments.papers.sheet import Sheet
+from patchpop.checks import chosen_seed
+from patchpop.errors import InputError, unknown
+from patchpop.files.atomic import check_target, write_text
+
+PAPERS = {
+    "1998": "poggiale_1998",
+    "2000": "auger_2000",
+    "2005": "poggiale_2005",
+    "2008": "poggiale_2008",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Gallery:
+    page: Path
+    seed: int
+    sheets: list[Sheet]
+
+    @property
+    def holds(self) -> bool:
+        return all(claim.holds for sheet in self.sheets for claim in sheet.claims)
+
+    def to_dict(self) -> dict[str, Any]:
+        claims = [
+            {"paper": sheet.year, **claim._asdict()}
+            for sheet in self.sheets
+            for claim in sheet.claims
+        ]
+        return {"page": str(self.page), "seed": self.seed, "holds": self.holds, "claims": claims}
+
+    def __repr__(self) -> str:
+        lines = []
+        for sheet in self.sheets:
+            failed = [claim for claim in sheet.claims if not claim.holds]
+            lines.append(
+                f"{sheet.year}: {len(sheet.figures)} figures; "
+                f"{len(sheet.claims) - len(failed)} of {len(sheet.claims)} claims hold"
+            )
+            lines += [f"  {c.claim}: expected {c.expected}, computed {c.computed}" for c in failed]
+        return "\n".join([*lines, f"Seed: {self.seed}"])
+
+
+def reproduce(
+    paper: str | int | None = None,
+    *,
+    out: str | os.PathLike[str] = "papers",
+    seed: int | None = None,
+    threads: int | None = None,
+) -> Gallery:
+    """Write the gallery of one paper, named by its year, or of all four.
+
+    `out` is a folder, or the page's own name, and each figure goes beside the page.
+    """
+    years = [year for year in PAPERS if paper is None or str(paper).endswith(year)]
+    if not years:
+        raise unknown("paper", paper, PAPERS)
+    page = Path(out).expanduser()
+    page, seed = page if page.suffix.lower() == ".html" else page / "index.html", chosen_seed(seed)
+    try:
+        page.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{out}: cannot make this folder ({error.strerror}). Choose another --out."
+        ) from None
+    check_target(page)
+    sheets, headings = [Sheet(page.parent, year, seed, threads) for year in years], []
+    for sheet in sheets:
+        module = importlib.import_module(f"experiments.papers.{PAPERS[sheet.year]}")
+        module.redraw(sheet)
+        headings.append(module.HEADING)
+    write_text(
+        page,
+        rendered(
+            "gallery.html",
+            title="The papers, redrawn",
+            papers=list(zip(headings, sheets, strict=True)),
+            seed=seed,
+        ),
+    )
+    return Gallery(page, seed, sheets)

@@ -1,0 +1,62 @@
+"""Mass action on a hunting patch, and moves that respond to densities, make functional responses."""
+
+from functools import partial
+
+import experiments
+import patchpop
+from experiments.papers.sheet import Sheet
+
+HEADING = "Poggiale 1998: functional responses that emerge from movement"
+# The response's name, the equilibrium, and the aggregated totals at t = 10.
+MECHANISMS = {
+    "holling-resting-predator": ("Holling II", (0.7500, 1.0312), (0.6357, 0.9381)),
+    "holling-crowded-prey": ("Holling II", (0.8571, 0.9143), (0.8279, 0.8288)),
+    "beddington-interference": ("Beddington-DeAngelis", (1.1079, 1.4315), (1.1864, 1.5066)),
+    "beddington-wary-prey": ("Beddington-DeAngelis", (1.0400, 0.8533), (1.0885, 0.7713)),
+    "emergent-response": ("none of the classic forms", (1.3458, 0.9308), (1.0816, 0.9087)),
+}
+
+
+def redraw(sheet: Sheet) -> None:
+    for name, (form, equilibrium, at_ten) in MECHANISMS.items():
+        model = patchpop.load(name)
+        reduced = patchpop.aggregate(model)
+        (response,) = reduced.responses
+        sheet.check(f"{name}: the response", form, response.name or "none of the classic forms")
+        stable = [
+            list(each.totals.values()) for each in patchpop.equilibria(reduced) if each.stable
+        ]
+        sheet.check(f"{name}: the stable (N, P)", equilibrium, stable, 1e-4)
+        sheet.check(
+            f"{name}: (N, P) at t = 10",
+            at_ten,
+            patchpop.solve(reduced, times=[10]).density.sum("patch"),
+            1e-4,
+        )
+        course = sheet.course(model, 30)
+        sheet.figure(
+            name,
+            f"{model.title}: (a) g = {response.to_dict()['functional']}, against kills "
+            "counted at fixed totals; "
+            "(b, c) the totals at size 500.",
+            partial(experiments.plot_response, model, seed=sheet.seed),
+            *(partial(course, species=species) for species in model.species),
+        )
+    model = patchpop.load("emergent-response")
+    diagram = patchpop.bifurcate(model, {"d[refuge]": (0.1, 0.9)}, aggregated=True)
+    sheet.check("The Hopf point lies at d = mu", 0.5, [point.value for point in diagram.points])
+    sheet.check(
+        "Its kind", "degenerate", ", ".join(str(point.criticality) for point in diagram.points)
+    )
+    centre = model.replace({"d[refuge]": 0.5}, size=5000, until=30)
+    sheet.figure(
+        "Hopf point",
+        "(a) Stability is lost where the refuge's death rate reaches the predator's, and no cycle follows. "
+        "(b) At that point the orbits are closed, and individuals (size 5000) wander among them.",
+        partial(experiments.plot_bifurcation, diagram, species="P"),
+        partial(
+            experiments.plot_phase,
+            patchpop.equilibria(centre, aggregated=True),
+            runs=sheet.run(centre, 1, 1001),
+        ),
+    )

@@ -1,0 +1,123 @@
+"""Collects one paper's figures and claims, and saves each figure as PNG, PDF and CSV."""
+
+import base64
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection, QuadMesh
+from matplotlib.contour import ContourSet
+from matplotlib.quiver import Quiver
+
+import patchpop
+from experiments.plots import style
+from experiments.plots.courses import plot_totals
+from experiments.plots.figures import Panel, figure_of, save_figure
+from patchpop.files.atomic import write_text
+
+Draw = Callable[..., Axes]
+
+
+class Claim(NamedTuple):
+    claim: str
+    expected: str
+    computed: str
+    holds: bool
+
+
+@dataclass
+class Sheet:
+    folder: Path
+    year: str
+    seed: int
+    threads: int | None
+    figures: list[dict[str, str]] = field(default_factory=list)
+    claims: list[Claim] = field(default_factory=list)
+
+    def run(self, model: patchpop.Model, replicates: int, points: int = 301) -> xr.Dataset:
+        return patchpop.simulate(
+            model, replicates=replicates, points=points, seed=self.seed, threads=self.threads
+        )
+
+    def course(self, model: patchpop.Model, replicates: int) -> Draw:
+        """Individuals over both ODEs."""
+        odes = {"Full ODE": False, "Aggregated ODE": True}
+        beside = {
+            label: patchpop.solve(model, aggregated=a, points=301, seed=self.seed)
+            for label, a in odes.items()
+        }
+        runs = self.run(model, replicates)
+        return lambda ax, species=None: plot_totals(runs, beside=beside, species=species, ax=ax)
+
+    def check(self, claim: str, expected: Any, computed: Any, within: float = 1e-5) -> None:
+        """Words must be equal, and numbers within this share of the expected ones."""
+        if isinstance(expected, str):
+            self.claims.append(Claim(claim, expected, str(computed), expected == computed))
+            return
+        wanted, got = np.ravel(expected), np.ravel(computed)
+        holds = wanted.shape == got.shape and np.allclose(got, wanted, rtol=within, atol=0)
+        texts = [", ".join(f"{x:.7g}" for x in each) or "none" for each in (wanted, got)]
+        self.claims.append(Claim(claim, texts[0], texts[1], holds))
+
+    def check_mean(self, claim: str, expected: float, samples: Any) -> None:
+        """It holds within 4.5 standard errors."""
+        mean, error = (
+            float(np.mean(samples)),
+            float(np.std(samples, ddof=1) / np.sqrt(np.size(samples))),
+        )
+        self.claims.append(
+            Claim(
+                claim,
+                f"{expected:.7g}",
+                f"{mean:.5g} ± {error:.2g}",
+                abs(mean - expected) < 4.5 * error,
+            )
+        )
+
+    def figure(self, name: str, caption: str, *draws: Draw) -> None:
+        figure = figure_of([Panel(draw, "") for draw in draws])
+        stem = f"{self.year}-{name.lower().replace(' ', '-')}"
+        for ending in ("png", "pdf"):
+            save_figure(figure, self.folder / f"{stem}.{ending}")
+        panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
+        parts = [
+            part.assign(panel=chr(97 + i)) for i, ax in enumerate(panels) for part in _drawn(ax)
+        ]
+        table = pd.concat(parts).reindex(columns=["panel", "series", "x", "y", "value"])
+        write_text(
+            self.folder / f"{stem}.csv",
+            table.to_csv(index=False, lineterminator="\n", float_format="%.7g"),
+        )
+        picture = base64.b64encode((self.folder / f"{stem}.png").read_bytes()).decode()
+        width = f"{figure.get_figwidth() / style.PANEL[0] * 28:g}rem"
+        self.figures.append(
+            {"name": name, "caption": caption, "stem": stem, "picture": picture, "width": width}
+        )
+
+
+def _drawn(ax: Axes) -> Iterator[pd.DataFrame]:
+    """The numbers behind each line, band and map. A band is given as its outline."""
+    for number, artist in enumerate([*ax.lines, *ax.collections], 1):
+        label, values = str(artist.get_label()), {}
+        points: Any
+        if isinstance(artist, QuadMesh):
+            corners = np.asarray(artist.get_coordinates())
+            points, values = (
+                (corners[1:, 1:] + corners[:-1, :-1]).reshape(-1, 2) / 2,
+                {"value": np.ravel(np.asarray(artist.get_array()))},
+            )
+        elif isinstance(artist, Quiver):
+            continue
+        elif isinstance(artist, PolyCollection | LineCollection | ContourSet):
+            points = np.vstack(
+                [np.empty((0, 2)), *(np.asarray(path.vertices) for path in artist.get_paths())]
+            )
+        else:
+            points = np.column_stack(artist.get_data())  # type: ignore[attr-defined]
+        series = f"series {number}" if label.startswith("_") or not label else label
+        yield pd.DataFrame({"series": series, "x": points[:, 0], "y": points[:, 1], **values})
