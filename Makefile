@@ -11,7 +11,7 @@ test: .venv/ready-dev
 	$(PY) -m pytest -n 2 --dist loadfile
 
 verify: .venv/ready-dev
-	$(PY) -m pytest -m verify
+	$(PY) -m pytest -n 2 -m verify
 
 lint: .venv/ready-dev
 	$(PY) -m ruff check .

@@ -26,6 +26,7 @@ def by_agents(model, replicates, seed=1, **options):
     return ibm.simulate(model, replicates=replicates, seed=seed, points=2, method="mesa", **options)
 
 
+@pytest.mark.verify
 def test_agents_match_the_master_equation():
     exact = master_equation((3, 1, 2, 0), hunt_transitions, 1, most=32)
     assert (

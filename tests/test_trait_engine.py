@@ -50,6 +50,7 @@ def test_traits_with_no_spread_give_the_counts_distribution():
     assert p_value(samples, ALIKE_HUNT, ALIKE_HUNT.replace({"P.a.draw": 1.7}), exact) > ALPHA
 
 
+@pytest.mark.verify
 def test_reactions_totals_and_a_rate_with_a_pole():
     # Strains pass from the infecting individual. No interval bounds the death rate near I = 2.5.
     infected = Species(

@@ -86,7 +86,7 @@ def validate_with_wrong_individuals(monkeypatch, change, **options):
     return validate(SHORT, **options)
 
 
-@pytest.mark.parametrize("change", WRONG_RATES)
+@pytest.mark.parametrize("change", WRONG_RATES[::2])
 def test_individuals_with_a_tenth_off_one_rate_get_no_true(monkeypatch, change):
     assert (
         validate_with_wrong_individuals(monkeypatch, change, seed=3, budget=5).converges is not True

@@ -11,6 +11,7 @@ from experiments.papers.sheet import Sheet
 from patchpop.checks import chosen_seed
 from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import check_target, write_text
+from patchpop.progress import progress_bar
 
 PAPERS = {
     "1998": "poggiale_1998",
@@ -76,7 +77,9 @@ def reproduce(
     sheets, headings = [Sheet(page.parent, year, seed, threads) for year in years], []
     for sheet in sheets:
         module = importlib.import_module(f"experiments.papers.{PAPERS[sheet.year]}")
-        module.redraw(sheet)
+        with progress_bar(f"Redrawing {sheet.year}", None) as report:
+            report((years.index(sheet.year) + 0.5) / len(years))
+            module.redraw(sheet)
         headings.append(module.HEADING)
     write_text(
         page,

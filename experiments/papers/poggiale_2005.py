@@ -82,7 +82,7 @@ def redraw(sheet: Sheet) -> None:
 
 
 def _on_one_scale(draw: Draw, ax: Axes) -> Axes:
-    draw(ax=ax).set_ylim(0, 175)
+    draw(ax=ax).set_ylim(0, 205)
     return ax
 
 

@@ -41,7 +41,12 @@ class Sheet:
 
     def run(self, model: patchpop.Model, replicates: int, points: int = 301) -> xr.Dataset:
         return patchpop.simulate(
-            model, replicates=replicates, points=points, seed=self.seed, threads=self.threads
+            model,
+            replicates=replicates,
+            points=points,
+            seed=self.seed,
+            threads=self.threads,
+            progress=False,
         )
 
     def course(self, model: patchpop.Model, replicates: int) -> Draw:
@@ -111,7 +116,7 @@ def _drawn(ax: Axes) -> Iterator[pd.DataFrame]:
                 (corners[1:, 1:] + corners[:-1, :-1]).reshape(-1, 2) / 2,
                 {"value": np.ravel(np.asarray(artist.get_array()))},
             )
-        elif isinstance(artist, Quiver):
+        elif isinstance(artist, Quiver) or getattr(artist, "filled", False):
             continue
         elif isinstance(artist, PolyCollection | LineCollection | ContourSet):
             points = np.vstack(

@@ -88,8 +88,15 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
         cmap=ListedColormap(_SHADES),
         vmin=-0.5,
         vmax=3.5,
+        label="; ".join(f"{code} {outcome}" for code, outcome in enumerate(OUTCOMES)),
         rasterized=True,
     )
+    # Between cells, the edge of stability lies where the growth rate passes 0.
+    x, y, growth = (table[:, column].astype(float).reshape(codes.shape) for column in (0, 1, 3))
+    growth = np.ma.masked_where((codes > 1) | np.isnan(growth), growth)
+    if 0 in codes and 1 in codes and growth.min() < 0 < growth.max():
+        ax.contourf(x, y, growth, [2 * growth.min(), 0, 2 * growth.max()], colors=_SHADES[1::-1])
+        ax.contour(x, y, growth, [0], colors="black", linewidths=0.8).set_label("Edge of stability")
     ax.set(
         xscale="log" if x_span.logarithmic else "linear",
         yscale="log" if y_span.logarithmic else "linear",

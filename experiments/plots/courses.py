@@ -60,11 +60,12 @@ def plot_totals(
         reduced = "Your reduced model" if source.against else "Aggregated ODE"
         naive = {} if source.mean_traits is None else {"With mean traits": source.mean_traits}
         others = {"Full ODE": source.full, reduced: source.aggregated, **naive, **others}
+    looks = _BESIDE[next(iter(others), "").startswith("Aggregated") :]  # it is always dotted
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
         own = style.colour(index)
         drawn = [] if runs is None else _draw_total(ax, runs, name, own)
-        for (label, other), (dashes, shade) in zip(others.items(), itertools.cycle(_BESIDE)):
+        for (label, other), (dashes, shade) in zip(others.items(), itertools.cycle(looks)):
             mean = _by_run(other, name).sum(axis=-1).mean(axis=0)
             shade = shade if len(names) == 1 else own
             drawn.append(

@@ -53,10 +53,14 @@ def plot_phase(
         entries = _flow(ax, reduced, top)
         for run in wandered:
             (entries["Individuals"],) = ax.plot(
-                *run.T, color=style.INDIVIDUALS, linewidth=0.6, alpha=0.8, label="Individuals"
+                *run.T, color=style.INDIVIDUALS, linewidth=0.9, alpha=0.7, label="Individuals"
             )
         label = "Aggregated ODE" if found.aggregated else "Full ODE"
         (entries[label],) = ax.plot(*path.T, color=style.REDUCED, linewidth=1.1, label=label)
+        others = [run[0] for run in wandered if not np.allclose(run[0], path[0], 0.01)]
+        if others and found.aggregated:
+            paths = reduced.follow(others, np.linspace(0, model.until, len(path)))
+            ax.plot(paths[..., 0], paths[..., 1], color=style.REDUCED, linewidth=0.7, label=label)
         ax.set(xlim=(-0.02 * top[0], top[0]), ylim=(-0.02 * top[1], top[1]))
     for place, each in zip(places, found, strict=True):
         label, fill = ("Stable", "black") if each.stable else ("Not stable", "white")

@@ -69,7 +69,7 @@ def judge(
         return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, corner)}")
     if (
         spread
-        and (spread.ratio.low > 1.4 or spread.ratio.high < 0.7)
+        and (spread.ratio.low > 1.2 or spread.ratio.high < 0.7)
         and _is_smooth(simulator.curves.model)
     ):
         return Verdict(

@@ -74,7 +74,10 @@ class Diagram:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilityMap:
-    """`table` has the two parameters, the number of stable equilibria, and the `outcome`."""
+    """`table` has the two parameters, the number of stable equilibria, and the `outcome`.
+
+    Its `growth rate` is the real part of the leading eigenvalue at the most stable equilibrium.
+    """
 
     model: Model
     aggregated: bool
@@ -82,7 +85,7 @@ class StabilityMap:
     table: pd.DataFrame
 
     def to_dict(self) -> dict[str, Any]:
-        cells = self.table.to_dict("records")
+        cells = self.table.astype(object).where(self.table.notna(), None).to_dict("records")
         return {
             "title": self.model.title,
             "aggregated": self.aggregated,
@@ -152,8 +155,10 @@ def _map(family: Family, names: list[str], settings: Any) -> pd.DataFrame:
         cell[stable & (family.totals(states) > 0).all(axis=1)], minlength=len(found)
     )
     outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
-    rows = zip(*settings.T, count, outcome.tolist(), strict=True)
-    return pd.DataFrame(rows, columns=[*names, "stable equilibria", "outcome"])
+    growth = np.full(len(found), np.nan)
+    np.fmin.at(growth, cell, [values[0].real for values in spectra])
+    rows = zip(*settings.T, count, growth, outcome.tolist(), strict=True)
+    return pd.DataFrame(rows, columns=[*names, "stable equilibria", "growth rate", "outcome"])
 
 
 def _diagram(model: Model, family: Family, spans: dict[str, Span]) -> Diagram:
