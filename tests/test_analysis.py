@@ -271,3 +271,8 @@ def test_commands(command, tmp_path):
         "c.pdf",
     )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.png", "b.csv", "b.png", "c.pdf"]
+
+
+def test_a_patch_that_is_empty_only_while_a_move_is_shut_starts_no_branch():
+    diagram = bifurcate("two-patch-logistic", {"leave": (0, 10)})
+    assert not diagram.points and not diagram.notes and diagram.table.branch.nunique() == 2

@@ -183,7 +183,9 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span]) -> Diagram:
             ):
                 continue
             tracer = Tracer(family, span, seed)
-            branches.append(tracer.trace())
+            if len(branch := tracer.trace()) == 1 and position in (0, 1):
+                continue  # it exists at this end alone, as when a move rate is 0 there
+            branches.append(branch)
             points += _bifurcations(tracer, branches[-1])
             for lost in tracer.lost_at:
                 notes.append(

@@ -64,6 +64,8 @@ class Tracer:
             change, jacobian = self._linearised(place)
             if not (np.isfinite(jacobian[free[:-1]][:, free]).all() and np.isfinite(change).all()):
                 return None
+            if change[~free[:-1]].any():  # something now flows into a patch that was empty
+                return None
             matrix = np.vstack([(jacobian * point.units)[free[:-1]], point.tangent])[:, free]
             try:
                 correction = np.linalg.solve(matrix, np.append(-change[free[:-1]], 0))
