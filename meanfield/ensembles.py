@@ -6,6 +6,7 @@ taken at the step's start, as Itô's integral has it. A density that would fall 
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from meanfield.integration import MAX_DENSITY
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import VaryingSystem
 from patchpop.arrays import Array
-from patchpop.errors import LimitError
+from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
 from patchpop.model.environment import Environment, change_times
 
@@ -60,12 +61,20 @@ def densities(
     base = VaryingSystem(full) if aggregated else full
     system, states = base, np.tile(base.start, (replicates, 1))
     output, row, interval = np.zeros((replicates, len(times), *model.initial.shape)), 0, -1
+    warned = False
     for step, time in enumerate(grid):
         if model.random and interval + 1 < len(starts) and time >= starts[interval + 1]:
             interval += 1
             system = base.varied(
                 {n: np.array([e.values[n][interval] for e in environments]) for n in model.random}
             )
+            for replicate in _with_negative_rates(system, states)[:1]:
+                alone = FullSystem(environments[replicate].realised(interval))
+                with quietly() if warned else nullcontext():
+                    check_rates(
+                        alone, np.array([time]), system.density(states)[replicate].reshape(1, -1)
+                    )
+                warned = True
         if time == times[row]:
             output[:, row], row = system.density(states), row + 1
         if row == len(times):
@@ -93,6 +102,18 @@ def densities(
             )
         states = np.maximum(after, 0)
     return output, len(grid)
+
+
+def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> Array:
+    full, density = (
+        system if isinstance(system, FullSystem) else system.full,
+        system.density(states),
+    )
+    negative = np.zeros(len(states), dtype=bool)
+    with np.errstate(all="ignore"):
+        for flux in full.fluxes:
+            negative |= ((flux.rate(density) < 0) & flux.able(density)).any(axis=-1)
+    return np.flatnonzero(negative)
 
 
 def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> Array:

@@ -6,9 +6,10 @@ import numpy as np
 
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
+from meanfield.rate_checks import check_rates
 from meanfield.reduced import VaryingSystem
 from patchpop.arrays import Array
-from patchpop.errors import AggregationError, LimitError, RateError, listed
+from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
 from patchpop.model.core import Model
 
 MOST_CELLS = 60
@@ -32,7 +33,8 @@ def separation_of(model: Model) -> Separation | None:
     """None if nothing mixes, or nothing else happens. Raises if aggregation does not apply."""
     system = VaryingSystem(FullSystem(model))
     times, totals = np.zeros(1), system.start[None]
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), quietly():
+        check_rates(system.full, times, system.full.start[None])
         _check(system, times, totals)
         for share in (1, 0.5, 0.1, 0.01):  # as far as the solution can be followed
             grid = (
@@ -64,26 +66,16 @@ def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
     full, settling, model = system.full, system.settling, system.model
     scale, (shares, _) = settling.by_cell(totals), settling.settle(full, totals)
 
-    def refusal(row: int | np.integer, why: str) -> AggregationError:
-        state = listed(
-            f"{name} = {total:.4g}"
-            for name, total in zip(
-                model.species,
-                (shares * scale)[row].sum(-1)
-                if np.isfinite(shares[row]).all()
-                else scale[row].max(-1),
-                strict=True,
-            )
-        )
+    by_species = totals @ (settling.owners[:, None] == np.arange(len(model.species)))
+    present = model.home & (by_species > 0)[..., None]
+
+    def refusal(row: int, why: str) -> AggregationError:
+        state = listed(f"{name} = {by_species[row, s]:.4g}" for s, name in enumerate(model.species))
         return AggregationError(
             f"{model.source}: aggregation does not apply. At t = {times[row]:.4g}, where {state}, "
             f"{why} The totals alone then do not fix what happens; use `run` and `solve`."
         )
 
-    present = (
-        model.home
-        & (totals @ (settling.owners[:, None] == np.arange(len(model.species))) > 0)[..., None]
-    )
     if settling.order is None:
         starts = np.random.default_rng(0).random((16, *shares.shape)) ** 6 + 1e-3
         ends = settling.relaxed(full, scale, settling.normalised(starts), 0.3)
@@ -99,10 +91,8 @@ def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
                 f"{shares[row, species, patch]:.0%} or {other[species, patch]:.0%} of "
                 f"{list(model.species)[species]}.",
             )
-    jacobians, slow = (
-        settling.drift(full, scale, shares)[1],
-        slow_rates(full, (shares * scale).reshape(len(times), -1)),
-    )
+    jacobians = settling.drift(full, scale, shares)[1]
+    slow = slow_rates(full, (shares * scale).reshape(len(times), -1))
     ratios = np.full(len(times), np.inf)
     for row, cells in enumerate(present.reshape(len(times), -1)):
         if not np.isfinite(jacobians[row][np.ix_(cells, cells)]).all():

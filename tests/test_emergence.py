@@ -215,3 +215,8 @@ def test_the_gallery(command, tmp_path):
         23,
         23,
     ]
+
+
+def test_a_negative_move_is_named_before_it_is_aggregated():
+    with pytest.raises(patchpop.RateError, match=r"moves\[1\].*negative"):
+        aggregate(moving_at("5 - N"))

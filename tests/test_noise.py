@@ -109,6 +109,8 @@ def test_bad_randomness_is_named():
         changing(0)
     with pytest.raises(RateError, match=r"death of N.*negative \(-1\)"):
         ibm.simulate(changing(draw="choice([-1, 2])"), replicates=5, seed=1)
+    with pytest.warns(PatchpopWarning, match=r"death of N.*negative \(-1\)"):
+        solve(changing(draw="choice([-1, 2])"), replicates=5, seed=1)
     assert patchpop.loads(changing().to_toml()) == changing()
 
 

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from experiments.plots import style
 from meanfield import Diagram, StabilityMap
-from meanfield.analysis.bifurcation import OUTCOMES
+from meanfield.analysis.stability_map import OUTCOMES
 from patchpop.errors import unknown
 
 _MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D"}

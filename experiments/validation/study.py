@@ -57,10 +57,8 @@ def validate(
         None if points is None else results.output_times(model, points, None, 0, max_memory)
     )
     if model.random:
-        most_runs, replicates = (
-            min(most_runs, ENVIRONMENTS),
-            replicates and min(replicates, ENVIRONMENTS),
-        )
+        most_runs = min(most_runs, ENVIRONMENTS)
+        replicates = replicates and min(replicates, ENVIRONMENTS)
     try:
         aggregation = meanfield.aggregate(model)
     except AggregationError as error:
@@ -186,7 +184,7 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
     if model.random:
         notes.append(
             f"The ODEs are means over {ENVIRONMENTS} draws of the random parameters, "
-            "and each run is paired with one."
+            "and each run is paired with one, so no ensemble has more runs."
         )
     if reduced:
         notes.append(

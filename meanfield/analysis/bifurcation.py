@@ -14,17 +14,11 @@ from meanfield.analysis.equilibria import kind_of, kinds_of
 from meanfield.analysis.family import Family, left_out, unpack
 from meanfield.analysis.oscillation import criticality, cycle_ranges
 from meanfield.analysis.search import find
+from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from patchpop import checks
 from patchpop.errors import InputError
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
-
-OUTCOMES = (
-    "no stable equilibrium",
-    "stable, all species",
-    "stable, some species absent",
-    "several stable",
-)
 
 
 @dataclass(frozen=True)
@@ -72,33 +66,6 @@ class Diagram:
         return "\n".join([*(lines or ["No bifurcation was found in this range."]), *self.notes])
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class StabilityMap:
-    """`table` has the two parameters, the number of stable equilibria, and the `outcome`.
-
-    Its `growth rate` is the real part of the leading eigenvalue at the most stable equilibrium.
-    """
-
-    model: Model
-    aggregated: bool
-    spans: dict[str, Span]
-    table: pd.DataFrame
-
-    def to_dict(self) -> dict[str, Any]:
-        cells = self.table.astype(object).where(self.table.notna(), None).to_dict("records")
-        return {
-            "title": self.model.title,
-            "aggregated": self.aggregated,
-            "vary": list(self.spans),
-            "points": [],
-            "map": cells,
-        }
-
-    def __repr__(self) -> str:
-        shares = self.table.iloc[:, -1].value_counts(normalize=True)
-        return "\n".join(f"{outcome}: {share:.1%} of the map" for outcome, share in shares.items())
-
-
 def bifurcate(
     model: ModelLike | Aggregation, vary: Mapping[str, Sequence[Any]], *, aggregated: bool = False
 ) -> Diagram | StabilityMap:
@@ -126,7 +93,7 @@ def bifurcate(
         model,
         aggregated,
         spans,
-        _map(family, list(spans), np.array(list(itertools.product(*axes)))),
+        outcomes_at(family, list(spans), np.array(list(itertools.product(*axes)))),
     )
 
 
@@ -143,22 +110,6 @@ def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
         raise InputError(f"a logarithmic range of {name} must lie above 0.")
     count = checks.whole(f"the count of {name}", (*numbers, 41)[2], 2, 1000)
     return Span(low, high, "log" in given or 0 < 100 * low <= high), count
-
-
-def _map(family: Family, names: list[str], settings: Any) -> pd.DataFrame:
-    found = find(family, settings, 12)
-    cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
-    spectra = family.spectra(states, settings[cell])
-    stable = np.array([kind_of(values).startswith("stable") for values in spectra], dtype=bool)
-    count = np.bincount(cell[stable], minlength=len(found))
-    whole = np.bincount(
-        cell[stable & (family.totals(states) > 0).all(axis=1)], minlength=len(found)
-    )
-    outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
-    growth = np.full(len(found), np.nan)
-    np.fmin.at(growth, cell, [values[0].real for values in spectra])
-    rows = zip(*settings.T, count, growth, outcome.tolist(), strict=True)
-    return pd.DataFrame(rows, columns=[*names, "stable equilibria", "growth rate", "outcome"])
 
 
 def _diagram(model: Model, family: Family, spans: dict[str, Span]) -> Diagram:
