@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ibm.job import Batch, Harvest
+from ibm.job import Engine, Harvest
 from patchpop.errors import EventLimitError, PatchpopError
 
 _SLICE_SECONDS = 0.02
@@ -14,8 +14,8 @@ _LARGEST_BATCH = 256
 
 
 class Driver:
-    def __init__(self, harvest: Harvest, start_batch: Callable[[range], Batch]) -> None:
-        self.job, self.harvest, self._start_batch = harvest.job, harvest, start_batch
+    def __init__(self, harvest: Harvest, engine: Engine) -> None:
+        self.job, self.harvest, self._engine = harvest.job, harvest, engine
         self._reached = np.zeros(self.job.replicates)
         self._lock = threading.Lock()
         self._next = self._events = 0
@@ -26,7 +26,8 @@ class Driver:
 
     def run(self, threads: int, report: Callable[[float], None]) -> None:
         threads = min(threads, self.job.replicates)
-        size = max(1, min(_LARGEST_BATCH, self.job.replicates // (16 * threads)))
+        share = -(-self.job.replicates // threads)
+        size = min(_LARGEST_BATCH, max(share // 16, min(share, self._engine.side_by_side)))
         # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
         workers = [
             threading.Thread(target=self._work, args=(size,), daemon=True) for _ in range(threads)
@@ -63,7 +64,7 @@ class Driver:
                 self._stop_at, self._error = replicate, error
 
     def _run_batch(self, replicates: range, budget: int) -> int:
-        batch = self._start_batch(replicates)
+        batch = self._engine.start(replicates)
         while batch.done < len(replicates) and replicates[batch.done] < self._stop_at:
             began = time.perf_counter()
             try:
@@ -77,7 +78,9 @@ class Driver:
             ahead = replicates.start + batch.done
             self.harvest.finished[replicates.start : ahead] = True
             self._reached[replicates.start : ahead] = self.job.model.until
-            self._reached[ahead : min(ahead + 1, replicates.stop)] = batch.clock
+            self._reached[ahead : min(ahead + self._engine.side_by_side, replicates.stop)] = (
+                batch.clock
+            )
             self._count(events)
         return budget
 

@@ -3,8 +3,9 @@
 import json
 import threading
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,13 +45,18 @@ class Job:
 
 
 class Batch(Protocol):
-    """Some replicates in progress, run one after another by one thread."""
+    """Some replicates in progress, run by one thread."""
 
-    done: int  # how many have finished
+    done: int  # how many have finished, with all before them
     clock: float  # of the next
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         """Work for about `budget` steps toward `rows` output times. Returns the steps and events."""
+
+
+class Engine(NamedTuple):
+    start: Callable[[range], Batch]
+    side_by_side: int = 1  # how many replicates of a batch it runs at once
 
 
 def bytes_per_time(model: Model, trait_sample: int) -> int:

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,8 @@ from ibm.driver import Driver
 from ibm.engines import counts
 from ibm.engines import individuals as with_identities
 from ibm.engines.changing import ChangingBatch
-from ibm.job import Batch, Harvest, Job, bytes_per_time
+from ibm.job import Engine, Harvest, Job, bytes_per_time
+from ibm.kernels.lanes import LANES, PACKS
 from ibm.lives import record_width
 from patchpop import checks, results
 from patchpop.errors import InputError, Interrupted, LimitError, unknown, warn
@@ -96,11 +96,13 @@ def simulate(
     try:
         harvest = Harvest(job)
         if method == "direct":
-            return _run(Driver(harvest, compiled_batches(harvest)), method, threads, progress)
+            return _run(Driver(harvest, compiled_engine(harvest)), method, threads, progress)
         from ibm.agents.batch import AgentBatch
 
         # Python agents would only take turns on more threads.
-        runs = _run(Driver(harvest, partial(AgentBatch, harvest, agent)), method, 1, progress)
+        runs = _run(
+            Driver(harvest, Engine(partial(AgentBatch, harvest, agent))), method, 1, progress
+        )
         return runs if agent is None else runs.assign_attrs(agent=repr(agent))
     except MemoryError:
         raise LimitError(
@@ -150,28 +152,23 @@ def plan(
     )
 
 
-def compiled_batches(harvest: Harvest) -> Callable[[range], Batch]:
+def compiled_engine(harvest: Harvest) -> Engine:
     job = harvest.job
     start: Any
     if job.model.traits or job.tables:
-        start, numbers = (
-            partial(with_identities.IndividualBatch, harvest, with_identities.Program(job)),
-            numbers_of,
-        )
+        start = partial(with_identities.IndividualBatch, harvest, with_identities.Program(job))
+        numbers, side_by_side = numbers_of, 1
     else:
-        start, numbers = (
-            partial(counts.CountBatch, harvest, counts.program(job.model)),
-            count_numbers,
-        )
-    return (
-        partial(ChangingBatch, job, start, numbers)
-        if job.model.random and job.model.processes
-        else start
-    )
+        program = counts.program(job.model)
+        start, numbers = partial(counts.CountBatch, harvest, program), count_numbers
+        side_by_side = LANES * PACKS if program.in_lanes else 1
+    if job.model.random and job.model.processes:
+        return Engine(partial(ChangingBatch, job, start, numbers))
+    return Engine(start, side_by_side)
 
 
 def seconds_per_event(model: Model) -> float:
-    """A rough cost on one core. It is a formula, so that plans made from it are repeatable."""
+    """A rough cost in an ensemble, on one core. It is a formula, so that plans made from it are repeatable."""
     return (with_identities if model.traits else counts).seconds_per_event(model)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from ibm.agents.stepping import SteppedModel, job_from
 from ibm.job import Harvest
-from ibm.simulation import compiled_batches
+from ibm.simulation import compiled_engine
 from patchpop.files.model_file import ModelLike
 
 _STEPS_BETWEEN_CHECKS = 200_000  # for Ctrl-C
@@ -27,7 +27,7 @@ class CompiledModel(SteppedModel):
     ) -> None:
         super().__init__(job_from(model, seed, rng, points, changes))
         self._harvest = Harvest(self.job)
-        self._batch = compiled_batches(self._harvest)(range(1))
+        self._batch = compiled_engine(self._harvest).start(range(1))
         self.datacollector.collect(self)
 
     def _reach(self, row: int) -> None:

@@ -31,6 +31,9 @@ class Program:
     source: str
     # Tables may hold scratch space, so each block of replicates asks for its own.
     tables: Callable[[], Any]
+    in_lanes: str | None = (
+        None  # the source that gives the same numbers for many replicates at once
+    )
 
 
 class Site(Protocol):
@@ -102,10 +105,8 @@ class EventRate:
             present.clear()
         return [(s, n) for s, n in self.process.needs.items() if n > 1 or Density(s) not in present]
 
-    def write_brood(self, brood: Formula, site: Site) -> list[str]:
-        lines: list[str] = []
-        value = write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
-        return [*lines, f"return {value}"]
+    def write_brood(self, brood: Formula, site: Site, lines: list[str]) -> str:
+        return write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
 
 
 def stacked(scale: Any, process: Process) -> Array:

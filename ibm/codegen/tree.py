@@ -49,7 +49,9 @@ def _functions(rates: list[EventRate]) -> list[list[str]]:
         value = rate.write(site, lines)
         rate_cases += [f"if process == {index}:", *indented([*lines, f"return {value}"])]
         if brood := rate.process.brood:
-            brood_cases += [f"if process == {index}:", *indented(rate.write_brood(brood, site))]
+            lines = []
+            mean = rate.write_brood(brood, site, lines)
+            brood_cases += [f"if process == {index}:", *indented([*lines, f"return {mean}"])]
     return [
         [f"{name}(tables, counts, channel, patch)", *_PREAMBLE, *cases, "return 0.0"]
         for name, cases in (("rate_at", rate_cases), ("brood_at", brood_cases))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ibm.codegen.source import EventRate, Program, indented, program_source
+from ibm.kernels import lanes
 from ibm.kernels.unrolled import Tables
+from patchpop.arrays import Array
 from patchpop.expressions.tree import Density
 from patchpop.model.core import Model
 
@@ -57,7 +59,11 @@ def program(model: Model) -> Program:
         breeds=newborn.any(axis=(1, 2)),
     )
     functions = [*_state_functions(model.initial.size), *_rate_functions(channels)]
-    return Program(program_source(functions, "unrolled", "replicates"), lambda: tables)
+    functions += _lane_functions(channels, tables)
+    fired = lanes.COUNTS + model.initial.size
+    layout = f"FIRED, ROWS = {fired}, {fired + len(model.processes)}"
+    alone, together = (program_source(functions, "unrolled", f) for f in ("replicates", "lanes"))
+    return Program(alone, lambda: tables, f"{together}\n\n{layout}\n" if channels else None)
 
 
 def _state_functions(cells: int) -> list[list[str]]:
@@ -85,10 +91,9 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
         lines.append(f"sum{index} = {' + '.join([*sums[-1:], rate])}")
         sums.append(f"sum{index}")
         if brood := channel.rate.process.brood:
-            broods += [
-                f"if channel == {index}:",
-                *indented(channel.rate.write_brood(brood, channel)),
-            ]
+            own: list[str] = []
+            mean = channel.rate.write_brood(brood, channel, own)
+            broods += [f"if channel == {index}:", *indented([*own, f"return {mean}"])]
     # Counting the sums passed needs no branch, and a branch here would be a coin toss.
     passed = ["0", *(f"(running[{index}] <= target)" for index in range(len(channels) - 1))]
     return [
@@ -99,4 +104,47 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
         ],
         ["choose(running, target)", f"return {' + '.join(passed)}"],
         ["brood(channel, counts, numbers, size)", *broods, "return 0.0"],
+    ]
+
+
+def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]:
+    """With the changes written out, since a table would need a different row for each lane."""
+    passed = [
+        f"p{i + 1} = 1.0 if running[{i}] <= target else 0.0" for i in range(len(channels) - 1)
+    ]
+    chosen = "".join(f"p{i} - p{i + 1}, " for i in range(len(channels)))
+    lines = ["breeds, mean = False, 0.0"]
+    for index, channel in enumerate(channels):
+        if brood := channel.rate.process.brood:
+            value = channel.rate.write_brood(brood, channel, lines)
+            lines += [
+                f"breeds |= chosen[{index}] > 0",
+                f"mean = {value} if chosen[{index}] > 0 else mean",
+            ]
+
+    def weighted(weights: Array) -> str:
+        return " + ".join(f"{weights[i]:.1f} * chosen[{i}]" for i in np.flatnonzero(weights))
+
+    after = ""
+    for cell, (changes, newborn) in enumerate(zip(tables.changes.T, tables.newborn.T, strict=True)):
+        parts = [
+            f"counts[{cell}]",
+            weighted(changes),
+            newborn.any() and f"born * ({weighted(newborn)})",
+        ]
+        after += " + ".join(part for part in parts if part) + ", "
+    fired = [
+        f"fired[{process}] += times * ({weighted(1.0 * (tables.process == process))})"
+        for process in np.unique(tables.process)
+    ]
+    return [
+        [
+            "indicators(running, target)",
+            f"p0, p{len(channels)} = 1.0, 0.0",
+            *passed,
+            f"return {chosen}",
+        ],
+        ["mean_brood(chosen, counts, numbers, size)", *lines, "return breeds, mean"],
+        ["stepped(counts, chosen, born)", f"return {after}"],
+        ["count_fired(chosen, times, fired)", *fired, "return"],
     ]

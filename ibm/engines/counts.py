@@ -8,7 +8,8 @@ from ibm.cache import compiled
 from ibm.codegen import tree, unrolled
 from ibm.codegen.source import Program
 from ibm.job import Harvest
-from ibm.kernels.common import BAD_RATE, TOO_MANY, Block
+from ibm.kernels import lanes
+from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
 from ibm.kernels.streams import seed_streams
 from patchpop.arrays import Array
 from patchpop.model.core import Model
@@ -17,6 +18,7 @@ from patchpop.model.rates import diagnose
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
 _MOST_UNROLLED_CELLS = 16
+_GAIN_IN_LANES = 4
 
 
 def program(model: Model) -> Program:
@@ -26,7 +28,7 @@ def program(model: Model) -> Program:
 def seconds_per_event(model: Model) -> float:
     channels, patches = _channels(model), len(model.patches)
     if _fits_unrolled(model):
-        return 1e-9 * (8 + channels)
+        return 1e-9 * (8 + channels) / (1 if model.random else _GAIN_IN_LANES)
     return 1e-9 * (
         30 + 6 * math.log2(patches) + 5 * channels / patches * tree.patches_per_event(model)
     )
@@ -52,6 +54,7 @@ class CountBatch:
             counts=np.tile(self.job.start.ravel().astype(float), (count, 1)),
             clock=np.zeros(count),
             recorded=np.zeros(count, dtype=np.int64),
+            status=np.full(count, PAUSED),
             streams=seed_streams(self.job.seed, replicates),
             # Threads that count events side by side in one array would fight over its cache lines.
             fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
@@ -59,6 +62,8 @@ class CountBatch:
             horizon=np.full(1, np.inf),
         )
         self._source, self._tables = program.source, program.tables()
+        if program.in_lanes and count >= lanes.FEWEST_SIDE_BY_SIDE:
+            self._source = program.in_lanes
         self.current_model = lambda: self.job.model
 
     def hold(self, numbers: Array, horizon: float) -> None:
@@ -70,7 +75,8 @@ class CountBatch:
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, block = self.job, self._block
         arguments = (block, self.done, self._tables, job.times[:rows], job.max_population, budget)
-        status, self.done, events = compiled(self._source, arguments)(*arguments)
+        status, self.done, steps = compiled(self._source, arguments)(*arguments)
+        events = int(block.fired.sum() - self._fired.sum())
         self._fired[:], self.clock = (
             block.fired,
             float(block.clock[min(self.done, len(block.clock) - 1)]),
@@ -83,4 +89,4 @@ class CountBatch:
                 if status == BAD_RATE
                 else job.too_many(counts, when)
             )
-        return events, events
+        return steps, events

@@ -1,8 +1,10 @@
 """What all kernels share: compiler options, statuses, and the arrays of a block of replicates."""
 
+import math
 from typing import Any, NamedTuple
 
 from numba import njit, types
+from numba.core.cgutils import alloca_once
 from numba.extending import intrinsic
 
 from patchpop.arrays import Array
@@ -24,6 +26,7 @@ class Block(NamedTuple):
     counts: Array  # [replicate, cell], as floats; a cell is species * patches + patch
     clock: Array  # [replicate]: the time of the last event
     recorded: Array  # [replicate]: how many output times are filled
+    status: Array  # [replicate]: PAUSED until it finishes or fails
     streams: Array  # [replicate, 4]
     fired: Array  # [replicate, process]
     output: Array  # [replicate, time, cell]
@@ -51,3 +54,24 @@ def keep_apart(_: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(), mark
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(_: Any, planes: Any, rows: Any, columns: Any) -> Any:
+    """An array of floats with a constant shape. The compiler knows that no other overlaps it."""
+    kind, shape = types.float64[:, :, ::1], [n.literal_value for n in (planes, rows, columns)]
+
+    def allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = alloca_once(builder, context.get_value_type(kind.dtype), math.prod(shape))
+        room.align = 64
+        lengths, strides = (
+            [context.get_constant(types.intp, n) for n in each]
+            for each in (shape, (8 * shape[1] * shape[2], 8 * shape[2], 8))
+        )
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(
+            array, data=room, shape=lengths, strides=strides, itemsize=8, meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(planes, rows, columns), allocate
