@@ -22,7 +22,7 @@ def _race(name: str, model: patchpop.Model, target: float) -> Row:
     peer = _in_rebop(model)
     start = {f"x{s}{p}": int(n) for (s, p), n in np.ndenumerate(model.initial_counts())}
     (ours, runs), (theirs, peer_runs) = interleaved(
-        lambda seed: patchpop.simulate(model, seed=seed, threads=1),
+        lambda seed: patchpop.simulate(model, seed=seed, threads=1, method="direct"),
         lambda seed: peer.run(start, model.until, 100, rng=seed, sparse=True),
     )
     # The first species' count in the first patch, averaged over time, must agree.

@@ -13,7 +13,9 @@ _PER_SIZE = 136
 
 def rows() -> Iterator[Row]:
     model = patchpop.load("random-growth")
-    ours, agents = _seconds_per_event((model, {"replicates": 200}), (model, {"method": "mesa"}))
+    ours, agents = _seconds_per_event(
+        (model, {"replicates": 200, "method": "direct"}), (model, {"method": "mesa"})
+    )
     speeds = f"{ours * 1e9:.0f} against {agents * 1e9:,.0f} ns per event"
     yield Row(
         "`random-growth`",
@@ -25,7 +27,9 @@ def rows() -> Iterator[Row]:
     few, many = (
         model.replace(_STEADY, size=round(n / _PER_SIZE), until=5e5 / n) for n in (1e4, 1e6)
     )
-    small, large = _seconds_per_event((few, {"points": 2}), (many, {"points": 2}))
+    small, large = _seconds_per_event(
+        (few, {"points": 2, "method": "direct"}), (many, {"points": 2, "method": "direct"})
+    )
     measured = f"{large / small:.1f} times ({large * 1e9:.0f} against {small * 1e9:.0f} ns)"
     yield Row(
         "An event among a million individuals, against ten thousand",

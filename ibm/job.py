@@ -31,6 +31,15 @@ class Job:
     tables: tuple[str, ...]
     follow: int  # 0 unless paths are asked for
     trait_sample: int
+    totals_only: bool
+
+    @property
+    def kept_patches(self) -> int:
+        return 1 if self.totals_only else len(self.model.patches)
+
+    @property
+    def kept_traits(self) -> int:
+        return 0 if self.totals_only else len(self.model.traits)
 
     def when(self, clock: float, replicate: int) -> str:
         return f"at t = {clock:.6g} in replicate {replicate} of seed {self.seed}"
@@ -55,15 +64,15 @@ class Batch(Protocol):
 
 
 class Engine(NamedTuple):
+    method: str
     start: Callable[[range], Batch]
     side_by_side: int = 1  # how many replicates of a batch it runs at once
 
 
-def bytes_per_time(model: Model, trait_sample: int) -> int:
+def bytes_per_time(model: Model, trait_sample: int, totals_only: bool) -> int:
     """Of one replicate's output."""
-    return 16 * model.initial.size + len(model.traits) * len(model.patches) * (
-        16 + 4 * trait_sample
-    )
+    by_patch = 16 * len(model.species) + len(model.traits) * (16 + 4 * trait_sample)
+    return 16 * len(model.species) if totals_only else len(model.patches) * by_patch
 
 
 class Harvest:
@@ -71,14 +80,19 @@ class Harvest:
 
     def __init__(self, job: Job) -> None:
         self.job, model = job, job.model
-        self.counts = np.zeros((job.replicates, len(job.times), job.start.size), dtype=np.int64)
-        by_trait = (*self.counts.shape[:2], len(model.traits), len(model.patches))
+        cells = len(model.species) * job.kept_patches
+        self.counts = np.zeros((job.replicates, len(job.times), cells), dtype=np.int64)
+        by_trait = (*self.counts.shape[:2], job.kept_traits, job.kept_patches)
         self.mean, self.sd = np.zeros(by_trait), np.zeros(by_trait)
         self.sample = np.zeros((*by_trait, job.trait_sample), dtype=np.float32)
         self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
-        self._held = job.replicates * len(job.times) * bytes_per_time(model, job.trait_sample)
+        self._held = (
+            job.replicates
+            * len(job.times)
+            * bytes_per_time(model, job.trait_sample, job.totals_only)
+        )
         self._lock = threading.Lock()
 
     def reserve(self, more_bytes: int) -> None:
@@ -95,18 +109,20 @@ class Harvest:
     def dataset(self, method: str) -> "xr.Dataset":
         job, model, kept = self.job, self.job.model, np.flatnonzero(self.finished)
         rows = slice(None) if len(kept) == job.replicates else kept  # a slice spares a copy
-        counts = self.counts[rows].reshape(len(kept), len(job.times), *job.start.shape)
+        counts = self.counts[rows].reshape(len(kept), len(job.times), -1, job.kept_patches)
         variables: dict[str, Array] = {"counts": counts, "density": counts / model.size}
-        if model.traits:
+        if job.kept_traits:
             variables |= {"trait_mean": self.mean[rows], "trait_sd": self.sd[rows]}
             variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
         events: Counter[str] = Counter()
         for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
-            events[process.label] += int(fired)
+            if not (method == "lazy" and process.kind == "move"):
+                events[process.label] += int(fired)
         result = results.labelled(
             model,
             job.times,
             variables,
+            job.totals_only,
             method=method,
             seed=job.seed,
             replicates_requested=job.replicates,

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 DIMENSIONS = ("replicate", "time", "species", "patch")
+ALL_PATCHES = "all"  # the one patch of a result that keeps totals only
 DEFAULT_POINTS = 101
 DEFAULT_MAX_MEMORY = 2.0
 
@@ -54,25 +55,31 @@ def check_memory(model: Model, needed: float, max_memory: float) -> None:
     if needed > checks.positive("max_memory", max_memory) * 1e9:
         raise LimitError(
             f"{model.source}: the result would take {needed / 1e9:.3g} GB, and the limit is "
-            f"{max_memory:g} GB. Ask for fewer --points or --replicates, or raise --max-memory."
+            f"{max_memory:g} GB. Ask for fewer --points or --replicates, give --totals-only, "
+            "or raise --max-memory."
         )
 
 
 def labelled(
-    model: Model, times: Array, variables: dict[str, Array], **record: Any
+    model: Model,
+    times: Array,
+    variables: dict[str, Array],
+    totals_only: bool = False,
+    **record: Any,
 ) -> "xr.Dataset":
     """Name the axes of arrays that end in (time, species or trait, patch), and record their origin."""
     import xarray as xr
 
     versions = {"patchpop": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
-    traits = {"trait": [trait.label for trait in model.traits]} if model.traits else {}
+    traits = {"trait": [trait.label for trait in model.traits]} if "trait_mean" in variables else {}
+    record |= {"totals_only": 1} if totals_only else {}
     return xr.Dataset(
         {name: (_dimensions(name, values), values) for name, values in variables.items()},
         coords={
             "time": times,
             "species": list(model.species),
-            "patch": list(model.patches),
+            "patch": [ALL_PATCHES] if totals_only else list(model.patches),
             **traits,
         },
         attrs={

@@ -6,6 +6,7 @@ import hypothesis
 import pytest
 
 import ibm.engines.counts
+import ibm.planning
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -21,6 +22,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(params=["unrolled", "tree"])
 def kernel(request, monkeypatch):
     """Run a test on each count kernel."""
+    monkeypatch.setattr(ibm.planning, "lazy_is_faster", lambda *_: False)
     if request.param == "tree":
         monkeypatch.setattr(ibm.engines.counts, "_fits_unrolled", lambda model: False)
 

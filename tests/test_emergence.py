@@ -192,16 +192,20 @@ def test_validate_gives_the_share_of_runs_in_each_basin():
     assert low["share"] + high["share"] == 1 and 0.2 < low["share"] < 0.8
 
 
+MODELS_OF_1998 = [
+    name
+    for name in patchpop.bundled_models()
+    if name.startswith(("holling", "beddington", "emergent"))
+]
+
+
 @pytest.mark.verify
-@pytest.mark.parametrize(
-    "name", [name for name in patchpop.bundled_models() if name != "random-growth"]
-)
+@pytest.mark.parametrize("name", ["two-patch-logistic", "prey-refuge", "plankton", *MODELS_OF_1998])
 def test_each_papers_model_converges(name):
-    # The oscillating ones need a far larger budget to be decided over their whole runs.
-    model = load(name)
+    report = patchpop.validate(name, seed=1)
+    assert report.converges is True
     assert (
-        patchpop.validate(model.replace(until=15) if model.until > 50 else model, seed=1).converges
-        is True
+        (report.in_stretches is not None) == ("stretches" in report.reason) == (name == "plankton")
     )
 
 

@@ -78,12 +78,12 @@ def test_the_reduced_model_must_fit():
 WRONG_RATES = [{"leave": 3.3}, {"back": 0.9}, {"r[poor]": 1.1}, {"r[rich]": 9}, {"K[rich]": 55}]
 
 
-def validate_with_wrong_individuals(monkeypatch, change, **options):
+def validate_with_wrong_individuals(monkeypatch, change, model=SHORT, **options):
     simulate = ibm.simulate
     monkeypatch.setattr(
         ibm, "simulate", lambda model, **given: simulate(model.replace(change), **given)
     )
-    return validate(SHORT, **options)
+    return validate(model, **options)
 
 
 @pytest.mark.parametrize("change", WRONG_RATES[::2])
@@ -99,6 +99,13 @@ def test_individuals_with_a_tenth_off_one_rate_get_no_true(monkeypatch, change):
 def test_wrong_individuals_get_no_true_on_any_budget(monkeypatch, change, budget):
     report = validate_with_wrong_individuals(monkeypatch, change, seed=4, budget=budget)
     assert report.converges is not True
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("change", [{"m": 0.55}, {"r[deep]": 1.1}])
+def test_wrong_individuals_get_no_true_in_stretches(monkeypatch, change):
+    report = validate_with_wrong_individuals(monkeypatch, change, PLANKTON, seed=4)
+    assert report.in_stretches and report.converges is not True
 
 
 @pytest.mark.parametrize("replicates", [1, 2, 5])

@@ -99,7 +99,7 @@ def validate(
 @app.command()
 def run(
     model: flag.ModelName,
-    method: Annotated[str, Option(help="auto, direct or mesa. All are exact.")] = "auto",
+    method: Annotated[str, Option(help="auto, direct, lazy or mesa. All are exact.")] = "auto",
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,

@@ -75,7 +75,7 @@ def plot_size_convergence(report: "Validation", *, ax: Axes | None = None) -> Ax
             ax, "Runs follow the full ODE exactly" if ladder.exact else "No size fits in the budget"
         )
         return ax
-    sizes, rms, errors = np.array([(t.size, t.rms, t.rms_error) for t in trials]).T
+    sizes, rms, errors = np.array([(t.size, t.rms, t.early_rms(1)[1]) for t in trials]).T
     margins = 2 * rms * np.nan_to_num(errors, posinf=0)
     bars = ax.errorbar(
         sizes, rms, margins, fmt="o", color=style.INDIVIDUALS, markersize=5, capsize=3

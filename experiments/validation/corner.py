@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from experiments.validation import stretches
 from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
 from experiments.validation.size_ladder import SizeLadder, sizes
 from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
@@ -23,7 +24,8 @@ class _Plan(NamedTuple):
     rung: Rung
     size: float
     seconds: float
-    strain: float  # 1 where the ensemble is expected to only just meet the verdict's bounds
+    strain: float  # 1 where the ensemble is expected to only just bound the gap
+    offset: float  # the expected bound on its distance from the full ODE
 
 
 def visit(
@@ -46,7 +48,7 @@ def visit(
         spread = top.spread * math.sqrt(top.size / size)
         offset = offset_at_size_one / size + _STANDARD_ERRORS * spread / math.sqrt(replicates)
         strain = max(rung.to_limit + offset, spread) / tolerance
-        plans.append(_Plan(rung, size, replicates * simulator.cost(rung, size), strain))
+        plans.append(_Plan(rung, size, replicates * simulator.cost(rung, size), strain, offset))
 
     def rank(plan: _Plan) -> tuple[bool, bool, float]:
         if plan.strain > 0.5:
@@ -56,4 +58,10 @@ def visit(
     needed = min((plan.seconds for plan in plans if plan.strain <= 0.7), default=None)
     hopeful = (plan for plan in plans if plan.seconds <= seconds and plan.strain <= 2)
     best = min(hopeful, key=rank, default=None)
+    if best and best.strain > 0.5:  # it is not ample, so it takes all the runs that fit
+        more = max(replicates, simulator.affordable(best.rung, best.size, seconds, 4 * replicates))
+        best, replicates = best._replace(offset=best.offset * math.sqrt(replicates / more)), more
+    is_safe = best is not None and best.strain < 0.9 and best.offset < 0.45 * tolerance
+    if not is_safe and (cut := stretches.plan(simulator, epsilons, ladder, tolerance, seconds)):
+        return Corner(stretches.visit(simulator, cut), needed)
     return Corner(simulator.trial(best.rung, best.size, replicates) if best else None, needed)

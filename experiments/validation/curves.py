@@ -62,6 +62,23 @@ class Curves:
             start = model.initial_counts() / size
         return model if np.allclose(start, model.initial, 1e-12, 0) else _starting_at(model, start)
 
+    def stretch(self, index: int, count: int) -> "Curves":
+        """For one of `count` equal parts of the run, from the aggregated state at its start."""
+        model, length = self.model, self.model.until / count
+        if index:
+            settled = self.limit(model).solution.density.sel(time=index * length, method="nearest")
+            model = _starting_at(model, settled.values)
+        with quietly():
+            part = Curves(
+                model.replace(until=length),
+                self.against,
+                self._resolution,
+                self.max_steps,
+                self.seed,
+            )
+        part.peak = self.peak
+        return part
+
     def full(self, model: Model) -> Curve:
         return self._solve(self._full_key(model), model, False)
 

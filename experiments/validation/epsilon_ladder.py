@@ -70,7 +70,7 @@ def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
     """Go down until the full ODE meets its limit, then up until it leaves the tolerance."""
     model, negligible = curves.model, min(0.002, tolerance / 10)
     near = negligible / 6
-    rungs = [_rung(curves, model.epsilon)]
+    rungs = [rung_at(curves, model.epsilon)]
     if not any(process.kind == "move" for process in model.processes) and rungs[0].to_limit < EXACT:
         return EpsilonLadder(rungs, True, negligible)
 
@@ -79,7 +79,7 @@ def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
             if curves.steps > most_steps:
                 return
             try:
-                yield _rung(curves, epsilon)
+                yield rung_at(curves, epsilon)
             except (LimitError, RateError):  # the model breaks down at this epsilon
                 return
 
@@ -100,7 +100,7 @@ def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
     return EpsilonLadder(rungs, settled, negligible)
 
 
-def _rung(curves: Curves, epsilon: float) -> Rung:
+def rung_at(curves: Curves, epsilon: float) -> Rung:
     model = curves.model.replace(epsilon=epsilon)
     full = curves.full(model)
     gap, to_limit = (

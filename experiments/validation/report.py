@@ -49,6 +49,7 @@ class Validation:
     # The evidence. `trial` measures `runs`; `joint_trials` change both epsilon and size.
     trial: Trial | None
     joint_trials: list[Trial]
+    in_stretches: Trial | None  # the worst of them, if the verdict rests on stretches of the run
     epsilon_ladder: EpsilonLadder
     size_ladder: SizeLadder
 
@@ -122,6 +123,7 @@ class Validation:
             ],
             "size_ladder": [_trial(trial) for trial in self.size_ladder.trials],
             "joint_trials": [_trial(trial) for trial in self.joint_trials],
+            "in_stretches": self.in_stretches and _trial(self.in_stretches),
             "notes": self.notes,
         }
 
@@ -154,7 +156,7 @@ def _estimate(name: str, estimate: Estimate | None) -> dict[str, Any]:
 
 
 def _trial(trial: Trial) -> dict[str, Any]:
-    kept = ("epsilon", "size", "replicates", "events", "spread", "rms")
+    kept = ("epsilon", "size", "replicates", "events", "spread", "rms", "stretches")
     plain = {key: getattr(trial, key) for key in kept}
     return {**plain, **_estimate("gap", trial.gap), **_estimate("offset", trial.offset)}
 

@@ -32,16 +32,22 @@ class SizeLadder:
 
     @property
     def order(self) -> Estimate | None:
-        if len(self.fitted) < 3:
-            return None
-        sizes, distances, errors = zip(
-            *((t.size, t.rms, t.rms_error) for t in self.fitted), strict=True
-        )
-        return order_of(sizes, distances, np.array(errors))
+        return self._order_over(1)
 
     @property
     def shrinks(self) -> bool:
-        return self.exact or (self.order is not None and self.order.high < -0.25)
+        return self.shrinks_over(1)
+
+    def shrinks_over(self, stretches: int) -> bool:
+        """Over the first of so many stretches."""
+        order = self._order_over(stretches)
+        return self.exact or (order is not None and order.high < -0.25)
+
+    def _order_over(self, stretches: int) -> Estimate | None:
+        if len(self.fitted) < 3:
+            return None
+        distances, errors = np.array([trial.early_rms(stretches) for trial in self.fitted]).T
+        return order_of([trial.size for trial in self.fitted], distances + 1e-300, errors)
 
     @property
     def levels_off(self) -> bool:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
+import ibm
 import meanfield
 from experiments.validation import corner, cycles, epsilon_ladder, scatter, size_ladder, thresholds
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
@@ -76,17 +77,17 @@ def validate(
 
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
     simulator = Simulator(curves, budget, seed, most_runs, options)
-    all_runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates, kept_times)
-    runs = None if all_runs is None else all_runs.sel(time=curves.times)
+    runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates)
     trial = None if runs is None else measure(curves, curves.model, runs)
     sizes = size_ladder.climb(
         simulator, epsilons, size_ladder.SizeLadder([]), tolerance, 0.35 * simulator.left
     )
-    far = corner.visit(simulator, epsilons, sizes, tolerance, 0.8 * simulator.left)
+    far = corner.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
     if far.trial is None:
         sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+    whole = far.trial if far.trial and far.trial.stretches == 1 else None
     within = thresholds.find(
-        simulator, epsilons, sizes, [t for t in (far.trial, trial) if t], tolerance
+        simulator, epsilons, sizes, [t for t in (whole, trial) if t], tolerance
     )
     within = thresholds.Thresholds(trial=within.trial) if curves.lost else within
     mean_traits = curves.mean_traits() if model.traits else None
@@ -118,7 +119,7 @@ def validate(
             *_trait_notes(curves, mean_traits, class_error),
             *simulator.notes[:1],
         ],
-        runs=runs if all_runs is None or kept_times is None else all_runs.sel(time=kept_times),
+        runs=runs if runs is None or kept_times is None else _again_at(simulator, runs, kept_times),
         full=curves.full(curves.model).solution,
         aggregated=curves.reference(curves.model).solution,
         limit=curves.limit(curves.model).solution,
@@ -127,31 +128,43 @@ def validate(
         spreads=list({each.size: each for each in spreads if each}.values()),
         basins=scatter.basins_of(aggregation, runs),
         trial=trial,
-        joint_trials=[t for t in (within.trial, far.trial) if t],
+        joint_trials=[t for t in (within.trial, whole) if t],
+        in_stretches=None if whole else far.trial,
         epsilon_ladder=epsilons,
         size_ladder=sizes,
     )
 
 
-def _own_runs(
-    simulator: Simulator, rung: Rung, replicates: int | None, kept_times: Array | None
-) -> xr.Dataset | None:
-    """The ensemble at the user's settings: the same runs that `simulate` gives for this seed."""
+def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:
+    """The ensemble at the user's settings."""
     size, times = simulator.curves.model.size, simulator.curves.times
     count = replicates or max(
-        simulator.affordable(rung, size, 0.2 * simulator.budget, _MOST_RUNS),
-        simulator.affordable(rung, size, 0.5 * simulator.budget, USUAL_RUNS),
+        simulator.affordable(rung, size, 0.2 * simulator.budget, _MOST_RUNS, by_patch=True),
+        simulator.affordable(rung, size, 0.5 * simulator.budget, USUAL_RUNS, by_patch=True),
     )
     if count < 2 and not replicates:
         return None
-    if kept_times is not None:
-        times = np.union1d(times, kept_times)
-    runs = simulator.simulate(rung, size, count, simulator.seed, times)
+    runs = simulator.simulate(rung, size, count, simulator.seed, times, True)
     if runs is None and count > USUAL_RUNS and not replicates:
-        runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times)
+        runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times, True)
     if replicates:  # runs asked for by number leave the ladders their part
         simulator.spent = min(simulator.spent, 0.2 * simulator.budget)
     return runs
+
+
+def _again_at(simulator: Simulator, runs: xr.Dataset, times: Array) -> xr.Dataset:
+    """The runs at other times. These must not sway the verdict, as they would with `lazy`."""
+    near = runs.sel(time=times, method="nearest")
+    if np.allclose(near.time, times, rtol=1e-11, atol=0):
+        return near.assign_coords(time=times)
+    return ibm.simulate(
+        simulator.curves.model,
+        replicates=runs.sizes["replicate"],
+        seed=simulator.seed,
+        times=times,
+        method=runs.attrs["method"],
+        **simulator.options,
+    )
 
 
 def _died_out(runs: xr.Dataset) -> dict[str, float]:

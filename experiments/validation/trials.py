@@ -1,6 +1,9 @@
 """Ensembles of individuals, measured against both ODEs and paid for from a budget."""
 
+import itertools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +14,8 @@ import ibm
 from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
+from ibm.choice import lazy_forecast, seconds_per_event
 from ibm.job import bytes_per_time
-from ibm.simulation import seconds_per_event
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
 from patchpop.model.core import MAX_COUNT, Model
@@ -23,6 +26,7 @@ FEWEST_RUNS = 10
 USUAL_RUNS = 16
 _BYTES_PER_ENSEMBLE = 6e7
 _TRAIT_SAMPLE = 4
+PARTS = 20  # of the run, for which some measures are kept apart
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,22 @@ class Trial:
     epsilon_part: float  # and the full ODE less the reduced model
     offset: Estimate  # the mean against the full ODE
     spread: float  # the largest standard deviation
-    rms: float  # single runs against the full ODE, over all times and species
-    rms_error: float  # its relative standard error
+    spread_by_part: Array
+    squares: Array  # [run, part]: the mean square distance from the full ODE
     one_individual: float
     scatter: Array  # by run: the mean square distance from the runs' mean
+    stretches: int = 1  # into which the run was cut, each started afresh
+
+    @property
+    def rms(self) -> float:
+        """Single runs against the full ODE, over all times and species."""
+        return math.sqrt(self.squares.mean())
+
+    def early_rms(self, stretches: int) -> tuple[float, float]:
+        """The same over the first of some stretches, and its relative standard error."""
+        squares = self.squares[:, : PARTS // stretches].mean(axis=1)
+        error = squares.std(ddof=1) / math.sqrt(len(squares))
+        return math.sqrt(squares.mean()), float(error / (2 * squares.mean() + 1e-300))
 
     def shows_within(self, tolerance: float) -> bool:
         return self.replicates >= FEWEST_RUNS and self.gap.high <= tolerance
@@ -75,65 +91,80 @@ class Simulator:
     _ensembles: int = 0
 
     def __post_init__(self) -> None:
-        self._most_individuals = 5e6 if self.curves.model.traits else MAX_COUNT
-        self._per_event = seconds_per_event(self.curves.model)
-        # Each output time looks at the traits of everyone alive.
-        alive = self.curves.full(self.curves.model).totals.sum()
-        self._per_size = 3e-9 * alive * len(self.curves.model.traits)
-        self._bytes_per_run = len(self.curves.times) * bytes_per_time(
-            self.curves.model, _TRAIT_SAMPLE
-        )
-        self._per_run = 2e-5 + bool(self.curves.model.random) * (
-            3e-3 + 4e-5 * len(change_times(self.curves.model))
-        )
-        self._outputs = len(self.curves.times) * self.curves.model.initial.size
+        model = self.curves.model
+        self._per_event, self._lazy = seconds_per_event(model), lazy_forecast(model)
+        # Each output time that has every patch looks at the traits of everyone alive.
+        self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
+        self._per_run = 2e-5 + bool(model.random) * (3e-3 + 4e-5 * len(change_times(model)))
 
     @property
     def left(self) -> float:
         return self.budget - self.spent
 
-    def cost(self, rung: Rung, size: float) -> float:
-        """Of one run."""
-        if self.curves.peak.sum() * size > self._most_individuals:
-            return math.inf
-        return (
-            (rung.moves + rung.other_events) * size * self._per_event
-            + size * self._per_size
-            + 5e-8 * self._outputs
-            + self._per_run
+    @contextmanager
+    def on(self, curves: Curves) -> Iterator["Simulator"]:
+        """A simulator of other curves, that spends from this budget."""
+        other = Simulator(
+            curves,
+            self.budget,
+            self._next_seed(),
+            self.most_runs,
+            self.options,
+            self.spent,
+            self.notes,
         )
+        yield other
+        self.spent = other.spent
 
-    def affordable(self, rung: Rung, size: float, seconds: float, most: int) -> int:
-        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / self._bytes_per_run)
-        return int(max(0, min(seconds / self.cost(rung, size), fitting, most, self.most_runs)))
+    def cost(self, rung: Rung, size: float, by_patch: bool = False) -> float:
+        """Of one run, by the faster method."""
+        return min(self._costs(rung, size, by_patch).values())
+
+    def affordable(
+        self, rung: Rung, size: float, seconds: float, most: int, by_patch: bool = False
+    ) -> int:
+        each = len(self.curves.times) * bytes_per_time(
+            self.curves.model, _TRAIT_SAMPLE, not by_patch
+        )
+        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / each)
+        return int(
+            max(0, min(seconds / self.cost(rung, size, by_patch), fitting, most, self.most_runs))
+        )
 
     def trial(self, rung: Rung, size: float, replicates: int) -> Trial | None:
         """An ensemble with a seed of its own, or None if it overran."""
-        self._ensembles += 1
-        seed = int(np.random.SeedSequence([self.seed, self._ensembles]).generate_state(1)[0])
-        seed = self.seed if self.curves.model.random else seed  # the draws that the ODEs met
-        runs = self.simulate(rung, size, replicates, seed, self.curves.times)
+        seed = (
+            self.seed if self.curves.model.random else self._next_seed()
+        )  # the draws that the ODEs met
+        runs = self.simulate(rung, size, replicates, seed, self.curves.times, False)
         return (
             None if runs is None else measure(self.curves, self.curves.at(rung.epsilon, size), runs)
         )
 
     def simulate(
-        self, rung: Rung, size: float, replicates: int, seed: int, times: Array
+        self, rung: Rung, size: float, replicates: int, seed: int, times: Array, by_patch: bool
     ) -> xr.Dataset | None:
-        planned = replicates * self.cost(rung, size)
+        costs = self._costs(rung, size, by_patch)
+        method = min(costs, key=costs.__getitem__)
+        planned, events = (
+            replicates * costs[method],
+            (rung.moves * (method == "direct") + rung.other_events) * size,
+        )
+        per_event = self._per_event if method == "direct" else costs[method] / max(events, 1e4)
         # Individuals can outrun the ODE, as when predators die out and free their prey.
-        allowed = 2 * planned + max(0.05 * self.budget, 0.2 * self.left)
-        limits: dict[str, Any] = {
-            "max_events": allowed / self._per_event,
-            "max_population": 20 * self._most_individuals,
+        allowed = 2 * planned + (0.2 if by_patch else 0.01) * self.budget
+        options: dict[str, Any] = {
+            "method": method,
+            "totals_only": not by_patch,
+            "max_events": allowed / per_event,
+            "max_population": 20 * self._most_individuals(method),
             "trait_sample": _TRAIT_SAMPLE,
+            **self.options,
         }
         model = self.curves.at(rung.epsilon, size)
         try:
             with quietly():
-                runs = ibm.simulate(
-                    model, replicates=replicates, seed=seed, times=times, **limits, **self.options
-                )
+                runs = ibm.simulate(model, replicates=replicates, seed=seed, times=times, **options)
         except EventLimitError:
             self.spent += allowed
             self.notes.append(
@@ -142,8 +173,35 @@ class Simulator:
                 "Raise --budget, or look at them with `patchpop run`."
             )
             return None
-        self.spent += max(planned, runs.attrs["events"] * self._per_event)
+        self.spent += max(planned, runs.attrs["events"] * per_event)
         return runs
+
+    def _next_seed(self) -> int:
+        self._ensembles += 1
+        return int(np.random.SeedSequence([self.seed, self._ensembles]).generate_state(1)[0])
+
+    def _most_individuals(self, method: str) -> float:
+        return 5e6 if self.curves.model.traits or method == "lazy" else MAX_COUNT
+
+    def _costs(self, rung: Rung, size: float, by_patch: bool) -> dict[str, float]:
+        model, times = self.curves.model, len(self.curves.times)
+        per_size = {
+            "direct": (rung.moves + rung.other_events) * self._per_event + by_patch * self._per_size
+        }
+        fixed = self._per_run + 5e-8 * times * (
+            model.initial.size if by_patch else len(model.species)
+        )
+        if lazy := self._lazy:
+            per_size["lazy"] = (
+                lazy.lazy_seconds * rung.other_events / max(lazy.events, 1e-300)
+                + (1 + by_patch * times) * lazy.census_seconds / model.size
+            )
+        return {
+            method: size * seconds + fixed + 2e-4 * (method == "lazy")
+            if self.curves.peak.sum() * size <= self._most_individuals(method)
+            else math.inf
+            for method, seconds in per_size.items()
+        }
 
 
 def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
@@ -157,8 +215,12 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     )
     mean, margin, count = totals.mean(axis=0), margins_of(totals), len(totals)
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
-    squares = np.trapezoid(((totals - full) ** 2).mean(axis=-1), curves.times) / model.until
-    square_error = squares.std(ddof=1) / math.sqrt(count) if count > 1 else math.inf
+    edges = np.abs(curves.times[:, None] - np.linspace(0, model.until, PARTS + 1)).argmin(axis=0)
+    parts = [slice(first, last + 1) for first, last in itertools.pairwise(edges)]
+    squares, sd = ((totals - full) ** 2).mean(axis=-1), totals.std(axis=0, ddof=min(1, count - 1))
+    by_part = np.column_stack(
+        [np.trapezoid(squares[:, part], curves.times[part]) for part in parts]
+    )
     return Trial(
         epsilon=model.epsilon,
         size=model.size,
@@ -170,9 +232,9 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         size_part=float((mean - full)[worst]),
         epsilon_part=float((full - reference)[worst]),
         offset=largest_distance(mean - full, margin),
-        spread=float(totals.std(axis=0, ddof=min(1, count - 1)).max()),
-        rms=math.sqrt(squares.mean()),
-        rms_error=float(square_error / (2 * squares.mean())) if squares.any() else 0.0,
+        spread=float(sd.max()),
+        spread_by_part=np.array([sd[part].max() for part in parts]),
+        squares=by_part * PARTS / model.until,
         scatter=np.trapezoid(((totals - mean) ** 2).mean(axis=-1), curves.times)
         / model.until
         * count

@@ -78,11 +78,16 @@ def judge(
             "times as widely as predicted. Raise --budget, for a larger size.",
         )
     assert corner.trial is not None
-    return Verdict(
-        True,
+    reason = (
         f"The gap shrinks along both ladders, and individuals {at_settings(corner.trial)} have a "
-        f"gap of at most {percent(corner.trial.gap.high)}.",
+        f"gap of at most {percent(corner.trial.gap.high)}"
     )
+    if (count := corner.trial.stretches) > 1:
+        reason += (
+            f" in each of {count} stretches of the run, each started from the aggregated state. Showing "
+            "that over the whole run at once needs a larger --budget"
+        )
+    return Verdict(True, f"{reason}.")
 
 
 def _is_smooth(model: Model) -> bool:
@@ -132,7 +137,7 @@ def _doubt(
     for trial in (corner, sizes.trials[-1]):
         if trial.strays:
             return f"Individuals {at_settings(trial)} stray {percent(trial.offset.value)} from the full ODE."
-    if not sizes.shrinks:
+    if not sizes.shrinks_over(corner.stretches):
         return "The size ladder does not yet show single runs closing in on the full ODE."
     # A small error in a rate would hide inside a wide interval.
     closest = min(trial.offset.high for trial in (corner, sizes.trials[-1]))

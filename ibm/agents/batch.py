@@ -58,9 +58,11 @@ class AgentBatch:
 
     def _observe(self, model: AgentModel, replicate: int) -> None:
         harvest = self.harvest
-        harvest.counts[replicate, self._row] = model.counts.ravel()
+        harvest.counts[replicate, self._row] = model.counts.reshape(
+            harvest.counts.shape[-1], -1
+        ).sum(axis=1)
         draws = harvest.job.trait_sample
-        for index, trait in enumerate(model.spec.traits):
+        for index, trait in enumerate(model.spec.traits[: harvest.job.kept_traits]):
             for patch, members in enumerate(model.members[trait.species]):
                 values = np.sort(
                     [agent.values[trait.column_in(patch)] for agent in members] or [np.nan]

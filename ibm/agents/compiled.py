@@ -4,7 +4,7 @@ from typing import Any
 
 from ibm.agents.stepping import SteppedModel, job_from
 from ibm.job import Harvest
-from ibm.simulation import compiled_engine
+from ibm.planning import compiled_engine
 from patchpop.files.model_file import ModelLike
 
 _STEPS_BETWEEN_CHECKS = 200_000  # for Ctrl-C

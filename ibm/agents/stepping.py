@@ -8,7 +8,7 @@ import numpy as np
 from mesa.discrete_space import Network
 
 from ibm.job import Job
-from ibm.simulation import plan
+from ibm.planning import plan
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.files.model_file import ModelLike, load

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ibm.codegen import lineage
 from ibm.codegen.source import (
     assign,
     flattened,
@@ -16,7 +17,6 @@ from ibm.codegen.source import (
     write_value,
 )
 from ibm.codegen.tree import joined, watching
-from ibm.kernels import draws
 from ibm.kernels import population as store
 from patchpop.arrays import Array
 from patchpop.expressions.tree import (
@@ -170,9 +170,6 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
     groups["bounds"] = np.cumsum(groups["channels"] + 1) - groups["channels"] - 1
     groups["size"] = groups["species"] == sourceless  # its one member is row 0 of the arena
     watched, watchers = watching(model)
-    traits = [
-        (t.column, t.per_patch, t.on_arrival, t.inherit, bool(t.mutation)) for t in model.traits
-    ]
     return store.Tables(
         size=model.size,
         patches=patches,
@@ -182,10 +179,10 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
         numbers=flattened(numbers),
         channels=channels[order],
         processes=np.array([_process_row(model, process) for process in processes], store.PROCESS),
-        effects=_effects(model),
+        effects=lineage.effects(model, processes),
         kinds=kinds,
-        traits=np.array(traits, store.TRAIT),
-        draws=_draws(model),
+        traits=lineage.traits(model),
+        draws=lineage.draw_rows(model),
         scales=np.array([_scales(trait, patches) for trait in model.traits]).reshape(
             -1, patches, 2
         ),
@@ -199,28 +196,13 @@ def numbers_of(model: Model, processes: Sequence[Process]) -> Array:
 
 
 def _process_row(model: Model, process: Process) -> tuple[int, ...]:
-    traits = [(trait.species, trait.name) for trait in model.traits]
-    redraws = (
-        traits.index((process.actor, process.redraws))
-        if process.actor is not None and process.redraws
-        else -1
-    )
+    redraws = lineage.redrawn_trait(model, process)
     return process.kind == "move", process.actor_dies, process.brood is not None, redraws
 
 
-def _effects(model: Model) -> Array:
-    effects = np.zeros((len(model.processes), len(model.species), 3), dtype=np.int64)
-    for row, process in zip(effects, model.processes, strict=True):
-        for column, counts in enumerate((process.needs, process.victims, process.newborn)):
-            row[list(counts), column] = list(counts.values())
-    return effects
-
-
 def _kinds(model: Model) -> Array:
-    kinds = np.zeros(len(model.species) + 1, store.KIND)
-    owned = np.bincount([trait.species for trait in model.traits], minlength=len(kinds))
-    kinds["last_trait"] = np.cumsum(owned)
-    kinds["first_trait"] = kinds["last_trait"] - owned
+    kinds = lineage.kinds(model)
+    owned = kinds["last_trait"] - kinds["first_trait"]
     kinds["strata"] = 1 + 2 * store.TAIL_STRATA * owned
     kinds["strata"][-1] = any(process.actor is None for process in model.processes)
     kinds["first_stratum"] = np.cumsum(kinds["strata"]) - kinds["strata"]
@@ -229,20 +211,6 @@ def _kinds(model: Model) -> Array:
         for node in densities(_per_actor(process)):
             kinds["summed" if node.where == "total" else "read"][node.species] = 1
     return kinds
-
-
-def _draws(model: Model) -> Array:
-    rows = {
-        (index, patch, which): draws.as_row(distribution, trait.bounds[patch])
-        for index, trait in enumerate(model.traits)
-        for which, by_patch in enumerate((trait.draw, trait.mutation or {}))
-        for patch, distribution in by_patch.items()
-    }
-    width = max([16, *map(len, rows.values())])  # one width for all short rows spares compiles
-    table = np.full((len(model.traits), len(model.patches), 2, width), np.nan)
-    for place, row in rows.items():
-        table[place][: len(row)] = row
-    return table
 
 
 def _scales(trait: ResolvedTrait, patches: int) -> Array:

@@ -140,6 +140,8 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
     match node:
         case Slot(index):
             return site.number(first_slot + index)
+        case Number(value):  # one that patchpop put there
+            return f"{value:.1f}"
         case TraitValue():
             return f"traits[{trait_column(node)}]"
         case Density():

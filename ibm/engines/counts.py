@@ -28,10 +28,14 @@ def program(model: Model) -> Program:
 def seconds_per_event(model: Model) -> float:
     channels, patches = _channels(model), len(model.patches)
     if _fits_unrolled(model):
-        return 1e-9 * (8 + channels) / (1 if model.random else _GAIN_IN_LANES)
+        return 1e-9 * (8 + channels) / (_GAIN_IN_LANES if runs_in_lanes(model) else 1)
     return 1e-9 * (
         30 + 6 * math.log2(patches) + 5 * channels / patches * tree.patches_per_event(model)
     )
+
+
+def runs_in_lanes(model: Model) -> bool:
+    return _fits_unrolled(model) and not model.random
 
 
 def _channels(model: Model) -> int:

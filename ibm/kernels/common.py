@@ -34,12 +34,22 @@ class Block(NamedTuple):
 
 
 @helper
+def write_counts(counts: Array, output: Array) -> None:
+    """Write every cell, or each species' total if the output has room for no more."""
+    together = len(counts) // len(output)
+    for place in range(len(output)):
+        total = 0.0
+        for cell in range(place * together, (place + 1) * together):
+            total += counts[cell]
+        output[place] = total
+
+
+@helper
 def record(block: Block, replicate: int, times: Array, before: float) -> bool:
     """Fill the output times that come before the next event. True once all are filled."""
     row = block.recorded[replicate]
     while row < len(times) and times[row] < before and times[row] <= block.horizon[0]:
-        for cell in range(block.counts.shape[1]):
-            block.output[replicate, row, cell] = block.counts[replicate, cell]
+        write_counts(block.counts[replicate], block.output[replicate, row])
         row += 1
     block.recorded[replicate] = row
     return row == len(times)

@@ -36,3 +36,14 @@ def brood_of(tables: Any, counts: Array, traits: Array, channel: int, patch: int
 def bound_on(
     tables: Any, windows: Array, box: Array, channel: int, patch: int
 ) -> tuple[float, float]: ...
+
+# For the lazy kernel. `RECORDS` is whether individuals have identities and traits.
+RECORDS: bool
+# Copies of these tables, as constants.
+PROCESSES: Array
+LOOKS: Array
+NEEDS_LOOKS: Array
+EFFECTS: Array
+
+def dispatch(tables: Any, state: Any, crowd: Any, target: float, stream: Any) -> Any: ...
+def coefficient(tables: Any, term: int, patch: int, traits: Array) -> float: ...

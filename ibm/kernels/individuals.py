@@ -14,7 +14,6 @@ from ibm.kernels.common import (
     BAD_RATE,
     FINISHED,
     FULL,
-    OUT_OF_BOUNDS,
     PAUSED,
     TOO_MANY,
     entry,
@@ -22,9 +21,19 @@ from ibm.kernels.common import (
     keep_apart,
     routine,
 )
-from ibm.kernels.draws import draw_within
+from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
 from ibm.kernels.observation import Outputs, observe
-from ibm.kernels.population import BORN, ID, MOVED, PARENT, TRAITS, WAS_BORN, State, Tables
+from ibm.kernels.population import (
+    ID,
+    MOVED,
+    NEEDED,
+    NEWBORN,
+    TRAITS,
+    VICTIMS,
+    WAS_BORN,
+    State,
+    Tables,
+)
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.sum_tree import choose_leaf
 from patchpop.arrays import Array
@@ -43,8 +52,6 @@ if TYPE_CHECKING:
         reweigh,
         tighten,
     )
-
-NEEDED, VICTIMS, NEWBORN = range(3)
 
 
 class Proposal(NamedTuple):
@@ -206,13 +213,7 @@ def births_and_deaths(
                 draw, stream = uniform(stream)
                 index, member = store.anyone(tables, state, species, patch, draw)
                 store.copy(state, arena[store.row_of(state, index, member)], state.parents[species])
-        if born:
-            state.due[now.due, 0], state.due[now.due, 1], state.due[now.due, 2] = (
-                species,
-                patch,
-                born,
-            )
-            now.due += 1
+        make_due(state, species, patch, born)
         change, total = (
             born - effect[VICTIMS] - acts * process.actor_dies,
             species_count * tables.patches + species,
@@ -227,50 +228,12 @@ def births_and_deaths(
 
 @routine
 def give_record(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
-    """Make one individual that the counts already hold. A brood, or the start, may be millions."""
+    """Make one individual that the counts already hold."""
     keep_apart()
-    now = state.now[0]
-    due = state.due[now.due - 1]
-    species, patch = due[0], due[1]
-    due[2] -= 1
-    now.due -= due[2] == 0
-    parent, child = state.parents[species], state.parents[-2]
-    store.copy(state, parent, child)
-    child[ID], child[PARENT], child[BORN] = now.born, parent[ID], now.clock
-    now.born += 1
-    for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
-        inherits = tables.traits[index].inherit and parent[ID] >= 0
-        if tables.traits[index].mutates or not inherits:
-            stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
+    species, patch = next_due(state)
+    stream, child = conceive(tables, state, species, patch, stream), state.parents[-2]
     store.note(tables, state, WAS_BORN, species, patch, child)
     enter(tables, state, arena, species, patch, child, True)
-    return stream
-
-
-@routine
-def draw_trait(
-    tables: Tables,
-    state: State,
-    index: int,
-    patch: int,
-    everywhere: bool,
-    mutate: bool,
-    record: Array,
-    stream: Stream,
-) -> Stream:
-    """Draw or mutate the value for `patch`, or with `everywhere` all those of a per-patch trait."""
-    keep_apart()
-    trait, now = tables.traits[index], state.now[0]
-    first, last = (0, tables.patches) if everywhere and trait.per_patch else (patch, patch + 1)
-    for place in range(first, last):
-        row, column = (
-            tables.draws[index, place, int(mutate)],
-            TRAITS + trait.column + trait.per_patch * place,
-        )
-        if row[0] >= 0:  # the species lives there
-            record[column], stream = draw_within(row, record[column] if mutate else 0.0, stream)
-            if np.isnan(record[column]) and not now.fault:
-                now.fault, now.culprit = OUT_OF_BOUNDS, index
     return stream
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ibm.kernels.common import keep_apart, routine
+from ibm.kernels.common import keep_apart, routine, write_counts
 from ibm.kernels.population import TRAITS, State, Tables, anyone, row_of
 from patchpop.arrays import Array
 
@@ -23,9 +23,9 @@ def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> Non
     keep_apart()
     row = state.now[0].recorded
     state.now[0].recorded += 1
-    for cell in range(outputs.counts.shape[1]):
-        outputs.counts[row, cell] = state.counts[cell]
-    for species in range(len(tables.kinds) - 1):
+    species_count = len(tables.kinds) - 1
+    write_counts(state.counts[: species_count * tables.patches], outputs.counts[row])
+    for species in range(species_count if outputs.mean.shape[1] else 0):
         kind = tables.kinds[species]
         for trait in range(kind.first_trait, kind.last_trait):
             for patch in range(tables.patches):

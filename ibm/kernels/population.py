@@ -22,23 +22,24 @@ WAS_BORN, MOVED, ALIVE = -1, -2, -3
 # On each side of a trait's median, each stratum reaches three times as far as the last.
 TAIL_STRATA = 7
 FIRST_CHUNK, CHUNKS = 4, 40
+NEEDED, VICTIMS, NEWBORN = range(3)
 
 
-def _fields(**kinds: str) -> np.dtype[Any]:
+def fields(**kinds: str) -> np.dtype[Any]:
     """Records keep the number of arrays, and with it the compile time, small."""
     named = [(name, kind) for kind, names in kinds.items() for name in names.split()]
     return np.dtype(named, align=True)
 
 
 # A channel is one process at one site. `offset` is where its numbers start.
-CHANNEL = _fields(i8="process dest offset")
-PROCESS = _fields(i8="moves actor_dies breeds redraws")
+CHANNEL = fields(i8="process dest offset")
+PROCESS = fields(i8="moves actor_dies breeds redraws")
 # `read` and `summed`: whether any rate depends on its count in a patch, or on its total.
-KIND = _fields(i8="first_stratum strata first_trait last_trait read summed")
-TRAIT = _fields(i8="column per_patch on_arrival inherit mutates")
+KIND = fields(i8="first_stratum strata first_trait last_trait read summed")
+TRAIT = fields(i8="column per_patch on_arrival inherit mutates")
 # `first` and `channels` locate its channels, and `bounds` their running bounds.
-GROUP = _fields(i8="size room rejected fragile species patch first channels bounds")
-NOW = _fields(
+GROUP = fields(i8="size room rejected fragile species patch first channels bounds")
+NOW = fields(
     f8="clock horizon slack population",
     i8="recorded born used logged due proposals rejected fragile stale events fault culprit",
 )
@@ -82,13 +83,13 @@ class State(NamedTuple):
     fired: Array
 
 
-def packed(fields: Tables | State) -> Array:
+def packed(parts: Any) -> Array:
     """As an array of one record, which the kernel passes round as one pointer.
 
     As a tuple it would be 100 values at each call, which doubles both compile time and run time.
     The price is a compile for each size of landscape.
     """
-    arrays = {name: np.asarray(value) for name, value in fields._asdict().items()}
+    arrays = {name: np.asarray(value) for name, value in parts._asdict().items()}
     layout = [(name, value.dtype, value.shape) for name, value in arrays.items()]
     whole = np.zeros(1, np.dtype(layout, align=True))
     for name, value in arrays.items():
@@ -110,7 +111,7 @@ def row_of(state: State, group: int, member: int) -> Any:
 
 
 @helper
-def copy(state: State, source: Array, target: Array) -> None:
+def copy(state: Any, source: Array, target: Array) -> None:
     for column in range(state.parents.shape[1]):  # a length that the compiler knows
         target[column] = source[column]
 
@@ -195,7 +196,7 @@ def may_be_sampled(identity: float, follow: int) -> bool:
 
 
 @helper
-def note(tables: Tables, state: State, what: int, species: int, patch: int, record: Array) -> None:
+def note(tables: Any, state: Any, what: int, species: int, patch: int, record: Array) -> None:
     if (tables.histories and what >= 0) or may_be_sampled(record[ID], tables.follow):
         now = state.now[0]
         row = state.log[now.logged]

@@ -37,6 +37,13 @@ class Distribution:
         """A choice's values and chances."""
         return np.reshape(self.args, (2, -1))
 
+    @property
+    def least(self) -> float:
+        """No draw lies below this."""
+        if self.kind == "choice":
+            return float(self.atoms[0].min())
+        return {"uniform": self.args[0], "normal": -np.inf}.get(self.kind, 0.0)
+
     def sample(self, rng: np.random.Generator, count: int | None = None) -> Any:
         if self.kind == "choice":
             return rng.choice(self.atoms[0], count, p=self.atoms[1])

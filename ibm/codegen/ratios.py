@@ -1,0 +1,192 @@
+"""Rates as ratios of polynomials in the densities, which is the form that `lazy` can sample.
+
+A density is a total times the chance that one individual, picked evenly, is in the patch. So each
+density in a product is a *look* at one individual, and a term counts if all its looks succeed.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import (
+    COMPARISONS,
+    Apply,
+    Density,
+    Node,
+    Number,
+    TraitValue,
+    densities,
+    trait_values,
+)
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+MOST_LOOKS = 6
+_ONE: Node = Number(1.0)
+# By the densities in a product: its coefficient, which has none.
+Polynomial = dict[tuple[Density, ...], Node]
+
+
+class NotLazyError(InputError):
+    """Says why the method does not apply."""
+
+
+class Term(NamedTuple):
+    looks: int  # one bit for each
+    coefficient: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """A process's rate per actor. `below` is empty for a polynomial."""
+
+    process: Process
+    looks: list[Density]
+    above: list[Term]
+    below: list[Term]
+    partners: list[int]  # the looks that find the others whom the event needs
+
+    def values(self, term: Term, traits: Array | None = None) -> Array:
+        """A coefficient by site, or by individual and site for `traits[individual, column]`."""
+        patch = self.process.patch
+
+        def leaf(node: TraitValue) -> object:
+            assert traits is not None
+            return lambda _: traits[:, np.atleast_1d(node.column_at(patch, patch))]
+
+        with np.errstate(all="ignore"):
+            value = Formula(term.coefficient, self.process.rate.values).evaluator(leaf)(None)  # type: ignore[arg-type]
+        return value + np.zeros(len(patch))
+
+
+def ratio_of(model: Model, process: Process) -> Ratio:
+    key, text = process.written[0]
+    try:
+        above, below = _fraction(process.rate.tree)
+        if not process.per_capita and process.actor is not None:
+            above = _divided(above, Density(process.actor), model)
+        ratio = _with_looks(model, process, above, below)
+        _check_coefficients(model, ratio)
+    except NotLazyError as error:
+        raise NotLazyError(f"{key}, {text!r}, {error}") from None
+    if process.brood and densities(process.brood.tree):
+        raise NotLazyError(f"the conversion of {process.label} depends on densities")
+    return ratio
+
+
+def _fraction(node: Node) -> tuple[Polynomial, Polynomial]:
+    one: Polynomial = {(): _ONE}
+    if not densities(node):
+        return {(): node}, one
+    match node:
+        case Density():
+            return {(node,): _ONE}, one
+        case Apply("^", (base, Number(power))):
+            return _fraction(
+                Apply("*", (base, Apply("^", (base, Number(power - 1))))) if power > 1 else base
+            )
+        case Apply("/", (left, right)) if not densities(right):
+            above, below = _fraction(left)
+            return {product: Apply("/", (c, right)) for product, c in above.items()}, below
+        case Apply("+" | "*" | "/" as operation, (left, right)):
+            (a, b), (c, d) = _fraction(left), _fraction(right)
+            if operation == "*":
+                return _times(a, c), _times(b, d)
+            if operation == "/":
+                return _times(a, d), _times(b, c)
+            return (_plus(a, c), b) if b == d else (_plus(_times(a, d), _times(c, b)), _times(b, d))
+    raise NotLazyError("does more with densities than add, multiply and divide them")
+
+
+def _plus(left: Polynomial, right: Polynomial) -> Polynomial:
+    both = {p: Apply("+", (left[p], right[p])) for p in left if p in right}
+    return {**left, **right, **both}
+
+
+def _times(left: Polynomial, right: Polynomial) -> Polynomial:
+    result: Polynomial = {}
+    for one, a in left.items():
+        for other, b in right.items():
+            coefficient = b if a == _ONE else a if b == _ONE else Apply("*", (a, b))
+            result = _plus(result, {tuple(sorted(one + other, key=repr)): coefficient})
+    if len(result) > 2**MOST_LOOKS:
+        raise NotLazyError("has too many terms")
+    return result
+
+
+def _divided(above: Polynomial, factor: Density, model: Model) -> Polynomial:
+    if not all(factor in product for product in above):
+        raise NotLazyError(f"lacks a factor {list(model.species)[factor.species]}")
+    return {p[: p.index(factor)] + p[p.index(factor) + 1 :]: c for p, c in above.items()}
+
+
+def _with_looks(model: Model, process: Process, above: Polynomial, below: Polynomial) -> Ratio:
+    most: Counter[Density] = Counter()
+    for product in (*above, *below):
+        most |= Counter(product)
+    looks, partners = list(most.elements()), []
+    if len(looks) > MOST_LOOKS:
+        raise NotLazyError(f"involves more than {MOST_LOOKS + 1} individuals")
+    for species, needed in process.needs.items():
+        own, name = species == process.actor, list(model.species)[species]
+        partner = Density(species, without_actor=own)
+        if needed - own > 1:
+            raise NotLazyError(f"needs more than one {name} besides its actor")
+        if needed > own:
+            if not all(partner in product for product in above):
+                raise NotLazyError(f"lacks a factor {f'others({name})' if own else name}")
+            partners.append(looks.index(partner))
+
+    def terms(polynomial: Polynomial) -> list[Term]:
+        return [
+            Term(sum((2**n - 1) << looks.index(d) for d, n in Counter(product).items()), c)
+            for product, c in polynomial.items()
+        ]
+
+    return Ratio(
+        process, looks, terms(above), [] if below == {(): _ONE} else terms(below), partners
+    )
+
+
+def _check_coefficients(model: Model, ratio: Ratio) -> None:
+    fixed = {}
+    for term in (*ratio.above, *ratio.below):
+        if trait_values(term.coefficient):
+            if not _never_negative(term.coefficient, model, ratio):
+                raise NotLazyError(
+                    "may be negative for some traits; bounds on them can rule that out"
+                )
+            continue
+        values = ratio.values(term)
+        if not ((values >= 0) & (values < np.inf)).all():
+            raise NotLazyError("has a negative or infinite term")
+        if term in ratio.below:
+            fixed[term.looks] = values / model.size ** term.looks.bit_count()
+    # A denominator is sampled until a term counts, which would take too long with almost no constant.
+    if ratio.below and not (0 in fixed and (fixed[0] > 0.01 * sum(fixed.values())).all()):
+        raise NotLazyError("divides by something that can come near 0")
+
+
+def _never_negative(node: Node, model: Model, ratio: Ratio) -> bool:
+    if not trait_values(node):
+        return bool((ratio.values(Term(0, node)) >= 0).all())
+    match node:
+        case TraitValue(column):
+            actor = ratio.process.actor
+            trait = next(t for t in model.traits if (t.species, t.column) == (actor, column))
+            laws = {*trait.draw.values(), *(trait.mutation or {}).values()}
+            return bool(trait.bounds[:, 0].min() >= 0) or all(law.least >= 0 for law in laws)
+        case Apply("exp" | "abs" | "sqrt") | Apply("^", (_, Number(2.0 | 4.0))):
+            return True
+        case Apply("max", args):
+            return any(_never_negative(arg, model, ratio) for arg in args)
+        case Apply("+" | "*" | "/" | "min", args) | Apply("if", (_, *args)):
+            return all(_never_negative(arg, model, ratio) for arg in args)
+        case Apply("^", (base, _)):
+            return _never_negative(base, model, ratio)
+    return isinstance(node, Apply) and node.operation in COMPARISONS

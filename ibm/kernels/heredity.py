@@ -1,0 +1,69 @@
+"""A new individual's record, and its traits. `tables` and `state` are either kernel's with traits."""
+
+from typing import Any
+
+import numpy as np
+
+from ibm.kernels.common import OUT_OF_BOUNDS, helper, keep_apart, routine
+from ibm.kernels.draws import draw_within
+from ibm.kernels.population import BORN, ID, PARENT, TRAITS, copy
+from ibm.kernels.streams import Stream
+from patchpop.arrays import Array
+
+
+@helper
+def next_due(state: Any) -> tuple[int, int]:
+    """The species and patch of one who is still to be made. A brood, or the start, may be millions."""
+    now = state.now[0]
+    due = state.due[now.due - 1]
+    due[2] -= 1
+    now.due -= due[2] == 0
+    return due[0], due[1]
+
+
+@helper
+def make_due(state: Any, species: int, patch: int, count: int) -> None:
+    now = state.now[0]
+    state.due[now.due, 0], state.due[now.due, 1], state.due[now.due, 2] = species, patch, count
+    now.due += count > 0
+
+
+@helper
+def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) -> Stream:
+    """Fill `state.parents[-2]` with a child of `state.parents[species]`."""
+    now, parent, child = state.now[0], state.parents[species], state.parents[-2]
+    copy(state, parent, child)
+    child[ID], child[PARENT], child[BORN] = now.born, parent[ID], now.clock
+    now.born += 1
+    for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
+        inherits = tables.traits[index].inherit and parent[ID] >= 0
+        if tables.traits[index].mutates or not inherits:
+            stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
+    return stream
+
+
+@routine
+def draw_trait(
+    tables: Any,
+    state: Any,
+    index: int,
+    patch: int,
+    everywhere: bool,
+    mutate: bool,
+    record: Array,
+    stream: Stream,
+) -> Stream:
+    """Draw or mutate the value for `patch`, or with `everywhere` all those of a per-patch trait."""
+    keep_apart()
+    trait, now = tables.traits[index], state.now[0]
+    first, last = (0, tables.patches) if everywhere and trait.per_patch else (patch, patch + 1)
+    for place in range(first, last):
+        row, column = (
+            tables.draws[index, place, int(mutate)],
+            TRAITS + trait.column + trait.per_patch * place,
+        )
+        if row[0] >= 0:  # the species lives there
+            record[column], stream = draw_within(row, record[column] if mutate else 0.0, stream)
+            if np.isnan(record[column]) and not now.fault:
+                now.fault, now.culprit = OUT_OF_BOUNDS, index
+    return stream
