@@ -21,6 +21,7 @@ import numba
 import platformdirs
 
 from patchpop.errors import InputError, warn
+from patchpop.expressions import intervals
 from patchpop.files.atomic import replacing
 from patchpop.version import __version__
 
@@ -44,6 +45,7 @@ def compiled(source: str, arguments: tuple[Any, ...]) -> Any:
 def _surroundings() -> str:
     """All else that shapes a compiled kernel. numba itself watches only the defining file."""
     helpers = sorted((Path(__file__).parent / "kernels").glob("*.py"))
+    helpers.append(Path(intervals.__file__))
     texts = [path.read_text(encoding="utf-8") for path in helpers]
     return "\n".join([__version__, numba.__version__, sys.version, *texts])
 

@@ -10,7 +10,7 @@ from ibm.job import Engine, Harvest
 from patchpop.errors import EventLimitError, PatchpopError
 
 _SLICE_SECONDS = 0.02
-_LARGEST_BATCH = 256
+_LARGEST_BATCH, _MOST_CELLS = 256, 500_000
 
 
 class Driver:
@@ -27,7 +27,11 @@ class Driver:
     def run(self, threads: int, report: Callable[[float], None]) -> None:
         threads = min(threads, self.job.replicates)
         share = -(-self.job.replicates // threads)
-        size = min(_LARGEST_BATCH, max(share // 16, min(share, self._engine.side_by_side)))
+        size = min(
+            _LARGEST_BATCH,
+            1 + _MOST_CELLS // self.job.start.size,
+            max(share // 16, min(share, self._engine.side_by_side)),
+        )
         # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
         workers = [
             threading.Thread(target=self._work, args=(size,), daemon=True) for _ in range(threads)

@@ -5,10 +5,11 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ibm.kernels.common import COLONISED, EMPTIED, SIGNED_TIMES
 from patchpop import results, tables
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
@@ -32,6 +33,7 @@ class Job:
     follow: int  # 0 unless paths are asked for
     trait_sample: int
     totals_only: bool
+    occupancy: bool
 
     @property
     def kept_patches(self) -> int:
@@ -85,6 +87,10 @@ class Harvest:
         by_trait = (*self.counts.shape[:2], job.kept_traits, job.kept_patches)
         self.mean, self.sd = np.zeros(by_trait), np.zeros(by_trait)
         self.sample = np.zeros((*by_trait, job.trait_sample), dtype=np.float32)
+        self.occupied = np.zeros(
+            (*by_trait[:2], len(model.species) * job.occupancy), dtype=np.int64
+        )
+        self.turnover = np.zeros((job.replicates * job.occupancy, job.start.size, 3))
         self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
@@ -129,9 +135,32 @@ class Harvest:
             events=events.total(),
             events_by_process=json.dumps(events, ensure_ascii=False),
         ).assign_coords(replicate=kept)
+        if job.occupancy:
+            result = result.assign(self._occupancy(rows))
         for name in job.tables:
             parts = [self.tables[replicate].pop(name) for replicate in kept.tolist()]
             result[name] = tables.stored(
                 model, name, parts[0] if len(parts) == 1 else np.vstack(parts)
             )
         return result
+
+    def _occupancy(self, rows: Any) -> dict[str, Any]:
+        job, end = self.job, self.job.times[-1]
+        tallies = self.turnover[rows].reshape(-1, *job.start.shape, 3)
+        colonised, emptied = (tallies[..., k].astype(np.int64) for k in (COLONISED, EMPTIED))
+        at_end = (job.start > 0) + colonised - emptied
+        # A result with totals only has one patch, so these need an axis of their own.
+        by_patch = ("replicate", "species", "site" if job.totals_only else "patch")
+        return {
+            "occupied": (
+                ("replicate", "time", "species"),
+                self.occupied[rows] / len(job.model.patches),
+            ),
+            "time_occupied": (
+                by_patch,
+                np.clip(tallies[..., SIGNED_TIMES] / end + at_end, 0, 1) if end else 1.0 * at_end,
+            ),
+            "colonisations": (by_patch, colonised),
+            "extinctions": (by_patch, emptied),
+            **({"site": ("site", list(job.model.patches))} if job.totals_only else {}),
+        }

@@ -7,10 +7,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ibm.choice import lazy_is_faster
-from ibm.codegen.individuals import numbers_of
-from ibm.codegen.lazy import LazyModel, lazy_model
+from ibm.codegen.lazy import MOST_PATCHES, LazyModel, lazy_model
 from ibm.codegen.ratios import NotLazyError
-from ibm.codegen.source import count_numbers
 from ibm.engines import counts, individuals
 from ibm.engines.changing import ChangingBatch
 from ibm.engines.lazy import LazyBatch, LazyProgram
@@ -33,6 +31,7 @@ def plan(
     follow: int = 1,
     trait_sample: int | None = None,
     totals_only: bool = False,
+    occupancy: bool | None = None,
     max_population: float | None = None,
     max_events: float | None = None,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
@@ -48,6 +47,9 @@ def plan(
         # Individuals with records take memory, and counts take none.
         with_records = float(f"{2e9 / (8 * record_width(model)):.1g}")
         max_population = with_records if model.traits or tables else max(1e8, 100.0 * start.sum())
+    if occupancy is None:
+        occupancy = len(model.patches) > MOST_PATCHES and not totals_only
+    results.check_memory(model, replicates * 48 * start.size * occupancy, max_memory)
     each_time = replicates * bytes_per_time(model, trait_sample, totals_only)
     return Job(
         model=model,
@@ -62,6 +64,7 @@ def plan(
         follow=checks.whole("follow", follow, 1, 10**9) * ("paths" in tables),
         trait_sample=trait_sample,
         totals_only=totals_only,
+        occupancy=occupancy,
     )
 
 
@@ -71,11 +74,12 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
         return Engine("lazy", partial(LazyBatch, harvest, LazyProgram(job, lazy)))
     start: Any
     if job.model.traits or job.tables:
-        start = partial(individuals.IndividualBatch, harvest, individuals.program(job))
-        numbers, side_by_side = numbers_of, 1
+        records = individuals.program(job)
+        start, numbers = partial(individuals.IndividualBatch, harvest, records), records.numbers
+        side_by_side = 1
     else:
-        program = counts.program(job.model)
-        start, numbers = partial(counts.CountBatch, harvest, program), count_numbers
+        program = counts.program(job.model, job.occupancy)
+        start, numbers = partial(counts.CountBatch, harvest, program), program.numbers
         side_by_side = LANES * PACKS if program.in_lanes else 1
     if job.model.random and job.model.processes:
         return Engine("direct", partial(ChangingBatch, job, start, numbers))
@@ -86,7 +90,7 @@ def _lazy_if_chosen(job: Job, method: str) -> LazyModel | None:
     if method == "direct":
         return None
     try:
-        lazy = lazy_model(job.model, "paths" in job.tables)
+        lazy = lazy_model(job.model, "paths" in job.tables, job.occupancy)
     except NotLazyError as reason:
         if method == "auto":
             return None

@@ -37,6 +37,7 @@ def simulate(
     follow: int = 20,
     trait_sample: int | None = None,
     totals_only: bool = False,
+    occupancy: bool | None = None,
     agent: Any = None,
     max_population: float | None = None,
     max_events: float | None = None,
@@ -53,6 +54,8 @@ def simulate(
 
     `method` is "direct", "lazy" (which skips the moves), "mesa", or "auto" for the faster of the
     first two. All are exact. `totals_only` keeps one patch, "all", that holds each total.
+    `occupancy` counts each patch's colonisations, extinctions and time occupied, at the events; that
+    is the default beyond 32 patches, unless only totals are kept.
 
     `individuals`, `histories` and `paths` (of `follow` individuals in each replicate) keep those
     tables for `patchpop.table`. `trait_sample` is the number of trait values kept for each time and
@@ -84,6 +87,7 @@ def simulate(
         follow=follow,
         trait_sample=trait_sample,
         totals_only=totals_only,
+        occupancy=occupancy,
         max_population=max_population,
         max_events=max_events,
         max_memory=max_memory,

@@ -11,12 +11,14 @@ from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution, classes_of
 from meanfield.full import FullSystem
 from meanfield.integration import follow
-from meanfield.reduced import VaryingSystem, reduced_from
+from meanfield.mixing import landscape_separation, unity
+from meanfield.reduced import AggregatedSystem, VaryingSystem, reduced_from
 from meanfield.separation import MOST_CELLS, Separation, separation_of
 from meanfield.shares import Group, closed_groups, reads_densities
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed
 from patchpop.files.model_file import ModelLike, load
+from patchpop.landscapes.landscape import Landscape
 from patchpop.model.core import Model
 
 if TYPE_CHECKING:
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 
     from meanfield.equations import Derivation, Equation, Logistic
     from meanfield.responses import Response
+
+_FEW_PATCHES = 12
 
 
 def aggregate(model: ModelLike) -> "Aggregation":
@@ -34,13 +38,13 @@ def aggregate(model: ModelLike) -> "Aggregation":
     model = load(model)
     if model.traits:
         classes_of(model, Resolution())  # refuses too many dimensions
+    if reads_densities(model) and model.initial.size > MOST_CELLS:
+        raise LimitError(
+            f"{model.source}: moves that depend on densities are aggregated for up to {MOST_CELLS} "
+            f"species times patches, and this has {model.initial.size:,}. `run` and `solve` take it."
+        )
     aggregation = Aggregation(model, tuple(closed_groups(model)))
     if reads_densities(model):
-        if model.initial.size > MOST_CELLS:
-            raise LimitError(
-                f"{model.source}: moves that depend on densities are aggregated for up to {MOST_CELLS} "
-                f"species times patches, and this has {model.initial.size}. `run` and `solve` take it."
-            )
         aggregation.separation  # noqa: B018 (it raises if aggregation does not apply)
     return aggregation
 
@@ -67,7 +71,7 @@ class Aggregation:
 
         shares = np.zeros(self.model.initial.shape)
         for group in self._groups:
-            shares[group.species] += self._shares(group)
+            shares[group.species, group.members] = self._shares(group)
         labels = {"species": list(self.model.species), "patch": list(self.model.patches)}
         return xr.DataArray(shares, coords=labels, name="share")
 
@@ -78,7 +82,7 @@ class Aggregation:
 
         return {equation.name: native(equation.side) for equation in self._equations}
 
-    @property
+    @cached_property
     def logistic(self) -> dict[str, "Logistic"]:
         """`r` and `K` of each total that grows logistically, at least when it is alone."""
         return {e.name: e.logistic for e in self._equations if e.logistic}
@@ -96,12 +100,12 @@ class Aggregation:
         return follow(self.change, np.array(starts, dtype=float, ndmin=2), times, ceiling, 1e-7)
 
     @cached_property
-    def _system(self) -> VaryingSystem:
+    def _system(self) -> AggregatedSystem | VaryingSystem:
         if self.model.traits:
             raise InputError(
                 f"{self.model.source}: with traits, the totals alone do not fix their change. Use `solve`."
             )
-        return VaryingSystem(FullSystem(self.model))
+        return reduced_from(FullSystem(self.model))
 
     def to_dict(self) -> dict[str, Any]:
         """What `aggregate --json` prints."""
@@ -111,32 +115,72 @@ class Aggregation:
             "equations": {equation.name: equation.text() for equation in self._equations},
             "logistic": {name: law._asdict() for name, law in self.logistic.items()},
             "responses": [response.to_dict() for response in self.responses],
-            "separation": self.separation
-            and {k: v if np.isfinite(v) else None for k, v in self.separation._asdict().items()},
+            "separation": self.separation and self.separation.to_dict(),
+            "one_population": self.unity and self.unity[0],
             "shares": {
-                g.name: {patches[p]: self._shares(g)[p] for p in g.members} for g in self._groups
+                g.name: {
+                    patches[p]: share for p, share in zip(g.members, self._shares(g), strict=True)
+                }
+                for g in self._groups
             },
         }
 
+    def lines(self) -> list[str]:
+        """The equations as they are printed: those of the largest groups, if there are many."""
+        from meanfield.equations import MOST_SHOWN
+
+        lines = [
+            f"d{self._equations[at].name}/dt = {self._equations[at].text(MOST_SHOWN)}"
+            for at in self._shown
+        ]
+        rest = len(self._groups) - len(lines)
+        return (
+            [*lines, f"... and {rest:,} for smaller groups; --json gives them all."]
+            if rest
+            else lines
+        )
+
     def __repr__(self) -> str:
-        lines = [f"d{equation.name}/dt = {equation.text()}" for equation in self._equations]
-        return "\n".join([*lines, "", *self._notes()]).rstrip()
+        return "\n".join([*self.lines(), "", *self._notes()]).rstrip()
 
     def _repr_latex_(self) -> str:
-        rows = r" \\ ".join(equation.latex() for equation in self._equations)
+        rows = r" \\ ".join(self._equations[at].latex() for at in self._shown)
         return rf"$$\begin{{aligned}} {rows} \end{{aligned}}$$"
 
     @cached_property
     def separation(self) -> Separation | None:
-        """How much faster mixing is than demography. None with traits or very many patches."""
-        small = self.model.initial.size <= MOST_CELLS
-        return separation_of(self.model) if small and not self.model.traits else None
+        """How much faster mixing is than demography. None for traits in a few named patches."""
+        if self.model.initial.size <= MOST_CELLS and not self.model.traits:
+            return separation_of(self.model)
+        return (
+            landscape_separation(self.model)
+            if self._is_landscape or not self.model.traits
+            else None
+        )
+
+    @cached_property
+    def unity(self) -> tuple[bool | None, str] | None:
+        """For a landscape: whether it acts as one population, and why."""
+        return unity(self.model, self._groups, self.separation) if self._is_landscape else None
+
+    @property
+    def _is_landscape(self) -> bool:
+        return isinstance(self.model.patches, Landscape) or len(self.model.patches) > _FEW_PATCHES
+
+    @property
+    def _shown(self) -> list[int]:
+        by_size = sorted(range(len(self._groups)), key=lambda at: -len(self._groups[at].members))
+        return sorted(
+            by_size if len(by_size) <= _FEW_PATCHES else by_size[: max(4, len(self.model.species))]
+        )
 
     @cached_property
     def responses(self) -> list["Response"]:
         """For each predator and prey, if no species has traits or more than one total."""
         from meanfield.responses import responses_of
 
+        if self.model.initial.size > MOST_CELLS:
+            return []
         return responses_of(self.model, self._groups, self._derivation)
 
     @cached_property
@@ -150,10 +194,10 @@ class Aggregation:
         return self._derivation.equations
 
     def _shares(self, group: Group) -> Array:
-        if group.shares is not None:
-            return group.shares
-        start = self._settled_start[group.species]
-        start = start * np.isin(np.arange(len(start)), group.members)
+        """By member."""
+        if group.own_shares is not None:
+            return group.own_shares
+        start = self._settled_start[group.species, group.members]
         return start / (start.sum() or 1)
 
     @cached_property
@@ -175,24 +219,40 @@ class Aggregation:
         from meanfield.symbolic import as_text
 
         notes, patches = [], self.model.patches
-        for name, law in self.logistic.items():
+        groups = [self._groups[at] for at in self._shown]
+        for name, law in (
+            (g.name, self.logistic[g.name]) for g in groups if g.name in self.logistic
+        ):
             when = "" if law.exact else " when alone"
             notes.append(f"{name} is logistic{when}, with r = {law.r:.7g} and K = {law.K:.7g}.")
-        for group in self._groups if len(patches) > 1 else ():
+        for group in groups if len(patches) > 1 else ():
+            shares, when = self._shares(group), ""
             spread = listed(
-                (f"{patches[p]} {self._shares(group)[p]:.6g}" for p in group.members), 20
+                (f"{patches[p]} {u:.6g}" for p, u in zip(group.members, shares, strict=True)), 20
             )
-            when = ""
-            if group.shares is None and self._derivation.closed:
+            if len(shares) > 20:
+                least, most = (
+                    f"{shares[at]:.3g} in {patches[group.members[at]]}"
+                    for at in (shares.argmin(), shares.argmax())
+                )
+                spread = (
+                    f"from {least} to {most}"
+                    if np.ptp(shares) > 1e-9 * shares.max()
+                    else f"{shares[0]:.6g} each"
+                )
+                spread += f", over {len(shares):,} patches"
+            if group.own_shares is None and self._derivation.closed:
                 forms = self._derivation.shares[group.species]
                 spread = listed(f"{patches[p]} {as_text(forms[p])}" for p in group.members)
-            elif group.shares is None:
+            elif group.own_shares is None:
                 when = " at the start (they change, and are solved for numerically)"
             notes.append(f"Shares of {group.name}{when}: {spread}.")
-            feeders = np.setdiff1d(np.flatnonzero(group.chances), group.members)
-            if len(feeders):
-                parts = (f"{group.chances[p]:.6g} of those in {patches[p]}" for p in feeders)
-                notes.append(f"  It takes in {listed(parts)}.")
+            feeds = ~np.isin(group.sources, group.members)
+            if feeds.any():
+                feeders = sorted(zip(group.sources[feeds], group.chances[feeds], strict=True))
+                notes.append(
+                    f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
+                )
         if self.model.random:
             notes.append(
                 f"Here {listed(self.model.random)} takes its mean; `solve` and `validate` draw it."
@@ -200,6 +260,7 @@ class Aggregation:
         notes += ["The patches' noises add up in each total."] if self.model.noises else []
         notes += map(str, self.responses)
         notes += [self.separation.text()] if self.separation else []
+        notes += [f"The landscape: {self.unity[1]}"] if self.unity else []
         if self.model.traits:
             notes.append(
                 "mean(...) is over those alive, whose traits drift from the draws as the slow live "

@@ -1,12 +1,16 @@
 """The full ODE of a model with traits: one equation for each species, class and patch."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from meanfield.classes import Resolution, classes_of
 from meanfield.fluxes import Flux, typical_density
+from meanfield.sparse_algebra import generator, is_large, times
 from patchpop.arrays import Array
+from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -31,10 +35,25 @@ class ClassSystem:
             Flux(p, self.typical_density, None if p.actor is None else self.classes[p.actor].values)
             for p in model.processes
         ]
-        onto = np.eye(len(model.patches))
+        onto = (
+            sparse.eye_array(len(model.patches), format="csr")
+            if is_large(model)
+            else np.eye(len(model.patches))
+        )
         self._onto = {
             flux: (onto[flux.process.patch], onto[flux.process.dest]) for flux in self._fluxes
         }
+        # A landscape's moves are one sparse matrix, unless their rates change.
+        changing = (
+            densities(p.rate.tree) or reads_time(p.rate.tree)
+            for p in model.processes
+            if p.kind == "move"
+        )
+        self.mixing = (
+            generator(self._all_move_rates(self.start))
+            if is_large(model) and not any(changing)
+            else None
+        )
 
     def density(self, state: Array) -> Array:
         return np.stack(
@@ -45,7 +64,21 @@ class ClassSystem:
         return self._change(state, moves=False)
 
     def derivative(self, state: Array) -> Array:
-        return self.slow(state) + self._change(state, moves=True) / self.model.epsilon
+        fast = (
+            self._change(state, moves=True) if self.mixing is None else times(state, self.mixing.T)
+        )
+        return self.slow(state) + fast / self.model.epsilon
+
+    def links(self) -> Any:
+        return self._all_move_rates(np.ones_like(self.start) * self.typical_density)
+
+    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
+        """Of the moves alone, which are what is stiff. The rest would join every pair of classes."""
+        if not moves:
+            return sparse.csr_array((len(state),) * 2)
+        return (
+            generator(self._all_move_rates(state)) if self.mixing is None else self.mixing
+        ) / self.model.epsilon
 
     def variables(self, states: Array) -> dict[str, Array]:
         """Densities, and each trait's mean and standard deviation, by time."""
@@ -82,15 +115,40 @@ class ClassSystem:
                 able = able & (mixes[process.actor][..., process.patch] > _TRACE)
             yield flux, density, able
 
-    def move_rates(self, species: int) -> tuple[Array, Array]:
-        """`[from, to]` between the species' compartments, and which of those it can be in."""
-        own = self.owners == species
-        with np.errstate(all="ignore"):
-            rates = self._change(np.eye(len(own))[own], moves=True)[:, own]
-        np.fill_diagonal(rates, 0)
-        # Far tails aside, a negative move has been refused at the start.
-        return np.maximum(np.nan_to_num(rates), 0), np.tile(
-            self.model.home[species], self.classes[species].count
+    def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
+        """Sparse `[from, to]` between the species' compartments, and which of those it can be in."""
+        classes, patches = self.classes[species], len(self.model.patches)
+        density, rates = (
+            self.density(self.start if state is None else state)[None],
+            sparse.csr_array((classes.count * patches,) * 2),
+        )
+        for flux in (
+            f for f in self._fluxes if f.process.kind == "move" and f.process.actor == species
+        ):
+            patch, dest = flux.process.patch, flux.process.dest
+            with np.errstate(all="ignore"):
+                # Far tails aside, a negative move has been refused at the start.
+                each = np.maximum(
+                    np.nan_to_num(flux.rate(density) + np.zeros((classes.count, len(patch)))), 0
+                )
+            redraws = any(axis.trait.on_arrival for axis in classes.axes)
+            for own in range(classes.count) if redraws else [None]:
+                flow = (
+                    each
+                    if own is None
+                    else classes.arrived(each * (np.arange(len(each)) == own)[:, None], dest)
+                )
+                after, link = np.nonzero(flow)
+                ends = (
+                    (after if own is None else own) * patches + patch[link],
+                    after * patches + dest[link],
+                )
+                rates = rates + sparse.csr_array((flow[after, link], ends), rates.shape)
+        return rates, np.tile(self.model.home[species], classes.count)
+
+    def _all_move_rates(self, state: Array) -> Any:
+        return sparse.block_diag(
+            [self.move_rates(s, state)[0] for s in range(len(self.classes))], format="csr"
         )
 
     def _blocks(self, state: Array) -> list[Array]:
@@ -129,13 +187,13 @@ class ClassSystem:
                 continue
             flow = self._flow(flux, density, mixes)
             if process.actor is not None and moves:
-                change[process.actor] += (
-                    self.classes[process.actor].arrived(flow, process.dest) @ there - flow @ here
-                )
+                change[process.actor] += times(
+                    self.classes[process.actor].arrived(flow, process.dest), there
+                ) - times(flow, here)
                 continue
             brood = np.where(flow != 0, flux.brood(density), 0.0) if flux.brood else None
             for species, effect in self._effects(process, flow, brood, mixes):
-                change[species] += effect @ here
+                change[species] += times(effect, here)
         return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)
 
     def _effects(

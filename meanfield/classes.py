@@ -1,20 +1,24 @@
 """A species' trait distribution as classes: every combination of a few values of each trait."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from meanfield import quadrature
+from meanfield.sparse_algebra import is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
 from patchpop.model.core import Model
+from patchpop.model.distributions import Distribution
 from patchpop.model.traits import ResolvedTrait
 
 MOST_DIMENSIONS = 4
 MOST_EQUATIONS = 3000
 _USUAL_EQUATIONS = 1200
+_ON_LANDSCAPES = 50_000, 500_000  # the usual and the most, with sparse algebra
 # By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
 _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
 
@@ -103,17 +107,18 @@ class Classes:
 
 def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
     """For each species. With no number of nodes given, fewer are taken if the patches are many."""
-    patches, scale = len(model.patches), 1.0
+    patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
+    usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
     while True:
         axes = [_axes(model, s, resolution, scale) for s in range(len(model.species))]
         equations = patches * sum(math.prod(len(a.nodes) for a in own) for own in axes)
-        if equations <= _USUAL_EQUATIONS or resolution.nodes or scale < 0.1:
+        if equations <= usual or resolution.nodes or scale < 0.1:
             break
         scale *= 0.8
-    if equations > MOST_EQUATIONS:
+    if equations > most:
         raise LimitError(
             f"{model.source}: carrying these traits takes {equations:,} equations, and the limit is "
-            f"{MOST_EQUATIONS:,}. Use fewer traits, patches or --classes. `run` has no such limit."
+            f"{most:,}. Use fewer traits, patches or --classes. `run` has no such limit."
         )
     if resolution.fraction != 1:
         axes = [
@@ -146,6 +151,8 @@ def _axes(model: Model, species: int, resolution: Resolution, scale: float) -> l
             count -= count > 2  # rules of like parity can agree on a symmetric jump by luck
         if trait.mutation:
             axes.append(_grid_axis(trait, patch, len(model.patches), count, resolution.reach))
+        elif patch is None and is_large(model) and len(_laws(trait)) > 3:
+            axes.append(_pooled_axis(trait, len(model.patches), count))
         else:
             rules = {
                 p: quadrature.gauss(trait.draw[p], *trait.bounds[p], count)
@@ -155,13 +162,40 @@ def _axes(model: Model, species: int, resolution: Resolution, scale: float) -> l
     return axes
 
 
+def _laws(trait: ResolvedTrait) -> dict[tuple[Distribution, float, float], list[int]]:
+    """Each distinct draw with its bounds, and the patches that have it."""
+    laws = defaultdict(list)
+    for patch in trait.draw:
+        laws[trait.law_in(patch)].append(patch)
+    return laws
+
+
+def _pooled_axis(trait: ResolvedTrait, patches: int, count: int) -> Axis:
+    """Nodes for each of many patches' draws would be too many, so they share one grid."""
+    laws = _laws(trait)
+    rules = [quadrature.gauss(*law, 8) for law in laws]
+    values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
+    for row, (own, chances) in enumerate(rules):
+        values[row], weights[row, : len(own)] = np.resize(own, values.shape[1]), chances
+    nodes, fresh = (
+        np.unique(np.quantile(values, np.linspace(0, 1, count))),
+        np.zeros((count, patches)),
+    )
+    chances = (
+        quadrature.on_grid(values, weights, nodes) if len(nodes) > 1 else np.ones((len(laws), 1))
+    )
+    for row, places in zip(chances, laws.values(), strict=True):
+        fresh[: len(nodes), places] = row[:, None]
+    return Axis(trait, None, nodes, fresh[: len(nodes)], [])
+
+
 def _sources(trait: ResolvedTrait, patch: int | None) -> list[int]:
     """The patches whose parameters an axis is drawn with."""
     return list(trait.draw) if patch is None else [patch]
 
 
 def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int) -> Axis:
-    means = {p: np.dot(*trait.draw[p].points(*trait.bounds[p])) for p in _sources(trait, patch)}
+    means = {p: mean for p, mean in trait.means().items() if patch in (None, p)}
     return _joined_axis(
         trait, patch, patches, {p: (np.array([m]), np.ones(1)) for p, m in means.items()}
     )
@@ -183,9 +217,12 @@ def _grid_axis(
 ) -> Axis:
     assert trait.mutation is not None
     sources = _sources(trait, patch)
-    draws = {p: trait.draw[p].points(*trait.bounds[p]) for p in sources}
+    draws = {law: law[0].points(*law[1:]) for law in {trait.law_in(p) for p in sources}}
     drawn = np.concatenate([values for values, _ in draws.values()])
-    step = max(math.sqrt(w @ v**2) for v, w in (trait.mutation[p].points() for p in sources))
+    step = max(
+        math.sqrt(w @ v**2)
+        for v, w in (law.points() for law in {trait.mutation[p] for p in sources})
+    )
     least, most = trait.bounds[sources, 0].min(), trait.bounds[sources, 1].max()
     low, high = max(least, drawn.min() - reach * step), min(most, drawn.max() + reach * step)
     if low == high:
@@ -196,13 +233,12 @@ def _grid_axis(
         nodes = np.interp(range(count), [0, at, count - 1], [low, drawn[0], high])
     fresh = np.zeros((count, patches))
     mutations: dict[tuple[object, ...], tuple[Array, Array]] = {}
+    spread = {law: quadrature.on_grid(v[None], w[None], nodes)[0] for law, (v, w) in draws.items()}
     for place in trait.draw:
         source = place if patch is None else patch
-        fresh[:, place] = quadrature.on_grid(draws[source][0][None], draws[source][1][None], nodes)[
-            0
-        ]
-        key = (trait.mutation[source], *trait.bounds[source], tuple(nodes))
-        mutations.setdefault(key, (quadrature.mutation_matrix(*key), np.zeros(patches)))[1][
-            place
-        ] = 1
+        fresh[:, place] = spread[trait.law_in(source)]
+        key = (trait.mutation[source], *trait.bounds[source])
+        if key not in mutations:
+            mutations[key] = quadrature.mutation_matrix(*key, tuple(nodes)), np.zeros(patches)
+        mutations[key][1][place] = 1
     return Axis(trait, patch, nodes, fresh, list(mutations.values()), (low > least, high < most))

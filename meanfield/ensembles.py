@@ -6,16 +6,21 @@ taken at the step's start, as Itô's integral has it. A density that would fall 
 """
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from meanfield.fluxes import Flux
 from meanfield.full import FullSystem
 from meanfield.integration import MAX_DENSITY
 from meanfield.rate_checks import check_rates
-from meanfield.reduced import VaryingSystem
+from meanfield.reduced import AggregatedSystem, VaryingSystem
+from meanfield.sparse_algebra import is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
@@ -58,10 +63,17 @@ def densities(
         for k in range(replicates)
     ]
     full = FullSystem(model)
-    base = VaryingSystem(full) if aggregated else full
+    base: Any = (
+        full
+        if not aggregated
+        else AggregatedSystem(full)
+        if is_large(model)
+        else VaryingSystem(full)
+    )
+    implicit = _moves_alone(full, aggregated, environments[0]) if is_large(model) else None
     system, states = base, np.tile(base.start, (replicates, 1))
     output, row, interval = np.zeros((replicates, len(times), *model.initial.shape)), 0, -1
-    warned = False
+    warned, per_draw = False, 1 if is_large(model) else _STEPS_PER_DRAW
     for step, time in enumerate(grid):
         if model.random and interval + 1 < len(starts) and time >= starts[interval + 1]:
             interval += 1
@@ -82,16 +94,13 @@ def densities(
         length, force = grid[step + 1] - time, np.zeros_like(states)
         with np.errstate(all="ignore"):
             if model.noises:
-                if step % _STEPS_PER_DRAW == 0:
+                if step % per_draw == 0:
                     kicks = np.stack(
-                        [
-                            rng.standard_normal((_STEPS_PER_DRAW, *model.initial.shape))
-                            for rng in streams
-                        ],
+                        [rng.standard_normal((per_draw, *model.initial.shape)) for rng in streams],
                         axis=1,
                     )
-                force = _noise(system, states, kicks[step % _STEPS_PER_DRAW]) / math.sqrt(length)
-            after = _step(system, states, force, length)
+                force = _noise(system, states, kicks[step % per_draw]) / math.sqrt(length)
+            after = _step(system, states, force, length, implicit)
         for replicate in np.flatnonzero(~(after < MAX_DENSITY).all(axis=1)):
             alone = FullSystem(environments[replicate].realised(interval)) if model.random else full
             check_rates(alone, np.array([time]), system.density(states)[replicate].reshape(1, -1))
@@ -112,6 +121,8 @@ def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> A
     negative = np.zeros(len(states), dtype=bool)
     with np.errstate(all="ignore"):
         for flux in full.fluxes:
+            if flux.process.kind == "move" and full.mixing is not None:
+                continue
             negative |= ((flux.rate(density) < 0) & flux.able(density)).any(axis=-1)
     return np.flatnonzero(negative)
 
@@ -126,17 +137,52 @@ def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> A
     return force if isinstance(system, FullSystem) else system.gather(states, force)
 
 
-def _step(system: Any, states: Array, force: Array, length: float) -> Array:
-    size = states.shape[1]
-    nudges = 1e-7 * (states + 1e-3 * system.typical_density)
-    values = system.derivative(
-        np.concatenate([states[None], states + np.eye(size)[:, None] * nudges])
-    )
-    jacobian = np.nan_to_num(np.moveaxis(values[1:] - values[0], 0, -1) / nudges[:, None])
-    matrix = np.eye(size) - _GAMMA * length * jacobian
-    first = np.linalg.solve(matrix, (values[0] + force)[..., None])[..., 0]
-    trial = states + length * first
-    # Below 0 the rates are those at 0, so there the derivative is carried on in a straight line.
-    again = system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]
-    second = np.linalg.solve(matrix, (again + force - 2 * first)[..., None])[..., 0]
-    return states + length * (1.5 * first + 0.5 * second)
+def _moves_alone(
+    full: FullSystem, aggregated: bool, environment: Environment
+) -> Callable[[float], Any]:
+    """For a landscape: by step length, the solver of a step's equations. ROS2 keeps its order with any
+    Jacobian, so it takes that of the moves, which are what is stiff."""
+    model = full.model
+    drawn = model.varied({name: values[0] for name, values in environment.values.items()})[1]
+    moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.kind == "move"]
+    if full.mixing is None or not all(
+        np.array_equal(a.rate.values, b.rate.values) for a, b in moves
+    ):
+        raise LimitError(
+            f"{model.source}: on more than 60 patches, an ensemble of ODEs needs moves with constant "
+            "rates. `run` takes the model as it is."
+        )
+
+    @lru_cache(maxsize=8)
+    def solver(length: float) -> Any:
+        if aggregated:
+            return lambda values: values
+        matrix = sparse.eye_array(len(full.start)) - _GAMMA * length * full.mixing / model.epsilon
+        factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        return lambda values: factors.solve(values.T).T
+
+    return lambda length: solver(float(f"{length:.10g}"))
+
+
+def _step(system: Any, states: Array, force: Array, length: float, implicit: Any) -> Array:
+    if implicit:
+        solve = implicit(length)
+        first = solve(system.derivative(states) + force)
+        again = system.derivative(states + length * first)
+    else:
+        size = states.shape[1]
+        nudges = 1e-7 * (states + 1e-3 * system.typical_density)
+        values = system.derivative(
+            np.concatenate([states[None], states + np.eye(size)[:, None] * nudges])
+        )
+        jacobian = np.nan_to_num(np.moveaxis(values[1:] - values[0], 0, -1) / nudges[:, None])
+        solve = partial(_solve_each, np.eye(size) - _GAMMA * length * jacobian)
+        first = solve(values[0] + force)
+        trial = states + length * first
+        # Below 0 the rates are those at 0, so there the derivative is carried on in a straight line.
+        again = system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]
+    return states + length * (1.5 * first + 0.5 * solve(again + force - 2 * first))
+
+
+def _solve_each(matrices: Array, values: Array) -> Array:
+    return np.linalg.solve(matrices, values[..., None])[..., 0]

@@ -19,6 +19,7 @@ from patchpop.expressions.tree import Density, TraitValue
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
+MOST_SHOWN = 12  # equations, or terms in one
 _MOST_EXPANDED = 32
 # Closed forms swell quickly with the number of patches.
 _MOST_PATCHES_IN_CLOSED_FORM = 4
@@ -43,14 +44,14 @@ class Equation:
     def side(self) -> Any:
         return sympy.Add(*(number(weight) * term for term, weight in self.terms.items()))
 
-    def text(self) -> str:
-        return self._written(as_text, "{r}*{x}*(1 - {x}/{K})").removeprefix("1*")
+    def text(self, most_terms: float = math.inf) -> str:
+        return self._written(as_text, "{r}*{x}*(1 - {x}/{K})", most_terms).removeprefix("1*")
 
     def latex(self) -> str:
-        side = self._written(as_latex, r"{r} {x} \left(1 - \frac{{{x}}}{{{K}}}\right)")
+        side = self._written(as_latex, r"{r} {x} \left(1 - \frac{{{x}}}{{{K}}}\right)", MOST_SHOWN)
         return rf"\frac{{d{as_latex(sympy.Symbol(self.name))}}}{{dt}} &= {side}"
 
-    def _written(self, write: Any, logistic_form: str) -> str:
+    def _written(self, write: Any, logistic_form: str, most_terms: float) -> str:
         total, terms, parts = sympy.Symbol(self.name), dict(self.terms), []
         if terms.get(total, 0) > 0 > terms.get(total**2, 0):
             r = terms.pop(total)
@@ -59,6 +60,9 @@ class Equation:
                 logistic_form.format(r=write(number(r)), x=write(total), K=write(number(capacity)))
             )
         for term, weight in sorted(terms.items(), key=lambda item: item[1] < 0):
+            if len(parts) >= most_terms / 2 and len(terms) > most_terms:
+                parts.append(f"+ ... ({len(terms):,} terms in all)")
+                break
             parts.append(f"{'-' if weight < 0 else '+'} {write(number(abs(weight)) * term)}")
         return " ".join(parts).removeprefix("+ ") or "0"
 
@@ -71,14 +75,24 @@ class Derivation:
         self.totals = [sympy.Symbol(group.name) for group in groups]
         self.shares = [[sympy.S.Zero] * len(model.patches) for _ in model.species]
         self._total_in = [[sympy.S.Zero] * len(model.patches) for _ in model.species]
-        self._groups = groups
+        self._groups, self._all_totals = groups, set(self.totals)
+        # A mean is over a whole group, unless its traits can differ between patches.
+        self._mean_over = {
+            (group.species, patch): "mean"
+            + group.name.removeprefix(list(model.species)[group.species]).replace("[", "_in[", 1)
+            for group in groups
+            if model.traits and group.own_shares is not None
+            for patch in group.members
+        }
         for group, total in zip(groups, self.totals, strict=True):
-            for patch in group.members:
-                named = sympy.Symbol(f"share_{group.name}[{model.patches[patch]}]")
+            for at, patch in enumerate(group.members):
                 self.shares[group.species][patch] = (
-                    named if group.shares is None else number(group.shares[patch])
+                    sympy.Symbol(f"share_{group.name}[{model.patches[patch]}]")
+                    if group.own_shares is None
+                    else number(group.own_shares[at])
                 )
                 self._total_in[group.species][patch] = total
+        self._whole = [sympy.Add(*set(totals)) for totals in self._total_in]
         self._close_shares()
         self._changes = [
             (process, process.patch[site], species, change)
@@ -87,6 +101,9 @@ class Derivation:
             if all(self.shares[species][process.patch[site]] != 0 for species in process.needs)
             for species, change in self._changes_at(process, site)
         ]
+        self._in_cell = defaultdict(list)
+        for _, patch, species, change in self._changes:
+            self._in_cell[species, patch].append(change)
         self.equations = [self._equation(*pair) for pair in zip(groups, self.totals, strict=True)]
 
     def kills(self, predator: int, prey: int) -> Any:
@@ -99,15 +116,18 @@ class Derivation:
 
     def _equation(self, group: Group, total: Any) -> Equation:
         terms = _collect(
-            (group.chances[patch], change)
-            for _, patch, species, change in self._changes
-            if species == group.species
+            (chance, change)
+            for patch, chance in zip(group.sources, group.chances, strict=True)
+            for change in self._in_cell[group.species, patch]
         )
-        return Equation(group.name, terms, _logistic(terms, total, set(self.totals) - {total}))
+        others = {symbol for term in terms for symbol in term.free_symbols} & self._all_totals - {
+            total
+        }
+        return Equation(group.name, terms, _logistic(terms, total, others))
 
     def _close_shares(self) -> None:
         """Where each species' moves read only totals and species already settled, solve in turn."""
-        model, varying = self.model, {g.species for g in self._groups if g.shares is None}
+        model, varying = self.model, {g.species for g in self._groups if g.own_shares is None}
         try:
             order = [species for species in move_order(model) if species in varying]
         except graphlib.CycleError:
@@ -141,7 +161,7 @@ class Derivation:
                 place = model.patches[node.column_at(patch, dest) - node.column]
                 return _TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
             if node.where == "total":
-                return sympy.Add(*set(self._total_in[node.species]))
+                return self._whole[node.species]
             where = (
                 node.where
                 if isinstance(node.where, int)
@@ -174,10 +194,7 @@ class Derivation:
                 f"{model.source}: {key}: the rate of {process.label}, {text!r}, is infinite or NaN in "
                 f"patch {model.patches[patch]!r} once the moves have settled. Look for a division by zero."
             )
-        # A mean is over the whole species, unless its traits can differ between patches.
-        own = [group for group in self._groups if group.species == process.actor]
-        mixed = len(own) == 1 and own[0].shares is not None
-        mean = "mean" if mixed else f"mean_in[{model.patches[patch]}]"
+        mean = self._mean_over.get((process.actor or 0, patch), f"mean_in[{model.patches[patch]}]")
         return [(species, _averaged(change, mean)) for species, change in changes]
 
 

@@ -8,8 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.fluxes import Flux, typical_density
-from meanfield.shares import patch_move_rates
+from meanfield.shares import moves_of, sparse_move_rates
+from meanfield.sparse_algebra import (
+    generator,
+    is_large,
+    move_jacobian,
+    of_blocks,
+    patch_blocks,
+    times,
+)
 from patchpop.arrays import Array
+from patchpop.expressions.tree import Slot
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.values import Overrides
@@ -25,6 +34,12 @@ class FullSystem:
         self.typical_density = typical_density(model)
         self._slow, self._fast = (_Balance(model, moves) for moves in (False, True))
         self._use(model.processes + model.noises, model.epsilon)
+        self.mixing: Any = None  # a landscape's constant moves, as one sparse matrix
+        if is_large(model) and all(
+            isinstance(f.process.rate.tree, Slot) for f in self._fast.fluxes
+        ):
+            rates = [sparse_move_rates(model, species) for species in range(len(model.species))]
+            self.mixing = generator(sparse.block_diag(rates, format="csr"))
 
     def varied(self, overrides: Overrides) -> "FullSystem":
         """With other parameter values, whose leading axes then meet those of the states."""
@@ -61,6 +76,8 @@ class FullSystem:
 
     def fast(self, state: Array) -> Array:
         """The change that comes from moves, in fast time."""
+        if self.mixing is not None:
+            return times(state, self.mixing.T)
         flows = self._fast.flows(self.density(state))
         # Plain sums would leave a net source of 1e-16 of the flows, which 1/epsilon magnifies.
         # The coarse parts share one unit in the last place, so that they add up exactly.
@@ -108,8 +125,33 @@ class FullSystem:
         density = self.density(states)[:, None]
         return ((flux, density, flux.able(density)) for flux in self.fluxes)
 
-    def move_rates(self, species: int) -> tuple[Array, Array]:
-        return patch_move_rates(self.model, species), self.model.home[species]
+    def move_rates(self, species: int) -> tuple[Any, Array]:
+        return sparse_move_rates(self.model, species), self.model.home[species]
+
+    def links(self) -> Any:
+        """Sparse `[from, to]`: the cells that moves may join."""
+        links, patches = sparse.csr_array((len(self.start),) * 2), len(self.model.patches)
+        for process in (p for s in range(len(self.model.species)) for p in moves_of(self.model, s)):
+            opens = (
+                process.rate.values[0] > 0
+                if isinstance(process.rate.tree, Slot)
+                else process.patch >= 0
+            )
+            ends = (process.actor * patches + end[opens] for end in (process.patch, process.dest))  # type: ignore[operator]
+            links = links + sparse.csr_array((np.ones(opens.sum()), tuple(ends)), links.shape)
+        return links
+
+    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
+        density = self.density(state)
+        jacobian = of_blocks(patch_blocks(self.slow, density, self.typical_density))
+        if moves and self.mixing is not None:
+            return jacobian + self.mixing / self.epsilon
+        parts = (
+            move_jacobian(flux, density, self.typical_density)
+            for flux in self._fast.fluxes
+            if moves
+        )
+        return sum((part / self.epsilon for part in parts), jacobian)
 
 
 class _Balance:
@@ -144,7 +186,7 @@ class _Balance:
         return total
 
     def net(self, flows: Array) -> Array:
-        return flows @ self._effects
+        return times(flows, self._effects)
 
 
 def _effects(model: Model, process: Process) -> list[Any]:

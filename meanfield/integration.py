@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.rate_checks import check_rates
+from meanfield.sparse_algebra import downstream, is_large
 from meanfield.system import System
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError
@@ -16,6 +17,7 @@ _RELATIVE_TOLERANCE = 1e-10
 _TOLERANCE_WITH_CLASSES = 1e-8
 # Nearly pure relative control, since a cycle can sink very low and come back.
 _ABSOLUTE_TOLERANCE = 1e-20
+_ON_LANDSCAPES = 1e-12  # or every patch ahead of a front would set the step
 
 
 class Integration:
@@ -25,6 +27,7 @@ class Integration:
         # leak rounding errors into them, from which an absent species could invade.
         self._live = system.start != 0
         self._woken = self._live.copy()
+        self._sparse: Any = system if is_large(system.model) and len(system.start) > 60 else None
         self._trouble: tuple[float, Array] | None = None
 
     def states_at(self, times: Array) -> Array:
@@ -33,7 +36,7 @@ class Integration:
             warnings.filterwarnings("ignore", message="lsoda")
             self._wake_from_start()
             while (states := self._attempt(times)) is None:
-                self._live = self._woken.copy()
+                self._go_live()
         return states
 
     def _wake_from_start(self) -> None:
@@ -43,8 +46,17 @@ class Integration:
         if self._trouble is not None:
             raise self._failure(*self._trouble)
         while (self._woken != self._live).any():
-            self._live = self._woken.copy()
+            self._go_live()
             self._woken |= self.system.derivative(start + trace * self._live) > 0
+
+    def _go_live(self) -> None:
+        if self._sparse:  # or else it would take a pass for each step across the landscape
+            self._woken = downstream(self._sparse.links(), self._woken)
+        self._live = self._woken.copy()
+
+    def _sparse_jacobian(self, _: float, live_part: Array) -> Any:
+        jacobian = self._sparse.sparse_jacobian(self._whole(live_part)).tocsr()
+        return (jacobian if self._live.all() else jacobian[self._live][:, self._live]).tocsc()
 
     def _whole(self, live_part: Array) -> Array:
         state = np.zeros(len(self._live))
@@ -75,7 +87,7 @@ class Integration:
 
     def _attempt(self, times: Array) -> Array | None:
         """The states, or None if another equation came alive and the run must start again."""
-        from scipy.integrate import LSODA, Radau
+        from scipy.integrate import BDF, LSODA, Radau
 
         states = np.tile(self.system.start, (len(times), 1))
         if not self._live.any():
@@ -87,7 +99,12 @@ class Integration:
         }
         if self.system.model.traits:
             options |= {"rtol": _TOLERANCE_WITH_CLASSES, "jac": self._jacobian}
-        solver = LSODA(self._derivative, 0.0, self.system.start[self._live], **options)
+        if self._sparse:
+            options |= {"rtol": _TOLERANCE_WITH_CLASSES, "jac": self._sparse_jacobian}
+            options["atol"] = _ON_LANDSCAPES * self.system.typical_density
+        solver = (BDF if self._sparse else LSODA)(
+            self._derivative, 0.0, self.system.start[self._live], **options
+        )
         row = int(times[0] == 0)
         while row < len(times):
             before = solver.t, solver.y.copy()

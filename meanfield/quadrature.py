@@ -9,7 +9,7 @@ from patchpop.arrays import Array
 from patchpop.model.distributions import Distribution
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=8192)
 def gauss(distribution: Distribution, low: float, high: float, count: int) -> tuple[Array, Array]:
     """Gaussian nodes and weights, by Lanczos's method. A choice keeps its own values."""
     values, weights = distribution.points(low, high)

@@ -2,17 +2,18 @@
 
 import copy
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from meanfield.class_system import ClassSystem
 from meanfield.fluxes import Flux
 from meanfield.full import FullSystem
 from meanfield.rate_checks import check_rates
-from meanfield.reduction import Reduction
 from meanfield.settling import Settling
-from meanfield.shares import reads_densities
+from meanfield.shares import reads_densities, settled
+from meanfield.sparse_algebra import is_large, times
 from patchpop.arrays import Array
 from patchpop.errors import quietly
 from patchpop.model.values import Overrides
@@ -30,21 +31,44 @@ class AggregatedSystem:
             with quietly():
                 check_rates(full, np.zeros(1), full.start[None])
         chains = [full.move_rates(species) for species in range(len(self.model.species))]
-        settled = [Reduction(rates > 0, home).settle(rates) for rates, home in chains]
-        self._spread = block_diag(*(shares for shares, _ in settled))
-        self._gather = block_diag(*(chances for _, chances in settled)).T
-        self.owners = np.repeat(np.arange(len(settled)), [len(shares) for shares, _ in settled])
+        large = is_large(self.model)
+        parts = [settled(rates, home, large) for rates, home in chains]
+        self._spread = sparse.block_diag([part.shares for part in parts], format="csr")
+        self._gather = sparse.block_diag([part.chances for part in parts], format="csr").T
+        if not large:
+            self._spread, self._gather = self._spread.toarray(), self._gather.toarray()
+        self.owners = np.repeat(np.arange(len(parts)), [len(part.closed) for part in parts])
         self.start = full.start @ self._gather
+
+    def varied(self, overrides: Overrides) -> "AggregatedSystem":
+        """For parameters that the moves do not use."""
+        other = copy.copy(self)
+        assert isinstance(self.full, FullSystem)
+        other.full = self.full.varied(overrides)
+        return other
 
     def spread(self, state: Array) -> Array:
         """The full system's state."""
-        return state @ self._spread
+        return times(state, self._spread)
+
+    def gather(self, _: Array, by_cell: Array) -> Array:
+        return times(by_cell, self._gather)
 
     def density(self, state: Array) -> Array:
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
-        return self.full.slow(self.spread(state)) @ self._gather
+        return self.gather(state, self.full.slow(self.spread(state)))
+
+    def links(self) -> Any:
+        return sparse.csr_array((len(self.start),) * 2)
+
+    def sparse_jacobian(self, state: Array) -> Any:
+        return (
+            self._gather.T
+            @ self.full.sparse_jacobian(self.spread(state), moves=False)
+            @ self._spread.T
+        )
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.full.rates(self.spread(states))

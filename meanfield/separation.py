@@ -8,11 +8,13 @@ from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import VaryingSystem
+from meanfield.sparse_algebra import is_large, patch_blocks
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
 from patchpop.model.core import Model
 
 MOST_CELLS = 60
+SAFE_RATIO = 3
 
 
 class Separation(NamedTuple):
@@ -22,10 +24,15 @@ class Separation(NamedTuple):
     least: float
     time: float
 
+    def to_dict(self) -> dict[str, float | None]:
+        return {key: value if np.isfinite(value) else None for key, value in self._asdict().items()}
+
     def text(self) -> str:
-        text = f"Mixing is at least {self.least:.3g} times as fast as demography (at t = {self.time:.3g})."
+        text = f"The slowest mixing is {self.least:.3g} times as fast as demography, at worst (t = {self.time:.3g})."
         return text + (
-            " That is too slow to rely on the aggregated model there." if self.least < 3 else ""
+            " That is too slow to rely on the aggregated model there."
+            if self.least < SAFE_RATIO
+            else ""
         )
 
 
@@ -110,6 +117,11 @@ def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
 
 def slow_rates(full: FullSystem, states: Array) -> Array:
     """The spectral radius of the slow part's Jacobian."""
+    if is_large(full.model):
+        blocks = (
+            patch_blocks(full.slow, full.density(state), full.typical_density) for state in states
+        )
+        return np.array([np.abs(np.linalg.eigvals(each)).max() for each in blocks])
     steps = 1e-6 * (states.max(axis=1) + 1e-6 * full.typical_density)[:, None, None]
     nudged = states[:, None] + steps * np.eye(states.shape[1]) * full.model.home.ravel()
     jacobians = np.nan_to_num(

@@ -2,17 +2,23 @@
 
 import graphlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from meanfield.fluxes import Flux, typical_density
 from meanfield.reduction import Reduction
+from meanfield.sparse_algebra import is_large
+from meanfield.sparse_reduction import Settled, settle
 from patchpop.arrays import Array
-from patchpop.errors import AggregationError, InputError, RateError
+from patchpop.errors import AggregationError, InputError, LimitError, RateError
 from patchpop.expressions.tree import densities, trait_values
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.rates import describe
+
+MOST_GROUPS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +28,9 @@ class Group:
     name: str
     species: int
     members: Array  # the patches' indices
-    shares: Array | None  # [patch]: how its total is spread; None if that changes with time
-    chances: Array  # [patch]: the chance that an individual there ends up in this group
+    own_shares: Array | None  # by member: how its total is spread; None if that changes with time
+    sources: Array  # the patches from which an individual can end up in this group
+    chances: Array  # by source: the chance that it does
 
 
 def closed_groups(model: Model) -> list[Group]:
@@ -36,13 +43,26 @@ def closed_groups(model: Model) -> list[Group]:
     for index, species in enumerate(model.species):
         home = model.home[index]
         if _sorts_by_trait(model, index):
-            groups.append(Group(species, index, np.flatnonzero(home), None, home * 1.0))
+            patches = np.flatnonzero(home)
+            groups.append(Group(species, index, patches, None, patches, np.ones(len(patches))))
             continue
-        reduction = reduction_of(model, index)
-        closed, varies = reduction.closed, reads_densities(model, index)
-        shares, chances = reduction.settle(
-            reduction.links * 1.0 if varies else patch_move_rates(model, index)
+        varies = reads_densities(model, index)
+        rates = (
+            sparse.csr_array(reduction_of(model, index).links * 1.0)
+            if varies
+            else sparse_move_rates(model, index)
         )
+        closed, shares, chances = settled(rates, home, is_large(model))
+        if not np.isfinite(shares.data).all() or len(closed) > MOST_GROUPS:
+            why = (
+                f"fall into {len(closed):,} groups that never mix, and the limit is {MOST_GROUPS:,}"
+            )
+            raise LimitError(
+                f"{model.source}: the patches of {species} "
+                f"{why if len(closed) > MOST_GROUPS else 'hold shares too uneven for floating point'}. "
+                "`run` and `solve` take the model as it is."
+            )
+        shares = shares.sum(axis=0)
         passed_through = home & ~np.isin(np.arange(len(home)), np.concatenate(closed))
         if varies and len(closed) > 1 and passed_through.any():
             raise AggregationError(
@@ -51,13 +71,31 @@ def closed_groups(model: Model) -> list[Group]:
                 "rates that depend on densities, so the totals depend on the path taken."
             )
         _refuse_fixed_takings(model, index, passed_through)
-        for members, spread, ending in zip(closed, shares, chances, strict=True):
+        for row, members in enumerate(closed):
+            ending = slice(*chances.indptr[row : row + 2])
             place = ", ".join(model.patches[p] for p in members[: 2 if len(members) <= 2 else 1])
             name = (
                 species if len(closed) == 1 else f"{species}[{place}{', ...' * (len(members) > 2)}]"
             )
-            groups.append(Group(name, index, members, None if varies else spread, ending))
+            groups.append(
+                Group(
+                    name,
+                    index,
+                    members,
+                    None if varies else shares[members],
+                    chances.indices[ending],
+                    chances.data[ending],
+                )
+            )
     return groups
+
+
+def settled(rates: Any, home: Array, large: bool) -> Settled:
+    if large:
+        return settle(rates, home)
+    dense = rates.toarray()
+    reduction = Reduction(dense > 0, home)
+    return Settled(reduction.closed, *map(sparse.csr_array, reduction.settle(dense)))
 
 
 def reads_densities(model: Model, species: int | None = None) -> bool:
@@ -83,7 +121,7 @@ def move_order(model: Model) -> list[int]:
 def reduction_of(model: Model, species: int) -> Reduction:
     """A link whose rate depends on densities counts if it is open at any of many densities."""
     if not reads_densities(model, species):
-        return Reduction(patch_move_rates(model, species) > 0, model.home[species])
+        return Reduction(sparse_move_rates(model, species).toarray() > 0, model.home[species])
     probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, *model.initial.shape))
     links = np.zeros((len(model.patches),) * 2, dtype=bool)
     for process in moves_of(model, species):
@@ -94,14 +132,14 @@ def reduction_of(model: Model, species: int) -> Reduction:
     return Reduction(links, model.home[species])
 
 
-def patch_move_rates(model: Model, species: int) -> Array:
+def sparse_move_rates(model: Model, species: int) -> Any:
     """`[from, to]`, for constant rates."""
-    rates = np.zeros((len(model.patches),) * 2)
+    rates = sparse.csr_array((len(model.patches),) * 2)
     for process in moves_of(model, species):
         values = process.rate.values[0]
         for site in np.flatnonzero(~((values >= 0) & (values < np.inf))):
             raise RateError(describe(model, process, site, values[site], model.initial, "at t = 0"))
-        np.add.at(rates, (process.patch, process.dest), values)
+        rates = rates + sparse.csr_array((values, (process.patch, process.dest)), rates.shape)
     return rates
 
 
@@ -117,7 +155,7 @@ def _sorts_by_trait(model: Model, species: int) -> bool:
 
 def _refuse_fixed_takings(model: Model, species: int, passed_through: Array) -> None:
     """A patch that is only passed through holds nobody in the limit, yet a fixed harvest bites."""
-    for process in model.processes:
+    for process in model.processes if passed_through.any() else ():
         flux = Flux(process, 1.0, np.ones((1, len(model.traits) * len(model.patches))))
         if process.kind != "move" and species in flux.gates:
             with np.errstate(all="ignore"):

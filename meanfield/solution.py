@@ -15,6 +15,7 @@ from meanfield.integration import Integration
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import reduced_from
 from meanfield.separation import slow_rates
+from meanfield.sparse_algebra import sampled_rows
 from patchpop import checks, results
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly, warn
@@ -38,6 +39,7 @@ def solve(
     seed: int | None = None,
     classes: int | None = None,
     mean_traits: bool = False,
+    totals_only: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
 ) -> "xr.Dataset":
@@ -45,7 +47,7 @@ def solve(
 
     Returns `density` by time, species and patch, at `points` even times (101 by default) or at
     the given `times`. Aggregated totals are spread over the patches by their shares, so
-    `result.density.sum("patch")` gives the totals in both cases.
+    `result.density.sum("patch")` gives the totals in both cases. `totals_only` keeps those alone.
 
     With `noise` or random parameters it gives an ensemble of `replicates` (100), whose replicate k
     meets the same parameters as in `simulate` with that `seed`.
@@ -57,7 +59,9 @@ def solve(
     if isinstance(model, Aggregation):
         model, aggregated = model.model, True
     model = aggregate(model).model if aggregated else load(model)
-    bytes_per_time = 16 * model.initial.size + (32_000 if model.traits else 0)
+    bytes_per_time = 16 * model.initial.size + max(32_000, 160 * len(model.patches)) * bool(
+        model.traits
+    )
     count = 1
     if model.noises or model.random:
         count, seed = (
@@ -75,7 +79,7 @@ def solve(
             warn(
                 f"{model.source}: fewer trait classes change the totals by {error:.1%}. Raise --classes."
             )
-    return solved.result
+    return results.totals_of(solved.result) if totals_only else solved.result
 
 
 def resolution_of(classes: int | None, mean_traits: bool = False) -> Resolution:
@@ -163,7 +167,8 @@ class Task:
     def _finish(
         self, full: FullSystem | ClassSystem, states: Array, resolution: Resolution, steps: int
     ) -> Solved:
-        check_rates(full, self.times, states)
+        rows = sampled_rows(self.model, states)
+        check_rates(full, self.times[rows], states[rows])
         record: dict[str, Any] = {
             "method": "aggregated ODE" if self.aggregated else "full ODE",
             "steps": steps,
@@ -171,6 +176,8 @@ class Task:
         if isinstance(full, ClassSystem):
             record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
             record["method"] += " with mean traits" if resolution.mean_only else ""
-        moves, others = (float(np.trapezoid(rate, self.times)) for rate in full.event_rates(states))
+        moves, others = (
+            float(np.trapezoid(rate, self.times[rows])) for rate in full.event_rates(states[rows])
+        )
         result = results.labelled(self.model, self.times, full.variables(states), **record)
         return Solved(result, resolution, moves / self.model.epsilon, others)

@@ -16,6 +16,7 @@ from patchpop.errors import (
 )
 from patchpop.files.model_file import bundled_models, load, loads, new
 from patchpop.files.result_file import load_result, save_result, save_table
+from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
 from patchpop.model.parts import Move, Predation, Random, Reaction, Species, Trait
@@ -26,6 +27,7 @@ __all__ = [
     "AggregationError",
     "InputError",
     "Interrupted",
+    "Landscape",
     "LimitError",
     "Model",
     "Move",

@@ -99,3 +99,8 @@ def _dimensions(name: str, values: Array) -> tuple[str, ...]:
         return ("replicate", "time", "trait", "patch", "draw")
     by = "trait" if name.startswith("trait_") else "species"
     return ("replicate", "time", by, "patch")[-values.ndim :]
+
+
+def totals_of(result: "xr.Dataset") -> "xr.Dataset":
+    totals = result[["density"]].sum("patch").expand_dims(patch=[ALL_PATCHES], axis=-1)
+    return totals.assign_attrs(result.attrs, totals_only=1)

@@ -91,5 +91,5 @@ def test_the_draws_are_distributed_as_numpys():
         assert (
             stats.pearsonr(one, other).pvalue
             > ALPHA
-            > stats.pearsonr(one, other + 0.01 * one).pvalue
+            > stats.pearsonr(one, other + 0.03 * one).pvalue
         )

@@ -54,7 +54,7 @@ def pond_transitions(epsilon):
 
 @pytest.mark.parametrize("epsilon", [1, 0.02])
 def test_the_whole_distribution(epsilon):
-    exact = master_equation((3, 1, 0, 2), pond_transitions(epsilon), 0.6, most=17)
+    exact = master_equation((3, 1, 0, 2), pond_transitions(epsilon), 0.6, most=21)
 
     def p_value(method, **change):
         model = POND.replace(epsilon=epsilon, **change)

@@ -152,7 +152,7 @@ def test_bad_options_are_named(option):
 
 def test_ctrl_c_keeps_the_finished_replicates():
     model = LOGISTIC.replace(size=30)
-    first = ibm.simulate(model, replicates=2, seed=1, points=3)
+    first = ibm.simulate(model, replicates=4, seed=1, points=3, threads=1).isel(replicate=[0, 1])
     threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(patchpop.Interrupted) as caught:
         ibm.simulate(model, replicates=10**5, seed=1, points=3)

@@ -14,8 +14,8 @@ import ibm
 import ibm.driver
 import meanfield
 import patchpop
-from ibm.kernels import intervals
 from patchpop import LimitError, Model, RateError, Reaction, Species, Trait, table
+from patchpop.expressions import intervals
 from tests.exact import ALPHA, Z, final, fit, master_equation, mean_z
 from tests.models import (
     ALIKE_HUNT,

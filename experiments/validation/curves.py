@@ -1,6 +1,6 @@
 """The ODE solutions that a validation compares with, all from whole individuals and on one grid."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,9 @@ import xarray as xr
 
 from meanfield.classes import Resolution
 from meanfield.solution import Solved, Task
+from meanfield.sparse_algebra import is_large
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, quietly
+from patchpop.errors import InputError, LimitError, listed, quietly
 from patchpop.expressions.parser import parse
 from patchpop.expressions.tree import Name, walk
 from patchpop.model.core import Model
@@ -43,8 +44,10 @@ class Curves:
         self._resolution = resolution
         self._solved: dict[Any, Curve] = {}
         self._uses_size = mentions(model, "size")
-        early = np.geomspace(1e-6, 0.02, 200)
-        self.times = np.union1d(np.linspace(0, 1, 4001), early) * model.until
+        # A landscape's solutions take room at each time.
+        self._fineness = 20 if not is_large(model) else 2 if model.initial.size < 2000 else 1
+        early = np.geomspace(1e-6, 0.02, 10 * self._fineness)
+        self.times = np.union1d(np.linspace(0, 1, 200 * self._fineness + 1), early) * model.until
         # The only solution that may warn: a negative rate here will stop the individuals.
         self._solve(self._full_key(self.model), self.model, False, nullcontext)
         self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
@@ -98,10 +101,11 @@ class Curves:
     def distance(self, one: Curve, other: Curve) -> float:
         return float((np.abs(one.totals - other.totals) / self.peak).max())
 
-    def mean_traits(self) -> xr.Dataset:
-        """The aggregated model if everyone had the mean of the draws."""
-        with quietly():
+    def mean_traits(self) -> xr.Dataset | None:
+        """The aggregated model if everyone had the mean of the draws, unless there are too many means."""
+        with quietly(), suppress(LimitError):
             return self._task(self.model, True).solve(Resolution(mean_only=True)).result
+        return None
 
     def class_error(self) -> float:
         if not self.model.traits:
@@ -133,7 +137,10 @@ class Curves:
         steps = np.abs(np.diff(totals, axis=0)) / np.maximum(totals.max(axis=0), 1e-300)
         travelled = np.append(0, np.cumsum(steps.max(axis=1)))
         marks = np.linspace(0, travelled[-1], int(np.clip(40 * travelled[-1], 200, 2000)))
-        even = np.searchsorted(self.times, np.linspace(0, 1, 4001)[::20] * self.model.until)
+        even = np.searchsorted(
+            self.times,
+            np.linspace(0, 1, 200 * self._fineness + 1)[:: self._fineness] * self.model.until,
+        )
         kept = np.union1d(even, np.searchsorted(travelled, marks))
         self.times = self.times[kept]
         self._solved = {

@@ -87,7 +87,7 @@ class Validation:
 
     def to_dict(self) -> dict[str, Any]:
         """What `validate --json` prints."""
-        trial = self.trial
+        trial, separation = self.trial, self.aggregation.separation
         return {
             "title": self.model.title,
             "converges": self.converges,
@@ -109,7 +109,8 @@ class Validation:
                 {"size": each.size, **_estimate("ratio", each.ratio)} for each in self.spreads
             ],
             "basins": self.basins,
-            "separation": self.aggregation.to_dict()["separation"],
+            "separation": separation and separation.to_dict(),
+            "one_population": self.aggregation.unity and self.aggregation.unity[0],
             "died_out": self.died_out,
             "cycles": {name: _cycles(cycles) for name, cycles in self.cycles.items()},
             "epsilon": self.model.epsilon,
@@ -130,10 +131,9 @@ class Validation:
     def __repr__(self) -> str:
         rows = findings(self)
         width = max(len(label) for label, _ in rows) + 2
-        equations = (self.against or self.aggregation).to_dict()["equations"]
         lines = [
             self.model.title,
-            *(f"  d{name}/dt = {side}" for name, side in equations.items()),
+            *(f"  {line}" for line in (self.against or self.aggregation).lines()),
             "",
         ]
         for label, text in rows:

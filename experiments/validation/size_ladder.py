@@ -9,6 +9,7 @@ import numpy as np
 from experiments.validation.epsilon_ladder import EXACT, EpsilonLadder, Rung
 from experiments.validation.estimates import Estimate, order_of
 from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
+from meanfield.sparse_algebra import is_large
 from patchpop.model.core import Model
 
 _SMALLEST_START = 10
@@ -61,6 +62,8 @@ def sizes(model: Model) -> Iterator[float]:
     """The user's size times ..., 0.3, 1, 3, 10, ..., from the least that starts with enough."""
     totals = model.initial.sum(axis=1)
     least = min(model.size, _SMALLEST_START / totals[totals > 0].min(initial=np.inf) or 1.0)
+    if is_large(model) and model.initial.any():  # or most patches' starts would round to nobody
+        least = min(model.size, max(least, 1 / np.median(model.initial[model.initial > 0])))
     for step in itertools.count(int(2 * np.log10(least / model.size)) - 1):
         size = float(f"{model.size * (3 if step % 2 else 1) * 10.0 ** (step // 2):.15g}")
         if size >= least * (1 - 1e-9):

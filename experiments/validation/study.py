@@ -16,6 +16,7 @@ from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import judge
 from experiments.validation.wording import percent
 from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
+from meanfield.sparse_algebra import is_large
 from patchpop import checks, results
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, InputError
@@ -70,10 +71,7 @@ def validate(
         model, reduced, resolution_of(classes), checks.whole("max_steps", max_steps, 1), seed
     )
     class_error = curves.class_error()
-    step_seconds = 1e-3 if model.traits else 1e-4 + 1e-9 * model.initial.size**2
-    epsilons = epsilon_ladder.climb(
-        curves, tolerance, max(10.0, budget / 4) * (1 + bool(model.random)) / step_seconds
-    )
+    epsilons = epsilon_ladder.climb(curves, tolerance, _most_ode_steps(model, budget))
 
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
     simulator = Simulator(curves, budget, seed, most_runs, options)
@@ -133,6 +131,18 @@ def validate(
         epsilon_ladder=epsilons,
         size_ladder=sizes,
     )
+
+
+def _most_ode_steps(model: Model, budget: float) -> float:
+    """For the epsilon ladder, from a rough cost of one step."""
+    seconds, step = (
+        max(10.0, budget / 4),
+        1e-3 if model.traits else 1e-4 + 1e-9 * model.initial.size**2,
+    )
+    if is_large(model):
+        sites = sum(len(process.patch) for process in model.processes)
+        seconds, step = max(10.0, budget), (5e-4 + 4e-8 * sites) * (10 if model.traits else 1)
+    return seconds * (1 + bool(model.random)) / step
 
 
 def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:

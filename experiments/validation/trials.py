@@ -156,6 +156,7 @@ class Simulator:
         options: dict[str, Any] = {
             "method": method,
             "totals_only": not by_patch,
+            "occupancy": None if by_patch and method == "direct" else False,
             "max_events": allowed / per_event,
             "max_population": 20 * self._most_individuals(method),
             "trait_sample": _TRAIT_SAMPLE,

@@ -37,6 +37,7 @@ def findings(report: "Validation") -> list[tuple[str, str]]:
             if (separation := report.aggregation.separation)
             else []
         ),
+        *([("Landscape", unity[1])] if (unity := report.aggregation.unity) else []),
         *([("Basins", _basins(report))] if report.basins else []),
         *([("Died out", _died_out(report))] if report.trial else []),
         *((f"Cycle of {name}", _cycles(cycles)) for name, cycles in report.cycles.items()),

@@ -7,6 +7,7 @@ import numpy as np
 from ibm.agents.individual import Individual
 from ibm.agents.model import AgentClasses, AgentModel
 from ibm.job import Harvest
+from ibm.kernels.common import note_turnover
 from ibm.kernels.population import may_be_sampled
 from ibm.lives import Lives
 from patchpop.arrays import Array
@@ -42,8 +43,21 @@ class AgentBatch:
         replicate, events = self.replicates[self.done], 0
         model = self._model = self._model or _LoggingModel(self.harvest, self.agent, replicate)
         while events < budget and self._row < rows:
+            before = model.counts.flatten()
             if model.next_event(float(self.harvest.job.times[self._row])):
                 events += 1
+                for cell in (
+                    np.flatnonzero(before != model.counts.ravel())
+                    if self.harvest.job.occupancy
+                    else ()
+                ):
+                    note_turnover(
+                        self.harvest.turnover[replicate],
+                        cell,
+                        before[cell],
+                        model.counts.flat[cell],
+                        model.clock,
+                    )
             else:
                 self._observe(model, replicate)
                 self._row += 1
@@ -61,6 +75,8 @@ class AgentBatch:
         harvest.counts[replicate, self._row] = model.counts.reshape(
             harvest.counts.shape[-1], -1
         ).sum(axis=1)
+        if harvest.job.occupancy:
+            harvest.occupied[replicate, self._row] = (model.counts > 0).sum(axis=1)
         draws = harvest.job.trait_sample
         for index, trait in enumerate(model.spec.traits[: harvest.job.kept_traits]):
             for patch, members in enumerate(model.members[trait.species]):

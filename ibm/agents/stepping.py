@@ -70,4 +70,6 @@ def job_from(
         seed = (
             rng if isinstance(rng, int | np.integer) else np.random.default_rng(rng).integers(2**32)
         )
-    return plan(load(model).replace(**changes), seed=seed, points=points, trait_sample=0)
+    return plan(
+        load(model).replace(**changes), seed=seed, points=points, trait_sample=0, occupancy=False
+    )

@@ -1,68 +1,40 @@
 """The individuals' kernel's functions, each process's rate and a bound on it, and its tables."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-
 import numpy as np
 
 from ibm.codegen import lineage
+from ibm.codegen.channels import PREAMBLE, AnyChannel, Channels, joined, watcher_lists
 from ibm.codegen.source import (
-    assign,
-    flattened,
-    indented,
-    patch_at,
+    cases,
     program_source,
     stacked,
-    trait_column,
+    write_interval,
     write_value,
 )
-from ibm.codegen.tree import joined, watching
 from ibm.kernels import population as store
+from ibm.kernels.windows import END, START
 from patchpop.arrays import Array
 from patchpop.expressions.tree import (
-    NUMPY_NAMES,
     Apply,
     Density,
     Node,
-    Number,
     Slot,
-    TraitValue,
     densities,
+    reads_time,
 )
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.traits import ResolvedTrait
 
-_PREAMBLE = [
-    "site = tables.channels[channel]",
-    "process, offset, dest = site.process, site.offset, site.dest",
-    "patches, size = tables.patches, tables.size",
-]
-# Operations that rise with each argument act on the two ends apart.
-_RISING = ("exp", "tanh", "floor", "ceil", "min", "max", "and", "or")
 
+def source(model: Model, channels: Channels) -> str:
+    def site(pattern: str, time: str) -> AnyChannel:
+        return AnyChannel(
+            pattern, lambda s: pattern.format(f"{len(model.species)} * patches + {s}"), time
+        )
 
-@dataclass(frozen=True)
-class _AnyActor:
-    species: int
-    spelling: str = "counts[{}]"
-
-    def count(self, node: Density) -> str:
-        if node.where == "total":
-            cell, actor = f"{self.species} * patches + {node.species}", "1.0"
-        else:
-            patch = patch_at(node.where)
-            cell, actor = f"{node.species} * patches + {patch}", f"({patch} == patch)"
-        text = self.spelling.format(cell)
-        return f"({text} - {actor})" if node.without_actor else text
-
-    def number(self, index: int) -> str:
-        return f"tables.numbers[offset + {index}]"
-
-
-def source(model: Model) -> str:
-    exact = _AnyActor(len(model.species))
-    low, high = (_AnyActor(len(model.species), f"windows[{{}}, {end}]") for end in (0, 1))
+    exact = site("counts[{}]", "clock")
+    low, high = (site(f"ranges[{{}}, {k}]", f"window[{end}]") for k, end in enumerate((START, END)))
 
     def rate(process: Process, lines: list[str]) -> str:
         _unless_able(process, exact, "0.0", lines)
@@ -70,31 +42,26 @@ def source(model: Model) -> str:
 
     def brood(process: Process, lines: list[str]) -> str:
         first = 1 + len(process.rate.values)
-        return write_value(process.brood.tree, exact, first, lines) if process.brood else "0.0"
+        return write_value(process.brood.tree, exact, first, lines) if process.brood else ""
 
     def bound(process: Process, lines: list[str]) -> str:
         _unless_able(process, high, "0.0, 0.0", lines)
-        return _write_interval(_per_actor(process), low, high, lines)
+        return write_interval(_per_actor(process), low, high, lines)
 
     functions = [
-        ["rate_of(tables, counts, traits, channel, patch)", *_cases(model, rate), "return 0.0"],
-        ["brood_of(tables, counts, traits, channel, patch)", *_cases(model, brood), "return 0.0"],
-        [
-            "bound_on(tables, windows, box, channel, patch)",
-            *_cases(model, bound),
-            "return 0.0, 0.0",
-        ],
+        [head, *PREAMBLE, *cases("process", channels.processes, write), f"return {nothing}"]
+        for head, write, nothing in (
+            ("rate_of(tables, counts, clock, traits, channel)", rate, "0.0"),
+            ("brood_of(tables, counts, clock, traits, channel)", brood, "0.0"),
+            ("bound_on(tables, ranges, window, box, channel)", bound, "0.0, 0.0"),
+        )
     ]
-    return program_source(functions, "thinning", "individuals")
+    timed = any(reads_time(process.rate.tree) for process in model.processes)
+    return program_source(functions, "thinning", "individuals", TIMED=timed)
 
 
-def _cases(model: Model, write: Callable[[Process, list[str]], str]) -> list[str]:
-    cases = list(_PREAMBLE)
-    for index, process in enumerate(model.processes):
-        lines: list[str] = []
-        value = write(process, lines)
-        cases += [f"if process == {index}:", *indented([*lines, f"return {value}"])]
-    return cases
+def channels_of(model: Model) -> Channels:
+    return Channels(model, lambda model, process: stacked(_scale(model, process), process))
 
 
 def _per_actor(process: Process) -> Node:
@@ -119,40 +86,16 @@ def _others_needed(process: Process) -> dict[int, int]:
     return {s: n for s, n in process.needs.items() if n > (s == process.actor)}
 
 
-def _unless_able(process: Process, site: _AnyActor, nothing: str, lines: list[str]) -> None:
+def _unless_able(process: Process, site: AnyChannel, nothing: str, lines: list[str]) -> None:
     for species, needed in _others_needed(process).items():
         lines += [f"if {site.count(Density(species))} < {needed:d}:", f"    return {nothing}"]
 
 
-def _write_interval(node: Node, low: _AnyActor, high: _AnyActor, lines: list[str]) -> str:
-    match node:
-        case Slot(index):
-            return assign(f"{low.number(1 + index)}, {low.number(1 + index)}", lines)
-        case Number(power):
-            return f"({power:.1f}, {power:.1f})"
-        case Density():
-            return assign(f"{low.count(node)} / size, {high.count(node)} / size", lines)
-        case TraitValue():
-            return assign(f"box[{trait_column(node)}, 0], box[{trait_column(node)}, 1]", lines)
-    assert isinstance(node, Apply)
-    args = [_write_interval(arg, low, high, lines) for arg in node.args]
-    name = NUMPY_NAMES.get(node.operation, "choice")
-    if node.operation in _RISING:
-        ends = (f"np.{name}({', '.join(f'{arg}[{end}]' for arg in args)})" for end in (0, 1))
-        return assign(", ".join(ends), lines)
-    return assign(f"intervals.{name}({', '.join(args)})", lines)
-
-
-def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Array]:
+def tables(
+    model: Model, channels: Channels, histories: bool, follow: int
+) -> tuple[store.Tables, Array]:
     """The kernel's tables, and its groups while they are empty."""
-    processes, patches, sourceless = model.processes, len(model.patches), len(model.species)
-    sites = [len(process.patch) for process in processes]
-    numbers = [stacked(_scale(model, process), process) for process in processes]
-    widths = np.repeat(np.array([len(block) for block in numbers], dtype=np.int64), sites)
-    channels = np.zeros(sum(sites), store.CHANNEL)
-    channels["process"] = np.repeat(np.arange(len(processes)), sites)
-    channels["dest"] = joined([process.dest for process in processes])
-    channels["offset"] = np.cumsum(widths) - widths
+    processes, patches, sourceless = channels.processes, len(model.patches), len(model.species)
     owner = joined(
         [
             p.patch * (sourceless + 1) + (sourceless if p.actor is None else p.actor)
@@ -169,15 +112,16 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
     groups["channels"] = np.searchsorted(owner[order], key, side="right") - groups["first"]
     groups["bounds"] = np.cumsum(groups["channels"] + 1) - groups["channels"] - 1
     groups["size"] = groups["species"] == sourceless  # its one member is row 0 of the arena
-    watched, watchers = watching(model)
+    (reader, read), every = channels.readings(), np.arange(patches)
     return store.Tables(
         size=model.size,
         patches=patches,
         strata=len(groups) // patches,
         histories=histories,
         follow=follow,
-        numbers=flattened(numbers),
-        channels=channels[order],
+        numbers=channels.numbers(model.processes),
+        channels=channels.table[order],
+        link_ends=channels.link_ends,
         processes=np.array([_process_row(model, process) for process in processes], store.PROCESS),
         effects=lineage.effects(model, processes),
         kinds=kinds,
@@ -186,13 +130,10 @@ def tables(model: Model, histories: bool, follow: int) -> tuple[store.Tables, Ar
         scales=np.array([_scales(trait, patches) for trait in model.traits]).reshape(
             -1, patches, 2
         ),
-        first_watcher=np.searchsorted(watched, np.arange(patches + 1)),
-        watchers=watchers,
+        **watcher_lists(
+            np.append(every, read), np.append(every, channels.table["patch"][reader]), patches
+        ),
     ), groups
-
-
-def numbers_of(model: Model, processes: Sequence[Process]) -> Array:
-    return flattened(stacked(_scale(model, process), process) for process in processes)
 
 
 def _process_row(model: Model, process: Process) -> tuple[int, ...]:

@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 
 from ibm.codegen import lineage
+from ibm.codegen.channels import AnyChannel
 from ibm.codegen.ratios import NotLazyError, Ratio, Term, ratio_of
 from ibm.codegen.source import indented, program_source, write_value
 from ibm.kernels import sightings
 from ibm.kernels.whereabouts import Walk, digit_bits, walk_of
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density, Slot, trait_values
+from patchpop.expressions.tree import Slot, trait_values
 from patchpop.model.core import Model
 
 MOST_PATCHES = 32
 
 
-class _AnyPatch:
-    def count(self, node: Density) -> str:
-        raise AssertionError("a coefficient has no densities")
-
+class _AnyPatch(AnyChannel):
     def number(self, index: int) -> str:
         return f"tables.numbers[{index}, patch]"
 
@@ -45,7 +43,9 @@ class LazyModel:
             for term, offset in _terms(ratio):
                 if trait_values(term.coefficient):
                     lines: list[str] = []
-                    value = write_value(term.coefficient, _AnyPatch(), first_slot + offset, lines)
+                    value = write_value(
+                        term.coefficient, _AnyPatch("", str), first_slot + offset, lines
+                    )
                     cases += [f"if term == {index}:", *indented([*lines, f"return {value}"])]
                 index += 1
             first_slot += len(_slots(ratio))
@@ -61,15 +61,15 @@ class LazyModel:
             dispatch += (
                 [call] if is_last else [f"if target < state.running[{index}]:", f"    {call}"]
             )
-        constants = [
-            f"RECORDS = {records}",
-            f"PROCESSES = np.array({tables.processes.tolist()}, sightings.PROCESS)",
-            f"LOOKS = np.array({[*tables.looks.tolist(), (0, 0, 0, 0)]}, sightings.LOOK)",
-            f"NEEDS_LOOKS = np.array({tables.needs_looks.tolist()})",
-            f"EFFECTS = np.array({tables.effects.tolist()})",
-        ]
-        kernel = program_source([function, dispatch], "lazy_bounds", "census", "lazy")
-        return "\n".join([kernel, "from ibm.kernels import sightings", *constants, ""])
+        return program_source(
+            [function, dispatch],
+            *("lazy_bounds", "census", "lazy"),
+            RECORDS=records,
+            PROCESSES=f"np.array({tables.processes.tolist()}, sightings.PROCESS)",
+            LOOKS=f"np.array({[*tables.looks.tolist(), (0, 0, 0, 0)]}, sightings.LOOK)",
+            NEEDS_LOOKS=f"np.array({tables.needs_looks.tolist()})",
+            EFFECTS=f"np.array({tables.effects.tolist()})",
+        )
 
     def tables(self, histories: bool) -> sightings.Tables:
         model, patches = self.model, len(self.model.patches)
@@ -128,6 +128,7 @@ def lazy_model(model: Model, paths: bool = False, occupancy: bool = False) -> La
         "paths need every move": paths,
         "counting colonisations needs every move": occupancy,
         f"it takes up to {MOST_PATCHES} patches": len(model.patches) > MOST_PATCHES,
+        "its bounds cannot follow rates that depend on the time": model.reads_time,
         "it takes no random parameters": bool(model.random),
         "a trait that is redrawn on arrival needs every move": any(
             t.on_arrival for t in model.traits

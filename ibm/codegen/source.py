@@ -9,6 +9,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
+from patchpop.expressions.intervals import RISING
 from patchpop.expressions.tree import (
     COMPARISONS,
     NUMPY_NAMES,
@@ -17,13 +18,12 @@ from patchpop.expressions.tree import (
     Node,
     Number,
     Slot,
+    Time,
     TraitValue,
     Where,
 )
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
-
-Numbers = Callable[[Model, Sequence[Process]], Array]
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Program:
     source: str
     # Tables may hold scratch space, so each block of replicates asks for its own.
     tables: Callable[[], Any]
+    numbers: Callable[[Sequence[Process]], Array]  # for the same processes with other values
     in_lanes: str | None = (
         None  # the source that gives the same numbers for many replicates at once
     )
@@ -39,17 +40,37 @@ class Program:
 class Site(Protocol):
     """How a kernel spells what a rate reads."""
 
+    @property
+    def time(self) -> str: ...
+
+    def span(self, node: Node) -> str | None:
+        """The name of this part's interval, if the kernel has it ready."""
+
     def count(self, node: Density) -> str: ...
 
     def number(self, index: int) -> str: ...
 
 
-def program_source(functions: Iterable[list[str]], *kernel_files: str) -> str:
+def program_source(functions: Iterable[list[str]], *kernel_files: str, **constants: object) -> str:
     """Join the kernel's files and generated functions, each a signature and then its lines."""
     folder = resources.files("ibm.kernels")
     texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in kernel_files]
     generated = [f"@helper\ndef {head}:\n" + "\n".join(indented(body)) for head, *body in functions]
-    return "\n\n".join([*texts, *generated])
+    imports = (
+        "from ibm.kernels import sightings, windows\nfrom patchpop.expressions import intervals"
+    )
+    settings = [f"{name} = {value}" for name, value in constants.items()]
+    return "\n\n".join([*texts, imports, *generated, *settings, ""])
+
+
+def cases(selector: str, items: Iterable[Any], write: Callable[[Any, list[str]], Any]) -> list[str]:
+    """A branch for each item, which returns what `write` works out, if anything."""
+    branches = []
+    for index, item in enumerate(items):
+        lines: list[str] = []
+        if value := write(item, lines):
+            branches += [f"if {selector} == {index}:", *indented([*lines, f"return {value}"])]
+    return branches
 
 
 def indented(lines: Iterable[str]) -> list[str]:
@@ -69,7 +90,7 @@ class EventRate:
         scale = np.full(len(process.patch), speed if process.per_capita else model.size)
         self.factors: list[tuple[Node, bool]] = []
         with np.errstate(all="ignore"):
-            for factor, divides in _factors(process.rate.tree, False):
+            for factor, divides in factors_of(process.rate.tree):
                 if isinstance(factor, Slot):
                     value = process.rate.values[factor.index]
                     scale = scale / value if divides else scale * value
@@ -81,9 +102,7 @@ class EventRate:
 
     def write(self, site: Site, lines: list[str]) -> str:
         """Append the lines that work out the rate, and return its name."""
-        text = site.number(0)
-        if self.process.per_capita and self.process.actor is not None:
-            text += f" * {site.count(Density(self.process.actor))}"
+        text = self._scale(site)
         for factor, divides in self.factors:
             term = (
                 site.count(factor)
@@ -91,9 +110,28 @@ class EventRate:
                 else write_value(factor, site, 1, lines)
             )
             text += f" {'/' if divides else '*'} {term}"
-        value = assign(text, lines)
+        return self._if_able(assign(text, lines), site, lines)
+
+    def write_bounds(self, low: Site, high: Site, lines: list[str]) -> tuple[str, str]:
+        """The names of the least rate, and of a bound on its size, so that a negative one is proposed."""
+        span = assign(f"{self._scale(low)}, {self._scale(low)}", lines)
+        for factor, divides in self.factors:
+            term = (
+                f"({low.count(factor)}, {high.count(factor)})"
+                if isinstance(factor, Density)
+                else write_interval(factor, low, high, lines)
+            )
+            span = assign(f"intervals.{'divide' if divides else 'multiply'}({span}, {term})", lines)
+        bound = assign(f"np.maximum({span}[1], -{span}[0]) if {span}[1] >= 0 else np.nan", lines)
+        return self._if_able(f"max({span}[0], 0.0)", low, lines), self._if_able(bound, low, lines)
+
+    def _scale(self, site: Site) -> str:
+        actor = self.process.actor if self.process.per_capita else None
+        return site.number(0) + ("" if actor is None else f" * {site.count(Density(actor))}")
+
+    def _if_able(self, value: str, site: Site, lines: list[str]) -> str:
         needs = [f"({site.count(Density(s))} >= {n:d})" for s, n in self._unmet_needs()]
-        return assign(f"{value} if {' & '.join(needs)} else 0.0", lines) if needs else value
+        return assign(f"{value} if {' & '.join(needs)} else 0.0" if needs else value, lines)
 
     def _unmet_needs(self) -> list[tuple[int, int]]:
         """The needs to test. A plain product of counts is 0 without them, and faster untested."""
@@ -119,19 +157,18 @@ def stacked(scale: Any, process: Process) -> Array:
 
 def flattened(blocks: Iterable[Array]) -> Array:
     """`[..., number]`, by process and then by site, as every kernel reads them."""
-    rows = [np.moveaxis(block, 0, -1).reshape(*block.shape[1:-1], -1) for block in blocks]
+    rows = [
+        np.moveaxis(block, 0, -1).reshape(*block.shape[1:-1], len(block) * block.shape[-1])
+        for block in blocks
+    ]
     return np.concatenate(rows, axis=-1) if rows else np.empty(0)
 
 
-def count_numbers(model: Model, processes: Sequence[Process]) -> Array:
-    return flattened(EventRate(model, process).numbers for process in processes)
-
-
-def _factors(node: Node, divides: bool) -> Iterator[tuple[Node, bool]]:
+def factors_of(node: Node, divides: bool = False) -> Iterator[tuple[Node, bool]]:
     match node:
         case Apply("*" | "/" as operation, (left, right)):
-            yield from _factors(left, divides)
-            yield from _factors(right, divides != (operation == "/"))
+            yield from factors_of(left, divides)
+            yield from factors_of(right, divides != (operation == "/"))
         case _:
             yield node, divides
 
@@ -140,6 +177,8 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
     match node:
         case Slot(index):
             return site.number(first_slot + index)
+        case Time():
+            return site.time
         case Number(value):  # one that patchpop put there
             return f"{value:.1f}"
         case TraitValue():
@@ -158,6 +197,29 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
         return assign(f" {node.operation} ".join(args), lines)
     call = f"np.{NUMPY_NAMES[node.operation]}({', '.join(args)})"
     return assign(f"1.0 * {call}" if node.operation in COMPARISONS else call, lines)
+
+
+def write_interval(node: Node, low: Site, high: Site, lines: list[str]) -> str:
+    if ready := low.span(node):
+        return ready
+    match node:
+        case Slot(index):
+            return assign(f"{low.number(1 + index)}, {low.number(1 + index)}", lines)
+        case Number(power):
+            return f"({power:.1f}, {power:.1f})"
+        case Time():
+            return assign(f"{low.time}, {high.time}", lines)
+        case Density():
+            return assign(f"{low.count(node)} / size, {high.count(node)} / size", lines)
+        case TraitValue():
+            return assign(f"box[{trait_column(node)}, 0], box[{trait_column(node)}, 1]", lines)
+    assert isinstance(node, Apply)
+    args = [write_interval(arg, low, high, lines) for arg in node.args]
+    name = NUMPY_NAMES.get(node.operation, "choice")
+    if node.operation in RISING:
+        ends = (f"np.{name}({', '.join(f'{arg}[{end}]' for arg in args)})" for end in (0, 1))
+        return assign(", ".join(ends), lines)
+    return assign(f"intervals.{name}({', '.join(args)})", lines)
 
 
 def trait_column(node: TraitValue) -> str:

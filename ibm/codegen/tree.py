@@ -1,116 +1,231 @@
 """The tree kernel's functions: a few lines for each process, however many patches there are."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
 import numpy as np
 
-from ibm.codegen.source import EventRate, Program, flattened, indented, patch_at, program_source
-from ibm.kernels.sum_tree import empty_tree
+from ibm.codegen.channels import AnyChannel, fanned, joined, watcher_lists
+from ibm.codegen.source import EventRate, Program, cases, flattened, program_source
+from ibm.kernels.population import fields
 from ibm.kernels.tree import Tables
+from ibm.kernels.wide_tree import empty_tree
+from ibm.kernels.windows import END, MISSES, START
 from patchpop.arrays import Array
-from patchpop.expressions.tree import Density, densities
+from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
-_PREAMBLE = [
-    "process, offset, dest = tables.process[channel], tables.offset[channel], tables.dest[channel]",
-    "patches, size = len(tables.first) - 1, tables.size",
-]
+# `arrives` is the species that a move or a brood adds, and `fan` its row in `fans`; each may be -1.
+_PROCESS = fields(i8="arrives breeds bounded fan")
+_LINK = fields(i4="process patch dest offset")
+_PREAMBLE = "patches, size = tables.patches, tables.size"
 
 
-class _AnyChannel:
-    def count(self, node: Density) -> str:
-        if node.where == "total":
-            text, actor = f"tables.totals[{node.species}]", "1.0"
-        else:
-            patch = patch_at(node.where)
-            text, actor = f"counts[{node.species} * patches + {patch}]", f"({patch} == patch)"
-        return f"({text} - {actor})" if node.without_actor else text
+@dataclass(frozen=True)
+class _Site(AnyChannel):
+    """Numbers get their places as the code asks for them, so that none wastes room in the cache."""
+
+    process: int = 0
+    places: dict[tuple[int, int], int] = field(default_factory=dict)
 
     def number(self, index: int) -> str:
-        return f"tables.numbers[offset + {index}]"
+        return super().number(self.places.setdefault((self.process, index), len(self.places)))
+
+
+class _Layout:
+    """The numbers are the fans' running weights, a row for each patch, and a row for each lone link."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.fans = model, [fanned(process) for process in model.processes]
+        self.rates = [EventRate(model, fan.process) for fan in self.fans]
+        self.lone = [
+            k
+            for k, process in enumerate(model.processes)
+            if _has_lone_links(process, self.fans[k].links)
+        ]
+        self.local = [k for k in range(len(self.rates)) if k not in self.lone]
+        self.in_patch: dict[tuple[int, int], int] = {}
+        self.places = [{} if k in self.lone else self.in_patch for k in range(len(self.rates))]
+        self.functions = self._functions()
+
+    def numbers(self, processes: Sequence[Process]) -> Array:
+        fans = [fanned(process) for process in processes]
+        stacks = [EventRate(self.model, fan.process).numbers for fan in fans]
+        leading = stacks[0].shape[1:-1] if stacks else ()
+        rows = np.zeros((len(self.in_patch), *leading, len(self.model.patches)))
+        for row, (k, index) in zip(rows, self.in_patch, strict=True):
+            row[..., fans[k].process.patch] = stacks[k][index]
+        by_link = [stacks[k][[index for _, index in self.places[k]]] for k in self.lone]
+        return flattened([*(fan.running[None] for fan in fans), rows, *by_link])
+
+    def _functions(self) -> list[list[str]]:
+        lines, sums = ["dest = patch", "lowest = 0.0"], ["0.0"]
+        for k in self.local:
+            bound = self._bound(k, lines)
+            lines += [
+                f"lowest = {bound} if {bound} < lowest else lowest",
+                f"sum{k} = {sums[-1]} + {bound}",
+            ]
+            sums.append(f"sum{k}")
+        passed = " + ".join(
+            ["0", *(f"(running[{i + 1}] <= target)" for i in range(len(self.local) - 1))]
+        )
+        everyone, at_site = (
+            range(len(self.rates)),
+            "tables, counts, {}, process, patch, dest, offset",
+        )
+        return [
+            [
+                "patch_bounds(tables, counts, window, patch, offset)",
+                _PREAMBLE,
+                *lines,
+                f"return ({', '.join(sums)},), {sums[-1]} if lowest >= 0 else np.nan",
+            ],
+            ["choose(running, target)", f"return {passed}"],
+            *(
+                [
+                    f"{name}({at_site.format(given)})",
+                    _PREAMBLE,
+                    *cases("process", everyone, write),
+                    "return 0.0",
+                ]
+                for name, given, write in (
+                    (
+                        "link_bound",
+                        "window",
+                        lambda k, lines: k in self.lone and self._bound(k, lines),
+                    ),
+                    (
+                        "rate_at",
+                        "clock",
+                        lambda k, lines: (
+                            _is_bounded(self.rates[k].process) and self._rate(k, lines)
+                        ),
+                    ),
+                    ("brood_at", "clock", self._brood),
+                )
+            ),
+        ]
+
+    def _exact(self, k: int) -> _Site:
+        return _Site("counts[{}]", "tables.totals[{}]".format, "clock", k, self.places[k])
+
+    def _rate(self, k: int, lines: list[str]) -> str:
+        return self.rates[k].write(self._exact(k), lines)
+
+    def _brood(self, k: int, lines: list[str]) -> str:
+        brood = self.rates[k].process.brood
+        return self.rates[k].write_brood(brood, self._exact(k), lines) if brood else ""
+
+    def _bound(self, k: int, lines: list[str]) -> str:
+        site, process = self._exact(k), self.rates[k].process
+        if _is_bounded(process):
+            low = replace(
+                site, total=lambda s: f"window[{MISSES + 1 + 2 * s}]", time=f"window[{START}]"
+            )
+            high = replace(
+                site, total=lambda s: f"window[{MISSES + 2 + 2 * s}]", time=f"window[{END}]"
+            )
+            bound = self.rates[k].write_bounds(low, high, lines)[1]
+        else:
+            bound = self._rate(k, lines)
+        if k in self.local and len(process.patch) < len(self.model.patches):
+            lines.append(f"{bound} = {bound} if {site.number(0)} else 0.0")  # it has no site here
+        return bound
 
 
 def program(model: Model) -> Program:
-    rates = [EventRate(model, process) for process in model.processes]
-    tables = _tables(model, rates)
+    layout = _Layout(model)
+    tables = _tables(model, layout)
 
     def with_own_scratch() -> Tables:
-        scratch = {name: getattr(tables, name).copy() for name in ("totals", "running", "sums")}
-        return tables._replace(**scratch)
+        leaves = len(model.patches) + len(tables.links)
+        return tables._replace(
+            owner=np.full(1, -1),
+            ahead=np.zeros(1),
+            totals=tables.totals.copy(),
+            tree=empty_tree(leaves),
+        )
 
-    return Program(program_source(_functions(rates), "tree", "replicates"), with_own_scratch)
-
-
-def _functions(rates: list[EventRate]) -> list[list[str]]:
-    site = _AnyChannel()
-    rate_cases: list[str] = []
-    brood_cases: list[str] = []
-    for index, rate in enumerate(rates):
-        lines: list[str] = []
-        value = rate.write(site, lines)
-        rate_cases += [f"if process == {index}:", *indented([*lines, f"return {value}"])]
-        if brood := rate.process.brood:
-            lines = []
-            mean = rate.write_brood(brood, site, lines)
-            brood_cases += [f"if process == {index}:", *indented([*lines, f"return {mean}"])]
-    return [
-        [f"{name}(tables, counts, channel, patch)", *_PREAMBLE, *cases, "return 0.0"]
-        for name, cases in (("rate_at", rate_cases), ("brood_at", brood_cases))
-    ]
+    read = [node for process in model.processes for node in densities(process.rate.tree)]
+    source = program_source(
+        layout.functions,
+        *("tree", "replicates"),
+        SPECIES=len(model.species),
+        SUMMED=sum({1 << min(node.species, 62) for node in read if node.where == "total"}),
+        TIMED=any(reads_time(process.rate.tree) for process in model.processes),
+        WATCHED=bool(layout.lone) or any(isinstance(node.where, int) for node in read),
+        ROW=len(layout.in_patch),
+        LOCAL=f"np.array({[*layout.local, 0]})",
+    )
+    return Program(source, with_own_scratch, layout.numbers)
 
 
-def _tables(model: Model, rates: list[EventRate]) -> Tables:
-    processes, patches = model.processes, len(model.patches)
-    sites = [len(process.patch) for process in processes]
-    patch = joined([process.patch for process in processes])
-    order = np.argsort(patch, kind="stable")
-    widths = np.repeat(np.array([len(rate.numbers) for rate in rates], dtype=np.int64), sites)
-    changes = np.zeros((len(processes), len(model.species)))
-    for row, process in zip(changes, processes, strict=True):
-        row[list(process.changes)] = list(process.changes.values())
-    watched, watchers = watching(model)
-    summed = {d.species for p in processes for d in densities(p.rate.tree) if d.where == "total"}
-    return Tables(
-        size=model.size,
-        numbers=flattened(rate.numbers for rate in rates),
-        first=np.searchsorted(patch[order], np.arange(patches + 1)),
-        process=np.repeat(np.arange(len(processes)), sites)[order],
-        dest=joined([process.dest for process in processes])[order],
-        offset=(np.cumsum(widths) - widths)[order],
-        changes=changes,
-        mover=np.array([p.actor if p.kind == "move" else -1 for p in processes], dtype=np.int64),
-        breeder=np.array([p.actor if p.brood else -1 for p in processes], dtype=np.int64),
-        first_watcher=np.searchsorted(watched, np.arange(patches + 1)),
-        watchers=watchers,
-        stirs_all=np.array([bool(summed & _totals_changed(p)) for p in processes], dtype=bool),
-        totals=np.zeros(len(model.species)),
-        running=np.zeros(len(patch)),
-        sums=empty_tree(patches),
+def leaves_per_event(model: Model) -> float:
+    """About how many leaves are worked out again after an event."""
+    reading = (p for p in model.processes if any(d.where == "dest" for d in densities(p.rate.tree)))
+    return 1.5 * (1 + 2 * sum(len(process.patch) for process in reading) / len(model.patches))
+
+
+def _is_bounded(process: Process) -> bool:
+    return reads_time(process.rate.tree) or any(
+        d.where == "total" for d in densities(process.rate.tree)
     )
 
 
-def joined(indices: list[Array]) -> Array:
-    return np.concatenate([np.empty(0, dtype=np.int64), *indices])
+def _has_lone_links(process: Process, links: Array) -> bool:
+    return process.kind == "move" and not links.any()
 
 
-def _totals_changed(process: Process) -> set[int | None]:
-    if process.kind == "move":
-        return set()
-    return {*process.changes, process.actor if process.brood else None}
-
-
-def watching(model: Model) -> tuple[Array, Array]:
-    """Sorted pairs of a patch and a patch whose rates read it."""
-    patches = len(model.patches)
-    pairs = [np.arange(patches) * (patches + 1)]
-    for process in model.processes:
+def _tables(model: Model, layout: _Layout) -> Tables:
+    processes, patches = [fan.process for fan in layout.fans], len(model.patches)
+    link_ends = joined([fan.ends for fan in layout.fans]).astype(np.int32)
+    fan_rows: list[Array] = []
+    rows, changes = [], np.zeros((len(processes), len(model.species)))
+    for k, (process, fan) in enumerate(zip(processes, layout.fans, strict=True)):
+        changes[k, list(process.changes)] = list(process.changes.values())
+        arrives = process.actor if process.kind == "move" or process.brood else -1
+        rows.append(
+            (
+                arrives,
+                bool(process.brood),
+                _is_bounded(process),
+                len(fan_rows) if len(fan.ends) else -1,
+            )
+        )
+        if len(fan.ends):
+            before = sum(len(other.ends) for other in layout.fans[:k])
+            fan_rows.append(
+                before + np.append(0, np.bincount(process.patch, fan.links, patches).cumsum())
+            )
+    links = np.zeros(sum(len(processes[k].patch) for k in layout.lone), _LINK)
+    links["process"] = joined([np.full(len(processes[k].patch), k) for k in layout.lone])
+    links["patch"], links["dest"] = (
+        joined([getattr(processes[k], end) for k in layout.lone]) for end in ("patch", "dest")
+    )
+    widths = np.array([len(places) for places in layout.places], dtype=np.int64)[links["process"]]
+    links["offset"] = len(link_ends) + patches * len(layout.in_patch) + np.cumsum(widths) - widths
+    watched, watchers = [links["patch"]], [patches + np.arange(len(links))]
+    for k, process in enumerate(processes):
+        leaves = (
+            patches + np.flatnonzero(links["process"] == k) if k in layout.lone else process.patch
+        )
         for where in {node.where for node in densities(process.rate.tree)} - {"here", "total"}:
-            watched = where if isinstance(where, int) else process.dest
-            pairs.append(watched * patches + process.patch)
-    return np.divmod(np.unique(joined(pairs)), patches)
-
-
-def patches_per_event(model: Model) -> float:
-    """About how many patches have their rates recomputed after an event."""
-    if any(d.where == "total" for p in model.processes for d in densities(p.rate.tree)):
-        return len(model.patches)
-    return len(watching(model)[0]) / len(model.patches)
+            watched.append(np.full(len(leaves), where) if isinstance(where, int) else process.dest)
+            watchers.append(leaves)
+    return Tables(
+        size=model.size,
+        patches=patches,
+        numbers=layout.numbers(model.processes),
+        processes=np.array(rows, _PROCESS),
+        changes=changes,
+        fans=np.array(fan_rows, dtype=np.int32).reshape(-1, patches + 1),
+        link_ends=link_ends,
+        links=links,
+        **watcher_lists(joined(watched), joined(watchers), patches),
+        owner=np.full(1, -1),
+        ahead=np.zeros(1),
+        totals=np.zeros(len(model.species)),
+        tree=empty_tree(1),
+    )

@@ -1,15 +1,18 @@
 """The unrolled kernel's functions: a few lines for each process at each site."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ibm.codegen.source import EventRate, Program, indented, program_source
+from ibm.codegen.source import EventRate, Program, cases, flattened, program_source, write_interval
 from ibm.kernels import lanes
 from ibm.kernels.unrolled import Tables
+from ibm.kernels.windows import END, START
 from patchpop.arrays import Array
-from patchpop.expressions.tree import Density
+from patchpop.expressions.tree import Density, Node, seasons_in
 from patchpop.model.core import Model
+from patchpop.model.processes import Process
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,11 @@ class _Channel:
     dest: int
     patches: int
     offset: int
+    spans: dict[Node, str]  # the parts of its rate that depend on the time alone
+    time: str = "clock"
+
+    def span(self, node: Node) -> str | None:
+        return self.spans.get(node)
 
     def count(self, node: Density) -> str:
         named = {"here": [self.patch], "dest": [self.dest], "total": range(self.patches)}
@@ -38,7 +46,12 @@ def program(model: Model) -> Program:
     for index, process in enumerate(model.processes):
         rate = EventRate(model, process)
         for patch, dest, values in zip(process.patch, process.dest, rate.numbers.T, strict=True):
-            channels.append(_Channel(rate, index, int(patch), int(dest), patches, len(numbers)))
+            first = sum(len(channel.spans) for channel in channels)
+            parts = dict.fromkeys(part for factor, _ in rate.factors for part in seasons_in(factor))
+            spans = {part: f"spans[{first + k}]" for k, part in enumerate(parts)}
+            channels.append(
+                _Channel(rate, index, int(patch), int(dest), patches, len(numbers), spans)
+            )
             numbers.extend(values)
     changes, newborn = np.zeros((2, len(channels), *model.initial.shape))
     for row, channel in enumerate(channels):
@@ -59,11 +72,23 @@ def program(model: Model) -> Program:
         breeds=newborn.any(axis=(1, 2)),
     )
     functions = [*_state_functions(model.initial.size), *_rate_functions(channels)]
-    functions += _lane_functions(channels, tables)
-    fired = lanes.COUNTS + model.initial.size
-    layout = f"FIRED, ROWS = {fired}, {fired + len(model.processes)}"
-    alone, together = (program_source(functions, "unrolled", f) for f in ("replicates", "lanes"))
-    return Program(alone, lambda: tables, f"{together}\n\n{layout}\n" if channels else None)
+    timed = any(channel.spans for channel in channels)
+    alone = program_source(
+        functions + _time_functions(channels), "unrolled", "replicates", TIMED=timed
+    )
+    together = None
+    if channels and not model.reads_time:
+        functions += _time_functions(channels) + _lane_functions(channels, tables)
+        fired = lanes.COUNTS + model.initial.size
+        rows = fired + len(model.processes)
+        together = program_source(
+            functions, "unrolled", "lanes", TIMED=False, FIRED=fired, ROWS=rows
+        )
+
+    def numbers_for(processes: Sequence[Process]) -> Array:
+        return flattened(EventRate(model, process).numbers for process in processes)
+
+    return Program(alone, lambda: tables, numbers_for, together)
 
 
 def _state_functions(cells: int) -> list[list[str]]:
@@ -82,28 +107,56 @@ def _state_functions(cells: int) -> list[list[str]]:
 
 
 def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
-    lines = ["lowest = 0.0"]
-    broods: list[str] = []
-    sums: list[str] = []
+    lines, sums, sure = ["lowest = 0.0"], [], []
     for index, channel in enumerate(channels):
-        rate = channel.rate.write(channel, lines)
+        if channel.spans:
+            least, rate = channel.rate.write_bounds(channel, channel, lines)
+        else:
+            least = rate = channel.rate.write(channel, lines)
         lines.append(f"lowest = {rate} if {rate} < lowest else lowest")
-        lines.append(f"sum{index} = {' + '.join([*sums[-1:], rate])}")
+        lines.append(f"sum{index} = {f'sum{index - 1} + ' * (index > 0)}{rate}")
+        sure.append(f"{f'sum{index - 1} + ' * (index > 0)}{least}" if channel.spans else "0.0")
         sums.append(f"sum{index}")
-        if brood := channel.rate.process.brood:
-            own: list[str] = []
-            mean = channel.rate.write_brood(brood, channel, own)
-            broods += [f"if channel == {index}:", *indented([*own, f"return {mean}"])]
+
+    def brood(channel: _Channel, lines: list[str]) -> str:
+        formula = channel.rate.process.brood
+        return channel.rate.write_brood(formula, channel, lines) if formula else ""
+
     # Counting the sums passed needs no branch, and a branch here would be a coin toss.
     passed = ["0", *(f"(running[{index}] <= target)" for index in range(len(channels) - 1))]
+    totals, surely = (", ".join(each) or 0.0 for each in (sums, sure))
     return [
         [
-            "running_rates(counts, numbers, size)",
+            "running_rates(counts, numbers, size, spans)",
             *lines,
-            f"return ({', '.join(sums) or 0.0},), lowest",
+            f"return ({totals},), ({surely},), lowest",
         ],
         ["choose(running, target)", f"return {' + '.join(passed)}"],
-        ["brood(channel, counts, numbers, size)", *broods, "return 0.0"],
+        [
+            "brood(channel, counts, numbers, size, clock)",
+            *cases("channel", channels, brood),
+            "return 0.0",
+        ],
+    ]
+
+
+def _time_functions(channels: list[_Channel]) -> list[list[str]]:
+    lines: list[str] = []
+    spans = []
+    for channel in channels:
+        low, high = (replace(channel, spans={}, time=f"window[{end}]") for end in (START, END))
+        spans += [write_interval(part, low, high, lines) for part in channel.spans]
+    timed = [index for index, channel in enumerate(channels) if channel.spans]
+    doubts = [f"((sure[{i}] <= target) & (target < running[{i}]))" for i in timed]
+    rates = cases(
+        "channel", channels, lambda each, lines: each.spans and each.rate.write(each, lines)
+    )
+    starts = [f"running[{i - 1}] * (channel == {i})" for i in timed if i]
+    return [
+        ["spans_in(window, numbers)", *lines, f"return {', '.join(spans) or 0.0},"],
+        ["in_doubt(running, sure, target)", f"return {' | '.join(doubts) or False}"],
+        ["rate_now(channel, counts, numbers, size, clock)", *rates, "return 0.0"],
+        ["start_of(running, channel)", f"return {' + '.join(starts) or 0.0}"],
     ]
 
 

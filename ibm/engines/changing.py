@@ -3,13 +3,14 @@
 The kernel stops at each change and is given new numbers. Waits have no memory, so that is exact.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from ibm.codegen.source import Numbers
 from ibm.engines.counts import CountBatch
 from ibm.engines.individuals import IndividualBatch
 from ibm.job import Job
+from patchpop.arrays import Array
 from patchpop.model.environment import Environment, change_times
+from patchpop.model.processes import Process
 
 _STEPS_PER_CHANGE = 1000  # about what a trip to Python costs
 
@@ -19,7 +20,7 @@ class ChangingBatch:
         self,
         job: Job,
         start: Callable[[range], CountBatch | IndividualBatch],
-        numbers: Numbers,
+        numbers: Callable[[Sequence[Process]], Array],
         replicates: range,
     ) -> None:
         self.job, self.replicates, self._start, self._numbers_of = job, replicates, start, numbers
@@ -45,7 +46,7 @@ class ChangingBatch:
         self._begun = replicate
         self._inner: CountBatch | IndividualBatch = self._start(range(replicate, replicate + 1))
         self._environment: Environment = Environment(model, self._starts, self.job.seed, replicate)
-        self._numbers = self._numbers_of(model, model.varied(self._environment.values)[1])
+        self._numbers = self._numbers_of(model.varied(self._environment.values)[1])
         self._inner.current_model = lambda: self._environment.realised(self._interval)
         self._enter(0)
 

@@ -11,6 +11,7 @@ from ibm.job import Harvest
 from ibm.kernels import lanes
 from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
 from ibm.kernels.streams import seed_streams
+from ibm.kernels.windows import first_window
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.rates import diagnose
@@ -21,21 +22,21 @@ _MOST_UNROLLED_CELLS = 16
 _GAIN_IN_LANES = 4
 
 
-def program(model: Model) -> Program:
-    return unrolled.program(model) if _fits_unrolled(model) else tree.program(model)
+def program(model: Model, occupancy: bool = False) -> Program:
+    return (
+        unrolled.program(model) if _fits_unrolled(model) and not occupancy else tree.program(model)
+    )
 
 
 def seconds_per_event(model: Model) -> float:
     channels, patches = _channels(model), len(model.patches)
     if _fits_unrolled(model):
         return 1e-9 * (8 + channels) / (_GAIN_IN_LANES if runs_in_lanes(model) else 1)
-    return 1e-9 * (
-        30 + 6 * math.log2(patches) + 5 * channels / patches * tree.patches_per_event(model)
-    )
+    return 1e-9 * (25 + (10 + 3 * math.log2(patches)) * tree.leaves_per_event(model))
 
 
 def runs_in_lanes(model: Model) -> bool:
-    return _fits_unrolled(model) and not model.random
+    return _fits_unrolled(model) and not (model.random or model.reads_time)
 
 
 def _channels(model: Model) -> int:
@@ -50,7 +51,8 @@ def _fits_unrolled(model: Model) -> bool:
 
 class CountBatch:
     def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
-        self.job, self.replicates = harvest.job, replicates
+        job = self.job = harvest.job
+        self.replicates = replicates
         self.done, self.clock = 0, 0.0
         rows, count = slice(replicates.start, replicates.stop), len(replicates)
         self._fired = harvest.fired[rows]
@@ -63,6 +65,11 @@ class CountBatch:
             # Threads that count events side by side in one array would fight over its cache lines.
             fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
             output=harvest.counts[rows],
+            occupied=harvest.occupied[rows],
+            turnover=harvest.turnover[rows],
+            windows=np.tile(
+                [*first_window(job.model.until), *[-1.0] * 2 * len(job.start)], (count, 1)
+            ),
             horizon=np.full(1, np.inf),
         )
         self._source, self._tables = program.source, program.tables()
@@ -75,6 +82,9 @@ class CountBatch:
             self._tables._replace(numbers=np.ascontiguousarray(numbers)),
             horizon,
         )
+
+        if hasattr(self._tables, "owner"):
+            self._tables.owner[0] = -1
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, block = self.job, self._block

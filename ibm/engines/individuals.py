@@ -11,6 +11,7 @@ from ibm.job import Job
 from ibm.kernels import population as store
 from ibm.kernels.sum_tree import empty_tree
 from ibm.kernels.thinning import WIDEST_SLACK
+from ibm.kernels.windows import first_window
 from ibm.lives import record_width
 from patchpop.arrays import Array
 from patchpop.model.core import Model
@@ -21,7 +22,8 @@ def seconds_per_event(model: Model) -> float:
 
 
 def program(job: Job) -> Program:
-    tables, groups = codegen.tables(job.model, "histories" in job.tables, job.follow)
+    channels = codegen.channels_of(job.model)
+    tables, groups = codegen.tables(job.model, channels, "histories" in job.tables, job.follow)
     counts, common = (
         np.append(job.start, job.start.sum(axis=1)).astype(float),
         common_state(job, tables.effects),
@@ -29,7 +31,9 @@ def program(job: Job) -> Program:
     common["now"][["slack", "population", "used"]] = WIDEST_SLACK, job.start.sum(), 1
     start = store.State(
         counts=counts,
-        windows=np.zeros((len(counts), 2)),
+        ranges=np.zeros((len(counts), 2)),
+        window=np.array(first_window(job.model.until)),
+        turnover=np.zeros((job.start.size * job.occupancy, 3)),
         groups=groups,
         chunks=np.zeros((len(groups), store.CHUNKS), dtype=np.int64),
         boxes=np.zeros((len(groups), record_width(job.model) - store.TRAITS, 2)),
@@ -37,7 +41,7 @@ def program(job: Job) -> Program:
         sums=empty_tree(len(groups)),
         **common,
     )
-    return Program(codegen.source(job.model), tables, start)
+    return Program(codegen.source(job.model, channels), tables, start, channels.numbers)
 
 
 class IndividualBatch(RecordBatch):

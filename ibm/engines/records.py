@@ -16,7 +16,8 @@ from patchpop.model.rates import Actor, diagnose
 
 
 class Program:
-    def __init__(self, source: str, tables: Any, start: Any) -> None:
+    def __init__(self, source: str, tables: Any, start: Any, numbers: Any = None) -> None:
+        self.numbers = numbers
         self.tables, self.start = store.packed(tables), store.packed(start)
         self.source = f"{source}\n\n# {self.tables.dtype} {self.start.dtype}\n"
 
@@ -60,7 +61,16 @@ class RecordBatch:
         state, now = self._state[0], self._state[0]["now"][0]
         before = int(now["events"])
         outputs = Outputs(
-            *(a[replicate] for a in (harvest.counts, harvest.mean, harvest.sd, harvest.sample))
+            *(
+                a[replicate]
+                for a in (
+                    harvest.counts,
+                    harvest.occupied,
+                    harvest.mean,
+                    harvest.sd,
+                    harvest.sample,
+                )
+            )
         )
         arguments = (
             self._tables,
@@ -85,6 +95,8 @@ class RecordBatch:
             self._make_room()
         if status == FINISHED:
             harvest.fired[replicate, self.processes] = state["fired"]
+            if job.occupancy:
+                harvest.turnover[replicate] = state["turnover"]
             if job.tables:
                 self._lives.finish(self._living())
             self.done += 1

@@ -3,9 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
+from llvmlite import ir
 from numba import njit, types
-from numba.core.cgutils import alloca_once
-from numba.extending import intrinsic
+from numba.core.cgutils import alloca_once, get_or_insert_function, int32_t, voidptr_t
+from numba.extending import intrinsic, register_jitable
 
 from patchpop.arrays import Array
 
@@ -18,6 +19,7 @@ routine = njit(**_OPTIONS, forceinline=False, no_cpython_wrapper=True, no_cfunc_
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
 FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS = range(6)
+COLONISED, EMPTIED, SIGNED_TIMES = range(3)
 
 
 class Block(NamedTuple):
@@ -30,11 +32,14 @@ class Block(NamedTuple):
     streams: Array  # [replicate, 4]
     fired: Array  # [replicate, process]
     output: Array  # [replicate, time, cell]
-    horizon: Array  # [1]: when the numbers next change. The kernel pauses there.
+    occupied: Array  # [replicate, time, species], with no species if occupancy is not counted
+    turnover: Array  # [replicate, cell, 3], with no replicates if it is not
+    windows: Array  # [replicate]: see ibm.kernels.windows
+    horizon: Array  # [1]: when the numbers or the counts are next changed. The kernel pauses there.
 
 
 @helper
-def write_counts(counts: Array, output: Array) -> None:
+def write_counts(counts: Array, output: Array, occupied: Array) -> None:
     """Write every cell, or each species' total if the output has room for no more."""
     together = len(counts) // len(output)
     for place in range(len(output)):
@@ -42,17 +47,38 @@ def write_counts(counts: Array, output: Array) -> None:
         for cell in range(place * together, (place + 1) * together):
             total += counts[cell]
         output[place] = total
+    for species in range(len(occupied)):
+        patches = len(counts) // len(occupied)
+        occupied[species] = 0
+        for cell in range(species * patches, (species + 1) * patches):
+            occupied[species] += counts[cell] > 0
 
 
 @helper
-def record(block: Block, replicate: int, times: Array, before: float) -> bool:
+def is_due(output: float, event: float, window_end: float, horizon: float) -> bool:
+    """Whether the state is known for an output time. One at the horizon shows what is done there."""
+    return output < event and output <= window_end and output < horizon
+
+
+@helper
+def record(block: Block, replicate: int, times: Array, event: float, window_end: float) -> bool:
     """Fill the output times that come before the next event. True once all are filled."""
     row = block.recorded[replicate]
-    while row < len(times) and times[row] < before and times[row] <= block.horizon[0]:
-        write_counts(block.counts[replicate], block.output[replicate, row])
+    while row < len(times) and is_due(times[row], event, window_end, block.horizon[0]):
+        write_counts(
+            block.counts[replicate], block.output[replicate, row], block.occupied[replicate, row]
+        )
         row += 1
     block.recorded[replicate] = row
     return row == len(times)
+
+
+@register_jitable(forceinline=True, **_OPTIONS)
+def note_turnover(turnover: Array, cell: Any, before: float, after: float, clock: float) -> None:
+    """Count colonisations and extinctions. Their times, with signs, add up to the time occupied."""
+    if (before > 0) != (after > 0):
+        turnover[cell, COLONISED if after > 0 else EMPTIED] += 1
+        turnover[cell, SIGNED_TIMES] += -clock if after > 0 else clock
 
 
 @intrinsic
@@ -85,3 +111,18 @@ def on_stack(_: Any, planes: Any, rows: Any, columns: Any) -> Any:
         return array._getvalue()
 
     return kind(planes, rows, columns), allocate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to load an element into the cache. An index out of range is harmless."""
+
+    def hint(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [voidptr_t, *[int32_t] * 3])
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(int32_t, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, index), hint

@@ -18,9 +18,12 @@ from ibm.kernels.common import (
     TOO_MANY,
     entry,
     helper,
+    is_due,
     keep_apart,
+    note_turnover,
     routine,
 )
+from ibm.kernels.fans import far_end
 from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
 from ibm.kernels.observation import Outputs, observe
 from ibm.kernels.population import (
@@ -36,11 +39,12 @@ from ibm.kernels.population import (
 )
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.sum_tree import choose_leaf
+from ibm.kernels.windows import END, MISSES, move_on, narrow
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
 if TYPE_CHECKING:
-    from ibm.kernels.generated import brood_of
+    from ibm.kernels.generated import TIMED, brood_of
     from ibm.kernels.thinning import (
         adapt_slack,
         blame,
@@ -86,19 +90,26 @@ def advance(
             renew_all(tables, state, arena)
         elif now.due:
             stream = give_record(tables, state, arena, stream)
+        elif TIMED and now.fragile:  # a member's rate now is no bound on its rate later
+            now.slack, now.stale = max(now.slack / 2, 2.0**-40), 1
+            status = PAUSED if narrow(state.window, now.clock) else BAD_RATE
         elif not state.sums[1] < np.inf:
             status = BAD_RATE
         else:
             wait, drawn = exponential(stream)
-            then = now.clock + wait / state.sums[1]
-            if then > times[now.recorded] and times[now.recorded] <= now.horizon:
+            then, limit = now.clock + wait / state.sums[1], state.window[END] if TIMED else np.inf
+            if is_due(times[now.recorded], then, limit, now.horizon):
                 observe(tables, state, arena, outputs)
                 steps += int(now.population) // 16
                 status = FINISHED if now.recorded == len(times) else PAUSED
                 continue
-            if then > now.horizon:  # the numbers change there
-                now.clock, stream = now.horizon, drawn
-                break
+            if then > min(limit, now.horizon):
+                stream = drawn
+                if now.horizon <= limit:  # the numbers change there
+                    now.clock = now.horizon
+                    break
+                now.clock, now.stale = move_on(state.window), 1
+                continue
             now.clock = then
             stream = propose(tables, state, arena, drawn)
         status = now.fault or status
@@ -126,6 +137,9 @@ def propose(tables: Tables, state: State, arena: Array, stream: Stream) -> Strea
     else:
         now.rejected += 1
         group.rejected += 1
+        state.window[MISSES] += 1
+        if TIMED and state.window[MISSES] > 16 + len(state.groups) // 4:
+            now.stale = narrow(state.window, now.clock)
         if group.rejected > 4 * group.size + 16:
             group.rejected = 0
             tighten(state, arena, index)
@@ -140,6 +154,9 @@ def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: S
     now, group, channel = state.now[0], state.groups[chosen.group], tables.channels[chosen.channel]
     species, patch, process = group.species, group.patch, tables.processes[channel.process]
     actor = state.parents[species]
+    dest = int(channel.dest)
+    if channel.links:
+        dest, stream = far_end(tables, dest, channel.links, stream)
     store.copy(state, arena[store.row_of(state, chosen.group, chosen.member)], actor)
     now.events += 1
     state.fired[channel.process] += 1
@@ -149,12 +166,15 @@ def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: S
         store.remove(state, arena, chosen.group, chosen.member)
         reweigh(state, chosen.group)
     if process.moves:
-        here, there = species * tables.patches + patch, species * tables.patches + channel.dest
+        here, there = species * tables.patches + patch, species * tables.patches + dest
         state.counts[here] -= 1
         state.counts[there] += 1
+        if len(state.turnover):
+            note_turnover(state.turnover, here, 1.0, state.counts[here], now.clock)
+            note_turnover(state.turnover, there, state.counts[there] - 1, 1.0, now.clock)
         if tables.kinds[species].read and (has_left(state, here) or has_left(state, there)):
-            follow_counts(tables, state, arena, patch, channel.dest)
-        store.note(tables, state, MOVED, species, channel.dest, actor)
+            follow_counts(tables, state, arena, patch, dest)
+        store.note(tables, state, MOVED, species, dest, actor)
     else:
         stream = births_and_deaths(tables, state, arena, chosen, stream)
     if has_actor and not process.actor_dies:
@@ -162,11 +182,9 @@ def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: S
         for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
             arrives = process.moves and tables.traits[index].on_arrival
             if arrives or process.redraws == index:
-                stream = draw_trait(
-                    tables, state, index, channel.dest, not arrives, False, actor, stream
-                )
+                stream = draw_trait(tables, state, index, dest, not arrives, False, actor, stream)
                 redrawn = True
-        enter(tables, state, arena, species, channel.dest, actor, redrawn)
+        enter(tables, state, arena, species, dest, actor, redrawn)
     now.stale |= now.fragile > 0
     return stream
 
@@ -184,7 +202,7 @@ def births_and_deaths(
     )
     process, brood, species_count = tables.processes[cause], 0.0, len(tables.kinds) - 1
     if process.breeds:
-        mean = brood_of(tables, state.counts, actor[TRAITS:], chosen.channel, patch)
+        mean = brood_of(tables, state.counts, now.clock, actor[TRAITS:], chosen.channel)
         if not 0 <= mean < MAX_BROOD:
             blame(state, chosen.group, actor)
             return stream
@@ -218,7 +236,12 @@ def births_and_deaths(
             born - effect[VICTIMS] - acts * process.actor_dies,
             species_count * tables.patches + species,
         )
-        state.counts[species * tables.patches + patch] += change
+        cell = species * tables.patches + patch
+        if len(state.turnover):
+            note_turnover(
+                state.turnover, cell, state.counts[cell], state.counts[cell] + change, now.clock
+            )
+        state.counts[cell] += change
         state.counts[total] += change
         now.population += change
         now.stale |= tables.kinds[species].summed and has_left(state, total)

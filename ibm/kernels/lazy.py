@@ -75,7 +75,7 @@ def advance(
         then = now.clock + wait / state.running[-1]
         if then > min(times[now.recorded], now.horizon):  # waits have no memory
             now.clock = min(times[now.recorded], now.horizon)
-            if times[now.recorded] > now.horizon:
+            if times[now.recorded] >= now.horizon:
                 break
             stream = take_census(tables, state, crowd, outputs, stream)
             steps += int(now.population) // 4 if outputs.counts.shape[1] > len(state.alive) else 0

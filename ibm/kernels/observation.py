@@ -13,6 +13,7 @@ class Outputs(NamedTuple):
     """One replicate's, by time. Traits are the values that count in the patch."""
 
     counts: Array  # [time, cell]
+    occupied: Array  # [time, species]
     mean: Array  # [time, trait, patch]
     sd: Array
     sample: Array  # [time, trait, patch, draw]
@@ -24,7 +25,9 @@ def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> Non
     row = state.now[0].recorded
     state.now[0].recorded += 1
     species_count = len(tables.kinds) - 1
-    write_counts(state.counts[: species_count * tables.patches], outputs.counts[row])
+    write_counts(
+        state.counts[: species_count * tables.patches], outputs.counts[row], outputs.occupied[row]
+    )
     for species in range(species_count if outputs.mean.shape[1] else 0):
         kind = tables.kinds[species]
         for trait in range(kind.first_trait, kind.last_trait):

@@ -31,8 +31,6 @@ def fields(**kinds: str) -> np.dtype[Any]:
     return np.dtype(named, align=True)
 
 
-# A channel is one process at one site. `offset` is where its numbers start.
-CHANNEL = fields(i8="process dest offset")
 PROCESS = fields(i8="moves actor_dies breeds redraws")
 # `read` and `summed`: whether any rate depends on its count in a patch, or on its total.
 KIND = fields(i8="first_stratum strata first_trait last_trait read summed")
@@ -55,6 +53,7 @@ class Tables(NamedTuple):
     follow: int
     numbers: Array
     channels: Array
+    link_ends: Array
     processes: Array
     effects: Array  # [process, species]: the number needed, of victims, and of newborn
     kinds: Array  # [species]
@@ -71,7 +70,8 @@ class State(NamedTuple):
     now: Array  # [1]
     stream: Array
     counts: Array  # by cell, and then each species' total
-    windows: Array  # [count, 2]: the range in which the bounds hold
+    ranges: Array  # [count, 2]: within which the bounds hold
+    window: Array  # and the same for the time
     groups: Array
     chunks: Array  # [group, chunk]: its first row in the arena
     boxes: Array  # [group, column, 2]: a range that holds all members' values
@@ -81,6 +81,7 @@ class State(NamedTuple):
     due: Array  # a stack of species, patch, and number of newborn still to be given records
     log: Array
     fired: Array
+    turnover: Array  # see note_turnover; empty if it is not counted
 
 
 def packed(parts: Any) -> Array:

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.kernels import intervals  # noqa: F401 (the generated bounds use it)
 from ibm.kernels.common import BAD_RATE, helper, keep_apart, routine
 from ibm.kernels.population import TRAITS, State, Tables, copy, row_of, widen
 from ibm.kernels.sum_tree import set_leaf
@@ -33,7 +32,7 @@ def blame(state: State, index: int, record: Array) -> None:
 
 @helper
 def checked_rate(tables: Tables, state: State, index: int, channel: int, record: Array) -> float:
-    rate = rate_of(tables, state.counts, record[TRAITS:], channel, state.groups[index].patch)
+    rate = rate_of(tables, state.counts, state.now[0].clock, record[TRAITS:], channel)
     if 0 <= rate < np.inf:
         return rate
     blame(state, index, record)
@@ -57,7 +56,7 @@ def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -
             continue
         for k in range(group.channels):
             channel = group.first + k
-            low, high = bound_on(tables, state.windows, state.boxes[index], channel, group.patch)
+            low, high = bound_on(tables, state.ranges, state.window, state.boxes[index], channel)
             bound = np.maximum(high, -low)  # a negative rate is proposed too, and so is caught
             if not bound < np.inf:
                 group.fragile, bound = 1, 0.0
@@ -75,7 +74,7 @@ def centre(state: State, cell: int) -> None:
     count, slack = state.counts[cell], state.now[0].slack
     reach = np.floor(count * slack) + (slack == WIDEST_SLACK and count > 0)
     # Reaching 0 always leaves the window, so that what needs this species stops being proposed.
-    state.windows[cell, 0], state.windows[cell, 1] = (
+    state.ranges[cell, 0], state.ranges[cell, 1] = (
         max(count - reach, min(count, 1.0)),
         count + reach,
     )
@@ -83,7 +82,7 @@ def centre(state: State, cell: int) -> None:
 
 @helper
 def has_left(state: State, cell: int) -> bool:
-    return not state.windows[cell, 0] <= state.counts[cell] <= state.windows[cell, 1]
+    return not state.ranges[cell, 0] <= state.counts[cell] <= state.ranges[cell, 1]
 
 
 @routine

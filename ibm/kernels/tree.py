@@ -1,130 +1,269 @@
-"""Gillespie's direct method for many patches: a sum tree picks the patch, a scan the channel."""
+"""Gillespie's direct method for many patches: a sum tree picks a leaf, and then a process.
 
-from typing import TYPE_CHECKING, NamedTuple
+A leaf is a patch, or a link whose rate reads its far end. A rate that reads a total or the time is
+held at a bound, and thinned, so that a change in those need not touch every leaf. The tree holds a
+ceiling a little above each leaf's rate, so most events leave it as it is.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, FINISHED, PAUSED, TOO_MANY, Block, helper, record
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    PAUSED,
+    TOO_MANY,
+    Block,
+    helper,
+    keep_apart,
+    note_turnover,
+    prefetch,
+    record,
+    routine,
+)
+from ibm.kernels.fans import far_end
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
-from ibm.kernels.sum_tree import choose_leaf, set_leaf
+from ibm.kernels.wide_tree import WIDTH, WideTree, choose_leaf, set_leaf, sum_row
+from ibm.kernels.windows import END, MISSES, SLACK, move_on, narrow
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
 if TYPE_CHECKING:
-    from ibm.kernels.generated import brood_at, rate_at
+    from ibm.kernels.generated import (
+        LOCAL,
+        ROW,
+        SPECIES,
+        SUMMED,
+        TIMED,
+        WATCHED,
+        brood_at,
+        choose,
+        link_bound,
+        patch_bounds,
+        rate_at,
+    )
+
+_HEADROOM = 1.15
 
 
 class Tables(NamedTuple):
-    """A channel is one process at one site. Channels are sorted by the actor's patch."""
-
     size: float
+    patches: int
     numbers: Array  # the constants in the rates
-    first: Array  # [patch + 1]: where each patch's channels start
-    process: Array  # [channel]
-    dest: Array  # [channel]
-    offset: Array  # [channel]: where its numbers start
+    processes: Array
     changes: Array  # [process, species], in the actor's patch
-    mover: Array  # [process]: the species that arrives at dest, or -1
-    breeder: Array  # [process]: the species that has a brood, or -1
+    fans: Array  # [fan, patch + 1]: where the patch's links start in `link_ends`
+    link_ends: Array
+    links: Array  # those that are leaves of their own, after the patches
     first_watcher: Array  # [patch + 1]
-    watchers: Array  # the patches whose rates read each patch, itself among them
-    stirs_all: Array  # [process]: whether it changes a total that some rate reads
-    # Scratch, rebuilt on each call:
+    watchers: Array  # the other leaves whose rates read each patch
+    # What follows belongs to one replicate at a time.
+    owner: Array  # [1]: that replicate, or -1 if its counts or the numbers have been changed
+    ahead: Array  # [1]: the draw that picks the next leaf
     totals: Array  # [species]
-    running: Array  # [channel]: running sums of the rates within each patch
-    sums: Array  # the sum tree, with patches for leaves
+    tree: WideTree
 
 
 @helper
-def patch_rate(tables: Tables, counts: Array, patch: int) -> float:
-    total = 0.0
-    for channel in range(tables.first[patch], tables.first[patch + 1]):
-        rate = rate_at(tables, counts, channel, patch)
-        total += rate if rate >= 0 else np.nan  # NaN reaches the root, where it is seen
-        tables.running[channel] = total
-    return total
+def row_of(tables: Tables, patch: int) -> Any:
+    return np.uint64(len(tables.link_ends) + patch * ROW)
 
 
 @helper
-def refresh_around(tables: Tables, counts: Array, patch: int) -> None:
-    for at in range(tables.first_watcher[patch], tables.first_watcher[patch + 1]):
-        watcher = tables.watchers[at]
-        set_leaf(tables.sums, watcher, patch_rate(tables, counts, watcher))
+def leaf_rate(tables: Tables, counts: Array, window: Array, leaf: int) -> float:
+    """NaN for a bad rate, which so reaches the root, where it is seen."""
+    if WATCHED and leaf >= tables.patches:
+        link = tables.links[leaf - tables.patches]
+        rate = link_bound(
+            tables, counts, window, link.process, link.patch, link.dest, np.uint64(link.offset)
+        )
+        return rate if rate >= 0 else np.nan
+    return patch_bounds(tables, counts, window, leaf, row_of(tables, leaf))[1]
 
 
 @helper
-def refresh_all(tables: Tables, counts: Array) -> None:
-    for patch in range(len(tables.first) - 1):
-        tables.sums[len(tables.sums) // 2 + patch] = patch_rate(tables, counts, patch)
-    for node in range(len(tables.sums) // 2 - 1, 0, -1):
-        tables.sums[node] = tables.sums[2 * node] + tables.sums[2 * node + 1]
+def refresh(tables: Tables, counts: Array, window: Array, leaf: int) -> bool:
+    """True if the tree changed."""
+    rate = leaf_rate(tables, counts, window, leaf)
+    ceiling = tables.tree.weights[np.uint64(tables.tree.first_leaf + leaf)]
+    if (ceiling <= rate * _HEADROOM**2) & (rate <= ceiling):
+        return False
+    set_leaf(tables.tree, leaf, rate * _HEADROOM)
+    return True
 
 
 @helper
-def choose_channel(tables: Tables, patch: int, draw: float) -> int:
-    start, stop = tables.first[patch], tables.first[patch + 1]
-    target, channel = draw * tables.running[stop - 1], start
-    for other in range(start, stop - 1):
-        channel += tables.running[other] <= target
-    return channel
+def refresh_around(tables: Tables, counts: Array, window: Array, patch: int) -> bool:
+    changed = refresh(tables, counts, window, patch)
+    if WATCHED:
+        for at in range(tables.first_watcher[patch], tables.first_watcher[patch + 1]):
+            changed |= refresh(tables, counts, window, tables.watchers[at])
+    return changed
+
+
+@helper
+def foresee(tables: Tables, counts: Array, draw: float) -> tuple[Any, float]:
+    """Choose the next leaf one event early, so that its numbers can be fetched meanwhile."""
+    leaf, target = choose_leaf(tables.tree, draw * tables.tree.running[WIDTH - 1])
+    prefetch(tables.numbers, row_of(tables, leaf))
+    prefetch(tables.tree.weights, tables.tree.first_leaf + leaf)
+    prefetch(tables.fans, leaf)
+    for species in range(SPECIES):
+        prefetch(counts, species * tables.patches + leaf)
+    return leaf, target
+
+
+@routine
+def refresh_all(tables: Tables, counts: Array, window: Array) -> None:
+    keep_apart()
+    tree = tables.tree
+    for leaf in range(tables.patches + len(tables.links)):
+        tree.weights[tree.first_leaf + leaf] = leaf_rate(tables, counts, window, leaf) * _HEADROOM
+    for row in range(len(tree.weights) // WIDTH - 1, -1, -1):
+        sum_row(tree, row)
+
+
+@helper
+def centre(tables: Tables, window: Array) -> None:
+    """After the window's own fields come each total's low and high end."""
+    for species in range(SPECIES):
+        total, at = tables.totals[species], MISSES + 1 + 2 * species
+        reach = np.floor((total + 2) * window[SLACK])
+        window[at], window[at + 1] = max(total - reach, min(total, 1.0)), total + reach
+
+
+@helper
+def has_left(tables: Tables, window: Array) -> bool:
+    left = False
+    for species in range(SPECIES):
+        at = MISSES + 1 + 2 * species
+        is_read = (SUMMED >> min(species, 62)) & 1 > 0
+        left |= is_read and not window[at] <= tables.totals[species] <= window[at + 1]
+    return left
 
 
 @helper
 def advance_one(
     block: Block, replicate: int, tables: Tables, times: Array, most: float, budget: int
 ) -> tuple[int, int]:
-    counts, totals = block.counts[replicate], tables.totals
-    patches = len(tables.first) - 1
-    for species in range(len(totals)):
-        totals[species] = 0
-        for patch in range(patches):
-            totals[species] += counts[species * patches + patch]
-    refresh_all(tables, counts)
-    stream = load_stream(block.streams[replicate])
-    status, events = PAUSED, 0
-    while events < budget:
-        total = tables.sums[1]
+    counts, totals, window = block.counts[replicate], tables.totals, block.windows[replicate]
+    stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
+    leaves = tables.patches + len(tables.links)
+    status, steps, stale = PAUSED, 0, tables.owner[0] != replicate
+    if stale:
+        for species in range(SPECIES):
+            totals[species] = 0
+            for patch in range(tables.patches):
+                totals[species] += counts[species * tables.patches + patch]
+        centre(tables, window)
+        tables.owner[0] = replicate
+        tables.ahead[0], stream = uniform(stream)
+    foreseen, changed = (0, 0.0), True
+    while steps < budget or stale:
+        if stale:
+            refresh_all(tables, counts, window)
+            steps, stale, changed = steps + leaves // 8, False, True
+            continue
+        total = tables.tree.running[WIDTH - 1]
         if not total < np.inf:
-            status = BAD_RATE
-            break
+            if not ((TIMED or SUMMED) and narrow(window, clock)):
+                status = BAD_RATE
+                break
+            centre(tables, window)
+            stale = True
+            continue
         wait, drawn = exponential(stream)
-        then = block.clock[replicate] + wait / total
-        if record(block, replicate, times, then):
+        then, limit = clock + wait / total, window[END] if TIMED else np.inf
+        if min(then, limit) >= times[block.recorded[replicate]] and record(
+            block, replicate, times, then, limit
+        ):
             status = FINISHED
             break
-        if then > block.horizon[0]:
-            block.clock[replicate], stream = block.horizon[0], drawn
-            break
-        block.clock[replicate] = then
-        draw, stream = uniform(drawn)
-        patch = choose_leaf(tables.sums, draw * total)
-        draw, stream = uniform(stream)
-        channel = choose_channel(tables, patch, draw)
-        process, dest = tables.process[channel], tables.dest[channel]
-        arrives, arrivals = tables.mover[process], 1.0
-        if tables.breeder[process] >= 0:
-            mean = brood_at(tables, counts, channel, patch)
+        steps += 1
+        if then > min(limit, block.horizon[0]):
+            stream, stale = drawn, True
+            if block.horizon[0] <= limit:
+                clock = block.horizon[0]
+                break
+            clock = move_on(window)
+            continue
+        clock = then
+        leaf, target = foresee(tables, counts, tables.ahead[0]) if changed else foreseen
+        tables.ahead[0], stream = uniform(drawn)
+        foreseen, changed = foresee(tables, counts, tables.ahead[0]), False
+        patch = dest = min(leaf, tables.patches - 1)
+        index, offset = 0, row_of(tables, patch)
+        if leaf < tables.patches:
+            running, bound = patch_bounds(tables, counts, window, patch, offset)
+            if target >= bound:
+                continue
+            channel = choose(running, target)
+            index = LOCAL[np.uint64(channel)]
+            if TIMED or SUMMED:
+                target -= running[channel]
+        elif WATCHED and leaf < leaves and target < leaf_rate(tables, counts, window, leaf):
+            link = tables.links[leaf - tables.patches]
+            index, patch, dest, offset = link.process, link.patch, link.dest, np.uint64(link.offset)
+        else:
+            continue
+        process = tables.processes[np.uint64(index)]
+        if (TIMED or SUMMED) and process.bounded:
+            rate = rate_at(tables, counts, clock, index, patch, dest, offset)
+            if not rate >= 0:
+                status = BAD_RATE
+                break
+            if target >= rate:
+                window[MISSES] += 1
+                if window[MISSES] > 8 + leaves // 4:
+                    narrow(window, clock)
+                    centre(tables, window)
+                    stale = True
+                continue
+        if process.fan >= 0:
+            first = tables.fans[np.uint64(process.fan), np.uint64(patch)]
+            links = tables.fans[np.uint64(process.fan), np.uint64(patch + 1)] - first
+            dest, stream = far_end(tables, first, links, stream)
+        arrivals = 1.0
+        if process.breeds:
+            mean = brood_at(tables, counts, clock, index, patch, dest, offset)
             if not 0 <= mean < MAX_BROOD:
                 status = BAD_RATE
                 break
-            arrives = tables.breeder[process]
             arrivals, stream = litter(mean, stream)
         population = 0.0
-        for species in range(len(totals)):
-            arriving = arrivals if species == arrives else 0.0
-            counts[species * patches + patch] += tables.changes[process, species]
-            counts[species * patches + dest] += arriving
-            totals[species] += tables.changes[process, species] + arriving
+        for species in range(SPECIES):
+            change = tables.changes[np.uint64(index), species]
+            arriving = arrivals if species == process.arrives else 0.0
+            here, there = (
+                np.uint64(species * tables.patches + patch),
+                np.uint64(species * tables.patches + dest),
+            )
+            before = counts[here], counts[there]
+            counts[here] += change
+            counts[there] += arriving
+            if len(block.turnover):
+                note_turnover(block.turnover[replicate], here, before[0], counts[here], clock)
+                note_turnover(
+                    block.turnover[replicate],
+                    there,
+                    before[1],
+                    counts[there] if there != here else before[1],
+                    clock,
+                )
+            totals[species] += change + arriving
             population += totals[species]
-        block.fired[replicate, process] += 1
-        events += 1
+        block.fired[replicate, np.uint64(index)] += 1
         if population > most:
             status = TOO_MANY
             break
-        if tables.stirs_all[process]:
-            refresh_all(tables, counts)
+        if SUMMED and has_left(tables, window):
+            window[SLACK], window[MISSES], stale = min(2 * window[SLACK], 0.5), 0, True
+            centre(tables, window)
         else:
-            for end in range(1 + (dest != patch)):
-                refresh_around(tables, counts, dest if end else patch)
+            changed = refresh_around(tables, counts, window, patch)
+            if process.arrives >= 0:
+                changed |= refresh_around(tables, counts, window, dest)
     store_stream(stream, block.streams[replicate])
-    return status, events
+    block.clock[replicate] = clock
+    return status, steps

@@ -26,6 +26,10 @@ from patchpop.expressions.tree import (
 SCALES = ("epsilon", "size")
 RESERVED = ("t", *SCALES, *KEYWORDS)
 _PLACES = ("others", "total", "dest")
+_SUPPLIERS = {
+    "distance": "between patches that have coordinates. Give [patches] x and y, or lat and lon",
+    "weight": "whose links have weights. Give a matrix, or links with a column named weight",
+}
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,11 @@ class Scope:
     random: Collection[str] = ()  # parameters that differ between runs, which only rates can use
     is_rate: bool = False
     is_move: bool = False
+    measures: Collection[str] = ()  # those of `distance` and `weight` that the move's links have
     actor: int | None = None
 
     def patch(self, name: object) -> int:
+        name = str(name) if type(name) is int else name  # numbered patches need no quotes
         if not isinstance(name, str) or name not in self.patches:
             raise unknown("patch", name, self.patches)
         return self.patches[name]
@@ -115,6 +121,8 @@ def _truth(node: Node) -> Node:
 
 def _bind_name(node: Name, scope: Scope) -> Node:
     where: Where = "here" if node.patch is None else scope.patch(node.patch)
+    if node.text in scope.measures:
+        return _bind_measure(node, scope)
     if node.text in scope.species:
         if not scope.is_rate:
             raise InputError(f"only a rate can use the species {node.text!r}. Use parameters here.")
@@ -131,10 +139,35 @@ def _bind_name(node: Name, scope: Scope) -> Node:
         return Number(math.pi)
     if node.text == "t":
         raise InputError("this release cannot use the time t in an expression. Remove it.")
+    if node.text in _SUPPLIERS:
+        raise InputError(
+            f"{node.text} is known only in the rate of a move {_SUPPLIERS[node.text]}."
+        )
     own_traits = (name for species, name in scope.traits if species == scope.actor)
     raise unknown(
         "name", node.text, [*scope.parameters, *scope.species, *own_traits, *SCALES, "pi"]
     )
+
+
+def measure_key(name: str) -> str:
+    """Where a link's measure is kept among the parameters' values. No parameter has such a name."""
+    return f" {name}"
+
+
+def _bind_measure(node: Name, scope: Scope) -> Node:
+    if (
+        node.text in scope.parameters
+        or node.text in scope.species
+        or (scope.actor, node.text) in scope.traits
+    ):
+        raise InputError(
+            f"{node.text!r} is both a name of yours and the link's {node.text}. Rename yours."
+        )
+    if node.patch is not None:
+        raise InputError(
+            f"{node.text} belongs to the link, and takes no patch. Remove the brackets."
+        )
+    return Parameter(measure_key(node.text), "link")
 
 
 def _bind_trait(name: str, where: Where, owners: list[int], scope: Scope) -> Node:

@@ -50,6 +50,8 @@ def evaluator(
 
 def read(by_patch: Array, where: Where, patch: Array, dest: Array) -> Array:
     """Pick from the last axis of `by_patch` what each site sees at `where`."""
+    if where == "link":  # by site already
+        return by_patch
     if where == "total":
         return by_patch.sum(axis=-1, keepdims=True)
     return by_patch.take(patch if where == "here" else dest if where == "dest" else [where], -1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations, constant, evaluator
-from patchpop.expressions.tree import Apply, Node, Number, Slot, is_constant
+from patchpop.expressions.tree import Apply, Node, Number, Parameter, Slot, is_constant, walk
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +17,7 @@ class Formula:
 
     tree: Node
     values: Array
+    by_link: frozenset[int] = frozenset()  # the slots that may differ between one patch's links
 
     def evaluator(
         self, leaf: Callable[[Any], Evaluator], operations: Operations = OPERATIONS
@@ -32,10 +33,15 @@ class Formula:
 
 def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) -> Formula:
     slots: list[Array] = []
+    by_link = set()
 
     def shape(part: Node) -> Node:
         match part:
             case _ if is_constant(part):
+                if any(
+                    isinstance(p, Parameter) and p.where in ("dest", "link") for p in walk(part)
+                ):
+                    by_link.add(len(slots))
                 slots.append(constant(part, values, patch, dest))
                 return Slot(len(slots) - 1)
             case Apply("^", (base, Number(2.0 | 3.0 | 4.0) as power)):
@@ -49,4 +55,4 @@ def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) ->
     table = np.empty((len(slots), *leading, len(patch)))
     for row, slot in zip(table, slots, strict=True):
         row[...] = slot
-    return Formula(tree, table)
+    return Formula(tree, table, frozenset(by_link))

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
-# A patch's index, or a patch named by its role in the event, or all patches summed.
-Where = int | Literal["here", "dest", "total"]
+# A patch's index, or a patch named by its role in the event, or all patches summed, or a move's link.
+Where = int | Literal["here", "dest", "total", "link"]
 
 
 @dataclass(frozen=True)
@@ -64,13 +64,18 @@ class TraitValue:
 
 
 @dataclass(frozen=True)
+class Time:
+    pass
+
+
+@dataclass(frozen=True)
 class Slot:
     """A part that stays constant through a run. Its values come as an array, one per site."""
 
     index: int
 
 
-Node = Number | Name | Call | Apply | Parameter | Density | TraitValue | Slot
+Node = Number | Name | Call | Apply | Parameter | Density | TraitValue | Time | Slot
 
 # Each operation's NumPy function. The evaluator and the compiled kernels both call these.
 ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "^": "power"}
@@ -110,5 +115,16 @@ def trait_values(node: Node) -> list[TraitValue]:
     return [part for part in walk(node) if isinstance(part, TraitValue)]
 
 
+def reads_time(node: Node) -> bool:
+    return Time() in walk(node)
+
+
+def seasons_in(node: Node) -> list[Node]:
+    """The largest parts that depend on the time and on nothing else that changes."""
+    if reads_time(node) and not (densities(node) or trait_values(node)):
+        return [node]
+    return [part for arg in getattr(node, "args", ()) for part in seasons_in(arg)]
+
+
 def is_constant(node: Node) -> bool:
-    return not any(isinstance(part, Density | TraitValue) for part in walk(node))
+    return not any(isinstance(part, Density | TraitValue | Time) for part in walk(node))

@@ -1,5 +1,6 @@
 """Model files: the user's own, and those that come with patchpop."""
 
+import json
 import os
 import re
 import tomllib
@@ -10,6 +11,7 @@ from patchpop.errors import InputError, unknown, within
 from patchpop.files.atomic import check_target, write_text
 from patchpop.files.text import read_text
 from patchpop.model.core import Model
+from patchpop.model.document import with_paths_from
 
 _BUNDLED = Path(__file__).parent.parent / "models"
 ModelLike = Model | str | os.PathLike[str]
@@ -23,7 +25,7 @@ def load(model: ModelLike) -> Model:
         raise InputError(f"expected a Model, a path or a name, not a {type(model).__name__}.")
     source, path = os.fspath(model), _find(model)
     with within(source):
-        content = _parse(read_text(path))
+        content = with_paths_from(path.parent, _parse(read_text(path)))
     return Model.from_dict({"title": path.stem, **content}, source=source)
 
 
@@ -40,13 +42,23 @@ def bundled_models() -> dict[str, str]:
 
 
 def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> Path:
-    """Start a model file as a copy of a bundled one. It never overwrites a file."""
+    """Start a model file as a copy of a bundled one, with its table if it has one. It never "
+    "overwrites a file."""
     if template not in _bundled():
         raise unknown("bundled model", template, _bundled())
     target = check_target(path if Path(path).suffix else f"{path}.toml", [".toml"])
-    if target.exists():
-        raise InputError(f"{target}: this file exists. Choose another name, or remove it first.")
-    write_text(target, read_text(_bundled()[template]))
+    text = read_text(_bundled()[template])
+    copies = {target: text}
+    if (table := _bundled()[template].with_suffix(".csv")).exists():
+        own = target.with_suffix(".csv")
+        copies = {
+            own: read_text(table),
+            target: text.replace(f'"{table.name}"', json.dumps(own.name)),
+        }
+    for taken in (each for each in copies if each.exists()):
+        raise InputError(f"{taken}: this file exists. Choose another name, or remove it first.")
+    for each, content in copies.items():
+        write_text(each, content)
     return target
 
 
@@ -83,6 +95,8 @@ def _explain_slip(message: str, text: str) -> str:
     line = lines[number - 1].strip()
     if re.search("[“”‘’]", line):
         remedy = 'Use straight quotes, ", not curly ones.'
+    elif "\\" in line:
+        remedy = "Write a path with / in place of \\."
     elif "\xa0" in lines[number - 1]:
         remedy = "Replace its no-break spaces with plain ones."
     elif "overwrite" in message or "twice" in message:

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from patchpop.errors import InputError
+from patchpop.errors import InputError, warn
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -14,20 +14,30 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text with plain line ends, from UTF-8, UTF-16 or UTF-32."""
+def read_text(path: Path, encoding: str | None = None, *, code_pages: bool = False) -> str:
+    """The file's text with plain line ends. With `code_pages`, it need not be Unicode."""
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(encoding or _encoding(raw))
+    except (LookupError, TypeError):
+        raise InputError(f'there is no encoding {encoding!r}. Give one such as "cp1250".') from None
     except UnicodeDecodeError as error:
-        # Code pages carry no mark, and a wrong guess would silently rename patches.
         line = len((raw[: error.start] + b".").splitlines())
-        raise InputError(
-            f"line {line} is not Unicode text (byte 0x{raw[error.start]:02x}). Save it as UTF-8."
-        ) from None
+        if encoding or not code_pages or _encoding(raw) != "utf-8":
+            raise InputError(
+                f"line {line} is not {encoding or 'Unicode'} text (byte "
+                f"0x{raw[error.start]:02x}). Save it as UTF-8."
+            ) from None
+        # Code pages carry no mark, so the guess is shown.
+        text = raw.decode("cp1252", "replace")
+        warn(
+            f"{path} is not Unicode, and is read as Windows-1252, which makes line {line} "
+            f"{text.splitlines()[line - 1][:60]!r}. To confirm or change that, add "
+            'encoding = "cp1252" or another.'
+        )
     # Ctrl-Z is the end-of-file mark of some DOS tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 

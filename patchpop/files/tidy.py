@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from patchpop.errors import InputError, listed
+from patchpop.files.cells import as_text_cell, from_text_cell
 from patchpop.files.text import read_text
 from patchpop.results import DIMENSIONS
 
 _KEYS = ("replicate", "time", "patch", "species")
 _REQUIRED = ("time", "patch", "species", "density")
 _ROWS_PER_CHUNK = 200_000
-# Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-
-
-def as_text_cell(text: str) -> str:
-    return "'" + text if _FORMULA.match(text) else text
 
 
 def write_tidy(result: xr.Dataset, path: Path) -> None:
@@ -38,8 +32,11 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
 
 
 def write_table(rows: pd.DataFrame, path: Path) -> None:
-    patches = rows["patch"].astype("category").cat.rename_categories(as_text_cell)
-    rows.assign(patch=patches).to_csv(path, index=False, lineterminator="\n")
+    if "patch" in rows:
+        rows = rows.assign(
+            patch=rows["patch"].astype("category").cat.rename_categories(as_text_cell)
+        )
+    rows.to_csv(path, index=False, lineterminator="\n")
 
 
 def read_tidy(path: Path) -> xr.Dataset:
@@ -55,7 +52,7 @@ def read_tidy(path: Path) -> xr.Dataset:
         # to_numeric can be off in the last digit, and astype is exact.
         counted = column in ("replicate", "count") and not (numbers % 1).any()
         rows[column] = numbers.astype(int) if counted else text.astype(float)
-    rows["patch"] = [p[1:] if p[:1] == "'" and _FORMULA.match(p) else p for p in rows["patch"]]
+    rows["patch"] = [from_text_cell(name) for name in rows["patch"]]
     keys = [key for key in DIMENSIONS if key in rows]
     if len(twice := rows.index[rows.duplicated(keys)]):
         raise InputError(f"line {twice[0]} repeats an earlier {', '.join(keys)}. Remove it.")

@@ -13,11 +13,25 @@ from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, warn, within
 from patchpop.expressions.binding import SCALES, check_name
+from patchpop.expressions.tree import reads_time
 from patchpop.files.atomic import write_text
+from patchpop.landscapes.landscape import Landscape
+from patchpop.landscapes.link_table import among, with_listed_links
+from patchpop.landscapes.patch_table import as_landscape, read_patches
 from patchpop.model import document, overrides
 from patchpop.model.distributions import Distribution
 from patchpop.model.lowered import Lowered
-from patchpop.model.parts import Move, Part, PerPatch, Predation, Random, Reaction, Species, Trait
+from patchpop.model.parts import (
+    Move,
+    Part,
+    PerPatch,
+    Predation,
+    Random,
+    Reaction,
+    Species,
+    Trait,
+    freeze,
+)
 from patchpop.model.processes import Process
 from patchpop.model.traits import ResolvedTrait
 from patchpop.model.values import Overrides
@@ -29,6 +43,8 @@ MAX_COUNT = 10**14
 @dataclass(frozen=True, kw_only=True)
 class Model(Part):
     """A patch model. The arguments are the model file's keys; `source` names it in messages.
+
+    `patches` is a list of names, a `Landscape`, a pandas table or a networkx graph.
 
     >>> decay = Model(until=5, species={"N": Species(initial=100, death=0.5)})
     >>> decay.replace(size=10).initial_counts().tolist()
@@ -50,7 +66,9 @@ class Model(Part):
     def __post_init__(self) -> None:
         super().__post_init__()
         with within(self.source):
+            as_listed = self._read_patches()
             self._check_outline()
+            self._read_links(as_listed)
             self.__dict__["lowered"] = Lowered(self)
 
     @property
@@ -83,6 +101,11 @@ class Model(Part):
     @property
     def random_draws(self) -> Mapping[str, Mapping[int, Distribution]]:
         return self._lowered.random_draws
+
+    @property
+    def reads_time(self) -> bool:
+        formulas = (f for p in self.processes + self.noises for f in (p.rate, p.brood) if f)
+        return any(reads_time(formula.tree) for formula in formulas)
 
     def deterministic(self, *, keep_random: bool = False) -> "Model":
         """A copy with no `noise`, and with each random parameter fixed at its mean."""
@@ -119,7 +142,7 @@ class Model(Part):
         The mapping takes all that `--set` does: `{"r[rich]": 6, "N.initial": 5, "lambda": 2}`.
         """
         with within(self.source):
-            changed = overrides.apply(self.to_dict(), changes or {}, named)
+            changed = overrides.apply(self.to_dict(), self.patches, changes or {}, named)
         return Model.from_dict(changed, source=self.source)
 
     @classmethod
@@ -133,11 +156,42 @@ class Model(Part):
         return document.content(self)
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.to_dict())
+        if "toml" not in self.__dict__:  # every result holds it, and a landscape's is long
+            self.__dict__["toml"] = tomli_w.dumps(self.to_dict())
+        return self.__dict__["toml"]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file."""
         write_text(path, self.to_toml())
+
+    def _read_patches(self) -> Sequence[str]:
+        """Tables are read once, so that the model and its results stand without them."""
+        with within("patches"):
+            if (given := as_landscape(self.patches)) is None:
+                return self.patches
+            read = read_patches(given)
+            for name in read.columns.keys() & checks.table(self.parameters, "[parameters]").keys():
+                raise InputError(f"the column {name!r} is also a parameter. Rename one of them.")
+        object.__setattr__(self, "patches", read.landscape)
+        object.__setattr__(self, "parameters", freeze({**read.columns, **self.parameters}))
+        return read.as_listed
+
+    def _read_links(self, as_listed: Sequence[str]) -> None:
+        if (
+            isinstance(self.patches, Landscape)
+            and self.patches.neighbours
+            and len(as_listed) > len(self.patches)
+        ):
+            kept = among(self.patches.neighbours, self.patches)
+            object.__setattr__(self, "patches", replace(self.patches, neighbours=kept))
+        species = {}
+        for name, part in self.species.items():
+            moves = []
+            for number, move in enumerate(part.moves, 1):
+                with within(f"species.{name}.moves[{number}]"):
+                    moves.append(with_listed_links(move, self.patches, as_listed))
+            species[name] = replace(part, moves=moves)
+        object.__setattr__(self, "species", freeze(species))
 
     def _check_outline(self) -> None:
         if not isinstance(self.title, str):
@@ -145,7 +199,7 @@ class Model(Part):
         for name in (*SCALES, "until"):
             object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
         with within("patches"):
-            _check_patches(self.patches)
+            _check_patches(getattr(self.patches, "names", self.patches))
         with within("parameters"):
             for name in checks.table(self.parameters, "[parameters]"):
                 check_name(name)
@@ -172,7 +226,8 @@ class Model(Part):
         _check_parts("reactions", self.reactions, Reaction)
         for name, species in self.species.items():
             with within(f"species.{name}.lives_in"):
-                _check_patches(self.patches if species.lives_in is None else species.lives_in)
+                if species.lives_in is not None:
+                    _check_patches(species.lives_in)
             _check_parts(f"species.{name}.moves", species.moves, Move)
             with within(f"species.{name}.traits"):
                 traits = checks.table(species.traits, '{"r": Trait(...)}')

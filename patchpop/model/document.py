@@ -1,16 +1,19 @@
 """Convert between a model's parts and plain dicts laid out like a model file."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import MISSING, Field, fields
+from pathlib import Path
 from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown, within
+from patchpop.landscapes.landscape import Landscape
 from patchpop.model.parts import Move, Part, Predation, Random, Reaction, Species, Trait
 
 FORMAT = 1
 _TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until")
-_NOT_YET = ("interventions", "within", "links", "matrix")
+_NOT_YET = ("interventions",)
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
@@ -23,6 +26,8 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
         )
     _check_placement(given)
     result = _keywords(model_class, given)
+    if isinstance(result.get("patches"), Mapping):
+        result["patches"] = _part(Landscape, "patches", result["patches"], "{ ring = 10 }")
     with within("species"):
         tables = checks.table(result["species"], "[species.N]")
     result["species"] = {name: _species(f"species.{name}", table) for name, table in tables.items()}
@@ -35,6 +40,20 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
         name: _part(Random, f"random.{name}", t, example) for name, t in tables.items()
     }
     return result
+
+
+def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
+    """A file's tables lie beside it, wherever it is run from."""
+    species = document.get("species")
+    tables = [document.get("patches")]
+    for each in species.values() if isinstance(species, dict) else ():
+        tables += (
+            each["moves"] if isinstance(each, dict) and isinstance(each.get("moves"), list) else []
+        )
+    for table, key in itertools.product(tables, ("file", "links", "matrix")):
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = str(folder / Path(table[key].replace("\\", "/")).expanduser())
+    return document
 
 
 def content(model: Part) -> dict[str, Any]:
@@ -104,5 +123,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [_plain(item) for item in value]
+        return (
+            list(value)
+            if {*map(type, value)} <= {int, float, str}
+            else [_plain(item) for item in value]
+        )
     return float(value) if checks.is_number(value) and not isinstance(value, int) else value

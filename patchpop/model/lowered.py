@@ -10,6 +10,8 @@ from patchpop.arrays import Array
 from patchpop.errors import within
 from patchpop.expressions.binding import Scope
 from patchpop.expressions.tree import TraitValue
+from patchpop.landscapes.landscape import Landscape
+from patchpop.landscapes.links import links_of
 from patchpop.model.distributions import distributions
 from patchpop.model.processes import Lowering, Process
 from patchpop.model.traits import resolve_traits
@@ -44,21 +46,28 @@ class Lowered:
         self.initial = np.zeros(self.home.shape)
         for index, (name, species) in enumerate(model.species.items()):
             with within(f"species.{name}.lives_in"):
-                self.home[
-                    index, [fixed.patch(patch) for patch in species.lives_in or model.patches]
-                ] = True
+                self.home[index] = species.lives_in is None
+                self.home[index, [fixed.patch(patch) for patch in species.lives_in or ()]] = True
             with within(f"species.{name}.initial"):
                 self.initial[index] = initial_density(
                     species.initial, self.home[index], values, fixed
                 )
         self.home.flags.writeable = self.initial.flags.writeable = False
+        self._links = {}
+        for home, (name, species) in zip(self.home, model.species.items(), strict=True):
+            for number, move in enumerate(species.moves, 1):
+                with within(key := f"species.{name}.moves[{number}]"):
+                    self._links[key] = links_of(move, model.patches, fixed, home)
         self.traits = resolve_traits(model.species, self.home, values, fixed)
         self.values, self.processes, self.noises = self.varied({})
 
     def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
         model, values = self._model, self._values(overrides)
         named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
-        lower = Lowering(replace(self._scope, traits=named), values, self.home)
+        checked = self._written if isinstance(model.patches, Landscape) and not overrides else None
+        lower = Lowering(
+            replace(self._scope, traits=named), values, self.home, self._links, checked
+        )
         processes = (
             *(
                 p

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -26,16 +26,19 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def apply(
-    content: dict[str, Any], changes: Mapping[str, Any], named: Mapping[str, Any]
+    content: dict[str, Any],
+    patches: Sequence[str],
+    changes: Mapping[str, Any],
+    named: Mapping[str, Any],
 ) -> dict[str, Any]:
     """A parameter may be called `until`: `changes` then means it, and `named` the setting."""
     for name, value in changes.items():
-        _assign(content, name, value)
+        _assign(content, patches, name, value)
     for name, value in named.items():
         if name in _SETTINGS:
             content[name] = value
         else:
-            _assign(content, name, value)
+            _assign(content, patches, name, value)
     return content
 
 
@@ -46,7 +49,7 @@ def split_target(target: str) -> tuple[str, str | None]:
     return name, patch[1:-1] if patch and patch[0] in "'\"" else patch
 
 
-def _assign(content: dict[str, Any], target: str, value: Any) -> None:
+def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value: Any) -> None:
     name, patch = split_target(target)
     owners = {key: (content, key) for key in _SETTINGS}
     owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
@@ -69,14 +72,13 @@ def _assign(content: dict[str, Any], target: str, value: Any) -> None:
             return
         if owner is not content.get("parameters") and key != "initial":
             raise InputError("only a parameter or a start has a value for each patch.")
-        patches = content["patches"]
         if patch not in patches:
             raise unknown("patch", patch, patches)
         covered = owner.get("lives_in", patches) if "." in name else patches
         owner[key] = {**_by_patch(freeze(owner[key]), patches, covered), patch: value}
 
 
-def _by_patch(written: Any, patches: list[str], covered: list[str]) -> Mapping[str, Any]:
+def _by_patch(written: Any, patches: Sequence[str], covered: Sequence[str]) -> Mapping[str, Any]:
     if isinstance(written, Mapping):
         return written
     if not isinstance(written, tuple):

@@ -36,6 +36,8 @@ def freeze(value: Any) -> Any:
     """A read-only copy in plain Python types."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, list | tuple) and {*map(type, value)} <= {int, float, str}:
+        return tuple(value)  # at once, since a landscape's lists are long
     if isinstance(value, Mapping):
         return FrozenTable({freeze(key): freeze(item) for key, item in value.items()})
     if isinstance(value, list | tuple):
@@ -52,11 +54,24 @@ class Part:
 
 @dataclass(frozen=True)
 class Move(Part):
-    """Each individual in the patch `from_` goes to the patch `to` at `rate / epsilon`."""
+    """Each individual goes along each link at `rate / epsilon`.
 
-    from_: str
-    to: str
-    rate: Expression
+    The links are from the patch `from_` to the patch `to`; or `to` "neighbours" or "all"; or those
+    `within` a distance; or those in a table of `links` or a `matrix`, whose `rows` are "from" or "to".
+    """
+
+    from_: str | None = None
+    to: str | None = None
+    rate: Expression | None = None
+    _: KW_ONLY
+    within: float | None = None
+    links: Any = None
+    matrix: Any = None
+    rows: str | None = None
+    both_ways: bool | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
 
 
 @dataclass(frozen=True)

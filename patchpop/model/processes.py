@@ -3,6 +3,7 @@
 Every engine and every derivation reads this list, and nothing else about a model's dynamics.
 """
 
+import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
@@ -14,9 +15,11 @@ import numpy as np
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, within
-from patchpop.expressions.binding import Scope, bind
+from patchpop.expressions.binding import Scope, bind, measure_key
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Node
+from patchpop.landscapes.links import Links
+from patchpop.model.divisors import check_divisors
 from patchpop.model.parts import Predation, Reaction, Species
 from patchpop.model.traits import REDRAW_WORDS
 
@@ -75,6 +78,9 @@ class Lowering:
     scope: Scope
     values: Mapping[str, Array]
     home: Array  # [species, patch]: whether the species can be there
+    links: Mapping[str, Links]  # by the move's key
+    # The parameters as written, if rates are to be checked for division by 0.
+    checked: Mapping[str, Any] | None = None
 
     def of_species(self, name: str, species: Species) -> Iterator[Process]:
         actor = self.scope.species[name]
@@ -144,37 +150,50 @@ class Lowering:
         return Process(kind, label, actor, dict(needs), changes, formula, patch, patch, written)
 
     def _formula(
-        self, written: Any, actor: int | None, patch: Array, dest: Array | None = None
+        self, written: Any, actor: int | None, patch: Array, links: Links | None = None
     ) -> Formula:
-        scope = replace(self.scope, is_rate=True, is_move=dest is not None, actor=actor)
-        return hoist(bind(written, scope), self.values, patch, patch if dest is None else dest)
+        dest, measures = (patch, {}) if links is None else links[1:]
+        scope = replace(
+            self.scope, is_rate=True, is_move=links is not None, actor=actor, measures=measures
+        )
+        tree = bind(written, scope)
+        values = {**self.values, **{measure_key(name): each for name, each in measures.items()}}
+        if self.checked is not None:
+            check_divisors(tree, self.scope, self.checked, values, patch, dest)
+        return hoist(tree, values, patch, dest)
 
     def _moves(self, name: str, species: Species) -> Iterator[Process]:
         """Moves whose rates differ only in their numbers make one process."""
         actor = self.scope.species[name]
-        alike: dict[Node, list[Any]] = defaultdict(list)
+        alike: dict[Node, list[tuple[Formula, Links, tuple[str, Any]]]] = defaultdict(list)
         for number, move in enumerate(species.moves, 1):
             key = f"species.{name}.moves[{number}]"
-            with within(key):
-                if move.from_ == move.to:
-                    raise InputError(
-                        f"goes from {move.to!r} to itself. Name two different patches."
-                    )
-                ends = np.array([[self._move_end(end, actor)] for end in (move.from_, move.to)])
+            links = self.links[key]
             with within(f"{key}.rate"):
-                rate = self._formula(move.rate, actor, *ends)
-            alike[rate.tree].append((rate.values, ends, (f"{key}.rate", move.rate)))
+                rate = self._formula(move.rate, actor, links.patch, links)
+            if len(links.patch):
+                alike[rate.tree].append((rate, links, (f"{key}.rate", move.rate)))
         for tree, moves in alike.items():
-            values, links, written = zip(*moves, strict=True)
-            patch, dest = np.hstack(links)
-            rate, label = Formula(tree, np.concatenate(values, axis=-1)), f"move of {name}"
-            yield Process("move", label, actor, {actor: 1}, {actor: -1}, rate, patch, dest, written)
-
-    def _move_end(self, name: str, species: int) -> int:
-        patch = self.scope.patch(name)
-        if not self.home[species, patch]:
-            raise InputError(f"lives_in leaves out {name!r}. Add it there, or remove this move.")
-        return patch
+            rates, each_links, _ = zip(*moves, strict=True)
+            patch, dest = np.hstack([links[:2] for links in each_links])
+            by_link = (
+                rates[0].by_link if len(rates) == 1 else frozenset(range(len(rates[0].values)))
+            )
+            rate = Formula(tree, np.concatenate([each.values for each in rates], axis=-1), by_link)
+            written = tuple(
+                itertools.chain(*([text] * len(links.patch) for _, links, text in moves))
+            )
+            yield Process(
+                "move",
+                f"move of {name}",
+                actor,
+                {actor: 1},
+                {actor: -1},
+                rate,
+                patch,
+                dest,
+                written,
+            )
 
     def _shared_patches(self, species: list[int]) -> Array:
         patch = np.flatnonzero(self.home[species].all(axis=0))

@@ -18,6 +18,7 @@ REDRAW_WORDS = ("never", "on-arrival")
 # Draws outside the bounds are drawn again, so bounds that few draws meet would stall a run.
 LEAST_CHANCE = 1e-4
 MOST_TRIES = 1_000_000
+MOST_PATCHES_PER_TRAIT = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,16 @@ class ResolvedTrait:
     def drawn_in(self, patch: int) -> list[int]:
         """The patches whose parameters give the values of an individual born in `patch`."""
         return list(self.draw) if self.per_patch else [patch]
+
+    def law_in(self, patch: int) -> tuple[Distribution, float, float]:
+        """The draw, and its bounds."""
+        return self.draw[patch], float(self.bounds[patch, 0]), float(self.bounds[patch, 1])
+
+    def means(self) -> dict[int, float]:
+        """Of the draws, by patch."""
+        laws = {self.law_in(patch) for patch in self.draw}
+        means = {(law, low, high): float(np.dot(*law.points(low, high))) for law, low, high in laws}
+        return {patch: means[self.law_in(patch)] for patch in self.draw}
 
     def out_of_bounds(self, source: str) -> RateError:
         return RateError(
@@ -94,6 +105,11 @@ def _check_outline(name: str, trait: Trait, scope: Scope) -> None:
     for key in ("per_patch", "inherit"):
         if not isinstance(getattr(trait, key), bool):
             raise InputError(f"{key} must be true or false, not {getattr(trait, key)!r}.")
+    if trait.per_patch and len(scope.patches) > MOST_PATCHES_PER_TRAIT:
+        raise InputError(
+            f"per_patch gives each individual {len(scope.patches):,} values, and the limit is "
+            f'{MOST_PATCHES_PER_TRAIT}. For a new value in each new patch, use redraw = "on-arrival".'
+        )
     if trait.mutation is not None and not trait.inherit:
         raise InputError("a mutation is added to an inherited value. Set inherit = true.")
     if str(trait.redraw).lower().replace("_", "-").replace(" ", "-") in {*REDRAW_WORDS} - {

@@ -13,7 +13,7 @@ from patchpop.expressions.evaluation import constant
 from patchpop.expressions.tree import Node, Number
 
 # Each expression, with the patches that it gives a value for.
-Pieces = list[tuple[Node, Array]]
+Pieces = list[tuple[Node | Array, Array]]
 # By name: values `[..., patch]` in place of a parameter's own, which stays wherever they are NaN.
 Overrides = Mapping[str, Array]
 
@@ -30,7 +30,7 @@ def parameter_values(
                 missing := [p for p in scope.patches if p not in value]
             ):
                 raise InputError(f"has no value for {listed(missing)}. Give one for every patch.")
-        uses[name] = {used for tree, _ in pieces[name] for used in parameters_in(tree)} - {*scales}
+        uses[name] = _uses(pieces[name]) - {*scales}
     values = {name: np.full(len(scope.patches), scale) for name, scale in scales.items()}
     values |= {name: overrides[name] for name in scales if name in overrides}
     try:
@@ -52,7 +52,7 @@ def dependents(written: Mapping[str, Any], names: Collection[str], scope: Scope)
     found, uses = set(names), {}
     for name, value in written.items() if names else ():
         with within(f"parameters.{name}"):
-            uses[name] = {used for tree, _ in _pieces(value, scope) for used in parameters_in(tree)}
+            uses[name] = _uses(_pieces(value, scope))
     while more := {name for name, used in uses.items() if used & found} - found:
         found |= more
     return found
@@ -77,6 +77,15 @@ def initial_density(written: Any, home: Array, values: Mapping[str, Array], scop
     return density
 
 
+def _uses(pieces: Pieces) -> set[str]:
+    return {
+        used
+        for tree, _ in pieces
+        if not isinstance(tree, np.ndarray)
+        for used in parameters_in(tree)
+    }
+
+
 def _pieces(written: Any, scope: Scope) -> Pieces:
     count = len(scope.patches)
     if isinstance(written, Mapping):
@@ -88,6 +97,8 @@ def _pieces(written: Any, scope: Scope) -> Pieces:
             f"the list has length {len(written)} but needs length {count}, one value for each of: "
             f"{listed(scope.patches)}. A single value serves all patches."
         )
+    if {*map(type, written)} <= {int, float} and max(map(abs, written)) < 1e308:
+        return [(np.array(written, dtype=float), np.arange(count))]  # at once, for a landscape
     return [(bind(item, scope), np.array([index])) for index, item in enumerate(written)]
 
 
@@ -95,7 +106,11 @@ def _evaluate(
     pieces: Pieces, values: Mapping[str, Array], scope: Scope, checked: bool = True
 ) -> Array:
     parts = [
-        tree.value if isinstance(tree, Number) else constant(tree, values, patch, patch)
+        tree
+        if isinstance(tree, np.ndarray)
+        else tree.value
+        if isinstance(tree, Number)
+        else constant(tree, values, patch, patch)
         for tree, patch in pieces
     ]
     leading = np.broadcast_shapes(*(np.shape(part)[:-1] for part in parts))

@@ -1,61 +1,53 @@
 """Interval arithmetic: each function's result holds every value that its arguments can give.
 
 An interval with an infinite or NaN end is no use as a bound, and the kernel then does without.
+The kernels compile these functions, so they keep to what numba takes.
 """
 
 import math
 
 import numpy as np
 
-from ibm.kernels.common import helper
-
 Interval = tuple[float, float]
+# Operations that rise with each argument act on the two ends apart.
+RISING = ("exp", "tanh", "floor", "ceil", "min", "max", "and", "or")
 
 
-@helper
 def hull(a: Interval, b: Interval) -> Interval:
     return np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
 
 
-@helper
 def between(x: float, y: float) -> Interval:
     return np.minimum(x, y), np.maximum(x, y)
 
 
-@helper
 def add(a: Interval, b: Interval) -> Interval:
     return a[0] + b[0], a[1] + b[1]
 
 
-@helper
 def subtract(a: Interval, b: Interval) -> Interval:
     return a[0] - b[1], a[1] - b[0]
 
 
-@helper
 def negative(a: Interval) -> Interval:
     return -a[1], -a[0]
 
 
-@helper
 def multiply(a: Interval, b: Interval) -> Interval:
     return hull(between(a[0] * b[0], a[0] * b[1]), between(a[1] * b[0], a[1] * b[1]))
 
 
-@helper
 def divide(a: Interval, b: Interval) -> Interval:
     if b[0] <= 0 <= b[1]:
         return -np.inf, np.inf
     return hull(between(a[0] / b[0], a[0] / b[1]), between(a[1] / b[0], a[1] / b[1]))
 
 
-@helper
 def absolute(a: Interval) -> Interval:
     low, high = between(abs(a[0]), abs(a[1]))
     return 0.0 if a[0] < 0 < a[1] else low, high
 
 
-@helper
 def power(a: Interval, b: Interval) -> Interval:
     if b[0] == b[1] and b[0] == np.floor(b[0]):
         if b[0] < 0 and a[0] <= 0 <= a[1]:
@@ -68,17 +60,14 @@ def power(a: Interval, b: Interval) -> Interval:
     return hull(between(low ** b[0], low ** b[1]), between(a[1] ** b[0], a[1] ** b[1]))
 
 
-@helper
 def sqrt(a: Interval) -> Interval:
     return np.sqrt(np.maximum(a[0], 0.0)), np.sqrt(a[1])
 
 
-@helper
 def log(a: Interval) -> Interval:
     return np.log(np.maximum(a[0], 0.0)), np.log(a[1])
 
 
-@helper
 def sin(a: Interval) -> Interval:
     low, high = between(np.sin(a[0]), np.sin(a[1]))
     first, last = a[0] / (2 * math.pi), a[1] / (2 * math.pi)
@@ -86,48 +75,39 @@ def sin(a: Interval) -> Interval:
     return -1.0 if trough else low, 1.0 if crest else high
 
 
-@helper
 def cos(a: Interval) -> Interval:
     return sin((a[0] + math.pi / 2, a[1] + math.pi / 2))
 
 
-@helper
 def mod(a: Interval, b: Interval) -> Interval:
     if b[0] == b[1] and a[0] // b[0] == a[1] // b[0]:
         return np.mod(a[0], b[0]), np.mod(a[1], b[0])
     return hull(b, (0.0, 0.0))
 
 
-@helper
 def less(a: Interval, b: Interval) -> Interval:
     return 1.0 * (a[1] < b[0]), 1.0 - (a[0] >= b[1])
 
 
-@helper
 def less_equal(a: Interval, b: Interval) -> Interval:
     return 1.0 * (a[1] <= b[0]), 1.0 - (a[0] > b[1])
 
 
-@helper
 def greater(a: Interval, b: Interval) -> Interval:
     return less(b, a)
 
 
-@helper
 def greater_equal(a: Interval, b: Interval) -> Interval:
     return less_equal(b, a)
 
 
-@helper
 def equal(a: Interval, b: Interval) -> Interval:
     return 1.0 * (a[0] == a[1] == b[0] == b[1]), 1.0 - (a[0] > b[1] or b[0] > a[1])
 
 
-@helper
 def not_equal(a: Interval, b: Interval) -> Interval:
     return subtract((1.0, 1.0), equal(a, b))
 
 
-@helper
 def choice(condition: Interval, yes: Interval, no: Interval) -> Interval:
     return yes if condition[0] > 0 else no if condition[1] == 0 else hull(yes, no)

@@ -1,0 +1,158 @@
+"""A model's channels, for the kernels whose code does not grow with the landscape.
+
+Where a patch's links differ only by a constant factor, they make one channel, a *fan*, so that an
+event costs the logarithm of their number.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ibm.codegen.source import factors_of, flattened, patch_at
+from ibm.kernels.fans import CHANNEL
+from patchpop.arrays import Array
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Apply, Density, Node, Slot, densities, walk
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+PREAMBLE = [
+    "site = tables.channels[channel]",
+    "process, patch, dest, offset = site.process, site.patch, site.dest, np.uint64(site.offset)",
+    "patches, size = tables.patches, tables.size",
+]
+
+
+@dataclass(frozen=True)
+class AnyChannel:
+    """Spells what a rate reads. Each pattern takes a cell, or a species."""
+
+    cell: str
+    total: Callable[[int], str]
+    time: str = "clock"
+
+    def count(self, node: Density) -> str:
+        if node.where == "total":
+            text, actor = self.total(node.species), "1.0"
+        else:
+            patch = patch_at(node.where)
+            text, actor = (
+                self.cell.format(f"np.uint64({node.species} * patches + {patch})"),
+                f"({patch} == patch)",
+            )
+        return f"({text} - {actor})" if node.without_actor else text
+
+    def number(self, index: int) -> str:
+        return f"tables.numbers[offset + np.uint64({index})]"
+
+    def span(self, node: Node) -> None:
+        return None
+
+
+class Fanned(NamedTuple):
+    process: Process  # with one site for each patch that has links
+    links: Array  # [site]: how many; 0 if it is no fan
+    ends: Array  # [link]
+    running: Array  # [..., link]: running sums of the weights within each site
+
+
+class Channels:
+    """`stack` gives a process's numbers `[number, ..., site]`."""
+
+    def __init__(self, model: Model, stack: Callable[[Model, Process], Array]) -> None:
+        self._model, self._stack = model, stack
+        fans = [fanned(process) for process in model.processes]
+        self.processes = [fan.process for fan in fans]
+        self.link_ends = joined([fan.ends for fan in fans]).astype(np.int32)
+        sites = [len(process.patch) for process in self.processes]
+        widths = np.repeat(
+            np.array([len(stack(model, p)) for p in self.processes], np.int64), sites
+        )
+        table = self.table = np.zeros(sum(sites), CHANNEL)
+        table["process"] = np.repeat(np.arange(len(sites)), sites)
+        table["patch"] = joined([process.patch for process in self.processes])
+        links = table["links"] = joined([fan.links for fan in fans])
+        table["dest"] = np.where(
+            links, np.cumsum(links) - links, joined([p.dest for p in self.processes])
+        )
+        table["offset"] = len(self.link_ends) + np.cumsum(widths) - widths
+
+    def numbers(self, processes: Sequence[Process]) -> Array:
+        """`[..., number]`, for the model's processes or for the same with other values."""
+        fans = [fanned(process) for process in processes]
+        weights = [fan.running[None] for fan in fans]
+        return flattened([*weights, *(self._stack(self._model, fan.process) for fan in fans)])
+
+    def readings(self) -> tuple[Array, Array]:
+        """Pairs of a channel and another patch whose density it reads."""
+        channels, patches = [], []
+        for index, process in enumerate(self.processes):
+            for where in {node.where for node in densities(process.rate.tree)} - {"here", "total"}:
+                channels.append(np.flatnonzero(self.table["process"] == index))
+                patches.append(
+                    np.full(len(process.patch), where) if isinstance(where, int) else process.dest
+                )
+        return joined(channels), joined(patches)
+
+
+def watcher_lists(patch: Array, watcher: Array, patches: int) -> dict[str, Array]:
+    """From pairs of a patch and what must be renewed when it changes."""
+    pairs = np.unique(np.column_stack([patch, watcher]), axis=0)
+    first = np.searchsorted(pairs[:, 0], np.arange(patches + 1))
+    return {"first_watcher": first, "watchers": np.ascontiguousarray(pairs[:, 1])}
+
+
+def joined(indices: list[Array]) -> Array:
+    return np.concatenate([np.empty(0, dtype=np.int64), *indices])
+
+
+def fanned(process: Process) -> Fanned:
+    rate, factors = process.rate, list(factors_of(process.rate.tree))
+    rest = [(factor, divides) for factor, divides in factors if not isinstance(factor, Slot)]
+    differs = any(
+        getattr(node, "where", None) == "dest"
+        or (isinstance(node, Slot) and node.index in rate.by_link)
+        for factor, _ in rest
+        for node in walk(factor)
+    )
+    if process.kind != "move" or differs:
+        return Fanned(
+            process, 0 * process.patch, process.dest[:0], np.empty((*rate.values.shape[1:-1], 0))
+        )
+    order = np.argsort(process.patch, kind="stable")
+    patch, first, links = np.unique(process.patch[order], return_index=True, return_counts=True)
+    running = np.ones(rate.values.shape[1:])
+    with np.errstate(all="ignore"):
+        for factor, divides in factors:
+            if isinstance(factor, Slot):
+                running = (np.divide if divides else np.multiply)(
+                    running, rate.values[factor.index][..., order]
+                )
+    running[running < 0] = np.nan  # a sum must not hide it
+    wider = np.arange(len(patch))
+    for rank in range(1, links.max()):  # a cumsum over all would drown an isolated patch's weights
+        wider = wider[links[wider] > rank]
+        running[..., first[wider] + rank] += running[..., first[wider] + rank - 1]
+    kept = sorted(
+        {node.index for factor, _ in rest for node in walk(factor) if isinstance(node, Slot)}
+    )
+    tree: Node = Slot(len(kept))
+    for factor, divides in rest:
+        tree = Apply("/" if divides else "*", (tree, _renumbered(factor, kept)))
+    values = np.concatenate(
+        [rate.values[kept][..., order[first]], running[None, ..., first + links - 1]]
+    )
+    return Fanned(
+        replace(process, rate=Formula(tree, values), patch=patch, dest=patch),
+        links,
+        process.dest[order],
+        running,
+    )
+
+
+def _renumbered(node: Node, slots: list[int]) -> Node:
+    if isinstance(node, Apply):
+        return Apply(node.operation, tuple(_renumbered(arg, slots) for arg in node.args))
+    return Slot(slots.index(node.index)) if isinstance(node, Slot) else node

@@ -1,0 +1,51 @@
+"""Windows of time, and round the totals, within which a kernel's bounds on its rates hold.
+
+A proposal at the bound that is turned down is a miss. Many misses narrow the windows, and leaving one
+widens the next, so the work on misses and on new bounds stay in balance. Any width is exact.
+"""
+
+import inspect
+
+from numba.extending import register_jitable
+
+from ibm.kernels.common import helper
+from patchpop.arrays import Array
+from patchpop.expressions import intervals
+
+for _, _function in inspect.getmembers(intervals, inspect.isfunction):
+    register_jitable(forceinline=True, error_model="numpy", _nrt=False)(_function)
+
+START, END, LENGTH, SLACK, MISSES = range(5)
+_LEAST_SLACK = 2.0**-50
+
+
+def first_window(until: float) -> list[float]:
+    return [0.0, until / 64, until / 64, 1 / 16, 0.0]
+
+
+@helper
+def reopen(window: Array, clock: float) -> None:
+    window[LENGTH] = max(window[LENGTH], _shortest(clock))
+    window[START], window[END], window[MISSES] = clock, clock + window[LENGTH], 0
+
+
+@helper
+def narrow(window: Array, clock: float) -> bool:
+    """False if the windows were as narrow as they can be."""
+    could = window[LENGTH] > _shortest(clock) or window[SLACK] > _LEAST_SLACK
+    window[LENGTH], window[SLACK] = window[LENGTH] / 2, max(window[SLACK] / 2, _LEAST_SLACK)
+    reopen(window, clock)
+    return could
+
+
+@helper
+def move_on(window: Array) -> float:
+    """Go to the next window of time. Returns its start."""
+    window[LENGTH] = min(2 * window[LENGTH], 1e300)
+    reopen(window, window[END])
+    return window[START]
+
+
+@helper
+def _shortest(clock: float) -> float:
+    return 2.0**-51 * clock + 1e-300

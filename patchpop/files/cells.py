@@ -1,0 +1,99 @@
+"""A user's table as rows of text cells, however it was saved."""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from patchpop.errors import InputError, unknown
+from patchpop.files.text import read_text
+
+_WORKBOOKS = (".xlsx", ".xlsm")
+# Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+class Reading(NamedTuple):
+    """One way to split a file. Rows are by line number, without empty rows or empty last cells."""
+
+    separator: str
+    rows: dict[int, list[str]]
+
+
+def as_text_cell(text: str) -> str:
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def from_text_cell(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
+def folded(header: str) -> str:
+    """Headers match whatever their case and spaces."""
+    return "".join(unicodedata.normalize("NFKC", header).casefold().split())
+
+
+def readings(
+    path: Path, sheet: str | None = None, encoding: str | None = None
+) -> Iterator[Reading]:
+    """Each plausible way to split the file, the likeliest first."""
+    if path.suffix.lower() in (".xls", ".ods", ".numbers"):
+        raise InputError(f"cannot read {path.suffix} files. Save it as .xlsx or .csv.")
+    if path.suffix.lower() in _WORKBOOKS:
+        yield from _sheets(path, sheet)
+        return
+    text = unicodedata.normalize("NFC", read_text(path, encoding, code_pages=True))
+    for separator in (mark for mark in "\t;,|" if mark in text):
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            rows = _tidied((reader.line_num, cells) for cells in reader)
+        except csv.Error:
+            continue
+        yield Reading(separator, rows)
+    lines = list(enumerate(text.split("\n"), 1))
+    # Columns that are lined up with spaces may have single spaces inside them.
+    for separator, cell in (("  ", r'"[^"]*"|\S+(?: \S+)*'), (" ", r'"[^"]*"|\S+')):
+        split = ((n, [c.strip('"') for c in re.findall(cell, line)]) for n, line in lines)
+        yield Reading(separator, _tidied(split))
+
+
+def _tidied(rows: Any) -> dict[int, list[str]]:
+    kept = {}
+    for line, raw in rows:
+        cells = [cell.strip() for cell in raw]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells and not re.match(r"#( |$)|#.*\s", cells[0]):  # "#12" can be an id
+            kept[line] = cells
+    return kept
+
+
+def _sheets(path: Path, sheet: str | None) -> Iterator[Reading]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
+    except OSError as error:
+        raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
+    except Exception:  # damage shows as any of a dozen errors
+        raise InputError("this is not a readable workbook. Save it again as .xlsx.") from None
+    pages = {page.title: page for page in book.worksheets}
+    if sheet is not None and sheet not in pages:
+        raise unknown("sheet", sheet, pages)
+    for page in pages.values() if sheet is None else [pages[sheet]]:
+        rows = enumerate(page.iter_rows(), 1)
+        yield Reading("sheet", _tidied((n, [_shown(cell) for cell in row]) for n, row in rows))
+
+
+def _shown(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, int | float) and not isinstance(value, bool) and value % 1 == 0:
+        # The format 000 shows 7 as 007.
+        return str(int(value)).zfill(len(cell.number_format) * (set(cell.number_format) == {"0"}))
+    return "" if value is None else unicodedata.normalize("NFC", str(value))

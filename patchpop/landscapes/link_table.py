@@ -1,0 +1,186 @@
+"""Read a table or a matrix of links once, into lists that a saved model can hold."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown, within
+from patchpop.files.cells import from_text_cell, readings
+from patchpop.files.numerals import MISSING, decimal_mark, number
+from patchpop.files.sheet import as_cell, read_sheet
+from patchpop.landscapes.geometry import check_link_count
+from patchpop.model.parts import Move
+
+ENDS, MEASURES = ("from", "to"), ("weight", "distance")
+Lists = dict[str, Any]
+
+
+def with_listed_links(move: Move, patches: Sequence[str], as_listed: Sequence[str]) -> Move:
+    """`as_listed` also has the patches that were dropped. Their links are dropped with them."""
+    source = move.links if move.matrix is None else move.matrix
+    if source is None or (isinstance(source, Mapping) and move.matrix is None):
+        return move
+    if move.matrix is not None and move.links is not None:
+        raise InputError("give links or matrix, not both.")
+    if move.matrix is not None and move.rows not in ENDS:
+        raise InputError(
+            'say whether a row is where moves start or end: add rows = "from" or rows = "to".'
+        )
+    is_file = isinstance(source, str | os.PathLike)
+    with within(os.fspath(source) if is_file else "links" if move.matrix is None else "matrix"):
+        lists = _of_table(move, as_listed) if move.matrix is None else _of_matrix(move, as_listed)
+    lists = among(lists, patches)
+    return replace(
+        move, links=lists, matrix=None, rows=None, sheet=None, encoding=None, decimal=None
+    )
+
+
+def among(lists: Lists, patches: Sequence[str]) -> Lists:
+    kept = set(patches)
+    chosen = np.array(
+        [
+            a in kept and b in kept and a != b
+            for a, b in zip(lists["from"], lists["to"], strict=True)
+        ],
+        bool,
+    )
+    return {key: np.array(values, dtype=object)[chosen] for key, values in lists.items()}
+
+
+def _of_table(move: Move, names: Sequence[str]) -> Lists:
+    sheet = read_sheet(move.links, ENDS, move.sheet, move.encoding, move.decimal)
+    check_link_count(len(sheet.rows))
+    ends, known = {end: sheet.labels(end) for end in ENDS}, set(names) - {""}
+    first_row: dict[tuple[str, str], int] = {}
+    for line, pair in zip(sheet.rows, zip(ends["from"], ends["to"], strict=True), strict=True):
+        if not known.issuperset(pair):
+            name = pair[pair[0] in known]
+            raise InputError(
+                f"row {line}: "
+                f"{unknown('patch', name, names) if name else 'a patch is missing. Name both ends.'}"
+            )
+        if first_row.setdefault(pair, line) != line:
+            raise InputError(
+                f"rows {first_row[pair]} and {line} both link {pair[0]!r} to {pair[1]!r}. Keep one."
+            )
+    measures = sheet.numbers([name for name in MEASURES if sheet.has(name)])
+    for name, values in measures.items():
+        if (faults := ~((values >= 0) & (values < np.inf))).any():
+            raise InputError(
+                f"{sheet.rows_where(faults)}: {name} is missing, negative or infinite. Fill "
+                "it in, or remove the row."
+            )
+    return ends | measures
+
+
+def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
+    if isinstance(move.matrix, str | os.PathLike):
+        values, rows, columns = _read_matrix(move, names)
+    else:
+        labelled = hasattr(move.matrix, "columns") and list(move.matrix.columns) != list(
+            range(len(names))
+        )
+        axes = move.matrix.axes if labelled else (names, names)
+        rows, columns = ([as_cell(label) for label in axis] for axis in axes)
+        try:
+            values = np.array(
+                move.matrix.toarray() if hasattr(move.matrix, "toarray") else move.matrix,
+                dtype=float,
+            )
+        except (TypeError, ValueError):
+            raise InputError("must be a path, or a square table of numbers.") from None
+        if values.shape != (len(names),) * 2:
+            raise _wrong_size(values.shape, names)
+    for labels in (rows, columns):
+        _check_labels(labels, names)
+    starts, ends = (np.array(labels, dtype=object) for labels in (rows, columns))
+    values[starts[:, None] == ends] = 0  # staying is no move
+    for row, column in np.argwhere(~((values >= 0) & (values < np.inf)))[:1]:
+        raise InputError(
+            f"the value in the row of {rows[row]!r} and the column of {columns[column]!r} is missing, "
+            "negative or infinite. Write 0 for no link."
+        )
+    row, column = np.nonzero(values)
+    check_link_count(len(row))
+    first, second = ENDS if move.rows == "from" else ENDS[::-1]
+    return {first: starts[row], second: ends[column], "weight": values[row, column]}
+
+
+def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], list[str]]:
+    count, shapes = len(names), [(0, 0)]
+    for reading in readings(Path(move.matrix).expanduser(), move.sheet, move.encoding):
+        separator, lines = reading
+        width = max(map(len, list(lines.values())[-2:]), default=0)
+        rows = [(line, cells) for line, cells in lines.items() if len(cells) >= width - 1]
+        if width > 2:
+            shapes.append((len(rows), width))
+        elif (
+            len(rows) > count and len(rows[0][1]) < count
+        ):  # a title is as wide as so small a matrix
+            rows = [row for row in rows if len(row[1]) >= count or row in rows[-count:]]
+        if width in (count, count + 1) and len(rows) in (count, count + 1):
+            break
+    else:
+        raise _wrong_size(max(shapes, key=lambda shape: shape[1]), names)
+    body = [(line, [*cells, ""][:width]) for line, cells in rows[-count:]]
+    down = [from_text_cell(cells.pop(0)) for _, cells in body] if width > count else None
+    across = [from_text_cell(cell) for cell in rows[0][1][-count:]] if len(rows) > count else None
+    if across and _made_up_by_r(across, down or names):
+        across = None
+    cells = {cell for _, row in body for cell in row if cell.casefold() not in MISSING}
+    mark = decimal_mark(sorted(cells), separator, move.decimal)
+    parsed = {cell: number(cell, mark) for cell in cells}
+    if wrong := {cell for cell, value in parsed.items() if value is None}:
+        line, cell = next((line, cell) for line, row in body for cell in row if cell in wrong)
+        raise InputError(
+            f"row {line}: {cell!r} is no number. A matrix for {count} patches has {count} "
+            f"numbers in each of {count} rows."
+        )
+    values = np.array([[parsed.get(cell, np.nan) for cell in row] for _, row in body], dtype=float)
+    return values, down or across or list(names), across or down or list(names)
+
+
+def _made_up_by_r(across: list[str], down: Sequence[str]) -> bool:
+    """R heads columns V1, V2, ..., or with names that it has made into identifiers."""
+    mangled = [re.sub(r"[^\w.]", ".", name if name[:1].isalpha() else f"X{name}") for name in down]
+    return set(across) != set(down) and across in (mangled, [f"V{n + 1}" for n in range(len(down))])
+
+
+def _check_labels(labels: Sequence[str], names: Sequence[str]) -> None:
+    known = set(names)
+    for label in (label for label in labels if label not in known):
+        raise InputError(
+            f"its labels must be the {len(names):,} patches' ids: {unknown('patch', label, names)}"
+        )
+    for name in known - set(labels):
+        raise InputError(f"its labels repeat one patch and lack {name!r}. List each once.")
+
+
+def _wrong_size(shape: Sequence[int], names: Sequence[str]) -> InputError:
+    return InputError(
+        f"it is {' by '.join(map(str, shape))}, and there are {len(names):,} patches. It needs a row and a "
+        "column for each, with or without labels."
+    )
+
+
+def checked_lists(lists: Any) -> Mapping[str, Sequence[Any]]:
+    """Links as a saved model holds them."""
+    for key in checks.table(lists, '{ from = ["a"], to = ["b"] }'):
+        if key not in (*ENDS, *MEASURES):
+            raise unknown("key", key, (*ENDS, *MEASURES))
+    lengths = {len(checks.sequence(lists.get(key), '["a", "b"]')) for key in {*lists, *ENDS}}
+    if len(lengths) > 1:
+        raise InputError("its lists differ in length. Give each one value for each link.")
+    for key in (key for key in MEASURES if key in lists):
+        if not {*map(type, lists[key])} <= {int, float} or not all(
+            0 <= v < np.inf for v in lists[key]
+        ):
+            raise InputError(f"each {key} must be a finite number of 0 or more.")
+    return lists

@@ -1,0 +1,138 @@
+"""The links that one entry of `moves` stands for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, warn, within
+from patchpop.expressions.binding import Scope
+from patchpop.landscapes import geometry
+from patchpop.landscapes.landscape import Landscape
+from patchpop.landscapes.link_table import MEASURES, checked_lists
+from patchpop.model.parts import Move
+
+_NEIGHBOURS = ("neighbours", "neighbors")
+
+
+class Links(NamedTuple):
+    patch: Array
+    dest: Array
+    measures: Mapping[str, Array]  # the distance and the weight, where known
+
+    def only(self, chosen: Array) -> "Links":
+        return Links(
+            self.patch[chosen], self.dest[chosen], {k: v[chosen] for k, v in self.measures.items()}
+        )
+
+
+def links_of(move: Move, patches: Sequence[str], scope: Scope, home: Array) -> Links:
+    """Sorted by their start. `from`, `to` and `within` narrow down whatever else is given."""
+    _check_keys(move)
+    landscape = patches if isinstance(patches, Landscape) else Landscape(id=patches)
+    # A patch may itself be called "all".
+    is_word = move.to in ("all", *_NEIGHBOURS) and not (
+        move.from_ is not None and move.to in scope.patches
+    )
+    start, end = (
+        None if name is None else _end(name, scope, home)
+        for name in (move.from_, None if is_word else move.to)
+    )
+    radius = None if move.within is None else checks.positive("within", move.within)
+    if start is not None and start == end:
+        raise InputError(f"goes from {move.to!r} to itself. Name two different patches.")
+    if move.links is not None:
+        with within("links"):
+            links = _listed(move.links, scope)
+    elif is_word and move.to in _NEIGHBOURS:
+        links = _neighbours(landscape, scope)
+    elif (
+        radius
+        and start is None
+        and end is None
+        and (pairs := geometry.pairs_within(landscape, radius))
+    ):
+        links = Links(*pairs, {})
+    else:
+        starts, ends = (
+            np.flatnonzero(home) if at is None else np.array([at]) for at in (start, end)
+        )
+        geometry.check_link_count(len(starts) * max(len(ends) - 1, 1))
+        links = Links(np.repeat(starts, len(ends)), np.tile(ends, len(starts)), {})
+    if move.both_ways:
+        links = _both_ways(links, len(landscape), patches)
+    if (
+        "distance" not in links.measures
+        and (lengths := geometry.distances(landscape, *links[:2])) is not None
+    ):
+        links = links._replace(measures={**links.measures, "distance": lengths})
+    kept = home[links.patch] & home[links.dest] & (links.patch != links.dest)
+    if move.links is not None or move.to in _NEIGHBOURS:
+        kept &= (start is None or links.patch == start) & (end is None or links.dest == end)
+    if radius:
+        if "distance" not in links.measures:
+            raise InputError("`within` needs distances. Give [patches] x and y, or lat and lon.")
+        kept &= geometry.are_within(links.measures["distance"], radius)
+    chosen = np.flatnonzero(kept)
+    if not len(chosen) and home.sum() > 1:
+        unit = " (in km, with lat and lon)" if landscape.lat else ""
+        warn(
+            f"a move with the rate {move.rate!r} links no patches. Check its links, or raise `within`{unit}."
+        )
+    return links.only(chosen[np.lexsort((links.dest[chosen], links.patch[chosen]))])
+
+
+def _check_keys(move: Move) -> None:
+    if move.rate is None:
+        raise InputError("the key 'rate' is missing. Add it.")
+    if move.to is None and move.within is None and move.links is None:
+        raise InputError("the key 'to' is missing. Add it, or one of within, links and matrix.")
+    for key in ("rows", "sheet", "encoding", "decimal"):
+        if getattr(move, key) is not None:
+            raise InputError(f"{key} is for a file of links or a matrix. Remove it.")
+    if move.both_ways not in (None, True, False):
+        raise InputError(f"both_ways must be true or false, not {move.both_ways!r}.")
+
+
+def _end(name: Any, scope: Scope, home: Array) -> int:
+    patch = scope.patch(name)
+    if not home[patch]:
+        raise InputError(f"lives_in leaves out {name!r}. Add it there, or remove this move.")
+    return patch
+
+
+def _listed(lists: Any, scope: Scope) -> Links:
+    lists = checked_lists(lists)
+    patch, dest = (
+        np.array([scope.patch(name) for name in lists[end]], dtype=np.int64)
+        for end in ("from", "to")
+    )
+    return Links(
+        patch, dest, {key: np.array(lists[key], dtype=float) for key in MEASURES if key in lists}
+    )
+
+
+def _neighbours(landscape: Landscape, scope: Scope) -> Links:
+    if landscape.neighbours is not None:
+        with within("patches.neighbours"):
+            return _listed(landscape.neighbours, scope)
+    if landscape.shape and (pairs := geometry.pairs_within(landscape, 1)):
+        return Links(*pairs, {})
+    raise InputError(
+        'only a grid, ring, chain, tree or graph has neighbours. Use within, links, matrix or to = "all".'
+    )
+
+
+def _both_ways(links: Links, count: int, names: Sequence[str]) -> Links:
+    twice = np.isin(links.patch * count + links.dest, links.dest * count + links.patch) & (
+        links.patch != links.dest
+    )
+    for at in np.flatnonzero(twice)[:1]:
+        raise InputError(
+            f"{names[links.patch[at]]!r} and {names[links.dest[at]]!r} are linked both ways already. "
+            "List each pair once, or remove both_ways."
+        )
+    measures = {key: np.tile(values, 2) for key, values in links.measures.items()}
+    return Links(np.append(links.patch, links.dest), np.append(links.dest, links.patch), measures)
