@@ -175,8 +175,8 @@ def _pooled_axis(trait: ResolvedTrait, patches: int, count: int) -> Axis:
     laws = _laws(trait)
     rules = [quadrature.gauss(*law, 8) for law in laws]
     values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
-    for row, (own, chances) in enumerate(rules):
-        values[row], weights[row, : len(own)] = np.resize(own, values.shape[1]), chances
+    for at, (own, chances) in enumerate(rules):
+        values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
     nodes, fresh = (
         np.unique(np.quantile(values, np.linspace(0, 1, count))),
         np.zeros((count, patches)),

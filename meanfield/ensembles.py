@@ -13,14 +13,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from meanfield.fluxes import Flux
 from meanfield.full import FullSystem
 from meanfield.integration import MAX_DENSITY
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import AggregatedSystem, VaryingSystem
-from meanfield.sparse_algebra import is_large
+from meanfield.sparse_algebra import factorised, is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
@@ -158,7 +157,7 @@ def _moves_alone(
         if aggregated:
             return lambda values: values
         matrix = sparse.eye_array(len(full.start)) - _GAMMA * length * full.mixing / model.epsilon
-        factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        factors = factorised(matrix)
         return lambda values: factors.solve(values.T).T
 
     return lambda length: solver(float(f"{length:.10g}"))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.rate_checks import check_rates
-from meanfield.sparse_algebra import downstream, is_large
+from meanfield.sparse_algebra import downstream, factorised, is_large
 from meanfield.system import System
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError
@@ -105,6 +105,8 @@ class Integration:
         solver = (BDF if self._sparse else LSODA)(
             self._derivative, 0.0, self.system.start[self._live], **options
         )
+        if self._sparse:
+            solver.lu = factorised
         row = int(times[0] == 0)
         while row < len(times):
             before = solver.t, solver.y.copy()

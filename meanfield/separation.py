@@ -28,7 +28,8 @@ class Separation(NamedTuple):
         return {key: value if np.isfinite(value) else None for key, value in self._asdict().items()}
 
     def text(self) -> str:
-        text = f"The slowest mixing is {self.least:.3g} times as fast as demography, at worst (t = {self.time:.3g})."
+        text = f"The slowest mixing is {self.least:.3g} times as fast as demography"
+        text += f", at worst (t = {self.time:.3g})."
         return text + (
             " That is too slow to rely on the aggregated model there."
             if self.least < SAFE_RATIO

@@ -57,10 +57,9 @@ def closed_groups(model: Model) -> list[Group]:
             why = (
                 f"fall into {len(closed):,} groups that never mix, and the limit is {MOST_GROUPS:,}"
             )
+            why = why if len(closed) > MOST_GROUPS else "hold shares too uneven for floating point"
             raise LimitError(
-                f"{model.source}: the patches of {species} "
-                f"{why if len(closed) > MOST_GROUPS else 'hold shares too uneven for floating point'}. "
-                "`run` and `solve` take the model as it is."
+                f"{model.source}: the patches of {species} {why}. `run` and `solve` take it."
             )
         shares = shares.sum(axis=0)
         passed_through = home & ~np.isin(np.arange(len(home)), np.concatenate(closed))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
 
 from meanfield.fluxes import Flux
 from patchpop.arrays import Array
@@ -28,6 +29,11 @@ def times(values: Array, matrix: Any) -> Array:
     if values.ndim <= 2 or isinstance(matrix, np.ndarray):
         return values @ matrix
     return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(*values.shape[:-1], -1)
+
+
+def factorised(matrix: Any) -> Any:
+    """Moves make the diagonal dominant and the pattern nearly symmetric, which allows far less fill."""
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.001, options={"SymmetricMode": True})
 
 
 def downstream(links: Any, chosen: Array) -> Array:
