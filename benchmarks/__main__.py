@@ -4,7 +4,7 @@ import importlib
 import sys
 
 print("| Work | Measured | Target | Met |\n| --- | --- | --- | --- |")
-for name in sys.argv[1:] or ("against_rebop", "traits", "commands", "analysis"):
+for name in sys.argv[1:] or ("against_rebop", "traits", "landscapes", "commands", "analysis"):
     for row in importlib.import_module(f"benchmarks.{name}").rows():
         print(
             f"| {row.work} | {row.measured} | {row.target} | {'yes' if row.met else 'no'} |",

@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import patchpop
+
 
 class Row(NamedTuple):
     work: str
@@ -44,3 +46,16 @@ def python(*args: str, cold: bool = False) -> tuple[float, float]:
         printed = subprocess.check_output(command, cwd=folder, env=environment)
     seconds, peak = map(float, printed.split())
     return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def seconds_per_event(
+    *works: tuple[patchpop.Model, dict[str, Any]], repeats: int = 3
+) -> list[float]:
+    calls = [
+        lambda seed, m=m, o=o: patchpop.simulate(m, seed=seed, threads=1, **o).attrs["events"]
+        for m, o in works
+    ]
+    return [
+        seconds * len(events) / sum(events)
+        for seconds, events in interleaved(*calls, repeats=repeats)
+    ]

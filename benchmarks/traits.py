@@ -1,10 +1,9 @@
 """The individuals' kernel on `random-growth`: against Mesa agents, and as the population grows."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import patchpop
-from benchmarks.measuring import Row, interleaved, python
+from benchmarks.measuring import Row, python, seconds_per_event
 
 # Near its equilibrium of 136 at size 1, so that the population stays as it starts.
 _STEADY = {"N.initial": [34, 102]}
@@ -13,7 +12,7 @@ _PER_SIZE = 136
 
 def rows() -> Iterator[Row]:
     model = patchpop.load("random-growth")
-    ours, agents = _seconds_per_event(
+    ours, agents = seconds_per_event(
         (model, {"replicates": 200, "method": "direct"}), (model, {"method": "mesa"})
     )
     speeds = f"{ours * 1e9:.0f} against {agents * 1e9:,.0f} ns per event"
@@ -27,7 +26,7 @@ def rows() -> Iterator[Row]:
     few, many = (
         model.replace(_STEADY, size=round(n / _PER_SIZE), until=5e5 / n) for n in (1e4, 1e6)
     )
-    small, large = _seconds_per_event(
+    small, large = seconds_per_event(
         (few, {"points": 2, "method": "direct"}), (many, {"points": 2, "method": "direct"})
     )
     measured = f"{large / small:.1f} times ({large * 1e9:.0f} against {small * 1e9:.0f} ns)"
@@ -43,16 +42,6 @@ def rows() -> Iterator[Row]:
     each = (megabytes - baseline) * 1e6 / 1e7
     measured = f"{each:.0f} bytes each; {seconds:.0f} s to t = 0.1"
     yield Row("Ten million individuals", measured, "100 bytes each", each <= 100)
-
-
-def _seconds_per_event(*works: tuple[patchpop.Model, dict[str, Any]]) -> list[float]:
-    calls = [
-        lambda seed, m=m, o=o: patchpop.simulate(m, seed=seed, threads=1, **o).attrs["events"]
-        for m, o in works
-    ]
-    return [
-        seconds * len(events) / sum(events) for seconds, events in interleaved(*calls, repeats=3)
-    ]
 
 
 def _script(size: int) -> str:

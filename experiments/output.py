@@ -1,7 +1,7 @@
 """Save a result or a validation in the form that the file's ending names."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from patchpop.errors import InputError
 from patchpop.files import result_file
@@ -11,26 +11,44 @@ if TYPE_CHECKING:
     from experiments.plots.courses import Plottable
 
 PICTURES = (".png", ".svg", ".pdf")
-ENDINGS = (*result_file.ENDINGS, *PICTURES, ".html")
+ENDINGS = (*result_file.ENDINGS, *PICTURES, ".gif", ".html")
+_TABLES = {
+    "occupancy": "occupied",
+    "patches": "occupancy",
+    "turnover": "occupancy",
+    "traits": "traits",
+    "paths": "paths",
+}
 
 
-def save(source: "Plottable", path: str | os.PathLike[str]) -> None:
-    """Write data (`.nc`, `.csv`), a figure (`.png`, `.svg`, `.pdf`) or a report (`.html`)."""
+def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> None:
+    """Write data (`.nc`, `.csv`), a figure (`.png`, `.svg`, `.pdf`), an animated map (`.gif`) or a
+    report (`.html`). `choices` are those of `plot`; with a `kind`, a `.csv` is that plot's table."""
     import xarray as xr
 
     ending = check_target(path, ENDINGS).suffix.lower()
-    if ending == ".html":
+    choices = {key: value for key, value in choices.items() if value is not None}
+    if ending == ".gif":
+        from experiments.plots.maps import animate
+
+        if choices.pop("kind", "map") != "map":
+            raise InputError(f"{path}: only the map is animated. Leave out --kind.")
+        animate(source, path, **choices)
+    elif ending == ".html":
         from experiments.page import page
 
-        write_text(path, page(source))
+        write_text(path, page(source, **choices))
     elif ending in PICTURES:
         from experiments.plots.figures import plot, save_figure
 
-        save_figure(plot(source), path)
+        save_figure(plot(source, **choices), path)
     else:
         result = source if isinstance(source, xr.Dataset) else source.runs
         if result is None:
             raise InputError(
                 f"{path}: no runs fitted in the budget, so there are none to save. Give --replicates."
             )
-        result_file.save_result(result, path)
+        if ending == ".csv" and choices.get("kind") in _TABLES:
+            result_file.save_table(result, _TABLES[choices["kind"]], path)
+        else:
+            result_file.save_result(result, path)

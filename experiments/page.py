@@ -14,7 +14,7 @@ from experiments.validation import wording
 from patchpop.version import __version__
 
 
-def page(source: Plottable) -> str:
+def page(source: Plottable, **choices: Any) -> str:
     content: dict[str, Any]
     if isinstance(source, xr.Dataset):
         content = {
@@ -32,7 +32,9 @@ def page(source: Plottable) -> str:
                 t for t in (source.trial, *source.size_ladder.trials, *source.joint_trials) if t
             ],
         }
-    figures = [(_picture(panel), panel.caption) for panel in panels(source)]
+    figures = [
+        (_picture(panel), panel.caption) for panel in panels(source, with_map=True, **choices)
+    ]
     return rendered("report.html", **content, figures=figures)
 
 
@@ -44,5 +46,5 @@ def rendered(template: str, **content: Any) -> str:
 
 def _picture(panel: Panel) -> str:
     svg = io.BytesIO()
-    figure_of([panel]).savefig(svg, format="svg", metadata={"Date": None})
+    figure_of([panel]).savefig(svg, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

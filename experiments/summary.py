@@ -26,6 +26,8 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         }
         for name, total in totals.items()
     }
+    for index, name in enumerate(totals) if "occupied" in result else ():
+        described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
     return {**facts, "replicates": len(final), "final": described}
 
 
@@ -56,5 +58,6 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         text = f"total density {final['mean']:.7g} at t = {facts['until']:g}"
         if final.get("sd") is not None:
             text = f"mean {text}, sd {final['sd']:.4g}, died out in {final['extinct']:.1%} of runs"
+        text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
         rows.append((name, text))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows

@@ -160,6 +160,7 @@ class Harvest:
                 by_patch,
                 np.clip(tallies[..., SIGNED_TIMES] / end + at_end, 0, 1) if end else 1.0 * at_end,
             ),
+            "occupied_at_end": (by_patch, at_end.astype(np.int8)),
             "colonisations": (by_patch, colonised),
             "extinctions": (by_patch, emptied),
             **({"site": ("site", list(job.model.patches))} if job.totals_only else {}),

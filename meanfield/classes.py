@@ -18,7 +18,7 @@ from patchpop.model.traits import ResolvedTrait
 MOST_DIMENSIONS = 4
 MOST_EQUATIONS = 3000
 _USUAL_EQUATIONS = 1200
-_ON_LANDSCAPES = 50_000, 500_000  # the usual and the most, with sparse algebra
+_ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
 # By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
 _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from patchpop import occupancy
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
 from patchpop.model.core import Model
@@ -24,13 +25,18 @@ PATH_EVENTS = ("born", "moved", "died", "alive")
 
 
 def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
-    """A result's table of `individuals`, `histories`, `paths` or `traits`."""
+    """A result's table of `individuals`, `histories`, `paths`, `traits`, `occupancy` or `occupied`."""
     import pandas as pd
 
-    if name == "traits":
-        return _trait_table(result)
+    derived = {
+        "traits": _trait_table,
+        "occupancy": occupancy.by_patch,
+        "occupied": occupancy.over_time,
+    }
+    if name in derived:
+        return derived[name](result)
     if name not in COLUMNS:
-        raise unknown("table", name, [*COLUMNS, "traits"])
+        raise unknown("table", name, [*COLUMNS, *derived])
     if name not in result:
         raise InputError(f"this result has no {name}. Simulate with {name}=True, or --{name} FILE.")
     stored = result[name]
@@ -66,7 +72,7 @@ def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
     columns = [*COLUMNS[name], *(() if name == "paths" else trait_columns(model))]
     names = {
         "species": list(model.species),
-        "patch": model.patches,
+        "patch": list(model.patches),
         "cause": causes(model),
         "event": PATH_EVENTS,
     }

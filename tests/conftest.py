@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import hypothesis
 import pytest
@@ -44,3 +45,16 @@ def command(tmp_path):
         return done
 
     return run
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--data", help="A folder with the published data sets; see docs/benchmarks.md."
+    )
+
+
+@pytest.fixture
+def data_folder(request):
+    if not request.config.getoption("--data"):
+        pytest.skip("needs the published data sets: make verify DATA=folder")
+    return Path(request.config.getoption("--data")).resolve()

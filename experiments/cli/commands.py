@@ -119,6 +119,12 @@ def run(
         int | None, Option(help="The sample's size in each run. By default 20.")
     ] = None,
     traits: flag.Traits = None,
+    occupancy: Annotated[
+        Path | None,
+        flag.table("Each patch's chance of being occupied, colonisations and extinctions"),
+    ] = None,
+    occupied: Annotated[Path | None, flag.table("The share of patches occupied over time")] = None,
+    totals_only: flag.TotalsOnly = False,
     max_population: Annotated[
         float | None,
         Option(help="The most individuals in a run. The default depends on the engine."),
@@ -129,14 +135,26 @@ def run(
     max_memory: flag.MaxMemory = None,
 ) -> None:
     """Simulate individuals exactly."""
-    chosen, targets = chosen_model(model, sets, epsilon, size, until), checked_targets(out)
+    chosen, targets = (
+        chosen_model(model, sets, epsilon, size, until),
+        checked_targets(out, totals_only),
+    )
     tables = checked_tables(
-        chosen, individuals=individuals, histories=histories, paths=paths, traits=traits
+        chosen,
+        totals_only,
+        individuals=individuals,
+        histories=histories,
+        paths=paths,
+        traits=traits,
+        occupancy=occupancy,
+        occupied=occupied,
     )
     try:
         result = patchpop.simulate(
             chosen,
-            **{name: True for name in tables if name != "traits"},
+            **{name: True for name in tables if name not in ("traits", "occupied")},
+            **({"occupancy": True} if occupied and totals_only and not occupancy else {}),
+            totals_only=totals_only,
             **given(follow=follow),
             **given(
                 method=method, points=points, replicates=replicates, seed=seed, threads=threads
@@ -164,6 +182,7 @@ def solve(
         ),
     ] = False,
     traits: flag.Traits = None,
+    totals_only: flag.TotalsOnly = False,
     replicates: Annotated[
         int | None, Option(help="With noise or random parameters. By default 100.")
     ] = None,
@@ -179,14 +198,18 @@ def solve(
     max_memory: flag.MaxMemory = None,
 ) -> None:
     """Solve the full ODE, or the aggregated one."""
-    chosen, targets = chosen_model(model, sets, epsilon, size, until), checked_targets(out)
-    tables = checked_tables(chosen, traits=traits)
+    chosen, targets = (
+        chosen_model(model, sets, epsilon, size, until),
+        checked_targets(out, totals_only),
+    )
+    tables = checked_tables(chosen, totals_only, traits=traits)
     limits = given(
         points=points,
         classes=classes,
         replicates=replicates,
         seed=seed,
         mean_traits=mean_traits,
+        totals_only=totals_only,
         max_steps=max_steps,
         max_memory=max_memory,
     )
@@ -231,14 +254,40 @@ for command in (analysis.equilibria, analysis.bifurcate, analysis.reproduce):
 @app.command()
 def plot(
     result: Annotated[Path, Argument(help="A .nc or .csv file from run or solve.")],
+    kind: Annotated[
+        str | None,
+        Option(help="totals, shares, occupancy, patches, turnover, heatmap, map, traits or paths."),
+    ] = None,
+    species: Annotated[str | None, Option(help="By default all.")] = None,
+    colour: Annotated[
+        str | None,
+        Option(
+            "--colour",
+            "--color",
+            help="density or occupancy; on a map also colonisations or extinctions.",
+        ),
+    ] = None,
+    size_by: Annotated[
+        str | None,
+        Option(metavar="PARAMETER", help="The patches' capacity. By default K, capacity or area."),
+    ] = None,
     out: flag.Out = None,
 ) -> None:
     """Plot totals and patch occupancy from a saved result.
 
-    The figure goes beside RESULT as a .png, unless --out names another file.
+    The figure goes beside RESULT as a .png, unless --out names another file. With --kind, a .csv is
+    the table behind the plot.
     """
     loaded = patchpop.load_result(result)
-    write_all(loaded, checked_targets(out or [result.with_suffix(".png")]))
+    beside = result.with_name(f"{result.stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
+    write_all(
+        loaded,
+        checked_targets(out or [beside]),
+        kind=kind,
+        species=species,
+        colour=colour,
+        size_by=size_by,
+    )
 
 
 @app.command()

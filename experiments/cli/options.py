@@ -32,8 +32,12 @@ Out = Annotated[
     list[Path] | None,
     Option(
         metavar="FILE",
-        help="Data (.nc .csv), a figure (.png .svg .pdf) or a report (.html). Repeatable.",
+        help="Data (.nc .csv), a figure (.png .svg .pdf), an animated map (.gif) "
+        "or a report (.html). Repeatable.",
     ),
+]
+TotalsOnly = Annotated[
+    bool, Option("--totals-only", help="Keep each total, and no patches, to save memory.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 MaxMemory = Annotated[float | None, Option(help="The largest result, in gigabytes. By default 2.")]
@@ -69,11 +73,19 @@ def chosen_model(
     return patchpop.load(name).replace(changes, **given(epsilon=epsilon, size=size, until=until))
 
 
-def checked_targets(paths: list[Path] | None) -> list[Path]:
+def checked_targets(paths: list[Path] | None, totals_only: bool = False) -> list[Path]:
+    for path in (path for path in paths or () if totals_only and path.suffix.lower() == ".gif"):
+        raise patchpop.InputError(
+            f"{path}: an animation needs the patches. Leave out --totals-only."
+        )
     return [check_target(path, ENDINGS) for path in paths or ()]
 
 
-def checked_tables(model: patchpop.Model, **paths: Path | None) -> dict[str, Path]:
+def checked_tables(
+    model: patchpop.Model, totals_only: bool, **paths: Path | None
+) -> dict[str, Path]:
+    if paths.get("traits") and totals_only:
+        raise patchpop.InputError("--traits is by patch. Leave out --totals-only.")
     if paths.get("traits") and not model.traits:
         raise patchpop.InputError(
             f"{model.source}: --traits needs a model with traits. Leave it out."

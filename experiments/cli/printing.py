@@ -23,9 +23,9 @@ def show(text: object, facts: Any, as_json: bool) -> None:
     print(json.dumps(facts, indent=2, allow_nan=False) if as_json else text, flush=True)
 
 
-def write_all(source: "Plottable", targets: list[Path]) -> None:
+def write_all(source: "Plottable", targets: list[Path], **choices: Any) -> None:
     for target in targets:
-        save(source, target)
+        save(source, target, **choices)
         tell(f"Wrote {target}")
 
 

@@ -1,4 +1,4 @@
-"""Time courses of a result or a validation: totals, shares and occupancy."""
+"""Time courses of a result or a validation: totals and shares."""
 
 import itertools
 from collections.abc import Mapping
@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 
 from experiments.plots import style
 from patchpop.arrays import Array
-from patchpop.errors import InputError, unknown
+from patchpop.errors import unknown
+from patchpop.results import ALL_PATCHES
 
 if TYPE_CHECKING:
     from experiments.validation.report import Validation
@@ -50,9 +51,8 @@ def plot_totals(
     `beside` adds other results' means, by label. A validation adds both ODEs.
     """
     names, others = species_in(source, species), dict(beside or {})
-    of_one_patch = (
-        main_result(source).sizes["patch"] == 1 and "patch" not in main_result(source).patch
-    )
+    patches = main_result(source).patch.values.tolist()
+    of_one_patch = len(patches) == 1 and patches[0] not in ("patch", ALL_PATCHES)
     subject = f"Density in {main_result(source).patch.item()}" if of_one_patch else "Total density"
     ax = style.prepared(ax, "Time", f"{subject} of {names[0]}" if len(names) == 1 else subject)
     runs = source if isinstance(source, xr.Dataset) else source.runs
@@ -66,7 +66,7 @@ def plot_totals(
         own = style.colour(index)
         drawn = [] if runs is None else _draw_total(ax, runs, name, own)
         for (label, other), (dashes, shade) in zip(others.items(), itertools.cycle(looks)):
-            mean = _by_run(other, name).sum(axis=-1).mean(axis=0)
+            mean = by_run(other, name).sum(axis=-1).mean(axis=0)
             shade = shade if len(names) == 1 else own
             drawn.append(
                 (
@@ -115,33 +115,14 @@ def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | Non
     return ax
 
 
-def plot_occupancy(
-    source: Plottable, *, species: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """The share of patches that hold at least one individual, averaged over the runs."""
-    result = main_result(source)
-    if "counts" not in result:
-        raise InputError("occupancy needs individuals. Plot a result of `run`, not of `solve`.")
-    ax = style.prepared(ax, "Time", "Share of patches occupied")
-    entries = []
-    for index, name in enumerate(species_in(source, species)):
-        occupied = (_by_run(result, name) > 0).mean(axis=(0, 2))
-        dashes = ("-", "--", ":", "-.")[index % 4]  # the lines often coincide at 1
-        entries.append((ax.plot(result.time, occupied, dashes, color=style.colour(index))[0], name))
-    style.legend(ax, entries, columns=4)
-    ax.margins(x=0)
-    ax.set_ylim(-0.02, 1.02)
-    return ax
-
-
-def _by_run(result: xr.Dataset, species: str) -> Array:
+def by_run(result: xr.Dataset, species: str) -> Array:
     """`[run, time, patch]`, where an ODE is one run."""
     density = result.density.sel(species=species).transpose(..., "time", "patch").values
     return density.reshape(-1, *density.shape[-2:])
 
 
 def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[tuple[Any, str]]:
-    totals = _by_run(result, species).sum(axis=-1)
+    totals = by_run(result, species).sum(axis=-1)
     (line,) = ax.plot(result.time, totals.mean(axis=0), color=shade, label=f"Mean, {species}")
     if len(totals) == 1:
         method = str(result.attrs.get("method", "ODE"))
@@ -159,7 +140,7 @@ def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[
 
 
 def _shares(result: xr.Dataset, species: str) -> Array:
-    pooled = _by_run(result, species).sum(axis=0)
+    pooled = by_run(result, species).sum(axis=0)
     total = pooled.sum(axis=-1, keepdims=True)
     # The last few survivors of a large population would swing the shares from 0 to 1.
     least = 0.002 * total.max() if "counts" in result and total[-1] < 0.002 * total.max() else 0

@@ -1,5 +1,6 @@
 """Which panels show a result or a validation, and the figure that holds them."""
 
+import inspect
 import os
 import textwrap
 from collections.abc import Callable
@@ -16,15 +17,18 @@ from experiments.plots.convergence import plot_epsilon_convergence, plot_size_co
 from experiments.plots.courses import (
     Plottable,
     main_result,
-    plot_occupancy,
     plot_shares,
     plot_totals,
     species_in,
 )
 from experiments.plots.individuals import plot_paths, plot_traits
+from experiments.plots.maps import plot_map
+from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patches, plot_turnover
+from experiments.plots.scene import model_of
+from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import replacing
-from patchpop.files.model_file import loads
 from patchpop.files.result_file import load_result
+from patchpop.landscapes.landscape import Landscape
 
 _MOST_SPECIES = 12
 
@@ -34,63 +38,113 @@ class Panel(NamedTuple):
     caption: str
 
 
+KINDS: dict[str, Panel] = {
+    "totals": Panel(plot_totals, "The total of {} over all patches."),
+    "shares": Panel(plot_shares, "Each patch's share of {}."),
+    "occupancy": Panel(plot_occupancy, "The share of patches occupied by {}."),
+    "patches": Panel(plot_patches, "Each patch's chance of holding {}."),
+    "turnover": Panel(plot_turnover, "Each patch's colonisations and extinctions of {}."),
+    "heatmap": Panel(plot_heatmap, "Where {} is, over time."),
+    "map": Panel(plot_map, "The map of {}. A link's width is its flow both ways, per unit time."),
+}
+
+
 def plot(
-    source: Plottable | str | os.PathLike[str], *, out: str | os.PathLike[str] | None = None
+    source: Plottable | str | os.PathLike[str],
+    *,
+    kind: str | None = None,
+    species: str | None = None,
+    colour: str | None = None,
+    size_by: str | None = None,
+    out: str | os.PathLike[str] | None = None,
 ) -> Figure:
-    """One figure of a result, a saved result or a validation. `out` saves it, as `save` does."""
+    """One figure of a result, a saved result or a validation. `out` saves it, as `save` does.
+
+    `kind` picks one of totals, shares, occupancy, patches, turnover, heatmap, map, traits and paths.
+    """
     source = load_result(source) if isinstance(source, str | os.PathLike) else source
+    choices: dict[str, Any] = {
+        "kind": kind,
+        "species": species,
+        "colour": colour,
+        "size_by": size_by,
+    }
     if out is not None:
         from experiments.output import save
 
-        save(source, out)
+        save(source, out, **choices)
     facts = main_result(source).attrs
     title = str(facts.get("title", ""))
     if "epsilon" in facts:
         title += f" (ε = {facts['epsilon']:g}, size {facts['size']:g})"
-    return figure_of(panels(source), title)
+    return figure_of(panels(source, **choices), title, 1.35 if kind == "map" else 1)
 
 
-def panels(source: Plottable) -> list[Panel]:
-    result, names = main_result(source), species_in(source)
-    chosen = []
-    for name in names[:_MOST_SPECIES]:
-        chosen.append(
-            Panel(
-                partial(plot_totals, source, species=name), f"The total of {name} over all patches."
-            )
-        )
-        if result.sizes["patch"] > 1:
-            chosen.append(
-                Panel(partial(plot_shares, source, species=name), f"Each patch's share of {name}.")
-            )
+def panels(
+    source: Plottable,
+    kind: str | None = None,
+    species: str | None = None,
+    with_map: bool = False,
+    **looks: Any,
+) -> list[Panel]:
+    result, names = main_result(source), species_in(source, species)
+    looks = {key: value for key, value in looks.items() if value is not None}
+
+    def panel(kind: str, name: str) -> Panel:
+        draw, caption = KINDS[kind]
+        own = {
+            key: value for key, value in looks.items() if key in inspect.signature(draw).parameters
+        }
+        return Panel(partial(draw, source, species=name, **own), caption.format(name))
+
+    if kind == "traits":
+        return _trait_panels(source) or [Panel(partial(plot_traits, source), "")]
+    if kind == "paths":
+        return [Panel(partial(plot_paths, result), "Where a sample of individuals lived.")]
+    if kind is not None:
+        if kind not in KINDS:
+            raise unknown("kind", kind, [*KINDS, "traits", "paths"])
+        for key in looks.keys() - inspect.signature(KINDS[kind].draw).parameters.keys():
+            raise InputError(f"the kind {kind} takes no --{key.replace('_', '-')}. Leave it out.")
+        return [panel(kind, name) for name in names[:_MOST_SPECIES]]
+    usual = _usual_kinds(source, with_map)
+    chosen = [panel(each, name) for name in names[:_MOST_SPECIES] for each in usual]
     if rest := names[_MOST_SPECIES:]:
         chosen.append(Panel(partial(plot_totals, result.sel(species=rest)), "The other species."))
     chosen += _trait_panels(source)
-    if "paths" in result:
-        chosen.append(Panel(partial(plot_paths, result), "Where a sample of individuals lived."))
+    chosen += panels(source, "paths") if "paths" in result else []
     if not isinstance(source, xr.Dataset):
-        return [
-            *chosen,
-            Panel(
-                partial(plot_epsilon_convergence, source),
-                "The gap as moves get faster, with 95% intervals, set a little aside.",
-            ),
-            Panel(
-                partial(plot_size_convergence, source),
-                "How far single runs stray as the population grows.",
-            ),
-        ]
-    if "counts" in result:
-        chosen.append(
-            Panel(partial(plot_occupancy, source), "The share of patches with anyone in them.")
-        )
+        gap = "The gap as moves get faster, with 95% intervals, set a little aside."
+        chosen.append(Panel(partial(plot_epsilon_convergence, source), gap))
+        stray = "How far single runs stray as the population grows."
+        chosen.append(Panel(partial(plot_size_convergence, source), stray))
+    elif "counts" in result and not result.attrs.get("totals_only") and "occupancy" not in usual:
+        caption = "The share of patches with anyone in them."
+        chosen.append(Panel(partial(plot_occupancy, source, species=species), caption))
     return chosen
+
+
+def _usual_kinds(source: Plottable, with_map: bool) -> list[str]:
+    result, is_result = main_result(source), isinstance(source, xr.Dataset)
+    patches = model_of(result).patches if "model" in result.attrs else ()
+    has_map = len(patches) == result.sizes["patch"] > 1
+    is_landscape = isinstance(patches, Landscape) or result.sizes["patch"] > len(style.COLOURS)
+    wanted = {
+        "totals": True,
+        "shares": result.sizes["patch"] > 1 and not (is_landscape and is_result),
+        "map": has_map and (is_landscape or with_map),
+        "heatmap": is_landscape and is_result and result.sizes["patch"] > 1,
+        "occupancy": "occupied" in result,
+        "patches": "occupied" in result and is_result,
+        "turnover": "occupied" in result and is_result,
+    }
+    return [kind for kind, applies in wanted.items() if applies]
 
 
 def _trait_panels(source: Plottable) -> list[Panel]:
     """A per-patch trait gets a panel for each patch, if those are few."""
     result, chosen = main_result(source), []
-    traits = loads(result.attrs["model"]).traits if "trait_mean" in result else ()
+    traits = model_of(result).traits if "trait_mean" in result else ()
     for trait in traits[:_MOST_SPECIES]:
         apart = trait.per_patch and len(trait.draw) <= 4
         for patch in [str(result.patch.values[p]) for p in trait.draw] if apart else [None]:
@@ -103,11 +157,14 @@ def _trait_panels(source: Plottable) -> list[Panel]:
     return chosen
 
 
-def figure_of(chosen: list[Panel], title: str = "") -> Figure:
+def figure_of(chosen: list[Panel], title: str = "", scale: float = 1) -> Figure:
     """A figure apart from pyplot, so that it needs no screen and is freed when dropped."""
     columns = len(chosen) if len(chosen) <= 3 else 2
     rows = -(-len(chosen) // columns)
-    figure = Figure(figsize=(style.PANEL[0] * columns, style.PANEL[1] * rows), layout="constrained")
+    figure = Figure(
+        figsize=(scale * style.PANEL[0] * columns, scale * style.PANEL[1] * rows),
+        layout="constrained",
+    )
     for number, panel in enumerate(chosen, 1):
         ax = panel.draw(ax=figure.add_subplot(rows, columns, number))
         if 1 < len(chosen) <= 26:
@@ -121,7 +178,7 @@ def figure_of(chosen: list[Panel], title: str = "") -> Figure:
                 size=13,
             )
     if title:
-        figure.suptitle(style.plain(textwrap.fill(title, 45 * columns)))
+        figure.suptitle(style.plain(textwrap.fill(title, int(45 * scale) * columns)))
     return figure
 
 

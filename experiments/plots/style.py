@@ -23,6 +23,12 @@ def graded(count: int) -> list[Any]:
     return list(colormaps["viridis"](np.linspace(0, 1, count)))
 
 
+def top_of(values: Any) -> float:
+    """Of a colour scale, which a few outliers must not set."""
+    largest, usual = np.max(values), np.quantile(values, 0.99)
+    return float(usual if largest > 1.5 * usual > 0 else largest or 1)
+
+
 def plain(text: object) -> str:
     """Users' text as it is: matplotlib would read `$x$` as mathematics."""
     return str(text).replace("$", r"\$")
@@ -40,7 +46,9 @@ def prepared(ax: Axes | None, x: str, y: str) -> Axes:
     return ax
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3) -> None:
+def legend(
+    ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3, roomy: float = 0
+) -> None:
     """Above the axes, where it can hide no data."""
     if not entries:
         return
@@ -57,6 +65,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3) -> No
         fontsize="small",
         borderaxespad=0.2,
         columnspacing=1.2,
+        handlelength=max(2, 1.2 * roomy),
+        borderpad=max(0.4, 0.55 * roomy),
     )
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set_text(plain(label))

@@ -56,7 +56,7 @@ def readings(
         yield Reading(separator, rows)
     lines = list(enumerate(text.split("\n"), 1))
     # Columns that are lined up with spaces may have single spaces inside them.
-    for separator, cell in (("  ", r'"[^"]*"|\S+(?: \S+)*'), (" ", r'"[^"]*"|\S+')):
+    for separator, cell in (("  ", r'"[^"]*"|\S+(?: [^\s"]\S*)*'), (" ", r'"[^"]*"|\S+')):
         split = ((n, [c.strip('"') for c in re.findall(cell, line)]) for n, line in lines)
         yield Reading(separator, _tidied(split))
 
@@ -64,7 +64,7 @@ def readings(
 def _tidied(rows: Any) -> dict[int, list[str]]:
     kept = {}
     for line, raw in rows:
-        cells = [cell.strip() for cell in raw]
+        cells = [cell.replace("\xa0", " ").strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         if cells and not re.match(r"#( |$)|#.*\s", cells[0]):  # "#12" can be an id

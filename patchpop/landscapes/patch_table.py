@@ -131,7 +131,11 @@ def _of_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
         else [str(n + 1) for n in range(len(sheet.rows))]
     )
     checks.whole("the number of patches", len(ids), 1, MOST_PATCHES)
-    values = sheet.numbers(numeric)
+    values, last = sheet.numbers(numeric), list(sheet.rows)[-1]
+    if {"total", "totals", "sum"} & {cell.casefold().rstrip(":") for cell in sheet.rows[last][:2]}:
+        raise InputError(
+            f"row {last} looks like a sum of the others. Remove it, or rename that patch."
+        )
     gaps = {titles.get("id", "id"): np.array([not name for name in ids])}
     kept = _complete_rows(sheet, gaps | {title: np.isnan(v) for title, v in values.items()}, given)
     name, count = Counter(np.array(ids, dtype=object)[kept]).most_common(1)[0]

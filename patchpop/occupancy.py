@@ -1,0 +1,64 @@
+"""Which patches are occupied, as tables."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_MEANS = {
+    "chance": "time_occupied",
+    "chance_at_end": "occupied_at_end",
+    "colonisations": "colonisations",
+    "extinctions": "extinctions",
+}
+
+
+def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
+    """Means over the runs. `chance` is the share of the time occupied."""
+    if "colonisations" not in result:
+        raise InputError(
+            "this result has no counts of colonisations and extinctions. Simulate with occupancy=True, "
+            "or `run --occupancy FILE.csv`, and keep the result as .nc."
+        )
+    means = result[list(_MEANS.values())]
+    means = means.mean("replicate") if "replicate" in means.dims else means
+    means = means.rename(site="patch") if "site" in means.dims else means
+    rows = means.to_dataframe(["patch", "species"]).reset_index()
+    return rows.rename(columns={stored: name for name, stored in _MEANS.items()})[
+        ["patch", "species", *_MEANS]
+    ]
+
+
+def shares_occupied(result: "xr.Dataset") -> Array:
+    """`[run, time, species]`"""
+    if "occupied" in result:
+        shares = result.occupied.values
+    elif "counts" in result and not result.attrs.get("totals_only"):
+        shares = (result.counts > 0).mean("patch").transpose(..., "time", "species").values
+    else:
+        raise InputError(
+            "occupancy needs individuals by patch. Take a result of `run`; with "
+            "--totals-only, add --occupancy FILE.csv."
+        )
+    return shares.reshape(-1, *shares.shape[-2:])
+
+
+def over_time(result: "xr.Dataset") -> "pd.DataFrame":
+    """The share of patches occupied: its mean, and the range that holds 95% of runs."""
+    import pandas as pd
+
+    shares = shares_occupied(result)
+    low, high = np.quantile(shares, [0.025, 0.975], axis=0)
+    index = pd.MultiIndex.from_product(
+        [result.time.values, result.species.values], names=["time", "species"]
+    )
+    columns = {"mean": shares.mean(axis=0), "low": low, "high": high}
+    return pd.DataFrame(
+        {name: values.ravel() for name, values in columns.items()}, index
+    ).reset_index()
