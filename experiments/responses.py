@@ -121,6 +121,7 @@ def plot_response(
 
 def _frozen(model: Model, predator: str, prey: str) -> Model:
     content = model.to_dict()
+    content.pop("interventions", None)
     for species in content["species"].values():
         for key in ("birth", "death"):
             species.pop(key, None)

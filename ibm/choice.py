@@ -38,7 +38,7 @@ def seconds_per_event(model: Model, records: bool = False) -> float:
 
 def lazy_forecast(model: Model) -> Forecast | None:
     try:
-        return forecast(lazy_model(model))
+        return None if model.sets_parameters else forecast(lazy_model(model))
     except NotLazyError:
         return None
 

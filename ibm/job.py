@@ -14,6 +14,7 @@ from patchpop import results, tables
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
 from patchpop.model.core import Model
+from patchpop.model.course import History, outputs_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,7 +74,11 @@ class Engine(NamedTuple):
 
 def bytes_per_time(model: Model, trait_sample: int, totals_only: bool) -> int:
     """Of one replicate's output."""
-    by_patch = 16 * len(model.species) + len(model.traits) * (16 + 4 * trait_sample)
+    by_patch = (
+        16 * len(model.species)
+        + 8 * len(model.outputs)
+        + len(model.traits) * (16 + 4 * trait_sample)
+    )
     return 16 * len(model.species) if totals_only else len(model.patches) * by_patch
 
 
@@ -94,6 +99,7 @@ class Harvest:
         self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
+        self.histories: dict[int, History] = {}
         self._held = (
             job.replicates
             * len(job.times)
@@ -120,9 +126,11 @@ class Harvest:
         if job.kept_traits:
             variables |= {"trait_mean": self.mean[rows], "trait_sd": self.sd[rows]}
             variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
+        if model.outputs and not job.totals_only:
+            variables["outputs"] = self._outputs(kept, variables["density"])
         events: Counter[str] = Counter()
         for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
-            if not (method == "lazy" and process.kind == "move"):
+            if process.kind != "trigger" and not (method == "lazy" and process.kind == "move"):
                 events[process.label] += int(fired)
         result = results.labelled(
             model,
@@ -165,3 +173,14 @@ class Harvest:
             "extinctions": (by_patch, emptied),
             **({"site": ("site", list(job.model.patches))} if job.totals_only else {}),
         }
+
+    def _outputs(self, kept: Array, density: Array) -> Array:
+        model, times = self.job.model, self.job.times
+        if not (model.random or model.sets_parameters):
+            return outputs_of(model, times, density, [])
+        return np.array(
+            [
+                outputs_of(model, times, own, self.histories[k])
+                for k, own in zip(kept.tolist(), density, strict=True)
+            ]
+        )

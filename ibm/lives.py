@@ -59,8 +59,11 @@ class Lives:
 
     def _histories(self, log: Array) -> Array:
         model, dead = self.job.model, log[:, WHAT] >= 0
-        codes = [tables.causes(model).index(process.label) for process in model.processes]
-        cause = np.array([*codes, np.nan])[np.where(dead, log[:, WHAT], -1).astype(int)]
+        code = {cause: number for number, cause in enumerate(tables.causes(model))}
+        labels = [*(process.label for process in model.processes), "intervention", None]
+        cause = np.array([code.get(label or "", np.nan) for label in labels])[
+            np.where(dead, log[:, WHAT], -1).astype(int)
+        ]
         return self._by_id(
             log, dead | (log[:, WHAT] == ALIVE), np.where(dead, log[:, TIME], np.nan), cause
         )

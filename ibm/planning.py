@@ -18,6 +18,8 @@ from ibm.lives import record_width
 from patchpop import checks, results
 from patchpop.errors import InputError, warn
 from patchpop.model.core import Model
+from patchpop.model.course import Agenda, Course
+from patchpop.model.values import Overrides
 
 
 def plan(
@@ -38,6 +40,12 @@ def plan(
 ) -> Job:
     """Check the options, and fill in their defaults."""
     replicates, start = checks.whole("replicates", replicates, 1, 10**15), model.initial_counts()
+    for process in (process for process in model.processes if process.net):
+        raise InputError(
+            f"{model.source}: {process.written[0][0].removesuffix('.rate')}, {process.label}, "
+            "has a reversible net rate, which "
+            "individuals cannot follow. Split it into one reaction each way, or use `solve`."
+        )
     if model.noises:
         warn(f"{model.source}: `noise` is for the ODE alone, and individuals run without it.")
     if trait_sample is None:
@@ -52,7 +60,7 @@ def plan(
     results.check_memory(model, replicates * 48 * start.size * occupancy, max_memory)
     each_time = replicates * bytes_per_time(model, trait_sample, totals_only)
     return Job(
-        model=model,
+        model=model.watching() if model.interventions else model,
         start=start,
         times=results.output_times(model, points, times, each_time, max_memory),
         replicates=replicates,
@@ -69,25 +77,32 @@ def plan(
 
 
 def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
-    job = harvest.job
-    if lazy := _lazy_if_chosen(job, method):
-        return Engine("lazy", partial(LazyBatch, harvest, LazyProgram(job, lazy)))
+    job, model = harvest.job, harvest.job.model
     start: Any
-    if job.model.traits or job.tables:
-        records = individuals.program(job)
-        start, numbers = partial(individuals.IndividualBatch, harvest, records), records.numbers
-        side_by_side = 1
+    program: Any
+    if lazy := _lazy_if_chosen(job, method):
+        start = partial(LazyBatch, harvest, LazyProgram(job, lazy))
+    elif model.traits or job.tables:
+        start = partial(individuals.IndividualBatch, harvest, program := individuals.program(job))
     else:
-        program = counts.program(job.model, job.occupancy)
-        start, numbers = partial(counts.CountBatch, harvest, program), program.numbers
-        side_by_side = LANES * PACKS if program.in_lanes else 1
-    if job.model.random and job.model.processes:
-        return Engine("direct", partial(ChangingBatch, job, start, numbers))
-    return Engine("direct", start, side_by_side)
+        start = partial(counts.CountBatch, harvest, program := counts.program(model, job.occupancy))
+
+    def numbers(overrides: Overrides, course: Course) -> Any:
+        if lazy:
+            return LazyProgram(job, lazy_model(course.realised()))
+        return program.numbers(model.varied(overrides)[1])
+
+    method = "lazy" if lazy else "direct"
+    if model.interventions or model.random:
+        return Engine(method, partial(ChangingBatch, harvest, Agenda(model), start, numbers))
+    return Engine(
+        method, start, LANES * PACKS if not lazy and getattr(program, "in_lanes", None) else 1
+    )
 
 
 def _lazy_if_chosen(job: Job, method: str) -> LazyModel | None:
-    if method == "direct":
+    # A parameter might be set to what rules the method out, halfway through a run.
+    if method == "direct" or (method == "auto" and job.model.sets_parameters):
         return None
     try:
         lazy = lazy_model(job.model, "paths" in job.tables, job.occupancy)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution, classes_of
 from meanfield.full import FullSystem
-from meanfield.integration import follow
 from meanfield.mixing import landscape_separation, unity
+from meanfield.paths import follow
 from meanfield.reduced import AggregatedSystem, VaryingSystem, reduced_from
 from meanfield.separation import MOST_CELLS, Separation, separation_of
-from meanfield.shares import Group, closed_groups, reads_densities
+from meanfield.shares import Group, closed_groups, moves_vary
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed
 from patchpop.files.model_file import ModelLike, load
@@ -38,13 +38,14 @@ def aggregate(model: ModelLike) -> "Aggregation":
     model = load(model)
     if model.traits:
         classes_of(model, Resolution())  # refuses too many dimensions
-    if reads_densities(model) and model.initial.size > MOST_CELLS:
+    if moves_vary(model) and model.initial.size > MOST_CELLS:
         raise LimitError(
-            f"{model.source}: moves that depend on densities are aggregated for up to {MOST_CELLS} "
+            f"{model.source}: moves that depend on densities or the time are aggregated "
+            f"for up to {MOST_CELLS} "
             f"species times patches, and this has {model.initial.size:,}. `run` and `solve` take it."
         )
     aggregation = Aggregation(model, tuple(closed_groups(model)))
-    if reads_densities(model):
+    if moves_vary(model):
         aggregation.separation  # noqa: B018 (it raises if aggregation does not apply)
     return aggregation
 
@@ -65,7 +66,7 @@ class Aggregation:
     def shares(self) -> "xr.DataArray":
         """By species and patch: the patch's share of its group's total.
 
-        Where moves depend on traits or densities, shares change with time; these are the start's.
+        Where moves depend on traits, densities or the time, shares change with time; these are the start's.
         """
         import xarray as xr
 
@@ -101,9 +102,10 @@ class Aggregation:
 
     @cached_property
     def _system(self) -> AggregatedSystem | VaryingSystem:
-        if self.model.traits:
+        if self.model.traits or self.model.reads_time:
             raise InputError(
-                f"{self.model.source}: with traits, the totals alone do not fix their change. Use `solve`."
+                f"{self.model.source}: with traits or time, the totals alone do not fix their change. "
+                "Use `solve`."
             )
         return reduced_from(FullSystem(self.model))
 
@@ -179,7 +181,7 @@ class Aggregation:
         """For each predator and prey, if no species has traits or more than one total."""
         from meanfield.responses import responses_of
 
-        if self.model.initial.size > MOST_CELLS:
+        if self.model.initial.size > MOST_CELLS or self.model.reads_time:
             return []
         return responses_of(self.model, self._groups, self._derivation)
 
@@ -258,6 +260,9 @@ class Aggregation:
                 f"Here {listed(self.model.random)} takes its mean; `solve` and `validate` draw it."
             )
         notes += ["The patches' noises add up in each total."] if self.model.noises else []
+        notes += ["These hold between interventions, which `solve` and `validate` apply."] * bool(
+            self.model.interventions
+        )
         notes += map(str, self.responses)
         notes += [self.separation.text()] if self.separation else []
         notes += [f"The landscape: {self.unity[1]}"] if self.unity else []

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.classes import Resolution, classes_of
-from meanfield.fluxes import Flux, typical_density
+from meanfield.fluxes import Clock, Flux, typical_density
 from meanfield.sparse_algebra import generator, is_large, times
 from patchpop.arrays import Array
 from patchpop.expressions.tree import densities, reads_time
@@ -23,7 +23,7 @@ class ClassSystem:
 
     def __init__(self, model: Model, resolution: Resolution) -> None:
         self.model, self.typical_density = model, typical_density(model)
-        self.classes = classes_of(model, resolution)
+        self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
         starts = [
             (c.fresh * initial).ravel()
             for c, initial in zip(self.classes, model.initial, strict=True)
@@ -32,7 +32,12 @@ class ClassSystem:
         self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
         self._ends = np.cumsum([len(start) for start in starts])
         self._fluxes = [
-            Flux(p, self.typical_density, None if p.actor is None else self.classes[p.actor].values)
+            Flux(
+                p,
+                self.typical_density,
+                None if p.actor is None else self.classes[p.actor].values,
+                self.clock,
+            )
             for p in model.processes
         ]
         onto = (
@@ -59,6 +64,22 @@ class ClassSystem:
         return np.stack(
             [block.sum(axis=-2) for block in self._blocks(np.maximum(state, 0))], axis=-2
         )
+
+    def with_density(self, state: Array, density: Array) -> Array:
+        """Those removed are taken evenly, and those added draw afresh."""
+        parts = zip(
+            self._blocks(np.maximum(state, 0)),
+            self.classes,
+            self.density(state),
+            density,
+            strict=True,
+        )
+        blocks = (
+            block * (np.minimum(after, before) / np.maximum(before, 1e-300))
+            + classes.fresh * np.maximum(after - before, 0)
+            for block, classes, before, after in parts
+        )
+        return np.concatenate([block.ravel() for block in blocks])
 
     def slow(self, state: Array) -> Array:
         return self._change(state, moves=False)

@@ -22,8 +22,9 @@ from meanfield.reduced import AggregatedSystem, VaryingSystem
 from meanfield.sparse_algebra import factorised, is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, quietly
+from patchpop.expressions.seasons import legs_of
 from patchpop.model.core import Model
-from patchpop.model.environment import Environment, change_times
+from patchpop.model.course import Agenda, Course, outputs_of
 
 _GAMMA = 1 - math.sqrt(0.5)
 _STEPS_PER_DRAW = 256
@@ -38,78 +39,134 @@ def densities(
     replicates: int,
     seed: int,
     max_steps: int,
-) -> tuple[Array, int]:
-    """`[replicate, time, species, patch]`, and the number of steps, none longer than `longest`."""
-    starts = change_times(model)
-    if times[-1] / longest > max_steps:
+) -> tuple[dict[str, Array], int]:
+    """Variables by replicate and time, and the number of steps, none longer than `longest`."""
+    ensemble = _Ensemble(model, aggregated, replicates, seed)
+    grid = _grid(model, np.union1d(times, ensemble.fixed_times()), longest, max_steps)
+    grid = grid[grid <= times[-1]]
+    output, row = np.zeros((replicates, len(times), *model.initial.shape)), 0
+    for time, end in zip(grid, [*grid[1:], None], strict=True):
+        ensemble.act(time)
+        if time == times[row]:
+            output[:, row], row = ensemble.system.density(ensemble.states), row + 1
+        if end is not None:
+            ensemble.step(time, end)
+    if not model.outputs:
+        return {"density": output}, len(grid)
+    outputs = [
+        outputs_of(model, times, own, course.history)
+        for own, course in zip(output, ensemble.courses, strict=True)
+    ]
+    return {"density": output, "outputs": np.array(outputs)}, len(grid)
+
+
+def _grid(model: Model, fixed: Array, longest: float, max_steps: int) -> Array:
+    legs = legs_of(model.formulas, model.until)
+    spans = [
+        (start, leg.end, min(longest, leg.longest / 8))
+        for start, leg in zip([0.0, *(leg.end for leg in legs)], legs, strict=False)
+    ]
+    if sum((end - start) / step for start, end, step in spans) > max_steps:
         raise LimitError(
             f"{model.source}: the ensemble needs more than {max_steps:,} steps, the limit. "
             "Lower --until, or raise --max-steps."
         )
+    fixed = np.union1d(fixed, [leg.end for leg in legs])
     # Short steps first, while the moves settle.
-    marks = [np.arange(0, times[-1], longest), np.geomspace(1e-4, 10, 60) * longest]
-    fixed = np.union1d(times, starts)
-    free = np.concatenate(marks)
-    nearest = np.abs(
-        fixed[np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)]
-        - free
-    ).min(axis=0)
-    grid = np.union1d(fixed, free[nearest > 1e-6 * longest])
-    grid = grid[grid <= times[-1]]
-    environments = [Environment(model, starts, seed, k) for k in range(replicates)]
-    streams = [
-        np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k, _NOISE_STREAM)))
-        for k in range(replicates)
-    ]
-    full = FullSystem(model)
-    base: Any = (
-        full
-        if not aggregated
-        else AggregatedSystem(full)
-        if is_large(model)
-        else VaryingSystem(full)
+    free = np.concatenate(
+        [*(np.arange(*span) for span in spans), np.geomspace(1e-4, 10, 60) * longest]
     )
-    implicit = _moves_alone(full, aggregated, environments[0]) if is_large(model) else None
-    system, states = base, np.tile(base.start, (replicates, 1))
-    output, row, interval = np.zeros((replicates, len(times), *model.initial.shape)), 0, -1
-    warned, per_draw = False, 1 if is_large(model) else _STEPS_PER_DRAW
-    for step, time in enumerate(grid):
-        if model.random and interval + 1 < len(starts) and time >= starts[interval + 1]:
-            interval += 1
-            system = base.varied(
-                {n: np.array([e.values[n][interval] for e in environments]) for n in model.random}
+    sides = np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)
+    apart = np.abs(fixed[sides] - free).min(axis=0) > 1e-6 * min(step for _, _, step in spans)
+    return np.union1d(fixed, free[apart])
+
+
+class _Ensemble:
+    def __init__(self, model: Model, aggregated: bool, replicates: int, seed: int) -> None:
+        self.model, self.seed, self.agenda, self.full = (
+            model,
+            seed,
+            Agenda(model),
+            FullSystem(model),
+        )
+        self.courses = [Course(self.agenda, seed, k) for k in range(replicates)]
+        self._streams = [
+            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k, _NOISE_STREAM)))
+            for k in range(replicates)
+        ]
+        reduce = AggregatedSystem if is_large(model) else VaryingSystem
+        self._base: Any = reduce(self.full) if aggregated else self.full
+        self._implicit = (
+            _moves_alone(self.full, aggregated, self.courses[0]) if is_large(model) else None
+        )
+        self.system, self.states = self._base, np.tile(self._base.start, (replicates, 1))
+        self._kicks: list[Array] = []
+        self._warned = False
+
+    def fixed_times(self) -> Array:
+        return np.union1d(self.agenda.stops, self.courses[0].switches)
+
+    def act(self, time: float) -> None:
+        """A condition is tested at the end of each step."""
+        courses, self.full.clock.now = self.courses, time
+        if time < courses[0].next_stop and not self.agenda.watched:
+            return
+        density = (
+            self.system.density(self.states)
+            if time
+            else np.tile(self.model.initial, (len(courses), 1, 1))
+        )
+        acting = [
+            k
+            for k, course in enumerate(courses)
+            if time >= course.next_stop or course.is_triggered(density[k])
+        ]
+        for k in acting:
+            density[k] = courses[k].act(time, density[k], lambda wanted: wanted)
+        if not acting:
+            return
+        settings, unset = (
+            [course.overrides for course in courses],
+            np.full(len(self.model.patches), np.nan),
+        )
+        if names := set().union(*settings):
+            self.system = self._base.varied(
+                {name: np.array([own.get(name, unset) for own in settings]) for name in names}
             )
-            for replicate in _with_negative_rates(system, states)[:1]:
-                alone = FullSystem(environments[replicate].realised(interval))
-                with quietly() if warned else nullcontext():
-                    check_rates(
-                        alone, np.array([time]), system.density(states)[replicate].reshape(1, -1)
-                    )
-                warned = True
-        if time == times[row]:
-            output[:, row], row = system.density(states), row + 1
-        if row == len(times):
-            break
-        length, force = grid[step + 1] - time, np.zeros_like(states)
+        if self.model.interventions:
+            cells = density.reshape(len(courses), -1)
+            self.states = cells if self._base is self.full else self.system.gather_at(time, cells)
+        for replicate in _with_negative_rates(self.system, self.states)[:1] if names else ():
+            with quietly() if self._warned else nullcontext():
+                self._check(replicate, time)
+            self._warned = True
+
+    def step(self, time: float, end: float) -> None:
+        force = np.zeros_like(self.states)
         with np.errstate(all="ignore"):
-            if model.noises:
-                if step % per_draw == 0:
-                    kicks = np.stack(
-                        [rng.standard_normal((per_draw, *model.initial.shape)) for rng in streams],
-                        axis=1,
-                    )
-                force = _noise(system, states, kicks[step % per_draw]) / math.sqrt(length)
-            after = _step(system, states, force, length, implicit)
+            if self.model.noises:
+                force = _noise(self.system, self.states, self._kick()) / math.sqrt(end - time)
+            after = _step(self.system, self.states, force, time, end, self._implicit)
         for replicate in np.flatnonzero(~(after < MAX_DENSITY).all(axis=1)):
-            alone = FullSystem(environments[replicate].realised(interval)) if model.random else full
-            check_rates(alone, np.array([time]), system.density(states)[replicate].reshape(1, -1))
+            self._check(replicate, time)
             raise LimitError(
-                f"{model.source}: replicate {replicate} of seed {seed} cannot be followed past t = "
+                f"{self.model.source}: replicate {replicate} of seed {self.seed} cannot be followed past t = "
                 f"{time:.6g}: it grows without bound, or its noise is not finite. "
                 "Lower --until, or check both."
             )
-        states = np.maximum(after, 0)
-    return output, len(grid)
+        self.states = np.maximum(after, 0)
+
+    def _kick(self) -> Array:
+        if not self._kicks:
+            shape = (1 if is_large(self.model) else _STEPS_PER_DRAW, *self.model.initial.shape)
+            self._kicks = list(
+                np.stack([rng.standard_normal(shape) for rng in self._streams], axis=1)
+            )[::-1]
+        return self._kicks.pop()
+
+    def _check(self, replicate: int, time: float) -> None:
+        state = self.system.density(self.states)[replicate].reshape(1, -1)
+        check_rates(FullSystem(self.courses[replicate].realised()), np.array([time]), state)
 
 
 def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> Array:
@@ -131,25 +188,27 @@ def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> A
     density = system.density(states)
     force = np.zeros_like(density)
     for process in full.noises:
-        force[:, process.actor, process.patch] = Flux(process, full.typical_density).rate(density)
+        force[:, process.actor, process.patch] = Flux(
+            process, full.typical_density, clock=full.clock
+        ).rate(density)
     force = (force * kicks).reshape(len(states), -1)
     return force if isinstance(system, FullSystem) else system.gather(states, force)
 
 
-def _moves_alone(
-    full: FullSystem, aggregated: bool, environment: Environment
-) -> Callable[[float], Any]:
+def _moves_alone(full: FullSystem, aggregated: bool, course: Course) -> Callable[[float], Any]:
     """For a landscape: by step length, the solver of a step's equations. ROS2 keeps its order with any
     Jacobian, so it takes that of the moves, which are what is stiff."""
     model = full.model
-    drawn = model.varied({name: values[0] for name, values in environment.values.items()})[1]
+    drawn = model.varied(course.overrides)[1]
     moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.kind == "move"]
-    if full.mixing is None or not all(
-        np.array_equal(a.rate.values, b.rate.values) for a, b in moves
+    if (
+        full.mixing is None
+        or model.sets_parameters
+        or not all(np.array_equal(a.rate.values, b.rate.values) for a, b in moves)
     ):
         raise LimitError(
             f"{model.source}: on more than 60 patches, an ensemble of ODEs needs moves with constant "
-            "rates. `run` takes the model as it is."
+            "rates, and no parameter that is set. `run` takes the model as it is."
         )
 
     @lru_cache(maxsize=8)
@@ -163,10 +222,14 @@ def _moves_alone(
     return lambda length: solver(float(f"{length:.10g}"))
 
 
-def _step(system: Any, states: Array, force: Array, length: float, implicit: Any) -> Array:
+def _step(
+    system: Any, states: Array, force: Array, time: float, end: float, implicit: Any
+) -> Array:
+    length, latest = end - time, np.nextafter(end, 0)  # at a jump, the rates are the next step's
     if implicit:
         solve = implicit(length)
         first = solve(system.derivative(states) + force)
+        system.clock.now = latest
         again = system.derivative(states + length * first)
     else:
         size = states.shape[1]
@@ -177,7 +240,7 @@ def _step(system: Any, states: Array, force: Array, length: float, implicit: Any
         jacobian = np.nan_to_num(np.moveaxis(values[1:] - values[0], 0, -1) / nudges[:, None])
         solve = partial(_solve_each, np.eye(size) - _GAMMA * length * jacobian)
         first = solve(values[0] + force)
-        trial = states + length * first
+        trial, system.clock.now = states + length * first, latest
         # Below 0 the rates are those at 0, so there the derivative is carried on in a straight line.
         again = system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]
     return states + length * (1.5 * first + 0.5 * solve(again + force - 2 * first))

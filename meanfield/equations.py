@@ -15,7 +15,7 @@ from meanfield.shares import Group, move_order, moves_of, reduction_of
 from meanfield.symbolic import Opaque, as_latex, as_text, at_site, number, tidy
 from patchpop.errors import RateError
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density, TraitValue
+from patchpop.expressions.tree import Density, Time, TraitValue
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -153,7 +153,9 @@ class Derivation:
     def _value(self, formula: Formula, process: Process, site: int) -> Any:
         model, patch, dest = self.model, process.patch[site], process.dest[site]
 
-        def seen(node: Density | TraitValue) -> Any:
+        def seen(node: Density | TraitValue | Time) -> Any:
+            if isinstance(node, Time):
+                return sympy.Symbol("t")
             if isinstance(node, TraitValue):
                 trait = next(
                     t for t in model.traits if (t.species, t.column) == (process.actor, node.column)

@@ -1,12 +1,23 @@
 """A process's flux in the ODE: its events per unit time, as a density, at each site."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations, read
-from patchpop.expressions.tree import Apply, Density, Node, Number, TraitValue
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import (
+    Apply,
+    Density,
+    Node,
+    Number,
+    TraitValue,
+    reads_time,
+    seasons_in,
+)
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -22,6 +33,26 @@ def typical_density(model: Model) -> float:
     return float(min(starts, default=1 / model.size))
 
 
+class Clock:
+    """The time at which a system's fluxes are worked out."""
+
+    def __init__(self, matters: bool = False) -> None:
+        self.now, self.matters = 0.0, matters
+
+    def moments(self, times: Array) -> Iterator[slice]:
+        """Rows of a solution that can be taken together. While it yields each, it shows their time."""
+        for row in range(len(times) if self.matters else 1):
+            self.now = float(times[row])
+            yield slice(row, row + 1) if self.matters else slice(None)
+
+
+@dataclass(frozen=True)
+class _Season:
+    """A part that depends on the time alone. The solver stops at its jumps, so they need no ramps."""
+
+    tree: Node
+
+
 class Flux:
     """Evaluates on densities `[..., species, patch]`, and leaves out the 1/epsilon of a move.
 
@@ -29,13 +60,16 @@ class Flux:
     """
 
     def __init__(
-        self, process: Process, typical_density: float, traits: Array | None = None
+        self,
+        process: Process,
+        typical_density: float,
+        traits: Array | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        self.process, self.traits = process, traits
+        self.process, self.traits, self.clock = process, traits, clock or Clock()
         self._width = _RAMP_AT_ZERO * typical_density
-        operations = _ramped_operations(self._width)
-        self.rate = process.rate.evaluator(self._leaf, operations)
-        self.brood = process.brood.evaluator(self._leaf, operations) if process.brood else None
+        self.rate = self._evaluator(process.rate)
+        self.brood = self._evaluator(process.brood) if process.brood else None
         self.gates = [
             species
             for species in process.needs
@@ -59,6 +93,18 @@ class Flux:
         needed = density[..., list(self.process.needs), :].take(self.process.patch, -1)
         return np.asarray((needed > 0).all(axis=-2))
 
+    def _evaluator(self, formula: Formula) -> Evaluator:
+        def leaf(node: Any) -> Evaluator:
+            if isinstance(node, _Season):
+                sites = np.zeros(len(self.process.patch))
+                return Formula(node.tree, formula.values).evaluator(
+                    lambda _: lambda _: sites + self.clock.now
+                )
+            return self._leaf(node)
+
+        marked = Formula(_with_seasons_marked(formula.tree), formula.values)
+        return marked.evaluator(leaf, _ramped_operations(self._width))
+
     def _supply(self, density: Array, species: list[int]) -> Array:
         present = density[..., species, :].take(self.process.patch, -1)
         return np.minimum(present / self._width, 1.0).prod(axis=-2)
@@ -70,6 +116,15 @@ class Flux:
             values = self.traits[:, np.atleast_1d(node.column_at(patch, dest))]
             return lambda _: values
         return lambda density: read(density[..., node.species, :], node.where, patch, dest)
+
+
+def _with_seasons_marked(node: Node) -> Any:
+    if not reads_time(node):
+        return node
+    if seasons_in(node) == [node]:
+        return _Season(node)
+    assert isinstance(node, Apply)
+    return Apply(node.operation, tuple(map(_with_seasons_marked, node.args)))
 
 
 def _vanishes(node: Node, species: int) -> bool:

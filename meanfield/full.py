@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meanfield.fluxes import Flux, typical_density
+from meanfield.fluxes import Clock, Flux, typical_density
 from meanfield.shares import moves_of, sparse_move_rates
 from meanfield.sparse_algebra import (
     generator,
@@ -28,7 +28,7 @@ class FullSystem:
     """Its state is the densities, flattened: `[..., species * patches + patch]`."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, self.clock = model, Clock(model.reads_time)
         self.start = model.initial.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.typical_density = typical_density(model)
@@ -51,7 +51,9 @@ class FullSystem:
 
     def _use(self, processes: Sequence[Process], epsilon: Any) -> None:
         self.fluxes = [
-            Flux(process, self.typical_density) for process in processes if process.kind != "noise"
+            Flux(process, self.typical_density, clock=self.clock)
+            for process in processes
+            if process.kind != "noise"
         ]
         self.noises = [process for process in processes if process.kind == "noise"]
         self._slow.fluxes = [flux for flux in self.fluxes if flux.process.kind != "move"]
@@ -69,6 +71,9 @@ class FullSystem:
 
     def density(self, state: Array) -> Array:
         return np.maximum(state, 0.0).reshape(*state.shape[:-1], *self.model.initial.shape)
+
+    def with_density(self, _: Array, density: Array) -> Array:
+        return density.ravel()
 
     def slow(self, state: Array) -> Array:
         """The change that comes from all but moves."""

@@ -31,7 +31,8 @@ def landscape_separation(model: Model) -> Separation | None:
         with suppress(LimitError, RateError):
             grid = np.linspace(0, model.until, 21)
             times, totals = grid, Integration(system, 20_000).states_at(grid)
-        ratios = mixing / model.epsilon / slow_rates(full, system.spread(totals))
+        slow = [slow_rates(full, system.spread(totals[rows])) for rows in full.clock.moments(times)]
+        ratios = mixing / model.epsilon / np.concatenate(slow)
     if not np.isfinite(ratios).any():
         return None
     return Separation(float(ratios[0]), float(ratios.min()), float(times[ratios.argmin()]))

@@ -27,9 +27,10 @@ def linear_noise(
     This is the scatter from individuals alone, for a large size. It leaves out `noise`.
     """
     model = load(model)
-    if model.traits or model.random:
+    if model.traits or model.random or model.reads_time or model.interventions:
         raise InputError(
-            f"{model.source}: the noise approximation takes no traits or random parameters."
+            f"{model.source}: the noise approximation takes no traits, random parameters, "
+            "time or interventions."
         )
     if (size := model.initial.size) > MOST_CELLS:
         raise LimitError(

@@ -8,20 +8,26 @@ from patchpop.errors import RateError, warn
 from patchpop.model.rates import describe
 
 
-def check_rates(system: System, times: Array, states: Array) -> None:
+def check_rates(system: System, times: Array, states: Array) -> bool:
     """Stop for a rate that is not finite, a negative move, or a draw that makes a rate negative.
 
     Other negative rates get a warning: an ODE can take a net rate, though individuals cannot.
+    Returns whether there was one.
     """
     negative = None
-    for flux, density, able in system.rates(states):
+    moments = (
+        (times[rows], *each)
+        for rows in system.clock.moments(times)
+        for each in system.rates(states[rows])
+    )
+    for own_times, flux, density, able in moments:
         for is_brood, formula in enumerate(filter(None, (flux.rate, flux.brood))):
             with np.errstate(all="ignore"):
                 values = np.where(able, formula(density), 0.0)
             finite = np.isfinite(values)
             faults = ~finite if not finite.all() else values < -1e-6 * np.abs(values).max()
             for row, group, site in np.argwhere(faults)[:1]:
-                when, value = f"at t = {times[row]:.6g} in the ODE", values[row, group, site]
+                when, value = f"at t = {own_times[row]:.6g} in the ODE", values[row, group, site]
                 traits = None if flux.traits is None else flux.traits[group]
                 text = describe(
                     system.model,
@@ -36,6 +42,7 @@ def check_rates(system: System, times: Array, states: Array) -> None:
                 some_classes = (values[row, :, site] > 0).any()
                 if not np.isfinite(value) or flux.process.kind == "move" or some_classes:
                     raise RateError(text)
-                negative = negative or text
+                negative = negative or (None if flux.process.net else text)
     if negative:
         warn(f"the ODE takes a negative rate as it stands, but individuals cannot. {negative}")
+    return bool(negative)

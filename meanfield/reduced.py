@@ -12,7 +12,7 @@ from meanfield.fluxes import Flux
 from meanfield.full import FullSystem
 from meanfield.rate_checks import check_rates
 from meanfield.settling import Settling
-from meanfield.shares import reads_densities, settled
+from meanfield.shares import moves_vary, settled
 from meanfield.sparse_algebra import is_large, times
 from patchpop.arrays import Array
 from patchpop.errors import quietly
@@ -27,6 +27,7 @@ class AggregatedSystem:
 
     def __init__(self, full: FullSystem | ClassSystem) -> None:
         self.full, self.model, self.typical_density = full, full.model, full.typical_density
+        self.clock = full.clock
         if self.model.traits:
             with quietly():
                 check_rates(full, np.zeros(1), full.start[None])
@@ -50,6 +51,9 @@ class AggregatedSystem:
     def spread(self, state: Array) -> Array:
         """The full system's state."""
         return times(state, self._spread)
+
+    def gather_at(self, time: float, cells: Array) -> Array:
+        return times(cells, self._gather)
 
     def gather(self, _: Array, by_cell: Array) -> Array:
         return times(by_cell, self._gather)
@@ -79,9 +83,10 @@ class VaryingSystem:
 
     def __init__(self, full: FullSystem) -> None:
         self.full, self.model, self.typical_density = full, full.model, full.typical_density
+        self.clock = full.clock
         self.settling = Settling(full)
         self.owners = self.settling.owners
-        self.start = self.gather(np.ones(len(self.owners)), full.start)
+        self.start = self.gather_at(0.0, full.start)
 
     def varied(self, overrides: Overrides) -> "VaryingSystem":
         other = copy.copy(self)
@@ -90,6 +95,10 @@ class VaryingSystem:
 
     def spread(self, state: Array) -> Array:
         return self._settled(state)[0]
+
+    def gather_at(self, time: float, cells: Array) -> Array:
+        self.clock.now = time
+        return self.gather(np.ones((*cells.shape[:-1], len(self.owners))), cells)
 
     def gather(self, state: Array, by_cell: Array) -> Array:
         """What amounts in the patches add to each total."""
@@ -112,6 +121,6 @@ class VaryingSystem:
 
 
 def reduced_from(full: FullSystem | ClassSystem) -> AggregatedSystem | VaryingSystem:
-    if isinstance(full, FullSystem) and reads_densities(full.model):
+    if isinstance(full, FullSystem) and moves_vary(full.model):
         return VaryingSystem(full)
     return AggregatedSystem(full)

@@ -8,6 +8,7 @@ from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import VaryingSystem
+from meanfield.shares import telling_times
 from meanfield.sparse_algebra import is_large, patch_blocks
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
@@ -55,7 +56,13 @@ def separation_of(model: Model) -> Separation | None:
                 break
             except (LimitError, RateError):
                 continue
-        ratios = _check(system, times, totals)
+        if model.reads_time:
+            phases = telling_times(model)
+            nearest = np.abs(times - phases[:, None]).argmin(axis=1)
+            times, totals = np.append(times, phases), np.vstack([totals, totals[nearest]])
+        ratios = np.concatenate(
+            [_check(system, times[rows], totals[rows]) for rows in system.clock.moments(times)]
+        )
     if not np.isfinite(ratios).any():
         return None
     return Separation(float(ratios[0]), float(ratios.min()), float(times[ratios.argmin()]))

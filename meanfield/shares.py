@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meanfield.fluxes import Flux, typical_density
+from meanfield.fluxes import Clock, Flux, typical_density
 from meanfield.reduction import Reduction
 from meanfield.sparse_algebra import is_large
 from meanfield.sparse_reduction import Settled, settle
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, InputError, LimitError, RateError
-from patchpop.expressions.tree import densities, trait_values
+from patchpop.expressions.seasons import legs_of
+from patchpop.expressions.tree import densities, reads_time, trait_values
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.rates import describe
@@ -34,10 +35,10 @@ class Group:
 
 
 def closed_groups(model: Model) -> list[Group]:
-    if model.traits and reads_densities(model):
+    if model.traits and moves_vary(model):
         raise InputError(
             f"{model.source}: traits cannot be aggregated together with moves that depend on "
-            "densities. `run` and `solve` take the model as it is."
+            "densities or on the time. `run` and `solve` take the model as it is."
         )
     groups = []
     for index, species in enumerate(model.species):
@@ -46,7 +47,7 @@ def closed_groups(model: Model) -> list[Group]:
             patches = np.flatnonzero(home)
             groups.append(Group(species, index, patches, None, patches, np.ones(len(patches))))
             continue
-        varies = reads_densities(model, index)
+        varies = moves_vary(model, index)
         rates = (
             sparse.csr_array(reduction_of(model, index).links * 1.0)
             if varies
@@ -67,7 +68,7 @@ def closed_groups(model: Model) -> list[Group]:
             raise AggregationError(
                 f"{model.source}: aggregation does not apply. Those of {species} in patch "
                 f"{model.patches[passed_through.argmax()]!r} end up in separate groups of patches, at "
-                "rates that depend on densities, so the totals depend on the path taken."
+                "rates that change, so the totals depend on the path taken."
             )
         _refuse_fixed_takings(model, index, passed_through)
         for row, members in enumerate(closed):
@@ -97,10 +98,10 @@ def settled(rates: Any, home: Array, large: bool) -> Settled:
     return Settled(reduction.closed, *map(sparse.csr_array, reduction.settle(dense)))
 
 
-def reads_densities(model: Model, species: int | None = None) -> bool:
-    """Whether the moves of this species, or of any, depend on densities."""
+def moves_vary(model: Model, species: int | None = None) -> bool:
+    """Whether the moves of this species, or of any, depend on densities or on the time."""
     moves = (p for p in model.processes if p.kind == "move" and species in (None, p.actor))
-    return any(densities(process.rate.tree) for process in moves)
+    return any(densities(p.rate.tree) or reads_time(p.rate.tree) for p in moves)
 
 
 def move_order(model: Model) -> list[int]:
@@ -119,16 +120,25 @@ def move_order(model: Model) -> list[int]:
 
 def reduction_of(model: Model, species: int) -> Reduction:
     """A link whose rate depends on densities counts if it is open at any of many densities."""
-    if not reads_densities(model, species):
+    if not moves_vary(model, species):
         return Reduction(sparse_move_rates(model, species).toarray() > 0, model.home[species])
     probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, *model.initial.shape))
     links = np.zeros((len(model.patches),) * 2, dtype=bool)
+    clock, moments = Clock(model.reads_time), telling_times(model)
     for process in moves_of(model, species):
-        with np.errstate(all="ignore"):
-            rates = Flux(process, 1.0).rate(probes * typical_density(model) * model.home)
-        is_open = (np.broadcast_to(rates, (len(probes), len(process.patch))) > 0).any(axis=0)
-        links[process.patch[is_open], process.dest[is_open]] = True
+        flux = Flux(process, 1.0, clock=clock)
+        for _ in clock.moments(moments):
+            with np.errstate(all="ignore"):
+                rates = flux.rate(probes * typical_density(model) * model.home)
+            is_open = (np.broadcast_to(rates, (len(probes), len(process.patch))) > 0).any(axis=0)
+            links[process.patch[is_open], process.dest[is_open]] = True
     return Reduction(links, model.home[species])
+
+
+def telling_times(model: Model) -> Array:
+    """Some times in each of the first phases that the rates go through."""
+    ends = np.array([0.0, *(leg.end for leg in legs_of(model.formulas, model.until))])[:41]
+    return np.union1d((ends[1:] + ends[:-1]) / 2, model.until * (np.arange(24) * 0.6180339887 % 1))
 
 
 def sparse_move_rates(model: Model, species: int) -> Any:

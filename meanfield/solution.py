@@ -1,5 +1,6 @@
 """The public call that solves a model's ODE."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +12,8 @@ from meanfield.aggregation import Aggregation, aggregate
 from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution
 from meanfield.full import FullSystem
-from meanfield.integration import Integration
+from meanfield.passage import Passage, Stage
 from meanfield.rate_checks import check_rates
-from meanfield.reduced import reduced_from
 from meanfield.separation import slow_rates
 from meanfield.sparse_algebra import sampled_rows
 from patchpop import checks, results
@@ -21,6 +21,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
+from patchpop.model.course import outputs_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -111,15 +112,13 @@ class Task:
         if self.model.noises or self.model.random:
             return self._ensemble(resolution)
         for _ in range(_MOST_WIDENINGS):
-            full = (
-                ClassSystem(self.model, resolution) if self.model.traits else FullSystem(self.model)
-            )
-            reduced = reduced_from(full) if self.aggregated else None
-            integration = Integration(reduced or full, self.max_steps)
-            states = integration.states_at(self.times)
-            states = reduced.spread(states) if reduced else states
-            if isinstance(full, FullSystem) or full.share_at_open_ends(states) < 1e-6:
-                return self._finish(full, states, resolution, integration.steps)
+            passage = Passage(self.model, self.aggregated, resolution, self.max_steps)
+            stages = passage.stages(self.times)
+            if all(
+                isinstance(s.full, FullSystem) or s.full.share_at_open_ends(s.states) < 1e-6
+                for s in stages
+            ):
+                return self._finish(passage, stages, resolution)
             resolution = resolution._replace(reach=2.5 * resolution.reach)
         raise LimitError(
             f"{self.model.source}: a mutating trait runs away further than the mean field can "
@@ -138,18 +137,20 @@ class Task:
             model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
         ).solve(resolution)
         with np.errstate(all="ignore"):
-            fastest = slow_rates(
-                FullSystem(model), pilot.result.density.values.reshape(101, -1)
-            ).max()
+            full, course = FullSystem(model), pilot.result.density.values.reshape(101, -1)
+            fastest = max(
+                slow_rates(full, course[rows]).max()
+                for rows in full.clock.moments(pilot.result.time.values)
+            )
         longest = min(model.until / 1000, 0.03 / (fastest + 1e-300))
-        density, steps = ensembles.densities(
+        variables, steps = ensembles.densities(
             model, self.aggregated, self.times, longest, self.replicates, self.seed, self.max_steps
         )
         method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
         result = results.labelled(
             model,
             self.times,
-            {"density": density},
+            variables,
             method=method,
             seed=self.seed,
             steps=steps,
@@ -164,20 +165,29 @@ class Task:
         totals, others = (each.result.density.values.sum(axis=-1) for each in (solved, rough))
         return float((np.abs(totals - others) / (totals.max(axis=0) + 1e-300)).max())
 
-    def _finish(
-        self, full: FullSystem | ClassSystem, states: Array, resolution: Resolution, steps: int
-    ) -> Solved:
-        rows = sampled_rows(self.model, states)
-        check_rates(full, self.times[rows], states[rows])
+    def _finish(self, passage: Passage, stages: list[Stage], resolution: Resolution) -> Solved:
+        parts, checked, rates, warned = [], [], [], False
+        for full, times, states in stages:
+            parts.append(full.variables(states))
+            rows = sampled_rows(self.model, states)
+            with quietly() if warned else nullcontext():
+                warned |= check_rates(full, times[rows], states[rows])
+            checked.append(times[rows])
+            rates += [full.event_rates(states[rows[at]]) for at in full.clock.moments(times[rows])]
+        variables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if self.model.outputs:
+            variables["outputs"] = outputs_of(
+                self.model, self.times, variables["density"], passage.course.history
+            )
         record: dict[str, Any] = {
             "method": "aggregated ODE" if self.aggregated else "full ODE",
-            "steps": steps,
+            "steps": passage.steps,
         }
         if isinstance(full, ClassSystem):
             record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
             record["method"] += " with mean traits" if resolution.mean_only else ""
         moves, others = (
-            float(np.trapezoid(rate, self.times[rows])) for rate in full.event_rates(states[rows])
+            float(np.trapezoid(rate, np.concatenate(checked))) for rate in np.hstack(rates)
         )
-        result = results.labelled(self.model, self.times, full.variables(states), **record)
+        result = results.labelled(self.model, self.times, variables, **record)
         return Solved(result, resolution, moves / self.model.epsilon, others)

@@ -64,7 +64,7 @@ class _EndsApart(Flux):
 
     def __init__(self, flux: Flux, typical: float, seen: SimpleNamespace) -> None:
         self._seen = seen
-        super().__init__(flux.process, typical)
+        super().__init__(flux.process, typical, clock=flux.clock)
 
     def _leaf(self, node: Any) -> Evaluator:
         if not isinstance(node, Density) or node.where == "here":

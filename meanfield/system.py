@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from meanfield.fluxes import Flux
+from meanfield.fluxes import Clock, Flux
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
@@ -13,6 +13,7 @@ class System(Protocol):
     start: Array
     owners: Array  # the species of each equation
     typical_density: float
+    clock: Clock
 
     def derivative(self, state: Array) -> Array: ...
 

@@ -14,12 +14,12 @@ from patchpop.errors import (
     PatchpopWarning,
     RateError,
 )
-from patchpop.files.model_file import bundled_models, load, loads, new
+from patchpop.files.model_file import bundled_models, export, load, loads, new
 from patchpop.files.result_file import load_result, save_result, save_table
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
-from patchpop.model.parts import Move, Predation, Random, Reaction, Species, Trait
+from patchpop.model.parts import Intervention, Move, Predation, Random, Reaction, Species, Trait
 from patchpop.tables import table
 from patchpop.version import __version__
 
@@ -27,6 +27,7 @@ __all__ = [
     "AggregationError",
     "InputError",
     "Interrupted",
+    "Intervention",
     "Landscape",
     "LimitError",
     "Model",
@@ -41,6 +42,7 @@ __all__ = [
     "Trait",
     "__version__",
     "bundled_models",
+    "export",
     "load",
     "load_result",
     "loads",

@@ -81,6 +81,7 @@ def labelled(
             "species": list(model.species),
             "patch": [ALL_PATCHES] if totals_only else list(model.patches),
             **traits,
+            **({"output": list(model.outputs)} if "outputs" in variables else {}),
         },
         attrs={
             "format": FORMAT,
@@ -97,7 +98,7 @@ def labelled(
 def _dimensions(name: str, values: Array) -> tuple[str, ...]:
     if name == "trait_sample":
         return ("replicate", "time", "trait", "patch", "draw")
-    by = "trait" if name.startswith("trait_") else "species"
+    by = "trait" if name.startswith("trait_") else "output" if name == "outputs" else "species"
     return ("replicate", "time", by, "patch")[-values.ndim :]
 
 

@@ -63,8 +63,9 @@ def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
 
 
 def causes(model: Model) -> list[str]:
-    """The processes' labels, once each."""
-    return list(Counter(process.label for process in model.processes))
+    """The processes' labels, once each, and then what an intervention's victims die of."""
+    labels = Counter(process.label for process in model.processes if process.kind != "trigger")
+    return [*labels, *["intervention"] * bool(model.interventions)]
 
 
 def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:

@@ -14,6 +14,7 @@ from experiments.cli import options as flag
 from experiments.cli.options import checked_tables, checked_targets, chosen_model, given
 from experiments.cli.printing import deliver, show, tell, write_all
 from experiments.output import PICTURES
+from patchpop import sbml
 from patchpop.checks import chosen_seed
 from patchpop.files.atomic import check_target
 
@@ -288,6 +289,29 @@ def plot(
         colour=colour,
         size_by=size_by,
     )
+
+
+@app.command()
+def export(
+    model: flag.ModelName,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="SBML (.xml) or a model file (.toml). By default MODEL.xml."),
+    ] = None,
+) -> None:
+    """Write a model as SBML, or an SBML model as a model file."""
+    chosen, is_sbml = (
+        chosen_model(model, sets, epsilon, size, until),
+        Path(model).suffix.lower() in sbml.ENDINGS,
+    )
+    target = out or Path(Path(model).stem + (".toml" if is_sbml else ".xml"))
+    if out is None and target.exists():
+        raise patchpop.InputError(f"{target}: this file exists. Name it with --out to replace it.")
+    tell(f"Wrote {patchpop.export(chosen, target)}")
 
 
 @app.command()

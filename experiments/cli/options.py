@@ -11,7 +11,7 @@ from patchpop.files.atomic import check_target
 from patchpop.model.overrides import parse_assignment
 
 ModelName = Annotated[
-    str, Argument(metavar="MODEL", help="A model file, or a bundled model's name.")
+    str, Argument(metavar="MODEL", help="A model file, an SBML file, or a bundled model's name.")
 ]
 Sets = Annotated[
     list[str] | None,

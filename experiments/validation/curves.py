@@ -151,6 +151,7 @@ class Curves:
 def mentions(model: Model, name: str) -> bool:
     """Whether a parameter or a rate uses `name`."""
     written = [text for process in model.processes for _, text in set(process.written)]
+    written += model.outputs.values()
     written += [predation.conversion for predation in model.predation]
     for value in model.to_dict().get("parameters", {}).values():
         written += (

@@ -41,7 +41,12 @@ def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
 def basins_of(aggregation: meanfield.Aggregation, runs: xr.Dataset | None) -> list[dict[str, Any]]:
     """If several equilibria are stable: each one's totals, and the share of runs that end in its basin."""
     model = aggregation.model
-    if runs is None or model.random or len(aggregation.totals) != len(model.species):
+    if (
+        runs is None
+        or model.random
+        or model.sets_parameters
+        or len(aggregation.totals) != len(model.species)
+    ):
         return []
     try:
         stable = [each for each in meanfield.equilibria(aggregation) if each.stable]

@@ -41,7 +41,14 @@ def plan(
 ) -> Plan | None:
     """The fewest stretches that should be ample, or else the best with any hope."""
     curves, top = simulator.curves, ladder.trials[-1]
-    if curves.model.traits or curves.model.random or simulator.most_runs < USUAL_RUNS:
+    model = curves.model
+    if (
+        model.traits
+        or model.random
+        or model.reads_time
+        or model.interventions
+        or simulator.most_runs < USUAL_RUNS
+    ):
         return None
     alive = (
         np.trapezoid(curves.limit(curves.model).totals.sum(axis=1), curves.times)

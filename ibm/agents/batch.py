@@ -16,7 +16,19 @@ from patchpop.arrays import Array
 class _LoggingModel(AgentModel):
     def __init__(self, harvest: Harvest, agent: AgentClasses, replicate: int) -> None:
         self.lives = Lives(harvest, replicate)
+        self._turnover, self._last = (
+            harvest.turnover[replicate : replicate + 1],
+            harvest.job.start.flatten(),
+        )
         super().__init__(harvest.job, agent=agent, replicate=replicate)
+        harvest.histories[replicate] = self.course.history
+        self.count_turnover()
+
+    def count_turnover(self) -> None:
+        for turnover in self._turnover:
+            for cell in np.flatnonzero(self._last != self.counts.ravel()):
+                note_turnover(turnover, cell, self._last[cell], self.counts.flat[cell], self.clock)
+            self._last = self.counts.flatten()
 
     def note(self, what: int, agent: Individual) -> None:
         sampled = may_be_sampled(agent.unique_id - 1, self.job.follow)
@@ -43,21 +55,9 @@ class AgentBatch:
         replicate, events = self.replicates[self.done], 0
         model = self._model = self._model or _LoggingModel(self.harvest, self.agent, replicate)
         while events < budget and self._row < rows:
-            before = model.counts.flatten()
             if model.next_event(float(self.harvest.job.times[self._row])):
                 events += 1
-                for cell in (
-                    np.flatnonzero(before != model.counts.ravel())
-                    if self.harvest.job.occupancy
-                    else ()
-                ):
-                    note_turnover(
-                        self.harvest.turnover[replicate],
-                        cell,
-                        before[cell],
-                        model.counts.flat[cell],
-                        model.clock,
-                    )
+                model.count_turnover()
             else:
                 self._observe(model, replicate)
                 self._row += 1

@@ -28,6 +28,8 @@ class CompiledModel(SteppedModel):
         super().__init__(job_from(model, seed, rng, points, changes))
         self._harvest = Harvest(self.job)
         self._batch = compiled_engine(self._harvest).start(range(1))
+        if self.spec.interventions:  # one may act at the start
+            self._reach(0)
         self.datacollector.collect(self)
 
     def _reach(self, row: int) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.expressions.evaluation import Evaluator
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density, TraitValue, trait_values
+from patchpop.expressions.seasons import interval_of
+from patchpop.expressions.tree import Density, Slot, Time, TraitValue, reads_time, trait_values
 from patchpop.model.core import Model
 
 
@@ -20,6 +21,7 @@ class Event:
         self.kind, self.label = self.process.kind, self.process.label
         self.patch, self.dest = spec.patches[self.here], spec.patches[self.there]
         self.uses_traits = bool(trait_values(self.process.rate.tree))
+        self.is_timed = reads_time(self.process.rate.tree)
         self._spec = spec
         self._rate = self._evaluator(self.process.rate)
         self._brood = self._evaluator(self.process.brood) if self.process.brood else None
@@ -30,9 +32,28 @@ class Event:
     def can_happen(self, counts: Array) -> bool:
         return all(counts[species, self.here] >= n for species, n in self.process.needs.items())
 
-    def rate(self, counts: Array, traits: Array | None) -> Any:
+    def rate(self, counts: Array, traits: Array | None, time: float) -> Any:
         """Per actor, and per unit of slow time. `traits` is by actor and column."""
-        rate = self._rate((counts, traits))
+        return self._per_actor(self._rate((counts, traits, np.float64(time))), counts)
+
+    def bound(self, counts: Array, traits: Array | None, start: float, end: float) -> float:
+        """On the size of one actor's rate between two times."""
+
+        def leaf(node: Any) -> Any:
+            if isinstance(node, Time):
+                return np.float64(start), np.float64(end)
+            is_slot = isinstance(node, Slot)
+            return (
+                self.process.rate.values[node.index, self.site]
+                if is_slot
+                else self._leaf(node)((counts, traits)),
+            ) * 2
+
+        return float(
+            self._per_actor(np.abs(interval_of(self.process.rate.tree, leaf)).max(), counts)
+        )
+
+    def _per_actor(self, rate: Any, counts: Array) -> Any:
         if self.kind == "move":
             return rate / self._spec.epsilon
         if self.process.per_capita:
@@ -40,13 +61,15 @@ class Event:
         actors = 1 if self.process.actor is None else counts[self.process.actor, self.here]
         return rate * self._spec.size / actors
 
-    def mean_brood(self, counts: Array, traits: Array) -> float:
-        return float(self._brood((counts, traits))) if self._brood else 0.0
+    def mean_brood(self, counts: Array, traits: Array, time: float) -> float:
+        return float(self._brood((counts, traits, np.float64(time)))) if self._brood else 0.0
 
     def _evaluator(self, formula: Formula) -> Evaluator:
         return Formula(formula.tree, formula.values[:, self.site]).evaluator(self._leaf)
 
-    def _leaf(self, node: Density | TraitValue) -> Evaluator:
+    def _leaf(self, node: Density | TraitValue | Time) -> Evaluator:
+        if isinstance(node, Time):
+            return lambda state: state[2]
         if isinstance(node, TraitValue):
             column = node.column_at(self.here, self.there)
             return lambda state: state[1][..., column]

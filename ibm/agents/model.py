@@ -12,13 +12,14 @@ import numpy as np
 from ibm.agents.events import Event
 from ibm.agents.individual import Individual
 from ibm.agents.stepping import SteppedModel, job_from
+from ibm.engines.disturbance import Disturbance
 from ibm.job import Job
 from ibm.kernels.population import MOVED, TRAITS, WAS_BORN
 from ibm.lives import record_width
 from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
 from patchpop.files.model_file import ModelLike
-from patchpop.model.environment import Environment, change_times
+from patchpop.model.course import Agenda, Course
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
 
 AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
@@ -49,35 +50,42 @@ class AgentModel(SteppedModel):
             [[] for _ in spec.patches] for _ in spec.species
         ]
         self._classes = _classes(agent, list(spec.species))
-        self._environment = Environment(spec, change_times(spec), self.job.seed, replicate)
-        self._enter_interval(0)
+        self.course = Course(Agenda(spec), self.job.seed, replicate, whole=True)
+        self._window = spec.until / 64
+        self._take_parameters()
         self._check_population(0)
         self.counts[:] = 0
         for (species, patch), count in np.ndenumerate(self.job.start):
             for _ in range(count):
                 self._add(species, patch, None)
+        self._act()
         self.datacollector.collect(self)
 
     def next_event(self, until: float) -> bool:
-        """Let one event, or one change of random parameters, happen.
+        """Let one event happen, or one change from outside, or one proposal be turned down.
 
         If none comes by `until`, move the clock there and return False."""
         with np.errstate(all="ignore"):
-            rates = [self._rates(event) for event in self._events]
+            rates, end = self._bounds()
         totals = [float(by_actor.sum()) for by_actor in rates]
         wait = self.rng.exponential() / sum(totals) if any(totals) else math.inf
-        change = self._environment.end_of(self._interval)
-        if change <= until and self.clock + wait > change:
-            self.clock = change
-            self._enter_interval(self._interval + 1)
+        stop = min(self.course.next_stop, end, until)
+        if self.clock + wait > stop:
+            self.clock = stop  # waits have no memory, so this one can be dropped
+            self._window *= 2 if stop == end else 1
+            if stop < self.course.next_stop:
+                return stop < until
+            self._act()
             return True
-        if self.clock + wait > until:
-            self.clock = until  # waits have no memory, so this one can be dropped
-            return False
         self.clock += wait
         chosen = self._pick(np.array(totals))
-        event = self._events[chosen]
-        self._fire(event, self._actors(event)[self._pick(rates[chosen])])
+        event, member = self._events[chosen], self._pick(rates[chosen])
+        if event.is_timed and not self._accepts(event, member, rates[chosen][member]):
+            self._window /= 2
+            return True
+        self._fire(event, self._actors(event)[member])
+        if self.course.is_triggered(self.counts / self.spec.size):
+            self._act()
         return True
 
     def note(self, what: int, agent: Individual) -> None:
@@ -87,12 +95,53 @@ class AgentModel(SteppedModel):
         while self.next_event(float(self.job.times[row])):
             pass
 
-    def _enter_interval(self, interval: int) -> None:
-        self._interval = interval
-        now = self._now = self._environment.realised(interval) if self.spec.random else self.spec
-        self._events = [
-            Event(now, i, site) for i, p in enumerate(now.processes) for site in range(len(p.patch))
+    def _take_parameters(self) -> None:
+        now = self._now = self.course.realised()
+        real = [
+            (i, process) for i, process in enumerate(now.processes) if process.kind != "trigger"
         ]
+        self._events = [
+            Event(now, i, site) for i, process in real for site in range(len(process.patch))
+        ]
+
+    def _act(self) -> None:
+        disturbance = Disturbance(
+            self.job, self.counts, lambda: self.rng, self.clock, self.replicate
+        )
+        self.course.act(self.clock, self.counts / self.spec.size, disturbance.realise)
+        if self.course.realised() is not self._now:
+            self._take_parameters()
+        for species, patch in np.argwhere(disturbance.kept < disturbance.before).tolist():
+            for victim in [
+                self.members[species][patch][at] for at in disturbance.victims(species, patch)
+            ]:
+                self._kill(victim, len(self.spec.processes))
+        for (species, patch), count in np.ndenumerate(disturbance.after - disturbance.kept):
+            for _ in range(count):
+                self._add(species, patch, None)
+
+    def _bounds(self) -> tuple[list[Array], float]:
+        """By event and actor, and until when they hold. A rate that reads the time is thinned."""
+        if not self._now.reads_time:
+            return [self._rates(event) for event in self._events], math.inf
+        while True:
+            self._window = max(self._window, shortest := 4 * float(np.spacing(self.clock)))
+            rates = [self._rates(event, self.clock + self._window) for event in self._events]
+            if all(np.isfinite(by_actor).all() for by_actor in rates):
+                return rates, self.clock + self._window
+            if self._window == shortest:
+                raise diagnose(self._now, self.counts, self.clock, self._when)
+            self._window /= 2
+
+    def _accepts(self, event: Event, member: int, bound: float) -> bool:
+        with np.errstate(all="ignore"):
+            rate = self._rates(event)[member]
+        if rate > bound * (1 + 1e-9):
+            raise RateError(
+                f"an agent's rate for {event.label} passed its bound {self._when}. Where the file's rate "
+                "reads the time, let `rate` rise with `from_file`."
+            )
+        return bool(self.rng.random() * bound < rate)
 
     def _pick(self, weights: Array) -> int:
         running = weights.cumsum()
@@ -102,15 +151,22 @@ class AgentModel(SteppedModel):
         species = event.process.actor
         return [None] if species is None else self.members[species][event.here]
 
-    def _rates(self, event: Event) -> Array:
-        """By actor."""
+    def _rates(self, event: Event, end: float | None = None) -> Array:
+        """By actor: the rate now, or a bound on it until `end`."""
         if not event.can_happen(self.counts):
             return np.zeros(0)
         actors, species = self._actors(event), event.process.actor
         traits = np.array([actor.values for actor in actors]) if event.uses_traits else None
-        rates = np.full(len(actors), event.rate(self.counts, traits))
+        rates = np.full(len(actors), event.rate(self.counts, traits, self.clock))
         if not (rates.min() >= 0 and rates.max() < np.inf):
             raise self._bad_value(event, actors[np.argmin((rates >= 0) & (rates < np.inf))])
+        if end is not None and event.is_timed:
+            rates[:] = [
+                event.bound(self.counts, own, self.clock, end)
+                for own in ([None] if traits is None else traits)
+            ]
+            if not np.isfinite(rates).all():
+                return rates
         # Asking each agent is the slow part, so it is left out where none would answer differently.
         if species is not None and self._classes[species].rate is not Individual.rate:
             rates = np.array(
@@ -127,7 +183,7 @@ class AgentModel(SteppedModel):
         process, newborn = event.process, event.process.newborn
         self.fired[event.index] += 1
         if actor and process.actor is not None and process.brood:
-            mean = event.mean_brood(self.counts, actor.values)
+            mean = event.mean_brood(self.counts, actor.values, self.clock)
             if not 0 <= mean < MAX_BROOD:
                 raise self._bad_value(event, actor)
             newborn[process.actor] = int(mean) + (self.rng.random() < mean % 1)
@@ -136,7 +192,7 @@ class AgentModel(SteppedModel):
         )
         for species, count in process.victims.items():
             for _ in range(count):
-                self._kill(self._anyone(species, event.here, but=actor), event)
+                self._kill(self._anyone(species, event.here, but=actor), event.index)
         for species, count in newborn.items():
             parent = actor if species == process.actor else None
             if parent is None and species in process.needs:
@@ -144,7 +200,7 @@ class AgentModel(SteppedModel):
             for _ in range(count):
                 self._add(species, event.here, parent)
         if actor and process.actor_dies:
-            self._kill(actor, event)
+            self._kill(actor, event.index)
         elif actor:
             if event.kind == "move":
                 self._leave(actor)
@@ -166,8 +222,8 @@ class AgentModel(SteppedModel):
         self.note(WAS_BORN, agent)
         agent.begin(parent)
 
-    def _kill(self, agent: Individual, cause: Event) -> None:
-        self.note(cause.index, agent)
+    def _kill(self, agent: Individual, cause: int) -> None:
+        self.note(cause, agent)
         self._leave(agent)
         agent.remove()
 
@@ -195,7 +251,7 @@ class AgentModel(SteppedModel):
 
     def _bad_value(self, event: Event, actor: Individual | None) -> RateError:
         who = Actor(event.process.actor, event.here, actor.values if actor else np.zeros(0))
-        return diagnose(self._now, self.counts, self._when, who)
+        return diagnose(self._now, self.counts, self.clock, self._when, who)
 
 
 def _classes(agent: AgentClasses, species: list[str]) -> list[type[Individual]]:

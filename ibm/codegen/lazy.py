@@ -1,5 +1,6 @@
 """The lazy kernel's tables, and the coefficients that depend on traits."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -71,6 +72,17 @@ class LazyModel:
             EFFECTS=f"np.array({tables.effects.tolist()})",
         )
 
+    def trait_terms(self, traits: Array, alive: Array) -> Iterator[tuple[int, Ratio, Array]]:
+        """Each term that reads traits: its number, and its values by living individual and site."""
+        terms = ((ratio, term) for ratio in self.ratios for term, _ in _terms(ratio))
+        for index, (ratio, term) in enumerate(terms):
+            actor, in_rate = (
+                ratio.process.actor,
+                any(term is each for each in (*ratio.above, *ratio.below)),
+            )
+            if in_rate and trait_values(term.coefficient) and alive[actor]:
+                yield index, ratio, ratio.values(term, traits[actor, : alive[actor]])
+
     def tables(self, histories: bool) -> sightings.Tables:
         model, patches = self.model, len(self.model.patches)
         looks: list[tuple[Any, ...]] = []
@@ -129,6 +141,9 @@ def lazy_model(model: Model, paths: bool = False, occupancy: bool = False) -> La
         "counting colonisations needs every move": occupancy,
         f"it takes up to {MOST_PATCHES} patches": len(model.patches) > MOST_PATCHES,
         "its bounds cannot follow rates that depend on the time": model.reads_time,
+        "an intervention's condition must be watched at every event": any(
+            i.when for i in model.interventions
+        ),
         "it takes no random parameters": bool(model.random),
         "a trait that is redrawn on arrival needs every move": any(
             t.on_arrival for t in model.traits

@@ -77,7 +77,7 @@ def program(model: Model) -> Program:
         functions + _time_functions(channels), "unrolled", "replicates", TIMED=timed
     )
     together = None
-    if channels and not model.reads_time:
+    if channels and not (model.reads_time or model.interventions):
         functions += _time_functions(channels) + _lane_functions(channels, tables)
         fired = lanes.COUNTS + model.initial.size
         rows = fired + len(model.processes)

@@ -1,31 +1,53 @@
-"""Run a compiled engine while random parameters change.
+"""Run a compiled engine through draws of random parameters, and interventions.
 
-The kernel stops at each change and is given new numbers. Waits have no memory, so that is exact.
+The kernel stops at each, and is given new numbers and counts. Waits have no memory, so that is exact.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol
 
-from ibm.engines.counts import CountBatch
-from ibm.engines.individuals import IndividualBatch
-from ibm.job import Job
+import numpy as np
+
+from ibm.engines.disturbance import Disturbance, disturbance_rng
+from ibm.job import Harvest
 from patchpop.arrays import Array
-from patchpop.model.environment import Environment, change_times
-from patchpop.model.processes import Process
+from patchpop.model.course import Agenda, Course
 
 _STEPS_PER_CHANGE = 1000  # about what a trip to Python costs
+
+
+class Pausable(Protocol):
+    """A batch of one replicate."""
+
+    done: int
+    clock: float
+    course: Course | None
+
+    def advance(self, budget: int, rows: int) -> tuple[int, int]: ...
+
+    def hold(self, numbers: Any, horizon: float) -> None: ...
+
+    def counts(self) -> Array: ...
+
+    def disturb(self, disturbance: Disturbance) -> None: ...
+
+    @property
+    def is_paused(self) -> bool:
+        """At the horizon, or for a condition that has changed."""
 
 
 class ChangingBatch:
     def __init__(
         self,
-        job: Job,
-        start: Callable[[range], CountBatch | IndividualBatch],
-        numbers: Callable[[Sequence[Process]], Array],
+        harvest: Harvest,
+        agenda: Agenda,
+        start: Callable[[range], Pausable],
+        numbers: Callable[..., Any],
         replicates: range,
     ) -> None:
-        self.job, self.replicates, self._start, self._numbers_of = job, replicates, start, numbers
-        self.done, self.clock = 0, 0.0
-        self._starts, self._begun = change_times(job.model), -1
+        self.harvest, self.replicates, self._agenda = harvest, replicates, agenda
+        self._start, self._numbers_of = start, numbers
+        self.done, self.clock, self._begun = 0, 0.0, -1
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         replicate, steps, events = self.replicates[self.done], 0, 0
@@ -34,22 +56,50 @@ class ChangingBatch:
         inner = self._inner
         inner.done = 0
         while steps < budget and not inner.done:
-            if inner.clock >= self._environment.end_of(self._interval):
-                self._enter(self._interval + 1)
             more_steps, more_events = inner.advance(budget - steps, rows)
             steps, events = steps + more_steps + _STEPS_PER_CHANGE, events + more_events
+            if not inner.done and inner.is_paused:
+                self._act()
         self.done, self.clock = self.done + inner.done, inner.clock
         return steps, events
 
     def _begin(self, replicate: int) -> None:
-        model = self.job.model
-        self._begun = replicate
-        self._inner: CountBatch | IndividualBatch = self._start(range(replicate, replicate + 1))
-        self._environment: Environment = Environment(model, self._starts, self.job.seed, replicate)
-        self._numbers = self._numbers_of(model.varied(self._environment.values)[1])
-        self._inner.current_model = lambda: self._environment.realised(self._interval)
-        self._enter(0)
+        job = self.harvest.job
+        self._begun, self._inner = replicate, self._start(range(replicate, replicate + 1))
+        course = self._course = self._inner.course = Course(
+            self._agenda, job.seed, replicate, whole=True
+        )
+        self.harvest.histories[replicate] = course.history
+        self._rng = disturbance_rng(job.seed, replicate)
+        # With nothing else to change them, the numbers for every draw can be worked out at once.
+        self._drawn = (
+            None if job.model.interventions else self._numbers_of(course.environment.values, course)
+        )
+        self._hold()
 
-    def _enter(self, interval: int) -> None:
-        self._interval: int = interval
-        self._inner.hold(self._numbers[interval], self._environment.end_of(interval))
+    def _act(self) -> None:
+        inner, model = self._inner, self.harvest.job.model
+        disturbance = Disturbance(
+            self.harvest.job, inner.counts(), self._rng, inner.clock, self._begun
+        )
+        self._course.act(inner.clock, disturbance.before / model.size, disturbance.realise)
+        if disturbance.changes_anything:
+            inner.disturb(disturbance)
+        self._hold()
+
+    def _hold(self) -> None:
+        course = self._course
+        if self._drawn is not None:
+            self._inner.hold(
+                self._drawn[course.interval] if self._drawn.size else self._drawn, course.next_stop
+            )
+            return
+        overrides = course.watching
+        key: Hashable = (
+            "numbers",
+            *((name, np.asarray(values).tobytes()) for name, values in overrides.items()),
+        )
+        self._inner.hold(
+            self._agenda.remembered(key, lambda: self._numbers_of(overrides, course)),
+            course.next_stop,
+        )

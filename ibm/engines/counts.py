@@ -7,13 +7,15 @@ import numpy as np
 from ibm.cache import compiled
 from ibm.codegen import tree, unrolled
 from ibm.codegen.source import Program
+from ibm.engines.disturbance import Disturbance, has_reason_to_stop
 from ibm.job import Harvest
 from ibm.kernels import lanes
 from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
 from ibm.kernels.streams import seed_streams
-from ibm.kernels.windows import first_window
+from ibm.kernels.windows import MISSES, first_window
 from patchpop.arrays import Array
 from patchpop.model.core import Model
+from patchpop.model.course import Course
 from patchpop.model.rates import diagnose
 
 # Beyond these, recomputing every rate at every event costs more than the tree does.
@@ -36,7 +38,7 @@ def seconds_per_event(model: Model) -> float:
 
 
 def runs_in_lanes(model: Model) -> bool:
-    return _fits_unrolled(model) and not (model.random or model.reads_time)
+    return _fits_unrolled(model) and not (model.random or model.reads_time or model.interventions)
 
 
 def _channels(model: Model) -> int:
@@ -75,32 +77,36 @@ class CountBatch:
         self._source, self._tables = program.source, program.tables()
         if program.in_lanes and count >= lanes.FEWEST_SIDE_BY_SIDE:
             self._source = program.in_lanes
-        self.current_model = lambda: self.job.model
+        self.course: Course | None = None
+        self.is_paused = False
 
     def hold(self, numbers: Array, horizon: float) -> None:
-        self._tables, self._block.horizon[0] = (
-            self._tables._replace(numbers=np.ascontiguousarray(numbers)),
-            horizon,
-        )
-
+        self._tables = self._tables._replace(numbers=np.ascontiguousarray(numbers))
+        self._block.horizon[0] = horizon
+        self._block.windows[0, : MISSES + 1] = first_window(self.job.model.until, self.clock)
         if hasattr(self._tables, "owner"):
             self._tables.owner[0] = -1
+
+    def counts(self) -> Array:
+        return self._block.counts[self.done].reshape(self.job.start.shape)
+
+    def disturb(self, disturbance: Disturbance) -> None:
+        self._block.counts[0] = disturbance.after.ravel()
+        disturbance.count_turnover(self._block.turnover.reshape(-1, 3))
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, block = self.job, self._block
         arguments = (block, self.done, self._tables, job.times[:rows], job.max_population, budget)
         status, self.done, steps = compiled(self._source, arguments)(*arguments)
         events = int(block.fired.sum() - self._fired.sum())
-        self._fired[:], self.clock = (
-            block.fired,
-            float(block.clock[min(self.done, len(block.clock) - 1)]),
-        )
-        if status in (BAD_RATE, TOO_MANY):
-            counts = block.counts[self.done].reshape(job.start.shape)
-            when = job.when(self.clock, self.replicates[self.done])
-            raise (
-                diagnose(self.current_model(), counts, when)
-                if status == BAD_RATE
-                else job.too_many(counts, when)
+        self._fired[:] = block.fired
+        self.clock = float(block.clock[min(self.done, len(block.clock) - 1)])
+        self.is_paused = status == BAD_RATE or self.clock >= block.horizon[0]
+        if status == TOO_MANY:
+            raise job.too_many(self.counts(), job.when(self.clock, self.replicates[self.done]))
+        if status == BAD_RATE and not has_reason_to_stop(self.course, self.clock, self.counts()):
+            model = self.course.realised() if self.course else job.model
+            raise diagnose(
+                model, self.counts(), self.clock, job.when(self.clock, self.replicates[self.done])
             )
         return steps, events

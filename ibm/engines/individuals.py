@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ibm.codegen import individuals as codegen
+from ibm.engines.disturbance import Disturbance
 from ibm.engines.records import Program, RecordBatch, common_state
 from ibm.job import Job
 from ibm.kernels import population as store
@@ -48,7 +49,32 @@ class IndividualBatch(RecordBatch):
     def hold(self, numbers: Array, horizon: float) -> None:
         if self._begun is None:
             self._begin(self.replicates[0])
-        self._tables["numbers"], self._state["now"][["horizon", "stale"]] = numbers, (horizon, 1)
+        self._tables["numbers"] = numbers
+        self._state["now"][["horizon", "stale", "slack"]] = horizon, 1, WIDEST_SLACK
+        self._state["window"] = first_window(self.job.model.until, self.clock)
+
+    def disturb(self, disturbance: Disturbance) -> None:
+        super().disturb(disturbance)
+        state, after = self._state[0], disturbance.after
+        state["counts"], state["now"]["population"] = (
+            np.append(after, after.sum(axis=1)),
+            after.sum(),
+        )
+        disturbance.count_turnover(state["turnover"])
+
+    def _remove(self, species: int, patch: int, places: Array) -> Array:
+        groups, kind = self._state[0]["groups"], self._tables[0]["kinds"][species]
+        first = patch * self._tables[0]["strata"] + kind["first_stratum"]
+        gone, passed = [self._storage[:0]], 0
+        for index in range(first, first + kind["strata"]):
+            rows = np.concatenate(
+                [np.empty(0, int), *(np.arange(r.start, r.stop) for r in self._chunks_of(index))]
+            )
+            chosen, passed = np.isin(passed + np.arange(len(rows)), places), passed + len(rows)
+            gone.append(self._storage[rows[chosen]])
+            groups["size"][index] = left = len(rows) - chosen.sum()
+            self._storage[rows[:left]] = self._storage[rows[~chosen]]
+        return np.vstack(gone)
 
     def _empty(self, rows: int) -> Array:
         arena = np.empty((rows, record_width(self.job.model)))
@@ -68,7 +94,7 @@ class IndividualBatch(RecordBatch):
             if group["species"] < len(self.job.model.species):
                 yield int(group["species"]), int(group["patch"]), self._storage[rows]
 
-    def _counts(self) -> Array:
+    def counts(self) -> Array:
         return self._state[0]["counts"][: self.job.start.size].reshape(self.job.start.shape)
 
     def _culprit(self) -> tuple[int | None, int]:
@@ -78,10 +104,16 @@ class IndividualBatch(RecordBatch):
 
     def _filled_chunks(self) -> Iterator[tuple[Array, slice]]:
         """Each group, with each run of the arena's rows that its members fill."""
-        groups, chunks = self._state[0]["groups"], self._state[0]["chunks"]
-        for index in np.flatnonzero(groups["size"]):
-            left, chunk = int(groups["size"][index]), 0
-            while left > 0:
-                first, length = int(chunks[index, chunk]), store.FIRST_CHUNK << chunk
-                yield groups[index], slice(first, first + min(left, length))
-                left, chunk = left - length, chunk + 1
+        groups = self._state[0]["groups"]
+        return (
+            (groups[i], rows)
+            for i in np.flatnonzero(groups["size"]).tolist()
+            for rows in self._chunks_of(i)
+        )
+
+    def _chunks_of(self, group: int) -> Iterator[slice]:
+        left, chunk = int(self._state[0]["groups"]["size"][group]), 0
+        while left > 0:
+            first, length = int(self._state[0]["chunks"][group, chunk]), store.FIRST_CHUNK << chunk
+            yield slice(first, first + min(left, length))
+            left, chunk = left - length, chunk + 1

@@ -7,6 +7,7 @@ import numpy as np
 from ibm.codegen.lazy import LazyModel
 from ibm.engines.records import Program, RecordBatch, common_state
 from ibm.job import Harvest, Job
+from ibm.kernels.population import TRAITS
 from ibm.kernels.sightings import Crowd, State
 from ibm.kernels.whereabouts import PLACE
 from ibm.lives import record_width
@@ -17,8 +18,9 @@ class LazyProgram(Program):
     def __init__(self, job: Job, lazy: LazyModel) -> None:
         tables, species = lazy.tables("histories" in job.tables), len(job.model.species)
         self.records = bool(job.model.traits or job.tables)
+        self.lazy = lazy
         self.chances = np.concatenate([walk.chances for walk in lazy.walks])
-        self.processes = np.array([job.model.processes.index(r.process) for r in lazy.ratios])
+        self.processes = np.flatnonzero([process.kind != "move" for process in job.model.processes])
         extremes = np.stack([tables.fixed] * 2, axis=-1)
         extremes[tables.by_trait >= 0] = 1e300, 0.0
         start = State(
@@ -42,6 +44,35 @@ class LazyBatch(RecordBatch):
         super().__init__(harvest, program, replicates)
         self.processes = program.processes
 
+    def hold(self, program: LazyProgram, horizon: float) -> None:
+        if self._begun is None:
+            self._begin(self.replicates[0])
+        state = self._state[0]
+        state["now"][["horizon", "stale"]] = horizon, 1
+        if program is not self.program:
+            self.program, self._tables = program, program.tables
+            self._storage = self._storage._replace(chances=program.chances)
+            state["extremes"] = program.start[0]["extremes"]
+            for term, ratio, values in program.lazy.trait_terms(
+                self._storage.records[..., TRAITS:], state["alive"]
+            ):
+                state["extremes"][term, ratio.process.patch] = np.column_stack(
+                    [values.min(axis=0), values.max(axis=0)]
+                )
+
+    def _remove(self, species: int, patch: int, places: Array) -> Array:
+        state, seen, crowd = self._state[0], self._last_seen()[species], self._storage
+        rows = np.flatnonzero(seen == patch)[places]
+        gone, kept = (
+            crowd.records[species, rows * self.program.records],
+            np.delete(np.arange(len(seen)), rows),
+        )
+        for array in crowd[: 1 + self.program.records]:
+            array[species, : len(kept)] = array[species, kept]
+        state["alive"][species] = len(kept)
+        state["now"]["population"] -= len(rows)
+        return gone
+
     def _empty(self, rows: int) -> Crowd:
         species, width = len(self.job.model.species), record_width(self.job.model)
         records = np.empty((species, rows if self.program.records else 1, width))
@@ -64,7 +95,7 @@ class LazyBatch(RecordBatch):
             for patch in np.unique(places).tolist():
                 yield species, patch, self._storage.records[species, : len(places)][places == patch]
 
-    def _counts(self) -> Array:
+    def counts(self) -> Array:
         patches = len(self.job.model.patches)
         counts = np.array([np.bincount(places, minlength=patches) for places in self._last_seen()])
         if self._state[0]["now"][0][

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 
 from ibm.cache import compiled
+from ibm.engines.disturbance import Disturbance, has_reason_to_stop
 from ibm.job import Harvest, Job
 from ibm.kernels import population as store
 from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
 from ibm.kernels.observation import Outputs
+from ibm.kernels.population import may_be_sampled
 from ibm.kernels.streams import seed_streams
 from ibm.lives import Lives, record_width
 from patchpop.arrays import Array
+from patchpop.model.course import Course
 from patchpop.model.rates import Actor, diagnose
 
 
@@ -25,10 +28,8 @@ class Program:
 def common_state(job: Job, effects: Array) -> dict[str, Array]:
     """The first state's fields that `ibm.kernels.heredity` and the log use."""
     due = np.zeros((job.start.size + 1, 3), dtype=np.int64)
-    filled = np.argwhere(job.start)[::-1]  # a stack, so that ids rise with species and patch
-    due[: len(filled)] = np.column_stack([filled, job.start[tuple(filled.T)]])
     now = np.zeros(1, store.NOW)
-    now[["due", "stale", "horizon"]] = len(filled), 1, np.inf
+    now[["due", "stale", "horizon"]] = _stack_up(job.start, due), 1, np.inf
     # One row for each species and for events with no actor, one for a child, and one for a culprit.
     parents = np.zeros((len(job.model.species) + 3, record_width(job.model)))
     parents[:, store.ID] = np.nan
@@ -43,13 +44,20 @@ def common_state(job: Job, effects: Array) -> dict[str, Array]:
     }
 
 
+def _stack_up(counts: Array, due: Array) -> int:
+    filled = np.argwhere(counts)[::-1]  # a stack, so that ids rise with species and patch
+    due[: len(filled)] = np.column_stack([filled, counts[tuple(filled.T)]])
+    return len(filled)
+
+
 class RecordBatch:
     """Runs its replicates one after another. A subclass says how individuals are stored."""
 
     def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
         self.job, self.harvest, self.program = harvest.job, harvest, program
         self.replicates, self.done, self.clock = replicates, 0, 0.0
-        self.current_model = lambda: self.job.model
+        self.course: Course | None = None
+        self.is_paused = False
         self.processes = np.arange(len(self.job.model.processes))  # those that the kernel fires
         self._begun: int | None = None
         self._tables = program.tables.copy()
@@ -83,7 +91,10 @@ class RecordBatch:
         )
         status, steps = compiled(self.program.source, arguments)(*arguments)
         self.clock = float(now["clock"])
-        if status in (BAD_RATE, TOO_MANY, OUT_OF_BOUNDS):
+        self.is_paused = self.clock >= now["horizon"] and not now["due"]
+        if status == BAD_RATE and has_reason_to_stop(self.course, self.clock, self.counts()):
+            self.is_paused, now["fault"] = True, 0
+        elif status in (BAD_RATE, TOO_MANY, OUT_OF_BOUNDS):
             raise self._explain(status, job.when(self.clock, replicate))
         if now["logged"]:
             log = state["log"][: now["logged"]].copy()
@@ -102,6 +113,29 @@ class RecordBatch:
             self.done += 1
         return steps, int(now["events"]) - before
 
+    def disturb(self, disturbance: Disturbance) -> None:
+        """Victims go at once. The kernel makes the newcomers, who have no parent."""
+        state, cause = self._state[0], len(self.job.model.processes)
+        for species, patch in np.argwhere(disturbance.kept < disturbance.before).tolist():
+            records = self._remove(species, patch, disturbance.victims(species, patch))
+            if "histories" not in self.job.tables:
+                records = (
+                    records[[may_be_sampled(i, self.job.follow) for i in records[:, store.ID]]]
+                    if self.job.follow
+                    else records[:0]
+                )
+            if self.job.tables:
+                self._lives.add(
+                    np.hstack(
+                        [np.tile([cause, self.clock, species, patch], (len(records), 1)), records]
+                    )
+                )
+        state["parents"][:, store.ID] = np.nan
+        state["now"][["due", "stale"]] = (
+            _stack_up(disturbance.after - disturbance.kept, state["due"]),
+            1,
+        )
+
     def _begin(self, replicate: int) -> None:
         self._begun, self._state = replicate, self.program.start.copy()
         self._lives = Lives(self.harvest, replicate)
@@ -112,18 +146,26 @@ class RecordBatch:
         )
 
     def _explain(self, status: int, when: str) -> Exception:
-        model, state = self.current_model(), self._state[0]
+        model, state = self.course.realised() if self.course else self.job.model, self._state[0]
         if status == TOO_MANY:
-            return self.job.too_many(self._counts(), when)
+            return self.job.too_many(self.counts(), when)
         if status == OUT_OF_BOUNDS:
             return model.traits[state["now"][0]["culprit"]].out_of_bounds(model.source)
         # With no fault, it is the sum that overflowed, and patch -1 matches no rate.
         species, patch = self._culprit() if state["now"][0]["fault"] else (None, -1)
         return diagnose(
-            model, self._counts(), when, Actor(species, patch, state["parents"][-1, store.TRAITS :])
+            model,
+            self.counts(),
+            self.clock,
+            when,
+            Actor(species, patch, state["parents"][-1, store.TRAITS :]),
         )
 
     def _empty(self, rows: int) -> Any:
+        raise NotImplementedError
+
+    def _remove(self, species: int, patch: int, places: Array) -> Array:
+        """Returns their records."""
         raise NotImplementedError
 
     def _make_room(self) -> None:
@@ -133,7 +175,7 @@ class RecordBatch:
         """Yields species, patch and records."""
         raise NotImplementedError
 
-    def _counts(self) -> Array:
+    def counts(self) -> Array:
         raise NotImplementedError
 
     def _culprit(self) -> tuple[int | None, int]:

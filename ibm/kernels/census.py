@@ -18,6 +18,22 @@ ORIGIN, PASSED, SAMPLED = range(3)
 
 
 @routine
+def place_everyone(tables: Tables, state: State, crowd: Crowd, stream: Stream) -> Stream:
+    keep_apart()
+    for species in range(len(state.alive)):
+        for row in range(state.alive[species]):
+            stream = look(
+                tables,
+                crowd.chances,
+                species,
+                crowd.sightings[species, row],
+                state.now[0].clock,
+                stream,
+            )[1]
+    return stream
+
+
+@routine
 def take_census(
     tables: Tables, state: State, crowd: Crowd, outputs: Outputs, stream: Stream
 ) -> Stream:
@@ -25,13 +41,11 @@ def take_census(
     now = state.now[0]
     counts, by_patch = outputs.counts[now.recorded], outputs.counts.shape[1] > len(state.alive)
     is_last = now.recorded + 1 == len(outputs.counts)
+    if by_patch or (RECORDS and is_last):
+        stream = place_everyone(tables, state, crowd, stream)
     for species in range(len(state.alive)):
-        for row in range(state.alive[species] if by_patch or (RECORDS and is_last) else 0):
-            patch, stream = look(
-                tables, crowd.chances, species, crowd.sightings[species, row], now.clock, stream
-            )
-            if by_patch:
-                counts[species * tables.patches + patch] += 1
+        for row in range(state.alive[species] * by_patch):
+            counts[species * tables.patches + int(crowd.sightings[species, row, PLACE])] += 1
         if not by_patch:
             counts[species] = state.alive[species]
         if RECORDS and outputs.mean.shape[1]:

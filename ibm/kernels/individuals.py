@@ -112,7 +112,10 @@ def advance(
                 continue
             now.clock = then
             stream = propose(tables, state, arena, drawn)
-        status = now.fault or status
+        if now.fault and not (
+            now.fault == BAD_RATE and now.due
+        ):  # an intervention needs every record
+            status = now.fault
     store_stream(stream, state.stream)
     return status, steps
 

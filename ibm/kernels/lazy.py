@@ -30,7 +30,7 @@ from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
 if TYPE_CHECKING:
-    from ibm.kernels.census import take_census
+    from ibm.kernels.census import place_everyone, take_census
     from ibm.kernels.generated import (
         EFFECTS,
         LOOKS,
@@ -76,6 +76,7 @@ def advance(
         if then > min(times[now.recorded], now.horizon):  # waits have no memory
             now.clock = min(times[now.recorded], now.horizon)
             if times[now.recorded] >= now.horizon:
+                stream = place_everyone(tables, state, crowd, stream)
                 break
             stream = take_census(tables, state, crowd, outputs, stream)
             steps += int(now.population) // 4 if outputs.counts.shape[1] > len(state.alive) else 0

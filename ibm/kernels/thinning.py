@@ -53,6 +53,7 @@ def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -
         now.fragile -= group.fragile
         group.fragile, running = 0, 0.0
         if not group.size:
+            reweigh(state, index)  # an intervention may have emptied it
             continue
         for k in range(group.channels):
             channel = group.first + k

@@ -19,8 +19,8 @@ START, END, LENGTH, SLACK, MISSES = range(5)
 _LEAST_SLACK = 2.0**-50
 
 
-def first_window(until: float) -> list[float]:
-    return [0.0, until / 64, until / 64, 1 / 16, 0.0]
+def first_window(until: float, clock: float = 0.0) -> list[float]:
+    return [clock, clock + until / 64, until / 64, 1 / 16, 0.0]
 
 
 @helper

@@ -23,10 +23,9 @@ def unpack(model: ModelLike | Aggregation, aggregated: bool) -> tuple[Model, boo
 
 
 def left_out(model: Model) -> list[str]:
-    return (
-        ["Noise is left out, and random parameters are at their means."]
-        if model.noises or model.random
-        else []
+    noise = ["Noise is left out, and random parameters are at their means."]
+    return noise * bool(model.noises or model.random) + ["Interventions are left out."] * bool(
+        model.interventions
     )
 
 
@@ -34,6 +33,10 @@ class Family:
     """States are `[..., point, equation]`, and settings `[point, parameter]`."""
 
     def __init__(self, model: Model, aggregated: bool, varied: Sequence[str] = ()) -> None:
+        if model.reads_time:
+            raise InputError(
+                f"{model.source}: rates that use the time t have no equilibria. Use `solve`."
+            )
         if model.traits:
             raise InputError(
                 f"{model.source}: this analysis cannot take traits. Use `solve` with a long --until."

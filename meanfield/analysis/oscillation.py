@@ -3,7 +3,7 @@
 import numpy as np
 
 from meanfield.analysis.family import Family
-from meanfield.integration import follow
+from meanfield.paths import follow
 from patchpop.arrays import Array
 
 _SAMPLES_PER_TURN = 100

@@ -1,5 +1,6 @@
 """Give each name in a parsed expression its meaning in a model."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -18,13 +19,16 @@ from patchpop.expressions.tree import (
     Node,
     Number,
     Parameter,
+    Time,
     TraitValue,
     Where,
+    trait_values,
     walk,
 )
 
 SCALES = ("epsilon", "size")
 RESERVED = ("t", *SCALES, *KEYWORDS)
+_MOST_NODES = 2000
 _PLACES = ("others", "total", "dest")
 _SUPPLIERS = {
     "distance": "between patches that have coordinates. Give [patches] x and y, or lat and lon",
@@ -43,6 +47,9 @@ class Scope:
         default_factory=dict
     )  # by species and name
     random: Collection[str] = ()  # parameters that differ between runs, which only rates can use
+    # Outputs, and parameters that follow the time: names that stand for an expression.
+    inlined: Mapping[str, object] = field(default_factory=dict)
+    expanding: tuple[str, ...] = ()
     is_rate: bool = False
     is_move: bool = False
     measures: Collection[str] = ()  # those of `distance` and `weight` that the move's links have
@@ -101,26 +108,28 @@ def bind_tree(node: Node, scope: Scope) -> Node:
         case Apply(operation, args):
             bound = [bind_tree(arg, scope) for arg in args]
             if operation == "not":
-                return Apply("-", (Number(1.0), _truth(bound[0])))
+                return Apply("-", (Number(1.0), truth(bound[0])))
             if operation == "if":
-                bound[0] = _truth(bound[0])
+                bound[0] = truth(bound[0])
             if operation in LOGIC:
-                bound = [_truth(arg) for arg in bound]
+                bound = [truth(arg) for arg in bound]
             return Apply(operation, tuple(bound))
     return node
 
 
-def _truth(node: Node) -> Node:
+def truth(node: Node) -> Node:
     match node:
         case Apply(operation) if operation in COMPARISONS or operation in LOGIC:
             return node
-        case Apply("-", (Number(1.0), inner)) if _truth(inner) is inner:
+        case Apply("-", (Number(1.0), inner)) if truth(inner) is inner:
             return node
     return Apply("!=", (node, Number(0.0)))
 
 
 def _bind_name(node: Name, scope: Scope) -> Node:
     where: Where = "here" if node.patch is None else scope.patch(node.patch)
+    if node.text in scope.inlined:
+        return _expanded(node.text, where, scope)
     if node.text in scope.measures:
         return _bind_measure(node, scope)
     if node.text in scope.species:
@@ -138,14 +147,51 @@ def _bind_name(node: Name, scope: Scope) -> Node:
     if node.text == "pi":
         return Number(math.pi)
     if node.text == "t":
-        raise InputError("this release cannot use the time t in an expression. Remove it.")
+        if not scope.is_rate or node.patch is not None:
+            raise InputError(
+                "t, the time, can stand only in a rate, an output, an intervention, "
+                "or a parameter that is one expression."
+            )
+        return Time()
     if node.text in _SUPPLIERS:
         raise InputError(
             f"{node.text} is known only in the rate of a move {_SUPPLIERS[node.text]}."
         )
     own_traits = (name for species, name in scope.traits if species == scope.actor)
     raise unknown(
-        "name", node.text, [*scope.parameters, *scope.species, *own_traits, *SCALES, "pi"]
+        "name",
+        node.text,
+        [*scope.parameters, *scope.inlined, *scope.species, *own_traits, *SCALES, "pi"],
+    )
+
+
+def _expanded(name: str, where: Where, scope: Scope) -> Node:
+    if not scope.is_rate:
+        raise InputError(
+            f"{name!r} changes during a run, so it cannot stand here. Use a fixed value."
+        )
+    if name in scope.expanding:
+        raise InputError(
+            f"{' -> '.join((*scope.expanding, name))} is a circle. Give one of them a number."
+        )
+    tree = bind(
+        scope.inlined[name], replace(scope, expanding=(*scope.expanding, name), measures=())
+    )
+    if (
+        len(scope.expanding) > 40
+        or len(list(itertools.islice(walk(tree), _MOST_NODES))) == _MOST_NODES
+    ):
+        raise InputError(f"{name!r} is too long once the names in it are written out. Simplify it.")
+    return tree if where == "here" else _seen_from(tree, where)
+
+
+def _seen_from(node: Node, where: Where) -> Node:
+    if isinstance(node, Apply):
+        return Apply(node.operation, tuple(_seen_from(arg, where) for arg in node.args))
+    return (
+        replace(node, where=where)
+        if isinstance(node, Density | Parameter) and node.where == "here"
+        else node
     )
 
 
@@ -209,6 +255,8 @@ def _place(function: str, node: Node, scope: Scope) -> Node:
         raise InputError("dest() is the far end of a move, so only a move's rate can use it.")
     if function == "dest" and isinstance(node, TraitValue) and node.where == "here":
         return replace(node, where="dest")
+    if function == "dest" and isinstance(node, Apply) and not trait_values(node):
+        return _seen_from(node, "dest")
     if not isinstance(node, Density | Parameter) or node.where != "here":
         raise InputError(f"{function}() takes one species or parameter, as in {function}(N).")
     return replace(node, where="dest" if function == "dest" else "total")

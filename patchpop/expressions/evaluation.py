@@ -10,9 +10,11 @@ from patchpop.expressions.tree import (
     COMPARISONS,
     NUMPY_NAMES,
     Apply,
+    Density,
     Node,
     Number,
     Parameter,
+    Time,
     Where,
 )
 
@@ -62,6 +64,35 @@ def constant(node: Node, values: Mapping[str, Array], patch: Array, dest: Array)
 
     def leaf(parameter: Parameter) -> Evaluator:
         return lambda _: read(values[parameter.name], parameter.where, patch, dest)
+
+    with np.errstate(all="ignore"):
+        return evaluator(node, leaf)(None) + np.zeros(patch.shape)
+
+
+def in_state(
+    node: Node,
+    values: Mapping[str, Array],
+    density: Array,
+    time: Any,
+    patch: Array,
+    size: float | None = None,
+) -> Array:
+    """The value in each of these patches, at densities `[..., species, patch]`.
+
+    With `size`, densities are of whole individuals, and totals are rounded just as in a kernel.
+    """
+
+    def leaf(part: Parameter | Density | Time) -> Evaluator:
+        if isinstance(part, Time):
+            return lambda _: np.asarray(time)
+        if isinstance(part, Density) and size:
+            return lambda _: (
+                read(np.rint(density[..., part.species, :] * size), part.where, patch, patch) / size
+            )
+        by_patch = (
+            values[part.name] if isinstance(part, Parameter) else density[..., part.species, :]
+        )
+        return lambda _: read(by_patch, part.where, patch, patch)
 
     with np.errstate(all="ignore"):
         return evaluator(node, leaf)(None) + np.zeros(patch.shape)

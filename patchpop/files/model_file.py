@@ -4,9 +4,11 @@ import json
 import os
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from patchpop import sbml
 from patchpop.errors import InputError, unknown, within
 from patchpop.files.atomic import check_target, write_text
 from patchpop.files.text import read_text
@@ -18,14 +20,19 @@ ModelLike = Model | str | os.PathLike[str]
 
 
 def load(model: ModelLike) -> Model:
-    """Read a model file, or the bundled model of that name. A `Model` is returned as it is."""
+    """Read a model file, an SBML file, or the bundled model of that name. A `Model` stays as it is."""
     if isinstance(model, Model):
         return model
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"expected a Model, a path or a name, not a {type(model).__name__}.")
     source, path = os.fspath(model), _find(model)
     with within(source):
-        content = with_paths_from(path.parent, _parse(read_text(path)))
+        if path.suffix.lower() in sbml.ENDINGS:
+            from patchpop.sbml.reading import content_of
+
+            content = content_of(read_text(path, _declared_encoding(path)))
+        else:
+            content = with_paths_from(path.parent, _parse(read_text(path)))
     return Model.from_dict({"title": path.stem, **content}, source=source)
 
 
@@ -60,6 +67,24 @@ def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> P
     for each, content in copies.items():
         write_text(each, content)
     return target
+
+
+def export(model: ModelLike, out: str | os.PathLike[str]) -> Path:
+    """Write SBML (`.xml`), or a model file (`.toml`), which can then be edited."""
+    from patchpop.sbml.writing import sbml_of
+
+    target, model = check_target(out, [*sbml.ENDINGS, ".toml"]), load(model)
+    write_text(target, model.to_toml() if target.suffix.lower() == ".toml" else sbml_of(model))
+    return target
+
+
+def _declared_encoding(path: Path) -> str | None:
+    with suppress(OSError), path.open("rb") as file:
+        found = re.match(
+            rb"""\s*<\?xml[^>]*encoding=["']((?i:iso|windows|cp)[\w-]+)""", file.read(200)
+        )
+        return found[1].decode() if found else None
+    return None
 
 
 def _bundled() -> dict[str, Path]:

@@ -21,11 +21,20 @@ _ROWS_PER_CHUNK = 200_000
 def write_tidy(result: xr.Dataset, path: Path) -> None:
     keys = [key for key in _KEYS if key in result.dims]
     table = result[[name for name in ("counts", "density") if name in result]]
+    if "outputs" in result:  # they follow the species, with no count
+        more = result.outputs.rename(output="species").to_dataset(name="density")
+        more = more.assign(counts=more.density * np.nan) if "counts" in table else more
+        table = xr.concat([table, more], "species")
     table = table.assign_coords(patch=[as_text_cell(str(name)) for name in result.patch.values])
     step = max(1, _ROWS_PER_CHUNK * table.sizes[keys[0]] // table.density.size)
     with path.open("w", encoding="utf-8", newline="") as file:
         for start in range(0, table.sizes[keys[0]], step):
             rows = table.isel({keys[0]: slice(start, start + step)}).to_dataframe(keys)
+            rows = (
+                rows.astype({"counts": "Int64"})
+                if "outputs" in result and "counts" in rows
+                else rows
+            )
             rows.rename(columns={"counts": "count"}).to_csv(
                 file, header=not start, lineterminator="\n"
             )
@@ -42,6 +51,9 @@ def write_table(rows: pd.DataFrame, path: Path) -> None:
 def read_tidy(path: Path) -> xr.Dataset:
     """Read back a tidy table, also after a spreadsheet has saved it."""
     rows, separator = _rows(read_text(path))
+    if "count" in rows:  # outputs have none, and are not read back
+        has_counts = (rows["count"] != "").groupby(rows["species"]).transform("any")
+        rows = rows[has_counts | ~has_counts.any()].copy()
     for column in rows.columns.intersection(["replicate", "time", "count", "density"]):
         text = rows[column].str.replace(",", ".") if separator == ";" else rows[column]
         numbers = pd.to_numeric(text, errors="coerce")

@@ -22,6 +22,11 @@ class Links(NamedTuple):
     dest: Array
     measures: Mapping[str, Array]  # the distance and the weight, where known
 
+    def measures_of(self, patch: int, dest: int) -> dict[str, float]:
+        first, last = np.searchsorted(self.patch, [patch, patch + 1])
+        at = first + np.searchsorted(self.dest[first:last], dest)
+        return {name: float(values[at]) for name, values in self.measures.items()}
+
     def only(self, chosen: Array) -> "Links":
         return Links(
             self.patch[chosen], self.dest[chosen], {k: v[chosen] for k, v in self.measures.items()}

@@ -1,9 +1,11 @@
 """The frozen, checked model that every engine takes."""
 
+import copy
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,21 @@ import tomli_w
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, warn, within
-from patchpop.expressions.binding import SCALES, check_name
-from patchpop.expressions.tree import reads_time
+from patchpop.expressions.binding import SCALES, Scope, check_name
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Node, reads_time
 from patchpop.files.atomic import write_text
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.link_table import among, with_listed_links
+from patchpop.landscapes.links import Links
 from patchpop.landscapes.patch_table import as_landscape, read_patches
 from patchpop.model import document, overrides
 from patchpop.model.distributions import Distribution
+from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.lowered import Lowered
 from patchpop.model.parts import (
+    Expression,
+    Intervention,
     Move,
     Part,
     PerPatch,
@@ -61,6 +68,8 @@ class Model(Part):
     predation: Sequence[Predation] = ()
     reactions: Sequence[Reaction] = ()
     random: Mapping[str, Random] = field(default_factory=dict)
+    interventions: Sequence[Intervention] = ()
+    outputs: Mapping[str, Expression] = field(default_factory=dict)
     source: str = field(default="model", compare=False)
 
     def __post_init__(self) -> None:
@@ -103,9 +112,38 @@ class Model(Part):
         return self._lowered.random_draws
 
     @property
+    def resolved_interventions(self) -> tuple[ResolvedIntervention, ...]:
+        return self._lowered.interventions
+
+    @property
+    def scope(self) -> Scope:
+        return self._lowered.scope
+
+    @property
+    def links(self) -> Mapping[str, Links]:
+        """By the key of each entry of `moves`."""
+        return self._lowered.links
+
+    @property
+    def output_trees(self) -> Sequence[Node]:
+        return self._lowered.output_trees
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [
+            f
+            for process in self.processes + self.noises
+            for f in (process.rate, process.brood)
+            if f
+        ]
+
+    @cached_property
     def reads_time(self) -> bool:
-        formulas = (f for p in self.processes + self.noises for f in (p.rate, p.brood) if f)
-        return any(reads_time(formula.tree) for formula in formulas)
+        return any(reads_time(formula.tree) for formula in self.formulas)
+
+    @property
+    def sets_parameters(self) -> bool:
+        return any(name in self.parameters for each in self.interventions for name in each.set)
 
     def deterministic(self, *, keep_random: bool = False) -> "Model":
         """A copy with no `noise`, and with each random parameter fixed at its mean."""
@@ -123,8 +161,7 @@ class Model(Part):
                 f"{self.source}: the start has {exact.max():.3g} individuals in one patch, and "
                 f"the limit is {MAX_COUNT:.0e}. Lower size."
             )
-        # 0.285 * 100 falls a hair short of 28.5 in binary, and must still round up.
-        counts = np.floor(exact * (1 + 2**-51) + 0.5).astype(np.int64)
+        counts = whole_individuals(exact)
         moved = np.argwhere(np.abs(counts - exact) > 0.05 * exact)
         if len(moved):
             species, patch = moved[0]
@@ -224,6 +261,16 @@ class Model(Part):
         _check_parts("species", tuple(self.species.values()), Species)
         _check_parts("predation", self.predation, Predation)
         _check_parts("reactions", self.reactions, Reaction)
+        _check_parts("interventions", self.interventions, Intervention)
+        with within("outputs"):
+            for name, text in checks.table(self.outputs, "[outputs]").items():
+                check_name(name)
+                if name in {*self.species, *self.random} or (
+                    name in self.parameters and text != name
+                ):
+                    raise InputError(
+                        f"{name!r} is also a parameter or a species. Rename one of them."
+                    )
         for name, species in self.species.items():
             with within(f"species.{name}.lives_in"):
                 if species.lives_in is not None:
@@ -240,9 +287,23 @@ class Model(Part):
         values, processes, noises = self._lowered.varied(overrides)
         return values, processes + noises * with_noise
 
+    def values_with(self, overrides: Overrides) -> Mapping[str, Array]:
+        return self._lowered.values_with(overrides)
+
+    def watching(self) -> "Model":
+        """For kernels: the same, with a process that stops them when an intervention's condition changes."""
+        other = copy.copy(self)
+        other.__dict__["lowered"] = self._lowered.watching()
+        return other
+
     @property
     def _lowered(self) -> Lowered:
         return self.__dict__["lowered"]
+
+
+def whole_individuals(exact: Array) -> Array:
+    # 0.285 * 100 falls a hair short of 28.5 in binary, and must still round up.
+    return np.floor(exact * (1 + 2**-51) + 0.5).astype(np.int64)
 
 
 def _check_patches(names: Any) -> None:

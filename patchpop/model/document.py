@@ -9,11 +9,19 @@ from typing import Any
 from patchpop import checks
 from patchpop.errors import InputError, unknown, within
 from patchpop.landscapes.landscape import Landscape
-from patchpop.model.parts import Move, Part, Predation, Random, Reaction, Species, Trait
+from patchpop.model.parts import (
+    Intervention,
+    Move,
+    Part,
+    Predation,
+    Random,
+    Reaction,
+    Species,
+    Trait,
+)
 
 FORMAT = 1
 _TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until")
-_NOT_YET = ("interventions",)
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
@@ -31,7 +39,11 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
     with within("species"):
         tables = checks.table(result["species"], "[species.N]")
     result["species"] = {name: _species(f"species.{name}", table) for name, table in tables.items()}
-    for key, kind in (("predation", Predation), ("reactions", Reaction)):
+    for key, kind in (
+        ("predation", Predation),
+        ("reactions", Reaction),
+        ("interventions", Intervention),
+    ):
         result[key] = _parts(kind, key, result.get(key, ()), f"[[{key}]], in double brackets")
     with within("random"):
         tables = checks.table(result.get("random", {}), "[random.r]")
@@ -68,8 +80,6 @@ def _keys(kind: type[Part]) -> dict[str, Field[Any]]:
 def _keywords(kind: type[Part], table: Mapping[str, Any]) -> dict[str, Any]:
     keys = _keys(kind)
     for key in table:
-        if key in _NOT_YET:
-            raise InputError(f"this release cannot simulate {key!r}. Remove that key.")
         if key in _TOP_LEVEL and key not in keys:
             raise InputError(f"{key!r} belongs at the top of the file, above the first [table].")
         if key not in keys:

@@ -46,15 +46,3 @@ class Environment:
                     for patch, law in model.random_draws[name].items()
                 ]
             )[draw]
-
-    def end_of(self, interval: int) -> float:
-        return float(self.starts[interval + 1]) if interval + 1 < len(self.starts) else np.inf
-
-    def realised(self, interval: int) -> Model:
-        """The plain model that holds in one interval."""
-        content = self.model.to_dict()
-        del content["random"]
-        content["parameters"] = content.get("parameters", {}) | {
-            n: v[interval] for n, v in self.values.items()
-        }
-        return Model.from_dict(content, source=self.model.source)

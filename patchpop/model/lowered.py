@@ -1,5 +1,6 @@
 """Everything that is worked out from a model's text: values, starts, traits and processes."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,14 +9,22 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import within
-from patchpop.expressions.binding import Scope
+from patchpop.expressions.binding import Scope, bind
 from patchpop.expressions.tree import TraitValue
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.links import links_of
 from patchpop.model.distributions import distributions
+from patchpop.model.interventions import LAST_STOP, ResolvedIntervention, resolve_intervention
 from patchpop.model.processes import Lowering, Process
 from patchpop.model.traits import resolve_traits
-from patchpop.model.values import Overrides, dependents, initial_density, parameter_values
+from patchpop.model.values import (
+    Overrides,
+    dependents,
+    following_time,
+    initial_density,
+    names_in,
+    parameter_values,
+)
 
 if TYPE_CHECKING:
     from patchpop.model.core import Model
@@ -26,15 +35,24 @@ Processes = tuple[Process, ...]
 class Lowered:
     def __init__(self, model: "Model") -> None:
         self._model = model
-        self._scope = Scope(
-            _numbered(model.patches), _numbered(model.species), {**model.parameters, **model.random}
-        )
-        fixed = replace(self._scope, random=dependents(model.parameters, model.random, self._scope))
-        self._written: dict[str, Any] = {
-            name: text for name, text in model.parameters.items() if name not in fixed.random
+        # An output that only reports a parameter has that parameter's name.
+        outputs = {
+            name: text for name, text in model.outputs.items() if name not in model.parameters
         }
-        values, self.random_draws = self._values({}), {}
-        self._written = dict(model.parameters)
+        inlined = {**outputs, **following_time(model.parameters, outputs)}
+        plain = {name: value for name, value in model.parameters.items() if name not in inlined}
+        self.scope = Scope(
+            _numbered(model.patches),
+            _numbered(model.species),
+            {**plain, **model.random},
+            inlined=inlined,
+        )
+        fixed = replace(self.scope, random=dependents(plain, model.random, self.scope))
+        self._written: dict[str, Any] = {
+            name: text for name, text in plain.items() if name not in fixed.random
+        }
+        values, self.random_draws = self.values_with({}), {}
+        self._written = dict(plain)
         for name, part in model.random.items():
             with within(f"random.{name}.draw"):
                 laws = self.random_draws[name] = distributions(
@@ -53,21 +71,51 @@ class Lowered:
                     species.initial, self.home[index], values, fixed
                 )
         self.home.flags.writeable = self.initial.flags.writeable = False
-        self._links = {}
+        self.links = {}
         for home, (name, species) in zip(self.home, model.species.items(), strict=True):
             for number, move in enumerate(species.moves, 1):
                 with within(key := f"species.{name}.moves[{number}]"):
-                    self._links[key] = links_of(move, model.patches, fixed, home)
+                    self.links[key] = links_of(move, model.patches, fixed, home)
         self.traits = resolve_traits(model.species, self.home, values, fixed)
+        trees = {}
+        for name in {**inlined, **model.outputs}:
+            with within(f"{'outputs' if name in outputs else 'parameters'}.{name}"):
+                trees[name] = bind(name, replace(self.scope, is_rate=True))
+        self.output_trees = [trees[name] for name in model.outputs]
+        unsettable = {*fixed.random, *self._used_by_draws()} if model.interventions else ()
+        self.interventions = tuple(
+            resolve_intervention(
+                f"interventions[{n}]", part, model.until, values, fixed, self.home, unsettable
+            )
+            for n, part in enumerate(model.interventions, 1)
+        )
+        self.triggers: list[ResolvedIntervention] = []
         self.values, self.processes, self.noises = self.varied({})
 
+    def watching(self) -> "Lowered":
+        """With a process for each intervention's condition, after the others."""
+        other = copy.copy(self)
+        other.triggers = [each for each in self.interventions if each.condition]
+        other.processes = other.varied({})[1]
+        return other
+
+    def _used_by_draws(self) -> set[str]:
+        model = self._model
+        traits = [trait for species in model.species.values() for trait in species.traits.values()]
+        texts = [part.draw for part in model.random.values()]
+        used = set().union(
+            *map(names_in, texts),
+            *(names_in(text) for t in traits for text in (t.draw, t.mutation, t.bounds)),
+        )
+        while more := set().union(*(names_in(model.parameters.get(name)) for name in used)) - used:
+            used |= more
+        return used
+
     def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
-        model, values = self._model, self._values(overrides)
+        model, values = self._model, self.values_with(overrides)
         named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
         checked = self._written if isinstance(model.patches, Landscape) and not overrides else None
-        lower = Lowering(
-            replace(self._scope, traits=named), values, self.home, self._links, checked
-        )
+        lower = Lowering(replace(self.scope, traits=named), values, self.home, self.links, checked)
         processes = (
             *(
                 p
@@ -77,6 +125,11 @@ class Lowered:
             *(lower.of_predation(f"predation[{i}]", p) for i, p in enumerate(model.predation, 1)),
             *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
         )
+        known = {
+            name: np.zeros(len(model.patches))
+            for name in (LAST_STOP, *(t.memory for t in self.triggers))
+        }
+        processes += tuple(each.trigger({**known, **overrides, **values}) for each in self.triggers)
         noises = (
             lower.of_noise(name, s.noise)
             for name, s in model.species.items()
@@ -84,9 +137,9 @@ class Lowered:
         )
         return values, processes, tuple(noises)
 
-    def _values(self, overrides: Overrides) -> dict[str, Array]:
+    def values_with(self, overrides: Overrides) -> dict[str, Array]:
         scales = {"epsilon": self._model.epsilon, "size": self._model.size}
-        return parameter_values(self._written, scales, self._scope, overrides)
+        return parameter_values(self._written, scales, self.scope, overrides)
 
 
 def _numbered(names: Iterable[str]) -> dict[str, int]:

@@ -119,6 +119,7 @@ class Reaction(Part):
 
     equation: str
     rate: Expression
+    net: bool | None = None  # true for a flux less the flux back, which only the ODEs can take
 
 
 @dataclass(frozen=True)
@@ -127,3 +128,18 @@ class Random(Part):
 
     draw: Expression
     every: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intervention(Part):
+    """Sets densities or parameters `at` some times, or each time that `when` turns true.
+
+    A condition that is true from the start counts as turning so, unless `at_start` is False.
+    """
+
+    at: Expression | Sequence[Expression] | None = None
+    every: Expression | None = None
+    when: str | None = None
+    at_start: bool | None = None
+    patch: str | Sequence[str] | None = None
+    set: Mapping[str, Expression]

@@ -23,7 +23,7 @@ from patchpop.model.divisors import check_divisors
 from patchpop.model.parts import Predation, Reaction, Species
 from patchpop.model.traits import REDRAW_WORDS
 
-Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise"]
+Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise", "trigger"]
 MAX_COEFFICIENT = 1_000_000
 
 
@@ -48,6 +48,7 @@ class Process:
     written: tuple[tuple[str, Any], ...]
     brood: Formula | None = None
     redraws: str | None = None  # the trait that the actor draws afresh
+    net: bool = False  # whether its rate is meant to turn negative
 
     @property
     def per_capita(self) -> bool:
@@ -129,9 +130,12 @@ class Lowering:
             patch = self._shared_patches([*reactants, *products])
         changes = {s: n for s in reactants | products if (n := products[s] - reactants[s])}
         label = f"reaction {' '.join(reaction.equation.split())}"
-        return self._local(
+        if not isinstance(reaction.net, bool | None):
+            raise InputError(f"{key}.net must be true or false, not {reaction.net!r}.")
+        process = self._local(
             "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes
         )
+        return replace(process, net=bool(reaction.net))
 
     def _local(
         self,

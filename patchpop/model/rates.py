@@ -10,7 +10,7 @@ from patchpop.arrays import Array
 from patchpop.errors import RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density, TraitValue, trait_values
+from patchpop.expressions.tree import Density, Time, TraitValue, trait_values
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -20,11 +20,18 @@ _LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\
 
 
 def at_counts(
-    formula: Formula, process: Process, counts: Array, size: float, traits: Array | None = None
+    formula: Formula,
+    process: Process,
+    counts: Array,
+    size: float,
+    traits: Array | None = None,
+    time: float = 0.0,
 ) -> Array:
     """The formula's value at each site, for an actor there with these trait columns."""
 
-    def leaf(node: Density | TraitValue) -> Evaluator:
+    def leaf(node: Density | TraitValue | Time) -> Evaluator:
+        if isinstance(node, Time):
+            return lambda _: np.float64(time)
         if isinstance(node, TraitValue):
             assert traits is not None
             return lambda _: traits[node.column_at(process.patch, process.dest)]
@@ -51,14 +58,19 @@ class Actor(NamedTuple):
     traits: Array  # by column
 
 
-def diagnose(model: Model, counts: Array, when: str, actor: Actor | None = None) -> RateError:
+def diagnose(
+    model: Model, counts: Array, clock: float, when: str, actor: Actor | None = None
+) -> RateError:
     """Find the rate that a kernel stopped for: one of `actor`'s, if the kernel knows who it was."""
     traits = None if actor is None else actor.traits
-    for is_brood, process in itertools.product((False, True), model.processes):
+    processes = [process for process in model.processes if process.kind != "trigger"]
+    # A kernel may stop just short of the time at which a rate turns bad.
+    times = [clock, *(clock + k * np.spacing(clock) for k in range(1, 9 * model.reads_time))]
+    for time, is_brood, process in itertools.product(times, (False, True), processes):
         formula = process.brood if is_brood else process.rate
         if formula is None or (actor and actor.species != process.actor):
             continue
-        values = at_counts(formula, process, counts, model.size, traits)
+        values = at_counts(formula, process, counts, model.size, traits, time)
         valid = (values >= 0) & (values < (MAX_BROOD if is_brood else np.inf))
         able = can_fire(process, counts) & (actor is None or process.patch == actor.patch)
         for site in np.flatnonzero(able & ~valid):
@@ -67,7 +79,8 @@ def diagnose(model: Model, counts: Array, when: str, actor: Actor | None = None)
                 describe(model, process, site, values[site], density, when, is_brood, traits)
             )
     return RateError(
-        f"{model.source}: {when} the rates add up to more than 1e308. Raise epsilon, or lower them."
+        f"{model.source}: {when} the rates add up to more than 1e308. "
+        "Raise epsilon, or lower them; or look for a division by zero there."
     )
 
 

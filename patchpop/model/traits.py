@@ -100,7 +100,7 @@ def resolve_traits(
 
 def _check_outline(name: str, trait: Trait, scope: Scope) -> None:
     check_name(name)
-    if name in scope.parameters or name in scope.species:
+    if name in scope.parameters or name in scope.species or name in scope.inlined:
         raise InputError(f"{name!r} is also a parameter or a species. Rename one of them.")
     for key in ("per_patch", "inherit"):
         if not isinstance(getattr(trait, key), bool):

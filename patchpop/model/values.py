@@ -10,7 +10,8 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, within
 from patchpop.expressions.binding import Scope, bind, parameters_in
 from patchpop.expressions.evaluation import constant
-from patchpop.expressions.tree import Node, Number
+from patchpop.expressions.parser import parse
+from patchpop.expressions.tree import Name, Node, Number, walk
 
 # Each expression, with the patches that it gives a value for.
 Pieces = list[tuple[Node | Array, Array]]
@@ -121,3 +122,32 @@ def _evaluate(
         name = list(scope.patches)[np.isnan(result).argmax()]
         raise InputError(f"is not a number in patch {name!r}. Look for 0/0 or a negative root.")
     return result
+
+
+def following_time(written: Mapping[str, Any], outputs: Collection[str]) -> dict[str, str]:
+    """The parameters that are one expression, which uses the time or an output."""
+    uses = {}
+    for name, text in written.items():
+        with within(f"parameters.{name}"):
+            uses[name] = names_in(text)
+    found = {"t", *outputs}
+    while more := {name for name, used in uses.items() if used & found} - found:
+        found |= more
+    return {name: text for name, text in written.items() if name in found and isinstance(text, str)}
+
+
+def names_in(written: Any) -> set[str]:
+    texts = (
+        written.values()
+        if isinstance(written, Mapping)
+        else written
+        if isinstance(written, tuple)
+        else [written]
+    )
+    return {
+        node.text
+        for text in texts
+        if isinstance(text, str)
+        for node in walk(parse(text))
+        if isinstance(node, Name)
+    }

@@ -1,0 +1,108 @@
+"""Follow an ODE through its interventions, in stages between which its parameters may differ."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from meanfield.class_system import ClassSystem
+from meanfield.classes import Resolution
+from meanfield.full import FullSystem
+from meanfield.integration import Integration
+from meanfield.reduced import reduced_from
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+from patchpop.model.course import Agenda, Course
+
+_MOST_IN_A_FLASH = 50
+
+
+class Stage(NamedTuple):
+    full: FullSystem | ClassSystem
+    times: Array
+    states: Array  # the full system's, also for an aggregated solution
+
+
+class Passage:
+    def __init__(
+        self, model: Model, aggregated: bool, resolution: Resolution, max_steps: int
+    ) -> None:
+        self.course, self.steps, self._max_steps = Course(Agenda(model)), 0, max_steps
+        self._aggregated, self._resolution = aggregated, resolution
+        self._built: dict[Hashable, tuple[Any, Any]] = {}
+
+    def stages(self, times: Array) -> list[Stage]:
+        """An output at the time of an intervention shows the state after it."""
+        course, stages, stops = self.course, [], []
+        time, cells = 0.0, self._systems()[0].start
+        while len(times):
+            cells = self._act(time, cells)
+            full, system = self._systems()
+            start = system.gather_at(time, cells) if self._aggregated else cells
+            if self._aggregated and course.is_triggered(
+                system.density(start)
+            ):  # once the moves have settled
+                stop, last, states = time, start, np.empty((0, len(start)))
+            else:
+                end = min(course.next_stop, times[-1])
+                wanted = times[times < course.next_stop]
+                integration = Integration(system, self._max_steps, start, time, self.steps)
+                watch = (
+                    (lambda state, system=system: course.is_triggered(system.density(state)))
+                    if course.agenda.watched
+                    else None
+                )
+                states = integration.states_at(np.union1d(wanted, [end]), watch)
+                stop, last = integration.stopped or (end, states[-1])
+                states, self.steps = (
+                    states[
+                        : np.searchsorted(wanted, stop, "left" if integration.stopped else "right")
+                    ],
+                    integration.steps,
+                )
+            if len(states):
+                stages.append(
+                    Stage(
+                        full,
+                        times[: len(states)],
+                        self._spread(system, times[: len(states)], states),
+                    )
+                )
+            times, time, cells = (
+                times[len(states) :],
+                stop,
+                self._spread(system, np.array([stop]), last[None])[0],
+            )
+            stops.append(stop)
+            if (
+                len(stops) > _MOST_IN_A_FLASH
+                and stop - stops[-_MOST_IN_A_FLASH] < 1e-7 * course.model.until
+            ):
+                raise course.endless(stop, [each.key for each in course.agenda.watched])
+        return stages
+
+    def _systems(self) -> tuple[Any, Any]:
+        if self.course.key not in self._built:
+            model = self.course.realised()
+            full = ClassSystem(model, self._resolution) if model.traits else FullSystem(model)
+            self._built = {
+                **dict(list(self._built.items())[-3:]),
+                self.course.key: (full, reduced_from(full) if self._aggregated else full),
+            }
+        return self._built[self.course.key]
+
+    def _act(self, time: float, cells: Array) -> Array:
+        full = self._systems()[0]
+
+        def realise(density: Array) -> Array:
+            nonlocal cells
+            cells = full.with_density(cells, density)
+            return density
+
+        self.course.act(time, full.density(cells), realise)
+        return cells
+
+    def _spread(self, system: Any, times: Array, states: Array) -> Array:
+        if not self._aggregated:
+            return states
+        return np.concatenate([system.spread(states[rows]) for rows in system.clock.moments(times)])

@@ -1,0 +1,148 @@
+"""Where the parts of a rate that depend on the time alone jump, and how fast they can change.
+
+It bisects with interval arithmetic, so no step or pulse lies unseen between two samples.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import LimitError
+from patchpop.expressions import intervals
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.intervals import RISING, Interval
+from patchpop.expressions.tree import (
+    COMPARISONS,
+    NUMPY_NAMES,
+    Apply,
+    Node,
+    Number,
+    Slot,
+    seasons_in,
+    walk,
+)
+
+STEPS = (*COMPARISONS, "floor", "ceil")
+_MOST_PIECES = 300_000
+
+
+class Leg(NamedTuple):
+    """Nothing jumps within it, and steps of `longest` see every change."""
+
+    end: float
+    longest: float
+
+
+def interval_of(node: Node, leaf: Callable[[Any], Interval]) -> Interval:
+    """A range that holds every value of `node`. `leaf` gives each leaf's."""
+    if isinstance(node, Number):
+        return node.value, node.value
+    if not isinstance(node, Apply):
+        return leaf(node)
+    return _applied(node, [interval_of(arg, leaf) for arg in node.args])
+
+
+def _applied(node: Apply, args: list[Interval]) -> Interval:
+    name = NUMPY_NAMES.get(node.operation, "choice")
+    if node.operation in RISING:
+        low, high = (getattr(np, name)(*(arg[end] for arg in args)) for end in (0, 1))
+        return low, high
+    return getattr(intervals, name)(*args)
+
+
+def jump_times(formulas: Iterable[Formula], until: float) -> Array:
+    """The first instant of each new value."""
+    return np.unique(
+        np.concatenate([np.empty(0), *(jumps for jumps, _ in _surveys(formulas, until))])
+    )
+
+
+def legs_of(formulas: Sequence[Formula], until: float) -> list[Leg]:
+    jumps = set(jump_times(formulas, until).tolist())
+    surveys = [edges for _, edges in _surveys(formulas, until)]
+    ends = np.unique(np.concatenate([[until], list(jumps), *(edges[1:] for edges in surveys)]))
+    lengths = np.full(len(ends), np.inf)
+    for edges in surveys:
+        lengths = np.minimum(lengths, np.diff(edges)[np.searchsorted(edges, ends) - 1])
+    legs, least, most = [], math.inf, 0.0
+    for at, (end, length) in enumerate(zip(ends.tolist(), lengths.tolist(), strict=True)):
+        if max(most, length) > 16 * min(least, length):
+            legs.append(Leg(float(ends[at - 1]), least))
+            least, most = math.inf, 0.0
+        least, most = min(least, length), max(most, length)
+        if end in jumps or end == until:
+            legs.append(Leg(end, least))
+            least, most = math.inf, 0.0
+    return legs
+
+
+def _surveys(formulas: Iterable[Formula], until: float) -> list[tuple[Array, Array]]:
+    cases = set()
+    for formula in formulas:
+        for season in seasons_in(formula.tree):
+            slots = sorted({node.index for node in walk(season) if isinstance(node, Slot)})
+            cases |= {
+                (season, tuple(zip(slots, row, strict=True)))
+                for row in formula.values[slots].T.tolist()
+            }
+    return [_survey(season, values, until) for season, values in cases]
+
+
+@lru_cache(maxsize=8192)
+def _survey(
+    season: Node, values: tuple[tuple[int, float], ...], until: float
+) -> tuple[Array, Array]:
+    """The jumps; and the edges of pieces in which each smooth part changes by under half its size."""
+    constants = {index: (np.float64(value),) * 2 for index, value in values}
+    largest: dict[int, float] = {}
+
+    def span(
+        node: Node, time: Interval, found: list[tuple[Apply, Interval, bool]]
+    ) -> tuple[Interval, bool]:
+        """Its interval, and whether it may jump."""
+        if not isinstance(node, Apply):
+            return interval_of(
+                node, lambda leaf: constants[leaf.index] if isinstance(leaf, Slot) else time
+            ), False
+        args, jumps = zip(*(span(arg, time, found) for arg in node.args), strict=True)
+        low, high = own = _applied(node, list(args))
+        wraps = node.operation == "mod" and args[0][0] // args[1][0] != args[0][1] // args[1][1]
+        may_jump = any(jumps) or wraps or (node.operation in STEPS and low != high)
+        found.append((node, own, may_jump))
+        return own, may_jump
+
+    def needs_halving(start: float, end: float) -> tuple[bool, bool]:
+        """To find a jump, and to resolve a smooth change."""
+        points: list[tuple[Apply, Interval, bool]] = []
+        parts: list[tuple[Apply, Interval, bool]] = []
+        span(season, (np.float64((start + end) / 2),) * 2, points)
+        may_jump = span(season, (np.float64(start), np.float64(end)), parts)[1]
+        for at, (_, (value, _), _) in enumerate(points):
+            largest[at] = max(largest.get(at, 0.0), abs(value) if np.isfinite(value) else 0.0)
+        changes = any(
+            not jumps and high - low > 0.5 * largest[at] + 1e-200
+            for at, (_, (low, high), jumps) in enumerate(parts)
+        )
+        return may_jump, changes and end - start > 1e-13 * until
+
+    jumps, edges, level, pieces = [], [0.0, until], [(0.0, until)], 0
+    with np.errstate(all="ignore"):
+        while level:
+            if (pieces := pieces + len(level)) > _MOST_PIECES:
+                raise LimitError(
+                    "a rate jumps or swings too often for the ODE solver to follow. Lower --until."
+                )
+            halves = []
+            for start, end in level:
+                (may_jump, changes), middle = needs_halving(start, end), (start + end) / 2
+                if not start < middle < end or end < 1e-25 * until:
+                    jumps += [end] * bool(may_jump)
+                elif may_jump or changes:
+                    halves += [(start, middle), (middle, end)]
+                    edges += [middle] * bool(changes)
+            level = halves
+    return np.array(jumps), np.unique(edges)

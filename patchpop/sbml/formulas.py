@@ -1,0 +1,187 @@
+"""SBML's mathematics as the text of a model file, and patchpop's trees as MathML."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from patchpop.errors import InputError
+from patchpop.expressions.parser import MAX_LENGTH
+from patchpop.expressions.tree import COMPARISONS, LOGIC, Apply, Node, Number, Time
+from patchpop.sbml import library
+
+_RELATIONS = {"LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">=", "EQ": "==", "NEQ": "!="}
+# Those of any number of arguments, with their value for none.
+_CHAINS = {
+    "PLUS": ("+", "0"),
+    "TIMES": ("*", "1"),
+    "LOGICAL_AND": ("and", "1"),
+    "LOGICAL_OR": ("or", "0"),
+}
+_FORMS = {
+    **{
+        f"FUNCTION_{name.upper()}": f"{name}({{0}})"
+        for name in ("exp", "sin", "cos", "tanh", "abs", "floor")
+    },
+    **dict.fromkeys(("POWER", "FUNCTION_POWER"), "({0}^{1})"),
+    "DIVIDE": "({0} / {1})",
+    "LOGICAL_NOT": "(not {0})",
+    "LOGICAL_IMPLIES": "((not {0}) or {1})",
+    "FUNCTION_CEILING": "ceil({0})",
+    "FUNCTION_LN": "log({0})",
+    "FUNCTION_LOG": "(log({1}) / log({0}))",
+    "FUNCTION_ROOT": "({1}^(1 / {0}))",
+    "FUNCTION_TAN": "(sin({0}) / cos({0}))",
+    "FUNCTION_SINH": "((exp({0}) - exp(-{0})) / 2)",
+    "FUNCTION_COSH": "((exp({0}) + exp(-{0})) / 2)",
+    "FUNCTION_QUOTIENT": "(floor({0} / {1}) if {0} / {1} > 0 else ceil({0} / {1}))",
+    "FUNCTION_REM": "(mod({0}, abs({1})) if {0} > 0 else -mod(-{0}, abs({1})))",
+    "CONSTANT_TRUE": "1",
+    "CONSTANT_FALSE": "0",
+    "CONSTANT_E": repr(math.e),
+    "CONSTANT_PI": repr(math.pi),
+    "NAME_AVOGADRO": "6.02214179e23",  # the value that SBML fixes
+}
+
+
+def numeral(value: float) -> str:
+    if math.isnan(value):
+        return "(0 / 0)"
+    text = "1e999" if math.isinf(value) else repr(abs(float(value))).removesuffix(".0")
+    return f"(-{text})" if value < 0 else text
+
+
+@functools.cache
+def _kinds() -> dict[int, str]:
+    sbml = library()
+    return {
+        getattr(sbml, name): name[4:]
+        for name in dir(sbml)
+        if name.startswith("AST_") and not name.startswith("AST_TYPECODE")
+    }
+
+
+def as_text(
+    node: Any, model: Any, symbol: Callable[[str | None], str], calling: tuple[str, ...] = ()
+) -> str:
+    """`symbol` spells an id, or the time for None. Functions are written out where they are called."""
+    if node is None:
+        raise InputError("its math is missing. Add it.")
+    kind = _kinds().get(node.getType(), "")
+    if node.isNumber():
+        return numeral(node.getValue())
+    if kind in ("NAME", "NAME_TIME"):
+        return symbol(node.getName() if kind == "NAME" else None)
+    args = [as_text(node.getChild(i), model, symbol, calling) for i in range(node.getNumChildren())]
+    text = (
+        _called(node.getName(), args, model, symbol, calling)
+        if kind == "FUNCTION"
+        else _applied(kind, args)
+    )
+    if text is None:
+        name = (
+            "a delay"
+            if kind == "FUNCTION_DELAY"
+            else f"{node.getName() or kind.lower()} with {len(args)} arguments"
+        )
+        raise InputError(f"it uses {name}, which patchpop cannot simulate. Rewrite it without.")
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"written out, it passes {MAX_LENGTH:,} characters, the limit. Simplify it."
+        )
+    return text
+
+
+def _applied(kind: str, args: list[str]) -> str | None:
+    if kind in _CHAINS:
+        sign, neutral = _CHAINS[kind]
+        return f"({f' {sign} '.join(args)})" if len(args) > 1 else args[0] if args else neutral
+    if kind == "MINUS" and len(args) in (1, 2):
+        return f"(-{args[0]})" if len(args) == 1 else f"({args[0]} - {args[1]})"
+    if sign := _RELATIONS.get(kind.removeprefix("RELATIONAL_"), ""):
+        return _applied("LOGICAL_AND", [f"({a} {sign} {b})" for a, b in itertools.pairwise(args)])
+    if kind == "LOGICAL_XOR":
+        return f"mod({_applied('PLUS', [f'({arg} != 0)' for arg in args])}, 2)"
+    if kind in ("FUNCTION_MIN", "FUNCTION_MAX") and args:
+        return f"{kind[-3:].lower()}({', '.join(args)})" if len(args) > 1 else args[0]
+    if kind == "FUNCTION_PIECEWISE":
+        pieces = "".join(
+            f"{value} if {test} else " for value, test in zip(args[::2], args[1::2], strict=False)
+        )
+        return f"({pieces}{args[-1] if len(args) % 2 else numeral(math.nan)})"
+    form = _FORMS.get(kind, "")
+    return form.format(*args) if form and len(args) == ("{0}" in form) + ("{1}" in form) else None
+
+
+def _called(
+    name: str,
+    args: list[str],
+    model: Any,
+    symbol: Callable[[str | None], str],
+    calling: tuple[str, ...],
+) -> str:
+    function = model.getFunctionDefinition(name)
+    if function is None or name in calling or function.getNumArguments() != len(args):
+        raise InputError(
+            f"the function {name} is not defined with {len(args)} arguments, or calls itself."
+        )
+    given: Mapping[str | None, str] = {
+        function.getArgument(i).getName(): arg for i, arg in enumerate(args)
+    }
+    return as_text(
+        function.getBody(), model, lambda id_: given.get(id_) or symbol(id_), (*calling, name)
+    )
+
+
+_TAGS = {
+    **{sign: name.lower() for name, sign in _RELATIONS.items()},
+    **{"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power", "negate": "minus"},
+    **{"log": "ln", "sqrt": "root", "ceil": "ceiling"},
+}
+
+
+def applied(tag: str, *args: str) -> str:
+    return f"<apply><{tag}/>{''.join(args)}</apply>"
+
+
+def chosen(yes: str, test: str, no: str) -> str:
+    return f"<piecewise><piece>{yes}{test}</piece><otherwise>{no}</otherwise></piecewise>"
+
+
+def constant(value: float) -> str:
+    if math.isinf(value):
+        return "<infinity/>" if value > 0 else applied("minus", "<infinity/>")
+    return f"<cn>{float(value)!r}</cn>"
+
+
+def as_mathml(node: Node, leaf: Callable[[Any], str]) -> str:
+    if isinstance(node, Number):
+        return constant(node.value)
+    if isinstance(node, Time):
+        return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
+    if not isinstance(node, Apply):
+        return leaf(node)
+    if node.operation in COMPARISONS or node.operation in LOGIC:
+        return chosen(constant(1), as_test(node, leaf), constant(0))
+    if node.operation == "if":
+        return chosen(
+            as_mathml(node.args[1], leaf),
+            as_test(node.args[0], leaf),
+            as_mathml(node.args[2], leaf),
+        )
+    args = [as_mathml(arg, leaf) for arg in node.args]
+    if node.operation == "mod":
+        return applied(
+            "minus", args[0], applied("times", args[1], applied("floor", applied("divide", *args)))
+        )
+    return applied(_TAGS.get(node.operation, node.operation), *args)
+
+
+def as_test(node: Node, leaf: Callable[[Any], str]) -> str:
+    """SBML keeps truth apart from numbers."""
+    if isinstance(node, Apply) and node.operation in COMPARISONS:
+        return applied(_TAGS[node.operation], *(as_mathml(arg, leaf) for arg in node.args))
+    if isinstance(node, Apply) and node.operation in LOGIC:
+        return applied(node.operation, *(as_test(arg, leaf) for arg in node.args))
+    return applied("neq", as_mathml(node, leaf), constant(0))

@@ -1,0 +1,312 @@
+"""A model as SBML level 3: a species for each species and patch, counted in individuals."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from patchpop.errors import InputError, LimitError
+from patchpop.expressions.binding import bind, measure_key
+from patchpop.expressions.evaluation import constant as evaluated
+from patchpop.expressions.tree import Apply, Density, Node, Parameter, Time, is_constant, walk
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+from patchpop.model.values import names_in
+from patchpop.sbml import NAMESPACE, library
+from patchpop.sbml.formulas import applied, as_mathml, as_test, chosen, constant
+
+MOST_PARTS = 50_000
+# One file must serve both kinds of simulator: others(N) is n - 1 for individuals, and n in the ODE.
+_N = "<ci>n</ci>"
+_OTHERS = chosen(applied("minus", _N, constant(1)), applied("eq", _N, applied("floor", _N)), _N)
+
+
+def sbml_of(model: Model) -> str:
+    beyond = {"traits": model.traits, "noise": model.noises, "random parameters": model.random}
+    for name in (name for name, used in beyond.items() if used):
+        raise InputError(f"{model.source}: SBML cannot state {name}. Export a model without them.")
+    events = sum(len(each.times) + len(each.sites) for each in model.resolved_interventions)
+    if (parts := events + sum(len(process.patch) for process in model.processes)) > MOST_PARTS:
+        raise LimitError(
+            f"{model.source}: it makes {parts:,} reactions and events, and the limit is {MOST_PARTS:,}."
+        )
+    return _Writer(model).text()
+
+
+class _Writer:
+    def __init__(self, model: Model) -> None:
+        self.model, self.sbml = model, library()
+        self.document = self.sbml.SBMLDocument(3, 2)
+        self.target = self.document.createModel()
+        self._ids: dict[Any, str] = {}
+        self._taken: Counter[str] = Counter()
+        self._settable = {name for each in model.interventions for name in each.set}
+
+    def text(self) -> str:
+        model, target = self.model, self.target
+        _fill(
+            target,
+            Id=self._id("model", "model"),
+            Name=model.title,
+            SubstanceUnits="item",
+            ExtentUnits="item",
+        )
+        target.setAnnotation(
+            f'<patchpop:run xmlns:patchpop="{NAMESPACE}" until="{model.until!r}"/>'
+        )
+        _fill(
+            target.createCompartment(),
+            Id=self._id("place", "landscape"),
+            Size=1,
+            Constant=True,
+            SpatialDimensions=3,
+        )
+        others = self._math(f"<lambda><bvar>{_N}</bvar>{_OTHERS}</lambda>")
+        _fill(target.createFunctionDefinition(), Id=self._id("others", "others"), Math=others)
+        for species, (name, counts) in enumerate(
+            zip(model.species, model.initial_counts(), strict=True)
+        ):
+            for patch in model.home[species].nonzero()[0].tolist():
+                _fill(
+                    target.createSpecies(),
+                    Id=self._id((species, patch), self._placed(name, patch)),
+                    Compartment=self._ids["place"],
+                    InitialAmount=float(counts[patch]),
+                    HasOnlySubstanceUnits=True,
+                    BoundaryCondition=False,
+                    Constant=False,
+                )
+        for process in model.processes:
+            for site in range(len(process.patch)):
+                self._reactions(process, site)
+        for name, tree in zip(model.outputs, model.output_trees, strict=True):
+            for patch in range(len(model.patches) * (name not in model.parameters)):
+                self._ruled(
+                    self._id(("output", name, patch), self._placed(name, patch)), tree, patch
+                )
+        self._events()
+        return str(self.sbml.writeSBMLToString(self.document))
+
+    def _id(self, key: Any, wanted: str) -> str:
+        """SBML's ids are ASCII, so others' letters are spelled by their code."""
+        if key not in self._ids:
+            id_ = re.sub(
+                r"[^A-Za-z0-9_]",
+                lambda odd: f"u{ord(odd[0]):x}" if odd[0].isalpha() else "_",
+                wanted,
+            )
+            while self._taken[id_]:
+                self._taken[id_] += 1
+                id_ = f"{id_}_{self._taken[id_]}"
+            self._ids[key], self._taken[id_] = id_, 1
+        return self._ids[key]
+
+    def _placed(self, name: str, patch: int) -> str:
+        return f"{name}_{self.model.patches[patch]}" if len(self.model.patches) > 1 else name
+
+    def _math(self, mathml: str) -> Any:
+        namespaces = self.document.getNamespaces()
+        return self.sbml.readMathMLFromStringWithNamespaces(
+            f'<math xmlns="http://www.w3.org/1998/Math/MathML">{mathml}</math>', namespaces
+        )
+
+    def _leaf(
+        self, patch: int, dest: int, measures: Mapping[str, float], node: Density | Parameter
+    ) -> str:
+        if node.where == "link":
+            return constant(measures[node.name])  # type: ignore[union-attr]
+        places = {"here": [patch], "dest": [dest], "total": range(len(self.model.patches))}.get(
+            str(node.where), [node.where]
+        )
+        if isinstance(node, Parameter):
+            return _sum([self._parameter(node.name, place) for place in places])  # type: ignore[arg-type]
+        count = _sum(
+            [
+                f"<ci>{self._ids[node.species, p]}</ci>"
+                for p in places
+                if (node.species, p) in self._ids
+            ]
+        )
+        if node.without_actor and patch in places:
+            count = f"<apply><ci>{self._ids['others']}</ci>{count}</apply>"
+        return (
+            count if self.model.size == 1 else applied("divide", count, self._parameter("size", 0))
+        )
+
+    def _parameter(self, name: str, patch: int) -> str:
+        values, written = self.model.values[name], self.model.parameters.get(name)
+        follows = self._follows_a_setting(name)
+        shared = (values == values[0]).all() and not follows and name not in self._settable
+        if (key := ("parameter", name, None if shared else patch)) not in self._ids:
+            id_ = self._id(key, name if shared else self._placed(name, patch))
+            if follows and (name in self._settable or not isinstance(written, str)):
+                raise InputError(
+                    f"{self.model.source}: SBML cannot state {name}, which follows a "
+                    "parameter that is set. Write it out in the rates."
+                )
+            if follows:
+                self._ruled(id_, bind(written, self.model.scope), patch)
+            else:
+                _fill(
+                    self.target.createParameter(),
+                    Id=id_,
+                    Value=float(values[patch]),
+                    Constant=name not in self._settable,
+                )
+        return f"<ci>{self._ids[key]}</ci>"
+
+    def _follows_a_setting(self, name: str) -> bool:
+        used = names_in(self.model.parameters.get(name)) if self._settable else ()
+        return any(other in self._settable or self._follows_a_setting(other) for other in used)
+
+    def _ruled(self, id_: str, tree: Node, patch: int) -> None:
+        _fill(self.target.createParameter(), Id=id_, Constant=False)
+        math_node = self._math(as_mathml(tree, partial(self._leaf, patch, patch, {})))
+        _fill(self.target.createAssignmentRule(), Variable=id_, Math=math_node)
+
+    def _reactions(self, process: Process, site: int) -> None:
+        model, patch, dest = self.model, int(process.patch[site]), int(process.dest[site])
+        key, text = process.written[site]
+        scope = replace(
+            model.scope, is_rate=True, is_move=process.kind == "move", actor=process.actor
+        )
+        measures = (
+            model.links[key.removesuffix(".rate")].measures_of(patch, dest)
+            if process.kind == "move"
+            else {}
+        )
+        tree = bind(text, replace(scope, measures=measures))
+        leaf = partial(
+            self._leaf, patch, dest, {measure_key(name): value for name, value in measures.items()}
+        )
+        count = {species: f"<ci>{self._ids[species, patch]}</ci>" for species in process.needs}
+        rate = applied(
+            "times",
+            as_mathml(tree, leaf),
+            count[process.actor or 0] if process.per_capita else self._parameter("size", 0),
+        )
+        rate = (
+            applied("divide", rate, self._parameter("epsilon", 0))
+            if process.kind == "move"
+            else rate
+        )
+        present = [
+            applied("gt", count[species], constant(needed - 1))
+            for species, needed in process.needs.items()
+        ]
+        rate = (
+            chosen(rate, applied("and", *present), constant(0))
+            if present and not process.net
+            else rate
+        )
+        for born, chance in self._broods(process, scope, patch):
+            products = Counter({(s, patch): n for s, n in process.needs.items()})
+            products.update({(s, patch): n for s, n in process.changes.items()})
+            products[process.actor or 0, dest] += born + (process.kind == "move")
+            name = self._placed(process.label, patch) + (
+                f"_to_{model.patches[dest]}" if dest != patch else ""
+            )
+            reaction = _fill(
+                self.target.createReaction(),
+                Id=self._id((process, site, born), re.sub(r"\W+", "_", name)),
+                Reversible=process.net,
+            )
+            for create, side in (
+                (reaction.createReactant, {(s, patch): n for s, n in process.needs.items()}),
+                (reaction.createProduct, +products),
+            ):
+                for cell, n in side.items():
+                    _fill(create(), Species=self._ids[cell], Stoichiometry=n, Constant=True)
+            law = rate if chance == 1 else applied("times", constant(chance), rate)
+            for id_ in sorted(set(re.findall("<ci>(.*?)</ci>", law))):
+                if self.target.getSpecies(id_) and not (
+                    reaction.getReactant(id_) or reaction.getProduct(id_)
+                ):
+                    _fill(reaction.createModifier(), Species=id_)
+            _fill(reaction.createKineticLaw(), Math=self._math(law))
+
+    def _broods(self, process: Process, scope: Any, patch: int) -> Iterator[tuple[int, float]]:
+        """Each number of offspring, with its chance."""
+        mean = 0.0
+        if process.brood:
+            key = process.written[0][0].removesuffix("rate") + "conversion"
+            tree = bind(self.model.predation[int(re.findall(r"\d+", key)[0]) - 1].conversion, scope)
+            names = {node.name for node in walk(tree) if isinstance(node, Parameter)}
+            if (
+                not is_constant(tree)
+                or names & self._settable
+                or any(map(self._follows_a_setting, names))
+            ):
+                raise InputError(
+                    f"{self.model.source}: {key}: SBML cannot state a conversion that "
+                    "changes. Make it a constant."
+                )
+            sites = process.patch[process.patch == patch]
+            mean = float(evaluated(tree, self.model.values, sites, sites)[0])
+        whole = math.floor(mean)
+        return (
+            (n, chance)
+            for n, chance in ((whole, 1 - (mean - whole)), (whole + 1, mean - whole))
+            if chance
+        )
+
+    def _events(self) -> None:
+        model, species = self.model, list(self.model.species)
+        for rank, each in enumerate(model.resolved_interventions):
+            tests: list[Any] = [
+                (Apply(">=", (Time(), bind(time, model.scope))), 0, each.patches)
+                for time in each.times.tolist()
+            ]
+            for site in each.sites.tolist() if each.condition else ():
+                tests.append(
+                    (each.condition, site, each.patches if len(each.sites) == 1 else [site])
+                )
+            for number, (test, site, patches) in enumerate(tests):
+                event = _fill(
+                    self.target.createEvent(),
+                    Id=self._id((each, number), f"intervention_{rank + 1}"),
+                    UseValuesFromTriggerTime=False,
+                )
+                trigger = self._math(as_test(test, partial(self._leaf, site, site, {})))
+                _fill(
+                    event.createTrigger(),
+                    Math=trigger,
+                    Persistent=True,
+                    InitialValue=not each.at_start,
+                )
+                _fill(
+                    event.createPriority(),
+                    Math=self._math(constant(len(model.interventions) - rank)),
+                )
+                for name, tree in each.assignments.items():
+                    for patch in map(int, patches):
+                        value = as_mathml(tree, partial(self._leaf, patch, patch, {}))
+                        if name not in species:
+                            variable = self._parameter(name, patch)[4:-5]
+                        elif variable := self._ids.get((species.index(name), patch), ""):
+                            exact = applied("times", value, self._parameter("size", 0))
+                            value = applied(
+                                "max",
+                                constant(0),
+                                applied("floor", applied("plus", exact, constant(0.5))),
+                            )
+                        if variable:
+                            _fill(
+                                event.createEventAssignment(),
+                                Variable=variable,
+                                Math=self._math(value),
+                            )
+
+
+def _fill(element: Any, **attributes: Any) -> Any:
+    for name, value in attributes.items():
+        status = getattr(element, f"set{name}")(value)
+        assert status == 0, f"libSBML refused {name}"
+    return element
+
+
+def _sum(terms: list[str]) -> str:
+    return terms[0] if len(terms) == 1 else applied("plus", *terms) if terms else constant(0)
