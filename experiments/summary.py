@@ -9,7 +9,17 @@ if TYPE_CHECKING:
 def summary(result: "xr.Dataset") -> dict[str, Any]:
     """What `--json` prints."""
     final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
-    kept = ("title", "method", "epsilon", "size", "seed", "events", "classes", "class_error")
+    kept = (
+        "title",
+        "method",
+        "epsilon",
+        "size",
+        "seed",
+        "events",
+        "classes",
+        "class_error",
+        "approximation",
+    )
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     facts["until"] = float(result.time[-1])
     totals = dict(zip(map(str, result.species.values), final.T, strict=True))
@@ -38,9 +48,12 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             (
                 "Method",
-                f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}",
+                f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}"
+                + f", on {result.sizes['patch']:,} patches" * (result.sizes["patch"] > 2),
             )
         )
+    if "approximation" in facts:
+        rows.append(("Approximation", facts["approximation"]))
     if "class_error" in facts:
         rows.append(
             (

@@ -162,7 +162,7 @@ class Harvest:
         return {
             "occupied": (
                 ("replicate", "time", "species"),
-                self.occupied[rows] / len(job.model.patches),
+                self.occupied[rows] / job.model.home.sum(axis=1),
             ),
             "time_occupied": (
                 by_patch,

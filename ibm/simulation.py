@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+import patchpop
+from ibm.aggregated import Aggregation, simulate_totals
 from ibm.driver import Driver
 from ibm.job import Engine, Harvest
 from ibm.planning import compiled_engine, plan
@@ -18,12 +20,12 @@ from patchpop.progress import progress_bar
 if TYPE_CHECKING:
     import xarray as xr
 
-METHODS = ("auto", "direct", "lazy", "mesa")
+METHODS = ("auto", "direct", "lazy", "mesa", "aggregated")
 _MOST_AGENTS = 1e5
 
 
 def simulate(
-    model: ModelLike,
+    model: ModelLike | Aggregation,
     *,
     replicates: int = 1,
     seed: int | None = None,
@@ -53,7 +55,9 @@ def simulate(
     For independent runs, ask for more replicates. Calling again with one seed repeats the runs.
 
     `method` is "direct", "lazy" (which skips the moves), "mesa", or "auto" for the faster of the
-    first two. All are exact. `totals_only` keeps one patch, "all", that holds each total.
+    first two. All are exact. "aggregated", or an `Aggregation` for a model, is the approximation that
+    follows the totals alone, and places individuals by the shares.
+    `totals_only` keeps one patch, "all", that holds each total.
     `occupancy` counts each patch's colonisations, extinctions and time occupied, at the events; that
     is the default beyond 32 patches, unless only totals are kept.
 
@@ -67,6 +71,12 @@ def simulate(
     """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
+    if hasattr(model, "chain"):
+        if method not in ("auto", "aggregated"):
+            raise InputError(
+                f"an Aggregation has one method, aggregated. For {method}, give its .model."
+            )
+        method = "aggregated"
     if agent is not None and method not in ("auto", "mesa"):
         raise InputError('only Mesa can run an agent class. Use method="mesa".')
     method = "mesa" if agent is not None else method
@@ -77,8 +87,12 @@ def simulate(
             raise InputError(
                 f"{name} is True or False here. `patchpop.save_table` writes the file."
             )
+    if method == "aggregated" and (occupancy or any(asked.values())):
+        raise InputError(
+            "the method aggregated has no individuals' lives or moves to record. Use auto."
+        )
     job = plan(
-        load(model),
+        getattr(model, "model", None) or load(model),  # type: ignore[arg-type]
         replicates=replicates,
         seed=seed,
         points=points,
@@ -87,7 +101,7 @@ def simulate(
         follow=follow,
         trait_sample=trait_sample,
         totals_only=totals_only,
-        occupancy=occupancy,
+        occupancy=False if method == "aggregated" else occupancy,
         max_population=max_population,
         max_events=max_events,
         max_memory=max_memory,
@@ -95,6 +109,11 @@ def simulate(
     if method == "mesa" and max_population is None:
         job = replace(job, max_population=_MOST_AGENTS)
     try:
+        if method == "aggregated":
+            reduced: Any = model if hasattr(model, "chain") else patchpop.aggregate(job.model)
+            return simulate_totals(
+                job, reduced.chain(), partial(_run, threads=threads, progress=progress)
+            )
         harvest = Harvest(job)
         if method != "mesa":
             return _run(harvest, compiled_engine(harvest, method), threads, progress)

@@ -24,6 +24,7 @@ from patchpop.model.core import Model
 if TYPE_CHECKING:
     import xarray as xr
 
+    from meanfield.chain import Chain
     from meanfield.equations import Derivation, Equation, Logistic
     from meanfield.responses import Response
 
@@ -52,7 +53,7 @@ def aggregate(model: ModelLike) -> "Aggregation":
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Aggregation:
-    """Prints as equations, renders as LaTeX in a notebook, and is solved by `solve`."""
+    """Prints as equations, renders as LaTeX in a notebook, and is taken by `solve` and `simulate`."""
 
     model: Model
     _groups: tuple[Group, ...]
@@ -126,6 +127,12 @@ class Aggregation:
                 for g in self._groups
             },
         }
+
+    def chain(self) -> "Chain":
+        """The model of the totals as whole individuals, which `simulate` runs. Its file is `.model`."""
+        from meanfield.chain import chain_of
+
+        return chain_of(self.model, self._groups, self._derivation)
 
     def lines(self) -> list[str]:
         """The equations as they are printed: those of the largest groups, if there are many."""

@@ -99,7 +99,8 @@ class _Ensemble:
         self._implicit = (
             _moves_alone(self.full, aggregated, self.courses[0]) if is_large(model) else None
         )
-        self.system, self.states = self._base, np.tile(self._base.start, (replicates, 1))
+        self.system: Any = self._base
+        self.states = np.tile(self._base.start, (replicates, 1))
         self._kicks: list[Array] = []
         self._warned = False
 
@@ -147,7 +148,7 @@ class _Ensemble:
             if self.model.noises:
                 force = _noise(self.system, self.states, self._kick()) / math.sqrt(end - time)
             after = _step(self.system, self.states, force, time, end, self._implicit)
-        for replicate in np.flatnonzero(~(after < MAX_DENSITY).all(axis=1)):
+        for replicate in np.flatnonzero(~(after < MAX_DENSITY).all(axis=1)).tolist():
             self._check(replicate, time)
             raise LimitError(
                 f"{self.model.source}: replicate {replicate} of seed {self.seed} cannot be followed past t = "

@@ -115,7 +115,7 @@ class Derivation:
         return -sympy.Add(*hunts)
 
     def _equation(self, group: Group, total: Any) -> Equation:
-        terms = _collect(
+        terms = collect(
             (chance, change)
             for patch, chance in zip(group.sources, group.chances, strict=True)
             for change in self._in_cell[group.species, patch]
@@ -215,7 +215,7 @@ def _averaged(change: Any, mean: str) -> Any:
     )
 
 
-def _collect(weighted: Iterable[tuple[float, Any]]) -> Terms:
+def collect(weighted: Iterable[tuple[float, Any]]) -> Terms:
     weights = defaultdict(list)
     for weight, expression in weighted:
         for product in _summands(expression) if weight else ():
@@ -242,7 +242,7 @@ def _logistic(terms: Terms, total: Any, others: set[Any]) -> Logistic | None:
     alone = [(weight, term.xreplace(absent)) for term, weight in terms.items()]
     if any(term.has(sympy.nan, sympy.zoo) for _, term in alone):
         return None
-    own = _collect(alone)
+    own = collect(alone)
     if own.keys() != {total, total**2} or not own[total] > 0 > own[total**2]:
         return None
     return Logistic(own[total], -own[total] / own[total**2], terms.keys() == own.keys())

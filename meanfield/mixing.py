@@ -96,8 +96,8 @@ def unity(
     if separation and separation.least < SAFE_RATIO:
         doubts.append(
             f"{'Even those are' if doubts else 'It is'} too large, or too weakly linked, to act as one "
-            "population: that would need an epsilon below about "
-            f"{model.epsilon * separation.least / SAFE_RATIO:.1g}."
+            f"population above an epsilon of about {model.epsilon * separation.least / SAFE_RATIO:.1g}. "
+            "The totals can still come close, if the parts that mix slowly are alike."
         )
     if doubts:
         return False, " ".join(doubts)

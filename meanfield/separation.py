@@ -32,7 +32,7 @@ class Separation(NamedTuple):
         text = f"The slowest mixing is {self.least:.3g} times as fast as demography"
         text += f", at worst (t = {self.time:.3g})."
         return text + (
-            " That is too slow to rely on the aggregated model there."
+            " That is too slow to be sure of the aggregated model there."
             if self.least < SAFE_RATIO
             else ""
         )

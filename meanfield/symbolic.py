@@ -139,6 +139,11 @@ def as_text(expression: Any) -> str:
     return str(_Text().doprint(expression))
 
 
+def as_exact_text(expression: Any) -> str:
+    """The same, with every figure."""
+    return str(_ExactText().doprint(expression))
+
+
 def as_latex(expression: Any) -> str:
     return str(_Latex().doprint(expression))
 
@@ -157,6 +162,11 @@ class _Text(StrPrinter):
         if name in COMPARISONS or name in LOGIC:
             return f"({args[0]} {name} {args[1]})"
         return f"{name}({', '.join(args)})"
+
+
+class _ExactText(_Text):
+    def _print_Float(self, value: Any) -> str:
+        return repr(float(value))
 
 
 class _Latex(LatexPrinter):

@@ -1,11 +1,12 @@
 """Which patches are occupied, as tables."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError
+from patchpop.errors import InputError, quietly
+from patchpop.files.model_file import loads
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,13 +41,27 @@ def shares_occupied(result: "xr.Dataset") -> Array:
     if "occupied" in result:
         shares = result.occupied.values
     elif "counts" in result and not result.attrs.get("totals_only"):
-        shares = (result.counts > 0).mean("patch").transpose(..., "time", "species").values
+        shares = (result.counts > 0).sum("patch").transpose(
+            ..., "time", "species"
+        ).values / _habitats(result)
     else:
         raise InputError(
             "occupancy needs individuals by patch. Take a result of `run`; with "
             "--totals-only, add --occupancy FILE.csv."
         )
     return shares.reshape(-1, *shares.shape[-2:])
+
+
+def _habitats(result: "xr.Dataset") -> Any:
+    """By species: the number of the result's patches where it can be."""
+    if "model" not in result.attrs:
+        return result.sizes["patch"]
+    with quietly():
+        model = loads(result.attrs["model"])
+    rows = [list(model.species).index(name) for name in result.species.values]
+    return np.maximum(
+        model.home[rows][:, np.isin(list(model.patches), result.patch.values)].sum(axis=1), 1
+    )
 
 
 def over_time(result: "xr.Dataset") -> "pd.DataFrame":

@@ -215,9 +215,9 @@ def test_the_gallery(command, tmp_path):
     endings = [path.suffix for path in (tmp_path / "papers").iterdir()]
     assert [endings.count(ending) for ending in (".html", ".png", ".pdf", ".csv")] == [
         1,
-        23,
-        23,
-        23,
+        24,
+        24,
+        24,
     ]
 
 

@@ -24,6 +24,8 @@ AS_SAVED = {
     "from write.table": '"Site" "Area (m2)" "x" "y"\n"1" "007" 1.5 0 0\n'
     '"2" "NA" 2250.25 3 4\n"3" "Étang 3" 3 -6 8\n'.encode(),
     "from write.csv": ('"",' + CLEAN.replace("\n", '\n"1",', 3)).encode(),
+    "quoted names": '"Site" "Area (m2)" "x" "y"\n'
+    '"007" 1.5 0 0\n"NA" 2250.25 3 4\n"Étang 3" 3 -6 8\n'.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": TABS.encode("utf-16"),
     "CRLF": CLEAN.replace("\n", "\r\n").encode(),
@@ -60,6 +62,14 @@ def assert_clean(model):
 @pytest.mark.parametrize("form", AS_SAVED)
 def test_a_table_as_people_save_it(saved, form):
     assert_clean(read(saved(AS_SAVED[form])))
+
+
+def test_r_row_names_and_made_up_labels_are_not_ids(saved):
+    table = saved('"Site" "Area (m2)" "x" "y"\n"1" "3" 5 0 0\n"2" "1" 2 0 1\n"3" "2" 4 1 1\n')
+    matrix = saved('"","V1","V2","V3"\n"1",0,7,0\n"2",0,0,0\n"3",0,0,0\n', "m.csv")
+    model = read(table, [Move(matrix=matrix, rows="from", rate="weight")])
+    assert (list(model.patches), model.values["area"].tolist()) == (["3", "1", "2"], [5, 2, 4])
+    assert weights(model)[0] == [0, 7, 0]
 
 
 def test_a_code_page_is_named(saved):
@@ -110,6 +120,12 @@ def test_a_workbook(tmp_path):
             "by K, which is 0 in patch '007', because area",
         ),
         (CLEAN + "Total,2254.75,-3,12\n", {}, "row 5 looks like a sum"),
+        (
+            CLEAN.replace("y\n", "y,note\n").replace("0\nNA", '0,"dry\nNA'),
+            {},
+            "row 2: a quote opens",
+        ),
+        (SEMICOLONS.replace("-6", "-6.125"), {}, "'-6.125'.*decimal = "),
         ("", {}, "empty"),
     ],
 )

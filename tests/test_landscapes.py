@@ -221,6 +221,7 @@ def test_commands_keep_users_names_as_text(command, tmp_path):
         "t.csv",
         *(f"--out=r.{e}" for e in ("nc", "html", "gif", "svg")),
     )
+    assert "reads this file" in command("run", "m.toml", "--occupancy", "p.csv", status=2).stderr
     (tmp_path / "p.csv").unlink()  # the result stands without it
     command("plot", "r.nc", "--kind", "turnover", "--out", "again.csv", "--out", "again.png")
     assert (tmp_path / "again.csv").read_text() == (tmp_path / "o.csv").read_text()
@@ -236,3 +237,12 @@ def test_commands_keep_users_names_as_text(command, tmp_path):
 def test_new_copies_a_landscapes_table(tmp_path):
     assert patchpop.load(patchpop.new(tmp_path / "mine.toml", "ponds")) == patchpop.load("ponds")
     assert (tmp_path / "mine.csv").exists()
+
+
+def test_habitat_by_a_condition():
+    species = {"N": Species(initial=2, lives_in="K > 2", moves=[Move(to="all", rate=0)])}
+    model = Model(
+        patches=Landscape(chain=4), until=1, parameters={"K": [1, 3, 3, 2]}, species=species
+    )
+    assert model.replace({"N.initial[3]": 5}).initial.tolist() == [[0, 2, 5, 0]]
+    assert patchpop.table(ibm.simulate(model), "occupied")["mean"].min() == 1

@@ -80,7 +80,7 @@ def validate(
     The report goes to MODEL-validation.html in this folder, unless --out names another file.
     """
     chosen = chosen_model(model, sets, epsilon, size, until)
-    targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")])
+    targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")], model=chosen)
     report = experiments.validate(
         chosen,
         **given(classes=classes),
@@ -100,7 +100,10 @@ def validate(
 @app.command()
 def run(
     model: flag.ModelName,
-    method: Annotated[str, Option(help="auto, direct, lazy or mesa. All are exact.")] = "auto",
+    method: Annotated[
+        str,
+        Option(help="auto, direct, lazy or mesa, which are exact; or aggregated, which is not."),
+    ] = "auto",
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -135,11 +138,9 @@ def run(
     ] = None,
     max_memory: flag.MaxMemory = None,
 ) -> None:
-    """Simulate individuals exactly."""
-    chosen, targets = (
-        chosen_model(model, sets, epsilon, size, until),
-        checked_targets(out, totals_only),
-    )
+    """Simulate individuals."""
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    targets = checked_targets(out, totals_only, chosen)
     tables = checked_tables(
         chosen,
         totals_only,
@@ -199,10 +200,8 @@ def solve(
     max_memory: flag.MaxMemory = None,
 ) -> None:
     """Solve the full ODE, or the aggregated one."""
-    chosen, targets = (
-        chosen_model(model, sets, epsilon, size, until),
-        checked_targets(out, totals_only),
-    )
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    targets = checked_targets(out, totals_only, chosen)
     tables = checked_tables(chosen, totals_only, traits=traits)
     limits = given(
         points=points,

@@ -1,5 +1,6 @@
 """The flags that commands share, and the model that they describe."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -73,7 +74,19 @@ def chosen_model(
     return patchpop.load(name).replace(changes, **given(epsilon=epsilon, size=size, until=until))
 
 
-def checked_targets(paths: list[Path] | None, totals_only: bool = False) -> list[Path]:
+def spare_the_inputs(model: patchpop.Model, paths: Iterable[Path]) -> None:
+    inputs = {Path(table).expanduser().resolve() for table in model.tables}
+    for path in (path for path in paths if path.expanduser().resolve() in inputs):
+        raise patchpop.InputError(
+            f"{path}: the model reads this file. Choose another name for the output."
+        )
+
+
+def checked_targets(
+    paths: list[Path] | None, totals_only: bool = False, model: patchpop.Model | None = None
+) -> list[Path]:
+    if model:
+        spare_the_inputs(model, paths or ())
     for path in (path for path in paths or () if totals_only and path.suffix.lower() == ".gif"):
         raise patchpop.InputError(
             f"{path}: an animation needs the patches. Leave out --totals-only."
@@ -90,4 +103,5 @@ def checked_tables(
         raise patchpop.InputError(
             f"{model.source}: --traits needs a model with traits. Leave it out."
         )
+    spare_the_inputs(model, given(**paths).values())
     return {name: check_target(path, [".csv"]) for name, path in given(**paths).items()}

@@ -27,6 +27,14 @@ FLIGHTS: list[tuple[str, list[float], list[Any]]] = [
     ("0.5", [0.8, 0.5], []),
     ("4 * P", [0.8, 20], [(1.168561, 0.042140), (15.831439, 3.707860)]),
 ]
+# What is done to the prey in each patch, from which state, and whether the other state follows.
+DEEDS = [
+    ("Removing 97% of the prey", "0.03 * N", HIGH, True),
+    ("Removing 90% of the prey", "0.1 * N", HIGH, False),
+    ("Adding 5 to the prey", "N + 2.5", LOW, True),
+    ("Adding 2 to the prey", "N + 1", LOW, False),
+]
+_RUNS = 50
 
 
 def redraw(sheet: Sheet) -> None:
@@ -73,6 +81,31 @@ def redraw(sheet: Sheet) -> None:
         "without. (c) A linear one gives two.",
         *portraits,
     )
+    _flips(sheet, model)
+
+
+def _flips(sheet: Sheet, model: patchpop.Model) -> None:
+    draws, captions = [], []
+    for letter, (deed, change, start, flips) in zip("abcd", DEEDS, strict=True):
+        content = model.replace(
+            {"N.initial": start[0] / 2, "P.initial": start[1]}, until=100
+        ).to_dict()
+        case = patchpop.Model.from_dict(
+            content | {"interventions": [{"at": 10, "set": {"N": change}}]}
+        )
+        runs, reduced = sheet.run(case, _RUNS), patchpop.solve(case, aggregated=True, points=301)
+        flipped = [
+            (result.density[..., -1, 1, :].sum("patch") > SADDLE[1]) != (start == HIGH)
+            for result in (reduced, runs)
+        ]
+        sheet.check(
+            f"{deed} flips the aggregated model",
+            "yes" if flips else "no",
+            "yes" if flipped[0] else "no",
+        )
+        captions.append(f"({letter}) {deed} flips {float(flipped[1].mean()):.0%} of {_RUNS} runs.")
+        draws.append(partial(experiments.plot_totals, runs, beside={"Aggregated ODE": reduced}))
+    sheet.figure("Harvest and inflow", " ".join(captions), *draws)
 
 
 def _check(sheet: Sheet, name: str, model: patchpop.Model, expected: list[Any]) -> None:

@@ -38,6 +38,8 @@ def plot_bifurcation(
                     linestyle=dashes,
                     linewidth=1.4,
                     label=label,
+                    # Two dashed branches at one level would fill each other's gaps.
+                    **({"zorder": 2.1} if label == "Stable" else {"gapcolor": "white"}),  # type: ignore[arg-type]
                 )
     for _, rows in diagram.cycles[diagram.cycles["species"] == species].groupby("branch"):
         entries["Range of the cycle"] = ax.vlines(

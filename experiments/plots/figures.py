@@ -77,6 +77,7 @@ def plot(
     title = str(facts.get("title", ""))
     if "epsilon" in facts:
         title += f" (ε = {facts['epsilon']:g}, size {facts['size']:g})"
+    title += ", by the aggregated approximation" * ("approximation" in facts)
     return figure_of(panels(source, **choices), title, 1.35 if kind == "map" else 1)
 
 

@@ -156,8 +156,16 @@ def _draw(
         else np.abs(capacity[1]) / np.abs(capacity[1]).mean()
     )
     each = usual / max(1, relative.max() / (4 if len(points) <= _MOST_NAMED else 60))
-    areas, entries = np.maximum(each * relative, min(usual, 1.5)), []
+    areas = np.maximum(each * relative, min(usual, 1.5))
+    entries: list[tuple[Any, str]] = []
+    home = model.home[list(model.species).index(species)]
     order = np.argsort(-areas, kind="stable")  # so that large patches hide no small ones
+    order = order[home[order]]
+    if not home.all():
+        (marks,) = ax.plot(
+            *points[~home].T, "x", color="0.7", markersize=min(usual**0.5, 5), zorder=1.5
+        )
+        entries.append((marks, "No habitat"))
     shades = colormaps["viridis"].with_extremes(under="white")
     discs = ax.scatter(
         points[order, 0],
@@ -165,8 +173,7 @@ def _draw(
         s=areas[order],
         c=values[order],
         cmap=shades,
-        vmin=_ABOVE_NOTHING,
-        vmax=top,
+        norm=style.scale_for(values, _ABOVE_NOTHING, top),
         edgecolors="0.35",
         linewidths=min(0.6, usual / 40),
         zorder=2,
@@ -182,7 +189,9 @@ def _draw(
         "markeredgewidth": 0.6,
     }
     if capacity:
-        for value in sorted({float(f"{v:.2g}") for v in np.quantile(capacity[1], [0.1, 1])}):
+        for value in sorted(
+            {float(f"{v:.2g}") for v in np.quantile(capacity[1], [0.1, 1], method="lower")}
+        ):
             diameter = max(each * abs(value) / np.abs(capacity[1]).mean(), 1.5) ** 0.5
             entries.append(
                 (
@@ -190,7 +199,7 @@ def _draw(
                     f"{capacity[0]} = {value:g}",
                 )
             )
-    if (values == 0).any() or "first run" in label:
+    if (values[home] == 0).any() or "first run" in label:
         entries.append((Line2D([], [], color="white", markersize=5, **look), "Empty"))
     if not result.attrs.get("totals_only"):
         density = result.density.mean(

@@ -107,7 +107,12 @@ def plot_heatmap(
     top, times = style.top_of(pooled) if colour == "density" else 1.0, result.time.values
     spans = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     mesh = ax.pcolormesh(
-        spans, edges + 0.5, pooled, cmap="cividis", vmin=0, vmax=top, rasterized=True
+        spans,
+        edges + 0.5,
+        pooled,
+        cmap="cividis",
+        norm=style.scale_for(pooled, 0, top),
+        rasterized=True,
     )
     label = (
         f"{'Mean density' if len(runs) > 1 else 'Density'} of {name}"
@@ -153,6 +158,12 @@ def _by_patch(
                 "alpha": 0.7,
                 "rasterized": len(names) > 1000,
             }
+            if len(series) > 1:  # the two mostly coincide
+                look |= {
+                    "markerfacecolor": "none",
+                    "markersize": look["markersize"] * (0.9 if index else 1.8),
+                    "markeredgewidth": 0.6,
+                }
             (points,) = ax.plot(
                 capacity[1] if capacity else ranks,
                 values,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.ticker import StrMethodFormatter
 
 # Okabe and Ito's palette for colour-blind readers, less its yellow, which is faint on white.
@@ -27,6 +28,13 @@ def top_of(values: Any) -> float:
     """Of a colour scale, which a few outliers must not set."""
     largest, usual = np.max(values), np.quantile(values, 0.99)
     return float(usual if largest > 1.5 * usual > 0 else largest or 1)
+
+
+def scale_for(values: Any, low: float, top: float) -> Normalize:
+    """By square roots if most values are far below the top, and would all look dark."""
+    present = np.asarray(values)[np.asarray(values) > 0]
+    is_skewed = len(present) > 24 and top != 1 and np.median(present) < 0.25 * top
+    return PowerNorm(0.5, low, top) if is_skewed else Normalize(low, top)
 
 
 def plain(text: object) -> str:

@@ -23,6 +23,16 @@ class Reading(NamedTuple):
     separator: str
     rows: dict[int, list[str]]
 
+    def check_quotes(self) -> None:
+        """A stray quote swallows the rows after it."""
+        for line, cells in self.rows.items() if len(self.separator) == 1 else ():
+            for rest in (cell.split("\n")[1:] for cell in cells):
+                if any(part.count(self.separator) >= max(len(cells) - 1, 1) for part in rest):
+                    raise InputError(
+                        f"row {line - len(rest)}: a quote opens there, and takes in the next rows. "
+                        "Remove or close it."
+                    )
+
 
 def as_text_cell(text: str) -> str:
     return "'" + text if _FORMULA.match(text) else text
@@ -57,7 +67,13 @@ def readings(
     lines = list(enumerate(text.split("\n"), 1))
     # Columns that are lined up with spaces may have single spaces inside them.
     for separator, cell in (("  ", r'"[^"]*"|\S+(?: [^\s"]\S*)*'), (" ", r'"[^"]*"|\S+')):
-        split = ((n, [c.strip('"') for c in re.findall(cell, line)]) for n, line in lines)
+        if separator == "  " and not re.search(r"\S  +\S", text):
+            continue
+        split = (
+            (n, [c.strip('"') for c in re.findall(cell, line)])
+            for n, line in lines
+            if not re.match(r"#(\s|$)", line)
+        )
         yield Reading(separator, _tidied(split))
 
 
@@ -67,7 +83,9 @@ def _tidied(rows: Any) -> dict[int, list[str]]:
         cells = [cell.replace("\xa0", " ").strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not re.match(r"#( |$)|#.*\s", cells[0]):  # "#12" can be an id
+        if cells and not (
+            len(cells) == 1 and re.match(r"#(.*\s|$)", cells[0])
+        ):  # "#12" can be an id
             kept[line] = cells
     return kept
 

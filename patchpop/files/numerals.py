@@ -37,6 +37,13 @@ def decimal_mark(cells: Iterable[str], separator: str, given: str | None) -> str
     raise _ambiguous(with_comma[0])
 
 
+def check_thousands(column: list[str], mark: str) -> None:
+    """Another column's decimal mark is too weak a reason to read 1.250 as 1250."""
+    marked = [cell for cell in column if "," in cell or "." in cell]
+    if marked and all(_EITHER.fullmatch(cell) and mark not in cell for cell in marked):
+        raise _ambiguous(marked[0])
+
+
 def _ambiguous(cell: str) -> InputError:
     return InputError(
         f"{cell!r} may have a decimal mark or a mark for thousands. "

@@ -12,7 +12,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown
 from patchpop.files.cells import Reading, folded, from_text_cell, readings
-from patchpop.files.numerals import MISSING, decimal_mark, number
+from patchpop.files.numerals import MISSING, check_thousands, decimal_mark, number
 
 _MOST_TITLE_ROWS = 50
 
@@ -49,6 +49,8 @@ class Sheet:
         mark = decimal_mark(present, self.separator, self.decimal)
         values = {}
         for name, cells in columns.items():
+            if self.decimal is None:
+                check_thousands(cells, mark)
             parsed = [np.nan if c.casefold() in MISSING else number(c, mark) for c in cells]
             if None in parsed:
                 at = parsed.index(None)
@@ -79,14 +81,14 @@ def read_sheet(
         if reading.rows:
             candidate = (*_header_of(reading, names), reading)
             best = candidate if best is None or candidate[0] > best[0] else best
-            if best[0][:2] == (len(names), True):
+            if best[0][:3] == (len(names), True, True):
                 break
     if best is None:
         raise InputError("it is empty. Give it a header and rows.")
     return _below(best[2], best[1], decimal)
 
 
-def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, int], int]:
+def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, bool, int], int]:
     """How well the reading fits, and its header's line."""
     widths = Counter(map(len, reading.rows.values()))
     usual = max(widths, key=lambda width: (widths[width], width))
@@ -99,17 +101,23 @@ def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, int]
     }
     line = max(scores, key=scores.__getitem__)
     found, wide_enough = scores[line]
-    return (found, wide_enough and usual > 1, widths[usual] * (usual > 1)), line
+    below = {
+        len(cells) - len(reading.rows[line]) for at, cells in reading.rows.items() if at > line
+    }
+    # Only spaces leave doubt where a cell ends, and there every row must fit the header.
+    fits = bool(reading.separator.strip(" ")) or below in ({0}, {1})
+    return (found, wide_enough and usual > 1, fits, widths[usual] * (usual > 1)), line
 
 
 def _below(reading: Reading, first: int, decimal: str | None) -> Sheet:
+    reading.check_quotes()
     header = reading.rows[first]
     rows = {line: cells for line, cells in reading.rows.items() if line > first and cells != header}
     if not rows:
         raise InputError("there are no rows under the header. Add one for each patch or link.")
     # R's write.table leaves the row names' column out of the header. With commas, the same shape
     # would more likely come from decimal commas.
-    longer = sum(len(cells) == len(header) + 1 for cells in rows.values())
+    longer = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})
     if reading.separator not in (",", "sheet") and longer == len(rows):
         header = ["", *header]
     for line, cells in rows.items():

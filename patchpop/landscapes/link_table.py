@@ -11,7 +11,7 @@ import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, unknown, within
+from patchpop.errors import InputError, listed, unknown, within
 from patchpop.files.cells import from_text_cell, readings
 from patchpop.files.numerals import MISSING, decimal_mark, number
 from patchpop.files.sheet import as_cell, read_sheet
@@ -19,6 +19,7 @@ from patchpop.landscapes.geometry import check_link_count
 from patchpop.model.parts import Move
 
 ENDS, MEASURES = ("from", "to"), ("weight", "distance")
+_OTHER_ENDS = ("source", "target")  # as networkx and Gephi have them
 Lists = dict[str, Any]
 
 
@@ -55,9 +56,14 @@ def among(lists: Lists, patches: Sequence[str]) -> Lists:
 
 
 def _of_table(move: Move, names: Sequence[str]) -> Lists:
-    sheet = read_sheet(move.links, ENDS, move.sheet, move.encoding, move.decimal)
+    sheet = read_sheet(move.links, (*ENDS, *_OTHER_ENDS), move.sheet, move.encoding, move.decimal)
     check_link_count(len(sheet.rows))
-    ends, known = {end: sheet.labels(end) for end in ENDS}, set(names) - {""}
+    titles = next((pair for pair in (ENDS, _OTHER_ENDS) if all(map(sheet.has, pair))), None)
+    if titles is None:
+        raise InputError(
+            f"it needs columns headed from and to, and has {listed(sheet.header)}. Rename them."
+        )
+    ends, known = dict(zip(ENDS, map(sheet.labels, titles), strict=True)), set(names) - {""}
     first_row: dict[tuple[str, str], int] = {}
     for line, pair in zip(sheet.rows, zip(ends["from"], ends["to"], strict=True), strict=True):
         if not known.issuperset(pair):
@@ -133,14 +139,24 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
     down = [from_text_cell(cells.pop(0)) for _, cells in body] if width > count else None
     across = [from_text_cell(cell) for cell in rows[0][1][-count:]] if len(rows) > count else None
     if across and _made_up_by_r(across, down or names):
-        across = None
+        is_numbered = across[0] == "V1" and down == [str(n + 1) for n in range(count)]  # by R too
+        across, down = None, None if is_numbered else down
+    reading.check_quotes()
+    if (
+        len(rows) == count
+        and not rows[0][1][0]
+        and set(rows[0][1][1:]) <= set(names)
+        and width == count
+    ):
+        raise _wrong_size((count - 1,) * 2, names)
     cells = {cell for _, row in body for cell in row if cell.casefold() not in MISSING}
     mark = decimal_mark(sorted(cells), separator, move.decimal)
     parsed = {cell: number(cell, mark) for cell in cells}
     if wrong := {cell for cell, value in parsed.items() if value is None}:
         line, cell = next((line, cell) for line, row in body for cell in row if cell in wrong)
         raise InputError(
-            f"row {line}: {cell!r} is no number. A matrix for {count} patches has {count} "
+            f"row {line}: {cell!r} is no number. With labels or without, a matrix for {count} "
+            f"patches has {count} "
             f"numbers in each of {count} rows."
         )
     values = np.array([[parsed.get(cell, np.nan) for cell in row] for _, row in body], dtype=float)
@@ -166,7 +182,7 @@ def _check_labels(labels: Sequence[str], names: Sequence[str]) -> None:
 def _wrong_size(shape: Sequence[int], names: Sequence[str]) -> InputError:
     return InputError(
         f"it is {' by '.join(map(str, shape))}, and there are {len(names):,} patches. It needs a row and a "
-        "column for each, with or without labels."
+        "column for each, with or without labels, and both triangles filled in."
     )
 
 
@@ -179,8 +195,9 @@ def checked_lists(lists: Any) -> Mapping[str, Sequence[Any]]:
     if len(lengths) > 1:
         raise InputError("its lists differ in length. Give each one value for each link.")
     for key in (key for key in MEASURES if key in lists):
-        if not {*map(type, lists[key])} <= {int, float} or not all(
-            0 <= v < np.inf for v in lists[key]
-        ):
-            raise InputError(f"each {key} must be a finite number of 0 or more.")
+        for start, end, value in zip(lists["from"], lists["to"], lists[key], strict=True):
+            if type(value) not in (int, float) or not 0 <= value < np.inf:
+                raise InputError(
+                    f"the {key} from {start!r} to {end!r} is {value!r}. Make it a finite number of 0 or more."
+                )
     return lists

@@ -15,6 +15,8 @@ from patchpop.files.sheet import Sheet, as_cell, read_sheet
 from patchpop.landscapes.landscape import SHAPES, Landscape
 
 MOST_PATCHES = 1_000_000
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
+_SHORT = {"latitude": "lat", "longitude": "lon", "long": "lon"}
 _AXES = ("x", "y", "lat", "lon")
 _READING_KEYS = ("drop_missing", "sheet", "encoding", "decimal")
 
@@ -34,6 +36,7 @@ def as_landscape(patches: Any) -> Landscape | None:
         return None
     table = _node_table(patches) if is_graph else patches
     titles = {str(title).casefold(): title for title in table.columns}
+    titles = {_SHORT.get(name, name): title for name, title in titles.items()}
     named = {
         key: titles[key]
         for key in ("id", *_AXES)
@@ -132,9 +135,11 @@ def _of_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
     )
     checks.whole("the number of patches", len(ids), 1, MOST_PATCHES)
     values, last = sheet.numbers(numeric), list(sheet.rows)[-1]
-    if {"total", "totals", "sum"} & {cell.casefold().rstrip(":") for cell in sheet.rows[last][:2]}:
+    *firsts, label = (cells[0] for cells in sheet.rows.values())
+    is_unnamed = not label and "id" not in titles and len(firsts) > 1 and all(firsts)
+    if is_unnamed or _SUMMARIES & {cell.casefold().rstrip(":") for cell in sheet.rows[last][:2]}:
         raise InputError(
-            f"row {last} looks like a sum of the others. Remove it, or rename that patch."
+            f"row {last} looks like a sum of the others. Remove it, or give that patch a name of its own."
         )
     gaps = {titles.get("id", "id"): np.array([not name for name in ids])}
     kept = _complete_rows(sheet, gaps | {title: np.isnan(v) for title, v in values.items()}, given)

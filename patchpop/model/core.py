@@ -75,9 +75,11 @@ class Model(Part):
     def __post_init__(self) -> None:
         super().__post_init__()
         with within(self.source):
+            given = self.patches, self.species
             as_listed = self._read_patches()
             self._check_outline()
             self._read_links(as_listed)
+            self.__dict__["tables"] = _tables_in(*given)
             self.__dict__["lowered"] = Lowered(self)
 
     @property
@@ -114,6 +116,11 @@ class Model(Part):
     @property
     def resolved_interventions(self) -> tuple[ResolvedIntervention, ...]:
         return self._lowered.interventions
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The files that its patches and links were read from."""
+        return self.__dict__["tables"]
 
     @property
     def scope(self) -> Scope:
@@ -180,7 +187,9 @@ class Model(Part):
         """
         with within(self.source):
             changed = overrides.apply(self.to_dict(), self.patches, changes or {}, named)
-        return Model.from_dict(changed, source=self.source)
+        model = Model.from_dict(changed, source=self.source)
+        model.__dict__["tables"] = self.tables
+        return model
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], *, source: str = "model") -> "Model":
@@ -273,8 +282,9 @@ class Model(Part):
                     )
         for name, species in self.species.items():
             with within(f"species.{name}.lives_in"):
-                if species.lives_in is not None:
-                    _check_patches(species.lives_in)
+                if species.lives_in is not None and not isinstance(species.lives_in, str):
+                    names = checks.sequence(species.lives_in, '["rich", "poor"]')
+                    _check_patches([str(name) if type(name) is int else name for name in names])
             _check_parts(f"species.{name}.moves", species.moves, Move)
             with within(f"species.{name}.traits"):
                 traits = checks.table(species.traits, '{"r": Trait(...)}')
@@ -304,6 +314,17 @@ class Model(Part):
 def whole_individuals(exact: Array) -> Array:
     # 0.285 * 100 falls a hair short of 28.5 in binary, and must still round up.
     return np.floor(exact * (1 + 2**-51) + 0.5).astype(np.int64)
+
+
+def _tables_in(patches: Any, species: Mapping[str, Species]) -> tuple[str, ...]:
+    sources = [getattr(patches, "file", None)]
+    sources += [
+        table
+        for each in species.values()
+        for move in each.moves
+        for table in (move.links, move.matrix)
+    ]
+    return tuple(os.fspath(source) for source in sources if isinstance(source, str | os.PathLike))
 
 
 def _check_patches(names: Any) -> None:

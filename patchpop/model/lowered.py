@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import within
+from patchpop.errors import InputError, within
 from patchpop.expressions.binding import Scope, bind
+from patchpop.expressions.evaluation import constant
 from patchpop.expressions.tree import TraitValue
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.links import links_of
@@ -64,8 +65,7 @@ class Lowered:
         self.initial = np.zeros(self.home.shape)
         for index, (name, species) in enumerate(model.species.items()):
             with within(f"species.{name}.lives_in"):
-                self.home[index] = species.lives_in is None
-                self.home[index, [fixed.patch(patch) for patch in species.lives_in or ()]] = True
+                self.home[index] = _habitat(species.lives_in, values, fixed)
             with within(f"species.{name}.initial"):
                 self.initial[index] = initial_density(
                     species.initial, self.home[index], values, fixed
@@ -140,6 +140,21 @@ class Lowered:
     def values_with(self, overrides: Overrides) -> dict[str, Array]:
         scales = {"epsilon": self._model.epsilon, "size": self._model.size}
         return parameter_values(self._written, scales, self.scope, overrides)
+
+
+def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope) -> Array:
+    every = np.arange(len(scope.patches))
+    if not isinstance(lives_in, str):
+        return np.isin(
+            every, every if lives_in is None else [scope.patch(name) for name in lives_in]
+        )
+    if lives_in in scope.patches and lives_in not in scope.parameters:
+        raise InputError(
+            f'must be a list, such as ["{lives_in}"], or a condition, such as "K > 2".'
+        )
+    if not (home := constant(bind(lives_in, scope), values, every, every) != 0).any():
+        raise InputError(f"{lives_in!r} holds in no patch. Loosen it.")
+    return home
 
 
 def _numbered(names: Iterable[str]) -> dict[str, int]:

@@ -75,7 +75,14 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
         if patch not in patches:
             raise unknown("patch", patch, patches)
         covered = owner.get("lives_in", patches) if "." in name else patches
-        owner[key] = {**_by_patch(freeze(owner[key]), patches, covered), patch: value}
+        if isinstance(covered, str):  # a condition on the patches
+            if not isinstance(owner[key], Mapping | list):
+                owner[key] = f"({owner[key]}) if {covered} else 0"
+            covered = patches
+        owner[key] = {
+            **_by_patch(freeze(owner[key]), patches, list(map(str, covered))),
+            patch: value,
+        }
 
 
 def _by_patch(written: Any, patches: Sequence[str], covered: Sequence[str]) -> Mapping[str, Any]:

@@ -233,7 +233,8 @@ class _Reader:
             )
         if species := self.species.get(id_):
             if species.isSetInitialConcentration():
-                return f"{numeral(species.getInitialConcentration())} * {self._at_start(species.getCompartment())}"
+                volume = self._at_start(species.getCompartment())
+                return f"{numeral(species.getInitialConcentration())} * {volume}"
             if species.isSetInitialAmount():
                 return numeral(species.getInitialAmount())
         elif self.parameters[id_].isSetValue():

@@ -1,0 +1,78 @@
+"""The approximation that simulates the totals alone, and then places individuals by the shares."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ibm.job import Engine, Harvest, Job
+from ibm.planning import compiled_engine
+from patchpop import results
+from patchpop.errors import Interrupted
+from patchpop.model.core import Model
+from patchpop.model.course import outputs_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_STREAM = 2**31 + 2
+ASSUMES = (
+    "Moves are infinitely fast, and each rate sees its patch's mean density. Where a patch holds few "
+    "individuals, that is right only for constant moves and rates of one or two individuals."
+)
+
+
+class Aggregation(Protocol):
+    """As `meanfield.aggregate` gives."""
+
+    @property
+    def model(self) -> Model: ...
+
+    def chain(self) -> Any: ...
+
+
+def simulate_totals(
+    job: Job, chain: Any, run: Callable[[Harvest, Engine], "xr.Dataset"]
+) -> "xr.Dataset":
+    harvest = Harvest(
+        replace(
+            job, model=chain.model.watching(), start=chain.model.initial_counts(), totals_only=False
+        )
+    )
+    try:
+        totals = run(harvest, compiled_engine(harvest, "direct"))
+    except Interrupted as stop:
+        raise Interrupted(
+            None if stop.partial is None else _spread(job, chain, stop.partial)
+        ) from None
+    return _spread(job, chain, totals)
+
+
+def _spread(job: Job, chain: Any, totals: "xr.Dataset") -> "xr.Dataset":
+    model, own, replicates = job.model, totals.counts.values[..., 0], totals.replicate.values
+    shares = totals.outputs.values[..., 0] if "outputs" in totals else [None] * len(own)
+    counts = np.zeros((*own.shape[:2], len(model.species), job.kept_patches), dtype=np.int64)
+    for row, replicate in enumerate(replicates.tolist()):
+        rng = np.random.default_rng(
+            np.random.SeedSequence(job.seed, spawn_key=(replicate, _STREAM))
+        )
+        placed = chain.spread(own[row], shares[row], rng)
+        counts[row] = placed.sum(axis=-1, keepdims=True) if job.totals_only else placed
+    variables = {"counts": counts, "density": counts / model.size}
+    if model.outputs and not job.totals_only:
+        variables["outputs"] = outputs_of(model, job.times, variables["density"], [])
+    record = {
+        key: totals.attrs[key]
+        for key in ("seed", "replicates_requested", "events", "events_by_process")
+    }
+    result = results.labelled(
+        model,
+        job.times,
+        variables,
+        job.totals_only,
+        method="aggregated",
+        approximation=ASSUMES,
+        **record,
+    )
+    return result.assign_coords(replicate=replicates)
