@@ -1,12 +1,17 @@
-"""Print the table in docs/benchmarks.md. Name modules to run only those."""
+"""Measure, and write the table in docs/benchmarks.md. Name modules to renew only their rows."""
 
 import importlib
 import sys
+from pathlib import Path
 
-print("| Work | Measured | Target | Met |\n| --- | --- | --- | --- |")
-for name in sys.argv[1:] or ("against_rebop", "traits", "landscapes", "commands", "analysis"):
+MODULES = ("race", "methods", "traits", "landscapes", "commands", "analysis")
+PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
+VERDICTS = {True: "yes", False: "no", None: ""}
+
+for name in sys.argv[1:] or MODULES:
+    lines = ["| Work | Measured | Target | Met |", "| --- | --- | --- | --- |"]
     for row in importlib.import_module(f"benchmarks.{name}").rows():
-        print(
-            f"| {row.work} | {row.measured} | {row.target} | {'yes' if row.met else 'no'} |",
-            flush=True,
-        )
+        lines.append(f"| {row.work} | {row.measured} | {row.target} | {VERDICTS[row.met]} |")
+        print(lines[-1], flush=True)
+    before, mark, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n\n")
+    PAGE.write_text(before + mark + "\n".join(lines) + rest[rest.index("\n\n") :], encoding="utf-8")

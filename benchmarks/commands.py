@@ -9,7 +9,13 @@ from benchmarks.measuring import Row, python
 def rows() -> Iterator[Row]:
     seconds = statistics.median(python("-m", "patchpop", "--help")[0] for _ in range(7))
     yield Row("`--help`", f"{seconds:.2f} s", "0.5 s", seconds < 0.5)
-    seconds, _ = python("-m", "patchpop", "run", "plankton", "--until", "0.01", cold=True)
+    warm = [
+        python("-m", "patchpop", "run", "two-patch-logistic", "--out", "x.csv") for _ in range(6)
+    ][1:]
+    seconds, megabytes = map(statistics.median, zip(*warm, strict=True))
+    measured, met = f"{seconds:.1f} s, {megabytes:.0f} MB", seconds < 2 and megabytes < 300
+    yield Row("`run two-patch-logistic --out x.csv`, cache warm", measured, "2 s, 300 MB", met)
+    seconds, _ = python("-m", "patchpop", "run", "plankton", cold=True)
     yield Row("A first `run plankton`, with its compile", f"{seconds:.1f} s", "10 s", seconds < 10)
     seconds, _ = python("-m", "patchpop", "run", "random-growth", cold=True)
     yield Row(

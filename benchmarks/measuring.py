@@ -16,7 +16,7 @@ class Row(NamedTuple):
     work: str
     measured: str
     target: str
-    met: bool
+    met: bool | None
 
 
 def interleaved(*calls: Callable[[int], Any], repeats: int = 7) -> list[tuple[float, list[Any]]]:

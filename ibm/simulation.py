@@ -91,8 +91,9 @@ def simulate(
         raise InputError(
             "the method aggregated has no individuals' lives or moves to record. Use auto."
         )
+    full: Any = getattr(model, "model", model)
     job = plan(
-        getattr(model, "model", None) or load(model),  # type: ignore[arg-type]
+        full := load(full),
         replicates=replicates,
         seed=seed,
         points=points,
@@ -110,7 +111,7 @@ def simulate(
         job = replace(job, max_population=_MOST_AGENTS)
     try:
         if method == "aggregated":
-            reduced: Any = model if hasattr(model, "chain") else patchpop.aggregate(job.model)
+            reduced: Any = model if hasattr(model, "chain") else patchpop.aggregate(full)
             return simulate_totals(
                 job, reduced.chain(), partial(_run, threads=threads, progress=progress)
             )

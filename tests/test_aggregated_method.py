@@ -74,11 +74,7 @@ SPLIT = Model(
 )
 def test_a_large_population_follows_the_aggregated_ode(name):
     model = patchpop.load(name).replace(size=1e6, until=1.7)
-    try:
-        runs = ibm.simulate(model, method="aggregated", seed=3, points=3)
-    except InputError as error:
-        assert name == "emergent-response" and "no closed form" in str(error)
-        return
+    runs = ibm.simulate(model, method="aggregated", seed=3, points=3)
     expected = meanfield.solve(model, aggregated=True, points=3).density.values
     assert np.abs(runs.density.values[0] - expected).max() < 0.01 * expected.max()
 

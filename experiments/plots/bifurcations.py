@@ -39,7 +39,7 @@ def plot_bifurcation(
                     linewidth=1.4,
                     label=label,
                     # Two dashed branches at one level would fill each other's gaps.
-                    **({"zorder": 2.1} if label == "Stable" else {"gapcolor": "white"}),  # type: ignore[arg-type]
+                    **({"zorder": 2.1} if label == "Stable" else {"gapcolor": "white"}),
                 )
     for _, rows in diagram.cycles[diagram.cycles["species"] == species].groupby("branch"):
         entries["Range of the cycle"] = ax.vlines(

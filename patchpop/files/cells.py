@@ -27,7 +27,7 @@ class Reading(NamedTuple):
         """A stray quote swallows the rows after it."""
         for line, cells in self.rows.items() if len(self.separator) == 1 else ():
             for rest in (cell.split("\n")[1:] for cell in cells):
-                if any(part.count(self.separator) >= max(len(cells) - 1, 1) for part in rest):
+                if any(part.count(self.separator) >= max(len(cells) - 2, 1) for part in rest):
                     raise InputError(
                         f"row {line - len(rest)}: a quote opens there, and takes in the next rows. "
                         "Remove or close it."
