@@ -1,5 +1,8 @@
 """patchpop against itself: across epsilon, methods, threads and seasons."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,6 +33,17 @@ def rows() -> Iterator[Row]:
         *((ensemble, {"replicates": 512, "threads": threads}) for threads in (1, 2))
     )
     yield Row("Two threads against one", f"{one / two:.2f} times", "1.8 times", one >= 1.8 * two)
+
+    wide, narrow = (
+        _nanoseconds_in_lanes(each)
+        for each in ({}, {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""})
+    )
+    yield Row(
+        "Plankton in lanes",
+        f"{wide:.1f} ns per event; {narrow:.1f} compiled for AVX2",
+        "none",
+        None,
+    )
 
     for count in (1, 64):
         ratios = {name: _auto_over_best(name, count) for name in patchpop.bundled_models()}
@@ -67,6 +81,16 @@ def _seconds(*works: tuple[patchpop.Model, dict[str, Any]]) -> list[float]:
         for m, o in works
     ]
     return [seconds for seconds, _ in interleaved(*calls, repeats=5)]
+
+
+def _nanoseconds_in_lanes(settings: dict[str, str]) -> float:
+    script = (
+        "from benchmarks.methods import *;"
+        "print(*seconds_per_event((PLANKTON.replace(size=100), {'replicates': 64, 'method': 'direct'})))"
+    )
+    return 1e9 * float(
+        subprocess.check_output([sys.executable, "-c", script], env={**os.environ, **settings})
+    )
 
 
 def _auto_over_best(name: str, count: int) -> float:

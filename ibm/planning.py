@@ -1,7 +1,7 @@
 """Check a simulation's options, fill in their defaults, and choose its engine."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -80,7 +80,8 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
     job, model = harvest.job, harvest.job.model
     start: Any
     program: Any
-    if lazy := _lazy_if_chosen(job, method):
+    censuses = 0 if job.totals_only else len(job.times)
+    if lazy := _lazy_if_chosen(model, method, job.tables, job.occupancy, censuses):
         start = partial(LazyBatch, harvest, LazyProgram(job, lazy))
     elif model.traits or job.tables:
         start = partial(individuals.IndividualBatch, harvest, program := individuals.program(job))
@@ -100,17 +101,19 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
     )
 
 
-def _lazy_if_chosen(job: Job, method: str) -> LazyModel | None:
+@lru_cache(maxsize=8)  # the forecast would cost more than a short run
+def _lazy_if_chosen(
+    model: Model, method: str, tables: tuple[str, ...], occupancy: bool, censuses: int
+) -> LazyModel | None:
     # A parameter might be set to what rules the method out, halfway through a run.
-    if method == "direct" or (method == "auto" and job.model.sets_parameters):
+    if method == "direct" or (method == "auto" and model.sets_parameters):
         return None
     try:
-        lazy = lazy_model(job.model, "paths" in job.tables, job.occupancy)
+        lazy = lazy_model(model, "paths" in tables, occupancy)
     except NotLazyError as reason:
         if method == "auto":
             return None
         raise InputError(
-            f"{job.model.source}: the method lazy does not apply: {reason}. Use direct or auto."
+            f"{model.source}: the method lazy does not apply: {reason}. Use direct or auto."
         ) from None
-    censuses = 0 if job.totals_only else len(job.times)
-    return lazy if method == "lazy" or lazy_is_faster(lazy, censuses, bool(job.tables)) else None
+    return lazy if method == "lazy" or lazy_is_faster(lazy, censuses, bool(tables)) else None

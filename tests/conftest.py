@@ -23,7 +23,7 @@ def private_cache(tmp_path_factory):
 @pytest.fixture(params=["unrolled", "tree"])
 def kernel(request, monkeypatch):
     """Run a test on each count kernel."""
-    monkeypatch.setattr(ibm.planning, "lazy_is_faster", lambda *_: False)
+    monkeypatch.setattr(ibm.planning, "_lazy_if_chosen", lambda *_: None)
     if request.param == "tree":
         monkeypatch.setattr(ibm.engines.counts, "_fits_unrolled", lambda model: False)
 

@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import pytest
 from scipy import stats
 
 from patchpop import Model, Move, Predation, Reaction, Species, Trait, load
@@ -115,3 +116,18 @@ def two_valued_counts(runs, low, high, species="N"):
     end = runs.isel(time=-1, patch=0, trait=0).sel(species=species)
     highs = np.rint(np.nan_to_num(end.counts * (end.trait_mean - low) / (high - low))).astype(int)
     return np.column_stack([end.counts - highs, highs])
+
+
+# Options of `simulate` that reach each engine. Only the first four can watch a condition.
+SLOW = pytest.mark.verify
+WATCHING = [
+    pytest.param({"method": "direct"}, id="unrolled"),
+    pytest.param({"occupancy": True}, id="tree"),
+    pytest.param({"method": "direct", "histories": True}, id="individuals", marks=SLOW),
+    pytest.param({"method": "mesa", "histories": True}, id="mesa"),
+]
+ENGINES = [
+    *WATCHING,
+    pytest.param({"method": "lazy"}, id="lazy"),
+    pytest.param({"method": "lazy", "histories": True}, id="lazy-records", marks=SLOW),
+]

@@ -19,20 +19,8 @@ from patchpop import (
     Trait,
 )
 from tests.exact import ALPHA, Z, final, fit, master_equation, mean_z
-from tests.models import one_patch
+from tests.models import ENGINES, SLOW, WATCHING, one_patch
 
-SLOW = pytest.mark.verify
-WATCHING = [
-    pytest.param({"method": "direct"}, id="unrolled"),
-    pytest.param({"occupancy": True}, id="tree"),
-    pytest.param({"method": "direct", "histories": True}, id="individuals", marks=SLOW),
-    pytest.param({"method": "mesa", "histories": True}, id="mesa"),
-]
-ENGINES = [
-    *WATCHING,
-    pytest.param({"method": "lazy"}, id="lazy"),
-    pytest.param({"method": "lazy", "histories": True}, id="lazy-records", marks=SLOW),
-]
 SOLVERS = [
     {},
     {"aggregated": True},

@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pytest
+from llvmlite.binding import get_host_cpu_features
 from scipy import stats
 
 import ibm
@@ -40,7 +41,10 @@ def test_the_error_is_the_first_replicates(monkeypatch, model, error):
 
 
 @pytest.mark.verify
-def test_a_processor_with_no_wide_vectors_gives_the_same_numbers(command, tmp_path):
+@pytest.mark.parametrize("processor", ["generic", "haswell"])
+def test_narrower_vectors_give_the_same_numbers(command, tmp_path, processor):
+    if processor == "haswell" and not get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor has no AVX2")
     arguments = [
         "run",
         "plankton",
@@ -54,7 +58,14 @@ def test_a_processor_with_no_wide_vectors_gives_the_same_numbers(command, tmp_pa
         "direct",
     ]
     command(*arguments, "--out", "own.nc")
-    command(*arguments, "--out", "plain.nc", NUMBA_CPU_NAME="generic", PATCHPOP_CACHE=str(tmp_path))
+    command(
+        *arguments,
+        "--out",
+        "plain.nc",
+        NUMBA_CPU_NAME=processor,
+        NUMBA_CPU_FEATURES="",
+        PATCHPOP_CACHE=str(tmp_path),
+    )
     assert load_result(tmp_path / "own.nc").equals(load_result(tmp_path / "plain.nc"))
 
 

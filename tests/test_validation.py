@@ -41,7 +41,7 @@ def test_the_gap_splits_into_signed_parts(logistic):
 
 def test_true_rests_on_individuals_at_a_small_epsilon_and_a_large_size(logistic):
     corner = logistic.joint_trials[-1]
-    assert corner.epsilon < 0.1 and corner.size > 1 and corner.events > 0
+    assert corner.epsilon <= 1e-4 and corner.size > 1 and corner.events > 0
     assert corner.gap.high < 0.05
     assert logistic.epsilon_within == (0.03, True)
     assert logistic.size_within.simulated

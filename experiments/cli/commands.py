@@ -5,16 +5,15 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 import experiments
 import patchpop
-from experiments.cli import analysis
+from experiments.cli import analysis, files
 from experiments.cli import options as flag
 from experiments.cli.options import checked_tables, checked_targets, chosen_model, given
-from experiments.cli.printing import deliver, show, tell, write_all
+from experiments.cli.printing import deliver, show, tell
 from experiments.output import PICTURES
-from patchpop import sbml
 from patchpop.checks import chosen_seed
 from patchpop.files.atomic import check_target
 
@@ -247,94 +246,13 @@ def aggregate(
         tell(f"Wrote {target}")
 
 
-for command in (analysis.equilibria, analysis.bifurcate, analysis.reproduce):
+for command in (
+    analysis.equilibria,
+    analysis.bifurcate,
+    analysis.reproduce,
+    files.plot,
+    files.export,
+    files.models,
+    files.new,
+):
     app.command()(command)
-
-
-@app.command()
-def plot(
-    result: Annotated[Path, Argument(help="A .nc or .csv file from run or solve.")],
-    kind: Annotated[
-        str | None,
-        Option(help="totals, shares, occupancy, patches, turnover, heatmap, map, traits or paths."),
-    ] = None,
-    species: Annotated[str | None, Option(help="By default all.")] = None,
-    colour: Annotated[
-        str | None,
-        Option(
-            "--colour",
-            "--color",
-            help="density or occupancy; on a map also colonisations or extinctions.",
-        ),
-    ] = None,
-    size_by: Annotated[
-        str | None,
-        Option(metavar="PARAMETER", help="The patches' capacity. By default K, capacity or area."),
-    ] = None,
-    out: flag.Out = None,
-) -> None:
-    """Plot totals and patch occupancy from a saved result.
-
-    The figure goes beside RESULT as a .png, unless --out names another file. With --kind, a .csv is
-    the table behind the plot.
-    """
-    loaded = patchpop.load_result(result)
-    beside = result.with_name(f"{result.stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
-    write_all(
-        loaded,
-        checked_targets(out or [beside]),
-        kind=kind,
-        species=species,
-        colour=colour,
-        size_by=size_by,
-    )
-
-
-@app.command()
-def export(
-    model: flag.ModelName,
-    sets: flag.Sets = None,
-    epsilon: flag.Epsilon = None,
-    size: flag.Size = None,
-    until: flag.Until = None,
-    out: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="SBML (.xml) or a model file (.toml). By default MODEL.xml."),
-    ] = None,
-) -> None:
-    """Write a model as SBML, or an SBML model as a model file."""
-    chosen, is_sbml = (
-        chosen_model(model, sets, epsilon, size, until),
-        Path(model).suffix.lower() in sbml.ENDINGS,
-    )
-    target = out or Path(Path(model).stem + (".toml" if is_sbml else ".xml"))
-    if out is None and target.exists():
-        raise patchpop.InputError(f"{target}: this file exists. Name it with --out to replace it.")
-    tell(f"Wrote {patchpop.export(chosen, target)}")
-
-
-@app.command()
-def models(as_json: flag.Json = False) -> None:
-    """List the bundled models."""
-    titles = patchpop.bundled_models()
-    width = max(map(len, titles))
-    show("\n".join(f"{name:{width}}  {title}" for name, title in titles.items()), titles, as_json)
-
-
-@app.command()
-def new(
-    file: Annotated[str, Argument(help="The model file to create.")],
-    template: Annotated[
-        str | None,
-        Option(
-            "--from",
-            "--template",
-            metavar="MODEL",
-            help="The bundled model to copy. By default two-patch-logistic.",
-        ),
-    ] = None,
-) -> None:
-    """Start a model file from a bundled model."""
-    if template is None and file in patchpop.bundled_models():
-        template = file
-    tell(f"Wrote {patchpop.new(file, **given(template=template))}")

@@ -53,7 +53,10 @@ def visit(
     def rank(plan: _Plan) -> tuple[bool, bool, float]:
         if plan.strain > 0.5:
             return True, True, plan.strain
-        return False, plan.rung.epsilon > model.epsilon or plan.size < model.size, plan.seconds
+        is_short = (
+            plan.rung.epsilon > min(model.epsilon, simulator.free_epsilon) or plan.size < model.size
+        )
+        return False, is_short, plan.seconds
 
     needed = min((plan.seconds for plan in plans if plan.strain <= 0.7), default=None)
     hopeful = (plan for plan in plans if plan.seconds <= seconds and plan.strain <= 2)

@@ -66,8 +66,8 @@ class EpsilonLadder:
         return next(rung for rung in self.rungs if rung.epsilon == epsilon)
 
 
-def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
-    """Go down until the full ODE meets its limit, then up until it leaves the tolerance."""
+def climb(curves: Curves, tolerance: float, most_steps: float, down_to: float) -> EpsilonLadder:
+    """Go down until the full ODE meets its limit and `down_to`, then up until it leaves the tolerance."""
     model, negligible = curves.model, min(0.002, tolerance / 10)
     near = negligible / 6
     rungs = [rung_at(curves, model.epsilon)]
@@ -88,7 +88,7 @@ def climb(curves: Curves, tolerance: float, most_steps: float) -> EpsilonLadder:
         for rung in more(-1):
             rungs.insert(0, rung)
             if (
-                rung.to_limit < near and len(rungs) > 2
+                rung.to_limit < near and len(rungs) > 2 and rung.epsilon <= down_to
             ) or rung.moves / individuals > _MOST_MOVES_EACH:
                 break
     settled = rungs[0].to_limit < near or _stopped_changing(curves, rungs, individuals)

@@ -71,10 +71,11 @@ def validate(
         model, reduced, resolution_of(classes), checks.whole("max_steps", max_steps, 1), seed
     )
     class_error = curves.class_error()
-    epsilons = epsilon_ladder.climb(curves, tolerance, _most_ode_steps(model, budget))
-
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
     simulator = Simulator(curves, budget, seed, most_runs, options)
+    epsilons = epsilon_ladder.climb(
+        curves, tolerance, _most_ode_steps(model, budget), simulator.free_epsilon
+    )
     runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates)
     trial = None if runs is None else measure(curves, curves.model, runs)
     sizes = size_ladder.climb(

@@ -101,6 +101,11 @@ class Simulator:
     def left(self) -> float:
         return self.budget - self.spent
 
+    @property
+    def free_epsilon(self) -> float:
+        """How far down individuals are taken, if that costs nothing because the moves are skipped."""
+        return 1e-4 if self._lazy and self._lazy.moves else math.inf
+
     @contextmanager
     def on(self, curves: Curves) -> Iterator["Simulator"]:
         """A simulator of other curves, that spends from this budget."""

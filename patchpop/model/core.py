@@ -2,7 +2,6 @@
 
 import copy
 import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ import tomli_w
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, warn, within
-from patchpop.expressions.binding import SCALES, Scope, check_name
+from patchpop.expressions.binding import Scope
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Node, reads_time
 from patchpop.files.atomic import write_text
@@ -26,17 +25,16 @@ from patchpop.model import document, overrides
 from patchpop.model.distributions import Distribution
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.lowered import Lowered
+from patchpop.model.outline import check_outline
 from patchpop.model.parts import (
     Expression,
     Intervention,
-    Move,
     Part,
     PerPatch,
     Predation,
     Random,
     Reaction,
     Species,
-    Trait,
     freeze,
 )
 from patchpop.model.processes import Process
@@ -77,7 +75,7 @@ class Model(Part):
         with within(self.source):
             given = self.patches, self.species
             as_listed = self._read_patches()
-            self._check_outline()
+            check_outline(self)
             self._read_links(as_listed)
             self.__dict__["tables"] = _tables_in(*given)
             self.__dict__["lowered"] = Lowered(self)
@@ -239,57 +237,6 @@ class Model(Part):
             species[name] = replace(part, moves=moves)
         object.__setattr__(self, "species", freeze(species))
 
-    def _check_outline(self) -> None:
-        if not isinstance(self.title, str):
-            raise InputError(f"title must be text in quotes, not {self.title!r}.")
-        for name in (*SCALES, "until"):
-            object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
-        with within("patches"):
-            _check_patches(getattr(self.patches, "names", self.patches))
-        with within("parameters"):
-            for name in checks.table(self.parameters, "[parameters]"):
-                check_name(name)
-        with within("species"):
-            if not checks.table(self.species, "[species.N]"):
-                raise InputError("there is none. Add a table such as [species.N].")
-            for name in self.species:
-                check_name(name)
-                if name in self.parameters:
-                    raise InputError(f"{name!r} is also a parameter. Rename one of them.")
-        with within("random"):
-            _check_parts("each", tuple(checks.table(self.random, "[random.r]").values()), Random)
-            for name in self.random:
-                check_name(name)
-                if name in self.parameters or name in self.species:
-                    raise InputError(
-                        f"{name!r} is also a parameter or a species. Remove one of them."
-                    )
-        for name, part in self.random.items():
-            if part.every is not None:
-                checks.positive(f"random.{name}.every", part.every)
-        _check_parts("species", tuple(self.species.values()), Species)
-        _check_parts("predation", self.predation, Predation)
-        _check_parts("reactions", self.reactions, Reaction)
-        _check_parts("interventions", self.interventions, Intervention)
-        with within("outputs"):
-            for name, text in checks.table(self.outputs, "[outputs]").items():
-                check_name(name)
-                if name in {*self.species, *self.random} or (
-                    name in self.parameters and text != name
-                ):
-                    raise InputError(
-                        f"{name!r} is also a parameter or a species. Rename one of them."
-                    )
-        for name, species in self.species.items():
-            with within(f"species.{name}.lives_in"):
-                if species.lives_in is not None and not isinstance(species.lives_in, str):
-                    names = checks.sequence(species.lives_in, '["rich", "poor"]')
-                    _check_patches([str(name) if type(name) is int else name for name in names])
-            _check_parts(f"species.{name}.moves", species.moves, Move)
-            with within(f"species.{name}.traits"):
-                traits = checks.table(species.traits, '{"r": Trait(...)}')
-            _check_parts(f"species.{name}.traits", tuple(traits.values()), Trait)
-
     def varied(
         self, overrides: Overrides, *, with_noise: bool = False
     ) -> tuple[Mapping[str, Array], tuple[Process, ...]]:
@@ -325,21 +272,3 @@ def _tables_in(patches: Any, species: Mapping[str, Species]) -> tuple[str, ...]:
         for table in (move.links, move.matrix)
     ]
     return tuple(os.fspath(source) for source in sources if isinstance(source, str | os.PathLike))
-
-
-def _check_patches(names: Any) -> None:
-    if not checks.sequence(names, '["rich", "poor"]'):
-        raise InputError("the list is empty. Name at least one patch.")
-    for name in names:
-        if not isinstance(name, str) or not name.strip() or "\0" in name:
-            raise InputError(f"{name!r} cannot name a patch. Use text in quotes.")
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"{name!r} is listed {count} times. List each patch once.")
-
-
-def _check_parts(key: str, parts: Any, kind: type) -> None:
-    with within(key):
-        for part in checks.sequence(parts, f"[{kind.__name__}(...)]"):
-            if not isinstance(part, kind):
-                raise InputError(f"takes patchpop.{kind.__name__} objects, not {part!r}.")

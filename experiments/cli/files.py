@@ -1,0 +1,97 @@
+"""The commands that turn one file into another."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import patchpop
+from experiments.cli import options as flag
+from experiments.cli.options import checked_targets, chosen_model, given
+from experiments.cli.printing import show, tell, write_all
+from patchpop import sbml
+
+
+def plot(
+    result: Annotated[Path, Argument(help="A .nc or .csv file from run or solve.")],
+    kind: Annotated[
+        str | None,
+        Option(help="totals, shares, occupancy, patches, turnover, heatmap, map, traits or paths."),
+    ] = None,
+    species: Annotated[str | None, Option(help="By default all.")] = None,
+    colour: Annotated[
+        str | None,
+        Option(
+            "--colour",
+            "--color",
+            help="density or occupancy; on a map also colonisations or extinctions.",
+        ),
+    ] = None,
+    size_by: Annotated[
+        str | None,
+        Option(metavar="PARAMETER", help="The patches' capacity. By default K, capacity or area."),
+    ] = None,
+    out: flag.Out = None,
+) -> None:
+    """Plot totals and patch occupancy from a saved result.
+
+    The figure goes beside RESULT as a .png, unless --out names another file. With --kind, a .csv is
+    the table behind the plot.
+    """
+    loaded = patchpop.load_result(result)
+    beside = result.with_name(f"{result.stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
+    write_all(
+        loaded,
+        checked_targets(out or [beside]),
+        kind=kind,
+        species=species,
+        colour=colour,
+        size_by=size_by,
+    )
+
+
+def export(
+    model: flag.ModelName,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="SBML (.xml) or a model file (.toml). By default MODEL.xml."),
+    ] = None,
+) -> None:
+    """Write a model as SBML, or an SBML model as a model file."""
+    chosen, is_sbml = (
+        chosen_model(model, sets, epsilon, size, until),
+        Path(model).suffix.lower() in sbml.ENDINGS,
+    )
+    target = out or Path(Path(model).stem + (".toml" if is_sbml else ".xml"))
+    if out is None and target.exists():
+        raise patchpop.InputError(f"{target}: this file exists. Name it with --out to replace it.")
+    tell(f"Wrote {patchpop.export(chosen, target)}")
+
+
+def models(as_json: flag.Json = False) -> None:
+    """List the bundled models."""
+    titles = patchpop.bundled_models()
+    width = max(map(len, titles))
+    show("\n".join(f"{name:{width}}  {title}" for name, title in titles.items()), titles, as_json)
+
+
+def new(
+    file: Annotated[str, Argument(help="The model file to create.")],
+    template: Annotated[
+        str | None,
+        Option(
+            "--from",
+            "--template",
+            metavar="MODEL",
+            help="The bundled model to copy. By default two-patch-logistic.",
+        ),
+    ] = None,
+) -> None:
+    """Start a model file from a bundled model."""
+    if template is None and file in patchpop.bundled_models():
+        template = file
+    tell(f"Wrote {patchpop.new(file, **given(template=template))}")
