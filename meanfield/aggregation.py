@@ -267,9 +267,13 @@ class Aggregation:
                 f"Here {listed(self.model.random)} takes its mean; `solve` and `validate` draw it."
             )
         notes += ["The patches' noises add up in each total."] if self.model.noises else []
-        notes += ["These hold between interventions, which `solve` and `validate` apply."] * bool(
-            self.model.interventions
-        )
+        if self.model.interventions:
+            span = (
+                "until an intervention sets a parameter"
+                if self.model.sets_parameters
+                else "between interventions"
+            )
+            notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
         notes += map(str, self.responses)
         notes += [self.separation.text()] if self.separation else []
         notes += [f"The landscape: {self.unity[1]}"] if self.unity else []

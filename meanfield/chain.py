@@ -53,8 +53,8 @@ def chain_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> C
     obstacles = {
         "with traits, the totals alone do not fix the rates": model.traits,
         "its shares have no closed form": not derivation.closed,
-        "it takes no random parameters, and no interventions that set one": model.random
-        or model.sets_parameters,
+        "it takes no random parameters": model.random,
+        "it takes no intervention that sets a parameter": model.sets_parameters,
         "it takes no condition that is tested in each patch": any(
             e.condition and len(e.sites) > 1 for e in model.resolved_interventions
         ),

@@ -22,27 +22,27 @@ from meanfield.reduced import AggregatedSystem, VaryingSystem
 from meanfield.sparse_algebra import factorised, is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, quietly
-from patchpop.expressions.seasons import legs_of
 from patchpop.model.core import Model
 from patchpop.model.course import Agenda, Course, outputs_of
 
 _GAMMA = 1 - math.sqrt(0.5)
 _STEPS_PER_DRAW = 256
 _NOISE_STREAM = 2**31
+Spans = list[tuple[float, float, float]]  # each has a start, an end and its longest step
 
 
 def densities(
     model: Model,
     aggregated: bool,
     times: Array,
-    longest: float,
+    spans: Spans,
     replicates: int,
     seed: int,
     max_steps: int,
 ) -> tuple[dict[str, Array], int]:
-    """Variables by replicate and time, and the number of steps, none longer than `longest`."""
+    """Variables by replicate and time, and the number of steps."""
     ensemble = _Ensemble(model, aggregated, replicates, seed)
-    grid = _grid(model, np.union1d(times, ensemble.fixed_times()), longest, max_steps)
+    grid = _grid(model, np.union1d(times, ensemble.fixed_times()), spans, max_steps)
     grid = grid[grid <= times[-1]]
     output, row = np.zeros((replicates, len(times), *model.initial.shape)), 0
     for time, end in zip(grid, [*grid[1:], None], strict=True):
@@ -60,21 +60,16 @@ def densities(
     return {"density": output, "outputs": np.array(outputs)}, len(grid)
 
 
-def _grid(model: Model, fixed: Array, longest: float, max_steps: int) -> Array:
-    legs = legs_of(model.formulas, model.until)
-    spans = [
-        (start, leg.end, min(longest, leg.longest / 8))
-        for start, leg in zip([0.0, *(leg.end for leg in legs)], legs, strict=False)
-    ]
+def _grid(model: Model, fixed: Array, spans: Spans, max_steps: int) -> Array:
     if sum((end - start) / step for start, end, step in spans) > max_steps:
         raise LimitError(
             f"{model.source}: the ensemble needs more than {max_steps:,} steps, the limit. "
             "Lower --until, or raise --max-steps."
         )
-    fixed = np.union1d(fixed, [leg.end for leg in legs])
+    fixed = np.union1d(fixed, [end for _, end, _ in spans])
     # Short steps first, while the moves settle.
     free = np.concatenate(
-        [*(np.arange(*span) for span in spans), np.geomspace(1e-4, 10, 60) * longest]
+        [*(np.arange(*span) for span in spans), np.geomspace(1e-4, 10, 60) * spans[0][2]]
     )
     sides = np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)
     apart = np.abs(fixed[sides] - free).min(axis=0) > 1e-6 * min(step for _, _, step in spans)

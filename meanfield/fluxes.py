@@ -82,11 +82,11 @@ class Flux:
         process, flux = self.process, self.rate(density)
         if process.per_capita:
             flux = flux * density[..., process.actor, :].take(process.patch, -1)
-        elif np.any(flux < 0):  # a net rate that runs backward uses up the products
-            flux = np.where(flux < 0, flux * self._supply(density, self._products), flux)
-        if self.gates:
-            flux = flux * self._supply(density, self.gates)
-        return flux
+        gated = flux * self._supply(density, self.gates) if self.gates else flux
+        if process.per_capita or not np.any(flux < 0):
+            return gated
+        # A net rate that runs backward uses up the products, and needs no reactants.
+        return np.where(flux < 0, flux * self._supply(density, self._products), gated)
 
     def able(self, density: Array) -> Array:
         """By site: whether the species that the process needs are there."""

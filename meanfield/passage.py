@@ -7,10 +7,13 @@ import numpy as np
 
 from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution
+from meanfield.fluxes import typical_density
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.reduced import reduced_from
 from patchpop.arrays import Array
+from patchpop.errors import warn
+from patchpop.expressions.tree import COMPARISONS, densities, walk
 from patchpop.model.core import Model
 from patchpop.model.course import Agenda, Course
 
@@ -29,6 +32,21 @@ class Passage:
     ) -> None:
         self.course, self.steps, self._max_steps = Course(Agenda(model)), 0, max_steps
         self._aggregated, self._resolution = aggregated, resolution
+        has_jumps = any(
+            getattr(node, "operation", "") in COMPARISONS
+            for f in model.formulas
+            for node in walk(f.tree)
+        )
+        self._trace = 1e-12 * typical_density(model) * has_jumps
+        for each in self.course.agenda.watched:
+            if each.condition and any(
+                getattr(node, "operation", "") == "==" and densities(node)
+                for node in walk(each.condition)
+            ):
+                warn(
+                    f"{model.source}: {each.key}.when: an ODE passes through a density without equalling it. "
+                    "Use <= or >=."
+                )
         self._built: dict[Hashable, tuple[Any, Any]] = {}
 
     def stages(self, times: Array) -> list[Stage]:
@@ -40,7 +58,7 @@ class Passage:
             full, system = self._systems()
             start = system.gather_at(time, cells) if self._aggregated else cells
             if self._aggregated and course.is_triggered(
-                system.density(start)
+                self._seen(system.density(start))
             ):  # once the moves have settled
                 stop, last, states = time, start, np.empty((0, len(start)))
             else:
@@ -48,7 +66,11 @@ class Passage:
                 wanted = times[times < course.next_stop]
                 integration = Integration(system, self._max_steps, start, time, self.steps)
                 watch = (
-                    (lambda state, system=system: course.is_triggered(system.density(state)))
+                    (
+                        lambda state, system=system: course.is_triggered(
+                            self._seen(system.density(state))
+                        )
+                    )
                     if course.agenda.watched
                     else None
                 )
@@ -81,6 +103,10 @@ class Passage:
                 raise course.endless(stop, [each.key for each in course.agenda.watched])
         return stages
 
+    def _seen(self, density: Array) -> Array:
+        """The ramp that stands for a jump at 0 leaves a trace, which a condition must take as nothing."""
+        return np.where(density < self._trace, 0.0, density)
+
     def _systems(self) -> tuple[Any, Any]:
         if self.course.key not in self._built:
             model = self.course.realised()
@@ -99,7 +125,7 @@ class Passage:
             cells = full.with_density(cells, density)
             return density
 
-        self.course.act(time, full.density(cells), realise)
+        self.course.act(time, self._seen(full.density(cells)), realise)
         return cells
 
     def _spread(self, system: Any, times: Array, states: Array) -> Array:

@@ -19,6 +19,7 @@ from meanfield.sparse_algebra import sampled_rows
 from patchpop import checks, results
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly, warn
+from patchpop.expressions.seasons import legs_of
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.model.course import outputs_of
@@ -136,15 +137,27 @@ class Task:
         pilot = Task(
             model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
         ).solve(resolution)
-        with np.errstate(all="ignore"):
-            full, course = FullSystem(model), pilot.result.density.values.reshape(101, -1)
-            fastest = max(
-                slow_rates(full, course[rows]).max()
-                for rows in full.clock.moments(pilot.result.time.values)
+        full, course = FullSystem(model), pilot.result.density.values.reshape(101, -1)
+
+        def longest_step(start: float, end: float) -> float:
+            times = np.linspace(start, end, int(98 * (end - start) / model.until) + 5)[1:-1]
+            states = (
+                course[np.rint(100 * times / model.until).astype(int)]
+                if model.reads_time
+                else course
             )
-        longest = min(model.until / 1000, 0.03 / (fastest + 1e-300))
+            with np.errstate(all="ignore"):
+                fastest = max(
+                    slow_rates(full, states[rows]).max() for rows in full.clock.moments(times)
+                )
+            return min(model.until / 1000, 0.03 / (fastest + 1e-300))
+
+        spans, start = [], 0.0
+        for leg in legs_of(model.formulas, model.until):
+            spans.append((start, leg.end, min(longest_step(start, leg.end), leg.longest / 8)))
+            start = leg.end
         variables, steps = ensembles.densities(
-            model, self.aggregated, self.times, longest, self.replicates, self.seed, self.max_steps
+            model, self.aggregated, self.times, spans, self.replicates, self.seed, self.max_steps
         )
         method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
         result = results.labelled(
@@ -154,7 +167,7 @@ class Task:
             method=method,
             seed=self.seed,
             steps=steps,
-            longest_step=longest,
+            longest_step=max(step for _, _, step in spans),
         )
         return replace(pilot, result=result.assign_coords(replicate=np.arange(self.replicates)))
 

@@ -283,3 +283,11 @@ def test_four_points_and_counts_beyond_32_bits(kernel):
 def test_bad_interventions_are_named(keys, message):
     with pytest.raises(InputError, match=rf"interventions\[1\].*{message}"):
         pond(keys)
+
+
+@pytest.mark.parametrize("rate", [1, "1 if N > 0 else 0"])
+def test_a_solver_restocks_when_a_harvest_has_emptied_the_patch(rate):
+    content = one_patch(1, 3, [("N ->", rate)]).to_dict() | {
+        "interventions": [{"when": "N <= 0", "set": {"N": 5}}]
+    }
+    assert meanfield.solve(Model.from_dict(content)).density[-1].item() == pytest.approx(3)

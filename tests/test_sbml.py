@@ -110,6 +110,7 @@ def test_an_event_changes_a_parameter_and_outputs_reach_the_csv(read, tmp_path):
             {"reactions": reaction("half", "X", "", "1").replace('"X"', '"X" stoichiometry="0.5"')},
             "stoichiometry of X",
         ),
+        ({"reactions": reaction("go", "X", "", "1")}, "the id go is used 2 times"),
         ({"reactions": "<reaction>"}, "line .* is not valid SBML"),
     ],
 )
@@ -121,8 +122,12 @@ def test_what_cannot_be_exact_is_refused_by_name(read, parts, message):
 def test_only_solve_takes_a_net_rate(read):
     model = read(reactions=reaction("back", "S", "X", "0.1 * S - X", 'reversible="true"'))
     assert patchpop.solve(model.replace(until=50)).density[-1].item() == pytest.approx(6.15)
-    with pytest.raises(InputError, match="reversible net rate"):
-        patchpop.simulate(model)
+    backward = read(2, reaction("back", "X", "", "X - 100")).replace(k=0, until=50)
+    assert patchpop.solve(backward).density[-1].item() == pytest.approx(100)
+    for each in (model, backward):
+        with pytest.raises(InputError, match="reversible net rate"):
+            patchpop.simulate(each)
+    assert not any(p.net for p in read(2, reaction("pair", "XX", "", "X * (2 * X - 1)")).processes)
 
 
 BUSY = Model.from_dict(

@@ -186,3 +186,12 @@ def test_where_the_time_cannot_stand():
         Model(until=1, parameters={"wave": "sin(t)"}, species={"N": Species(initial="wave")})
     with pytest.raises(InputError, match=r"random.r.draw.*the time"):
         Model(until=1, random={"r": Random("uniform(0, t)")}, species={"N": Species()})
+
+
+def test_a_short_pulse_does_not_set_the_step_of_a_whole_ensemble():
+    model = one_patch(1, 10, death="1e4 * (5 <= t < 5.0001)", noise=0)
+    result = meanfield.solve(model, replicates=2, seed=1)
+    assert (
+        result.density[0, -1].item() == pytest.approx(np.exp(-1), rel=1e-3)
+        and result.attrs["steps"] < 2000
+    )

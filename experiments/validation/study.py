@@ -201,6 +201,8 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
         for scale in ("epsilon", "size")
         if mentions(model, scale)
     ]
+    if model.sets_parameters:
+        notes.append("The equations shown hold until an intervention sets a parameter.")
     if model.noises:
         notes.append(
             "`noise` is left out: individuals have none, so the ODEs here have none either."

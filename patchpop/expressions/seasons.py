@@ -27,7 +27,7 @@ from patchpop.expressions.tree import (
 )
 
 STEPS = (*COMPARISONS, "floor", "ceil")
-_MOST_PIECES = 300_000
+_MOST_PIECES = 3_000_000  # a jump takes about a hundred
 
 
 class Leg(NamedTuple):
@@ -99,6 +99,11 @@ def _survey(
     """The jumps; and the edges of pieces in which each smooth part changes by under half its size."""
     constants = {index: (np.float64(value),) * 2 for index, value in values}
     largest: dict[int, float] = {}
+    # Unless the jump is its last step, a part may still change smoothly beside the jump.
+    wraps_smoothly = getattr(season, "operation", "") not in STEPS and any(
+        getattr(node, "operation", "") not in ("", "if", "and", "or", "mod", *STEPS)
+        for node in walk(season)
+    )
 
     def span(
         node: Node, time: Interval, found: list[tuple[Apply, Interval, bool]]
@@ -115,12 +120,14 @@ def _survey(
         found.append((node, own, may_jump))
         return own, may_jump
 
-    def needs_halving(start: float, end: float) -> tuple[bool, bool]:
+    def needs_halving(start: float, end: float, may_change: bool) -> tuple[bool, bool]:
         """To find a jump, and to resolve a smooth change."""
         points: list[tuple[Apply, Interval, bool]] = []
         parts: list[tuple[Apply, Interval, bool]] = []
-        span(season, (np.float64((start + end) / 2),) * 2, points)
         may_jump = span(season, (np.float64(start), np.float64(end)), parts)[1]
+        if not may_change:
+            return may_jump, False
+        span(season, (np.float64((start + end) / 2),) * 2, points)
         for at, (_, (value, _), _) in enumerate(points):
             largest[at] = max(largest.get(at, 0.0), abs(value) if np.isfinite(value) else 0.0)
         changes = any(
@@ -129,20 +136,25 @@ def _survey(
         )
         return may_jump, changes and end - start > 1e-13 * until
 
-    jumps, edges, level, pieces = [], [0.0, until], [(0.0, until)], 0
+    jumps, edges, level, pieces = [], [0.0, until], [(0.0, until, True)], 0
     with np.errstate(all="ignore"):
         while level:
             if (pieces := pieces + len(level)) > _MOST_PIECES:
                 raise LimitError(
-                    "a rate jumps or swings too often for the ODE solver to follow. Lower --until."
+                    "a rate jumps or swings too often for the ODE solver, whose limit is about "
+                    "30,000 times in a run. Lower --until."
                 )
             halves = []
-            for start, end in level:
-                (may_jump, changes), middle = needs_halving(start, end), (start + end) / 2
+            for start, end, may_change in level:
+                (may_jump, changes), middle = (
+                    needs_halving(start, end, may_change),
+                    (start + end) / 2,
+                )
                 if not start < middle < end or end < 1e-25 * until:
                     jumps += [end] * bool(may_jump)
                 elif may_jump or changes:
-                    halves += [(start, middle), (middle, end)]
+                    further = changes or (may_change and wraps_smoothly)
+                    halves += [(start, middle, further), (middle, end, further)]
                     edges += [middle] * bool(changes)
             level = halves
     return np.array(jumps), np.unique(edges)

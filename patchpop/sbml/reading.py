@@ -4,7 +4,11 @@ import re
 from collections import Counter
 from typing import Any
 
-from patchpop.errors import InputError, warn, within
+import numpy as np
+
+from patchpop.errors import InputError, quietly, warn, within
+from patchpop.model.core import Model
+from patchpop.model.rates import at_counts
 from patchpop.model.values import names_in
 from patchpop.sbml import NAMESPACE, library
 from patchpop.sbml.symbols import Symbols, stoichiometry
@@ -31,11 +35,43 @@ def content_of(text: str) -> dict[str, Any]:
             )
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Convert it to one.")
-    for prefix in re.findall(r"""(\w+):required\s*=\s*["']true""", body):
+    for prefix in re.findall(
+        r"""(\w+):required\s*=\s*["']true""", "".join(re.findall(r"<sbml[^>]*", body))
+    ):
         raise InputError(
             f"it needs the SBML package {prefix}, which patchpop cannot simulate. Flatten the model first."
         )
-    return _Reader(document.getModel()).content()
+    model = document.getModel()
+    listings = (
+        model.species,
+        model.compartments,
+        model.parameters,
+        model.reactions,
+        model.function_definitions,
+    )
+    for id_, count in Counter(
+        each.getId() for listing in listings for each in listing if each.getId()
+    ).most_common(1):
+        if count > 1:
+            raise InputError(f"the id {id_} is used {count} times. Give each its own.")
+    return _with_true_net_rates(_Reader(model).content())
+
+
+def _with_true_net_rates(content: dict[str, Any]) -> dict[str, Any]:
+    """Level 2 calls every reaction reversible by default, so the law itself must show a flux back."""
+    if any(reaction["net"] for reaction in content["reactions"]):
+        with quietly():
+            model, rng = Model.from_dict(content, source="as it is read"), np.random.default_rng(0)
+        probes = rng.choice([0, 1, 2, 10, 1e3, 1e6, 1e12], (100, *model.initial.shape))
+        for reaction, process in zip(content["reactions"], model.processes, strict=True):
+            rates = (
+                at_counts(process.rate, process, probe, 1.0, None, model.until * rng.random())
+                for probe in probes
+            )
+            reaction["net"] = reaction["net"] and any(rate[0] < 0 for rate in rates)
+    for reaction in (reaction for reaction in content["reactions"] if not reaction["net"]):
+        del reaction["net"]
+    return content
 
 
 def _misreadings(sbml: Any) -> tuple[int, ...]:
@@ -140,20 +176,8 @@ class _Reader(Symbols):
                 sides.append(
                     " + ".join(f"{n} {name}".removeprefix("1 ") for name, n in (+side).items())
                 )
-        # Level 2 calls every reaction reversible by default, so the law itself must show a flux back.
-        products = {self.names[each.getSpecies()] for each in reaction.products}
-        subtracts = bool(re.search(r" - |\(-", rate)) or bool(
-            names_in(rate) & {self.names.get(id_) for id_ in self.rules}
-        )
-        is_meant = self.model.getLevel() > 2 and reaction.isSetReversible()
-        reactants = {self.names[each.getSpecies()] for each in reaction.reactants}
-        net = (
-            reaction.getReversible()
-            and subtracts
-            and (bool(names_in(rate) & (products - reactants)) or (is_meant and " - " in rate))
-        )
         return (
-            {"equation": " -> ".join(sides), "rate": rate, **({"net": True} if net else {})}
+            {"equation": " -> ".join(sides), "rate": rate, "net": reaction.getReversible()}
             if any(sides)
             else None
         )
@@ -189,6 +213,12 @@ class _Reader(Symbols):
                 ):
                     raise InputError(
                         "it reads what an event with the same trigger sets. Merge the two."
+                    )
+                if from_before and any(reads & {*other["set"]} for _, other in found):
+                    warn(
+                        f"the event {event.getId() or number} reads what an earlier one sets. "
+                        "Should they fire at "
+                        "one instant, it sees the new value, where SBML asks for the old."
                     )
                 is_true_before = self.model.getLevel() == 2 or (
                     trigger.isSetInitialValue() and trigger.getInitialValue()

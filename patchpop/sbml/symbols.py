@@ -14,7 +14,7 @@ class Symbols:
     def __init__(self, model: Any) -> None:
         self.model = model
         self.species, self.compartments, self.parameters, self.reactions = (
-            {each.getId(): each for each in listing}
+            {each.getId() or f"unnamed_{at}": each for at, each in enumerate(listing)}
             for listing in (model.species, model.compartments, model.parameters, model.reactions)
         )
         self.references = {

@@ -256,6 +256,17 @@ class _Writer:
     def _events(self) -> None:
         model, species = self.model, list(self.model.species)
         for rank, each in enumerate(model.resolved_interventions):
+            parts = (node for tree in each.assignments.values() for node in walk(tree))
+            if (
+                each.condition
+                and len(each.sites) > 1
+                and any(getattr(node, "where", "here") != "here" for node in parts)
+            ):
+                raise InputError(
+                    f"{model.source}: {each.key}: SBML cannot state a condition that is "
+                    "tested in each patch, and "
+                    "then reads other patches. Give it one patch, or a condition on a total."
+                )
             tests: list[Any] = [
                 (Apply(">=", (Time(), bind(time, model.scope))), 0, each.patches)
                 for time in each.times.tolist()
