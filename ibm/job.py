@@ -100,6 +100,7 @@ class Harvest:
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
         self.histories: dict[int, History] = {}
+        self.steps = 0  # so far, roughly
         self._held = (
             job.replicates
             * len(job.times)

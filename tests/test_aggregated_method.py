@@ -69,6 +69,7 @@ SPLIT = Model(
 )
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     "name", [SPLIT, "plankton", "emergent-response", "prey-refuge", "vertical-migration", "river"]
 )

@@ -249,6 +249,7 @@ def test_what_cannot_be_analysed_is_named():
             bifurcate(PLANKTON, vary)
 
 
+@pytest.mark.verify
 def test_commands(command, tmp_path):
     found = json.loads(
         command("equilibria", "prey-refuge", "--aggregated", "--json", "--out", "a.png").stdout

@@ -177,6 +177,7 @@ def test_the_separation_of_time_scales_collapses_at_low_density():
     assert "too slow" in str(aggregate(dwindling))
 
 
+@pytest.mark.verify
 def test_counted_kills_match_the_derived_response():
     table = experiments.count_kills("beddington-interference", seed=1)
     z = (table.counted - table.predicted).sum() / np.sqrt((table.error**2).sum())
@@ -184,6 +185,7 @@ def test_counted_kills_match_the_derived_response():
     assert 2 * stats.norm.sf(abs(z)) > ALPHA > 2 * stats.norm.sf(abs(off))
 
 
+@pytest.mark.verify
 def test_validate_gives_the_share_of_runs_in_each_basin():
     saddle = {"N.initial": [1, 1.424], "P.initial": 1.656}
     report = patchpop.validate(load("prey-refuge").replace(saddle, until=10), seed=1, budget=2)

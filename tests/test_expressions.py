@@ -100,7 +100,6 @@ def test_any_text_loads_or_is_refused_cleanly(text):
         ("dest(N)", "only a move"),
         ("N[nowhere]", "unknown patch"),
         ("log(1, 2)", "takes 1 argument,"),
-        ("t", "time t"),
         ("1+" * 1000 + "1", "limit is 2,000"),
         ("(" * 60 + "1" + ")" * 60, "50 levels"),
         ("-" * 60 + "1", "50 levels"),

@@ -89,6 +89,7 @@ def ways_of_writing(folder):
     ]
 
 
+@pytest.mark.verify
 def test_two_patches_give_one_distribution_however_they_are_written(tmp_path, kernel):
     def transitions(a, b):
         yield from (

@@ -13,6 +13,11 @@ from tests.exact import ALPHA
 from tests.models import HUNT, one_patch
 
 
+@pytest.fixture(autouse=True)
+def lanes_for_small_jobs_too(monkeypatch):
+    monkeypatch.setattr(ibm.engines.counts, "_STEPS_WORTH_LANES", 1000)
+
+
 @pytest.mark.parametrize("points", [2, 300])
 def test_a_replicate_is_the_same_alone_as_in_a_lane(monkeypatch, points):
     model = HUNT.replace(size=20, until=4)

@@ -36,6 +36,7 @@ def test_agents_match_the_master_equation():
     )
 
 
+@pytest.mark.verify
 def test_agents_with_traits_match_the_master_equation():
     right, wrong = (
         two_valued_counts(by_agents(NICHE.replace(b=b), 2500), 1, 2.5) for b in (2, 2.5)
@@ -83,6 +84,7 @@ class BreedsOnce(ibm.Individual):
         self.has_bred = True
 
 
+@pytest.mark.verify
 def test_a_subclass_changes_behaviour_exactly():
     # One line of descent, so births are a Poisson process.
     exact = {(1 + k,): stats.poisson.pmf(k, 2) for k in range(30)}

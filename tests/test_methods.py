@@ -1,5 +1,7 @@
 """One suite for every exact method. test_interventions.py goes on with it."""
 
+from collections import Counter
+
 import pytest
 
 import ibm
@@ -51,11 +53,23 @@ def pond_transitions(epsilon):
 @pytest.mark.parametrize("options", ENGINES)
 def test_the_whole_distribution(options, epsilon):
     exact = master_equation((3, 1, 0, 2), pond_transitions(epsilon), 0.6, most=21)
-    count, error = (500, 4) if options.get("method") == "mesa" else (15_000, 1.3)
+    count, error, seen = 15_000, 1.3, lambda counts: counts
+    if options.get("method") == "mesa":  # its few runs fill only the totals' cells
+        count, error, seen, by_cell, exact = (
+            500,
+            4,
+            lambda counts: counts.sum(axis=-1),
+            exact,
+            Counter(),
+        )
+        for state, chance in by_cell.items():
+            exact[sum(state[:2]), sum(state[2:])] += chance
 
     def p_value(**change):
         model = POND.replace(epsilon=epsilon, **change)
-        return fit(final(ibm.simulate(model, replicates=count, seed=1, points=3, **options)), exact)
+        return fit(
+            seen(final(ibm.simulate(model, replicates=count, seed=1, points=3, **options))), exact
+        )
 
     assert p_value() > ALPHA > max(p_value(h=[3 * error, error]), p_value(k=0.3 * error))
 

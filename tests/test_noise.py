@@ -127,6 +127,7 @@ def test_the_noise_approximation():
         assert moment_z(total, total.mean(), sd) < Z < moment_z(total, total.mean(), 1.08 * sd)
 
 
+@pytest.mark.verify
 def test_runs_that_scatter_too_widely_get_no_true(monkeypatch):
     # More births and as many more deaths leave the mean as it is, and triple the variance.
     model, simulate = one_patch(50, birth=1, death=2), ibm.simulate

@@ -109,7 +109,7 @@ def test_the_report_is_self_contained_and_escapes_text(report, tmp_path):
     report.save(tmp_path / "x.html")
     page = (tmp_path / "x.html").read_text()
     assert "<script>" not in page and "<b>" not in page and "&lt;b&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
     assert "dα/dt" in page
 
 

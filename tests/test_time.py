@@ -27,7 +27,7 @@ ENGINES = [
     pytest.param({}, 20_000, id="unrolled"),
     pytest.param({"occupancy": True}, 20_000, id="tree"),
     pytest.param({"individuals": True}, 4000, id="individuals", marks=pytest.mark.verify),
-    pytest.param({"method": "mesa"}, 300, id="mesa"),
+    pytest.param({"method": "mesa"}, 300, id="mesa", marks=pytest.mark.verify),
 ]
 STEP = "(2 if mod(t, 1) < 0.5 else 0)"
 PULSES = "1e6 * (1.2 < t < 1.200001) + 1e4 * exp(-((t - 0.7) * 1e4)^2)"

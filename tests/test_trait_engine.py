@@ -126,6 +126,7 @@ def replicator(times):
     return n.sum(axis=(1, 2)), (n * r).sum(axis=2) / n.sum(axis=2)
 
 
+@pytest.mark.verify
 def test_inherited_traits_follow_the_replicator_equation():
     model, times = RANDOM_GROWTH.replace({"N.r.inherit": True}, size=200, until=2), [0.3, 1, 2]
     totals, means = replicator(times)

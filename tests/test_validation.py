@@ -188,6 +188,7 @@ def test_order_of_a_power_law():
     assert order_of([1, 10, 100], [3, 0.3, 0.03]) == pytest.approx((-1, -1, -1))
 
 
+@pytest.mark.verify
 def test_a_lost_species_passes_no_tolerance():
     model = PLANKTON.replace({"zoo.initial": 0.001}, size=100, until=2)
     with pytest.warns(PatchpopWarning, match="rounds to 0"):
@@ -195,6 +196,7 @@ def test_a_lost_species_passes_no_tolerance():
     assert not report.within_tolerance and report.size_within is None
 
 
+@pytest.mark.verify
 def test_the_size_needed_is_no_more_than_one_shown_to_do():
     report = validate(one_patch(0, 10, [("-> N", 2)], size=100, death=2), seed=1, budget=2)
     assert report.within_tolerance and report.size_within.value <= 100

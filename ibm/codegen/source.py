@@ -32,6 +32,7 @@ class Program:
     # Tables may hold scratch space, so each block of replicates asks for its own.
     tables: Callable[[], Any]
     numbers: Callable[[Sequence[Process]], Array]  # for the same processes with other values
+    first_pace: float = 0.0  # the events in a run, if its rates stayed as at the start
     in_lanes: str | None = (
         None  # the source that gives the same numbers for many replicates at once
     )

@@ -13,6 +13,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.tree import Density, Node, seasons_in
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
+from patchpop.model.rates import at_counts
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,23 @@ def program(model: Model) -> Program:
     def numbers_for(processes: Sequence[Process]) -> Array:
         return flattened(EventRate(model, process).numbers for process in processes)
 
-    return Program(alone, lambda: tables, numbers_for, together)
+    return Program(alone, lambda: tables, numbers_for, _first_pace(model), together)
+
+
+def _first_pace(model: Model) -> float:
+    counts, pace = model.initial * model.size, 0.0
+    for process in model.processes:
+        actors = (
+            counts[process.actor, process.patch]
+            if process.per_capita and process.actor is not None
+            else model.size
+        )
+        with np.errstate(all="ignore"):
+            rates = np.nan_to_num(
+                at_counts(process.rate, process, counts, model.size) * actors, posinf=0, neginf=0
+            )
+        pace += float(rates.sum()) / (model.epsilon if process.kind == "move" else 1)
+    return pace * model.until
 
 
 def _state_functions(cells: int) -> list[list[str]]:

@@ -21,7 +21,7 @@ from patchpop.model.rates import diagnose
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
 _MOST_UNROLLED_CELLS = 16
-_GAIN_IN_LANES = 4
+_GAIN_IN_LANES, _STEPS_WORTH_LANES = 4, 2e6
 
 
 def program(model: Model, occupancy: bool = False) -> Program:
@@ -54,7 +54,7 @@ def _fits_unrolled(model: Model) -> bool:
 class CountBatch:
     def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
         job = self.job = harvest.job
-        self.replicates = replicates
+        self.replicates, self._harvest = replicates, harvest
         self.done, self.clock = 0, 0.0
         rows, count = slice(replicates.start, replicates.stop), len(replicates)
         self._fired = harvest.fired[rows]
@@ -74,9 +74,7 @@ class CountBatch:
             ),
             horizon=np.full(1, np.inf),
         )
-        self._source, self._tables = program.source, program.tables()
-        if program.in_lanes and count >= lanes.FEWEST_SIDE_BY_SIDE:
-            self._source = program.in_lanes
+        self._program, self._tables = program, program.tables()
         self.course: Course | None = None
         self.is_paused = False
 
@@ -97,7 +95,8 @@ class CountBatch:
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, block = self.job, self._block
         arguments = (block, self.done, self._tables, job.times[:rows], job.max_population, budget)
-        status, self.done, steps = compiled(self._source, arguments)(*arguments)
+        status, self.done, steps = compiled(self._source(), arguments)(*arguments)
+        self._harvest.steps += steps
         events = int(block.fired.sum() - self._fired.sum())
         self._fired[:] = block.fired
         self.clock = float(block.clock[min(self.done, len(block.clock) - 1)])
@@ -110,3 +109,16 @@ class CountBatch:
                 model, self.counts(), self.clock, job.when(self.clock, self.replicates[self.done])
             )
         return steps, events
+
+    def _source(self) -> str:
+        """Lanes take longer to compile, so a small job does without. The numbers are the same."""
+        enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
+        is_long = (
+            max(self._harvest.steps, self._program.first_pace * self.job.replicates)
+            > _STEPS_WORTH_LANES
+        )
+        return (
+            self._program.in_lanes
+            if self._program.in_lanes and enough and is_long
+            else self._program.source
+        )
