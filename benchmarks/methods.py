@@ -45,7 +45,7 @@ def rows() -> Iterator[Row]:
         None,
     )
 
-    for count in (1, 64):
+    for count in (1, 32):
         ratios = {name: _auto_over_best(name, count) for name in patchpop.bundled_models()}
         worst = max(ratios, key=ratios.__getitem__)
         work = f"`auto` against the best exact method, {count} run{'s' * (count > 1)} of each bundled model"
@@ -75,12 +75,12 @@ def rows() -> Iterator[Row]:
         yield Row(f"{which}, against constant ones", measured, "2 times", cost <= 2 * constant)
 
 
-def _seconds(*works: tuple[patchpop.Model, dict[str, Any]]) -> list[float]:
+def _seconds(*works: tuple[patchpop.Model, dict[str, Any]], repeats: int = 5) -> list[float]:
     calls = [
         lambda seed, m=m, o=o: patchpop.simulate(m, **{"seed": seed, "threads": 1, **o}).sizes
         for m, o in works
     ]
-    return [seconds for seconds, _ in interleaved(*calls, repeats=5)]
+    return [seconds for seconds, _ in interleaved(*calls, repeats=repeats)]
 
 
 def _nanoseconds_in_lanes(settings: dict[str, str]) -> float:
@@ -99,7 +99,9 @@ def _auto_over_best(name: str, count: int) -> float:
         patchpop.simulate(model.replace(until=model.until / 1000), method="lazy")
     except patchpop.InputError:
         return 1.0  # there is nothing to choose
+    repeats = 5 if count == 1 else 1
     auto, *fixed = _seconds(
-        *((model, {"method": m, "replicates": count}) for m in ("auto", "direct", "lazy"))
+        *((model, {"method": m, "replicates": count}) for m in ("auto", "direct", "lazy")),
+        repeats=repeats,
     )
     return auto / min(fixed)

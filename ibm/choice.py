@@ -16,6 +16,7 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 
 _STEPS = 40
+_SHORT_AND_LONG_RUNS = 1e6, 8e6  # in events
 _SECONDS_PER_PROPOSAL, _SECONDS_PER_LOOK = 3.5e-8, 7e-9
 # `lazy` stores each individual, where `direct` may need only counts.
 MOST_LAZY_INDIVIDUALS = 2e7
@@ -44,13 +45,16 @@ def lazy_forecast(model: Model) -> Forecast | None:
 
 
 def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
-    """One run alone and an ensemble in lanes must get the same answer, so it takes a cost between."""
+    """The choice must not depend on the number of runs. Short runs are costed as in vector lanes, since
+    they mostly come in ensembles, and long ones as alone."""
     work = forecast(lazy)
-    between = 1 if records or lazy.model.traits or not counts.runs_in_lanes(lazy.model) else 2
-    direct = (work.moves + work.events) * seconds_per_event(lazy.model, records) * between
+    events = work.moves + work.events
+    in_lanes = not (records or lazy.model.traits) and counts.runs_in_lanes(lazy.model)
+    slower = np.interp(events, _SHORT_AND_LONG_RUNS, (1, counts.GAIN_IN_LANES)) if in_lanes else 1
+    direct = events * seconds_per_event(lazy.model, records) * slower
     # Replicates start from Python, and the first use needs a longer compile.
     seconds = work.lazy_seconds + censuses * work.census_seconds + 2e-4
-    return seconds < direct and work.most_alive < MOST_LAZY_INDIVIDUALS
+    return bool(seconds < direct) and work.most_alive < MOST_LAZY_INDIVIDUALS
 
 
 def forecast(lazy: LazyModel) -> Forecast:

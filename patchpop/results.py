@@ -2,6 +2,7 @@
 
 import json
 import platform
+from functools import cache
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -70,8 +71,6 @@ def labelled(
     """Name the axes of arrays that end in (time, species or trait, patch), and record their origin."""
     import xarray as xr
 
-    versions = {"patchpop": __version__, "python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
     traits = {"trait": [trait.label for trait in model.traits]} if "trait_mean" in variables else {}
     record |= {"totals_only": 1} if totals_only else {}
     return xr.Dataset(
@@ -90,8 +89,16 @@ def labelled(
             "epsilon": model.epsilon,
             "size": model.size,
             **record,
-            "versions": json.dumps(versions),
+            "versions": _versions(),
         },
+    )
+
+
+@cache
+def _versions() -> str:
+    versions = {"patchpop": __version__, "python": platform.python_version()}
+    return json.dumps(
+        versions | {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
     )
 
 

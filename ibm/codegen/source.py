@@ -21,6 +21,8 @@ from patchpop.expressions.tree import (
     Time,
     TraitValue,
     Where,
+    densities,
+    reads_time,
 )
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
@@ -58,7 +60,8 @@ def program_source(functions: Iterable[list[str]], *kernel_files: str, **constan
     texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in kernel_files]
     generated = [f"@helper\ndef {head}:\n" + "\n".join(indented(body)) for head, *body in functions]
     imports = (
-        "from ibm.kernels import sightings, windows\nfrom patchpop.expressions import intervals"
+        "from ibm.kernels import sightings, windows\n"
+        "from ibm.kernels.intrinsics import pick\nfrom patchpop.expressions import intervals"
     )
     settings = [f"{name} = {value}" for name, value in constants.items()]
     return "\n\n".join([*texts, imports, *generated, *settings, ""])
@@ -103,28 +106,41 @@ class EventRate:
 
     def write(self, site: Site, lines: list[str]) -> str:
         """Append the lines that work out the rate, and return its name."""
+        return self._if_able(self._product(self.factors, site, lines), site, lines)
+
+    def write_bounds(self, low: Site, high: Site, lines: list[str]) -> tuple[str, str]:
+        """The names of the least rate, and of a bound on its size, so that a negative one is proposed."""
+        exact = [each for each in self.factors if not needs_bounds(each[0])]
+        known, span = self._product(exact, low, lines), ""
+        for factor, divides in (each for each in self.factors if each not in exact):
+            if isinstance(factor, Density):
+                term = f"({low.count(factor)}, {high.count(factor)})"
+            else:
+                term = write_interval(factor, low, high, lines)
+            operation = (
+                f"intervals.{'divide' if divides else 'multiply'}({span or '(1.0, 1.0)'}, {term})"
+            )
+            span = assign(operation if span or divides else term, lines)
+        one, other = (assign(f"{known} * {span}[{end}]", lines) for end in (0, 1))
+        least, most = (
+            assign(f"{a} if {one} < {other} else {b}", lines)
+            for a, b in ((one, other), (other, one))
+        )
+        bound = assign(
+            f"max({most}, -{least}) if ({most} >= 0) & ({least} <= {most}) else np.nan", lines
+        )
+        return self._if_able(f"max({least}, 0.0)", low, lines), self._if_able(bound, low, lines)
+
+    def _product(self, factors: list[tuple[Node, bool]], site: Site, lines: list[str]) -> str:
         text = self._scale(site)
-        for factor, divides in self.factors:
+        for factor, divides in factors:
             term = (
                 site.count(factor)
                 if isinstance(factor, Density)
                 else write_value(factor, site, 1, lines)
             )
             text += f" {'/' if divides else '*'} {term}"
-        return self._if_able(assign(text, lines), site, lines)
-
-    def write_bounds(self, low: Site, high: Site, lines: list[str]) -> tuple[str, str]:
-        """The names of the least rate, and of a bound on its size, so that a negative one is proposed."""
-        span = assign(f"{self._scale(low)}, {self._scale(low)}", lines)
-        for factor, divides in self.factors:
-            term = (
-                f"({low.count(factor)}, {high.count(factor)})"
-                if isinstance(factor, Density)
-                else write_interval(factor, low, high, lines)
-            )
-            span = assign(f"intervals.{'divide' if divides else 'multiply'}({span}, {term})", lines)
-        bound = assign(f"np.maximum({span}[1], -{span}[0]) if {span}[1] >= 0 else np.nan", lines)
-        return self._if_able(f"max({span}[0], 0.0)", low, lines), self._if_able(bound, low, lines)
+        return assign(text, lines)
 
     def _scale(self, site: Site) -> str:
         actor = self.process.actor if self.process.per_capita else None
@@ -132,7 +148,7 @@ class EventRate:
 
     def _if_able(self, value: str, site: Site, lines: list[str]) -> str:
         needs = [f"({site.count(Density(s))} >= {n:d})" for s, n in self._unmet_needs()]
-        return assign(f"{value} if {' & '.join(needs)} else 0.0" if needs else value, lines)
+        return assign(f"pick({' & '.join(needs)}, {value}, 0.0)" if needs else value, lines)
 
     def _unmet_needs(self) -> list[tuple[int, int]]:
         """The needs to test. A plain product of counts is 0 without them, and faster untested."""
@@ -146,6 +162,11 @@ class EventRate:
 
     def write_brood(self, brood: Formula, site: Site, lines: list[str]) -> str:
         return write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
+
+
+def needs_bounds(node: Node) -> bool:
+    """Whether it can change with no event in its own patch."""
+    return reads_time(node) or any(density.where == "total" for density in densities(node))
 
 
 def stacked(scale: Any, process: Process) -> Array:
@@ -193,7 +214,7 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
     assert isinstance(node, Apply)
     args = [write_value(arg, site, first_slot, lines) for arg in node.args]
     if node.operation == "if":
-        return assign(f"{args[1]} if {args[0]} else {args[2]}", lines)
+        return assign(f"pick({args[0]} != 0, {args[1]}, {args[2]})", lines)
     if node.operation in ("+", "-", "*", "/"):
         return assign(f" {node.operation} ".join(args), lines)
     call = f"np.{NUMPY_NAMES[node.operation]}({', '.join(args)})"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ibm.codegen.channels import AnyChannel, fanned, joined, watcher_lists
-from ibm.codegen.source import EventRate, Program, cases, flattened, program_source
+from ibm.codegen.source import EventRate, Program, cases, flattened, needs_bounds, program_source
 from ibm.kernels.population import fields
 from ibm.kernels.tree import Tables
 from ibm.kernels.wide_tree import empty_tree
@@ -169,9 +169,7 @@ def leaves_per_event(model: Model) -> float:
 
 
 def _is_bounded(process: Process) -> bool:
-    return reads_time(process.rate.tree) or any(
-        d.where == "total" for d in densities(process.rate.tree)
-    )
+    return needs_bounds(process.rate.tree)
 
 
 def _has_lone_links(process: Process, links: Array) -> bool:

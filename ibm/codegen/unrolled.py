@@ -130,7 +130,7 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
             least, rate = channel.rate.write_bounds(channel, channel, lines)
         else:
             least = rate = channel.rate.write(channel, lines)
-        lines.append(f"lowest = {rate} if {rate} < lowest else lowest")
+        lines.append(f"lowest = pick({rate} < lowest, {rate}, lowest)")
         lines.append(f"sum{index} = {f'sum{index - 1} + ' * (index > 0)}{rate}")
         sure.append(f"{f'sum{index - 1} + ' * (index > 0)}{least}" if channel.spans else "0.0")
         sums.append(f"sum{index}")
@@ -180,7 +180,7 @@ def _time_functions(channels: list[_Channel]) -> list[list[str]]:
 def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]:
     """With the changes written out, since a table would need a different row for each lane."""
     passed = [
-        f"p{i + 1} = 1.0 if running[{i}] <= target else 0.0" for i in range(len(channels) - 1)
+        f"p{i + 1} = pick(running[{i}] <= target, 1.0, 0.0)" for i in range(len(channels) - 1)
     ]
     chosen = "".join(f"p{i} - p{i + 1}, " for i in range(len(channels)))
     lines = ["breeds, mean = False, 0.0"]
@@ -189,7 +189,7 @@ def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]
             value = channel.rate.write_brood(brood, channel, lines)
             lines += [
                 f"breeds |= chosen[{index}] > 0",
-                f"mean = {value} if chosen[{index}] > 0 else mean",
+                f"mean = pick(chosen[{index}] > 0, {value}, mean)",
             ]
 
     def weighted(weights: Array) -> str:

@@ -21,7 +21,7 @@ from patchpop.model.rates import diagnose
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
 _MOST_UNROLLED_CELLS = 16
-_GAIN_IN_LANES, _STEPS_WORTH_LANES = 4, 2e6
+GAIN_IN_LANES, _STEPS_WORTH_LANES = 4, 2e6
 
 
 def program(model: Model, occupancy: bool = False) -> Program:
@@ -33,7 +33,7 @@ def program(model: Model, occupancy: bool = False) -> Program:
 def seconds_per_event(model: Model) -> float:
     channels, patches = _channels(model), len(model.patches)
     if _fits_unrolled(model):
-        return 1e-9 * (8 + channels) / (_GAIN_IN_LANES if runs_in_lanes(model) else 1)
+        return 1e-9 * (8 + channels) / (GAIN_IN_LANES if runs_in_lanes(model) else 1)
     return 1e-9 * (25 + (10 + 3 * math.log2(patches)) * tree.leaves_per_event(model))
 
 

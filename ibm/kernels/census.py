@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.kernels.common import helper, keep_apart, routine
+from ibm.kernels.common import helper, routine
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.observation import Outputs
 from ibm.kernels.population import TRAITS
 from ibm.kernels.sightings import Crowd, State, Tables

@@ -1,12 +1,9 @@
 """What all kernels share: compiler options, statuses, and the arrays of a block of replicates."""
 
-import math
 from typing import Any, NamedTuple
 
-from llvmlite import ir
-from numba import njit, types
-from numba.core.cgutils import alloca_once, get_or_insert_function, int32_t, voidptr_t
-from numba.extending import intrinsic, register_jitable
+from numba import njit
+from numba.extending import register_jitable
 
 from patchpop.arrays import Array
 
@@ -79,50 +76,3 @@ def note_turnover(turnover: Array, cell: Any, before: float, after: float, clock
     if (before > 0) != (after > 0):
         turnover[cell, COLONISED if after > 0 else EMPTIED] += 1
         turnover[cell, SIGNED_TIMES] += -clock if after > 0 else clock
-
-
-@intrinsic
-def keep_apart(_: Any) -> Any:
-    """Keep the calling function from being inlined, where rare work would crowd the hot loop."""
-
-    def mark(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.function.attributes.add("noinline")
-        return context.get_dummy_value()
-
-    return types.none(), mark
-
-
-@intrinsic(prefer_literal=True)
-def on_stack(_: Any, planes: Any, rows: Any, columns: Any) -> Any:
-    """An array of floats with a constant shape. The compiler knows that no other overlaps it."""
-    kind, shape = types.float64[:, :, ::1], [n.literal_value for n in (planes, rows, columns)]
-
-    def allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        room = alloca_once(builder, context.get_value_type(kind.dtype), math.prod(shape))
-        room.align = 64
-        lengths, strides = (
-            [context.get_constant(types.intp, n) for n in each]
-            for each in (shape, (8 * shape[1] * shape[2], 8 * shape[2], 8))
-        )
-        array = context.make_array(kind)(context, builder)
-        context.populate_array(
-            array, data=room, shape=lengths, strides=strides, itemsize=8, meminfo=None
-        )
-        return array._getvalue()
-
-    return kind(planes, rows, columns), allocate
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to load an element into the cache. An index out of range is harmless."""
-
-    def hint(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [voidptr_t, *[int32_t] * 3])
-        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(int32_t, (0, 3, 1))])
-        return context.get_dummy_value()
-
-    return types.none(array, index), hint

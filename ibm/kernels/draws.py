@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ibm.kernels.common import helper, keep_apart, routine
+from ibm.kernels.common import helper, routine
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.streams import Stream, exponential, uniform
 from patchpop.arrays import Array
 from patchpop.model.distributions import KINDS, Distribution

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ibm.kernels.common import OUT_OF_BOUNDS, helper, keep_apart, routine
+from ibm.kernels.common import OUT_OF_BOUNDS, helper, routine
 from ibm.kernels.draws import draw_within
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import BORN, ID, PARENT, TRAITS, copy
 from ibm.kernels.streams import Stream
 from patchpop.arrays import Array

@@ -19,12 +19,12 @@ from ibm.kernels.common import (
     entry,
     helper,
     is_due,
-    keep_apart,
     note_turnover,
     routine,
 )
 from ibm.kernels.fans import far_end
 from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.observation import Outputs, observe
 from ibm.kernels.population import (
     ID,

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.kernels.common import FINISHED, PAUSED, Block, entry, helper, keep_apart, on_stack, routine
+from ibm.kernels.common import FINISHED, PAUSED, Block, entry, helper, routine
+from ibm.kernels.intrinsics import keep_apart, on_stack, pick
 from ibm.kernels.streams import as_bits, as_float, exponential, litter, uniform
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
@@ -109,11 +110,10 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     after = stepped(counts, chosen, born)
     valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
     goes = valid & (then <= column[NEXT_OUTPUT]) & (tally(after) <= most)
-    stream = bred if breeds else stream
-    keep_stream(stream if goes else before, column)
-    store(after if goes else counts, column[COUNTS:])
-    count_fired(chosen, 1.0 if goes else 0.0, column[FIRED:])
-    column[CLOCK], column[WAITS] = then if goes else column[CLOCK], 0.0 if goes else 1.0
+    keep_stream(pick(goes, pick(breeds, bred, stream), before), column)
+    store(pick(goes, after, counts), column[COUNTS:])
+    count_fired(chosen, pick(goes, 1.0, 0.0), column[FIRED:])
+    column[CLOCK], column[WAITS] = pick(goes, then, column[CLOCK]), pick(goes, 0.0, 1.0)
 
 
 @helper

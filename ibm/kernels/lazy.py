@@ -9,18 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.kernels.common import (
-    BAD_RATE,
-    FINISHED,
-    FULL,
-    PAUSED,
-    TOO_MANY,
-    entry,
-    helper,
-    keep_apart,
-    routine,
-)
+from ibm.kernels.common import BAD_RATE, FINISHED, FULL, PAUSED, TOO_MANY, entry, helper, routine
 from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.observation import Outputs
 from ibm.kernels.population import ID, NEEDED, NEWBORN, TRAITS, VICTIMS, copy, note
 from ibm.kernels.sightings import HERE, TOTAL, Crowd, State, Tables

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, helper, keep_apart, routine
+from ibm.kernels.common import BAD_RATE, helper, routine
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import TRAITS, copy
 from ibm.kernels.sightings import State, Tables
 from patchpop.arrays import Array

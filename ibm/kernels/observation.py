@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ibm.kernels.common import keep_apart, routine, write_counts
+from ibm.kernels.common import routine, write_counts
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import TRAITS, State, Tables, anyone, row_of
 from patchpop.arrays import Array
 

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, helper, keep_apart, routine
+from ibm.kernels.common import BAD_RATE, helper, routine
+from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import TRAITS, State, Tables, copy, row_of, widen
 from ibm.kernels.sum_tree import set_leaf
 from patchpop.arrays import Array

@@ -16,13 +16,12 @@ from ibm.kernels.common import (
     TOO_MANY,
     Block,
     helper,
-    keep_apart,
     note_turnover,
-    prefetch,
     record,
     routine,
 )
 from ibm.kernels.fans import far_end
+from ibm.kernels.intrinsics import keep_apart, prefetch
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.wide_tree import WIDTH, WideTree, choose_leaf, set_leaf, sum_row
 from ibm.kernels.windows import END, MISSES, SLACK, move_on, narrow
