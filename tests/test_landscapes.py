@@ -205,6 +205,7 @@ def test_a_per_patch_trait_has_a_stated_limit():
         Model(patches=Landscape(ring=501), until=1, species=species)
 
 
+@pytest.mark.verify
 def test_commands_keep_users_names_as_text(command, tmp_path):
     (tmp_path / "p.csv").write_text("id,x,y\n=1+1,0,0\n$x$,1,0\n<b>,0,1\n$\\oops{$,1,1\n")
     (tmp_path / "m.toml").write_text(

@@ -21,6 +21,7 @@ def ends(model, replicates, seed=1, **options):
     )
 
 
+@pytest.mark.verify
 def test_2005_stationary_spread():
     totals = ends(NOISY, 4000)
     variance = (totals - totals.mean()) ** 2

@@ -152,10 +152,12 @@ def test_bad_options_are_named(option):
 
 def test_ctrl_c_keeps_the_finished_replicates():
     model = LOGISTIC.replace(size=30)
-    first = ibm.simulate(model, replicates=4, seed=1, points=3, threads=1).isel(replicate=[0, 1])
+    options = {"seed": 1, "points": 3, "method": "direct"}
+    # Enough runs to compile the lanes, which would otherwise take up the second before the signal.
+    first = ibm.simulate(model, replicates=200, **options).isel(replicate=[0, 1])
     threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(patchpop.Interrupted) as caught:
-        ibm.simulate(model, replicates=10**5, seed=1, points=3)
+        ibm.simulate(model, replicates=10**5, **options)
     kept = caught.value.partial
     assert kept.sizes["replicate"] < kept.attrs["replicates_requested"]
     assert (kept.counts.sel(replicate=[0, 1]) == first.counts).all()

@@ -33,6 +33,7 @@ def p_value(samples_of, right, wrong, exact):
     return fit(samples_of(right), exact)
 
 
+@pytest.mark.verify
 def test_a_rate_that_does_not_factor():
     def samples(model):
         return two_valued_counts(
