@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING, Any
 from patchpop.errors import InputError
 from patchpop.files import result_file
 from patchpop.files.atomic import check_target, write_text
+from patchpop.files.sweep_table import is_sweep
 
 if TYPE_CHECKING:
     from experiments.plots.courses import Plottable
 
 PICTURES = (".png", ".svg", ".pdf")
-ENDINGS = (*result_file.ENDINGS, *PICTURES, ".gif", ".html")
+SWEEP_ENDINGS = (*result_file.ENDINGS, *PICTURES, ".html")
+ENDINGS = (*SWEEP_ENDINGS, ".gif")
 _TABLES = {
     "occupancy": "occupied",
     "patches": "occupancy",
     "turnover": "occupancy",
     "traits": "traits",
     "paths": "paths",
+    "survival": "survival",
 }
 
 
@@ -26,7 +29,7 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
     report (`.html`). `choices` are those of `plot`; with a `kind`, a `.csv` is that plot's table."""
     import xarray as xr
 
-    ending = check_target(path, ENDINGS).suffix.lower()
+    ending = check_target(path, SWEEP_ENDINGS if is_sweep(source) else ENDINGS).suffix.lower()
     choices = {key: value for key, value in choices.items() if value is not None}
     if ending == ".gif":
         from experiments.plots.maps import animate
@@ -48,7 +51,8 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
             raise InputError(
                 f"{path}: no runs fitted in the budget, so there are none to save. Give --replicates."
             )
-        if ending == ".csv" and choices.get("kind") in _TABLES:
+        tables = ("survival",) if is_sweep(result) else _TABLES
+        if ending == ".csv" and choices.get("kind") in tables:
             result_file.save_table(result, _TABLES[choices["kind"]], path)
         else:
             result_file.save_result(result, path)

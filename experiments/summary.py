@@ -1,6 +1,9 @@
-"""The few figures that describe a result of `run` or `solve`."""
+"""The few figures that describe a result."""
 
 from typing import TYPE_CHECKING, Any
+
+from patchpop import survival
+from patchpop.files.sweep_table import is_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -8,6 +11,10 @@ if TYPE_CHECKING:
 
 def summary(result: "xr.Dataset") -> dict[str, Any]:
     """What `--json` prints."""
+    if is_sweep(result):
+        from experiments.sweeps import summary as of_sweep
+
+        return of_sweep.summary(result)
     final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
     kept = (
         "title",
@@ -28,7 +35,7 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
             **facts,
             "final": {name: {"mean": float(total[0])} for name, total in totals.items()},
         }
-    described = {
+    described: dict[str, dict[str, float | None]] = {
         name: {
             "mean": float(total.mean()),
             "sd": float(total.std(ddof=1)) if len(total) > 1 else None,
@@ -38,11 +45,18 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     }
     for index, name in enumerate(totals) if "occupied" in result else ():
         described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
-    return {**facts, "replicates": len(final), "final": described}
+    for name in totals if "extinction_time" in result else ():
+        described[name] |= survival.described(result, name)
+    stopped = {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
+    return {**facts, "replicates": len(final), **stopped, "final": described}
 
 
 def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
     """The summary as labels and sentences."""
+    if is_sweep(result):
+        from experiments.sweeps import summary as of_sweep
+
+        return of_sweep.findings(result)
     facts, rows = summary(result), []
     if "method" in facts:
         rows.append(
@@ -67,10 +81,17 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
         )
+    if "stopped" in facts:
+        rows.append(
+            ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
+        )
     for name, final in facts["final"].items():
         text = f"total density {final['mean']:.7g} at t = {facts['until']:g}"
         if final.get("sd") is not None:
             text = f"mean {text}, sd {final['sd']:.4g}, died out in {final['extinct']:.1%} of runs"
         text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
+        if final.get("median_extinction"):
+            text += f"; median time of extinction {final['median_extinction']:.4g}"
+            text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
         rows.append((name, text))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows

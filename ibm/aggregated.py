@@ -1,15 +1,17 @@
 """The approximation that simulates the totals alone, and then places individuals by the shares."""
 
+import json
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ibm.job import Engine, Harvest, Job
+from ibm.harvest import Harvest
+from ibm.job import Engine, Job
 from ibm.planning import compiled_engine
 from patchpop import results
-from patchpop.errors import Interrupted
+from patchpop.errors import InputError, Interrupted
 from patchpop.model.core import Model
 from patchpop.model.course import outputs_of
 
@@ -35,11 +37,20 @@ class Aggregation(Protocol):
 def simulate_totals(
     job: Job, chain: Any, run: Callable[[Harvest, Engine], "xr.Dataset"]
 ) -> "xr.Dataset":
-    harvest = Harvest(
-        replace(
-            job, model=chain.model.watching(), start=chain.model.initial_counts(), totals_only=False
+    is_whole = len(chain.groups) == len(job.model.species)
+    if job.stop is not None and not (is_whole and job.stops.any()):
+        raise InputError(
+            f"{job.model.source}: the method aggregated stops only at an extinction, of a species "
+            "whose patches are all linked. Use auto."
         )
+    of_totals = replace(
+        job,
+        model=chain.model.watching(),
+        start=chain.model.initial_counts(),
+        totals_only=False,
+        stops=job.stops[[group.species for group in chain.groups]],
     )
+    harvest = Harvest(of_totals)
     try:
         totals = run(harvest, compiled_engine(harvest, "direct"))
     except Interrupted as stop:
@@ -60,19 +71,24 @@ def _spread(job: Job, chain: Any, totals: "xr.Dataset") -> "xr.Dataset":
         placed = chain.spread(own[row], shares[row], rng)
         counts[row] = placed.sum(axis=-1, keepdims=True) if job.totals_only else placed
     variables = {"counts": counts, "density": counts / model.size}
+    if len(chain.groups) == len(model.species):
+        variables |= {
+            name: totals[name].values for name in ("extinction_time", "stopped") if name in totals
+        }
     if model.outputs and not job.totals_only:
         variables["outputs"] = outputs_of(model, job.times, variables["density"], [])
     record = {
         key: totals.attrs[key]
-        for key in ("seed", "replicates_requested", "events", "events_by_process")
+        for key in ("until", "seed", "replicates_requested", "events", "events_by_process")
     }
-    result = results.labelled(
+    return results.labelled(
         model,
         job.times,
         variables,
         job.totals_only,
+        replicates,
         method="aggregated",
+        options=json.dumps(job.options),
         approximation=ASSUMES,
         **record,
     )
-    return result.assign_coords(replicate=replicates)

@@ -1,21 +1,38 @@
 """Run replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
 
+import os
 import threading
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.job import Engine, Harvest
-from patchpop.errors import EventLimitError, PatchpopError
+from ibm.harvest import Harvest
+from ibm.job import Batch, Engine
+from patchpop import checks
+from patchpop.errors import PatchpopError
 
-_SLICE_SECONDS = 0.02
+if TYPE_CHECKING:
+    from ibm.checkpoint import Checkpoint
+
+_SLICE_SECONDS, _SECONDS_TO_SAVE = 0.02, 60
 _LARGEST_BATCH, _MOST_CELLS = 256, 500_000
 
 
+def chosen_threads(threads: int | None) -> int:
+    if threads is not None:
+        return checks.whole("threads", threads, 1, 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class Driver:
-    def __init__(self, harvest: Harvest, engine: Engine) -> None:
+    def __init__(
+        self, harvest: Harvest, engine: Engine, checkpoint: "Checkpoint | None" = None
+    ) -> None:
         self.job, self.harvest, self._engine = harvest.job, harvest, engine
+        self._checkpoint, self._cancelled = checkpoint, threading.Event()
+        self._largest = min(_LARGEST_BATCH, 1 + _MOST_CELLS // self.job.start.size)
         self._reached = np.zeros(self.job.replicates)
         self._lock = threading.Lock()
         self._next = self._events = 0
@@ -27,40 +44,53 @@ class Driver:
     def run(self, threads: int, report: Callable[[float], None]) -> None:
         threads = min(threads, self.job.replicates)
         share = -(-self.job.replicates // threads)
-        size = min(
-            _LARGEST_BATCH,
-            1 + _MOST_CELLS // self.job.start.size,
-            max(share // 16, min(share, self._engine.side_by_side)),
-        )
-        # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
-        workers = [
-            threading.Thread(target=self._work, args=(size,), daemon=True) for _ in range(threads)
-        ]
+        size = max(share // 16, min(share, self._engine.side_by_side))
+        if self._checkpoint:  # its batches must not depend on the threads
+            size = max(1, self.job.replicates // (8 if self._engine.side_by_side > 1 else 64))
+        # Ctrl-C during Thread.join can mark a running thread as ended, so each has a flag.
+        ended = [threading.Event() for _ in range(threads)]
         try:
-            for worker in workers:
-                worker.start()
-            for worker in workers:
-                while worker.is_alive():
-                    worker.join(0.1)
+            # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
+            for flag in ended:
+                arguments = (min(size, self._largest), flag)
+                threading.Thread(target=self._work, args=arguments, daemon=True).start()
+            for flag in ended:
+                while not flag.wait(0.1):
                     report(float(self._reached.mean() / self.job.model.until))
         except BaseException:
-            self._stop_at = 0
+            self._cancelled.set()
+            for flag in ended if self._checkpoint else ():
+                flag.wait(_SECONDS_TO_SAVE)
             raise
         if self._error is not None:
             raise self._error
 
-    def _work(self, batch_size: int) -> None:
+    def run_for(self, seconds: float, cancelled: threading.Event) -> None:
+        """On this thread, and only the first replicates if they fill the time."""
+        self._cancelled, began = cancelled, time.perf_counter()
+        size, budget = self._engine.side_by_side, 10_000
+        while replicates := self._claim(min(size, self._largest)):
+            budget = self._run_batch(replicates, budget)
+            if (spent := time.perf_counter() - began) > seconds:
+                break
+            size *= 4 if spent < seconds / 8 else 1
+        if self._error is not None:
+            raise self._error
+
+    def _work(self, batch_size: int, ended: threading.Event) -> None:
         try:
             budget = 100
             while replicates := self._claim(batch_size):
                 budget = self._run_batch(replicates, budget)
         except BaseException as error:
             self._fail(-1, error)
+        ended.set()
 
     def _claim(self, count: int) -> range:
         with self._lock:
             self._next += count
-            return range(self._next - count, min(self._next, self._stop_at))
+            last = 0 if self._cancelled.is_set() else min(self._next, self._stop_at)
+            return range(self._next - count, last)
 
     def _fail(self, replicate: int, error: BaseException) -> None:
         with self._lock:
@@ -68,31 +98,39 @@ class Driver:
                 self._stop_at, self._error = replicate, error
 
     def _run_batch(self, replicates: range, budget: int) -> int:
-        batch = self._engine.start(replicates)
-        while batch.done < len(replicates) and replicates[batch.done] < self._stop_at:
-            began = time.perf_counter()
+        batch, checkpoint = self._engine.start(replicates), self._checkpoint
+        if checkpoint:
+            checkpoint.restore(self.harvest, replicates, batch)
+        saved, is_saved = time.perf_counter(), True
+        while self._goes_on(replicates, batch):
+            began, is_saved = time.perf_counter(), False
             try:
                 steps, events = batch.advance(budget, len(self.job.times))
             except PatchpopError as error:
                 self._fail(replicates[batch.done], error)
-                break
+                self._goes_on(replicates, batch)
+                return budget
             if steps >= budget:
                 quick = time.perf_counter() - began < _SLICE_SECONDS
                 budget = 2 * budget if quick else max(1, budget // 2)
-            ahead = replicates.start + batch.done
-            self.harvest.finished[replicates.start : ahead] = True
-            self._reached[replicates.start : ahead] = self.job.model.until
-            self._reached[ahead : min(ahead + self._engine.side_by_side, replicates.stop)] = (
-                batch.clock
-            )
             self._count(events)
+            if checkpoint and time.perf_counter() - saved > checkpoint.every:
+                checkpoint.save(self.harvest, replicates, batch)
+                saved, is_saved = time.perf_counter(), True
+        if checkpoint and not is_saved:
+            checkpoint.save(self.harvest, replicates, batch)
         return budget
+
+    def _goes_on(self, replicates: range, batch: Batch) -> bool:
+        """It notes the progress too."""
+        ahead = replicates.start + batch.done
+        self.harvest.finished[replicates.start : ahead] = True
+        self._reached[replicates.start : ahead] = self.job.model.until
+        self._reached[ahead : min(ahead + self._engine.side_by_side, replicates.stop)] = batch.clock
+        return ahead < min(replicates.stop, self._stop_at) and not self._cancelled.is_set()
 
     def _count(self, events: int) -> None:
         with self._lock:
             self._events += events
         if self._events > self.job.max_events:
-            raise EventLimitError(
-                f"{self.job.model.source}: the replicates need more than {self.job.max_events:.3g} "
-                "events in all, the limit that was set. Raise --max-events."
-            )
+            self._fail(-1, self.job.too_many_events())

@@ -1,23 +1,13 @@
-"""What a simulation is asked for, and the arrays that its replicates fill."""
+"""What a simulation is asked for, and what an engine offers to run it."""
 
-import json
-import threading
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from ibm.kernels.common import COLONISED, EMPTIED, SIGNED_TIMES
-from patchpop import results, tables
+from ibm.kernels.streams import seed_streams
 from patchpop.arrays import Array
-from patchpop.errors import LimitError
+from patchpop.errors import EventLimitError, LimitError
 from patchpop.model.core import Model
-from patchpop.model.course import History, outputs_of
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +25,27 @@ class Job:
     trait_sample: int
     totals_only: bool
     occupancy: bool
+    stop: str | None  # as it was written
+    stops: Array  # [species]: whether its extinction ends a run
+    first: int = 0  # the first replicate's number
+    is_one_of_many: bool = False  # so that a longer compile is repaid
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of `simulate` that shape the result, besides the times and the method."""
+        return {
+            **dict.fromkeys(self.tables, True),
+            **({"follow": self.follow} if self.follow else {}),
+            **{
+                key: getattr(self, key)
+                for key in ("trait_sample", "totals_only", "occupancy", "stop")
+            },
+        }
+
+    def streams(self, replicates: range) -> Array:
+        return seed_streams(
+            self.seed, range(self.first + replicates.start, self.first + replicates.stop)
+        )
 
     @property
     def kept_patches(self) -> int:
@@ -45,7 +56,7 @@ class Job:
         return 0 if self.totals_only else len(self.model.traits)
 
     def when(self, clock: float, replicate: int) -> str:
-        return f"at t = {clock:.6g} in replicate {replicate} of seed {self.seed}"
+        return f"at t = {clock:.6g} in replicate {self.first + replicate} of seed {self.seed}"
 
     def too_many(self, counts: Array, when: str) -> LimitError:
         largest = list(self.model.species)[counts.sum(axis=1).argmax()]
@@ -55,9 +66,15 @@ class Job:
             "raise --max-population; if not, check its deaths, or lower --until or --size."
         )
 
+    def too_many_events(self) -> LimitError:
+        return EventLimitError(
+            f"{self.model.source}: the replicates need more than {self.max_events:.3g} "
+            "events in all, the limit that was set. Raise --max-events."
+        )
+
 
 class Batch(Protocol):
-    """Some replicates in progress, run by one thread."""
+    """Some replicates in progress, run by one thread. A checkpoint needs `snapshot` and `restore` too."""
 
     done: int  # how many have finished, with all before them
     clock: float  # of the next
@@ -70,118 +87,3 @@ class Engine(NamedTuple):
     method: str
     start: Callable[[range], Batch]
     side_by_side: int = 1  # how many replicates of a batch it runs at once
-
-
-def bytes_per_time(model: Model, trait_sample: int, totals_only: bool) -> int:
-    """Of one replicate's output."""
-    by_patch = (
-        16 * len(model.species)
-        + 8 * len(model.outputs)
-        + len(model.traits) * (16 + 4 * trait_sample)
-    )
-    return 16 * len(model.species) if totals_only else len(model.patches) * by_patch
-
-
-class Harvest:
-    """Every replicate's output. Only those that `finished` marks are whole."""
-
-    def __init__(self, job: Job) -> None:
-        self.job, model = job, job.model
-        cells = len(model.species) * job.kept_patches
-        self.counts = np.zeros((job.replicates, len(job.times), cells), dtype=np.int64)
-        by_trait = (*self.counts.shape[:2], job.kept_traits, job.kept_patches)
-        self.mean, self.sd = np.zeros(by_trait), np.zeros(by_trait)
-        self.sample = np.zeros((*by_trait, job.trait_sample), dtype=np.float32)
-        self.occupied = np.zeros(
-            (*by_trait[:2], len(model.species) * job.occupancy), dtype=np.int64
-        )
-        self.turnover = np.zeros((job.replicates * job.occupancy, job.start.size, 3))
-        self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
-        self.finished = np.zeros(job.replicates, dtype=bool)
-        self.tables: dict[int, dict[str, Array]] = {}
-        self.histories: dict[int, History] = {}
-        self.steps = 0  # so far, roughly
-        self._held = (
-            job.replicates
-            * len(job.times)
-            * bytes_per_time(model, job.trait_sample, job.totals_only)
-        )
-        self._lock = threading.Lock()
-
-    def reserve(self, more_bytes: int) -> None:
-        """Count rows of the tables against the memory limit."""
-        with self._lock:
-            self._held += more_bytes
-        if self._held > self.job.max_memory * 1e9:
-            raise LimitError(
-                f"{self.job.model.source}: the {' and '.join(self.job.tables)} pass the memory limit "
-                f"of {self.job.max_memory:g} GB. Lower --until, --size, --replicates or --follow, or "
-                "raise --max-memory."
-            )
-
-    def dataset(self, method: str) -> "xr.Dataset":
-        job, model, kept = self.job, self.job.model, np.flatnonzero(self.finished)
-        rows = slice(None) if len(kept) == job.replicates else kept  # a slice spares a copy
-        counts = self.counts[rows].reshape(len(kept), len(job.times), -1, job.kept_patches)
-        variables: dict[str, Array] = {"counts": counts, "density": counts / model.size}
-        if job.kept_traits:
-            variables |= {"trait_mean": self.mean[rows], "trait_sd": self.sd[rows]}
-            variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
-        if model.outputs and not job.totals_only:
-            variables["outputs"] = self._outputs(kept, variables["density"])
-        events: Counter[str] = Counter()
-        for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
-            if process.kind != "trigger" and not (method == "lazy" and process.kind == "move"):
-                events[process.label] += int(fired)
-        result = results.labelled(
-            model,
-            job.times,
-            variables,
-            job.totals_only,
-            method=method,
-            seed=job.seed,
-            replicates_requested=job.replicates,
-            events=events.total(),
-            events_by_process=json.dumps(events, ensure_ascii=False),
-        ).assign_coords(replicate=kept)
-        if job.occupancy:
-            result = result.assign(self._occupancy(rows))
-        for name in job.tables:
-            parts = [self.tables[replicate].pop(name) for replicate in kept.tolist()]
-            result[name] = tables.stored(
-                model, name, parts[0] if len(parts) == 1 else np.vstack(parts)
-            )
-        return result
-
-    def _occupancy(self, rows: Any) -> dict[str, Any]:
-        job, end = self.job, self.job.times[-1]
-        tallies = self.turnover[rows].reshape(-1, *job.start.shape, 3)
-        colonised, emptied = (tallies[..., k].astype(np.int64) for k in (COLONISED, EMPTIED))
-        at_end = (job.start > 0) + colonised - emptied
-        # A result with totals only has one patch, so these need an axis of their own.
-        by_patch = ("replicate", "species", "site" if job.totals_only else "patch")
-        return {
-            "occupied": (
-                ("replicate", "time", "species"),
-                self.occupied[rows] / job.model.home.sum(axis=1),
-            ),
-            "time_occupied": (
-                by_patch,
-                np.clip(tallies[..., SIGNED_TIMES] / end + at_end, 0, 1) if end else 1.0 * at_end,
-            ),
-            "occupied_at_end": (by_patch, at_end.astype(np.int8)),
-            "colonisations": (by_patch, colonised),
-            "extinctions": (by_patch, emptied),
-            **({"site": ("site", list(job.model.patches))} if job.totals_only else {}),
-        }
-
-    def _outputs(self, kept: Array, density: Array) -> Array:
-        model, times = self.job.model, self.job.times
-        if not (model.random or model.sets_parameters):
-            return outputs_of(model, times, density, [])
-        return np.array(
-            [
-                outputs_of(model, times, own, self.histories[k])
-                for k, own in zip(kept.tolist(), density, strict=True)
-            ]
-        )

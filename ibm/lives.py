@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ibm.job import Harvest
+from ibm.harvest import Harvest
 from ibm.kernels.population import (
     ALIVE,
     BORN,
@@ -32,18 +32,19 @@ def record_width(model: Model) -> int:
 class Lives:
     def __init__(self, harvest: Harvest, replicate: int) -> None:
         self.harvest, self.job, self.replicate = harvest, harvest.job, replicate
-        self._log = [np.empty((0, RECORD + record_width(self.job.model)))]
+        self.log = [np.empty((0, RECORD + record_width(self.job.model)))]
 
     def add(self, rows: Array) -> None:
         self.harvest.reserve(3 * rows.nbytes)  # the log, its copy in one piece, and the table
-        self._log.append(rows)
+        self.log.append(rows)
 
     def finish(self, living: Iterable[tuple[int, int, Array]]) -> None:
         """`living` gives species, patch and records of those alive at the end."""
+        end = np.fmin(self.job.times[-1], self.harvest.fates[self.replicate, -1])
         for species, patch, records in living:
-            head = np.tile([ALIVE, self.job.times[-1], species, patch], (len(records), 1))
+            head = np.tile([ALIVE, end, species, patch], (len(records), 1))
             self.add(np.hstack([head, records]))
-        log, self._log = np.vstack(self._log), []
+        log, self.log = np.vstack(self.log), []
         build = {
             "individuals": self._individuals,
             "histories": self._histories,

@@ -4,6 +4,7 @@ import math
 from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ibm.choice import lazy_is_faster
@@ -12,19 +13,24 @@ from ibm.codegen.ratios import NotLazyError
 from ibm.engines import counts, individuals
 from ibm.engines.changing import ChangingBatch
 from ibm.engines.lazy import LazyBatch, LazyProgram
-from ibm.job import Engine, Harvest, Job, bytes_per_time
+from ibm.harvest import Harvest, bytes_per_time
+from ibm.job import Engine, Job
 from ibm.kernels.lanes import LANES, PACKS
 from ibm.lives import record_width
 from patchpop import checks, results
-from patchpop.errors import InputError, warn
+from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.core import Model
 from patchpop.model.course import Agenda, Course
 from patchpop.model.values import Overrides
+
+_MOST_AGENTS = 1e5
 
 
 def plan(
     model: Model,
     *,
+    method: str = "auto",
     replicates: int = 1,
     seed: int | None = None,
     points: int | None = None,
@@ -34,6 +40,7 @@ def plan(
     trait_sample: int | None = None,
     totals_only: bool = False,
     occupancy: bool | None = None,
+    stop: str | None = None,
     max_population: float | None = None,
     max_events: float | None = None,
     max_memory: float = results.DEFAULT_MAX_MEMORY,
@@ -51,16 +58,23 @@ def plan(
     if trait_sample is None:
         trait_sample = max(1, 64 // len(model.patches))
     trait_sample = checks.whole("trait_sample", trait_sample, 0, 10**9)
-    if max_population is None:
+    if max_population is None and method == "mesa":
+        max_population = _MOST_AGENTS
+    elif max_population is None:
         # Individuals with records take memory, and counts take none.
         with_records = float(f"{2e9 / (8 * record_width(model)):.1g}")
         max_population = with_records if model.traits or tables else max(1e8, 100.0 * start.sum())
     if occupancy is None:
-        occupancy = len(model.patches) > MOST_PATCHES and not totals_only
+        occupancy = len(model.patches) > MOST_PATCHES and not totals_only and method != "aggregated"
     results.check_memory(model, replicates * 48 * start.size * occupancy, max_memory)
     each_time = replicates * bytes_per_time(model, trait_sample, totals_only)
+    stops, condition = _stop_rule(model, stop)
+    with within(model.source):
+        watching = model.watching(condition) if model.interventions or condition else model
     return Job(
-        model=model.watching() if model.interventions else model,
+        model=watching,
+        stop=stop,
+        stops=stops,
         start=start,
         times=results.output_times(model, points, times, each_time, max_memory),
         replicates=replicates,
@@ -71,9 +85,25 @@ def plan(
         tables=tables,
         follow=checks.whole("follow", follow, 1, 10**9) * ("paths" in tables),
         trait_sample=trait_sample,
-        totals_only=totals_only,
-        occupancy=occupancy,
+        totals_only=bool(totals_only),
+        occupancy=bool(occupancy),
     )
+
+
+def _stop_rule(model: Model, stop: str | None) -> tuple[Array, str | None]:
+    """The species whose extinction ends a run, or else the condition that does."""
+    if stop is not None and not (isinstance(stop, str) and stop.strip()):
+        raise InputError(
+            f'stop is text, such as "extinction", "N" or "total(N) > 30", not {stop!r}.'
+        )
+    names = [name.strip() for name in (stop or "").split(",")]
+    if names == ["extinction"] and "extinction" not in model.species:
+        names = list(model.species)
+    if len(names) > 1 and all(name.isidentifier() for name in names):
+        for name in (name for name in names if name not in model.species):
+            raise InputError(f"{model.source}: stop: {unknown('species', name, model.species)}")
+    stops = np.isin(list(model.species), names if set(names) <= set(model.species) else [])
+    return stops, None if stops.any() else stop
 
 
 def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
@@ -81,7 +111,7 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
     start: Any
     program: Any
     censuses = 0 if job.totals_only else len(job.times)
-    if lazy := _lazy_if_chosen(model, method, job.tables, job.occupancy, censuses):
+    if lazy := _lazy_if_chosen(model, job.stop, method, job.tables, job.occupancy, censuses):
         start = partial(LazyBatch, harvest, LazyProgram(job, lazy))
     elif model.traits or job.tables:
         start = partial(individuals.IndividualBatch, harvest, program := individuals.program(job))
@@ -94,7 +124,7 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
         return program.numbers(model.varied(overrides)[1])
 
     method = "lazy" if lazy else "direct"
-    if model.interventions or model.random:
+    if model.resolved_interventions or model.random:
         return Engine(method, partial(ChangingBatch, harvest, Agenda(model), start, numbers))
     return Engine(
         method, start, LANES * PACKS if not lazy and getattr(program, "in_lanes", None) else 1
@@ -103,8 +133,14 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
 
 @lru_cache(maxsize=8)  # the forecast would cost more than a short run
 def _lazy_if_chosen(
-    model: Model, method: str, tables: tuple[str, ...], occupancy: bool, censuses: int
+    model: Model,
+    _stop: str | None,
+    method: str,
+    tables: tuple[str, ...],
+    occupancy: bool,
+    censuses: int,
 ) -> LazyModel | None:
+    """`_stop` is for the cache: models that differ only in it are equal."""
     # A parameter might be set to what rules the method out, halfway through a run.
     if method == "direct" or (method == "auto" and model.sets_parameters):
         return None

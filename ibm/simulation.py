@@ -1,6 +1,7 @@
 """The public call: a model and a seed in, a labelled dataset out."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,14 @@ from numpy.typing import ArrayLike
 
 import patchpop
 from ibm.aggregated import Aggregation, simulate_totals
-from ibm.driver import Driver
-from ibm.job import Engine, Harvest
+from ibm.checkpoint import Checkpoint
+from ibm.driver import Driver, chosen_threads
+from ibm.harvest import Harvest
+from ibm.job import Engine, Job
 from ibm.planning import compiled_engine, plan
-from patchpop import checks, results
+from patchpop import results
 from patchpop.errors import InputError, Interrupted, LimitError, unknown
+from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
 from patchpop.progress import progress_bar
 
@@ -21,7 +25,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 METHODS = ("auto", "direct", "lazy", "mesa", "aggregated")
-_MOST_AGENTS = 1e5
 
 
 def simulate(
@@ -40,6 +43,10 @@ def simulate(
     trait_sample: int | None = None,
     totals_only: bool = False,
     occupancy: bool | None = None,
+    stop: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60,
+    restart: bool = False,
     agent: Any = None,
     max_population: float | None = None,
     max_events: float | None = None,
@@ -65,22 +72,18 @@ def simulate(
     tables for `patchpop.table`. `trait_sample` is the number of trait values kept for each time and
     patch. `agent` is a subclass of `ibm.Individual`, or a dict of them by species, for Mesa to run.
 
+    `extinction_time` is when each species first died out. `stop` ends a run at "extinction" (of any
+    species), at that of those named ("P" or "N,P"), or on a condition ("total(N) > 30"). The counts
+    then stay as they were, and `stopped` holds the time.
+
+    `checkpoint` is a file that takes the whole state every `checkpoint_every` seconds and at Ctrl-C.
+    The same call goes on from it, unless `restart` is set.
+
     The limits are `max_population` individuals in a replicate, `max_events` in all replicates, and
     `max_memory` gigabytes of result. Ctrl-C raises `patchpop.Interrupted`, whose `partial` holds
     the finished replicates.
     """
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    if hasattr(model, "chain"):
-        if method not in ("auto", "aggregated"):
-            raise InputError(
-                f"an Aggregation has one method, aggregated. For {method}, give its .model."
-            )
-        method = "aggregated"
-    if agent is not None and method not in ("auto", "mesa"):
-        raise InputError('only Mesa can run an agent class. Use method="mesa".')
-    method = "mesa" if agent is not None else method
-    threads = _cores() if threads is None else checks.whole("threads", threads, 1, 4096)
+    method, threads = chosen_method(model, method, agent), chosen_threads(threads)
     asked = {"individuals": individuals, "histories": histories, "paths": paths}
     for name, wanted in asked.items():
         if not isinstance(wanted, bool):
@@ -91,9 +94,12 @@ def simulate(
         raise InputError(
             "the method aggregated has no individuals' lives or moves to record. Use auto."
         )
-    full: Any = getattr(model, "model", model)
+    if method == "mesa" and checkpoint is not None:
+        raise InputError("a checkpoint cannot hold Mesa's agents. Use the method auto.")
+    given: Any = model
     job = plan(
-        full := load(full),
+        full := load(getattr(given, "model", given)),
+        method=method,
         replicates=replicates,
         seed=seed,
         points=points,
@@ -102,26 +108,63 @@ def simulate(
         follow=follow,
         trait_sample=trait_sample,
         totals_only=totals_only,
-        occupancy=False if method == "aggregated" else occupancy,
+        occupancy=occupancy,
+        stop=stop,
         max_population=max_population,
         max_events=max_events,
         max_memory=max_memory,
     )
-    if method == "mesa" and max_population is None:
-        job = replace(job, max_population=_MOST_AGENTS)
+    reduced = given if hasattr(model, "chain") else full
+    # Python agents would only take turns on more threads.
+    run = partial(_run, threads=1 if method == "mesa" else threads, progress=progress)
+    if checkpoint is None:
+        return execute(job, method, run, reduced, agent)
+    with Journal(checkpoint, restart) as journal:
+        job = replace(job, seed=journal.seed(seed))
+        keeper = Checkpoint(journal, checkpoint_every)
+        journal.claim(
+            model=full.to_toml(),
+            seed=job.seed,
+            method=method,
+            replicates=job.replicates,
+            times=job.times.tolist(),
+            options=job.options,
+        )
+        return execute(job, method, partial(run, checkpoint=keeper), reduced)
+
+
+def chosen_method(model: ModelLike | Aggregation, method: str, agent: Any = None) -> str:
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if hasattr(model, "chain"):
+        if method not in ("auto", "aggregated"):
+            raise InputError(
+                f"an Aggregation has one method, aggregated. For {method}, give its .model."
+            )
+        method = "aggregated"
+    if agent is not None and method not in ("auto", "mesa"):
+        raise InputError('only Mesa can run an agent class. Use method="mesa".')
+    return "mesa" if agent is not None else method
+
+
+def execute(
+    job: Job,
+    method: str,
+    run: Callable[[Harvest, Engine], "xr.Dataset"],
+    model: Any,
+    agent: Any = None,
+) -> "xr.Dataset":
+    """Give `run` the method's engine. `model` is the job's, or its `Aggregation` if that is at hand."""
     try:
         if method == "aggregated":
-            reduced: Any = model if hasattr(model, "chain") else patchpop.aggregate(full)
-            return simulate_totals(
-                job, reduced.chain(), partial(_run, threads=threads, progress=progress)
-            )
+            reduced = model if hasattr(model, "chain") else patchpop.aggregate(model)
+            return simulate_totals(job, reduced.chain(), run)
         harvest = Harvest(job)
         if method != "mesa":
-            return _run(harvest, compiled_engine(harvest, method), threads, progress)
+            return run(harvest, compiled_engine(harvest, method))
         from ibm.agents.batch import AgentBatch
 
-        # Python agents would only take turns on more threads.
-        runs = _run(harvest, Engine("mesa", partial(AgentBatch, harvest, agent)), 1, progress)
+        runs = run(harvest, Engine("mesa", partial(AgentBatch, harvest, agent)))
         return runs if agent is None else runs.assign_attrs(agent=repr(agent))
     except MemoryError:
         raise LimitError(
@@ -130,16 +173,18 @@ def simulate(
         ) from None
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _run(harvest: Harvest, engine: Engine, threads: int, progress: bool | None) -> "xr.Dataset":
+def _run(
+    harvest: Harvest,
+    engine: Engine,
+    threads: int,
+    progress: bool | None,
+    checkpoint: Checkpoint | None = None,
+) -> "xr.Dataset":
     job, method = harvest.job, engine.method
     label = f"{job.replicates} runs at epsilon {job.model.epsilon:g}, size {job.model.size:g}"
     try:
         with progress_bar(label, progress) as report:
-            Driver(harvest, engine).run(threads, report)
+            Driver(harvest, engine, checkpoint).run(threads, report)
     except KeyboardInterrupt:
         raise Interrupted(harvest.dataset(method) if harvest.finished.any() else None) from None
     return harvest.dataset(method)

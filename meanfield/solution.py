@@ -1,5 +1,6 @@
 """The public call that solves a model's ODE."""
 
+import json
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -81,6 +82,13 @@ def solve(
             warn(
                 f"{model.source}: fewer trait classes change the totals by {error:.1%}. Raise --classes."
             )
+    options = {
+        "aggregated": aggregated,
+        "classes": classes,
+        "mean_traits": mean_traits,
+        "totals_only": totals_only,
+    }
+    solved.result.attrs["options"] = json.dumps(options, default=lambda value: value.item())
     return results.totals_of(solved.result) if totals_only else solved.result
 
 

@@ -59,6 +59,8 @@ _ELSEWHERE = {
     "equilibria": "meanfield",
     "bifurcate": "meanfield",
     "validate": "experiments",
+    "sweep": "experiments",
+    "rerun": "experiments",
 }
 
 

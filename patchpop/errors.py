@@ -4,7 +4,10 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 
 
 class PatchpopError(Exception):
@@ -36,24 +39,29 @@ class PatchpopWarning(UserWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a simulation. `partial` holds the finished replicates, or None."""
+    """Ctrl-C stopped the work. `partial` holds the finished replicates or points, or None."""
 
     def __init__(self, partial: Any = None) -> None:
-        kept = 0 if partial is None else partial.sizes["replicate"]
-        super().__init__(f"{kept} finished replicates are in this exception's .partial")
+        super().__init__("what finished, if anything, is in this exception's .partial")
         self.partial = partial
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, PatchpopWarning, stacklevel=3)
+    if (heard := _heard.get()) is None:
+        warnings.warn(message, PatchpopWarning, stacklevel=3)
+    else:
+        heard.append(message)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """For work on the side, whose warnings would only repeat or mislead."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PatchpopWarning)
-        yield
+def quietly() -> Iterator[list[str]]:
+    """Collect this thread's warnings, for work on the side, where they would repeat or mislead."""
+    heard: list[str] = []
+    token = _heard.set(heard)
+    try:
+        yield heard
+    finally:
+        _heard.reset(token)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from patchpop.errors import PatchpopError
+from patchpop.errors import InputError, PatchpopError
 
 
 def sibling(package: str) -> ModuleType:
@@ -19,6 +19,17 @@ def sibling(package: str) -> ModuleType:
             "Rename that, or work from another folder."
         )
     return importlib.import_module(package)
+
+
+def extra(module: str, name: str, purpose: str) -> ModuleType:
+    """Import a module that only the extra `name` installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the extra {name!r}. Run: pip install 'patchpop[{name}]'; or in a "
+            f"checkout: pip install '.[{name}]'"
+        ) from None
 
 
 def exports(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:

@@ -66,6 +66,7 @@ def labelled(
     times: Array,
     variables: dict[str, Array],
     totals_only: bool = False,
+    replicates: Array | None = None,
     **record: Any,
 ) -> "xr.Dataset":
     """Name the axes of arrays that end in (time, species or trait, patch), and record their origin."""
@@ -80,6 +81,7 @@ def labelled(
             "species": list(model.species),
             "patch": [ALL_PATCHES] if totals_only else list(model.patches),
             **traits,
+            **({} if replicates is None else {"replicate": replicates}),
             **({"output": list(model.outputs)} if "outputs" in variables else {}),
         },
         attrs={
@@ -89,20 +91,20 @@ def labelled(
             "epsilon": model.epsilon,
             "size": model.size,
             **record,
-            "versions": _versions(),
+            "versions": versions(),
         },
     )
 
 
 @cache
-def _versions() -> str:
-    versions = {"patchpop": __version__, "python": platform.python_version()}
-    return json.dumps(
-        versions | {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
-    )
+def versions() -> str:
+    own = {"patchpop": __version__, "python": platform.python_version()}
+    return json.dumps(own | {name: metadata.version(name) for name in ("numpy", "numba", "scipy")})
 
 
 def _dimensions(name: str, values: Array) -> tuple[str, ...]:
+    if name in ("extinction_time", "stopped"):
+        return ("replicate", "species")[: values.ndim]
     if name == "trait_sample":
         return ("replicate", "time", "trait", "patch", "draw")
     by = "trait" if name.startswith("trait_") else "output" if name == "outputs" else "species"

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from patchpop import occupancy
+from patchpop import occupancy, survival
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
+from patchpop.files.sweep_table import sweep_rows
 from patchpop.model.core import Model
 
 if TYPE_CHECKING:
@@ -25,13 +26,17 @@ PATH_EVENTS = ("born", "moved", "died", "alive")
 
 
 def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
-    """A result's table of `individuals`, `histories`, `paths`, `traits`, `occupancy` or `occupied`."""
+    """A result's table of `individuals`, `histories`, `paths`, `traits`, `occupancy`, `occupied`,
+    `extinctions` or `survival`; or a sweep's of `points`, `extinctions` or `survival`."""
     import pandas as pd
 
     derived = {
         "traits": _trait_table,
         "occupancy": occupancy.by_patch,
         "occupied": occupancy.over_time,
+        "extinctions": survival.extinction_times,
+        "survival": survival.curves,
+        "points": sweep_rows,
     }
     if name in derived:
         return derived[name](result)

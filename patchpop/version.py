@@ -1,1 +1,18 @@
+"""Which patchpop this is."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
 __version__ = "0.1.0"
+
+
+@cache
+def release() -> str:
+    """The version, with a digest of the code, since two checkouts of one version can differ."""
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    for package in ("patchpop", "ibm", "meanfield", "experiments/sweeps"):
+        for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
+            if ".ipynb_checkpoints" not in path.parts:
+                digest.update(path.read_text(encoding="utf-8").encode())
+    return f"{__version__}+{digest.hexdigest()[:8]}"

@@ -9,7 +9,7 @@ from typer import Argument, Option
 import experiments
 import patchpop
 from experiments.cli import options as flag
-from experiments.cli.options import chosen_model, given
+from experiments.cli.options import assignments, chosen_model, given
 from experiments.cli.printing import show, tell
 from experiments.output import PICTURES
 from patchpop.files.atomic import check_target
@@ -64,13 +64,10 @@ def bifurcate(
     as_json: flag.Json = False,
 ) -> None:
     """Follow the equilibria as a parameter varies, or map their stability over two."""
-    chosen, targets, ranges = (
-        chosen_model(model, sets, epsilon, size, until),
-        _checked(out),
-        dict(map(_range, vary)),
-    )
-    if len(ranges) < len(vary):
-        raise patchpop.InputError("--vary names one parameter twice. Give each once.")
+    chosen, targets = chosen_model(model, sets, epsilon, size, until), _checked(out)
+    ranges = {
+        name: _range(name, ends) for name, ends in assignments("--vary", vary, "K=1:10").items()
+    }
     result = patchpop.bifurcate(chosen, ranges, aggregated=aggregated)
     show(result, result.to_dict(), as_json)
     _write(result, targets, None)
@@ -94,15 +91,12 @@ def reproduce(
         raise typer.Exit(1)
 
 
-def _range(text: str) -> tuple[str, list[Any]]:
-    name, _, ends = text.rpartition("=")
+def _range(name: str, ends: str) -> list[Any]:
     try:
-        return name.strip() or text, [
-            part if part == "log" else float(part) for part in ends.split(":")
-        ]
+        return [part if part == "log" else float(part) for part in ends.split(":")]
     except ValueError:
         raise patchpop.InputError(
-            f"cannot read --vary {text!r}. Write NAME=FROM:TO, as in K=1:10."
+            f"cannot read --vary {name}={ends}. Write NAME=FROM:TO, as in K=1:10."
         ) from None
 
 

@@ -9,9 +9,9 @@ from typer import Option
 
 import experiments
 import patchpop
-from experiments.cli import analysis, files
+from experiments.cli import analysis, files, sweeping
 from experiments.cli import options as flag
-from experiments.cli.options import checked_tables, checked_targets, chosen_model, given
+from experiments.cli.options import checked_tables, checked_targets, chosen_model, given, spare
 from experiments.cli.printing import deliver, show, tell
 from experiments.output import PICTURES
 from patchpop.checks import chosen_seed
@@ -99,10 +99,7 @@ def validate(
 @app.command()
 def run(
     model: flag.ModelName,
-    method: Annotated[
-        str,
-        Option(help="auto, direct, lazy or mesa, which are exact; or aggregated, which is not."),
-    ] = "auto",
+    method: flag.Method = "auto",
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -127,11 +124,21 @@ def run(
         flag.table("Each patch's chance of being occupied, colonisations and extinctions"),
     ] = None,
     occupied: Annotated[Path | None, flag.table("The share of patches occupied over time")] = None,
-    totals_only: flag.TotalsOnly = False,
-    max_population: Annotated[
-        float | None,
-        Option(help="The most individuals in a run. The default depends on the engine."),
+    extinctions: Annotated[
+        Path | None, flag.table("When each species died out in each run")
     ] = None,
+    survival: Annotated[Path | None, flag.table("The chance of lasting beyond each time")] = None,
+    stop: flag.Stop = None,
+    totals_only: flag.TotalsOnly = False,
+    checkpoint: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Keep the state here; the same command goes on from it."),
+    ] = None,
+    checkpoint_every: Annotated[
+        float | None, Option(metavar="SECONDS", help="By default 60.")
+    ] = None,
+    restart: flag.Restart = False,
+    max_population: flag.MaxPopulation = None,
     max_events: Annotated[
         float | None, Option(help="The most events in all runs. By default no limit.")
     ] = None,
@@ -149,24 +156,36 @@ def run(
         traits=traits,
         occupancy=occupancy,
         occupied=occupied,
+        extinctions=extinctions,
+        survival=survival,
     )
+    spare([checkpoint] if checkpoint else [], [*targets, *tables.values()])
     try:
         result = patchpop.simulate(
             chosen,
-            **{name: True for name in tables if name not in ("traits", "occupied")},
+            **{
+                name: True
+                for name in tables
+                if name in ("individuals", "histories", "paths", "occupancy")
+            },
             **({"occupancy": True} if occupied and totals_only and not occupancy else {}),
             totals_only=totals_only,
-            **given(follow=follow),
+            restart=restart,
+            **given(
+                follow=follow, stop=stop, checkpoint=checkpoint, checkpoint_every=checkpoint_every
+            ),
             **given(
                 method=method, points=points, replicates=replicates, seed=seed, threads=threads
             ),
             **given(max_population=max_population, max_events=max_events, max_memory=max_memory),
         )
-    except patchpop.Interrupted as stop:
-        if stop.partial is not None:
-            kept = stop.partial.sizes["replicate"]
+    except patchpop.Interrupted as interrupted:
+        if checkpoint:
+            tell(f"The state is in {checkpoint}. Give the same command to go on.")
+        elif interrupted.partial is not None:
+            kept = interrupted.partial.sizes["replicate"]
             tell(f"Keeping the {kept} of {replicates or 1} replicates that finished.")
-            deliver(stop.partial, targets, tables, as_json)
+            deliver(interrupted.partial, targets, tables, as_json)
         raise
     deliver(result, targets, tables, as_json)
 
@@ -249,8 +268,10 @@ def aggregate(
 for command in (
     analysis.equilibria,
     analysis.bifurcate,
+    sweeping.sweep,
     analysis.reproduce,
     files.plot,
+    sweeping.rerun,
     files.export,
     files.models,
     files.new,

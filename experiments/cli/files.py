@@ -7,16 +7,20 @@ from typer import Argument, Option
 
 import patchpop
 from experiments.cli import options as flag
-from experiments.cli.options import checked_targets, chosen_model, given
+from experiments.cli.options import checked_targets, chosen_model, given, spare
 from experiments.cli.printing import show, tell, write_all
 from patchpop import sbml
+from patchpop.model.overrides import parse_assignment
 
 
 def plot(
-    result: Annotated[Path, Argument(help="A .nc or .csv file from run or solve.")],
+    result: Annotated[Path, Argument(help="A .nc or .csv file from run, solve or sweep.")],
     kind: Annotated[
         str | None,
-        Option(help="totals, shares, occupancy, patches, turnover, heatmap, map, traits or paths."),
+        Option(
+            help="totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits or paths. "
+            "For a sweep: totals, average, extinction, occupancy, gap or survival."
+        ),
     ] = None,
     species: Annotated[str | None, Option(help="By default all.")] = None,
     colour: Annotated[
@@ -31,14 +35,23 @@ def plot(
         str | None,
         Option(metavar="PARAMETER", help="The patches' capacity. By default K, capacity or area."),
     ] = None,
+    at: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Fix one of a sweep's parameters. Repeatable."),
+    ] = None,
     out: flag.Out = None,
 ) -> None:
-    """Plot totals and patch occupancy from a saved result.
+    """Plot totals and patch occupancy from a saved result, or the figures of a sweep.
 
     The figure goes beside RESULT as a .png, unless --out names another file. With --kind, a .csv is
     the table behind the plot.
     """
+    spare([result], out or ())
     loaded = patchpop.load_result(result)
+    if at:
+        from experiments.plots.sweeps import sliced
+
+        loaded = sliced(loaded, dict(map(parse_assignment, at)))
     beside = result.with_name(f"{result.stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
     write_all(
         loaded,

@@ -47,6 +47,22 @@ Classes = Annotated[
     int | None, Option(help="Values that stand for each trait dimension in the ODEs.")
 ]
 
+Method = Annotated[
+    str, Option(help="auto, direct, lazy or mesa, which are exact; or aggregated, which is not.")
+]
+Stop = Annotated[
+    str | None,
+    Option(
+        metavar="WHEN", help="End a run at `extinction`, at that of a species, or on a condition."
+    ),
+]
+Restart = Annotated[
+    bool, Option("--restart", help="Discard the work kept from an earlier command.")
+]
+MaxPopulation = Annotated[
+    float | None, Option(help="The most individuals in a run. The default depends on the engine.")
+]
+
 
 def table(content: str) -> Any:
     return Option(metavar="FILE.csv", help=f"{content}, as a table.")
@@ -74,11 +90,23 @@ def chosen_model(
     return patchpop.load(name).replace(changes, **given(epsilon=epsilon, size=size, until=until))
 
 
-def spare_the_inputs(model: patchpop.Model, paths: Iterable[Path]) -> None:
-    inputs = {Path(table).expanduser().resolve() for table in model.tables}
+def assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not (name and value):
+            raise patchpop.InputError(f"cannot read {flag} {text!r}. Write it as in {example}.")
+        if name in found:
+            raise patchpop.InputError(f"{flag} names {name} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def spare(read: Iterable[str | Path], paths: Iterable[Path]) -> None:
+    inputs = {Path(path).expanduser().resolve() for path in read}
     for path in (path for path in paths if path.expanduser().resolve() in inputs):
         raise patchpop.InputError(
-            f"{path}: the model reads this file. Choose another name for the output."
+            f"{path}: this file is an input. Choose another name for the output."
         )
 
 
@@ -86,7 +114,7 @@ def checked_targets(
     paths: list[Path] | None, totals_only: bool = False, model: patchpop.Model | None = None
 ) -> list[Path]:
     if model:
-        spare_the_inputs(model, paths or ())
+        spare(model.tables, paths or ())
     for path in (path for path in paths or () if totals_only and path.suffix.lower() == ".gif"):
         raise patchpop.InputError(
             f"{path}: an animation needs the patches. Leave out --totals-only."
@@ -103,5 +131,5 @@ def checked_tables(
         raise patchpop.InputError(
             f"{model.source}: --traits needs a model with traits. Leave it out."
         )
-    spare_the_inputs(model, given(**paths).values())
+    spare(model.tables, given(**paths).values())
     return {name: check_target(path, [".csv"]) for name, path in given(**paths).items()}

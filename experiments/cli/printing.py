@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from experiments import summary
 from experiments.output import save
 from patchpop import save_table
+from patchpop.files.sweep_table import is_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,8 +38,16 @@ def deliver(
         save_table(result, name, target)
         tell(f"Wrote {target}")
     write_all(result, targets)
+    describe(result, as_json)
+
+
+def describe(result: "xr.Dataset", as_json: bool) -> None:
     lines = [
         result.attrs["title"],
         *(f"{label}: {text}" for label, text in summary.findings(result)),
     ]
-    show("\n".join(lines), summary.summary(result), as_json)
+    if is_sweep(result):
+        from experiments.sweeps.summary import table
+
+        lines.insert(1, f"\n{table(result)}\n")
+    show("\n".join(lines), as_json and summary.summary(result), as_json)

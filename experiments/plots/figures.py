@@ -3,7 +3,7 @@
 import inspect
 import os
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,9 +25,12 @@ from experiments.plots.individuals import plot_paths, plot_traits
 from experiments.plots.maps import plot_map
 from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patches, plot_turnover
 from experiments.plots.scene import model_of
+from experiments.plots.survival import plot_survival
+from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep, sliced
 from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import replacing
 from patchpop.files.result_file import load_result
+from patchpop.files.sweep_table import is_sweep
 from patchpop.landscapes.landscape import Landscape
 
 _MOST_SPECIES = 12
@@ -44,6 +47,7 @@ KINDS: dict[str, Panel] = {
     "occupancy": Panel(plot_occupancy, "The share of patches occupied by {}."),
     "patches": Panel(plot_patches, "Each patch's chance of holding {}."),
     "turnover": Panel(plot_turnover, "Each patch's colonisations and extinctions of {}."),
+    "survival": Panel(plot_survival, "The chance that {} has not yet died out."),
     "heatmap": Panel(plot_heatmap, "Where {} is, over time."),
     "map": Panel(plot_map, "The map of {}. A link's width is its flow both ways, per unit time."),
 }
@@ -56,13 +60,17 @@ def plot(
     species: str | None = None,
     colour: str | None = None,
     size_by: str | None = None,
+    at: Mapping[str, float] | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """One figure of a result, a saved result or a validation. `out` saves it, as `save` does.
 
-    `kind` picks one of totals, shares, occupancy, patches, turnover, heatmap, map, traits and paths.
+    `kind` picks one of totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits and
+    paths. For a sweep it is totals, average, extinction, occupancy, gap or survival, and `at` fixes
+    some of the varied parameters.
     """
     source = load_result(source) if isinstance(source, str | os.PathLike) else source
+    source = sliced(main_result(source), at) if at else source
     choices: dict[str, Any] = {
         "kind": kind,
         "species": species,
@@ -75,8 +83,13 @@ def plot(
         save(source, out, **choices)
     facts = main_result(source).attrs
     title = str(facts.get("title", ""))
-    if "epsilon" in facts:
-        title += f" (ε = {facts['epsilon']:g}, size {facts['size']:g})"
+    scales = [
+        text.format(facts[key])
+        for key, text in (("epsilon", "ε = {:g}"), ("size", "size {:g}"))
+        if key in facts
+    ]
+    scales += [facts["fixed"]] if "fixed" in facts else []
+    title += f" ({', '.join(scales)})" if scales else ""
     title += ", by the aggregated approximation" * ("approximation" in facts)
     return figure_of(panels(source, **choices), title, 1.35 if kind == "map" else 1)
 
@@ -90,6 +103,10 @@ def panels(
 ) -> list[Panel]:
     result, names = main_result(source), species_in(source, species)
     looks = {key: value for key, value in looks.items() if value is not None}
+    if is_sweep(result):
+        for key in looks:
+            raise InputError(f"a sweep's plot takes no --{key.replace('_', '-')}. Leave it out.")
+        return _sweep_panels(result, kind, names[:_MOST_SPECIES])
 
     def panel(kind: str, name: str) -> Panel:
         draw, caption = KINDS[kind]
@@ -125,6 +142,29 @@ def panels(
     return chosen
 
 
+def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> list[Panel]:
+    if kind == "survival":
+        draw, caption = KINDS[kind]
+        return [Panel(partial(draw, result, species=name), caption.format(name)) for name in names]
+    if kind not in (None, *QUANTITIES):
+        raise unknown("kind", kind, [*QUANTITIES, "survival"])
+    usual = {
+        "totals": True,
+        "average": True,
+        "extinction": (result.extinct > 0).any(),
+        "occupancy": "occupancy_mean" in result
+        and (result.occupancy_mean + result.extinct < 0.95).any(),
+        "gap": "gap" in result and result.gap.notnull().any(),
+    }
+    chosen, is_map = [], len(axes_of(result)) > 1
+    for each in [kind] if kind else [each for each, applies in usual.items() if applies]:
+        apart = each != "gap" and (is_map or not QUANTITIES[each].is_share or len(names) == 1)
+        for name in names if apart else [None]:
+            caption = QUANTITIES[each].label + (f", for {name}." if name else ".")
+            chosen.append(Panel(partial(plot_sweep, result, kind=each, species=name), caption))
+    return chosen
+
+
 def _usual_kinds(source: Plottable, with_map: bool) -> list[str]:
     result, is_result = main_result(source), isinstance(source, xr.Dataset)
     patches = model_of(result).patches if "model" in result.attrs else ()
@@ -138,6 +178,9 @@ def _usual_kinds(source: Plottable, with_map: bool) -> list[str]:
         "occupancy": "occupied" in result,
         "patches": "occupied" in result and is_result,
         "turnover": "occupied" in result and is_result,
+        "survival": is_result
+        and "extinction_time" in result
+        and (result.extinction_time > 0).sum() > 4,
     }
     return [kind for kind, applies in wanted.items() if applies]
 

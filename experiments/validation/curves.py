@@ -33,7 +33,7 @@ class Curves:
     def __init__(
         self, model: Model, against: Model | None, resolution: Resolution, max_steps: int, seed: int
     ) -> None:
-        self.model = _starting_at(
+        self.model = starting_at(
             model.deterministic(keep_random=True), model.initial_counts() / model.size
         )
         self.seed = seed
@@ -63,14 +63,14 @@ class Curves:
         model = self.model.replace(epsilon=epsilon, size=size)
         with quietly():
             start = model.initial_counts() / size
-        return model if np.allclose(start, model.initial, 1e-12, 0) else _starting_at(model, start)
+        return model if np.allclose(start, model.initial, 1e-12, 0) else starting_at(model, start)
 
     def stretch(self, index: int, count: int) -> "Curves":
         """For one of `count` equal parts of the run, from the aggregated state at its start."""
         model, length = self.model, self.model.until / count
         if index:
             settled = self.limit(model).solution.density.sel(time=index * length, method="nearest")
-            model = _starting_at(model, settled.values)
+            model = starting_at(model, settled.values)
         with quietly():
             part = Curves(
                 model.replace(until=length),
@@ -87,7 +87,7 @@ class Curves:
 
     def limit(self, model: Model) -> Curve:
         """The derived aggregated model, as at the user's settings, from `model`'s start."""
-        return self._solve("limit", _starting_at(self.model, model.initial), True)
+        return self._solve("limit", starting_at(self.model, model.initial), True)
 
     def reference(self, model: Model) -> Curve:
         if self.against is None:
@@ -172,7 +172,7 @@ def _curve(solution: xr.Dataset, solved: Solved) -> Curve:
     return Curve(solution, totals.mean(axis=0) if totals.ndim == 3 else totals, solved)
 
 
-def _starting_at(model: Model, density: Array) -> Model:
+def starting_at(model: Model, density: Array) -> Model:
     return model.replace(
         {f"{name}.initial": row for name, row in zip(model.species, density, strict=True)}
     )

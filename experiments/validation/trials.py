@@ -15,7 +15,7 @@ from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from ibm.choice import lazy_forecast, seconds_per_event
-from ibm.job import bytes_per_time
+from ibm.harvest import bytes_per_time
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
 from patchpop.model.core import MAX_COUNT, Model

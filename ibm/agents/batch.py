@@ -6,8 +6,8 @@ import numpy as np
 
 from ibm.agents.individual import Individual
 from ibm.agents.model import AgentClasses, AgentModel
-from ibm.job import Harvest
-from ibm.kernels.common import note_turnover
+from ibm.harvest import Harvest
+from ibm.kernels.common import has_stopped, note_extinction, note_turnover
 from ibm.kernels.population import may_be_sampled
 from ibm.lives import Lives
 from patchpop.arrays import Array
@@ -16,19 +16,31 @@ from patchpop.arrays import Array
 class _LoggingModel(AgentModel):
     def __init__(self, harvest: Harvest, agent: AgentClasses, replicate: int) -> None:
         self.lives = Lives(harvest, replicate)
-        self._turnover, self._last = (
+        self._turnover, self.fates = (
             harvest.turnover[replicate : replicate + 1],
-            harvest.job.start.flatten(),
+            harvest.fates[replicate],
         )
+        self._last = harvest.job.start
         super().__init__(harvest.job, agent=agent, replicate=replicate)
         harvest.histories[replicate] = self.course.history
-        self.count_turnover()
+        self.note_changes()
 
-    def count_turnover(self) -> None:
+    def note_changes(self) -> None:
+        before, self._last = self._last, self.counts.copy()
         for turnover in self._turnover:
-            for cell in np.flatnonzero(self._last != self.counts.ravel()):
-                note_turnover(turnover, cell, self._last[cell], self.counts.flat[cell], self.clock)
-            self._last = self.counts.flatten()
+            for cell in np.flatnonzero(before != self.counts):
+                note_turnover(turnover, cell, before.flat[cell], self.counts.flat[cell], self.clock)
+        if not self.counts.all():
+            for species in np.flatnonzero(before.any(axis=1) & ~self.counts.any(axis=1)):
+                note_extinction(self.fates, self.job.stops, species, self.clock)
+        if self.course.has_stopped:
+            self.fates[-1] = self.clock
+
+    def _act(self) -> None:
+        """An intervention may restock at once what has just died out."""
+        self.note_changes()
+        if not has_stopped(self.fates):
+            super()._act()
 
     def note(self, what: int, agent: Individual) -> None:
         sampled = may_be_sampled(agent.unique_id - 1, self.job.follow)
@@ -55,9 +67,10 @@ class AgentBatch:
         replicate, events = self.replicates[self.done], 0
         model = self._model = self._model or _LoggingModel(self.harvest, self.agent, replicate)
         while events < budget and self._row < rows:
-            if model.next_event(float(self.harvest.job.times[self._row])):
+            time = float(self.harvest.job.times[self._row])
+            if not has_stopped(model.fates) and model.next_event(time):
                 events += 1
-                model.count_turnover()
+                model.note_changes()
             else:
                 self._observe(model, replicate)
                 self._row += 1

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ibm.agents.stepping import SteppedModel, job_from
-from ibm.job import Harvest
+from ibm.harvest import Harvest
 from ibm.planning import compiled_engine
 from patchpop.files.model_file import ModelLike
 

@@ -50,7 +50,7 @@ class AgentModel(SteppedModel):
             [[] for _ in spec.patches] for _ in spec.species
         ]
         self._classes = _classes(agent, list(spec.species))
-        self.course = Course(Agenda(spec), self.job.seed, replicate, whole=True)
+        self.course = Course(Agenda(spec), self.job.seed, self.job.first + replicate, whole=True)
         self._window = spec.until / 64
         self._take_parameters()
         self._check_population(0)

@@ -19,7 +19,9 @@ class SteppedModel(mesa.Model):
 
     def __init__(self, job: Job, replicate: int = 0) -> None:
         super().__init__(
-            rng=np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(replicate,)))
+            rng=np.random.default_rng(
+                np.random.SeedSequence(job.seed, spawn_key=(job.first + replicate,))
+            )
         )
         self.job, self.spec, self.clock = job, job.model, 0.0
         self.counts: Array = job.start.copy()  # by species and patch

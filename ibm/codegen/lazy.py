@@ -141,8 +141,8 @@ def lazy_model(model: Model, paths: bool = False, occupancy: bool = False) -> La
         "counting colonisations needs every move": occupancy,
         f"it takes up to {MOST_PATCHES} patches": len(model.patches) > MOST_PATCHES,
         "its bounds cannot follow rates that depend on the time": model.reads_time,
-        "an intervention's condition must be watched at every event": any(
-            i.when for i in model.interventions
+        "a condition, of an intervention or a stop, must be watched at every event": any(
+            each.condition for each in model.resolved_interventions
         ),
         "it takes no random parameters": bool(model.random),
         "a trait that is redrawn on arrival needs every move": any(

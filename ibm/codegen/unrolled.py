@@ -72,13 +72,13 @@ def program(model: Model) -> Program:
         newborn=newborn.reshape(shape),
         breeds=newborn.any(axis=(1, 2)),
     )
-    functions = [*_state_functions(model.initial.size), *_rate_functions(channels)]
+    functions = [*_state_functions(*model.initial.shape), *_rate_functions(channels)]
     timed = any(channel.spans for channel in channels)
     alone = program_source(
         functions + _time_functions(channels), "unrolled", "replicates", TIMED=timed
     )
     together = None
-    if channels and not (model.reads_time or model.interventions):
+    if channels and not (model.reads_time or model.resolved_interventions):
         functions += _time_functions(channels) + _lane_functions(channels, tables)
         fired = lanes.COUNTS + model.initial.size
         rows = fired + len(model.processes)
@@ -108,14 +108,23 @@ def _first_pace(model: Model) -> float:
     return pace * model.until
 
 
-def _state_functions(cells: int) -> list[list[str]]:
+def _state_functions(species: int, patches: int) -> list[list[str]]:
     def each(pattern: str) -> list[str]:
-        return [pattern.format(cell) for cell in range(cells)]
+        return [pattern.format(cell) for cell in range(species * patches)]
 
+    terms = each("counts[{0}]")
+    totals = [" + ".join(terms[s * patches : (s + 1) * patches]) for s in range(species)]
+    gone = [f"((are[{s}] == 0) & (were[{s}] > 0))" for s in range(species)]
     return [
+        ["totals_of(counts)", f"return {', '.join(totals)},"],
+        [
+            "dies_out(before, after)",
+            "were, are = totals_of(before), totals_of(after)",
+            f"return {' | '.join(gone)}",
+        ],
         ["load(row)", f"return {', '.join(each('row[{0}]'))},"],
         ["store(counts, row)", *each("row[{0}] = counts[{0}]")],
-        ["tally(counts)", f"return {' + '.join(each('counts[{0}]'))}"],
+        ["tally(counts)", f"return {' + '.join(f'({total})' for total in totals)}"],
         [
             "changed(counts, row, times)",
             f"return {', '.join(each('counts[{0}] + row[{0}] * times'))},",

@@ -9,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from ibm.engines.disturbance import Disturbance, disturbance_rng
-from ibm.job import Harvest
+from ibm.harvest import Harvest
+from ibm.kernels.common import has_stopped
 from patchpop.arrays import Array
 from patchpop.model.course import Agenda, Course
 
@@ -28,6 +29,13 @@ class Pausable(Protocol):
     def hold(self, numbers: Any, horizon: float) -> None: ...
 
     def counts(self) -> Array: ...
+
+    def snapshot(self) -> dict[str, Any]: ...
+
+    def restore(self, snapshot: dict[str, Any]) -> None: ...
+
+    @property
+    def fates(self) -> Array: ...
 
     def disturb(self, disturbance: Disturbance) -> None: ...
 
@@ -58,22 +66,43 @@ class ChangingBatch:
         while steps < budget and not inner.done:
             more_steps, more_events = inner.advance(budget - steps, rows)
             steps, events = steps + more_steps + _STEPS_PER_CHANGE, events + more_events
-            if not inner.done and inner.is_paused:
+            if not inner.done and inner.is_paused and not has_stopped(inner.fates):
                 self._act()
         self.done, self.clock = self.done + inner.done, inner.clock
         return steps, events
+
+    def snapshot(self) -> dict[str, Any]:
+        place = {"done": self.done, "clock": self.clock}
+        if self.done == len(self.replicates) or self._begun != self.replicates[self.done]:
+            return place
+        return place | {
+            "inner": self._inner.snapshot(),
+            "course": self._course.snapshot(),
+            "rng": self._rng().bit_generator.state,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.done, self.clock = snapshot["done"], snapshot["clock"]
+        if "inner" in snapshot:
+            self._begin(self.replicates[self.done])
+            self._course.restore(snapshot["course"])
+            self._rng().bit_generator.state = snapshot["rng"]
+            self._hold()
+            self._inner.restore(snapshot["inner"])
 
     def _begin(self, replicate: int) -> None:
         job = self.harvest.job
         self._begun, self._inner = replicate, self._start(range(replicate, replicate + 1))
         course = self._course = self._inner.course = Course(
-            self._agenda, job.seed, replicate, whole=True
+            self._agenda, job.seed, job.first + replicate, whole=True
         )
         self.harvest.histories[replicate] = course.history
-        self._rng = disturbance_rng(job.seed, replicate)
+        self._rng = disturbance_rng(job.seed, job.first + replicate)
         # With nothing else to change them, the numbers for every draw can be worked out at once.
         self._drawn = (
-            None if job.model.interventions else self._numbers_of(course.environment.values, course)
+            None
+            if job.model.resolved_interventions
+            else self._numbers_of(course.environment.values, course)
         )
         self._hold()
 
@@ -85,6 +114,9 @@ class ChangingBatch:
         self._course.act(inner.clock, disturbance.before / model.size, disturbance.realise)
         if disturbance.changes_anything:
             inner.disturb(disturbance)
+            disturbance.note_extinctions(inner.fates)
+        if self._course.has_stopped:
+            inner.fates[-1] = inner.clock
         self._hold()
 
     def _hold(self) -> None:

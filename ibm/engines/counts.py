@@ -1,6 +1,7 @@
 """The engine for individuals that are all alike, so that counts say everything."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,9 @@ from ibm.cache import compiled
 from ibm.codegen import tree, unrolled
 from ibm.codegen.source import Program
 from ibm.engines.disturbance import Disturbance, has_reason_to_stop
-from ibm.job import Harvest
+from ibm.harvest import Harvest
 from ibm.kernels import lanes
 from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
-from ibm.kernels.streams import seed_streams
 from ibm.kernels.windows import MISSES, first_window
 from patchpop.arrays import Array
 from patchpop.model.core import Model
@@ -38,7 +38,9 @@ def seconds_per_event(model: Model) -> float:
 
 
 def runs_in_lanes(model: Model) -> bool:
-    return _fits_unrolled(model) and not (model.random or model.reads_time or model.interventions)
+    return _fits_unrolled(model) and not (
+        model.random or model.reads_time or model.resolved_interventions
+    )
 
 
 def _channels(model: Model) -> int:
@@ -63,7 +65,7 @@ class CountBatch:
             clock=np.zeros(count),
             recorded=np.zeros(count, dtype=np.int64),
             status=np.full(count, PAUSED),
-            streams=seed_streams(self.job.seed, replicates),
+            streams=job.streams(replicates),
             # Threads that count events side by side in one array would fight over its cache lines.
             fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
             output=harvest.counts[rows],
@@ -73,6 +75,8 @@ class CountBatch:
                 [*first_window(job.model.until), *[-1.0] * 2 * len(job.start)], (count, 1)
             ),
             horizon=np.full(1, np.inf),
+            fates=harvest.fates[rows],
+            stops=job.stops,
         )
         self._program, self._tables = program, program.tables()
         self.course: Course | None = None
@@ -87,6 +91,27 @@ class CountBatch:
 
     def counts(self) -> Array:
         return self._block.counts[self.done].reshape(self.job.start.shape)
+
+    @property
+    def fates(self) -> Array:
+        return self._block.fates[0]
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"done": self.done, "clock": self.clock, "arrays": self._state()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.done, self.clock = snapshot["done"], snapshot["clock"]
+        for array, saved in zip(self._state(), snapshot["arrays"], strict=True):
+            array[...] = saved
+
+    def _state(self) -> list[Array]:
+        """All that a kernel changes and the harvest does not hold."""
+        block, tables = self._block, self._tables
+        own = [block.counts, block.clock, block.recorded, block.status, block.streams, block.fired]
+        own += [block.windows, block.horizon]
+        if hasattr(tables, "owner"):
+            own += [tables.owner, tables.ahead, tables.totals, *tables.tree[:2]]
+        return own
 
     def disturb(self, disturbance: Disturbance) -> None:
         self._block.counts[0] = disturbance.after.ravel()
@@ -112,6 +137,8 @@ class CountBatch:
 
     def _source(self) -> str:
         """Lanes take longer to compile, so a small job does without. The numbers are the same."""
+        if self._program.in_lanes and self.job.is_one_of_many and not self.course:
+            return self._program.in_lanes
         enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
         is_long = (
             max(self._harvest.steps, self._program.first_pace * self.job.replicates)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from ibm.job import Job
-from ibm.kernels.common import note_turnover
+from ibm.kernels.common import note_extinction, note_turnover
 from patchpop.arrays import Array
 from patchpop.model.core import whole_individuals
 from patchpop.model.course import Course
@@ -61,6 +61,10 @@ class Disturbance:
     def count_turnover(self, turnover: Array) -> None:
         for cell in np.flatnonzero(self.before != self.after) if len(turnover) else ():
             note_turnover(turnover, cell, self.before.flat[cell], self.after.flat[cell], self.clock)
+
+    def note_extinctions(self, fates: Array) -> None:
+        for species in np.flatnonzero(self.before.any(axis=1) & ~self.after.any(axis=1)):
+            note_extinction(fates, self.job.stops, species, self.clock)
 
     def victims(self, species: int, patch: int) -> Array:
         """Their places among those in the patch, drawn evenly."""

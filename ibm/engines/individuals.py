@@ -81,6 +81,9 @@ class IndividualBatch(RecordBatch):
         arena[0] = np.nan  # the actor of events that have none
         return arena
 
+    def _filled(self) -> tuple[int, list[Array]]:
+        return len(self._storage), [self._storage[rows] for _, rows in self._filled_chunks()]
+
     def _make_room(self) -> None:
         now = self._state[0]["now"][0]
         if (needed := int(now["used"] + now["population"])) + 8 > len(self._storage):

@@ -6,7 +6,8 @@ import numpy as np
 
 from ibm.codegen.lazy import LazyModel
 from ibm.engines.records import Program, RecordBatch, common_state
-from ibm.job import Harvest, Job
+from ibm.harvest import Harvest
+from ibm.job import Job
 from ibm.kernels.population import TRAITS
 from ibm.kernels.sightings import Crowd, State
 from ibm.kernels.whereabouts import PLACE
@@ -77,6 +78,13 @@ class LazyBatch(RecordBatch):
         species, width = len(self.job.model.species), record_width(self.job.model)
         records = np.empty((species, rows if self.program.records else 1, width))
         return Crowd(np.empty((species, rows, 2)), records, self.program.chances)
+
+    def _filled(self) -> tuple[int, list[Array]]:
+        return self._storage.sightings.shape[1], [
+            array[species, :alive]
+            for array in self._storage[: 1 + self.program.records]
+            for species, alive in enumerate(self._state[0]["alive"])
+        ]
 
     def _make_room(self) -> None:
         state, crowd = self._state[0], self._storage

@@ -6,12 +6,12 @@ import numpy as np
 
 from ibm.cache import compiled
 from ibm.engines.disturbance import Disturbance, has_reason_to_stop
-from ibm.job import Harvest, Job
+from ibm.harvest import Harvest
+from ibm.job import Job
 from ibm.kernels import population as store
 from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
 from ibm.kernels.observation import Outputs
 from ibm.kernels.population import may_be_sampled
-from ibm.kernels.streams import seed_streams
 from ibm.lives import Lives, record_width
 from patchpop.arrays import Array
 from patchpop.model.course import Course
@@ -41,6 +41,8 @@ def common_state(job: Job, effects: Array) -> dict[str, Array]:
         "due": due,
         "log": np.zeros((2 * most_notes + 512, store.RECORD + parents.shape[1])),
         "fired": np.zeros(len(effects), dtype=np.int64),
+        "fates": np.full(len(job.stops) + 1, np.nan),
+        "stops": job.stops.astype(np.int64),
     }
 
 
@@ -106,12 +108,40 @@ class RecordBatch:
             self._make_room()
         if status == FINISHED:
             harvest.fired[replicate, self.processes] = state["fired"]
+            harvest.fates[replicate] = state["fates"]
             if job.occupancy:
                 harvest.turnover[replicate] = state["turnover"]
             if job.tables:
                 self._lives.finish(self._living())
             self.done += 1
         return steps, int(now["events"]) - before
+
+    @property
+    def fates(self) -> Array:
+        return self._state[0]["fates"]
+
+    def snapshot(self) -> dict[str, Any]:
+        place = {"done": self.done, "clock": self.clock}
+        if self.done == len(self.replicates) or self._begun != self.replicates[self.done]:
+            return place
+        rows, filled = self._filled()
+        return place | {
+            "state": self._state.view(np.uint8),
+            "rows": rows,
+            "storage": filled,
+            "log": self._lives.log,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.done, self.clock = snapshot["done"], snapshot["clock"]
+        if "state" in snapshot:
+            self._begin(self.replicates[self.done])
+            self._state.view(np.uint8)[:] = snapshot["state"]
+            self._storage = self._empty(snapshot["rows"])
+            for array, saved in zip(self._filled()[1], snapshot["storage"], strict=True):
+                array[...] = saved
+            for rows in snapshot["log"]:
+                self._lives.add(rows)
 
     def disturb(self, disturbance: Disturbance) -> None:
         """Victims go at once. The kernel makes the newcomers, who have no parent."""
@@ -139,7 +169,7 @@ class RecordBatch:
     def _begin(self, replicate: int) -> None:
         self._begun, self._state = replicate, self.program.start.copy()
         self._lives = Lives(self.harvest, replicate)
-        self._state["stream"] = seed_streams(self.job.seed, range(replicate, replicate + 1))
+        self._state["stream"] = self.job.streams(range(replicate, replicate + 1))
         # Rows that are never written take no memory, so the storage can be roomy.
         self._storage = self._empty(
             4 * int(min(self.job.start.sum(), self.job.max_population)) + 4096
@@ -162,6 +192,10 @@ class RecordBatch:
         )
 
     def _empty(self, rows: int) -> Any:
+        raise NotImplementedError
+
+    def _filled(self) -> tuple[int, list[Array]]:
+        """The storage's length, and views of the parts that are in use."""
         raise NotImplementedError
 
     def _remove(self, species: int, patch: int, places: Array) -> Array:

@@ -33,6 +33,8 @@ class Block(NamedTuple):
     turnover: Array  # [replicate, cell, 3], with no replicates if it is not
     windows: Array  # [replicate]: see ibm.kernels.windows
     horizon: Array  # [1]: when the numbers or the counts are next changed. The kernel pauses there.
+    fates: Array  # [replicate]: see note_extinction
+    stops: Array  # [species]
 
 
 @helper
@@ -68,6 +70,30 @@ def record(block: Block, replicate: int, times: Array, event: float, window_end:
         row += 1
     block.recorded[replicate] = row
     return row == len(times)
+
+
+@helper
+def hold_still(block: Block, replicate: int) -> int:
+    """A run that has stopped shows its last state from then on."""
+    for row in range(block.recorded[replicate], block.output.shape[1]):
+        write_counts(
+            block.counts[replicate], block.output[replicate, row], block.occupied[replicate, row]
+        )
+    return FINISHED
+
+
+@register_jitable(forceinline=True, **_OPTIONS)
+def note_extinction(fates: Array, stops: Array, species: Any, clock: float) -> None:
+    """`fates` holds when each species first died out, and last when the run stopped; NaN until then."""
+    if not fates[species] >= 0:
+        fates[species] = clock
+    if stops[species]:
+        fates[-1] = clock
+
+
+@register_jitable(forceinline=True, **_OPTIONS)
+def has_stopped(fates: Array) -> bool:
+    return fates[-1] >= 0
 
 
 @register_jitable(forceinline=True, **_OPTIONS)

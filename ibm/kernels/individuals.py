@@ -17,8 +17,10 @@ from ibm.kernels.common import (
     PAUSED,
     TOO_MANY,
     entry,
+    has_stopped,
     helper,
     is_due,
+    note_extinction,
     note_turnover,
     routine,
 )
@@ -90,6 +92,9 @@ def advance(
             renew_all(tables, state, arena)
         elif now.due:
             stream = give_record(tables, state, arena, stream)
+        elif has_stopped(state.fates):
+            observe(tables, state, arena, outputs)
+            status = FINISHED if now.recorded == len(times) else PAUSED
         elif TIMED and now.fragile:  # a member's rate now is no bound on its rate later
             now.slack, now.stale = max(now.slack / 2, 2.0**-40), 1
             status = PAUSED if narrow(state.window, now.clock) else BAD_RATE
@@ -112,9 +117,8 @@ def advance(
                 continue
             now.clock = then
             stream = propose(tables, state, arena, drawn)
-        if now.fault and not (
-            now.fault == BAD_RATE and now.due
-        ):  # an intervention needs every record
+        # An intervention needs every record, and a run that has stopped needs no rate.
+        if now.fault and not (now.fault == BAD_RATE and (now.due or has_stopped(state.fates))):
             status = now.fault
     store_stream(stream, state.stream)
     return status, steps
@@ -247,6 +251,8 @@ def births_and_deaths(
         state.counts[cell] += change
         state.counts[total] += change
         now.population += change
+        if change < 0 and state.counts[total] == 0:
+            note_extinction(state.fates, state.stops, species, now.clock)
         now.stale |= tables.kinds[species].summed and has_left(state, total)
     follow_counts(tables, state, arena, patch, patch)
     return stream

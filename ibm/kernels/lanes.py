@@ -1,8 +1,8 @@
 """The unrolled kernel for many replicates at once, side by side in vector lanes.
 
 A lane takes only ordinary events, with no branch, so that the compiler can vectorise the loop over
-lanes. Before an output time or a fault it waits, and `advance_one` takes that event. Both do the
-same arithmetic on the same draws, so a replicate gives the same numbers alone as in a lane.
+lanes. Before an output time, an extinction or a fault it waits, and `advance_one` takes that event.
+Both do the same arithmetic on the same draws, so a replicate gives the same numbers alone as in a lane.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         FIRED,
         ROWS,
         count_fired,
+        dies_out,
         indicators,
         load,
         mean_brood,
@@ -110,6 +111,7 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     after = stepped(counts, chosen, born)
     valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
     goes = valid & (then <= column[NEXT_OUTPUT]) & (tally(after) <= most)
+    goes &= not dies_out(counts, after)
     keep_stream(pick(goes, pick(breeds, bred, stream), before), column)
     store(pick(goes, after, counts), column[COUNTS:])
     count_fired(chosen, pick(goes, 1.0, 0.0), column[FIRED:])

@@ -9,7 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, FINISHED, FULL, PAUSED, TOO_MANY, entry, helper, routine
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    FULL,
+    PAUSED,
+    TOO_MANY,
+    entry,
+    has_stopped,
+    helper,
+    note_extinction,
+    routine,
+)
 from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.observation import Outputs
@@ -57,16 +68,17 @@ def advance(
                 stream = add(tables, state, crowd, stream)
                 status = TOO_MANY if now.population > most else now.fault or PAUSED
             continue
-        if now.stale:
+        goes_on = not has_stopped(state.fates)
+        if now.stale and goes_on:
             renew(tables, state)
             if not state.running[-1] < np.inf:
                 status = BAD_RATE
                 break
         wait, stream = exponential(stream)
         then = now.clock + wait / state.running[-1]
-        if then > min(times[now.recorded], now.horizon):  # waits have no memory
-            now.clock = min(times[now.recorded], now.horizon)
-            if times[now.recorded] >= now.horizon:
+        if then > min(times[now.recorded], now.horizon) or not goes_on:  # waits have no memory
+            now.clock = min(times[now.recorded], now.horizon) if goes_on else now.clock
+            if times[now.recorded] >= now.horizon and goes_on:
                 stream = place_everyone(tables, state, crowd, stream)
                 break
             stream = take_census(tables, state, crowd, outputs, stream)
@@ -182,12 +194,15 @@ def fire(
                     crowd.records[species, actor if acts else partner],
                     state.parents[species],
                 )
-        make_due(state, species, patch, effect[NEWBORN] + (int(brood) if acts else 0))
+        born = effect[NEWBORN] + (int(brood) if acts else 0)
+        make_due(state, species, patch, born)
         first = actor if acts and process.actor_dies else -1
         second = partner if effect[VICTIMS] else -1
         for row in (max(first, second), min(first, second)):  # the last row fills each gap
             if row >= 0:
                 remove(tables, state, crowd, species, row, np.int64(cause))
+                if state.alive[species] + born == 0:
+                    note_extinction(state.fates, state.stops, species, now.clock)
     return stream
 
 

@@ -52,6 +52,8 @@ class State(NamedTuple):
     due: Array
     log: Array
     fired: Array
+    fates: Array  # see note_extinction
+    stops: Array
     tallies: Array  # [patch, 3]: scratch for a census
 
 

@@ -15,7 +15,10 @@ from ibm.kernels.common import (
     PAUSED,
     TOO_MANY,
     Block,
+    has_stopped,
     helper,
+    hold_still,
+    note_extinction,
     note_turnover,
     record,
     routine,
@@ -159,6 +162,7 @@ def advance_one(
         tables.owner[0] = replicate
         tables.ahead[0], stream = uniform(stream)
     foreseen, changed = (0, 0.0), True
+    budget = 0 if has_stopped(block.fates[replicate]) else budget
     while steps < budget or stale:
         if stale:
             refresh_all(tables, counts, window)
@@ -252,6 +256,9 @@ def advance_one(
                 )
             totals[species] += change + arriving
             population += totals[species]
+            if totals[species] == 0 and change + arriving < 0:
+                note_extinction(block.fates[replicate], block.stops, species, clock)
+                budget = 0 if has_stopped(block.fates[replicate]) else budget
         block.fired[replicate, np.uint64(index)] += 1
         if population > most:
             status = TOO_MANY
@@ -265,4 +272,4 @@ def advance_one(
                 changed |= refresh_around(tables, counts, window, dest)
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
-    return status, steps
+    return hold_still(block, replicate) if has_stopped(block.fates[replicate]) else status, steps

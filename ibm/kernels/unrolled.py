@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, FINISHED, PAUSED, TOO_MANY, Block, helper, record
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    PAUSED,
+    TOO_MANY,
+    Block,
+    has_stopped,
+    helper,
+    hold_still,
+    note_extinction,
+    record,
+)
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.windows import END, MISSES, move_on, narrow
 from patchpop.arrays import Array
@@ -20,6 +31,7 @@ if TYPE_CHECKING:
         brood,
         changed,
         choose,
+        dies_out,
         in_doubt,
         load,
         rate_now,
@@ -28,6 +40,7 @@ if TYPE_CHECKING:
         start_of,
         store,
         tally,
+        totals_of,
     )
 
 
@@ -51,6 +64,7 @@ def advance_one(
     clock, window = block.clock[replicate], block.windows[replicate]
     spans = spans_in(window, tables.numbers)
     status, steps, next_stop = PAUSED, 0, -1.0
+    budget = 0 if has_stopped(block.fates[replicate]) else budget
     while steps < budget:
         running, sure, lowest = running_rates(counts, tables.numbers, tables.size, spans)
         total = running[-1]
@@ -93,6 +107,7 @@ def advance_one(
                 spans, next_stop = spans_in(window, tables.numbers), -1.0
             if draw * total - start_of(running, channel) >= rate:
                 continue
+        before = counts
         if tables.breeds[channel]:
             mean = brood(channel, counts, tables.numbers, tables.size, clock)
             if not 0 <= mean < MAX_BROOD:
@@ -105,7 +120,14 @@ def advance_one(
         if tally(counts) > most:
             status = TOO_MANY
             break
+        if dies_out(before, counts):
+            were, are = totals_of(before), totals_of(counts)
+            for species in range(len(are)):
+                if were[species] > 0 and are[species] == 0:
+                    note_extinction(block.fates[replicate], block.stops, species, clock)
+            if has_stopped(block.fates[replicate]):
+                break
     store(counts, block.counts[replicate])
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
-    return status, steps
+    return hold_still(block, replicate) if has_stopped(block.fates[replicate]) else status, steps

@@ -1,11 +1,13 @@
 """Saved results: NetCDF keeps everything, and CSV is a tidy table of the numbers."""
 
+import io
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from patchpop.errors import InputError, within
 from patchpop.files.atomic import check_target, replacing
+from patchpop.files.sweep_table import is_sweep, read_sweep, sweep_rows
 from patchpop.results import DIMENSIONS, FORMAT
 from patchpop.tables import table
 
@@ -20,12 +22,21 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
     target = check_target(path, ENDINGS)
     with replacing(target) as scratch:
         if target.suffix.lower() == ".csv":
-            from patchpop.files.tidy import write_tidy
+            from patchpop.files.tidy import write_table, write_tidy
 
-            write_tidy(result, scratch)
+            if is_sweep(result):
+                write_table(sweep_rows(result), scratch)
+            else:
+                write_tidy(result, scratch)
         else:
-            packed = {name: {"zlib": True, "complevel": 1} for name in result.data_vars}
-            result.to_netcdf(scratch, engine="h5netcdf", encoding=packed)
+            packed = {
+                name: {"zlib": True, "complevel": 1}
+                for name, values in result.data_vars.items()
+                if values.dtype.kind not in "OUT"
+            }
+            # HDF5 can crash the process on a full disk, so it writes to memory.
+            result.to_netcdf(whole := io.BytesIO(), engine="h5netcdf", encoding=packed)
+            scratch.write_bytes(whole.getbuffer())
 
 
 def save_table(result: "xr.Dataset", name: str, path: str | os.PathLike[str]) -> None:
@@ -48,7 +59,12 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
             return _read_netcdf(source)
         from patchpop.files.tidy import read_tidy
 
-        return read_tidy(source)
+        try:
+            return read_tidy(source)
+        except InputError:
+            if (sweep := read_sweep(source)) is None:
+                raise
+            return sweep
 
 
 def _read_netcdf(path: Path) -> "xr.Dataset":
@@ -67,6 +83,8 @@ def _read_netcdf(path: Path) -> "xr.Dataset":
         raise InputError(
             f"its format is {version}, and this release reads up to {FORMAT}. Upgrade patchpop."
         )
+    if is_sweep(result) and "final_mean" in result:
+        return result
     if "density" not in result or result.density.dims not in (DIMENSIONS, DIMENSIONS[1:]):
         raise InputError(
             "this is not a patchpop result, which has a density by time, species and patch."

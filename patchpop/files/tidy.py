@@ -41,9 +41,9 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
 
 
 def write_table(rows: pd.DataFrame, path: Path) -> None:
-    if "patch" in rows:
+    for name in rows.columns.intersection(["patch", "remark", "failure"]):
         rows = rows.assign(
-            patch=rows["patch"].astype("category").cat.rename_categories(as_text_cell)
+            **{name: rows[name].astype("category").cat.rename_categories(as_text_cell)}
         )
     rows.to_csv(path, index=False, lineterminator="\n")
 

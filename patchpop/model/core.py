@@ -247,10 +247,12 @@ class Model(Part):
     def values_with(self, overrides: Overrides) -> Mapping[str, Array]:
         return self._lowered.values_with(overrides)
 
-    def watching(self) -> "Model":
-        """For kernels: the same, with a process that stops them when an intervention's condition changes."""
+    def watching(self, stop: str | None = None) -> "Model":
+        """For kernels: the same, with a process that pauses them when a condition changes.
+
+        The conditions are the interventions', and `stop`, which ends a run."""
         other = copy.copy(self)
-        other.__dict__["lowered"] = self._lowered.watching()
+        other.__dict__["lowered"] = self._lowered.watching(stop)
         return other
 
     @property

@@ -17,10 +17,11 @@ from patchpop.expressions.formula import hoist
 from patchpop.expressions.seasons import jump_times
 from patchpop.model.core import Model
 from patchpop.model.environment import Environment, change_times
-from patchpop.model.interventions import LAST_STOP, ResolvedIntervention
+from patchpop.model.interventions import LAST_STOP, STOP, ResolvedIntervention
 from patchpop.model.values import Overrides
 
 _MOST_AT_ONE_TIME = 1000
+_CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory", "_has_acted")
 History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
 
 
@@ -57,7 +58,7 @@ class Course:
         self.history: History = []
         self._set: dict[str, Array] = {}
         self._memory = {each.memory: np.zeros(len(self.model.patches)) for each in agenda.watched}
-        self._has_acted = False
+        self._has_acted = self.has_stopped = False
 
     @property
     def overrides(self) -> Overrides:
@@ -126,6 +127,7 @@ class Course:
         while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
             each, patches = queue.pop(0)
             fired.append(each.key)
+            self.has_stopped |= each.key == STOP
             if len(fired) > _MOST_AT_ONE_TIME + len(self.model.resolved_interventions):
                 raise self.endless(time, fired[-20:])
             density = realise(self._applied(each, patches, density))
@@ -133,6 +135,13 @@ class Course:
         if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
             self.history.append((time, self.values))
         return density
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _CHANGING}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self.__dict__.update({name: snapshot[name] for name in _CHANGING})
+        self._forget()
 
     def endless(self, time: float, keys: list[str]) -> LimitError:
         return LimitError(

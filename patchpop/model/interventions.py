@@ -30,6 +30,7 @@ from patchpop.model.processes import Process
 MOST_TIMES = 100_000
 # Kept among the parameters' values, under names that no parameter can have.
 LAST_STOP = " time"
+STOP = "stop"  # the key of the one that ends a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,6 @@ def resolve_intervention(
         with within(f"{key}.set.{name}"):
             _check_target(name, scope, fixed, home[:, patches])
             assignments[name] = bind(written, changing)
-    is_local = condition and any(getattr(node, "where", None) == "here" for node in walk(condition))
     times = _times(key, part, until, values, scope)
     return ResolvedIntervention(
         key,
@@ -109,9 +109,28 @@ def resolve_intervention(
         condition,
         part.at_start is not False,
         patches,
-        patches if is_local else patches[:1],
+        _sites(condition, patches),
         assignments,
     )
+
+
+def resolve_stop(written: str, scope: Scope) -> ResolvedIntervention:
+    with within(STOP):
+        condition = truth(bind(written, replace(scope, is_rate=True)))
+        if not densities(condition):
+            raise InputError(
+                'give "extinction", species, or a condition on densities, such as "total(N) > 30".'
+            )
+        _checked_condition(condition)
+    every = np.arange(len(scope.patches))
+    return ResolvedIntervention(
+        STOP, np.empty(0), condition, True, every, _sites(condition, every), {}
+    )
+
+
+def _sites(condition: Node | None, patches: Array) -> Array:
+    is_local = condition and any(getattr(node, "where", None) == "here" for node in walk(condition))
+    return patches if is_local else patches[:1]
 
 
 def _times(

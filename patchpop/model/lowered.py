@@ -15,7 +15,12 @@ from patchpop.expressions.tree import TraitValue
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.links import links_of
 from patchpop.model.distributions import distributions
-from patchpop.model.interventions import LAST_STOP, ResolvedIntervention, resolve_intervention
+from patchpop.model.interventions import (
+    LAST_STOP,
+    ResolvedIntervention,
+    resolve_intervention,
+    resolve_stop,
+)
 from patchpop.model.processes import Lowering, Process
 from patchpop.model.traits import resolve_traits
 from patchpop.model.values import (
@@ -92,10 +97,12 @@ class Lowered:
         self.triggers: list[ResolvedIntervention] = []
         self.values, self.processes, self.noises = self.varied({})
 
-    def watching(self) -> "Lowered":
-        """With a process for each intervention's condition, after the others."""
+    def watching(self, stop: str | None) -> "Lowered":
+        """With a process for each condition, after the others."""
         other = copy.copy(self)
-        other.triggers = [each for each in self.interventions if each.condition]
+        if stop is not None:
+            other.interventions += (resolve_stop(stop, self.scope),)
+        other.triggers = [each for each in other.interventions if each.condition]
         other.processes = other.varied({})[1]
         return other
 

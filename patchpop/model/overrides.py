@@ -49,8 +49,8 @@ def split_target(target: str) -> tuple[str, str | None]:
     return name, patch[1:-1] if patch and patch[0] in "'\"" else patch
 
 
-def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value: Any) -> None:
-    name, patch = split_target(target)
+def owners_in(content: dict[str, Any]) -> dict[str, tuple[dict[str, Any], str]]:
+    """Each name that can be set, with the table and the key that hold it."""
     owners = {key: (content, key) for key in _SETTINGS}
     owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
     for random, table in content.get("random", {}).items():
@@ -61,6 +61,11 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
             owners |= {
                 f"{species}.{name_of_trait}.{key.name}": (trait, key.name) for key in fields(Trait)
             }
+    return owners
+
+
+def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value: Any) -> None:
+    (name, patch), owners = split_target(target), owners_in(content)
     with within(f"cannot set {target}"):
         if name in content["species"]:
             raise InputError(f"{name} is a species. Did you mean '{name}.initial'?")

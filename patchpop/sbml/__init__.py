@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from patchpop.errors import InputError
+from patchpop.lazy import extra
 
 ENDINGS = (".xml", ".sbml")
 # An exported file keeps its end time, which SBML has no place for, in an annotation.
@@ -10,8 +10,4 @@ NAMESPACE = "urn:patchpop"
 
 
 def library() -> Any:
-    try:
-        import libsbml
-    except ImportError:
-        raise InputError("SBML needs python-libsbml. Run: pip install 'patchpop[sbml]'") from None
-    return libsbml
+    return extra("libsbml", "sbml", "SBML")

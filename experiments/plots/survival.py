@@ -1,0 +1,51 @@
+"""Survival curves of a result or a sweep."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from experiments.plots import style
+from experiments.plots.courses import Plottable, main_result, species_in
+from experiments.plots.sweeps import axes_of
+from patchpop import survival
+from patchpop.files.sweep_table import is_sweep
+
+_MOST_CURVES = 9
+
+
+def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
+    """The chance of not yet having died out, with its 95% interval.
+
+    There is a curve for each species; for a sweep, for one species at up to nine points.
+    """
+    result = main_result(source)
+    labels = axes_of(result) if is_sweep(result) else []
+    names = species_in(source, species)[: 1 if labels else None]
+    rows = survival.curves(result.sel(species=names))
+    curves = list(rows.groupby(labels or ["species"], sort=bool(labels)))
+    curves = [
+        curves[at]
+        for at in np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round().astype(int))
+    ]
+    subject = names[0] if len(names) == 1 else "the species"
+    ax = style.prepared(ax, "Time", f"Chance that {subject} persists")
+    shades = (
+        style.graded(len(curves) + 1) if labels else list(map(style.colour, range(len(curves))))
+    )
+    entries: list[tuple[Any, str]] = []
+    for (values, own), shade in zip(curves, shades, strict=False):
+        (line,) = ax.step(own["time"], own["survival"], where="post", color=shade)
+        band = ax.fill_between(
+            own["time"], own["low"], own["high"], step="post", color=shade, alpha=0.15, lw=0
+        )
+        name = ", ".join(
+            f"{label} = {value:.3g}" for label, value in zip(labels, values, strict=False)
+        )
+        entries.append((line, name or values[0]))
+    style.legend(
+        ax, [*entries, *[(band, "95% interval")] * (len(curves) == 1)], 2 if labels[1:] else 3
+    )
+    ax.margins(x=0)
+    ax.set_ylim(-0.02, 1.02)
+    return ax

@@ -1,0 +1,210 @@
+"""A sweep's figures: curves over one parameter, and heat maps over two."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from experiments.plots import style
+from experiments.plots.courses import species_in
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, listed, unknown
+from patchpop.files.sweep_table import is_sweep, sweep_rows, varied
+
+
+class Quantity(NamedTuple):
+    column: str
+    stem: str  # of the columns that hold its interval and its prediction
+    label: str
+    is_share: bool = False
+
+
+QUANTITIES = {
+    "totals": Quantity("mean", "final", "Final total density"),
+    "average": Quantity("average_mean", "average", "Time-averaged total density"),
+    "extinction": Quantity("extinct", "extinct", "Chance of extinction", True),
+    "occupancy": Quantity("occupancy_mean", "occupancy", "Share of patches occupied", True),
+    "gap": Quantity("gap", "gap", "Gap to the aggregated model"),
+}
+_MOST_MARKED = 40
+_PERCENT = FuncFormatter(lambda value, _: f"{100 * value:.3g}%")
+
+
+def axes_of(result: xr.Dataset) -> list[str]:
+    """The parameters that take more than one value."""
+    labels = varied(result)
+    return [label for label in labels if len(np.unique(result[label])) > 1] or labels[:1]
+
+
+def sliced(result: xr.Dataset, at: Mapping[str, float]) -> xr.Dataset:
+    if not is_sweep(result):
+        raise InputError("--at picks from a sweep, and this result is not one. Leave it out.")
+    for label, value in at.items():
+        if label not in varied(result):
+            raise unknown("varied parameter", label, varied(result))
+        if not checks.is_number(value):
+            raise InputError(f"--at takes a number for {label}, not {value!r}.")
+        values = result[label]
+        # Four figures are enough, as the command prints them.
+        nearest = values.values.flat[np.abs(values.values - value).argmin()]
+        if not np.isclose(nearest, value, rtol=1e-3, atol=0):
+            raise InputError(f"no point has {label} = {value:g}. The nearest is {nearest:.12g}.")
+        result = result.isel({values.dims[0]: values.values == nearest}) if values.dims else result
+    return result.assign_attrs(fixed=", ".join(f"{_named(k)} = {v:g}" for k, v in at.items()))
+
+
+def plot_sweep(
+    result: xr.Dataset, *, kind: str = "totals", species: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """`kind` is totals, average, extinction, occupancy or gap. A heat map shows one species."""
+    if kind not in QUANTITIES:
+        raise unknown("kind", kind, QUANTITIES)
+    quantity, labels, rows = QUANTITIES[kind], axes_of(result), sweep_rows(result)
+    if len(labels) > 2:
+        raise InputError(
+            f"a plot takes one or two parameters, and this sweep varies {listed(labels)}. Save it as "
+            f".nc, and fix the others, as in `plot --at {labels[-1]}={rows[labels[-1]].iloc[0]:g}`."
+        )
+    if quantity.column not in rows:
+        raise InputError(f"this sweep has no column {quantity.column}. Save it again.")
+    names = species_in(result, species)[: 1 if kind == "gap" or len(labels) == 2 else None]
+    label = quantity.label + f" of {names[0]}" * (len(names) == 1 and kind != "gap")
+    label = label.replace("occupied of", "occupied by")
+    tolerance = result.attrs.get("tolerance") if kind == "gap" else None
+    ax = style.prepared(ax, _named(labels[0]), _named(labels[1]) if labels[1:] else label)
+    if rows[quantity.column].isna().all():
+        style.remark(ax, "No point has this figure.")
+    elif len(labels) == 1:
+        _curves(ax, rows.sort_values(labels[0]), labels[0], names, quantity, tolerance)
+    else:
+        _heat_map(ax, rows[rows["species"] == names[0]], labels, quantity, label, tolerance)
+    return ax
+
+
+def _curves(
+    ax: Axes, rows: pd.DataFrame, x: str, names: list[str], quantity: Quantity, tolerance: Any
+) -> None:
+    entries: list[tuple[Any, str]] = []
+    for index, name in enumerate(names):
+        own, shade = rows[rows["species"] == name], style.colour(index)
+        marker = "o" if len(own) <= _MOST_MARKED else ""
+        (line,) = ax.plot(
+            own[x], own[quantity.column], marker=marker, markersize=3.5, color=shade, clip_on=False
+        )
+        drawn: list[tuple[Any, str]] = [(line, "Individuals")]
+        low, high, predicted = (
+            own.get(f"{quantity.stem}_{end}") for end in ("low", "high", "predicted")
+        )
+        if low is not None and high is not None and np.isfinite(high).any():
+            band = ax.fill_between(own[x], low, high, color=shade, alpha=0.18, linewidth=0)
+            drawn.append((band, "95% interval"))
+        if predicted is not None and predicted.notna().any():
+            shade = style.REDUCED if len(names) == 1 else shade
+            dots = ax.plot(own[x], predicted, color=shade, linestyle=(0, (1, 1.2)))
+            drawn.append((dots[0], "Aggregated ODE"))
+        entries = entries or drawn
+    if tolerance:
+        entries.append((ax.axhline(tolerance, color="grey", linestyle="--", lw=1), "Tolerance"))
+    if len(names) > 1:
+        entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
+    if quantity.column == "gap":
+        ax.yaxis.set_major_formatter(_PERCENT)
+    ax.set_ylim(*((-0.02, 1.02) if quantity.is_share else (0, None)))
+    _scale(ax, "x", np.unique(rows[x]))
+    style.legend(ax, entries)
+
+
+def _heat_map(
+    ax: Axes, rows: pd.DataFrame, labels: list[str], quantity: Quantity, label: str, tolerance: Any
+) -> None:
+    table = rows.groupby(labels)[quantity.column].mean().unstack(labels[0])
+    xs, ys, values = table.columns.to_numpy(float), table.index.to_numpy(float), table.to_numpy()
+    is_gap = quantity.column == "gap"
+    norm = Normalize(0, 1) if quantity.is_share else Normalize()
+    if is_gap and np.nanmax(values) > 0:
+        norm = LogNorm(
+            max(np.nanmin(values), 1e-4 * np.nanmax(values)), np.nanmax(values), clip=True
+        )
+    looks: dict[str, Any] = {"cmap": "YlOrBr" if is_gap else "viridis", "norm": norm}
+    is_log = _scale(ax, "x", xs), _scale(ax, "y", ys)
+    shown: Any
+    if 2 * len(rows) > values.size:
+        ax.set_facecolor("0.85")  # for points that failed
+        shown = ax.pcolormesh(*map(_edges, (xs, ys), is_log), values, rasterized=True, **looks)
+    else:  # a table's rows need not fill a grid
+        shown = ax.scatter(rows[labels[0]], rows[labels[1]], c=rows[quantity.column], s=90, **looks)
+    bar = ax.figure.colorbar(shown, ax=ax, label=style.plain(label))
+    if is_gap:
+        bar.ax.yaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5)),
+            major_formatter=_PERCENT,
+            minor_formatter=NullFormatter(),
+        )
+    if is_gap and "holds" in rows:
+        _mark_verdicts(ax, rows, labels, tolerance, min(5, 90 / max(values.shape)))
+
+
+def _mark_verdicts(
+    ax: Axes, rows: pd.DataFrame, labels: list[str], tolerance: Any, size: float
+) -> None:
+    verdicts = {
+        f"Holds to {100 * tolerance:g}%" if tolerance else "Holds": (
+            rows["holds"] == 1,
+            "o",
+            "black",
+        ),
+        "Undecided": (rows["holds"].isna() & rows["gap"].notna(), "o", "white"),
+        "Does not hold": (rows["holds"] == 0, "X", "white"),
+    }
+    entries = []
+    for text, (chosen, marker, fill) in verdicts.items():
+        places = rows.loc[chosen, labels].to_numpy().T
+        looks: dict[str, Any] = {
+            "markerfacecolor": fill,
+            "markeredgecolor": "black",
+            "markeredgewidth": 0.6,
+        }
+        entries.append(
+            (
+                ax.plot(*places, marker, markersize=size * (1.3 if marker == "X" else 1), **looks)[
+                    0
+                ],
+                text,
+            )
+        )
+    style.legend(ax, entries)
+
+
+def _named(label: str) -> str:
+    return {"epsilon": "ε", "size": "Size"}.get(label, label)
+
+
+def _scale(ax: Axes, which: str, values: Array) -> bool:
+    """Logarithmic if the values are spaced more evenly so."""
+
+    def unevenness(places: Array) -> float:
+        return float(np.diff(places).max() / np.ptp(places))
+
+    is_log = len(values) > 1 and values[0] > 0 and values[-1] >= 8 * values[0]
+    if is_log := bool(is_log and unevenness(np.log(values)) <= unevenness(values)):
+        ax.set(**{f"{which}scale": "log"})
+        getattr(ax, f"{which}axis").set(
+            major_locator=LogLocator(subs=(1, 2, 5) if values[-1] < 100 * values[0] else (1,)),
+            major_formatter=FuncFormatter(lambda value, _: f"{value:g}"),
+            minor_formatter=NullFormatter(),
+        )
+    return is_log
+
+
+def _edges(centres: Array, is_log: bool) -> Array:
+    places = np.log(centres) if is_log else centres
+    inner = (places[1:] + places[:-1]) / 2
+    edges = np.array([2 * places[0] - inner[0], *inner, 2 * places[-1] - inner[-1]])
+    return np.exp(edges) if is_log else edges

@@ -1,0 +1,1 @@
+"""Ensembles over many settings, on threads or on a cluster."""

@@ -1,0 +1,146 @@
+"""The points of a sweep: every combination of some values, and of a table's rows."""
+
+import hashlib
+import json
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, within
+from patchpop.files.cells import folded
+from patchpop.files.sheet import read_sheet
+from patchpop.model import overrides
+from patchpop.model.core import Model
+
+MOST_POINTS = 10**6
+_FORMS = "Write FROM:TO:COUNT, FROM:TO:COUNT:log, or a list such as 1,2,5."
+
+
+class Point(NamedTuple):
+    """Its key and seed follow from its own values, so that it is the same in a larger grid."""
+
+    settings: dict[str, float]
+    key: str
+    seed: int
+
+
+class Grid:
+    """`columns` are the table's, which is the first axis. Each of `axes` is one more."""
+
+    def __init__(self, model: Model, vary: Mapping[str, Any] | None, table: Any) -> None:
+        vary = checks.table({} if vary is None else vary, '{"K": [1, 2, 5]}')
+        self.axes = {name: _values(name, written) for name, written in vary.items()}
+        self.columns = {} if table is None else _columns(model, table)
+        self.names = [*self.columns, *self.axes]
+        if not self.names:
+            raise InputError("nothing varies. Give --vary, as in K=1:10:20, or --table FILE.")
+        targets = [overrides.split_target(str(name)) for name in self.names]
+        for name in (n for n, t in zip(self.names, targets, strict=True) if targets.count(t) > 1):
+            raise InputError(f"{name} is varied twice. Give it once.")
+        with within(model.source):
+            _check_names(model, self.names)
+        self._rows = (
+            np.column_stack(list(self.columns.values())) if self.columns else np.empty((1, 0))
+        )
+        self.shape = (*[len(self._rows)] * bool(self.columns), *map(len, self.axes.values()))
+        if len(self) > MOST_POINTS:
+            raise InputError(
+                f"the sweep has {len(self):,} points, and the limit is {MOST_POINTS:,}."
+            )
+        seen: Counter[bytes] = Counter()
+        self._repeat = []  # a row that is given twice gets runs of its own
+        for row in self._rows:
+            self._repeat.append(seen[row.tobytes()])
+            seen[row.tobytes()] += 1
+
+    def __len__(self) -> int:
+        return min(math.prod(self.shape), 2**62)
+
+    def point(self, index: int, seed: int) -> Point:
+        row, *places = np.unravel_index(index, (len(self._rows), *map(len, self.axes.values())))
+        values = [
+            *self._rows[row],
+            *(a[at] for a, at in zip(self.axes.values(), places, strict=True)),
+        ]
+        # In this order r comes before r[deep], which so overrides it.
+        settings = dict(sorted(zip(self.names, map(float, values), strict=True)))
+        digest = hashlib.sha256(
+            json.dumps([seed, settings, self._repeat[row]]).encode()
+        ).hexdigest()
+        return Point(settings, digest[:32], int(digest[-12:], 16))
+
+
+def _check_names(model: Model, names: list[str]) -> None:
+    for name in names:
+        if not isinstance(name, str) or (
+            name in ("until", "title") and name not in model.parameters
+        ):
+            raise InputError(f"cannot vary {name}. For earlier times, give --trajectories.")
+    overrides.apply(model.to_dict(), model.patches, dict.fromkeys(names, 1), {})
+
+
+def _values(name: str, written: Any) -> Array:
+    with within(f"cannot vary {name}"):
+        try:
+            values = (
+                _parsed(written) if isinstance(written, str) else np.array(written, float, ndmin=1)
+            )
+        except InputError:
+            raise
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"cannot read {written!r}. {_FORMS}") from None
+        if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+            raise InputError(f"it takes finite numbers, not {written!r}. {_FORMS}")
+        if len(set(values.tolist())) < len(values):
+            raise InputError("a value comes twice. Give each once, and raise --replicates.")
+    return values + 0.0  # so that -0 is 0
+
+
+def _parsed(text: str) -> Array:
+    if ":" not in text:
+        return np.array([float(part) for part in text.strip().strip("[]").split(",")])
+    first, last, count, *scale = (part.strip() for part in text.split(":"))
+    ends = np.array([float(first), float(last)])
+    if scale not in ([], ["log"]) or not np.isfinite(ends).all():
+        raise ValueError
+    if scale and ends.min() <= 0:
+        raise InputError("with log, both ends must be above 0.")
+    spaced: Any = np.geomspace if scale else np.linspace
+    with np.errstate(all="ignore"):
+        values = spaced(*ends, checks.whole("the count", float(count), 2, MOST_POINTS))
+    noise = 0 if scale else 1e-14 * np.abs(ends).max()
+    # Twelve figures, so that users can select a point by its value.
+    return np.array([float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values])
+
+
+def _columns(model: Model, table: Any) -> dict[str, Array]:
+    import pandas as pd
+
+    known = list(overrides.owners_in(model.to_dict()))
+    with within(os.fspath(table) if isinstance(table, str | os.PathLike) else "table"):
+        wanted = [*known, *(f"{n}[{p}]" for n in known for p in model.patches[:20])]
+        sheet = read_sheet(pd.DataFrame(table) if isinstance(table, Mapping) else table, wanted)
+        titles = [title for title in sheet.header if title]
+        for at in (at for at, title in enumerate(sheet.header) if at and not title):
+            if any(row[at:][:1] not in ([], [""]) for row in sheet.rows.values()):
+                raise InputError(f"column {at + 1} has no header. Name it, or remove it.")
+        names = [_nearest(title, wanted) for title in titles]
+        _check_names(model, names)
+        for name in (name for name in names if names.count(name) > 1):
+            raise InputError(f"two columns set {name}. Remove one.")
+        columns = dict(zip(names, sheet.numbers(titles).values(), strict=True))
+        for name, values in columns.items():
+            if (bad := ~np.isfinite(values)).any():
+                raise InputError(f"{name} has no number in {sheet.rows_where(bad)}. Fill it in.")
+    return {name: values + 0.0 for name, values in columns.items()}
+
+
+def _nearest(title: str, known: list[str]) -> str:
+    alike = [name for name in known if folded(name) == folded(title)]
+    return alike[0] if len(alike) == 1 else title

@@ -1,0 +1,182 @@
+"""A sweep's figures, filled in point by point, and the labelled dataset that they become."""
+
+import json
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from experiments.sweeps.grid import Grid, Point
+from experiments.sweeps.portions import Order, Portion
+from experiments.sweeps.prediction import gap_of
+from ibm.aggregated import ASSUMES
+from ibm.job import Job
+from patchpop import results, survival
+from patchpop.arrays import Array
+from patchpop.files.sweep_table import COLUMNS
+
+UNFINISHED = "the sweep was interrupted."
+_MEANS = ("final", "average", "occupancy")
+_TAKEN = {*COLUMNS, *COLUMNS.values(), *results.DIMENSIONS, "point", "counts", "density"}
+_TAKEN |= {"extinction_time", "stopped"}
+
+
+class Outcome:
+    """`job` is one replicate of the unvaried model."""
+
+    def __init__(self, order: Order, job: Job, grid: Grid, replicates: int, seed: int) -> None:
+        self.order, self.job, self.grid, self.replicates, self.seed = (
+            order,
+            job,
+            grid,
+            replicates,
+            seed,
+        )
+        self.first_warning, self.warned, self.refusals = "", 0, 0
+        points, species = len(grid), len(job.model.species)
+        patches = 1 if order.totals_only else len(job.model.patches)
+        course = (replicates, len(job.times), species, patches)
+        each = 8 * replicates * (species + 1) + 16 * math.prod(course) * order.trajectories
+        results.check_memory(job.model, points * each, order.max_memory)
+        self._by_species: dict[str, Array] = defaultdict(lambda: np.full((points, species), np.nan))
+        self._gaps = np.full((points, 3), np.nan)
+        self._whole = {name: np.zeros(points, np.int64) for name in ("seed", "events")}
+        self._texts = {
+            name: np.full(points, "", object) for name in ("method", "remark", "failure")
+        }
+        self._texts["failure"][:] = UNFINISHED
+        self._runs = {"extinction_time": np.full((points, replicates, species), np.nan)}
+        self._runs |= {"stopped": np.full((points, replicates), np.nan)} if order.stop else {}
+        if order.trajectories:
+            self._runs["counts"] = np.zeros((points, *course), np.int64)
+            self._runs["density"] = np.full((points, *course), np.nan)
+        self._is_timed = True
+
+    def add(self, index: int, point: Point, portions: list[Portion]) -> None:
+        self._whole["seed"][index] = point.seed
+        failed = next((portion for portion in portions if "failure" in portion), None)
+        events = sum(portion.get("events", 0) for portion in portions)
+        if failed is None and events > self.job.max_events:
+            failed = {"failure": str(self.job.too_many_events())}
+        self._texts["failure"][index] = failed["failure"] if failed else ""
+        if failed:
+            self.refusals += failed.get("is_refusal", False)
+            return
+        first, figures = portions[0], self._by_species
+        self._whole["events"][index], self._texts["method"][index] = events, first["method"]
+        if first["warnings"]:
+            self.warned += 1
+            self.first_warning = (
+                self.first_warning or f"at {described(point.settings)}: {first['warnings'][0]}"
+            )
+        runs = {
+            name: np.concatenate([portion["by_replicate"][name] for portion in portions])
+            for name in first["by_replicate"]
+        }
+        runs |= {"density": runs["counts"] / first["size"]} if "counts" in runs else {}
+        for name, kept in self._runs.items():
+            kept[index] = runs[name]
+        for name in _MEANS:
+            figures[f"{name}_mean"][index] = runs[name].mean(axis=0)
+            figures[f"{name}_sd"][index] = (
+                runs[name].std(axis=0, ddof=1) if self.replicates > 1 else np.nan
+            )
+        figures["extinct"][index] = (runs["final"] == 0).mean(axis=0)
+        self._is_timed &= first["is_timed"]
+        ends = np.fmin(runs["stopped"], self.job.times[-1])
+        for species, times in enumerate(runs["extinction_time"].T):
+            figures["mean_extinction"][index, species] = times.mean()
+            figures["median_extinction"][index, species] = survival.median(times, ends)
+        if "predicted" not in first:
+            self._texts["remark"][index] = first["remark"]
+            return
+        figures["final_predicted"][index] = first["predicted"][-1]
+        figures["average_predicted"][index] = np.trapezoid(first["predicted"], axis=0) / (
+            self.order.points - 1
+        )
+        sums, squares = (
+            np.sum([portion[name] for portion in portions], axis=0) for name in ("sums", "squares")
+        )
+        self._gaps[index] = gap_of(first, sums, squares, self.replicates)
+
+    def dataset(self, tolerance: float) -> xr.Dataset:
+        grid, model, order = self.grid, self.job.model, self.order
+        labels = {name: _label(name) for name in grid.names}
+        axes = (*["point"] * bool(grid.columns), *(labels[name] for name in grid.axes))
+
+        def shaped(values: Array, *more: str) -> tuple[Any, ...]:
+            return (*axes, *more[: values.ndim - 1]), values.reshape(*grid.shape, *values.shape[1:])
+
+        gap, low, high = self._gaps.T
+        holds = np.select([high <= tolerance, low > tolerance], [1.0, 0.0], np.nan)
+        figures = {
+            **self._intervals(),
+            "gap": gap,
+            "gap_low": low,
+            "gap_high": high,
+            "holds": holds,
+        }
+        figures |= self._whole | self._texts
+        variables = {
+            name: shaped(figures[name] if name in figures else self._by_species[name], "species")
+            for name in COLUMNS.values()
+        }
+        for name, values in self._runs.items():
+            if name != "extinction_time" or self._is_timed:
+                more = ("replicate", "species") if values.ndim <= 3 else results.DIMENSIONS
+                variables[name] = shaped(values, *more)
+        coords: dict[str, Any] = {labels[name]: values for name, values in grid.axes.items()}
+        coords |= {labels[name]: ("point", values) for name, values in grid.columns.items()}
+        coords |= {"species": list(model.species), "replicate": np.arange(self.replicates)}
+        coords |= {"point": np.arange(grid.shape[0])} if grid.columns else {}
+        if order.trajectories:
+            patches = [results.ALL_PATCHES] if order.totals_only else list(model.patches)
+            coords |= {"time": self.job.times, "patch": patches}
+        options = {
+            key: getattr(order, key)
+            for key in ("method", "points", "stop", "trajectories", "totals_only")
+        }
+        attrs = {
+            "format": results.FORMAT,
+            "title": model.title,
+            "model": order.model,
+            "varied": json.dumps({label: name for name, label in labels.items()}),
+            **{
+                name: getattr(model, name) for name in ("epsilon", "size") if name not in grid.names
+            },
+            "until": model.until,
+            "seed": self.seed,
+            "tolerance": tolerance,
+            "options": json.dumps(options),
+            **({"approximation": ASSUMES} if order.method == "aggregated" else {}),
+            "versions": results.versions(),
+        }
+        return xr.Dataset(variables, coords, attrs)
+
+    def _intervals(self) -> dict[str, Array]:
+        """Student's for the means, and Clopper and Pearson's for the chance of extinction."""
+        figures, count, ends = self._by_species, self.replicates, {}
+        for name in _MEANS:
+            margin = special.stdtrit(count - 1, 0.975) * figures[f"{name}_sd"] / math.sqrt(count)
+            ends[f"{name}_low"] = np.maximum(figures[f"{name}_mean"] - margin, 0)
+            ends[f"{name}_high"] = figures[f"{name}_mean"] + margin
+        ends["occupancy_high"] = np.minimum(ends["occupancy_high"], 1)
+        gone = np.rint(figures["extinct"] * count)
+        low = special.betaincinv(np.maximum(gone, 1), count - gone + 1, 0.025)
+        high = special.betaincinv(gone + 1, np.maximum(count - gone, 1), 0.975)
+        return ends | {
+            "extinct_low": np.where(gone == 0, 0, low),
+            "extinct_high": np.where(gone == count, 1, high),
+        }
+
+
+def described(settings: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in settings.items())
+
+
+def _label(name: str) -> str:
+    """NetCDF allows no slash in a name, and a parameter may be called like a figure."""
+    return f"{name} (varied)" if name in _TAKEN else name.replace("/", "|")

@@ -1,0 +1,147 @@
+"""Where a sweep's tasks run: on threads, or on a Dask cluster."""
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from time import monotonic
+from typing import Any
+
+from experiments.sweeps.portions import Order, Portion, work
+from patchpop.errors import InputError, listed, warn
+from patchpop.lazy import extra
+from patchpop.version import release
+
+_SECONDS_TO_CONNECT = 10
+_INSTALL = "Install the same patchpop on every worker."
+
+
+class Threads:
+    def __init__(self, order: Order, threads: int) -> None:
+        self._order, self._cancelled = order, threading.Event()
+        self._threads = 1 if order.method == "mesa" else threads
+        self._executor = ThreadPoolExecutor(self._threads)
+
+    def slots(self) -> int:
+        return self._threads
+
+    def submit(self, *task: Any) -> Any:
+        return self._executor.submit(work, self._order, *task, self._cancelled)  # type: ignore[call-arg]
+
+    def result(self, future: Any) -> Portion:
+        return future.result()
+
+    def close(self) -> None:
+        self._cancelled.set()
+        self._executor.shutdown(wait=False, cancel_futures=True)
+
+
+class Cluster:
+    def __init__(self, order: Order, client: Any) -> None:
+        self._client, self._address = client, getattr(client.scheduler, "address", "closed")
+        self._futures: set[Any] = set()
+        self._slots, self._counted = 0, 0.0
+        self._release_there, self._work_there = _travelling()
+        with self._connected():
+            found = client.run(self._release_there)
+            self._check(
+                {f"{worker} has {own}" for worker, own in found.items() if own != release()}
+            )
+            # As a task, not as scattered data, so that it outlives the worker that holds it.
+            self._order = client.submit(dict, asdict(order), pure=False)
+        if not found:
+            warn(f"the scheduler {self._address} has no workers yet. The sweep waits for them.")
+
+    def slots(self) -> int:
+        """Workers come and go."""
+        if monotonic() - self._counted > 2:
+            with self._connected():
+                self._slots, self._counted = sum(self._client.nthreads().values()), monotonic()
+        return max(1, self._slots)
+
+    def submit(self, settings: dict[str, float], seed: int, replicates: range) -> Any:
+        task = (release(), self._order, list(settings.items()), seed, replicates)
+        with self._connected():
+            self._futures.add(future := self._client.submit(self._work_there, *task, pure=False))
+        return future
+
+    def result(self, future: Any) -> Portion:
+        from distributed import KilledWorker
+
+        self._futures.discard(future)
+        try:
+            with self._connected():
+                portion = future.result()
+        except KilledWorker:
+            return {"failure": "each worker that took it died. Give the workers more memory."}
+        if isinstance(portion, str):
+            self._check({f"a worker that joined later has {portion}"})
+        return portion
+
+    def close(self) -> None:
+        for future in self._futures:
+            future.release()
+
+    def _check(self, others: set[str]) -> None:
+        if others:
+            raise InputError(
+                f"{self._address}: this is patchpop {release()}, and {listed(sorted(others), 3)}. "
+                f"{_INSTALL}"
+            )
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            if self._client.status != "running":
+                raise OSError
+            yield
+        except (OSError, CancelledError):
+            raise InputError(
+                f"{self._address}: the scheduler is lost. Start it, and give the same command again."
+            ) from None
+
+
+def _travelling() -> tuple[Any, Any]:
+    """Local functions are sent whole, so they run on a worker with any patchpop, or with none."""
+
+    def release_there() -> str:
+        try:
+            from patchpop import version
+        except ImportError:
+            return "no patchpop"
+        return version.release() if hasattr(version, "release") else version.__version__
+
+    def sweep(wanted: str, order: Any, settings: Any, seed: int, replicates: range) -> Any:
+        if release_there() != wanted:
+            return release_there()
+        from experiments.sweeps import portions
+
+        return portions.work(portions.Order(**order), dict(settings), seed, replicates)
+
+    return release_there, sweep
+
+
+@contextmanager
+def pool_for(order: Order, threads: int, scheduler: Any) -> Iterator[Threads | Cluster]:
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            scheduler = stack.enter_context(_connect(scheduler))
+        elif scheduler is not None and not hasattr(scheduler, "nthreads"):
+            raise InputError(f"scheduler is an address or a distributed.Client, not {scheduler!r}.")
+        pool = Threads(order, threads) if scheduler is None else Cluster(order, scheduler)
+        stack.callback(pool.close)
+        yield pool
+
+
+def _connect(address: str) -> Any:
+    distributed = extra("distributed", "cluster", "a cluster")
+    try:
+        if not address.strip():  # Dask would start a cluster of its own
+            raise ValueError
+        return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, RuntimeError):
+        raise InputError(
+            f"{address}: no Dask scheduler answers there. Start one, and give its address as in "
+            "tcp://host:8786; or leave out --scheduler."
+        ) from None

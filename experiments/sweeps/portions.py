@@ -1,0 +1,122 @@
+"""A worker's task: some replicates at one point. Plain data goes in and out, so it can travel."""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from experiments.sweeps.prediction import predict
+from ibm.codegen.lazy import MOST_PATCHES
+from ibm.driver import Driver
+from ibm.harvest import Harvest
+from ibm.job import Engine, Job
+from ibm.planning import plan
+from ibm.simulation import execute
+from patchpop.errors import InputError, PatchpopError, quietly
+from patchpop.files.model_file import loads
+from patchpop.model.core import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SECONDS = 5  # after which a task hands in what it has, and leaves the rest for another
+Portion = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Order:
+    """What all the points of a sweep share."""
+
+    model: str
+    source: str
+    method: str
+    points: int
+    stop: str | None
+    trajectories: bool
+    totals_only: bool
+    max_population: float | None
+    max_events: float | None
+    max_memory: float
+
+    def job(self, model: Model, replicates: int, seed: int) -> Job:
+        # These are the defaults of `simulate`, less what is not kept, so the numbers are the same.
+        is_counted = len(model.patches) > MOST_PATCHES and self.method != "aggregated"
+        return plan(
+            model,
+            method=self.method,
+            replicates=replicates,
+            seed=seed,
+            points=self.points,
+            trait_sample=0,
+            totals_only=is_counted and (self.totals_only or not self.trajectories),
+            occupancy=is_counted,
+            stop=self.stop,
+            max_population=self.max_population,
+            max_events=self.max_events,
+            max_memory=self.max_memory,
+        )
+
+
+def work(
+    order: Order,
+    settings: dict[str, float],
+    seed: int,
+    replicates: range,
+    cancelled: threading.Event | None = None,
+) -> Portion:
+    """Run the first of `replicates`, or all. The one that starts at 0 adds the prediction."""
+    try:
+        with quietly() as heard:
+            model = _loaded(order.model, order.source).replace(settings)
+            job = order.job(model, len(replicates), seed)
+            job = replace(job, first=replicates.start, is_one_of_many=True)
+
+            def run(harvest: Harvest, engine: Engine) -> "xr.Dataset":
+                Driver(harvest, engine).run_for(SECONDS, cancelled or threading.Event())
+                return harvest.dataset(engine.method)
+
+            portion = _condensed(order, model, execute(job, order.method, run, model))
+            if not replicates.start:
+                portion |= predict(model, job)
+        return portion | {"warnings": heard}
+    except PatchpopError as error:
+        return {"failure": str(error), "is_refusal": isinstance(error, InputError)}
+    except Exception as error:  # a night's work at the other points must not depend on this one
+        return {"failure": f"{type(error).__name__}: {error}"}
+
+
+@lru_cache(maxsize=2)
+def _loaded(text: str, source: str) -> Model:
+    with quietly():
+        return loads(text, source=source)
+
+
+def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
+    """Sums of whole numbers are exact, so it does not matter how the replicates were split."""
+    held = {name: variable.values for name, variable in runs.variables.items()}
+    counts, unknown = held["counts"], np.full(held["counts"].shape[::2], np.nan)
+    totals = counts.sum(axis=-1)
+    trapezoids = 2 * totals.sum(axis=1) - totals[:, 0] - totals[:, -1]
+    by_replicate = {
+        "final": totals[:, -1] / model.size,
+        "average": trapezoids / (2 * (order.points - 1) * model.size),
+        "occupancy": held["occupied"][:, -1].copy()
+        if "occupied" in held
+        else (counts[:, -1] > 0).sum(axis=-1) / model.home.sum(axis=1),
+        "extinction_time": held.get("extinction_time", unknown),
+        "stopped": held.get("stopped", unknown[:, 0]),
+    }
+    if order.trajectories:
+        by_replicate["counts"] = totals[..., None] if order.totals_only else counts
+    return {
+        "count": len(counts),
+        "size": model.size,
+        "method": runs.attrs["method"],
+        "is_timed": "extinction_time" in held,
+        "events": runs.attrs["events"],
+        "sums": totals.sum(axis=0, dtype=float),
+        "squares": np.square(totals, dtype=float).sum(axis=0),
+        "by_replicate": by_replicate,
+    }

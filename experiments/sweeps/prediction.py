@@ -1,0 +1,58 @@
+"""What the aggregated model predicts at one point, and how far the runs are from that."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from experiments.validation.curves import ENVIRONMENTS, starting_at
+from experiments.validation.estimates import Estimate, Margins, largest_distance
+from ibm.job import Job
+from meanfield.solution import solve
+from patchpop.arrays import Array
+from patchpop.errors import PatchpopError
+from patchpop.model.core import Model
+
+_one_at_a_time = threading.Lock()  # SciPy's LSODA keeps global state
+
+
+def predict(model: Model, job: Job) -> dict[str, Any]:
+    """Totals `[time, species]`, from the same whole individuals as the runs; or why there are none."""
+    if job.stop is not None:
+        return {"remark": "runs that stop early are not compared with the aggregated model."}
+    try:
+        plain = model.deterministic(keep_random=True) if model.noises else model
+        if not np.array_equal(start := job.start / model.size, model.initial):
+            plain = starting_at(plain, start)
+        with _one_at_a_time:
+            solved = solve(
+                plain,
+                aggregated=True,
+                times=job.times,
+                replicates=ENVIRONMENTS if model.random else None,
+                seed=job.seed,
+                max_memory=job.max_memory,
+            )
+    except PatchpopError as error:
+        return {"remark": str(error)}
+    totals = solved.variables["density"].values.sum(axis=-1)
+    if not model.random:
+        return {"predicted": totals, "predicted_variance": 0.0}
+    return {
+        "predicted": totals.mean(axis=0),
+        "predicted_variance": totals.var(axis=0, ddof=1) / len(totals),
+    }
+
+
+def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Estimate:
+    """As `validate` defines it. The band that holds at all times is Bonferroni's."""
+    size, predicted = first["size"], first["predicted"]
+    peak = np.where(predicted.max(axis=0) > 0, predicted.max(axis=0), 1 / size)
+    margins = Margins(*np.full((2, *sums.shape), np.inf))
+    if count > 1:
+        variance = np.maximum(squares - sums**2 / count, 0) / ((count - 1) * count * size**2)
+        error = np.sqrt(variance + first["predicted_variance"]) / peak
+        levels = special.stdtrit(count - 1, 1 - 0.025 / np.array([1, sums.size]))
+        margins = Margins(*(level * error for level in levels))
+    return largest_distance((sums / (count * size) - predicted) / peak, margins)

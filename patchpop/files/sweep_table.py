@@ -1,0 +1,82 @@
+"""A sweep as a table, with one row for each point and species."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from patchpop.errors import InputError
+from patchpop.files.cells import folded
+from patchpop.files.sheet import read_sheet
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+TEXTS = ("method", "remark", "failure")
+_BY_POINT = ("gap", "gap_low", "gap_high", "holds", "seed", "events", *TEXTS)
+_FIGURES = (
+    *("extinct", "extinct_low", "extinct_high", "mean_extinction", "median_extinction"),
+    *(f"final_{part}" for part in ("low", "high", "predicted")),
+    *(f"average_{part}" for part in ("mean", "sd", "low", "high", "predicted")),
+    *(f"occupancy_{part}" for part in ("mean", "low", "high")),
+    *_BY_POINT,
+)
+# Each column's variable in the dataset, where `mean` would be hidden by a method.
+COLUMNS = {"mean": "final_mean", "sd": "final_sd", **{name: name for name in _FIGURES}}
+
+
+def is_sweep(result: Any) -> bool:
+    return "varied" in getattr(result, "attrs", {})
+
+
+def varied(result: "xr.Dataset") -> list[str]:
+    return [label for label in json.loads(result.attrs["varied"]) if label in result.coords]
+
+
+def sweep_rows(result: "xr.Dataset") -> "pd.DataFrame":
+    if not is_sweep(result):
+        raise InputError("this result is not a sweep. Make one with `patchpop sweep`.")
+    present = {column: name for column, name in COLUMNS.items() if name in result}
+    figures = result[list(present.values())]
+    figures = figures if "species" in figures.dims else figures.expand_dims("species")
+    order = [*(d for d in figures.final_mean.dims if d != "species"), "species"]
+    rows = figures.to_dataframe(order).reset_index()
+    rows = rows.rename(columns={name: column for column, name in present.items()})
+    return rows[[*varied(result), "species", *present]]
+
+
+def read_sweep(path: Path) -> "xr.Dataset | None":
+    """None if the table is not a sweep's."""
+    import pandas as pd
+
+    try:
+        sheet = read_sheet(path, wanted := ("species", "mean", "sd", "extinct"))
+    except InputError:
+        return None
+    if not all(map(sheet.has, wanted)):
+        return None
+    before = list(map(folded, sheet.header)).index("species")
+    if not (labels := [title for title in sheet.header[:before] if title]):
+        raise InputError(
+            "the varied parameters must come before the column species. Put them back."
+        )
+    present = [column for column in COLUMNS if sheet.has(column)]
+    rows = pd.DataFrame(
+        sheet.numbers([*labels, *(column for column in present if column not in TEXTS)])
+        | {column: sheet.labels(column) for column in ("species", *TEXTS) if sheet.has(column)}
+    )
+    for label in (label for label in labels if rows[label].isna().any()):
+        raise InputError(
+            f"{label} has no number in {sheet.rows_where(rows[label].isna())}. Fill it in."
+        )
+    rows["point"] = rows.groupby(
+        [*labels, rows.groupby([*labels, "species"]).cumcount()], sort=False
+    ).ngroup()
+    result = rows.rename(columns=COLUMNS).set_index(["point", "species"]).to_xarray()
+    result = result.reindex(species=rows["species"].unique().tolist())
+    by_point = rows.groupby("point")[[*labels, *(c for c in present if c in _BY_POINT)]].first()
+    result = result.assign(
+        {name: ("point", values.to_numpy()) for name, values in by_point.items()}
+    )
+    names = json.dumps({label: label for label in labels})
+    return result.set_coords(labels).assign_attrs(title=path.stem, varied=names)
