@@ -84,7 +84,7 @@ def test_a_worker_on_another_release_is_refused(cluster, tmp_path):
     cluster.add_worker(PYTHONPATH=str(other))
     with (
         pytest.warns(patchpop.PatchpopWarning, match="no workers yet"),
-        pytest.raises(InputError, match="joined later has 0.0.9"),
+        pytest.raises(InputError, match=r"joined later has 0\.0\.9"),
     ):
         sweep(HUNT, {"K": [2]}, scheduler=cluster.client)
 

@@ -95,7 +95,7 @@ def test_the_map_of_where_aggregation_holds():
 def test_the_numbers_depend_on_neither_threads_nor_the_other_points():
     one = sweep(HUNT, {"K": [2, 3], "m": [0.5]}, replicates=70, seed=1, threads=1)
     other = sweep(HUNT, {"m": [0.1, 0.5], "K": [3, 5, 2]}, replicates=70, seed=1, threads=7)
-    xr.testing.assert_equal(one, other.sel(K=[2, 3], m=[0.5]).transpose(*one.dims))
+    xr.testing.assert_equal(one, other.sel(K=[2, 3], m=[0.5]).transpose("K", "m", ...))
 
 
 def test_a_failed_point_is_recorded_and_the_others_go_on(command, tmp_path):
@@ -148,12 +148,12 @@ def test_awkward_names_survive_every_form(tmp_path):
             "size" in experiments.plot(source, kind="totals", at={"size": 2}).get_suptitle().lower()
         )
     experiments.plot(swept, at={"size": 2, "mean (varied)": 1}, out=tmp_path / "s.html")
-    experiments.plot(swept, kind="survival", out=tmp_path / "s.png")
+    experiments.plot(swept, kind="survival", at={"size": 1}, out=tmp_path / "s.png")
 
 
 def test_a_figure_that_cannot_be_drawn_is_refused_before_the_work(tmp_path):
     with pytest.raises(InputError, match="one or two parameters"):
-        sweep(HUNT, dict.fromkeys(["K", "m", "a"], [1, 2]), out=tmp_path / "s.png")
+        sweep(HUNT, dict.fromkeys(["K", "m", "a"], "1,2"), out=tmp_path / "s.png")
     assert not list(tmp_path.iterdir())
 
 

@@ -39,8 +39,13 @@ _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:.3g}%")
 
 def axes_of(result: xr.Dataset) -> list[str]:
     """The parameters that take more than one value."""
-    labels = varied(result)
-    return [label for label in labels if len(np.unique(result[label])) > 1] or labels[:1]
+    labels = [label for label in varied(result) if len(np.unique(result[label])) > 1]
+    if len(labels) > 2:
+        raise InputError(
+            f"a plot takes one or two parameters, and this sweep varies {listed(labels)}. Fix the "
+            f"others, as in --at {labels[-1]}={result[labels[-1]].values[0]:g}."
+        )
+    return labels or varied(result)[:1]
 
 
 def sliced(result: xr.Dataset, at: Mapping[str, float]) -> xr.Dataset:
@@ -67,11 +72,6 @@ def plot_sweep(
     if kind not in QUANTITIES:
         raise unknown("kind", kind, QUANTITIES)
     quantity, labels, rows = QUANTITIES[kind], axes_of(result), sweep_rows(result)
-    if len(labels) > 2:
-        raise InputError(
-            f"a plot takes one or two parameters, and this sweep varies {listed(labels)}. Save it as "
-            f".nc, and fix the others, as in `plot --at {labels[-1]}={rows[labels[-1]].iloc[0]:g}`."
-        )
     if quantity.column not in rows:
         raise InputError(f"this sweep has no column {quantity.column}. Save it again.")
     names = species_in(result, species)[: 1 if kind == "gap" or len(labels) == 2 else None]
