@@ -4,7 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 
-MODULES = ("race", "methods", "traits", "landscapes", "commands", "analysis")
+MODULES = ("race", "methods", "traits", "landscapes", "sweeps", "commands", "analysis", "explorer")
 PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
 VERDICTS = {True: "yes", False: "no", None: ""}
 

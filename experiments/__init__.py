@@ -11,6 +11,7 @@ _MODULES = {
     "rerun": "rerunning",
     "plot_sweep": "plots.sweeps",
     "plot_survival": "plots.survival",
+    "explore": "explorer.server",
     "save": "output",
     "plot": "plots.figures",
     "plot_totals": "plots.courses",

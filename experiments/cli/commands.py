@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Option
+from typer import Argument, Option
 
 import experiments
 import patchpop
@@ -263,6 +263,22 @@ def aggregate(
         )
         save_figure(figure_of([Panel(draw, "") for draw in draws], reduced.model.title), target)
         tell(f"Wrote {target}")
+
+
+@app.command()
+def explore(
+    model: Annotated[
+        str, Argument(metavar="[MODEL]", help="The model to start with.")
+    ] = "two-patch-logistic",
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    port: Annotated[int | None, Option(help="By default 8765, or a free one.")] = None,
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Serve an interactive page, on this machine only."""
+    experiments.explore(chosen_model(model, sets, epsilon, size, until), port=port, browser=browser)
 
 
 for command in (

@@ -49,10 +49,13 @@ def keeps_its_order(result: xr.Dataset) -> bool:
 
 
 def capacity_of(result: xr.Dataset, name: str | None) -> tuple[str, Array] | None:
+    is_unknown = name is None and "model" not in result.attrs
+    return None if is_unknown else capacity_in(model_of(result), name)
+
+
+def capacity_in(model: Model, name: str | None) -> tuple[str, Array] | None:
     """The parameter that was named, or else the first of the usual ones that differs between patches."""
-    if name is None and "model" not in result.attrs:
-        return None
-    values = model_of(result).values
+    values = model.values
     if name is not None and name not in values:
         raise unknown("parameter", name, values)
     for each in _CAPACITIES if name is None else [name]:

@@ -1,10 +1,15 @@
 """A Mesa model whose steps run on the compiled engine."""
 
+import math
+import time
 from typing import Any
+
+import numpy as np
 
 from ibm.agents.stepping import SteppedModel, job_from
 from ibm.harvest import Harvest
 from ibm.planning import compiled_engine
+from patchpop.arrays import Array
 from patchpop.files.model_file import ModelLike
 
 _STEPS_BETWEEN_CHECKS = 200_000  # for Ctrl-C
@@ -30,11 +35,30 @@ class CompiledModel(SteppedModel):
         self._batch = compiled_engine(self._harvest).start(range(1))
         if self.spec.interventions:  # one may act at the start
             self._reach(0)
+        self._start = self.counts.copy()
         self.datacollector.collect(self)
 
+    @property
+    def course(self) -> Array:
+        """The counts so far, by output time, species and patch."""
+        later = self._harvest.counts[0, 1 : self._row + 1].reshape(-1, *self._start.shape)
+        return np.concatenate([self._start[None], later])
+
+    def step_for(self, seconds: float) -> None:
+        """Work toward the next output time for about this long, and collect no data."""
+        if self._row + 1 < len(self.job.times):
+            self._row += self._reach_within(self._row + 1, seconds)
+
     def _reach(self, row: int) -> None:
-        self._batch.done = 0
+        self._reach_within(row, math.inf)
+
+    def _reach_within(self, row: int, seconds: float) -> bool:
+        self._batch.done, deadline = 0, time.perf_counter() + seconds
         while not self._batch.done:
             self._batch.advance(_STEPS_BETWEEN_CHECKS, row + 1)
+            if not self._batch.done and time.perf_counter() > deadline:
+                self.clock = self._batch.clock
+                return False
         self.clock = float(self.job.times[row])
         self.counts = self._harvest.counts[0, row].reshape(self.counts.shape)
+        return True

@@ -1,0 +1,32 @@
+"""How often the explorer's picture changes in a browser."""
+
+import tempfile
+from collections.abc import Iterator
+
+import patchpop
+from benchmarks.measuring import Row
+from tests.browser import choose, explorer
+
+SECONDS = 4
+
+
+def rows() -> Iterator[Row]:
+    rates = {}
+    with tempfile.TemporaryDirectory() as folder, explorer(folder) as (page, _):
+        page.evaluate(
+            "document.addEventListener('load', e => window.shown += e.target.matches('img.figure'), true)"
+        )
+        page.get_by_role("button", name="▶").click()
+        for name, title in patchpop.bundled_models().items():
+            choose(page, name, title)
+            page.evaluate("window.shown = 0")
+            page.wait_for_timeout(1000 * SECONDS)
+            rates[name] = page.evaluate("window.shown") / SECONDS
+    slowest = min(rates, key=rates.__getitem__)
+    measured = f"{rates[slowest]:.1f} (`{slowest}`) to {max(rates.values()):.1f}"
+    yield Row(
+        "Redraws a second in headless Chromium, on the bundled models",
+        measured,
+        "2",
+        rates[slowest] >= 2,
+    )

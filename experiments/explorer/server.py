@@ -1,0 +1,82 @@
+"""Serve the page on loopback, with nothing fetched from the internet and nothing sent to it."""
+
+import os
+import socket
+import sys
+import warnings
+import webbrowser
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from patchpop import checks
+from patchpop.errors import InputError
+from patchpop.files.model_file import ModelLike, bundled_models, load
+from patchpop.lazy import extra
+
+# By the name in the page's list. The first is shown at the start.
+OFFERED: dict[str, ModelLike] = {}
+_HOST, _USUAL_PORT = "127.0.0.1", 8765
+
+
+def explore(
+    model: ModelLike | None = None, *, port: int | None = None, browser: bool = True
+) -> None:
+    """Serve the interactive page until Ctrl-C. The port is 8765, or a free one if that is taken."""
+    first = load("two-patch-logistic" if model is None else model)
+    OFFERED.clear()
+    OFFERED.update({first.source: first} | {n: n for n in bundled_models() if n != first.source})
+    application = _application()
+    with _listening(port) as listener:
+        address = f"http://{_HOST}:{listener.getsockname()[1]}/"
+        print(f"The explorer is at {address}. Ctrl-C ends it.", file=sys.stderr, flush=True)
+        if browser:
+            webbrowser.open(address)
+        uvicorn = extra("uvicorn", "explore", "the explorer")
+        options = uvicorn.Config(application, log_level="warning", timeout_graceful_shutdown=1)
+        uvicorn.Server(options).run([listener])
+
+
+def _application() -> Any:
+    os.environ |= {
+        "SOLARA_APP": "experiments.explorer.page",
+        "SOLARA_MODE": "production",
+        "SOLARA_CHECK_HOOKS": "off",  # it warns of Mesa's own code
+        "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "False",
+        "SOLARA_THEME_LOADER": "plain",
+        "SOLARA_THEME_TITLE": "patchpop",
+        "SOLARA_THEME_SHOW_BANNER": "False",
+        "SOLARA_KERNEL_CULL_TIMEOUT": "10m",
+        # Scripts and fonts come from the package solara-assets, and from nowhere else.
+        "SOLARA_ASSETS_PROXY": "True",
+        "SOLARA_ASSETS_CDN": "offline:",
+    }
+    warnings.filterwarnings("ignore", "Cookies with samesite")
+    for module in ("solara_assets", "altair"):
+        extra(module, "explore", "the explorer")
+    script = next(
+        f for f in metadata.files("solara-assets") or () if f.match("cdn/requirejs*/require.js")
+    )
+    os.environ["SOLARA_ASSETS_PROXY_CACHE_DIR"] = str(Path(script.locate()).resolve().parents[1])
+    served = extra("solara.server.starlette", "explore", "the explorer").app
+    from starlette.middleware.trustedhost import TrustedHostMiddleware
+
+    async def for_this_page_only(scope: Any, receive: Any, send: Any) -> None:
+        """Another site that is open in the same browser could otherwise read the user's model."""
+        headers = dict(scope.get("headers", ()))
+        own = b"http://" + headers.get(b"host", b"")
+        if scope["type"] == "websocket" and headers.get(b"origin", own) != own:
+            await send({"type": "websocket.close"})
+        else:
+            await served(scope, receive, send)
+
+    return TrustedHostMiddleware(for_this_page_only, [_HOST, "localhost"])
+
+
+def _listening(port: int | None) -> socket.socket:
+    for each in (_USUAL_PORT, 0) if port is None else (checks.whole("port", port, 0, 65535),):
+        try:
+            return socket.create_server((_HOST, each))
+        except OSError as error:
+            reason = os.strerror(error.errno or 0)
+    raise InputError(f"cannot serve on port {port} ({reason}). Choose another --port.")
