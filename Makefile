@@ -2,7 +2,7 @@ PYTHON ?= python3
 # A relative path, so that the checkout may sit in a folder with spaces in its name.
 PY := .venv/bin/python
 
-.PHONY: run test verify lint bench
+.PHONY: run test verify lint bench notebooks
 
 run: .venv/ready
 	$(PY) -m patchpop validate two-patch-logistic
@@ -20,6 +20,9 @@ lint: .venv/ready-dev
 
 bench: .venv/ready-bench
 	$(PY) -m benchmarks
+
+notebooks: .venv/ready-dev
+	$(PY) -m tests.notebooks
 
 .venv/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "patchpop needs Python 3.11 or later: make PYTHON=python3.11")'

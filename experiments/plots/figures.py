@@ -1,6 +1,7 @@
 """Which panels show a result or a validation, and the figure that holds them."""
 
 import inspect
+import io
 import os
 import textwrap
 from collections.abc import Callable, Mapping
@@ -34,6 +35,14 @@ from patchpop.files.sweep_table import is_sweep
 from patchpop.landscapes.landscape import Landscape
 
 _MOST_SPECIES = 12
+
+
+class ShownFigure(Figure):
+    """A notebook shows it even if pyplot has never been loaded."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png")
+        return stream.getvalue()
 
 
 class Panel(NamedTuple):
@@ -205,7 +214,7 @@ def figure_of(chosen: list[Panel], title: str = "", scale: float = 1) -> Figure:
     """A figure apart from pyplot, so that it needs no screen and is freed when dropped."""
     columns = len(chosen) if len(chosen) <= 3 else 2
     rows = -(-len(chosen) // columns)
-    figure = Figure(
+    figure = ShownFigure(
         figsize=(scale * style.PANEL[0] * columns, scale * style.PANEL[1] * rows),
         layout="constrained",
     )

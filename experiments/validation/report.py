@@ -18,6 +18,7 @@ from experiments.validation.trials import Trial
 from experiments.validation.wording import findings
 from meanfield import Aggregation
 from patchpop.model.core import Model
+from patchpop.model.display import html_table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -127,6 +128,10 @@ class Validation:
             "in_stretches": self.in_stretches and _trial(self.in_stretches),
             "notes": self.notes,
         }
+
+    def _repr_html_(self) -> str:
+        equations = [("Equation", line) for line in (self.against or self.aggregation).lines()]
+        return html_table(self.model.title, [*equations, *findings(self)])
 
     def __repr__(self) -> str:
         rows = findings(self)

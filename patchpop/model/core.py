@@ -21,7 +21,7 @@ from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.link_table import among, with_listed_links
 from patchpop.landscapes.links import Links
 from patchpop.landscapes.patch_table import as_landscape, read_patches
-from patchpop.model import document, overrides
+from patchpop.model import display, document, overrides
 from patchpop.model.distributions import Distribution
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.lowered import Lowered
@@ -207,6 +207,9 @@ class Model(Part):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file."""
         write_text(path, self.to_toml())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
     def _read_patches(self) -> Sequence[str]:
         """Tables are read once, so that the model and its results stand without them."""

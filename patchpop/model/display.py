@@ -1,0 +1,68 @@
+"""A model as a notebook shows it."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from patchpop.errors import listed
+
+if TYPE_CHECKING:
+    from patchpop.model.core import Model
+
+_MOST_VALUES, _MOST_PROCESSES = 6, 40
+
+
+def as_html(model: "Model") -> str:
+    def by_patch(values: Any) -> str:
+        if values.min() == values.max():
+            return f"{values[0]:g}"
+        if len(values) > _MOST_VALUES:
+            return f"{values.min():g} to {values.max():g}"
+        return ", ".join(
+            f"{v:g} in {patch}" for patch, v in zip(model.patches, values, strict=True)
+        )
+
+    rows = [
+        ("Patches", listed(model.patches, _MOST_VALUES)),
+        ("Scales", f"epsilon {model.epsilon:g}, size {model.size:g}, until {model.until:g}"),
+    ]
+    for name, written in model.parameters.items():
+        rows.append(
+            (
+                name,
+                written
+                if isinstance(written, str)
+                else by_patch(model.values[name])
+                if name in model.values
+                else str(written),
+            )
+        )
+    rows += [(name, f"random: {part.draw}") for name, part in model.random.items()]
+    for (name, species), start in zip(model.species.items(), model.initial, strict=True):
+        rows.append((f"{name} at the start", by_patch(start)))
+        rows += [(f"{name}.{key}", f"trait: {trait.draw}") for key, trait in species.traits.items()]
+    processes = model.processes + model.noises
+    for process in processes[:_MOST_PROCESSES]:
+        rows.append(
+            (
+                process.label,
+                listed(dict.fromkeys(str(text) for _, text in process.written), _MOST_VALUES),
+            )
+        )
+    if rest := processes[_MOST_PROCESSES:]:
+        rows.append(("Other processes", str(len(rest))))
+    for part in model.interventions:
+        when = f"at {part.at}" if part.when is None else f"when {part.when}"
+        when += f", every {part.every}" * (part.every is not None)
+        when += f", in {part.patch}" * (part.patch is not None)
+        rows.append((when, ", ".join(f"{name} = {value}" for name, value in part.set.items())))
+    return html_table(model.title, rows)
+
+
+def html_table(title: str, rows: Iterable[Sequence[str]]) -> str:
+    """The two classes keep notebooks from reading a user's `$` as mathematics."""
+    left = 'style="text-align: left; vertical-align: top"'
+    body = "".join(
+        f"<tr><th {left}>{escape(a)}</th><td {left}>{escape(b)}</td></tr>" for a, b in rows
+    )
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b><table>{body}</table></div>'
