@@ -7,6 +7,7 @@ import time
 import pytest
 
 import patchpop
+from tests.processes import start
 from tests.models import LOGISTIC
 
 
@@ -81,13 +82,12 @@ def test_a_users_own_experiments_module_is_explained(command, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_exits_with_130_and_saves_what_finished(command, tmp_path):
-    began = time.monotonic()
-    command("run", "two-patch-logistic")
-    start_up = time.monotonic() - began
-    flags = ["--size", "30", "--points", "2", "--replicates", "1000000", "--out", "x.nc"]
-    args = [sys.executable, "-m", "patchpop", "run", "two-patch-logistic", *flags]
-    with subprocess.Popen(args, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
-        time.sleep(start_up + 1.5)
+    args, began = ["run", "two-patch-logistic", "--size", 30, "--points", 2], time.monotonic()
+    command(*args, "--replicates", 1000)  # the same kernel, and more than the first batches
+    seconds = time.monotonic() - began
+    args += ["--replicates", 10**6, "--out", "x.nc"]
+    with start(tmp_path, *args, stderr=subprocess.PIPE, text=True) as process:
+        time.sleep(seconds + 2)
         process.send_signal(signal.SIGINT)
         assert "Keeping" in process.communicate(timeout=60)[1]
     assert process.returncode == 130

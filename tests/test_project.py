@@ -3,6 +3,7 @@
 import ast
 import doctest
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -59,6 +60,30 @@ def test_python_in_the_docs_runs(texts, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.verify
+@pytest.mark.parametrize("texts", blocks("sh"))
+def test_commands_in_the_docs_run(texts, command):
+    for line in "\n".join(texts).splitlines():
+        if (words := shlex.split(line, comments=True))[:1] == ["patchpop"]:
+            command(*words[1:])
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(
+            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        ):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            headings = re.findall("^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
+            slugs = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert not anchor or anchor in slugs, f"{page.name}: {target}#{anchor}"
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {patchpop.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
 def test_the_docstring_example():
     assert doctest.testmod(patchpop.model.core) == (0, 2)
 
@@ -87,3 +112,17 @@ def test_an_install_works_outside_the_checkout(tmp_path, form):
     )
     assert "Converges" in printed
     assert (place / "two-patch-logistic-validation.html").exists()
+    needs = {
+        "sbml": ["export", "plankton"],
+        "cluster": ["sweep", "plankton", "--vary", "K=2", "--scheduler", "127.0.0.1:1"],
+        "explore": ["explore", "--no-browser"],
+    }
+    for extra, args in needs.items():
+        done = subprocess.run(
+            [place / "env/bin/patchpop", *args],
+            cwd=place,
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+        assert done.returncode == 2 and f"pip install 'patchpop[{extra}]'" in done.stderr
