@@ -88,7 +88,7 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
     for name, final in facts["final"].items():
         text = f"total density {final['mean']:.7g} at t = {facts['until']:g}"
         if final.get("sd") is not None:
-            text = f"mean {text}, sd {final['sd']:.4g}, died out in {final['extinct']:.1%} of runs"
+            text = f"mean {text}, sd {final['sd']:.4g}, none left in {final['extinct']:.1%} of runs"
         text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
         if final.get("median_extinction"):
             text += f"; median time of extinction {final['median_extinction']:.4g}"

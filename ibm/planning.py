@@ -1,6 +1,7 @@
 """Check a simulation's options, fill in their defaults, and choose its engine."""
 
 import math
+import re
 from functools import lru_cache, partial
 from typing import Any
 
@@ -102,6 +103,10 @@ def _stop_rule(model: Model, stop: str | None) -> tuple[Array, str | None]:
     if len(names) > 1 and all(name.isidentifier() for name in names):
         for name in (name for name in names if name not in model.species):
             raise InputError(f"{model.source}: stop: {unknown('species', name, model.species)}")
+    if len(model.patches) > 1 and (empty := re.fullmatch(r"\s*(\w+)\s*[=<]=\s*0\s*", stop or "")):
+        warn(
+            f"stop: {stop} holds once any one patch is empty. For extinction, give {empty[1]} alone."
+        )
     stops = np.isin(list(model.species), names if set(names) <= set(model.species) else [])
     return stops, None if stops.any() else stop
 

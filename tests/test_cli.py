@@ -7,8 +7,8 @@ import time
 import pytest
 
 import patchpop
-from tests.processes import start
 from tests.models import LOGISTIC
+from tests.processes import start
 
 
 def test_help_loads_nothing_heavy(command):

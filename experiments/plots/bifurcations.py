@@ -14,6 +14,7 @@ from patchpop.errors import unknown
 
 _MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D"}
 _SHADES = ("#E69F00", "#CFE6F5", "#BBBBBB", "#009E73")
+_PARTIAL = ("#BBBBBB", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#555555", "#56B4E9")
 
 
 def plot_bifurcation(
@@ -67,6 +68,8 @@ def plot_bifurcation(
         (entries[label],) = ax.plot(
             point.value, point.totals[species], _MARKERS[point.kind], label=label, **look
         )
+    if diagram.table.empty:
+        style.remark(ax, "No isolated equilibrium was found.")
     ax.set(xscale="log" if span.logarithmic else "linear", xlim=(span.low, span.high))
     style.legend(ax, [(handle, label) for label, handle in entries.items()])
     return ax
@@ -80,17 +83,18 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
     for column, span in enumerate((x_span, y_span)):
         count = len(set(table[:, column]))
         edges.append(span.value(np.clip((np.arange(count + 1) - 0.5) / (count - 1), 0, 1)))
-    codes = np.reshape(
-        [OUTCOMES.index(outcome) for outcome in table[:, -1]], (len(edges[0]) - 1, -1)
-    )
+    regions = chart.regions()
+    names = [*OUTCOMES, *sorted(set(regions) - set(OUTCOMES))]
+    shades = [*_SHADES, *(_PARTIAL[k % len(_PARTIAL)] for k in range(len(names) - len(OUTCOMES)))]
+    codes = np.reshape([names.index(region) for region in regions], (len(edges[0]) - 1, -1))
     ax.pcolormesh(
         edges[0],
         edges[1],
         codes.T,
-        cmap=ListedColormap(_SHADES),
+        cmap=ListedColormap(shades),
         vmin=-0.5,
-        vmax=3.5,
-        label="; ".join(f"{code} {outcome}" for code, outcome in enumerate(OUTCOMES)),
+        vmax=len(names) - 0.5,
+        label="; ".join(f"{code} {outcome}" for code, outcome in enumerate(names)),
         rasterized=True,
     )
     # Between cells, the edge of stability lies where the growth rate passes 0.
@@ -105,7 +109,10 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
     )
     style.legend(
         ax,
-        [(Patch(color=_SHADES[code]), OUTCOMES[code].capitalize()) for code in np.unique(codes)],
+        [
+            (Patch(color=shades[code]), names[code][0].upper() + names[code][1:])
+            for code in np.unique(codes)
+        ],
         2,
     )
     return ax

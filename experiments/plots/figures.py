@@ -98,9 +98,13 @@ def plot(
         if key in facts
     ]
     scales += [facts["fixed"]] if "fixed" in facts else []
-    title += f" ({', '.join(scales)})" if scales else ""
+    title += (
+        " " + f"({', '.join(scales)})".replace(" ", "\xa0") if scales else ""
+    )  # kept on one line
     title += ", by the aggregated approximation" * ("approximation" in facts)
-    return figure_of(panels(source, **choices), title, 1.35 if kind == "map" else 1)
+    chosen = panels(source, **choices)
+    in_threes = is_sweep(source) and len(species_in(source, species)) == 3
+    return figure_of(chosen, title, 1.35 if kind == "map" else 1, 3 if in_threes else 2)
 
 
 def panels(
@@ -159,7 +163,7 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
         raise unknown("kind", kind, [*QUANTITIES, "survival"])
     usual = {
         "totals": True,
-        "average": True,
+        "average": len(names) == 1,
         "extinction": (result.extinct > 0).any(),
         "occupancy": "occupancy_mean" in result
         and (result.occupancy_mean + result.extinct < 0.95).any(),
@@ -210,9 +214,9 @@ def _trait_panels(source: Plottable) -> list[Panel]:
     return chosen
 
 
-def figure_of(chosen: list[Panel], title: str = "", scale: float = 1) -> Figure:
+def figure_of(chosen: list[Panel], title: str = "", scale: float = 1, across: int = 2) -> Figure:
     """A figure apart from pyplot, so that it needs no screen and is freed when dropped."""
-    columns = len(chosen) if len(chosen) <= 3 else 2
+    columns = len(chosen) if len(chosen) <= 3 else across
     rows = -(-len(chosen) // columns)
     figure = ShownFigure(
         figsize=(scale * style.PANEL[0] * columns, scale * style.PANEL[1] * rows),

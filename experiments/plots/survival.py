@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from experiments.plots import style
 from experiments.plots.courses import Plottable, main_result, species_in
@@ -11,7 +12,7 @@ from experiments.plots.sweeps import axes_of
 from patchpop import survival
 from patchpop.files.sweep_table import is_sweep
 
-_MOST_CURVES = 9
+_MOST_CURVES, _MOST_BANDS = 9, 4
 
 
 def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
@@ -39,12 +40,19 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
         band = ax.fill_between(
             own["time"], own["low"], own["high"], step="post", color=shade, alpha=0.15, lw=0
         )
+        band.set_visible(len(curves) <= _MOST_BANDS)
         name = ", ".join(
             f"{label} = {value:.3g}" for label, value in zip(labels, values, strict=False)
         )
         entries.append((line, name or values[0]))
     style.legend(
-        ax, [*entries, *[(band, "95% interval")] * (len(curves) == 1)], 2 if labels[1:] else 3
+        ax,
+        [
+            *entries,
+            *[(Patch(color="0.85") if curves[1:] else band, "95% interval")]
+            * (len(curves) <= _MOST_BANDS),
+        ],
+        2 if labels[1:] else 3,
     )
     ax.margins(x=0)
     ax.set_ylim(-0.02, 1.02)

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from experiments.plots import style
@@ -113,6 +114,12 @@ def _curves(
     if tolerance:
         entries.append((ax.axhline(tolerance, color="grey", linestyle="--", lw=1), "Tolerance"))
     if len(names) > 1:
+        keys = {
+            "Individuals": Line2D([], [], color="0.3"),
+            "95% interval": Patch(color="0.85"),
+            "Aggregated ODE": Line2D([], [], color="0.3", linestyle=(0, (1, 1.2))),
+        }
+        entries = [(keys[label], label) for _, label in entries]
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
     if quantity.column == "gap":
         ax.yaxis.set_major_formatter(_PERCENT)

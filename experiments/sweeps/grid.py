@@ -12,9 +12,10 @@ import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, within
+from patchpop.errors import InputError, warn, within
 from patchpop.files.cells import folded
-from patchpop.files.sheet import read_sheet
+from patchpop.files.numerals import number
+from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model import overrides
 from patchpop.model.core import Model
 
@@ -130,6 +131,11 @@ def _columns(model: Model, table: Any) -> dict[str, Array]:
         for at in (at for at, title in enumerate(sheet.header) if at and not title):
             if any(row[at:][:1] not in ([], [""]) for row in sheet.rows.values()):
                 raise InputError(f"column {at + 1} has no header. Name it, or remove it.")
+        for title in [t for t in titles if _is_for_the_reader(sheet, t, known)]:
+            warn(
+                f"the table's column {title!r} holds no numbers and names no parameter, and is left out."
+            )
+            titles.remove(title)
         names = [_nearest(title, wanted) for title in titles]
         _check_names(model, names)
         for name in (name for name in names if names.count(name) > 1):
@@ -139,6 +145,12 @@ def _columns(model: Model, table: Any) -> dict[str, Array]:
             if (bad := ~np.isfinite(values)).any():
                 raise InputError(f"{name} has no number in {sheet.rows_where(bad)}. Fill it in.")
     return {name: values + 0.0 for name, values in columns.items()}
+
+
+def _is_for_the_reader(sheet: Sheet, title: str, known: list[str]) -> bool:
+    names_one = folded(overrides.split_target(title)[0]) in map(folded, known)
+    cells = sheet.cells(title)
+    return not names_one and all(number(cell, mark) is None for cell in cells for mark in ".,")
 
 
 def _nearest(title: str, known: list[str]) -> str:

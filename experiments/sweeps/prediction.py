@@ -46,13 +46,18 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
 
 
 def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Estimate:
-    """As `validate` defines it. The band that holds at all times is Bonferroni's."""
+    """As `validate` defines it. The band that holds at all times is Bonferroni's.
+
+    Half of its risk goes to the end, where a lasting difference shows."""
     size, predicted = first["size"], first["predicted"]
     peak = np.where(predicted.max(axis=0) > 0, predicted.max(axis=0), 1 / size)
     margins = Margins(*np.full((2, *sums.shape), np.inf))
     if count > 1:
         variance = np.maximum(squares - sums**2 / count, 0) / ((count - 1) * count * size**2)
         error = np.sqrt(variance + first["predicted_variance"]) / peak
-        levels = special.stdtrit(count - 1, 1 - 0.025 / np.array([1, sums.size]))
-        margins = Margins(*(level * error for level in levels))
+        risks = np.full((len(sums), 1), 0.0125 / sums[1:].size)
+        risks[-1] = 0.0125 / sums.shape[1]
+        margins = Margins(
+            *(special.stdtrit(count - 1, 1 - risk) * error for risk in (0.025, risks))
+        )
     return largest_distance((sums / (count * size) - predicted) / peak, margins)

@@ -48,7 +48,11 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
     if compared := points["gap"].notna().sum():
         holds, fails = ((points["holds"] == value).sum() for value in (1, 0))
         text = f"within {100 * result.attrs['tolerance']:g}% at {holds:,} of the points, outside at {fails:,}"
-        lines.append(("Aggregation", f"{text}, undecided at {compared - holds - fails:,}"))
+        if undecided := compared - holds - fails:
+            text += (
+                f", undecided at {undecided:,} (four times the --replicates halve the intervals)"
+            )
+        lines.append(("Aggregation", text))
     if len(remarks := points.loc[points["remark"] != "", "remark"]):
         lines.append((f"No prediction at {len(remarks):,} of the points", remarks.iloc[0]))
     failed = points[points["failure"] != ""]
@@ -62,8 +66,22 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def table(result: xr.Dataset) -> str:
-    rows = sweep_rows(result).rename(columns={"final_predicted": "predicted"})
-    shown = rows[[*varied(result), "species", "mean", "sd", "extinct", "predicted", "gap"]]
-    return shown.to_string(
+    rows = sweep_rows(result)
+    shown = {
+        "mean": "mean",
+        "final_low": "low",
+        "final_high": "high",
+        "sd": "sd",
+        "extinct": "extinct",
+    }
+    shown |= {"share_stopped": "stopped"} if rows["share_stopped"].any() else {}
+    shown |= {"final_predicted": "predicted", "gap": "gap"} if rows["gap"].notna().any() else {}
+    is_first = rows["species"] == rows["species"].iloc[0]
+    for name in {"extinct", "share_stopped", "gap"} & shown.keys():
+        own = rows[name].where(is_first | (name == "extinct"))  # the others are for the whole point
+        rows[name] = own.map("{:.1%}".format, na_action="ignore").fillna("")
+    cells = rows[[*varied(result), "species", *shown]].rename(columns=shown)
+    text = cells.to_string(
         index=False, max_rows=_MOST_ROWS, na_rep="-", float_format="{:.4g}".format
     )
+    return f"Total densities at the end, with the mean's 95% interval:\n{text}"

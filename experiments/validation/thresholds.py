@@ -46,7 +46,8 @@ def find(
     if trial and not trial.shows_within(tolerance):
         safer = [t for t in shown if t.epsilon <= trial.epsilon and t.size >= trial.size]
         if safer:
-            epsilon, size = safer[0].epsilon, safer[0].size
+            nearest = min(safer, key=lambda t: t.size / t.epsilon)
+            epsilon, size = nearest.epsilon, nearest.size
         elif trial.gap.low > tolerance:
             size = None
     return Thresholds(

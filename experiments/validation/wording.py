@@ -116,7 +116,7 @@ def _thresholds(report: "Validation") -> str:
     if report.epsilon_ladder.exact:
         text = "At any epsilon"
     if size is None:
-        return f"{text}, at a size that was not found."
+        return f"{text}, but no size that was tried was shown to be large enough."
     ruled_out = any(
         t.size < size.value < 4 * t.size and t.gap.low > report.tolerance
         for t in report.size_ladder.trials

@@ -29,6 +29,7 @@ class Bifurcation:
     value: float
     totals: dict[str, float]
     criticality: str | None = None
+    changes_stability: bool = True  # False where the branch is unstable on both sides
 
     @property
     def degenerate(self) -> bool:
@@ -63,6 +64,7 @@ class Diagram:
             where = ", ".join(f"{species} = {total:.6g}" for species, total in point.totals.items())
             how = f" ({point.criticality})" if point.criticality else ""
             lines.append(f"{point.kind}{how} at {name} = {point.value:.7g}, where {where}")
+            lines[-1] += "" if point.changes_stability else "; the branch is unstable on both sides"
         return "\n".join([*(lines or ["No bifurcation was found in this range."]), *self.notes])
 
 
@@ -79,21 +81,25 @@ def bifurcate(
         raise InputError("vary one parameter for a diagram, or two for a map, as in --vary K=1:10.")
     ranges = {name: _range(name, given) for name, given in vary.items()}
     spans = {name: span for name, (span, _) in ranges.items()}
-    model.deterministic().replace(
-        {name: span.low for name, span in spans.items()}
-    )  # checks the names and the range
-    middle = model.deterministic().replace(
-        {name: float(span.value(0.5)) for name, span in spans.items()}
+    lowest, middle = (  # building both checks the names and the range
+        model.deterministic().replace({name: float(span.value(at)) for name, span in spans.items()})
+        for at in (0, 0.5)
     )
-    family = Family(middle, aggregated, list(spans))
+    family, notes = Family(middle, aggregated, list(spans)), left_out(model)
+    if np.array_equal(lowest.initial, middle.initial):
+        places = itertools.product(
+            *(span.value(np.array([0.13, 0.52, 0.94])) for span in spans.values())
+        )
+        notes += family.hold_conserved(np.array(list(places)))
     if len(spans) == 1:
-        return _diagram(model, family, spans)
+        return _diagram(model, family, spans, notes)
     axes = (span.value(np.linspace(0, 1, count)) for span, count in ranges.values())
     return StabilityMap(
         model,
         aggregated,
         spans,
         outcomes_at(family, list(spans), np.array(list(itertools.product(*axes)))),
+        notes,
     )
 
 
@@ -112,12 +118,12 @@ def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
     return Span(low, high, "log" in given or 0 < 100 * low <= high), count
 
 
-def _diagram(model: Model, family: Family, spans: dict[str, Span]) -> Diagram:
+def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[str]) -> Diagram:
     ((name, span),) = spans.items()
     # The ends, and places between that are unlikely to be special ones.
     positions = np.array([*(np.arange(9) + 0.618) / 9.3, 0, 1])
     branches: list[list[Point]] = []
-    points, notes = [], left_out(model)
+    points = []
     for position, states in zip(
         positions, find(family, span.value(positions)[:, None], 20), strict=True
     ):
@@ -157,13 +163,20 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span]) -> Diagram:
     ]
     table = pd.DataFrame(rows, columns=["branch", "value", "species", "total", "stable"])
     points.sort(key=lambda point: point.value)
+    cycles, unsettled = _cycles(family, span, branches)
+    if len(unsettled) > 1:
+        notes.append(
+            f"Between {name} = {min(unsettled):.4g} and {max(unsettled):.4g}, some orbits from an "
+            "unstable focus did not settle on a simple cycle, and have no range. They may be slow, "
+            "chaotic, or bound elsewhere."
+        )
     return Diagram(
         model,
         family.aggregated,
         spans,
         points,
         table,
-        _cycles(family, span, branches),
+        cycles,
         list(dict.fromkeys(notes)),
     )
 
@@ -181,15 +194,20 @@ def _bifurcations(tracer: Tracer, branch: list[Point]) -> list[Bifurcation]:
             state, setting = before.place[:-1], tracer.span.value(before.place[-1:])
             critical = before.eigenvalues[np.abs(before.eigenvalues.real).argmin()]
             totals = dict(zip(family.model.species, family.totals(state).tolist(), strict=True))
+            matters = not (early.growing and before.growing)
             if abs(early.growing - before.growing) == 2 and abs(critical.imag) > 100 * abs(
                 critical.real
             ):
                 found.append(
-                    Bifurcation("hopf", setting.item(), totals, criticality(family, state, setting))
+                    Bifurcation(
+                        "hopf", setting.item(), totals, criticality(family, state, setting), matters
+                    )
                 )
             elif 1e-6 < before.place[-1] < 1 - 1e-6 and _meets_real_branch(family, state, setting):
                 found.append(
-                    Bifurcation("fold" if turns else "transcritical", setting.item(), totals)
+                    Bifurcation(
+                        "fold" if turns else "transcritical", setting.item(), totals, None, matters
+                    )
                 )
     return found
 
@@ -204,14 +222,17 @@ def _meets_real_branch(family: Family, state: Any, setting: Any) -> bool:
     return not ((entering > 1e-6).any() and (entering < -1e-6).any())
 
 
-def _cycles(family: Family, span: Span, branches: list[list[Point]]) -> pd.DataFrame:
+def _cycles(
+    family: Family, span: Span, branches: list[list[Point]]
+) -> tuple[pd.DataFrame, list[float]]:
+    """Their ranges, and the values at which an orbit had the time to settle on one and did not."""
     foci = [
         (index, p)
         for index, branch in enumerate(branches)
         for p in branch
         if kind_of(p.eigenvalues) == "unstable focus"
     ]
-    foci, rows = foci[:: len(foci) // 30 + 1], []
+    foci, rows, unsettled = foci[:: len(foci) // 30 + 1], [], []
     if foci:
         places = np.array([point.place for _, point in foci])
         settings, leading = (
@@ -219,9 +240,13 @@ def _cycles(family: Family, span: Span, branches: list[list[Point]]) -> pd.DataF
             np.array([point.eigenvalues[0] for _, point in foci]),
         )
         ranges = cycle_ranges(family, places[:, :-1], settings, leading)
+        is_steep = 2 * np.pi * leading.real > 0.15 * np.abs(leading.imag)
+        unsettled = settings[is_steep & np.isnan(ranges[:, 0, 0]), 0].tolist()
         rows = [
             (branch, value, species, *ends)
             for (branch, _), (value,), extremes in zip(foci, settings, ranges, strict=True)
             for species, ends in zip(family.model.species, extremes.T, strict=True)
         ]
-    return pd.DataFrame(rows, columns=["branch", "value", "species", "low", "high"]).dropna()
+    return pd.DataFrame(
+        rows, columns=["branch", "value", "species", "low", "high"]
+    ).dropna(), unsettled

@@ -1,21 +1,25 @@
 """A model's ODE as a function of its state and of chosen parameters, for many of each at once."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from meanfield.aggregation import Aggregation, aggregate
+from meanfield.analysis.conservation import Held, conserved_weights
 from meanfield.full import FullSystem
-from meanfield.reduced import VaryingSystem
+from meanfield.reduced import AggregatedSystem, VaryingSystem
 from meanfield.separation import MOST_CELLS
-from meanfield.shares import reduction_of
+from meanfield.shares import moves_vary, reduction_of
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, unknown
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.model.overrides import split_target
+from patchpop.model.values import names_in
 
-MOST_UNITS = 10
+MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
 
 
 def unpack(model: ModelLike | Aggregation, aggregated: bool) -> tuple[Model, bool]:
@@ -41,17 +45,27 @@ class Family:
             raise InputError(
                 f"{model.source}: this analysis cannot take traits. Use `solve` with a long --until."
             )
-        if model.initial.size > MOST_CELLS:
+        self.model, self.aggregated = model, aggregated
+        self._targets = [self._target(name) for name in varied]
+        has_fixed_shares = aggregated and not (moves_vary(model) or self._varies_moves())
+        if model.initial.size > (
+            most := MOST_WITH_FIXED_SHARES if has_fixed_shares else MOST_CELLS
+        ):
             raise LimitError(
-                f"{model.source}: this analysis takes up to {MOST_CELLS} species times patches, and "
-                f"this has {model.initial.size}. Use `solve` with a long --until."
+                f"{model.source}: this analysis takes up to {most:,} species times patches, and this has "
+                f"{model.initial.size:,}. With --aggregated, and moves that neither change nor are varied, "
+                f"it takes {MOST_WITH_FIXED_SHARES:,}. Or use `solve` with a long --until."
             )
-        self.model, self.aggregated, full = model, aggregated, FullSystem(model)
-        self.system: FullSystem | VaryingSystem = (
-            VaryingSystem(FullSystem(aggregate(model).model)) if aggregated else full
+        full = FullSystem(aggregate(model).model if aggregated else model)
+        self.system: FullSystem | AggregatedSystem | VaryingSystem = (
+            AggregatedSystem(full)
+            if has_fixed_shares
+            else VaryingSystem(full)
+            if aggregated
+            else full
         )
         self.scale, self.size = full.typical_density, len(self.system.start)
-        self._targets = [self._target(name) for name in varied]
+        self.held: Held | None = None
         # A unit is a set of equations that are all 0 or all positive. -1 is for those always 0.
         self.units = np.arange(self.size)
         if not aggregated:
@@ -66,15 +80,44 @@ class Family:
                 f"absent, and the limit is {MOST_UNITS}. Link the patches, or use `solve`."
             )
 
-    def at(self, settings: Array) -> FullSystem | VaryingSystem:
-        if not self._targets:
-            return self.system
+    def at(self, settings: Array) -> Any:
+        system = self.system.varied(self._overrides(settings)) if self._targets else self.system
+        return replace(self.held, system=system) if self.held else system
+
+    def hold_conserved(self, settings: Array) -> list[str]:
+        """If one sum of totals is conserved at all these settings, hold it at its start, and say so."""
+        settings = np.repeat(settings, 4 * len(self.model.species), axis=0)
+        spread = np.random.default_rng(0).uniform(-2, 2, (len(settings), self.size))
+        states = self.system.start.max() * 10**spread * (self.units >= 0)
+        with np.errstate(all="ignore"):
+            weights = conserved_weights(self.totals(self.at(settings).derivative(states)))
+        if weights is None or not (level := float(self.totals(self.system.start) @ weights)):
+            return []
+        self.held = Held(self.system, weights[self.system.owners], level)
+        terms = (
+            f"{w:.6g} {name}".removeprefix("1 ")
+            for w, name in zip(weights, self.model.species, strict=True)
+            if w
+        )
+        return [f"{' + '.join(terms)} is conserved, and is held at its start, {level:.7g}."]
+
+    def _overrides(self, settings: Array) -> dict[str, Array]:
         overrides: dict[str, Array] = {}
         for (name, patches), values in zip(
             self._targets, np.moveaxis(settings, -1, 0), strict=True
         ):
             overrides[name] = np.where(patches, values[..., None], overrides.get(name, np.nan))
-        return self.system.varied(overrides)
+        return overrides
+
+    def _varies_moves(self) -> bool:
+        moves = (p for p in self.model.processes if p.kind == "move")
+        used = set().union(*(names_in(text) for move in moves for _, text in set(move.written)))
+        while (
+            more := set().union(*(names_in(self.model.parameters.get(name)) for name in used))
+            - used
+        ):
+            used |= more
+        return any(name in used for name, _ in self._targets)
 
     def linearised(self, states: Array, settings: Array, order: int = 2) -> tuple[Array, Array]:
         """The derivative and its Jacobian. Differences look upward only, since 0 is a boundary."""
@@ -88,8 +131,8 @@ class Family:
         )
         with np.errstate(all="ignore"):
             values = self.at(settings).derivative(stacked)
-        here, once, twice = values[0], values[1 : self.size + 1], values[self.size + 1 :]
-        rise = once - here if order == 1 else 2 * (once - here) - (twice - here) / 2
+            here, once, twice = values[0], values[1 : self.size + 1], values[self.size + 1 :]
+            rise = once - here if order == 1 else 2 * (once - here) - (twice - here) / 2
         return here, np.moveaxis(rise, 0, -1) / steps[:, None]
 
     def spectra(self, states: Array, settings: Array) -> Array:

@@ -18,15 +18,18 @@ def find(family: Family, settings: Array, starts: int) -> list[Array]:
     present = np.repeat(faces[:, family.units] & (family.units >= 0), starts, axis=0)[starts - 1 :]
     rng = np.random.default_rng(0)
     # Half of the starts lie near the model's own scale, and half far to either side.
-    width = np.where(np.arange(len(present)) % 2, 3.0, 1.3)[:, None]
-    levels = 10 ** (width * rng.uniform(-0.8, 1, (len(present), units)))[:, family.units]
+    decades = np.where(np.arange(len(present)) % 2, 3.0, 1.3)[:, None]
+    levels = 10 ** (decades * rng.uniform(-0.8, 1, (len(present), units)))[:, family.units]
     first = family.scale * levels * rng.uniform(0.3, 1, present.shape) * present
     found: list[Array] = []
-    for rows in np.array_split(settings, -(-len(settings) * first.size * family.size // _AT_ONCE)):
+    width = max(family.size, family.model.initial.size // 4)
+    for rows in np.array_split(settings, -(-len(settings) * first.size * width // _AT_ONCE)):
         if len(rows):
             ends = _newton(
                 family, np.tile(first, (len(rows), 1)), np.repeat(rows, len(first), axis=0)
             )
+            if family.held:
+                ends[ends @ family.held.weights == 0] = np.nan
             found += [_distinct(each) for each in ends.reshape(len(rows), *first.shape)]
     return found
 

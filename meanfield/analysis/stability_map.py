@@ -24,13 +24,15 @@ OUTCOMES = (
 class StabilityMap:
     """`table` has the two parameters, the number of stable equilibria, and the `outcome`.
 
-    Its `growth rate` is the real part of the leading eigenvalue at the most stable equilibrium.
+    Its `growth rate` is the real part of the leading eigenvalue at the most stable equilibrium,
+    and `species present` are those at the stable one, if there is just one.
     """
 
     model: Model
     aggregated: bool
     spans: dict[str, Span]
     table: pd.DataFrame
+    notes: list[str]
 
     def to_dict(self) -> dict[str, Any]:
         cells = self.table.astype(object).where(self.table.notna(), None).to_dict("records")
@@ -40,18 +42,45 @@ class StabilityMap:
             "vary": list(self.spans),
             "points": [],
             "map": cells,
+            "notes": self.notes,
         }
 
     def __repr__(self) -> str:
-        shares = self.table.iloc[:, -1].value_counts(normalize=True)
-        return "\n".join(f"{outcome}: {share:.1%} of the map" for outcome, share in shares.items())
+        shares = pd.Series(self.regions()).value_counts(normalize=True)
+        lines = [f"{region}: {share:.1%} of the map" for region, share in shares.items()]
+        return "\n".join([*lines, *self.notes])
+
+    def regions(self) -> list[str]:
+        """Each cell's outcome, naming who is left where some are absent."""
+        return [
+            outcome
+            if outcome != OUTCOMES[2]
+            else f"stable, only {present}"
+            if present
+            else "stable, none left"
+            for present, outcome in self.table.to_numpy()[:, -2:]
+        ]
+
+
+def _judged(family: Family, settings: Any, found: list[Any]) -> tuple[Any, Any, Any, Any]:
+    """By equilibrium: its cell of the map, its state, its eigenvalues, and whether it is stable."""
+    cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
+    spectra = family.spectra(states, settings[cell])
+    stable = np.array([kind_of(values).startswith("stable") for values in spectra], dtype=bool)
+    return cell, states, spectra, stable
 
 
 def outcomes_at(family: Family, names: list[str], settings: Any) -> pd.DataFrame:
     found = find(family, settings, 12)
-    cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
-    spectra = family.spectra(states, settings[cell])
-    stable = np.array([kind_of(values).startswith("stable") for values in spectra], dtype=bool)
+    cell, states, spectra, stable = _judged(family, settings, found)
+    # Just past a threshold of invasion, the new equilibrium is hard to find.
+    doubtful = np.setdiff1d(
+        np.arange(len(found)), cell[stable | (family.totals(states) > 0).all(axis=1)]
+    )
+    if 0 < len(doubtful) < len(found) / 10:
+        for at, more in zip(doubtful, find(family, settings[doubtful], 120), strict=True):
+            found[at] = more
+        cell, states, spectra, stable = _judged(family, settings, found)
     count = np.bincount(cell[stable], minlength=len(found))
     whole = np.bincount(
         cell[stable & (family.totals(states) > 0).all(axis=1)], minlength=len(found)
@@ -59,5 +88,11 @@ def outcomes_at(family: Family, names: list[str], settings: Any) -> pd.DataFrame
     outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
     growth = np.full(len(found), np.nan)
     np.fmin.at(growth, cell, [values[0].real for values in spectra])
-    rows = zip(*settings.T, count, growth, outcome.tolist(), strict=True)
-    return pd.DataFrame(rows, columns=[*names, "stable equilibria", "growth rate", "outcome"])
+    present = [""] * len(found)
+    for at, totals in zip(cell[stable], family.totals(states[stable]), strict=True):
+        alive = (name for name, total in zip(family.model.species, totals, strict=True) if total)
+        present[at] = " + ".join(alive) if count[at] == 1 else ""
+    rows = zip(*settings.T, count, growth, present, outcome.tolist(), strict=True)
+    return pd.DataFrame(
+        rows, columns=[*names, "stable equilibria", "growth rate", "species present", "outcome"]
+    )

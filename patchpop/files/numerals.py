@@ -47,7 +47,7 @@ def check_thousands(column: list[str], mark: str) -> None:
 def _ambiguous(cell: str) -> InputError:
     return InputError(
         f"{cell!r} may have a decimal mark or a mark for thousands. "
-        'Add decimal = "," or decimal = "." to say which.'
+        'In a model file, add decimal = "," or decimal = "." to say which; or end a decimal with one more 0.'
     )
 
 

@@ -114,7 +114,7 @@ def _below(reading: Reading, first: int, decimal: str | None) -> Sheet:
     header = reading.rows[first]
     rows = {line: cells for line, cells in reading.rows.items() if line > first and cells != header}
     if not rows:
-        raise InputError("there are no rows under the header. Add one for each patch or link.")
+        raise InputError("there are no rows under the header. Add them.")
     # R's write.table leaves the row names' column out of the header. With commas, the same shape
     # would more likely come from decimal commas.
     longer = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})
@@ -137,7 +137,7 @@ def _from_pandas(table: Any) -> Sheet:
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"must be a path or a pandas table, not a {type(table).__name__}.")
     if table.empty and not len(table.index):
-        raise InputError("the table has no rows. Add one for each patch or link.")
+        raise InputError("the table has no rows. Add them.")
     shown = table.reset_index(
         names=[name or "" for name in table.index.names], allow_duplicates=True
     )

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TEXTS = ("method", "remark", "failure")
-_BY_POINT = ("gap", "gap_low", "gap_high", "holds", "seed", "events", *TEXTS)
+_BY_POINT = ("gap", "gap_low", "gap_high", "holds", "share_stopped", "seed", "events", *TEXTS)
 _FIGURES = (
     *("extinct", "extinct_low", "extinct_high", "mean_extinction", "median_extinction"),
     *(f"final_{part}" for part in ("low", "high", "predicted")),
@@ -56,7 +56,9 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
     if not all(map(sheet.has, wanted)):
         return None
     before = list(map(folded, sheet.header)).index("species")
-    if not (labels := [title for title in sheet.header[:before] if title]):
+    if not (
+        labels := [t for t in sheet.header[:before] if t and folded(t) not in map(folded, COLUMNS)]
+    ):
         raise InputError(
             "the varied parameters must come before the column species. Put them back."
         )
