@@ -85,8 +85,9 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
         )
+    end = "the stop or " * ("stopped" in facts) + f"t = {facts['until']:g}"
     for name, final in facts["final"].items():
-        text = f"total density {final['mean']:.7g} at t = {facts['until']:g}"
+        text = f"total density {final['mean']:.7g} at {end}"
         if final.get("sd") is not None:
             text = f"mean {text}, sd {final['sd']:.4g}, none left in {final['extinct']:.1%} of runs"
         text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""

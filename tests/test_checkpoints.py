@@ -67,6 +67,7 @@ def test_other_states_are_kept_whole(model, options, tmp_path):
     in_pieces(model, tmp_path / "state", seed=1, **options)
 
 
+@SLOW
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_the_command_goes_on_after_a_signal(how, command, tmp_path):
     args = ["run", "two-patch-logistic", "--method", "direct", "--size", 300, "--epsilon", 0.003]

@@ -53,6 +53,7 @@ def cluster(tmp_path):
     made.close()
 
 
+@pytest.mark.verify
 def test_two_workers_give_the_same_numbers_though_one_is_killed(cluster, command, tmp_path):
     model = LOGISTIC.replace(size=2)
     cluster.add_worker()

@@ -24,7 +24,10 @@ def mean_time(start=3, most=80):
     )
 
 
-@pytest.mark.parametrize("engine", [*ENGINES, pytest.param({"method": "aggregated"}, id="totals")])
+@pytest.mark.parametrize(
+    "engine",
+    [*ENGINES, pytest.param({"method": "aggregated"}, id="totals", marks=pytest.mark.verify)],
+)
 def test_the_mean_time_of_the_logistic_chain(engine):
     slow = engine.get("method") == "mesa"
     options = {**engine, "replicates": 600 if slow else 12_000, "seed": 1, "points": 2}
@@ -47,6 +50,7 @@ TWO = Model(
 )
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_run_stops_at_the_extinction_and_then_stands_still(engine):
     runs = simulate(TWO, **engine, stop="A", replicates=60, seed=2, points=61)

@@ -45,7 +45,7 @@ def test_csv_is_tidy_and_reads_back(runs, tmp_path):
     table = pd.read_csv(tmp_path / "x.csv")
     assert ",".join(table.columns) == "replicate,time,patch,species,count,density"
     assert table.patch[0] == "'=1+1"
-    assert patchpop.load_result(tmp_path / "x.csv").equals(runs)
+    assert patchpop.load_result(tmp_path / "x.csv").equals(runs[["counts", "density"]])
 
 
 def test_csv_saved_again_by_a_spreadsheet(tmp_path):

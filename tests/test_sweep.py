@@ -63,6 +63,7 @@ def test_each_point_is_a_simulation_with_its_own_seed(model, method, monkeypatch
         np.testing.assert_allclose(point[name], expected, rtol=1e-6, err_msg=name)
 
 
+@SLOW
 def test_the_intervals_cover_the_true_values():
     swept = sweep(DECAY, table={"d": [1] * 300}, replicates=200, points=3, seed=1).sel(species="N")
 

@@ -49,12 +49,14 @@ def assert_resumes(command, folder, unbroken):
     xr.testing.assert_identical(patchpop.load_result(folder / "s.nc"), unbroken)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_it_resumes_after_a_signal(how, status, command, tmp_path, unbroken):
     assert stop_when(start(tmp_path, *ARGS), has_begun(tmp_path), how) == status
     assert_resumes(command, tmp_path, unbroken)
 
 
+@pytest.mark.verify
 def test_it_resumes_after_a_full_disk(command, tmp_path, unbroken):
     done = subprocess.run(
         [sys.executable, "-m", "patchpop", *map(str, ARGS)],
@@ -67,6 +69,7 @@ def test_it_resumes_after_a_full_disk(command, tmp_path, unbroken):
     assert_resumes(command, tmp_path, unbroken)
 
 
+@pytest.mark.verify
 def test_a_second_command_on_one_output_is_turned_away(tmp_path, unbroken):
     first = start(tmp_path, *ARGS)
     try:
