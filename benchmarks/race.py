@@ -54,7 +54,7 @@ def rows() -> Iterator[Row]:
             work, {name: make(work.model) for name, make in makers.items()}
         )
         ratios = ", ".join(
-            f"{own[name] / own['patchpop']:,.{int(own[name] < 10 * own['patchpop'])}f} times {name}"
+            f"{own[name] / own['patchpop']:,.{int(own[name] < 30 * own['patchpop'])}f} times {name}"
             for name in list(own)[1:]
         )
         target, met = (

@@ -88,6 +88,15 @@ def test_a_result_of_format_1_opens_whole():
     assert saved.counts.sel(time=0).values.tolist() == [[[10, 10]]] * 2
 
 
+def test_a_sweep_of_format_1_opens_whole():
+    saved = patchpop.load_result(Path(__file__).parent / "data/format-1-sweep.nc")
+    assert patchpop.loads(saved.attrs["model"]) == LOGISTIC
+    rows = patchpop.table(saved, "points")
+    assert rows["K"].tolist() == [25, 50] and rows["failure"].tolist() == ["", ""]
+    assert rows["final_predicted"].tolist() == pytest.approx([1300 / 19, 2600 / 19], rel=1e-5)
+    assert len(patchpop.table(saved, "extinctions")) == 4
+
+
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     target = tmp_path / "x.csv"
     target.write_text("old")

@@ -121,6 +121,13 @@ def test_other_work_is_noticed_and_never_mixed_in(tmp_path, monkeypatch):
     assert (tmp_path / "s.nc").read_bytes() == saved and run(restart=True).encoding["computed"] == 5
 
 
+def test_a_refused_sweep_does_not_block_the_next(tmp_path):
+    options = {"stop": "total(N) > 4", "replicates": 3, "out": tmp_path / "s.nc"}
+    with pytest.raises(InputError, match="lazy does not apply"):
+        sweep(HUNT, {"K": [2]}, method="lazy", **options)
+    assert sweep(HUNT, {"K": [2]}, method="mesa", **options).encoding["computed"] == 3
+
+
 def test_ctrl_c_in_python_hands_over_the_finished_points(monkeypatch):
     settle = schedule.Schedule._settle
 

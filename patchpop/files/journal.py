@@ -56,7 +56,7 @@ class Journal:
     def claim(self, **identity: Any) -> None:
         """Refuse to go on with work that was done under other settings."""
         identity = json.loads(json.dumps({"release": release(), **identity}))
-        if (earlier := self.get(_IDENTITY)) is None:
+        if (earlier := self.get(_IDENTITY)) is None or len(self.keys("")) == 1:  # no work to lose
             self._empty()
             self.put(_IDENTITY, identity)
         elif changed := [key for key in identity if identity[key] != earlier.get(key)]:
