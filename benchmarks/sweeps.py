@@ -85,7 +85,11 @@ def megabytes(points: int, replicates: int) -> float:
 def workers() -> float:
     def started(count: int) -> distributed.LocalCluster:
         return distributed.LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
         )
 
     model, vary = LOGISTIC.replace(size=100), {"K": VALUES[::25]}

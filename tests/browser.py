@@ -28,7 +28,11 @@ def explorer(folder, *args):
             browser = playwright.chromium.launch(
                 # Without one on the path, Playwright takes its own.
                 executable_path=shutil.which("chromium") or shutil.which("google-chrome"),
-                args=["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1"],
+                args=[
+                    "--disable-background-networking",
+                    "--disable-component-update",
+                    "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1",
+                ],
             )
             page = browser.new_page(viewport={"width": 1500, "height": 950})
             page.on("request", lambda request: asked.setdefault(request.url, 0))

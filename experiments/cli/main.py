@@ -1,5 +1,6 @@
 """Run a command, and turn what stops it into a message and an exit status."""
 
+import gc
 import io
 import os
 import sys
@@ -17,6 +18,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    # Loading the libraries makes millions of objects that last, which the collector need not visit often.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="patchpop")
     except PatchpopError as error:
@@ -27,3 +30,5 @@ def main() -> None:
             raise
         tell("Interrupted.")
         os._exit(_INTERRUPTED)  # a thread may be inside LLVM, which an orderly exit can crash
+    finally:
+        gc.freeze()  # nor at the exit
