@@ -4,13 +4,14 @@ import gc
 import io
 import os
 import sys
+import threading
 import warnings
 
 from experiments.cli.commands import app
 from experiments.cli.printing import tell
 from patchpop.errors import PatchpopError
 
-_INTERRUPTED = 130
+_INTERRUPTED, _SECONDS_TO_LOAD = 130, 2
 
 
 def main() -> None:
@@ -18,8 +19,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-    # Loading the libraries makes millions of objects that last, which the collector need not visit often.
-    gc.set_threshold(100_000)
+    _pause_the_collector()
     try:
         app(prog_name="patchpop")
     except PatchpopError as error:
@@ -31,4 +31,18 @@ def main() -> None:
         tell("Interrupted.")
         os._exit(_INTERRUPTED)  # a thread may be inside LLVM, which an orderly exit can crash
     finally:
-        gc.freeze()  # nor at the exit
+        gc.freeze()  # which spares the exit a last collection
+
+
+def _pause_the_collector() -> None:
+    """Loading the libraries makes many objects that last, and a quarter of a short command would go on
+    visiting them. A long command needs the collector, or its memory grows."""
+
+    def resume() -> None:
+        gc.freeze()
+        gc.enable()
+
+    gc.disable()
+    timer = threading.Timer(_SECONDS_TO_LOAD, resume)
+    timer.daemon = True
+    timer.start()

@@ -1,7 +1,6 @@
 """Collects one paper's figures and claims, and saves each figure as PNG, PDF and CSV."""
 
 import base64
-import gc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -86,7 +85,6 @@ class Sheet:
         )
 
     def figure(self, name: str, caption: str, *draws: Draw) -> None:
-        gc.collect()  # the last figure's pixels and runs are held in cycles
         figure = figure_of([Panel(draw, "") for draw in draws])
         stem = f"{self.year}-{name.lower().replace(' ', '-')}"
         for ending in ("png", "pdf"):
