@@ -70,9 +70,8 @@ def test_commands_in_the_docs_run(texts, command):
 
 def test_links_in_the_docs_lead_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(
-            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
-        ):
+        prose = re.sub("`[^`\n]*`", "", page.read_text("utf-8"))
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name}: {target}"
             headings = re.findall("^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
