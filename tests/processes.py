@@ -1,6 +1,5 @@
 """Commands that a test starts, watches and stops."""
 
-import signal
 import socket
 import subprocess
 import sys
@@ -12,8 +11,6 @@ def start(folder, *args, module="patchpop", **options):
         [sys.executable, "-m", module, *map(str, args)],
         cwd=folder,
         stdout=subprocess.DEVNULL,
-        # A shell may have started the tests with Ctrl-C ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         **options,
     )
 
