@@ -223,7 +223,7 @@ def test_commands_keep_users_names_as_text(command, tmp_path):
         "t.csv",
         *(f"--out=r.{e}" for e in ("nc", "html", "gif", "svg")),
     )
-    assert "reads this file" in command("run", "m.toml", "--occupancy", "p.csv", status=2).stderr
+    assert "is an input" in command("run", "m.toml", "--occupancy", "p.csv", status=2).stderr
     (tmp_path / "p.csv").unlink()  # the result stands without it
     command("plot", "r.nc", "--kind", "turnover", "--out", "again.csv", "--out", "again.png")
     assert (tmp_path / "again.csv").read_text() == (tmp_path / "o.csv").read_text()
