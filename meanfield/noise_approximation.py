@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
+from threadpoolctl import threadpool_limits
 
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
@@ -46,7 +47,8 @@ def linear_noise(
     # Over each step the Jacobian J and the diffusion B are held, and C' = JC + CJ' + B is solved exactly.
     flat, one = np.zeros((len(grid), size**2 + 1)), np.eye(size)
     flat[0, -1] = 1
-    with np.errstate(all="ignore"):
+    # On a busy machine, waking BLAS's threads costs far more than each of these small matrices.
+    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         jacobians, diffusions = system.jacobian(middles), system.diffusion(middles)
         for row, (jacobian, diffusion) in enumerate(zip(jacobians, diffusions, strict=True)):
             generator = np.zeros((size**2 + 1,) * 2)
