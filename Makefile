@@ -11,7 +11,7 @@ test: .venv/ready-dev
 	$(PY) -m pytest -n 2 --dist loadfile
 
 verify: .venv/ready-dev
-	$(PY) -m pytest -n 2 -m verify -rs $(if $(DATA),--data="$(DATA)")
+	$(PY) -m pytest -n 2 -m "verify$(if $(SHORT), and not lengthy)" -rs $(if $(DATA),--data="$(DATA)")
 
 lint: .venv/ready-dev
 	$(PY) -m ruff check .

@@ -202,6 +202,7 @@ MODELS_OF_1998 = [
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", ["two-patch-logistic", "prey-refuge", "plankton", *MODELS_OF_1998])
 def test_each_papers_model_converges(name):
     report = patchpop.validate(name, seed=1)
@@ -212,6 +213,7 @@ def test_each_papers_model_converges(name):
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_the_gallery(command, tmp_path):
     assert "claims hold" in command("reproduce", "--seed", 1).stdout
     endings = [path.suffix for path in (tmp_path / "papers").iterdir()]

@@ -165,6 +165,7 @@ def test_vertical_migration_aggregates_to_shares_that_follow_the_time():
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_vertical_migration_converges():
     assert patchpop.validate("vertical-migration", seed=1).converges is True
 

@@ -94,7 +94,7 @@ def test_individuals_with_a_tenth_off_one_rate_get_no_true(monkeypatch, change):
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("budget", [0.3, 1, 50])
+@pytest.mark.parametrize("budget", [0.3, 1, pytest.param(50, marks=pytest.mark.lengthy)])
 @pytest.mark.parametrize("change", WRONG_RATES)
 def test_wrong_individuals_get_no_true_on_any_budget(monkeypatch, change, budget):
     report = validate_with_wrong_individuals(monkeypatch, change, seed=4, budget=budget)
@@ -102,6 +102,7 @@ def test_wrong_individuals_get_no_true_on_any_budget(monkeypatch, change, budget
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 @pytest.mark.parametrize("change", [{"m": 0.55}, {"r[deep]": 1.1}])
 def test_wrong_individuals_get_no_true_in_stretches(monkeypatch, change):
     report = validate_with_wrong_individuals(monkeypatch, change, PLANKTON, seed=4)
