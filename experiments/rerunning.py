@@ -13,6 +13,7 @@ from patchpop.errors import InputError, warn
 from patchpop.files.model_file import loads
 from patchpop.files.result_file import load_result
 from patchpop.files.sweep_table import is_sweep
+from patchpop.model.slips import without_slips
 from patchpop.version import __version__
 
 
@@ -36,7 +37,8 @@ def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dat
         warn(
             f"{source}: it is from patchpop {made_by}, and a seed fixes a result only within a release."
         )
-    model, own = loads(facts["model"], source=source), json.loads(facts["options"])
+    with without_slips():
+        model, own = loads(facts["model"], source=source), json.loads(facts["options"])
     if "seed" in facts:
         own |= {"seed": int(facts["seed"]), "replicates": int(saved.replicate.max()) + 1}
     if is_sweep(saved):

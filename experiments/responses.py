@@ -18,6 +18,7 @@ from patchpop.checks import chosen_seed
 from patchpop.errors import InputError, quietly
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
+from patchpop.model.slips import without_slips
 
 _EVENTS_PER_POINT = 4e6
 _RUNS = 12
@@ -134,7 +135,8 @@ def _frozen(model: Model, predator: str, prey: str) -> Model:
     content["reactions"] = [
         {"equation": equation, "rate": f"{predator} * ({hunt['rate']})"} for hunt in hunts
     ]
-    return Model.from_dict(content, source=model.source)
+    with without_slips():
+        return Model.from_dict(content, source=model.source)
 
 
 def _kill_rates(model: Model, seed: int) -> Any:

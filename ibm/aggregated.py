@@ -48,6 +48,7 @@ def simulate_totals(
         model=chain.model.watching(),
         start=chain.model.initial_counts(),
         totals_only=False,
+        intervene=chain.intervene,
         stops=job.stops[[group.species for group in chain.groups]],
     )
     harvest = Harvest(of_totals)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ibm.harvest import Harvest
 from ibm.job import Batch, Engine
-from patchpop import checks
+from patchpop import checks, deadline
 from patchpop.errors import PatchpopError
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class Driver:
                 threading.Thread(target=self._work, args=arguments, daemon=True).start()
             for flag in ended:
                 while not flag.wait(0.1):
+                    deadline.check()
                     report(float(self._reached.mean() / self.job.model.until))
         except BaseException:
             self._cancelled.set()

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from ibm.kernels.streams import seed_streams
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, LimitError
@@ -29,6 +31,9 @@ class Job:
     stops: Array  # [species]: whether its extinction ends a run
     first: int = 0  # the first replicate's number
     is_one_of_many: bool = False  # so that a longer compile is repaid
+    # For a model of totals: the densities after an intervention, from a generator, the time, the
+    # intervention's index and the densities before.
+    intervene: Callable[[np.random.Generator, float, int, Array], Array] | None = None
 
     @property
     def options(self) -> dict[str, Any]:

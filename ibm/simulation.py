@@ -118,7 +118,7 @@ def simulate(
     # Python agents would only take turns on more threads.
     run = partial(_run, threads=1 if method == "mesa" else threads, progress=progress)
     if checkpoint is None:
-        return execute(job, method, run, reduced, agent)
+        return results.at_times_asked(execute(job, method, run, reduced, agent), times)
     with Journal(checkpoint, restart) as journal:
         job = replace(job, seed=journal.seed(seed))
         keeper = Checkpoint(journal, checkpoint_every)
@@ -130,7 +130,8 @@ def simulate(
             times=job.times.tolist(),
             options=job.options,
         )
-        return execute(job, method, partial(run, checkpoint=keeper), reduced)
+        runs = execute(job, method, partial(run, checkpoint=keeper), reduced)
+        return results.at_times_asked(runs, times)
 
 
 def chosen_method(model: ModelLike | Aggregation, method: str, agent: Any = None) -> str:

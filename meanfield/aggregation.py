@@ -1,6 +1,6 @@
 """The aggregated model: one equation for each total that the moves conserve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +13,10 @@ from meanfield.full import FullSystem
 from meanfield.mixing import landscape_separation, unity
 from meanfield.paths import follow
 from meanfield.reduced import AggregatedSystem, VaryingSystem, reduced_from
+from meanfield.scales import scales_of
 from meanfield.separation import MOST_CELLS, Separation, separation_of
 from meanfield.shares import Group, closed_groups, moves_vary
+from meanfield.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed
 from patchpop.files.model_file import ModelLike, load
@@ -45,10 +47,30 @@ def aggregate(model: ModelLike) -> "Aggregation":
             f"for up to {MOST_CELLS} "
             f"species times patches, and this has {model.initial.size:,}. `run` and `solve` take it."
         )
-    aggregation = Aggregation(model, tuple(closed_groups(model)))
-    if moves_vary(model):
-        aggregation.separation  # noqa: B018 (it raises if aggregation does not apply)
+    groups = tuple(closed_groups(model))
+    if not moves_vary(model):
+        return Aggregation(model, groups)
+    aggregation = Aggregation(model, _with_steady_shares(model, groups))
+    aggregation.separation  # noqa: B018 (it raises if aggregation does not apply)
     return aggregation
+
+
+def _with_steady_shares(model: Model, groups: tuple[Group, ...]) -> tuple[Group, ...]:
+    """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
+    system = VaryingSystem(FullSystem(model))
+    if system.settling.order is not None or model.reads_time or has_kinks(model):
+        return groups
+    decades = np.random.default_rng(0).uniform(-6, 6, (40, len(groups)))
+    with np.errstate(all="ignore"):
+        shares = system.settling.settle(
+            system.full, system.scales.typical[system.owners] * 10**decades
+        )[0]
+    if not np.ptp(shares, axis=0).max() < 1e-10:
+        return groups
+    steady = np.where(shares[0] > 1e-10, shares[0], 0)
+    return tuple(
+        replace(group, own_shares=steady[group.species, group.members]) for group in groups
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,6 +114,10 @@ class Aggregation:
     def change(self, totals: ArrayLike) -> Array:
         """The rates of change at `totals[..., total]`, in the order of `totals`."""
         return self._system.derivative(np.asarray(totals, dtype=float))
+
+    def jacobian(self, totals: ArrayLike) -> Array:
+        """`[..., i, j]`: the derivative of total i's rate of change with respect to total j."""
+        return self._system.jacobian(np.asarray(totals, dtype=float))
 
     def spread(self, totals: ArrayLike) -> Array:
         """The settled densities `[..., species, patch]` at these totals."""
@@ -212,9 +238,8 @@ class Aggregation:
     @cached_property
     def _settled_start(self) -> Array:
         """Densities once the moves have settled. An absent species is given a trace."""
-        starts = np.where(
-            self.model.initial.any(axis=1, keepdims=True), self.model.initial, self.model.home
-        )
+        trace = 1e-12 * scales_of(self.model).density * self.model.home
+        starts = np.where(self.model.initial.any(axis=1, keepdims=True), self.model.initial, trace)
         seeded = {
             f"{name}.initial": row for name, row in zip(self.model.species, starts, strict=True)
         }

@@ -4,6 +4,7 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from patchpop.errors import InputError, quietly
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Apply, Density, Node, Number, Time
 from patchpop.model.core import Model, whole_individuals
+from patchpop.model.course import Agenda, Course, outputs_of
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.processes import Process
 
@@ -25,7 +27,10 @@ _MOST_TERMS, _TERMS_IN_A_RATE = 300, 6
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """`model`'s outputs are the shares that change, by cell; the others are in `fixed_shares`."""
+    """`model`'s outputs are the shares that change, by cell; the others are in `fixed_shares`.
+
+    Its interventions hold the mean effects. A simulation draws them, with `intervene`.
+    """
 
     full: Model
     model: Model
@@ -47,6 +52,38 @@ class Chain:
                 totals, own / own.sum(axis=1, keepdims=True)
             )
         return placed
+
+    def intervene(self, rng: np.random.Generator, time: float, index: int, totals: Array) -> Array:
+        """Place the individuals, act on the patches as the exact methods do, and count them again."""
+        full, size = self.full, self.full.size
+        index -= len(self.model.interventions) - len(full.interventions)
+        if index < 0:  # the start
+            with quietly():
+                return self._gathered(full.initial_counts(), rng)
+        shares = outputs_of(self.model, np.array([time]), totals[None], [])[..., 0]
+        counts = self.spread(np.rint(totals.T * size).astype(np.int64), shares, rng)[0]
+        each = full.resolved_interventions[index]
+        wanted = self._course.applied(each, each.patches, counts / size, time)
+        return self._gathered(whole_individuals(np.minimum(wanted * size, 1e16)), rng)
+
+    def _gathered(self, counts: Array, rng: np.random.Generator) -> Array:
+        """The totals' densities `[total, 1]`, once each individual has drawn the group that it ends in."""
+        cells, chances = self._chances
+        return rng.multinomial(counts.ravel()[cells], chances).sum(axis=0)[:, None] / self.full.size
+
+    @cached_property
+    def _chances(self) -> tuple[Array, Array]:
+        """The cells that can hold anyone, and `[cell, total]` the chance of ending in each."""
+        chances = np.zeros((*self.fixed_shares.shape, len(self.groups)))
+        for index, group in enumerate(self.groups):
+            chances[group.species, group.sources, index] = group.chances
+        cells = np.flatnonzero(chances.any(axis=-1))
+        chances = chances.reshape(-1, len(self.groups))[cells]
+        return cells, chances / chances.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _course(self) -> Course:
+        return Course(Agenda(self.full))
 
 
 def chain_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> Chain:
@@ -134,6 +171,9 @@ class _Builder:
         content["interventions"] = [
             self._intervention(each) for each in model.resolved_interventions
         ]
+        if any((starts[g.species, g.sources] * (g.chances < 1 - 1e-12)).any() for g in self.groups):
+            first = {name: table["initial"] for name, table in species.items()}
+            content["interventions"].insert(0, {"at": 0, "set": first})
         with quietly():
             return Chain(
                 model,

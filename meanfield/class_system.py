@@ -7,8 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.classes import Resolution, classes_of
-from meanfield.fluxes import Clock, Flux, typical_density
+from meanfield.fluxes import Flux
+from meanfield.jacobian import by_complex_step, with_imaginary_part
+from meanfield.rates import Clock
+from meanfield.scales import scales_of
 from meanfield.sparse_algebra import generator, is_large, times
+from meanfield.switches import Switch
 from patchpop.arrays import Array
 from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
@@ -22,7 +26,7 @@ class ClassSystem:
     """Its state is each species' densities `[class, patch]`, flattened and joined."""
 
     def __init__(self, model: Model, resolution: Resolution) -> None:
-        self.model, self.typical_density = model, typical_density(model)
+        self.model, self.scales = model, scales_of(model)
         self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
         starts = [
             (c.fresh * initial).ravel()
@@ -30,11 +34,12 @@ class ClassSystem:
         ]
         self.start = np.concatenate(starts)
         self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
+        self.populations = self.owners
         self._ends = np.cumsum([len(start) for start in starts])
         self._fluxes = [
             Flux(
                 p,
-                self.typical_density,
+                self.scales,
                 None if p.actor is None else self.classes[p.actor].values,
                 self.clock,
             )
@@ -90,8 +95,15 @@ class ClassSystem:
         )
         return self.slow(state) + fast / self.model.epsilon
 
+    def jacobian(self, state: Array) -> Array:
+        return by_complex_step(self.derivative, state, self.owners, self.scales)
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [switch for flux in self._fluxes for switch in flux.switches]
+
     def links(self) -> Any:
-        return self._all_move_rates(np.ones_like(self.start) * self.typical_density)
+        return self._all_move_rates(self.scales.typical[self.owners])
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
         """Of the moves alone, which are what is stiff. The rest would join every pair of classes."""
@@ -184,20 +196,23 @@ class ClassSystem:
         blocks = self._blocks(np.maximum(state, 0))
         sums = [block.sum(axis=-2, keepdims=True) for block in blocks]
         mixes = [
-            block / np.maximum(total, 1e-300) for block, total in zip(blocks, sums, strict=True)
+            block / np.where(total == 0, 1, total)
+            for block, total in zip(blocks, sums, strict=True)
         ]
         return np.stack(sums, axis=-2), mixes
 
     def _flow(self, flux: Flux, density: Array, mixes: list[Array]) -> Array:
         """Events per unit time `[..., actor's class, site]`."""
-        process, flow = flux.process, flux(density)
+        process, flow = flux.process, flux(density.real)
+        if np.iscomplexobj(density):
+            flow = with_imaginary_part(flux, flux.differentiated, flow, density)
         mix = np.ones((*density.shape[:-2], len(process.patch)))
         if process.actor is not None:
             mix = mixes[process.actor].take(process.patch, -1)
         flow = flow * mix
-        return (
-            flow if np.isfinite(flow).all() else np.where(flux.able(density) & (mix > 0), flow, 0.0)
-        )
+        if np.isfinite(flow).all():
+            return flow
+        return np.where(flux.able(density.real) & (mix.real > 0), flow, 0.0)
 
     def _change(self, state: Array, moves: bool) -> Array:
         density, mixes = self._mixes(state)
@@ -212,7 +227,12 @@ class ClassSystem:
                     self.classes[process.actor].arrived(flow, process.dest), there
                 ) - times(flow, here)
                 continue
-            brood = np.where(flow != 0, flux.brood(density), 0.0) if flux.brood else None
+            brood = None
+            if flux.brood:
+                brood = flux.brood(density.real)
+                if np.iscomplexobj(density):
+                    brood = with_imaginary_part(flux, flux.brood.differentiated, brood, density)
+                brood = np.where(flow != 0, brood, 0.0)
             for species, effect in self._effects(process, flow, brood, mixes):
                 change[species] += times(effect, here)
         return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)

@@ -20,6 +20,7 @@ from meanfield.integration import MAX_DENSITY
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import AggregatedSystem, VaryingSystem
 from meanfield.sparse_algebra import factorised, is_large
+from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
@@ -46,6 +47,7 @@ def densities(
     grid = grid[grid <= times[-1]]
     output, row = np.zeros((replicates, len(times), *model.initial.shape)), 0
     for time, end in zip(grid, [*grid[1:], None], strict=True):
+        deadline.check()
         ensemble.act(time)
         if time == times[row]:
             output[:, row], row = ensemble.system.density(ensemble.states), row + 1
@@ -184,9 +186,9 @@ def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> A
     density = system.density(states)
     force = np.zeros_like(density)
     for process in full.noises:
-        force[:, process.actor, process.patch] = Flux(
-            process, full.typical_density, clock=full.clock
-        ).rate(density)
+        force[:, process.actor, process.patch] = Flux(process, full.scales, clock=full.clock).rate(
+            density
+        )
     force = (force * kicks).reshape(len(states), -1)
     return force if isinstance(system, FullSystem) else system.gather(states, force)
 
@@ -228,14 +230,9 @@ def _step(
         system.clock.now = latest
         again = system.derivative(states + length * first)
     else:
-        size = states.shape[1]
-        nudges = 1e-7 * (states + 1e-3 * system.typical_density)
-        values = system.derivative(
-            np.concatenate([states[None], states + np.eye(size)[:, None] * nudges])
-        )
-        jacobian = np.nan_to_num(np.moveaxis(values[1:] - values[0], 0, -1) / nudges[:, None])
-        solve = partial(_solve_each, np.eye(size) - _GAMMA * length * jacobian)
-        first = solve(values[0] + force)
+        jacobian = system.jacobian(states)
+        solve = partial(_solve_each, np.eye(states.shape[1]) - _GAMMA * length * jacobian)
+        first = solve(system.derivative(states) + force)
         trial, system.clock.now = states + length * first, latest
         # Below 0 the rates are those at 0, so there the derivative is carried on in a straight line.
         again = system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]

@@ -1,56 +1,23 @@
 """A process's flux in the ODE: its events per unit time, as a density, at each site."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from meanfield.rates import DIFFERENTIATING, PLAIN, Clock, Rate
+from meanfield.scales import Scales, gates_of
+from meanfield.switches import RAMP_AT_ZERO, Switch
 from patchpop.arrays import Array
-from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations, read
-from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import (
-    Apply,
-    Density,
-    Node,
-    Number,
-    TraitValue,
-    reads_time,
-    seasons_in,
-)
-from patchpop.model.core import Model
+from patchpop.expressions.derivatives import value_of
+from patchpop.expressions.tree import Density
 from patchpop.model.processes import Process
 
-# A jump in a flux can pin the solution at the jump, where no solver can step. So each jump is a
-# ramp, far narrower than anything that an output shows: this wide relative to a threshold,
-_RAMP = 1e-6
-# and this wide at zero, relative to the model's typical density.
-_RAMP_AT_ZERO = 1e-10
-
-
-def typical_density(model: Model) -> float:
-    starts = [largest for largest in model.initial.max(axis=1) if largest > 0]
-    return float(min(starts, default=1 / model.size))
-
-
-class Clock:
-    """The time at which a system's fluxes are worked out."""
-
-    def __init__(self, matters: bool = False) -> None:
-        self.now, self.matters = 0.0, matters
-
-    def moments(self, times: Array) -> Iterator[slice]:
-        """Rows of a solution that can be taken together. While it yields each, it shows their time."""
-        for row in range(len(times) if self.matters else 1):
-            self.now = float(times[row])
-            yield slice(row, row + 1) if self.matters else slice(None)
-
-
-@dataclass(frozen=True)
-class _Season:
-    """A part that depends on the time alone. The solver stops at its jumps, so they need no ramps."""
-
-    tree: Node
+# A species has run out when it is far below its scale, and a flux would take what is left of it
+# within this share of the run.
+_INSTANT = 1e-8
+_TRACE = 1e-50
 
 
 class Flux:
@@ -62,105 +29,81 @@ class Flux:
     def __init__(
         self,
         process: Process,
-        typical_density: float,
+        scales: Scales,
         traits: Array | None = None,
         clock: Clock | None = None,
     ) -> None:
-        self.process, self.traits, self.clock = process, traits, clock or Clock()
-        self._width = _RAMP_AT_ZERO * typical_density
-        self.rate = self._evaluator(process.rate)
-        self.brood = self._evaluator(process.brood) if process.brood else None
-        self.gates = [
-            species
-            for species in process.needs
-            if not (process.per_capita and species == process.actor)
-            and not _vanishes(process.rate.tree, species)
-        ]
-        self._products = [species for species, change in process.changes.items() if change > 0]
+        self.process, self.scales, self.traits = process, scales, traits
+        self.clock = clock or Clock()
+        self.rate = Rate(process.rate, process, scales, traits, self.clock)
+        self.brood = process.brood and Rate(process.brood, process, scales, traits, self.clock)
+        self.gates = gates_of(process)
+        self._products = [] if process.per_capita else list(process.newborn)
+        self._actor = Density(process.actor or 0)
 
     def __call__(self, density: Array) -> Array:
-        process, flux = self.process, self.rate(density)
-        if process.per_capita:
-            flux = flux * density[..., process.actor, :].take(process.patch, -1)
-        gated = flux * self._supply(density, self.gates) if self.gates else flux
-        if process.per_capita or not np.any(flux < 0):
-            return gated
-        # A net rate that runs backward uses up the products, and needs no reactants.
-        return np.where(flux < 0, flux * self._supply(density, self._products), gated)
+        return self._flux(density, False)
 
     def able(self, density: Array) -> Array:
         """By site: whether the species that the process needs are there."""
         needed = density[..., list(self.process.needs), :].take(self.process.patch, -1)
         return np.asarray((needed > 0).all(axis=-2))
 
-    def _evaluator(self, formula: Formula) -> Evaluator:
-        def leaf(node: Any) -> Evaluator:
-            if isinstance(node, _Season):
-                sites = np.zeros(len(self.process.patch))
-                return Formula(node.tree, formula.values).evaluator(
-                    lambda _: lambda _: sites + self.clock.now
-                )
-            return self._leaf(node)
+    @property
+    def switches(self) -> list[Switch]:
+        return self.rate.switches + (self.brood.switches if self.brood else [])
 
-        marked = Formula(_with_seasons_marked(formula.tree), formula.values)
-        return marked.evaluator(leaf, _ramped_operations(self._width))
+    @cached_property
+    def reads(self) -> list[Density]:
+        """The densities that it can depend on, in the order of its slopes."""
+        own = [Density(species) for species in (*self.process.needs, *self._products)]
+        return list(dict.fromkeys(own + self.rate.reads + (self.brood.reads if self.brood else [])))
 
-    def _supply(self, density: Array, species: list[int]) -> Array:
-        present = density[..., species, :].take(self.process.patch, -1)
-        return np.minimum(present / self._width, 1.0).prod(axis=-2)
+    def differentiated(self, density: Array) -> Any:
+        return self._flux(density, True)
 
-    def _leaf(self, node: Density | TraitValue) -> Evaluator:
-        patch, dest = self.process.patch, self.process.dest
-        if isinstance(node, TraitValue):
-            assert self.traits is not None
-            values = self.traits[:, np.atleast_1d(node.column_at(patch, dest))]
-            return lambda _: values
-        return lambda density: read(density[..., node.species, :], node.where, patch, dest)
+    def slopes(self, density: Array, of: Callable[[Array], Any]) -> list[Array]:
+        """For each of `reads`, the slope of something differentiated, such as this flux.
 
+        At a density of 0 the formula may give 0/0. The slope is then its limit from above.
+        """
 
-def _with_seasons_marked(node: Node) -> Any:
-    if not reads_time(node):
-        return node
-    if seasons_in(node) == [node]:
-        return _Season(node)
-    assert isinstance(node, Apply)
-    return Apply(node.operation, tuple(map(_with_seasons_marked, node.args)))
+        def at(density: Array) -> list[Array]:
+            slopes = getattr(of(density), "slopes", {})
+            return [slopes.get(read, 0.0) for read in self.reads]
 
+        slopes = at(density)
+        for index in (i for i, slope in enumerate(slopes) if not np.isfinite(slope).all()):
+            species, raised = self.reads[index].species, density.copy()
+            trace = _TRACE * self.scales.typical[species]
+            raised[..., species, :] = np.maximum(density[..., species, :], trace)
+            limit = np.nan_to_num(at(raised)[index], posinf=0, neginf=0)
+            slopes[index] = np.where(np.isfinite(slopes[index]), slopes[index], limit)
+        return slopes
 
-def _vanishes(node: Node, species: int) -> bool:
-    """Whether the expression is sure to be 0 where the species is absent."""
-    match node:
-        case Density(where="here"):
-            return node.species == species
-        case Apply("*" | "min", args):
-            return any(_vanishes(arg, species) for arg in args)
-        case Apply("+" | "-" | "negate" | "sqrt" | "abs" | "tanh" | "sin", args):
-            return all(_vanishes(arg, species) for arg in args)
-        case Apply("/", (first, _)) | Apply("^", (first, Number())):
-            return _vanishes(first, species)
-    return False
+    def _flux(self, density: Array, with_slopes: bool) -> Any:
+        rate, operations = self.rate, DIFFERENTIATING if with_slopes else PLAIN
+        flux = rate.differentiated(density) if with_slopes else rate(density)
+        if self.process.per_capita:
+            flux = operations["*"](flux, rate.density(self._actor, density, with_slopes))
+        for species in self.gates:
+            flux = self._limited(flux, species, density, with_slopes)
+        if self._products and np.any(value_of(flux) < 0):  # backward, it uses up the products
+            flux = operations["negate"](flux)
+            for species in self._products:
+                flux = self._limited(flux, species, density, with_slopes)
+            flux = operations["negate"](flux)
+        return flux
 
-
-def _ramped_operations(width_at_zero: float) -> Operations:
-    def above(left: Any, right: Any) -> Any:
-        width = _RAMP * np.minimum(np.abs(left), np.abs(right)) + width_at_zero
-        return np.where(left > right, np.minimum((left - right) / width, 1.0), 0.0)
-
-    def blend(weight: Any, yes: Any, no: Any) -> Any:
-        return np.where(
-            weight >= 1, yes, np.where(weight <= 0, no, weight * yes + (1 - weight) * no)
+    def _limited(self, flux: Any, species: int, density: Array, with_slopes: bool) -> Any:
+        """The flux, which falls to 0 along a ramp as the species that it takes runs out."""
+        present = self.rate.density(Density(species), density, with_slopes)
+        width = RAMP_AT_ZERO * self.scales.typical[species]
+        if (value_of(present) >= width).all():
+            return flux
+        operations = DIFFERENTIATING if with_slopes else PLAIN
+        per_head = operations["max"](
+            operations["/"](flux, width), 1 / (_INSTANT * self.scales.duration)
         )
-
-    def floor(value: Any) -> Any:
-        return np.floor(value) + 1 - above(np.floor(value) + 1, value)
-
-    return {
-        **OPERATIONS,
-        "floor": floor,
-        "ceil": lambda value: -floor(-value),
-        ">": above,
-        "<": lambda left, right: above(right, left),
-        ">=": lambda left, right: 1 - above(right, left),
-        "<=": lambda left, right: 1 - above(left, right),
-        "if": blend,
-    }
+        most = operations["*"](per_head, present)
+        return operations["if"](1.0 * (value_of(most) < value_of(flux)), most, flux)

@@ -2,21 +2,21 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.sparse.csgraph import connected_components
 
-from meanfield.fluxes import Clock, Flux, typical_density
+from meanfield.fluxes import Flux
+from meanfield.jacobian import Jacobian, SlowParts, rate_slopes_of, slopes_of
+from meanfield.rates import Clock
+from meanfield.scales import scales_of
 from meanfield.shares import moves_of, sparse_move_rates
-from meanfield.sparse_algebra import (
-    generator,
-    is_large,
-    move_jacobian,
-    of_blocks,
-    patch_blocks,
-    times,
-)
+from meanfield.sparse_algebra import generator, is_large, times
+from meanfield.switches import Switch
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Slot
 from patchpop.model.core import Model
@@ -31,7 +31,7 @@ class FullSystem:
         self.model, self.clock = model, Clock(model.reads_time)
         self.start = model.initial.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
-        self.typical_density = typical_density(model)
+        self.scales = scales_of(model)
         self._slow, self._fast = (_Balance(model, moves) for moves in (False, True))
         self._use(model.processes + model.noises, model.epsilon)
         self.mixing: Any = None  # a landscape's constant moves, as one sparse matrix
@@ -51,7 +51,7 @@ class FullSystem:
 
     def _use(self, processes: Sequence[Process], epsilon: Any) -> None:
         self.fluxes = [
-            Flux(process, self.typical_density, clock=self.clock)
+            Flux(process, self.scales, clock=self.clock)
             for process in processes
             if process.kind != "noise"
         ]
@@ -95,12 +95,63 @@ class FullSystem:
             return self.slow(state)
         return self.slow(state) + self.fast(state) / self.epsilon
 
-    def jacobian(self, states: Array) -> Array:
-        """`[state, equation, equation]`, by upward differences."""
-        steps = 1e-7 * (states + 1e-3 * (states.max(axis=1, keepdims=True) + self.typical_density))
-        nudged = states[:, None] + steps[..., None] * np.diag(self.model.home.ravel())
-        rises = (self.derivative(nudged) - self.derivative(states)[:, None]) / steps[..., None]
-        return np.nan_to_num(rises.transpose(0, 2, 1), posinf=0, neginf=0)
+    def jacobian(self, state: Array) -> Array:
+        """`[..., equation, equation]`"""
+        if not self._fast.fluxes:
+            return self.slow_jacobian(state)
+        return self.slow_jacobian(state) + self.fast_jacobian(state) / np.expand_dims(
+            self.epsilon, -1
+        )
+
+    def slow_jacobian(self, state: Array) -> Array:
+        return self._slow.jacobian().dense(self.slow_slopes(state))
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        return self._slow.jacobian().parts(self.slow(state), self.slow_slopes(state))
+
+    def fast_jacobian(self, state: Array) -> Array:
+        return self._fast.jacobian().dense(slopes_of(self._fast.fluxes, self.density(state)))
+
+    def move_response(self, density: Array, movers: Array) -> Array:
+        """The part of `fast_jacobian` that comes from changes in the rates, for these `movers`."""
+        return self._fast.jacobian().dense(rate_slopes_of(self._fast.fluxes, density, movers))
+
+    def slow_slopes(self, state: Array) -> Array:
+        return slopes_of(self._slow.fluxes, self.density(state))
+
+    def projected(self, gather: Any, spread: Any) -> Jacobian:
+        """For `slow_slopes`, when the variables are totals."""
+        effects = self._slow.effects @ sparse.csr_array(gather)
+        return Jacobian(self._slow.fluxes, effects, spread, spread.shape[0] <= 1000)
+
+    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
+        """It leaves out the dense part that `total()` would add, which a solver can do without."""
+        jacobian = self._slow.jacobian(False).sparse(self.slow_slopes(state))
+        if not moves:
+            return jacobian
+        if self.mixing is not None:
+            return jacobian + self.mixing / self.epsilon
+        slopes = slopes_of(self._fast.fluxes, self.density(state))
+        return jacobian + self._fast.jacobian(False).sparse(slopes) / self.epsilon
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [switch for flux in self.fluxes for switch in flux.switches]
+
+    @cached_property
+    def populations(self) -> Array:
+        """Patches that exchange individuals. One that drains in a flash goes with where it drains to."""
+        if is_large(self.model):
+            return self.owners
+        if not self._fast.fluxes:
+            return np.arange(len(self.start))
+        with np.errstate(all="ignore"):
+            rates = [
+                self.move_matrix(s, self.scales.density) for s in range(len(self.model.species))
+            ]
+            draining = [each.T * self.model.until > 2000 * self.epsilon for each in rates]
+        links = self.links().toarray() + block_diag(*draining)
+        return connected_components(links, connection="strong")[1]
 
     def diffusion(self, states: Array) -> Array:
         """`[state, equation, equation]`: the covariance that events add per unit time, at size 1."""
@@ -146,18 +197,6 @@ class FullSystem:
             links = links + sparse.csr_array((np.ones(opens.sum()), tuple(ends)), links.shape)
         return links
 
-    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
-        density = self.density(state)
-        jacobian = of_blocks(patch_blocks(self.slow, density, self.typical_density))
-        if moves and self.mixing is not None:
-            return jacobian + self.mixing / self.epsilon
-        parts = (
-            move_jacobian(flux, density, self.typical_density)
-            for flux in self._fast.fluxes
-            if moves
-        )
-        return sum((part / self.epsilon for part in parts), jacobian)
-
 
 class _Balance:
     """Adds up the effects of some fluxes on each species in each patch."""
@@ -167,9 +206,16 @@ class _Balance:
         rows = [sparse.csr_array((0, model.initial.size))]
         for process in model.processes:
             rows.extend(_effects(model, process) if (process.kind == "move") == moves else ())
-        effects = sparse.vstack(rows, format="csr")
+        effects = self.effects = sparse.vstack(rows, format="csr")
+        self._jacobians: dict[bool, Jacobian] = {}  # shared with the copies for other parameters
         # A sparse product has a fixed cost that a small model would feel.
         self._effects: Any = effects.toarray() if np.prod(effects.shape) < 10_000 else effects
+
+    def jacobian(self, with_totals: bool = True) -> Jacobian:
+        if with_totals not in self._jacobians:
+            cells = sparse.eye_array(self.effects.shape[1])
+            self._jacobians[with_totals] = Jacobian(self.fluxes, self.effects, cells, with_totals)
+        return self._jacobians[with_totals]
 
     def flows(self, density: Array) -> Array:
         flows = np.empty((*density.shape[:-2], self._effects.shape[0]))

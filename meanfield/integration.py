@@ -1,17 +1,20 @@
 """Integrate a stiff system, and say why when that cannot be done."""
 
-import itertools
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
+from meanfield.crossings import SwitchGuard, Watch, first_change
 from meanfield.rate_checks import check_rates
 from meanfield.sparse_algebra import downstream, factorised, is_large
 from meanfield.system import System
+from meanfield.tolerances import Depths, Tolerances
+from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError
 from patchpop.expressions.formula import Formula
@@ -19,25 +22,25 @@ from patchpop.expressions.seasons import Leg, legs_of
 from patchpop.model.core import Model
 
 MAX_DENSITY = 1e100
-_RELATIVE_TOLERANCE = 1e-10
-_TOLERANCE_WITH_CLASSES = 1e-8
-# Nearly pure relative control, since a cycle can sink very low and come back.
-_ABSOLUTE_TOLERANCE = 1e-20
-_LOOSE_ABSOLUTE_TOLERANCE = (
-    1e-12  # on a landscape, or every patch ahead of a front would set the step
-)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Step:
-    start: float
-    end: float
-    values: Array
-    make_interpolant: Callable[[], Any]
+    """It runs between two offsets from `origin`, where the solver started, and ends at `end`.
 
-    @cached_property
-    def at(self) -> Callable[[Any], Array]:
-        return self.make_interpolant()
+    Offsets let the first steps be as short as they need to be, however late in a run.
+    """
+
+    origin: float
+    first: float
+    last: float
+    end: float
+    state: Array
+    states_at: Callable[[Array], Array]  # by offset
+
+    def until(self, offset: float) -> "_Step":
+        end = min(self.origin + offset, self.end)
+        return replace(self, last=offset, end=end, state=self.states_at(np.array([offset]))[0])
 
 
 @lru_cache(maxsize=4)
@@ -59,159 +62,191 @@ class Integration:
         start: Array | None = None,
         time: float = 0.0,
         steps: int = 0,
+        depths: Depths | None = None,
     ) -> None:
         self.system, self.max_steps, self.steps = system, max_steps, steps
-        self.stopped: tuple[float, Array] | None = (
-            None  # the time and the state, if a watch ended it
-        )
-        self._start, self._first, self._latest = (
-            system.start if start is None else start,
-            time,
-            np.inf,
-        )
+        self.stopped: tuple[float, Array] | None = None  # the time and state, if a watch ended it
+        self._start, self._first = system.start if start is None else start, time
+        self._latest, self._depths = np.inf, depths or Depths()
         # Equations that stay at exactly 0 are left out. The solver's algebra would otherwise
         # leak rounding errors into them, from which an absent species could invade.
-        self._live = self._start != 0
-        self._woken = self._live.copy()
+        self._live = self._woken = self._start != 0
         self._sparse: Any = system if is_large(system.model) and len(system.start) > 60 else None
+        self._tolerances = Tolerances(system, bool(self._sparse))
+        self._guard = SwitchGuard(system.switches)
         self._trouble: tuple[float, Array] | None = None
 
-    def states_at(self, times: Array, watch: Callable[[Array], bool] | None = None) -> Array:
-        """The state at each time, or at those before `watch` first holds."""
+    def states_at(
+        self,
+        times: Array,
+        watches: Sequence[Watch] = (),
+        seen: Callable[[Array], Array] = lambda density: density,
+    ) -> Array:
+        """The state at each time, or at those before a watch changes on the densities as `seen`."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="lsoda")
-            self._wake_from_start()
-            while (states := self._attempt(times, watch)) is None:
-                self._go_live()
-        return states
+            try:
+                return self._states_at(times, watches, seen)
+            finally:
+                self._guard.release()
 
-    def _wake_from_start(self) -> None:
-        """Find what the start soon reaches, to spare most fresh attempts."""
-        start, trace = self._start, 1e-30 * self.system.typical_density
-        self._derivative(self._first, start[self._live])
-        if self._trouble is not None:
-            raise self._failure(*self._trouble)
-        while (self._woken != self._live).any():
-            self._go_live()
-            self._woken |= self.system.derivative(start + trace * self._live) > 0
+    def as_far_as_possible(self, times: Array) -> tuple[Array, Array]:
+        """The times that are reached before any limit or fault, and the states at them."""
+        self._reached = self._start[None]
+        with suppress(LimitError, RateError):
+            self._reached = self.states_at(times)
+        return times[: len(self._reached)], self._reached
 
-    def _go_live(self) -> None:
-        if self._sparse:  # or else it would take a pass for each step across the landscape
-            self._woken = downstream(self._sparse.links(), self._woken)
-        self._live = self._woken.copy()
-
-    def _sparse_jacobian(self, _: float, live_part: Array) -> Any:
-        jacobian = self._sparse.sparse_jacobian(self._whole(live_part)).tocsr()
-        return (jacobian if self._live.all() else jacobian[self._live][:, self._live]).tocsc()
-
-    def _whole(self, live_part: Array) -> Array:
-        state = np.zeros(len(self._live))
-        state[self._live] = live_part
-        return state
-
-    def _derivative(self, time: float, live_part: Array) -> Array:
-        state, self.system.clock.now = self._whole(live_part), min(time, self._latest)
-        change = self.system.derivative(state)
-        if not np.isfinite(change).all():
-            # Raising here would unwind through the solver's compiled code.
-            self._trouble = self._trouble or (time, state)
-            return np.zeros_like(live_part)
-        self._woken |= change != 0
-        return change[self._live]
-
-    def _jacobian(self, _: float, live_part: Array) -> Array:
-        """By differences, many columns at once. A rare class steps by its species' scale."""
-        state, owners = self._whole(live_part), self.system.owners
-        totals = np.bincount(owners, np.abs(state))[owners]
-        steps = 1e-8 * totals + _ABSOLUTE_TOLERANCE * self.system.typical_density
-        here, live, columns = self.system.derivative(state), np.flatnonzero(self._live), []
-        for chosen in np.array_split(live, 1 + len(live) * len(state) // 50_000):
-            nudged = np.tile(state, (len(chosen), 1))
-            nudged[np.arange(len(chosen)), chosen] += steps[chosen]
-            columns.append((self.system.derivative(nudged) - here)[:, live] / steps[chosen, None])
-        return np.nan_to_num(np.vstack(columns).T, posinf=0, neginf=0)
-
-    def _attempt(self, times: Array, watch: Callable[[Array], bool] | None) -> Array | None:
-        """The states, or None if another equation came alive and the run must start again."""
-        states, model = np.tile(self._start, (len(times), 1)), self.system.model
-        if not (self._live.any() or model.reads_time):
-            return states
-        self._live[0] |= not self._live.any()  # a solver needs one equation, to see the others wake
-        self._woken |= self._live
-        time, values, row = self._first, self._start[self._live], int(times[0] == self._first)
-        for leg in _legs(model):
+    def _states_at(self, times: Array, watches: Sequence[Watch], seen: Any) -> Array:
+        states = np.tile(self._start, (len(times), 1))
+        time, state, row = self._first, self._start, int(times[0] == self._first)
+        self._wake(time, state)
+        for leg in _legs(self.system.model):
             if leg.end <= time or row == len(times):
                 continue
-            self._latest = np.nextafter(
-                leg.end, 0
-            )  # at its end, the rates are already the next leg's
-            for step in self._steps(time, values, min(leg.end, times[-1]), leg.longest):
-                if (self._woken != self._live).any():
-                    return None
-                time, values = step.end, step.values
-                if watch and (crossing := self._crossing(watch, step)) is not None:
-                    time, self.stopped = crossing, (crossing, self._whole(step.at(crossing)))
-                if time >= times[row]:
+            self._latest = np.nextafter(leg.end, 0)  # at its end, the rates are the next leg's
+            for step in self._steps(time, state, min(leg.end, times[-1]), leg.longest):
+                path = partial(self._path, step, seen=seen)
+                if (offset := first_change(watches, path, step.first, step.last)) is not None:
+                    step = step.until(offset)
+                    self.stopped = step.end, step.state
+                self._depths.follow(self.system, step.state, step.end, step.last - step.first)
+                time, state = step.end, step.state
+                if row < len(times) and time >= times[row]:
                     reached = int(np.searchsorted(times, time, side="right"))
-                    states[row:reached, self._live], row = step.at(times[row:reached]).T, reached
+                    offsets = np.clip(times[row:reached] - step.origin, step.first, step.last)
+                    states[row:reached], row = step.states_at(offsets), reached
+                    self._reached = states[:row]
                 if self.stopped:
                     return states[:row]
         return states
 
-    def _steps(self, time: float, values: Array, end: float, longest: float) -> Iterator[_Step]:
+    def _path(self, step: _Step, offsets: Array, seen: Any = None) -> tuple[Array, Array]:
+        times, states = np.minimum(step.origin + offsets, self._latest), step.states_at(offsets)
+        parts = [self.system.density(states[rows]) for rows in self.system.clock.moments(times)]
+        return times, seen(np.concatenate(parts)) if seen else np.concatenate(parts)
+
+    def _steps(self, time: float, state: Array, end: float, longest: float) -> Iterator[_Step]:
+        """The solver starts afresh where a rate switches, or a population outgrows its tolerance."""
+        goal, loose = end, False
+        while True:
+            self.system.clock.now = now = min(time, self._latest)
+            if (sunk := self._tolerances.sunk(state)).any():
+                self._depths.add(self.system, state * sunk)
+                state, self._woken = state * ~sunk, self._woken & ~sunk
+            self._guard.hold(np.array([now]), self.system.density(state)[None])
+            self._tolerances.set(state, self._wake(time, state), loose)
+            is_repeat, target, goal, loose = goal < end, goal, end, False
+            for step in self._smooth_steps(time, state, target, longest):
+                if (loose := step is None) or step is None or (self._woken != self._live).any():
+                    break
+                flip = self._guard.first_flip(partial(self._path, step), step.first, step.last)
+                if flip and not flip.is_jump and not is_repeat and step.first:
+                    goal = min(step.origin + flip.offset, end * (1 - 1e-15))
+                    break  # and go there again, so that the solver sees the rate at that place
+                yield (step := step.until(flip.offset) if flip else step)
+                time, state = step.end, step.state
+                if time >= end:
+                    return
+                if flip or self._tolerances.are_outgrown(state):
+                    break
+
+    def _wake(self, time: float, state: Array) -> Array:
+        """Take in the equations that this state soon reaches, and return its derivative."""
+        change = self._change(time, state)
+        if self._trouble is not None:
+            raise self._failure(*self._trouble)
+        self._woken = self._woken | (np.arange(len(state)) == self._woken.argmax())  # at least one
+        trace = 1e-30 * self.system.scales.typical[self.system.owners]
+        while (self._woken & ~self._live).any():
+            if self._sparse:  # or else it would take a pass for each step across the landscape
+                self._woken = downstream(self._sparse.links(), self._woken)
+            self._live = self._woken
+            self._woken = self._live | (self.system.derivative(state + trace * self._live) > 0)
+        self._live = self._woken
+        return change
+
+    def _change(self, time: float, state: Array) -> Array:
+        self.system.clock.now = min(time, self._latest)
+        change = self.system.derivative(state)
+        if not np.isfinite(change).all():  # a branch that is held may mean nothing past its end
+            held = self._guard.release()
+            change = self.system.derivative(state)
+            self._guard.restore(held)
+            if not np.isfinite(change).all():
+                # Raising here would unwind through the solver's compiled code.
+                self._trouble = self._trouble or (time, state)
+                return np.zeros_like(state)
+        self._woken = self._woken | (change != 0)
+        return change
+
+    def _smooth_steps(
+        self, origin: float, state: Array, end: float, longest: float
+    ) -> Iterator[_Step | None]:
+        """Steps of one solver, and None if it needs looser tolerances."""
         from scipy.integrate import BDF, LSODA, Radau
 
-        if end - time < 1e-13 * end:  # too short for a solver
-            yield _Step(
-                time, end, values, lambda: lambda at: np.multiply.outer(values, np.ones_like(at))
-            )
+        if end - origin <= 1e-15 * end:  # too short for a solver
+            self.steps += 1
+            yield _Step(origin, 0, 0, end, state, lambda offsets: np.tile(state, (len(offsets), 1)))
             return
-        options: dict[str, Any] = {"t_bound": end, "max_step": longest, "rtol": _RELATIVE_TOLERANCE}
-        options["atol"] = _ABSOLUTE_TOLERANCE * self.system.typical_density
-        if self.system.model.traits:
-            options |= {"rtol": _TOLERANCE_WITH_CLASSES, "jac": self._jacobian}
-        if self._sparse:
-            options |= {"rtol": _TOLERANCE_WITH_CLASSES, "jac": self._sparse_jacobian}
-        # Late in a run, no step is short enough to follow a population from exactly 0 in relative terms.
-        if self._sparse or (time > 0 and not values.all()):
-            options["atol"] = _LOOSE_ABSOLUTE_TOLERANCE * self.system.typical_density
-        first = {"first_step": min(1e-12 * end, end - time, longest)} if time > 0 else {}
-        solver = (BDF if self._sparse else LSODA)(
-            self._derivative, time, values, **options, **first
-        )
+        live, tolerances = self._live, self._tolerances
+        units = tolerances.units[live]
+
+        def whole(scaled: Array) -> Array:
+            states = np.zeros((*scaled.shape[:-1], len(live)))
+            states[..., live] = scaled * units
+            return states
+
+        def change(offset: float, scaled: Array) -> Array:
+            return self._change(origin + offset, whole(scaled))[live] / units
+
+        def jacobian(offset: float, scaled: Array) -> Any:
+            self.system.clock.now = min(origin + offset, self._latest)
+            if self._sparse:
+                matrix = self._sparse.sparse_jacobian(whole(scaled)).tocsr()
+                matrix = matrix if live.all() else matrix[live][:, live]
+                return (matrix * units * (1 / units[:, None])).tocsc()
+            matrix = self.system.jacobian(whole(scaled))[np.ix_(live, live)]
+            return np.nan_to_num(matrix * units / units[:, None], posinf=0, neginf=0)
+
+        options = {"t_bound": end - origin, "max_step": longest, "jac": jacobian}
+        options |= {"rtol": tolerances.relative, "atol": tolerances.absolute[live] / units}
+        solver = (BDF if self._sparse else LSODA)(change, 0.0, state[live] / units, **options)
         if self._sparse:
             solver.lu = factorised
         while solver.status == "running":
             before = solver.t, solver.y.copy()
+            deadline.check()
             solver.step()
             self.steps += 1
             if self._trouble is not None:
                 raise self._failure(*self._trouble)
+            is_stuck = solver.status == "failed" or solver.t - before[0] < 1e-14 * solver.t
+            if is_stuck and not tolerances.is_loose and solver.status != "finished":
+                yield None
             if solver.status == "failed" and isinstance(solver, LSODA):
-                solver = Radau(self._derivative, *before, **options)  # slower, but surer
+                solver = Radau(change, *before, **options)  # slower, but surer
                 continue
+            state, time = whole(solver.y), origin + solver.t
             if (
                 solver.status == "failed"
                 or self.steps > self.max_steps
-                or solver.y.max() > MAX_DENSITY
+                or state.max() > MAX_DENSITY
             ):
-                raise self._failure(solver.t, self._whole(solver.y))
-            yield _Step(before[0], solver.t, solver.y, solver.dense_output)
-
-    def _crossing(self, watch: Callable[[Array], bool], step: _Step) -> float | None:
-        def holds(time: float) -> bool:
-            self.system.clock.now = min(time, self._latest)
-            return watch(self._whole(step.at(time)))
-
-        for low, high in itertools.pairwise(np.linspace(step.start, step.end, 3).tolist()):
-            if holds(high):
-                while high - low > 1e-14 * step.end:
-                    middle = (low + high) / 2
-                    low, high = (low, middle) if holds(middle) else (middle, high)
-                return high
-        return None
+                raise self._failure(time, state)
+            interpolant = cache(solver.dense_output)
+            yield _Step(
+                origin,
+                before[0],
+                solver.t,
+                end if solver.status == "finished" else min(time, end),
+                state,
+                lambda offsets, made=interpolant: whole(made()(offsets).T),  # type: ignore[misc]
+            )
 
     def _failure(self, time: float, state: Array) -> Exception:
+        self._guard.release()
         model, density = self.system.model, self.system.density(state)
         if self.steps > self.max_steps:
             return LimitError(
@@ -219,7 +254,7 @@ class Integration:
                 "the limit. Lower --until, or raise --max-steps."
             )
         largest = np.nan_to_num(density, nan=np.inf).max(axis=1)
-        if largest.max() > 1e9 * max(model.initial.max(), self.system.typical_density):
+        if largest.max() > 1e9 * self.system.scales.typical.max():
             return LimitError(
                 f"{model.source}: {list(model.species)[largest.argmax()]} grows without bound in the "
                 f"ODE, to {largest.max():.3g} at t = {time:.6g}. Lower --until, or check its deaths."

@@ -1,7 +1,6 @@
 """How fast constant moves mix a landscape, and whether it can act as one population."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,12 @@ from scipy.sparse.linalg import ArpackNoConvergence, eigs
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.reduced import AggregatedSystem
-from meanfield.separation import SAFE_RATIO, Separation, slow_rates
+from meanfield.separation import MOST_STEPS, SAFE_RATIO, Separation, slow_rates
 from meanfield.shares import Group, sparse_move_rates
 from meanfield.sparse_algebra import generator
-from patchpop.errors import LimitError, PatchpopError, RateError, quietly
+from patchpop.errors import PatchpopError, quietly
 from patchpop.model.core import Model
+from patchpop.model.slips import without_slips
 
 
 def landscape_separation(model: Model) -> Separation | None:
@@ -26,11 +26,9 @@ def landscape_separation(model: Model) -> Separation | None:
         return None
     mixing = min(slowest_mixing(sparse_move_rates(model, s)) for s in range(len(model.species)))
     system = AggregatedSystem(full := FullSystem(model))
-    times, totals = np.zeros(1), system.start[None]
     with np.errstate(all="ignore"), quietly():
-        with suppress(LimitError, RateError):
-            grid = np.linspace(0, model.until, 21)
-            times, totals = grid, Integration(system, 20_000).states_at(grid)
+        grid = np.linspace(0, model.until, 21)
+        times, totals = Integration(system, MOST_STEPS).as_far_as_possible(grid)
         slow = [slow_rates(full, system.spread(totals[rows])) for rows in full.clock.moments(times)]
         ratios = mixing / model.epsilon / np.concatenate(slow)
     if not np.isfinite(ratios).any():
@@ -108,6 +106,7 @@ def unity(
     )
 
 
+@without_slips()
 def _with_mean_traits(model: Model) -> Model:
     content = model.to_dict()
     for trait in model.traits:

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.solution import DEFAULT_MAX_STEPS
-from patchpop import results
+from patchpop import deadline, results
 from patchpop.errors import InputError, LimitError
 from patchpop.files.model_file import ModelLike, load
 
@@ -51,6 +51,7 @@ def linear_noise(
     with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         jacobians, diffusions = system.jacobian(middles), system.diffusion(middles)
         for row, (jacobian, diffusion) in enumerate(zip(jacobians, diffusions, strict=True)):
+            deadline.check()
             generator = np.zeros((size**2 + 1,) * 2)
             generator[:-1] = np.column_stack(
                 [np.kron(jacobian, one) + np.kron(one, jacobian), diffusion.ravel()]

@@ -7,15 +7,17 @@ import numpy as np
 
 from meanfield.class_system import ClassSystem
 from meanfield.classes import Resolution
-from meanfield.fluxes import typical_density
+from meanfield.crossings import Watch
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.reduced import reduced_from
+from meanfield.scales import scales_of
+from meanfield.switches import Condition
+from meanfield.tolerances import Depths
 from patchpop.arrays import Array
 from patchpop.errors import warn
-from patchpop.expressions.tree import COMPARISONS, densities, walk
-from patchpop.model.core import Model
-from patchpop.model.course import Agenda, Course
+from patchpop.expressions.tree import densities, walk
+from patchpop.model.course import Course
 
 _MOST_IN_A_FLASH = 50
 
@@ -28,16 +30,13 @@ class Stage(NamedTuple):
 
 class Passage:
     def __init__(
-        self, model: Model, aggregated: bool, resolution: Resolution, max_steps: int
+        self, course: Course, aggregated: bool, resolution: Resolution, max_steps: int
     ) -> None:
-        self.course, self.steps, self._max_steps = Course(Agenda(model)), 0, max_steps
-        self._aggregated, self._resolution = aggregated, resolution
-        has_jumps = any(
-            getattr(node, "operation", "") in COMPARISONS
-            for f in model.formulas
-            for node in walk(f.tree)
-        )
-        self._trace = 1e-12 * typical_density(model) * has_jumps
+        self.course, self.steps, self._max_steps = course, 0, max_steps
+        self._aggregated, self._resolution, self._depths = aggregated, resolution, Depths()
+        model = course.model
+        scales = scales_of(model)
+        self._trace = (1e-12 * scales.typical * scales.runs_out)[:, None]
         for each in self.course.agenda.watched:
             if each.condition and any(
                 getattr(node, "operation", "") == "==" and densities(node)
@@ -64,17 +63,14 @@ class Passage:
             else:
                 end = min(course.next_stop, times[-1])
                 wanted = times[times < course.next_stop]
-                integration = Integration(system, self._max_steps, start, time, self.steps)
-                watch = (
-                    (
-                        lambda state, system=system: course.is_triggered(
-                            self._seen(system.density(state))
-                        )
-                    )
-                    if course.agenda.watched
-                    else None
+                integration = Integration(
+                    system, self._max_steps, start, time, self.steps, self._depths
                 )
-                states = integration.states_at(np.union1d(wanted, [end]), watch)
+                watches = [
+                    Watch(Condition(formula, sites, sites), last[None])
+                    for formula, sites, last in course.conditions()
+                ]
+                states = integration.states_at(np.union1d(wanted, [end]), watches, self._seen)
                 stop, last = integration.stopped or (end, states[-1])
                 states, self.steps = (
                     states[

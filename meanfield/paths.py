@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from patchpop import deadline
 from patchpop.arrays import Array
 
 
@@ -23,9 +24,17 @@ def follow(
     """
     from scipy.integrate import odeint
 
+    with np.errstate(all="ignore"):
+        for _ in range(starts.shape[1]):  # what is 0, but is being added to, has no logarithm yet
+            inflow = np.nan_to_num(derivative(starts)) * (starts == 0) * times[-1]
+            if not (inflow > 0).any():
+                break
+            starts = starts + 1e-12 * np.maximum(inflow, 0)
     present, band = starts > 0, starts.shape[1] - 1
 
     def change(flat: Array, _: float) -> Array:
+        if deadline.has_passed():  # raising here would unwind through the solver's compiled code
+            return np.zeros_like(flat)
         state = np.exp(np.clip(flat.reshape(starts.shape), -300, 300))
         brake = np.clip(2 - 2 * state.max(axis=1, keepdims=True) / ceiling, 0, 1)
         return np.nan_to_num(derivative(state * present) / state * present * brake).ravel()
@@ -45,4 +54,5 @@ def follow(
             mu=band,
         )
         path = np.exp(path).reshape(-1, *starts.shape) * present
+    deadline.check()
     return path if abs(report["tcur"][-1]) >= abs(times[-1]) else path * np.nan

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from scipy import sparse
 from meanfield.class_system import ClassSystem
 from meanfield.fluxes import Flux
 from meanfield.full import FullSystem
+from meanfield.jacobian import Jacobian, SlowParts, by_complex_step
 from meanfield.rate_checks import check_rates
 from meanfield.settling import Settling
 from meanfield.shares import moves_vary, settled
 from meanfield.sparse_algebra import is_large, times
+from meanfield.switches import Switch
 from patchpop.arrays import Array
 from patchpop.errors import quietly
 from patchpop.model.values import Overrides
@@ -26,7 +29,7 @@ class AggregatedSystem:
     """
 
     def __init__(self, full: FullSystem | ClassSystem) -> None:
-        self.full, self.model, self.typical_density = full, full.model, full.typical_density
+        self.full, self.model, self.scales = full, full.model, full.scales
         self.clock = full.clock
         if self.model.traits:
             with quietly():
@@ -40,12 +43,13 @@ class AggregatedSystem:
             self._spread, self._gather = self._spread.toarray(), self._gather.toarray()
         self.owners = np.repeat(np.arange(len(parts)), [len(part.closed) for part in parts])
         self.start = full.start @ self._gather
+        self.populations = self.owners if self.model.traits or large else np.arange(len(self.start))
 
     def varied(self, overrides: Overrides) -> "AggregatedSystem":
         """For parameters that the moves do not use."""
         other = copy.copy(self)
         assert isinstance(self.full, FullSystem)
-        other.full = self.full.varied(overrides)
+        other.full, other._projected = self.full.varied(overrides), self._projected
         return other
 
     def spread(self, state: Array) -> Array:
@@ -67,12 +71,28 @@ class AggregatedSystem:
     def links(self) -> Any:
         return sparse.csr_array((len(self.start),) * 2)
 
+    def jacobian(self, state: Array) -> Array:
+        if isinstance(self.full, ClassSystem):
+            return by_complex_step(self.derivative, state, self.owners, self.scales)
+        return self._projected.dense(self.full.slow_slopes(self.spread(state)))
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        slopes = self.full.slow_slopes(self.spread(state))  # type: ignore[union-attr]
+        return self._projected.parts(self.derivative(state), slopes)
+
     def sparse_jacobian(self, state: Array) -> Any:
-        return (
-            self._gather.T
-            @ self.full.sparse_jacobian(self.spread(state), moves=False)
-            @ self._spread.T
-        )
+        if isinstance(self.full, ClassSystem):
+            return self.links()
+        return self._projected.sparse(self.full.slow_slopes(self.spread(state)))
+
+    @property
+    def switches(self) -> list[Switch]:
+        return self.full.switches
+
+    @cached_property
+    def _projected(self) -> Jacobian:
+        assert isinstance(self.full, FullSystem)
+        return self.full.projected(self._gather, self._spread)
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.full.rates(self.spread(states))
@@ -82,10 +102,11 @@ class VaryingSystem:
     """The same, with shares that are worked out afresh for each state. It takes no traits."""
 
     def __init__(self, full: FullSystem) -> None:
-        self.full, self.model, self.typical_density = full, full.model, full.typical_density
+        self.full, self.model, self.scales = full, full.model, full.scales
         self.clock = full.clock
         self.settling = Settling(full)
         self.owners = self.settling.owners
+        self.populations = np.arange(len(self.owners))
         self.start = self.gather_at(0.0, full.start)
 
     def varied(self, overrides: Overrides) -> "VaryingSystem":
@@ -110,6 +131,27 @@ class VaryingSystem:
     def derivative(self, state: Array) -> Array:
         cells, chances = self._settled(state)
         return (chances @ self.full.slow(cells)[..., None])[..., 0]
+
+    def jacobian(self, state: Array) -> Array:
+        return self.slow_parts(state).jacobian
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        with np.errstate(all="ignore"):
+            shares, chances = self.settling.settle(self.full, state)
+            cells = (shares * self.settling.by_cell(state)).reshape(*state.shape[:-1], -1)
+            response = self.settling.response(self.full, state, shares)
+        change, jacobian, gross = self.full.slow_parts(cells)
+        return SlowParts(
+            (chances @ change[..., None])[..., 0],
+            chances @ jacobian @ response,
+            chances @ gross @ np.abs(response),
+        )
+
+    @property
+    def switches(self) -> list[Switch]:
+        """The moves' conditions are never held, since their equilibrium can lie on a threshold."""
+        moves = [s for f in self.full.fluxes if f.process.kind == "move" for s in f.switches]
+        return [each.unheld() if each in moves else each for each in self.full.switches]
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.full.rates(self.spread(states))

@@ -107,9 +107,7 @@ def responses_of(model: Model, groups: Sequence[Group], derivation: Derivation) 
 def _response(model: Model, derivation: Derivation, predator: int, prey: int) -> Response:
     system, names = VaryingSystem(FullSystem(model)), list(model.species)
     # A form is recognised by its values, over four decades of every total, not by algebra.
-    totals = system.typical_density * 10 ** np.random.default_rng(0).uniform(
-        -2, 2, (40, len(names))
-    )
+    totals = system.scales.typical * 10 ** np.random.default_rng(0).uniform(-2, 2, (40, len(names)))
     alone = totals * (np.arange(len(names)) != predator)
     with np.errstate(all="ignore"):
         g, change = kills_per_predator(model, predator, prey, totals), system.derivative(totals)

@@ -7,15 +7,16 @@ import numpy as np
 from meanfield.full import FullSystem
 from meanfield.integration import Integration
 from meanfield.rate_checks import check_rates
-from meanfield.reduced import VaryingSystem
-from meanfield.shares import telling_times
-from meanfield.sparse_algebra import is_large, patch_blocks
+from meanfield.reduced import AggregatedSystem, VaryingSystem
+from meanfield.shares import moves_vary, telling_times
+from meanfield.sparse_algebra import is_large
 from patchpop.arrays import Array
-from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
+from patchpop.errors import AggregationError, listed, quietly
 from patchpop.model.core import Model
 
 MOST_CELLS = 60
 SAFE_RATIO = 3
+MOST_STEPS = 20_000
 
 
 class Separation(NamedTuple):
@@ -41,21 +42,16 @@ class Separation(NamedTuple):
 def separation_of(model: Model) -> Separation | None:
     """None if nothing mixes, or nothing else happens. Raises if aggregation does not apply."""
     system = VaryingSystem(FullSystem(model))
-    times, totals = np.zeros(1), system.start[None]
+    start = np.zeros(1), system.start[None]
     with np.errstate(all="ignore"), quietly():
-        check_rates(system.full, times, system.full.start[None])
-        _check(system, times, totals)
-        for share in (1, 0.5, 0.1, 0.01):  # as far as the solution can be followed
-            grid = (
-                share
-                * model.until
-                * np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-4, 0.1, 50))
-            )
-            try:
-                times, totals = _landmarks(grid, Integration(system, 20_000).states_at(grid))
-                break
-            except (LimitError, RateError):
-                continue
+        check_rates(system.full, start[0], system.full.start[None])
+        _check(system, *start)
+        _check_start(system)
+        grid = model.until * np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-5, 0.1, 80))
+        # With moves that vary it is also a check of whether aggregation applies, and so goes further.
+        steps = MOST_STEPS if moves_vary(model) else MOST_STEPS // 4
+        followed = system if moves_vary(model) else AggregatedSystem(system.full)
+        times, totals = _landmarks(*Integration(followed, steps).as_far_as_possible(grid))
         if model.reads_time:
             phases = telling_times(model)
             nearest = np.abs(times - phases[:, None]).argmin(axis=1)
@@ -75,6 +71,23 @@ def _landmarks(times: Array, totals: Array) -> tuple[Array, Array]:
     along = np.searchsorted(travelled, np.linspace(0, travelled[-1], 40))
     rows = np.unique([*along, *totals.argmin(axis=0), *totals.argmax(axis=0), len(times) - 1])
     return times[rows], totals[rows]
+
+
+def _check_start(system: VaryingSystem) -> None:
+    """An equilibrium of the moves that repels matters only if the model starts on it and stays."""
+    full, settling, model = system.full, system.settling, system.model
+    if settling.order is not None:
+        return
+    scale, (shares, _) = settling.by_cell(system.start), settling.settle(full, system.start)
+    own = np.where(scale > 0, model.initial / scale, shares)
+    left = settling.relaxed(full, scale, settling.normalised(own), 0.3)
+    seeded = full.slow((left * scale).ravel()).reshape(left.shape) > 0
+    for species, patch in np.argwhere((left == 0) & (shares > 1e-3) & ~seeded)[:1]:
+        raise AggregationError(
+            f"{model.source}: aggregation does not apply. {list(model.species)[species]} starts absent "
+            f"from {model.patches[patch]!r}, and nothing brings it there, though the moves would keep "
+            f"{shares[species, patch]:.0%} of it there once some were. Start with some in that patch."
+        )
 
 
 def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
@@ -110,8 +123,8 @@ def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
     slow = slow_rates(full, (shares * scale).reshape(len(times), -1))
     ratios = np.full(len(times), np.inf)
     for row, cells in enumerate(present.reshape(len(times), -1)):
-        if not np.isfinite(jacobians[row][np.ix_(cells, cells)]).all():
-            raise refusal(row, "the moves alone reach no equilibrium.")
+        if not np.isfinite([jacobians[row][np.ix_(cells, cells)].sum(), shares[row].sum()]).all():
+            raise refusal(row, "the moves alone reach no equilibrium, so they never settle.")
         values = np.linalg.eigvals(jacobians[row][np.ix_(cells, cells)])
         conserved = int(present[row].any(axis=1)[settling.owners].sum())
         mixing = -values[np.argsort(np.abs(values))[conserved:]].real.max(initial=-np.inf)
@@ -125,14 +138,16 @@ def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
 
 def slow_rates(full: FullSystem, states: Array) -> Array:
     """The spectral radius of the slow part's Jacobian."""
-    if is_large(full.model):
-        blocks = (
-            patch_blocks(full.slow, full.density(state), full.typical_density) for state in states
-        )
-        return np.array([np.abs(np.linalg.eigvals(each)).max() for each in blocks])
-    steps = 1e-6 * (states.max(axis=1) + 1e-6 * full.typical_density)[:, None, None]
-    nudged = states[:, None] + steps * np.eye(states.shape[1]) * full.model.home.ravel()
-    jacobians = np.nan_to_num(
-        (full.slow(nudged) - full.slow(states)[:, None]) / steps, posinf=0, neginf=0
+    if not is_large(full.model):
+        return np.abs(np.linalg.eigvals(full.slow_jacobian(states))).max(axis=-1)
+    # On a landscape, that of each patch's own block.
+    species, patches = full.model.initial.shape
+    cells = np.arange(species * patches).reshape(species, patches).T
+    rows, columns = (each.ravel() for each in np.broadcast_arrays(cells[..., None], cells[:, None]))
+    blocks = (full.sparse_jacobian(state, moves=False)[rows, columns] for state in states)
+    return np.array(
+        [
+            np.abs(np.linalg.eigvals(each.reshape(patches, species, species))).max()
+            for each in blocks
+        ]
     )
-    return np.abs(np.linalg.eigvals(jacobians)).max(axis=1)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meanfield.fluxes import Clock, Flux, typical_density
+from meanfield.fluxes import Flux
+from meanfield.rates import Clock
 from meanfield.reduction import Reduction
+from meanfield.scales import gates_of, scales_of
 from meanfield.sparse_algebra import is_large
 from meanfield.sparse_reduction import Settled, settle
 from patchpop.arrays import Array
@@ -124,12 +126,12 @@ def reduction_of(model: Model, species: int) -> Reduction:
         return Reduction(sparse_move_rates(model, species).toarray() > 0, model.home[species])
     probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, *model.initial.shape))
     links = np.zeros((len(model.patches),) * 2, dtype=bool)
-    clock, moments = Clock(model.reads_time), telling_times(model)
+    clock, moments, scales = Clock(model.reads_time), telling_times(model), scales_of(model)
     for process in moves_of(model, species):
-        flux = Flux(process, 1.0, clock=clock)
+        flux = Flux(process, scales, clock=clock)
         for _ in clock.moments(moments):
             with np.errstate(all="ignore"):
-                rates = flux.rate(probes * typical_density(model) * model.home)
+                rates = flux.rate(probes * scales.density * model.home)
             is_open = (np.broadcast_to(rates, (len(probes), len(process.patch))) > 0).any(axis=0)
             links[process.patch[is_open], process.dest[is_open]] = True
     return Reduction(links, model.home[species])
@@ -165,10 +167,11 @@ def _sorts_by_trait(model: Model, species: int) -> bool:
 def _refuse_fixed_takings(model: Model, species: int, passed_through: Array) -> None:
     """A patch that is only passed through holds nobody in the limit, yet a fixed harvest bites."""
     for process in model.processes if passed_through.any() else ():
-        flux = Flux(process, 1.0, np.ones((1, len(model.traits) * len(model.patches))))
-        if process.kind != "move" and species in flux.gates:
+        if process.kind != "move" and species in gates_of(process):
+            scales = scales_of(model)
+            flux = Flux(process, scales, np.ones((1, len(model.traits) * len(model.patches))))
             with np.errstate(all="ignore"):
-                takes = np.ravel(flux(np.ones(model.initial.shape)) * passed_through[process.patch])
+                takes = np.ravel(flux(scales.density) * passed_through[process.patch])
             for site in np.flatnonzero(takes):
                 (key, text), name = process.written[site], list(model.species)[species]
                 raise AggregationError(

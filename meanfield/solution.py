@@ -17,13 +17,14 @@ from meanfield.passage import Passage, Stage
 from meanfield.rate_checks import check_rates
 from meanfield.separation import slow_rates
 from meanfield.sparse_algebra import sampled_rows
+from meanfield.switches import has_window
 from patchpop import checks, results
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly, warn
 from patchpop.expressions.seasons import legs_of
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
-from patchpop.model.course import outputs_of
+from patchpop.model.course import Agenda, Course, outputs_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,7 +90,13 @@ def solve(
         "totals_only": totals_only,
     }
     solved.result.attrs["options"] = json.dumps(options, default=lambda value: value.item())
-    return results.totals_of(solved.result) if totals_only else solved.result
+    result = results.at_times_asked(solved.result, times)
+    return results.totals_of(result) if totals_only else result
+
+
+def _has_windows(model: Model) -> bool:
+    conditions = [each.condition for each in model.resolved_interventions if each.condition]
+    return any(map(has_window, [*conditions, *(formula.tree for formula in model.formulas)]))
 
 
 def resolution_of(classes: int | None, mean_traits: bool = False) -> Resolution:
@@ -121,7 +128,9 @@ class Task:
         if self.model.noises or self.model.random:
             return self._ensemble(resolution)
         for _ in range(_MOST_WIDENINGS):
-            passage = Passage(self.model, self.aggregated, resolution, self.max_steps)
+            passage = Passage(
+                Course(Agenda(self.model)), self.aggregated, resolution, self.max_steps
+            )
             stages = passage.stages(self.times)
             if all(
                 isinstance(s.full, FullSystem) or s.full.share_at_open_ends(s.states) < 1e-6
@@ -145,6 +154,8 @@ class Task:
         pilot = Task(
             model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
         ).solve(resolution)
+        if not model.noises and _has_windows(model):
+            return replace(pilot, result=self._one_by_one(resolution))
         full, course = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
         def longest_step(start: float, end: float) -> float:
@@ -164,6 +175,11 @@ class Task:
         for leg in legs_of(model.formulas, model.until):
             spans.append((start, leg.end, min(longest_step(start, leg.end), leg.longest / 8)))
             start = leg.end
+        if _has_windows(model):
+            warn(
+                f"{model.source}: with noise, conditions are tested at steps of up to "
+                f"{max(step for _, _, step in spans):.3g}, and one that holds for less can be missed."
+            )
         variables, steps = ensembles.densities(
             model, self.aggregated, self.times, spans, self.replicates, self.seed, self.max_steps
         )
@@ -178,6 +194,24 @@ class Task:
             longest_step=max(step for _, _, step in spans),
         )
         return replace(pilot, result=result.assign_coords(replicate=np.arange(self.replicates)))
+
+    def _one_by_one(self, resolution: Resolution) -> "xr.Dataset":
+        """Steps that all replicates share could pass over a narrow range of densities."""
+        agenda, each = Agenda(self.model), []
+        for replicate in range(self.replicates):
+            course = Course(agenda, self.seed, replicate)
+            passage = Passage(course, self.aggregated, resolution, self.max_steps)
+            with quietly() if replicate else nullcontext():
+                each.append(self._finish(passage, passage.stages(self.times), resolution).result)
+        return results.labelled(
+            self.model,
+            self.times,
+            {str(name): np.stack([own[name].values for own in each]) for name in each[0]},
+            replicates=np.arange(self.replicates),
+            method=each[0].attrs["method"],
+            seed=self.seed,
+            steps=sum(own.attrs["steps"] for own in each),
+        )
 
     def class_error(self, solved: Solved) -> float:
         """How far the totals move with a third fewer nodes, over their peaks."""

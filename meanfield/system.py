@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from meanfield.fluxes import Clock, Flux
+from meanfield.fluxes import Flux
+from meanfield.rates import Clock
+from meanfield.scales import Scales
+from meanfield.switches import Switch
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
@@ -12,10 +15,21 @@ class System(Protocol):
     model: Model
     start: Array
     owners: Array  # the species of each equation
-    typical_density: float
+    scales: Scales
     clock: Clock
 
+    @property
+    def populations(self) -> Array:
+        """A number for each equation. Those that share one rise and fall together."""
+
+    @property
+    def switches(self) -> list[Switch]:
+        """The conditions on densities that a step must not pass over."""
+
     def derivative(self, state: Array) -> Array: ...
+
+    def jacobian(self, state: Array) -> Array:
+        """`[equation, equation]`"""
 
     def density(self, state: Array) -> Array:
         """`[..., species, patch]`"""

@@ -13,6 +13,7 @@ from patchpop.errors import (
     PatchpopError,
     PatchpopWarning,
     RateError,
+    SlipWarning,
 )
 from patchpop.files.model_file import bundled_models, export, load, loads, new
 from patchpop.files.result_file import load_result, save_result, save_table
@@ -38,6 +39,7 @@ __all__ = [
     "Random",
     "RateError",
     "Reaction",
+    "SlipWarning",
     "Species",
     "Trait",
     "__version__",

@@ -38,6 +38,10 @@ class PatchpopWarning(UserWarning):
     """The result stands, but may not be what the user meant."""
 
 
+class SlipWarning(PatchpopWarning):
+    """A model says something that is allowed, but is seldom meant."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped the work. `partial` holds the finished replicates or points, or None."""
 
@@ -46,9 +50,9 @@ class Interrupted(KeyboardInterrupt):
         self.partial = partial
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[PatchpopWarning] = PatchpopWarning) -> None:
     if (heard := _heard.get()) is None:
-        warnings.warn(message, PatchpopWarning, stacklevel=3)
+        warnings.warn(message, category, stacklevel=3)
     else:
         heard.append(message)
 

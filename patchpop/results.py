@@ -46,10 +46,22 @@ def output_times(
     except (TypeError, ValueError):
         grid = np.empty(0)
     rising = grid.ndim == 1 and grid.size and (np.diff(grid) > 0).all()
-    if not (rising and grid[0] >= 0 and grid[-1] <= model.until):
+    if not (rising and grid[0] >= 0 and grid[-1] <= model.until * (1 + 1e-12)):
         raise InputError(f"times must be rising numbers from 0 to until, which is {model.until:g}.")
     check_memory(model, len(grid) * bytes_per_time, max_memory)
-    return grid
+    # Interventions and draws come at times of twelve figures. An output at one shows what follows.
+    met = (
+        np.array([float(f"{t:.12g}") for t in grid])
+        if model.interventions or model.random
+        else grid
+    )
+    met = np.minimum(np.maximum(met, grid), model.until)
+    return met if (np.diff(met) > 0).all() else np.minimum(grid, model.until)
+
+
+def at_times_asked(result: "xr.Dataset", times: ArrayLike | None) -> "xr.Dataset":
+    """Labelled with the user's own `times`, which `output_times` may have moved by a rounding error."""
+    return result if times is None else result.assign_coords(time=np.array(times, float, ndmin=1))
 
 
 def check_memory(model: Model, needed: float, max_memory: float) -> None:

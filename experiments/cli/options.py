@@ -9,7 +9,9 @@ from typer import Argument, Option
 import patchpop
 from experiments.output import ENDINGS
 from patchpop.files.atomic import check_target
+from patchpop.files.model_file import is_sbml
 from patchpop.model.overrides import parse_assignment
+from patchpop.model.slips import warn_of_slips, without_slips
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, an SBML file, or a bundled model's name.")
@@ -87,7 +89,13 @@ def chosen_model(
     for target, value in map(parse_assignment, sets or ()):
         changes.pop(target, None)  # a repeated name takes its later place in the order
         changes[target] = value
-    return patchpop.load(name).replace(changes, **given(epsilon=epsilon, size=size, until=until))
+    with without_slips():  # the flags may mend one, or make one
+        model = patchpop.load(name).replace(
+            changes, **given(epsilon=epsilon, size=size, until=until)
+        )
+    if not is_sbml(name):
+        warn_of_slips(model)
+    return model
 
 
 def assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:

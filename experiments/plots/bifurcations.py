@@ -12,7 +12,14 @@ from meanfield import Diagram, StabilityMap
 from meanfield.analysis.stability_map import OUTCOMES
 from patchpop.errors import unknown
 
-_MARKERS = {"hopf": "o", "fold": "s", "transcritical": "D"}
+_MARKERS = {
+    "hopf": "o",
+    "fold": "s",
+    "transcritical": "D",
+    "pitchfork": "^",
+    "branch point": "P",
+    "kink": "X",
+}
 _SHADES = ("#E69F00", "#CFE6F5", "#BBBBBB", "#009E73")
 _PARTIAL = ("#BBBBBB", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#555555", "#56B4E9")
 

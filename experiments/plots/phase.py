@@ -100,12 +100,7 @@ def _flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
     for saddle in meanfield.equilibria(reduced):
         place = np.array(list(saddle.totals.values()))
         if saddle.kind == "saddle" and place.all():
-            rates, vectors = np.linalg.eig(
-                (
-                    (reduced.change(place + 1e-6 * np.diag(top)) - reduced.change(place))
-                    / (1e-6 * top[:, None])
-                ).T
-            )
+            rates, vectors = np.linalg.eig(reduced.jacobian(place))
             inward = vectors[:, rates.real.argmin()].real
             starts = place + np.outer([-1e-4, 1e-4], inward / np.abs(inward / top).max())
             back = reduced.follow(

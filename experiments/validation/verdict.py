@@ -10,7 +10,7 @@ from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
-from meanfield.fluxes import Flux
+from meanfield.scales import gates_of
 from patchpop.errors import listed
 from patchpop.expressions.tree import COMPARISONS, Apply, walk
 from patchpop.model.core import Model
@@ -95,7 +95,7 @@ def _is_smooth(model: Model) -> bool:
     rough = {*COMPARISONS, "floor", "ceil", "mod", "abs", "min", "max"}
     nodes = (node for process in model.processes for node in walk(process.rate.tree))
     kinked = any(isinstance(node, Apply) and node.operation in rough for node in nodes)
-    return not kinked and not any(Flux(process, 1.0).gates for process in model.processes)
+    return not kinked and not any(gates_of(process) for process in model.processes)
 
 
 def _remedy(

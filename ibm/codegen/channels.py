@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ibm.codegen.source import factors_of, flattened, patch_at
+from ibm.codegen.source import flattened, patch_at
 from ibm.kernels.fans import CHANNEL
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Apply, Density, Node, Slot, densities, walk
+from patchpop.expressions.tree import Apply, Density, Node, Slot, densities, factors_of, walk
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 

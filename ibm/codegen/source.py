@@ -1,6 +1,6 @@
 """Write rates as Python source. Only indices reach it: no name, text or number from the model."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any, Protocol
@@ -22,6 +22,7 @@ from patchpop.expressions.tree import (
     TraitValue,
     Where,
     densities,
+    factors_of,
     reads_time,
 )
 from patchpop.model.core import Model
@@ -103,6 +104,10 @@ class EventRate:
                     scale = scale * model.size if divides else scale / model.size
                 self.factors.append((factor, divides))
         self.numbers = stacked(scale, process)
+        # A scale that changes in a run may become infinite, as 1/K does when a patch is lost.
+        self._stays_finite = np.isfinite(scale).all() and not (
+            model.sets_parameters or model.random
+        )
 
     def write(self, site: Site, lines: list[str]) -> str:
         """Append the lines that work out the rate, and return its name."""
@@ -156,7 +161,7 @@ class EventRate:
         present = {factor for factor, _ in self.factors}
         if self.process.per_capita and self.process.actor is not None:
             present.add(Density(self.process.actor))
-        if not (plain and np.isfinite(self.numbers[0]).all()):
+        if not (plain and self._stays_finite):
             present.clear()
         return [(s, n) for s, n in self.process.needs.items() if n > 1 or Density(s) not in present]
 
@@ -184,15 +189,6 @@ def flattened(blocks: Iterable[Array]) -> Array:
         for block in blocks
     ]
     return np.concatenate(rows, axis=-1) if rows else np.empty(0)
-
-
-def factors_of(node: Node, divides: bool = False) -> Iterator[tuple[Node, bool]]:
-    match node:
-        case Apply("*" | "/" as operation, (left, right)):
-            yield from factors_of(left, divides)
-            yield from factors_of(right, divides != (operation == "/"))
-        case _:
-            yield node, divides
 
 
 def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> str:

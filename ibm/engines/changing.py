@@ -4,6 +4,7 @@ The kernel stops at each, and is given new numbers and counts. Waits have no mem
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -111,7 +112,9 @@ class ChangingBatch:
         disturbance = Disturbance(
             self.harvest.job, inner.counts(), self._rng, inner.clock, self._begun
         )
-        self._course.act(inner.clock, disturbance.before / model.size, disturbance.realise)
+        intervene = self.harvest.job.intervene
+        instead = partial(intervene, self._rng(), inner.clock) if intervene else None
+        self._course.act(inner.clock, disturbance.before / model.size, disturbance.realise, instead)
         if disturbance.changes_anything:
             inner.disturb(disturbance)
             disturbance.note_extinctions(inner.fates)

@@ -10,30 +10,16 @@ import pandas as pd
 
 from meanfield.aggregation import Aggregation
 from meanfield.analysis.continuation import Point, Span, Tracer, lies_on
-from meanfield.analysis.equilibria import kind_of, kinds_of
+from meanfield.analysis.critical import Bifurcation, bifurcations_on, merged
+from meanfield.analysis.equilibria import kinds_of
 from meanfield.analysis.family import Family, left_out, unpack
-from meanfield.analysis.oscillation import criticality, cycle_ranges
+from meanfield.analysis.oscillation import cycle_ranges
 from meanfield.analysis.search import find
 from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from patchpop import checks
 from patchpop.errors import InputError
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
-
-
-@dataclass(frozen=True)
-class Bifurcation:
-    """`kind` is hopf, fold or transcritical. A Hopf point has a `criticality`."""
-
-    kind: str
-    value: float
-    totals: dict[str, float]
-    criticality: str | None = None
-    changes_stability: bool = True  # False where the branch is unstable on both sides
-
-    @property
-    def degenerate(self) -> bool:
-        return self.criticality == "degenerate"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +50,15 @@ class Diagram:
             where = ", ".join(f"{species} = {total:.6g}" for species, total in point.totals.items())
             how = f" ({point.criticality})" if point.criticality else ""
             lines.append(f"{point.kind}{how} at {name} = {point.value:.7g}, where {where}")
+            if point.multiplicity > 1:
+                what = "complex pairs" if point.kind == "hopf" else "eigenvalues"
+                lines[-1] += f"; {point.multiplicity} {what} cross together"
             lines[-1] += "" if point.changes_stability else "; the branch is unstable on both sides"
-        return "\n".join([*(lines or ["No bifurcation was found in this range."]), *self.notes])
+        nothing = (
+            "No bifurcation was found on the branches that were followed. A short branch, or two "
+            "bifurcations close together, can be missed: a narrower range looks more closely."
+        )
+        return "\n".join([*(lines or [nothing]), *self.notes])
 
 
 def bifurcate(
@@ -86,21 +79,15 @@ def bifurcate(
         for at in (0, 0.5)
     )
     family, notes = Family(middle, aggregated, list(spans)), left_out(model)
-    if np.array_equal(lowest.initial, middle.initial):
-        places = itertools.product(
-            *(span.value(np.array([0.13, 0.52, 0.94])) for span in spans.values())
-        )
-        notes += family.hold_conserved(np.array(list(places)))
+    places = itertools.product(
+        *(span.value(np.array([0.13, 0.52, 0.94])) for span in spans.values())
+    )
+    start_varies = not np.array_equal(lowest.initial, middle.initial)
+    notes += family.hold_conserved(np.array(list(places)), start_varies)
     if len(spans) == 1:
         return _diagram(model, family, spans, notes)
-    axes = (span.value(np.linspace(0, 1, count)) for span, count in ranges.values())
-    return StabilityMap(
-        model,
-        aggregated,
-        spans,
-        outcomes_at(family, list(spans), np.array(list(itertools.product(*axes)))),
-        notes,
-    )
+    axes = [span.value(np.linspace(0, 1, count)) for span, count in ranges.values()]
+    return StabilityMap(model, aggregated, spans, outcomes_at(family, list(spans), axes), notes)
 
 
 def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
@@ -125,11 +112,9 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
     branches: list[list[Point]] = []
     points = []
     for position, states in zip(
-        positions, find(family, span.value(positions)[:, None], 20), strict=True
+        positions, find(family, span.value(positions)[:, None], 32), strict=True
     ):
-        settings = np.full((len(states), 1), span.value(position))
-        spectra = family.spectra(states, settings)
-        for state, _, kind in kinds_of(states, spectra):
+        for state, (_, kind, _) in kinds_of(family, states, span.value(position)[None]):
             seed = np.append(state, position)
             if kind in ("continuum", "centre") and 0 < position < 1:
                 notes.append(
@@ -143,7 +128,7 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
             if len(branch := tracer.trace()) == 1 and position in (0, 1):
                 continue  # it exists at this end alone, as when a move rate is 0 there
             branches.append(branch)
-            points += _bifurcations(tracer, branches[-1])
+            points += bifurcations_on(tracer, branch)
             for lost in tracer.lost_at:
                 notes.append(
                     f"A branch is lost at {name} = {span.value(lost.place[-1]):.6g}, where its "
@@ -151,6 +136,8 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
                 )
     if not branches:
         notes.append("No isolated equilibrium was found in this range.")
+    if any(point.kind == "kink" for point in points):
+        notes.append("At a kink in a rate, stability changes at once, with no eigenvalue at 0.")
     if any(point.degenerate for point in points):
         notes.append(
             "A degenerate Hopf point is a centre to third order, and need not give rise to a cycle."
@@ -162,7 +149,7 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
         for species, total in zip(model.species, family.totals(point.place[:-1]), strict=True)
     ]
     table = pd.DataFrame(rows, columns=["branch", "value", "species", "total", "stable"])
-    points.sort(key=lambda point: point.value)
+    points = merged(points, span)
     cycles, unsettled = _cycles(family, span, branches)
     if len(unsettled) > 1:
         notes.append(
@@ -181,47 +168,6 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
     )
 
 
-def _bifurcations(tracer: Tracer, branch: list[Point]) -> list[Bifurcation]:
-    found, family = [], tracer.family
-    for before, after in itertools.pairwise(branch):
-        if kind_of(before.eigenvalues) == kind_of(after.eigenvalues) in ("centre", "degenerate"):
-            continue  # the signs of a neutral branch are rounding
-        turns = before.tangent[-1] * after.tangent[-1] < 0
-        for _ in range(family.size):
-            if before.growing == after.growing:
-                break
-            early, before = tracer.crossing(before, after)
-            state, setting = before.place[:-1], tracer.span.value(before.place[-1:])
-            critical = before.eigenvalues[np.abs(before.eigenvalues.real).argmin()]
-            totals = dict(zip(family.model.species, family.totals(state).tolist(), strict=True))
-            matters = not (early.growing and before.growing)
-            if abs(early.growing - before.growing) == 2 and abs(critical.imag) > 100 * abs(
-                critical.real
-            ):
-                found.append(
-                    Bifurcation(
-                        "hopf", setting.item(), totals, criticality(family, state, setting), matters
-                    )
-                )
-            elif 1e-6 < before.place[-1] < 1 - 1e-6 and _meets_real_branch(family, state, setting):
-                found.append(
-                    Bifurcation(
-                        "fold" if turns else "transcritical", setting.item(), totals, None, matters
-                    )
-                )
-    return found
-
-
-def _meets_real_branch(family: Family, state: Any, setting: Any) -> bool:
-    """False where the branch that crosses has negative densities on both sides."""
-    used = family.units >= 0
-    values, vectors = np.linalg.eig(
-        family.linearised(state[None], setting[None])[1][0][np.ix_(used, used)]
-    )
-    entering = vectors[state[used] == 0, np.abs(values).argmin()].real
-    return not ((entering > 1e-6).any() and (entering < -1e-6).any())
-
-
 def _cycles(
     family: Family, span: Span, branches: list[list[Point]]
 ) -> tuple[pd.DataFrame, list[float]]:
@@ -230,14 +176,14 @@ def _cycles(
         (index, p)
         for index, branch in enumerate(branches)
         for p in branch
-        if kind_of(p.eigenvalues) == "unstable focus"
+        if p.spectrum.kind == "unstable focus"
     ]
     foci, rows, unsettled = foci[:: len(foci) // 30 + 1], [], []
     if foci:
         places = np.array([point.place for _, point in foci])
         settings, leading = (
             span.value(places[:, -1:]),
-            np.array([point.eigenvalues[0] for _, point in foci]),
+            np.array([point.spectrum.values[0] for _, point in foci]),
         )
         ranges = cycle_ranges(family, places[:, :-1], settings, leading)
         is_steep = 2 * np.pi * leading.real > 0.15 * np.abs(leading.imag)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield.analysis.equilibria import neutral_band
 from meanfield.analysis.family import Family
+from meanfield.analysis.search import row_sizes
+from meanfield.analysis.stability import Spectrum
 from patchpop.arrays import Array
 
 _LONGEST_STEP, _SHORTEST_STEP, _MOST_POINTS = 0.025, 1e-7, 1500
@@ -30,15 +31,15 @@ class Point:
     place: Array  # the state, and then the position
     tangent: Array  # in units of `units`
     units: Array
-    eigenvalues: Array
+    spectrum: Spectrum
 
     @property
     def growing(self) -> int:
-        return int((self.eigenvalues.real > 0).sum())
+        return self.spectrum.growing
 
     @property
     def stable(self) -> bool:
-        return bool((self.eigenvalues.real < -neutral_band(self.eigenvalues)).all())
+        return self.spectrum.kind.startswith("stable")
 
 
 class Tracer:
@@ -50,7 +51,7 @@ class Tracer:
         self.lost_at: list[Point] = []
 
     def trace(self) -> list[Point]:
-        start = self._point(self.seed, self._linearised(self.seed)[1], None)
+        start = self._point(self.seed, self._linearised(self.seed, self._units(self.seed))[1], None)
         onward, closed = self._walk(start)
         back = [] if closed else self._walk(_reversed(start))[0]
         return [*map(_reversed, back[::-1]), start, *onward]
@@ -61,19 +62,19 @@ class Tracer:
         for _ in range(7):
             if (place[:-1][free[:-1]] <= 0).any():
                 return None
-            change, jacobian = self._linearised(place)
-            if not (np.isfinite(jacobian[free[:-1]][:, free]).all() and np.isfinite(change).all()):
+            residual, rows = self._linearised(place, point.units)
+            if not (np.isfinite(rows).all() and np.isfinite(residual).all()):
                 return None
-            if change[~free[:-1]].any():  # something now flows into a patch that was empty
-                return None
-            matrix = np.vstack([(jacobian * point.units)[free[:-1]], point.tangent])[:, free]
-            try:
-                correction = np.linalg.solve(matrix, np.append(-change[free[:-1]], 0))
-            except np.linalg.LinAlgError:
-                return None
+            matrix = np.vstack([rows, point.tangent[free]])
+            correction = np.linalg.lstsq(matrix, np.append(-residual, 0), 1e-13)[0]
             place[free] += correction * point.units[free]
-            if np.abs(correction).max() < 1e-7:
-                return self._point(place, jacobian, point)
+            if np.abs(correction).max() < 1e-8:
+                is_root = np.abs(residual).max(initial=0) < 1e-6
+                return (
+                    self._point(place, rows / point.units[free] * self._units(place)[free], point)
+                    if is_root
+                    else None
+                )
         return None
 
     def crossing(self, before: Point, after: Point) -> tuple[Point, Point]:
@@ -90,17 +91,19 @@ class Tracer:
         return early, late
 
     def _walk(self, point: Point) -> tuple[list[Point], bool]:
-        start, length = point, _LONGEST_STEP / 4
+        start, length, peak = point, _LONGEST_STEP / 4, point.place[:-1]
         points: list[Point] = []
         while len(points) < _MOST_POINTS:
-            heading = point.tangent * point.units
+            heading, state = point.tangent * point.units, point.place[:-1]
             to_end = ((heading[-1] > 0) - point.place[-1]) / heading[-1] if heading[-1] else np.inf
-            falling = heading[:-1] < 0
-            to_zero = (point.place[:-1][falling] / -heading[:-1][falling]).min(initial=np.inf)
-            if to_end < 1e-9 or to_zero < 1e-5:
+            reach = np.where(heading[:-1] < 0, state, np.inf) / np.maximum(-heading[:-1], 1e-300)
+            to_zero, peak = reach.min(), np.maximum(peak, state)
+            is_faint = state[reach.argmin()] < 1e-4 * peak[reach.argmin()]
+            if to_end < 1e-9 or (is_faint and abs(to_zero * heading[-1]) < 1e-6):
                 return points, False
             ahead = self.step(point, min(length, to_end, 0.95 * to_zero))
-            if ahead is None or ahead.tangent @ point.tangent < 0.97:
+            # A bend that short steps do not smooth out is a kink in a rate.
+            if ahead is None or ahead.tangent @ point.tangent < (0.97 if length > 1e-6 else 0):
                 length = min(length, to_end, to_zero) / 2
                 if length < _SHORTEST_STEP:
                     break
@@ -109,27 +112,41 @@ class Tracer:
             points.append(point)
             if len(points) > 5 and _passes(points[-2], point, start.place):
                 return [*points[:-1], start], True
-            if point.place[:-1].max() > 1e3 * max(self.seed[:-1].max(), self.family.scale):
+            is_vast = point.place[:-1] > 1e3 * np.maximum(self.seed[:-1], self.family.scale)
+            if (is_vast & (point.tangent[:-1] > 100 * abs(point.tangent[-1]))).any():
                 break
         self.lost_at.append(point)
         return points, False
 
-    def _linearised(self, place: Array) -> tuple[Array, Array]:
-        """The derivative, and its Jacobian with a last column for the position."""
+    def _linearised(self, place: Array, units: Array) -> tuple[Array, Array]:
+        """The equations, and their Jacobian in these units with a last column for the position.
+
+        Parameters are folded into the formulas' numbers, so that column alone is a difference. It
+        only steers the steps.
+        """
         nudge = 1e-7 if place[-1] < 0.5 else -1e-7
         settings = self.span.value(place[-1] + np.array([[0], [nudge]]))
-        change, jacobian = self.family.linearised(np.tile(place[:-1], (2, 1)), settings)
-        return change[0], np.column_stack([jacobian[0], (change[1] - change[0]) / nudge])
+        residual, jacobian, terms = self.family.equations(np.tile(place[:-1], (2, 1)), settings)
+        with np.errstate(all="ignore"):
+            rows = np.column_stack([jacobian[0], (residual[1] - residual[0]) / nudge]) * units
+            # A patch that was empty adds no equation, but must stay at rest.
+            absent = np.flatnonzero(~self.free)
+            rows[absent], residual[0, absent] = 0, np.where(residual[0, absent] == 0, 0, np.nan)
+            sizes = row_sizes(rows[:, self.free], 1e4 * terms[0])
+            return residual[0] / sizes[:, 0], rows[:, self.free] / sizes
 
-    def _point(self, place: Array, jacobian: Array, previous: Point | None) -> Point:
-        owners = self.family.system.owners
-        sizes = self.family.totals(np.maximum(place[:-1], self.seed[:-1]))[owners]
-        units = np.append(3 * np.maximum(sizes, self.family.scale), 1.0)
-        rows = np.nan_to_num(jacobian * units)[self.free[:-1]][:, self.free]
-        tangent = np.zeros(len(place))
-        tangent[self.free] = np.linalg.svd(np.vstack([rows, np.zeros(rows.shape[1])]))[2][-1]
+    def _units(self, place: Array) -> Array:
+        """Steps change a species by up to 7% of its size at the seed, and by no more than half."""
+        own, seed = (self.family.sizes(each[:-1]) for each in (place, self.seed))
+        return np.append(np.minimum(3 * np.maximum(own, seed), 20 * own), 1.0)
+
+    def _point(self, place: Array, rows: Array, previous: Point | None) -> Point:
+        units, tangent = self._units(place), np.zeros(len(place))
+        padded = np.vstack([np.nan_to_num(rows), np.zeros(rows.shape[1])])
+        tangent[self.free] = np.linalg.svd(padded)[2][-1]
         tangent *= np.copysign(1, tangent[-1] if previous is None else tangent @ previous.tangent)
-        return Point(place, tangent, units, self.family.eigenvalues(jacobian[:, :-1]))
+        spectra = self.family.spectra(place[None, :-1], self.span.value(place[None, -1:]))
+        return Point(place, tangent, units, spectra.of(0))
 
 
 def lies_on(branch: list[Point], place: Array) -> bool:
@@ -146,4 +163,4 @@ def _passes(one: Point, other: Point, place: Array) -> bool:
 
 
 def _reversed(point: Point) -> Point:
-    return Point(point.place, -point.tangent, point.units, point.eigenvalues)
+    return Point(point.place, -point.tangent, point.units, point.spectrum)

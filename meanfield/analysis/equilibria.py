@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,16 @@ import pandas as pd
 from meanfield.aggregation import Aggregation
 from meanfield.analysis.family import Family, left_out, unpack
 from meanfield.analysis.search import find
+from meanfield.analysis.stability import ROUNDING, Spectrum
+from meanfield.switches import has_kinks
 from patchpop.arrays import Array
+from patchpop.errors import listed
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
 
 _NOTES = {
     "continuum": "Equilibria of the kind 'continuum' are not isolated: one point of each set is shown.",
+    "degenerate": "The eigenvalues do not settle whether a degenerate equilibrium is stable.",
     "centre": "A centre is neutral: to first order, a continuum of cycles surrounds it.",
 }
 
@@ -82,72 +86,112 @@ class Equilibria:
         }
 
     def __repr__(self) -> str:
-        rows = [[*self.model.species, "Kind", "Leading eigenvalues"]]
-        for each in self:
+        totals = [[f"{total:.7g}" for total in each.totals.values()] for each in self]
+        ties = len(set(map(tuple, totals))) < len(totals)
+        rows = [[*self.model.species, "Kind", "Leading eigenvalues", *["By patch"] * ties]]
+        for each, own in zip(self, totals, strict=True):
             values = (
                 f"{v.real:.4g}" + (f" ± {v.imag:.4g}i" if v.imag else "")
                 for v in each.eigenvalues[:4]
                 if v.imag >= 0
             )
-            rows.append(
-                [*(f"{total:.7g}" for total in each.totals.values()), each.kind, ", ".join(values)]
-            )
+            rows.append([*own, each.kind, ", ".join(values), *[self._by_patch(each)] * ties])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join([*(table if self.found else ()), *self.notes])
+
+    def _by_patch(self, each: Equilibrium) -> str:
+        return "; ".join(
+            f"{name}: "
+            + listed(f"{p} {d:.4g}" for p, d in zip(self.model.patches, row, strict=True))
+            for name, row in zip(self.model.species, each.density, strict=True)
+            if row.any()
+        )
 
 
 def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> Equilibria:
     """The equilibria of the full ODE, or of the aggregated one, with those on the boundary."""
     model, aggregated = unpack(model, aggregated)
-    family, found = Family(model.deterministic(), aggregated), []
-    (states,) = find(family, np.empty((1, 0)), max(12, 1200 >> (family.units.max() + 1)))
-    spectra = family.spectra(states, np.empty(0))
-    for state, values, kind in kinds_of(states, spectra):
+    family, found, fixed = Family(model.deterministic(), aggregated), [], np.empty((1, 0))
+    notes = family.hold_conserved(fixed)
+    (states,) = find(family, fixed, max(12, 1200 >> (family.units.max() + 1)))
+    for state, (spectrum, kind, is_kinked) in kinds_of(family, states, fixed[0]):
         totals = dict(zip(model.species, family.totals(state).tolist(), strict=True))
-        found.append(Equilibrium(totals, family.system.density(state), values, kind))
-    notes = [note for kind, note in _NOTES.items() if any(each.kind == kind for each in found)]
+        found.append(Equilibrium(totals, family.system.density(state), spectrum.values, kind))
+        if is_kinked:
+            place = listed(f"{name} = {total:.7g}" for name, total in totals.items())
+            notes.append(
+                f"The rates have a kink at {place}. The eigenvalues shown are those of its least "
+                f"stable side{', and the sides disagree' * (kind == 'degenerate')}."
+            )
+    notes += [note for kind, note in _NOTES.items() if any(each.kind == kind for each in found)]
     if not found:
-        notes.append("No equilibrium was found: some density may grow without bound.")
-    elif not any(each.stable for each in found) and not notes:
-        notes.append("None is stable: the densities cycle, wander, or grow without bound.")
-    notes += left_out(model)
-    return Equilibria(model, aggregated, tuple(found), notes)
+        notes.append(
+            "No equilibrium was found. Some density may grow without bound: `solve` shows it."
+        )
+    elif not any(each.stable or each.kind in _NOTES for each in found):
+        notes.append(
+            "None is stable among those found. The densities may cycle, wander or grow without "
+            "bound, or settle where the search did not reach: `solve` shows which."
+        )
+    return Equilibria(model, aggregated, tuple(found), list(dict.fromkeys(notes)) + left_out(model))
 
 
-def kinds_of(states: Array, spectra: Any) -> Iterator[tuple[Array, Array, str]]:
+class Judgement(NamedTuple):
+    spectrum: Spectrum
+    kind: str
+    is_kinked: bool = False
+
+
+def judged(family: Family, states: Array, settings: Array) -> list[Judgement]:
+    """Each equilibrium's kind. Where one Jacobian may not settle it, those on all sides are asked."""
+    if not len(states):
+        return []
+    spectra = family.spectra(states, settings)
+    verdicts = [Judgement(own := spectra.of(at), own.kind) for at in range(len(states))]
+    signs = np.random.default_rng(0).uniform(-1, 1, (6, family.size))
+
+    def around(chosen: Array, share: float) -> Iterator[tuple[int, list[Spectrum]]]:
+        if not len(chosen):
+            return
+        nudged = states[chosen, None] * (1 + share * np.vstack([signs, -signs]))
+        count = nudged.shape[1]
+        found = family.spectra(
+            nudged.reshape(-1, family.size), np.repeat(settings[chosen], count, 0)
+        )
+        for row, at in enumerate(chosen.tolist()):
+            yield at, [found.of(row * count + side) for side in range(count)]
+
+    # At a double root an eigenvalue is no larger than the error in the root makes it.
+    small = np.abs(spectra.values) < 1e-3 / ROUNDING * spectra.band
+    for at, sides in around(np.flatnonzero(small.any(axis=1)), 2e-5):
+        least = [np.abs(side.values).min() for side in sides]
+        if max(least) > 2 * np.abs(spectra.values[at]).min():
+            verdicts[at] = Judgement(spectra.of(at), "degenerate")
+    kinked = has_kinks(family.model) and spectra.values.size
+    for at, sides in around(np.arange(len(states) if kinked else 0), 1e-9):
+        values = np.array([side.values for side in (*sides, spectra.of(at))])
+        if (np.abs(values - values[0]) > 1e-2 * np.abs(values[0]) + 1e5 * sides[0].band).any():
+            worst = max(sides, key=lambda side: side.values[0].real)
+            agree = len({side.kind.startswith("stable") for side in sides}) == 1
+            verdicts[at] = Judgement(worst, worst.kind if agree else "degenerate", True)
+    return verdicts
+
+
+def kinds_of(family: Family, states: Array, setting: Array) -> Iterator[tuple[Array, Judgement]]:
     """Each equilibrium with its kind. Many with a zero eigenvalue on one face are one continuum."""
-    kinds = [kind_of(values) for values in spectra]
+    verdicts = judged(family, states, np.tile(setting, (len(states), 1)))
     faces = [
-        tuple(state > 0) if kind == "degenerate" else None
-        for state, kind in zip(states, kinds, strict=True)
+        tuple(state > 0) if verdict.kind == "degenerate" else None
+        for state, verdict in zip(states, verdicts, strict=True)
     ]
-    for index, (state, values, kind, face) in enumerate(
-        zip(states, spectra, kinds, faces, strict=True)
-    ):
+    for index, (state, verdict, face) in enumerate(zip(states, verdicts, faces, strict=True)):
         alike = [i for i, other in enumerate(faces) if face and other == face]
-        if len(alike) < 4 or np.ptp(states[alike], axis=0).max() < 1e-2 * states[alike].max():
-            if not alike or len(alike) < 4 or index == alike[0]:
-                yield state, values, kind
+        if len(alike) < 4:
+            if not any(np.allclose(states[i], state, 1e-3, 0) for i in alike if i < index):
+                yield state, verdict
+        elif (np.ptp(states[alike], axis=0) <= 1e-2 * states[alike].max(axis=0)).all():
+            if index == alike[0]:
+                yield state, verdict
         elif index == alike[len(alike) // 2]:
-            yield state, values, "continuum"
-
-
-def neutral_band(values: Array) -> Array:
-    """Real parts within this of 0 cannot be told from it."""
-    return 1e-9 * np.abs(values).max(axis=-1, keepdims=True) + 1e-7 * np.abs(values)
-
-
-def kind_of(values: Array) -> str:
-    neutral = np.abs(values.real) <= neutral_band(values)
-    turning = np.abs(values.imag) > 1e-4 * np.abs(values) + neutral_band(values)
-    if (neutral & ~turning).any():
-        return "degenerate"
-    if neutral.any() and not (values.real[~neutral] > 0).any():
-        return "centre"
-    growing = (values.real > 0) & ~neutral
-    shape = "focus" if turning[0] else "node"
-    if not growing.any():
-        return f"stable {shape}"
-    # Fast moves always contract, so an outward spiral is a focus whatever else shrinks.
-    return f"unstable {shape}" if growing.all() or (turning[0] and growing.sum() == 2) else "saddle"
+            yield state, verdict._replace(kind="continuum")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from meanfield.analysis.family import Family
+from meanfield.analysis.stability import deflated
 from meanfield.paths import follow
 from patchpop.arrays import Array
 
@@ -15,20 +16,17 @@ def criticality(family: Family, state: Array, setting: Array) -> str:
     The coefficient is read from the harmonics of the derivative on small circles round the point.
     """
     on, system = state > 0, family.at(setting[None])
-    jacobian = family.linearised(state[None], setting[None])[1][0][np.ix_(on, on)]
+    jacobian = _relative_jacobian(family, state, setting)
     values, vectors = np.linalg.eig(jacobian)
     which = np.argmin(np.where(values.imag > 0, np.abs(values.real), np.inf))
-    omega, mode = (
-        values[which].imag,
-        vectors[:, which] / np.abs(vectors[:, which] / state[on]).max(),
-    )
-    project = np.linalg.pinv(vectors)[which] * np.abs(vectors[:, which] / state[on]).max()
+    omega, length = values[which].imag, np.abs(vectors[:, which]).max()
+    mode, project = vectors[:, which] / length, np.linalg.pinv(vectors)[which] * length
     turn = np.exp(2j * np.pi * np.arange(16) / 16)[:, None]
 
     def harmonics(radius: float, bend: Array | float) -> Array:
         circle = np.tile(state, (len(turn), 1))
-        circle[:, on] += 2 * radius * (mode * turn).real + radius**2 * bend
-        return np.fft.fft(system.derivative(circle)[:, on], axis=0) / len(turn)
+        circle[:, on] *= 1 + 2 * radius * (mode * turn).real + radius**2 * bend
+        return np.fft.fft(system.derivative(circle)[:, on] / state[on], axis=0) / len(turn)
 
     def cubic(bend: Array | float) -> complex:
         large, small = (project @ harmonics(r, bend)[1] / r for r in (radius, radius / 2))
@@ -42,6 +40,15 @@ def criticality(family: Family, state: Array, setting: Array) -> str:
     if abs(coefficient.real) < 1e-3 * (abs(coefficient) + abs(cubic(0.0))) + 1e-5 * omega:
         return "degenerate"
     return "supercritical" if coefficient.real < 0 else "subcritical"
+
+
+def _relative_jacobian(family: Family, state: Array, setting: Array) -> Array:
+    """For relative changes in the densities that are not 0, on the held sums' levels."""
+    parts, used = family.linearised(state[None], setting[None]), family.units >= 0
+    on = state[used] > 0
+    shares = (state / family.sizes(state))[used][on]
+    parts = parts._replace(held=parts.held[:, parts.held[0][:, on].any(axis=1)] * on)
+    return (parts.jacobian + deflated(parts)[0])[0][np.ix_(on, on)] * shares / shares[:, None]
 
 
 def cycle_ranges(family: Family, states: Array, settings: Array, leading: Array) -> Array:
@@ -64,12 +71,18 @@ def _settled_ranges(
     family: Family, states: Array, settings: Array, leading: Array, turns: int
 ) -> Array:
     system, period = family.at(settings), 2 * np.pi / np.abs(leading.imag)[:, None]
-    start = states * np.where(system.owners == system.owners[states[0].argmax()], 1.3, 1.0)
+    start = states.copy()
+    for state, setting in zip(
+        start, settings, strict=True
+    ):  # along the spiral, which keeps the sums
+        values, vectors = np.linalg.eig(_relative_jacobian(family, state, setting))
+        mode = vectors[:, values.real.argmax()]
+        state[state > 0] *= 1 + 0.3 * (mode / mode[np.abs(mode).argmax()]).real
     times = np.append(0, np.linspace(2 * turns, 4 * turns, 2 * turns * _SAMPLES_PER_TURN))
-    path = follow(lambda x: period * system.derivative(x), start, times, 1e4 * states.max(), 1e-4)
+    path = follow(lambda x: period * system.derivative(x), start, times, 1e6 * states.max(), 1e-4)
     totals = family.totals(path[1:].reshape(2, -1, *states.shape))
     earlier, later = (np.stack([half.min(axis=0), half.max(axis=0)], axis=1) for half in totals)
     swing = later[:, 1] - later[:, 0]
     steady = (np.abs(later - earlier) <= 0.02 * swing[:, None]).all(axis=(1, 2))
-    moving = swing.max(axis=1) > 1e-3 * later.max(axis=(1, 2))
+    moving = (swing > 1e-3 * later[:, 1]).any(axis=1)
     return np.where((steady & moving)[:, None, None], later, np.nan)

@@ -5,80 +5,137 @@ import itertools
 import numpy as np
 
 from meanfield.analysis.family import Family
+from patchpop import deadline
 from patchpop.arrays import Array
 
 _ITERATIONS = 60
 _AT_ONCE = 400_000  # numbers in the Jacobians
+_MOST_NEIGHBOURHOODS = 40
 
 
-def find(family: Family, settings: Array, starts: int) -> list[Array]:
-    """For each row of settings, the distinct equilibria `[which, equation]`."""
-    units = family.units.max() + 1
-    faces = np.array(list(itertools.product((False, True), repeat=units)))
-    present = np.repeat(faces[:, family.units] & (family.units >= 0), starts, axis=0)[starts - 1 :]
-    rng = np.random.default_rng(0)
-    # Half of the starts lie near the model's own scale, and half far to either side.
-    decades = np.where(np.arange(len(present)) % 2, 3.0, 1.3)[:, None]
-    levels = 10 ** (decades * rng.uniform(-0.8, 1, (len(present), units)))[:, family.units]
-    first = family.scale * levels * rng.uniform(0.3, 1, present.shape) * present
-    found: list[Array] = []
-    width = max(family.size, family.model.initial.size // 4)
-    for rows in np.array_split(settings, -(-len(settings) * first.size * width // _AT_ONCE)):
-        if len(rows):
-            ends = _newton(
-                family, np.tile(first, (len(rows), 1)), np.repeat(rows, len(first), axis=0)
+def find(family: Family, settings: Array, starts: int, twice: bool = True) -> list[Array]:
+    """For each row of settings, the distinct equilibria `[which, equation]`.
+
+    `twice` searches again around those that it has found, and where others could invade them.
+    """
+    rng, used = np.random.default_rng(0), family.units >= 0
+    faces = np.array(list(itertools.product((False, True), repeat=family.units.max() + 1)))
+    present = np.repeat(faces[:, family.units] & used, starts, axis=0)[starts - 1 :]
+    # Some starts lie near each species' own scale, and some far to either side.
+    decades = np.array([1.3, 3.0, 1.3, 7.0])[np.arange(len(present)) % 4]
+    first = _scattered(family, family.scale * present, decades, rng)
+    found = _from_each(family, settings, [first] * len(settings))
+    if not twice:
+        return found
+    near = []
+    for states in found:
+        chosen = rng.permutation(states)[:_MOST_NEIGHBOURHOODS]
+        around = np.repeat(chosen, max(4, min(starts // 3, 30)), axis=0)
+        invader = rng.integers(0, family.units.max() + 1, (len(around), 1)) == family.units
+        rare = family.scale * 10 ** rng.uniform(-6, 1, (len(around), 1)) * invader
+        near.append(
+            _scattered(
+                family, np.where(around > 0, around, rare), rng.uniform(0, 2, len(around)), rng
             )
-            if family.held:
-                ends[ends @ family.held.weights == 0] = np.nan
-            found += [_distinct(each) for each in ends.reshape(len(rows), *first.shape)]
+        )
+    more = _from_each(family, settings, near)
+    return [_distinct(np.vstack(both)) for both in zip(found, more, strict=True)]
+
+
+def from_neighbours(
+    family: Family, settings: Array, found: list[Array], shape: tuple[int, ...]
+) -> list[Array]:
+    """For settings on a grid: add the equilibria that those of the cells on each side lead to."""
+    grid = np.pad(np.arange(len(found)).reshape(shape), 1, "edge")
+    sides = [grid[:-2, 1:-1], grid[2:, 1:-1], grid[1:-1, :-2], grid[1:-1, 2:]]
+    neighbours = np.stack(sides, axis=-1).reshape(len(found), -1)
+    for _ in range(max(shape)):
+        counts = np.array([len(each) for each in found])
+        short = np.flatnonzero(counts[neighbours].max(axis=1) > counts)
+        starts = [np.vstack([found[other] for other in neighbours[at]]) for at in short]
+        for at, more in zip(
+            short, _from_each(family, settings[short], starts) if starts else (), strict=True
+        ):
+            found[at] = _distinct(np.vstack([found[at], more]))
+        if all(len(found[at]) == counts[at] for at in short):
+            break
     return found
+
+
+def _scattered(family: Family, states: Array, decades: Array, rng: np.random.Generator) -> Array:
+    """Each population by up to so many decades. Every third is also uneven between its patches."""
+    levels = rng.uniform(-1, 1, (len(states), family.units.max() + 1))[:, family.units]
+    uneven = np.where(np.arange(len(states)) % 3, 0.3, 2.0)[:, None] * rng.uniform(
+        -1, 0, states.shape
+    )
+    return states * 10 ** (decades[:, None] * levels + uneven)
+
+
+def _from_each(family: Family, settings: Array, starts: list[Array]) -> list[Array]:
+    counts = [len(each) for each in starts]
+    states, rows = np.vstack(starts), np.repeat(settings, counts, axis=0)
+    at_once = 1 + _AT_ONCE // (family.size * max(family.size, family.model.initial.size // 4))
+    for first in range(0, len(states), at_once):
+        chunk = slice(first, first + at_once)
+        with np.errstate(all="ignore"):
+            states[chunk] = _newton(family, states[chunk], rows[chunk])
+    return [_distinct(each) for each in np.split(states, np.cumsum(counts)[:-1])]
 
 
 def _newton(family: Family, states: Array, settings: Array) -> Array:
     """NaN where no equilibrium is reached. Equations that start at 0 stay there."""
-    present, alike = states > 0, family.units[:, None] == family.units
+    size, alike = family.size, 1.0 * (family.units[:, None] == family.units)
+    heads = np.vstack([alike, family.sums])
     result, active = np.full_like(states, np.nan), np.arange(len(states))
+    last = np.full(len(states), np.inf)
     for _ in range(_ITERATIONS):
-        x, on = states[active], present[active]
-        change, jacobian = family.linearised(x, settings[active], order=1)
-        with np.errstate(all="ignore"):
-            # Newton's method on growth per head is not drawn to the zeros on the boundary.
-            per_head = np.where(on, change / (x @ alike), 0.0)
-            matrix = (
-                np.where(on[:, None] & on[..., None], jacobian - per_head[..., None] * alike, 0.0)
-                * x[:, None]
-            )
-            sound = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(change).all(axis=1)
-            step = _solve(
-                np.where(sound[:, None, None], matrix, 0), np.where(sound[:, None] & on, -change, 0)
-            )
-            terms = (np.abs(np.nan_to_num(jacobian)) @ x[..., None])[..., 0]
-        at_rest = (np.abs(change) <= 1e-9 * terms).all(axis=1)
-        still = np.abs(step).max(axis=1) < 1e-9
-        states[active] = x * (
+        deadline.check()
+        x = states[active]
+        residual, jacobian, terms = family.equations(x, settings[active])
+        # Newton's method on growth per head is not drawn to the zeros on the boundary.
+        per_head = np.nan_to_num(residual[:, : len(heads)] / (x @ heads.T), posinf=0, neginf=0)
+        jacobian[:, : len(heads)] -= per_head[..., None] * heads
+        counted = np.ones(residual.shape, dtype=bool)
+        counted[:, :size] = x > 0
+        sound = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+        counted &= sound[:, None]
+        step = least_squares(
+            np.where(counted[..., None], jacobian * x[:, None], 0),
+            np.where(counted, -residual, 0),
+            np.where(counted, terms, 0),
+        )
+        length = np.abs(step).max(axis=1)
+        # Rounding ends the progress early at a double root, or where large flows cancel.
+        still = (length < 1e-10) | ((length < 1e-6) & (length > 0.9 * last[active]))
+        at_rest = (np.abs(residual) <= 1e-8 * terms).all(axis=1)
+        x = x * (
             1 + step / np.maximum(1, np.maximum(-step / 0.9, step / 30).max(axis=1, keepdims=True))
         )
         # One patch of a population can be empty, as is a refuge when there is nothing to flee.
-        present[active] &= states[active] > 1e-11 * (states[active] @ alike)
-        states[active] *= present[active]
-        done = active[sound & at_rest & still]
-        result[done] = states[done]
-        within = (
-            (states[active] < 1e15 * family.scale)
-            & (~present[active] | (states[active] > 1e-13 * family.scale))
-        ).all(axis=1)
-        active = active[sound & ~still & within]
-        if not len(active):
+        faint = (x > 0) & (x < 1e-11 * (x @ alike))
+        if (rows := faint.any(axis=1)).any():
+            inflow = family.equations((x * ~faint)[rows], settings[active][rows]).residual[:, :size]
+            x[rows] *= ~faint[rows] | (inflow != 0)
+        states[active], last[active] = x, length
+        result[active[sound & at_rest & still]] = x[sound & at_rest & still]
+        within = (x < 1e16 * family.scale) & ((x == 0) | (x @ alike > 1e-16 * family.scale))
+        if not len(active := active[sound & ~still & within.all(axis=1)]):
             break
     return result
 
 
-def _solve(matrix: Array, target: Array) -> Array:
+def row_sizes(matrix: Array, terms: Array) -> Array:
+    """To divide the rows by. One that holds only rounding errors stays small."""
+    return np.maximum(np.abs(matrix).max(axis=-1), 1e-6 * terms)[..., None] + 1e-300
+
+
+def least_squares(matrix: Array, target: Array, terms: Array) -> Array:
     """The least step that solves it, which also serves on a continuum of equilibria."""
-    norms = np.abs(matrix).max(axis=2, keepdims=True) + 1e-300
-    scaled, wanted = matrix / norms, np.clip(target[..., None] / norms, -1e100, 1e100)
-    damped = scaled @ scaled.transpose(0, 2, 1) + 1e-15 * np.eye(matrix.shape[1])
-    return (scaled.transpose(0, 2, 1) @ np.linalg.solve(damped, wanted))[..., 0]
+    size, sizes = matrix.shape[-1], row_sizes(matrix, terms)
+    rows = np.concatenate([matrix, target[..., None]], axis=-1) / sizes
+    damping = np.broadcast_to(1e-11 * np.eye(size, size + 1), (len(rows), size, size + 1))
+    upper = np.linalg.qr(np.concatenate([np.clip(rows, -1e100, 1e100), damping], axis=1), "r")
+    return np.linalg.solve(upper[:, :size, :size], upper[:, :size, size:])[..., 0]
 
 
 def _distinct(states: Array) -> Array:

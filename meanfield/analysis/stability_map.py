@@ -1,5 +1,6 @@
 """What is stable, over a grid of two parameters."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from meanfield.analysis.continuation import Span
-from meanfield.analysis.equilibria import kind_of
+from meanfield.analysis.equilibria import judged
 from meanfield.analysis.family import Family
-from meanfield.analysis.search import find
+from meanfield.analysis.search import find, from_neighbours
 from patchpop.model.core import Model
 
 OUTCOMES = (
@@ -65,15 +66,17 @@ class StabilityMap:
 def _judged(family: Family, settings: Any, found: list[Any]) -> tuple[Any, Any, Any, Any]:
     """By equilibrium: its cell of the map, its state, its eigenvalues, and whether it is stable."""
     cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
-    spectra = family.spectra(states, settings[cell])
-    stable = np.array([kind_of(values).startswith("stable") for values in spectra], dtype=bool)
-    return cell, states, spectra, stable
+    verdicts = judged(family, states, settings[cell])
+    stable = np.array([each.kind.startswith("stable") for each in verdicts], dtype=bool)
+    return cell, states, [each.spectrum.values for each in verdicts], stable
 
 
-def outcomes_at(family: Family, names: list[str], settings: Any) -> pd.DataFrame:
-    found = find(family, settings, 12)
+def outcomes_at(family: Family, names: list[str], axes: list[Any]) -> pd.DataFrame:
+    settings, shape = np.array(list(itertools.product(*axes))), tuple(map(len, axes))
+    found = find(family, settings, 12, twice=False)
+    # Where one may be missing, as just past a threshold of invasion, the neighbours' are good starts.
+    found = from_neighbours(family, settings, found, shape)
     cell, states, spectra, stable = _judged(family, settings, found)
-    # Just past a threshold of invasion, the new equilibrium is hard to find.
     doubtful = np.setdiff1d(
         np.arange(len(found)), cell[stable | (family.totals(states) > 0).all(axis=1)]
     )
@@ -87,7 +90,7 @@ def outcomes_at(family: Family, names: list[str], settings: Any) -> pd.DataFrame
     )
     outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
     growth = np.full(len(found), np.nan)
-    np.fmin.at(growth, cell, [values[0].real for values in spectra])
+    np.fmin.at(growth, cell, [values.real.max(initial=-np.inf) for values in spectra])
     present = [""] * len(found)
     for at, totals in zip(cell[stable], family.totals(states[stable]), strict=True):
         alive = (name for name, total in zip(family.model.species, totals, strict=True) if total)

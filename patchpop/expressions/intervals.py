@@ -44,8 +44,7 @@ def divide(a: Interval, b: Interval) -> Interval:
 
 
 def absolute(a: Interval) -> Interval:
-    low, high = between(abs(a[0]), abs(a[1]))
-    return 0.0 if a[0] < 0 < a[1] else low, high
+    return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
 
 
 def power(a: Interval, b: Interval) -> Interval:

@@ -5,7 +5,7 @@ It bisects with interval arithmetic, so no step or pulse lies unseen between two
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from patchpop.expressions.tree import (
 )
 
 STEPS = (*COMPARISONS, "floor", "ceil")
+_BRANCHING = ("divide", "power", "sin", "cos", "mod", "equal", "not_equal", "choice")
 _MOST_PIECES = 3_000_000  # a jump takes about a hundred
 
 
@@ -38,7 +39,7 @@ class Leg(NamedTuple):
 
 
 def interval_of(node: Node, leaf: Callable[[Any], Interval]) -> Interval:
-    """A range that holds every value of `node`. `leaf` gives each leaf's."""
+    """A range that holds every value of `node`. `leaf` gives each leaf's, maybe as arrays."""
     if isinstance(node, Number):
         return node.value, node.value
     if not isinstance(node, Apply):
@@ -51,7 +52,20 @@ def _applied(node: Apply, args: list[Interval]) -> Interval:
     if node.operation in RISING:
         low, high = (getattr(np, name)(*(arg[end] for arg in args)) for end in (0, 1))
         return low, high
+    if name in _BRANCHING and any(isinstance(arg[0], np.ndarray) for arg in args):
+        if name == "divide" and np.array_equal(*args[1]):
+            return intervals.between(args[0][0] / args[1][0], args[0][1] / args[1][0])
+        return _for_arrays(name)(*(end for arg in args for end in arg))
     return getattr(intervals, name)(*args)
+
+
+@cache
+def _for_arrays(name: str) -> Callable[..., Interval]:
+    def apply(*ends: float) -> Interval:
+        numbers = np.array(ends)
+        return getattr(intervals, name)(*zip(numbers[::2], numbers[1::2], strict=True))
+
+    return np.vectorize(apply, otypes=[float, float])
 
 
 def jump_times(formulas: Iterable[Formula], until: float) -> Array:

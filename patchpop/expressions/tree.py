@@ -107,6 +107,15 @@ def walk(node: Node) -> Iterator[Node]:
             pending.extend(reversed(current.args))
 
 
+def factors_of(node: Node, divides: bool = False) -> Iterator[tuple[Node, bool]]:
+    match node:
+        case Apply("*" | "/" as operation, (left, right)):
+            yield from factors_of(left, divides)
+            yield from factors_of(right, divides != (operation == "/"))
+        case _:
+            yield node, divides
+
+
 def densities(node: Node) -> list[Density]:
     return [part for part in walk(node) if isinstance(part, Density)]
 

@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tomllib
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from patchpop.files.atomic import check_target, write_text
 from patchpop.files.text import read_text
 from patchpop.model.core import Model
 from patchpop.model.document import with_paths_from
+from patchpop.model.slips import without_slips
 
 _BUNDLED = Path(__file__).parent.parent / "models"
 ModelLike = Model | str | os.PathLike[str]
@@ -27,13 +28,18 @@ def load(model: ModelLike) -> Model:
         raise InputError(f"expected a Model, a path or a name, not a {type(model).__name__}.")
     source, path = os.fspath(model), _find(model)
     with within(source):
-        if path.suffix.lower() in sbml.ENDINGS:
+        if is_sbml(source):
             from patchpop.sbml.reading import content_of
 
             content = content_of(read_text(path, _declared_encoding(path)))
         else:
             content = with_paths_from(path.parent, _parse(read_text(path)))
-    return Model.from_dict({"title": path.stem, **content}, source=source)
+    with without_slips() if is_sbml(source) else nullcontext():
+        return Model.from_dict({"title": path.stem, **content}, source=source)
+
+
+def is_sbml(source: str) -> bool:
+    return Path(source).suffix.lower() in sbml.ENDINGS
 
 
 def loads(text: str, *, source: str = "model") -> Model:

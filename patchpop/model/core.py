@@ -38,6 +38,7 @@ from patchpop.model.parts import (
     freeze,
 )
 from patchpop.model.processes import Process
+from patchpop.model.slips import warn_of_slips, without_slips
 from patchpop.model.traits import ResolvedTrait
 from patchpop.model.values import Overrides
 
@@ -79,6 +80,7 @@ class Model(Part):
             self._read_links(as_listed)
             self.__dict__["tables"] = _tables_in(*given)
             self.__dict__["lowered"] = Lowered(self)
+        warn_of_slips(self)
 
     @property
     def values(self) -> Mapping[str, Array]:
@@ -150,6 +152,7 @@ class Model(Part):
     def sets_parameters(self) -> bool:
         return any(name in self.parameters for each in self.interventions for name in each.set)
 
+    @without_slips()
     def deterministic(self, *, keep_random: bool = False) -> "Model":
         """A copy with no `noise`, and with each random parameter fixed at its mean."""
         species = {name: replace(part, noise=None) for name, part in self.species.items()}
@@ -178,6 +181,7 @@ class Model(Part):
             )
         return counts
 
+    @without_slips()
     def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
         """A copy with new values for parameters, or for `epsilon`, `size`, `until` or `title`.
 

@@ -13,7 +13,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError, listed, quietly
 from patchpop.expressions.evaluation import in_state
-from patchpop.expressions.formula import hoist
+from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.seasons import jump_times
 from patchpop.model.core import Model
 from patchpop.model.environment import Environment, change_times
@@ -109,8 +109,25 @@ class Course:
             for each in self.agenda.watched
         )
 
-    def act(self, time: float, density: Array, realise: Callable[[Array], Array]) -> Array:
-        """Do all that is due, in the file's order. `realise` turns wanted densities into real ones."""
+    def conditions(self) -> list[tuple[Formula, Array, Array]]:
+        """Each condition as it stands until the next stop, with its sites and its last value there."""
+        now = {**self.values, LAST_STOP: np.full(len(self.model.patches), self._time)}
+        return [
+            (each.until_next_stop(now), each.sites, self._memory[each.memory][each.sites])
+            for each in self.agenda.watched
+        ]
+
+    def act(
+        self,
+        time: float,
+        density: Array,
+        realise: Callable[[Array], Array],
+        instead: Callable[[int, Array], Array] | None = None,
+    ) -> Array:
+        """Do all that is due, in the file's order. `realise` turns wanted densities into real ones.
+
+        `instead` gives the wanted densities, from an intervention's index and those before it.
+        """
         is_due, self._time = time >= self.next_stop, time
         if (
             interval := int(np.searchsorted(self.agenda.draws, time, "right")) - 1
@@ -130,7 +147,11 @@ class Course:
             self.has_stopped |= each.key == STOP
             if len(fired) > _MOST_AT_ONE_TIME + len(self.model.resolved_interventions):
                 raise self.endless(time, fired[-20:])
-            density = realise(self._applied(each, patches, density))
+            density = realise(
+                instead(order(each), density)
+                if instead
+                else self.applied(each, patches, density, time)
+            )
         self.next_stop = min(_after(stops, time) for stops in (self.agenda.stops, self.switches))
         if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
             self.history.append((time, self.values))
@@ -183,10 +204,12 @@ class Course:
             memory[each.sites] = truth
         return turned
 
-    def _applied(self, each: ResolvedIntervention, patches: Array, density: Array) -> Array:
+    def applied(
+        self, each: ResolvedIntervention, patches: Array, density: Array, time: float
+    ) -> Array:
         model, after = self.model, density.copy()
         wanted = {
-            name: in_state(tree, self.values, density, self._time, patches)
+            name: in_state(tree, self.values, density, time, patches)
             for name, tree in each.assignments.items()
         }
         for name, values in wanted.items():
@@ -199,7 +222,7 @@ class Course:
             if faults.any():
                 raise RateError(
                     f"{model.source}: {each.key}.set.{name} is {values[faults][0]} in patch "
-                    f"{model.patches[patches[faults][0]]!r} at t = {self._time:.6g}. Look for "
+                    f"{model.patches[patches[faults][0]]!r} at t = {time:.6g}. Look for "
                     "a division by zero."
                 )
             if species is None:

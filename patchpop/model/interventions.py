@@ -11,7 +11,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, within
 from patchpop.expressions.binding import SCALES, Scope, bind, truth
 from patchpop.expressions.evaluation import constant
-from patchpop.expressions.formula import hoist
+from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.seasons import STEPS
 from patchpop.expressions.tree import (
     Apply,
@@ -42,11 +42,16 @@ class ResolvedIntervention:
     patches: Array
     sites: Array  # where the condition is tested: each of the patches, or one for them all
     assignments: Mapping[str, Node]
+    missed: tuple[float, ...] = ()  # the times given that lie after the end
 
     @property
     def memory(self) -> str:
         """The name of the condition's last known value."""
         return f" {self.key}"
+
+    def until_next_stop(self, values: Mapping[str, Array]) -> Formula:
+        assert self.condition is not None
+        return hoist(_at_last_stop(self.condition), values, self.sites, self.sites)
 
     def trigger(self, values: Mapping[str, Array]) -> Process:
         """A process whose rate is infinite once the condition has changed, which stops any kernel."""
@@ -94,6 +99,7 @@ def resolve_intervention(
         condition = (
             None if part.when is None else _checked_condition(truth(bind(part.when, changing)))
         )
+        condition = condition and _despite_rounding(condition, until)
     with within(f"{key}.set"):
         if not checks.table(part.set, '{ N = "0.5 * N" }'):
             raise InputError("it is empty. Name a species or a parameter.")
@@ -102,7 +108,7 @@ def resolve_intervention(
         with within(f"{key}.set.{name}"):
             _check_target(name, scope, fixed, home[:, patches])
             assignments[name] = bind(written, changing)
-    times = _times(key, part, until, values, scope)
+    times, missed = _times(key, part, until, values, scope)
     return ResolvedIntervention(
         key,
         times,
@@ -111,6 +117,7 @@ def resolve_intervention(
         patches,
         _sites(condition, patches),
         assignments,
+        missed,
     )
 
 
@@ -135,7 +142,7 @@ def _sites(condition: Node | None, patches: Array) -> Array:
 
 def _times(
     key: str, part: Intervention, until: float, values: Mapping[str, Array], scope: Scope
-) -> Array:
+) -> tuple[Array, tuple[float, ...]]:
     def number(name: str, written: Any) -> float:
         with within(f"{key}.{name}"):
             every = np.arange(len(scope.patches))
@@ -154,6 +161,7 @@ def _times(
         number("at", at)
         for at in (part.at if isinstance(part.at, tuple) else [part.at] * (part.at is not None))
     ]
+    missed = tuple(start for start in starts if start > until * (1 + 5e-12))
     if part.every is not None:
         every = number("every", part.every)
         if len(starts) * until / every > MOST_TIMES:
@@ -168,7 +176,7 @@ def _times(
     # Twelve figures, as for output times, so that times meant to coincide do.
     rounded = np.array([float(f"{time:.12g}") for time in starts])
     rounded[rounded == float(f"{until:.12g}")] = until
-    return np.unique(rounded[rounded <= until])
+    return np.unique(rounded[rounded <= until]), missed
 
 
 def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) -> None:
@@ -185,12 +193,7 @@ def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) 
 
 
 def _checked_condition(condition: Node) -> Node:
-    def is_stepped(node: Node) -> bool:
-        return not reads_time(node) or (
-            isinstance(node, Apply) and (node.operation in STEPS or all(map(is_stepped, node.args)))
-        )
-
-    if not all(map(is_stepped, seasons_in(condition))):
+    if not all(map(_is_stepped, seasons_in(condition))):
         raise InputError('compare t with numbers and not with densities, as in "t > 5 and N < 2".')
     if (
         not densities(condition)
@@ -203,8 +206,40 @@ def _checked_condition(condition: Node) -> Node:
     return condition
 
 
+def _despite_rounding(node: Node, until: float) -> Node:
+    """Few times make `mod(t, 1) == 0.3` hold in floating point, so it holds for an instant round each."""
+    if not (isinstance(node, Apply) and reads_time(node)):
+        return node
+    timed = [arg for arg in node.args if reads_time(arg)]
+    if (
+        node.operation not in ("==", "!=", ">=", "<")
+        or timed == [Time()]
+        or all(map(_is_stepped, timed))
+    ):
+        return Apply(node.operation, tuple(_despite_rounding(arg, until) for arg in node.args))
+    # A little ahead, so that what is due at a time has happened by then.
+    sides = tuple(_with_time(arg, Apply("*", (Time(), Number(1 + 2e-15)))) for arg in node.args)
+    if node.operation in (">=", "<"):
+        return Apply(node.operation, sides)
+    fixed = next((arg for arg in node.args if not reads_time(arg)), Number(0.0))
+    slack = Apply("+", (Apply("*", (Number(1e-12), Apply("abs", (fixed,)))), Number(1e-14 * until)))
+    return Apply(
+        "<=" if node.operation == "==" else ">", (Apply("abs", (Apply("-", sides),)), slack)
+    )
+
+
+def _is_stepped(node: Node) -> bool:
+    return not reads_time(node) or (
+        isinstance(node, Apply) and (node.operation in STEPS or all(map(_is_stepped, node.args)))
+    )
+
+
+def _with_time(node: Node, time: Node) -> Node:
+    if isinstance(node, Apply):
+        return Apply(node.operation, tuple(_with_time(arg, time) for arg in node.args))
+    return time if isinstance(node, Time) else node
+
+
 def _at_last_stop(node: Node) -> Node:
     """A run stops wherever a comparison of the time changes, so between stops any time will do."""
-    if isinstance(node, Apply):
-        return Apply(node.operation, tuple(map(_at_last_stop, node.args)))
-    return Parameter(LAST_STOP) if isinstance(node, Time) else node
+    return _with_time(node, Parameter(LAST_STOP))

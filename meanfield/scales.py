@@ -1,0 +1,55 @@
+"""Each species' own scale of density, so that no threshold depends on the user's units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.expressions.absence import without
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Apply, walk
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+
+class Scales(NamedTuple):
+    typical: Array  # by species
+    runs_out: Array  # by species: whether it can reach 0 in a finite time, as under a fixed harvest
+    patches: int
+    duration: float
+
+    @property
+    def density(self) -> Array:
+        """`[species, patch]`"""
+        return np.repeat(self.typical[:, None], self.patches, axis=1)
+
+
+def scales_of(model: Model) -> Scales:
+    """A species' scale is its largest start. One that starts absent takes the least of the others'."""
+    starts = model.initial.max(axis=1)
+    least = starts[starts > 0].min() if starts.any() else 1 / model.size
+    runs_out = np.zeros(len(starts), dtype=bool)
+    for process in model.processes:
+        losses = [species for species, change in process.changes.items() if change < 0]
+        runs_out[[s for s in losses if s in gates_of(process) or _divides_by(process, s)]] = True
+    return Scales(np.where(starts > 0, starts, least), runs_out, len(model.patches), model.until)
+
+
+def gates_of(process: Process) -> list[int]:
+    """The species that it needs, but whose absence would not bring its flux to 0."""
+    return [
+        species
+        for species in process.needs
+        if not (process.per_capita and species == process.actor)
+        and (without(process.rate, species, process.patch) != 0).any()
+    ]
+
+
+def _divides_by(process: Process, species: int) -> bool:
+    """As in a death rate of `h / N`, which is a fixed harvest."""
+    divisors = (
+        Formula(node.args[1], process.rate.values)
+        for node in walk(process.rate.tree)
+        if isinstance(node, Apply) and node.operation == "/"
+    )
+    return any((without(each, species, process.patch) == 0).any() for each in divisors)
