@@ -56,7 +56,7 @@ class Driver:
                 threading.Thread(target=self._work, args=arguments, daemon=True).start()
             for flag in ended:
                 while not flag.wait(0.1):
-                    deadline.check()
+                    deadline.spend()
                     report(float(self._reached.mean() / self.job.model.until))
         except BaseException:
             self._cancelled.set()

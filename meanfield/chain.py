@@ -172,8 +172,8 @@ class _Builder:
             self._intervention(each) for each in model.resolved_interventions
         ]
         if any((starts[g.species, g.sources] * (g.chances < 1 - 1e-12)).any() for g in self.groups):
-            first = {name: table["initial"] for name, table in species.items()}
-            content["interventions"].insert(0, {"at": 0, "set": first})
+            at_start = {name: table["initial"] for name, table in species.items()}
+            content["interventions"].insert(0, {"at": 0, "set": at_start})
         with quietly():
             return Chain(
                 model,

@@ -20,6 +20,7 @@ from meanfield.integration import MAX_DENSITY
 from meanfield.rate_checks import check_rates
 from meanfield.reduced import AggregatedSystem, VaryingSystem
 from meanfield.sparse_algebra import factorised, is_large
+from meanfield.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, quietly
@@ -47,7 +48,7 @@ def densities(
     grid = grid[grid <= times[-1]]
     output, row = np.zeros((replicates, len(times), *model.initial.shape)), 0
     for time, end in zip(grid, [*grid[1:], None], strict=True):
-        deadline.check()
+        deadline.spend(6 * seconds_per_evaluation(ensemble.system, replicates) + 2e-6 * replicates)
         ensemble.act(time)
         if time == times[row]:
             output[:, row], row = ensemble.system.density(ensemble.states), row + 1

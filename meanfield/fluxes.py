@@ -36,7 +36,9 @@ class Flux:
         self.process, self.scales, self.traits = process, scales, traits
         self.clock = clock or Clock()
         self.rate = Rate(process.rate, process, scales, traits, self.clock)
-        self.brood = process.brood and Rate(process.brood, process, scales, traits, self.clock)
+        self.brood = (
+            Rate(process.brood, process, scales, traits, self.clock) if process.brood else None
+        )
         self.gates = gates_of(process)
         self._products = [] if process.per_capita else list(process.newborn)
         self._actor = Density(process.actor or 0)

@@ -12,7 +12,7 @@ import numpy as np
 from meanfield.crossings import SwitchGuard, Watch, first_change
 from meanfield.rate_checks import check_rates
 from meanfield.sparse_algebra import downstream, factorised, is_large
-from meanfield.system import System
+from meanfield.system import System, seconds_per_evaluation
 from meanfield.tolerances import Depths, Tolerances
 from patchpop import deadline
 from patchpop.arrays import Array
@@ -73,6 +73,7 @@ class Integration:
         self._live = self._woken = self._start != 0
         self._sparse: Any = system if is_large(system.model) and len(system.start) > 60 else None
         self._tolerances = Tolerances(system, bool(self._sparse))
+        self._seconds_per_step = 3 * seconds_per_evaluation(system) + 1e-4 * bool(system.switches)
         self._guard = SwitchGuard(system.switches)
         self._trouble: tuple[float, Array] | None = None
 
@@ -217,7 +218,7 @@ class Integration:
             solver.lu = factorised
         while solver.status == "running":
             before = solver.t, solver.y.copy()
-            deadline.check()
+            deadline.spend(self._seconds_per_step)
             solver.step()
             self.steps += 1
             if self._trouble is not None:

@@ -51,7 +51,7 @@ def linear_noise(
     with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         jacobians, diffusions = system.jacobian(middles), system.diffusion(middles)
         for row, (jacobian, diffusion) in enumerate(zip(jacobians, diffusions, strict=True)):
-            deadline.check()
+            deadline.spend(1e-4 + 1e-9 * size**6)
             generator = np.zeros((size**2 + 1,) * 2)
             generator[:-1] = np.column_stack(
                 [np.kron(jacobian, one) + np.kron(one, jacobian), diffusion.ravel()]

@@ -33,7 +33,9 @@ def follow(
     present, band = starts > 0, starts.shape[1] - 1
 
     def change(flat: Array, _: float) -> Array:
-        if deadline.has_passed():  # raising here would unwind through the solver's compiled code
+        if deadline.has_passed(
+            1e-4 + 2e-7 * flat.size
+        ):  # raising here would unwind through the solver's compiled code
             return np.zeros_like(flat)
         state = np.exp(np.clip(flat.reshape(starts.shape), -300, 300))
         brake = np.clip(2 - 2 * state.max(axis=1, keepdims=True) / ceiling, 0, 1)
@@ -54,5 +56,5 @@ def follow(
             mu=band,
         )
         path = np.exp(path).reshape(-1, *starts.shape) * present
-    deadline.check()
+    deadline.spend(1e-9)
     return path if abs(report["tcur"][-1]) >= abs(times[-1]) else path * np.nan

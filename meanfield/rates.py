@@ -13,7 +13,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.absence import without
 from patchpop.expressions.compensated import compensated, rounded
 from patchpop.expressions.derivatives import Dual, differentiating
-from patchpop.expressions.evaluation import OPERATIONS, Evaluator
+from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import (
     Apply,
@@ -34,7 +34,7 @@ def _blend(weight: Any, yes: Any, no: Any) -> Any:
 
 
 # On a ramp a condition is between 0 and 1.
-PLAIN = {**OPERATIONS, "if": _blend}
+PLAIN: Operations = {**OPERATIONS, "if": _blend}
 DIFFERENTIATING, _COMPENSATED = differentiating(PLAIN), compensated(PLAIN)
 _CURVED = {"exp", "tanh", "cos", "sqrt", "log", "^", "/"}
 

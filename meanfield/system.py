@@ -36,3 +36,13 @@ class System(Protocol):
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         """Each flux, the densities `[time, 1, species, patch]`, and where it can act."""
+
+
+def seconds_per_evaluation(system: System, states: int = 1) -> float:
+    """A forecast for the derivative at so many states, and for a solver's work on it."""
+    model, settling = system.model, getattr(system, "settling", None)
+    classes = len(getattr(system, "full", system).start) / model.initial.size
+    sites = sum(len(process.patch) for process in model.processes)
+    seconds = 1e-5 + 1.2e-5 * len(model.processes) * (4 if model.traits else 1)
+    seconds += states * (2e-8 * sites * classes + 3e-10 * min(len(system.start), 1000) ** 2)
+    return seconds * (1 if settling is None else 5 if settling.order is not None else 25)

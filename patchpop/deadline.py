@@ -1,4 +1,4 @@
-"""A limit on the time that some work may take. Its long loops call `check`."""
+"""A limit on the time that some work may take. Its long loops report to `spend`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from contextvars import ContextVar
 
 from patchpop.errors import LimitError
 
-_has_passed: ContextVar[Callable[[], bool] | None] = ContextVar("has_passed", default=None)
+_meter: ContextVar[Callable[[float], bool] | None] = ContextVar("meter", default=None)
 
 
 class OutOfTime(LimitError):
@@ -14,19 +14,20 @@ class OutOfTime(LimitError):
 
 
 @contextmanager
-def limited_by(test: Callable[[], bool]) -> Iterator[None]:
-    """This thread's work inside it is out of time once `test` holds."""
-    token = _has_passed.set(test)
+def metered(meter: Callable[[float], bool]) -> Iterator[None]:
+    """`meter` is told of this thread's work inside it, and says whether the time has run out."""
+    token = _meter.set(meter)
     try:
         yield
     finally:
-        _has_passed.reset(token)
+        _meter.reset(token)
 
 
-def has_passed() -> bool:
-    return (test := _has_passed.get()) is not None and test()
+def has_passed(seconds: float = 0.0) -> bool:
+    """`seconds` is a forecast for the next piece of work, so that all machines stop at one place."""
+    return (meter := _meter.get()) is not None and meter(seconds)
 
 
-def check() -> None:
-    if has_passed():
+def spend(seconds: float = 0.0) -> None:
+    if has_passed(seconds):
         raise OutOfTime("the time allowed for this work ran out.")

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -58,7 +58,7 @@ def validate(
         ),
     ] = None,
     budget: Annotated[
-        float | None, Option(help="Rough seconds of one core for the simulations. By default 50.")
+        float | None, Option(help="Rough seconds for all the work, compiling aside. By default 50.")
     ] = None,
     classes: flag.Classes = None,
     sets: flag.Sets = None,
@@ -80,18 +80,27 @@ def validate(
     """
     chosen = chosen_model(model, sets, epsilon, size, until)
     targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")], model=chosen)
-    report = experiments.validate(
-        chosen,
-        **given(classes=classes),
-        **given(against=against, tolerance=tolerance, budget=budget, points=points, seed=seed),
-        **given(replicates=replicates, threads=threads, max_steps=max_steps, max_memory=max_memory),
-    )
+
+    def deliver_report(report: Any) -> None:
+        try:
+            show(report, report.to_dict(), as_json)
+        finally:
+            for target in targets:
+                report.save(target)
+                tell(f"Wrote {target}")
+
     try:
-        show(report, report.to_dict(), as_json)
-    finally:
-        for target in targets:
-            report.save(target)
-            tell(f"Wrote {target}")
+        report = experiments.validate(
+            chosen,
+            **given(against=against, tolerance=tolerance, budget=budget, points=points, seed=seed),
+            **given(replicates=replicates, threads=threads, classes=classes),
+            **given(max_steps=max_steps, max_memory=max_memory),
+        )
+    except patchpop.Interrupted as interrupted:
+        if hasattr(interrupted.partial, "converges"):
+            deliver_report(interrupted.partial)
+        raise
+    deliver_report(report)
     if tolerance is not None and not report.within_tolerance:
         raise typer.Exit(1)
 

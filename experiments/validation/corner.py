@@ -44,7 +44,7 @@ def visit(
         t.offset.low * t.size for t in ladder.trials if not t.strays or t is ladder.trials[0]
     )
     plans = []
-    for rung, size in itertools.product(epsilons.rungs, itertools.islice(sizes(model), 30)):
+    for rung, size in itertools.product(epsilons.fast, itertools.islice(sizes(model), 30)):
         spread = top.spread * math.sqrt(top.size / size)
         offset = offset_at_size_one / size + _STANDARD_ERRORS * spread / math.sqrt(replicates)
         strain = max(rung.to_limit + offset, spread) / tolerance

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from experiments.validation.troughs import Trough, trough_of
 from meanfield.classes import Resolution
+from meanfield.shares import closed_groups
 from meanfield.solution import Solved, Task
 from meanfield.sparse_algebra import is_large
 from patchpop.arrays import Array
@@ -40,7 +42,7 @@ class Curves:
         starts = zip(model.species, model.initial, self.model.initial, strict=True)
         self.lost = [name for name, asked, kept in starts if asked.any() and not kept.any()]
         self.against = _checked(against.deterministic(keep_random=True), model) if against else None
-        self.max_steps, self.steps = max_steps, 0
+        self.max_steps = max_steps
         self._resolution = resolution
         self._solved: dict[Any, Curve] = {}
         self._uses_size = mentions(model, "size")
@@ -50,6 +52,7 @@ class Curves:
         self.times = np.union1d(np.linspace(0, 1, 200 * self._fineness + 1), early) * model.until
         # The only solution that may warn: a negative rate here will stop the individuals.
         self._solve(self._full_key(self.model), self.model, False, nullcontext)
+        self._groups = closed_groups(self.model)
         self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
         own, full = (
             curve.totals.max(axis=0)
@@ -98,6 +101,9 @@ class Curves:
         }
         return self._solve("against", self.against.replace(start, until=model.until), False)
 
+    def trough(self, model: Model) -> Trough | None:
+        return trough_of(self.full(model).solution, self._groups)
+
     def distance(self, one: Curve, other: Curve) -> float:
         return float((np.abs(one.totals - other.totals) / self.peak).max())
 
@@ -127,12 +133,11 @@ class Curves:
             with manner():
                 solved = self._task(model, aggregated).solve(self._resolution)
             self._resolution = solved.resolution  # a grid that had to widen stays wide
-            self.steps += solved.result.attrs["steps"]
             self._solved[key] = _curve(solved.result.sel(species=list(self.model.species)), solved)
         return self._solved[key]
 
     def _coarsen(self, curves: list[Curve]) -> None:
-        """Keep 201 even times, and more wherever a total changes fast."""
+        """Keep 201 even times, more wherever a total changes fast, and the deepest troughs."""
         totals = np.hstack([curve.totals for curve in curves])
         steps = np.abs(np.diff(totals, axis=0)) / np.maximum(totals.max(axis=0), 1e-300)
         travelled = np.append(0, np.cumsum(steps.max(axis=1)))
@@ -141,7 +146,9 @@ class Curves:
             self.times,
             np.linspace(0, 1, 200 * self._fineness + 1)[:: self._fineness] * self.model.until,
         )
-        kept = np.union1d(even, np.searchsorted(travelled, marks))
+        troughs = (trough_of(curve.solution, self._groups) for curve in curves[1:])
+        bottoms = np.searchsorted(self.times, [each.time for each in troughs if each])
+        kept = np.unique([*even, *np.searchsorted(travelled, marks), *bottoms])
         self.times = self.times[kept]
         self._solved = {
             key: _curve(c.solution.isel(time=kept), c.solved) for key, c in self._solved.items()

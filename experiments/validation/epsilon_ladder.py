@@ -4,8 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
+from experiments.validation.budget import Budget
 from experiments.validation.curves import Curves
 from experiments.validation.estimates import Estimate, order_of
 from patchpop.errors import LimitError, RateError
@@ -13,6 +15,8 @@ from patchpop.errors import LimitError, RateError
 # Gaps below this are the solver's own error.
 EXACT = 2e-6
 _MOST_RUNGS = 24
+# Moves for each other event: the least that counts as fast, and what is ample at any epsilon.
+_FAST, _AMPLE = 3, 30
 _MOST_MOVES_EACH = 1e11  # per individual and run; beyond it the ODE is too stiff to trust
 
 
@@ -23,12 +27,17 @@ class Rung(NamedTuple):
     moves: float  # per unit of size
     other_events: float
 
+    @property
+    def moves_per_event(self) -> float:
+        return self.moves / self.other_events if self.other_events else math.inf
+
 
 @dataclass(frozen=True)
 class EpsilonLadder:
     rungs: list[Rung]  # by rising epsilon
     settled: bool  # the full ODE has stopped changing at the bottom
     negligible: float  # a gap this small counts as none, so that rounded constants pass
+    own: float  # the model's epsilon
 
     @property
     def floor(self) -> float:
@@ -58,6 +67,18 @@ class EpsilonLadder:
             return None
         return order_of([rung.epsilon for rung in self.fitted], [rung.gap for rung in self.fitted])
 
+    @property
+    def fast(self) -> list[Rung]:
+        """The rungs at which runs can speak for the limit. A small gap alone does not make one: alike
+        patches have none however slowly they mix."""
+        fast = [
+            rung
+            for rung in self.rungs
+            if rung.moves_per_event >= (_FAST if rung.epsilon <= self.own else _AMPLE)
+        ]
+        # Moves that stop once they have settled stay few at every epsilon.
+        return fast or [r for r in self.rungs if r.epsilon <= self.own / 10] or self.rungs[:1]
+
     def within(self, bound: float) -> list[Rung]:
         """The rungs, from the bottom up, for as long as the gap stays within `bound`."""
         return list(itertools.takewhile(lambda rung: rung.gap <= bound, self.rungs))
@@ -66,29 +87,34 @@ class EpsilonLadder:
         return next(rung for rung in self.rungs if rung.epsilon == epsilon)
 
 
-def climb(curves: Curves, tolerance: float, most_steps: float, down_to: float) -> EpsilonLadder:
+def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> EpsilonLadder:
     """Go down until the full ODE meets its limit and `down_to`, then up until it leaves the tolerance."""
     model, negligible = curves.model, min(0.002, tolerance / 10)
-    near = negligible / 6
+    near, most = negligible / 6, budget.solving + min(0.45 * budget.whole, 0.7 * budget.left)
     rungs = [rung_at(curves, model.epsilon)]
     if not any(process.kind == "move" for process in model.processes) and rungs[0].to_limit < EXACT:
-        return EpsilonLadder(rungs, True, negligible)
+        return EpsilonLadder(rungs, True, negligible, model.epsilon)
 
     def more(direction: int) -> Iterator[Rung]:
         for epsilon in itertools.islice(_round_numbers(model.epsilon, direction), _MOST_RUNGS):
-            if curves.steps > most_steps:
-                return
             try:
-                yield rung_at(curves, epsilon)
+                rung = budget.attempt(partial(rung_at, curves, epsilon), most - budget.solving)
             except (LimitError, RateError):  # the model breaks down at this epsilon
                 return
+            if rung is None:
+                return
+            yield rung
 
     individuals = max(curves.peak.sum(), 1e-300)
     if rungs[0].moves / individuals < _MOST_MOVES_EACH:
         for rung in more(-1):
             rungs.insert(0, rung)
+            may_get_fast = 1.5 * rungs[1].moves < rung.moves and rung.moves_per_event < _FAST
             if (
-                rung.to_limit < near and len(rungs) > 2 and rung.epsilon <= down_to
+                rung.to_limit < near
+                and len(rungs) > 2
+                and rung.epsilon <= down_to
+                and not may_get_fast
             ) or rung.moves / individuals > _MOST_MOVES_EACH:
                 break
     settled = rungs[0].to_limit < near or _stopped_changing(curves, rungs, individuals)
@@ -97,7 +123,7 @@ def climb(curves: Curves, tolerance: float, most_steps: float, down_to: float) -
             rungs.append(rung)
             if rung.to_limit > tolerance or rung.moves / individuals < 0.1:
                 break
-    return EpsilonLadder(rungs, settled, negligible)
+    return EpsilonLadder(rungs, settled, negligible, model.epsilon)
 
 
 def rung_at(curves: Curves, epsilon: float) -> Rung:

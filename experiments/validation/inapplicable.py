@@ -1,4 +1,4 @@
-"""What `validate` returns when there is no aggregated model to test."""
+"""What `validate` returns when there is no aggregated model to test, or no time to solve it."""
 
 import os
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class NotApplicable:
     model: Model
     reason: str
     full: xr.Dataset
-    converges = gap = gap_interval = epsilon_order = size_order = None
+    converges = gap = gap_interval = epsilon_order = size_order = same_long_run = None
     within_tolerance = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -33,6 +33,7 @@ class NotApplicable:
             "epsilon_order",
             "size_order",
             "within_tolerance",
+            "same_long_run",
         )
         return {"title": self.model.title, **{name: getattr(self, name) for name in names}}
 

@@ -11,10 +11,12 @@ import xarray as xr
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.epsilon_ladder import EpsilonLadder
 from experiments.validation.estimates import Estimate
+from experiments.validation.long_run import LongRun
 from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.thresholds import Threshold
 from experiments.validation.trials import Trial
+from experiments.validation.troughs import Trough
 from experiments.validation.wording import findings
 from meanfield import Aggregation
 from patchpop.model.core import Model
@@ -39,6 +41,8 @@ class Validation:
     cycles: dict[str, Cycles]
     spreads: list[Spread]  # at the user's size and at the largest
     basins: list[dict[str, Any]]
+    long_run: LongRun
+    trough: Trough | None  # of the full ODE
     notes: list[str]
     lost_at_start: list[str]  # species whose start rounds to no individuals
     # The three levels at the user's settings. `runs` is None if they cost too much.
@@ -73,6 +77,11 @@ class Validation:
         return shown and not self.lost_at_start
 
     @property
+    def same_long_run(self) -> bool | None:
+        """Whether the full and the aggregated ODE end up alike; None if that is not known."""
+        return self.long_run.same
+
+    @property
     def epsilon_order(self) -> float | None:
         return order.value if (order := self.epsilon_ladder.order) else None
 
@@ -98,6 +107,14 @@ class Validation:
             "gap_time": trial and trial.time,
             "gap_from_size": trial and trial.size_part,
             "gap_from_epsilon": trial and trial.epsilon_part,
+            **_estimate("offset", trial.offset if trial else None),
+            "offset_species": trial and trial.offset_species,
+            "offset_time": trial and trial.offset_time,
+            "extinction": trial and trial.extinction and trial.extinction._asdict(),
+            "trough": self.trough
+            and {**self.trough._asdict(), "size_needed": self.trough.size_needed},
+            "same_long_run": self.same_long_run,
+            "long_run": self.long_run.text,
             "ode_gap": self.ode_gap,
             "tolerance": self.tolerance,
             "within_tolerance": self.within_tolerance,

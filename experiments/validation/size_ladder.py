@@ -52,10 +52,17 @@ class SizeLadder:
 
     @property
     def levels_off(self) -> bool:
+        """Whether runs close in on some other curve than the full ODE.
+
+        Runs that die out in a trough, or drift out of phase, also stay far from it, but only
+        because their size is finite.
+        """
         if len(self.trials) < 2:
             return False
         below, top = self.trials[-2:]
-        return below.strays and top.strays and top.offset.value > 0.7 * below.offset.value
+        stays = below.strays and top.strays and top.offset.value > 0.7 * below.offset.value
+        gathers = top.spread < min(0.8 * below.spread, top.offset.value / 4)
+        return stays and gathers and not (below.is_too_small or top.is_too_small)
 
 
 def sizes(model: Model) -> Iterator[float]:
@@ -83,6 +90,8 @@ def climb(
     least = int(min(USUAL_RUNS, simulator.most_runs))
     trials = list(below.trials)
     for size in itertools.islice(sizes(model), _MOST_RUNGS):
+        if simulator.has_ended:
+            break
         if trials and size <= trials[-1].size:
             continue
         if len(trials) >= 4 and trials[-1].spread < min(tolerance, 0.05) / 6:
@@ -97,12 +106,12 @@ def climb(
 
 
 def _working_rung(ladder: EpsilonLadder, epsilon: float, tolerance: float) -> Rung:
-    """The user's epsilon, unless it is far from the limit, or needlessly dear."""
+    """The user's epsilon, unless it is far from the limit or slow, or needlessly dear."""
     rungs, at = ladder.rungs, ladder.rungs.index(ladder.at(epsilon))
-    while at > 0 and rungs[at].to_limit > 0.25:
+    while at > 0 and (rungs[at].to_limit > 0.25 or rungs[at] not in ladder.fast):
         at -= 1
     while at + 1 < len(rungs) and rungs[at + 1].to_limit <= tolerance / 2:
-        if rungs[at].moves < 100 * rungs[at].other_events:
+        if rungs[at].moves < 100 * rungs[at].other_events or rungs[at + 1] not in ladder.fast:
             break
         at += 1
     return rungs[at]

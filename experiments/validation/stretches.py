@@ -8,10 +8,12 @@ the whole, since the chain is Markov and the ODE's flow is continuous.
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import EpsilonLadder, Rung, rung_at
 from experiments.validation.estimates import Estimate
 from experiments.validation.size_ladder import SizeLadder, sizes
@@ -66,7 +68,7 @@ def plan(
             (s, early * math.sqrt(top.size / s)) for s in itertools.islice(sizes(curves.model), 30)
         )
         size, spread = next(((s, sd) for s, sd in spreads if sd < 0.7 * tolerance), (math.inf, 0))
-        for rung in epsilons.rungs:
+        for rung in epsilons.fast:
             ample = math.ceil((4 * _STANDARD_ERRORS * spread / tolerance) ** 2)
             replicates = simulator.affordable(rung, size, seconds, max(ample, USUAL_RUNS))
             if replicates >= USUAL_RUNS:
@@ -84,9 +86,11 @@ def visit(simulator: Simulator, chosen: Plan) -> Trial | None:
     """The worst of the stretches, by each measure."""
     trials = []
     for index in range(chosen.stretches):
-        curves = simulator.curves.stretch(index, chosen.stretches)
-        with simulator.on(curves) as own:
-            trial = own.trial(rung_at(curves, chosen.rung.epsilon), chosen.size, chosen.replicates)
+        found = simulator.attempt(partial(_stretch, simulator.curves, index, chosen))
+        if found is None:
+            return None
+        curves, rung = found
+        trial = simulator.on(curves).trial(rung, chosen.size, chosen.replicates)
         if trial is None:
             return None
         trials.append(replace(trial, time=trial.time + index * curves.model.until))
@@ -97,3 +101,8 @@ def visit(simulator: Simulator, chosen: Plan) -> Trial | None:
         spread=max(trial.spread for trial in trials),
         stretches=chosen.stretches,
     )
+
+
+def _stretch(whole: Curves, index: int, chosen: Plan) -> tuple[Curves, Rung]:
+    curves = whole.stretch(index, chosen.stretches)
+    return curves, rung_at(curves, chosen.rung.epsilon)

@@ -1,13 +1,25 @@
 """The public call: run the three levels and the ladders, within a budget."""
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 import ibm
 import meanfield
-from experiments.validation import corner, cycles, epsilon_ladder, scatter, size_ladder, thresholds
+from experiments.validation import (
+    corner,
+    cycles,
+    epsilon_ladder,
+    long_run,
+    scatter,
+    size_ladder,
+    thresholds,
+)
+from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.inapplicable import NotApplicable
@@ -16,14 +28,14 @@ from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import judge
 from experiments.validation.wording import percent
 from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
-from meanfield.sparse_algebra import is_large
 from patchpop import checks, results
 from patchpop.arrays import Array
-from patchpop.errors import AggregationError, InputError
+from patchpop.errors import AggregationError, InputError, Interrupted
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 
 _MOST_RUNS = 2000
+_TOO_LONG = "Solving the ODEs alone takes longer than the budget. Raise --budget, or lower --until."
 
 
 def validate(
@@ -43,10 +55,12 @@ def validate(
 ) -> Validation | NotApplicable:
     """Test whether the individuals' totals converge to the aggregated model.
 
-    `against` is a one-patch model to test in place of the derived one. `budget` bounds the
-    simulations, in rough seconds of one core. `replicates` fixes the number of runs at the model's
-    own settings, whatever they cost, and caps it elsewhere. `points` sets the times that the
-    report's `runs` keep; the gap is measured on a fine grid of its own.
+    `against` is a one-patch model to test in place of the derived one. `budget` is in rough seconds,
+    and bounds all the work but compiling. `replicates` fixes the number of runs at the model's own
+    settings, whatever they cost, and caps it elsewhere. `points` sets the times that the report's
+    `runs` keep; the gap is measured on a fine grid of its own.
+
+    Ctrl-C raises `patchpop.Interrupted`, whose `partial` is the report of what is known by then.
     """
     model, reduced = load(model), None if against is None else load(against)
     if checks.positive("tolerance", tolerance) >= 1:
@@ -61,21 +75,64 @@ def validate(
     if model.random:
         most_runs = min(most_runs, ENVIRONMENTS)
         replicates = replicates and min(replicates, ENVIRONMENTS)
-    try:
-        aggregation = meanfield.aggregate(model)
-    except AggregationError as error:
-        reason = str(error).removeprefix(f"{model.source}: ")
-        full = meanfield.solve(model.deterministic(), max_steps=max_steps)
-        return NotApplicable(model, reason[0].upper() + reason[1:], full)
-    curves = Curves(
-        model, reduced, resolution_of(classes), checks.whole("max_steps", max_steps, 1), seed
-    )
-    class_error = curves.class_error()
+    resolution, max_steps = resolution_of(classes), checks.whole("max_steps", max_steps, 1)
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
-    simulator = Simulator(curves, budget, seed, most_runs, options)
-    epsilons = epsilon_ladder.climb(
-        curves, tolerance, _most_ode_steps(model, budget), simulator.free_epsilon
-    )
+    account = Budget(budget)
+    with account.running():
+        report: Validation | NotApplicable
+        try:
+            aggregation = account.attempt(partial(meanfield.aggregate, model), 0.3 * account.whole)
+        except AggregationError as error:
+            reason = str(error).removeprefix(f"{model.source}: ")
+            report = _without_verdict(model, reason[0].upper() + reason[1:], account, max_steps)
+        else:
+            curves = aggregation and account.attempt(
+                partial(Curves, model, reduced, resolution, max_steps, seed), account.left
+            )
+            if aggregation and curves:
+                simulator = Simulator(curves, account, seed, most_runs, options)
+                report = _study(aggregation, reduced, simulator, tolerance, replicates, kept_times)
+            else:
+                reason = (
+                    "It was interrupted before the ODEs were solved."
+                    if account.is_interrupted
+                    else _TOO_LONG
+                )
+                report = _without_verdict(model, reason, account, max_steps)
+    if account.is_interrupted:
+        raise Interrupted(report)
+    return report
+
+
+def _without_verdict(model: Model, reason: str, account: Budget, max_steps: int) -> NotApplicable:
+    """With the full ODE, over as much of the run as there is time for."""
+    plain = model.deterministic()
+    for share in (1, 0.1, 0.01):
+        solve = partial(
+            meanfield.solve, plain.replace(until=share * plain.until), max_steps=max_steps
+        )
+        if (
+            full := account.attempt(solve, max(account.left / 2, 0.03 * account.whole))
+        ) is not None:
+            return NotApplicable(model, reason, full)
+    return NotApplicable(model, reason, meanfield.solve(plain, times=[0]))
+
+
+def _study(
+    aggregation: meanfield.Aggregation,
+    reduced: Model | None,
+    simulator: Simulator,
+    tolerance: float,
+    replicates: int | None,
+    kept_times: Array | None,
+) -> Validation:
+    """Each part is left out if there is no time for it."""
+    model, curves, account = aggregation.model, simulator.curves, simulator.account
+    class_error = account.attempt(curves.class_error, account.left)
+    epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
+    aside = min(0.1 * account.whole + 1, account.left / 3)
+    fates = account.attempt(partial(long_run.compare, curves, tolerance), aside)
+    fates = fates or long_run.LongRun(None, "Not compared, for lack of time.")
     runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates)
     trial = None if runs is None else measure(curves, curves.model, runs)
     sizes = size_ladder.climb(
@@ -89,24 +146,25 @@ def validate(
         simulator, epsilons, sizes, [t for t in (whole, trial) if t], tolerance
     )
     within = thresholds.Thresholds(trial=within.trial) if curves.lost else within
-    mean_traits = curves.mean_traits() if model.traits else None
-    spreads = [scatter.spread_of(curves, each) for each in (trial, *sizes.trials[-1:])]
-    verdict = judge(
-        class_error,
-        spreads[-1] if sizes.trials else None,
-        simulator,
-        epsilons,
-        sizes,
-        far,
-        tolerance,
+
+    def last(work: Callable[[], Result]) -> Result | None:
+        return account.attempt(work, max(account.left / 2, 0.04 * account.whole))
+
+    top_spread = (
+        last(partial(scatter.spread_of, curves, sizes.trials[-1])) if sizes.trials else None
     )
+    spreads = [last(partial(scatter.spread_of, curves, trial)), top_spread]
+    mean_traits = last(curves.mean_traits) if model.traits else None
+    basins = last(partial(long_run.basins_of, fates, runs)) or []
+    last(lambda: aggregation.separation)
+    verdict = judge(class_error, top_spread, simulator, epsilons, sizes, far, tolerance)
     return Validation(
         model=model,
         aggregation=aggregation,
         against=meanfield.aggregate(reduced) if reduced else None,
-        seed=seed,
+        seed=simulator.seed,
         tolerance=tolerance,
-        budget=budget,
+        budget=account.asked,
         converges=verdict.converges,
         reason=verdict.reason,
         epsilon_within=within.epsilon,
@@ -117,6 +175,7 @@ def validate(
             *_notes(model, reduced),
             *_trait_notes(curves, mean_traits, class_error),
             *simulator.notes[:1],
+            *_time_notes(account),
         ],
         runs=runs if runs is None or kept_times is None else _again_at(simulator, runs, kept_times),
         full=curves.full(curves.model).solution,
@@ -125,7 +184,9 @@ def validate(
         mean_traits=mean_traits,
         lost_at_start=curves.lost,
         spreads=list({each.size: each for each in spreads if each}.values()),
-        basins=scatter.basins_of(aggregation, runs),
+        basins=basins,
+        long_run=fates,
+        trough=curves.trough(curves.model),
         trial=trial,
         joint_trials=[t for t in (within.trial, whole) if t],
         in_stretches=None if whole else far.trial,
@@ -134,32 +195,31 @@ def validate(
     )
 
 
-def _most_ode_steps(model: Model, budget: float) -> float:
-    """For the epsilon ladder, from a rough cost of one step."""
-    seconds, step = (
-        max(10.0, budget / 4),
-        1e-3 if model.traits else 1e-4 + 1e-9 * model.initial.size**2,
+def _time_notes(account: Budget) -> list[str]:
+    if account.is_interrupted:
+        return ["It was interrupted, and this is what was known by then."]
+    late = (
+        "The work took longer than forecast, and was cut short by the clock, so this seed may give "
+        "another report next time. Raise --budget."
     )
-    if is_large(model):
-        sites = sum(len(process.patch) for process in model.processes)
-        seconds, step = max(10.0, budget), (5e-4 + 4e-8 * sites) * (10 if model.traits else 1)
-    return seconds * (1 + bool(model.random)) / step
+    return [late] * account.is_late
 
 
 def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:
     """The ensemble at the user's settings."""
     size, times = simulator.curves.model.size, simulator.curves.times
     count = replicates or max(
-        simulator.affordable(rung, size, 0.2 * simulator.budget, _MOST_RUNS, by_patch=True),
-        simulator.affordable(rung, size, 0.5 * simulator.budget, USUAL_RUNS, by_patch=True),
+        simulator.affordable(rung, size, 0.2 * simulator.left, _MOST_RUNS, by_patch=True),
+        simulator.affordable(rung, size, 0.5 * simulator.left, USUAL_RUNS, by_patch=True),
     )
     if count < 2 and not replicates:
         return None
-    runs = simulator.simulate(rung, size, count, simulator.seed, times, True)
+    with simulator.account.unlimited() if replicates else nullcontext():
+        runs = simulator.simulate(rung, size, count, simulator.seed, times, True)
     if runs is None and count > USUAL_RUNS and not replicates:
         runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times, True)
     if replicates:  # runs asked for by number leave the ladders their part
-        simulator.spent = min(simulator.spent, 0.2 * simulator.budget)
+        simulator.account.simulating = min(simulator.spent, 0.2 * simulator.budget)
     return runs
 
 
@@ -168,6 +228,8 @@ def _again_at(simulator: Simulator, runs: xr.Dataset, times: Array) -> xr.Datase
     near = runs.sel(time=times, method="nearest")
     if np.allclose(near.time, times, rtol=1e-11, atol=0):
         return near.assign_coords(time=times)
+    if simulator.has_ended:
+        return runs
     return ibm.simulate(
         simulator.curves.model,
         replicates=runs.sizes["replicate"],
@@ -220,8 +282,10 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
     return notes
 
 
-def _trait_notes(curves: Curves, mean_traits: xr.Dataset | None, class_error: float) -> list[str]:
-    if mean_traits is None:
+def _trait_notes(
+    curves: Curves, mean_traits: xr.Dataset | None, class_error: float | None
+) -> list[str]:
+    if mean_traits is None or class_error is None:
         return []
     limit = curves.limit(curves.model)
     error = (np.abs(mean_traits.density.values.sum(axis=-1) - limit.totals) / curves.peak).max()

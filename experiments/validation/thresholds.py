@@ -32,6 +32,8 @@ def find(
     """Share the tolerance between the two causes, since their signs cannot be trusted to cancel."""
     floor = epsilons.floor if epsilons.levels_off else 0.0
     fast_enough = epsilons.within((tolerance + floor) / 2) if floor < tolerance else []
+    if epsilons.exact:  # the ODEs then say nothing of how slow the moves may be
+        fast_enough = epsilons.fast
     if not fast_enough or ladder.levels_off:
         return Thresholds()
     rung, room = fast_enough[-1], tolerance - max(rung.gap for rung in fast_enough)

@@ -2,18 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import ibm
+from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
+from experiments.validation.troughs import SAFE_COUNT, Extinction, Trough, extinction_behind
 from ibm.choice import lazy_forecast, seconds_per_event
 from ibm.harvest import bytes_per_time
 from patchpop.arrays import Array
@@ -26,6 +27,7 @@ FEWEST_RUNS = 10
 USUAL_RUNS = 16
 _BYTES_PER_ENSEMBLE = 6e7
 _TRAIT_SAMPLE = 4
+_RESERVE = 0.05  # of the budget, for the analyses that follow the runs
 PARTS = 20  # of the run, for which some measures are kept apart
 
 
@@ -48,6 +50,10 @@ class Trial:
     squares: Array  # [run, part]: the mean square distance from the full ODE
     one_individual: float
     scatter: Array  # by run: the mean square distance from the runs' mean
+    offset_species: str  # where the offset is largest
+    offset_time: float
+    trough: Trough | None  # of its full ODE
+    extinction: Extinction | None  # if that is the cause of the offset
     stretches: int = 1  # into which the run was cut, each started afresh
 
     @property
@@ -65,6 +71,11 @@ class Trial:
         return self.replicates >= FEWEST_RUNS and self.gap.high <= tolerance
 
     @property
+    def is_too_small(self) -> bool:
+        """To be sure of crossing the trough."""
+        return self.trough is not None and self.trough.density * self.size < SAFE_COUNT
+
+    @property
     def strays(self) -> bool:
         """Whether the mean is surely further from the full ODE than single runs scatter.
 
@@ -79,14 +90,13 @@ class Trial:
 
 @dataclass
 class Simulator:
-    """The budget is in seconds on one core, counted in events so that a seed fixes the plan."""
+    """Its costs are in seconds on one core, counted in events so that a seed fixes the plan."""
 
     curves: Curves
-    budget: float
+    account: Budget
     seed: int
     most_runs: float
     options: dict[str, Any]
-    spent: float = 0.0
     notes: list[str] = field(default_factory=list)
     _ensembles: int = 0
 
@@ -99,27 +109,31 @@ class Simulator:
 
     @property
     def left(self) -> float:
-        return self.budget - self.spent
+        return min(self.budget - self.spent, self.account.left - _RESERVE * self.account.whole)
+
+    @property
+    def budget(self) -> float:
+        return self.account.asked
+
+    @property
+    def spent(self) -> float:
+        return self.account.simulating
+
+    @property
+    def has_ended(self) -> bool:
+        return self.account.has_ended
+
+    def attempt(self, work: Callable[[], Result]) -> Result | None:
+        return self.account.attempt(work, self.account.left)
 
     @property
     def free_epsilon(self) -> float:
         """How far down individuals are taken, if that costs nothing because the moves are skipped."""
         return 1e-4 if self._lazy and self._lazy.moves else math.inf
 
-    @contextmanager
-    def on(self, curves: Curves) -> Iterator["Simulator"]:
+    def on(self, curves: Curves) -> "Simulator":
         """A simulator of other curves, that spends from this budget."""
-        other = Simulator(
-            curves,
-            self.budget,
-            self._next_seed(),
-            self.most_runs,
-            self.options,
-            self.spent,
-            self.notes,
-        )
-        yield other
-        self.spent = other.spent
+        return replace(self, curves=curves, seed=self._next_seed(), _ensembles=0)
 
     def cost(self, rung: Rung, size: float, by_patch: bool = False) -> float:
         """Of one run, by the faster method."""
@@ -141,14 +155,19 @@ class Simulator:
         seed = (
             self.seed if self.curves.model.random else self._next_seed()
         )  # the draws that the ODEs met
-        runs = self.simulate(rung, size, replicates, seed, self.curves.times, False)
-        return (
-            None if runs is None else measure(self.curves, self.curves.at(rung.epsilon, size), runs)
-        )
+        curves, model = self.curves, self.curves.at(rung.epsilon, size)
+        if self.has_ended or not self.attempt(
+            lambda: (curves.full(model), curves.reference(model))
+        ):
+            return None
+        runs = self.simulate(rung, size, replicates, seed, curves.times, False)
+        return None if runs is None else measure(curves, model, runs)
 
     def simulate(
         self, rung: Rung, size: float, replicates: int, seed: int, times: Array, by_patch: bool
     ) -> xr.Dataset | None:
+        if self.has_ended:
+            return None
         costs = self._costs(rung, size, by_patch)
         method = min(costs, key=costs.__getitem__)
         planned, events = (
@@ -170,16 +189,21 @@ class Simulator:
         model = self.curves.at(rung.epsilon, size)
         try:
             with quietly():
-                runs = ibm.simulate(model, replicates=replicates, seed=seed, times=times, **options)
+                runs = self.attempt(
+                    lambda: ibm.simulate(
+                        model, replicates=replicates, seed=seed, times=times, **options
+                    )
+                )
         except EventLimitError:
-            self.spent += allowed
+            self.account.simulating += allowed
             self.notes.append(
                 f"The runs at epsilon {rung.epsilon:g} and size {size:g} were abandoned: they took "
                 "far more events than the ODE predicts, as when some escape to a larger population. "
                 "Raise --budget, or look at them with `patchpop run`."
             )
             return None
-        self.spent += max(planned, runs.attrs["events"] * per_event)
+        if runs is not None:
+            self.account.simulating += max(planned, runs.attrs["events"] * per_event)
         return runs
 
     def _next_seed(self) -> int:
@@ -221,6 +245,11 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     )
     mean, margin, count = totals.mean(axis=0), margins_of(totals), len(totals)
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
+    when, who = map(int, np.unravel_index(np.abs(mean - full).argmax(), mean.shape))
+    expected = curves.full(model).solution.density.values[..., when, :, :] * model.size
+    expected = expected.mean(axis=0) if model.random else expected
+    counts = runs.counts.values[:, when]
+    expected = expected if counts.shape[-1] > 1 else expected.sum(axis=-1, keepdims=True)
     edges = np.abs(curves.times[:, None] - np.linspace(0, model.until, PARTS + 1)).argmin(axis=0)
     parts = [slice(first, last + 1) for first, last in itertools.pairwise(edges)]
     squares, sd = ((totals - full) ** 2).mean(axis=-1), totals.std(axis=0, ddof=min(1, count - 1))
@@ -238,6 +267,10 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         size_part=float((mean - full)[worst]),
         epsilon_part=float((full - reference)[worst]),
         offset=largest_distance(mean - full, margin),
+        offset_species=list(model.species)[who],
+        offset_time=float(curves.times[when]),
+        trough=curves.trough(model),
+        extinction=extinction_behind(counts, expected, who, list(model.species)),
         spread=float(sd.max()),
         spread_by_part=np.array([sd[part].max() for part in parts]),
         squares=by_part * PARTS / model.until,

@@ -11,8 +11,8 @@ from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
 from meanfield.scales import gates_of
+from meanfield.switches import has_kinks
 from patchpop.errors import listed
-from patchpop.expressions.tree import COMPARISONS, Apply, walk
 from patchpop.model.core import Model
 
 _HOPELESS_SECONDS = 1e7
@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    class_error: float,
+    class_error: float | None,
     spread: Spread | None,
     simulator: Simulator,
     epsilons: EpsilonLadder,
@@ -43,7 +43,7 @@ def judge(
         if sizes.levels_off
         else math.inf
     )
-    if floor < 5 * class_error:
+    if floor < 5 * (math.inf if class_error is None else class_error):
         return Verdict(
             None,
             f"The gap levels off at {percent(floor)}, as too few classes can cause. Raise --classes.",
@@ -66,6 +66,16 @@ def judge(
             f"The ensembles are too thin to tell. Raise --replicates to {FEWEST_RUNS} or more.",
         )
     if doubt := _doubt(epsilons, sizes, corner.trial, tolerance):
+        if simulator.account.is_interrupted:
+            return Verdict(None, "It was interrupted before the evidence was in.")
+        top = sizes.trials[-1] if sizes.trials else None
+        if epsilons.vanishes and top and top.trough and top.is_too_small and top.extinction:
+            return Verdict(
+                None,
+                f"The ODEs converge, but up to size {top.size:g} runs die out in a trough, which is an "
+                f"effect of finite size. {top.trough.text()} Lower --until to stop before it, or "
+                "raise --budget.",
+            )
         return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, corner)}")
     if (
         spread
@@ -92,10 +102,7 @@ def judge(
 
 def _is_smooth(model: Model) -> bool:
     """The noise approximation fails where a rate has a jump or a kink, or a harvest runs dry."""
-    rough = {*COMPARISONS, "floor", "ceil", "mod", "abs", "min", "max"}
-    nodes = (node for process in model.processes for node in walk(process.rate.tree))
-    kinked = any(isinstance(node, Apply) and node.operation in rough for node in nodes)
-    return not kinked and not any(gates_of(process) for process in model.processes)
+    return not has_kinks(model) and not any(map(gates_of, model.processes))
 
 
 def _remedy(
@@ -109,7 +116,7 @@ def _remedy(
         )
     # The corner and the size ladder each get about a third of the budget.
     least_size = next(size_ladder.sizes(simulator.curves.model))
-    ladder = 15 * USUAL_RUNS * simulator.cost(epsilons.rungs[-1], least_size)
+    ladder = 15 * USUAL_RUNS * simulator.cost(epsilons.fast[-1], least_size)
     enough = 3 * max(simulator.budget, corner.seconds_needed or 0, ladder)
     if enough > _HOPELESS_SECONDS:
         largest = simulator.curves.peak.sum() * simulator.curves.model.size

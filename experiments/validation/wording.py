@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.estimates import Estimate
+from experiments.validation.long_run import place
 from experiments.validation.trials import FEWEST_RUNS, Trial
+from experiments.validation.troughs import SAFE_COUNT
 from patchpop.errors import listed
 
 if TYPE_CHECKING:
@@ -27,8 +29,11 @@ def at_settings(trial: Trial) -> str:
 def findings(report: "Validation") -> list[tuple[str, str]]:
     """Each finding's label and its sentences."""
     return [
-        ("Verdict", f"{VERDICTS[report.converges].capitalize()}. {report.reason}"),
+        ("Verdict here", _here(report)),
+        ("In the limit", f"{VERDICTS[report.converges].capitalize()}. {report.reason}"),
         ("Gap", _gap(report)),
+        *([("Finite size", text)] if (text := _finite_size(report)) else []),
+        ("Long run", report.long_run.text),
         ("Orders", f"{_epsilon_order(report)} {_size_order(report)}"),
         (f"Within {100 * report.tolerance:g}%", _thresholds(report)),
         *([("Spread", _spreads(report))] if report.spreads else []),
@@ -46,32 +51,61 @@ def findings(report: "Validation") -> list[tuple[str, str]]:
     ]
 
 
-def _gap(report: "Validation") -> str:
+def _here(report: "Validation") -> str:
+    """Whether the reduced model will do at the user's own settings."""
     trial, tolerance = report.trial, f"the {100 * report.tolerance:g}% tolerance"
-    odes = f"The ODEs alone differ by {percent(report.ode_gap)}."
+    where = f"At your epsilon {report.model.epsilon:g} and size {report.model.size:g}"
+    if report.lost_at_start:
+        return f"Not known. {where}, {listed(report.lost_at_start)} starts with no individuals."
+    if trial is None or trial.replicates < FEWEST_RUNS:
+        odes = f"The ODEs alone differ by {percent(report.ode_gap)}."
+        return f"Not known. {where}, too few runs were made to tell. {odes}"
+    gap = f"{where}, the gap is {percent(trial.gap.value)}"
+    if trial.gap.low > report.tolerance:
+        return f"Does not match. {gap}, outside {tolerance}."
+    if trial.gap.high > report.tolerance:
+        return f"Too close to call. {gap}, not safely inside {tolerance}."
+    safely = (
+        "only just inside {}, not safely"
+        if trial.gap.high > 0.8 * report.tolerance
+        else "inside {}"
+    )
+    return f"Matches. {gap}, {safely.format(tolerance)}."
+
+
+def _finite_size(report: "Validation") -> str:
+    trial, trough, parts = report.trial, report.trough, []
+    if trial:
+        parts.append(
+            f"The runs' mean is furthest from the full ODE for {trial.offset_species} at t = "
+            f"{trial.offset_time:.3g}: {percent(trial.offset.value)} of the peak (95% interval "
+            f"{percent(trial.offset.low)} to {percent(trial.offset.high)})."
+        )
+    if trial and trial.offset.low > 0 and (lost := trial.extinction):
+        parts.append(
+            f"The cause is local extinction: patches that hold {percent(lost.share)} of {lost.species} "
+            "in the ODE are empty by then."
+            if lost.is_local
+            else f"The cause is extinction: {lost.species} is gone by then in {percent(lost.share)} of runs."
+        )
+    is_crossed = trough is None or trough.density * report.model.size >= SAFE_COUNT
+    matters = trial is None or any(report.died_out.values()) or trial.extinction
+    if trough and not is_crossed and matters and trough.text()[:40] not in report.reason:
+        parts.append(trough.text())
+    return " ".join(parts)
+
+
+def _gap(report: "Validation") -> str:
+    trial, odes = report.trial, f"The ODEs alone differ by {percent(report.ode_gap)}."
     if trial is None:
         return (
             f"Not measured: individuals at epsilon {report.model.epsilon:g} and size "
-            f"{report.model.size:g} do not fit in the budget. Raise --budget, or give --replicates. {odes}"
+            f"{report.model.size:g} did not fit in the time. Raise --budget, or give --replicates. {odes}"
         )
-    if report.lost_at_start:
-        standing = (
-            f"That leaves out {listed(report.lost_at_start)}, and so says nothing of the model."
-        )
-    elif trial.replicates < FEWEST_RUNS:
-        standing = f"Too few runs to compare with {tolerance}."
-    elif trial.gap.low > report.tolerance:
-        standing = f"That is outside {tolerance}."
-    elif trial.gap.high > report.tolerance:
-        standing = f"That is not safely inside {tolerance}: the interval spans it."
-    elif trial.gap.high > 0.8 * report.tolerance:
-        standing = f"That is only just inside {tolerance}, not safely."
-    else:
-        standing = f"That is inside {tolerance}."
     cause = "the ODEs' difference" if report.against else "finite epsilon"
     return (
-        f"{percent(trial.gap.value)} {at_settings(trial)} (95% interval {percent(trial.gap.low)} to "
-        f"{percent(trial.gap.high)}, {trial.replicates:,} runs). {standing} It peaks for "
+        f"{percent(trial.gap.value)} (95% interval {percent(trial.gap.low)} to "
+        f"{percent(trial.gap.high)}, {trial.replicates:,} runs). It peaks for "
         f"{trial.species} at t = {trial.time:.3g}: {percent(trial.epsilon_part, '+')} from {cause}, "
         f"{percent(trial.size_part, '+')} from finite size. {odes}"
     )
@@ -113,7 +147,7 @@ def _thresholds(report: "Validation") -> str:
     text += (
         ", the largest tried)" if epsilon.value == report.epsilon_ladder.rungs[-1].epsilon else ")"
     )
-    if report.epsilon_ladder.exact:
+    if report.epsilon_ladder.exact and len(report.epsilon_ladder.rungs) == 1:
         text = "At any epsilon"
     if size is None:
         return f"{text}, but no size that was tried was shown to be large enough."
@@ -133,15 +167,12 @@ def _spreads(report: "Validation") -> str:
 
 
 def _basins(report: "Validation") -> str:
-    def place(totals: dict[str, float]) -> str:
-        return ", ".join(f"{name} = {total:.4g}" for name, total in totals.items())
-
-    return (
-        "; ".join(
-            f"{100 * b['share']:.3g}% of runs head for {place(b['totals'])}" for b in report.basins
-        )
-        + "."
+    parts = (
+        f"{100 * each['share']:.3g}% of runs head for {place(each['totals'])}"
+        + ", which only the full model has" * each["only_in_full"]
+        for each in report.basins
     )
+    return "; ".join(parts) + "."
 
 
 def _died_out(report: "Validation") -> str:

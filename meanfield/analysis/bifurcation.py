@@ -110,7 +110,7 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
     # The ends, and places between that are unlikely to be special ones.
     positions = np.array([*(np.arange(9) + 0.618) / 9.3, 0, 1])
     branches: list[list[Point]] = []
-    points = []
+    points: list[Bifurcation] = []
     for position, states in zip(
         positions, find(family, span.value(positions)[:, None], 32), strict=True
     ):

@@ -38,9 +38,9 @@ def _plainest(basis: Array) -> Array:
 
 def _echelon(basis: Array, order: Array) -> Array:
     rows, done = basis.copy(), 0
-    for column in order:
+    for column in order.tolist():
         if done < len(rows) and np.abs(rows[done:, column]).max() > 1e-6:
-            pivot = done + np.abs(rows[done:, column]).argmax()
+            pivot = done + int(np.abs(rows[done:, column]).argmax())
             rows[[done, pivot]] = rows[[pivot, done]]
             lead = rows[done] / rows[done, column]
             rows -= np.outer(rows[:, column], lead)
@@ -50,9 +50,9 @@ def _echelon(basis: Array, order: Array) -> Array:
 
 def sum_text(weights: Array, owners: Array, species: Sequence[str], names: Sequence[str]) -> str:
     """As in "S + 2 I". A species whose equations differ in weight is given by their `names`."""
-    terms = []
+    terms: list[tuple[float, str]] = []
     for index, name in enumerate(species):
-        own = np.flatnonzero(owners == index)
+        own = np.flatnonzero(owners == index).tolist()
         is_whole = np.allclose(weights[own], weights[own[0]], 1e-7, 0)
         terms += [(weights[own[0]], name)] if is_whole else [(weights[i], names[i]) for i in own]
     parts = (

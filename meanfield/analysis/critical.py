@@ -38,7 +38,8 @@ class Bifurcation:
 
 def bifurcations_on(tracer: Tracer, branch: list[Point]) -> Iterator[Bifurcation]:
     for before, after in itertools.pairwise(branch):
-        turns, crossings = before.tangent[-1] * after.tangent[-1] < 0, []
+        turns = before.tangent[-1] * after.tangent[-1] < 0
+        crossings: list[tuple[Point, Point]] = []
         while before.growing != after.growing and len(crossings) <= tracer.family.size:
             early, before = tracer.crossing(before, after)
             # Rounding can part eigenvalues that symmetry makes equal.
@@ -56,12 +57,13 @@ def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
     """By rising value. Branches that meet at a point, or mirror each other, report it once."""
     kept: list[Bifurcation] = []
     for point in sorted(points, key=lambda point: point.value):
-        step = np.abs(
-            span.value(np.array([_TOGETHER, 1.0])) - span.value(np.array([0, 1 - _TOGETHER]))
+        near = _TOGETHER * (
+            point.value * np.log(span.high / span.low) if span.logarithmic else span.high - span.low
         )
-        near = step[0] * point.value / span.low if span.logarithmic else step[0]
         for index, other in enumerate(kept):
-            same_place = np.allclose(*(list(p.totals.values()) for p in (point, other)), 1e-4, 0)  # type: ignore[call-arg]
+            same_place = np.allclose(
+                list(point.totals.values()), list(other.totals.values()), 1e-4, 0
+            )
             if same_place and other.kind == point.kind and point.value - other.value < near:
                 kept[index] = replace(
                     other, changes_stability=other.changes_stability or point.changes_stability

@@ -203,8 +203,8 @@ class Family:
     def _holding(self, settings: Array, count: int) -> tuple[Array, Array]:
         """By point: the held sums' weights, and their levels."""
         if len(self._held) and (self._weights_vary or self._start_varies):
-            weights, levels = zip(*map(self._holding_at, settings), strict=True)
-            return np.array(weights), np.array(levels)
+            weights, own = zip(*map(self._holding_at, settings), strict=True)
+            return np.array(weights), np.array(own)
         levels = self._held @ self.system.start
         return np.tile(self._held, (count, 1, 1)), np.tile(levels, (count, 1))
 

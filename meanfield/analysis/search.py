@@ -1,10 +1,12 @@
 """Find equilibria by Newton's method from many starts, with each set of populations present."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from meanfield.analysis.family import Family
+from meanfield.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
 
@@ -89,7 +91,9 @@ def _newton(family: Family, states: Array, settings: Array) -> Array:
     result, active = np.full_like(states, np.nan), np.arange(len(states))
     last = np.full(len(states), np.inf)
     for _ in range(_ITERATIONS):
-        deadline.check()
+        deadline.spend(
+            10 * seconds_per_evaluation(family.system, len(active)) + 1e-7 * len(active) * size**2
+        )
         x = states[active]
         residual, jacobian, terms = family.equations(x, settings[active])
         # Newton's method on growth per head is not drawn to the zeros on the boundary.
@@ -97,7 +101,7 @@ def _newton(family: Family, states: Array, settings: Array) -> Array:
         jacobian[:, : len(heads)] -= per_head[..., None] * heads
         counted = np.ones(residual.shape, dtype=bool)
         counted[:, :size] = x > 0
-        sound = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+        sound: Any = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
         counted &= sound[:, None]
         step = least_squares(
             np.where(counted[..., None], jacobian * x[:, None], 0),
@@ -134,7 +138,7 @@ def least_squares(matrix: Array, target: Array, terms: Array) -> Array:
     size, sizes = matrix.shape[-1], row_sizes(matrix, terms)
     rows = np.concatenate([matrix, target[..., None]], axis=-1) / sizes
     damping = np.broadcast_to(1e-11 * np.eye(size, size + 1), (len(rows), size, size + 1))
-    upper = np.linalg.qr(np.concatenate([np.clip(rows, -1e100, 1e100), damping], axis=1), "r")
+    upper: Any = np.linalg.qr(np.concatenate([np.clip(rows, -1e100, 1e100), damping], axis=1), "r")
     return np.linalg.solve(upper[:, :size, :size], upper[:, :size, size:])[..., 0]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.expressions.evaluation import OPERATIONS, Evaluator
+from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import COMPARISONS, Density
 
@@ -21,7 +21,7 @@ def _zero_if_either(name: str) -> Callable[[Any, Any], Any]:
 
 
 # NaN stands for any value.
-_OPERATIONS = {
+_OPERATIONS: Operations = {
     **OPERATIONS,
     **{name: _comparison(name) for name in COMPARISONS},
     **{name: _zero_if_either(name) for name in ("*", "min", "and")},

@@ -1,0 +1,89 @@
+"""Keep a whole validation within its budget, and keep what is known if it is cut short."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from numba.core import event
+
+from patchpop import deadline
+
+_LEAST_SECONDS = 8.0  # the ODEs of a small model need about this, however few runs are wanted
+Result = TypeVar("Result")
+
+
+class _Compiling(event.Listener):
+    """The time that numba takes, on any thread."""
+
+    def __init__(self) -> None:
+        self._depth, self._since, self._before = 0, 0.0, 0.0
+
+    def on_start(self, _: Any) -> None:
+        self._since, self._depth = self._since if self._depth else time.monotonic(), self._depth + 1
+
+    def on_end(self, _: Any) -> None:
+        self._before, self._depth = (
+            self.seconds if self._depth == 1 else self._before,
+            max(self._depth - 1, 0),
+        )
+
+    @property
+    def seconds(self) -> float:
+        return self._before + (time.monotonic() - self._since) * bool(self._depth)
+
+
+class Budget:
+    """Work is planned from forecasts of its cost, so that a seed fixes the result.
+
+    The clock is a backstop, for a slow machine or a wrong forecast.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.asked, self.whole = seconds, max(1.15 * seconds, _LEAST_SECONDS)
+        self.solving = self.simulating = 0.0  # as forecast
+        self.is_interrupted = self.is_late = False
+        self._compiling, self._began = _Compiling(), time.monotonic()
+        self._limit = max(1.15 * self.whole, 1.5 * _LEAST_SECONDS)
+
+    @property
+    def left(self) -> float:
+        return self.whole - self.solving - self.simulating
+
+    @property
+    def has_ended(self) -> bool:
+        return self.is_interrupted or self.is_late
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with event.install_listener("numba:compiler_lock", self._compiling):
+            yield
+
+    @contextmanager
+    def unlimited(self) -> Iterator[None]:
+        """For work that the user has asked for, whatever it costs."""
+        limit, began, self._limit = self._limit, self._elapsed(), math.inf
+        yield
+        self._limit = limit + self._elapsed() - began
+
+    def attempt(self, work: Callable[[], Result], seconds: float = math.inf) -> Result | None:
+        """Its result; or None if its solving needs more than `seconds`, or the validation has ended."""
+        most = self.solving + seconds
+
+        def meter(forecast: float) -> bool:
+            self.solving += forecast
+            self.is_late |= self._elapsed() > self._limit
+            return self.has_ended or (forecast > 0 and self.solving > most)
+
+        try:
+            with deadline.metered(meter):
+                return work()
+        except deadline.OutOfTime:
+            return None
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+            return None
+
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._began - self._compiling.seconds
