@@ -11,6 +11,8 @@ from numba.core import event
 from patchpop import deadline
 
 _LEAST_SECONDS = 8.0  # the ODEs of a small model need about this, however few runs are wanted
+_SLOW_MACHINE = 4.0  # takes this many times as long as forecast to simulate
+_RESERVE = 0.05  # of the whole, for the analyses that follow the runs
 Result = TypeVar("Result")
 
 
@@ -37,19 +39,48 @@ class _Compiling(event.Listener):
 class Budget:
     """Work is planned from forecasts of its cost, so that a seed fixes the result.
 
-    The clock is a backstop, for a slow machine or a wrong forecast.
+    The first plan fits on a slow machine. If it leaves the verdict open, `pressing_on` spends the rest,
+    and only then can the machine's speed limit the plan. The clock is also the last backstop.
     """
 
     def __init__(self, seconds: float) -> None:
         self.asked, self.whole = seconds, max(1.15 * seconds, _LEAST_SECONDS)
         self.solving = self.simulating = 0.0  # as forecast
-        self.is_interrupted = self.is_late = False
+        self.is_interrupted = self.is_late = self.is_paced = self.is_pressing = False
+        self._timed_forecast = self._timed_seconds = 0.0
         self._compiling, self._began = _Compiling(), time.monotonic()
         self._limit = max(1.15 * self.whole, 1.5 * _LEAST_SECONDS)
 
     @property
     def left(self) -> float:
         return self.whole - self.solving - self.simulating
+
+    @property
+    def left_to_simulate(self) -> float:
+        planned = self.left - _RESERVE * self.whole
+        if not self.is_pressing:
+            planned = (planned + self.simulating) / _SLOW_MACHINE - self.simulating
+        planned = min(planned, self.asked - self.simulating)
+        if self.is_pressing and self._timed_forecast:
+            pace = (self._timed_seconds + 0.1) / (self._timed_forecast + 0.1)
+            clocked = ((1 - 2 * _RESERVE) * self._limit - self._elapsed()) / pace
+            self.is_paced |= clocked < planned
+            return min(planned, clocked)
+        return planned
+
+    @contextmanager
+    def pressing_on(self) -> Iterator[None]:
+        self.is_pressing = True
+        yield
+        self.is_pressing = False
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Learn the machine's speed from the simulating that is charged inside."""
+        forecast, began = self.simulating, self._elapsed()
+        yield
+        self._timed_forecast += self.simulating - forecast
+        self._timed_seconds += self._elapsed() - began
 
     @property
     def has_ended(self) -> bool:

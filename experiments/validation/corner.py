@@ -35,7 +35,7 @@ def visit(
     tolerance: float,
     seconds: float,
 ) -> Corner:
-    """Simulate the cheapest setting that should be ample, or else the best with any hope."""
+    """Simulate the cheapest setting that should be ample, or as a last try the best with any hope."""
     if not ladder.trials:
         return Corner(None, None)
     model, top = simulator.curves.model, ladder.trials[-1]
@@ -65,6 +65,8 @@ def visit(
         more = max(replicates, simulator.affordable(best.rung, best.size, seconds, 4 * replicates))
         best, replicates = best._replace(offset=best.offset * math.sqrt(replicates / more)), more
     is_safe = best is not None and best.strain < 0.9 and best.offset < 0.45 * tolerance
+    if not is_safe and not simulator.account.is_pressing:
+        return Corner(None, needed)
     if not is_safe and (cut := stretches.plan(simulator, epsilons, ladder, tolerance, seconds)):
         return Corner(stretches.visit(simulator, cut), needed)
     return Corner(simulator.trial(best.rung, best.size, replicates) if best else None, needed)

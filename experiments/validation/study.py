@@ -21,11 +21,11 @@ from experiments.validation import (
 )
 from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
-from experiments.validation.epsilon_ladder import Rung
+from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
 from experiments.validation.inapplicable import NotApplicable
 from experiments.validation.report import Validation
 from experiments.validation.trials import USUAL_RUNS, Simulator, measure
-from experiments.validation.verdict import judge
+from experiments.validation.verdict import doubt_in, judge
 from experiments.validation.wording import percent
 from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
 from patchpop import checks, results
@@ -43,7 +43,7 @@ def validate(
     *,
     against: ModelLike | None = None,
     tolerance: float = 0.05,
-    budget: float = 50.0,
+    budget: float = 150.0,
     replicates: int | None = None,
     seed: int | None = None,
     points: int | None = None,
@@ -133,14 +133,11 @@ def _study(
     aside = min(0.1 * account.whole + 1, account.left / 3)
     fates = account.attempt(partial(long_run.compare, curves, tolerance), aside)
     fates = fates or long_run.LongRun(None, "Not compared, for lack of time.")
+    no_sizes = size_ladder.SizeLadder([])
+    sizes = size_ladder.climb(simulator, epsilons, no_sizes, tolerance, 0.3 * simulator.left)
     runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates)
     trial = None if runs is None else measure(curves, curves.model, runs)
-    sizes = size_ladder.climb(
-        simulator, epsilons, size_ladder.SizeLadder([]), tolerance, 0.35 * simulator.left
-    )
-    far = corner.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
-    if far.trial is None:
-        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+    sizes, far = _evidence(simulator, epsilons, sizes, tolerance)
     whole = far.trial if far.trial and far.trial.stretches == 1 else None
     within = thresholds.find(
         simulator, epsilons, sizes, [t for t in (whole, trial) if t], tolerance
@@ -195,31 +192,53 @@ def _study(
     )
 
 
+def _evidence(
+    simulator: Simulator, epsilons: EpsilonLadder, sizes: size_ladder.SizeLadder, tolerance: float
+) -> tuple[size_ladder.SizeLadder, corner.Corner]:
+    """The corner, and more of the size ladder if the verdict needs it."""
+    far = corner.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+    if not doubt_in(epsilons, sizes, far.trial, tolerance):
+        return sizes, far
+    with simulator.account.pressing_on() if epsilons.vanishes else nullcontext():
+        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.25 * simulator.left)
+        if doubt_in(epsilons, sizes, far.trial, tolerance):
+            again = corner.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+            far = again if again.trial or not far.trial else far
+        if far.trial is None or not sizes.shrinks_over(far.trial.stretches):
+            sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+    return sizes, far
+
+
 def _time_notes(account: Budget) -> list[str]:
     if account.is_interrupted:
         return ["It was interrupted, and this is what was known by then."]
     late = (
-        "The work took longer than forecast, and was cut short by the clock, so this seed may give "
-        "another report next time. Raise --budget."
+        "The work took longer than forecast and was limited by the clock, so this seed may give "
+        "another report next time."
     )
-    return [late] * account.is_late
+    return [late] if account.is_late or account.is_paced else []
 
 
 def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:
     """The ensemble at the user's settings."""
     size, times = simulator.curves.model.size, simulator.curves.times
-    count = replicates or max(
-        simulator.affordable(rung, size, 0.2 * simulator.left, _MOST_RUNS, by_patch=True),
-        simulator.affordable(rung, size, 0.5 * simulator.left, USUAL_RUNS, by_patch=True),
+    count = replicates or simulator.affordable(
+        rung, size, 0.3 * simulator.left, _MOST_RUNS, by_patch=True
     )
+    if count < USUAL_RUNS and not replicates:
+        with simulator.account.pressing_on():
+            count = simulator.affordable(
+                rung, size, 0.5 * simulator.left, USUAL_RUNS, by_patch=True
+            )
     if count < 2 and not replicates:
         return None
+    spent = simulator.spent
     with simulator.account.unlimited() if replicates else nullcontext():
         runs = simulator.simulate(rung, size, count, simulator.seed, times, True)
     if runs is None and count > USUAL_RUNS and not replicates:
         runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times, True)
     if replicates:  # runs asked for by number leave the ladders their part
-        simulator.account.simulating = min(simulator.spent, 0.2 * simulator.budget)
+        simulator.account.simulating = min(simulator.spent, spent + 0.05 * simulator.budget)
     return runs
 
 

@@ -16,6 +16,7 @@ from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from experiments.validation.troughs import SAFE_COUNT, Extinction, Trough, extinction_behind
 from ibm.choice import lazy_forecast, seconds_per_event
+from ibm.engines.counts import runs_in_lanes
 from ibm.harvest import bytes_per_time
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
@@ -27,7 +28,6 @@ FEWEST_RUNS = 10
 USUAL_RUNS = 16
 _BYTES_PER_ENSEMBLE = 6e7
 _TRAIT_SAMPLE = 4
-_RESERVE = 0.05  # of the budget, for the analyses that follow the runs
 PARTS = 20  # of the run, for which some measures are kept apart
 
 
@@ -103,13 +103,15 @@ class Simulator:
     def __post_init__(self) -> None:
         model = self.curves.model
         self._per_event, self._lazy = seconds_per_event(model), lazy_forecast(model)
+        # Most processors gain less from vector lanes than that forecast assumes.
+        self._per_event *= 2 if not model.traits and runs_in_lanes(model) else 1
         # Each output time that has every patch looks at the traits of everyone alive.
         self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
         self._per_run = 2e-5 + bool(model.random) * (3e-3 + 4e-5 * len(change_times(model)))
 
     @property
     def left(self) -> float:
-        return min(self.budget - self.spent, self.account.left - _RESERVE * self.account.whole)
+        return self.account.left_to_simulate
 
     @property
     def budget(self) -> float:
@@ -188,12 +190,14 @@ class Simulator:
         }
         model = self.curves.at(rung.epsilon, size)
         try:
-            with quietly():
+            with quietly(), self.account.timed():
                 runs = self.attempt(
                     lambda: ibm.simulate(
                         model, replicates=replicates, seed=seed, times=times, **options
                     )
                 )
+                if runs is not None:
+                    self.account.simulating += max(planned, runs.attrs["events"] * per_event)
         except EventLimitError:
             self.account.simulating += allowed
             self.notes.append(
@@ -202,8 +206,6 @@ class Simulator:
                 "Raise --budget, or look at them with `patchpop run`."
             )
             return None
-        if runs is not None:
-            self.account.simulating += max(planned, runs.attrs["events"] * per_event)
         return runs
 
     def _next_seed(self) -> int:

@@ -65,7 +65,7 @@ def judge(
             None,
             f"The ensembles are too thin to tell. Raise --replicates to {FEWEST_RUNS} or more.",
         )
-    if doubt := _doubt(epsilons, sizes, corner.trial, tolerance):
+    if doubt := doubt_in(epsilons, sizes, corner.trial, tolerance):
         if simulator.account.is_interrupted:
             return Verdict(None, "It was interrupted before the evidence was in.")
         top = sizes.trials[-1] if sizes.trials else None
@@ -126,9 +126,10 @@ def _remedy(
     return f"Raise --budget to about {float(f'{enough * 1.05:.2g}'):.15g}, or lower --until."
 
 
-def _doubt(
+def doubt_in(
     epsilons: EpsilonLadder, sizes: SizeLadder, corner: Trial | None, tolerance: float
 ) -> str | None:
+    """What stands in the way of "converges"."""
     if not epsilons.vanishes:
         lowest = epsilons.rungs[0]
         return f"At epsilon {lowest.epsilon:g} the gap, {percent(lowest.gap)}, has not settled."
