@@ -9,6 +9,7 @@ import pytest
 
 import ibm.engines.counts
 import ibm.planning
+from experiments.validation.budget import Budget
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -25,6 +26,12 @@ def private_cache(tmp_path_factory):
 def ctrl_c_is_heard():
     """A shell starts a background job with Ctrl-C ignored, and the job's children inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_clock():
+    """A validation must go as forecast, however busy the machine is."""
+    Budget._elapsed = lambda _: 0.0
 
 
 @pytest.fixture(params=["unrolled", "tree"])

@@ -1,6 +1,7 @@
 """Small models that several tests use."""
 
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,3 +132,8 @@ ENGINES = [
     pytest.param({"method": "lazy"}, id="lazy"),
     pytest.param({"method": "lazy", "histories": True}, id="lazy-records", marks=SLOW),
 ]
+
+
+def awkward(name):
+    """A model that stands for a kind of trap."""
+    return load(Path(__file__).parent / "data" / "models" / f"{name}.toml")

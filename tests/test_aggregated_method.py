@@ -9,7 +9,7 @@ import meanfield
 import patchpop
 from patchpop import InputError, Intervention, Model, Move, Reaction, Species
 from tests.exact import ALPHA, Z, final, fit, master_equation, moment_z
-from tests.models import LOGISTIC, RANDOM_GROWTH
+from tests.models import LOGISTIC, RANDOM_GROWTH, awkward
 from tests.test_exactness import FAST_LIMIT, WITH_OTHERS
 
 
@@ -53,6 +53,32 @@ def test_a_few_individuals_that_compete_with_themselves():
         axis=-1
     )
     assert fit(ends, exact(1)) > ALPHA > fit(ends, exact(same_patch))
+
+
+def test_one_founder_ends_in_one_place():
+    runs = ibm.simulate(awkward("one-founder"), method="aggregated", replicates=4000, seed=4)
+    ends = final(runs)[:, 0]
+
+    def chances(east):
+        return {(0, 1, 0): east, (0, 0, 1): 1 - east}
+
+    assert fit(ends, chances(0.5)) > ALPHA > fit(ends, chances(0.55))
+
+
+def test_emptying_one_patch_takes_those_who_happen_to_be_there():
+    model = Model(
+        patches=["a", "b"],
+        until=2,
+        species={"N": Species(initial=[3, 3], moves=[Move("a", "b", 3), Move("b", "a", 1)])},
+        interventions=[Intervention(at=1, patch="a", set={"N": 0})],
+    )
+    runs = ibm.simulate(model, method="aggregated", replicates=2000, seed=5, points=2)
+    left = final(runs).sum(axis=-1)
+
+    def chances(away):
+        return {(n,): stats.binom.pmf(n, 6, away) for n in range(7)}
+
+    assert fit(left, chances(0.75)) > ALPHA > fit(left, chances(0.72))
 
 
 SPLIT = Model(

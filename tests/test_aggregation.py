@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 
 from meanfield import aggregate, solve
 from patchpop import AggregationError, Model, Move, RateError, Reaction, Species
-from tests.models import LOGISTIC, PLANKTON
+from tests.models import LOGISTIC, PLANKTON, awkward
 
 
 def test_2005_is_logistic():
@@ -118,3 +120,15 @@ def test_a_fixed_harvest_where_animals_only_pass_is_refused():
     with pytest.raises(AggregationError, match="only passes through"):
         aggregate(harvest)
     assert str(aggregate(harvest.replace(r=[0, 1]))).startswith("dN/dt = - 1")
+
+
+def test_states_written_as_patches_have_shares():
+    reduced = aggregate(awkward("states-as-patches"))
+    assert reduced.shares.sel(patch="I").item() == pytest.approx(1 / 3, abs=1e-3)
+    json.dumps(reduced.to_dict(), allow_nan=False)
+
+
+def test_a_repelling_equilibrium_of_the_moves_is_no_obstacle():
+    reduced = aggregate(awkward("hawk-dove-as-patches"))
+    assert reduced.shares.sel(patch="hawk").item() == pytest.approx(0.4)
+    assert (reduced.logistic["N"].r, reduced.logistic["N"].K) == pytest.approx((0.6, 6))

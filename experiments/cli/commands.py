@@ -58,7 +58,8 @@ def validate(
         ),
     ] = None,
     budget: Annotated[
-        float | None, Option(help="Rough seconds for all the work, compiling aside. By default 150.")
+        float | None,
+        Option(help="Rough seconds for all the work, compiling aside. By default 150."),
     ] = None,
     classes: flag.Classes = None,
     sets: flag.Sets = None,
