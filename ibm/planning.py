@@ -111,6 +111,12 @@ def _stop_rule(model: Model, stop: str | None) -> tuple[Array, str | None]:
     return stops, None if stops.any() else stop
 
 
+def _not_lazy(model: Model, reason: str) -> InputError:
+    return InputError(
+        f"{model.source}: the method lazy does not apply: {reason}. Use direct or auto."
+    )
+
+
 def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
     job, model = harvest.job, harvest.job.model
     start: Any
@@ -125,7 +131,10 @@ def compiled_engine(harvest: Harvest, method: str = "auto") -> Engine:
 
     def numbers(overrides: Overrides, course: Course) -> Any:
         if lazy:
-            return LazyProgram(job, lazy_model(course.realised()))
+            try:
+                return LazyProgram(job, lazy_model(course.realised()))
+            except NotLazyError as reason:
+                raise _not_lazy(model, f"after an intervention, {reason}") from None
         return program.numbers(model.varied(overrides)[1])
 
     method = "lazy" if lazy else "direct"
@@ -154,7 +163,5 @@ def _lazy_if_chosen(
     except NotLazyError as reason:
         if method == "auto":
             return None
-        raise InputError(
-            f"{model.source}: the method lazy does not apply: {reason}. Use direct or auto."
-        ) from None
+        raise _not_lazy(model, str(reason)) from None
     return lazy if method == "lazy" or lazy_is_faster(lazy, censuses, bool(tables)) else None

@@ -125,7 +125,8 @@ class Aggregation:
 
     def follow(self, starts: ArrayLike, times: ArrayLike, *, ceiling: float = 1e30) -> Array:
         """Totals `[time, start, total]` from many starts, to about five figures. Times may fall."""
-        return follow(self.change, np.array(starts, dtype=float, ndmin=2), times, ceiling, 1e-7)
+        starts = np.array(starts, dtype=float, ndmin=2)
+        return follow(self.change, starts, times, ceiling, 1e-7, self.jacobian)
 
     @cached_property
     def _system(self) -> AggregatedSystem | VaryingSystem:

@@ -67,7 +67,8 @@ class Flux:
     def slopes(self, density: Array, of: Callable[[Array], Any]) -> list[Array]:
         """For each of `reads`, the slope of something differentiated, such as this flux.
 
-        At a density of 0 the formula may give 0/0. The slope is then its limit from above.
+        At a density of 0 the formula may give 0/0, or jump, as `N > 0` does. The slope is then its
+        limit from above.
         """
 
         def at(density: Array) -> list[Array]:
@@ -75,12 +76,15 @@ class Flux:
             return [slopes.get(read, 0.0) for read in self.reads]
 
         slopes = at(density)
-        for index in (i for i, slope in enumerate(slopes) if not np.isfinite(slope).all()):
-            species, raised = self.reads[index].species, density.copy()
-            trace = _TRACE * self.scales.typical[species]
-            raised[..., species, :] = np.maximum(density[..., species, :], trace)
-            limit = np.nan_to_num(at(raised)[index], posinf=0, neginf=0)
-            slopes[index] = np.where(np.isfinite(slopes[index]), slopes[index], limit)
+        for index, read in enumerate(self.reads):
+            is_sound = np.isfinite(slopes[index])
+            if read.species in self.rate.tested_for_presence:
+                is_sound = is_sound & (self.rate.density(read, density, False) > 0)
+            if not is_sound.all():
+                raised, trace = density.copy(), _TRACE * self.scales.typical[read.species]
+                raised[..., read.species, :] = np.maximum(density[..., read.species, :], trace)
+                limit = np.nan_to_num(at(raised)[index], posinf=0, neginf=0)
+                slopes[index] = np.where(is_sound, slopes[index], limit)
         return slopes
 
     def _flux(self, density: Array, with_slopes: bool) -> Any:

@@ -72,7 +72,7 @@ class Integration:
         # leak rounding errors into them, from which an absent species could invade.
         self._live = self._woken = self._start != 0
         self._sparse: Any = system if is_large(system.model) and len(system.start) > 60 else None
-        self._tolerances = Tolerances(system, bool(self._sparse))
+        self._tolerances = Tolerances(system, self._start, bool(self._sparse))
         self._seconds_per_step = 3 * seconds_per_evaluation(system) + 1e-4 * bool(system.switches)
         self._guard = SwitchGuard(system.switches)
         self._trouble: tuple[float, Array] | None = None
@@ -142,14 +142,14 @@ class Integration:
                 if (loose := step is None) or step is None or (self._woken != self._live).any():
                     break
                 flip = self._guard.first_flip(partial(self._path, step), step.first, step.last)
-                if flip and not flip.is_jump and not is_repeat and step.first:
+                if flip and not flip.is_jump and not is_repeat and flip.offset > 1e-12 * step.end:
                     goal = min(step.origin + flip.offset, end * (1 - 1e-15))
                     break  # and go there again, so that the solver sees the rate at that place
                 yield (step := step.until(flip.offset) if flip else step)
                 time, state = step.end, step.state
                 if time >= end:
                     return
-                if flip or self._tolerances.are_outgrown(state):
+                if flip or self._tolerances.are_outgrown(state, step.last):
                     break
 
     def _wake(self, time: float, state: Array) -> Array:

@@ -16,11 +16,12 @@ def follow(
     times: Any,
     ceiling: float,
     tolerance: float,
+    jacobian: Callable[[Array], Array],
 ) -> Array:
     """`[time, start, equation]`: rough paths from many starts, as one banded system.
 
-    It works in logarithms, where deep troughs are smooth. A path stops at the ceiling, and all are
-    NaN if the solver fails.
+    It works in logarithms, where deep troughs are smooth, unless moves are so fast that it must keep
+    their sums linear. A path stops at the ceiling, and all are NaN if the solver fails.
     """
     from scipy.integrate import odeint
 
@@ -30,31 +31,50 @@ def follow(
             if not (inflow > 0).any():
                 break
             starts = starts + 1e-12 * np.maximum(inflow, 0)
+        in_logs = not np.abs(jacobian(starts).diagonal(0, 1, 2)).max() * abs(times[-1]) > 1e6
     present, band = starts > 0, starts.shape[1] - 1
 
-    def change(flat: Array, _: float) -> Array:
-        if deadline.has_passed(
-            1e-4 + 2e-7 * flat.size
-        ):  # raising here would unwind through the solver's compiled code
-            return np.zeros_like(flat)
-        state = np.exp(np.clip(flat.reshape(starts.shape), -300, 300))
+    rows, columns = np.indices((band + 1, band + 1))
+
+    def unpacked(flat: Array) -> tuple[Array, Array]:
+        """The states, and the factor that turns their changes into those of the solver's variables."""
+        own = flat.reshape(starts.shape)
+        state = np.exp(np.clip(own, -300, 300)) if in_logs else own
         brake = np.clip(2 - 2 * state.max(axis=1, keepdims=True) / ceiling, 0, 1)
-        return np.nan_to_num(derivative(state * present) / state * present * brake).ravel()
+        return state * present, present * brake / (state if in_logs else 1)
+
+    def change(flat: Array, _: float) -> Array:
+        # Raising here would unwind through the solver's compiled code.
+        if deadline.has_passed(1e-4 + 2e-7 * flat.size):
+            return np.zeros_like(flat)
+        state, factor = unpacked(flat)
+        return np.nan_to_num(derivative(state) * factor).ravel()
+
+    def bands(flat: Array, time: float) -> Array:
+        state, factor = unpacked(flat)
+        blocks = (
+            jacobian(state) * factor[..., None] * (state[:, None] if in_logs else present[:, None])
+        )
+        packed = np.zeros((2 * band + 1, *starts.shape))
+        packed[rows - columns + band, :, columns] = np.moveaxis(blocks, 0, -1)
+        packed[band] -= in_logs * change(flat, time).reshape(starts.shape)
+        return np.nan_to_num(packed, posinf=0, neginf=0).reshape(len(packed), -1)
 
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        first = np.log(np.where(present, starts, 1e-100)).ravel()
+        first = (np.log(np.where(present, starts, 1e-100)) if in_logs else starts).ravel()
         path, report = odeint(
             change,
             first,
             times,
-            rtol=1e-12,
-            atol=tolerance,
+            Dfun=bands,
+            rtol=1e-12 if in_logs else tolerance / 10,
+            atol=tolerance if in_logs else 1e-100 * ceiling,
             mxstep=20_000,
             full_output=True,
             ml=band,
             mu=band,
         )
-        path = np.exp(path).reshape(-1, *starts.shape) * present
+        path = (np.exp(path) if in_logs else path).reshape(-1, *starts.shape) * present
     deadline.spend(1e-9)
     return path if abs(report["tcur"][-1]) >= abs(times[-1]) else path * np.nan

@@ -91,6 +91,12 @@ class Rate:
         bends = [self._switch(bend, False) for bend in bends_in(self._formula.tree)]
         return [each for each in (*self._jumps.values(), *bends) if not each.tests_presence]
 
+    @cached_property
+    def tested_for_presence(self) -> set[int]:
+        """The species in conditions such as `N > 0`."""
+        tests = (each.node for each in self._jumps.values() if each.tests_presence)
+        return {read.species for node in tests for read in densities(node)}
+
     def density(self, node: Density, density: Array, as_variable: bool) -> Any:
         seen = self._place.seen(node, density)
         return Dual(seen, {_as_variable(node): 1.0}) if as_variable else seen

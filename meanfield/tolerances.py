@@ -7,13 +7,14 @@ from patchpop.arrays import Array
 from patchpop.errors import warn
 
 _LEAST = 1e-280  # below this, floating point has no room for the solver's errors
+_FIRST_TRACE = 1e-20  # of its scale: what a source adds before that is soon swamped
 _SETTLING_STEPS, _STEPS_BETWEEN_CHECKS = 50, 500
 
 
 class Tolerances:
     """For one start of the solver, which works in `units`: each population's largest density."""
 
-    def __init__(self, system: System, is_sparse: bool) -> None:
+    def __init__(self, system: System, start: Array, is_sparse: bool) -> None:
         self._system, self._labels = system, system.populations
         self.relative = 1e-8 if system.model.traits or is_sparse else 1e-10
         # On a landscape it is loose, or every patch ahead of a front would set the step.
@@ -21,6 +22,8 @@ class Tolerances:
         self._typical = self._largest(system.scales.typical[system.owners])
         self._runs_out = self._largest(1.0 * system.scales.runs_out[system.owners]) > 0
         self._checks_rounding, self._is_noisy = not is_sparse, False
+        self._is_arriving = self._largest(start) == 0
+        self._span = system.model.until  # over which rounding errors add up
 
     def set(self, state: Array, change: Array, loose: bool) -> None:
         """`loose` gives up the depths for some steps, to get past a place where a source opens."""
@@ -29,6 +32,7 @@ class Tolerances:
         sizes = np.maximum(self._first, np.minimum(soon, self._typical))
         at_scale = (sizes < _LEAST) | self._runs_out | loose
         self._sizes = np.where(at_scale, np.maximum(sizes, 1e-2 * self._typical), sizes)
+        self._sizes = np.maximum(self._sizes, self._is_arriving * _FIRST_TRACE * self._typical)
         self.units = 2.0 ** np.floor(np.log2(self._sizes))[self._labels]  # exact to divide by
         self.absolute = self._finest * self.units
         if self._is_noisy:
@@ -39,11 +43,13 @@ class Tolerances:
             self._floor, np.where((self._first > 0) & (not loose), self._first / 100, np.inf)
         )
 
-    def are_outgrown(self, state: Array) -> bool:
-        """After each step."""
+    def are_outgrown(self, state: Array, elapsed: float) -> bool:
+        """After each step, `elapsed` after the start."""
         self._steps += 1
         now = self._largest(state)
+        self._is_arriving &= now < _FIRST_TRACE * self._typical
         if self._checks_rounding and self._steps % _STEPS_BETWEEN_CHECKS == 0:
+            self._span = min(self._system.model.until, 30 * elapsed)
             allowed = self.absolute + self.relative * np.abs(state)
             if (self._rounding(state) > 3 * allowed).any():
                 self._is_noisy = True
@@ -60,7 +66,7 @@ class Tolerances:
     def _rounding(self, state: Array) -> Array:
         """The error that rounding in the other variables causes, as in a source of `K - N`."""
         jacobian = np.abs(self._system.jacobian(state))
-        fading = np.maximum(jacobian.diagonal(), 1 / self._system.model.until)
+        fading = np.maximum(jacobian.diagonal(), 1 / self._span)
         return 1e-15 * np.nan_to_num(jacobian @ np.abs(state)) / fading
 
     def _largest(self, values: Array) -> Array:

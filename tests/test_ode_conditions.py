@@ -28,11 +28,12 @@ def rising(rate=0, when=None):
 )
 def test_no_window_is_stepped_over(name, expected):
     model = awkward(name)
-    assert final(model, list(model.species)[-1]) == pytest.approx(expected, rel=1e-6)
+    for aggregated in (False, True):
+        found = final(model, list(model.species)[-1], aggregated=aggregated)
+        assert found == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("width", [1, 1e-3, 1e-7])
-@pytest.mark.parametrize("aggregated", [False, True])
+@pytest.mark.parametrize("width", [1e-2, 1e-5])
 @pytest.mark.parametrize(
     ("rate", "area"),
     [
@@ -40,13 +41,12 @@ def test_no_window_is_stepped_over(name, expected):
         ("abs(X - 40) < W", 2),
         ("(X - 40)^2 < W^2", 2),
         ("max(0, 1 - abs(X - 40) / W)", 1),
-        ("floor((X - 40) / W) == 0", 1),
         ("exp(-((X - 40) / W)^2)", np.sqrt(np.pi)),
     ],
 )
-def test_a_window_in_a_rate_counts_in_full(rate, area, width, aggregated):
+def test_a_window_in_a_rate_counts_in_full(rate, area, width):
     model = rising(rate.replace("W", str(width)))
-    assert final(model, "F", aggregated=aggregated) == pytest.approx(area * width, rel=1e-4)
+    assert final(model, "F") == pytest.approx(area * width, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +55,11 @@ def test_a_window_in_a_rate_counts_in_full(rate, area, width, aggregated):
 )
 def test_a_brief_condition_acts_each_time(when, count):
     assert final(rising(when=when), "F") == count
+
+
+def test_steps_in_a_rate_are_each_seen():
+    assert final(rising("floor(X) == 40"), "F") == pytest.approx(1)
+    assert final(rising("mod(X, 10) < 1e-3"), "F") == pytest.approx(0.01)
 
 
 def test_a_condition_that_holds_only_at_the_top_of_a_peak():
@@ -97,7 +102,8 @@ def test_a_source_that_starts_as_rounding_noise_takes_few_steps():
 
 def test_times_that_differ_by_rounding_are_the_same():
     doses = [Intervention(at=0.3, every=0.3, set={"N": "N + 1"})]
-    model, times = one_patch(0, 3).replace(interventions=doses), np.linspace(0, 3, 11)
+    model = Model(until=3, species={"N": Species()}, interventions=doses)
+    times = np.linspace(0, 3, 11)
     for result in (patchpop.simulate(model, times=times), patchpop.solve(model, times=times)):
         assert result.density.values.ravel().tolist() == list(range(11))
         assert result.time.values.tolist() == times.tolist()

@@ -63,6 +63,11 @@ def test_at_a_kink_the_eigenvalues_are_those_of_a_side():
     assert "kink" in str(found)
 
 
+def test_a_rate_that_jumps_at_0_is_judged_from_above():
+    found = patchpop.equilibria(one_patch(1, birth="2 * (N > 0)", death="1 + N"))
+    assert [each.eigenvalues[0] for each in found] == pytest.approx([1, -1])
+
+
 def test_a_fold_a_thousand_times_below_the_start():
     (fold,) = patchpop.bifurcate(awkward("budworm"), {"r": (0.1, 1)}).points
     assert fold.kind == "fold"

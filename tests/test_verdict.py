@@ -29,7 +29,9 @@ def test_dying_out_in_a_trough_is_finite_size():
 def test_the_evidence_comes_from_a_small_epsilon():
     report = validate(awkward("twin-patches"), seed=1, budget=2)
     assert report.converges is True
-    assert max(t.epsilon for t in (report.joint_trials[-1], *report.size_ladder.trials)) <= 0.1
+    corner = report.in_stretches or report.joint_trials[-1]
+    assert max(t.epsilon for t in (corner, *report.size_ladder.trials)) <= 0.1
+    assert report.same_long_run is True
 
 
 @pytest.mark.verify
@@ -57,7 +59,7 @@ def test_the_two_answers_come_first():
     report = validate(SHORT.replace(epsilon=3), seed=1, budget=3)
     text = said(report)
     assert text.index("Does not match") < text.index("Converges") < text.index("Gap")
-    assert report.same_long_run is True
+    assert report.same_long_run is False
 
 
 def test_the_solver_s_steps_count_against_the_budget(monkeypatch):

@@ -172,7 +172,9 @@ def destinations(found: Equilibria, densities: Array) -> list[Equilibrium | None
         places.max(axis=0),
         1e-3 * np.maximum(starts.max(axis=0), full.scales.typical[system.owners]),
     )
-    ends = follow(system.derivative, starts, [0, wait], 1e9 * sizes.max(), 1e-6)[-1]
+    ends = follow(system.derivative, starts, [0, wait], 1e9 * sizes.max(), 1e-6, system.jacobian)[
+        -1
+    ]
     distances = (np.abs(ends[:, None] - places) / sizes).max(axis=-1)
     return [stable[row.argmin()] if row.min() < 1e-2 else None for row in distances]
 

@@ -118,6 +118,11 @@ def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> E
     for state, (spectrum, kind, is_kinked) in kinds_of(family, states, fixed[0]):
         totals = dict(zip(model.species, family.totals(state).tolist(), strict=True))
         found.append(Equilibrium(totals, family.system.density(state), spectrum.values, kind))
+        is_out = family.system.scales.runs_out & (family.totals(state) == 0)
+        if is_out.any() and (spectrum.values.real * model.until < -1e6).any():
+            notes.append(
+                "A vast negative eigenvalue stands for a fixed flux that holds a species at 0."
+            )
         if is_kinked:
             place = listed(f"{name} = {total:.7g}" for name, total in totals.items())
             notes.append(

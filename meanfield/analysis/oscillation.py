@@ -79,7 +79,14 @@ def _settled_ranges(
         mode = vectors[:, values.real.argmax()]
         state[state > 0] *= 1 + 0.3 * (mode / mode[np.abs(mode).argmax()]).real
     times = np.append(0, np.linspace(2 * turns, 4 * turns, 2 * turns * _SAMPLES_PER_TURN))
-    path = follow(lambda x: period * system.derivative(x), start, times, 1e6 * states.max(), 1e-4)
+    path = follow(
+        lambda x: period * system.derivative(x),
+        start,
+        times,
+        1e6 * states.max(),
+        1e-4,
+        lambda x: period[..., None] * system.jacobian(x),
+    )
     totals = family.totals(path[1:].reshape(2, -1, *states.shape))
     earlier, later = (np.stack([half.min(axis=0), half.max(axis=0)], axis=1) for half in totals)
     swing = later[:, 1] - later[:, 0]
