@@ -40,6 +40,8 @@ class FullSystem:
         ):
             rates = [sparse_move_rates(model, species) for species in range(len(model.species))]
             self.mixing = generator(sparse.block_diag(rates, format="csr"))
+            moves_each = abs(self.mixing).max() * model.until / model.epsilon
+            self._can_sum_plainly = moves_each < 1e7
 
     def varied(self, overrides: Overrides) -> "FullSystem":
         """With other parameter values, whose leading axes then meet those of the states."""
@@ -81,7 +83,7 @@ class FullSystem:
 
     def fast(self, state: Array) -> Array:
         """The change that comes from moves, in fast time."""
-        if self.mixing is not None:
+        if self.mixing is not None and self._can_sum_plainly:
             return times(state, self.mixing.T)
         flows = self._fast.flows(self.density(state))
         # Plain sums would leave a net source of 1e-16 of the flows, which 1/epsilon magnifies.
@@ -149,7 +151,9 @@ class FullSystem:
             rates = [
                 self.move_matrix(s, self.scales.density) for s in range(len(self.model.species))
             ]
-            draining = [each.T * self.model.until > 2000 * self.epsilon for each in rates]
+            turnover = np.nan_to_num(self.slow_parts(self.scales.density.ravel()).gross.diagonal())
+            flash = min(2000 / self.model.until, 10 * turnover.max())
+            draining = [each.T > flash * self.epsilon for each in rates]
         links = self.links().toarray() + block_diag(*draining)
         return connected_components(links, connection="strong")[1]
 

@@ -192,7 +192,7 @@ class Integration:
             yield _Step(origin, 0, 0, end, state, lambda offsets: np.tile(state, (len(offsets), 1)))
             return
         live, tolerances = self._live, self._tolerances
-        units = tolerances.units[live]
+        units, losses = tolerances.units[live], np.zeros(live.sum())
 
         def whole(scaled: Array) -> Array:
             states = np.zeros((*scaled.shape[:-1], len(live)))
@@ -200,16 +200,21 @@ class Integration:
             return states
 
         def change(offset: float, scaled: Array) -> Array:
-            return self._change(origin + offset, whole(scaled))[live] / units
+            own = self._change(origin + offset, whole(scaled))[live] / units
+            # Rates see a density below 0 as 0. Its losses go on, or the Jacobian would not fit.
+            return own + losses * np.minimum(scaled, 0)
 
         def jacobian(offset: float, scaled: Array) -> Any:
             self.system.clock.now = min(origin + offset, self._latest)
             if self._sparse:
                 matrix = self._sparse.sparse_jacobian(whole(scaled)).tocsr()
                 matrix = matrix if live.all() else matrix[live][:, live]
-                return (matrix * units * (1 / units[:, None])).tocsc()
-            matrix = self.system.jacobian(whole(scaled))[np.ix_(live, live)]
-            return np.nan_to_num(matrix * units / units[:, None], posinf=0, neginf=0)
+                matrix = (matrix * units * (1 / units[:, None])).tocsc()
+            else:
+                matrix = self.system.jacobian(whole(scaled))[np.ix_(live, live)]
+                matrix = np.nan_to_num(matrix * units / units[:, None], posinf=0, neginf=0)
+            losses[:] = np.minimum(matrix.diagonal(), 0)
+            return matrix
 
         options = {"t_bound": end - origin, "max_step": longest, "jac": jacobian}
         options |= {"rtol": tolerances.relative, "atol": tolerances.absolute[live] / units}

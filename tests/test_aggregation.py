@@ -102,7 +102,8 @@ def test_shares_keep_their_accuracy_over_many_orders():
 def test_any_network_aggregates_to_the_limit_of_the_full_ode(rates):
     model = network(np.reshape(rates, (5, 5)), birth="r", death="N").replace(epsilon=1e-8)
     full, reduced = (
-        solve(model, times=[0.5, 1], aggregated=a).density.values for a in (False, True)
+        solve(model, times=[0.5, 1], aggregated=a, max_steps=5000).density.values
+        for a in (False, True)
     )
     assert full == pytest.approx(reduced, abs=1e-5)
 

@@ -35,7 +35,9 @@ REWRITINGS = {
     "halved": lambda model: (rewriting.with_last_patch_halved(model), 1, 1),
     "tiny epsilon": lambda model: (model.replace(epsilon=1e-8), 1, 1),
 }
-_NAMES_NO_PATCHES = {(name, how) for name in ("river", "ponds") for how in ("reversed", "halved")}
+# A landscape's patches are not listed, and each half of a patch would draw a trait of its own.
+_LEFT_OUT = {(name, how) for name in ("river", "ponds") for how in ("reversed", "halved")}
+_LEFT_OUT.add(("random-growth", "halved"))
 
 
 def cases(names, quick=QUICK, in_ci=IN_CI):
@@ -44,7 +46,7 @@ def cases(names, quick=QUICK, in_ci=IN_CI):
         return [] if name in quick else slow
 
     pairs = [(name, how) for name in names for how in REWRITINGS]
-    chosen = [pytest.param(*p, marks=marks(p[0])) for p in pairs if p not in _NAMES_NO_PATCHES]
+    chosen = [pytest.param(*p, marks=marks(p[0])) for p in pairs if p not in _LEFT_OUT]
     return pytest.mark.parametrize(("name", "how"), chosen)
 
 
@@ -106,7 +108,8 @@ def test_equilibria(name, how):
             if np.allclose(in_order(other.totals) / density, in_order(each.totals), 1e-6, 0)
         )
         assert twin.stable == each.stable, (found, before)
-        if how != "halved" or each.eigenvalues[0].real > -1:  # mixing adds rates of its own
+        # Mixing adds rates of its own, and moves that need company stop where nobody is.
+        if each.density.any() and (how != "halved" or each.eigenvalues[0].real > -1):
             assert twin.eigenvalues[0] * time == pytest.approx(each.eigenvalues[0], rel=1e-5)
 
 
