@@ -153,7 +153,7 @@ class FullSystem:
             ]
             turnover = np.nan_to_num(self.slow_parts(self.scales.density.ravel()).gross.diagonal())
             flash = min(2000 / self.model.until, 10 * turnover.max())
-            draining = [each.T > flash * self.epsilon for each in rates]
+            draining = [(each > flash * self.epsilon).T for each in rates]
         links = self.links().toarray() + block_diag(*draining)
         return connected_components(links, connection="strong")[1]
 

@@ -75,7 +75,7 @@ def on_two_patches(model):
 )
 def test_the_odes_converge_and_the_verdict_never_denies_it(name):
     report = patchpop.validate(
-        on_two_patches(patchpop.loads(TEXTBOOK[name].text)), seed=1, budget=20
+        on_two_patches(patchpop.loads(TEXTBOOK[name].text)), seed=1, budget=10
     )
     assert report.epsilon_ladder.vanishes and report.converges is not False, report
     json.dumps(report.to_dict(), allow_nan=False)

@@ -11,6 +11,7 @@ from numba.core import event
 from patchpop import deadline
 
 _LEAST_SECONDS = 8.0  # the ODEs of a small model need about this, however few runs are wanted
+_SECONDS_TO_DRAW = 4.0
 _SLOW_MACHINE = 4.0  # takes this many times as long as forecast to simulate
 _RESERVE = 0.05  # of the whole, for the analyses that follow the runs
 Result = TypeVar("Result")
@@ -49,7 +50,7 @@ class Budget:
         self.is_interrupted = self.is_late = self.is_paced = self.is_pressing = False
         self._timed_forecast = self._timed_seconds = 0.0
         self._compiling, self._began = _Compiling(), time.monotonic()
-        self._limit = max(1.15 * self.whole, 1.5 * _LEAST_SECONDS)
+        self._limit = max(1.25 * seconds - _SECONDS_TO_DRAW, 1.5 * _LEAST_SECONDS)
 
     @property
     def left(self) -> float:
@@ -98,14 +99,20 @@ class Budget:
         yield
         self._limit = limit + self._elapsed() - began
 
-    def attempt(self, work: Callable[[], Result], seconds: float = math.inf) -> Result | None:
-        """Its result; or None if its solving needs more than `seconds`, or the validation has ended."""
+    def attempt(
+        self, work: Callable[[], Result], seconds: float = math.inf, by: float = math.inf
+    ) -> Result | None:
+        """Its result; or None if the validation has ended, its solving needs more than `seconds`, or
+        the clock passes the share `by` of the whole.
+        """
         most = self.solving + seconds
 
         def meter(forecast: float) -> bool:
             self.solving += forecast
-            self.is_late |= self._elapsed() > self._limit
-            return self.has_ended or (forecast > 0 and self.solving > most)
+            share = self._elapsed() / self._limit
+            self.is_late |= share > 1
+            self.is_paced |= share > by
+            return self.has_ended or share > by or (forecast > 0 and self.solving > most)
 
         try:
             with deadline.metered(meter):

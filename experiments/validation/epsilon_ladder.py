@@ -98,7 +98,9 @@ def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> E
     def more(direction: int) -> Iterator[Rung]:
         for epsilon in itertools.islice(_round_numbers(model.epsilon, direction), _MOST_RUNGS):
             try:
-                rung = budget.attempt(partial(rung_at, curves, epsilon), most - budget.solving)
+                # The runs need their turn, and the verdict needs only the way down.
+                by = 0.65 if direction < 0 and rungs[0].to_limit >= near else 0.4
+                rung = budget.attempt(partial(rung_at, curves, epsilon), most - budget.solving, by)
             except (LimitError, RateError):  # the model breaks down at this epsilon
                 return
             if rung is None:

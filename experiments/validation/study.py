@@ -131,11 +131,15 @@ def _study(
     class_error = account.attempt(curves.class_error, account.left)
     epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
     aside = min(0.1 * account.whole + 1, account.left / 3)
-    fates = account.attempt(partial(long_run.compare, curves, tolerance), aside)
+    fates = account.attempt(partial(long_run.compare, curves, tolerance), aside, by=0.8)
     fates = fates or long_run.LongRun(None, "Not compared, for lack of time.")
-    no_sizes = size_ladder.SizeLadder([])
-    sizes = size_ladder.climb(simulator, epsilons, no_sizes, tolerance, 0.3 * simulator.left)
-    runs = _own_runs(simulator, epsilons.at(model.epsilon), replicates)
+    own, sizes = epsilons.at(model.epsilon), size_ladder.SizeLadder([])
+    if not replicates and _share_of_runs(simulator, own) < USUAL_RUNS:
+        # The ladder shows the machine's speed, and so whether a few dear runs fit.
+        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.3 * simulator.left)
+    runs = _own_runs(simulator, own, replicates)
+    if not sizes.trials:
+        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.4 * simulator.left)
     trial = None if runs is None else measure(curves, curves.model, runs)
     sizes, far = _evidence(simulator, epsilons, sizes, tolerance)
     whole = far.trial if far.trial and far.trial.stretches == 1 else None
@@ -219,12 +223,15 @@ def _time_notes(account: Budget) -> list[str]:
     return [late] if account.is_late or account.is_paced else []
 
 
+def _share_of_runs(simulator: Simulator, rung: Rung) -> int:
+    size = simulator.curves.model.size
+    return simulator.affordable(rung, size, 0.25 * simulator.left, _MOST_RUNS, by_patch=True)
+
+
 def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:
     """The ensemble at the user's settings."""
     size, times = simulator.curves.model.size, simulator.curves.times
-    count = replicates or simulator.affordable(
-        rung, size, 0.3 * simulator.left, _MOST_RUNS, by_patch=True
-    )
+    count = replicates or _share_of_runs(simulator, rung)
     if count < USUAL_RUNS and not replicates:
         with simulator.account.pressing_on():
             count = simulator.affordable(
