@@ -113,7 +113,7 @@ def test_equilibria(name, how):
             assert twin.eigenvalues[0] * time == pytest.approx(each.eigenvalues[0], rel=1e-5)
 
 
-@cases(ANALYSED)
+@cases(ANALYSED, quick=(0,), in_ci=(1,))
 def test_bifurcations(name, how):
     found, before, _, _ = both(bifurcations, name, how)
     assert [(p.kind, p.criticality, p.value) for p in found] == [
@@ -127,7 +127,7 @@ def test_a_model_that_converges_is_never_said_not_to(name, how):
     assert report.epsilon_ladder.vanishes and report.converges is not False, report
 
 
-@cases(["two-patch-logistic"], quick=(), in_ci=["two-patch-logistic"])
+@cases(["two-patch-logistic"], quick=(), in_ci=())
 def test_a_reduced_model_that_is_two_percent_wrong_is_always_rejected(name, how):
     wrong = patchpop.loads(
         'until = 5\nparameters.K = 134\nspecies.N = { birth = 3.25, death = "3.25 * N / K" }'

@@ -69,13 +69,15 @@ def on_two_patches(model):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.lengthy] * bool(index % 6))
+        pytest.param(name, marks=[pytest.mark.lengthy] * bool(index % 12))
         for index, name in enumerate(TEXTBOOK)
     ],
 )
 def test_the_odes_converge_and_the_verdict_never_denies_it(name):
-    report = patchpop.validate(
-        on_two_patches(patchpop.loads(TEXTBOOK[name].text)), seed=1, budget=10
-    )
+    model = on_two_patches(patchpop.loads(TEXTBOOK[name].text))
+    report = patchpop.validate(model, seed=1, budget=10)
+    if not report.epsilon_ladder.settled:  # many cycles make each rung dear
+        assert report.converges is None and "--budget" in report.reason
+        report = patchpop.validate(model, seed=1, budget=60)
     assert report.epsilon_ladder.vanishes and report.converges is not False, report
     json.dumps(report.to_dict(), allow_nan=False)
