@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
+import experiments
 import patchpop
 from meanfield.full import FullSystem
 from meanfield.reduced import reduced_from
@@ -45,6 +47,13 @@ def test_an_epidemic_in_head_counts_has_its_stable_focus():
     (endemic,) = stable_states(awkward("sir-in-counts"))
     assert endemic.kind == "stable focus"
     assert endemic.totals == pytest.approx({"S": 100_040, "I": 0.02 * 899_960 / 50.02})
+
+
+def test_the_phase_portrait_follows_an_outbreak_that_is_over_in_a_moment():
+    ax = Figure().subplots()
+    experiments.plot_phase(patchpop.equilibria(awkward("sir-in-counts")), ax=ax)
+    (path,) = (line for line in ax.lines if line.get_label() == "Full ODE")
+    assert path.get_ydata().max() == pytest.approx(1e6 * (1 - (1 + np.log(10)) / 10), rel=2e-3)
 
 
 def test_a_conserved_sum_is_held_at_its_start():

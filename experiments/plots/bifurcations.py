@@ -75,6 +75,10 @@ def plot_bifurcation(
         (entries[label],) = ax.plot(
             point.value, point.totals[species], _MARKERS[point.kind], label=label, **look
         )
+    folds = [p.totals[species] for p in diagram.points if p.kind == "fold" and p.totals[species]]
+    if folds and min(folds) < 0.01 * (top := ax.dataLim.ymax):  # it would vanish into the axis
+        ax.set_yscale("symlog", linthresh=(linear := 10 ** np.floor(np.log10(min(folds)))))
+        ax.set_ylim(-0.1 * linear, 1.5 * top)
     if diagram.table.empty:
         style.remark(ax, "No isolated equilibrium was found.")
     ax.set(xscale="log" if span.logarithmic else "linear", xlim=(span.low, span.high))

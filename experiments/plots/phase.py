@@ -13,7 +13,7 @@ from meanfield import Aggregation, Equilibria
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 
-_MOST_RUNS = 12
+_MOST_RUNS, _POINTS, _MOST_POINTS = 12, 1001, 50_000
 
 
 def plot_phase(
@@ -35,9 +35,7 @@ def plot_phase(
             f"{model.source}: a phase portrait needs one or two totals, "
             f"and this has {len(reduced.totals)}. Save a .csv."
         )
-    path = meanfield.solve(
-        model.deterministic(), aggregated=found.aggregated, points=1001
-    ).density.values.sum(axis=-1)
+    path = _path(found)
     places = np.array([list(each.totals.values()) for each in found]).reshape(-1, len(names))
     wandered = [] if runs is None else list(runs.density.values[:_MOST_RUNS].sum(axis=-1))
     top = np.array(limits) if limits else 1.2 * np.vstack([path, places, *wandered]).max(axis=0)
@@ -59,7 +57,7 @@ def plot_phase(
         (entries[label],) = ax.plot(*path.T, color=style.REDUCED, linewidth=1.1, label=label)
         others = [run[0] for run in wandered if not np.allclose(run[0], path[0], 0.01)]
         if others and found.aggregated:
-            paths = reduced.follow(others, np.linspace(0, model.until, len(path)))
+            paths = reduced.follow(others, np.linspace(0, model.until, _POINTS))
             ax.plot(paths[..., 0], paths[..., 1], color=style.REDUCED, linewidth=0.7, label=label)
         ax.set(xlim=(-0.02 * top[0], top[0]), ylim=(-0.02 * top[1], top[1]))
     for place, each in zip(places, found, strict=True):
@@ -69,6 +67,22 @@ def plot_phase(
         )
     style.legend(ax, [(handle, label) for label, handle in entries.items()])
     return ax
+
+
+def _path(found: Equilibria) -> Array:
+    """`[time, species]`, with more times where it moves so fast that chords would cut its corners."""
+    model = found.model.deterministic()
+    times = np.linspace(0, model.until, _POINTS)
+    for _ in range(3):
+        solution = meanfield.solve(model, aggregated=found.aggregated, times=times)
+        path = solution.density.values.sum(axis=-1)
+        chords = (np.abs(np.diff(path, axis=0)) / (path.max(axis=0) + 1e-300)).max(axis=1)
+        cuts = np.where(chords > 0.04, np.ceil(200 * chords), 1)
+        if cuts.max() == 1 or cuts.sum() > _MOST_POINTS:
+            break
+        marks = np.append(0, np.cumsum(cuts))
+        times = np.interp(np.arange(marks[-1] + 1), marks, times)
+    return path
 
 
 def _flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
