@@ -5,6 +5,7 @@ import json
 import pytest
 
 import ibm
+import meanfield
 import patchpop
 from experiments import validate
 from experiments.validation import budget
@@ -101,3 +102,15 @@ def test_ctrl_c_keeps_what_is_known(monkeypatch, tmp_path, ensembles):
     json.dumps(report.to_dict(), allow_nan=False)
     report.save(tmp_path / "report.html")
     assert "interrupted" in (tmp_path / "report.html").read_text()
+
+
+def test_ctrl_c_before_anything_is_solved_still_gives_a_report(monkeypatch, tmp_path):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(meanfield, "aggregate", interrupted)
+    with pytest.raises(patchpop.Interrupted) as caught:
+        validate(SHORT, seed=1)
+    caught.value.partial.save(tmp_path / "report.html")
+    assert "interrupted" in (tmp_path / "report.html").read_text()
+    assert caught.value.partial.to_dict()["same_long_run"] is None
