@@ -81,7 +81,7 @@ def test_the_clock_ends_work_that_was_forecast_to_fit(monkeypatch):
     monkeypatch.setattr(budget.Budget, "_elapsed", lambda account: 1e4 * account.simulating)
     report = validate(SHORT, seed=1, budget=3)
     assert report.converges is None and "clock" in said(report)
-    assert len(report.size_ladder.trials) == 1
+    assert report.trial and not report.size_ladder.trials
 
 
 @pytest.mark.parametrize("ensembles", [0, 5])
