@@ -107,6 +107,8 @@ class Rate:
             return _Season(node) if reads_time(node) else node
         if not isinstance(node, Apply):
             return node
+        if _tests_wholeness(node):  # true only for instants, so its jumps add nothing
+            return node
         if node.operation in JUMPS and densities(node):
             if node not in self._jumps:
                 self._jumps[node] = self._switch(node, True)
@@ -183,6 +185,14 @@ class Rate:
             return value
         slopes = self._evaluator(tree, True)
         return lambda density: Dual(value(density), getattr(slopes(density), "slopes", {}))
+
+
+def _tests_wholeness(node: Apply) -> bool:
+    """As `N == floor(N)` does in an exported model."""
+    return node.operation in ("==", "!=") and any(
+        isinstance(one, Density) and other in (Apply("floor", (one,)), Apply("ceil", (one,)))
+        for one, other in (node.args, node.args[::-1])
+    )
 
 
 def _as_variable(node: Density) -> Density:

@@ -155,7 +155,8 @@ def exported(model, folder):
     ids=["plankton", "hunt", "busy", "river"],
 )
 def test_an_export_is_valid_and_reads_back(model, tmp_path):
-    back = patchpop.solve(patchpop.load(exported(model, tmp_path)), points=4).density.values[..., 0]
+    read = patchpop.load(exported(model, tmp_path))
+    back = patchpop.solve(read, points=4, max_steps=10_000).density.values[..., 0]
     ours = patchpop.solve(model, points=4).density.values[:, model.home]
     assert back / model.size == pytest.approx(ours, rel=1e-5)
 
