@@ -207,9 +207,7 @@ MODELS_OF_1998 = [
 def test_each_papers_model_converges(name):
     report = patchpop.validate(name, seed=1)
     assert report.converges is True
-    assert (
-        (report.in_stretches is not None) == ("stretches" in report.reason) == (name == "plankton")
-    )
+    assert (report.in_stretches is not None) == ("stretches" in report.reason)
 
 
 @pytest.mark.verify

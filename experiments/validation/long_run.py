@@ -27,6 +27,7 @@ class LongRun(NamedTuple):
     full: Equilibria | None = None
     reduced: Equilibria | None = None
     unshared: tuple[Equilibrium, ...] = ()  # the stable states that only the full model has
+    twins: tuple[tuple[Equilibrium, Equilibrium], ...] = ()  # the full one's, and the same reduced
 
 
 def compare(curves: Curves, tolerance: float) -> LongRun:
@@ -66,7 +67,8 @@ class _Comparison:
 
     def result(self) -> LongRun:
         same, text = self._neutral() or self._stable_states() or self._fates() or self._cycling()
-        return LongRun(same, text, self.full, self.reduced, self.unshared)
+        twins = tuple(pair for pair in self.pairs.items() if self._apart(*pair) <= self.tolerance)
+        return LongRun(same, text, self.full, self.reduced, self.unshared, twins)
 
     def _neutral(self) -> tuple[bool | None, str] | None:
         for ours, theirs, names in (
@@ -193,7 +195,7 @@ def basins_of(long_run: LongRun, runs: xr.Dataset | None) -> list[dict[str, Any]
     states = {place(each.totals): each for each in found if each.stable}
     return [
         {
-            "totals": each.totals,
+            "totals": dict(long_run.twins).get(each, each).totals,
             "share": float((ends == name).mean()),
             "only_in_full": each in long_run.unshared,
         }
