@@ -111,7 +111,7 @@ def test_a_varied_move_rate_moves_the_shares():
     ],
 )
 def test_validate_and_sweep_agree_that_aggregation_holds(model, vary):
-    assert patchpop.validate(model, seed=1).converges
+    assert patchpop.validate(model, seed=1, budget=50).converges
     assert (patchpop.sweep(model.replace(size=30 * model.size), vary, seed=1).holds == 1).all()
 
 

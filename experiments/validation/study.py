@@ -86,9 +86,14 @@ def validate(
             reason = str(error).removeprefix(f"{model.source}: ")
             report = _without_verdict(model, reason[0].upper() + reason[1:], account, max_steps)
         else:
-            curves = aggregation and account.attempt(
-                partial(Curves, model, reduced, resolution, max_steps, seed), account.left
-            )
+            solve = partial(Curves, model, reduced, resolution, max_steps, seed)
+            # Runs that are asked for by number need these ODEs, whatever they cost.
+            with account.unlimited() if replicates else nullcontext():
+                curves = aggregation and account.attempt(
+                    solve, math.inf if replicates else account.left
+                )
+            if replicates:
+                account.solving = min(account.solving, 0.3 * account.whole)
             if aggregation and curves:
                 simulator = Simulator(curves, account, seed, most_runs, options)
                 report = _study(aggregation, reduced, simulator, tolerance, replicates, kept_times)
