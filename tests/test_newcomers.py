@@ -118,7 +118,7 @@ def test_validate_and_sweep_agree_that_aggregation_holds(model, vary):
 @pytest.mark.verify
 def test_the_thresholds_do_not_exclude_settings_that_were_shown_to_hold():
     for seed in (1, 2):
-        report = patchpop.validate(COMPETITORS, seed=seed)
+        report = patchpop.validate(COMPETITORS, seed=seed, budget=50)
         assert report.within_tolerance
         assert report.epsilon_within.value >= 0.1 and report.size_within.value <= 500
 
