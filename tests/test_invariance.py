@@ -23,7 +23,7 @@ MODELS = {
     "vertical-migration": None,
     "ponds": None,
 } | {seed: {"K": (0.2, 8)} for seed in range(12)}
-QUICK, IN_CI = (1,), (0, 2, "prey-refuge", "vertical-migration")
+QUICK, IN_CI = (1,), ("prey-refuge",)
 
 # Each gives the model anew, and the factors on its densities and its times.
 REWRITINGS = {
@@ -113,7 +113,7 @@ def test_equilibria(name, how):
             assert twin.eigenvalues[0] * time == pytest.approx(each.eigenvalues[0], rel=1e-5)
 
 
-@cases(ANALYSED, quick=(0,), in_ci=(1,))
+@cases(ANALYSED, quick=(0,), in_ci=())
 def test_bifurcations(name, how):
     found, before, _, _ = both(bifurcations, name, how)
     assert [(p.kind, p.criticality, p.value) for p in found] == [

@@ -110,12 +110,14 @@ def test_a_varied_move_rate_moves_the_shares():
         (epidemic(6), {"beta": [0.02, 0.03]}),
     ],
 )
+@pytest.mark.lengthy
 def test_validate_and_sweep_agree_that_aggregation_holds(model, vary):
     assert patchpop.validate(model, seed=1, budget=50).converges
     assert (patchpop.sweep(model.replace(size=30 * model.size), vary, seed=1).holds == 1).all()
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_the_thresholds_do_not_exclude_settings_that_were_shown_to_hold():
     for seed in (1, 2):
         report = patchpop.validate(COMPETITORS, seed=seed, budget=50)

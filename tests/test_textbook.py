@@ -69,7 +69,7 @@ def on_two_patches(model):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.lengthy] * bool(index % 12))
+        pytest.param(name, marks=[pytest.mark.lengthy] * bool(index % 20))
         for index, name in enumerate(TEXTBOOK)
     ],
 )

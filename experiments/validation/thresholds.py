@@ -52,6 +52,18 @@ def find(
             epsilon, size = nearest.epsilon, nearest.size
         elif trial.gap.low > tolerance:
             size = None
+    # A far smaller size that was shown to hold at the user's epsilon is the more useful pair.
+    own = simulator.curves.model.epsilon
+    smaller = [
+        t
+        for t in shown
+        if own <= t.epsilon <= epsilon
+        and 10 * t.size <= (size or 0)
+        and t.offset.high + epsilons.at(t.epsilon).gap <= tolerance
+        and not any(other.size >= t.size and other.offset.low > room for other in ladder.trials)
+    ]
+    if best := min(smaller, key=lambda t: t.size, default=None):
+        epsilon, size = best.epsilon, best.size
     return Thresholds(
         Threshold(epsilon, any(t.epsilon == epsilon for t in shown)),
         None if size is None else Threshold(size, any(t.size == size for t in shown)),
