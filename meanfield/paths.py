@@ -76,5 +76,5 @@ def follow(
             mu=band,
         )
         path = (np.exp(path) if in_logs else path).reshape(-1, *starts.shape) * present
-    deadline.spend(1e-9)
+    deadline.spend(1e-9)  # raises if `change` gave up; a cost of 0 would ask only the clock
     return path if abs(report["tcur"][-1]) >= abs(times[-1]) else path * np.nan

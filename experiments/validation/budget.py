@@ -24,13 +24,14 @@ class _Compiling(event.Listener):
         self._depth, self._since, self._before = 0, 0.0, 0.0
 
     def on_start(self, _: Any) -> None:
-        self._since, self._depth = self._since if self._depth else time.monotonic(), self._depth + 1
+        if not self._depth:
+            self._since = time.monotonic()
+        self._depth += 1
 
     def on_end(self, _: Any) -> None:
-        self._before, self._depth = (
-            self.seconds if self._depth == 1 else self._before,
-            max(self._depth - 1, 0),
-        )
+        if self._depth == 1:
+            self._before = self.seconds
+        self._depth = max(self._depth - 1, 0)
 
     @property
     def seconds(self) -> float:

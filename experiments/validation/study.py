@@ -35,6 +35,7 @@ from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 
 _MOST_RUNS = 2000
+_INTERRUPTED = "It was interrupted before the ODEs were solved."
 _TOO_LONG = "Solving the ODEs alone takes longer than the budget. Raise --budget, or lower --until."
 
 
@@ -87,26 +88,28 @@ def validate(
             report = _without_verdict(model, reason[0].upper() + reason[1:], account, max_steps)
         else:
             solve = partial(Curves, model, reduced, resolution, max_steps, seed)
-            # Runs that are asked for by number need these ODEs, whatever they cost.
-            with account.unlimited() if replicates else nullcontext():
-                curves = aggregation and account.attempt(
-                    solve, math.inf if replicates else account.left
-                )
-            if replicates:
-                account.solving = min(account.solving, 0.3 * account.whole)
+            curves = aggregation and _first_curves(solve, account, replicates)
             if aggregation and curves:
                 simulator = Simulator(curves, account, seed, most_runs, options)
                 report = _study(aggregation, reduced, simulator, tolerance, replicates, kept_times)
             else:
-                reason = (
-                    "It was interrupted before the ODEs were solved."
-                    if account.is_interrupted
-                    else _TOO_LONG
-                )
+                reason = _INTERRUPTED if account.is_interrupted else _TOO_LONG
                 report = _without_verdict(model, reason, account, max_steps)
     if account.is_interrupted:
         raise Interrupted(report)
     return report
+
+
+def _first_curves(
+    solve: Callable[[], Curves], account: Budget, replicates: int | None
+) -> Curves | None:
+    """Runs that are asked for by number need these ODEs, whatever they cost."""
+    if not replicates:
+        return account.attempt(solve, account.left)
+    with account.unlimited():
+        curves = account.attempt(solve)
+    account.solving = min(account.solving, 0.3 * account.whole)
+    return curves
 
 
 def _without_verdict(model: Model, reason: str, account: Budget, max_steps: int) -> NotApplicable:

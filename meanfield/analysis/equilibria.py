@@ -116,9 +116,10 @@ def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> E
     notes = family.hold_conserved(fixed)
     (states,) = find(family, fixed, max(12, 1200 >> (family.units.max() + 1)))
     for state, (spectrum, kind, is_kinked) in kinds_of(family, states, fixed[0]):
-        totals = dict(zip(model.species, family.totals(state).tolist(), strict=True))
+        amounts = family.totals(state)
+        totals = dict(zip(model.species, amounts.tolist(), strict=True))
         found.append(Equilibrium(totals, family.system.density(state), spectrum.values, kind))
-        is_out = family.system.scales.runs_out & (family.totals(state) == 0)
+        is_out = family.system.scales.runs_out & (amounts == 0)
         if is_out.any() and (spectrum.values.real * model.until < -1e6).any():
             notes.append(
                 "A vast negative eigenvalue stands for a fixed flux that holds a species at 0."
