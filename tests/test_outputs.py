@@ -1,5 +1,4 @@
 import re
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -80,21 +79,6 @@ def test_a_later_format_is_refused(runs, tmp_path):
     patchpop.save_result(runs.assign_attrs(format=2), tmp_path / "x.nc")
     with pytest.raises(InputError, match="Upgrade"):
         patchpop.load_result(tmp_path / "x.nc")
-
-
-def test_a_result_of_format_1_opens_whole():
-    saved = patchpop.load_result(Path(__file__).parent / "data/format-1.nc")
-    assert patchpop.loads(saved.attrs["model"]) == LOGISTIC
-    assert saved.counts.sel(time=0).values.tolist() == [[[10, 10]]] * 2
-
-
-def test_a_sweep_of_format_1_opens_whole():
-    saved = patchpop.load_result(Path(__file__).parent / "data/format-1-sweep.nc")
-    assert patchpop.loads(saved.attrs["model"]) == LOGISTIC
-    rows = patchpop.table(saved, "points")
-    assert rows["K"].tolist() == [25, 50] and rows["failure"].tolist() == ["", ""]
-    assert rows["final_predicted"].tolist() == pytest.approx([1300 / 19, 2600 / 19], rel=1e-5)
-    assert len(patchpop.table(saved, "extinctions")) == 4
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

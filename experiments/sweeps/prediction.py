@@ -9,7 +9,7 @@ from scipy import special
 from experiments.validation.curves import ENVIRONMENTS, starting_at
 from experiments.validation.estimates import Estimate, Margins, largest_distance
 from ibm.job import Job
-from meanfield.solution import solve
+from meanfield import solve
 from patchpop.arrays import Array
 from patchpop.errors import PatchpopError
 from patchpop.model.core import Model

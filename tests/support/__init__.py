@@ -1,0 +1,1 @@
+"""What the tests share: models, exact answers, and ways to run commands."""
