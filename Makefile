@@ -22,7 +22,7 @@ bench: .venv/ready-bench
 	$(PY) -m benchmarks
 
 notebooks: .venv/ready-dev
-	$(PY) -m tests.notebooks
+	$(PY) -m tests.support.notebooks
 
 .venv/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "patchpop needs Python 3.11 or later: make PYTHON=python3.11")'

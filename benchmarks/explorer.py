@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import patchpop
 from benchmarks.measuring import Row
-from tests.browser import choose, explorer
+from tests.support.browser import choose, explorer
 
 SECONDS = 4
 

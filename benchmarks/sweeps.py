@@ -14,9 +14,9 @@ import numpy as np
 
 import patchpop
 from benchmarks.measuring import Row, interleaved, python
-from ibm.driver import Driver
-from ibm.harvest import Harvest
-from ibm.planning import compiled_engine, plan
+from ibm.options import compiled_engine, plan
+from ibm.runtime.buffers import Harvest
+from ibm.runtime.driver import Driver
 
 LOGISTIC = patchpop.load("two-patch-logistic")
 VALUES = np.linspace(40, 60, 1000)

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 import patchpop
-from ibm.aggregated import Aggregation, simulate_totals
-from ibm.checkpoint import Checkpoint
-from ibm.driver import Driver, chosen_threads
-from ibm.harvest import Harvest
-from ibm.job import Engine, Job
-from ibm.planning import compiled_engine, plan
-from patchpop import results
+from ibm.methods.aggregated import Aggregation, simulate_totals
+from ibm.options import compiled_engine, plan
+from ibm.runtime.buffers import Harvest
+from ibm.runtime.checkpoint import Checkpoint
+from ibm.runtime.driver import Driver, chosen_threads
+from ibm.runtime.job import Engine, Job
 from patchpop.errors import InputError, Interrupted, LimitError, unknown
 from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
 from patchpop.progress import progress_bar
+from patchpop.results.dataset import DEFAULT_MAX_MEMORY, at_times_asked
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +50,7 @@ def simulate(
     agent: Any = None,
     max_population: float | None = None,
     max_events: float | None = None,
-    max_memory: float = results.DEFAULT_MAX_MEMORY,
+    max_memory: float = DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
 ) -> "xr.Dataset":
     """Simulate every move, birth and death exactly.
@@ -118,7 +118,7 @@ def simulate(
     # Python agents would only take turns on more threads.
     run = partial(_run, threads=1 if method == "mesa" else threads, progress=progress)
     if checkpoint is None:
-        return results.at_times_asked(execute(job, method, run, reduced, agent), times)
+        return at_times_asked(execute(job, method, run, reduced, agent), times)
     with Journal(checkpoint, restart) as journal:
         job = replace(job, seed=journal.seed(seed))
         keeper = Checkpoint(journal, checkpoint_every)
@@ -131,7 +131,7 @@ def simulate(
             options=job.options,
         )
         runs = execute(job, method, partial(run, checkpoint=keeper), reduced)
-        return results.at_times_asked(runs, times)
+        return at_times_asked(runs, times)
 
 
 def chosen_method(model: ModelLike | Aggregation, method: str, agent: Any = None) -> str:

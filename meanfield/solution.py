@@ -8,23 +8,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meanfield import ensembles
-from meanfield.aggregation import Aggregation, aggregate
-from meanfield.class_system import ClassSystem
-from meanfield.classes import Resolution
-from meanfield.full import FullSystem
-from meanfield.passage import Passage, Stage
-from meanfield.rate_checks import check_rates
-from meanfield.separation import slow_rates
-from meanfield.sparse_algebra import sampled_rows
-from meanfield.switches import has_window
-from patchpop import checks, results
+from meanfield.aggregation.timescales import slow_rates
+from meanfield.aggregation.totals import Aggregation, aggregate
+from meanfield.solvers import rosenbrock
+from meanfield.solvers.piecewise import Passage, Stage
+from meanfield.systems.full import FullSystem
+from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.sparse import sampled_rows
+from meanfield.systems.switches import has_window
+from meanfield.systems.trait_classes import Resolution
+from meanfield.systems.trait_structured import ClassSystem
+from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly, warn
-from patchpop.expressions.seasons import legs_of
+from patchpop.expressions.discontinuities import legs_of
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
-from patchpop.model.course import Agenda, Course, outputs_of
+from patchpop.model.schedule import Agenda, Course, outputs_of
+from patchpop.results.dataset import (
+    DEFAULT_MAX_MEMORY,
+    at_times_asked,
+    labelled,
+    output_times,
+    totals_of,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +52,7 @@ def solve(
     mean_traits: bool = False,
     totals_only: bool = False,
     max_steps: int = DEFAULT_MAX_STEPS,
-    max_memory: float = results.DEFAULT_MAX_MEMORY,
+    max_memory: float = DEFAULT_MAX_MEMORY,
 ) -> "xr.Dataset":
     """Solve the full ODE; or the aggregated one, if asked or if given an `Aggregation`.
 
@@ -74,7 +81,7 @@ def solve(
         )
     elif replicates not in (None, 1):
         warn(f"{model.source}: it has no noise and no random parameter, so there is one solution.")
-    grid = results.output_times(model, points, times, count * bytes_per_time, max_memory)
+    grid = output_times(model, points, times, count * bytes_per_time, max_memory)
     task = Task(model, aggregated, grid, checks.whole("max_steps", max_steps, 1), count, seed or 0)
     solved = task.solve(resolution_of(classes, mean_traits))
     if model.traits and not mean_traits:
@@ -90,8 +97,8 @@ def solve(
         "totals_only": totals_only,
     }
     solved.result.attrs["options"] = json.dumps(options, default=lambda value: value.item())
-    result = results.at_times_asked(solved.result, times)
-    return results.totals_of(result) if totals_only else result
+    result = at_times_asked(solved.result, times)
+    return totals_of(result) if totals_only else result
 
 
 def _has_windows(model: Model) -> bool:
@@ -180,11 +187,11 @@ class Task:
                 f"{model.source}: with noise, conditions are tested at steps of up to "
                 f"{max(step for _, _, step in spans):.3g}, and one that holds for less can be missed."
             )
-        variables, steps = ensembles.densities(
+        variables, steps = rosenbrock.densities(
             model, self.aggregated, self.times, spans, self.replicates, self.seed, self.max_steps
         )
         method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
-        result = results.labelled(
+        result = labelled(
             model,
             self.times,
             variables,
@@ -203,7 +210,7 @@ class Task:
             passage = Passage(course, self.aggregated, resolution, self.max_steps)
             with quietly() if replicate else nullcontext():
                 each.append(self._finish(passage, passage.stages(self.times), resolution).result)
-        return results.labelled(
+        return labelled(
             self.model,
             self.times,
             {str(name): np.stack([own[name].values for own in each]) for name in each[0]},
@@ -244,5 +251,5 @@ class Task:
         moves, others = (
             float(np.trapezoid(rate, np.concatenate(checked))) for rate in np.hstack(rates)
         )
-        result = results.labelled(self.model, self.times, variables, **record)
+        result = labelled(self.model, self.times, variables, **record)
         return Solved(result, resolution, moves / self.model.epsilon, others)

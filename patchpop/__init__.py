@@ -16,12 +16,12 @@ from patchpop.errors import (
     SlipWarning,
 )
 from patchpop.files.model_file import bundled_models, export, load, loads, new
-from patchpop.files.result_file import load_result, save_result, save_table
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
 from patchpop.model.parts import Intervention, Move, Predation, Random, Reaction, Species, Trait
-from patchpop.tables import table
+from patchpop.results.result_file import load_result, save_result, save_table
+from patchpop.results.tables import table
 from patchpop.version import __version__
 
 __all__ = [

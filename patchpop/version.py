@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 def release() -> str:
     """The version, with a digest of the code, since two checkouts of one version can differ."""
     root, digest = Path(__file__).parents[1], hashlib.sha256()
-    for package in ("patchpop", "ibm", "meanfield", "experiments/sweeps"):
+    for package in ("patchpop", "ibm", "meanfield", "experiments/sweeps", "experiments/api"):
         for path in sorted((root / package).rglob("*.py"), key=Path.as_posix):
             if ".ipynb_checkpoints" not in path.parts:
                 digest.update(path.read_text(encoding="utf-8").encode())

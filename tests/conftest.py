@@ -7,8 +7,8 @@ from pathlib import Path
 import hypothesis
 import pytest
 
-import ibm.engines.counts
-import ibm.planning
+import ibm.methods.counts
+import ibm.options
 from experiments.validation.budget import Budget
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -37,9 +37,9 @@ def no_clock():
 @pytest.fixture(params=["unrolled", "tree"])
 def kernel(request, monkeypatch):
     """Run a test on each count kernel."""
-    monkeypatch.setattr(ibm.planning, "_lazy_if_chosen", lambda *_: None)
+    monkeypatch.setattr(ibm.options, "_lazy_if_chosen", lambda *_: None)
     if request.param == "tree":
-        monkeypatch.setattr(ibm.engines.counts, "_fits_unrolled", lambda model: False)
+        monkeypatch.setattr(ibm.methods.counts, "_fits_unrolled", lambda model: False)
 
 
 @pytest.fixture

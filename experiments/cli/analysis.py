@@ -11,7 +11,7 @@ import patchpop
 from experiments.cli import options as flag
 from experiments.cli.options import assignments, chosen_model, given
 from experiments.cli.printing import show, tell
-from experiments.output import PICTURES
+from experiments.reports.output import PICTURES
 from patchpop.files.atomic import check_target
 
 Aggregated = Annotated[bool, Option("--aggregated", help="Analyse the reduced model.")]

@@ -13,7 +13,7 @@ from experiments.cli import analysis, files, sweeping
 from experiments.cli import options as flag
 from experiments.cli.options import checked_tables, checked_targets, chosen_model, given, spare
 from experiments.cli.printing import deliver, show, tell
-from experiments.output import PICTURES
+from experiments.reports.output import PICTURES
 from patchpop.checks import chosen_seed
 from patchpop.files.atomic import check_target
 

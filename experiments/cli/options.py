@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import patchpop
-from experiments.output import ENDINGS
+from experiments.reports.output import ENDINGS
 from patchpop.files.atomic import check_target
 from patchpop.files.model_file import is_sbml
 from patchpop.model.overrides import parse_assignment

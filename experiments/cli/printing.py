@@ -5,10 +5,10 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from experiments import summary
-from experiments.output import save
+from experiments.reports import summary
+from experiments.reports.output import save
 from patchpop import save_table
-from patchpop.files.sweep_table import is_sweep
+from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -47,7 +47,7 @@ def describe(result: "xr.Dataset", as_json: bool) -> None:
         *(f"{label}: {text}" for label, text in summary.findings(result)),
     ]
     if is_sweep(result):
-        from experiments.sweeps.summary import table
+        from experiments.reports.sweep_summary import table
 
         lines.insert(1, f"\n{table(result)}\n")
     show("\n".join(lines), as_json and summary.summary(result), as_json)

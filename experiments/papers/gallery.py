@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from experiments.page import rendered
 from experiments.papers.sheet import Sheet
+from experiments.reports.page import rendered
 from patchpop.checks import chosen_seed
 from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import check_target, write_text

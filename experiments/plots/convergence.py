@@ -13,7 +13,7 @@ from experiments.validation.epsilon_ladder import EXACT
 from experiments.validation.estimates import Estimate
 
 if TYPE_CHECKING:
-    from experiments.validation.report import Validation
+    from experiments.reports.validation import Validation
 
 
 def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) -> Axes:

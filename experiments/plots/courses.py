@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from experiments.plots import style
 from patchpop.arrays import Array
 from patchpop.errors import unknown
-from patchpop.results import ALL_PATCHES
+from patchpop.results.dataset import ALL_PATCHES
 
 if TYPE_CHECKING:
-    from experiments.validation.report import Validation
+    from experiments.reports.validation import Validation
 
 Plottable = Union[xr.Dataset, "Validation"]
 _BESIDE: list[tuple[Any, str]] = [

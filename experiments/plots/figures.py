@@ -30,9 +30,9 @@ from experiments.plots.survival import plot_survival
 from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep, sliced
 from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import replacing
-from patchpop.files.result_file import load_result
-from patchpop.files.sweep_table import is_sweep
 from patchpop.landscapes.landscape import Landscape
+from patchpop.results.result_file import load_result
+from patchpop.results.sweep_table import is_sweep
 
 _MOST_SPECIES = 12
 
@@ -87,7 +87,7 @@ def plot(
         "size_by": size_by,
     }
     if out is not None:
-        from experiments.output import save
+        from experiments.reports.output import save
 
         save(source, out, **choices)
     facts = main_result(source).attrs

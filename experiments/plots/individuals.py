@@ -11,7 +11,7 @@ from experiments.plots import style
 from experiments.plots.courses import Plottable, main_result
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
-from patchpop.tables import table
+from patchpop.results.tables import table
 
 _MOST_COLUMNS = 100
 

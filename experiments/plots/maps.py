@@ -24,10 +24,10 @@ from experiments.plots.scene import (
     model_of,
     require_patches,
 )
-from patchpop import occupancy
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.files.atomic import replacing
+from patchpop.results import occupancy
 
 COLOURS = ("density", "occupancy", "colonisations", "extinctions")
 _MOST_LINKS, _MOST_NAMED, _MOST_FRAMES = 20_000, 24, 101

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from experiments.plots import style
 from experiments.plots.courses import Plottable, by_run, main_result, species_in
 from experiments.plots.scene import capacity_of, keeps_its_order, require_patches
-from patchpop import occupancy
 from patchpop.arrays import Array
 from patchpop.errors import unknown
+from patchpop.results import occupancy
 
 _MOST_NAMED = 24
 

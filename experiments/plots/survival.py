@@ -9,8 +9,8 @@ from matplotlib.patches import Patch
 from experiments.plots import style
 from experiments.plots.courses import Plottable, main_result, species_in
 from experiments.plots.sweeps import axes_of
-from patchpop import survival
-from patchpop.files.sweep_table import is_sweep
+from patchpop.results import survival
+from patchpop.results.sweep_table import is_sweep
 
 _MOST_CURVES, _MOST_BANDS = 9, 4
 

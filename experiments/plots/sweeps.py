@@ -17,7 +17,7 @@ from experiments.plots.courses import species_in
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown
-from patchpop.files.sweep_table import is_sweep, sweep_rows, varied
+from patchpop.results.sweep_table import is_sweep, sweep_rows, varied
 
 
 class Quantity(NamedTuple):

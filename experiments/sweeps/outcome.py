@@ -12,15 +12,16 @@ from scipy import special
 from experiments.sweeps.grid import Grid, Point
 from experiments.sweeps.portions import Order, Portion
 from experiments.sweeps.prediction import gap_of
-from ibm.aggregated import ASSUMES
-from ibm.job import Job
-from patchpop import results, survival
+from ibm.methods.aggregated import ASSUMES
+from ibm.runtime.job import Job
 from patchpop.arrays import Array
-from patchpop.files.sweep_table import COLUMNS
+from patchpop.results import survival
+from patchpop.results.dataset import ALL_PATCHES, DIMENSIONS, FORMAT, check_memory, versions
+from patchpop.results.sweep_table import COLUMNS
 
 UNFINISHED = "the sweep was interrupted."
 _MEANS = ("final", "average", "occupancy")
-_TAKEN = {*COLUMNS, *COLUMNS.values(), *results.DIMENSIONS, "point", "counts", "density"}
+_TAKEN = {*COLUMNS, *COLUMNS.values(), *DIMENSIONS, "point", "counts", "density"}
 _TAKEN |= {"extinction_time", "stopped"}
 
 
@@ -40,7 +41,7 @@ class Outcome:
         patches = 1 if order.totals_only else len(job.model.patches)
         course = (replicates, len(job.times), species, patches)
         each = 8 * replicates * (species + 1) + 16 * math.prod(course) * order.trajectories
-        results.check_memory(job.model, points * each, order.max_memory)
+        check_memory(job.model, points * each, order.max_memory)
         self._by_species: dict[str, Array] = defaultdict(lambda: np.full((points, species), np.nan))
         self._gaps = np.full((points, 3), np.nan)
         self._stopped = np.full(points, np.nan)
@@ -128,21 +129,21 @@ class Outcome:
         }
         for name, values in self._runs.items():
             if name != "extinction_time" or self._is_timed:
-                more = ("replicate", "species") if values.ndim <= 3 else results.DIMENSIONS
+                more = ("replicate", "species") if values.ndim <= 3 else DIMENSIONS
                 variables[name] = shaped(values, *more)
         coords: dict[str, Any] = {labels[name]: values for name, values in grid.axes.items()}
         coords |= {labels[name]: ("point", values) for name, values in grid.columns.items()}
         coords |= {"species": list(model.species), "replicate": np.arange(self.replicates)}
         coords |= {"point": np.arange(grid.shape[0])} if grid.columns else {}
         if order.trajectories:
-            patches = [results.ALL_PATCHES] if order.totals_only else list(model.patches)
+            patches = [ALL_PATCHES] if order.totals_only else list(model.patches)
             coords |= {"time": self.job.times, "patch": patches}
         options = {
             key: getattr(order, key)
             for key in ("method", "points", "stop", "trajectories", "totals_only")
         }
         attrs = {
-            "format": results.FORMAT,
+            "format": FORMAT,
             "title": model.title,
             "model": order.model,
             "varied": json.dumps({label: name for name, label in labels.items()}),
@@ -154,7 +155,7 @@ class Outcome:
             "tolerance": tolerance,
             "options": json.dumps(options),
             **({"approximation": ASSUMES} if order.method == "aggregated" else {}),
-            "versions": results.versions(),
+            "versions": versions(),
         }
         return xr.Dataset(variables, coords, attrs)
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from experiments.sweeps.prediction import predict
-from ibm.codegen.lazy import MOST_PATCHES
-from ibm.driver import Driver
-from ibm.harvest import Harvest
-from ibm.job import Engine, Job
-from ibm.planning import plan
+from ibm.methods.lazy.codegen import MOST_PATCHES
+from ibm.options import plan
+from ibm.runtime.buffers import Harvest
+from ibm.runtime.driver import Driver
+from ibm.runtime.job import Engine, Job
 from ibm.simulation import execute
 from patchpop.errors import InputError, PatchpopError, quietly
 from patchpop.files.model_file import loads

@@ -8,7 +8,7 @@ from scipy import special
 
 from experiments.validation.curves import ENVIRONMENTS, starting_at
 from experiments.validation.estimates import Estimate, Margins, largest_distance
-from ibm.job import Job
+from ibm.runtime.job import Job
 from meanfield import solve
 from patchpop.arrays import Array
 from patchpop.errors import PatchpopError

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from experiments.validation.troughs import Trough, trough_of
-from meanfield.classes import Resolution
-from meanfield.shares import closed_groups
+from meanfield.aggregation.groups import closed_groups
 from meanfield.solution import Solved, Task
-from meanfield.sparse_algebra import is_large
+from meanfield.systems.sparse import is_large
+from meanfield.systems.trait_classes import Resolution
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly
 from patchpop.expressions.parser import parse

@@ -20,7 +20,7 @@ class NotApplicable:
     within_tolerance = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        from experiments.output import save
+        from experiments.reports.output import save
 
         save(self.full.assign_attrs(remark=self.reason), path)
 

@@ -11,9 +11,9 @@ from experiments.validation.curves import Curves
 from experiments.validation.cycles import cycle_of
 from meanfield import Equilibria
 from meanfield.analysis.equilibria import Equilibrium
-from meanfield.full import FullSystem
-from meanfield.paths import follow
-from meanfield.reduced import reduced_from
+from meanfield.solvers.paths import follow
+from meanfield.systems.aggregated import reduced_from
+from meanfield.systems.full import FullSystem
 from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
 from patchpop.errors import PatchpopError, listed

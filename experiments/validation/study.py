@@ -10,10 +10,11 @@ import xarray as xr
 
 import ibm
 import meanfield
+from experiments.reports.validation import Validation
 from experiments.validation import (
-    corner,
     cycles,
     epsilon_ladder,
+    joint_limit,
     long_run,
     scatter,
     size_ladder,
@@ -23,16 +24,16 @@ from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
 from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
 from experiments.validation.inapplicable import NotApplicable
-from experiments.validation.report import Validation
 from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import doubt_in, judge
 from experiments.validation.wording import percent
 from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
-from patchpop import checks, results
+from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, InputError, Interrupted
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
+from patchpop.results.dataset import DEFAULT_MAX_MEMORY, output_times
 
 _MOST_RUNS = 2000
 _INTERRUPTED = "It was interrupted before the ODEs were solved."
@@ -51,7 +52,7 @@ def validate(
     threads: int | None = None,
     classes: int | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
-    max_memory: float = results.DEFAULT_MAX_MEMORY,
+    max_memory: float = DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
 ) -> Validation | NotApplicable:
     """Test whether the individuals' totals converge to the aggregated model.
@@ -70,9 +71,7 @@ def validate(
         )
     budget, seed = checks.positive("budget", budget), checks.chosen_seed(seed)
     most_runs = math.inf if replicates is None else checks.whole("replicates", replicates, 1)
-    kept_times = (
-        None if points is None else results.output_times(model, points, None, 0, max_memory)
-    )
+    kept_times = None if points is None else output_times(model, points, None, 0, max_memory)
     if model.random:
         most_runs = min(most_runs, ENVIRONMENTS)
         replicates = replicates and min(replicates, ENVIRONMENTS)
@@ -206,15 +205,15 @@ def _study(
 
 def _evidence(
     simulator: Simulator, epsilons: EpsilonLadder, sizes: size_ladder.SizeLadder, tolerance: float
-) -> tuple[size_ladder.SizeLadder, corner.Corner]:
+) -> tuple[size_ladder.SizeLadder, joint_limit.Corner]:
     """The corner, and more of the size ladder if the verdict needs it."""
-    far = corner.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+    far = joint_limit.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
     if not doubt_in(epsilons, sizes, far.trial, tolerance):
         return sizes, far
     with simulator.account.pressing_on() if epsilons.vanishes else nullcontext():
         sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.25 * simulator.left)
         if doubt_in(epsilons, sizes, far.trial, tolerance):
-            again = corner.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+            again = joint_limit.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
             far = again if again.trial or not far.trial else far
         if far.trial is None or not sizes.shrinks_over(far.trial.stretches):
             sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)

@@ -4,14 +4,14 @@ import math
 from typing import NamedTuple
 
 from experiments.validation import size_ladder
-from experiments.validation.corner import Corner
 from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.joint_limit import Corner
 from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
-from meanfield.scales import gates_of
-from meanfield.switches import has_kinks
+from meanfield.systems.scales import gates_of
+from meanfield.systems.switches import has_kinks
 from patchpop.errors import listed
 from patchpop.model.core import Model
 

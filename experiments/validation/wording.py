@@ -11,7 +11,7 @@ from experiments.validation.troughs import SAFE_COUNT
 from patchpop.errors import listed
 
 if TYPE_CHECKING:
-    from experiments.validation.report import Validation
+    from experiments.reports.validation import Validation
 
 VERDICTS = {True: "converges", False: "does not converge", None: "undecided"}
 

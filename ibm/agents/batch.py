@@ -6,10 +6,10 @@ import numpy as np
 
 from ibm.agents.individual import Individual
 from ibm.agents.model import AgentClasses, AgentModel
-from ibm.harvest import Harvest
 from ibm.kernels.common import has_stopped, note_extinction, note_turnover
 from ibm.kernels.population import may_be_sampled
-from ibm.lives import Lives
+from ibm.runtime.buffers import Harvest
+from ibm.runtime.event_log import Lives
 from patchpop.arrays import Array
 
 

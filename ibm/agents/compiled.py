@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ibm.agents.stepping import SteppedModel, job_from
-from ibm.harvest import Harvest
-from ibm.planning import compiled_engine
+from ibm.options import compiled_engine
+from ibm.runtime.buffers import Harvest
 from patchpop.arrays import Array
 from patchpop.files.model_file import ModelLike
 

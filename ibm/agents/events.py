@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from patchpop.arrays import Array
+from patchpop.expressions.discontinuities import interval_of
 from patchpop.expressions.evaluation import Evaluator
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.seasons import interval_of
 from patchpop.expressions.tree import Density, Slot, Time, TraitValue, reads_time, trait_values
 from patchpop.model.core import Model
 

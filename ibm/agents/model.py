@@ -12,15 +12,15 @@ import numpy as np
 from ibm.agents.events import Event
 from ibm.agents.individual import Individual
 from ibm.agents.stepping import SteppedModel, job_from
-from ibm.engines.disturbance import Disturbance
-from ibm.job import Job
 from ibm.kernels.population import MOVED, TRAITS, WAS_BORN
-from ibm.lives import record_width
+from ibm.runtime.disturbance import Disturbance
+from ibm.runtime.event_log import record_width
+from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
 from patchpop.files.model_file import ModelLike
-from patchpop.model.course import Agenda, Course
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
+from patchpop.model.schedule import Agenda, Course
 
 AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
 

@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 from mesa.discrete_space import Network
 
-from ibm.job import Job
-from ibm.planning import plan
+from ibm.options import plan
+from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.files.model_file import ModelLike, load

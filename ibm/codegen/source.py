@@ -55,13 +55,15 @@ class Site(Protocol):
     def number(self, index: int) -> str: ...
 
 
-def program_source(functions: Iterable[list[str]], *kernel_files: str, **constants: object) -> str:
-    """Join the kernel's files and generated functions, each a signature and then its lines."""
-    folder = resources.files("ibm.kernels")
+def program_source(
+    functions: Iterable[list[str]], *kernel_files: str, imports: str = "", **constants: object
+) -> str:
+    """Join a kernel's files, named from `ibm/`, and generated functions: a signature and its lines."""
+    folder = resources.files("ibm")
     texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in kernel_files]
     generated = [f"@helper\ndef {head}:\n" + "\n".join(indented(body)) for head, *body in functions]
-    imports = (
-        "from ibm.kernels import sightings, windows\n"
+    imports += (
+        "\nfrom ibm.kernels import windows\n"
         "from ibm.kernels.intrinsics import pick\nfrom patchpop.expressions import intervals"
     )
     settings = [f"{name} = {value}" for name, value in constants.items()]

@@ -6,7 +6,7 @@ from ibm.kernels.common import FINISHED, Block, entry
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
-    from ibm.kernels.unrolled import advance_one
+    from ibm.methods.unrolled.kernel import advance_one
 
 
 @entry

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meanfield.aggregation import Aggregation
+from meanfield.aggregation.totals import Aggregation
 from meanfield.analysis.continuation import Point, Span, Tracer, lies_on
 from meanfield.analysis.critical import Bifurcation, bifurcations_on, merged
 from meanfield.analysis.equilibria import kinds_of
-from meanfield.analysis.family import Family, left_out, unpack
 from meanfield.analysis.oscillation import cycle_ranges
+from meanfield.analysis.parametrised import Family, left_out, unpack
 from meanfield.analysis.search import find
 from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from patchpop import checks

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield.analysis.family import Family
+from meanfield.analysis.parametrised import Family
 from meanfield.analysis.search import row_sizes
 from meanfield.analysis.stability import Spectrum
 from patchpop.arrays import Array

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meanfield.analysis.continuation import Point, Span, Tracer
-from meanfield.analysis.family import Family
 from meanfield.analysis.oscillation import criticality
+from meanfield.analysis.parametrised import Family
 from meanfield.analysis.stability import ROUNDING, deflated
-from meanfield.switches import has_kinks
+from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 
 _TOGETHER = 1e-6  # of the range

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from meanfield.aggregation import Aggregation
-from meanfield.analysis.family import Family, left_out, unpack
+from meanfield.aggregation.totals import Aggregation
+from meanfield.analysis.parametrised import Family, left_out, unpack
 from meanfield.analysis.search import find
 from meanfield.analysis.stability import ROUNDING, Spectrum
-from meanfield.switches import has_kinks
+from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import listed
 from patchpop.files.model_file import ModelLike

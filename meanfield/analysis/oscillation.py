@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from meanfield.analysis.family import Family
+from meanfield.analysis.parametrised import Family
 from meanfield.analysis.stability import deflated
-from meanfield.paths import follow
+from meanfield.solvers.paths import follow
 from patchpop.arrays import Array
 
 _SAMPLES_PER_TURN = 100

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.analysis.family import Family
-from meanfield.system import seconds_per_evaluation
+from meanfield.analysis.parametrised import Family
+from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
 

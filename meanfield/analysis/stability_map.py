@@ -9,7 +9,7 @@ import pandas as pd
 
 from meanfield.analysis.continuation import Span
 from meanfield.analysis.equilibria import judged
-from meanfield.analysis.family import Family
+from meanfield.analysis.parametrised import Family
 from meanfield.analysis.search import find, from_neighbours
 from patchpop.model.core import Model
 

@@ -10,9 +10,9 @@ from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, within
 from patchpop.expressions.binding import SCALES, Scope, bind, truth
+from patchpop.expressions.discontinuities import STEPS
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.formula import Formula, hoist
-from patchpop.expressions.seasons import STEPS
 from patchpop.expressions.tree import (
     Apply,
     Node,

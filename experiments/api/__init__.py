@@ -1,0 +1,1 @@
+"""The public calls that compute or draw, and then save."""

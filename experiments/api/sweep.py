@@ -1,0 +1,135 @@
+"""The public call: ensembles at many settings in, one labelled dataset out."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from experiments.reports.output import SWEEP_ENDINGS, save
+from experiments.sweeps.dispatcher import Schedule
+from experiments.sweeps.grid import Grid
+from experiments.sweeps.outcome import Outcome
+from experiments.sweeps.pools import pool_for
+from experiments.sweeps.portions import Order
+from ibm.runtime.buffers import bytes_per_time
+from ibm.runtime.driver import chosen_threads
+from ibm.simulation import chosen_method
+from patchpop import checks
+from patchpop.errors import InputError, Interrupted, quietly, warn
+from patchpop.files.atomic import check_target
+from patchpop.files.journal import Journal
+from patchpop.files.model_file import ModelLike, load
+from patchpop.progress import progress_bar
+from patchpop.results.dataset import DEFAULT_MAX_MEMORY, DEFAULT_POINTS
+from patchpop.results.result_file import ENDINGS
+
+_MOST_IN_A_PORTION, _BYTES_IN_A_PORTION = 1024, 3e7
+PathLike = str | os.PathLike[str]
+
+
+def sweep(
+    model: ModelLike,
+    vary: Mapping[str, Any] | None = None,
+    *,
+    table: Any = None,
+    replicates: int = 100,
+    seed: int | None = None,
+    points: int = DEFAULT_POINTS,
+    method: str = "auto",
+    stop: str | None = None,
+    tolerance: float = 0.05,
+    trajectories: bool = False,
+    totals_only: bool = False,
+    out: PathLike | Sequence[PathLike] | None = None,
+    restart: bool = False,
+    threads: int | None = None,
+    scheduler: Any = None,
+    max_population: float | None = None,
+    max_events: float | None = None,
+    max_memory: float = DEFAULT_MAX_MEMORY,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Simulate `replicates` runs at every combination of the values in `vary` and the rows of `table`.
+
+    `vary` maps names, as in `Model.replace`, to numbers or to text such as "1:10:20" or
+    "0.001:1:7:log". `table` is a file or a pandas table, with a column for each name.
+
+    With `out`, finished work goes to OUT.progress as it is done, and the same call goes on from
+    there, unless `restart` is set. Without it, Ctrl-C raises `patchpop.Interrupted`, whose `partial`
+    holds the finished points. A point that fails has its reason in `failure`, and no figures.
+
+    `scheduler` is a Dask scheduler's address, or a `distributed.Client`. The numbers depend neither on
+    that nor on `threads`. `max_events` is for each point. The other options are those of `simulate`.
+    """
+    model, threads = load(model), chosen_threads(threads)
+    grid, replicates = Grid(model, vary, table), checks.whole("replicates", replicates, 1, 10**15)
+    tolerance = checks.positive("tolerance", tolerance)
+    paths = [out] if isinstance(out, str | os.PathLike) else out or []
+    targets = [check_target(path, SWEEP_ENDINGS) for path in paths]
+    varying = sum(len(set(values)) > 1 for values in (grid.axes | grid.columns).values())
+    for target in (t for t in targets if varying > 2 and t.suffix.lower() not in ENDINGS):
+        raise InputError(
+            f"{target}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
+            "others with `plot --at NAME=VALUE`."
+        )
+    order = Order(
+        model.to_toml(),
+        model.source,
+        chosen_method(model, method),
+        checks.whole("points", points, 2),
+        stop,
+        bool(trajectories),
+        bool(totals_only and trajectories),
+        max_population,
+        max_events,
+        max_memory,
+    )
+    with quietly():  # each point warns for itself
+        job = order.job(model, 1, checks.chosen_seed(seed))
+    run_bytes = order.points * bytes_per_time(model, 0, job.totals_only) + 48 * job.start.size
+    largest = max(
+        1, min(_MOST_IN_A_PORTION, int(min(_BYTES_IN_A_PORTION, 1e9 * max_memory) / run_bytes))
+    )
+    outcome = Outcome(order, job, grid, replicates, job.seed)
+    with ExitStack() as stack:
+        pool, journal = stack.enter_context(pool_for(order, threads, scheduler)), None
+        if targets:
+            journal = stack.enter_context(Journal(progress_file(targets[0]), restart))
+            outcome.seed = journal.seed(seed)
+            shaping = ("model", "method", "points", "stop", "trajectories", "totals_only")
+            journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in shaping})
+        schedule = Schedule(outcome, pool, journal, largest)
+        try:
+            with progress_bar(f"{len(grid):,} points of {replicates:,} runs", progress) as report:
+                schedule.run(report)
+        except KeyboardInterrupt:
+            raise Interrupted(outcome.dataset(tolerance)) from None
+        result = outcome.dataset(tolerance)
+        _check_and_warn(outcome, result)
+        for target in targets:
+            save(result, target)
+    # Not among the attributes, since a resumed sweep must equal an unbroken one.
+    result.encoding |= {"computed": schedule.computed, "reused": schedule.reused}
+    return result
+
+
+def progress_file(target: Path) -> Path:
+    return target.with_name(f"{target.name}.progress")
+
+
+def _check_and_warn(outcome: Outcome, result: xr.Dataset) -> None:
+    reasons = [reason for reason in result.failure.values.ravel() if reason]
+    if outcome.refusals == len(outcome.grid):
+        raise InputError(reasons[0])
+    if outcome.warned:
+        warn(
+            outcome.first_warning
+            + f" {outcome.warned:,} points warn in all." * (outcome.warned > 1)
+        )
+    if reasons:
+        warn(
+            f"{len(reasons):,} of {len(outcome.grid):,} points failed. `failure` holds each reason."
+        )

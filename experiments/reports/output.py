@@ -1,0 +1,58 @@
+"""Save a result or a validation in the form that the file's ending names."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from patchpop.errors import InputError
+from patchpop.files.atomic import check_target, write_text
+from patchpop.results import result_file
+from patchpop.results.sweep_table import is_sweep
+
+if TYPE_CHECKING:
+    from experiments.plots.courses import Plottable
+
+PICTURES = (".png", ".svg", ".pdf")
+SWEEP_ENDINGS = (*result_file.ENDINGS, *PICTURES, ".html")
+ENDINGS = (*SWEEP_ENDINGS, ".gif")
+_TABLES = {
+    "occupancy": "occupied",
+    "patches": "occupancy",
+    "turnover": "occupancy",
+    "traits": "traits",
+    "paths": "paths",
+    "survival": "survival",
+}
+
+
+def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> None:
+    """Write data (`.nc`, `.csv`), a figure (`.png`, `.svg`, `.pdf`), an animated map (`.gif`) or a
+    report (`.html`). `choices` are those of `plot`; with a `kind`, a `.csv` is that plot's table."""
+    import xarray as xr
+
+    ending = check_target(path, SWEEP_ENDINGS if is_sweep(source) else ENDINGS).suffix.lower()
+    choices = {key: value for key, value in choices.items() if value is not None}
+    if ending == ".gif":
+        from experiments.plots.maps import animate
+
+        if choices.pop("kind", "map") != "map":
+            raise InputError(f"{path}: only the map is animated. Leave out --kind.")
+        animate(source, path, **choices)
+    elif ending == ".html":
+        from experiments.reports.page import page
+
+        write_text(path, page(source, **choices))
+    elif ending in PICTURES:
+        from experiments.plots.figures import plot, save_figure
+
+        save_figure(plot(source, **choices), path)
+    else:
+        result = source if isinstance(source, xr.Dataset) else source.runs
+        if result is None:
+            raise InputError(
+                f"{path}: no runs fitted in the budget, so there are none to save. Give --replicates."
+            )
+        tables = ("survival",) if is_sweep(result) else _TABLES
+        if ending == ".csv" and choices.get("kind") in tables:
+            result_file.save_table(result, _TABLES[choices["kind"]], path)
+        else:
+            result_file.save_result(result, path)

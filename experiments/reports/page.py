@@ -1,0 +1,50 @@
+"""Reports as one self-contained HTML page."""
+
+import base64
+import io
+from typing import Any
+
+import jinja2
+import xarray as xr
+
+from experiments.plots.courses import Plottable
+from experiments.plots.figures import Panel, figure_of, panels
+from experiments.reports import summary
+from experiments.validation import wording
+from patchpop.version import __version__
+
+
+def page(source: Plottable, **choices: Any) -> str:
+    content: dict[str, Any]
+    if isinstance(source, xr.Dataset):
+        content = {
+            "title": source.attrs.get("title", "Result"),
+            "findings": summary.findings(source),
+            "model": source.attrs.get("model"),
+        }
+    else:
+        content = {
+            "title": source.model.title,
+            "findings": wording.findings(source),
+            "model": source.model.to_toml(),
+            "report": source,
+            "trials": [
+                t for t in (source.trial, *source.size_ladder.trials, *source.joint_trials) if t
+            ],
+        }
+    figures = [
+        (_picture(panel), panel.caption) for panel in panels(source, with_map=True, **choices)
+    ]
+    return rendered("report.html", **content, figures=figures)
+
+
+def rendered(template: str, **content: Any) -> str:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
+    environment.filters["percent"] = wording.percent
+    return environment.get_template(template).render(**content, version=__version__)
+
+
+def _picture(panel: Panel) -> str:
+    svg = io.BytesIO()
+    figure_of([panel]).savefig(svg, format="svg", dpi=200, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

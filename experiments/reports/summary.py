@@ -1,0 +1,98 @@
+"""The few figures that describe a result."""
+
+from typing import TYPE_CHECKING, Any
+
+from patchpop.results import survival
+from patchpop.results.sweep_table import is_sweep
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def summary(result: "xr.Dataset") -> dict[str, Any]:
+    """What `--json` prints."""
+    if is_sweep(result):
+        from experiments.reports import sweep_summary as of_sweep
+
+        return of_sweep.summary(result)
+    final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
+    kept = (
+        "title",
+        "method",
+        "epsilon",
+        "size",
+        "seed",
+        "events",
+        "classes",
+        "class_error",
+        "approximation",
+    )
+    facts = {key: result.attrs[key] for key in kept if key in result.attrs}
+    facts["until"] = float(result.time[-1])
+    totals = dict(zip(map(str, result.species.values), final.T, strict=True))
+    if "replicate" not in result.dims:
+        return {
+            **facts,
+            "final": {name: {"mean": float(total[0])} for name, total in totals.items()},
+        }
+    described: dict[str, dict[str, float | None]] = {
+        name: {
+            "mean": float(total.mean()),
+            "sd": float(total.std(ddof=1)) if len(total) > 1 else None,
+            "extinct": float((total == 0).mean()),
+        }
+        for name, total in totals.items()
+    }
+    for index, name in enumerate(totals) if "occupied" in result else ():
+        described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
+    for name in totals if "extinction_time" in result else ():
+        described[name] |= survival.described(result, name)
+    stopped = {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
+    return {**facts, "replicates": len(final), **stopped, "final": described}
+
+
+def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
+    """The summary as labels and sentences."""
+    if is_sweep(result):
+        from experiments.reports import sweep_summary as of_sweep
+
+        return of_sweep.findings(result)
+    facts, rows = summary(result), []
+    if "method" in facts:
+        rows.append(
+            (
+                "Method",
+                f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}"
+                + f", on {result.sizes['patch']:,} patches" * (result.sizes["patch"] > 2),
+            )
+        )
+    if "approximation" in facts:
+        rows.append(("Approximation", facts["approximation"]))
+    if "class_error" in facts:
+        rows.append(
+            (
+                "Traits",
+                f"{facts['classes']} classes; fewer change the totals by {facts['class_error']:.2%}",
+            )
+        )
+    if "remark" in result.attrs:
+        rows.append(("Verdict", f"None. {result.attrs['remark']}"))
+    if "events" in facts:
+        rows.append(
+            ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
+        )
+    if "stopped" in facts:
+        rows.append(
+            ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
+        )
+    end = "the stop or " * ("stopped" in facts) + f"t = {facts['until']:g}"
+    for name, final in facts["final"].items():
+        text = f"total density {final['mean']:.7g} at {end}"
+        if final.get("sd") is not None:
+            text = f"mean {text}, sd {final['sd']:.4g}, none left in {final['extinct']:.1%} of runs"
+        text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
+        if final.get("median_extinction"):
+            text += f"; median time of extinction {final['median_extinction']:.4g}"
+            text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
+        rows.append((name, text))
+    return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows

@@ -1,0 +1,87 @@
+"""What the command prints about a sweep."""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+from experiments.sweeps.outcome import described
+from patchpop.results.sweep_table import sweep_rows, varied
+
+_MOST_ROWS, _MOST_FAILURES = 40, 5
+
+
+def summary(result: xr.Dataset) -> dict[str, Any]:
+    """What `--json` prints."""
+    facts = {
+        key: result.attrs[key]
+        for key in ("title", "seed", "until", "tolerance", "approximation")
+        if key in result.attrs
+    }
+    return {
+        **{
+            key: getattr(value, "item", lambda value=value: value)() for key, value in facts.items()
+        },
+        "varied": varied(result),
+        "replicates": result.sizes["replicate"],
+        "failed": int((result.failure != "").sum()),
+        "points": json.loads(sweep_rows(result).to_json(orient="records", double_precision=15)),
+    }
+
+
+def findings(result: xr.Dataset) -> list[tuple[str, str]]:
+    rows = sweep_rows(result)
+    points = rows[rows["species"] == rows["species"].iloc[0]]
+    lines = [("Points", f"{len(points):,}, over {', '.join(varied(result))}")]
+    if "replicate" not in result.dims:  # it was read from a table
+        return lines
+    methods = " and ".join(sorted(set(points["method"]) - {""}))
+    lines.append(
+        (
+            "Runs",
+            f"{result.sizes['replicate']:,} each, by {methods or 'no method'}, "
+            f"with {points['events'].sum():,} events in all",
+        )
+    )
+    if "approximation" in result.attrs:
+        lines.append(("Approximation", result.attrs["approximation"]))
+    if compared := points["gap"].notna().sum():
+        holds, fails = ((points["holds"] == value).sum() for value in (1, 0))
+        text = f"within {100 * result.attrs['tolerance']:g}% at {holds:,} of the points, outside at {fails:,}"
+        if undecided := compared - holds - fails:
+            text += (
+                f", undecided at {undecided:,} (four times the --replicates halve the intervals)"
+            )
+        lines.append(("Aggregation", text))
+    if len(remarks := points.loc[points["remark"] != "", "remark"]):
+        lines.append((f"No prediction at {len(remarks):,} of the points", remarks.iloc[0]))
+    failed = points[points["failure"] != ""]
+    for _, row in failed.head(_MOST_FAILURES).iterrows():
+        lines.append((f"Failed at {described(row[varied(result)].to_dict())}", row["failure"]))
+    if len(failed) > _MOST_FAILURES:
+        lines.append(
+            ("Failed too", f"{len(failed) - _MOST_FAILURES:,} more; see the column failure")
+        )
+    return [*lines, ("Seed", str(result.attrs["seed"]))]
+
+
+def table(result: xr.Dataset) -> str:
+    rows = sweep_rows(result)
+    shown = {
+        "mean": "mean",
+        "final_low": "low",
+        "final_high": "high",
+        "sd": "sd",
+        "extinct": "extinct",
+    }
+    shown |= {"share_stopped": "stopped"} if rows["share_stopped"].any() else {}
+    shown |= {"final_predicted": "predicted", "gap": "gap"} if rows["gap"].notna().any() else {}
+    is_first = rows["species"] == rows["species"].iloc[0]
+    for name in {"extinct", "share_stopped", "gap"} & shown.keys():
+        own = rows[name].where(is_first | (name == "extinct"))  # the others are for the whole point
+        rows[name] = own.map("{:.1%}".format, na_action="ignore").fillna("")
+    cells = rows[[*varied(result), "species", *shown]].rename(columns=shown)
+    text = cells.to_string(
+        index=False, max_rows=_MOST_ROWS, na_rep="-", float_format="{:.4g}".format
+    )
+    return f"Total densities at the end, with the mean's 95% interval:\n{text}"

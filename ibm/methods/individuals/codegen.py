@@ -1,0 +1,173 @@
+"""The individuals' kernel's functions, each process's rate and a bound on it, and its tables."""
+
+import numpy as np
+
+from ibm.codegen import lineage
+from ibm.codegen.channels import PREAMBLE, AnyChannel, Channels, joined, watcher_lists
+from ibm.codegen.source import (
+    cases,
+    program_source,
+    stacked,
+    write_interval,
+    write_value,
+)
+from ibm.kernels import population as store
+from ibm.kernels.windows import END, START
+from patchpop.arrays import Array
+from patchpop.expressions.tree import (
+    Apply,
+    Density,
+    Node,
+    Slot,
+    densities,
+    reads_time,
+)
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+from patchpop.model.traits import ResolvedTrait
+
+
+def source(model: Model, channels: Channels) -> str:
+    def site(pattern: str, time: str) -> AnyChannel:
+        return AnyChannel(
+            pattern, lambda s: pattern.format(f"{len(model.species)} * patches + {s}"), time
+        )
+
+    exact = site("counts[{}]", "clock")
+    low, high = (site(f"ranges[{{}}, {k}]", f"window[{end}]") for k, end in enumerate((START, END)))
+
+    def rate(process: Process, lines: list[str]) -> str:
+        _unless_able(process, exact, "0.0", lines)
+        return write_value(_per_actor(process), exact, 1, lines)
+
+    def brood(process: Process, lines: list[str]) -> str:
+        first = 1 + len(process.rate.values)
+        return write_value(process.brood.tree, exact, first, lines) if process.brood else ""
+
+    def bound(process: Process, lines: list[str]) -> str:
+        _unless_able(process, high, "0.0, 0.0", lines)
+        return write_interval(_per_actor(process), low, high, lines)
+
+    functions = [
+        [head, *PREAMBLE, *cases("process", channels.processes, write), f"return {nothing}"]
+        for head, write, nothing in (
+            ("rate_of(tables, counts, clock, traits, channel)", rate, "0.0"),
+            ("brood_of(tables, counts, clock, traits, channel)", brood, "0.0"),
+            ("bound_on(tables, ranges, window, box, channel)", bound, "0.0, 0.0"),
+        )
+    ]
+    timed = any(reads_time(process.rate.tree) for process in model.processes)
+    return program_source(
+        functions, "methods/individuals/thinning", "methods/individuals/kernel", TIMED=timed
+    )
+
+
+def channels_of(model: Model) -> Channels:
+    return Channels(model, lambda model, process: stacked(_scale(model, process), process))
+
+
+def _per_actor(process: Process) -> Node:
+    """Slot -1 is the process's scale. A reaction's flux is shared among those who could act."""
+    rate = Apply("*", (Slot(-1), process.rate.tree))
+    if process.per_capita or process.actor is None:
+        return rate
+    return Apply("/", (rate, Density(process.actor)))
+
+
+def _scale(model: Model, process: Process) -> float:
+    return (
+        1 / model.epsilon
+        if process.kind == "move"
+        else model.size
+        if process.actor is None
+        else 1.0
+    )
+
+
+def _others_needed(process: Process) -> dict[int, int]:
+    return {s: n for s, n in process.needs.items() if n > (s == process.actor)}
+
+
+def _unless_able(process: Process, site: AnyChannel, nothing: str, lines: list[str]) -> None:
+    for species, needed in _others_needed(process).items():
+        lines += [f"if {site.count(Density(species))} < {needed:d}:", f"    return {nothing}"]
+
+
+def tables(
+    model: Model, channels: Channels, histories: bool, follow: int
+) -> tuple[store.Tables, Array]:
+    """The kernel's tables, and its groups while they are empty."""
+    processes, patches, sourceless = channels.processes, len(model.patches), len(model.species)
+    owner = joined(
+        [
+            p.patch * (sourceless + 1) + (sourceless if p.actor is None else p.actor)
+            for p in processes
+        ]
+    )
+    order = np.argsort(owner, kind="stable")
+    kinds = _kinds(model)
+    groups = np.zeros(patches * kinds["strata"].sum(), store.GROUP)
+    groups["species"] = np.tile(np.repeat(np.arange(len(kinds)), kinds["strata"]), patches)
+    groups["patch"] = np.repeat(np.arange(patches), kinds["strata"].sum())
+    key = groups["patch"] * (sourceless + 1) + groups["species"]
+    groups["first"] = np.searchsorted(owner[order], key)
+    groups["channels"] = np.searchsorted(owner[order], key, side="right") - groups["first"]
+    groups["bounds"] = np.cumsum(groups["channels"] + 1) - groups["channels"] - 1
+    groups["size"] = groups["species"] == sourceless  # its one member is row 0 of the arena
+    (reader, read), every = channels.readings(), np.arange(patches)
+    return store.Tables(
+        size=model.size,
+        patches=patches,
+        strata=len(groups) // patches,
+        histories=histories,
+        follow=follow,
+        numbers=channels.numbers(model.processes),
+        channels=channels.table[order],
+        link_ends=channels.link_ends,
+        processes=np.array([_process_row(model, process) for process in processes], store.PROCESS),
+        effects=lineage.effects(model, processes),
+        kinds=kinds,
+        traits=lineage.traits(model),
+        draws=lineage.draw_rows(model),
+        scales=np.array([_scales(trait, patches) for trait in model.traits]).reshape(
+            -1, patches, 2
+        ),
+        **watcher_lists(
+            np.append(every, read), np.append(every, channels.table["patch"][reader]), patches
+        ),
+    ), groups
+
+
+def _process_row(model: Model, process: Process) -> tuple[int, ...]:
+    redraws = lineage.redrawn_trait(model, process)
+    return process.kind == "move", process.actor_dies, process.brood is not None, redraws
+
+
+def _kinds(model: Model) -> Array:
+    kinds = lineage.kinds(model)
+    owned = kinds["last_trait"] - kinds["first_trait"]
+    kinds["strata"] = 1 + 2 * store.TAIL_STRATA * owned
+    kinds["strata"][-1] = any(process.actor is None for process in model.processes)
+    kinds["first_stratum"] = np.cumsum(kinds["strata"]) - kinds["strata"]
+    for process in model.processes:
+        kinds["read"][list(_others_needed(process))] = 1
+        for node in densities(_per_actor(process)):
+            kinds["summed" if node.where == "total" else "read"][node.species] = 1
+    return kinds
+
+
+def _scales(trait: ResolvedTrait, patches: int) -> Array:
+    """Where the strata lie. Any choice is exact, so a rough one from a fixed sample serves."""
+    scales, rng = np.ones((patches, 2)), np.random.default_rng(0)
+    found: dict[object, tuple[float, float]] = {}
+    for patch, distribution in trait.draw.items():
+        if distribution not in found:
+            sample = np.clip(distribution.sample(rng, 256), *trait.bounds[patch])
+            low, median, high = np.quantile(sample, [0.25, 0.5, 0.75])
+            drift = np.abs(trait.mutation[patch].sample(rng, 16)).mean() if trait.mutation else 0.0
+            found[distribution] = (
+                median,
+                1 / (max((high - low) / 2.2, 3 * drift) or np.ptp(sample) / 4 or 1),
+            )
+        scales[patch] = found[distribution]
+    return scales

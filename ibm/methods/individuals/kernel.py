@@ -1,0 +1,284 @@
+"""Exact simulation of individuals with traits, by thinning.
+
+Events are proposed at an upper bound on their rate, which holds for every member of a group and
+for all counts within windows around the present ones. A proposal picks a member evenly and is
+accepted with chance true rate / bound. So no event looks at more than the individuals in it.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ibm.kernels import population as store
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    FULL,
+    PAUSED,
+    TOO_MANY,
+    entry,
+    has_stopped,
+    helper,
+    is_due,
+    note_extinction,
+    note_turnover,
+    routine,
+)
+from ibm.kernels.fans import far_end
+from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
+from ibm.kernels.intrinsics import keep_apart
+from ibm.kernels.observation import Outputs, observe
+from ibm.kernels.population import (
+    ID,
+    MOVED,
+    NEEDED,
+    NEWBORN,
+    TRAITS,
+    VICTIMS,
+    WAS_BORN,
+    State,
+    Tables,
+)
+from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
+from ibm.kernels.windows import END, MISSES, move_on, narrow
+from ibm.methods.individuals.sum_tree import choose_leaf
+from patchpop.arrays import Array
+from patchpop.model.rates import MAX_BROOD
+
+if TYPE_CHECKING:
+    from ibm.methods.individuals.generated import TIMED, brood_of
+    from ibm.methods.individuals.thinning import (
+        adapt_slack,
+        blame,
+        checked_rate,
+        follow_counts,
+        has_left,
+        rebound,
+        renew_all,
+        reweigh,
+        tighten,
+    )
+
+
+class Proposal(NamedTuple):
+    group: int
+    member: int
+    channel: int
+
+
+@entry
+def advance(
+    packed_tables: Array,
+    packed_state: Array,
+    arena: Array,
+    outputs: Outputs,
+    times: Array,
+    most: float,
+    budget: int,
+) -> tuple[int, int]:
+    """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
+    tables, state = packed_tables[0], packed_state[0]
+    now, stream = state.now[0], load_stream(state.stream)
+    status, steps = PAUSED, 0
+    while steps < budget and status == PAUSED:
+        steps += 1
+        # Stop for more room before the draws, so that the stop leaves no trace.
+        if now.used + now.population + 8 > len(arena) or 2 * now.logged > len(state.log):
+            status = FULL
+        elif now.population > most:
+            status = TOO_MANY
+        elif now.stale:
+            now.stale = 0
+            renew_all(tables, state, arena)
+        elif now.due:
+            stream = give_record(tables, state, arena, stream)
+        elif has_stopped(state.fates):
+            observe(tables, state, arena, outputs)
+            status = FINISHED if now.recorded == len(times) else PAUSED
+        elif TIMED and now.fragile:  # a member's rate now is no bound on its rate later
+            now.slack, now.stale = max(now.slack / 2, 2.0**-40), 1
+            status = PAUSED if narrow(state.window, now.clock) else BAD_RATE
+        elif not state.sums[1] < np.inf:
+            status = BAD_RATE
+        else:
+            wait, drawn = exponential(stream)
+            then, limit = now.clock + wait / state.sums[1], state.window[END] if TIMED else np.inf
+            if is_due(times[now.recorded], then, limit, now.horizon):
+                observe(tables, state, arena, outputs)
+                steps += int(now.population) // 16
+                status = FINISHED if now.recorded == len(times) else PAUSED
+                continue
+            if then > min(limit, now.horizon):
+                stream = drawn
+                if now.horizon <= limit:  # the numbers change there
+                    now.clock = now.horizon
+                    break
+                now.clock, now.stale = move_on(state.window), 1
+                continue
+            now.clock = then
+            stream = propose(tables, state, arena, drawn)
+        # An intervention needs every record, and a run that has stopped needs no rate.
+        if now.fault and not (now.fault == BAD_RATE and (now.due or has_stopped(state.fates))):
+            status = now.fault
+    store_stream(stream, state.stream)
+    return status, steps
+
+
+@helper
+def propose(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
+    now = state.now[0]
+    draw, stream = uniform(stream)
+    index = choose_leaf(state.sums, draw * state.sums[1])
+    group = state.groups[index]
+    draw, stream = uniform(stream)
+    member = int(draw * group.size)
+    draw, stream = uniform(stream)
+    running = state.bounds[group.bounds : group.bounds + group.channels + 1]
+    target, k = draw * running[-1], 0
+    for other in range(1, group.channels):
+        k += running[other] <= target
+    record = arena[store.row_of(state, index, member)]
+    now.proposals += 1
+    if target - running[k] < checked_rate(tables, state, index, group.first + k, record):
+        stream = fire(tables, state, arena, Proposal(index, member, group.first + k), stream)
+    else:
+        now.rejected += 1
+        group.rejected += 1
+        state.window[MISSES] += 1
+        if TIMED and state.window[MISSES] > 16 + len(state.groups) // 4:
+            now.stale = narrow(state.window, now.clock)
+        if group.rejected > 4 * group.size + 16:
+            group.rejected = 0
+            tighten(state, arena, index)
+            rebound(tables, state, arena, index, index + 1)
+    if now.proposals >= 1024 + len(state.groups):
+        adapt_slack(state)
+    return stream
+
+
+@helper
+def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: Stream) -> Stream:
+    now, group, channel = state.now[0], state.groups[chosen.group], tables.channels[chosen.channel]
+    species, patch, process = group.species, group.patch, tables.processes[channel.process]
+    actor = state.parents[species]
+    dest = int(channel.dest)
+    if channel.links:
+        dest, stream = far_end(tables, dest, channel.links, stream)
+    store.copy(state, arena[store.row_of(state, chosen.group, chosen.member)], actor)
+    now.events += 1
+    state.fired[channel.process] += 1
+    # The actor steps out, so that it is not its own victim and can come back to another group.
+    has_actor = species < len(tables.kinds) - 1
+    if has_actor:
+        store.remove(state, arena, chosen.group, chosen.member)
+        reweigh(state, chosen.group)
+    if process.moves:
+        here, there = species * tables.patches + patch, species * tables.patches + dest
+        state.counts[here] -= 1
+        state.counts[there] += 1
+        if len(state.turnover):
+            note_turnover(state.turnover, here, 1.0, state.counts[here], now.clock)
+            note_turnover(state.turnover, there, state.counts[there] - 1, 1.0, now.clock)
+        if tables.kinds[species].read and (has_left(state, here) or has_left(state, there)):
+            follow_counts(tables, state, arena, patch, dest)
+        store.note(tables, state, MOVED, species, dest, actor)
+    else:
+        stream = births_and_deaths(tables, state, arena, chosen, stream)
+    if has_actor and not process.actor_dies:
+        redrawn = False
+        for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
+            arrives = process.moves and tables.traits[index].on_arrival
+            if arrives or process.redraws == index:
+                stream = draw_trait(tables, state, index, dest, not arrives, False, actor, stream)
+                redrawn = True
+        enter(tables, state, arena, species, dest, actor, redrawn)
+    now.stale |= now.fragile > 0
+    return stream
+
+
+@routine
+def births_and_deaths(
+    tables: Tables, state: State, arena: Array, chosen: Proposal, stream: Stream
+) -> Stream:
+    keep_apart()
+    now, group = state.now[0], state.groups[chosen.group]
+    cause, patch, actor = (
+        tables.channels[chosen.channel].process,
+        group.patch,
+        state.parents[group.species],
+    )
+    process, brood, species_count = tables.processes[cause], 0.0, len(tables.kinds) - 1
+    if process.breeds:
+        mean = brood_of(tables, state.counts, now.clock, actor[TRAITS:], chosen.channel)
+        if not 0 <= mean < MAX_BROOD:
+            blame(state, chosen.group, actor)
+            return stream
+        brood, stream = litter(mean, stream)
+    if process.actor_dies:
+        store.note(tables, state, cause, group.species, patch, actor)
+    for species in range(species_count):
+        effect, acts = tables.effects[cause, species], species == group.species
+        for _ in range(effect[VICTIMS]):
+            draw, stream = uniform(stream)
+            index, member = store.anyone(tables, state, species, patch, draw)
+            store.note(
+                tables,
+                state,
+                cause,
+                species,
+                patch,
+                arena[store.row_of(state, index, member)],
+            )
+            store.remove(state, arena, index, member)
+            reweigh(state, index)
+        born = effect[NEWBORN] + (int(brood) if acts else 0)
+        if born and not acts:
+            state.parents[species, ID] = np.nan
+            if effect[NEEDED]:
+                draw, stream = uniform(stream)
+                index, member = store.anyone(tables, state, species, patch, draw)
+                store.copy(state, arena[store.row_of(state, index, member)], state.parents[species])
+        make_due(state, species, patch, born)
+        change, total = (
+            born - effect[VICTIMS] - acts * process.actor_dies,
+            species_count * tables.patches + species,
+        )
+        cell = species * tables.patches + patch
+        if len(state.turnover):
+            note_turnover(
+                state.turnover, cell, state.counts[cell], state.counts[cell] + change, now.clock
+            )
+        state.counts[cell] += change
+        state.counts[total] += change
+        now.population += change
+        if change < 0 and state.counts[total] == 0:
+            note_extinction(state.fates, state.stops, species, now.clock)
+        now.stale |= tables.kinds[species].summed and has_left(state, total)
+    follow_counts(tables, state, arena, patch, patch)
+    return stream
+
+
+@routine
+def give_record(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
+    """Make one individual that the counts already hold."""
+    keep_apart()
+    species, patch = next_due(state)
+    stream, child = conceive(tables, state, species, patch, stream), state.parents[-2]
+    store.note(tables, state, WAS_BORN, species, patch, child)
+    enter(tables, state, arena, species, patch, child, True)
+    return stream
+
+
+@helper
+def enter(
+    tables: Tables, state: State, arena: Array, species: int, patch: int, record: Array, drawn: bool
+) -> None:
+    index = store.group_for(tables, species, patch, record)
+    group = state.groups[index]
+    if drawn:  # a draw that spoils a rate is reported at once
+        for channel in range(group.first, group.first + group.channels):
+            checked_rate(tables, state, index, channel, record)
+    if store.append(state, arena, index, record) or group.fragile:
+        rebound(tables, state, arena, index, index + 1)
+    else:
+        reweigh(state, index)

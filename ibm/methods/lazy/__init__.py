@@ -1,0 +1,1 @@
+"""The exact method that draws positions only when they matter."""

@@ -1,0 +1,116 @@
+"""The engine that draws positions only when they matter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ibm.kernels.population import TRAITS
+from ibm.methods.lazy.codegen import LazyModel
+from ibm.methods.lazy.state import Crowd, State
+from ibm.methods.lazy.transitions import PLACE
+from ibm.methods.records import Program, RecordBatch, common_state
+from ibm.runtime.buffers import Harvest
+from ibm.runtime.event_log import record_width
+from ibm.runtime.job import Job
+from patchpop.arrays import Array
+
+
+class LazyProgram(Program):
+    def __init__(self, job: Job, lazy: LazyModel) -> None:
+        tables, species = lazy.tables("histories" in job.tables), len(job.model.species)
+        self.records = bool(job.model.traits or job.tables)
+        self.lazy = lazy
+        self.chances = np.concatenate([walk.chances for walk in lazy.walks])
+        self.processes = np.flatnonzero([process.kind != "move" for process in job.model.processes])
+        extremes = np.stack([tables.fixed] * 2, axis=-1)
+        extremes[tables.by_trait >= 0] = 1e300, 0.0
+        start = State(
+            **{name: np.zeros(species, dtype=np.int64) for name in ("alive", "slots", "fewest")},
+            weights=np.zeros(len(tables.fixed)),
+            extremes=extremes,
+            bounds=np.zeros(tables.present.shape),
+            highest=np.zeros(len(lazy.ratios)),
+            running=np.zeros(len(lazy.ratios)),
+            partners=np.zeros(species + 1, dtype=np.int64),
+            tallies=np.zeros((tables.patches, 3)),
+            **common_state(job, tables.effects),
+        )
+        super().__init__(lazy.source(tables, self.records), tables, start)
+
+
+class LazyBatch(RecordBatch):
+    program: LazyProgram
+
+    def __init__(self, harvest: Harvest, program: LazyProgram, replicates: range) -> None:
+        super().__init__(harvest, program, replicates)
+        self.processes = program.processes
+
+    def hold(self, program: LazyProgram, horizon: float) -> None:
+        if self._begun is None:
+            self._begin(self.replicates[0])
+        state = self._state[0]
+        state["now"][["horizon", "stale"]] = horizon, 1
+        if program is not self.program:
+            self.program, self._tables = program, program.tables
+            self._storage = self._storage._replace(chances=program.chances)
+            state["extremes"] = program.start[0]["extremes"]
+            for term, ratio, values in program.lazy.trait_terms(
+                self._storage.records[..., TRAITS:], state["alive"]
+            ):
+                state["extremes"][term, ratio.process.patch] = np.column_stack(
+                    [values.min(axis=0), values.max(axis=0)]
+                )
+
+    def _remove(self, species: int, patch: int, places: Array) -> Array:
+        state, seen, crowd = self._state[0], self._last_seen()[species], self._storage
+        rows = np.flatnonzero(seen == patch)[places]
+        gone, kept = (
+            crowd.records[species, rows * self.program.records],
+            np.delete(np.arange(len(seen)), rows),
+        )
+        for array in crowd[: 1 + self.program.records]:
+            array[species, : len(kept)] = array[species, kept]
+        state["alive"][species] = len(kept)
+        state["now"]["population"] -= len(rows)
+        return gone
+
+    def _empty(self, rows: int) -> Crowd:
+        species, width = len(self.job.model.species), record_width(self.job.model)
+        records = np.empty((species, rows if self.program.records else 1, width))
+        return Crowd(np.empty((species, rows, 2)), records, self.program.chances)
+
+    def _filled(self) -> tuple[int, list[Array]]:
+        return self._storage.sightings.shape[1], [
+            array[species, :alive]
+            for array in self._storage[: 1 + self.program.records]
+            for species, alive in enumerate(self._state[0]["alive"])
+        ]
+
+    def _make_room(self) -> None:
+        state, crowd = self._state[0], self._storage
+        if state["now"][0]["population"] >= crowd.sightings.shape[1]:
+            self._storage = larger = self._empty(3 * crowd.sightings.shape[1])
+            for species, alive in enumerate(state["alive"]):
+                larger.sightings[species, :alive] = crowd.sightings[species, :alive]
+                larger.records[species, :alive] = crowd.records[species, :alive]
+
+    def _last_seen(self) -> list[Array]:
+        rows = zip(self._storage.sightings, self._state[0]["alive"], strict=True)
+        return [sightings[:alive, PLACE].astype(int) for sightings, alive in rows]
+
+    def _living(self) -> Iterator[tuple[int, int, Array]]:
+        for species, places in enumerate(self._last_seen()):
+            for patch in np.unique(places).tolist():
+                yield species, patch, self._storage.records[species, : len(places)][places == patch]
+
+    def counts(self) -> Array:
+        patches = len(self.job.model.patches)
+        counts = np.array([np.bincount(places, minlength=patches) for places in self._last_seen()])
+        if self._state[0]["now"][0][
+            "fault"
+        ]:  # a rate is checked for patches that its actor may yet reach
+            counts[:, self._culprit()[1]] = np.maximum(counts[:, self._culprit()[1]], 1)
+        return counts
+
+    def _culprit(self) -> tuple[int, int]:
+        return divmod(int(self._state[0]["now"][0]["culprit"]), len(self.job.model.patches))

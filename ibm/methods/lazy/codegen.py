@@ -1,0 +1,184 @@
+"""The lazy kernel's tables, and the coefficients that depend on traits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ibm.codegen import lineage
+from ibm.codegen.channels import AnyChannel
+from ibm.codegen.source import indented, program_source, write_value
+from ibm.methods.lazy.ratios import NotLazyError, Ratio, Term, ratio_of
+from ibm.methods.lazy.state import HERE, LOOK, PROCESS, TOTAL, WALK, Tables
+from ibm.methods.lazy.transitions import Walk, digit_bits, walk_of
+from patchpop.arrays import Array
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Slot, trait_values
+from patchpop.model.core import Model
+
+MOST_PATCHES = 32
+
+
+class _AnyPatch(AnyChannel):
+    def number(self, index: int) -> str:
+        return f"tables.numbers[{index}, patch]"
+
+
+@dataclass(frozen=True, eq=False)
+class LazyModel:
+    """A model as the lazy kernel sees it."""
+
+    model: Model
+    ratios: list[Ratio]
+    move_rates: Array  # [species, from, to], in slow time
+
+    @cached_property
+    def walks(self) -> list[Walk]:
+        return [walk_of(rates, self.model.until) for rates in self.move_rates]
+
+    def source(self, tables: Tables, records: bool) -> str:
+        cases, index, first_slot = [], 0, 0
+        for ratio in self.ratios:
+            for term, offset in _terms(ratio):
+                if trait_values(term.coefficient):
+                    lines: list[str] = []
+                    value = write_value(
+                        term.coefficient, _AnyPatch("", str), first_slot + offset, lines
+                    )
+                    cases += [f"if term == {index}:", *indented([*lines, f"return {value}"])]
+                index += 1
+            first_slot += len(_slots(ratio))
+        function = [
+            "coefficient(tables, term, patch, traits)",
+            *cases,
+            "return tables.fixed[term, patch]",
+        ]
+        dispatch = ["dispatch(tables, state, crowd, target, stream)"]
+        for index in range(len(self.ratios)):
+            call = f"return propose(tables, state, crowd, {index}, stream)"
+            is_last = index + 1 == len(self.ratios)
+            dispatch += (
+                [call] if is_last else [f"if target < state.running[{index}]:", f"    {call}"]
+            )
+        return program_source(
+            [function, dispatch],
+            *(f"methods/lazy/{name}" for name in ("bounds", "census", "kernel")),
+            imports="from ibm.methods.lazy.state import LOOK, PROCESS",
+            RECORDS=records,
+            PROCESSES=f"np.array({tables.processes.tolist()}, PROCESS)",
+            LOOKS=f"np.array({[*tables.looks.tolist(), (0, 0, 0, 0)]}, LOOK)",
+            NEEDS_LOOKS=f"np.array({tables.needs_looks.tolist()})",
+            EFFECTS=f"np.array({tables.effects.tolist()})",
+        )
+
+    def trait_terms(self, traits: Array, alive: Array) -> Iterator[tuple[int, Ratio, Array]]:
+        """Each term that reads traits: its number, and its values by living individual and site."""
+        terms = ((ratio, term) for ratio in self.ratios for term, _ in _terms(ratio))
+        for index, (ratio, term) in enumerate(terms):
+            actor, in_rate = (
+                ratio.process.actor,
+                any(term is each for each in (*ratio.above, *ratio.below)),
+            )
+            if in_rate and trait_values(term.coefficient) and alive[actor]:
+                yield index, ratio, ratio.values(term, traits[actor, : alive[actor]])
+
+    def tables(self, histories: bool) -> Tables:
+        model, patches = self.model, len(self.model.patches)
+        looks: list[tuple[Any, ...]] = []
+        terms: list[tuple[int, int]] = []
+        processes, fixed, numbers = [], [], []
+        present = np.zeros((len(self.ratios), patches), dtype=np.int64)
+        for ratio, sites in zip(self.ratios, present, strict=True):
+            process, first_look, above = ratio.process, len(looks), len(terms)
+            actor, sites[process.patch] = -1 if process.actor is None else process.actor, 1
+            for k, aim in enumerate(ratio.looks):
+                place = {"here": HERE, "total": TOTAL}.get(str(aim.where), aim.where)
+                partner = aim.species if k in ratio.partners else len(model.species)
+                looks.append((aim.species, place, aim.without_actor, partner))
+            for term, offset in _terms(ratio):
+                by_trait, row = bool(trait_values(term.coefficient)), np.zeros(patches)
+                if not by_trait:
+                    row[process.patch] = _fixed_value(model, ratio, term, offset)
+                terms.append((term.looks, actor if by_trait else -1))
+                fixed.append(row)
+            numbers.append(np.zeros((len(_slots(ratio)), patches)))
+            numbers[-1][:, process.patch] = _slots(ratio)
+            ends = first_look, len(looks), above, above + len(ratio.above), len(terms) - 1
+            flags = process.actor_dies, bool(process.brood), lineage.redrawn_trait(model, process)
+            processes.append((actor, *flags, *ends))
+        digits = np.cumsum([0, *(len(walk.chances) for walk in self.walks)])
+        walks = [(w.ticks, w.longest, *digits[i : i + 2]) for i, w in enumerate(self.walks)]
+        needs_looks, by_trait_of = np.array(terms).T
+        return Tables(
+            size=model.size,
+            patches=patches,
+            per_digit=2.0 ** -digit_bits(patches),
+            histories=histories,
+            follow=0,
+            processes=np.array(processes, PROCESS),
+            present=present,
+            effects=lineage.effects(model, [ratio.process for ratio in self.ratios]),
+            looks=np.array(looks, LOOK),
+            needs_looks=needs_looks,
+            by_trait=by_trait_of,
+            fixed=np.array(fixed),
+            numbers=np.concatenate(numbers),
+            walks=np.array(walks, WALK),
+            leaving=np.array([walk.leaving for walk in self.walks]),
+            kinds=lineage.kinds(model),
+            traits=lineage.traits(model),
+            draws=lineage.draw_rows(model),
+        )
+
+
+def lazy_model(model: Model, paths: bool = False, occupancy: bool = False) -> LazyModel:
+    """Raises `NotLazyError`, with the reason."""
+    obstacles = {
+        "paths need every move": paths,
+        "counting colonisations needs every move": occupancy,
+        f"it takes up to {MOST_PATCHES} patches": len(model.patches) > MOST_PATCHES,
+        "its bounds cannot follow rates that depend on the time": model.reads_time,
+        "a condition, of an intervention or a stop, must be watched at every event": any(
+            each.condition for each in model.resolved_interventions
+        ),
+        "it takes no random parameters": bool(model.random),
+        "a trait that is redrawn on arrival needs every move": any(
+            t.on_arrival for t in model.traits
+        ),
+        "nothing but moves ever happens": all(p.kind == "move" for p in model.processes),
+    }
+    for reason in (reason for reason, applies in obstacles.items() if applies):
+        raise NotLazyError(reason)
+    rates = np.zeros((*model.initial.shape, len(model.patches)))
+    for move in (process for process in model.processes if process.kind == "move"):
+        values = move.rate.values[0] / model.epsilon if isinstance(move.rate.tree, Slot) else np.nan
+        if not np.all((values >= 0) & (values * model.until < 1e300)):
+            key, text = move.written[0]
+            raise NotLazyError(f"{key}, {text!r}, is not a constant rate of 0 or more")
+        np.add.at(rates[move.actor], (move.patch, move.dest), values)
+    return LazyModel(
+        model, [ratio_of(model, p) for p in model.processes if p.kind != "move"], rates
+    )
+
+
+def _terms(ratio: Ratio) -> list[tuple[Term, int]]:
+    """Each term, and then the brood, with where its slots start among the process's."""
+    brood = ratio.process.brood
+    last = Term(0, brood.tree if brood else Slot(0)), len(ratio.process.rate.values)
+    return [*((term, 0) for term in (*ratio.above, *ratio.below)), last]
+
+
+def _slots(ratio: Ratio) -> Array:
+    rate, brood = ratio.process.rate, ratio.process.brood
+    return np.concatenate(
+        [rate.values, brood.values if brood else np.zeros((1, rate.values.shape[1]))]
+    )
+
+
+def _fixed_value(model: Model, ratio: Ratio, term: Term, offset: int) -> Array:
+    with np.errstate(all="ignore"):
+        value = Formula(term.coefficient, _slots(ratio)[offset:]).evaluator(lambda _: _)(None)
+    is_flux = ratio.process.actor is None and any(term is each for each in ratio.above)
+    return value * (model.size if is_flux else 1.0)

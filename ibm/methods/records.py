@@ -1,0 +1,216 @@
+"""What the engines that keep a record of each individual share."""
+
+from typing import Any
+
+import numpy as np
+
+from ibm.kernels import population as store
+from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
+from ibm.kernels.observation import Outputs
+from ibm.kernels.population import may_be_sampled
+from ibm.runtime.buffers import Harvest
+from ibm.runtime.cache import compiled
+from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
+from ibm.runtime.event_log import Lives, record_width
+from ibm.runtime.job import Job
+from patchpop.arrays import Array
+from patchpop.model.rates import Actor, diagnose
+from patchpop.model.schedule import Course
+
+
+class Program:
+    def __init__(self, source: str, tables: Any, start: Any, numbers: Any = None) -> None:
+        self.numbers = numbers
+        self.tables, self.start = store.packed(tables), store.packed(start)
+        self.source = f"{source}\n\n# {self.tables.dtype} {self.start.dtype}\n"
+
+
+def common_state(job: Job, effects: Array) -> dict[str, Array]:
+    """The first state's fields that `ibm.kernels.heredity` and the log use."""
+    due = np.zeros((job.start.size + 1, 3), dtype=np.int64)
+    now = np.zeros(1, store.NOW)
+    now[["due", "stale", "horizon"]] = _stack_up(job.start, due), 1, np.inf
+    # One row for each species and for events with no actor, one for a child, and one for a culprit.
+    parents = np.zeros((len(job.model.species) + 3, record_width(job.model)))
+    parents[:, store.ID] = np.nan
+    most_notes = int(effects.sum(axis=(1, 2)).max(initial=0)) + 2
+    return {
+        "now": now,
+        "stream": np.zeros(4, dtype=np.uint64),
+        "parents": parents,
+        "due": due,
+        "log": np.zeros((2 * most_notes + 512, store.RECORD + parents.shape[1])),
+        "fired": np.zeros(len(effects), dtype=np.int64),
+        "fates": np.full(len(job.stops) + 1, np.nan),
+        "stops": job.stops.astype(np.int64),
+    }
+
+
+def _stack_up(counts: Array, due: Array) -> int:
+    filled = np.argwhere(counts)[::-1]  # a stack, so that ids rise with species and patch
+    due[: len(filled)] = np.column_stack([filled, counts[tuple(filled.T)]])
+    return len(filled)
+
+
+class RecordBatch:
+    """Runs its replicates one after another. A subclass says how individuals are stored."""
+
+    def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
+        self.job, self.harvest, self.program = harvest.job, harvest, program
+        self.replicates, self.done, self.clock = replicates, 0, 0.0
+        self.course: Course | None = None
+        self.is_paused = False
+        self.processes = np.arange(len(self.job.model.processes))  # those that the kernel fires
+        self._begun: int | None = None
+        self._tables = program.tables.copy()
+
+    def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        job, harvest, replicate = self.job, self.harvest, self.replicates[self.done]
+        if self._begun != replicate:
+            self._begin(replicate)
+        state, now = self._state[0], self._state[0]["now"][0]
+        before = int(now["events"])
+        outputs = Outputs(
+            *(
+                a[replicate]
+                for a in (
+                    harvest.counts,
+                    harvest.occupied,
+                    harvest.mean,
+                    harvest.sd,
+                    harvest.sample,
+                )
+            )
+        )
+        arguments = (
+            self._tables,
+            self._state,
+            self._storage,
+            outputs,
+            job.times[:rows],
+            job.max_population,
+            budget,
+        )
+        status, steps = compiled(self.program.source, arguments)(*arguments)
+        self.clock = float(now["clock"])
+        self.is_paused = self.clock >= now["horizon"] and not now["due"]
+        if status == BAD_RATE and has_reason_to_stop(self.course, self.clock, self.counts()):
+            self.is_paused, now["fault"] = True, 0
+        elif status in (BAD_RATE, TOO_MANY, OUT_OF_BOUNDS):
+            raise self._explain(status, job.when(self.clock, replicate))
+        if now["logged"]:
+            log = state["log"][: now["logged"]].copy()
+            deaths = log[:, store.WHAT] >= 0
+            log[deaths, store.WHAT] = self.processes[log[deaths, store.WHAT].astype(int)]
+            self._lives.add(log)
+            now["logged"] = 0
+        if status == FULL:
+            self._make_room()
+        if status == FINISHED:
+            harvest.fired[replicate, self.processes] = state["fired"]
+            harvest.fates[replicate] = state["fates"]
+            if job.occupancy:
+                harvest.turnover[replicate] = state["turnover"]
+            if job.tables:
+                self._lives.finish(self._living())
+            self.done += 1
+        return steps, int(now["events"]) - before
+
+    @property
+    def fates(self) -> Array:
+        return self._state[0]["fates"]
+
+    def snapshot(self) -> dict[str, Any]:
+        place = {"done": self.done, "clock": self.clock}
+        if self.done == len(self.replicates) or self._begun != self.replicates[self.done]:
+            return place
+        rows, filled = self._filled()
+        return place | {
+            "state": self._state.view(np.uint8),
+            "rows": rows,
+            "storage": filled,
+            "log": self._lives.log,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.done, self.clock = snapshot["done"], snapshot["clock"]
+        if "state" in snapshot:
+            self._begin(self.replicates[self.done])
+            self._state.view(np.uint8)[:] = snapshot["state"]
+            self._storage = self._empty(snapshot["rows"])
+            for array, saved in zip(self._filled()[1], snapshot["storage"], strict=True):
+                array[...] = saved
+            for rows in snapshot["log"]:
+                self._lives.add(rows)
+
+    def disturb(self, disturbance: Disturbance) -> None:
+        """Victims go at once. The kernel makes the newcomers, who have no parent."""
+        state, cause = self._state[0], len(self.job.model.processes)
+        for species, patch in np.argwhere(disturbance.kept < disturbance.before).tolist():
+            records = self._remove(species, patch, disturbance.victims(species, patch))
+            if "histories" not in self.job.tables:
+                records = (
+                    records[[may_be_sampled(i, self.job.follow) for i in records[:, store.ID]]]
+                    if self.job.follow
+                    else records[:0]
+                )
+            if self.job.tables:
+                self._lives.add(
+                    np.hstack(
+                        [np.tile([cause, self.clock, species, patch], (len(records), 1)), records]
+                    )
+                )
+        state["parents"][:, store.ID] = np.nan
+        state["now"][["due", "stale"]] = (
+            _stack_up(disturbance.after - disturbance.kept, state["due"]),
+            1,
+        )
+
+    def _begin(self, replicate: int) -> None:
+        self._begun, self._state = replicate, self.program.start.copy()
+        self._lives = Lives(self.harvest, replicate)
+        self._state["stream"] = self.job.streams(range(replicate, replicate + 1))
+        # Rows that are never written take no memory, so the storage can be roomy.
+        self._storage = self._empty(
+            4 * int(min(self.job.start.sum(), self.job.max_population)) + 4096
+        )
+
+    def _explain(self, status: int, when: str) -> Exception:
+        model, state = self.course.realised() if self.course else self.job.model, self._state[0]
+        if status == TOO_MANY:
+            return self.job.too_many(self.counts(), when)
+        if status == OUT_OF_BOUNDS:
+            return model.traits[state["now"][0]["culprit"]].out_of_bounds(model.source)
+        # With no fault, it is the sum that overflowed, and patch -1 matches no rate.
+        species, patch = self._culprit() if state["now"][0]["fault"] else (None, -1)
+        return diagnose(
+            model,
+            self.counts(),
+            self.clock,
+            when,
+            Actor(species, patch, state["parents"][-1, store.TRAITS :]),
+        )
+
+    def _empty(self, rows: int) -> Any:
+        raise NotImplementedError
+
+    def _filled(self) -> tuple[int, list[Array]]:
+        """The storage's length, and views of the parts that are in use."""
+        raise NotImplementedError
+
+    def _remove(self, species: int, patch: int, places: Array) -> Array:
+        """Returns their records."""
+        raise NotImplementedError
+
+    def _make_room(self) -> None:
+        raise NotImplementedError
+
+    def _living(self) -> Any:
+        """Yields species, patch and records."""
+        raise NotImplementedError
+
+    def counts(self) -> Array:
+        raise NotImplementedError
+
+    def _culprit(self) -> tuple[int | None, int]:
+        raise NotImplementedError

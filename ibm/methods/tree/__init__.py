@@ -1,0 +1,1 @@
+"""The direct method for landscapes, with a tree of summed propensities."""

@@ -1,0 +1,229 @@
+"""The tree kernel's functions: a few lines for each process, however many patches there are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ibm.codegen.channels import AnyChannel, fanned, joined, watcher_lists
+from ibm.codegen.source import EventRate, Program, cases, flattened, needs_bounds, program_source
+from ibm.kernels.population import fields
+from ibm.kernels.windows import END, MISSES, START
+from ibm.methods.tree.kernel import Tables
+from ibm.methods.tree.wide_tree import empty_tree
+from patchpop.arrays import Array
+from patchpop.expressions.tree import densities, reads_time
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+# `arrives` is the species that a move or a brood adds, and `fan` its row in `fans`; each may be -1.
+_PROCESS = fields(i8="arrives breeds bounded fan")
+_LINK = fields(i4="process patch dest offset")
+_PREAMBLE = "patches, size = tables.patches, tables.size"
+
+
+@dataclass(frozen=True)
+class _Site(AnyChannel):
+    """Numbers get their places as the code asks for them, so that none wastes room in the cache."""
+
+    process: int = 0
+    places: dict[tuple[int, int], int] = field(default_factory=dict)
+
+    def number(self, index: int) -> str:
+        return super().number(self.places.setdefault((self.process, index), len(self.places)))
+
+
+class _Layout:
+    """The numbers are the fans' running weights, a row for each patch, and a row for each lone link."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.fans = model, [fanned(process) for process in model.processes]
+        self.rates = [EventRate(model, fan.process) for fan in self.fans]
+        self.lone = [
+            k
+            for k, process in enumerate(model.processes)
+            if _has_lone_links(process, self.fans[k].links)
+        ]
+        self.local = [k for k in range(len(self.rates)) if k not in self.lone]
+        self.in_patch: dict[tuple[int, int], int] = {}
+        self.places = [{} if k in self.lone else self.in_patch for k in range(len(self.rates))]
+        self.functions = self._functions()
+
+    def numbers(self, processes: Sequence[Process]) -> Array:
+        fans = [fanned(process) for process in processes]
+        stacks = [EventRate(self.model, fan.process).numbers for fan in fans]
+        leading = stacks[0].shape[1:-1] if stacks else ()
+        rows = np.zeros((len(self.in_patch), *leading, len(self.model.patches)))
+        for row, (k, index) in zip(rows, self.in_patch, strict=True):
+            row[..., fans[k].process.patch] = stacks[k][index]
+        by_link = [stacks[k][[index for _, index in self.places[k]]] for k in self.lone]
+        return flattened([*(fan.running[None] for fan in fans), rows, *by_link])
+
+    def _functions(self) -> list[list[str]]:
+        lines, sums = ["dest = patch", "lowest = 0.0"], ["0.0"]
+        for k in self.local:
+            bound = self._bound(k, lines)
+            lines += [
+                f"lowest = {bound} if {bound} < lowest else lowest",
+                f"sum{k} = {sums[-1]} + {bound}",
+            ]
+            sums.append(f"sum{k}")
+        passed = " + ".join(
+            ["0", *(f"(running[{i + 1}] <= target)" for i in range(len(self.local) - 1))]
+        )
+        everyone, at_site = (
+            range(len(self.rates)),
+            "tables, counts, {}, process, patch, dest, offset",
+        )
+        return [
+            [
+                "patch_bounds(tables, counts, window, patch, offset)",
+                _PREAMBLE,
+                *lines,
+                f"return ({', '.join(sums)},), {sums[-1]} if lowest >= 0 else np.nan",
+            ],
+            ["choose(running, target)", f"return {passed}"],
+            *(
+                [
+                    f"{name}({at_site.format(given)})",
+                    _PREAMBLE,
+                    *cases("process", everyone, write),
+                    "return 0.0",
+                ]
+                for name, given, write in (
+                    (
+                        "link_bound",
+                        "window",
+                        lambda k, lines: k in self.lone and self._bound(k, lines),
+                    ),
+                    (
+                        "rate_at",
+                        "clock",
+                        lambda k, lines: (
+                            _is_bounded(self.rates[k].process) and self._rate(k, lines)
+                        ),
+                    ),
+                    ("brood_at", "clock", self._brood),
+                )
+            ),
+        ]
+
+    def _exact(self, k: int) -> _Site:
+        return _Site("counts[{}]", "tables.totals[{}]".format, "clock", k, self.places[k])
+
+    def _rate(self, k: int, lines: list[str]) -> str:
+        return self.rates[k].write(self._exact(k), lines)
+
+    def _brood(self, k: int, lines: list[str]) -> str:
+        brood = self.rates[k].process.brood
+        return self.rates[k].write_brood(brood, self._exact(k), lines) if brood else ""
+
+    def _bound(self, k: int, lines: list[str]) -> str:
+        site, process = self._exact(k), self.rates[k].process
+        if _is_bounded(process):
+            low = replace(
+                site, total=lambda s: f"window[{MISSES + 1 + 2 * s}]", time=f"window[{START}]"
+            )
+            high = replace(
+                site, total=lambda s: f"window[{MISSES + 2 + 2 * s}]", time=f"window[{END}]"
+            )
+            bound = self.rates[k].write_bounds(low, high, lines)[1]
+        else:
+            bound = self._rate(k, lines)
+        if k in self.local and len(process.patch) < len(self.model.patches):
+            lines.append(f"{bound} = {bound} if {site.number(0)} else 0.0")  # it has no site here
+        return bound
+
+
+def program(model: Model) -> Program:
+    layout = _Layout(model)
+    tables = _tables(model, layout)
+
+    def with_own_scratch() -> Tables:
+        leaves = len(model.patches) + len(tables.links)
+        return tables._replace(
+            owner=np.full(1, -1),
+            ahead=np.zeros(1),
+            totals=tables.totals.copy(),
+            tree=empty_tree(leaves),
+        )
+
+    read = [node for process in model.processes for node in densities(process.rate.tree)]
+    source = program_source(
+        layout.functions,
+        *("methods/tree/kernel", "kernels/replicates"),
+        SPECIES=len(model.species),
+        SUMMED=sum({1 << min(node.species, 62) for node in read if node.where == "total"}),
+        TIMED=any(reads_time(process.rate.tree) for process in model.processes),
+        WATCHED=bool(layout.lone) or any(isinstance(node.where, int) for node in read),
+        ROW=len(layout.in_patch),
+        LOCAL=f"np.array({[*layout.local, 0]})",
+    )
+    return Program(source, with_own_scratch, layout.numbers)
+
+
+def leaves_per_event(model: Model) -> float:
+    """About how many leaves are worked out again after an event."""
+    reading = (p for p in model.processes if any(d.where == "dest" for d in densities(p.rate.tree)))
+    return 1.5 * (1 + 2 * sum(len(process.patch) for process in reading) / len(model.patches))
+
+
+def _is_bounded(process: Process) -> bool:
+    return needs_bounds(process.rate.tree)
+
+
+def _has_lone_links(process: Process, links: Array) -> bool:
+    return process.kind == "move" and not links.any()
+
+
+def _tables(model: Model, layout: _Layout) -> Tables:
+    processes, patches = [fan.process for fan in layout.fans], len(model.patches)
+    link_ends = joined([fan.ends for fan in layout.fans]).astype(np.int32)
+    fan_rows: list[Array] = []
+    rows, changes = [], np.zeros((len(processes), len(model.species)))
+    for k, (process, fan) in enumerate(zip(processes, layout.fans, strict=True)):
+        changes[k, list(process.changes)] = list(process.changes.values())
+        arrives = process.actor if process.kind == "move" or process.brood else -1
+        rows.append(
+            (
+                arrives,
+                bool(process.brood),
+                _is_bounded(process),
+                len(fan_rows) if len(fan.ends) else -1,
+            )
+        )
+        if len(fan.ends):
+            before = sum(len(other.ends) for other in layout.fans[:k])
+            fan_rows.append(
+                before + np.append(0, np.bincount(process.patch, fan.links, patches).cumsum())
+            )
+    links = np.zeros(sum(len(processes[k].patch) for k in layout.lone), _LINK)
+    links["process"] = joined([np.full(len(processes[k].patch), k) for k in layout.lone])
+    links["patch"], links["dest"] = (
+        joined([getattr(processes[k], end) for k in layout.lone]) for end in ("patch", "dest")
+    )
+    widths = np.array([len(places) for places in layout.places], dtype=np.int64)[links["process"]]
+    links["offset"] = len(link_ends) + patches * len(layout.in_patch) + np.cumsum(widths) - widths
+    watched, watchers = [links["patch"]], [patches + np.arange(len(links))]
+    for k, process in enumerate(processes):
+        leaves = (
+            patches + np.flatnonzero(links["process"] == k) if k in layout.lone else process.patch
+        )
+        for where in {node.where for node in densities(process.rate.tree)} - {"here", "total"}:
+            watched.append(np.full(len(leaves), where) if isinstance(where, int) else process.dest)
+            watchers.append(leaves)
+    return Tables(
+        size=model.size,
+        patches=patches,
+        numbers=layout.numbers(model.processes),
+        processes=np.array(rows, _PROCESS),
+        changes=changes,
+        fans=np.array(fan_rows, dtype=np.int32).reshape(-1, patches + 1),
+        link_ends=link_ends,
+        links=links,
+        **watcher_lists(joined(watched), joined(watchers), patches),
+        owner=np.full(1, -1),
+        ahead=np.zeros(1),
+        totals=np.zeros(len(model.species)),
+        tree=empty_tree(1),
+    )

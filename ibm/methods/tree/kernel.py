@@ -1,0 +1,275 @@
+"""Gillespie's direct method for many patches: a sum tree picks a leaf, and then a process.
+
+A leaf is a patch, or a link whose rate reads its far end. A rate that reads a total or the time is
+held at a bound, and thinned, so that a change in those need not touch every leaf. The tree holds a
+ceiling a little above each leaf's rate, so most events leave it as it is.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    PAUSED,
+    TOO_MANY,
+    Block,
+    has_stopped,
+    helper,
+    hold_still,
+    note_extinction,
+    note_turnover,
+    record,
+    routine,
+)
+from ibm.kernels.fans import far_end
+from ibm.kernels.intrinsics import keep_apart, prefetch
+from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
+from ibm.kernels.windows import END, MISSES, SLACK, move_on, narrow
+from ibm.methods.tree.wide_tree import WIDTH, WideTree, choose_leaf, set_leaf, sum_row
+from patchpop.arrays import Array
+from patchpop.model.rates import MAX_BROOD
+
+if TYPE_CHECKING:
+    from ibm.methods.tree.generated import (
+        LOCAL,
+        ROW,
+        SPECIES,
+        SUMMED,
+        TIMED,
+        WATCHED,
+        brood_at,
+        choose,
+        link_bound,
+        patch_bounds,
+        rate_at,
+    )
+
+_HEADROOM = 1.15
+
+
+class Tables(NamedTuple):
+    size: float
+    patches: int
+    numbers: Array  # the constants in the rates
+    processes: Array
+    changes: Array  # [process, species], in the actor's patch
+    fans: Array  # [fan, patch + 1]: where the patch's links start in `link_ends`
+    link_ends: Array
+    links: Array  # those that are leaves of their own, after the patches
+    first_watcher: Array  # [patch + 1]
+    watchers: Array  # the other leaves whose rates read each patch
+    # What follows belongs to one replicate at a time.
+    owner: Array  # [1]: that replicate, or -1 if its counts or the numbers have been changed
+    ahead: Array  # [1]: the draw that picks the next leaf
+    totals: Array  # [species]
+    tree: WideTree
+
+
+@helper
+def row_of(tables: Tables, patch: int) -> Any:
+    return np.uint64(len(tables.link_ends) + patch * ROW)
+
+
+@helper
+def leaf_rate(tables: Tables, counts: Array, window: Array, leaf: int) -> float:
+    """NaN for a bad rate, which so reaches the root, where it is seen."""
+    if WATCHED and leaf >= tables.patches:
+        link = tables.links[leaf - tables.patches]
+        rate = link_bound(
+            tables, counts, window, link.process, link.patch, link.dest, np.uint64(link.offset)
+        )
+        return rate if rate >= 0 else np.nan
+    return patch_bounds(tables, counts, window, leaf, row_of(tables, leaf))[1]
+
+
+@helper
+def refresh(tables: Tables, counts: Array, window: Array, leaf: int) -> bool:
+    """True if the tree changed."""
+    rate = leaf_rate(tables, counts, window, leaf)
+    ceiling = tables.tree.weights[np.uint64(tables.tree.first_leaf + leaf)]
+    if (ceiling <= rate * _HEADROOM**2) & (rate <= ceiling):
+        return False
+    set_leaf(tables.tree, leaf, rate * _HEADROOM)
+    return True
+
+
+@helper
+def refresh_around(tables: Tables, counts: Array, window: Array, patch: int) -> bool:
+    changed = refresh(tables, counts, window, patch)
+    if WATCHED:
+        for at in range(tables.first_watcher[patch], tables.first_watcher[patch + 1]):
+            changed |= refresh(tables, counts, window, tables.watchers[at])
+    return changed
+
+
+@helper
+def foresee(tables: Tables, counts: Array, draw: float) -> tuple[Any, float]:
+    """Choose the next leaf one event early, so that its numbers can be fetched meanwhile."""
+    leaf, target = choose_leaf(tables.tree, draw * tables.tree.running[WIDTH - 1])
+    prefetch(tables.numbers, row_of(tables, leaf))
+    prefetch(tables.tree.weights, tables.tree.first_leaf + leaf)
+    prefetch(tables.fans, leaf)
+    for species in range(SPECIES):
+        prefetch(counts, species * tables.patches + leaf)
+    return leaf, target
+
+
+@routine
+def refresh_all(tables: Tables, counts: Array, window: Array) -> None:
+    keep_apart()
+    tree = tables.tree
+    for leaf in range(tables.patches + len(tables.links)):
+        tree.weights[tree.first_leaf + leaf] = leaf_rate(tables, counts, window, leaf) * _HEADROOM
+    for row in range(len(tree.weights) // WIDTH - 1, -1, -1):
+        sum_row(tree, row)
+
+
+@helper
+def centre(tables: Tables, window: Array) -> None:
+    """After the window's own fields come each total's low and high end."""
+    for species in range(SPECIES):
+        total, at = tables.totals[species], MISSES + 1 + 2 * species
+        reach = np.floor((total + 2) * window[SLACK])
+        window[at], window[at + 1] = max(total - reach, min(total, 1.0)), total + reach
+
+
+@helper
+def has_left(tables: Tables, window: Array) -> bool:
+    left = False
+    for species in range(SPECIES):
+        at = MISSES + 1 + 2 * species
+        is_read = (SUMMED >> min(species, 62)) & 1 > 0
+        left |= is_read and not window[at] <= tables.totals[species] <= window[at + 1]
+    return left
+
+
+@helper
+def advance_one(
+    block: Block, replicate: int, tables: Tables, times: Array, most: float, budget: int
+) -> tuple[int, int]:
+    counts, totals, window = block.counts[replicate], tables.totals, block.windows[replicate]
+    stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
+    leaves = tables.patches + len(tables.links)
+    status, steps, stale = PAUSED, 0, tables.owner[0] != replicate
+    if stale:
+        for species in range(SPECIES):
+            totals[species] = 0
+            for patch in range(tables.patches):
+                totals[species] += counts[species * tables.patches + patch]
+        centre(tables, window)
+        tables.owner[0] = replicate
+        tables.ahead[0], stream = uniform(stream)
+    foreseen, changed = (0, 0.0), True
+    budget = 0 if has_stopped(block.fates[replicate]) else budget
+    while steps < budget or stale:
+        if stale:
+            refresh_all(tables, counts, window)
+            steps, stale, changed = steps + leaves // 8, False, True
+            continue
+        total = tables.tree.running[WIDTH - 1]
+        if not total < np.inf:
+            if not ((TIMED or SUMMED) and narrow(window, clock)):
+                status = BAD_RATE
+                break
+            centre(tables, window)
+            stale = True
+            continue
+        wait, drawn = exponential(stream)
+        then, limit = clock + wait / total, window[END] if TIMED else np.inf
+        if min(then, limit) >= times[block.recorded[replicate]] and record(
+            block, replicate, times, then, limit
+        ):
+            status = FINISHED
+            break
+        steps += 1
+        if then > min(limit, block.horizon[0]):
+            stream, stale = drawn, True
+            if block.horizon[0] <= limit:
+                clock = block.horizon[0]
+                break
+            clock = move_on(window)
+            continue
+        clock = then
+        leaf, target = foresee(tables, counts, tables.ahead[0]) if changed else foreseen
+        tables.ahead[0], stream = uniform(drawn)
+        foreseen, changed = foresee(tables, counts, tables.ahead[0]), False
+        patch = dest = min(leaf, tables.patches - 1)
+        index, offset = 0, row_of(tables, patch)
+        if leaf < tables.patches:
+            running, bound = patch_bounds(tables, counts, window, patch, offset)
+            if target >= bound:
+                continue
+            channel = choose(running, target)
+            index = LOCAL[np.uint64(channel)]
+            if TIMED or SUMMED:
+                target -= running[channel]
+        elif WATCHED and leaf < leaves and target < leaf_rate(tables, counts, window, leaf):
+            link = tables.links[leaf - tables.patches]
+            index, patch, dest, offset = link.process, link.patch, link.dest, np.uint64(link.offset)
+        else:
+            continue
+        process = tables.processes[np.uint64(index)]
+        if (TIMED or SUMMED) and process.bounded:
+            rate = rate_at(tables, counts, clock, index, patch, dest, offset)
+            if not rate >= 0:
+                status = BAD_RATE
+                break
+            if target >= rate:
+                window[MISSES] += 1
+                if window[MISSES] > 8 + leaves // 4:
+                    narrow(window, clock)
+                    centre(tables, window)
+                    stale = True
+                continue
+        if process.fan >= 0:
+            first = tables.fans[np.uint64(process.fan), np.uint64(patch)]
+            links = tables.fans[np.uint64(process.fan), np.uint64(patch + 1)] - first
+            dest, stream = far_end(tables, first, links, stream)
+        arrivals = 1.0
+        if process.breeds:
+            mean = brood_at(tables, counts, clock, index, patch, dest, offset)
+            if not 0 <= mean < MAX_BROOD:
+                status = BAD_RATE
+                break
+            arrivals, stream = litter(mean, stream)
+        population = 0.0
+        for species in range(SPECIES):
+            change = tables.changes[np.uint64(index), species]
+            arriving = arrivals if species == process.arrives else 0.0
+            here, there = (
+                np.uint64(species * tables.patches + patch),
+                np.uint64(species * tables.patches + dest),
+            )
+            before = counts[here], counts[there]
+            counts[here] += change
+            counts[there] += arriving
+            if len(block.turnover):
+                note_turnover(block.turnover[replicate], here, before[0], counts[here], clock)
+                note_turnover(
+                    block.turnover[replicate],
+                    there,
+                    before[1],
+                    counts[there] if there != here else before[1],
+                    clock,
+                )
+            totals[species] += change + arriving
+            population += totals[species]
+            if totals[species] == 0 and change + arriving < 0:
+                note_extinction(block.fates[replicate], block.stops, species, clock)
+                budget = 0 if has_stopped(block.fates[replicate]) else budget
+        block.fired[replicate, np.uint64(index)] += 1
+        if population > most:
+            status = TOO_MANY
+            break
+        if SUMMED and has_left(tables, window):
+            window[SLACK], window[MISSES], stale = min(2 * window[SLACK], 0.5), 0, True
+            centre(tables, window)
+        else:
+            changed = refresh_around(tables, counts, window, patch)
+            if process.arrives >= 0:
+                changed |= refresh_around(tables, counts, window, dest)
+    store_stream(stream, block.streams[replicate])
+    block.clock[replicate] = clock
+    return hold_still(block, replicate) if has_stopped(block.fates[replicate]) else status, steps

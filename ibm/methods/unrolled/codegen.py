@@ -1,0 +1,232 @@
+"""The unrolled kernel's functions: a few lines for each process at each site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ibm.codegen.source import EventRate, Program, cases, flattened, program_source, write_interval
+from ibm.kernels.windows import END, START
+from ibm.methods.unrolled import lanes
+from ibm.methods.unrolled.kernel import Tables
+from patchpop.arrays import Array
+from patchpop.expressions.tree import Density, Node, seasons_in
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+from patchpop.model.rates import at_counts
+
+
+@dataclass(frozen=True)
+class _Channel:
+    rate: EventRate
+    process: int
+    patch: int
+    dest: int
+    patches: int
+    offset: int
+    spans: dict[Node, str]  # the parts of its rate that depend on the time alone
+    time: str = "clock"
+
+    def span(self, node: Node) -> str | None:
+        return self.spans.get(node)
+
+    def count(self, node: Density) -> str:
+        named = {"here": [self.patch], "dest": [self.dest], "total": range(self.patches)}
+        seen = [node.where] if isinstance(node.where, int) else named[node.where]
+        text = " + ".join(f"counts[{node.species * self.patches + patch}]" for patch in seen)
+        return f"({text} - 1.0)" if node.without_actor and self.patch in seen else f"({text})"
+
+    def number(self, index: int) -> str:
+        return f"numbers[{self.offset + index}]"
+
+
+_KERNEL = "methods/unrolled/kernel"
+
+
+def program(model: Model) -> Program:
+    patches = len(model.patches)
+    channels: list[_Channel] = []
+    numbers: list[float] = []
+    for index, process in enumerate(model.processes):
+        rate = EventRate(model, process)
+        for patch, dest, values in zip(process.patch, process.dest, rate.numbers.T, strict=True):
+            first = sum(len(channel.spans) for channel in channels)
+            parts = dict.fromkeys(part for factor, _ in rate.factors for part in seasons_in(factor))
+            spans = {part: f"spans[{first + k}]" for k, part in enumerate(parts)}
+            channels.append(
+                _Channel(rate, index, int(patch), int(dest), patches, len(numbers), spans)
+            )
+            numbers.extend(values)
+    changes, newborn = np.zeros((2, len(channels), *model.initial.shape))
+    for row, channel in enumerate(channels):
+        process = channel.rate.process
+        for species, change in process.changes.items():
+            changes[row, species, channel.patch] = change
+        if process.kind == "move":
+            changes[row, process.actor, channel.dest] = 1
+        if process.brood is not None:
+            newborn[row, process.actor, channel.patch] = 1
+    shape = (len(channels), model.initial.size)
+    tables = Tables(
+        size=model.size,
+        numbers=np.array(numbers, dtype=float),
+        process=np.array([channel.process for channel in channels], dtype=np.uint64),
+        changes=changes.reshape(shape),
+        newborn=newborn.reshape(shape),
+        breeds=newborn.any(axis=(1, 2)),
+    )
+    functions = [*_state_functions(*model.initial.shape), *_rate_functions(channels)]
+    timed = any(channel.spans for channel in channels)
+    alone = program_source(
+        functions + _time_functions(channels), _KERNEL, "kernels/replicates", TIMED=timed
+    )
+    together = None
+    if channels and not (model.reads_time or model.resolved_interventions):
+        functions += _time_functions(channels) + _lane_functions(channels, tables)
+        fired = lanes.COUNTS + model.initial.size
+        rows = fired + len(model.processes)
+        together = program_source(
+            functions, _KERNEL, "methods/unrolled/lanes", TIMED=False, FIRED=fired, ROWS=rows
+        )
+
+    def numbers_for(processes: Sequence[Process]) -> Array:
+        return flattened(EventRate(model, process).numbers for process in processes)
+
+    return Program(alone, lambda: tables, numbers_for, _first_pace(model), together)
+
+
+def _first_pace(model: Model) -> float:
+    counts, pace = model.initial * model.size, 0.0
+    for process in model.processes:
+        actors = (
+            counts[process.actor, process.patch]
+            if process.per_capita and process.actor is not None
+            else model.size
+        )
+        with np.errstate(all="ignore"):
+            rates = np.nan_to_num(
+                at_counts(process.rate, process, counts, model.size) * actors, posinf=0, neginf=0
+            )
+        pace += float(rates.sum()) / (model.epsilon if process.kind == "move" else 1)
+    return pace * model.until
+
+
+def _state_functions(species: int, patches: int) -> list[list[str]]:
+    def each(pattern: str) -> list[str]:
+        return [pattern.format(cell) for cell in range(species * patches)]
+
+    terms = each("counts[{0}]")
+    totals = [" + ".join(terms[s * patches : (s + 1) * patches]) for s in range(species)]
+    gone = [f"((are[{s}] == 0) & (were[{s}] > 0))" for s in range(species)]
+    return [
+        ["totals_of(counts)", f"return {', '.join(totals)},"],
+        [
+            "dies_out(before, after)",
+            "were, are = totals_of(before), totals_of(after)",
+            f"return {' | '.join(gone)}",
+        ],
+        ["load(row)", f"return {', '.join(each('row[{0}]'))},"],
+        ["store(counts, row)", *each("row[{0}] = counts[{0}]")],
+        ["tally(counts)", f"return {' + '.join(f'({total})' for total in totals)}"],
+        [
+            "changed(counts, row, times)",
+            f"return {', '.join(each('counts[{0}] + row[{0}] * times'))},",
+        ],
+    ]
+
+
+def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
+    lines, sums, sure = ["lowest = 0.0"], [], []
+    for index, channel in enumerate(channels):
+        if channel.spans:
+            least, rate = channel.rate.write_bounds(channel, channel, lines)
+        else:
+            least = rate = channel.rate.write(channel, lines)
+        lines.append(f"lowest = pick({rate} < lowest, {rate}, lowest)")
+        lines.append(f"sum{index} = {f'sum{index - 1} + ' * (index > 0)}{rate}")
+        sure.append(f"{f'sum{index - 1} + ' * (index > 0)}{least}" if channel.spans else "0.0")
+        sums.append(f"sum{index}")
+
+    def brood(channel: _Channel, lines: list[str]) -> str:
+        formula = channel.rate.process.brood
+        return channel.rate.write_brood(formula, channel, lines) if formula else ""
+
+    # Counting the sums passed needs no branch, and a branch here would be a coin toss.
+    passed = ["0", *(f"(running[{index}] <= target)" for index in range(len(channels) - 1))]
+    totals, surely = (", ".join(each) or 0.0 for each in (sums, sure))
+    return [
+        [
+            "running_rates(counts, numbers, size, spans)",
+            *lines,
+            f"return ({totals},), ({surely},), lowest",
+        ],
+        ["choose(running, target)", f"return {' + '.join(passed)}"],
+        [
+            "brood(channel, counts, numbers, size, clock)",
+            *cases("channel", channels, brood),
+            "return 0.0",
+        ],
+    ]
+
+
+def _time_functions(channels: list[_Channel]) -> list[list[str]]:
+    lines: list[str] = []
+    spans = []
+    for channel in channels:
+        low, high = (replace(channel, spans={}, time=f"window[{end}]") for end in (START, END))
+        spans += [write_interval(part, low, high, lines) for part in channel.spans]
+    timed = [index for index, channel in enumerate(channels) if channel.spans]
+    doubts = [f"((sure[{i}] <= target) & (target < running[{i}]))" for i in timed]
+    rates = cases(
+        "channel", channels, lambda each, lines: each.spans and each.rate.write(each, lines)
+    )
+    starts = [f"running[{i - 1}] * (channel == {i})" for i in timed if i]
+    return [
+        ["spans_in(window, numbers)", *lines, f"return {', '.join(spans) or 0.0},"],
+        ["in_doubt(running, sure, target)", f"return {' | '.join(doubts) or False}"],
+        ["rate_now(channel, counts, numbers, size, clock)", *rates, "return 0.0"],
+        ["start_of(running, channel)", f"return {' + '.join(starts) or 0.0}"],
+    ]
+
+
+def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]:
+    """With the changes written out, since a table would need a different row for each lane."""
+    passed = [
+        f"p{i + 1} = pick(running[{i}] <= target, 1.0, 0.0)" for i in range(len(channels) - 1)
+    ]
+    chosen = "".join(f"p{i} - p{i + 1}, " for i in range(len(channels)))
+    lines = ["breeds, mean = False, 0.0"]
+    for index, channel in enumerate(channels):
+        if brood := channel.rate.process.brood:
+            value = channel.rate.write_brood(brood, channel, lines)
+            lines += [
+                f"breeds |= chosen[{index}] > 0",
+                f"mean = pick(chosen[{index}] > 0, {value}, mean)",
+            ]
+
+    def weighted(weights: Array) -> str:
+        return " + ".join(f"{weights[i]:.1f} * chosen[{i}]" for i in np.flatnonzero(weights))
+
+    after = ""
+    for cell, (changes, newborn) in enumerate(zip(tables.changes.T, tables.newborn.T, strict=True)):
+        parts = [
+            f"counts[{cell}]",
+            weighted(changes),
+            newborn.any() and f"born * ({weighted(newborn)})",
+        ]
+        after += " + ".join(part for part in parts if part) + ", "
+    fired = [
+        f"fired[{process}] += times * ({weighted(1.0 * (tables.process == process))})"
+        for process in np.unique(tables.process)
+    ]
+    return [
+        [
+            "indicators(running, target)",
+            f"p0, p{len(channels)} = 1.0, 0.0",
+            *passed,
+            f"return {chosen}",
+        ],
+        ["mean_brood(chosen, counts, numbers, size)", *lines, "return breeds, mean"],
+        ["stepped(counts, chosen, born)", f"return {after}"],
+        ["count_fired(chosen, times, fired)", *fired, "return"],
+    ]

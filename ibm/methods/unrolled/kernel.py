@@ -1,0 +1,133 @@
+"""Gillespie's direct method for a handful of patches, with all counts held in registers.
+
+A rate that reads the time is held at a bound for a window of time, and thinned. It is worked out
+only when the draw falls between its least and its largest value in the window.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ibm.kernels.common import (
+    BAD_RATE,
+    FINISHED,
+    PAUSED,
+    TOO_MANY,
+    Block,
+    has_stopped,
+    helper,
+    hold_still,
+    note_extinction,
+    record,
+)
+from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
+from ibm.kernels.windows import END, MISSES, move_on, narrow
+from patchpop.arrays import Array
+from patchpop.model.rates import MAX_BROOD
+
+if TYPE_CHECKING:
+    from ibm.methods.unrolled.generated import (
+        TIMED,
+        brood,
+        changed,
+        choose,
+        dies_out,
+        in_doubt,
+        load,
+        rate_now,
+        running_rates,
+        spans_in,
+        start_of,
+        store,
+        tally,
+        totals_of,
+    )
+
+
+class Tables(NamedTuple):
+    """A channel is one process at one site."""
+
+    size: float
+    numbers: Array  # the constants in the rates
+    process: Array  # [channel]
+    changes: Array  # [channel, cell]
+    newborn: Array  # [channel, cell]: 1 where a brood goes
+    breeds: Array  # [channel]
+
+
+@helper
+def advance_one(
+    block: Block, replicate: int, tables: Tables, times: Array, most: float, budget: int
+) -> tuple[int, int]:
+    counts = load(block.counts[replicate])
+    stream = load_stream(block.streams[replicate])
+    clock, window = block.clock[replicate], block.windows[replicate]
+    spans = spans_in(window, tables.numbers)
+    status, steps, next_stop = PAUSED, 0, -1.0
+    budget = 0 if has_stopped(block.fates[replicate]) else budget
+    while steps < budget:
+        running, sure, lowest = running_rates(counts, tables.numbers, tables.size, spans)
+        total = running[-1]
+        if not (lowest >= 0 and total < np.inf):
+            if not (TIMED and narrow(window, clock)):
+                status = BAD_RATE
+                break
+            spans, next_stop = spans_in(window, tables.numbers), -1.0
+            continue
+        # The wait is spent only if its event comes, so a longer run can go on from here.
+        wait, drawn = exponential(stream)
+        then = clock + wait / abs(total)  # abs, because -0.0 is a valid rate
+        steps += 1
+        if then > next_stop:
+            limit = window[END] if TIMED else np.inf
+            store(counts, block.counts[replicate])
+            if record(block, replicate, times, then, limit):
+                status = FINISHED
+                break
+            next_stop = min(times[block.recorded[replicate]], block.horizon[0], limit)
+            if then > min(limit, block.horizon[0]):
+                stream = drawn
+                if block.horizon[0] <= limit:
+                    clock = block.horizon[0]
+                    break
+                clock = move_on(window)
+                spans, next_stop = spans_in(window, tables.numbers), -1.0
+                continue
+        clock = then
+        draw, stream = uniform(drawn)
+        channel = np.uint64(choose(running, draw * total))  # unsigned spares a wrap-around check
+        if TIMED and in_doubt(running, sure, draw * total):
+            rate = rate_now(channel, counts, tables.numbers, tables.size, clock)
+            if not rate >= 0:
+                status = BAD_RATE
+                break
+            window[MISSES] += 1
+            if window[MISSES] > 8:
+                narrow(window, clock)
+                spans, next_stop = spans_in(window, tables.numbers), -1.0
+            if draw * total - start_of(running, channel) >= rate:
+                continue
+        before = counts
+        if tables.breeds[channel]:
+            mean = brood(channel, counts, tables.numbers, tables.size, clock)
+            if not 0 <= mean < MAX_BROOD:
+                status = BAD_RATE
+                break
+            born, stream = litter(mean, stream)
+            counts = changed(counts, tables.newborn[channel], born)
+        counts = changed(counts, tables.changes[channel], 1.0)
+        block.fired[replicate, tables.process[channel]] += 1
+        if tally(counts) > most:
+            status = TOO_MANY
+            break
+        if dies_out(before, counts):
+            were, are = totals_of(before), totals_of(counts)
+            for species in range(len(are)):
+                if were[species] > 0 and are[species] == 0:
+                    note_extinction(block.fates[replicate], block.stops, species, clock)
+            if has_stopped(block.fates[replicate]):
+                break
+    store(counts, block.counts[replicate])
+    store_stream(stream, block.streams[replicate])
+    block.clock[replicate] = clock
+    return hold_still(block, replicate) if has_stopped(block.fates[replicate]) else status, steps

@@ -1,0 +1,146 @@
+"""The unrolled kernel for many replicates at once, side by side in vector lanes.
+
+A lane takes only ordinary events, with no branch, so that the compiler can vectorise the loop over
+lanes. Before an output time, an extinction or a fault it waits, and `advance_one` takes that event.
+Both do the same arithmetic on the same draws, so a replicate gives the same numbers alone as in a lane.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ibm.kernels.common import FINISHED, PAUSED, Block, entry, helper, routine
+from ibm.kernels.intrinsics import keep_apart, on_stack, pick
+from ibm.kernels.streams import as_bits, as_float, exponential, litter, uniform
+from patchpop.arrays import Array
+from patchpop.model.rates import MAX_BROOD
+
+if TYPE_CHECKING:
+    from ibm.methods.unrolled.generated import (
+        FIRED,
+        ROWS,
+        count_fired,
+        dies_out,
+        indicators,
+        load,
+        mean_brood,
+        running_rates,
+        stepped,
+        store,
+        tally,
+    )
+    from ibm.methods.unrolled.kernel import Tables, advance_one
+
+# One pack fills a 512-bit vector, and several keep the processor busy while one waits on a division.
+LANES, PACKS = 8, 4
+FEWEST_SIDE_BY_SIDE = 3
+_STEPS_BETWEEN_VISITS = 16
+# A pack's rows. From COUNTS on come the cells, and from FIRED on the processes.
+CLOCK, NEXT_OUTPUT, REPLICATE, WAITS, STREAM, COUNTS = 0, 1, 2, 3, 4, 8
+
+
+@entry
+def advance(
+    block: Block, first: int, tables: "Tables", times: Array, most: float, budget: int
+) -> tuple[int, int, int]:
+    """As `ibm.kernels.replicates.advance`, for blocks with no horizon."""
+    packs = on_stack(PACKS, ROWS, LANES)
+    packs[:] = 0
+    spent, busy, following, stop = 0, 0, first, len(block.clock)
+    while spent < budget:
+        while busy < LANES * PACKS and following < stop:
+            if block.status[following] == PAUSED:
+                enter(block, following, times, packs[busy // LANES, :, busy % LANES])
+                busy += 1
+            elif block.status[following] != FINISHED:
+                stop = following
+            following += 1
+        if not busy:
+            break
+        alone = busy < FEWEST_SIDE_BY_SIDE
+        for _ in range(0 if alone else _STEPS_BETWEEN_VISITS):
+            for pack in range((busy + LANES - 1) // LANES):
+                for lane in range(LANES):
+                    step(packs[pack, :, lane], tables, most)
+        spent += 0 if alone else _STEPS_BETWEEN_VISITS * busy
+        for place in range(busy - 1, -1, -1):
+            column = packs[place // LANES, :, place % LANES]
+            if alone or column[WAITS]:
+                replicate = leave(block, column)
+                allowed = max(1, (budget - spent) // busy) if alone else 1
+                spent += run_alone(block, replicate, tables, times, most, allowed)
+                enter(block, replicate, times, column)
+                if block.status[replicate] != PAUSED:
+                    stop = stop if block.status[replicate] == FINISHED else min(stop, replicate)
+                    busy -= 1
+                    for row in range(ROWS):
+                        column[row] = packs[busy // LANES, row, busy % LANES]
+    for place in range(busy):
+        leave(block, packs[place // LANES, :, place % LANES])
+    for replicate in range(first, len(block.clock)):
+        if block.status[replicate] != FINISHED:
+            return block.status[replicate], replicate, spent
+    return FINISHED, len(block.clock), spent
+
+
+@routine
+def run_alone(
+    block: Block, replicate: int, tables: "Tables", times: Array, most: float, budget: int
+) -> int:
+    keep_apart()
+    block.status[replicate], events = advance_one(block, replicate, tables, times, most, budget)
+    return events
+
+
+@helper
+def step(column: Array, tables: "Tables", most: float) -> None:
+    counts = load(column[COUNTS:])
+    before = (
+        as_bits(column[STREAM]),
+        as_bits(column[STREAM + 1]),
+        as_bits(column[STREAM + 2]),
+        as_bits(column[STREAM + 3]),
+    )
+    running, _, lowest = running_rates(counts, tables.numbers, tables.size, (0.0,))
+    wait, stream = exponential(before)
+    then = column[CLOCK] + wait / abs(running[-1])
+    draw, stream = uniform(stream)
+    chosen = indicators(running, draw * running[-1])
+    breeds, mean = mean_brood(chosen, counts, tables.numbers, tables.size)
+    born, bred = litter(mean, stream)
+    after = stepped(counts, chosen, born)
+    valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
+    goes = valid & (then <= column[NEXT_OUTPUT]) & (tally(after) <= most)
+    goes &= not dies_out(counts, after)
+    keep_stream(pick(goes, pick(breeds, bred, stream), before), column)
+    store(pick(goes, after, counts), column[COUNTS:])
+    count_fired(chosen, pick(goes, 1.0, 0.0), column[FIRED:])
+    column[CLOCK], column[WAITS] = pick(goes, then, column[CLOCK]), pick(goes, 0.0, 1.0)
+
+
+@helper
+def keep_stream(stream: Any, column: Array) -> None:
+    column[STREAM], column[STREAM + 1] = as_float(stream[0]), as_float(stream[1])
+    column[STREAM + 2], column[STREAM + 3] = as_float(stream[2]), as_float(stream[3])
+
+
+@helper
+def enter(block: Block, replicate: int, times: Array, column: Array) -> None:
+    column[CLOCK], column[REPLICATE] = block.clock[replicate], replicate
+    column[NEXT_OUTPUT] = times[min(block.recorded[replicate], len(times) - 1)]
+    keep_stream(block.streams[replicate], column)
+    store(load(block.counts[replicate]), column[COUNTS:])
+    for row in range(FIRED, ROWS):
+        column[row] = 0
+
+
+@helper
+def leave(block: Block, column: Array) -> int:
+    replicate = int(column[REPLICATE])
+    block.clock[replicate] = column[CLOCK]
+    for word in range(4):
+        block.streams[replicate, word] = as_bits(column[STREAM + word])
+    store(load(column[COUNTS:]), block.counts[replicate])
+    for process in range(ROWS - FIRED):
+        block.fired[replicate, process] += int(column[FIRED + process])
+    return replicate

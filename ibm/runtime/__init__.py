@@ -1,0 +1,1 @@
+"""What runs any method: threads, the compile cache, buffers, checkpoints and interventions."""

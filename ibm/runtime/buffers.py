@@ -1,0 +1,170 @@
+"""The arrays that a simulation's replicates fill, and the labelled result that they become."""
+
+import json
+import threading
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ibm.kernels.common import COLONISED, EMPTIED, SIGNED_TIMES
+from ibm.runtime.job import Job
+from patchpop.arrays import Array
+from patchpop.errors import LimitError
+from patchpop.model.core import Model
+from patchpop.model.schedule import History, outputs_of
+from patchpop.results import tables
+from patchpop.results.dataset import labelled
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BY_REPLICATE = ("counts", "mean", "sd", "sample", "occupied", "turnover", "fired", "fates")
+
+
+def bytes_per_time(model: Model, trait_sample: int, totals_only: bool) -> int:
+    """Of one replicate's output."""
+    by_patch = (
+        16 * len(model.species)
+        + 8 * len(model.outputs)
+        + len(model.traits) * (16 + 4 * trait_sample)
+    )
+    return 16 * len(model.species) if totals_only else len(model.patches) * by_patch
+
+
+def fates_of(job: Job, fates: Array, final: Array) -> dict[str, Array]:
+    """A species that was never there is extinct from the start."""
+    times = fates[:, :-1]
+    extinction = {"extinction_time": np.where(np.isnan(times) & (final == 0), 0.0, times)}
+    return extinction | ({} if job.stop is None else {"stopped": fates[:, -1]})
+
+
+class Harvest:
+    """Every replicate's output. Only those that `finished` marks are whole."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, model = job, job.model
+        cells = len(model.species) * job.kept_patches
+        self.counts = np.zeros((job.replicates, len(job.times), cells), dtype=np.int64)
+        by_trait = (*self.counts.shape[:2], job.kept_traits, job.kept_patches)
+        self.mean, self.sd = np.zeros(by_trait), np.zeros(by_trait)
+        self.sample = np.zeros((*by_trait, job.trait_sample), dtype=np.float32)
+        self.occupied = np.zeros(
+            (*by_trait[:2], len(model.species) * job.occupancy), dtype=np.int64
+        )
+        self.turnover = np.zeros((job.replicates * job.occupancy, job.start.size, 3))
+        self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
+        self.fates = np.full((job.replicates, len(model.species) + 1), np.nan)
+        self.finished = np.zeros(job.replicates, dtype=bool)
+        self.tables: dict[int, dict[str, Array]] = {}
+        self.histories: dict[int, History] = {}
+        self.steps = 0  # so far, roughly
+        self._held = (
+            job.replicates
+            * len(job.times)
+            * bytes_per_time(model, job.trait_sample, job.totals_only)
+        )
+        self._lock = threading.Lock()
+
+    def reserve(self, more_bytes: int) -> None:
+        """Count rows of the tables against the memory limit."""
+        with self._lock:
+            self._held += more_bytes
+        if self._held > self.job.max_memory * 1e9:
+            raise LimitError(
+                f"{self.job.model.source}: the {' and '.join(self.job.tables)} pass the memory limit "
+                f"of {self.job.max_memory:g} GB. Lower --until, --size, --replicates or --follow, or "
+                "raise --max-memory."
+            )
+
+    def snapshot(self, replicates: range) -> dict[str, Any]:
+        rows = slice(replicates.start, replicates.stop)
+        return {
+            **{name: getattr(self, name)[rows] for name in _BY_REPLICATE},
+            "tables": [self.tables.get(k) for k in replicates],
+            "histories": [self.histories.get(k) for k in replicates],
+        }
+
+    def restore(self, replicates: range, snapshot: dict[str, Any]) -> None:
+        for name in _BY_REPLICATE:
+            getattr(self, name)[replicates.start : replicates.stop] = snapshot[name]
+        for k, own, history in zip(
+            replicates, snapshot["tables"], snapshot["histories"], strict=True
+        ):
+            if own:
+                self.tables[k] = own
+            if history:
+                self.histories.setdefault(k, [])[:] = history
+
+    def dataset(self, method: str) -> "xr.Dataset":
+        job, model, kept = self.job, self.job.model, np.flatnonzero(self.finished)
+        rows = slice(None) if len(kept) == job.replicates else kept  # a slice spares a copy
+        counts = self.counts[rows].reshape(
+            len(kept), len(job.times), len(model.species), job.kept_patches
+        )
+        variables: dict[str, Array] = {"counts": counts, "density": counts / model.size}
+        if job.kept_traits:
+            variables |= {"trait_mean": self.mean[rows], "trait_sd": self.sd[rows]}
+            variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
+        if model.outputs and not job.totals_only:
+            variables["outputs"] = self._outputs(kept, variables["density"])
+        variables |= fates_of(job, self.fates[rows], counts[:, -1].sum(axis=-1))
+        events: Counter[str] = Counter()
+        for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
+            if process.kind != "trigger" and not (method == "lazy" and process.kind == "move"):
+                events[process.label] += int(fired)
+        result = labelled(
+            model,
+            job.times,
+            variables,
+            job.totals_only,
+            job.first + kept,
+            method=method,
+            options=json.dumps(job.options),
+            until=float(job.times[-1]),
+            seed=job.seed,
+            replicates_requested=job.replicates,
+            events=events.total(),
+            events_by_process=json.dumps(events, ensure_ascii=False),
+        )
+        if job.occupancy:
+            result = result.assign(self._occupancy(rows))
+        for name in job.tables:
+            parts = [self.tables[replicate].pop(name) for replicate in kept.tolist()]
+            result[name] = tables.stored(
+                model, name, parts[0] if len(parts) == 1 else np.vstack(parts)
+            )
+        return result
+
+    def _occupancy(self, rows: Any) -> dict[str, Any]:
+        job, end = self.job, self.job.times[-1]
+        tallies = self.turnover[rows].reshape(-1, *job.start.shape, 3)
+        colonised, emptied = (tallies[..., k].astype(np.int64) for k in (COLONISED, EMPTIED))
+        at_end = (job.start > 0) + colonised - emptied
+        # A result with totals only has one patch, so these need an axis of their own.
+        by_patch = ("replicate", "species", "site" if job.totals_only else "patch")
+        return {
+            "occupied": (
+                ("replicate", "time", "species"),
+                self.occupied[rows] / job.model.home.sum(axis=1),
+            ),
+            "time_occupied": (
+                by_patch,
+                np.clip(tallies[..., SIGNED_TIMES] / end + at_end, 0, 1) if end else 1.0 * at_end,
+            ),
+            "occupied_at_end": (by_patch, at_end.astype(np.int8)),
+            "colonisations": (by_patch, colonised),
+            "extinctions": (by_patch, emptied),
+            **({"site": ("site", list(job.model.patches))} if job.totals_only else {}),
+        }
+
+    def _outputs(self, kept: Array, density: Array) -> Array:
+        model, times = self.job.model, self.job.times
+        if not (model.random or model.sets_parameters):
+            return outputs_of(model, times, density, [])
+        return np.array(
+            [
+                outputs_of(model, times, own, self.histories[k])
+                for k, own in zip(kept.tolist(), density, strict=True)
+            ]
+        )

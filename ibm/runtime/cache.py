@@ -1,0 +1,104 @@
+"""Compile generated source once, and keep the result on disk.
+
+numba trusts its cache files, and a damaged one can crash the process. So each kernel's files are
+kept as one zip archive, whose checksums expose damage, and numba only sees a private copy. That
+also lets processes share the cache, and lets it be read-only.
+"""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+import threading
+import zipfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+
+from patchpop.errors import InputError, warn
+from patchpop.expressions import intervals
+from patchpop.files.atomic import replacing
+from patchpop.version import __version__
+
+_lock = threading.Lock()
+_loaded: dict[str, Any] = {}
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("PATCHPOP_CACHE") or platformdirs.user_cache_dir("patchpop"))
+
+
+def compiled(source: str, arguments: tuple[Any, ...]) -> Any:
+    """The function `advance` in `source`, compiled for arguments of these types."""
+    with _lock:
+        if source not in _loaded:
+            _loaded[source] = _build(source, tuple(numba.typeof(value) for value in arguments))
+        return _loaded[source]
+
+
+def kernel_files() -> list[Path]:
+    """Every file whose code can end up in a compiled kernel."""
+    root = Path(__file__).parents[1]
+    found = [*root.glob("kernels/*.py"), *root.glob("methods/*/*.py"), Path(intervals.__file__)]
+    return sorted(found, key=Path.as_posix)
+
+
+@cache
+def _surroundings() -> str:
+    """All else that shapes a compiled kernel. numba itself watches only the defining file."""
+    texts = [path.read_text(encoding="utf-8") for path in kernel_files()]
+    return "\n".join([__version__, numba.__version__, sys.version, *texts])
+
+
+def _build(source: str, signature: tuple[Any, ...]) -> Any:
+    name = "patchpop_kernel_" + hashlib.sha256((source + _surroundings()).encode()).hexdigest()[:32]
+    archive = cache_folder() / f"{name}.zip"
+    with tempfile.TemporaryDirectory(prefix="patchpop-") as private:
+        products = Path(private, "__pycache__")
+        _unpack(archive, products)
+        advance = _import(Path(private, f"{name}.py"), source).advance
+        advance.compile(signature)
+        advance.disable_compile()
+        if advance.stats.cache_misses:
+            _pack(products, archive)
+    return advance
+
+
+def _import(path: Path, source: str) -> Any:
+    path.write_text(source, encoding="utf-8")
+    os.utime(path, (1e9, 1e9))  # numba compares the file's date with the one in its cache
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
+    # NUMBA_CACHE_DIR would send the products out of the private folder.
+    users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        numba.config.CACHE_DIR = users_choice
+    return module
+
+
+def _unpack(archive: Path, products: Path) -> None:
+    # Damage shows as any of a dozen errors, and the remedy for each is to compile again.
+    with suppress(Exception), zipfile.ZipFile(archive) as packed:
+        if packed.testzip() is None:
+            packed.extractall(products)
+
+
+def _pack(products: Path, archive: Path) -> None:
+    try:
+        archive.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(archive) as scratch, zipfile.ZipFile(scratch, "w") as packed:
+            for product in products.glob("*.nb[ic]"):
+                packed.write(product, product.name)
+    except (OSError, InputError):
+        warn(
+            f"cannot write to the cache {archive.parent}, so this model will be compiled again "
+            "next time. Set PATCHPOP_CACHE to a folder that can be written."
+        )

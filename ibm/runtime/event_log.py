@@ -1,0 +1,96 @@
+"""Turn one replicate's log of births, moves and deaths into its tables."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ibm.kernels.population import (
+    ALIVE,
+    BORN,
+    ID,
+    MOVED,
+    PARENT,
+    PATCH,
+    RECORD,
+    SPECIES,
+    TIME,
+    TRAITS,
+    WAS_BORN,
+    WHAT,
+    turn_of,
+)
+from ibm.runtime.buffers import Harvest
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+from patchpop.results import tables
+
+
+def record_width(model: Model) -> int:
+    return TRAITS + max((t.column_in(len(model.patches) - 1) + 1 for t in model.traits), default=0)
+
+
+class Lives:
+    def __init__(self, harvest: Harvest, replicate: int) -> None:
+        self.harvest, self.job, self.replicate = harvest, harvest.job, replicate
+        self.log = [np.empty((0, RECORD + record_width(self.job.model)))]
+
+    def add(self, rows: Array) -> None:
+        self.harvest.reserve(3 * rows.nbytes)  # the log, its copy in one piece, and the table
+        self.log.append(rows)
+
+    def finish(self, living: Iterable[tuple[int, int, Array]]) -> None:
+        """`living` gives species, patch and records of those alive at the end."""
+        end = np.fmin(self.job.times[-1], self.harvest.fates[self.replicate, -1])
+        for species, patch, records in living:
+            head = np.tile([ALIVE, end, species, patch], (len(records), 1))
+            self.add(np.hstack([head, records]))
+        log, self.log = np.vstack(self.log), []
+        build = {
+            "individuals": self._individuals,
+            "histories": self._histories,
+            "paths": self._paths,
+        }
+        built = self.harvest.tables[self.replicate] = {
+            name: build[name](log) for name in self.job.tables
+        }
+        self.harvest.reserve(2 * sum(table.nbytes for table in built.values()) - 3 * log.nbytes)
+
+    def _individuals(self, log: Array) -> Array:
+        return self._by_id(log, log[:, WHAT] == ALIVE)
+
+    def _histories(self, log: Array) -> Array:
+        model, dead = self.job.model, log[:, WHAT] >= 0
+        code = {cause: number for number, cause in enumerate(tables.causes(model))}
+        labels = [*(process.label for process in model.processes), "intervention", None]
+        cause = np.array([code.get(label or "", np.nan) for label in labels])[
+            np.where(dead, log[:, WHAT], -1).astype(int)
+        ]
+        return self._by_id(
+            log, dead | (log[:, WHAT] == ALIVE), np.where(dead, log[:, TIME], np.nan), cause
+        )
+
+    def _paths(self, log: Array) -> Array:
+        ids = np.unique(log[log[:, WHAT] == WAS_BORN, RECORD + ID])
+        sample = ids[np.argsort(turn_of(ids))[: self.job.follow]]
+        rows = log[np.isin(log[:, RECORD + ID], sample)]
+        rows = rows[np.argsort(rows[:, RECORD + ID], kind="stable")]
+        what = rows[:, WHAT]
+        event = np.select([what == WAS_BORN, what == MOVED, what >= 0, what == ALIVE], range(4))
+        columns = rows[:, [RECORD + ID, SPECIES, TIME, PATCH]]
+        return np.column_stack([np.full(len(rows), self.replicate), columns, event])
+
+    def _by_id(self, log: Array, chosen: Array, *more: Array) -> Array:
+        rows = np.flatnonzero(chosen)
+        rows = rows[np.argsort(log[rows, RECORD + ID])]
+        leading = (RECORD + ID, RECORD + PARENT, SPECIES, PATCH, RECORD + BORN)
+        plain = [*(log[:, column] for column in leading), *more]
+        traits = tables.trait_columns(self.job.model)
+        table = np.full((len(rows), 1 + len(plain) + len(traits)), np.nan)
+        table[:, 0] = self.replicate
+        for at, values in enumerate(plain, 1):
+            table[:, at] = values[rows]
+        for at, owners in enumerate(traits.values(), 1 + len(plain)):
+            for species, column in owners:
+                own = log[rows, SPECIES] == species
+                table[own, at] = log[rows[own], RECORD + TRAITS + column]
+        return table

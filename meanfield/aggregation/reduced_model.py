@@ -1,0 +1,290 @@
+"""The aggregated model as whole individuals: a one-patch model whose species are the totals."""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from meanfield.aggregation.equations import Derivation, collect
+from meanfield.aggregation.groups import Group
+from meanfield.aggregation.symbolic import as_exact_text, at_site, number
+from patchpop.arrays import Array
+from patchpop.errors import InputError, quietly
+from patchpop.expressions.formula import Formula, hoist
+from patchpop.expressions.tree import Apply, Density, Node, Number, Time
+from patchpop.model.core import Model, whole_individuals
+from patchpop.model.interventions import ResolvedIntervention
+from patchpop.model.processes import Process
+from patchpop.model.schedule import Agenda, Course, outputs_of
+
+_MOST_TERMS, _TERMS_IN_A_RATE = 300, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """`model`'s outputs are the shares that change, by cell; the others are in `fixed_shares`.
+
+    Its interventions hold the mean effects. A simulation draws them, with `intervene`.
+    """
+
+    full: Model
+    model: Model
+    groups: Sequence[Group]
+    fixed_shares: Array
+
+    def spread(self, counts: Array, outputs: Array | None, rng: np.random.Generator) -> Array:
+        """`[time, species, patch]`, from one run's `counts[time, total]`: each is placed by the shares."""
+        shares = np.tile(self.fixed_shares.ravel(), (len(counts), 1))
+        if outputs is not None:
+            shares[:, [int(name.rpartition("_")[2]) for name in self.model.outputs]] = outputs
+        shares = np.clip(np.nan_to_num(shares), 1e-300, 1).reshape(
+            len(counts), *self.fixed_shares.shape
+        )
+        placed = np.zeros(shares.shape, dtype=np.int64)
+        for group, totals in zip(self.groups, counts.T, strict=True):
+            own = shares[:, group.species, group.members]
+            placed[:, group.species, group.members] = rng.multinomial(
+                totals, own / own.sum(axis=1, keepdims=True)
+            )
+        return placed
+
+    def intervene(self, rng: np.random.Generator, time: float, index: int, totals: Array) -> Array:
+        """Place the individuals, act on the patches as the exact methods do, and count them again."""
+        full, size = self.full, self.full.size
+        index -= len(self.model.interventions) - len(full.interventions)
+        if index < 0:  # the start
+            with quietly():
+                return self._gathered(full.initial_counts(), rng)
+        shares = outputs_of(self.model, np.array([time]), totals[None], [])[..., 0]
+        counts = self.spread(np.rint(totals.T * size).astype(np.int64), shares, rng)[0]
+        each = full.resolved_interventions[index]
+        wanted = self._course.applied(each, each.patches, counts / size, time)
+        return self._gathered(whole_individuals(np.minimum(wanted * size, 1e16)), rng)
+
+    def _gathered(self, counts: Array, rng: np.random.Generator) -> Array:
+        """The totals' densities `[total, 1]`, once each individual has drawn the group that it ends in."""
+        cells, chances = self._chances
+        return rng.multinomial(counts.ravel()[cells], chances).sum(axis=0)[:, None] / self.full.size
+
+    @cached_property
+    def _chances(self) -> tuple[Array, Array]:
+        """The cells that can hold anyone, and `[cell, total]` the chance of ending in each."""
+        chances = np.zeros((*self.fixed_shares.shape, len(self.groups)))
+        for index, group in enumerate(self.groups):
+            chances[group.species, group.sources, index] = group.chances
+        cells = np.flatnonzero(chances.any(axis=-1))
+        chances = chances.reshape(-1, len(self.groups))[cells]
+        return cells, chances / chances.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def _course(self) -> Course:
+        return Course(Agenda(self.full))
+
+
+def chain_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> Chain:
+    obstacles = {
+        "with traits, the totals alone do not fix the rates": model.traits,
+        "its shares have no closed form": not derivation.closed,
+        "it takes no random parameters": model.random,
+        "it takes no intervention that sets a parameter": model.sets_parameters,
+        "it takes no condition that is tested in each patch": any(
+            e.condition and len(e.sites) > 1 for e in model.resolved_interventions
+        ),
+        "individuals cannot follow a reversible net rate": any(
+            process.net for process in model.processes
+        ),
+    }
+    try:
+        for reason in (reason for reason, applies in obstacles.items() if applies):
+            raise InputError(reason)
+        return _Builder(model, groups, derivation).chain()
+    except InputError as reason:
+        raise InputError(
+            f"{model.source}: the method aggregated does not apply: {str(reason).rstrip('.')}. Use auto."
+        ) from None
+
+
+class _Builder:
+    def __init__(self, model: Model, groups: Sequence[Group], derivation: Derivation) -> None:
+        self.model, self.groups, self.derivation = model, groups, derivation
+        plain = len(groups) == len(model.species)
+        self.names = [
+            group.name if plain else f"total_{index}" for index, group in enumerate(groups)
+        ]
+        self.totals = [sympy.Symbol(name) for name in self.names]
+        self._renamed = dict(zip(derivation.totals, self.totals, strict=True))
+        self._group = {
+            (g.species, int(p)): index for index, g in enumerate(groups) for p in g.members
+        }
+        self._endings = defaultdict(list)
+        for index, group in enumerate(groups):
+            for patch, chance in zip(group.sources.tolist(), group.chances, strict=True):
+                self._endings[group.species, patch].append((index, chance))
+
+    def chain(self) -> Chain:
+        model, fluxes = self.model, defaultdict(list)
+        for process in (process for process in model.processes if process.kind != "move"):
+            for site, patch in enumerate(process.patch.tolist()):
+                if all((species, patch) in self._group for species in process.needs):
+                    for event, chance, flux in self._events(process, site, patch):
+                        fluxes[event].append((chance, flux))
+        content: dict[str, Any] = {"reactions": [], "predation": []}
+        terms = {event: list(collect(weighted).items()) for event, weighted in fluxes.items()}
+        if sum(map(len, terms.values())) > _MOST_TERMS:
+            raise InputError(f"its closed form has more than {_MOST_TERMS} terms")
+        for event, own in terms.items():
+            # A long sum is cut into several events, unless a part of it could be negative.
+            step = _TERMS_IN_A_RATE if all(weight > 0 for _, weight in own) else len(own)
+            for first in range(0, len(own), max(step, 1)):
+                rate = as_exact_text(
+                    sympy.Add(*(number(w) * term for term, w in own[first : first + step]))
+                )
+                content["reactions" if "equation" in dict(event) else "predation"].append(
+                    {**dict(event), "rate": rate}
+                )
+        starts = model.initial_counts()
+        species = {
+            name: {
+                "initial": whole_individuals(starts[g.species, g.sources] @ g.chances) / model.size
+            }
+            for name, g in zip(self.names, self.groups, strict=True)
+        }
+        fixed, outputs = np.zeros(model.initial.shape), {}
+        for cell in self._group:
+            if (share := self._share(*cell)).is_Number:
+                fixed[cell] = float(share)
+            else:
+                outputs[f"share_of_cell_{np.ravel_multi_index(cell, fixed.shape)}"] = as_exact_text(
+                    share
+                )
+        content |= {
+            "until": model.until,
+            "size": model.size,
+            "species": species,
+            "outputs": outputs,
+        }
+        content["interventions"] = [
+            self._intervention(each) for each in model.resolved_interventions
+        ]
+        if any((starts[g.species, g.sources] * (g.chances < 1 - 1e-12)).any() for g in self.groups):
+            at_start = {name: table["initial"] for name, table in species.items()}
+            content["interventions"].insert(0, {"at": 0, "set": at_start})
+        with quietly():
+            return Chain(
+                model,
+                Model.from_dict(content, source=f"{model.source}, aggregated"),
+                self.groups,
+                fixed,
+            )
+
+    def _share(self, species: int, patch: int) -> Any:
+        return self.derivation.shares[species][patch].xreplace(self._renamed)
+
+    def _seen(self, node: Density | Time, patch: int, actor: int | None) -> Any:
+        """An actor is surely in its own patch, and each of the others is there by the shares."""
+        if isinstance(node, Time):
+            return sympy.Symbol("t")
+        own, seen = self._group.get((actor, patch)) if actor is not None else None, []
+        place = node.where if isinstance(node.where, int) else patch
+        for index, group in enumerate(self.groups):
+            if group.species == node.species and (
+                node.where == "total" or self._group.get((node.species, place)) == index
+            ):
+                share = 1 if node.where == "total" else self._share(node.species, place)
+                seen.append(
+                    share
+                    * (
+                        sympy.Symbol(f"others({self.names[index]})")
+                        if index == own
+                        else self.totals[index]
+                    )
+                )
+                if (
+                    index == own
+                    and not node.without_actor
+                    and (node.where == "total" or place == patch)
+                ):
+                    seen.append(number(1 / self.model.size))
+        return sympy.Add(*seen)
+
+    def _value(self, formula: Formula, site: int, patch: int, actor: int | None) -> Any:
+        return at_site(formula, site, lambda node: self._seen(node, patch, actor))
+
+    def _events(self, process: Process, site: int, patch: int) -> Iterator[tuple[Any, float, Any]]:
+        """Each outcome as the keys of its table, with its chance and its rate."""
+        actor, group = (
+            process.actor,
+            {species: self._group[species, patch] for species in process.needs},
+        )
+        rate = self._value(process.rate, site, patch, actor)
+        if actor is not None:
+            # The rate of one actor in this patch, times the chance that it is here.
+            rate *= self._share(actor, patch) / (
+                1 if process.per_capita else self._seen(Density(actor), patch, actor)
+            )
+        if process.brood and actor is not None:
+            (prey,) = process.changes
+            conversion = as_exact_text(self._value(process.brood, site, patch, actor))
+            yield (
+                (
+                    ("predator", self.names[group[actor]]),
+                    ("prey", self.names[group[prey]]),
+                    ("conversion", conversion),
+                ),
+                1.0,
+                rate,
+            )
+            return
+        reactants = Counter({group[species]: n for species, n in process.needs.items()})
+        made = {
+            s: process.needs.get(s, 0) + process.changes.get(s, 0)
+            for s in {*process.needs, *process.changes}
+        }
+        choices = [self._endings[s, patch] for s, n in made.items() if n]
+        if any(n > 1 and len(self._endings[s, patch]) > 1 for s, n in made.items()):
+            raise InputError(f"the products of {process.label} can end up in separate groups")
+        for ends in itertools.product(*choices):
+            products = zip((index for index, _ in ends), filter(None, made.values()), strict=True)
+            sides = (
+                " + ".join(f"{n} {self.names[index]}" for index, n in side)
+                for side in (reactants.items(), products)
+            )
+            flux = rate if actor is None else rate * self.totals[group[actor]]
+            yield (
+                (("equation", " -> ".join(sides)),),
+                float(np.prod([chance for _, chance in ends])),
+                flux,
+            )
+
+    def _intervention(self, each: ResolvedIntervention) -> dict[str, Any]:
+        def value(tree: Node, patch: int) -> Any:
+            return self._value(
+                hoist(tree, self.model.values, np.array([patch]), np.array([patch])), 0, patch, None
+            )
+
+        changes, names = defaultdict(list), list(self.model.species)
+        for (name, tree), patch in itertools.product(
+            each.assignments.items(), each.patches.tolist()
+        ):
+            species = names.index(name)
+            wanted = value(Apply("max", (Number(0.0), tree)), patch)
+            for index, chance in self._endings[species, patch]:
+                changes[index].append(
+                    number(chance) * (wanted - self._seen(Density(species), patch, None))
+                )
+        sets = {
+            self.names[index]: as_exact_text(sympy.Add(self.totals[index], *parts))
+            for index, parts in changes.items()
+        }
+        if each.condition is None:
+            return {"at": each.times.tolist(), "set": sets}
+        return {
+            "when": as_exact_text(value(each.condition, int(each.sites[0]))),
+            "at_start": each.at_start,
+            "set": sets,
+        }

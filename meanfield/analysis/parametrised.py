@@ -1,0 +1,261 @@
+"""A model's ODE as a function of its state and of chosen parameters, for many of each at once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse.csgraph import connected_components
+
+from meanfield.aggregation.groups import moves_vary, reduction_of, sparse_move_rates
+from meanfield.aggregation.timescales import MOST_CELLS
+from meanfield.aggregation.totals import Aggregation, aggregate
+from meanfield.analysis.conservation import conserved_weights, sum_text
+from meanfield.analysis.stability import Linearisation, Spectrum, spectra_of
+from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem
+from meanfield.systems.full import FullSystem
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError, quietly, unknown
+from patchpop.files.model_file import ModelLike, load
+from patchpop.model.core import Model
+from patchpop.model.overrides import split_target
+from patchpop.model.values import names_in
+
+MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
+
+
+def unpack(model: ModelLike | Aggregation, aggregated: bool) -> tuple[Model, bool]:
+    return (model.model, True) if isinstance(model, Aggregation) else (load(model), aggregated)
+
+
+def left_out(model: Model) -> list[str]:
+    noise = ["Noise is left out, and random parameters are at their means."]
+    return noise * bool(model.noises or model.random) + ["Interventions are left out."] * bool(
+        model.interventions
+    )
+
+
+class Equations(NamedTuple):
+    """What is 0 at an equilibrium, by `[point, row]`: each equation, then each sum that the moves
+    conserve, then each held sum's distance from its level. The sums' rows keep the slow changes,
+    which rounding in fast moves would drown.
+    """
+
+    residual: Array
+    jacobian: Array
+    terms: Array  # the size of what cancels in each row
+
+
+class Family:
+    """States are `[..., point, equation]`, and settings `[point, parameter]`."""
+
+    def __init__(self, model: Model, aggregated: bool, varied: Sequence[str] = ()) -> None:
+        if model.reads_time:
+            raise InputError(
+                f"{model.source}: rates that use the time t have no equilibria. Use `solve`."
+            )
+        if model.traits:
+            raise InputError(
+                f"{model.source}: this analysis cannot take traits. Use `solve` with a long --until."
+            )
+        self.model, self.aggregated = model, aggregated
+        self._targets = [self._target(name) for name in varied]
+        has_fixed_shares = aggregated and not (moves_vary(model) or self._varies_moves())
+        if model.initial.size > (
+            most := MOST_WITH_FIXED_SHARES if has_fixed_shares else MOST_CELLS
+        ):
+            raise LimitError(
+                f"{model.source}: this analysis takes up to {most:,} species times patches, and this has "
+                f"{model.initial.size:,}. With --aggregated, and moves that neither change nor are varied, "
+                f"it takes {MOST_WITH_FIXED_SHARES:,}. Or use `solve` with a long --until."
+            )
+        self._names = [f"{name}[{patch}]" for name in model.species for patch in model.patches]
+        if aggregated:
+            self._names = list(aggregate(model).totals)
+        full = FullSystem(model)
+        self.system: FullSystem | AggregatedSystem | VaryingSystem = (
+            AggregatedSystem(full)
+            if has_fixed_shares
+            else VaryingSystem(full)
+            if aggregated
+            else full
+        )
+        self.scale, self.size = full.scales.typical[self.system.owners], len(self.system.start)
+        self.sums = np.empty((0, self.size)) if aggregated else self._kept_by_moves(full)
+        self._varied, self._held = varied, np.empty((0, self.size))
+        self._weights_vary = self._start_varies = False
+        self._held_at: dict[bytes, tuple[Array, Array]] = {}
+        # A unit is a set of equations that are all 0 or all positive. -1 is for those always 0.
+        self.units = np.arange(self.size)
+        if not aggregated:
+            parts = [
+                s * self.size + reduction_of(model, s).component for s in range(len(model.species))
+            ]
+            labels = np.where(model.home, parts, -1).ravel()
+            self.units = np.unique(labels, return_inverse=True)[1] - (labels.min() < 0)
+        if self.units.max() >= MOST_UNITS:
+            raise LimitError(
+                f"{model.source}: it has {self.units.max() + 1} separate populations, each present or "
+                f"absent, and the limit is {MOST_UNITS}. Link the patches, or use `solve`."
+            )
+
+    def at(self, settings: Array) -> Any:
+        return self.system.varied(self._overrides(settings)) if self._targets else self.system
+
+    def hold_conserved(self, settings: Array, start_varies: bool = False) -> list[str]:
+        """Hold at its start each sum that is conserved at all these settings, and say so."""
+        self._held, self._start_varies = self._conserved(settings), start_varies
+        if self._targets:
+            each = min((self._conserved(row[None]) for row in settings), key=len)
+            self._weights_vary = len(each) > len(self._held)
+            self._held = each if self._weights_vary else self._held
+        used, notes = self.units >= 0, []
+        names = [name for name, is_used in zip(self._names, used, strict=True) if is_used]
+        for weights in self._held:
+            text = sum_text(
+                weights[used], self.system.owners[used], list(self.model.species), names
+            )
+            if self._weights_vary:
+                text = f"A sum such as {text}, whose weights may follow the varied parameter,"
+            level = (
+                "" if self._weights_vary or start_varies else f", {weights @ self.system.start:.7g}"
+            )
+            notes.append(f"{text} is conserved, and is held at its start{level}.")
+        return notes
+
+    def equations(self, states: Array, settings: Array) -> Equations:
+        (slow, slow_jacobian, gross), change, jacobian = self._derivatives(states, settings)
+        held, levels = self._holding(settings, len(states))
+        jacobian = np.concatenate([jacobian, self.sums @ slow_jacobian, held], axis=1)
+        off_level = (held @ states[..., None])[..., 0] - levels
+        sizes = np.concatenate([gross, self.sums @ gross, np.abs(held)], axis=1) + np.abs(jacobian)
+        residual = np.concatenate([change, slow @ self.sums.T, off_level], axis=1)
+        return Equations(residual, jacobian, (sizes @ states[..., None])[..., 0])
+
+    def linearised(self, states: Array, settings: Array) -> Linearisation:
+        """Of the equations that are used, in the units of `sizes`."""
+        (_, slow, gross), _, jacobian = self._derivatives(states, settings)
+        used, sizes = self.units >= 0, self.sizes(states)
+        ratios = sizes[:, None] / sizes[..., None]
+        # A species that has run out is held at 0 by a ramp, whose steepness is no rate of the model.
+        is_rate = (states > 0) | ~self.system.scales.runs_out[self.system.owners]
+        return Linearisation(
+            np.nan_to_num(jacobian * ratios)[:, used][..., used],
+            np.nan_to_num(slow * ratios * (is_rate[:, None] | bool(len(self.sums))))[:, used][
+                ..., used
+            ],
+            np.nan_to_num(gross.diagonal(axis1=1, axis2=2) * is_rate)[:, used],
+            (self.sums * sizes[:, None])[..., used],
+            (self._holding(settings, len(states))[0] * sizes[:, None])[..., used],
+        )
+
+    def spectra(self, states: Array, settings: Array) -> Spectrum:
+        return spectra_of(self.linearised(states, settings))
+
+    def sizes(self, states: Array) -> Array:
+        """Each variable's own scale in these states: its species' total, or a trace if that is 0."""
+        totals = self.totals(states)[..., self.system.owners]
+        return np.where(totals > 0, totals, 1e-6 * self.scale)
+
+    def _derivatives(self, states: Array, settings: Array) -> tuple[Any, Array, Array]:
+        system = self.at(settings)
+        with np.errstate(all="ignore"):
+            slow = system.slow_parts(states)
+            if self.aggregated or not any(p.kind == "move" for p in self.model.processes):
+                return slow, slow.change, slow.jacobian
+            fast = system.fast_jacobian(states) / np.expand_dims(system.epsilon, -1)
+            return slow, slow.change + system.fast(states) / system.epsilon, slow.jacobian + fast
+
+    def _kept_by_moves(self, full: FullSystem) -> Array:
+        """`[sum, equation]`"""
+        model = self.model
+        if moves_vary(model) or self._varies_moves():
+            labels = connected_components(full.links(), connection="weak")[1]
+            sums = 1.0 * (np.unique(labels)[:, None] == labels)
+        else:
+            species = range(len(model.species))
+            sums = block_diag(
+                *(
+                    reduction_of(model, s).settle(sparse_move_rates(model, s).toarray())[1]
+                    for s in species
+                )
+            )
+        return sums[np.count_nonzero(sums, axis=1) > 1]
+
+    def _conserved(self, settings: Array) -> Array:
+        """Found from the changes in many states, near the model's scales and far from them."""
+        count, used = 12 * (self.size + 4), self.units >= 0
+        decades = np.array([1, 3, 6])[np.arange(count) % 3, None]
+        spread = decades * np.random.default_rng(0).uniform(-1, 1, (count, self.size))
+        states = self.scale * 10**spread * used
+        system = self.at(settings[np.arange(count) // 3 % len(settings)])
+        with np.errstate(all="ignore"):
+            changes, _, gross = system.slow_parts(states)
+            gross = (gross @ states[..., None])[..., 0] + np.abs(changes)
+            if len(self.sums):  # then it is a sum of those that the moves conserve
+                alone = np.eye(self.size)[used & ~self.sums.any(axis=0)]
+                basis = np.vstack([self.sums, alone])
+                basis = basis[np.argsort((basis != 0).argmax(axis=1))]
+            else:
+                basis = np.eye(self.size)[used]
+            return conserved_weights(changes @ basis.T, gross @ basis.T) @ basis
+
+    def _holding(self, settings: Array, count: int) -> tuple[Array, Array]:
+        """By point: the held sums' weights, and their levels."""
+        if len(self._held) and (self._weights_vary or self._start_varies):
+            weights, own = zip(*map(self._holding_at, settings), strict=True)
+            return np.array(weights), np.array(own)
+        levels = self._held @ self.system.start
+        return np.tile(self._held, (count, 1, 1)), np.tile(levels, (count, 1))
+
+    def _holding_at(self, setting: Array) -> tuple[Array, Array]:
+        if setting.tobytes() not in self._held_at:
+            weights, start = self._held, self.system.start
+            if self._weights_vary:  # the nearest to those in hand, so that they change smoothly
+                own = self._conserved(setting[None]) * self.scale
+                weights = (weights * self.scale) @ np.linalg.pinv(own) @ own / self.scale
+            if self._start_varies:
+                with quietly():
+                    model = self.model.replace(
+                        dict(zip(self._varied, setting.tolist(), strict=True))
+                    )
+                start = model.initial.ravel()
+                start = (
+                    start
+                    if isinstance(self.system, FullSystem)
+                    else self.system.gather_at(0, start)
+                )
+            self._held_at[setting.tobytes()] = weights, weights @ start
+        return self._held_at[setting.tobytes()]
+
+    def _overrides(self, settings: Array) -> dict[str, Array]:
+        overrides: dict[str, Array] = {}
+        for (name, patches), values in zip(
+            self._targets, np.moveaxis(settings, -1, 0), strict=True
+        ):
+            overrides[name] = np.where(patches, values[..., None], overrides.get(name, np.nan))
+        return overrides
+
+    def _varies_moves(self) -> bool:
+        moves = (p for p in self.model.processes if p.kind == "move")
+        used = set().union(*(names_in(text) for move in moves for _, text in set(move.written)))
+        while (
+            more := set().union(*(names_in(self.model.parameters.get(name)) for name in used))
+            - used
+        ):
+            used |= more
+        return any(name in used for name, _ in self._targets)
+
+    def totals(self, states: Array) -> Array:
+        """`[..., species]`"""
+        return states @ (self.system.owners[:, None] == np.arange(len(self.model.species)))
+
+    def _target(self, target: str) -> tuple[str, Array]:
+        name, patch = split_target(target)
+        if name not in self.model.values:
+            raise InputError(
+                f"{self.model.source}: cannot vary {target}: {unknown('parameter', name, self.model.values)}"
+            )
+        if name == "epsilon" and self.aggregated:
+            raise InputError("the aggregated model has no epsilon to vary. Leave out --aggregated.")
+        return name, np.array([patch in (None, each) for each in self.model.patches])

@@ -1,0 +1,1 @@
+"""Stationary distributions and absorption probabilities of Markov chains."""

@@ -1,0 +1,1 @@
+"""Follow a system of ODEs through time."""

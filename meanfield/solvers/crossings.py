@@ -1,0 +1,131 @@
+"""Find the first moment in a solver's step at which a condition changes, however briefly.
+
+Interval arithmetic clears the stretches in which it cannot, and the rest are cut up further.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.systems.switches import Condition, Switch
+from patchpop.arrays import Array
+
+# For offsets into the step: the times, and the densities `[offset, species, patch]`.
+Path = Callable[[Array], tuple[Array, Array]]
+_CUTS, _LEVELS = 8, 16
+_MOST_DOUBTFUL = 60  # pieces for one site; beyond that its two sides are tied, as by symmetry
+_AWAY = 1000  # widths of the ramp
+
+
+@dataclass(eq=False)
+class Watch:
+    condition: Condition
+    expected: Array  # [class, site]; NaN where it is not watched
+    tied: Array | bool = False  # where the last search could not tell its sides apart
+
+    def doubts(self, density: tuple[Array, Array], time: tuple[Array, Array]) -> Array:
+        low, high = self.condition.bounds(density, time)  # type: ignore[arg-type]
+        return (low < self.expected) | (high > self.expected)
+
+
+def value_at(condition: Condition, time: Array, density: Array) -> Array:
+    """`[class, site]`, at the one time and density given."""
+    return condition.bounds((density[:, None],) * 2, (time[:, None, None],) * 2)[0][0]  # type: ignore[arg-type]
+
+
+def first_change(watches: Sequence[Watch], path: Path, start: float, end: float) -> float | None:
+    for watch in watches:
+        watch.tied = False
+    if not watches or not end > start:
+        return None
+    pieces, found = np.array([[start, end]]), None
+    for level in range(_LEVELS):
+        edges = pieces[:, :1] + np.diff(pieces) * np.linspace(0, 1, _CUTS + 1)
+        edges[:, -1] = pieces[:, 1]
+        time, density = path(edges.ravel())
+        time = time.reshape(*edges.shape, 1, 1)
+        density = density.reshape(*edges.shape, 1, *density.shape[1:])
+        # Between samples a curve strays from its chord by an eighth of its second difference.
+        margin = np.abs(np.diff(density, 2, axis=1)).max(axis=1, keepdims=True) / 4
+        low = np.maximum(np.minimum(density[:, :-1], density[:, 1:]) - margin, 0)
+        high = np.maximum(density[:, :-1], density[:, 1:]) + margin
+        if not level:  # most steps are cleared whole
+            whole = (low.min(axis=1), high.max(axis=1)), (time[:, 0], time[:, -1])
+            if not (watches := [watch for watch in watches if watch.doubts(*whole).any()]):
+                return None
+        low, high, last, before, after = (
+            each.reshape(-1, *each.shape[2:])
+            for each in (low, high, density[:, 1:], time[:, :-1], time[:, 1:])
+        )
+        pieces = np.column_stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()])
+        changed = np.any(
+            [w.doubts((last, last), (after, after)).any(axis=(1, 2)) for w in watches], 0
+        )
+        kept = np.zeros(len(pieces), dtype=bool)
+        count = int(changed.argmax()) + 1 if changed.any() else len(pieces)
+        if changed.any():
+            kept[count - 1], found = True, float(pieces[count - 1, 1])
+        for watch in watches:
+            doubtful = watch.doubts((low, high), (before, after))[:count]
+            watch.tied = watch.tied | (doubtful.sum(axis=0) > _MOST_DOUBTFUL)
+            kept[:count] |= (doubtful & ~watch.tied).any(axis=(1, 2))
+        pieces = pieces[kept & (pieces[:, 1] > np.nextafter(pieces[:, 0], np.inf))]
+        if not len(pieces):
+            break
+    return found
+
+
+class Flip(NamedTuple):
+    offset: float
+    is_jump: bool  # if not, nothing was held, and the step may have missed what led up to it
+
+
+class SwitchGuard:
+    """Holds the rates' conditions while a solver runs, and lets go of those on which it slides."""
+
+    def __init__(self, switches: Sequence[Switch]) -> None:
+        self._switches = switches
+        # By switch, class and site: the furthest that it has been from its threshold since it changed.
+        self._reach: dict[Switch, Array] = {}
+
+    def hold(self, time: Array, density: Array) -> None:
+        """At a fresh start of the solver."""
+        for switch in self._switches:
+            value = value_at(switch.condition, time, density)
+            if switch.held is None:
+                switch.held, self._reach[switch] = value, np.full(value.shape, np.inf)
+                continue
+            flipped = np.abs(value - switch.held) > 0
+            slides = np.isnan(switch.held) | (flipped & (self._reach[switch] < 1))
+            switch.held = np.where(slides, np.nan, value)
+            self._reach[switch][flipped] = 0
+
+    def release(self) -> list[Array | None]:
+        held = [switch.held for switch in self._switches]
+        self.restore([None] * len(held))
+        return held
+
+    def restore(self, held: Sequence[Array | None]) -> None:
+        for switch, values in zip(self._switches, held, strict=True):
+            switch.held = values
+
+    def first_flip(self, path: Path, start: float, end: float) -> Flip | None:
+        if not self._switches:
+            return None
+        watches = [Watch(s.condition, s.held) for s in self._switches if s.held is not None]
+        offset, is_jump = first_change(watches, path, start, end), True
+        last = end if offset is None else offset
+        time, density = path(np.array([(start + last) / 2, last]))
+        for switch, watch in zip(self._switches, watches, strict=True):
+            distance = switch.distance(density[:, None]) + np.zeros((2, *watch.expected.shape))
+            self._reach[switch] = np.maximum(self._reach[switch], distance.max(axis=0))
+            leaves = np.isnan(watch.expected) & (distance[1] > _AWAY)
+            if offset is not None or leaves.any():
+                value = value_at(switch.condition, time[1:], density[1:])
+                is_jump &= switch.is_jump or not (np.abs(value - watch.expected) > 0).any()
+                switch.held = np.where(leaves, value, watch.expected)
+            if np.any(watch.tied):
+                switch.held = np.where(watch.tied & (distance[1] < 1), np.nan, switch.held)  # type: ignore[arg-type]
+        return None if offset is None else Flip(offset, is_jump)

@@ -1,0 +1,65 @@
+"""The linear noise approximation: how far individuals' runs scatter about the full ODE."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+from threadpoolctl import threadpool_limits
+
+from meanfield.solution import DEFAULT_MAX_STEPS
+from meanfield.solvers.integration import Integration
+from meanfield.systems.full import FullSystem
+from patchpop import deadline
+from patchpop.errors import InputError, LimitError
+from patchpop.files.model_file import ModelLike, load
+from patchpop.results.dataset import DEFAULT_MAX_MEMORY, labelled, output_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_CELLS = 12
+
+
+def linear_noise(
+    model: ModelLike, *, points: int | None = None, times: ArrayLike | None = None
+) -> "xr.Dataset":
+    """The full ODE's `density`, and `sd`: the standard deviation of each total at the model's size.
+
+    This is the scatter from individuals alone, for a large size. It leaves out `noise`.
+    """
+    model = load(model)
+    if model.traits or model.random or model.reads_time or model.interventions:
+        raise InputError(
+            f"{model.source}: the noise approximation takes no traits, random parameters, "
+            "time or interventions."
+        )
+    if (size := model.initial.size) > MOST_CELLS:
+        raise LimitError(
+            f"{model.source}: the noise approximation takes up to {MOST_CELLS} species times patches, "
+            f"and this has {size}. Use `run` with many replicates."
+        )
+    wanted = output_times(model, points, times, 16 * size**2, DEFAULT_MAX_MEMORY)
+    own = np.union1d(np.linspace(0, 1, 2001 if size <= 6 else 301), np.geomspace(1e-5, 0.02, 60))
+    grid, system = np.union1d(wanted, own * wanted[-1]), FullSystem(model)
+    halves = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
+    states = Integration(system, DEFAULT_MAX_STEPS).states_at(halves)
+    middles = states[np.searchsorted(halves, (grid[1:] + grid[:-1]) / 2)]
+    # Over each step the Jacobian J and the diffusion B are held, and C' = JC + CJ' + B is solved exactly.
+    flat, one = np.zeros((len(grid), size**2 + 1)), np.eye(size)
+    flat[0, -1] = 1
+    # On a busy machine, waking BLAS's threads costs far more than each of these small matrices.
+    with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        jacobians, diffusions = system.jacobian(middles), system.diffusion(middles)
+        for row, (jacobian, diffusion) in enumerate(zip(jacobians, diffusions, strict=True)):
+            deadline.spend(1e-4 + 1e-9 * size**6)
+            generator = np.zeros((size**2 + 1,) * 2)
+            generator[:-1] = np.column_stack(
+                [np.kron(jacobian, one) + np.kron(one, jacobian), diffusion.ravel()]
+            )
+            flat[row + 1] = expm(generator * (grid[row + 1] - grid[row])) @ flat[row]
+    covariance = flat[np.searchsorted(grid, wanted), :-1].reshape(-1, *model.initial.shape * 2)
+    variance = np.einsum("tspsq->ts", covariance) / model.size
+    density = system.density(states[np.searchsorted(halves, wanted)])
+    result = labelled(model, wanted, {"density": density}, method="linear noise approximation")
+    return result.assign(sd=(("time", "species"), np.sqrt(np.maximum(variance, 0))))

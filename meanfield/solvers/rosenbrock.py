@@ -1,0 +1,244 @@
+"""Many solutions at once, under noise or random parameters.
+
+The steps are those of ROS2 (Verwer and others), which is of second order and L-stable, so it needs
+no smaller steps for fast moves. Noise enters as a force held through each step, with its strength
+taken at the step's start, as Itô's integral has it. A density that would fall below 0 is set to 0.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from meanfield.solvers.integration import MAX_DENSITY
+from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.full import FullSystem
+from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.sparse import factorised, is_large
+from meanfield.systems.system import seconds_per_evaluation
+from patchpop import deadline
+from patchpop.arrays import Array
+from patchpop.errors import LimitError, quietly
+from patchpop.model.core import Model
+from patchpop.model.schedule import Agenda, Course, outputs_of
+
+_GAMMA = 1 - math.sqrt(0.5)
+_STEPS_PER_DRAW = 256
+_NOISE_STREAM = 2**31
+Spans = list[tuple[float, float, float]]  # each has a start, an end and its longest step
+
+
+def densities(
+    model: Model,
+    aggregated: bool,
+    times: Array,
+    spans: Spans,
+    replicates: int,
+    seed: int,
+    max_steps: int,
+) -> tuple[dict[str, Array], int]:
+    """Variables by replicate and time, and the number of steps."""
+    ensemble = _Ensemble(model, aggregated, replicates, seed)
+    grid = _grid(model, np.union1d(times, ensemble.fixed_times()), spans, max_steps)
+    grid = grid[grid <= times[-1]]
+    output, row = np.zeros((replicates, len(times), *model.initial.shape)), 0
+    for time, end in zip(grid, [*grid[1:], None], strict=True):
+        deadline.spend(6 * seconds_per_evaluation(ensemble.system, replicates) + 2e-6 * replicates)
+        ensemble.act(time)
+        if time == times[row]:
+            output[:, row], row = ensemble.system.density(ensemble.states), row + 1
+        if end is not None:
+            ensemble.step(time, end)
+    if not model.outputs:
+        return {"density": output}, len(grid)
+    outputs = [
+        outputs_of(model, times, own, course.history)
+        for own, course in zip(output, ensemble.courses, strict=True)
+    ]
+    return {"density": output, "outputs": np.array(outputs)}, len(grid)
+
+
+def _grid(model: Model, fixed: Array, spans: Spans, max_steps: int) -> Array:
+    if sum((end - start) / step for start, end, step in spans) > max_steps:
+        raise LimitError(
+            f"{model.source}: the ensemble needs more than {max_steps:,} steps, the limit. "
+            "Lower --until, or raise --max-steps."
+        )
+    fixed = np.union1d(fixed, [end for _, end, _ in spans])
+    # Short steps first, while the moves settle.
+    free = np.concatenate(
+        [*(np.arange(*span) for span in spans), np.geomspace(1e-4, 10, 60) * spans[0][2]]
+    )
+    sides = np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)
+    apart = np.abs(fixed[sides] - free).min(axis=0) > 1e-6 * min(step for _, _, step in spans)
+    return np.union1d(fixed, free[apart])
+
+
+class _Ensemble:
+    def __init__(self, model: Model, aggregated: bool, replicates: int, seed: int) -> None:
+        self.model, self.seed, self.agenda, self.full = (
+            model,
+            seed,
+            Agenda(model),
+            FullSystem(model),
+        )
+        self.courses = [Course(self.agenda, seed, k) for k in range(replicates)]
+        self._streams = [
+            np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k, _NOISE_STREAM)))
+            for k in range(replicates)
+        ]
+        reduce = AggregatedSystem if is_large(model) else VaryingSystem
+        self._base: Any = reduce(self.full) if aggregated else self.full
+        self._implicit = (
+            _moves_alone(self.full, aggregated, self.courses[0]) if is_large(model) else None
+        )
+        self.system: Any = self._base
+        self.states = np.tile(self._base.start, (replicates, 1))
+        self._kicks: list[Array] = []
+        self._warned = False
+
+    def fixed_times(self) -> Array:
+        return np.union1d(self.agenda.stops, self.courses[0].switches)
+
+    def act(self, time: float) -> None:
+        """A condition is tested at the end of each step."""
+        courses, self.full.clock.now = self.courses, time
+        if time < courses[0].next_stop and not self.agenda.watched:
+            return
+        density = (
+            self.system.density(self.states)
+            if time
+            else np.tile(self.model.initial, (len(courses), 1, 1))
+        )
+        acting = [
+            k
+            for k, course in enumerate(courses)
+            if time >= course.next_stop or course.is_triggered(density[k])
+        ]
+        for k in acting:
+            density[k] = courses[k].act(time, density[k], lambda wanted: wanted)
+        if not acting:
+            return
+        settings, unset = (
+            [course.overrides for course in courses],
+            np.full(len(self.model.patches), np.nan),
+        )
+        if names := set().union(*settings):
+            self.system = self._base.varied(
+                {name: np.array([own.get(name, unset) for own in settings]) for name in names}
+            )
+        if self.model.interventions:
+            cells = density.reshape(len(courses), -1)
+            self.states = cells if self._base is self.full else self.system.gather_at(time, cells)
+        for replicate in _with_negative_rates(self.system, self.states)[:1] if names else ():
+            with quietly() if self._warned else nullcontext():
+                self._check(replicate, time)
+            self._warned = True
+
+    def step(self, time: float, end: float) -> None:
+        force = np.zeros_like(self.states)
+        with np.errstate(all="ignore"):
+            if self.model.noises:
+                force = _noise(self.system, self.states, self._kick()) / math.sqrt(end - time)
+            after = _step(self.system, self.states, force, time, end, self._implicit)
+        for replicate in np.flatnonzero(~(after < MAX_DENSITY).all(axis=1)).tolist():
+            self._check(replicate, time)
+            raise LimitError(
+                f"{self.model.source}: replicate {replicate} of seed {self.seed} cannot be followed past t = "
+                f"{time:.6g}: it grows without bound, or its noise is not finite. "
+                "Lower --until, or check both."
+            )
+        self.states = np.maximum(after, 0)
+
+    def _kick(self) -> Array:
+        if not self._kicks:
+            shape = (1 if is_large(self.model) else _STEPS_PER_DRAW, *self.model.initial.shape)
+            self._kicks = list(
+                np.stack([rng.standard_normal(shape) for rng in self._streams], axis=1)
+            )[::-1]
+        return self._kicks.pop()
+
+    def _check(self, replicate: int, time: float) -> None:
+        state = self.system.density(self.states)[replicate].reshape(1, -1)
+        check_rates(FullSystem(self.courses[replicate].realised()), np.array([time]), state)
+
+
+def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> Array:
+    full, density = (
+        system if isinstance(system, FullSystem) else system.full,
+        system.density(states),
+    )
+    negative = np.zeros(len(states), dtype=bool)
+    with np.errstate(all="ignore"):
+        for flux in full.fluxes:
+            if flux.process.kind == "move" and full.mixing is not None:
+                continue
+            negative |= ((flux.rate(density) < 0) & flux.able(density)).any(axis=-1)
+    return np.flatnonzero(negative)
+
+
+def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> Array:
+    full = system if isinstance(system, FullSystem) else system.full
+    density = system.density(states)
+    force = np.zeros_like(density)
+    for process in full.noises:
+        force[:, process.actor, process.patch] = Flux(process, full.scales, clock=full.clock).rate(
+            density
+        )
+    force = (force * kicks).reshape(len(states), -1)
+    return force if isinstance(system, FullSystem) else system.gather(states, force)
+
+
+def _moves_alone(full: FullSystem, aggregated: bool, course: Course) -> Callable[[float], Any]:
+    """For a landscape: by step length, the solver of a step's equations. ROS2 keeps its order with any
+    Jacobian, so it takes that of the moves, which are what is stiff."""
+    model = full.model
+    drawn = model.varied(course.overrides)[1]
+    moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.kind == "move"]
+    if (
+        full.mixing is None
+        or model.sets_parameters
+        or not all(np.array_equal(a.rate.values, b.rate.values) for a, b in moves)
+    ):
+        raise LimitError(
+            f"{model.source}: on more than 60 patches, an ensemble of ODEs needs moves with constant "
+            "rates, and no parameter that is set. `run` takes the model as it is."
+        )
+
+    @lru_cache(maxsize=8)
+    def solver(length: float) -> Any:
+        if aggregated:
+            return lambda values: values
+        matrix = sparse.eye_array(len(full.start)) - _GAMMA * length * full.mixing / model.epsilon
+        factors = factorised(matrix)
+        return lambda values: factors.solve(values.T).T
+
+    return lambda length: solver(float(f"{length:.10g}"))
+
+
+def _step(
+    system: Any, states: Array, force: Array, time: float, end: float, implicit: Any
+) -> Array:
+    length, latest = end - time, np.nextafter(end, 0)  # at a jump, the rates are the next step's
+    if implicit:
+        solve = implicit(length)
+        first = solve(system.derivative(states) + force)
+        system.clock.now = latest
+        again = system.derivative(states + length * first)
+    else:
+        jacobian = system.jacobian(states)
+        solve = partial(_solve_each, np.eye(states.shape[1]) - _GAMMA * length * jacobian)
+        first = solve(system.derivative(states) + force)
+        trial, system.clock.now = states + length * first, latest
+        # Below 0 the rates are those at 0, so there the derivative is carried on in a straight line.
+        again = system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]
+    return states + length * (1.5 * first + 0.5 * solve(again + force - 2 * first))
+
+
+def _solve_each(matrices: Array, values: Array) -> Array:
+    return np.linalg.solve(matrices, values[..., None])[..., 0]

@@ -1,0 +1,1 @@
+"""The ODEs of a model: their right-hand sides, Jacobians and scales."""

@@ -1,0 +1,115 @@
+"""A process's flux in the ODE: its events per unit time, as a density, at each site."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from meanfield.systems.rates import DIFFERENTIATING, PLAIN, Clock, Rate
+from meanfield.systems.scales import Scales, gates_of
+from meanfield.systems.switches import RAMP_AT_ZERO, Switch
+from patchpop.arrays import Array
+from patchpop.expressions.derivatives import value_of
+from patchpop.expressions.tree import Density
+from patchpop.model.processes import Process
+
+# A species has run out when it is far below its scale, and a flux would take what is left of it
+# within this share of the run.
+_INSTANT = 1e-8
+_TRACE = 1e-50
+
+
+class Flux:
+    """Evaluates on densities `[..., species, patch]`, and leaves out the 1/epsilon of a move.
+
+    With `traits[class, column]`, it gives for each class the flux if all actors were of it.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        scales: Scales,
+        traits: Array | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self.process, self.scales, self.traits = process, scales, traits
+        self.clock = clock or Clock()
+        self.rate = Rate(process.rate, process, scales, traits, self.clock)
+        self.brood = (
+            Rate(process.brood, process, scales, traits, self.clock) if process.brood else None
+        )
+        self.gates = gates_of(process)
+        self._products = [] if process.per_capita else list(process.newborn)
+        self._actor = Density(process.actor or 0)
+
+    def __call__(self, density: Array) -> Array:
+        return self._flux(density, False)
+
+    def able(self, density: Array) -> Array:
+        """By site: whether the species that the process needs are there."""
+        needed = density[..., list(self.process.needs), :].take(self.process.patch, -1)
+        return np.asarray((needed > 0).all(axis=-2))
+
+    @property
+    def switches(self) -> list[Switch]:
+        return self.rate.switches + (self.brood.switches if self.brood else [])
+
+    @cached_property
+    def reads(self) -> list[Density]:
+        """The densities that it can depend on, in the order of its slopes."""
+        own = [Density(species) for species in (*self.process.needs, *self._products)]
+        return list(dict.fromkeys(own + self.rate.reads + (self.brood.reads if self.brood else [])))
+
+    def differentiated(self, density: Array) -> Any:
+        return self._flux(density, True)
+
+    def slopes(self, density: Array, of: Callable[[Array], Any]) -> list[Array]:
+        """For each of `reads`, the slope of something differentiated, such as this flux.
+
+        At a density of 0 the formula may give 0/0, or jump, as `N > 0` does. The slope is then its
+        limit from above.
+        """
+
+        def at(density: Array) -> list[Array]:
+            slopes = getattr(of(density), "slopes", {})
+            return [slopes.get(read, 0.0) for read in self.reads]
+
+        slopes = at(density)
+        for index, read in enumerate(self.reads):
+            is_sound = np.isfinite(slopes[index])
+            if read.species in self.rate.tested_for_presence:
+                is_sound = is_sound & (self.rate.density(read, density, False) > 0)
+            if not is_sound.all():
+                raised, trace = density.copy(), _TRACE * self.scales.typical[read.species]
+                raised[..., read.species, :] = np.maximum(density[..., read.species, :], trace)
+                limit = np.nan_to_num(at(raised)[index], posinf=0, neginf=0)
+                slopes[index] = np.where(is_sound, slopes[index], limit)
+        return slopes
+
+    def _flux(self, density: Array, with_slopes: bool) -> Any:
+        rate, operations = self.rate, DIFFERENTIATING if with_slopes else PLAIN
+        flux = rate.differentiated(density) if with_slopes else rate(density)
+        if self.process.per_capita:
+            flux = operations["*"](flux, rate.density(self._actor, density, with_slopes))
+        for species in self.gates:
+            flux = self._limited(flux, species, density, with_slopes)
+        if self._products and np.any(value_of(flux) < 0):  # backward, it uses up the products
+            flux = operations["negate"](flux)
+            for species in self._products:
+                flux = self._limited(flux, species, density, with_slopes)
+            flux = operations["negate"](flux)
+        return flux
+
+    def _limited(self, flux: Any, species: int, density: Array, with_slopes: bool) -> Any:
+        """The flux, which falls to 0 along a ramp as the species that it takes runs out."""
+        present = self.rate.density(Density(species), density, with_slopes)
+        width = RAMP_AT_ZERO * self.scales.typical[species]
+        if (value_of(present) >= width).all():
+            return flux
+        operations = DIFFERENTIATING if with_slopes else PLAIN
+        per_head = operations["max"](
+            operations["/"](flux, width), 1 / (_INSTANT * self.scales.duration)
+        )
+        most = operations["*"](per_head, present)
+        return operations["if"](1.0 * (value_of(most) < value_of(flux)), most, flux)

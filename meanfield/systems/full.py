@@ -1,0 +1,261 @@
+"""The full ODE: one equation for each species and patch."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.sparse.csgraph import connected_components
+
+from meanfield.aggregation.groups import moves_of, sparse_move_rates
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.jacobian import Jacobian, SlowParts, rate_slopes_of, slopes_of
+from meanfield.systems.rates import Clock
+from meanfield.systems.scales import scales_of
+from meanfield.systems.sparse import generator, is_large, times
+from meanfield.systems.switches import Switch
+from patchpop.arrays import Array
+from patchpop.expressions.tree import Slot
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+from patchpop.model.values import Overrides
+
+
+class FullSystem:
+    """Its state is the densities, flattened: `[..., species * patches + patch]`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.clock = model, Clock(model.reads_time)
+        self.start = model.initial.ravel()
+        self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
+        self.scales = scales_of(model)
+        self._slow, self._fast = (_Balance(model, moves) for moves in (False, True))
+        self._use(model.processes + model.noises, model.epsilon)
+        self.mixing: Any = None  # a landscape's constant moves, as one sparse matrix
+        if is_large(model) and all(
+            isinstance(f.process.rate.tree, Slot) for f in self._fast.fluxes
+        ):
+            rates = [sparse_move_rates(model, species) for species in range(len(model.species))]
+            self.mixing = generator(sparse.block_diag(rates, format="csr"))
+            moves_each = abs(self.mixing).max() * model.until / model.epsilon
+            self._can_sum_plainly = moves_each < 1e7
+
+    def varied(self, overrides: Overrides) -> "FullSystem":
+        """With other parameter values, whose leading axes then meet those of the states."""
+        values, processes = self.model.varied(overrides, with_noise=True)
+        other = copy.copy(self)
+        other._slow, other._fast = copy.copy(self._slow), copy.copy(self._fast)
+        other._use(processes, values["epsilon"][..., :1])
+        return other
+
+    def _use(self, processes: Sequence[Process], epsilon: Any) -> None:
+        self.fluxes = [
+            Flux(process, self.scales, clock=self.clock)
+            for process in processes
+            if process.kind != "noise"
+        ]
+        self.noises = [process for process in processes if process.kind == "noise"]
+        self._slow.fluxes = [flux for flux in self.fluxes if flux.process.kind != "move"]
+        self._fast.fluxes = [flux for flux in self.fluxes if flux.process.kind == "move"]
+        self.epsilon = epsilon
+
+    def move_matrix(self, species: int, density: Array) -> Array:
+        """Rates per individual `[..., from, to]`, in fast time."""
+        rates = np.zeros((*density.shape[:-2], density.shape[-1], density.shape[-1]))
+        for flux in self._fast.fluxes:
+            if flux.process.actor == species:
+                links: Any = (..., flux.process.patch, flux.process.dest)
+                np.add.at(rates, links, flux.rate(density))
+        return rates
+
+    def density(self, state: Array) -> Array:
+        return np.maximum(state, 0.0).reshape(*state.shape[:-1], *self.model.initial.shape)
+
+    def with_density(self, _: Array, density: Array) -> Array:
+        return density.ravel()
+
+    def slow(self, state: Array) -> Array:
+        """The change that comes from all but moves."""
+        return self._slow.net(self._slow.flows(self.density(state)))
+
+    def fast(self, state: Array) -> Array:
+        """The change that comes from moves, in fast time."""
+        if self.mixing is not None and self._can_sum_plainly:
+            return times(state, self.mixing.T)
+        flows = self._fast.flows(self.density(state))
+        # Plain sums would leave a net source of 1e-16 of the flows, which 1/epsilon magnifies.
+        # The coarse parts share one unit in the last place, so that they add up exactly.
+        large = 2 * np.abs(flows).sum(axis=-1, keepdims=True)
+        coarse = (flows + large) - large
+        return self._fast.net(coarse) + self._fast.net(flows - coarse)
+
+    def derivative(self, state: Array) -> Array:
+        if not self._fast.fluxes:
+            return self.slow(state)
+        return self.slow(state) + self.fast(state) / self.epsilon
+
+    def jacobian(self, state: Array) -> Array:
+        """`[..., equation, equation]`"""
+        if not self._fast.fluxes:
+            return self.slow_jacobian(state)
+        return self.slow_jacobian(state) + self.fast_jacobian(state) / np.expand_dims(
+            self.epsilon, -1
+        )
+
+    def slow_jacobian(self, state: Array) -> Array:
+        return self._slow.jacobian().dense(self.slow_slopes(state))
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        return self._slow.jacobian().parts(self.slow(state), self.slow_slopes(state))
+
+    def fast_jacobian(self, state: Array) -> Array:
+        return self._fast.jacobian().dense(slopes_of(self._fast.fluxes, self.density(state)))
+
+    def move_response(self, density: Array, movers: Array) -> Array:
+        """The part of `fast_jacobian` that comes from changes in the rates, for these `movers`."""
+        return self._fast.jacobian().dense(rate_slopes_of(self._fast.fluxes, density, movers))
+
+    def slow_slopes(self, state: Array) -> Array:
+        return slopes_of(self._slow.fluxes, self.density(state))
+
+    def projected(self, gather: Any, spread: Any) -> Jacobian:
+        """For `slow_slopes`, when the variables are totals."""
+        effects = self._slow.effects @ sparse.csr_array(gather)
+        return Jacobian(self._slow.fluxes, effects, spread, spread.shape[0] <= 1000)
+
+    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
+        """It leaves out the dense part that `total()` would add, which a solver can do without."""
+        jacobian = self._slow.jacobian(False).sparse(self.slow_slopes(state))
+        if not moves:
+            return jacobian
+        if self.mixing is not None:
+            return jacobian + self.mixing / self.epsilon
+        slopes = slopes_of(self._fast.fluxes, self.density(state))
+        return jacobian + self._fast.jacobian(False).sparse(slopes) / self.epsilon
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [switch for flux in self.fluxes for switch in flux.switches]
+
+    @cached_property
+    def populations(self) -> Array:
+        """Patches that exchange individuals. One that drains in a flash goes with where it drains to."""
+        if is_large(self.model):
+            return self.owners
+        if not self._fast.fluxes:
+            return np.arange(len(self.start))
+        with np.errstate(all="ignore"):
+            rates = [
+                self.move_matrix(s, self.scales.density) for s in range(len(self.model.species))
+            ]
+            turnover = np.nan_to_num(self.slow_parts(self.scales.density.ravel()).gross.diagonal())
+            flash = min(2000 / self.model.until, 10 * turnover.max())
+            draining = [(each > flash * self.epsilon).T for each in rates]
+        links = self.links().toarray() + block_diag(*draining)
+        return connected_components(links, connection="strong")[1]
+
+    def diffusion(self, states: Array) -> Array:
+        """`[state, equation, equation]`: the covariance that events add per unit time, at size 1."""
+        density, total = self.density(states), np.zeros((*states.shape, states.shape[1]))
+        for flux in self.fluxes:
+            flow = np.where(flux.able(density), np.abs(flux(density)), 0.0)
+            flow = flow / self.epsilon if flux.process.kind == "move" else flow
+            jump, *newborn = (effect.toarray() for effect in _effects(self.model, flux.process))
+            if flux.brood:
+                mean = np.nan_to_num(flux.brood(density)) + np.zeros_like(flow)
+                total += np.einsum(
+                    "ts,si,sj->tij", flow * (mean % 1) * (1 - mean % 1), *newborn * 2
+                )
+                jump = jump + mean[..., None] * newborn[0]
+            total += np.einsum("...s,...si,...sj->...ij", flow, jump, jump)
+        return total
+
+    def variables(self, states: Array) -> dict[str, Array]:
+        return {"density": self.density(states)}
+
+    def event_rates(self, states: Array) -> tuple[Array, Array]:
+        """Per unit of size: moves per unit of fast time, and other events per unit of slow time."""
+        density = self.density(states)
+        return self._fast.events(density), self._slow.events(density)
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        density = self.density(states)[:, None]
+        return ((flux, density, flux.able(density)) for flux in self.fluxes)
+
+    def move_rates(self, species: int) -> tuple[Any, Array]:
+        return sparse_move_rates(self.model, species), self.model.home[species]
+
+    def links(self) -> Any:
+        """Sparse `[from, to]`: the cells that moves may join."""
+        links, patches = sparse.csr_array((len(self.start),) * 2), len(self.model.patches)
+        for process in (p for s in range(len(self.model.species)) for p in moves_of(self.model, s)):
+            opens = (
+                process.rate.values[0] > 0
+                if isinstance(process.rate.tree, Slot)
+                else process.patch >= 0
+            )
+            ends = (process.actor * patches + end[opens] for end in (process.patch, process.dest))  # type: ignore[operator]
+            links = links + sparse.csr_array((np.ones(opens.sum()), tuple(ends)), links.shape)
+        return links
+
+
+class _Balance:
+    """Adds up the effects of some fluxes on each species in each patch."""
+
+    def __init__(self, model: Model, moves: bool) -> None:
+        self.fluxes: list[Flux] = []
+        rows = [sparse.csr_array((0, model.initial.size))]
+        for process in model.processes:
+            rows.extend(_effects(model, process) if (process.kind == "move") == moves else ())
+        effects = self.effects = sparse.vstack(rows, format="csr")
+        self._jacobians: dict[bool, Jacobian] = {}  # shared with the copies for other parameters
+        # A sparse product has a fixed cost that a small model would feel.
+        self._effects: Any = effects.toarray() if np.prod(effects.shape) < 10_000 else effects
+
+    def jacobian(self, with_totals: bool = True) -> Jacobian:
+        if with_totals not in self._jacobians:
+            cells = sparse.eye_array(self.effects.shape[1])
+            self._jacobians[with_totals] = Jacobian(self.fluxes, self.effects, cells, with_totals)
+        return self._jacobians[with_totals]
+
+    def flows(self, density: Array) -> Array:
+        flows = np.empty((*density.shape[:-2], self._effects.shape[0]))
+        at = 0
+        for flux in self.fluxes:
+            sites, values = len(flux.process.patch), flux(density)
+            for part in (values, values * flux.brood(density)) if flux.brood else (values,):
+                if not np.isfinite(part).all():  # a rate means nothing where nobody can act
+                    part = np.where(flux.able(density), part, 0.0)
+                flows[..., at : at + sites] = part
+                at += sites
+        return flows
+
+    def events(self, density: Array) -> Array:
+        total = np.zeros(density.shape[:-2])
+        for flux in self.fluxes:
+            with np.errstate(all="ignore"):
+                total += np.where(flux.able(density), np.abs(flux(density)), 0.0).sum(axis=-1)
+        return total
+
+    def net(self, flows: Array) -> Array:
+        return times(flows, self._effects)
+
+
+def _effects(model: Model, process: Process) -> list[Any]:
+    """`[site, cell]`: what one event does; and, if it has a brood, what one offspring does."""
+    sites = np.arange(len(process.patch))
+    shape = (len(sites), model.initial.size)
+
+    def one(species: Any, patch: Array) -> Any:
+        cells = species * len(model.patches) + patch
+        return sparse.csr_array((np.ones(len(sites)), (sites, cells)), shape=shape)
+
+    event = sparse.csr_array(shape)
+    for species, change in process.changes.items():
+        event = event + change * one(species, process.patch)
+    if process.kind == "move":
+        event = event + one(process.actor, process.dest)
+    return [event, one(process.actor, process.patch)] if process.brood else [event]

@@ -1,0 +1,48 @@
+"""Check the rates along an ODE's solution."""
+
+import numpy as np
+
+from meanfield.systems.system import System
+from patchpop.arrays import Array
+from patchpop.errors import RateError, warn
+from patchpop.model.rates import describe
+
+
+def check_rates(system: System, times: Array, states: Array) -> bool:
+    """Stop for a rate that is not finite, a negative move, or a draw that makes a rate negative.
+
+    Other negative rates get a warning: an ODE can take a net rate, though individuals cannot.
+    Returns whether there was one.
+    """
+    negative = None
+    moments = (
+        (times[rows], *each)
+        for rows in system.clock.moments(times)
+        for each in system.rates(states[rows])
+    )
+    for own_times, flux, density, able in moments:
+        for is_brood, formula in enumerate(filter(None, (flux.rate, flux.brood))):
+            with np.errstate(all="ignore"):
+                values = np.where(able, formula(density), 0.0)
+            finite = np.isfinite(values)
+            faults = ~finite if not finite.all() else values < -1e-6 * np.abs(values).max()
+            for row, group, site in np.argwhere(faults)[:1]:
+                when, value = f"at t = {own_times[row]:.6g} in the ODE", values[row, group, site]
+                traits = None if flux.traits is None else flux.traits[group]
+                text = describe(
+                    system.model,
+                    flux.process,
+                    site,
+                    value,
+                    density[row, 0],
+                    when,
+                    bool(is_brood),
+                    traits,
+                )
+                some_classes = (values[row, :, site] > 0).any()
+                if not np.isfinite(value) or flux.process.kind == "move" or some_classes:
+                    raise RateError(text)
+                negative = negative or (None if flux.process.net else text)
+    if negative:
+        warn(f"the ODE takes a negative rate as it stands, but individuals cannot. {negative}")
+    return bool(negative)

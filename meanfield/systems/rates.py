@@ -1,0 +1,200 @@
+"""A formula of a process, as the ODEs evaluate and differentiate it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from meanfield.systems.scales import Scales
+from meanfield.systems.switches import JUMPS, Condition, Switch, bends_in
+from patchpop.arrays import Array
+from patchpop.expressions.absence import without
+from patchpop.expressions.compensated import compensated, rounded
+from patchpop.expressions.derivatives import Dual, differentiating
+from patchpop.expressions.evaluation import OPERATIONS, Evaluator, Operations
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import (
+    Apply,
+    Density,
+    Node,
+    Slot,
+    TraitValue,
+    densities,
+    reads_time,
+    trait_values,
+    walk,
+)
+from patchpop.model.processes import Process
+
+
+def _blend(weight: Any, yes: Any, no: Any) -> Any:
+    return np.where(weight >= 1, yes, np.where(weight <= 0, no, weight * yes + (1 - weight) * no))
+
+
+# On a ramp a condition is between 0 and 1.
+PLAIN: Operations = {**OPERATIONS, "if": _blend}
+DIFFERENTIATING, _COMPENSATED = differentiating(PLAIN), compensated(PLAIN)
+_CURVED = {"exp", "tanh", "cos", "sqrt", "log", "^", "/"}
+
+
+class Clock:
+    """The time at which a system's fluxes are worked out."""
+
+    def __init__(self, matters: bool = False) -> None:
+        self.now, self.matters = 0.0, matters
+
+    def moments(self, times: Array) -> Iterator[slice]:
+        """Rows of a solution that can be taken together. While it yields each, it shows their time."""
+        for row in range(len(times) if self.matters else 1):
+            self.now = float(times[row])
+            yield slice(row, row + 1) if self.matters else slice(None)
+
+
+@dataclass(frozen=True)
+class _Season:
+    """A part that depends on the time alone. The solver stops at its jumps, so they need no ramps."""
+
+    tree: Node
+
+
+class _Cancelling(NamedTuple):
+    """A sum or a logarithm that can be far smaller than its terms."""
+
+    tree: Apply
+
+
+class Rate:
+    """A function of densities `[..., species, patch]`, with a value at each of the process's sites."""
+
+    def __init__(
+        self, formula: Formula, process: Process, scales: Scales, traits: Array | None, clock: Clock
+    ) -> None:
+        self._formula, self._scales, self._clock = formula, scales, clock
+        self._place = Condition(formula, process.patch, process.dest, traits)
+        self._jumps: dict[Node, Switch] = {}
+        self._tree = self._marked(formula.tree)
+        self._value = self._evaluator(self._tree, False)
+        self.reads = list(dict.fromkeys(map(_as_variable, densities(formula.tree))))
+
+    def __call__(self, density: Array) -> Array:
+        return self._value(density)
+
+    @cached_property
+    def differentiated(self) -> Evaluator:
+        """The same function, which gives a `Dual` whose variables are `reads`."""
+        return self._evaluator(self._tree, True)
+
+    @cached_property
+    def switches(self) -> list[Switch]:
+        bends = [self._switch(bend, False) for bend in bends_in(self._formula.tree)]
+        return [each for each in (*self._jumps.values(), *bends) if not each.tests_presence]
+
+    @cached_property
+    def tested_for_presence(self) -> set[int]:
+        """The species in conditions such as `N > 0`."""
+        tests = (each.node for each in self._jumps.values() if each.tests_presence)
+        return {read.species for node in tests for read in densities(node)}
+
+    def density(self, node: Density, density: Array, as_variable: bool) -> Any:
+        seen = self._place.seen(node, density)
+        return Dual(seen, {_as_variable(node): 1.0}) if as_variable else seen
+
+    def _marked(self, node: Node, is_compensated: bool = False) -> Any:
+        """With a leaf in place of each part that needs more than plain arithmetic."""
+        if not (densities(node) or trait_values(node)):
+            return _Season(node) if reads_time(node) else node
+        if not isinstance(node, Apply):
+            return node
+        if _tests_wholeness(node):  # true only for instants, so its jumps add nothing
+            return node
+        if node.operation in JUMPS and densities(node):
+            if node not in self._jumps:
+                self._jumps[node] = self._switch(node, True)
+            return self._jumps[node]
+        if node.operation == "mod" and densities(node):
+            wraps = Apply("floor", (Apply("/", node.args),))
+            return self._marked(Apply("-", (node.args[0], Apply("*", (node.args[1], wraps)))), True)
+        cancels = not is_compensated and self._cancels(node)
+        args = tuple(self._marked(arg, is_compensated or cancels) for arg in node.args)
+        return _Cancelling(Apply(node.operation, args)) if cancels else Apply(node.operation, args)
+
+    def _switch(self, node: Apply, is_jump: bool) -> Switch:
+        sides = [self._marked(side) for side in node.args]
+        return Switch(
+            replace(self._place, formula=Formula(node, self._formula.values)),
+            self._scales,
+            lambda with_slopes: [self._evaluator(side, with_slopes) for side in sides],
+            is_jump,
+        )
+
+    def _cancels(self, node: Apply) -> bool:
+        """Where a curve levels off, as `1 + tanh(x)` does, or as a species vanishes."""
+        if node.operation not in ("+", "-", "log"):
+            return False
+        inner = [{getattr(part, "operation", "") for part in walk(arg)} for arg in node.args]
+        levelling = {"tanh", "exp"} if node.operation == "-" else {"tanh"}
+        flat = [
+            bool(own & levelling) or isinstance(a, Slot)
+            for a, own in zip(node.args, inner, strict=True)
+        ]
+        if node.operation != "log" and not _CURVED & set().union(*inner):
+            return False
+        if node.operation != "log" and all(flat):
+            return True
+        for species in {each.species for each in densities(node)}:
+            whole, first = (
+                np.abs(without(Formula(part, self._formula.values), species, self._place.patch))
+                for part in (node, node.args[0])
+            )
+            if ((whole < 1e-3 * first) & (first < np.inf)).any():
+                return True
+        return False
+
+    def _evaluator(self, tree: Any, with_slopes: bool, operations: Any = None) -> Evaluator:
+        def leaf(node: Any) -> Evaluator:
+            if isinstance(node, _Season):
+                sites = np.zeros(len(self._place.patch))
+                return Formula(node.tree, self._formula.values).evaluator(
+                    lambda _: lambda _: sites + self._clock.now
+                )
+            if isinstance(node, Switch):
+                return node.differentiated if with_slopes else node
+            if isinstance(node, _Cancelling):
+                return self._carefully(node.tree, with_slopes)
+            if isinstance(node, TraitValue):
+                values = self._place.trait(node)
+                return lambda _: values
+            return lambda density: self.density(node, density, with_slopes)
+
+        operations = operations or (DIFFERENTIATING if with_slopes else PLAIN)
+        return Formula(tree, self._formula.values).evaluator(leaf, operations)
+
+    def _carefully(self, tree: Apply, with_slopes: bool) -> Evaluator:
+        terms = [self._evaluator(arg, False) for arg in tree.args]
+        exact = self._evaluator(tree, False, _COMPENSATED)
+
+        def value(density: Array) -> Array:
+            parts = [term(density) for term in terms]
+            rough = PLAIN[tree.operation](*parts)
+            is_sound = (np.abs(rough) > 1e-3 * np.abs(parts[0])).all()
+            return rough if is_sound else rounded(exact(density))
+
+        if not with_slopes:
+            return value
+        slopes = self._evaluator(tree, True)
+        return lambda density: Dual(value(density), getattr(slopes(density), "slopes", {}))
+
+
+def _tests_wholeness(node: Apply) -> bool:
+    """As `N == floor(N)` does in an exported model."""
+    return node.operation in ("==", "!=") and any(
+        isinstance(one, Density) and other in (Apply("floor", (one,)), Apply("ceil", (one,)))
+        for one, other in (node.args, node.args[::-1])
+    )
+
+
+def _as_variable(node: Density) -> Density:
+    """In an ODE, the others are everyone."""
+    return Density(node.species, node.where)

@@ -1,0 +1,244 @@
+"""A species' trait distribution as classes: every combination of a few values of each trait."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.systems import quadrature
+from meanfield.systems.sparse import is_large
+from patchpop.arrays import Array
+from patchpop.errors import LimitError
+from patchpop.model.core import Model
+from patchpop.model.distributions import Distribution
+from patchpop.model.traits import ResolvedTrait
+
+MOST_DIMENSIONS = 4
+MOST_EQUATIONS = 3000
+_USUAL_EQUATIONS = 1200
+_ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
+# By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
+_USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
+
+
+class Resolution(NamedTuple):
+    nodes: int | None = None  # for each dimension; None lets the number of dimensions decide
+    fraction: float = 1.0  # of those nodes
+    reach: float = 20.0  # of a mutating trait's grid beyond the draws, in typical mutations
+    mean_only: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One dimension: a trait, or one patch's value of a per-patch trait."""
+
+    trait: ResolvedTrait
+    patch: int | None
+    nodes: Array
+    fresh: Array  # [node, patch]: the chances of a draw made in that patch
+    mutations: list[tuple[Array, Array]]  # a matrix, and by patch whether it applies
+    open_ends: tuple[bool, bool] = (False, False)  # where the grid stops short of the bounds
+
+
+class Classes:
+    """Flows have the shape `[..., class, site]`, and `place[site]` is where they end up."""
+
+    def __init__(self, axes: list[Axis], patches: int) -> None:
+        self.axes, self.shape = axes, tuple(len(axis.nodes) for axis in axes)
+        self.count = math.prod(self.shape)
+        self.node_of = np.indices(self.shape).reshape(len(axes), self.count)
+        columns = max((a.trait.column_in(patches - 1) + 1 for a in axes), default=0)
+        self.values = np.full((self.count, columns), np.nan)
+        self.fresh = np.ones((self.count, patches))
+        for axis, nodes in zip(axes, self.node_of, strict=True):
+            self.values[:, axis.trait.column_in(axis.patch or 0)] = axis.nodes[nodes]
+            self.fresh *= axis.fresh[nodes]
+
+    def offspring(self, parents: Array, place: Array) -> Array:
+        if not any(axis.trait.inherit for axis in self.axes):
+            return parents.sum(axis=-2, keepdims=True) * self.fresh[:, place]
+        for index, axis in enumerate(self.axes):
+            if not axis.trait.inherit:
+                parents = self._redraw(parents, index, place)
+            elif axis.mutations:
+                along = self._along(parents, index)
+                flat = along.reshape(*along.shape[:-2], -1)
+                parents = np.sum(
+                    [(m.T @ flat).reshape(parents.shape) * on[place] for m, on in axis.mutations],
+                    axis=0,
+                )
+        return parents
+
+    def arrived(self, flow: Array, place: Array) -> Array:
+        for index, axis in enumerate(self.axes):
+            if axis.trait.on_arrival:
+                redrawn = self._redraw(flow, index, place)
+                flow = (
+                    redrawn if axis.patch is None else np.where(place == axis.patch, redrawn, flow)
+                )
+        return flow
+
+    def redrawn(self, flow: Array, trait: str, place: Array) -> Array:
+        for index, axis in enumerate(self.axes):
+            if axis.trait.name == trait:
+                flow = self._redraw(flow, index, place)
+        return flow
+
+    def share_at_open_ends(self, amounts: Array) -> float:
+        """The largest share of `amounts[time, class]` that has reached the end of a grid."""
+        edge = np.zeros(self.count, dtype=bool)
+        for axis, nodes in zip(self.axes, self.node_of, strict=True):
+            edge |= (axis.open_ends[0] & (nodes == 0)) | (
+                axis.open_ends[1] & (nodes == nodes.max())
+            )
+        return float((amounts[:, edge].sum(axis=1) / (amounts.sum(axis=1) + 1e-300)).max())
+
+    def _along(self, flow: Array, index: int) -> Array:
+        """As `[..., earlier axes, node, later axes, site]`."""
+        before = math.prod(self.shape[:index])
+        return flow.reshape(*flow.shape[:-2], before, self.shape[index], -1, flow.shape[-1])
+
+    def _redraw(self, flow: Array, index: int, place: Array) -> Array:
+        pooled = self._along(flow, index).sum(axis=-3, keepdims=True)
+        return (pooled * self.axes[index].fresh[:, None, place]).reshape(flow.shape)
+
+
+def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
+    """For each species. With no number of nodes given, fewer are taken if the patches are many."""
+    patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
+    usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
+    while True:
+        axes = [_axes(model, s, resolution, scale) for s in range(len(model.species))]
+        equations = patches * sum(math.prod(len(a.nodes) for a in own) for own in axes)
+        if equations <= usual or resolution.nodes or scale < 0.1:
+            break
+        scale *= 0.8
+    if equations > most:
+        raise LimitError(
+            f"{model.source}: carrying these traits takes {equations:,} equations, and the limit is "
+            f"{most:,}. Use fewer traits, patches or --classes. `run` has no such limit."
+        )
+    if resolution.fraction != 1:
+        axes = [
+            _axes(model, s, resolution, scale * resolution.fraction)
+            for s in range(len(model.species))
+        ]
+    return [Classes(own, patches) for own in axes]
+
+
+def _axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
+    own = [trait for trait in model.traits if trait.species == species]
+    dimensions = [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
+    if resolution.mean_only:
+        return [_mean_axis(trait, patch, len(model.patches)) for trait, patch in dimensions]
+    continuous = sum(
+        bool(t.mutation) or any(t.draw[p].kind != "choice" for p in _sources(t, patch))
+        for t, patch in dimensions
+    )
+    if continuous > MOST_DIMENSIONS:
+        raise LimitError(
+            f"{model.source}: species.{own[0].owner}.traits: these have {continuous} continuous "
+            f"dimensions (a per-patch trait has one for each patch), and the mean field's limit is "
+            f"{MOST_DIMENSIONS}. Use fewer, or choice(...). `run` has no such limit."
+        )
+    axes = []
+    for trait, patch in dimensions:
+        usual = resolution.nodes or _USUAL_NODES[continuous][bool(trait.mutation)]
+        count = max(2 if resolution.nodes or resolution.fraction < 1 else 4, round(usual * scale))
+        if resolution.fraction < 1 and count % 2 == round(usual * scale / resolution.fraction) % 2:
+            count -= count > 2  # rules of like parity can agree on a symmetric jump by luck
+        if trait.mutation:
+            axes.append(_grid_axis(trait, patch, len(model.patches), count, resolution.reach))
+        elif patch is None and is_large(model) and len(_laws(trait)) > 3:
+            axes.append(_pooled_axis(trait, len(model.patches), count))
+        else:
+            rules = {
+                p: quadrature.gauss(trait.draw[p], *trait.bounds[p], count)
+                for p in _sources(trait, patch)
+            }
+            axes.append(_joined_axis(trait, patch, len(model.patches), rules))
+    return axes
+
+
+def _laws(trait: ResolvedTrait) -> dict[tuple[Distribution, float, float], list[int]]:
+    """Each distinct draw with its bounds, and the patches that have it."""
+    laws = defaultdict(list)
+    for patch in trait.draw:
+        laws[trait.law_in(patch)].append(patch)
+    return laws
+
+
+def _pooled_axis(trait: ResolvedTrait, patches: int, count: int) -> Axis:
+    """Nodes for each of many patches' draws would be too many, so they share one grid."""
+    laws = _laws(trait)
+    rules = [quadrature.gauss(*law, 8) for law in laws]
+    values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
+    for at, (own, chances) in enumerate(rules):
+        values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
+    nodes, fresh = (
+        np.unique(np.quantile(values, np.linspace(0, 1, count))),
+        np.zeros((count, patches)),
+    )
+    chances = (
+        quadrature.on_grid(values, weights, nodes) if len(nodes) > 1 else np.ones((len(laws), 1))
+    )
+    for row, places in zip(chances, laws.values(), strict=True):
+        fresh[: len(nodes), places] = row[:, None]
+    return Axis(trait, None, nodes, fresh[: len(nodes)], [])
+
+
+def _sources(trait: ResolvedTrait, patch: int | None) -> list[int]:
+    """The patches whose parameters an axis is drawn with."""
+    return list(trait.draw) if patch is None else [patch]
+
+
+def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int) -> Axis:
+    means = {p: mean for p, mean in trait.means().items() if patch in (None, p)}
+    return _joined_axis(
+        trait, patch, patches, {p: (np.array([m]), np.ones(1)) for p, m in means.items()}
+    )
+
+
+def _joined_axis(
+    trait: ResolvedTrait, patch: int | None, patches: int, rules: dict[int, tuple[Array, Array]]
+) -> Axis:
+    nodes = np.unique(np.concatenate([values for values, _ in rules.values()]))
+    fresh = np.zeros((len(nodes), patches))
+    for place in trait.draw:
+        values, weights = rules[place if patch is None else patch]
+        np.add.at(fresh[:, place], np.searchsorted(nodes, values), weights)
+    return Axis(trait, patch, nodes, fresh, [])
+
+
+def _grid_axis(
+    trait: ResolvedTrait, patch: int | None, patches: int, count: int, reach: float
+) -> Axis:
+    assert trait.mutation is not None
+    sources = _sources(trait, patch)
+    draws = {law: law[0].points(*law[1:]) for law in {trait.law_in(p) for p in sources}}
+    drawn = np.concatenate([values for values, _ in draws.values()])
+    step = max(
+        math.sqrt(w @ v**2)
+        for v, w in (law.points() for law in {trait.mutation[p] for p in sources})
+    )
+    least, most = trait.bounds[sources, 0].min(), trait.bounds[sources, 1].max()
+    low, high = max(least, drawn.min() - reach * step), min(most, drawn.max() + reach * step)
+    if low == high:
+        return _mean_axis(trait, patch, patches)
+    nodes = np.linspace(low, high, count)
+    if np.ptp(drawn) == 0 and low < drawn[0] < high and count > 2:  # a single start lies on a node
+        at = int(np.clip(round((count - 1) * (drawn[0] - low) / (high - low)), 1, count - 2))
+        nodes = np.interp(range(count), [0, at, count - 1], [low, drawn[0], high])
+    fresh = np.zeros((count, patches))
+    mutations: dict[tuple[object, ...], tuple[Array, Array]] = {}
+    spread = {law: quadrature.on_grid(v[None], w[None], nodes)[0] for law, (v, w) in draws.items()}
+    for place in trait.draw:
+        source = place if patch is None else patch
+        fresh[:, place] = spread[trait.law_in(source)]
+        key = (trait.mutation[source], *trait.bounds[source])
+        if key not in mutations:
+            mutations[key] = quadrature.mutation_matrix(*key, tuple(nodes)), np.zeros(patches)
+        mutations[key][1][place] = 1
+    return Axis(trait, patch, nodes, fresh, list(mutations.values()), (low > least, high < most))

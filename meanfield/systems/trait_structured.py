@@ -1,0 +1,259 @@
+"""The full ODE of a model with traits: one equation for each species, class and patch."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.jacobian import by_complex_step, with_imaginary_part
+from meanfield.systems.rates import Clock
+from meanfield.systems.scales import scales_of
+from meanfield.systems.sparse import generator, is_large, times
+from meanfield.systems.switches import Switch
+from meanfield.systems.trait_classes import Resolution, classes_of
+from patchpop.arrays import Array
+from patchpop.expressions.tree import densities, reads_time
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+# A class with less of its patch than this is a far tail, which nobody will have drawn.
+_TRACE = 1e-6
+
+
+class ClassSystem:
+    """Its state is each species' densities `[class, patch]`, flattened and joined."""
+
+    def __init__(self, model: Model, resolution: Resolution) -> None:
+        self.model, self.scales = model, scales_of(model)
+        self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
+        starts = [
+            (c.fresh * initial).ravel()
+            for c, initial in zip(self.classes, model.initial, strict=True)
+        ]
+        self.start = np.concatenate(starts)
+        self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
+        self.populations = self.owners
+        self._ends = np.cumsum([len(start) for start in starts])
+        self._fluxes = [
+            Flux(
+                p,
+                self.scales,
+                None if p.actor is None else self.classes[p.actor].values,
+                self.clock,
+            )
+            for p in model.processes
+        ]
+        onto = (
+            sparse.eye_array(len(model.patches), format="csr")
+            if is_large(model)
+            else np.eye(len(model.patches))
+        )
+        self._onto = {
+            flux: (onto[flux.process.patch], onto[flux.process.dest]) for flux in self._fluxes
+        }
+        # A landscape's moves are one sparse matrix, unless their rates change.
+        changing = (
+            densities(p.rate.tree) or reads_time(p.rate.tree)
+            for p in model.processes
+            if p.kind == "move"
+        )
+        self.mixing = (
+            generator(self._all_move_rates(self.start))
+            if is_large(model) and not any(changing)
+            else None
+        )
+
+    def density(self, state: Array) -> Array:
+        return np.stack(
+            [block.sum(axis=-2) for block in self._blocks(np.maximum(state, 0))], axis=-2
+        )
+
+    def with_density(self, state: Array, density: Array) -> Array:
+        """Those removed are taken evenly, and those added draw afresh."""
+        parts = zip(
+            self._blocks(np.maximum(state, 0)),
+            self.classes,
+            self.density(state),
+            density,
+            strict=True,
+        )
+        blocks = (
+            block * (np.minimum(after, before) / np.maximum(before, 1e-300))
+            + classes.fresh * np.maximum(after - before, 0)
+            for block, classes, before, after in parts
+        )
+        return np.concatenate([block.ravel() for block in blocks])
+
+    def slow(self, state: Array) -> Array:
+        return self._change(state, moves=False)
+
+    def derivative(self, state: Array) -> Array:
+        fast = (
+            self._change(state, moves=True) if self.mixing is None else times(state, self.mixing.T)
+        )
+        return self.slow(state) + fast / self.model.epsilon
+
+    def jacobian(self, state: Array) -> Array:
+        return by_complex_step(self.derivative, state, self.owners, self.scales)
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [switch for flux in self._fluxes for switch in flux.switches]
+
+    def links(self) -> Any:
+        return self._all_move_rates(self.scales.typical[self.owners])
+
+    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
+        """Of the moves alone, which are what is stiff. The rest would join every pair of classes."""
+        if not moves:
+            return sparse.csr_array((len(state),) * 2)
+        return (
+            generator(self._all_move_rates(state)) if self.mixing is None else self.mixing
+        ) / self.model.epsilon
+
+    def variables(self, states: Array) -> dict[str, Array]:
+        """Densities, and each trait's mean and standard deviation, by time."""
+        mixes, moments, patches = self._mixes(states)[1], [], np.arange(len(self.model.patches))
+        for trait in self.model.traits:
+            mix, values = (
+                mixes[trait.species],
+                self.classes[trait.species].values[:, trait.column_in(patches)],
+            )
+            mean = np.where(mix.any(axis=-2), (mix * values).sum(axis=-2), np.nan)
+            moments.append((mean, np.sqrt((mix * (values - mean[:, None]) ** 2).sum(axis=-2))))
+        mean, sd = (np.stack(each, axis=1) for each in zip(*moments, strict=True))
+        return {"density": self.density(states), "trait_mean": mean, "trait_sd": sd}
+
+    def share_at_open_ends(self, states: Array) -> float:
+        amounts = (block.sum(axis=-1) for block in self._blocks(np.maximum(states, 0)))
+        return max(c.share_at_open_ends(a) for c, a in zip(self.classes, amounts, strict=True))
+
+    def event_rates(self, states: Array) -> tuple[Array, Array]:
+        moves, others = np.zeros((2, len(states)))
+        density, mixes = self._mixes(states)
+        for flux in self._fluxes:
+            with np.errstate(all="ignore"):
+                events = np.abs(self._flow(flux, density, mixes)).sum(axis=(-2, -1))
+            (moves if flux.process.kind == "move" else others)[:] += events
+        return moves, others
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Each flux, the densities that it sees, and `[time, class, site]` where it matters."""
+        density, mixes = self._mixes(states)
+        for flux in self._fluxes:
+            process, able = flux.process, flux.able(density)
+            if process.actor is not None:
+                able = able & (mixes[process.actor][..., process.patch] > _TRACE)
+            yield flux, density, able
+
+    def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
+        """Sparse `[from, to]` between the species' compartments, and which of those it can be in."""
+        classes, patches = self.classes[species], len(self.model.patches)
+        density, rates = (
+            self.density(self.start if state is None else state)[None],
+            sparse.csr_array((classes.count * patches,) * 2),
+        )
+        for flux in (
+            f for f in self._fluxes if f.process.kind == "move" and f.process.actor == species
+        ):
+            patch, dest = flux.process.patch, flux.process.dest
+            with np.errstate(all="ignore"):
+                # Far tails aside, a negative move has been refused at the start.
+                each = np.maximum(
+                    np.nan_to_num(flux.rate(density) + np.zeros((classes.count, len(patch)))), 0
+                )
+            redraws = any(axis.trait.on_arrival for axis in classes.axes)
+            for own in range(classes.count) if redraws else [None]:
+                flow = (
+                    each
+                    if own is None
+                    else classes.arrived(each * (np.arange(len(each)) == own)[:, None], dest)
+                )
+                after, link = np.nonzero(flow)
+                ends = (
+                    (after if own is None else own) * patches + patch[link],
+                    after * patches + dest[link],
+                )
+                rates = rates + sparse.csr_array((flow[after, link], ends), rates.shape)
+        return rates, np.tile(self.model.home[species], classes.count)
+
+    def _all_move_rates(self, state: Array) -> Any:
+        return sparse.block_diag(
+            [self.move_rates(s, state)[0] for s in range(len(self.classes))], format="csr"
+        )
+
+    def _blocks(self, state: Array) -> list[Array]:
+        shape = (*state.shape[:-1], -1, len(self.model.patches))
+        return [
+            state[..., a:b].reshape(shape)
+            for a, b in zip([0, *self._ends], self._ends, strict=False)
+        ]
+
+    def _mixes(self, state: Array) -> tuple[Array, list[Array]]:
+        """Densities `[..., 1, species, patch]`, and each class's part of its species in a patch."""
+        blocks = self._blocks(np.maximum(state, 0))
+        sums = [block.sum(axis=-2, keepdims=True) for block in blocks]
+        mixes = [
+            block / np.where(total == 0, 1, total)
+            for block, total in zip(blocks, sums, strict=True)
+        ]
+        return np.stack(sums, axis=-2), mixes
+
+    def _flow(self, flux: Flux, density: Array, mixes: list[Array]) -> Array:
+        """Events per unit time `[..., actor's class, site]`."""
+        process, flow = flux.process, flux(density.real)
+        if np.iscomplexobj(density):
+            flow = with_imaginary_part(flux, flux.differentiated, flow, density)
+        mix = np.ones((*density.shape[:-2], len(process.patch)))
+        if process.actor is not None:
+            mix = mixes[process.actor].take(process.patch, -1)
+        flow = flow * mix
+        if np.isfinite(flow).all():
+            return flow
+        return np.where(flux.able(density.real) & (mix.real > 0), flow, 0.0)
+
+    def _change(self, state: Array, moves: bool) -> Array:
+        density, mixes = self._mixes(state)
+        change = [np.zeros_like(mix) for mix in mixes]
+        for flux in self._fluxes:
+            process, (here, there) = flux.process, self._onto[flux]
+            if (process.kind == "move") != moves:
+                continue
+            flow = self._flow(flux, density, mixes)
+            if process.actor is not None and moves:
+                change[process.actor] += times(
+                    self.classes[process.actor].arrived(flow, process.dest), there
+                ) - times(flow, here)
+                continue
+            brood = None
+            if flux.brood:
+                brood = flux.brood(density.real)
+                if np.iscomplexobj(density):
+                    brood = with_imaginary_part(flux, flux.brood.differentiated, brood, density)
+                brood = np.where(flow != 0, brood, 0.0)
+            for species, effect in self._effects(process, flow, brood, mixes):
+                change[species] += times(effect, here)
+        return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)
+
+    def _effects(
+        self, process: Process, flow: Array, brood: Array | None, mixes: list[Array]
+    ) -> Iterator[tuple[int, Array]]:
+        actor, place, events = process.actor, process.patch, flow.sum(axis=-2, keepdims=True)
+        if actor is not None:
+            if process.actor_dies:
+                yield actor, -flow
+            if process.redraws:
+                yield actor, self.classes[actor].redrawn(flow, process.redraws, place) - flow
+            if brood is not None:
+                yield actor, self.classes[actor].offspring(flow * brood, place)
+        for species, count in process.victims.items():
+            yield species, -count * events * mixes[species].take(place, -1)
+        for species, count in process.newborn.items():
+            classes = self.classes[species]
+            if species in process.needs:
+                parents = flow if species == actor else events * mixes[species].take(place, -1)
+                yield species, count * classes.offspring(parents, place)
+            else:
+                yield species, count * events * classes.fresh[:, place]

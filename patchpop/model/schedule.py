@@ -1,0 +1,257 @@
+"""What happens to one run from outside: draws of random parameters, and interventions.
+
+Every engine and solver runs to `next_stop`, or until `is_triggered`, and then calls `act`.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import LimitError, RateError, listed, quietly
+from patchpop.expressions.discontinuities import jump_times
+from patchpop.expressions.evaluation import in_state
+from patchpop.expressions.formula import Formula, hoist
+from patchpop.model.core import Model
+from patchpop.model.environment import Environment, change_times
+from patchpop.model.interventions import LAST_STOP, STOP, ResolvedIntervention
+from patchpop.model.values import Overrides
+
+_MOST_AT_ONE_TIME = 1000
+_CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory", "_has_acted")
+History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
+
+
+class Agenda:
+    """What all the runs of a model share."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.draws = model, change_times(model)
+        self.watched = [each for each in model.resolved_interventions if each.condition]
+        self.due = defaultdict(list)
+        for each in model.resolved_interventions:
+            for time in each.times.tolist():
+                self.due[time].append(each)
+        self.stops = np.union1d(self.draws, list(self.due))
+        self._known: dict[Hashable, Any] = {}
+
+    def remembered(self, key: Hashable, work_out: Callable[[], Any]) -> Any:
+        """Runs mostly meet the same few settings."""
+        if (found := self._known.get(key)) is None:
+            if len(self._known) > 1 + 20_000 // len(self.model.patches):
+                self._known.clear()
+            found = self._known[key] = work_out()
+        return found
+
+
+class Course:
+    def __init__(
+        self, agenda: Agenda, seed: int = 0, replicate: int = 0, whole: bool = False
+    ) -> None:
+        self._size = agenda.model.size if whole else None
+        self.agenda, self.model = agenda, agenda.model
+        self.environment = Environment(self.model, agenda.draws, seed, replicate)
+        self.interval, self.next_stop, self._time = 0, 0.0, 0.0
+        self.history: History = []
+        self._set: dict[str, Array] = {}
+        self._memory = {each.memory: np.zeros(len(self.model.patches)) for each in agenda.watched}
+        self._has_acted = self.has_stopped = False
+
+    @property
+    def overrides(self) -> Overrides:
+        return {
+            **{name: values[self.interval] for name, values in self.environment.values.items()},
+            **self._set,
+        }
+
+    @property
+    def key(self) -> Hashable:
+        """It changes when a parameter does."""
+        return tuple((name, values.tobytes()) for name, values in self.overrides.items())
+
+    @property
+    def watching(self) -> Overrides:
+        """The overrides, with what the triggers' processes read."""
+        time = self._time if any(self.switches) else 0.0
+        return {**self.overrides, **self._memory, LAST_STOP: np.full(len(self.model.patches), time)}
+
+    @cached_property
+    def values(self) -> Mapping[str, Array]:
+        return self.agenda.remembered(
+            ("values", self.key), lambda: self.model.values_with(self.overrides)
+        )
+
+    def realised(self) -> Model:
+        """The plain model that holds now."""
+
+        def build() -> Model:
+            content = {
+                k: v
+                for k, v in self.model.to_dict().items()
+                if k not in ("random", "interventions")
+            }
+            content["parameters"] = content.get("parameters", {}) | {
+                n: self.values[n] for n in self.overrides
+            }
+            for table, start in zip(content["species"].values(), self.model.initial, strict=True):
+                table["initial"] = start
+            with quietly():
+                return Model.from_dict(content, source=self.model.source)
+
+        return self.agenda.remembered(("model", self.key), build) if self.overrides else self.model
+
+    def is_triggered(self, density: Array) -> bool:
+        return any(
+            (self._truth(each, density) != self._memory[each.memory][each.sites]).any()
+            for each in self.agenda.watched
+        )
+
+    def conditions(self) -> list[tuple[Formula, Array, Array]]:
+        """Each condition as it stands until the next stop, with its sites and its last value there."""
+        now = {**self.values, LAST_STOP: np.full(len(self.model.patches), self._time)}
+        return [
+            (each.until_next_stop(now), each.sites, self._memory[each.memory][each.sites])
+            for each in self.agenda.watched
+        ]
+
+    def act(
+        self,
+        time: float,
+        density: Array,
+        realise: Callable[[Array], Array],
+        instead: Callable[[int, Array], Array] | None = None,
+    ) -> Array:
+        """Do all that is due, in the file's order. `realise` turns wanted densities into real ones.
+
+        `instead` gives the wanted densities, from an intervention's index and those before it.
+        """
+        is_due, self._time = time >= self.next_stop, time
+        if (
+            interval := int(np.searchsorted(self.agenda.draws, time, "right")) - 1
+        ) != self.interval:
+            self.interval = interval
+            self._forget()
+        for each in (
+            each for each in self.agenda.watched if not (self._has_acted or each.at_start)
+        ):
+            self._memory[each.memory][each.sites] = self._truth(each, density)
+        self._has_acted, fired = True, []
+        queue = [(each, each.patches) for each in self.agenda.due.get(time, ()) if is_due]
+        order = self.model.resolved_interventions.index
+        while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
+            each, patches = queue.pop(0)
+            fired.append(each.key)
+            self.has_stopped |= each.key == STOP
+            if len(fired) > _MOST_AT_ONE_TIME + len(self.model.resolved_interventions):
+                raise self.endless(time, fired[-20:])
+            density = realise(
+                instead(order(each), density)
+                if instead
+                else self.applied(each, patches, density, time)
+            )
+        self.next_stop = min(_after(stops, time) for stops in (self.agenda.stops, self.switches))
+        if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
+            self.history.append((time, self.values))
+        return density
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _CHANGING}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self.__dict__.update({name: snapshot[name] for name in _CHANGING})
+        self._forget()
+
+    def endless(self, time: float, keys: list[str]) -> LimitError:
+        return LimitError(
+            f"{self.model.source}: {listed(sorted(set(keys)))}: this keeps triggering itself "
+            f"at t = {time:.6g}. "
+            "Let it set the state clear of the condition."
+        )
+
+    @cached_property
+    def switches(self) -> Array:
+        def find() -> Array:
+            formulas = [
+                hoist(e.condition, self.values, e.sites, e.sites)
+                for e in self.agenda.watched
+                if e.condition
+            ]
+            return jump_times(formulas, self.model.until)
+
+        return (
+            self.agenda.remembered(("switches", self.key), find)
+            if self.agenda.watched
+            else np.empty(0)
+        )
+
+    def _forget(self) -> None:
+        for name in ("values", "switches"):
+            self.__dict__.pop(name, None)
+
+    def _truth(self, each: ResolvedIntervention, density: Array) -> Array:
+        assert each.condition is not None
+        return in_state(each.condition, self.values, density, self._time, each.sites, self._size)
+
+    def _turned_true(self, density: Array) -> list[tuple[ResolvedIntervention, Array]]:
+        turned = []
+        for each in self.agenda.watched:
+            truth, memory = self._truth(each, density), self._memory[each.memory]
+            if (newly := truth > memory[each.sites]).any():
+                turned.append((each, each.patches[newly] if len(newly) > 1 else each.patches))
+            memory[each.sites] = truth
+        return turned
+
+    def applied(
+        self, each: ResolvedIntervention, patches: Array, density: Array, time: float
+    ) -> Array:
+        model, after = self.model, density.copy()
+        wanted = {
+            name: in_state(tree, self.values, density, time, patches)
+            for name, tree in each.assignments.items()
+        }
+        for name, values in wanted.items():
+            species = list(model.species).index(name) if name in model.species else None
+            faults = (
+                np.isnan(values)
+                if species is None
+                else ~(values < np.inf) & model.home[species, patches]
+            )
+            if faults.any():
+                raise RateError(
+                    f"{model.source}: {each.key}.set.{name} is {values[faults][0]} in patch "
+                    f"{model.patches[patches[faults][0]]!r} at t = {time:.6g}. Look for "
+                    "a division by zero."
+                )
+            if species is None:
+                self._set[name] = self._set.get(name, np.full(len(model.patches), np.nan)).copy()
+                self._set[name][patches] = values
+                self._forget()
+            else:
+                after[species, patches] = np.where(
+                    model.home[species, patches], np.maximum(values, 0), 0
+                )
+        return after
+
+
+def _after(times: Array, time: float) -> float:
+    at = np.searchsorted(times, time, "right")
+    return float(times[at]) if at < len(times) else np.inf
+
+
+def outputs_of(model: Model, times: Array, density: Array, history: History) -> Array:
+    """`[..., time, output, patch]`, from densities `[..., time, species, patch]`."""
+    result, every = (
+        np.zeros((*density.shape[:-2], len(model.outputs), len(model.patches))),
+        np.arange(len(model.patches)),
+    )
+    history = history or [(0.0, model.values)]
+    edges = [*np.searchsorted(times, [time for time, _ in history]), len(times)]
+    for (_, values), first, last in zip(history, edges, edges[1:], strict=False):
+        for index, tree in enumerate(model.output_trees if last > first else ()):
+            result[..., first:last, index, :] = in_state(
+                tree, values, density[..., first:last, :, :], times[first:last, None], every
+            )
+    return result

@@ -1,0 +1,1 @@
+"""Labelled results: what they hold, their tables, and their files."""

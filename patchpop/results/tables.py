@@ -1,0 +1,100 @@
+"""The tables of individuals and of their traits that a result can hold."""
+
+import json
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown
+from patchpop.model.core import Model
+from patchpop.results import occupancy, survival
+from patchpop.results.sweep_table import sweep_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# Those of individuals and histories go on with one column for each trait value.
+COLUMNS = {
+    "individuals": ("replicate", "id", "parent", "species", "patch", "born"),
+    "histories": ("replicate", "id", "parent", "species", "patch", "born", "died", "cause"),
+    "paths": ("replicate", "id", "species", "time", "patch", "event"),
+}
+PATH_EVENTS = ("born", "moved", "died", "alive")
+
+
+def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
+    """A result's table of `individuals`, `histories`, `paths`, `traits`, `occupancy`, `occupied`,
+    `extinctions` or `survival`; or a sweep's of `points`, `extinctions` or `survival`."""
+    import pandas as pd
+
+    derived = {
+        "traits": _trait_table,
+        "occupancy": occupancy.by_patch,
+        "occupied": occupancy.over_time,
+        "extinctions": survival.extinction_times,
+        "survival": survival.curves,
+        "points": sweep_rows,
+    }
+    if name in derived:
+        return derived[name](result)
+    if name not in COLUMNS:
+        raise unknown("table", name, [*COLUMNS, *derived])
+    if name not in result:
+        raise InputError(f"this result has no {name}. Simulate with {name}=True, or --{name} FILE.")
+    stored = result[name]
+    rows = pd.DataFrame(stored.values, columns=json.loads(stored.attrs["columns"]))
+    rows = rows[rows["replicate"].isin(np.atleast_1d(result.replicate.values))].reset_index(
+        drop=True
+    )
+    for column, labels in json.loads(stored.attrs["labels"]).items():
+        rows[column] = pd.Categorical.from_codes(rows[column].fillna(-1).astype(int), labels)
+    whole = {"replicate": "int64", "id": "int64", "parent": "Int64"}
+    return rows.astype({column: kind for column, kind in whole.items() if column in rows})
+
+
+def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
+    """Each trait column's name, with the species that fill it and their own columns."""
+    taken = {name for names in COLUMNS.values() for name in names}
+    columns: dict[str, list[tuple[int, int]]] = {}
+    for trait in model.traits:
+        name = trait.label if trait.name in taken else trait.name
+        for patch in trait.drawn_in(0):
+            title = f"{name}[{model.patches[patch]}]" if trait.per_patch else name
+            columns.setdefault(title, []).append((trait.species, trait.column_in(patch)))
+    return columns
+
+
+def causes(model: Model) -> list[str]:
+    """The processes' labels, once each, and then what an intervention's victims die of."""
+    labels = Counter(process.label for process in model.processes if process.kind != "trigger")
+    return [*labels, *["intervention"] * bool(model.interventions)]
+
+
+def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
+    """A table as one variable of a dataset, with numbers in place of names."""
+    columns = [*COLUMNS[name], *(() if name == "paths" else trait_columns(model))]
+    names = {
+        "species": list(model.species),
+        "patch": list(model.patches),
+        "cause": causes(model),
+        "event": PATH_EVENTS,
+    }
+    labels = {column: names[column] for column in COLUMNS[name] if column in names}
+    attributes = {"columns": json.dumps(columns), "labels": json.dumps(labels)}
+    return (f"{name}_row", f"{name}_column"), rows.reshape(-1, len(columns)), attributes
+
+
+def _trait_table(result: "xr.Dataset") -> "pd.DataFrame":
+    if "trait_mean" not in result:
+        raise InputError(
+            "this result has no traits. Give a species some, as in [species.N.traits.r]."
+        )
+    keys = [key for key in ("replicate", "time", "patch", "trait") if key in result.dims]
+    moments = result[["trait_mean", "trait_sd"]].rename(trait_mean="mean", trait_sd="sd")
+    rows = moments.to_dataframe(keys).reset_index()
+    owner_and_name = rows["trait"].str.split(".", expand=True)
+    rows.insert(len(keys) - 1, "species", owner_and_name[0])
+    return rows.assign(trait=owner_and_name[1])

@@ -1,0 +1,109 @@
+"""Sweeps on a real Dask scheduler, with worker processes on loopback."""
+
+import os
+import shutil
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import distributed
+import pytest
+import xarray as xr
+
+import patchpop
+from experiments.sweeps import pools
+from patchpop import InputError, sweep
+from tests.support.models import HUNT, LOGISTIC
+from tests.support.processes import VARY, free_port, has_begun, start, wait_until
+
+
+class Cluster:
+    def __init__(self, folder):
+        self.folder, self.address, self.workers = (
+            folder,
+            f"tcp://127.0.0.1:{(port := free_port())}",
+            [],
+        )
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        self._options = {"module": "dask", "stderr": subprocess.DEVNULL}
+        self.scheduler, self._local = (
+            start(folder, "scheduler", "--port", port, *local, **self._options),
+            local,
+        )
+        self.client = distributed.Client(self.address, timeout=120, set_as_default=False)
+
+    def add_worker(self, **environment):
+        """With a folder and a cache of its own."""
+        (home := self.folder / f"worker{len(self.workers)}").mkdir()
+        own = {**os.environ, "PATCHPOP_CACHE": str(home / "cache"), **environment}
+        args = ["worker", self.address, "--nthreads", 1, "--no-nanny", *self._local]
+        self.workers.append(start(home, *args, env=own, **self._options))
+
+    def close(self):
+        self.client.close()
+        for process in (*self.workers, self.scheduler):
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    yield (made := Cluster(tmp_path))
+    made.close()
+
+
+@pytest.mark.verify
+def test_two_workers_give_the_same_numbers_though_one_is_killed(cluster, command, tmp_path):
+    model = LOGISTIC.replace(size=2)
+    cluster.add_worker()
+    cluster.add_worker()
+    cluster.client.wait_for_workers(2, timeout=120)
+    expected = sweep(model, VARY, seed=1)
+    xr.testing.assert_identical(sweep(model, VARY, seed=1, scheduler=cluster.client), expected)
+    assert [len(list(home.glob("cache/*.zip"))) for home in tmp_path.glob("worker*")] == [1, 1]
+    args = ["sweep", "two-patch-logistic", "--vary", f"K={VARY['K']}", "--size", 2, "--seed", 1]
+    running = start(tmp_path, *args, "--out", "s.nc", "--scheduler", cluster.address)
+    wait_until(has_begun(tmp_path))
+    cluster.workers[0].kill()
+    assert not (tmp_path / "s.nc").exists() and running.wait(120) == 0
+    xr.testing.assert_identical(patchpop.load_result(tmp_path / "s.nc"), expected)
+
+
+@pytest.mark.verify
+def test_a_worker_on_another_release_is_refused(cluster, tmp_path):
+    other = tmp_path / "other"
+    shutil.copytree(Path(patchpop.__file__).parent, other / "patchpop")
+    with (other / "patchpop/version.py").open("a") as version:
+        version.write('\n__version__ = "0.0.9"\n')
+    cluster.add_worker(PYTHONPATH=str(other))
+    cluster.client.wait_for_workers(1, timeout=120)
+    with pytest.raises(InputError, match=r"tcp://.* has 0\.0\.9.*Install the same"):
+        sweep(HUNT, {"K": [2]}, scheduler=cluster.address)
+    cluster.workers[0].kill()
+    wait_until(lambda: not cluster.client.nthreads())
+    cluster.add_worker(PYTHONPATH=str(other))
+    with (
+        pytest.warns(patchpop.PatchpopWarning, match="no workers yet"),
+        pytest.raises(InputError, match=r"joined later has 0\.0\.9"),
+    ):
+        sweep(HUNT, {"K": [2]}, scheduler=cluster.client)
+
+
+@pytest.mark.verify
+def test_a_lost_scheduler_loses_no_work(cluster, tmp_path):
+    model, out = LOGISTIC.replace(size=2), tmp_path / "s.nc"
+    cluster.add_worker()
+    cluster.client.wait_for_workers(1, timeout=120)
+    with ThreadPoolExecutor() as beside:
+        beside.submit(lambda: (wait_until(has_begun(tmp_path)), cluster.scheduler.kill()))
+        with pytest.raises(InputError, match="scheduler is lost"):
+            sweep(model, VARY, seed=1, scheduler=cluster.address, out=out)
+    resumed = sweep(model, VARY, out=out)
+    assert resumed.encoding["reused"] and resumed.identical(sweep(model, VARY, seed=1))
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch, tmp_path):
+    monkeypatch.setattr(pools, "_SECONDS_TO_CONNECT", 0.5)
+    with pytest.raises(InputError, match="no Dask scheduler answers"):
+        sweep(HUNT, {"K": [2]}, scheduler=f"127.0.0.1:{free_port()}", out=tmp_path / "s.nc")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,186 @@
+"""Each pair of features, with each method and command, takes effect or is refused by name.
+
+Every feature raises or lowers the mean total in a way that is known exactly, so one that is ignored shows.
+"""
+
+import itertools
+import math
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import patchpop
+from patchpop import InputError, Model
+from tests.support.exact import Z, mean_z
+
+# Everyone dies at rate d = 1 until t = 1. Each feature multiplies the share that survives by a factor.
+START, BASE = 20, math.exp(-1)
+
+
+def traits(content):
+    content["species"]["N"]["traits"] = {"frailty": {"draw": "choice([0, 3], [0.5, 0.5])"}}
+    content["species"]["N"]["death"] += " + frailty"
+    return (1 + math.exp(-3)) / 2
+
+
+def landscape(content):
+    content["patches"] = {"ring": 5}
+    return 2.5  # five patches in place of two
+
+
+def time(content):
+    content["species"]["N"]["death"] += " + t"
+    return math.exp(-0.5)
+
+
+def interventions(content):
+    content["interventions"] = [{"at": 1e-9, "set": {"N": "2 * N"}}]
+    return 2
+
+
+def random(content):
+    content["random"] = {"luck": {"draw": "uniform(0.6, 0.601)"}}
+    content["species"]["N"]["death"] += " + luck"
+    return math.exp(-0.6005)
+
+
+FEATURES = (traits, landscape, time, interventions, random)
+WORDS = {
+    "time": "time",
+    "traits": "trait",
+    "random": "random",
+    "interventions": "intervention",
+    "landscape": "patches",
+}
+PAIRS = [
+    pytest.param(pair, id="+".join(f.__name__ for f in pair))
+    for pair in itertools.combinations(FEATURES, 2)
+]
+
+
+def built(features):
+    """The model, its mean total at the end, and the features' factors."""
+    content = {
+        "patches": ["a", "b"],
+        "until": 1,
+        "parameters": {"d": 1},
+        "species": {"N": {"initial": START / 2, "death": "d", "moves": [{"to": "all", "rate": 1}]}},
+    }
+    factors = [feature(content) for feature in features]
+    return Model.from_dict(content), START * BASE * math.prod(factors), factors
+
+
+def unless_refused(features, call):
+    try:
+        return call()
+    except InputError as error:
+        assert any(WORDS[feature.__name__] in str(error) for feature in features), error
+        return None
+
+
+def assert_mean(totals, expected, factors):
+    assert mean_z(totals, expected) < Z
+    assert all(mean_z(totals, expected / factor) > Z for factor in factors)
+
+
+# What is refused. All else must work.
+REFUSED = {
+    "lazy": {time, random},
+    "aggregated": {traits, random},
+    "equilibria": {traits, time},
+    "export": {traits, random},
+}
+
+
+def is_refused(name, features):
+    return bool(REFUSED.get(name, set()) & set(features))
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("method", ["auto", "direct", "lazy", "mesa", "aggregated"])
+@pytest.mark.parametrize("features", PAIRS)
+def test_run_and_sweep(features, method):
+    model, expected, factors = built(features)
+    options = {
+        "method": method,
+        "replicates": 150 if method == "mesa" else 1000,
+        "seed": 1,
+        "points": 3,
+    }
+    runs = unless_refused(features, lambda: patchpop.simulate(model, **options))
+    swept = unless_refused(
+        features, lambda: patchpop.sweep(model, {"d": [2]}, trajectories=True, **options)
+    )
+    assert (runs is None) == (swept is None) == is_refused(method, features)
+    if runs is not None:
+        assert_mean(runs.density[:, -1].sum(["species", "patch"]), expected, factors)
+        assert_mean(swept.density[0, :, -1].sum(["species", "patch"]), expected * BASE, factors)
+        if {traits, random} == set(features):
+            assert "traits" in swept.remark.item()
+        else:
+            assert swept.final_predicted.item() == pytest.approx(expected * BASE, rel=1e-3)
+
+
+@pytest.mark.parametrize("aggregated", [False, True])
+@pytest.mark.parametrize("features", PAIRS)
+def test_solve(features, aggregated):
+    model, expected, _ = built(features)
+    options = {"replicates": 2} if model.random else {}
+    solved = unless_refused(
+        features, lambda: patchpop.solve(model, aggregated=aggregated, points=2, **options)
+    )
+    assert (solved is None) == ({traits, random} == set(features))
+    if solved is not None:
+        np.testing.assert_allclose(solved.density.isel(time=-1).sum("patch"), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("features", PAIRS)
+def test_aggregate_and_the_analyses_say_what_they_leave_out(features):
+    model = built(features)[0]
+    printed = str(patchpop.aggregate(model))
+    signs = {
+        traits: "frailty",
+        landscape: "landscape",
+        time: r"= .*\bt\b",
+        interventions: "intervention",
+        random: "luck",
+    }
+    assert all(re.search(signs[feature], printed) for feature in features)
+    for call in (
+        lambda: patchpop.equilibria(model),
+        lambda: patchpop.bifurcate(model, {"d": (1, 2)}),
+    ):
+        found = unless_refused(features, call)
+        assert (found is None) == is_refused("equilibria", features)
+        for feature in {interventions, random} & set(features) if found is not None else ():
+            assert WORDS[feature.__name__] in str(found).lower()
+
+
+@pytest.mark.parametrize("features", PAIRS)
+def test_export(features, tmp_path):
+    model, expected, _ = built(features)
+    path = unless_refused(features, lambda: patchpop.export(model, tmp_path / "model.xml"))
+    assert (path is None) == is_refused("export", features)
+    if path is not None:
+        with warnings.catch_warnings(action="ignore"):
+            back = patchpop.load(path).replace(until=1)
+        assert patchpop.solve(back).density[-1].sum() == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("features", PAIRS)
+def test_validate_and_plot(features, tmp_path):
+    model, expected, factors = built(features)
+    report = unless_refused(
+        features, lambda: patchpop.validate(model, seed=1, budget=2, replicates=200)
+    )
+    assert (report is None) == ({traits, random} == set(features))
+    if report is not None:
+        assert report.converges is not False
+        assert_mean(report.runs.density[:, -1].sum(["species", "patch"]), expected, factors)
+        np.testing.assert_allclose(
+            report.aggregated.density.isel(time=-1).sum("patch"), expected, rtol=1e-3
+        )
+        report.save(tmp_path / "report.png")

@@ -1,0 +1,127 @@
+"""Import directions, the docs' examples, and installing."""
+
+import ast
+import doctest
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import patchpop
+
+ROOT = Path(__file__).parents[2]
+MAY_IMPORT = {
+    "patchpop": set(),
+    "ibm": {"patchpop"},
+    "meanfield": {"patchpop"},
+    "experiments": {"patchpop", "ibm", "meanfield"},
+}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def imported(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield (node.module or "").split(".")[0]
+
+
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_imports_run_one_way(package):
+    sources = [path.read_text(encoding="utf-8") for path in (ROOT / package).rglob("*.py")]
+    used = {name for source in sources for name in imported(source)}
+    assert used & MAY_IMPORT.keys() == MAY_IMPORT[package] | {package}
+
+
+def blocks(language):
+    found = (
+        (page, re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S))
+        for page in PAGES
+    )
+    return [pytest.param(texts, id=page.name) for page, texts in found if texts]
+
+
+@pytest.mark.parametrize("texts", blocks("toml"))
+def test_model_files_in_the_docs_load(texts):
+    assert all(patchpop.loads(text).processes for text in texts)
+
+
+@pytest.mark.parametrize("texts", blocks("python"))
+def test_python_in_the_docs_runs(texts, tmp_path):
+    (tmp_path / "example.py").write_text("\n".join(texts), encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("texts", blocks("sh"))
+def test_commands_in_the_docs_run(texts, command):
+    for line in "\n".join(texts).splitlines():
+        if (words := shlex.split(line, comments=True))[:1] == ["patchpop"]:
+            command(*words[1:])
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in PAGES:
+        prose = re.sub("`[^`\n]*`", "", page.read_text("utf-8"))
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            headings = re.findall("^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
+            slugs = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert not anchor or anchor in slugs, f"{page.name}: {target}#{anchor}"
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {patchpop.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_docstring_example():
+    assert doctest.testmod(patchpop.model.core) == (0, 2)
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("form", ["wheel", "git"])
+def test_an_install_works_outside_the_checkout(tmp_path, form):
+    def run(*args, **options):
+        return subprocess.run(args, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+    source, place = tmp_path / "the source", tmp_path / "my project"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".venv", ".git", ".*_cache"))
+    run(sys.executable, "-m", "venv", place / "env")
+    pip = [place / "env/bin/python", "-m", "pip"]
+    if form == "wheel":
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+        run(*pip, "install", "--no-compile", *tmp_path.glob("*.whl"))
+    else:
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for args in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Test"]):
+            run("git", *args, cwd=source)
+        run(*pip, "install", "--no-compile", f"git+{source.as_uri()}")
+    shutil.rmtree(source)
+    printed = run(
+        place / "env/bin/patchpop", "validate", "two-patch-logistic", "--seed", "1", cwd=place
+    )
+    assert "Converges" in printed
+    assert (place / "two-patch-logistic-validation.html").exists()
+    needs = {
+        "sbml": ["export", "plankton"],
+        "cluster": ["sweep", "plankton", "--vary", "K=2", "--scheduler", "127.0.0.1:1"],
+        "explore": ["explore", "--no-browser"],
+    }
+    for extra, args in needs.items():
+        done = subprocess.run(
+            [place / "env/bin/patchpop", *args],
+            cwd=place,
+            capture_output=True,
+            text=True,
+            timeout=120,
+        )
+        assert done.returncode == 2 and f"pip install 'patchpop[{extra}]'" in done.stderr
