@@ -115,8 +115,7 @@ class _Flow:
             if process.actor is None
             else shares[process.actor, process.patch]
         )
-        self.changes = np.zeros(len(model.species))
-        self.changes[list(process.changes)] = list(process.changes.values())
+        self.changes = process.changes_among(len(model.species))
         if process.brood:
             self.changes[process.actor] += (
                 process.brood.values.mean() if process.brood.values.size else 1

@@ -78,7 +78,7 @@ def layout_of(model: Model) -> Layout:
         import networkx as nx
 
         graph = nx.empty_graph(len(index))
-        for process in (p for p in model.processes if p.kind == "move"):
+        for process in (p for p in model.processes if p.changes_patch):
             graph.add_edges_from(zip(process.patch.tolist(), process.dest.tolist(), strict=True))
         placed = (
             nx.kamada_kawai_layout(graph)
@@ -102,7 +102,7 @@ def flows_of(model: Model, species: int, density: Array) -> tuple[Array, Array]:
         for patch, mean in trait.means().items():
             traits[trait.column_in(patch)] = mean
     pairs, flows = [np.empty((0, 2), dtype=np.int64)], [np.empty(0)]
-    for move in (p for p in model.processes if p.kind == "move" and p.actor == species):
+    for move in (p for p in model.processes if p.changes_patch and p.actor == species):
         rates = at_counts(move.rate, move, density * model.size, model.size, traits)
         flows.append(np.nan_to_num(rates * density[species, move.patch], posinf=0) / model.epsilon)
         pairs.append(np.sort(np.column_stack([move.patch, move.dest])))

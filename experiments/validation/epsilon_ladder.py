@@ -92,7 +92,7 @@ def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> E
     model, negligible = curves.model, min(0.002, tolerance / 10)
     near, most = negligible / 6, budget.solving + min(0.45 * budget.whole, 0.7 * budget.left)
     rungs = [rung_at(curves, model.epsilon)]
-    if not any(process.kind == "move" for process in model.processes) and rungs[0].to_limit < EXACT:
+    if not any(process.is_fast for process in model.processes) and rungs[0].to_limit < EXACT:
         return EpsilonLadder(rungs, True, negligible, model.epsilon)
 
     def more(direction: int) -> Iterator[Rung]:

@@ -30,7 +30,7 @@ class Event:
         return f"<{self.label} in {self.patch}>"
 
     def can_happen(self, counts: Array) -> bool:
-        return all(counts[species, self.here] >= n for species, n in self.process.needs.items())
+        return all(counts[species, self.here] >= n for species, n in self.process.reactants.items())
 
     def rate(self, counts: Array, traits: Array | None, time: float) -> Any:
         """Per actor, and per unit of slow time. `traits` is by actor and column."""
@@ -54,12 +54,9 @@ class Event:
         )
 
     def _per_actor(self, rate: Any, counts: Array) -> Any:
-        if self.kind == "move":
-            return rate / self._spec.epsilon
-        if self.process.per_capita:
-            return rate
-        actors = 1 if self.process.actor is None else counts[self.process.actor, self.here]
-        return rate * self._spec.size / actors
+        rate = self.process.scaled(rate, self._spec.epsilon, self._spec.size)
+        is_shared = not self.process.per_capita and self.process.actor is not None
+        return rate / counts[self.process.actor, self.here] if is_shared else rate
 
     def mean_brood(self, counts: Array, traits: Array, time: float) -> float:
         return float(self._brood((counts, traits, np.float64(time)))) if self._brood else 0.0

@@ -61,7 +61,7 @@ class Individual(CellAgent):
     def redraw(self, event: Event) -> None:
         """Draw afresh the traits that the event calls for."""
         for trait in self._own:
-            if event.kind == "move" and trait.on_arrival:
+            if event.process.changes_patch and trait.on_arrival:
                 self._draw(trait, self._place)
             elif event.process.redraws == trait.name:
                 for place in trait.drawn_in(self._place):

@@ -195,14 +195,14 @@ class AgentModel(SteppedModel):
                 self._kill(self._anyone(species, event.here, but=actor), event.index)
         for species, count in newborn.items():
             parent = actor if species == process.actor else None
-            if parent is None and species in process.needs:
+            if parent is None and species in process.reactants:
                 parent = self._anyone(species, event.here, but=None)
             for _ in range(count):
                 self._add(species, event.here, parent)
         if actor and process.actor_dies:
             self._kill(actor, event.index)
         elif actor:
-            if event.kind == "move":
+            if event.process.changes_patch:
                 self._leave(actor)
                 actor.cell = self.grid[event.dest]
                 self._enter(actor)

@@ -117,7 +117,7 @@ def fanned(process: Process) -> Fanned:
         for factor, _ in rest
         for node in walk(factor)
     )
-    if process.kind != "move" or differs:
+    if not process.changes_patch or differs:
         return Fanned(
             process, 0 * process.patch, process.dest[:0], np.empty((*rate.values.shape[1:-1], 0))
         )

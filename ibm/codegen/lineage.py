@@ -14,7 +14,7 @@ from patchpop.model.processes import Process
 def effects(model: Model, processes: Sequence[Process]) -> Array:
     table = np.zeros((len(processes), len(model.species), 3), dtype=np.int64)
     for row, process in zip(table, processes, strict=True):
-        for column, counts in enumerate((process.needs, process.victims, process.newborn)):
+        for column, counts in enumerate((process.reactants, process.victims, process.newborn)):
             row[list(counts), column] = list(counts.values())
     return table
 

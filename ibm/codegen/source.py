@@ -84,7 +84,7 @@ def indented(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
 
-class EventRate:
+class Propensity:
     """Events per unit time at a process's sites: one constant, times and over other factors.
 
     Folding the constants, `size` among them, spares most divisions. Only the outermost product
@@ -93,8 +93,7 @@ class EventRate:
 
     def __init__(self, model: Model, process: Process) -> None:
         self.process = process
-        speed = 1 / model.epsilon if process.kind == "move" else 1.0
-        scale = np.full(len(process.patch), speed if process.per_capita else model.size)
+        scale = np.full(len(process.patch), process.scaled(1.0, model.epsilon, model.size))
         self.factors: list[tuple[Node, bool]] = []
         with np.errstate(all="ignore"):
             for factor, divides in factors_of(process.rate.tree):
@@ -165,7 +164,9 @@ class EventRate:
             present.add(Density(self.process.actor))
         if not (plain and self._stays_finite):
             present.clear()
-        return [(s, n) for s, n in self.process.needs.items() if n > 1 or Density(s) not in present]
+        return [
+            (s, n) for s, n in self.process.reactants.items() if n > 1 or Density(s) not in present
+        ]
 
     def write_brood(self, brood: Formula, site: Site, lines: list[str]) -> str:
         return write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)

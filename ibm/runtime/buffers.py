@@ -111,7 +111,7 @@ class Harvest:
         variables |= fates_of(job, self.fates[rows], counts[:, -1].sum(axis=-1))
         events: Counter[str] = Counter()
         for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
-            if process.kind != "trigger" and not (method == "lazy" and process.kind == "move"):
+            if process.kind != "trigger" and not (method == "lazy" and process.changes_patch):
                 events[process.label] += int(fired)
         result = labelled(
             model,

@@ -97,8 +97,8 @@ class Derivation:
         self._changes = [
             (process, process.patch[site], species, change)
             for process in model.processes
-            for site in range(len(process.patch) if process.kind != "move" else 0)
-            if all(self.shares[species][process.patch[site]] != 0 for species in process.needs)
+            for site in range(len(process.patch) if not process.is_fast else 0)
+            if all(self.shares[species][process.patch[site]] != 0 for species in process.reactants)
             for species, change in self._changes_at(process, site)
         ]
         self._in_cell = defaultdict(list)

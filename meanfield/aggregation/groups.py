@@ -102,7 +102,7 @@ def settled(rates: Any, home: Array, large: bool) -> Settled:
 
 def moves_vary(model: Model, species: int | None = None) -> bool:
     """Whether the moves of this species, or of any, depend on densities or on the time."""
-    moves = (p for p in model.processes if p.kind == "move" and species in (None, p.actor))
+    moves = (p for p in model.processes if p.changes_patch and species in (None, p.actor))
     return any(densities(p.rate.tree) or reads_time(p.rate.tree) for p in moves)
 
 
@@ -155,7 +155,7 @@ def sparse_move_rates(model: Model, species: int) -> Any:
 
 
 def moves_of(model: Model, species: int) -> list[Process]:
-    return [p for p in model.processes if p.kind == "move" and p.actor == species]
+    return [p for p in model.processes if p.changes_patch and p.actor == species]
 
 
 def _sorts_by_trait(model: Model, species: int) -> bool:
@@ -167,7 +167,7 @@ def _sorts_by_trait(model: Model, species: int) -> bool:
 def _refuse_fixed_takings(model: Model, species: int, passed_through: Array) -> None:
     """A patch that is only passed through holds nobody in the limit, yet a fixed harvest bites."""
     for process in model.processes if passed_through.any() else ():
-        if process.kind != "move" and species in gates_of(process):
+        if not process.is_fast and species in gates_of(process):
             scales = scales_of(model)
             flux = Flux(process, scales, np.ones((1, len(model.traits) * len(model.patches))))
             with np.errstate(all="ignore"):

@@ -128,9 +128,9 @@ class _Builder:
 
     def chain(self) -> Chain:
         model, fluxes = self.model, defaultdict(list)
-        for process in (process for process in model.processes if process.kind != "move"):
+        for process in (process for process in model.processes if not process.is_fast):
             for site, patch in enumerate(process.patch.tolist()):
-                if all((species, patch) in self._group for species in process.needs):
+                if all((species, patch) in self._group for species in process.reactants):
                     for event, chance, flux in self._events(process, site, patch):
                         fluxes[event].append((chance, flux))
         content: dict[str, Any] = {"reactions": [], "predation": []}
@@ -219,7 +219,7 @@ class _Builder:
         """Each outcome as the keys of its table, with its chance and its rate."""
         actor, group = (
             process.actor,
-            {species: self._group[species, patch] for species in process.needs},
+            {species: self._group[species, patch] for species in process.reactants},
         )
         rate = self._value(process.rate, site, patch, actor)
         if actor is not None:
@@ -240,16 +240,13 @@ class _Builder:
                 rate,
             )
             return
-        reactants = Counter({group[species]: n for species, n in process.needs.items()})
-        made = {
-            s: process.needs.get(s, 0) + process.changes.get(s, 0)
-            for s in {*process.needs, *process.changes}
-        }
-        choices = [self._endings[s, patch] for s, n in made.items() if n]
+        reactants = Counter({group[species]: n for species, n in process.reactants.items()})
+        made = {species: n for (species, _), n in sorted(process.products.items())}
+        choices = [self._endings[s, patch] for s in made]
         if any(n > 1 and len(self._endings[s, patch]) > 1 for s, n in made.items()):
             raise InputError(f"the products of {process.label} can end up in separate groups")
         for ends in itertools.product(*choices):
-            products = zip((index for index, _ in ends), filter(None, made.values()), strict=True)
+            products = zip((index for index, _ in ends), made.values(), strict=True)
             sides = (
                 " + ".join(f"{n} {self.names[index]}" for index, n in side)
                 for side in (reactants.items(), products)

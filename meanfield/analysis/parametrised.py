@@ -161,7 +161,7 @@ class Family:
         system = self.at(settings)
         with np.errstate(all="ignore"):
             slow = system.slow_parts(states)
-            if self.aggregated or not any(p.kind == "move" for p in self.model.processes):
+            if self.aggregated or not any(p.changes_patch for p in self.model.processes):
                 return slow, slow.change, slow.jacobian
             fast = system.fast_jacobian(states) / np.expand_dims(system.epsilon, -1)
             return slow, slow.change + system.fast(states) / system.epsilon, slow.jacobian + fast
@@ -237,7 +237,7 @@ class Family:
         return overrides
 
     def _varies_moves(self) -> bool:
-        moves = (p for p in self.model.processes if p.kind == "move")
+        moves = (p for p in self.model.processes if p.changes_patch)
         used = set().union(*(names_in(text) for move in moves for _, text in set(move.written)))
         while (
             more := set().union(*(names_in(self.model.parameters.get(name)) for name in used))

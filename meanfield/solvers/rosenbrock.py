@@ -176,7 +176,7 @@ def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> A
     negative = np.zeros(len(states), dtype=bool)
     with np.errstate(all="ignore"):
         for flux in full.fluxes:
-            if flux.process.kind == "move" and full.mixing is not None:
+            if flux.process.is_fast and full.mixing is not None:
                 continue
             negative |= ((flux.rate(density) < 0) & flux.able(density)).any(axis=-1)
     return np.flatnonzero(negative)
@@ -199,7 +199,7 @@ def _moves_alone(full: FullSystem, aggregated: bool, course: Course) -> Callable
     Jacobian, so it takes that of the moves, which are what is stiff."""
     model = full.model
     drawn = model.varied(course.overrides)[1]
-    moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.kind == "move"]
+    moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.is_fast]
     if (
         full.mixing is None
         or model.sets_parameters

@@ -150,7 +150,7 @@ class VaryingSystem:
     @property
     def switches(self) -> list[Switch]:
         """The moves' conditions are never held, since their equilibrium can lie on a threshold."""
-        moves = [s for f in self.full.fluxes if f.process.kind == "move" for s in f.switches]
+        moves = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
         return [each.unheld() if each in moves else each for each in self.full.switches]
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:

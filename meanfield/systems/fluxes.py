@@ -48,7 +48,7 @@ class Flux:
 
     def able(self, density: Array) -> Array:
         """By site: whether the species that the process needs are there."""
-        needed = density[..., list(self.process.needs), :].take(self.process.patch, -1)
+        needed = density[..., list(self.process.reactants), :].take(self.process.patch, -1)
         return np.asarray((needed > 0).all(axis=-2))
 
     @property
@@ -58,7 +58,7 @@ class Flux:
     @cached_property
     def reads(self) -> list[Density]:
         """The densities that it can depend on, in the order of its slopes."""
-        own = [Density(species) for species in (*self.process.needs, *self._products)]
+        own = [Density(species) for species in (*self.process.reactants, *self._products)]
         return list(dict.fromkeys(own + self.rate.reads + (self.brood.reads if self.brood else [])))
 
     def differentiated(self, density: Array) -> Any:

@@ -32,7 +32,7 @@ class FullSystem:
         self.start = model.initial.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.scales = scales_of(model)
-        self._slow, self._fast = (_Balance(model, moves) for moves in (False, True))
+        self._slow, self._fast = (_Balance(model, fast) for fast in (False, True))
         self._use(model.processes + model.noises, model.epsilon)
         self.mixing: Any = None  # a landscape's constant moves, as one sparse matrix
         if is_large(model) and all(
@@ -58,8 +58,8 @@ class FullSystem:
             if process.kind != "noise"
         ]
         self.noises = [process for process in processes if process.kind == "noise"]
-        self._slow.fluxes = [flux for flux in self.fluxes if flux.process.kind != "move"]
-        self._fast.fluxes = [flux for flux in self.fluxes if flux.process.kind == "move"]
+        self._slow.fluxes = [flux for flux in self.fluxes if not flux.process.is_fast]
+        self._fast.fluxes = [flux for flux in self.fluxes if flux.process.is_fast]
         self.epsilon = epsilon
 
     def move_matrix(self, species: int, density: Array) -> Array:
@@ -162,7 +162,7 @@ class FullSystem:
         density, total = self.density(states), np.zeros((*states.shape, states.shape[1]))
         for flux in self.fluxes:
             flow = np.where(flux.able(density), np.abs(flux(density)), 0.0)
-            flow = flow / self.epsilon if flux.process.kind == "move" else flow
+            flow = flux.process.scaled(flow, self.epsilon)
             jump, *newborn = (effect.toarray() for effect in _effects(self.model, flux.process))
             if flux.brood:
                 mean = np.nan_to_num(flux.brood(density)) + np.zeros_like(flow)
@@ -205,11 +205,11 @@ class FullSystem:
 class _Balance:
     """Adds up the effects of some fluxes on each species in each patch."""
 
-    def __init__(self, model: Model, moves: bool) -> None:
+    def __init__(self, model: Model, fast: bool) -> None:
         self.fluxes: list[Flux] = []
         rows = [sparse.csr_array((0, model.initial.size))]
         for process in model.processes:
-            rows.extend(_effects(model, process) if (process.kind == "move") == moves else ())
+            rows.extend(_effects(model, process) if process.is_fast == fast else ())
         effects = self.effects = sparse.vstack(rows, format="csr")
         self._jacobians: dict[bool, Jacobian] = {}  # shared with the copies for other parameters
         # A sparse product has a fixed cost that a small model would feel.
@@ -254,8 +254,6 @@ def _effects(model: Model, process: Process) -> list[Any]:
         return sparse.csr_array((np.ones(len(sites)), (sites, cells)), shape=shape)
 
     event = sparse.csr_array(shape)
-    for species, change in process.changes.items():
-        event = event + change * one(species, process.patch)
-    if process.kind == "move":
-        event = event + one(process.actor, process.dest)
+    for species, patch, change in process.jumps():
+        event = event + change * one(species, patch)
     return [event, one(process.actor, process.patch)] if process.brood else [event]

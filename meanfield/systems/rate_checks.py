@@ -40,7 +40,7 @@ def check_rates(system: System, times: Array, states: Array) -> bool:
                     traits,
                 )
                 some_classes = (values[row, :, site] > 0).any()
-                if not np.isfinite(value) or flux.process.kind == "move" or some_classes:
+                if not np.isfinite(value) or flux.process.changes_patch or some_classes:
                     raise RateError(text)
                 negative = negative or (None if flux.process.net else text)
     if negative:

@@ -39,7 +39,7 @@ def gates_of(process: Process) -> list[int]:
     """The species that it needs, but whose absence would not bring its flux to 0."""
     return [
         species
-        for species in process.needs
+        for species in process.reactants
         if not (process.per_capita and species == process.actor)
         and (without(process.rate, species, process.patch) != 0).any()
     ]

@@ -57,7 +57,7 @@ class ClassSystem:
         changing = (
             densities(p.rate.tree) or reads_time(p.rate.tree)
             for p in model.processes
-            if p.kind == "move"
+            if p.changes_patch
         )
         self.mixing = (
             generator(self._all_move_rates(self.start))
@@ -136,7 +136,7 @@ class ClassSystem:
         for flux in self._fluxes:
             with np.errstate(all="ignore"):
                 events = np.abs(self._flow(flux, density, mixes)).sum(axis=(-2, -1))
-            (moves if flux.process.kind == "move" else others)[:] += events
+            (moves if flux.process.is_fast else others)[:] += events
         return moves, others
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
@@ -156,7 +156,7 @@ class ClassSystem:
             sparse.csr_array((classes.count * patches,) * 2),
         )
         for flux in (
-            f for f in self._fluxes if f.process.kind == "move" and f.process.actor == species
+            f for f in self._fluxes if f.process.changes_patch and f.process.actor == species
         ):
             patch, dest = flux.process.patch, flux.process.dest
             with np.errstate(all="ignore"):
@@ -219,7 +219,7 @@ class ClassSystem:
         change = [np.zeros_like(mix) for mix in mixes]
         for flux in self._fluxes:
             process, (here, there) = flux.process, self._onto[flux]
-            if (process.kind == "move") != moves:
+            if process.is_fast != moves:
                 continue
             flow = self._flow(flux, density, mixes)
             if process.actor is not None and moves:
@@ -252,7 +252,7 @@ class ClassSystem:
             yield species, -count * events * mixes[species].take(place, -1)
         for species, count in process.newborn.items():
             classes = self.classes[species]
-            if species in process.needs:
+            if species in process.reactants:
                 parents = flow if species == actor else events * mixes[species].take(place, -1)
                 yield species, count * classes.offspring(parents, place)
             else:

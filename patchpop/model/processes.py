@@ -8,6 +8,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +25,8 @@ from patchpop.model.parts import Predation, Reaction, Species
 from patchpop.model.traits import REDRAW_WORDS
 
 Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise", "trigger"]
+Place = Literal["here", "dest"]
+TimeScale = Literal["slow", "fast"]
 MAX_COEFFICIENT = 1_000_000
 
 
@@ -31,16 +34,16 @@ MAX_COEFFICIENT = 1_000_000
 class Process:
     """One kind of event, stated once for all the sites (patches or links) where it can happen.
 
-    At site i the actor is in `patch[i]`. The event waits for the individuals in `needs`, and
-    then adds `changes` to that patch. A move also adds the actor to `dest[i]`. `brood` is the
-    mean number of further offspring of the actor.
+    At site i the actor is in `patch[i]`, which is "here", and `dest[i]` is "dest". The event waits
+    for its `reactants` to be here, and then adds its `stoichiometry`, by species and place. `brood`
+    is the mean number of further offspring of the actor. A fast process runs at `rate / epsilon`.
     """
 
     kind: Kind
     label: str
     actor: int | None
-    needs: Mapping[int, int]
-    changes: Mapping[int, int]
+    reactants: Mapping[int, int]
+    stoichiometry: Mapping[tuple[int, Place], int]
     rate: Formula
     patch: Array
     dest: Array
@@ -49,6 +52,46 @@ class Process:
     brood: Formula | None = None
     redraws: str | None = None  # the trait that the actor draws afresh
     net: bool = False  # whether its rate is meant to turn negative
+    time_scale: TimeScale = "slow"
+
+    @property
+    def is_fast(self) -> bool:
+        return self.time_scale == "fast"
+
+    @cached_property
+    def changes_patch(self) -> bool:
+        return any(place == "dest" for _, place in self.stoichiometry)
+
+    @cached_property
+    def changes(self) -> dict[int, int]:
+        """The stoichiometry in the actor's own patch, by species."""
+        return {s: n for (s, place), n in self.stoichiometry.items() if place == "here"}
+
+    @property
+    def needs(self) -> Mapping[int, int]:
+        """Another name for `reactants`."""
+        return self.reactants
+
+    @property
+    def products(self) -> Counter[tuple[int, Place]]:
+        """Those who are there after the event, besides a brood."""
+        products = Counter[tuple[int, Place]]({(s, "here"): n for s, n in self.reactants.items()})
+        products.update(self.stoichiometry)
+        return +products
+
+    def jumps(self) -> Iterator[tuple[int, Array, int]]:
+        """The stoichiometry at every site: a species, its patch by site, and its change."""
+        for (species, place), change in self.stoichiometry.items():
+            yield species, self.dest if place == "dest" else self.patch, change
+
+    def changes_among(self, species: int) -> Array:
+        """`changes`, as a row for a model with so many `species`."""
+        return np.array([self.changes.get(each, 0) for each in range(species)], dtype=float)
+
+    def scaled(self, rate: Any, epsilon: Any, size: Any = 1.0) -> Any:
+        """`rate` as events per unit of slow time: for one actor if per capita, and else in all."""
+        rate = rate if self.per_capita else rate * size
+        return rate / epsilon if self.is_fast else rate
 
     @property
     def per_capita(self) -> bool:
@@ -58,15 +101,15 @@ class Process:
     @property
     def actor_dies(self) -> bool:
         """It does unless its species is among the products."""
-        if self.actor is None or self.kind == "move":
+        if self.actor is None or self.changes_patch:
             return False
-        return self.needs[self.actor] + self.changes.get(self.actor, 0) == 0
+        return self.reactants[self.actor] + self.changes.get(self.actor, 0) == 0
 
     @property
     def victims(self) -> dict[int, int]:
         """Those removed besides the actor, who are drawn evenly from the patch."""
         lost = {s: -n - (s == self.actor and self.actor_dies) for s, n in self.changes.items()}
-        return {s: n for s, n in lost.items() if n > 0 and self.kind != "move"}
+        return {s: n for s, n in lost.items() if n > 0 and not self.changes_patch}
 
     @property
     def newborn(self) -> dict[int, int]:
@@ -117,9 +160,9 @@ class Lowering:
             prey = self.scope.species_index(predation.prey)
             patch = self._shared_patches([predator, prey])
         label = f"predation of {predation.prey} by {predation.predator}"
-        needs = Counter([predator, prey])  # a cannibal needs a second individual
+        reactants = Counter([predator, prey])  # a cannibal needs a second individual
         process = self._local(
-            "predation", label, f"{key}.rate", predation.rate, patch, needs, {prey: -1}
+            "predation", label, f"{key}.rate", predation.rate, patch, reactants, {prey: -1}
         )
         with within(f"{key}.conversion"):
             return replace(process, brood=self._formula(predation.conversion, predator, patch))
@@ -144,14 +187,15 @@ class Lowering:
         key: str,
         rate: Any,
         patch: Array,
-        needs: Mapping[int, int],
+        reactants: Mapping[int, int],
         changes: Mapping[int, int],
     ) -> Process:
-        actor = next(iter(needs), None)
+        actor = next(iter(reactants), None)
         with within(key):
             formula = self._formula(rate, actor, patch)
         written = ((key, rate),) * len(patch)
-        return Process(kind, label, actor, dict(needs), changes, formula, patch, patch, written)
+        here: Any = {(species, "here"): change for species, change in changes.items()}
+        return Process(kind, label, actor, dict(reactants), here, formula, patch, patch, written)
 
     def _formula(
         self, written: Any, actor: int | None, patch: Array, links: Links | None = None
@@ -192,11 +236,12 @@ class Lowering:
                 f"move of {name}",
                 actor,
                 {actor: 1},
-                {actor: -1},
+                {(actor, "here"): -1, (actor, "dest"): 1},
                 rate,
                 patch,
                 dest,
                 written,
+                time_scale="fast",
             )
 
     def _shared_patches(self, species: list[int]) -> Array:

@@ -47,7 +47,7 @@ def at_counts(
 def can_fire(process: Process, counts: Array) -> Array:
     """By site: whether the individuals that the event needs are there."""
     able = np.ones(len(process.patch), dtype=bool)
-    for species, needed in process.needs.items():
+    for species, needed in process.reactants.items():
         able &= counts[species, process.patch] >= needed
     return able
 
@@ -98,7 +98,7 @@ def describe(
     key, text = process.written[site]
     patch = process.patch[site]
     place = f"in patch {model.patches[patch]!r}"
-    if process.kind == "move":
+    if process.changes_patch:
         place = f"from patch {model.patches[patch]!r} to {model.patches[process.dest[site]]!r}"
     state = listed(f"{name} = {density[s, patch]:.6g}" for s, name in enumerate(model.species))
     if is_brood:

@@ -53,7 +53,7 @@ def _slips(model: "Model") -> Iterator[str]:
 def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
     if process.kind == "reaction":
         read = {density.species for density in densities(process.rate.tree)}
-        if lacking := [names[species] for species in process.needs if species not in read]:
+        if lacking := [names[species] for species in process.reactants if species not in read]:
             key, text = process.written[0]
             own = str(text) if re.fullmatch(r"[\w.*/ ]+", str(text)) else f"({text})"
             yield (
@@ -61,7 +61,7 @@ def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
                 f'A reaction\'s rate is its whole flux: write "{own} * {" * ".join(lacking)}" for a '
                 f'rate per individual, or "{own} * ({lacking[0]} > 0)" if a fixed flux is meant.'
             )
-    hunts_others = process.kind == "predation" and len(process.needs) == 2
+    hunts_others = process.kind == "predation" and len(process.reactants) == 2
     if hunts_others and (Density(actor := process.actor or 0), False) in factors_of(
         process.rate.tree
     ):

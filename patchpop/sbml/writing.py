@@ -171,31 +171,27 @@ class _Writer:
         model, patch, dest = self.model, int(process.patch[site]), int(process.dest[site])
         key, text = process.written[site]
         scope = replace(
-            model.scope, is_rate=True, is_move=process.kind == "move", actor=process.actor
+            model.scope, is_rate=True, is_move=process.changes_patch, actor=process.actor
         )
         measures = (
             model.links[key.removesuffix(".rate")].measures_of(patch, dest)
-            if process.kind == "move"
+            if process.changes_patch
             else {}
         )
         tree = bind(text, replace(scope, measures=measures))
         leaf = partial(
             self._leaf, patch, dest, {measure_key(name): value for name, value in measures.items()}
         )
-        count = {species: f"<ci>{self._ids[species, patch]}</ci>" for species in process.needs}
+        count = {species: f"<ci>{self._ids[species, patch]}</ci>" for species in process.reactants}
         rate = applied(
             "times",
             as_mathml(tree, leaf),
             count[process.actor or 0] if process.per_capita else self._parameter("size", 0),
         )
-        rate = (
-            applied("divide", rate, self._parameter("epsilon", 0))
-            if process.kind == "move"
-            else rate
-        )
+        rate = applied("divide", rate, self._parameter("epsilon", 0)) if process.is_fast else rate
         present = [
             applied("gt", count[species], constant(needed - 1))
-            for species, needed in process.needs.items()
+            for species, needed in process.reactants.items()
         ]
         rate = (
             chosen(rate, applied("and", *present), constant(0))
@@ -203,9 +199,9 @@ class _Writer:
             else rate
         )
         for born, chance in self._broods(process, scope, patch):
-            products = Counter({(s, patch): n for s, n in process.needs.items()})
-            products.update({(s, patch): n for s, n in process.changes.items()})
-            products[process.actor or 0, dest] += born + (process.kind == "move")
+            ends = {"here": patch, "dest": dest}
+            products = Counter({(s, ends[place]): n for (s, place), n in process.products.items()})
+            products[process.actor or 0, patch] += born
             name = self._placed(process.label, patch) + (
                 f"_to_{model.patches[dest]}" if dest != patch else ""
             )
@@ -215,7 +211,7 @@ class _Writer:
                 Reversible=process.net,
             )
             for create, side in (
-                (reaction.createReactant, {(s, patch): n for s, n in process.needs.items()}),
+                (reaction.createReactant, {(s, patch): n for s, n in process.reactants.items()}),
                 (reaction.createProduct, +products),
             ):
                 for cell, n in side.items():

@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from patchpop import table
+
 
 def check_tables(runs):
     histories, alive, paths = (table(runs, name) for name in ("histories", "individuals", "paths"))

@@ -75,17 +75,12 @@ def _per_actor(process: Process) -> Node:
 
 
 def _scale(model: Model, process: Process) -> float:
-    return (
-        1 / model.epsilon
-        if process.kind == "move"
-        else model.size
-        if process.actor is None
-        else 1.0
-    )
+    """An actor's rate is divided by its density, which cancels the size."""
+    return process.scaled(1.0, model.epsilon, model.size if process.actor is None else 1.0)
 
 
 def _others_needed(process: Process) -> dict[int, int]:
-    return {s: n for s, n in process.needs.items() if n > (s == process.actor)}
+    return {s: n for s, n in process.reactants.items() if n > (s == process.actor)}
 
 
 def _unless_able(process: Process, site: AnyChannel, nothing: str, lines: list[str]) -> None:
@@ -140,7 +135,7 @@ def tables(
 
 def _process_row(model: Model, process: Process) -> tuple[int, ...]:
     redraws = lineage.redrawn_trait(model, process)
-    return process.kind == "move", process.actor_dies, process.brood is not None, redraws
+    return process.changes_patch, process.actor_dies, process.brood is not None, redraws
 
 
 def _kinds(model: Model) -> Array:

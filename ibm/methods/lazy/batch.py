@@ -21,7 +21,9 @@ class LazyProgram(Program):
         self.records = bool(job.model.traits or job.tables)
         self.lazy = lazy
         self.chances = np.concatenate([walk.chances for walk in lazy.walks])
-        self.processes = np.flatnonzero([process.kind != "move" for process in job.model.processes])
+        self.processes = np.flatnonzero(
+            [not process.changes_patch for process in job.model.processes]
+        )
         extremes = np.stack([tables.fixed] * 2, axis=-1)
         extremes[tables.by_trait >= 0] = 1e300, 0.0
         start = State(

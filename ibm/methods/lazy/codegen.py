@@ -147,19 +147,20 @@ def lazy_model(model: Model, paths: bool = False, occupancy: bool = False) -> La
         "a trait that is redrawn on arrival needs every move": any(
             t.on_arrival for t in model.traits
         ),
-        "nothing but moves ever happens": all(p.kind == "move" for p in model.processes),
+        "nothing but moves ever happens": all(p.changes_patch for p in model.processes),
     }
     for reason in (reason for reason, applies in obstacles.items() if applies):
         raise NotLazyError(reason)
     rates = np.zeros((*model.initial.shape, len(model.patches)))
-    for move in (process for process in model.processes if process.kind == "move"):
-        values = move.rate.values[0] / model.epsilon if isinstance(move.rate.tree, Slot) else np.nan
+    for move in (process for process in model.processes if process.changes_patch):
+        is_constant = isinstance(move.rate.tree, Slot)
+        values = move.scaled(move.rate.values[0], model.epsilon) if is_constant else np.nan
         if not np.all((values >= 0) & (values * model.until < 1e300)):
             key, text = move.written[0]
             raise NotLazyError(f"{key}, {text!r}, is not a constant rate of 0 or more")
         np.add.at(rates[move.actor], (move.patch, move.dest), values)
     return LazyModel(
-        model, [ratio_of(model, p) for p in model.processes if p.kind != "move"], rates
+        model, [ratio_of(model, p) for p in model.processes if not p.changes_patch], rates
     )
 
 

@@ -132,7 +132,7 @@ def _with_looks(model: Model, process: Process, above: Polynomial, below: Polyno
     looks, partners = list(most.elements()), []
     if len(looks) > MOST_LOOKS:
         raise NotLazyError(f"involves more than {MOST_LOOKS + 1} individuals")
-    for species, needed in process.needs.items():
+    for species, needed in process.reactants.items():
         own, name = species == process.actor, list(model.species)[species]
         partner = Density(species, without_actor=own)
         if needed - own > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ibm.codegen.channels import AnyChannel, fanned, joined, watcher_lists
-from ibm.codegen.source import EventRate, Program, cases, flattened, needs_bounds, program_source
+from ibm.codegen.source import Program, Propensity, cases, flattened, needs_bounds, program_source
 from ibm.kernels.population import fields
 from ibm.kernels.windows import END, MISSES, START
 from ibm.methods.tree.kernel import Tables
@@ -38,7 +38,7 @@ class _Layout:
 
     def __init__(self, model: Model) -> None:
         self.model, self.fans = model, [fanned(process) for process in model.processes]
-        self.rates = [EventRate(model, fan.process) for fan in self.fans]
+        self.rates = [Propensity(model, fan.process) for fan in self.fans]
         self.lone = [
             k
             for k, process in enumerate(model.processes)
@@ -51,7 +51,7 @@ class _Layout:
 
     def numbers(self, processes: Sequence[Process]) -> Array:
         fans = [fanned(process) for process in processes]
-        stacks = [EventRate(self.model, fan.process).numbers for fan in fans]
+        stacks = [Propensity(self.model, fan.process).numbers for fan in fans]
         leading = stacks[0].shape[1:-1] if stacks else ()
         rows = np.zeros((len(self.in_patch), *leading, len(self.model.patches)))
         for row, (k, index) in zip(rows, self.in_patch, strict=True):
@@ -173,7 +173,7 @@ def _is_bounded(process: Process) -> bool:
 
 
 def _has_lone_links(process: Process, links: Array) -> bool:
-    return process.kind == "move" and not links.any()
+    return process.changes_patch and not links.any()
 
 
 def _tables(model: Model, layout: _Layout) -> Tables:
@@ -182,8 +182,8 @@ def _tables(model: Model, layout: _Layout) -> Tables:
     fan_rows: list[Array] = []
     rows, changes = [], np.zeros((len(processes), len(model.species)))
     for k, (process, fan) in enumerate(zip(processes, layout.fans, strict=True)):
-        changes[k, list(process.changes)] = list(process.changes.values())
-        arrives = process.actor if process.kind == "move" or process.brood else -1
+        changes[k] = process.changes_among(len(model.species))
+        arrives = process.actor if process.changes_patch or process.brood else -1
         rows.append(
             (
                 arrives,

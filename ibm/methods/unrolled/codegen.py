@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ibm.codegen.source import EventRate, Program, cases, flattened, program_source, write_interval
+from ibm.codegen.source import Program, Propensity, cases, flattened, program_source, write_interval
 from ibm.kernels.windows import END, START
 from ibm.methods.unrolled import lanes
 from ibm.methods.unrolled.kernel import Tables
@@ -18,7 +18,7 @@ from patchpop.model.rates import at_counts
 
 @dataclass(frozen=True)
 class _Channel:
-    rate: EventRate
+    rate: Propensity
     process: int
     patch: int
     dest: int
@@ -48,7 +48,7 @@ def program(model: Model) -> Program:
     channels: list[_Channel] = []
     numbers: list[float] = []
     for index, process in enumerate(model.processes):
-        rate = EventRate(model, process)
+        rate = Propensity(model, process)
         for patch, dest, values in zip(process.patch, process.dest, rate.numbers.T, strict=True):
             first = sum(len(channel.spans) for channel in channels)
             parts = dict.fromkeys(part for factor, _ in rate.factors for part in seasons_in(factor))
@@ -60,10 +60,8 @@ def program(model: Model) -> Program:
     changes, newborn = np.zeros((2, len(channels), *model.initial.shape))
     for row, channel in enumerate(channels):
         process = channel.rate.process
-        for species, change in process.changes.items():
-            changes[row, species, channel.patch] = change
-        if process.kind == "move":
-            changes[row, process.actor, channel.dest] = 1
+        for (species, place), change in process.stoichiometry.items():
+            changes[row, species, channel.dest if place == "dest" else channel.patch] = change
         if process.brood is not None:
             newborn[row, process.actor, channel.patch] = 1
     shape = (len(channels), model.initial.size)
@@ -90,7 +88,7 @@ def program(model: Model) -> Program:
         )
 
     def numbers_for(processes: Sequence[Process]) -> Array:
-        return flattened(EventRate(model, process).numbers for process in processes)
+        return flattened(Propensity(model, process).numbers for process in processes)
 
     return Program(alone, lambda: tables, numbers_for, _first_pace(model), together)
 
@@ -98,16 +96,11 @@ def program(model: Model) -> Program:
 def _first_pace(model: Model) -> float:
     counts, pace = model.initial * model.size, 0.0
     for process in model.processes:
-        actors = (
-            counts[process.actor, process.patch]
-            if process.per_capita and process.actor is not None
-            else model.size
-        )
+        actors = counts[process.actor, process.patch] if process.per_capita else 1.0
         with np.errstate(all="ignore"):
-            rates = np.nan_to_num(
-                at_counts(process.rate, process, counts, model.size) * actors, posinf=0, neginf=0
-            )
-        pace += float(rates.sum()) / (model.epsilon if process.kind == "move" else 1)
+            rates = at_counts(process.rate, process, counts, model.size) * actors
+            rates = np.nan_to_num(rates, posinf=0, neginf=0)
+        pace += process.scaled(float(rates.sum()), model.epsilon, model.size)
     return pace * model.until
 
 
