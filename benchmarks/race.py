@@ -14,7 +14,7 @@ import patchpop
 from benchmarks import peers
 from benchmarks.measuring import Row, interleaved
 from experiments.plots import style
-from experiments.plots.figures import save_figure
+from experiments.reports.pictures import save_figure
 
 LOGISTIC, PLANKTON = (
     patchpop.load("two-patch-logistic"),

@@ -14,9 +14,10 @@ import numpy as np
 
 import patchpop
 from benchmarks.measuring import Row, interleaved, python
-from ibm.options import compiled_engine, plan
-from ibm.runtime.buffers import Harvest
+from ibm import Options, plan
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.driver import Driver
+from ibm.selection import compiled_engine
 
 LOGISTIC = patchpop.load("two-patch-logistic")
 VALUES = np.linspace(40, 60, 1000)
@@ -35,16 +36,17 @@ def overhead(size: float) -> tuple[float, float]:
             for value, seed, events in zip(
                 values, swept.seed.values, swept.events.values, strict=True
             ):
-                harvest = Harvest(
+                buffers = ResultBuffers(
                     replace(
-                        plan(model.replace(K=value), replicates=100, seed=seed), is_one_of_many=True
+                        plan(model.replace(K=value), Options(replicates=100, seed=seed)),
+                        is_one_of_many=True,
                     )
                 )
-                driver = Driver(harvest, compiled_engine(harvest))
+                driver = Driver(buffers, compiled_engine(buffers))
                 began = time.perf_counter()
                 driver.run(1, lambda _: None)
                 seconds[1] += time.perf_counter() - began
-                assert harvest.fired.sum() == events
+                assert buffers.fired.sum() == events
     return seconds[0], seconds[1]
 
 

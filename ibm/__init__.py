@@ -1,6 +1,11 @@
 """Exact simulation of individuals."""
 
-from ibm.simulation import simulate
+from ibm.forecast import lazy_forecast, seconds_per_event
+from ibm.methods.counts import runs_in_lanes
+from ibm.methods.table import METHODS
+from ibm.options import Options, plan
+from ibm.runtime.job import Job
+from ibm.simulation import simulate, simulate_for
 from patchpop.lazy import exports
 
 # Mesa is slow to load, and `simulate` seldom needs it.
@@ -10,5 +15,15 @@ _MESA = {
     "Event": "agents.events",
     "Individual": "agents.individual",
 }
-__all__ = ["simulate", *_MESA]
+__all__ = ["METHODS", "simulate", *_MESA]
+# For those who schedule many runs, as sweeps and validations do.
+__all__ += [
+    "Job",
+    "Options",
+    "lazy_forecast",
+    "plan",
+    "runs_in_lanes",
+    "seconds_per_event",
+    "simulate_for",
+]
 __getattr__ = exports(__name__, _MESA)

@@ -1,58 +1,53 @@
 """The public call: a model and a seed in, a labelled dataset out."""
 
-import os
+import inspect
+import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
 
-from numpy.typing import ArrayLike
-
-import patchpop
-from ibm.methods.aggregated import Aggregation, simulate_totals
-from ibm.options import compiled_engine, plan
-from ibm.runtime.buffers import Harvest
+from ibm.methods.aggregated import simulate_totals
+from ibm.methods.table import AUTO, MESA
+from ibm.options import Options, plan
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.checkpoint import Checkpoint
-from ibm.runtime.driver import Driver, chosen_threads
+from ibm.runtime.driver import Driver
 from ibm.runtime.job import Engine, Job
-from patchpop.errors import InputError, Interrupted, LimitError, unknown
+from ibm.selection import compiled_engine
+from patchpop import checks
+from patchpop.errors import InputError, Interrupted, LimitError
 from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
+from patchpop.lazy import sibling
+from patchpop.model.totals import AGGREGATED, Aggregated
 from patchpop.progress import progress_bar
-from patchpop.results.dataset import DEFAULT_MAX_MEMORY, at_times_asked
+from patchpop.results.dataset import at_times_asked
 
 if TYPE_CHECKING:
     import xarray as xr
 
-METHODS = ("auto", "direct", "lazy", "mesa", "aggregated")
+P = ParamSpec("P")
 
 
-def simulate(
-    model: ModelLike | Aggregation,
-    *,
-    replicates: int = 1,
-    seed: int | None = None,
-    points: int | None = None,
-    times: ArrayLike | None = None,
-    method: str = "auto",
-    threads: int | None = None,
-    individuals: bool = False,
-    histories: bool = False,
-    paths: bool = False,
-    follow: int = 20,
-    trait_sample: int | None = None,
-    totals_only: bool = False,
-    occupancy: bool | None = None,
-    stop: str | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 60,
-    restart: bool = False,
-    agent: Any = None,
-    max_population: float | None = None,
-    max_events: float | None = None,
-    max_memory: float = DEFAULT_MAX_MEMORY,
-    progress: bool | None = None,
-) -> "xr.Dataset":
+def _with_keywords_of(
+    options: Callable[P, Options],
+) -> Callable[
+    [Callable[..., "xr.Dataset"]], Callable[Concatenate[ModelLike | Aggregated, P], "xr.Dataset"]
+]:
+    """Show the fields of `options` as a function's keywords, to `help` and to type checkers."""
+
+    def decorate(function: Any) -> Any:
+        own = inspect.signature(function)
+        keywords = inspect.signature(options).parameters.values()
+        function.__signature__ = own.replace(parameters=[own.parameters["model"], *keywords])
+        return function
+
+    return decorate
+
+
+@_with_keywords_of(Options)
+def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     """Simulate every move, birth and death exactly.
 
     Returns `counts` and `density` by replicate, time, species and patch, at `points` even times
@@ -83,89 +78,72 @@ def simulate(
     `max_memory` gigabytes of result. Ctrl-C raises `patchpop.Interrupted`, whose `partial` holds
     the finished replicates.
     """
-    method, threads = chosen_method(model, method, agent), chosen_threads(threads)
-    asked = {"individuals": individuals, "histories": histories, "paths": paths}
-    for name, wanted in asked.items():
-        if not isinstance(wanted, bool):
+    options, aggregation = Options(**keywords), None
+    if isinstance(model, Aggregated):
+        if (named := options.chosen_method()) not in (AUTO, AGGREGATED):
             raise InputError(
-                f"{name} is True or False here. `patchpop.save_table` writes the file."
+                f"an Aggregation has one method, aggregated. For {named.name}, give its .model."
             )
-    if method == "aggregated" and (occupancy or any(asked.values())):
-        raise InputError(
-            "the method aggregated has no individuals' lives or moves to record. Use auto."
-        )
-    if method == "mesa" and checkpoint is not None:
-        raise InputError("a checkpoint cannot hold Mesa's agents. Use the method auto.")
-    given: Any = model
-    job = plan(
-        full := load(getattr(given, "model", given)),
-        method=method,
-        replicates=replicates,
-        seed=seed,
-        points=points,
-        times=times,
-        tables=tuple(name for name, wanted in asked.items() if wanted),
-        follow=follow,
-        trait_sample=trait_sample,
-        totals_only=totals_only,
-        occupancy=occupancy,
-        stop=stop,
-        max_population=max_population,
-        max_events=max_events,
-        max_memory=max_memory,
+        aggregation, model = model, model.model
+        options = replace(options, method=AGGREGATED.name)
+    threads, model = checks.chosen_threads(options.threads), load(model)
+    job = plan(model, options)
+    if job.method is AGGREGATED and aggregation is None:
+        # Naming the method is promised to work, so this one call leaves the layers.
+        aggregation = sibling("meanfield").aggregate(model)
+    run = partial(
+        _run, threads=threads if job.method.uses_threads else 1, progress=options.progress
     )
-    reduced = given if hasattr(model, "chain") else full
-    # Python agents would only take turns on more threads.
-    run = partial(_run, threads=1 if method == "mesa" else threads, progress=progress)
-    if checkpoint is None:
-        return at_times_asked(execute(job, method, run, reduced, agent), times)
-    with Journal(checkpoint, restart) as journal:
-        job = replace(job, seed=journal.seed(seed))
-        keeper = Checkpoint(journal, checkpoint_every)
+    if options.checkpoint is None:
+        return at_times_asked(_execute(job, run, aggregation, options.agent), options.times)
+    with Journal(options.checkpoint, options.restart) as journal:
+        job = replace(job, seed=journal.seed(options.seed))
+        run = partial(run, checkpoint=Checkpoint(journal, options.checkpoint_every))
         journal.claim(
-            model=full.to_toml(),
+            model=model.to_toml(),
             seed=job.seed,
-            method=method,
+            method=job.method.name,
             replicates=job.replicates,
             times=job.times.tolist(),
             options=job.options,
         )
-        runs = execute(job, method, partial(run, checkpoint=keeper), reduced)
-        return at_times_asked(runs, times)
+        return at_times_asked(_execute(job, run, aggregation), options.times)
 
 
-def chosen_method(model: ModelLike | Aggregation, method: str, agent: Any = None) -> str:
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
-    if hasattr(model, "chain"):
-        if method not in ("auto", "aggregated"):
-            raise InputError(
-                f"an Aggregation has one method, aggregated. For {method}, give its .model."
-            )
-        method = "aggregated"
-    if agent is not None and method not in ("auto", "mesa"):
-        raise InputError('only Mesa can run an agent class. Use method="mesa".')
-    return "mesa" if agent is not None else method
+def simulate_for(
+    job: Job, seconds: float, cancelled: threading.Event, aggregation: Aggregated | None = None
+) -> "xr.Dataset":
+    """Run as many of a `job`'s first replicates as fill about `seconds`, on this thread.
+
+    It gives up once `cancelled` is set. The method `aggregated` needs the model's `aggregation`.
+    """
+
+    def run(buffers: ResultBuffers, engine: Engine) -> "xr.Dataset":
+        Driver(buffers, engine).run_for(seconds, cancelled)
+        return buffers.dataset(engine.method)
+
+    return _execute(job, run, aggregation)
 
 
-def execute(
+def _execute(
     job: Job,
-    method: str,
-    run: Callable[[Harvest, Engine], "xr.Dataset"],
-    model: Any,
+    run: Callable[[ResultBuffers, Engine], "xr.Dataset"],
+    aggregation: Aggregated | None,
     agent: Any = None,
 ) -> "xr.Dataset":
-    """Give `run` the method's engine. `model` is the job's, or its `Aggregation` if that is at hand."""
+    """Give `run` the method's engine."""
     try:
-        if method == "aggregated":
-            reduced = model if hasattr(model, "chain") else patchpop.aggregate(model)
-            return simulate_totals(job, reduced.chain(), run)
-        harvest = Harvest(job)
-        if method != "mesa":
-            return run(harvest, compiled_engine(harvest, method))
+        if job.method is AGGREGATED:
+            assert aggregation is not None
+            return simulate_totals(
+                job, aggregation.chain(), lambda totals: _execute(totals, run, None)
+            )
+        buffers = ResultBuffers(job)
+        if job.method is not MESA:
+            return run(buffers, compiled_engine(buffers))
         from ibm.agents.batch import AgentBatch
 
-        runs = run(harvest, Engine("mesa", partial(AgentBatch, harvest, agent)))
+        runs = run(buffers, Engine(MESA, partial(AgentBatch, buffers, agent)))
         return runs if agent is None else runs.assign_attrs(agent=repr(agent))
     except MemoryError:
         raise LimitError(
@@ -175,17 +153,17 @@ def execute(
 
 
 def _run(
-    harvest: Harvest,
+    buffers: ResultBuffers,
     engine: Engine,
     threads: int,
     progress: bool | None,
     checkpoint: Checkpoint | None = None,
 ) -> "xr.Dataset":
-    job, method = harvest.job, engine.method
+    job, method = buffers.job, engine.method
     label = f"{job.replicates} runs at epsilon {job.model.epsilon:g}, size {job.model.size:g}"
     try:
         with progress_bar(label, progress) as report:
-            Driver(harvest, engine, checkpoint).run(threads, report)
+            Driver(buffers, engine, checkpoint).run(threads, report)
     except KeyboardInterrupt:
-        raise Interrupted(harvest.dataset(method) if harvest.finished.any() else None) from None
-    return harvest.dataset(method)
+        raise Interrupted(buffers.dataset(method) if buffers.finished.any() else None) from None
+    return buffers.dataset(method)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -47,3 +48,9 @@ def sequence(value: Any, example: str) -> Sequence[Any]:
 
 def chosen_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**63 - 1)
+
+
+def chosen_threads(threads: int | None) -> int:
+    if threads is not None:
+        return whole("threads", threads, 1, 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -8,7 +8,7 @@ import hypothesis
 import pytest
 
 import ibm.methods.counts
-import ibm.options
+import ibm.selection
 from experiments.validation.budget import Budget
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -37,7 +37,7 @@ def no_clock():
 @pytest.fixture(params=["unrolled", "tree"])
 def kernel(request, monkeypatch):
     """Run a test on each count kernel."""
-    monkeypatch.setattr(ibm.options, "_lazy_if_chosen", lambda *_: None)
+    monkeypatch.setattr(ibm.selection, "_lazy_if_chosen", lambda *_: None)
     if request.param == "tree":
         monkeypatch.setattr(ibm.methods.counts, "_fits_unrolled", lambda model: False)
 

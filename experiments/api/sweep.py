@@ -8,22 +8,21 @@ from typing import Any
 
 import xarray as xr
 
+import ibm
 from experiments.reports.output import SWEEP_ENDINGS, save
-from experiments.sweeps.dispatcher import Schedule
+from experiments.sweeps.dispatcher import Dispatcher
 from experiments.sweeps.grid import Grid
 from experiments.sweeps.outcome import Outcome
 from experiments.sweeps.pools import pool_for
 from experiments.sweeps.portions import Order
-from ibm.runtime.buffers import bytes_per_time
-from ibm.runtime.driver import chosen_threads
-from ibm.simulation import chosen_method
 from patchpop import checks
+from patchpop.checks import chosen_threads
 from patchpop.errors import InputError, Interrupted, quietly, warn
 from patchpop.files.atomic import check_target
 from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
 from patchpop.progress import progress_bar
-from patchpop.results.dataset import DEFAULT_MAX_MEMORY, DEFAULT_POINTS
+from patchpop.results.dataset import DEFAULT_MAX_MEMORY, DEFAULT_POINTS, bytes_per_time
 from patchpop.results.result_file import ENDINGS
 
 _MOST_IN_A_PORTION, _BYTES_IN_A_PORTION = 1024, 3e7
@@ -70,15 +69,15 @@ def sweep(
     paths = [out] if isinstance(out, str | os.PathLike) else out or []
     targets = [check_target(path, SWEEP_ENDINGS) for path in paths]
     varying = sum(len(set(values)) > 1 for values in (grid.axes | grid.columns).values())
-    for target in (t for t in targets if varying > 2 and t.suffix.lower() not in ENDINGS):
+    if picture := [t for t in targets if varying > 2 and t.suffix.lower() not in ENDINGS]:
         raise InputError(
-            f"{target}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
+            f"{picture[0]}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
             "others with `plot --at NAME=VALUE`."
         )
     order = Order(
         model.to_toml(),
         model.source,
-        chosen_method(model, method),
+        ibm.Options(method=method).chosen_method().name,
         checks.whole("points", points, 2),
         stop,
         bool(trajectories),
@@ -101,10 +100,10 @@ def sweep(
             outcome.seed = journal.seed(seed)
             shaping = ("model", "method", "points", "stop", "trajectories", "totals_only")
             journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in shaping})
-        schedule = Schedule(outcome, pool, journal, largest)
+        dispatcher = Dispatcher(outcome, pool, journal, largest)
         try:
             with progress_bar(f"{len(grid):,} points of {replicates:,} runs", progress) as report:
-                schedule.run(report)
+                dispatcher.run(report)
         except KeyboardInterrupt:
             raise Interrupted(outcome.dataset(tolerance)) from None
         result = outcome.dataset(tolerance)
@@ -112,7 +111,7 @@ def sweep(
         for target in targets:
             save(result, target)
     # Not among the attributes, since a resumed sweep must equal an unbroken one.
-    result.encoding |= {"computed": schedule.computed, "reused": schedule.reused}
+    result.encoding |= {"computed": dispatcher.computed, "reused": dispatcher.reused}
     return result
 
 

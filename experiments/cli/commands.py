@@ -263,7 +263,8 @@ def aggregate(
     reduced = patchpop.aggregate(chosen_model(model, sets, epsilon, size, until))
     show(f"{reduced.model.title}\n\n{reduced}", reduced.to_dict(), as_json)
     if target:
-        from experiments.plots.figures import Panel, figure_of, save_figure
+        from experiments.plots.figures import Panel, figure_of
+        from experiments.reports.pictures import save_figure
 
         tell(f"Seed: {(seed := chosen_seed(seed))}")
         pairs = [(each.predator, each.prey) for each in reduced.responses] or [(None, None)]

@@ -112,9 +112,9 @@ def assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, s
 
 def spare(read: Iterable[str | Path], paths: Iterable[Path]) -> None:
     inputs = {Path(path).expanduser().resolve() for path in read}
-    for path in (path for path in paths if path.expanduser().resolve() in inputs):
+    if wrong := [path for path in paths if path.expanduser().resolve() in inputs]:
         raise patchpop.InputError(
-            f"{path}: this file is an input. Choose another name for the output."
+            f"{wrong[0]}: this file is an input. Choose another name for the output."
         )
 
 
@@ -123,9 +123,9 @@ def checked_targets(
 ) -> list[Path]:
     if model:
         spare(model.tables, paths or ())
-    for path in (path for path in paths or () if totals_only and path.suffix.lower() == ".gif"):
+    if wrong := [path for path in paths or () if totals_only and path.suffix.lower() == ".gif"]:
         raise patchpop.InputError(
-            f"{path}: an animation needs the patches. Leave out --totals-only."
+            f"{wrong[0]}: an animation needs the patches. Leave out --totals-only."
         )
     return [check_target(path, ENDINGS) for path in paths or ()]
 

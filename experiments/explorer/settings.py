@@ -1,7 +1,6 @@
 """What the page lets the user change, and all that follows from one choice of it."""
 
 import math
-import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,7 +13,6 @@ from patchpop.errors import PatchpopError, quietly
 from patchpop.model.core import Model
 
 _MOST_PATCHES_WITH_SLIDERS, _CURVE_POINTS = 4, 401
-_one_at_a_time = threading.Lock()  # SciPy's LSODA keeps global state
 
 
 class Dial(NamedTuple):
@@ -74,15 +72,15 @@ def setup_of(
     base: Model, changes: Mapping[str, Any], is_wanted: Callable[[], bool] = lambda: True
 ) -> Setup | None:
     """Raises for a bad value. None if a later choice has overtaken this one."""
-    with _one_at_a_time, quietly() as notes:
-        if not is_wanted():
-            return None
+    with quietly() as notes:
         model = base.replace(changes)
         ibm.CompiledModel(model).step_for(0)  # it compiles, and meets any rate that starts badly
         if model.random:
             notes.append("The ODEs take each random parameter at its mean.")
         curves: list[Curve | None] = []
         for aggregated in (False, True):
+            if not is_wanted():
+                return None
             try:
                 solved = meanfield.solve(
                     model.deterministic(), aggregated=aggregated, points=_CURVE_POINTS

@@ -8,8 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from experiments.plots import style
-from meanfield import Diagram, StabilityMap
-from meanfield.analysis.stability_map import OUTCOMES
+from meanfield import OUTCOMES, Diagram, StabilityMap
 from patchpop.errors import unknown
 
 _MARKERS = {

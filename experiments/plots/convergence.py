@@ -13,10 +13,10 @@ from experiments.validation.epsilon_ladder import EXACT
 from experiments.validation.estimates import Estimate
 
 if TYPE_CHECKING:
-    from experiments.reports.validation import Validation
+    from experiments.validation.evidence import Evidence
 
 
-def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) -> Axes:
+def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes:
     """The gap between the ODEs against epsilon, and the individuals' gap where they were run."""
     ax, ladder = (
         style.prepared(ax, "ε (smaller means faster moves)", "Gap (% of peak)"),
@@ -63,7 +63,7 @@ def plot_epsilon_convergence(report: "Validation", *, ax: Axes | None = None) ->
     return ax
 
 
-def plot_size_convergence(report: "Validation", *, ax: Axes | None = None) -> Axes:
+def plot_size_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes:
     """The root-mean-square distance of single runs from the full ODE, against size."""
     ax = style.prepared(
         ax, "Size (individuals per unit of density)", "RMS distance from full ODE\n(% of peak)"

@@ -15,9 +15,9 @@ from patchpop.errors import unknown
 from patchpop.results.dataset import ALL_PATCHES
 
 if TYPE_CHECKING:
-    from experiments.reports.validation import Validation
+    from experiments.validation.evidence import Evidence
 
-Plottable = Union[xr.Dataset, "Validation"]
+Plottable = Union[xr.Dataset, "Evidence"]
 _BESIDE: list[tuple[Any, str]] = [
     ((0, (5, 2)), style.FULL),
     ((0, (1, 1.2)), style.REDUCED),

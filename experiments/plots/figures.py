@@ -2,14 +2,11 @@
 
 import inspect
 import io
-import os
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -27,11 +24,9 @@ from experiments.plots.maps import plot_map
 from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patches, plot_turnover
 from experiments.plots.scene import model_of
 from experiments.plots.survival import plot_survival
-from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep, sliced
+from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep
 from patchpop.errors import InputError, unknown
-from patchpop.files.atomic import replacing
 from patchpop.landscapes.landscape import Landscape
-from patchpop.results.result_file import load_result
 from patchpop.results.sweep_table import is_sweep
 
 _MOST_SPECIES = 12
@@ -62,34 +57,8 @@ KINDS: dict[str, Panel] = {
 }
 
 
-def plot(
-    source: Plottable | str | os.PathLike[str],
-    *,
-    kind: str | None = None,
-    species: str | None = None,
-    colour: str | None = None,
-    size_by: str | None = None,
-    at: Mapping[str, float] | None = None,
-    out: str | os.PathLike[str] | None = None,
-) -> Figure:
-    """One figure of a result, a saved result or a validation. `out` saves it, as `save` does.
-
-    `kind` picks one of totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits and
-    paths. For a sweep it is totals, average, extinction, occupancy, gap or survival, and `at` fixes
-    some of the varied parameters.
-    """
-    source = load_result(source) if isinstance(source, str | os.PathLike) else source
-    source = sliced(main_result(source), at) if at else source
-    choices: dict[str, Any] = {
-        "kind": kind,
-        "species": species,
-        "colour": colour,
-        "size_by": size_by,
-    }
-    if out is not None:
-        from experiments.reports.output import save
-
-        save(source, out, **choices)
+def titled_figure(source: Plottable, **choices: Any) -> Figure:
+    """The `panels` for these `choices`, under the model's title and scales."""
     facts = main_result(source).attrs
     title = str(facts.get("title", ""))
     scales = [
@@ -103,8 +72,10 @@ def plot(
     )  # kept on one line
     title += ", by the aggregated approximation" * ("approximation" in facts)
     chosen = panels(source, **choices)
-    in_threes = is_sweep(source) and len(species_in(source, species)) == 3
-    return figure_of(chosen, title, 1.35 if kind == "map" else 1, 3 if in_threes else 2)
+    in_threes = is_sweep(source) and len(species_in(source, choices.get("species"))) == 3
+    return figure_of(
+        chosen, title, 1.35 if choices.get("kind") == "map" else 1, 3 if in_threes else 2
+    )
 
 
 def panels(
@@ -117,8 +88,8 @@ def panels(
     result, names = main_result(source), species_in(source, species)
     looks = {key: value for key, value in looks.items() if value is not None}
     if is_sweep(result):
-        for key in looks:
-            raise InputError(f"a sweep's plot takes no --{key.replace('_', '-')}. Leave it out.")
+        if looks:
+            raise InputError(f"a sweep's plot takes no {_flag(looks)}. Leave it out.")
         return _sweep_panels(result, kind, names[:_MOST_SPECIES])
 
     def panel(kind: str, name: str) -> Panel:
@@ -135,8 +106,8 @@ def panels(
     if kind is not None:
         if kind not in KINDS:
             raise unknown("kind", kind, [*KINDS, "traits", "paths"])
-        for key in looks.keys() - inspect.signature(KINDS[kind].draw).parameters.keys():
-            raise InputError(f"the kind {kind} takes no --{key.replace('_', '-')}. Leave it out.")
+        if unused := looks.keys() - inspect.signature(KINDS[kind].draw).parameters.keys():
+            raise InputError(f"the kind {kind} takes no {_flag(unused)}. Leave it out.")
         return [panel(kind, name) for name in names[:_MOST_SPECIES]]
     usual = _usual_kinds(source, with_map)
     chosen = [panel(each, name) for name in names[:_MOST_SPECIES] for each in usual]
@@ -153,6 +124,10 @@ def panels(
         caption = "The share of patches with anyone in them."
         chosen.append(Panel(partial(plot_occupancy, source, species=species), caption))
     return chosen
+
+
+def _flag(keys: Iterable[str]) -> str:
+    return "--" + min(keys).replace("_", "-")
 
 
 def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> list[Panel]:
@@ -237,9 +212,3 @@ def figure_of(chosen: list[Panel], title: str = "", scale: float = 1, across: in
     if title:
         figure.suptitle(style.plain(textwrap.fill(title, int(45 * scale) * columns)))
     return figure
-
-
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    # Journals reject Type 3 fonts, matplotlib's default in a PDF.
-    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=200)

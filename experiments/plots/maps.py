@@ -1,6 +1,5 @@
 """The landscape as a map, and as an animation."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ from experiments.plots.scene import (
 )
 from patchpop.arrays import Array
 from patchpop.errors import unknown
-from patchpop.files.atomic import replacing
 from patchpop.results import occupancy
 
 COLOURS = ("density", "occupancy", "colonisations", "extinctions")
@@ -69,17 +67,10 @@ def plot_map(
     return ax
 
 
-def animate(
-    source: Plottable,
-    path: str | os.PathLike[str],
-    *,
-    species: str | None = None,
-    colour: str = "density",
-    size_by: str | None = None,
-) -> None:
-    """Write a `.gif` of the map: the first run's density, or the share of runs that occupy each patch."""
-    from PIL import Image
-
+def map_frames(
+    source: Plottable, species: str | None, colour: str, size_by: str | None
+) -> list[Array]:
+    """The map at each of many times, as `[row, column, red green blue]`."""
     result, name = require_patches(main_result(source)), species_in(source, species)[0]
     if colour not in COLOURS[:2]:
         raise unknown("colour", colour, COLOURS[:2])
@@ -112,17 +103,8 @@ def animate(
         canvas.restore_region(background)
         for artist in changing:
             figure.draw_artist(artist)
-        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
-    palette = frames[-1].quantize()  # one for all frames, or the colour bar would flicker
-    frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
-    shades = np.reshape(palette.getpalette() or [], (-1, 3))
-    shades[shades.min(axis=1) > 245] = 255  # quantising greys the paper
-    for frame in frames:
-        frame.putpalette(shades.ravel().tolist())
-    with replacing(path) as scratch:
-        frames[0].save(
-            scratch, "GIF", save_all=True, append_images=frames[1:], duration=120, loop=0
-        )
+        frames.append(np.array(canvas.buffer_rgba())[..., :3])
+    return frames
 
 
 def _draw(

@@ -6,9 +6,10 @@ from functools import partial
 import xarray as xr
 
 from experiments.plots.bifurcations import plot_bifurcation, plot_stability_map
-from experiments.plots.figures import Panel, figure_of, save_figure
+from experiments.plots.figures import Panel, figure_of
 from experiments.plots.phase import plot_phase
 from experiments.reports.output import PICTURES
+from experiments.reports.pictures import save_figure
 from meanfield import Diagram, Equilibria, StabilityMap
 from patchpop.files.atomic import check_target, write_text
 

@@ -32,7 +32,7 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
     ending = check_target(path, SWEEP_ENDINGS if is_sweep(source) else ENDINGS).suffix.lower()
     choices = {key: value for key, value in choices.items() if value is not None}
     if ending == ".gif":
-        from experiments.plots.maps import animate
+        from experiments.reports.pictures import animate
 
         if choices.pop("kind", "map") != "map":
             raise InputError(f"{path}: only the map is animated. Leave out --kind.")
@@ -42,9 +42,10 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
 
         write_text(path, page(source, **choices))
     elif ending in PICTURES:
-        from experiments.plots.figures import plot, save_figure
+        from experiments.plots.figures import titled_figure
+        from experiments.reports.pictures import save_figure
 
-        save_figure(plot(source, **choices), path)
+        save_figure(titled_figure(source, **choices), path)
     else:
         result = source if isinstance(source, xr.Dataset) else source.runs
         if result is None:

@@ -1,4 +1,4 @@
-"""What a validation found."""
+"""What `validate` returns: its evidence as text, JSON and files."""
 
 import math
 import os
@@ -9,89 +9,20 @@ from typing import Any
 import xarray as xr
 
 from experiments.validation.cycles import Cycle, Cycles
-from experiments.validation.epsilon_ladder import EpsilonLadder
 from experiments.validation.estimates import Estimate
-from experiments.validation.long_run import LongRun
-from experiments.validation.scatter import Spread
-from experiments.validation.size_ladder import SizeLadder
-from experiments.validation.thresholds import Threshold
+from experiments.validation.evidence import Evidence
 from experiments.validation.trials import Trial
-from experiments.validation.troughs import Trough
 from experiments.validation.wording import findings
-from meanfield import Aggregation
 from patchpop.model.core import Model
 from patchpop.model.display import html_table
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Validation:
+class Validation(Evidence):
     """Prints as a few plain lines. Gaps are shares of the aggregated peak: 0.05 is 5%."""
-
-    model: Model
-    aggregation: Aggregation
-    against: Aggregation | None
-    seed: int
-    tolerance: float
-    budget: float
-    converges: bool | None
-    reason: str
-    epsilon_within: Threshold | None
-    size_within: Threshold | None
-    died_out: dict[str, float]
-    cycles: dict[str, Cycles]
-    spreads: list[Spread]  # at the user's size and at the largest
-    basins: list[dict[str, Any]]
-    long_run: LongRun
-    trough: Trough | None  # of the full ODE
-    notes: list[str]
-    lost_at_start: list[str]  # species whose start rounds to no individuals
-    # The three levels at the user's settings. `runs` is None if they cost too much.
-    runs: xr.Dataset | None
-    full: xr.Dataset
-    aggregated: xr.Dataset
-    limit: xr.Dataset  # the derived aggregated model, also when `aggregated` is the user's own
-    mean_traits: xr.Dataset | None  # the aggregated model with mean traits, if there are traits
-    # The evidence. `trial` measures `runs`; `joint_trials` change both epsilon and size.
-    trial: Trial | None
-    joint_trials: list[Trial]
-    in_stretches: Trial | None  # the worst of them, if the verdict rests on stretches of the run
-    epsilon_ladder: EpsilonLadder
-    size_ladder: SizeLadder
-
-    @property
-    def gap(self) -> float | None:
-        return self.trial.gap.value if self.trial else None
-
-    @property
-    def gap_interval(self) -> tuple[float, float] | None:
-        return self.trial.gap[1:] if self.trial else None
-
-    @property
-    def ode_gap(self) -> float:
-        return self.epsilon_ladder.at(self.model.epsilon).gap
-
-    @property
-    def within_tolerance(self) -> bool:
-        """Whether the gap at the user's settings is shown to be inside the tolerance."""
-        shown = self.trial is not None and self.trial.shows_within(self.tolerance)
-        return shown and not self.lost_at_start
-
-    @property
-    def same_long_run(self) -> bool | None:
-        """Whether the full and the aggregated ODE end up alike; None if that is not known."""
-        return self.long_run.same
-
-    @property
-    def epsilon_order(self) -> float | None:
-        return order.value if (order := self.epsilon_ladder.order) else None
-
-    @property
-    def size_order(self) -> float | None:
-        return order.value if (order := self.size_ladder.order) else None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the report (`.html`), its figure (`.png`, `.svg`, `.pdf`) or its runs (`.nc`, `.csv`)."""
-        from experiments.reports.output import save
+        from experiments.reports.output import save  # matplotlib is slow to load
 
         save(self, path)
 
@@ -128,7 +59,7 @@ class Validation:
             ],
             "basins": self.basins,
             "separation": separation and separation.to_dict(),
-            "one_population": self.aggregation.unity and self.aggregation.unity[0],
+            "one_population": self.aggregation.well_mixed and self.aggregation.well_mixed[0],
             "died_out": self.died_out,
             "cycles": {name: _cycles(cycles) for name, cycles in self.cycles.items()},
             "epsilon": self.model.epsilon,
@@ -193,3 +124,38 @@ def _cycles(cycles: Cycles) -> dict[str, Any]:
         "full": ode(cycles.full),
         "individuals": {**individuals, "cycling": cycles.cycling},
     }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NotApplicable:
+    """There is no aggregated model to test, or no time to solve it, and so no verdict.
+
+    Its report shows the reason and the full ODE.
+    """
+
+    model: Model
+    reason: str
+    full: xr.Dataset
+    converges = gap = gap_interval = epsilon_order = size_order = same_long_run = None
+    within_tolerance = False
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        from experiments.reports.output import save
+
+        save(self.full.assign_attrs(remark=self.reason), path)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = (
+            "converges",
+            "reason",
+            "gap",
+            "gap_interval",
+            "epsilon_order",
+            "size_order",
+            "within_tolerance",
+            "same_long_run",
+        )
+        return {"title": self.model.title, **{name: getattr(self, name) for name in names}}
+
+    def __repr__(self) -> str:
+        return f"{self.model.title}\n\nVerdict: None. {self.reason}"

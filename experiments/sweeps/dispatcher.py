@@ -24,7 +24,7 @@ class _Open:
     portions: dict[int, Portion] = field(default_factory=dict)  # by first replicate
 
 
-class Schedule:
+class Dispatcher:
     def __init__(
         self, outcome: Outcome, pool: Threads | Cluster, journal: Journal | None, largest: int
     ) -> None:

@@ -42,8 +42,10 @@ class Grid:
         if not self.names:
             raise InputError("nothing varies. Give --vary, as in K=1:10:20, or --table FILE.")
         targets = [overrides.split_target(str(name)) for name in self.names]
-        for name in (n for n, t in zip(self.names, targets, strict=True) if targets.count(t) > 1):
-            raise InputError(f"{name} is varied twice. Give it once.")
+        if repeated := [
+            n for n, t in zip(self.names, targets, strict=True) if targets.count(t) > 1
+        ]:
+            raise InputError(f"{repeated[0]} is varied twice. Give it once.")
         with within(model.source):
             _check_names(model, self.names)
         self._rows = (
@@ -138,8 +140,8 @@ def _columns(model: Model, table: Any) -> dict[str, Array]:
             titles.remove(title)
         names = [_nearest(title, wanted) for title in titles]
         _check_names(model, names)
-        for name in (name for name in names if names.count(name) > 1):
-            raise InputError(f"two columns set {name}. Remove one.")
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"two columns set {repeated[0]}. Remove one.")
         columns = dict(zip(names, sheet.numbers(titles).values(), strict=True))
         for name, values in columns.items():
             if (bad := ~np.isfinite(values)).any():

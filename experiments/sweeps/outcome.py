@@ -12,8 +12,7 @@ from scipy import special
 from experiments.sweeps.grid import Grid, Point
 from experiments.sweeps.portions import Order, Portion
 from experiments.sweeps.prediction import gap_of
-from ibm.methods.aggregated import ASSUMES
-from ibm.runtime.job import Job
+from ibm import Job
 from patchpop.arrays import Array
 from patchpop.results import survival
 from patchpop.results.dataset import ALL_PATCHES, DIMENSIONS, FORMAT, check_memory, versions
@@ -154,7 +153,7 @@ class Outcome:
             "seed": self.seed,
             "tolerance": tolerance,
             "options": json.dumps(options),
-            **({"approximation": ASSUMES} if order.method == "aggregated" else {}),
+            **({"approximation": assumed} if (assumed := self.job.method.approximation) else {}),
             "versions": versions(),
         }
         return xr.Dataset(variables, coords, attrs)

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from time import monotonic
 from typing import Any
 
+import ibm
 from experiments.sweeps.portions import Order, Portion, work
 from patchpop.errors import InputError, listed, warn
 from patchpop.lazy import extra
@@ -20,7 +21,7 @@ _INSTALL = "Install the same patchpop on every worker."
 class Threads:
     def __init__(self, order: Order, threads: int) -> None:
         self._order, self._cancelled = order, threading.Event()
-        self._threads = 1 if order.method == "mesa" else threads
+        self._threads = threads if ibm.METHODS[order.method].uses_threads else 1
         self._executor = ThreadPoolExecutor(self._threads)
 
     def slots(self) -> int:

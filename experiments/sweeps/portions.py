@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import ibm
+import meanfield
 from experiments.sweeps.prediction import predict
-from ibm.methods.lazy.codegen import MOST_PATCHES
-from ibm.options import plan
-from ibm.runtime.buffers import Harvest
-from ibm.runtime.driver import Driver
-from ibm.runtime.job import Engine, Job
-from ibm.simulation import execute
+from ibm import Job
 from patchpop.errors import InputError, PatchpopError, quietly
 from patchpop.files.model_file import loads
 from patchpop.model.core import Model
+from patchpop.model.totals import AGGREGATED
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,9 +40,8 @@ class Order:
 
     def job(self, model: Model, replicates: int, seed: int) -> Job:
         # These are the defaults of `simulate`, less what is not kept, so the numbers are the same.
-        is_counted = len(model.patches) > MOST_PATCHES and self.method != "aggregated"
-        return plan(
-            model,
+        is_counted = ibm.Options(method=self.method).counts_occupancy(model)
+        options = ibm.Options(
             method=self.method,
             replicates=replicates,
             seed=seed,
@@ -57,6 +54,7 @@ class Order:
             max_events=self.max_events,
             max_memory=self.max_memory,
         )
+        return ibm.plan(model, options)
 
 
 def work(
@@ -72,12 +70,9 @@ def work(
             model = _loaded(order.model, order.source).replace(settings)
             job = order.job(model, len(replicates), seed)
             job = replace(job, first=replicates.start, is_one_of_many=True)
-
-            def run(harvest: Harvest, engine: Engine) -> "xr.Dataset":
-                Driver(harvest, engine).run_for(SECONDS, cancelled or threading.Event())
-                return harvest.dataset(engine.method)
-
-            portion = _condensed(order, model, execute(job, order.method, run, model))
+            aggregation = meanfield.aggregate(model) if job.method is AGGREGATED else None
+            runs = ibm.simulate_for(job, SECONDS, cancelled or threading.Event(), aggregation)
+            portion = _condensed(order, model, runs)
             if not replicates.start:
                 portion |= predict(model, job)
         return portion | {"warnings": heard}

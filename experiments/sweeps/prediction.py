@@ -1,6 +1,5 @@
 """What the aggregated model predicts at one point, and how far the runs are from that."""
 
-import threading
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,11 @@ from scipy import special
 
 from experiments.validation.curves import ENVIRONMENTS, starting_at
 from experiments.validation.estimates import Estimate, Margins, largest_distance
-from ibm.runtime.job import Job
+from ibm import Job
 from meanfield import solve
 from patchpop.arrays import Array
 from patchpop.errors import PatchpopError
 from patchpop.model.core import Model
-
-_one_at_a_time = threading.Lock()  # SciPy's LSODA keeps global state
 
 
 def predict(model: Model, job: Job) -> dict[str, Any]:
@@ -25,15 +22,14 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
         plain = model.deterministic(keep_random=True) if model.noises else model
         if not np.array_equal(start := job.start / model.size, model.initial):
             plain = starting_at(plain, start)
-        with _one_at_a_time:
-            solved = solve(
-                plain,
-                aggregated=True,
-                times=job.times,
-                replicates=ENVIRONMENTS if model.random else None,
-                seed=job.seed,
-                max_memory=job.max_memory,
-            )
+        solved = solve(
+            plain,
+            aggregated=True,
+            times=job.times,
+            replicates=ENVIRONMENTS if model.random else None,
+            seed=job.seed,
+            max_memory=job.max_memory,
+        )
     except PatchpopError as error:
         return {"remark": str(error)}
     totals = solved.variables["density"].values.sum(axis=-1)

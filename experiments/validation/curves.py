@@ -8,15 +8,11 @@ import numpy as np
 import xarray as xr
 
 from experiments.validation.troughs import Trough, trough_of
-from meanfield.aggregation.groups import closed_groups
-from meanfield.solution import Solved, Task
-from meanfield.systems.sparse import is_large
-from meanfield.systems.trait_classes import Resolution
+from meanfield import Problem, Resolution, Solution, closed_groups, is_large
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly
-from patchpop.expressions.parser import parse
-from patchpop.expressions.tree import Name, walk
 from patchpop.model.core import Model
+from patchpop.model.dependencies import names_in
 
 # With random parameters, the ODEs are means over this many draws, which the runs meet too.
 ENVIRONMENTS = 100
@@ -26,7 +22,7 @@ ENVIRONMENTS = 100
 class Curve:
     solution: xr.Dataset
     totals: Array  # [time, species]
-    solved: Solved
+    solved: Solution
 
 
 class Curves:
@@ -124,8 +120,8 @@ class Curves:
     def _full_key(self, model: Model) -> Any:
         return "full", model.epsilon, self._uses_size and model.size
 
-    def _task(self, model: Model, aggregated: bool) -> Task:
-        return Task(model, aggregated, self.times, self.max_steps, ENVIRONMENTS, self.seed)
+    def _task(self, model: Model, aggregated: bool) -> Problem:
+        return Problem(model, aggregated, self.times, self.max_steps, ENVIRONMENTS, self.seed)
 
     def _solve(self, label: Any, model: Model, aggregated: bool, manner: Any = quietly) -> Curve:
         key = (label, model.initial.tobytes())
@@ -160,21 +156,10 @@ def mentions(model: Model, name: str) -> bool:
     written = [text for process in model.processes for _, text in set(process.written)]
     written += model.outputs.values()
     written += [predation.conversion for predation in model.predation]
-    for value in model.to_dict().get("parameters", {}).values():
-        written += (
-            value.values()
-            if isinstance(value, dict)
-            else value
-            if isinstance(value, list)
-            else [value]
-        )
-    trees = (parse(text) for text in written if isinstance(text, str))
-    return any(
-        isinstance(node, Name) and node.text == name for tree in trees for node in walk(tree)
-    )
+    return any(name in names_in(text) for text in (*written, *model.parameters.values()))
 
 
-def _curve(solution: xr.Dataset, solved: Solved) -> Curve:
+def _curve(solution: xr.Dataset, solved: Solution) -> Curve:
     totals = solution.density.values.sum(axis=-1)
     return Curve(solution, totals.mean(axis=0) if totals.ndim == 3 else totals, solved)
 

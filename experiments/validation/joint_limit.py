@@ -15,7 +15,7 @@ _STANDARD_ERRORS = 4.0
 
 
 @dataclass(frozen=True)
-class Corner:
+class JointLimit:
     trial: Trial | None
     seconds_needed: float | None  # for a setting that is expected to settle the question
 
@@ -34,10 +34,10 @@ def visit(
     ladder: SizeLadder,
     tolerance: float,
     seconds: float,
-) -> Corner:
+) -> JointLimit:
     """Simulate the cheapest setting that should be ample, or as a last try the best with any hope."""
     if not ladder.trials:
-        return Corner(None, None)
+        return JointLimit(None, None)
     model, top = simulator.curves.model, ladder.trials[-1]
     replicates = int(min(USUAL_RUNS, simulator.most_runs))
     offset_at_size_one = max(
@@ -66,7 +66,7 @@ def visit(
         best, replicates = best._replace(offset=best.offset * math.sqrt(replicates / more)), more
     is_safe = best is not None and best.strain < 0.9 and best.offset < 0.45 * tolerance
     if not is_safe and not simulator.account.is_pressing:
-        return Corner(None, needed)
+        return JointLimit(None, needed)
     if not is_safe and (cut := stretches.plan(simulator, epsilons, ladder, tolerance, seconds)):
-        return Corner(stretches.visit(simulator, cut), needed)
-    return Corner(simulator.trial(best.rung, best.size, replicates) if best else None, needed)
+        return JointLimit(stretches.visit(simulator, cut), needed)
+    return JointLimit(simulator.trial(best.rung, best.size, replicates) if best else None, needed)

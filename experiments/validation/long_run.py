@@ -9,11 +9,7 @@ from scipy.optimize import linear_sum_assignment
 import meanfield
 from experiments.validation.curves import Curves
 from experiments.validation.cycles import cycle_of
-from meanfield import Equilibria
-from meanfield.analysis.equilibria import Equilibrium
-from meanfield.solvers.paths import follow
-from meanfield.systems.aggregated import reduced_from
-from meanfield.systems.full import FullSystem
+from meanfield import Equilibria, Equilibrium, FullSystem, follow, reduced_from
 from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
 from patchpop.errors import PatchpopError, listed

@@ -9,7 +9,7 @@ import numpy as np
 from experiments.validation.epsilon_ladder import EXACT, EpsilonLadder, Rung
 from experiments.validation.estimates import Estimate, order_of
 from experiments.validation.trials import USUAL_RUNS, Simulator, Trial
-from meanfield.systems.sparse import is_large
+from meanfield import is_large
 from patchpop.model.core import Model
 
 _SMALLEST_START = 10

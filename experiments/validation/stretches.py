@@ -1,4 +1,4 @@
-"""The corner for models whose runs drift out of phase: the run in stretches, each started afresh.
+"""The joint limit where runs drift out of phase: the run in stretches, each started afresh.
 
 Phase errors add up over a run, so a cycling model needs a vast size to stay near the ODE throughout.
 But if individuals converge on each stretch from the aggregated state at its start, they converge on

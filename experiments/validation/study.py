@@ -1,6 +1,5 @@
-"""The public call: run the three levels and the ladders, within a budget."""
+"""Run the three levels and the ladders, within a budget."""
 
-import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -10,7 +9,6 @@ import xarray as xr
 
 import ibm
 import meanfield
-from experiments.reports.validation import Validation
 from experiments.validation import (
     cycles,
     epsilon_ladder,
@@ -23,123 +21,31 @@ from experiments.validation import (
 from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
 from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
-from experiments.validation.inapplicable import NotApplicable
+from experiments.validation.evidence import Evidence
 from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import doubt_in, judge
 from experiments.validation.wording import percent
-from meanfield.solution import DEFAULT_MAX_STEPS, resolution_of
-from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import AggregationError, InputError, Interrupted
-from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
-from patchpop.results.dataset import DEFAULT_MAX_MEMORY, output_times
 
 _MOST_RUNS = 2000
-_INTERRUPTED = "It was interrupted before the ODEs were solved."
-_TOO_LONG = "Solving the ODEs alone takes longer than the budget. Raise --budget, or lower --until."
 
 
-def validate(
-    model: ModelLike,
-    *,
-    against: ModelLike | None = None,
-    tolerance: float = 0.05,
-    budget: float = 150.0,
-    replicates: int | None = None,
-    seed: int | None = None,
-    points: int | None = None,
-    threads: int | None = None,
-    classes: int | None = None,
-    max_steps: int = DEFAULT_MAX_STEPS,
-    max_memory: float = DEFAULT_MAX_MEMORY,
-    progress: bool | None = None,
-) -> Validation | NotApplicable:
-    """Test whether the individuals' totals converge to the aggregated model.
-
-    `against` is a one-patch model to test in place of the derived one. `budget` is in rough seconds,
-    and bounds all the work but compiling. `replicates` fixes the number of runs at the model's own
-    settings, whatever they cost, and caps it elsewhere. `points` sets the times that the report's
-    `runs` keep; the gap is measured on a fine grid of its own.
-
-    Ctrl-C raises `patchpop.Interrupted`, whose `partial` is the report of what is known by then.
-    """
-    model, reduced = load(model), None if against is None else load(against)
-    if checks.positive("tolerance", tolerance) >= 1:
-        raise InputError(
-            f"tolerance is a share of the peak, below 1. For {tolerance:g}% give {tolerance / 100:g}."
-        )
-    budget, seed = checks.positive("budget", budget), checks.chosen_seed(seed)
-    most_runs = math.inf if replicates is None else checks.whole("replicates", replicates, 1)
-    kept_times = None if points is None else output_times(model, points, None, 0, max_memory)
-    if model.random:
-        most_runs = min(most_runs, ENVIRONMENTS)
-        replicates = replicates and min(replicates, ENVIRONMENTS)
-    resolution, max_steps = resolution_of(classes), checks.whole("max_steps", max_steps, 1)
-    options = {"threads": threads, "max_memory": max_memory, "progress": progress}
-    account = Budget(budget)
-    with account.running():
-        report: Validation | NotApplicable
-        try:
-            aggregation = account.attempt(partial(meanfield.aggregate, model), 0.3 * account.whole)
-        except AggregationError as error:
-            reason = str(error).removeprefix(f"{model.source}: ")
-            report = _without_verdict(model, reason[0].upper() + reason[1:], account, max_steps)
-        else:
-            solve = partial(Curves, model, reduced, resolution, max_steps, seed)
-            curves = aggregation and _first_curves(solve, account, replicates)
-            if aggregation and curves:
-                simulator = Simulator(curves, account, seed, most_runs, options)
-                report = _study(aggregation, reduced, simulator, tolerance, replicates, kept_times)
-            else:
-                reason = _INTERRUPTED if account.is_interrupted else _TOO_LONG
-                report = _without_verdict(model, reason, account, max_steps)
-    if account.is_interrupted:
-        raise Interrupted(report)
-    return report
-
-
-def _first_curves(
-    solve: Callable[[], Curves], account: Budget, replicates: int | None
-) -> Curves | None:
-    """Runs that are asked for by number need these ODEs, whatever they cost."""
-    if not replicates:
-        return account.attempt(solve, account.left)
-    with account.unlimited():
-        curves = account.attempt(solve)
-    account.solving = min(account.solving, 0.3 * account.whole)
-    return curves
-
-
-def _without_verdict(model: Model, reason: str, account: Budget, max_steps: int) -> NotApplicable:
-    """With the full ODE, over as much of the run as there is time for."""
-    plain = model.deterministic()
-    for share in (1, 0.1, 0.01):
-        solve = partial(
-            meanfield.solve, plain.replace(until=share * plain.until), max_steps=max_steps
-        )
-        if (
-            full := account.attempt(solve, max(account.left / 2, 0.03 * account.whole))
-        ) is not None:
-            return NotApplicable(model, reason, full)
-    return NotApplicable(model, reason, meanfield.solve(plain, times=[0]))
-
-
-def _study(
+def gather_evidence(
     aggregation: meanfield.Aggregation,
     reduced: Model | None,
     simulator: Simulator,
     tolerance: float,
     replicates: int | None,
     kept_times: Array | None,
-) -> Validation:
+) -> Evidence:
     """Each part is left out if there is no time for it."""
     model, curves, account = aggregation.model, simulator.curves, simulator.account
     class_error = account.attempt(curves.class_error, account.left)
     epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
     aside = min(0.1 * account.whole + 1, account.left / 3)
-    fates = account.attempt(partial(long_run.compare, curves, tolerance), aside, by=0.8)
-    fates = fates or long_run.LongRun(None, "Not compared, for lack of time.")
+    endings = account.attempt(partial(long_run.compare, curves, tolerance), aside, by=0.8)
+    endings = endings or long_run.LongRun(None, "Not compared, for lack of time.")
     own, sizes = epsilons.at(model.epsilon), size_ladder.SizeLadder([])
     if not replicates and _share_of_runs(simulator, own) < USUAL_RUNS:
         # The ladder shows the machine's speed, and so whether a few dear runs fit.
@@ -148,7 +54,7 @@ def _study(
     if not sizes.trials:
         sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.4 * simulator.left)
     trial = None if runs is None else measure(curves, curves.model, runs)
-    sizes, far = _evidence(simulator, epsilons, sizes, tolerance)
+    sizes, far = _toward_the_limit(simulator, epsilons, sizes, tolerance)
     whole = far.trial if far.trial and far.trial.stretches == 1 else None
     within = thresholds.find(
         simulator, epsilons, sizes, [t for t in (whole, trial) if t], tolerance
@@ -163,10 +69,10 @@ def _study(
     )
     spreads = [last(partial(scatter.spread_of, curves, trial)), top_spread]
     mean_traits = last(curves.mean_traits) if model.traits else None
-    basins = last(partial(long_run.basins_of, fates, runs)) or []
+    basins = last(partial(long_run.basins_of, endings, runs)) or []
     last(lambda: aggregation.separation)
     verdict = judge(class_error, top_spread, simulator, epsilons, sizes, far, tolerance)
-    return Validation(
+    return Evidence(
         model=model,
         aggregation=aggregation,
         against=meanfield.aggregate(reduced) if reduced else None,
@@ -193,7 +99,7 @@ def _study(
         lost_at_start=curves.lost,
         spreads=list({each.size: each for each in spreads if each}.values()),
         basins=basins,
-        long_run=fates,
+        long_run=endings,
         trough=curves.trough(curves.model),
         trial=trial,
         joint_trials=[t for t in (within.trial, whole) if t],
@@ -203,10 +109,10 @@ def _study(
     )
 
 
-def _evidence(
+def _toward_the_limit(
     simulator: Simulator, epsilons: EpsilonLadder, sizes: size_ladder.SizeLadder, tolerance: float
-) -> tuple[size_ladder.SizeLadder, joint_limit.Corner]:
-    """The corner, and more of the size ladder if the verdict needs it."""
+) -> tuple[size_ladder.SizeLadder, joint_limit.JointLimit]:
+    """The joint limit, and more of the size ladder if the verdict needs it."""
     far = joint_limit.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
     if not doubt_in(epsilons, sizes, far.trial, tolerance):
         return sizes, far

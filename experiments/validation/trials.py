@@ -15,13 +15,12 @@ from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from experiments.validation.troughs import SAFE_COUNT, Extinction, Trough, extinction_behind
-from ibm.methods.counts import runs_in_lanes
-from ibm.runtime.buffers import bytes_per_time
-from ibm.selection import lazy_forecast, seconds_per_event
+from ibm import lazy_forecast, runs_in_lanes, seconds_per_event
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
 from patchpop.model.core import MAX_COUNT, Model
 from patchpop.model.environment import change_times
+from patchpop.results.dataset import bytes_per_time
 
 # Fewer runs than this say too little about their own spread to support any claim.
 FEWEST_RUNS = 10

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from meanfield.aggregation.groups import Group
+from meanfield import Group
 from patchpop.arrays import Array
 
 # With this many individuals at the bottom, a population seldom dies out there.

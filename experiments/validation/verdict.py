@@ -1,17 +1,16 @@
-"""Weigh the ladders and the corner."""
+"""Weigh the ladders and the joint limit."""
 
 import math
 from typing import NamedTuple
 
 from experiments.validation import size_ladder
 from experiments.validation.epsilon_ladder import EpsilonLadder
-from experiments.validation.joint_limit import Corner
+from experiments.validation.joint_limit import JointLimit
 from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
-from meanfield.systems.scales import gates_of
-from meanfield.systems.switches import has_kinks
+from meanfield import has_kinks, limiting_reactants
 from patchpop.errors import listed
 from patchpop.model.core import Model
 
@@ -29,7 +28,7 @@ def judge(
     simulator: Simulator,
     epsilons: EpsilonLadder,
     sizes: SizeLadder,
-    corner: Corner,
+    joint: JointLimit,
     tolerance: float,
 ) -> Verdict:
     if lost := simulator.curves.lost:
@@ -65,7 +64,7 @@ def judge(
             None,
             f"The ensembles are too thin to tell. Raise --replicates to {FEWEST_RUNS} or more.",
         )
-    if doubt := doubt_in(epsilons, sizes, corner.trial, tolerance):
+    if doubt := doubt_in(epsilons, sizes, joint.trial, tolerance):
         if simulator.account.is_interrupted:
             return Verdict(None, "It was interrupted before the evidence was in.")
         top = sizes.trials[-1] if sizes.trials else None
@@ -76,7 +75,7 @@ def judge(
                 f"effect of finite size. {top.trough.text()} Lower --until to stop before it, or "
                 "raise --budget.",
             )
-        return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, corner)}")
+        return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, joint)}")
     if (
         spread
         and (spread.ratio.low > 1.2 or spread.ratio.high < 0.7)
@@ -87,12 +86,12 @@ def judge(
             f"The means converge, but at size {spread.size:g} the runs scatter {spread.ratio.value:.2g} "
             "times as widely as predicted. Raise --budget, for a larger size.",
         )
-    assert corner.trial is not None
+    assert joint.trial is not None
     reason = (
-        f"The gap shrinks along both ladders, and individuals {at_settings(corner.trial)} have a "
-        f"gap of at most {percent(corner.trial.gap.high)}"
+        f"The gap shrinks along both ladders, and individuals {at_settings(joint.trial)} have a "
+        f"gap of at most {percent(joint.trial.gap.high)}"
     )
-    if (count := corner.trial.stretches) > 1:
+    if (count := joint.trial.stretches) > 1:
         reason += (
             f" in each of {count} stretches of the run, each started from the aggregated state. Showing "
             "that over the whole run at once needs a larger --budget"
@@ -102,11 +101,11 @@ def judge(
 
 def _is_smooth(model: Model) -> bool:
     """The noise approximation fails where a rate has a jump or a kink, or a harvest runs dry."""
-    return not has_kinks(model) and not any(map(gates_of, model.processes))
+    return not has_kinks(model) and not any(map(limiting_reactants, model.processes))
 
 
 def _remedy(
-    simulator: Simulator, epsilons: EpsilonLadder, sizes: SizeLadder, corner: Corner
+    simulator: Simulator, epsilons: EpsilonLadder, sizes: SizeLadder, joint: JointLimit
 ) -> str:
     spreads = [trial.spread for trial in sizes.trials[-3:]]
     if len(spreads) == 3 and spreads[-1] > max(0.2, 0.8 * spreads[0]):
@@ -114,10 +113,10 @@ def _remedy(
             "Runs scatter as widely at each size: they may split between outcomes, or drift out of "
             "phase. Change the start, lower --until, or raise --budget."
         )
-    # The corner and the size ladder each get about a third of the budget.
+    # The joint limit and the size ladder each get about a third of the budget.
     least_size = next(size_ladder.sizes(simulator.curves.model))
     ladder = 15 * USUAL_RUNS * simulator.cost(epsilons.fast[-1], least_size)
-    enough = 3 * max(simulator.budget, corner.seconds_needed or 0, ladder)
+    enough = 3 * max(simulator.budget, joint.seconds_needed or 0, ladder)
     if enough > _HOPELESS_SECONDS:
         largest = simulator.curves.peak.sum() * simulator.curves.model.size
         return (
@@ -127,28 +126,28 @@ def _remedy(
 
 
 def doubt_in(
-    epsilons: EpsilonLadder, sizes: SizeLadder, corner: Trial | None, tolerance: float
+    epsilons: EpsilonLadder, sizes: SizeLadder, joint: Trial | None, tolerance: float
 ) -> str | None:
     """What stands in the way of "converges"."""
     if not epsilons.vanishes:
         lowest = epsilons.rungs[0]
         return f"At epsilon {lowest.epsilon:g} the gap, {percent(lowest.gap)}, has not settled."
-    if corner is None:
+    if joint is None:
         return (
             "The ODEs converge, but individuals at a small epsilon and a large size cost too much."
         )
-    where = f"The ODEs converge, but individuals {at_settings(corner)}"
-    if not corner.shows_within(tolerance):
-        return f"{where} bound the gap only to {percent(corner.gap.high)}."
-    if corner.spread > tolerance:
-        return f"{where} still scatter by {percent(corner.spread)}, so that size is not large."
-    for trial in (corner, sizes.trials[-1]):
+    where = f"The ODEs converge, but individuals {at_settings(joint)}"
+    if not joint.shows_within(tolerance):
+        return f"{where} bound the gap only to {percent(joint.gap.high)}."
+    if joint.spread > tolerance:
+        return f"{where} still scatter by {percent(joint.spread)}, so that size is not large."
+    for trial in (joint, sizes.trials[-1]):
         if trial.strays:
             return f"Individuals {at_settings(trial)} stray {percent(trial.offset.value)} from the full ODE."
-    if not sizes.shrinks_over(corner.stretches):
+    if not sizes.shrinks_over(joint.stretches):
         return "The size ladder does not yet show single runs closing in on the full ODE."
     # A small error in a rate would hide inside a wide interval.
-    closest = min(trial.offset.high for trial in (corner, sizes.trials[-1]))
+    closest = min(trial.offset.high for trial in (joint, sizes.trials[-1]))
     if closest > tolerance / 2:
         return f"The ODEs converge, but individuals are tied to the full ODE only within {percent(closest)}."
     return None

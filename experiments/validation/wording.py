@@ -1,17 +1,14 @@
 """A validation in plain sentences."""
 
 import math
-from typing import TYPE_CHECKING
 
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.estimates import Estimate
+from experiments.validation.evidence import Evidence
 from experiments.validation.long_run import place
 from experiments.validation.trials import FEWEST_RUNS, Trial
 from experiments.validation.troughs import SAFE_COUNT
 from patchpop.errors import listed
-
-if TYPE_CHECKING:
-    from experiments.reports.validation import Validation
 
 VERDICTS = {True: "converges", False: "does not converge", None: "undecided"}
 
@@ -26,7 +23,7 @@ def at_settings(trial: Trial) -> str:
     return f"at epsilon {trial.epsilon:g} and size {trial.size:g}"
 
 
-def findings(report: "Validation") -> list[tuple[str, str]]:
+def findings(report: Evidence) -> list[tuple[str, str]]:
     """Each finding's label and its sentences."""
     return [
         ("Verdict here", _here(report)),
@@ -42,7 +39,7 @@ def findings(report: "Validation") -> list[tuple[str, str]]:
             if (separation := report.aggregation.separation)
             else []
         ),
-        *([("Landscape", unity[1])] if (unity := report.aggregation.unity) else []),
+        *([("Landscape", mixed[1])] if (mixed := report.aggregation.well_mixed) else []),
         *([("Basins", _basins(report))] if report.basins else []),
         *([("Died out", _died_out(report))] if report.trial else []),
         *((f"Cycle of {name}", _cycles(cycles)) for name, cycles in report.cycles.items()),
@@ -51,7 +48,7 @@ def findings(report: "Validation") -> list[tuple[str, str]]:
     ]
 
 
-def _here(report: "Validation") -> str:
+def _here(report: Evidence) -> str:
     """Whether the reduced model will do at the user's own settings."""
     trial, tolerance = report.trial, f"the {100 * report.tolerance:g}% tolerance"
     where = f"At your epsilon {report.model.epsilon:g} and size {report.model.size:g}"
@@ -73,7 +70,7 @@ def _here(report: "Validation") -> str:
     return f"Matches. {gap}, {safely.format(tolerance)}."
 
 
-def _finite_size(report: "Validation") -> str:
+def _finite_size(report: Evidence) -> str:
     trial, trough, parts = report.trial, report.trough, []
     if trial:
         parts.append(
@@ -95,7 +92,7 @@ def _finite_size(report: "Validation") -> str:
     return " ".join(parts)
 
 
-def _gap(report: "Validation") -> str:
+def _gap(report: Evidence) -> str:
     trial, odes = report.trial, f"The ODEs alone differ by {percent(report.ode_gap)}."
     if trial is None:
         return (
@@ -116,7 +113,7 @@ def _interval(estimate: Estimate, style: str) -> str:
     return f"{value} ({low} to {high})" if math.isfinite(estimate.high) else value
 
 
-def _epsilon_order(report: "Validation") -> str:
+def _epsilon_order(report: Evidence) -> str:
     if report.epsilon_ladder.exact:
         return "The ODEs agree exactly at every epsilon, so it has no order."
     if order := report.epsilon_ladder.order:
@@ -124,7 +121,7 @@ def _epsilon_order(report: "Validation") -> str:
     return "Too few epsilons change the gap to give an order."
 
 
-def _size_order(report: "Validation") -> str:
+def _size_order(report: Evidence) -> str:
     if report.size_ladder.exact:
         return "Runs follow the full ODE exactly at every size."
     if order := report.size_ladder.order:
@@ -132,7 +129,7 @@ def _size_order(report: "Validation") -> str:
     return "Too few sizes were simulated to give an order."
 
 
-def _thresholds(report: "Validation") -> str:
+def _thresholds(report: Evidence) -> str:
     epsilon, size = report.epsilon_within, report.size_within
     if report.lost_at_start:
         return "Not judged."
@@ -159,14 +156,14 @@ def _thresholds(report: "Validation") -> str:
     return f"{text} and from size {size.value:g} up ({marks[size.simulated]}{smaller})."
 
 
-def _spreads(report: "Validation") -> str:
+def _spreads(report: Evidence) -> str:
     ratios = " and ".join(
         f"{_interval(each.ratio, '.2f')} at size {each.size:g}" for each in report.spreads
     )
     return f"The runs' standard deviation over that of the linear noise approximation is {ratios}."
 
 
-def _basins(report: "Validation") -> str:
+def _basins(report: Evidence) -> str:
     parts = (
         f"{100 * each['share']:.3g}% of runs head for {place(each['totals'])}"
         + ", which only the full model has" * each["only_in_full"]
@@ -175,7 +172,7 @@ def _basins(report: "Validation") -> str:
     return "; ".join(parts) + "."
 
 
-def _died_out(report: "Validation") -> str:
+def _died_out(report: Evidence) -> str:
     shares = (f"{name} in {100 * share:.3g}%" for name, share in report.died_out.items())
     return ", ".join(shares) + " of runs."
 

@@ -8,21 +8,21 @@ from ibm.agents.individual import Individual
 from ibm.agents.model import AgentClasses, AgentModel
 from ibm.kernels.common import has_stopped, note_extinction, note_turnover
 from ibm.kernels.population import may_be_sampled
-from ibm.runtime.buffers import Harvest
-from ibm.runtime.event_log import Lives
+from ibm.runtime.buffers import ResultBuffers
+from ibm.runtime.event_log import EventLog
 from patchpop.arrays import Array
 
 
 class _LoggingModel(AgentModel):
-    def __init__(self, harvest: Harvest, agent: AgentClasses, replicate: int) -> None:
-        self.lives = Lives(harvest, replicate)
-        self._turnover, self.fates = (
-            harvest.turnover[replicate : replicate + 1],
-            harvest.fates[replicate],
+    def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicate: int) -> None:
+        self.lives = EventLog(buffers, replicate)
+        self._turnover, self.extinction_times = (
+            buffers.turnover[replicate : replicate + 1],
+            buffers.extinction_times[replicate],
         )
-        self._last = harvest.job.start
-        super().__init__(harvest.job, agent=agent, replicate=replicate)
-        harvest.histories[replicate] = self.course.history
+        self._last = buffers.job.start
+        super().__init__(buffers.job, agent=agent, replicate=replicate)
+        buffers.histories[replicate] = self.course.history
         self.note_changes()
 
     def note_changes(self) -> None:
@@ -32,14 +32,14 @@ class _LoggingModel(AgentModel):
                 note_turnover(turnover, cell, before.flat[cell], self.counts.flat[cell], self.clock)
         if not self.counts.all():
             for species in np.flatnonzero(before.any(axis=1) & ~self.counts.any(axis=1)):
-                note_extinction(self.fates, self.job.stops, species, self.clock)
+                note_extinction(self.extinction_times, self.job.stops, species, self.clock)
         if self.course.has_stopped:
-            self.fates[-1] = self.clock
+            self.extinction_times[-1] = self.clock
 
     def _act(self) -> None:
         """An intervention may restock at once what has just died out."""
         self.note_changes()
-        if not has_stopped(self.fates):
+        if not has_stopped(self.extinction_times):
             super()._act()
 
     def note(self, what: int, agent: Individual) -> None:
@@ -57,18 +57,18 @@ class _LoggingModel(AgentModel):
 
 
 class AgentBatch:
-    def __init__(self, harvest: Harvest, agent: AgentClasses, replicates: range) -> None:
-        self.harvest, self.agent, self.replicates = harvest, agent, replicates
+    def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicates: range) -> None:
+        self.buffers, self.agent, self.replicates = buffers, agent, replicates
         self.done, self.clock = 0, 0.0
         self._model: _LoggingModel | None = None
         self._row = 0
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         replicate, events = self.replicates[self.done], 0
-        model = self._model = self._model or _LoggingModel(self.harvest, self.agent, replicate)
+        model = self._model = self._model or _LoggingModel(self.buffers, self.agent, replicate)
         while events < budget and self._row < rows:
-            time = float(self.harvest.job.times[self._row])
-            if not has_stopped(model.fates) and model.next_event(time):
+            time = float(self.buffers.job.times[self._row])
+            if not has_stopped(model.extinction_times) and model.next_event(time):
                 events += 1
                 model.note_changes()
             else:
@@ -76,29 +76,29 @@ class AgentBatch:
                 self._row += 1
         self.clock = model.clock
         if self._row == rows:
-            self.harvest.fired[replicate] = model.fired
-            if self.harvest.job.tables:
+            self.buffers.fired[replicate] = model.fired
+            if self.buffers.job.tables:
                 model.lives.finish(model.living())
             model.remove_all_agents()
             self.done, self._model, self._row = self.done + 1, None, 0
         return events, events
 
     def _observe(self, model: AgentModel, replicate: int) -> None:
-        harvest = self.harvest
-        harvest.counts[replicate, self._row] = model.counts.reshape(
-            harvest.counts.shape[-1], -1
+        buffers = self.buffers
+        buffers.counts[replicate, self._row] = model.counts.reshape(
+            buffers.counts.shape[-1], -1
         ).sum(axis=1)
-        if harvest.job.occupancy:
-            harvest.occupied[replicate, self._row] = (model.counts > 0).sum(axis=1)
-        draws = harvest.job.trait_sample
-        for index, trait in enumerate(model.spec.traits[: harvest.job.kept_traits]):
+        if buffers.job.occupancy:
+            buffers.occupied[replicate, self._row] = (model.counts > 0).sum(axis=1)
+        draws = buffers.job.trait_sample
+        for index, trait in enumerate(model.spec.traits[: buffers.job.kept_traits]):
             for patch, members in enumerate(model.members[trait.species]):
                 values = np.sort(
                     [agent.values[trait.column_in(patch)] for agent in members] or [np.nan]
                 )
                 at = (replicate, self._row, index, patch)
-                harvest.mean[at], harvest.sd[at] = values.mean(), values.std()
-                harvest.sample[at] = values[
+                buffers.mean[at], buffers.sd[at] = values.mean(), values.std()
+                buffers.sample[at] = values[
                     ((np.arange(draws) + 0.5) * len(values) / max(draws, 1)).astype(int)
                 ]
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ibm.agents.stepping import SteppedModel, job_from
-from ibm.options import compiled_engine
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
+from ibm.selection import compiled_engine
 from patchpop.arrays import Array
 from patchpop.files.model_file import ModelLike
 
@@ -31,8 +31,8 @@ class CompiledModel(SteppedModel):
         **changes: Any,
     ) -> None:
         super().__init__(job_from(model, seed, rng, points, changes))
-        self._harvest = Harvest(self.job)
-        self._batch = compiled_engine(self._harvest).start(range(1))
+        self._buffers = ResultBuffers(self.job)
+        self._batch = compiled_engine(self._buffers).start(range(1))
         if self.spec.interventions:  # one may act at the start
             self._reach(0)
         self._start = self.counts.copy()
@@ -41,7 +41,7 @@ class CompiledModel(SteppedModel):
     @property
     def course(self) -> Array:
         """The counts so far, by output time, species and patch."""
-        later = self._harvest.counts[0, 1 : self._row + 1].reshape(-1, *self._start.shape)
+        later = self._buffers.counts[0, 1 : self._row + 1].reshape(-1, *self._start.shape)
         return np.concatenate([self._start[None], later])
 
     def step_for(self, seconds: float) -> None:
@@ -60,5 +60,5 @@ class CompiledModel(SteppedModel):
                 self.clock = self._batch.clock
                 return False
         self.clock = float(self.job.times[row])
-        self.counts = self._harvest.counts[0, row].reshape(self.counts.shape)
+        self.counts = self._buffers.counts[0, row].reshape(self.counts.shape)
         return True

@@ -20,7 +20,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
 from patchpop.files.model_file import ModelLike
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
-from patchpop.model.schedule import Agenda, Course
+from patchpop.model.schedule import InterventionState, Schedule
 
 AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
 
@@ -50,7 +50,9 @@ class AgentModel(SteppedModel):
             [[] for _ in spec.patches] for _ in spec.species
         ]
         self._classes = _classes(agent, list(spec.species))
-        self.course = Course(Agenda(spec), self.job.seed, self.job.first + replicate, whole=True)
+        self.course = InterventionState(
+            Schedule(spec), self.job.seed, self.job.first + replicate, whole=True
+        )
         self._window = spec.until / 64
         self._take_parameters()
         self._check_population(0)

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 from mesa.discrete_space import Network
 
-from ibm.options import plan
+from ibm.options import Options, plan
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import InputError
@@ -72,6 +72,5 @@ def job_from(
         seed = (
             rng if isinstance(rng, int | np.integer) else np.random.default_rng(rng).integers(2**32)
         )
-    return plan(
-        load(model).replace(**changes), seed=seed, points=points, trait_sample=0, occupancy=False
-    )
+    options = Options(seed=seed, points=points, trait_sample=0, occupancy=False)
+    return plan(load(model).replace(**changes), options)

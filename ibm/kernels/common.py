@@ -33,7 +33,7 @@ class Block(NamedTuple):
     turnover: Array  # [replicate, cell, 3], with no replicates if it is not
     windows: Array  # [replicate]: see ibm.kernels.windows
     horizon: Array  # [1]: when the numbers or the counts are next changed. The kernel pauses there.
-    fates: Array  # [replicate]: see note_extinction
+    extinction_times: Array  # [replicate]: see note_extinction
     stops: Array  # [species]
 
 
@@ -83,17 +83,17 @@ def hold_still(block: Block, replicate: int) -> int:
 
 
 @register_jitable(forceinline=True, **_OPTIONS)
-def note_extinction(fates: Array, stops: Array, species: Any, clock: float) -> None:
-    """`fates` holds when each species first died out, and last when the run stopped; NaN until then."""
-    if not fates[species] >= 0:
-        fates[species] = clock
+def note_extinction(extinction_times: Array, stops: Array, species: Any, clock: float) -> None:
+    """`extinction_times`: when each species first died out, then when the run stopped; NaN until then."""
+    if not extinction_times[species] >= 0:
+        extinction_times[species] = clock
     if stops[species]:
-        fates[-1] = clock
+        extinction_times[-1] = clock
 
 
 @register_jitable(forceinline=True, **_OPTIONS)
-def has_stopped(fates: Array) -> bool:
-    return fates[-1] >= 0
+def has_stopped(extinction_times: Array) -> bool:
+    return extinction_times[-1] >= 0
 
 
 @register_jitable(forceinline=True, **_OPTIONS)

@@ -81,7 +81,7 @@ class State(NamedTuple):
     due: Array  # a stack of species, patch, and number of newborn still to be given records
     log: Array
     fired: Array
-    fates: Array  # see note_extinction
+    extinction_times: Array  # see note_extinction
     stops: Array
     turnover: Array  # see note_turnover; empty if it is not counted
 

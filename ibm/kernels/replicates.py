@@ -1,4 +1,4 @@
-"""Every kernel's entry point. It loops here, so that short replicates cost no trip to Python."""
+"""The count kernels' entry point. It loops here, so that short replicates cost no trip to Python."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,7 +6,9 @@ from ibm.kernels.common import FINISHED, Block, entry
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
-    from ibm.methods.unrolled.kernel import advance_one
+
+    def advance_one(*_: Any) -> tuple[int, int]:
+        """From the kernel that this file is joined to."""
 
 
 @entry

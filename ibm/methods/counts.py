@@ -11,13 +11,13 @@ from ibm.kernels.windows import MISSES, first_window
 from ibm.methods.tree import codegen as tree
 from ibm.methods.unrolled import codegen as unrolled
 from ibm.methods.unrolled import lanes
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.cache import compiled
 from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.rates import diagnose
-from patchpop.model.schedule import Course
+from patchpop.model.schedule import InterventionState
 
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
@@ -55,12 +55,12 @@ def _fits_unrolled(model: Model) -> bool:
 
 
 class CountBatch:
-    def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
-        job = self.job = harvest.job
-        self.replicates, self._harvest = replicates, harvest
+    def __init__(self, buffers: ResultBuffers, program: Program, replicates: range) -> None:
+        job = self.job = buffers.job
+        self.replicates, self._buffers = replicates, buffers
         self.done, self.clock = 0, 0.0
         rows, count = slice(replicates.start, replicates.stop), len(replicates)
-        self._fired = harvest.fired[rows]
+        self._fired = buffers.fired[rows]
         self._block = Block(
             counts=np.tile(self.job.start.ravel().astype(float), (count, 1)),
             clock=np.zeros(count),
@@ -69,18 +69,18 @@ class CountBatch:
             streams=job.streams(replicates),
             # Threads that count events side by side in one array would fight over its cache lines.
             fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
-            output=harvest.counts[rows],
-            occupied=harvest.occupied[rows],
-            turnover=harvest.turnover[rows],
+            output=buffers.counts[rows],
+            occupied=buffers.occupied[rows],
+            turnover=buffers.turnover[rows],
             windows=np.tile(
                 [*first_window(job.model.until), *[-1.0] * 2 * len(job.start)], (count, 1)
             ),
             horizon=np.full(1, np.inf),
-            fates=harvest.fates[rows],
+            extinction_times=buffers.extinction_times[rows],
             stops=job.stops,
         )
         self._program, self._tables = program, program.tables()
-        self.course: Course | None = None
+        self.interventions: InterventionState | None = None
         self.is_paused = False
 
     def hold(self, numbers: Array, horizon: float) -> None:
@@ -94,8 +94,8 @@ class CountBatch:
         return self._block.counts[self.done].reshape(self.job.start.shape)
 
     @property
-    def fates(self) -> Array:
-        return self._block.fates[0]
+    def extinction_times(self) -> Array:
+        return self._block.extinction_times[0]
 
     def snapshot(self) -> dict[str, Any]:
         return {"done": self.done, "clock": self.clock, "arrays": self._state()}
@@ -106,7 +106,7 @@ class CountBatch:
             array[...] = saved
 
     def _state(self) -> list[Array]:
-        """All that a kernel changes and the harvest does not hold."""
+        """All that a kernel changes and the buffers do not hold."""
         block, tables = self._block, self._tables
         own = [block.counts, block.clock, block.recorded, block.status, block.streams, block.fired]
         own += [block.windows, block.horizon]
@@ -122,15 +122,17 @@ class CountBatch:
         job, block = self.job, self._block
         arguments = (block, self.done, self._tables, job.times[:rows], job.max_population, budget)
         status, self.done, steps = compiled(self._source(), arguments)(*arguments)
-        self._harvest.steps += steps
+        self._buffers.steps += steps
         events = int(block.fired.sum() - self._fired.sum())
         self._fired[:] = block.fired
         self.clock = float(block.clock[min(self.done, len(block.clock) - 1)])
         self.is_paused = status == BAD_RATE or self.clock >= block.horizon[0]
         if status == TOO_MANY:
             raise job.too_many(self.counts(), job.when(self.clock, self.replicates[self.done]))
-        if status == BAD_RATE and not has_reason_to_stop(self.course, self.clock, self.counts()):
-            model = self.course.realised() if self.course else job.model
+        if status == BAD_RATE and not has_reason_to_stop(
+            self.interventions, self.clock, self.counts()
+        ):
+            model = self.interventions.realised() if self.interventions else job.model
             raise diagnose(
                 model, self.counts(), self.clock, job.when(self.clock, self.replicates[self.done])
             )
@@ -138,11 +140,11 @@ class CountBatch:
 
     def _source(self) -> str:
         """Lanes take longer to compile, so a small job does without. The numbers are the same."""
-        if self._program.in_lanes and self.job.is_one_of_many and not self.course:
+        if self._program.in_lanes and self.job.is_one_of_many and not self.interventions:
             return self._program.in_lanes
         enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
         is_long = (
-            max(self._harvest.steps, self._program.first_pace * self.job.replicates)
+            max(self._buffers.steps, self._program.first_pace * self.job.replicates)
             > _STEPS_WORTH_LANES
         )
         return (

@@ -6,16 +6,16 @@ import numpy as np
 
 from ibm.kernels import population as store
 from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
-from ibm.kernels.observation import Outputs
+from ibm.kernels.outputs import Outputs
 from ibm.kernels.population import may_be_sampled
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.cache import compiled
 from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
-from ibm.runtime.event_log import Lives, record_width
+from ibm.runtime.event_log import EventLog, record_width
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.model.rates import Actor, diagnose
-from patchpop.model.schedule import Course
+from patchpop.model.schedule import InterventionState
 
 
 class Program:
@@ -41,7 +41,7 @@ def common_state(job: Job, effects: Array) -> dict[str, Array]:
         "due": due,
         "log": np.zeros((2 * most_notes + 512, store.RECORD + parents.shape[1])),
         "fired": np.zeros(len(effects), dtype=np.int64),
-        "fates": np.full(len(job.stops) + 1, np.nan),
+        "extinction_times": np.full(len(job.stops) + 1, np.nan),
         "stops": job.stops.astype(np.int64),
     }
 
@@ -55,17 +55,17 @@ def _stack_up(counts: Array, due: Array) -> int:
 class RecordBatch:
     """Runs its replicates one after another. A subclass says how individuals are stored."""
 
-    def __init__(self, harvest: Harvest, program: Program, replicates: range) -> None:
-        self.job, self.harvest, self.program = harvest.job, harvest, program
+    def __init__(self, buffers: ResultBuffers, program: Program, replicates: range) -> None:
+        self.job, self.buffers, self.program = buffers.job, buffers, program
         self.replicates, self.done, self.clock = replicates, 0, 0.0
-        self.course: Course | None = None
+        self.interventions: InterventionState | None = None
         self.is_paused = False
         self.processes = np.arange(len(self.job.model.processes))  # those that the kernel fires
         self._begun: int | None = None
         self._tables = program.tables.copy()
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
-        job, harvest, replicate = self.job, self.harvest, self.replicates[self.done]
+        job, buffers, replicate = self.job, self.buffers, self.replicates[self.done]
         if self._begun != replicate:
             self._begin(replicate)
         state, now = self._state[0], self._state[0]["now"][0]
@@ -74,11 +74,11 @@ class RecordBatch:
             *(
                 a[replicate]
                 for a in (
-                    harvest.counts,
-                    harvest.occupied,
-                    harvest.mean,
-                    harvest.sd,
-                    harvest.sample,
+                    buffers.counts,
+                    buffers.occupied,
+                    buffers.mean,
+                    buffers.sd,
+                    buffers.sample,
                 )
             )
         )
@@ -94,7 +94,7 @@ class RecordBatch:
         status, steps = compiled(self.program.source, arguments)(*arguments)
         self.clock = float(now["clock"])
         self.is_paused = self.clock >= now["horizon"] and not now["due"]
-        if status == BAD_RATE and has_reason_to_stop(self.course, self.clock, self.counts()):
+        if status == BAD_RATE and has_reason_to_stop(self.interventions, self.clock, self.counts()):
             self.is_paused, now["fault"] = True, 0
         elif status in (BAD_RATE, TOO_MANY, OUT_OF_BOUNDS):
             raise self._explain(status, job.when(self.clock, replicate))
@@ -107,18 +107,18 @@ class RecordBatch:
         if status == FULL:
             self._make_room()
         if status == FINISHED:
-            harvest.fired[replicate, self.processes] = state["fired"]
-            harvest.fates[replicate] = state["fates"]
+            buffers.fired[replicate, self.processes] = state["fired"]
+            buffers.extinction_times[replicate] = state["extinction_times"]
             if job.occupancy:
-                harvest.turnover[replicate] = state["turnover"]
+                buffers.turnover[replicate] = state["turnover"]
             if job.tables:
                 self._lives.finish(self._living())
             self.done += 1
         return steps, int(now["events"]) - before
 
     @property
-    def fates(self) -> Array:
-        return self._state[0]["fates"]
+    def extinction_times(self) -> Array:
+        return self._state[0]["extinction_times"]
 
     def snapshot(self) -> dict[str, Any]:
         place = {"done": self.done, "clock": self.clock}
@@ -168,7 +168,7 @@ class RecordBatch:
 
     def _begin(self, replicate: int) -> None:
         self._begun, self._state = replicate, self.program.start.copy()
-        self._lives = Lives(self.harvest, replicate)
+        self._lives = EventLog(self.buffers, replicate)
         self._state["stream"] = self.job.streams(range(replicate, replicate + 1))
         # Rows that are never written take no memory, so the storage can be roomy.
         self._storage = self._empty(
@@ -176,7 +176,10 @@ class RecordBatch:
         )
 
     def _explain(self, status: int, when: str) -> Exception:
-        model, state = self.course.realised() if self.course else self.job.model, self._state[0]
+        model, state = (
+            self.interventions.realised() if self.interventions else self.job.model,
+            self._state[0],
+        )
         if status == TOO_MANY:
             return self.job.too_many(self.counts(), when)
         if status == OUT_OF_BOUNDS:

@@ -11,35 +11,34 @@ from ibm.kernels.common import COLONISED, EMPTIED, SIGNED_TIMES
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
-from patchpop.model.core import Model
+from patchpop.model.features import Method
 from patchpop.model.schedule import History, outputs_of
 from patchpop.results import tables
-from patchpop.results.dataset import labelled
+from patchpop.results.dataset import bytes_per_time, labelled
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_BY_REPLICATE = ("counts", "mean", "sd", "sample", "occupied", "turnover", "fired", "fates")
+_BY_REPLICATE = (
+    "counts",
+    "mean",
+    "sd",
+    "sample",
+    "occupied",
+    "turnover",
+    "fired",
+    "extinction_times",
+)
 
 
-def bytes_per_time(model: Model, trait_sample: int, totals_only: bool) -> int:
-    """Of one replicate's output."""
-    by_patch = (
-        16 * len(model.species)
-        + 8 * len(model.outputs)
-        + len(model.traits) * (16 + 4 * trait_sample)
-    )
-    return 16 * len(model.species) if totals_only else len(model.patches) * by_patch
-
-
-def fates_of(job: Job, fates: Array, final: Array) -> dict[str, Array]:
+def extinction_variables(job: Job, extinction_times: Array, final: Array) -> dict[str, Array]:
     """A species that was never there is extinct from the start."""
-    times = fates[:, :-1]
+    times = extinction_times[:, :-1]
     extinction = {"extinction_time": np.where(np.isnan(times) & (final == 0), 0.0, times)}
-    return extinction | ({} if job.stop is None else {"stopped": fates[:, -1]})
+    return extinction | ({} if job.stop is None else {"stopped": extinction_times[:, -1]})
 
 
-class Harvest:
+class ResultBuffers:
     """Every replicate's output. Only those that `finished` marks are whole."""
 
     def __init__(self, job: Job) -> None:
@@ -54,7 +53,7 @@ class Harvest:
         )
         self.turnover = np.zeros((job.replicates * job.occupancy, job.start.size, 3))
         self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
-        self.fates = np.full((job.replicates, len(model.species) + 1), np.nan)
+        self.extinction_times = np.full((job.replicates, len(model.species) + 1), np.nan)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
         self.histories: dict[int, History] = {}
@@ -96,7 +95,7 @@ class Harvest:
             if history:
                 self.histories.setdefault(k, [])[:] = history
 
-    def dataset(self, method: str) -> "xr.Dataset":
+    def dataset(self, method: Method) -> "xr.Dataset":
         job, model, kept = self.job, self.job.model, np.flatnonzero(self.finished)
         rows = slice(None) if len(kept) == job.replicates else kept  # a slice spares a copy
         counts = self.counts[rows].reshape(
@@ -108,10 +107,12 @@ class Harvest:
             variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
         if model.outputs and not job.totals_only:
             variables["outputs"] = self._outputs(kept, variables["density"])
-        variables |= fates_of(job, self.fates[rows], counts[:, -1].sum(axis=-1))
+        variables |= extinction_variables(
+            job, self.extinction_times[rows], counts[:, -1].sum(axis=-1)
+        )
         events: Counter[str] = Counter()
         for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
-            if process.kind != "trigger" and not (method == "lazy" and process.changes_patch):
+            if process.kind != "trigger" and (method.counts_moves or not process.changes_patch):
                 events[process.label] += int(fired)
         result = labelled(
             model,
@@ -119,7 +120,7 @@ class Harvest:
             variables,
             job.totals_only,
             job.first + kept,
-            method=method,
+            method=method.name,
             options=json.dumps(job.options),
             until=float(job.times[-1]),
             seed=job.seed,

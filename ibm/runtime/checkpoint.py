@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from patchpop import checks
 from patchpop.files.journal import Journal
 
@@ -13,12 +13,12 @@ class Checkpoint:
     def __init__(self, journal: Journal, every: float) -> None:
         self.journal, self.every = journal, checks.positive("checkpoint_every", every)
 
-    def save(self, harvest: Harvest, replicates: range, batch: Any) -> None:
-        entry = {"batch": batch.snapshot(), "harvest": harvest.snapshot(replicates)}
+    def save(self, buffers: ResultBuffers, replicates: range, batch: Any) -> None:
+        entry = {"batch": batch.snapshot(), "buffers": buffers.snapshot(replicates)}
         self.journal.put(str(replicates), entry)
 
-    def restore(self, harvest: Harvest, replicates: range, batch: Any) -> None:
+    def restore(self, buffers: ResultBuffers, replicates: range, batch: Any) -> None:
         if entry := self.journal.get(str(replicates)):
             # A batch that begins a replicate empties that replicate's history, so it goes first.
             batch.restore(entry["batch"])
-            harvest.restore(replicates, entry["harvest"])
+            buffers.restore(replicates, entry["buffers"])

@@ -9,7 +9,7 @@ from ibm.kernels.common import note_extinction, note_turnover
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.model.core import whole_individuals
-from patchpop.model.schedule import Course
+from patchpop.model.schedule import InterventionState
 
 _STREAM = 2**31 + 1
 Rng = Callable[[], np.random.Generator]
@@ -22,10 +22,16 @@ def disturbance_rng(seed: int, replicate: int) -> Rng:
     )
 
 
-def has_reason_to_stop(course: Course | None, clock: float, counts: Array) -> bool:
+def has_reason_to_stop(
+    interventions: InterventionState | None, clock: float, counts: Array
+) -> bool:
     """Whether a kernel's bad rate is only a trigger's, or is about to be given new numbers."""
     return bool(
-        course and (clock >= course.next_stop or course.is_triggered(counts / course.model.size))
+        interventions
+        and (
+            clock >= interventions.next_stop
+            or interventions.is_triggered(counts / interventions.model.size)
+        )
     )
 
 
@@ -62,9 +68,9 @@ class Disturbance:
         for cell in np.flatnonzero(self.before != self.after) if len(turnover) else ():
             note_turnover(turnover, cell, self.before.flat[cell], self.after.flat[cell], self.clock)
 
-    def note_extinctions(self, fates: Array) -> None:
+    def note_extinctions(self, extinction_times: Array) -> None:
         for species in np.flatnonzero(self.before.any(axis=1) & ~self.after.any(axis=1)):
-            note_extinction(fates, self.job.stops, species, self.clock)
+            note_extinction(extinction_times, self.job.stops, species, self.clock)
 
     def victims(self, species: int, patch: int) -> Array:
         """Their places among those in the patch, drawn evenly."""

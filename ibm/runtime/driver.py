@@ -1,6 +1,5 @@
 """Run replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
 
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -8,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.job import Batch, Engine
-from patchpop import checks, deadline
+from patchpop import deadline
 from patchpop.errors import PatchpopError
 
 if TYPE_CHECKING:
@@ -20,17 +19,11 @@ _SLICE_SECONDS, _SECONDS_TO_SAVE = 0.02, 60
 _LARGEST_BATCH, _MOST_CELLS = 256, 500_000
 
 
-def chosen_threads(threads: int | None) -> int:
-    if threads is not None:
-        return checks.whole("threads", threads, 1, 4096)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Driver:
     def __init__(
-        self, harvest: Harvest, engine: Engine, checkpoint: "Checkpoint | None" = None
+        self, buffers: ResultBuffers, engine: Engine, checkpoint: "Checkpoint | None" = None
     ) -> None:
-        self.job, self.harvest, self._engine = harvest.job, harvest, engine
+        self.job, self.buffers, self._engine = buffers.job, buffers, engine
         self._checkpoint, self._cancelled = checkpoint, threading.Event()
         self._largest = min(_LARGEST_BATCH, 1 + _MOST_CELLS // self.job.start.size)
         self._reached = np.zeros(self.job.replicates)
@@ -101,7 +94,7 @@ class Driver:
     def _run_batch(self, replicates: range, budget: int) -> int:
         batch, checkpoint = self._engine.start(replicates), self._checkpoint
         if checkpoint:
-            checkpoint.restore(self.harvest, replicates, batch)
+            checkpoint.restore(self.buffers, replicates, batch)
         saved, is_saved = time.perf_counter(), True
         while self._goes_on(replicates, batch):
             began, is_saved = time.perf_counter(), False
@@ -116,16 +109,16 @@ class Driver:
                 budget = 2 * budget if quick else max(1, budget // 2)
             self._count(events)
             if checkpoint and time.perf_counter() - saved > checkpoint.every:
-                checkpoint.save(self.harvest, replicates, batch)
+                checkpoint.save(self.buffers, replicates, batch)
                 saved, is_saved = time.perf_counter(), True
         if checkpoint and not is_saved:
-            checkpoint.save(self.harvest, replicates, batch)
+            checkpoint.save(self.buffers, replicates, batch)
         return budget
 
     def _goes_on(self, replicates: range, batch: Batch) -> bool:
         """It notes the progress too."""
         ahead = replicates.start + batch.done
-        self.harvest.finished[replicates.start : ahead] = True
+        self.buffers.finished[replicates.start : ahead] = True
         self._reached[replicates.start : ahead] = self.job.model.until
         self._reached[ahead : min(ahead + self._engine.side_by_side, replicates.stop)] = batch.clock
         return ahead < min(replicates.stop, self._stop_at) and not self._cancelled.is_set()

@@ -19,7 +19,7 @@ from ibm.kernels.population import (
     WHAT,
     turn_of,
 )
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.results import tables
@@ -29,18 +29,18 @@ def record_width(model: Model) -> int:
     return TRAITS + max((t.column_in(len(model.patches) - 1) + 1 for t in model.traits), default=0)
 
 
-class Lives:
-    def __init__(self, harvest: Harvest, replicate: int) -> None:
-        self.harvest, self.job, self.replicate = harvest, harvest.job, replicate
+class EventLog:
+    def __init__(self, buffers: ResultBuffers, replicate: int) -> None:
+        self.buffers, self.job, self.replicate = buffers, buffers.job, replicate
         self.log = [np.empty((0, RECORD + record_width(self.job.model)))]
 
     def add(self, rows: Array) -> None:
-        self.harvest.reserve(3 * rows.nbytes)  # the log, its copy in one piece, and the table
+        self.buffers.reserve(3 * rows.nbytes)  # the log, its copy in one piece, and the table
         self.log.append(rows)
 
     def finish(self, living: Iterable[tuple[int, int, Array]]) -> None:
         """`living` gives species, patch and records of those alive at the end."""
-        end = np.fmin(self.job.times[-1], self.harvest.fates[self.replicate, -1])
+        end = np.fmin(self.job.times[-1], self.buffers.extinction_times[self.replicate, -1])
         for species, patch, records in living:
             head = np.tile([ALIVE, end, species, patch], (len(records), 1))
             self.add(np.hstack([head, records]))
@@ -50,10 +50,10 @@ class Lives:
             "histories": self._histories,
             "paths": self._paths,
         }
-        built = self.harvest.tables[self.replicate] = {
+        built = self.buffers.tables[self.replicate] = {
             name: build[name](log) for name in self.job.tables
         }
-        self.harvest.reserve(2 * sum(table.nbytes for table in built.values()) - 3 * log.nbytes)
+        self.buffers.reserve(2 * sum(table.nbytes for table in built.values()) - 3 * log.nbytes)
 
     def _individuals(self, log: Array) -> Array:
         return self._by_id(log, log[:, WHAT] == ALIVE)

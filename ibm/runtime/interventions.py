@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ibm.kernels.common import has_stopped
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.disturbance import Disturbance, disturbance_rng
 from patchpop.arrays import Array
-from patchpop.model.schedule import Agenda, Course
+from patchpop.model.schedule import InterventionState, Schedule
 
 _STEPS_PER_CHANGE = 1000  # about what a trip to Python costs
 
@@ -23,7 +23,7 @@ class Pausable(Protocol):
 
     done: int
     clock: float
-    course: Course | None
+    interventions: InterventionState | None
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]: ...
 
@@ -36,7 +36,7 @@ class Pausable(Protocol):
     def restore(self, snapshot: dict[str, Any]) -> None: ...
 
     @property
-    def fates(self) -> Array: ...
+    def extinction_times(self) -> Array: ...
 
     def disturb(self, disturbance: Disturbance) -> None: ...
 
@@ -45,16 +45,16 @@ class Pausable(Protocol):
         """At the horizon, or for a condition that has changed."""
 
 
-class ChangingBatch:
+class InterventionBatch:
     def __init__(
         self,
-        harvest: Harvest,
-        agenda: Agenda,
+        buffers: ResultBuffers,
+        schedule: Schedule,
         start: Callable[[range], Pausable],
         numbers: Callable[..., Any],
         replicates: range,
     ) -> None:
-        self.harvest, self.replicates, self._agenda = harvest, replicates, agenda
+        self.buffers, self.replicates, self._schedule = buffers, replicates, schedule
         self._start, self._numbers_of = start, numbers
         self.done, self.clock, self._begun = 0, 0.0, -1
 
@@ -67,7 +67,7 @@ class ChangingBatch:
         while steps < budget and not inner.done:
             more_steps, more_events = inner.advance(budget - steps, rows)
             steps, events = steps + more_steps + _STEPS_PER_CHANGE, events + more_events
-            if not inner.done and inner.is_paused and not has_stopped(inner.fates):
+            if not inner.done and inner.is_paused and not has_stopped(inner.extinction_times):
                 self._act()
         self.done, self.clock = self.done + inner.done, inner.clock
         return steps, events
@@ -78,7 +78,7 @@ class ChangingBatch:
             return place
         return place | {
             "inner": self._inner.snapshot(),
-            "course": self._course.snapshot(),
+            "interventions": self._interventions.snapshot(),
             "rng": self._rng().bit_generator.state,
         }
 
@@ -86,55 +86,58 @@ class ChangingBatch:
         self.done, self.clock = snapshot["done"], snapshot["clock"]
         if "inner" in snapshot:
             self._begin(self.replicates[self.done])
-            self._course.restore(snapshot["course"])
+            self._interventions.restore(snapshot["interventions"])
             self._rng().bit_generator.state = snapshot["rng"]
             self._hold()
             self._inner.restore(snapshot["inner"])
 
     def _begin(self, replicate: int) -> None:
-        job = self.harvest.job
+        job = self.buffers.job
         self._begun, self._inner = replicate, self._start(range(replicate, replicate + 1))
-        course = self._course = self._inner.course = Course(
-            self._agenda, job.seed, job.first + replicate, whole=True
+        interventions = self._interventions = self._inner.interventions = InterventionState(
+            self._schedule, job.seed, job.first + replicate, whole=True
         )
-        self.harvest.histories[replicate] = course.history
+        self.buffers.histories[replicate] = interventions.history
         self._rng = disturbance_rng(job.seed, job.first + replicate)
         # With nothing else to change them, the numbers for every draw can be worked out at once.
         self._drawn = (
             None
             if job.model.resolved_interventions
-            else self._numbers_of(course.environment.values, course)
+            else self._numbers_of(interventions.environment.values, interventions)
         )
         self._hold()
 
     def _act(self) -> None:
-        inner, model = self._inner, self.harvest.job.model
+        inner, model = self._inner, self.buffers.job.model
         disturbance = Disturbance(
-            self.harvest.job, inner.counts(), self._rng, inner.clock, self._begun
+            self.buffers.job, inner.counts(), self._rng, inner.clock, self._begun
         )
-        intervene = self.harvest.job.intervene
+        intervene = self.buffers.job.intervene
         instead = partial(intervene, self._rng(), inner.clock) if intervene else None
-        self._course.act(inner.clock, disturbance.before / model.size, disturbance.realise, instead)
+        self._interventions.act(
+            inner.clock, disturbance.before / model.size, disturbance.realise, instead
+        )
         if disturbance.changes_anything:
             inner.disturb(disturbance)
-            disturbance.note_extinctions(inner.fates)
-        if self._course.has_stopped:
-            inner.fates[-1] = inner.clock
+            disturbance.note_extinctions(inner.extinction_times)
+        if self._interventions.has_stopped:
+            inner.extinction_times[-1] = inner.clock
         self._hold()
 
     def _hold(self) -> None:
-        course = self._course
+        interventions = self._interventions
         if self._drawn is not None:
             self._inner.hold(
-                self._drawn[course.interval] if self._drawn.size else self._drawn, course.next_stop
+                self._drawn[interventions.interval] if self._drawn.size else self._drawn,
+                interventions.next_stop,
             )
             return
-        overrides = course.watching
+        overrides = interventions.watching
         key: Hashable = (
             "numbers",
             *((name, np.asarray(values).tobytes()) for name, values in overrides.items()),
         )
         self._inner.hold(
-            self._agenda.remembered(key, lambda: self._numbers_of(overrides, course)),
-            course.next_stop,
+            self._schedule.remembered(key, lambda: self._numbers_of(overrides, interventions)),
+            interventions.next_stop,
         )

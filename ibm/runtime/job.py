@@ -10,11 +10,14 @@ from ibm.kernels.streams import seed_streams
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, LimitError
 from patchpop.model.core import Model
+from patchpop.model.features import Feature, Method
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
     model: Model
+    method: Method
+    features: frozenset[Feature]  # those that the options ask for
     start: Array
     times: Array
     replicates: int
@@ -89,6 +92,6 @@ class Batch(Protocol):
 
 
 class Engine(NamedTuple):
-    method: str
+    method: Method
     start: Callable[[range], Batch]
     side_by_side: int = 1  # how many replicates of a batch it runs at once

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from meanfield.aggregation.groups import Group, move_order, moves_of, reduction_of
+from meanfield.aggregation.groups import Group
 from meanfield.aggregation.symbolic import Opaque, as_latex, as_text, at_site, number, tidy
+from meanfield.systems.moves import elimination_of, move_order, moves_of
 from patchpop.errors import RateError
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Time, TraitValue
@@ -117,7 +118,7 @@ class Derivation:
     def _equation(self, group: Group, total: Any) -> Equation:
         terms = collect(
             (chance, change)
-            for patch, chance in zip(group.sources, group.chances, strict=True)
+            for patch, chance in zip(group.sources, group.absorption, strict=True)
             for change in self._in_cell[group.species, patch]
         )
         others = {symbol for term in terms for symbol in term.free_symbols} & self._all_totals - {
@@ -144,7 +145,7 @@ class Derivation:
             for process in moves_of(model, species):
                 for site, link in enumerate(zip(process.patch, process.dest, strict=True)):
                     rates[link] += self._value(process.rate, process, site)
-            shares = reduction_of(model, species).settle(rates)[0].sum(axis=0)
+            shares = elimination_of(model, species).stationary(rates)[0].sum(axis=0)
             self.shares[species] = [tidy(sympy.S.One * share) for share in shares]
 
     def _density(self, species: int, patch: int) -> Any:

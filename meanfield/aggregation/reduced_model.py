@@ -20,13 +20,14 @@ from patchpop.expressions.tree import Apply, Density, Node, Number, Time
 from patchpop.model.core import Model, whole_individuals
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.processes import Process
-from patchpop.model.schedule import Agenda, Course, outputs_of
+from patchpop.model.schedule import InterventionState, Schedule, outputs_of
+from patchpop.model.totals import AGGREGATED
 
 _MOST_TERMS, _TERMS_IN_A_RATE = 300, 6
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class ReducedModel:
     """`model`'s outputs are the shares that change, by cell; the others are in `fixed_shares`.
 
     Its interventions hold the mean effects. A simulation draws them, with `intervene`.
@@ -63,50 +64,41 @@ class Chain:
         shares = outputs_of(self.model, np.array([time]), totals[None], [])[..., 0]
         counts = self.spread(np.rint(totals.T * size).astype(np.int64), shares, rng)[0]
         each = full.resolved_interventions[index]
-        wanted = self._course.applied(each, each.patches, counts / size, time)
+        wanted = self._interventions.applied(each, each.patches, counts / size, time)
         return self._gathered(whole_individuals(np.minimum(wanted * size, 1e16)), rng)
 
     def _gathered(self, counts: Array, rng: np.random.Generator) -> Array:
         """The totals' densities `[total, 1]`, once each individual has drawn the group that it ends in."""
-        cells, chances = self._chances
-        return rng.multinomial(counts.ravel()[cells], chances).sum(axis=0)[:, None] / self.full.size
+        cells, absorption = self._absorption
+        return (
+            rng.multinomial(counts.ravel()[cells], absorption).sum(axis=0)[:, None] / self.full.size
+        )
 
     @cached_property
-    def _chances(self) -> tuple[Array, Array]:
+    def _absorption(self) -> tuple[Array, Array]:
         """The cells that can hold anyone, and `[cell, total]` the chance of ending in each."""
-        chances = np.zeros((*self.fixed_shares.shape, len(self.groups)))
+        absorption = np.zeros((*self.fixed_shares.shape, len(self.groups)))
         for index, group in enumerate(self.groups):
-            chances[group.species, group.sources, index] = group.chances
-        cells = np.flatnonzero(chances.any(axis=-1))
-        chances = chances.reshape(-1, len(self.groups))[cells]
-        return cells, chances / chances.sum(axis=1, keepdims=True)
+            absorption[group.species, group.sources, index] = group.absorption
+        cells = np.flatnonzero(absorption.any(axis=-1))
+        absorption = absorption.reshape(-1, len(self.groups))[cells]
+        return cells, absorption / absorption.sum(axis=1, keepdims=True)
 
     @cached_property
-    def _course(self) -> Course:
-        return Course(Agenda(self.full))
+    def _interventions(self) -> InterventionState:
+        return InterventionState(Schedule(self.full))
 
 
-def chain_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> Chain:
-    obstacles = {
-        "with traits, the totals alone do not fix the rates": model.traits,
-        "its shares have no closed form": not derivation.closed,
-        "it takes no random parameters": model.random,
-        "it takes no intervention that sets a parameter": model.sets_parameters,
-        "it takes no condition that is tested in each patch": any(
-            e.condition and len(e.sites) > 1 for e in model.resolved_interventions
-        ),
-        "individuals cannot follow a reversible net rate": any(
-            process.net for process in model.processes
-        ),
-    }
+def reduced_model_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> ReducedModel:
+    obstacle = AGGREGATED.obstacle(model)
     try:
-        for reason in (reason for reason, applies in obstacles.items() if applies):
-            raise InputError(reason)
+        if obstacle or not derivation.closed:
+            raise InputError(obstacle or "its shares have no closed form")
+        if any(process.net for process in model.processes):
+            raise InputError("individuals cannot follow a reversible net rate")
         return _Builder(model, groups, derivation).chain()
     except InputError as reason:
-        raise InputError(
-            f"{model.source}: the method aggregated does not apply: {str(reason).rstrip('.')}. Use auto."
-        ) from None
+        raise AGGREGATED.refusal(model, reason) from None
 
 
 class _Builder:
@@ -123,10 +115,10 @@ class _Builder:
         }
         self._endings = defaultdict(list)
         for index, group in enumerate(groups):
-            for patch, chance in zip(group.sources.tolist(), group.chances, strict=True):
+            for patch, chance in zip(group.sources.tolist(), group.absorption, strict=True):
                 self._endings[group.species, patch].append((index, chance))
 
-    def chain(self) -> Chain:
+    def chain(self) -> ReducedModel:
         model, fluxes = self.model, defaultdict(list)
         for process in (process for process in model.processes if not process.is_fast):
             for site, patch in enumerate(process.patch.tolist()):
@@ -150,7 +142,8 @@ class _Builder:
         starts = model.initial_counts()
         species = {
             name: {
-                "initial": whole_individuals(starts[g.species, g.sources] @ g.chances) / model.size
+                "initial": whole_individuals(starts[g.species, g.sources] @ g.absorption)
+                / model.size
             }
             for name, g in zip(self.names, self.groups, strict=True)
         }
@@ -171,11 +164,13 @@ class _Builder:
         content["interventions"] = [
             self._intervention(each) for each in model.resolved_interventions
         ]
-        if any((starts[g.species, g.sources] * (g.chances < 1 - 1e-12)).any() for g in self.groups):
+        if any(
+            (starts[g.species, g.sources] * (g.absorption < 1 - 1e-12)).any() for g in self.groups
+        ):
             at_start = {name: table["initial"] for name, table in species.items()}
             content["interventions"].insert(0, {"at": 0, "set": at_start})
         with quietly():
-            return Chain(
+            return ReducedModel(
                 model,
                 Model.from_dict(content, source=f"{model.source}, aggregated"),
                 self.groups,

@@ -7,27 +7,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meanfield.aggregation.groups import Group, closed_groups, moves_vary
-from meanfield.aggregation.mixing import landscape_separation, unity
-from meanfield.aggregation.timescales import MOST_CELLS, Separation, separation_of
+from meanfield.aggregation.applicability import MOST_CELLS
+from meanfield.aggregation.groups import Group, closed_groups
+from meanfield.aggregation.timescales import Separation, separation_of, well_mixed
 from meanfield.solvers.paths import follow
 from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem, reduced_from
 from meanfield.systems.full import FullSystem
+from meanfield.systems.moves import moves_vary
 from meanfield.systems.scales import scales_of
 from meanfield.systems.switches import has_kinks
 from meanfield.systems.trait_classes import Resolution, classes_of
-from meanfield.systems.trait_structured import ClassSystem
+from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed
 from patchpop.files.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.core import Model
+from patchpop.model.totals import Aggregated
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from meanfield.aggregation.equations import Derivation, Equation, Logistic
-    from meanfield.aggregation.reduced_model import Chain
+    from meanfield.aggregation.reduced_model import ReducedModel
     from meanfield.aggregation.responses import Response
 
 _FEW_PATCHES = 12
@@ -58,11 +60,11 @@ def aggregate(model: ModelLike) -> "Aggregation":
 def _with_steady_shares(model: Model, groups: tuple[Group, ...]) -> tuple[Group, ...]:
     """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
     system = VaryingSystem(FullSystem(model))
-    if system.settling.order is not None or model.reads_time or has_kinks(model):
+    if system.fast_equilibrium.order is not None or model.reads_time or has_kinks(model):
         return groups
     decades = np.random.default_rng(0).uniform(-6, 6, (40, len(groups)))
     with np.errstate(all="ignore"):
-        shares = system.settling.settle(
+        shares = system.fast_equilibrium.stationary(
             system.full, system.scales.typical[system.owners] * 10**decades
         )[0]
     if not np.ptp(shares, axis=0).max() < 1e-10:
@@ -74,7 +76,7 @@ def _with_steady_shares(model: Model, groups: tuple[Group, ...]) -> tuple[Group,
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Aggregation:
+class Aggregation(Aggregated):
     """Prints as equations, renders as LaTeX in a notebook, and is taken by `solve` and `simulate`."""
 
     model: Model
@@ -146,7 +148,7 @@ class Aggregation:
             "logistic": {name: law._asdict() for name, law in self.logistic.items()},
             "responses": [response.to_dict() for response in self.responses],
             "separation": self.separation and self.separation.to_dict(),
-            "one_population": self.unity and self.unity[0],
+            "one_population": self.well_mixed and self.well_mixed[0],
             "shares": {
                 g.name: {
                     patches[p]: share for p, share in zip(g.members, self._shares(g), strict=True)
@@ -155,11 +157,11 @@ class Aggregation:
             },
         }
 
-    def chain(self) -> "Chain":
+    def chain(self) -> "ReducedModel":
         """The model of the totals as whole individuals, which `simulate` runs. Its file is `.model`."""
-        from meanfield.aggregation.reduced_model import chain_of
+        from meanfield.aggregation.reduced_model import reduced_model_of
 
-        return chain_of(self.model, self._groups, self._derivation)
+        return reduced_model_of(self.model, self._groups, self._derivation)
 
     def lines(self) -> list[str]:
         """The equations as they are printed: those of the largest groups, if there are many."""
@@ -186,18 +188,14 @@ class Aggregation:
     @cached_property
     def separation(self) -> Separation | None:
         """How much faster mixing is than demography. None for traits in a few named patches."""
-        if self.model.initial.size <= MOST_CELLS and not self.model.traits:
-            return separation_of(self.model)
-        return (
-            landscape_separation(self.model)
-            if self._is_landscape or not self.model.traits
-            else None
-        )
+        return separation_of(self.model, self._is_landscape)
 
     @cached_property
-    def unity(self) -> tuple[bool | None, str] | None:
+    def well_mixed(self) -> tuple[bool | None, str] | None:
         """For a landscape: whether it acts as one population, and why."""
-        return unity(self.model, self._groups, self.separation) if self._is_landscape else None
+        return well_mixed(self.model, self._groups, self.separation) if self._is_landscape else None
+
+    unity = property(lambda self: self.well_mixed, doc="Another name for `well_mixed`.")
 
     @property
     def _is_landscape(self) -> bool:
@@ -248,7 +246,7 @@ class Aggregation:
         }
         model = self.model.replace(seeded)
         system = reduced_from(
-            ClassSystem(model, Resolution()) if model.traits else FullSystem(model)
+            TraitStructuredSystem(model, Resolution()) if model.traits else FullSystem(model)
         )
         return system.density(system.start)
 
@@ -286,7 +284,7 @@ class Aggregation:
             notes.append(f"Shares of {group.name}{when}: {spread}.")
             feeds = ~np.isin(group.sources, group.members)
             if feeds.any():
-                feeders = sorted(zip(group.sources[feeds], group.chances[feeds], strict=True))
+                feeders = sorted(zip(group.sources[feeds], group.absorption[feeds], strict=True))
                 notes.append(
                     f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
                 )
@@ -304,7 +302,7 @@ class Aggregation:
             notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
         notes += map(str, self.responses)
         notes += [self.separation.text()] if self.separation else []
-        notes += [f"The landscape: {self.unity[1]}"] if self.unity else []
+        notes += [f"The landscape: {self.well_mixed[1]}"] if self.well_mixed else []
         if self.model.traits:
             notes.append(
                 "mean(...) is over those alive, whose traits drift from the draws as the slow live "

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from meanfield.aggregation.totals import Aggregation
-from meanfield.analysis.continuation import Point, Span, Tracer, lies_on
+from meanfield.analysis.continuation import Continuation, Point, Span, lies_on
 from meanfield.analysis.critical import Bifurcation, bifurcations_on, merged
 from meanfield.analysis.equilibria import kinds_of
 from meanfield.analysis.oscillation import cycle_ranges
-from meanfield.analysis.parametrised import Family, left_out, unpack
+from meanfield.analysis.parametrised import ParametrisedSystem, left_out, unpack
 from meanfield.analysis.search import find
 from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from patchpop import checks
@@ -78,16 +78,18 @@ def bifurcate(
         model.deterministic().replace({name: float(span.value(at)) for name, span in spans.items()})
         for at in (0, 0.5)
     )
-    family, notes = Family(middle, aggregated, list(spans)), left_out(model)
+    parametrised, notes = ParametrisedSystem(middle, aggregated, list(spans)), left_out(model)
     places = itertools.product(
         *(span.value(np.array([0.13, 0.52, 0.94])) for span in spans.values())
     )
     start_varies = not np.array_equal(lowest.initial, middle.initial)
-    notes += family.hold_conserved(np.array(list(places)), start_varies)
+    notes += parametrised.hold_conserved(np.array(list(places)), start_varies)
     if len(spans) == 1:
-        return _diagram(model, family, spans, notes)
+        return _diagram(model, parametrised, spans, notes)
     axes = [span.value(np.linspace(0, 1, count)) for span, count in ranges.values()]
-    return StabilityMap(model, aggregated, spans, outcomes_at(family, list(spans), axes), notes)
+    return StabilityMap(
+        model, aggregated, spans, outcomes_at(parametrised, list(spans), axes), notes
+    )
 
 
 def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
@@ -105,16 +107,18 @@ def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
     return Span(low, high, "log" in given or 0 < 100 * low <= high), count
 
 
-def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[str]) -> Diagram:
+def _diagram(
+    model: Model, parametrised: ParametrisedSystem, spans: dict[str, Span], notes: list[str]
+) -> Diagram:
     ((name, span),) = spans.items()
     # The ends, and places between that are unlikely to be special ones.
     positions = np.array([*(np.arange(9) + 0.618) / 9.3, 0, 1])
     branches: list[list[Point]] = []
     points: list[Bifurcation] = []
     for position, states in zip(
-        positions, find(family, span.value(positions)[:, None], 32), strict=True
+        positions, find(parametrised, span.value(positions)[:, None], 32), strict=True
     ):
-        for state, (_, kind, _) in kinds_of(family, states, span.value(position)[None]):
+        for state, (_, kind, _) in kinds_of(parametrised, states, span.value(position)[None]):
             seed = np.append(state, position)
             if kind in ("continuum", "centre") and 0 < position < 1:
                 notes.append(
@@ -124,12 +128,12 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
                 lies_on(branch, seed) for branch in branches
             ):
                 continue
-            tracer = Tracer(family, span, seed)
-            if len(branch := tracer.trace()) == 1 and position in (0, 1):
+            continuation = Continuation(parametrised, span, seed)
+            if len(branch := continuation.trace()) == 1 and position in (0, 1):
                 continue  # it exists at this end alone, as when a move rate is 0 there
             branches.append(branch)
-            points += bifurcations_on(tracer, branch)
-            for lost in tracer.lost_at:
+            points += bifurcations_on(continuation, branch)
+            for lost in continuation.lost_at:
                 notes.append(
                     f"A branch is lost at {name} = {span.value(lost.place[-1]):.6g}, where its "
                     f"largest density is {lost.place[:-1].max():.3g}."
@@ -146,11 +150,11 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
         (index, float(span.value(point.place[-1])), species, total, point.stable)
         for index, branch in enumerate(branches)
         for point in branch
-        for species, total in zip(model.species, family.totals(point.place[:-1]), strict=True)
+        for species, total in zip(model.species, parametrised.totals(point.place[:-1]), strict=True)
     ]
     table = pd.DataFrame(rows, columns=["branch", "value", "species", "total", "stable"])
     points = merged(points, span)
-    cycles, unsettled = _cycles(family, span, branches)
+    cycles, unsettled = _cycles(parametrised, span, branches)
     if len(unsettled) > 1:
         notes.append(
             f"Between {name} = {min(unsettled):.4g} and {max(unsettled):.4g}, some orbits from an "
@@ -159,7 +163,7 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
         )
     return Diagram(
         model,
-        family.aggregated,
+        parametrised.aggregated,
         spans,
         points,
         table,
@@ -169,7 +173,7 @@ def _diagram(model: Model, family: Family, spans: dict[str, Span], notes: list[s
 
 
 def _cycles(
-    family: Family, span: Span, branches: list[list[Point]]
+    parametrised: ParametrisedSystem, span: Span, branches: list[list[Point]]
 ) -> tuple[pd.DataFrame, list[float]]:
     """Their ranges, and the values at which an orbit had the time to settle on one and did not."""
     foci = [
@@ -185,13 +189,13 @@ def _cycles(
             span.value(places[:, -1:]),
             np.array([point.spectrum.values[0] for _, point in foci]),
         )
-        ranges = cycle_ranges(family, places[:, :-1], settings, leading)
+        ranges = cycle_ranges(parametrised, places[:, :-1], settings, leading)
         is_steep = 2 * np.pi * leading.real > 0.15 * np.abs(leading.imag)
         unsettled = settings[is_steep & np.isnan(ranges[:, 0, 0]), 0].tolist()
         rows = [
             (branch, value, species, *ends)
             for (branch, _), (value,), extremes in zip(foci, settings, ranges, strict=True)
-            for species, ends in zip(family.model.species, extremes.T, strict=True)
+            for species, ends in zip(parametrised.model.species, extremes.T, strict=True)
         ]
     return pd.DataFrame(
         rows, columns=["branch", "value", "species", "low", "high"]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield.analysis.parametrised import Family
+from meanfield.analysis.parametrised import ParametrisedSystem
 from meanfield.analysis.search import row_sizes
 from meanfield.analysis.stability import Spectrum
 from patchpop.arrays import Array
@@ -42,11 +42,11 @@ class Point:
         return self.spectrum.kind.startswith("stable")
 
 
-class Tracer:
+class Continuation:
     """Traces the branch through `seed`, on which the populations absent at the seed stay absent."""
 
-    def __init__(self, family: Family, span: Span, seed: Array) -> None:
-        self.family, self.span, self.seed = family, span, seed
+    def __init__(self, parametrised: ParametrisedSystem, span: Span, seed: Array) -> None:
+        self.parametrised, self.span, self.seed = parametrised, span, seed
         self.free = np.append(seed[:-1] > 0, True)
         self.lost_at: list[Point] = []
 
@@ -112,7 +112,7 @@ class Tracer:
             points.append(point)
             if len(points) > 5 and _passes(points[-2], point, start.place):
                 return [*points[:-1], start], True
-            is_vast = point.place[:-1] > 1e3 * np.maximum(self.seed[:-1], self.family.scale)
+            is_vast = point.place[:-1] > 1e3 * np.maximum(self.seed[:-1], self.parametrised.scale)
             if (is_vast & (point.tangent[:-1] > 100 * abs(point.tangent[-1]))).any():
                 break
         self.lost_at.append(point)
@@ -126,7 +126,9 @@ class Tracer:
         """
         nudge = 1e-7 if place[-1] < 0.5 else -1e-7
         settings = self.span.value(place[-1] + np.array([[0], [nudge]]))
-        residual, jacobian, terms = self.family.equations(np.tile(place[:-1], (2, 1)), settings)
+        residual, jacobian, terms = self.parametrised.equations(
+            np.tile(place[:-1], (2, 1)), settings
+        )
         with np.errstate(all="ignore"):
             rows = np.column_stack([jacobian[0], (residual[1] - residual[0]) / nudge]) * units
             # A patch that was empty adds no equation, but must stay at rest.
@@ -137,7 +139,7 @@ class Tracer:
 
     def _units(self, place: Array) -> Array:
         """Steps change a species by up to 7% of its size at the seed, and by no more than half."""
-        own, seed = (self.family.sizes(each[:-1]) for each in (place, self.seed))
+        own, seed = (self.parametrised.sizes(each[:-1]) for each in (place, self.seed))
         return np.append(np.minimum(3 * np.maximum(own, seed), 20 * own), 1.0)
 
     def _point(self, place: Array, rows: Array, previous: Point | None) -> Point:
@@ -145,7 +147,7 @@ class Tracer:
         padded = np.vstack([np.nan_to_num(rows), np.zeros(rows.shape[1])])
         tangent[self.free] = np.linalg.svd(padded)[2][-1]
         tangent *= np.copysign(1, tangent[-1] if previous is None else tangent @ previous.tangent)
-        spectra = self.family.spectra(place[None, :-1], self.span.value(place[None, -1:]))
+        spectra = self.parametrised.spectra(place[None, :-1], self.span.value(place[None, -1:]))
         return Point(place, tangent, units, spectra.of(0))
 
 

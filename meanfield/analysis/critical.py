@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meanfield.analysis.continuation import Point, Span, Tracer
+from meanfield.analysis.continuation import Continuation, Point, Span
 from meanfield.analysis.oscillation import criticality
-from meanfield.analysis.parametrised import Family
+from meanfield.analysis.parametrised import ParametrisedSystem
 from meanfield.analysis.stability import ROUNDING, deflated
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
@@ -36,12 +36,12 @@ class Bifurcation:
         return self.criticality == "degenerate"
 
 
-def bifurcations_on(tracer: Tracer, branch: list[Point]) -> Iterator[Bifurcation]:
+def bifurcations_on(continuation: Continuation, branch: list[Point]) -> Iterator[Bifurcation]:
     for before, after in itertools.pairwise(branch):
         turns = before.tangent[-1] * after.tangent[-1] < 0
         crossings: list[tuple[Point, Point]] = []
-        while before.growing != after.growing and len(crossings) <= tracer.family.size:
-            early, before = tracer.crossing(before, after)
+        while before.growing != after.growing and len(crossings) <= continuation.parametrised.size:
+            early, before = continuation.crossing(before, after)
             # Rounding can part eigenvalues that symmetry makes equal.
             if (
                 crossings
@@ -50,7 +50,7 @@ def bifurcations_on(tracer: Tracer, branch: list[Point]) -> Iterator[Bifurcation
                 early = crossings.pop()[0]
             crossings.append((early, before))
         for early, late in crossings:
-            yield from _named(tracer, early, late, turns and abs(late.tangent[-1]) < 1e-3)
+            yield from _named(continuation, early, late, turns and abs(late.tangent[-1]) < 1e-3)
 
 
 def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
@@ -74,32 +74,42 @@ def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
     return kept
 
 
-def _named(tracer: Tracer, early: Point, late: Point, turns: bool) -> Iterator[Bifurcation]:
-    family, state, setting = tracer.family, late.place[:-1], tracer.span.value(late.place[-1:])
+def _named(
+    continuation: Continuation, early: Point, late: Point, turns: bool
+) -> Iterator[Bifurcation]:
+    parametrised, state, setting = (
+        continuation.parametrised,
+        late.place[:-1],
+        continuation.span.value(late.place[-1:]),
+    )
     crossing = slice(*sorted((early.growing, late.growing)))
     values, turning = late.spectrum.values[crossing], late.spectrum.turning[crossing]
-    totals = dict(zip(family.model.species, family.totals(state).tolist(), strict=True))
+    totals = dict(zip(parametrised.model.species, parametrised.totals(state).tolist(), strict=True))
     point = Bifurcation("kink", setting.item(), totals, None, not (early.growing and late.growing))
     jump = np.abs(values.real - early.spectrum.values[crossing].real)
-    if (jump > 1e-2 / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(family.model):
+    if (jump > 1e-2 / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(
+        parametrised.model
+    ):
         yield point
         return
     turning = turning & (np.abs(values.imag) > 100 * np.abs(values.real))
     if pairs := int(turning.sum()) // 2:
-        how = criticality(family, state, setting) if pairs == 1 else None
+        how = criticality(parametrised, state, setting) if pairs == 1 else None
         yield replace(point, kind="hopf", criticality=how, multiplicity=pairs)
     count, is_inside = int((~turning).sum()), _TOGETHER < late.place[-1] < 1 - _TOGETHER
     if (
         count
         and is_inside
-        and (kind := "fold" if turns else _branching(family, state, setting, count))
+        and (kind := "fold" if turns else _branching(parametrised, state, setting, count))
     ):
         yield replace(point, kind=kind, multiplicity=count)
 
 
-def _branching(family: Family, state: Array, setting: Array, count: int) -> str | None:
+def _branching(
+    parametrised: ParametrisedSystem, state: Array, setting: Array, count: int
+) -> str | None:
     """None where the branch that crosses has negative densities on both sides."""
-    parts, used = family.linearised(state[None], setting[None]), family.units >= 0
+    parts, used = parametrised.linearised(state[None], setting[None]), parametrised.units >= 0
     values, vectors = np.linalg.eig((parts.jacobian + deflated(parts)[0])[0])
     modes = vectors[:, np.argsort(np.abs(values))[:count]].real
     entering = modes[state[used] == 0]
@@ -110,9 +120,9 @@ def _branching(family: Family, state: Array, setting: Array, count: int) -> str 
         return "branch point"
     # Along its own direction the eigenvalue changes sign, or, at a pitchfork, is alike on both sides.
     along = np.zeros(len(state))
-    along[used] = modes[:, 0] * family.sizes(state)[used]
+    along[used] = modes[:, 0] * parametrised.sizes(state)[used]
     along = np.where(state > 0, along, 0) / np.abs(along[state > 0] / state[state > 0]).max()
-    spectra = family.spectra(
+    spectra = parametrised.spectra(
         state + np.outer([-1e-3, 0, 1e-3], along), np.tile(setting, (3, 1))
     ).values
     below, at, above = spectra[range(3), np.abs(spectra).argmin(axis=1)].real

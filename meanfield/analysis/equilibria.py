@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from meanfield.aggregation.totals import Aggregation
-from meanfield.analysis.parametrised import Family, left_out, unpack
+from meanfield.analysis.parametrised import ParametrisedSystem, left_out, unpack
 from meanfield.analysis.search import find
 from meanfield.analysis.stability import ROUNDING, Spectrum
 from meanfield.systems.switches import has_kinks
@@ -112,14 +112,18 @@ class Equilibria:
 def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> Equilibria:
     """The equilibria of the full ODE, or of the aggregated one, with those on the boundary."""
     model, aggregated = unpack(model, aggregated)
-    family, found, fixed = Family(model.deterministic(), aggregated), [], np.empty((1, 0))
-    notes = family.hold_conserved(fixed)
-    (states,) = find(family, fixed, max(12, 1200 >> (family.units.max() + 1)))
-    for state, (spectrum, kind, is_kinked) in kinds_of(family, states, fixed[0]):
-        amounts = family.totals(state)
+    parametrised, found, fixed = (
+        ParametrisedSystem(model.deterministic(), aggregated),
+        [],
+        np.empty((1, 0)),
+    )
+    notes = parametrised.hold_conserved(fixed)
+    (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
+    for state, (spectrum, kind, is_kinked) in kinds_of(parametrised, states, fixed[0]):
+        amounts = parametrised.totals(state)
         totals = dict(zip(model.species, amounts.tolist(), strict=True))
-        found.append(Equilibrium(totals, family.system.density(state), spectrum.values, kind))
-        is_out = family.system.scales.runs_out & (amounts == 0)
+        found.append(Equilibrium(totals, parametrised.system.density(state), spectrum.values, kind))
+        is_out = parametrised.system.scales.runs_out & (amounts == 0)
         if is_out.any() and (spectrum.values.real * model.until < -1e6).any():
             notes.append(
                 "A vast negative eigenvalue stands for a fixed flux that holds a species at 0."
@@ -149,21 +153,21 @@ class Judgement(NamedTuple):
     is_kinked: bool = False
 
 
-def judged(family: Family, states: Array, settings: Array) -> list[Judgement]:
+def judged(parametrised: ParametrisedSystem, states: Array, settings: Array) -> list[Judgement]:
     """Each equilibrium's kind. Where one Jacobian may not settle it, those on all sides are asked."""
     if not len(states):
         return []
-    spectra = family.spectra(states, settings)
+    spectra = parametrised.spectra(states, settings)
     verdicts = [Judgement(own := spectra.of(at), own.kind) for at in range(len(states))]
-    signs = np.random.default_rng(0).uniform(-1, 1, (6, family.size))
+    signs = np.random.default_rng(0).uniform(-1, 1, (6, parametrised.size))
 
     def around(chosen: Array, share: float) -> Iterator[tuple[int, list[Spectrum]]]:
         if not len(chosen):
             return
         nudged = states[chosen, None] * (1 + share * np.vstack([signs, -signs]))
         count = nudged.shape[1]
-        found = family.spectra(
-            nudged.reshape(-1, family.size), np.repeat(settings[chosen], count, 0)
+        found = parametrised.spectra(
+            nudged.reshape(-1, parametrised.size), np.repeat(settings[chosen], count, 0)
         )
         for row, at in enumerate(chosen.tolist()):
             yield at, [found.of(row * count + side) for side in range(count)]
@@ -174,7 +178,7 @@ def judged(family: Family, states: Array, settings: Array) -> list[Judgement]:
         least = [np.abs(side.values).min() for side in sides]
         if max(least) > 2 * np.abs(spectra.values[at]).min():
             verdicts[at] = Judgement(spectra.of(at), "degenerate")
-    kinked = has_kinks(family.model) and spectra.values.size
+    kinked = has_kinks(parametrised.model) and spectra.values.size
     for at, sides in around(np.arange(len(states) if kinked else 0), 1e-9):
         values = np.array([side.values for side in (*sides, spectra.of(at))])
         if (np.abs(values - values[0]) > 1e-2 * np.abs(values[0]) + 1e5 * sides[0].band).any():
@@ -184,9 +188,11 @@ def judged(family: Family, states: Array, settings: Array) -> list[Judgement]:
     return verdicts
 
 
-def kinds_of(family: Family, states: Array, setting: Array) -> Iterator[tuple[Array, Judgement]]:
+def kinds_of(
+    parametrised: ParametrisedSystem, states: Array, setting: Array
+) -> Iterator[tuple[Array, Judgement]]:
     """Each equilibrium with its kind. Many with a zero eigenvalue on one face are one continuum."""
-    verdicts = judged(family, states, np.tile(setting, (len(states), 1)))
+    verdicts = judged(parametrised, states, np.tile(setting, (len(states), 1)))
     faces = [
         tuple(state > 0) if verdict.kind == "degenerate" else None
         for state, verdict in zip(states, verdicts, strict=True)

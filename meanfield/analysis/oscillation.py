@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meanfield.analysis.parametrised import Family
+from meanfield.analysis.parametrised import ParametrisedSystem
 from meanfield.analysis.stability import deflated
 from meanfield.solvers.paths import follow
 from patchpop.arrays import Array
@@ -10,13 +10,13 @@ from patchpop.arrays import Array
 _SAMPLES_PER_TURN = 100
 
 
-def criticality(family: Family, state: Array, setting: Array) -> str:
+def criticality(parametrised: ParametrisedSystem, state: Array, setting: Array) -> str:
     """By the sign of the first Lyapunov coefficient: supercritical, subcritical or degenerate.
 
     The coefficient is read from the harmonics of the derivative on small circles round the point.
     """
-    on, system = state > 0, family.at(setting[None])
-    jacobian = _relative_jacobian(family, state, setting)
+    on, system = state > 0, parametrised.at(setting[None])
+    jacobian = _relative_jacobian(parametrised, state, setting)
     values, vectors = np.linalg.eig(jacobian)
     which = np.argmin(np.where(values.imag > 0, np.abs(values.real), np.inf))
     omega, length = values[which].imag, np.abs(vectors[:, which]).max()
@@ -42,40 +42,42 @@ def criticality(family: Family, state: Array, setting: Array) -> str:
     return "supercritical" if coefficient.real < 0 else "subcritical"
 
 
-def _relative_jacobian(family: Family, state: Array, setting: Array) -> Array:
+def _relative_jacobian(parametrised: ParametrisedSystem, state: Array, setting: Array) -> Array:
     """For relative changes in the densities that are not 0, on the held sums' levels."""
-    parts, used = family.linearised(state[None], setting[None]), family.units >= 0
+    parts, used = parametrised.linearised(state[None], setting[None]), parametrised.units >= 0
     on = state[used] > 0
-    shares = (state / family.sizes(state))[used][on]
+    shares = (state / parametrised.sizes(state))[used][on]
     parts = parts._replace(held=parts.held[:, parts.held[0][:, on].any(axis=1)] * on)
     return (parts.jacobian + deflated(parts)[0])[0][np.ix_(on, on)] * shares / shares[:, None]
 
 
-def cycle_ranges(family: Family, states: Array, settings: Array, leading: Array) -> Array:
+def cycle_ranges(
+    parametrised: ParametrisedSystem, states: Array, settings: Array, leading: Array
+) -> Array:
     """`[point, least or most, species]` of the cycle that each unstable focus spirals out to.
 
     NaN where the orbit has not settled on one.
     """
     growth = 2 * np.pi * leading.real / np.abs(leading.imag)  # per turn
-    ranges = np.full((len(states), 2, len(family.model.species)), np.nan)
+    ranges = np.full((len(states), 2, len(parametrised.model.species)), np.nan)
     # A steep spiral settles within a few turns, but its sharp cycle costs many steps.
     for chosen, turns in ((growth >= 1, 3), ((growth < 1) & (growth > 0.03), 10)):
         if chosen.any():
             ranges[chosen] = _settled_ranges(
-                family, states[chosen], settings[chosen], leading[chosen], turns
+                parametrised, states[chosen], settings[chosen], leading[chosen], turns
             )
     return ranges
 
 
 def _settled_ranges(
-    family: Family, states: Array, settings: Array, leading: Array, turns: int
+    parametrised: ParametrisedSystem, states: Array, settings: Array, leading: Array, turns: int
 ) -> Array:
-    system, period = family.at(settings), 2 * np.pi / np.abs(leading.imag)[:, None]
+    system, period = parametrised.at(settings), 2 * np.pi / np.abs(leading.imag)[:, None]
     start = states.copy()
     for state, setting in zip(
         start, settings, strict=True
     ):  # along the spiral, which keeps the sums
-        values, vectors = np.linalg.eig(_relative_jacobian(family, state, setting))
+        values, vectors = np.linalg.eig(_relative_jacobian(parametrised, state, setting))
         mode = vectors[:, values.real.argmax()]
         state[state > 0] *= 1 + 0.3 * (mode / mode[np.abs(mode).argmax()]).real
     times = np.append(0, np.linspace(2 * turns, 4 * turns, 2 * turns * _SAMPLES_PER_TURN))
@@ -87,7 +89,7 @@ def _settled_ranges(
         1e-4,
         lambda x: period[..., None] * system.jacobian(x),
     )
-    totals = family.totals(path[1:].reshape(2, -1, *states.shape))
+    totals = parametrised.totals(path[1:].reshape(2, -1, *states.shape))
     earlier, later = (np.stack([half.min(axis=0), half.max(axis=0)], axis=1) for half in totals)
     swing = later[:, 1] - later[:, 0]
     steady = (np.abs(later - earlier) <= 0.02 * swing[:, None]).all(axis=(1, 2))

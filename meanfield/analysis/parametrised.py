@@ -7,19 +7,19 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from meanfield.aggregation.groups import moves_vary, reduction_of, sparse_move_rates
-from meanfield.aggregation.timescales import MOST_CELLS
+from meanfield.aggregation.applicability import MOST_CELLS
 from meanfield.aggregation.totals import Aggregation, aggregate
 from meanfield.analysis.conservation import conserved_weights, sum_text
 from meanfield.analysis.stability import Linearisation, Spectrum, spectra_of
 from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem
 from meanfield.systems.full import FullSystem
+from meanfield.systems.moves import elimination_of, moves_vary, sparse_move_rates
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly, unknown
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
+from patchpop.model.dependencies import used_by
 from patchpop.model.overrides import split_target
-from patchpop.model.values import names_in
 
 MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
 
@@ -46,7 +46,7 @@ class Equations(NamedTuple):
     terms: Array  # the size of what cancels in each row
 
 
-class Family:
+class ParametrisedSystem:
     """States are `[..., point, equation]`, and settings `[point, parameter]`."""
 
     def __init__(self, model: Model, aggregated: bool, varied: Sequence[str] = ()) -> None:
@@ -89,7 +89,8 @@ class Family:
         self.units = np.arange(self.size)
         if not aggregated:
             parts = [
-                s * self.size + reduction_of(model, s).component for s in range(len(model.species))
+                s * self.size + elimination_of(model, s).component
+                for s in range(len(model.species))
             ]
             labels = np.where(model.home, parts, -1).ravel()
             self.units = np.unique(labels, return_inverse=True)[1] - (labels.min() < 0)
@@ -176,7 +177,7 @@ class Family:
             species = range(len(model.species))
             sums = block_diag(
                 *(
-                    reduction_of(model, s).settle(sparse_move_rates(model, s).toarray())[1]
+                    elimination_of(model, s).stationary(sparse_move_rates(model, s).toarray())[1]
                     for s in species
                 )
             )
@@ -238,12 +239,9 @@ class Family:
 
     def _varies_moves(self) -> bool:
         moves = (p for p in self.model.processes if p.changes_patch)
-        used = set().union(*(names_in(text) for move in moves for _, text in set(move.written)))
-        while (
-            more := set().union(*(names_in(self.model.parameters.get(name)) for name in used))
-            - used
-        ):
-            used |= more
+        used = used_by(
+            (text for move in moves for _, text in set(move.written)), self.model.parameters
+        )
         return any(name in used for name, _ in self._targets)
 
     def totals(self, states: Array) -> Array:

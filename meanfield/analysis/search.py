@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.analysis.parametrised import Family
+from meanfield.analysis.parametrised import ParametrisedSystem
 from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
@@ -15,37 +15,44 @@ _AT_ONCE = 400_000  # numbers in the Jacobians
 _MOST_NEIGHBOURHOODS = 40
 
 
-def find(family: Family, settings: Array, starts: int, twice: bool = True) -> list[Array]:
+def find(
+    parametrised: ParametrisedSystem, settings: Array, starts: int, twice: bool = True
+) -> list[Array]:
     """For each row of settings, the distinct equilibria `[which, equation]`.
 
     `twice` searches again around those that it has found, and where others could invade them.
     """
-    rng, used = np.random.default_rng(0), family.units >= 0
-    faces = np.array(list(itertools.product((False, True), repeat=family.units.max() + 1)))
-    present = np.repeat(faces[:, family.units] & used, starts, axis=0)[starts - 1 :]
+    rng, used = np.random.default_rng(0), parametrised.units >= 0
+    faces = np.array(list(itertools.product((False, True), repeat=parametrised.units.max() + 1)))
+    present = np.repeat(faces[:, parametrised.units] & used, starts, axis=0)[starts - 1 :]
     # Some starts lie near each species' own scale, and some far to either side.
     decades = np.array([1.3, 3.0, 1.3, 7.0])[np.arange(len(present)) % 4]
-    first = _scattered(family, family.scale * present, decades, rng)
-    found = _from_each(family, settings, [first] * len(settings))
+    first = _scattered(parametrised, parametrised.scale * present, decades, rng)
+    found = _from_each(parametrised, settings, [first] * len(settings))
     if not twice:
         return found
     near = []
     for states in found:
         chosen = rng.permutation(states)[:_MOST_NEIGHBOURHOODS]
         around = np.repeat(chosen, max(4, min(starts // 3, 30)), axis=0)
-        invader = rng.integers(0, family.units.max() + 1, (len(around), 1)) == family.units
-        rare = family.scale * 10 ** rng.uniform(-6, 1, (len(around), 1)) * invader
+        invader = (
+            rng.integers(0, parametrised.units.max() + 1, (len(around), 1)) == parametrised.units
+        )
+        rare = parametrised.scale * 10 ** rng.uniform(-6, 1, (len(around), 1)) * invader
         near.append(
             _scattered(
-                family, np.where(around > 0, around, rare), rng.uniform(0, 2, len(around)), rng
+                parametrised,
+                np.where(around > 0, around, rare),
+                rng.uniform(0, 2, len(around)),
+                rng,
             )
         )
-    more = _from_each(family, settings, near)
+    more = _from_each(parametrised, settings, near)
     return [_distinct(np.vstack(both)) for both in zip(found, more, strict=True)]
 
 
 def from_neighbours(
-    family: Family, settings: Array, found: list[Array], shape: tuple[int, ...]
+    parametrised: ParametrisedSystem, settings: Array, found: list[Array], shape: tuple[int, ...]
 ) -> list[Array]:
     """For settings on a grid: add the equilibria that those of the cells on each side lead to."""
     grid = np.pad(np.arange(len(found)).reshape(shape), 1, "edge")
@@ -56,7 +63,7 @@ def from_neighbours(
         short = np.flatnonzero(counts[neighbours].max(axis=1) > counts)
         starts = [np.vstack([found[other] for other in neighbours[at]]) for at in short]
         for at, more in zip(
-            short, _from_each(family, settings[short], starts) if starts else (), strict=True
+            short, _from_each(parametrised, settings[short], starts) if starts else (), strict=True
         ):
             found[at] = _distinct(np.vstack([found[at], more]))
         if all(len(found[at]) == counts[at] for at in short):
@@ -64,38 +71,45 @@ def from_neighbours(
     return found
 
 
-def _scattered(family: Family, states: Array, decades: Array, rng: np.random.Generator) -> Array:
+def _scattered(
+    parametrised: ParametrisedSystem, states: Array, decades: Array, rng: np.random.Generator
+) -> Array:
     """Each population by up to so many decades. Every third is also uneven between its patches."""
-    levels = rng.uniform(-1, 1, (len(states), family.units.max() + 1))[:, family.units]
+    levels = rng.uniform(-1, 1, (len(states), parametrised.units.max() + 1))[:, parametrised.units]
     uneven = np.where(np.arange(len(states)) % 3, 0.3, 2.0)[:, None] * rng.uniform(
         -1, 0, states.shape
     )
     return states * 10 ** (decades[:, None] * levels + uneven)
 
 
-def _from_each(family: Family, settings: Array, starts: list[Array]) -> list[Array]:
+def _from_each(
+    parametrised: ParametrisedSystem, settings: Array, starts: list[Array]
+) -> list[Array]:
     counts = [len(each) for each in starts]
     states, rows = np.vstack(starts), np.repeat(settings, counts, axis=0)
-    at_once = 1 + _AT_ONCE // (family.size * max(family.size, family.model.initial.size // 4))
+    at_once = 1 + _AT_ONCE // (
+        parametrised.size * max(parametrised.size, parametrised.model.initial.size // 4)
+    )
     for first in range(0, len(states), at_once):
         chunk = slice(first, first + at_once)
         with np.errstate(all="ignore"):
-            states[chunk] = _newton(family, states[chunk], rows[chunk])
+            states[chunk] = _newton(parametrised, states[chunk], rows[chunk])
     return [_distinct(each) for each in np.split(states, np.cumsum(counts)[:-1])]
 
 
-def _newton(family: Family, states: Array, settings: Array) -> Array:
+def _newton(parametrised: ParametrisedSystem, states: Array, settings: Array) -> Array:
     """NaN where no equilibrium is reached. Equations that start at 0 stay there."""
-    size, alike = family.size, 1.0 * (family.units[:, None] == family.units)
-    heads = np.vstack([alike, family.sums])
+    size, alike = parametrised.size, 1.0 * (parametrised.units[:, None] == parametrised.units)
+    heads = np.vstack([alike, parametrised.sums])
     result, active = np.full_like(states, np.nan), np.arange(len(states))
     last = np.full(len(states), np.inf)
     for _ in range(_ITERATIONS):
         deadline.spend(
-            10 * seconds_per_evaluation(family.system, len(active)) + 1e-7 * len(active) * size**2
+            10 * seconds_per_evaluation(parametrised.system, len(active))
+            + 1e-7 * len(active) * size**2
         )
         x = states[active]
-        residual, jacobian, terms = family.equations(x, settings[active])
+        residual, jacobian, terms = parametrised.equations(x, settings[active])
         # Newton's method on growth per head is not drawn to the zeros on the boundary.
         per_head = np.nan_to_num(residual[:, : len(heads)] / (x @ heads.T), posinf=0, neginf=0)
         jacobian[:, : len(heads)] -= per_head[..., None] * heads
@@ -118,11 +132,15 @@ def _newton(family: Family, states: Array, settings: Array) -> Array:
         # One patch of a population can be empty, as is a refuge when there is nothing to flee.
         faint = (x > 0) & (x < 1e-11 * (x @ alike))
         if (rows := faint.any(axis=1)).any():
-            inflow = family.equations((x * ~faint)[rows], settings[active][rows]).residual[:, :size]
+            inflow = parametrised.equations((x * ~faint)[rows], settings[active][rows]).residual[
+                :, :size
+            ]
             x[rows] *= ~faint[rows] | (inflow != 0)
         states[active], last[active] = x, length
         result[active[sound & at_rest & still]] = x[sound & at_rest & still]
-        within = (x < 1e16 * family.scale) & ((x == 0) | (x @ alike > 1e-16 * family.scale))
+        within = (x < 1e16 * parametrised.scale) & (
+            (x == 0) | (x @ alike > 1e-16 * parametrised.scale)
+        )
         if not len(active := active[sound & ~still & within.all(axis=1)]):
             break
     return result

@@ -9,7 +9,7 @@ import pandas as pd
 
 from meanfield.analysis.continuation import Span
 from meanfield.analysis.equilibria import judged
-from meanfield.analysis.parametrised import Family
+from meanfield.analysis.parametrised import ParametrisedSystem
 from meanfield.analysis.search import find, from_neighbours
 from patchpop.model.core import Model
 
@@ -63,37 +63,43 @@ class StabilityMap:
         ]
 
 
-def _judged(family: Family, settings: Any, found: list[Any]) -> tuple[Any, Any, Any, Any]:
+def _judged(
+    parametrised: ParametrisedSystem, settings: Any, found: list[Any]
+) -> tuple[Any, Any, Any, Any]:
     """By equilibrium: its cell of the map, its state, its eigenvalues, and whether it is stable."""
     cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
-    verdicts = judged(family, states, settings[cell])
+    verdicts = judged(parametrised, states, settings[cell])
     stable = np.array([each.kind.startswith("stable") for each in verdicts], dtype=bool)
     return cell, states, [each.spectrum.values for each in verdicts], stable
 
 
-def outcomes_at(family: Family, names: list[str], axes: list[Any]) -> pd.DataFrame:
+def outcomes_at(
+    parametrised: ParametrisedSystem, names: list[str], axes: list[Any]
+) -> pd.DataFrame:
     settings, shape = np.array(list(itertools.product(*axes))), tuple(map(len, axes))
-    found = find(family, settings, 12, twice=False)
+    found = find(parametrised, settings, 12, twice=False)
     # Where one may be missing, as just past a threshold of invasion, the neighbours' are good starts.
-    found = from_neighbours(family, settings, found, shape)
-    cell, states, spectra, stable = _judged(family, settings, found)
+    found = from_neighbours(parametrised, settings, found, shape)
+    cell, states, spectra, stable = _judged(parametrised, settings, found)
     doubtful = np.setdiff1d(
-        np.arange(len(found)), cell[stable | (family.totals(states) > 0).all(axis=1)]
+        np.arange(len(found)), cell[stable | (parametrised.totals(states) > 0).all(axis=1)]
     )
     if 0 < len(doubtful) < len(found) / 10:
-        for at, more in zip(doubtful, find(family, settings[doubtful], 120), strict=True):
+        for at, more in zip(doubtful, find(parametrised, settings[doubtful], 120), strict=True):
             found[at] = more
-        cell, states, spectra, stable = _judged(family, settings, found)
+        cell, states, spectra, stable = _judged(parametrised, settings, found)
     count = np.bincount(cell[stable], minlength=len(found))
     whole = np.bincount(
-        cell[stable & (family.totals(states) > 0).all(axis=1)], minlength=len(found)
+        cell[stable & (parametrised.totals(states) > 0).all(axis=1)], minlength=len(found)
     )
     outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
     growth = np.full(len(found), np.nan)
     np.fmin.at(growth, cell, [values.real.max(initial=-np.inf) for values in spectra])
     present = [""] * len(found)
-    for at, totals in zip(cell[stable], family.totals(states[stable]), strict=True):
-        alive = (name for name, total in zip(family.model.species, totals, strict=True) if total)
+    for at, totals in zip(cell[stable], parametrised.totals(states[stable]), strict=True):
+        alive = (
+            name for name, total in zip(parametrised.model.species, totals, strict=True) if total
+        )
         present[at] = " + ".join(alive) if count[at] == 1 else ""
     rows = zip(*settings.T, count, growth, present, outcome.tolist(), strict=True)
     return pd.DataFrame(

@@ -1,23 +1,21 @@
-"""Where a Markov chain settles, by state reduction (Grassmann, Taksar and Heyman's method).
+"""Stationary distributions by GTH elimination (Grassmann, Taksar and Heyman 1985).
 
-States are bypassed one by one until each closed group has one left. Nothing is subtracted, so the
+States are bypassed one by one until each closed class has one left. Nothing is subtracted, so the
 result keeps its accuracy when the rates span many orders of magnitude.
 """
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from meanfield.markov.classes import communicating_classes
 from patchpop.arrays import Array
 
 
-class Reduction:
+class GTHElimination:
     """For all chains with the links in `links[from, to]`, on the states that `home` marks."""
 
     def __init__(self, links: Array, home: Array) -> None:
-        _, component = connected_components(links, connection="strong")
-        source, target = (component[end] for end in np.nonzero(links))
-        leaky = set(source[source != target])
-        sets = (np.flatnonzero(component == c) for c in dict.fromkeys(component) if c not in leaky)
+        component, is_closed = communicating_classes(links)
+        sets = (np.flatnonzero(component == c) for c in dict.fromkeys(component) if is_closed[c])
         self.links, self.component = links, component
         self.closed = [members for members in sets if home[members[0]]]
         self._roots = [members[0] for members in self.closed]
@@ -29,8 +27,11 @@ class Reduction:
             links[state] = links[:, state] = False
             self._steps.append((state, into, onto))
 
-    def settle(self, rates: Array) -> tuple[Array, Array]:
-        """From `rates[..., from, to]`, numbers or symbols: shares and chances `[..., group, state]`."""
+    def stationary(self, rates: Array) -> tuple[Array, Array]:
+        """Stationary shares and absorption probabilities `[..., class, state]`.
+
+        `rates[..., from, to]` may hold numbers or symbols.
+        """
         rates, bypassed = rates.copy(), []
         for state, into, onto in self._steps:
             inflow, outflow = rates[..., into, state], rates[..., state, onto]
@@ -39,14 +40,14 @@ class Reduction:
             bypassed.append((inflow / leaving, outflow / leaving))
         shares = np.zeros((*rates.shape[:-2], len(self.closed), rates.shape[-1]), rates.dtype)
         shares[..., range(len(self.closed)), self._roots] = 1
-        chances = shares.copy()
+        absorption = shares.copy()
         for (state, into, onto), (held, onward) in zip(
             self._steps[::-1], bypassed[::-1], strict=True
         ):
             shares[..., state] = (shares[..., into] * held[..., None, :]).sum(axis=-1)
-            chances[..., state] = (chances[..., onto] * onward[..., None, :]).sum(axis=-1)
+            absorption[..., state] = (absorption[..., onto] * onward[..., None, :]).sum(axis=-1)
             if rates.dtype != object and np.any(
                 shares[..., state] > 1e50
             ):  # a long slope would overflow
                 shares /= shares.max(axis=-1, keepdims=True)
-        return shares / shares.sum(axis=-1, keepdims=True), chances
+        return shares / shares.sum(axis=-1, keepdims=True), absorption

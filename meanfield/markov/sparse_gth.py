@@ -1,27 +1,27 @@
-"""State reduction for thousands of states. As in `meanfield.markov.gth`, nothing is subtracted."""
+"""GTH elimination for thousands of states. As in `meanfield.markov.gth`, nothing is subtracted."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order
 
-from meanfield.markov.gth import Reduction
+from meanfield.markov.classes import communicating_classes
+from meanfield.markov.gth import GTHElimination
 from patchpop.arrays import Array
 
 
-class Settled(NamedTuple):
+class Stationary(NamedTuple):
     closed: list[Array]  # each group's states
     shares: Any  # sparse [group, state]
-    chances: Any  # sparse [group, state]: of ending in the group
+    absorption: Any  # sparse [group, state]: the probability of ending in the group
 
 
-def settle(rates: Any, home: Array) -> Settled:
+def stationary(rates: Any, home: Array) -> Stationary:
     """From sparse `rates[from, to]`, on the states that `home` marks."""
     rates = _without_diagonal(rates)
-    _, component = connected_components(rates, connection="strong")
-    starts, ends = (component[end] for end in rates.nonzero())
-    inside = np.flatnonzero(home & ~np.isin(component, starts[starts != ends]))
+    component, is_closed = communicating_classes(rates)
+    inside = np.flatnonzero(home & is_closed[component])
     _, first, label = np.unique(component[inside], return_index=True, return_inverse=True)
     group = np.argsort(np.argsort(first))[label]  # numbered in the order of their first states
     shape = (len(first), len(home))
@@ -32,9 +32,9 @@ def settle(rates: Any, home: Array) -> Settled:
             weights = _weights(own)
         shares = weights / np.bincount(group, weights)[group]
         members = sparse.csr_array((np.ones(len(inside)), (group, inside)), shape)
-        chances = _chances(rates, home & (members.sum(axis=0) == 0), members)
+        absorption = _absorption(rates, home & (members.sum(axis=0) == 0), members)
     closed = np.split(inside[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1])
-    return Settled(closed, sparse.csr_array((shares, (group, inside)), shape), chances)
+    return Stationary(closed, sparse.csr_array((shares, (group, inside)), shape), absorption)
 
 
 def _balanced(rates: Any, group: Array) -> Array | None:
@@ -71,14 +71,14 @@ def _weights(rates: Any) -> Array:
     weights, linked = np.ones(rates.shape[0]), np.diff(rates.indptr) > 0
     if linked.any():
         dense = rates[linked][:, linked].toarray()
-        weights[linked] = Reduction(dense > 0, linked[linked]).settle(dense)[0].sum(axis=0)
+        weights[linked] = GTHElimination(dense > 0, linked[linked]).stationary(dense)[0].sum(axis=0)
     for gone, held in rounds[::-1]:
         weights, kept = np.zeros(len(gone)), weights
         weights[~gone], weights[gone] = kept, kept @ held
     return weights
 
 
-def _chances(rates: Any, passed: Array, members: Any) -> Any:
+def _absorption(rates: Any, passed: Array, members: Any) -> Any:
     if not passed.any() or members.shape[0] == 1:
         return members + sparse.csr_array(passed[None] * 1.0) if passed.any() else members
     rates, ending, rounds = (

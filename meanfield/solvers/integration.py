@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from meanfield.solvers.crossings import SwitchGuard, Watch, first_change
-from meanfield.solvers.tolerances import Depths, Tolerances
+from meanfield.solvers.lsoda import LSODA_LOCK
+from meanfield.solvers.tolerances import Tolerances, Underflow
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import downstream, factorised, is_large
 from meanfield.systems.system import System, seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError
-from patchpop.expressions.discontinuities import Leg, legs_of
+from patchpop.expressions.discontinuities import SmoothInterval, smooth_intervals
 from patchpop.expressions.formula import Formula
 from patchpop.model.core import Model
 
@@ -44,13 +45,15 @@ class _Step:
 
 
 @lru_cache(maxsize=4)
-def _legs_of(formulas: tuple[Formula, ...], until: float) -> list[Leg]:
-    return legs_of(formulas, until)
+def _legs_of(formulas: tuple[Formula, ...], until: float) -> list[SmoothInterval]:
+    return smooth_intervals(formulas, until)
 
 
-def _legs(model: Model) -> list[Leg]:
+def _intervals(model: Model) -> list[SmoothInterval]:
     return (
-        _legs_of(tuple(model.formulas), model.until) if model.reads_time else [Leg(np.inf, np.inf)]
+        _legs_of(tuple(model.formulas), model.until)
+        if model.reads_time
+        else [SmoothInterval(np.inf, np.inf)]
     )
 
 
@@ -62,12 +65,12 @@ class Integration:
         start: Array | None = None,
         time: float = 0.0,
         steps: int = 0,
-        depths: Depths | None = None,
+        depths: Underflow | None = None,
     ) -> None:
         self.system, self.max_steps, self.steps = system, max_steps, steps
         self.stopped: tuple[float, Array] | None = None  # the time and state, if a watch ended it
         self._start, self._first = system.start if start is None else start, time
-        self._latest, self._depths = np.inf, depths or Depths()
+        self._latest, self._underflow = np.inf, depths or Underflow()
         # Equations that stay at exactly 0 are left out. The solver's algebra would otherwise
         # leak rounding errors into them, from which an absent species could invade.
         self._live = self._woken = self._start != 0
@@ -84,7 +87,7 @@ class Integration:
         seen: Callable[[Array], Array] = lambda density: density,
     ) -> Array:
         """The state at each time, or at those before a watch changes on the densities as `seen`."""
-        with np.errstate(all="ignore"), warnings.catch_warnings():
+        with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="lsoda")
             try:
                 return self._states_at(times, watches, seen)
@@ -102,16 +105,18 @@ class Integration:
         states = np.tile(self._start, (len(times), 1))
         time, state, row = self._first, self._start, int(times[0] == self._first)
         self._wake(time, state)
-        for leg in _legs(self.system.model):
-            if leg.end <= time or row == len(times):
+        for interval in _intervals(self.system.model):
+            if interval.end <= time or row == len(times):
                 continue
-            self._latest = np.nextafter(leg.end, 0)  # at its end, the rates are the next leg's
-            for step in self._steps(time, state, min(leg.end, times[-1]), leg.longest):
+            self._latest = np.nextafter(
+                interval.end, 0
+            )  # at its end, the rates are the next interval's
+            for step in self._steps(time, state, min(interval.end, times[-1]), interval.longest):
                 path = partial(self._path, step, seen=seen)
                 if (offset := first_change(watches, path, step.first, step.last)) is not None:
                     step = step.until(offset)
                     self.stopped = step.end, step.state
-                self._depths.follow(self.system, step.state, step.end, step.last - step.first)
+                self._underflow.follow(self.system, step.state, step.end, step.last - step.first)
                 time, state = step.end, step.state
                 if row < len(times) and time >= times[row]:
                     reached = int(np.searchsorted(times, time, side="right"))
@@ -133,7 +138,7 @@ class Integration:
         while True:
             self.system.clock.now = now = min(time, self._latest)
             if (sunk := self._tolerances.sunk(state)).any():
-                self._depths.add(self.system, state * sunk)
+                self._underflow.add(self.system, state * sunk)
                 state, self._woken = state * ~sunk, self._woken & ~sunk
             self._guard.hold(np.array([now]), self.system.density(state)[None])
             self._tolerances.set(state, self._wake(time, state), loose)

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 from threadpoolctl import threadpool_limits
 
-from meanfield.solution import DEFAULT_MAX_STEPS
 from meanfield.solvers.integration import Integration
+from meanfield.solvers.problem import DEFAULT_MAX_STEPS
 from meanfield.systems.full import FullSystem
 from patchpop import deadline
 from patchpop.errors import InputError, LimitError

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from meanfield.solvers.lsoda import LSODA_LOCK
 from patchpop import deadline
 from patchpop.arrays import Array
 
@@ -60,7 +61,7 @@ def follow(
         packed[band] -= in_logs * change(flat, time).reshape(starts.shape)
         return np.nan_to_num(packed, posinf=0, neginf=0).reshape(len(packed), -1)
 
-    with np.errstate(all="ignore"), warnings.catch_warnings():
+    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         first = (np.log(np.where(present, starts, 1e-100)) if in_logs else starts).ravel()
         path, report = odeint(

@@ -7,37 +7,41 @@ import numpy as np
 
 from meanfield.solvers.crossings import Watch
 from meanfield.solvers.integration import Integration
-from meanfield.solvers.tolerances import Depths
+from meanfield.solvers.tolerances import Underflow
 from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
 from meanfield.systems.scales import scales_of
 from meanfield.systems.switches import Condition
 from meanfield.systems.trait_classes import Resolution
-from meanfield.systems.trait_structured import ClassSystem
+from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import warn
 from patchpop.expressions.tree import densities, walk
-from patchpop.model.schedule import Course
+from patchpop.model.schedule import InterventionState
 
 _MOST_IN_A_FLASH = 50
 
 
 class Stage(NamedTuple):
-    full: FullSystem | ClassSystem
+    full: FullSystem | TraitStructuredSystem
     times: Array
     states: Array  # the full system's, also for an aggregated solution
 
 
-class Passage:
+class PiecewiseSolver:
     def __init__(
-        self, course: Course, aggregated: bool, resolution: Resolution, max_steps: int
+        self,
+        interventions: InterventionState,
+        aggregated: bool,
+        resolution: Resolution,
+        max_steps: int,
     ) -> None:
-        self.course, self.steps, self._max_steps = course, 0, max_steps
-        self._aggregated, self._resolution, self._depths = aggregated, resolution, Depths()
-        model = course.model
+        self.interventions, self.steps, self._max_steps = interventions, 0, max_steps
+        self._aggregated, self._resolution, self._underflow = aggregated, resolution, Underflow()
+        model = interventions.model
         scales = scales_of(model)
         self._trace = (1e-12 * scales.typical * scales.runs_out)[:, None]
-        for each in self.course.agenda.watched:
+        for each in self.interventions.schedule.watched:
             if each.condition and any(
                 getattr(node, "operation", "") == "==" and densities(node)
                 for node in walk(each.condition)
@@ -50,25 +54,25 @@ class Passage:
 
     def stages(self, times: Array) -> list[Stage]:
         """An output at the time of an intervention shows the state after it."""
-        course, stages, stops = self.course, [], []
+        interventions, stages, stops = self.interventions, [], []
         time, cells = 0.0, self._systems()[0].start
         while len(times):
             cells = self._act(time, cells)
             full, system = self._systems()
             start = system.gather_at(time, cells) if self._aggregated else cells
-            if self._aggregated and course.is_triggered(
+            if self._aggregated and interventions.is_triggered(
                 self._seen(system.density(start))
             ):  # once the moves have settled
                 stop, last, states = time, start, np.empty((0, len(start)))
             else:
-                end = min(course.next_stop, times[-1])
-                wanted = times[times < course.next_stop]
+                end = min(interventions.next_stop, times[-1])
+                wanted = times[times < interventions.next_stop]
                 integration = Integration(
-                    system, self._max_steps, start, time, self.steps, self._depths
+                    system, self._max_steps, start, time, self.steps, self._underflow
                 )
                 watches = [
                     Watch(Condition(formula, sites, sites), last[None])
-                    for formula, sites, last in course.conditions()
+                    for formula, sites, last in interventions.conditions()
                 ]
                 states = integration.states_at(np.union1d(wanted, [end]), watches, self._seen)
                 stop, last = integration.stopped or (end, states[-1])
@@ -94,9 +98,11 @@ class Passage:
             stops.append(stop)
             if (
                 len(stops) > _MOST_IN_A_FLASH
-                and stop - stops[-_MOST_IN_A_FLASH] < 1e-7 * course.model.until
+                and stop - stops[-_MOST_IN_A_FLASH] < 1e-7 * interventions.model.until
             ):
-                raise course.endless(stop, [each.key for each in course.agenda.watched])
+                raise interventions.endless(
+                    stop, [each.key for each in interventions.schedule.watched]
+                )
         return stages
 
     def _seen(self, density: Array) -> Array:
@@ -104,14 +110,18 @@ class Passage:
         return np.where(density < self._trace, 0.0, density)
 
     def _systems(self) -> tuple[Any, Any]:
-        if self.course.key not in self._built:
-            model = self.course.realised()
-            full = ClassSystem(model, self._resolution) if model.traits else FullSystem(model)
+        if self.interventions.key not in self._built:
+            model = self.interventions.realised()
+            full = (
+                TraitStructuredSystem(model, self._resolution)
+                if model.traits
+                else FullSystem(model)
+            )
             self._built = {
                 **dict(list(self._built.items())[-3:]),
-                self.course.key: (full, reduced_from(full) if self._aggregated else full),
+                self.interventions.key: (full, reduced_from(full) if self._aggregated else full),
             }
-        return self._built[self.course.key]
+        return self._built[self.interventions.key]
 
     def _act(self, time: float, cells: Array) -> Array:
         full = self._systems()[0]
@@ -121,7 +131,7 @@ class Passage:
             cells = full.with_density(cells, density)
             return density
 
-        self.course.act(time, self._seen(full.density(cells)), realise)
+        self.interventions.act(time, self._seen(full.density(cells)), realise)
         return cells
 
     def _spread(self, system: Any, times: Array, states: Array) -> Array:

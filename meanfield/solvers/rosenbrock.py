@@ -22,10 +22,10 @@ from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import factorised, is_large
 from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
-from patchpop.arrays import Array
+from patchpop.arrays import Array, first_true
 from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
-from patchpop.model.schedule import Agenda, Course, outputs_of
+from patchpop.model.schedule import InterventionState, Schedule, outputs_of
 
 _GAMMA = 1 - math.sqrt(0.5)
 _STEPS_PER_DRAW = 256
@@ -57,8 +57,8 @@ def densities(
     if not model.outputs:
         return {"density": output}, len(grid)
     outputs = [
-        outputs_of(model, times, own, course.history)
-        for own, course in zip(output, ensemble.courses, strict=True)
+        outputs_of(model, times, own, interventions.history)
+        for own, interventions in zip(output, ensemble.intervention_states, strict=True)
     ]
     return {"density": output, "outputs": np.array(outputs)}, len(grid)
 
@@ -81,13 +81,15 @@ def _grid(model: Model, fixed: Array, spans: Spans, max_steps: int) -> Array:
 
 class _Ensemble:
     def __init__(self, model: Model, aggregated: bool, replicates: int, seed: int) -> None:
-        self.model, self.seed, self.agenda, self.full = (
+        self.model, self.seed, self.schedule, self.full = (
             model,
             seed,
-            Agenda(model),
+            Schedule(model),
             FullSystem(model),
         )
-        self.courses = [Course(self.agenda, seed, k) for k in range(replicates)]
+        self.intervention_states = [
+            InterventionState(self.schedule, seed, k) for k in range(replicates)
+        ]
         self._streams = [
             np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k, _NOISE_STREAM)))
             for k in range(replicates)
@@ -95,7 +97,9 @@ class _Ensemble:
         reduce = AggregatedSystem if is_large(model) else VaryingSystem
         self._base: Any = reduce(self.full) if aggregated else self.full
         self._implicit = (
-            _moves_alone(self.full, aggregated, self.courses[0]) if is_large(model) else None
+            _moves_alone(self.full, aggregated, self.intervention_states[0])
+            if is_large(model)
+            else None
         )
         self.system: Any = self._base
         self.states = np.tile(self._base.start, (replicates, 1))
@@ -103,29 +107,29 @@ class _Ensemble:
         self._warned = False
 
     def fixed_times(self) -> Array:
-        return np.union1d(self.agenda.stops, self.courses[0].switches)
+        return np.union1d(self.schedule.stops, self.intervention_states[0].switches)
 
     def act(self, time: float) -> None:
         """A condition is tested at the end of each step."""
-        courses, self.full.clock.now = self.courses, time
-        if time < courses[0].next_stop and not self.agenda.watched:
+        intervention_states, self.full.clock.now = self.intervention_states, time
+        if time < intervention_states[0].next_stop and not self.schedule.watched:
             return
         density = (
             self.system.density(self.states)
             if time
-            else np.tile(self.model.initial, (len(courses), 1, 1))
+            else np.tile(self.model.initial, (len(intervention_states), 1, 1))
         )
         acting = [
             k
-            for k, course in enumerate(courses)
-            if time >= course.next_stop or course.is_triggered(density[k])
+            for k, interventions in enumerate(intervention_states)
+            if time >= interventions.next_stop or interventions.is_triggered(density[k])
         ]
         for k in acting:
-            density[k] = courses[k].act(time, density[k], lambda wanted: wanted)
+            density[k] = intervention_states[k].act(time, density[k], lambda wanted: wanted)
         if not acting:
             return
         settings, unset = (
-            [course.overrides for course in courses],
+            [interventions.overrides for interventions in intervention_states],
             np.full(len(self.model.patches), np.nan),
         )
         if names := set().union(*settings):
@@ -133,7 +137,7 @@ class _Ensemble:
                 {name: np.array([own.get(name, unset) for own in settings]) for name in names}
             )
         if self.model.interventions:
-            cells = density.reshape(len(courses), -1)
+            cells = density.reshape(len(intervention_states), -1)
             self.states = cells if self._base is self.full else self.system.gather_at(time, cells)
         for replicate in _with_negative_rates(self.system, self.states)[:1] if names else ():
             with quietly() if self._warned else nullcontext():
@@ -146,7 +150,7 @@ class _Ensemble:
             if self.model.noises:
                 force = _noise(self.system, self.states, self._kick()) / math.sqrt(end - time)
             after = _step(self.system, self.states, force, time, end, self._implicit)
-        for replicate in np.flatnonzero(~(after < MAX_DENSITY).all(axis=1)).tolist():
+        if (replicate := first_true(~(after < MAX_DENSITY).all(axis=1))) is not None:
             self._check(replicate, time)
             raise LimitError(
                 f"{self.model.source}: replicate {replicate} of seed {self.seed} cannot be followed past t = "
@@ -165,7 +169,9 @@ class _Ensemble:
 
     def _check(self, replicate: int, time: float) -> None:
         state = self.system.density(self.states)[replicate].reshape(1, -1)
-        check_rates(FullSystem(self.courses[replicate].realised()), np.array([time]), state)
+        check_rates(
+            FullSystem(self.intervention_states[replicate].realised()), np.array([time]), state
+        )
 
 
 def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> Array:
@@ -194,11 +200,13 @@ def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> A
     return force if isinstance(system, FullSystem) else system.gather(states, force)
 
 
-def _moves_alone(full: FullSystem, aggregated: bool, course: Course) -> Callable[[float], Any]:
+def _moves_alone(
+    full: FullSystem, aggregated: bool, interventions: InterventionState
+) -> Callable[[float], Any]:
     """For a landscape: by step length, the solver of a step's equations. ROS2 keeps its order with any
     Jacobian, so it takes that of the moves, which are what is stiff."""
     model = full.model
-    drawn = model.varied(course.overrides)[1]
+    drawn = model.varied(interventions.overrides)[1]
     moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.is_fast]
     if (
         full.mixing is None

@@ -75,7 +75,7 @@ class Tolerances:
         return largest
 
 
-class Depths:
+class Underflow:
     """Populations that sank too low to follow, and are taken as 0. It warns if one would return."""
 
     def __init__(self) -> None:

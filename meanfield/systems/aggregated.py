@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meanfield.aggregation.groups import moves_vary, settled
-from meanfield.systems.fast_equilibrium import Settling
+from meanfield.systems.fast_equilibrium import FastEquilibrium
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import FullSystem
 from meanfield.systems.jacobian import Jacobian, SlowParts, by_complex_step
+from meanfield.systems.moves import moves_vary, stationary_of
 from meanfield.systems.rate_checks import check_rates
-from meanfield.systems.sparse import is_large, times
+from meanfield.systems.sparse import is_large, matmul
 from meanfield.systems.switches import Switch
-from meanfield.systems.trait_structured import ClassSystem
+from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import quietly
 from patchpop.model.values import Overrides
@@ -28,7 +28,7 @@ class AggregatedSystem:
     It spreads them by the shares, and gathers the slow changes.
     """
 
-    def __init__(self, full: FullSystem | ClassSystem) -> None:
+    def __init__(self, full: FullSystem | TraitStructuredSystem) -> None:
         self.full, self.model, self.scales = full, full.model, full.scales
         self.clock = full.clock
         if self.model.traits:
@@ -36,9 +36,9 @@ class AggregatedSystem:
                 check_rates(full, np.zeros(1), full.start[None])
         chains = [full.move_rates(species) for species in range(len(self.model.species))]
         large = is_large(self.model)
-        parts = [settled(rates, home, large) for rates, home in chains]
+        parts = [stationary_of(rates, home, large) for rates, home in chains]
         self._spread = sparse.block_diag([part.shares for part in parts], format="csr")
-        self._gather = sparse.block_diag([part.chances for part in parts], format="csr").T
+        self._gather = sparse.block_diag([part.absorption for part in parts], format="csr").T
         if not large:
             self._spread, self._gather = self._spread.toarray(), self._gather.toarray()
         self.owners = np.repeat(np.arange(len(parts)), [len(part.closed) for part in parts])
@@ -54,13 +54,13 @@ class AggregatedSystem:
 
     def spread(self, state: Array) -> Array:
         """The full system's state."""
-        return times(state, self._spread)
+        return matmul(state, self._spread)
 
     def gather_at(self, time: float, cells: Array) -> Array:
-        return times(cells, self._gather)
+        return matmul(cells, self._gather)
 
     def gather(self, _: Array, by_cell: Array) -> Array:
-        return times(by_cell, self._gather)
+        return matmul(by_cell, self._gather)
 
     def density(self, state: Array) -> Array:
         return self.full.density(self.spread(state))
@@ -72,7 +72,7 @@ class AggregatedSystem:
         return sparse.csr_array((len(self.start),) * 2)
 
     def jacobian(self, state: Array) -> Array:
-        if isinstance(self.full, ClassSystem):
+        if isinstance(self.full, TraitStructuredSystem):
             return by_complex_step(self.derivative, state, self.owners, self.scales)
         return self._projected.dense(self.full.slow_slopes(self.spread(state)))
 
@@ -81,7 +81,7 @@ class AggregatedSystem:
         return self._projected.parts(self.derivative(state), slopes)
 
     def sparse_jacobian(self, state: Array) -> Any:
-        if isinstance(self.full, ClassSystem):
+        if isinstance(self.full, TraitStructuredSystem):
             return self.links()
         return self._projected.sparse(self.full.slow_slopes(self.spread(state)))
 
@@ -104,8 +104,8 @@ class VaryingSystem:
     def __init__(self, full: FullSystem) -> None:
         self.full, self.model, self.scales = full, full.model, full.scales
         self.clock = full.clock
-        self.settling = Settling(full)
-        self.owners = self.settling.owners
+        self.fast_equilibrium = FastEquilibrium(full)
+        self.owners = self.fast_equilibrium.owners
         self.populations = np.arange(len(self.owners))
         self.start = self.gather_at(0.0, full.start)
 
@@ -129,22 +129,22 @@ class VaryingSystem:
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
-        cells, chances = self._settled(state)
-        return (chances @ self.full.slow(cells)[..., None])[..., 0]
+        cells, absorption = self._settled(state)
+        return (absorption @ self.full.slow(cells)[..., None])[..., 0]
 
     def jacobian(self, state: Array) -> Array:
         return self.slow_parts(state).jacobian
 
     def slow_parts(self, state: Array) -> SlowParts:
         with np.errstate(all="ignore"):
-            shares, chances = self.settling.settle(self.full, state)
-            cells = (shares * self.settling.by_cell(state)).reshape(*state.shape[:-1], -1)
-            response = self.settling.response(self.full, state, shares)
+            shares, absorption = self.fast_equilibrium.stationary(self.full, state)
+            cells = (shares * self.fast_equilibrium.by_cell(state)).reshape(*state.shape[:-1], -1)
+            response = self.fast_equilibrium.response(self.full, state, shares)
         change, jacobian, gross = self.full.slow_parts(cells)
         return SlowParts(
-            (chances @ change[..., None])[..., 0],
-            chances @ jacobian @ response,
-            chances @ gross @ np.abs(response),
+            (absorption @ change[..., None])[..., 0],
+            absorption @ jacobian @ response,
+            absorption @ gross @ np.abs(response),
         )
 
     @property
@@ -158,11 +158,13 @@ class VaryingSystem:
 
     def _settled(self, state: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            shares, chances = self.settling.settle(self.full, state)
-        return (shares * self.settling.by_cell(state)).reshape(*state.shape[:-1], -1), chances
+            shares, absorption = self.fast_equilibrium.stationary(self.full, state)
+        return (shares * self.fast_equilibrium.by_cell(state)).reshape(
+            *state.shape[:-1], -1
+        ), absorption
 
 
-def reduced_from(full: FullSystem | ClassSystem) -> AggregatedSystem | VaryingSystem:
+def reduced_from(full: FullSystem | TraitStructuredSystem) -> AggregatedSystem | VaryingSystem:
     if isinstance(full, FullSystem) and moves_vary(full.model):
         return VaryingSystem(full)
     return AggregatedSystem(full)

@@ -4,23 +4,27 @@ import graphlib
 
 import numpy as np
 
-from meanfield.aggregation.groups import move_order, reduction_of
 from meanfield.systems.full import FullSystem
+from meanfield.systems.moves import elimination_of, move_order
 from patchpop.arrays import Array
 
 _TRACE = 1e-100  # on every link, so that a species with nothing to flee still has shares
 _MOST_ITERATIONS = 300
 
 
-class Settling:
+class FastEquilibrium:
     """Shares are `[..., species, patch]`, and add up to 1 within each closed group."""
 
     def __init__(self, full: FullSystem) -> None:
         model = full.model
-        self.reductions = [reduction_of(model, species) for species in range(len(model.species))]
-        self.owners = np.repeat(range(len(model.species)), [len(r.closed) for r in self.reductions])
+        self.eliminations = [
+            elimination_of(model, species) for species in range(len(model.species))
+        ]
+        self.owners = np.repeat(
+            range(len(model.species)), [len(r.closed) for r in self.eliminations]
+        )
         self._members = np.zeros((len(self.owners), *model.initial.shape))
-        for group, members in enumerate(m for r in self.reductions for m in r.closed):
+        for group, members in enumerate(m for r in self.eliminations for m in r.closed):
             self._members[group, self.owners[group], members] = 1
         self._even = self.normalised(self._members.sum(axis=0))
         self._last = self._even
@@ -30,7 +34,7 @@ class Settling:
         except graphlib.CycleError:
             self.order = None
 
-    def settle(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
+    def stationary(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
         """The shares at these group totals, and the chances `[..., group, cell]` of ending in each."""
         scale = self.by_cell(totals)
         shares = np.broadcast_to(self._even, scale.shape).copy()
@@ -40,14 +44,16 @@ class Settling:
             first = self._last + 1e-6 * (self._even - self._last) if warm else shares
             shares = self.relaxed(full, scale, first, 1e4 if warm else 1.0)
             self._last = shares if warm and np.isfinite(shares).all() else self._last
-        chances = np.zeros((*totals.shape, *self._even.shape))
-        for species in self.order or range(len(self.reductions)):
-            reduction = self.reductions[species]
-            rates = full.move_matrix(species, shares * scale) + _TRACE * reduction.links
-            spread, chances[..., self.owners == species, species, :] = reduction.settle(rates)
+        absorption = np.zeros((*totals.shape, *self._even.shape))
+        for species in self.order or range(len(self.eliminations)):
+            elimination = self.eliminations[species]
+            rates = full.move_matrix(species, shares * scale) + _TRACE * elimination.links
+            spread, absorption[..., self.owners == species, species, :] = elimination.stationary(
+                rates
+            )
             if self.order is not None:  # its rates read only species that have settled already
                 shares[..., species, :] = spread.sum(axis=-2)
-        return shares, chances.reshape(*totals.shape, -1)
+        return shares, absorption.reshape(*totals.shape, -1)
 
     def by_cell(self, totals: Array) -> Array:
         return np.tensordot(np.maximum(totals, 0), self._members, 1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.systems.rates import DIFFERENTIATING, PLAIN, Clock, Rate
-from meanfield.systems.scales import Scales, gates_of
+from meanfield.systems.scales import Scales, limiting_reactants
 from meanfield.systems.switches import RAMP_AT_ZERO, Switch
 from patchpop.arrays import Array
 from patchpop.expressions.derivatives import value_of
@@ -39,7 +39,7 @@ class Flux:
         self.brood = (
             Rate(process.brood, process, scales, traits, self.clock) if process.brood else None
         )
-        self.gates = gates_of(process)
+        self.gates = limiting_reactants(process)
         self._products = [] if process.per_capita else list(process.newborn)
         self._actor = Density(process.actor or 0)
 

@@ -10,12 +10,13 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from meanfield.aggregation.groups import moves_of, sparse_move_rates
+from meanfield.markov.generator import generator
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.jacobian import Jacobian, SlowParts, rate_slopes_of, slopes_of
+from meanfield.systems.moves import moves_of, sparse_move_rates
 from meanfield.systems.rates import Clock
 from meanfield.systems.scales import scales_of
-from meanfield.systems.sparse import generator, is_large, times
+from meanfield.systems.sparse import is_large, matmul
 from meanfield.systems.switches import Switch
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Slot
@@ -84,7 +85,7 @@ class FullSystem:
     def fast(self, state: Array) -> Array:
         """The change that comes from moves, in fast time."""
         if self.mixing is not None and self._can_sum_plainly:
-            return times(state, self.mixing.T)
+            return matmul(state, self.mixing.T)
         flows = self._fast.flows(self.density(state))
         # Plain sums would leave a net source of 1e-16 of the flows, which 1/epsilon magnifies.
         # The coarse parts share one unit in the last place, so that they add up exactly.
@@ -107,6 +108,24 @@ class FullSystem:
 
     def slow_jacobian(self, state: Array) -> Array:
         return self._slow.jacobian().dense(self.slow_slopes(state))
+
+    def slow_rates(self, states: Array) -> Array:
+        """The spectral radius of the slow part's Jacobian."""
+        if not is_large(self.model):
+            return np.abs(np.linalg.eigvals(self.slow_jacobian(states))).max(axis=-1)
+        # On a landscape, that of each patch's own block.
+        species, patches = self.model.initial.shape
+        cells = np.arange(species * patches).reshape(species, patches).T
+        rows, columns = (
+            each.ravel() for each in np.broadcast_arrays(cells[..., None], cells[:, None])
+        )
+        blocks = (self.sparse_jacobian(state, moves=False)[rows, columns] for state in states)
+        return np.array(
+            [
+                np.abs(np.linalg.eigvals(each.reshape(patches, species, species))).max()
+                for each in blocks
+            ]
+        )
 
     def slow_parts(self, state: Array) -> SlowParts:
         return self._slow.jacobian().parts(self.slow(state), self.slow_slopes(state))
@@ -241,7 +260,7 @@ class _Balance:
         return total
 
     def net(self, flows: Array) -> Array:
-        return times(flows, self._effects)
+        return matmul(flows, self._effects)
 
 
 def _effects(model: Model, process: Process) -> list[Any]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.rates import DIFFERENTIATING
 from meanfield.systems.scales import Scales
-from meanfield.systems.sparse import times
+from meanfield.systems.sparse import matmul
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Density
 
@@ -94,10 +94,10 @@ class Jacobian:
 
     def dense(self, slopes: Array) -> Array:
         """`[..., equation, variable]`"""
-        return self._matrices(times(slopes, self._outer))
+        return self._matrices(matmul(slopes, self._outer))
 
     def parts(self, change: Array, slopes: Array) -> SlowParts:
-        gross = self._matrices(times(np.abs(slopes), abs(self._outer)))
+        gross = self._matrices(matmul(np.abs(slopes), abs(self._outer)))
         return SlowParts(change, self.dense(slopes), gross)
 
     def sparse(self, slopes: Array) -> Any:

@@ -31,11 +31,13 @@ def scales_of(model: Model) -> Scales:
     runs_out = np.zeros(len(starts), dtype=bool)
     for process in model.processes:
         losses = [species for species, change in process.changes.items() if change < 0]
-        runs_out[[s for s in losses if s in gates_of(process) or _divides_by(process, s)]] = True
+        runs_out[
+            [s for s in losses if s in limiting_reactants(process) or _divides_by(process, s)]
+        ] = True
     return Scales(np.where(starts > 0, starts, least), runs_out, len(model.patches), model.until)
 
 
-def gates_of(process: Process) -> list[int]:
+def limiting_reactants(process: Process) -> list[int]:
     """The species that it needs, but whose absence would not bring its flux to 0."""
     return [
         species

@@ -15,12 +15,7 @@ def is_large(model: Model) -> bool:
     return len(model.patches) > (24 if model.traits else 60)
 
 
-def generator(rates: Any) -> Any:
-    """From `rates[from, to]`: the matrix that gives the change of a column of densities."""
-    return (rates.T - sparse.diags_array(rates.sum(axis=1))).tocsr()
-
-
-def times(values: Array, matrix: Any) -> Array:
+def matmul(values: Array, matrix: Any) -> Array:
     """`values @ matrix`, for any leading axes and either kind of matrix."""
     if values.ndim <= 2 or isinstance(matrix, np.ndarray):
         return values @ matrix

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from meanfield.markov.generator import generator
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.jacobian import by_complex_step, with_imaginary_part
 from meanfield.systems.rates import Clock
 from meanfield.systems.scales import scales_of
-from meanfield.systems.sparse import generator, is_large, times
+from meanfield.systems.sparse import is_large, matmul
 from meanfield.systems.switches import Switch
 from meanfield.systems.trait_classes import Resolution, classes_of
 from patchpop.arrays import Array
@@ -22,7 +23,7 @@ from patchpop.model.processes import Process
 _TRACE = 1e-6
 
 
-class ClassSystem:
+class TraitStructuredSystem:
     """Its state is each species' densities `[class, patch]`, flattened and joined."""
 
     def __init__(self, model: Model, resolution: Resolution) -> None:
@@ -91,7 +92,7 @@ class ClassSystem:
 
     def derivative(self, state: Array) -> Array:
         fast = (
-            self._change(state, moves=True) if self.mixing is None else times(state, self.mixing.T)
+            self._change(state, moves=True) if self.mixing is None else matmul(state, self.mixing.T)
         )
         return self.slow(state) + fast / self.model.epsilon
 
@@ -223,9 +224,9 @@ class ClassSystem:
                 continue
             flow = self._flow(flux, density, mixes)
             if process.actor is not None and moves:
-                change[process.actor] += times(
+                change[process.actor] += matmul(
                     self.classes[process.actor].arrived(flow, process.dest), there
-                ) - times(flow, here)
+                ) - matmul(flow, here)
                 continue
             brood = None
             if flux.brood:
@@ -234,7 +235,7 @@ class ClassSystem:
                     brood = with_imaginary_part(flux, flux.brood.differentiated, brood, density)
                 brood = np.where(flow != 0, brood, 0.0)
             for species, effect in self._effects(process, flow, brood, mixes):
-                change[species] += times(effect, here)
+                change[species] += matmul(effect, here)
         return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)
 
     def _effects(

@@ -22,7 +22,7 @@ from patchpop.expressions.tree import (
     Node,
     Number,
     Slot,
-    seasons_in,
+    forcing_terms,
     walk,
 )
 
@@ -31,7 +31,7 @@ _BRANCHING = ("divide", "power", "sin", "cos", "mod", "equal", "not_equal", "cho
 _MOST_PIECES = 3_000_000  # a jump takes about a hundred
 
 
-class Leg(NamedTuple):
+class SmoothInterval(NamedTuple):
     """Nothing jumps within it, and steps of `longest` see every change."""
 
     end: float
@@ -75,29 +75,29 @@ def jump_times(formulas: Iterable[Formula], until: float) -> Array:
     )
 
 
-def legs_of(formulas: Sequence[Formula], until: float) -> list[Leg]:
+def smooth_intervals(formulas: Sequence[Formula], until: float) -> list[SmoothInterval]:
     jumps = set(jump_times(formulas, until).tolist())
     surveys = [edges for _, edges in _surveys(formulas, until)]
     ends = np.unique(np.concatenate([[until], list(jumps), *(edges[1:] for edges in surveys)]))
     lengths = np.full(len(ends), np.inf)
     for edges in surveys:
         lengths = np.minimum(lengths, np.diff(edges)[np.searchsorted(edges, ends) - 1])
-    legs, least, most = [], math.inf, 0.0
+    intervals, least, most = [], math.inf, 0.0
     for at, (end, length) in enumerate(zip(ends.tolist(), lengths.tolist(), strict=True)):
         if max(most, length) > 16 * min(least, length):
-            legs.append(Leg(float(ends[at - 1]), least))
+            intervals.append(SmoothInterval(float(ends[at - 1]), least))
             least, most = math.inf, 0.0
         least, most = min(least, length), max(most, length)
         if end in jumps or end == until:
-            legs.append(Leg(end, least))
+            intervals.append(SmoothInterval(end, least))
             least, most = math.inf, 0.0
-    return legs
+    return intervals
 
 
 def _surveys(formulas: Iterable[Formula], until: float) -> list[tuple[Array, Array]]:
     cases = set()
     for formula in formulas:
-        for season in seasons_in(formula.tree):
+        for season in forcing_terms(formula.tree):
             slots = sorted({node.index for node in walk(season) if isinstance(node, Slot)})
             cases |= {
                 (season, tuple(zip(slots, row, strict=True)))

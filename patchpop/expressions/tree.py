@@ -128,11 +128,11 @@ def reads_time(node: Node) -> bool:
     return Time() in walk(node)
 
 
-def seasons_in(node: Node) -> list[Node]:
+def forcing_terms(node: Node) -> list[Node]:
     """The largest parts that depend on the time and on nothing else that changes."""
     if reads_time(node) and not (densities(node) or trait_values(node)):
         return [node]
-    return [part for arg in getattr(node, "args", ()) for part in seasons_in(arg)]
+    return [part for arg in getattr(node, "args", ()) for part in forcing_terms(arg)]
 
 
 def is_constant(node: Node) -> bool:

@@ -68,8 +68,8 @@ def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> P
             own: read_text(table),
             target: text.replace(f'"{table.name}"', json.dumps(own.name)),
         }
-    for taken in (each for each in copies if each.exists()):
-        raise InputError(f"{taken}: this file exists. Choose another name, or remove it first.")
+    if taken := [each for each in copies if each.exists()]:
+        raise InputError(f"{taken[0]}: this file exists. Choose another name, or remove it first.")
     for each, content in copies.items():
         write_text(each, content)
     return target

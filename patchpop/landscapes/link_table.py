@@ -108,7 +108,8 @@ def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
         _check_labels(labels, names)
     starts, ends = (np.array(labels, dtype=object) for labels in (rows, columns))
     values[starts[:, None] == ends] = 0  # staying is no move
-    for row, column in np.argwhere(~((values >= 0) & (values < np.inf)))[:1]:
+    if (wrong := ~((values >= 0) & (values < np.inf))).any():
+        row, column = np.argwhere(wrong)[0]
         raise InputError(
             f"the value in the row of {rows[row]!r} and the column of {columns[column]!r} is missing, "
             "negative or infinite. Write 0 for no link."
@@ -171,11 +172,12 @@ def _made_up_by_r(across: list[str], down: Sequence[str]) -> bool:
 
 def _check_labels(labels: Sequence[str], names: Sequence[str]) -> None:
     known = set(names)
-    for label in (label for label in labels if label not in known):
+    if stranger := [label for label in labels if label not in known]:
         raise InputError(
-            f"its labels must be the {len(names):,} patches' ids: {unknown('patch', label, names)}"
+            f"its labels must be the {len(names):,} patches' ids: {unknown('patch', stranger[0], names)}"
         )
-    for name in known - set(labels):
+    if missing := known - set(labels):
+        name = min(missing)
         raise InputError(f"its labels repeat one patch and lack {name!r}. List each once.")
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from patchpop import checks
-from patchpop.arrays import Array
+from patchpop.arrays import Array, first_true
 from patchpop.errors import InputError, warn, within
 from patchpop.expressions.binding import Scope
 from patchpop.landscapes import geometry
@@ -134,7 +134,7 @@ def _both_ways(links: Links, count: int, names: Sequence[str]) -> Links:
     twice = np.isin(links.patch * count + links.dest, links.dest * count + links.patch) & (
         links.patch != links.dest
     )
-    for at in np.flatnonzero(twice)[:1]:
+    if (at := first_true(twice)) is not None:
         raise InputError(
             f"{names[links.patch[at]]!r} and {names[links.dest[at]]!r} are linked both ways already. "
             "List each pair once, or remove both_ways."

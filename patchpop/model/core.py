@@ -221,7 +221,8 @@ class Model(Part):
             if (given := as_landscape(self.patches)) is None:
                 return self.patches
             read = read_patches(given)
-            for name in read.columns.keys() & checks.table(self.parameters, "[parameters]").keys():
+            if twice := read.columns.keys() & checks.table(self.parameters, "[parameters]").keys():
+                name = min(twice)
                 raise InputError(f"the column {name!r} is also a parameter. Rename one of them.")
         object.__setattr__(self, "patches", read.landscape)
         object.__setattr__(self, "parameters", freeze({**read.columns, **self.parameters}))

@@ -23,7 +23,8 @@ def check_divisors(
     names = list(scope.patches)
     for divisor in _unguarded_divisors(rate):
         sites = np.flatnonzero(constant(divisor, values, patch, dest) == 0)
-        for zero in _zeros(divisor, values, patch, dest, sites[0]) if len(sites) else ():
+        zeros = _zeros(divisor, values, patch, dest, sites[0]) if len(sites) else ()
+        if zero := next(iter(zeros), None):
             if zero.where == "link":
                 raise InputError(
                     f"it divides by {zero.name.strip()}, which is 0 from patch {names[patch[sites[0]]]!r} to "

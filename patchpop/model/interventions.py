@@ -20,8 +20,8 @@ from patchpop.expressions.tree import (
     Parameter,
     Time,
     densities,
+    forcing_terms,
     reads_time,
-    seasons_in,
     walk,
 )
 from patchpop.model.parts import Intervention
@@ -193,7 +193,7 @@ def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) 
 
 
 def _checked_condition(condition: Node) -> Node:
-    if not all(map(_is_stepped, seasons_in(condition))):
+    if not all(map(_is_stepped, forcing_terms(condition))):
         raise InputError('compare t with numbers and not with densities, as in "t > 5 and N < 2".')
     if (
         not densities(condition)

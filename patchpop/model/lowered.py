@@ -14,6 +14,7 @@ from patchpop.expressions.evaluation import constant
 from patchpop.expressions.tree import TraitValue
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.links import links_of
+from patchpop.model.dependencies import dependents, following_time, used_by
 from patchpop.model.distributions import distributions
 from patchpop.model.interventions import (
     LAST_STOP,
@@ -23,14 +24,7 @@ from patchpop.model.interventions import (
 )
 from patchpop.model.processes import Lowering, Process
 from patchpop.model.traits import resolve_traits
-from patchpop.model.values import (
-    Overrides,
-    dependents,
-    following_time,
-    initial_density,
-    names_in,
-    parameter_values,
-)
+from patchpop.model.values import Overrides, initial_density, parameter_values
 
 if TYPE_CHECKING:
     from patchpop.model.core import Model
@@ -53,7 +47,7 @@ class Lowered:
             {**plain, **model.random},
             inlined=inlined,
         )
-        fixed = replace(self.scope, random=dependents(plain, model.random, self.scope))
+        fixed = replace(self.scope, random=dependents(plain, model.random))
         self._written: dict[str, Any] = {
             name: text for name, text in plain.items() if name not in fixed.random
         }
@@ -109,14 +103,9 @@ class Lowered:
     def _used_by_draws(self) -> set[str]:
         model = self._model
         traits = [trait for species in model.species.values() for trait in species.traits.values()]
-        texts = [part.draw for part in model.random.values()]
-        used = set().union(
-            *map(names_in, texts),
-            *(names_in(text) for t in traits for text in (t.draw, t.mutation, t.bounds)),
-        )
-        while more := set().union(*(names_in(model.parameters.get(name)) for name in used)) - used:
-            used |= more
-        return used
+        texts: list[Any] = [part.draw for part in model.random.values()]
+        texts += [text for t in traits for text in (t.draw, t.mutation, t.bounds)]
+        return used_by(texts, model.parameters)
 
     def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
         model, values = self._model, self.values_with(overrides)

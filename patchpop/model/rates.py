@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from patchpop.arrays import Array
+from patchpop.arrays import Array, first_true
 from patchpop.errors import RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
@@ -73,7 +73,7 @@ def diagnose(
         values = at_counts(formula, process, counts, model.size, traits, time)
         valid = (values >= 0) & (values < (MAX_BROOD if is_brood else np.inf))
         able = can_fire(process, counts) & (actor is None or process.patch == actor.patch)
-        for site in np.flatnonzero(able & ~valid):
+        if (site := first_true(able & ~valid)) is not None:
             density = counts / model.size
             return RateError(
                 describe(model, process, site, values[site], density, when, is_brood, traits)

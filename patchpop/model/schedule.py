@@ -25,7 +25,7 @@ _CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory",
 History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
 
 
-class Agenda:
+class Schedule:
     """What all the runs of a model share."""
 
     def __init__(self, model: Model) -> None:
@@ -47,17 +47,17 @@ class Agenda:
         return found
 
 
-class Course:
+class InterventionState:
     def __init__(
-        self, agenda: Agenda, seed: int = 0, replicate: int = 0, whole: bool = False
+        self, schedule: Schedule, seed: int = 0, replicate: int = 0, whole: bool = False
     ) -> None:
-        self._size = agenda.model.size if whole else None
-        self.agenda, self.model = agenda, agenda.model
-        self.environment = Environment(self.model, agenda.draws, seed, replicate)
+        self._size = schedule.model.size if whole else None
+        self.schedule, self.model = schedule, schedule.model
+        self.environment = Environment(self.model, schedule.draws, seed, replicate)
         self.interval, self.next_stop, self._time = 0, 0.0, 0.0
         self.history: History = []
         self._set: dict[str, Array] = {}
-        self._memory = {each.memory: np.zeros(len(self.model.patches)) for each in agenda.watched}
+        self._memory = {each.memory: np.zeros(len(self.model.patches)) for each in schedule.watched}
         self._has_acted = self.has_stopped = False
 
     @property
@@ -80,7 +80,7 @@ class Course:
 
     @cached_property
     def values(self) -> Mapping[str, Array]:
-        return self.agenda.remembered(
+        return self.schedule.remembered(
             ("values", self.key), lambda: self.model.values_with(self.overrides)
         )
 
@@ -101,12 +101,14 @@ class Course:
             with quietly():
                 return Model.from_dict(content, source=self.model.source)
 
-        return self.agenda.remembered(("model", self.key), build) if self.overrides else self.model
+        return (
+            self.schedule.remembered(("model", self.key), build) if self.overrides else self.model
+        )
 
     def is_triggered(self, density: Array) -> bool:
         return any(
             (self._truth(each, density) != self._memory[each.memory][each.sites]).any()
-            for each in self.agenda.watched
+            for each in self.schedule.watched
         )
 
     def conditions(self) -> list[tuple[Formula, Array, Array]]:
@@ -114,7 +116,7 @@ class Course:
         now = {**self.values, LAST_STOP: np.full(len(self.model.patches), self._time)}
         return [
             (each.until_next_stop(now), each.sites, self._memory[each.memory][each.sites])
-            for each in self.agenda.watched
+            for each in self.schedule.watched
         ]
 
     def act(
@@ -130,16 +132,16 @@ class Course:
         """
         is_due, self._time = time >= self.next_stop, time
         if (
-            interval := int(np.searchsorted(self.agenda.draws, time, "right")) - 1
+            interval := int(np.searchsorted(self.schedule.draws, time, "right")) - 1
         ) != self.interval:
             self.interval = interval
             self._forget()
         for each in (
-            each for each in self.agenda.watched if not (self._has_acted or each.at_start)
+            each for each in self.schedule.watched if not (self._has_acted or each.at_start)
         ):
             self._memory[each.memory][each.sites] = self._truth(each, density)
         self._has_acted, fired = True, []
-        queue = [(each, each.patches) for each in self.agenda.due.get(time, ()) if is_due]
+        queue = [(each, each.patches) for each in self.schedule.due.get(time, ()) if is_due]
         order = self.model.resolved_interventions.index
         while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
             each, patches = queue.pop(0)
@@ -152,7 +154,7 @@ class Course:
                 if instead
                 else self.applied(each, patches, density, time)
             )
-        self.next_stop = min(_after(stops, time) for stops in (self.agenda.stops, self.switches))
+        self.next_stop = min(_after(stops, time) for stops in (self.schedule.stops, self.switches))
         if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
             self.history.append((time, self.values))
         return density
@@ -176,14 +178,14 @@ class Course:
         def find() -> Array:
             formulas = [
                 hoist(e.condition, self.values, e.sites, e.sites)
-                for e in self.agenda.watched
+                for e in self.schedule.watched
                 if e.condition
             ]
             return jump_times(formulas, self.model.until)
 
         return (
-            self.agenda.remembered(("switches", self.key), find)
-            if self.agenda.watched
+            self.schedule.remembered(("switches", self.key), find)
+            if self.schedule.watched
             else np.empty(0)
         )
 
@@ -197,7 +199,7 @@ class Course:
 
     def _turned_true(self, density: Array) -> list[tuple[ResolvedIntervention, Array]]:
         turned = []
-        for each in self.agenda.watched:
+        for each in self.schedule.watched:
             truth, memory = self._truth(each, density), self._memory[each.memory]
             if (newly := truth > memory[each.sites]).any():
                 turned.append((each, each.patches[newly] if len(newly) > 1 else each.patches))

@@ -1,7 +1,7 @@
 """Turn parameters and starting densities into one number per patch."""
 
 import graphlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, within
 from patchpop.expressions.binding import Scope, bind, parameters_in
 from patchpop.expressions.evaluation import constant
-from patchpop.expressions.parser import parse
-from patchpop.expressions.tree import Name, Node, Number, walk
+from patchpop.expressions.tree import Node, Number
 
 # Each expression, with the patches that it gives a value for.
 Pieces = list[tuple[Node | Array, Array]]
@@ -46,17 +45,6 @@ def parameter_values(
             values[name] = np.where(np.isnan(overrides[name]), values[name], overrides[name])
         values[name].flags.writeable = False
     return values
-
-
-def dependents(written: Mapping[str, Any], names: Collection[str], scope: Scope) -> set[str]:
-    """These names, and the parameters that use them."""
-    found, uses = set(names), {}
-    for name, value in written.items() if names else ():
-        with within(f"parameters.{name}"):
-            uses[name] = _uses(_pieces(value, scope))
-    while more := {name for name, used in uses.items() if used & found} - found:
-        found |= more
-    return found
 
 
 def initial_density(written: Any, home: Array, values: Mapping[str, Array], scope: Scope) -> Array:
@@ -122,32 +110,3 @@ def _evaluate(
         name = list(scope.patches)[np.isnan(result).argmax()]
         raise InputError(f"is not a number in patch {name!r}. Look for 0/0 or a negative root.")
     return result
-
-
-def following_time(written: Mapping[str, Any], outputs: Collection[str]) -> dict[str, str]:
-    """The parameters that are one expression, which uses the time or an output."""
-    uses = {}
-    for name, text in written.items():
-        with within(f"parameters.{name}"):
-            uses[name] = names_in(text)
-    found = {"t", *outputs}
-    while more := {name for name, used in uses.items() if used & found} - found:
-        found |= more
-    return {name: text for name, text in written.items() if name in found and isinstance(text, str)}
-
-
-def names_in(written: Any) -> set[str]:
-    texts = (
-        written.values()
-        if isinstance(written, Mapping)
-        else written
-        if isinstance(written, tuple)
-        else [written]
-    )
-    return {
-        node.text
-        for text in texts
-        if isinstance(text, str)
-        for node in walk(parse(text))
-        if isinstance(node, Name)
-    }

@@ -29,13 +29,13 @@ def output_times(
     model: Model,
     points: int | None,
     times: ArrayLike | None,
-    bytes_per_time: int,
+    each_time: int,
     max_memory: float,
 ) -> Array:
     """The output grid, once it is known that a result on it fits in `max_memory` gigabytes."""
     if times is None:
         count = checks.whole("points", DEFAULT_POINTS if points is None else points, 2)
-        check_memory(model, count * (bytes_per_time + 8), max_memory)
+        check_memory(model, count * (each_time + 8), max_memory)
         # Twelve figures make 0.1 of 0.3 / 3, so that users can select times by value.
         inner = [float(f"{t:.12g}") for t in np.linspace(0, model.until, count)[:-1]]
         return np.array([*inner, model.until])
@@ -48,7 +48,7 @@ def output_times(
     rising = grid.ndim == 1 and grid.size and (np.diff(grid) > 0).all()
     if not (rising and grid[0] >= 0 and grid[-1] <= model.until * (1 + 1e-12)):
         raise InputError(f"times must be rising numbers from 0 to until, which is {model.until:g}.")
-    check_memory(model, len(grid) * bytes_per_time, max_memory)
+    check_memory(model, len(grid) * each_time, max_memory)
     # Interventions and draws come at times of twelve figures. An output at one shows what follows.
     met = (
         np.array([float(f"{t:.12g}") for t in grid])
@@ -126,3 +126,13 @@ def _dimensions(name: str, values: Array) -> tuple[str, ...]:
 def totals_of(result: "xr.Dataset") -> "xr.Dataset":
     totals = result[["density"]].sum("patch").expand_dims(patch=[ALL_PATCHES], axis=-1)
     return totals.assign_attrs(result.attrs, totals_only=1)
+
+
+def bytes_per_time(model: Model, trait_sample: int, totals_only: bool) -> int:
+    """Of one replicate's output."""
+    by_patch = (
+        16 * len(model.species)
+        + 8 * len(model.outputs)
+        + len(model.traits) * (16 + 4 * trait_sample)
+    )
+    return 16 * len(model.species) if totals_only else len(model.patches) * by_patch

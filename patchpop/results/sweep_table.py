@@ -67,9 +67,9 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
         sheet.numbers([*labels, *(column for column in present if column not in TEXTS)])
         | {column: sheet.labels(column) for column in ("species", *TEXTS) if sheet.has(column)}
     )
-    for label in (label for label in labels if rows[label].isna().any()):
+    if incomplete := [label for label in labels if rows[label].isna().any()]:
         raise InputError(
-            f"{label} has no number in {sheet.rows_where(rows[label].isna())}. Fill it in."
+            f"{incomplete[0]} has no number in {sheet.rows_where(rows[incomplete[0]].isna())}. Fill it in."
         )
     rows["point"] = rows.groupby(
         [*labels, rows.groupby([*labels, "species"]).cumcount()], sort=False

@@ -8,8 +8,8 @@ import numpy as np
 
 from patchpop.errors import InputError, quietly, warn, within
 from patchpop.model.core import Model
+from patchpop.model.dependencies import names_in
 from patchpop.model.rates import at_counts
-from patchpop.model.values import names_in
 from patchpop.sbml import NAMESPACE, library
 from patchpop.sbml.symbols import Symbols, stoichiometry
 
@@ -35,9 +35,10 @@ def content_of(text: str) -> dict[str, Any]:
             )
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Convert it to one.")
-    for prefix in re.findall(
-        r"""(\w+):required\s*=\s*["']true""", "".join(re.findall(r"<sbml[^>]*", body))
+    if required := re.search(
+        r"(\w+):required\s*=\s*[\"']true", "".join(re.findall("<sbml[^>]*", body))
     ):
+        prefix = required[1]
         raise InputError(
             f"it needs the SBML package {prefix}, which patchpop cannot simulate. Flatten the model first."
         )

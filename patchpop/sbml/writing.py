@@ -13,8 +13,8 @@ from patchpop.expressions.binding import bind, measure_key
 from patchpop.expressions.evaluation import constant as evaluated
 from patchpop.expressions.tree import Apply, Density, Node, Parameter, Time, is_constant, walk
 from patchpop.model.core import Model
+from patchpop.model.dependencies import used_by
 from patchpop.model.processes import Process
-from patchpop.model.values import names_in
 from patchpop.sbml import NAMESPACE, library
 from patchpop.sbml.formulas import applied, as_mathml, as_test, chosen, constant
 
@@ -26,8 +26,10 @@ _OTHERS = chosen(applied("minus", _N, constant(1)), applied("eq", _N, applied("f
 
 def sbml_of(model: Model) -> str:
     beyond = {"traits": model.traits, "noise": model.noises, "random parameters": model.random}
-    for name in (name for name, used in beyond.items() if used):
-        raise InputError(f"{model.source}: SBML cannot state {name}. Export a model without them.")
+    if unsupported := [name for name, used in beyond.items() if used]:
+        raise InputError(
+            f"{model.source}: SBML cannot state {unsupported[0]}. Export a model without them."
+        )
     events = sum(len(each.times) + len(each.sites) for each in model.resolved_interventions)
     if (parts := events + sum(len(process.patch) for process in model.processes)) > MOST_PARTS:
         raise LimitError(
@@ -159,8 +161,10 @@ class _Writer:
         return f"<ci>{self._ids[key]}</ci>"
 
     def _follows_a_setting(self, name: str) -> bool:
-        used = names_in(self.model.parameters.get(name)) if self._settable else ()
-        return any(other in self._settable or self._follows_a_setting(other) for other in used)
+        parameters = self.model.parameters
+        return bool(
+            self._settable and used_by([parameters.get(name)], parameters) & {*self._settable}
+        )
 
     def _ruled(self, id_: str, tree: Node, patch: int) -> None:
         _fill(self.target.createParameter(), Id=id_, Constant=False)

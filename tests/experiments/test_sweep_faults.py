@@ -123,13 +123,13 @@ def test_a_refused_sweep_does_not_block_the_next(tmp_path):
 
 
 def test_ctrl_c_in_python_hands_over_the_finished_points(monkeypatch):
-    settle = dispatcher.Schedule._settle
+    settle = dispatcher.Dispatcher._settle
 
     def settle_and_stop(*args):
         settle(*args)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(dispatcher.Schedule, "_settle", settle_and_stop)
+    monkeypatch.setattr(dispatcher.Dispatcher, "_settle", settle_and_stop)
     with pytest.raises(patchpop.Interrupted) as stop:
         sweep(HUNT, {"K": [2, 3, 4]}, replicates=5, threads=1)
     partial = stop.value.partial

@@ -1,4 +1,6 @@
+import re
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -44,3 +46,11 @@ def test_a_cache_that_cannot_be_written_only_warns(start_afresh, tmp_path):
     (tmp_path / "cache").write_text("a file where the folder should be")
     with pytest.warns(PatchpopWarning, match="PATCHPOP_CACHE"):
         assert start_afresh()[1]
+
+
+def test_the_hash_covers_every_file_with_compiled_code():
+    root = Path(ibm.__file__).parents[1]
+    sources = (path for name in ("ibm", "patchpop") for path in (root / name).rglob("*.py"))
+    marks = re.compile(r"^@(entry|helper|routine|intrinsic|register_jitable)\b", re.M)
+    compiled = {path for path in sources if marks.search(path.read_text("utf-8"))}
+    assert len(compiled) > 15 and compiled <= set(ibm.runtime.cache.kernel_files())

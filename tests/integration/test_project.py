@@ -1,6 +1,5 @@
-"""Import directions, the docs' examples, and installing."""
+"""Hidden imports, the docs' examples, and installing."""
 
-import ast
 import doctest
 import re
 import shlex
@@ -14,28 +13,17 @@ import pytest
 import patchpop
 
 ROOT = Path(__file__).parents[2]
-MAY_IMPORT = {
-    "patchpop": set(),
-    "ibm": {"patchpop"},
-    "meanfield": {"patchpop"},
-    "experiments": {"patchpop", "ibm", "meanfield"},
-}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def imported(source):
-    for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield (node.module or "").split(".")[0]
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_run_one_way(package):
-    sources = [path.read_text(encoding="utf-8") for path in (ROOT / package).rglob("*.py")]
-    used = {name for source in sources for name in imported(source)}
-    assert used & MAY_IMPORT.keys() == MAY_IMPORT[package] | {package}
+def test_one_call_alone_leaves_the_layers():
+    """import-linter cannot see `sibling`, nor the calls that `patchpop` offers through it."""
+    hidden = re.compile(
+        r"sibling\(|^\s*(import patchpop$|from patchpop import (?!checks|deadline))", re.M
+    )
+    sources = (path for name in ("ibm", "meanfield") for path in (ROOT / name).rglob("*.py"))
+    found = [path.name for path in sources for _ in hidden.findall(path.read_text("utf-8"))]
+    assert found == ["simulation.py"]
 
 
 def blocks(language):

@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 
 import meanfield
 import patchpop
-from meanfield.aggregation.mixing import slowest_mixing
-from meanfield.markov.gth import Reduction
-from meanfield.markov.sparse_gth import settle
+from meanfield.markov.generator import slowest_mixing
+from meanfield.markov.gth import GTHElimination
+from meanfield.markov.sparse_gth import stationary
 from patchpop import Landscape, LimitError, Model, Move, Predation, Random, Species, Trait
 from tests.support.exact import Z, mean_z
 
@@ -22,9 +22,9 @@ def test_sparse_reduction_agrees_with_the_dense(seed, count, degree, balanced):
     rates = (rates + rates.T) * rng.uniform(0.1, 9, count) if balanced else rates
     np.fill_diagonal(rates, 0)
     home = np.ones(count, bool)
-    dense, found = Reduction(rates > 0, home), settle(sparse.csr_array(rates), home)
+    dense, found = GTHElimination(rates > 0, home), stationary(sparse.csr_array(rates), home)
     assert [list(group) for group in found.closed] == [list(group) for group in dense.closed]
-    for ours, theirs in zip(found[1:], dense.settle(rates), strict=True):
+    for ours, theirs in zip(found[1:], dense.stationary(rates), strict=True):
         assert ours.toarray() == pytest.approx(theirs, rel=1e-9, abs=0)
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-import ibm.selection
+import ibm.forecast
 import patchpop
 from patchpop import InputError, Model
 from tests.support.exact import ALPHA, final, fit
@@ -242,7 +242,7 @@ def test_the_stochastic_test_suite(data_folder, number):
     case = data_folder / "dsmts" / f"{number:05}"
     model = patchpop.load(case / f"{case.name}-sbml-l3v2.xml").replace(until=50)
     methods = [{"method": "direct"}, {"method": "direct", "occupancy": True}]
-    if ibm.selection.lazy_forecast(model):
+    if ibm.forecast.lazy_forecast(model):
         methods.append({"method": "lazy"})
     for options in methods:
         # Case 3 is so skewed that the suite's own test of the variance fails a correct simulator.

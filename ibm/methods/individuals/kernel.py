@@ -27,7 +27,7 @@ from ibm.kernels.common import (
 from ibm.kernels.fans import far_end
 from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
-from ibm.kernels.observation import Outputs, observe
+from ibm.kernels.outputs import Outputs
 from ibm.kernels.population import (
     ID,
     MOVED,
@@ -41,6 +41,7 @@ from ibm.kernels.population import (
 )
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.windows import END, MISSES, move_on, narrow
+from ibm.methods.individuals.observation import observe
 from ibm.methods.individuals.sum_tree import choose_leaf
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
@@ -92,7 +93,7 @@ def advance(
             renew_all(tables, state, arena)
         elif now.due:
             stream = give_record(tables, state, arena, stream)
-        elif has_stopped(state.fates):
+        elif has_stopped(state.extinction_times):
             observe(tables, state, arena, outputs)
             status = FINISHED if now.recorded == len(times) else PAUSED
         elif TIMED and now.fragile:  # a member's rate now is no bound on its rate later
@@ -118,7 +119,9 @@ def advance(
             now.clock = then
             stream = propose(tables, state, arena, drawn)
         # An intervention needs every record, and a run that has stopped needs no rate.
-        if now.fault and not (now.fault == BAD_RATE and (now.due or has_stopped(state.fates))):
+        if now.fault and not (
+            now.fault == BAD_RATE and (now.due or has_stopped(state.extinction_times))
+        ):
             status = now.fault
     store_stream(stream, state.stream)
     return status, steps
@@ -252,7 +255,7 @@ def births_and_deaths(
         state.counts[total] += change
         now.population += change
         if change < 0 and state.counts[total] == 0:
-            note_extinction(state.fates, state.stops, species, now.clock)
+            note_extinction(state.extinction_times, state.stops, species, now.clock)
         now.stale |= tables.kinds[species].summed and has_left(state, total)
     follow_counts(tables, state, arena, patch, patch)
     return stream

@@ -6,10 +6,10 @@ import numpy as np
 
 from ibm.kernels.population import TRAITS
 from ibm.methods.lazy.codegen import LazyModel
-from ibm.methods.lazy.state import Crowd, State
+from ibm.methods.lazy.state import Population, State
 from ibm.methods.lazy.transitions import PLACE
 from ibm.methods.records import Program, RecordBatch, common_state
-from ibm.runtime.buffers import Harvest
+from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.event_log import record_width
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
@@ -20,7 +20,7 @@ class LazyProgram(Program):
         tables, species = lazy.tables("histories" in job.tables), len(job.model.species)
         self.records = bool(job.model.traits or job.tables)
         self.lazy = lazy
-        self.chances = np.concatenate([walk.chances for walk in lazy.walks])
+        self.transitions = np.concatenate([walk.transitions for walk in lazy.walks])
         self.processes = np.flatnonzero(
             [not process.changes_patch for process in job.model.processes]
         )
@@ -43,8 +43,8 @@ class LazyProgram(Program):
 class LazyBatch(RecordBatch):
     program: LazyProgram
 
-    def __init__(self, harvest: Harvest, program: LazyProgram, replicates: range) -> None:
-        super().__init__(harvest, program, replicates)
+    def __init__(self, buffers: ResultBuffers, program: LazyProgram, replicates: range) -> None:
+        super().__init__(buffers, program, replicates)
         self.processes = program.processes
 
     def hold(self, program: LazyProgram, horizon: float) -> None:
@@ -54,7 +54,7 @@ class LazyBatch(RecordBatch):
         state["now"][["horizon", "stale"]] = horizon, 1
         if program is not self.program:
             self.program, self._tables = program, program.tables
-            self._storage = self._storage._replace(chances=program.chances)
+            self._storage = self._storage._replace(transitions=program.transitions)
             state["extremes"] = program.start[0]["extremes"]
             for term, ratio, values in program.lazy.trait_terms(
                 self._storage.records[..., TRAITS:], state["alive"]
@@ -64,41 +64,41 @@ class LazyBatch(RecordBatch):
                 )
 
     def _remove(self, species: int, patch: int, places: Array) -> Array:
-        state, seen, crowd = self._state[0], self._last_seen()[species], self._storage
+        state, seen, population = self._state[0], self._last_seen()[species], self._storage
         rows = np.flatnonzero(seen == patch)[places]
         gone, kept = (
-            crowd.records[species, rows * self.program.records],
+            population.records[species, rows * self.program.records],
             np.delete(np.arange(len(seen)), rows),
         )
-        for array in crowd[: 1 + self.program.records]:
+        for array in population[: 1 + self.program.records]:
             array[species, : len(kept)] = array[species, kept]
         state["alive"][species] = len(kept)
         state["now"]["population"] -= len(rows)
         return gone
 
-    def _empty(self, rows: int) -> Crowd:
+    def _empty(self, rows: int) -> Population:
         species, width = len(self.job.model.species), record_width(self.job.model)
         records = np.empty((species, rows if self.program.records else 1, width))
-        return Crowd(np.empty((species, rows, 2)), records, self.program.chances)
+        return Population(np.empty((species, rows, 2)), records, self.program.transitions)
 
     def _filled(self) -> tuple[int, list[Array]]:
-        return self._storage.sightings.shape[1], [
+        return self._storage.last_seen.shape[1], [
             array[species, :alive]
             for array in self._storage[: 1 + self.program.records]
             for species, alive in enumerate(self._state[0]["alive"])
         ]
 
     def _make_room(self) -> None:
-        state, crowd = self._state[0], self._storage
-        if state["now"][0]["population"] >= crowd.sightings.shape[1]:
-            self._storage = larger = self._empty(3 * crowd.sightings.shape[1])
+        state, population = self._state[0], self._storage
+        if state["now"][0]["population"] >= population.last_seen.shape[1]:
+            self._storage = larger = self._empty(3 * population.last_seen.shape[1])
             for species, alive in enumerate(state["alive"]):
-                larger.sightings[species, :alive] = crowd.sightings[species, :alive]
-                larger.records[species, :alive] = crowd.records[species, :alive]
+                larger.last_seen[species, :alive] = population.last_seen[species, :alive]
+                larger.records[species, :alive] = population.records[species, :alive]
 
     def _last_seen(self) -> list[Array]:
-        rows = zip(self._storage.sightings, self._state[0]["alive"], strict=True)
-        return [sightings[:alive, PLACE].astype(int) for sightings, alive in rows]
+        rows = zip(self._storage.last_seen, self._state[0]["alive"], strict=True)
+        return [last_seen[:alive, PLACE].astype(int) for last_seen, alive in rows]
 
     def _living(self) -> Iterator[tuple[int, int, Array]]:
         for species, places in enumerate(self._last_seen()):

@@ -11,7 +11,7 @@ from ibm.methods.lazy.state import State, Tables
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
-    from ibm.methods.lazy.generated import LOOKS, NEEDS_LOOKS, PROCESSES, coefficient
+    from ibm.methods.lazy.generated import NEEDS_SAMPLES, PROCESSES, SAMPLES, coefficient
 
 LEAST, LARGEST = range(2)
 
@@ -29,17 +29,17 @@ def renew(tables: Tables, state: State) -> None:
         )
     for index in range(len(PROCESSES)):
         process, highest = PROCESSES[index], 0.0
-        looks = process.last_look - process.first_look
+        samples = process.last_sample - process.first_sample
         for term in range(process.above, process.brood):
             state.weights[term] = 1.0
-            for k in range(looks):
-                if NEEDS_LOOKS[term] >> k & 1:
+            for k in range(samples):
+                if NEEDS_SAMPLES[term] >> k & 1:
                     state.weights[term] *= (
-                        state.slots[LOOKS[process.first_look + k].species] / tables.size
+                        state.slots[SAMPLES[process.first_sample + k].species] / tables.size
                     )
         for patch in range(tables.patches):
             bound = 0.0
-            for found in range(tables.present[index, patch] << looks):
+            for found in range(tables.present[index, patch] << samples):
                 above = extreme(tables, state, process.above, process.below, found, patch, LARGEST)
                 below = extreme(tables, state, process.below, process.brood, found, patch, LEAST)
                 bound = max(bound, above / below if process.below < process.brood else above)
@@ -56,7 +56,7 @@ def extreme(
 ) -> float:
     total = 0.0
     for term in range(first, last):
-        if NEEDS_LOOKS[term] & ~found == 0 and state.weights[term]:
+        if NEEDS_SAMPLES[term] & ~found == 0 and state.weights[term]:
             total += state.extremes[term, patch, end] * state.weights[term]
     return total
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from ibm.kernels.common import helper, routine
 from ibm.kernels.intrinsics import keep_apart
-from ibm.kernels.observation import Outputs
+from ibm.kernels.outputs import Outputs, mean_and_sd
 from ibm.kernels.population import TRAITS
 from ibm.kernels.streams import Stream
-from ibm.methods.lazy.state import Crowd, State, Tables
-from ibm.methods.lazy.transitions import PLACE, look
+from ibm.methods.lazy.state import Population, State, Tables
+from ibm.methods.lazy.transitions import PLACE, sample_patch
 
 if TYPE_CHECKING:
     from ibm.methods.lazy.generated import RECORDS
@@ -19,15 +19,15 @@ ORIGIN, PASSED, SAMPLED = range(3)
 
 
 @routine
-def place_everyone(tables: Tables, state: State, crowd: Crowd, stream: Stream) -> Stream:
+def place_everyone(tables: Tables, state: State, population: Population, stream: Stream) -> Stream:
     keep_apart()
     for species in range(len(state.alive)):
         for row in range(state.alive[species]):
-            stream = look(
+            stream = sample_patch(
                 tables,
-                crowd.chances,
+                population.transitions,
                 species,
-                crowd.sightings[species, row],
+                population.last_seen[species, row],
                 state.now[0].clock,
                 stream,
             )[1]
@@ -36,29 +36,29 @@ def place_everyone(tables: Tables, state: State, crowd: Crowd, stream: Stream) -
 
 @routine
 def take_census(
-    tables: Tables, state: State, crowd: Crowd, outputs: Outputs, stream: Stream
+    tables: Tables, state: State, population: Population, outputs: Outputs, stream: Stream
 ) -> Stream:
     keep_apart()
     now = state.now[0]
     counts, by_patch = outputs.counts[now.recorded], outputs.counts.shape[1] > len(state.alive)
     is_last = now.recorded + 1 == len(outputs.counts)
     if by_patch or (RECORDS and is_last):
-        stream = place_everyone(tables, state, crowd, stream)
+        stream = place_everyone(tables, state, population, stream)
     for species in range(len(state.alive)):
         for row in range(state.alive[species] * by_patch):
-            counts[species * tables.patches + int(crowd.sightings[species, row, PLACE])] += 1
+            counts[species * tables.patches + int(population.last_seen[species, row, PLACE])] += 1
         if not by_patch:
             counts[species] = state.alive[species]
         if RECORDS and outputs.mean.shape[1]:
             for trait in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
-                describe_trait(tables, state, crowd, outputs, species, trait)
+                describe_trait(tables, state, population, outputs, species, trait)
     now.recorded += 1
     return stream
 
 
 @helper
 def describe_trait(
-    tables: Tables, state: State, crowd: Crowd, outputs: Outputs, species: int, trait: int
+    tables: Tables, state: State, population: Population, outputs: Outputs, species: int, trait: int
 ) -> None:
     time = state.now[0].recorded
     counts, sample = outputs.counts[time, species * tables.patches :], outputs.sample[time, trait]
@@ -69,10 +69,9 @@ def describe_trait(
         for draw in range(draws):
             sample[patch, draw] = np.nan
     for row in range(state.alive[species]):
-        patch = int(crowd.sightings[species, row, PLACE])
+        patch = int(population.last_seen[species, row, PLACE])
         column = TRAITS + tables.traits[trait].column + tables.traits[trait].per_patch * patch
-        value, tally = crowd.records[species, row, column], state.tallies[patch]
-        # Sums are taken about one member's value, so that a small spread is not lost.
+        value, tally = population.records[species, row, column], state.tallies[patch]
         tally[ORIGIN] = tally[ORIGIN] if tally[PASSED] else value
         mean[patch] += value - tally[ORIGIN]
         sd[patch] += (value - tally[ORIGIN]) ** 2
@@ -81,6 +80,5 @@ def describe_trait(
             sample[patch, int(tally[SAMPLED])] = value
             tally[SAMPLED] += 1
     for patch in range(tables.patches):
-        shift = mean[patch] / counts[patch]
-        mean[patch] = state.tallies[patch, ORIGIN] + shift
-        sd[patch] = np.sqrt(abs(sd[patch] / counts[patch] - shift**2))
+        origin = state.tallies[patch, ORIGIN]
+        mean[patch], sd[patch] = mean_and_sd(origin, mean[patch], sd[patch], counts[patch])

@@ -1,6 +1,6 @@
 """The lazy kernel's tables, and the coefficients that depend on traits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,14 @@ from ibm.codegen import lineage
 from ibm.codegen.channels import AnyChannel
 from ibm.codegen.source import indented, program_source, write_value
 from ibm.methods.lazy.ratios import NotLazyError, Ratio, Term, ratio_of
-from ibm.methods.lazy.state import HERE, LOOK, PROCESS, TOTAL, WALK, Tables
+from ibm.methods.lazy.state import HERE, PROCESS, SAMPLE, TOTAL, WALK, Tables
 from ibm.methods.lazy.transitions import Walk, digit_bits, walk_of
+from ibm.methods.table import LAZY
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Slot, trait_values
 from patchpop.model.core import Model
-
-MOST_PATCHES = 32
+from patchpop.model.features import Feature
 
 
 class _AnyPatch(AnyChannel):
@@ -55,9 +55,9 @@ class LazyModel:
             *cases,
             "return tables.fixed[term, patch]",
         ]
-        dispatch = ["dispatch(tables, state, crowd, target, stream)"]
+        dispatch = ["dispatch(tables, state, population, target, stream)"]
         for index in range(len(self.ratios)):
-            call = f"return propose(tables, state, crowd, {index}, stream)"
+            call = f"return propose(tables, state, population, {index}, stream)"
             is_last = index + 1 == len(self.ratios)
             dispatch += (
                 [call] if is_last else [f"if target < state.running[{index}]:", f"    {call}"]
@@ -65,11 +65,11 @@ class LazyModel:
         return program_source(
             [function, dispatch],
             *(f"methods/lazy/{name}" for name in ("bounds", "census", "kernel")),
-            imports="from ibm.methods.lazy.state import LOOK, PROCESS",
+            imports="from ibm.methods.lazy.state import SAMPLE, PROCESS",
             RECORDS=records,
             PROCESSES=f"np.array({tables.processes.tolist()}, PROCESS)",
-            LOOKS=f"np.array({[*tables.looks.tolist(), (0, 0, 0, 0)]}, LOOK)",
-            NEEDS_LOOKS=f"np.array({tables.needs_looks.tolist()})",
+            SAMPLES=f"np.array({[*tables.samples.tolist(), (0, 0, 0, 0)]}, SAMPLE)",
+            NEEDS_SAMPLES=f"np.array({tables.needs_samples.tolist()})",
             EFFECTS=f"np.array({tables.effects.tolist()})",
         )
 
@@ -86,31 +86,31 @@ class LazyModel:
 
     def tables(self, histories: bool) -> Tables:
         model, patches = self.model, len(self.model.patches)
-        looks: list[tuple[Any, ...]] = []
+        samples: list[tuple[Any, ...]] = []
         terms: list[tuple[int, int]] = []
         processes, fixed, numbers = [], [], []
         present = np.zeros((len(self.ratios), patches), dtype=np.int64)
         for ratio, sites in zip(self.ratios, present, strict=True):
-            process, first_look, above = ratio.process, len(looks), len(terms)
+            process, first_sample, above = ratio.process, len(samples), len(terms)
             actor, sites[process.patch] = -1 if process.actor is None else process.actor, 1
-            for k, aim in enumerate(ratio.looks):
+            for k, aim in enumerate(ratio.samples):
                 place = {"here": HERE, "total": TOTAL}.get(str(aim.where), aim.where)
                 partner = aim.species if k in ratio.partners else len(model.species)
-                looks.append((aim.species, place, aim.without_actor, partner))
+                samples.append((aim.species, place, aim.without_actor, partner))
             for term, offset in _terms(ratio):
                 by_trait, row = bool(trait_values(term.coefficient)), np.zeros(patches)
                 if not by_trait:
                     row[process.patch] = _fixed_value(model, ratio, term, offset)
-                terms.append((term.looks, actor if by_trait else -1))
+                terms.append((term.samples, actor if by_trait else -1))
                 fixed.append(row)
             numbers.append(np.zeros((len(_slots(ratio)), patches)))
             numbers[-1][:, process.patch] = _slots(ratio)
-            ends = first_look, len(looks), above, above + len(ratio.above), len(terms) - 1
+            ends = first_sample, len(samples), above, above + len(ratio.above), len(terms) - 1
             flags = process.actor_dies, bool(process.brood), lineage.redrawn_trait(model, process)
             processes.append((actor, *flags, *ends))
-        digits = np.cumsum([0, *(len(walk.chances) for walk in self.walks)])
+        digits = np.cumsum([0, *(len(walk.transitions) for walk in self.walks)])
         walks = [(w.ticks, w.longest, *digits[i : i + 2]) for i, w in enumerate(self.walks)]
-        needs_looks, by_trait_of = np.array(terms).T
+        needs_samples, by_trait_of = np.array(terms).T
         return Tables(
             size=model.size,
             patches=patches,
@@ -120,8 +120,8 @@ class LazyModel:
             processes=np.array(processes, PROCESS),
             present=present,
             effects=lineage.effects(model, [ratio.process for ratio in self.ratios]),
-            looks=np.array(looks, LOOK),
-            needs_looks=needs_looks,
+            samples=np.array(samples, SAMPLE),
+            needs_samples=needs_samples,
             by_trait=by_trait_of,
             fixed=np.array(fixed),
             numbers=np.concatenate(numbers),
@@ -133,24 +133,12 @@ class LazyModel:
         )
 
 
-def lazy_model(model: Model, paths: bool = False, occupancy: bool = False) -> LazyModel:
+def lazy_model(model: Model, asked: Set[Feature] = frozenset()) -> LazyModel:
     """Raises `NotLazyError`, with the reason."""
-    obstacles = {
-        "paths need every move": paths,
-        "counting colonisations needs every move": occupancy,
-        f"it takes up to {MOST_PATCHES} patches": len(model.patches) > MOST_PATCHES,
-        "its bounds cannot follow rates that depend on the time": model.reads_time,
-        "a condition, of an intervention or a stop, must be watched at every event": any(
-            each.condition for each in model.resolved_interventions
-        ),
-        "it takes no random parameters": bool(model.random),
-        "a trait that is redrawn on arrival needs every move": any(
-            t.on_arrival for t in model.traits
-        ),
-        "nothing but moves ever happens": all(p.changes_patch for p in model.processes),
-    }
-    for reason in (reason for reason, applies in obstacles.items() if applies):
-        raise NotLazyError(reason)
+    if obstacle := LAZY.obstacle(model, asked):
+        raise NotLazyError(obstacle)
+    if all(process.changes_patch for process in model.processes):
+        raise NotLazyError("nothing but moves ever happens")
     rates = np.zeros((*model.initial.shape, len(model.patches)))
     for move in (process for process in model.processes if process.changes_patch):
         is_constant = isinstance(move.rate.tree, Slot)

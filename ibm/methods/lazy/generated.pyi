@@ -8,9 +8,9 @@ from patchpop.arrays import Array
 RECORDS: bool
 # Copies of these tables, as constants.
 PROCESSES: Array
-LOOKS: Array
-NEEDS_LOOKS: Array
+SAMPLES: Array
+NEEDS_SAMPLES: Array
 EFFECTS: Array
 
-def dispatch(tables: Any, state: Any, crowd: Any, target: float, stream: Any) -> Any: ...
+def dispatch(tables: Any, state: Any, population: Any, target: float, stream: Any) -> Any: ...
 def coefficient(tables: Any, term: int, patch: int, traits: Array) -> float: ...

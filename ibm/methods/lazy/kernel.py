@@ -1,8 +1,8 @@
 """Exact simulation that skips the moves, and draws a position only when it matters.
 
-Events are proposed at a bound that depends on the totals alone. A proposal looks at its actor and at
-a few others, and their patches give an estimate whose mean is the true rate. It is accepted with
-chance estimate / bound.
+Events are found by thinning, against a bound on the propensity that depends on the totals alone. A
+proposal samples the patches of its actor and of a few others, which give an unbiased estimate of the
+propensity. It is accepted with probability estimate / bound.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -23,11 +23,11 @@ from ibm.kernels.common import (
 )
 from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
-from ibm.kernels.observation import Outputs
+from ibm.kernels.outputs import Outputs
 from ibm.kernels.population import ID, NEEDED, NEWBORN, TRAITS, VICTIMS, copy, note
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
-from ibm.methods.lazy.state import HERE, TOTAL, Crowd, State, Tables
-from ibm.methods.lazy.transitions import PLACE, SEEN, look
+from ibm.methods.lazy.state import HERE, TOTAL, Population, State, Tables
+from ibm.methods.lazy.transitions import PLACE, SEEN, sample_patch
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
@@ -36,10 +36,10 @@ if TYPE_CHECKING:
     from ibm.methods.lazy.census import place_everyone, take_census
     from ibm.methods.lazy.generated import (
         EFFECTS,
-        LOOKS,
-        NEEDS_LOOKS,
+        NEEDS_SAMPLES,
         PROCESSES,
         RECORDS,
+        SAMPLES,
         coefficient,
         dispatch,
     )
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 def advance(
     packed_tables: Array,
     packed_state: Array,
-    crowd: Crowd,
+    population: Population,
     outputs: Outputs,
     times: Array,
     most: float,
@@ -62,13 +62,13 @@ def advance(
     while steps < budget and status == PAUSED:
         steps += 1
         if now.due:
-            if now.population >= crowd.sightings.shape[1]:
+            if now.population >= population.last_seen.shape[1]:
                 status = FULL
             else:
-                stream = add(tables, state, crowd, stream)
+                stream = add(tables, state, population, stream)
                 status = TOO_MANY if now.population > most else now.fault or PAUSED
             continue
-        goes_on = not has_stopped(state.fates)
+        goes_on = not has_stopped(state.extinction_times)
         if now.stale and goes_on:
             renew(tables, state)
             if not state.running[-1] < np.inf:
@@ -79,15 +79,15 @@ def advance(
         if then > min(times[now.recorded], now.horizon) or not goes_on:  # waits have no memory
             now.clock = min(times[now.recorded], now.horizon) if goes_on else now.clock
             if times[now.recorded] >= now.horizon and goes_on:
-                stream = place_everyone(tables, state, crowd, stream)
+                stream = place_everyone(tables, state, population, stream)
                 break
-            stream = take_census(tables, state, crowd, outputs, stream)
+            stream = take_census(tables, state, population, outputs, stream)
             steps += int(now.population) // 4 if outputs.counts.shape[1] > len(state.alive) else 0
             status = FINISHED if now.recorded == len(times) else PAUSED
             continue
         now.clock = then
         draw, stream = uniform(stream)
-        stream = dispatch(tables, state, crowd, draw * state.running[-1], stream)
+        stream = dispatch(tables, state, population, draw * state.running[-1], stream)
         if RECORDS:
             status = FULL if 2 * now.logged > len(state.log) else now.fault or PAUSED
     store_stream(stream, state.stream)
@@ -95,7 +95,9 @@ def advance(
 
 
 @helper
-def propose(tables: Tables, state: State, crowd: Crowd, index: int, stream: Stream) -> Stream:
+def propose(
+    tables: Tables, state: State, population: Population, index: int, stream: Stream
+) -> Stream:
     """`dispatch` gives a constant index, so each process gets a copy with its loops unrolled."""
     process, clock = PROCESSES[index], state.now[0].clock
     draw, stream = uniform(stream)
@@ -105,19 +107,21 @@ def propose(tables: Tables, state: State, crowd: Crowd, index: int, stream: Stre
         actor = int(draw * state.slots[process.actor])
         if actor >= state.alive[process.actor]:
             return stream
-        sighting = crowd.sightings[np.uint64(process.actor), np.uint64(actor)]
-        patch, stream = look(tables, crowd.chances, process.actor, sighting, clock, stream)
+        last_seen = population.last_seen[np.uint64(process.actor), np.uint64(actor)]
+        patch, stream = sample_patch(
+            tables, population.transitions, process.actor, last_seen, clock, stream
+        )
     draw, stream = uniform(stream)
     target = draw * state.highest[index]
     if target >= state.bounds[index, np.uint64(patch)]:
         return stream
-    traits = crowd.records[process.actor, actor if RECORDS else 0, TRAITS:]
+    traits = population.records[process.actor, actor if RECORDS else 0, TRAITS:]
     while True:
-        found, stream = look_around(tables, state, crowd, process, actor, patch, stream)
+        found, stream = sample_others(tables, state, population, process, actor, patch, stream)
         below = 1.0
         if process.below == process.brood:
             break
-        # Keeping looks in proportion to the denominator makes the mean of ratios a ratio of means.
+        # Rejection sampling, weighted by the denominator, makes the mean of ratios a ratio of means.
         below = polynomial(tables, state, process.below, process.brood, found, patch, traits)
         draw, stream = uniform(stream)
         if (
@@ -128,29 +132,35 @@ def propose(tables: Tables, state: State, crowd: Crowd, index: int, stream: Stre
     if target * below < polynomial(
         tables, state, process.above, process.below, found, patch, traits
     ):
-        stream = fire(tables, state, crowd, index, actor, patch, stream)
+        stream = fire(tables, state, population, index, actor, patch, stream)
     return stream
 
 
 @helper
-def look_around(
-    tables: Tables, state: State, crowd: Crowd, process: Any, actor: int, patch: int, stream: Stream
+def sample_others(
+    tables: Tables,
+    state: State,
+    population: Population,
+    process: Any,
+    actor: int,
+    patch: int,
+    stream: Stream,
 ) -> tuple[int, Stream]:
-    """One bit for each look: whether it found someone in its place."""
+    """One bit for each sample: whether it found someone in its place."""
     found = 0
-    for index in range(process.first_look, process.last_look):
-        aim = LOOKS[index]
+    for index in range(process.first_sample, process.last_sample):
+        aim = SAMPLES[index]
         draw, stream = uniform(stream)
         other = int(draw * state.slots[aim.species])
         there = other < state.alive[aim.species] and not (aim.without_actor and other == actor)
         if there and aim.place != TOTAL:
-            sighting = crowd.sightings[np.uint64(aim.species), np.uint64(other)]
-            place, stream = look(
-                tables, crowd.chances, aim.species, sighting, state.now[0].clock, stream
+            last_seen = population.last_seen[np.uint64(aim.species), np.uint64(other)]
+            place, stream = sample_patch(
+                tables, population.transitions, aim.species, last_seen, state.now[0].clock, stream
             )
             there = place == (patch if aim.place == HERE else aim.place)
         state.partners[aim.partner] = other
-        found |= there << (index - process.first_look)
+        found |= there << (index - process.first_sample)
     return found, stream
 
 
@@ -161,18 +171,24 @@ def polynomial(
     total = 0.0
     for term in range(first, last):
         value = coefficient(tables, term, patch, traits) * state.weights[term]
-        total += value * (NEEDS_LOOKS[term] & ~found == 0)
+        total += value * (NEEDS_SAMPLES[term] & ~found == 0)
     return total
 
 
 @helper
 def fire(
-    tables: Tables, state: State, crowd: Crowd, cause: Any, actor: int, patch: int, stream: Stream
+    tables: Tables,
+    state: State,
+    population: Population,
+    cause: Any,
+    actor: int,
+    patch: int,
+    stream: Stream,
 ) -> Stream:
     now, process, brood = state.now[0], PROCESSES[cause], 0.0
     now.events += 1
     state.fired[cause] += 1
-    record = crowd.records[process.actor, actor if RECORDS else 0]
+    record = population.records[process.actor, actor if RECORDS else 0]
     if process.breeds:
         mean = coefficient(tables, process.brood, patch, record[TRAITS:])
         if not 0 <= mean < MAX_BROOD:
@@ -191,7 +207,7 @@ def fire(
             if effect[NEEDED]:
                 copy(
                     state,
-                    crowd.records[species, actor if acts else partner],
+                    population.records[species, actor if acts else partner],
                     state.parents[species],
                 )
         born = effect[NEWBORN] + (int(brood) if acts else 0)
@@ -200,32 +216,44 @@ def fire(
         second = partner if effect[VICTIMS] else -1
         for row in (max(first, second), min(first, second)):  # the last row fills each gap
             if row >= 0:
-                remove(tables, state, crowd, species, row, np.int64(cause))
+                remove(tables, state, population, species, row, np.int64(cause))
                 if state.alive[species] + born == 0:
-                    note_extinction(state.fates, state.stops, species, now.clock)
+                    note_extinction(state.extinction_times, state.stops, species, now.clock)
     return stream
 
 
 @helper
-def remove(tables: Tables, state: State, crowd: Crowd, species: int, row: int, cause: int) -> None:
-    now, last, sightings = state.now[0], state.alive[species] - 1, crowd.sightings[species]
+def remove(
+    tables: Tables, state: State, population: Population, species: int, row: int, cause: int
+) -> None:
+    now, last, last_seen = state.now[0], state.alive[species] - 1, population.last_seen[species]
     if RECORDS:
-        note(tables, state, cause, species, int(sightings[row, PLACE]), crowd.records[species, row])
-        copy(state, crowd.records[species, last], crowd.records[species, row])
-    sightings[row, SEEN], sightings[row, PLACE] = sightings[last, SEEN], sightings[last, PLACE]
+        note(
+            tables,
+            state,
+            cause,
+            species,
+            int(last_seen[row, PLACE]),
+            population.records[species, row],
+        )
+        copy(state, population.records[species, last], population.records[species, row])
+    last_seen[row, SEEN], last_seen[row, PLACE] = last_seen[last, SEEN], last_seen[last, PLACE]
     state.alive[species] = last
     now.population -= 1
     now.stale |= last < state.fewest[species]
 
 
 @helper
-def add(tables: Tables, state: State, crowd: Crowd, stream: Stream) -> Stream:
+def add(tables: Tables, state: State, population: Population, stream: Stream) -> Stream:
     now = state.now[0]
     species, patch = next_due(state)
     row = state.alive[species]
     if RECORDS:
-        stream = add_record(tables, state, species, patch, crowd.records[species, row], stream)
-    crowd.sightings[species, row, SEEN], crowd.sightings[species, row, PLACE] = now.clock, patch
+        stream = add_record(tables, state, species, patch, population.records[species, row], stream)
+    population.last_seen[species, row, SEEN], population.last_seen[species, row, PLACE] = (
+        now.clock,
+        patch,
+    )
     state.alive[species] = row + 1
     now.population += 1
     now.stale |= row >= state.slots[species]

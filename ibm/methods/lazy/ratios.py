@@ -1,7 +1,8 @@
 """Rates as ratios of polynomials in the densities, which is the form that `lazy` can sample.
 
 A density is a total times the chance that one individual, picked evenly, is in the patch. So each
-density in a product is a *look* at one individual, and a term counts if all its looks succeed.
+density in a product is estimated by a *sample* of one individual, and a term counts if all its samples
+are found in their patches.
 """
 
 from collections import Counter
@@ -26,7 +27,7 @@ from patchpop.expressions.tree import (
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
-MOST_LOOKS = 6
+MOST_SAMPLES = 6
 _ONE: Node = Number(1.0)
 # By the densities in a product: its coefficient, which has none.
 Polynomial = dict[tuple[Density, ...], Node]
@@ -37,7 +38,7 @@ class NotLazyError(InputError):
 
 
 class Term(NamedTuple):
-    looks: int  # one bit for each
+    samples: int  # one bit for each
     coefficient: Node
 
 
@@ -46,10 +47,10 @@ class Ratio:
     """A process's rate per actor. `below` is empty for a polynomial."""
 
     process: Process
-    looks: list[Density]
+    samples: list[Density]
     above: list[Term]
     below: list[Term]
-    partners: list[int]  # the looks that find the others whom the event needs
+    partners: list[int]  # the samples that find the others whom the event needs
 
     def values(self, term: Term, traits: Array | None = None) -> Array:
         """A coefficient by site, or by individual and site for `traits[individual, column]`."""
@@ -70,7 +71,7 @@ def ratio_of(model: Model, process: Process) -> Ratio:
         above, below = _fraction(process.rate.tree)
         if not process.per_capita and process.actor is not None:
             above = _divided(above, Density(process.actor), model)
-        ratio = _with_looks(model, process, above, below)
+        ratio = _with_samples(model, process, above, below)
         _check_coefficients(model, ratio)
     except NotLazyError as error:
         raise NotLazyError(f"{key}, {text!r}, {error}") from None
@@ -114,7 +115,7 @@ def _times(left: Polynomial, right: Polynomial) -> Polynomial:
         for other, b in right.items():
             coefficient = b if a == _ONE else a if b == _ONE else Apply("*", (a, b))
             result = _plus(result, {tuple(sorted(one + other, key=repr)): coefficient})
-    if len(result) > 2**MOST_LOOKS:
+    if len(result) > 2**MOST_SAMPLES:
         raise NotLazyError("has too many terms")
     return result
 
@@ -125,13 +126,13 @@ def _divided(above: Polynomial, factor: Density, model: Model) -> Polynomial:
     return {p[: p.index(factor)] + p[p.index(factor) + 1 :]: c for p, c in above.items()}
 
 
-def _with_looks(model: Model, process: Process, above: Polynomial, below: Polynomial) -> Ratio:
+def _with_samples(model: Model, process: Process, above: Polynomial, below: Polynomial) -> Ratio:
     most: Counter[Density] = Counter()
     for product in (*above, *below):
         most |= Counter(product)
-    looks, partners = list(most.elements()), []
-    if len(looks) > MOST_LOOKS:
-        raise NotLazyError(f"involves more than {MOST_LOOKS + 1} individuals")
+    samples, partners = list(most.elements()), []
+    if len(samples) > MOST_SAMPLES:
+        raise NotLazyError(f"involves more than {MOST_SAMPLES + 1} individuals")
     for species, needed in process.reactants.items():
         own, name = species == process.actor, list(model.species)[species]
         partner = Density(species, without_actor=own)
@@ -140,16 +141,16 @@ def _with_looks(model: Model, process: Process, above: Polynomial, below: Polyno
         if needed > own:
             if not all(partner in product for product in above):
                 raise NotLazyError(f"lacks a factor {f'others({name})' if own else name}")
-            partners.append(looks.index(partner))
+            partners.append(samples.index(partner))
 
     def terms(polynomial: Polynomial) -> list[Term]:
         return [
-            Term(sum((2**n - 1) << looks.index(d) for d, n in Counter(product).items()), c)
+            Term(sum((2**n - 1) << samples.index(d) for d, n in Counter(product).items()), c)
             for product, c in polynomial.items()
         ]
 
     return Ratio(
-        process, looks, terms(above), [] if below == {(): _ONE} else terms(below), partners
+        process, samples, terms(above), [] if below == {(): _ONE} else terms(below), partners
     )
 
 
@@ -166,7 +167,7 @@ def _check_coefficients(model: Model, ratio: Ratio) -> None:
         if not ((values >= 0) & (values < np.inf)).all():
             raise NotLazyError("has a negative or infinite term")
         if term in ratio.below:
-            fixed[term.looks] = values / model.size ** term.looks.bit_count()
+            fixed[term.samples] = values / model.size ** term.samples.bit_count()
     # A denominator is sampled until a term counts, which would take too long with almost no constant.
     if ratio.below and not (0 in fixed and (fixed[0] > 0.01 * sum(fixed.values())).all()):
         raise NotLazyError("divides by something that can come near 0")

@@ -7,9 +7,9 @@ from patchpop.arrays import Array
 
 HERE, TOTAL = -1, -2
 # The terms from `above` on are the numerator, from `below` on the denominator, and `brood` is the last.
-PROCESS = fields(i8="actor actor_dies breeds redraws first_look last_look above below brood")
+PROCESS = fields(i8="actor actor_dies breeds redraws first_sample last_sample above below brood")
 # `partner` is its species if the event needs the one found, and else the spare last place.
-LOOK = fields(i8="species place without_actor partner")
+SAMPLE = fields(i8="species place without_actor partner")
 WALK = fields(f8="ticks longest", i8="first_digit last_digit")
 
 
@@ -22,8 +22,8 @@ class Tables(NamedTuple):
     processes: Array
     present: Array  # [process, patch]
     effects: Array  # [process, species]: the number needed, of victims, and of newborn
-    looks: Array
-    needs_looks: Array  # [term]: one bit for each
+    samples: Array
+    needs_samples: Array  # [term]: one bit for each
     by_trait: Array  # [term]: the species whose traits it reads, or -1
     fixed: Array  # [term, patch]: its coefficient, if it reads none
     numbers: Array  # [slot, patch]: the constants in those that do
@@ -42,7 +42,7 @@ class State(NamedTuple):
     alive: Array  # [species]
     slots: Array
     fewest: Array  # below this the slots are renewed
-    weights: Array  # [term]: the product of its looks' slots, as densities
+    weights: Array  # [term]: the product of its samples' slots, as densities
     extremes: Array  # [term, patch]: the least and the largest coefficient of anyone so far
     bounds: Array  # [process, patch]: on the rate per slot
     highest: Array  # [process]: over the patches
@@ -52,14 +52,14 @@ class State(NamedTuple):
     due: Array
     log: Array
     fired: Array
-    fates: Array  # see note_extinction
+    extinction_times: Array  # see note_extinction
     stops: Array
     tallies: Array  # [patch, 3]: scratch for a census
 
 
-class Crowd(NamedTuple):
+class Population(NamedTuple):
     """The arrays whose sizes change with a model's numbers, which must not cause a compile."""
 
-    sightings: Array  # [species, row]: when and where each individual was last seen
+    last_seen: Array  # [species, row]: when and where each individual was last seen
     records: Array  # [species, row]: its record, or one row in all if none are kept
-    chances: Array  # see ibm.methods.lazy.transitions
+    transitions: Array  # see ibm.methods.lazy.transitions

@@ -1,7 +1,8 @@
 """Where an individual is now, given where it was last seen, when its moves have constant rates.
 
-The chances after a time are a row of exp(Q time). The time is split into whole ticks and a rest.
-Each digit of the number of ticks has a table of matrices, and the rest is simulated jump by jump.
+The transition probabilities over a time are a row of exp(Q time). The time is split into whole ticks
+and a rest. Each digit of the number of ticks has a table of matrices, and the rest is simulated
+jump by jump.
 """
 
 import math
@@ -21,9 +22,9 @@ class Walk(NamedTuple):
     """One species' moves."""
 
     ticks: float  # per unit time
-    longest: float  # in ticks: after this the chances no longer change
+    longest: float  # in ticks: after this the probabilities no longer change
     leaving: Array  # [from, to]: running sums of the rates per tick
-    chances: Array  # [digit, value, from, to]: running sums
+    transitions: Array  # [digit, value, from, to]: running sums
 
 
 def digit_bits(patches: int) -> int:
@@ -31,7 +32,7 @@ def digit_bits(patches: int) -> int:
 
 
 def walk_of(rates: Array, until: float) -> Walk:
-    """From `rates[from, to]`. Only sums and products of chances are taken, so rare moves keep theirs."""
+    """From `rates[from, to]`. Only sums and products are taken, so rare moves stay accurate."""
     ticks = _TICKS_PER_STAY * float(rates.sum(axis=1).max()) or 1 / until
     per_tick, one = rates / ticks, np.eye(len(rates))
     jump = _TICKS_PER_STAY * per_tick + np.diag(
@@ -70,12 +71,12 @@ def among(running: Array, draw: float, count: int) -> int:
 
 
 @helper
-def look(
-    tables: Any, chances: Array, species: int, sighting: Array, clock: float, stream: Stream
+def sample_patch(
+    tables: Any, transitions: Array, species: int, last_seen: Array, clock: float, stream: Stream
 ) -> tuple[int, Stream]:
-    """Draw the individual's patch at `clock`, and note it in its sighting."""
-    kind, patch, patches = tables.walks[species], int(sighting[PLACE]), tables.leaving.shape[1]
-    ticks = min((clock - sighting[SEEN]) * kind.ticks, kind.longest)
+    """Draw the individual's patch at `clock`, and note it in `last_seen`."""
+    kind, patch, patches = tables.walks[species], int(last_seen[PLACE]), tables.leaving.shape[1]
+    ticks = min((clock - last_seen[SEEN]) * kind.ticks, kind.longest)
     whole = np.floor(ticks)
     draw, stream = uniform(stream)
     if draw < (ticks - whole) / _TICKS_PER_STAY:  # above this there is surely no jump
@@ -87,8 +88,8 @@ def look(
             wait, stream = exponential(stream)
     for digit in range(kind.first_digit, kind.last_digit):
         higher = np.floor(whole * tables.per_digit)
-        value = np.uint64(int(whole - higher * chances.shape[1]))
+        value = np.uint64(int(whole - higher * transitions.shape[1]))
         draw, stream = uniform(stream)
-        patch, whole = among(chances[digit, value, np.uint64(patch)], draw, patches), higher
-    sighting[SEEN], sighting[PLACE] = clock, patch
+        patch, whole = among(transitions[digit, value, np.uint64(patch)], draw, patches), higher
+    last_seen[SEEN], last_seen[PLACE] = clock, patch
     return patch, stream

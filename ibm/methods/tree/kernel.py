@@ -162,7 +162,7 @@ def advance_one(
         tables.owner[0] = replicate
         tables.ahead[0], stream = uniform(stream)
     foreseen, changed = (0, 0.0), True
-    budget = 0 if has_stopped(block.fates[replicate]) else budget
+    budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget or stale:
         if stale:
             refresh_all(tables, counts, window)
@@ -257,8 +257,8 @@ def advance_one(
             totals[species] += change + arriving
             population += totals[species]
             if totals[species] == 0 and change + arriving < 0:
-                note_extinction(block.fates[replicate], block.stops, species, clock)
-                budget = 0 if has_stopped(block.fates[replicate]) else budget
+                note_extinction(block.extinction_times[replicate], block.stops, species, clock)
+                budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
         block.fired[replicate, np.uint64(index)] += 1
         if population > most:
             status = TOO_MANY
@@ -272,4 +272,6 @@ def advance_one(
                 changed |= refresh_around(tables, counts, window, dest)
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
-    return hold_still(block, replicate) if has_stopped(block.fates[replicate]) else status, steps
+    return hold_still(block, replicate) if has_stopped(
+        block.extinction_times[replicate]
+    ) else status, steps

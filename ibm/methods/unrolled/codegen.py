@@ -10,7 +10,7 @@ from ibm.kernels.windows import END, START
 from ibm.methods.unrolled import lanes
 from ibm.methods.unrolled.kernel import Tables
 from patchpop.arrays import Array
-from patchpop.expressions.tree import Density, Node, seasons_in
+from patchpop.expressions.tree import Density, Node, forcing_terms
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.rates import at_counts
@@ -51,7 +51,9 @@ def program(model: Model) -> Program:
         rate = Propensity(model, process)
         for patch, dest, values in zip(process.patch, process.dest, rate.numbers.T, strict=True):
             first = sum(len(channel.spans) for channel in channels)
-            parts = dict.fromkeys(part for factor, _ in rate.factors for part in seasons_in(factor))
+            parts = dict.fromkeys(
+                part for factor, _ in rate.factors for part in forcing_terms(factor)
+            )
             spans = {part: f"spans[{first + k}]" for k, part in enumerate(parts)}
             channels.append(
                 _Channel(rate, index, int(patch), int(dest), patches, len(numbers), spans)

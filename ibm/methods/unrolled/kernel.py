@@ -64,7 +64,7 @@ def advance_one(
     clock, window = block.clock[replicate], block.windows[replicate]
     spans = spans_in(window, tables.numbers)
     status, steps, next_stop = PAUSED, 0, -1.0
-    budget = 0 if has_stopped(block.fates[replicate]) else budget
+    budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget:
         running, sure, lowest = running_rates(counts, tables.numbers, tables.size, spans)
         total = running[-1]
@@ -124,10 +124,12 @@ def advance_one(
             were, are = totals_of(before), totals_of(counts)
             for species in range(len(are)):
                 if were[species] > 0 and are[species] == 0:
-                    note_extinction(block.fates[replicate], block.stops, species, clock)
-            if has_stopped(block.fates[replicate]):
+                    note_extinction(block.extinction_times[replicate], block.stops, species, clock)
+            if has_stopped(block.extinction_times[replicate]):
                 break
     store(counts, block.counts[replicate])
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
-    return hold_still(block, replicate) if has_stopped(block.fates[replicate]) else status, steps
+    return hold_still(block, replicate) if has_stopped(
+        block.extinction_times[replicate]
+    ) else status, steps

@@ -1,23 +1,12 @@
 """What the individuals' kernel records at an output time."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ibm.kernels.common import routine, write_counts
 from ibm.kernels.intrinsics import keep_apart
+from ibm.kernels.outputs import Outputs, mean_and_sd
 from ibm.kernels.population import TRAITS, State, Tables, anyone, row_of
 from patchpop.arrays import Array
-
-
-class Outputs(NamedTuple):
-    """One replicate's, by time. Traits are the values that count in the patch."""
-
-    counts: Array  # [time, cell]
-    occupied: Array  # [time, species]
-    mean: Array  # [time, trait, patch]
-    sd: Array
-    sample: Array  # [time, trait, patch, draw]
 
 
 @routine
@@ -37,7 +26,6 @@ def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> Non
                 column = (
                     TRAITS + tables.traits[trait].column + tables.traits[trait].per_patch * patch
                 )
-                # Sums are taken about one member's value, so that a small spread is not lost.
                 origin, total, squares = np.nan, 0.0, 0.0
                 first = patch * tables.strata + kind.first_stratum
                 for group in range(first, first + kind.strata):
@@ -46,8 +34,8 @@ def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> Non
                         origin = value if np.isnan(origin) else origin
                         total += value - origin
                         squares += (value - origin) ** 2
-                outputs.mean[row, trait, patch] = origin + total / count
-                outputs.sd[row, trait, patch] = np.sqrt(abs(squares / count - (total / count) ** 2))
+                mean, sd = mean_and_sd(origin, total, squares, count)
+                outputs.mean[row, trait, patch], outputs.sd[row, trait, patch] = mean, sd
                 sample = outputs.sample[row, trait, patch]
                 for draw in range(len(sample)):  # evenly spaced, so as to take no random numbers
                     sample[draw] = np.nan

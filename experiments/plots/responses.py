@@ -1,0 +1,48 @@
+"""A functional response, derived and counted."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from experiments.plots import style
+from experiments.validation.kills import count_kills
+from patchpop.files.model_file import ModelLike
+
+
+def plot_response(
+    model: ModelLike,
+    *,
+    predator: str | None = None,
+    prey: str | None = None,
+    seed: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The emergent functional response, against the kills that `count_kills` counts."""
+    table = count_kills(model, predator=predator, prey=prey, seed=seed)
+    facts, entries = table.attrs, []
+    ax = style.prepared(
+        ax, f"Total density of {facts['prey']}", f"Kills per {facts['predator']} and unit time"
+    )
+    for index, marker in enumerate("o^s"):
+        rows, shade = table.iloc[8 * index : 8 * index + 8], style.colour(index)
+        label = f"{facts['predator']} = {rows['predators'].mean():.2g}"
+        ax.plot(
+            [0, *rows["prey"]],
+            [np.nan, *rows["predicted"]],
+            color=shade,
+            linewidth=1,
+            label=f"Derived, {label}",
+        )
+        look: dict[str, Any] = {
+            "color": shade,
+            "markersize": 7 - 1.5 * index,
+            "markerfacecolor": "white",
+        }
+        bars = ax.errorbar(rows["prey"], rows["counted"], 2 * rows["error"], fmt=marker, **look)
+        entries.append((bars[0], f"Counted, {label}"))
+    derived = "Derived" + (f": {facts['name']}" if facts["name"] else "")
+    style.legend(ax, [*entries, (Line2D([], [], color="0.3", linewidth=1), derived)], columns=2)
+    ax.set(xlim=(0, None), ylim=(0, None))
+    return ax

@@ -1,0 +1,84 @@
+"""What a validation found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from experiments.validation.cycles import Cycles
+from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.long_run import LongRun
+from experiments.validation.scatter import Spread
+from experiments.validation.size_ladder import SizeLadder
+from experiments.validation.thresholds import Threshold
+from experiments.validation.trials import Trial
+from experiments.validation.troughs import Trough
+from meanfield import Aggregation
+from patchpop.model.core import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evidence:
+    """Gaps are shares of the aggregated peak: 0.05 is 5%."""
+
+    model: Model
+    aggregation: Aggregation
+    against: Aggregation | None
+    seed: int
+    tolerance: float
+    budget: float
+    converges: bool | None
+    reason: str
+    epsilon_within: Threshold | None
+    size_within: Threshold | None
+    died_out: dict[str, float]
+    cycles: dict[str, Cycles]
+    spreads: list[Spread]  # at the user's size and at the largest
+    basins: list[dict[str, Any]]
+    long_run: LongRun
+    trough: Trough | None  # of the full ODE
+    notes: list[str]
+    lost_at_start: list[str]  # species whose start rounds to no individuals
+    # The three levels at the user's settings. `runs` is None if they cost too much.
+    runs: xr.Dataset | None
+    full: xr.Dataset
+    aggregated: xr.Dataset
+    limit: xr.Dataset  # the derived aggregated model, also when `aggregated` is the user's own
+    mean_traits: xr.Dataset | None  # the aggregated model with mean traits, if there are traits
+    # The evidence. `trial` measures `runs`; `joint_trials` change both epsilon and size.
+    trial: Trial | None
+    joint_trials: list[Trial]
+    in_stretches: Trial | None  # the worst of them, if the verdict rests on stretches of the run
+    epsilon_ladder: EpsilonLadder
+    size_ladder: SizeLadder
+
+    @property
+    def gap(self) -> float | None:
+        return self.trial.gap.value if self.trial else None
+
+    @property
+    def gap_interval(self) -> tuple[float, float] | None:
+        return self.trial.gap[1:] if self.trial else None
+
+    @property
+    def ode_gap(self) -> float:
+        return self.epsilon_ladder.at(self.model.epsilon).gap
+
+    @property
+    def within_tolerance(self) -> bool:
+        """Whether the gap at the user's settings is shown to be inside the tolerance."""
+        shown = self.trial is not None and self.trial.shows_within(self.tolerance)
+        return shown and not self.lost_at_start
+
+    @property
+    def same_long_run(self) -> bool | None:
+        """Whether the full and the aggregated ODE end up alike; None if that is not known."""
+        return self.long_run.same
+
+    @property
+    def epsilon_order(self) -> float | None:
+        return order.value if (order := self.epsilon_ladder.order) else None
+
+    @property
+    def size_order(self) -> float | None:
+        return order.value if (order := self.size_ladder.order) else None

@@ -1,0 +1,157 @@
+"""A rough forecast of the work, and so of which exact method is faster.
+
+The costs are formulas and not timings, so that a seed gives the same result on every machine.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ibm.methods import counts
+from ibm.methods.individuals import batch as individuals
+from ibm.methods.lazy.codegen import LazyModel, lazy_model
+from ibm.methods.lazy.ratios import NotLazyError, Ratio, Term
+from ibm.runtime.event_log import record_width
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+
+_STEPS = 40
+_SHORT_AND_LONG_RUNS = 1e6, 8e6  # in events
+_SECONDS_PER_PROPOSAL, _SECONDS_PER_SAMPLE = 3.5e-8, 7e-9
+# `lazy` stores each individual, where `direct` may need only counts.
+MOST_LAZY_INDIVIDUALS = 2e7
+
+
+class Forecast(NamedTuple):
+    """For one run. Each grows in proportion to size."""
+
+    moves: float
+    events: float  # the others
+    lazy_seconds: float
+    census_seconds: float  # for one output time that has every patch
+    most_alive: float
+
+
+def seconds_per_event(model: Model, records: bool = False) -> float:
+    """Of the direct method, in an ensemble, on one core."""
+    return (individuals if model.traits or records else counts).seconds_per_event(model)
+
+
+def lazy_forecast(model: Model) -> Forecast | None:
+    try:
+        return None if model.sets_parameters else forecast(lazy_model(model))
+    except NotLazyError:
+        return None
+
+
+def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
+    """The choice must not depend on the number of runs. Short runs are costed as in vector lanes, since
+    they mostly come in ensembles, and long ones as alone."""
+    work = forecast(lazy)
+    events = work.moves + work.events
+    in_lanes = not (records or lazy.model.traits) and counts.runs_in_lanes(lazy.model)
+    slower = np.interp(events, _SHORT_AND_LONG_RUNS, (1, counts.GAIN_IN_LANES)) if in_lanes else 1
+    direct = events * seconds_per_event(lazy.model, records) * slower
+    # Replicates start from Python, and the first use needs a longer compile.
+    seconds = work.lazy_seconds + censuses * work.census_seconds + 2e-4
+    return bool(seconds < direct) and work.most_alive < MOST_LAZY_INDIVIDUALS
+
+
+def forecast(lazy: LazyModel) -> Forecast:
+    """Follow the totals in a few crude steps, with everyone spread as at the end."""
+    model, step = lazy.model, lazy.model.until / _STEPS
+    starts = model.initial + 1e-9 * model.home
+    ends = [np.diff(walk.transitions[-1, -1], prepend=0) for walk in lazy.walks]
+    shares = np.array([start @ end / start.sum() for start, end in zip(starts, ends, strict=True)])
+    totals, trajectory = model.initial.sum(axis=1), []
+    flows = [_Flow(model, ratio, shares) for ratio in lazy.ratios]
+    with np.errstate(all="ignore"):
+        for _ in range(_STEPS):
+            effects = np.array([flow.events(totals) * flow.changes for flow in flows])
+            gain, loss = np.maximum(effects, 0).sum(axis=0), np.maximum(-effects, 0).sum(axis=0)
+            # Stable for any step: a fast population goes halfway to where gain meets loss.
+            after = (totals + step * gain) / (1 + step * loss / np.maximum(totals, 1e-300))
+            totals = np.minimum(
+                np.sqrt(after * totals)
+                if step * (gain + loss).sum() > 4 * totals.sum() > 0
+                else after,
+                1e30,
+            )
+            trajectory.append(totals)
+        mean, scale = np.mean(trajectory, axis=0), model.size * model.until
+        moves = mean @ (shares * lazy.move_rates.sum(axis=-1)).sum(axis=1)
+        events = sum(float(flow.events(mean)) for flow in flows)
+        proposals = sum(flow.proposals(mean) for flow in flows)
+    slower = 1 + len(model.patches) / 16 + 0.3 * bool(model.traits)
+    return Forecast(
+        moves * scale,
+        events * scale,
+        proposals * scale * _SECONDS_PER_PROPOSAL * slower,
+        mean.sum() * model.size * _SECONDS_PER_SAMPLE * slower,
+        float(np.sum(trajectory, axis=1).max()) * model.size,
+    )
+
+
+class _Flow:
+    """One process, as densities per unit time."""
+
+    def __init__(self, model: Model, ratio: Ratio, shares: Array) -> None:
+        self.ratio, process = ratio, ratio.process
+        traits = _sample_traits(model, process.actor)
+        self.above, self.below = (
+            [(self._bits(term), np.atleast_2d(ratio.values(term, traits))) for term in terms]
+            for terms in (ratio.above, ratio.below)
+        )
+        self.species = [aim.species for aim in ratio.samples]
+        self.found = np.ones((len(ratio.samples), len(process.patch)))
+        for row, aim in zip(self.found, ratio.samples, strict=True):
+            if aim.where != "total":
+                row[:] = shares[
+                    aim.species, aim.where if isinstance(aim.where, int) else process.patch
+                ]
+        self.actors = (
+            np.ones(len(process.patch))
+            if process.actor is None
+            else shares[process.actor, process.patch]
+        )
+        self.changes = process.changes_among(len(model.species))
+        if process.brood:
+            self.changes[process.actor] += (
+                process.brood.values.mean() if process.brood.values.size else 1
+            )
+
+    def events(self, totals: Array) -> float:
+        seen = totals[self.species, None] * self.found
+        rates = self._sum(self.above, seen) / self._sum(self.below, seen)
+        return float((rates * self.actors).sum(axis=-1).mean()) * self._total(totals)
+
+    def proposals(self, totals: Array) -> float:
+        """Counting a further round of samples as one more."""
+        full = totals[self.species, None] * np.ones_like(self.found)
+        corners = (
+            full * np.reshape(on, (-1, 1)) for on in itertools.product((0, 1), repeat=len(full))
+        )
+        bound = max((self._sum(self.above, c) / self._sum(self.below, c)).max() for c in corners)
+        rounds = self._sum(self.below, full) / self._sum(self.below, full * self.found)
+        pool = len(self.actors) if self.ratio.process.actor is None else self._total(totals)
+        return float(bound * pool * np.average(np.mean(rounds, axis=0), weights=self.actors + 1e-9))
+
+    def _total(self, totals: Array) -> float:
+        return 1.0 if self.ratio.process.actor is None else float(totals[self.ratio.process.actor])
+
+    def _bits(self, term: Term) -> list[bool]:
+        return [bool(term.samples >> k & 1) for k in range(len(self.ratio.samples))]
+
+    def _sum(self, terms: list[tuple[list[bool], Array]], seen: Array) -> Array:
+        parts = (values * seen[np.array(bits, dtype=bool)].prod(axis=0) for bits, values in terms)
+        return sum(parts, np.full((1, seen.shape[1]), float(not terms)))
+
+
+def _sample_traits(model: Model, species: int | None) -> Array:
+    sample, rng = np.zeros((200, record_width(model))), np.random.default_rng(0)
+    for trait in (trait for trait in model.traits if trait.species == species):
+        for patch in trait.drawn_in(next(iter(trait.draw))):
+            draws = trait.draw[patch].sample(rng, len(sample))
+            sample[:, trait.column_in(patch)] = np.clip(draws, *trait.bounds[patch])
+    return sample

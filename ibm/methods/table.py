@@ -1,0 +1,31 @@
+"""What each method takes. Choosing, refusing and the manual's table all read this."""
+
+from patchpop.model.features import Feature, Method
+from patchpop.model.totals import AGGREGATED
+
+_ALL_BUT_AGENTS = set(Feature) - {Feature.AGENTS}
+_EVERY_EVENT = "a condition, of an intervention or a stop, must be watched at every event"
+
+DIRECT = Method(name="direct", takes=_ALL_BUT_AGENTS)
+LAZY = Method(
+    name="lazy",
+    takes={Feature.TRAITS, Feature.PARAMETER_CHANGES, Feature.LIVES, Feature.CHECKPOINTS},
+    reasons={
+        Feature.PATHS: "paths need every move",
+        Feature.OCCUPANCY: "counting colonisations needs every move",
+        Feature.TIME: "its bounds cannot follow rates that depend on the time",
+        Feature.TRAITS_ON_ARRIVAL: "a trait that is redrawn on arrival needs every move",
+        **dict.fromkeys((Feature.CONDITIONS, Feature.STOP_CONDITION), _EVERY_EVENT),
+    },
+    most_patches=32,
+    counts_moves=False,
+)
+MESA = Method(
+    name="mesa",
+    takes=set(Feature) - {Feature.CHECKPOINTS},
+    reasons={Feature.CHECKPOINTS: "a checkpoint cannot hold Mesa's agents"},
+    max_population=1e5,
+    uses_threads=False,  # Python agents would only take turns
+)
+AUTO = Method(name="auto", takes=DIRECT.takes)  # `ibm.forecast` turns it into DIRECT or LAZY
+METHODS = {method.name: method for method in (AUTO, DIRECT, LAZY, MESA, AGGREGATED)}

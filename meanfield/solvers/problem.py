@@ -1,0 +1,177 @@
+"""An ODE problem, with its options, and its solution."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from meanfield.solvers import rosenbrock
+from meanfield.solvers.piecewise import PiecewiseSolver, Stage
+from meanfield.systems.full import FullSystem
+from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.sparse import sampled_rows
+from meanfield.systems.switches import has_window
+from meanfield.systems.trait_classes import Resolution
+from meanfield.systems.trait_structured import TraitStructuredSystem
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError, quietly, warn
+from patchpop.expressions.discontinuities import smooth_intervals
+from patchpop.model.core import Model
+from patchpop.model.schedule import InterventionState, Schedule, outputs_of
+from patchpop.results.dataset import labelled
+
+DEFAULT_MAX_STEPS = 200_000
+_MOST_WIDENINGS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    result: "xr.Dataset"
+    resolution: Resolution
+    # How many events individuals on this trajectory would take, per unit of size.
+    moves: float
+    other_events: float
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: Model
+    aggregated: bool
+    times: Array
+    max_steps: int
+    replicates: int = 1
+    seed: int = 0
+
+    def solve(self, resolution: Resolution) -> Solution:
+        if self.model.noises or self.model.random:
+            return self._ensemble(resolution)
+        for _ in range(_MOST_WIDENINGS):
+            solver = PiecewiseSolver(
+                InterventionState(Schedule(self.model)), self.aggregated, resolution, self.max_steps
+            )
+            stages = solver.stages(self.times)
+            if all(
+                isinstance(s.full, FullSystem) or s.full.share_at_open_ends(s.states) < 1e-6
+                for s in stages
+            ):
+                return self._finish(solver, stages, resolution)
+            resolution = resolution._replace(reach=2.5 * resolution.reach)
+        raise LimitError(
+            f"{self.model.source}: a mutating trait runs away further than the mean field can "
+            "follow. Give it bounds, or lower --until."
+        )
+
+    def _ensemble(self, resolution: Resolution) -> Solution:
+        model = self.model
+        if model.traits:
+            raise InputError(
+                f"{model.source}: the ODEs cannot take traits together with noise or random "
+                "parameters. `run` takes traits with random parameters."
+            )
+        # The trajectory at the means sets the step, so that no replicate depends on the others.
+        pilot = Problem(
+            model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
+        ).solve(resolution)
+        if not model.noises and _has_windows(model):
+            return replace(pilot, result=self._one_by_one(resolution))
+        full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
+
+        def longest_step(start: float, end: float) -> float:
+            times = np.linspace(start, end, int(98 * (end - start) / model.until) + 5)[1:-1]
+            states = (
+                trajectory[np.rint(100 * times / model.until).astype(int)]
+                if model.reads_time
+                else trajectory
+            )
+            with np.errstate(all="ignore"):
+                fastest = max(
+                    full.slow_rates(states[rows]).max() for rows in full.clock.moments(times)
+                )
+            return min(model.until / 1000, 0.03 / (fastest + 1e-300))
+
+        spans, start = [], 0.0
+        for interval in smooth_intervals(model.formulas, model.until):
+            spans.append(
+                (start, interval.end, min(longest_step(start, interval.end), interval.longest / 8))
+            )
+            start = interval.end
+        if _has_windows(model):
+            warn(
+                f"{model.source}: with noise, conditions are tested at steps of up to "
+                f"{max(step for _, _, step in spans):.3g}, and one that holds for less can be missed."
+            )
+        variables, steps = rosenbrock.densities(
+            model, self.aggregated, self.times, spans, self.replicates, self.seed, self.max_steps
+        )
+        method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
+        result = labelled(
+            model,
+            self.times,
+            variables,
+            method=method,
+            seed=self.seed,
+            steps=steps,
+            longest_step=max(step for _, _, step in spans),
+        )
+        return replace(pilot, result=result.assign_coords(replicate=np.arange(self.replicates)))
+
+    def _one_by_one(self, resolution: Resolution) -> "xr.Dataset":
+        """Steps that all replicates share could pass over a narrow range of densities."""
+        schedule, each = Schedule(self.model), []
+        for replicate in range(self.replicates):
+            interventions = InterventionState(schedule, self.seed, replicate)
+            solver = PiecewiseSolver(interventions, self.aggregated, resolution, self.max_steps)
+            with quietly() if replicate else nullcontext():
+                each.append(self._finish(solver, solver.stages(self.times), resolution).result)
+        return labelled(
+            self.model,
+            self.times,
+            {str(name): np.stack([own[name].values for own in each]) for name in each[0]},
+            replicates=np.arange(self.replicates),
+            method=each[0].attrs["method"],
+            seed=self.seed,
+            steps=sum(own.attrs["steps"] for own in each),
+        )
+
+    def class_error(self, solved: Solution) -> float:
+        """How far the totals move with a third fewer nodes, over their peaks."""
+        with quietly():
+            rough = self.solve(solved.resolution._replace(fraction=2 / 3))
+        totals, others = (each.result.density.values.sum(axis=-1) for each in (solved, rough))
+        return float((np.abs(totals - others) / (totals.max(axis=0) + 1e-300)).max())
+
+    def _finish(
+        self, solver: PiecewiseSolver, stages: list[Stage], resolution: Resolution
+    ) -> Solution:
+        parts, checked, rates, warned = [], [], [], False
+        for full, times, states in stages:
+            parts.append(full.variables(states))
+            rows = sampled_rows(self.model, states)
+            with quietly() if warned else nullcontext():
+                warned |= check_rates(full, times[rows], states[rows])
+            checked.append(times[rows])
+            rates += [full.event_rates(states[rows[at]]) for at in full.clock.moments(times[rows])]
+        variables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if self.model.outputs:
+            variables["outputs"] = outputs_of(
+                self.model, self.times, variables["density"], solver.interventions.history
+            )
+        record: dict[str, Any] = {
+            "method": "aggregated ODE" if self.aggregated else "full ODE",
+            "steps": solver.steps,
+        }
+        if isinstance(full, TraitStructuredSystem):
+            record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
+            record["method"] += " with mean traits" if resolution.mean_only else ""
+        moves, others = (
+            float(np.trapezoid(rate, np.concatenate(checked))) for rate in np.hstack(rates)
+        )
+        result = labelled(self.model, self.times, variables, **record)
+        return Solution(result, resolution, moves / self.model.epsilon, others)
+
+
+def _has_windows(model: Model) -> bool:
+    conditions = [each.condition for each in model.resolved_interventions if each.condition]
+    return any(map(has_window, [*conditions, *(formula.tree for formula in model.formulas)]))

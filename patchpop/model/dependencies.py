@@ -1,0 +1,52 @@
+"""Which parameters depend on which."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from patchpop.errors import within
+from patchpop.expressions.parser import parse
+from patchpop.expressions.tree import Name, walk
+
+
+def names_in(written: Any) -> set[str]:
+    texts = (
+        written.values()
+        if isinstance(written, Mapping)
+        else written
+        if isinstance(written, tuple)
+        else [written]
+    )
+    return {
+        node.text
+        for text in texts
+        if isinstance(text, str)
+        for node in walk(parse(text))
+        if isinstance(node, Name)
+    }
+
+
+def used_by(texts: Iterable[Any], parameters: Mapping[str, Any]) -> set[str]:
+    """The names that these `texts` use, directly or through `parameters`."""
+    found = new = set().union(*map(names_in, texts))
+    while new := set().union(*(names_in(parameters.get(name)) for name in new)) - found:
+        found = found | new
+    return found
+
+
+def dependents(parameters: Mapping[str, Any], names: Collection[str]) -> set[str]:
+    """These `names`, and the `parameters` that use them, directly or through others."""
+    found, uses = set(names), {}
+    for name, value in parameters.items() if names else ():
+        with within(f"parameters.{name}"):
+            uses[name] = names_in(value)
+    while more := {name for name, used in uses.items() if used & found} - found:
+        found |= more
+    return found
+
+
+def following_time(parameters: Mapping[str, Any], outputs: Collection[str]) -> dict[str, str]:
+    """The parameters that are one expression, which uses the time or an output."""
+    found = dependents(parameters, {"t", *outputs})
+    return {
+        name: text for name, text in parameters.items() if name in found and isinstance(text, str)
+    }

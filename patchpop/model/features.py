@@ -1,0 +1,71 @@
+"""What a model or a run can ask of a method, and a method's declaration of what it takes."""
+
+import math
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field
+from enum import Enum
+
+from patchpop.errors import InputError
+from patchpop.model.core import Model
+
+
+class Feature(Enum):
+    """Each value is a row of the manual's table of methods."""
+
+    TRAITS = "traits"
+    TRAITS_ON_ARRIVAL = "traits redrawn on arrival"
+    TIME = "rates that depend on the time"
+    RANDOM_PARAMETERS = "random parameters"
+    PARAMETER_CHANGES = "interventions that set a parameter"
+    CONDITIONS = "interventions by `when`"
+    LOCAL_CONDITIONS = "conditions tested in each patch"
+    # These come from a run's options.
+    STOP_CONDITION = "a `stop` on a condition"
+    LIVES = "tables of individuals and histories"
+    PATHS = "paths"
+    OCCUPANCY = "counted colonisations"
+    CHECKPOINTS = "checkpoints"
+    AGENTS = "agent classes"
+
+
+def features_of(model: Model) -> frozenset[Feature]:
+    watched = [each for each in model.resolved_interventions if each.condition]
+    has = {
+        Feature.TRAITS: model.traits,
+        Feature.TRAITS_ON_ARRIVAL: any(trait.on_arrival for trait in model.traits),
+        Feature.TIME: model.reads_time,
+        Feature.RANDOM_PARAMETERS: model.random,
+        Feature.PARAMETER_CHANGES: model.sets_parameters,
+        Feature.CONDITIONS: watched,
+        Feature.LOCAL_CONDITIONS: any(len(each.sites) > 1 for each in watched),
+    }
+    return frozenset(feature for feature in has if has[feature])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """A way to simulate. It lists what it `takes`, so that a new feature is refused until added."""
+
+    name: str
+    takes: Set[Feature]
+    reasons: Mapping[Feature, str] = field(default_factory=dict)  # for what it does not take
+    most_patches: float = math.inf
+    max_population: float | None = None  # its own default
+    uses_threads: bool = True
+    counts_moves: bool = True
+    approximation: str | None = None  # what it assumes, unless it is exact
+
+    def obstacle(self, model: Model, asked: Set[Feature] = frozenset()) -> str | None:
+        """Why it cannot run this model with these options, if it cannot."""
+        wanted = asked | features_of(model)
+        for feature in Feature:
+            if feature in wanted and feature not in self.takes:
+                return self.reasons.get(feature, f"it takes no {feature.value}")
+        if len(model.patches) > self.most_patches:
+            return f"it takes up to {self.most_patches} patches"
+        return None
+
+    def refusal(self, model: Model, reason: object) -> InputError:
+        return InputError(
+            f"{model.source}: the method {self.name} does not apply: {str(reason).rstrip('.')}. Use auto."
+        )

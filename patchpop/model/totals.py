@@ -1,0 +1,31 @@
+"""The model of the totals alone: what `meanfield` derives and `ibm` can simulate."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from patchpop.model.core import Model
+from patchpop.model.features import Feature, Method
+
+_NO_LIVES = "it has no individuals' lives or moves to record"
+STOPS_AT_EXTINCTION = "it stops only at an extinction, of a species whose patches are all linked"
+AGGREGATED = Method(
+    name="aggregated",
+    takes={Feature.TIME, Feature.CONDITIONS, Feature.CHECKPOINTS},
+    reasons={
+        Feature.TRAITS: "with traits, the totals alone do not fix the rates",
+        Feature.STOP_CONDITION: STOPS_AT_EXTINCTION,
+        **dict.fromkeys((Feature.LIVES, Feature.PATHS, Feature.OCCUPANCY), _NO_LIVES),
+    },
+    approximation="Moves are infinitely fast, and each rate sees its patch's mean density. Where a patch "
+    "holds few individuals, that is right only for constant moves and rates of one or two individuals.",
+)
+
+
+class Aggregated(ABC):
+    """What the method `aggregated` needs of an `Aggregation`."""
+
+    model: Model
+
+    @abstractmethod
+    def chain(self) -> Any:
+        """The totals' own model, with the way to place individuals in patches."""
