@@ -15,7 +15,7 @@ from patchpop.arrays import Array
 
 class _LoggingModel(AgentModel):
     def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicate: int) -> None:
-        self.lives = EventLog(buffers, replicate)
+        self.event_log = EventLog(buffers, replicate)
         self._turnover, self.extinction_times = (
             buffers.turnover[replicate : replicate + 1],
             buffers.extinction_times[replicate],
@@ -45,7 +45,9 @@ class _LoggingModel(AgentModel):
     def note(self, what: int, agent: Individual) -> None:
         sampled = may_be_sampled(agent.unique_id - 1, self.job.follow)
         if sampled or (what >= 0 and "histories" in self.job.tables):
-            self.lives.add(np.array([[what, self.clock, *self.cell_of(agent), *_record(agent)]]))
+            self.event_log.add(
+                np.array([[what, self.clock, *self.cell_of(agent), *_record(agent)]])
+            )
 
     def living(self) -> Iterator[tuple[int, int, Array]]:
         for species, patch in np.argwhere(self.counts):
@@ -78,7 +80,7 @@ class AgentBatch:
         if self._row == rows:
             self.buffers.fired[replicate] = model.fired
             if self.buffers.job.tables:
-                model.lives.finish(model.living())
+                model.event_log.finish(model.living())
             model.remove_all_agents()
             self.done, self._model, self._row = self.done + 1, None, 0
         return events, events

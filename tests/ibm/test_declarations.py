@@ -32,7 +32,7 @@ def asking_for(feature, folder):
     return {
         Feature.TRAITS: (changed({"birth": "x", "traits": {"x": drawn}}), {}),
         Feature.TRAITS_ON_ARRIVAL: (
-            changed({"birth": "x", "traits": {"x": drawn | {"redraw": "arrival"}}}),
+            changed({"birth": "x", "traits": {"x": drawn | {"redraw": "on-arrival"}}}),
             {},
         ),
         Feature.TIME: (changed({"birth": "1 + t"}), {}),
@@ -98,7 +98,7 @@ def definitions(source):
     found = {}
     for node in ast.parse(source).body:
         if isinstance(node, ast.FunctionDef):
-            found[node.name] = len(node.args.args) if not node.args.vararg else "any"
+            found[node.name] = len(node.args.args)
         elif isinstance(node, ast.AnnAssign):
             found[node.target.id] = None
         elif isinstance(node, ast.Assign):
