@@ -82,10 +82,8 @@ class Options:
 def plan(model: Model, options: Options) -> Job:
     """Check that `model` can be simulated with these `options`, and settle those left open."""
     method, tables = options.chosen_method(), options.tables()
-    replicates, start = (
-        checks.whole("replicates", options.replicates, 1, 10**15),
-        model.initial_counts(),
-    )
+    replicates = checks.whole("replicates", options.replicates, 1, 10**15)
+    start = model.initial_counts()
     if net := next((process for process in model.processes if process.net), None):
         raise InputError(
             f"{model.source}: {net.written[0][0].removesuffix('.rate')}, {net.label}, "

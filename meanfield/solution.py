@@ -57,10 +57,8 @@ def solve(
     )
     count = 1
     if model.noises or model.random:
-        count, seed = (
-            checks.whole("replicates", 100 if replicates is None else replicates, 1),
-            checks.chosen_seed(seed),
-        )
+        count = checks.whole("replicates", 100 if replicates is None else replicates, 1)
+        seed = checks.chosen_seed(seed)
     elif replicates not in (None, 1):
         warn(f"{model.source}: it has no noise and no random parameter, so there is one solution.")
     grid = output_times(model, points, times, count * bytes_per_time, max_memory)

@@ -75,10 +75,8 @@ def export(
     ] = None,
 ) -> None:
     """Write a model as SBML, or an SBML model as a model file."""
-    chosen, is_sbml = (
-        chosen_model(model, sets, epsilon, size, until),
-        Path(model).suffix.lower() in sbml.ENDINGS,
-    )
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    is_sbml = Path(model).suffix.lower() in sbml.ENDINGS
     target = out or Path(Path(model).stem + (".toml" if is_sbml else ".xml"))
     if out is None and target.exists():
         raise patchpop.InputError(f"{target}: this file exists. Name it with --out to replace it.")

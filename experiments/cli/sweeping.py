@@ -65,10 +65,8 @@ def sweep(
     The result goes to MODEL-sweep.nc, unless --out names another file. Finished work is kept beside it,
     and the same command goes on from there. It exits with 1 if a point fails.
     """
-    chosen, targets = (
-        chosen_model(model, sets, epsilon, size, until),
-        out or [Path(f"{Path(model).stem}-sweep.nc")],
-    )
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    targets = out or [Path(f"{Path(model).stem}-sweep.nc")]
     spare([*chosen.tables, *([table] if table else [])], targets)
     try:
         result = experiments.sweep(

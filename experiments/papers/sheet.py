@@ -72,10 +72,8 @@ class Sheet:
 
     def check_mean(self, claim: str, expected: float, samples: Any) -> None:
         """It holds within 4.5 standard errors."""
-        mean, error = (
-            float(np.mean(samples)),
-            float(np.std(samples, ddof=1) / np.sqrt(np.size(samples))),
-        )
+        mean = float(np.mean(samples))
+        error = float(np.std(samples, ddof=1) / np.sqrt(np.size(samples)))
         self.claims.append(
             Claim(
                 claim,
@@ -113,10 +111,8 @@ def _drawn(ax: Axes) -> Iterator[pd.DataFrame]:
         points: Any
         if isinstance(artist, QuadMesh):
             corners = np.asarray(artist.get_coordinates())
-            points, values = (
-                (corners[1:, 1:] + corners[:-1, :-1]).reshape(-1, 2) / 2,
-                {"value": np.ravel(np.asarray(artist.get_array()))},
-            )
+            points = (corners[1:, 1:] + corners[:-1, :-1]).reshape(-1, 2) / 2
+            values = {"value": np.ravel(np.asarray(artist.get_array()))}
         elif isinstance(artist, Quiver) or getattr(artist, "filled", False):
             continue
         elif isinstance(artist, PolyCollection | LineCollection | ContourSet):

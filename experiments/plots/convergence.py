@@ -18,10 +18,8 @@ if TYPE_CHECKING:
 
 def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes:
     """The gap between the ODEs against epsilon, and the individuals' gap where they were run."""
-    ax, ladder = (
-        style.prepared(ax, "ε (smaller means faster moves)", "Gap (% of peak)"),
-        report.epsilon_ladder,
-    )
+    ax = style.prepared(ax, "ε (smaller means faster moves)", "Gap (% of peak)")
+    ladder = report.epsilon_ladder
     rungs = [rung for rung in ladder.rungs if rung.gap >= EXACT]
     if not rungs:
         style.remark(ax, "The ODEs agree exactly at every ε")

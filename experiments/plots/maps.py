@@ -57,10 +57,8 @@ def plot_map(
         values, label = chance_occupied(result, name)
     else:
         rows = occupancy.by_patch(result)
-        values, label = (
-            rows[colour][rows["species"] == name].to_numpy(),
-            f"{colour.capitalize()} of {name} in a run",
-        )
+        values = rows[colour][rows["species"] == name].to_numpy()
+        label = f"{colour.capitalize()} of {name} in a run"
     ax = style.prepared(ax, "", "")
     top = 1.0 if colour == "occupancy" else style.top_of(values)
     _draw(ax, result, name, size_by, values, top, label)
@@ -229,10 +227,8 @@ def _draw_flows(ax: Axes, points: Array, pairs: Array, flows: Array) -> list[tup
     strongest = np.argsort(-flows, kind="stable")[: min(_MOST_LINKS, np.count_nonzero(flows))]
     if not len(strongest):
         return []
-    widest, top = (
-        4.0 if len(points) <= _MOST_NAMED else 2.0 if len(points) < 1000 else 0.7,
-        flows[strongest[len(strongest) // 100]],
-    )
+    widest = 4.0 if len(points) <= _MOST_NAMED else 2.0 if len(points) < 1000 else 0.7
+    top = flows[strongest[len(strongest) // 100]]
     relative = np.minimum(flows[strongest] / top, 1)
     lines = LineCollection(
         list(points[pairs[strongest]]),

@@ -28,13 +28,11 @@ class Outcome:
     """`job` is one replicate of the unvaried model."""
 
     def __init__(self, order: Order, job: Job, grid: Grid, replicates: int, seed: int) -> None:
-        self.order, self.job, self.grid, self.replicates, self.seed = (
-            order,
-            job,
-            grid,
-            replicates,
-            seed,
-        )
+        self.order = order
+        self.job = job
+        self.grid = grid
+        self.replicates = replicates
+        self.seed = seed
         self.first_warning, self.warned, self.refusals = "", 0, 0
         points, species = len(grid), len(job.model.species)
         patches = 1 if order.totals_only else len(job.model.patches)

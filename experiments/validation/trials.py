@@ -171,10 +171,8 @@ class Simulator:
             return None
         costs = self._costs(rung, size, by_patch)
         method = min(costs, key=costs.__getitem__)
-        planned, events = (
-            replicates * costs[method],
-            (rung.moves * (method == "direct") + rung.other_events) * size,
-        )
+        planned = replicates * costs[method]
+        events = (rung.moves * (method == "direct") + rung.other_events) * size
         per_event = self._per_event if method == "direct" else costs[method] / max(events, 1e4)
         # Individuals can outrun the ODE, as when predators die out and free their prey.
         allowed = 2 * planned + (0.2 if by_patch else 0.01) * self.budget

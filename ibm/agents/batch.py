@@ -16,10 +16,8 @@ from patchpop.arrays import Array
 class _LoggingModel(AgentModel):
     def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicate: int) -> None:
         self.event_log = EventLog(buffers, replicate)
-        self._turnover, self.extinction_times = (
-            buffers.turnover[replicate : replicate + 1],
-            buffers.extinction_times[replicate],
-        )
+        self._turnover = buffers.turnover[replicate : replicate + 1]
+        self.extinction_times = buffers.extinction_times[replicate]
         self._last = buffers.job.start
         super().__init__(buffers.job, agent=agent, replicate=replicate)
         buffers.histories[replicate] = self.course.history

@@ -38,10 +38,8 @@ class AnyChannel:
             text, actor = self.total(node.species), "1.0"
         else:
             patch = patch_at(node.where)
-            text, actor = (
-                self.cell.format(f"np.uint64({node.species} * patches + {patch})"),
-                f"({patch} == patch)",
-            )
+            text = self.cell.format(f"np.uint64({node.species} * patches + {patch})")
+            actor = f"({patch} == patch)"
         return f"({text} - {actor})" if node.without_actor else text
 
     def number(self, index: int) -> str:

@@ -59,10 +59,8 @@ def draw_trait(
     trait, now = tables.traits[index], state.now[0]
     first, last = (0, tables.patches) if everywhere and trait.per_patch else (patch, patch + 1)
     for place in range(first, last):
-        row, column = (
-            tables.draws[index, place, int(mutate)],
-            TRAITS + trait.column + trait.per_patch * place,
-        )
+        row = tables.draws[index, place, int(mutate)]
+        column = TRAITS + trait.column + trait.per_patch * place
         if row[0] >= 0:  # the species lives there
             record[column], stream = draw_within(row, record[column] if mutate else 0.0, stream)
             if np.isnan(record[column]) and not now.fault:

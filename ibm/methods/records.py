@@ -176,10 +176,8 @@ class RecordBatch:
         )
 
     def _explain(self, status: int, when: str) -> Exception:
-        model, state = (
-            self.interventions.realised() if self.interventions else self.job.model,
-            self._state[0],
-        )
+        model = self.interventions.realised() if self.interventions else self.job.model
+        state = self._state[0]
         if status == TOO_MANY:
             return self.job.too_many(self.counts(), when)
         if status == OUT_OF_BOUNDS:

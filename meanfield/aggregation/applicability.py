@@ -52,10 +52,8 @@ def _check_start(system: VaryingSystem) -> None:
     full, fast_equilibrium, model = system.full, system.fast_equilibrium, system.model
     if fast_equilibrium.order is not None:
         return
-    scale, (shares, _) = (
-        fast_equilibrium.by_cell(system.start),
-        fast_equilibrium.stationary(full, system.start),
-    )
+    scale = fast_equilibrium.by_cell(system.start)
+    (shares, _) = fast_equilibrium.stationary(full, system.start)
     own = np.where(scale > 0, model.initial / scale, shares)
     left = fast_equilibrium.relaxed(full, scale, fast_equilibrium.normalised(own), 0.3)
     seeded = full.slow((left * scale).ravel()).reshape(left.shape) > 0

@@ -178,11 +178,9 @@ class Derivation:
 
     def _changes_at(self, process: Process, site: int) -> list[tuple[int | None, Any]]:
         """How fast the process changes each species, at one site."""
-        model, patch, flux = (
-            self.model,
-            process.patch[site],
-            self._value(process.rate, process, site),
-        )
+        model = self.model
+        patch = process.patch[site]
+        flux = self._value(process.rate, process, site)
         if process.per_capita and process.actor is not None:
             flux *= self._density(process.actor, patch)
         changes: list[tuple[int | None, Any]] = [(s, n * flux) for s, n in process.changes.items()]

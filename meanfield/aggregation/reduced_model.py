@@ -212,10 +212,8 @@ class _Builder:
 
     def _events(self, process: Process, site: int, patch: int) -> Iterator[tuple[Any, float, Any]]:
         """Each outcome as the keys of its table, with its chance and its rate."""
-        actor, group = (
-            process.actor,
-            {species: self._group[species, patch] for species in process.reactants},
-        )
+        actor = process.actor
+        group = {species: self._group[species, patch] for species in process.reactants}
         rate = self._value(process.rate, site, patch, actor)
         if actor is not None:
             # The rate of one actor in this patch, times the chance that it is here.

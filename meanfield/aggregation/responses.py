@@ -112,10 +112,8 @@ def _response(model: Model, derivation: Derivation, predator: int, prey: int) ->
     with np.errstate(all="ignore"):
         g, change = kills_per_predator(model, predator, prey, totals), system.derivative(totals)
         n, p, one = totals[:, prey], totals[:, predator], np.ones(len(totals))
-        inverse, linear = (
-            _exact_fit(n / g, [one, n, p]),
-            _exact_fit(change[:, predator] / p, [g, -one]),
-        )
+        inverse = _exact_fit(n / g, [one, n, p])
+        linear = _exact_fit(change[:, predator] / p, [g, -one])
         beyond = (system.derivative(alone) - change)[:, prey] / p - g
     constants = {}
     if inverse is not None and inverse[0] > 0 and inverse.min() >= 0:

@@ -121,10 +121,8 @@ def tidy(expression: Any) -> Any:
     bottom = sympy.S.One
     for part, power in parts:  # each with its lowest term scaled to 1
         lowest = sympy.Poly(part).coeffs(order="grlex")[-1]
-        factor, bottom = (
-            factor * lowest**power,
-            bottom * _decimal(sympy.expand(part / lowest)) ** power,
-        )
+        factor = factor * lowest**power
+        bottom = bottom * _decimal(sympy.expand(part / lowest)) ** power
     result = _decimal(sympy.expand(top / factor)) / bottom
     return result if sympy.count_ops(result) <= sympy.count_ops(expression) + 2 else expression
 

@@ -185,10 +185,8 @@ def _cycles(
     foci, rows, unsettled = foci[:: len(foci) // 30 + 1], [], []
     if foci:
         places = np.array([point.place for _, point in foci])
-        settings, leading = (
-            span.value(places[:, -1:]),
-            np.array([point.spectrum.values[0] for _, point in foci]),
-        )
+        settings = span.value(places[:, -1:])
+        leading = np.array([point.spectrum.values[0] for _, point in foci])
         ranges = cycle_ranges(parametrised, places[:, :-1], settings, leading)
         is_steep = 2 * np.pi * leading.real > 0.15 * np.abs(leading.imag)
         unsettled = settings[is_steep & np.isnan(ranges[:, 0, 0]), 0].tolist()

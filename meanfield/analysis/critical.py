@@ -77,11 +77,9 @@ def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
 def _named(
     continuation: Continuation, early: Point, late: Point, turns: bool
 ) -> Iterator[Bifurcation]:
-    parametrised, state, setting = (
-        continuation.parametrised,
-        late.place[:-1],
-        continuation.span.value(late.place[-1:]),
-    )
+    parametrised = continuation.parametrised
+    state = late.place[:-1]
+    setting = continuation.span.value(late.place[-1:])
     crossing = slice(*sorted((early.growing, late.growing)))
     values, turning = late.spectrum.values[crossing], late.spectrum.turning[crossing]
     totals = dict(zip(parametrised.model.species, parametrised.totals(state).tolist(), strict=True))

@@ -112,11 +112,9 @@ class Equilibria:
 def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> Equilibria:
     """The equilibria of the full ODE, or of the aggregated one, with those on the boundary."""
     model, aggregated = unpack(model, aggregated)
-    parametrised, found, fixed = (
-        ParametrisedSystem(model.deterministic(), aggregated),
-        [],
-        np.empty((1, 0)),
-    )
+    parametrised = ParametrisedSystem(model.deterministic(), aggregated)
+    found = []
+    fixed = np.empty((1, 0))
     notes = parametrised.hold_conserved(fixed)
     (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
     for state, (spectrum, kind, is_kinked) in kinds_of(parametrised, states, fixed[0]):

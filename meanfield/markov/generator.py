@@ -33,10 +33,8 @@ def slowest_mixing(rates: Any) -> float:
 def _least_eigenvalues(matrix: Any) -> Any:
     if matrix.shape[0] <= 300:
         return np.linalg.eigvals(matrix.toarray())
-    shift, start = (
-        -1e-10 * matrix.diagonal().min(),
-        np.random.default_rng(0).random(matrix.shape[0]),
-    )
+    shift = -1e-10 * matrix.diagonal().min()
+    start = np.random.default_rng(0).random(matrix.shape[0])
     try:
         return eigs(
             matrix.tocsc(),

@@ -81,11 +81,9 @@ def _weights(rates: Any) -> Array:
 def _absorption(rates: Any, passed: Array, members: Any) -> Any:
     if not passed.any() or members.shape[0] == 1:
         return members + sparse.csr_array(passed[None] * 1.0) if passed.any() else members
-    rates, ending, rounds = (
-        _without_diagonal(sparse.diags_array(passed * 1.0) @ rates),
-        members.T.tocsr(),
-        [],
-    )
+    rates = _without_diagonal(sparse.diags_array(passed * 1.0) @ rates)
+    ending = members.T.tocsr()
+    rounds = []
     while passed.any():
         gone = _unlinked(rates, passed)
         rates, _, onward = _bypassed(rates, gone)

@@ -76,12 +76,10 @@ class PiecewiseSolver:
                 ]
                 states = integration.states_at(np.union1d(wanted, [end]), watches, self._seen)
                 stop, last = integration.stopped or (end, states[-1])
-                states, self.steps = (
-                    states[
-                        : np.searchsorted(wanted, stop, "left" if integration.stopped else "right")
-                    ],
-                    integration.steps,
-                )
+                states = states[
+                    : np.searchsorted(wanted, stop, "left" if integration.stopped else "right")
+                ]
+                self.steps = integration.steps
             if len(states):
                 stages.append(
                     Stage(
@@ -90,11 +88,9 @@ class PiecewiseSolver:
                         self._spread(system, times[: len(states)], states),
                     )
                 )
-            times, time, cells = (
-                times[len(states) :],
-                stop,
-                self._spread(system, np.array([stop]), last[None])[0],
-            )
+            times = times[len(states) :]
+            time = stop
+            cells = self._spread(system, np.array([stop]), last[None])[0]
             stops.append(stop)
             if (
                 len(stops) > _MOST_IN_A_FLASH

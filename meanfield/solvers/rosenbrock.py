@@ -128,10 +128,8 @@ class _Ensemble:
             density[k] = intervention_states[k].act(time, density[k], lambda wanted: wanted)
         if not acting:
             return
-        settings, unset = (
-            [interventions.overrides for interventions in intervention_states],
-            np.full(len(self.model.patches), np.nan),
-        )
+        settings = [interventions.overrides for interventions in intervention_states]
+        unset = np.full(len(self.model.patches), np.nan)
         if names := set().union(*settings):
             self.system = self._base.varied(
                 {name: np.array([own.get(name, unset) for own in settings]) for name in names}
@@ -175,10 +173,8 @@ class _Ensemble:
 
 
 def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> Array:
-    full, density = (
-        system if isinstance(system, FullSystem) else system.full,
-        system.density(states),
-    )
+    full = system if isinstance(system, FullSystem) else system.full
+    density = system.density(states)
     negative = np.zeros(len(states), dtype=bool)
     with np.errstate(all="ignore"):
         for flux in full.fluxes:

@@ -177,10 +177,8 @@ def _pooled_axis(trait: ResolvedTrait, patches: int, count: int) -> Axis:
     values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
     for at, (own, chances) in enumerate(rules):
         values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
-    nodes, fresh = (
-        np.unique(np.quantile(values, np.linspace(0, 1, count))),
-        np.zeros((count, patches)),
-    )
+    nodes = np.unique(np.quantile(values, np.linspace(0, 1, count)))
+    fresh = np.zeros((count, patches))
     chances = (
         quadrature.on_grid(values, weights, nodes) if len(nodes) > 1 else np.ones((len(laws), 1))
     )

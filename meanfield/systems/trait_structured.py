@@ -118,10 +118,8 @@ class TraitStructuredSystem:
         """Densities, and each trait's mean and standard deviation, by time."""
         mixes, moments, patches = self._mixes(states)[1], [], np.arange(len(self.model.patches))
         for trait in self.model.traits:
-            mix, values = (
-                mixes[trait.species],
-                self.classes[trait.species].values[:, trait.column_in(patches)],
-            )
+            mix = mixes[trait.species]
+            values = self.classes[trait.species].values[:, trait.column_in(patches)]
             mean = np.where(mix.any(axis=-2), (mix * values).sum(axis=-2), np.nan)
             moments.append((mean, np.sqrt((mix * (values - mean[:, None]) ** 2).sum(axis=-2))))
         mean, sd = (np.stack(each, axis=1) for each in zip(*moments, strict=True))
@@ -152,10 +150,8 @@ class TraitStructuredSystem:
     def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
         """Sparse `[from, to]` between the species' compartments, and which of those it can be in."""
         classes, patches = self.classes[species], len(self.model.patches)
-        density, rates = (
-            self.density(self.start if state is None else state)[None],
-            sparse.csr_array((classes.count * patches,) * 2),
-        )
+        density = self.density(self.start if state is None else state)[None]
+        rates = sparse.csr_array((classes.count * patches,) * 2)
         for flux in (
             f for f in self._fluxes if f.process.changes_patch and f.process.actor == species
         ):

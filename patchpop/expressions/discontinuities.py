@@ -160,10 +160,8 @@ def _survey(
                 )
             halves = []
             for start, end, may_change in level:
-                (may_jump, changes), middle = (
-                    needs_halving(start, end, may_change),
-                    (start + end) / 2,
-                )
+                (may_jump, changes) = needs_halving(start, end, may_change)
+                middle = (start + end) / 2
                 if not start < middle < end or end < 1e-25 * until:
                     jumps += [end] * bool(may_jump)
                 elif may_jump or changes:

@@ -140,10 +140,8 @@ class Lowering:
         yield from self._moves(name, species)
         for trait_name, trait in species.traits.items():
             if trait.redraw not in REDRAW_WORDS:
-                key, label = (
-                    f"species.{name}.traits.{trait_name}.redraw",
-                    f"redraw of {name}.{trait_name}",
-                )
+                key = f"species.{name}.traits.{trait_name}.redraw"
+                label = f"redraw of {name}.{trait_name}"
                 process = self._local("redraw", label, key, trait.redraw, patch, {actor: 1}, {})
                 yield replace(process, redraws=trait_name)
 

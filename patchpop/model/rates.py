@@ -105,10 +105,8 @@ def describe(
         key, subject = key.removesuffix("rate") + "conversion", f"the conversion of {process.label}"
         remedy = f"Keep it between 0 and {MAX_BROOD:g}."
     else:
-        subject, remedy = (
-            f"the rate of {process.label}, {text!r},",
-            _remedy(process, str(text), value),
-        )
+        subject = f"the rate of {process.label}, {text!r},"
+        remedy = _remedy(process, str(text), value)
     formula = process.brood if is_brood and process.brood else process.rate
     if traits is not None and (used := trait_values(formula.tree)):
         own = {t.column: t for t in model.traits if t.species == process.actor}

@@ -245,10 +245,8 @@ def _after(times: Array, time: float) -> float:
 
 def outputs_of(model: Model, times: Array, density: Array, history: History) -> Array:
     """`[..., time, output, patch]`, from densities `[..., time, species, patch]`."""
-    result, every = (
-        np.zeros((*density.shape[:-2], len(model.outputs), len(model.patches))),
-        np.arange(len(model.patches)),
-    )
+    result = np.zeros((*density.shape[:-2], len(model.outputs), len(model.patches)))
+    every = np.arange(len(model.patches))
     history = history or [(0.0, model.values)]
     edges = [*np.searchsorted(times, [time for time, _ in history]), len(times)]
     for (_, values), first, last in zip(history, edges, edges[1:], strict=False):

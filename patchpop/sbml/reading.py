@@ -187,10 +187,8 @@ class _Reader(Symbols):
         found: list[tuple[float, dict[str, Any]]] = []
         for number, event in enumerate(self.model.events, 1):
             with within(f"event {event.getId() or number}"):
-                trigger, rank = (
-                    event.getTrigger(),
-                    event.isSetPriority() and event.getPriority().getMath(),
-                )
+                trigger = event.getTrigger()
+                rank = event.isSetPriority() and event.getPriority().getMath()
                 if rank and not rank.isNumber():
                     raise InputError(
                         "a priority that is no plain number cannot be followed. Make it one."

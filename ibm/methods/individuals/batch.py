@@ -25,10 +25,8 @@ def seconds_per_event(model: Model) -> float:
 def program(job: Job) -> Program:
     channels = codegen.channels_of(job.model)
     tables, groups = codegen.tables(job.model, channels, "histories" in job.tables, job.follow)
-    counts, common = (
-        np.append(job.start, job.start.sum(axis=1)).astype(float),
-        common_state(job, tables.effects),
-    )
+    counts = np.append(job.start, job.start.sum(axis=1)).astype(float)
+    common = common_state(job, tables.effects)
     common["now"][["slack", "population", "used"]] = WIDEST_SLACK, job.start.sum(), 1
     start = store.State(
         counts=counts,
@@ -56,10 +54,8 @@ class IndividualBatch(RecordBatch):
     def disturb(self, disturbance: Disturbance) -> None:
         super().disturb(disturbance)
         state, after = self._state[0], disturbance.after
-        state["counts"], state["now"]["population"] = (
-            np.append(after, after.sum(axis=1)),
-            after.sum(),
-        )
+        state["counts"] = np.append(after, after.sum(axis=1))
+        state["now"]["population"] = after.sum()
         disturbance.count_turnover(state["turnover"])
 
     def _remove(self, species: int, patch: int, places: Array) -> Array:

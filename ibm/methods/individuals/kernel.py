@@ -205,11 +205,9 @@ def births_and_deaths(
 ) -> Stream:
     keep_apart()
     now, group = state.now[0], state.groups[chosen.group]
-    cause, patch, actor = (
-        tables.channels[chosen.channel].process,
-        group.patch,
-        state.parents[group.species],
-    )
+    cause = tables.channels[chosen.channel].process
+    patch = group.patch
+    actor = state.parents[group.species]
     process, brood, species_count = tables.processes[cause], 0.0, len(tables.kinds) - 1
     if process.breeds:
         mean = brood_of(tables, state.counts, now.clock, actor[TRAITS:], chosen.channel)
@@ -242,10 +240,8 @@ def births_and_deaths(
                 index, member = store.anyone(tables, state, species, patch, draw)
                 store.copy(state, arena[store.row_of(state, index, member)], state.parents[species])
         make_due(state, species, patch, born)
-        change, total = (
-            born - effect[VICTIMS] - acts * process.actor_dies,
-            species_count * tables.patches + species,
-        )
+        change = born - effect[VICTIMS] - acts * process.actor_dies
+        total = species_count * tables.patches + species
         cell = species * tables.patches + patch
         if len(state.turnover):
             note_turnover(

@@ -76,10 +76,8 @@ def centre(state: State, cell: int) -> None:
     count, slack = state.counts[cell], state.now[0].slack
     reach = np.floor(count * slack) + (slack == WIDEST_SLACK and count > 0)
     # Reaching 0 always leaves the window, so that what needs this species stops being proposed.
-    state.ranges[cell, 0], state.ranges[cell, 1] = (
-        max(count - reach, min(count, 1.0)),
-        count + reach,
-    )
+    state.ranges[cell, 0] = max(count - reach, min(count, 1.0))
+    state.ranges[cell, 1] = count + reach
 
 
 @helper

@@ -66,10 +66,8 @@ class LazyBatch(RecordBatch):
     def _remove(self, species: int, patch: int, places: Array) -> Array:
         state, seen, population = self._state[0], self._last_seen()[species], self._storage
         rows = np.flatnonzero(seen == patch)[places]
-        gone, kept = (
-            population.records[species, rows * self.program.records],
-            np.delete(np.arange(len(seen)), rows),
-        )
+        gone = population.records[species, rows * self.program.records]
+        kept = np.delete(np.arange(len(seen)), rows)
         for array in population[: 1 + self.program.records]:
             array[species, : len(kept)] = array[species, kept]
         state["alive"][species] = len(kept)

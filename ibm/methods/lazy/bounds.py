@@ -23,10 +23,8 @@ def renew(tables: Tables, state: State) -> None:
     for species in range(len(state.alive)):
         alive = state.alive[species]
         reach = int(min(alive / 8, np.sqrt(alive))) + (alive > 0)
-        state.slots[species], state.fewest[species] = (
-            alive + reach,
-            max(alive - reach, min(alive, 1)),
-        )
+        state.slots[species] = alive + reach
+        state.fewest[species] = max(alive - reach, min(alive, 1))
     for index in range(len(PROCESSES)):
         process, highest = PROCESSES[index], 0.0
         samples = process.last_sample - process.first_sample
@@ -68,10 +66,8 @@ def admit(tables: Tables, state: State, species: int, record: Array) -> None:
     for index in range(len(PROCESSES)):
         for term in range(PROCESSES[index].above, PROCESSES[index].brood):
             for patch in range(tables.patches if tables.by_trait[term] == species else 0):
-                value, ends = (
-                    coefficient(tables, term, patch, record[TRAITS:]),
-                    state.extremes[term, patch],
-                )
+                value = coefficient(tables, term, patch, record[TRAITS:])
+                ends = state.extremes[term, patch]
                 if tables.present[index, patch] and not ends[LEAST] <= value <= ends[LARGEST]:
                     ends[LEAST], ends[LARGEST] = min(ends[LEAST], value), max(ends[LARGEST], value)
                     now.stale = 1

@@ -77,10 +77,8 @@ class LazyModel:
         """Each term that reads traits: its number, and its values by living individual and site."""
         terms = ((ratio, term) for ratio in self.ratios for term, _ in _terms(ratio))
         for index, (ratio, term) in enumerate(terms):
-            actor, in_rate = (
-                ratio.process.actor,
-                any(term is each for each in (*ratio.above, *ratio.below)),
-            )
+            actor = ratio.process.actor
+            in_rate = any(term is each for each in (*ratio.above, *ratio.below))
             if in_rate and trait_values(term.coefficient) and alive[actor]:
                 yield index, ratio, ratio.values(term, traits[actor, : alive[actor]])
 

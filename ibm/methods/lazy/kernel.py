@@ -250,10 +250,8 @@ def add(tables: Tables, state: State, population: Population, stream: Stream) ->
     row = state.alive[species]
     if RECORDS:
         stream = add_record(tables, state, species, patch, population.records[species, row], stream)
-    population.last_seen[species, row, SEEN], population.last_seen[species, row, PLACE] = (
-        now.clock,
-        patch,
-    )
+    population.last_seen[species, row, SEEN] = now.clock
+    population.last_seen[species, row, PLACE] = patch
     state.alive[species] = row + 1
     now.population += 1
     now.stale |= row >= state.slots[species]

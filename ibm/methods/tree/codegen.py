@@ -71,10 +71,8 @@ class _Layout:
         passed = " + ".join(
             ["0", *(f"(running[{i + 1}] <= target)" for i in range(len(self.local) - 1))]
         )
-        everyone, at_site = (
-            range(len(self.rates)),
-            "tables, counts, {}, process, patch, dest, offset",
-        )
+        everyone = range(len(self.rates))
+        at_site = "tables, counts, {}, process, patch, dest, offset"
         return [
             [
                 "patch_bounds(tables, counts, window, patch, offset)",

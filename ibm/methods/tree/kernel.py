@@ -238,10 +238,8 @@ def advance_one(
         for species in range(SPECIES):
             change = tables.changes[np.uint64(index), species]
             arriving = arrivals if species == process.arrives else 0.0
-            here, there = (
-                np.uint64(species * tables.patches + patch),
-                np.uint64(species * tables.patches + dest),
-            )
+            here = np.uint64(species * tables.patches + patch)
+            there = np.uint64(species * tables.patches + dest)
             before = counts[here], counts[there]
             counts[here] += change
             counts[there] += arriving
