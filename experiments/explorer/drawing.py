@@ -141,13 +141,8 @@ class Drawing:
             if curve is not None:
                 top = max(top, (totals := curve.density.sum(axis=-1)).max())
                 for species, total in enumerate(totals.T):
-                    shade = (
-                        style.colour(species)
-                        if len(names) > 1
-                        else style.FULL
-                        if dashes is _DASHED
-                        else style.REDUCED
-                    )
+                    by_level = style.FULL if dashes is _DASHED else style.REDUCED
+                    shade = style.colour(species) if len(names) > 1 else by_level
                     ax.plot(curve.times, total, color=shade, linestyle=dashes, linewidth=1.2)
                 entries.append(
                     (
@@ -190,14 +185,8 @@ class Drawing:
             entries = list(zip(self._marks, labels, strict=True))
             if curve is not None and len(self._cells):
                 predicted = _shares(curve.density)[:, *self._cells.T]
-                entries.append(
-                    (
-                        ax.plot(
-                            curve.times, predicted, color=style.REDUCED, linestyle=_DOTTED, lw=1.2
-                        )[0],
-                        "Predicted",
-                    )
-                )
+                lines = ax.plot(curve.times, predicted, color=style.REDUCED, ls=_DOTTED, lw=1.2)
+                entries.append((lines[0], "Predicted"))
             style.legend(ax, entries, columns=3 if len(entries) < 4 else 2)
             ax.set(xlim=(0, model.until), ylim=(-0.02, 1.02))
             if not len(self._cells):

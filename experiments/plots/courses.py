@@ -68,14 +68,8 @@ def plot_totals(
         for (label, other), (dashes, shade) in zip(others.items(), itertools.cycle(looks)):
             mean = by_run(other, name).sum(axis=-1).mean(axis=0)
             shade = shade if len(names) == 1 else own
-            drawn.append(
-                (
-                    ax.plot(
-                        other.time, mean, color=shade, linestyle=dashes, label=f"{label}, {name}"
-                    )[0],
-                    label,
-                )
-            )
+            (line,) = ax.plot(other.time, mean, color=shade, ls=dashes, label=f"{label}, {name}")
+            drawn.append((line, label))
         entries = entries or drawn
     if len(names) > 1:
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]

@@ -120,16 +120,8 @@ def _draw(
     points, span = layout.points, _frame(ax, layout)
     nearest = np.median(cKDTree(points).query(points, 2)[0][:, 1]) if len(points) > 1 else span
     # Areas in square points, for axes some 220 points wide.
-    usual = (
-        float(
-            np.clip(
-                220 * nearest / span * (0.9 if layout.labels else 0.6),
-                max(1.8, 50 / (len(points) + 25) ** 0.5),
-                22,
-            )
-        )
-        ** 2
-    )
+    spacing = 220 * nearest / span * (0.9 if layout.labels else 0.6)
+    usual = float(np.clip(spacing, max(1.8, 50 / (len(points) + 25) ** 0.5), 22)) ** 2
     relative = (
         np.ones(len(points))
         if capacity is None

@@ -178,14 +178,8 @@ def _mark_verdicts(
             "markeredgecolor": "black",
             "markeredgewidth": 0.6,
         }
-        entries.append(
-            (
-                ax.plot(*places, marker, markersize=size * (1.3 if marker == "X" else 1), **looks)[
-                    0
-                ],
-                text,
-            )
-        )
+        scale = 1.3 if marker == "X" else 1
+        entries.append((ax.plot(*places, marker, markersize=size * scale, **looks)[0], text))
     style.legend(ax, entries)
 
 

@@ -113,12 +113,5 @@ def _kill_rates(model: Model, seed: int) -> Any:
             for k in range(_RUNS)
         ]
     tallies = (json.loads(run.attrs["events_by_process"]) for run in runs)
-    return (
-        np.array(
-            [
-                sum(n for label, n in tally.items() if label.startswith("reaction"))
-                for tally in tallies
-            ]
-        )
-        / until
-    )
+    kills = [sum(n for key, n in each.items() if key.startswith("reaction")) for each in tallies]
+    return np.array(kills) / until

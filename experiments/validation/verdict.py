@@ -35,13 +35,8 @@ def judge(
         return Verdict(None, f"The start of {listed(lost)} rounds to no individuals. Raise --size.")
     if not simulator.curves.full(simulator.curves.model).totals.any():
         return Verdict(None, "Nobody is ever there. Give a species an `initial` density.")
-    floor = (
-        epsilons.floor
-        if epsilons.levels_off
-        else sizes.trials[-1].offset.value
-        if sizes.levels_off
-        else math.inf
-    )
+    floor = sizes.trials[-1].offset.value if sizes.levels_off else math.inf
+    floor = epsilons.floor if epsilons.levels_off else floor
     if floor < 5 * (math.inf if class_error is None else class_error):
         return Verdict(
             None,

@@ -8,7 +8,15 @@ from patchpop.arrays import Array
 from patchpop.expressions.discontinuities import interval_of
 from patchpop.expressions.evaluation import Evaluator
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density, Slot, Time, TraitValue, reads_time, trait_values
+from patchpop.expressions.tree import (
+    Density,
+    Slot,
+    Time,
+    TraitValue,
+    patch_of,
+    reads_time,
+    trait_values,
+)
 from patchpop.model.core import Model
 
 
@@ -73,12 +81,6 @@ class Event:
         species, size = node.species, self._spec.size
         if node.where == "total":
             return lambda state: (np.sum(state[0][species]) - node.without_actor) / size
-        patch = (
-            node.where
-            if isinstance(node.where, int)
-            else self.there
-            if node.where == "dest"
-            else self.here
-        )
+        patch = patch_of(node.where, self.here, self.there)
         itself = node.without_actor and patch == self.here
         return lambda state: (state[0][species, patch] - itself) / size

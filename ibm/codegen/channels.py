@@ -10,11 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ibm.codegen.source import flattened, patch_at
+from ibm.codegen.source import flattened
 from ibm.kernels.fans import CHANNEL
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Apply, Density, Node, Slot, densities, factors_of, walk
+from patchpop.expressions.tree import (
+    Apply,
+    Density,
+    Node,
+    Slot,
+    densities,
+    factors_of,
+    patch_of,
+    walk,
+)
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -37,7 +46,7 @@ class AnyChannel:
         if node.where == "total":
             text, actor = self.total(node.species), "1.0"
         else:
-            patch = patch_at(node.where)
+            patch = patch_of(node.where, "patch", "dest")
             text = self.cell.format(f"np.uint64({node.species} * patches + {patch})")
             actor = f"({patch} == patch)"
         return f"({text} - {actor})" if node.without_actor else text

@@ -20,9 +20,9 @@ from patchpop.expressions.tree import (
     Slot,
     Time,
     TraitValue,
-    Where,
     densities,
     factors_of,
+    patch_of,
     reads_time,
 )
 from patchpop.model.core import Model
@@ -244,11 +244,11 @@ def write_interval(node: Node, low: Site, high: Site, lines: list[str]) -> str:
 
 
 def trait_column(node: TraitValue) -> str:
-    return f"{node.column} + {patch_at(node.where)}" if node.per_patch else str(node.column)
-
-
-def patch_at(where: Where) -> str:
-    return str(where) if isinstance(where, int) else "dest" if where == "dest" else "patch"
+    return (
+        f"{node.column} + {patch_of(node.where, 'patch', 'dest')}"
+        if node.per_patch
+        else str(node.column)
+    )
 
 
 def assign(text: str, lines: list[str]) -> str:

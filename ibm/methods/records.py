@@ -70,18 +70,7 @@ class RecordBatch:
             self._begin(replicate)
         state, now = self._state[0], self._state[0]["now"][0]
         before = int(now["events"])
-        outputs = Outputs(
-            *(
-                a[replicate]
-                for a in (
-                    buffers.counts,
-                    buffers.occupied,
-                    buffers.mean,
-                    buffers.sd,
-                    buffers.sample,
-                )
-            )
-        )
+        outputs = Outputs(*(getattr(buffers, name)[replicate] for name in Outputs._fields))
         arguments = (
             self._tables,
             self._state,

@@ -16,7 +16,7 @@ from meanfield.aggregation.symbolic import Opaque, as_latex, as_text, at_site, n
 from meanfield.systems.moves import elimination_of, move_order, moves_of
 from patchpop.errors import RateError
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Density, Time, TraitValue
+from patchpop.expressions.tree import Density, Time, TraitValue, patch_of
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -165,13 +165,7 @@ class Derivation:
                 return _TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
             if node.where == "total":
                 return self._whole[node.species]
-            where = (
-                node.where
-                if isinstance(node.where, int)
-                else dest
-                if node.where == "dest"
-                else patch
-            )
+            where = patch_of(node.where, patch, dest)
             return self._density(node.species, where)
 
         return at_site(formula, site, seen)

@@ -111,16 +111,9 @@ class Jacobian:
         """For each entry, the outer product of its effect and what it reads, flattened."""
         effects, width = self._effects.tocoo(), self._reads.shape[1]
         pairs = self._reads[effects.row].tocoo()
-        outer = sparse.csr_array(
-            (
-                effects.data[pairs.row] * pairs.data,
-                (
-                    effects.row[pairs.row],
-                    effects.col[pairs.row].astype(np.int64) * width + pairs.col,
-                ),
-            ),
-            (effects.shape[0], effects.shape[1] * width),
-        )
+        columns = effects.col[pairs.row].astype(np.int64) * width + pairs.col
+        entries = effects.data[pairs.row] * pairs.data, (effects.row[pairs.row], columns)
+        outer = sparse.csr_array(entries, (effects.shape[0], effects.shape[1] * width))
         return outer.toarray() if np.prod(outer.shape) < 10_000 else outer
 
 

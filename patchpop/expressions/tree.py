@@ -57,9 +57,7 @@ class TraitValue:
     where: Where = "here"
 
     def column_at(self, patch: Any, dest: Any) -> Any:
-        seen = (
-            self.where if isinstance(self.where, int) else dest if self.where == "dest" else patch
-        )
+        seen = patch_of(self.where, patch, dest)
         return self.column + seen * self.per_patch
 
 
@@ -137,3 +135,8 @@ def forcing_terms(node: Node) -> list[Node]:
 
 def is_constant(node: Node) -> bool:
     return not any(isinstance(part, Density | TraitValue | Time) for part in walk(node))
+
+
+def patch_of(where: Where, here: Any, dest: Any) -> Any:
+    """The patch that `where` means, for an actor in `here` that is bound for `dest`."""
+    return where if isinstance(where, int) else dest if where == "dest" else here

@@ -148,13 +148,9 @@ def _from_pandas(table: Any) -> Sheet:
 def as_cell(value: Any) -> str:
     """pandas turns a column of whole numbers into floats if one is missing."""
     if isinstance(value, float | np.floating):
-        return (
-            ""
-            if np.isnan(value)
-            else str(int(value))
-            if float(value).is_integer()
-            else repr(float(value))
-        )
+        if np.isnan(value):
+            return ""
+        return str(int(value)) if float(value).is_integer() else repr(float(value))
     return (
         ""
         if value is None or str(value) == "<NA>"

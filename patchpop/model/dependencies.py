@@ -9,13 +9,8 @@ from patchpop.expressions.tree import Name, walk
 
 
 def names_in(written: Any) -> set[str]:
-    texts = (
-        written.values()
-        if isinstance(written, Mapping)
-        else written
-        if isinstance(written, tuple)
-        else [written]
-    )
+    written = tuple(written.values()) if isinstance(written, Mapping) else written
+    texts = written if isinstance(written, tuple) else [written]
     return {
         node.text
         for text in texts

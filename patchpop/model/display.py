@@ -27,16 +27,8 @@ def as_html(model: "Model") -> str:
         ("Scales", f"epsilon {model.epsilon:g}, size {model.size:g}, until {model.until:g}"),
     ]
     for name, written in model.parameters.items():
-        rows.append(
-            (
-                name,
-                written
-                if isinstance(written, str)
-                else by_patch(model.values[name])
-                if name in model.values
-                else str(written),
-            )
-        )
+        has_values = name in model.values and not isinstance(written, str)
+        rows.append((name, by_patch(model.values[name]) if has_values else str(written)))
     rows += [(name, f"random: {part.draw}") for name, part in model.random.items()]
     for (name, species), start in zip(model.species.items(), model.initial, strict=True):
         rows.append((f"{name} at the start", by_patch(start)))

@@ -46,8 +46,8 @@ def test_walkers_on_a_stiff_network(until):
 
 def test_a_rare_move_keeps_its_chance():
     walk = walk_of(np.array([[0, 1e6, 0], [1e6, 0, 1e-9], [0, 0, 0]]), 1.0)
-    ticks = 2.0 ** (11 * (len(walk.chances) - 1))
-    assert np.diff(walk.chances[-1, 1, 0])[-1] == pytest.approx(
+    ticks = 2.0 ** (11 * (len(walk.transitions) - 1))
+    assert np.diff(walk.transitions[-1, 1, 0])[-1] == pytest.approx(
         0.5e-9 * ticks / walk.ticks, rel=0.1, abs=3e-16
     )
 

@@ -1,7 +1,8 @@
 """The tree kernel's functions: a few lines for each process, however many patches there are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,37 +74,24 @@ class _Layout:
         )
         everyone = range(len(self.rates))
         at_site = "tables, counts, {}, process, patch, dest, offset"
+
+        def by_process(name: str, given: str, write: Callable[[int, list[str]], Any]) -> list[str]:
+            branches = cases("process", everyone, write)
+            return [f"{name}({at_site.format(given)})", _PREAMBLE, *branches, "return 0.0"]
+
+        def link_bound(k: int, lines: list[str]) -> Any:
+            return k in self.lone and self._bound(k, lines)
+
+        def bounded_rate(k: int, lines: list[str]) -> Any:
+            return _is_bounded(self.rates[k].process) and self._rate(k, lines)
+
+        lines.append(f"return ({', '.join(sums)},), {sums[-1]} if lowest >= 0 else np.nan")
         return [
-            [
-                "patch_bounds(tables, counts, window, patch, offset)",
-                _PREAMBLE,
-                *lines,
-                f"return ({', '.join(sums)},), {sums[-1]} if lowest >= 0 else np.nan",
-            ],
+            ["patch_bounds(tables, counts, window, patch, offset)", _PREAMBLE, *lines],
             ["choose(running, target)", f"return {passed}"],
-            *(
-                [
-                    f"{name}({at_site.format(given)})",
-                    _PREAMBLE,
-                    *cases("process", everyone, write),
-                    "return 0.0",
-                ]
-                for name, given, write in (
-                    (
-                        "link_bound",
-                        "window",
-                        lambda k, lines: k in self.lone and self._bound(k, lines),
-                    ),
-                    (
-                        "rate_at",
-                        "clock",
-                        lambda k, lines: (
-                            _is_bounded(self.rates[k].process) and self._rate(k, lines)
-                        ),
-                    ),
-                    ("brood_at", "clock", self._brood),
-                )
-            ),
+            by_process("link_bound", "window", link_bound),
+            by_process("rate_at", "clock", bounded_rate),
+            by_process("brood_at", "clock", self._brood),
         ]
 
     def _exact(self, k: int) -> _Site:

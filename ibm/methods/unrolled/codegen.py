@@ -98,7 +98,8 @@ def program(model: Model) -> Program:
 def _first_pace(model: Model) -> float:
     counts, pace = model.initial * model.size, 0.0
     for process in model.processes:
-        actors = counts[process.actor, process.patch] if process.per_capita else 1.0
+        has_actors = process.per_capita and process.actor is not None
+        actors = counts[process.actor, process.patch] if has_actors else 1.0
         with np.errstate(all="ignore"):
             rates = at_counts(process.rate, process, counts, model.size) * actors
             rates = np.nan_to_num(rates, posinf=0, neginf=0)
