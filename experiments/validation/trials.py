@@ -16,6 +16,7 @@ from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from experiments.validation.troughs import SAFE_COUNT, Extinction, Trough, extinction_behind
 from ibm import lazy_forecast, runs_in_lanes, seconds_per_event
+from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
 from patchpop.model.core import MAX_COUNT, Model
@@ -186,13 +187,14 @@ class Simulator:
             **self.options,
         }
         model = self.curves.at(rung.epsilon, size)
+
+        def run() -> xr.Dataset:
+            deadline.spend()  # a short ensemble would not look at the clock itself
+            return ibm.simulate(model, replicates=replicates, seed=seed, times=times, **options)
+
         try:
             with quietly(), self.account.timed():
-                runs = self.attempt(
-                    lambda: ibm.simulate(
-                        model, replicates=replicates, seed=seed, times=times, **options
-                    )
-                )
+                runs = self.attempt(run)
                 if runs is not None:
                     self.account.simulating += max(planned, runs.attrs["events"] * per_event)
         except EventLimitError:
