@@ -2,6 +2,7 @@
 
 from ibm.forecast import lazy_forecast, seconds_per_event
 from ibm.methods.counts import runs_in_lanes
+from ibm.methods.leap.batch import seconds_in_leaps
 from ibm.methods.table import METHODS
 from ibm.options import Options, plan
 from ibm.runtime.job import Job
@@ -23,6 +24,7 @@ __all__ += [
     "lazy_forecast",
     "plan",
     "runs_in_lanes",
+    "seconds_in_leaps",
     "seconds_per_event",
     "simulate_for",
 ]

@@ -4,7 +4,7 @@ The costs are formulas and not timings, so that a seed gives the same result on 
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from ibm.methods import counts
 from ibm.methods.individuals import batch as individuals
 from ibm.methods.lazy.codegen import LazyModel, lazy_model
 from ibm.methods.lazy.ratios import NotLazyError, Ratio, Term
+from ibm.methods.leap.batch import seconds_in_leaps
 from ibm.runtime.event_log import record_width
 from patchpop.arrays import Array
 from patchpop.model.core import Model
+from patchpop.model.rates import at_counts
 
 _STEPS = 40
 _SHORT_AND_LONG_RUNS = 1e6, 8e6  # in events
@@ -31,11 +33,29 @@ class Forecast(NamedTuple):
     lazy_seconds: float
     census_seconds: float  # for one output time that has every patch
     most_alive: float
+    scarcest: float  # the least of the species' mean counts
 
 
 def seconds_per_event(model: Model, records: bool = False) -> float:
     """Of the direct method, in an ensemble, on one core."""
     return (individuals if model.traits or records else counts).seconds_per_event(model)
+
+
+def first_pace(model: Model, with_moves: bool) -> float:
+    """The events in a run, if its rates stayed as at the start."""
+    counts, pace = model.initial * model.size, 0.0
+    traits: Any = sum(
+        _sample_traits(model, s).mean(axis=0) for s in {t.species for t in model.traits}
+    )
+    for process in model.processes:
+        has_actors = process.per_capita and process.actor is not None
+        actors = counts[process.actor, process.patch] if has_actors else 1.0
+        with np.errstate(all="ignore"):
+            rates = at_counts(process.rate, process, counts, model.size, traits) * actors
+            rates = np.nan_to_num(rates, posinf=0, neginf=0)
+        if with_moves or not process.changes_patch:
+            pace += process.scaled(float(rates.sum()), model.epsilon, model.size)
+    return pace * model.until
 
 
 def lazy_forecast(model: Model) -> Forecast | None:
@@ -53,6 +73,8 @@ def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
     in_lanes = not (records or lazy.model.traits) and counts.runs_in_lanes(lazy.model)
     slower = np.interp(events, _SHORT_AND_LONG_RUNS, (1, counts.GAIN_IN_LANES)) if in_lanes else 1
     direct = events * seconds_per_event(lazy.model, records) * slower
+    if not records:
+        direct = min(direct, events * seconds_in_leaps(lazy.model, work.scarcest))
     # Replicates start from Python, and the first use needs a longer compile.
     seconds = work.lazy_seconds + censuses * work.census_seconds + 2e-4
     return bool(seconds < direct) and work.most_alive < MOST_LAZY_INDIVIDUALS
@@ -90,6 +112,7 @@ def forecast(lazy: LazyModel) -> Forecast:
         proposals * scale * _SECONDS_PER_PROPOSAL * slower,
         mean.sum() * model.size * _SECONDS_PER_SAMPLE * slower,
         float(np.sum(trajectory, axis=1).max()) * model.size,
+        float(mean.min()) * model.size,
     )
 
 

@@ -20,6 +20,8 @@ from patchpop.model.features import Feature, Method
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, bytes_per_time, check_memory, output_times
 
 _MOST_PATCHES_UNCOUNTED = 32
+# Counts take no memory. Their limit only ends growth that nothing checks, which leaps reach in seconds.
+_MOST_STORED, _MOST_COUNTED = 1e8, 1e14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +124,8 @@ def plan(model: Model, options: Options) -> Job:
         times=output_times(model, options.points, options.times, each_time, options.max_memory),
         replicates=replicates,
         seed=checks.chosen_seed(options.seed),
-        max_population=_population_limit(model, options, start.sum()),
+        max_stored=_population_limit(model, options, start.sum(), _MOST_STORED),
+        max_population=_population_limit(model, options, start.sum(), _MOST_COUNTED),
         max_events=math.inf if most_events is None else checks.positive("max_events", most_events),
         max_memory=options.max_memory,
         tables=tables,
@@ -130,10 +133,11 @@ def plan(model: Model, options: Options) -> Job:
         trait_sample=sample,
         totals_only=bool(options.totals_only),
         occupancy=occupancy,
+        progress=options.progress,
     )
 
 
-def _population_limit(model: Model, options: Options, at_start: int) -> float:
+def _population_limit(model: Model, options: Options, at_start: int, usual: float) -> float:
     if options.max_population is not None:
         return min(checks.positive("max_population", options.max_population), 9e15)
     if limit := options.chosen_method().max_population:
@@ -142,7 +146,7 @@ def _population_limit(model: Model, options: Options, at_start: int) -> float:
         model.traits or options.tables()
     ):  # individuals with records take memory, and counts take none
         return float(f"{2e9 / (8 * record_width(model)):.1g}")
-    return min(max(1e8, 100.0 * at_start), 9e15)
+    return min(max(usual, 100.0 * at_start), 9e15)
 
 
 def _stop_rule(model: Model, stop: str | None) -> tuple[Array, str | None]:

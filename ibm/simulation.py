@@ -91,9 +91,7 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     if job.method is AGGREGATED and aggregation is None:
         # Naming the method is promised to work, so this one call leaves the layers.
         aggregation = sibling("meanfield").aggregate(model)
-    run = partial(
-        _run, threads=threads if job.method.uses_threads else 1, progress=options.progress
-    )
+    run = partial(_run, threads=threads if job.method.uses_threads else 1)
     if options.checkpoint is None:
         return at_times_asked(_execute(job, run, aggregation, options.agent), options.times)
     with Journal(options.checkpoint, options.restart) as journal:
@@ -156,13 +154,12 @@ def _run(
     buffers: ResultBuffers,
     engine: Engine,
     threads: int,
-    progress: bool | None,
     checkpoint: Checkpoint | None = None,
 ) -> "xr.Dataset":
     job, method = buffers.job, engine.method
     label = f"{job.replicates} runs at epsilon {job.model.epsilon:g}, size {job.model.size:g}"
     try:
-        with progress_bar(label, progress) as report:
+        with progress_bar(label, job.progress) as report:
             Driver(buffers, engine, checkpoint).run(threads, report)
     except KeyboardInterrupt:
         raise Interrupted(buffers.dataset(method) if buffers.finished.any() else None) from None

@@ -8,6 +8,8 @@ import hypothesis
 import pytest
 
 import ibm.methods.counts
+import ibm.methods.leap.batch
+import ibm.methods.leap.codegen
 import ibm.selection
 from experiments.validation.budget import Budget
 
@@ -19,7 +21,7 @@ hypothesis.settings.load_profile("seeded")
 def private_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["PATCHPOP_CACHE"] = str(shared / "cache")
+    os.environ["PATCHPOP_CACHE"] = os.environ.get("PATCHPOP_TEST_CACHE") or str(shared / "cache")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -34,12 +36,27 @@ def no_clock():
     Budget._elapsed = lambda _: 0.0
 
 
-@pytest.fixture(params=["unrolled", "tree"])
+def force_leaps(monkeypatch):
+    """Leap at any count, however little it pays."""
+    monkeypatch.setattr(ibm.selection, "_lazy_if_chosen", lambda *_: None)
+    monkeypatch.setattr(ibm.methods.leap.codegen, "fewest_events", lambda model: 0.01)
+    monkeypatch.setattr(ibm.methods.leap.batch, "LEAST_EVENTS_BETWEEN_TRIES", 1)
+
+
+@pytest.fixture(autouse=True)
+def leaps_where_marked(request, monkeypatch):
+    if request.node.get_closest_marker("forced_leaps"):
+        force_leaps(monkeypatch)
+
+
+@pytest.fixture(params=["unrolled", "tree", pytest.param("leap", marks=pytest.mark.verify)])
 def kernel(request, monkeypatch):
     """Run a test on each count kernel."""
     monkeypatch.setattr(ibm.selection, "_lazy_if_chosen", lambda *_: None)
     if request.param == "tree":
         monkeypatch.setattr(ibm.methods.counts, "_fits_unrolled", lambda model: False)
+    if request.param == "leap":
+        force_leaps(monkeypatch)
 
 
 @pytest.fixture

@@ -50,7 +50,8 @@ Classes = Annotated[
 ]
 
 Method = Annotated[
-    str, Option(help="auto, direct, lazy or mesa, which are exact; or aggregated, which is not.")
+    str,
+    Option(help="auto, direct, leap, lazy or mesa, which are exact; or aggregated, which is not."),
 ]
 Stop = Annotated[
     str | None,

@@ -64,8 +64,12 @@ class Outcome:
         if failed:
             self.refusals += failed.get("is_refusal", False)
             return
+        methods = {portion["method"] for portion in portions}  # only some runs may have leapt
         first, figures = portions[0], self._by_species
-        self._whole["events"][index], self._texts["method"][index] = events, first["method"]
+        self._whole["events"][index], self._texts["method"][index] = (
+            events,
+            "leap" if "leap" in methods else first["method"],
+        )
         if first["warnings"]:
             self.warned += 1
             self.first_warning = (

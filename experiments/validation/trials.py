@@ -15,7 +15,7 @@ from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from experiments.validation.troughs import SAFE_COUNT, Extinction, Trough, extinction_behind
-from ibm import lazy_forecast, runs_in_lanes, seconds_per_event
+from ibm import lazy_forecast, runs_in_lanes, seconds_in_leaps, seconds_per_event
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
@@ -107,6 +107,7 @@ class Simulator:
         self._per_event *= 2 if not model.traits and runs_in_lanes(model) else 1
         # Each output time that has every patch looks at the traits of everyone alive.
         self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
+        self._scarcest = self.curves.full(model).totals.mean(axis=0).min()
         self._per_run = 2e-5 + bool(model.random) * (3e-3 + 4e-5 * len(change_times(model)))
 
     @property
@@ -173,14 +174,16 @@ class Simulator:
         costs = self._costs(rung, size, by_patch)
         method = min(costs, key=costs.__getitem__)
         planned = replicates * costs[method]
-        events = (rung.moves * (method == "direct") + rung.other_events) * size
-        per_event = self._per_event if method == "direct" else costs[method] / max(events, 1e4)
+        events = (rung.moves * (method != "lazy") + rung.other_events) * size
+        per_event = (
+            costs[method] / max(events, 1e4) if method == "lazy" else self._per_event_at(size)
+        )
         # Individuals can outrun the ODE, as when predators die out and free their prey.
         allowed = 2 * planned + (0.2 if by_patch else 0.01) * self.budget
         options: dict[str, Any] = {
             "method": method,
             "totals_only": not by_patch,
-            "occupancy": None if by_patch and method == "direct" else False,
+            "occupancy": None if by_patch and method != "lazy" else False,
             "max_events": allowed / per_event,
             "max_population": 20 * self._most_individuals(method),
             "trait_sample": _TRAIT_SAMPLE,
@@ -211,14 +214,16 @@ class Simulator:
         self._ensembles += 1
         return int(np.random.SeedSequence([self.seed, self._ensembles]).generate_state(1)[0])
 
+    def _per_event_at(self, size: float) -> float:
+        return min(self._per_event, seconds_in_leaps(self.curves.model, size * self._scarcest))
+
     def _most_individuals(self, method: str) -> float:
         return 5e6 if self.curves.model.traits or method == "lazy" else MAX_COUNT
 
     def _costs(self, rung: Rung, size: float, by_patch: bool) -> dict[str, float]:
         model, times = self.curves.model, len(self.curves.times)
-        per_size = {
-            "direct": (rung.moves + rung.other_events) * self._per_event + by_patch * self._per_size
-        }
+        stepwise = (rung.moves + rung.other_events) * self._per_event_at(size)
+        per_size = {"direct" if model.traits else "leap": stepwise + by_patch * self._per_size}
         fixed = self._per_run + 5e-8 * times * (
             model.initial.size if by_patch else len(model.species)
         )

@@ -1,8 +1,6 @@
 """Write rates as Python source. Only indices reach it: no name, text or number from the model."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from importlib import resources
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,18 +27,6 @@ from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
 
-@dataclass(frozen=True)
-class Program:
-    source: str
-    # Tables may hold scratch space, so each block of replicates asks for its own.
-    tables: Callable[[], Any]
-    numbers: Callable[[Sequence[Process]], Array]  # for the same processes with other values
-    first_pace: float = 0.0  # the events in a run, if its rates stayed as at the start
-    in_lanes: str | None = (
-        None  # the source that gives the same numbers for many replicates at once
-    )
-
-
 class Site(Protocol):
     """How a kernel spells what a rate reads."""
 
@@ -53,21 +39,6 @@ class Site(Protocol):
     def count(self, node: Density) -> str: ...
 
     def number(self, index: int) -> str: ...
-
-
-def program_source(
-    functions: Iterable[list[str]], *kernel_files: str, imports: str = "", **constants: object
-) -> str:
-    """Join a kernel's files, named from `ibm/`, and generated functions: a signature and its lines."""
-    folder = resources.files("ibm")
-    texts = [(folder / f"{name}.py").read_text(encoding="utf-8") for name in kernel_files]
-    generated = [f"@helper\ndef {head}:\n" + "\n".join(indented(body)) for head, *body in functions]
-    imports += (
-        "\nfrom ibm.kernels import windows\n"
-        "from ibm.kernels.intrinsics import pick\nfrom patchpop.expressions import intervals"
-    )
-    settings = [f"{name} = {value}" for name, value in constants.items()]
-    return "\n\n".join([*texts, imports, *generated, *settings, ""])
 
 
 def cases(selector: str, items: Iterable[Any], write: Callable[[Any, list[str]], Any]) -> list[str]:
@@ -117,16 +88,8 @@ class Propensity:
     def write_bounds(self, low: Site, high: Site, lines: list[str]) -> tuple[str, str]:
         """The names of the least rate, and of a bound on its size, so that a negative one is proposed."""
         exact = [each for each in self.factors if not needs_bounds(each[0])]
-        known, span = self._product(exact, low, lines), ""
-        for factor, divides in (each for each in self.factors if each not in exact):
-            if isinstance(factor, Density):
-                term = f"({low.count(factor)}, {high.count(factor)})"
-            else:
-                term = write_interval(factor, low, high, lines)
-            operation = (
-                f"intervals.{'divide' if divides else 'multiply'}({span or '(1.0, 1.0)'}, {term})"
-            )
-            span = assign(operation if span or divides else term, lines)
+        known = self._product(exact, low, lines)
+        span = _span([each for each in self.factors if each not in exact], low, high, lines)
         one, other = (assign(f"{known} * {span}[{end}]", lines) for end in (0, 1))
         least, most = (
             assign(f"{a} if {one} < {other} else {b}", lines)
@@ -136,6 +99,21 @@ class Propensity:
             f"max({most}, -{least}) if ({most} >= 0) & ({least} <= {most}) else np.nan", lines
         )
         return self._if_able(f"max({least}, 0.0)", low, lines), self._if_able(bound, low, lines)
+
+    def write_over_box(self, low: Site, high: Site, lines: list[str]) -> tuple[str, ...]:
+        """The names of the least and the largest propensity, and mean brood, between two states."""
+        rising = [each for each in self.factors if isinstance(each[0], Density) and not each[1]]
+        ends = ", ".join(self._product(rising, site, lines) for site in (low, high))
+        if rest := [each for each in self.factors if each not in rising]:
+            ends = f"intervals.multiply(({ends}), {_span(rest, low, high, lines)})"
+        both, brood = assign(ends, lines), self.process.brood
+        first_slot = 1 + len(self.process.rate.values)
+        born = write_interval(brood.tree, low, high, lines, first_slot) if brood else "(0.0, 0.0)"
+        least, most = (
+            self._if_able(f"{both}[0]", low, lines),
+            self._if_able(f"{both}[1]", high, lines),
+        )
+        return least, most, f"{born}[0]", f"{born}[1]"
 
     def _product(self, factors: list[tuple[Node, bool]], site: Site, lines: list[str]) -> str:
         text = self._scale(site)
@@ -170,6 +148,21 @@ class Propensity:
 
     def write_brood(self, brood: Formula, site: Site, lines: list[str]) -> str:
         return write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
+
+
+def _span(factors: list[tuple[Node, bool]], low: Site, high: Site, lines: list[str]) -> str:
+    """The name of the interval of their product, with densities taken as counts."""
+    span = ""
+    for factor, divides in factors:
+        if isinstance(factor, Density):
+            term = f"({low.count(factor)}, {high.count(factor)})"
+        else:
+            term = write_interval(factor, low, high, lines)
+        operation = (
+            f"intervals.{'divide' if divides else 'multiply'}({span or '(1.0, 1.0)'}, {term})"
+        )
+        span = assign(operation if span or divides else term, lines)
+    return span
 
 
 def needs_bounds(node: Node) -> bool:
@@ -220,12 +213,14 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
     return assign(f"1.0 * {call}" if node.operation in COMPARISONS else call, lines)
 
 
-def write_interval(node: Node, low: Site, high: Site, lines: list[str]) -> str:
+def write_interval(node: Node, low: Site, high: Site, lines: list[str], first_slot: int = 1) -> str:
     if ready := low.span(node):
         return ready
     match node:
         case Slot(index):
-            return assign(f"{low.number(1 + index)}, {low.number(1 + index)}", lines)
+            return assign(
+                f"{low.number(first_slot + index)}, {low.number(first_slot + index)}", lines
+            )
         case Number(power):
             return f"({power:.1f}, {power:.1f})"
         case Time():
@@ -235,7 +230,7 @@ def write_interval(node: Node, low: Site, high: Site, lines: list[str]) -> str:
         case TraitValue():
             return assign(f"box[{trait_column(node)}, 0], box[{trait_column(node)}, 1]", lines)
     assert isinstance(node, Apply)
-    args = [write_interval(arg, low, high, lines) for arg in node.args]
+    args = [write_interval(arg, low, high, lines, first_slot) for arg in node.args]
     name = NUMPY_NAMES.get(node.operation, "choice")
     if node.operation in RISING:
         ends = (f"np.{name}({', '.join(f'{arg}[{end}]' for arg in args)})" for end in (0, 1))

@@ -15,7 +15,7 @@ helper = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wr
 routine = njit(**_OPTIONS, forceinline=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
-FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS = range(6)
+FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS, DOES_NOT_PAY = range(7)
 COLONISED, EMPTIED, SIGNED_TIMES = range(3)
 
 
@@ -35,6 +35,15 @@ class Block(NamedTuple):
     horizon: Array  # [1]: when the numbers or the counts are next changed. The kernel pauses there.
     extinction_times: Array  # [replicate]: see note_extinction
     stops: Array  # [species]
+
+
+@helper
+def passed(running: Array, target: float) -> int:
+    """How many running sums are at most `target`. A branch here would be a coin toss."""
+    count = 0
+    for index in range(len(running)):
+        count += running[index] <= target
+    return count
 
 
 @helper

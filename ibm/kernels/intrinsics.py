@@ -67,3 +67,17 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index), hint
+
+
+@intrinsic
+def call_address(_: Any, address: Any, first: Any, arrays: Any) -> Any:
+    """Call a C function that takes a whole number and pointers to these arrays, and gives a whole number."""
+
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(arrays, unpack_tuple(builder, args[2]), strict=True)
+        given = [args[1], *(context.make_array(t)(context, builder, v).data for t, v in pairs)]
+        kind = ir.FunctionType(args[1].type, [each.type for each in given])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), given)
+
+    assert all(array.layout == "C" for array in arrays)
+    return types.int64(types.int64, types.int64, arrays), call

@@ -62,6 +62,7 @@ class Tables(NamedTuple):
     scales: Array  # [trait, patch]: the median, and one over a typical distance from it
     first_watcher: Array
     watchers: Array
+    machine: Any = 0  # see ibm.kernels.machine
 
 
 class State(NamedTuple):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.methods.table import DIRECT
+from ibm.methods.table import LEAP
 from ibm.runtime.job import Job
 from patchpop.errors import Interrupted
 from patchpop.model.schedule import outputs_of
@@ -28,7 +28,7 @@ def simulate_totals(job: Job, reduced: Any, run: Callable[[Job], "xr.Dataset"]) 
         job,
         model=reduced.model.watching(),
         start=reduced.model.initial_counts(),
-        method=DIRECT,
+        method=LEAP,
         totals_only=False,
         intervene=reduced.intervene,
         stops=job.stops[[group.species for group in reduced.groups]],

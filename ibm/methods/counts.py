@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ibm.codegen.source import Program
 from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
 from ibm.kernels.windows import MISSES, first_window
+from ibm.methods.program import CountProgram
 from ibm.methods.tree import codegen as tree
 from ibm.methods.unrolled import codegen as unrolled
 from ibm.methods.unrolled import lanes
 from ibm.runtime.buffers import ResultBuffers
-from ibm.runtime.cache import compiled
 from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
+from ibm.runtime.runner import STEPS_WORTH_COMPILING, Runner
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.rates import diagnose
@@ -22,10 +22,10 @@ from patchpop.model.schedule import InterventionState
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
 _MOST_UNROLLED_CELLS = 16
-GAIN_IN_LANES, _STEPS_WORTH_LANES = 4, 2e6
+GAIN_IN_LANES, _STEPS_WORTH_LANES = 4, STEPS_WORTH_COMPILING
 
 
-def program(model: Model, occupancy: bool = False) -> Program:
+def program(model: Model, occupancy: bool = False) -> CountProgram:
     return (
         unrolled.program(model) if _fits_unrolled(model) and not occupancy else tree.program(model)
     )
@@ -55,7 +55,13 @@ def _fits_unrolled(model: Model) -> bool:
 
 
 class CountBatch:
-    def __init__(self, buffers: ResultBuffers, program: Program, replicates: range) -> None:
+    def __init__(
+        self,
+        buffers: ResultBuffers,
+        program: CountProgram,
+        replicates: range,
+        starts_in_leaps: bool = False,
+    ) -> None:
         job = self.job = buffers.job
         self.replicates, self._buffers = replicates, buffers
         self.done, self.clock = 0, 0.0
@@ -79,14 +85,22 @@ class CountBatch:
             extinction_times=buffers.extinction_times[rows],
             stops=job.stops,
         )
-        self._program, self._tables = program, program.tables()
+        self._tables = program.tables()
+        self._expected_steps = 0.0 if starts_in_leaps else buffers.expected_events
+        self._alone = Runner(program.source, job, self._expected_steps)
+        self._together = program.in_lanes and Runner(program.in_lanes, job, math.inf)
         self.interventions: InterventionState | None = None
         self.is_paused = False
 
     def hold(self, numbers: Array, horizon: float) -> None:
         self._tables = self._tables._replace(numbers=np.ascontiguousarray(numbers))
         self._block.horizon[0] = horizon
-        self._block.windows[0, : MISSES + 1] = first_window(self.job.model.until, self.clock)
+        self._renew_bounds(0)
+
+    def _renew_bounds(self, row: int) -> None:
+        """After the counts or the numbers have been changed from outside the kernel."""
+        clock = float(self._block.clock[row])
+        self._block.windows[row, : MISSES + 1] = first_window(self.job.model.until, clock)
         if hasattr(self._tables, "owner"):
             self._tables.owner[0] = -1
 
@@ -120,8 +134,7 @@ class CountBatch:
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, block = self.job, self._block
-        arguments = (block, self.done, self._tables, job.times[:rows], job.max_population, budget)
-        status, self.done, steps = compiled(self._source(), arguments)(*arguments)
+        status, self.done, steps = self._work(budget, job.times[:rows])
         self._buffers.steps += steps
         events = int(block.fired.sum() - self._fired.sum())
         self._fired[:] = block.fired
@@ -138,17 +151,20 @@ class CountBatch:
             )
         return steps, events
 
-    def _source(self) -> str:
-        """Lanes take longer to compile, so a small job does without. The numbers are the same."""
-        if self._program.in_lanes and self.job.is_one_of_many and not self.interventions:
-            return self._program.in_lanes
+    def _work(self, budget: int, times: Array) -> tuple[int, int, int]:
+        last = len(self.replicates)
+        return self._call(
+            self._direct(), self._tables, last, times, self.job.max_population, budget
+        )
+
+    def _call(self, run: Runner, tables: Any, last: int, *rest: Any) -> tuple[int, int, int]:
+        """A kernel ends with the last replicate that has a clock."""
+        block = self._block._replace(clock=self._block.clock[:last])
+        return run(lambda machine: (block, self.done, tables._replace(machine=machine or 0), *rest))
+
+    def _direct(self) -> Runner:
+        """Lanes must be compiled, so a small job does without. The numbers are the same."""
+        is_long = max(self._buffers.steps, self._expected_steps) > _STEPS_WORTH_LANES
         enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
-        is_long = (
-            max(self._buffers.steps, self._program.first_pace * self.job.replicates)
-            > _STEPS_WORTH_LANES
-        )
-        return (
-            self._program.in_lanes
-            if self._program.in_lanes and enough and is_long
-            else self._program.source
-        )
+        repays = (self.job.is_one_of_many and not self.interventions) or (enough and is_long)
+        return self._together if self._together and repays else self._alone

@@ -4,25 +4,36 @@ from typing import Any
 
 import numpy as np
 
+from ibm.codegen.kernel_source import KernelSource
 from ibm.kernels import population as store
 from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
+from ibm.kernels.machine import Machine
 from ibm.kernels.outputs import Outputs
 from ibm.kernels.population import may_be_sampled
 from ibm.runtime.buffers import ResultBuffers
-from ibm.runtime.cache import compiled
 from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
 from ibm.runtime.event_log import EventLog, record_width
 from ibm.runtime.job import Job
+from ibm.runtime.runner import Runner
 from patchpop.arrays import Array
 from patchpop.model.rates import Actor, diagnose
 from patchpop.model.schedule import InterventionState
 
 
 class Program:
-    def __init__(self, source: str, tables: Any, start: Any, numbers: Any = None) -> None:
+    def __init__(self, source: KernelSource, tables: Any, start: Any, numbers: Any = None) -> None:
         self.numbers = numbers
         self.tables, self.start = store.packed(tables), store.packed(start)
-        self.source = f"{source}\n\n# {self.tables.dtype} {self.start.dtype}\n"
+        self.source, self._kinds = source, (type(tables), type(start))
+        source.special += f"\n\n# {self.tables.dtype} {self.start.dtype}\n"
+
+    def unpacked(self, tables: Array, state: Array, machine: Machine) -> list[tuple[Any]]:
+        """Views of the same memory, whose types do not depend on the arrays' shapes."""
+        own, held = (
+            kind(*(packed[0][name] for name in kind._fields))
+            for kind, packed in zip(self._kinds, (tables, state), strict=True)
+        )
+        return [(own._replace(machine=machine),), (held,)]
 
 
 def common_state(job: Job, effects: Array) -> dict[str, Array]:
@@ -63,6 +74,7 @@ class RecordBatch:
         self.processes = np.arange(len(self.job.model.processes))  # those that the kernel fires
         self._begun: int | None = None
         self._tables = program.tables.copy()
+        self._run = Runner(program.source, self.job, buffers.expected_events)
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
         job, buffers, replicate = self.job, self.buffers, self.replicates[self.done]
@@ -71,16 +83,13 @@ class RecordBatch:
         state, now = self._state[0], self._state[0]["now"][0]
         before = int(now["events"])
         outputs = Outputs(*(getattr(buffers, name)[replicate] for name in Outputs._fields))
-        arguments = (
-            self._tables,
-            self._state,
-            self._storage,
-            outputs,
-            job.times[:rows],
-            job.max_population,
-            budget,
-        )
-        status, steps = compiled(self.program.source, arguments)(*arguments)
+
+        def arguments(machine: Machine | None) -> tuple[Any, ...]:
+            own = self._tables, self._state
+            packs = self.program.unpacked(*own, machine) if machine else own
+            return (*packs, self._storage, outputs, job.times[:rows], job.max_population, budget)
+
+        status, steps = self._run(arguments)
         self.clock = float(now["clock"])
         self.is_paused = self.clock >= now["horizon"] and not now["due"]
         if status == BAD_RATE and has_reason_to_stop(self.interventions, self.clock, self.counts()):

@@ -7,6 +7,12 @@ _ALL_BUT_AGENTS = set(Feature) - {Feature.AGENTS}
 _EVERY_EVENT = "a condition, of an intervention or a stop, must be watched at every event"
 
 DIRECT = Method(name="direct", takes=_ALL_BUT_AGENTS)
+_NEEDS_RECORDS = (Feature.TRAITS, Feature.TRAITS_ON_ARRIVAL, Feature.LIVES, Feature.PATHS)
+LEAP = Method(
+    name="leap",
+    takes=_ALL_BUT_AGENTS - {*_NEEDS_RECORDS},
+    reasons=dict.fromkeys(_NEEDS_RECORDS, "it follows counts, and no individual's traits or life"),
+)
 LAZY = Method(
     name="lazy",
     takes={Feature.TRAITS, Feature.PARAMETER_CHANGES, Feature.LIVES, Feature.CHECKPOINTS},
@@ -27,5 +33,5 @@ MESA = Method(
     max_population=1e5,
     uses_threads=False,  # Python agents would only take turns
 )
-AUTO = Method(name="auto", takes=DIRECT.takes)  # `ibm.forecast` turns it into DIRECT or LAZY
-METHODS = {method.name: method for method in (AUTO, DIRECT, LAZY, MESA, AGGREGATED)}
+AUTO = Method(name="auto", takes=DIRECT.takes)  # `ibm.forecast` turns it into another
+METHODS = {method.name: method for method in (AUTO, DIRECT, LEAP, LAZY, MESA, AGGREGATED)}

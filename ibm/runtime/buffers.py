@@ -27,6 +27,7 @@ _BY_REPLICATE = (
     "occupied",
     "turnover",
     "fired",
+    "has_leapt",
     "extinction_times",
 )
 
@@ -54,10 +55,12 @@ class ResultBuffers:
         self.turnover = np.zeros((job.replicates * job.occupancy, job.start.size, 3))
         self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
         self.extinction_times = np.full((job.replicates, len(model.species) + 1), np.nan)
+        self.has_leapt = np.zeros(job.replicates, dtype=bool)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
         self.histories: dict[int, History] = {}
         self.steps = 0  # so far, roughly
+        self.expected_events = 0.0  # in all replicates, if the rates stayed as at the start
         self._held = (
             job.replicates
             * len(job.times)
@@ -120,7 +123,7 @@ class ResultBuffers:
             variables,
             job.totals_only,
             job.first + kept,
-            method=method.name,
+            method="leap" if self.has_leapt[kept].any() else method.name,
             options=json.dumps(job.options),
             until=float(job.times[-1]),
             seed=job.seed,

@@ -12,8 +12,9 @@ import sys
 import tempfile
 import threading
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +34,25 @@ def cache_folder() -> Path:
     return Path(os.environ.get("PATCHPOP_CACHE") or platformdirs.user_cache_dir("patchpop"))
 
 
-def compiled(source: str, arguments: tuple[Any, ...]) -> Any:
-    """The function `advance` in `source`, compiled for arguments of these types."""
+def compiled(
+    source: str, arguments: tuple[Any, ...] | None, announce: Callable[[], None] | None
+) -> Any:
+    """The function `advance` in `source`, for `arguments` of these types; or, with none, a C function.
+
+    `announce` is called before a compile.
+    """
     with _lock:
         if source not in _loaded:
-            _loaded[source] = _build(source, tuple(numba.typeof(value) for value in arguments))
+            if announce and not holds(source):
+                announce()
+            _loaded[source] = _build(source, arguments and tuple(map(numba.typeof, arguments)))
         return _loaded[source]
+
+
+def holds(source: str) -> bool:
+    with suppress(OSError):
+        return source in _loaded or (cache_folder() / f"{_name(source)}.zip").exists()
+    return False
 
 
 def kernel_files() -> list[Path]:
@@ -55,16 +69,22 @@ def _surroundings() -> str:
     return "\n".join([__version__, numba.__version__, sys.version, *texts])
 
 
-def _build(source: str, signature: tuple[Any, ...]) -> Any:
-    name = "patchpop_kernel_" + hashlib.sha256((source + _surroundings()).encode()).hexdigest()[:32]
+@lru_cache(maxsize=32)
+def _name(source: str) -> str:
+    return "patchpop_kernel_" + hashlib.sha256((source + _surroundings()).encode()).hexdigest()[:32]
+
+
+def _build(source: str, signature: tuple[Any, ...] | None) -> Any:
+    name = _name(source)
     archive = cache_folder() / f"{name}.zip"
     with tempfile.TemporaryDirectory(prefix="patchpop-") as private:
         products = Path(private, "__pycache__")
         _unpack(archive, products)
         advance = _import(Path(private, f"{name}.py"), source).advance
-        advance.compile(signature)
-        advance.disable_compile()
-        if advance.stats.cache_misses:
+        if signature:
+            advance.compile(signature)
+            advance.disable_compile()
+        if advance.stats.cache_misses if signature else not advance.cache_hits:
             _pack(products, archive)
     return advance
 

@@ -23,6 +23,7 @@ class Job:
     replicates: int
     seed: int
     max_population: float
+    max_stored: float  # in its place, if the engine stores each individual
     max_events: float
     max_memory: float
     tables: tuple[str, ...]
@@ -32,6 +33,7 @@ class Job:
     occupancy: bool
     stop: str | None  # as it was written
     stops: Array  # [species]: whether its extinction ends a run
+    progress: bool | None
     first: int = 0  # the first replicate's number
     is_one_of_many: bool = False  # so that a longer compile is repaid
     # For a model of totals: the densities after an intervention, from a generator, the time, the

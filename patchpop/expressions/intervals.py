@@ -52,6 +52,8 @@ def power(a: Interval, b: Interval) -> Interval:
         if b[0] < 0 and a[0] <= 0 <= a[1]:
             return -np.inf, np.inf
         low, high = absolute(a) if b[0] % 2 == 0 else a
+        if b[0] == 2:  # as a compiler would have it, so that interpreted rates agree to the bit
+            return low * low, high * high
         return between(low ** b[0], high ** b[0])
     if a[0] < 0 and np.ceil(b[0]) <= b[1]:  # a negative base with a whole exponent has a value
         return -np.inf, np.inf

@@ -120,11 +120,12 @@ def two_valued_counts(runs, low, high, species="N"):
     return np.column_stack([end.counts - highs, highs])
 
 
-# Options of `simulate` that reach each engine. Only the first four can watch a condition.
+# Options of `simulate` that reach each engine. Only the first five can watch a condition.
 SLOW = pytest.mark.verify
 WATCHING = [
     pytest.param({"method": "direct"}, id="unrolled"),
     pytest.param({"occupancy": True}, id="tree"),
+    pytest.param({"method": "leap"}, id="leap", marks=pytest.mark.forced_leaps),
     pytest.param({"method": "direct", "histories": True}, id="individuals", marks=SLOW),
     pytest.param({"method": "mesa", "histories": True}, id="mesa"),
 ]

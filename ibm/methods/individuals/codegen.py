@@ -4,13 +4,8 @@ import numpy as np
 
 from ibm.codegen import lineage
 from ibm.codegen.channels import PREAMBLE, AnyChannel, Channels, joined, watcher_lists
-from ibm.codegen.source import (
-    cases,
-    program_source,
-    stacked,
-    write_interval,
-    write_value,
-)
+from ibm.codegen.kernel_source import KernelSource
+from ibm.codegen.source import cases, stacked, write_interval, write_value
 from ibm.kernels import population as store
 from ibm.kernels.windows import END, START
 from patchpop.arrays import Array
@@ -27,7 +22,7 @@ from patchpop.model.processes import Process
 from patchpop.model.traits import ResolvedTrait
 
 
-def source(model: Model, channels: Channels) -> str:
+def source(model: Model, channels: Channels) -> KernelSource:
     def site(pattern: str, time: str) -> AnyChannel:
         return AnyChannel(
             pattern, lambda s: pattern.format(f"{len(model.species)} * patches + {s}"), time
@@ -57,9 +52,8 @@ def source(model: Model, channels: Channels) -> str:
         )
     ]
     timed = any(reads_time(process.rate.tree) for process in model.processes)
-    return program_source(
-        functions, "methods/individuals/thinning", "methods/individuals/kernel", TIMED=timed
-    )
+    files = "methods/individuals/thinning", "methods/individuals/kernel"
+    return KernelSource(functions, files, {"TIMED": timed}, "methods/individuals/interpreted")
 
 
 def channels_of(model: Model) -> Channels:

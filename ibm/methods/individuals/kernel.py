@@ -39,6 +39,7 @@ from ibm.kernels.population import (
     State,
     Tables,
 )
+from ibm.kernels.reference import by_reference
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.windows import END, MISSES, move_on, narrow
 from ibm.methods.individuals.observation import observe
@@ -78,7 +79,7 @@ def advance(
     budget: int,
 ) -> tuple[int, int]:
     """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
-    tables, state = packed_tables[0], packed_state[0]
+    tables, state = by_reference(packed_tables[0]), by_reference(packed_state[0])
     now, stream = state.now[0], load_stream(state.stream)
     status, steps = PAUSED, 0
     while steps < budget and status == PAUSED:

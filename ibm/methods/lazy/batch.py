@@ -12,6 +12,7 @@ from ibm.methods.records import Program, RecordBatch, common_state
 from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.event_log import record_width
 from ibm.runtime.job import Job
+from ibm.runtime.runner import Runner
 from patchpop.arrays import Array
 
 
@@ -54,6 +55,7 @@ class LazyBatch(RecordBatch):
         state["now"][["horizon", "stale"]] = horizon, 1
         if program is not self.program:
             self.program, self._tables = program, program.tables
+            self._run = Runner(program.source, self.job, self.buffers.expected_events)
             self._storage = self._storage._replace(transitions=program.transitions)
             state["extremes"] = program.start[0]["extremes"]
             for term, ratio, values in program.lazy.trait_terms(

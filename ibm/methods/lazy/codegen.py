@@ -9,7 +9,8 @@ import numpy as np
 
 from ibm.codegen import lineage
 from ibm.codegen.channels import AnyChannel
-from ibm.codegen.source import indented, program_source, write_value
+from ibm.codegen.kernel_source import KernelSource
+from ibm.codegen.source import indented, write_value
 from ibm.methods.lazy.ratios import NotLazyError, Ratio, Term, ratio_of
 from ibm.methods.lazy.state import HERE, PROCESS, SAMPLE, TOTAL, WALK, Tables
 from ibm.methods.lazy.transitions import Walk, digit_bits, walk_of
@@ -38,7 +39,7 @@ class LazyModel:
     def walks(self) -> list[Walk]:
         return [walk_of(rates, self.model.until) for rates in self.move_rates]
 
-    def source(self, tables: Tables, records: bool) -> str:
+    def source(self, tables: Tables, records: bool) -> KernelSource:
         cases, index, first_slot = [], 0, 0
         for ratio in self.ratios:
             for term, offset in _terms(ratio):
@@ -62,15 +63,16 @@ class LazyModel:
             dispatch += (
                 [call] if is_last else [f"if target < state.running[{index}]:", f"    {call}"]
             )
-        return program_source(
-            [function, dispatch],
-            *(f"methods/lazy/{name}" for name in ("bounds", "census", "kernel")),
-            imports="from ibm.methods.lazy.state import SAMPLE, PROCESS",
-            RECORDS=records,
-            PROCESSES=f"np.array({tables.processes.tolist()}, PROCESS)",
-            SAMPLES=f"np.array({[*tables.samples.tolist(), (0, 0, 0, 0)]}, SAMPLE)",
-            NEEDS_SAMPLES=f"np.array({tables.needs_samples.tolist()})",
-            EFFECTS=f"np.array({tables.effects.tolist()})",
+        constants = {
+            "PROCESSES": f"np.array({tables.processes.tolist()}, PROCESS)",
+            "SAMPLES": f"np.array({[*tables.samples.tolist(), (0, 0, 0, 0)]}, SAMPLE)",
+            "NEEDS_SAMPLES": f"np.array({tables.needs_samples.tolist()})",
+            "EFFECTS": f"np.array({tables.effects.tolist()})",
+        }
+        files = [f"methods/lazy/{name}" for name in ("bounds", "census", "kernel")]
+        fixed = f"from ibm.methods.lazy.state import PROCESS, SAMPLE\nRECORDS = {records}"
+        return KernelSource(
+            [function, dispatch], files, constants, "methods/lazy/interpreted", fixed
         )
 
     def trait_terms(self, traits: Array, alive: Array) -> Iterator[tuple[int, Ratio, Array]]:

@@ -25,6 +25,7 @@ from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.outputs import Outputs
 from ibm.kernels.population import ID, NEEDED, NEWBORN, TRAITS, VICTIMS, copy, note
+from ibm.kernels.reference import by_reference
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
 from ibm.methods.lazy.state import HERE, TOTAL, Population, State, Tables
 from ibm.methods.lazy.transitions import PLACE, SEEN, sample_patch
@@ -56,7 +57,7 @@ def advance(
     budget: int,
 ) -> tuple[int, int]:
     """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
-    tables, state = packed_tables[0], packed_state[0]
+    tables, state = by_reference(packed_tables[0]), by_reference(packed_state[0])
     now, stream = state.now[0], load_stream(state.stream)
     status, steps = PAUSED, 0
     while steps < budget and status == PAUSED:

@@ -1,6 +1,6 @@
 """How the lazy kernel stores a model and a population."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ibm.kernels.population import fields
 from patchpop.arrays import Array
@@ -32,6 +32,7 @@ class Tables(NamedTuple):
     kinds: Array
     traits: Array
     draws: Array
+    machine: Any = 0  # see ibm.kernels.machine
 
 
 class State(NamedTuple):

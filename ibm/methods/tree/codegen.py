@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ibm.codegen.channels import AnyChannel, fanned, joined, watcher_lists
-from ibm.codegen.source import Program, Propensity, cases, flattened, needs_bounds, program_source
+from ibm.codegen.kernel_source import KernelSource
+from ibm.codegen.source import Propensity, cases, flattened, needs_bounds
 from ibm.kernels.population import fields
 from ibm.kernels.windows import END, MISSES, START
+from ibm.methods.program import CountProgram
 from ibm.methods.tree.kernel import Tables
 from ibm.methods.tree.wide_tree import empty_tree
 from patchpop.arrays import Array
@@ -121,7 +123,7 @@ class _Layout:
         return bound
 
 
-def program(model: Model) -> Program:
+def program(model: Model) -> CountProgram:
     layout = _Layout(model)
     tables = _tables(model, layout)
 
@@ -135,17 +137,17 @@ def program(model: Model) -> Program:
         )
 
     read = [node for process in model.processes for node in densities(process.rate.tree)]
-    source = program_source(
-        layout.functions,
-        *("methods/tree/kernel", "kernels/replicates"),
-        SPECIES=len(model.species),
-        SUMMED=sum({1 << min(node.species, 62) for node in read if node.where == "total"}),
-        TIMED=any(reads_time(process.rate.tree) for process in model.processes),
-        WATCHED=bool(layout.lone) or any(isinstance(node.where, int) for node in read),
-        ROW=len(layout.in_patch),
-        LOCAL=f"np.array({[*layout.local, 0]})",
-    )
-    return Program(source, with_own_scratch, layout.numbers)
+    constants = {
+        "SPECIES": len(model.species),
+        "SUMMED": sum({1 << min(node.species, 62) for node in read if node.where == "total"}),
+        "TIMED": any(reads_time(process.rate.tree) for process in model.processes),
+        "WATCHED": bool(layout.lone) or any(isinstance(node.where, int) for node in read),
+        "ROW": len(layout.in_patch),
+        "LOCAL": f"np.array({tables.local.tolist()})",
+    }
+    files = "methods/tree/kernel", "kernels/replicates"
+    source = KernelSource(layout.functions, files, constants, "methods/tree/interpreted")
+    return CountProgram(source, with_own_scratch, layout.numbers)
 
 
 def leaves_per_event(model: Model) -> float:
@@ -207,6 +209,7 @@ def _tables(model: Model, layout: _Layout) -> Tables:
         fans=np.array(fan_rows, dtype=np.int32).reshape(-1, patches + 1),
         link_ends=link_ends,
         links=links,
+        local=np.array([*layout.local, 0]),
         **watcher_lists(joined(watched), joined(watchers), patches),
         owner=np.full(1, -1),
         ahead=np.zeros(1),

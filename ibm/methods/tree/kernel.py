@@ -60,11 +60,13 @@ class Tables(NamedTuple):
     links: Array  # those that are leaves of their own, after the patches
     first_watcher: Array  # [patch + 1]
     watchers: Array  # the other leaves whose rates read each patch
+    local: Array  # as LOCAL
     # What follows belongs to one replicate at a time.
     owner: Array  # [1]: that replicate, or -1 if its counts or the numbers have been changed
     ahead: Array  # [1]: the draw that picks the next leaf
     totals: Array  # [species]
     tree: WideTree
+    machine: Any = 0  # see ibm.kernels.machine
 
 
 @helper
@@ -270,6 +272,5 @@ def advance_one(
                 changed |= refresh_around(tables, counts, window, dest)
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
-    return hold_still(block, replicate) if has_stopped(
-        block.extinction_times[replicate]
-    ) else status, steps
+    has_ended = has_stopped(block.extinction_times[replicate])
+    return hold_still(block, replicate) if has_ended else status, steps

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ibm.codegen.source import Program, Propensity, cases, flattened, program_source, write_interval
+from ibm.codegen.kernel_source import KernelSource
+from ibm.codegen.source import Propensity, cases, flattened, write_interval
 from ibm.kernels.windows import END, START
+from ibm.methods.program import CountProgram
 from ibm.methods.unrolled import lanes
 from ibm.methods.unrolled.kernel import Tables
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Density, Node, forcing_terms
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
-from patchpop.model.rates import at_counts
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ class _Channel:
 
 
 _KERNEL = "methods/unrolled/kernel"
+_PREAMBLE = "numbers, size = tables.numbers, tables.size"
 
 
-def program(model: Model) -> Program:
+def program(model: Model) -> CountProgram:
     patches = len(model.patches)
     channels: list[_Channel] = []
     numbers: list[float] = []
@@ -74,37 +76,25 @@ def program(model: Model) -> Program:
         changes=changes.reshape(shape),
         newborn=newborn.reshape(shape),
         breeds=newborn.any(axis=(1, 2)),
+        patches=patches,
     )
     functions = [*_state_functions(*model.initial.shape), *_rate_functions(channels)]
     timed = any(channel.spans for channel in channels)
-    alone = program_source(
-        functions + _time_functions(channels), _KERNEL, "kernels/replicates", TIMED=timed
-    )
+    functions += _time_functions(channels)
+    files = _KERNEL, "kernels/replicates"
+    alone = KernelSource(functions, files, {"TIMED": timed}, "methods/unrolled/interpreted")
     together = None
     if channels and not (model.reads_time or model.resolved_interventions):
-        functions += _time_functions(channels) + _lane_functions(channels, tables)
+        functions += _lane_functions(channels, tables)
         fired = lanes.COUNTS + model.initial.size
         rows = fired + len(model.processes)
-        together = program_source(
-            functions, _KERNEL, "methods/unrolled/lanes", TIMED=False, FIRED=fired, ROWS=rows
-        )
+        constants = {"TIMED": False, "FIRED": fired, "ROWS": rows}
+        together = KernelSource(functions, (_KERNEL, "methods/unrolled/lanes"), constants)
 
     def numbers_for(processes: Sequence[Process]) -> Array:
         return flattened(Propensity(model, process).numbers for process in processes)
 
-    return Program(alone, lambda: tables, numbers_for, _first_pace(model), together)
-
-
-def _first_pace(model: Model) -> float:
-    counts, pace = model.initial * model.size, 0.0
-    for process in model.processes:
-        has_actors = process.per_capita and process.actor is not None
-        actors = counts[process.actor, process.patch] if has_actors else 1.0
-        with np.errstate(all="ignore"):
-            rates = at_counts(process.rate, process, counts, model.size) * actors
-            rates = np.nan_to_num(rates, posinf=0, neginf=0)
-        pace += process.scaled(float(rates.sum()), model.epsilon, model.size)
-    return pace * model.until
+    return CountProgram(alone, lambda: tables, numbers_for, together)
 
 
 def _state_functions(species: int, patches: int) -> list[list[str]]:
@@ -114,7 +104,9 @@ def _state_functions(species: int, patches: int) -> list[list[str]]:
     terms = each("counts[{0}]")
     totals = [" + ".join(terms[s * patches : (s + 1) * patches]) for s in range(species)]
     gone = [f"((are[{s}] == 0) & (were[{s}] > 0))" for s in range(species)]
+    bits = [f"({total} > 0) * {1 << s}" for s, total in enumerate(totals)]
     return [
+        ["present(counts, tables)", f"return {' + '.join(bits)}"],
         ["totals_of(counts)", f"return {', '.join(totals)},"],
         [
             "dies_out(before, after)",
@@ -140,7 +132,9 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
             least = rate = channel.rate.write(channel, lines)
         lines.append(f"lowest = pick({rate} < lowest, {rate}, lowest)")
         lines.append(f"sum{index} = {f'sum{index - 1} + ' * (index > 0)}{rate}")
-        sure.append(f"{f'sum{index - 1} + ' * (index > 0)}{least}" if channel.spans else "0.0")
+        sure.append(
+            f"{f'sum{index - 1} + ' * (index > 0)}{least}" if channel.spans else f"sum{index}"
+        )
         sums.append(f"sum{index}")
 
     def brood(channel: _Channel, lines: list[str]) -> str:
@@ -152,13 +146,15 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
     totals, surely = (", ".join(each) or 0.0 for each in (sums, sure))
     return [
         [
-            "running_rates(counts, numbers, size, spans)",
+            "running_rates(counts, tables, spans)",
+            _PREAMBLE,
             *lines,
             f"return ({totals},), ({surely},), lowest",
         ],
         ["choose(running, target)", f"return {' + '.join(passed)}"],
         [
-            "brood(channel, counts, numbers, size, clock)",
+            "brood(channel, counts, tables, clock)",
+            _PREAMBLE,
             *cases("channel", channels, brood),
             "return 0.0",
         ],
@@ -178,9 +174,9 @@ def _time_functions(channels: list[_Channel]) -> list[list[str]]:
     )
     starts = [f"running[{i - 1}] * (channel == {i})" for i in timed if i]
     return [
-        ["spans_in(window, numbers)", *lines, f"return {', '.join(spans) or 0.0},"],
+        ["spans_in(window, tables)", _PREAMBLE, *lines, f"return {', '.join(spans) or 0.0},"],
         ["in_doubt(running, sure, target)", f"return {' | '.join(doubts) or False}"],
-        ["rate_now(channel, counts, numbers, size, clock)", *rates, "return 0.0"],
+        ["rate_now(channel, counts, tables, clock)", _PREAMBLE, *rates, "return 0.0"],
         ["start_of(running, channel)", f"return {' + '.join(starts) or 0.0}"],
     ]
 

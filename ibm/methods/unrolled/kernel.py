@@ -4,7 +4,7 @@ A rate that reads the time is held at a bound for a window of time, and thinned.
 only when the draw falls between its least and its largest value in the window.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -31,16 +31,15 @@ if TYPE_CHECKING:
         brood,
         changed,
         choose,
-        dies_out,
         in_doubt,
         load,
+        present,
         rate_now,
         running_rates,
         spans_in,
         start_of,
         store,
         tally,
-        totals_of,
     )
 
 
@@ -53,6 +52,8 @@ class Tables(NamedTuple):
     changes: Array  # [channel, cell]
     newborn: Array  # [channel, cell]: 1 where a brood goes
     breeds: Array  # [channel]
+    patches: int
+    machine: Any = 0  # see ibm.kernels.machine
 
 
 @helper
@@ -62,17 +63,17 @@ def advance_one(
     counts = load(block.counts[replicate])
     stream = load_stream(block.streams[replicate])
     clock, window = block.clock[replicate], block.windows[replicate]
-    spans = spans_in(window, tables.numbers)
+    spans = spans_in(window, tables)
     status, steps, next_stop = PAUSED, 0, -1.0
     budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget:
-        running, sure, lowest = running_rates(counts, tables.numbers, tables.size, spans)
+        running, sure, lowest = running_rates(counts, tables, spans)
         total = running[-1]
         if not (lowest >= 0 and total < np.inf):
             if not (TIMED and narrow(window, clock)):
                 status = BAD_RATE
                 break
-            spans, next_stop = spans_in(window, tables.numbers), -1.0
+            spans, next_stop = spans_in(window, tables), -1.0
             continue
         # The wait is spent only if its event comes, so a longer run can go on from here.
         wait, drawn = exponential(stream)
@@ -91,25 +92,25 @@ def advance_one(
                     clock = block.horizon[0]
                     break
                 clock = move_on(window)
-                spans, next_stop = spans_in(window, tables.numbers), -1.0
+                spans, next_stop = spans_in(window, tables), -1.0
                 continue
         clock = then
         draw, stream = uniform(drawn)
         channel = np.uint64(choose(running, draw * total))  # unsigned spares a wrap-around check
         if TIMED and in_doubt(running, sure, draw * total):
-            rate = rate_now(channel, counts, tables.numbers, tables.size, clock)
+            rate = rate_now(channel, counts, tables, clock)
             if not rate >= 0:
                 status = BAD_RATE
                 break
             window[MISSES] += 1
             if window[MISSES] > 8:
                 narrow(window, clock)
-                spans, next_stop = spans_in(window, tables.numbers), -1.0
+                spans, next_stop = spans_in(window, tables), -1.0
             if draw * total - start_of(running, channel) >= rate:
                 continue
-        before = counts
+        before = present(counts, tables)
         if tables.breeds[channel]:
-            mean = brood(channel, counts, tables.numbers, tables.size, clock)
+            mean = brood(channel, counts, tables, clock)
             if not 0 <= mean < MAX_BROOD:
                 status = BAD_RATE
                 break
@@ -117,19 +118,18 @@ def advance_one(
             counts = changed(counts, tables.newborn[channel], born)
         counts = changed(counts, tables.changes[channel], 1.0)
         block.fired[replicate, tables.process[channel]] += 1
-        if tally(counts) > most:
-            status = TOO_MANY
-            break
-        if dies_out(before, counts):
-            were, are = totals_of(before), totals_of(counts)
-            for species in range(len(are)):
-                if were[species] > 0 and are[species] == 0:
+        gone = before & ~present(counts, tables)
+        if gone:
+            for species in range(len(block.stops)):
+                if gone >> species & 1:
                     note_extinction(block.extinction_times[replicate], block.stops, species, clock)
             if has_stopped(block.extinction_times[replicate]):
                 break
+        if tally(counts) > most:
+            status = TOO_MANY
+            break
     store(counts, block.counts[replicate])
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
-    return hold_still(block, replicate) if has_stopped(
-        block.extinction_times[replicate]
-    ) else status, steps
+    has_ended = has_stopped(block.extinction_times[replicate])
+    return hold_still(block, replicate) if has_ended else status, steps

@@ -101,7 +101,7 @@ def step(column: Array, tables: "Tables", most: float) -> None:
         as_bits(column[STREAM + 2]),
         as_bits(column[STREAM + 3]),
     )
-    running, _, lowest = running_rates(counts, tables.numbers, tables.size, (0.0,))
+    running, _, lowest = running_rates(counts, tables, (0.0,))
     wait, stream = exponential(before)
     then = column[CLOCK] + wait / abs(running[-1])
     draw, stream = uniform(stream)

@@ -1,0 +1,180 @@
+"""Translate generated functions into instructions for `ibm.kernels.machine`.
+
+It reads the very text that would be compiled, so the two cannot come to differ. That text is
+assignments, and branches that end in a return.
+"""
+
+import ast
+from collections import ChainMap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ibm.kernels import machine
+from ibm.kernels.machine import Machine
+from patchpop.expressions import intervals
+from patchpop.expressions.tree import NUMPY_NAMES
+
+Value = Any  # a register, or a tuple of values
+_SYMBOLS: dict[type, str] = {
+    ast.Mult: "a * b",
+    ast.Add: "a + b",
+    ast.Sub: "a - b",
+    ast.Div: "a / b",
+    ast.BitAnd: "(a != 0) & (b != 0)",
+    ast.Lt: "a < b",
+    ast.LtE: "a <= b",
+    ast.GtE: "a >= b",
+    ast.Eq: "a == b",
+    ast.NotEq: "a != b",
+    ast.USub: "-a",
+}
+_COPY, _SELECT = "a", "pick(a != 0, b, c)"
+_ARITY = {name: getattr(np, name).nin for name in sorted({*NUMPY_NAMES.values()})}
+
+
+def _call(name: str, arity: int) -> str:
+    return f"{name}({', '.join('abc'[:arity])})"
+
+
+ON_NUMBERS = [*_SYMBOLS.values(), _COPY, _SELECT, "max(a, b)"]
+ON_NUMBERS += [_call(f"np.{name}", arity) for name, arity in _ARITY.items()]
+ON_INTERVALS = [
+    _call(f"intervals.{name}", arity)
+    for name, arity in (_ARITY | {"choice": 3}).items()
+    if hasattr(intervals, name)
+]
+# Which of the interpreter's arrays each name means.
+_ARRAYS = {
+    **dict.fromkeys(("counts", "ranges", "tables.fixed"), machine.COUNTS),
+    **dict.fromkeys(("numbers", "tables.numbers"), machine.NUMBERS),
+    **dict.fromkeys(("tables.totals", "traits", "box"), machine.EXTRA),
+    "window": machine.WINDOW,
+}
+
+
+def assemble(functions: Sequence[str], constants: Sequence[int]) -> Machine:
+    """The machine that runs the source of each of these `functions`, by its place in the list."""
+    assembler = _Assembler()
+    entries = [assembler.function(ast.parse(text).body[0]) for text in functions]
+    return Machine(
+        np.array(assembler.code, dtype=np.uint32),
+        np.array(entries, dtype=np.int64),
+        np.array(constants, dtype=np.int64),
+        np.array([*assembler.registers, 0.0]),  # an interval's operand reads one further
+    )
+
+
+def _flat(value: Value) -> Iterator[int]:
+    if isinstance(value, tuple):
+        for part in value:
+            yield from _flat(part)
+    else:
+        yield value
+
+
+class _Assembler:
+    def __init__(self) -> None:
+        self.code: list[list[int]] = []
+        self.registers = [0.0] * len(machine.INPUTS)
+        self._constants: dict[str, int] = {}
+        self._inputs: dict[Any, Value] = {name: k for k, name in enumerate(machine.INPUTS)}
+        self._inputs |= {"channel": 0, "term": 0}
+        self._known: ChainMap[Any, Value] = ChainMap()  # by name, and by instruction
+        self._results: Value = None
+
+    def function(self, node: Any) -> int:
+        entry, self._known, self._results = len(self.code), ChainMap({}, self._inputs), None
+        self._block(node.body)
+        # As `spans` is what `spans_in` last gave.
+        self._inputs[node.name.removesuffix("_in")] = self._results
+        return entry
+
+    def _block(self, statements: list[Any]) -> None:
+        for node in statements:
+            match node:
+                case ast.Assign([ast.Name(name)], value) if name not in ("site", *machine.INPUTS):
+                    self._known[name] = self._value(value)
+                case ast.Assign():
+                    pass  # it unpacks the inputs, which the caller has set
+                case ast.If(test, body):
+                    self.code.append(skip := [machine.SKIP_UNLESS, 0, self._value(test), 0, 0])
+                    self._known = self._known.new_child()
+                    self._block(body)
+                    self._known, skip[1] = self._known.parents, len(self.code)
+                case _:
+                    value = self._value(node.value)
+                    self._results = self._copied(value, self._results)
+                    self.code.append([machine.RETURN, next(_flat(self._results)), 0, 0, 0])
+
+    def _value(self, node: Any) -> Value:
+        match node:
+            case ast.Name(name):
+                return self._known[name]
+            case ast.Constant():
+                return self._constant(node.value)
+            case ast.Attribute(ast.Name("np"), name):
+                return self._constant(getattr(np, name))
+            case ast.Tuple(parts):
+                return tuple(map(self._value, parts))
+            case ast.BinOp(left, symbol, right) | ast.Compare(left, [symbol], [right]):
+                return self._apply(_SYMBOLS[type(symbol)], self._value(left), self._value(right))
+            case ast.UnaryOp(symbol, operand):
+                return self._apply(_SYMBOLS[type(symbol)], self._value(operand))
+            case ast.IfExp(test, yes, no) | ast.Call(ast.Name("pick"), [test, yes, no]):
+                return self._apply(_SELECT, *map(self._value, (test, yes, no)))
+            case ast.Call(ast.Attribute(_, "uint64"), [index]):
+                return self._value(index)
+            case ast.Call(function, args):
+                return self._apply(_call(_name(function), len(args)), *map(self._value, args))
+            case ast.Subscript(array, index) if _name(array) in _ARRAYS:
+                return self._emit(_ARRAYS[_name(array)], *self._addends(_name(array), index))
+        return self._value(node.value)[node.slice.value]
+
+    def _addends(self, array: str, index: Any) -> tuple[int, int]:
+        """Two registers whose sum is the place in the flattened array."""
+        match index:
+            case ast.Tuple([row, column]):
+                width = self._constant(2) if array in ("ranges", "box") else self._known["patches"]
+                return self._apply("a * b", self._value(row), width), self._value(column)
+            case ast.BinOp(left, ast.Add(), right):
+                return self._value(left), self._value(right)
+        return self._value(index), self._constant(0)
+
+    def _apply(self, operation: str, *args: Value) -> Value:
+        if operation not in ON_INTERVALS:
+            return self._emit(machine.ON_NUMBERS + ON_NUMBERS.index(operation), *args)
+        lows = [low if high == low + 1 else self._copied((low, high))[0] for low, high in args]
+        low = self._emit(machine.ON_INTERVALS + ON_INTERVALS.index(operation), *lows, width=2)
+        return low, low + 1
+
+    def _emit(self, operation: int, *args: int, width: int = 1) -> int:
+        if (key := (operation, *args)) not in self._known:
+            self._known[key] = len(self.registers)
+            self.code.append([operation, len(self.registers), *args, *[0] * (3 - len(args))])
+            self.registers += [0.0] * width
+        return self._known[key]
+
+    def _copied(self, value: Value, into: Value = None) -> Value:
+        """`value` in these registers, or in new ones that follow each other."""
+        if isinstance(value, tuple):
+            return tuple(map(self._copied, value, into or [None] * len(value)))
+        if into is None:
+            into = len(self.registers)
+            self.registers.append(0.0)
+        self.code.append([machine.ON_NUMBERS + ON_NUMBERS.index(_COPY), into, value, 0, 0])
+        return into
+
+    def _constant(self, number: Any) -> int:
+        if (key := repr(float(number))) not in self._constants:
+            self._constants[key] = len(self.registers)
+            self.registers.append(float(number))
+        return self._constants[key]
+
+
+def _name(node: Any) -> str:
+    """Dotted, or empty if it has none."""
+    if isinstance(node, ast.Attribute):
+        return f"{_name(node.value)}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else ""

@@ -1,0 +1,47 @@
+"""Exact Poisson draws, at a cost that does not grow with the mean."""
+
+import math
+
+import numpy as np
+
+from ibm.kernels.common import helper, routine
+from ibm.kernels.intrinsics import keep_apart
+from ibm.kernels.streams import Stream, uniform
+
+_LEAST_FOR_REJECTION = 10.0
+
+
+@helper
+def poisson(mean: float, stream: Stream) -> tuple[float, Stream]:
+    """By inversion, or by transformed rejection with squeeze (Hörmann 1993)."""
+    if mean < _LEAST_FOR_REJECTION:
+        draw, stream = uniform(stream)
+        count, mass = 0.0, math.exp(-mean)
+        while draw >= mass > 0:
+            count += 1
+            draw, mass = draw - mass, mass * mean / count
+        return count if mass > 0 else 0.0, stream  # rounding can leave 1e-16 of the draws over
+    whole, b = np.floor(mean), 0.931 + 2.53 * math.sqrt(mean)
+    a = 0.02483 * b - 0.059
+    while True:
+        u, stream = uniform(stream)
+        v, stream = uniform(stream)
+        edge = 0.5 - abs(u - 0.5)
+        count = whole + np.floor((2 * a / edge + b) * (u - 0.5) + (mean - whole) + 0.43)
+        if (edge >= 0.07) & (v * (b - 2) <= 0.9277 * (b - 2) - 3.6224):
+            return count, stream
+        if count >= 0 and (edge >= 0.013 or v <= edge):
+            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            if _is_under_mass(height, count, mean):
+                return count, stream
+
+
+@routine
+def _is_under_mass(height: float, count: float, mean: float) -> bool:
+    """By Stirling's series about the mean. The plain formula would cancel away its digits."""
+    keep_apart()
+    if count < 30:
+        return math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1)
+    deviance, small = count * math.log1p((count - mean) / mean) - (count - mean), 1 / count
+    stirling = small * (1 / 12 - small * small * (1 / 360 - small * small / 1260))
+    return math.log(height * math.sqrt(2 * math.pi * count)) <= -deviance - stirling

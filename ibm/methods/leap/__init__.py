@@ -1,0 +1,1 @@
+"""Exact leaps: many events in one step, at a cost that grows as the square root of the counts."""

@@ -1,0 +1,158 @@
+"""A box round the counts that a leap is unlikely to leave, and the propensities' bounds inside it.
+
+An *outcome* is a channel's event with a given brood: the whole part of the least mean, or one more.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ibm.kernels.common import helper
+from ibm.kernels.population import fields
+from ibm.kernels.windows import END, START
+from patchpop.arrays import Array
+from patchpop.model.rates import MAX_BROOD
+
+if TYPE_CHECKING:
+    from ibm.methods.leap.generated import bounds_of
+
+LOW, HIGH = range(2)
+# `first` and `last` locate its effects, and `newborn` is the cell that takes its brood, or -1.
+CHANNEL = fields(u4="process patch dest offset first last", i4="newborn")
+EFFECT = fields(u8="cell", f8="change")
+# A channel's sure rate and number drawn for each outcome, and the running sum of the doubtful rates.
+BAND = np.dtype([("brood", "f8"), ("sure", "f8", 2), ("drawn", "f8", 2), ("doubtful", "f8")])
+FLOW = fields(f8="gain loss events jump")
+
+
+class Tables(NamedTuple):
+    size: float
+    patches: int
+    numbers: Array
+    channels: Array
+    effects: Array
+    fewest: float  # the expected events in a leap, below which it does not pay
+    margin: float  # of the box, in standard deviations
+    # Scratch.
+    ranges: Array  # [cell and then species, low or high]: the box
+    flows: Array  # [cell]
+    bands: Array  # [channel]
+    machine: Any = 0  # see ibm.kernels.machine
+
+
+@helper
+def close_box(tables: Tables, counts: Array, window: Array, clock: float) -> None:
+    """With no width, the bounds are the true values."""
+    window[START] = window[END] = clock
+    for cell in range(len(counts)):
+        tables.ranges[cell, LOW] = tables.ranges[cell, HIGH] = counts[cell]
+    add_up_totals(tables, len(counts))
+
+
+@helper
+def add_up_totals(tables: Tables, cells: int) -> None:
+    ranges, cell = tables.ranges, np.uint64(0)
+    for total in range(cells, len(ranges)):
+        low = high = 0.0
+        for _ in range(tables.patches):
+            low, high, cell = (
+                low + ranges[cell, LOW],
+                high + ranges[cell, HIGH],
+                cell + np.uint64(1),
+            )
+        ranges[total, LOW], ranges[total, HIGH] = low, high
+
+
+@helper
+def checked_bounds(
+    tables: Tables, window: Array, channel: int
+) -> tuple[float, float, float, float]:
+    """The largest propensity is NaN if a rate or a brood could be bad anywhere in the box."""
+    least, most, fewest, largest = bounds_of(tables, tables.ranges, window, channel)
+    if most == 0 and least == 0:
+        return 0.0, 0.0, 0.0, 0.0
+    is_valid = (least >= 0) & (least <= most) & (fewest >= 0) & (largest < MAX_BROOD)
+    return least, most if is_valid else np.nan, fewest, largest
+
+
+@helper
+def clear_flows(tables: Tables) -> None:
+    for cell in range(len(tables.flows)):
+        flow = tables.flows[cell]
+        flow.gain = flow.loss = flow.events = flow.jump = 0.0
+
+
+@helper
+def add_flow(flow: Any, events: float, change: float) -> None:
+    flow.gain += events * max(change, 0.0)
+    flow.loss += events * max(-change, 0.0)
+    flow.events += events
+    flow.jump = max(flow.jump, abs(change))
+
+
+@helper
+def add_flows(tables: Tables, site: Any, events: float, brood: float, with_one_more: float) -> None:
+    for index in range(site.first, site.last):
+        effect = tables.effects[index]
+        add_flow(tables.flows[effect.cell], events, effect.change)
+    if site.newborn >= 0:
+        add_flow(tables.flows[site.newborn], (events - with_one_more) * (brood > 0), brood)
+        add_flow(tables.flows[site.newborn], with_one_more, brood + 1)
+
+
+@helper
+def expect_flows(tables: Tables, window: Array) -> float:
+    """Per unit time, in the closed box. Returns the total propensity."""
+    clear_flows(tables)
+    total = 0.0
+    for channel in range(len(tables.channels)):
+        _, rate, _, mean = checked_bounds(tables, window, channel)
+        add_flows(
+            tables, tables.channels[channel], rate, np.floor(mean), rate * (mean - np.floor(mean))
+        )
+        total += rate
+    return total
+
+
+@helper
+def reach(tables: Tables, expected: float, jump: float) -> float:
+    # Leaving a large box is dearer, since its events must then be played one by one.
+    margin = tables.margin * (1.5 if expected > 1000 else 1.0)
+    return np.ceil(expected + margin * math.sqrt(jump * expected) + jump * (expected > 0))
+
+
+@helper
+def open_box(tables: Tables, counts: Array, window: Array, span: float) -> None:
+    """A count that seldom changes, or that could touch 0, gets no width. Events that change it then
+    end a leap, which keeps a rare species cheap, and extinctions and colonisations exact."""
+    window[END] = window[START] + span
+    for cell in range(len(counts)):
+        flow = tables.flows[cell]
+        low = counts[cell] - reach(tables, flow.loss * span, flow.jump)
+        if flow.events * span >= 0.5 and low >= 1:
+            tables.ranges[cell, LOW] = low
+            tables.ranges[cell, HIGH] = counts[cell] + reach(tables, flow.gain * span, flow.jump)
+    add_up_totals(tables, len(counts))
+
+
+@helper
+def has_width(tables: Tables, cell: Any) -> bool:
+    return tables.ranges[cell, LOW] < tables.ranges[cell, HIGH]
+
+
+@helper
+def split_into_bands(tables: Tables, window: Array) -> float:
+    """Events surely happen at a propensity's least value. Returns the total rate of the doubtful rest."""
+    doubtful = 0.0
+    for channel in range(len(tables.channels)):
+        site, band = tables.channels[channel], tables.bands[channel]
+        least, most, fewest, largest = checked_bounds(tables, window, channel)
+        for index in range(site.first, site.last):
+            least *= has_width(tables, tables.effects[index].cell)
+        brood, can_breed = np.floor(fewest), site.newborn >= 0 and has_width(tables, site.newborn)
+        plain = least * max(brood + 1 - largest, 0.0) * (can_breed or brood == 0)
+        one_more = least * max(min(fewest - brood, brood + 2 - largest), 0.0) * can_breed
+        doubtful += most - plain - one_more
+        band.brood, band.sure[0], band.sure[1], band.doubtful = brood, plain, one_more, doubtful
+    return doubtful

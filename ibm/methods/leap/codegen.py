@@ -1,0 +1,78 @@
+"""The leap kernel's one function, which bounds each process over a box of counts, and its tables."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ibm.codegen.channels import PREAMBLE, AnyChannel
+from ibm.codegen.kernel_source import KernelSource
+from ibm.codegen.source import Propensity, cases, flattened
+from ibm.kernels.windows import END, START
+from ibm.methods.leap.box import BAND, CHANNEL, EFFECT, FLOW, Tables
+from ibm.methods.program import CountProgram
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+MARGIN = 3.0
+_FILES = "methods/leap/box", "methods/leap/kernel", "kernels/replicates"
+
+
+def fewest_events(model: Model) -> float:
+    """That a leap must expect, to cost less than they would one by one."""
+    return 8.0 + 4 * sum(len(process.patch) for process in model.processes)
+
+
+def numbers_for(model: Model, processes: Sequence[Process]) -> Array:
+    return flattened(Propensity(model, process).numbers for process in processes)
+
+
+def program(model: Model) -> CountProgram:
+    propensities = [Propensity(model, process) for process in model.processes]
+
+    def side(column: int, end: int) -> AnyChannel:
+        cell, totals = f"ranges[{{}}, {column}]", f"{len(model.species)} * patches + {{}}"
+        return AnyChannel(cell, lambda s: cell.format(totals.format(s)), f"window[{end}]")
+
+    def bounds(propensity: Propensity, lines: list[str]) -> str:
+        return ", ".join(propensity.write_over_box(side(0, START), side(1, END), lines))
+
+    function = ["bounds_of(tables, ranges, window, channel)", *PREAMBLE]
+    function += [*cases("process", propensities, bounds), "return 0.0, 0.0, 0.0, 0.0"]
+    channels, effects = _channels(model, propensities)
+    numbers, cells = numbers_for(model, model.processes), model.initial.size
+
+    def with_own_scratch() -> Tables:
+        return Tables(
+            *(
+                model.size,
+                len(model.patches),
+                numbers,
+                channels,
+                effects,
+                fewest_events(model),
+                MARGIN,
+            ),
+            ranges=np.zeros((cells + len(model.species), 2)),
+            flows=np.zeros(cells, FLOW),
+            bands=np.zeros(len(channels), BAND),
+        )
+
+    source = KernelSource([function], _FILES, {}, "methods/leap/interpreted")
+    return CountProgram(source, with_own_scratch, partial(numbers_for, model))
+
+
+def _channels(model: Model, propensities: list[Propensity]) -> tuple[Array, Array]:
+    effects: list[tuple[int, int]] = []
+    channels, offset, patches = [], 0, len(model.patches)
+    for index, propensity in enumerate(propensities):
+        process = propensity.process
+        jumps = sorted(process.jumps(), key=lambda jump: -jump[2])
+        for site, (patch, dest) in enumerate(zip(process.patch, process.dest, strict=True)):
+            first = len(effects)
+            effects += [(species * patches + at[site], change) for species, at, change in jumps]
+            newborn = (process.actor or 0) * patches + patch if process.brood else -1
+            channels.append((index, patch, dest, offset, first, len(effects), newborn))
+            offset += len(propensity.numbers)
+    return np.array(channels, CHANNEL), np.array(effects, EFFECT)

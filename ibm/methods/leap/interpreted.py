@@ -1,0 +1,16 @@
+"""What stands in for the generated function when the rates are interpreted."""
+
+from typing import Any
+
+from ibm.kernels.common import helper
+from ibm.kernels.machine import interpret, set_channel
+from patchpop.arrays import Array
+
+INTERPRETED = "bounds_of"
+
+
+@helper
+def bounds_of(tables: Any, ranges: Array, window: Array, channel: int) -> Any:
+    set_channel(tables, channel)
+    at, held = interpret(tables, 0, 0.0, ranges, window, window), tables.machine.registers
+    return held[at], held[at + 1], held[at + 2], held[at + 3]
