@@ -4,7 +4,18 @@ import importlib
 import sys
 from pathlib import Path
 
-MODULES = ("race", "methods", "traits", "landscapes", "sweeps", "commands", "analysis", "explorer")
+MODULES = (
+    "race",
+    "sizes",
+    "first_answer",
+    "methods",
+    "traits",
+    "landscapes",
+    "sweeps",
+    "commands",
+    "analysis",
+    "explorer",
+)
 PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
 VERDICTS = {True: "yes", False: "no", None: ""}
 

@@ -28,7 +28,12 @@ class Step(NamedTuple):
 
 
 def steps_of(model: patchpop.Model) -> Iterator[Step]:
-    """`two-patch-logistic` or `plankton`, written out."""
+    """`two-patch-logistic`, `plankton` or Lotka-Volterra, written out."""
+    if "F" in model.species:
+        yield Step(["x00"], ["x00", "x00"], 1.0)
+        yield Step(["x00", "x10"], ["x10", "x10"], 1 / model.size)
+        yield Step(["x10"], [], 1.0)
+        return
     value, size, is_plankton = model.values, model.size, "zoo" in model.species
     for patch, move in enumerate(("sink", "rise") if is_plankton else ("leave", "back")):
         prey, hunter, r = f"x0{patch}", f"x1{patch}", float(value["r"][patch])
@@ -92,9 +97,25 @@ def in_rebop(model: patchpop.Model) -> Runs:
             peer.run(_start(model), model.until, POINTS - 1, rng=1000 * seed + k, sparse=True)
             for k in range(count)
         )
-        return np.array([run.x00.values + run.x01.values for run in each])
+        return np.array([run.x00.values + np.asarray(run.get("x01", 0)) for run in each])
 
     return runs
+
+
+def in_batss(model: patchpop.Model) -> Runs:
+    """Lotka-Volterra alone, since batss takes only mass action. Its volume is the size."""
+    import batss
+
+    prey, hunter = batss.species("R F")
+    reactions = [prey + hunter >> 2 * hunter, prey >> 2 * prey, hunter >> None]
+    start = dict(zip((prey, hunter), _start(model).values(), strict=True))
+
+    def run(seed: int) -> Array:
+        peer = batss.Simulation(start, reactions, seed=seed, volume=model.size)
+        peer.run(model.until, model.until / (POINTS - 1), timer=False)
+        return np.interp(np.linspace(0, model.until, POINTS), peer.history.index, peer.history["R"])
+
+    return lambda seed, count: np.array([run(1000 * seed + k) for k in range(count)])
 
 
 def in_roadrunner(model: patchpop.Model) -> Runs:

@@ -56,8 +56,9 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
 
     For independent runs, ask for more replicates. Calling again with one seed repeats the runs.
 
-    `method` is "direct", "lazy" (which skips the moves), "mesa", or "auto" for the faster of the
-    first two. All are exact. "aggregated", or an `Aggregation` for a model, is the approximation that
+    `method` is "direct", "leap" (many events in a step, for large counts), "lazy" (which skips the
+    moves), "mesa", or "auto" for the fastest of the first three. All are exact.
+    "aggregated", or an `Aggregation` for a model, is the approximation that
     follows the totals alone, and places individuals by the shares.
     `totals_only` keeps one patch, "all", that holds each total.
     `occupancy` counts each patch's colonisations, extinctions and time occupied, at the events; that

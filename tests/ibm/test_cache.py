@@ -6,6 +6,7 @@ import pytest
 
 import ibm
 import ibm.runtime.cache
+import ibm.runtime.runner
 from patchpop import PatchpopWarning
 from tests.support.models import LOGISTIC
 
@@ -14,6 +15,7 @@ from tests.support.models import LOGISTIC
 def start_afresh(tmp_path, monkeypatch):
     """Simulate as a new process would. Returns the counts, and whether it had to compile."""
     monkeypatch.setenv("PATCHPOP_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(ibm.runtime.runner, "STEPS_WORTH_COMPILING", 0)
 
     def run(model=LOGISTIC):
         monkeypatch.setattr(ibm.runtime.cache, "_loaded", {})

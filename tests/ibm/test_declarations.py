@@ -12,6 +12,7 @@ from ibm.methods import counts
 from ibm.methods.individuals import batch as individuals
 from ibm.methods.lazy.batch import LazyProgram
 from ibm.methods.lazy.codegen import lazy_model
+from ibm.methods.leap import codegen as leap
 from patchpop import InputError
 from patchpop.model.features import Feature
 from tests.support.models import LOGISTIC
@@ -106,18 +107,17 @@ def definitions(source):
     return found
 
 
-def sources_of(kernel):
+def source_of(kernel):
     timed = changed({"birth": "1 + t"})
-    if kernel == "unrolled":
-        return [counts.unrolled.program(timed).source, counts.unrolled.program(LOGISTIC).in_lanes]
-    if kernel == "tree":
-        return [counts.tree.program(timed).source]
     job = ibm.plan(LOGISTIC, ibm.Options(histories=True))
-    return [
-        (
-            LazyProgram(job, lazy_model(LOGISTIC)) if kernel == "lazy" else individuals.program(job)
-        ).source
-    ]
+    programs = {
+        "unrolled": lambda: counts.unrolled.program(LOGISTIC).in_lanes,
+        "tree": lambda: counts.tree.program(timed).source,
+        "leap": lambda: leap.program(timed).source,
+        "lazy": lambda: LazyProgram(job, lazy_model(LOGISTIC)).source,
+        "individuals": lambda: individuals.program(job).source,
+    }
+    return programs[kernel]().special
 
 
 @pytest.mark.parametrize(
@@ -126,9 +126,6 @@ def sources_of(kernel):
 def test_the_stubs_match_what_is_generated(kernel):
     stubs = definitions((FOLDER / kernel / "generated.pyi").read_text("utf-8"))
     stubs.pop("Floats", None)
-    written = {}
-    for source in sources_of(kernel):
-        written |= definitions(
-            source[source.rindex("from patchpop.expressions import intervals") :]
-        )
+    source = source_of(kernel)
+    written = definitions(source[source.rindex("from patchpop.expressions import intervals") :])
     assert stubs == written
