@@ -113,7 +113,9 @@ def in_batss(model: patchpop.Model) -> Runs:
     def run(seed: int) -> Array:
         peer = batss.Simulation(start, reactions, seed=seed, volume=model.size)
         peer.run(model.until, model.until / (POINTS - 1), timer=False)
-        return np.interp(np.linspace(0, model.until, POINTS), peer.history.index, peer.history["R"])
+        return np.interp(
+            np.linspace(0, model.until, POINTS), peer.history.index, peer.history["R", False]
+        )
 
     return lambda seed, count: np.array([run(1000 * seed + k) for k in range(count)])
 

@@ -18,7 +18,7 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.rates import at_counts
 
-_STEPS = 40
+_STEPS, _MOST_PROCESSES = 40, 200
 _SHORT_AND_LONG_RUNS = 1e6, 8e6  # in events
 _SECONDS_PER_PROPOSAL, _SECONDS_PER_SAMPLE = 3.5e-8, 7e-9
 # `lazy` stores each individual, where `direct` may need only counts.
@@ -58,9 +58,15 @@ def first_pace(model: Model, with_moves: bool) -> float:
     return pace * model.until
 
 
+def is_worth_a_forecast(model: Model) -> bool:
+    """A parameter might be set to what rules `lazy` out, halfway through a run. And with hundreds of
+    processes the forecast takes seconds."""
+    return not model.sets_parameters and len(model.processes) <= _MOST_PROCESSES
+
+
 def lazy_forecast(model: Model) -> Forecast | None:
     try:
-        return None if model.sets_parameters else forecast(lazy_model(model))
+        return forecast(lazy_model(model)) if is_worth_a_forecast(model) else None
     except NotLazyError:
         return None
 

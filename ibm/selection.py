@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
-from ibm.forecast import first_pace, lazy_is_faster
+from ibm.forecast import first_pace, is_worth_a_forecast, lazy_is_faster
 from ibm.methods import counts
 from ibm.methods.individuals import batch as individuals
 from ibm.methods.lazy.batch import LazyBatch, LazyProgram
@@ -65,8 +65,7 @@ def _lazy_if_chosen(
     model: Model, _stop: str | None, is_named: bool, asked: frozenset[Feature], censuses: int
 ) -> LazyModel | None:
     """`_stop` is for the cache: models that differ only in it are equal."""
-    # A parameter might be set to what rules the method out, halfway through a run.
-    if model.sets_parameters and not is_named:
+    if not (is_named or is_worth_a_forecast(model)):
         return None
     try:
         lazy = lazy_model(model, asked)

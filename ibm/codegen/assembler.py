@@ -31,6 +31,7 @@ _SYMBOLS: dict[type, str] = {
     ast.USub: "-a",
 }
 _COPY, _SELECT = "a", "pick(a != 0, b, c)"
+_PRODUCT, _LESSER = "a * b * c", "pick(a < b, a, b)"  # the commonest pairs of operations, as one
 _ARITY = {name: getattr(np, name).nin for name in sorted({*NUMPY_NAMES.values()})}
 
 
@@ -38,7 +39,7 @@ def _call(name: str, arity: int) -> str:
     return f"{name}({', '.join('abc'[:arity])})"
 
 
-ON_NUMBERS = [*_SYMBOLS.values(), _COPY, _SELECT, "max(a, b)"]
+ON_NUMBERS = [_PRODUCT, _LESSER, *_SYMBOLS.values(), _COPY, _SELECT, "max(a, b)"]
 ON_NUMBERS += [_call(f"np.{name}", arity) for name, arity in _ARITY.items()]
 ON_INTERVALS = [
     _call(f"intervals.{name}", arity)
@@ -118,6 +119,13 @@ class _Assembler:
                 return self._constant(getattr(np, name))
             case ast.Tuple(parts):
                 return tuple(map(self._value, parts))
+            case ast.BinOp(ast.BinOp(a, ast.Mult(), b), ast.Mult(), c):
+                return self._apply(_PRODUCT, *map(self._value, (a, b, c)))
+            case ast.IfExp(ast.Compare(ast.Name(a), [ast.Lt()], [ast.Name(b)]), yes, no) if (
+                a,
+                b,
+            ) == (_name(yes), _name(no)):
+                return self._apply(_LESSER, self._known[a], self._known[b])
             case ast.BinOp(left, symbol, right) | ast.Compare(left, [symbol], [right]):
                 return self._apply(_SYMBOLS[type(symbol)], self._value(left), self._value(right))
             case ast.UnaryOp(symbol, operand):

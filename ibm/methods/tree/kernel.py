@@ -268,7 +268,7 @@ def advance_one(
             centre(tables, window)
         else:
             changed = refresh_around(tables, counts, window, patch)
-            if process.arrives >= 0:
+            if dest != patch:
                 changed |= refresh_around(tables, counts, window, dest)
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock

@@ -207,6 +207,8 @@ def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]
             newborn.any() and f"born * ({weighted(newborn)})",
         ]
         after += " + ".join(part for part in parts if part) + ", "
+    cells = range(tables.changes.shape[1])
+    moved = (f"counts[{c}] + pick(goes, after[{c}] - counts[{c}], 0.0)" for c in cells)
     fired = [
         f"fired[{process}] += times * ({weighted(1.0 * (tables.process == process))})"
         for process in np.unique(tables.process)
@@ -220,5 +222,6 @@ def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]
         ],
         ["mean_brood(chosen, counts, numbers, size)", *lines, "return breeds, mean"],
         ["stepped(counts, chosen, born)", f"return {after}"],
+        ["moved_toward(counts, after, goes)", f"return {', '.join(moved)},"],
         ["count_fired(chosen, times, fired)", *fired, "return"],
     ]

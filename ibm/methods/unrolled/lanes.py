@@ -11,7 +11,7 @@ import numpy as np
 
 from ibm.kernels.common import FINISHED, PAUSED, Block, entry, helper, routine
 from ibm.kernels.intrinsics import keep_apart, on_stack, pick
-from ibm.kernels.streams import as_bits, as_float, exponential, litter, uniform
+from ibm.kernels.streams import as_bits, as_float, exponential, litter, next_bits, uniform
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         indicators,
         load,
         mean_brood,
+        moved_toward,
         running_rates,
         stepped,
         store,
@@ -36,7 +37,7 @@ LANES, PACKS = 8, 4
 FEWEST_SIDE_BY_SIDE = 3
 _STEPS_BETWEEN_VISITS = 16
 # A pack's rows. From COUNTS on come the cells, and from FIRED on the processes.
-CLOCK, NEXT_OUTPUT, REPLICATE, WAITS, STREAM, COUNTS = 0, 1, 2, 3, 4, 8
+CLOCK, NEXT_OUTPUT, REPLICATE, WAITS, DRAWN, STREAM, COUNTS = 0, 1, 2, 3, 4, 5, 9
 
 
 @entry
@@ -59,6 +60,10 @@ def advance(
             break
         alone = busy < FEWEST_SIDE_BY_SIDE
         for _ in range(0 if alone else _STEPS_BETWEEN_VISITS):
+            # The logarithm is a long chain of steps. In a loop of its own, several overlap.
+            for pack in range((busy + LANES - 1) // LANES):
+                for lane in range(LANES):
+                    packs[pack, DRAWN, lane] = exponential(stream_in(packs[pack, :, lane]))[0]
             for pack in range((busy + LANES - 1) // LANES):
                 for lane in range(LANES):
                     step(packs[pack, :, lane], tables, most)
@@ -95,15 +100,10 @@ def run_alone(
 @helper
 def step(column: Array, tables: "Tables", most: float) -> None:
     counts = load(column[COUNTS:])
-    before = (
-        as_bits(column[STREAM]),
-        as_bits(column[STREAM + 1]),
-        as_bits(column[STREAM + 2]),
-        as_bits(column[STREAM + 3]),
-    )
+    before = stream_in(column)
     running, _, lowest = running_rates(counts, tables, (0.0,))
-    wait, stream = exponential(before)
-    then = column[CLOCK] + wait / abs(running[-1])
+    wait, stream = column[DRAWN] / abs(running[-1]), next_bits(before)[1]
+    then = column[CLOCK] + wait
     draw, stream = uniform(stream)
     chosen = indicators(running, draw * running[-1])
     breeds, mean = mean_brood(chosen, counts, tables.numbers, tables.size)
@@ -112,10 +112,21 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
     goes = valid & (then <= column[NEXT_OUTPUT]) & (tally(after) <= most)
     goes &= not dies_out(counts, after)
-    keep_stream(pick(goes, pick(breeds, bred, stream), before), column)
-    store(pick(goes, after, counts), column[COUNTS:])
-    count_fired(chosen, pick(goes, 1.0, 0.0), column[FIRED:])
-    column[CLOCK], column[WAITS] = pick(goes, then, column[CLOCK]), pick(goes, 0.0, 1.0)
+    # A plain choice between a new value and the stored one would be compiled to a masked store, which
+    # is slow on AMD's AVX2. So changes are added, and words meet a 0 that the compiler cannot see.
+    stream, taken = pick(breeds, bred, stream), pick(goes, 1.0, 0.0)
+    zero = as_bits(most) >> np.uint64(63)
+    kept = before[0] | zero, before[1] | zero, before[2] | zero, before[3] | zero
+    keep_stream(pick(goes, stream, kept), column)
+    store(moved_toward(counts, after, goes), column[COUNTS:])
+    count_fired(chosen, taken, column[FIRED:])
+    column[CLOCK], column[WAITS] = column[CLOCK] + pick(goes, wait, 0.0), 1.0 - taken
+
+
+@helper
+def stream_in(column: Array) -> Any:
+    a, b, c, d = column[STREAM], column[STREAM + 1], column[STREAM + 2], column[STREAM + 3]
+    return as_bits(a), as_bits(b), as_bits(c), as_bits(d)
 
 
 @helper
