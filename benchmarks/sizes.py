@@ -30,7 +30,7 @@ RUNNERS = {
     "batss": peers.in_batss,
 }
 # Each model's largest power of ten: for `leap`, and for those whose cost follows the events.
-POWERS = {"Lotka-Volterra": (9, 7), "Logistic": (7, 4), "Plankton": (7, 4)}
+POWERS = {"Lotka-Volterra": (9, 7), "Logistic": (7, 4), "Plankton": (6, 4)}
 TARGETS = [
     ("Lotka-Volterra", 8, "batss", 50),
     ("Logistic", 4, "rebop", 20),

@@ -10,6 +10,7 @@ import pytest
 import ibm.methods.counts
 import ibm.methods.leap.batch
 import ibm.methods.leap.codegen
+import ibm.runtime.runner
 import ibm.selection
 from experiments.validation.budget import Budget
 
@@ -21,13 +22,20 @@ hypothesis.settings.load_profile("seeded")
 def private_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    os.environ["PATCHPOP_CACHE"] = os.environ.get("PATCHPOP_TEST_CACHE") or str(shared / "cache")
+    os.environ["PATCHPOP_CACHE"] = str(shared / "cache")
 
 
 @pytest.fixture(autouse=True, scope="session")
 def ctrl_c_is_heard():
     """A shell starts a background job with Ctrl-C ignored, and the job's children inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def late_compiles():
+    """A test's model is used once, so interpreting it for longer is quicker. The numbers are the same."""
+    ibm.runtime.runner.STEPS_WORTH_COMPILING = ibm.methods.counts._STEPS_WORTH_LANES = 4e7
+    ibm.runtime.runner._LEAST_SECONDS = 8
 
 
 @pytest.fixture(autouse=True, scope="session")

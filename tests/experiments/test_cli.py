@@ -31,6 +31,7 @@ def test_run_is_the_public_call_and_plot_reads_it(command, tmp_path):
     assert (tmp_path / "x.png").exists()
 
 
+@pytest.mark.verify
 def test_new_models_aggregate_and_solve(command, tmp_path):
     assert "two-patch-logistic" in command("models").stdout
     command("new", "my model", "--from", "plankton")
@@ -40,6 +41,7 @@ def test_new_models_aggregate_and_solve(command, tmp_path):
     assert facts["final"]["N"]["mean"] == pytest.approx(136.842, abs=1e-3)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     ("flags", "status"), [([], 0), (["--tolerance", 0.02], 1), (["--tolerance", 0.2], 0)]
 )
@@ -80,6 +82,7 @@ def test_a_users_own_experiments_module_is_explained(command, tmp_path):
     assert "hidden by" in command("models", status=2).stderr
 
 
+@pytest.mark.verify
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_exits_with_130_and_saves_what_finished(command, tmp_path):
     args, began = ["run", "two-patch-logistic", "--size", 30, "--points", 2], time.monotonic()

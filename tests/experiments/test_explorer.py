@@ -93,6 +93,7 @@ def test_the_page_plays_the_run_that_simulate_gives_and_then_the_next():
     assert runs.run.job.seed == 2 and len(runs.earlier) == 1
 
 
+@pytest.mark.lengthy
 @pytest.mark.verify
 @pytest.mark.parametrize("name", patchpop.bundled_models())
 def test_each_bundled_model_has_sliders_and_both_odes(name):

@@ -22,6 +22,7 @@ from tests.support.models import HUNT, LOGISTIC, SLOW
 DECAY = Model(until=1, parameters={"d": 1}, species={"N": Species(initial=3, death="d")})
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     ("model", "method"),
     [

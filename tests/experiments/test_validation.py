@@ -47,6 +47,7 @@ def test_true_rests_on_individuals_at_a_small_epsilon_and_a_large_size(logistic)
     assert logistic.size_within.simulated
 
 
+@pytest.mark.verify
 def test_a_seed_fixes_the_report_whatever_the_threads_and_points():
     one = validate(SHORT, seed=2, budget=1, threads=1)
     other = validate(SHORT, seed=2, budget=1, threads=2, points=3)
@@ -61,6 +62,7 @@ def test_the_naive_logistic_does_not_converge():
     assert report.epsilon_within is None
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(("capacity", "converges"), [(136.84, True), (134, False)])
 def test_a_rounded_constant_passes_and_a_small_error_does_not(capacity, converges):
     assert (
@@ -86,6 +88,7 @@ def validate_with_wrong_individuals(monkeypatch, change, model=SHORT, **options)
     return validate(model, **options)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("change", WRONG_RATES[::2])
 def test_individuals_with_a_tenth_off_one_rate_get_no_true(monkeypatch, change):
     assert (
@@ -109,6 +112,7 @@ def test_wrong_individuals_get_no_true_in_stretches(monkeypatch, change):
     assert report.in_stretches and report.converges is not True
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("replicates", [1, 2, 5])
 def test_a_thin_ensemble_is_undecided(replicates):
     report = validate(

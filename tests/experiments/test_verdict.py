@@ -19,6 +19,7 @@ def said(report):
     return " ".join(str(report).split())
 
 
+@pytest.mark.lengthy
 @pytest.mark.verify
 def test_dying_out_in_a_trough_is_finite_size():
     report = validate(awkward("trough"), seed=1, budget=20)
@@ -27,6 +28,7 @@ def test_dying_out_in_a_trough_is_finite_size():
     assert "Does not match" in said(report) and "size of about 5e+07" in said(report)
 
 
+@pytest.mark.verify
 def test_the_evidence_comes_from_a_small_epsilon():
     report = validate(awkward("twin-patches"), seed=1, budget=2)
     assert report.converges is True
@@ -42,6 +44,7 @@ def test_local_extinction_is_named_with_the_largest_distance_from_the_full_ode()
     assert "local extinction" in said(found)
 
 
+@pytest.mark.verify
 def test_a_stable_state_that_only_the_full_model_has():
     report = validate(awkward("allee"), seed=1, budget=10)
     most = max(report.basins, key=lambda basin: basin["share"])
@@ -49,6 +52,7 @@ def test_a_stable_state_that_only_the_full_model_has():
     assert report.to_dict()["same_long_run"] is False
 
 
+@pytest.mark.lengthy
 @pytest.mark.verify
 def test_a_centre_against_a_focus():
     report = validate(awkward("neutral-refuge"), seed=1, budget=10)
@@ -63,6 +67,7 @@ def test_the_two_answers_come_first():
     assert report.same_long_run is False
 
 
+@pytest.mark.verify
 def test_the_solver_s_steps_count_against_the_budget(monkeypatch):
     steps, step = [], Integration._smooth_steps
 

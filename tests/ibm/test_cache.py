@@ -33,6 +33,7 @@ def test_new_values_do_not_recompile(start_afresh):
     assert not start_afresh(changed)[1]
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("damage", ["cut short", "one byte"])
 def test_a_damaged_cache_is_rebuilt(start_afresh, tmp_path, damage):
     counts, _ = start_afresh()

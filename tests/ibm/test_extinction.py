@@ -24,6 +24,7 @@ def mean_time(start=3, most=80):
     )
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     "engine",
     [*ENGINES, pytest.param({"method": "aggregated"}, id="totals", marks=pytest.mark.verify)],

@@ -79,13 +79,8 @@ def form(monkeypatch):
     return choose
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "unrolled" else pytest.param(name, marks=pytest.mark.verify)
-        for name in CASES
-    ],
-)
+@pytest.mark.verify
+@pytest.mark.parametrize("name", CASES)
 def test_both_forms_and_a_change_midway_give_the_same_bits(form, name):
     (model, options), results, kernels = CASES[name], [], []
     for patience in (math.inf, -1, 0):  # never compile, compile at once, and after the first slice

@@ -44,6 +44,7 @@ def network_transitions(*state):
             yield n * (near + (i == 3) * 0.3 / (1 + state[j])) * (i != j), changed(i, j)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     "options",
     [{}, {"occupancy": True}, pytest.param({"individuals": True}, marks=pytest.mark.verify)],
@@ -194,7 +195,7 @@ def test_the_code_does_not_grow_with_the_landscape():
         )
         return ibm.methods.counts.program(
             Model(patches=Landscape(chain=count), until=1, species={"N": species})
-        ).source
+        ).source.special
 
     assert source(20) == source(400)
 

@@ -114,6 +114,7 @@ def test_a_hunt_with_changing_broods_has_its_master_equation(margin):
     assert fit(right, exact) > ALPHA > fit(wrong, exact)
 
 
+@pytest.mark.verify
 @forced
 def test_crowded_moves_and_pairs_have_their_master_equation(margin):
     model = Model(
@@ -152,6 +153,7 @@ def test_extinction_times_and_occupancy(margin):
     assert (runs.extinctions == 1).all() and runs.attrs["events"] == 300 * 4000
 
 
+@pytest.mark.verify
 @forced
 def test_a_stop_falls_on_the_very_event(margin):
     runs = leaps(one_patch(2000, until=9, death=1), 3000, stop="N < 1000")
@@ -161,6 +163,7 @@ def test_a_stop_falls_on_the_very_event(margin):
     assert moment_z(times, waits.sum(), sd) < Z < moment_z(times, 1.005 * waits.sum(), sd)
 
 
+@pytest.mark.verify
 def test_the_stationary_law_at_a_large_count():
     """With immigration and deaths it is Poisson in each patch, however the moves go."""
     moves = [Move("a", "b", 2), Move("b", "a", 1)]
@@ -178,6 +181,7 @@ def test_the_stationary_law_at_a_large_count():
         assert moment_z(counts[:, patch], 1.001 * mean, mean**0.5) > Z
 
 
+@pytest.mark.verify
 def test_the_variance_of_births_and_deaths_at_a_large_count():
     start, growth = 1e7, np.exp(0.01)
     totals = final(leaps(one_patch(start, until=0.01, birth=3, death=2), 4000)).ravel()
@@ -199,6 +203,7 @@ def test_seasons_and_a_pulse_at_a_large_count():
     assert moment_z(totals, mean, sd) < Z < moment_z(totals, mean * 1.0002, sd)
 
 
+@pytest.mark.verify
 def test_ten_predators_among_a_billion_prey():
     model = Model(
         until=0.02,
@@ -240,6 +245,7 @@ CULLED = Model.from_dict(
 )
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("model", [GROWING, CULLED], ids=["plain", "culled"])
 @pytest.mark.parametrize("occupancy", [False, True])
 def test_changing_over_depends_on_neither_pauses_nor_company(

@@ -44,8 +44,9 @@ def test_agents_with_traits_match_the_master_equation():
     assert fit(right, niche_distribution()) > ALPHA > fit(wrong, niche_distribution())
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
-    ("replicates", "wrong_e"), [(1500, 1.8), pytest.param(20_000, 1.43, marks=pytest.mark.verify)]
+    ("replicates", "wrong_e"), [(1500, 1.8), pytest.param(20_000, 1.43, marks=pytest.mark.lengthy)]
 )
 def test_agents_and_the_kernel_agree_with_traits_and_predation(replicates, wrong_e):
     def features(runs):

@@ -49,7 +49,8 @@ def pond_transitions(epsilon):
     return transitions
 
 
-@pytest.mark.parametrize("epsilon", [1, pytest.param(0.02, marks=pytest.mark.verify)])
+@pytest.mark.verify
+@pytest.mark.parametrize("epsilon", [1, pytest.param(0.02, marks=pytest.mark.lengthy)])
 @pytest.mark.parametrize("options", ENGINES)
 def test_the_whole_distribution(options, epsilon):
     exact = master_equation((3, 1, 0, 2), pond_transitions(epsilon), 0.6, most=21)

@@ -129,8 +129,9 @@ def test_limits_are_stated_and_can_be_raised(kernel):
     assert final(ibm.simulate(growth, seed=1, max_population=1e4)).item() > 1000
 
 
+@pytest.mark.verify
 def test_an_explosion_meets_the_default_limit():
-    with pytest.raises(LimitError, match="100,000,000 individuals"):
+    with pytest.raises(LimitError, match="of 100,000,000,000,000 individuals"):
         ibm.simulate(one_patch(until=100, reactions=[("N -> 100 N", "N")]), seed=1)
 
 
@@ -175,7 +176,7 @@ def test_generated_code_holds_no_text_and_does_not_grow_with_patches():
                 species={name: Species(death=f'0.123 * {name}["{patches[0]}"]', moves=moves)},
                 predation=[Predation(name, name, 1, 1)],
             )
-        ).source
+        ).source.special
 
     assert source(30, "wolves") == source(300, "lambda")
     assert not any(text in source(2, "wolves") for text in ("wolves", "__import__", "0.123"))

@@ -42,6 +42,7 @@ def test_a_rate_that_does_not_factor():
     assert p_value(samples, NICHE, NICHE.replace(b=2.2), niche_distribution()) > ALPHA
 
 
+@pytest.mark.verify
 def test_traits_with_no_spread_give_the_counts_distribution():
     def samples(model):
         return final(ibm.simulate(model, replicates=15_000, seed=2, points=2, threads=1))
@@ -97,6 +98,7 @@ def late_means(model, replicates):
     return total, *runs.trait_mean.mean("time").values[:, 0].T
 
 
+@pytest.mark.lengthy
 @pytest.mark.verify
 @pytest.mark.parametrize(
     ("epsilon", "expected"), [(0.1, (135.3757, 6.975, 0.7197)), (0.01, (135.9929, 7.111, 0.7288))]

@@ -113,6 +113,7 @@ def test_equilibria(name, how):
             assert twin.eigenvalues[0] * time == pytest.approx(each.eigenvalues[0], rel=1e-5)
 
 
+@pytest.mark.verify
 @cases(ANALYSED, quick=(0,), in_ci=())
 def test_bifurcations(name, how):
     found, before, _, _ = both(bifurcations, name, how)

@@ -28,6 +28,7 @@ def test_2005_stationary_spread():
     assert mean_z(variance, 5.122**2) < Z < mean_z(variance, (1.1 * 5.122) ** 2)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(("epsilon", "aggregated"), [(1e-8, False), (1, True)])
 def test_the_patches_noises_add_up_at_any_epsilon(epsilon, aggregated):
     model = LOGISTIC.replace(
@@ -73,6 +74,7 @@ def survivors(high):
     }
 
 
+@pytest.mark.verify
 def test_individuals_under_a_changing_parameter(kernel):
     samples = final(ibm.simulate(changing(), replicates=3000, seed=1, points=2, threads=1))
     assert fit(samples, survivors(2)) > ALPHA > fit(samples, survivors(2.4))

@@ -85,8 +85,10 @@ def assert_mean(totals, expected, factors):
     assert all(mean_z(totals, expected / factor) > Z for factor in factors)
 
 
+LENGTHY = pytest.mark.lengthy
 # What is refused. All else must work.
 REFUSED = {
+    "leap": {traits},
     "lazy": {time, random},
     "aggregated": {traits, random},
     "equilibria": {traits, time},
@@ -99,7 +101,16 @@ def is_refused(name, features):
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("method", ["auto", "direct", "lazy", "mesa", "aggregated"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "auto",
+        "lazy",
+        "aggregated",
+        *(pytest.param(m, marks=LENGTHY) for m in ("direct", "mesa")),
+        pytest.param("leap", marks=[LENGTHY, pytest.mark.forced_leaps]),
+    ],
+)
 @pytest.mark.parametrize("features", PAIRS)
 def test_run_and_sweep(features, method):
     model, expected, factors = built(features)

@@ -39,6 +39,7 @@ def test_model_files_in_the_docs_load(texts):
     assert all(patchpop.loads(text).processes for text in texts)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("texts", blocks("python"))
 def test_python_in_the_docs_runs(texts, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(texts), encoding="utf-8")
@@ -76,7 +77,7 @@ def test_the_docstring_example():
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("form", ["wheel", "git"])
+@pytest.mark.parametrize("form", ["wheel", pytest.param("git", marks=pytest.mark.lengthy)])
 def test_an_install_works_outside_the_checkout(tmp_path, form):
     def run(*args, **options):
         return subprocess.run(args, check=True, stdout=subprocess.PIPE, text=True, **options).stdout

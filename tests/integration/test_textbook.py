@@ -44,6 +44,7 @@ def test_all_equilibria_are_found_and_no_others(name):
         assert [each.stable for each in same] == [stable], found
 
 
+@pytest.mark.verify
 @each_model
 def test_all_bifurcations_are_found_and_no_others(name):
     book = TEXTBOOK[name]
@@ -65,6 +66,7 @@ def on_two_patches(model):
     return patchpop.Model.from_dict(content)
 
 
+@pytest.mark.lengthy
 @pytest.mark.verify
 @pytest.mark.parametrize(
     "name",

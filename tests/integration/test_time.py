@@ -59,6 +59,7 @@ CASES = {
 }
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(("options", "count"), ENGINES)
 @pytest.mark.parametrize("case", CASES)
 def test_immigration_is_poisson_whatever_the_outputs(options, count, case):

@@ -88,6 +88,7 @@ def values(diagram, kind):
     return [point.value for point in diagram.points if point.kind == kind]
 
 
+@pytest.mark.verify
 def test_1998_hopf_point_is_degenerate_and_has_no_cycle():
     diagram = bifurcate("emergent-response", {"d[refuge]": (0.1, 0.9)}, aggregated=True)
     (point,) = diagram.points
@@ -102,6 +103,7 @@ def test_1998_hopf_point_is_degenerate_and_has_no_cycle():
     assert rest.eigenvalues.sum().real == pytest.approx((1 - u) * (0.2 - 0.5))
 
 
+@pytest.mark.verify
 def test_2000_fold_from_either_end():
     up, down = (
         bifurcate(REFUGE, {"K[refuge]": ends}, aggregated=True) for ends in ((2, 20), (20, 2))
@@ -118,6 +120,7 @@ def slow(*args):
     return pytest.param(*args, marks=pytest.mark.verify)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     ("r", "epsilon", "expected"),
     [
@@ -142,6 +145,7 @@ def test_2008_hopf_points(r, epsilon, expected):
     assert values(diagram, "hopf")[0] == pytest.approx(expected, rel=2e-6)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     ("r", "capacity", "window"),
     [
@@ -157,6 +161,7 @@ def test_2008_stable_windows(r, capacity, window):
     assert [point.value for point in diagram.points] == pytest.approx(window, rel=2e-6)
 
 
+@pytest.mark.verify
 def test_2008_one_patch_and_its_cycle():
     content = PLANKTON.replace(r=1).to_dict()
     for species in content["species"].values():

@@ -170,6 +170,7 @@ def test_what_cannot_scale_names_its_limit():
             call(model)
 
 
+@pytest.mark.lengthy
 @pytest.mark.verify
 def test_validate_says_when_a_landscape_is_not_one_population():
     report = patchpop.validate(patchpop.load("ponds").replace(until=10), seed=1, budget=10)

@@ -17,6 +17,7 @@ def test_the_map_names_the_winner():
     ]
 
 
+@pytest.mark.verify
 def test_the_chain_assembles_and_its_chaos_is_noted():
     diagram = bifurcate(FOOD_CHAIN, {"K": (0.1, 1.3)}, aggregated=True)
     algae = 0.4 / 3.8

@@ -16,6 +16,7 @@ def growing(trait, until=1, **rates):
     return Model(until=until, species={"N": Species(initial=1, traits={"x": trait}, **rates)})
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     ("epsilon", "density", "rich", "poor"),
     [(0.1, 135.3757, 6.975, 0.7197), (0.01, 135.9929, 7.111, 0.7288)],
@@ -26,6 +27,7 @@ def test_2005_fixed_traits(epsilon, density, rich, poor):
     assert [float(f"{mean:.4g}") for mean in end.trait_mean.values[0]] == [rich, poor]
 
 
+@pytest.mark.verify
 def test_2005_limit_and_the_wrong_answer_from_mean_traits():
     model = RANDOM_GROWTH.replace(until=1e5)
     assert total(model, aggregated=True)[-1] == pytest.approx(136.0452, abs=5e-5)

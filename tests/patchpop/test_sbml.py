@@ -237,12 +237,23 @@ def lasting_misses(case, model, options):
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("number", range(1, 40))
-def test_the_stochastic_test_suite(data_folder, number):
+@pytest.mark.parametrize(
+    "number",
+    [
+        n if n in (1, 20, 28, 30, 37) else pytest.param(n, marks=pytest.mark.lengthy)
+        for n in range(1, 40)
+    ],
+)
+@pytest.mark.parametrize(
+    "leaps", [False, pytest.param(True, marks=pytest.mark.forced_leaps)], ids=["events", "leaps"]
+)
+def test_the_stochastic_test_suite(data_folder, number, leaps):
     case = data_folder / "dsmts" / f"{number:05}"
     model = patchpop.load(case / f"{case.name}-sbml-l3v2.xml").replace(until=50)
     methods = [{"method": "direct"}, {"method": "direct", "occupancy": True}]
-    if ibm.forecast.lazy_forecast(model):
+    if leaps:
+        methods = [{"method": "leap"}]
+    elif ibm.forecast.lazy_forecast(model):
         methods.append({"method": "lazy"})
     for options in methods:
         # Case 3 is so skewed that the suite's own test of the variance fails a correct simulator.
