@@ -24,7 +24,7 @@ def rows() -> Iterator[Row]:
     seconds, megabytes = python(
         "-m", "patchpop", "validate", "two-patch-logistic", "--seed", "1", cold=True
     )
-    measured, met = f"{seconds:.0f} s, {megabytes:.0f} MB", seconds < 20 and megabytes < 500
-    yield Row("`validate two-patch-logistic`", measured, "20 s, 500 MB", met)
+    measured, met = f"{seconds:.0f} s, {megabytes:.0f} MB", seconds < 12 and megabytes < 500
+    yield Row("`validate two-patch-logistic`", measured, "12 s, 500 MB", met)
     seconds, megabytes = python("-m", "patchpop", "validate", "plankton", "--seed", "1", cold=True)
-    yield Row("`validate plankton`", f"{seconds:.0f} s, {megabytes:.0f} MB", "60 s", seconds < 60)
+    yield Row("`validate plankton`", f"{seconds:.0f} s, {megabytes:.0f} MB", "45 s", seconds < 45)

@@ -9,7 +9,11 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import ibm.runtime.runner
 import patchpop
+
+# Calls are timed as they run once compiled. Whole commands, in their own processes, choose for themselves.
+ibm.runtime.runner.STEPS_WORTH_COMPILING = 0
 
 
 class Row(NamedTuple):

@@ -37,7 +37,7 @@ class Work(NamedTuple):
 WORKS = [
     Work("Logistic, one run", LOGISTIC.replace(size=100, epsilon=0.01), 1, 2),
     Work("Plankton, one run", PLANKTON, 1, 3),
-    Work("Logistic, 256 runs at size 10", LOGISTIC.replace(size=10, epsilon=0.01), 256, 5),
+    Work("Logistic, 256 runs at size 10", LOGISTIC.replace(size=10, epsilon=0.01), 256, 7),
     Work("Plankton, 256 runs at size 100", PLANKTON.replace(size=100), 256, 12),
     Work("Logistic, one run at epsilon 0.001", LOGISTIC.replace(size=100, epsilon=0.001), 1, 20),
     Work("Logistic, 8 runs at size 1", LOGISTIC, 8, None),

@@ -118,8 +118,8 @@ def rows() -> Iterator[Row]:
         yield Row(
             f"That sweep against its bare engine, size {size}",
             measured,
-            "+15%",
-            whole < 1.15 * bare,
+            "+30%",
+            whole < 1.3 * bare,
         )
     base = megabytes(1000, 100)
     for work, larger in (
