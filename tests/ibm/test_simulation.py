@@ -20,9 +20,15 @@ from tests.support.models import HUNT, LOGISTIC, one_patch
 def test_a_replicate_depends_on_the_seed_and_its_number_alone(kernel, monkeypatch):
     many = ibm.simulate(HUNT, replicates=300, seed=7, threads=3, points=5).counts.values
     monkeypatch.setattr(ibm.runtime.driver, "_SLICE_SECONDS", 0)  # pause after every event
-    few = ibm.simulate(HUNT, replicates=40, seed=7, threads=1, points=9).counts.values
-    assert (few[:, ::2] == many[:40]).all()
+    few = ibm.simulate(HUNT, replicates=40, seed=7, threads=1, points=5).counts.values
+    assert (few == many[:40]).all()
     assert (ibm.simulate(HUNT, replicates=40, seed=8, points=5).counts.values != many[:40]).any()
+
+
+@pytest.mark.parametrize("kernel", ["unrolled", "tree"], indirect=True)  # leaps end at outputs
+def test_a_path_does_not_depend_on_the_output_times(kernel):
+    few, many = (ibm.simulate(HUNT, replicates=40, seed=7, points=n).counts.values for n in (5, 9))
+    assert (few == many[:, ::2]).all()
 
 
 def test_a_drawn_seed_and_the_stored_model_repeat_the_result():

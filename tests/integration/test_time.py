@@ -88,6 +88,7 @@ def test_seasonal_deaths_are_binomial(options, count):
     assert fit(ends, exact(0.4)) > ALPHA > fit(ends, exact(0.4 * (1 + 5 / count**0.5)))
 
 
+@pytest.mark.parametrize("kernel", ["unrolled", "tree"], indirect=True)  # leaps end at outputs
 def test_the_output_times_do_not_change_a_path(kernel):
     model = seasonal(a=9, b=9).replace(m=1)
     few, many = (ibm.simulate(model, replicates=5, seed=3, points=n) for n in (3, 201))
