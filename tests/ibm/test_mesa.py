@@ -120,7 +120,14 @@ def test_agents_sit_on_the_network():
     )
 
 
-@pytest.mark.parametrize("model", [LOGISTIC, VARIED_HUNT.replace(size=50)])
+@pytest.mark.parametrize(
+    "model",
+    [
+        LOGISTIC,
+        VARIED_HUNT.replace(size=50),
+        pytest.param(LOGISTIC.replace(size=1e4), marks=pytest.mark.verify, id="leaping"),
+    ],
+)
 def test_stepping_the_compiled_engine_gives_the_same_path(model):
     stepped = ibm.CompiledModel(model, seed=3, points=11)
     stepped.run_model()
