@@ -1,8 +1,5 @@
 """patchpop against itself: across epsilon, methods, threads and seasons."""
 
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,16 +31,10 @@ def rows() -> Iterator[Row]:
     )
     yield Row("Two threads against one", f"{one / two:.2f} times", "1.8 times", one >= 1.8 * two)
 
-    wide, narrow = (
-        _nanoseconds_in_lanes(each)
-        for each in ({}, {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""})
+    (each,) = seconds_per_event(
+        (PLANKTON.replace(size=100), {"replicates": 64, "method": "direct"})
     )
-    yield Row(
-        "Plankton in lanes",
-        f"{wide:.1f} ns per event; {narrow:.1f} compiled for AVX2",
-        "none",
-        None,
-    )
+    yield Row("Plankton in lanes", f"{1e9 * each:.1f} ns per event", "none", None)
 
     for count in (1, 32):
         ratios = {name: _auto_over_best(name, count) for name in patchpop.bundled_models()}
@@ -81,16 +72,6 @@ def _seconds(*works: tuple[patchpop.Model, dict[str, Any]], repeats: int = 5) ->
         for m, o in works
     ]
     return [seconds for seconds, _ in interleaved(*calls, repeats=repeats)]
-
-
-def _nanoseconds_in_lanes(settings: dict[str, str]) -> float:
-    script = (
-        "from benchmarks.methods import *;"
-        "print(*seconds_per_event((PLANKTON.replace(size=100), {'replicates': 64, 'method': 'direct'})))"
-    )
-    return 1e9 * float(
-        subprocess.check_output([sys.executable, "-c", script], env={**os.environ, **settings})
-    )
 
 
 def _auto_over_best(name: str, count: int) -> float:
