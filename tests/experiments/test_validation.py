@@ -109,7 +109,8 @@ def test_wrong_individuals_get_no_true_on_any_budget(monkeypatch, change, budget
 @pytest.mark.parametrize("change", [{"m": 0.55}, {"r[deep]": 1.1}])
 def test_wrong_individuals_get_no_true_in_stretches(monkeypatch, change):
     report = validate_with_wrong_individuals(monkeypatch, change, PLANKTON, seed=4)
-    assert report.in_stretches and report.converges is not True
+    # The size ladder may reject them outright, before any stretch is tried.
+    assert report.converges is False or (report.in_stretches and report.converges is None)
 
 
 @pytest.mark.verify

@@ -35,6 +35,7 @@ def test_logistic_moments(kernel):
     assert worst_z(LOGISTIC.replace(K=50.5), WITH_OTHERS) > Z
 
 
+@pytest.mark.verify
 def test_logistic_moments_when_individuals_compete_with_themselves():
     assert worst_z(LOGISTIC.replace({"N.death": "r * N / K"}), WITH_SELF) < Z
 

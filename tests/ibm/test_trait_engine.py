@@ -144,6 +144,7 @@ def test_inherited_traits_follow_the_replicator_equation():
     assert min(map(mean_z, seen.T, 1.04 * expected)) > Z
 
 
+@pytest.mark.verify
 def test_individuals_follow_the_mean_field_with_mutation_redraws_and_predation():
     model = VARIED_HUNT.replace(size=3000, until=2)
     solved, runs = (

@@ -111,6 +111,7 @@ def test_refusals(text, message):
         one_patch(birth=text)
 
 
+@pytest.mark.verify
 def test_expressions_at_the_limits_run():
     model = one_patch(1, death="+".join(["N"] * 150), birth="tanh(" * 49 + "N" + ")" * 49)
     assert "tanh" in str(meanfield.aggregate(model))
