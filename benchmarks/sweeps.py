@@ -112,14 +112,14 @@ def workers() -> float:
 
 def rows() -> Iterator[Row]:
     yield Row("Compiles for 1,000 points by 100 runs", str(count := compiles()), "1", count == 1)
-    for size in (1, 60):
+    for size, allowed in ((1, 0.3), (60, 0.15)):
         whole, bare = overhead(size)
         measured = f"{whole / bare - 1:+.0%}: {whole:.1f} s against {bare:.1f} s"
         yield Row(
             f"That sweep against its bare engine, size {size}",
             measured,
-            "+30%",
-            whole < 1.3 * bare,
+            f"{allowed:+.0%}",
+            whole < (1 + allowed) * bare,
         )
     base = megabytes(1000, 100)
     for work, larger in (

@@ -106,11 +106,16 @@ def test_wrong_individuals_get_no_true_on_any_budget(monkeypatch, change, budget
 
 @pytest.mark.verify
 @pytest.mark.lengthy
-@pytest.mark.parametrize("change", [{"m": 0.55}, {"r[deep]": 1.1}])
-def test_wrong_individuals_get_no_true_in_stretches(monkeypatch, change):
-    report = validate_with_wrong_individuals(monkeypatch, change, PLANKTON, seed=4)
-    # The size ladder may reject them outright, before any stretch is tried.
-    assert report.converges is False or (report.in_stretches and report.converges is None)
+def test_wrong_individuals_get_no_true_in_stretches(monkeypatch):
+    report = validate_with_wrong_individuals(monkeypatch, {"r[deep]": 1.1}, PLANKTON, seed=4)
+    assert report.in_stretches and report.converges is not True
+
+
+@pytest.mark.verify
+@pytest.mark.lengthy
+def test_wrong_individuals_on_another_cycle_do_not_converge(monkeypatch):
+    report = validate_with_wrong_individuals(monkeypatch, {"m": 0.55}, PLANKTON, seed=4)
+    assert report.converges is False
 
 
 @pytest.mark.verify
