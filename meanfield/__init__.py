@@ -1,8 +1,8 @@
 """The full and the aggregated ODEs of a model, and their analysis."""
 
-from meanfield.aggregation.groups import Group, closed_groups
 from meanfield.aggregation.responses import kills_per_predator
 from meanfield.aggregation.totals import Aggregation, aggregate
+from meanfield.aggregation.variables import Observables, Total, observables_of, slow_variables
 from meanfield.analysis.bifurcation import Diagram, bifurcate
 from meanfield.analysis.equilibria import Equilibria, Equilibrium, equilibria
 from meanfield.analysis.stability_map import OUTCOMES, StabilityMap
@@ -12,6 +12,7 @@ from meanfield.solvers.paths import follow
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem, Solution
 from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
+from meanfield.systems.initial_layer import initial_layer
 from meanfield.systems.scales import limiting_reactants
 from meanfield.systems.sparse import is_large
 from meanfield.systems.switches import has_kinks
@@ -34,16 +35,19 @@ __all__ += [
     "OUTCOMES",
     "Equilibrium",
     "FullSystem",
-    "Group",
+    "Observables",
     "Problem",
     "Resolution",
     "Solution",
-    "closed_groups",
+    "Total",
     "follow",
     "has_kinks",
+    "initial_layer",
     "is_large",
     "kills_per_predator",
     "limiting_reactants",
+    "observables_of",
     "reduced_from",
     "resolution_of",
+    "slow_variables",
 ]

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from meanfield.aggregation.totals import Aggregation, aggregate
+from meanfield.aggregation.totals import Aggregation, aggregate, unpack
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem
 from meanfield.systems.trait_classes import Resolution
 from patchpop import checks
 from patchpop.errors import warn
-from patchpop.files.model_file import ModelLike, load
+from patchpop.files.model_file import ModelLike
 from patchpop.results.dataset import (
     DEFAULT_MAX_MEMORY,
     at_times_asked,
@@ -26,6 +26,7 @@ def solve(
     model: ModelLike | Aggregation,
     *,
     aggregated: bool = False,
+    order: int | None = None,
     points: int | None = None,
     times: ArrayLike | None = None,
     replicates: int | None = None,
@@ -41,6 +42,7 @@ def solve(
     Returns `density` by time, species and patch, at `points` even times (101 by default) or at
     the given `times`. Aggregated totals are spread over the patches by their shares, so
     `result.density.sum("patch")` gives the totals in both cases. `totals_only` keeps those alone.
+    `order=1` keeps the aggregated model's terms of first order in epsilon, and corrects its start.
 
     With `noise` or random parameters it gives an ensemble of `replicates` (100), whose replicate k
     meets the same parameters as in `simulate` with that `seed`.
@@ -49,9 +51,8 @@ def solve(
     the error from that. `mean_traits` gives everyone the mean of the draws instead, which is the
     usual shortcut and is in general wrong.
     """
-    if isinstance(model, Aggregation):
-        model, aggregated = model.model, True
-    model = aggregate(model).model if aggregated else load(model)
+    model, aggregated, order = unpack(model, aggregated, order)
+    model = aggregate(model, order=order).model if aggregated else model
     bytes_per_time = 16 * model.initial.size + max(32_000, 160 * len(model.patches)) * bool(
         model.traits
     )
@@ -63,7 +64,7 @@ def solve(
         warn(f"{model.source}: it has no noise and no random parameter, so there is one solution.")
     grid = output_times(model, points, times, count * bytes_per_time, max_memory)
     task = Problem(
-        model, aggregated, grid, checks.whole("max_steps", max_steps, 1), count, seed or 0
+        model, aggregated, grid, checks.whole("max_steps", max_steps, 1), count, seed or 0, order
     )
     solved = task.solve(resolution_of(classes, mean_traits))
     if model.traits and not mean_traits:
@@ -74,6 +75,7 @@ def solve(
             )
     options = {
         "aggregated": aggregated,
+        **({"order": order} if order else {}),
         "classes": classes,
         "mean_traits": mean_traits,
         "totals_only": totals_only,

@@ -24,6 +24,7 @@ Figures = Annotated[
 def equilibria(
     model: flag.ModelName,
     aggregated: Aggregated = False,
+    order: flag.Order = 0,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -36,7 +37,7 @@ def equilibria(
 ) -> None:
     """Find the equilibria and their stability. --out draws the phase portrait."""
     chosen, targets = chosen_model(model, sets, epsilon, size, until), _checked(out)
-    found, runs = patchpop.equilibria(chosen, aggregated=aggregated), None
+    found, runs = patchpop.equilibria(chosen, aggregated=aggregated, order=order), None
     show(found, found.to_dict(), as_json)
     if replicates and any(target.suffix.lower() in PICTURES for target in targets):
         runs = patchpop.simulate(
@@ -56,6 +57,7 @@ def bifurcate(
         ),
     ],
     aggregated: Aggregated = False,
+    order: flag.Order = 0,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -68,7 +70,7 @@ def bifurcate(
     ranges = {
         name: _range(name, ends) for name, ends in assignments("--vary", vary, "K=1:10").items()
     }
-    result = patchpop.bifurcate(chosen, ranges, aggregated=aggregated)
+    result = patchpop.bifurcate(chosen, ranges, aggregated=aggregated, order=order)
     show(result, result.to_dict(), as_json)
     _write(result, targets, None)
 

@@ -204,6 +204,7 @@ def run(
 def solve(
     model: flag.ModelName,
     aggregated: Annotated[bool, Option("--aggregated", help="Solve the reduced model.")] = False,
+    order: flag.Order = 0,
     classes: flag.Classes = None,
     mean_traits: Annotated[
         bool,
@@ -241,12 +242,23 @@ def solve(
         max_steps=max_steps,
         max_memory=max_memory,
     )
-    deliver(patchpop.solve(chosen, aggregated=aggregated, **limits), targets, tables, as_json)
+    deliver(
+        patchpop.solve(chosen, aggregated=aggregated, order=order, **limits),
+        targets,
+        tables,
+        as_json,
+    )
 
 
 @app.command()
 def aggregate(
     model: flag.ModelName,
+    symbolic: Annotated[bool, Option("--symbolic", help="In the parameters' names.")] = False,
+    latex: Annotated[bool, Option("--latex", help="The same, as LaTeX.")] = False,
+    order: flag.Order = 0,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="For finding closed forms. By default 20.")
+    ] = None,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -260,8 +272,15 @@ def aggregate(
 ) -> None:
     """Print the reduced equations, where the population sits, and what predators eat."""
     target = out and check_target(out, PICTURES)
-    reduced = patchpop.aggregate(chosen_model(model, sets, epsilon, size, until))
-    show(f"{reduced.model.title}\n\n{reduced}", reduced.to_dict(), as_json)
+    reduced = patchpop.aggregate(
+        chosen_model(model, sets, epsilon, size, until),
+        symbolic=symbolic or latex,
+        **given(order=order, time_limit=time_limit),
+    )
+    text = reduced.latex() if latex else f"{reduced.model.title}\n\n{reduced}"
+    show(text, reduced.to_dict(), as_json)
+    for note in reduced.notes() if latex and not as_json else ():
+        tell(note)
     if target:
         from experiments.plots.figures import Panel, figure_of
         from experiments.reports.pictures import save_figure

@@ -24,7 +24,9 @@ Sets = Annotated[
         help="As in K=60, 'r=[6,1]', 'r[deep]=6' or N.initial=5. Repeatable.",
     ),
 ]
-Epsilon = Annotated[float | None, Option(help="Moves run 1/epsilon times faster than written.")]
+Epsilon = Annotated[
+    float | None, Option(help="Fast processes run 1/epsilon times faster than written.")
+]
 Size = Annotated[float | None, Option(help="Individuals per unit of density.")]
 Until = Annotated[float | None, Option(help="End time.")]
 Points = Annotated[int | None, Option(help="Evenly spaced output times, both ends included.")]
@@ -41,6 +43,9 @@ Out = Annotated[
 ]
 TotalsOnly = Annotated[
     bool, Option("--totals-only", help="Keep each total, and no patches, to save memory.")
+]
+Order = Annotated[
+    int, Option(help="1 keeps the aggregated model's terms of first order in epsilon.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 MaxMemory = Annotated[float | None, Option(help="The largest result, in gigabytes. By default 2.")]

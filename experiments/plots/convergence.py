@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes:
     """The gap between the ODEs against epsilon, and the individuals' gap where they were run."""
-    ax = style.prepared(ax, "ε (smaller means faster moves)", "Gap (% of peak)")
+    meaning = "faster moves" if report.model.only_moves_are_fast else "faster settling"
+    ax = style.prepared(ax, f"ε (smaller means {meaning})", "Gap (% of peak)")
     ladder = report.epsilon_ladder
     rungs = [rung for rung in ladder.rungs if rung.gap >= EXACT]
     if not rungs:
@@ -31,6 +32,9 @@ def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> A
     entries += _fit(
         ax, [r.epsilon for r in ladder.fitted], [r.gap for r in ladder.fitted], ladder.order
     )
+    if corrected := sorted(pair for pair in report.first_order.gaps.items() if pair[1] >= EXACT):
+        marks = ax.plot(*np.transpose(corrected), "D-.", color=style.colour(2), ms=4, linewidth=1)
+        entries.append((marks[0], "Full ODE, from first order"))
     _logarithmic(ax)
     trials = [
         t

@@ -48,7 +48,7 @@ def plot_totals(
 ) -> Axes:
     """Total density: the mean, and the band that holds 95% of runs.
 
-    `beside` adds other results' means, by label. A validation adds both ODEs.
+    `beside` adds other results' means, by label. A validation adds its ODEs.
     """
     names, others = species_in(source, species), dict(beside or {})
     patches = main_result(source).patch.values.tolist()
@@ -57,9 +57,7 @@ def plot_totals(
     ax = style.prepared(ax, "Time", f"{subject} of {names[0]}" if len(names) == 1 else subject)
     runs = source if isinstance(source, xr.Dataset) else source.runs
     if not isinstance(source, xr.Dataset):
-        reduced = "Your reduced model" if source.against else "Aggregated ODE"
-        naive = {} if source.mean_traits is None else {"With mean traits": source.mean_traits}
-        others = {"Full ODE": source.full, reduced: source.aggregated, **naive, **others}
+        others = {**levels_of(source, by_species=True), **others}
     looks = _BESIDE[next(iter(others), "").startswith("Aggregated") :]  # it is always dotted
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
@@ -77,6 +75,38 @@ def plot_totals(
     ax.margins(x=0)
     ax.set_ylim(bottom=0, auto=None)  # the top must still follow axes that share it
     return ax
+
+
+def levels_of(report: "Evidence", by_species: bool) -> dict[str, xr.Dataset]:
+    """A validation's ODEs by label. A user's reduced model has only the slow variables."""
+    is_theirs = report.against and (report.model.only_moves_are_fast or not by_species)
+    levels = {
+        "Full ODE": report.full,
+        "Your reduced model" if is_theirs else "Aggregated ODE": report.aggregated
+        if is_theirs
+        else report.limit,
+        "With mean traits": report.mean_traits,
+        "To first order": None if report.epsilon_ladder.exact else report.first_order.solution,
+    }
+    return {label: level for label, level in levels.items() if level is not None}
+
+
+def plot_slow_variable(report: "Evidence", name: str, *, ax: Axes | None = None) -> Axes:
+    """As `plot_totals`, for one of the sums that a validation compares."""
+
+    def observed(result: xr.Dataset) -> xr.Dataset:
+        if report.against and result is report.aggregated:
+            return result
+        sums = report.observables.of(result.density.values)[..., None]
+        own = xr.Dataset({"density": (result.density.dims, sums)}, attrs=result.attrs)
+        own = own.assign_coords(
+            time=result.time, species=report.observables.names, patch=[ALL_PATCHES]
+        )
+        return own.assign(counts=own.density) if "counts" in result else own
+
+    beside = {label: observed(each) for label, each in levels_of(report, False).items()}
+    main = beside.pop("Full ODE") if report.runs is None else observed(report.runs)
+    return plot_totals(main, species=name, beside=beside, ax=ax)
 
 
 def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:

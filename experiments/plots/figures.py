@@ -16,6 +16,7 @@ from experiments.plots.courses import (
     Plottable,
     main_result,
     plot_shares,
+    plot_slow_variable,
     plot_totals,
     species_in,
 )
@@ -111,12 +112,18 @@ def panels(
         return [panel(kind, name) for name in names[:_MOST_SPECIES]]
     usual = _usual_kinds(source, with_map)
     chosen = [panel(each, name) for name in names[:_MOST_SPECIES] for each in usual]
+    if not isinstance(source, xr.Dataset) and species is None:
+        sums = [name for name in source.observables.names if name not in names][:_MOST_SPECIES]
+        caption = "{}, which the fast processes conserve."
+        chosen[:0] = [
+            Panel(partial(plot_slow_variable, source, s), caption.format(s)) for s in sums
+        ]
     if rest := names[_MOST_SPECIES:]:
         chosen.append(Panel(partial(plot_totals, result.sel(species=rest)), "The other species."))
     chosen += _trait_panels(source)
     chosen += panels(source, "paths") if "paths" in result else []
     if not isinstance(source, xr.Dataset):
-        gap = "The gap as moves get faster, with 95% intervals, set a little aside."
+        gap = "The gap as epsilon shrinks, with 95% intervals, set a little aside."
         chosen.append(Panel(partial(plot_epsilon_convergence, source), gap))
         stray = "How far single runs stray as the population grows."
         chosen.append(Panel(partial(plot_size_convergence, source), stray))

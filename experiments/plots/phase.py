@@ -23,21 +23,21 @@ def plot_phase(
     limits: tuple[float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The plane of two species' totals, with equilibria, the ODE's path, and any runs on top.
+    """The plane of two totals, with equilibria, the ODE's path, and any runs on top.
 
     Nullclines, arrows and separatrices are the aggregated model's, since the full one's do not lie
     in a plane. For one species it shows the rate of change against the total.
     """
-    model, reduced = found.model, meanfield.aggregate(found.model)
-    names = list(model.species)
-    if len(names) > 2 or len(reduced.totals) != len(names):
+    model, reduced = found.model, meanfield.aggregate(found.model, order=found.order)
+    names = list(reduced.totals)
+    if len(names) > 2 or (model.only_moves_are_fast and len(model.species) != len(names)):
         raise InputError(
             f"{model.source}: a phase portrait needs one or two totals, "
             f"and this has {len(reduced.totals)}. Save a .csv."
         )
-    path = _path(found)
-    places = np.array([list(each.totals.values()) for each in found]).reshape(-1, len(names))
-    wandered = [] if runs is None else list(runs.density.values[:_MOST_RUNS].sum(axis=-1))
+    path = _path(found, reduced)
+    places = np.array([reduced.totals_of(each.density) for each in found]).reshape(-1, len(names))
+    wandered = [] if runs is None else list(_totals(reduced, runs.density.values[:_MOST_RUNS]))
     top = np.array(limits) if limits else 1.2 * np.vstack([path, places, *wandered]).max(axis=0)
     top = np.where(top > 0, top, top.max() or 1)
     if len(names) == 1:
@@ -69,13 +69,22 @@ def plot_phase(
     return ax
 
 
-def _path(found: Equilibria) -> Array:
+def _totals(reduced: Aggregation, density: Array) -> Array:
+    """Runs may have kept only each species' total, which is then spread evenly."""
+    home = reduced.model.home
+    is_kept = density.shape[-1] == home.shape[-1]
+    return reduced.totals_of(density if is_kept else density * home / home.sum(1, keepdims=True))
+
+
+def _path(found: Equilibria, reduced: Aggregation) -> Array:
     """`[time, species]`, with more times where it moves so fast that chords would cut its corners."""
     model = found.model.deterministic()
     times = np.linspace(0, model.until, _POINTS)
     for _ in range(3):
-        solution = meanfield.solve(model, aggregated=found.aggregated, times=times)
-        path = solution.density.values.sum(axis=-1)
+        solution = meanfield.solve(
+            model, aggregated=found.aggregated, order=found.order, times=times
+        )
+        path = reduced.totals_of(solution.density.values)
         chords = (np.abs(np.diff(path, axis=0)) / (path.max(axis=0) + 1e-300)).max(axis=1)
         cuts = np.where(chords > 0.04, np.ceil(200 * chords), 1)
         if cuts.max() == 1 or cuts.sum() > _MOST_POINTS:
@@ -112,7 +121,7 @@ def _flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
             )
             entries[f"{name} nullcline"] = Line2D([], [], color=shade)
     for saddle in meanfield.equilibria(reduced):
-        place = np.array(list(saddle.totals.values()))
+        place = reduced.totals_of(saddle.density)
         if saddle.kind == "saddle" and place.all():
             rates, vectors = np.linalg.eig(reduced.jacobian(place))
             inward = vectors[:, rates.real.argmin()].real

@@ -104,7 +104,8 @@ def flows_of(model: Model, species: int, density: Array) -> tuple[Array, Array]:
     pairs, flows = [np.empty((0, 2), dtype=np.int64)], [np.empty(0)]
     for move in (p for p in model.processes if p.changes_patch and p.actor == species):
         rates = at_counts(move.rate, move, density * model.size, model.size, traits)
-        flows.append(np.nan_to_num(rates * density[species, move.patch], posinf=0) / model.epsilon)
+        rates = move.scaled(rates, model.epsilon)
+        flows.append(np.nan_to_num(rates * density[species, move.patch], posinf=0))
         pairs.append(np.sort(np.column_stack([move.patch, move.dest])))
     distinct, which = np.unique(np.concatenate(pairs), axis=0, return_inverse=True)
     return distinct, np.bincount(which.ravel(), np.maximum(np.concatenate(flows), 0), len(distinct))

@@ -34,4 +34,7 @@ def save_analysis(
     else:
         panels = [Panel(partial(plot_phase, result, runs=runs), "")]
     level = "aggregated" if result.aggregated else "full"
-    save_figure(figure_of(panels, f"{result.model.title} ({level} ODE)"), path)
+    save_figure(
+        figure_of(panels, f"{result.model.title} ({level} ODE{' to first order' * result.order})"),
+        path,
+    )

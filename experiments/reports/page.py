@@ -5,12 +5,14 @@ import io
 from typing import Any
 
 import jinja2
+import markupsafe
 import xarray as xr
 
 from experiments.plots.courses import Plottable
 from experiments.plots.figures import Panel, figure_of, panels
 from experiments.reports import summary
 from experiments.validation import wording
+from meanfield import Aggregation
 from patchpop.version import __version__
 
 
@@ -41,7 +43,17 @@ def page(source: Plottable, **choices: Any) -> str:
 def rendered(template: str, **content: Any) -> str:
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     environment.filters["percent"] = wording.percent
+    environment.filters["typeset"] = typeset
     return environment.get_template(template).render(**content, version=__version__)
+
+
+def typeset(aggregation: Aggregation) -> markupsafe.Markup:
+    """As MathML, which a browser draws with no script and no network."""
+    from latex2mathml.converter import convert
+
+    rows = aggregation.latex().replace(" \\\\\n", "\n").splitlines()[1:-1]
+    formulas = (convert(r"\displaystyle " + row.replace("&=", "=", 1)) for row in rows)
+    return markupsafe.Markup("".join(f"<p>{formula}</p>" for formula in formulas))
 
 
 def _picture(panel: Panel) -> str:

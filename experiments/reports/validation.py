@@ -47,6 +47,7 @@ class Validation(Evidence):
             "same_long_run": self.same_long_run,
             "long_run": self.long_run.text,
             "ode_gap": self.ode_gap,
+            "corrected_gap": self.corrected_gap,
             "tolerance": self.tolerance,
             "within_tolerance": self.within_tolerance,
             "odes_agree_exactly": self.epsilon_ladder.exact,
@@ -69,7 +70,12 @@ class Validation(Evidence):
             "budget": self.budget,
             "against": self.against and self.against.model.source,
             "epsilon_ladder": [
-                {"epsilon": r.epsilon, "gap": r.gap} for r in self.epsilon_ladder.rungs
+                {
+                    "epsilon": r.epsilon,
+                    "gap": r.gap,
+                    "corrected_gap": self.first_order.gaps.get(r.epsilon),
+                }
+                for r in self.epsilon_ladder.rungs
             ],
             "size_ladder": [_trial(trial) for trial in self.size_ladder.trials],
             "joint_trials": [_trial(trial) for trial in self.joint_trials],
@@ -137,6 +143,7 @@ class NotApplicable:
     reason: str
     full: xr.Dataset
     converges = gap = gap_interval = epsilon_order = size_order = same_long_run = None
+    corrected_gap = None
     within_tolerance = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -154,6 +161,7 @@ class NotApplicable:
             "size_order",
             "within_tolerance",
             "same_long_run",
+            "corrected_gap",
         )
         return {"title": self.model.title, **{name: getattr(self, name) for name in names}}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import ibm
 import meanfield
-from experiments.sweeps.prediction import predict
+from experiments.sweeps.prediction import compared_in, predict
 from ibm import Job
 from patchpop.errors import InputError, PatchpopError, quietly
 from patchpop.files.model_file import loads
@@ -40,6 +40,7 @@ class Order:
 
     def job(self, model: Model, replicates: int, seed: int) -> Job:
         # These are the defaults of `simulate`, less what is not kept, so the numbers are the same.
+        slow = compared_in(model)
         is_counted = ibm.Options(method=self.method).counts_occupancy(model)
         options = ibm.Options(
             method=self.method,
@@ -47,7 +48,9 @@ class Order:
             seed=seed,
             points=self.points,
             trait_sample=0,
-            totals_only=is_counted and (self.totals_only or not self.trajectories),
+            totals_only=is_counted
+            and (self.totals_only or not self.trajectories)
+            and not (slow and slow.needs_patches),
             occupancy=is_counted,
             stop=self.stop,
             max_population=self.max_population,
@@ -105,13 +108,14 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
     }
     if order.trajectories:
         by_replicate["counts"] = totals[..., None] if order.totals_only else counts
+    compared = slow.of(counts) if (slow := compared_in(model)) else totals
     return {
         "count": len(counts),
         "size": model.size,
         "method": runs.attrs["method"],
         "is_timed": "extinction_time" in held,
         "events": runs.attrs["events"],
-        "sums": totals.sum(axis=0, dtype=float),
-        "squares": np.square(totals, dtype=float).sum(axis=0),
+        "sums": compared.sum(axis=0, dtype=float),
+        "squares": np.square(compared, dtype=float).sum(axis=0),
         "by_replicate": by_replicate,
     }

@@ -1,5 +1,6 @@
 """What the aggregated model predicts at one point, and how far the runs are from that."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,19 @@ from scipy import special
 from experiments.validation.curves import ENVIRONMENTS, starting_at
 from experiments.validation.estimates import Estimate, Margins, largest_distance
 from ibm import Job
-from meanfield import solve
+from meanfield import Observables, observables_of, solve
 from patchpop.arrays import Array
-from patchpop.errors import PatchpopError
+from patchpop.errors import PatchpopError, quietly
 from patchpop.model.core import Model
+
+
+def compared_in(model: Model) -> Observables | None:
+    """What the gap is measured on, where that is not each species' total."""
+    if model.only_moves_are_fast:
+        return None
+    with quietly(), suppress(PatchpopError):
+        return observables_of(model)
+    return None
 
 
 def predict(model: Model, job: Job) -> dict[str, Any]:
@@ -32,12 +42,15 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
         )
     except PatchpopError as error:
         return {"remark": str(error)}
-    totals = solved.variables["density"].values.sum(axis=-1)
+    density, slow = solved.variables["density"].values, compared_in(model)
+    totals = density.sum(axis=-1)
+    compared = slow.of(density) if slow else totals
     if not model.random:
-        return {"predicted": totals, "predicted_variance": 0.0}
+        return {"predicted": totals, "compared": compared, "predicted_variance": 0.0}
     return {
         "predicted": totals.mean(axis=0),
-        "predicted_variance": totals.var(axis=0, ddof=1) / len(totals),
+        "compared": compared.mean(axis=0),
+        "predicted_variance": compared.var(axis=0, ddof=1) / len(totals),
     }
 
 
@@ -45,7 +58,7 @@ def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Es
     """As `validate` defines it. The band that holds at all times is Bonferroni's.
 
     Half of its risk goes to the end, where a lasting difference shows."""
-    size, predicted = first["size"], first["predicted"]
+    size, predicted = first["size"], first["compared"]
     peak = np.where(predicted.max(axis=0) > 0, predicted.max(axis=0), 1 / size)
     margins = Margins(*np.full((2, *sums.shape), np.inf))
     if count > 1:

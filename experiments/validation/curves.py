@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from experiments.validation.troughs import Trough, trough_of
-from meanfield import Problem, Resolution, Solution, closed_groups, is_large
+from meanfield import Problem, Resolution, Solution, is_large, observables_of, slow_variables
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly
 from patchpop.model.core import Model
@@ -21,7 +21,7 @@ ENVIRONMENTS = 100
 @dataclass(frozen=True, eq=False)
 class Curve:
     solution: xr.Dataset
-    totals: Array  # [time, species]
+    totals: Array  # [time, observable]
     solved: Solution
 
 
@@ -37,7 +37,12 @@ class Curves:
         self.seed = seed
         starts = zip(model.species, model.initial, self.model.initial, strict=True)
         self.lost = [name for name, asked, kept in starts if asked.any() and not kept.any()]
-        self.against = _checked(against.deterministic(keep_random=True), model) if against else None
+        with quietly():
+            self.observables, self._variables = observables_of(model), slow_variables(model)
+        self.names = self.observables.names
+        self.against = against and _checked(
+            against.deterministic(keep_random=True), model, self.names
+        )
         self.max_steps = max_steps
         self._resolution = resolution
         self._solved: dict[Any, Curve] = {}
@@ -48,7 +53,6 @@ class Curves:
         self.times = np.union1d(np.linspace(0, 1, 200 * self._fineness + 1), early) * model.until
         # The only solution that may warn: a negative rate here will stop the individuals.
         self._solve(self._full_key(self.model), self.model, False, nullcontext)
-        self._groups = closed_groups(self.model)
         self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
         own, full = (
             curve.totals.max(axis=0)
@@ -93,12 +97,16 @@ class Curves:
             return self.limit(model)
         start = {
             f"{name}.initial": total
-            for name, total in zip(model.species, model.initial.sum(1), strict=True)
+            for name, total in zip(self.names, self.observables.of(model.initial), strict=True)
         }
         return self._solve("against", self.against.replace(start, until=model.until), False)
 
+    def corrected(self, model: Model) -> Curve:
+        """The aggregated model with its terms of first order in `model`'s epsilon."""
+        return self._solve(("corrected", model.epsilon), model, True, order=1)
+
     def trough(self, model: Model) -> Trough | None:
-        return trough_of(self.full(model).solution, self._groups)
+        return trough_of(self.full(model).solution, self._variables)
 
     def distance(self, one: Curve, other: Curve) -> float:
         return float((np.abs(one.totals - other.totals) / self.peak).max())
@@ -120,16 +128,27 @@ class Curves:
     def _full_key(self, model: Model) -> Any:
         return "full", model.epsilon, self._uses_size and model.size
 
-    def _task(self, model: Model, aggregated: bool) -> Problem:
-        return Problem(model, aggregated, self.times, self.max_steps, ENVIRONMENTS, self.seed)
+    def _task(self, model: Model, aggregated: bool, order: int = 0) -> Problem:
+        return Problem(
+            model, aggregated, self.times, self.max_steps, ENVIRONMENTS, self.seed, order
+        )
 
-    def _solve(self, label: Any, model: Model, aggregated: bool, manner: Any = quietly) -> Curve:
+    def _solve(
+        self, label: Any, model: Model, aggregated: bool, manner: Any = quietly, order: int = 0
+    ) -> Curve:
         key = (label, model.initial.tobytes())
         if key not in self._solved:
             with manner():
-                solved = self._task(model, aggregated).solve(self._resolution)
+                solved = self._task(model, aggregated, order).solve(self._resolution)
             self._resolution = solved.resolution  # a grid that had to widen stays wide
-            self._solved[key] = _curve(solved.result.sel(species=list(self.model.species)), solved)
+            if label == "against":
+                solution = solved.result.sel(species=self.names)
+                totals = solution.density.values.sum(axis=-1)
+            else:
+                solution, totals = solved.result, self.observables.of(solved.result.density.values)
+            self._solved[key] = Curve(
+                solution, totals.mean(axis=0) if totals.ndim == 3 else totals, solved
+            )
         return self._solved[key]
 
     def _coarsen(self, curves: list[Curve]) -> None:
@@ -142,12 +161,13 @@ class Curves:
             self.times,
             np.linspace(0, 1, 200 * self._fineness + 1)[:: self._fineness] * self.model.until,
         )
-        troughs = (trough_of(curve.solution, self._groups) for curve in curves[1:])
+        troughs = (trough_of(curve.solution, self._variables) for curve in curves[1:])
         bottoms = np.searchsorted(self.times, [each.time for each in troughs if each])
         kept = np.unique([*even, *np.searchsorted(travelled, marks), *bottoms])
         self.times = self.times[kept]
         self._solved = {
-            key: _curve(c.solution.isel(time=kept), c.solved) for key, c in self._solved.items()
+            key: Curve(c.solution.isel(time=kept), c.totals[kept], c.solved)
+            for key, c in self._solved.items()
         }
 
 
@@ -159,26 +179,26 @@ def mentions(model: Model, name: str) -> bool:
     return any(name in names_in(text) for text in (*written, *model.parameters.values()))
 
 
-def _curve(solution: xr.Dataset, solved: Solution) -> Curve:
-    totals = solution.density.values.sum(axis=-1)
-    return Curve(solution, totals.mean(axis=0) if totals.ndim == 3 else totals, solved)
-
-
 def starting_at(model: Model, density: Array) -> Model:
     return model.replace(
         {f"{name}.initial": row for name, row in zip(model.species, density, strict=True)}
     )
 
 
-def _checked(against: Model, model: Model) -> Model:
+def _checked(against: Model, model: Model, names: list[str]) -> Model:
     if len(against.patches) != 1:
         raise InputError(
             f"{against.source}: patches: a reduced model has one patch, and this has "
             f"{len(against.patches)}. Remove the key and the moves."
         )
-    if against.species.keys() != model.species.keys():
+    if against.species.keys() != set(names):
+        kind = (
+            "species"
+            if model.only_moves_are_fast
+            else "names: a reduced model's species are the slow variables"
+        )
         raise InputError(
             f"{against.source}: species: it has {listed(against.species)}, and {model.source} has "
-            f"{listed(model.species)}. Give both the same species."
+            f"{listed(names)}. Give both the same {kind}."
         )
     return against

@@ -15,21 +15,22 @@ from patchpop.errors import LimitError, RateError
 # Gaps below this are the solver's own error.
 EXACT = 2e-6
 _MOST_RUNGS = 24
-# Moves for each other event: the least that counts as fast, and what is ample at any epsilon.
+# Fast events for each slow one: the least that counts as fast, and what is ample at any epsilon.
 _FAST, _AMPLE = 3, 30
-_MOST_MOVES_EACH = 1e11  # per individual and run; beyond it the ODE is too stiff to trust
+_MOST_EVENTS_EACH = 1e11  # per individual and run; beyond it the ODE is too stiff to trust
 
 
 class Rung(NamedTuple):
     epsilon: float
     gap: float  # from the reduced model under test
     to_limit: float  # from the derived aggregated model
-    moves: float  # per unit of size
-    other_events: float
+    fast_events: float  # per unit of size
+    slow_events: float
+    moves: float  # among both
 
     @property
-    def moves_per_event(self) -> float:
-        return self.moves / self.other_events if self.other_events else math.inf
+    def fast_per_slow(self) -> float:
+        return self.fast_events / self.slow_events if self.slow_events else math.inf
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class EpsilonLadder:
         fast = [
             rung
             for rung in self.rungs
-            if rung.moves_per_event >= (_FAST if rung.epsilon <= self.own else _AMPLE)
+            if rung.fast_per_slow >= (_FAST if rung.epsilon <= self.own else _AMPLE)
         ]
         # Moves that stop once they have settled stay few at every epsilon.
         return fast or [r for r in self.rungs if r.epsilon <= self.own / 10] or self.rungs[:1]
@@ -108,22 +109,24 @@ def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> E
             yield rung
 
     individuals = max(curves.peak.sum(), 1e-300)
-    if rungs[0].moves / individuals < _MOST_MOVES_EACH:
+    if rungs[0].fast_events / individuals < _MOST_EVENTS_EACH:
         for rung in more(-1):
             rungs.insert(0, rung)
-            may_get_fast = 1.5 * rungs[1].moves < rung.moves and rung.moves_per_event < _FAST
+            may_get_fast = (
+                1.5 * rungs[1].fast_events < rung.fast_events and rung.fast_per_slow < _FAST
+            )
             if (
                 rung.to_limit < near
                 and len(rungs) > 2
                 and rung.epsilon <= down_to
                 and not may_get_fast
-            ) or rung.moves / individuals > _MOST_MOVES_EACH:
+            ) or rung.fast_events / individuals > _MOST_EVENTS_EACH:
                 break
     settled = rungs[0].to_limit < near or _stopped_changing(curves, rungs, individuals)
     if rungs[-1].to_limit <= tolerance:
         for rung in more(+1):
             rungs.append(rung)
-            if rung.to_limit > tolerance or rung.moves / individuals < 0.1:
+            if rung.to_limit > tolerance or rung.fast_events / individuals < 0.1:
                 break
     return EpsilonLadder(rungs, settled, negligible, model.epsilon)
 
@@ -134,12 +137,13 @@ def rung_at(curves: Curves, epsilon: float) -> Rung:
     gap, to_limit = (
         curves.distance(full, other) for other in (curves.reference(model), curves.limit(model))
     )
-    return Rung(epsilon, gap, to_limit, full.solved.moves, full.solved.other_events)
+    solved = full.solved
+    return Rung(epsilon, gap, to_limit, solved.fast_events, solved.slow_events, solved.moves)
 
 
 def _stopped_changing(curves: Curves, rungs: list[Rung], individuals: float) -> bool:
     # Solutions also stop changing when nobody moves, so the ladder must have gone far down.
-    if len(rungs) < 3 or (rungs[0].moves / individuals < 1e6 and len(rungs) < _MOST_RUNGS):
+    if len(rungs) < 3 or (rungs[0].fast_events / individuals < 1e6 and len(rungs) < _MOST_RUNGS):
         return False
     lowest, _, third = (curves.full(curves.model.replace(epsilon=r.epsilon)) for r in rungs[:3])
     return curves.distance(lowest, third) < 0.01 * rungs[0].gap

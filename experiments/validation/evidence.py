@@ -7,13 +7,14 @@ import xarray as xr
 
 from experiments.validation.cycles import Cycles
 from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.first_order import FirstOrder
 from experiments.validation.long_run import LongRun
 from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.thresholds import Threshold
 from experiments.validation.trials import Trial
 from experiments.validation.troughs import Trough
-from meanfield import Aggregation
+from meanfield import Aggregation, Observables
 from patchpop.model.core import Model
 
 
@@ -45,6 +46,8 @@ class Evidence:
     aggregated: xr.Dataset
     limit: xr.Dataset  # the derived aggregated model, also when `aggregated` is the user's own
     mean_traits: xr.Dataset | None  # the aggregated model with mean traits, if there are traits
+    first_order: FirstOrder
+    observables: Observables  # what the gaps are measured on
     # The evidence. `trial` measures `runs`; `joint_trials` change both epsilon and size.
     trial: Trial | None
     joint_trials: list[Trial]
@@ -63,6 +66,11 @@ class Evidence:
     @property
     def ode_gap(self) -> float:
         return self.epsilon_ladder.at(self.model.epsilon).gap
+
+    @property
+    def corrected_gap(self) -> float | None:
+        """The ODEs' gap with the first-order correction, after the first instants."""
+        return self.first_order.gaps.get(self.model.epsilon)
 
     @property
     def within_tolerance(self) -> bool:

@@ -29,7 +29,7 @@ def count_kills(
 ) -> pd.DataFrame:
     """Kills per predator and unit time, at totals that span the model's own run.
 
-    Individuals move as in the model, at its epsilon and size, but none is born or dies, and each
+    The fast processes go on as in the model, at its epsilon and size, but no slow one does, and each
     prey eaten is replaced. The columns are `prey`, `predators`, `counted`, `error` (one standard
     error) and `predicted`. By default it takes the first predator and prey.
     """
@@ -43,22 +43,33 @@ def count_kills(
             f"{model.source}: it has no such functional response. That needs a [[predation]] "
             "between two species, no traits, and one total for each species."
         )
-    names = list(model.species)
+    names = list(reduced.totals)
     hunter, hunted = names.index(fitting[0].predator), names.index(fitting[0].prey)
-    course = meanfield.solve(reduced).density.values.sum(axis=-1)
+    course = reduced.totals_of(meanfield.solve(reduced).density.values)
     top, rows = np.where(course.max(axis=0) > 0, course.max(axis=0), course.max()), []
-    frozen = _frozen(model, names[hunter], names[hunted])
+    # By species: what one of it adds to each total.
+    each = (
+        reduced.totals_of(np.eye(len(model.species))[..., None] * model.home)
+        / model.home.sum(1)[:, None]
+    )
+    frozen, weights = _frozen(
+        model,
+        *(
+            {s: w for s, w in zip(model.species, each[:, at], strict=True) if w}
+            for at in (hunter, hunted)
+        ),
+    )
     for index, (many, share) in enumerate(itertools.product((0.25, 1, 2), np.arange(1, 9) / 4)):
         totals = course.mean(axis=0)
         totals[[hunter, hunted]] = many * top[hunter], share * top[hunted]
         start = (
             np.ceil(reduced.spread(totals) * model.size) / model.size
         )  # settled, in whole individuals
-        totals = start.sum(axis=1)
+        totals = reduced.totals_of(start)
         trial = frozen.replace(
-            {f"{name}.initial": row for name, row in zip(names, start, strict=True)}
+            {f"{name}.initial": row for name, row in zip(model.species, start, strict=True)}
         )
-        counted = _kill_rates(trial, seed + index * _RUNS) / (totals[hunter] * model.size)
+        counted = _kill_rates(trial, seed + index * _RUNS, weights) / (totals[hunter] * model.size)
         predicted = float(kills_per_predator(model, hunter, hunted, totals))
         rows.append(
             (
@@ -79,32 +90,43 @@ def count_kills(
     return table
 
 
-def _frozen(model: Model, predator: str, prey: str) -> Model:
-    content = model.to_dict()
+def _frozen(
+    model: Model, predators: dict[str, float], prey: dict[str, float]
+) -> tuple[Model, dict[str, float]]:
+    """Its fast processes, and hunts that change nothing; and what each hunt takes, by its label."""
+    content, weights = model.to_dict(), {}
+    slow = {key for p in model.processes if not p.is_fast for key in p.trees}
+    hunts = [h for h in model.predation if h.predator in predators and h.prey in prey]
     content.pop("interventions", None)
-    for species in content["species"].values():
+
+    def fast_among(table: dict[str, Any], key: str, place: str = "") -> list[Any]:
+        parts = enumerate(table.get(key, ()), 1)
+        return [part for n, part in parts if f"{place}{key}[{n}].rate" not in slow]
+
+    for name, species in content["species"].items():
+        species["moves"] = fast_among(species, "moves", f"species.{name}.")
         for key in ("birth", "death"):
-            species.pop(key, None)
-    hunts = [
-        hunt
-        for hunt in content.pop("predation")
-        if (hunt["predator"], hunt["prey"]) == (predator, prey)
-    ]
-    equation = f"{predator} + {prey} -> {predator} + {prey}"
-    content["reactions"] = [
-        {"equation": equation, "rate": f"{predator} * ({hunt['rate']})"} for hunt in hunts
-    ]
+            if f"species.{name}.{key}" in slow:
+                del species[key]
+    content |= {key: fast_among(content, key) for key in ("predation", "reactions")}
+    for hunt in hunts:
+        equation = f"{hunt.predator} + {hunt.prey} -> {hunt.predator} + {hunt.prey}"
+        content["reactions"].append(
+            {
+                "equation": equation,
+                "rate": f"{hunt.predator} * ({hunt.rate})",
+                "fast": hunt.fast or 0,
+            }
+        )
+        weights[f"reaction {equation}"] = prey[hunt.prey]
     with without_slips():
-        return Model.from_dict(content, source=model.source)
+        return Model.from_dict(content, source=model.source), weights
 
 
-def _kill_rates(model: Model, seed: int) -> Any:
-    per_time = FullSystem(model).event_rates(model.initial.ravel())
-    until = (
-        _EVENTS_PER_POINT
-        / _RUNS
-        / (model.size * float(per_time[0] / model.epsilon + per_time[1]) or 1)
-    )
+def _kill_rates(model: Model, seed: int, weights: dict[str, float]) -> Any:
+    rates = FullSystem(model).event_rates(model.initial.ravel())
+    speeds = [model.epsilon**-process.time_scale for process in model.processes]
+    until = _EVENTS_PER_POINT / _RUNS / (model.size * float(rates @ speeds) or 1)
     with quietly():
         runs = [
             ibm.simulate(
@@ -113,5 +135,5 @@ def _kill_rates(model: Model, seed: int) -> Any:
             for k in range(_RUNS)
         ]
     tallies = (json.loads(run.attrs["events_by_process"]) for run in runs)
-    kills = [sum(n for key, n in each.items() if key.startswith("reaction")) for each in tallies]
+    kills = [sum(n * weights.get(key, 0) for key, n in each.items()) for each in tallies]
     return np.array(kills) / until

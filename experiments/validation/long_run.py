@@ -36,7 +36,7 @@ def compare(curves: Curves, tolerance: float) -> LongRun:
     try:
         full = meanfield.equilibria(model)
         if against:
-            starts = zip(model.species, model.initial.sum(axis=1), strict=True)
+            starts = zip(curves.names, curves.observables.of(model.initial), strict=True)
             reduced = meanfield.equilibria(against.replace({f"{n}.initial": x for n, x in starts}))
         else:
             reduced = meanfield.equilibria(model, aggregated=True)
@@ -77,15 +77,11 @@ class _Comparison:
                     fate = "die away" if twin.stable else "grow"
                     return False, (
                         f"Different. The {names[0]} model has a centre at {place(centre.totals)}, and "
-                        f"cycles for ever. The {names[1]} model has {_a(twin.kind)} there, so its cycles "
-                        f"{fate}, by a factor e in a time of {1 / abs(twin.eigenvalues[0].real):.3g}."
+                        f"cycles for ever. The {names[1]} model has {with_article(twin.kind)} there, "
+                        f"so its cycles {fate}, by a factor e in a time of "
+                        f"{1 / abs(twin.eigenvalues[0].real):.3g}."
                     )
-        doubtful = (
-            each for each in (*self.full, *self.reduced) if each.kind in ("degenerate", "continuum")
-        )
-        if any(
-            not (each.eigenvalues.real > 1e-6 * np.abs(each.eigenvalues)).any() for each in doubtful
-        ):
+        if any(is_neutral(each) and each.kind != "centre" for each in (*self.full, *self.reduced)):
             return None, "Not settled: the eigenvalues leave the stability of some equilibria open."
         return None
 
@@ -113,9 +109,7 @@ class _Comparison:
         model = self.curves.model
         totals = self.curves.reference(model).solution.density.values[-1]
         if self.curves.against:
-            totals = totals[
-                [list(model.species).index(name) for name in self.reduced.model.species]
-            ]
+            totals = totals[[self.curves.names.index(name) for name in self.reduced.model.species]]
         ends = (self.curves.full(model).solution.density.values[-1], totals)
         ours, theirs = (
             destinations(found, end[None])[0]
@@ -147,11 +141,19 @@ class _Comparison:
         return None, "Not settled: neither has a stable state that the search found."
 
     def _totals(self, each: Equilibrium) -> Array:
-        return np.array([each.totals[name] for name in self.curves.model.species])
+        if each.totals.keys() == set(self.curves.names):
+            return np.array([each.totals[name] for name in self.curves.names])
+        return self.curves.observables.of(each.density)
 
     def _apart(self, one: Equilibrium, other: Equilibrium) -> float:
         a, b = self._totals(one), self._totals(other)
         return float((np.abs(a - b) / np.maximum(self.curves.peak, np.maximum(a, b))).max())
+
+
+def is_neutral(each: Equilibrium) -> bool:
+    """Whether the least change to the model could decide its stability."""
+    grows = (each.eigenvalues.real > 1e-6 * np.abs(each.eigenvalues)).any()
+    return each.kind == "centre" or (each.kind in ("degenerate", "continuum") and not grows)
 
 
 def destinations(found: Equilibria, densities: Array) -> list[Equilibrium | None]:
@@ -203,5 +205,5 @@ def place(totals: dict[str, float]) -> str:
     return listed(f"{name} = {total:.4g}" for name, total in totals.items())
 
 
-def _a(kind: str) -> str:
+def with_article(kind: str) -> str:
     return f"{'an' if kind.startswith('un') else 'a'} {kind}"

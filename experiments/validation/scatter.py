@@ -22,11 +22,12 @@ def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
     if trial is None or trial.replicates < FEWEST_RUNS:
         return None
     try:
-        predicted = meanfield.linear_noise(curves.at(trial.epsilon, trial.size), times=curves.times)
+        model, weights = curves.at(trial.epsilon, trial.size), curves.observables.weights
+        predicted = meanfield.linear_noise(model, times=curves.times, weights=weights)
     except PatchpopError:  # the model is beyond the approximation's limits, or the budget
         return None
     variance = (
-        np.trapezoid(((predicted.sd.values / curves.peak) ** 2).mean(axis=1), curves.times)
+        np.trapezoid(((predicted.sum_sd.values / curves.peak) ** 2).mean(axis=1), curves.times)
         / curves.times[-1]
     )
     if not 1e-14 < variance < np.inf:

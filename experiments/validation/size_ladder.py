@@ -111,7 +111,7 @@ def _working_rung(ladder: EpsilonLadder, epsilon: float, tolerance: float) -> Ru
     while at > 0 and (rungs[at].to_limit > 0.25 or rungs[at] not in ladder.fast):
         at -= 1
     while at + 1 < len(rungs) and rungs[at + 1].to_limit <= tolerance / 2:
-        if rungs[at].moves < 100 * rungs[at].other_events or rungs[at + 1] not in ladder.fast:
+        if rungs[at].fast_per_slow < 100 or rungs[at + 1] not in ladder.fast:
             break
         at += 1
     return rungs[at]

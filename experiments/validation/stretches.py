@@ -59,10 +59,7 @@ def plan(
     plans = []
     for count in (n for n in range(2, PARTS + 1) if PARTS % n == 0):
         early = _LATER_STRETCHES_SCATTER * top.spread_by_part[: PARTS // count].max()
-        if (
-            epsilons.rungs[0].other_events < _LEAST_EVENTS_EACH * alive * count
-            or early > top.spread
-        ):
+        if epsilons.rungs[0].slow_events < _LEAST_EVENTS_EACH * alive * count or early > top.spread:
             continue
         spreads = (
             (s, early * math.sqrt(top.size / s)) for s in itertools.islice(sizes(curves.model), 30)

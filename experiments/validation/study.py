@@ -12,6 +12,7 @@ import meanfield
 from experiments.validation import (
     cycles,
     epsilon_ladder,
+    first_order,
     joint_limit,
     long_run,
     scatter,
@@ -71,6 +72,7 @@ def gather_evidence(
     mean_traits = last(curves.mean_traits) if model.traits else None
     basins = last(partial(long_run.basins_of, endings, runs)) or []
     last(lambda: aggregation.separation)
+    corrected = first_order.study(aggregation, curves, epsilons, endings, account)
     verdict = judge(class_error, top_spread, simulator, epsilons, sizes, far, tolerance)
     return Evidence(
         model=model,
@@ -86,6 +88,7 @@ def gather_evidence(
         died_out={} if runs is None else _died_out(runs),
         cycles=_cycles(curves, runs),
         notes=[
+            *aggregation.changes[:2],
             *_notes(model, reduced),
             *_trait_notes(curves, mean_traits, class_error),
             *simulator.notes[:1],
@@ -95,6 +98,8 @@ def gather_evidence(
         full=curves.full(curves.model).solution,
         aggregated=curves.reference(curves.model).solution,
         limit=curves.limit(curves.model).solution,
+        first_order=corrected,
+        observables=curves.observables,
         mean_traits=mean_traits,
         lost_at_start=curves.lost,
         spreads=list({each.size: each for each in spreads if each}.values()),
@@ -186,11 +191,11 @@ def _died_out(runs: xr.Dataset) -> dict[str, float]:
 
 def _cycles(curves: Curves, runs: xr.Dataset | None) -> dict[str, cycles.Cycles]:
     found = {}
-    for index, name in enumerate(curves.model.species):
+    for index, name in enumerate(curves.names):
         reference, full = (
             solve(curves.model).totals[:, index] for solve in (curves.reference, curves.full)
         )
-        totals = None if runs is None else runs.density.values[:, :, index].sum(axis=-1)
+        totals = None if runs is None else curves.observables.of(runs.density.values)[..., index]
         if compared := cycles.compare(curves.times, reference, full, totals):
             found[name] = compared
     return found
@@ -198,10 +203,8 @@ def _cycles(curves: Curves, runs: xr.Dataset | None) -> dict[str, cycles.Cycles]
 
 def _notes(model: Model, reduced: Model | None) -> list[str]:
     notes = [
-        f"Rates use {scale}, so its ladder changes them, while the aggregated model stays as printed."
-        for scale in ("epsilon", "size")
-        if mentions(model, scale)
-    ]
+        "Rates use size, so its ladder changes them, while the aggregated model stays as printed."
+    ] * mentions(model, "size")
     if model.sets_parameters:
         notes.append("The equations shown hold until an intervention sets a parameter.")
     if model.noises:

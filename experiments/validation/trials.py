@@ -107,7 +107,8 @@ class Simulator:
         self._per_event *= 2 if not model.traits and runs_in_lanes(model) else 1
         # Each output time that has every patch looks at the traits of everyone alive.
         self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
-        self._scarcest = self.curves.full(model).totals.mean(axis=0).min()
+        by_species = self.curves.full(model).solution.density.sum("patch").values
+        self._scarcest = by_species.reshape(-1, len(model.species)).mean(axis=0).min()
         self._per_run = 2e-5 + bool(model.random) * (3e-3 + 4e-5 * len(change_times(model)))
 
     @property
@@ -132,7 +133,11 @@ class Simulator:
     @property
     def free_epsilon(self) -> float:
         """How far down individuals are taken, if that costs nothing because the moves are skipped."""
-        return 1e-4 if self._lazy and self._lazy.moves else math.inf
+        return (
+            1e-4
+            if self._lazy and self._lazy.moves and self.curves.model.only_moves_are_fast
+            else math.inf
+        )
 
     def on(self, curves: Curves) -> "Simulator":
         """A simulator of other curves, that spends from this budget."""
@@ -146,7 +151,9 @@ class Simulator:
         self, rung: Rung, size: float, seconds: float, most: int, by_patch: bool = False
     ) -> int:
         each = len(self.curves.times) * bytes_per_time(
-            self.curves.model, _TRAIT_SAMPLE, not by_patch
+            self.curves.model,
+            _TRAIT_SAMPLE,
+            not (by_patch or self.curves.observables.needs_patches),
         )
         fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / each)
         return int(
@@ -174,7 +181,7 @@ class Simulator:
         costs = self._costs(rung, size, by_patch)
         method = min(costs, key=costs.__getitem__)
         planned = replicates * costs[method]
-        events = (rung.moves * (method != "lazy") + rung.other_events) * size
+        events = (rung.fast_events + rung.slow_events - rung.moves * (method == "lazy")) * size
         per_event = (
             costs[method] / max(events, 1e4) if method == "lazy" else self._per_event_at(size)
         )
@@ -182,7 +189,7 @@ class Simulator:
         allowed = 2 * planned + (0.2 if by_patch else 0.01) * self.budget
         options: dict[str, Any] = {
             "method": method,
-            "totals_only": not by_patch,
+            "totals_only": not (by_patch or self.curves.observables.needs_patches),
             "occupancy": None if by_patch and method != "lazy" else False,
             "max_events": allowed / per_event,
             "max_population": 20 * self._most_individuals(method),
@@ -222,14 +229,18 @@ class Simulator:
 
     def _costs(self, rung: Rung, size: float, by_patch: bool) -> dict[str, float]:
         model, times = self.curves.model, len(self.curves.times)
-        stepwise = (rung.moves + rung.other_events) * self._per_event_at(size)
+        events = rung.fast_events + rung.slow_events
+        by_patch = by_patch or self.curves.observables.needs_patches
+        stepwise = events * self._per_event_at(size)
         per_size = {"direct" if model.traits else "leap": stepwise + by_patch * self._per_size}
         fixed = self._per_run + 5e-8 * times * (
             model.initial.size if by_patch else len(model.species)
         )
         if lazy := self._lazy:
             per_size["lazy"] = (
-                lazy.lazy_seconds * rung.other_events / max(lazy.events, 1e-300)
+                lazy.lazy_seconds
+                * max(events - rung.moves, rung.slow_events)
+                / max(lazy.events, 1e-300)
                 + (1 + by_patch * times) * lazy.census_seconds / model.size
             )
         return {
@@ -241,10 +252,11 @@ class Simulator:
 
 
 def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
-    totals = runs.density.values.sum(axis=-1) / curves.peak
+    observed = curves.observables.of
+    totals = observed(runs.density.values) / curves.peak
     if model.random:  # each run is compared with the ODE that met the same draws
         paired = curves.full(model)
-        own = paired.solution.density.values[: len(totals)].sum(axis=-1)
+        own = observed(paired.solution.density.values[: len(totals)])
         totals = totals - (own - paired.totals) / curves.peak
     full, reference = (
         curve.totals / curves.peak for curve in (curves.full(model), curves.reference(model))
@@ -256,6 +268,10 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     expected = expected.mean(axis=0) if model.random else expected
     counts = runs.counts.values[:, when]
     expected = expected if counts.shape[-1] > 1 else expected.sum(axis=-1, keepdims=True)
+    counts, expected = (
+        (curves.observables.weights * each[..., None, :, :]).sum(axis=-2)
+        for each in (counts, expected)
+    )
     edges = np.abs(curves.times[:, None] - np.linspace(0, model.until, PARTS + 1)).argmin(axis=0)
     parts = [slice(first, last + 1) for first, last in itertools.pairwise(edges)]
     squares, sd = ((totals - full) ** 2).mean(axis=-1), totals.std(axis=0, ddof=min(1, count - 1))
@@ -268,15 +284,15 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         replicates=count,
         events=runs.attrs["events"],
         gap=largest_distance(mean - reference, margin),
-        species=list(model.species)[worst[1]],
+        species=curves.names[worst[1]],
         time=float(curves.times[worst[0]]),
         size_part=float((mean - full)[worst]),
         epsilon_part=float((full - reference)[worst]),
         offset=largest_distance(mean - full, margin),
-        offset_species=list(model.species)[who],
+        offset_species=curves.names[who],
         offset_time=float(curves.times[when]),
         trough=curves.trough(model),
-        extinction=extinction_behind(counts, expected, who, list(model.species)),
+        extinction=extinction_behind(counts, expected, who, curves.names),
         spread=float(sd.max()),
         spread_by_part=np.array([sd[part].max() for part in parts]),
         squares=by_part * PARTS / model.until,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from meanfield import Group
+from meanfield import Total
 from patchpop.arrays import Array
 
 # With this many individuals at the bottom, a population seldom dies out there.
@@ -35,21 +35,19 @@ class Trough(NamedTuple):
         )
 
 
-def trough_of(solution: xr.Dataset, groups: Sequence[Group]) -> Trough | None:
+def trough_of(solution: xr.Dataset, variables: Sequence[Total]) -> Trough | None:
     density = solution.density.values
     density = density.mean(axis=0) if density.ndim == 4 else density
     peaks, troughs = density.sum(axis=-1).max(axis=0), []
-    for group in groups:
-        total = density[:, group.species, group.members].sum(axis=-1)
+    for variable in variables:
+        total, peak = variable.of(density), peaks[variable.cells // density.shape[-1]].max()
         ahead = np.maximum.accumulate(total[::-1])[::-1]
-        low = (
-            (total > 0) & (ahead > _RECOVERY * total) & (ahead > _NOTICEABLE * peaks[group.species])
-        )
+        low = (total > 0) & (ahead > _RECOVERY * total) & (ahead > _NOTICEABLE * peak)
         # A rise from nothing is a supply from outside, which no extinction can end.
         low &= (total[0] > 0) | (np.maximum.accumulate(total) > 2 * total)
         if low.any():
             at = int(np.where(low, total, np.inf).argmin())
-            troughs.append(Trough(group.name, float(total[at]), float(solution.time[at])))
+            troughs.append(Trough(variable.name, float(total[at]), float(solution.time[at])))
     return min(troughs, key=lambda trough: trough.density, default=None)
 
 

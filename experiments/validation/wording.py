@@ -31,11 +31,12 @@ def findings(report: Evidence) -> list[tuple[str, str]]:
         ("Gap", _gap(report)),
         *([("Finite size", text)] if (text := _finite_size(report)) else []),
         ("Long run", report.long_run.text),
+        *([("First order", text)] if (text := _first_order(report)) else []),
         ("Orders", f"{_epsilon_order(report)} {_size_order(report)}"),
         (f"Within {100 * report.tolerance:g}%", _thresholds(report)),
         *([("Spread", _spreads(report))] if report.spreads else []),
         *(
-            [("Time scales", separation.text())]
+            [("Time scales", separation.text(report.model.only_moves_are_fast))]
             if (separation := report.aggregation.separation)
             else []
         ),
@@ -106,6 +107,16 @@ def _gap(report: Evidence) -> str:
         f"{trial.species} at t = {trial.time:.3g}: {percent(trial.epsilon_part, '+')} from {cause}, "
         f"{percent(trial.size_part, '+')} from finite size. {odes}"
     )
+
+
+def _first_order(report: Evidence) -> str:
+    parts, gap = [], report.corrected_gap
+    if gap is not None and not report.epsilon_ladder.exact:
+        parts.append(
+            f"With the terms of first order in epsilon, the ODEs differ by {percent(gap)} after the "
+            "first instants."
+        )
+    return " ".join([*parts, report.first_order.advice]).strip()
 
 
 def _interval(estimate: Estimate, style: str) -> str:

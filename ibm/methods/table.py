@@ -15,7 +15,13 @@ LEAP = Method(
 )
 LAZY = Method(
     name="lazy",
-    takes={Feature.TRAITS, Feature.PARAMETER_CHANGES, Feature.LIVES, Feature.CHECKPOINTS},
+    takes={
+        Feature.TRAITS,
+        Feature.FAST_REACTIONS,
+        Feature.PARAMETER_CHANGES,
+        Feature.LIVES,
+        Feature.CHECKPOINTS,
+    },
     reasons={
         Feature.PATHS: "paths need every move",
         Feature.OCCUPANCY: "counting colonisations needs every move",

@@ -1,112 +1,263 @@
-"""Check along a trajectory that the moves settle, in one way only, and faster than all else."""
+"""Check along the solution that the fast processes settle, in one way only, and without delay."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from meanfield.aggregation.attraction import Fault, check_layer, examined
+from meanfield.aggregation.variables import Total
 from meanfield.solvers.integration import Integration
-from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem
+from meanfield.solvers.piecewise import PiecewiseSolver
+from meanfield.systems.aggregated import VaryingSystem, reduced_from
+from meanfield.systems.fast_equilibrium import FastEquilibrium
 from meanfield.systems.full import FullSystem
-from meanfield.systems.moves import moves_vary, representative_times
+from meanfield.systems.moves import representative_times
 from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.trait_classes import Resolution
 from patchpop.arrays import Array, first_true
-from patchpop.errors import AggregationError, listed, quietly
+from patchpop.deadline import OutOfTime
+from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
 from patchpop.model.core import Model
+from patchpop.model.schedule import InterventionState, Schedule
 
-MOST_CELLS = 60
 MOST_STEPS = 20_000
+_FIRST_STEPS = 1500  # past a fault the solver may crawl, so the first stretch is checked early
+_MOST_STAGES_EXAMINED = 12
 
 
-def checked_ratios(model: Model) -> tuple[Array, Array]:
-    """Some times, and the ratio of the time scales at each. Raises if aggregation does not apply."""
-    system = VaryingSystem(FullSystem(model))
-    start = np.zeros(1), system.start[None]
+class NotFromThisStart(AggregationError):
+    """The reduction fails on the way from the model's start, though its equilibria stand."""
+
+
+class Course(NamedTuple):
+    """Some places along the aggregated solution."""
+
+    times: Array
+    totals: Array
+    ratios: Array  # of the fast rates to the slow ones
+    changes: list[str]  # where the fast equilibrium changes its kind
+
+
+class _Stretch(NamedTuple):
+    system: VaryingSystem
+    full: FullSystem  # at the model's own epsilon
+    times: Array
+    totals: Array
+    before: Array  # the cells that it starts from
+
+
+def checked_course(model: Model, variables: Sequence[Total]) -> Course:
+    """Raises `AggregationError` if aggregation does not apply."""
+    full = FullSystem(model)
+    system = reduced_from(full, varies=True)
+    assert isinstance(system, VaryingSystem)
+    check, parts, changes = _Check(model, variables), [], []
     with np.errstate(all="ignore"), quietly():
-        check_rates(system.full, start[0], system.full.start[None])
-        _check(system, *start)
-        _check_start(system)
-        grid = model.until * np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-5, 0.1, 80))
-        # With moves that vary it is also a check of whether aggregation applies, and so goes further.
-        steps = MOST_STEPS if moves_vary(model) else MOST_STEPS // 4
-        followed = system if moves_vary(model) else AggregatedSystem(system.full)
-        times, totals = _landmarks(*Integration(followed, steps).as_far_as_possible(grid))
-        if model.reads_time:
-            phases = representative_times(model)
-            nearest = np.abs(times - phases[:, None]).argmin(axis=1)
-            times, totals = np.append(times, phases), np.vstack([totals, totals[nearest]])
-        ratios = np.concatenate(
-            [_check(system, times[rows], totals[rows]) for rows in system.clock.moments(times)]
+        check_rates(system.full, np.zeros(1), full.start[None])
+        check.ratios(system, np.zeros(1), system.start[None])
+        delay = None
+        for count, stretch in enumerate(_stretches(system, full)):
+            if count < _MOST_STAGES_EXAMINED or not count & (count - 1):
+                parts.append(check.along(stretch))
+            try:
+                changes += [] if delay or _is_linear(system) else check.changes(stretch)
+            except NotFromThisStart as error:
+                delay = error
+        if delay:
+            raise delay
+        if fault := check_layer(system):
+            raise check.refusal(fault, 0.0, system.start)
+    times, totals, ratios = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return Course(times, totals, ratios, changes)
+
+
+def _is_linear(system: VaryingSystem) -> bool:
+    """Whether the fast equilibrium is that of Markov chains, and so is unique and attracts."""
+    equilibrium = system.fast_equilibrium
+    return isinstance(equilibrium, FastEquilibrium) and equilibrium.order is not None
+
+
+def _stretches(system: VaryingSystem, full: FullSystem) -> Iterator[_Stretch]:
+    model = full.model
+    grid = model.until * np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-5, 0.1, 80))
+    if model.interventions and not _is_linear(system):
+        yield _Stretch(system, full, grid[:1], system.start[None], system.spread(system.start))
+        yield from _stages(system, model.deterministic(), grid)
+        return
+    followed = reduced_from(full)
+    state, before = system.start, full.start
+    for steps in (_FIRST_STEPS, MOST_STEPS) if isinstance(followed, VaryingSystem) else (5000,):
+        integration = Integration(followed, steps, state, grid[0])
+        times, totals = integration.as_far_as_possible(grid)
+        if len(times) < len(grid) and integration.steps <= steps and not _is_linear(system):
+            # The fast equilibrium may have been lost just ahead.
+            ahead = np.linspace(0, grid[len(times)] - times[-1], 5)[1:] * 1.5
+            system.clock.now = times[-1]
+            beyond = np.maximum(totals[-1] + ahead[:, None] * system.derivative(totals[-1]), 0)
+            times, totals = np.append(times, times[-1] + ahead), np.vstack([totals, beyond])
+        yield _Stretch(system, full, times, totals, before)
+        if len(times) >= len(grid) or integration.steps <= steps:
+            return
+        system.clock.now = times[-1]
+        grid, state, before = grid[len(times) - 1 :], totals[-1], system.spread(totals[-1])
+
+
+def _stages(first: VaryingSystem, model: Model, grid: Array) -> Iterator[_Stretch]:
+    schedule = Schedule(model)
+    solver = PiecewiseSolver(InterventionState(schedule), True, Resolution(), MOST_STEPS)
+    stages = solver.stages(np.union1d(grid, np.array(schedule.stops)[:1000]))
+    systems = {model: first}
+    while True:
+        try:
+            full, times, cells, before = next(stages)
+        except OutOfTime:
+            raise
+        except (StopIteration, LimitError, RateError):
+            return
+        assert isinstance(full, FullSystem)
+        if full.model not in systems:
+            systems[full.model] = reduced_from(full, varies=True)  # type: ignore[assignment]
+        system = systems[full.model]
+        yield _Stretch(system, full, times, system.gather_at(times[0], cells), before)
+
+
+class _Check:
+    def __init__(self, model: Model, variables: Sequence[Total]) -> None:
+        self.model, self.variables = model, variables
+
+    def along(self, stretch: _Stretch) -> tuple[Array, Array, Array]:
+        """Times, totals and ratios at some landmarks."""
+        system, _, every_time, every_total, _ = stretch
+        rows = _landmarks(every_total)
+        if self.model.reads_time:
+            phases = representative_times(self.model)
+            phases = phases[(phases >= every_time[0]) & (phases <= every_time[-1])]
+            nearest = np.abs(every_time - phases[:, None]).argmin(axis=1)
+            times, rows = np.append(every_time[rows], phases), np.append(rows, nearest)
+            times, rows = np.sort(times), rows[np.argsort(times)]
+        else:
+            times = every_time[rows]
+        ratios, fault = self._examined(system, times, every_total[rows])
+        if fault:
+            if fault.row and not self.model.reads_time:  # look closer, to say when
+                between = np.linspace(times[fault.row - 1], times[fault.row], 60)
+                self.ratios(system, between, _interpolated(stretch, between))
+            raise self.refusal(fault, times[fault.row], every_total[rows[fault.row]])
+        return times, every_total[rows], ratios
+
+    def ratios(self, system: VaryingSystem, times: Array, totals: Array) -> Array:
+        ratios, fault = self._examined(system, times, totals)
+        if fault:
+            raise self.refusal(fault, times[fault.row], totals[fault.row])
+        return ratios
+
+    def refusal(self, fault: Fault, time: float, totals: Array) -> AggregationError:
+        remedy = "lower --until to stop before that, or " * bool(time)
+        return AggregationError(
+            f"{self.model.source}: aggregation does not apply. {self._when(time, totals)}, "
+            f"{fault.why} The totals alone then do not fix what happens; {remedy}use `run` and `solve`."
         )
-    return times, ratios
+
+    def changes(self, stretch: _Stretch) -> list[str]:
+        """Where something vanishes from the fast equilibrium, or returns to it.
+
+        What only its own kind can make, such as an infection, decays at a rate of 1/epsilon while it
+        is absent. It then needs as long to return, whatever epsilon is (Neishtadt 1987).
+        """
+        system, full, times, totals, before = stretch
+        cells, is_there = _occupied(system, times, totals)
+        was_there, notes = (
+            np.vstack([before > 1e-7 * _is_moves(system) * before.max(), is_there]),
+            [],
+        )
+        for row in np.flatnonzero((was_there[:-1] != is_there).any(axis=1)).tolist():
+            system.clock.now = full.clock.now = times[row]
+            stays_away = _unfed(full, np.maximum(cells[row], before * (row == 0)), ~was_there[row])
+            time, state, changed = times[row], totals[row], was_there[row] != is_there[row]
+            if row:
+                between = np.linspace(
+                    times[row - 1], time, 1 + 40 // (1 + 4 * self.model.reads_time)
+                )
+                path = _interpolated(stretch, between)
+                differs = (_occupied(system, between, path)[1] != is_there[row - 1]).any(axis=1)
+                at = first_true(differs) or -1
+                time, state = (between[at] + between[at - 1]) / 2, (path[at] + path[at - 1]) / 2
+            if (cell := first_true(stays_away & is_there[row])) is not None:
+                raise NotFromThisStart(self._delay(cell, time, state, cells[row]))
+            # A total that arrives or runs out takes its parts with it, which is no change of kind.
+            if row and ((totals[row] > 0) == (totals[row - 1] > 0)).all():
+                cell = int(changed.argmax())
+                notes.append(
+                    f"{self._when(time, state)}, the fast equilibrium changes: "
+                    f"{self._cell(cell)} {'enters it' if is_there[row, cell] else 'vanishes from it'}."
+                )
+        return notes
+
+    def _delay(self, cell: int, time: float, totals: Array, cells: Array) -> str:
+        model, name = self.model, self._cell(cell)
+        if time:
+            return (
+                f"{model.source}: aggregation holds only up to t = {time:.3g}. "
+                f"{self._when(time, totals)}, the fast equilibrium changes, since {name} can grow "
+                "again. By then it has fallen so low that it returns late, by a time that does not "
+                f"shrink with epsilon. Lower --until to stop before that, give {name} a slow source, "
+                "or use `run` and `solve`."
+            )
+        species, patch = divmod(cell, len(model.patches))
+        place = f" from {model.patches[patch]!r}" * (len(model.patches) > 1)
+        return (
+            f"{model.source}: aggregation does not apply. {list(model.species)[species]} starts "
+            f"absent{place}, and nothing brings it there, though the fast processes would keep it at "
+            f"{cells[cell]:.3g} once some were. Start with some{' in that patch' * bool(place)}."
+        )
+
+    def _examined(
+        self, system: VaryingSystem, times: Array, totals: Array
+    ) -> tuple[Array, Fault | None]:
+        ratios = np.full(len(times), np.inf)
+        for rows in system.clock.moments(times):
+            ratios[rows], fault = examined(system, totals[rows], not times[rows][0])
+            if fault:
+                return ratios, fault._replace(row=fault.row + (rows.start or 0))
+        return ratios, None
+
+    def _when(self, time: float, totals: Array) -> str:
+        state = listed(f"{v.name} = {x:.4g}" for v, x in zip(self.variables, totals, strict=False))
+        return f"At t = {time:.3g}, where {state}"
+
+    def _cell(self, cell: int) -> str:
+        species, patch = divmod(cell, len(self.model.patches))
+        place = f"[{self.model.patches[patch]}]" * (len(self.model.patches) > 1)
+        return list(self.model.species)[species] + place
 
 
-def _landmarks(times: Array, totals: Array) -> tuple[Array, Array]:
-    """Evenly along the path, and each total's extremes."""
+def _is_moves(system: VaryingSystem) -> bool:
+    return isinstance(system.fast_equilibrium, FastEquilibrium)
+
+
+def _occupied(system: VaryingSystem, times: Array, totals: Array) -> tuple[Array, Array]:
+    """The settled cells, and which hold anyone. The moves' equilibrium leaves a trace for nobody."""
+    cells = np.concatenate([system.spread(totals[rows]) for rows in system.clock.moments(times)])
+    by_species = system.full.density(cells).sum(axis=-1)[:, system.full.owners]
+    return cells, cells > 1e-7 * _is_moves(system) * by_species
+
+
+def _unfed(full: FullSystem, cells: Array, is_empty: Array) -> Array:
+    """The empty cells that stay so, since nothing but each other can fill them."""
+    cells = np.maximum(cells, 1e-9 * full.scales.density.ravel()) * full.model.home.ravel()
+    while (is_fed := is_empty & (full.derivative(cells * ~is_empty) > 0)).any():
+        is_empty = is_empty & ~is_fed
+    return is_empty
+
+
+def _interpolated(stretch: _Stretch, times: Array) -> Array:
+    return np.column_stack([np.interp(times, stretch.times, own) for own in stretch.totals.T])
+
+
+def _landmarks(totals: Array) -> Array:
+    """Rows evenly along the path, and at each total's extremes."""
     steps = np.abs(np.diff(totals, axis=0)) / (totals.max(axis=0) + 1e-300)
     travelled = np.append(0, steps.sum(axis=1).cumsum())
     along = np.searchsorted(travelled, np.linspace(0, travelled[-1], 40))
-    rows = np.unique([*along, *totals.argmin(axis=0), *totals.argmax(axis=0), len(times) - 1])
-    return times[rows], totals[rows]
-
-
-def _check_start(system: VaryingSystem) -> None:
-    """An equilibrium of the moves that repels matters only if the model starts on it and stays."""
-    full, fast_equilibrium, model = system.full, system.fast_equilibrium, system.model
-    if fast_equilibrium.order is not None:
-        return
-    scale = fast_equilibrium.by_cell(system.start)
-    (shares, _) = fast_equilibrium.stationary(full, system.start)
-    own = np.where(scale > 0, model.initial / scale, shares)
-    left = fast_equilibrium.relaxed(full, scale, fast_equilibrium.normalised(own), 0.3)
-    seeded = full.slow((left * scale).ravel()).reshape(left.shape) > 0
-    if (wrong := (left == 0) & (shares > 0.001) & ~seeded).any():
-        species, patch = np.argwhere(wrong)[0]
-        raise AggregationError(
-            f"{model.source}: aggregation does not apply. {list(model.species)[species]} starts absent "
-            f"from {model.patches[patch]!r}, and nothing brings it there, though the moves would keep "
-            f"{shares[species, patch]:.0%} of it there once some were. Start with some in that patch."
-        )
-
-
-def _check(system: VaryingSystem, times: Array, totals: Array) -> Array:
-    full, fast_equilibrium, model = system.full, system.fast_equilibrium, system.model
-    scale, (shares, _) = fast_equilibrium.by_cell(totals), fast_equilibrium.stationary(full, totals)
-
-    by_species = totals @ (fast_equilibrium.owners[:, None] == np.arange(len(model.species)))
-    present = model.home & (by_species > 0)[..., None]
-
-    def refusal(row: int, why: str) -> AggregationError:
-        state = listed(f"{name} = {by_species[row, s]:.4g}" for s, name in enumerate(model.species))
-        return AggregationError(
-            f"{model.source}: aggregation does not apply. At t = {times[row]:.4g}, where {state}, "
-            f"{why} The totals alone then do not fix what happens; use `run` and `solve`."
-        )
-
-    if fast_equilibrium.order is None:
-        starts = np.random.default_rng(0).random((16, *shares.shape)) ** 6 + 1e-3
-        ends = fast_equilibrium.relaxed(full, scale, fast_equilibrium.normalised(starts), 0.3)
-        apart = np.nan_to_num(np.abs(ends - shares) * present).max(axis=(-2, -1))
-        if (row := first_true(apart.max(axis=0) > 0.001)) is not None:
-            other = ends[apart[:, row].argmax(), row]
-            species, patch = np.unravel_index(
-                (np.abs(other - shares[row]) * present[row]).argmax(), other.shape
-            )
-            raise refusal(
-                row,
-                f"the moves can settle in more than one way: {model.patches[patch]!r} can hold "
-                f"{shares[row, species, patch]:.0%} or {other[species, patch]:.0%} of "
-                f"{list(model.species)[species]}.",
-            )
-    jacobians = fast_equilibrium.drift(full, scale, shares)[1]
-    slow = full.slow_rates((shares * scale).reshape(len(times), -1))
-    ratios = np.full(len(times), np.inf)
-    for row, cells in enumerate(present.reshape(len(times), -1)):
-        if not np.isfinite([jacobians[row][np.ix_(cells, cells)].sum(), shares[row].sum()]).all():
-            raise refusal(row, "the moves alone reach no equilibrium, so they never settle.")
-        values = np.linalg.eigvals(jacobians[row][np.ix_(cells, cells)])
-        conserved = int(present[row].any(axis=1)[fast_equilibrium.owners].sum())
-        mixing = -values[np.argsort(np.abs(values))[conserved:]].real.max(initial=-np.inf)
-        if mixing < -1e-6 * np.abs(values).max(initial=0):
-            raise refusal(row, "the equilibrium of the moves repels, so they never settle on it.")
-        if mixing == 0 and row == 0:
-            raise refusal(row, "the move rates vanish, so every arrangement is an equilibrium.")
-        ratios[row] = max(mixing, 0) / model.epsilon / slow[row] if slow[row] else np.inf
-    return ratios
+    return np.unique([*along, *totals.argmin(axis=0), *totals.argmax(axis=0), len(totals) - 1])

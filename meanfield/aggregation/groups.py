@@ -16,7 +16,7 @@ from meanfield.systems.moves import (
 from meanfield.systems.scales import limiting_reactants, scales_of
 from meanfield.systems.sparse import is_large
 from patchpop.arrays import Array, first_true
-from patchpop.errors import AggregationError, InputError, LimitError
+from patchpop.errors import AggregationError, LimitError
 from patchpop.expressions.tree import trait_values
 from patchpop.model.core import Model
 
@@ -36,11 +36,6 @@ class Group:
 
 
 def closed_groups(model: Model) -> list[Group]:
-    if model.traits and moves_vary(model):
-        raise InputError(
-            f"{model.source}: traits cannot be aggregated together with moves that depend on "
-            "densities or on the time. `run` and `solve` take the model as it is."
-        )
     groups = []
     for index, species in enumerate(model.species):
         home = model.home[index]
@@ -74,10 +69,7 @@ def closed_groups(model: Model) -> list[Group]:
         _refuse_fixed_takings(model, index, passed_through)
         for row, members in enumerate(closed):
             ending = slice(*absorption.indptr[row : row + 2])
-            place = ", ".join(model.patches[p] for p in members[: 2 if len(members) <= 2 else 1])
-            name = (
-                species if len(closed) == 1 else f"{species}[{place}{', ...' * (len(members) > 2)}]"
-            )
+            name = species + place_of(model, members) * (len(closed) > 1)
             groups.append(
                 Group(
                     name,
@@ -91,9 +83,16 @@ def closed_groups(model: Model) -> list[Group]:
     return groups
 
 
+def place_of(model: Model, patches: Array, most: int = 2) -> str:
+    """As in "[east, west]", or "[east, ...]" for more than `most`."""
+    names = [model.patches[p] for p in patches[: most if len(patches) <= most else 1]]
+    return f"[{', '.join(names)}{', ...' * (len(patches) > most)}]"
+
+
 def _sorts_by_trait(model: Model, species: int) -> bool:
     """Whether the mix of traits can differ between patches, however fast the moves are."""
     redrawn = any(trait.on_arrival for trait in model.traits if trait.species == species)
+    redrawn &= bool(moves_of(model, species))
     return redrawn or any(trait_values(process.rate.tree) for process in moves_of(model, species))
 
 

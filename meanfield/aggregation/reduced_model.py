@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import sympy
 
-from meanfield.aggregation.equations import Derivation, collect
+from meanfield.aggregation.derivation import Derivation
 from meanfield.aggregation.groups import Group
-from meanfield.aggregation.symbolic import as_exact_text, at_site, number
+from meanfield.aggregation.symbolic import at_site, number, tidy
+from meanfield.aggregation.terms import collect
+from meanfield.aggregation.writing import as_exact_text
 from patchpop.arrays import Array
 from patchpop.errors import InputError, quietly
 from patchpop.expressions.formula import Formula, hoist
-from patchpop.expressions.tree import Apply, Density, Node, Number, Time
+from patchpop.expressions.tree import Apply, Density, Node, Number, Time, patch_of
 from patchpop.model.core import Model, whole_individuals
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.processes import Process
@@ -120,7 +122,9 @@ class _Builder:
 
     def chain(self) -> ReducedModel:
         model, fluxes = self.model, defaultdict(list)
-        for process in (process for process in model.processes if not process.is_fast):
+        for process in (
+            process for process in self.derivation.model.processes if not process.is_fast
+        ):
             for site, patch in enumerate(process.patch.tolist()):
                 if all((species, patch) in self._group for species in process.reactants):
                     for event, chance, flux in self._events(process, site, patch):
@@ -178,14 +182,16 @@ class _Builder:
             )
 
     def _share(self, species: int, patch: int) -> Any:
-        return self.derivation.shares[species][patch].xreplace(self._renamed)
+        cell = species * len(self.model.patches) + patch
+        share = self.derivation.settled.shares.get(cell, sympy.S.Zero)
+        return tidy(self.derivation.written_out(share)).xreplace(self._renamed)
 
-    def _seen(self, node: Density | Time, patch: int, actor: int | None) -> Any:
+    def _seen(self, node: Density | Time, patch: int, actor: int | None, dest: int = 0) -> Any:
         """An actor is surely in its own patch, and each of the others is there by the shares."""
         if isinstance(node, Time):
             return sympy.Symbol("t")
         own, seen = self._group.get((actor, patch)) if actor is not None else None, []
-        place = node.where if isinstance(node.where, int) else patch
+        place = patch_of(node.where, patch, dest)
         for index, group in enumerate(self.groups):
             if group.species == node.species and (
                 node.where == "total" or self._group.get((node.species, place)) == index
@@ -207,14 +213,17 @@ class _Builder:
                     seen.append(number(1 / self.model.size))
         return sympy.Add(*seen)
 
-    def _value(self, formula: Formula, site: int, patch: int, actor: int | None) -> Any:
-        return at_site(formula, site, lambda node: self._seen(node, patch, actor))
+    def _value(
+        self, formula: Formula, site: int, patch: int, actor: int | None, dest: int = 0
+    ) -> Any:
+        return at_site(formula, site, lambda node: self._seen(node, patch, actor, dest))
 
     def _events(self, process: Process, site: int, patch: int) -> Iterator[tuple[Any, float, Any]]:
         """Each outcome as the keys of its table, with its chance and its rate."""
         actor = process.actor
         group = {species: self._group[species, patch] for species in process.reactants}
-        rate = self._value(process.rate, site, patch, actor)
+        dest = int(process.dest[site])
+        rate = self._value(process.rate, site, patch, actor, dest)
         if actor is not None:
             # The rate of one actor in this patch, times the chance that it is here.
             rate *= self._share(actor, patch) / (
@@ -235,8 +244,8 @@ class _Builder:
             return
         reactants = Counter({group[species]: n for species, n in process.reactants.items()})
         made = {species: n for (species, _), n in sorted(process.products.items())}
-        choices = [self._endings[s, patch] for s in made]
-        if any(n > 1 and len(self._endings[s, patch]) > 1 for s, n in made.items()):
+        choices = [self._endings[s, dest] for s in made]
+        if any(n > 1 and len(own) > 1 for own, n in zip(choices, made.values(), strict=True)):
             raise InputError(f"the products of {process.label} can end up in separate groups")
         for ends in itertools.product(*choices):
             products = zip((index for index, _ in ends), made.values(), strict=True)

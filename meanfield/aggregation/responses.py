@@ -1,16 +1,17 @@
-"""What emerges from predation once the moves have settled."""
+"""What emerges from predation once the fast processes have settled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
 
-from meanfield.aggregation.equations import Derivation
-from meanfield.aggregation.groups import Group
-from meanfield.aggregation.symbolic import as_text, native, tidy
-from meanfield.systems.aggregated import VaryingSystem
+from meanfield.aggregation.derivation import Derivation
+from meanfield.aggregation.symbolic import exact, native, number, readable
+from meanfield.aggregation.variables import Total, slow_variables
+from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
 from patchpop.arrays import Array
 from patchpop.model.core import Model
@@ -30,15 +31,17 @@ class Response:
     `functional` is g, the prey eaten per predator. `name` and `constants` are set if it has the
     form A N / (1 + B N + C P). `numerical` is the predator's growth per head, and `proportional`
     holds e and mu if that is e g - mu. `beyond_killing` is G - g, where G is what each predator
-    takes from the prey's growth in all.
+    takes from the prey's growth in all. In a symbolic aggregation the constants are formulas too.
     """
 
     predator: str
     prey: str
     name: str | None
-    constants: dict[str, float]
-    proportional: dict[str, float] | None
+    constants: dict[str, Any]
+    proportional: dict[str, Any] | None
     _sides: tuple[Any, Any, Any]
+    _shown: dict[str, Any]  # the same formulas and constants, with the shares by name
+    _derivation: Derivation
 
     @property
     def functional(self) -> Any:
@@ -53,85 +56,154 @@ class Response:
         return None if self._sides[2] is None else native(self._sides[2])
 
     def to_dict(self) -> dict[str, Any]:
-        texts = (None if side is None else as_text(side) for side in self._sides)
-        named = {
-            key: getattr(self, key)
-            for key in ("predator", "prey", "name", "constants", "proportional")
+        write = self._derivation.writer.text
+
+        def plain(values: dict[str, Any] | None) -> dict[str, Any] | None:
+            return values and {
+                k: v if isinstance(v, float) else write(v) for k, v in values.items()
+            }
+
+        texts = (None if side is None else write(side) for side in self._sides)
+        return {
+            **{key: getattr(self, key) for key in ("predator", "prey", "name")},
+            "constants": plain(self.constants),
+            "proportional": plain(self.proportional),
+            **dict(zip(("functional", "numerical", "beyond_killing"), texts, strict=True)),
         }
-        return named | dict(zip(("functional", "numerical", "beyond_killing"), texts, strict=True))
+
+    def latex(self) -> str:
+        """The functional response, as a row of an `aligned` block."""
+        write = self._derivation.writer.latex
+        pair = ",".join(write(sympy.Symbol(name)) for name in (self.predator, self.prey))
+        return f"g_{{{pair}}} &= {write(self._shown['g'])}"
 
     def __str__(self) -> str:
-        facts, n, p = self.to_dict(), self.prey, self.predator
-        lines = [f"Each {p} eats g = {facts['functional']} of {n}."]
+        write = self._derivation.writer.text
+        shown = {key: write(value) for key, value in self._shown.items() if value is not None}
+        n, p = (write(sympy.Symbol(name)) for name in (self.prey, self.predator))
+        lines = [f"Each {p} eats g = {shown['g']} of {n}."]
         if self.name:
             form = {"A": f"A*{n}", "AB": f"A*{n}/(1 + B*{n})"}.get(
                 "".join(self.constants), f"A*{n}/(1 + B*{n} + C*{p})"
             )
-            values = ", ".join(f"{key} = {value:.7g}" for key, value in self.constants.items())
+            values = ", ".join(f"{key} = {shown[key]}" for key in self.constants)
             lines.append(f"  That is {self.name}, {form}, with {values}.")
-        if self.proportional:
-            lines.append(
-                "  Numerical response: {e:.7g}*g - {mu:.7g} per head.".format(**self.proportional)
+        if "e" in shown:
+            e, mu = (
+                shown[key] if self._shown[key].is_Atom else f"({shown[key]})" for key in ("e", "mu")
             )
+            lines.append(f"  Numerical response: {e}*g - {mu} per head.")
         else:
             lines.append(
-                f"  Numerical response, not proportional to g: {facts['numerical']} per head."
+                f"  Numerical response, not proportional to g: {shown['growth']} per head."
             )
-        if facts["beyond_killing"] is not None:
-            lines.append(f"  Effect on {n} beyond killing: G - g = {facts['beyond_killing']}.")
+        if "beyond" in shown:
+            lines.append(f"  Effect on {n} beyond killing: G - g = {shown['beyond']}.")
         return "\n".join(lines)
 
 
 def kills_per_predator(model: Model, predator: int, prey: int, totals: Array) -> Array:
-    """At `totals[..., species]`, for a model where each species has one total."""
-    system = VaryingSystem(FullSystem(model))
+    """At `totals[..., total]`, for a model where each species is in one total.
+
+    `predator` and `prey` are the indices of their totals.
+    """
+    system = reduced_from(FullSystem(model), varies=True)
+    assert isinstance(system.full, FullSystem)
+    weights = _species_weights(model, slow_variables(model))
     density, kills = system.density(totals), np.zeros(totals.shape[:-1])
     for flux in system.full.fluxes:
-        if (
-            flux.process.kind == "predation"
-            and flux.process.actor == predator
-            and prey in flux.process.changes
-        ):
-            kills += np.where(flux.able(density), flux(density), 0).sum(axis=-1)
+        if flux.process.kind == "predation" and weights[predator, flux.process.actor]:
+            taken = sum(-n * weights[prey, species] for species, n in flux.process.changes.items())
+            kills += taken * np.where(flux.able(density), flux(density), 0).sum(axis=-1)
     return kills / totals[..., predator]
 
 
-def responses_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> list[Response]:
-    names = list(model.species)
-    if model.traits or len(groups) != len(names):
+def _species_weights(model: Model, totals: Sequence[Total]) -> Array:
+    weights = np.zeros((len(totals), len(model.species)))
+    for row, total in zip(weights, totals, strict=True):
+        row[total.cells // len(model.patches)] = total.weights
+    return weights
+
+
+def responses_of(model: Model, totals: Sequence[Total], derivation: Derivation) -> list[Response]:
+    holders = _species_weights(model, totals) > 0
+    hunts = [p for p in model.processes if p.kind == "predation" and not model.traits]
+    pairs = dict.fromkeys(
+        (int(holders[:, process.actor].argmax()), int(holders[:, prey].argmax()))
+        for process in hunts
+        for prey in process.changes
+        if not process.is_fast and (holders[:, [process.actor, prey]].sum(axis=0) == 1).all()
+    )
+    if holders.sum(axis=0).max() > 1:
         return []
-    pairs = dict.fromkeys((names.index(p.predator), names.index(p.prey)) for p in model.predation)
     return [_response(model, derivation, *pair) for pair in pairs if pair[0] != pair[1]]
 
 
 def _response(model: Model, derivation: Derivation, predator: int, prey: int) -> Response:
-    system, names = VaryingSystem(FullSystem(model)), list(model.species)
+    system, count = reduced_from(FullSystem(model), varies=True), len(derivation.totals)
     # A form is recognised by its values, over four decades of every total, not by algebra.
-    totals = system.scales.typical * 10 ** np.random.default_rng(0).uniform(-2, 2, (40, len(names)))
-    alone = totals * (np.arange(len(names)) != predator)
+    decades = np.random.default_rng(0).uniform(-2, 2, (40, count))
+    totals = system.scales.typical[system.owners] * 10**decades
+    alone = totals * (np.arange(count) != predator)
     with np.errstate(all="ignore"):
         g, change = kills_per_predator(model, predator, prey, totals), system.derivative(totals)
         n, p, one = totals[:, prey], totals[:, predator], np.ones(len(totals))
         inverse = _exact_fit(n / g, [one, n, p])
         linear = _exact_fit(change[:, predator] / p, [g, -one])
         beyond = (system.derivative(alone) - change)[:, prey] / p - g
-    constants = {}
+    numbers = {} if linear is None else {"e": linear[0], "mu": linear[1]}
     if inverse is not None and inverse[0] > 0 and inverse.min() >= 0:
         values = (1 / inverse[0], inverse[1] / inverse[0], inverse[2] / inverse[0])
-        constants = {key: float(value) for key, value in zip("ABC", values, strict=True) if value}
-    hunters, eaten = derivation.totals[predator], derivation.kills(predator, prey)
-    growth = derivation.equations[prey].side
-    without = growth.xreplace({hunters: sympy.S.Zero})
-    extra = None
-    if np.abs(beyond).max() <= 1e-8 * np.abs(change[:, prey] / p).max():
-        extra = sympy.S.Zero
-    elif derivation.closed and not without.has(sympy.nan, sympy.zoo):
-        extra = tidy((without - growth - eaten) / hunters)
-    sides = tidy(eaten / hunters), tidy(derivation.equations[predator].side / hunters), extra
-    proportional = None if linear is None else {"e": float(linear[0]), "mu": float(linear[1])}
-    return Response(
-        names[predator], names[prey], _FORMS.get("".join(constants)), constants, proportional, sides
+        numbers |= {key: value for key, value in zip("ABC", values, strict=True) if value}
+    hunters, hunted = derivation.totals[predator], derivation.totals[prey]
+    eaten, growth, gain = (
+        derivation.written_out(each, keep_constants=True)
+        for each in (
+            derivation.kills(predator, prey),
+            *(derivation.sides_at_order_zero[at] for at in (prey, predator)),
+        )
     )
+    without, simplified = growth.xreplace({hunters: sympy.S.Zero}), derivation.simplified
+    shown = {"g": simplified(eaten / hunters), "growth": simplified(gain / hunters), "beyond": None}
+    if not derivation.symbolic and np.abs(beyond).max() <= 1e-8 * np.abs(change[:, prey] / p).max():
+        shown["beyond"] = sympy.S.Zero
+    elif derivation.closed and not without.has(sympy.nan, sympy.zoo):
+        shown["beyond"] = simplified((without - growth - eaten) / hunters)
+    if derivation.symbolic:
+        work = partial(_constants, shown["g"], shown["growth"], hunted, hunters, derivation.totals)
+        shown |= (derivation.closed and derivation.limit.attempt(work, 0.3)) or {}
+        found = {k: derivation.written_out(v) for k, v in shown.items() if k in ("e", "mu", *"ABC")}
+    else:
+        found = {key: float(value) for key, value in numbers.items()}
+        shown |= {key: number(value) for key, value in found.items()}
+    constants = {key: found[key] for key in "ABC" if key in found}
+    is_fixed = "e" in found and not any(shown[key].has(hunters) for key in ("e", "mu"))
+    sides = [shown[key] and derivation.written_out(shown[key]) for key in ("g", "growth", "beyond")]
+    return Response(
+        *(hunters.name, hunted.name, _FORMS.get("".join(constants)), constants),
+        {key: found[key] for key in ("e", "mu")} if is_fixed else None,
+        *((sides[0], sides[1], sides[2]), shown, derivation),
+    )
+
+
+def _constants(g: Any, growth: Any, prey: Any, predator: Any, totals: list[Any]) -> dict[str, Any]:
+    """A, B and C if g has that form; and e and mu, which may depend on the predator."""
+    found, zero = {}, sympy.S.Zero
+    inverse = sympy.cancel(exact(prey / g))
+    slopes = [sympy.factor(inverse.diff(total)) for total in (prey, predator)]
+    least = sympy.factor(inverse.xreplace({prey: zero, predator: zero}))
+    if least != 0 and not any(x.has(*totals, sympy.nan, sympy.zoo) for x in (least, *slopes)):
+        values = (1 / least, *(sympy.factor(slope / least) for slope in slopes))
+        found = {key: readable(x) for key, x in zip("ABC", values, strict=True) if x != 0}
+    e = sympy.cancel(exact(growth.diff(prey) / g.diff(prey)))
+    mu = sympy.factor(exact(e * g - growth))
+    others = [total for total in totals if total != predator]
+    if not any(x.has(*others, sympy.nan, sympy.zoo) for x in (e, mu)):
+        # As the conversion, and what a predator gains or loses by where it eats.
+        own = (x for x in sorted(e.free_symbols, key=str) if sympy.cancel(e.diff(x)) == 1)
+        forms = [sympy.factor(e), *(x + sympy.factor(e - x) for x in own)]
+        found |= {"e": readable(min(forms, key=sympy.count_ops)), "mu": readable(mu)}
+    return found
 
 
 def _exact_fit(values: Array, terms: list[Array]) -> Array | None:

@@ -1,21 +1,17 @@
-"""Expression trees as SymPy objects, and those as text and LaTeX. No text is ever parsed here."""
+"""Expression trees as SymPy objects, and their simplification. No text is ever parsed here."""
 
 import operator
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import sympy
-from sympy.printing.latex import LatexPrinter
-from sympy.printing.str import StrPrinter
 
 from patchpop.expressions.evaluation import OPERATIONS, evaluator
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import COMPARISONS, LOGIC, Node, Slot
-
-_LATEX_SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
+from patchpop.expressions.tree import Apply, Node, Number, Slot
 
 
 class Opaque(sympy.Function):
@@ -29,6 +25,29 @@ class Opaque(sympy.Function):
             with np.errstate(all="ignore"):
                 return number(OPERATIONS[operation.name](*map(float, args)))
         return None
+
+    def _eval_derivative(self, symbol: Any) -> Any:
+        name, first, last = self.args[0].name, self.args[1], self.args[-1]
+        slopes = [arg.diff(symbol) for arg in self.args[1:]]
+        if name in ("if", "min", "max"):
+            test = first if name == "if" else opaque("<" if name == "min" else ">", first, last)
+            return opaque("if", test, *slopes[-2:]) if slopes[-2] != slopes[-1] else slopes[-1]
+        outer = {
+            "exp": lambda: self,
+            "log": lambda: 1 / first,
+            "sqrt": lambda: 1 / (2 * self),
+            "sin": lambda: opaque("cos", first),
+            "cos": lambda: -opaque("sin", first),
+            "tanh": lambda: 1 - self**2,
+            "abs": lambda: 2 * opaque(">", first, sympy.S.Zero) - 1,
+        }
+        if name == "mod":
+            return slopes[0] - opaque("floor", first / last) * slopes[1]
+        return outer[name]() * slopes[0] if name in outer else sympy.S.Zero
+
+
+def opaque(name: str, *args: Any) -> Any:
+    return Opaque(sympy.Symbol(name), *args)
 
 
 def number(value: Any) -> Any:
@@ -45,12 +64,8 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent
 
 
-def _opaque(name: str) -> Callable[..., Any]:
-    return lambda *args: Opaque(sympy.Symbol(name), *args)
-
-
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: _opaque(name) for name in OPERATIONS},
+    **{name: partial(opaque, name) for name in OPERATIONS},
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
     "^": _power,
     "negate": operator.neg,
@@ -64,6 +79,72 @@ def at_site(formula: Formula, site: int, density: Callable[[Any], Any]) -> Any:
         return lambda _: density(node)
 
     return evaluator(formula.tree, leaf, _OPERATIONS)(None)
+
+
+def from_tree(node: Node, leaf: Callable[[Any], Any]) -> Any:
+    if isinstance(node, Apply):
+        return _OPERATIONS[node.operation](*(from_tree(arg, leaf) for arg in node.args))
+    return number(node.value) if isinstance(node, Number) else leaf(node)
+
+
+def value_at(expression: Any, values: Mapping[Any, Any]) -> Any:
+    """With numbers or arrays for its symbols. NaN for a symbol that has none."""
+    if expression.is_Atom:
+        return np.float64(expression) if expression.is_real else values.get(expression, np.nan)
+    is_opaque = isinstance(expression, Opaque)
+    args = [value_at(arg, values) for arg in expression.args[is_opaque:]]
+    with np.errstate(all="ignore"):
+        if is_opaque:
+            return OPERATIONS.get(expression.args[0].name, lambda *_: np.nan)(*args)
+        operation = np.add if expression.is_Add else np.multiply if expression.is_Mul else np.power
+        return reduce(operation, args)
+
+
+def exact(expression: Any) -> Any:
+    """With a fraction for each decimal: a simple one, if that is the same to rounding."""
+
+    def fraction(value: float) -> Any:
+        simple = Fraction(value).limit_denominator(10**6)
+        is_same = abs(simple - Fraction(value)) <= 1e-14 * abs(value)
+        return sympy.Rational(simple if is_same else Fraction(f"{value:.15g}"))
+
+    expression = sympy.S.One * expression
+    return expression.xreplace({f: fraction(float(f)) for f in expression.atoms(sympy.Float)})
+
+
+def readable(expression: Any) -> Any:
+    """With simple fractions exact, and the others as decimals."""
+    expression = exact(expression)
+    long = (
+        each
+        for each in expression.atoms(sympy.Rational)
+        if each.q > 1000 or (not each.q % 5 and not 1000 % each.q)
+    )
+    return expression.xreplace({each: sympy.Float(each) for each in long})
+
+
+def simplest(expression: Any) -> Any:
+    """In factors, as a whole or term by term, whichever is shorter. It may take any time."""
+    expression = exact(expression)
+    forms = [sympy.factor(expression)]
+    if expression.is_Add:
+        forms.append(sympy.Add(*map(sympy.factor, expression.args)))
+    return min(forms, key=sympy.count_ops)
+
+
+def with_positive_front(product: Any) -> Any:
+    """b - a, and not -(a - b)."""
+    factors = sympy.Mul.make_args(product)
+    sums = [each for each in factors if each.is_Add or (each.is_Pow and each.exp == -1)]
+    own = next((x for x in sums if any(map(_is_loss, x.as_base_exp()[0].args))), None)
+    if own is None or not _is_loss(product):
+        return product
+    base, power = own.as_base_exp()
+    return sympy.Mul(-1, (-base) ** power, *(each for each in factors if each is not own))
+
+
+def _is_loss(term: Any) -> bool:
+    return bool(term.as_coeff_Mul()[0].is_negative)
 
 
 def native(expression: Any) -> Any:
@@ -104,19 +185,16 @@ def tidy(expression: Any) -> Any:
         abs(power.exp) if power.exp.is_Integer else 99 for power in expression.atoms(sympy.Pow)
     )
     small = sympy.count_ops(expression) <= 150 and len(expression.free_symbols) <= 3
-    if expression.is_Number or expression.has(Opaque) or not small or max(powers, default=1) > 3:
+    if expression.is_Number or expression.has(Opaque) or not small or max(powers, default=1) > 4:
         return expression
-    exact = {
-        f: sympy.Rational(
-            Fraction(float(f)).limit_denominator(10**7)
-            if abs(f) > 1e-3
-            else Fraction(repr(float(f)))
-        )
-        for f in expression.atoms(sympy.Float)
-    }
-    if any(abs(float(new) / float(old) - 1) > 1e-12 for old, new in exact.items()):
-        return expression
-    top, bottom = sympy.fraction(sympy.cancel(sympy.together(expression.xreplace(exact))))
+    return in_decimals(exact(expression), expression)
+
+
+def in_decimals(fraction: Any, otherwise: Any = None) -> Any:
+    """One fraction with decimal numbers; or `otherwise`, if that is shorter."""
+    if fraction.is_Number:
+        return number(fraction)
+    top, bottom = sympy.fraction(sympy.cancel(sympy.together(fraction)))
     factor, parts = sympy.factor_list(bottom)
     bottom = sympy.S.One
     for part, power in parts:  # each with its lowest term scaled to 1
@@ -124,69 +202,11 @@ def tidy(expression: Any) -> Any:
         factor = factor * lowest**power
         bottom = bottom * _decimal(sympy.expand(part / lowest)) ** power
     result = _decimal(sympy.expand(top / factor)) / bottom
-    return result if sympy.count_ops(result) <= sympy.count_ops(expression) + 2 else expression
+    if otherwise is None or sympy.count_ops(result) <= sympy.count_ops(otherwise) + 2:
+        return result
+    return otherwise
 
 
 def _decimal(polynomial: Any) -> Any:
     terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(polynomial))
     return sympy.Add(*(number(weight) * rest for weight, rest in terms))
-
-
-def as_text(expression: Any) -> str:
-    """In the language of model files, to seven figures."""
-    return str(_Text().doprint(expression))
-
-
-def as_exact_text(expression: Any) -> str:
-    """The same, with every figure."""
-    return str(_ExactText().doprint(expression))
-
-
-def as_latex(expression: Any) -> str:
-    return str(_Latex().doprint(expression))
-
-
-class _Text(StrPrinter):
-    def _print_Float(self, value: Any) -> str:
-        return f"{float(value):.7g}"
-
-    def _print_Pow(self, power: Any, rational: bool = False) -> str:
-        return str(super()._print_Pow(power, rational)).replace("**", "^")
-
-    def _print_Opaque(self, call: Any) -> str:
-        name, *args = map(self._print, call.args)
-        if name == "if":
-            return f"({args[1]} if {args[0]} else {args[2]})"
-        if name in COMPARISONS or name in LOGIC:
-            return f"({args[0]} {name} {args[1]})"
-        return f"{name}({', '.join(args)})"
-
-
-class _ExactText(_Text):
-    def _print_Float(self, value: Any) -> str:
-        return repr(float(value))
-
-
-class _Latex(LatexPrinter):
-    def _print_Float(self, value: Any) -> str:
-        return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(value):.7g}")
-
-    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
-        name, _, place = symbol.name.partition("[")
-        text = name if len(name) == 1 and name.isalpha() else _upright(name)
-        return rf"\,{text}_{{{_upright(place[:-1])}}}" if place else rf"\,{text}"
-
-    def _print_Opaque(self, call: Any, exp: str | None = None) -> str:
-        name, args = call.args[0].name, [self._print(arg) for arg in call.args[1:]]
-        if name == "if":
-            text = rf"\left({args[1]} \text{{ if }} {args[0]} \text{{ else }} {args[2]}\right)"
-        elif name in COMPARISONS or name in LOGIC:
-            text = rf"\left[{args[0]} {_LATEX_SIGNS.get(name, name)} {args[1]}\right]"
-        else:
-            text = rf"{_upright(name)}\left({', '.join(args)}\right)"
-        return text if exp is None else f"{{{text}}}^{{{exp}}}"
-
-
-def _upright(text: str) -> str:
-    plain = re.sub(r"[^\w+=.,\[\]-]", " ", text).replace("_", r"\_").replace(" ", r"\ ")
-    return rf"\mathrm{{{plain}}}"

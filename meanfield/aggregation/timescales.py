@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meanfield.aggregation.applicability import MOST_CELLS, MOST_STEPS, checked_ratios
+from meanfield.aggregation.applicability import MOST_STEPS, Course
 from meanfield.aggregation.groups import Group
 from meanfield.markov.generator import slowest_mixing
 from meanfield.solvers.integration import Integration
-from meanfield.systems.aggregated import AggregatedSystem
+from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
 from meanfield.systems.moves import sparse_move_rates
 from patchpop.arrays import Array
@@ -21,7 +21,7 @@ SAFE_RATIO = 3
 
 
 class Separation(NamedTuple):
-    """The slowest mixing rate over the fastest demographic one: at the start, and at its least."""
+    """The slowest fast rate, such as mixing, over the fastest slow one: at the start, and at its least."""
 
     start: float
     least: float
@@ -30,8 +30,11 @@ class Separation(NamedTuple):
     def to_dict(self) -> dict[str, float | None]:
         return {key: value if np.isfinite(value) else None for key, value in self._asdict().items()}
 
-    def text(self) -> str:
-        text = f"The slowest mixing is {self.least:.3g} times as fast as demography"
+    def text(self, of_moves: bool = True) -> str:
+        fast, slow = (
+            ("mixing", "demography") if of_moves else ("fast settling", "the slow processes")
+        )
+        text = f"The slowest {fast} is {self.least:.3g} times as fast as {slow}"
         text += f", at worst (t = {self.time:.3g})."
         return text + (
             " That is too slow to be sure of the aggregated model there."
@@ -40,12 +43,12 @@ class Separation(NamedTuple):
         )
 
 
-def separation_of(model: Model, is_landscape: bool) -> Separation | None:
+def separation_of(model: Model, course: Course | None, is_landscape: bool) -> Separation | None:
     """None if nothing mixes or nothing else happens, and for traits in a few named patches."""
     if model.traits and not is_landscape:
         return None
-    if model.initial.size <= MOST_CELLS and not model.traits:
-        times, ratios = checked_ratios(model)
+    if course:
+        times, ratios = course.times, course.ratios
     else:
         times, ratios = _ratios_for_constant_moves(model)
     if not np.isfinite(ratios).any():
@@ -59,8 +62,10 @@ def _ratios_for_constant_moves(model: Model) -> tuple[Array, Array]:
         model = _with_mean_traits(model) if model.traits else model
     except PatchpopError:  # two species have traits of one name
         return np.empty(0), np.empty(0)
-    mixing = min(slowest_mixing(sparse_move_rates(model, s)) for s in range(len(model.species)))
-    system = AggregatedSystem(full := FullSystem(model))
+    system = reduced_from(FullSystem(model))
+    full, species = system.full, range(len(model.species))
+    assert isinstance(full, FullSystem)
+    mixing = min(slowest_mixing(sparse_move_rates(full.model, s)) for s in species)
     with np.errstate(all="ignore"), quietly():
         grid = np.linspace(0, model.until, 21)
         times, totals = Integration(system, MOST_STEPS).as_far_as_possible(grid)

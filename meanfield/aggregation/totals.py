@@ -1,4 +1,4 @@
-"""The aggregated model: one equation for each total that the moves conserve."""
+"""The aggregated model: one equation for each total that the fast processes conserve."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,72 +7,110 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meanfield.aggregation.applicability import MOST_CELLS
-from meanfield.aggregation.groups import Group, closed_groups
+from meanfield.aggregation.applicability import Course, NotFromThisStart, checked_course
 from meanfield.aggregation.timescales import Separation, separation_of, well_mixed
+from meanfield.aggregation.variables import Total, slow_variables
 from meanfield.solvers.paths import follow
-from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem, reduced_from
-from meanfield.systems.full import FullSystem
-from meanfield.systems.moves import moves_vary
+from meanfield.systems.aggregated import has_fixed_shares, reduced_from
+from meanfield.systems.corrected import CorrectedSystem, check_correctable
+from meanfield.systems.full import MOST_CELLS, FullSystem
 from meanfield.systems.scales import scales_of
 from meanfield.systems.switches import has_kinks
 from meanfield.systems.trait_classes import Resolution, classes_of
 from meanfield.systems.trait_structured import TraitStructuredSystem
+from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, LimitError, listed
+from patchpop.errors import InputError, LimitError, quietly
 from patchpop.files.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.core import Model
-from patchpop.model.totals import Aggregated
+from patchpop.model.totals import AGGREGATED, Aggregated
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from meanfield.aggregation.equations import Derivation, Equation, Logistic
+    from meanfield.aggregation.derivation import Derivation
+    from meanfield.aggregation.equations import Logistic
+    from meanfield.aggregation.presentation import Presentation
     from meanfield.aggregation.reduced_model import ReducedModel
     from meanfield.aggregation.responses import Response
 
-_FEW_PATCHES = 12
+FEW_PATCHES = 12
+_MOST_CELLS_IN_SYMBOLS = 1000
 
 
-def aggregate(model: ModelLike) -> "Aggregation":
+def aggregate(
+    model: ModelLike, *, symbolic: bool = False, order: int = 0, time_limit: float = 20.0
+) -> "Aggregation":
     """Derive the model of the totals, which the full ODE approaches as epsilon shrinks.
 
-    Raises `AggregationError`, with the reason, if there is none.
+    `model` is a `Model`, a file or a bundled model's name. With `symbolic`, the formulas are in the
+    parameters' names. `order=1` keeps the terms of first order in epsilon. `time_limit` is the
+    seconds that algebra may take; what has no closed form by then goes by a name.
+
+    Raises `AggregationError`, with the reason, if there is no such model.
+
+    >>> print(aggregate("two-patch-logistic", symbolic=True).lines()[0])
+    dN/dt = r_N*N*(1 - N/K_N)
     """
-    model = load(model)
+    model, order = load(model), checks.whole("order", order, 0, 1)
     if model.traits:
         classes_of(model, Resolution())  # refuses too many dimensions
-    if moves_vary(model) and model.initial.size > MOST_CELLS:
+    if order:
+        check_correctable(model)
+    if symbolic and model.initial.size > _MOST_CELLS_IN_SYMBOLS:
         raise LimitError(
-            f"{model.source}: moves that depend on densities or the time are aggregated "
-            f"for up to {MOST_CELLS} "
-            f"species times patches, and this has {model.initial.size:,}. `run` and `solve` take it."
+            f"{model.source}: formulas are derived for up to {_MOST_CELLS_IN_SYMBOLS:,} species times "
+            f"patches, and this has {model.initial.size:,}. Leave out --symbolic."
         )
-    groups = tuple(closed_groups(model))
-    if not moves_vary(model):
-        return Aggregation(model, groups)
-    aggregation = Aggregation(model, _with_steady_shares(model, groups))
-    aggregation.separation  # noqa: B018 (it raises if aggregation does not apply)
+    totals, limit = slow_variables(model), model.for_aggregation()
+    if limit.only_moves_are_fast and not has_fixed_shares(limit):
+        totals = _with_steady_shares(model, totals)
+    seconds = checks.positive("time_limit", time_limit)
+    aggregation = Aggregation(model, tuple(totals), bool(symbolic), order, seconds)
+    if not has_fixed_shares(limit):
+        course = aggregation._course  # it raises if aggregation does not apply
+        if order and course and (course.changes or course.ratios.min() < 1e-6):
+            why = course.changes or ["The fast processes settle more slowly than exponentially."]
+            raise NotFromThisStart(
+                f"{model.source}: there is no correction of first order. {why[0]} The error there "
+                "is not of the order of epsilon. Leave out --order, or lower --until."
+            )
     return aggregation
 
 
-def _with_steady_shares(model: Model, groups: tuple[Group, ...]) -> tuple[Group, ...]:
+def unpack(
+    model: "ModelLike | Aggregation", aggregated: bool, order: int | None
+) -> tuple[Model, bool, int]:
+    """What a call is to work on. An `Aggregation` brings its own order."""
+    if isinstance(model, Aggregation):
+        model, aggregated, order = model.model, True, model.order if order is None else order
+    order = checks.whole("order", 0 if order is None else order, 0, 1)
+    if order and not aggregated:
+        raise InputError(
+            "--order corrects the aggregated model. Add --aggregated, or leave it out."
+        )
+    return load(model), aggregated, order
+
+
+def _with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
     """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
-    system = VaryingSystem(FullSystem(model))
+    system: Any = reduced_from(FullSystem(model))
     if system.fast_equilibrium.order is not None or model.reads_time or has_kinks(model):
-        return groups
-    decades = np.random.default_rng(0).uniform(-6, 6, (40, len(groups)))
+        return totals
+    decades = np.random.default_rng(0).uniform(-6, 6, (40, len(totals)))
     with np.errstate(all="ignore"):
         shares = system.fast_equilibrium.stationary(
             system.full, system.scales.typical[system.owners] * 10**decades
         )[0]
     if not np.ptp(shares, axis=0).max() < 1e-10:
-        return groups
+        return totals
     steady = np.where(shares[0] > 1e-10, shares[0], 0)
-    return tuple(
-        replace(group, own_shares=steady[group.species, group.members]) for group in groups
-    )
+    return [
+        replace(total, group=replace(g, own_shares=steady[g.species, g.members]))
+        for total in totals
+        if (g := total.group)
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,38 +118,55 @@ class Aggregation(Aggregated):
     """Prints as equations, renders as LaTeX in a notebook, and is taken by `solve` and `simulate`."""
 
     model: Model
-    _groups: tuple[Group, ...]
+    _totals: tuple[Total, ...]
+    symbolic: bool = False
+    order: int = 0
+    _seconds: float = 20.0
 
     @property
     def totals(self) -> dict[str, list[str]]:
-        """Each total's name, and the closed group of patches that it counts."""
-        return {g.name: [self.model.patches[p] for p in g.members] for g in self._groups}
+        """Each total's name, and the patches that it counts."""
+        return {t.name: [self.model.patches[p] for p in t.patches] for t in self._totals}
+
+    def totals_of(self, density: ArrayLike) -> Array:
+        """The totals `[..., total]` of `density[..., species, patch]`."""
+        return np.stack([total.of(np.asarray(density)) for total in self._totals], axis=-1)
 
     @property
     def shares(self) -> "xr.DataArray":
-        """By species and patch: the patch's share of its group's total.
+        """By species and patch: its share of its total at the fast equilibrium.
 
-        Where moves depend on traits, densities or the time, shares change with time; these are the start's.
+        Where shares change with time, these are the start's. A symbolic aggregation has formulas.
         """
         import xarray as xr
 
-        shares = np.zeros(self.model.initial.shape)
-        for group in self._groups:
-            shares[group.species, group.members] = self._shares(group)
+        shares = np.zeros(self.model.initial.size, dtype=object if self.symbolic else float)
+        for index, total in enumerate(self._totals):
+            cells, own = self._shares(total)
+            shares[cells] = (
+                self._presentation.share_formulas(index, cells) if self.symbolic else own
+            )
         labels = {"species": list(self.model.species), "patch": list(self.model.patches)}
-        return xr.DataArray(shares, coords=labels, name="share")
+        return xr.DataArray(shares.reshape(self.model.initial.shape), coords=labels, name="share")
 
     @property
     def equations(self) -> dict[str, Any]:
-        """Each total's rate of change, as a SymPy expression of symbols named like the totals."""
-        from meanfield.aggregation.symbolic import native
+        """Each total's rate of change, as a SymPy expression of symbols named like the totals.
 
-        return {equation.name: native(equation.side) for equation in self._equations}
+        In a symbolic aggregation the parameters are symbols too, named as in `--set`.
+        """
+        return {e.name: self._presentation.for_algebra(e.side) for e in self._derivation.equations}
+
+    @property
+    def definitions(self) -> dict[str, Any]:
+        """The names in the printed equations, such as shares, each as a SymPy expression."""
+        named = self._presentation.definitions
+        return {name.name: self._presentation.for_algebra(name) for name in named}
 
     @cached_property
     def logistic(self) -> dict[str, "Logistic"]:
-        """`r` and `K` of each total that grows logistically, at least when it is alone."""
-        return {e.name: e.logistic for e in self._equations if e.logistic}
+        """`r` and `K` of each total that grows logistically at order 0, at least when it is alone."""
+        return {e.name: e.logistic for e in self._derivation.equations if e.logistic}
 
     def change(self, totals: ArrayLike) -> Array:
         """The rates of change at `totals[..., total]`, in the order of `totals`."""
@@ -131,114 +186,121 @@ class Aggregation(Aggregated):
         return follow(self.change, starts, times, ceiling, 1e-7, self.jacobian)
 
     @cached_property
-    def _system(self) -> AggregatedSystem | VaryingSystem:
+    def _system(self) -> Any:
         if self.model.traits or self.model.reads_time:
             raise InputError(
                 f"{self.model.source}: with traits or time, the totals alone do not fix their change. "
                 "Use `solve`."
             )
-        return reduced_from(FullSystem(self.model))
+        return (
+            CorrectedSystem.of(self.model) if self.order else reduced_from(FullSystem(self.model))
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `aggregate --json` prints."""
-        patches = self.model.patches
-        return {
-            "title": self.model.title,
-            "equations": {equation.name: equation.text() for equation in self._equations},
-            "logistic": {name: law._asdict() for name, law in self.logistic.items()},
-            "responses": [response.to_dict() for response in self.responses],
-            "separation": self.separation and self.separation.to_dict(),
-            "one_population": self.well_mixed and self.well_mixed[0],
-            "shares": {
-                g.name: {
-                    patches[p]: share for p, share in zip(g.members, self._shares(g), strict=True)
-                }
-                for g in self._groups
-            },
-        }
+        return self._presentation.to_dict()
 
     def chain(self) -> "ReducedModel":
         """The model of the totals as whole individuals, which `simulate` runs. Its file is `.model`."""
         from meanfield.aggregation.reduced_model import reduced_model_of
 
-        return reduced_model_of(self.model, self._groups, self._derivation)
+        if self.order:
+            raise AGGREGATED.refusal(self.model, "it takes no first-order correction")
+        groups = [total.group for total in self._totals if total.group]
+        in_numbers = replace(self, symbolic=False) if self.symbolic else self
+        return reduced_model_of(self.model, groups, in_numbers._derivation)
 
     def lines(self) -> list[str]:
-        """The equations as they are printed: those of the largest groups, if there are many."""
-        from meanfield.aggregation.equations import MOST_SHOWN
+        """The equations as they are printed, and the names in them: of the largest groups, if many."""
+        return self._presentation.lines()
 
-        lines = [
-            f"d{self._equations[at].name}/dt = {self._equations[at].text(MOST_SHOWN)}"
-            for at in self._shown
-        ]
-        rest = len(self._groups) - len(lines)
-        return (
-            [*lines, f"... and {rest:,} for smaller groups; --json gives them all."]
-            if rest
-            else lines
-        )
+    def latex(self) -> str:
+        """The equations, the names in them and the functional responses, as an `aligned` block."""
+        rows = " \\\\\n".join(self._presentation.latex_rows())
+        return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
+
+    def notes(self) -> list[str]:
+        """The sentences that are printed under the equations."""
+        return self._presentation.notes()
 
     def __repr__(self) -> str:
-        return "\n".join([*self.lines(), "", *self._notes()]).rstrip()
+        return "\n".join([*self.lines(), "", *self.notes()]).rstrip()
 
     def _repr_latex_(self) -> str:
-        rows = r" \\ ".join(self._equations[at].latex() for at in self._shown)
-        return rf"$$\begin{{aligned}} {rows} \end{{aligned}}$$"
+        return f"$${' '.join(self.latex().splitlines())}$$"
 
     @cached_property
     def separation(self) -> Separation | None:
-        """How much faster mixing is than demography. None for traits in a few named patches."""
-        return separation_of(self.model, self._is_landscape)
+        """How much faster the fast processes are than the slow. None for traits in a few patches."""
+        return separation_of(self.model, self._course, self._is_landscape)
+
+    @property
+    def changes(self) -> list[str]:
+        """Where along the solution something enters the fast equilibrium, or vanishes from it."""
+        return [] if has_fixed_shares(self.model) or not self._course else self._course.changes
 
     @cached_property
     def well_mixed(self) -> tuple[bool | None, str] | None:
         """For a landscape: whether it acts as one population, and why."""
-        return well_mixed(self.model, self._groups, self.separation) if self._is_landscape else None
+        groups = [total.group for total in self._totals if total.group]
+        return (
+            well_mixed(self.model, groups, self.separation)
+            if self._is_landscape and groups
+            else None
+        )
 
     unity = property(lambda self: self.well_mixed, doc="Another name for `well_mixed`.")
 
-    @property
-    def _is_landscape(self) -> bool:
-        return isinstance(self.model.patches, Landscape) or len(self.model.patches) > _FEW_PATCHES
-
-    @property
-    def _shown(self) -> list[int]:
-        by_size = sorted(range(len(self._groups)), key=lambda at: -len(self._groups[at].members))
-        return sorted(
-            by_size if len(by_size) <= _FEW_PATCHES else by_size[: max(4, len(self.model.species))]
-        )
-
     @cached_property
     def responses(self) -> list["Response"]:
-        """For each predator and prey, if no species has traits or more than one total."""
+        """For each predator and prey, if no species has traits or is in more than one total."""
         from meanfield.aggregation.responses import responses_of
 
         if self.model.initial.size > MOST_CELLS or self.model.reads_time:
             return []
-        return responses_of(self.model, self._groups, self._derivation)
+        with quietly():
+            return responses_of(self.model, self._totals, self._derivation)
+
+    @cached_property
+    def _course(self) -> Course | None:
+        if self.model.initial.size > MOST_CELLS or self.model.traits:
+            return None
+        return checked_course(self.model, self._totals)
+
+    @property
+    def _is_landscape(self) -> bool:
+        return isinstance(self.model.patches, Landscape) or len(self.model.patches) > FEW_PATCHES
 
     @cached_property
     def _derivation(self) -> "Derivation":
-        from meanfield.aggregation.equations import (
-            Derivation,  # SymPy is slow to load, and solving needs none
-        )
+        # SymPy is slow to load, and solving needs none.
+        from meanfield.aggregation.derivation import Derivation
 
-        return Derivation(self.model, self._groups)
+        def seen() -> Array:
+            assert self._course is not None
+            return self._course.totals
 
-    @property
-    def _equations(self) -> list["Equation"]:
-        return self._derivation.equations
+        return Derivation(self.model, self._totals, seen, self.symbolic, self.order, self._seconds)
 
-    def _shares(self, group: Group) -> Array:
-        """By member."""
-        if group.own_shares is not None:
-            return group.own_shares
-        start = self._settled_start[group.species, group.members]
-        return start / (start.sum() or 1)
+    @cached_property
+    def _presentation(self) -> "Presentation":
+        from meanfield.aggregation.presentation import Presentation
+
+        return Presentation(self)
+
+    def _shares(self, total: Total) -> tuple[Array, Array]:
+        """The cells that hold it, and the share of each."""
+        cells, weights, group = total.cells, total.weights, total.group
+        if group:
+            cells, weights = group.species * len(self.model.patches) + group.members, np.ones(1)
+        if group and group.own_shares is not None:
+            return cells, group.own_shares
+        start = self._settled_start.ravel()[cells] * weights
+        return cells, start / (start.sum() or 1)
 
     @cached_property
     def _settled_start(self) -> Array:
-        """Densities once the moves have settled. An absent species is given a trace."""
+        """Densities at the first fast equilibrium. An absent species is given a trace."""
         trace = 1e-12 * scales_of(self.model).density * self.model.home
         starts = np.where(self.model.initial.any(axis=1, keepdims=True), self.model.initial, trace)
         seeded = {
@@ -249,63 +311,3 @@ class Aggregation(Aggregated):
             TraitStructuredSystem(model, Resolution()) if model.traits else FullSystem(model)
         )
         return system.density(system.start)
-
-    def _notes(self) -> list[str]:
-        from meanfield.aggregation.symbolic import as_text
-
-        notes, patches = [], self.model.patches
-        groups = [self._groups[at] for at in self._shown]
-        for name, law in (
-            (g.name, self.logistic[g.name]) for g in groups if g.name in self.logistic
-        ):
-            when = "" if law.exact else " when alone"
-            notes.append(f"{name} is logistic{when}, with r = {law.r:.7g} and K = {law.K:.7g}.")
-        for group in groups if len(patches) > 1 else ():
-            shares, when = self._shares(group), ""
-            spread = listed(
-                (f"{patches[p]} {u:.6g}" for p, u in zip(group.members, shares, strict=True)), 20
-            )
-            if len(shares) > 20:
-                least, most = (
-                    f"{shares[at]:.3g} in {patches[group.members[at]]}"
-                    for at in (shares.argmin(), shares.argmax())
-                )
-                spread = (
-                    f"from {least} to {most}"
-                    if np.ptp(shares) > 1e-9 * shares.max()
-                    else f"{shares[0]:.6g} each"
-                )
-                spread += f", over {len(shares):,} patches"
-            if group.own_shares is None and self._derivation.closed:
-                forms = self._derivation.shares[group.species]
-                spread = listed(f"{patches[p]} {as_text(forms[p])}" for p in group.members)
-            elif group.own_shares is None:
-                when = " at the start (they change, and are solved for numerically)"
-            notes.append(f"Shares of {group.name}{when}: {spread}.")
-            feeds = ~np.isin(group.sources, group.members)
-            if feeds.any():
-                feeders = sorted(zip(group.sources[feeds], group.absorption[feeds], strict=True))
-                notes.append(
-                    f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
-                )
-        if self.model.random:
-            notes.append(
-                f"Here {listed(self.model.random)} takes its mean; `solve` and `validate` draw it."
-            )
-        notes += ["The patches' noises add up in each total."] if self.model.noises else []
-        if self.model.interventions:
-            span = (
-                "until an intervention sets a parameter"
-                if self.model.sets_parameters
-                else "between interventions"
-            )
-            notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
-        notes += map(str, self.responses)
-        notes += [self.separation.text()] if self.separation else []
-        notes += [f"The landscape: {self.well_mixed[1]}"] if self.well_mixed else []
-        if self.model.traits:
-            notes.append(
-                "mean(...) is over those alive, whose traits drift from the draws as the slow live "
-                "longer and the fit breed more. `solve` and `validate` carry their whole distribution."
-            )
-        return notes

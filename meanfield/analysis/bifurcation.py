@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meanfield.aggregation.totals import Aggregation
+from meanfield.aggregation.totals import Aggregation, unpack
 from meanfield.analysis.continuation import Continuation, Point, Span, lies_on
 from meanfield.analysis.critical import Bifurcation, bifurcations_on, merged
 from meanfield.analysis.equilibria import kinds_of
 from meanfield.analysis.oscillation import cycle_ranges
-from meanfield.analysis.parametrised import ParametrisedSystem, left_out, unpack
+from meanfield.analysis.parametrised import ParametrisedSystem, left_out
 from meanfield.analysis.search import find
 from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from patchpop import checks
@@ -33,11 +33,13 @@ class Diagram:
     table: pd.DataFrame
     cycles: pd.DataFrame
     notes: list[str]
+    order: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "title": self.model.title,
             "aggregated": self.aggregated,
+            "order": self.order,
             "vary": list(self.spans),
             "points": [{**asdict(point), "degenerate": point.degenerate} for point in self.points],
             "cycles": self.cycles.to_dict("records"),
@@ -62,14 +64,19 @@ class Diagram:
 
 
 def bifurcate(
-    model: ModelLike | Aggregation, vary: Mapping[str, Sequence[Any]], *, aggregated: bool = False
+    model: ModelLike | Aggregation,
+    vary: Mapping[str, Sequence[Any]],
+    *,
+    aggregated: bool = False,
+    order: int | None = None,
 ) -> Diagram | StabilityMap:
     """Follow the equilibria as one parameter varies, or map their stability over two.
 
     `vary` is like `{"K": (1, 10)}`. A range may go on with a count of a map's steps (41), and with
-    "log"; one that spans a factor of 100 or more is logarithmic anyway.
+    "log"; one that spans a factor of 100 or more is logarithmic anyway. `aggregated` takes the
+    aggregated model, and `order=1` its terms of first order in epsilon too.
     """
-    model, aggregated = unpack(model, aggregated)
+    model, aggregated, order = unpack(model, aggregated, order)
     if not 1 <= len(checks.table(vary, '{"K": (1, 10)}')) <= 2:
         raise InputError("vary one parameter for a diagram, or two for a map, as in --vary K=1:10.")
     ranges = {name: _range(name, given) for name, given in vary.items()}
@@ -78,7 +85,10 @@ def bifurcate(
         model.deterministic().replace({name: float(span.value(at)) for name, span in spans.items()})
         for at in (0, 0.5)
     )
-    parametrised, notes = ParametrisedSystem(middle, aggregated, list(spans)), left_out(model)
+    parametrised, notes = (
+        ParametrisedSystem(middle, aggregated, list(spans), order),
+        left_out(model),
+    )
     places = itertools.product(
         *(span.value(np.array([0.13, 0.52, 0.94])) for span in spans.values())
     )
@@ -88,7 +98,7 @@ def bifurcate(
         return _diagram(model, parametrised, spans, notes)
     axes = [span.value(np.linspace(0, 1, count)) for span, count in ranges.values()]
     return StabilityMap(
-        model, aggregated, spans, outcomes_at(parametrised, list(spans), axes), notes
+        model, aggregated, spans, outcomes_at(parametrised, list(spans), axes), notes, order
     )
 
 
@@ -146,12 +156,15 @@ def _diagram(
         notes.append(
             "A degenerate Hopf point is a centre to third order, and need not give rise to a cycle."
         )
-    rows = [
-        (index, float(span.value(point.place[-1])), species, total, point.stable)
-        for index, branch in enumerate(branches)
-        for point in branch
-        for species, total in zip(model.species, parametrised.totals(point.place[:-1]), strict=True)
-    ]
+    rows = []
+    for index, branch in enumerate(branches):
+        places = np.array([point.place for point in branch])
+        values = span.value(places[:, -1:])
+        totals = parametrised.totals(places[:, :-1], values)
+        for point, (value,), own in zip(branch, values.tolist(), totals, strict=True):
+            rows += [
+                (index, value, *pair, point.stable) for pair in zip(model.species, own, strict=True)
+            ]
     table = pd.DataFrame(rows, columns=["branch", "value", "species", "total", "stable"])
     points = merged(points, span)
     cycles, unsettled = _cycles(parametrised, span, branches)
@@ -169,6 +182,7 @@ def _diagram(
         table,
         cycles,
         list(dict.fromkeys(notes)),
+        parametrised.order,
     )
 
 

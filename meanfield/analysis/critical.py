@@ -82,7 +82,8 @@ def _named(
     setting = continuation.span.value(late.place[-1:])
     crossing = slice(*sorted((early.growing, late.growing)))
     values, turning = late.spectrum.values[crossing], late.spectrum.turning[crossing]
-    totals = dict(zip(parametrised.model.species, parametrised.totals(state).tolist(), strict=True))
+    amounts = parametrised.totals(state[None], setting[None])[0]
+    totals = dict(zip(parametrised.model.species, amounts.tolist(), strict=True))
     point = Bifurcation("kink", setting.item(), totals, None, not (early.growing and late.growing))
     jump = np.abs(values.real - early.spectrum.values[crossing].real)
     if (jump > 1e-2 / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(

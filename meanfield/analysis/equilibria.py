@@ -1,14 +1,14 @@
 """All the equilibria that can be found, with their eigenvalues and kinds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from meanfield.aggregation.totals import Aggregation
-from meanfield.analysis.parametrised import ParametrisedSystem, left_out, unpack
+from meanfield.aggregation.totals import Aggregation, unpack
+from meanfield.analysis.parametrised import ParametrisedSystem, left_out
 from meanfield.analysis.search import find
 from meanfield.analysis.stability import ROUNDING, Spectrum
 from meanfield.systems.switches import has_kinks
@@ -26,12 +26,17 @@ _NOTES = {
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """`kind` is a stable or unstable node or focus, saddle, centre, degenerate, or continuum."""
+    """`kind` is a stable or unstable node or focus, saddle, centre, degenerate, or continuum.
+
+    `totals` are by species. `sums` has the slow variables, if more than moves are fast and the
+    model is aggregated.
+    """
 
     totals: dict[str, float]
     density: Array  # [species, patch]
     eigenvalues: Array
     kind: str
+    sums: dict[str, float] = field(default_factory=dict)
 
     @property
     def stable(self) -> bool:
@@ -46,6 +51,7 @@ class Equilibria:
     aggregated: bool
     found: tuple[Equilibrium, ...]
     notes: list[str]
+    order: int = 0
 
     def __iter__(self) -> Iterator[Equilibrium]:
         return iter(self.found)
@@ -68,6 +74,7 @@ class Equilibria:
         rows = [
             {
                 "totals": each.totals,
+                "sums": each.sums,
                 "stable": each.stable,
                 "kind": each.kind,
                 "eigenvalues": [[value.real, value.imag] for value in each.eigenvalues],
@@ -81,14 +88,16 @@ class Equilibria:
         return {
             "title": self.model.title,
             "aggregated": self.aggregated,
+            "order": self.order,
             "equilibria": rows,
             "notes": self.notes,
         }
 
     def __repr__(self) -> str:
-        totals = [[f"{total:.7g}" for total in each.totals.values()] for each in self]
+        shown = [{**each.totals, **each.sums} for each in self]
+        totals = [[f"{total:.7g}" for total in own.values()] for own in shown]
         ties = len(set(map(tuple, totals))) < len(totals)
-        rows = [[*self.model.species, "Kind", "Leading eigenvalues", *["By patch"] * ties]]
+        rows = [[*next(iter(shown), ()), "Kind", "Leading eigenvalues", *["By patch"] * ties]]
         for each, own in zip(self, totals, strict=True):
             values = (
                 f"{v.real:.4g}" + (f" ± {v.imag:.4g}i" if v.imag else "")
@@ -109,18 +118,27 @@ class Equilibria:
         )
 
 
-def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> Equilibria:
-    """The equilibria of the full ODE, or of the aggregated one, with those on the boundary."""
-    model, aggregated = unpack(model, aggregated)
-    parametrised = ParametrisedSystem(model.deterministic(), aggregated)
+def equilibria(
+    model: ModelLike | Aggregation, *, aggregated: bool = False, order: int | None = None
+) -> Equilibria:
+    """The equilibria of `model`'s full ODE, with those on the boundary.
+
+    `aggregated` takes the aggregated ODE, and `order=1` its terms of first order in epsilon too.
+    """
+    model, aggregated, order = unpack(model, aggregated, order)
+    parametrised = ParametrisedSystem(model.deterministic(), aggregated, order=order)
     found = []
     fixed = np.empty((1, 0))
     notes = parametrised.hold_conserved(fixed)
     (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
     for state, (spectrum, kind, is_kinked) in kinds_of(parametrised, states, fixed[0]):
-        amounts = parametrised.totals(state)
+        amounts = parametrised.totals(state, fixed)
         totals = dict(zip(model.species, amounts.tolist(), strict=True))
-        found.append(Equilibrium(totals, parametrised.system.density(state), spectrum.values, kind))
+        sums = {
+            each.name: x for each, x in zip(parametrised.variables, state.tolist(), strict=False)
+        }
+        density = parametrised.system.density(state)
+        found.append(Equilibrium(totals, density, spectrum.values, kind, sums))
         is_out = parametrised.system.scales.runs_out & (amounts == 0)
         if is_out.any() and (spectrum.values.real * model.until < -1e6).any():
             notes.append(
@@ -133,6 +151,8 @@ def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> E
                 f"stable side{', and the sides disagree' * (kind == 'degenerate')}."
             )
     notes += [note for kind, note in _NOTES.items() if any(each.kind == kind for each in found)]
+    if parametrised.has_dropped:
+        notes.append("Equilibria at which the correction is not small are left out, as not real.")
     if not found:
         notes.append(
             "No equilibrium was found. Some density may grow without bound: `solve` shows it."
@@ -142,7 +162,8 @@ def equilibria(model: ModelLike | Aggregation, *, aggregated: bool = False) -> E
             "None is stable among those found. The densities may cycle, wander or grow without "
             "bound, or settle where the search did not reach: `solve` shows which."
         )
-    return Equilibria(model, aggregated, tuple(found), list(dict.fromkeys(notes)) + left_out(model))
+    notes = list(dict.fromkeys(notes)) + left_out(model)
+    return Equilibria(model, aggregated, tuple(found), notes, order)
 
 
 class Judgement(NamedTuple):

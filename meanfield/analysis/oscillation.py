@@ -89,7 +89,7 @@ def _settled_ranges(
         1e-4,
         lambda x: period[..., None] * system.jacobian(x),
     )
-    totals = parametrised.totals(path[1:].reshape(2, -1, *states.shape))
+    totals = parametrised.totals(path[1:].reshape(2, -1, *states.shape), settings)
     earlier, later = (np.stack([half.min(axis=0), half.max(axis=0)], axis=1) for half in totals)
     swing = later[:, 1] - later[:, 0]
     steady = (np.abs(later - earlier) <= 0.02 * swing[:, None]).all(axis=(1, 2))

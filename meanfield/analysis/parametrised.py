@@ -1,31 +1,37 @@
 """A model's ODE as a function of its state and of chosen parameters, for many of each at once."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from meanfield.aggregation.applicability import MOST_CELLS
-from meanfield.aggregation.totals import Aggregation, aggregate
-from meanfield.analysis.conservation import conserved_weights, sum_text
+from meanfield.aggregation.applicability import NotFromThisStart
+from meanfield.aggregation.totals import aggregate
+from meanfield.aggregation.variables import Total, slow_variables
 from meanfield.analysis.stability import Linearisation, Spectrum, spectra_of
-from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem
-from meanfield.systems.full import FullSystem
-from meanfield.systems.moves import elimination_of, moves_vary, sparse_move_rates
+from meanfield.markov.classes import communicating_classes
+from meanfield.systems.aggregated import has_fixed_shares, reduced_from
+from meanfield.systems.conservation import conserved_weights, sum_text
+from meanfield.systems.corrected import CorrectedSystem
+from meanfield.systems.full import MOST_CELLS, FullSystem
+from meanfield.systems.moves import (
+    elimination_of,
+    moves_of,
+    moves_vary,
+    open_links,
+    sparse_move_rates,
+)
+from meanfield.systems.slow_manifold import SlowManifold
 from patchpop.arrays import Array
-from patchpop.errors import InputError, LimitError, quietly, unknown
-from patchpop.files.model_file import ModelLike, load
+from patchpop.errors import AggregationError, InputError, LimitError, quietly, unknown
 from patchpop.model.core import Model
 from patchpop.model.dependencies import used_by
 from patchpop.model.overrides import split_target
 
 MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
-
-
-def unpack(model: ModelLike | Aggregation, aggregated: bool) -> tuple[Model, bool]:
-    return (model.model, True) if isinstance(model, Aggregation) else (load(model), aggregated)
 
 
 def left_out(model: Model) -> list[str]:
@@ -36,9 +42,9 @@ def left_out(model: Model) -> list[str]:
 
 
 class Equations(NamedTuple):
-    """What is 0 at an equilibrium, by `[point, row]`: each equation, then each sum that the moves
-    conserve, then each held sum's distance from its level. The sums' rows keep the slow changes,
-    which rounding in fast moves would drown.
+    """What is 0 at an equilibrium, by `[point, row]`: each equation, then each sum that the fast
+    processes conserve, then each held sum's distance from its level. The sums' rows keep the slow changes,
+    which rounding in the fast ones would drown.
     """
 
     residual: Array
@@ -49,7 +55,9 @@ class Equations(NamedTuple):
 class ParametrisedSystem:
     """States are `[..., point, equation]`, and settings `[point, parameter]`."""
 
-    def __init__(self, model: Model, aggregated: bool, varied: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: Model, aggregated: bool, varied: Sequence[str] = (), order: int = 0
+    ) -> None:
         if model.reads_time:
             raise InputError(
                 f"{model.source}: rates that use the time t have no equilibria. Use `solve`."
@@ -58,40 +66,45 @@ class ParametrisedSystem:
             raise InputError(
                 f"{model.source}: this analysis cannot take traits. Use `solve` with a long --until."
             )
-        self.model, self.aggregated = model, aggregated
+        self.model, self.aggregated, self.order = model, aggregated, order
         self._targets = [self._target(name) for name in varied]
-        has_fixed_shares = aggregated and not (moves_vary(model) or self._varies_moves())
-        if model.initial.size > (
-            most := MOST_WITH_FIXED_SHARES if has_fixed_shares else MOST_CELLS
-        ):
+        is_fixed = aggregated and has_fixed_shares(model) and not self._varies_moves()
+        if model.initial.size > (most := MOST_WITH_FIXED_SHARES if is_fixed else MOST_CELLS):
             raise LimitError(
                 f"{model.source}: this analysis takes up to {most:,} species times patches, and this has "
                 f"{model.initial.size:,}. With --aggregated, and moves that neither change nor are varied, "
                 f"it takes {MOST_WITH_FIXED_SHARES:,}. Or use `solve` with a long --until."
             )
         self._names = [f"{name}[{patch}]" for name in model.species for patch in model.patches]
-        if aggregated:
-            self._names = list(aggregate(model).totals)
         full = FullSystem(model)
-        self.system: FullSystem | AggregatedSystem | VaryingSystem = (
-            AggregatedSystem(full)
-            if has_fixed_shares
-            else VaryingSystem(full)
-            if aggregated
-            else full
-        )
+        self.system: Any = full
+        self.variables: list[Total] = []  # the slow ones, where they are not the species' totals
+        if aggregated:
+            with suppress(NotFromThisStart):
+                aggregate(model, order=order)
+            with quietly():
+                variables = slow_variables(model)
+            self._names = [variable.name for variable in variables]
+            self.variables = [variable for variable in variables if not variable.group]
+            varies = not is_fixed
+            self.system = CorrectedSystem.of(model, varies) if order else reduced_from(full, varies)
+        self._owners = np.arange(len(self.variables)) if self.variables else self.system.owners
+        self._owners_names = self._names if self.variables else list(model.species)
+        self.has_dropped = False
         self.scale, self.size = full.scales.typical[self.system.owners], len(self.system.start)
-        self.sums = np.empty((0, self.size)) if aggregated else self._kept_by_moves(full)
+        self.sums = np.empty((0, self.size)) if aggregated else self._kept_when_fast(full)
         self._varied, self._held = varied, np.empty((0, self.size))
         self._weights_vary = self._start_varies = False
         self._held_at: dict[bytes, tuple[Array, Array]] = {}
         # A unit is a set of equations that are all 0 or all positive. -1 is for those always 0.
         self.units = np.arange(self.size)
         if not aggregated:
-            parts = [
-                s * self.size + elimination_of(model, s).component
+            moves = [process for process in model.processes if process.changes_patch]
+            links = (
+                open_links(model, [p for p in moves if p.actor == s])
                 for s in range(len(model.species))
-            ]
+            )
+            parts = [s * self.size + communicating_classes(own)[0] for s, own in enumerate(links)]
             labels = np.where(model.home, parts, -1).ravel()
             self.units = np.unique(labels, return_inverse=True)[1] - (labels.min() < 0)
         if self.units.max() >= MOST_UNITS:
@@ -113,9 +126,7 @@ class ParametrisedSystem:
         used, notes = self.units >= 0, []
         names = [name for name, is_used in zip(self._names, used, strict=True) if is_used]
         for weights in self._held:
-            text = sum_text(
-                weights[used], self.system.owners[used], list(self.model.species), names
-            )
+            text = sum_text(weights[used], self._owners[used], self._owners_names, names)
             if self._weights_vary:
                 text = f"A sum such as {text}, whose weights may follow the varied parameter,"
             level = (
@@ -155,23 +166,30 @@ class ParametrisedSystem:
 
     def sizes(self, states: Array) -> Array:
         """Each variable's own scale in these states: its species' total, or a trace if that is 0."""
-        totals = self.totals(states)[..., self.system.owners]
+        totals = states @ (self._owners[:, None] == self._owners)
         return np.where(totals > 0, totals, 1e-6 * self.scale)
 
     def _derivatives(self, states: Array, settings: Array) -> tuple[Any, Array, Array]:
         system = self.at(settings)
         with np.errstate(all="ignore"):
             slow = system.slow_parts(states)
-            if self.aggregated or not any(p.changes_patch for p in self.model.processes):
+            if self.aggregated or not system.fast_scales:
                 return slow, slow.change, slow.jacobian
             fast = system.fast_jacobian(states) / np.expand_dims(system.epsilon, -1)
             return slow, slow.change + system.fast(states) / system.epsilon, slow.jacobian + fast
 
-    def _kept_by_moves(self, full: FullSystem) -> Array:
-        """`[sum, equation]`"""
+    def _kept_when_fast(self, full: FullSystem) -> Array:
+        """`[sum, equation]`. Each has an equation that is in no other."""
         model = self.model
-        if moves_vary(model) or self._varies_moves():
-            labels = connected_components(full.links(), connection="weak")[1]
+        if not model.only_moves_are_fast:
+            sums = np.empty((0, self.size))
+            with suppress(AggregationError):
+                sums = SlowManifold(full).weights
+            has_own = ((sums > 0) & ((sums > 0).sum(axis=0) == 1)).any(axis=1).all()
+            sums = sums[: len(sums) * bool(has_own and self._stay_conserved(full, sums))]
+        elif moves_vary(model) or self._varies_moves():
+            links = (open_links(model, moves_of(model, s)) for s in range(len(model.species)))
+            labels = connected_components(block_diag(*links), connection="weak")[1]
             sums = 1.0 * (np.unique(labels)[:, None] == labels)
         else:
             species = range(len(model.species))
@@ -183,6 +201,17 @@ class ParametrisedSystem:
             )
         return sums[np.count_nonzero(sums, axis=1) > 1]
 
+    def _stay_conserved(self, full: FullSystem, sums: Array) -> bool:
+        """A varied parameter can be a weight, as a conversion is."""
+        own = [self.model.values[name][patches][0] for name, patches in self._targets]
+        if not (own and len(sums)):
+            return True
+        other = full.varied(self._overrides(np.array([own]) * 1.37 + 0.01))
+        with suppress(LimitError):
+            SlowManifold(full).check_conserved(other)
+            return True
+        return False
+
     def _conserved(self, settings: Array) -> Array:
         """Found from the changes in many states, near the model's scales and far from them."""
         count, used = 12 * (self.size + 4), self.units >= 0
@@ -193,7 +222,14 @@ class ParametrisedSystem:
         with np.errstate(all="ignore"):
             changes, _, gross = system.slow_parts(states)
             gross = (gross @ states[..., None])[..., 0] + np.abs(changes)
-            if len(self.sums):  # then it is a sum of those that the moves conserve
+            if not (self.aggregated or self.model.only_moves_are_fast):
+                for scale in system.fast_scales:
+                    fast = system.change_on(scale, states)
+                    terms = np.abs(system.jacobian_on(scale, states)) @ states[..., None]
+                    changes = np.vstack([changes, fast])
+                    gross = np.vstack([gross, terms[..., 0] + np.abs(fast)])
+                basis = np.eye(self.size)[used]
+            elif len(self.sums):  # then it is a sum of those that the moves conserve
                 alone = np.eye(self.size)[used & ~self.sums.any(axis=0)]
                 basis = np.vstack([self.sums, alone])
                 basis = basis[np.argsort((basis != 0).argmax(axis=1))]
@@ -238,15 +274,32 @@ class ParametrisedSystem:
         return overrides
 
     def _varies_moves(self) -> bool:
-        moves = (p for p in self.model.processes if p.changes_patch)
-        used = used_by(
-            (text for move in moves for _, text in set(move.written)), self.model.parameters
-        )
+        fast = (process for process in self.model.processes if process.is_fast)
+        texts = [text for process in fast for _, text in set(process.written)]
+        texts += [
+            each.conversion for each in self.model.predation if not self.model.only_moves_are_fast
+        ]
+        used = used_by(texts, self.model.parameters)
         return any(name in used for name, _ in self._targets)
 
-    def totals(self, states: Array) -> Array:
+    def totals(self, states: Array, settings: Array) -> Array:
         """`[..., species]`"""
+        if self.variables:
+            return self.at(settings).density(states).sum(axis=-1)
         return states @ (self.system.owners[:, None] == np.arange(len(self.model.species)))
+
+    def within_reach(self, states: Array, setting: Array) -> Array:
+        """The equilibria at which the correction is small. Far out, it makes some that are not real."""
+        if not (self.order and len(states)):
+            return states
+        system = self.at(setting[None])
+        with np.errstate(all="ignore"):
+            correction = system.terms(states)[1]
+            slow, weights = system.base.settled(states)
+            gross = (weights @ system.full.slow_parts(slow).gross @ slow[..., None])[..., 0]
+        is_small = (np.abs(correction) <= 0.25 * gross + 1e-300).all(axis=1)
+        self.has_dropped |= not is_small.all()
+        return states[is_small]
 
     def _target(self, target: str) -> tuple[str, Array]:
         name, patch = split_target(target)
@@ -254,6 +307,8 @@ class ParametrisedSystem:
             raise InputError(
                 f"{self.model.source}: cannot vary {target}: {unknown('parameter', name, self.model.values)}"
             )
-        if name == "epsilon" and self.aggregated:
-            raise InputError("the aggregated model has no epsilon to vary. Leave out --aggregated.")
+        if name == "epsilon" and self.aggregated and not self.order:
+            raise InputError(
+                "the aggregated model has no epsilon to vary. Leave out --aggregated, or add --order 1."
+            )
         return name, np.array([patch in (None, each) for each in self.model.patches])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.analysis.parametrised import ParametrisedSystem
+from meanfield.systems.least_squares import least_solution
 from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
@@ -94,7 +95,8 @@ def _from_each(
         chunk = slice(first, first + at_once)
         with np.errstate(all="ignore"):
             states[chunk] = _newton(parametrised, states[chunk], rows[chunk])
-    return [_distinct(each) for each in np.split(states, np.cumsum(counts)[:-1])]
+    found = zip(np.split(states, np.cumsum(counts)[:-1]), settings, strict=True)
+    return [parametrised.within_reach(_distinct(each), setting) for each, setting in found]
 
 
 def _newton(parametrised: ParametrisedSystem, states: Array, settings: Array) -> Array:
@@ -153,11 +155,7 @@ def row_sizes(matrix: Array, terms: Array) -> Array:
 
 def least_squares(matrix: Array, target: Array, terms: Array) -> Array:
     """The least step that solves it, which also serves on a continuum of equilibria."""
-    size, sizes = matrix.shape[-1], row_sizes(matrix, terms)
-    rows = np.concatenate([matrix, target[..., None]], axis=-1) / sizes
-    damping = np.broadcast_to(1e-11 * np.eye(size, size + 1), (len(rows), size, size + 1))
-    upper: Any = np.linalg.qr(np.concatenate([np.clip(rows, -1e100, 1e100), damping], axis=1), "r")
-    return np.linalg.solve(upper[:, :size, :size], upper[:, :size, size:])[..., 0]
+    return least_solution(matrix, target[..., None], row_sizes(matrix, terms))[..., 0]
 
 
 def _distinct(states: Array) -> Array:

@@ -34,12 +34,14 @@ class StabilityMap:
     spans: dict[str, Span]
     table: pd.DataFrame
     notes: list[str]
+    order: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         cells = self.table.astype(object).where(self.table.notna(), None).to_dict("records")
         return {
             "title": self.model.title,
             "aggregated": self.aggregated,
+            "order": self.order,
             "vary": list(self.spans),
             "points": [],
             "map": cells,
@@ -66,11 +68,12 @@ class StabilityMap:
 def _judged(
     parametrised: ParametrisedSystem, settings: Any, found: list[Any]
 ) -> tuple[Any, Any, Any, Any]:
-    """By equilibrium: its cell of the map, its state, its eigenvalues, and whether it is stable."""
+    """By equilibrium: its cell of the map, its totals, its eigenvalues, and whether it is stable."""
     cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
     verdicts = judged(parametrised, states, settings[cell])
     stable = np.array([each.kind.startswith("stable") for each in verdicts], dtype=bool)
-    return cell, states, [each.spectrum.values for each in verdicts], stable
+    totals = parametrised.totals(states, settings[cell])
+    return cell, totals, [each.spectrum.values for each in verdicts], stable
 
 
 def outcomes_at(
@@ -80,26 +83,20 @@ def outcomes_at(
     found = find(parametrised, settings, 12, twice=False)
     # Where one may be missing, as just past a threshold of invasion, the neighbours' are good starts.
     found = from_neighbours(parametrised, settings, found, shape)
-    cell, states, spectra, stable = _judged(parametrised, settings, found)
-    doubtful = np.setdiff1d(
-        np.arange(len(found)), cell[stable | (parametrised.totals(states) > 0).all(axis=1)]
-    )
+    cell, totals, spectra, stable = _judged(parametrised, settings, found)
+    doubtful = np.setdiff1d(np.arange(len(found)), cell[stable | (totals > 0).all(axis=1)])
     if 0 < len(doubtful) < len(found) / 10:
         for at, more in zip(doubtful, find(parametrised, settings[doubtful], 120), strict=True):
             found[at] = more
-        cell, states, spectra, stable = _judged(parametrised, settings, found)
+        cell, totals, spectra, stable = _judged(parametrised, settings, found)
     count = np.bincount(cell[stable], minlength=len(found))
-    whole = np.bincount(
-        cell[stable & (parametrised.totals(states) > 0).all(axis=1)], minlength=len(found)
-    )
+    whole = np.bincount(cell[stable & (totals > 0).all(axis=1)], minlength=len(found))
     outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
     growth = np.full(len(found), np.nan)
     np.fmin.at(growth, cell, [values.real.max(initial=-np.inf) for values in spectra])
     present = [""] * len(found)
-    for at, totals in zip(cell[stable], parametrised.totals(states[stable]), strict=True):
-        alive = (
-            name for name, total in zip(parametrised.model.species, totals, strict=True) if total
-        )
+    for at, own in zip(cell[stable], totals[stable], strict=True):
+        alive = (name for name, total in zip(parametrised.model.species, own, strict=True) if total)
         present[at] = " + ".join(alive) if count[at] == 1 else ""
     rows = zip(*settings.T, count, growth, present, outcome.tolist(), strict=True)
     return pd.DataFrame(

@@ -22,11 +22,16 @@ MOST_CELLS = 12
 
 
 def linear_noise(
-    model: ModelLike, *, points: int | None = None, times: ArrayLike | None = None
+    model: ModelLike,
+    *,
+    points: int | None = None,
+    times: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> "xr.Dataset":
     """The full ODE's `density`, and `sd`: the standard deviation of each total at the model's size.
 
-    This is the scatter from individuals alone, for a large size. It leaves out `noise`.
+    This is the scatter from individuals alone, for a large size. It leaves out `noise`. `points`
+    or `times` set the output times. `weights[sum, species, patch]` add `sum_sd`, that of each such sum.
     """
     model = load(model)
     if model.traits or model.random or model.reads_time or model.interventions:
@@ -62,4 +67,8 @@ def linear_noise(
     variance = np.einsum("tspsq->ts", covariance) / model.size
     density = system.density(states[np.searchsorted(halves, wanted)])
     result = labelled(model, wanted, {"density": density}, method="linear noise approximation")
+    if weights is not None:
+        sums = np.asarray(weights) + np.zeros(model.initial.shape)
+        own = np.einsum("kap,tapbq,kbq->tk", sums, covariance, sums) / model.size
+        result = result.assign(sum_sd=(("time", "sum"), np.sqrt(np.maximum(own, 0))))
     return result.assign(sd=(("time", "species"), np.sqrt(np.maximum(variance, 0))))

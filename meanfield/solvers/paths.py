@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meanfield.solvers.lsoda import LSODA_LOCK
+from meanfield.systems.lsoda import LSODA_LOCK
 from patchpop import deadline
 from patchpop.arrays import Array
 

@@ -1,6 +1,6 @@
 """Follow an ODE through its interventions, in stages between which its parameters may differ."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from meanfield.solvers.crossings import Watch
 from meanfield.solvers.integration import Integration
 from meanfield.solvers.tolerances import Underflow
 from meanfield.systems.aggregated import reduced_from
+from meanfield.systems.corrected import CorrectedSystem
 from meanfield.systems.full import FullSystem
 from meanfield.systems.scales import scales_of
 from meanfield.systems.switches import Condition
@@ -16,6 +17,7 @@ from meanfield.systems.trait_classes import Resolution
 from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import warn
+from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.expressions.tree import densities, walk
 from patchpop.model.schedule import InterventionState
 
@@ -26,6 +28,7 @@ class Stage(NamedTuple):
     full: FullSystem | TraitStructuredSystem
     times: Array
     states: Array  # the full system's, also for an aggregated solution
+    start: Array  # the state that it began from, before the fast processes settled
 
 
 class PiecewiseSolver:
@@ -35,6 +38,7 @@ class PiecewiseSolver:
         aggregated: bool,
         resolution: Resolution,
         max_steps: int,
+        order: int = 0,
     ) -> None:
         self.interventions, self.steps, self._max_steps = interventions, 0, max_steps
         self._aggregated, self._resolution, self._underflow = aggregated, resolution, Underflow()
@@ -51,10 +55,14 @@ class PiecewiseSolver:
                     "Use <= or >=."
                 )
         self._built: dict[Hashable, tuple[Any, Any]] = {}
+        # Where a fast rate jumps, the fast processes settle afresh, which shifts the totals.
+        fast = [process.rate for process in model.processes if process.is_fast and order]
+        jumps = smooth_intervals(fast, model.until)[:-1] if fast and model.reads_time else []
+        self._order, self._jumps = order, np.array([*(each.end for each in jumps), np.inf])
 
-    def stages(self, times: Array) -> list[Stage]:
+    def stages(self, times: Array) -> Iterator[Stage]:
         """An output at the time of an intervention shows the state after it."""
-        interventions, stages, stops = self.interventions, [], []
+        interventions, stops = self.interventions, []
         time, cells = 0.0, self._systems()[0].start
         while len(times):
             cells = self._act(time, cells)
@@ -65,8 +73,8 @@ class PiecewiseSolver:
             ):  # once the moves have settled
                 stop, last, states = time, start, np.empty((0, len(start)))
             else:
-                end = min(interventions.next_stop, times[-1])
-                wanted = times[times < interventions.next_stop]
+                next_stop = min(interventions.next_stop, self._jumps[self._jumps > time][0])
+                end, wanted = min(next_stop, times[-1]), times[times < next_stop]
                 integration = Integration(
                     system, self._max_steps, start, time, self.steps, self._underflow
                 )
@@ -81,16 +89,12 @@ class PiecewiseSolver:
                 ]
                 self.steps = integration.steps
             if len(states):
-                stages.append(
-                    Stage(
-                        full,
-                        times[: len(states)],
-                        self._spread(system, times[: len(states)], states),
-                    )
-                )
+                own = times[: len(states)]
+                yield Stage(full, own, self._spread(system, own, states), cells)
             times = times[len(states) :]
             time = stop
-            cells = self._spread(system, np.array([stop]), last[None])[0]
+            before = np.nextafter(stop, 0) if stop in self._jumps else stop
+            cells = self._spread(system, np.array([before]), last[None])[0]
             stops.append(stop)
             if (
                 len(stops) > _MOST_IN_A_FLASH
@@ -99,7 +103,6 @@ class PiecewiseSolver:
                 raise interventions.endless(
                     stop, [each.key for each in interventions.schedule.watched]
                 )
-        return stages
 
     def _seen(self, density: Array) -> Array:
         """The ramp that stands for a jump at 0 leaves a trace, which a condition must take as nothing."""
@@ -113,9 +116,12 @@ class PiecewiseSolver:
                 if model.traits
                 else FullSystem(model)
             )
+            system: Any = full
+            if self._aggregated:
+                system = CorrectedSystem.of(model) if self._order else reduced_from(full)
             self._built = {
                 **dict(list(self._built.items())[-3:]),
-                self.interventions.key: (full, reduced_from(full) if self._aggregated else full),
+                self.interventions.key: (full, system),
             }
         return self._built[self.interventions.key]
 

@@ -31,8 +31,9 @@ class Solution:
     result: "xr.Dataset"
     resolution: Resolution
     # How many events individuals on this trajectory would take, per unit of size.
-    moves: float
-    other_events: float
+    fast_events: float
+    slow_events: float
+    moves: float  # among both
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +44,14 @@ class Problem:
     max_steps: int
     replicates: int = 1
     seed: int = 0
+    order: int = 0  # in epsilon, if aggregated
 
     def solve(self, resolution: Resolution) -> Solution:
         if self.model.noises or self.model.random:
             return self._ensemble(resolution)
         for _ in range(_MOST_WIDENINGS):
-            solver = PiecewiseSolver(
-                InterventionState(Schedule(self.model)), self.aggregated, resolution, self.max_steps
-            )
-            stages = solver.stages(self.times)
+            solver = self._solver(InterventionState(Schedule(self.model)), resolution)
+            stages = list(solver.stages(self.times))
             if all(
                 isinstance(s.full, FullSystem) or s.full.share_at_open_ends(s.states) < 1e-6
                 for s in stages
@@ -61,6 +61,11 @@ class Problem:
         raise LimitError(
             f"{self.model.source}: a mutating trait runs away further than the mean field can "
             "follow. Give it bounds, or lower --until."
+        )
+
+    def _solver(self, interventions: InterventionState, resolution: Resolution) -> PiecewiseSolver:
+        return PiecewiseSolver(
+            interventions, self.aggregated, resolution, self.max_steps, self.order
         )
 
     def _ensemble(self, resolution: Resolution) -> Solution:
@@ -74,7 +79,7 @@ class Problem:
         pilot = Problem(
             model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
         ).solve(resolution)
-        if not model.noises and _has_windows(model):
+        if not model.noises and (self.order or _has_windows(model)):
             return replace(pilot, result=self._one_by_one(resolution))
         full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
@@ -122,9 +127,10 @@ class Problem:
         schedule, each = Schedule(self.model), []
         for replicate in range(self.replicates):
             interventions = InterventionState(schedule, self.seed, replicate)
-            solver = PiecewiseSolver(interventions, self.aggregated, resolution, self.max_steps)
+            solver = self._solver(interventions, resolution)
             with quietly() if replicate else nullcontext():
-                each.append(self._finish(solver, solver.stages(self.times), resolution).result)
+                stages = list(solver.stages(self.times))
+                each.append(self._finish(solver, stages, resolution).result)
         return labelled(
             self.model,
             self.times,
@@ -146,13 +152,16 @@ class Problem:
         self, solver: PiecewiseSolver, stages: list[Stage], resolution: Resolution
     ) -> Solution:
         parts, checked, rates, warned = [], [], [], False
-        for full, times, states in stages:
+        for full, times, states, _ in stages:
             parts.append(full.variables(states))
             rows = sampled_rows(self.model, states)
             with quietly() if warned else nullcontext():
                 warned |= check_rates(full, times[rows], states[rows])
             checked.append(times[rows])
-            rates += [full.event_rates(states[rows[at]]) for at in full.clock.moments(times[rows])]
+            rates += [
+                _kinds(full.model) @ full.event_rates(states[rows[at]])
+                for at in full.clock.moments(times[rows])
+            ]
         variables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if self.model.outputs:
             variables["outputs"] = outputs_of(
@@ -162,14 +171,20 @@ class Problem:
             "method": "aggregated ODE" if self.aggregated else "full ODE",
             "steps": solver.steps,
         }
+        record["method"] += " to first order" * self.order
         if isinstance(full, TraitStructuredSystem):
             record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
             record["method"] += " with mean traits" if resolution.mean_only else ""
-        moves, others = (
-            float(np.trapezoid(rate, np.concatenate(checked))) for rate in np.hstack(rates)
-        )
+        events = np.trapezoid(np.hstack(rates), np.concatenate(checked)).tolist()
         result = labelled(self.model, self.times, variables, **record)
-        return Solution(result, resolution, moves / self.model.epsilon, others)
+        return Solution(result, resolution, *events)
+
+
+def _kinds(model: Model) -> Array:
+    """`[kind, process]`: what its event rate adds to the fast events, the slow ones and the moves."""
+    kinds = [(p.is_fast, not p.is_fast, p.changes_patch) for p in model.processes]
+    speeds = [model.epsilon**-process.time_scale for process in model.processes]
+    return np.reshape(kinds, (-1, 3)).T * speeds
 
 
 def _has_windows(model: Model) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.solvers.integration import MAX_DENSITY
-from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem
+from meanfield.systems.aggregated import VaryingSystem, reduced_from
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
@@ -94,8 +94,7 @@ class _Ensemble:
             np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k, _NOISE_STREAM)))
             for k in range(replicates)
         ]
-        reduce = AggregatedSystem if is_large(model) else VaryingSystem
-        self._base: Any = reduce(self.full) if aggregated else self.full
+        self._base: Any = reduced_from(self.full, not is_large(model)) if aggregated else self.full
         self._implicit = (
             _moves_alone(self.full, aggregated, self.intervention_states[0])
             if is_large(model)
@@ -111,7 +110,7 @@ class _Ensemble:
 
     def act(self, time: float) -> None:
         """A condition is tested at the end of each step."""
-        intervention_states, self.full.clock.now = self.intervention_states, time
+        intervention_states, self.system.clock.now = self.intervention_states, time
         if time < intervention_states[0].next_stop and not self.schedule.watched:
             return
         density = (
@@ -211,7 +210,7 @@ def _moves_alone(
     ):
         raise LimitError(
             f"{model.source}: on more than 60 patches, an ensemble of ODEs needs moves with constant "
-            "rates, and no parameter that is set. `run` takes the model as it is."
+            "rates, nothing else that is fast, and no parameter that is set. `run` takes the model as it is."
         )
 
     @lru_cache(maxsize=8)

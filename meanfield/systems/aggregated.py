@@ -10,15 +10,17 @@ from scipy import sparse
 
 from meanfield.systems.fast_equilibrium import FastEquilibrium
 from meanfield.systems.fluxes import Flux
-from meanfield.systems.full import FullSystem
+from meanfield.systems.full import MOST_CELLS, FullSystem
 from meanfield.systems.jacobian import Jacobian, SlowParts, by_complex_step
 from meanfield.systems.moves import moves_vary, stationary_of
 from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.slow_manifold import SlowManifold
 from meanfield.systems.sparse import is_large, matmul
 from meanfield.systems.switches import Switch
 from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
-from patchpop.errors import quietly
+from patchpop.errors import InputError, LimitError, quietly
+from patchpop.model.core import Model
 from patchpop.model.values import Overrides
 
 
@@ -55,6 +57,10 @@ class AggregatedSystem:
     def spread(self, state: Array) -> Array:
         """The full system's state."""
         return matmul(state, self._spread)
+
+    def settled(self, state: Array) -> tuple[Array, Array]:
+        """That, and what each of its cells adds to the totals."""
+        return self.spread(state), self._gather.T
 
     def gather_at(self, time: float, cells: Array) -> Array:
         return matmul(cells, self._gather)
@@ -99,23 +105,27 @@ class AggregatedSystem:
 
 
 class VaryingSystem:
-    """The same, with shares that are worked out afresh for each state. It takes no traits."""
+    """The same, with a fast equilibrium that is worked out afresh for each state. It takes no traits."""
 
     def __init__(self, full: FullSystem) -> None:
         self.full, self.model, self.scales = full, full.model, full.scales
         self.clock = full.clock
-        self.fast_equilibrium = FastEquilibrium(full)
-        self.owners = self.fast_equilibrium.owners
+        self.fast_equilibrium = (
+            FastEquilibrium(full) if self.model.only_moves_are_fast else SlowManifold(full)
+        )
+        self.owners, self.effort = self.fast_equilibrium.owners, self.fast_equilibrium.effort
         self.populations = np.arange(len(self.owners))
         self.start = self.gather_at(0.0, full.start)
 
     def varied(self, overrides: Overrides) -> "VaryingSystem":
         other = copy.copy(self)
         other.full = self.full.varied(overrides)
+        if isinstance(self.fast_equilibrium, SlowManifold):
+            self.fast_equilibrium.check_conserved(other.full)
         return other
 
     def spread(self, state: Array) -> Array:
-        return self._settled(state)[0]
+        return self.settled(state)[0]
 
     def gather_at(self, time: float, cells: Array) -> Array:
         self.clock.now = time
@@ -123,13 +133,15 @@ class VaryingSystem:
 
     def gather(self, state: Array, by_cell: Array) -> Array:
         """What amounts in the patches add to each total."""
-        return (self._settled(state)[1] @ by_cell[..., None])[..., 0]
+        if isinstance(self.fast_equilibrium, SlowManifold):
+            return by_cell @ self.fast_equilibrium.weights.T
+        return (self.settled(state)[1] @ by_cell[..., None])[..., 0]
 
     def density(self, state: Array) -> Array:
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
-        cells, absorption = self._settled(state)
+        cells, absorption = self.settled(state)
         return (absorption @ self.full.slow(cells)[..., None])[..., 0]
 
     def jacobian(self, state: Array) -> Array:
@@ -137,10 +149,10 @@ class VaryingSystem:
 
     def slow_parts(self, state: Array) -> SlowParts:
         with np.errstate(all="ignore"):
-            shares, absorption = self.fast_equilibrium.stationary(self.full, state)
-            cells = (shares * self.fast_equilibrium.by_cell(state)).reshape(*state.shape[:-1], -1)
-            response = self.fast_equilibrium.response(self.full, state, shares)
+            cells, absorption, response = self.fast_equilibrium.linearised(self.full, state)
         change, jacobian, gross = self.full.slow_parts(cells)
+        if isinstance(self.fast_equilibrium, SlowManifold) and (state <= 0).any():
+            change = self.full.slow(self.fast_equilibrium.without_traces(self.full, state, cells))
         return SlowParts(
             (absorption @ change[..., None])[..., 0],
             absorption @ jacobian @ response,
@@ -149,22 +161,53 @@ class VaryingSystem:
 
     @property
     def switches(self) -> list[Switch]:
-        """The moves' conditions are never held, since their equilibrium can lie on a threshold."""
-        moves = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
-        return [each.unheld() if each in moves else each for each in self.full.switches]
+        """Fast conditions are never held, since the fast equilibrium can lie on a threshold."""
+        fast = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
+        return [each.unheld() if each in fast else each for each in self.full.switches]
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.full.rates(self.spread(states))
 
-    def _settled(self, state: Array) -> tuple[Array, Array]:
+    def settled(self, state: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            shares, absorption = self.fast_equilibrium.stationary(self.full, state)
-        return (shares * self.fast_equilibrium.by_cell(state)).reshape(
-            *state.shape[:-1], -1
-        ), absorption
+            return self.fast_equilibrium.settled(self.full, state)
 
 
-def reduced_from(full: FullSystem | TraitStructuredSystem) -> AggregatedSystem | VaryingSystem:
-    if isinstance(full, FullSystem) and moves_vary(full.model):
-        return VaryingSystem(full)
-    return AggregatedSystem(full)
+def has_fixed_shares(model: Model) -> bool:
+    return model.only_moves_are_fast and not moves_vary(model)
+
+
+def check_small(model: Model) -> None:
+    """Refuse what only fixed shares can aggregate."""
+    if model.only_moves_are_fast:
+        what = "moves that depend on densities or the time"
+    else:
+        what = "fast reactions, or a third time scale,"
+    if model.traits and not has_fixed_shares(model):
+        raise InputError(
+            f"{model.source}: traits cannot be aggregated together with {what.rstrip(',')}. "
+            "`run` and `solve` take the model as it is."
+        )
+    if model.initial.size > MOST_CELLS and not has_fixed_shares(model):
+        raise LimitError(
+            f"{model.source}: {what} are aggregated for up to {MOST_CELLS} species times patches, "
+            f"and this has {model.initial.size:,}. `run` and `solve` take it."
+        )
+
+
+def reduced_from(
+    full: FullSystem | TraitStructuredSystem, varies: bool = False, order: int = 0
+) -> AggregatedSystem | VaryingSystem:
+    """`varies` is for a system whose moves' parameters will be varied. At `order` 1 the rates
+    keep the model's epsilon, for `CorrectedSystem`."""
+    if (model := full.model.for_aggregation(order)) is not full.model:
+        full = (
+            FullSystem(model)
+            if isinstance(full, FullSystem)
+            else TraitStructuredSystem(model, full.resolution)
+        )
+    if has_fixed_shares(model) and not varies:
+        return AggregatedSystem(full)
+    check_small(model)
+    assert isinstance(full, FullSystem)
+    return VaryingSystem(full)

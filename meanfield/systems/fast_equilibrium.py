@@ -33,6 +33,18 @@ class FastEquilibrium:
             self.order = move_order(model)
         except graphlib.CycleError:
             self.order = None
+        self.effort = 25 if self.order is None else 5
+
+    def settled(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
+        """The densities `[..., cell]`, and what each adds to the totals."""
+        shares, absorption = self.stationary(full, totals)
+        return (shares * self.by_cell(totals)).reshape(*totals.shape[:-1], -1), absorption
+
+    def linearised(self, full: FullSystem, totals: Array) -> tuple[Array, Array, Array]:
+        """The same, with the densities' slopes `[..., cell, total]`."""
+        shares, absorption = self.stationary(full, totals)
+        cells = (shares * self.by_cell(totals)).reshape(*totals.shape[:-1], -1)
+        return cells, absorption, self._response(full, totals, shares)
 
     def stationary(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
         """The shares at these group totals, and the chances `[..., group, cell]` of ending in each."""
@@ -69,7 +81,7 @@ class FastEquilibrium:
         by_share = full.move_response(density, shares) * scale.reshape(*scale.shape[:-2], 1, -1)
         return (generator @ flat)[..., 0], generator + by_share
 
-    def response(self, full: FullSystem, totals: Array, shares: Array) -> Array:
+    def _response(self, full: FullSystem, totals: Array, shares: Array) -> Array:
         """`[..., cell, group]`: how the settled densities change with the totals.
 
         The drift stays at 0 and the shares add up to 1, which fixes how the shares change.

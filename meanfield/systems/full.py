@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from meanfield.markov.generator import generator
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.jacobian import Jacobian, SlowParts, rate_slopes_of, slopes_of
-from meanfield.systems.moves import moves_of, sparse_move_rates
+from meanfield.systems.moves import sparse_move_rates
 from meanfield.systems.rates import Clock
 from meanfield.systems.scales import scales_of
 from meanfield.systems.sparse import is_large, matmul
@@ -24,6 +24,9 @@ from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.values import Overrides
 
+# Species times patches, for the work that takes dense matrices at every step.
+MOST_CELLS = 60
+
 
 class FullSystem:
     """Its state is the densities, flattened: `[..., species * patches + patch]`."""
@@ -33,12 +36,12 @@ class FullSystem:
         self.start = model.initial.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.scales = scales_of(model)
-        self._slow, self._fast = (_Balance(model, fast) for fast in (False, True))
+        self.fast_scales = sorted({p.time_scale for p in model.processes if p.is_fast})
+        self._balances = {scale: _Balance(model, scale) for scale in {0, 1, *self.fast_scales}}
         self._use(model.processes + model.noises, model.epsilon)
         self.mixing: Any = None  # a landscape's constant moves, as one sparse matrix
-        if is_large(model) and all(
-            isinstance(f.process.rate.tree, Slot) for f in self._fast.fluxes
-        ):
+        is_constant = all(isinstance(f.process.rate.tree, Slot) for f in self._fast.fluxes)
+        if is_large(model) and model.only_moves_are_fast and is_constant:
             rates = [sparse_move_rates(model, species) for species in range(len(model.species))]
             self.mixing = generator(sparse.block_diag(rates, format="csr"))
             moves_each = abs(self.mixing).max() * model.until / model.epsilon
@@ -48,7 +51,7 @@ class FullSystem:
         """With other parameter values, whose leading axes then meet those of the states."""
         values, processes = self.model.varied(overrides, with_noise=True)
         other = copy.copy(self)
-        other._slow, other._fast = copy.copy(self._slow), copy.copy(self._fast)
+        other._balances = {scale: copy.copy(each) for scale, each in self._balances.items()}
         other._use(processes, values["epsilon"][..., :1])
         return other
 
@@ -59,15 +62,20 @@ class FullSystem:
             if process.kind != "noise"
         ]
         self.noises = [process for process in processes if process.kind == "noise"]
-        self._slow.fluxes = [flux for flux in self.fluxes if not flux.process.is_fast]
-        self._fast.fluxes = [flux for flux in self.fluxes if flux.process.is_fast]
+        for scale, balance in self._balances.items():
+            balance.fluxes = [flux for flux in self.fluxes if flux.process.time_scale == scale]
+        self._slow, self._fast = self._balances[0], self._balances[1]
         self.epsilon = epsilon
 
     def move_matrix(self, species: int, density: Array) -> Array:
         """Rates per individual `[..., from, to]`, in fast time."""
         rates = np.zeros((*density.shape[:-2], density.shape[-1], density.shape[-1]))
-        for flux in self._fast.fluxes:
-            if flux.process.actor == species:
+        for flux in self.fluxes:
+            if (
+                flux.process.actor == species
+                and flux.process.changes_patch
+                and flux.process.is_fast
+            ):
                 links: Any = (..., flux.process.patch, flux.process.dest)
                 np.add.at(rates, links, flux.rate(density))
         return rates
@@ -79,28 +87,37 @@ class FullSystem:
         return density.ravel()
 
     def slow(self, state: Array) -> Array:
-        """The change that comes from all but moves."""
+        """The change that comes from the slow processes."""
         return self._slow.net(self._slow.flows(self.density(state)))
 
     def fast(self, state: Array) -> Array:
-        """The change that comes from moves, in fast time."""
+        """The change that comes from the fast processes, in fast time."""
         if self.mixing is not None and self._can_sum_plainly:
             return matmul(state, self.mixing.T)
-        flows = self._fast.flows(self.density(state))
+        change = self.change_on(1, state)
+        for scale in (each for each in self.fast_scales if each > 1):
+            change = change + self.change_on(scale, state) / self.epsilon ** (scale - 1)
+        return change
+
+    def change_on(self, time_scale: int, state: Array) -> Array:
+        """The change that comes from the processes of one time scale, in their own time."""
+        if (balance := self._balances.get(time_scale)) is None:
+            return np.zeros_like(state)
+        flows = balance.flows(self.density(state))
         # Plain sums would leave a net source of 1e-16 of the flows, which 1/epsilon magnifies.
         # The coarse parts share one unit in the last place, so that they add up exactly.
         large = 2 * np.abs(flows).sum(axis=-1, keepdims=True)
         coarse = (flows + large) - large
-        return self._fast.net(coarse) + self._fast.net(flows - coarse)
+        return balance.net(coarse) + balance.net(flows - coarse)
 
     def derivative(self, state: Array) -> Array:
-        if not self._fast.fluxes:
+        if not self.fast_scales:
             return self.slow(state)
         return self.slow(state) + self.fast(state) / self.epsilon
 
     def jacobian(self, state: Array) -> Array:
         """`[..., equation, equation]`"""
-        if not self._fast.fluxes:
+        if not self.fast_scales:
             return self.slow_jacobian(state)
         return self.slow_jacobian(state) + self.fast_jacobian(state) / np.expand_dims(
             self.epsilon, -1
@@ -131,7 +148,13 @@ class FullSystem:
         return self._slow.jacobian().parts(self.slow(state), self.slow_slopes(state))
 
     def fast_jacobian(self, state: Array) -> Array:
-        return self._fast.jacobian().dense(slopes_of(self._fast.fluxes, self.density(state)))
+        epsilon = np.expand_dims(self.epsilon, -1)
+        return sum(self.jacobian_on(s, state) / epsilon ** (s - 1) for s in self.fast_scales or [1])
+
+    def jacobian_on(self, time_scale: int, state: Array) -> Array:
+        """Of `change_on`."""
+        balance = self._balances[time_scale]
+        return balance.jacobian().dense(slopes_of(balance.fluxes, self.density(state)))
 
     def move_response(self, density: Array, movers: Array) -> Array:
         """The part of `fast_jacobian` that comes from changes in the rates, for these `movers`."""
@@ -152,8 +175,10 @@ class FullSystem:
             return jacobian
         if self.mixing is not None:
             return jacobian + self.mixing / self.epsilon
-        slopes = slopes_of(self._fast.fluxes, self.density(state))
-        return jacobian + self._fast.jacobian(False).sparse(slopes) / self.epsilon
+        for scale in self.fast_scales:
+            slopes = slopes_of(self._balances[scale].fluxes, self.density(state))
+            jacobian += self._balances[scale].jacobian(False).sparse(slopes) / self.epsilon**scale
+        return jacobian
 
     @property
     def switches(self) -> list[Switch]:
@@ -164,7 +189,7 @@ class FullSystem:
         """Patches that exchange individuals. One that drains in a flash goes with where it drains to."""
         if is_large(self.model):
             return self.owners
-        if not self._fast.fluxes:
+        if not any(process.changes_patch for process in self.model.processes):
             return np.arange(len(self.start))
         with np.errstate(all="ignore"):
             rates = [
@@ -182,7 +207,7 @@ class FullSystem:
         for flux in self.fluxes:
             flow = np.where(flux.able(density), np.abs(flux(density)), 0.0)
             flow = flux.process.scaled(flow, self.epsilon)
-            jump, *newborn = (effect.toarray() for effect in _effects(self.model, flux.process))
+            jump, *newborn = (effect.toarray() for effect in effects_of(self.model, flux.process))
             if flux.brood:
                 mean = np.nan_to_num(flux.brood(density)) + np.zeros_like(flow)
                 total += np.einsum(
@@ -195,10 +220,13 @@ class FullSystem:
     def variables(self, states: Array) -> dict[str, Array]:
         return {"density": self.density(states)}
 
-    def event_rates(self, states: Array) -> tuple[Array, Array]:
-        """Per unit of size: moves per unit of fast time, and other events per unit of slow time."""
-        density = self.density(states)
-        return self._fast.events(density), self._slow.events(density)
+    def event_rates(self, states: Array) -> Array:
+        """`[process, ...]`: its events per unit of size, before any division by epsilon."""
+        density, rates = self.density(states), np.zeros((len(self.fluxes), *states.shape[:-1]))
+        with np.errstate(all="ignore"):
+            for row, flux in enumerate(self.fluxes):
+                rates[row] = np.where(flux.able(density), np.abs(flux(density)), 0.0).sum(axis=-1)
+        return rates
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         density = self.density(states)[:, None]
@@ -210,7 +238,7 @@ class FullSystem:
     def links(self) -> Any:
         """Sparse `[from, to]`: the cells that moves may join."""
         links, patches = sparse.csr_array((len(self.start),) * 2), len(self.model.patches)
-        for process in (p for s in range(len(self.model.species)) for p in moves_of(self.model, s)):
+        for process in (p for p in self.model.processes if p.changes_patch):
             opens = (
                 process.rate.values[0] > 0
                 if isinstance(process.rate.tree, Slot)
@@ -224,11 +252,11 @@ class FullSystem:
 class _Balance:
     """Adds up the effects of some fluxes on each species in each patch."""
 
-    def __init__(self, model: Model, fast: bool) -> None:
+    def __init__(self, model: Model, time_scale: int) -> None:
         self.fluxes: list[Flux] = []
         rows = [sparse.csr_array((0, model.initial.size))]
         for process in model.processes:
-            rows.extend(_effects(model, process) if process.is_fast == fast else ())
+            rows.extend(effects_of(model, process) if process.time_scale == time_scale else ())
         effects = self.effects = sparse.vstack(rows, format="csr")
         self._jacobians: dict[bool, Jacobian] = {}  # shared with the copies for other parameters
         # A sparse product has a fixed cost that a small model would feel.
@@ -252,18 +280,11 @@ class _Balance:
                 at += sites
         return flows
 
-    def events(self, density: Array) -> Array:
-        total = np.zeros(density.shape[:-2])
-        for flux in self.fluxes:
-            with np.errstate(all="ignore"):
-                total += np.where(flux.able(density), np.abs(flux(density)), 0.0).sum(axis=-1)
-        return total
-
     def net(self, flows: Array) -> Array:
         return matmul(flows, self._effects)
 
 
-def _effects(model: Model, process: Process) -> list[Any]:
+def effects_of(model: Model, process: Process) -> list[Any]:
     """`[site, cell]`: what one event does; and, if it has a brood, what one offspring does."""
     sites = np.arange(len(process.patch))
     shape = (len(sites), model.initial.size)

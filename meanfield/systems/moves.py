@@ -1,4 +1,4 @@
-"""The moves of a species, as a Markov chain on its patches."""
+"""The fast moves of a species, as a Markov chain on its patches."""
 
 import graphlib
 from typing import Any
@@ -22,12 +22,14 @@ from patchpop.model.rates import describe
 
 
 def moves_of(model: Model, species: int) -> list[Process]:
-    return [p for p in model.processes if p.changes_patch and p.actor == species]
+    return [p for p in model.processes if p.changes_patch and p.is_fast and p.actor == species]
 
 
 def moves_vary(model: Model, species: int | None = None) -> bool:
     """Whether the moves of this species, or of any, depend on densities or on the time."""
-    moves = (p for p in model.processes if p.changes_patch and species in (None, p.actor))
+    moves = (
+        p for p in model.processes if p.changes_patch and p.is_fast and species in (None, p.actor)
+    )
     return any(densities(p.rate.tree) or reads_time(p.rate.tree) for p in moves)
 
 
@@ -65,20 +67,24 @@ def stationary_of(rates: Any, home: Array, large: bool) -> Stationary:
 
 
 def elimination_of(model: Model, species: int) -> GTHElimination:
-    """A link whose rate depends on densities counts if it is open at any of many densities."""
     if not moves_vary(model, species):
         return GTHElimination(sparse_move_rates(model, species).toarray() > 0, model.home[species])
+    return GTHElimination(open_links(model, moves_of(model, species)), model.home[species])
+
+
+def open_links(model: Model, moves: list[Process]) -> Array:
+    """`[from, to]`. A link whose rate depends on densities counts if it is open at any of many."""
     probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, *model.initial.shape))
     links = np.zeros((len(model.patches),) * 2, dtype=bool)
     clock, moments, scales = Clock(model.reads_time), representative_times(model), scales_of(model)
-    for process in moves_of(model, species):
+    for process in moves:
         flux = Flux(process, scales, clock=clock)
         for _ in clock.moments(moments):
             with np.errstate(all="ignore"):
                 rates = flux.rate(probes * scales.density * model.home)
             is_open = (np.broadcast_to(rates, (len(probes), len(process.patch))) > 0).any(axis=0)
             links[process.patch[is_open], process.dest[is_open]] = True
-    return GTHElimination(links, model.home[species])
+    return links
 
 
 def representative_times(model: Model) -> Array:

@@ -40,11 +40,9 @@ class System(Protocol):
 
 def seconds_per_evaluation(system: System, states: int = 1) -> float:
     """A forecast for the derivative at so many states, and for a solver's work on it."""
-    model, fast_equilibrium = system.model, getattr(system, "fast_equilibrium", None)
+    model = system.model
     classes = len(getattr(system, "full", system).start) / model.initial.size
     sites = sum(len(process.patch) for process in model.processes)
     seconds = 1e-5 + 1.2e-5 * len(model.processes) * (4 if model.traits else 1)
     seconds += states * (2e-8 * sites * classes + 3e-10 * min(len(system.start), 1000) ** 2)
-    return seconds * (
-        1 if fast_equilibrium is None else 5 if fast_equilibrium.order is not None else 25
-    )
+    return seconds * getattr(system, "effort", 1)

@@ -9,6 +9,7 @@ from scipy import sparse
 from meanfield.markov.generator import generator
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.jacobian import by_complex_step, with_imaginary_part
+from meanfield.systems.moves import moves_of
 from meanfield.systems.rates import Clock
 from meanfield.systems.scales import scales_of
 from meanfield.systems.sparse import is_large, matmul
@@ -27,7 +28,7 @@ class TraitStructuredSystem:
     """Its state is each species' densities `[class, patch]`, flattened and joined."""
 
     def __init__(self, model: Model, resolution: Resolution) -> None:
-        self.model, self.scales = model, scales_of(model)
+        self.model, self.scales, self.resolution = model, scales_of(model), resolution
         self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
         starts = [
             (c.fresh * initial).ravel()
@@ -56,13 +57,11 @@ class TraitStructuredSystem:
         }
         # A landscape's moves are one sparse matrix, unless their rates change.
         changing = (
-            densities(p.rate.tree) or reads_time(p.rate.tree)
-            for p in model.processes
-            if p.changes_patch
+            densities(p.rate.tree) or reads_time(p.rate.tree) for p in model.processes if p.is_fast
         )
         self.mixing = (
             generator(self._all_move_rates(self.start))
-            if is_large(model) and not any(changing)
+            if is_large(model) and model.only_moves_are_fast and not any(changing)
             else None
         )
 
@@ -88,13 +87,13 @@ class TraitStructuredSystem:
         return np.concatenate([block.ravel() for block in blocks])
 
     def slow(self, state: Array) -> Array:
-        return self._change(state, moves=False)
+        return self._change(state, 0)
 
     def derivative(self, state: Array) -> Array:
-        fast = (
-            self._change(state, moves=True) if self.mixing is None else matmul(state, self.mixing.T)
-        )
-        return self.slow(state) + fast / self.model.epsilon
+        if self.mixing is not None:
+            return self.slow(state) + matmul(state, self.mixing.T) / self.model.epsilon
+        scales = sorted({0, *(process.time_scale for process in self.model.processes)})
+        return np.sum([self._change(state, s) / self.model.epsilon**s for s in scales], axis=0)
 
     def jacobian(self, state: Array) -> Array:
         return by_complex_step(self.derivative, state, self.owners, self.scales)
@@ -129,14 +128,13 @@ class TraitStructuredSystem:
         amounts = (block.sum(axis=-1) for block in self._blocks(np.maximum(states, 0)))
         return max(c.share_at_open_ends(a) for c, a in zip(self.classes, amounts, strict=True))
 
-    def event_rates(self, states: Array) -> tuple[Array, Array]:
-        moves, others = np.zeros((2, len(states)))
+    def event_rates(self, states: Array) -> Array:
+        rates = np.zeros((len(self._fluxes), len(states)))
         density, mixes = self._mixes(states)
-        for flux in self._fluxes:
-            with np.errstate(all="ignore"):
-                events = np.abs(self._flow(flux, density, mixes)).sum(axis=(-2, -1))
-            (moves if flux.process.is_fast else others)[:] += events
-        return moves, others
+        with np.errstate(all="ignore"):
+            for row, flux in enumerate(self._fluxes):
+                rates[row] = np.abs(self._flow(flux, density, mixes)).sum(axis=(-2, -1))
+        return rates
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         """Each flux, the densities that it sees, and `[time, class, site]` where it matters."""
@@ -152,15 +150,15 @@ class TraitStructuredSystem:
         classes, patches = self.classes[species], len(self.model.patches)
         density = self.density(self.start if state is None else state)[None]
         rates = sparse.csr_array((classes.count * patches,) * 2)
-        for flux in (
-            f for f in self._fluxes if f.process.changes_patch and f.process.actor == species
-        ):
+        moves = moves_of(self.model, species)
+        for flux in (each for each in self._fluxes if each.process in moves):
             patch, dest = flux.process.patch, flux.process.dest
             with np.errstate(all="ignore"):
                 # Far tails aside, a negative move has been refused at the start.
                 each = np.maximum(
                     np.nan_to_num(flux.rate(density) + np.zeros((classes.count, len(patch)))), 0
                 )
+            each = each / self.model.epsilon ** (flux.process.time_scale - 1)
             redraws = any(axis.trait.on_arrival for axis in classes.axes)
             for own in range(classes.count) if redraws else [None]:
                 flow = (
@@ -211,15 +209,15 @@ class TraitStructuredSystem:
             return flow
         return np.where(flux.able(density.real) & (mix.real > 0), flow, 0.0)
 
-    def _change(self, state: Array, moves: bool) -> Array:
+    def _change(self, state: Array, time_scale: int) -> Array:
         density, mixes = self._mixes(state)
         change = [np.zeros_like(mix) for mix in mixes]
         for flux in self._fluxes:
             process, (here, there) = flux.process, self._onto[flux]
-            if process.is_fast != moves:
+            if process.time_scale != time_scale:
                 continue
             flow = self._flow(flux, density, mixes)
-            if process.actor is not None and moves:
+            if process.actor is not None and process.changes_patch:
                 change[process.actor] += matmul(
                     self.classes[process.actor].arrived(flow, process.dest), there
                 ) - matmul(flow, here)

@@ -69,6 +69,7 @@ class Model(Part):
     random: Mapping[str, Random] = field(default_factory=dict)
     interventions: Sequence[Intervention] = ()
     outputs: Mapping[str, Expression] = field(default_factory=dict)
+    totals: Mapping[str, str] = field(default_factory=dict)
     source: str = field(default="model", compare=False)
 
     def __post_init__(self) -> None:
@@ -136,6 +137,11 @@ class Model(Part):
         return self._lowered.output_trees
 
     @property
+    def total_weights(self) -> Mapping[str, Array]:
+        """For each name in `totals`, the weights of its sum, by species and patch."""
+        return self._lowered.totals
+
+    @property
     def formulas(self) -> list[Formula]:
         return [
             f
@@ -147,6 +153,11 @@ class Model(Part):
     @cached_property
     def reads_time(self) -> bool:
         return any(reads_time(formula.tree) for formula in self.formulas)
+
+    @property
+    def only_moves_are_fast(self) -> bool:
+        """And all on one time scale, so that their equilibrium is that of Markov chains."""
+        return all(p.changes_patch and p.time_scale == 1 for p in self.processes if p.is_fast)
 
     @property
     def sets_parameters(self) -> bool:
@@ -261,6 +272,17 @@ class Model(Part):
         The conditions are the interventions', and `stop`, which ends a run."""
         other = copy.copy(self)
         other.__dict__["lowered"] = self._lowered.watching(stop)
+        return other
+
+    def for_aggregation(self, order: int = 0) -> "Model":
+        """For derivations: at `order` 0, the same with each rate at its limit as epsilon shrinks.
+
+        Raises `AggregationError` if a rate has none.
+        """
+        if not any(process.varies_with_epsilon for process in self.processes):
+            return self
+        other = copy.copy(self)
+        other.__dict__["lowered"] = self._lowered.for_aggregation(order)
         return other
 
     @property

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from patchpop.model.core import Model
 
 _MOST_VALUES, _MOST_PROCESSES = 6, 40
+_SPEEDS = ("", " (fast)", " (very fast)")
 
 
 def as_html(model: "Model") -> str:
@@ -37,7 +38,7 @@ def as_html(model: "Model") -> str:
     for process in processes[:_MOST_PROCESSES]:
         rows.append(
             (
-                process.label,
+                process.label + _SPEEDS[min(process.time_scale, 2)],
                 listed(dict.fromkeys(str(text) for _, text in process.written), _MOST_VALUES),
             )
         )

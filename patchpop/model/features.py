@@ -14,6 +14,7 @@ class Feature(Enum):
 
     TRAITS = "traits"
     TRAITS_ON_ARRIVAL = "traits redrawn on arrival"
+    FAST_REACTIONS = "fast processes besides moves"
     TIME = "rates that depend on the time"
     RANDOM_PARAMETERS = "random parameters"
     PARAMETER_CHANGES = "interventions that set a parameter"
@@ -33,6 +34,7 @@ def features_of(model: Model) -> frozenset[Feature]:
     has = {
         Feature.TRAITS: model.traits,
         Feature.TRAITS_ON_ARRIVAL: any(trait.on_arrival for trait in model.traits),
+        Feature.FAST_REACTIONS: not model.only_moves_are_fast,
         Feature.TIME: model.reads_time,
         Feature.RANDOM_PARAMETERS: model.random,
         Feature.PARAMETER_CHANGES: model.sets_parameters,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, within
+from patchpop.errors import AggregationError, InputError, within
 from patchpop.expressions.binding import Scope, bind
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.tree import TraitValue
@@ -22,7 +22,9 @@ from patchpop.model.interventions import (
     resolve_intervention,
     resolve_stop,
 )
+from patchpop.model.named_totals import weights_of
 from patchpop.model.processes import Lowering, Process
+from patchpop.model.time_scales import NEARLY_VANISHING, VANISHING, has_limit, parameter_powers
 from patchpop.model.traits import resolve_traits
 from patchpop.model.values import Overrides, initial_density, parameter_values
 
@@ -89,7 +91,41 @@ class Lowered:
             for n, part in enumerate(model.interventions, 1)
         )
         self.triggers: list[ResolvedIntervention] = []
+        self.totals = {}
+        for name, text in model.totals.items():
+            with within(f"totals.{name}"):
+                self.totals[name] = weights_of(text, self.scope, values, self.home)
+        self._powers = parameter_powers(self._written, self.scope)
+        self._rates_at: float | None = None  # for aggregation: the epsilon that the rates see
         self.values, self.processes, self.noises = self.varied({})
+
+    def for_aggregation(self, order: int) -> "Lowered":
+        """With each flow on one time scale, and at order 0 with each rate at its limit."""
+        own, nearly, limit = map(
+            self._with_rates_at, (self._model.epsilon, NEARLY_VANISHING, VANISHING)
+        )
+        for three in zip(own.processes, nearly.processes, limit.processes, strict=True):
+            process = three[0]
+            for part in ("rate", "brood")[
+                : process.varies_with_epsilon * (1 + bool(process.brood))
+            ]:
+                today, near, last = (getattr(each, part) for each in three)
+                if not has_limit(today, near, last, process.is_fast, self._model.until):
+                    key, text = process.written[0]
+                    place = key.removesuffix("rate") + "conversion" if part == "brood" else key
+                    raise AggregationError(
+                        f"{self._model.source}: {place}: aggregation does not apply, since "
+                        f"{'it' if part == 'brood' else repr(text)} is on no one time scale as epsilon "
+                        "shrinks. Write it as separate processes, each a whole power of epsilon times "
+                        "a rate. `run` and `solve` take it as it is."
+                    )
+        return own if order else limit
+
+    def _with_rates_at(self, epsilon: float) -> "Lowered":
+        other = copy.copy(self)
+        other._rates_at = epsilon
+        other.processes = other.varied({})[1]
+        return other
 
     def watching(self, stop: str | None) -> "Lowered":
         """With a process for each condition, after the others."""
@@ -111,14 +147,23 @@ class Lowered:
         model, values = self._model, self.values_with(overrides)
         named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
         checked = self._written if isinstance(model.patches, Landscape) and not overrides else None
-        lower = Lowering(replace(self.scope, traits=named), values, self.home, self.links, checked)
+        scope = replace(self.scope, traits=named)
+        lower = as_written = Lowering(scope, values, self.home, self.links, self._powers, checked)
+        if self._rates_at is not None and self._rates_at != model.epsilon:
+            vanishing = {"epsilon": np.full(len(model.patches), self._rates_at)}
+            limits = self.values_with({**overrides, **vanishing})
+            lower = replace(lower, values=limits, checked=None, is_limit=True)
         processes = (
             *(
                 p
                 for name, species in model.species.items()
                 for p in lower.of_species(name, species)
             ),
-            *(lower.of_predation(f"predation[{i}]", p) for i, p in enumerate(model.predation, 1)),
+            *(
+                p
+                for i, predation in enumerate(model.predation, 1)
+                for p in lower.of_predation(f"predation[{i}]", predation, bool(self._rates_at))
+            ),
             *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
         )
         known = {
@@ -127,7 +172,7 @@ class Lowered:
         }
         processes += tuple(each.trigger({**known, **overrides, **values}) for each in self.triggers)
         noises = (
-            lower.of_noise(name, s.noise)
+            as_written.of_noise(name, s.noise)
             for name, s in model.species.items()
             if s.noise is not None
         )

@@ -49,6 +49,11 @@ def check_outline(model: "Model") -> None:
                 name in model.parameters and text != name
             ):
                 raise InputError(f"{name!r} is also a parameter or a species. Rename one of them.")
+    with within("totals"):
+        for name in checks.table(model.totals, "[totals]"):
+            check_name(name)
+            if name in {*model.species, *model.random, *model.parameters}:
+                raise InputError(f"{name!r} is also a parameter or a species. Rename one of them.")
     for name, species in model.species.items():
         with within(f"species.{name}.lives_in"):
             if species.lives_in is not None and not isinstance(species.lives_in, str):

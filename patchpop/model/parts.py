@@ -58,6 +58,7 @@ class Move(Part):
 
     The links are from the patch `from_` to the patch `to`; or `to` "neighbours" or "all"; or those
     `within` a distance; or those in a table of `links` or a `matrix`, whose `rows` are "from" or "to".
+    With `fast=False` the rate is as written, and with `fast=2` it is over epsilon squared.
     """
 
     from_: str | None = None
@@ -72,6 +73,7 @@ class Move(Part):
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    fast: bool | int | None = None
 
 
 @dataclass(frozen=True)
@@ -105,21 +107,29 @@ class Species(Part):
 
 @dataclass(frozen=True)
 class Predation(Part):
-    """`rate` is the prey caught per predator; `conversion` is the mean offspring per catch."""
+    """`rate` is the prey caught per predator; `conversion` is the mean offspring per catch.
+
+    `fast=True` divides the rate by epsilon, and `fast=2` by its square.
+    """
 
     predator: str
     prey: str
     rate: Expression
     conversion: Expression = 0
+    fast: bool | int | None = None
 
 
 @dataclass(frozen=True)
 class Reaction(Part):
-    """`equation` is like "S + I -> 2 I". `rate` is the whole flux, in density per unit time."""
+    """`equation` is like "S + I -> 2 I". `rate` is the whole flux, in density per unit time.
+
+    `fast=True` divides the rate by epsilon, and `fast=2` by its square.
+    """
 
     equation: str
     rate: Expression
     net: bool | None = None  # true for a flux less the flux back, which only the ODEs can take
+    fast: bool | int | None = None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -22,11 +22,18 @@ from patchpop.expressions.tree import Node
 from patchpop.landscapes.links import Links
 from patchpop.model.divisors import check_divisors
 from patchpop.model.parts import Predation, Reaction, Species
+from patchpop.model.time_scales import (
+    Power,
+    Scaled,
+    declared_scale,
+    scaled,
+    times_epsilon,
+    without_traces,
+)
 from patchpop.model.traits import REDRAW_WORDS
 
 Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise", "trigger"]
 Place = Literal["here", "dest"]
-TimeScale = Literal["slow", "fast"]
 MAX_COEFFICIENT = 1_000_000
 
 
@@ -36,7 +43,7 @@ class Process:
 
     At site i the actor is in `patch[i]`, which is "here", and `dest[i]` is "dest". The event waits
     for its `reactants` to be here, and then adds its `stoichiometry`, by species and place. `brood`
-    is the mean number of further offspring of the actor. A fast process runs at `rate / epsilon`.
+    is the mean number of further offspring of the actor. It runs at `rate / epsilon^time_scale`.
     """
 
     kind: Kind
@@ -52,11 +59,15 @@ class Process:
     brood: Formula | None = None
     redraws: str | None = None  # the trait that the actor draws afresh
     net: bool = False  # whether its rate is meant to turn negative
-    time_scale: TimeScale = "slow"
+    time_scale: int = 0  # 0 is slow, 1 fast and 2 very fast
+    varies_with_epsilon: bool = False  # whether `rate` or `brood` still does
+    # `rate` in the parameters' names, by its key in `written`; and `brood` likewise.
+    trees: Mapping[str, Node] = field(default_factory=dict)
+    brood_tree: Node | None = None
 
     @property
     def is_fast(self) -> bool:
-        return self.time_scale == "fast"
+        return self.time_scale > 0
 
     @cached_property
     def changes_patch(self) -> bool:
@@ -91,7 +102,7 @@ class Process:
     def scaled(self, rate: Any, epsilon: Any, size: Any = 1.0) -> Any:
         """`rate` as events per unit of slow time: for one actor if per capita, and else in all."""
         rate = rate if self.per_capita else rate * size
-        return rate / epsilon if self.is_fast else rate
+        return rate / epsilon**self.time_scale if self.is_fast else rate
 
     @property
     def per_capita(self) -> bool:
@@ -123,8 +134,10 @@ class Lowering:
     values: Mapping[str, Array]
     home: Array  # [species, patch]: whether the species can be there
     links: Mapping[str, Links]  # by the move's key
+    powers: Mapping[str, Power]  # of the parameters that depend on epsilon
     # The parameters as written, if rates are to be checked for division by 0.
     checked: Mapping[str, Any] | None = None
+    is_limit: bool = False  # whether `values` are those at a vanishing epsilon
 
     def of_species(self, name: str, species: Species) -> Iterator[Process]:
         actor = self.scope.species[name]
@@ -149,21 +162,38 @@ class Lowering:
         """Its rate is the noise's strength. It is no event, and is kept apart from the others."""
         actor = self.scope.species[name]
         patch, key = np.flatnonzero(self.home[actor]), f"species.{name}.noise"
-        without_traits = replace(self, scope=replace(self.scope, traits={}))
-        return without_traits._local("noise", f"noise of {name}", key, noise, patch, {actor: 0}, {})
+        as_written = replace(self, scope=replace(self.scope, traits={}), powers={})
+        return as_written._local("noise", f"noise of {name}", key, noise, patch, {actor: 0}, {})
 
-    def of_predation(self, key: str, predation: Predation) -> Process:
+    def of_predation(self, key: str, predation: Predation, apart: bool) -> Iterator[Process]:
+        """`apart` makes two processes of the kills and the offspring, if their time scales differ."""
         with within(key):
             predator = self.scope.species_index(predation.predator)
             prey = self.scope.species_index(predation.prey)
             patch = self._shared_patches([predator, prey])
         label = f"predation of {predation.prey} by {predation.predator}"
         reactants = Counter([predator, prey])  # a cannibal needs a second individual
-        process = self._local(
-            "predation", label, f"{key}.rate", predation.rate, patch, reactants, {prey: -1}
+        with within(f"{key}.fast"):
+            scale = declared_scale(predation.fast, 0)
+        kills = self._local(
+            "predation", label, f"{key}.rate", predation.rate, patch, reactants, {prey: -1}, scale
         )
         with within(f"{key}.conversion"):
-            return replace(process, brood=self._formula(predation.conversion, predator, patch))
+            births = self._formula(predation.conversion, predator, patch, kills.time_scale)[0]
+        tree, process = births.tree, replace(kills, time_scale=births.time_scale)
+        shift = births.time_scale - kills.time_scale
+        if shift and apart:
+            yield kills
+            process = replace(process, stoichiometry={})
+        elif shift:
+            tree, process = times_epsilon(tree, -shift), kills
+        brood = hoist(tree, self.values, patch, patch)
+        yield replace(
+            process,
+            brood=without_traces(brood) if self.is_limit and births.varies else brood,
+            brood_tree=tree,
+            varies_with_epsilon=kills.varies_with_epsilon or births.varies or bool(shift),
+        )
 
     def of_reaction(self, key: str, reaction: Reaction) -> Process:
         with within(f"{key}.equation"):
@@ -173,8 +203,10 @@ class Lowering:
         label = f"reaction {' '.join(reaction.equation.split())}"
         if not isinstance(reaction.net, bool | None):
             raise InputError(f"{key}.net must be true or false, not {reaction.net!r}.")
+        with within(f"{key}.fast"):
+            scale = declared_scale(reaction.fast, 0)
         process = self._local(
-            "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes
+            "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes, scale
         )
         return replace(process, net=bool(reaction.net))
 
@@ -187,17 +219,28 @@ class Lowering:
         patch: Array,
         reactants: Mapping[int, int],
         changes: Mapping[int, int],
+        declared: int = 0,
     ) -> Process:
         actor = next(iter(reactants), None)
         with within(key):
-            formula = self._formula(rate, actor, patch)
+            own, formula = self._formula(rate, actor, patch, declared)
         written = ((key, rate),) * len(patch)
         here: Any = {(species, "here"): change for species, change in changes.items()}
-        return Process(kind, label, actor, dict(reactants), here, formula, patch, patch, written)
+        return Process(
+            *(kind, label, actor, dict(reactants), here, formula, patch, patch, written),
+            time_scale=own.time_scale,
+            varies_with_epsilon=own.varies,
+            trees={key: own.tree},
+        )
 
     def _formula(
-        self, written: Any, actor: int | None, patch: Array, links: Links | None = None
-    ) -> Formula:
+        self,
+        written: Any,
+        actor: int | None,
+        patch: Array,
+        declared: int,
+        links: Links | None = None,
+    ) -> tuple[Scaled, Formula]:
         dest, measures = (patch, {}) if links is None else links[1:]
         scope = replace(
             self.scope, is_rate=True, is_move=links is not None, actor=actor, measures=measures
@@ -206,28 +249,34 @@ class Lowering:
         values = {**self.values, **{measure_key(name): each for name, each in measures.items()}}
         if self.checked is not None:
             check_divisors(tree, self.scope, self.checked, values, patch, dest)
-        return hoist(tree, values, patch, dest)
+        own = scaled(tree, declared, self.powers)
+        formula = hoist(own.tree, values, patch, dest)
+        return own, without_traces(formula) if self.is_limit and own.varies else formula
 
     def _moves(self, name: str, species: Species) -> Iterator[Process]:
         """Moves whose rates differ only in their numbers make one process."""
         actor = self.scope.species[name]
-        alike: dict[Node, list[tuple[Formula, Links, tuple[str, Any]]]] = defaultdict(list)
+        alike: dict[tuple[Node, int], list[tuple[Formula, Links, tuple[str, Any], Scaled]]]
+        alike = defaultdict(list)
         for number, move in enumerate(species.moves, 1):
             key = f"species.{name}.moves[{number}]"
             links = self.links[key]
+            with within(f"{key}.fast"):
+                scale = declared_scale(move.fast, 1)
             with within(f"{key}.rate"):
-                rate = self._formula(move.rate, actor, links.patch, links)
+                own, rate = self._formula(move.rate, actor, links.patch, scale, links)
             if len(links.patch):
-                alike[rate.tree].append((rate, links, (f"{key}.rate", move.rate)))
-        for tree, moves in alike.items():
-            rates, each_links, _ = zip(*moves, strict=True)
+                text = f"{key}.rate", move.rate
+                alike[rate.tree, own.time_scale].append((rate, links, text, own))
+        for (tree, scale), moves in alike.items():
+            rates, each_links, _, _ = zip(*moves, strict=True)
             patch, dest = np.hstack([links[:2] for links in each_links])
             by_link = (
                 rates[0].by_link if len(rates) == 1 else frozenset(range(len(rates[0].values)))
             )
             rate = Formula(tree, np.concatenate([each.values for each in rates], axis=-1), by_link)
             written = tuple(
-                itertools.chain(*([text] * len(links.patch) for _, links, text in moves))
+                itertools.chain(*([text] * len(links.patch) for _, links, text, _ in moves))
             )
             yield Process(
                 "move",
@@ -239,7 +288,9 @@ class Lowering:
                 patch,
                 dest,
                 written,
-                time_scale="fast",
+                time_scale=scale,
+                varies_with_epsilon=any(own.varies for *_, own in moves),
+                trees={key: own.tree for _, _, (key, _), own in moves},
             )
 
     def _shared_patches(self, species: list[int]) -> Array:

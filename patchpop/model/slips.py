@@ -77,7 +77,9 @@ def _unused(model: "Model") -> dict[str, list[str]]:
     tables = {"parameters": model.parameters, "random": model.random}
     parts = (model.species, model.predation, model.reactions, model.interventions, model.outputs)
     words = {
-        word for text in _texts((*parts, *tables.values())) for word in re.findall(r"\w+", text)
+        word
+        for text in _texts((*parts, model.totals, *tables.values()))
+        for word in re.findall(r"\w+", text)
     }
     words |= set(model.outputs)
     if isinstance(model.patches, Landscape):  # a table of patches may have columns for other uses

@@ -13,6 +13,7 @@ AGGREGATED = Method(
     takes={Feature.TIME, Feature.CONDITIONS, Feature.CHECKPOINTS},
     reasons={
         Feature.TRAITS: "with traits, the totals alone do not fix the rates",
+        Feature.FAST_REACTIONS: "it places individuals by the shares of fast moves alone",
         Feature.STOP_CONDITION: STOPS_AT_EXTINCTION,
         **dict.fromkeys((Feature.LIVES, Feature.PATHS, Feature.OCCUPANCY), _NO_LIVES),
     },

@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +14,7 @@ from patchpop.expressions.tree import Apply, Density, Node, Parameter, Time, is_
 from patchpop.model.core import Model
 from patchpop.model.dependencies import used_by
 from patchpop.model.processes import Process
+from patchpop.model.time_scales import times_epsilon
 from patchpop.sbml import NAMESPACE, library
 from patchpop.sbml.formulas import applied, as_mathml, as_test, chosen, constant
 
@@ -173,16 +173,13 @@ class _Writer:
 
     def _reactions(self, process: Process, site: int) -> None:
         model, patch, dest = self.model, int(process.patch[site]), int(process.dest[site])
-        key, text = process.written[site]
-        scope = replace(
-            model.scope, is_rate=True, is_move=process.changes_patch, actor=process.actor
-        )
+        key = process.written[site][0]
         measures = (
             model.links[key.removesuffix(".rate")].measures_of(patch, dest)
             if process.changes_patch
             else {}
         )
-        tree = bind(text, replace(scope, measures=measures))
+        tree = times_epsilon(process.trees[key], -process.time_scale)
         leaf = partial(
             self._leaf, patch, dest, {measure_key(name): value for name, value in measures.items()}
         )
@@ -192,7 +189,6 @@ class _Writer:
             as_mathml(tree, leaf),
             count[process.actor or 0] if process.per_capita else self._parameter("size", 0),
         )
-        rate = applied("divide", rate, self._parameter("epsilon", 0)) if process.is_fast else rate
         present = [
             applied("gt", count[species], constant(needed - 1))
             for species, needed in process.reactants.items()
@@ -202,7 +198,7 @@ class _Writer:
             if present and not process.net
             else rate
         )
-        for born, chance in self._broods(process, scope, patch):
+        for born, chance in self._broods(process, patch):
             ends = {"here": patch, "dest": dest}
             products = Counter({(s, ends[place]): n for (s, place), n in process.products.items()})
             products[process.actor or 0, patch] += born
@@ -228,12 +224,11 @@ class _Writer:
                     _fill(reaction.createModifier(), Species=id_)
             _fill(reaction.createKineticLaw(), Math=self._math(law))
 
-    def _broods(self, process: Process, scope: Any, patch: int) -> Iterator[tuple[int, float]]:
+    def _broods(self, process: Process, patch: int) -> Iterator[tuple[int, float]]:
         """Each number of offspring, with its chance."""
         mean = 0.0
-        if process.brood:
+        if (tree := process.brood_tree) is not None:
             key = process.written[0][0].removesuffix("rate") + "conversion"
-            tree = bind(self.model.predation[int(re.findall(r"\d+", key)[0]) - 1].conversion, scope)
             names = {node.name for node in walk(tree) if isinstance(node, Parameter)}
             if (
                 not is_constant(tree)

@@ -6,7 +6,7 @@ are found in their patches.
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from patchpop.expressions.tree import (
     Density,
     Node,
     Number,
+    Slot,
     TraitValue,
     densities,
     trait_values,
@@ -67,6 +68,11 @@ class Ratio:
 
 def ratio_of(model: Model, process: Process) -> Ratio:
     key, text = process.written[0]
+    if process.is_fast:  # its speed becomes one more constant factor
+        tree, values = process.rate.tree, process.rate.values
+        speed = np.full((1, values.shape[1]), model.epsilon**-process.time_scale)
+        rate = Formula(Apply("*", (Slot(len(values)), tree)), np.vstack([values, speed]))
+        process = replace(process, rate=rate, time_scale=0)
     try:
         above, below = _fraction(process.rate.tree)
         if not process.per_capita and process.actor is not None:

@@ -1,0 +1,210 @@
+"""An aggregated model for the reader: its equations and notes as text, LaTeX and JSON."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from meanfield.aggregation.equations import MOST_SHOWN
+from meanfield.aggregation.symbolic import native, number, readable
+from meanfield.aggregation.variables import Total, total_with
+from patchpop.arrays import Array
+from patchpop.errors import listed
+
+if TYPE_CHECKING:
+    from meanfield.aggregation.totals import Aggregation
+
+
+class Presentation:
+    def __init__(self, aggregation: "Aggregation") -> None:
+        self.aggregation, self.model = aggregation, aggregation.model
+        self.derivation, self.totals = aggregation._derivation, aggregation._totals
+        self.settled, self.write = self.derivation.settled, self.derivation.writer.text
+        by_size = sorted(range(len(self.totals)), key=lambda at: -len(self.totals[at].patches))
+        most = MOST_SHOWN if len(by_size) <= MOST_SHOWN else max(4, len(self.model.species))
+        self._shown = sorted(by_size[:most])
+        self.definitions = {**self.derivation.growth_laws, **self.settled.definitions}
+
+    def for_algebra(self, expression: Any) -> Any:
+        return native(self.derivation.written_out(expression))
+
+    def share_formulas(self, index: int, cells: Array) -> list[Any]:
+        weights, total = self.settled.weights[index], self.derivation.totals[index]
+        forms = (
+            self.settled.shares.get(cell, weights[cell] * self.settled.densities[cell] / total)
+            for cell in cells.tolist()
+        )
+        return [self.for_algebra(readable(form)) for form in forms]
+
+    def lines(self) -> list[str]:
+        lines = [self.derivation.equations[at].line() for at in self._shown]
+        if rest := len(self.totals) - len(lines):
+            lines.append(f"... and {rest:,} for smaller groups; --json gives them all.")
+        for row, (name, form) in enumerate(self._named_in_equations().items()):
+            lead = "  where" if not row else "       "
+            lines.append(f"{lead} {self.write(name)} = {self.write(form)}")
+        return lines
+
+    def latex_rows(self) -> list[str]:
+        write = self.derivation.writer.latex
+        rows = [self.derivation.equations[at].latex() for at in self._shown]
+        rows += [f"{write(x)} &= {write(form)}" for x, form in self._named_in_equations().items()]
+        return rows + [response.latex() for response in self.aggregation.responses]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Each formula stands alone, in the totals and the parameters."""
+        own, derivation = self.aggregation, self.derivation
+        laws = {name: law._asdict() for name, law in own.logistic.items()}
+        for law in laws.values() if own.symbolic else ():
+            law |= {key: self.write(law[key]) for key in "rK"}
+        shares = {}
+        for index, total in enumerate(self.totals):
+            cells, values = own._shares(total)
+            forms = self.share_formulas(index, cells) if own.symbolic else None
+            shares[total.name] = {
+                self._label(total, cell): self.write(forms[at]) if forms else float(values[at])
+                for at, cell in enumerate(cells.tolist())
+            }
+        whole = (each.mapped(derivation.written_out) for each in derivation.equations)
+        return {
+            "title": self.model.title,
+            "equations": {equation.name: equation.text() for equation in whole},
+            "logistic": laws,
+            "responses": [response.to_dict() for response in own.responses],
+            "separation": own.separation and own.separation.to_dict(),
+            "one_population": own.well_mixed and own.well_mixed[0],
+            "shares": shares,
+            "totals": {total.name: self._terms_of(total) for total in self.totals},
+            "definitions": {
+                x.name: self.write(derivation.written_out(x)) for x in self.definitions
+            },
+            "unsolved": [name.name for name in self.settled.unsolved],
+            "changes": own.changes,
+            "symbolic": own.symbolic,
+            "order": own.order,
+            "latex": own.latex(),
+        }
+
+    def notes(self) -> list[str]:
+        own, model, notes = self.aggregation, self.model, []
+        totals = [self.totals[at] for at in self._shown]
+        for total in totals:
+            if total.stem in model.totals:
+                notes.append(f"{total.name} is {self._terms_of(total)}.")
+        for name, law in ((t.name, own.logistic[t.name]) for t in totals if t.name in own.logistic):
+            text = f"{name} is logistic{' when alone' * (not law.exact)}{' at order 0' * own.order}"
+            values = "" if own.symbolic else f", with r = {law.r:.7g} and K = {law.K:.7g}"
+            notes.append(f"{text}{values}.")
+        if self.settled.shares:
+            notes += [note for t in totals if len(model.patches) > 1 for note in self._on_shares(t)]
+        else:
+            notes += self._on_fast_equilibrium()
+        notes += self._on_formulas()
+        if model.random and not own.symbolic:
+            notes.append(
+                f"Here {listed(model.random)} takes its mean; `solve` and `validate` draw it."
+            )
+        notes += ["The patches' noises add up in each total."] if model.noises else []
+        if model.interventions:
+            span = (
+                "until an intervention sets a parameter"
+                if model.sets_parameters
+                else "between interventions"
+            )
+            notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
+        notes += [*map(str, own.responses), *own.changes[:4]]
+        notes += [own.separation.text(self.derivation.of_moves)] if own.separation else []
+        notes += [f"The landscape: {own.well_mixed[1]}"] if own.well_mixed else []
+        if model.traits:
+            notes.append(
+                "mean(...) is over those alive, whose traits drift from the draws as the slow live "
+                "longer and the fit breed more. `solve` and `validate` carry their whole distribution."
+            )
+        return notes
+
+    def _named_in_equations(self) -> dict[Any, Any]:
+        """With those that they use in turn. All of a species' shares go together."""
+        used = {x for at in self._shown for x in self.derivation.equations[at].side.free_symbols}
+        used |= self.settled.definitions.keys() if self.settled.shares else set()
+        return {name: form for name, form in self.definitions.items() if name in used}
+
+    def _label(self, total: Total, cell: int) -> str:
+        species, patch = divmod(cell, len(self.model.patches))
+        name, place = list(self.model.species)[species], self.model.patches[patch]
+        return place if total.group else name + f"[{place}]" * (len(self.model.patches) > 1)
+
+    def _terms_of(self, total: Total) -> str:
+        if total.group:
+            return total.group.name
+        weights = np.zeros(self.model.initial.size)
+        weights[total.cells] = total.weights
+        return total_with(self.model, weights).name
+
+    def _on_shares(self, total: Total) -> Iterator[str]:
+        group, patches, when = total.group, self.model.patches, ""
+        assert group is not None
+        cells, shares = self.aggregation._shares(total)
+        forms = [self.settled.shares[cell] for cell in cells.tolist()]
+        is_open = bool(set(self.settled.unsolved).intersection(forms))
+        spread = listed(
+            (
+                f"{patches[p]} {f'{u:.6g}' if is_open or form.is_Float else self.write(form)}"
+                for p, u, form in zip(group.members, shares, forms, strict=True)
+            ),
+            20,
+        )
+        if len(shares) > 20:
+            least, most = (
+                f"{shares[at]:.3g} in {patches[group.members[at]]}"
+                for at in (shares.argmin(), shares.argmax())
+            )
+            is_even = np.ptp(shares) <= 1e-9 * shares.max()
+            spread = f"{shares[0]:.6g} each" if is_even else f"from {least} to {most}"
+            spread += f", over {len(shares):,} patches"
+        if is_open and group.own_shares is None:
+            when = " at the start (they change, and are solved for numerically)"
+        elif is_open:
+            when = " at the file's values"
+        yield f"Shares of {total.name}{when}: {spread}."
+        if (feeds := ~np.isin(group.sources, group.members)).any():
+            feeders = sorted(zip(group.sources[feeds], group.absorption[feeds], strict=True))
+            yield f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
+
+    def _on_fast_equilibrium(self) -> Iterator[str]:
+        shown = self._named_in_equations()
+        rest = {x: form for x, form in self.settled.definitions.items() if x not in shown}
+        if rest:
+            forms = (f"{self.write(x)} = {self.write(form)}" for x, form in rest.items())
+            yield f"At the fast equilibrium, {listed(forms, MOST_SHOWN)}."
+        if self.settled.unsolved:
+            start = self.aggregation._settled_start.ravel()
+            values = (
+                f"{self.write(x)} = {self.write(number(start[cell]))}"
+                for cell, x in enumerate(self.settled.densities)
+                if x in self.settled.unsolved
+            )
+            yield (
+                "The fast equilibrium is solved for numerically, at each set of totals. At the start, "
+                f"{listed(values, MOST_SHOWN)}."
+            )
+
+    def _on_formulas(self) -> Iterator[str]:
+        derivation, own = self.derivation, self.aggregation
+        if self.settled.unsolved and (own.symbolic or derivation.limit.was_reached):
+            names, why = listed(map(self.write, self.settled.unsolved), 4), "that is short enough"
+            if derivation.limit.was_reached:
+                why = f"within the time limit of {derivation.limit.seconds:g} s"
+            yield f"No closed form was found {why}, so these go by name: {names}."
+        if derivation.lacks_correction:
+            yield "No closed form was found for the correction. `solve` works it out in numbers."
+        if own.order:
+            yield "The start is corrected too, for the first instants. `solve` does that."
+        if not own.symbolic:
+            return
+        if kept := derivation.rates.kept:
+            values = listed((f"{name} = {value:g}" for name, value in kept.items()), 8)
+            yield f"These are kept as numbers, since they switch a term on or off: {values}."
+        if self.settled.definitions and not self.settled.shares:
+            yield "The fast equilibrium is the one that attracts near the file's values of the parameters."
+        if derivation.has_numeric_weights:
+            yield "The weights in the totals are those at the file's values."

@@ -1,0 +1,147 @@
+"""The slow variables: the sums that the fast processes conserve, under names that a reader knows."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.aggregation.groups import Group, closed_groups, place_of
+from meanfield.systems.aggregated import check_small
+from meanfield.systems.conservation import sum_text
+from meanfield.systems.full import FullSystem
+from meanfield.systems.slow_manifold import levels_of
+from patchpop.arrays import Array
+from patchpop.errors import InputError, listed, warn
+from patchpop.model.core import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """A weighted sum of densities. Totals that differ only in their patches share a `stem`."""
+
+    stem: str
+    place: str  # as in "[east]", or empty
+    cells: Array  # species * patches + patch
+    weights: Array  # by cell
+    patches: Array  # where those that it counts live
+    group: Group | None = None  # if only moves are fast
+
+    @property
+    def name(self) -> str:
+        return (
+            f"({self.stem}){self.place}"
+            if self.place and " " in self.stem
+            else self.stem + self.place
+        )
+
+    def of(self, density: Array) -> Array:
+        """From `density[..., species, patch]`."""
+        return density.reshape(*density.shape[:-2], -1)[..., self.cells] @ self.weights
+
+
+def slow_variables(model: Model) -> list[Total]:
+    """In the order of the aggregated system's state."""
+    model = model.for_aggregation()
+    check_small(model)
+    if not model.only_moves_are_fast:
+        totals = [total_with(model, row) for row in levels_of(FullSystem(model))[-1].weights]
+    else:
+        names, count = list(model.species), len(model.patches)
+        totals = [
+            Total(
+                *(names[g.species], g.name.removeprefix(names[g.species])),
+                *(g.species * count + g.sources, g.absorption, g.members, g),
+            )
+            for g in closed_groups(model)
+        ]
+    for name in model.totals:
+        totals = _renamed(model, totals, name)
+    return totals
+
+
+def total_with(model: Model, weights: Array) -> Total:
+    """Named by its terms, as "S + I", or "(S + I)[east]" if it counts only some of their patches."""
+    table, names = weights.reshape(model.initial.shape), list(model.species)
+    patches, by_species = np.flatnonzero(table.any(axis=0)), table.max(axis=1)
+    cells, place = np.flatnonzero(weights), ""
+    if np.allclose(table[:, patches], (by_species[:, None] * model.home)[:, patches], 1e-9, 0):
+        stem = sum_text(by_species, np.arange(len(names)), names, names)
+        is_whole = model.home[by_species > 0].any(axis=0).sum() == len(patches)
+        place = "" if is_whole else place_of(model, patches, 4)
+    else:
+        home = model.home.ravel()
+        owners = np.repeat(np.arange(len(names)), len(model.patches))
+        each = np.array([f"{name}[{patch}]" for name in names for patch in model.patches])
+        stem = sum_text(weights[home], owners[home], names, each[home].tolist())
+    return Total(stem, place, cells, weights[cells], patches)
+
+
+def _renamed(model: Model, totals: list[Total], name: str) -> list[Total]:
+    """A name serves one total, or one in each of several sets of patches."""
+    wanted = model.total_weights[name].ravel()
+    parts = [total for total in totals if wanted[total.cells].all()]
+    patches = np.concatenate([[], *(total.patches for total in parts)])
+    joined = _matrix(parts, len(wanted), [0] * len(parts)).sum(axis=0)
+    if np.allclose(joined, wanted, 1e-9, 0) and len(set(patches)) == len(patches):
+        places = {
+            part: part.place or place_of(model, part.patches, 4) if len(parts) > 1 else ""
+            for part in parts
+        }
+        return [replace(t, stem=name, place=places[t]) if t in places else t for t in totals]
+    known = listed((total.name for total in totals), 8)
+    text = f"{model.source}: totals.{name}: {model.totals[name]!r}"
+    if len(totals) * len(wanted) < 1e6:
+        basis = _matrix(totals, len(wanted), range(len(totals))).T
+        if np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, 0, 1e-9 * wanted.max()):
+            warn(f"{text} is conserved, but the slow variables are {known}. Name one of those.")
+            return totals
+    raise InputError(
+        f"{text} is not a sum that the fast processes conserve. Those are {known}. "
+        "Name one of them, or check which processes are fast."
+    )
+
+
+def _matrix(totals: Sequence[Total], cells: int, rows: Sequence[int]) -> Array:
+    matrix = np.zeros((max(rows, default=0) + 1, cells))
+    for row, total in zip(rows, totals, strict=True):
+        matrix[row, total.cells] += total.weights
+    return matrix
+
+
+class Observables(NamedTuple):
+    """What the levels of a model are compared by: the slow variables, added up over the patches.
+
+    Where only moves are fast, those are the species' totals.
+    """
+
+    names: list[str]
+    weights: Array  # [name, species, patch]; or [name, species, 1] if all patches count alike
+
+    @property
+    def needs_patches(self) -> bool:
+        return self.weights.shape[-1] > 1
+
+    def of(self, density: Array) -> Array:
+        """`[..., name]`, from `density[..., species, patch]`."""
+        if self.needs_patches:
+            return np.tensordot(density, self.weights, ((-2, -1), (1, 2)))
+        return density.sum(axis=-1) @ self.weights[..., 0].T
+
+
+def observables_of(model: Model) -> Observables:
+    if model.for_aggregation().only_moves_are_fast:
+        return Observables(list(model.species), np.eye(len(model.species))[..., None])
+    alike = defaultdict(list)
+    for total in slow_variables(model):
+        alike[total.stem].append(total)
+    sums = [_matrix(own, model.initial.size, [0] * len(own)) for own in alike.values()]
+    weights = np.reshape(sums, (-1, *model.initial.shape))
+    by_species = weights.max(axis=-1, keepdims=True)
+    is_even = np.isclose(weights, by_species * model.home, 1e-9, 0).all(axis=(1, 2))
+    names = [
+        stem if even else " + ".join(total.name for total in own)
+        for (stem, own), even in zip(alike.items(), is_even, strict=True)
+    ]
+    return Observables(names, by_species if is_even.all() else weights)

@@ -1,0 +1,133 @@
+"""SymPy expressions as text, in the language of model files, and as LaTeX."""
+
+import re
+from collections.abc import Sequence, Set
+from typing import Any
+
+import sympy
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.printer import Printer
+from sympy.printing.str import StrPrinter
+
+from patchpop.expressions.tree import COMPARISONS, LOGIC
+
+_LATEX_SIGNS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|"
+    "chi|psi|omega|Gamma|Delta|Theta|Lambda|Sigma|Phi|Psi|Omega"
+)
+# SymPy prints factors in the order of their names. These marks sort last, and are not printed.
+_LATE = "\uf8f0\uf8f1"
+
+
+class Writer:
+    """It puts the parameters first in a product, then each set of `late` symbols."""
+
+    def __init__(self, late: Sequence[Set[Any]] = ()) -> None:
+        self._marks = {
+            symbol: mark for own, mark in zip(late, _LATE, strict=False) for symbol in own
+        }
+
+    def text(self, expression: Any) -> str:
+        return as_text(self._marked(expression))
+
+    def latex(self, expression: Any) -> str:
+        return as_latex(self._marked(expression))
+
+    def _marked(self, expression: Any) -> Any:
+        own = expression.free_symbols & self._marks.keys()
+        return expression.xreplace({s: sympy.Symbol(self._marks[s] + s.name) for s in own})
+
+
+def as_text(expression: Any) -> str:
+    """In the language of model files, to seven figures."""
+    return str(_Text().doprint(expression))
+
+
+def as_exact_text(expression: Any) -> str:
+    """The same, with every figure."""
+    return str(_ExactText().doprint(expression))
+
+
+def as_latex(expression: Any) -> str:
+    return str(_Latex({"mul_symbol": r"\,"}).doprint(expression))
+
+
+class _GainsFirst(Printer):
+    def _as_ordered_terms(self, whole: Any, order: Any = None) -> list[Any]:
+        terms = super()._as_ordered_terms(whole, order)
+        return sorted(terms, key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
+
+
+class _Text(_GainsFirst, StrPrinter):
+    def _print_Symbol(self, symbol: Any) -> str:
+        name = symbol.name.lstrip(_LATE)
+        return f"({name})" if is_sum(name) else str(name)
+
+    def _print_Float(self, value: Any) -> str:
+        return f"{float(value):.7g}"
+
+    def _print_Pow(self, power: Any, rational: bool = False) -> str:
+        return str(super()._print_Pow(power, rational)).replace("**", "^")
+
+    def _print_Opaque(self, call: Any) -> str:
+        name, *args = map(self._print, call.args)
+        if name == "if":
+            return f"({args[1]} if {args[0]} else {args[2]})"
+        if name in COMPARISONS or name in LOGIC:
+            return f"({args[0]} {name} {args[1]})"
+        return f"{name}({', '.join(args)})"
+
+
+class _ExactText(_Text):
+    def _print_Float(self, value: Any) -> str:
+        return repr(float(value))
+
+
+class _Latex(_GainsFirst, LatexPrinter):
+    def _print_Float(self, value: Any) -> str:
+        return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(value):.7g}")
+
+    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
+        name = symbol.name.lstrip(_LATE)
+        return rf"\left({_sum_latex(name)}\right)" if is_sum(name) else _name_latex(name)
+
+    def _print_Opaque(self, call: Any, exp: str | None = None) -> str:
+        name, args = call.args[0].name, [self._print(arg) for arg in call.args[1:]]
+        if name == "if":
+            text = rf"\left({args[1]} \text{{ if }} {args[0]} \text{{ else }} {args[2]}\right)"
+        elif name in COMPARISONS or name in LOGIC:
+            text = rf"\left[{args[0]} {_LATEX_SIGNS.get(name, name)} {args[1]}\right]"
+        elif name == "sqrt":
+            text = rf"\sqrt{{{args[0]}}}"
+        else:
+            text = rf"{_upright(name)}\left({', '.join(args)}\right)"
+        return text if exp is None else f"{{{text}}}^{{{exp}}}"
+
+
+def is_sum(name: str) -> bool:
+    """A total that the user has not named goes by its terms."""
+    return " " in re.sub(r"\[.*?\]|\(.*?\)", "", name)
+
+
+def _sum_latex(name: str) -> str:
+    terms = (re.fullmatch(r"([\d.e+-]+ )?(.*)", term, re.DOTALL) for term in name.split(" + "))
+    return " + ".join((term[1] or "") + _name_latex(term[2]) for term in terms if term)
+
+
+def _name_latex(name: str) -> str:
+    stem, _, place = name.partition("[")
+    below = [_upright(place[:-1])] if place else []
+    if stem.startswith("("):
+        text = rf"\left({_sum_latex(stem[1:-1])}\right)"
+    else:
+        parts = re.fullmatch(rf"({_GREEK.pattern}|[^\W\d_])(?:_?(\d+)|_(\w+))?", stem)
+        text = _upright(stem) if not parts else parts[1] if len(parts[1]) == 1 else f"\\{parts[1]}"
+        if parts and (parts[2] or parts[3]):
+            below.insert(0, parts[2] or _name_latex(parts[3]))
+    return f"{text}_{{{','.join(below)}}}" if below else text
+
+
+def _upright(text: str) -> str:
+    plain = re.sub(r"[^\w+=.,\[\]-]", " ", text).replace("_", r"\_").replace(" ", r"\ ")
+    return rf"\mathrm{{{plain}}}"

@@ -1,0 +1,169 @@
+"""The aggregated ODE with its terms of first order in epsilon.
+
+The slow manifold is h0 + epsilon h1. The fast processes must carry the densities along h0 as the
+totals change, and undo the slow processes' push away from it. That is a linear system for h1.
+"""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem, reduced_from
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.full import MOST_CELLS, FullSystem
+from meanfield.systems.initial_layer import initial_layer
+from meanfield.systems.jacobian import SlowParts
+from meanfield.systems.least_squares import least_solution
+from meanfield.systems.slow_manifold import SlowManifold, ceilings_of
+from meanfield.systems.switches import Switch, has_kinks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError
+from patchpop.expressions.tree import reads_time
+from patchpop.model.core import Model
+from patchpop.model.values import Overrides
+
+
+def check_correctable(model: Model) -> None:
+    if model.traits or model.noises:
+        raise InputError(
+            f"{model.source}: the first-order correction takes no traits and no noise. "
+            "Leave out --order."
+        )
+    if model.initial.size > MOST_CELLS:
+        raise LimitError(
+            f"{model.source}: the first-order correction takes up to {MOST_CELLS} species times "
+            f"patches, and this has {model.initial.size:,}. Leave out --order."
+        )
+
+
+class CorrectedSystem:
+    """Its state is the totals, and it wraps the system of order zero."""
+
+    def __init__(self, base: AggregatedSystem | VaryingSystem) -> None:
+        assert isinstance(base.full, FullSystem)
+        self.base, self.full, self.model = base, base.full, base.model
+        self.scales, self.clock = base.scales, base.clock
+        self.owners, self.populations = base.owners, base.populations
+        self.effort = 3 + getattr(base, "effort", 1)
+        fast = [flux.process for flux in self.full.fluxes if flux.process.is_fast]
+        self._is_driven = any(reads_time(process.rate.tree) for process in fast)
+        self._has_kinks = has_kinks(self.model)
+        manifold = getattr(base, "fast_equilibrium", None)
+        # By time scale: the sums that all faster processes conserve.
+        self._variables = {1: np.eye(len(self.full.start))}
+        if isinstance(manifold, SlowManifold):
+            self._variables = {level.time_scale: level.variables for level in manifold.levels}
+        self.start = self.gather_at(0.0, self.full.start)
+
+    @classmethod
+    def of(cls, model: Model, varies: bool = False) -> "CorrectedSystem":
+        check_correctable(model)
+        return cls(reduced_from(FullSystem(model), varies, order=1))
+
+    def varied(self, overrides: Overrides) -> "CorrectedSystem":
+        other = copy.copy(self)
+        other.base = self.base.varied(overrides)
+        other.full = other.base.full  # type: ignore[assignment]
+        return other
+
+    def gather_at(self, time: float, cells: Array) -> Array:
+        """With the shift that the slow processes make while the fast ones settle."""
+        totals = self.base.gather_at(time, cells)
+        if cells.ndim > 1:
+            return np.array([self.gather_at(time, own) for own in cells])
+        settled, weights = self.base.settled(totals)
+        shift = weights @ initial_layer(self.full, cells, settled).excess
+        return np.maximum(totals + self.full.epsilon * shift, 0)
+
+    def spread(self, state: Array) -> Array:
+        cells, _, shift = self._expansion(state)
+        return np.maximum(cells + self.full.epsilon * shift, 0)
+
+    def density(self, state: Array) -> Array:
+        return self.full.density(self.spread(state))
+
+    def derivative(self, state: Array) -> Array:
+        return np.add(*self.terms(state))
+
+    def terms(self, state: Array) -> tuple[Array, Array]:
+        """The totals' change at order zero, and its correction."""
+        cells, weights, shift = self._expansion(state)
+        with np.errstate(all="ignore"):
+            slow, shift = self.full.slow(cells), self.full.epsilon * shift
+            if self._has_kinks:  # the shift may carry the state across a threshold
+                extra = self.full.slow(cells + shift) - slow
+            else:
+                extra = _times(self.full.slow_jacobian(cells), shift)
+        return _times(weights, slow), _times(weights, extra)
+
+    def jacobian(self, state: Array) -> Array:
+        return self.slow_parts(state).jacobian
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        """The correction's slopes would need second derivatives, and are central differences."""
+        _, jacobian, gross = self.base.slow_parts(state)
+        axes = np.eye(state.shape[-1]).reshape(-1, *[1] * (state.ndim - 1), state.shape[-1])
+        steps = np.where(state > 0, 1e-5 * state, 1e-8 * self.scales.typical[self.owners])
+        ends = np.stack([state + axes * steps, np.maximum(state - axes * steps, 0)])
+        above, below = self.terms(ends)[1]
+        widths = (ends[0] - ends[1]).sum(axis=-1, keepdims=True)
+        slopes = np.moveaxis((above - below) / widths, 0, -1)
+        return SlowParts(self.derivative(state), jacobian + slopes, gross + np.abs(slopes))
+
+    @property
+    def switches(self) -> list[Switch]:
+        """None is held, since the correction looks at both sides of a threshold."""
+        return [each.unheld() for each in self.full.switches]
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        return self.base.rates(states)
+
+    def _expansion(self, state: Array) -> tuple[Array, Array, Array]:
+        """h0, the totals' weights, and h1."""
+        full, (cells, weights) = self.full, self.base.settled(state)
+        with np.errstate(all="ignore"):
+            slow, rows, pushes = full.slow(cells), [], []
+            for scale, variables in self._variables.items():
+                rows.append(variables @ full.jacobian_on(scale, cells))
+                pushes.append(-full.change_on(scale - 1, cells) @ variables.T)
+            change = _times(weights, slow)
+            rows.append(weights + np.zeros((*state.shape, 1)))
+            sizes = self._sizes(cells, weights, state, change)
+            matrix = np.nan_to_num(np.concatenate(rows, axis=-2) * sizes[..., None, :])
+
+            def solved(*targets: Array) -> Array:
+                target = np.nan_to_num(np.concatenate(targets, axis=-1))[..., None]
+                return least_solution(matrix, target)[..., 0] * sizes
+
+            if 1 in self._variables:
+                drives = (self._drive(s, cells) @ own.T for s, own in self._variables.items())
+                pushes[-1] += solved(*drives, change) @ self._variables[1].T
+            return cells, weights, solved(*pushes, np.zeros_like(change))
+
+    def _sizes(self, cells: Array, weights: Array, state: Array, change: Array) -> Array:
+        """Each cell's own scale, so that a rare one keeps its accuracy and an absent one stays so."""
+        ceilings = ceilings_of(weights, state + 1e-3 * self.model.until * np.abs(change))
+        is_fed = np.any(
+            [self.full.change_on(scale - 1, cells) * (cells == 0) > 0 for scale in self._variables],
+            axis=(0, -1),
+        )
+        free = np.where(cells > 0, cells, self.scales.density.ravel() * is_fed[..., None])
+        return np.where(np.isfinite(ceilings), ceilings, free) * self.model.home.ravel()
+
+    def _drive(self, time_scale: int, cells: Array) -> Any:
+        """Minus the rate at which the time itself changes the fast flow. A jump adds nothing."""
+        if not self._is_driven:
+            return np.zeros_like(cells)
+        now, step, flows = self.clock.now, 1e-6 * self.model.until, []
+        for self.clock.now in (now - step, now + step, now):
+            flows.append(self.full.change_on(time_scale, cells))
+        before, after = (flows[2] - flows[0]) / step, (flows[1] - flows[2]) / step
+        lesser = np.where(np.abs(before) < np.abs(after), before, after)
+        is_smooth = np.abs(after - before) < 0.1 * np.abs(lesser)
+        return -np.where(is_smooth, (before + after) / 2, np.where(np.isnan(before), after, lesser))
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]

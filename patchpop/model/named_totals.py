@@ -1,0 +1,43 @@
+"""The table `[totals]`: the user's names for sums that the fast processes conserve."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.expressions.binding import Scope, bind
+from patchpop.expressions.evaluation import constant
+from patchpop.expressions.tree import Apply, Density, Node, is_constant
+
+
+def weights_of(written: Any, scope: Scope, values: Mapping[str, Array], home: Array) -> Array:
+    """`[species, patch]`: each density's weight in the sum."""
+    patches = np.arange(home.shape[1])
+    refusal = InputError(
+        f'must be a sum of species with positive weights, such as "S + I" or "E + 2 * C", '
+        f"not {written!r}."
+    )
+
+    def weights(node: Node) -> Array:
+        match node:
+            case Density(species, where):
+                own = np.zeros(home.shape)
+                own[species, where if isinstance(where, int) else patches] = 1
+                return own
+            case Apply("+", (left, right)):
+                return weights(left) + weights(right)
+            case Apply("*", (left, right)) if is_constant(left):
+                return constant(left, values, patches, patches) * weights(right)
+            case Apply("*" | "/" as operation, (left, right)) if is_constant(right):
+                factor = constant(right, values, patches, patches)
+                return weights(left) * (factor if operation == "*" else 1 / factor)
+        raise refusal
+
+    with np.errstate(all="ignore"):
+        found = np.where(home, weights(bind(written, replace(scope, is_rate=True))), 0.0)
+    if not (found.any() and ((found >= 0) & (found < np.inf)).all()):
+        raise refusal
+    return found
