@@ -34,7 +34,8 @@ def study(
     account: Budget,
 ) -> FirstOrder:
     """The gaps are left out where there is no correction, or no time for it."""
-    model, gaps, solution = curves.model, {}, None
+    model, solution = curves.model, None
+    gaps: dict[float, float] = {}
     if not any(p.is_fast or p.varies_with_epsilon for p in model.processes):
         return FirstOrder(gaps, solution, "")
     lower = [rung.epsilon for rung in reversed(epsilons.rungs) if rung.epsilon < model.epsilon]

@@ -27,6 +27,9 @@ class _Plan(NamedTuple):
     strain: float  # 1 where the ensemble is expected to only just bound the gap
     offset: float  # the expected bound on its distance from the full ODE
 
+    def is_safe(self, tolerance: float, margin: float = 1.0) -> bool:
+        return self.strain < 0.9 * margin and self.offset < 0.45 * tolerance * margin
+
 
 def visit(
     simulator: Simulator,
@@ -34,6 +37,7 @@ def visit(
     ladder: SizeLadder,
     tolerance: float,
     seconds: float,
+    is_last_try: bool = False,
 ) -> JointLimit:
     """Simulate the cheapest setting that should be ample, or as a last try the best with any hope."""
     if not ladder.trials:
@@ -43,12 +47,15 @@ def visit(
     offset_at_size_one = max(
         t.offset.low * t.size for t in ladder.trials if not t.strays or t is ladder.trials[0]
     )
-    plans = []
-    for rung, size in itertools.product(epsilons.fast, itertools.islice(sizes(model), 30)):
+
+    def planned(rung: Rung, size: float, runs: int) -> _Plan:
         spread = top.spread * math.sqrt(top.size / size)
-        offset = offset_at_size_one / size + _STANDARD_ERRORS * spread / math.sqrt(replicates)
+        offset = offset_at_size_one / size + _STANDARD_ERRORS * spread / math.sqrt(runs)
         strain = max(rung.to_limit + offset, spread) / tolerance
-        plans.append(_Plan(rung, size, replicates * simulator.cost(rung, size), strain, offset))
+        return _Plan(rung, size, runs * simulator.cost(rung, size), strain, offset)
+
+    settings = itertools.product(epsilons.fast, itertools.islice(sizes(model), 30))
+    plans = [planned(rung, size, replicates) for rung, size in settings]
 
     def rank(plan: _Plan) -> tuple[bool, bool, float]:
         if plan.strain > 0.5:
@@ -61,12 +68,15 @@ def visit(
     needed = min((plan.seconds for plan in plans if plan.strain <= 0.7), default=None)
     hopeful = (plan for plan in plans if plan.seconds <= seconds and plan.strain <= 2)
     best = min(hopeful, key=rank, default=None)
-    if best and best.strain > 0.5:  # it is not ample, so it takes all the runs that fit
-        more = max(replicates, simulator.affordable(best.rung, best.size, seconds, 4 * replicates))
-        best, replicates = best._replace(offset=best.offset * math.sqrt(replicates / more)), more
-    is_safe = best is not None and best.strain < 0.9 and best.offset < 0.45 * tolerance
-    if not is_safe and not simulator.account.is_pressing:
-        return JointLimit(None, needed)
-    if not is_safe and (cut := stretches.plan(simulator, epsilons, ladder, tolerance, seconds)):
+    if best and best.strain > 0.5:  # it is not ample, so it takes more runs, if they fit
+        most = simulator.affordable(best.rung, best.size, seconds, 4 * replicates)
+        while replicates < most and not best.is_safe(tolerance, 0.8):
+            replicates += 1
+            best = planned(best.rung, best.size, replicates)
+    is_safe = best is not None and best.is_safe(tolerance)
+    cut = None if is_safe else stretches.plan(simulator, epsilons, ladder, tolerance, seconds)
+    if cut and (is_last_try or cut.strain < 0.9):
         return JointLimit(stretches.visit(simulator, cut), needed)
-    return JointLimit(simulator.trial(best.rung, best.size, replicates) if best else None, needed)
+    if best and (is_safe or is_last_try):
+        return JointLimit(simulator.trial(best.rung, best.size, replicates), needed)
+    return JointLimit(None, needed)

@@ -119,13 +119,23 @@ def _toward_the_limit(
 ) -> tuple[size_ladder.SizeLadder, joint_limit.JointLimit]:
     """The joint limit, and more of the size ladder if the verdict needs it."""
     far = joint_limit.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
-    if not doubt_in(epsilons, sizes, far.trial, tolerance):
+
+    def is_open() -> bool:
+        return bool(doubt_in(epsilons, sizes, far.trial, tolerance))
+
+    def again(share: float, is_last_try: bool = False) -> joint_limit.JointLimit:
+        seconds = share * simulator.left
+        found = joint_limit.visit(simulator, epsilons, sizes, tolerance, seconds, is_last_try)
+        return found if found.trial or not far.trial else far
+
+    if not is_open():
         return sizes, far
     with simulator.account.pressing_on() if epsilons.vanishes else nullcontext():
-        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.25 * simulator.left)
-        if doubt_in(epsilons, sizes, far.trial, tolerance):
-            again = joint_limit.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
-            far = again if again.trial or not far.trial else far
+        far = again(0.25) if far.trial is None else far
+        if is_open():
+            sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.25 * simulator.left)
+        if is_open():
+            far = again(0.9, epsilons.vanishes)
         if far.trial is None or not sizes.shrinks_over(far.trial.stretches):
             sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
     return sizes, far

@@ -217,7 +217,9 @@ class _Check:
     ) -> tuple[Array, Fault | None]:
         ratios = np.full(len(times), np.inf)
         for rows in system.clock.moments(times):
-            ratios[rows], fault = examined(system, totals[rows], not times[rows][0])
+            ratios[rows], fault = examined(
+                system, totals[rows], not times[rows][0] or self.model.reads_time
+            )
             if fault:
                 return ratios, fault._replace(row=fault.row + (rows.start or 0))
         return ratios, None

@@ -22,8 +22,12 @@ class Fault(NamedTuple):
 
 
 def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Array, Fault | None]:
-    """By row of `totals`, the slowest fast rate over the fastest slow one; and the first fault."""
-    equilibrium, faults = system.fast_equilibrium, []
+    """By row of `totals`, the slowest fast rate over the fastest slow one; and the first fault.
+
+    Moves may fade away with the densities, but must not have stopped in a first row that `is_start`.
+    """
+    equilibrium = system.fast_equilibrium
+    faults: list[Fault] = []
     cells, mixing = system.spread(totals), np.full(len(totals), np.inf)
     if isinstance(equilibrium, FastEquilibrium):
         faults += _faults_of_moves(system, equilibrium, totals, is_start, mixing)
@@ -31,7 +35,7 @@ def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Arra
         rest: Rest | None = equilibrium.rest(system.full, totals)
         for level in reversed(equilibrium.levels):
             assert rest is not None
-            faults += _faults_of(system, level, rest, (totals > 0).all(axis=1), mixing)
+            faults += _faults_of(system, level, rest, totals.min(axis=1) > 0, mixing)
             rest = rest.inner
         faults += _fixed_takings(system, equilibrium, totals, cells)
     slow = system.full.slow_rates(np.nan_to_num(cells)) if not faults else np.ones(len(totals))

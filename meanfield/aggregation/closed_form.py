@@ -77,7 +77,8 @@ class FastBalance:
         self._sums = [[{cell: 1} for cell in home]]
         for level in self.levels:
             self._sums.append([self._weights(level, row, limit) for row in level.weights])
-        self.settled = limit.attempt(self._solved, 0.5) or self._unsolved()
+        solved = limit.attempt(self._solved, 0.5)
+        self.settled = solved or self._unsolved()
         for level, variables in zip(self.levels, self._sums, strict=False):
             spare = qr(level.sums, pivoting=True)[2][: len(level.sums)]
             own = [each for at, each in enumerate(variables) if at not in spare]
@@ -111,7 +112,8 @@ class FastBalance:
         return found or own
 
     def _weights_in_symbols(self, level: Level, own: Sum) -> Sum | None:
-        by_cell, rows = self._unsolved_densities(), defaultdict(lambda: dict.fromkeys(own, 0))
+        by_cell = self._unsolved_densities()
+        rows: dict[Any, Sum] = defaultdict(lambda: dict.fromkeys(own, 0))
         for each in self.levels[: self.levels.index(level) + 1]:
             for cell, change in changes_on(self.rates, each.time_scale, by_cell):
                 if cell in own:
@@ -237,7 +239,8 @@ def _solution(
     balances = [each for each in balances if each.free_symbols & set(unknowns)]
     uses = np.array([[each.has(x) for x in unknowns] for each in balances], dtype=float)
     uses = uses.reshape(len(balances), len(unknowns))
-    labels, forms, branches = connected_components(uses.T @ uses)[1], {}, []
+    labels, branches = connected_components(uses.T @ uses)[1], []
+    forms: dict[Any, Any] = {}
     for label in np.unique(labels):
         own = [x for x, at in zip(unknowns, labels, strict=True) if at == label]
         equations = [each for each in balances if each.has(*own)]
@@ -255,8 +258,9 @@ def _solution(
         ]
         if len(each) == 2:
             leader = next(x for x in own if each[0][x] != 0 and each[1][x] == 0)
-            branches.append((opaque(">", each[0][leader], sympy.S.Zero), *each))
-            each = [{x: _joined(x, *branches[-1], probes) for x in own}]
+            branch = (opaque(">", each[0][leader], sympy.S.Zero), each[0], each[1])
+            branches.append(branch)
+            each = [{x: _joined(x, *branch, probes) for x in own}]
         if not all(probes.agree(x, each[0][x]) for x in own):
             raise _NoClosedForm
         forms |= each[0]

@@ -61,12 +61,11 @@ class Derivation:
         self.rates, self.limit = Rates(self.model, symbolic), TimeLimit(seconds)
         self.totals = [sympy.Symbol(total.name) for total in totals]
         self.of_moves = totals[0].group is not None
-        source: Shares | FastBalance | None = None
-        if self.of_moves:
-            source = Shares(self.rates, totals, self.limit)
-        if source is None or (symbolic and source.is_circular and not model.traits):
+        shares = Shares(self.rates, totals, self.limit) if self.of_moves else None
+        source: Shares | FastBalance = shares or FastBalance(self.rates, totals, seen(), self.limit)
+        if shares and symbolic and shares.is_circular and not model.traits:
             balance = FastBalance(self.rates, totals, seen(), self.limit)
-            source = source if source and balance.settled.unsolved else balance
+            source = shares if balance.settled.unsolved else balance
         self.settled: Settled = source.settled
         self.has_numeric_weights = getattr(source, "has_numeric_weights", False)
         self._density, self._all_totals = source.density, set(self.totals)

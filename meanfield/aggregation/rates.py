@@ -109,7 +109,7 @@ class Rates:
         if name == "epsilon":
             return EPSILON
         model, value = self.model, float(self.model.values[name][patch])
-        written = model.parameters.get(name, value)
+        written: Any = model.parameters.get(name, value)
         by_patch = isinstance(written, tuple | Mapping)
         if by_patch:
             place = model.patches[patch]

@@ -132,7 +132,7 @@ def responses_of(model: Model, totals: Sequence[Total], derivation: Derivation) 
         (int(holders[:, process.actor].argmax()), int(holders[:, prey].argmax()))
         for process in hunts
         for prey in process.changes
-        if not process.is_fast and (holders[:, [process.actor, prey]].sum(axis=0) == 1).all()
+        if not process.is_fast and (holders[:, [process.actor or 0, prey]].sum(axis=0) == 1).all()
     )
     if holders.sum(axis=0).max() > 1:
         return []
@@ -171,7 +171,8 @@ def _response(model: Model, derivation: Derivation, predator: int, prey: int) ->
         shown["beyond"] = simplified((without - growth - eaten) / hunters)
     if derivation.symbolic:
         work = partial(_constants, shown["g"], shown["growth"], hunted, hunters, derivation.totals)
-        shown |= (derivation.closed and derivation.limit.attempt(work, 0.3)) or {}
+        constants = derivation.limit.attempt(work, 0.3) if derivation.closed else None
+        shown |= constants or {}
         found = {k: derivation.written_out(v) for k, v in shown.items() if k in ("e", "mu", *"ABC")}
     else:
         found = {key: float(value) for key, value in numbers.items()}

@@ -84,7 +84,7 @@ def unpack(
 ) -> tuple[Model, bool, int]:
     """What a call is to work on. An `Aggregation` brings its own order."""
     if isinstance(model, Aggregation):
-        model, aggregated, order = model.model, True, model.order if order is None else order
+        return unpack(model.model, True, model.order if order is None else order)
     order = checks.whole("order", 0 if order is None else order, 0, 1)
     if order and not aggregated:
         raise InputError(

@@ -48,17 +48,16 @@ def slow_variables(model: Model) -> list[Total]:
     if not model.only_moves_are_fast:
         totals = [total_with(model, row) for row in levels_of(FullSystem(model))[-1].weights]
     else:
-        names, count = list(model.species), len(model.patches)
-        totals = [
-            Total(
-                *(names[g.species], g.name.removeprefix(names[g.species])),
-                *(g.species * count + g.sources, g.absorption, g.members, g),
-            )
-            for g in closed_groups(model)
-        ]
+        totals = [_total_of(model, group) for group in closed_groups(model)]
     for name in model.totals:
         totals = _renamed(model, totals, name)
     return totals
+
+
+def _total_of(model: Model, group: Group) -> Total:
+    name = list(model.species)[group.species]
+    cells = group.species * len(model.patches) + group.sources
+    return Total(name, group.name.removeprefix(name), cells, group.absorption, group.members, group)
 
 
 def total_with(model: Model, weights: Array) -> Total:

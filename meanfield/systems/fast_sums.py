@@ -55,7 +55,8 @@ def _directions(full: FullSystem, time_scale: int) -> Array:
     decades = np.array([0.5, 3.0])[np.arange(24) % 2, None, None]
     probes = 10 ** (decades * rng.uniform(-1, 1, (24, *model.initial.shape)))
     probes *= full.scales.density * model.home
-    apart, courses, joined = [], np.empty((0, len(probes))), []
+    joined: list[list[Array]] = []
+    apart, courses = [], np.empty((0, len(probes)))
     with np.errstate(all="ignore"):
         for flux in (each for each in full.fluxes if each.process.time_scale == time_scale):
             flows = flux(probes) + np.zeros((len(probes), 1))

@@ -149,7 +149,8 @@ class FullSystem:
 
     def fast_jacobian(self, state: Array) -> Array:
         epsilon = np.expand_dims(self.epsilon, -1)
-        return sum(self.jacobian_on(s, state) / epsilon ** (s - 1) for s in self.fast_scales or [1])
+        parts = [self.jacobian_on(s, state) / epsilon ** (s - 1) for s in self.fast_scales or [1]]
+        return sum(parts[1:], parts[0])
 
     def jacobian_on(self, time_scale: int, state: Array) -> Array:
         """Of `change_on`."""

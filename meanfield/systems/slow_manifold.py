@@ -135,7 +135,7 @@ class Level:
         self, full: FullSystem, state: Array, near: Rest | None
     ) -> tuple[Array, Array, Rest | None]:
         """The variables' change and its Jacobian, once all that is faster has settled."""
-        inner = self.inner and self.inner.rest(full, state, near)
+        inner = self.inner.rest(full, state, near) if self.inner else None
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
         jacobian = self.variables @ full.jacobian_on(self.time_scale, cells) @ self._spread(inner)
         return full.change_on(self.time_scale, cells) @ self.variables.T, jacobian, inner

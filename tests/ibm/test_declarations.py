@@ -36,6 +36,10 @@ def asking_for(feature, folder):
             changed({"birth": "x", "traits": {"x": drawn | {"redraw": "on-arrival"}}}),
             {},
         ),
+        Feature.FAST_REACTIONS: (
+            changed(reactions=[{"equation": "-> N", "rate": 1, "fast": True}]),
+            {},
+        ),
         Feature.TIME: (changed({"birth": "1 + t"}), {}),
         Feature.RANDOM_PARAMETERS: (
             changed({"birth": "x"}, random={"x": drawn | {"every": 1}}),

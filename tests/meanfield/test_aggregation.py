@@ -16,7 +16,7 @@ def test_2005_is_logistic():
     assert reduced.logistic["N"] == pytest.approx((3.25, 2600 / 19, True))
     assert "dN/dt = 3.25*N*(1 - N/136.8421)" in str(reduced)
     assert "logistic, with r = 3.25 and K = 136.8421" in str(reduced)
-    assert r"\frac{\,N}{136.8421}" in reduced._repr_latex_()
+    assert r"\frac{N}{136.8421}" in reduced._repr_latex_()
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_a_fixed_harvest_where_animals_only_pass_is_refused():
     harvest = Model.from_dict({**passing, "reactions": [{"equation": "N ->", "rate": "r"}]})
     with pytest.raises(AggregationError, match="only passes through"):
         aggregate(harvest)
-    assert str(aggregate(harvest.replace(r=[0, 1]))).startswith("dN/dt = - 1")
+    assert str(aggregate(harvest.replace(r=[0, 1]))).startswith("dN/dt = -1")
 
 
 def test_states_written_as_patches_have_shares():

@@ -50,7 +50,7 @@ def test_any_identifier_is_a_name(name):
     assert value(f"{name} * exp(0)", **{name: 3}) == 3
     decay = Model(until=1, species={name: Species(initial=1, death=f"others({name})")})
     assert meanfield.solve(meanfield.aggregate(decay)).density[-1].item() == pytest.approx(0.5)
-    assert str(meanfield.aggregate(decay)) == f"d{name}/dt = - {name}^2"
+    assert str(meanfield.aggregate(decay)) == f"d{name}/dt = -{name}^2"
 
 
 arithmetic = st.recursive(
