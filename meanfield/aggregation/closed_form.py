@@ -325,4 +325,4 @@ def _root(polynomial: Any, probes: _Probes) -> Any:
     errors = [
         np.abs(value_at(root, probes.values) / probes.values[polynomial.gen] - 1) for root in roots
     ]
-    return roots[np.median(errors[1]) < np.median(errors[0])]
+    return roots[int(np.median(errors, axis=1).argmin())]

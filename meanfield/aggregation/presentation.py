@@ -193,7 +193,7 @@ class Presentation:
         if self.settled.unsolved and (own.symbolic or derivation.limit.was_reached):
             names, why = listed(map(self.write, self.settled.unsolved), 4), "that is short enough"
             if derivation.limit.was_reached:
-                why = f"within the time limit of {derivation.limit.seconds:g} s"
+                why = f"within the time limit of {derivation.limit.seconds:g} s (--time-limit)"
             yield f"No closed form was found {why}, so these go by name: {names}."
         if derivation.lacks_correction:
             yield "No closed form was found for the correction. `solve` works it out in numbers."

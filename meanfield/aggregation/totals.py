@@ -170,7 +170,8 @@ class Aggregation(Aggregated):
 
     def change(self, totals: ArrayLike) -> Array:
         """The rates of change at `totals[..., total]`, in the order of `totals`."""
-        return self._system.derivative(np.asarray(totals, dtype=float))
+        with np.errstate(invalid="ignore"):  # a share of nobody
+            return self._system.derivative(np.asarray(totals, dtype=float))
 
     def jacobian(self, totals: ArrayLike) -> Array:
         """`[..., i, j]`: the derivative of total i's rate of change with respect to total j."""

@@ -16,8 +16,9 @@ from meanfield.analysis.oscillation import cycle_ranges
 from meanfield.analysis.parametrised import ParametrisedSystem, left_out
 from meanfield.analysis.search import find
 from meanfield.analysis.stability_map import StabilityMap, outcomes_at
+from meanfield.analysis.validity import fault_at, notes_on
 from patchpop import checks
-from patchpop.errors import InputError
+from patchpop.errors import InputError, listed
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
 
@@ -97,9 +98,12 @@ def bifurcate(
     if len(spans) == 1:
         return _diagram(model, parametrised, spans, notes)
     axes = [span.value(np.linspace(0, 1, count)) for span, count in ranges.values()]
-    return StabilityMap(
-        model, aggregated, spans, outcomes_at(parametrised, list(spans), axes), notes, order
-    )
+    for corner in itertools.product(*(axis[[0, -1]] for axis in axes)):
+        if why := fault_at(parametrised, parametrised.system.start, np.array(corner)):
+            place = listed(f"{name} = {x:.3g}" for name, x in zip(spans, corner, strict=True))
+            notes.append(f"Near {place}, aggregation does not apply: {why}")
+    outcomes = outcomes_at(parametrised, list(spans), axes)
+    return StabilityMap(model, aggregated, spans, outcomes, notes, order)
 
 
 def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
@@ -143,6 +147,7 @@ def _diagram(
                 continue  # it exists at this end alone, as when a move rate is 0 there
             branches.append(branch)
             points += bifurcations_on(continuation, branch)
+            notes += notes_on(continuation, branch, name)
             for lost in continuation.lost_at:
                 notes.append(
                     f"A branch is lost at {name} = {span.value(lost.place[-1]):.6g}, where its "

@@ -1,7 +1,9 @@
 """Follow a branch of equilibria through folds, by pseudo-arclength continuation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,14 +79,17 @@ class Continuation:
                 )
         return None
 
-    def crossing(self, before: Point, after: Point) -> tuple[Point, Point]:
-        """Two points just either side of where an eigenvalue first crosses the imaginary axis."""
+    def crossing(
+        self, before: Point, after: Point, mark: Callable[[Point], Any] = attrgetter("growing")
+    ) -> tuple[Point, Point]:
+        """Two points just either side of where `mark` first changes: by default, where an
+        eigenvalue crosses the imaginary axis."""
         near, far = 0.0, float(before.tangent @ ((after.place - before.place) / before.units))
         early, late = before, after
         for _ in range(22):
             if (middle := self.step(before, (near + far) / 2)) is None:
                 break
-            if middle.growing == before.growing:
+            if mark(middle) == mark(before):
                 near, early = (near + far) / 2, middle
             else:
                 far, late = (near + far) / 2, middle

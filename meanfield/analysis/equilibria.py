@@ -11,6 +11,7 @@ from meanfield.aggregation.totals import Aggregation, unpack
 from meanfield.analysis.parametrised import ParametrisedSystem, left_out
 from meanfield.analysis.search import find
 from meanfield.analysis.stability import ROUNDING, Spectrum
+from meanfield.analysis.validity import fault_at
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import listed
@@ -144,8 +145,10 @@ def equilibria(
             notes.append(
                 "A vast negative eigenvalue stands for a fixed flux that holds a species at 0."
             )
+        place = listed(f"{name} = {total:.7g}" for name, total in totals.items())
+        if why := fault_at(parametrised, state, fixed[0]):
+            notes.append(f"At {place}, aggregation does not apply: {why}")
         if is_kinked:
-            place = listed(f"{name} = {total:.7g}" for name, total in totals.items())
             notes.append(
                 f"The rates have a kink at {place}. The eigenvalues shown are those of its least "
                 f"stable side{', and the sides disagree' * (kind == 'degenerate')}."

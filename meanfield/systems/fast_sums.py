@@ -91,7 +91,9 @@ def _effects_by_site(full: FullSystem, flux: Flux) -> Iterator[tuple[int, Array,
 
 def _candidates(basis: Array, named: list[Array]) -> Iterator[Array]:
     """Edges of the cone of conserved sums that have no negative weight."""
-    for weights in named if len(basis) else ():
+    if not len(basis):
+        return
+    for weights in named:
         yield from _edge_within(basis, weights > 1e-9 * weights.max())
     yield from (row for row in basis if (row >= 0).all())
     from scipy.optimize import linprog

@@ -203,14 +203,14 @@ class SlowManifold:
         return np.where(totals > 0, totals, _TRACE * self._typical)
 
     def rest(self, full: FullSystem, totals: Array) -> Rest:
-        is_one = totals.ndim == 1
-        rest = self.levels[-1].rest(full, self.positive(totals), self._last if is_one else None)
-        if is_one and np.isfinite(rest.variables).all():
-            self._last = rest
-        elif is_one and self._last is not None:
-            self._last = None
-            return self.rest(full, totals)
-        return rest
+        """It starts from the last answer, if that was for one state too or for states close by."""
+        positive, last = self.positive(totals), self._last
+        is_near = last is not None and last.totals.shape == totals.shape
+        if last is not None and is_near and totals.ndim > 1:
+            is_near = np.allclose(last.totals, positive, 0.3, 0)
+        rest = self.levels[-1].rest(full, positive, last if is_near else None)
+        self._last = rest if np.isfinite(rest.variables).all() else None
+        return self.rest(full, totals) if is_near and self._last is None else rest
 
     def settled(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
         """The densities `[..., cell]`, and what each adds to the totals. NaN if there are none."""

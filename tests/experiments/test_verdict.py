@@ -55,7 +55,7 @@ def test_a_stable_state_that_only_the_full_model_has():
 @pytest.mark.lengthy
 @pytest.mark.verify
 def test_a_centre_against_a_focus():
-    report = validate(awkward("neutral-refuge"), seed=1, budget=10)
+    report = validate("neutral-refuge", seed=1, budget=10)
     assert report.same_long_run is False
     assert "aggregated model has a centre" in said(report) and "stable focus" in said(report)
 

@@ -95,5 +95,5 @@ def test_slow_eigenvalues_are_judged_against_slow_rates():
     points = patchpop.bifurcate(model, {"K": (0.5, 3.2)}).points
     assert [p.kind for p in points] == ["transcritical", "hopf"]
     assert [p.value for p in points] == pytest.approx([1, 3])
-    (focus,) = stable_states(awkward("neutral-refuge").replace(epsilon=1e-8))
+    (focus,) = stable_states(patchpop.load("neutral-refuge").replace(epsilon=1e-8))
     assert focus.eigenvalues[0].real == pytest.approx(-5 / 18 * 1e-8, rel=1e-4)

@@ -205,3 +205,8 @@ def epidemic(ponds):
         },
         reactions=[Reaction("S + I -> 2 I", "beta * S * I"), Reaction("I -> S", "gamma * I")],
     )
+
+
+def changed(model, **tables):
+    """With whole tables of its file replaced."""
+    return Model.from_dict(load(model).to_dict() | tables)
