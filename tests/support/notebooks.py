@@ -1,7 +1,8 @@
-"""Execute the notebooks. As a script, it writes them back with fresh, small outputs."""
+"""Execute the notebooks. As a script, it writes them, or those named, back with fresh, small outputs."""
 
 import base64
 import io
+import sys
 import tempfile
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def with_few_colours(encoded):
 
 
 if __name__ == "__main__":
-    for path in NOTEBOOKS:
+    for path in sys.argv[1:] or NOTEBOOKS:
         with tempfile.TemporaryDirectory() as folder:
             notebook = executed(path, folder)
         notebook.metadata.pop("widgets", None)
