@@ -1,6 +1,6 @@
 """Check along the solution that the fast processes settle, in one way only, and without delay."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +70,24 @@ def checked_course(model: Model, variables: Sequence[Total]) -> Course:
             raise check.refusal(fault, 0.0, system.start)
     times, totals, ratios = (np.concatenate(each) for each in zip(*parts, strict=True))
     return Course(times, totals, ratios, changes)
+
+
+def check_first_order(model: Model, course: Course) -> None:
+    """The correction needs the fast processes to settle exponentially, and by themselves."""
+    reasons = list(course.changes)
+    if course.ratios.min() < 1e-6:
+        reasons.append("The fast processes settle more slowly than exponentially.")
+    system = reduced_from(full := FullSystem(model), varies=True)
+    with np.errstate(all="ignore"):
+        is_seeded = _unfed(full, full.start, full.start == 0, full.fast)
+        settled = system.spread(system.start)
+    if (settled[is_seeded] > 1e-7 * settled.max()).any():
+        reasons.append("What starts absent enters the fast equilibrium only by a slow process.")
+    if reasons:
+        raise NotFromThisStart(
+            f"{model.source}: there is no correction of first order. {reasons[0]} The error there "
+            "is not of the order of epsilon. Leave out --order, or change the start or --until."
+        )
 
 
 def _is_linear(system: VaryingSystem) -> bool:
@@ -173,7 +191,9 @@ class _Check:
         )
         for row in np.flatnonzero((was_there[:-1] != is_there).any(axis=1)).tolist():
             system.clock.now = full.clock.now = times[row]
-            stays_away = _unfed(full, np.maximum(cells[row], before * (row == 0)), ~was_there[row])
+            stays_away = _unfed(
+                full, np.maximum(cells[row], before * (row == 0)), ~was_there[row], full.derivative
+            )
             time, state, changed = times[row], totals[row], was_there[row] != is_there[row]
             if row:
                 between = np.linspace(
@@ -245,10 +265,12 @@ def _occupied(system: VaryingSystem, times: Array, totals: Array) -> tuple[Array
     return cells, cells > 1e-7 * _is_moves(system) * by_species
 
 
-def _unfed(full: FullSystem, cells: Array, is_empty: Array) -> Array:
+def _unfed(
+    full: FullSystem, cells: Array, is_empty: Array, change: Callable[[Array], Array]
+) -> Array:
     """The empty cells that stay so, since nothing but each other can fill them."""
     cells = np.maximum(cells, 1e-9 * full.scales.density.ravel()) * full.model.home.ravel()
-    while (is_fed := is_empty & (full.derivative(cells * ~is_empty) > 0)).any():
+    while (is_fed := is_empty & (change(cells * ~is_empty) > 0)).any():
         is_empty = is_empty & ~is_fed
     return is_empty
 

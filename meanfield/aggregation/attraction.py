@@ -35,7 +35,7 @@ def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Arra
         rest: Rest | None = equilibrium.rest(system.full, totals)
         for level in reversed(equilibrium.levels):
             assert rest is not None
-            faults += _faults_of(system, level, rest, totals.min(axis=1) > 0, mixing)
+            faults += _faults_of(system, level, rest, mixing)
             rest = rest.inner
         faults += _fixed_takings(system, equilibrium, totals, cells)
     slow = system.full.slow_rates(np.nan_to_num(cells)) if not faults else np.ones(len(totals))
@@ -98,10 +98,8 @@ def _faults_of_moves(
         mixing[row] = rate / model.epsilon
 
 
-def _faults_of(
-    system: VaryingSystem, level: Level, rest: Rest, is_whole: Array, mixing: Array
-) -> Iterator[Fault]:
-    """It lowers `mixing` to this level's, in the rows where no total is 0."""
+def _faults_of(system: VaryingSystem, level: Level, rest: Rest, mixing: Array) -> Iterator[Fault]:
+    """It lowers `mixing` to this level's."""
     ceilings, rng = level.ceilings(rest.totals), np.random.default_rng(0)
     shape = (_OTHER_STARTS, *ceilings.shape)
     sizes = np.where(level.is_free, np.fmax(rest.variables, ceilings), ceilings)
@@ -137,8 +135,12 @@ def _faults_of(
     is_neutral = (rates.real < 1e-7 * np.abs(rates)) & (np.abs(rates.imag) > 1e-6 * fastest)
     if (row := first_true(is_neutral.any(axis=1))) is not None:
         yield Fault(row, "the fast processes keep cycling, so they never settle.")
-    slowest = rates.real.min(axis=1, initial=np.inf) / system.model.epsilon**level.time_scale
-    mixing[:] = np.minimum(mixing, np.where(is_whole, slowest, np.inf))
+    # The modes within a total of 0 may be as slow as they like.
+    empty = rest.totals < 1e-45 * (level.sums @ level.typical)
+    idle = np.maximum((empty @ level.sums > 0).sum(axis=1) - empty.sum(axis=1), 0)
+    ranked = np.pad(np.sort(rates.real), ((0, 0), (0, len(level.sums) + 1)), constant_values=np.inf)
+    slowest = ranked[np.arange(len(idle)), idle]
+    mixing[:] = np.minimum(mixing, slowest / system.model.epsilon**level.time_scale)
 
 
 def _fixed_takings(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from meanfield.aggregation.applicability import Course, NotFromThisStart, checked_course
+from meanfield.aggregation.applicability import Course, check_first_order, checked_course
 from meanfield.aggregation.timescales import Separation, separation_of, well_mixed
 from meanfield.aggregation.variables import Total, slow_variables
 from meanfield.solvers.paths import follow
@@ -70,12 +70,8 @@ def aggregate(
     aggregation = Aggregation(model, tuple(totals), bool(symbolic), order, seconds)
     if not has_fixed_shares(limit):
         course = aggregation._course  # it raises if aggregation does not apply
-        if order and course and (course.changes or course.ratios.min() < 1e-6):
-            why = course.changes or ["The fast processes settle more slowly than exponentially."]
-            raise NotFromThisStart(
-                f"{model.source}: there is no correction of first order. {why[0]} The error there "
-                "is not of the order of epsilon. Leave out --order, or lower --until."
-            )
+        if order and course:
+            check_first_order(model, course)
     return aggregation
 
 

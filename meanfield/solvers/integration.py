@@ -23,6 +23,7 @@ from patchpop.expressions.formula import Formula
 from patchpop.model.core import Model
 
 MAX_DENSITY = 1e100
+_STIFFNESS_CHECK = 300  # steps
 
 
 @dataclass(frozen=True)
@@ -226,8 +227,15 @@ class Integration:
         solver = (BDF if self._sparse else LSODA)(change, 0.0, state[live] / units, **options)
         if self._sparse:
             solver.lu = factorised
+        jacobians = 0
         while solver.status == "running":
             before = solver.t, solver.y.copy()
+            if isinstance(solver, LSODA) and solver.step_size and not self.steps % _STIFFNESS_CHECK:
+                # Started right on a slow manifold, LSODA can miss that the equations are stiff.
+                is_explicit, jacobians = solver.njev == jacobians, solver.njev
+                fastest = -jacobian(*before).diagonal().min()
+                if is_explicit and solver.step_size * fastest > 0.3:
+                    solver = BDF(change, *before, **options)
             deadline.spend(self._seconds_per_step)
             solver.step()
             self.steps += 1

@@ -61,7 +61,10 @@ class Tolerances:
 
     def sunk(self, state: Array) -> Array:
         """By equation: whether its population is too low to follow."""
-        return (self._largest(state) < _LEAST)[self._labels] & (state != 0)
+        largest = self._largest(state)[self._labels]
+        has_sunk = ((largest < _LEAST) & (state != 0)).any()
+        # Those just above go with it, since they may feed it.
+        return (largest < 1e30 * _LEAST) & (state != 0) & has_sunk
 
     def _rounding(self, state: Array) -> Array:
         """The error that rounding in the other variables causes, as in a source of `K - N`."""

@@ -208,6 +208,21 @@ def test_a_fast_cycle_is_refused():
     assert_is_the_limit(model.replace(until=0.5))
 
 
+@pytest.mark.verify
+def test_the_full_ode_follows_a_decay_on_three_time_scales():
+    model = Model(
+        until=1,
+        epsilon=1e-4,
+        species={name: Species(initial=0.5, birth=1, death="A") for name in "ABC"},
+        reactions=[
+            Reaction("B -> A", "1.3 * B", fast=2),
+            Reaction("B -> C", "B", fast=True),
+            Reaction("C -> B", "2 * C", fast=True),
+        ],
+    )
+    assert totals(model, [1])[0] == pytest.approx([1 / (1 - math.exp(-1) / 3), 0, 0], abs=1e-3)
+
+
 def test_a_diagram_says_where_the_fast_equilibrium_changes():
     notes = bifurcate(EPIDEMIC, {"gamma": (1, 10)}, aggregated=True).notes
     assert notes == ["At gamma = 8 the fast equilibrium changes: I is in it only below that."]

@@ -6,8 +6,8 @@ import sympy
 
 from meanfield import aggregate, bifurcate, equilibria, solve
 from patchpop import AggregationError, InputError, load
-from tests.support.fast import UNUSUAL, random_fast_model, stable
-from tests.support.models import LOGISTIC, RANDOM_GROWTH, awkward
+from tests.support.fast import EPIDEMIC, UNUSUAL, random_fast_model, stable
+from tests.support.models import LOGISTIC, RANDOM_GROWTH, awkward, changed
 
 REFUGE = load("neutral-refuge")
 
@@ -84,6 +84,15 @@ def test_a_hopf_point_moves_as_in_the_full_model():
     model = load("plankton").replace(r=[1, 1], epsilon=0.05)
     (hopf,) = bifurcate(model, {"K": (2.9, 3.1)}, aggregated=True, order=1).points
     assert hopf.value == pytest.approx(3.031338, abs=3e-4)
+
+
+def test_a_start_that_only_a_slow_process_seeds_has_no_correction():
+    """The infection then takes a time of epsilon log(1/epsilon) to arrive."""
+    reactions = [*EPIDEMIC.to_dict()["reactions"], {"equation": "S -> I", "rate": "0.1 * S"}]
+    model = changed(EPIDEMIC.replace({"I.initial": 0, "until": 1}), reactions=reactions)
+    assert error(model, 1e-5, 0) < 1e-3
+    with pytest.raises(AggregationError, match="only by a slow process"):
+        aggregate(model, order=1)
 
 
 def test_what_has_no_correction_is_refused():
