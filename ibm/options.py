@@ -103,7 +103,9 @@ def plan(model: Model, options: Options) -> Job:
     each_time = replicates * bytes_per_time(model, sample, options.totals_only)
     stops, condition = _stop_rule(model, options.stop)
     with within(model.source):
-        watching = model.watching(condition) if model.interventions or condition else model
+        watching = (
+            model.watching(condition) if model.interventions or model.ages or condition else model
+        )
     asked = {
         Feature.STOP_CONDITION: condition,
         Feature.LIVES: tables,

@@ -12,6 +12,7 @@ from ibm.methods.table import AUTO, MESA
 from ibm.options import Options, plan
 from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.checkpoint import Checkpoint
+from ibm.runtime.disturbance import warn_of_rounding
 from ibm.runtime.driver import Driver
 from ibm.runtime.job import Engine, Job
 from ibm.selection import compiled_engine
@@ -164,4 +165,5 @@ def _run(
             Driver(buffers, engine, checkpoint).run(threads, report)
     except KeyboardInterrupt:
         raise Interrupted(buffers.dataset(method) if buffers.finished.any() else None) from None
+    warn_of_rounding(job)
     return buffers.dataset(method)

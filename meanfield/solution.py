@@ -57,7 +57,7 @@ def solve(
         model.traits
     )
     count = 1
-    if model.noises or model.random:
+    if model.noises or model.has_random_environment:
         count = checks.whole("replicates", 100 if replicates is None else replicates, 1)
         seed = checks.chosen_seed(seed)
     elif replicates not in (None, 1):
@@ -71,7 +71,8 @@ def solve(
         error = solved.result.attrs["class_error"] = task.class_error(solved)
         if error > 0.005:
             warn(
-                f"{model.source}: fewer trait classes change the totals by {error:.1%}. Raise --classes."
+                f"{model.source}: fewer trait or age classes change the totals by {error:.1%}. "
+                "Raise --classes."
             )
     options = {
         "aggregated": aggregated,

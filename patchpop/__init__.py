@@ -19,12 +19,23 @@ from patchpop.files.model_file import bundled_models, export, load, loads, new
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
-from patchpop.model.parts import Intervention, Move, Predation, Random, Reaction, Species, Trait
+from patchpop.model.parts import (
+    Action,
+    Intervention,
+    Move,
+    Predation,
+    Random,
+    Reaction,
+    Series,
+    Species,
+    Trait,
+)
 from patchpop.results.result_file import load_result, save_result, save_table
 from patchpop.results.tables import table
 from patchpop.version import __version__
 
 __all__ = [
+    "Action",
     "AggregationError",
     "InputError",
     "Interrupted",
@@ -39,6 +50,7 @@ __all__ = [
     "Random",
     "RateError",
     "Reaction",
+    "Series",
     "SlipWarning",
     "Species",
     "Trait",

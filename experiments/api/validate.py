@@ -53,7 +53,7 @@ def validate(
     budget, seed = checks.positive("budget", budget), checks.chosen_seed(seed)
     most_runs = math.inf if replicates is None else checks.whole("replicates", replicates, 1)
     kept_times = None if points is None else output_times(model, points, None, 0, max_memory)
-    if model.random:
+    if model.has_random_environment:
         most_runs = min(most_runs, ENVIRONMENTS)
         replicates = replicates and min(replicates, ENVIRONMENTS)
     resolution, max_steps = resolution_of(classes), checks.whole("max_steps", max_steps, 1)

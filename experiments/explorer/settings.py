@@ -75,8 +75,10 @@ def setup_of(
     with quietly() as notes:
         model = base.replace(changes)
         ibm.CompiledModel(model).step_for(0)  # it compiles, and meets any rate that starts badly
-        if model.random:
-            notes.append("The ODEs take each random parameter at its mean.")
+        if model.has_random_environment:
+            notes.append(
+                "The ODEs take each random parameter at its mean, and leave out random times."
+            )
         curves: list[Curve | None] = []
         for aggregated in (False, True):
             if not is_wanted():

@@ -30,13 +30,15 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
         return {"remark": "runs that stop early are not compared with the aggregated model."}
     try:
         plain = model.deterministic(keep_random=True) if model.noises else model
-        if not np.array_equal(start := job.start / model.size, model.initial):
+        with quietly():
+            start = model.mean_start()
+        if not np.array_equal(start, model.initial):
             plain = starting_at(plain, start)
         solved = solve(
             plain,
             aggregated=True,
             times=job.times,
-            replicates=ENVIRONMENTS if model.random else None,
+            replicates=ENVIRONMENTS if model.has_random_environment else None,
             seed=job.seed,
             max_memory=job.max_memory,
         )
@@ -45,7 +47,7 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
     density, slow = solved.variables["density"].values, compared_in(model)
     totals = density.sum(axis=-1)
     compared = slow.of(density) if slow else totals
-    if not model.random:
+    if not model.has_random_environment:
         return {"predicted": totals, "compared": compared, "predicted_variance": 0.0}
     return {
         "predicted": totals.mean(axis=0),

@@ -31,9 +31,7 @@ class Curves:
     def __init__(
         self, model: Model, against: Model | None, resolution: Resolution, max_steps: int, seed: int
     ) -> None:
-        self.model = starting_at(
-            model.deterministic(keep_random=True), model.initial_counts() / model.size
-        )
+        self.model = starting_at(model.deterministic(keep_random=True), model.mean_start())
         self.seed = seed
         starts = zip(model.species, model.initial, self.model.initial, strict=True)
         self.lost = [name for name, asked, kept in starts if asked.any() and not kept.any()]
@@ -65,7 +63,7 @@ class Curves:
         """The model at other scales, with a start of whole individuals."""
         model = self.model.replace(epsilon=epsilon, size=size)
         with quietly():
-            start = model.initial_counts() / size
+            start = model.mean_start()
         return model if np.allclose(start, model.initial, 1e-12, 0) else starting_at(model, start)
 
     def stretch(self, index: int, count: int) -> "Curves":

@@ -40,7 +40,7 @@ def study(
         return FirstOrder(gaps, solution, "")
     lower = [rung.epsilon for rung in reversed(epsilons.rungs) if rung.epsilon < model.epsilon]
     # With random parameters it would take a solution for each draw.
-    is_wanted = not (aggregation.changes or model.random)
+    is_wanted = not (aggregation.changes or model.has_random_environment)
     for epsilon in [model.epsilon, *lower * (not epsilons.exact)][: _MOST_RUNGS * is_wanted]:
         seconds = (0.02 if gaps else 0.1) * account.whole
         if (gap := account.attempt(partial(_gap, curves, epsilon), seconds)) is None:

@@ -69,7 +69,7 @@ def gather_evidence(
         last(partial(scatter.spread_of, curves, sizes.trials[-1])) if sizes.trials else None
     )
     spreads = [last(partial(scatter.spread_of, curves, trial)), top_spread]
-    mean_traits = last(curves.mean_traits) if model.traits else None
+    mean_traits = last(curves.mean_traits) if len(model.traits) > len(model.ages) else None
     basins = last(partial(long_run.basins_of, endings, runs)) or []
     last(lambda: aggregation.separation)
     corrected = first_order.study(aggregation, curves, epsilons, endings, account)
@@ -221,9 +221,9 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
         notes.append(
             "`noise` is left out: individuals have none, so the ODEs here have none either."
         )
-    if model.random:
+    if model.has_random_environment:
         notes.append(
-            f"The ODEs are means over {ENVIRONMENTS} draws of the random parameters, "
+            f"The ODEs are means over {ENVIRONMENTS} draws of the random environment, "
             "and each run is paired with one, so no ensemble has more runs."
         )
     if reduced:
@@ -237,11 +237,14 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
 def _trait_notes(
     curves: Curves, mean_traits: xr.Dataset | None, class_error: float | None
 ) -> list[str]:
-    if mean_traits is None or class_error is None:
+    if not curves.model.traits or class_error is None:
         return []
     limit = curves.limit(curves.model)
+    note = (
+        f"The ODEs carry the {curves.model.kinds_of_traits} in {limit.solution.attrs['classes']} "
+        f"classes; fewer change the totals by {percent(class_error)}."
+    )
+    if mean_traits is None:
+        return [note]
     error = (np.abs(mean_traits.density.values.sum(axis=-1) - limit.totals) / curves.peak).max()
-    return [
-        f"The ODEs carry the traits in {limit.solution.attrs['classes']} classes; fewer change the "
-        f"totals by {percent(class_error)}. Mean traits in their place would be off by {percent(error)}."
-    ]
+    return [f"{note} Mean traits in their place would be off by {percent(error)}."]

@@ -109,7 +109,9 @@ class Simulator:
         self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
         by_species = self.curves.full(model).solution.density.sum("patch").values
         self._scarcest = by_species.reshape(-1, len(model.species)).mean(axis=0).min()
-        self._per_run = 2e-5 + bool(model.random) * (3e-3 + 4e-5 * len(change_times(model)))
+        self._per_run = 2e-5 + bool(model.has_random_environment) * (
+            3e-3 + 4e-5 * len(change_times(model))
+        )
 
     @property
     def left(self) -> float:
@@ -163,7 +165,7 @@ class Simulator:
     def trial(self, rung: Rung, size: float, replicates: int) -> Trial | None:
         """An ensemble with a seed of its own, or None if it overran."""
         seed = (
-            self.seed if self.curves.model.random else self._next_seed()
+            self.seed if self.curves.model.has_random_environment else self._next_seed()
         )  # the draws that the ODEs met
         curves, model = self.curves, self.curves.at(rung.epsilon, size)
         if self.has_ended or not self.attempt(
@@ -254,7 +256,7 @@ class Simulator:
 def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     observed = curves.observables.of
     totals = observed(runs.density.values) / curves.peak
-    if model.random:  # each run is compared with the ODE that met the same draws
+    if model.has_random_environment:  # each run is compared with the ODE that met the same draws
         paired = curves.full(model)
         own = observed(paired.solution.density.values[: len(totals)])
         totals = totals - (own - paired.totals) / curves.peak
@@ -265,7 +267,7 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
     when, who = map(int, np.unravel_index(np.abs(mean - full).argmax(), mean.shape))
     expected = curves.full(model).solution.density.values[..., when, :, :] * model.size
-    expected = expected.mean(axis=0) if model.random else expected
+    expected = expected.mean(axis=0) if model.has_random_environment else expected
     counts = runs.counts.values[:, when]
     expected = expected if counts.shape[-1] > 1 else expected.sum(axis=-1, keepdims=True)
     counts, expected = (

@@ -18,7 +18,7 @@ class _LoggingModel(AgentModel):
         self.event_log = EventLog(buffers, replicate)
         self._turnover = buffers.turnover[replicate : replicate + 1]
         self.extinction_times = buffers.extinction_times[replicate]
-        self._last = buffers.job.start
+        self._last = buffers.job.starts([replicate])[0]
         super().__init__(buffers.job, agent=agent, replicate=replicate)
         buffers.histories[replicate] = self.course.history
         self.note_changes()

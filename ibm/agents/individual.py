@@ -7,14 +7,14 @@ from mesa.discrete_space import CellAgent
 
 from ibm.agents.events import Event
 from patchpop.arrays import Array
-from patchpop.model.traits import MOST_TRIES, ResolvedTrait
+from patchpop.model.traits import ResolvedTrait
 
 if TYPE_CHECKING:
     from ibm.agents.model import AgentModel
 
 
 class Individual(CellAgent):
-    """Has `species`, `patch`, `born`, `parent_id` and `traits`. Override the first three methods."""
+    """Has `species`, `patch`, `born`, `age`, `parent_id` and `traits`. Override the first three methods."""
 
     def rate(self, event: Event, from_file: float) -> float:
         """This individual's rate for an event, given the one that the model file states.
@@ -41,13 +41,14 @@ class Individual(CellAgent):
         self.values: Array = np.full(model.trait_columns, np.nan)
         for trait in self._own:
             for place in trait.drawn_in(self._place):
-                column = trait.column_in(place)
-                if parent is None or not trait.inherit:
-                    self._draw(trait, place)
-                elif trait.mutation:
-                    self._draw(trait, place, mutating=parent.values[column])
-                else:
-                    self.values[column] = parent.values[column]
+                self._draw(trait, place, parent)
+            if trait.is_age:  # it is kept as the time of birth
+                self.born -= self.values[trait.column] * model.is_founding
+                self.values[trait.column] = self.born
+
+    @property
+    def age(self) -> float:
+        return float(self.model.clock - self.born)
 
     @property
     def patch(self) -> str:
@@ -56,27 +57,29 @@ class Individual(CellAgent):
     @property
     def traits(self) -> dict[str, float]:
         """The values that count where it is now."""
-        return {trait.name: float(self.values[trait.column_in(self._place)]) for trait in self._own}
+        return {
+            trait.name: float(self.values[trait.column_in(self._place)])
+            for trait in self._own
+            if not trait.is_age
+        }
 
     def redraw(self, event: Event) -> None:
-        """Draw afresh the traits that the event calls for."""
+        """Draw afresh the trait that the event calls for."""
         for trait in self._own:
-            if event.process.changes_patch and trait.on_arrival:
+            for place in trait.drawn_in(self._place) if event.process.redraws == trait.name else ():
+                self._draw(trait, place)
+
+    def arrive(self) -> None:
+        """Draw afresh the traits that change with each new patch."""
+        for trait in self._own:
+            if trait.on_arrival:
                 self._draw(trait, self._place)
-            elif event.process.redraws == trait.name:
-                for place in trait.drawn_in(self._place):
-                    self._draw(trait, place)
 
     @property
     def _place(self) -> int:
         return int(self.model.spec.patches.index(self.patch))
 
-    def _draw(self, trait: ResolvedTrait, place: int, mutating: float | None = None) -> None:
-        law = trait.draw[place] if mutating is None or not trait.mutation else trait.mutation[place]
-        low, high = trait.bounds[place]
-        for _ in range(MOST_TRIES):
-            value = (mutating or 0.0) + law.sample(self.model.rng)
-            if low <= value <= high:
-                self.values[trait.column_in(place)] = value
-                return
-        raise trait.out_of_bounds(self.model.spec.source)
+    def _draw(self, trait: ResolvedTrait, place: int, parent: "Individual | None" = None) -> None:
+        column, model = trait.column_in(place), self.model
+        inherited = parent.values[[column]] if parent and trait.inherit else None
+        self.values[column] = trait.sample(model.rng, place, 1, model.spec.source, inherited)[0]

@@ -19,6 +19,7 @@ from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
 from patchpop.files.model_file import ModelLike
+from patchpop.model.ages import with_ages
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
 from patchpop.model.schedule import InterventionState, Schedule
 
@@ -56,10 +57,11 @@ class AgentModel(SteppedModel):
         self._window = spec.until / 64
         self._take_parameters()
         self._check_population(0)
-        self.counts[:] = 0
-        for (species, patch), count in np.ndenumerate(self.job.start):
+        start, self.counts, self.is_founding = self.counts, 0 * self.counts, True
+        for (species, patch), count in np.ndenumerate(start):
             for _ in range(count):
                 self._add(species, patch, None)
+        self.is_founding = False
         self._act()
         self.datacollector.collect(self)
 
@@ -107,20 +109,14 @@ class AgentModel(SteppedModel):
         ]
 
     def _act(self) -> None:
+        members = _Members(self)
         disturbance = Disturbance(
-            self.job, self.counts, lambda: self.rng, self.clock, self.replicate
+            self.job, self.counts, lambda: self.rng, self.clock, self.replicate, members
         )
-        self.course.act(self.clock, self.counts / self.spec.size, disturbance.realise)
+        density = self.counts / self.spec.size
+        self.course.act(self.clock, density, disturbance.realise, disturbance.apply)
         if self.course.realised() is not self._now:
             self._take_parameters()
-        for species, patch in np.argwhere(disturbance.kept < disturbance.before).tolist():
-            for victim in [
-                self.members[species][patch][at] for at in disturbance.victims(species, patch)
-            ]:
-                self._kill(victim, len(self.spec.processes))
-        for (species, patch), count in np.ndenumerate(disturbance.after - disturbance.kept):
-            for _ in range(count):
-                self._add(species, patch, None)
 
     def _bounds(self) -> tuple[list[Array], float]:
         """By event and actor, and until when they hold. A rate that reads the time is thinned."""
@@ -205,12 +201,17 @@ class AgentModel(SteppedModel):
             self._kill(actor, event.index)
         elif actor:
             if event.process.changes_patch:
-                self._leave(actor)
-                actor.cell = self.grid[event.dest]
-                self._enter(actor)
-                self.note(MOVED, actor)
-            actor.redraw(event)
+                self._move(actor, event.there)
+            if process.redraws:
+                actor.redraw(event)
             actor.acted(event)
+
+    def _move(self, agent: Individual, dest: int) -> None:
+        self._leave(agent)
+        agent.cell = self.grid[self.spec.patches[dest]]
+        self._enter(agent)
+        self.note(MOVED, agent)
+        agent.arrive()
 
     def _anyone(self, species: int, patch: int, but: Individual | None) -> Individual:
         candidates = [other for other in self.members[species][patch] if other is not but]
@@ -254,6 +255,35 @@ class AgentModel(SteppedModel):
     def _bad_value(self, event: Event, actor: Individual | None) -> RateError:
         who = Actor(event.process.actor, event.here, actor.values if actor else np.zeros(0))
         return diagnose(self._now, self.counts, self.clock, self._when, who)
+
+
+class _Members:
+    """The agents, for interventions. They stay in their patches until they are buried or moved."""
+
+    def __init__(self, model: AgentModel) -> None:
+        self._model = model
+
+    def take(self, species: int, patch: int) -> Array:
+        return np.array(self._model.members[species][patch], dtype=object)
+
+    def put(self, species: int, patch: int, members: Array) -> None:
+        pass
+
+    def bury(self, species: int, patch: int, members: Array) -> None:
+        for agent in members:
+            self._model._kill(agent, len(self._model.spec.processes))
+
+    def move(self, species: int, dest: int, members: Array) -> None:
+        for agent in members:
+            self._model._move(agent, dest)
+
+    def bear(self, species: int, patch: int, count: int, parents: Array | None) -> None:
+        for parent in [None] * count if parents is None else parents:
+            self._model._add(species, patch, parent)
+
+    def traits_of(self, species: int, members: Array) -> Array:
+        values = np.array([agent.values for agent in members])
+        return with_ages(self._model.spec, species, values, self._model.clock)
 
 
 def _classes(agent: AgentClasses, species: list[str]) -> list[type[Individual]]:

@@ -24,7 +24,7 @@ class SteppedModel(mesa.Model):
             )
         )
         self.job, self.spec, self.clock = job, job.model, 0.0
-        self.counts: Array = job.start.copy()  # by species and patch
+        self.counts: Array = job.starts([replicate])[0]  # by species and patch
         self._row = 0
         links = nx.DiGraph()
         links.add_nodes_from(self.spec.patches)

@@ -41,11 +41,13 @@ def _call(name: str, arity: int) -> str:
 
 ON_NUMBERS = [_PRODUCT, _LESSER, *_SYMBOLS.values(), _COPY, _SELECT, "max(a, b)"]
 ON_NUMBERS += [_call(f"np.{name}", arity) for name, arity in _ARITY.items()]
+ON_NUMBERS += ["series.value_at(a, b)"]
 ON_INTERVALS = [
     _call(f"intervals.{name}", arity)
     for name, arity in (_ARITY | {"choice": 3}).items()
     if hasattr(intervals, name)
 ]
+ON_INTERVALS += ["series.range_over(a, b)"]
 # Which of the interpreter's arrays each name means.
 _ARRAYS = {
     **dict.fromkeys(("counts", "ranges", "tables.fixed"), machine.COUNTS),

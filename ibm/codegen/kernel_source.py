@@ -14,7 +14,7 @@ from ibm.codegen.source import cases, indented
 from ibm.kernels.machine import Machine
 
 _IMPORTS = (
-    "from ibm.kernels import windows\n"
+    "from ibm.kernels import series, windows\n"
     "from ibm.kernels.intrinsics import pick\nfrom patchpop.expressions import intervals"
 )
 

@@ -35,7 +35,8 @@ def kinds(model: Model) -> Array:
 
 def traits(model: Model) -> Array:
     rows = [
-        (t.column, t.per_patch, t.on_arrival, t.inherit, bool(t.mutation)) for t in model.traits
+        (t.column, t.per_patch, t.on_arrival, t.inherit, bool(t.mutation), t.is_age)
+        for t in model.traits
     ]
     return np.array(rows, store.TRAIT)
 

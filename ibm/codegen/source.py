@@ -8,6 +8,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.intervals import RISING
+from patchpop.expressions.series import table_of
 from patchpop.expressions.tree import (
     COMPARISONS,
     NUMPY_NAMES,
@@ -22,6 +23,7 @@ from patchpop.expressions.tree import (
     factors_of,
     patch_of,
     reads_time,
+    series_slots,
 )
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
@@ -174,8 +176,19 @@ def stacked(scale: Any, process: Process) -> Array:
     """`[number, ..., site]`: the scale, the rate's slots, then the brood's."""
     first = np.broadcast_to(scale, process.rate.values.shape[1:])[None]
     return np.concatenate(
-        [first, process.rate.values, *([process.brood.values] if process.brood else [])]
+        [first, *(_with_addresses(f) for f in (process.rate, process.brood) if f)]
     )
+
+
+def _with_addresses(formula: Formula) -> Array:
+    """In place of the keys of its series, whose tables the model keeps alive."""
+    values = formula.values.copy() if (slots := series_slots(formula.tree)) else formula.values
+    for slot in slots:
+        keys, at = np.unique(formula.values[slot], return_inverse=True)
+        values[slot] = np.array([table_of(key).packed.ctypes.data for key in keys])[at].reshape(
+            values[slot].shape
+        )
+    return values
 
 
 def flattened(blocks: Iterable[Array]) -> Array:
@@ -207,6 +220,8 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
     args = [write_value(arg, site, first_slot, lines) for arg in node.args]
     if node.operation == "if":
         return assign(f"pick({args[0]} != 0, {args[1]}, {args[2]})", lines)
+    if node.operation == "series":
+        return assign(f"series.value_at({', '.join(args)})", lines)
     if node.operation in ("+", "-", "*", "/"):
         return assign(f" {node.operation} ".join(args), lines)
     call = f"np.{NUMPY_NAMES[node.operation]}({', '.join(args)})"
@@ -232,6 +247,8 @@ def write_interval(node: Node, low: Site, high: Site, lines: list[str], first_sl
     assert isinstance(node, Apply)
     args = [write_interval(arg, low, high, lines, first_slot) for arg in node.args]
     name = NUMPY_NAMES.get(node.operation, "choice")
+    if node.operation == "series":
+        return assign(f"series.range_over({', '.join(args)})", lines)
     if node.operation in RISING:
         ends = (f"np.{name}({', '.join(f'{arg}[{end}]' for arg in args)})" for end in (0, 1))
         return assign(", ".join(ends), lines)

@@ -38,8 +38,12 @@ def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) 
     now.born += 1
     for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
         inherits = tables.traits[index].inherit and parent[ID] >= 0
-        if tables.traits[index].mutates or not inherits:
+        is_age, is_founder = tables.traits[index].is_age, now.born <= now.founders
+        if is_founder if is_age else tables.traits[index].mutates or not inherits:
             stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
+        if is_age:  # it is kept as the time of birth
+            column = TRAITS + tables.traits[index].column
+            child[BORN] = child[column] = now.clock - (child[column] if is_founder else 0.0)
     return stream
 
 

@@ -70,6 +70,19 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_from(_: Any, address: Any, index: Any) -> Any:
+    """An element of the array of floats at this address, which is held in a float."""
+
+    def load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[0], ir.IntType(64))
+        return builder.load(
+            builder.gep(builder.inttoptr(whole, ir.DoubleType().as_pointer()), [args[1]])
+        )
+
+    return types.float64(types.float64, types.int64), load
+
+
+@intrinsic
 def call_address(_: Any, address: Any, first: Any, arrays: Any) -> Any:
     """Call a C function that takes a whole number and pointers to these arrays, and gives a whole number."""
 

@@ -21,7 +21,10 @@ WHAT, TIME, SPECIES, PATCH, RECORD = range(5)
 WAS_BORN, MOVED, ALIVE = -1, -2, -3
 # On each side of a trait's median, each stratum reaches three times as far as the last.
 TAIL_STRATA = 7
+# With age, all but those with extreme traits go by their time of birth, into cohorts that are used in turn.
+COHORTS = 32
 FIRST_CHUNK, CHUNKS = 4, 40
+MOST_SPARE = 63  # chunks of each size
 NEEDED, VICTIMS, NEWBORN = range(3)
 
 
@@ -33,13 +36,13 @@ def fields(**kinds: str) -> np.dtype[Any]:
 
 PROCESS = fields(i8="moves actor_dies breeds redraws")
 # `read` and `summed`: whether any rate depends on its count in a patch, or on its total.
-KIND = fields(i8="first_stratum strata first_trait last_trait read summed")
-TRAIT = fields(i8="column per_patch on_arrival inherit mutates")
+KIND = fields(i8="first_stratum strata first_trait last_trait cohorts read summed")
+TRAIT = fields(i8="column per_patch on_arrival inherit mutates is_age")
 # `first` and `channels` locate its channels, and `bounds` their running bounds.
 GROUP = fields(i8="size room rejected fragile species patch first channels bounds")
 NOW = fields(
     f8="clock horizon slack population",
-    i8="recorded born used logged due proposals rejected fragile stale events fault culprit",
+    i8="recorded born founders used logged due proposals rejected fragile stale events fault culprit",
 )
 
 
@@ -59,7 +62,7 @@ class Tables(NamedTuple):
     kinds: Array  # [species]
     traits: Array
     draws: Array  # [trait, patch, draw or mutation]: a row for ibm.kernels.draws, or NaN
-    scales: Array  # [trait, patch]: the median, and one over a typical distance from it
+    scales: Array  # [trait, patch]: the median, and one over a typical distance or a cohort's width
     first_watcher: Array
     watchers: Array
     machine: Any = 0  # see ibm.kernels.machine
@@ -75,6 +78,7 @@ class State(NamedTuple):
     window: Array  # and the same for the time
     groups: Array
     chunks: Array  # [group, chunk]: its first row in the arena
+    spare: Array  # [chunk]: how many of that size are free, and then their first rows
     boxes: Array  # [group, column, 2]: a range that holds all members' values
     bounds: Array
     sums: Array  # the sum tree, with groups for leaves
@@ -123,7 +127,11 @@ def copy(state: Any, source: Array, target: Array) -> None:
 @helper
 def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
     kind, stratum, furthest = tables.kinds[species], 0, 1.0
-    for index in range(kind.first_trait, kind.last_trait):
+    last = kind.last_trait - (kind.cohorts > 0)
+    if kind.cohorts:
+        born = record[TRAITS + tables.traits[last].column] * tables.scales[last, patch, 1]
+        stratum, furthest = kind.strata - 1 - (int(np.floor(born)) & (COHORTS - 1)), 3.0
+    for index in range(kind.first_trait, last):
         trait = tables.traits[index]
         value = record[TRAITS + trait.column + trait.per_patch * patch]
         score = (value - tables.scales[index, patch, 0]) * tables.scales[index, patch, 1]
@@ -136,6 +144,29 @@ def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
         stratum = 1 + side * TAIL_STRATA + level if distance > furthest else stratum
         furthest = max(furthest, distance)
     return patch * tables.strata + kind.first_stratum + stratum
+
+
+def groups_for(tables: Any, species: int, patch: int, records: Array) -> Array:
+    """`group_for`, outside a kernel and for many at once. Any choice is exact."""
+    kind = tables["kinds"][species]
+    strata, furthest = np.zeros(len(records), dtype=np.int64), np.ones(len(records))
+    last = kind["last_trait"] - (kind["cohorts"] > 0)
+    if kind["cohorts"]:
+        born = (
+            records[:, TRAITS + tables["traits"][last]["column"]] * tables["scales"][last, patch, 1]
+        )
+        strata, furthest = (
+            kind["strata"] - 1 - np.floor(born).astype(np.int64) % COHORTS,
+            3 * furthest,
+        )
+    for index in range(kind["first_trait"], last):
+        trait, (centre, scale) = tables["traits"][index], tables["scales"][index, patch]
+        score = (records[:, TRAITS + trait["column"] + trait["per_patch"] * patch] - centre) * scale
+        level = np.searchsorted(3.0 ** np.arange(1, TAIL_STRATA), np.abs(score))
+        side = 2 * (index - kind["first_trait"]) + (score > 0)
+        strata = np.where(np.abs(score) > furthest, 1 + side * TAIL_STRATA + level, strata)
+        furthest = np.maximum(furthest, np.abs(score))
+    return patch * tables["strata"] + kind["first_stratum"] + strata
 
 
 @helper
@@ -152,15 +183,34 @@ def widen(box: Array, record: Array, afresh: bool) -> bool:
     return changed
 
 
+@register_jitable(forceinline=True, _nrt=False)
+def add_chunk(now: Any, group: Any, chunks: Array, spare: Array, chunk: int) -> None:
+    if spare[chunk, 0]:
+        chunks[chunk] = spare[chunk, spare[chunk, 0]]
+        spare[chunk, 0] -= 1
+    else:
+        chunks[chunk] = now["used"]
+        now["used"] += FIRST_CHUNK << chunk
+    group["room"] += FIRST_CHUNK << chunk
+
+
+@register_jitable(forceinline=True, _nrt=False)
+def free_chunk(group: Any, chunks: Array, spare: Array, chunk: int) -> bool:
+    """Its last, for the next cohort to use. False if there are enough to spare."""
+    if spare[chunk, 0] == MOST_SPARE:
+        return False
+    spare[chunk, 0] += 1
+    spare[chunk, spare[chunk, 0]] = chunks[chunk]
+    group["room"] -= FIRST_CHUNK << chunk
+    return True
+
+
 @helper
 def append(state: State, arena: Array, index: int, record: Array) -> bool:
     """Add a member. True if the group's box changed."""
-    group, now = state.groups[index], state.now[0]
+    group = state.groups[index]
     if group.size == group.room:
-        chunk = chunk_of(group.size)[0]
-        state.chunks[index, chunk] = now.used
-        now.used += FIRST_CHUNK << chunk
-        group.room += FIRST_CHUNK << chunk
+        add_chunk(state.now[0], group, state.chunks[index], state.spare, chunk_of(group.size)[0])
     copy(state, record, arena[row_of(state, index, group.size)])
     group.size += 1
     return widen(state.boxes[index], record, group.size == 1)
@@ -171,6 +221,8 @@ def remove(state: State, arena: Array, index: int, member: int) -> None:
     group = state.groups[index]
     group.size -= 1
     copy(state, arena[row_of(state, index, group.size)], arena[row_of(state, index, member)])
+    if 3 * group.size + 16 < group.room:
+        free_chunk(group, state.chunks[index], state.spare, chunk_of(group.room - 1)[0])
 
 
 @helper
@@ -194,14 +246,15 @@ def turn_of(identity: Any) -> Any:
 
 
 @register_jitable
-def may_be_sampled(identity: float, follow: int) -> bool:
+def may_be_sampled(identity: Any, follow: int) -> Any:
     """True for all whose turn can be among the least `follow`, however many are yet born."""
-    return follow > 0 and turn_of(identity) * (identity + 1) < 4 * follow
+    return turn_of(identity) * (identity + 1) < 4 * follow
 
 
 @helper
 def note(tables: Any, state: Any, what: int, species: int, patch: int, record: Array) -> None:
-    if (tables.histories and what >= 0) or may_be_sampled(record[ID], tables.follow):
+    is_followed = tables.follow > 0 and may_be_sampled(record[ID], tables.follow)
+    if (tables.histories and what >= 0) or is_followed:
         now = state.now[0]
         row = state.log[now.logged]
         row[WHAT], row[TIME], row[SPECIES], row[PATCH] = what, now.clock, species, patch

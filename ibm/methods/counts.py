@@ -12,7 +12,7 @@ from ibm.methods.tree import codegen as tree
 from ibm.methods.unrolled import codegen as unrolled
 from ibm.methods.unrolled import lanes
 from ibm.runtime.buffers import ResultBuffers
-from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
+from ibm.runtime.disturbance import Disturbance, Rng, has_reason_to_stop
 from ibm.runtime.runner import STEPS_WORTH_COMPILING, Runner
 from patchpop.arrays import Array
 from patchpop.model.core import Model
@@ -68,7 +68,7 @@ class CountBatch:
         rows, count = slice(replicates.start, replicates.stop), len(replicates)
         self._fired = buffers.fired[rows]
         self._block = Block(
-            counts=np.tile(self.job.start.ravel().astype(float), (count, 1)),
+            counts=job.starts(replicates).reshape(count, -1).astype(float),
             clock=np.zeros(count),
             recorded=np.zeros(count, dtype=np.int64),
             status=np.full(count, PAUSED),
@@ -127,6 +127,9 @@ class CountBatch:
         if hasattr(tables, "owner"):
             own += [tables.owner, tables.ahead, tables.totals, *tables.tree[:2]]
         return own
+
+    def members(self, _: Rng, /) -> None:
+        return None
 
     def disturb(self, disturbance: Disturbance) -> None:
         self._block.counts[0] = disturbance.after.ravel()

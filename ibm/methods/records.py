@@ -9,9 +9,9 @@ from ibm.kernels import population as store
 from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
 from ibm.kernels.machine import Machine
 from ibm.kernels.outputs import Outputs
-from ibm.kernels.population import may_be_sampled
+from ibm.methods.members import RecordMembers
 from ibm.runtime.buffers import ResultBuffers
-from ibm.runtime.disturbance import Disturbance, has_reason_to_stop
+from ibm.runtime.disturbance import Disturbance, Members, Rng, has_reason_to_stop
 from ibm.runtime.event_log import EventLog, record_width
 from ibm.runtime.job import Job
 from ibm.runtime.runner import Runner
@@ -41,6 +41,7 @@ def common_state(job: Job, effects: Array) -> dict[str, Array]:
     due = np.zeros((job.start.size + 1, 3), dtype=np.int64)
     now = np.zeros(1, store.NOW)
     now[["due", "stale", "horizon"]] = _stack_up(job.start, due), 1, np.inf
+    now["founders"] = job.start.sum()
     # One row for each species and for events with no actor, one for a child, and one for a culprit.
     parents = np.zeros((len(job.model.species) + 3, record_width(job.model)))
     parents[:, store.ID] = np.nan
@@ -141,37 +142,27 @@ class RecordBatch:
             for rows in snapshot["log"]:
                 self._lives.add(rows)
 
+    def members(self, rng: Rng) -> Members:
+        return RecordMembers(self, self._lives, self._state[0]["now"][0], rng)
+
     def disturb(self, disturbance: Disturbance) -> None:
-        """Victims go at once. The kernel makes the newcomers, who have no parent."""
-        state, cause = self._state[0], len(self.job.model.processes)
-        for species, patch in np.argwhere(disturbance.kept < disturbance.before).tolist():
-            records = self._remove(species, patch, disturbance.victims(species, patch))
-            if "histories" not in self.job.tables:
-                records = (
-                    records[[may_be_sampled(i, self.job.follow) for i in records[:, store.ID]]]
-                    if self.job.follow
-                    else records[:0]
-                )
-            if self.job.tables:
-                self._lives.add(
-                    np.hstack(
-                        [np.tile([cause, self.clock, species, patch], (len(records), 1)), records]
-                    )
-                )
-        state["parents"][:, store.ID] = np.nan
-        state["now"][["due", "stale"]] = (
-            _stack_up(disturbance.after - disturbance.kept, state["due"]),
-            1,
-        )
+        """Its members have been changed already."""
+        self._state[0]["now"]["stale"] = 1
 
     def _begin(self, replicate: int) -> None:
         self._begun, self._state = replicate, self.program.start.copy()
         self._lives = EventLog(self.buffers, replicate)
+        if self.job.model.starts_by_chance.any():
+            self._start_from(self.job.starts([replicate])[0])
         self._state["stream"] = self.job.streams(range(replicate, replicate + 1))
         # Rows that are never written take no memory, so the storage can be roomy.
         self._storage = self._empty(
             4 * int(min(self.job.start.sum(), self.job.max_population)) + 4096
         )
+
+    def _start_from(self, counts: Array) -> None:
+        state = self._state[0]
+        state["now"][["due", "founders"]] = _stack_up(counts, state["due"]), counts.sum()
 
     def _explain(self, status: int, when: str) -> Exception:
         model = self.interventions.realised() if self.interventions else self.job.model
@@ -197,8 +188,11 @@ class RecordBatch:
         """The storage's length, and views of the parts that are in use."""
         raise NotImplementedError
 
-    def _remove(self, species: int, patch: int, places: Array) -> Array:
-        """Returns their records."""
+    def take(self, species: int, patch: int) -> Array:
+        """Remove all who are there, and return their records."""
+        raise NotImplementedError
+
+    def put(self, species: int, patch: int, records: Array) -> None:
         raise NotImplementedError
 
     def _make_room(self) -> None:

@@ -7,17 +7,28 @@ _ALL_BUT_AGENTS = set(Feature) - {Feature.AGENTS}
 _EVERY_EVENT = "a condition, of an intervention or a stop, must be watched at every event"
 
 DIRECT = Method(name="direct", takes=_ALL_BUT_AGENTS)
-_NEEDS_RECORDS = (Feature.TRAITS, Feature.TRAITS_ON_ARRIVAL, Feature.LIVES, Feature.PATHS)
+_NEEDS_RECORDS = (
+    Feature.TRAITS,
+    Feature.TRAITS_ON_ARRIVAL,
+    Feature.AGE,
+    Feature.LIVES,
+    Feature.PATHS,
+)
 LEAP = Method(
     name="leap",
     takes=_ALL_BUT_AGENTS - {*_NEEDS_RECORDS},
-    reasons=dict.fromkeys(_NEEDS_RECORDS, "it follows counts, and no individual's traits or life"),
+    reasons=dict.fromkeys(
+        _NEEDS_RECORDS, "it follows counts, and no individual's traits, age or life"
+    ),
 )
 LAZY = Method(
     name="lazy",
     takes={
         Feature.TRAITS,
         Feature.FAST_REACTIONS,
+        Feature.POISSON_STARTS,
+        Feature.PULSES,
+        Feature.TIMETABLES,
         Feature.PARAMETER_CHANGES,
         Feature.LIVES,
         Feature.CHECKPOINTS,
@@ -26,6 +37,7 @@ LAZY = Method(
         Feature.PATHS: "paths need every move",
         Feature.OCCUPANCY: "counting colonisations needs every move",
         Feature.TIME: "its bounds cannot follow rates that depend on the time",
+        Feature.AGE: "its bounds cannot follow rates that depend on age",
         Feature.TRAITS_ON_ARRIVAL: "a trait that is redrawn on arrival needs every move",
         **dict.fromkeys((Feature.CONDITIONS, Feature.STOP_CONDITION), _EVERY_EVENT),
     },

@@ -106,8 +106,9 @@ class ResultBuffers:
         )
         variables: dict[str, Array] = {"counts": counts, "density": counts / model.size}
         if job.kept_traits:
-            variables |= {"trait_mean": self.mean[rows], "trait_sd": self.sd[rows]}
-            variables |= {"trait_sample": self.sample[rows]} if job.trait_sample else {}
+            variables |= {"trait_mean": self._as_ages(self.mean, rows), "trait_sd": self.sd[rows]}
+            if job.trait_sample:
+                variables["trait_sample"] = self._as_ages(self.sample, rows)
         if model.outputs and not job.totals_only:
             variables["outputs"] = self._outputs(kept, variables["density"])
         variables |= extinction_variables(
@@ -140,11 +141,22 @@ class ResultBuffers:
             )
         return result
 
+    def _as_ages(self, by_trait: Array, rows: Any) -> Array:
+        """Engines keep the time of birth. Nobody ages once a run has stopped."""
+        model, own = self.job.model, by_trait[rows]
+        if not model.ages:
+            return own
+        now = np.fmin(self.job.times, self.extinction_times[rows, -1:]).astype(own.dtype)
+        is_age = np.array([trait.is_age for trait in model.traits]).reshape(
+            -1, *[1] * (own.ndim - 3)
+        )
+        return np.where(is_age, now.reshape(*now.shape, *[1] * is_age.ndim) - own, own)
+
     def _occupancy(self, rows: Any) -> dict[str, Any]:
         job, end = self.job, self.job.times[-1]
         tallies = self.turnover[rows].reshape(-1, *job.start.shape, 3)
         colonised, emptied = (tallies[..., k].astype(np.int64) for k in (COLONISED, EMPTIED))
-        at_end = (job.start > 0) + colonised - emptied
+        at_end = (job.starts(np.arange(job.replicates)[rows].tolist()) > 0) + colonised - emptied
         # A result with totals only has one patch, so these need an axis of their own.
         by_patch = ("replicate", "species", "site" if job.totals_only else "patch")
         return {

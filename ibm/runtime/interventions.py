@@ -11,7 +11,7 @@ import numpy as np
 
 from ibm.kernels.common import has_stopped
 from ibm.runtime.buffers import ResultBuffers
-from ibm.runtime.disturbance import Disturbance, disturbance_rng
+from ibm.runtime.disturbance import Disturbance, Members, Rng, disturbance_rng
 from patchpop.arrays import Array
 from patchpop.model.schedule import InterventionState, Schedule
 
@@ -37,6 +37,9 @@ class Pausable(Protocol):
 
     @property
     def extinction_times(self) -> Array: ...
+
+    def members(self, rng: Rng, /) -> Members | None:
+        """None if it keeps only counts."""
 
     def disturb(self, disturbance: Disturbance) -> None: ...
 
@@ -110,12 +113,18 @@ class InterventionBatch:
     def _act(self) -> None:
         inner, model = self._inner, self.buffers.job.model
         disturbance = Disturbance(
-            self.buffers.job, inner.counts(), self._rng, inner.clock, self._begun
+            self.buffers.job,
+            inner.counts(),
+            self._rng,
+            inner.clock,
+            self._begun,
+            inner.members(self._rng),
         )
         intervene = self.buffers.job.intervene
         instead = partial(intervene, self._rng(), inner.clock) if intervene else None
+        density = disturbance.before / model.size
         self._interventions.act(
-            inner.clock, disturbance.before / model.size, disturbance.realise, instead
+            inner.clock, density, disturbance.realise, disturbance.apply, instead
         )
         if disturbance.changes_anything:
             inner.disturb(disturbance)

@@ -1,7 +1,7 @@
 """What a simulation is asked for, and what an engine offers to run it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +11,8 @@ from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, LimitError
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
+
+_START_STREAM = 2**31 + 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,7 @@ class Job:
     # For a model of totals: the densities after an intervention, from a generator, the time, the
     # intervention's index and the densities before.
     intervene: Callable[[np.random.Generator, float, int, Array], Array] | None = None
+    rounded: set[str] = field(default_factory=set)  # the interventions that rounding has distorted
 
     @property
     def options(self) -> dict[str, Any]:
@@ -56,6 +59,19 @@ class Job:
         return seed_streams(
             self.seed, range(self.first + replicates.start, self.first + replicates.stop)
         )
+
+    def starts(self, replicates: Iterable[int]) -> Array:
+        """`[replicate, species, patch]`: `start`, or a draw round it."""
+        numbers, drawn = list(replicates), self.model.starts_by_chance
+        starts = np.tile(self.start, (len(numbers), 1, 1))
+        for start, replicate in zip(starts, numbers if drawn.any() else (), strict=False):
+            seed = np.random.SeedSequence(
+                self.seed, spawn_key=(self.first + replicate, _START_STREAM)
+            )
+            start[drawn] = np.random.default_rng(seed).poisson(
+                self.model.initial[drawn] * self.model.size
+            )
+        return starts
 
     @property
     def kept_patches(self) -> int:

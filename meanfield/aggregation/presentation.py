@@ -115,7 +115,11 @@ class Presentation:
         notes += [*map(str, own.responses), *own.changes[:4]]
         notes += [own.separation.text(self.derivation.of_moves)] if own.separation else []
         notes += [f"The landscape: {own.well_mixed[1]}"] if own.well_mixed else []
-        if model.traits:
+        if model.ages:
+            notes.append(
+                "mean(...) is over the ages of those alive, which `solve` and `validate` carry."
+            )
+        if len(model.traits) > len(model.ages):
             notes.append(
                 "mean(...) is over those alive, whose traits drift from the draws as the slow live "
                 "longer and the fit breed more. `solve` and `validate` carry their whole distribution."

@@ -117,7 +117,7 @@ class Rates:
         if names_in(written) - {"pi"} and (self.symbolic or name in self._follow_epsilon):
             tree: Node = bind(written, model.scope)
             return from_tree(tree, lambda node: self._read(node, patch, patch))
-        if not self.symbolic:
+        if not self.symbolic or name.strip() in model.series:
             return number(value)
         label = f"{name}[{model.patches[patch]}]" if by_patch or name in model.random else name
         is_off = value == 0 and (by_patch or name in self._shape_the_sums)

@@ -11,6 +11,7 @@ import sympy
 
 from patchpop.expressions.evaluation import OPERATIONS, evaluator
 from patchpop.expressions.formula import Formula
+from patchpop.expressions.series import table_of
 from patchpop.expressions.tree import Apply, Node, Number, Slot
 
 
@@ -68,6 +69,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(opaque, name) for name in OPERATIONS},
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
     "^": _power,
+    "series": lambda key, time: opaque(table_of(key).label, time),
     "negate": operator.neg,
 }
 
@@ -170,7 +172,7 @@ def native(expression: Any) -> Any:
     def convert(operation: Any, *args: Any) -> Any:
         if operation.name == "if":
             return args[0] * args[1] + (1 - args[0]) * args[2]
-        if operation.name not in OPERATIONS:  # a mean over individuals
+        if operation.name not in OPERATIONS:  # a mean over individuals, or a series
             return sympy.Function(operation.name)(*args)
         if operation.name in tests:
             return sympy.Piecewise((1, tests[operation.name](*args)), (0, True))

@@ -60,7 +60,7 @@ def _ratios_for_constant_moves(model: Model) -> tuple[Array, Array]:
     """With traits, for individuals that have the mean of the draws."""
     try:
         model = _with_mean_traits(model) if model.traits else model
-    except PatchpopError:  # two species have traits of one name
+    except PatchpopError:  # it has age, or two species have traits of one name
         return np.empty(0), np.empty(0)
     system = reduced_from(FullSystem(model))
     full, species = system.full, range(len(model.species))
@@ -107,7 +107,7 @@ def _with_mean_traits(model: Model) -> Model:
     for trait in model.traits:
         means = trait.means()
         by_patch = [means.get(patch, 0.0) for patch in range(len(model.patches))]
-        if trait.name in content.setdefault("parameters", {}):
+        if trait.is_age or trait.name in content.setdefault("parameters", {}):
             raise PatchpopError(trait.name)
         content["parameters"][trait.name] = by_patch
         content["species"][trait.owner].pop("traits", None)

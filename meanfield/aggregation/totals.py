@@ -186,7 +186,7 @@ class Aggregation(Aggregated):
     def _system(self) -> Any:
         if self.model.traits or self.model.reads_time:
             raise InputError(
-                f"{self.model.source}: with traits or time, the totals alone do not fix their change. "
+                f"{self.model.source}: with traits, age or time, the totals alone do not fix their change. "
                 "Use `solve`."
             )
         return (

@@ -64,7 +64,8 @@ class ParametrisedSystem:
             )
         if model.traits:
             raise InputError(
-                f"{model.source}: this analysis cannot take traits. Use `solve` with a long --until."
+                f"{model.source}: this analysis cannot take {model.kinds_of_traits}. "
+                "Use `solve` with a long --until."
             )
         self.model, self.aggregated, self.order = model, aggregated, order
         self._targets = [self._target(name) for name in varied]

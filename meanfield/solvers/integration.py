@@ -24,6 +24,7 @@ from patchpop.model.core import Model
 
 MAX_DENSITY = 1e100
 _STIFFNESS_CHECK = 300  # steps
+_MANY_STOPS = 200
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,16 @@ class Integration:
         # Equations that stay at exactly 0 are left out. The solver's algebra would otherwise
         # leak rounding errors into them, from which an absent species could invade.
         self._live = self._woken = self._start != 0
-        self._sparse: Any = system if is_large(system.model) and len(system.start) > 60 else None
+        model = system.model
+        self._sparse: Any = (
+            system if (is_large(model) and len(system.start) > 60) or model.ages else None
+        )
+        if model.ages:  # there the algebra keeps the species apart
+            self._live = self._woken = np.ones(len(self._start), dtype=bool)
+        stops = len(_intervals(model)) + sum(
+            len(each.times) for each in model.resolved_interventions
+        )
+        self._stops_often = bool(model.ages) or stops > _MANY_STOPS
         self._tolerances = Tolerances(system, self._start, bool(self._sparse))
         self._seconds_per_step = 3 * seconds_per_evaluation(system) + 1e-4 * bool(system.switches)
         self._guard = SwitchGuard(system.switches)
@@ -191,7 +201,7 @@ class Integration:
         self, origin: float, state: Array, end: float, longest: float
     ) -> Iterator[_Step | None]:
         """Steps of one solver, and None if it needs looser tolerances."""
-        from scipy.integrate import BDF, LSODA, Radau
+        from scipy.integrate import BDF, DOP853, LSODA, RK45, Radau
 
         if end - origin <= 1e-15 * end:  # too short for a solver
             self.steps += 1
@@ -224,8 +234,16 @@ class Integration:
 
         options = {"t_bound": end - origin, "max_step": longest, "jac": jacobian}
         options |= {"rtol": tolerances.relative, "atol": tolerances.absolute[live] / units}
-        solver = (BDF if self._sparse else LSODA)(change, 0.0, state[live] / units, **options)
-        if self._sparse:
+        method, first = BDF if self._sparse else LSODA, state[live] / units
+        if self._stops_often:  # a one-step method loses nothing by starting afresh
+            span, has_ages = min(end - origin, longest), bool(self.system.model.ages)
+            if (end - origin) * -jacobian(0.0, first).diagonal().min() < 3:
+                method, options["first_step"] = RK45 if has_ages else DOP853, span
+                del options["jac"]
+            elif has_ages:
+                method, options["first_step"] = Radau, span
+        solver = method(change, 0.0, first, **options)
+        if method is BDF:
             solver.lu = factorised
         jacobians = 0
         while solver.status == "running":

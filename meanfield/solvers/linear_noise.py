@@ -36,7 +36,7 @@ def linear_noise(
     model = load(model)
     if model.traits or model.random or model.reads_time or model.interventions:
         raise InputError(
-            f"{model.source}: the noise approximation takes no traits, random parameters, "
+            f"{model.source}: the noise approximation takes no traits, age, random parameters, "
             "time or interventions."
         )
     if (size := model.initial.size) > MOST_CELLS:
@@ -52,7 +52,8 @@ def linear_noise(
     middles = states[np.searchsorted(halves, (grid[1:] + grid[:-1]) / 2)]
     # Over each step the Jacobian J and the diffusion B are held, and C' = JC + CJ' + B is solved exactly.
     flat, one = np.zeros((len(grid), size**2 + 1)), np.eye(size)
-    flat[0, -1] = 1
+    # A Poisson count's variance is its mean.
+    flat[0] = [*np.diag((model.initial * model.starts_by_chance[:, None]).ravel()).ravel(), 1]
     # On a busy machine, waking BLAS's threads costs far more than each of these small matrices.
     with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         jacobians, diffusions = system.jacobian(middles), system.diffusion(middles)

@@ -19,6 +19,7 @@ from patchpop.arrays import Array
 from patchpop.errors import warn
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.expressions.tree import densities, walk
+from patchpop.model.pulses import Pulse
 from patchpop.model.schedule import InterventionState
 
 _MOST_IN_A_FLASH = 50
@@ -64,7 +65,10 @@ class PiecewiseSolver:
         """An output at the time of an intervention shows the state after it."""
         interventions, stops = self.interventions, []
         time, cells = 0.0, self._systems()[0].start
+        ageing = np.append(getattr(self._systems()[0], "ageing_times", []), np.inf)
         while len(times):
+            if time >= ageing[0]:
+                cells, ageing = self._systems()[0].aged(cells), ageing[1:]
             cells = self._act(time, cells)
             full, system = self._systems()
             start = system.gather_at(time, cells) if self._aggregated else cells
@@ -73,7 +77,9 @@ class PiecewiseSolver:
             ):  # once the moves have settled
                 stop, last, states = time, start, np.empty((0, len(start)))
             else:
-                next_stop = min(interventions.next_stop, self._jumps[self._jumps > time][0])
+                next_stop = min(
+                    interventions.next_stop, self._jumps[self._jumps > time][0], ageing[0]
+                )
                 end, wanted = min(next_stop, times[-1]), times[times < next_stop]
                 integration = Integration(
                     system, self._max_steps, start, time, self.steps, self._underflow
@@ -128,12 +134,18 @@ class PiecewiseSolver:
     def _act(self, time: float, cells: Array) -> Array:
         full = self._systems()[0]
 
-        def realise(density: Array) -> Array:
+        def realise(density: Array, _: str) -> Array:
             nonlocal cells
             cells = full.with_density(cells, density)
             return density
 
-        self.interventions.act(time, self._seen(full.density(cells)), realise)
+        def pulsed(pulse: Pulse) -> Array:
+            nonlocal cells
+            cells = full.pulsed(cells, pulse)
+            return full.density(cells)
+
+        full.clock.now = time
+        self.interventions.act(time, self._seen(full.density(cells)), realise, pulsed)
         return cells
 
     def _spread(self, system: Any, times: Array, states: Array) -> Array:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from meanfield.solvers import rosenbrock
 from meanfield.solvers.piecewise import PiecewiseSolver, Stage
+from meanfield.systems.age_classes import AgeRange, age_range
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import sampled_rows
@@ -47,11 +48,21 @@ class Problem:
     order: int = 0  # in epsilon, if aggregated
 
     def solve(self, resolution: Resolution) -> Solution:
-        if self.model.noises or self.model.random:
+        if self.model.noises or self.model.has_random_environment:
             return self._ensemble(resolution)
+        if self.model.ages:  # the classes must outlast an intervention that sets a parameter
+            resolution = resolution._replace(ages=resolution.ages or age_range(self.model))
         for _ in range(_MOST_WIDENINGS):
             solver = self._solver(InterventionState(Schedule(self.model)), resolution)
             stages = list(solver.stages(self.times))
+            if resolution.ages and resolution.fraction == 1:
+                before, states = resolution.ages, np.vstack([stage.states for stage in stages])
+                full = stages[0].full
+                assert isinstance(full, TraitStructuredSystem)
+                oldest = full.oldest_needed(states, not before.is_tested)
+                resolution = resolution._replace(ages=AgeRange(oldest, before.period, True))
+                if oldest != before.oldest:
+                    continue
             if all(
                 isinstance(s.full, FullSystem) or s.full.share_at_open_ends(s.states) < 1e-6
                 for s in stages
@@ -59,7 +70,7 @@ class Problem:
                 return self._finish(solver, stages, resolution)
             resolution = resolution._replace(reach=2.5 * resolution.reach)
         raise LimitError(
-            f"{self.model.source}: a mutating trait runs away further than the mean field can "
+            f"{self.model.source}: a mutating trait, or an age, runs away further than the mean field can "
             "follow. Give it bounds, or lower --until."
         )
 
@@ -70,17 +81,23 @@ class Problem:
 
     def _ensemble(self, resolution: Resolution) -> Solution:
         model = self.model
-        if model.traits:
+        if model.traits and (model.noises or model.random):
             raise InputError(
-                f"{model.source}: the ODEs cannot take traits together with noise or random "
-                "parameters. `run` takes traits with random parameters."
+                f"{model.source}: the ODEs cannot take traits or age together with noise or random "
+                "parameters. `run` takes them with random parameters."
+            )
+        at_random = any(each.rate is not None for each in model.interventions)
+        if at_random and model.noises:
+            raise InputError(
+                f"{model.source}: the ODEs cannot take noise together with an intervention's rate. "
+                "Remove one."
             )
         # The trajectory at the means sets the step, so that no replicate depends on the others.
         pilot = Problem(
             model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
         ).solve(resolution)
-        if not model.noises and (self.order or _has_windows(model)):
-            return replace(pilot, result=self._one_by_one(resolution))
+        if not model.noises and (self.order or at_random or _has_windows(model)):
+            return replace(pilot, result=self._one_by_one(pilot.resolution))
         full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
         def longest_step(start: float, end: float) -> float:
@@ -139,6 +156,7 @@ class Problem:
             method=each[0].attrs["method"],
             seed=self.seed,
             steps=sum(own.attrs["steps"] for own in each),
+            **{key: value for key, value in each[0].attrs.items() if key == "classes"},
         )
 
     def class_error(self, solved: Solution) -> float:
@@ -146,14 +164,16 @@ class Problem:
         with quietly():
             rough = self.solve(solved.resolution._replace(fraction=2 / 3))
         totals, others = (each.result.density.values.sum(axis=-1) for each in (solved, rough))
-        return float((np.abs(totals - others) / (totals.max(axis=0) + 1e-300)).max())
+        return float(
+            (np.abs(totals - others) / (totals.max(axis=-2, keepdims=True) + 1e-300)).max()
+        )
 
     def _finish(
         self, solver: PiecewiseSolver, stages: list[Stage], resolution: Resolution
     ) -> Solution:
         parts, checked, rates, warned = [], [], [], False
         for full, times, states, _ in stages:
-            parts.append(full.variables(states))
+            parts.append(full.variables(states, times))
             rows = sampled_rows(self.model, states)
             with quietly() if warned else nullcontext():
                 warned |= check_rates(full, times[rows], states[rows])

@@ -124,7 +124,7 @@ class _Ensemble:
             if time >= interventions.next_stop or interventions.is_triggered(density[k])
         ]
         for k in acting:
-            density[k] = intervention_states[k].act(time, density[k], lambda wanted: wanted)
+            density[k] = intervention_states[k].act(time, density[k])
         if not acting:
             return
         settings = [interventions.overrides for interventions in intervention_states]

@@ -19,6 +19,8 @@ class Tolerances:
         self.relative = 1e-8 if system.model.traits or is_sparse else 1e-10
         # On a landscape it is loose, or every patch ahead of a front would set the step.
         self._finest = 1e-12 if is_sparse else 1e-18
+        if system.model.ages:  # the classes' own error is far larger
+            self.relative, self._finest = 1e-7, 1e-9
         self._typical = self._largest(system.scales.typical[system.owners])
         self._runs_out = self._largest(1.0 * system.scales.runs_out[system.owners]) > 0
         self._checks_rounding, self._is_noisy = not is_sparse, False

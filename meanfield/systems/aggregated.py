@@ -37,7 +37,7 @@ class AggregatedSystem:
             with quietly():
                 check_rates(full, np.zeros(1), full.start[None])
         chains = [full.move_rates(species) for species in range(len(self.model.species))]
-        large = is_large(self.model)
+        large = is_large(self.model) or bool(self.model.ages)
         parts = [stationary_of(rates, home, large) for rates, home in chains]
         self._spread = sparse.block_diag([part.shares for part in parts], format="csr")
         self._gather = sparse.block_diag([part.absorption for part in parts], format="csr").T
@@ -88,7 +88,11 @@ class AggregatedSystem:
 
     def sparse_jacobian(self, state: Array) -> Any:
         if isinstance(self.full, TraitStructuredSystem):
-            return self.links()
+            return (
+                self._gather.T
+                @ self.full.sparse_jacobian(self.spread(state), False)
+                @ self._spread.T
+            )
         return self._projected.sparse(self.full.slow_slopes(self.spread(state)))
 
     @property
@@ -185,7 +189,7 @@ def check_small(model: Model) -> None:
         what = "fast reactions, or a third time scale,"
     if model.traits and not has_fixed_shares(model):
         raise InputError(
-            f"{model.source}: traits cannot be aggregated together with {what.rstrip(',')}. "
+            f"{model.source}: {model.kinds_of_traits} cannot be aggregated together with {what.rstrip(',')}. "
             "`run` and `solve` take the model as it is."
         )
     if model.initial.size > MOST_CELLS and not has_fixed_shares(model):

@@ -28,7 +28,7 @@ from patchpop.model.values import Overrides
 def check_correctable(model: Model) -> None:
     if model.traits or model.noises:
         raise InputError(
-            f"{model.source}: the first-order correction takes no traits and no noise. "
+            f"{model.source}: the first-order correction takes no traits, age or noise. "
             "Leave out --order."
         )
     if model.initial.size > MOST_CELLS:

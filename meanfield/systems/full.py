@@ -22,6 +22,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.tree import Slot
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
+from patchpop.model.pulses import Pulse
 from patchpop.model.values import Overrides
 
 # Species times patches, for the work that takes dense matrices at every step.
@@ -85,6 +86,9 @@ class FullSystem:
 
     def with_density(self, _: Array, density: Array) -> Array:
         return density.ravel()
+
+    def pulsed(self, state: Array, pulse: Pulse) -> Array:
+        return pulse.applied(self.density(state)).ravel()
 
     def slow(self, state: Array) -> Array:
         """The change that comes from the slow processes."""
@@ -218,7 +222,7 @@ class FullSystem:
             total += np.einsum("...s,...si,...sj->...ij", flow, jump, jump)
         return total
 
-    def variables(self, states: Array) -> dict[str, Array]:
+    def variables(self, states: Array, _: Array) -> dict[str, Array]:
         return {"density": self.density(states)}
 
     def event_rates(self, states: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.systems import quadrature
+from meanfield.systems.age_classes import NEWBORN, AgeClasses, AgeRange, age_range
 from meanfield.systems.sparse import is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
@@ -19,6 +20,7 @@ MOST_DIMENSIONS = 4
 MOST_EQUATIONS = 3000
 _USUAL_EQUATIONS = 1200
 _ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
+_WITH_AGE, _AGE_CLASSES = 10_000, 400  # the usual equations, and classes
 # By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
 _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
 
@@ -28,6 +30,7 @@ class Resolution(NamedTuple):
     fraction: float = 1.0  # of those nodes
     reach: float = 20.0  # of a mutating trait's grid beyond the draws, in typical mutations
     mean_only: bool = False
+    ages: AgeRange | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Axis:
     fresh: Array  # [node, patch]: the chances of a draw made in that patch
     mutations: list[tuple[Array, Array]]  # a matrix, and by patch whether it applies
     open_ends: tuple[bool, bool] = (False, False)  # where the grid stops short of the bounds
+    ages: AgeClasses | None = None  # for the age, which is the last axis
 
 
 class Classes:
@@ -55,6 +59,33 @@ class Classes:
         for axis, nodes in zip(axes, self.node_of, strict=True):
             self.values[:, axis.trait.column_in(axis.patch or 0)] = axis.nodes[nodes]
             self.fresh *= axis.fresh[nodes]
+        self.ages = axes[-1].ages if axes else None
+        self.founders = self.fresh
+        # Rates are taken at these values `[part * class, column]`, and then `averaged`.
+        self.rated, self._weights = self.values, np.ones((1, self.count, 1))
+        if self.ages:
+            along = self._along(self.fresh, len(axes) - 1).sum(axis=-3, keepdims=True)
+            self.founders = (along * self.ages.founders()[:, None]).reshape(self.fresh.shape)
+            ages, weights = (each[:, self.node_of[-1]] for each in self.ages.parts())
+            self.rated, self._weights = np.tile(self.values, (len(ages), 1)), weights[..., None]
+            self.rated[:, -1] = ages.ravel()
+
+    def averaged(self, rates: Array) -> Array:
+        """From `[..., part * class, site]`, or from a rate that is the same for all."""
+        if len(self._weights) == 1 or np.shape(rates)[-2:-1] != (len(self.rated),):
+            return rates
+        parts = rates.reshape(*rates.shape[:-2], len(self._weights), self.count, -1)
+        return (parts * self._weights).sum(axis=-3)
+
+    def values_at(self, offset: float) -> Array:
+        """`values`, this long after a whole step of the age classes."""
+        values = self.values.copy()
+        if self.ages:
+            values[:, -1] = np.maximum(values[:, -1] + offset, 0).round(11)
+        return values
+
+    def born_at(self, young: Array, offset: float) -> Array:
+        return self.ages.born_at(young, offset) if self.ages else young
 
     def offspring(self, parents: Array, place: Array) -> Array:
         if not any(axis.trait.inherit for axis in self.axes):
@@ -109,8 +140,11 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
     """For each species. With no number of nodes given, fewer are taken if the patches are many."""
     patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
     usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
+    if model.ages:
+        usual, most = max(usual, _WITH_AGE), _ON_LANDSCAPES[1]
+        resolution = resolution._replace(ages=resolution.ages or age_range(model))
     while True:
-        axes = [_axes(model, s, resolution, scale) for s in range(len(model.species))]
+        axes = [_axes(model, s, resolution, scale, 1) for s in range(len(model.species))]
         equations = patches * sum(math.prod(len(a.nodes) for a in own) for own in axes)
         if equations <= usual or resolution.nodes or scale < 0.1:
             break
@@ -122,14 +156,31 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
         )
     if resolution.fraction != 1:
         axes = [
-            _axes(model, s, resolution, scale * resolution.fraction)
+            _axes(model, s, resolution, scale, resolution.fraction)
             for s in range(len(model.species))
         ]
     return [Classes(own, patches) for own in axes]
 
 
-def _axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
-    own = [trait for trait in model.traits if trait.species == species]
+def _axes(
+    model: Model, species: int, resolution: Resolution, scale: float, fraction: float
+) -> list[Axis]:
+    axes = _trait_axes(model, species, resolution, scale * fraction)
+    for age, oldest in zip(
+        model.ages, resolution.ages.oldest if resolution.ages else (), strict=True
+    ):
+        if age.species == species and resolution.ages:
+            count = resolution.nodes or max(round(_AGE_CLASSES * scale), 12)
+            ages = AgeClasses(
+                model, age, oldest, resolution.ages.step(model.until, count, fraction)
+            )
+            fresh = np.eye(len(ages.nodes), 1, -NEWBORN) * model.home[species]
+            axes.append(Axis(age, None, ages.nodes, fresh, [], ages=ages))
+    return axes
+
+
+def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
+    own = [trait for trait in model.traits if trait.species == species and not trait.is_age]
     dimensions = [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
     if resolution.mean_only:
         return [_mean_axis(trait, patch, len(model.patches)) for trait, patch in dimensions]
@@ -145,7 +196,8 @@ def _axes(model: Model, species: int, resolution: Resolution, scale: float) -> l
         )
     axes = []
     for trait, patch in dimensions:
-        usual = resolution.nodes or _USUAL_NODES[continuous][bool(trait.mutation)]
+        room = min(continuous + any(age.species == species for age in model.ages), MOST_DIMENSIONS)
+        usual = resolution.nodes or _USUAL_NODES[room][bool(trait.mutation)]
         count = max(2 if resolution.nodes or resolution.fraction < 1 else 4, round(usual * scale))
         if resolution.fraction < 1 and count % 2 == round(usual * scale / resolution.fraction) % 2:
             count -= count > 2  # rules of like parity can agree on a symmetric jump by luck

@@ -19,6 +19,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
+from patchpop.model.pulses import Pulse
 
 # A class with less of its patch than this is a far tail, which nobody will have drawn.
 _TRACE = 1e-6
@@ -31,7 +32,7 @@ class TraitStructuredSystem:
         self.model, self.scales, self.resolution = model, scales_of(model), resolution
         self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
         starts = [
-            (c.fresh * initial).ravel()
+            (c.founders * initial).ravel()
             for c, initial in zip(self.classes, model.initial, strict=True)
         ]
         self.start = np.concatenate(starts)
@@ -42,11 +43,14 @@ class TraitStructuredSystem:
             Flux(
                 p,
                 self.scales,
-                None if p.actor is None else self.classes[p.actor].values,
+                None if p.actor is None else self.classes[p.actor].rated,
                 self.clock,
             )
             for p in model.processes
         ]
+        # When all move up an age class.
+        self._step = next((each.ages.step for each in self.classes if each.ages), np.inf)
+        self.ageing_times = self._step * np.arange(0.5, model.until / self._step)
         onto = (
             sparse.eye_array(len(model.patches), format="csr")
             if is_large(model)
@@ -61,7 +65,7 @@ class TraitStructuredSystem:
         )
         self.mixing = (
             generator(self._all_move_rates(self.start))
-            if is_large(model) and model.only_moves_are_fast and not any(changing)
+            if (is_large(model) or model.ages) and model.only_moves_are_fast and not any(changing)
             else None
         )
 
@@ -81,10 +85,51 @@ class TraitStructuredSystem:
         )
         blocks = (
             block * (np.minimum(after, before) / np.maximum(before, 1e-300))
-            + classes.fresh * np.maximum(after - before, 0)
+            + classes.born_at(
+                classes.fresh * np.maximum(after - before, 0), self._offset(self.clock.now)
+            )
             for block, classes, before, after in parts
         )
         return np.concatenate([block.ravel() for block in blocks])
+
+    def pulsed(self, state: Array, pulse: Pulse) -> Array:
+        before = self._blocks(np.maximum(state, 0))
+        after, offset = [block.copy() for block in before], self._offset(pulse.time)
+        for actor in pulse.actors:
+            present = None if actor is None else before[actor][:, pulse.patches]
+            traits = None if actor is None else self.classes[actor].values_at(offset)
+            for action, times in pulse.outcomes(actor, present, None, traits):
+                ends = pulse.ends(action)
+                if actor is not None and action.uses_up_actor:
+                    after[actor][:, pulse.patches] -= times
+                if actor is not None and action.carries_actor:
+                    np.add.at(after[actor].T, ends, self.classes[actor].arrived(times, ends).T)
+                for species, count in action.newborn.items():
+                    own = self.classes[species]
+                    young = (
+                        own.offspring(times, ends)
+                        if species == actor
+                        else times.sum(axis=0) * own.fresh[:, ends]
+                    )
+                    np.add.at(after[species].T, ends, count * own.born_at(young, offset).T)
+        return np.concatenate([np.maximum(block, 0).ravel() for block in after])
+
+    def aged(self, state: Array) -> Array:
+        pairs = zip(self.classes, self._blocks(state), strict=True)
+        return np.concatenate(
+            [(c.ages.moved_up(own) if c.ages else own).ravel() for c, own in pairs]
+        )
+
+    def oldest_needed(self, states: Array, may_shrink: bool) -> tuple[float, ...]:
+        pairs = zip(self.classes, self._blocks(np.maximum(states, 0)), strict=True)
+        return tuple(
+            c.ages.oldest_needed(own.sum(axis=-1), may_shrink) for c, own in pairs if c.ages
+        )
+
+    def _offset(self, time: Any) -> Any:
+        """The time since the nearest whole step of the age classes."""
+        moves_up = self.ageing_times.searchsorted(time, "right")
+        return time - self._step * moves_up if self.model.ages else 0.0
 
     def slow(self, state: Array) -> Array:
         return self._change(state, 0)
@@ -106,21 +151,41 @@ class TraitStructuredSystem:
         return self._all_move_rates(self.scales.typical[self.owners])
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
-        """Of the moves alone, which are what is stiff. The rest would join every pair of classes."""
+        """Of what is stiff: moves, and the deaths of the old. The rest would join all classes."""
+        losses = sparse.diags_array(-self._hazards(state), format="csr")
         if not moves:
-            return sparse.csr_array((len(state),) * 2)
+            return losses
         return (
-            generator(self._all_move_rates(state)) if self.mixing is None else self.mixing
-        ) / self.model.epsilon
+            losses
+            + (generator(self._all_move_rates(state)) if self.mixing is None else self.mixing)
+            / self.model.epsilon
+        )
 
-    def variables(self, states: Array) -> dict[str, Array]:
+    def _hazards(self, state: Array) -> Array:
+        density, hazards = self.density(state)[None], np.zeros(len(state))
+        for flux in self._fluxes if self.model.ages else ():
+            process = flux.process
+            if process.actor is not None and process.actor_dies:
+                flow = self.classes[process.actor].averaged(flux(density))
+                each = (
+                    flow
+                    / density[:, process.actor, process.patch]
+                    / self.model.epsilon**process.time_scale
+                )
+                self._blocks(hazards)[process.actor][:, process.patch] += np.nan_to_num(
+                    each, posinf=0
+                )
+        return hazards
+
+    def variables(self, states: Array, times: Array) -> dict[str, Array]:
         """Densities, and each trait's mean and standard deviation, by time."""
         mixes, moments, patches = self._mixes(states)[1], [], np.arange(len(self.model.patches))
         for trait in self.model.traits:
             mix = mixes[trait.species]
             values = self.classes[trait.species].values[:, trait.column_in(patches)]
             mean = np.where(mix.any(axis=-2), (mix * values).sum(axis=-2), np.nan)
-            moments.append((mean, np.sqrt((mix * (values - mean[:, None]) ** 2).sum(axis=-2))))
+            sd = np.sqrt((mix * (values - mean[:, None]) ** 2).sum(axis=-2))
+            moments.append((mean + self._offset(times[:, None]) * trait.is_age, sd))
         mean, sd = (np.stack(each, axis=1) for each in zip(*moments, strict=True))
         return {"density": self.density(states), "trait_mean": mean, "trait_sd": sd}
 
@@ -142,7 +207,9 @@ class TraitStructuredSystem:
         for flux in self._fluxes:
             process, able = flux.process, flux.able(density)
             if process.actor is not None:
-                able = able & (mixes[process.actor][..., process.patch] > _TRACE)
+                own = self.classes[process.actor]
+                is_there = mixes[process.actor][..., process.patch] > _TRACE
+                able = able & np.tile(is_there, (len(own.rated) // own.count, 1))
             yield flux, density, able
 
     def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
@@ -156,7 +223,10 @@ class TraitStructuredSystem:
             with np.errstate(all="ignore"):
                 # Far tails aside, a negative move has been refused at the start.
                 each = np.maximum(
-                    np.nan_to_num(flux.rate(density) + np.zeros((classes.count, len(patch)))), 0
+                    np.nan_to_num(
+                        classes.averaged(flux.rate(density)) + np.zeros((classes.count, len(patch)))
+                    ),
+                    0,
                 )
             each = each / self.model.epsilon ** (flux.process.time_scale - 1)
             redraws = any(axis.trait.on_arrival for axis in classes.axes)
@@ -204,6 +274,7 @@ class TraitStructuredSystem:
         mix = np.ones((*density.shape[:-2], len(process.patch)))
         if process.actor is not None:
             mix = mixes[process.actor].take(process.patch, -1)
+            flow = self.classes[process.actor].averaged(flow)
         flow = flow * mix
         if np.isfinite(flow).all():
             return flow
@@ -227,7 +298,7 @@ class TraitStructuredSystem:
                 brood = flux.brood(density.real)
                 if np.iscomplexobj(density):
                     brood = with_imaginary_part(flux, flux.brood.differentiated, brood, density)
-                brood = np.where(flow != 0, brood, 0.0)
+                brood = np.where(flow != 0, self.classes[process.actor or 0].averaged(brood), 0.0)
             for species, effect in self._effects(process, flow, brood, mixes):
                 change[species] += matmul(effect, here)
         return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)

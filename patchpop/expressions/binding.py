@@ -47,7 +47,7 @@ class Scope:
         default_factory=dict
     )  # by species and name
     random: Collection[str] = ()  # parameters that differ between runs, which only rates can use
-    # Outputs, and parameters that follow the time: names that stand for an expression.
+    # Outputs, series, and parameters that follow the time or age: names that stand for an expression.
     inlined: Mapping[str, object] = field(default_factory=dict)
     expanding: tuple[str, ...] = ()
     is_rate: bool = False
@@ -142,6 +142,11 @@ def _bind_name(node: Name, scope: Scope) -> Node:
         )
     if node.text in scope.parameters or node.text in SCALES:
         return Parameter(node.text, where)
+    if node.text == "age" and (scope.actor, "age") not in scope.traits:
+        raise InputError(
+            "age is that of the individual who acts, so it can stand only in such a rate, in `apply`, or "
+            "in a parameter that is one expression."
+        )
     if owners := [species for species, name in scope.traits if name == node.text]:
         return _bind_trait(node.text, where, owners, scope)
     if node.text == "pi":
@@ -174,20 +179,22 @@ def _expanded(name: str, where: Where, scope: Scope) -> Node:
         raise InputError(
             f"{' -> '.join((*scope.expanding, name))} is a circle. Give one of them a number."
         )
-    tree = bind(
-        scope.inlined[name], replace(scope, expanding=(*scope.expanding, name), measures=())
+    written, inner = (
+        scope.inlined[name],
+        replace(scope, expanding=(*scope.expanding, name), measures=()),
     )
+    tree = written if isinstance(written, Apply) else bind(written, inner)
     if (
         len(scope.expanding) > 40
         or len(list(itertools.islice(walk(tree), _MOST_NODES))) == _MOST_NODES
     ):
         raise InputError(f"{name!r} is too long once the names in it are written out. Simplify it.")
-    return tree if where == "here" else _seen_from(tree, where)
+    return tree if where == "here" else seen_from(tree, where)
 
 
-def _seen_from(node: Node, where: Where) -> Node:
+def seen_from(node: Node, where: Where) -> Node:
     if isinstance(node, Apply):
-        return Apply(node.operation, tuple(_seen_from(arg, where) for arg in node.args))
+        return Apply(node.operation, tuple(seen_from(arg, where) for arg in node.args))
     return (
         replace(node, where=where)
         if isinstance(node, Density | Parameter) and node.where == "here"
@@ -256,7 +263,7 @@ def _place(function: str, node: Node, scope: Scope) -> Node:
     if function == "dest" and isinstance(node, TraitValue) and node.where == "here":
         return replace(node, where="dest")
     if function == "dest" and isinstance(node, Apply) and not trait_values(node):
-        return _seen_from(node, "dest")
+        return seen_from(node, "dest")
     if not isinstance(node, Density | Parameter) or node.where != "here":
         raise InputError(f"{function}() takes one species or parameter, as in {function}(N).")
     return replace(node, where="dest" if function == "dest" else "total")

@@ -12,7 +12,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
-from patchpop.expressions import intervals
+from patchpop.expressions import intervals, series
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.intervals import RISING, Interval
 from patchpop.expressions.tree import (
@@ -22,7 +22,9 @@ from patchpop.expressions.tree import (
     Node,
     Number,
     Slot,
+    Time,
     forcing_terms,
+    series_slots,
     walk,
 )
 
@@ -49,6 +51,8 @@ def interval_of(node: Node, leaf: Callable[[Any], Interval]) -> Interval:
 
 def _applied(node: Apply, args: list[Interval]) -> Interval:
     name = NUMPY_NAMES.get(node.operation, "choice")
+    if node.operation == "series":
+        return series.range_over(args[0][0], *args[1])
     if node.operation in RISING:
         low, high = (getattr(np, name)(*(arg[end] for arg in args)) for end in (0, 1))
         return low, high
@@ -113,6 +117,14 @@ def _survey(
     """The jumps; and the edges of pieces in which each smooth part changes by under half its size."""
     constants = {index: (np.float64(value),) * 2 for index, value in values}
     largest: dict[int, float] = {}
+    tables = [series.table_of(constants[slot][0]) for slot in series_slots(season)]
+    # A solver stops at each row, unless a comparison hides them and only its own jumps matter.
+    shown = tables if getattr(season, "operation", "") not in STEPS else []
+    rows = np.unique(np.concatenate([np.empty(0), *(table.knots(until) for table in shown)]))
+    has_steps = any(not table.is_linear for table in tables)
+    operations = {getattr(node, "operation", "") for node in walk(season)}
+    if operations <= {"", "+", "-", "*", "series"} and [*walk(season)].count(Time()) == len(tables):
+        return rows, np.array([0, until])  # between rows it is a polynomial
     # Unless the jump is its last step, a part may still change smoothly beside the jump.
     wraps_smoothly = getattr(season, "operation", "") not in STEPS and any(
         getattr(node, "operation", "") not in ("", "if", "and", "or", "mod", *STEPS)
@@ -146,7 +158,8 @@ def _survey(
             largest[at] = max(largest.get(at, 0.0), abs(value) if np.isfinite(value) else 0.0)
         changes = any(
             not jumps and high - low > 0.5 * largest[at] + 1e-200
-            for at, (_, (low, high), jumps) in enumerate(parts)
+            for at, (part, (low, high), jumps) in enumerate(parts)
+            if not (has_steps and series_slots(part))
         )
         return may_jump, changes and end - start > 1e-13 * until
 
@@ -169,4 +182,4 @@ def _survey(
                     halves += [(start, middle, further), (middle, end, further)]
                     edges += [middle] * bool(changes)
             level = halves
-    return np.array(jumps), np.unique(edges)
+    return np.union1d(jumps, rows), np.unique(edges)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from patchpop.arrays import Array
+from patchpop.expressions import series
 from patchpop.expressions.tree import (
     COMPARISONS,
     NUMPY_NAMES,
@@ -15,6 +16,7 @@ from patchpop.expressions.tree import (
     Number,
     Parameter,
     Time,
+    TraitValue,
     Where,
 )
 
@@ -31,6 +33,7 @@ OPERATIONS: Operations = {
     **{operation: getattr(np, name) for operation, name in NUMPY_NAMES.items()},
     **{operation: _as_number(getattr(np, name)) for operation, name in COMPARISONS.items()},
     "if": np.where,
+    "series": series.value_at,
 }
 
 
@@ -76,19 +79,26 @@ def in_state(
     time: Any,
     patch: Array,
     size: float | None = None,
+    traits: Array | None = None,
 ) -> Array:
     """The value in each of these patches, at densities `[..., species, patch]`.
 
     With `size`, densities are of whole individuals, and totals are rounded just as in a kernel.
+    With `traits[class, column]`, the value is by class and patch.
     """
 
-    def leaf(part: Parameter | Density | Time) -> Evaluator:
+    def leaf(part: Parameter | Density | Time | TraitValue) -> Evaluator:
         if isinstance(part, Time):
             return lambda _: np.asarray(time)
+        if isinstance(part, TraitValue):
+            assert traits is not None
+            return lambda _: traits[:, np.atleast_1d(part.column_at(patch, patch))]
         if isinstance(part, Density) and size:
-            return lambda _: (
-                read(np.rint(density[..., part.species, :] * size), part.where, patch, patch) / size
+            counts = read(np.rint(density[..., part.species, :] * size), part.where, patch, patch)
+            itself = part.without_actor * (
+                patch == part.where if isinstance(part.where, int) else 1
             )
+            return lambda _: (counts - itself) / size
         by_patch = (
             values[part.name] if isinstance(part, Parameter) else density[..., part.species, :]
         )

@@ -1,6 +1,6 @@
 """The nodes of an expression, and the operations that they may apply."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -103,6 +103,22 @@ def walk(node: Node) -> Iterator[Node]:
         yield current
         if isinstance(current, Apply | Call):
             pending.extend(reversed(current.args))
+
+
+def substituted(node: Node, leaves: Mapping[Node, Node]) -> Node:
+    if isinstance(node, Apply):
+        return Apply(node.operation, tuple(substituted(arg, leaves) for arg in node.args))
+    return leaves.get(node, node)
+
+
+def series_slots(node: Node) -> list[int]:
+    """Those that hold the key of a series."""
+    keys = (
+        each.args[0]
+        for each in walk(node)
+        if isinstance(each, Apply) and each.operation == "series"
+    )
+    return [key.index for key in keys if isinstance(key, Slot)]
 
 
 def factors_of(node: Node, divides: bool = False) -> Iterator[tuple[Node, bool]]:

@@ -13,7 +13,7 @@ import tomli_w
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, warn, within
-from patchpop.expressions.binding import Scope
+from patchpop.expressions.binding import SCALES, Scope
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Node, reads_time
 from patchpop.files.atomic import write_text
@@ -34,11 +34,13 @@ from patchpop.model.parts import (
     Predation,
     Random,
     Reaction,
+    Series,
     Species,
     freeze,
 )
 from patchpop.model.processes import Process
 from patchpop.model.slips import warn_of_slips, without_slips
+from patchpop.model.timetables import with_listed_rows, with_listed_values
 from patchpop.model.traits import ResolvedTrait
 from patchpop.model.values import Overrides
 
@@ -70,15 +72,17 @@ class Model(Part):
     interventions: Sequence[Intervention] = ()
     outputs: Mapping[str, Expression] = field(default_factory=dict)
     totals: Mapping[str, str] = field(default_factory=dict)
+    series: Mapping[str, Series] = field(default_factory=dict)
     source: str = field(default="model", compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         with within(self.source):
-            given = self.patches, self.species
+            given = self.patches, self.species, self.interventions, self.series
             as_listed = self._read_patches()
             check_outline(self)
             self._read_links(as_listed)
+            self._read_timetables()
             self.__dict__["tables"] = _tables_in(*given)
             self.__dict__["lowered"] = Lowered(self)
         warn_of_slips(self)
@@ -103,6 +107,23 @@ class Model(Part):
         return self._lowered.traits
 
     @property
+    def ages(self) -> tuple[ResolvedTrait, ...]:
+        """Those of `traits` that are a species' age."""
+        return tuple(trait for trait in self.traits if trait.is_age)
+
+    @property
+    def kinds_of_traits(self) -> str:
+        """For messages: "traits", "ages", or both."""
+        return " and ".join(
+            sorted({"ages" if each.is_age else "traits" for each in self.traits})[::-1]
+        )
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its rates read each age from the time of birth, as `watching` makes them."""
+        return self._lowered.is_dated
+
+    @property
     def processes(self) -> tuple[Process, ...]:
         return self._lowered.processes
 
@@ -120,7 +141,7 @@ class Model(Part):
 
     @property
     def tables(self) -> tuple[str, ...]:
-        """The files that its patches and links were read from."""
+        """The files that its tables were read from."""
         return self.__dict__["tables"]
 
     @property
@@ -163,14 +184,35 @@ class Model(Part):
     def sets_parameters(self) -> bool:
         return any(name in self.parameters for each in self.interventions for name in each.set)
 
+    @property
+    def has_random_environment(self) -> bool:
+        """Random parameters, or interventions at random times. Even its ODE then has replicates."""
+        return bool(self.random) or any(each.rate is not None for each in self.interventions)
+
+    @property
+    def habitats(self) -> Mapping[int, Node]:
+        """By species: its `lives_in`, if an intervention can change that. Its `home` is then everywhere."""
+        return self._lowered.habitats
+
+    @property
+    def starts_by_chance(self) -> Array:
+        """By species: whether its starting counts are Poisson."""
+        return np.array([each.initial_draw == "poisson" for each in self.species.values()])
+
     @without_slips()
     def deterministic(self, *, keep_random: bool = False) -> "Model":
-        """A copy with no `noise`, and with each random parameter fixed at its mean."""
+        """A copy with no `noise`; and unless `keep_random`, with each random parameter fixed at its
+        mean and no intervention at random times."""
         species = {name: replace(part, noise=None) for name, part in self.species.items()}
         if keep_random:
             return replace(self, species=species)
         means = {name: self.values[name].tolist() for name in self.random}
-        return replace(self, species=species, random={}, parameters={**self.parameters, **means})
+        timed = [
+            each if each.rate is None else replace(each, rate=None, at=())
+            for each in self.interventions
+        ]
+        parameters = {**self.parameters, **means}
+        return replace(self, species=species, random={}, parameters=parameters, interventions=timed)
 
     def initial_counts(self) -> Array:
         """The start in whole individuals, halves up. Warns if that moves one by over 5%."""
@@ -181,7 +223,9 @@ class Model(Part):
                 f"the limit is {MAX_COUNT:.0e}. Lower size."
             )
         counts = whole_individuals(exact)
-        moved = np.argwhere(np.abs(counts - exact) > 0.05 * exact)
+        moved = np.argwhere(
+            (np.abs(counts - exact) > 0.05 * exact) & ~self.starts_by_chance[:, None]
+        )
         if len(moved):
             species, patch = moved[0]
             rest = f" ({len(moved) - 1} more starts move as much)" if len(moved) > 1 else ""
@@ -191,6 +235,11 @@ class Model(Part):
                 f"rounds to {counts[species, patch]}{rest}. Raise size to start closer."
             )
         return counts
+
+    def mean_start(self) -> Array:
+        """The densities that runs start from, on average."""
+        rounded = self.initial_counts() / self.size
+        return np.where(self.starts_by_chance[:, None], self.initial, rounded)
 
     @without_slips()
     def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
@@ -256,6 +305,25 @@ class Model(Part):
             species[name] = replace(part, moves=moves)
         object.__setattr__(self, "species", freeze(species))
 
+    def _read_timetables(self) -> None:
+        interventions, series = [], {}
+        taken = {
+            *self.species,
+            *self.parameters,
+            *self.random,
+            *self.series,
+            *self.outputs,
+            *SCALES,
+        }
+        for number, part in enumerate(self.interventions, 1):
+            with within(f"interventions[{number}]"):
+                interventions.append(with_listed_rows(part, self.patches, taken))
+        for name, each in self.series.items():
+            with within(f"series.{name}"):
+                series[name] = with_listed_values(name, each, self.patches)
+        object.__setattr__(self, "interventions", tuple(interventions))
+        object.__setattr__(self, "series", freeze(series))
+
     def varied(
         self, overrides: Overrides, *, with_noise: bool = False
     ) -> tuple[Mapping[str, Array], tuple[Process, ...]]:
@@ -267,11 +335,13 @@ class Model(Part):
         return self._lowered.values_with(overrides)
 
     def watching(self, stop: str | None = None) -> "Model":
-        """For kernels: the same, with a process that pauses them when a condition changes.
+        """For kernels: the same, with a process that pauses them when a condition changes, and
+        with ages read from the times of birth.
 
         The conditions are the interventions', and `stop`, which ends a run."""
         other = copy.copy(self)
         other.__dict__["lowered"] = self._lowered.watching(stop)
+        other.__dict__.pop("reads_time", None)
         return other
 
     def for_aggregation(self, order: int = 0) -> "Model":
@@ -295,8 +365,14 @@ def whole_individuals(exact: Array) -> Array:
     return np.floor(exact * (1 + 2**-51) + 0.5).astype(np.int64)
 
 
-def _tables_in(patches: Any, species: Mapping[str, Species]) -> tuple[str, ...]:
-    sources = [getattr(patches, "file", None)]
+def _tables_in(
+    patches: Any,
+    species: Mapping[str, Species],
+    interventions: Sequence[Intervention],
+    series: Mapping[str, Series],
+) -> tuple[str, ...]:
+    sources = [getattr(each, "file", None) for each in (patches, *series.values())]
+    sources += [each.table for each in interventions]
     sources += [
         table
         for each in species.values()

@@ -39,9 +39,9 @@ def dependents(parameters: Mapping[str, Any], names: Collection[str]) -> set[str
     return found
 
 
-def following_time(parameters: Mapping[str, Any], outputs: Collection[str]) -> dict[str, str]:
-    """The parameters that are one expression, which uses the time or an output."""
-    found = dependents(parameters, {"t", *outputs})
+def following_time(parameters: Mapping[str, Any], changing: Collection[str]) -> dict[str, str]:
+    """The parameters that are one expression, which uses the time or a name that is `changing`."""
+    found = dependents(parameters, {"t", *changing})
     return {
         name: text for name, text in parameters.items() if name in found and isinstance(text, str)
     }

@@ -31,6 +31,9 @@ def as_html(model: "Model") -> str:
         has_values = name in model.values and not isinstance(written, str)
         rows.append((name, by_patch(model.values[name]) if has_values else str(written)))
     rows += [(name, f"random: {part.draw}") for name, part in model.random.items()]
+    rows += [
+        (name, f"a series of {len(s.table['time']):,} rows") for name, s in model.series.items()
+    ]
     for (name, species), start in zip(model.species.items(), model.initial, strict=True):
         rows.append((f"{name} at the start", by_patch(start)))
         rows += [(f"{name}.{key}", f"trait: {trait.draw}") for key, trait in species.traits.items()]
@@ -46,9 +49,16 @@ def as_html(model: "Model") -> str:
         rows.append(("Other processes", str(len(rest))))
     for part in model.interventions:
         when = f"at {part.at}" if part.when is None else f"when {part.when}"
+        when = when if part.rate is None else f"at random, at the rate {part.rate}"
+        when = when if part.table is None else f"at the {len(part.table['time']):,} rows of a table"
         when += f", every {part.every}" * (part.every is not None)
         when += f", in {part.patch}" * (part.patch is not None)
-        rows.append((when, ", ".join(f"{name} = {value}" for name, value in part.set.items())))
+        effects = [
+            " ".join(f"{key} {value}" for key, value in vars(each).items() if value is not None)
+            for each in part.apply
+        ]
+        effects += [f"{name} = {value}" for name, value in part.set.items()]
+        rows.append((when, "; ".join(each.removeprefix("equation ") for each in effects)))
     return html_table(model.title, rows)
 
 

@@ -10,12 +10,14 @@ from patchpop import checks
 from patchpop.errors import InputError, unknown, within
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.parts import (
+    Action,
     Intervention,
     Move,
     Part,
     Predation,
     Random,
     Reaction,
+    Series,
     Species,
     Trait,
 )
@@ -42,9 +44,21 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
     for key, kind in (
         ("predation", Predation),
         ("reactions", Reaction),
-        ("interventions", Intervention),
     ):
         result[key] = _parts(kind, key, result.get(key, ()), f"[[{key}]], in double brackets")
+    with within("interventions"):
+        entries = checks.sequence(
+            result.get("interventions", ()), "[[interventions]], in double brackets"
+        )
+    result["interventions"] = [
+        _intervention(f"interventions[{n}]", t) for n, t in enumerate(entries, 1)
+    ]
+    with within("series"):
+        tables = checks.table(result.get("series", {}), "[series.temperature]")
+    example = '{ file = "weather.csv" }'
+    result["series"] = {
+        name: _part(Series, f"series.{name}", t, example) for name, t in tables.items()
+    }
     with within("random"):
         tables = checks.table(result.get("random", {}), "[random.r]")
     example = '{ draw = "uniform(0, 1)" }'
@@ -62,7 +76,9 @@ def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
         tables += (
             each["moves"] if isinstance(each, dict) and isinstance(each.get("moves"), list) else []
         )
-    for table, key in itertools.product(tables, ("file", "links", "matrix")):
+    for own in (document.get("series"), document.get("interventions")):
+        tables += own.values() if isinstance(own, dict) else own if isinstance(own, list) else []
+    for table, key in itertools.product(tables, ("file", "links", "matrix", "table")):
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = str(folder / Path(table[key].replace("\\", "/")).expanduser())
     return document
@@ -112,6 +128,16 @@ def _species(key: str, table: Any) -> Species:
         for name, trait in traits.items()
     }
     return Species(**given)
+
+
+def _intervention(key: str, table: Any) -> Intervention:
+    with within(key):
+        given = _keywords(
+            Intervention, checks.table(table, "[[interventions]], in double brackets")
+        )
+    example = '[{ equation = "S -> V", chance = 0.5 }]'
+    given["apply"] = _parts(Action, f"{key}.apply", given.get("apply", ()), example)
+    return Intervention(**given)
 
 
 def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:

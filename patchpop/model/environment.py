@@ -1,11 +1,14 @@
-"""The values that a model's random parameters take in one replicate."""
+"""The values that a model's random parameters take in one replicate, and its random times."""
 
 import numpy as np
 
 from patchpop.errors import LimitError
 from patchpop.model.core import Model
+from patchpop.model.interventions import ResolvedIntervention
+from patchpop.model.timetables import Timetable
 
 MOST_CHANGES = 100_000
+_TIMES_STREAM = 2**31 + 3
 
 
 def change_times(model: Model) -> np.ndarray:
@@ -19,6 +22,22 @@ def change_times(model: Model) -> np.ndarray:
     times = np.concatenate([[0.0], *(np.arange(0, model.until, every) for every in periods)])
     # Twelve figures, as for output times, so that times meant to coincide do.
     return np.unique([t for t in (float(f"{t:.12g}") for t in times) if t < model.until])
+
+
+def random_timetables(
+    model: Model, seed: int, replicate: int
+) -> dict[ResolvedIntervention, Timetable]:
+    """For the interventions that have a rate. Replicate k meets the same in every engine."""
+    tables = {}
+    for index, each in enumerate(model.resolved_interventions):
+        if each.rates is not None:
+            key = replicate, _TIMES_STREAM, index
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+            patches = rng.permutation(
+                np.repeat(each.patches, rng.poisson(each.rates * model.until))
+            )
+            tables[each] = Timetable(np.sort(rng.uniform(0, model.until, len(patches))), patches)
+    return tables
 
 
 class Environment:

@@ -16,6 +16,11 @@ class Feature(Enum):
     TRAITS_ON_ARRIVAL = "traits redrawn on arrival"
     FAST_REACTIONS = "fast processes besides moves"
     TIME = "rates that depend on the time"
+    SERIES = "series"
+    AGE = "age"
+    POISSON_STARTS = "Poisson starts"
+    PULSES = "interventions with `apply`"
+    TIMETABLES = "interventions by `rate` or `table`"
     RANDOM_PARAMETERS = "random parameters"
     PARAMETER_CHANGES = "interventions that set a parameter"
     CONDITIONS = "interventions by `when`"
@@ -32,10 +37,17 @@ class Feature(Enum):
 def features_of(model: Model) -> frozenset[Feature]:
     watched = [each for each in model.resolved_interventions if each.condition]
     has = {
-        Feature.TRAITS: model.traits,
+        Feature.TRAITS: len(model.traits) > len(model.ages),
+        Feature.AGE: model.ages,
         Feature.TRAITS_ON_ARRIVAL: any(trait.on_arrival for trait in model.traits),
         Feature.FAST_REACTIONS: not model.only_moves_are_fast,
         Feature.TIME: model.reads_time,
+        Feature.SERIES: model.series,
+        Feature.POISSON_STARTS: model.starts_by_chance.any(),
+        Feature.PULSES: any(each.apply for each in model.interventions),
+        Feature.TIMETABLES: any(
+            e.rate is not None or e.table is not None for e in model.interventions
+        ),
         Feature.RANDOM_PARAMETERS: model.random,
         Feature.PARAMETER_CHANGES: model.sets_parameters,
         Feature.CONDITIONS: watched,

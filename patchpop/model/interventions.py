@@ -1,6 +1,6 @@
 """Interventions with their names bound: when each one acts, where, and what it sets."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, within
-from patchpop.expressions.binding import SCALES, Scope, bind, truth
+from patchpop.expressions.binding import SCALES, Scope, bind, parameters_in, truth
 from patchpop.expressions.discontinuities import STEPS
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.formula import Formula, hoist
@@ -21,11 +21,15 @@ from patchpop.expressions.tree import (
     Time,
     densities,
     forcing_terms,
+    is_constant,
     reads_time,
+    substituted,
     walk,
 )
 from patchpop.model.parts import Intervention
 from patchpop.model.processes import Process
+from patchpop.model.pulses import ResolvedAction, check_actions, resolve_actions
+from patchpop.model.timetables import MOST_ROWS, Timetable, columns_of, in_twelve_figures
 
 MOST_TIMES = 100_000
 # Kept among the parameters' values, under names that no parameter can have.
@@ -43,6 +47,9 @@ class ResolvedIntervention:
     sites: Array  # where the condition is tested: each of the patches, or one for them all
     assignments: Mapping[str, Node]
     missed: tuple[float, ...] = ()  # the times given that lie after the end
+    actions: tuple[ResolvedAction, ...] = ()
+    timetable: Timetable | None = None
+    rates: Array | None = None  # in each of `patches`, if it acts at random
 
     @property
     def memory(self) -> str:
@@ -76,11 +83,12 @@ def resolve_intervention(
     """`fixed` are the parameters that cannot be set."""
     changing = replace(scope, is_rate=True, random=())
     with within(key):
-        if (part.at is None) == (part.when is None):
-            raise InputError("give either at, a time, or when, a condition.")
-        if part.when is not None and part.every is not None:
+        timings = [key for key in ("at", "when", "rate", "table") if getattr(part, key) is not None]
+        if len(timings) != 1:
+            raise InputError("give either at, a time, or when, a condition, or a rate, or a table.")
+        if part.at is None and part.every is not None:
             raise InputError(
-                "`when` acts each time that it turns true, and takes no `every`. Remove that."
+                f"`{timings[0]}` says when it acts, and takes no `every`. Remove that."
             )
         if not isinstance(part.at_start, bool | None) or (
             part.when is None and part.at_start is not None
@@ -101,14 +109,33 @@ def resolve_intervention(
         )
         condition = condition and _despite_rounding(condition, until)
     with within(f"{key}.set"):
-        if not checks.table(part.set, '{ N = "0.5 * N" }'):
-            raise InputError("it is empty. Name a species or a parameter.")
+        if not (checks.table(part.set, '{ N = "0.5 * N" }') or part.apply):
+            raise InputError("it is empty. Name a species or a parameter, or give apply.")
+    times, missed = _times(key, part, until, values, scope)
+    with within(f"{key}.table"):
+        timetable = None if part.table is None else _timetable(part, until, scope)
+    if timetable:
+        times = np.unique(timetable.times[timetable.times <= until])
+        missed = () if len(times) else (timetable.times[0],)
+        changing = replace(changing, parameters={*scope.parameters, *timetable.numbers})
+    actions = resolve_actions(
+        key, part.apply, changing, timetable.destinations if timetable else {}
+    )
+    if timetable and timetable.patches is not None:
+        for own in np.unique(timetable.patches)[:, None]:
+            _check_row(key, actions, home, own, scope)
+    check_actions(actions, values, home, patches)
+    changed = {each.actor for each in actions if each.uses_up_actor}
+    changed |= {species for each in actions for species in each.arrivals}
     assignments = {}
     for name, written in part.set.items():
         with within(f"{key}.set.{name}"):
             _check_target(name, scope, fixed, home[:, patches])
+            if name in scope.species and scope.species[name] in changed:
+                raise InputError("apply changes it too. Put one of them in a later intervention.")
             assignments[name] = bind(written, changing)
-    times, missed = _times(key, part, until, values, scope)
+    with within(f"{key}.rate"):
+        rates = None if part.rate is None else _rates(part.rate, until, values, scope, patches)
     return ResolvedIntervention(
         key,
         times,
@@ -118,7 +145,51 @@ def resolve_intervention(
         _sites(condition, patches),
         assignments,
         missed,
+        actions,
+        timetable,
+        rates,
     )
+
+
+def _timetable(part: Intervention, until: float, scope: Scope) -> Timetable:
+    numbers, places = columns_of(part.table, scope.patches)
+    times, patches = in_twelve_figures(numbers.pop("time"), until), places.pop("patch", None)
+    if times[0] < 0:
+        raise InputError(f"a time is {times[0]:g}. Make each 0 or more.")
+    if patches is not None and part.patch is not None:
+        raise InputError("it has a column of patches. Remove the key patch.")
+    return Timetable(times, patches, numbers, places)
+
+
+def _check_row(
+    key: str, actions: Sequence[ResolvedAction], home: Array, patch: Array, scope: Scope
+) -> None:
+    needs = (
+        [*[e.actor or 0] * (e.actor is not None), *e.arrivals * (e.to is None)] for e in actions
+    )
+    if actions and not any(home[species, patch].all() for species in needs):
+        raise InputError(
+            f"{key}.table: it has rows for {list(scope.patches)[patch.item()]!r}, which lives_in "
+            "leaves out. Add the patch there, or remove them."
+        )
+
+
+def _rates(
+    written: Any, until: float, values: Mapping[str, Array], scope: Scope, patches: Array
+) -> Array:
+    tree = bind(written, replace(scope, is_rate=True))
+    if not is_constant(tree) or parameters_in(tree) & {*scope.random}:
+        raise InputError(
+            "must stay the same through a run. Let the chance or the number vary instead."
+        )
+    rates = constant(tree, values, patches, patches)
+    if not (rates >= 0).all():
+        raise InputError(f"is {rates.min():g}. Make it 0 or more.")
+    if rates.sum() * until > MOST_ROWS:
+        raise InputError(
+            f"it would act more than {MOST_ROWS:,} times in a run, the limit. Lower it."
+        )
+    return rates
 
 
 def resolve_stop(written: str, scope: Scope) -> ResolvedIntervention:
@@ -173,9 +244,7 @@ def _times(
             for start in starts
             for n in range(int(until / every) + 2)
         ]
-    # Twelve figures, as for output times, so that times meant to coincide do.
-    rounded = np.array([float(f"{time:.12g}") for time in starts])
-    rounded[rounded == float(f"{until:.12g}")] = until
+    rounded = in_twelve_figures(starts, until)
     return np.unique(rounded[rounded <= until]), missed
 
 
@@ -186,7 +255,7 @@ def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) 
     elif name in fixed or name in SCALES or name in scope.inlined:
         raise InputError(
             "only a species or a plain parameter can be set: not a scale, an output, one that is random or "
-            "follows the time, or one that a draw uses."
+            "follows the time, or one that a draw or an intervention's rate uses."
         )
     elif name not in scope.parameters:
         raise unknown("species or parameter", name, [*scope.species, *scope.parameters])
@@ -218,7 +287,9 @@ def _despite_rounding(node: Node, until: float) -> Node:
     ):
         return Apply(node.operation, tuple(_despite_rounding(arg, until) for arg in node.args))
     # A little ahead, so that what is due at a time has happened by then.
-    sides = tuple(_with_time(arg, Apply("*", (Time(), Number(1 + 2e-15)))) for arg in node.args)
+    sides = tuple(
+        substituted(arg, {Time(): Apply("*", (Time(), Number(1 + 2e-15)))}) for arg in node.args
+    )
     if node.operation in (">=", "<"):
         return Apply(node.operation, sides)
     fixed = next((arg for arg in node.args if not reads_time(arg)), Number(0.0))
@@ -234,12 +305,6 @@ def _is_stepped(node: Node) -> bool:
     )
 
 
-def _with_time(node: Node, time: Node) -> Node:
-    if isinstance(node, Apply):
-        return Apply(node.operation, tuple(_with_time(arg, time) for arg in node.args))
-    return time if isinstance(node, Time) else node
-
-
 def _at_last_stop(node: Node) -> Node:
     """A run stops wherever a comparison of the time changes, so between stops any time will do."""
-    return _with_time(node, Parameter(LAST_STOP))
+    return substituted(node, {Time(): Parameter(LAST_STOP)})

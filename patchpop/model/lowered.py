@@ -9,11 +9,13 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, InputError, within
-from patchpop.expressions.binding import Scope, bind
+from patchpop.expressions.binding import Scope, bind, truth
 from patchpop.expressions.evaluation import constant
-from patchpop.expressions.tree import TraitValue
+from patchpop.expressions.series import SeriesTable
+from patchpop.expressions.tree import Apply, Node, Parameter, Time, TraitValue
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.links import links_of
+from patchpop.model.ages import dated, has_own_age, species_with_age
 from patchpop.model.dependencies import dependents, following_time, used_by
 from patchpop.model.distributions import distributions
 from patchpop.model.interventions import (
@@ -24,6 +26,7 @@ from patchpop.model.interventions import (
 )
 from patchpop.model.named_totals import weights_of
 from patchpop.model.processes import Lowering, Process
+from patchpop.model.series import tables_of
 from patchpop.model.time_scales import NEARLY_VANISHING, VANISHING, has_limit, parameter_powers
 from patchpop.model.traits import resolve_traits
 from patchpop.model.values import Overrides, initial_density, parameter_values
@@ -39,9 +42,19 @@ class Lowered:
         self._model = model
         # An output that only reports a parameter has that parameter's name.
         outputs = {
-            name: text for name, text in model.outputs.items() if name not in model.parameters
+            name: text
+            for name, text in model.outputs.items()
+            if name not in {*model.parameters, *model.series}
         }
-        inlined = {**outputs, **following_time(model.parameters, outputs)}
+        self.series: dict[str, list[SeriesTable]] = {}
+        for name, series in model.series.items():
+            with within(f"series.{name}"):
+                self.series[name] = tables_of(name, series, _numbered(model.patches), model.until)
+        inlined: dict[str, Any] = {
+            name: Apply("series", (Parameter(f" {name}"), Time())) for name in model.series
+        }
+        ageing = set() if has_own_age(model) else dependents(model.parameters, {"age"})
+        inlined |= {**outputs, **following_time(model.parameters, {*outputs, *inlined, *ageing})}
         plain = {name: value for name, value in model.parameters.items() if name not in inlined}
         self.scope = Scope(
             _numbered(model.patches),
@@ -55,6 +68,9 @@ class Lowered:
         }
         values, self.random_draws = self.values_with({}), {}
         self._written = dict(plain)
+        self._written |= {
+            f" {n}": tuple(t.key for t in tables) for n, tables in self.series.items()
+        }
         for name, part in model.random.items():
             with within(f"random.{name}.draw"):
                 laws = self.random_draws[name] = distributions(
@@ -64,33 +80,50 @@ class Lowered:
             self._written[name] = tuple(means[law] for law in laws.values())
         self.home = np.zeros((len(model.species), len(model.patches)), dtype=bool)
         self.initial = np.zeros(self.home.shape)
+        self.habitats: dict[int, Node] = {}
+        settable = {
+            name
+            for each in model.interventions
+            if isinstance(each.set, Mapping)
+            for name in each.set
+        }
         for index, (name, species) in enumerate(model.species.items()):
             with within(f"species.{name}.lives_in"):
-                self.home[index] = _habitat(species.lives_in, values, fixed)
+                condition = species.lives_in if isinstance(species.lives_in, str) else None
+                if condition and used_by([condition], plain) & settable & plain.keys():
+                    self.habitats[index] = truth(bind(condition, fixed))
+                self.home[index] = _habitat(species.lives_in, values, fixed, index in self.habitats)
             with within(f"species.{name}.initial"):
                 self.initial[index] = initial_density(
                     species.initial, self.home[index], values, fixed
                 )
+        self.home[list(self.habitats)] = True
         self.home.flags.writeable = self.initial.flags.writeable = False
         self.links = {}
         for home, (name, species) in zip(self.home, model.species.items(), strict=True):
             for number, move in enumerate(species.moves, 1):
                 with within(key := f"species.{name}.moves[{number}]"):
                     self.links[key] = links_of(move, model.patches, fixed, home)
-        self.traits = resolve_traits(model.species, self.home, values, fixed)
+        self.traits = resolve_traits(
+            model.species, species_with_age(model), self.home, values, fixed
+        )
+        self._named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
         trees = {}
-        for name in {**inlined, **model.outputs}:
+        for name in [*(each for each in inlined if each not in ageing), *model.outputs]:
             with within(f"{'outputs' if name in outputs else 'parameters'}.{name}"):
                 trees[name] = bind(name, replace(self.scope, is_rate=True))
         self.output_trees = [trees[name] for name in model.outputs]
-        unsettable = {*fixed.random, *self._used_by_draws()} if model.interventions else ()
+        unsettable = {*fixed.random, *self._used_by_draws()} if model.interventions else set()
+        unsettable |= used_by([each.rate for each in model.interventions], model.parameters)
+        acting = replace(fixed, traits=self._named)
         self.interventions = tuple(
             resolve_intervention(
-                f"interventions[{n}]", part, model.until, values, fixed, self.home, unsettable
+                f"interventions[{n}]", part, model.until, values, acting, self.home, unsettable
             )
             for n, part in enumerate(model.interventions, 1)
         )
         self.triggers: list[ResolvedIntervention] = []
+        self.is_dated = False
         self.totals = {}
         for name, text in model.totals.items():
             with within(f"totals.{name}"):
@@ -128,8 +161,9 @@ class Lowered:
         return other
 
     def watching(self, stop: str | None) -> "Lowered":
-        """With a process for each condition, after the others."""
+        """With a process for each condition, after the others, and with births in place of ages."""
         other = copy.copy(self)
+        other.is_dated = any(trait.is_age for trait in self.traits)
         if stop is not None:
             other.interventions += (resolve_stop(stop, self.scope),)
         other.triggers = [each for each in other.interventions if each.condition]
@@ -145,10 +179,11 @@ class Lowered:
 
     def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
         model, values = self._model, self.values_with(overrides)
-        named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
         checked = self._written if isinstance(model.patches, Landscape) and not overrides else None
-        scope = replace(self.scope, traits=named)
-        lower = as_written = Lowering(scope, values, self.home, self.links, self._powers, checked)
+        scope = replace(self.scope, traits=self._named)
+        lower = as_written = Lowering(
+            scope, values, self.home, self.links, self._powers, self.habitats, checked
+        )
         if self._rates_at is not None and self._rates_at != model.epsilon:
             vanishing = {"epsilon": np.full(len(model.patches), self._rates_at)}
             limits = self.values_with({**overrides, **vanishing})
@@ -166,6 +201,8 @@ class Lowered:
             ),
             *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
         )
+        if self.is_dated:
+            processes = tuple(dated(process, self.traits) for process in processes)
         known = {
             name: np.zeros(len(model.patches))
             for name in (LAST_STOP, *(t.memory for t in self.triggers))
@@ -183,7 +220,7 @@ class Lowered:
         return parameter_values(self._written, scales, self.scope, overrides)
 
 
-def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope) -> Array:
+def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_none: bool) -> Array:
     every = np.arange(len(scope.patches))
     if not isinstance(lives_in, str):
         return np.isin(
@@ -193,7 +230,10 @@ def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope) -> Array:
         raise InputError(
             f'must be a list, such as ["{lives_in}"], or a condition, such as "K > 2".'
         )
-    if not (home := constant(bind(lives_in, scope), values, every, every) != 0).any():
+    if (
+        not (home := constant(bind(lives_in, scope), values, every, every) != 0).any()
+        and not may_be_none
+    ):
         raise InputError(f"{lives_in!r} holds in no patch. Loosen it.")
     return home
 

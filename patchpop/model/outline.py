@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Any
 from patchpop import checks
 from patchpop.errors import InputError, within
 from patchpop.expressions.binding import SCALES, check_name
-from patchpop.model.parts import Intervention, Move, Predation, Random, Reaction, Species, Trait
+from patchpop.model.parts import (
+    Action,
+    Intervention,
+    Move,
+    Predation,
+    Random,
+    Reaction,
+    Series,
+    Species,
+    Trait,
+)
 
 if TYPE_CHECKING:
     from patchpop.model.core import Model
@@ -42,11 +52,19 @@ def check_outline(model: "Model") -> None:
     _check_parts("predation", model.predation, Predation)
     _check_parts("reactions", model.reactions, Reaction)
     _check_parts("interventions", model.interventions, Intervention)
+    for number, intervention in enumerate(model.interventions, 1):
+        _check_parts(f"interventions[{number}].apply", intervention.apply, Action)
+    with within("series"):
+        _check_parts("each", tuple(checks.table(model.series, "[series.r]").values()), Series)
+        for name in model.series:
+            check_name(name)
+            if name in {*model.species, *model.random, *model.parameters}:
+                raise InputError(f"{name!r} is also a parameter or a species. Remove one of them.")
     with within("outputs"):
         for name, text in checks.table(model.outputs, "[outputs]").items():
             check_name(name)
             if name in {*model.species, *model.random} or (
-                name in model.parameters and text != name
+                name in {*model.parameters, *model.series} and text != name
             ):
                 raise InputError(f"{name!r} is also a parameter or a species. Rename one of them.")
     with within("totals"):
@@ -59,6 +77,10 @@ def check_outline(model: "Model") -> None:
             if species.lives_in is not None and not isinstance(species.lives_in, str):
                 names = checks.sequence(species.lives_in, '["rich", "poor"]')
                 _check_patches([str(name) if type(name) is int else name for name in names])
+        if species.initial_draw not in (None, "round", "poisson"):
+            raise InputError(
+                f'species.{name}.initial_draw is "round" or "poisson", not {species.initial_draw!r}.'
+            )
         _check_parts(f"species.{name}.moves", species.moves, Move)
         with within(f"species.{name}.traits"):
             traits = checks.table(species.traits, '{"r": Trait(...)}')

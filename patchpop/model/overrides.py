@@ -10,7 +10,7 @@ from patchpop.errors import InputError, unknown, within
 from patchpop.model.parts import Trait, freeze
 
 _SETTINGS = ("epsilon", "size", "until", "title")
-_SPECIES_KEYS = ("initial", "birth", "death", "noise")
+_SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw")
 _NAME = r"""([^\[\]=]+?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
 
 

@@ -1,5 +1,6 @@
 """The parts of a model, as written. `Model` checks them, since it knows the names they use."""
 
+import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
@@ -34,6 +35,8 @@ class FrozenTable(Mapping[str, Any]):
 
 def freeze(value: Any) -> Any:
     """A read-only copy in plain Python types."""
+    if isinstance(value, datetime.date):  # TOML has dates of its own
+        return value.isoformat()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple) and {*map(type, value)} <= {int, float, str}:
@@ -94,7 +97,11 @@ class Trait(Part):
 
 @dataclass(frozen=True, kw_only=True)
 class Species(Part):
-    """`initial` is a density in each patch. `birth` and `death` are rates per individual."""
+    """`initial` is a density in each patch. `birth` and `death` are rates per individual.
+
+    `initial_age` is the founders' age, or its distribution. With `initial_draw="poisson"` the starting
+    counts vary between runs.
+    """
 
     initial: PerPatch = 0
     birth: Expression | None = None
@@ -103,6 +110,8 @@ class Species(Part):
     lives_in: Sequence[str] | None = None
     noise: Expression | None = None
     traits: Mapping[str, Trait] = field(default_factory=dict)
+    initial_age: Expression | None = None
+    initial_draw: str | None = None
 
 
 @dataclass(frozen=True)
@@ -121,7 +130,8 @@ class Predation(Part):
 
 @dataclass(frozen=True)
 class Reaction(Part):
-    """`equation` is like "S + I -> 2 I". `rate` is the whole flux, in density per unit time.
+    """`equation` is like "S + I -> 2 I". `rate` is the whole flux, in density per unit time; or,
+    with `per_capita`, the rate for each individual of the first reactant.
 
     `fast=True` divides the rate by epsilon, and `fast=2` by its square.
     """
@@ -130,6 +140,7 @@ class Reaction(Part):
     rate: Expression
     net: bool | None = None  # true for a flux less the flux back, which only the ODEs can take
     fast: bool | int | None = None
+    per_capita: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -140,16 +151,69 @@ class Random(Part):
     every: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Intervention(Part):
-    """Sets densities or parameters `at` some times, or each time that `when` turns true.
+@dataclass(frozen=True)
+class Action(Part):
+    """An entry of `apply`. `equation` is like "S -> V", with one individual on the left at most.
 
-    A condition that is true from the start counts as turning so, unless `at_start` is False.
+    It happens to each by `chance`; or a Poisson number of times for each, with that `mean`; or to the
+    density `number` in each patch. The products go `to` a patch, or to that in a column of the table.
+    """
+
+    equation: str
+    _: KW_ONLY
+    chance: Expression | None = None
+    mean: Expression | None = None
+    number: Expression | None = None
+    to: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tabled(Part):
+    """How to read a table by time. `time` is that column's header, and `origin` its value at t = 0.
+
+    Dates count in the `unit` "hour", "day", "week" or "year". `day_first` settles 01/02/2024.
+    """
+
+    time: str | None = None
+    origin: float | str | None = None
+    unit: str | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Intervention(Tabled):
+    """Does what `apply` lists to individuals, and `set`s densities or parameters, in each `patch`.
+
+    It acts `at` some times, and again `every` so long; or each time that `when` turns true; or at random,
+    at a `rate` in each patch; or at the rows of a `table`, which is a path or a pandas table. A condition
+    that is true from the start counts as turning so, unless `at_start` is False.
     """
 
     at: Expression | Sequence[Expression] | None = None
     every: Expression | None = None
     when: str | None = None
     at_start: bool | None = None
+    rate: Expression | None = None
     patch: str | Sequence[str] | None = None
-    set: Mapping[str, Expression]
+    set: Mapping[str, Expression] = field(default_factory=dict)
+    apply: Sequence[Action] = ()
+    table: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series(Tabled):
+    """A parameter that follows a `column` of a `file`, which is a path or a pandas table.
+
+    `patch` names a column of patches, if each has its own series. `between` rows it is "linear" (the
+    default) or a "step". `repeat` is its period, if it has one. A model holds the rows in `table`.
+    """
+
+    file: Any = None
+    column: str | None = None
+    patch: str | None = None
+    between: str | None = None
+    repeat: float | None = None
+    table: Any = None

@@ -4,23 +4,22 @@ Every engine and every derivation reads this list, and nothing else about a mode
 """
 
 import itertools
-import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
-from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, within
-from patchpop.expressions.binding import Scope, bind, measure_key
+from patchpop.expressions.binding import Scope, bind, measure_key, seen_from
 from patchpop.expressions.formula import Formula, hoist
-from patchpop.expressions.tree import Node
+from patchpop.expressions.tree import Apply, Node
 from patchpop.landscapes.links import Links
 from patchpop.model.divisors import check_divisors
+from patchpop.model.equations import sides_of
 from patchpop.model.parts import Predation, Reaction, Species
 from patchpop.model.time_scales import (
     Power,
@@ -34,7 +33,6 @@ from patchpop.model.traits import REDRAW_WORDS
 
 Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise", "trigger"]
 Place = Literal["here", "dest"]
-MAX_COEFFICIENT = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +57,7 @@ class Process:
     brood: Formula | None = None
     redraws: str | None = None  # the trait that the actor draws afresh
     net: bool = False  # whether its rate is meant to turn negative
+    per_capita: bool = True  # if not, its rate is the whole flux, as a density
     time_scale: int = 0  # 0 is slow, 1 fast and 2 very fast
     varies_with_epsilon: bool = False  # whether `rate` or `brood` still does
     # `rate` in the parameters' names, by its key in `written`; and `brood` likewise.
@@ -105,11 +104,6 @@ class Process:
         return rate / epsilon**self.time_scale if self.is_fast else rate
 
     @property
-    def per_capita(self) -> bool:
-        """Whether the rate is per actor. If not, it is the whole flux, as a density."""
-        return self.kind != "reaction"
-
-    @property
     def actor_dies(self) -> bool:
         """It does unless its species is among the products."""
         if self.actor is None or self.changes_patch:
@@ -135,6 +129,7 @@ class Lowering:
     home: Array  # [species, patch]: whether the species can be there
     links: Mapping[str, Links]  # by the move's key
     powers: Mapping[str, Power]  # of the parameters that depend on epsilon
+    habitats: Mapping[int, Node]  # by species: its `lives_in`, if an intervention can change that
     # The parameters as written, if rates are to be checked for division by 0.
     checked: Mapping[str, Any] | None = None
     is_limit: bool = False  # whether `values` are those at a vanishing epsilon
@@ -197,18 +192,23 @@ class Lowering:
 
     def of_reaction(self, key: str, reaction: Reaction) -> Process:
         with within(f"{key}.equation"):
-            reactants, products = self._equation(reaction.equation)
+            reactants, products = sides_of(reaction.equation, self.scope)
             patch = self._shared_patches([*reactants, *products])
         changes = {s: n for s in reactants | products if (n := products[s] - reactants[s])}
         label = f"reaction {' '.join(reaction.equation.split())}"
-        if not isinstance(reaction.net, bool | None):
-            raise InputError(f"{key}.net must be true or false, not {reaction.net!r}.")
+        for flag in ("net", "per_capita"):
+            if not isinstance(given := getattr(reaction, flag), bool | None):
+                raise InputError(f"{key}.{flag} must be true or false, not {given!r}.")
+        if reaction.per_capita and (reaction.net or not reactants):
+            raise InputError(
+                f"{key}: per_capita needs a reactant to act, and no net rate. Remove it."
+            )
         with within(f"{key}.fast"):
             scale = declared_scale(reaction.fast, 0)
         process = self._local(
             "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes, scale
         )
-        return replace(process, net=bool(reaction.net))
+        return replace(process, net=bool(reaction.net), per_capita=bool(reaction.per_capita))
 
     def _local(
         self,
@@ -223,7 +223,8 @@ class Lowering:
     ) -> Process:
         actor = next(iter(reactants), None)
         with within(key):
-            own, formula = self._formula(rate, actor, patch, declared)
+            made = [species for species in changes if species not in reactants]
+            own, formula = self._formula(rate, actor, patch, declared, arrivals=made)
         written = ((key, rate),) * len(patch)
         here: Any = {(species, "here"): change for species, change in changes.items()}
         return Process(
@@ -240,7 +241,9 @@ class Lowering:
         patch: Array,
         declared: int,
         links: Links | None = None,
+        arrivals: Sequence[int] = (),
     ) -> tuple[Scaled, Formula]:
+        """`arrivals` are the species that it brings to a patch, which must be habitat at the time."""
         dest, measures = (patch, {}) if links is None else links[1:]
         scope = replace(
             self.scope, is_rate=True, is_move=links is not None, actor=actor, measures=measures
@@ -249,6 +252,8 @@ class Lowering:
         values = {**self.values, **{measure_key(name): each for name, each in measures.items()}}
         if self.checked is not None:
             check_divisors(tree, self.scope, self.checked, values, patch, dest)
+        for habitat in (self.habitats[each] for each in arrivals if each in self.habitats):
+            tree = Apply("*", (tree, habitat if links is None else seen_from(habitat, "dest")))
         own = scaled(tree, declared, self.powers)
         formula = hoist(own.tree, values, patch, dest)
         return own, without_traces(formula) if self.is_limit and own.varies else formula
@@ -264,7 +269,7 @@ class Lowering:
             with within(f"{key}.fast"):
                 scale = declared_scale(move.fast, 1)
             with within(f"{key}.rate"):
-                own, rate = self._formula(move.rate, actor, links.patch, scale, links)
+                own, rate = self._formula(move.rate, actor, links.patch, scale, links, [actor])
             if len(links.patch):
                 text = f"{key}.rate", move.rate
                 alike[rate.tree, own.time_scale].append((rate, links, text, own))
@@ -300,24 +305,3 @@ class Lowering:
                 "these species share no patch, so it can never happen. Check lives_in."
             )
         return patch
-
-    def _equation(self, equation: Any) -> list[Counter[int]]:
-        if not isinstance(equation, str) or equation.count("->") != 1 or "<" in equation:
-            raise InputError(
-                f'must have one arrow, as in "S + I -> 2 I", not {equation!r}. '
-                "Write a reversible reaction as two."
-            )
-        sides: list[Counter[int]] = [Counter(), Counter()]
-        for side, text in zip(sides, equation.split("->"), strict=True):
-            for term in text.split("+") if text.strip() else ():
-                match = re.fullmatch(r"(?:([0-9]{1,20})\s*\*?\s*)?([^\s\d.]\S*)", term.strip())
-                if not match:
-                    raise InputError(
-                        f"cannot read {term.strip()!r} in {equation!r}. Write a species, with a "
-                        "whole number in front if need be, or leave the side empty."
-                    )
-                count = checks.whole("a coefficient", int(match[1] or 1), 1, MAX_COEFFICIENT)
-                side[self.scope.species_index(match[2])] += count
-        if not any(sides):
-            raise InputError("both sides are empty. Name a species on at least one.")
-        return sides

@@ -11,6 +11,7 @@ from patchpop.errors import RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Time, TraitValue, trait_values
+from patchpop.model.ages import with_ages
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 
@@ -75,6 +76,7 @@ def diagnose(
         able = can_fire(process, counts) & (actor is None or process.patch == actor.patch)
         if (site := first_true(able & ~valid)) is not None:
             density = counts / model.size
+            traits = traits if traits is None else with_ages(model, process.actor, traits, time)
             return RateError(
                 describe(model, process, site, values[site], density, when, is_brood, traits)
             )
@@ -114,8 +116,8 @@ def describe(
         state += ", for an individual with " + listed(
             f"{t.name} = {v:.6g}" for t, v in read_here.items()
         )
-        if not (_LOGISTIC.fullmatch(str(text)) and min(read_here.values()) >= 0):
-            keys = " or ".join(trait.key for trait in read_here)
+        keys = " or ".join(trait.key for trait in read_here if not trait.is_age)
+        if keys and not (_LOGISTIC.fullmatch(str(text)) and min(read_here.values()) >= 0):
             remedy = f"Keep the trait in range with bounds in {keys}, such as bounds = [0, inf]."
     fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:.6g}"
     if -np.inf < value < 0:

@@ -4,25 +4,34 @@ Every engine and solver runs to `next_stop`, or until `is_triggered`, and then c
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError, listed, quietly
 from patchpop.expressions.discontinuities import jump_times
-from patchpop.expressions.evaluation import in_state
+from patchpop.expressions.evaluation import constant, in_state
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.model.core import Model
-from patchpop.model.environment import Environment, change_times
+from patchpop.model.environment import Environment, change_times, random_timetables
 from patchpop.model.interventions import LAST_STOP, STOP, ResolvedIntervention
+from patchpop.model.pulses import Pulse
+from patchpop.model.timetables import Timetable
 from patchpop.model.values import Overrides
 
 _MOST_AT_ONE_TIME = 1000
 _CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory", "_has_acted")
 History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
+
+
+class _Firing(NamedTuple):
+    intervention: ResolvedIntervention
+    patches: Array
+    numbers: Mapping[str, Array] = {}  # its table's, by patch
+    destinations: Mapping[str, Array] = {}  # the same, for each of `patches`
 
 
 class Schedule:
@@ -33,9 +42,10 @@ class Schedule:
         self.watched = [each for each in model.resolved_interventions if each.condition]
         self.due = defaultdict(list)
         for each in model.resolved_interventions:
-            for time in each.times.tolist():
+            for time in () if each.timetable else each.times.tolist():
                 self.due[time].append(each)
-        self.stops = np.union1d(self.draws, list(self.due))
+        times = (each.times for each in model.resolved_interventions)
+        self.stops = np.unique(np.concatenate([self.draws, *times]))
         self._known: dict[Hashable, Any] = {}
 
     def remembered(self, key: Hashable, work_out: Callable[[], Any]) -> Any:
@@ -54,6 +64,10 @@ class InterventionState:
         self._size = schedule.model.size if whole else None
         self.schedule, self.model = schedule, schedule.model
         self.environment = Environment(self.model, schedule.draws, seed, replicate)
+        self._timetables = {
+            e: e.timetable for e in self.model.resolved_interventions if e.timetable
+        }
+        self._timetables |= random_timetables(self.model, seed, replicate)
         self.interval, self.next_stop, self._time = 0, 0.0, 0.0
         self.history: History = []
         self._set: dict[str, Array] = {}
@@ -84,6 +98,14 @@ class InterventionState:
             ("values", self.key), lambda: self.model.values_with(self.overrides)
         )
 
+    @cached_property
+    def habitat(self) -> Array:
+        """By species and patch: whether it can be there now."""
+        habitat, every = self.model.home.copy(), np.arange(len(self.model.patches))
+        for species, condition in self.model.habitats.items():
+            habitat[species] = constant(condition, self.values, every, every) != 0
+        return habitat
+
     def realised(self) -> Model:
         """The plain model that holds now."""
 
@@ -96,10 +118,19 @@ class InterventionState:
             content["parameters"] = content.get("parameters", {}) | {
                 n: self.values[n] for n in self.overrides
             }
-            for table, start in zip(content["species"].values(), self.model.initial, strict=True):
+            starts = self.model.initial * self.habitat
+            for table, start in zip(content["species"].values(), starts, strict=True):
                 table["initial"] = start
+            if self.model.habitats:  # one that never acts, so that the processes keep their sites
+                names = {n for e in self.model.interventions for n in e.set} & {
+                    *self.model.parameters
+                }
+                content["interventions"] = [
+                    {"at": [], "set": {name: name for name in sorted(names)}}
+                ]
             with quietly():
-                return Model.from_dict(content, source=self.model.source)
+                model = Model.from_dict(content, source=self.model.source)
+            return model.watching() if self.model.is_dated else model
 
         return (
             self.schedule.remembered(("model", self.key), build) if self.overrides else self.model
@@ -123,10 +154,12 @@ class InterventionState:
         self,
         time: float,
         density: Array,
-        realise: Callable[[Array], Array],
+        realise: Callable[[Array, str], Array] = lambda density, _: density,
+        pulsed: Callable[[Pulse], Array] | None = None,
         instead: Callable[[int, Array], Array] | None = None,
     ) -> Array:
-        """Do all that is due, in the file's order. `realise` turns wanted densities into real ones.
+        """Do all that is due, in the file's order. `realise` turns the densities that an intervention's
+        key wants into real ones. `pulsed` carries out a pulse, if its means will not do.
 
         `instead` gives the wanted densities, from an intervention's index and those before it.
         """
@@ -141,23 +174,50 @@ class InterventionState:
         ):
             self._memory[each.memory][each.sites] = self._truth(each, density)
         self._has_acted, fired = True, []
-        queue = [(each, each.patches) for each in self.schedule.due.get(time, ()) if is_due]
-        order = self.model.resolved_interventions.index
+        queue = list(self._due(time)) if is_due else []
+        most, order = _MOST_AT_ONE_TIME + len(queue), self.model.resolved_interventions.index
         while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
-            each, patches = queue.pop(0)
+            each, patches, numbers, destinations = queue.pop(0)
             fired.append(each.key)
             self.has_stopped |= each.key == STOP
-            if len(fired) > _MOST_AT_ONE_TIME + len(self.model.resolved_interventions):
+            if len(fired) > most + len(self.model.resolved_interventions):
                 raise self.endless(time, fired[-20:])
-            density = realise(
-                instead(order(each), density)
-                if instead
-                else self.applied(each, patches, density, time)
-            )
-        self.next_stop = min(_after(stops, time) for stops in (self.schedule.stops, self.switches))
+            if instead:
+                density = realise(instead(order(each), density), each.key)
+                continue
+            before, values = density, {**self.values, **numbers}
+            if each.actions:
+                state = values, before, self.habitat, time, self._size
+                pulse = Pulse(
+                    each.actions,
+                    patches,
+                    destinations,
+                    *state,
+                    self.model.source,
+                    self.model.patches,
+                )
+                density = pulsed(pulse) if pulsed else realise(pulse.applied(before), each.key)
+            if each.assignments:
+                wanted = self.applied(each, patches, density, time, (values, before))
+                density = realise(wanted, each.key)
+        own = (table.times for each, table in self._timetables.items() if each.rates is not None)
+        self.next_stop = min(_after(s, time) for s in (self.schedule.stops, self.switches, *own))
         if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
             self.history.append((time, self.values))
         return density
+
+    def _due(self, time: float) -> Iterator[_Firing]:
+        yield from (_Firing(each, each.patches) for each in self.schedule.due.get(time, ()))
+        for each, table in self._timetables.items():
+            yield from (self._firing(each, table, rows) for rows in table.rounds(time))
+
+    def _firing(self, each: ResolvedIntervention, table: Timetable, rows: Array) -> _Firing:
+        patches = each.patches if table.patches is None else table.patches[rows]
+        numbers = {name: np.zeros(len(self.model.patches)) for name in table.numbers}
+        for name, by_patch in numbers.items():
+            by_patch[patches] = table.numbers[name][rows]
+        ends = {name: column[rows] + 0 * patches for name, column in table.destinations.items()}
+        return _Firing(each, patches, numbers, ends)
 
     def snapshot(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _CHANGING}
@@ -190,28 +250,36 @@ class InterventionState:
         )
 
     def _forget(self) -> None:
-        for name in ("values", "switches"):
+        for name in ("values", "switches", "habitat"):
             self.__dict__.pop(name, None)
 
     def _truth(self, each: ResolvedIntervention, density: Array) -> Array:
         assert each.condition is not None
         return in_state(each.condition, self.values, density, self._time, each.sites, self._size)
 
-    def _turned_true(self, density: Array) -> list[tuple[ResolvedIntervention, Array]]:
+    def _turned_true(self, density: Array) -> list[_Firing]:
         turned = []
         for each in self.schedule.watched:
             truth, memory = self._truth(each, density), self._memory[each.memory]
             if (newly := truth > memory[each.sites]).any():
-                turned.append((each, each.patches[newly] if len(newly) > 1 else each.patches))
+                turned.append(
+                    _Firing(each, each.patches[newly] if len(newly) > 1 else each.patches)
+                )
             memory[each.sites] = truth
         return turned
 
     def applied(
-        self, each: ResolvedIntervention, patches: Array, density: Array, time: float
+        self,
+        each: ResolvedIntervention,
+        patches: Array,
+        density: Array,
+        time: float,
+        seen: tuple[Mapping[str, Array], Array] | None = None,
     ) -> Array:
+        """The densities after its `set`, whose expressions may have `seen` other values and densities."""
         model, after = self.model, density.copy()
         wanted = {
-            name: in_state(tree, self.values, density, time, patches)
+            name: in_state(tree, *(seen or (self.values, density)), time, patches)
             for name, tree in each.assignments.items()
         }
         for name, values in wanted.items():
@@ -232,10 +300,8 @@ class InterventionState:
                 self._set[name][patches] = values
                 self._forget()
             else:
-                after[species, patches] = np.where(
-                    model.home[species, patches], np.maximum(values, 0), 0
-                )
-        return after
+                after[species, patches] = np.maximum(values, 0)
+        return np.where(self.habitat, after, 0)
 
 
 def _after(times: Array, time: float) -> float:

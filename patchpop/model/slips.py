@@ -53,6 +53,15 @@ def _slips(model: "Model") -> Iterator[str]:
 def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
     if process.kind == "reaction":
         read = {density.species for density in densities(process.rate.tree)}
+        if process.per_capita and (Density(actor := process.actor or 0), False) in factors_of(
+            process.rate.tree
+        ):
+            yield (
+                f"{process.written[0][0]}: the rate of {process.label} is multiplied by "
+                f"{names[actor]}, but with per_capita it is already for each one. Remove that factor, "
+                f"or write others({names[actor]})."
+            )
+        read |= {process.actor or 0} if process.per_capita else set()
         if lacking := [names[species] for species in process.reactants if species not in read]:
             key, text = process.written[0]
             own = str(text) if re.fullmatch(r"[\w.*/ ]+", str(text)) else f"({text})"
@@ -74,11 +83,11 @@ def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
 
 
 def _unused(model: "Model") -> dict[str, list[str]]:
-    tables = {"parameters": model.parameters, "random": model.random}
+    tables = {"parameters": model.parameters, "random": model.random, "series": model.series}
     parts = (model.species, model.predation, model.reactions, model.interventions, model.outputs)
     words = {
         word
-        for text in _texts((*parts, model.totals, *tables.values()))
+        for text in _texts((*parts, model.totals, model.parameters, model.random))
         for word in re.findall(r"\w+", text)
     }
     words |= set(model.outputs)
@@ -94,4 +103,6 @@ def _texts(part: Any) -> Iterator[str]:
         for item in part.values() if isinstance(part, Mapping) else part:
             yield from _texts(item)
     elif hasattr(part, "__dataclass_fields__"):
-        yield from _texts([getattr(part, name) for name in part.__dataclass_fields__])
+        yield from _texts(
+            [getattr(part, name) for name in part.__dataclass_fields__ if name != "table"]
+        )

@@ -1,6 +1,6 @@
 """Traits with their numbers filled in, and the columns that an individual keeps them in."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,7 @@ class ResolvedTrait:
     draw: Mapping[int, Distribution]
     mutation: Mapping[int, Distribution] | None
     bounds: Array  # [patch, 2]
+    is_age: bool = False  # then `draw` is the founders' age
 
     @property
     def label(self) -> str:
@@ -62,6 +63,26 @@ class ResolvedTrait:
         means = {(law, low, high): float(np.dot(*law.points(low, high))) for law, low, high in laws}
         return {patch: means[self.law_in(patch)] for patch in self.draw}
 
+    def sample(
+        self,
+        rng: np.random.Generator,
+        patch: int,
+        count: int,
+        source: str,
+        inherited: Array | None = None,
+    ) -> Array:
+        """Fresh draws, or else the `inherited` values with any mutation."""
+        if inherited is not None and not self.mutation:
+            return inherited
+        law = self.draw[patch] if inherited is None or not self.mutation else self.mutation[patch]
+        base = np.zeros(count) if inherited is None else inherited
+        (low, high), values, left = self.bounds[patch], base.copy(), np.arange(count)
+        for _ in range(MOST_TRIES):
+            own = values[left] = base[left] + law.sample(rng, len(left))
+            if not len(left := left[(own < low) | (own > high)]):
+                return values
+        raise self.out_of_bounds(source)
+
     def out_of_bounds(self, source: str) -> RateError:
         return RateError(
             f"{source}: {self.key}.mutation: {MOST_TRIES:,} mutations in a row fell outside the "
@@ -70,8 +91,13 @@ class ResolvedTrait:
 
 
 def resolve_traits(
-    species: Mapping[str, Species], home: Array, values: Mapping[str, Array], scope: Scope
+    species: Mapping[str, Species],
+    aged: Collection[str],
+    home: Array,
+    values: Mapping[str, Array],
+    scope: Scope,
 ) -> tuple[ResolvedTrait, ...]:
+    """The species that are `aged` get their age as a last trait."""
     resolved = []
     for index, (owner, part) in enumerate(species.items()):
         column, patches = 0, np.flatnonzero(home[index])
@@ -95,6 +121,16 @@ def resolve_traits(
                 ResolvedTrait(name, owner, index, column, *flags, draw, mutation, bounds)
             )
             column += len(scope.patches) if trait.per_patch else 1
+        if owner in aged:
+            with within(f"species.{owner}.initial_age"):
+                draw = distributions(part.initial_age or 0, values, scope, patches)
+                if min(law.least for law in draw.values()) < 0:
+                    raise InputError('it can be negative. Use a draw such as "gamma(4, 0.5)".')
+            bounds = _bounds((0, np.inf), values, scope, patches)
+            flags = False, False, False
+            resolved.append(
+                ResolvedTrait("age", owner, index, column, *flags, draw, None, bounds, True)
+            )
     return tuple(resolved)
 
 

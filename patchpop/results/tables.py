@@ -59,7 +59,7 @@ def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
     """Each trait column's name, with the species that fill it and their own columns."""
     taken = {name for names in COLUMNS.values() for name in names}
     columns: dict[str, list[tuple[int, int]]] = {}
-    for trait in model.traits:
+    for trait in (each for each in model.traits if not each.is_age):  # `born` gives the age
         name = trait.label if trait.name in taken else trait.name
         for patch in trait.drawn_in(0):
             title = f"{name}[{model.patches[patch]}]" if trait.per_patch else name

@@ -13,6 +13,7 @@ from patchpop.expressions.evaluation import constant as evaluated
 from patchpop.expressions.tree import Apply, Density, Node, Parameter, Time, is_constant, walk
 from patchpop.model.core import Model
 from patchpop.model.dependencies import used_by
+from patchpop.model.features import Feature, features_of
 from patchpop.model.processes import Process
 from patchpop.model.time_scales import times_epsilon
 from patchpop.sbml import NAMESPACE, library
@@ -24,8 +25,18 @@ _N = "<ci>n</ci>"
 _OTHERS = chosen(applied("minus", _N, constant(1)), applied("eq", _N, applied("floor", _N)), _N)
 
 
+_BEYOND = Feature.SERIES, Feature.POISSON_STARTS, Feature.PULSES, Feature.TIMETABLES
+
+
 def sbml_of(model: Model) -> str:
-    beyond = {"traits": model.traits, "noise": model.noises, "random parameters": model.random}
+    beyond: dict[str, Any] = {
+        "age": model.ages,
+        "traits": model.traits,
+        "noise": model.noises,
+        "random parameters": model.random,
+    }
+    beyond |= {feature.value: True for feature in _BEYOND if feature in features_of(model)}
+    beyond["a `lives_in` that changes"] = model.habitats
     if unsupported := [name for name, used in beyond.items() if used]:
         raise InputError(
             f"{model.source}: SBML cannot state {unsupported[0]}. Export a model without them."

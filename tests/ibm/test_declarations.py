@@ -40,6 +40,17 @@ def asking_for(feature, folder):
             changed(reactions=[{"equation": "-> N", "rate": 1, "fast": True}]),
             {},
         ),
+        Feature.SERIES: (
+            changed({"birth": "x"}, series={"x": {"table": {"time": [0, 1], "value": [1, 2]}}}),
+            {},
+        ),
+        Feature.AGE: (changed({"birth": "age"}), {}),
+        Feature.POISSON_STARTS: (changed({"initial_draw": "poisson"}), {}),
+        Feature.PULSES: (
+            changed(interventions=[{"at": 0.005, "apply": [{"equation": "N ->", "chance": 0.5}]}]),
+            {},
+        ),
+        Feature.TIMETABLES: (changed(interventions=[{"rate": 1, "set": {"N": 1}}]), {}),
         Feature.TIME: (changed({"birth": "1 + t"}), {}),
         Feature.RANDOM_PARAMETERS: (
             changed({"birth": "x"}, random={"x": drawn | {"every": 1}}),

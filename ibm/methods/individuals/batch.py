@@ -35,12 +35,17 @@ def program(job: Job) -> Program:
         turnover=np.zeros((job.start.size * job.occupancy, 3)),
         groups=groups,
         chunks=np.zeros((len(groups), store.CHUNKS), dtype=np.int64),
+        spare=np.zeros((store.CHUNKS, store.MOST_SPARE + 1), dtype=np.int64),
         boxes=np.zeros((len(groups), record_width(job.model) - store.TRAITS, 2)),
         bounds=np.zeros((groups["channels"] + 1).sum()),
         sums=empty_tree(len(groups)),
         **common,
     )
     return Program(codegen.source(job.model, channels), tables, start, channels.numbers)
+
+
+def _chunks_in(group: Array) -> int:
+    return (int(group["room"]) // store.FIRST_CHUNK + 1).bit_length() - 1
 
 
 class IndividualBatch(RecordBatch):
@@ -53,24 +58,53 @@ class IndividualBatch(RecordBatch):
 
     def disturb(self, disturbance: Disturbance) -> None:
         super().disturb(disturbance)
-        state, after = self._state[0], disturbance.after
-        state["counts"] = np.append(after, after.sum(axis=1))
-        state["now"]["population"] = after.sum()
-        disturbance.count_turnover(state["turnover"])
+        self._count(disturbance.after)
+        disturbance.count_turnover(self._state[0]["turnover"])
 
-    def _remove(self, species: int, patch: int, places: Array) -> Array:
-        groups, kind = self._state[0]["groups"], self._tables[0]["kinds"][species]
+    def _start_from(self, counts: Array) -> None:
+        super()._start_from(counts)
+        self._count(counts)
+
+    def _count(self, counts: Array) -> None:
+        self._state[0]["counts"] = np.append(counts, counts.sum(axis=1))
+        self._state[0]["now"]["population"] = counts.sum()
+
+    def take(self, species: int, patch: int) -> Array:
+        state = self._state[0]
+        sizes, kind = state["groups"]["size"], self._tables[0]["kinds"][species]
         first = patch * self._tables[0]["strata"] + kind["first_stratum"]
-        gone, passed = [self._storage[:0]], 0
-        for index in range(first, first + kind["strata"]):
-            rows = np.concatenate(
-                [np.empty(0, int), *(np.arange(r.start, r.stop) for r in self._chunks_of(index))]
+        filled = (first + np.flatnonzero(sizes[first : first + kind["strata"]])).tolist()
+        chunks = [self._storage[rows] for index in filled for rows in self._chunks_of(index)]
+        records, sizes[filled] = np.vstack([self._storage[:0], *chunks]), 0
+        for index in filled:
+            own = state["groups"][index], state["chunks"][index], state["spare"]
+            while own[0]["room"] > 16 * store.FIRST_CHUNK and store.free_chunk(
+                *own, _chunks_in(own[0]) - 1
+            ):
+                pass
+        return records
+
+    def put(self, species: int, patch: int, records: Array) -> None:
+        """As `population.append` does, for many at once."""
+        state, now = self._state[0], self._state[0]["now"][0]
+        strata = store.groups_for(self._tables[0], species, patch, records)
+        for index in np.unique(strata).tolist():
+            own, group, box = (
+                records[strata == index],
+                state["groups"][index],
+                state["boxes"][index],
             )
-            chosen, passed = np.isin(passed + np.arange(len(rows)), places), passed + len(rows)
-            gone.append(self._storage[rows[chosen]])
-            groups["size"][index] = left = len(rows) - chosen.sum()
-            self._storage[rows[:left]] = self._storage[rows[~chosen]]
-        return np.vstack(gone)
+            held, size = int(group["size"]), int(group["size"]) + len(own)
+            while group["room"] < size:
+                store.add_chunk(
+                    now, group, state["chunks"][index], state["spare"], _chunks_in(group)
+                )
+            self._make_room()
+            group["size"] = size
+            rows = np.concatenate([np.arange(r.start, r.stop) for r in self._chunks_of(index)])
+            self._storage[rows[held:]] = own
+            values = np.vstack([own[:, store.TRAITS :], box.T[: 2 * bool(held)]])
+            box[:] = np.column_stack([values.min(axis=0), values.max(axis=0)])
 
     def _empty(self, rows: int) -> Array:
         arena = np.empty((rows, record_width(self.job.model)))

@@ -18,6 +18,7 @@ from patchpop.expressions.tree import (
     reads_time,
 )
 from patchpop.model.core import Model
+from patchpop.model.lifespans import usual_oldest
 from patchpop.model.processes import Process
 from patchpop.model.traits import ResolvedTrait
 
@@ -118,9 +119,7 @@ def tables(
         kinds=kinds,
         traits=lineage.traits(model),
         draws=lineage.draw_rows(model),
-        scales=np.array([_scales(trait, patches) for trait in model.traits]).reshape(
-            -1, patches, 2
-        ),
+        scales=np.array([_scales(model, trait) for trait in model.traits]).reshape(-1, patches, 2),
         **watcher_lists(
             np.append(every, read), np.append(every, channels.table["patch"][reader]), patches
         ),
@@ -135,7 +134,9 @@ def _process_row(model: Model, process: Process) -> tuple[int, ...]:
 def _kinds(model: Model) -> Array:
     kinds = lineage.kinds(model)
     owned = kinds["last_trait"] - kinds["first_trait"]
-    kinds["strata"] = 1 + 2 * store.TAIL_STRATA * owned
+    aged = [age.species for age in model.ages]
+    owned[aged], kinds["cohorts"][aged] = owned[aged] - 1, store.COHORTS
+    kinds["strata"] = 1 + 2 * store.TAIL_STRATA * owned + kinds["cohorts"]
     kinds["strata"][-1] = any(process.actor is None for process in model.processes)
     kinds["first_stratum"] = np.cumsum(kinds["strata"]) - kinds["strata"]
     for process in model.processes:
@@ -145,9 +146,11 @@ def _kinds(model: Model) -> Array:
     return kinds
 
 
-def _scales(trait: ResolvedTrait, patches: int) -> Array:
+def _scales(model: Model, trait: ResolvedTrait) -> Array:
     """Where the strata lie. Any choice is exact, so a rough one from a fixed sample serves."""
-    scales, rng = np.ones((patches, 2)), np.random.default_rng(0)
+    scales, rng = np.ones((len(model.patches), 2)), np.random.default_rng(0)
+    if trait.is_age:
+        return scales * store.COHORTS / usual_oldest(model, trait)
     found: dict[object, tuple[float, float]] = {}
     for patch, distribution in trait.draw.items():
         if distribution not in found:

@@ -7,9 +7,10 @@ import numpy as np
 from ibm.kernels.population import TRAITS
 from ibm.methods.lazy.codegen import LazyModel
 from ibm.methods.lazy.state import Population, State
-from ibm.methods.lazy.transitions import PLACE
+from ibm.methods.lazy.transitions import PLACE, SEEN
 from ibm.methods.records import Program, RecordBatch, common_state
 from ibm.runtime.buffers import ResultBuffers
+from ibm.runtime.disturbance import Disturbance
 from ibm.runtime.event_log import record_width
 from ibm.runtime.job import Job
 from ibm.runtime.runner import Runner
@@ -57,28 +58,46 @@ class LazyBatch(RecordBatch):
             self.program, self._tables = program, program.tables
             self._run = Runner(program.source, self.job, self.buffers.expected_events)
             self._storage = self._storage._replace(transitions=program.transitions)
-            state["extremes"] = program.start[0]["extremes"]
-            for term, ratio, values in program.lazy.trait_terms(
-                self._storage.records[..., TRAITS:], state["alive"]
-            ):
-                state["extremes"][term, ratio.process.patch] = np.column_stack(
-                    [values.min(axis=0), values.max(axis=0)]
-                )
+            self._bound_traits()
 
-    def _remove(self, species: int, patch: int, places: Array) -> Array:
-        state, seen, population = self._state[0], self._last_seen()[species], self._storage
-        rows = np.flatnonzero(seen == patch)[places]
+    def disturb(self, disturbance: Disturbance) -> None:
+        super().disturb(disturbance)
+        self._bound_traits()
+
+    def _bound_traits(self) -> None:
+        state = self._state[0]
+        state["extremes"] = self.program.start[0]["extremes"]
+        for term, ratio, values in self.program.lazy.trait_terms(
+            self._storage.records[..., TRAITS:], state["alive"]
+        ):
+            state["extremes"][term, ratio.process.patch] = np.column_stack(
+                [values.min(axis=0), values.max(axis=0)]
+            )
+
+    def take(self, species: int, patch: int) -> Array:
+        state, population = self._state[0], self._storage
+        is_there = population.last_seen[species, : state["alive"][species], PLACE] == patch
+        rows, kept = np.flatnonzero(is_there), np.flatnonzero(~is_there)
         gone = population.records[species, rows * self.program.records]
-        kept = np.delete(np.arange(len(seen)), rows)
         for array in population[: 1 + self.program.records]:
             array[species, : len(kept)] = array[species, kept]
         state["alive"][species] = len(kept)
         state["now"]["population"] -= len(rows)
         return gone
 
+    def put(self, species: int, patch: int, records: Array) -> None:
+        state = self._state[0]
+        state["now"]["population"] += len(records)
+        self._make_room()
+        rows = slice(state["alive"][species], state["alive"][species] + len(records))
+        self._storage.last_seen[species, rows, [SEEN, PLACE]] = [[self.clock], [patch]]
+        if self.program.records:
+            self._storage.records[species, rows] = records
+        state["alive"][species] += len(records)
+
     def _empty(self, rows: int) -> Population:
         species, width = len(self.job.model.species), record_width(self.job.model)
-        records = np.empty((species, rows if self.program.records else 1, width))
+        records = np.zeros((species, rows if self.program.records else 1, width))
         return Population(np.empty((species, rows, 2)), records, self.program.transitions)
 
     def _filled(self) -> tuple[int, list[Array]]:
@@ -91,7 +110,7 @@ class LazyBatch(RecordBatch):
     def _make_room(self) -> None:
         state, population = self._state[0], self._storage
         if state["now"][0]["population"] >= population.last_seen.shape[1]:
-            self._storage = larger = self._empty(3 * population.last_seen.shape[1])
+            self._storage = larger = self._empty(3 * int(state["now"][0]["population"]))
             for species, alive in enumerate(state["alive"]):
                 larger.last_seen[species, :alive] = population.last_seen[species, :alive]
                 larger.records[species, :alive] = population.records[species, :alive]

@@ -1,0 +1,68 @@
+"""`patchpop.expressions.series`, for kernels. In their numbers, a table's address stands for its key."""
+
+import numpy as np
+
+from ibm.kernels.common import helper, routine
+from ibm.kernels.intrinsics import keep_apart, load_from
+from patchpop.expressions.series import HEAD, IS_LINEAR, LARGEST, LEAST, PERIOD, ROWS
+
+_MOST_ROWS_SCANNED = 64
+
+
+@routine
+def value_at(table: float, time: float) -> float:
+    keep_apart()
+    _, row, own = _place(table, time)
+    return _value(table, row, own)
+
+
+@routine
+def range_over(table: tuple[float, float], span: tuple[float, float]) -> tuple[float, float]:
+    keep_apart()
+    address, rows = table[0], int(load_from(table[0], ROWS))
+    cycle, first, start = _place(address, span[0])
+    later, last, end = _place(address, span[1])
+    in_cycle = rows - (load_from(address, PERIOD) > 0)
+    passed = (later - cycle) * in_cycle + last - first
+    if not passed <= _MOST_ROWS_SCANNED:
+        return load_from(address, LEAST), load_from(address, LARGEST)
+    one, other = _value(address, first, start), _value(address, last, end)
+    low, high = min(one, other), max(one, other)
+    for _ in range(int(passed)):
+        first = first + 1 - in_cycle * (first + 1 >= in_cycle)
+        value = load_from(address, HEAD + rows + first)
+        low, high = min(low, value), max(high, value)
+    return low, high
+
+
+@helper
+def _place(table: float, time: float) -> tuple[float, int, float]:
+    """The cycle, the last row at or before the time, and the time within the table."""
+    rows, period, first = (
+        int(load_from(table, ROWS)),
+        load_from(table, PERIOD),
+        load_from(table, HEAD),
+    )
+    cycle = np.floor((time - first) / period) if period else 0.0
+    own = time - cycle * period
+    # Rows are mostly even, so a guess spares the search.
+    share = (own - first) / (load_from(table, HEAD + rows - 1) - first)
+    low = min(int(share * (rows - 1)), rows - 2) if 0 <= share <= 1 else 0
+    if load_from(table, HEAD + low) <= own < load_from(table, HEAD + low + 1):
+        return cycle, low, own
+    low, high = 0, rows
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if load_from(table, HEAD + middle) <= own else (low, middle)
+    return cycle, low, own
+
+
+@helper
+def _value(table: float, row: int, time: float) -> float:
+    rows = int(load_from(table, ROWS))
+    value = load_from(table, HEAD + rows + row)
+    if row + 1 == rows or not load_from(table, IS_LINEAR):
+        return value
+    start, end = load_from(table, HEAD + row), load_from(table, HEAD + row + 1)
+    share = max((time - start) / (end - start), 0.0)
+    return value + share * (load_from(table, HEAD + rows + row + 1) - value)

@@ -1,0 +1,34 @@
+"""Read an equation such as "S + I -> 2 I"."""
+
+import re
+from collections import Counter
+from typing import Any
+
+from patchpop import checks
+from patchpop.errors import InputError
+from patchpop.expressions.binding import Scope
+
+MAX_COEFFICIENT = 1_000_000
+
+
+def sides_of(equation: Any, scope: Scope) -> list[Counter[int]]:
+    """The reactants and the products, by species."""
+    if not isinstance(equation, str) or equation.count("->") != 1 or "<" in equation:
+        raise InputError(
+            f'must have one arrow, as in "S + I -> 2 I", not {equation!r}. '
+            "Write a reversible reaction as two."
+        )
+    sides: list[Counter[int]] = [Counter(), Counter()]
+    for side, text in zip(sides, equation.split("->"), strict=True):
+        for term in text.split("+") if text.strip() else ():
+            match = re.fullmatch(r"(?:([0-9]{1,20})\s*\*?\s*)?([^\s\d.]\S*)", term.strip())
+            if not match:
+                raise InputError(
+                    f"cannot read {term.strip()!r} in {equation!r}. Write a species, with a "
+                    "whole number in front if need be, or leave the side empty."
+                )
+            count = checks.whole("a coefficient", int(match[1] or 1), 1, MAX_COEFFICIENT)
+            side[scope.species_index(match[2])] += count
+    if not any(sides):
+        raise InputError("both sides are empty. Name a species on at least one.")
+    return sides
