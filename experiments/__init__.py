@@ -23,6 +23,8 @@ _MODULES = {
     "plot_map": "plots.maps",
     "animate": "reports.pictures",
     "plot_traits": "plots.individuals",
+    "plot_age_pyramid": "plots.ages",
+    "plot_survivorship": "plots.ages",
     "plot_paths": "plots.individuals",
     "plot_phase": "plots.phase",
     "plot_bifurcation": "plots.bifurcations",

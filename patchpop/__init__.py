@@ -31,6 +31,7 @@ from patchpop.model.parts import (
     Trait,
 )
 from patchpop.results.result_file import load_result, save_result, save_table
+from patchpop.results.stages import combined
 from patchpop.results.tables import table
 from patchpop.version import __version__
 
@@ -56,6 +57,7 @@ __all__ = [
     "Trait",
     "__version__",
     "bundled_models",
+    "combined",
     "export",
     "load",
     "load_result",

@@ -18,7 +18,8 @@ def plot(
     kind: Annotated[
         str | None,
         Option(
-            help="totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits or paths. "
+            help="totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits, "
+            "pyramid, survivorship or paths. "
             "For a sweep: totals, average, extinction, occupancy, gap or survival."
         ),
     ] = None,

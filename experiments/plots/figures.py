@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from experiments.plots import style
+from experiments.plots.ages import plot_age_pyramid, plot_survivorship, species_with_ages
 from experiments.plots.convergence import plot_epsilon_convergence, plot_size_convergence
 from experiments.plots.courses import (
     Plottable,
@@ -28,6 +29,7 @@ from experiments.plots.survival import plot_survival
 from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep
 from patchpop.errors import InputError, unknown
 from patchpop.landscapes.landscape import Landscape
+from patchpop.results.stages import combined
 from patchpop.results.sweep_table import is_sweep
 
 _MOST_SPECIES = 12
@@ -53,6 +55,8 @@ KINDS: dict[str, Panel] = {
     "patches": Panel(plot_patches, "Each patch's chance of holding {}."),
     "turnover": Panel(plot_turnover, "Each patch's colonisations and extinctions of {}."),
     "survival": Panel(plot_survival, "The chance that {} has not yet died out."),
+    "pyramid": Panel(plot_age_pyramid, "The ages of the living {}."),
+    "survivorship": Panel(plot_survivorship, "The share of {} that reaches each age."),
     "heatmap": Panel(plot_heatmap, "Where {} is, over time."),
     "map": Panel(plot_map, "The map of {}. A link's width is its flow both ways, per unit time."),
 }
@@ -118,6 +122,12 @@ def panels(
         chosen[:0] = [
             Panel(partial(plot_slow_variable, source, s), caption.format(s)) for s in sums
         ]
+    if isinstance(source, xr.Dataset) and species is None:
+        chosen[:0] = _combined_panels(source)
+    for name in (each for each in species_with_ages(result) if each in names):
+        chosen += [
+            panel(each, name) for each in ("pyramid", "survivorship")[: 1 + ("histories" in result)]
+        ]
     if rest := names[_MOST_SPECIES:]:
         chosen.append(Panel(partial(plot_totals, result.sel(species=rest)), "The other species."))
     chosen += _trait_panels(source)
@@ -131,6 +141,22 @@ def panels(
         caption = "The share of patches with anyone in them."
         chosen.append(Panel(partial(plot_occupancy, source, species=species), caption))
     return chosen
+
+
+def _combined_panels(result: xr.Dataset) -> list[Panel]:
+    if "model" not in result.attrs or not (model := model_of(result)).totals:
+        return []
+    if result.sizes["species"] < len(model.species) or result.sizes["patch"] not in (
+        1,
+        len(model.patches),
+    ):
+        return []
+    sums = combined(result)
+    return [
+        Panel(partial(KINDS[kind].draw, sums, species=name), KINDS[kind].caption.format(name))
+        for name in list(model.totals)[:_MOST_SPECIES]
+        for kind in ("totals", "occupancy")[: 1 + ("occupied" in sums and len(model.patches) > 1)]
+    ]
 
 
 def _flag(keys: Iterable[str]) -> str:

@@ -106,7 +106,7 @@ class RecordBatch:
         if status == FULL:
             self._make_room()
         if status == FINISHED:
-            buffers.fired[replicate, self.processes] = state["fired"]
+            buffers.fired[replicate, self.processes] = state["fired"][: len(self.processes)]
             buffers.extinction_times[replicate] = state["extinction_times"]
             if job.occupancy:
                 buffers.turnover[replicate] = state["turnover"]

@@ -13,7 +13,7 @@ from meanfield.systems.conservation import sum_text
 from meanfield.systems.full import FullSystem
 from meanfield.systems.slow_manifold import levels_of
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, warn
+from patchpop.errors import InputError, listed
 from patchpop.model.core import Model
 
 
@@ -94,8 +94,7 @@ def _renamed(model: Model, totals: list[Total], name: str) -> list[Total]:
     if len(totals) * len(wanted) < 1e6:
         basis = _matrix(totals, len(wanted), range(len(totals))).T
         if np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, 0, 1e-9 * wanted.max()):
-            warn(f"{text} is conserved, but the slow variables are {known}. Name one of those.")
-            return totals
+            return totals  # a sum of several, as of stages
     raise InputError(
         f"{text} is not a sum that the fast processes conserve. Those are {known}. "
         "Name one of them, or check which processes are fast."

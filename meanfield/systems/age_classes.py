@@ -105,9 +105,8 @@ class AgeClasses:
     def oldest_needed(self, amounts: Array, may_shrink: bool) -> float:
         """From `amounts[time, class]`: the range as it is, unless too many outlive it or few come near."""
         by_age = amounts.reshape(len(amounts), -1, len(self.nodes)).sum(axis=1)
-        older = by_age[:, ::-1].cumsum(axis=1)[:, ::-1] / (
-            by_age.sum(axis=1, keepdims=True) + 1e-300
-        )
+        peak = np.maximum.accumulate(by_age.sum(axis=1)) + 1e-300
+        older = by_age[:, ::-1].cumsum(axis=1)[:, ::-1] / peak[:, None]
         beyond, most = older.max(axis=0), self._model.until + oldest_founder(self._age)
         if beyond[-1] > 1e-4 and self._oldest < most:
             return min(2.5 * self._oldest, most)

@@ -20,7 +20,7 @@ MOST_DIMENSIONS = 4
 MOST_EQUATIONS = 3000
 _USUAL_EQUATIONS = 1200
 _ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
-_WITH_AGE, _AGE_CLASSES = 10_000, 400  # the usual equations, and classes
+_WITH_AGE, _AGE_CLASSES = 10_000, 600  # the usual equations, and classes
 # By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
 _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
 

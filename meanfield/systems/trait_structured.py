@@ -136,7 +136,7 @@ class TraitStructuredSystem:
 
     def derivative(self, state: Array) -> Array:
         if self.mixing is not None:
-            return self.slow(state) + matmul(state, self.mixing.T) / self.model.epsilon
+            return self.slow(state) + (self.mixing @ state.T).T / self.model.epsilon
         scales = sorted({0, *(process.time_scale for process in self.model.processes)})
         return np.sum([self._change(state, s) / self.model.epsilon**s for s in scales], axis=0)
 

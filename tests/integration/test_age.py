@@ -82,7 +82,7 @@ def renewal(time, last=3):
 
 @pytest.mark.parametrize(
     ("method", "size", "runs", "near"),
-    [("direct", 1000, 100, 2.95), pytest.param("mesa", 1, 1500, 2.3, marks=pytest.mark.verify)],
+    [("direct", 10_000, 100, 2.95), pytest.param("mesa", 1, 1500, 2.3, marks=pytest.mark.verify)],
 )
 def test_births_in_a_window_of_ages(method, size, runs, near):
     model = BREEDING.replace(until=5, size=size)

@@ -144,7 +144,9 @@ def test_those_who_are_moved_keep_their_identity_and_traits(method):
     assert ((old["patch"] == "east") == (old["x"] > 0.5)).all()
     assert len(young) > 30 and (young["born"] == 1).all()
     assert young["x"].tolist() == before["x"][young["parent"].astype(int)].tolist()
-    assert solve(model).density[-1].values.ravel() == pytest.approx([180, 100], rel=0.05)
+    assert solve(model, classes=400).density[-1].values.ravel() == pytest.approx(
+        [180, 100], rel=0.01
+    )
 
 
 @pytest.mark.parametrize("options", ENGINES)
@@ -309,6 +311,17 @@ def test_poisson_starts_and_per_capita_reactions(options):
     assert solve(model).density[-1, 0].item() == pytest.approx(1.25 * math.exp(-0.7))
 
 
+def test_stages_have_a_combined_total_and_occupancy():
+    runs = simulate(
+        patchpop.load("river-trout").replace({"J.initial": 1, "A.initial": 1}, size=1, until=2),
+        replicates=3,
+        seed=1,
+    )
+    trout, both = patchpop.combined(runs).sel(species="trout"), runs.counts.sum("species")
+    assert (trout.counts == both).all() and (trout.occupied == (both > 0).mean("patch")).all()
+    assert (trout.occupied > (runs.counts > 0).mean("patch").max("species")).any()
+
+
 def test_a_checkpoint_and_a_sweep_take_pulses(tmp_path):
     table = pd.DataFrame({"time": [0.5, 1.5], "n": [3, 4]})
     model = pulsed(Action("-> N", mean="n * k"), timing={"table": table}, parameters={"k": 1})
@@ -321,5 +334,5 @@ def test_a_checkpoint_and_a_sweep_take_pulses(tmp_path):
 def test_what_cannot_take_pulses_says_so(tmp_path):
     with pytest.raises(InputError, match="SBML cannot state interventions with `apply`"):
         patchpop.export(CENSUS, tmp_path / "model.xml")
-    with pytest.raises(InputError, match="aggregated does not apply.* `apply`"):
+    with pytest.raises(InputError, match=r"aggregated does not apply.* `apply`"):
         simulate(CENSUS, method="aggregated")

@@ -68,7 +68,7 @@ def test_each_patch_has_its_own_and_the_model_holds_them():
         assert solve(copy).density[-1].values.ravel() == pytest.approx(6 * np.exp([-1, -3]))
     counts = final(simulate(model.replace(size=1e6), seed=1)).ravel()
     assert counts == pytest.approx(6e6 * np.exp([-1, -3]), rel=0.01)
-    assert "mu[a](t)*N[a]" in str(patchpop.aggregate(model, symbolic=True))
+    assert "-N[a]*mu[a](t)" in str(patchpop.aggregate(model, symbolic=True))
 
 
 def test_a_condition_can_watch_a_series():

@@ -19,7 +19,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Slot, trait_values
 from patchpop.model.core import Model
-from patchpop.model.features import Feature
+from patchpop.model.processes import Process
 
 
 class _AnyPatch(AnyChannel):
@@ -137,8 +137,6 @@ def lazy_model(model: Model, asked: Set[Feature] = frozenset()) -> LazyModel:
     """Raises `NotLazyError`, with the reason."""
     if obstacle := LAZY.obstacle(model, asked):
         raise NotLazyError(obstacle)
-    if all(process.changes_patch for process in model.processes):
-        raise NotLazyError("nothing but moves ever happens")
     rates = np.zeros((*model.initial.shape, len(model.patches)))
     for move in (process for process in model.processes if process.changes_patch):
         is_constant = isinstance(move.rate.tree, Slot)
@@ -147,9 +145,15 @@ def lazy_model(model: Model, asked: Set[Feature] = frozenset()) -> LazyModel:
             key, text = move.written[0]
             raise NotLazyError(f"{key}, {text!r}, is not a constant rate of 0 or more")
         np.add.at(rates[move.actor], (move.patch, move.dest), values)
-    return LazyModel(
-        model, [ratio_of(model, p) for p in model.processes if not p.changes_patch], rates
-    )
+    local = [process for process in model.processes if not process.changes_patch]
+    return LazyModel(model, [ratio_of(model, process) for process in local or [_idle()]], rates)
+
+
+def _idle() -> Process:
+    """One that never happens. The kernel needs a process, though there may be only moves and pulses."""
+    first = np.zeros(1, dtype=np.int64)
+    never = Formula(Slot(0), np.zeros((1, 1)))
+    return Process("death", "", 0, {0: 1}, {(0, "here"): -1}, never, first, first, (("", 0),))
 
 
 def _terms(ratio: Ratio) -> list[tuple[Term, int]]:

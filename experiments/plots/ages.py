@@ -1,0 +1,116 @@
+"""Plots of age: how old the living are, and how long the born live."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+
+from experiments.plots import style
+from experiments.plots.courses import Plottable, main_result, species_in
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.results.tables import table
+
+_MOST_STEPS = 2000
+
+
+def plot_age_pyramid(
+    source: Plottable,
+    *,
+    species: str | None = None,
+    time: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean density in each age class of one `species` (the first), at a `time` (the end).
+
+    Two patches take a side each. It uses the table of individuals if there is one, and else the sample
+    of ages that runs keep. It draws on `ax`, if given.
+    """
+    result = main_result(source)
+    name = species or next(iter(species_with_ages(result)), species_in(source, None)[0])
+    moment = result.sel(time=result.time[-1] if time is None else time, method="nearest")
+    ages, weights, places = _living(result, moment, species_in(source, name)[0])
+    ax = style.prepared(
+        ax, f"Density of {name} in each age class, at t = {float(moment.time):g}", "Age"
+    )
+    classes = int(np.clip(np.sqrt(len(np.unique(ages))), 8, 25))
+    edges = np.linspace(0, ages.max(initial=0) * (1 + 1e-6) or 1, classes + 1)
+    patches = result.patch.values.tolist()
+    sides = [(patch, places == at) for at, patch in enumerate(patches)] if len(patches) == 2 else []
+    entries = []
+    for at, (label, chosen) in enumerate(sides or [("", places >= 0)]):
+        widths = np.histogram(ages[chosen], edges, weights=weights[chosen])[0] * (
+            -1 if sides and not at else 1
+        )
+        looks = {"color": style.colour(at), "edgecolor": "white", "linewidth": 0.5}
+        entries.append((ax.barh(edges[:-1], widths, edges[1], align="edge", **looks), label))
+    if sides:
+        style.legend(ax, entries)
+        ax.set_xlim(-(reach := max(map(abs, ax.get_xlim()))), reach)
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
+    ax.set_ylim(0, edges[-1])
+    return ax
+
+
+def plot_survivorship(
+    source: Plottable, *, species: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The share of each `species` (all, by default) that reaches each age, from runs with histories.
+
+    It is the Kaplan-Meier estimate, which allows for founders who start old and for those still alive
+    at the end. It draws on `ax`, if given.
+    """
+    result = main_result(source)
+    lives, entries = table(result, "histories"), []
+    ax = style.prepared(ax, "Age", "Share that reaches this age")
+    for at, name in enumerate(species_in(source, species)):
+        own = lives[lives["species"] == name]
+        born, has_died = own["born"].to_numpy(), own["died"].notna().to_numpy()
+        last = np.where(has_died, own["died"], _ends(result, own["replicate"].to_numpy()))
+        entered, left = np.sort(np.maximum(-born, 0)), (last - born).round(11)
+        ages, deaths = np.unique(left[has_died], return_counts=True)
+        at_risk = entered.searchsorted(ages, "right") - np.sort(left).searchsorted(ages)
+        alive = np.cumprod(np.append(1, 1 - deaths / np.maximum(at_risk, deaths)))
+        kept = np.unique(np.linspace(0, len(ages), _MOST_STEPS).astype(int))
+        x, y = (
+            np.append(np.append(0, ages)[kept], left.max(initial=0)),
+            np.append(alive[kept], alive[-1]),
+        )
+        entries.append((ax.plot(x, y, color=style.colour(at), drawstyle="steps-post")[0], name))
+    style.legend(ax, entries)
+    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    return ax
+
+
+def species_with_ages(result: xr.Dataset) -> list[str]:
+    labels = map(str, result.trait.values) if "trait_sample" in result else ()
+    return [label.removesuffix(".age") for label in labels if label.endswith(".age")]
+
+
+def _ends(result: xr.Dataset, replicates: Array) -> Array:
+    stopped = result.stopped.sel(replicate=replicates).values if "stopped" in result else np.nan
+    return np.fmin(stopped, float(result.time[-1]))
+
+
+def _living(result: xr.Dataset, moment: xr.Dataset, name: str) -> tuple[Array, Array, Array]:
+    """Ages, the mean density that each stands for, and its patch's index."""
+    runs = result.sizes.get("replicate", 1)
+    if "individuals" in result and moment.time == result.time[-1]:
+        rows = table(result, "individuals")
+        rows = rows[rows["species"] == name]
+        ages = _ends(result, rows["replicate"].to_numpy()) - rows["born"].to_numpy()
+        return (
+            ages,
+            np.full(len(rows), 1 / (runs * result.attrs["size"])),
+            rows["patch"].cat.codes.to_numpy(),
+        )
+    if name not in species_with_ages(result):
+        raise InputError(
+            f"this result has no ages of {name}. Use `run` with --individuals, or on a model that uses age."
+        )
+    sample = moment.trait_sample.sel(trait=f"{name}.age")
+    weight = moment.density.sel(species=name) / (runs * sample.shape[-1])
+    place = xr.DataArray(np.arange(result.sizes["patch"]), dims="patch")
+    ages, weights, places = (each.values.ravel() for each in xr.broadcast(sample, weight, place))
+    is_there = np.isfinite(ages)
+    return np.maximum(ages[is_there], 0).astype(float), weights[is_there], places[is_there]
