@@ -1,6 +1,6 @@
 """Exact simulation of individuals."""
 
-from ibm.forecast import lazy_forecast, seconds_per_event
+from ibm.forecast import lazy_forecast, seconds_at_stops, seconds_per_event
 from ibm.methods.counts import runs_in_lanes
 from ibm.methods.leap.batch import seconds_in_leaps
 from ibm.methods.table import METHODS
@@ -24,6 +24,7 @@ __all__ += [
     "lazy_forecast",
     "plan",
     "runs_in_lanes",
+    "seconds_at_stops",
     "seconds_in_leaps",
     "seconds_per_event",
     "simulate_for",

@@ -41,6 +41,18 @@ def seconds_per_event(model: Model, records: bool = False) -> float:
     return (individuals if model.traits or records else counts).seconds_per_event(model)
 
 
+def seconds_at_stops(model: Model, stored: float | None) -> float:
+    """What the interventions of one run take, with so many individuals `stored`, or with counts alone."""
+    seconds = 0.0
+    for each in model.resolved_interventions:
+        stops = len(each.times) if each.rates is None else each.rates.sum() * model.until
+        by_row = each.rates is not None or (each.timetable and each.timetable.patches is not None)
+        patches, steps = 1 if by_row else len(each.patches), max(len(each.actions), 1)
+        own = 6e-5 * steps if stored is None else steps * (1.2e-4 * patches + 5e-8 * stored)
+        seconds += stops * (1e-4 + own)
+    return float(seconds)
+
+
 def first_pace(model: Model, with_moves: bool) -> float:
     """The events in a run, if its rates stayed as at the start."""
     counts, pace = model.initial * model.size, 0.0
@@ -79,10 +91,14 @@ def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
     in_lanes = not (records or lazy.model.traits) and counts.runs_in_lanes(lazy.model)
     slower = np.interp(events, _SHORT_AND_LONG_RUNS, (1, counts.GAIN_IN_LANES)) if in_lanes else 1
     direct = events * seconds_per_event(lazy.model, records) * slower
-    if not records:
+    if events and not records:
         direct = min(direct, events * seconds_in_leaps(lazy.model, work.scarcest))
     # Replicates start from Python, and the first use needs a longer compile.
     seconds = work.lazy_seconds + censuses * work.census_seconds + 2e-4
+    if not (records or lazy.model.traits):
+        seconds += seconds_at_stops(lazy.model, work.most_alive) - seconds_at_stops(
+            lazy.model, None
+        )
     return bool(seconds < direct) and work.most_alive < MOST_LAZY_INDIVIDUALS
 
 

@@ -31,7 +31,7 @@ def compare(curves: Curves, tolerance: float) -> LongRun:
     model, against = curves.model, curves.against
     if model.traits or model.reads_time or model.random or model.interventions:
         return LongRun(
-            None, "Not compared: that needs fixed rates, and no traits or interventions."
+            None, "Not compared: that needs fixed rates, and no traits, age or interventions."
         )
     try:
         full = meanfield.equilibria(model)

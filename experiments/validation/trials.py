@@ -15,7 +15,7 @@ from experiments.validation.curves import Curves
 from experiments.validation.epsilon_ladder import Rung
 from experiments.validation.estimates import Estimate, largest_distance, margins_of
 from experiments.validation.troughs import SAFE_COUNT, Extinction, Trough, extinction_behind
-from ibm import lazy_forecast, runs_in_lanes, seconds_in_leaps, seconds_per_event
+from ibm import lazy_forecast, runs_in_lanes, seconds_at_stops, seconds_in_leaps, seconds_per_event
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
@@ -108,6 +108,7 @@ class Simulator:
         # Each output time that has every patch looks at the traits of everyone alive.
         self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
         by_species = self.curves.full(model).solution.density.sum("patch").values
+        self._alive = float(by_species.sum(axis=-1).mean())
         self._scarcest = by_species.reshape(-1, len(model.species)).mean(axis=0).min()
         self._per_run = 2e-5 + bool(model.has_random_environment) * (
             3e-3 + 4e-5 * len(change_times(model))
@@ -245,8 +246,12 @@ class Simulator:
                 / max(lazy.events, 1e-300)
                 + (1 + by_patch * times) * lazy.census_seconds / model.size
             )
+        stored = dict.fromkeys(("lazy", "direct"), self._alive * size)
         return {
-            method: size * seconds + fixed + 2e-4 * (method == "lazy")
+            method: size * seconds
+            + fixed
+            + 2e-4 * (method == "lazy")
+            + seconds_at_stops(model, stored.get(method))
             if self.curves.peak.sum() * size <= self._most_individuals(method)
             else math.inf
             for method, seconds in per_size.items()

@@ -68,7 +68,7 @@ class Derivation:
             source = shares if balance.settled.unsolved else balance
         self.settled: Settled = source.settled
         self.has_numeric_weights = getattr(source, "has_numeric_weights", False)
-        self._density, self._all_totals = source.density, set(self.totals)
+        self.density, self._all_totals = source.density, set(self.totals)
         names = {*self.settled.definitions, *self.settled.unsolved}
         self._changing = {*self.totals, TIME, *(names - self.settled.constants)}
         self.writer = Writer([names, self._all_totals])
@@ -83,7 +83,7 @@ class Derivation:
             (process, cell, change)
             for process in self.model.processes
             for site in range(len(process.patch) if not process.is_fast else 0)
-            if all(self._density(s, int(process.patch[site])) != 0 for s in process.reactants)
+            if all(self.density(s, int(process.patch[site])) != 0 for s in process.reactants)
             for cell, change in self._changes_at(process, site)
         ]
         self._in_cell = defaultdict(list)
@@ -226,7 +226,7 @@ class Derivation:
 
     def _changes_at(self, process: Process, site: int) -> list[tuple[int, Any]]:
         model, patch = self.model, process.patch[site]
-        changes = self.rates.changes(process, site, self._density)
+        changes = self.rates.changes(process, site, self.density)
         if any(
             c.has(sympy.nan, sympy.zoo, sympy.I) or c.as_coeff_Mul()[0].is_infinite
             for _, c in changes

@@ -1,11 +1,13 @@
 """An aggregated model for the reader: its equations and notes as text, LaTeX and JSON."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from meanfield.aggregation.equations import MOST_SHOWN
+from meanfield.aggregation.pulses import pulses_of
 from meanfield.aggregation.symbolic import native, number, readable
 from meanfield.aggregation.variables import Total, total_with
 from patchpop.arrays import Array
@@ -25,6 +27,15 @@ class Presentation:
         self._shown = sorted(by_size[:most])
         self.definitions = {**self.derivation.growth_laws, **self.settled.definitions}
 
+    @cached_property
+    def pulses(self) -> dict[str, dict[Any, Any]]:
+        return pulses_of(self.derivation)
+
+    def _shortened(self, form: Any) -> str:
+        terms = form.as_ordered_terms()
+        rest = f" + ... ({len(terms) - MOST_SHOWN} more terms)" * (len(terms) > MOST_SHOWN)
+        return self.write(form.func(*terms[:MOST_SHOWN]) if rest else form) + rest
+
     def for_algebra(self, expression: Any) -> Any:
         return native(self.derivation.written_out(expression))
 
@@ -40,6 +51,11 @@ class Presentation:
         lines = [self.derivation.equations[at].line() for at in self._shown]
         if rest := len(self.totals) - len(lines):
             lines.append(f"... and {rest:,} for smaller groups; --json gives them all.")
+        for key, after in self.pulses.items():
+            lines.append(f"  At {key}:")
+            lines += [
+                f"    {self.write(x)} becomes {self._shortened(form)}" for x, form in after.items()
+            ][:MOST_SHOWN]
         for row, (name, form) in enumerate(self._named_in_equations().items()):
             lead = "  where" if not row else "       "
             lines.append(f"{lead} {self.write(name)} = {self.write(form)}")
@@ -80,6 +96,10 @@ class Presentation:
             },
             "unsolved": [name.name for name in self.settled.unsolved],
             "changes": own.changes,
+            "pulses": {
+                key: {x.name: self.write(derivation.written_out(form)) for x, form in after.items()}
+                for key, after in self.pulses.items()
+            },
             "symbolic": own.symbolic,
             "order": own.order,
             "latex": own.latex(),

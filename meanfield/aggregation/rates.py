@@ -22,6 +22,7 @@ from patchpop.expressions.tree import (
 from patchpop.model.core import Model
 from patchpop.model.dependencies import dependents, names_in, used_by
 from patchpop.model.processes import Process
+from patchpop.model.pulses import ResolvedAction
 
 EPSILON, TIME = sympy.Symbol("epsilon"), sympy.Symbol("t")
 Densities = Callable[[int, int | None], Any]  # by species and patch, or None for all patches
@@ -68,15 +69,29 @@ class Rates:
         return _coefficient(rate, 0) if at_limit else rate
 
     def _value(self, process: Process, site: int, density: Densities, is_brood: bool) -> Any:
-        model, patch, dest = self.model, int(process.patch[site]), int(process.dest[site])
-        key = process.written[site][0]
+        key, places = process.written[site][0], (int(process.patch[site]), int(process.dest[site]))
+        leaf = self._leaf(key, process.actor, *places, density)
+        formula = process.brood if is_brood else process.rate
+        tree = process.brood_tree if is_brood else process.trees[key]
+        assert formula is not None and tree is not None
+        if self.symbolic or process.varies_with_epsilon:
+            return from_tree(tree, leaf)
+        return at_site(formula, site, leaf)
+
+    def amount(self, action: ResolvedAction, patch: int, density: Densities) -> Any:
+        return from_tree(action.amount, self._leaf(action.key, action.actor, patch, patch, density))
+
+    def _leaf(
+        self, key: str, actor: int | None, patch: int, dest: int, density: Densities
+    ) -> Callable[[Any], Any]:
+        model = self.model
 
         def leaf(node: Any) -> Any:
             if isinstance(node, Time):
                 return TIME
             if isinstance(node, TraitValue):
                 trait = next(
-                    t for t in model.traits if (t.species, t.column) == (process.actor, node.column)
+                    t for t in model.traits if (t.species, t.column) == (actor, node.column)
                 )
                 place = model.patches[node.column_at(patch, dest) - node.column]
                 return TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
@@ -90,12 +105,7 @@ class Rates:
             where = None if node.where == "total" else patch_of(node.where, patch, dest)
             return density(node.species, where)
 
-        formula = process.brood if is_brood else process.rate
-        tree = process.brood_tree if is_brood else process.trees[key]
-        assert formula is not None and tree is not None
-        if self.symbolic or process.varies_with_epsilon:
-            return from_tree(tree, leaf)
-        return at_site(formula, site, leaf)
+        return leaf
 
     def _read(self, node: Parameter, patch: int, dest: int) -> Any:
         if node.where == "total":

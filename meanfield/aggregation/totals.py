@@ -159,6 +159,15 @@ class Aggregation(Aggregated):
         named = self._presentation.definitions
         return {name.name: self._presentation.for_algebra(name) for name in named}
 
+    @property
+    def pulses(self) -> dict[str, dict[str, Any]]:
+        """By the key of each `apply` that always does the same: each total after it, in SymPy."""
+        shown = self._presentation
+        return {
+            key: {total.name: shown.for_algebra(form) for total, form in after.items()}
+            for key, after in shown.pulses.items()
+        }
+
     @cached_property
     def logistic(self) -> dict[str, "Logistic"]:
         """`r` and `K` of each total that grows logistically at order 0, at least when it is alone."""

@@ -43,7 +43,7 @@ class PiecewiseSolver:
     ) -> None:
         self.interventions, self.steps, self._max_steps = interventions, 0, max_steps
         self._aggregated, self._resolution, self._underflow = aggregated, resolution, Underflow()
-        model = interventions.model
+        model, self.pulsed = interventions.model, 0.0  # the density that pulses add and remove
         scales = scales_of(model)
         self._trace = (1e-12 * scales.typical * scales.runs_out)[:, None]
         for each in self.interventions.schedule.watched:
@@ -141,7 +141,8 @@ class PiecewiseSolver:
 
         def pulsed(pulse: Pulse) -> Array:
             nonlocal cells
-            cells = full.pulsed(cells, pulse)
+            before, cells = cells, full.pulsed(cells, pulse)
+            self.pulsed += float(np.abs(cells - before).sum())
             return full.density(cells)
 
         full.clock.now = time

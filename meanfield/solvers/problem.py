@@ -196,6 +196,7 @@ class Problem:
             record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
             record["method"] += " with mean traits" if resolution.mean_only else ""
         events = np.trapezoid(np.hstack(rates), np.concatenate(checked)).tolist()
+        events[1] += solver.pulsed
         result = labelled(self.model, self.times, variables, **record)
         return Solution(result, resolution, *events)
 

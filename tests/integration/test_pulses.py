@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 import pytest
+import sympy
 from scipy import stats
 
 import patchpop
@@ -276,6 +277,12 @@ def test_the_trout_census(epsilon, multiplier):
     model = awkward("trout-census").replace(epsilon=epsilon or 0.001, until=80)
     totals = solve(model, aggregated=not epsilon, times=[79, 80]).density.sum(["species", "patch"])
     assert (totals[1] / totals[0]).item() == pytest.approx(multiplier, abs=1e-6)
+
+
+def test_the_aggregated_leslie_matrix():
+    after = patchpop.aggregate(awkward("trout-census")).pulses["interventions[1]"]
+    matrix = [[float(after[row].coeff(sympy.Symbol(column))) for column in "JA"] for row in "JA"]
+    assert matrix == pytest.approx(np.array([[0, 13 / 6], [11 / 40, 19 / 30]]))
 
 
 @pytest.mark.verify

@@ -19,6 +19,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Slot, trait_values
 from patchpop.model.core import Model
+from patchpop.model.features import Feature
 from patchpop.model.processes import Process
 
 
