@@ -10,6 +10,7 @@ MODULES = (
     "first_answer",
     "methods",
     "traits",
+    "life_cycles",
     "landscapes",
     "sweeps",
     "commands",

@@ -36,7 +36,7 @@ def blocks(language):
 
 @pytest.mark.parametrize("texts", blocks("toml"))
 def test_model_files_in_the_docs_load(texts):
-    assert all(patchpop.loads(text).processes for text in texts)
+    assert all(model.processes or model.interventions for model in map(patchpop.loads, texts))
 
 
 @pytest.mark.verify

@@ -17,6 +17,7 @@ FACTS = set((RELEASE / "surface.txt").read_text("utf-8").splitlines())
 WRITTEN = {fact for fact in FACTS if fact.startswith("JSON") or ".csv:" in fact or ".nc:" in fact}
 # The budget counts the seconds that really pass, so the same work needs a larger number.
 CHANGED = {f"{package}.validate: budget = 50.0" for package in ("patchpop", "experiments")}
+CHANGED |= {"patchpop.Intervention: needs ['set']"}  # `apply` can stand in its place
 
 
 def test_every_name_argument_and_flag_is_kept():

@@ -134,7 +134,7 @@ def test_rounding_warns_when_it_matters():
         ('birth = "r"', "birth = [1, 2]", "name a parameter"),
         ('birth = "r"', 'lives_in = ["rich"]', "lives_in leaves out"),
         ('birth = "r"', "size = 2", "top of the file"),
-        ("[parameters]", "[[interventions]]\n[parameters]", "'set' is missing"),
+        ("[parameters]", "[[interventions]]\n[parameters]", "give either at"),
         ("[parameters]", "[predation]\n[parameters]", "double brackets"),
         ("[parameters]", '[[reactions]]\nequation = "N => 0"\nrate = 1\n[parameters]', "one arrow"),
         (
