@@ -120,6 +120,7 @@ def simulate_for(
 
     def run(buffers: ResultBuffers, engine: Engine) -> "xr.Dataset":
         Driver(buffers, engine).run_for(seconds, cancelled)
+        warn_of_rounding(job)
         return buffers.dataset(engine.method)
 
     return _execute(job, run, aggregation)

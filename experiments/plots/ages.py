@@ -1,5 +1,7 @@
 """Plots of age: how old the living are, and how long the born live."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -42,7 +44,7 @@ def plot_age_pyramid(
         widths = np.histogram(ages[chosen], edges, weights=weights[chosen])[0] * (
             -1 if sides and not at else 1
         )
-        looks = {"color": style.colour(at), "edgecolor": "white", "linewidth": 0.5}
+        looks: dict[str, Any] = {"color": style.colour(at), "edgecolor": "white", "linewidth": 0.5}
         entries.append((ax.barh(edges[:-1], widths, edges[1], align="edge", **looks), label))
     if sides:
         style.legend(ax, entries)

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from experiments.plots import style
+from experiments.plots.scene import model_of
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results.dataset import ALL_PATCHES
@@ -121,7 +122,16 @@ def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | Non
     if len(patches) > len(style.COLOURS):
         if limit is None:
             return _share_map(ax, result.time.values, shares, patches, name)
-        return _share_scatter(ax, _shares(limit, name)[-1], shares[-1], name)
+        # Just after an intervention, the moves have not yet had their turn.
+        stops = np.concatenate(
+            [[], *(each.times for each in model_of(result).resolved_interventions)]
+        )
+        row = np.flatnonzero(np.append(True, ~np.isin(result.time.values[1:], stops)))[-1]
+        label = f"Share of {name} at t = {result.time.values[row]:.4g}"
+        predicted = _shares(limit.sel(time=result.time[[row]], method="nearest"), name)[0]
+        return _share_scatter(
+            style.prepared(ax, f"Predicted share of {name}", label), predicted, shares[row]
+        )
     ax = style.prepared(ax, "Time", f"Share of {name}")
     entries: list[tuple[Any, str]] = []
     for index, patch in enumerate(patches):
@@ -186,8 +196,7 @@ def _share_map(ax: Axes | None, times: Array, shares: Array, patches: list[str],
     return ax
 
 
-def _share_scatter(ax: Axes | None, predicted: Array, simulated: Array, name: str) -> Axes:
-    ax = style.prepared(ax, f"Predicted share of {name}", f"Share of {name} at the end")
+def _share_scatter(ax: Axes, predicted: Array, simulated: Array) -> Axes:
     equal = ax.axline((0, 0), slope=1, color=style.REDUCED, linestyle=(0, (1, 1.2)))
     (points,) = ax.plot(predicted, simulated, "o", color=style.INDIVIDUALS, markersize=4, alpha=0.7)
     top = 1.3 * np.nan_to_num([predicted, simulated]).max() or 1

@@ -28,7 +28,8 @@ def times_in(sheet: Sheet, name: str, origin: Any, unit: Any, day_first: Any) ->
     cells = sheet.cells(name)
     if not isinstance(day_first, bool | None):
         raise InputError(f"day_first must be true or false, not {day_first!r}.")
-    if not _DATE.match(next(filter(None, cells), "")):
+    first = [cell for cell in cells[:21] if cell]
+    if 2 * sum(bool(_DATE.match(cell)) for cell in first) <= len(first):
         if unit is not None or not (origin is None or checks.is_number(origin)):
             raise InputError(f"{name} holds numbers, so origin is a number and there is no unit.")
         times = sheet.numbers([name])[name]

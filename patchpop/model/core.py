@@ -315,9 +315,10 @@ class Model(Part):
             *self.outputs,
             *SCALES,
         }
+        traits = {name for each in self.species.values() for name in each.traits}
         for number, part in enumerate(self.interventions, 1):
             with within(f"interventions[{number}]"):
-                interventions.append(with_listed_rows(part, self.patches, taken))
+                interventions.append(with_listed_rows(part, self.patches, taken, traits))
         for name, each in self.series.items():
             with within(f"series.{name}"):
                 series[name] = with_listed_values(name, each, self.patches)

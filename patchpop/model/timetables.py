@@ -52,9 +52,9 @@ def in_twelve_figures(times: Any, until: float) -> Array:
 
 
 def with_listed_rows(
-    part: Intervention, patches: Sequence[str], taken: Collection[str]
+    part: Intervention, patches: Sequence[str], taken: Collection[str], traits: Collection[str]
 ) -> Intervention:
-    """With the columns that it uses. `taken` are the model's own names."""
+    """With the columns that it uses. `taken` are the model's own names, besides its `traits`."""
     if part.table is None or isinstance(part.table, Mapping):
         if given := [key for key in _READING if getattr(part, key) is not None]:
             raise InputError(
@@ -79,9 +79,10 @@ def with_listed_rows(
             raise InputError(
                 f"{sheet.rows_where(early)}: that is before t = 0. Remove it, or set origin."
             )
+        built_in = {name for name in ("pi", "age") if name not in sheet.header} | {*traits}
         lists = {
             "time": times,
-            **_numbers(sheet, [n for n in used if n not in taken and sheet.has(n)]),
+            **_numbers(sheet, [n for n in used if n not in taken and n not in built_in]),
         }
         if not sheet.has("patch") and part.patch is None and len(patches) > 1:
             raise InputError(

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import patchpop
-from patchpop import InputError, Intervention, LimitError, Random, simulate
+from patchpop import Action, InputError, Intervention, LimitError, Random, simulate
 from patchpop.files import journal as journal_module
 from patchpop.files.journal import Journal
 from tests.support.models import ENGINES, HUNT, LOGISTIC, RANDOM_GROWTH, SLOW, VARIED_HUNT
@@ -27,6 +27,13 @@ SEASONS = replace(
     LOGISTIC,
     random={"luck": Random("uniform(0.5, 1.5)", every=0.3)},
 ).replace({"N.birth": "r * luck * (1 + sin(6 * t))"})
+AGEING = replace(
+    LOGISTIC.replace({"N.birth": "r * (age > 0.1)", "N.initial_draw": "poisson", "size": 20}),
+    interventions=[
+        Intervention(rate=2, apply=[Action("N -> N", chance="0.5 * (age < 1)", to="poor")]),
+        Intervention(at=1, every=1, apply=[Action("N -> 2 N", mean=0.3)]),
+    ],
+)
 
 
 def in_pieces(model, path, **options):
@@ -60,6 +67,7 @@ def test_a_continued_run_equals_the_unbroken_one(model, engine, tmp_path):
         pytest.param(SEASONS, {"occupancy": True, "stop": "total(N) > 150"}, id="stop", marks=SLOW),
         pytest.param(RANDOM_GROWTH, {"method": "lazy"}, id="lazy-traits", marks=SLOW),
         pytest.param(VARIED_HUNT.replace(size=3000), {"paths": True}, id="traits", marks=SLOW),
+        pytest.param(AGEING, {"histories": True}, id="age-and-pulses", marks=SLOW),
         pytest.param(patchpop.load("ponds"), {}, id="landscape", marks=SLOW),
     ],
 )

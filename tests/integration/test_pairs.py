@@ -195,3 +195,53 @@ def test_validate_and_plot(features, tmp_path):
             report.aggregated.density.isel(time=-1).sum("patch"), expected, rtol=1e-3
         )
         report.save(tmp_path / "report.png")
+
+
+def age(content):
+    content["species"]["N"]["death"] += " + 0.6 * age"
+    return math.exp(-0.3)
+
+
+def series(content):
+    content["series"] = {"drought": {"table": {"time": [0, 0.5, 1], "value": [0, 0.8, 0]}}}
+    content["species"]["N"]["death"] += " + drought"
+    return math.exp(-0.4)
+
+
+def pulses(content):
+    cull = {"at": 0.4, "apply": [{"equation": "N ->", "chance": 0.3}]}
+    content["interventions"] = [*content.get("interventions", ()), cull]
+    return 0.7
+
+
+def catastrophes(content):
+    storm = {"rate": 0.5, "apply": [{"equation": "N ->", "chance": 0.6}]}
+    content["interventions"] = [*content.get("interventions", ()), storm]
+    return math.exp(-0.3)
+
+
+LIFE_CYCLES = (age, series, pulses, catastrophes)
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize(
+    "features",
+    [*itertools.product(FEATURES, LIFE_CYCLES), *itertools.combinations(LIFE_CYCLES, 2)],
+    ids=lambda pair: "+".join(each.__name__ for each in pair),
+)
+def test_life_cycles_take_effect_with_each_other_feature(features):
+    model, expected, factors = built(features)
+    runs = patchpop.simulate(model, replicates=400, seed=1, points=2)
+    assert_mean(runs.density[:, -1].sum(["species", "patch"]), expected, factors)
+    if set(features) == {random, age}:
+        with pytest.raises(InputError, match="age together with noise or random"):
+            patchpop.solve(model)
+        return
+    options = {"replicates": 30, "seed": 1} if model.has_random_environment else {}
+    for aggregated in (False, True):
+        solved = patchpop.solve(model, aggregated=aggregated, points=2, classes=20, **options)
+        totals = solved.density.isel(time=-1).sum(["species", "patch"])
+        if catastrophes in features:
+            assert mean_z(totals, expected) < Z
+        else:
+            np.testing.assert_allclose(totals, expected, rtol=2e-3)

@@ -194,7 +194,7 @@ def test_a_table_releases_and_transfers(tmp_path):
         ("time,patch,n\n1,a,1\n-2,b,1", "row 3: that is before t = 0"),
         ("time,patch,n\n1,a,1\nsoon,b,1", "row 3: time is 'soon'"),
         ("time,site,n\n1,a,1", "no column is headed patch"),
-        ("time,patch,m\n1,a,1", "unknown name 'n'"),
+        ("time,patch,m\n1,a,1", "unknown column 'n'"),
         ("time,patch,n\n2024-03-01,a,1", "origin"),
     ],
 )
