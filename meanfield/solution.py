@@ -88,6 +88,6 @@ def solve(
 
 def resolution_of(classes: int | None, mean_traits: bool = False) -> Resolution:
     return Resolution(
-        None if classes is None else checks.whole("classes", classes, 3, 1000),
+        None if classes is None else checks.whole("classes", classes, 3, 10_000),
         mean_only=mean_traits,
     )

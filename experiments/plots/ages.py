@@ -108,7 +108,8 @@ def _living(result: xr.Dataset, moment: xr.Dataset, name: str) -> tuple[Array, A
         )
     if name not in species_with_ages(result):
         raise InputError(
-            f"this result has no ages of {name}. Use `run` with --individuals, or on a model that uses age."
+            f"this result has no ages of {name}. Use `run` with --individuals; or, "
+            "if the model uses age, without --totals-only."
         )
     sample = moment.trait_sample.sel(trait=f"{name}.age")
     weight = moment.density.sel(species=name) / (runs * sample.shape[-1])

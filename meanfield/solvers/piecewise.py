@@ -55,6 +55,7 @@ class PiecewiseSolver:
                     f"{model.source}: {each.key}.when: an ODE passes through a density without equalling it. "
                     "Use <= or >=."
                 )
+        self.age_samples: list[Array] = []  # states along the way, whatever the output times
         self._built: dict[Hashable, tuple[Any, Any]] = {}
         # Where a fast rate jumps, the fast processes settle afresh, which shifts the totals.
         fast = [process.rate for process in model.processes if process.is_fast and order]
@@ -66,8 +67,10 @@ class PiecewiseSolver:
         interventions, stops = self.interventions, []
         time, cells = 0.0, self._systems()[0].start
         ageing = np.append(getattr(self._systems()[0], "ageing_times", []), np.inf)
+        every, self.age_samples = 1 + len(ageing) // 200, [cells]
         while len(times):
             if time >= ageing[0]:
+                self.age_samples += [cells] * (len(ageing) % every == 0)
                 cells, ageing = self._systems()[0].aged(cells), ageing[1:]
             cells = self._act(time, cells)
             full, system = self._systems()

@@ -9,7 +9,7 @@ import xarray as xr
 
 from meanfield.solvers import rosenbrock
 from meanfield.solvers.piecewise import PiecewiseSolver, Stage
-from meanfield.systems.age_classes import AgeRange, age_range
+from meanfield.systems.age_classes import age_range
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import sampled_rows
@@ -56,11 +56,13 @@ class Problem:
             solver = self._solver(InterventionState(Schedule(self.model)), resolution)
             stages = list(solver.stages(self.times))
             if resolution.ages and resolution.fraction == 1:
-                before, states = resolution.ages, np.vstack([stage.states for stage in stages])
+                before, states = resolution.ages, np.array(solver.age_samples)
                 full = stages[0].full
                 assert isinstance(full, TraitStructuredSystem)
                 oldest = full.oldest_needed(states, not before.is_tested)
-                resolution = resolution._replace(ages=AgeRange(oldest, before.period, True))
+                resolution = resolution._replace(
+                    ages=before._replace(oldest=oldest, is_tested=True)
+                )
                 if oldest != before.oldest:
                     continue
             if all(

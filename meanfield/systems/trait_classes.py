@@ -12,12 +12,13 @@ from meanfield.systems.age_classes import NEWBORN, AgeClasses, AgeRange, age_ran
 from meanfield.systems.sparse import is_large
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
+from patchpop.model.ages import rounded
 from patchpop.model.core import Model
 from patchpop.model.distributions import Distribution
 from patchpop.model.traits import ResolvedTrait
 
 MOST_DIMENSIONS = 4
-MOST_EQUATIONS = 3000
+MOST_EQUATIONS, _MOST_NODES = 3000, 1000
 _USUAL_EQUATIONS = 1200
 _ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
 _WITH_AGE, _AGE_CLASSES = 10_000, 600  # the usual equations, and classes
@@ -77,11 +78,11 @@ class Classes:
         parts = rates.reshape(*rates.shape[:-2], len(self._weights), self.count, -1)
         return (parts * self._weights).sum(axis=-3)
 
-    def values_at(self, offset: float) -> Array:
-        """`values`, this long after a whole step of the age classes."""
+    def values_at(self, time: float, offset: float) -> Array:
+        """`values`, at a time that is `offset` after a whole step of the age classes."""
         values = self.values.copy()
         if self.ages:
-            values[:, -1] = np.maximum(values[:, -1] + offset, 0).round(11)
+            values[:, -1] = rounded(np.maximum(values[:, -1] + offset, 0), time)
         return values
 
     def born_at(self, young: Array, offset: float) -> Array:
@@ -140,6 +141,10 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
     """For each species. With no number of nodes given, fewer are taken if the patches are many."""
     patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
     usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
+    if len(model.traits) > len(model.ages) and (resolution.nodes or 0) > _MOST_NODES:
+        raise LimitError(
+            f"{model.source}: a trait takes up to {_MOST_NODES} classes. Lower --classes."
+        )
     if model.ages:
         usual, most = max(usual, _WITH_AGE), _ON_LANDSCAPES[1]
         resolution = resolution._replace(ages=resolution.ages or age_range(model))
@@ -171,9 +176,8 @@ def _axes(
     ):
         if age.species == species and resolution.ages:
             count = resolution.nodes or max(round(_AGE_CLASSES * scale), 12)
-            ages = AgeClasses(
-                model, age, oldest, resolution.ages.step(model.until, count, fraction)
-            )
+            step = resolution.ages.step(model.until, count, fraction)
+            ages = AgeClasses(model, age, oldest, step, resolution.ages.origin)
             fresh = np.eye(len(ages.nodes), 1, -NEWBORN) * model.home[species]
             axes.append(Axis(age, None, ages.nodes, fresh, [], ages=ages))
     return axes

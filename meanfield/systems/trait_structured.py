@@ -49,8 +49,11 @@ class TraitStructuredSystem:
             for p in model.processes
         ]
         # When all move up an age class.
-        self._step = next((each.ages.step for each in self.classes if each.ages), np.inf)
-        self.ageing_times = self._step * np.arange(0.5, model.until / self._step)
+        ages = next((each.ages for each in self.classes if each.ages), None)
+        self._step, self._origin = (ages.step, ages.origin) if ages else (np.inf, 0.0)
+        self.ageing_times = self._origin + self._step * np.arange(
+            0.5, (model.until - self._origin) / self._step
+        )
         onto = (
             sparse.eye_array(len(model.patches), format="csr")
             if is_large(model)
@@ -97,7 +100,7 @@ class TraitStructuredSystem:
         after, offset = [block.copy() for block in before], self._offset(pulse.time)
         for actor in pulse.actors:
             present = None if actor is None else before[actor][:, pulse.patches]
-            traits = None if actor is None else self.classes[actor].values_at(offset)
+            traits = None if actor is None else self.classes[actor].values_at(pulse.time, offset)
             for action, times in pulse.outcomes(actor, present, None, traits):
                 ends = pulse.ends(action)
                 if actor is not None and action.uses_up_actor:
@@ -129,7 +132,7 @@ class TraitStructuredSystem:
     def _offset(self, time: Any) -> Any:
         """The time since the nearest whole step of the age classes."""
         moves_up = self.ageing_times.searchsorted(time, "right")
-        return time - self._step * moves_up if self.model.ages else 0.0
+        return time - self._origin - self._step * moves_up if self.model.ages else 0.0
 
     def slow(self, state: Array) -> Array:
         return self._change(state, 0)

@@ -1,5 +1,6 @@
 """Age. To a model it is a trait that grows; to an engine, the time since a birth that it keeps."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -72,5 +73,10 @@ def with_ages(model: "Model", species: int | None, traits: Array, time: float) -
     """An engine's `traits[..., column]`, with the age in place of the time of birth."""
     traits = traits.copy()
     for trait in (each for each in model.ages if each.species == species):
-        traits[..., trait.column] = time - traits[..., trait.column]
+        traits[..., trait.column] = rounded(time - traits[..., trait.column], time)
     return traits
+
+
+def rounded(ages: Array, time: float) -> Array:
+    """So that one born at 1.3 has the age 1 at 2.3, which in binary it falls short of."""
+    return ages.round(10 - math.floor(math.log10(time))) if time > 1e-200 else ages

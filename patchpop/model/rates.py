@@ -17,6 +17,7 @@ from patchpop.model.processes import Process
 
 # A brood must fit in a count.
 MAX_BROOD = 1e9
+_AT_AN_AGE = "Keep it finite at every age, as in (age + 1e-6)^-0.5."
 _LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\w.]+)\s*\)\s*")
 
 
@@ -80,6 +81,8 @@ def diagnose(
             return RateError(
                 describe(model, process, site, values[site], density, when, is_brood, traits)
             )
+    if model.ages:
+        return RateError(f"{model.source}: {when} a rate has no bound near some age. {_AT_AN_AGE}")
     return RateError(
         f"{model.source}: {when} the rates add up to more than 1e308. "
         "Raise epsilon, or lower them; or look for a division by zero there."
@@ -119,6 +122,8 @@ def describe(
         keys = " or ".join(trait.key for trait in read_here if not trait.is_age)
         if keys and not (_LOGISTIC.fullmatch(str(text)) and min(read_here.values()) >= 0):
             remedy = f"Keep the trait in range with bounds in {keys}, such as bounds = [0, inf]."
+        if np.isinf(value) and any(trait.is_age for trait in read_here):
+            remedy = _AT_AN_AGE
     fault = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:.6g}"
     if -np.inf < value < 0:
         fault = f"negative ({fault})"

@@ -57,6 +57,16 @@ def test_the_mean_field_follows_gompertz():
     assert solved.trait_mean.sel(time=5, trait="N.age").item() == pytest.approx(5)
 
 
+def test_the_output_times_do_not_set_the_range_of_ages():
+    """All are culled before the end, so only the states between show how old they get."""
+    cull = {"at": 8, "apply": [{"equation": "N -> D", "chance": 1}]}
+    species = GOMPERTZ.to_dict()["species"] | {"D": {}}
+    solved = solve(
+        changed(GOMPERTZ.replace(until=9), species=species, interventions=[cull]), points=2
+    )
+    assert solved.density[-1, 1].item() == pytest.approx(survival(8), rel=1e-3)
+
+
 def test_the_mean_field_grows_at_the_euler_lotka_rate():
     totals = solve(BREEDING, times=[25, 30]).density.values.ravel()
     assert math.log(totals[1] / totals[0]) / 5 == pytest.approx(0.2377022, abs=1e-4)
@@ -172,6 +182,25 @@ def test_yearly_pulses_meet_cohorts_at_their_exact_ages():
     assert solve(model).density[-1].item() == pytest.approx(1.5**2 + 1.5**3)
     totals = final(simulate(model.replace(size=100), replicates=50, seed=1)).ravel() / 100
     assert mean_z(totals, 1.5**2 + 1.5**3) < Z
+
+
+@pytest.mark.parametrize(("at", "every"), [(0.3, 1), (0.1, 0.1), (0.123457, 0.7)])
+def test_a_cohort_is_of_age_at_the_next_pulse_despite_rounding(at, every):
+    actions = [Action("-> N", number=1), Action("N ->", chance=f"age >= {every}")]
+    pulse = Intervention(at=at, every=every, apply=actions)
+    model = Model(until=at + 3.5 * every, species={"N": Species()}, interventions=[pulse])
+    times = at + every * (np.arange(4) + 0.4)
+    for result in (simulate(model, times=times, seed=1), solve(model, times=times, classes=50)):
+        assert result.density.values.ravel() == pytest.approx(1)
+
+
+def test_a_hazard_that_is_steep_at_birth():
+    weibull = one_patch(initial=1, death="0.5 * (age + 1e-12)^-0.5", until=3)
+    assert solve(weibull, points=2).density[-1].item() == pytest.approx(
+        math.exp(-(3**0.5)), rel=1e-3
+    )
+    with pytest.raises(patchpop.RateError, match="finite at every age"):
+        simulate(weibull.replace({"N.death": "age^-0.5"}))
 
 
 @pytest.mark.verify
