@@ -5,6 +5,8 @@ assignments, and branches that end in a return.
 """
 
 import ast
+import gc
+import threading
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,6 +18,7 @@ from ibm.kernels.machine import Machine
 from patchpop.expressions import intervals
 from patchpop.expressions.tree import NUMPY_NAMES
 
+_PARSING = threading.Lock()
 Value = Any  # a register, or a tuple of values
 _SYMBOLS: dict[type, str] = {
     ast.Mult: "a * b",
@@ -60,13 +63,25 @@ _ARRAYS = {
 def assemble(functions: Sequence[str], constants: Sequence[int]) -> Machine:
     """The machine that runs the source of each of these `functions`, by its place in the list."""
     assembler = _Assembler()
-    entries = [assembler.function(ast.parse(text).body[0]) for text in functions]
+    entries = [assembler.function(_parsed(text)) for text in functions]
     return Machine(
         np.array(assembler.code, dtype=np.uint32),
         np.array(entries, dtype=np.int64),
         np.array(constants, dtype=np.int64),
         np.array([*assembler.registers, 0.0]),  # an interval's operand reads one further
     )
+
+
+def _parsed(text: str) -> ast.stmt:
+    """Python 3.11's parser fails if a garbage collection lets another thread into it."""
+    with _PARSING:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return ast.parse(text).body[0]
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 def _flat(value: Value) -> Iterator[int]:
