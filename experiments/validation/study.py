@@ -69,7 +69,7 @@ def gather_evidence(
         last(partial(scatter.spread_of, curves, sizes.trials[-1])) if sizes.trials else None
     )
     spreads = [last(partial(scatter.spread_of, curves, trial)), top_spread]
-    mean_traits = last(curves.mean_traits) if len(model.traits) > len(model.ages) else None
+    mean_traits = last(curves.mean_traits) if model.has_traits_besides_age else None
     basins = last(partial(long_run.basins_of, endings, runs)) or []
     last(lambda: aggregation.separation)
     corrected = first_order.study(aggregation, curves, epsilons, endings, account)

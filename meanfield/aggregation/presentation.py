@@ -139,7 +139,7 @@ class Presentation:
             notes.append(
                 "mean(...) is over the ages of those alive, which `solve` and `validate` carry."
             )
-        if len(model.traits) > len(model.ages):
+        if model.has_traits_besides_age:
             notes.append(
                 "mean(...) is over those alive, whose traits drift from the draws as the slow live "
                 "longer and the fit breed more. `solve` and `validate` carry their whole distribution."

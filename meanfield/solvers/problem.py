@@ -88,8 +88,7 @@ class Problem:
                 f"{model.source}: the ODEs cannot take traits or age together with noise or random "
                 "parameters. `run` takes them with random parameters."
             )
-        at_random = any(each.rate is not None for each in model.interventions)
-        if at_random and model.noises:
+        if model.has_random_times and model.noises:
             raise InputError(
                 f"{model.source}: the ODEs cannot take noise together with an intervention's rate. "
                 "Remove one."
@@ -98,7 +97,7 @@ class Problem:
         pilot = Problem(
             model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
         ).solve(resolution)
-        if not model.noises and (self.order or at_random or _has_windows(model)):
+        if not model.noises and (self.order or model.has_random_times or _has_windows(model)):
             return replace(pilot, result=self._one_by_one(pilot.resolution))
         full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
@@ -180,9 +179,9 @@ class Problem:
             with quietly() if warned else nullcontext():
                 warned |= check_rates(full, times[rows], states[rows])
             checked.append(times[rows])
+            kinds = _kinds(full.model)
             rates += [
-                _kinds(full.model) @ full.event_rates(states[rows[at]])
-                for at in full.clock.moments(times[rows])
+                kinds @ full.event_rates(states[rows[at]]) for at in full.clock.moments(times[rows])
             ]
         variables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if self.model.outputs:

@@ -141,7 +141,7 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
     """For each species. With no number of nodes given, fewer are taken if the patches are many."""
     patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
     usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
-    if len(model.traits) > len(model.ages) and (resolution.nodes or 0) > _MOST_NODES:
+    if model.has_traits_besides_age and (resolution.nodes or 0) > _MOST_NODES:
         raise LimitError(
             f"{model.source}: a trait takes up to {_MOST_NODES} classes. Lower --classes."
         )

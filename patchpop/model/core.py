@@ -112,6 +112,10 @@ class Model(Part):
         return tuple(trait for trait in self.traits if trait.is_age)
 
     @property
+    def has_traits_besides_age(self) -> bool:
+        return any(not trait.is_age for trait in self.traits)
+
+    @property
     def kinds_of_traits(self) -> str:
         """For messages: "traits", "ages", or both."""
         return " and ".join(
@@ -181,13 +185,24 @@ class Model(Part):
         return all(p.changes_patch and p.time_scale == 1 for p in self.processes if p.is_fast)
 
     @property
+    def names_set(self) -> set[str]:
+        """The species and parameters that interventions `set`."""
+        tables = (each.set for each in self.interventions)  # a bad one is refused later, by its key
+        return {name for table in tables if isinstance(table, Mapping) for name in table}
+
+    @property
     def sets_parameters(self) -> bool:
-        return any(name in self.parameters for each in self.interventions for name in each.set)
+        return any(name in self.parameters for name in self.names_set)
 
     @property
     def has_random_environment(self) -> bool:
         """Random parameters, or interventions at random times. Even its ODE then has replicates."""
-        return bool(self.random) or any(each.rate is not None for each in self.interventions)
+        return bool(self.random) or self.has_random_times
+
+    @property
+    def has_random_times(self) -> bool:
+        """Whether an intervention has a `rate`."""
+        return any(each.rate is not None for each in self.interventions)
 
     @property
     def habitats(self) -> Mapping[int, Node]:

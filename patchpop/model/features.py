@@ -37,7 +37,7 @@ class Feature(Enum):
 def features_of(model: Model) -> frozenset[Feature]:
     watched = [each for each in model.resolved_interventions if each.condition]
     has = {
-        Feature.TRAITS: len(model.traits) > len(model.ages),
+        Feature.TRAITS: model.has_traits_besides_age,
         Feature.AGE: model.ages,
         Feature.TRAITS_ON_ARRIVAL: any(trait.on_arrival for trait in model.traits),
         Feature.FAST_REACTIONS: not model.only_moves_are_fast,
@@ -45,9 +45,8 @@ def features_of(model: Model) -> frozenset[Feature]:
         Feature.SERIES: model.series,
         Feature.POISSON_STARTS: model.starts_by_chance.any(),
         Feature.PULSES: any(each.apply for each in model.interventions),
-        Feature.TIMETABLES: any(
-            e.rate is not None or e.table is not None for e in model.interventions
-        ),
+        Feature.TIMETABLES: model.has_random_times
+        or any(e.table is not None for e in model.interventions),
         Feature.RANDOM_PARAMETERS: model.random,
         Feature.PARAMETER_CHANGES: model.sets_parameters,
         Feature.CONDITIONS: watched,

@@ -81,16 +81,10 @@ class Lowered:
         self.home = np.zeros((len(model.species), len(model.patches)), dtype=bool)
         self.initial = np.zeros(self.home.shape)
         self.habitats: dict[int, Node] = {}
-        settable = {
-            name
-            for each in model.interventions
-            if isinstance(each.set, Mapping)
-            for name in each.set
-        }
         for index, (name, species) in enumerate(model.species.items()):
             with within(f"species.{name}.lives_in"):
                 condition = species.lives_in if isinstance(species.lives_in, str) else None
-                if condition and used_by([condition], plain) & settable & plain.keys():
+                if condition and used_by([condition], plain) & model.names_set & plain.keys():
                     self.habitats[index] = truth(bind(condition, fixed))
                 self.home[index] = _habitat(species.lives_in, values, fixed, index in self.habitats)
             with within(f"species.{name}.initial"):

@@ -122,9 +122,7 @@ class InterventionState:
             for table, start in zip(content["species"].values(), starts, strict=True):
                 table["initial"] = start
             if self.model.habitats:  # one that never acts, so that the processes keep their sites
-                names = {n for e in self.model.interventions for n in e.set} & {
-                    *self.model.parameters
-                }
+                names = self.model.names_set & {*self.model.parameters}
                 content["interventions"] = [
                     {"at": [], "set": {name: name for name in sorted(names)}}
                 ]

@@ -56,7 +56,7 @@ class _Writer:
         self.target = self.document.createModel()
         self._ids: dict[Any, str] = {}
         self._taken: Counter[str] = Counter()
-        self._settable = {name for each in model.interventions for name in each.set}
+        self._settable = model.names_set
 
     def text(self) -> str:
         model, target = self.model, self.target
