@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from typing import Any
 
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
+_file: ContextVar[str] = ContextVar("file", default="")
 
 
 class PatchpopError(Exception):
@@ -51,6 +53,10 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str, category: type[PatchpopWarning] = PatchpopWarning) -> None:
+    file = _file.get()
+    message = message if message.startswith(file) else f"{file}: {message}"
+    for notes in _noted.get():
+        notes.append(message)
     if (heard := _heard.get()) is None:
         warnings.warn(message, category, stacklevel=3)
     else:
@@ -61,11 +67,34 @@ def warn(message: str, category: type[PatchpopWarning] = PatchpopWarning) -> Non
 def quietly() -> Iterator[list[str]]:
     """Collect this thread's warnings, for work on the side, where they would repeat or mislead."""
     heard: list[str] = []
-    token = _heard.set(heard)
+    token, noting = _heard.set(heard), _noted.set(())
     try:
         yield heard
     finally:
         _heard.reset(token)
+        _noted.reset(noting)
+
+
+@contextmanager
+def noted() -> Iterator[list[str]]:
+    """Keep a copy of this thread's warnings, for a result to carry."""
+    notes: list[str] = []
+    token = _noted.set((*_noted.get(), notes))
+    try:
+        yield notes
+    finally:
+        _noted.reset(token)
+
+
+@contextmanager
+def reading(file: str) -> Iterator[None]:
+    """Put the file's name in front of any input error or warning from inside."""
+    token = _file.set(file)
+    try:
+        with within(file):
+            yield
+    finally:
+        _file.reset(token)
 
 
 @contextmanager

@@ -171,7 +171,7 @@ class Curves:
 
 def mentions(model: Model, name: str) -> bool:
     """Whether a parameter or a rate uses `name`."""
-    written = [text for process in model.processes for _, text in set(process.written)]
+    written = [text for process in model.processes for text in process.texts]
     written += model.outputs.values()
     written += [predation.conversion for predation in model.predation]
     return any(name in names_in(text) for text in (*written, *model.parameters.values()))

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from meanfield.aggregation.symbolic import at_site, exact, from_tree, number
-from patchpop.expressions.binding import bind, measure_key
+from patchpop.expressions.binding import bind
 from patchpop.expressions.tree import (
     Apply,
     Node,
@@ -40,7 +40,7 @@ class Rates:
         self.model, self.symbolic = model, symbolic
         self.values: dict[Any, float] = {EPSILON: model.epsilon}
         self.kept: dict[str, float] = {}
-        fast = {text for p in model.processes if p.is_fast and symbolic for _, text in p.written}
+        fast = {text for p in model.processes if p.is_fast and symbolic for text in p.texts}
         self._shape_the_sums = used_by(fast, model.parameters)
         self._follow_epsilon = dependents(model.parameters, {"epsilon"})
         trees = (tree for p in model.processes if symbolic for tree in p.trees.values())
@@ -69,20 +69,20 @@ class Rates:
         return _coefficient(rate, 0) if at_limit else rate
 
     def _value(self, process: Process, site: int, density: Densities, is_brood: bool) -> Any:
-        key, places = process.written[site][0], (int(process.patch[site]), int(process.dest[site]))
-        leaf = self._leaf(key, process.actor, *places, density)
+        leaf = self._leaf(process.actor, int(process.patch[site]), int(process.dest[site]), density)
         formula = process.brood if is_brood else process.rate
-        tree = process.brood_tree if is_brood else process.trees[key]
-        assert formula is not None and tree is not None
+        assert formula is not None
         if self.symbolic or process.varies_with_epsilon:
+            tree = process.brood_tree if is_brood else process.tree_at(site)
+            assert tree is not None
             return from_tree(tree, leaf)
         return at_site(formula, site, leaf)
 
     def amount(self, action: ResolvedAction, patch: int, density: Densities) -> Any:
-        return from_tree(action.amount, self._leaf(action.key, action.actor, patch, patch, density))
+        return from_tree(action.amount, self._leaf(action.actor, patch, patch, density))
 
     def _leaf(
-        self, key: str, actor: int | None, patch: int, dest: int, density: Densities
+        self, actor: int | None, patch: int, dest: int, density: Densities
     ) -> Callable[[Any], Any]:
         model = self.model
 
@@ -95,11 +95,6 @@ class Rates:
                 )
                 place = model.patches[node.column_at(patch, dest) - node.column]
                 return TraitSymbol(f"{trait.name}[{place}]" if trait.per_patch else trait.name)
-            if node.where == "link":
-                measures = model.links[key.removesuffix(".rate")].measures_of(patch, dest)
-                return next(
-                    number(x) for name, x in measures.items() if measure_key(name) == node.name
-                )
             if isinstance(node, Parameter):
                 return self._read(node, patch, dest)
             where = None if node.where == "total" else patch_of(node.where, patch, dest)

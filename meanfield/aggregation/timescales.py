@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from meanfield.aggregation.applicability import MOST_STEPS, Course
-from meanfield.aggregation.groups import Group
+from meanfield.aggregation.groups import Group, place_of
 from meanfield.markov.generator import slowest_mixing
 from meanfield.solvers.integration import Integration
 from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
 from meanfield.systems.moves import sparse_move_rates
 from patchpop.arrays import Array
-from patchpop.errors import PatchpopError, quietly
+from patchpop.errors import PatchpopError, listed, quietly
 from patchpop.model.core import Model
 from patchpop.model.slips import without_slips
 
@@ -80,7 +82,19 @@ def well_mixed(
     doubts = []
     for index, name in enumerate(model.species):
         sizes = [len(group.members) for group in groups if group.species == index]
-        if len(sizes) > 1:
+        own = [group for group in groups if group.species == index]
+        passed = int(model.home[index].sum()) - sum(sizes)
+        if passed and (len(own) > 1 or passed > sum(sizes)):
+            ends = listed(place_of(model, group.members)[1:-1] for group in own)
+            apart = _pieces(model, own)
+            doubts.append(
+                f"It is {'connected' if apart == 1 else f'in {apart:,} separate pieces'}, but moves "
+                f"lead one way: {name} drains out of {passed:,} of the patches into "
+                f"{len(own):,} dead end{'s' * (len(own) > 1)} ({ends}), which it never leaves. The "
+                "aggregated model has everyone there from the start. If they should return, add the "
+                "way back, as with both_ways = true."
+            )
+        elif len(sizes) > 1:
             doubts.append(
                 f"It is too broken up to act as one population: {name} falls into {len(sizes):,} groups "
                 f"that never mix, the largest with {max(sizes):,} of {len(model.patches):,} patches. Each "
@@ -88,7 +102,7 @@ def well_mixed(
             )
     if separation and separation.least < SAFE_RATIO:
         doubts.append(
-            f"{'Even those are' if doubts else 'It is'} too large, or too weakly linked, to act as one "
+            f"{'It is also' if doubts else 'It is'} too large, or too weakly linked, to act as one "
             f"population above an epsilon of about {model.epsilon * separation.least / SAFE_RATIO:.1g}. "
             "The totals can still come close, if the parts that mix slowly are alike."
         )
@@ -99,6 +113,14 @@ def well_mixed(
         if separation
         else (None, "It is all linked.")
     )
+
+
+def _pieces(model: Model, groups: Sequence[Group]) -> int:
+    """The parts of the landscape that no move joins, in either direction."""
+    sources = np.concatenate([group.sources for group in groups])
+    ends = np.concatenate([np.full(len(group.sources), group.members[0]) for group in groups])
+    joined = sparse.coo_array((np.ones(len(ends)), (sources, ends)), (len(model.patches),) * 2)
+    return len(set(connected_components(joined, directed=False)[1][ends]))
 
 
 @without_slips()

@@ -276,7 +276,7 @@ class ParametrisedSystem:
 
     def _varies_moves(self) -> bool:
         fast = (process for process in self.model.processes if process.is_fast)
-        texts = [text for process in fast for _, text in set(process.written)]
+        texts = [text for process in fast for text in process.texts]
         texts += [
             each.conversion for each in self.model.predation if not self.model.only_moves_are_fast
         ]

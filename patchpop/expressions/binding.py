@@ -158,6 +158,11 @@ def _bind_name(node: Name, scope: Scope) -> Node:
                 "or a parameter that is one expression."
             )
         return Time()
+    if node.text in _SUPPLIERS and not scope.is_move:
+        raise InputError(
+            f"{node.text} belongs to a link, so it exists only in moves. Use a parameter here; or "
+            "for death on the way, give the move a survival."
+        )
     if node.text in _SUPPLIERS:
         raise InputError(
             f"{node.text} is known only in the rate of a move {_SUPPLIERS[node.text]}."

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from patchpop.errors import InputError, unknown
+from patchpop.files.formats import check_is_table
 from patchpop.files.text import read_text
 
 _WORKBOOKS = (".xlsx", ".xlsm")
@@ -51,8 +52,7 @@ def readings(
     path: Path, sheet: str | None = None, encoding: str | None = None
 ) -> Iterator[Reading]:
     """Each plausible way to split the file, the likeliest first."""
-    if path.suffix.lower() in (".xls", ".ods", ".numbers"):
-        raise InputError(f"cannot read {path.suffix} files. Save it as .xlsx or .csv.")
+    check_is_table(path)
     if path.suffix.lower() in _WORKBOOKS:
         yield from _sheets(path, sheet)
         return

@@ -1,6 +1,7 @@
 """A table with a header: find it in a file or take it from pandas, and read its columns."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, unknown
+from patchpop.errors import InputError, listed, unknown, warn
 from patchpop.files.cells import Reading, folded, from_text_cell, readings
 from patchpop.files.numerals import MISSING, check_thousands, decimal_mark, number
 
 _MOST_TITLE_ROWS = 50
+_SAVED_BY_NUMPY = re.compile(r"-?\d\.\d{6,}e[-+]\d\d")
+Column = str | int  # its header, or its number from 1
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,15 @@ class Sheet:
     def has(self, name: str) -> bool:
         return folded(name) in map(folded, self.header)
 
-    def cells(self, name: str) -> list[str]:
+    def cells(self, name: Column) -> list[str]:
+        at = self._place(name)
+        return [row[at] if at < len(row) else "" for row in self.rows.values()]
+
+    def _place(self, name: Column) -> int:
+        if isinstance(name, int):
+            if name > len(self.header):
+                raise InputError(f"it has no column {name}. Choose from 1 to {len(self.header)}.")
+            return name - 1
         exact = [at for at, title in enumerate(self.header) if title == name]
         found = exact or [
             at for at, title in enumerate(self.header) if folded(title) == folded(name)
@@ -36,13 +47,31 @@ class Sheet:
             raise unknown("column", name, self.header)
         if len(found) > 1:
             raise InputError(f"{len(found)} columns are headed {name!r}. Rename all but one.")
-        return [row[found[0]] if found[0] < len(row) else "" for row in self.rows.values()]
+        return found[0]
 
-    def labels(self, name: str) -> list[str]:
-        """Text as it stands: 007 keeps its zeros, and NA is a name."""
-        return [from_text_cell(cell) for cell in self.cells(name)]
+    def labels(self, name: Column) -> list[str]:
+        """Text as it stands: 007 keeps its zeros, and NA is a name. 1.000000e+00 is 1."""
+        return [
+            as_cell(float(cell)) if _SAVED_BY_NUMPY.fullmatch(cell) else from_text_cell(cell)
+            for cell in self.cells(name)
+        ]
 
-    def numbers(self, names: Sequence[str]) -> dict[str, Array]:
+    def check_header(self, wanted: Iterable[Column]) -> None:
+        """Refuse a first row that is like the others, and has none of the `wanted` headers."""
+        if any(isinstance(name, str) and self.has(name) for name in wanted):
+            return
+        first = [*next(iter(self.rows.values())), *[""] * len(self.header)]
+        pairs = [(_is_number(a), _is_number(b)) for a, b in zip(self.header, first, strict=False)]
+        if any(a for a, _ in pairs) and all(a == b for a, b in pairs):
+            problem = (
+                f"its first row, {listed(self.header, 4)}, looks like data. Add header = false, and "
+                "give columns by number; or header = true, if it is a header."
+            )
+            if pairs[0][0] or any(_is_number(a) and not a.isdecimal() for a in self.header):
+                raise InputError(problem)
+            warn(problem)  # a name and then whole numbers may well be years
+
+    def numbers(self, names: Sequence[Column]) -> dict[Any, Array]:
         """NaN where a value is missing."""
         columns = {name: self.cells(name) for name in names}
         present = (c for cells in columns.values() for c in cells if c.casefold() not in MISSING)
@@ -55,7 +84,7 @@ class Sheet:
             if None in parsed:
                 at = parsed.index(None)
                 raise InputError(
-                    f"row {list(self.rows)[at]}: {name} is {cells[at]!r}. Make it a plain number, "
+                    f"row {list(self.rows)[at]}: {called(name)} is {cells[at]!r}. Make it a plain number, "
                     f"with {mark!r} as its decimal mark."
                 )
             values[name] = np.array(parsed, dtype=float)
@@ -66,17 +95,38 @@ class Sheet:
         return f"row{'s' * (len(lines) > 1)} {listed(lines)}"
 
 
+def called(column: Column) -> str:
+    return column if isinstance(column, str) else f"column {column}"
+
+
+def checked_column(key: str, column: Any) -> Column:
+    if not isinstance(column, str) and not (type(column) is int and column > 0):
+        raise InputError(
+            f"{key} must name a column, in quotes, or number it from 1, not {column!r:.60}."
+        )
+    return column
+
+
+def _is_number(cell: str) -> bool:
+    return any(number(cell, mark) is not None for mark in ".,")
+
+
 def read_sheet(
     table: Any,
-    wanted: Iterable[str],
+    wanted: Iterable[Column],
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    header: bool | None = None,
 ) -> Sheet:
     """From a path or a pandas table. The header is the row that has the most of `wanted`."""
     if not isinstance(table, str | os.PathLike):
         return _from_pandas(table)
-    names, best = {folded(name) for name in wanted}, None
+    if not isinstance(header, bool | None):
+        raise InputError(f"header must be true or false, not {header!r}.")
+    names, best = {folded(name) for name in wanted if isinstance(name, str)}, None
+    if header is False:
+        return _headerless(list(readings(Path(table).expanduser(), sheet, encoding)), decimal)
     for reading in readings(Path(table).expanduser(), sheet, encoding):
         if reading.rows:
             candidate = (*_header_of(reading, names), reading)
@@ -86,6 +136,21 @@ def read_sheet(
     if best is None:
         raise InputError("it is empty. Give it a header and rows.")
     return _below(best[2], best[1], decimal)
+
+
+def _headerless(options: list[Reading], decimal: str | None) -> Sheet:
+    def fit(reading: Reading) -> tuple[bool, float]:
+        rows = list(reading.rows.values())[:200]
+        cells = [cell for row in rows for cell in row]
+        return len(cells) > 1.5 * len(rows), sum(map(_is_number, cells)) / len(cells)
+
+    options = [each for each in options if each.rows]
+    if not options:
+        raise InputError("it is empty. Give it rows.")
+    reading = options[0] if options[0].separator == "sheet" else max(options, key=fit)
+    width = max(map(len, reading.rows.values()))
+    numbers = [str(n + 1) for n in range(width)]
+    return _checked(reading, numbers, reading.rows, decimal)
 
 
 def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, bool, int], int]:
@@ -110,16 +175,23 @@ def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, bool
 
 
 def _below(reading: Reading, first: int, decimal: str | None) -> Sheet:
-    reading.check_quotes()
     header = reading.rows[first]
     rows = {line: cells for line, cells in reading.rows.items() if line > first and cells != header}
     if not rows:
-        raise InputError("there are no rows under the header. Add them.")
+        reading.check_quotes()
+        raise InputError("there are no rows under the header. Add them, or header = false.")
     # R's write.table leaves the row names' column out of the header. With commas, the same shape
     # would more likely come from decimal commas.
     longer = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})
     if reading.separator not in (",", "sheet") and longer == len(rows):
         header = ["", *header]
+    return _checked(reading, header, rows, decimal)
+
+
+def _checked(
+    reading: Reading, header: list[str], rows: dict[int, list[str]], decimal: str | None
+) -> Sheet:
+    reading.check_quotes()
     for line, cells in rows.items():
         if len(cells) > len(header) or (
             len(cells) < len(header) and reading.separator.strip(" ") == ""

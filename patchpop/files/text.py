@@ -1,10 +1,14 @@
 """The one place where users' bytes become text."""
 
 import codecs
+import gzip
+import io
+import zlib
 from pathlib import Path
 
 from patchpop.errors import InputError, warn
 
+_MOST_UNZIPPED = 500_000_000
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +24,9 @@ def read_text(path: Path, encoding: str | None = None, *, code_pages: bool = Fal
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
+    raw = _unzipped(raw) if raw.startswith(b"\x1f\x8b") else raw
+    if code_pages and b"\0" in raw[2:1000] and not encoding and _encoding(raw) == "utf-8":
+        raise InputError("this is a binary file, and no table. Save it as .xlsx or .csv.")
     try:
         text = raw.decode(encoding or _encoding(raw))
     except (LookupError, TypeError):
@@ -40,6 +47,16 @@ def read_text(path: Path, encoding: str | None = None, *, code_pages: bool = Fal
         )
     # Ctrl-Z is the end-of-file mark of some DOS tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unzipped(raw: bytes) -> bytes:
+    try:
+        content = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(_MOST_UNZIPPED + 1)
+    except (OSError, EOFError, zlib.error):
+        raise InputError("this gzip file is damaged. Fetch or pack it again.") from None
+    if len(content) > _MOST_UNZIPPED:
+        raise InputError("it unpacks to over 500 MB, the limit. Keep only the rows that you need.")
+    return content
 
 
 def _encoding(raw: bytes) -> str:

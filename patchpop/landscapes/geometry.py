@@ -10,6 +10,7 @@ from patchpop.landscapes.landscape import Landscape
 
 MOST_LINKS = 5_000_000
 EARTH_RADIUS = 6371.0088  # the mean, in km
+_EQUATOR, _ECCENTRICITY_SQUARED = 6378.137, 0.00669437999014  # of WGS 84
 _SLACK = 1 + 1e-12  # so that rounding does not cut a link of exactly the radius
 Pairs = tuple[Array, Array]
 
@@ -40,7 +41,7 @@ def positions(landscape: Landscape) -> Array | None:
 
 
 def distances(landscape: Landscape, starts: Array, ends: Array) -> Array | None:
-    """Straight, or great-circle in km; on a ring or a tree, the number of steps."""
+    """Straight, or along the Earth; on a ring or a tree, the number of steps."""
     if landscape.ring:
         return np.minimum((starts - ends) % len(landscape), (ends - starts) % len(landscape)) * 1.0
     if landscape.tree:
@@ -52,7 +53,11 @@ def distances(landscape: Landscape, starts: Array, ends: Array) -> Array | None:
     if (points := _points(landscape)) is None:
         return None
     chords = np.linalg.norm(points[starts] - points[ends], axis=1)
-    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1)) if landscape.lat else chords
+    return (
+        2 * _earth_radius(landscape) * np.arcsin(np.minimum(chords / 2, 1))
+        if landscape.lat
+        else chords
+    )
 
 
 def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
@@ -63,7 +68,9 @@ def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
         return None
     from scipy.spatial import cKDTree
 
-    reach = 2 * np.sin(min(radius / EARTH_RADIUS, np.pi) / 2) if landscape.lat else radius
+    reach = (
+        2 * np.sin(min(radius / _earth_radius(landscape), np.pi) / 2) if landscape.lat else radius
+    )
     index = cKDTree(points)
     check_link_count(index.count_neighbors(index, reach * _SLACK) - len(points))
     one, other = index.query_pairs(reach * _SLACK, output_type="ndarray").astype(np.int64).T
@@ -79,7 +86,16 @@ def _points(landscape: Landscape) -> Array | None:
     if points is None or not landscape.lat:
         return points
     lon, lat = np.radians(points.T)
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    if not landscape.crs:
+        return points
+    # On the ellipsoid. An arc over its chord is within 0.01% of the geodesic up to 3,000 km.
+    normals = _EQUATOR / EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    return points * normals[:, None] * [1, 1, 1 - _ECCENTRICITY_SQUARED]
+
+
+def _earth_radius(landscape: Landscape) -> float:
+    return EARTH_RADIUS * (1000 if landscape.unit == "m" else 1)
 
 
 def _within_steps(landscape: Landscape, radius: float) -> Pairs:

@@ -14,12 +14,13 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown, within
 from patchpop.files.cells import from_text_cell, readings
 from patchpop.files.numerals import MISSING, decimal_mark, number
-from patchpop.files.sheet import as_cell, read_sheet
+from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column, read_sheet
 from patchpop.landscapes.geometry import check_link_count
 from patchpop.model.parts import Move
 
 ENDS, MEASURES = ("from", "to"), ("weight", "distance")
 _OTHER_ENDS = ("source", "target")  # as networkx and Gephi have them
+READING_KEYS = ("rows", "sheet", "encoding", "decimal", "columns", "header")
 Lists = dict[str, Any]
 
 
@@ -34,13 +35,24 @@ def with_listed_links(move: Move, patches: Sequence[str], as_listed: Sequence[st
         raise InputError(
             'say whether a row is where moves start or end: add rows = "from" or rows = "to".'
         )
+    if move.matrix is not None and move.columns is not None:
+        raise InputError("columns is for a table of links, and not a matrix. Remove it.")
     is_file = isinstance(source, str | os.PathLike)
     with within(os.fspath(source) if is_file else "links" if move.matrix is None else "matrix"):
         lists = _of_table(move, as_listed) if move.matrix is None else _of_matrix(move, as_listed)
     lists = among(lists, patches)
-    return replace(
-        move, links=lists, matrix=None, rows=None, sheet=None, encoding=None, decimal=None
-    )
+    spent: dict[str, Any] = dict.fromkeys(("matrix", *READING_KEYS))
+    return replace(move, links=lists, **spent)
+
+
+def patches_named_by(move: Move) -> list[str]:
+    """Those in a table of links, row by row."""
+    if move.links is None or isinstance(move.links, Mapping):
+        return []
+    with within(os.fspath(move.links) if isinstance(move.links, str | os.PathLike) else "links"):
+        sheet, columns = _read_table(move)
+        ends = zip(*(sheet.labels(columns[end]) for end in ENDS), strict=True)
+        return [name for pair in ends for name in pair if name]
 
 
 def among(lists: Lists, patches: Sequence[str]) -> Lists:
@@ -55,15 +67,37 @@ def among(lists: Lists, patches: Sequence[str]) -> Lists:
     return {key: np.array(values, dtype=object)[chosen] for key, values in lists.items()}
 
 
-def _of_table(move: Move, names: Sequence[str]) -> Lists:
-    sheet = read_sheet(move.links, (*ENDS, *_OTHER_ENDS), move.sheet, move.encoding, move.decimal)
+def _read_table(move: Move) -> tuple[Sheet, dict[str, Column]]:
+    """With the column of each end and each measure."""
+    with within("columns"):
+        given = checks.table(move.columns or {}, '{ from = "US", to = "DS" }')
+        for key, column in given.items():
+            if key not in (*ENDS, *MEASURES):
+                raise unknown("key", key, (*ENDS, *MEASURES))
+            checked_column(key, column)
+    wanted = [*given.values(), *(() if given.keys() >= {*ENDS} else (*ENDS, *_OTHER_ENDS))]
+    sheet = read_sheet(move.links, wanted, move.sheet, move.encoding, move.decimal, move.header)
     check_link_count(len(sheet.rows))
-    titles = next((pair for pair in (ENDS, _OTHER_ENDS) if all(map(sheet.has, pair))), None)
-    if titles is None:
+    if move.header is False:
+        in_order = (*ENDS, "weight")[: 3 if len(sheet.header) == 3 and not given else 2]
+        return sheet, {key: at for at, key in enumerate(in_order, 1)} | {**given}
+    if move.header is None:
+        sheet.check_header(wanted)
+    usual = {**dict(zip(_OTHER_ENDS, ENDS, strict=True)), **{k: k for k in (*ENDS, *MEASURES)}}
+    columns = {key: title for title, key in usual.items() if sheet.has(title)} | {**given}
+    if not columns.keys() >= {*ENDS}:
+        first, second = [*sheet.header, "a", "b"][:2]
         raise InputError(
-            f"it needs columns headed from and to, and has {listed(sheet.header)}. Rename them."
+            f"it needs columns headed from and to, and has {listed(sheet.header)}. Say which they are, "
+            f'as in columns = {{ from = "{first}", to = "{second}" }}; or add header = false.'
         )
-    ends, known = dict(zip(ENDS, map(sheet.labels, titles), strict=True)), set(names) - {""}
+    return sheet, columns
+
+
+def _of_table(move: Move, names: Sequence[str]) -> Lists:
+    sheet, columns = _read_table(move)
+    known = set(names) - {""}
+    ends = {end: as_known(sheet.labels(columns[end]), known) for end in ENDS}
     first_row: dict[tuple[str, str], int] = {}
     for line, pair in zip(sheet.rows, zip(ends["from"], ends["to"], strict=True), strict=True):
         if not known.issuperset(pair):
@@ -76,14 +110,21 @@ def _of_table(move: Move, names: Sequence[str]) -> Lists:
             raise InputError(
                 f"rows {first_row[pair]} and {line} both link {pair[0]!r} to {pair[1]!r}. Keep one."
             )
-    measures = sheet.numbers([name for name in MEASURES if sheet.has(name)])
+    numbers = sheet.numbers([columns[name] for name in MEASURES if name in columns])
+    measures = {name: numbers[columns[name]] for name in MEASURES if name in columns}
     for name, values in measures.items():
         if (faults := ~((values >= 0) & (values < np.inf))).any():
             raise InputError(
-                f"{sheet.rows_where(faults)}: {name} is missing, negative or infinite. Fill "
+                f"{sheet.rows_where(faults)}: {called(columns[name])} is missing, negative or infinite. Fill "
                 "it in, or remove the row."
             )
     return ends | measures
+
+
+def as_known(labels: list[str], known: set[str]) -> list[str]:
+    """A program that holds ids as numbers writes the patch 7 as 7.0."""
+    whole = (label if label in known else re.sub(r"(?<=\d)[.,]0+$", "", label) for label in labels)
+    return [new if new in known else old for new, old in zip(whole, labels, strict=True)]
 
 
 def _of_matrix(move: Move, names: Sequence[str]) -> Lists:

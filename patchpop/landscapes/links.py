@@ -7,14 +7,14 @@ import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array, first_true
-from patchpop.errors import InputError, warn, within
+from patchpop.errors import InputError, listed, warn, within
 from patchpop.expressions.binding import Scope
 from patchpop.landscapes import geometry
 from patchpop.landscapes.landscape import Landscape
-from patchpop.landscapes.link_table import MEASURES, checked_lists
+from patchpop.landscapes.link_table import MEASURES, READING_KEYS, checked_lists
 from patchpop.model.parts import Move
 
-_NEIGHBOURS = ("neighbours", "neighbors")
+NEIGHBOURS = ("neighbours", "neighbors")
 
 
 class Links(NamedTuple):
@@ -33,12 +33,14 @@ class Links(NamedTuple):
         )
 
 
-def links_of(move: Move, patches: Sequence[str], scope: Scope, home: Array) -> Links:
+def links_of(
+    move: Move, patches: Sequence[str], scope: Scope, home: Array, removed: Array | bool = False
+) -> Links:
     """Sorted by their start. `from`, `to` and `within` narrow down whatever else is given."""
     _check_keys(move)
     landscape = patches if isinstance(patches, Landscape) else Landscape(id=patches)
     # A patch may itself be called "all".
-    is_word = move.to in ("all", *_NEIGHBOURS) and not (
+    is_word = move.to in ("all", *NEIGHBOURS) and not (
         move.from_ is not None and move.to in scope.patches
     )
     start, end = (
@@ -51,7 +53,7 @@ def links_of(move: Move, patches: Sequence[str], scope: Scope, home: Array) -> L
     if move.links is not None:
         with within("links"):
             links = _listed(move.links, scope)
-    elif is_word and move.to in _NEIGHBOURS:
+    elif is_word and move.to in NEIGHBOURS:
         links = _neighbours(landscape, scope)
     elif (
         radius
@@ -68,13 +70,18 @@ def links_of(move: Move, patches: Sequence[str], scope: Scope, home: Array) -> L
         links = Links(np.repeat(starts, len(ends)), np.tile(ends, len(starts)), {})
     if move.both_ways:
         links = _both_ways(links, len(landscape), patches)
+    if landscape.between == "edges" and "distance" not in links.measures:
+        raise InputError(
+            "distances between edges are measured as the file of patches is read. Build the model "
+            "from that file, with this move in it."
+        )
     if (
         "distance" not in links.measures
         and (lengths := geometry.distances(landscape, *links[:2])) is not None
     ):
         links = links._replace(measures={**links.measures, "distance": lengths})
     kept = home[links.patch] & home[links.dest] & (links.patch != links.dest)
-    if move.links is not None or move.to in _NEIGHBOURS:
+    if move.links is not None or move.to in NEIGHBOURS:
         kept &= (start is None or links.patch == start) & (end is None or links.dest == end)
     if radius:
         if "distance" not in links.measures:
@@ -82,11 +89,26 @@ def links_of(move: Move, patches: Sequence[str], scope: Scope, home: Array) -> L
         kept &= geometry.are_within(links.measures["distance"], radius)
     chosen = np.flatnonzero(kept)
     if not len(chosen) and home.sum() > 1:
-        unit = " (in km, with lat and lon)" if landscape.lat else ""
+        unit = " (in km, with lat and lon)" if landscape.lat and landscape.unit != "m" else ""
         warn(
             f"a move with the rate {move.rate!r} links no patches. Check its links, or raise `within`{unit}."
         )
+    home = home & np.logical_not(removed)
+    chosen = chosen[home[links.patch[chosen]] & home[links.dest[chosen]]]
+    if move.kernel is not None and radius and start is None and end is None and len(chosen):
+        _warn_of_isolated(
+            patches, home & ~np.isin(np.arange(len(home)), links.patch[chosen]), radius
+        )
     return links.only(chosen[np.lexsort((links.dest[chosen], links.patch[chosen]))])
+
+
+def _warn_of_isolated(patches: Sequence[str], is_isolated: Array, radius: float) -> None:
+    if names := [patches[patch] for patch in np.flatnonzero(is_isolated).tolist()]:
+        warn(
+            f"{len(names):,} of the patches have no other within {radius:g}, so nobody leaves them "
+            f"or dies on the way: {listed(names, 5)}. "
+            "Raise `within` to link them."
+        )
 
 
 def _check_keys(move: Move) -> None:
@@ -94,7 +116,7 @@ def _check_keys(move: Move) -> None:
         raise InputError("the key 'rate' is missing. Add it.")
     if move.to is None and move.within is None and move.links is None:
         raise InputError("the key 'to' is missing. Add it, or one of within, links and matrix.")
-    for key in ("rows", "sheet", "encoding", "decimal"):
+    for key in READING_KEYS:
         if getattr(move, key) is not None:
             raise InputError(f"{key} is for a file of links or a matrix. Remove it.")
     if move.both_ways not in (None, True, False):
@@ -126,7 +148,8 @@ def _neighbours(landscape: Landscape, scope: Scope) -> Links:
     if landscape.shape and (pairs := geometry.pairs_within(landscape, 1)):
         return Links(*pairs, {})
     raise InputError(
-        'only a grid, ring, chain, tree or graph has neighbours. Use within, links, matrix or to = "all".'
+        "only a grid, ring, chain, tree, graph or GIS file has neighbours. Use within, links, "
+        'matrix or to = "all".'
     )
 
 

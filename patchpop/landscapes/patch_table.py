@@ -1,30 +1,41 @@
 """Read a landscape's table or graph once, into lists that a saved model can hold."""
 
 import os
+import re
 from collections import Counter
 from dataclasses import replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, warn, within
+from patchpop.errors import InputError, listed, reading, warn, within
 from patchpop.expressions.binding import RESERVED, check_name
-from patchpop.files.sheet import Sheet, as_cell, read_sheet
-from patchpop.landscapes.landscape import SHAPES, Landscape
+from patchpop.files.formats import RASTERS, gis_format
+from patchpop.files.sheet import Sheet, as_cell, called, checked_column, read_sheet
+from patchpop.landscapes.columns import column_of, values_in
+from patchpop.landscapes.landscape import MOST_PATCHES, SHAPES, Landscape
+from patchpop.lazy import extra
 
-MOST_PATCHES = 1_000_000
+if TYPE_CHECKING:
+    from patchpop.gis.shapes import Sites
+
+
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _SHORT = {"latitude": "lat", "longitude": "lon", "long": "lon"}
 _AXES = ("x", "y", "lat", "lon")
-_READING_KEYS = ("drop_missing", "sheet", "encoding", "decimal")
+_READING_KEYS = ("drop_missing", "sheet", "encoding", "decimal", "header")
+_RASTER_KEYS = ("habitat", "cells", "diagonal")
 
 
 class Patches(NamedTuple):
     landscape: Landscape
     columns: dict[str, Any]  # each becomes a parameter
     as_listed: tuple[str, ...]  # with those that were dropped, which links may still name
+    sites: "Sites | None" = None  # of a GIS file, in the order of `as_listed`
+    rows: Array = np.empty(0, dtype=np.int64)  # each patch's place among the `sites`
 
 
 def as_landscape(patches: Any) -> Landscape | None:
@@ -67,6 +78,15 @@ def read_patches(given: Landscape) -> Patches:
     with within("columns"):
         for name in checks.table(given.columns, '{ area = "Area (m2)" }'):
             check_name(name)
+    for key in ("drop_missing", "cells", "diagonal"):
+        if not isinstance(getattr(given, key), bool | None):
+            raise InputError(f"{key} must be true or false, not {getattr(given, key)!r}.")
+    if given.between not in (None, "centres", "centers", "edges"):
+        raise InputError(f'between is "centres" or "edges", not {given.between!r}.')
+    if not isinstance(given.unit, str | None) or (
+        given.lat and given.unit not in (None, "m", "km")
+    ):
+        raise InputError(f'unit is that of distances, such as "m" or "km", not {given.unit!r}.')
     if given.shape:
         return _of_shape(given, axes)
     if not sources:
@@ -78,16 +98,21 @@ def read_patches(given: Landscape) -> Patches:
         return _of_table(given, given.table, axes)
     if not isinstance(given.file, str | os.PathLike):
         raise InputError(f"file must be a path in quotes, not {given.file!r}.")
-    with within(os.fspath(given.file)):
+    with reading(os.fspath(given.file)):
+        if kind := gis_format(path := Path(given.file).expanduser()):
+            return _of_gis_file(given, path, kind)
         return _of_table(given, given.file, axes)
+
+
+def _refuse_keys(given: Landscape, what: str, *keys: str) -> None:
+    if wrong := [key for key in keys if getattr(given, key) is not None]:
+        raise InputError(f"{what} takes no {wrong[0]}. Remove it.")
 
 
 def _of_shape(given: Landscape, axes: tuple[str, ...]) -> Patches:
     shape = str(given.shape)
-    if extra := [
-        k for k in ("id", *axes, "neighbours", *_READING_KEYS) if getattr(given, k) is not None
-    ]:
-        raise InputError(f"a {shape} takes no {extra[0]}. Remove it, or give a file.")
+    keys = ("id", *axes, "neighbours", *_READING_KEYS, *_RASTER_KEYS)
+    _refuse_keys(given, f"a {shape}", *keys, "unit", "layer", "crs", "between", "outlines")
     sides = getattr(given, shape)
     if shape == "grid" and not (isinstance(sides, tuple) and len(sides) == 2):
         raise InputError(f"grid is [rows, columns], as in [30, 30], not {sides!r}.")
@@ -100,6 +125,12 @@ def _of_shape(given: Landscape, axes: tuple[str, ...]) -> Patches:
 
 
 def _of_lists(given: Landscape, axes: tuple[str, ...]) -> Patches:
+    _refuse_keys(given, "a list of patches", "layer", *_RASTER_KEYS)
+    outlines = [""] * len(given) if given.outlines is None else given.outlines
+    if len(checks.sequence(outlines, '["POLYGON (...)"]')) != len(given) or {
+        *map(type, outlines)
+    } - {str}:
+        raise InputError(f"outlines must be a list of {len(given)} texts, one for each id.")
     for key in axes:
         values = getattr(given, key)
         if not (
@@ -120,51 +151,126 @@ def _of_lists(given: Landscape, axes: tuple[str, ...]) -> Patches:
 
 
 def _of_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
-    titles = {key: getattr(given, key) for key in ("id", *axes) if getattr(given, key) is not None}
-    for key, title in (*titles.items(), *given.columns.items()):
-        if not isinstance(title, str):
-            raise InputError(f"{key} must name a column, in quotes, not {title!r:.60}.")
-    numeric = [*(titles[key] for key in axes), *given.columns.values()]
-    sheet = read_sheet(
-        table, [*titles.values(), *numeric], given.sheet, given.encoding, given.decimal
-    )
-    ids = (
-        sheet.labels(titles["id"])
-        if "id" in titles
-        else [str(n + 1) for n in range(len(sheet.rows))]
-    )
-    checks.whole("the number of patches", len(ids), 1, MOST_PATCHES)
-    values, last = sheet.numbers(numeric), list(sheet.rows)[-1]
+    _refuse_keys(given, "a table", "layer", "outlines", *_RASTER_KEYS)
+    if given.between == "edges":
+        raise InputError('a table has no edges. Give a GIS file, or remove between = "edges".')
+    keys = [key for key in ("id", *axes) if getattr(given, key) is not None]
+    wanted = [checked_column(key, getattr(given, key)) for key in keys]
+    wanted += [column_of(name, written) for name, written in given.columns.items()]
+    sheet = read_sheet(table, wanted, given.sheet, given.encoding, given.decimal, given.header)
+    if given.header is None and given.file is not None:
+        sheet.check_header(wanted)
+    last = list(sheet.rows)[-1]
     *firsts, label = (cells[0] for cells in sheet.rows.values())
-    is_unnamed = not label and "id" not in titles and len(firsts) > 1 and all(firsts)
+    is_unnamed = not label and given.id is None and len(firsts) > 1 and all(firsts)
     if is_unnamed or _SUMMARIES & {cell.casefold().rstrip(":") for cell in sheet.rows[last][:2]}:
         raise InputError(
             f"row {last} looks like a sum of the others. Remove it, or give that patch a name of its own."
         )
-    gaps = {titles.get("id", "id"): np.array([not name for name in ids])}
-    kept = _complete_rows(sheet, gaps | {title: np.isnan(v) for title, v in values.items()}, given)
-    name, count = Counter(np.array(ids, dtype=object)[kept]).most_common(1)[0]
-    if count > 1:
-        rows = sheet.rows_where(each == name for each in ids)
-        raise InputError(f"the id {name!r} is in {rows}. Give each patch an id of its own.")
+    values = values_in(sheet, {**{(key,): getattr(given, key) for key in axes}, **given.columns})
+    places = {key: values.pop((key,)) for key in axes}
+    titles = {key: called(getattr(given, key)) for key in axes}
+    ids, kept = _named_rows(given, sheet, {titles[key]: places[key] for key in axes}, values)
     for key in axes:
-        if (faults := _out_of_range(key, values[titles[key]]) & kept).any():
-            first = values[titles[key]][faults][0]
+        if (faults := _out_of_range(key, places[key]) & kept).any():
             raise InputError(
-                f"{sheet.rows_where(faults)}: {titles[key]} is out of range ({first:g}). {_RANGES}"
+                f"{sheet.rows_where(faults)}: {titles[key]} is out of range "
+                f"({places[key][faults][0]:g}). {_RANGES}"
             )
-    lists: Any = {key: values[titles[key]][kept] for key in axes}
+    placed: dict[str, Any] = {key: places[key][kept] for key in axes} | {"unit": given.unit}
+    if given.crs is not None:
+        placed = _in_system(given, np.column_stack([placed[key] for key in _across_and_up(axes)]))
+    elif given.x is not None and given.unit is None:
+        _warn_of_degrees(titles, placed)
+        placed["unit"] = next(iter(re.findall(r"[(\[_ ](k?m)[)\]]?$", titles["x"])), None)
+    landscape = Landscape(id=ids[kept].tolist(), neighbours=given.neighbours, **placed)
+    return Patches(landscape, {name: own[kept] for name, own in values.items()}, tuple(ids))
+
+
+def _of_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
+    for module in ("shapely", "pyproj"):
+        extra(module, "gis", f"reading {kind}")
+    from patchpop.gis import files, shapes
+
+    _refuse_keys(given, kind, *_AXES, "unit", "header", "sheet", "outlines")
+    for name, written in given.columns.items():
+        column_of(name, written)
+    if kind in RASTERS.values():
+        _refuse_keys(given, kind, "id")
+        raster = files.read_raster(path, kind, given.layer)
+        from patchpop.gis.cover import cover_sites
+
+        sites, means = cover_sites(raster, given)
+        rows = {row: [as_cell(mean)] for row, mean in enumerate(means.tolist(), 1)}
+        sheet = Sheet(["value"], rows, "sheet", ".")
+    else:
+        _refuse_keys(given, kind, *_RASTER_KEYS)
+        layer = files.read_layer(path, kind, given.layer, given.encoding)
+        sites = shapes.sites_of(layer.shapes, layer.crs, given.crs)
+        sheet = replace(layer.attributes, decimal=given.decimal)
+    values = values_in(sheet, given.columns)
+    ids, kept = _named_rows(given, sheet, {"a shape": sites.centres[:, 0]}, values)
     landscape = Landscape(
-        id=np.array(ids, dtype=object)[kept].tolist(), neighbours=given.neighbours, **lists
+        id=ids[kept].tolist(),
+        neighbours=given.neighbours,
+        between="edges" if given.between == "edges" else None,
+        outlines=sites.outlines and np.array(sites.outlines, dtype=object)[kept].tolist(),
+        **_on_ground(sites.ground, sites.centres[kept]),
     )
-    return Patches(
-        landscape, {name: values[title][kept] for name, title in given.columns.items()}, tuple(ids)
-    )
+    columns = {name: own[kept] for name, own in (sites.measures | values).items()}
+    return Patches(landscape, columns, tuple(ids), sites, np.flatnonzero(kept))
+
+
+def _named_rows(
+    given: Landscape, sheet: Sheet, places: dict[str, Array], values: dict[str, Array]
+) -> tuple[Array, Array]:
+    """Each row's id, and whether it is kept."""
+    count = checks.whole("the number of patches", len(sheet.rows), 1, MOST_PATCHES)
+    title = "id" if given.id is None else checked_column("id", given.id)
+    names = map(str, range(1, count + 1)) if given.id is None else sheet.labels(title)
+    ids = np.array(list(names), dtype=object)
+    needed = places | {called(column_of(n, given.columns[n])): own for n, own in values.items()}
+    gaps = {called(title): ids == ""} | {name: np.isnan(own) for name, own in needed.items()}
+    kept = _complete_rows(sheet, gaps, given)
+    name, repeats = Counter(ids[kept]).most_common(1)[0]
+    if repeats > 1:
+        raise InputError(
+            f"the id {name!r} is in {sheet.rows_where(ids == name)}. Give each patch an id of its own."
+        )
+    return ids, kept
+
+
+def _across_and_up(axes: tuple[str, ...]) -> tuple[str, ...]:
+    if not axes:
+        raise InputError("crs is the system of the coordinates. Give x and y, or remove it.")
+    return ("lon", "lat") if "lat" in axes else axes
+
+
+def _in_system(given: Landscape, points: Array) -> dict[str, Any]:
+    from patchpop.gis.ground import ground_for
+
+    _refuse_keys(given, "a table with a crs is in metres, and", "unit")
+    ground = ground_for(None, given.crs, points[:: 1 + len(points) // 2000])
+    return _on_ground(ground, ground.placed(points))
+
+
+def _on_ground(ground: Any, centres: Array) -> dict[str, Any]:
+    axes = ("x", "y") if ground.is_plane else ("lon", "lat")
+    return {**dict(zip(axes, centres.T, strict=True)), "unit": "m", "crs": ground.crs}
+
+
+def _warn_of_degrees(titles: dict[str, str], placed: dict[str, Any]) -> None:
+    words = {word for title in titles.values() for word in re.findall("[a-z]+", title.casefold())}
+    is_named = words & {"lat", "lon", "lng", *_SHORT, "decimallatitude"}
+    if is_named and max(np.abs(placed[key]).max() for key in "xy") <= 360:
+        warn(
+            f"{titles['x']} and {titles['y']} look like degrees, but as x and y they are plain lengths, "
+            "which gives wrong distances. Give them as lat and lon, and distances in km; or name "
+            "their unit."
+        )
 
 
 def _complete_rows(sheet: Sheet, gaps: dict[str, Array], given: Landscape) -> Array:
-    if given.drop_missing not in (None, True, False):
-        raise InputError(f"drop_missing must be true or false, not {given.drop_missing!r}.")
     kept = ~np.any(list(gaps.values()), axis=0)
     where = "; ".join(
         f"{title} in {sheet.rows_where(rows)}" for title, rows in gaps.items() if rows.any()

@@ -40,7 +40,8 @@ def species_with_age(model: "Model") -> set[str]:
         if "age" not in (each.table or ()):
             texts += [(_actor_in(a.equation), (a.chance, a.mean, a.number)) for a in each.apply]
     for name, species in model.species.items():
-        rates = [move.rate for move in species.moves] + [t.redraw for t in species.traits.values()]
+        rates = [text for move in species.moves for text in (move.rate, move.kernel, move.survival)]
+        rates += [trait.redraw for trait in species.traits.values()]
         texts.append((name, (species.birth, species.death, *rates)))
     for actor, written in texts:
         with suppress(InputError):  # it is reported later, with its key

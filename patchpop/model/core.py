@@ -10,25 +10,21 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, LimitError, warn, within
-from patchpop.expressions.binding import SCALES, Scope
+from patchpop.errors import LimitError, noted, warn, within
+from patchpop.expressions.binding import Scope
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Node, reads_time
 from patchpop.files.atomic import write_text
-from patchpop.landscapes.landscape import Landscape
-from patchpop.landscapes.link_table import among, with_listed_links
 from patchpop.landscapes.links import Links
-from patchpop.landscapes.patch_table import as_landscape, read_patches
 from patchpop.model import display, document, overrides
 from patchpop.model.distributions import Distribution
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.lowered import Lowered
-from patchpop.model.outline import check_outline
 from patchpop.model.parts import (
     Expression,
     Intervention,
+    Observed,
     Part,
     PerPatch,
     Predation,
@@ -36,11 +32,11 @@ from patchpop.model.parts import (
     Reaction,
     Series,
     Species,
-    freeze,
 )
 from patchpop.model.processes import Process
 from patchpop.model.slips import warn_of_slips, without_slips
-from patchpop.model.timetables import with_listed_rows, with_listed_values
+from patchpop.model.surveys import Survey, surveys_of
+from patchpop.model.tables import read_tables
 from patchpop.model.traits import ResolvedTrait
 from patchpop.model.values import Overrides
 
@@ -52,7 +48,8 @@ MAX_COUNT = 10**14
 class Model(Part):
     """A patch model. The arguments are the model file's keys; `source` names it in messages.
 
-    `patches` is a list of names, a `Landscape`, a pandas table or a networkx graph.
+    `patches` is a list of names, a `Landscape` or a dict of its keys, a pandas table or a networkx graph.
+    `removed` lists patches where nothing can live, or gives a condition that picks them.
 
     >>> decay = Model(until=5, species={"N": Species(initial=100, death=0.5)})
     >>> decay.replace(size=10).initial_counts().tolist()
@@ -73,18 +70,19 @@ class Model(Part):
     outputs: Mapping[str, Expression] = field(default_factory=dict)
     totals: Mapping[str, str] = field(default_factory=dict)
     series: Mapping[str, Series] = field(default_factory=dict)
+    removed: Sequence[str] | str = ()
+    observed: Observed | None = None
     source: str = field(default="model", compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         with within(self.source):
-            given = self.patches, self.species, self.interventions, self.series
-            as_listed = self._read_patches()
-            check_outline(self)
-            self._read_links(as_listed)
-            self._read_timetables()
-            self.__dict__["tables"] = _tables_in(*given)
-            self.__dict__["lowered"] = Lowered(self)
+            with noted() as of_tables:
+                self.__dict__["tables"] = read_tables(self)
+            with noted() as of_rates:
+                self.__dict__["lowered"] = Lowered(self)
+            self.__dict__["surveys"] = surveys_of(self)
+        self.__dict__["heard"] = of_tables, of_rates
         warn_of_slips(self)
 
     @property
@@ -147,6 +145,21 @@ class Model(Part):
     def tables(self) -> tuple[str, ...]:
         """The files that its tables were read from."""
         return self.__dict__["tables"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What reading and checking it warned of, such as patches that were left out."""
+        return [message for own in self.__dict__["heard"] for message in own]
+
+    @property
+    def surveys(self) -> Mapping[str, Sequence[Survey]]:
+        """Those in `observed`, by species or sum."""
+        return self.__dict__["surveys"]
+
+    @property
+    def is_removed(self) -> Array:
+        """By patch."""
+        return self._lowered.is_removed
 
     @property
     def scope(self) -> Scope:
@@ -258,14 +271,15 @@ class Model(Part):
 
     @without_slips()
     def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with new values for parameters, or for `epsilon`, `size`, `until` or `title`.
+        """A copy with new values for parameters, or for `epsilon`, `size`, `until`, `title` or `removed`.
 
-        The mapping takes all that `--set` does: `{"r[rich]": 6, "N.initial": 5, "lambda": 2}`.
+        The mapping takes all that `--set` does: `{"r[rich]": 6, "N.initial": 5, "area*": 0.5}`.
         """
         with within(self.source):
             changed = overrides.apply(self.to_dict(), self.patches, changes or {}, named)
         model = Model.from_dict(changed, source=self.source)
         model.__dict__["tables"] = self.tables
+        model.__dict__["heard"][0][:0] = self.__dict__["heard"][0]
         return model
 
     @classmethod
@@ -289,56 +303,6 @@ class Model(Part):
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
-
-    def _read_patches(self) -> Sequence[str]:
-        """Tables are read once, so that the model and its results stand without them."""
-        with within("patches"):
-            if (given := as_landscape(self.patches)) is None:
-                return self.patches
-            read = read_patches(given)
-            if twice := read.columns.keys() & checks.table(self.parameters, "[parameters]").keys():
-                name = min(twice)
-                raise InputError(f"the column {name!r} is also a parameter. Rename one of them.")
-        object.__setattr__(self, "patches", read.landscape)
-        object.__setattr__(self, "parameters", freeze({**read.columns, **self.parameters}))
-        return read.as_listed
-
-    def _read_links(self, as_listed: Sequence[str]) -> None:
-        if (
-            isinstance(self.patches, Landscape)
-            and self.patches.neighbours
-            and len(as_listed) > len(self.patches)
-        ):
-            kept = among(self.patches.neighbours, self.patches)
-            object.__setattr__(self, "patches", replace(self.patches, neighbours=kept))
-        species = {}
-        for name, part in self.species.items():
-            moves = []
-            for number, move in enumerate(part.moves, 1):
-                with within(f"species.{name}.moves[{number}]"):
-                    moves.append(with_listed_links(move, self.patches, as_listed))
-            species[name] = replace(part, moves=moves)
-        object.__setattr__(self, "species", freeze(species))
-
-    def _read_timetables(self) -> None:
-        interventions, series = [], {}
-        taken = {
-            *self.species,
-            *self.parameters,
-            *self.random,
-            *self.series,
-            *self.outputs,
-            *SCALES,
-        }
-        traits = {name for each in self.species.values() for name in each.traits}
-        for number, part in enumerate(self.interventions, 1):
-            with within(f"interventions[{number}]"):
-                interventions.append(with_listed_rows(part, self.patches, taken, traits))
-        for name, each in self.series.items():
-            with within(f"series.{name}"):
-                series[name] = with_listed_values(name, each, self.patches)
-        object.__setattr__(self, "interventions", tuple(interventions))
-        object.__setattr__(self, "series", freeze(series))
 
     def varied(
         self, overrides: Overrides, *, with_noise: bool = False
@@ -365,6 +329,7 @@ class Model(Part):
 
         Raises `AggregationError` if a rate has none.
         """
+        self._lowered.refuse_lethal_moves()
         if not any(process.varies_with_epsilon for process in self.processes):
             return self
         other = copy.copy(self)
@@ -379,20 +344,3 @@ class Model(Part):
 def whole_individuals(exact: Array) -> Array:
     # 0.285 * 100 falls a hair short of 28.5 in binary, and must still round up.
     return np.floor(exact * (1 + 2**-51) + 0.5).astype(np.int64)
-
-
-def _tables_in(
-    patches: Any,
-    species: Mapping[str, Species],
-    interventions: Sequence[Intervention],
-    series: Mapping[str, Series],
-) -> tuple[str, ...]:
-    sources = [getattr(each, "file", None) for each in (patches, *series.values())]
-    sources += [each.table for each in interventions]
-    sources += [
-        table
-        for each in species.values()
-        for move in each.moves
-        for table in (move.links, move.matrix)
-    ]
-    return tuple(os.fspath(source) for source in sources if isinstance(source, str | os.PathLike))

@@ -13,6 +13,7 @@ from patchpop.model.parts import (
     Action,
     Intervention,
     Move,
+    Observed,
     Part,
     Predation,
     Random,
@@ -23,7 +24,7 @@ from patchpop.model.parts import (
 )
 
 FORMAT = 1
-_TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until")
+_TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until", "removed")
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,7 +38,7 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
     _check_placement(given)
     result = _keywords(model_class, given)
     if isinstance(result.get("patches"), Mapping):
-        result["patches"] = _part(Landscape, "patches", result["patches"], "{ ring = 10 }")
+        result["patches"] = landscape(result["patches"])
     with within("species"):
         tables = checks.table(result["species"], "[species.N]")
     result["species"] = {name: _species(f"species.{name}", table) for name, table in tables.items()}
@@ -59,6 +60,8 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
     result["series"] = {
         name: _part(Series, f"series.{name}", t, example) for name, t in tables.items()
     }
+    if "observed" in result:
+        result["observed"] = _part(Observed, "observed", result["observed"], "[observed]")
     with within("random"):
         tables = checks.table(result.get("random", {}), "[random.r]")
     example = '{ draw = "uniform(0, 1)" }'
@@ -68,10 +71,14 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
     return result
 
 
+def landscape(table: Mapping[str, Any]) -> Any:
+    return _part(Landscape, "patches", table, "{ ring = 10 }")
+
+
 def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
     """A file's tables lie beside it, wherever it is run from."""
     species = document.get("species")
-    tables = [document.get("patches")]
+    tables = [document.get("patches"), document.get("observed")]
     for each in species.values() if isinstance(species, dict) else ():
         tables += (
             each["moves"] if isinstance(each, dict) and isinstance(each.get("moves"), list) else []

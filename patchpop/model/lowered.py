@@ -1,13 +1,14 @@
 """Everything that is worked out from a model's text: values, starts, traits and processes."""
 
 import copy
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from patchpop.arrays import Array
+from patchpop.arrays import Array, first_true
 from patchpop.errors import AggregationError, InputError, within
 from patchpop.expressions.binding import Scope, bind, truth
 from patchpop.expressions.evaluation import constant
@@ -24,8 +25,9 @@ from patchpop.model.interventions import (
     resolve_intervention,
     resolve_stop,
 )
+from patchpop.model.lowering import Lowering
 from patchpop.model.named_totals import weights_of
-from patchpop.model.processes import Lowering, Process
+from patchpop.model.processes import Process
 from patchpop.model.series import tables_of
 from patchpop.model.time_scales import NEARLY_VANISHING, VANISHING, has_limit, parameter_powers
 from patchpop.model.traits import resolve_traits
@@ -92,12 +94,19 @@ class Lowered:
                     species.initial, self.home[index], values, fixed
                 )
         self.home[list(self.habitats)] = True
+        with within("removed"):
+            self.is_removed = _removed(model.removed, values, fixed)
+        # What names a removed patch is checked against the whole landscape, and then does nothing.
+        whole, self.home = self.home, self.home & ~self.is_removed
+        self.initial *= self.home
         self.home.flags.writeable = self.initial.flags.writeable = False
+        if (gone := first_true(~self.home.any(axis=1))) is not None:
+            raise InputError(f"removed leaves {list(model.species)[gone]} no patch. Keep one.")
         self.links = {}
-        for home, (name, species) in zip(self.home, model.species.items(), strict=True):
+        for home, (name, species) in zip(whole, model.species.items(), strict=True):
             for number, move in enumerate(species.moves, 1):
                 with within(key := f"species.{name}.moves[{number}]"):
-                    self.links[key] = links_of(move, model.patches, fixed, home)
+                    self.links[key] = links_of(move, model.patches, fixed, home, self.is_removed)
         self.traits = resolve_traits(
             model.species, species_with_age(model), self.home, values, fixed
         )
@@ -112,7 +121,7 @@ class Lowered:
         acting = replace(fixed, traits=self._named)
         self.interventions = tuple(
             resolve_intervention(
-                f"interventions[{n}]", part, model.until, values, acting, self.home, unsettable
+                f"interventions[{n}]", part, model.until, values, acting, whole, unsettable
             )
             for n, part in enumerate(model.interventions, 1)
         )
@@ -125,6 +134,19 @@ class Lowered:
         self._powers = parameter_powers(self._written, self.scope)
         self._rates_at: float | None = None  # for aggregation: the epsilon that the rates see
         self.values, self.processes, self.noises = self.varied({})
+
+    def refuse_lethal_moves(self) -> None:
+        """Deaths on the way are as fast as the moves, unless their chance shrinks with epsilon."""
+        for process in (each for each in self.processes if each.kind == "death" and each.is_fast):
+            key, text = process.written[0]
+            if key.endswith(".survival"):
+                raise AggregationError(
+                    f"{self._model.source}: {key}: aggregation does not apply. The moves are fast and "
+                    f"each is survived by the chance {text!r}, so deaths on the way grow as 1/epsilon, and "
+                    "as epsilon shrinks all who keep moving die at once. If a move costs less the "
+                    'quicker it is, write survival = "1 - epsilon * cost", which becomes a slow death '
+                    "rate. Or give the move fast = false. `run`, `solve` and `growth` take it as it is."
+                )
 
     def for_aggregation(self, order: int) -> "Lowered":
         """With each flow on one time scale, and at order 0 with each rate at its limit."""
@@ -176,12 +198,19 @@ class Lowered:
         checked = self._written if isinstance(model.patches, Landscape) and not overrides else None
         scope = replace(self.scope, traits=self._named)
         lower = as_written = Lowering(
-            scope, values, self.home, self.links, self._powers, self.habitats, checked
+            scope,
+            values,
+            self.home,
+            self.links,
+            self._powers,
+            self.habitats,
+            checked,
+            not overrides,
         )
         if self._rates_at is not None and self._rates_at != model.epsilon:
             vanishing = {"epsilon": np.full(len(model.patches), self._rates_at)}
             limits = self.values_with({**overrides, **vanishing})
-            lower = replace(lower, values=limits, checked=None, is_limit=True)
+            lower = replace(lower, values=limits, checked=None, is_as_written=False, is_limit=True)
         processes = (
             *(
                 p
@@ -230,6 +259,19 @@ def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_no
     ):
         raise InputError(f"{lives_in!r} holds in no patch. Loosen it.")
     return home
+
+
+def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
+    """From a list of patches, their names in one text, or a condition."""
+    every = np.arange(len(scope.patches))
+    names = written if isinstance(written, tuple) else [written]
+    if isinstance(written, str) and written not in scope.patches:
+        names = [name.strip() for name in re.split("[;,]", written) if name.strip()]
+        names = written.split() if set(written.split()) <= scope.patches.keys() else names
+        is_formula = re.search(r"[<>=(]|^not ", written) or written in scope.parameters
+        if is_formula and not set(names) <= scope.patches.keys():
+            return constant(bind(written, scope), values, every, every) != 0
+    return np.isin(every, [scope.patch(name) for name in names])
 
 
 def _numbered(names: Iterable[str]) -> dict[str, int]:

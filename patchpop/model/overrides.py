@@ -1,22 +1,26 @@
 """Change named values in a model's dict: what `--set` and `Model.replace` do."""
 
+import math
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
+from patchpop import checks
 from patchpop.errors import InputError, unknown, within
+from patchpop.model.dependencies import names_in
 from patchpop.model.parts import Trait, freeze
 
 _SETTINGS = ("epsilon", "size", "until", "title")
 _SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw")
-_NAME = r"""([^\[\]=]+?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
+_MOVE_KEYS = ("rate", "kernel", "survival", "within")
+_NAME = r"""([^\[\]=]+?(?:\[\d+\]\.\w+)?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
     """Split `NAME=VALUE`. The value is read as in a model file, or else as an expression."""
-    match = re.fullmatch(rf"\s*({_NAME})\s*=(.*\S.*)", text)
+    match = re.fullmatch(rf"\s*({_NAME}\s*\*?)\s*=(.*\S.*)", text)
     if not match:
         raise InputError(f"cannot read --set {text!r}. Write NAME=VALUE, as in K=60 or 'r=[6,1]'.")
     try:
@@ -43,20 +47,22 @@ def apply(
 
 
 def split_target(target: str) -> tuple[str, str | None]:
-    """The name and the patch in `r[deep]`."""
-    match = re.fullmatch(_NAME, target.strip())
+    """The name and the patch in `r[deep]`, or in `r[deep]*`, which multiplies it."""
+    match = re.fullmatch(_NAME, target.rstrip("* ").strip())
     name, patch = match.groups() if match else (target, None)
     return name, patch[1:-1] if patch and patch[0] in "'\"" else patch
 
 
 def owners_in(content: dict[str, Any]) -> dict[str, tuple[dict[str, Any], str]]:
     """Each name that can be set, with the table and the key that hold it."""
-    owners = {key: (content, key) for key in _SETTINGS}
+    owners = {key: (content, key) for key in (*_SETTINGS, "removed")}
     owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
     for random, table in content.get("random", {}).items():
         owners |= {f"{random}.{key}": (table, key) for key in ("draw", "every")}
     for species, table in content["species"].items():
         owners |= {f"{species}.{key}": (table, key) for key in _SPECIES_KEYS}
+        for number, move in enumerate(table.get("moves", ()), 1):
+            owners |= {f"{species}.moves[{number}].{key}": (move, key) for key in _MOVE_KEYS}
         for name_of_trait, trait in table.get("traits", {}).items():
             owners |= {
                 f"{species}.{name_of_trait}.{key.name}": (trait, key.name) for key in fields(Trait)
@@ -69,9 +75,21 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
     with within(f"cannot set {target}"):
         if name in content["species"]:
             raise InputError(f"{name} is a species. Did you mean '{name}.initial'?")
+        if every := [each for each in owners if re.sub(r"\[\d+\]", "", each) == name != each]:
+            for each in every:  # N.moves.rate is that of each entry
+                _assign(content, patches, target.replace(name, each), value)
+            return
         if name not in owners:
             raise unknown("name", name, owners)
         owner, key = owners[name]
+        if target.rstrip().endswith("*"):
+            value, patch = _scaled(freeze(owner.get(key)), value, patches, patch), None
+        is_listed = isinstance(content["patches"], dict) and "between" in content["patches"]
+        is_wider = checks.is_number(value) and key == "within" and value > owner.get(key, math.inf)
+        if is_listed and is_wider and owner is not content.get("parameters"):
+            raise InputError("links between edges are measured once. Raise it in the model file.")
+        if owner is content.get("parameters") and name in _names_in(value):
+            value = _in_terms_of_the_old(content, name, value)
         if patch is None:
             owner[key] = value
             return
@@ -88,6 +106,39 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
             **_by_patch(freeze(owner[key]), patches, list(map(str, covered))),
             patch: value,
         }
+
+
+def _names_in(value: Any) -> set[str]:
+    try:
+        return names_in(value) if isinstance(value, str) else set()
+    except InputError:  # it is reported later, with its key
+        return set()
+
+
+def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
+    """For `area = 0.5 * area`, the old values get a name of their own."""
+    taken, old = {*content["parameters"], *content["species"]}, f"{name}_before"
+    while old in taken:
+        old += "_"
+    content["parameters"][old] = content["parameters"][name]
+    return re.sub(rf"\[[^\]]*\]|\b{name}\b", lambda it: old if it[0] == name else it[0], text)
+
+
+def _scaled(written: Any, factor: Any, patches: Sequence[str], patch: str | None) -> Any:
+    if not checks.is_number(factor):
+        raise InputError(f"a factor is a number, not {factor!r}.")
+    if patch is not None:
+        if patch not in patches:
+            raise unknown("patch", patch, patches)
+        values = _by_patch(written, patches, patches)
+        return {**values, patch: _scaled(values.get(patch, 0), factor, patches, None)}
+    if isinstance(written, Mapping):
+        return {name: _scaled(each, factor, patches, None) for name, each in written.items()}
+    if isinstance(written, tuple):
+        return [_scaled(each, factor, patches, None) for each in written]
+    if not (isinstance(written, str) or checks.is_number(written)):
+        raise InputError("it has no value to multiply. Set it with = alone.")
+    return f"{float(factor)!r} * ({written})" if isinstance(written, str) else factor * written
 
 
 def _by_patch(written: Any, patches: Sequence[str], covered: Sequence[str]) -> Mapping[str, Any]:

@@ -61,7 +61,12 @@ class Move(Part):
 
     The links are from the patch `from_` to the patch `to`; or `to` "neighbours" or "all"; or those
     `within` a distance; or those in a table of `links` or a `matrix`, whose `rows` are "from" or "to".
-    With `fast=False` the rate is as written, and with `fast=2` it is over epsilon squared.
+    `columns` names the table's own for "from", "to", "weight" and "distance"; with `header=False`
+    they go by number. With `fast=False` the rate is as written, and with `fast=2` it is over epsilon
+    squared.
+
+    With a `kernel`, `rate` is the whole rate of leaving, which a patch's links share in proportion to
+    it. `survival` is the chance of arriving alive.
     """
 
     from_: str | None = None
@@ -77,6 +82,10 @@ class Move(Part):
     encoding: str | None = None
     decimal: str | None = None
     fast: bool | int | None = None
+    columns: Mapping[str, str | int] | None = None
+    header: bool | None = None
+    kernel: Expression | None = None
+    survival: Expression | None = None
 
 
 @dataclass(frozen=True)
@@ -216,4 +225,23 @@ class Series(Tabled):
     patch: str | None = None
     between: str | None = None
     repeat: float | None = None
+    table: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observed(Tabled):
+    """Surveys, which results are drawn beside and scored against. `file` is a path or a pandas table.
+
+    `columns` gives the column of each species, or of each sum in `totals`. Their `kind` is "occupied",
+    "count" or "density". `patch` names the column of patches; without one, a row is for all together.
+    With `start`, runs begin from the survey at t = 0, and the patches `unvisited` then are "empty" or
+    keep their "initial". A model holds the rows in `table`.
+    """
+
+    file: Any = None
+    patch: str | None = None
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    kind: str | None = None
+    start: bool | None = None
+    unvisited: str | None = None
     table: Any = None

@@ -1,35 +1,20 @@
-"""Lower births, deaths, moves, predation and reactions to one list of processes.
+"""A process: one kind of event.
 
-Every engine and every derivation reads this list, and nothing else about a model's dynamics.
+Every engine and every derivation reads the list of these, and nothing else about a model's dynamics.
 """
 
-import itertools
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, within
-from patchpop.expressions.binding import Scope, bind, measure_key, seen_from
-from patchpop.expressions.formula import Formula, hoist
-from patchpop.expressions.tree import Apply, Node
-from patchpop.landscapes.links import Links
-from patchpop.model.divisors import check_divisors
-from patchpop.model.equations import sides_of
-from patchpop.model.parts import Predation, Reaction, Species
-from patchpop.model.time_scales import (
-    Power,
-    Scaled,
-    declared_scale,
-    scaled,
-    times_epsilon,
-    without_traces,
-)
-from patchpop.model.traits import REDRAW_WORDS
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Node
+from patchpop.model.dispersal import LinkTerms
 
 Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise", "trigger"]
 Place = Literal["here", "dest"]
@@ -63,6 +48,19 @@ class Process:
     # `rate` in the parameters' names, by its key in `written`; and `brood` likewise.
     trees: Mapping[str, Node] = field(default_factory=dict)
     brood_tree: Node | None = None
+    link_terms: Mapping[str, LinkTerms] = field(default_factory=dict)  # by key too, for a move's
+    other_texts: tuple[Any, ...] = ()  # that its rate is made from, such as a kernel
+
+    @property
+    def texts(self) -> set[Any]:
+        """All that its rate is made from, as written."""
+        return {text for _, text in set(self.written)} | {*self.other_texts}
+
+    def tree_at(self, site: int, guarded: bool = False) -> Node:
+        """Its rate at one site, in the parameters' names alone. If `guarded`, they may change."""
+        key, places = self.written[site][0], (int(self.patch[site]), int(self.dest[site]))
+        terms = self.link_terms.get(key)
+        return terms.written_out(self.trees[key], *places, guarded) if terms else self.trees[key]
 
     @property
     def is_fast(self) -> bool:
@@ -120,188 +118,3 @@ class Process:
     def newborn(self) -> dict[int, int]:
         """Those added besides a brood. Their parent is a reactant of their species, if any."""
         return {species: change for species, change in self.changes.items() if change > 0}
-
-
-@dataclass(frozen=True)
-class Lowering:
-    scope: Scope
-    values: Mapping[str, Array]
-    home: Array  # [species, patch]: whether the species can be there
-    links: Mapping[str, Links]  # by the move's key
-    powers: Mapping[str, Power]  # of the parameters that depend on epsilon
-    habitats: Mapping[int, Node]  # by species: its `lives_in`, if an intervention can change that
-    # The parameters as written, if rates are to be checked for division by 0.
-    checked: Mapping[str, Any] | None = None
-    is_limit: bool = False  # whether `values` are those at a vanishing epsilon
-
-    def of_species(self, name: str, species: Species) -> Iterator[Process]:
-        actor = self.scope.species[name]
-        patch = np.flatnonzero(self.home[actor])
-        vital: list[tuple[Kind, Any, int]] = [
-            ("birth", species.birth, 1),
-            ("death", species.death, -1),
-        ]
-        for kind, rate, change in vital:
-            if rate is not None:
-                key, label = f"species.{name}.{kind}", f"{kind} of {name}"
-                yield self._local(kind, label, key, rate, patch, {actor: 1}, {actor: change})
-        yield from self._moves(name, species)
-        for trait_name, trait in species.traits.items():
-            if trait.redraw not in REDRAW_WORDS:
-                key = f"species.{name}.traits.{trait_name}.redraw"
-                label = f"redraw of {name}.{trait_name}"
-                process = self._local("redraw", label, key, trait.redraw, patch, {actor: 1}, {})
-                yield replace(process, redraws=trait_name)
-
-    def of_noise(self, name: str, noise: Any) -> Process:
-        """Its rate is the noise's strength. It is no event, and is kept apart from the others."""
-        actor = self.scope.species[name]
-        patch, key = np.flatnonzero(self.home[actor]), f"species.{name}.noise"
-        as_written = replace(self, scope=replace(self.scope, traits={}), powers={})
-        return as_written._local("noise", f"noise of {name}", key, noise, patch, {actor: 0}, {})
-
-    def of_predation(self, key: str, predation: Predation, apart: bool) -> Iterator[Process]:
-        """`apart` makes two processes of the kills and the offspring, if their time scales differ."""
-        with within(key):
-            predator = self.scope.species_index(predation.predator)
-            prey = self.scope.species_index(predation.prey)
-            patch = self._shared_patches([predator, prey])
-        label = f"predation of {predation.prey} by {predation.predator}"
-        reactants = Counter([predator, prey])  # a cannibal needs a second individual
-        with within(f"{key}.fast"):
-            scale = declared_scale(predation.fast, 0)
-        kills = self._local(
-            "predation", label, f"{key}.rate", predation.rate, patch, reactants, {prey: -1}, scale
-        )
-        with within(f"{key}.conversion"):
-            births = self._formula(predation.conversion, predator, patch, kills.time_scale)[0]
-        tree, process = births.tree, replace(kills, time_scale=births.time_scale)
-        shift = births.time_scale - kills.time_scale
-        if shift and apart:
-            yield kills
-            process = replace(process, stoichiometry={})
-        elif shift:
-            tree, process = times_epsilon(tree, -shift), kills
-        brood = hoist(tree, self.values, patch, patch)
-        yield replace(
-            process,
-            brood=without_traces(brood) if self.is_limit and births.varies else brood,
-            brood_tree=tree,
-            varies_with_epsilon=kills.varies_with_epsilon or births.varies or bool(shift),
-        )
-
-    def of_reaction(self, key: str, reaction: Reaction) -> Process:
-        with within(f"{key}.equation"):
-            reactants, products = sides_of(reaction.equation, self.scope)
-            patch = self._shared_patches([*reactants, *products])
-        changes = {s: n for s in reactants | products if (n := products[s] - reactants[s])}
-        label = f"reaction {' '.join(reaction.equation.split())}"
-        for flag in ("net", "per_capita"):
-            if not isinstance(given := getattr(reaction, flag), bool | None):
-                raise InputError(f"{key}.{flag} must be true or false, not {given!r}.")
-        if reaction.per_capita and (reaction.net or not reactants):
-            raise InputError(
-                f"{key}: per_capita needs a reactant to act, and no net rate. Remove it."
-            )
-        with within(f"{key}.fast"):
-            scale = declared_scale(reaction.fast, 0)
-        process = self._local(
-            "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes, scale
-        )
-        return replace(process, net=bool(reaction.net), per_capita=bool(reaction.per_capita))
-
-    def _local(
-        self,
-        kind: Kind,
-        label: str,
-        key: str,
-        rate: Any,
-        patch: Array,
-        reactants: Mapping[int, int],
-        changes: Mapping[int, int],
-        declared: int = 0,
-    ) -> Process:
-        actor = next(iter(reactants), None)
-        with within(key):
-            made = [species for species in changes if species not in reactants]
-            own, formula = self._formula(rate, actor, patch, declared, arrivals=made)
-        written = ((key, rate),) * len(patch)
-        here: Any = {(species, "here"): change for species, change in changes.items()}
-        return Process(
-            *(kind, label, actor, dict(reactants), here, formula, patch, patch, written),
-            time_scale=own.time_scale,
-            varies_with_epsilon=own.varies,
-            trees={key: own.tree},
-        )
-
-    def _formula(
-        self,
-        written: Any,
-        actor: int | None,
-        patch: Array,
-        declared: int,
-        links: Links | None = None,
-        arrivals: Sequence[int] = (),
-    ) -> tuple[Scaled, Formula]:
-        """`arrivals` are the species that it brings to a patch, which must be habitat at the time."""
-        dest, measures = (patch, {}) if links is None else links[1:]
-        scope = replace(
-            self.scope, is_rate=True, is_move=links is not None, actor=actor, measures=measures
-        )
-        tree = bind(written, scope)
-        values = {**self.values, **{measure_key(name): each for name, each in measures.items()}}
-        if self.checked is not None:
-            check_divisors(tree, self.scope, self.checked, values, patch, dest)
-        for habitat in (self.habitats[each] for each in arrivals if each in self.habitats):
-            tree = Apply("*", (tree, habitat if links is None else seen_from(habitat, "dest")))
-        own = scaled(tree, declared, self.powers)
-        formula = hoist(own.tree, values, patch, dest)
-        return own, without_traces(formula) if self.is_limit and own.varies else formula
-
-    def _moves(self, name: str, species: Species) -> Iterator[Process]:
-        """Moves whose rates differ only in their numbers make one process."""
-        actor = self.scope.species[name]
-        alike: dict[tuple[Node, int], list[tuple[Formula, Links, tuple[str, Any], Scaled]]]
-        alike = defaultdict(list)
-        for number, move in enumerate(species.moves, 1):
-            key = f"species.{name}.moves[{number}]"
-            links = self.links[key]
-            with within(f"{key}.fast"):
-                scale = declared_scale(move.fast, 1)
-            with within(f"{key}.rate"):
-                own, rate = self._formula(move.rate, actor, links.patch, scale, links, [actor])
-            if len(links.patch):
-                text = f"{key}.rate", move.rate
-                alike[rate.tree, own.time_scale].append((rate, links, text, own))
-        for (tree, scale), moves in alike.items():
-            rates, each_links, _, _ = zip(*moves, strict=True)
-            patch, dest = np.hstack([links[:2] for links in each_links])
-            by_link = (
-                rates[0].by_link if len(rates) == 1 else frozenset(range(len(rates[0].values)))
-            )
-            rate = Formula(tree, np.concatenate([each.values for each in rates], axis=-1), by_link)
-            written = tuple(
-                itertools.chain(*([text] * len(links.patch) for _, links, text, _ in moves))
-            )
-            yield Process(
-                "move",
-                f"move of {name}",
-                actor,
-                {actor: 1},
-                {(actor, "here"): -1, (actor, "dest"): 1},
-                rate,
-                patch,
-                dest,
-                written,
-                time_scale=scale,
-                varies_with_epsilon=any(own.varies for *_, own in moves),
-                trees={key: own.tree for _, _, (key, _), own in moves},
-            )
-
-    def _shared_patches(self, species: list[int]) -> Array:
-        patch = np.flatnonzero(self.home[species].all(axis=0))
-        if not len(patch):
-            raise InputError(
-                "these species share no patch, so it can never happen. Check lives_in."
-            )
-        return patch

@@ -103,7 +103,7 @@ class InterventionState:
         """By species and patch: whether it can be there now."""
         habitat, every = self.model.home.copy(), np.arange(len(self.model.patches))
         for species, condition in self.model.habitats.items():
-            habitat[species] = constant(condition, self.values, every, every) != 0
+            habitat[species] &= constant(condition, self.values, every, every) != 0
         return habitat
 
     def realised(self) -> Model:
@@ -113,7 +113,7 @@ class InterventionState:
             content = {
                 k: v
                 for k, v in self.model.to_dict().items()
-                if k not in ("random", "interventions")
+                if k not in ("random", "interventions", "observed")
             }
             content["parameters"] = content.get("parameters", {}) | {
                 n: self.values[n] for n in self.overrides

@@ -84,7 +84,14 @@ def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
 
 def _unused(model: "Model") -> dict[str, list[str]]:
     tables = {"parameters": model.parameters, "random": model.random, "series": model.series}
-    parts = (model.species, model.predation, model.reactions, model.interventions, model.outputs)
+    parts = (
+        model.removed,
+        model.species,
+        model.predation,
+        model.reactions,
+        model.interventions,
+        model.outputs,
+    )
     words = {
         word
         for text in _texts((*parts, model.totals, model.parameters, model.random))

@@ -3,12 +3,12 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 from patchpop.errors import InputError, LimitError
-from patchpop.expressions.binding import bind, measure_key
+from patchpop.expressions.binding import bind
 from patchpop.expressions.evaluation import constant as evaluated
 from patchpop.expressions.tree import Apply, Density, Node, Parameter, Time, is_constant, walk
 from patchpop.model.core import Model
@@ -126,11 +126,7 @@ class _Writer:
             f'<math xmlns="http://www.w3.org/1998/Math/MathML">{mathml}</math>', namespaces
         )
 
-    def _leaf(
-        self, patch: int, dest: int, measures: Mapping[str, float], node: Density | Parameter
-    ) -> str:
-        if node.where == "link":
-            return constant(measures[node.name])  # type: ignore[union-attr]
+    def _leaf(self, patch: int, dest: int, node: Density | Parameter) -> str:
         places = {"here": [patch], "dest": [dest], "total": range(len(self.model.patches))}.get(
             str(node.where), [node.where]
         )
@@ -179,21 +175,13 @@ class _Writer:
 
     def _ruled(self, id_: str, tree: Node, patch: int) -> None:
         _fill(self.target.createParameter(), Id=id_, Constant=False)
-        math_node = self._math(as_mathml(tree, partial(self._leaf, patch, patch, {})))
+        math_node = self._math(as_mathml(tree, partial(self._leaf, patch, patch)))
         _fill(self.target.createAssignmentRule(), Variable=id_, Math=math_node)
 
     def _reactions(self, process: Process, site: int) -> None:
         model, patch, dest = self.model, int(process.patch[site]), int(process.dest[site])
-        key = process.written[site][0]
-        measures = (
-            model.links[key.removesuffix(".rate")].measures_of(patch, dest)
-            if process.changes_patch
-            else {}
-        )
-        tree = times_epsilon(process.trees[key], -process.time_scale)
-        leaf = partial(
-            self._leaf, patch, dest, {measure_key(name): value for name, value in measures.items()}
-        )
+        tree = times_epsilon(process.tree_at(site, guarded=True), -process.time_scale)
+        leaf = partial(self._leaf, patch, dest)
         count = {species: f"<ci>{self._ids[species, patch]}</ci>" for species in process.reactants}
         rate = applied(
             "times",
@@ -287,7 +275,7 @@ class _Writer:
                     Id=self._id((each, number), f"intervention_{rank + 1}"),
                     UseValuesFromTriggerTime=False,
                 )
-                trigger = self._math(as_test(test, partial(self._leaf, site, site, {})))
+                trigger = self._math(as_test(test, partial(self._leaf, site, site)))
                 _fill(
                     event.createTrigger(),
                     Math=trigger,
@@ -300,7 +288,7 @@ class _Writer:
                 )
                 for name, tree in each.assignments.items():
                     for patch in map(int, patches):
-                        value = as_mathml(tree, partial(self._leaf, patch, patch, {}))
+                        value = as_mathml(tree, partial(self._leaf, patch, patch))
                         if name not in species:
                             variable = self._parameter(name, patch)[4:-5]
                         elif variable := self._ids.get((species.index(name), patch), ""):

@@ -1,0 +1,139 @@
+"""Points, lines and polygons as patches: their centres, sizes and outlines, and the gaps between them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.gis.ground import Ground, ellipsoid, ground_for, local_plane
+from patchpop.landscapes.geometry import Pairs, check_link_count
+
+MOST_VERTICES = 200_000  # in the outlines that a model keeps
+_KINDS = ("points", "lines", "polygons")
+_TOUCHING = 0.01  # metres
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Measured patches. Coordinates are those of `ground`."""
+
+    ground: Ground
+    centres: Array  # [patch, 2], with NaN for one that has no shape
+    measures: dict[str, Array]  # each becomes a parameter
+    outlines: list[str] | None  # as WKT, for drawing
+    exact: Callable[[], Array]  # the shapes in full, which can be slow to find
+    adjacent: Callable[[], Pairs] | None = None  # if not all that touch are neighbours
+
+    def gaps(self, starts: Array, ends: Array) -> Array:
+        """The least distance between the shapes of each pair."""
+        pairs, which = np.unique(
+            np.minimum(starts, ends) * len(self.centres) + np.maximum(starts, ends),
+            return_inverse=True,
+        )
+        one, other = (self._flat[end] for end in np.divmod(pairs, len(self.centres)))
+        points = shapely.get_coordinates(shapely.shortest_line(one, other))
+        if self.ground.is_plane:
+            return np.hypot(*(points[::2] - points[1::2]).T)[which]
+        lon, lat = self._plane(*points.T, inverse=True)
+        return ellipsoid().inv(lon[::2], lat[::2], lon[1::2], lat[1::2])[2][which]
+
+    def near(self, radius: float) -> Pairs:
+        """Both ways round: every pair within `radius`, and maybe some beyond."""
+        if not self.ground.is_plane:  # the projection stretches what is far from its centre
+            far = np.hypot(*np.abs(shapely.total_bounds(self._flat)).reshape(2, 2).max(axis=0))
+            radius /= 0.99 * np.sinc(min(far / 2e7, 0.999))
+        tree, found, count = shapely.STRtree(self._flat), [], 0
+        for first in range(0, len(self._flat), 256):
+            boxes = shapely.bounds(self._flat[first : first + 256]) + radius * np.array(
+                [-1, -1, 1, 1]
+            )
+            found.append(tree.query(shapely.box(*boxes.T)) + np.array([[first], [0]]))
+            check_link_count((count := count + found[-1].shape[1]) / 2)
+        starts, ends = np.hstack(found)
+        return starts[starts != ends], ends[starts != ends]
+
+    def neighbours(self) -> Pairs:
+        if self.adjacent:
+            return self.adjacent()
+        starts, ends = self.near(_TOUCHING)
+        touch = self.gaps(starts, ends) <= _TOUCHING
+        return starts[touch], ends[touch]
+
+    @cached_property
+    def _plane(self) -> Any:
+        return local_plane(self.centres[np.isfinite(self.centres[:, 0])])
+
+    @cached_property
+    def _flat(self) -> Array:
+        shapes = self.exact()
+        shapes = shapes if self.ground.is_plane else _projected(shapes, self._plane)
+        shapely.prepare(shapes)
+        return shapes
+
+
+def sites_of(shapes: Array, found: str | None, given: Any) -> Sites:
+    """From a layer's `shapes`. `found` is its coordinate system, and `given` the user's."""
+    shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
+    dimensions = shapely.get_dimensions(shapes)
+    kinds = np.unique(dimensions[is_there := dimensions >= 0])
+    if len(kinds) != 1:
+        raise InputError(
+            f"it holds {' and '.join(_KINDS[kind] for kind in kinds) or 'no shapes'}. "
+            "Give a layer of one kind."
+        )
+    points = shapely.get_coordinates(shapes)
+    ground = ground_for(found, given, points[:: 1 + len(points) // 2000])
+    if kinds[0] == 2:  # a ring that crosses itself would have parts of negative area
+        shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+    shapes = shapely.transform(shapes, ground.placed)
+    centres, area, length = np.full((len(shapes), 2), np.nan), *np.zeros((2, len(shapes)))
+    is_there &= ~shapely.is_empty(shapes)
+    measure = _in_plane if ground.is_plane or not kinds[0] else _on_ellipsoid
+    centres[is_there], area[is_there], length[is_there] = measure(shapes[is_there])
+    measures = [{}, {"length": length}, {"area": area, "perimeter": length}][kinds[0]]
+    outlines = outlines_of(shapes, ground) if kinds[0] else None
+    return Sites(ground, centres, measures, outlines, lambda: shapes)
+
+
+def outlines_of(shapes: Array, ground: Ground) -> list[str]:
+    """Simplified until they have about `MOST_VERTICES` in all. One that is missing is empty."""
+    bounds = shapely.total_bounds(shapes)
+    simple, span = shapes, (bounds[2:] - bounds[:2]).max()
+    for tolerance in span * np.geomspace(1e-5, 3e-3, 6):
+        if shapely.get_num_coordinates(simple).sum() > MOST_VERTICES:
+            simple = shapely.simplify(simple, tolerance)
+    for at in np.flatnonzero(shapely.get_type_id(simple) == 7):  # collections
+        parts = shapely.get_parts(simple[at])
+        simple[at] = shapely.union_all(
+            parts[shapely.get_dimensions(parts) == shapely.get_dimensions(simple[at])]
+        )
+    texts = shapely.to_wkt(simple, rounding_precision=3 if ground.is_plane else 8)
+    return ["" if text is None or text.endswith("EMPTY") else text for text in texts]
+
+
+def _in_plane(shapes: Array) -> tuple[Array, Array, Array]:
+    centres = shapely.get_coordinates(shapely.centroid(shapes))
+    return centres, shapely.area(shapes), shapely.length(shapes)
+
+
+def _on_ellipsoid(shapes: Array) -> tuple[Array, Array, Array]:
+    geod, plane = ellipsoid(), local_plane(shapely.get_coordinates(shapes))
+    centres = shapely.get_coordinates(shapely.centroid(_projected(shapes, plane)))
+    centres = np.column_stack(plane(*centres.T, inverse=True))
+    if shapely.get_dimensions(shapes[0]) == 1:
+        return centres, np.zeros(len(shapes)), np.array([*map(geod.geometry_length, shapes)])
+    parts, owners = shapely.get_parts(shapes, return_index=True)
+    rings, polygons = shapely.get_rings(parts, return_index=True)
+    areas, lengths = np.abs([geod.polygon_area_perimeter(*ring.xy) for ring in rings]).T
+    signs = np.where(np.diff(polygons, prepend=-1), 1, -1)  # the rings after the first are holes
+    area, length = (np.bincount(owners[polygons], each) for each in (signs * areas, lengths))
+    return centres, area, length
+
+
+def _projected(shapes: Array, plane: Any) -> Array:
+    return shapely.transform(shapes, lambda points: np.column_stack(plane(*points.T)))

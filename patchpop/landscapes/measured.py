@@ -1,0 +1,54 @@
+"""Links that need a GIS file's shapes. They are listed as it is read, since a model keeps only outlines."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.errors import quietly
+from patchpop.expressions.binding import Scope
+from patchpop.landscapes import geometry
+from patchpop.landscapes.landscape import Landscape
+from patchpop.landscapes.link_table import ENDS, Lists
+from patchpop.landscapes.links import NEIGHBOURS, links_of
+from patchpop.landscapes.patch_table import Patches
+from patchpop.model.parts import Move
+
+
+def with_neighbours(read: Patches, moves: Sequence[Move]) -> Landscape:
+    """Patches that touch are neighbours."""
+    is_wanted = any(move.to in NEIGHBOURS for move in moves)
+    if not (read.sites and is_wanted and read.landscape.neighbours is None):
+        return read.landscape
+    return replace(read.landscape, neighbours=_listed(read, read.sites.neighbours()))
+
+
+def with_gaps(move: Move, read: Patches) -> Move:
+    """With its links listed, each with the distance between the two outlines."""
+    landscape, sites = read.landscape, read.sites
+    if not sites or landscape.between != "edges" or "distance" in (move.links or ()):
+        return move
+    radius = np.inf if move.within is None else checks.positive("within", move.within)
+    wider = replace(move, within=None, to="all" if move.to is None else move.to)
+    if (move.to, move.within, move.links) == (None, None, None):
+        return move  # it is refused later
+    if move.within is not None and move.links is None and move.to not in NEIGHBOURS:
+        wider = replace(wider, links=_listed(read, sites.near(radius)), both_ways=None)
+    scope = Scope({name: at for at, name in enumerate(landscape)}, {}, ())
+    with quietly():  # the model warns later
+        links = links_of(
+            wider, replace(landscape, between=None), scope, np.ones(len(landscape), bool)
+        )
+    rows = read.rows
+    gaps = sites.gaps(rows[links.patch], rows[links.dest])
+    kept = geometry.are_within(gaps, radius)
+    lists = _listed(read, (rows[links.patch[kept]], rows[links.dest[kept]]))
+    lists |= {name: own[kept] for name, own in {**links.measures, "distance": gaps}.items()}
+    return replace(move, links=lists, from_=None, to=None, both_ways=None)
+
+
+def _listed(read: Patches, pairs: geometry.Pairs) -> Lists:
+    """A dropped row may share its id with one that is kept."""
+    names, kept = np.array(read.as_listed, dtype=object), np.isin(pairs, read.rows).all(axis=0)
+    return {end: names[own[kept]] for end, own in zip(ENDS, pairs, strict=True)}

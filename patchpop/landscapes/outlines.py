@@ -1,0 +1,43 @@
+"""The outlines that a landscape keeps, as well-known text (WKT). Reading them needs no GIS library."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+
+_DEPTHS = {"LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
+_KINDS = {kind.upper(): kind for kind in _DEPTHS}
+
+
+def parsed(text: str) -> tuple[str, Any]:
+    """Its type and its nested coordinates, as GeoJSON has them."""
+    kind, _, rest = text.partition(" ")
+    nested = (
+        re.sub(r"([^\s(),]+) ([^\s(),]+)", r"[\1,\2]", rest).replace("(", "[").replace(")", "]")
+    )
+    try:
+        return _KINDS[kind], json.loads(nested)
+    except (KeyError, ValueError):
+        raise InputError(f"patches.outlines: {text[:40]!r} is no line or polygon in WKT.") from None
+
+
+def paths_of(text: str) -> Iterator[Array]:
+    """Each line or ring, `[vertex, 2]`. Holes turn against their polygon, so that they stay unfilled."""
+    kind, nested = parsed(text)
+    for part in nested if kind.startswith("Multi") else [nested]:
+        if kind.endswith("LineString"):
+            yield np.array(part, dtype=float)
+            continue
+        yield from oriented(part)
+
+
+def oriented(rings: Any) -> Iterator[Array]:
+    """A polygon's outer ring anticlockwise, and its holes clockwise."""
+    for index, ring in enumerate(np.array(each, dtype=float) for each in rings):
+        x, y = (ring - ring[0]).T
+        yield ring if (x[:-1] @ y[1:] > x[1:] @ y[:-1]) == (index == 0) else ring[::-1]
