@@ -6,6 +6,8 @@ from meanfield.aggregation.variables import Observables, Total, observables_of, 
 from meanfield.analysis.bifurcation import Diagram, bifurcate
 from meanfield.analysis.equilibria import Equilibria, Equilibrium, equilibria
 from meanfield.analysis.stability_map import OUTCOMES, StabilityMap
+from meanfield.invasion.answer import Growth
+from meanfield.invasion.growth import growth
 from meanfield.solution import resolution_of, solve
 from meanfield.solvers.linear_noise import linear_noise
 from meanfield.solvers.paths import follow
@@ -22,10 +24,12 @@ __all__ = [
     "Aggregation",
     "Diagram",
     "Equilibria",
+    "Growth",
     "StabilityMap",
     "aggregate",
     "bifurcate",
     "equilibria",
+    "growth",
     "linear_noise",
     "solve",
 ]

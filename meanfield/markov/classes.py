@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from patchpop.arrays import Array
 
@@ -13,3 +14,11 @@ def communicating_classes(links: Any) -> tuple[Array, Array]:
     count, label = connected_components(links, connection="strong")
     source, target = (label[end] for end in links.nonzero())
     return label, ~np.isin(np.arange(count), source[source != target])
+
+
+def downstream(links: Any, chosen: Array) -> Array:
+    """The states chosen, and all that `links[from, to]` lead to from them."""
+    count = len(chosen)
+    graph = sparse.vstack([links, sparse.csr_array(chosen[None] * 1.0)], format="csr")
+    graph.resize(count + 1, count + 1)
+    return np.isin(np.arange(count), breadth_first_order(graph, count, return_predecessors=False))

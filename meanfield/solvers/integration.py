@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from meanfield.markov.classes import downstream
 from meanfield.solvers.crossings import SwitchGuard, Watch, first_change
 from meanfield.solvers.tolerances import Tolerances, Underflow
 from meanfield.systems.lsoda import LSODA_LOCK
 from meanfield.systems.rate_checks import check_rates
-from meanfield.systems.sparse import downstream, factorised, is_large
+from meanfield.systems.sparse import factorised, is_large
 from meanfield.systems.system import System, seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array

@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from patchpop.arrays import Array
@@ -25,14 +23,6 @@ def matmul(values: Array, matrix: Any) -> Array:
 def factorised(matrix: Any) -> Any:
     """Moves make the diagonal dominant and the pattern nearly symmetric, which allows far less fill."""
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.001, options={"SymmetricMode": True})
-
-
-def downstream(links: Any, chosen: Array) -> Array:
-    """The states chosen, and all that `links[from, to]` lead to from them."""
-    count = len(chosen)
-    graph = sparse.vstack([links, sparse.csr_array(chosen[None] * 1.0)], format="csr")
-    graph.resize(count + 1, count + 1)
-    return np.isin(np.arange(count), breadth_first_order(graph, count, return_predecessors=False))
 
 
 def sampled_rows(model: Model, states: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Whether a rare population grows: in the ODE, and as colonies of whole individuals."""

@@ -1,0 +1,147 @@
+"""The colony number: how many colonies one colony founds before it dies out (Metz and Gyllenberg 2001).
+
+A colony is one patch on its own, begun by one individual, for which leaving is a loss. With rates b_n up
+and d_n down, it spends tau_n = (1 / d_n) prod_{k<n} (b_k / d_k) at the size n.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import logsumexp
+
+from meanfield.markov.perron import leading_mode
+from patchpop.arrays import Array
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Density, Slot, densities
+from patchpop.model.core import Model
+from patchpop.model.processes import Process
+
+_LARGEST_LOG, _NEGLIGIBLE_LOG, _MOST_WORK = 690, 36, 1e8
+
+
+class NoColonyNumber(Exception):
+    """Its message completes "There is no colony number, since ..."."""
+
+
+class Colonies(NamedTuple):
+    number: float
+    importance: Array  # by patch: the number's elasticity to what that patch's colonies found
+    lifetimes: Array  # by patch: the mean life of a colony
+    has_cycle: bool  # whether any colony's descendants can come back to its patch
+
+
+def colonies_of(model: Model, species: int) -> Colonies:
+    own = [p for p in model.processes if species in p.changes or (p.brood and p.actor == species)]
+    _check(own, species)
+    moves = [process for process in own if process.changes_patch]
+    if not moves:
+        raise NoColonyNumber("nothing moves to found another")
+    logs = _Sums(model, species, own)
+    starts, ends = (np.concatenate([getattr(p, end) for p in moves]) for end in ("patch", "dest"))
+    # A similar matrix, in which a very long life is shared between a row and a column.
+    halves = np.nan_to_num(logs.lived, neginf=0) / 2
+    founded = np.exp(
+        np.concatenate([logs.founded(p) for p in moves]) - halves[starts] + halves[ends]
+    )
+    mode = leading_mode(sparse.csr_array((founded, (starts, ends)), (len(halves),) * 2))
+    return Colonies(
+        mode.value, mode.importance * (mode.value > 0), np.exp(logs.lasted), mode.value > 0
+    )
+
+
+def _check(processes: list[Process], species: int) -> None:
+    for process in processes:
+        read, key = densities(process.rate.tree), process.written[0][0]
+        if {*process.reactants, *(each.species for each in read)} - {species}:
+            raise NoColonyNumber(f"{key} involves another species")
+        if process.brood or abs(process.changes.get(species, 0)) != 1 or process.net:
+            raise NoColonyNumber(f"{key} does not add or take one individual at a time")
+        if any(each.where not in ("here", "dest") for each in read):
+            raise NoColonyNumber(f"{key} depends on the colonies in other patches")
+
+
+class _Sums:
+    """Logarithms of sums over n, by patch: of tau_n in `lasted`, and of n tau_n in `lived`."""
+
+    def __init__(self, model: Model, species: int, processes: list[Process]) -> None:
+        self._model, self._species, count = model, species, len(model.patches)
+        steady = [p for p in processes if p.changes_patch and isinstance(p.rate.tree, Slot)]
+        self._varying = [process for process in processes if process not in steady]
+        self._by_link = {
+            p: np.full(len(p.patch), -np.inf) for p in self._varying if p.changes_patch
+        }
+        self._leaving = np.zeros(count)
+        for process in steady:
+            self._leaving += np.bincount(process.patch, self._steady_rates(process), count)
+        self.lasted, self.lived = np.full((2, count), -np.inf)
+        with np.errstate(all="ignore"):
+            self._add_up(np.flatnonzero(model.home[species]))
+
+    def founded(self, move: Process) -> Array:
+        """By link: the colonies that one founds along it."""
+        if move in self._by_link:
+            return self._by_link[move]
+        with np.errstate(divide="ignore"):
+            return self.lived[move.patch] + np.log(self._steady_rates(move))
+
+    def _steady_rates(self, move: Process) -> Array:
+        return move.scaled(move.rate.values[0], self._model.epsilon)
+
+    def _add_up(self, patches: Array) -> None:
+        reach, first, work = np.zeros(len(patches)), 1, 0.0  # reach: the log of the product so far
+        while len(patches):
+            sites = sum(np.isin(process.patch, patches).sum() for process in self._varying)
+            sizes = np.arange(
+                first, first + int(np.clip(2e6 / (sites + len(patches)), 1, 32 + first))
+            )
+            up, down, flows = self._rates(sizes[:, None] * 1.0, patches)
+            steps = np.where(up > 0, np.log(up) - np.log(down), -np.inf)
+            products = np.fmax(reach + np.vstack([0 * patches, steps]).cumsum(axis=0), -np.inf)
+            is_reached = products[:-1] > -np.inf
+            if (is_reached & ~((up >= 0) & (down >= 0) & np.isfinite(up + down))).any():
+                raise NoColonyNumber("a rate is negative or infinite in a colony of some size")
+            times = np.where(is_reached, products[:-1] - np.log(down), -np.inf)
+            lived = times + np.log(sizes)[:, None]
+            self.lasted[patches] = np.logaddexp(self.lasted[patches], logsumexp(times, axis=0))
+            self.lived[patches] = np.logaddexp(self.lived[patches], logsumexp(lived, axis=0))
+            for move, (chosen, places, flow) in flows.items():
+                more = logsumexp(np.fmax(times[:, places] + np.log(flow), -np.inf), axis=0)
+                self._by_link[move][chosen] = np.logaddexp(self._by_link[move][chosen], more)
+            work += (sites + len(patches) + 20) * len(sizes)
+            if not (worst := self.lived[patches]).max() < _LARGEST_LOG:
+                name = self._model.patches[patches[np.nan_to_num(worst, nan=np.inf).argmax()]]
+                raise NoColonyNumber(f"a colony that takes hold in {name!r} all but never dies out")
+            if work > _MOST_WORK:
+                raise NoColonyNumber(
+                    f"colonies grow beyond {sizes[-1]:,} individuals, too many to sum"
+                )
+            goes_on = (lived[-1] > worst - _NEGLIGIBLE_LOG) | self._can_recover(sizes[-1], patches)
+            goes_on &= products[-1] > -np.inf
+            patches, reach, first = patches[goes_on], products[-1, goes_on], sizes[-1] + 1
+
+    def _can_recover(self, size: int, patches: Array) -> Array:
+        """Beyond an Allee threshold, births outdo losses again."""
+        up, down, _ = self._rates(np.rint(size * 1.5 ** np.arange(30))[:, None], patches)
+        return np.asarray((up > down).any(axis=0))
+
+    def _rates(self, sizes: Array, patches: Array) -> tuple[Array, Array, dict[Process, Any]]:
+        """`[size, patch]`, and the flows along the links whose rates vary."""
+        model, flows = self._model, {}
+        down = sizes * self._leaving[patches]
+        up = np.zeros_like(down)
+
+        def leaf(node: Density) -> Any:
+            return lambda _: (sizes - node.without_actor) / model.size * (node.where == "here")
+
+        for process in self._varying:
+            chosen = np.isin(process.patch, patches)
+            places = np.searchsorted(patches, process.patch[chosen])
+            rate = Formula(process.rate.tree, process.rate.values[:, chosen]).evaluator(leaf)(None)
+            rate = process.scaled(rate, model.epsilon, model.size) * sizes**process.per_capita
+            rate = np.where(sizes >= process.reactants.get(self._species, 0), rate + 0 * places, 0)
+            total = up if process.changes[self._species] > 0 else down
+            np.add.at(total.T, places, np.where(rate < 0, np.nan, rate).T)
+            if process.changes_patch:
+                flows[process] = chosen, places, rate
+        return up, down, flows

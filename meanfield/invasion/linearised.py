@@ -1,0 +1,212 @@
+"""The ODE of some species while they are rare, which is linear. Matrices are `[from, to]`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.full import effects_of
+from meanfield.systems.jacobian import Jacobian, slopes_of
+from meanfield.systems.moves import stationary_of
+from meanfield.systems.rates import Clock
+from meanfield.systems.scales import scales_of
+from meanfield.systems.sparse import is_large
+from patchpop.arrays import Array
+from patchpop.errors import InputError, listed
+from patchpop.expressions.evaluation import in_state
+from patchpop.expressions.tree import densities
+from patchpop.model.core import Model
+from patchpop.model.interventions import ResolvedIntervention
+from patchpop.model.pulses import Pulse
+
+_TRACE = 1e-30  # of a species' usual density
+
+
+class Linear(NamedTuple):
+    """Its variables are the cells where the rare can live; or, if aggregated, their totals."""
+
+    matrix: Any
+    births: Any  # the part that makes new individuals
+    spread: Any  # [variable, cell]: the shares
+    gather: Any  # [cell, variable]
+
+
+class RareSystem:
+    def __init__(self, model: Model, rare: Sequence[int], aggregated: bool) -> None:
+        self.model, self.rare, self.aggregated = model, list(rare), aggregated
+        self.scales, self._clock = scales_of(model), Clock(model.reads_time)
+        is_rare = np.isin(np.arange(len(model.species)), rare)[:, None] & model.home
+        self.cells = np.flatnonzero(is_rare)
+        self.species, self.patches = np.divmod(self.cells, len(model.patches))
+        self.is_small = len(self.cells) <= 60  # then its matrices are dense, which is quicker
+        self._same = self._form(sparse.eye_array(len(self.cells)))
+        self._shares = self._same, self._same
+        self._mixing: list[Any] = []
+        self._trace = _TRACE * self.scales.typical[self.species].min()
+        self._terms = [
+            _Term(Flux(process, self.scales, clock=self._clock), effects[:, self.cells], self)
+            for process in model.processes
+            if (effects := sparse.vstack(effects_of(model, process), format="csr"))[
+                :, self.cells
+            ].nnz
+        ]
+        self._last: tuple[list[Any], Linear] | None = None
+
+    @property
+    def reads_others(self) -> bool:
+        read = {each.species for term in self._terms for each in term.flux.reads}
+        for each in (each for each in self.model.resolved_interventions if len(each.times)):
+            trees = (*each.assignments.values(), *(action.amount for action in each.actions))
+            read |= {node.species for tree in trees for node in densities(tree)}
+        return bool(read - {*self.rare})
+
+    def at(self, time: float, density: Array) -> Linear:
+        """`density` is that of the others. If nothing has changed, it gives the same object again."""
+        self._clock.now = time
+        parts = [term.linear(density) for term in self._terms]
+        if self._last and all(a is b for a, b in zip(parts, self._last[0], strict=True)):
+            return self._last[1]
+        matrix = births = 0 * self._same
+        mixing = []
+        for term, (own, new) in zip(self._terms, parts, strict=True):
+            if self.aggregated and term.flux.process.is_fast:
+                mixing.append(own)
+            else:
+                speed = term.flux.process.scaled(1.0, self.model.epsilon)
+                matrix, births = matrix + speed * own, births + speed * new
+        if list(map(id, mixing)) != list(map(id, self._mixing)):
+            links = sparse.csr_array(sum(mixing)).maximum(0)
+            _, shares, absorption = stationary_of(links, self.cells >= 0, is_large(self.model))
+            self._mixing, self._shares = mixing, (self._form(shares), self._form(absorption.T))
+        spread, gather = self._shares
+        if mixing:
+            matrix, births = spread @ matrix @ gather, spread @ births @ gather
+        self._last = parts, Linear(matrix, births, spread, gather)
+        return self._last[1]
+
+    def check_closed(self, times: Array) -> None:
+        """Refuse rare species that the others, or the outside, keep making."""
+        others = self._with(self.scales.density * self.model.home, 0)
+        for _ in self._clock.moments(times):
+            for term in (term for term in self._terms if (term.change(others) > 0).any()):
+                process = term.flux.process
+                raise self._supplied(process.written[0][0], [*process.reactants])
+
+    def check_linear(self, time: float, density: Array) -> None:
+        """A rate such as F * M / (F + M), or a fixed harvest, has no slope where all are rare."""
+        self._clock.now = time
+        few = self._trace * np.random.default_rng(0).uniform(1, 2, len(self.cells))
+        for term in self._terms:
+            matrix, change = term.linear(density)[0], term.change(self._with(density, few))
+            sizes = few @ abs(matrix) + 1e-9 * self._trace / self.scales.duration
+            if not (np.abs(change - few @ matrix) <= 1e-4 * sizes).all():
+                raise InputError(
+                    f"{self.model.source}: {term.flux.process.written[0][0]} is not proportional to the "
+                    "densities as they near 0, so there is no growth rate when rare. Use `solve` from a "
+                    "small start."
+                )
+
+    def jump(self, due: Sequence[ResolvedIntervention], time: float, density: Array) -> Any:
+        """What these interventions do to the rare cells, when the others are at `density`."""
+
+        def after(few: Any) -> Array:
+            state = self._with(density, few)
+            for each in due:
+                state = self._acted(each, time, state)
+            return state.ravel()[self.cells] / self._trace
+
+        for each in due:
+            others = self._with(self.scales.density * self.model.home, 0)
+            if self._acted(each, time, others).ravel()[self.cells].any():
+                made = [a.actor for a in each.actions if {*a.newborn} & {*self.rare}]
+                raise self._supplied(each.key, [actor for actor in made if actor is not None])
+        cells, rows, entries = np.arange(len(self.cells)), self.patches, []
+        # If nothing crosses between patches, one trial of each species serves for them all.
+        is_local = all(map(_is_local, due))
+        for chosen in (
+            (self.species == s for s in self.rare) if is_local else (cells == c for c in cells)
+        ):
+            source = np.full(len(self.model.patches), chosen.argmax())
+            source[rows[chosen]] = cells[chosen]
+            ends = np.flatnonzero(own := after(chosen * self._trace))
+            entries.append((own[ends], source[rows[ends]], ends))
+        data, starts, ends = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sparse.csr_array((data, (starts, ends)), (len(cells),) * 2)
+        few = np.random.default_rng(0).uniform(1, 2, len(cells))
+        if not np.allclose(after(few * self._trace), few @ matrix, 1e-4, 1e-9):
+            raise InputError(
+                f"{self.model.source}: {due[0].key} is not proportional to the densities as they near "
+                "0, so there is no growth rate when rare. Use `solve` from a small start."
+            )
+        return matrix
+
+    def _acted(self, each: ResolvedIntervention, time: float, before: Array) -> Array:
+        model = self.model
+        state = model.values, before, model.home, time, None, model.source, model.patches
+        after = Pulse(each.actions, each.patches, {}, *state).applied(before)
+        for name, tree in each.assignments.items():
+            wanted = in_state(tree, model.values, before, time, each.patches)
+            after[list(model.species).index(name), each.patches] = np.fmax(wanted, 0)
+        return after * model.home
+
+    def _form(self, matrix: Any) -> Any:
+        return matrix.toarray() if self.is_small else sparse.csr_array(matrix)
+
+    def _with(self, density: Array, few: Any) -> Array:
+        state = density.copy()
+        state.reshape(-1)[self.cells] = few
+        return state
+
+    def _supplied(self, key: str, makers: Sequence[int]) -> InputError:
+        names = list(self.model.species)
+        wider = ",".join(names[s] for s in sorted({*self.rare, *makers}))
+        remedy = (
+            f"If they belong together, give --species {wider}; or else remove"
+            if makers
+            else "Remove"
+        )
+        return InputError(
+            f"{self.model.source}: {key} makes {listed(names[s] for s in self.rare)} where there is "
+            f"none, so it does not stay rare. {remedy} that supply, to see if it could do without."
+        )
+
+
+def _is_local(each: ResolvedIntervention) -> bool:
+    trees = (*each.assignments.values(), *(action.amount for action in each.actions))
+    stays = all(action.to is None for action in each.actions)
+    return stays and all(node.where == "here" for tree in trees for node in densities(tree))
+
+
+class _Term:
+    """One process. `effects[flow, cell]` is what it does to the rare."""
+
+    def __init__(self, flux: Flux, effects: Any, system: RareSystem) -> None:
+        self.flux, self._effects, process = flux, effects, flux.process
+        self._is_small = system.is_small
+        picked = sparse.eye_array(system.model.initial.size, format="csr")[system.cells]
+        # Where the rare act, a rate's slope by their total is multiplied by nobody.
+        with_totals = not (process.per_capita and process.actor in system.rare)
+        self._whole = Jacobian([flux], effects, picked, with_totals)
+        gains = effects.maximum(0).multiply((effects.sum(axis=1) > 0)[:, None]).tocsr()
+        gains.eliminate_zeros()
+        self._births = Jacobian([flux], gains, picked, with_totals) if gains.nnz else None
+        self._last: tuple[Array, tuple[Any, Any]] | None = None
+
+    def linear(self, density: Array) -> tuple[Any, Any]:
+        slopes = slopes_of([self.flux], density)
+        if self._last is None or not np.array_equal(slopes, self._last[0]):
+            whole, births = (
+                each and (each.dense(slopes).T if self._is_small else each.sparse(slopes).T.tocsr())
+                for each in (self._whole, self._births)
+            )
+            self._last = slopes, (whole, 0 * whole if births is None else births)  # type: ignore[operator]
+        return self._last[1]
+
+    def change(self, density: Array) -> Array:
+        flux, sites = self.flux, np.zeros(len(self.flux.process.patch))
+        with np.errstate(all="ignore"):
+            flows = [flux(density) + sites]
+            flows += [flows[0] * flux.brood(density)] if flux.brood else []
+        return np.where(flux.able(density), flows, 0).ravel() @ self._effects
