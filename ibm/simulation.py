@@ -17,13 +17,15 @@ from ibm.runtime.driver import Driver
 from ibm.runtime.job import Engine, Job
 from ibm.selection import compiled_engine
 from patchpop import checks
-from patchpop.errors import InputError, Interrupted, LimitError
+from patchpop.errors import InputError, Interrupted, LimitError, noted
 from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
 from patchpop.lazy import sibling
+from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED, Aggregated
 from patchpop.progress import progress_bar
 from patchpop.results.dataset import at_times_asked
+from patchpop.results.origin import with_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,13 +91,21 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
         aggregation, model = model, model.model
         options = replace(options, method=AGGREGATED.name)
     threads, model = checks.chosen_threads(options.threads), load(model)
+    with noted() as heard:
+        runs = _simulated(model, options, threads, aggregation)
+    return with_warnings(at_times_asked(runs, options.times), model, heard)
+
+
+def _simulated(
+    model: Model, options: Options, threads: int, aggregation: Aggregated | None
+) -> "xr.Dataset":
     job = plan(model, options)
     if job.method is AGGREGATED and aggregation is None:
         # Naming the method is promised to work, so this one call leaves the layers.
         aggregation = sibling("meanfield").aggregate(model)
     run = partial(_run, threads=threads if job.method.uses_threads else 1)
     if options.checkpoint is None:
-        return at_times_asked(_execute(job, run, aggregation, options.agent), options.times)
+        return _execute(job, run, aggregation, options.agent)
     with Journal(options.checkpoint, options.restart) as journal:
         job = replace(job, seed=journal.seed(options.seed))
         run = partial(run, checkpoint=Checkpoint(journal, options.checkpoint_every))
@@ -107,7 +117,7 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
             times=job.times.tolist(),
             options=job.options,
         )
-        return at_times_asked(_execute(job, run, aggregation), options.times)
+        return _execute(job, run, aggregation)
 
 
 def simulate_for(

@@ -9,7 +9,7 @@ from meanfield.aggregation.totals import Aggregation, aggregate, unpack
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem
 from meanfield.systems.trait_classes import Resolution
 from patchpop import checks
-from patchpop.errors import warn
+from patchpop.errors import noted, warn
 from patchpop.files.model_file import ModelLike
 from patchpop.results.dataset import (
     DEFAULT_MAX_MEMORY,
@@ -17,6 +17,7 @@ from patchpop.results.dataset import (
     output_times,
     totals_of,
 )
+from patchpop.results.origin import with_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,14 +67,15 @@ def solve(
     task = Problem(
         model, aggregated, grid, checks.whole("max_steps", max_steps, 1), count, seed or 0, order
     )
-    solved = task.solve(resolution_of(classes, mean_traits))
-    if model.traits and not mean_traits:
-        error = solved.result.attrs["class_error"] = task.class_error(solved)
-        if error > 0.005:
-            warn(
-                f"{model.source}: fewer trait or age classes change the totals by {error:.1%}. "
-                "Raise --classes."
-            )
+    with noted() as heard:
+        solved = task.solve(resolution_of(classes, mean_traits))
+        if model.traits and not mean_traits:
+            error = solved.result.attrs["class_error"] = task.class_error(solved)
+            if error > 0.005:
+                warn(
+                    f"{model.source}: fewer trait or age classes change the totals by {error:.1%}. "
+                    "Raise --classes."
+                )
     options = {
         "aggregated": aggregated,
         **({"order": order} if order else {}),
@@ -82,7 +84,7 @@ def solve(
         "totals_only": totals_only,
     }
     solved.result.attrs["options"] = json.dumps(options, default=lambda value: value.item())
-    result = at_times_asked(solved.result, times)
+    result = with_warnings(at_times_asked(solved.result, times), model, heard)
     return totals_of(result) if totals_only else result
 
 

@@ -32,6 +32,7 @@ from patchpop.model.parts import (
     Trait,
 )
 from patchpop.results.result_file import load_result, save_result, save_table
+from patchpop.results.scenarios import compare
 from patchpop.results.stages import combined
 from patchpop.results.tables import table
 from patchpop.version import __version__
@@ -60,6 +61,7 @@ __all__ = [
     "__version__",
     "bundled_models",
     "combined",
+    "compare",
     "export",
     "load",
     "load_result",

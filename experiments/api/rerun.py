@@ -13,7 +13,7 @@ from patchpop.errors import InputError, warn
 from patchpop.files.model_file import loads
 from patchpop.model.slips import without_slips
 from patchpop.results.result_file import load_result
-from patchpop.results.sweep_table import is_sweep
+from patchpop.results.sweep_table import is_named, is_sweep
 from patchpop.version import __version__
 
 
@@ -47,6 +47,7 @@ def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dat
             name: saved[label].values for label, name in names if saved[label].dims == ("point",)
         }
         vary = {name: saved[label].values for label, name in names if name not in rows}
+        rows |= {"scenario": saved.scenario.values} if is_named(saved) else {}
         own |= {"table": rows or None, "tolerance": float(facts["tolerance"])}
         return sweep(model, vary, **own | options)
     own["times"] = saved.time.values

@@ -17,13 +17,15 @@ from experiments.sweeps.pools import pool_for
 from experiments.sweeps.portions import Order
 from patchpop import checks
 from patchpop.checks import chosen_threads
-from patchpop.errors import InputError, Interrupted, quietly, warn
+from patchpop.errors import InputError, Interrupted, noted, quietly, warn
 from patchpop.files.atomic import check_target
 from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
 from patchpop.progress import progress_bar
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, DEFAULT_POINTS, bytes_per_time
+from patchpop.results.origin import with_warnings
 from patchpop.results.result_file import ENDINGS
+from patchpop.results.scenarios import MOST_SCENARIOS
 
 _MOST_IN_A_PORTION, _BYTES_IN_A_PORTION = 1024, 3e7
 PathLike = str | os.PathLike[str]
@@ -54,7 +56,8 @@ def sweep(
     """Simulate `replicates` runs at every combination of the values in `vary` and the rows of `table`.
 
     `vary` maps names, as in `Model.replace`, to numbers or to text such as "1:10:20" or
-    "0.001:1:7:log". `table` is a file or a pandas table, with a column for each name.
+    "0.001:1:7:log". `table` is a file or a pandas table, with a column for each name. A column of
+    text names the rows as scenarios, and one headed `removed` lists the patches that each does without.
 
     With `out`, finished work goes to OUT.progress as it is done, and the same call goes on from
     there, unless `restart` is set. Without it, Ctrl-C raises `patchpop.Interrupted`, whose `partial`
@@ -69,7 +72,10 @@ def sweep(
     paths = [out] if isinstance(out, str | os.PathLike) else out or []
     targets = [check_target(path, SWEEP_ENDINGS) for path in paths]
     varying = sum(len(set(values)) > 1 for values in (grid.axes | grid.columns).values())
-    if picture := [t for t in targets if varying > 2 and t.suffix.lower() not in ENDINGS]:
+    is_named = grid.scenarios and not grid.axes
+    if picture := [
+        t for t in targets if varying > 2 and not is_named and t.suffix.lower() not in ENDINGS
+    ]:
         raise InputError(
             f"{picture[0]}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
             "others with `plot --at NAME=VALUE`."
@@ -85,6 +91,7 @@ def sweep(
         max_population,
         max_events,
         max_memory,
+        bool(grid.scenarios) and not grid.axes and len(grid) <= MOST_SCENARIOS,
     )
     with quietly():  # each point warns for itself
         job = order.job(model, 1, checks.chosen_seed(seed))
@@ -98,7 +105,15 @@ def sweep(
         if targets:
             journal = stack.enter_context(Journal(progress_file(targets[0]), restart))
             outcome.seed = journal.seed(seed)
-            shaping = ("model", "method", "points", "stop", "trajectories", "totals_only")
+            shaping = (
+                "model",
+                "method",
+                "points",
+                "stop",
+                "trajectories",
+                "totals_only",
+                "courses",
+            )
             journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in shaping})
         dispatcher = Dispatcher(outcome, pool, journal, largest)
         try:
@@ -107,7 +122,9 @@ def sweep(
         except KeyboardInterrupt:
             raise Interrupted(outcome.dataset(tolerance)) from None
         result = outcome.dataset(tolerance)
-        _check_and_warn(outcome, result)
+        with noted() as heard:
+            _check_and_warn(outcome, result)
+        with_warnings(result, model, heard)
         for target in targets:
             save(result, target)
     # Not among the attributes, since a resumed sweep must equal an unbroken one.

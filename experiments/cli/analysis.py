@@ -11,7 +11,7 @@ import patchpop
 from experiments.cli import options as flag
 from experiments.cli.options import assignments, chosen_model, given
 from experiments.cli.printing import show, tell
-from experiments.reports.output import PICTURES
+from experiments.reports.output import GROWTH_ENDINGS, PICTURES
 from patchpop.files.atomic import check_target
 
 Aggregated = Annotated[bool, Option("--aggregated", help="Analyse the reduced model.")]
@@ -73,6 +73,37 @@ def bifurcate(
     result = patchpop.bifurcate(chosen, ranges, aggregated=aggregated, order=order)
     show(result, result.to_dict(), as_json)
     _write(result, targets, None)
+
+
+def growth(
+    model: flag.ModelName,
+    species: Annotated[
+        str | None,
+        Option(metavar="NAME[,NAME]", help="Those that are rare together. By default all."),
+    ] = None,
+    aggregated: Aggregated = False,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    out: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="The ranking (.csv .gpkg .geojson), a map (.png .svg .pdf) or a report (.html). Repeatable.",
+        ),
+    ] = None,
+    width: flag.Width = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Does a rare population grow, and which patches matter most?"""
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    targets = flag.checked_targets(out, model=chosen, endings=GROWTH_ENDINGS)
+    found = patchpop.growth(chosen, species=species, aggregated=aggregated)
+    show(found, found.to_dict(), as_json)
+    for target in targets:
+        experiments.save_analysis(found, target, width=width)
+        tell(f"Wrote {target}")
 
 
 def reproduce(

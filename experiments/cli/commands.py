@@ -131,13 +131,18 @@ def run(
     traits: flag.Traits = None,
     occupancy: Annotated[
         Path | None,
-        flag.table("Each patch's chance of being occupied, colonisations and extinctions"),
+        Option(
+            metavar="FILE",
+            help="Each patch's chance of being occupied, colonisations and extinctions "
+            "(.csv .gpkg .geojson).",
+        ),
     ] = None,
     occupied: Annotated[Path | None, flag.table("The share of patches occupied over time")] = None,
     extinctions: Annotated[
         Path | None, flag.table("When each species died out in each run")
     ] = None,
     survival: Annotated[Path | None, flag.table("The chance of lasting beyond each time")] = None,
+    surveys: Annotated[Path | None, flag.table("Each survey beside the runs")] = None,
     stop: flag.Stop = None,
     totals_only: flag.TotalsOnly = False,
     checkpoint: Annotated[
@@ -168,6 +173,7 @@ def run(
         occupied=occupied,
         extinctions=extinctions,
         survival=survival,
+        surveys=surveys,
     )
     spare([checkpoint] if checkpoint else [], [*targets, *tables.values()])
     try:
@@ -312,6 +318,7 @@ def explore(
 
 
 for command in (
+    analysis.growth,
     analysis.equilibria,
     analysis.bifurcate,
     sweeping.sweep,

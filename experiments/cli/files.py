@@ -8,19 +8,23 @@ from typer import Argument, Option
 import patchpop
 from experiments.cli import options as flag
 from experiments.cli.options import checked_targets, chosen_model, given, spare
-from experiments.cli.printing import show, tell, write_all
+from experiments.cli.printing import describe, show, tell, write_all
 from patchpop import sbml
 from patchpop.model.overrides import parse_assignment
 
 
 def plot(
-    result: Annotated[Path, Argument(help="A .nc or .csv file from run, solve or sweep.")],
+    result: Annotated[
+        list[Path],
+        Argument(help="A .nc or .csv file from run, solve or sweep. Several go side by side."),
+    ],
     kind: Annotated[
         str | None,
         Option(
             help="totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits, "
             "pyramid, survivorship or paths. "
-            "For a sweep: totals, average, extinction, occupancy, gap or survival."
+            "For a sweep: totals, average, extinction, occupancy, gap or survival; "
+            "and for scenarios, map."
         ),
     ] = None,
     species: Annotated[str | None, Option(help="By default all.")] = None,
@@ -41,19 +45,24 @@ def plot(
         Option(metavar="NAME=VALUE", help="Fix one of a sweep's parameters. Repeatable."),
     ] = None,
     out: flag.Out = None,
+    width: flag.Width = None,
 ) -> None:
     """Plot totals and patch occupancy from a saved result, or the figures of a sweep.
 
     The figure goes beside RESULT as a .png, unless --out names another file. With --kind, a .csv is
     the table behind the plot.
     """
-    spare([result], out or ())
-    loaded = patchpop.load_result(result)
+    spare(result, out or ())
+    if len(result) > 1:
+        describe(loaded := patchpop.compare(result), False)
+    else:
+        loaded = patchpop.load_result(result[0])
     if at:
         from experiments.plots.sweeps import sliced
 
         loaded = sliced(loaded, dict(map(parse_assignment, at)))
-    beside = result.with_name(f"{result.stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
+    stem = result[0].stem + "-compared" * (len(result) > 1)
+    beside = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
     write_all(
         loaded,
         checked_targets(out or [beside]),
@@ -61,6 +70,7 @@ def plot(
         species=species,
         colour=colour,
         size_by=size_by,
+        width=width,
     )
 
 

@@ -1,6 +1,6 @@
 """The flags that commands share, and the model that they describe."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +12,8 @@ from patchpop.files.atomic import check_target
 from patchpop.files.model_file import is_sbml
 from patchpop.model.overrides import parse_assignment
 from patchpop.model.slips import warn_of_slips, without_slips
+from patchpop.results import features
+from patchpop.results.result_file import table_endings
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, an SBML file, or a bundled model's name.")
@@ -21,7 +23,8 @@ Sets = Annotated[
     Option(
         "--set",
         metavar="NAME=VALUE",
-        help="As in K=60, 'r=[6,1]', 'r[deep]=6' or N.initial=5. Repeatable.",
+        help="As in K=60, 'r=[6,1]', 'r[deep]=6', N.initial=5, 'area*=0.5', "
+        "'N.moves[1].rate=2' or removed=a,b. Repeatable.",
     ),
 ]
 Epsilon = Annotated[
@@ -37,9 +40,12 @@ Out = Annotated[
     list[Path] | None,
     Option(
         metavar="FILE",
-        help="Data (.nc .csv), a figure (.png .svg .pdf), an animated map (.gif) "
-        "or a report (.html). Repeatable.",
+        help="Data (.nc .csv), a figure (.png .svg .pdf), an animated map (.gif), "
+        "a report (.html) or a GIS layer (.gpkg .geojson). Repeatable.",
     ),
+]
+Width = Annotated[
+    float | None, Option(metavar="MM", help="The figure's width: about 85 for a journal's column.")
 ]
 TotalsOnly = Annotated[
     bool, Option("--totals-only", help="Keep each total, and no patches, to save memory.")
@@ -125,15 +131,19 @@ def spare(read: Iterable[str | Path], paths: Iterable[Path]) -> None:
 
 
 def checked_targets(
-    paths: list[Path] | None, totals_only: bool = False, model: patchpop.Model | None = None
+    paths: list[Path] | None,
+    totals_only: bool = False,
+    model: patchpop.Model | None = None,
+    endings: Sequence[str] = ENDINGS,
 ) -> list[Path]:
     if model:
-        spare(model.tables, paths or ())
-    if wrong := [path for path in paths or () if totals_only and path.suffix.lower() == ".gif"]:
+        _check_outputs(model, paths or [])
+    by_patch = (".gif", *features.ENDINGS) if totals_only else ()
+    if wrong := [path for path in paths or () if path.suffix.lower() in by_patch]:
         raise patchpop.InputError(
-            f"{wrong[0]}: an animation needs the patches. Leave out --totals-only."
+            f"{wrong[0]}: an animation or a layer needs the patches. Leave out --totals-only."
         )
-    return [check_target(path, ENDINGS) for path in paths or ()]
+    return [check_target(path, endings) for path in paths or ()]
 
 
 def checked_tables(
@@ -145,5 +155,13 @@ def checked_tables(
         raise patchpop.InputError(
             f"{model.source}: --traits needs a model with traits. Leave it out."
         )
-    spare(model.tables, given(**paths).values())
-    return {name: check_target(path, [".csv"]) for name, path in given(**paths).items()}
+    if paths.get("surveys") and not model.surveys:
+        raise patchpop.InputError(f"{model.source}: --surveys needs [observed]. Leave it out.")
+    _check_outputs(model, list(given(**paths).values()))
+    return {name: check_target(path, table_endings(name)) for name, path in given(**paths).items()}
+
+
+def _check_outputs(model: patchpop.Model, paths: list[Path]) -> None:
+    spare(model.tables, paths)
+    for path in (path for path in paths if path.suffix.lower() in features.ENDINGS):
+        features.check_placed(model, path)

@@ -60,7 +60,9 @@ class Drawing:
             * np.clip(sizes / (sizes.max() if is_few else sizes.mean()), 0.4, 3)
         )
         linked = (flows_of(model, s, model.home * 1.0) for s in range(len(model.species)))
-        pairs = np.concatenate([pairs[np.argsort(-flows)[:_MOST_LINKS]] for pairs, flows in linked])
+        pairs = np.concatenate(
+            [pairs[np.argsort(-flows)[:_MOST_LINKS]] for pairs, flows, _ in linked]
+        )
         ax.add_collection(
             LineCollection(
                 list(points[pairs]), colors="0.75", linewidths=2 if is_few else 0.3, zorder=1

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from experiments.plots import style
-from experiments.plots.scene import model_of
+from experiments.plots.surveys import draw_surveys
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results.dataset import ALL_PATCHES
+from patchpop.results.origin import model_of
 
 if TYPE_CHECKING:
     from experiments.validation.evidence import Evidence
@@ -69,7 +70,8 @@ def plot_totals(
             shade = shade if len(names) == 1 else own
             (line,) = ax.plot(other.time, mean, color=shade, ls=dashes, label=f"{label}, {name}")
             drawn.append((line, label))
-        entries = entries or drawn
+        drawn += draw_surveys(ax, main_result(source), name, "total", own if names[1:] else "black")
+        entries += [each for each in drawn if each[1] not in [label for _, label in entries]]
     if len(names) > 1:
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
     style.legend(ax, entries, columns=2)

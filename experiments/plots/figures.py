@@ -5,6 +5,7 @@ import io
 import textwrap
 from collections.abc import Callable, Iterable
 from functools import partial
+from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -24,11 +25,15 @@ from experiments.plots.courses import (
 from experiments.plots.individuals import plot_paths, plot_traits
 from experiments.plots.maps import plot_map
 from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patches, plot_turnover
-from experiments.plots.scene import model_of
+from experiments.plots.scenarios import plot_difference, plot_scenarios
+from experiments.plots.scene import layout_of
 from experiments.plots.survival import plot_survival
 from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep
+from patchpop import checks
 from patchpop.errors import InputError, unknown
 from patchpop.landscapes.landscape import Landscape
+from patchpop.results.origin import model_of
+from patchpop.results.scenarios import by_patch, has_scenarios
 from patchpop.results.stages import combined
 from patchpop.results.sweep_table import is_sweep
 
@@ -46,6 +51,7 @@ class ShownFigure(Figure):
 class Panel(NamedTuple):
     draw: Callable[..., Any]
     caption: str
+    height: float | None = None  # of a map, over its width
 
 
 KINDS: dict[str, Panel] = {
@@ -62,7 +68,7 @@ KINDS: dict[str, Panel] = {
 }
 
 
-def titled_figure(source: Plottable, **choices: Any) -> Figure:
+def titled_figure(source: Plottable, width: float | None = None, **choices: Any) -> Figure:
     """The `panels` for these `choices`, under the model's title and scales."""
     facts = main_result(source).attrs
     title = str(facts.get("title", ""))
@@ -78,9 +84,7 @@ def titled_figure(source: Plottable, **choices: Any) -> Figure:
     title += ", by the aggregated approximation" * ("approximation" in facts)
     chosen = panels(source, **choices)
     in_threes = is_sweep(source) and len(species_in(source, choices.get("species"))) == 3
-    return figure_of(
-        chosen, title, 1.35 if choices.get("kind") == "map" else 1, 3 if in_threes else 2
-    )
+    return figure_of(chosen, title, width, 3 if in_threes else 2)
 
 
 def panels(
@@ -92,17 +96,20 @@ def panels(
 ) -> list[Panel]:
     result, names = main_result(source), species_in(source, species)
     looks = {key: value for key, value in looks.items() if value is not None}
+    if has_scenarios(result) and kind != "survival":
+        return _scenario_panels(result, kind, names[:_MOST_SPECIES], looks)
     if is_sweep(result):
         if looks:
             raise InputError(f"a sweep's plot takes no {_flag(looks)}. Leave it out.")
         return _sweep_panels(result, kind, names[:_MOST_SPECIES])
 
     def panel(kind: str, name: str) -> Panel:
-        draw, caption = KINDS[kind]
+        draw, caption, _ = KINDS[kind]
         own = {
             key: value for key, value in looks.items() if key in inspect.signature(draw).parameters
         }
-        return Panel(partial(draw, source, species=name, **own), caption.format(name))
+        height = layout_of(model_of(result)).height if kind == "map" else None
+        return Panel(partial(draw, source, species=name, **own), caption.format(name), height)
 
     if kind == "traits":
         return _trait_panels(source) or [Panel(partial(plot_traits, source), "")]
@@ -163,9 +170,45 @@ def _flag(keys: Iterable[str]) -> str:
     return "--" + min(keys).replace("_", "-")
 
 
+def _scenario_panels(
+    result: xr.Dataset, kind: str | None, names: list[str], looks: dict[str, Any]
+) -> list[Panel]:
+    if looks and kind not in (None, "map"):
+        raise InputError(f"the kind {kind} takes no {_flag(looks)}. Leave it out.")
+    has_patches = result.sizes.get("site", 0) > 1
+    usual = {
+        "totals": True,
+        "occupancy": has_patches and (result.occupancy_mean + result.extinct < 0.95).any(),
+        "extinction": (result.extinct > 0).any(),
+        "map": has_patches and result.site_density.notnull().all(),
+    }
+    kinds = [kind] if kind else [each for each, applies in usual.items() if applies]
+    chosen = [
+        Panel(
+            partial(plot_scenarios, result, kind=each, species=name), f"Each scenario, for {name}."
+        )
+        for name in names
+        for each in kinds
+        if each != "map"
+    ]
+    if "map" in kinds:
+        by_patch(result)  # it raises if there is no map
+        first, *others = result.scenario.values.tolist()
+        chosen += [
+            Panel(
+                partial(plot_difference, result, scenario=other, species=name, **looks),
+                f"{name} at the end: {other}, less {first}.",
+                layout_of(model_of(result)).height,
+            )
+            for name in names
+            for other in others or [first] * bool(kind)
+        ]
+    return chosen
+
+
 def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> list[Panel]:
     if kind == "survival":
-        draw, caption = KINDS[kind]
+        draw, caption, _ = KINDS[kind]
         return [Panel(partial(draw, result, species=name), caption.format(name)) for name in names]
     if kind not in (None, *QUANTITIES):
         raise unknown("kind", kind, [*QUANTITIES, "survival"])
@@ -222,26 +265,51 @@ def _trait_panels(source: Plottable) -> list[Panel]:
     return chosen
 
 
-def figure_of(chosen: list[Panel], title: str = "", scale: float = 1, across: int = 2) -> Figure:
-    """A figure apart from pyplot, so that it needs no screen and is freed when dropped."""
-    columns = len(chosen) if len(chosen) <= 3 else across
-    rows = -(-len(chosen) // columns)
-    figure = ShownFigure(
-        figsize=(scale * style.PANEL[0] * columns, scale * style.PANEL[1] * rows),
-        layout="constrained",
+def figure_of(
+    chosen: list[Panel], title: str = "", width: float | None = None, across: int = 2
+) -> Figure:
+    """A figure apart from pyplot, so that it needs no screen and is freed when dropped.
+
+    Maps get rows of their own. Given a `width` in millimetres, it keeps the type's size and has as many
+    columns as fit.
+    """
+    plain = [panel for panel in chosen if panel.height is None]
+    maps = [panel for panel in chosen if panel.height is not None]
+    columns = len(plain) if len(plain) <= 3 and not maps else min(across, len(chosen))
+    inches = style.PANEL[0] * columns * (1.35 if len(chosen) == len(maps) == 1 else 1)
+    if width is not None:
+        inches = (
+            checks.whole("width, in millimetres,", round(checks.positive("width", width)), 50, 1000)
+            / 25.4
+        )
+        columns = max(1, min(columns, int(inches / 3.2)))
+    rows = [plain[at : at + columns] for at in range(0, len(plain), columns)]
+    heights = [max(2.7, inches / columns * style.PANEL[1] / style.PANEL[0])] * len(rows)
+    if maps:
+        side_by_side = columns if len(maps) > 1 else 1
+        if rows and len(rows[-1]) < columns and len(maps) == 1 and len(rows) == 1:
+            side_by_side, maps = columns, rows.pop() + maps
+            heights.pop()
+        least, height = style.map_size(maps[-1].height or 1, min(inches / side_by_side, 8.5))
+        inches = least if len(chosen) == 1 and width is None else inches
+        own = [maps[at : at + side_by_side] for at in range(0, len(maps), side_by_side)]
+        rows, heights = rows + own, heights + [max(height, 3 * (len(chosen) > 1))] * len(own)
+    heading = textwrap.fill(title, int(9 * inches))
+    size = inches, sum(heights) + 0.2 * len(heading.splitlines()) * bool(maps or width)
+    figure = ShownFigure(figsize=size, layout="constrained")
+    grid, letters = (
+        figure.add_gridspec(len(rows), columns, height_ratios=heights),
+        iter(ascii_lowercase),
     )
-    for number, panel in enumerate(chosen, 1):
-        ax = panel.draw(ax=figure.add_subplot(rows, columns, number))
-        if 1 < len(chosen) <= 26:
-            ax.annotate(
-                chr(96 + number),
-                (0, 1),
-                (-42, 10),
-                "axes fraction",
-                "offset points",
-                weight="bold",
-                size=13,
-            )
+    for at, row in enumerate(rows):
+        for column, panel in enumerate(row):
+            is_wide = len(maps) == 1 and panel is maps[0]
+            ax = panel.draw(ax=figure.add_subplot(grid[at, :] if is_wide else grid[at, column]))
+            if 1 < len(chosen) <= 26:
+                looks: dict[str, Any] = {"weight": "bold", "size": 13}
+                ax.annotate(
+                    next(letters), (0, 1), (-42, 10), "axes fraction", "offset points", **looks
+                )
     if title:
-        figure.suptitle(style.plain(textwrap.fill(title, int(45 * scale) * columns)))
+        figure.suptitle(style.plain(heading))
     return figure

@@ -1,35 +1,27 @@
-"""The landscape as a map, and as an animation."""
+"""A result as a map, and as an animation."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy.spatial import cKDTree
 
 from experiments.plots import style
+from experiments.plots.cartography import Map, colour_range
 from experiments.plots.courses import Plottable, by_run, main_result, species_in
 from experiments.plots.occupancy import chance_occupied
-from experiments.plots.scene import (
-    Layout,
-    capacity_of,
-    flows_of,
-    layout_of,
-    model_of,
-    require_patches,
-)
+from experiments.plots.scene import capacity_of, flows_of, layout_of, require_patches
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results import occupancy
+from patchpop.results.origin import model_of
 
 COLOURS = ("density", "occupancy", "colonisations", "extinctions")
-_MOST_LINKS, _MOST_NAMED, _MOST_FRAMES = 20_000, 24, 101
-_ABOVE_NOTHING = 1e-300
+_MOST_FRAMES = 101
 
 
 def plot_map(
@@ -43,7 +35,7 @@ def plot_map(
     """Patches sized by capacity, and linked by the flow that the rates give at the mean densities.
 
     `colour` is the mean "density" at the end, "occupancy", "colonisations" or "extinctions".
-    `size_by` names a parameter; by default K, capacity or area.
+    `size_by` names a parameter; by default K, capacity or area. The last survey, if any, is marked.
     """
     result, name = main_result(source), species_in(source, species)[0]
     if colour not in COLOURS:
@@ -59,10 +51,9 @@ def plot_map(
         rows = occupancy.by_patch(result)
         values = rows[colour][rows["species"] == name].to_numpy()
         label = f"{colour.capitalize()} of {name} in a run"
-    ax = style.prepared(ax, "", "")
-    top = 1.0 if colour == "occupancy" else style.top_of(values)
-    _draw(ax, result, name, size_by, values, top, label)
-    return ax
+    drawn = _draw(ax, result, name, size_by, values, colour_range(values), label)
+    _mark_survey(drawn, name, float(result.time[-1]))
+    return drawn.finish()
 
 
 def map_frames(
@@ -81,20 +72,21 @@ def map_frames(
         if colour == "density"
         else f"Share of runs with {name}"
     )
-    figure = Figure(figsize=(6.4, 5), dpi=120, layout="constrained")
-    canvas, ax = FigureCanvasAgg(figure), style.prepared(figure.add_subplot(), "", "")
-    top = style.top_of(values) if colour == "density" else 1.0
-    discs, order = _draw(ax, result, name, size_by, values.max(axis=0), top, label)
+    size = style.map_size(layout_of(model_of(result)).height, 6.4)
+    figure = Figure(figsize=size, dpi=120, layout="constrained")
+    canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
+    drawn = _draw(ax, result, name, size_by, values.min(axis=0), colour_range(values), label)
+    drawn.finish()
     heading = figure.suptitle("t")
     canvas.draw()
     figure.set_layout_engine("none")
-    frames, changing = [], [discs, heading, *ax.texts]
+    frames, changing = [], [*(collection for collection, _ in drawn.painted), heading, *ax.texts]
     for artist in changing:
         artist.set_animated(True)
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
     for row in np.unique(np.linspace(0, len(values) - 1, _MOST_FRAMES).round().astype(int)):
-        discs.set_array(values[row, order])
+        drawn.show(values[row])
         heading.set_text(
             style.plain(f"{result.attrs.get('title', '')[:50]}, t = {float(result.time[row]):.4g}")
         )
@@ -106,134 +98,42 @@ def map_frames(
 
 
 def _draw(
-    ax: Axes,
+    ax: Axes | None,
     result: xr.Dataset,
     species: str,
     size_by: str | None,
     values: Array,
-    top: float,
+    norm: Normalize,
     label: str,
-) -> tuple[PathCollection, Array]:
-    """Returns the discs, and the patch of each."""
+) -> Map:
     model = model_of(result)
-    layout, capacity = layout_of(model), capacity_of(result, size_by)
-    points, span = layout.points, _frame(ax, layout)
-    nearest = np.median(cKDTree(points).query(points, 2)[0][:, 1]) if len(points) > 1 else span
-    # Areas in square points, for axes some 220 points wide.
-    spacing = 220 * nearest / span * (0.9 if layout.labels else 0.6)
-    usual = float(np.clip(spacing, max(1.8, 50 / (len(points) + 25) ** 0.5), 22)) ** 2
-    relative = (
-        np.ones(len(points))
-        if capacity is None
-        else np.abs(capacity[1]) / np.abs(capacity[1]).mean()
-    )
-    each = usual / max(1, relative.max() / (4 if len(points) <= _MOST_NAMED else 60))
-    areas = np.maximum(each * relative, min(usual, 1.5))
-    entries: list[tuple[Any, str]] = []
-    home = model.home[list(model.species).index(species)]
-    order = np.argsort(-areas, kind="stable")  # so that large patches hide no small ones
-    order = order[home[order]]
-    if not home.all():
-        (marks,) = ax.plot(
-            *points[~home].T, "x", color="0.7", markersize=min(usual**0.5, 5), zorder=1.5
-        )
-        entries.append((marks, "No habitat"))
-    shades = colormaps["viridis"].with_extremes(under="white")
-    discs = ax.scatter(
-        points[order, 0],
-        points[order, 1],
-        s=areas[order],
-        c=values[order],
-        cmap=shades,
-        norm=style.scale_for(values, _ABOVE_NOTHING, top),
-        edgecolors="0.35",
-        linewidths=min(0.6, usual / 40),
-        zorder=2,
-        rasterized=len(points) > 1000,
-    )
-    ax.figure.colorbar(
-        discs, ax=ax, label=style.plain(label), extend="max" if values.max() > top else "neither"
-    )
-    look: dict[str, Any] = {
-        "marker": "o",
-        "linestyle": "",
-        "markeredgecolor": "0.35",
-        "markeredgewidth": 0.6,
-    }
-    if capacity:
-        for value in sorted(
-            {float(f"{v:.2g}") for v in np.quantile(capacity[1], [0.1, 1], method="lower")}
-        ):
-            diameter = max(each * abs(value) / np.abs(capacity[1]).mean(), 1.5) ** 0.5
-            entries.append(
-                (
-                    Line2D([], [], markersize=diameter, color="0.8", **look),
-                    f"{capacity[0]} = {value:g}",
-                )
-            )
-    if (values[home] == 0).any() or "first run" in label:
-        entries.append((Line2D([], [], color="white", markersize=5, **look), "Empty"))
-    if not result.attrs.get("totals_only"):
-        density = result.density.mean(
-            [d for d in result.density.dims if d in ("replicate", "time")]
-        ).values
-        if density.shape == model.initial.shape:
-            entries += _draw_flows(
-                ax, points, *flows_of(model, list(model.species).index(species), density)
-            )
-    for name, point, area in (
-        zip(model.patches, points, areas, strict=True) if len(points) <= _MOST_NAMED else ()
-    ):
-        offset = (0, -(area**0.5) / 2 - 2)
-        ax.annotate(
-            style.plain(name),
-            tuple(point),
-            offset,
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            size="small",
-        )
-    style.legend(ax, entries, columns=4, roomy=areas.max() ** 0.5 / 10 if capacity else 0)
-    return discs, order
+    index, drawn = list(model.species).index(species), Map(ax, model)
+    drawn.paint(values, label, model.home[index], capacity_of(result, size_by), norm)
+    if (values[model.home[index]] == 0).any():
+        drawn.explain_white("None" if " in a run" in label else "Empty")
+    density = result.density.mean([d for d in result.density.dims if d in ("replicate", "time")])
+    if density.shape == model.initial.shape:
+        drawn.link(flows_of(model, index, density.values))
+    return drawn
 
 
-def _frame(ax: Axes, layout: Layout) -> float:
-    """Set the axes, and return the longer side in units of x."""
-    low, high = layout.points.min(axis=0), layout.points.max(axis=0)
-    span = float(((high - low) * [1, 1.25 * layout.aspect]).max()) or 1.0
-    margin = span * (0.04 if len(layout.points) > _MOST_NAMED else 0.3 / len(layout.points) ** 0.5)
-    ax.update_datalim([low - margin, high + margin])
-    ax.margins(0)
-    ax.set_aspect(layout.aspect, adjustable="datalim")
-    if layout.labels:
-        ax.set(xlabel=layout.labels[0], ylabel=layout.labels[1])
-        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
-        ax.locator_params(nbins=5)
-    else:
-        ax.set_axis_off()
-    return span + 2 * margin
-
-
-def _draw_flows(ax: Axes, points: Array, pairs: Array, flows: Array) -> list[tuple[Any, str]]:
-    strongest = np.argsort(-flows, kind="stable")[: min(_MOST_LINKS, np.count_nonzero(flows))]
-    if not len(strongest):
-        return []
-    widest = 4.0 if len(points) <= _MOST_NAMED else 2.0 if len(points) < 1000 else 0.7
-    top = flows[strongest[len(strongest) // 100]]
-    relative = np.minimum(flows[strongest] / top, 1)
-    lines = LineCollection(
-        list(points[pairs[strongest]]),
-        linewidths=widest * np.maximum(relative, 0.1),
-        colors=np.column_stack([np.full((len(relative), 3), 0.55), 0.1 + 0.7 * relative**0.5]),
-        zorder=1,
-        rasterized=len(strongest) > 1000,
-    )
-    ax.add_collection(lines, autolim=False)
-    some = f" ({_MOST_LINKS:,} largest)" if np.count_nonzero(flows) > _MOST_LINKS else ""
-    return [
+def _mark_survey(drawn: Map, species: str, end: float) -> None:
+    surveys = [each for each in drawn.model.surveys.get(species, ()) if each.time <= end]
+    if not surveys or surveys[-1].patches is None:
+        return
+    time, patches, values = surveys[-1]
+    assert patches is not None
+    size = float(np.clip(45 / len(drawn.points) ** 0.5, 1.6, 6))
+    marks: list[tuple[Array, str, dict[str, Any]]] = [
+        (values == 0, "Not found", {"marker": "_", "color": "black", "mew": size / 7}),
         (
-            Line2D([], [], color="0.55", alpha=0.8, linewidth=widest),
-            f"Flow {float(f'{top:.2g}'):,g}{some}",
-        )
+            values > 0,
+            f"Found at t = {time:g}",
+            {"marker": "+", "color": style.FULL, "mew": size / 4},
+        ),
     ]
+    for chosen, label, looks in (mark for mark in marks if mark[0].any()):
+        places = drawn.points[patches[chosen]].T
+        drawn.ax.plot(*places, ls="", ms=size, zorder=4, rasterized=len(patches) > 1000, **looks)
+        looks |= {"ms": 6, "mew": 1.2}
+        drawn.entries.append((Line2D([], [], ls="", **looks), label))

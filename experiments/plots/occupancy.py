@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from experiments.plots import style
 from experiments.plots.courses import Plottable, by_run, main_result, species_in
 from experiments.plots.scene import capacity_of, keeps_its_order, require_patches
+from experiments.plots.surveys import draw_surveys
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results import occupancy
@@ -32,6 +33,8 @@ def plot_occupancy(
         if len(own) >= 10 and (high > low).any():
             band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
             entries += [(band, "95% of runs")] if index == 0 else []
+        drawn = draw_surveys(ax, result, name, "occupied", shade if index else "black")
+        entries += [each for each in drawn if each[1] not in [label for _, label in entries]]
     style.legend(ax, entries, columns=4)
     ax.margins(x=0)
     ax.set_ylim(-0.02, 1.02)

@@ -1,40 +1,54 @@
 """What a map takes from a result's model: where the patches lie, their capacity, and the flows."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, quietly, unknown
-from patchpop.files.model_file import loads
+from patchpop.errors import InputError, unknown
+from patchpop.expressions.tree import Slot
 from patchpop.landscapes import geometry
 from patchpop.landscapes.landscape import Landscape
+from patchpop.landscapes.outlines import paths_of
 from patchpop.model.core import Model
 from patchpop.model.rates import at_counts
+from patchpop.results.origin import model_of
 
 _CAPACITIES = ("K", "capacity", "area")
 
 
 class Layout(NamedTuple):
     points: Array  # [patch, 2]
-    labels: tuple[str, str] | None = None  # of the axes, if the coordinates are real
+    labels: tuple[str, str] | None = None  # of the axes, if it has any
     aspect: float = 1.0
+    scale: tuple[float, str] | None = None  # the length of one unit across, if it has a scale bar
+    outlines: list[list[Array]] | None = None  # by patch: its lines or rings
+    has_lines: bool = False
+    is_invented: bool = False
+
+    @property
+    def bounds(self) -> Array:
+        """Its lowest and highest corners, with a margin."""
+        points = np.vstack([self.points, *(line for own in self.outlines or () for line in own)])
+        low, high = points.min(axis=0), points.max(axis=0)
+        span, count = float(((high - low) * [1, self.aspect]).max()) or 1.0, len(self.points)
+        share = 0.02 if self.outlines or count > 400 else 0.04 if count > 24 else 0.25 / count**0.5
+        margin = span * share / np.array([1, self.aspect])
+        return np.array([low - margin, high + margin])
+
+    @property
+    def height(self) -> float:
+        """On paper, over its width."""
+        across, up = np.ptp(self.bounds, axis=0)
+        return float(up * self.aspect / across)
 
 
-def model_of(result: xr.Dataset) -> Model:
-    if "model" not in result.attrs:
-        raise InputError(
-            "a map needs the model, which a .csv result lacks. Save the result as .nc."
-        )
-    return _loaded(result.attrs["model"])
-
-
-@lru_cache(maxsize=2)
-def _loaded(text: str) -> Model:
-    with quietly():
-        return loads(text)
+class Flows(NamedTuple):
+    pairs: Array  # [pair, 2]; from and to, if it is one way
+    amounts: Array  # the density that moves between them both ways, per unit time
+    is_one_way: Array
 
 
 def require_patches(result: xr.Dataset) -> xr.Dataset:
@@ -65,15 +79,41 @@ def capacity_in(model: Model, name: str | None) -> tuple[str, Array] | None:
 
 
 def layout_of(model: Model) -> Layout:
+    patches = model.patches
+    if isinstance(patches, Landscape) and (patches.x or patches.lat):
+        return _real_layout(patches)
+    return _drawn_layout(model)._replace(is_invented=not getattr(patches, "grid", None))
+
+
+@lru_cache(maxsize=2)
+def _real_layout(patches: Landscape) -> Layout:
+    points = geometry.positions(patches)
+    assert points is not None
+    texts = patches.outlines or ()
+    outlines = [list(paths_of(text)) if text else [] for text in texts] if any(texts) else None
+    shapes: dict[str, Any] = {
+        "outlines": outlines,
+        "has_lines": any("LINE" in t[:10] for t in texts),
+    }
+    if not patches.lat:
+        if patches.unit:
+            return Layout(points, scale=(1.0, patches.unit), **shapes)
+        return Layout(points, ("x", "y"), **shapes)
+    if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # it spans the date line
+        for own in (points, *(line for lines in outlines or () for line in lines)):
+            own[:, 0] %= 360
+    squeezes = np.maximum(np.cos(np.radians([points[:, 1].mean(), *points[:, 1]])), 0.1)
+    # One bar will do only where the scale is nearly the same all over.
+    is_even = np.ptp(squeezes) < 0.05 * squeezes[0]
+    scale = (np.radians(1000 * geometry.EARTH_RADIUS) * squeezes[0], "m") if is_even else None
+    return Layout(points, ("Longitude (°)", "Latitude (°)"), 1 / squeezes[0], scale, **shapes)
+
+
+def _drawn_layout(model: Model) -> Layout:
     patches, index = model.patches, np.arange(len(model.patches))
     points = geometry.positions(patches) if isinstance(patches, Landscape) else None
-    if isinstance(patches, Landscape) and points is not None and not (patches.chain or 0) > 20:
-        if not patches.lat:
-            return Layout(points, ("x", "y") if patches.x else None)
-        if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]):  # it spans the date line
-            points[:, 0] %= 360
-        squeeze = max(np.cos(np.radians(points[:, 1].mean())), 0.1)
-        return Layout(points, ("Longitude (°)", "Latitude (°)"), 1 / squeeze)
+    if points is not None and (getattr(patches, "chain", 0) or 0) <= 20:
+        return Layout(points)
     if points is None and 3 < len(index) <= 300:
         import networkx as nx
 
@@ -93,19 +133,29 @@ def layout_of(model: Model) -> Layout:
     return Layout(np.column_stack([np.where(row % 2, width - 1 - column, column), -row]) * 1.0)
 
 
-def flows_of(model: Model, species: int, density: Array) -> tuple[Array, Array]:
-    """Pairs of patches, and the density that moves between them both ways per unit time."""
+def flows_of(model: Model, species: int, density: Array) -> Flows:
     traits = np.zeros(
         max((t.column_in(len(model.patches) - 1) + 1 for t in model.traits), default=0)
     )
     for trait in (trait for trait in model.traits if trait.species == species):
         for patch, mean in trait.means().items():
             traits[trait.column_in(patch)] = mean
-    pairs, flows = [np.empty((0, 2), dtype=np.int64)], [np.empty(0)]
+    ends, flows, opens = [np.empty((2, 0), dtype=np.int64)], [np.empty(0)], [np.empty(0)]
     for move in (p for p in model.processes if p.changes_patch and p.actor == species):
         rates = at_counts(move.rate, move, density * model.size, model.size, traits)
         rates = move.scaled(rates, model.epsilon)
+        # A rate that varies may be 0 only for now.
+        opens.append((rates > 0) | (not isinstance(move.rate.tree, Slot)))
         flows.append(np.nan_to_num(rates * density[species, move.patch], posinf=0))
-        pairs.append(np.sort(np.column_stack([move.patch, move.dest])))
-    distinct, which = np.unique(np.concatenate(pairs), axis=0, return_inverse=True)
-    return distinct, np.bincount(which.ravel(), np.maximum(np.concatenate(flows), 0), len(distinct))
+        ends.append(np.array([move.patch, move.dest]))
+    (starts, stops), count = np.hstack(ends), len(model.patches)
+    keys, which = np.unique(
+        np.minimum(starts, stops) * count + np.maximum(starts, stops), return_inverse=True
+    )
+    up, down = (
+        np.bincount(which, np.concatenate(opens) * way) > 0
+        for way in (starts < stops, starts > stops)
+    )
+    pairs = np.column_stack(np.divmod(keys, count))
+    amounts = np.bincount(which, np.maximum(np.concatenate(flows), 0))
+    return Flows(np.where(up[:, None], pairs, pairs[:, ::-1]), amounts, up != down)

@@ -1,5 +1,6 @@
 """Colours, labels and axes that all plots share."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,6 +55,32 @@ def prepared(ax: Axes | None, x: str, y: str) -> Axes:
     return ax
 
 
+def size_of(ax: Axes) -> Any:
+    """Its width and height in points, as near as can be told before the layout."""
+    spec: Any = ax.get_subplotspec()
+    if spec is None:
+        return np.array(ax.bbox.size) * 72 / ax.figure.dpi
+    grid, whole = spec.get_gridspec(), np.array(ax.figure.bbox.size) * 72 / ax.figure.dpi
+    shares = [
+        sum(ratios[span.start : span.stop]) / sum(ratios)
+        for ratios, span in (
+            (list(grid.get_width_ratios() or [1] * grid.ncols), spec.colspan),
+            (list(grid.get_height_ratios() or [1] * grid.nrows), spec.rowspan),
+        )
+    ]
+    return np.maximum(whole * shares - [50, 45], 40)
+
+
+def map_size(height: float, width: float) -> tuple[float, float]:
+    """In inches, for a map of that `height` over its width, with its key. A tall one is narrower."""
+    across = min(width - 1.1, 0.9 * width / height)
+    return max(across + 1.1, 0.6 * width), max(across * height + 1.0, 2.6)
+
+
+def wrapped(text: str, points: float) -> str:
+    return textwrap.fill(text, max(16, int(points / 5.2)))
+
+
 def legend(
     ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3, roomy: float = 0
 ) -> None:
@@ -63,21 +90,29 @@ def legend(
     for handle, label in entries:
         if str(handle.get_label()).startswith("_"):
             handle.set_label(label)
-    box = ax.legend(
-        [handle for handle, _ in entries],
-        ["name"] * len(entries),  # a real name that starts with _ would be dropped
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.2,
-        columnspacing=1.2,
-        handlelength=max(2, 1.2 * roomy),
-        borderpad=max(0.4, 0.55 * roomy),
-    )
-    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
-        text.set_text(plain(label))
+    # One that is wider than its axes would make the layout shrink them.
+    for across in range(min(columns, len(entries)), 0, -1):
+        box = ax.legend(
+            [handle for handle, _ in entries],
+            ["name"] * len(entries),  # a real name that starts with _ would be dropped
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=across,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+            columnspacing=1.2,
+            handletextpad=0.5,
+            handlelength=max(1.8, 1.2 * roomy),
+            handleheight=max(0.7, 1.1 * roomy),
+        )
+        for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+            text.set_text(plain(textwrap.fill(label, 40)))
+        room = size_of(ax)[0] - 45 * bool(
+            ax.collections and any(c.colorbar for c in ax.collections)
+        )
+        if box.get_window_extent().width * 72 / ax.figure.dpi <= room:
+            break
 
 
 def remark(ax: Axes, text: str) -> None:

@@ -14,10 +14,11 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from experiments.plots import style
 from experiments.plots.courses import species_in
+from experiments.sweeps.outcome import described
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown
-from patchpop.results.sweep_table import is_sweep, sweep_rows, varied
+from patchpop.results.sweep_table import NAMES, is_sweep, sweep_rows, varied
 
 
 class Quantity(NamedTuple):
@@ -41,6 +42,8 @@ _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:.3g}%")
 def axes_of(result: xr.Dataset) -> list[str]:
     """The parameters that take more than one value."""
     labels = [label for label in varied(result) if len(np.unique(result[label])) > 1]
+    if words := [label for label in labels if result[label].dtype.kind not in "fiu"]:
+        raise InputError(f"a curve needs numbers. Fix {words[0]}, as in --at {words[0]}=NAME.")
     if len(labels) > 2:
         raise InputError(
             f"a plot takes one or two parameters, and this sweep varies {listed(labels)}. Fix the "
@@ -49,10 +52,15 @@ def axes_of(result: xr.Dataset) -> list[str]:
     return labels or varied(result)[:1]
 
 
-def sliced(result: xr.Dataset, at: Mapping[str, float]) -> xr.Dataset:
+def sliced(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
     if not is_sweep(result):
         raise InputError("--at picks from a sweep, and this result is not one. Leave it out.")
     for label, value in at.items():
+        if label in NAMES and label in result.coords and result[label].dtype.kind not in "fiu":
+            if str(value) not in result[label].values:
+                raise unknown(label, value, result[label].values.tolist())
+            result = result.isel(point=result[label].values == str(value))
+            continue
         if label not in varied(result):
             raise unknown("varied parameter", label, varied(result))
         if not checks.is_number(value):
@@ -63,7 +71,9 @@ def sliced(result: xr.Dataset, at: Mapping[str, float]) -> xr.Dataset:
         if not np.isclose(nearest, value, rtol=1e-3, atol=0):
             raise InputError(f"no point has {label} = {value:g}. The nearest is {nearest:.12g}.")
         result = result.isel({values.dims[0]: values.values == nearest}) if values.dims else result
-    return result.assign_attrs(fixed=", ".join(f"{_named(k)} = {v:g}" for k, v in at.items()))
+    return result.assign_attrs(
+        fixed=described({_named(label): value for label, value in at.items()})
+    )
 
 
 def plot_sweep(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from patchpop.errors import InputError
 from patchpop.files.atomic import check_target, write_text
-from patchpop.results import result_file
+from patchpop.results import features, result_file
 from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 PICTURES = (".png", ".svg", ".pdf")
 SWEEP_ENDINGS = (*result_file.ENDINGS, *PICTURES, ".html")
-ENDINGS = (*SWEEP_ENDINGS, ".gif")
+ENDINGS = (*SWEEP_ENDINGS, ".gif", *features.ENDINGS)
+GROWTH_ENDINGS = (".csv", *PICTURES, ".html", *features.ENDINGS)
 _TABLES = {
     "occupancy": "occupied",
     "patches": "occupancy",
@@ -21,16 +22,21 @@ _TABLES = {
     "traits": "traits",
     "paths": "paths",
     "survival": "survival",
+    "map": "patches",
 }
 
 
 def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> None:
-    """Write data (`.nc`, `.csv`), a figure (`.png`, `.svg`, `.pdf`), an animated map (`.gif`) or a
-    report (`.html`). `choices` are those of `plot`; with a `kind`, a `.csv` is that plot's table."""
+    """Write data (`.nc`, `.csv`), a figure (`.png`, `.svg`, `.pdf`), an animated map (`.gif`), a
+    report (`.html`) or a GIS layer of the patches (`.gpkg`, `.geojson`). `choices` are those of `plot`;
+    with a `kind`, a `.csv` is that plot's table."""
     import xarray as xr
 
-    ending = check_target(path, SWEEP_ENDINGS if is_sweep(source) else ENDINGS).suffix.lower()
+    ending = check_target(
+        path, (*SWEEP_ENDINGS, *features.ENDINGS) if is_sweep(source) else ENDINGS
+    ).suffix.lower()
     choices = {key: value for key, value in choices.items() if value is not None}
+    width = choices.pop("width", None)
     if ending == ".gif":
         from experiments.reports.pictures import animate
 
@@ -45,15 +51,17 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
         from experiments.plots.figures import titled_figure
         from experiments.reports.pictures import save_figure
 
-        save_figure(titled_figure(source, **choices), path)
+        save_figure(titled_figure(source, width, **choices), path)
     else:
         result = source if isinstance(source, xr.Dataset) else source.runs
         if result is None:
             raise InputError(
                 f"{path}: no runs fitted in the budget, so there are none to save. Give --replicates."
             )
-        tables = ("survival",) if is_sweep(result) else _TABLES
-        if ending == ".csv" and choices.get("kind") in tables:
+        tables = ("survival", "map") if is_sweep(result) else _TABLES
+        if ending in features.ENDINGS:
+            result_file.save_table(result, "patches", path)
+        elif ending == ".csv" and choices.get("kind") in tables:
             result_file.save_table(result, _TABLES[choices["kind"]], path)
         else:
             result_file.save_result(result, path)

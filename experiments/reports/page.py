@@ -10,9 +10,11 @@ import xarray as xr
 
 from experiments.plots.courses import Plottable
 from experiments.plots.figures import Panel, figure_of, panels
-from experiments.reports import summary
+from experiments.reports import summary, sweep_summary
 from experiments.validation import wording
 from meanfield import Aggregation
+from patchpop.results.origin import warnings_of
+from patchpop.results.scenarios import has_scenarios
 from patchpop.version import __version__
 
 
@@ -23,20 +25,25 @@ def page(source: Plottable, **choices: Any) -> str:
             "title": source.attrs.get("title", "Result"),
             "findings": summary.findings(source),
             "model": source.attrs.get("model"),
+            "warnings": warnings_of(source),
+            "table": sweep_summary.table(source) if has_scenarios(source) else None,
         }
     else:
         content = {
             "title": source.model.title,
             "findings": wording.findings(source),
             "model": source.model.to_toml(),
+            "warnings": source.model.warnings,
             "report": source,
             "trials": [
                 t for t in (source.trial, *source.size_ladder.trials, *source.joint_trials) if t
             ],
         }
-    figures = [
-        (_picture(panel), panel.caption) for panel in panels(source, with_map=True, **choices)
-    ]
+    return report_of(panels(source, with_map=True, **choices), **content)
+
+
+def report_of(chosen: list[Panel], **content: Any) -> str:
+    figures = [(_picture(panel), panel.caption, panel.height is not None) for panel in chosen]
     return rendered("report.html", **content, figures=figures)
 
 

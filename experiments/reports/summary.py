@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from patchpop.results import survival
+from patchpop.results import surveys, survival
+from patchpop.results.origin import warnings_of
 from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     facts["until"] = float(result.time[-1])
     totals = dict(zip(map(str, result.species.values), final.T, strict=True))
+    facts |= {"observed": surveys.scores(result)} if surveys.has_surveys(result) else {}
+    facts |= {"warnings": heard} if (heard := warnings_of(result)) else {}
     if "replicate" not in result.dims:
         return {
             **facts,
@@ -95,4 +98,25 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             text += f"; median time of extinction {final['median_extinction']:.4g}"
             text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
         rows.append((name, text))
+    for name, score in facts.get("observed", {}).items():
+        rows.append((f"Surveys of {name}", _match(score, "counts" in result)))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows
+
+
+def _match(score: dict[str, Any], has_individuals: bool) -> str:
+    words, count = {"occupied": "the share occupied", "total": "the total"}, score["scored"]
+    parts = [
+        f"the band of 95% of runs holds {words[measure]} in {round(share * count):,} of {count:,} surveys"
+        for measure, share in score["coverage"].items()
+    ]
+    if score["brier"] is not None:
+        is_better = score["brier"] < score["brier_reference"]
+        parts.append(
+            f"Brier score {score['brier']:.3f}, which is {'' if is_better else 'no '}better than the "
+            f"{score['brier_reference']:.3f} of one chance for all patches"
+        )
+    if missed := score["surveys"] - count:
+        remedy = f"take `run` with {surveys.FEWEST_RUNS} or more --replicates"
+        remedy += ", and no --points or --totals-only" * has_individuals
+        parts.append(f"{missed:,} of {score['surveys']:,} surveys have no band: {remedy}")
+    return "; ".join(parts)

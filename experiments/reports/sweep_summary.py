@@ -6,7 +6,8 @@ from typing import Any
 import xarray as xr
 
 from experiments.sweeps.outcome import described
-from patchpop.results.sweep_table import sweep_rows, varied
+from patchpop.errors import listed
+from patchpop.results.sweep_table import is_named, sweep_rows, varied
 
 _MOST_ROWS, _MOST_FAILURES = 40, 5
 
@@ -23,8 +24,8 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
             key: getattr(value, "item", lambda value=value: value)() for key, value in facts.items()
         },
         "varied": varied(result),
-        "replicates": result.sizes["replicate"],
-        "failed": int((result.failure != "").sum()),
+        "replicates": result.sizes.get("replicate"),
+        "failed": int((result.failure != "").sum()) if "failure" in result else 0,
         "points": json.loads(sweep_rows(result).to_json(orient="records", double_precision=15)),
     }
 
@@ -33,7 +34,9 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
     rows = sweep_rows(result)
     points = rows[rows["species"] == rows["species"].iloc[0]]
     lines = [("Points", f"{len(points):,}, over {', '.join(varied(result))}")]
-    if "replicate" not in result.dims:  # it was read from a table
+    if is_named(result):
+        lines = [("Scenarios", listed(result.scenario.values.tolist()))]
+    if "replicate" not in result.dims:  # it was read from a table, or put together from results
         return lines
     methods = " and ".join(sorted(set(points["method"]) - {""}))
     lines.append(
@@ -74,13 +77,21 @@ def table(result: xr.Dataset) -> str:
         "sd": "sd",
         "extinct": "extinct",
     }
-    shown |= {"share_stopped": "stopped"} if rows["share_stopped"].any() else {}
-    shown |= {"final_predicted": "predicted", "gap": "gap"} if rows["gap"].notna().any() else {}
+    labels = varied(result)
+    if is_named(result):  # the names stand for the table's columns
+        labels = ["scenario", *(label for label in labels if result[label].dims != ("point",))]
+        shown |= {"occupancy_mean": "occupied"} if "occupancy_mean" in rows else {}
+    shown |= {name: name for name in ("runs", "end") if name in rows}
+    if "gap" in rows:
+        shown |= {"share_stopped": "stopped"} if rows["share_stopped"].any() else {}
+        shown |= {"final_predicted": "predicted", "gap": "gap"} if rows["gap"].notna().any() else {}
     is_first = rows["species"] == rows["species"].iloc[0]
-    for name in {"extinct", "share_stopped", "gap"} & shown.keys():
-        own = rows[name].where(is_first | (name == "extinct"))  # the others are for the whole point
+    for name in {"extinct", "occupancy_mean", "share_stopped", "gap"} & shown.keys():
+        own = rows[name].where(
+            is_first | (name in ("extinct", "occupancy_mean"))
+        )  # the others are for the whole point
         rows[name] = own.map("{:.1%}".format, na_action="ignore").fillna("")
-    cells = rows[[*varied(result), "species", *shown]].rename(columns=shown)
+    cells = rows[[*labels, "species", *shown]].rename(columns=shown)
     text = cells.to_string(
         index=False, max_rows=_MOST_ROWS, na_rep="-", float_format="{:.4g}".format
     )

@@ -26,41 +26,46 @@ _FORMS = "Write FROM:TO:COUNT, FROM:TO:COUNT:log, or a list such as 1,2,5."
 class Point(NamedTuple):
     """Its key and seed follow from its own values, so that it is the same in a larger grid."""
 
-    settings: dict[str, float]
+    settings: dict[str, float | str]
     key: str
     seed: int
 
 
 class Grid:
-    """`columns` are the table's, which is the first axis. Each of `axes` is one more."""
+    """`columns` are the table's, which is the first axis. Each of `axes` is one more.
+
+    `scenarios` are the names of the table's rows, if they have any.
+    """
 
     def __init__(self, model: Model, vary: Mapping[str, Any] | None, table: Any) -> None:
         vary = checks.table({} if vary is None else vary, '{"K": [1, 2, 5]}')
         self.axes = {name: _values(name, written) for name, written in vary.items()}
-        self.columns = {} if table is None else _columns(model, table)
+        self.columns, self.scenarios = ({}, None) if table is None else _columns(model, table)
         self.names = [*self.columns, *self.axes]
         if not self.names:
             raise InputError("nothing varies. Give --vary, as in K=1:10:20, or --table FILE.")
-        targets = [overrides.split_target(str(name)) for name in self.names]
+        targets = [
+            (overrides.split_target(str(name)), str(name).endswith("*")) for name in self.names
+        ]
         if repeated := [
             n for n, t in zip(self.names, targets, strict=True) if targets.count(t) > 1
         ]:
             raise InputError(f"{repeated[0]} is varied twice. Give it once.")
         with within(model.source):
             _check_names(model, self.names)
-        self._rows = (
-            np.column_stack(list(self.columns.values())) if self.columns else np.empty((1, 0))
-        )
+        self._rows = list(zip(*(own.tolist() for own in self.columns.values()), strict=True)) or [
+            ()
+        ]
         self.shape = (*[len(self._rows)] * bool(self.columns), *map(len, self.axes.values()))
         if len(self) > MOST_POINTS:
             raise InputError(
                 f"the sweep has {len(self):,} points, and the limit is {MOST_POINTS:,}."
             )
-        seen: Counter[bytes] = Counter()
+        seen: Counter[tuple[Any, ...]] = Counter()
         self._repeat = []  # a row that is given twice gets runs of its own
         for row in self._rows:
-            self._repeat.append(seen[row.tobytes()])
-            seen[row.tobytes()] += 1
+            self._repeat.append(seen[row])
+            seen[row] += 1
 
     def __len__(self) -> int:
         return min(math.prod(self.shape), 2**62)
@@ -69,10 +74,10 @@ class Grid:
         row, *places = np.unravel_index(index, (len(self._rows), *map(len, self.axes.values())))
         values = [
             *self._rows[row],
-            *(a[at] for a, at in zip(self.axes.values(), places, strict=True)),
+            *(float(a[at]) for a, at in zip(self.axes.values(), places, strict=True)),
         ]
         # In this order r comes before r[deep], which so overrides it.
-        settings = dict(sorted(zip(self.names, map(float, values), strict=True)))
+        settings = dict(sorted(zip(self.names, values, strict=True)))
         digest = hashlib.sha256(
             json.dumps([seed, settings, self._repeat[row]]).encode()
         ).hexdigest()
@@ -122,7 +127,7 @@ def _parsed(text: str) -> Array:
     return np.array([float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values])
 
 
-def _columns(model: Model, table: Any) -> dict[str, Array]:
+def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | None]:
     import pandas as pd
 
     known = list(overrides.owners_in(model.to_dict()))
@@ -133,6 +138,10 @@ def _columns(model: Model, table: Any) -> dict[str, Array]:
         for at in (at for at, title in enumerate(sheet.header) if at and not title):
             if any(row[at:][:1] not in ([], [""]) for row in sheet.rows.values()):
                 raise InputError(f"column {at + 1} has no header. Name it, or remove it.")
+        scenarios = None
+        if (named := _column_of_names(sheet, titles, known)) is not None:
+            scenarios = sheet.labels(named)
+            titles.remove(named)
         for title in [t for t in titles if _is_for_the_reader(sheet, t, known)]:
             warn(
                 f"the table's column {title!r} holds no numbers and names no parameter, and is left out."
@@ -142,11 +151,29 @@ def _columns(model: Model, table: Any) -> dict[str, Array]:
         _check_names(model, names)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two columns set {repeated[0]}. Remove one.")
+        texts = {}
+        if "removed" in names and "removed" not in model.parameters:
+            cells = sheet.labels(titles.pop(names.index("removed")))
+            names.remove("removed")
+            texts = {"removed": np.array(cells, dtype=object)}
+            if scenarios is None and len(set(cells)) == len(cells):
+                scenarios = [f"without {cell}" if cell else "with all" for cell in cells]
         columns = dict(zip(names, sheet.numbers(titles).values(), strict=True))
         for name, values in columns.items():
             if (bad := ~np.isfinite(values)).any():
                 raise InputError(f"{name} has no number in {sheet.rows_where(bad)}. Fill it in.")
-    return {name: values + 0.0 for name, values in columns.items()}
+    return {name: values + 0.0 for name, values in columns.items()} | texts, scenarios
+
+
+def _column_of_names(sheet: Sheet, titles: list[str], known: list[str]) -> str | None:
+    """That headed scenario, or else the first with a different text in each row."""
+    headed = [t for t in titles if folded(t) == "scenario" and "scenario" not in map(folded, known)]
+    for title in headed or (t for t in titles if _is_for_the_reader(sheet, t, known)):
+        if all(labels := sheet.labels(title)) and len(set(labels)) == len(labels):
+            return title
+        if headed:
+            raise InputError("a scenario's name is missing or comes twice. Give each row its own.")
+    return None
 
 
 def _is_for_the_reader(sheet: Sheet, title: str, known: list[str]) -> bool:

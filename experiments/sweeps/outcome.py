@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from experiments.sweeps.grid import Grid, Point
 from experiments.sweeps.portions import Order, Portion
@@ -16,12 +15,13 @@ from ibm import Job
 from patchpop.arrays import Array
 from patchpop.results import survival
 from patchpop.results.dataset import ALL_PATCHES, DIMENSIONS, FORMAT, check_memory, versions
+from patchpop.results.scenarios import COURSES, courses_of, mean_interval, share_interval
 from patchpop.results.sweep_table import COLUMNS
 
 UNFINISHED = "the sweep was interrupted."
 _MEANS = ("final", "average", "occupancy")
 _TAKEN = {*COLUMNS, *COLUMNS.values(), *DIMENSIONS, "point", "counts", "density"}
-_TAKEN |= {"extinction_time", "stopped"}
+_TAKEN |= {"extinction_time", "stopped", *COURSES}
 
 
 class Outcome:
@@ -53,6 +53,12 @@ class Outcome:
             self._runs["counts"] = np.zeros((points, *course), np.int64)
             self._runs["density"] = np.full((points, *course), np.nan)
         self._is_timed = True
+        sizes = {"time": len(job.times), "species": species, "site": len(job.model.patches)}
+        self._courses = {
+            name: np.full((points, *map(sizes.__getitem__, dimensions)), np.nan)
+            for name, dimensions in COURSES.items()
+            if order.courses
+        }
 
     def add(self, index: int, point: Point, portions: list[Portion]) -> None:
         self._whole["seed"][index] = point.seed
@@ -82,6 +88,11 @@ class Outcome:
         runs |= {"density": runs["counts"] / first["size"]} if "counts" in runs else {}
         for name, kept in self._runs.items():
             kept[index] = runs[name]
+        if self._courses:
+            for name, values in courses_of(
+                runs["course"], runs["shares"], runs["ends"], first["home"]
+            ).items():
+                self._courses[name][index] = values
         for name in _MEANS:
             figures[f"{name}_mean"][index] = runs[name].mean(axis=0)
             figures[f"{name}_sd"][index] = (
@@ -136,6 +147,10 @@ class Outcome:
         coords |= {labels[name]: ("point", values) for name, values in grid.columns.items()}
         coords |= {"species": list(model.species), "replicate": np.arange(self.replicates)}
         coords |= {"point": np.arange(grid.shape[0])} if grid.columns else {}
+        coords |= {"scenario": ("point", grid.scenarios)} if grid.scenarios else {}
+        if order.courses:
+            variables |= {name: shaped(own, *COURSES[name]) for name, own in self._courses.items()}
+            coords |= {"time": self.job.times, "site": list(model.patches)}
         if order.trajectories:
             patches = [ALL_PATCHES] if order.totals_only else list(model.patches)
             coords |= {"time": self.job.times, "patch": patches}
@@ -161,24 +176,22 @@ class Outcome:
         return xr.Dataset(variables, coords, attrs)
 
     def _intervals(self) -> dict[str, Array]:
-        """Student's for the means, and Clopper and Pearson's for the chance of extinction."""
-        figures, count, ends = self._by_species, self.replicates, {}
+        figures, ends = self._by_species, {}
         for name in _MEANS:
-            margin = special.stdtrit(count - 1, 0.975) * figures[f"{name}_sd"] / math.sqrt(count)
-            ends[f"{name}_low"] = np.maximum(figures[f"{name}_mean"] - margin, 0)
-            ends[f"{name}_high"] = figures[f"{name}_mean"] + margin
+            mean, sd = figures[f"{name}_mean"], figures[f"{name}_sd"]
+            ends[f"{name}_low"], ends[f"{name}_high"] = mean_interval(mean, sd, self.replicates)
         ends["occupancy_high"] = np.minimum(ends["occupancy_high"], 1)
-        gone = np.rint(figures["extinct"] * count)
-        low = special.betaincinv(np.maximum(gone, 1), count - gone + 1, 0.025)
-        high = special.betaincinv(gone + 1, np.maximum(count - gone, 1), 0.975)
-        return ends | {
-            "extinct_low": np.where(gone == 0, 0, low),
-            "extinct_high": np.where(gone == count, 1, high),
-        }
+        ends["extinct_low"], ends["extinct_high"] = share_interval(
+            figures["extinct"], self.replicates
+        )
+        return ends
 
 
-def described(settings: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in settings.items())
+def described(settings: dict[str, float | str]) -> str:
+    return ", ".join(
+        f"{name} = {value:{'' if isinstance(value, str) else 'g'}}"
+        for name, value in settings.items()
+    )
 
 
 def _label(name: str) -> str:

@@ -61,7 +61,7 @@ class Cluster:
                 self._slots, self._counted = sum(self._client.nthreads().values()), monotonic()
         return max(1, self._slots)
 
-    def submit(self, settings: dict[str, float], seed: int, replicates: range) -> Any:
+    def submit(self, settings: dict[str, float | str], seed: int, replicates: range) -> Any:
         task = (release(), self._order, list(settings.items()), seed, replicates)
         with self._connected():
             self._futures.add(future := self._client.submit(self._work_there, *task, pure=False))

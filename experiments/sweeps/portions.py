@@ -37,6 +37,7 @@ class Order:
     max_population: float | None
     max_events: float | None
     max_memory: float
+    courses: bool = False  # whether to keep what scenarios are compared by
 
     def job(self, model: Model, replicates: int, seed: int) -> Job:
         # These are the defaults of `simulate`, less what is not kept, so the numbers are the same.
@@ -49,6 +50,7 @@ class Order:
             points=self.points,
             trait_sample=0,
             totals_only=is_counted
+            and not self.courses
             and (self.totals_only or not self.trajectories)
             and not (slow and slow.needs_patches),
             occupancy=is_counted,
@@ -62,7 +64,7 @@ class Order:
 
 def work(
     order: Order,
-    settings: dict[str, float],
+    settings: dict[str, float | str],
     seed: int,
     replicates: range,
     cancelled: threading.Event | None = None,
@@ -108,10 +110,14 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
     }
     if order.trajectories:
         by_replicate["counts"] = totals[..., None] if order.totals_only else counts
+    if order.courses:
+        by_replicate |= {"course": totals / model.size, "ends": counts[:, -1] / model.size}
+        by_replicate["shares"] = (counts > 0).sum(axis=-1) / model.home.sum(axis=1)
     compared = slow.of(counts) if (slow := compared_in(model)) else totals
     return {
         "count": len(counts),
         "size": model.size,
+        **({"home": model.home} if order.courses else {}),
         "method": runs.attrs["method"],
         "is_timed": "extinction_time" in held,
         "events": runs.attrs["events"],

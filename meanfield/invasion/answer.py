@@ -95,6 +95,7 @@ class Growth:
 
     def _ranking(self, by: str, columns: list[str]) -> list[str]:
         rows = self.table.sort_values(columns[0], ascending=False, kind="stable")[:_MOST_ROWS]
+        rows = rows[rows[columns[0]] > 0]
         some = f" (the first {len(rows)} of {len(self.table):,})" * (len(rows) < len(self.table))
         text = rows[["patch", *columns]].to_string(index=False, float_format="{:.4g}".format)
         return ["", f"Patches by their importance to {by}{some}:", text]

@@ -64,6 +64,12 @@ def growth(
             f"{mode.ties:,} separate groups have this same growth rate, so they share the importance, by "
             "their numbers of patches."
         )
+    table, places = _ranked(system, mode, colonies), len(set(system.patches.tolist()))
+    if 0 < len(leading := table["patch"][table["importance"] > 0]) < places / 2:
+        notes.append(
+            f"The growth rate is that of {len(leading):,} of the {places:,} patches ({listed(leading, 5)}), "
+            "since no other has a way both to them and back. To rank the rest, put those in `removed`."
+        )
     if mode.error > 1e-6 * (abs(mode.value) + 1 / given.until):
         hint = " For the limit of fast moves, give --aggregated." * (given.epsilon < 1e-4)
         notes.append(f"The growth rate is known to within {mode.error:.1g}.{hint}")
@@ -79,7 +85,7 @@ def growth(
     totals = {names[s]: float(state[s].sum()) for s in range(len(names)) if s not in rare}
     return Growth(
         *(given, tuple(names[s] for s in rare), aggregated, float(mode.value), float(mode.error)),
-        *(period, number, totals if system.reads_others else {}, _ranked(system, mode, colonies)),
+        *(period, number, totals if system.reads_others else {}, table),
         *(notes, colonies, is_partial),
     )
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,13 +83,11 @@ def read_raster(path: Path, kind: str, band: Any) -> Raster:
 
 
 def write_geopackage(
-    path: Path, layer: str, texts: list[str], columns: Mapping[str, Array], crs: str | None
+    path: Path, texts: list[str], columns: Mapping[str, Array], crs: str | None
 ) -> None:
-    """`texts` are the shapes as WKT."""
+    """`texts` are the shapes as GeoJSON."""
     pyogrio, shapely = (extra(n, "gis", "writing a GeoPackage") for n in ("pyogrio", "shapely"))
-    from io import BytesIO
-
-    shapes = shapely.from_wkt(texts)
+    shapes = shapely.from_geojson(texts)
     kinds = {shape.geom_type.removeprefix("Multi") for shape in shapes}
     has_parts = any(shape.geom_type.startswith("Multi") for shape in shapes)
     with warnings.catch_warnings():
@@ -98,7 +97,7 @@ def write_geopackage(
             shapely.to_wkb(shapes),
             list(columns.values()),
             list(columns),
-            layer=layer,
+            layer="patches",
             driver="GPKG",
             geometry_type="Multi" * has_parts + kinds.pop() if len(kinds) == 1 else "Unknown",
             promote_to_multi=has_parts,

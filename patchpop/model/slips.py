@@ -29,7 +29,8 @@ def without_slips() -> Iterator[None]:
 
 def warn_of_slips(model: "Model") -> None:
     for slip in _slips(model) if _wanted.get() else ():
-        warn(f"{model.source}: {slip}", SlipWarning)
+        warn(message := f"{model.source}: {slip}", SlipWarning)
+        model.__dict__["heard"][1].append(message)
 
 
 def _slips(model: "Model") -> Iterator[str]:

@@ -32,13 +32,19 @@ def output_times(
     each_time: int,
     max_memory: float,
 ) -> Array:
-    """The output grid, once it is known that a result on it fits in `max_memory` gigabytes."""
+    """The output grid, once it is known that a result on it fits in `max_memory` gigabytes.
+
+    By default it also has the times of the surveys.
+    """
     if times is None:
         count = checks.whole("points", DEFAULT_POINTS if points is None else points, 2)
         check_memory(model, count * (each_time + 8), max_memory)
         # Twelve figures make 0.1 of 0.3 / 3, so that users can select times by value.
         inner = [float(f"{t:.12g}") for t in np.linspace(0, model.until, count)[:-1]]
-        return np.array([*inner, model.until])
+        seen = {each.time for own in model.surveys.values() for each in own if points is None}
+        grid = np.union1d([*inner, model.until], [time for time in seen if time <= model.until])
+        check_memory(model, len(grid) * each_time, max_memory)
+        return grid
     if points is not None:
         raise InputError("give points or times, not both.")
     try:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, quietly
-from patchpop.files.model_file import loads
+from patchpop.errors import InputError
+from patchpop.results.origin import model_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,8 +56,7 @@ def _habitats(result: "xr.Dataset") -> Any:
     """By species: the number of the result's patches where it can be."""
     if "model" not in result.attrs:
         return result.sizes["patch"]
-    with quietly():
-        model = loads(result.attrs["model"])
+    model = model_of(result)
     rows = [list(model.species).index(name) for name in result.species.values]
     return np.maximum(
         model.home[rows][:, np.isin(list(model.patches), result.patch.values)].sum(axis=1), 1

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 from patchpop.errors import InputError, within
 from patchpop.files.atomic import check_target, replacing
+from patchpop.results import features
 from patchpop.results.dataset import DIMENSIONS, FORMAT
+from patchpop.results.origin import model_of
 from patchpop.results.sweep_table import is_sweep, read_sweep, sweep_rows
 from patchpop.results.tables import table
 
@@ -40,11 +42,19 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
 
 
 def save_table(result: "xr.Dataset", name: str, path: str | os.PathLike[str]) -> None:
-    """Write one of a result's tables as CSV."""
+    """Write one of a result's tables as CSV; or if it is by patch, as `.gpkg` or `.geojson`."""
     from patchpop.results.tidy import write_table
 
-    with replacing(check_target(path, [".csv"])) as scratch:
+    target = check_target(path, table_endings(name))
+    if target.suffix.lower() in features.ENDINGS:
+        features.write_features(model_of(result), table(result, name), path)
+        return
+    with replacing(target) as scratch:
         write_table(table(result, name), scratch)
+
+
+def table_endings(name: str) -> tuple[str, ...]:
+    return (".csv", *features.ENDINGS) if name in ("occupancy", "patches") else (".csv",)
 
 
 def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from patchpop.errors import InputError
-from patchpop.files.model_file import loads
-from patchpop.model.slips import without_slips
+from patchpop.results.origin import model_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,8 +18,7 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
     """
     import xarray as xr
 
-    with without_slips():
-        model = loads(result.attrs["model"])
+    model = model_of(result)
     if not model.totals:
         raise InputError('its model names no sum. Add one, as in [totals] trout = "J + A".')
     weights = np.array(list(model.total_weights.values()))

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from patchpop.errors import InputError
 from patchpop.files.cells import folded
+from patchpop.files.numerals import number
 from patchpop.files.sheet import read_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+NAMES = ("scenario", "removed")  # what a point can have in words
 TEXTS = ("method", "remark", "failure")
 _BY_POINT = ("gap", "gap_low", "gap_high", "holds", "share_stopped", "seed", "events", *TEXTS)
 _FIGURES = (
@@ -33,16 +35,24 @@ def varied(result: "xr.Dataset") -> list[str]:
     return [label for label in json.loads(result.attrs["varied"]) if label in result.coords]
 
 
+def is_named(result: "xr.Dataset") -> bool:
+    """Whether its points are named scenarios."""
+    return "scenario" in result.coords and "scenario" not in varied(result)
+
+
 def sweep_rows(result: "xr.Dataset") -> "pd.DataFrame":
     if not is_sweep(result):
         raise InputError("this result is not a sweep. Make one with `patchpop sweep`.")
     present = {column: name for column, name in COLUMNS.items() if name in result}
+    present |= {
+        name: name for name in ("runs", "end") if name in result.data_vars
+    }  # from `compare`
     figures = result[list(present.values())]
     figures = figures if "species" in figures.dims else figures.expand_dims("species")
     order = [*(d for d in figures.final_mean.dims if d != "species"), "species"]
     rows = figures.to_dataframe(order).reset_index()
     rows = rows.rename(columns={name: column for column, name in present.items()})
-    return rows[[*varied(result), "species", *present]]
+    return rows[[*["scenario"] * is_named(result), *varied(result), "species", *present]]
 
 
 def read_sweep(path: Path) -> "xr.Dataset | None":
@@ -63,9 +73,12 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
             "the varied parameters must come before the column species. Put them back."
         )
     present = [column for column in COLUMNS if sheet.has(column)]
+    words = [
+        n for n in NAMES if n in labels and any(number(c, ".") is None for c in sheet.cells(n))
+    ]
     rows = pd.DataFrame(
-        sheet.numbers([*labels, *(column for column in present if column not in TEXTS)])
-        | {column: sheet.labels(column) for column in ("species", *TEXTS) if sheet.has(column)}
+        sheet.numbers([column for column in (*labels, *present) if column not in (*TEXTS, *words)])
+        | {c: sheet.labels(c) for c in ("species", *TEXTS, *words) if sheet.has(c)}
     )
     if incomplete := [label for label in labels if rows[label].isna().any()]:
         raise InputError(
@@ -80,5 +93,5 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
     result = result.assign(
         {name: ("point", values.to_numpy()) for name, values in by_point.items()}
     )
-    names = json.dumps({label: label for label in labels})
+    names = json.dumps({label: label for label in labels if label not in {*words} - {"removed"}})
     return result.set_coords(labels).assign_attrs(title=path.stem, varied=names)

@@ -9,8 +9,8 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
 from patchpop.model.core import Model
-from patchpop.results import occupancy, survival
-from patchpop.results.sweep_table import sweep_rows
+from patchpop.results import occupancy, surveys, survival
+from patchpop.results.sweep_table import is_sweep, sweep_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,7 +27,8 @@ PATH_EVENTS = ("born", "moved", "died", "alive")
 
 def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
     """A result's table of `individuals`, `histories`, `paths`, `traits`, `occupancy`, `occupied`,
-    `extinctions` or `survival`; or a sweep's of `points`, `extinctions` or `survival`."""
+    `patches`, `extinctions`, `survival` or `surveys`; or a sweep's of `points`, `extinctions` or
+    `survival`, and for named scenarios also `patches`."""
     import pandas as pd
 
     derived = {
@@ -37,6 +38,8 @@ def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
         "extinctions": survival.extinction_times,
         "survival": survival.curves,
         "points": sweep_rows,
+        "surveys": surveys.survey_table,
+        "patches": _patch_table,
     }
     if name in derived:
         return derived[name](result)
@@ -85,6 +88,20 @@ def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
     labels = {column: names[column] for column in COLUMNS[name] if column in names}
     attributes = {"columns": json.dumps(columns), "labels": json.dumps(labels)}
     return (f"{name}_row", f"{name}_column"), rows.reshape(-1, len(columns)), attributes
+
+
+def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
+    """The mean densities at the end, with the occupancy if that was counted."""
+    if is_sweep(result):
+        from patchpop.results.scenarios import by_patch
+
+        return by_patch(result)
+    if result.attrs.get("totals_only"):
+        return occupancy.by_patch(result)
+    ends = result.density.isel(time=-1, drop=True)
+    ends = ends.mean("replicate") if "replicate" in ends.dims else ends
+    rows = ends.to_dataframe("density_at_end", ["patch", "species"]).reset_index()
+    return rows.merge(occupancy.by_patch(result)) if "colonisations" in result else rows
 
 
 def _trait_table(result: "xr.Dataset") -> "pd.DataFrame":

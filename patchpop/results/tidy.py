@@ -41,7 +41,7 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
 
 
 def write_table(rows: pd.DataFrame, path: Path) -> None:
-    for name in rows.columns.intersection(["patch", "remark", "failure"]):
+    for name in rows.columns.intersection(["patch", "remark", "failure", "scenario", "removed"]):
         rows = rows.assign(
             **{name: rows[name].astype("category").cat.rename_categories(as_text_cell)}
         )

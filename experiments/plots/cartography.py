@@ -1,0 +1,320 @@
+"""Draw a value for each patch as a map: discs or outlines, with links, names, a key and a scale."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection, PathCollection
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.path import Path
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy.spatial import cKDTree
+
+from experiments.plots import style
+from experiments.plots.scene import Flows, layout_of
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+
+MOST_NAMED = 24
+_MOST_LINKS, _MOST_ARROWS, _ABOVE_NOTHING = 20_000, 300, 1e-300
+_EDGE, _LINK = "0.35", "0.55"
+_DISC: dict[str, Any] = {"marker": "o", "ls": "", "markeredgecolor": _EDGE, "markeredgewidth": 0.6}
+
+
+class Map:
+    """Make one, `paint` it, add what else there is, and `finish` it. Lengths on paper are in points."""
+
+    def __init__(self, ax: Axes | None, model: Model) -> None:
+        self.ax, self.model = style.prepared(ax, "", ""), model
+        self.layout = layout_of(model)
+        self.points, self.entries = self.layout.points, list[tuple[Any, str]]()
+        self.painted: list[tuple[Collection, Array]] = []  # each with its patches
+        width, height = style.size_of(self.ax) * [0.85, 0.95]
+        low, high = self.layout.bounds
+        self._span = high - low
+        self._per_unit = min(width / self._span[0], height / self._span[1] / self.layout.aspect)
+        self._is_crowded = len(self.points) > 1000
+        self.diameters = np.zeros(len(self.points))
+        self._frame()
+
+    def paint(
+        self,
+        values: Array,
+        label: str,
+        home: Array,
+        capacity: tuple[str, Array] | None,
+        norm: Normalize,
+    ) -> None:
+        """Patches out of `home` are crossed out. Those below the `norm`'s range are white."""
+        is_signed = isinstance(norm, CenteredNorm)
+        shades = (
+            colormaps["RdBu"] if is_signed else colormaps["viridis"].with_extremes(under="white")
+        )
+        looks = {
+            "cmap": shades.with_extremes(bad="white"),
+            "norm": norm,
+            "rasterized": self._is_crowded,
+        }
+        is_outlined = self._outlines(home, looks)
+        self._discs(home, is_outlined, None if self.layout.outlines else capacity, values, looks)
+        self.show(values)
+        extend = {(False, False): "neither", (False, True): "max", (True, False): "min"}
+        beyond = bool(is_signed and values.min() < norm.vmin), bool(values.max() > norm.vmax)
+        bar = self.ax.figure.colorbar(
+            self.painted[0][0],
+            ax=self.ax,
+            extend=extend.get(beyond, "both"),
+            aspect=30,
+            pad=0.02,
+            shrink=0.85,
+        )
+        bar.set_label(style.plain(style.wrapped(label, 0.85 * style.size_of(self.ax)[1])))
+        is_log = isinstance(norm, LogNorm)
+        bar.ax.yaxis.set(
+            major_locator=LogLocator() if is_log else MaxNLocator(5, steps=[1, 2, 5, 10]),
+            major_formatter=StrMethodFormatter("{x:.7g}"),
+            minor_formatter=NullFormatter(),
+        )
+        if not home.all():
+            size = float(np.clip(60 / len(home) ** 0.5, 2.5, 6))
+            cross = self.ax.plot(
+                *self.points[~home].T, "x", color="0.3", ms=size, mew=0.7, zorder=3
+            )
+            is_removed = is_signed or self.model.is_removed[~home].all()
+            self.entries.append((cross[0], "Removed" if is_removed else "No habitat"))
+
+    def show(self, values: Array) -> None:
+        for collection, patches in self.painted:
+            collection.set_array(values[patches])
+
+    def explain_white(self, meaning: str) -> None:
+        self.entries.append((Line2D([], [], color="white", markersize=5, **_DISC), meaning))
+
+    def link(self, flows: Flows, in_units: bool = True) -> None:
+        """Widths show the flows. If they are not `in_units`, only their proportions mean anything."""
+        order = np.argsort(-flows.amounts, kind="stable")[: np.count_nonzero(flows.amounts)]
+        if not len(order) or (self.layout.outlines and len(self.points) > 5000):
+            return
+        top, is_few = flows.amounts[order[len(order) // 200]], len(self.points) <= MOST_NAMED
+        is_seen = (
+            is_few | (flows.amounts[order] > 0.02 * top) | (len(order) <= 3 * len(self.points))
+        )
+        shown = order[is_seen][:_MOST_LINKS]
+        if not self.layout.has_lines:  # which show their own connections
+            widest = (3.5 if is_few else 0.7 if self._is_crowded else 1.6) * min(
+                1, self._paper / 250
+            )
+            relative = np.minimum(flows.amounts[shown] / top, 1)
+            faintest = 0.5 if len(shown) <= 3 * len(self.points) else 0.1
+            lines = LineCollection(
+                list(self.points[flows.pairs[shown]]),
+                linewidths=np.maximum(widest * relative, 0.5 if faintest > 0.1 else 0.15),
+                colors=np.column_stack(
+                    [np.full((len(shown), 3), 0.55), np.maximum(0.8 * relative**0.5, faintest)]
+                ),
+                zorder=1,
+                rasterized=len(shown) > 1000,
+            )
+            self.ax.add_collection(lines, autolim=False)
+            label = f"Flow {float(f'{top:.2g}'):,g}" if in_units else "Flow"
+            label += " (largest drawn)" * (len(shown) < len(order))
+            self.entries.append((Line2D([], [], color=_LINK, alpha=0.8, linewidth=widest), label))
+        self._arrows(flows.pairs[shown[flows.is_one_way[shown]]])
+
+    def name(self, patches: Array) -> None:
+        for patch in patches.tolist():
+            self.ax.annotate(
+                style.plain(self.model.patches[patch]),
+                tuple(self.points[patch]),
+                (0, -self.diameters[patch] / 2 - 1.5),
+                textcoords="offset points",
+                ha="center",
+                va="top",
+                size="small",
+                path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
+                zorder=5,
+            ).set_in_layout(False)
+
+    def finish(self) -> Axes:
+        if len(self.points) <= MOST_NAMED:
+            self.name(np.arange(len(self.points)))
+        largest = max(
+            (getattr(handle, "get_markersize", int)() for handle, _ in self.entries), default=0
+        )
+        style.legend(self.ax, self.entries, columns=5, roomy=largest / 10)
+        return self.ax
+
+    @property
+    def _paper(self) -> float:
+        return float(self._per_unit * max(self._span[0], self._span[1] * self.layout.aspect))
+
+    def _frame(self) -> None:
+        ax, layout, (low, high) = self.ax, self.layout, self.layout.bounds
+        is_noted = bool(layout.scale or layout.is_invented)
+        ax.update_datalim([low - [0, 20 * is_noted / self._per_unit / layout.aspect], high])
+        ax.margins(0)
+        ax.set_aspect(layout.aspect, adjustable="datalim")
+        if layout.labels:
+            ax.set(xlabel=layout.labels[0], ylabel=layout.labels[1])
+            for axis, length in zip((ax.xaxis, ax.yaxis), style.size_of(ax), strict=True):
+                axis.set_major_locator(MaxNLocator(max(2, int(length / 65)), steps=[1, 2, 5, 10]))
+                axis.set_major_formatter(StrMethodFormatter("{x:.9g}"))
+        else:
+            ax.set_axis_off()
+        if layout.is_invented:
+            note = "Positions are invented, and not to scale"
+            ax.text(0, 0, note, size="small", style="italic", va="bottom", transform=ax.transAxes)
+        if layout.scale:
+            (per_x, unit), most = layout.scale, self._span[0] * layout.scale[0] / 3
+            power = 10 ** math.floor(math.log10(most))
+            length = max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
+            text = (
+                f"{length / 1000:g} km" if unit == "m" and length >= 1000 else f"{length:g} {unit}"
+            )
+            looks = {
+                "frameon": False,
+                "label_top": True,
+                "sep": 2,
+                "fontproperties": {"size": "small"},
+            }
+            bar = AnchoredSizeBar(
+                ax.transData, length / per_x, style.plain(text), "lower left", **looks
+            )
+            ax.add_artist(bar)
+
+    def _outlines(self, home: Array, looks: dict[str, Any]) -> Array:
+        """Returns which patches are large enough to be seen so."""
+        outlines = self.layout.outlines
+        if not outlines:
+            return np.zeros(len(home), dtype=bool)
+        extents = np.array([np.ptp(np.vstack(own), axis=0).max() if own else 0 for own in outlines])
+        extents *= self._per_unit
+        # Cells and short reaches add up to a picture, but a small pond alone would be lost.
+        is_joined = self.layout.has_lines or self._spacing() < 1.5 * np.median(extents)
+        is_seen = extents > (0 if is_joined else 4)
+        patches = np.flatnonzero(is_seen & home)
+        if not len(patches):
+            return is_seen
+        if self.layout.has_lines:
+            lines = [line for patch in patches for line in outlines[patch]]
+            patches = np.repeat(patches, [len(outlines[patch]) for patch in patches])
+            width = float(np.clip(self._paper / 150, 1, 2.5))
+            self.ax.add_collection(
+                LineCollection(lines, colors=_EDGE, lw=width + 0.7), autolim=False
+            )
+            drawn: Collection = LineCollection(lines, linewidths=width, capstyle="round", **looks)
+        else:
+            paths = [
+                Path.make_compound_path(*(Path(r, closed=True) for r in outlines[p]))
+                for p in patches
+            ]
+            is_fine = np.median(extents) < 4 and is_joined
+            edges: dict[str, Any] = {
+                "edgecolors": "face" if is_fine else _EDGE,
+                "linewidths": 0.2 if is_fine else 0.4,
+            }
+            drawn = PathCollection(paths, transform=self.ax.transData, **edges, **looks)
+            if is_fine:  # or the empty ones would vanish
+                drawn.set_cmap(looks["cmap"].with_extremes(under="0.88", bad="0.88"))
+        drawn.set_zorder(2)
+        self.painted.append((self.ax.add_collection(drawn, autolim=False), patches))
+        return is_seen
+
+    def _spacing(self) -> float:
+        points = self.points * [1, self.layout.aspect] * self._per_unit
+        return (
+            float(np.median(cKDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 99
+        )
+
+    def _discs(
+        self,
+        home: Array,
+        is_outlined: Array,
+        capacity: tuple[str, Array] | None,
+        values: Array,
+        looks: dict[str, Any],
+    ) -> None:
+        count, room = len(home), self._paper / 250
+        least = room * max(1.5, 50 / (count + 25) ** 0.5)
+        usual = float(np.clip(self._spacing() * 0.7, least, max(least, 22 * room))) ** 2
+        usual = min(usual, 16) if self.layout.outlines else usual
+        sizes = (
+            np.ones(count) if capacity is None else np.abs(capacity[1]) / np.abs(capacity[1]).mean()
+        )
+        each = usual / max(1, sizes.max() / (4 if count <= MOST_NAMED else 30))
+        areas = np.maximum(each * sizes, min(usual, 2.5)) * ~is_outlined
+        self.diameters = np.sqrt(areas)
+        # Large patches must hide no small ones, and empty ones none that are not.
+        order = np.lexsort((-areas, (values != 0) & (count > MOST_NAMED)))
+        if len(order := order[(home & ~is_outlined)[order]]) or not self.painted:
+            edges: dict[str, Any] = {
+                "edgecolors": _EDGE,
+                "linewidths": float(np.clip(usual / 40, 0.15, 0.6)),
+            }
+            discs = self.ax.scatter(
+                self.points[order, 0],
+                self.points[order, 1],
+                areas[order],
+                values[order],
+                zorder=2,
+                **edges,
+                **looks,
+            )
+            self.painted.append((discs, order))
+        if capacity:
+            samples = np.quantile(capacity[1], [0.1, 1], method="lower")
+            for value in sorted({float(f"{sample:.2g}") for sample in samples}):
+                diameter = max(each * abs(value) / np.abs(capacity[1]).mean(), 2.5) ** 0.5
+                key = Line2D([], [], markersize=diameter, color="0.8", **_DISC)
+                self.entries.append((key, f"{capacity[0]} = {value:,g}"))
+
+    def _arrows(self, pairs: Array) -> None:
+        if not len(pairs):
+            return
+        starts, ends = self.points[pairs.T]
+        if self.layout.outlines and self.layout.has_lines:
+            steps = [_along(self.layout.outlines[a], self.layout.outlines[b]) for a, b in pairs]
+            starts, ends, lengths = (np.array(each) for each in zip(*steps, strict=True))
+        else:
+            lengths = np.hypot(*(ends - starts).T)
+        is_long = lengths * self._per_unit > min(14, np.median(lengths) * self._per_unit * 0.999)
+        starts, ends = starts[is_long][:_MOST_ARROWS], ends[is_long][:_MOST_ARROWS]
+        ways = (ends - starts) * [1, self.layout.aspect]
+        ways /= np.hypot(*ways.T)[:, None] + _ABOVE_NOTHING
+        size = (9 if len(self.points) <= MOST_NAMED else 4.5) / 72  # inches
+        head = {
+            "headwidth": 4,
+            "headlength": 5,
+            "headaxislength": 4,
+            "width": size / 5,
+            "minshaft": 0.99,
+        }
+        units = {"units": "inches", "scale_units": "inches", "scale": 1 / size, "pivot": "middle"}
+        self.ax.quiver(*((starts + ends) / 2).T, *ways.T, color="0.1", zorder=2.5, **head, **units)  # type: ignore[arg-type]
+        self.entries.append((Line2D([], [], marker=">", ls="", color="0.1", ms=4), "One way"))
+
+
+def _along(own: list[Array], next_one: list[Array]) -> tuple[Array, Array, float]:
+    """A step in the middle of a line, toward its end that is nearest the next; and its extent."""
+    line, others = max(own, key=len), np.vstack(next_one)
+    first, last = (np.hypot(*(others - end).T).min() for end in (line[0], line[-1]))
+    line = line if last <= first else line[::-1]
+    middle = len(line) // 2
+    return line[middle - 1], line[middle], float(np.ptp(line, axis=0).max())
+
+
+def colour_range(values: Array, ceiling: float = np.inf) -> Normalize:
+    """From the least value above 0 to the largest, outliers aside, so that differences show."""
+    present = values[values > 0] if (values > 0).any() else np.ones(1)
+    low, top = float(present.min()), min(style.top_of(present), ceiling)
+    if top - low <= 1e-6 * top:
+        return Normalize(_ABOVE_NOTHING, top)
+    return style.scale_for(present, low if low > 0.1 * top else _ABOVE_NOTHING, top)
+
+
+def signed_range(values: Array) -> Normalize:
+    return CenteredNorm(0, style.top_of(np.abs(values[values != 0])) if values.any() else 1)

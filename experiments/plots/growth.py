@@ -1,0 +1,51 @@
+"""A map of the patches that a rare population's growth rests on."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from experiments.plots.cartography import MOST_NAMED, Map, colour_range
+from experiments.plots.scene import capacity_in, flows_of
+from meanfield import Growth
+from patchpop.errors import InputError, unknown
+
+_LABELS = {
+    "importance": "Importance to the growth rate",
+    "share": "Share while rare",
+    "colony_importance": "Importance to the colony number",
+    "colony_lifetime": "Mean life of a colony",
+}
+_DECADES = 4
+
+
+def plot_growth(
+    growth: Growth,
+    *,
+    colour: str = "importance",
+    size_by: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map a result of `growth`, and name the patch that comes first.
+
+    `colour` is a column of its table: importance, share, colony_importance or colony_lifetime.
+    `size_by` names a parameter; by default K, capacity or area. `ax` is where to draw.
+    """
+    if colour not in _LABELS:
+        raise unknown("colour", colour, _LABELS)
+    if colour not in growth.table:
+        raise InputError("this model has no colony number. Choose importance or share.")
+    model = growth.model
+    rows = growth.table.set_index("patch").loc[list(model.patches)]
+    values, rare = rows[colour].to_numpy(), [model.scope.species[name] for name in growth.species]
+    home, norm, top = model.home[rare].sum(axis=0) > 0, colour_range(values), values.max()
+    if len(values) > MOST_NAMED and np.median(values[home]) < 0.03 * top:
+        norm = LogNorm(max(values[values > 0].min(), top / 10**_DECADES), top)
+    drawn = Map(ax, model)
+    values = np.where(values < norm.vmin, 0, values)
+    drawn.paint(values, _LABELS[colour], home, capacity_in(model, size_by), norm)
+    if (values[home] == 0).any():
+        drawn.explain_white("Less" if isinstance(norm, LogNorm) else "None")
+    drawn.link(flows_of(model, rare[0], 1e-9 * model.home), in_units=False)
+    if len(values) > MOST_NAMED and (values > top * (1 - 1e-6)).sum() <= 2:
+        drawn.name(np.array([values.argmax()]))
+    return drawn.finish()

@@ -1,0 +1,113 @@
+"""Scenarios side by side: their courses, their figures at the end, and maps of their differences."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from experiments.plots import style
+from experiments.plots.cartography import Map, signed_range
+from experiments.plots.courses import species_in
+from experiments.plots.scene import capacity_of
+from experiments.plots.sweeps import QUANTITIES
+from patchpop.errors import InputError, unknown
+from patchpop.results import scenarios
+from patchpop.results.origin import model_of
+from patchpop.results.sweep_table import sweep_rows
+
+_COURSES = {
+    "totals": ("course", "Total density of {}"),
+    "occupancy": ("occupied", "Share of patches with {}"),
+}
+
+
+def plot_scenarios(
+    result: xr.Dataset, *, kind: str = "totals", species: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each scenario of a `result` of `compare`, or of a sweep over named rows, in its own colour.
+
+    The `kind` totals or occupancy is a course, with the band of 95% of runs, if those were kept.
+    Otherwise, and for average, extinction and gap, it is a figure with its 95% interval. `species` is
+    by default the first, and `ax` is where to draw.
+    """
+    if kind not in QUANTITIES:
+        raise unknown("kind", kind, [*QUANTITIES, "map"])
+    name, names = species_in(result, species)[0], result.scenario.values.tolist()
+    is_few = len(names) <= len(style.COLOURS)
+    shades = style.COLOURS if is_few else style.graded(len(names))
+    if kind not in _COURSES or "course_mean" not in result:
+        return _intervals(result, kind, name, shades, ax)
+    stem, label = _COURSES[kind]
+    ax, own = style.prepared(ax, "Time", label.format(name)), result.sel(species=name)
+    entries: list[tuple[Any, str]] = []
+    for index, (scenario, shade) in enumerate(zip(names, shades, strict=False)):
+        mean, low, high = (own[f"{stem}_{part}"].values[index] for part in ("mean", "low", "high"))
+        at, dashes = np.isfinite(mean), ("-", "--", "-.", ":")[index % 4]
+        entries.append((ax.plot(own.time[at], mean[at], color=shade, ls=dashes)[0], scenario))
+        ax.fill_between(own.time[at], low[at], high[at], color=shade, alpha=0.16, linewidth=0)
+    if own[f"{stem}_high"].notnull().any():
+        entries.append((Patch(color="0.85"), "95% of runs"))
+    style.legend(ax, entries, columns=4)
+    ax.margins(x=0)
+    ax.set_ylim(*((-0.02, 1.02) if kind == "occupancy" else (0, None)))
+    return ax
+
+
+def plot_difference(
+    result: xr.Dataset,
+    *,
+    scenario: str | None = None,
+    species: str | None = None,
+    colour: str = "density",
+    size_by: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map one `scenario` of a `result` (by default the second) less the first, at the end.
+
+    `colour` is the mean "density" or the chance of "occupancy". `species`, `size_by` and `ax` are as
+    in `plot_map`.
+    """
+    rows, names = scenarios.by_patch(result), result.scenario.values.tolist()
+    name, scenario = species_in(result, species)[0], names[:2][-1] if scenario is None else scenario
+    columns = {"density": "density_change", "occupancy": "chance_change"}
+    if colour not in columns:
+        raise unknown("colour", colour, columns)
+    if scenario not in names:
+        raise unknown("scenario", scenario, names)
+    values = rows[columns[colour]][
+        (rows["scenario"] == scenario) & (rows["species"] == name)
+    ].to_numpy()
+    if np.isnan(values).any():
+        raise InputError(
+            f"{scenario!r} or {names[0]!r} has no {colour} by patch. Take results of `run`."
+        )
+    habitat = result.site_habitat.sel(species=name).values > 0
+    what = f"mean density of {name}" if colour == "density" else f"chance of holding {name}"
+    drawn = Map(ax, model_of(result))
+    label = f"Change in {what}: {scenario} against {names[0]}"
+    home = habitat[names.index(scenario)]
+    drawn.paint(
+        values * home, label, home, capacity_of(result, size_by), signed_range(values[home])
+    )
+    return drawn.finish()
+
+
+def _intervals(result: xr.Dataset, kind: str, name: str, shades: Any, ax: Axes | None) -> Axes:
+    quantity, rows = QUANTITIES[kind], sweep_rows(result)
+    if quantity.column not in rows:
+        raise InputError(f"these scenarios have no {kind}. Choose totals, occupancy or extinction.")
+    rows = rows[rows["species"] == name]
+    label = quantity.label + f" of {name}" * (kind != "gap")
+    ax = style.prepared(ax, label.replace("occupied of", "occupied by") + ", with 95% interval", "")
+    places, shades = np.arange(len(rows)), list(shades)[: len(rows)]
+    low, high = (rows[f"{quantity.stem}_{end}"] for end in ("low", "high"))
+    ax.hlines(places, low, high, colors=shades)
+    ax.scatter(rows[quantity.column], places, color=shades, s=min(30, 900 / len(rows)), zorder=3)
+    step = -(-len(rows) // 24)
+    labels = [style.plain(textwrap.fill(each[:60], 22)) for each in rows["scenario"][::step]]
+    ax.set_yticks(places[::step], labels, fontsize="small")
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlim=(-0.02, 1.02) if quantity.is_share else (0, None))
+    return ax

@@ -1,0 +1,35 @@
+"""The model and the warnings that a result carries."""
+
+import json
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from patchpop.errors import InputError, quietly
+from patchpop.files.model_file import loads
+from patchpop.model.core import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def model_of(result: "xr.Dataset") -> Model:
+    if "model" not in result.attrs:
+        raise InputError("this needs the model, which a .csv result lacks. Save the result as .nc.")
+    return _loaded(result.attrs["model"])
+
+
+@lru_cache(maxsize=2)
+def _loaded(text: str) -> Model:
+    with quietly():
+        return loads(text)
+
+
+def with_warnings(result: "xr.Dataset", model: Model, heard: Iterable[str] = ()) -> "xr.Dataset":
+    if messages := list(dict.fromkeys([*model.warnings, *heard])):
+        result.attrs["warnings"] = json.dumps(messages)
+    return result
+
+
+def warnings_of(result: "xr.Dataset") -> list[str]:
+    return json.loads(result.attrs.get("warnings", "[]"))

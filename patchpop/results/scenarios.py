@@ -1,0 +1,181 @@
+"""Scenarios side by side: a sweep whose points have names, made from a table or from several results."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError, within
+from patchpop.results import occupancy
+from patchpop.results.dataset import FORMAT
+from patchpop.results.origin import model_of, warnings_of
+from patchpop.results.result_file import load_result
+from patchpop.results.surveys import band_of
+from patchpop.results.sweep_table import is_named, is_sweep
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+MOST_SCENARIOS = 12  # whose courses are kept and drawn
+# Each variable's dimensions, after `point`.
+COURSES = {
+    f"{name}_{part}": ("time", "species")
+    for name in ("course", "occupied")
+    for part in ("mean", "low", "high")
+} | {f"site_{name}": ("species", "site") for name in ("density", "occupied", "habitat")}
+
+
+def has_scenarios(result: Any) -> bool:
+    return is_sweep(result) and is_named(result) and result.final_mean.ndim == 2
+
+
+def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
+    """Several results of `simulate` or `solve`, as scenarios that `plot`, `table` and `save` take.
+
+    `results` are datasets or their files: a list, or a dict by name. The first is the baseline.
+    """
+    import xarray as xr
+
+    named = _named(results)
+    first = next(iter(named.values()))
+    species = [
+        s for s in first.species.values if all(s in r.species.values for r in named.values())
+    ]
+    if not species:
+        raise InputError("these results have no species in common. Compare results that share one.")
+    parts = [_summarised(result, species) for result in named.values()]
+    whole = xr.concat(parts, "point", join="outer", combine_attrs="drop")
+    widest = max(named.values(), key=lambda result: result.sizes["patch"])
+    attrs = {"format": FORMAT, "varied": "{}", "title": first.attrs.get("title", "Scenarios")}
+    if len({result.attrs.get("title") for result in named.values()}) > 1:
+        attrs["title"] = "Scenarios"
+    has_patches = all("site" in part.dims for part in parts) and "model" in widest.attrs
+    if has_patches and set(whole.site.values) == set(model_of(widest).patches):
+        whole, attrs["model"] = whole.sel(site=widest.patch.values), widest.attrs["model"]
+        absent = whole.site_habitat.isnull()  # patches that one scenario does without
+        whole = whole.assign({n: whole[n].where(~absent, 0) for n in COURSES if "site" in n})
+    else:
+        whole = whole.drop_dims("site", errors="ignore")
+    notes = {message: None for result in named.values() for message in warnings_of(result)}
+    attrs |= {"warnings": json.dumps(list(notes))} if notes else {}
+    if rough := [
+        f"{n}: {r.attrs['approximation']}" for n, r in named.items() if "approximation" in r.attrs
+    ]:
+        attrs["approximation"] = " ".join(rough)
+    names = ("point", list(named))
+    return whole.assign_coords(point=np.arange(len(named)), scenario=names).assign_attrs(attrs)
+
+
+def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) -> dict[str, Array]:
+    """The variables in `COURSES`, from `totals` and the `shares` of patches occupied
+    `[run, time, species]`, and the densities `ends[run, species, patch]`. An ODE has no shares."""
+    found = {"site_density": ends.mean(axis=0), "site_habitat": home * 1.0}
+    found["site_occupied"] = (ends > 0).mean(axis=0) + (np.nan if shares is None else 0)
+    for name, runs in (
+        ("course", totals),
+        ("occupied", totals * np.nan if shares is None else shares),
+    ):
+        low, high = (end + 0 * runs[0] for end in band_of(runs))
+        found |= {f"{name}_mean": runs.mean(axis=0), f"{name}_low": low, f"{name}_high": high}
+    return found
+
+
+def mean_interval(mean: Any, sd: Any, runs: int) -> tuple[Array, Array]:
+    """Student's, at 95%."""
+    from scipy import special
+
+    margin = special.stdtrit(runs - 1, 0.975) * sd / np.sqrt(runs)
+    return np.maximum(mean - margin, 0), mean + margin
+
+
+def share_interval(share: Any, runs: int) -> tuple[Array, Array]:
+    """Clopper and Pearson's, at 95%."""
+    from scipy import special
+
+    count = np.rint(share * runs)
+    low = special.betaincinv(np.maximum(count, 1), runs - count + 1, 0.025)
+    high = special.betaincinv(count + 1, np.maximum(runs - count, 1), 0.975)
+    return np.where(count == 0, 0, low), np.where(count == runs, 1, high)
+
+
+def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
+    """Each scenario's means at the end, and their differences from the first scenario's."""
+    if not (has_scenarios(result) and "site_density" in result):
+        raise InputError(
+            f"a map takes up to {MOST_SCENARIOS} named scenarios on the same patches, or on some of them. "
+            "Keep them as .nc, without --totals-only."
+        )
+    own = result[["site_density", "site_occupied"]].rename(
+        site="patch", site_density="density_at_end", site_occupied="chance_at_end"
+    )
+    for name in list(own.data_vars):
+        own[str(name).replace("at_end", "change")] = own[name] - own[name].values[0]
+    rows = own.to_dataframe(["point", "patch", "species"]).reset_index()
+    return rows[["scenario", "patch", "species", *own.data_vars]]
+
+
+def _named(results: Any) -> dict[str, "xr.Dataset"]:
+    import xarray as xr
+
+    if not isinstance(results, Mapping):
+        paths = [None if isinstance(each, xr.Dataset) else Path(each) for each in results]
+        options = (
+            [
+                path.stem if path else r.attrs.get("title")
+                for path, r in zip(paths, results, strict=True)
+            ],
+            [os.fspath(path or "") for path in paths],
+            [f"scenario {number + 1}" for number in range(len(paths))],
+        )
+        names = next(each for each in options if all(each) and len(set(each)) == len(each))
+        results = dict(zip(names, results, strict=True))
+    if not 1 < len(results) <= MOST_SCENARIOS:
+        raise InputError(f"compare from 2 to {MOST_SCENARIOS} results, not {len(results)}.")
+    named = {str(n): r if isinstance(r, xr.Dataset) else load_result(r) for n, r in results.items()}
+    for name in (name for name, result in named.items() if is_sweep(result)):
+        with within(name):
+            raise InputError("a sweep is plotted on its own. Compare results of `run` or `solve`.")
+    return named
+
+
+def _summarised(result: "xr.Dataset", species: list[str]) -> "xr.Dataset":
+    import xarray as xr
+
+    own = result.sel(species=species)
+    density = own.density.values.reshape(-1, *own.density.shape[-3:])
+    totals, runs, has_patches = density.sum(axis=-1), len(density), not own.attrs.get("totals_only")
+    is_counted = "occupied" in own or ("counts" in own and has_patches)
+    shares = occupancy.shares_occupied(own) if is_counted else None
+    home = np.ones(density.shape[-2:], dtype=bool)
+    if "model" in own.attrs and own.sizes["patch"] == len((model := model_of(own)).patches):
+        home = model.home[[list(model.species).index(name) for name in species]]
+    courses = courses_of(totals, shares, density[:, -1], home)
+    figures = {"extinct": (totals[:, -1] == 0).mean(axis=0) + (0 if "counts" in own else np.nan)}
+    figures["extinct_low"], figures["extinct_high"] = share_interval(figures["extinct"], runs)
+    for name, ends in (
+        ("final", totals),
+        ("occupancy", np.nan * totals if shares is None else shares),
+    ):
+        mean = ends[:, -1].mean(axis=0)
+        sd = ends[:, -1].std(axis=0, ddof=1) if runs > 1 else np.nan * mean
+        low, high = mean_interval(mean, sd, runs)
+        figures |= {
+            f"{name}_mean": mean,
+            f"{name}_sd": sd,
+            f"{name}_low": low,
+            f"{name}_high": high,
+        }
+    figures["occupancy_high"] = np.minimum(figures["occupancy_high"], 1)
+    del figures["occupancy_sd"]
+    variables: dict[str, Any] = {name: (COURSES[name], values) for name, values in courses.items()}
+    variables |= {name: ("species", values) for name, values in figures.items()}
+    variables |= {"runs": runs, "end": float(own.time[-1])}
+    part = xr.Dataset(
+        variables, {"time": own.time.values, "species": species, "site": own.patch.values}
+    )
+    return part if has_patches else part.drop_dims("site")
