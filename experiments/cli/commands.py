@@ -288,7 +288,7 @@ def aggregate(
     for note in reduced.notes() if latex and not as_json else ():
         tell(note)
     if target:
-        from experiments.plots.figures import Panel, figure_of
+        from experiments.plots.layout import Panel, figure_of
         from experiments.reports.pictures import save_figure
 
         tell(f"Seed: {(seed := chosen_seed(seed))}")

@@ -17,7 +17,7 @@ from matplotlib.quiver import Quiver
 import patchpop
 from experiments.plots import style
 from experiments.plots.courses import plot_totals
-from experiments.plots.figures import Panel, figure_of
+from experiments.plots.layout import Panel, figure_of
 from experiments.reports.pictures import save_figure
 from patchpop.files.atomic import write_text
 

@@ -33,7 +33,11 @@ class Map:
         self.layout = layout_of(model)
         self.points, self.entries = self.layout.points, list[tuple[Any, str]]()
         self.painted: list[tuple[Collection, Array]] = []  # each with its patches
-        width, height = style.size_of(self.ax) * [0.85, 0.95]
+        self.ax.axison, self._empty = bool(self.layout.labels), "white"
+        self._is_narrow = style.is_narrow(self.ax)
+        width, height = np.maximum(
+            style.size_of(self.ax) - ([0, 55] if self._is_narrow else [65, 10]), 30
+        )
         low, high = self.layout.bounds
         self._span = high - low
         self._per_unit = min(width / self._span[0], height / self._span[1] / self.layout.aspect)
@@ -67,14 +71,22 @@ class Map:
         bar = self.ax.figure.colorbar(
             self.painted[0][0],
             ax=self.ax,
+            location="bottom" if self._is_narrow else "right",
             extend=extend.get(beyond, "both"),
             aspect=30,
             pad=0.02,
             shrink=0.85,
         )
-        bar.set_label(style.plain(style.wrapped(label, 0.85 * style.size_of(self.ax)[1])))
+        room = (
+            style.size_of(self.ax)[0] * 1.1 if self._is_narrow else style.size_of(self.ax)[1] * 0.9
+        )
+        type_size = 8 if self._is_narrow else 10
+        bar.set_label(
+            style.plain(style.wrapped(label.replace(" = ", "\xa0=\xa0"), room)), size=type_size
+        )
+        bar.ax.tick_params(labelsize=type_size)
         is_log = isinstance(norm, LogNorm)
-        bar.ax.yaxis.set(
+        (bar.ax.xaxis if self._is_narrow else bar.ax.yaxis).set(
             major_locator=LogLocator() if is_log else MaxNLocator(5, steps=[1, 2, 5, 10]),
             major_formatter=StrMethodFormatter("{x:.7g}"),
             minor_formatter=NullFormatter(),
@@ -91,8 +103,8 @@ class Map:
         for collection, patches in self.painted:
             collection.set_array(values[patches])
 
-    def explain_white(self, meaning: str) -> None:
-        self.entries.append((Line2D([], [], color="white", markersize=5, **_DISC), meaning))
+    def explain_empty(self, meaning: str) -> None:
+        self.entries.append((Line2D([], [], color=self._empty, markersize=5, **_DISC), meaning))
 
     def link(self, flows: Flows, in_units: bool = True) -> None:
         """Widths show the flows. If they are not `in_units`, only their proportions mean anything."""
@@ -121,7 +133,7 @@ class Map:
             )
             self.ax.add_collection(lines, autolim=False)
             label = f"Flow {float(f'{top:.2g}'):,g}" if in_units else "Flow"
-            label += " (largest drawn)" * (len(shown) < len(order))
+            label += ", main links" * (len(shown) < len(order))
             self.entries.append((Line2D([], [], color=_LINK, alpha=0.8, linewidth=widest), label))
         self._arrows(flows.pairs[shown[flows.is_one_way[shown]]])
 
@@ -134,7 +146,7 @@ class Map:
                 textcoords="offset points",
                 ha="center",
                 va="top",
-                size="small",
+                size=7 if self._is_narrow else "small",
                 path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
                 zorder=5,
             ).set_in_layout(False)
@@ -145,7 +157,7 @@ class Map:
         largest = max(
             (getattr(handle, "get_markersize", int)() for handle, _ in self.entries), default=0
         )
-        style.legend(self.ax, self.entries, columns=5, roomy=largest / 10)
+        style.legend(self.ax, self.entries, columns=5, largest=largest)
         return self.ax
 
     @property
@@ -163,8 +175,6 @@ class Map:
             for axis, length in zip((ax.xaxis, ax.yaxis), style.size_of(ax), strict=True):
                 axis.set_major_locator(MaxNLocator(max(2, int(length / 65)), steps=[1, 2, 5, 10]))
                 axis.set_major_formatter(StrMethodFormatter("{x:.9g}"))
-        else:
-            ax.set_axis_off()
         if layout.is_invented:
             note = "Positions are invented, and not to scale"
             ax.text(0, 0, note, size="small", style="italic", va="bottom", transform=ax.transAxes)
@@ -219,7 +229,8 @@ class Map:
             }
             drawn = PathCollection(paths, transform=self.ax.transData, **edges, **looks)
             if is_fine:  # or the empty ones would vanish
-                drawn.set_cmap(looks["cmap"].with_extremes(under="0.88", bad="0.88"))
+                self._empty = "0.88"
+                drawn.set_cmap(looks["cmap"].with_extremes(under=self._empty, bad=self._empty))
         drawn.set_zorder(2)
         self.painted.append((self.ax.add_collection(drawn, autolim=False), patches))
         return is_seen
@@ -240,7 +251,7 @@ class Map:
     ) -> None:
         count, room = len(home), self._paper / 250
         least = room * max(1.5, 50 / (count + 25) ** 0.5)
-        usual = float(np.clip(self._spacing() * 0.7, least, max(least, 22 * room))) ** 2
+        usual = float(np.clip(self._spacing() * 0.7, least, max(least, min(18 * room, 20)))) ** 2
         usual = min(usual, 16) if self.layout.outlines else usual
         sizes = (
             np.ones(count) if capacity is None else np.abs(capacity[1]) / np.abs(capacity[1]).mean()
@@ -281,11 +292,11 @@ class Map:
             starts, ends, lengths = (np.array(each) for each in zip(*steps, strict=True))
         else:
             lengths = np.hypot(*(ends - starts).T)
-        is_long = lengths * self._per_unit > min(14, np.median(lengths) * self._per_unit * 0.999)
+        is_long = lengths >= min(12 / self._per_unit, np.sort(lengths)[-10:][0])
         starts, ends = starts[is_long][:_MOST_ARROWS], ends[is_long][:_MOST_ARROWS]
         ways = (ends - starts) * [1, self.layout.aspect]
         ways /= np.hypot(*ways.T)[:, None] + _ABOVE_NOTHING
-        size = (9 if len(self.points) <= MOST_NAMED else 4.5) / 72  # inches
+        size = (9 if len(self.points) <= MOST_NAMED else 6) / 72  # inches
         head = {
             "headwidth": 4,
             "headlength": 5,

@@ -1,12 +1,9 @@
 """Which panels show a result or a validation, and the figure that holds them."""
 
 import inspect
-import io
-import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from string import ascii_lowercase
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
@@ -23,13 +20,13 @@ from experiments.plots.courses import (
     species_in,
 )
 from experiments.plots.individuals import plot_paths, plot_traits
+from experiments.plots.layout import Panel, figure_of
 from experiments.plots.maps import plot_map
 from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patches, plot_turnover
 from experiments.plots.scenarios import plot_difference, plot_scenarios
 from experiments.plots.scene import layout_of
 from experiments.plots.survival import plot_survival
 from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep
-from patchpop import checks
 from patchpop.errors import InputError, unknown
 from patchpop.landscapes.landscape import Landscape
 from patchpop.results.origin import model_of
@@ -38,20 +35,6 @@ from patchpop.results.stages import combined
 from patchpop.results.sweep_table import is_sweep
 
 _MOST_SPECIES = 12
-
-
-class ShownFigure(Figure):
-    """A notebook shows it even if pyplot has never been loaded."""
-
-    def _repr_png_(self) -> bytes:
-        self.savefig(stream := io.BytesIO(), format="png")
-        return stream.getvalue()
-
-
-class Panel(NamedTuple):
-    draw: Callable[..., Any]
-    caption: str
-    height: float | None = None  # of a map, over its width
 
 
 KINDS: dict[str, Panel] = {
@@ -180,7 +163,9 @@ def _scenario_panels(
         "totals": True,
         "occupancy": has_patches and (result.occupancy_mean + result.extinct < 0.95).any(),
         "extinction": (result.extinct > 0).any(),
-        "map": has_patches and result.site_density.notnull().all(),
+        "map": has_patches
+        and _is_landscape(result, "site")
+        and result.site_density.notnull().all(),
     }
     kinds = [kind] if kind else [each for each, applies in usual.items() if applies]
     chosen = [
@@ -229,11 +214,15 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
     return chosen
 
 
+def _is_landscape(result: xr.Dataset, dimension: str) -> bool:
+    is_given = "model" in result.attrs and isinstance(model_of(result).patches, Landscape)
+    return is_given or result.sizes[dimension] > len(style.COLOURS)
+
+
 def _usual_kinds(source: Plottable, with_map: bool) -> list[str]:
     result, is_result = main_result(source), isinstance(source, xr.Dataset)
-    patches = model_of(result).patches if "model" in result.attrs else ()
-    has_map = len(patches) == result.sizes["patch"] > 1
-    is_landscape = isinstance(patches, Landscape) or result.sizes["patch"] > len(style.COLOURS)
+    has_map = "model" in result.attrs and len(model_of(result).patches) == result.sizes["patch"] > 1
+    is_landscape = _is_landscape(result, "patch")
     wanted = {
         "totals": True,
         "shares": result.sizes["patch"] > 1 and not (is_landscape and is_result),
@@ -263,53 +252,3 @@ def _trait_panels(source: Plottable) -> list[Panel]:
                 Panel(partial(plot_traits, source, trait=trait.label, patch=patch), caption)
             )
     return chosen
-
-
-def figure_of(
-    chosen: list[Panel], title: str = "", width: float | None = None, across: int = 2
-) -> Figure:
-    """A figure apart from pyplot, so that it needs no screen and is freed when dropped.
-
-    Maps get rows of their own. Given a `width` in millimetres, it keeps the type's size and has as many
-    columns as fit.
-    """
-    plain = [panel for panel in chosen if panel.height is None]
-    maps = [panel for panel in chosen if panel.height is not None]
-    columns = len(plain) if len(plain) <= 3 and not maps else min(across, len(chosen))
-    inches = style.PANEL[0] * columns * (1.35 if len(chosen) == len(maps) == 1 else 1)
-    if width is not None:
-        inches = (
-            checks.whole("width, in millimetres,", round(checks.positive("width", width)), 50, 1000)
-            / 25.4
-        )
-        columns = max(1, min(columns, int(inches / 3.2)))
-    rows = [plain[at : at + columns] for at in range(0, len(plain), columns)]
-    heights = [max(2.7, inches / columns * style.PANEL[1] / style.PANEL[0])] * len(rows)
-    if maps:
-        side_by_side = columns if len(maps) > 1 else 1
-        if rows and len(rows[-1]) < columns and len(maps) == 1 and len(rows) == 1:
-            side_by_side, maps = columns, rows.pop() + maps
-            heights.pop()
-        least, height = style.map_size(maps[-1].height or 1, min(inches / side_by_side, 8.5))
-        inches = least if len(chosen) == 1 and width is None else inches
-        own = [maps[at : at + side_by_side] for at in range(0, len(maps), side_by_side)]
-        rows, heights = rows + own, heights + [max(height, 3 * (len(chosen) > 1))] * len(own)
-    heading = textwrap.fill(title, int(9 * inches))
-    size = inches, sum(heights) + 0.2 * len(heading.splitlines()) * bool(maps or width)
-    figure = ShownFigure(figsize=size, layout="constrained")
-    grid, letters = (
-        figure.add_gridspec(len(rows), columns, height_ratios=heights),
-        iter(ascii_lowercase),
-    )
-    for at, row in enumerate(rows):
-        for column, panel in enumerate(row):
-            is_wide = len(maps) == 1 and panel is maps[0]
-            ax = panel.draw(ax=figure.add_subplot(grid[at, :] if is_wide else grid[at, column]))
-            if 1 < len(chosen) <= 26:
-                looks: dict[str, Any] = {"weight": "bold", "size": 13}
-                ax.annotate(
-                    next(letters), (0, 1), (-42, 10), "axes fraction", "offset points", **looks
-                )
-    if title:
-        figure.suptitle(style.plain(heading))
-    return figure

@@ -44,7 +44,7 @@ def plot_growth(
     values = np.where(values < norm.vmin, 0, values)
     drawn.paint(values, _LABELS[colour], home, capacity_in(model, size_by), norm)
     if (values[home] == 0).any():
-        drawn.explain_white("Less" if isinstance(norm, LogNorm) else "None")
+        drawn.explain_empty(f"Under {norm.vmin:.1g}" if isinstance(norm, LogNorm) else "None")
     drawn.link(flows_of(model, rare[0], 1e-9 * model.home), in_units=False)
     if len(values) > MOST_NAMED and (values > top * (1 - 1e-6)).sum() <= 2:
         drawn.name(np.array([values.argmax()]))

@@ -110,7 +110,7 @@ def _draw(
     index, drawn = list(model.species).index(species), Map(ax, model)
     drawn.paint(values, label, model.home[index], capacity_of(result, size_by), norm)
     if (values[model.home[index]] == 0).any():
-        drawn.explain_white("None" if " in a run" in label else "Empty")
+        drawn.explain_empty("None" if " in a run" in label else "Empty")
     density = result.density.mean([d for d in result.density.dims if d in ("replicate", "time")])
     if density.shape == model.initial.shape:
         drawn.link(flows_of(model, index, density.values))
@@ -123,7 +123,7 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
         return
     time, patches, values = surveys[-1]
     assert patches is not None
-    size = float(np.clip(45 / len(drawn.points) ** 0.5, 1.6, 6))
+    size = float(np.clip(45 / len(drawn.points) ** 0.5, 3, 6))
     marks: list[tuple[Array, str, dict[str, Any]]] = [
         (values == 0, "Not found", {"marker": "_", "color": "black", "mew": size / 7}),
         (
@@ -132,6 +132,7 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
             {"marker": "+", "color": style.FULL, "mew": size / 4},
         ),
     ]
+    marks = marks[len(patches) > 1000 :]  # so many dashes would hide the map
     for chosen, label, looks in (mark for mark in marks if mark[0].any()):
         places = drawn.points[patches[chosen]].T
         drawn.ax.plot(*places, ls="", ms=size, zorder=4, rasterized=len(patches) > 1000, **looks)

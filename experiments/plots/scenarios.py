@@ -89,8 +89,14 @@ def plot_difference(
     drawn = Map(ax, model_of(result))
     label = f"Change in {what}: {scenario} against {names[0]}"
     home = habitat[names.index(scenario)]
+    # One range for all the scenarios, so that their maps can be compared.
+    changes = rows[columns[colour]][rows["species"] == name].to_numpy()[habitat.ravel()]
     drawn.paint(
-        values * home, label, home, capacity_of(result, size_by), signed_range(values[home])
+        values * home,
+        label,
+        home,
+        capacity_of(result, size_by),
+        signed_range(np.nan_to_num(changes)),
     )
     return drawn.finish()
 

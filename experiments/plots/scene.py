@@ -34,7 +34,7 @@ class Layout(NamedTuple):
         points = np.vstack([self.points, *(line for own in self.outlines or () for line in own)])
         low, high = points.min(axis=0), points.max(axis=0)
         span, count = float(((high - low) * [1, self.aspect]).max()) or 1.0, len(self.points)
-        share = 0.02 if self.outlines or count > 400 else 0.04 if count > 24 else 0.25 / count**0.5
+        share = 0.005 if self.outlines or count > 300 else 0.04 if count > 24 else 0.25 / count**0.5
         margin = span * share / np.array([1, self.aspect])
         return np.array([low - margin, high + margin])
 

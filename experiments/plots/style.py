@@ -14,6 +14,7 @@ from matplotlib.ticker import StrMethodFormatter
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 INDIVIDUALS, FULL, REDUCED = COLOURS[0], COLOURS[1], COLOURS[-1]
 PANEL = (5.0, 3.5)
+NARROW = 4.0  # inches: under this, keys have smaller type, and a map has its colour bar below
 
 
 def colour(index: int) -> str:
@@ -68,11 +69,17 @@ def size_of(ax: Axes) -> Any:
             (list(grid.get_height_ratios() or [1] * grid.nrows), spec.rowspan),
         )
     ]
-    return np.maximum(whole * shares - [50, 45], 40)
+    return np.maximum(whole * shares - [50 if ax.axison else 10, 45], 40)
+
+
+def is_narrow(ax: Axes) -> bool:
+    return bool(size_of(ax)[0] + (50 if ax.axison else 10) < 72 * NARROW)
 
 
 def map_size(height: float, width: float) -> tuple[float, float]:
     """In inches, for a map of that `height` over its width, with its key. A tall one is narrower."""
+    if width < NARROW:
+        return width, min((width - 0.2) * height, 1.3 * width) + 1.4
     across = min(width - 1.1, 0.9 * width / height)
     return max(across + 1.1, 0.6 * width), max(across * height + 1.0, 2.6)
 
@@ -82,9 +89,10 @@ def wrapped(text: str, points: float) -> str:
 
 
 def legend(
-    ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3, roomy: float = 0
+    ax: Axes, entries: Sequence[tuple[Any, str]], columns: int = 3, largest: float = 0
 ) -> None:
-    """Above the axes, where it can hide no data."""
+    """Above the axes, where it can hide no data. `largest` is its largest marker, in points."""
+    roomy = largest / (7 if is_narrow(ax) else 8.3)
     if not entries:
         return
     for handle, label in entries:
@@ -99,18 +107,18 @@ def legend(
             bbox_to_anchor=(0, 1),
             ncols=across,
             frameon=False,
-            fontsize="small",
+            fontsize=7 if is_narrow(ax) else "small",
             borderaxespad=0.2,
             columnspacing=1.2,
             handletextpad=0.5,
-            handlelength=max(1.8, 1.2 * roomy),
-            handleheight=max(0.7, 1.1 * roomy),
+            handlelength=max(1.8, roomy),
+            borderpad=max(0.4, 0.5 * roomy - 0.3),
+            labelspacing=max(0.5, 0.6 * roomy),
         )
         for text, (_, label) in zip(box.get_texts(), entries, strict=True):
             text.set_text(plain(textwrap.fill(label, 40)))
-        room = size_of(ax)[0] - 45 * bool(
-            ax.collections and any(c.colorbar for c in ax.collections)
-        )
+        bars = (each.colorbar for each in ax.collections if each.colorbar)
+        room = size_of(ax)[0] - 60 * any(bar.orientation == "vertical" for bar in bars)
         if box.get_window_extent().width * 72 / ax.figure.dpi <= room:
             break
 

@@ -6,8 +6,8 @@ from functools import partial
 import xarray as xr
 
 from experiments.plots.bifurcations import plot_bifurcation, plot_stability_map
-from experiments.plots.figures import Panel, figure_of
 from experiments.plots.growth import plot_growth
+from experiments.plots.layout import Panel, figure_of
 from experiments.plots.phase import plot_phase
 from experiments.plots.scene import layout_of
 from experiments.reports.output import GROWTH_ENDINGS, PICTURES

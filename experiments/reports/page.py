@@ -9,7 +9,8 @@ import markupsafe
 import xarray as xr
 
 from experiments.plots.courses import Plottable
-from experiments.plots.figures import Panel, figure_of, panels
+from experiments.plots.figures import panels
+from experiments.plots.layout import Panel, figure_of
 from experiments.reports import summary, sweep_summary
 from experiments.validation import wording
 from meanfield import Aggregation

@@ -215,5 +215,9 @@ def test_ranges_give_round_values():
 
 
 def test_a_column_with_no_numbers_gets_a_warning():
-    with pytest.warns(patchpop.PatchpopWarning, match="'scenario' holds no numbers"):
-        patchpop.sweep("two-patch-logistic", table={"scenario": ["mild"], "K": [5]}, replicates=2)
+    with pytest.warns(patchpop.PatchpopWarning, match="'notes' holds no numbers"):
+        patchpop.sweep(
+            "two-patch-logistic",
+            table={"scenario": ["mild"], "notes": ["guess"], "K": [5]},
+            replicates=2,
+        )

@@ -1,0 +1,73 @@
+"""Lay panels out in one figure."""
+
+import io
+import textwrap
+from collections.abc import Callable
+from string import ascii_lowercase
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from experiments.plots import style
+from patchpop import checks
+
+
+class ShownFigure(Figure):
+    """A notebook shows it even if pyplot has never been loaded."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png")
+        return stream.getvalue()
+
+
+class Panel(NamedTuple):
+    draw: Callable[..., Any]
+    caption: str
+    height: float | None = None  # of a map, over its width
+
+
+def figure_of(
+    chosen: list[Panel], title: str = "", width: float | None = None, across: int = 2
+) -> Figure:
+    """A figure apart from pyplot, so that it needs no screen and is freed when dropped.
+
+    Maps go below the rest, in rows of their own shape. Given a `width` in millimetres, it keeps the
+    type's size and has as many columns as fit.
+    """
+    plain = [panel for panel in chosen if panel.height is None]
+    maps = [panel for panel in chosen if panel.height is not None]
+    columns = len(plain) if len(plain) <= 3 and not maps else min(across, len(chosen))
+    inches = style.PANEL[0] * columns * (1.35 if len(chosen) == len(maps) == 1 else 1)
+    if width is not None:
+        whole = round(checks.positive("width", width))
+        inches = checks.whole("width, in millimetres,", whole, 50, 1000) / 25.4
+        columns = max(1, min(columns, int(inches / 3.2)))
+    blocks = []  # each with its panels, their columns, and the height of a row
+    if plain:
+        row = max(2.7, inches / columns * style.PANEL[1] / style.PANEL[0])
+        blocks.append((plain, min(columns, len(plain)), row))
+    if maps:
+        own = min(columns, len(maps))
+        least, row = style.map_size(maps[0].height or 1, min(inches / own, 8.5))
+        inches = least if len(chosen) == 1 and width is None else inches
+        blocks.append((maps, own, row))
+    heights = [row * -(-len(panels) // count) for panels, count, row in blocks]
+    is_narrow = inches < style.NARROW
+    heading = textwrap.fill(title, int((14 if is_narrow else 9) * inches))
+    above = 0.2 * len(heading.splitlines()) * bool(maps or width)
+    figure = ShownFigure(figsize=(inches, sum(heights) + above), layout="constrained")
+    # Apart, or the room for a map's colour bar would be left beside every panel above it.
+    parts: Any = figure.subfigures(2, height_ratios=heights) if len(blocks) > 1 else [figure]
+    letters, looks = iter(ascii_lowercase), dict[str, Any](weight="bold", size=13)
+    for part, (panels, count, _) in zip(parts, blocks, strict=True):
+        grid = part.add_gridspec(-(-len(panels) // count), count)
+        for at, panel in enumerate(panels):
+            ax = panel.draw(ax=part.add_subplot(grid[at]))
+            if 1 < len(chosen) <= 26:
+                offset = -42 if ax.axison else -12, 10
+                ax.annotate(
+                    next(letters), (0, 1), offset, "axes fraction", "offset points", **looks
+                )
+    if title:
+        figure.suptitle(style.plain(heading), fontsize=9 if is_narrow else "large")
+    return figure
