@@ -12,6 +12,7 @@ MODULES = (
     "traits",
     "life_cycles",
     "landscapes",
+    "field_data",
     "sweeps",
     "commands",
     "analysis",

@@ -34,6 +34,7 @@ from patchpop.model.parts import (
 from patchpop.results.result_file import load_result, save_result, save_table
 from patchpop.results.scenarios import compare
 from patchpop.results.stages import combined
+from patchpop.results.surveys import survey_scores
 from patchpop.results.tables import table
 from patchpop.version import __version__
 
@@ -69,6 +70,7 @@ __all__ = [
     "new",
     "save_result",
     "save_table",
+    "survey_scores",
     "table",
 ]
 

@@ -31,7 +31,7 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     facts["until"] = float(result.time[-1])
     totals = dict(zip(map(str, result.species.values), final.T, strict=True))
-    facts |= {"observed": surveys.scores(result)} if surveys.has_surveys(result) else {}
+    facts |= {"observed": surveys.survey_scores(result)} if surveys.has_surveys(result) else {}
     facts |= {"warnings": heard} if (heard := warnings_of(result)) else {}
     if "replicate" not in result.dims:
         return {

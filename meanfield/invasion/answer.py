@@ -120,9 +120,14 @@ class Growth:
                     False,
                     f"{said} Whole individuals agree: a colony founds only {number} others.",
                 )
-            return True, (
-                f"{said} Whole individuals agree: a colony founds {number} others before it dies out. "
-                "A small or loosely linked landscape can still be lost by chance; `run` shows how soon."
+            said += f" Whole individuals agree: a colony founds {number} others before it dies out."
+            # Levins' model on n patches lasts about exp(n (log C - 1 + 1/C)) lives of a colony.
+            patches, margin = 1 / np.square(colonies.importance).sum(), colonies.number
+            if patches * (np.log(margin) - 1 + 1 / margin) > 2:
+                return True, said
+            return None, (
+                f"{said} But that rests on about {patches:.0f} patches, too few for so small a margin, "
+                "and chance may still end it. `run` shows how long it lasts."
             )
         if not self.grows:
             return None, (

@@ -61,8 +61,7 @@ def ground_for(found: str | None, given: Any, sample: Array) -> Ground:
         raise InputError(f"its coordinates lie outside {system.name}. Give the true crs.")
     metres = system.axis_info[0].unit_conversion_factor
     if system.is_projected and _distortion(to_degrees, sample, metres) < _FAITHFUL:
-        code = system.to_authority(min_confidence=100)
-        return Ground(":".join(code) if code else system.to_wkt(), metres)
+        return Ground(_written(system), metres)
     return Ground(DEGREES, to_degrees=to_degrees)
 
 
@@ -91,6 +90,17 @@ def _system(written: Any) -> Any:
         raise InputError(
             f'{written!r:.60} is no known coordinate system. Write one like crs = "EPSG:3067".'
         ) from None
+
+
+def _written(system: Any) -> str:
+    import pyproj
+
+    if code := system.to_authority(min_confidence=100):
+        return ":".join(code)
+    try:  # given the newer WKT, GDAL can write a system in feet as its twin in metres
+        return system.to_wkt("WKT1_GDAL")
+    except pyproj.exceptions.CRSError:
+        return system.to_wkt()
 
 
 def _distortion(to_degrees: Any, sample: Array, metres: float) -> float:

@@ -50,10 +50,10 @@ def band_of(runs: Array | None) -> tuple[Any, Any]:
     return np.quantile(runs, 0.025, 0, method="lower"), np.quantile(runs, 0.975, 0, method="higher")
 
 
-def scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
+def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
     """By species: how many surveys the bands cover, and Brier's score for the patches' occupancy.
 
-    A survey that the runs started from is left out.
+    `result` is of a model with `[observed]`. A survey that the runs started from is left out.
     """
     table, observed = survey_table(result), model_of(result).observed
     first = -1 if observed is None or not observed.start else 0

@@ -245,3 +245,30 @@ def test_life_cycles_take_effect_with_each_other_feature(features):
             assert mean_z(totals, expected) < Z
         else:
             np.testing.assert_allclose(totals, expected, rtol=2e-3)
+
+
+def lethal_moves(content):
+    move = {"to": "all", "rate": 2, "kernel": "1 + dest(d)", "survival": "1 - 0.2 * epsilon"}
+    content["species"]["N"]["moves"] = [move]
+    return math.exp(-0.4)
+
+
+def removal(content):
+    content["removed"] = ["b"] if content["patches"] == ["a", "b"] else ["1", "2"]
+    return 1 - len(content["removed"]) / (2 if content["patches"] == ["a", "b"] else 5)
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize(
+    "features",
+    list(itertools.product(FEATURES + LIFE_CYCLES, (lethal_moves, removal))),
+    ids=lambda pair: "+".join(each.__name__ for each in pair),
+)
+def test_dispersal_and_removal_take_effect_with_each_other_feature(features):
+    model, expected, factors = built(features)
+    runs = patchpop.simulate(model, replicates=600, seed=1, points=2)
+    assert_mean(runs.density[:, -1].sum(["species", "patch"]), expected, factors)
+    options = {"replicates": 2, "seed": 1} if model.random else {}
+    for aggregated in (False, True) if catastrophes not in features else ():
+        solved = patchpop.solve(model, aggregated=aggregated, points=2, classes=20, **options)
+        np.testing.assert_allclose(solved.density.isel(time=-1).sum("patch"), expected, rtol=2e-3)

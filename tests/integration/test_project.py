@@ -102,6 +102,7 @@ def test_an_install_works_outside_the_checkout(tmp_path, form):
     assert (place / "two-patch-logistic-validation.html").exists()
     needs = {
         "sbml": ["export", "plankton"],
+        "gis": ["run", "ponds", "--out", "ponds.gpkg"],
         "cluster": ["sweep", "plankton", "--vary", "K=2", "--scheduler", "127.0.0.1:1"],
         "explore": ["explore", "--no-browser"],
     }

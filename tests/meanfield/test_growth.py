@@ -190,11 +190,12 @@ def islands(leaving, patches=400):
 
 
 def test_the_colony_number_overrules_the_ode():
-    few, many, edge = (growth(islands(rate, 40)) for rate in (0.0917, 0.1834, 0.130988))
+    few, many, edge = (growth(islands(rate)) for rate in (0.0917, 0.1834, 0.130988))
     assert [each.growth_rate for each in (few, many)] == pytest.approx([0.3, 0.3])
     assert [few.colony_number, many.colony_number] == pytest.approx([0.822, 1.151], abs=6e-4)
     assert edge.colony_number == pytest.approx(1, abs=1e-5)
     assert (few.persists, many.persists) == (False, True)
+    assert growth(islands(0.1834, 10)).persists is None
     assert "disagrees" in str(few) and "Believe the colony number" in str(few)
 
 
