@@ -9,6 +9,7 @@ _MODULES = {
     "Validation": "reports.validation",
     "sweep": "api.sweep",
     "rerun": "api.rerun",
+    "difference": "api.rerun",
     "plot_sweep": "plots.sweeps",
     "plot_survival": "plots.survival",
     "explore": "explorer.server",

@@ -81,17 +81,36 @@ class Options:
         )
 
 
+def _check_is_countable(model: Model) -> None:
+    for process in model.processes:
+        key = process.written[0][0].removesuffix(".rate")
+        if process.net and not key.startswith("reaction"):
+            problem = f"{key} cannot be simulated as whole individuals. State it by plain reactions"
+        elif any(count % 1 for count in (*process.reactants.values(), *process.changes.values())):
+            problem = (
+                f"{key}, {process.label}, has a fractional stoichiometry, and individuals are whole. "
+                "Make it whole"
+            )
+        elif process.net:
+            problem = (
+                f"{key}, {process.label}, has a reversible net rate, which individuals cannot follow. "
+                "Split it into one reaction each way"
+            )
+        else:
+            continue
+        raise InputError(f"{model.source}: {problem}, or use `solve`.")
+    for name in (name for name, each in model.species.items() if each.signed):
+        raise InputError(
+            f"{model.source}: species.{name} is signed, so it is no count. Use `solve`."
+        )
+
+
 def plan(model: Model, options: Options) -> Job:
     """Check that `model` can be simulated with these `options`, and settle those left open."""
     method, tables = options.chosen_method(), options.tables()
     replicates = checks.whole("replicates", options.replicates, 1, 10**15)
+    _check_is_countable(model)
     start = model.initial_counts()
-    if net := next((process for process in model.processes if process.net), None):
-        raise InputError(
-            f"{model.source}: {net.written[0][0].removesuffix('.rate')}, {net.label}, "
-            "has a reversible net rate, which "
-            "individuals cannot follow. Split it into one reaction each way, or use `solve`."
-        )
     if model.noises:
         warn(f"{model.source}: `noise` is for the ODE alone, and individuals run without it.")
     sample = (

@@ -20,6 +20,12 @@ class InputError(PatchpopError, ValueError):
     """A model, a file or an option is not valid."""
 
 
+class WriteError(InputError):
+    """An output could not be written. `result` holds what was to go in it, if the call made that."""
+
+    result: Any = None
+
+
 class RateError(PatchpopError):
     """A rate turned negative, infinite or NaN."""
 

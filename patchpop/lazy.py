@@ -27,8 +27,8 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"{purpose} needs the extra {name!r}. Run: pip install 'patchpop[{name}]'; or in a "
-            f"checkout: pip install '.[{name}]'"
+            f'{purpose} needs the extra {name!r}. Run: pip install "patchpop[{name}]"; or in a '
+            f'checkout: pip install ".[{name}]"'
         ) from None
 
 

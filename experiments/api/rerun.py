@@ -2,8 +2,9 @@
 
 import json
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 import ibm
@@ -15,6 +16,65 @@ from patchpop.model.slips import without_slips
 from patchpop.results.result_file import load_result
 from patchpop.results.sweep_table import is_named, is_sweep
 from patchpop.version import __version__
+
+TOLERANCE = 1e-6  # of a variable's largest value: well above what the ODE solvers promise
+
+
+class Difference(NamedTuple):
+    """Between two results. `size` is the largest, in the variable `where`, over that one's largest value."""
+
+    agrees: bool
+    size: float
+    where: str | None
+    versions: dict[str, tuple[str, str]]  # those that differ: then and now
+
+    def __str__(self) -> str:
+        text = "the numbers equal those that it holds."
+        if self.where:
+            by = (
+                f"by up to {self.size:.2g} of its largest value"
+                if self.size < np.inf
+                else "altogether"
+            )
+            verb = (
+                "equal those that it holds, but for rounding"
+                if self.agrees
+                else "differ from those that it holds"
+            )
+            text = f"the numbers {verb}: {self.where}, {by}."
+        if self.where and self.versions:
+            changes = (f"{name} {then}, now {now}" for name, (then, now) in self.versions.items())
+            text += f" It was made with {'; '.join(changes)}."
+        elif self.where:
+            text += " The versions of patchpop and its libraries are the same."
+        return text + " A seed fixes a result only within one release." * (
+            "patchpop" in self.versions
+        )
+
+
+def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
+    """Compare a `saved` result with the one computed `again`: counts exactly, and the rest to 1e-6.
+
+    Variables that only a later release makes are passed over.
+    """
+    sizes, agrees = {}, True
+    for name, own in saved.variables.items():
+        old, new = own.values, again[name].values if name in again.variables else None
+        size = np.inf
+        if new is not None and old.shape == new.shape and old.dtype.kind in "fiu":
+            is_same = (old == new) | (np.isnan(old) & np.isnan(new))
+            if np.isfinite(gaps := np.abs(old[~is_same] - new[~is_same])).all():
+                size = gaps.max(initial=0) / (np.abs(old[np.isfinite(old)]).max(initial=0) or 1)
+        elif new is not None and np.array_equal(old, new):
+            size = 0
+        sizes[str(name)] = float(size)
+        agrees &= bool(size <= TOLERANCE * (old.dtype.kind == "f"))
+    where = max(sizes, key=sizes.__getitem__)
+    then, now = (json.loads(each.attrs.get("versions", "{}")) for each in (saved, again))
+    versions = {
+        name: (then[name], now[name]) for name in then if then[name] != now.get(name, then[name])
+    }
+    return Difference(agrees, sizes[where], where if sizes[where] else None, versions)
 
 
 def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dataset:

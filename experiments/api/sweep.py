@@ -17,7 +17,7 @@ from experiments.sweeps.pools import pool_for
 from experiments.sweeps.portions import Order
 from patchpop import checks
 from patchpop.checks import chosen_threads
-from patchpop.errors import InputError, Interrupted, noted, quietly, warn
+from patchpop.errors import InputError, Interrupted, WriteError, noted, quietly, warn
 from patchpop.files.atomic import check_target
 from patchpop.files.journal import Journal
 from patchpop.files.model_file import ModelLike, load
@@ -125,8 +125,12 @@ def sweep(
         with noted() as heard:
             _check_and_warn(outcome, result)
         with_warnings(result, model, heard)
-        for target in targets:
-            save(result, target)
+        try:
+            for target in targets:
+                save(result, target)
+        except WriteError as error:
+            error.result = result
+            raise
     # Not among the attributes, since a resumed sweep must equal an unbroken one.
     result.encoding |= {"computed": dispatcher.computed, "reused": dispatcher.reused}
     return result

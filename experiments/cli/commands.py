@@ -12,7 +12,7 @@ import patchpop
 from experiments.cli import analysis, files, sweeping
 from experiments.cli import options as flag
 from experiments.cli.options import checked_tables, checked_targets, chosen_model, given, spare
-from experiments.cli.printing import deliver, show, tell
+from experiments.cli.printing import deliver, show, tell, write_or_rescue
 from experiments.reports.output import PICTURES
 from patchpop.checks import chosen_seed
 from patchpop.files.atomic import check_target
@@ -83,12 +83,8 @@ def validate(
     targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")], model=chosen)
 
     def deliver_report(report: Any) -> None:
-        try:
-            show(report, report.to_dict(), as_json)
-        finally:
-            for target in targets:
-                report.save(target)
-                tell(f"Wrote {target}")
+        summarise = partial(show, report, report.to_dict(), as_json)
+        write_or_rescue([(target, report.save) for target in targets], summarise)
 
     try:
         report = experiments.validate(

@@ -99,6 +99,10 @@ def chosen_model(
 ) -> patchpop.Model:
     changes: dict[str, Any] = {}
     for target, value in map(parse_assignment, sets or ()):
+        if target in changes and (target == "removed" or target.endswith("*")):
+            raise patchpop.InputError(
+                f"--set gives {target} twice. Give it once, with all that is meant."
+            )
         changes.pop(target, None)  # a repeated name takes its later place in the order
         changes[target] = value
     with without_slips():  # the flags may mend one, or make one

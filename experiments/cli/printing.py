@@ -1,19 +1,27 @@
 """Results to standard output, and all else to standard error."""
 
 import json
+import secrets
 import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from experiments.reports import summary
 from experiments.reports.output import save
 from patchpop import save_table
+from patchpop.errors import PatchpopError, WriteError
 from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from experiments.plots.courses import Plottable
+
+Writer = Callable[[Path], None]
 
 
 def tell(message: str) -> None:
@@ -30,15 +38,54 @@ def write_all(source: "Plottable", targets: list[Path], **choices: Any) -> None:
         tell(f"Wrote {target}")
 
 
+def write_or_rescue(
+    writers: Sequence[tuple[Path, Writer]],
+    summarise: Callable[[], None],
+    whole: Writer | None = None,
+) -> None:
+    """Write what work has gone into, and print its summary, whatever fails.
+
+    A file that cannot be written goes elsewhere, and so does the `whole` result as `.nc`, unless that
+    is safe already. The first failure is then raised.
+    """
+    failures, is_safe = [], whole is None
+    for target, write in writers:  # files come first, so that a closed pipe loses nothing
+        try:
+            write(target)
+            tell(f"Wrote {target}")
+        except PatchpopError as error:
+            failures.append(error)
+            if not (isinstance(error, WriteError) and _rescued(target, write)):
+                continue
+        is_safe |= target.suffix.lower() == ".nc"
+    if failures and whole and not is_safe:
+        _rescued(writers[0][0].with_suffix(".nc"), whole)
+    summarise()
+    for failure in failures[1:]:
+        tell(f"error: {failure}")
+    if failures:
+        raise failures[0]
+
+
+def _rescued(target: Path, write: Writer) -> bool:
+    name = f"{target.stem[:100]}-rescued-{secrets.token_hex(3)}{target.suffix}"
+    for folder in (lambda: target.parent, Path.cwd, Path.home, tempfile.gettempdir):
+        with suppress(PatchpopError, OSError, RuntimeError):
+            write(place := Path(folder(), name).absolute())
+            tell(f"An output failed, so the result is kept in {place}")
+            return True
+    tell(f"No other folder would take {target.name}. The seed below gives the same result again.")
+    return False
+
+
 def deliver(
     result: "xr.Dataset", targets: list[Path], tables: dict[str, Path], as_json: bool
 ) -> None:
-    # Files come first, so that a closed pipe loses nothing.
-    for name, target in tables.items():
-        save_table(result, name, target)
-        tell(f"Wrote {target}")
-    write_all(result, targets)
-    describe(result, as_json)
+    writers: list[tuple[Path, Writer]] = [
+        (t, partial(save_table, result, name)) for name, t in tables.items()
+    ]
+    writers += [(target, partial(save, result)) for target in targets]
+    write_or_rescue(writers, partial(describe, result, as_json), partial(save, result))
 
 
 def describe(result: "xr.Dataset", as_json: bool) -> None:

@@ -10,7 +10,8 @@ import experiments
 import patchpop
 from experiments.cli import options as flag
 from experiments.cli.options import assignments, checked_targets, chosen_model, given, spare
-from experiments.cli.printing import describe, tell, write_all
+from experiments.cli.printing import deliver, describe, tell
+from patchpop.errors import WriteError
 
 
 def sweep(
@@ -85,6 +86,11 @@ def sweep(
     except patchpop.Interrupted:
         tell("The finished work is kept. Give the same command to go on.")
         raise
+    except WriteError as error:
+        if error.result is None:
+            raise
+        deliver(error.result, targets, {}, as_json)  # which keeps it elsewhere, if this fails too
+        return
     if reused := result.encoding["reused"]:
         tell(
             f"Took {reused:,} runs from {targets[0]}.progress, and computed {result.encoding['computed']:,}."
@@ -110,9 +116,8 @@ def rerun(
     again = experiments.rerun(
         result, **given(threads=threads, max_population=max_population, max_memory=max_memory)
     )
-    write_all(again, targets)
-    describe(again, as_json)
-    is_same = again.equals(patchpop.load_result(result))
-    tell(f"The numbers {'equal' if is_same else 'differ from'} those in {result}.")
-    if not is_same:
+    deliver(again, targets, {}, as_json)
+    found = experiments.difference(patchpop.load_result(result), again)
+    tell(f"{result}: {found}")
+    if not found.agrees:
         raise typer.Exit(1)

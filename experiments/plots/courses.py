@@ -76,7 +76,8 @@ def plot_totals(
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
     style.legend(ax, entries, columns=2)
     ax.margins(x=0)
-    ax.set_ylim(bottom=0, auto=None)  # the top must still follow axes that share it
+    if ax.dataLim.y0 >= 0:
+        ax.set_ylim(bottom=0, auto=None)  # the top must still follow axes that share it
     return ax
 
 

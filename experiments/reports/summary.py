@@ -1,7 +1,9 @@
 """The few figures that describe a result."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
+from patchpop.errors import listed
 from patchpop.results import surveys, survival
 from patchpop.results.origin import warnings_of
 from patchpop.results.sweep_table import is_sweep
@@ -33,6 +35,11 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     totals = dict(zip(map(str, result.species.values), final.T, strict=True))
     facts |= {"observed": surveys.survey_scores(result)} if surveys.has_surveys(result) else {}
     facts |= {"warnings": heard} if (heard := warnings_of(result)) else {}
+    if "outputs" in result and "replicate" not in result.dims and result.sizes["patch"] == 1:
+        ends = zip(
+            result.output.values.tolist(), result.outputs.values[-1, :, 0].tolist(), strict=True
+        )
+        facts["outputs"] = {name: value if math.isfinite(value) else None for name, value in ends}
     if "replicate" not in result.dims:
         return {
             **facts,
@@ -98,6 +105,12 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             text += f"; median time of extinction {final['median_extinction']:.4g}"
             text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
         rows.append((name, text))
+    if outputs := facts.get("outputs"):
+        values = (
+            f"{name} = {math.nan if value is None else value:.7g}"
+            for name, value in outputs.items()
+        )
+        rows.append((f"Outputs at {end}", listed(values)))
     for name, score in facts.get("observed", {}).items():
         rows.append((f"Surveys of {name}", _match(score, "counts" in result)))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows

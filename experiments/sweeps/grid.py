@@ -155,9 +155,12 @@ def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | No
         if "removed" in names and "removed" not in model.parameters:
             cells = sheet.labels(titles.pop(names.index("removed")))
             names.remove("removed")
-            texts = {"removed": np.array(cells, dtype=object)}
+            # An empty cell leaves the model as it is.
+            own = "; ".join(np.array(list(model.patches), dtype=object)[model.is_removed])
+            own = model.removed if isinstance(model.removed, str) else own
+            texts = {"removed": np.array([cell or own for cell in cells], dtype=object)}
             if scenarios is None and len(set(cells)) == len(cells):
-                scenarios = [f"without {cell}" if cell else "with all" for cell in cells]
+                scenarios = [f"without {cell}" if cell else "as it is" for cell in cells]
         columns = dict(zip(names, sheet.numbers(titles).values(), strict=True))
         for name, values in columns.items():
             if (bad := ~np.isfinite(values)).any():

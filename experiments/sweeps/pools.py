@@ -1,5 +1,6 @@
 """Where a sweep's tasks run: on threads, or on a Dask cluster."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -15,7 +16,33 @@ from patchpop.lazy import extra
 from patchpop.version import release
 
 _SECONDS_TO_CONNECT = 10
-_INSTALL = "Install the same patchpop on every worker."
+_INSTALL = "Install the same patchpop and Python on every worker."
+
+# What workers run goes as text. Functions would go as bytecode, which crashes another Python; and by
+# name they would need this patchpop on the scheduler, and on a worker before it could say what it has.
+_ON_WORKER = """
+def describe():
+    import sys
+
+    try:
+        from patchpop import version
+    except ImportError:
+        return "no patchpop"
+    own = version.release() if hasattr(version, "release") else version.__version__
+    return "{} on Python {}.{}".format(own, *sys.version_info)
+
+def work(wanted, order, settings, seed, replicates):
+    if describe() != wanted:
+        return describe()
+    from experiments.sweeps import portions
+
+    return portions.work(portions.Order(**order), dict(settings), seed, replicates)
+"""
+
+
+def _calling(call: str) -> str:
+    """An expression that makes this call of `_ON_WORKER`."""
+    return f"(lambda own: exec({_ON_WORKER!r}, own) or eval({call!r}, own))(dict(globals()))"
 
 
 class Threads:
@@ -43,11 +70,11 @@ class Cluster:
         self._client, self._address = client, getattr(client.scheduler, "address", "closed")
         self._futures: set[Any] = set()
         self._slots, self._counted = 0, 0.0
-        self._release_there, self._work_there = _travelling()
+        self._own = "{} on Python {}.{}".format(release(), *sys.version_info)
         with self._connected():
-            found = client.run(self._release_there)
+            found = client.run(eval, _calling("describe()"), {})
             self._check(
-                {f"{worker} has {own}" for worker, own in found.items() if own != release()}
+                {f"{worker} has {own}" for worker, own in found.items() if own != self._own}
             )
             # As a task, not as scattered data, so that it outlives the worker that holds it.
             self._order = client.submit(dict, asdict(order), pure=False)
@@ -62,9 +89,11 @@ class Cluster:
         return max(1, self._slots)
 
     def submit(self, settings: dict[str, float | str], seed: int, replicates: range) -> Any:
-        task = (release(), self._order, list(settings.items()), seed, replicates)
+        call = _calling(f"work({self._own!r}, order, {settings!r}, {seed:d}, {replicates!r})")
         with self._connected():
-            self._futures.add(future := self._client.submit(self._work_there, *task, pure=False))
+            self._futures.add(
+                future := self._client.submit(eval, call, {"order": self._order}, pure=False)
+            )
         return future
 
     def result(self, future: Any) -> Portion:
@@ -87,7 +116,7 @@ class Cluster:
     def _check(self, others: set[str]) -> None:
         if others:
             raise InputError(
-                f"{self._address}: this is patchpop {release()}, and {listed(sorted(others), 3)}. "
+                f"{self._address}: this is patchpop {self._own}, and {listed(sorted(others), 3)}. "
                 f"{_INSTALL}"
             )
 
@@ -101,26 +130,6 @@ class Cluster:
             raise InputError(
                 f"{self._address}: the scheduler is lost. Start it, and give the same command again."
             ) from None
-
-
-def _travelling() -> tuple[Any, Any]:
-    """Local functions are sent whole, so they run on a worker with any patchpop, or with none."""
-
-    def release_there() -> str:
-        try:
-            from patchpop import version
-        except ImportError:
-            return "no patchpop"
-        return version.release() if hasattr(version, "release") else version.__version__
-
-    def sweep(wanted: str, order: Any, settings: Any, seed: int, replicates: range) -> Any:
-        if release_there() != wanted:
-            return release_there()
-        from experiments.sweeps import portions
-
-        return portions.work(portions.Order(**order), dict(settings), seed, replicates)
-
-    return release_there, sweep
 
 
 @contextmanager

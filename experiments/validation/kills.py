@@ -101,7 +101,9 @@ def _frozen(
 
     def fast_among(table: dict[str, Any], key: str, place: str = "") -> list[Any]:
         parts = enumerate(table.get(key, ()), 1)
-        return [part for n, part in parts if f"{place}{key}[{n}].rate" not in slow]
+        return [
+            part for n, part in parts if part.get("sbml", f"{place}{key}[{n}].rate") not in slow
+        ]
 
     for name, species in content["species"].items():
         species["moves"] = fast_among(species, "moves", f"species.{name}.")

@@ -1,6 +1,8 @@
 """One animal, as a Mesa agent. Subclass it for behaviour that no formula states."""
 
-from typing import TYPE_CHECKING
+import itertools
+import weakref
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mesa.discrete_space import CellAgent
@@ -13,8 +15,16 @@ if TYPE_CHECKING:
     from ibm.agents.model import AgentModel
 
 
+class _Counters(weakref.WeakKeyDictionary[Any, Any]):
+    def __getitem__(self, model: Any) -> Any:
+        return self.setdefault(model, itertools.count(1))
+
+
 class Individual(CellAgent):
     """Has `species`, `patch`, `born`, `age`, `parent_id` and `traits`. Override the first three methods."""
+
+    # Mesa 3.3 numbers agents from a table that keeps every model alive.
+    _ids = _Counters()
 
     def rate(self, event: Event, from_file: float) -> float:
         """This individual's rate for an event, given the one that the model file states.

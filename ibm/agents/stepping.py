@@ -1,5 +1,7 @@
 """What both Mesa models share: the network of patches, the steps, and the data collected."""
 
+import inspect
+from dataclasses import replace
 from typing import Any
 
 import mesa
@@ -33,7 +35,10 @@ class SteppedModel(mesa.Model):
             links.add_edges_from(
                 (self.spec.patches[a], self.spec.patches[b]) for a, b in ends if a != b
             )
-        self.grid = Network(links, random=self.random)
+        # From 3.5 on, Mesa lays out each network, by default with springs, which can take minutes.
+        has_layout = "layout" in inspect.signature(Network).parameters
+        layout = {"layout": nx.circular_layout} if has_layout else {}
+        self.grid = Network(links, random=self.random, **layout)
         # No species can be called t, and none has brackets in its name.
         reporters: dict[str, Any] = {"t": "clock"}
         for name in self.spec.species:
@@ -73,4 +78,15 @@ def job_from(
             rng if isinstance(rng, int | np.integer) else np.random.default_rng(rng).integers(2**32)
         )
     options = Options(seed=seed, points=points, trait_sample=0, occupancy=False)
-    return plan(load(model).replace(**changes), options)
+    return replace(plan(load(model).replace(**changes), options), first=_iteration())
+
+
+def _iteration() -> int:
+    """Mesa 3.3's `batch_run` gives every iteration the same seed, and does not say which one this is.
+    Later ones take a list of seeds."""
+    frame = (
+        None if "rng" in inspect.signature(mesa.batch_run).parameters else inspect.currentframe()
+    )
+    while frame and frame.f_code is not mesa.batchrunner._model_run_func.__code__:
+        frame = frame.f_back
+    return frame.f_locals["run"][1] if frame else 0

@@ -8,6 +8,7 @@ also lets processes share the cache, and lets it be read-only.
 import hashlib
 import importlib.util
 import os
+import shutil
 import sys
 import tempfile
 import threading
@@ -21,7 +22,7 @@ from typing import Any
 import numba
 import platformdirs
 
-from patchpop.errors import InputError, warn
+from patchpop.errors import InputError, LimitError, warn
 from patchpop.expressions import intervals
 from patchpop.files.atomic import replacing
 from patchpop.version import __version__
@@ -41,6 +42,11 @@ def compiled(
 
     `announce` is called before a compile.
     """
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, and the kernels cannot run uncompiled. Unset it; or for plain "
+            "Python, give --method mesa."
+        )
     with _lock:
         if source not in _loaded:
             if announce and not holds(source):
@@ -75,9 +81,23 @@ def _name(source: str) -> str:
 
 
 def _build(source: str, signature: tuple[Any, ...] | None) -> Any:
+    for place in (None, cache_folder()):  # the system's temporary folder may be full
+        try:
+            if place:
+                place.mkdir(parents=True, exist_ok=True)
+            return _build_in(place, source, signature)
+        except OSError as error:
+            reason = error.strerror or error
+    raise LimitError(
+        f"compiling needs a few megabytes, and neither the temporary folder nor {cache_folder()} takes "
+        f"them ({reason}). Free some space, or set TMPDIR or PATCHPOP_CACHE to a folder that has it."
+    )
+
+
+def _build_in(place: Path | None, source: str, signature: tuple[Any, ...] | None) -> Any:
     name = _name(source)
     archive = cache_folder() / f"{name}.zip"
-    with tempfile.TemporaryDirectory(prefix="patchpop-") as private:
+    with tempfile.TemporaryDirectory("", "patchpop-", place, ignore_cleanup_errors=True) as private:
         products = Path(private, "__pycache__")
         _unpack(archive, products)
         advance = _import(Path(private, f"{name}.py"), source).advance
@@ -105,10 +125,12 @@ def _import(path: Path, source: str) -> Any:
 
 
 def _unpack(archive: Path, products: Path) -> None:
-    # Damage shows as any of a dozen errors, and the remedy for each is to compile again.
-    with suppress(Exception), zipfile.ZipFile(archive) as packed:
-        if packed.testzip() is None:
-            packed.extractall(products)
+    try:
+        with zipfile.ZipFile(archive) as packed:
+            if packed.testzip() is None:
+                packed.extractall(products)
+    except Exception:  # damage or a full disk shows as any of a dozen errors
+        shutil.rmtree(products, ignore_errors=True)  # and it is compiled again
 
 
 def _pack(products: Path, archive: Path) -> None:

@@ -20,6 +20,7 @@ from patchpop.errors import InputError, quietly
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Apply, Density, Node, Number, Time, patch_of
 from patchpop.model.core import Model, whole_individuals
+from patchpop.model.dependencies import used_by
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.processes import Process
 from patchpop.model.schedule import InterventionState, Schedule, outputs_of
@@ -98,9 +99,22 @@ def reduced_model_of(model: Model, groups: Sequence[Group], derivation: Derivati
             raise InputError(obstacle or "its shares have no closed form")
         if any(process.net for process in model.processes):
             raise InputError("individuals cannot follow a reversible net rate")
+        if _depend_on_their_order(model):
+            raise InputError(
+                "it takes no priority, persistent or values_at_trigger that could matter"
+            )
         return _Builder(model, groups, derivation).chain()
     except InputError as reason:
         raise AGGREGATED.refusal(model, reason) from None
+
+
+def _depend_on_their_order(model: Model) -> bool:
+    return any(
+        one.priority is not None
+        or one.persistent is False
+        or (one.values_at_trigger and used_by(one.set.values(), model.outputs) & other.set.keys())
+        for one, other in itertools.permutations(model.interventions, 2)
+    )
 
 
 class _Builder:

@@ -26,7 +26,7 @@ from meanfield.systems.moves import (
 )
 from meanfield.systems.slow_manifold import SlowManifold
 from patchpop.arrays import Array
-from patchpop.errors import AggregationError, InputError, LimitError, quietly, unknown
+from patchpop.errors import AggregationError, InputError, LimitError, listed, quietly, unknown
 from patchpop.model.core import Model
 from patchpop.model.dependencies import used_by
 from patchpop.model.overrides import split_target
@@ -36,9 +36,11 @@ MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
 
 def left_out(model: Model) -> list[str]:
     noise = ["Noise is left out, and random parameters are at their means."]
-    return noise * bool(model.noises or model.random) + ["Interventions are left out."] * bool(
-        model.interventions
-    )
+    notes = noise * bool(model.noises or model.random)
+    notes += ["Interventions are left out."] * bool(model.interventions)
+    if signed := listed(name for name, each in model.species.items() if each.signed):
+        notes.append(f"{signed} can be negative, and states in which that is so were not searched.")
+    return notes
 
 
 class Equations(NamedTuple):

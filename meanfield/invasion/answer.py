@@ -34,6 +34,7 @@ class Growth:
     notes: list[str]
     _colonies: Colonies | None = field(default=None)
     _is_partial: bool = False  # whether something that bears on growth was left out
+    _is_lasting: bool = False  # whether a colony can grow so large that it all but never dies
 
     @property
     def colony_number(self) -> float | None:
@@ -72,7 +73,7 @@ class Growth:
 
     def figures(self) -> list[tuple[str, str]]:
         """The main numbers, with their labels."""
-        rate = f"{self.growth_rate if self.grows is not None else 0:.7g}"
+        rate = f"{self.growth_rate if abs(self.growth_rate) * self.model.until > 1e-9 else 0:.7g}"
         if self.period:
             rate += f" (Floquet exponent): {self.multiplier:.7g} times in each period of {self.period:g}"
         others = listed(f"{name} = {total:.7g}" for name, total in self.residents.items())
@@ -109,11 +110,16 @@ class Growth:
         if self._is_partial:
             return (
                 None,
-                f"{said} That leaves out parts of the model (see below), so check it with `run`.",
+                f"{said} That is not the whole story (see below), so check it with `run`.",
             )
+        if self.grows is None and self.error * self.model.until > 1e-6:
+            return None, f"The growth of {name} when rare cannot be told from 0 at this precision."
+        if colonies is None and self.grows and not self._is_lasting:
+            return None, f"{said} Small populations can still die out by chance, which `run` shows."
         if colonies is None or self.grows is None:
             return self.grows, said
-        number, place = f"{colonies.number:.3g}", int(colonies.lifetimes.argmax())
+        figures = 6 if abs(colonies.number - 1) < 0.01 else 3
+        number, place = f"{colonies.number:.{figures}g}", int(colonies.lifetimes.argmax())
         if self.grows == (colonies.number > 1):
             if not self.grows:
                 return (
@@ -121,13 +127,16 @@ class Growth:
                     f"{said} Whole individuals agree: a colony founds only {number} others.",
                 )
             said += f" Whole individuals agree: a colony founds {number} others before it dies out."
-            # Levins' model on n patches lasts about exp(n (log C - 1 + 1/C)) lives of a colony.
-            patches, margin = 1 / np.square(colonies.importance).sum(), colonies.number
-            if patches * (np.log(margin) - 1 + 1 / margin) > 2:
+            # Rules of thumb. Leavers with few places to go often find them taken, and Levins' model on
+            # n patches lasts about exp(n (log C - 1 + 1/C)) lives of a colony.
+            margin = max(colonies.number * max(1 - 1.5 / colonies.neighbours, 0.1), 1)
+            patches = 1 / np.square(colonies.importance).sum()
+            if patches * (np.log(margin) - 1 + 1 / margin) > 2 or not colonies.is_crowded:
                 return True, said
             return None, (
-                f"{said} But that rests on about {patches:.0f} patches, too few for so small a margin, "
-                "and chance may still end it. `run` shows how long it lasts."
+                f"{said} But that rests on about {patches:.0f} patches, each feeding about "
+                f"{colonies.neighbours:.0f}, which may be too few to outlast chance. "
+                "`run` shows how long it lasts."
             )
         if not self.grows:
             return None, (

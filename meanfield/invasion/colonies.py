@@ -24,11 +24,17 @@ class NoColonyNumber(Exception):
     """Its message completes "There is no colony number, since ..."."""
 
 
+class LastingColony(NoColonyNumber):
+    """Then chance plays no part, and the ODE can be believed."""
+
+
 class Colonies(NamedTuple):
     number: float
     importance: Array  # by patch: the number's elasticity to what that patch's colonies found
     lifetimes: Array  # by patch: the mean life of a colony
     has_cycle: bool  # whether any colony's descendants can come back to its patch
+    neighbours: float  # the effective number of patches that a colony's leavers reach
+    is_crowded: bool  # whether a few hundred in a patch change the rates there
 
 
 def colonies_of(model: Model, species: int) -> Colonies:
@@ -45,8 +51,13 @@ def colonies_of(model: Model, species: int) -> Colonies:
         np.concatenate([logs.founded(p) for p in moves]) - halves[starts] + halves[ends]
     )
     mode = leading_mode(sparse.csr_array((founded, (starts, ends)), (len(halves),) * 2))
+    importance = mode.importance * (mode.value > 0)
+    flows = np.exp(np.concatenate([logs.founded(p) for p in moves]) - 2 * halves[starts])
+    sums, squares = (np.bincount(starts, each, len(halves)) for each in (flows, flows**2))
+    neighbours = importance @ (sums**2 / np.maximum(squares, 1e-300))
+    is_crowded = logs.is_crowded(np.flatnonzero(importance > 0.1 * importance.max()))
     return Colonies(
-        mode.value, mode.importance * (mode.value > 0), np.exp(logs.lasted), mode.value > 0
+        mode.value, importance, np.exp(logs.lasted), mode.value > 0, float(neighbours), is_crowded
     )
 
 
@@ -85,6 +96,13 @@ class _Sums:
         with np.errstate(divide="ignore"):
             return self.lived[move.patch] + np.log(self._steady_rates(move))
 
+    def is_crowded(self, patches: Array) -> bool:
+        sizes = np.array([[1.0], [300.0]])
+        with np.errstate(all="ignore"):
+            up, down, _ = self._rates(sizes, patches)
+        gains = (up - down) / sizes
+        return not (np.abs(gains[1] - gains[0]) < 0.02 * up[0]).all()
+
     def _steady_rates(self, move: Process) -> Array:
         return move.scaled(move.rate.values[0], self._model.epsilon)
 
@@ -111,7 +129,7 @@ class _Sums:
             work += (sites + len(patches) + 20) * len(sizes)
             if not (worst := self.lived[patches]).max() < _LARGEST_LOG:
                 name = self._model.patches[patches[np.nan_to_num(worst, nan=np.inf).argmax()]]
-                raise NoColonyNumber(f"a colony that takes hold in {name!r} all but never dies out")
+                raise LastingColony(f"a colony that takes hold in {name!r} all but never dies out")
             if work > _MOST_WORK:
                 raise NoColonyNumber(
                     f"colonies grow beyond {sizes[-1]:,} individuals, too many to sum"

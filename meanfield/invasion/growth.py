@@ -12,10 +12,11 @@ from scipy.optimize import brentq
 from meanfield.aggregation.totals import Aggregation, aggregate, unpack
 from meanfield.invasion import residents
 from meanfield.invasion.answer import Growth
-from meanfield.invasion.colonies import Colonies, NoColonyNumber, colonies_of
+from meanfield.invasion.colonies import Colonies, LastingColony, NoColonyNumber, colonies_of
 from meanfield.invasion.floquet import floquet_mode
 from meanfield.invasion.linearised import Linear, RareSystem
 from meanfield.invasion.periods import period_of, repeating
+from meanfield.markov.classes import downstream
 from meanfield.markov.perron import Mode, leading_mode
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, quietly, within
@@ -47,7 +48,7 @@ def growth(
     state, others = _others(steady, system, period)
     system.check_linear(0.0, state)
     notes, colonies, number = _left_out(given), None, None
-    is_partial = bool(notes)
+    is_partial, is_lasting = bool(notes), False
     if period:
         mode = floquet_mode(system, others)
         notes.append("Shares and importances are means over one period. R0 needs constant rates.")
@@ -55,10 +56,16 @@ def growth(
         linear = system.at(0.0, state)
         mode = _by_cell(linear, leading_mode(linear.matrix))
         number = _basic_reproduction_number(linear, notes)
+        if mode.value > 0 and _is_out_of_reach(given, system, linear, mode):
+            notes.append(
+                "Nobody can get from where the model starts to the patches that give this growth."
+            )
+            is_partial = True
     try:
         colonies = _colonies(steady, rare, aggregated, period)
     except NoColonyNumber as reason:
         notes.append(f"There is no colony number, since {reason}.")
+        is_lasting = isinstance(reason, LastingColony)
     if mode.ties > 1:
         notes.append(
             f"{mode.ties:,} separate groups have this same growth rate, so they share the importance, by "
@@ -86,7 +93,7 @@ def growth(
     return Growth(
         *(given, tuple(names[s] for s in rare), aggregated, float(mode.value), float(mode.error)),
         *(period, number, totals if system.reads_others else {}, table),
-        *(notes, colonies, is_partial),
+        *(notes, colonies, is_partial, is_lasting),
     )
 
 
@@ -104,6 +111,10 @@ def _steady(model: Model, aggregated: bool) -> tuple[Model, float | None]:
         raise InputError(
             f"{model.source}: growth takes no {model.kinds_of_traits}. Write each type or stage as a "
             "species; or use `solve` from a small start."
+        )
+    if model.signed.any():
+        raise InputError(
+            f"{model.source}: growth takes no signed species or rate rule. Use `solve`."
         )
     for number, part in enumerate(model.interventions, 1):
         if part.every is not None and (
@@ -156,6 +167,12 @@ def _left_out(model: Model) -> list[str]:
     return notes * bool(model.noises or model.random) + [
         f"Left out, since only interventions with `every` count here: {listed(once)}."
     ] * bool(once)
+
+
+def _is_out_of_reach(model: Model, system: RareSystem, linear: Linear, mode: Mode) -> bool:
+    starts = model.initial.ravel()[system.cells] @ linear.gather > 0
+    reached = downstream(sparse.csr_array(linear.matrix > 0) * 1.0, starts) @ linear.spread
+    return bool(starts.any()) and not mode.importance[reached > 0].any()
 
 
 def _by_cell(linear: Linear, mode: Mode) -> Mode:

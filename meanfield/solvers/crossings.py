@@ -49,7 +49,8 @@ def first_change(watches: Sequence[Watch], path: Path, start: float, end: float)
         density = density.reshape(*edges.shape, 1, *density.shape[1:])
         # Between samples a curve strays from its chord by an eighth of its second difference.
         margin = np.abs(np.diff(density, 2, axis=1)).max(axis=1, keepdims=True) / 4
-        low = np.maximum(np.minimum(density[:, :-1], density[:, 1:]) - margin, 0)
+        least = np.minimum(density[:, :-1], density[:, 1:])
+        low = np.where(least < 0, least - margin, np.maximum(least - margin, 0))
         high = np.maximum(density[:, :-1], density[:, 1:]) + margin
         if not level:  # most steps are cleared whole
             whole = (low.min(axis=1), high.max(axis=1)), (time[:, 0], time[:, -1])
@@ -75,6 +76,20 @@ def first_change(watches: Sequence[Watch], path: Path, start: float, end: float)
         if not len(pieces):
             break
     return found
+
+
+def just_past(
+    watches: Sequence[Watch], path: Path, offset: float, start: float, end: float
+) -> float:
+    """Far enough beyond a change that rounding cannot undo it, if it lasts that long."""
+    offsets = np.array([offset, min(offset + 1e-10 * (end - start), end)])
+    time, density = path(offsets)
+    values = ([value_at(w.condition, time[[at]], density[[at]]) for at in (0, 1)] for w in watches)
+    is_lasting = all(
+        ((now == w.expected) | (now == later)).all()
+        for w, (now, later) in zip(watches, values, strict=True)
+    )
+    return float(offsets[int(is_lasting)])
 
 
 class Flip(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.markov.classes import downstream
-from meanfield.solvers.crossings import SwitchGuard, Watch, first_change
+from meanfield.solvers.crossings import SwitchGuard, Watch, first_change, just_past
 from meanfield.solvers.tolerances import Tolerances, Underflow
 from meanfield.systems.lsoda import LSODA_LOCK
 from meanfield.systems.rate_checks import check_rates
@@ -52,6 +52,14 @@ def _legs_of(formulas: tuple[Formula, ...], until: float) -> list[SmoothInterval
     return smooth_intervals(formulas, until)
 
 
+def _pinned(solver: Any, start: Array) -> Callable[[Array], Array]:
+    """The first step's interpolant, made to pass through its start. Its error there could otherwise
+    undo a condition that has just turned true, which would then fire again."""
+    curve, end = solver.dense_output(), solver.t
+    error = (start - curve(0.0))[:, None]
+    return lambda offsets: curve(offsets) + error * (1 - offsets / end)
+
+
 def _intervals(model: Model) -> list[SmoothInterval]:
     return (
         _legs_of(tuple(model.formulas), model.until)
@@ -77,6 +85,7 @@ class Integration:
         # Equations that stay at exactly 0 are left out. The solver's algebra would otherwise
         # leak rounding errors into them, from which an absent species could invade.
         self._live = self._woken = self._start != 0
+        self._signed = system.scales.signed[system.owners]
         model = system.model
         self._sparse: Any = (
             system if (is_large(model) and len(system.start) > 60) or model.ages else None
@@ -126,7 +135,7 @@ class Integration:
             for step in self._steps(time, state, min(interval.end, times[-1]), interval.longest):
                 path = partial(self._path, step, seen=seen)
                 if (offset := first_change(watches, path, step.first, step.last)) is not None:
-                    step = step.until(offset)
+                    step = step.until(just_past(watches, path, offset, step.first, step.last))
                     self.stopped = step.end, step.state
                 self._underflow.follow(self.system, step.state, step.end, step.last - step.first)
                 time, state = step.end, step.state
@@ -180,7 +189,8 @@ class Integration:
             if self._sparse:  # or else it would take a pass for each step across the landscape
                 self._woken = downstream(self._sparse.links(), self._woken)
             self._live = self._woken
-            self._woken = self._live | (self.system.derivative(state + trace * self._live) > 0)
+            nudged = self.system.derivative(state + trace * self._live)
+            self._woken = self._live | (nudged > 0) | (self._signed & (nudged < 0))
         self._live = self._woken
         return change
 
@@ -230,7 +240,7 @@ class Integration:
             else:
                 matrix = self.system.jacobian(whole(scaled))[np.ix_(live, live)]
                 matrix = np.nan_to_num(matrix * units / units[:, None], posinf=0, neginf=0)
-            losses[:] = np.minimum(matrix.diagonal(), 0)
+            losses[:] = np.minimum(matrix.diagonal(), 0) * ~self._signed[live]
             return matrix
 
         options = {"t_bound": end - origin, "max_step": longest, "jac": jacobian}
@@ -270,10 +280,12 @@ class Integration:
             if (
                 solver.status == "failed"
                 or self.steps > self.max_steps
-                or state.max() > MAX_DENSITY
+                or np.abs(state).max() > MAX_DENSITY
             ):
                 raise self._failure(time, state)
-            interpolant = cache(solver.dense_output)
+            interpolant = cache(
+                solver.dense_output if before[0] else partial(_pinned, solver, first)
+            )
             yield _Step(
                 origin,
                 before[0],
@@ -291,7 +303,7 @@ class Integration:
                 f"{model.source}: the ODE reached only t = {time:.6g} in {self.max_steps:,} steps, "
                 "the limit. Lower --until, or raise --max-steps."
             )
-        largest = np.nan_to_num(density, nan=np.inf).max(axis=1)
+        largest = np.nan_to_num(np.abs(density), nan=np.inf).max(axis=1)
         if largest.max() > 1e9 * self.system.scales.typical.max():
             return LimitError(
                 f"{model.source}: {list(model.species)[largest.argmax()]} grows without bound in the "

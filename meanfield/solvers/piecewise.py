@@ -115,7 +115,7 @@ class PiecewiseSolver:
 
     def _seen(self, density: Array) -> Array:
         """The ramp that stands for a jump at 0 leaves a trace, which a condition must take as nothing."""
-        return np.where(density < self._trace, 0.0, density)
+        return np.where(np.abs(density) < self._trace, 0.0, density)
 
     def _systems(self) -> tuple[Any, Any]:
         if self.interventions.key not in self._built:

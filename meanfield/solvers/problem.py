@@ -17,7 +17,7 @@ from meanfield.systems.switches import has_window
 from meanfield.systems.trait_classes import Resolution
 from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
-from patchpop.errors import InputError, LimitError, quietly, warn
+from patchpop.errors import InputError, LimitError, listed, quietly, warn
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.model.core import Model
 from patchpop.model.schedule import InterventionState, Schedule, outputs_of
@@ -183,6 +183,7 @@ class Problem:
             rates += [
                 kinds @ full.event_rates(states[rows[at]]) for at in full.clock.moments(times[rows])
             ]
+        _warn_of_stopped_fluxes(self.model, stages)
         variables = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         if self.model.outputs:
             variables["outputs"] = outputs_of(
@@ -200,6 +201,22 @@ class Problem:
         events[1] += solver.pulsed
         result = labelled(self.model, self.times, variables, **record)
         return Solution(result, resolution, *events)
+
+
+def _warn_of_stopped_fluxes(model: Model, stages: list[Stage]) -> None:
+    stopped = {
+        (flux.process.written[0][0], list(model.species)[species]): None
+        for full in dict.fromkeys(stage.full for stage in stages)
+        if isinstance(full, FullSystem)
+        for flux in full.fluxes
+        for species in (flux.stopped_by if flux.process.is_from_sbml else ())
+    }
+    if stopped:
+        warn(
+            f"{model.source}: {listed((f'{key} stops while {name} is 0' for key, name in stopped), 4)}. "
+            "SBML would let it run on, even to negative amounts, so other tools will differ. To follow "
+            f'SBML, give --set "{next(iter(stopped))[1]}.signed=true".'
+        )
 
 
 def _kinds(model: Model) -> Array:

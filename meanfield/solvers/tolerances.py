@@ -21,8 +21,12 @@ class Tolerances:
         self._finest = 1e-12 if is_sparse else 1e-18
         if system.model.ages:  # the classes' own error is far larger
             self.relative, self._finest = 1e-7, 1e-9
+        self._signed = system.scales.signed[system.owners]
+        self._is_any_signed = bool(self._signed.any())
         self._typical = self._largest(system.scales.typical[system.owners])
-        self._runs_out = self._largest(1.0 * system.scales.runs_out[system.owners]) > 0
+        self._runs_out = (
+            self._largest(1.0 * (system.scales.runs_out[system.owners] | self._signed)) > 0
+        )
         self._checks_rounding, self._is_noisy = not is_sparse, False
         self._is_arriving = self._largest(start) == 0
         self._span = system.model.until  # over which rounding errors add up
@@ -30,13 +34,13 @@ class Tolerances:
     def set(self, state: Array, change: Array, loose: bool) -> None:
         """`loose` gives up the depths for some steps, to get past a place where a source opens."""
         self._first, self._steps, self.is_loose = self._largest(state), 0, loose
-        soon = 1e-3 * self._system.model.until * np.bincount(self._labels, change)
+        soon = 1e-3 * self._system.model.until * np.bincount(self._labels, self._size(change))
         sizes = np.maximum(self._first, np.minimum(soon, self._typical))
         at_scale = (sizes < _LEAST) | self._runs_out | loose
         self._sizes = np.where(at_scale, np.maximum(sizes, 1e-2 * self._typical), sizes)
         self._sizes = np.maximum(self._sizes, self._is_arriving * _FIRST_TRACE * self._typical)
         self.units = 2.0 ** np.floor(np.log2(self._sizes))[self._labels]  # exact to divide by
-        self.absolute = self._finest * self.units
+        self.absolute = np.where(self._signed, 1e-13, self._finest) * self.units
         if self._is_noisy:
             self.absolute = np.maximum(self.absolute, self._rounding(state))
         # At this size, a population's error is no longer relative.
@@ -76,8 +80,11 @@ class Tolerances:
 
     def _largest(self, values: Array) -> Array:
         largest = np.zeros(self._labels.max() + 1)
-        np.maximum.at(largest, self._labels, values)
+        np.maximum.at(largest, self._labels, self._size(values))
         return largest
+
+    def _size(self, values: Array) -> Array:
+        return np.where(self._signed, np.abs(values), values) if self._is_any_signed else values
 
 
 class Underflow:

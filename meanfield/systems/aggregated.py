@@ -187,6 +187,11 @@ def check_small(model: Model) -> None:
         what = "moves that depend on densities or the time"
     else:
         what = "fast reactions, or a third time scale,"
+    if model.signed.any() and not has_fixed_shares(model):
+        raise InputError(
+            f"{model.source}: a signed species, or a rate rule, cannot be aggregated together with "
+            f"{what.rstrip(',')}. `solve` takes the model as it is."
+        )
     if model.traits and not has_fixed_shares(model):
         raise InputError(
             f"{model.source}: {model.kinds_of_traits} cannot be aggregated together with {what.rstrip(',')}. "

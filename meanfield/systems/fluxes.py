@@ -39,8 +39,11 @@ class Flux:
         self.brood = (
             Rate(process.brood, process, scales, traits, self.clock) if process.brood else None
         )
-        self.gates = limiting_reactants(process)
-        self._products = [] if process.per_capita else list(process.newborn)
+        self.gates = [s for s in limiting_reactants(process) if not scales.signed[s]]
+        self._products = [
+            s for s in process.newborn if not (process.per_capita or scales.signed[s])
+        ]
+        self.stopped_by: set[int] = set()  # the species whose running out has held it back so far
         self._actor = Density(process.actor or 0)
 
     def __call__(self, density: Array) -> Array:
@@ -49,7 +52,8 @@ class Flux:
     def able(self, density: Array) -> Array:
         """By site: whether the species that the process needs are there."""
         needed = density[..., list(self.process.reactants), :].take(self.process.patch, -1)
-        return np.asarray((needed > 0).all(axis=-2))
+        is_signed = self.scales.signed[list(self.process.reactants), None]
+        return np.asarray(((needed > 0) | is_signed).all(axis=-2))
 
     @property
     def switches(self) -> list[Switch]:
@@ -82,7 +86,8 @@ class Flux:
                 is_sound = is_sound & (self.rate.density(read, density, False) > 0)
             if not is_sound.all():
                 raised, trace = density.copy(), _TRACE * self.scales.typical[read.species]
-                raised[..., read.species, :] = np.maximum(density[..., read.species, :], trace)
+                own = density[..., read.species, :]
+                raised[..., read.species, :] = np.where(np.abs(own) > trace, own, trace)
                 limit = np.nan_to_num(at(raised)[index], posinf=0, neginf=0)
                 slopes[index] = np.where(is_sound, slopes[index], limit)
         return slopes
@@ -112,4 +117,9 @@ class Flux:
             operations["/"](flux, width), 1 / (_INSTANT * self.scales.duration)
         )
         most = operations["*"](per_head, present)
+        if np.any(
+            (value_of(flux) - value_of(most)) * self.scales.duration
+            > 1e-6 * self.scales.typical[species]
+        ):
+            self.stopped_by.add(species)
         return operations["if"](1.0 * (value_of(most) < value_of(flux)), most, flux)

@@ -37,6 +37,9 @@ class FullSystem:
         self.start = model.initial.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.scales = scales_of(model)
+        self._least: Any = (
+            np.where(model.signed[self.owners], -np.inf, 0) if model.signed.any() else 0.0
+        )
         self.fast_scales = sorted({p.time_scale for p in model.processes if p.is_fast})
         self._balances = {scale: _Balance(model, scale) for scale in {0, 1, *self.fast_scales}}
         self._use(model.processes + model.noises, model.epsilon)
@@ -82,7 +85,7 @@ class FullSystem:
         return rates
 
     def density(self, state: Array) -> Array:
-        return np.maximum(state, 0.0).reshape(*state.shape[:-1], *self.model.initial.shape)
+        return np.maximum(state, self._least).reshape(*state.shape[:-1], *self.model.initial.shape)
 
     def with_density(self, _: Array, density: Array) -> Array:
         return density.ravel()

@@ -14,7 +14,7 @@ def check_rates(system: System, times: Array, states: Array) -> bool:
     Other negative rates get a warning: an ODE can take a net rate, though individuals cannot.
     Returns whether there was one.
     """
-    negative = None
+    negative, is_signed = None, system.model.signed.any()
     moments = (
         (times[rows], *each)
         for rows in system.clock.moments(times)
@@ -42,7 +42,7 @@ def check_rates(system: System, times: Array, states: Array) -> bool:
                 some_classes = (values[row, :, site] > 0).any()
                 if not np.isfinite(value) or flux.process.changes_patch or some_classes:
                     raise RateError(text)
-                negative = negative or (None if flux.process.net else text)
+                negative = negative or (None if flux.process.net or is_signed else text)
     if negative:
         warn(f"the ODE takes a negative rate as it stands, but individuals cannot. {negative}")
     return bool(negative)

@@ -17,6 +17,7 @@ class Scales(NamedTuple):
     runs_out: Array  # by species: whether it can reach 0 in a finite time, as under a fixed harvest
     patches: int
     duration: float
+    signed: Array  # by species: whether it may be negative
 
     @property
     def density(self) -> Array:
@@ -26,7 +27,7 @@ class Scales(NamedTuple):
 
 def scales_of(model: Model) -> Scales:
     """A species' scale is its largest start. One that starts absent takes the least of the others'."""
-    starts = model.initial.max(axis=1)
+    starts = np.abs(model.initial).max(axis=1)
     least = starts[starts > 0].min() if starts.any() else 1 / model.size
     runs_out = np.zeros(len(starts), dtype=bool)
     for process in model.processes:
@@ -34,7 +35,8 @@ def scales_of(model: Model) -> Scales:
         runs_out[
             [s for s in losses if s in limiting_reactants(process) or _divides_by(process, s)]
         ] = True
-    return Scales(np.where(starts > 0, starts, least), runs_out, len(model.patches), model.until)
+    typical = np.where(starts > 0, starts, least)
+    return Scales(typical, runs_out & ~model.signed, len(model.patches), model.until, model.signed)
 
 
 def limiting_reactants(process: Process) -> list[int]:

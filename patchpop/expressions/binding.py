@@ -28,7 +28,7 @@ from patchpop.expressions.tree import (
 
 SCALES = ("epsilon", "size")
 RESERVED = ("t", *SCALES, *KEYWORDS)
-_MOST_NODES = 2000
+_MOST_NODES = 20_000
 _PLACES = ("others", "total", "dest")
 _SUPPLIERS = {
     "distance": "between patches that have coordinates. Give [patches] x and y, or lat and lon",

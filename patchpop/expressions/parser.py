@@ -10,8 +10,8 @@ from typing import NamedTuple
 from patchpop.errors import InputError
 from patchpop.expressions.tree import COMPARISONS, Apply, Call, Name, Node, Number
 
-MAX_LENGTH = 2000
-MAX_NESTING = 50
+MAX_LENGTH = 100_000
+MAX_NESTING = 120
 MAX_CHAIN = 150
 LIST = "[]"  # a list is read as a call of this function
 KEYWORDS = ("and", "or", "not", "if", "else")

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from patchpop.errors import InputError
+from patchpop.errors import InputError, WriteError
 
 
 def check_target(path: str | os.PathLike[str], endings: Collection[str] | None = None) -> Path:
@@ -15,9 +15,9 @@ def check_target(path: str | os.PathLike[str], endings: Collection[str] | None =
     if endings is not None and target.suffix.lower() not in endings:
         raise InputError(f"{path}: the ending picks the form. Use one of {', '.join(endings)}.")
     if os.path.isdir(target):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
-        raise InputError(f"{path}: this is a folder. Name a file.")
+        raise WriteError(f"{path}: this is a folder. Name a file.")
     if not os.path.isdir(target.parent):  # noqa: PTH112
-        raise InputError(f"{path}: the folder {target.parent} does not exist. Create it first.")
+        raise WriteError(f"{path}: the folder {target.parent} does not exist. Create it first.")
     with _scratch_beside(target):
         return target
 
@@ -45,7 +45,7 @@ def _scratch_beside(target: Path) -> Iterator[Path]:
         scratch.touch(exist_ok=False)
         yield scratch
     except OSError as error:
-        raise InputError(
+        raise WriteError(
             f"{target}: cannot write it ({error.strerror or error}). Choose another place."
         ) from None
     finally:

@@ -5,17 +5,28 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from patchpop.errors import InputError, unknown
+from patchpop.errors import InputError, listed, unknown
 from patchpop.files.formats import check_is_table
 from patchpop.files.text import read_text
 
+UNSAVED = "\0formula"  # in place of a formula whose value the workbook does not hold
 _WORKBOOKS = (".xlsx", ".xlsm")
 # Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def check_saved(cells: Iterable[tuple[int, str]], what: str) -> None:
+    """`cells` come with their rows."""
+    if lines := [str(line) for line, cell in cells if cell == UNSAVED]:
+        raise InputError(
+            f"row {listed(lines, 4)}: {what} is a formula with no saved value. Open the workbook in a "
+            "spreadsheet program and save it, so that it is worked out."
+        )
 
 
 class Reading(NamedTuple):
@@ -91,22 +102,49 @@ def _tidied(rows: Any) -> dict[int, list[str]]:
 
 
 def _sheets(path: Path, sheet: str | None) -> Iterator[Reading]:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
+    with _workbook(raw, saved_values=True) as book:
+        titles = [page.title for page in book.worksheets]
+    if sheet is not None and sheet not in titles:
+        raise unknown("sheet", sheet, titles)
+    for title in titles if sheet is None else [sheet]:
+        with _workbook(raw, saved_values=True) as book:
+            cells = _cells_of(book[title])
+        texts = {place: _shown(cell) for place, cell in cells.items() if cell.value is not None}
+        # A formula that gave "" has the type of a text.
+        if blank := {at for at, cell in cells.items() if at not in texts and cell.data_type == "n"}:
+            with _workbook(raw, saved_values=False) as book:
+                written = _cells_of(book[title])
+            texts |= {at: UNSAVED for at in blank if at in written and written[at].data_type == "f"}
+        rows: dict[int, list[str]] = {}
+        for (line, column), text in sorted(texts.items()):
+            row = rows.setdefault(line, [])
+            row += [""] * (column - len(row) - 1) + [text]
+        yield Reading("sheet", _tidied(rows.items()))
+
+
+@contextmanager
+def _workbook(raw: bytes, saved_values: bool) -> Iterator[Any]:
+    """Read as a stream, since otherwise one far cell or merged range makes a billion cells."""
     import openpyxl
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-    except OSError as error:
-        raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
+            yield openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=saved_values)
     except Exception:  # damage shows as any of a dozen errors
         raise InputError("this is not a readable workbook. Save it again as .xlsx.") from None
-    pages = {page.title: page for page in book.worksheets}
-    if sheet is not None and sheet not in pages:
-        raise unknown("sheet", sheet, pages)
-    for page in pages.values() if sheet is None else [pages[sheet]]:
-        rows = enumerate(page.iter_rows(), 1)
-        yield Reading("sheet", _tidied((n, [_shown(cell) for cell in row]) for n, row in rows))
+
+
+def _cells_of(page: Any) -> dict[tuple[int, int], Any]:
+    """Those that the file holds, by row and column."""
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    page.reset_dimensions()
+    return {(c.row, c.column): c for row in page.iter_rows() for c in row if c is not EMPTY_CELL}
 
 
 def _shown(cell: Any) -> str:

@@ -13,7 +13,7 @@ from patchpop.errors import InputError, unknown, within
 from patchpop.files.atomic import check_target, write_text
 from patchpop.files.text import read_text
 from patchpop.model.core import Model
-from patchpop.model.document import with_paths_from
+from patchpop.model.document import overlaid, with_paths_from
 from patchpop.model.slips import without_slips
 
 _BUNDLED = Path(__file__).parent.parent / "models"
@@ -28,14 +28,36 @@ def load(model: ModelLike) -> Model:
         raise InputError(f"expected a Model, a path or a name, not a {type(model).__name__}.")
     source, path = os.fspath(model), _find(model)
     with within(source):
-        if is_sbml(source):
-            from patchpop.sbml.reading import content_of
-
-            content = content_of(read_text(path, _declared_encoding(path)))
-        else:
-            content = with_paths_from(path.parent, _parse(read_text(path)))
+        content = {"title": path.stem, **_content_of(path)}
     with without_slips() if is_sbml(source) else nullcontext():
-        return Model.from_dict({"title": path.stem, **content}, source=source)
+        return Model.from_dict(content, source=source)
+
+
+def _content_of(path: Path, reading: tuple[Path, ...] = ()) -> dict[str, Any]:
+    if is_sbml(os.fspath(path)):
+        from patchpop.sbml.reading import content_of
+
+        return content_of(read_text(path, _declared_encoding(path)))
+    content = with_paths_from(path.parent, _parse(read_text(path)))
+    return _on_its_base(content, path.parent, (*reading, path.resolve()))
+
+
+def _on_its_base(
+    content: dict[str, Any], folder: Path, reading: tuple[Path, ...]
+) -> dict[str, Any]:
+    """`base` names a model to start from."""
+    if (name := content.pop("base", None)) is None:
+        return content
+    with within("base"):
+        if not isinstance(name, str):
+            raise InputError(f'must be a path in quotes, such as "model.xml", not {name!r}.')
+        path = _find(
+            name if name in _bundled() else folder / Path(name.replace("\\", "/")).expanduser()
+        )
+        if path.resolve() in reading:
+            raise InputError(f"{name} is built on this file. Name another.")
+        with within(name):
+            return overlaid(_content_of(path, reading), content)
 
 
 def is_sbml(source: str) -> bool:
@@ -45,7 +67,7 @@ def is_sbml(source: str) -> bool:
 def loads(text: str, *, source: str = "model") -> Model:
     """Read a model from the text of a model file."""
     with within(source):
-        content = _parse(text)
+        content = _on_its_base(_parse(text), Path(), ())
     return Model.from_dict(content, source=source)
 
 
@@ -77,10 +99,8 @@ def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> P
 
 def export(model: ModelLike, out: str | os.PathLike[str]) -> Path:
     """Write SBML (`.xml`), or a model file (`.toml`), which can then be edited."""
-    from patchpop.sbml.writing import sbml_of
-
-    target, model = check_target(out, [*sbml.ENDINGS, ".toml"]), load(model)
-    write_text(target, model.to_toml() if target.suffix.lower() == ".toml" else sbml_of(model))
+    target = check_target(out, [*sbml.ENDINGS, ".toml"])
+    load(model).save(target)
     return target
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown, warn
-from patchpop.files.cells import Reading, folded, from_text_cell, readings
+from patchpop.files.cells import Reading, check_saved, folded, from_text_cell, readings
 from patchpop.files.numerals import MISSING, check_thousands, decimal_mark, number
 
 _MOST_TITLE_ROWS = 50
@@ -32,7 +32,9 @@ class Sheet:
 
     def cells(self, name: Column) -> list[str]:
         at = self._place(name)
-        return [row[at] if at < len(row) else "" for row in self.rows.values()]
+        cells = [row[at] if at < len(row) else "" for row in self.rows.values()]
+        check_saved(zip(self.rows, cells, strict=True), called(name))
+        return cells
 
     def _place(self, name: Column) -> int:
         if isinstance(name, int):

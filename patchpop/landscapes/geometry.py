@@ -71,7 +71,12 @@ def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
     reach = (
         2 * np.sin(min(radius / _earth_radius(landscape), np.pi) / 2) if landscape.lat else radius
     )
-    index = cKDTree(points)
+    index = cKDTree(points, balanced_tree=False)
+    # Counting far too many would itself take minutes, so a sample goes first.
+    step = 1 + len(points) // 500
+    sample = cKDTree(points[np.random.default_rng(0).permutation(len(points))[::step]])
+    if (guess := step * sample.count_neighbors(index, reach)) > 20 * MOST_LINKS:
+        check_link_count(float(f"{guess / 2:.1g}"))
     check_link_count(index.count_neighbors(index, reach * _SLACK) - len(points))
     one, other = index.query_pairs(reach * _SLACK, output_type="ndarray").astype(np.int64).T
     return np.append(one, other), np.append(other, one)

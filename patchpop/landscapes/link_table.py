@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown, within
-from patchpop.files.cells import from_text_cell, readings
+from patchpop.files.cells import check_saved, folded, from_text_cell, readings
 from patchpop.files.numerals import MISSING, decimal_mark, number
 from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column, read_sheet
 from patchpop.landscapes.geometry import check_link_count
@@ -122,9 +123,14 @@ def _of_table(move: Move, names: Sequence[str]) -> Lists:
 
 
 def as_known(labels: list[str], known: set[str]) -> list[str]:
-    """A program that holds ids as numbers writes the patch 7 as 7.0."""
-    whole = (label if label in known else re.sub(r"(?<=\d)[.,]0+$", "", label) for label in labels)
-    return [new if new in known else old for new, old in zip(whole, labels, strict=True)]
+    """A program that holds ids as numbers writes the patch 7 as 7.0, and people write alder as Alder."""
+    alike = Counter(map(folded, known))
+    loose = {folded(name): name for name in known if alike[folded(name)] == 1}
+    found = {
+        label: loose.get(folded(re.sub(r"(?<=\d)[.,]0+$", "", label)), label)
+        for label in set(labels) - known
+    }
+    return [found.get(label, label) for label in labels]
 
 
 def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
@@ -178,6 +184,7 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
     else:
         raise _wrong_size(max(shapes, key=lambda shape: shape[1]), names)
     body = [(line, [*cells, ""][:width]) for line, cells in rows[-count:]]
+    check_saved(((line, cell) for line, cells in body for cell in cells), "a cell")
     down = [from_text_cell(cells.pop(0)) for _, cells in body] if width > count else None
     across = [from_text_cell(cell) for cell in rows[0][1][-count:]] if len(rows) > count else None
     if across and _made_up_by_r(across, down or names):

@@ -39,6 +39,7 @@ from patchpop.model.surveys import Survey, surveys_of
 from patchpop.model.tables import read_tables
 from patchpop.model.traits import ResolvedTrait
 from patchpop.model.values import Overrides
+from patchpop.sbml import ENDINGS
 
 # Kernels count in floats, which hold whole numbers exactly up to 9e15.
 MAX_COUNT = 10**14
@@ -222,6 +223,11 @@ class Model(Part):
         """By species: its `lives_in`, if an intervention can change that. Its `home` is then everywhere."""
         return self._lowered.habitats
 
+    @cached_property
+    def signed(self) -> Array:
+        """By species: whether it may be negative."""
+        return np.array([bool(each.signed) for each in self.species.values()])
+
     @property
     def starts_by_chance(self) -> Array:
         """By species: whether its starting counts are Poisson."""
@@ -298,8 +304,13 @@ class Model(Part):
         return self.__dict__["toml"]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model file."""
-        write_text(path, self.to_toml())
+        """Write the model file; or SBML, if `path` ends in .xml or .sbml."""
+        if os.fspath(path).lower().endswith(ENDINGS):
+            from patchpop.sbml.writing import sbml_of
+
+            write_text(path, sbml_of(self))
+        else:
+            write_text(path, self.to_toml())
 
     def _repr_html_(self) -> str:
         return display.as_html(self)

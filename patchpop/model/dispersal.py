@@ -26,6 +26,7 @@ from patchpop.landscapes.links import Links
 
 # Sums over a patch's links, kept among the parameters' values under names that none can have.
 KERNEL_SUM, LOST_SUM = "  kernel", "  lost"
+_PEAK = "  peak"  # by patch: the largest exponent in its kernel
 MOST_WRITTEN_OUT = 200  # links
 _ONE = Number(1.0)
 
@@ -51,6 +52,8 @@ class LinkTerms:
                     return Apply(operation, tuple(at(arg, end, is_term) for arg in args))
                 case Parameter(name, "link"):
                     return Number(self.links.measures_of(patch, end)[name.strip()])
+                case Parameter(name) if name == _PEAK:
+                    return Number(0.0)  # it cancels
                 case Parameter(name) if name in self.sums:
                     ends = self.links.dest[self.links.patch == patch].tolist()
                     total = _added([at(self.sums[name], each, True) for each in ends])
@@ -86,7 +89,10 @@ def dispersal_of(
     """`habitat` is whether the far end can be entered, if that can change."""
     sums: dict[str, Node] = {}
     leaving = rate if habitat is None else Apply("*", (rate, habitat))
+    peaks: dict[str, Array] = {}
     if kernel is not None:
+        kernel, peaks = _without_underflow(kernel, links, values)
+        values = {**values, **peaks}
         sums[KERNEL_SUM] = kernel if habitat is None else Apply("*", (kernel, habitat))
         leaving = Apply("*", (rate, Apply("/", (sums[KERNEL_SUM], Parameter(KERNEL_SUM)))))
     arriving, dying = leaving, None
@@ -110,7 +116,7 @@ def dispersal_of(
             f"traits or the time for up to {MOST_WRITTEN_OUT} links, and this has {len(links.patch):,}. "
             "Make what changes a separate factor of rate, with no dest, distance or weight in it."
         )
-    return Dispersal(arriving, dying, LinkTerms(links, sums, is_closed), known)
+    return Dispersal(arriving, dying, LinkTerms(links, sums, is_closed), known | peaks)
 
 
 def with_measures(values: Mapping[str, Array], links: Links) -> dict[str, Array]:
@@ -131,6 +137,25 @@ def check_range(
             f"is {own[at]:g} from patch {names[links.patch[at]]!r} to {names[links.dest[at]]!r}. "
             f"Keep it {'between 0 and 1' if most == 1 else 'finite and 0 or more'}."
         )
+
+
+def _without_underflow(
+    kernel: Node, links: Links, values: Mapping[str, Array]
+) -> tuple[Node, dict[str, Array]]:
+    """A steep exponential is 0 on every link of a remote patch, unless it is taken from its peak."""
+    factors = list(factors_of(kernel))
+    for at, (factor, divides) in enumerate(factors):
+        if (
+            isinstance(factor, Apply)
+            and factor.operation == "exp"
+            and is_constant(factor)
+            and not divides
+        ):
+            exponents = constant(factor.args[0], values, *links[:2])
+            peaks = _by_patch(exponents, links, values["size"].shape[-1], np.maximum)
+            factors[at] = Apply("exp", (Apply("-", (factor.args[0], Parameter(_PEAK))),)), False
+            return _product(factors), {_PEAK: np.nan_to_num(peaks, neginf=0)}
+    return kernel, {}
 
 
 def _complement(chance: Node) -> Node:
@@ -157,8 +182,8 @@ def _added(terms: list[Node]) -> Node:
     return terms[0]
 
 
-def _by_patch(by_link: Array, links: Links, patches: int) -> Array:
+def _by_patch(by_link: Array, links: Links, patches: int, join: np.ufunc = np.add) -> Array:
     sums = np.zeros((*by_link.shape[:-1], patches))
     starts, firsts = np.unique(links.patch, return_index=True)
-    sums[..., starts] = np.add.reduceat(by_link, firsts, axis=-1)
+    sums[..., starts] = join.reduceat(by_link, firsts, axis=-1)
     return sums

@@ -24,7 +24,7 @@ from patchpop.model.parts import (
 )
 
 FORMAT = 1
-_TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until", "removed")
+_TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until", "removed", "base")
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
@@ -89,6 +89,23 @@ def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = str(folder / Path(table[key].replace("\\", "/")).expanduser())
     return document
+
+
+def overlaid(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The tables in `changes` change keys of the `base`, and its lists of processes add to it."""
+    result, patches = dict(base), changes.get("patches")
+    columns = patches.get("columns") if isinstance(patches, dict) else None
+    if isinstance(columns, dict) and isinstance(result.get("parameters"), dict):
+        result["parameters"] = {k: v for k, v in base["parameters"].items() if k not in columns}
+    for key, own in changes.items():
+        theirs = None if key in ("patches", "observed", "removed") else result.get(key)
+        if isinstance(own, dict) and isinstance(theirs, dict):
+            both = [n for n in own if all(isinstance(t.get(n), dict) for t in (own, theirs))]
+            own = (
+                theirs | own | {name: theirs[name] | own[name] for name in both if key == "species"}
+            )
+        result[key] = theirs + own if isinstance(own, list) and isinstance(theirs, list) else own
+    return result
 
 
 def content(model: Part) -> dict[str, Any]:

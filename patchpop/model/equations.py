@@ -11,8 +11,8 @@ from patchpop.expressions.binding import Scope
 MAX_COEFFICIENT = 1_000_000
 
 
-def sides_of(equation: Any, scope: Scope) -> list[Counter[int]]:
-    """The reactants and the products, by species."""
+def sides_of(equation: Any, scope: Scope, fractions: bool = False) -> list[Counter[int]]:
+    """The reactants and the products, by species. Only an ODE can take `fractions`."""
     if not isinstance(equation, str) or equation.count("->") != 1 or "<" in equation:
         raise InputError(
             f'must have one arrow, as in "S + I -> 2 I", not {equation!r}. '
@@ -21,13 +21,19 @@ def sides_of(equation: Any, scope: Scope) -> list[Counter[int]]:
     sides: list[Counter[int]] = [Counter(), Counter()]
     for side, text in zip(sides, equation.split("->"), strict=True):
         for term in text.split("+") if text.strip() else ():
-            match = re.fullmatch(r"(?:([0-9]{1,20})\s*\*?\s*)?([^\s\d.]\S*)", term.strip())
+            match = re.fullmatch(
+                r"(?:([0-9]{1,20}(?:\.[0-9]{1,340})?)\s*\*?\s*)?([^\s\d.]\S*)", term.strip()
+            )
             if not match:
                 raise InputError(
                     f"cannot read {term.strip()!r} in {equation!r}. Write a species, with a "
-                    "whole number in front if need be, or leave the side empty."
+                    "number in front if need be, or leave the side empty."
                 )
-            count = checks.whole("a coefficient", int(match[1] or 1), 1, MAX_COEFFICIENT)
+            count: Any = float(match[1] or 1)
+            if not (count % 1 and fractions):
+                count = checks.whole(
+                    "a coefficient", count if count % 1 else int(count), 1, MAX_COEFFICIENT
+                )
             side[scope.species_index(match[2])] += count
     if not any(sides):
         raise InputError("both sides are empty. Name a species on at least one.")

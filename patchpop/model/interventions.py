@@ -50,6 +50,10 @@ class ResolvedIntervention:
     actions: tuple[ResolvedAction, ...] = ()
     timetable: Timetable | None = None
     rates: Array | None = None  # in each of `patches`, if it acts at random
+    priority: Node | None = None
+    persistent: bool = True
+    values_at_trigger: bool = False
+    is_from_sbml: bool = False
 
     @property
     def memory(self) -> str:
@@ -94,6 +98,14 @@ def resolve_intervention(
             part.when is None and part.at_start is not None
         ):
             raise InputError("at_start is true or false, and goes with `when`.")
+        for flag in ("persistent", "values_at_trigger"):
+            given = getattr(part, flag)
+            if given is not None and (
+                not isinstance(given, bool) or part.when is None or part.apply
+            ):
+                raise InputError(f"{flag} is true or false, and goes with `when` and `set` alone.")
+    with within(f"{key}.priority"):
+        priority = None if part.priority is None else bind(part.priority, changing)
     with within(f"{key}.patch"):
         names = part.patch if isinstance(part.patch, tuple) else [part.patch]
         patches = (
@@ -104,9 +116,8 @@ def resolve_intervention(
         if not len(patches):
             raise InputError("the list is empty. Name a patch, or leave the key out for all.")
     with within(f"{key}.when"):
-        condition = (
-            None if part.when is None else _checked_condition(truth(bind(part.when, changing)))
-        )
+        condition = None if part.when is None else truth(bind(part.when, changing))
+        condition = condition and _checked_condition(condition, may_be_fixed=bool(part.sbml))
         condition = condition and _despite_rounding(condition, until)
     with within(f"{key}.set"):
         if not (checks.table(part.set, '{ N = "0.5 * N" }') or part.apply):
@@ -148,6 +159,10 @@ def resolve_intervention(
         actions,
         timetable,
         rates,
+        priority,
+        part.persistent is not False,
+        bool(part.values_at_trigger),
+        bool(part.sbml),
     )
 
 
@@ -261,11 +276,12 @@ def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) 
         raise unknown("species or parameter", name, [*scope.species, *scope.parameters])
 
 
-def _checked_condition(condition: Node) -> Node:
+def _checked_condition(condition: Node, may_be_fixed: bool = False) -> Node:
     if not all(map(_is_stepped, forcing_terms(condition))):
         raise InputError('compare t with numbers and not with densities, as in "t > 5 and N < 2".')
     if (
-        not densities(condition)
+        not may_be_fixed
+        and not densities(condition)
         and not reads_time(condition)
         and not any(isinstance(n, Parameter) for n in walk(condition))
     ):

@@ -91,7 +91,7 @@ class Lowered:
                 self.home[index] = _habitat(species.lives_in, values, fixed, index in self.habitats)
             with within(f"species.{name}.initial"):
                 self.initial[index] = initial_density(
-                    species.initial, self.home[index], values, fixed
+                    species.initial, self.home[index], values, fixed, bool(species.signed)
                 )
         self.home[list(self.habitats)] = True
         with within("removed"):
@@ -121,7 +121,13 @@ class Lowered:
         acting = replace(fixed, traits=self._named)
         self.interventions = tuple(
             resolve_intervention(
-                f"interventions[{n}]", part, model.until, values, acting, whole, unsettable
+                part.sbml or f"interventions[{n}]",
+                part,
+                model.until,
+                values,
+                acting,
+                whole,
+                unsettable,
             )
             for n, part in enumerate(model.interventions, 1)
         )
@@ -266,6 +272,7 @@ def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
     every = np.arange(len(scope.patches))
     names = written if isinstance(written, tuple) else [written]
     if isinstance(written, str) and written not in scope.patches:
+        written = "" if written == "[]" else written
         names = [name.strip() for name in re.split("[;,]", written) if name.strip()]
         names = written.split() if set(written.split()) <= scope.patches.keys() else names
         is_formula = re.search(r"[<>=(]|^not ", written) or written in scope.parameters

@@ -114,8 +114,8 @@ class Lowering:
         )
 
     def of_reaction(self, key: str, reaction: Reaction) -> Process:
-        with within(f"{key}.equation"):
-            reactants, products = sides_of(reaction.equation, self.scope)
+        with within(reaction.sbml or f"{key}.equation"):
+            reactants, products = sides_of(reaction.equation, self.scope, fractions=True)
             patch = self._shared_patches([*reactants, *products])
         changes = {s: n for s in reactants | products if (n := products[s] - reactants[s])}
         label = f"reaction {' '.join(reaction.equation.split())}"
@@ -129,9 +129,21 @@ class Lowering:
         with within(f"{key}.fast"):
             scale = declared_scale(reaction.fast, 0)
         process = self._local(
-            "reaction", label, f"{key}.rate", reaction.rate, patch, reactants, changes, scale
+            "reaction",
+            label,
+            reaction.sbml or f"{key}.rate",
+            reaction.rate,
+            patch,
+            reactants,
+            changes,
+            scale,
         )
-        return replace(process, net=bool(reaction.net), per_capita=bool(reaction.per_capita))
+        return replace(
+            process,
+            net=bool(reaction.net),
+            per_capita=bool(reaction.per_capita),
+            is_from_sbml=bool(reaction.sbml),
+        )
 
     def _local(
         self,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from patchpop import checks
 from patchpop.errors import InputError, within
 from patchpop.expressions.binding import SCALES, check_name
+from patchpop.files.text import printable
 from patchpop.model.parts import (
     Action,
     Intervention,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 def check_outline(model: "Model") -> None:
     if not isinstance(model.title, str):
         raise InputError(f"title must be text in quotes, not {model.title!r}.")
+    object.__setattr__(model, "title", printable(model.title))
     for name in (*SCALES, "until"):
         object.__setattr__(model, name, checks.positive(name, getattr(model, name)))
     with within("patches"):
@@ -52,6 +54,11 @@ def check_outline(model: "Model") -> None:
     _check_parts("predation", model.predation, Predation)
     _check_parts("reactions", model.reactions, Reaction)
     _check_parts("interventions", model.interventions, Intervention)
+    labels = [each.sbml for each in model.reactions] + [each.sbml for each in model.interventions]
+    if not all(isinstance(label, str | None) for label in labels):
+        raise InputError(
+            'sbml is a text in quotes, such as "reaction R1". Correct it, or remove it.'
+        )
     for number, intervention in enumerate(model.interventions, 1):
         _check_parts(f"interventions[{number}].apply", intervention.apply, Action)
     with within("series"):
@@ -80,6 +87,18 @@ def check_outline(model: "Model") -> None:
         if species.initial_draw not in (None, "round", "poisson"):
             raise InputError(
                 f'species.{name}.initial_draw is "round" or "poisson", not {species.initial_draw!r}.'
+            )
+        if not isinstance(species.signed, bool | None):
+            raise InputError(
+                f"species.{name}.signed must be true or false, not {species.signed!r}."
+            )
+        is_random = model.random or any(
+            each.noise is not None or each.traits for each in model.species.values()
+        )
+        if species.signed and is_random:
+            raise InputError(
+                f"species.{name} is signed, which does not go with traits, noise or random parameters. "
+                "Remove one of them."
             )
         _check_parts(f"species.{name}.moves", species.moves, Move)
         with within(f"species.{name}.traits"):

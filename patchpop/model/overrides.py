@@ -8,18 +8,19 @@ from dataclasses import fields
 from typing import Any
 
 from patchpop import checks
-from patchpop.errors import InputError, unknown, within
+from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.dependencies import names_in
 from patchpop.model.parts import Trait, freeze
 
 _SETTINGS = ("epsilon", "size", "until", "title")
-_SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw")
+_SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw", "signed")
 _MOVE_KEYS = ("rate", "kernel", "survival", "within")
 _NAME = r"""([^\[\]=]+?(?:\[\d+\]\.\w+)?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
     """Split `NAME=VALUE`. The value is read as in a model file, or else as an expression."""
+    text = text[1:-1] if text[:1] == text[-1:] == "'" else text  # Windows' cmd passes them on
     match = re.fullmatch(rf"\s*({_NAME}\s*\*?)\s*=(.*\S.*)", text)
     if not match:
         raise InputError(f"cannot read --set {text!r}. Write NAME=VALUE, as in K=60 or 'r=[6,1]'.")
@@ -90,6 +91,8 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
             raise InputError("links between edges are measured once. Raise it in the model file.")
         if owner is content.get("parameters") and name in _names_in(value):
             value = _in_terms_of_the_old(content, name, value)
+        if patch is None and key == "initial" and _starts_from_survey(content, name):
+            value = _keeping_the_survey(content["observed"]["kind"], owner[key], value, name)
         if patch is None:
             owner[key] = value
             return
@@ -106,6 +109,25 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
             **_by_patch(freeze(owner[key]), patches, list(map(str, covered))),
             patch: value,
         }
+
+
+def _starts_from_survey(content: dict[str, Any], name: str) -> bool:
+    observed = content.get("observed", {})
+    return (
+        bool(observed.get("start"))
+        and name.removesuffix(".initial") in observed["table"]
+        and "." in name
+    )
+
+
+def _keeping_the_survey(kind: str, start: Any, value: Any, name: str) -> Any:
+    """One value serves the patches that were found occupied, as it does in the file."""
+    if not (isinstance(value, str) or checks.is_number(value)):
+        return value
+    if kind == "occupied":
+        return dict.fromkeys(start, value) if isinstance(start, Mapping) else start
+    warn(f"{name} takes the place of the survey that runs start from. To scale that, set {name}*.")
+    return value
 
 
 def _names_in(value: Any) -> set[str]:

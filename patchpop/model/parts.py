@@ -109,7 +109,7 @@ class Species(Part):
     """`initial` is a density in each patch. `birth` and `death` are rates per individual.
 
     `initial_age` is the founders' age, or its distribution. With `initial_draw="poisson"` the starting
-    counts vary between runs.
+    counts vary between runs. One that is `signed` is a quantity that may be negative, for ODEs alone.
     """
 
     initial: PerPatch = 0
@@ -121,6 +121,7 @@ class Species(Part):
     traits: Mapping[str, Trait] = field(default_factory=dict)
     initial_age: Expression | None = None
     initial_draw: str | None = None
+    signed: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,7 @@ class Reaction(Part):
     net: bool | None = None  # true for a flux less the flux back, which only the ODEs can take
     fast: bool | int | None = None
     per_capita: bool | None = None
+    sbml: str | None = None  # what it is in the SBML file that it came from, for messages
 
 
 @dataclass(frozen=True)
@@ -199,6 +201,10 @@ class Intervention(Tabled):
     It acts `at` some times, and again `every` so long; or each time that `when` turns true; or at random,
     at a `rate` in each patch; or at the rows of a `table`, which is a path or a pandas table. A condition
     that is true from the start counts as turning so, unless `at_start` is False.
+
+    Of those due at one instant, the highest `priority` goes first. One that is not `persistent` is
+    dropped if an earlier one makes its condition false. With `values_at_trigger`, `set` sees the state
+    in which the condition turned true. `sbml` is what it is in the file that it came from.
     """
 
     at: Expression | Sequence[Expression] | None = None
@@ -210,6 +216,10 @@ class Intervention(Tabled):
     set: Mapping[str, Expression] = field(default_factory=dict)
     apply: Sequence[Action] = ()
     table: Any = None
+    priority: Expression | None = None
+    persistent: bool | None = None
+    values_at_trigger: bool | None = None
+    sbml: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

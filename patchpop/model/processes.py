@@ -48,6 +48,7 @@ class Process:
     # `rate` in the parameters' names, by its key in `written`; and `brood` likewise.
     trees: Mapping[str, Node] = field(default_factory=dict)
     brood_tree: Node | None = None
+    is_from_sbml: bool = False
     link_terms: Mapping[str, LinkTerms] = field(default_factory=dict)  # by key too, for a move's
     other_texts: tuple[Any, ...] = ()  # that its rate is made from, such as a kernel
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import LimitError, RateError, listed, quietly
+from patchpop.errors import LimitError, RateError, listed, quietly, warn
 from patchpop.expressions.discontinuities import jump_times
 from patchpop.expressions.evaluation import constant, in_state
 from patchpop.expressions.formula import Formula, hoist
@@ -32,6 +32,7 @@ class _Firing(NamedTuple):
     patches: Array
     numbers: Mapping[str, Array] = {}  # its table's, by patch
     destinations: Mapping[str, Array] = {}  # the same, for each of `patches`
+    seen: tuple[Mapping[str, Array], Array] | None = None  # the values and densities at its trigger
 
 
 class Schedule:
@@ -47,6 +48,12 @@ class Schedule:
         times = (each.times for each in model.resolved_interventions)
         self.stops = np.unique(np.concatenate([self.draws, *times]))
         self._known: dict[Hashable, Any] = {}
+        self._warned: set[str] = set()
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(f"{self.model.source}: {message}")
 
     def remembered(self, key: Hashable, work_out: Callable[[], Any]) -> Any:
         """Runs mostly meet the same few settings."""
@@ -62,7 +69,7 @@ class InterventionState:
         self, schedule: Schedule, seed: int = 0, replicate: int = 0, whole: bool = False
     ) -> None:
         self._size = schedule.model.size if whole else None
-        self.schedule, self.model = schedule, schedule.model
+        self.schedule, self.model, self._stream = schedule, schedule.model, (seed, replicate)
         self.environment = Environment(self.model, schedule.draws, seed, replicate)
         self._timetables = {
             e: e.timetable for e in self.model.resolved_interventions if e.timetable
@@ -171,11 +178,15 @@ class InterventionState:
             each for each in self.schedule.watched if not (self._has_acted or each.at_start)
         ):
             self._memory[each.memory][each.sites] = self._truth(each, density)
-        self._has_acted, fired = True, []
+        self._has_acted, fired = True, list[str]()
         queue = list(self._due(time)) if is_due else []
         most, order = _MOST_AT_ONE_TIME + len(queue), self.model.resolved_interventions.index
         while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
-            each, patches, numbers, destinations = queue.pop(0)
+            if not (queue := self._still_due(queue, density)):
+                break
+            each, patches, numbers, destinations, seen = queue.pop(
+                self._first(queue, density, len(fired))
+            )
             fired.append(each.key)
             self.has_stopped |= each.key == STOP
             if len(fired) > most + len(self.model.resolved_interventions):
@@ -196,13 +207,47 @@ class InterventionState:
                 )
                 density = pulsed(pulse) if pulsed else realise(pulse.applied(before), each.key)
             if each.assignments:
-                wanted = self.applied(each, patches, density, time, (values, before))
+                wanted = self.applied(each, patches, density, time, seen or (values, before))
                 density = realise(wanted, each.key)
         own = (table.times for each, table in self._timetables.items() if each.rates is not None)
         self.next_stop = min(_after(s, time) for s in (self.schedule.stops, self.switches, *own))
         if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
             self.history.append((time, self.values))
         return density
+
+    def _still_due(self, queue: list[_Firing], density: Array) -> list[_Firing]:
+        kept = []
+        for firing in queue:
+            if not (each := firing.intervention).persistent:
+                holds = (self._truth(each, density) != 0) | np.zeros(len(each.patches), dtype=bool)
+                firing = firing._replace(
+                    patches=np.intersect1d(firing.patches, each.patches[holds])
+                )
+            kept += [firing] if len(firing.patches) else []
+        return kept
+
+    def _first(self, queue: list[_Firing], density: Array, count: int) -> int:
+        """The place of the highest priority, as it is now. Those with none come last.
+
+        `count` have fired at this instant.
+        """
+        ranks = [
+            -np.inf
+            if (tree := firing.intervention.priority) is None
+            else in_state(tree, self.values, density, self._time, firing.patches).max()
+            for firing in queue
+        ]
+        tied = [at for at, rank in enumerate(ranks) if rank == max(ranks) > -np.inf]
+        if len(tied) > 1 and all(queue[at].intervention.is_from_sbml for at in tied):
+            if self._size is None:
+                keys = listed(sorted(queue[at].intervention.key for at in tied))
+                self.schedule.warn_once(
+                    f"{keys} fire with one priority, so their order is one random draw."
+                )
+            # As SBML asks. The draw follows from the moment, so that pausing cannot change it.
+            moment = int(np.float64(self._time).view(np.uint64))
+            return tied[np.random.default_rng([*self._stream, moment, count]).integers(len(tied))]
+        return int(np.argmax(ranks))
 
     def _due(self, time: float) -> Iterator[_Firing]:
         yield from (_Firing(each, each.patches) for each in self.schedule.due.get(time, ()))
@@ -260,9 +305,9 @@ class InterventionState:
         for each in self.schedule.watched:
             truth, memory = self._truth(each, density), self._memory[each.memory]
             if (newly := truth > memory[each.sites]).any():
-                turned.append(
-                    _Firing(each, each.patches[newly] if len(newly) > 1 else each.patches)
-                )
+                patches = each.patches[newly] if len(newly) > 1 else each.patches
+                seen = (self.values, density.copy()) if each.values_at_trigger else None
+                turned.append(_Firing(each, patches, seen=seen))
             memory[each.sites] = truth
         return turned
 
@@ -298,7 +343,13 @@ class InterventionState:
                 self._set[name][patches] = values
                 self._forget()
             else:
-                after[species, patches] = np.maximum(values, 0)
+                least = -np.inf if model.signed[species] else 0
+                after[species, patches] = np.maximum(values, least)
+                if each.is_from_sbml and (values < least).any():
+                    self.schedule.warn_once(
+                        f"{each.key} sets {name} below 0, which SBML allows. patchpop makes it 0, unless "
+                        f'you give --set "{name}.signed=true".'
+                    )
         return np.where(self.habitat, after, 0)
 
 

@@ -52,7 +52,7 @@ def _slips(model: "Model") -> Iterator[str]:
 
 
 def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
-    if process.kind == "reaction":
+    if process.kind == "reaction" and not process.is_from_sbml:
         read = {density.species for density in densities(process.rate.tree)}
         if process.per_capita and (Density(actor := process.actor or 0), False) in factors_of(
             process.rate.tree
@@ -99,6 +99,10 @@ def _unused(model: "Model") -> dict[str, list[str]]:
         for word in re.findall(r"\w+", text)
     }
     words |= set(model.outputs)
+    if any(
+        each.sbml for each in model.reactions
+    ):  # such files often hold parameters for other uses
+        words |= set(model.parameters)
     if isinstance(model.patches, Landscape):  # a table of patches may have columns for other uses
         words |= {name for name, value in model.parameters.items() if isinstance(value, tuple)}
     return {key: [name for name in table if name not in words] for key, table in tables.items()}

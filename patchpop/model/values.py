@@ -47,18 +47,20 @@ def parameter_values(
     return values
 
 
-def initial_density(written: Any, home: Array, values: Mapping[str, Array], scope: Scope) -> Array:
+def initial_density(
+    written: Any, home: Array, values: Mapping[str, Array], scope: Scope, signed: bool = False
+) -> Array:
     """A species' start. One value serves each patch in `home`; a table may leave patches empty."""
     pieces = _pieces(written, scope)
     if not isinstance(written, tuple | Mapping):
         pieces = [(pieces[0][0], np.flatnonzero(home))]
     density = _evaluate(pieces, values, scope)
     for patch, start, at_home in zip(scope.patches, density, home, strict=True):
-        if not 0 <= start < np.inf:
+        if not 0 <= (abs(start) if signed else start) < np.inf:
             raise InputError(
                 f"is {start:g} in patch {patch!r}. A start must be finite and 0 or more."
             )
-        if start > 0 and not at_home:
+        if start and not at_home:
             raise InputError(
                 f"is {start:g} in patch {patch!r}, which lives_in leaves out. "
                 "Make it 0 there, or add the patch to lives_in."

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, within
+from patchpop.errors import InputError, listed, warn, within
 from patchpop.results import occupancy
 from patchpop.results.dataset import FORMAT
 from patchpop.results.origin import model_of, warnings_of
@@ -50,6 +50,13 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
         raise InputError("these results have no species in common. Compare results that share one.")
     parts = [_summarised(result, species) for result in named.values()]
     whole = xr.concat(parts, "point", join="outer", combine_attrs="drop")
+    if np.ptp(whole.end.values) > 1e-9 * whole.end.values.max():
+        ends = listed(
+            f"{name} at t = {end:g}" for name, end in zip(named, whole.end.values, strict=True)
+        )
+        warn(
+            f"these results end at different times ({ends}), and are compared there. Give one --until."
+        )
     widest = max(named.values(), key=lambda result: result.sizes["patch"])
     attrs = {"format": FORMAT, "varied": "{}", "title": first.attrs.get("title", "Scenarios")}
     if len({result.attrs.get("title") for result in named.values()}) > 1:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from patchpop.errors import InputError
@@ -19,6 +19,7 @@ _CHAINS = {
     "LOGICAL_AND": ("and", "1"),
     "LOGICAL_OR": ("or", "0"),
 }
+_COSH = "((exp({0}) + exp(-{0})) / 2)"
 _FORMS = {
     **{
         f"FUNCTION_{name.upper()}": f"{name}({{0}})"
@@ -33,8 +34,14 @@ _FORMS = {
     "FUNCTION_LOG": "(log({1}) / log({0}))",
     "FUNCTION_ROOT": "({1}^(1 / {0}))",
     "FUNCTION_TAN": "(sin({0}) / cos({0}))",
-    "FUNCTION_SINH": "((exp({0}) - exp(-{0})) / 2)",
-    "FUNCTION_COSH": "((exp({0}) + exp(-{0})) / 2)",
+    "FUNCTION_SEC": "(1 / cos({0}))",
+    "FUNCTION_CSC": "(1 / sin({0}))",
+    "FUNCTION_COT": "(cos({0}) / sin({0}))",
+    "FUNCTION_SINH": f"(tanh({{0}}) * {_COSH})",  # a difference of exponentials cancels near 0
+    "FUNCTION_COSH": _COSH,
+    "FUNCTION_SECH": f"(1 / {_COSH})",
+    "FUNCTION_CSCH": f"(1 / tanh({{0}}) / {_COSH})",
+    "FUNCTION_COTH": "(1 / tanh({0}))",
     "FUNCTION_QUOTIENT": "(floor({0} / {1}) if {0} / {1} > 0 else ceil({0} / {1}))",
     "FUNCTION_REM": "(mod({0}, abs({1})) if {0} > 0 else -mod(-{0}, abs({1})))",
     "CONSTANT_TRUE": "1",
@@ -73,7 +80,16 @@ def as_text(
         return numeral(node.getValue())
     if kind in ("NAME", "NAME_TIME"):
         return symbol(node.getName() if kind == "NAME" else None)
-    args = [as_text(node.getChild(i), model, symbol, calling) for i in range(node.getNumChildren())]
+    taken: list[str] = []  # a - b - c - ... nests as deeply as a sum
+    while kind == "MINUS" and _kinds().get(node.getType()) == kind and node.getNumChildren() == 2:
+        taken.insert(0, f"(-{as_text(node.getChild(1), model, symbol, calling)})")
+        node = node.getChild(0)
+    if taken:
+        first = as_text(node, model, symbol, calling)
+        args = [first, *taken] if taken[8:] else [first, *(each[2:-1] for each in taken)]
+        kind = "PLUS" if taken[8:] else kind
+    else:
+        args = [as_text(child, model, symbol, calling) for child in _operands(node, kind)]
     text = (
         _called(node.getName(), args, model, symbol, calling)
         if kind == "FUNCTION"
@@ -93,12 +109,25 @@ def as_text(
     return text
 
 
+def _operands(node: Any, kind: str) -> Iterator[Any]:
+    """A long sum often comes as sums within sums, deeper than Python's recursion goes."""
+    pending = [node.getChild(at) for at in reversed(range(node.getNumChildren()))]
+    while pending:
+        child = pending.pop()
+        if kind in _CHAINS and child.getType() == node.getType() and child.getNumChildren():
+            pending += [child.getChild(at) for at in reversed(range(child.getNumChildren()))]
+        else:
+            yield child
+
+
 def _applied(kind: str, args: list[str]) -> str | None:
     if kind in _CHAINS:
         sign, neutral = _CHAINS[kind]
+        while len(args) > 24:  # in groups, to keep the tree shallow
+            args = [f"({f' {sign} '.join(args[at : at + 8])})" for at in range(0, len(args), 8)]
         return f"({f' {sign} '.join(args)})" if len(args) > 1 else args[0] if args else neutral
-    if kind == "MINUS" and len(args) in (1, 2):
-        return f"(-{args[0]})" if len(args) == 1 else f"({args[0]} - {args[1]})"
+    if kind == "MINUS" and args:
+        return f"(-{args[0]})" if len(args) == 1 else f"({' - '.join(args)})"
     if sign := _RELATIONS.get(kind.removeprefix("RELATIONAL_"), ""):
         return _applied("LOGICAL_AND", [f"({a} {sign} {b})" for a, b in itertools.pairwise(args)])
     if kind == "LOGICAL_XOR":

@@ -2,136 +2,105 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from patchpop.errors import InputError, quietly, warn, within
 from patchpop.model.core import Model
-from patchpop.model.dependencies import names_in
 from patchpop.model.rates import at_counts
-from patchpop.sbml import NAMESPACE, library
-from patchpop.sbml.symbols import Symbols, stoichiometry
+from patchpop.model.slips import without_slips
+from patchpop.sbml import NAMESPACE
+from patchpop.sbml.document import model_in
+from patchpop.sbml.symbols import Symbols
 
 DEFAULT_UNTIL = 100.0
+_NUMERAL = re.compile(r"\(?(-?\d[\d.]*(?:e[-+]?\d+)?)\)?")
 
 
 def content_of(text: str) -> dict[str, Any]:
-    sbml = library()
-    # The text is decoded already, so its own word on the encoding no longer holds.
-    body = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
-    if "<!DOCTYPE" in body or "<!ENTITY" in body:
-        raise InputError("SBML has no DOCTYPE. Remove it.")
-    document = sbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
-    for error in map(document.getError, range(document.getNumErrors())):
-        # An omitted attribute is an error too, but each has an evident default.
-        is_damage = error.isXML() and error.getErrorId() != sbml.MissingXMLRequiredAttribute
-        if error.isFatal() or (
-            error.isError() and (is_damage or error.getErrorId() in _misreadings(sbml))
-        ):
-            raise InputError(
-                f"line {error.getLine()} is not valid SBML: {error.getShortMessage()}. Mend "
-                "it, or export it again."
-            )
-    if document.getModel() is None or document.getLevel() < 2:
-        raise InputError("it holds no model of SBML level 2 or 3. Convert it to one.")
-    if required := re.search(
-        r"(\w+):required\s*=\s*[\"']true", "".join(re.findall("<sbml[^>]*", body))
-    ):
-        prefix = required[1]
-        raise InputError(
-            f"it needs the SBML package {prefix}, which patchpop cannot simulate. Flatten the model first."
-        )
-    model = document.getModel()
-    listings = (
-        model.species,
-        model.compartments,
-        model.parameters,
-        model.reactions,
-        model.function_definitions,
-    )
-    for id_, count in Counter(
-        each.getId() for listing in listings for each in listing if each.getId()
-    ).most_common(1):
-        if count > 1:
-            raise InputError(f"the id {id_} is used {count} times. Give each its own.")
-    return _with_true_net_rates(_Reader(model).content())
+    document, model = model_in(text)  # the document owns the model, and must outlive it
+    content = _Reader(model).content()
+    del document
+    return _with_true_net_rates(content)
 
 
 def _with_true_net_rates(content: dict[str, Any]) -> dict[str, Any]:
     """Level 2 calls every reaction reversible by default, so the law itself must show a flux back."""
-    if any(reaction["net"] for reaction in content["reactions"]):
-        with quietly():
+    doubtful = [each.pop("reversible", False) for each in content["reactions"]]
+    if any(doubtful):
+        with quietly(), without_slips():
             model, rng = Model.from_dict(content, source="as it is read"), np.random.default_rng(0)
         probes = rng.choice([0, 1, 2, 10, 1e3, 1e6, 1e12], (100, *model.initial.shape))
-        for reaction, process in zip(content["reactions"], model.processes, strict=True):
+        for at in np.flatnonzero(doubtful).tolist():
+            process = model.processes[at]
             rates = (
                 at_counts(process.rate, process, probe, 1.0, None, model.until * rng.random())
                 for probe in probes
             )
-            reaction["net"] = reaction["net"] and any(rate[0] < 0 for rate in rates)
-    for reaction in (reaction for reaction in content["reactions"] if not reaction["net"]):
-        del reaction["net"]
+            content["reactions"][at] |= {"net": True} if any(rate[0] < 0 for rate in rates) else {}
     return content
-
-
-def _misreadings(sbml: Any) -> tuple[int, ...]:
-    """Errors after which libSBML goes on without a part of the model."""
-    return (
-        sbml.UnrecognizedElement,
-        sbml.InvalidMathElement,
-        sbml.DisallowedMathMLSymbol,
-        sbml.BadCsymbolDefinitionURLValue,
-    )
 
 
 class _Reader(Symbols):
     def content(self) -> dict[str, Any]:
-        self._refuse_the_inexact()
-        outputs, values = {}, {}
+        self._refuse_what_is_not_read()
+        outputs, values, species = {}, {}, {}
         for id_, name in self.names.items():
             with within(id_):
                 if id_ in self.rules:
-                    outputs[name] = self._as_amount(
-                        id_, self._text(self.rules[id_].getMath(), self._now), self._now
-                    )
+                    formula = self._text(self.rules[id_].getMath(), self._now)
+                    outputs[name] = self._as_amount(id_, formula, self._now)
+                elif own := self.concentrations.get(id_):
+                    species[own] = {"initial": _number_if_plain(self._at_start(id_))}
+                    outputs[name] = self._as_amount(id_, own, self._now)
+                elif id_ in self.counted or id_ in self.rate_rules:
+                    species[name] = {"initial": _number_if_plain(self._first_amount(id_))}
                 else:
                     values[name] = _number_if_plain(self._first_amount(id_))
+                    is_shown = id_ in {*self.species, *self.targets}
                     outputs |= (
-                        {name: name}
-                        if id_ not in self.counted and id_ in {*self.species, *self.targets}
-                        else {}
+                        {name: name} if is_shown or not (self.counted or self.rate_rules) else {}
                     )
-        species = {
-            self.names[id_]: {"initial": values.pop(self.names[id_])} for id_ in self.counted
-        }
-        reactions = [
-            found for reaction in self.reactions.values() if (found := self._reaction(reaction))
-        ]
+        reactions = [each for own in self.reactions.values() for each in self._reactions(own)]
+        for id_ in self.rate_rules:
+            name = self.concentrations.get(id_, self.names[id_])
+            species[name]["signed"] = True
+            reactions.append(self._rate_rule(id_, name))
+        if not species:  # a model needs one, to hang its outputs on
+            species[name := self._free("no_species")] = {"initial": 0}
+            reactions = [_change(name, "0", "a model in which no reaction changes a species")]
         until = re.search(
             rf'xmlns:patchpop="{NAMESPACE}" until="([0-9.e+-]+)"',
             self.model.getAnnotationString() or "",
         )
-        title = self.model.getName() or self.model.getId()
+        title, events = self.model.getName() or self.model.getId(), self._interventions()
+        first = {self.names[id_]: species[self.names[id_]] for id_ in self.counted}
         return {
             **({"title": title} if title else {}),
             "until": float(until[1]) if until else DEFAULT_UNTIL,
             "parameters": values | self.locals,
-            "species": species,
+            "species": first | species,
             "reactions": reactions,
-            "interventions": self._interventions(),
+            "interventions": events,
             "outputs": outputs,
         }
 
-    def _refuse_the_inexact(self) -> None:
-        model, changing = self.model, {*self.rules, *self.targets}
+    def _refuse_what_is_not_read(self) -> None:
+        model = self.model
+        # SBML leaves open which size counts, where events change both it and a concentration.
+        resized = (
+            self.species[id_].getCompartment()
+            for id_ in {*self.targets, *self.concentrations}
+            if self._is_concentration(id_)
+        )
         found = [
-            *(f"the rate rule for {rule.getVariable()}" for rule in model.rules if rule.isRate()),
             *("an algebraic rule" for rule in model.rules if rule.isAlgebraic()),
             *(
-                f"the delay of the event {event.getId()}"
-                for event in model.events
-                if _is_delayed(event)
+                f"the delay of the event {e.getId()}".strip()
+                for e in model.events
+                if _is_delayed(e)
             ),
             *(
                 f"the fast reaction {id_}"
@@ -139,96 +108,95 @@ class _Reader(Symbols):
                 if each.isSetFast() and each.getFast()
             ),
             *(
-                f"the conversion factor of {each.getId()}"
-                for each in (model, *model.species)
-                if each.isSetConversionFactor()
-            ),
-            *(
-                f"the changing stoichiometry {id_}"
-                for id_ in self.references
-                if id_ in {*changing, *self.assigned}
-            ),
-            *(
-                f"an event that resizes the compartment {id_}"
-                for id_ in self.compartments
-                if id_ in self.targets
+                f"an event that resizes the compartment {id_}, in which a concentration is also set"
+                for id_ in resized
+                if self._follows_events(id_)
             ),
         ]
         if found:
             raise InputError(
-                f"{found[0]} cannot be simulated exactly as whole individuals. Remove it, or "
-                "state it by reactions."
+                f"patchpop cannot follow {found[0]}. Remove it, or state it by reactions."
+            )
+        for id_ in {*self.rules, *self.rate_rules, *self.targets} - self.names.keys():
+            raise InputError(
+                f"a rule or an event sets {id_}, which the model does not define. Add it."
             )
         if model.getNumConstraints():
             warn("the SBML file's constraints are not checked. They do not affect the dynamics.")
 
-    def _reaction(self, reaction: Any) -> dict[str, Any] | None:
-        with within(f"reaction {reaction.getId()}"):
-            sides, rate = [], self._law(reaction, self._now)
-            for references in (reaction.reactants, reaction.products):
-                side: Counter[str] = Counter()
+    def _reactions(self, reaction: Any) -> Iterator[dict[str, Any]]:
+        with within(label := f"reaction {reaction.getId()}".strip()):
+            rate, terms = self._law(reaction, self._now), []
+            for side, references in enumerate((reaction.reactants, reaction.products)):
                 for each in references:
                     if each.getSpecies() not in self.species:
                         raise InputError(
                             f"it uses {each.getSpecies()}, which is no species. Add it."
                         )
                     if each.getSpecies() in self.counted:
-                        side[self.names[each.getSpecies()]] += stoichiometry(each)
-                sides.append(
-                    " + ".join(f"{n} {name}".removeprefix("1 ") for name, n in (+side).items())
-                )
-        return (
-            {"equation": " -> ".join(sides), "rate": rate, "net": reaction.getReversible()}
-            if any(sides)
-            else None
-        )
+                        terms.append((side, self.names[each.getSpecies()], self._coefficient(each)))
+        numbers = [_number_if_plain(coefficient) for _, _, coefficient in terms]
+        if not all(isinstance(number, float) and 0 <= number <= 1e6 for number in numbers):
+            for side, name, coefficient in terms:  # each species then changes on its own
+                change = f"{'' if side else '-'}{coefficient} * {rate}"
+                yield _change(name, change, f"the formula for a stoichiometry in {label}")
+            return
+        sides: list[Any] = [Counter(), Counter()]
+        for (side, name, _), number in zip(terms, numbers, strict=True):
+            sides[side][name] += number
+        texts = [
+            " + ".join(f"{_decimal(n)} {name}".removeprefix("1 ") for name, n in (+side).items())
+            for side in sides
+        ]
+        if any(texts):
+            keys = {"sbml": label, "reversible": reaction.getReversible()}
+            yield {"equation": " -> ".join(texts), "rate": rate, **keys}
+
+    def _rate_rule(self, id_: str, name: str) -> dict[str, Any]:
+        with within(label := f"the rate rule for {id_}"):
+            rate = self._text(self.rate_rules[id_].getMath(), self._now)
+            rate = rate if id_ in self.concentrations else self._as_amount(id_, rate, self._now)
+        return _change(name, rate, label)
 
     def _interventions(self) -> list[dict[str, Any]]:
-        found: list[tuple[float, dict[str, Any]]] = []
+        found, ids = [], Counter(event.getId() for event in self.model.events)
         for number, event in enumerate(self.model.events, 1):
-            with within(f"event {event.getId() or number}"):
-                trigger = event.getTrigger()
-                rank = event.isSetPriority() and event.getPriority().getMath()
-                if rank and not rank.isNumber():
-                    raise InputError(
-                        "a priority that is no plain number cannot be followed. Make it one."
-                    )
-                when, assignments = self._text(trigger and trigger.getMath(), self._now), {}
-                for each in event.event_assignments:
-                    if each.getVariable() not in self.names:
-                        raise InputError(
-                            f"it sets {each.getVariable()}, which the model does not define. Add it."
-                        )
-                    value = self._as_amount(
-                        each.getVariable(), self._text(each.getMath(), self._now), self._now
-                    )
-                    assignments[self.names[each.getVariable()]] = value
-                reads = set().union(*map(names_in, assignments.values()))
-                from_before = (
-                    not event.isSetUseValuesFromTriggerTime() or event.getUseValuesFromTriggerTime()
-                )
-                if from_before and any(
-                    other["when"] == when and reads & {*other["set"]} for _, other in found
-                ):
-                    raise InputError(
-                        "it reads what an event with the same trigger sets. Merge the two."
-                    )
-                if from_before and any(reads & {*other["set"]} for _, other in found):
-                    warn(
-                        f"the event {event.getId() or number} reads what an earlier one sets. "
-                        "Should they fire at "
-                        "one instant, it sees the new value, where SBML asks for the old."
-                    )
-                is_true_before = self.model.getLevel() == 2 or (
-                    trigger.isSetInitialValue() and trigger.getInitialValue()
-                )
-                table = {
-                    "when": when,
-                    "set": assignments,
-                    **({"at_start": False} if is_true_before else {}),
-                }
-                found += [(-rank.getValue() if rank else 0.0, table)] if assignments else []
-        return [table for _, table in sorted(found, key=lambda ranked: ranked[0])]
+            is_named = event.getId() and ids[event.getId()] == 1
+            with within(label := f"event {event.getId() if is_named else number}"):
+                if table := self._intervention(event):
+                    found.append(table | {"sbml": label})
+        return found
+
+    def _intervention(self, event: Any) -> dict[str, Any] | None:
+        trigger, assignments = event.getTrigger(), {}
+        for each in (each for each in event.event_assignments if each.isSetMath()):
+            id_, value = each.getVariable(), self._text(each.getMath(), self._now)
+            if id_ in self.concentrations:
+                assignments[self.concentrations[id_]] = value
+            else:
+                assignments[self.names[id_]] = self._as_amount(id_, value, self._now)
+        if not (assignments and trigger and trigger.isSetMath()):
+            return None
+        is_old = self.model.getLevel() == 2
+        table: dict[str, Any] = {
+            "when": self._text(trigger.getMath(), self._now),
+            "set": assignments,
+        }
+        if is_old or (trigger.isSetInitialValue() and trigger.getInitialValue()):
+            table["at_start"] = False
+        if not is_old and trigger.isSetPersistent() and not trigger.getPersistent():
+            table["persistent"] = False
+        if not event.isSetUseValuesFromTriggerTime() or event.getUseValuesFromTriggerTime():
+            table["values_at_trigger"] = True
+        if event.isSetPriority() and event.getPriority().isSetMath():
+            table["priority"] = _number_if_plain(
+                self._text(event.getPriority().getMath(), self._now)
+            )
+        return table
+
+
+def _change(name: str, rate: str, label: str) -> dict[str, Any]:
+    return {"equation": f"-> {name}", "rate": rate, "net": True, "sbml": label}
 
 
 def _is_delayed(event: Any) -> bool:
@@ -236,8 +204,10 @@ def _is_delayed(event: Any) -> bool:
     return bool(delay) and not (delay.isNumber() and delay.getValue() == 0)
 
 
+def _decimal(number: float) -> str:
+    return np.format_float_positional(number, trim="-")
+
+
 def _number_if_plain(text: str) -> float | str:
-    try:
-        return float(text.removeprefix("(").removesuffix(")"))
-    except ValueError:
-        return text
+    """`float` alone would also take an id such as Inf."""
+    return float(found[1]) if (found := _NUMERAL.fullmatch(text)) else text

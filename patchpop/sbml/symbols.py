@@ -23,19 +23,34 @@ class Symbols:
             for r in (*each.reactants, *each.products)
             if r.getId()
         }
-        self.rules = {rule.getVariable(): rule for rule in model.rules if rule.isAssignment()}
-        self.assigned = {each.getSymbol(): each for each in model.initial_assignments}
+        # From level 3 version 2 on, one that has no math does nothing.
+        rules = [rule for rule in model.rules if rule.isSetMath()]
+        self.rules = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
+        self.rate_rules = {rule.getVariable(): rule for rule in rules if rule.isRate()}
+        self.assigned = {a.getSymbol(): a for a in model.initial_assignments if a.isSetMath()}
         self.targets = {
-            each.getVariable() for event in model.events for each in event.event_assignments
+            each.getVariable()
+            for event in model.events
+            for each in event.event_assignments
+            if each.isSetMath()
         }
+        ruled = {*self.rules, *self.rate_rules}
         self.counted = [
             id_
             for id_, each in self.species.items()
-            if not (each.getBoundaryCondition() or each.getConstant() or id_ in self.rules)
+            if not (each.getBoundaryCondition() or each.getConstant() or id_ in ruled)
         ]
+        changing = {*ruled, *self.targets, *self.assigned}
         ids = [*self.species, *self.compartments, *self.parameters]
+        ids += [id_ for id_ in self.references if id_ in changing]
         self._taken, self.locals = {*RESERVED}, {}  # type: ignore[var-annotated]
         self.names = {id_: self._free(id_) for id_ in sorted(ids, key=RESERVED.__contains__)}
+        # Where a rule gives a concentration's change and the volume changes too, that is the variable.
+        self.concentrations = {
+            id_: self._free(f"{id_}_concentration")
+            for id_ in self.rate_rules
+            if self._is_concentration(id_) and self.species[id_].getCompartment() in ruled
+        }
         self._expanding: list[str] = []
 
     def _free(self, name: str) -> str:
@@ -65,6 +80,8 @@ class Symbols:
             return "t"
         if id_ not in self.names:
             return self._other(id_, self._now)
+        if id_ in self.concentrations:
+            return self.concentrations[id_]
         name = self.names[id_]
         return (
             f"({name} / {self._now(self.species[id_].getCompartment())})"
@@ -78,7 +95,9 @@ class Symbols:
             return "0"
         if id_ not in self.names:
             return self._other(id_, self._at_start)
-        changes = id_ in self.counted or id_ in self.rules or id_ in self.targets
+        changes = any(
+            id_ in own for own in (self.counted, self.rules, self.rate_rules, self.targets)
+        )
         amount = f"({self._first_amount(id_)})" if changes else self.names[id_]
         return (
             f"({amount} / {self._at_start(self.species[id_].getCompartment())})"
@@ -88,7 +107,7 @@ class Symbols:
 
     def _other(self, id_: str, symbol: Callable[[str | None], str]) -> str:
         if id_ in self.references:
-            return numeral(stoichiometry(self.references[id_]))
+            return _stoichiometry(self.references[id_])
         if id_ not in self.reactions:
             raise InputError(f"it uses {id_}, which the model does not define. Add it.")
         return self._once(id_, partial(self._law, self.reactions[id_], symbol))
@@ -109,6 +128,8 @@ class Symbols:
                     id_, self._text(formula.getMath(), self._at_start), self._at_start
                 ),
             )
+        if id_ in self.references:
+            return _stoichiometry(self.references[id_])
         if id_ in self.compartments:
             return numeral(
                 self.compartments[id_].getSize() if self.compartments[id_].isSetSize() else 1
@@ -122,6 +143,30 @@ class Symbols:
         elif self.parameters[id_].isSetValue():
             return numeral(self.parameters[id_].getValue())
         raise InputError("it has no value. Give it one.")
+
+    def _coefficient(self, reference: Any) -> str:
+        """How much its species changes for each unit of the reaction."""
+        if reference.isSetStoichiometryMath():
+            own = self._text(reference.getStoichiometryMath().getMath(), self._now)
+        else:
+            own = self.names.get(reference.getId()) or _stoichiometry(reference)
+        owners = self.species[reference.getSpecies()], self.model
+        factors = [each.getConversionFactor() for each in owners if each.isSetConversionFactor()]
+        return f"({own} * {self._now(factors[0])})" if factors else own
+
+    def _follows_events(self, id_: str) -> bool:
+        """Whether an event changes it, or something that its rule reads."""
+        seen, pending = set(), [id_]
+
+        def note(name: str | None) -> str:
+            pending.append(name or "")
+            return "0"
+
+        while pending:
+            if (each := pending.pop()) not in seen and each in self.rules:
+                self._text(self.rules[each].getMath(), note)
+            seen.add(each)
+        return bool(seen & self.targets)
 
     def _law(self, reaction: Any, symbol: Callable[[str | None], str]) -> str:
         law, own = reaction.getKineticLaw(), {}
@@ -140,10 +185,6 @@ class Symbols:
         return self._text(law.getMath(), lambda id_: own.get(id_) or symbol(id_))
 
 
-def stoichiometry(reference: Any) -> int:
-    value = 1 if math.isnan(reference.getStoichiometry()) else reference.getStoichiometry()
-    if reference.isSetStoichiometryMath() or value % 1 or value < 0:
-        raise InputError(
-            f"the stoichiometry of {reference.getSpecies()} is no plain whole number. Individuals need one."
-        )
-    return int(value)
+def _stoichiometry(reference: Any) -> str:
+    value = reference.getStoichiometry()
+    return numeral(1 if math.isnan(value) else value / reference.getDenominator())

@@ -10,7 +10,17 @@ from typing import Any
 from patchpop.errors import InputError, LimitError
 from patchpop.expressions.binding import bind
 from patchpop.expressions.evaluation import constant as evaluated
-from patchpop.expressions.tree import Apply, Density, Node, Parameter, Time, is_constant, walk
+from patchpop.expressions.tree import (
+    Apply,
+    Density,
+    Node,
+    Number,
+    Parameter,
+    Time,
+    is_constant,
+    walk,
+)
+from patchpop.files.text import printable
 from patchpop.model.core import Model
 from patchpop.model.dependencies import used_by
 from patchpop.model.features import Feature, features_of
@@ -273,19 +283,20 @@ class _Writer:
                 event = _fill(
                     self.target.createEvent(),
                     Id=self._id((each, number), f"intervention_{rank + 1}"),
-                    UseValuesFromTriggerTime=False,
+                    UseValuesFromTriggerTime=each.values_at_trigger,
                 )
                 trigger = self._math(as_test(test, partial(self._leaf, site, site)))
                 _fill(
                     event.createTrigger(),
                     Math=trigger,
-                    Persistent=True,
+                    Persistent=each.persistent,
                     InitialValue=not each.at_start,
                 )
-                _fill(
-                    event.createPriority(),
-                    Math=self._math(constant(len(model.interventions) - rank)),
-                )
+                priority = constant(len(model.interventions) - rank)
+                if any(other.priority for other in model.resolved_interventions):
+                    own = each.priority or Number(-1e300 * (1 + rank))
+                    priority = as_mathml(own, partial(self._leaf, site, site))
+                _fill(event.createPriority(), Math=self._math(priority))
                 for name, tree in each.assignments.items():
                     for patch in map(int, patches):
                         value = as_mathml(tree, partial(self._leaf, patch, patch))
@@ -293,11 +304,9 @@ class _Writer:
                             variable = self._parameter(name, patch)[4:-5]
                         elif variable := self._ids.get((species.index(name), patch), ""):
                             exact = applied("times", value, self._parameter("size", 0))
-                            value = applied(
-                                "max",
-                                constant(0),
-                                applied("floor", applied("plus", exact, constant(0.5))),
-                            )
+                            whole = applied("floor", applied("plus", exact, constant(0.5)))
+                            is_exact = each.is_from_sbml or model.species[name].signed
+                            value = exact if is_exact else applied("max", constant(0), whole)
                         if variable:
                             _fill(
                                 event.createEventAssignment(),
@@ -308,7 +317,9 @@ class _Writer:
 
 def _fill(element: Any, **attributes: Any) -> Any:
     for name, value in attributes.items():
-        status = getattr(element, f"set{name}")(value)
+        status = getattr(element, f"set{name}")(
+            printable(value) if isinstance(value, str) else value
+        )
         assert status == 0, f"libSBML refused {name}"
     return element
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import xarray as xr
 import patchpop
 from experiments.sweeps import pools
 from patchpop import InputError, sweep
+from patchpop.version import release
 from tests.support.models import HUNT, LOGISTIC
 from tests.support.processes import VARY, free_port, has_begun, start, wait_until
 
@@ -100,6 +102,12 @@ def test_a_lost_scheduler_loses_no_work(cluster, tmp_path):
             sweep(model, VARY, seed=1, scheduler=cluster.address, out=out)
     resumed = sweep(model, VARY, out=out)
     assert resumed.encoding["reused"] and resumed.identical(sweep(model, VARY, seed=1))
+
+
+def test_what_workers_run_goes_as_text_and_names_their_python():
+    described = eval(pools._calling("describe()"), {})
+    assert described == f"{release()} on Python {sys.version_info.major}.{sys.version_info.minor}"
+    assert eval(pools._calling("work('another', None, None, 0, None)"), {}) == described
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch, tmp_path):

@@ -51,6 +51,12 @@ def test_named_scenarios_go_side_by_side(tmp_path):
     assert patchpop.rerun(swept).equals(swept)
 
 
+def test_an_empty_cell_keeps_what_the_model_removes():
+    table = {"scenario": ["as now", "restored"], "removed": ["", "[]"]}
+    swept = patchpop.sweep(DECAY.replace(removed=["c"]), table=table, replicates=2, seed=1)
+    assert swept.site_habitat.values[:, 0].tolist() == [[1, 1, 0], [1, 1, 1]]
+
+
 def test_saved_results_go_side_by_side(tmp_path):
     two = replace(DECAY, patches=["c", "a"], parameters={"d": [2, 0.5]})
     patchpop.save_result(patchpop.solve(two, points=4), tmp_path / "fewer.nc")
@@ -112,6 +118,8 @@ def test_a_run_starts_from_a_survey():
     assert observed(start=True, kind="occupied", unvisited="initial").initial.tolist() == [
         [2, 0, 2]
     ]
+    found = observed(start=True, kind="occupied", unvisited="empty")
+    assert found.replace({"N.initial": 7}).initial.tolist() == [[7, 0, 0]]
     runs = patchpop.simulate(model, replicates=10, seed=1)
     assert scores(runs)["N"]["surveys"] == 1
     assert "have no survey" in json.loads(runs.attrs["warnings"])[0]

@@ -166,6 +166,11 @@ def test_bad_kernels(keys, message):
         ponds(**keys)
 
 
+def test_a_steep_kernel_sends_all_to_the_nearest():
+    model = ponds((0, 0, 5), kernel="dest(area) * exp(-1000 * distance)", survival=None)
+    assert patchpop.solve(model, points=2).density[-1, 0, 2] == pytest.approx(5 * np.exp(-1.5))
+
+
 def test_nobody_leaves_a_patch_with_no_way_out():
     with pytest.warns(PatchpopWarning, match="1 of the patches have no other within 1.5"):
         model = ponds((0, 0, 5), to=None, within=1.5)

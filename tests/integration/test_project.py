@@ -114,4 +114,4 @@ def test_an_install_works_outside_the_checkout(tmp_path, form):
             text=True,
             timeout=120,
         )
-        assert done.returncode == 2 and f"pip install 'patchpop[{extra}]'" in done.stderr
+        assert done.returncode == 2 and f'pip install "patchpop[{extra}]"' in done.stderr

@@ -1,5 +1,7 @@
 """Growth when rare, against published values, closed forms, dense eigenvalues and runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -196,6 +198,9 @@ def test_the_colony_number_overrules_the_ode():
     assert edge.colony_number == pytest.approx(1, abs=1e-5)
     assert (few.persists, many.persists) == (False, True)
     assert growth(islands(0.1834, 10)).persists is None
+    ring = Species(birth=1, death=CROWDED, moves=[Move(to="neighbours", rate=0.0917)])
+    assert growth(replace(islands(1), species={"N": ring})).persists is None
+    assert growth(patchpop.load("two-patch-logistic").replace(size=1e6)).persists
     assert "disagrees" in str(few) and "Believe the colony number" in str(few)
 
 
@@ -221,6 +226,9 @@ def test_runs_cross_the_threshold_with_the_colony_number():
 def test_what_has_no_plain_answer():
     once = changed(one_patch(birth=2, death=1), interventions=[{"at": 0.5, "set": {"N": 0}}])
     assert (growth(once).grows, growth(once).persists, growth(once).R0) == (True, None, 2)
+    source = three("r", 1, {(1, 2): 0.1, (2, 3): 1}, r=[2, 0, 0]).replace({"N.initial[1]": 0})
+    assert growth(source).persists is None and "Nobody can get" in str(growth(source))
+    assert growth(one_patch(birth=2, death="1 + others(N)")).persists is None
     immortal = growth(one_patch(birth=2, death="others(N)"))
     assert immortal.R0 is None and "never die" in str(immortal)
     wiped = changed(

@@ -100,9 +100,9 @@ def test_any_text_loads_or_is_refused_cleanly(text):
         ("dest(N)", "only a move"),
         ("N[nowhere]", "unknown patch"),
         ("log(1, 2)", "takes 1 argument,"),
-        ("1+" * 1000 + "1", "limit is 2,000"),
-        ("(" * 60 + "1" + ")" * 60, "50 levels"),
-        ("-" * 60 + "1", "50 levels"),
+        ("1" + " " * 100_000, "limit is 100,000"),
+        ("(" * 130 + "1" + ")" * 130, "120 levels"),
+        ("-" * 130 + "1", "120 levels"),
         ("N+" * 200 + "N", "150 operations"),
     ],
 )

@@ -139,7 +139,7 @@ def test_rounding_warns_when_it_matters():
         ("[parameters]", '[[reactions]]\nequation = "N => 0"\nrate = 1\n[parameters]', "one arrow"),
         (
             "[parameters]",
-            '[[reactions]]\nequation = "1.5 N ->"\nrate = 1\n[parameters]',
+            '[[reactions]]\nequation = "0 N ->"\nrate = 1\n[parameters]',
             "whole number",
         ),
     ],

@@ -98,7 +98,6 @@ def test_an_event_changes_a_parameter_and_outputs_reach_the_csv(read, tmp_path):
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ({"rules": f'<rateRule variable="k">{math("1")}</rateRule>'}, "the rate rule for k"),
         ({"rules": f"<algebraicRule>{math('k - 1')}</algebraicRule>"}, "an algebraic rule"),
         (
             {"events": event("X > 1", "k", "0", f"<delay>{math('1')}</delay>")},
@@ -106,15 +105,11 @@ def test_an_event_changes_a_parameter_and_outputs_reach_the_csv(read, tmp_path):
         ),
         ({"reactions": reaction("late", "X", "", "delay(X, 1)")}, "reaction late: it uses a delay"),
         ({"reactions": reaction("odd", "X", "", "q")}, "reaction odd: it uses q"),
-        (
-            {"reactions": reaction("half", "X", "", "1").replace('"X"', '"X" stoichiometry="0.5"')},
-            "stoichiometry of X",
-        ),
         ({"reactions": reaction("go", "X", "", "1")}, "the id go is used 2 times"),
         ({"reactions": "<reaction>"}, "line .* is not valid SBML"),
     ],
 )
-def test_what_cannot_be_exact_is_refused_by_name(read, parts, message):
+def test_what_is_not_read_is_refused_by_name(read, parts, message):
     with pytest.raises(InputError, match=message):
         read(**parts)
 
