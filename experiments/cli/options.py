@@ -23,8 +23,8 @@ Sets = Annotated[
     Option(
         "--set",
         metavar="NAME=VALUE",
-        help="As in K=60, 'r=[6,1]', 'r[deep]=6', N.initial=5, 'area*=0.5', "
-        "'N.moves[1].rate=2' or removed=a,b. Repeatable.",
+        help='As in K=60, "r=[6,1]", "r[deep]=6", N.initial=5, "area*=0.5", '
+        '"N.moves[1].rate=2" or removed=a,b. Repeatable.',
     ),
 ]
 Epsilon = Annotated[

@@ -57,7 +57,7 @@ def outcome(case, change=lambda model: model):
 def cases(data_folder, tmp_path):
     with tarfile.open(data_folder / "sbml-semantic.tar.xz") as packed:
         packed.extractall(tmp_path, filter="data")
-    return sorted(path.parent for path in tmp_path.rglob("*-settings.txt"))
+    return sorted(path.parent for path in tmp_path.rglob("*-sbml-l3v2.xml"))
 
 
 @pytest.mark.verify
