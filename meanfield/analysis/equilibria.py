@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from meanfield.aggregation.totals import Aggregation, unpack
+from meanfield.analysis.mirror import mirror_images
 from meanfield.analysis.parametrised import ParametrisedSystem, left_out
 from meanfield.analysis.search import find
 from meanfield.analysis.stability import ROUNDING, Spectrum
@@ -127,18 +128,44 @@ def equilibria(
     `aggregated` takes the aggregated ODE, and `order=1` its terms of first order in epsilon too.
     """
     model, aggregated, order = unpack(model, aggregated, order)
-    parametrised = ParametrisedSystem(model.deterministic(), aggregated, order=order)
+    found: list[Equilibrium] = []
+    notes: list[str] = []
+    images, is_whole = mirror_images(model.deterministic())
+    for image, signs in images:
+        own, more = _found_in(image, signs, list(model.species), aggregated, order)
+        found, notes = found + own, notes + more
+    notes += [note for kind, note in _NOTES.items() if any(each.kind == kind for each in found)]
+    if not found:
+        notes.append(
+            "No equilibrium was found. Some density may grow without bound: `solve` shows it."
+        )
+    elif not any(each.stable or each.kind in _NOTES for each in found):
+        notes.append(
+            "None is stable among those found. The densities may cycle, wander or grow without "
+            "bound, or settle where the search did not reach: `solve` shows which."
+        )
+    notes = list(dict.fromkeys(notes)) + left_out(model, is_whole)
+    return Equilibria(model, aggregated, tuple(found), notes, order)
+
+
+def _found_in(
+    model: Model, signs: Array, names: list[str], aggregated: bool, order: int
+) -> tuple[list[Equilibrium], list[str]]:
+    """With their notes. The `model`'s species are those `names`, times these `signs`."""
+    parametrised = ParametrisedSystem(model, aggregated, order=order)
     found = []
     fixed = np.empty((1, 0))
     notes = parametrised.hold_conserved(fixed)
     (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
     for state, (spectrum, kind, is_kinked) in kinds_of(parametrised, states, fixed[0]):
-        amounts = parametrised.totals(state, fixed)
-        totals = dict(zip(model.species, amounts.tolist(), strict=True))
+        amounts = parametrised.totals(state, fixed) * signs
+        if not amounts[signs < 0].all():  # the model itself has it
+            continue
+        totals = dict(zip(names, amounts.tolist(), strict=True))
         sums = {
             each.name: x for each, x in zip(parametrised.variables, state.tolist(), strict=False)
         }
-        density = parametrised.system.density(state)
+        density = parametrised.system.density(state) * signs[:, None]
         found.append(Equilibrium(totals, density, spectrum.values, kind, sums))
         is_out = parametrised.system.scales.runs_out & (amounts == 0)
         if is_out.any() and (spectrum.values.real * model.until < -1e6).any():
@@ -153,20 +180,9 @@ def equilibria(
                 f"The rates have a kink at {place}. The eigenvalues shown are those of its least "
                 f"stable side{', and the sides disagree' * (kind == 'degenerate')}."
             )
-    notes += [note for kind, note in _NOTES.items() if any(each.kind == kind for each in found)]
     if parametrised.has_dropped:
         notes.append("Equilibria at which the correction is not small are left out, as not real.")
-    if not found:
-        notes.append(
-            "No equilibrium was found. Some density may grow without bound: `solve` shows it."
-        )
-    elif not any(each.stable or each.kind in _NOTES for each in found):
-        notes.append(
-            "None is stable among those found. The densities may cycle, wander or grow without "
-            "bound, or settle where the search did not reach: `solve` shows which."
-        )
-    notes = list(dict.fromkeys(notes)) + left_out(model)
-    return Equilibria(model, aggregated, tuple(found), notes, order)
+    return found, notes
 
 
 class Judgement(NamedTuple):

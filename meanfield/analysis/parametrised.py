@@ -34,11 +34,12 @@ from patchpop.model.overrides import split_target
 MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
 
 
-def left_out(model: Model) -> list[str]:
+def left_out(model: Model, has_all_signs: bool = False) -> list[str]:
     noise = ["Noise is left out, and random parameters are at their means."]
     notes = noise * bool(model.noises or model.random)
     notes += ["Interventions are left out."] * bool(model.interventions)
-    if signed := listed(name for name, each in model.species.items() if each.signed):
+    signed = listed(name for name, each in model.species.items() if each.signed)
+    if signed and not has_all_signs:
         notes.append(f"{signed} can be negative, and states in which that is so were not searched.")
     return notes
 

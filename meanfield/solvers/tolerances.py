@@ -40,7 +40,7 @@ class Tolerances:
         self._sizes = np.where(at_scale, np.maximum(sizes, 1e-2 * self._typical), sizes)
         self._sizes = np.maximum(self._sizes, self._is_arriving * _FIRST_TRACE * self._typical)
         self.units = 2.0 ** np.floor(np.log2(self._sizes))[self._labels]  # exact to divide by
-        self.absolute = np.where(self._signed, 1e-13, self._finest) * self.units
+        self.absolute = self._finest * self.units
         if self._is_noisy:
             self.absolute = np.maximum(self.absolute, self._rounding(state))
         # At this size, a population's error is no longer relative.

@@ -92,8 +92,26 @@ def test_the_analyses_take_rate_rules_and_fractions(read):
         (0, False),
         (pytest.approx(3), True),
     ]
-    assert "u can be negative" in str(found)
-    assert "transcritical" in str(patchpop.bifurcate(logistic, {"K": (-1, 2)}))
+    diagram = str(patchpop.bifurcate(logistic, {"K": (-1, 2)}))
+    assert "transcritical" in diagram and "u can be negative" in diagram
+    wells = read(
+        parameters={"u": 2, "v": 0},
+        Rules=rule("rate", "u", "u - u^3") + rule("rate", "v", "-1 - v"),
+    )
+    states = sorted(
+        (round(e.totals["u"], 6), round(e.totals["v"], 6), e.stable)
+        for e in patchpop.equilibria(wells)
+    )
+    assert states == [(-1, -1, True), (0, -1, False), (1, -1, True)]
+
+
+def test_rate_rules_at_any_scale_and_with_switches(read):
+    rules = rule("rate", "big", "-big") + rule("rate", "tiny", "-1e-9 * cos(20 * time)")
+    assert ends(read(parameters={"big": -1e3, "tiny": 0}, Rules=rules)) == pytest.approx(
+        {"big": -1e3 * np.exp(-4), "tiny": -5e-11 * np.sin(80)}, rel=1e-6, abs=0
+    )
+    rules = rule("rate", "u", "-1") + rule("rate", "below", "piecewise(0, u > 0, abs(u))")
+    assert ends(read(parameters={"u": 1, "below": 0}, Rules=rules))["below"] == pytest.approx(4.5)
 
 
 def test_a_model_with_no_species(read):
