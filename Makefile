@@ -2,7 +2,7 @@ PYTHON ?= python3
 # A relative path, so that the checkout may sit in a folder with spaces in its name.
 PY := .venv/bin/python
 
-.PHONY: run test verify lint bench notebooks
+.PHONY: run test verify lint bench notebooks docs
 
 run: .venv/ready
 	$(PY) -m patchpop validate two-patch-logistic
@@ -24,6 +24,9 @@ bench: .venv/ready-bench
 
 notebooks: .venv/ready-dev
 	$(PY) -m tests.support.notebooks
+
+docs: .venv/ready-docs
+	$(PY) -m mkdocs build --strict
 
 .venv/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "patchpop needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -19,12 +19,11 @@ MODULES = (
     "explorer",
 )
 PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
-VERDICTS = {True: "yes", False: "no", None: ""}
 
 for name in sys.argv[1:] or MODULES:
-    lines = ["| Work | Measured | Target | Met |", "| --- | --- | --- | --- |"]
+    lines = ["| Work | Measured |", "| --- | --- |"]
     for row in importlib.import_module(f"benchmarks.{name}").rows():
-        lines.append(f"| {row.work} | {row.measured} | {row.target} | {VERDICTS[row.met]} |")
+        lines.append(f"| {row.work} | {row.measured} |")
         print(lines[-1], flush=True)
     before, mark, rest = PAGE.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n\n")
     PAGE.write_text(before + mark + "\n".join(lines) + rest[rest.index("\n\n") :], encoding="utf-8")

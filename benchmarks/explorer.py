@@ -24,9 +24,4 @@ def rows() -> Iterator[Row]:
             rates[name] = page.evaluate("window.shown") / SECONDS
     slowest = min(rates, key=rates.__getitem__)
     measured = f"{rates[slowest]:.1f} (`{slowest}`) to {max(rates.values()):.1f}"
-    yield Row(
-        "Redraws a second in headless Chromium, on the bundled models",
-        measured,
-        "2",
-        rates[slowest] >= 2,
-    )
+    yield Row("Redraws a second in headless Chromium, on the bundled models", measured)

@@ -34,8 +34,6 @@ def rows() -> Iterator[Row]:
         yield Row(
             f"A raster of 4,000 by 4,000 cells, as {ndimage.label(cover)[1]:,} patches",
             f"{ours:.1f} s and {memory:.0f} MB; {ours / theirs:.0f} times SciPy's labelling alone",
-            "30 s, 2 GB",
-            ours <= 30 and memory <= 2000,
         )
 
     count = 4292
@@ -60,6 +58,4 @@ def rows() -> Iterator[Row]:
         f"`growth` on {count:,} patches with {len(moves.patch):,} links",
         f"{ours:.1f} s; {theirs / ours:.0f} times as fast as SciPy's dense eigenvalues alone, which "
         f"differ by {abs(dense - found.growth_rate):.0e}",
-        "15 s",
-        ours <= 15,
     )

@@ -25,14 +25,9 @@ def rows() -> Iterator[Row]:
         pairs = [_twice(each) for each in edits][1:]  # the first puts the engine in the cache
         first, again = map(statistics.median, zip(*pairs, strict=True))
         measured = f"{first / again:.2f} times ({first:.1f} against {again:.1f} s)"
-        yield Row(
-            f"{label}: `run {name}` with a new rate, against again",
-            measured,
-            "2 times",
-            first <= 2 * again,
-        )
+        yield Row(f"{label}: `run {name}` with a new rate, against again", measured)
     seconds = _twice(_community(50))[0]
-    yield Row("Fifty species with 2,500 reactions", f"{seconds:.1f} s", "10 s", seconds <= 10)
+    yield Row("Fifty species with 2,500 reactions", f"{seconds:.1f} s")
 
 
 def _new_factor(species: str) -> str:

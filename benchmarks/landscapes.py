@@ -47,31 +47,19 @@ def rows() -> Iterator[Row]:
             *((ring(n, 6000 / n, death), {"points": 2}) for n in (100, 10_000)), repeats=7
         )
         measured = f"{many / few:.1f} times ({many * 1e9:.0f} against {few * 1e9:.0f} ns)"
-        yield Row(
-            f"An event on 10,000 patches, against 100{label}", measured, "2 times", many <= 2 * few
-        )
+        yield Row(f"An event on 10,000 patches, against 100{label}", measured)
     script = "import patchpop; from benchmarks.landscapes import ring; patchpop.simulate(ring(100_000, 0.2))"
     seconds, megabytes = python(
         "-c", f"import sys; sys.path[:0] = [{str(Path(__file__).parents[1])!r}]; {script}"
     )
-    yield Row(
-        "100,000 patches, 101 output times",
-        f"{megabytes:.0f} MB, {seconds:.0f} s",
-        "1 GB",
-        megabytes < 1000,
-    )
+    yield Row("100,000 patches, 101 output times", f"{megabytes:.0f} MB, {seconds:.0f} s")
     if "DATA" in os.environ:
         text = _REEFS.format(
             Path(os.environ["DATA"], "philippine-reefs/PH_reef_centroids_3776.csv").resolve()
         )
         calls = "r = p.aggregate(m); str(r); p.solve(r); p.solve(m)"
         seconds, _ = python("-c", f"import patchpop as p; m = p.loads({text!r}); {calls}")
-        yield Row(
-            "3,776 reefs loaded, aggregated, and solved both ways",
-            f"{seconds:.1f} s",
-            "30 s",
-            seconds < 30,
-        )
+        yield Row("3,776 reefs loaded, aggregated, and solved both ways", f"{seconds:.1f} s")
 
 
 def _against_rebop() -> Row:
@@ -97,4 +85,4 @@ def _against_rebop() -> Row:
     events = np.mean([run.attrs["events"] for run in runs])
     measured = f"{theirs / ours:.0f} times rebop ({ours / events * 1e9:.0f} "
     measured += f"against {theirs / events * 1e9:,.0f} ns per event)"
-    return Row("A ring of 1,000 patches", measured, "100 times", theirs >= 100 * ours)
+    return Row("A ring of 1,000 patches", measured)

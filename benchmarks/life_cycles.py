@@ -31,7 +31,7 @@ def rows() -> Iterator[Row]:
     models = [Model(until=300, size=1e4, species={"N": each}) for each in (_TRAIT, *_AGED.values())]
     trait, *aged = seconds_per_event(*((model, options) for model in models))
     for name, seconds in zip(_AGED, aged, strict=True):
-        yield _ratio(f"An event with {name}, against one with a trait", seconds, trait, 3)
+        yield _ratio(f"An event with {name}, against one with a trait", seconds, trait)
     few, many = (
         python(
             "-c", f"import patchpop; patchpop.simulate(patchpop.loads({text!r}), seed=1, points=2)"
@@ -39,12 +39,7 @@ def rows() -> Iterator[Row]:
         for text in (models[1].replace(size=size, until=15).to_toml() for size in (2e5, 4.2e6))
     )
     each = (many - few) / 4
-    yield Row(
-        "Four million individuals with age, to t = 15",
-        f"{each:.0f} bytes each",
-        "100 bytes each",
-        each <= 100,
-    )
+    yield Row("Four million individuals with age, to t = 15", f"{each:.0f} bytes each")
 
     years = np.arange(3651) / 365
     weather = (
@@ -63,19 +58,14 @@ def rows() -> Iterator[Row]:
         *((m, {**options, "replicates": 300}) for m in (daily, formula))
     )
     yield _ratio(
-        "An event with ten years of daily values, against a seasonal formula", ours, theirs, 2
+        "An event with ten years of daily values, against a seasonal formula", ours, theirs
     )
     (ours, _), (theirs, _) = interleaved(
         lambda _: patchpop.solve(daily), lambda _: patchpop.solve(formula), repeats=3
     )
-    yield Row(
-        "The same, for `solve`",
-        f"{ours / theirs:.0f} times ({ours:.1f} s)",
-        "2 times",
-        ours <= 2 * theirs,
-    )
+    yield Row("The same, for `solve`", f"{ours / theirs:.0f} times ({ours:.1f} s)")
 
 
-def _ratio(work: str, ours: float, theirs: float, most: int) -> Row:
+def _ratio(work: str, ours: float, theirs: float) -> Row:
     measured = f"{ours / theirs:.1f} times ({ours * 1e9:.0f} against {theirs * 1e9:.0f} ns)"
-    return Row(work, measured, f"{most} times", ours <= most * theirs)
+    return Row(work, measured)

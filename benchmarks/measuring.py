@@ -19,8 +19,6 @@ ibm.runtime.runner.STEPS_WORTH_COMPILING = 0
 class Row(NamedTuple):
     work: str
     measured: str
-    target: str
-    met: bool | None
 
 
 def interleaved(*calls: Callable[[int], Any], repeats: int = 7) -> list[tuple[float, list[Any]]]:

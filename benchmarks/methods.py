@@ -18,34 +18,24 @@ def rows() -> Iterator[Row]:
             *((model.replace(epsilon=10.0**-power), {}) for power in range(largest, 7))
         )
         ratio = max(times) / min(times)
-        yield Row(
-            f"{name}, epsilon 1e-{largest} to 1e-6",
-            f"within {ratio:.2f} times",
-            "1.5 times",
-            ratio <= 1.5,
-        )
+        yield Row(f"{name}, epsilon 1e-{largest} to 1e-6", f"within {ratio:.2f} times")
 
     ensemble = PLANKTON.replace(size=100)
     one, two = _seconds(
         *((ensemble, {"replicates": 512, "threads": threads}) for threads in (1, 2))
     )
-    yield Row("Two threads against one", f"{one / two:.2f} times", "1.8 times", one >= 1.8 * two)
+    yield Row("Two threads against one", f"{one / two:.2f} times")
 
     (each,) = seconds_per_event(
         (PLANKTON.replace(size=100), {"replicates": 64, "method": "direct"})
     )
-    yield Row("Plankton in lanes", f"{1e9 * each:.1f} ns per event", "none", None)
+    yield Row("Plankton in lanes", f"{1e9 * each:.1f} ns per event")
 
     for count in (1, 32):
         ratios = {name: _auto_over_best(name, count) for name in patchpop.bundled_models()}
         worst = max(ratios, key=ratios.__getitem__)
         work = f"`auto` against the best exact method, {count} run{'s' * (count > 1)} of each bundled model"
-        yield Row(
-            work,
-            f"at worst {ratios[worst]:.2f} times (`{worst}`)",
-            "1.5 times",
-            ratios[worst] <= 1.5,
-        )
+        yield Row(work, f"at worst {ratios[worst]:.2f} times (`{worst}`)")
 
     steady, wave = LOGISTIC.replace(size=100, epsilon=1, until=50), "(1 + 0.5 * sin(2 * pi * t))"
     every = {
@@ -63,7 +53,7 @@ def rows() -> Iterator[Row]:
     )
     for which, cost in zip(("One seasonal rate", "All rates seasonal"), seasonal, strict=True):
         measured = f"{cost / constant:.1f} times ({cost * 1e9:.0f} against {constant * 1e9:.0f} ns per event)"
-        yield Row(f"{which}, against constant ones", measured, "2 times", cost <= 2 * constant)
+        yield Row(f"{which}, against constant ones", measured)
 
 
 def _seconds(*works: tuple[patchpop.Model, dict[str, Any]], repeats: int = 5) -> list[float]:

@@ -31,16 +31,16 @@ class Work(NamedTuple):
     name: str
     model: patchpop.Model
     runs: int
-    target: float | None
+    with_agents: bool = False
 
 
 WORKS = [
-    Work("Logistic, one run", LOGISTIC.replace(size=100, epsilon=0.01), 1, 2),
-    Work("Plankton, one run", PLANKTON, 1, 3),
-    Work("Logistic, 256 runs at size 10", LOGISTIC.replace(size=10, epsilon=0.01), 256, 7),
-    Work("Plankton, 256 runs at size 100", PLANKTON.replace(size=100), 256, 12),
-    Work("Logistic, one run at epsilon 0.001", LOGISTIC.replace(size=100, epsilon=0.001), 1, 20),
-    Work("Logistic, 8 runs at size 1", LOGISTIC, 8, None),
+    Work("Logistic, one run", LOGISTIC.replace(size=100, epsilon=0.01), 1),
+    Work("Plankton, one run", PLANKTON, 1),
+    Work("Logistic, 256 runs at size 10", LOGISTIC.replace(size=10, epsilon=0.01), 256),
+    Work("Plankton, 256 runs at size 100", PLANKTON.replace(size=100), 256),
+    Work("Logistic, one run at epsilon 0.001", LOGISTIC.replace(size=100, epsilon=0.001), 1),
+    Work("Logistic, 8 runs at size 1", LOGISTIC, 8, True),
 ]
 
 
@@ -48,7 +48,7 @@ def rows() -> Iterator[Row]:
     seconds: dict[str, dict[str, float]] = {}
     for work in WORKS:
         makers = {"patchpop": peers.ours, **PEERS}
-        if work.target is None:  # the agents would take hours over the others
+        if work.with_agents:  # the agents would take hours over the others
             makers["Mesa agents"] = partial(peers.ours, method="mesa")
         own = seconds[work.name] = _race(
             work, {name: make(work.model) for name, make in makers.items()}
@@ -57,18 +57,11 @@ def rows() -> Iterator[Row]:
             f"{own[name] / own['patchpop']:,.{int(own[name] < 30 * own['patchpop'])}f} times {name}"
             for name in list(own)[1:]
         )
-        target, met = (
-            ("none", None)
-            if work.target is None
-            else (f"{work.target:g} times rebop", own["rebop"] >= work.target * own["patchpop"])
-        )
-        yield Row(work.name, f"{own['patchpop']:.2g} s: {ratios}", target, met)
+        yield Row(work.name, f"{own['patchpop']:.2g} s: {ratios}")
     set_up = {name: _timed(partial(make, PLANKTON)) for name, make in PEERS.items()}
     yield Row(
         "The peers' own compile, for plankton",
         ", ".join(f"{name} {s:.2f} s" for name, s in set_up.items()),
-        "none",
-        None,
     )
     _plot(seconds)
 

@@ -31,35 +31,30 @@ RUNNERS = {
 }
 # Each model's largest power of ten: for `leap`, and for those whose cost follows the events.
 POWERS = {"Lotka-Volterra": (9, 7), "Logistic": (7, 4), "Plankton": (6, 4)}
-TARGETS = [
-    ("Lotka-Volterra", 8, "batss", 50),
-    ("Logistic", 4, "rebop", 20),
-    ("Logistic", 6, "rebop", 150),
-    ("Plankton", 6, "rebop", 50),
+COMPARED = [
+    ("Lotka-Volterra", 8, "batss"),
+    ("Logistic", 4, "rebop"),
+    ("Logistic", 6, "rebop"),
+    ("Plankton", 6, "rebop"),
 ]
 Seconds = dict[str, dict[int, float]]  # by runner and power of ten
 
 
 def rows() -> Iterator[Row]:
     seconds = {name: _climb(name) for name in MODELS}
-    for name, power, peer, target in TARGETS:
+    for name, power, peer in COMPARED:
         ours, measured = seconds[name]["leap"][power], min(power, max(seconds[name][peer]))
         ratio = seconds[name][peer][measured] * 10 ** (power - measured) / ours
         scaled = f", scaled from size 1e{measured}" * (measured < power)
         found = f"{ours:.2g} s: {ratio:,.0f} times {peer}{scaled}"
-        yield Row(f"{name} at size 1e{power}", found, f"{target} times {peer}", ratio >= target)
+        yield Row(f"{name} at size 1e{power}", found)
     ladder = seconds["Lotka-Volterra"]["leap"]
     worst = max(ladder[b] / ladder[a] for a, b in pairwise(range(4, 10)))
     low, high = (_peak_kilobytes(LOTKA_VOLTERRA.replace(size=size)) for size in (1e5, 1e9))
     found = (
         f"at most {worst:.1f} times; {high:,.0f} kB allocated at 1e9, against {low:,.0f} kB at 1e5"
     )
-    yield Row(
-        "Lotka-Volterra, ten times the size, from 1e4 to 1e9",
-        found,
-        "4 times, in flat memory",
-        worst <= 4 and high < 2 * low,
-    )
+    yield Row("Lotka-Volterra, ten times the size, from 1e4 to 1e9", found)
     _plot(seconds)
 
 

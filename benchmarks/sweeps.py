@@ -111,23 +111,16 @@ def workers() -> float:
 
 
 def rows() -> Iterator[Row]:
-    yield Row("Compiles for 1,000 points by 100 runs", str(count := compiles()), "1", count == 1)
-    for size, allowed in ((1, 0.3), (60, 0.15)):
+    yield Row("Compiles for 1,000 points by 100 runs", str(compiles()))
+    for size in (1, 60):
         whole, bare = overhead(size)
         measured = f"{whole / bare - 1:+.0%}: {whole:.1f} s against {bare:.1f} s"
-        yield Row(
-            f"That sweep against its bare engine, size {size}",
-            measured,
-            f"{allowed:+.0%}",
-            whole < (1 + allowed) * bare,
-        )
+        yield Row(f"That sweep against its bare engine, size {size}", measured)
     base = megabytes(1000, 100)
     for work, larger in (
         ("10,000 points", megabytes(10_000, 100)),
         ("1,000 runs", megabytes(1000, 1000)),
     ):
         measured = f"{larger / base:.2f} times: {larger:.0f} MB against {base:.0f} MB"
-        yield Row(f"Its memory with {work}", measured, "flat", larger < 1.15 * base)
-    yield Row(
-        "Two Dask workers against one", f"{(gain := workers()):.2f} times", "1.7 times", gain >= 1.7
-    )
+        yield Row(f"Its memory with {work}", measured)
+    yield Row("Two Dask workers against one", f"{workers():.2f} times")

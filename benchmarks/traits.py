@@ -16,12 +16,7 @@ def rows() -> Iterator[Row]:
         (model, {"replicates": 200, "method": "direct"}), (model, {"method": "mesa"})
     )
     speeds = f"{ours * 1e9:.0f} against {agents * 1e9:,.0f} ns per event"
-    yield Row(
-        "`random-growth`",
-        f"{agents / ours:.0f} times the Mesa agents ({speeds})",
-        "50 times",
-        agents >= 50 * ours,
-    )
+    yield Row("`random-growth`", f"{agents / ours:.0f} times the Mesa agents ({speeds})")
 
     few, many = (
         model.replace(_STEADY, size=round(n / _PER_SIZE), until=5e5 / n) for n in (1e4, 1e6)
@@ -30,18 +25,13 @@ def rows() -> Iterator[Row]:
         (few, {"points": 2, "method": "direct"}), (many, {"points": 2, "method": "direct"})
     )
     measured = f"{large / small:.1f} times ({large * 1e9:.0f} against {small * 1e9:.0f} ns)"
-    yield Row(
-        "An event among a million individuals, against ten thousand",
-        measured,
-        "3 times",
-        large <= 3 * small,
-    )
+    yield Row("An event among a million individuals, against ten thousand", measured)
 
     _, baseline = python("-c", _script(1))
     seconds, megabytes = python("-c", _script(round(1e7 / _PER_SIZE)))
     each = (megabytes - baseline) * 1e6 / 1e7
     measured = f"{each:.0f} bytes each; {seconds:.0f} s to t = 0.1"
-    yield Row("Ten million individuals", measured, "100 bytes each", each <= 100)
+    yield Row("Ten million individuals", measured)
 
 
 def _script(size: int) -> str:

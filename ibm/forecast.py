@@ -37,12 +37,38 @@ class Forecast(NamedTuple):
 
 
 def seconds_per_event(model: Model, records: bool = False) -> float:
-    """Of the direct method, in an ensemble, on one core."""
+    """Forecast the time for one event of the direct method, in an ensemble, on one core.
+
+    Parameters
+    ----------
+    model
+        The model.
+    records
+        Whether each individual is stored.
+
+    Returns
+    -------
+    float
+        Seconds.
+    """
     return (individuals if model.traits or records else counts).seconds_per_event(model)
 
 
 def seconds_at_stops(model: Model, stored: float | None) -> float:
-    """What the interventions of one run take, with so many individuals `stored`, or with counts alone."""
+    """Forecast what the interventions of one run take.
+
+    Parameters
+    ----------
+    model
+        The model.
+    stored
+        The individuals that the engine stores, if it keeps more than counts.
+
+    Returns
+    -------
+    float
+        Seconds.
+    """
     seconds = 0.0
     for each in model.resolved_interventions:
         stops = len(each.times) if each.rates is None else each.rates.sum() * model.until
@@ -77,6 +103,18 @@ def is_worth_a_forecast(model: Model) -> bool:
 
 
 def lazy_forecast(model: Model) -> Forecast | None:
+    """Forecast the work of the method `lazy`.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    Forecast | None
+        The forecast, or None if the method does not apply or could not pay.
+    """
     try:
         return forecast(lazy_model(model)) if is_worth_a_forecast(model) else None
     except NotLazyError:

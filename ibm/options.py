@@ -106,7 +106,20 @@ def _check_is_countable(model: Model) -> None:
 
 
 def plan(model: Model, options: Options) -> Job:
-    """Check that `model` can be simulated with these `options`, and settle those left open."""
+    """Check that a model can be simulated, and settle the options left open.
+
+    Parameters
+    ----------
+    model
+        The model.
+    options
+        Those of `simulate`.
+
+    Returns
+    -------
+    Job
+        The job.
+    """
     method, tables = options.chosen_method(), options.tables()
     replicates = checks.whole("replicates", options.replicates, 1, 10**15)
     _check_is_countable(model)

@@ -53,34 +53,77 @@ def _with_keywords_of(
 def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     """Simulate every move, birth and death exactly.
 
-    Returns `counts` and `density` by replicate, time, species and patch, at `points` even times
-    (101 by default) or at the given `times`. Replicate k does not depend on `threads` or on
-    `replicates`. With no `seed`, one is drawn and kept in `attrs["seed"]`.
-
     For independent runs, ask for more replicates. Calling again with one seed repeats the runs.
 
-    `method` is "direct", "leap" (many events in a step, for large counts), "lazy" (which skips the
-    moves), "mesa", or "auto" for the fastest of the first three. All are exact.
-    "aggregated", or an `Aggregation` for a model, is the approximation that
-    follows the totals alone, and places individuals by the shares.
-    `totals_only` keeps one patch, "all", that holds each total.
-    `occupancy` counts each patch's colonisations, extinctions and time occupied, at the events; that
-    is the default beyond 32 patches, unless only totals are kept.
+    Parameters
+    ----------
+    model
+        A `Model`, a file, a bundled model's name, or an `Aggregation`.
+    replicates
+        The number of runs. Run k depends neither on this nor on `threads`.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    points
+        The number of evenly spaced output times, with both ends. By default 101.
+    times
+        The output times themselves, in place of `points`.
+    method
+        "direct", "leap" (many events in a step, for large counts), "lazy" (which skips the moves),
+        "mesa", or "auto" for the fastest of the first three. All are exact. "aggregated" is the
+        approximation that follows the totals alone, and places individuals by the shares.
+    threads
+        By default all cores. It never changes the result.
+    individuals
+        Whether to keep a table of those alive at the end, for `patchpop.table`.
+    histories
+        The same, of all who lived.
+    paths
+        The same, of every move of a sample.
+    follow
+        That sample's size in each run.
+    trait_sample
+        The number of trait values kept for each time and patch.
+    totals_only
+        Whether to keep one patch, "all", that holds each total.
+    occupancy
+        Whether to count each patch's colonisations, extinctions and time occupied. That is the default
+        beyond 32 patches, unless only totals are kept.
+    stop
+        It ends a run at "extinction" (of any species), at that of those named ("P" or "N,P"), or on a
+        condition ("total(N) > 30"). The counts then stay as they were, and `stopped` holds the time.
+    checkpoint
+        A file that takes the whole state now and then, and at Ctrl-C. The same call goes on from it.
+    checkpoint_every
+        The seconds between checkpoints.
+    restart
+        Whether to discard the work that an earlier call kept.
+    agent
+        A subclass of `ibm.Individual`, or a dict of them by species, for Mesa to run.
+    max_population
+        The most individuals in one run. The default depends on the method.
+    max_events
+        The most events in all runs. By default there is no limit.
+    max_memory
+        The largest result, in gigabytes.
+    progress
+        Whether to show a progress bar. By default only terminals and notebooks do.
 
-    `individuals`, `histories` and `paths` (of `follow` individuals in each replicate) keep those
-    tables for `patchpop.table`. `trait_sample` is the number of trait values kept for each time and
-    patch. `agent` is a subclass of `ibm.Individual`, or a dict of them by species, for Mesa to run.
+    Returns
+    -------
+    xarray.Dataset
+        `counts` and `density` by replicate, time, species and patch, and `extinction_time`, when each
+        species first died out. `attrs["seed"]` has the seed.
 
-    `extinction_time` is when each species first died out. `stop` ends a run at "extinction" (of any
-    species), at that of those named ("P" or "N,P"), or on a condition ("total(N) > 30"). The counts
-    then stay as they were, and `stopped` holds the time.
+    Raises
+    ------
+    Interrupted
+        At Ctrl-C. Its `partial` holds the finished replicates.
 
-    `checkpoint` is a file that takes the whole state every `checkpoint_every` seconds and at Ctrl-C.
-    The same call goes on from it, unless `restart` is set.
-
-    The limits are `max_population` individuals in a replicate, `max_events` in all replicates, and
-    `max_memory` gigabytes of result. Ctrl-C raises `patchpop.Interrupted`, whose `partial` holds
-    the finished replicates.
+    Examples
+    --------
+    >>> runs = simulate("two-patch-logistic", replicates=5, points=11, seed=1)
+    >>> runs.counts.shape
+    (5, 11, 1, 2)
     """
     options, aggregation = Options(**keywords), None
     if isinstance(model, Aggregated):
@@ -123,9 +166,23 @@ def _simulated(
 def simulate_for(
     job: Job, seconds: float, cancelled: threading.Event, aggregation: Aggregated | None = None
 ) -> "xr.Dataset":
-    """Run as many of a `job`'s first replicates as fill about `seconds`, on this thread.
+    """Run a job's first replicates on this thread, for a limited time.
 
-    It gives up once `cancelled` is set. The method `aggregated` needs the model's `aggregation`.
+    Parameters
+    ----------
+    job
+        A result of `plan`.
+    seconds
+        About how long to go on.
+    cancelled
+        It gives up once this is set.
+    aggregation
+        The model's, which the method "aggregated" needs.
+
+    Returns
+    -------
+    xarray.Dataset
+        The replicates that were run, as from `simulate`.
     """
 
     def run(buffers: ResultBuffers, engine: Engine) -> "xr.Dataset":

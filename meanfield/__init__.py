@@ -4,6 +4,8 @@ from meanfield.aggregation.responses import kills_per_predator
 from meanfield.aggregation.totals import Aggregation, aggregate
 from meanfield.aggregation.variables import Observables, Total, observables_of, slow_variables
 from meanfield.analysis.bifurcation import Diagram, bifurcate
+from meanfield.analysis.continuation import Span
+from meanfield.analysis.critical import Bifurcation
 from meanfield.analysis.equilibria import Equilibria, Equilibrium, equilibria
 from meanfield.analysis.stability_map import OUTCOMES, StabilityMap
 from meanfield.invasion.answer import Growth
@@ -22,9 +24,11 @@ from meanfield.systems.trait_classes import Resolution
 
 __all__ = [
     "Aggregation",
+    "Bifurcation",
     "Diagram",
     "Equilibria",
     "Growth",
+    "Span",
     "StabilityMap",
     "aggregate",
     "bifurcate",

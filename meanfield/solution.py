@@ -38,19 +38,48 @@ def solve(
     max_steps: int = DEFAULT_MAX_STEPS,
     max_memory: float = DEFAULT_MAX_MEMORY,
 ) -> "xr.Dataset":
-    """Solve the full ODE; or the aggregated one, if asked or if given an `Aggregation`.
+    """Solve the full ODE, or the aggregated one.
 
-    Returns `density` by time, species and patch, at `points` even times (101 by default) or at
-    the given `times`. Aggregated totals are spread over the patches by their shares, so
-    `result.density.sum("patch")` gives the totals in both cases. `totals_only` keeps those alone.
-    `order=1` keeps the aggregated model's terms of first order in epsilon, and corrects its start.
+    Parameters
+    ----------
+    model
+        A `Model`, a file, a bundled model's name, or an `Aggregation`.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon, and corrects its start.
+    points
+        The number of evenly spaced output times, with both ends. By default 101.
+    times
+        The output times themselves, in place of `points`.
+    replicates
+        With `noise` or random parameters, the number of solutions. By default 100.
+    seed
+        Solution k meets the same random parameters as run k of `simulate` with this seed.
+    classes
+        How many values stand for each dimension of traits or age. `attrs["class_error"]` estimates the
+        error from that.
+    mean_traits
+        Whether to give everyone the mean of the draws instead, which is the usual shortcut and is in
+        general wrong.
+    totals_only
+        Whether to keep the totals alone.
+    max_steps
+        The most steps for one solution of an ODE.
+    max_memory
+        The largest result, in gigabytes.
 
-    With `noise` or random parameters it gives an ensemble of `replicates` (100), whose replicate k
-    meets the same parameters as in `simulate` with that `seed`.
+    Returns
+    -------
+    xarray.Dataset
+        `density` by time, species and patch. Aggregated totals are spread over the patches by their
+        shares, so `result.density.sum("patch")` gives the totals in both cases.
 
-    Traits are carried as `classes` values for each dimension, and `attrs["class_error"]` estimates
-    the error from that. `mean_traits` gives everyone the mean of the draws instead, which is the
-    usual shortcut and is in general wrong.
+    Examples
+    --------
+    >>> curve = solve("two-patch-logistic", aggregated=True)
+    >>> round(float(curve.density[-1].sum()), 1)
+    136.8
     """
     model, aggregated, order = unpack(model, aggregated, order)
     model = aggregate(model, order=order).model if aggregated else model
@@ -89,6 +118,20 @@ def solve(
 
 
 def resolution_of(classes: int | None, mean_traits: bool = False) -> Resolution:
+    """Check the options that say how finely traits are followed.
+
+    Parameters
+    ----------
+    classes
+        How many values stand for each dimension of traits or age in the ODEs.
+    mean_traits
+        Whether everyone has the mean traits.
+
+    Returns
+    -------
+    Resolution
+        The resolution.
+    """
     return Resolution(
         None if classes is None else checks.whole("classes", classes, 3, 10_000),
         mean_only=mean_traits,

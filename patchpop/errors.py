@@ -51,7 +51,13 @@ class SlipWarning(PatchpopWarning):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped the work. `partial` holds the finished replicates or points, or None."""
+    """Ctrl-C stopped the work.
+
+    Parameters
+    ----------
+    partial
+        The finished replicates or points, or None. It is kept as an attribute.
+    """
 
     def __init__(self, partial: Any = None) -> None:
         super().__init__("what finished, if anything, is in this exception's .partial")

@@ -10,7 +10,12 @@ from matplotlib.figure import Figure
 from experiments.plots.courses import Plottable, main_result
 from experiments.plots.figures import titled_figure
 from experiments.plots.sweeps import sliced
-from experiments.reports.output import save
+from experiments.reports.analysis_output import analysis_figure
+from experiments.reports.diagram_file import load_diagram
+from experiments.reports.output import PICTURES, save
+from experiments.reports.pictures import save_figure
+from patchpop.errors import InputError
+from patchpop.files.atomic import check_target
 from patchpop.results.result_file import load_result
 from patchpop.results.scenarios import compare
 
@@ -26,15 +31,46 @@ def plot(
     width: float | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Figure:
-    """One figure of a result, a saved result or a validation. `out` saves it, as `save` does.
+    """Make one figure of a result.
 
-    `kind` picks one of totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits and
-    paths. For a sweep it is totals, average, extinction, occupancy, gap or survival, and `at` fixes
-    some of the varied parameters. Several results, in a list or by name, go side by side as `compare`
-    sets them. `width` is the figure's, in millimetres: about 85 for a journal's column.
+    Parameters
+    ----------
+    source
+        A result, its file, a file from `bifurcate`, or a `Validation`; or several results, in a list or by
+        name, which go side by side as `compare` sets them.
+    kind
+        One of totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits, pyramid,
+        survivorship and paths. For a sweep it is totals, average, extinction, occupancy, gap or
+        survival, and for scenarios also map. By default all that suit the result.
+    species
+        By default all.
+    colour
+        What a map or a heat map shows, as in `plot_map`.
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    at
+        Values at which to fix some of a sweep's parameters.
+    width
+        The figure's width in millimetres: about 85 for a journal's column.
+    out
+        A file to save it in, as `save` does.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
     """
     if isinstance(source, list | tuple | Mapping) and not isinstance(source, xr.Dataset):
         source = compare(source)
+    if isinstance(source, str | os.PathLike) and (diagram := load_diagram(source)):
+        if kind or colour or size_by or at:
+            raise InputError(
+                f"{source}: a diagram takes only --species and --width. Leave out the rest."
+            )
+        figure = analysis_figure(diagram, species=species, width=width)
+        if out is not None:
+            save_figure(figure, check_target(out, PICTURES))
+        return figure
     shown: Any = load_result(source) if isinstance(source, str | os.PathLike) else source
     shown = sliced(main_result(shown), at) if at else shown
     choices: dict[str, Any] = {

@@ -53,9 +53,20 @@ class Difference(NamedTuple):
 
 
 def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
-    """Compare a `saved` result with the one computed `again`: counts exactly, and the rest to 1e-6.
+    """Compare two results: counts exactly, and the rest to 1e-6 of their largest value.
 
-    Variables that only a later release makes are passed over.
+    Parameters
+    ----------
+    saved
+        The earlier one.
+    again
+        The one that `rerun` gave. Variables that it alone has are passed over.
+
+    Returns
+    -------
+    Difference
+        Whether it `agrees`, the largest difference's `size` and `where` it is, and the `versions` that
+        have changed.
     """
     sizes, agrees = {}, True
     for name, own in saved.variables.items():
@@ -78,9 +89,19 @@ def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
 
 
 def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dataset:
-    """Run a result of `simulate`, `solve` or `sweep` again, with its own model, seed and options.
+    """Compute a result again, with its own model, seed and options.
 
-    `options` are added to that call: `threads`, say, or the `agent` class that Mesa ran.
+    Parameters
+    ----------
+    result
+        A result of `simulate`, `solve` or `sweep`, or its .nc file.
+    **options
+        They are added to that call: `threads`, say, or the `agent` class that Mesa ran.
+
+    Returns
+    -------
+    xarray.Dataset
+        The new result.
     """
     source = "the result" if isinstance(result, xr.Dataset) else os.fspath(result)
     saved = result if isinstance(result, xr.Dataset) else load_result(result)

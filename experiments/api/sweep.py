@@ -53,18 +53,63 @@ def sweep(
     max_memory: float = DEFAULT_MAX_MEMORY,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Simulate `replicates` runs at every combination of the values in `vary` and the rows of `table`.
+    """Simulate an ensemble at each of many settings, or *points*.
 
-    `vary` maps names, as in `Model.replace`, to numbers or to text such as "1:10:20" or
-    "0.001:1:7:log". `table` is a file or a pandas table, with a column for each name. A column of
-    text names the rows as scenarios, and one headed `removed` lists the patches that each does without.
+    A point that fails has its reason in `failure`, and no figures.
 
-    With `out`, finished work goes to OUT.progress as it is done, and the same call goes on from
-    there, unless `restart` is set. Without it, Ctrl-C raises `patchpop.Interrupted`, whose `partial`
-    holds the finished points. A point that fails has its reason in `failure`, and no figures.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    vary
+        By name, as in `Model.replace`: numbers, or text such as "1:10:20" or "0.001:1:7:log". Every
+        combination is a point.
+    table
+        A file or a pandas table, with a row for each point and a column for each name. A column of text
+        names the rows as scenarios, and one headed `removed` lists the patches that each does without.
+    replicates
+        The runs at each point.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    points
+        The number of output times in each run.
+    method
+        As in `simulate`.
+    stop
+        As in `simulate`.
+    tolerance
+        The largest gap at which aggregation is said to hold.
+    trajectories
+        Whether to keep every run's course.
+    totals_only
+        Whether those courses are of the totals alone.
+    out
+        A file or files for the result. Finished work then goes to OUT.progress as it is done, and the
+        same call goes on from there.
+    restart
+        Whether to discard the work that an earlier call kept.
+    threads
+        By default all cores. It never changes the result.
+    scheduler
+        A Dask scheduler's address, or a `distributed.Client`. It never changes the result.
+    max_population
+        The most individuals in one run. The default depends on the method.
+    max_events
+        The most events at one point.
+    max_memory
+        The largest result, in gigabytes.
+    progress
+        Whether to show a progress bar. By default only terminals and notebooks do.
 
-    `scheduler` is a Dask scheduler's address, or a `distributed.Client`. The numbers depend neither on
-    that nor on `threads`. `max_events` is for each point. The other options are those of `simulate`.
+    Returns
+    -------
+    xarray.Dataset
+        The figures at each point, with a dimension for each name in `vary`, and `point` for the table.
+
+    Raises
+    ------
+    Interrupted
+        At Ctrl-C. Its `partial` holds the finished points.
     """
     model, threads = load(model), chosen_threads(threads)
     grid, replicates = Grid(model, vary, table), checks.whole("replicates", replicates, 1, 10**15)

@@ -38,12 +38,44 @@ def validate(
 ) -> Validation | NotApplicable:
     """Test whether the individuals' totals converge to the aggregated model.
 
-    `against` is a one-patch model to test in place of the derived one. `budget` is in rough seconds,
-    and bounds all the work but compiling. `replicates` fixes the number of runs at the model's own
-    settings, whatever they cost, and caps it elsewhere. `points` sets the times that the report's
-    `runs` keep; the gap is measured on a fine grid of its own.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    against
+        A one-patch model of your own, to test in place of the derived one.
+    tolerance
+        The largest gap that counts as a match, as a share of the aggregated peak.
+    budget
+        Rough seconds for all the work but compiling.
+    replicates
+        It fixes the number of runs at the model's own settings, whatever they cost, and caps it
+        elsewhere.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    points
+        The number of times that the report's `runs` keep. The gap is measured on a fine grid of its
+        own.
+    threads
+        By default all cores. It never changes the result.
+    classes
+        How many values stand for each dimension of traits or age in the ODEs.
+    max_steps
+        The most steps for one solution of an ODE.
+    max_memory
+        The largest result, in gigabytes.
+    progress
+        Whether to show a progress bar. By default only terminals and notebooks do.
 
-    Ctrl-C raises `patchpop.Interrupted`, whose `partial` is the report of what is known by then.
+    Returns
+    -------
+    Validation | NotApplicable
+        A `Validation`; or `NotApplicable`, if there is no aggregated model to test.
+
+    Raises
+    ------
+    Interrupted
+        At Ctrl-C. Its `partial` is the report of what is known by then.
     """
     model, reduced = load(model), None if against is None else load(against)
     if checks.positive("tolerance", tolerance) >= 1:

@@ -62,11 +62,17 @@ def bifurcate(
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
     until: flag.Until = None,
-    out: Figures = None,
+    out: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="A figure (.png .svg .pdf), a table (.csv) or all of it (.nc). Repeatable.",
+        ),
+    ] = None,
     as_json: flag.Json = False,
 ) -> None:
     """Follow the equilibria as a parameter varies, or map their stability over two."""
-    chosen, targets = chosen_model(model, sets, epsilon, size, until), _checked(out)
+    chosen, targets = chosen_model(model, sets, epsilon, size, until), _checked(out, ".nc")
     ranges = {
         name: _range(name, ends) for name, ends in assignments("--vary", vary, "K=1:10").items()
     }
@@ -133,8 +139,8 @@ def _range(name: str, ends: str) -> list[Any]:
         ) from None
 
 
-def _checked(paths: list[Path] | None) -> list[Path]:
-    return [check_target(path, (*PICTURES, ".csv")) for path in paths or ()]
+def _checked(paths: list[Path] | None, *more: str) -> list[Path]:
+    return [check_target(path, (*PICTURES, ".csv", *more)) for path in paths or ()]
 
 
 def _write(result: Any, targets: list[Path], runs: Any) -> None:

@@ -5,18 +5,22 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import experiments
 import patchpop
 from experiments.cli import options as flag
 from experiments.cli.options import checked_targets, chosen_model, given, spare
 from experiments.cli.printing import describe, show, tell, write_all
 from patchpop import sbml
+from patchpop.errors import quietly
 from patchpop.model.overrides import parse_assignment
 
 
 def plot(
     result: Annotated[
         list[Path],
-        Argument(help="A .nc or .csv file from run, solve or sweep. Several go side by side."),
+        Argument(
+            help="A .nc or .csv file from run, solve, sweep or bifurcate. Several go side by side."
+        ),
     ],
     kind: Annotated[
         str | None,
@@ -52,26 +56,26 @@ def plot(
     The figure goes beside RESULT as a .png, unless --out names another file. With --kind, a .csv is
     the table behind the plot.
     """
+    from experiments.plots.sweeps import sliced
+    from experiments.reports.diagram_file import load_diagram
+
     spare(result, out or ())
+    stem = result[0].stem + "-compared" * (len(result) > 1)
+    beside = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
+    choices = given(kind=kind, species=species, colour=colour, size_by=size_by, width=width)
+    targets, fixed = checked_targets(out or [beside]), dict(map(parse_assignment, at or ()))
+    with quietly():
+        is_diagram = len(result) == 1 and load_diagram(result[0])
+    if is_diagram:
+        for target in targets:
+            experiments.plot(result[0], **choices, at=fixed, out=target)
+            tell(f"Wrote {target}")
+        return
     if len(result) > 1:
         describe(loaded := patchpop.compare(result), False)
     else:
         loaded = patchpop.load_result(result[0])
-    if at:
-        from experiments.plots.sweeps import sliced
-
-        loaded = sliced(loaded, dict(map(parse_assignment, at)))
-    stem = result[0].stem + "-compared" * (len(result) > 1)
-    beside = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
-    write_all(
-        loaded,
-        checked_targets(out or [beside]),
-        kind=kind,
-        species=species,
-        colour=colour,
-        size_by=size_by,
-        width=width,
-    )
+    write_all(sliced(loaded, fixed) if fixed else loaded, targets, **choices)
 
 
 def export(

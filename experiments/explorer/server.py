@@ -22,7 +22,17 @@ _HOST, _USUAL_PORT = "127.0.0.1", 8765
 def explore(
     model: ModelLike | None = None, *, port: int | None = None, browser: bool = True
 ) -> None:
-    """Serve the interactive page until Ctrl-C. The port is 8765, or a free one if that is taken."""
+    """Serve the interactive page until Ctrl-C.
+
+    Parameters
+    ----------
+    model
+        The model to start with. By default two-patch-logistic.
+    port
+        By default 8765, or a free one if that is taken.
+    browser
+        Whether to open the page in a browser.
+    """
     first = load("two-patch-logistic" if model is None else model)
     OFFERED.clear()
     OFFERED.update({first.source: first} | {n: n for n in bundled_models() if n != first.source})

@@ -50,7 +50,10 @@ def redraw(sheet: Sheet) -> None:
             (17, 7) if large else (3.3, 1.8),
         )
         sheet.figure(
-            f"Figure {name}", f"K = {capacities[0]:g} and {capacities[1]:g}. {shows}", portrait
+            f"Figure {name}",
+            f"K = {capacities[0]:g} and {capacities[1]:g}. {shows}",
+            portrait,
+            cases=[f"K = {capacities[0]:g} and {capacities[1]:g}"],
         )
     starts = [(1.5, 0.5), (4, 0.2), (2, 3), (8, 0.2), (5, 6), (16, 1)]
     sheet.figure(
@@ -62,6 +65,7 @@ def redraw(sheet: Sheet) -> None:
             experiments.plot_bifurcation,
             diagram := patchpop.bifurcate(model, {"K[refuge]": (2, 20)}, aggregated=True),
         ),
+        cases=["K = 3 and 20", "K = 3, and the refuge's varied"],
     )
     sheet.check(
         "The fold in the refuge's capacity", 10.18, [point.value for point in diagram.points], 5e-4
@@ -80,6 +84,7 @@ def redraw(sheet: Sheet) -> None:
         "A constant flight rate gives one stable state, (a) with the predator or (b) "
         "without. (c) A linear one gives two.",
         *portraits,
+        cases=[f"Flight rate {rate}, K = {own[0]:g} and {own[1]:g}" for rate, own, _ in FLIGHTS],
     )
     _flips(sheet, model)
 
@@ -105,7 +110,9 @@ def _flips(sheet: Sheet, model: patchpop.Model) -> None:
         )
         captions.append(f"({letter}) {deed} flips {float(flipped[1].mean()):.0%} of {_RUNS} runs.")
         draws.append(partial(experiments.plot_totals, runs, beside={"Aggregated ODE": reduced}))
-    sheet.figure("Harvest and inflow", " ".join(captions), *draws)
+    sheet.figure(
+        "Harvest and inflow", " ".join(captions), *draws, cases=[deed for deed, *_ in DEEDS]
+    )
 
 
 def _check(sheet: Sheet, name: str, model: patchpop.Model, expected: list[Any]) -> None:

@@ -58,9 +58,23 @@ def reproduce(
     seed: int | None = None,
     threads: int | None = None,
 ) -> Gallery:
-    """Write the gallery of one paper, named by its year, or of all four.
+    """Redraw the papers' figures with individuals beside the ODEs, and check their claims.
 
-    `out` is a folder, or the page's own name, and each figure goes beside the page.
+    Parameters
+    ----------
+    paper
+        One paper's year. By default all four.
+    out
+        A folder, or the page's own name. Each figure goes beside the page.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    threads
+        By default all cores. It never changes the result.
+
+    Returns
+    -------
+    Gallery
+        The gallery, which says whether every claim `holds`.
     """
     years = [year for year in PAPERS if paper is None or str(paper).endswith(year)]
     if not years:

@@ -41,6 +41,7 @@ def redraw(sheet: Sheet) -> None:
             "(b, c) the totals at size 500.",
             partial(experiments.plot_response, model, seed=sheet.seed),
             *(partial(course, species=species) for species in model.species),
+            cases=["Kills at fixed totals", "The prey at size 500", "The predator at size 500"],
         )
     model = patchpop.load("emergent-response")
     diagram = patchpop.bifurcate(model, {"d[refuge]": (0.1, 0.9)}, aggregated=True)
@@ -59,4 +60,5 @@ def redraw(sheet: Sheet) -> None:
             patchpop.equilibria(centre, aggregated=True),
             runs=sheet.run(centre, 1, 1001),
         ),
+        cases=["The aggregated model", "At the Hopf point, size 5000"],
     )

@@ -27,6 +27,7 @@ def redraw(sheet: Sheet) -> None:
         "Figure 1",
         "The total follows the aggregated logistic, (a) at ε = 0.1 and (b) more closely at ε = 0.01.",
         *(sheet.course(model.replace(epsilon=epsilon), 200) for epsilon in (0.1, 0.01)),
+        cases=["ε = 0.1", "ε = 0.01"],
     )
     apart = model.replace(leave=0, back=0, until=10)
     sheet.check(
@@ -39,6 +40,7 @@ def redraw(sheet: Sheet) -> None:
             partial(_on_one_scale, sheet.course(each, 200))
             for each in (model.replace(until=10), apart)
         ),
+        cases=["With moves", "Without moves"],
     )
 
     noisy = patchpop.solve(
@@ -57,6 +59,7 @@ def redraw(sheet: Sheet) -> None:
         "size 1 is twice as wide.",
         partial(_on_one_scale, partial(experiments.plot_totals, noisy, beside=beside)),
         partial(_on_one_scale, sheet.course(model, 100)),
+        cases=["White noise", "Individuals"],
     )
 
     content = model.replace(size=10).to_dict()
@@ -74,6 +77,7 @@ def redraw(sheet: Sheet) -> None:
         "drawn once in each run, (c) drawn by each individual for life. In a and b the ODEs "
         "are means over the same draws.",
         *(partial(_on_one_scale, sheet.course(each, 100)) for each in (*shared, own)),
+        cases=["Shared, redrawn every 0.05", "Shared, drawn once", "Each its own, for life"],
     )
     end = patchpop.solve(own.replace(until=1e4), points=2).isel(time=-1)
     sheet.check("Own rates: equilibrium total", 135.3757, end.density.sum())
@@ -131,4 +135,5 @@ def _window(sheet: Sheet, model: patchpop.Model) -> None:
         "Window",
         "Capacity rises for move ratios from 1 to 10 (shaded). Individuals are at ε = 0.01 and size 1.",
         draw,
+        cases=["ε = 0.01, size 1"],
     )

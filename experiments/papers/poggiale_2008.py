@@ -37,6 +37,7 @@ def redraw(sheet: Sheet) -> None:
             )
             for p in model.patches
         ),
+        cases=["The surface, ε = 100", "The deep, ε = 100"],
     )
     stable = [each.density for each in patchpop.equilibria(slow) if each.stable]
     sheet.check("Figure 1: the stable densities", (1.146653, 0.458876, 4.584247, 0.986817), stable)
@@ -59,6 +60,7 @@ def redraw(sheet: Sheet) -> None:
             name,
             f"{caption} Size 3000.",
             *(partial(course, species=species) for species in model.species),
+            cases=[f"{species}, r = ({r}, 1), size 3000" for species in model.species],
         )
 
     for r, limit in ((1, 3.037072), (6, 1.965164)):
@@ -82,6 +84,7 @@ def redraw(sheet: Sheet) -> None:
             _map(model.replace(r=[r, 1]), {"epsilon": (0.01, 100, 61), "K": (1, 15, 61)})
             for r in (1, 6)
         ),
+        cases=["r = (1, 1)", "r = (6, 1)"],
     )
     sheet.figure(
         "Figure 5",
@@ -90,6 +93,7 @@ def redraw(sheet: Sheet) -> None:
             _map(model.replace(epsilon=e), {"r[surface]": (1, 10, 61), "K": (1, top, 61)})
             for e, top in ((0.05, 5), (0.8, 10), (10, 15))
         ),
+        cases=["ε = 0.05", "ε = 0.8", "ε = 10"],
     )
     for (r, capacity), window in WINDOWS.items():
         found = _hopf(model.replace(r=[r, 1], K=capacity), "epsilon", 0.1, 1.2 * window[1])
@@ -98,6 +102,7 @@ def redraw(sheet: Sheet) -> None:
         "Figure 6",
         "At K = 5, only moves of middling speed keep coexistence stable.",
         _map(model.replace(K=5), {"epsilon": (0.1, 100, 61), "r[surface]": (1, 10, 61)}),
+        cases=["K = 5"],
     )
 
 

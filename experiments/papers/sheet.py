@@ -1,8 +1,9 @@
 """Collects one paper's figures and claims, and saves each figure as PNG, PDF and CSV."""
 
 import base64
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -83,8 +84,11 @@ class Sheet:
             )
         )
 
-    def figure(self, name: str, caption: str, *draws: Draw) -> None:
-        figure = figure_of([Panel(draw, "") for draw in draws])
+    def figure(self, name: str, caption: str, *draws: Draw, cases: Sequence[str]) -> None:
+        """`cases` say what each panel shows, under its axis."""
+        figure = figure_of(
+            [Panel(partial(_named, *pair), "") for pair in zip(draws, cases, strict=True)]
+        )
         stem = f"{self.year}-{name.lower().replace(' ', '-')}"
         for ending in ("png", "pdf"):
             save_figure(figure, self.folder / f"{stem}.{ending}")
@@ -102,6 +106,13 @@ class Sheet:
         self.figures.append(
             {"name": name, "caption": caption, "stem": stem, "picture": picture, "width": width}
         )
+
+
+def _named(draw: Draw, case: str, ax: Axes) -> Axes:
+    draw(ax=ax)
+    looks: dict[str, Any] = {"ha": "center", "va": "top", "weight": "bold", "size": "medium"}
+    ax.annotate(style.plain(case), (0.5, 0), (0, -5), ax.xaxis.label, "offset points", **looks)
+    return ax
 
 
 def _drawn(ax: Axes) -> Iterator[pd.DataFrame]:

@@ -23,10 +23,24 @@ def plot_age_pyramid(
     time: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean density in each age class of one `species` (the first), at a `time` (the end).
+    """Plot the mean density in each age class. Two patches take a side each.
 
-    Two patches take a side each. It uses the table of individuals if there is one, and else the sample
-    of ages that runs keep. It draws on `ax`, if given.
+    Parameters
+    ----------
+    source
+        Runs of a model with age. Their table of individuals is used if there is one, and else the
+        sample of ages that runs keep.
+    species
+        The species to show. By default the first.
+    time
+        By default the end.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     result = main_result(source)
     name = species or next(iter(species_with_ages(result)), species_in(source, None)[0])
@@ -57,10 +71,24 @@ def plot_age_pyramid(
 def plot_survivorship(
     source: Plottable, *, species: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The share of each `species` (all, by default) that reaches each age, from runs with histories.
+    """Plot the share that reaches each age.
 
     It is the Kaplan-Meier estimate, which allows for founders who start old and for those still alive
-    at the end. It draws on `ax`, if given.
+    at the end.
+
+    Parameters
+    ----------
+    source
+        Runs with histories.
+    species
+        By default all.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     result = main_result(source)
     lives, entries = table(result, "histories"), []

@@ -26,7 +26,22 @@ _PARTIAL = ("#BBBBBB", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#555555", "#
 def plot_bifurcation(
     diagram: Diagram, *, species: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """One species' total (the first, by default) along each branch, with the cycles' ranges."""
+    """Plot one species' total along each branch, with the cycles' ranges.
+
+    Parameters
+    ----------
+    diagram
+        A result of `bifurcate` for one parameter.
+    species
+        The species to show. By default the first.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     ((name, span),), species = diagram.spans.items(), species or next(iter(diagram.model.species))
     if species not in diagram.model.species:
         raise unknown("species", species, diagram.model.species)
@@ -86,7 +101,20 @@ def plot_bifurcation(
 
 
 def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
-    """What is stable at each pair of values."""
+    """Plot what is stable at each pair of values.
+
+    Parameters
+    ----------
+    chart
+        A result of `bifurcate` for two parameters.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     (across, x_span), (up, y_span) = chart.spans.items()
     ax, table = style.prepared(ax, _named(across), _named(up)), chart.table.to_numpy()
     edges = []

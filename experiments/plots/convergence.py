@@ -17,7 +17,20 @@ if TYPE_CHECKING:
 
 
 def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes:
-    """The gap between the ODEs against epsilon, and the individuals' gap where they were run."""
+    """Plot the gap between the ODEs against epsilon, and the individuals' gap where they were run.
+
+    Parameters
+    ----------
+    report
+        A result of `validate`.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     meaning = "faster moves" if report.model.only_moves_are_fast else "faster settling"
     ax = style.prepared(ax, f"ε (smaller means {meaning})", "Gap (% of peak)")
     ladder = report.epsilon_ladder
@@ -66,7 +79,20 @@ def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> A
 
 
 def plot_size_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes:
-    """The root-mean-square distance of single runs from the full ODE, against size."""
+    """Plot the root-mean-square distance of single runs from the full ODE, against size.
+
+    Parameters
+    ----------
+    report
+        A result of `validate`.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     ax = style.prepared(
         ax, "Size (individuals per unit of density)", "RMS distance from full ODE\n(% of peak)"
     )

@@ -48,9 +48,23 @@ def plot_totals(
     beside: Mapping[str, xr.Dataset] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Total density: the mean, and the band that holds 95% of runs.
+    """Plot the total density: its mean, and the band that holds 95% of runs. A validation adds its ODEs.
 
-    `beside` adds other results' means, by label. A validation adds its ODEs.
+    Parameters
+    ----------
+    source
+        A result of `simulate` or `solve`, or a `Validation`.
+    species
+        By default all.
+    beside
+        Other results whose means to add, by label.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     names, others = species_in(source, species), dict(beside or {})
     patches = main_result(source).patch.values.tolist()
@@ -114,10 +128,24 @@ def plot_slow_variable(report: "Evidence", name: str, *, ax: Axes | None = None)
 
 
 def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each patch's share of one species (the first, by default), pooled over the runs.
+    """Plot each patch's share of one species, pooled over the runs.
 
-    A validation adds the predicted shares. Many patches are shown as simulated against predicted,
-    or as a heat map if nothing is predicted.
+    A validation adds the predicted shares. Many patches are shown as simulated against predicted, or as
+    a heat map if nothing is predicted.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate` or `solve`, or a `Validation`.
+    species
+        The species to show. By default the first.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     name, result = species_in(source, species)[0], main_result(source)
     shares, patches = _shares(result, name), [str(patch) for patch in result.patch.values]

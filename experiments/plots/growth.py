@@ -25,10 +25,23 @@ def plot_growth(
     size_by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map a result of `growth`, and name the patch that comes first.
+    """Map what each patch means to a rare population, and name the patch that comes first.
 
-    `colour` is a column of its table: importance, share, colony_importance or colony_lifetime.
-    `size_by` names a parameter; by default K, capacity or area. `ax` is where to draw.
+    Parameters
+    ----------
+    growth
+        A result of `growth`.
+    colour
+        A column of its table: importance, share, colony_importance or colony_lifetime.
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     if colour not in _LABELS:
         raise unknown("colour", colour, _LABELS)

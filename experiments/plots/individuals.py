@@ -19,9 +19,25 @@ _MOST_COLUMNS = 100
 def plot_traits(
     source: Plottable, *, trait: str | None = None, patch: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """One trait's distribution over time (the first, by default), in one patch or in all.
+    """Plot one trait's distribution over time, pooled over the runs.
 
-    The shading pools the runs. A validation adds the mean that the full ODE predicts.
+    A validation adds the mean that the full ODE predicts.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate` or `solve`, or a `Validation`.
+    trait
+        Its name. By default the first.
+    patch
+        The patch whose individuals count. By default all.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     result = main_result(source)
     label = _chosen_trait(result, trait)
@@ -54,7 +70,22 @@ def plot_traits(
 
 
 def plot_paths(result: xr.Dataset, *, replicate: int | None = None, ax: Axes | None = None) -> Axes:
-    """Each followed individual's life as a bar, coloured by its patch, in one run (the first)."""
+    """Plot each followed individual's life as a bar, coloured by its patch.
+
+    Parameters
+    ----------
+    result
+        Runs with paths.
+    replicate
+        Which run. By default the first.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     rows = table(result if replicate is None else result.sel(replicate=[replicate]), "paths")
     rows = rows[rows["replicate"] == rows["replicate"].min()]
     ax, patches = style.prepared(ax, "Time", "Individual"), list(rows["patch"].cat.categories)

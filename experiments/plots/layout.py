@@ -70,4 +70,9 @@ def figure_of(
                 )
     if title:
         figure.suptitle(style.plain(heading), fontsize=9 if is_narrow else "large")
+    if maps:  # a map's limits only ever widen to fit its axes, so fit them once those are in place
+        figure.draw_without_rendering()
+        for ax in parts[-1].axes:
+            if ax.get_adjustable() == "datalim":
+                ax.autoscale_view()
     return figure

@@ -32,10 +32,27 @@ def plot_map(
     size_by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Patches sized by capacity, and linked by the flow that the rates give at the mean densities.
+    """Map the patches, linked by the flow that the rates give at the mean densities.
 
-    `colour` is the mean "density" at the end, "occupancy", "colonisations" or "extinctions".
-    `size_by` names a parameter; by default K, capacity or area. The last survey, if any, is marked.
+    The last survey, if any, is marked.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate` or `solve`, or a `Validation`.
+    species
+        The species to show. By default the first.
+    colour
+        The mean "density" at the end, "occupancy", "colonisations" or "extinctions".
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     result, name = main_result(source), species_in(source, species)[0]
     if colour not in COLOURS:
@@ -80,6 +97,7 @@ def map_frames(
     heading = figure.suptitle("t")
     canvas.draw()
     figure.set_layout_engine("none")
+    ax.autoscale_view()  # now that it has its size
     frames, changing = [], [*(collection for collection, _ in drawn.painted), heading, *ax.texts]
     for artist in changing:
         artist.set_animated(True)

@@ -20,7 +20,22 @@ _MOST_NAMED = 24
 def plot_occupancy(
     source: Plottable, *, species: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The share of patches that hold anyone: the mean, and the band of 95% of runs."""
+    """Plot the share of patches that hold anyone: its mean, and the band of 95% of runs.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate`, or a `Validation`.
+    species
+        By default all.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     result = main_result(source)
     shares = occupancy.shares_occupied(result)
     entries: list[tuple[Any, str]] = []
@@ -58,7 +73,24 @@ def plot_patches(
     size_by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each patch's chance of being occupied. Many patches are set against their capacity."""
+    """Plot each patch's chance of being occupied. Many patches are set against their capacity.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate`, or a `Validation`.
+    species
+        The species to show. By default the first.
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     result = main_result(source)
     chance, label = chance_occupied(result, species_in(source, species)[0])
     ax = _by_patch(ax, result, {"": chance}, label, size_by)
@@ -75,7 +107,24 @@ def plot_turnover(
     size_by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each patch's colonisations and local extinctions in a run, counted at the events."""
+    """Plot each patch's colonisations and local extinctions in a run.
+
+    Parameters
+    ----------
+    source
+        Runs in which occupancy was counted.
+    species
+        The species to show. By default the first.
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     result, name = main_result(source), species_in(source, species)[0]
     rows = _own_rows(result, name)
     series = {key.capitalize(): rows[key].to_numpy() for key in ("colonisations", "extinctions")}
@@ -93,7 +142,24 @@ def plot_heatmap(
     colour: str = "density",
     ax: Axes | None = None,
 ) -> Axes:
-    """Patches against time, by mean density or by the share of runs in which they are occupied."""
+    """Plot the patches against time.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate` or `solve`, or a `Validation`.
+    species
+        The species to show. By default the first.
+    colour
+        The mean "density", or "occupancy": the share of runs in which a patch is occupied.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     result, name = require_patches(main_result(source)), species_in(source, species)[0]
     if colour not in ("density", "occupancy"):
         raise unknown("colour", colour, ("density", "occupancy"))

@@ -23,10 +23,26 @@ def plot_phase(
     limits: tuple[float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The plane of two totals, with equilibria, the ODE's path, and any runs on top.
+    """Plot the plane of two totals, with the equilibria and the ODE's path.
 
-    Nullclines, arrows and separatrices are the aggregated model's, since the full one's do not lie
-    in a plane. For one species it shows the rate of change against the total.
+    Nullclines, arrows and separatrices are the aggregated model's, since the full one's do not lie in a
+    plane. For one species it shows the rate of change against the total.
+
+    Parameters
+    ----------
+    found
+        A result of `equilibria`.
+    runs
+        Runs to draw on top.
+    limits
+        The largest total on each axis.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     model, reduced = found.model, meanfield.aggregate(found.model, order=found.order)
     names = list(reduced.totals)

@@ -19,7 +19,26 @@ def plot_response(
     seed: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The emergent functional response, against the kills that `count_kills` counts."""
+    """Plot the emergent functional response, against the kills that `count_kills` counts.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    predator
+        The predator's name. By default the first.
+    prey
+        The prey's name. By default the first.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     table = count_kills(model, predator=predator, prey=prey, seed=seed)
     facts, entries = table.attrs, []
     ax = style.prepared(

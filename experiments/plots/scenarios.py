@@ -27,11 +27,24 @@ _COURSES = {
 def plot_scenarios(
     result: xr.Dataset, *, kind: str = "totals", species: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each scenario of a `result` of `compare`, or of a sweep over named rows, in its own colour.
+    """Plot each scenario in its own colour.
 
-    The `kind` totals or occupancy is a course, with the band of 95% of runs, if those were kept.
-    Otherwise, and for average, extinction and gap, it is a figure with its 95% interval. `species` is
-    by default the first, and `ax` is where to draw.
+    Parameters
+    ----------
+    result
+        A result of `compare`, or of a sweep over named rows.
+    kind
+        "totals" or "occupancy" is a course, with the band of 95% of runs, if those were kept.
+        Otherwise, and for "average", "extinction" and "gap", it is a figure with its 95% interval.
+    species
+        The species to show. By default the first.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     if kind not in QUANTITIES:
         raise unknown("kind", kind, [*QUANTITIES, "map"])
@@ -65,10 +78,27 @@ def plot_difference(
     size_by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map one `scenario` of a `result` (by default the second) less the first, at the end.
+    """Map one scenario less the first, at the end.
 
-    `colour` is the mean "density" or the chance of "occupancy". `species`, `size_by` and `ax` are as
-    in `plot_map`.
+    Parameters
+    ----------
+    result
+        A result of `compare`, or of a sweep over named rows.
+    scenario
+        Its name. By default the second.
+    species
+        The species to show. By default the first.
+    colour
+        The mean "density", or the chance of "occupancy".
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     rows, names = scenarios.by_patch(result), result.scenario.values.tolist()
     name, scenario = species_in(result, species)[0], names[:2][-1] if scenario is None else scenario

@@ -16,9 +16,21 @@ _MOST_CURVES, _MOST_BANDS = 9, 4
 
 
 def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
-    """The chance of not yet having died out, with its 95% interval.
+    """Plot the chance of not yet having died out, with its 95% interval.
 
-    There is a curve for each species; for a sweep, for one species at up to nine points.
+    Parameters
+    ----------
+    source
+        Runs, or a sweep, of which up to nine points are drawn.
+    species
+        By default all, or for a sweep the first.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
     """
     result = main_result(source)
     labels = axes_of(result) if is_sweep(result) else []

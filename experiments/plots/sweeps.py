@@ -79,7 +79,24 @@ def sliced(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
 def plot_sweep(
     result: xr.Dataset, *, kind: str = "totals", species: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """`kind` is totals, average, extinction, occupancy or gap. A heat map shows one species."""
+    """Plot one figure of a sweep, as curves over one parameter or a heat map over two.
+
+    Parameters
+    ----------
+    result
+        A result of `sweep`.
+    kind
+        "totals", "average", "extinction", "occupancy" or "gap".
+    species
+        By default all, or in a heat map the first.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
     if kind not in QUANTITIES:
         raise unknown("kind", kind, QUANTITIES)
     quantity, labels, rows = QUANTITIES[kind], axes_of(result), sweep_rows(result)

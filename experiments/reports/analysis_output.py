@@ -1,21 +1,26 @@
 """Save equilibria, a bifurcation diagram, a stability map or growth when rare."""
 
 import os
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import xarray as xr
+from matplotlib.figure import Figure
 
 from experiments.plots.bifurcations import plot_bifurcation, plot_stability_map
 from experiments.plots.growth import plot_growth
 from experiments.plots.layout import Panel, figure_of
 from experiments.plots.phase import plot_phase
 from experiments.plots.scene import layout_of
+from experiments.reports.diagram_file import as_dataset
 from experiments.reports.output import GROWTH_ENDINGS, PICTURES
 from experiments.reports.page import report_of
 from experiments.reports.pictures import save_figure
 from meanfield import Diagram, Equilibria, Growth, StabilityMap
 from patchpop.files.atomic import check_target, replacing, write_text
 from patchpop.results import features
+from patchpop.results.result_file import save_result
 from patchpop.results.tidy import write_table
 
 
@@ -26,32 +31,60 @@ def save_analysis(
     runs: xr.Dataset | None = None,
     width: float | None = None,
 ) -> None:
-    """As its table (`.csv`) or a figure. That of equilibria is the phase portrait, with any `runs`.
+    """Write an analysis in the form that the file's ending names.
 
-    That of `growth` is a map, which can also be a report (`.html`) or a layer (`.gpkg`, `.geojson`).
-    `width` is a figure's, in millimetres.
+    Parameters
+    ----------
+    result
+        A result of `equilibria`, `bifurcate` or `growth`.
+    path
+        Its table (.csv), or a figure: a phase portrait, a diagram or a map. A result of `bifurcate` can
+        also be kept whole (.nc), and one of `growth` be a report (.html) or a layer (.gpkg, .geojson).
+    runs
+        Runs to draw on a phase portrait.
+    width
+        The figure's width in millimetres: about 85 for a journal's column.
     """
     if isinstance(result, Growth):
         _save_growth(result, path, width)
         return
-    if check_target(path, (*PICTURES, ".csv")).suffix.lower() == ".csv":
-        write_text(path, result.table.to_csv(index=False, lineterminator="\n"))
-        return
-    if isinstance(result, Diagram):
-        panels = [
-            Panel(partial(plot_bifurcation, result, species=name), "")
-            for name in result.model.species
-        ]
-    elif isinstance(result, StabilityMap):
-        panels = [Panel(partial(plot_stability_map, result), "")]
+    endings = (*PICTURES, ".csv", *[".nc"] * (not isinstance(result, Equilibria)))
+    ending = check_target(path, endings).suffix.lower()
+    if ending == ".csv":
+        table = result.table
+        table = (
+            table.assign(parameter=next(iter(result.spans)))
+            if isinstance(result, Diagram)
+            else table
+        )
+        write_text(path, table.to_csv(index=False, lineterminator="\n"))
+    elif ending == ".nc" and not isinstance(result, Equilibria):
+        save_result(as_dataset(result), path)
     else:
-        panels = [Panel(partial(plot_phase, result, runs=runs), "")]
-    level = "aggregated" if result.aggregated else "full"
-    save_figure(
-        figure_of(
-            panels, f"{result.model.title} ({level} ODE{' to first order' * result.order})", width
-        ),
-        path,
+        save_figure(analysis_figure(result, runs=runs, width=width), path)
+
+
+def analysis_figure(
+    result: Equilibria | Diagram | StabilityMap,
+    *,
+    runs: xr.Dataset | None = None,
+    species: str | None = None,
+    width: float | None = None,
+) -> Figure:
+    draws: list[Callable[..., Any]]
+    if isinstance(result, Diagram):
+        names = [species] if species else result.model.species
+        draws = [partial(plot_bifurcation, result, species=name) for name in names]
+    elif isinstance(result, StabilityMap):
+        draws = [partial(plot_stability_map, result)]
+    else:
+        draws = [partial(plot_phase, result, runs=runs)]
+    level = (
+        f" ({'aggregated' if result.aggregated else 'full'} ODE{' to first order' * result.order})"
+    )
+    is_known = bool(result.model.processes)  # a table does not say which
+    return figure_of(
+        [Panel(draw, "") for draw in draws], result.model.title + level * is_known, width
     )
 
 

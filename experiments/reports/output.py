@@ -27,9 +27,18 @@ _TABLES = {
 
 
 def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> None:
-    """Write data (`.nc`, `.csv`), a figure (`.png`, `.svg`, `.pdf`), an animated map (`.gif`), a
-    report (`.html`) or a GIS layer of the patches (`.gpkg`, `.geojson`). `choices` are those of `plot`;
-    with a `kind`, a `.csv` is that plot's table."""
+    """Write a result in the form that the file's ending names.
+
+    Parameters
+    ----------
+    source
+        A result, or a `Validation`.
+    path
+        Data (.nc, .csv), a figure (.png, .svg, .pdf), an animated map (.gif), a report (.html) or a GIS
+        layer of the patches (.gpkg, .geojson).
+    **choices
+        Those of `plot`. With a `kind`, a .csv is that plot's table.
+    """
     import xarray as xr
 
     ending = check_target(

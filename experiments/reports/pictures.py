@@ -26,7 +26,21 @@ def animate(
     colour: str = "density",
     size_by: str | None = None,
 ) -> None:
-    """Write a `.gif` of the map: the first run's density, or the share of runs that occupy each patch."""
+    """Write the map as an animation.
+
+    Parameters
+    ----------
+    source
+        A result of `simulate` or `solve`, or a `Validation`.
+    path
+        A .gif file.
+    species
+        The species to show. By default the first.
+    colour
+        The first run's "density", or "occupancy": the share of runs that occupy each patch.
+    size_by
+        The parameter that stands for a patch's capacity. By default K, capacity or area.
+    """
     from PIL import Image
 
     frames = [Image.fromarray(each) for each in map_frames(source, species, colour, size_by)]

@@ -18,7 +18,73 @@ from patchpop.model.display import html_table
 
 
 class Validation(Evidence):
-    """Prints as a few plain lines. Gaps are shares of the aggregated peak: 0.05 is 5%."""
+    """A verdict with its evidence, as `validate` makes it. It prints as a few plain lines.
+
+    Gaps are shares of the aggregated peak: 0.05 is 5%.
+
+    Parameters
+    ----------
+    model
+        The model.
+    aggregation
+        Its aggregated model.
+    against
+        The user's own reduced model, if one was tested.
+    seed
+        The seed, given or drawn.
+    tolerance
+        The largest gap that counts as a match.
+    budget
+        The seconds that were allowed.
+    converges
+        True, False, or None for undecided.
+    reason
+        Why.
+    epsilon_within
+        The epsilon from which the gap is within the tolerance, if one was found.
+    size_within
+        The same for the size.
+    died_out
+        By species: the share of runs that end without it.
+    cycles
+        By species: the runs' periods and amplitudes, against the ODE's.
+    spreads
+        The runs' scatter against the predicted one, at the model's size and at the largest.
+    basins
+        The share of runs that head for each stable state.
+    long_run
+        Whether the two ODEs end alike.
+    trough
+        The lowest density that the full ODE recovers from.
+    notes
+        Sentences on what was left out, or is in doubt.
+    lost_at_start
+        The species whose start rounds to no individuals.
+    runs
+        The runs at the model's own settings, or None if they cost too much.
+    full
+        The full ODE's solution.
+    aggregated
+        That of the reduced model under test.
+    limit
+        That of the derived one, also when `against` is given.
+    mean_traits
+        That of the aggregated model with mean traits, if there are traits.
+    first_order
+        The correction of first order in epsilon, and its gap.
+    observables
+        What the gaps are measured on.
+    trial
+        The measures of `runs`.
+    joint_trials
+        Those of ensembles that change both epsilon and size.
+    in_stretches
+        The worst stretch, if the verdict rests on stretches of the run.
+    epsilon_ladder
+        The gaps between the ODEs at a series of smaller epsilons.
+    size_ladder
+        The ensembles at a series of larger sizes.
+    """
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the report (`.html`), its figure (`.png`, `.svg`, `.pdf`) or its runs (`.nc`, `.csv`)."""
@@ -134,9 +200,16 @@ def _cycles(cycles: Cycles) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NotApplicable:
-    """There is no aggregated model to test, or no time to solve it, and so no verdict.
+    """What `validate` gives if there is no aggregated model to test, or no time to solve it.
 
-    Its report shows the reason and the full ODE.
+    Parameters
+    ----------
+    model
+        The model.
+    reason
+        Why there is no verdict.
+    full
+        The full ODE's solution, which its report shows.
     """
 
     model: Model

@@ -27,11 +27,27 @@ def count_kills(
     prey: str | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """Kills per predator and unit time, at totals that span the model's own run.
+    """Count the kills per predator and unit time, at totals that span the model's own run.
 
     The fast processes go on as in the model, at its epsilon and size, but no slow one does, and each
-    prey eaten is replaced. The columns are `prey`, `predators`, `counted`, `error` (one standard
-    error) and `predicted`. By default it takes the first predator and prey.
+    prey eaten is replaced.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    predator
+        The predator's name. By default the first.
+    prey
+        The prey's name. By default the first.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A table with the columns `prey`, `predators`, `counted`, `error` (one standard error) and
+        `predicted`.
     """
     model, seed = load(model).deterministic(), chosen_seed(seed)
     reduced = meanfield.aggregate(model)

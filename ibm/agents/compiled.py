@@ -16,9 +16,22 @@ _STEPS_BETWEEN_CHECKS = 200_000  # for Ctrl-C
 
 
 class CompiledModel(SteppedModel):
-    """Gives replicate 0 of `simulate` for the same seed, a step at a time. It has no agent objects.
+    """A Mesa model that gives run 0 of `simulate` for the same seed, a step at a time.
 
-    Further keywords change parameters, as in `Model.replace`, so `mesa.batch_run` can vary them.
+    It has no agent objects.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    rng
+        Another name for `seed`, which Mesa's tools use. It can be a generator.
+    points
+        The number of evenly spaced output times, with both ends. By default 101.
+    **changes
+        Values to change, as in `Model.replace`, so that `mesa.batch_run` can vary them.
     """
 
     def __init__(

@@ -21,7 +21,19 @@ from patchpop.model.core import Model
 
 
 class Event:
-    """`kind` is birth, death, move, predation, reaction or redraw. `patch` and `dest` are names."""
+    """One kind of event at one place, as an agent's methods are told of it.
+
+    Its `kind` is birth, death, move, predation, reaction or redraw. `patch` and `dest` are names.
+
+    Parameters
+    ----------
+    spec
+        The model.
+    index
+        The process's place among the model's.
+    site
+        The place among that process's patches or links.
+    """
 
     def __init__(self, spec: Model, index: int, site: int) -> None:
         self.index, self.process, self.site = index, spec.processes[index], site

@@ -21,24 +21,62 @@ class _Counters(weakref.WeakKeyDictionary[Any, Any]):
 
 
 class Individual(CellAgent):
-    """Has `species`, `patch`, `born`, `age`, `parent_id` and `traits`. Override the first three methods."""
+    """A Mesa agent. Override `rate`, `begin` and `acted` to give it behaviour.
+
+    It has `species`, `patch`, `born`, `age`, `parent_id` and `traits`.
+
+    Parameters
+    ----------
+    model
+        The `AgentModel` that it lives in.
+    species
+        Its species' name.
+    patch
+        The name of the patch where it appears.
+    parent
+        Its parent, or None for a founder or an immigrant.
+    """
 
     # Mesa 3.3 numbers agents from a table that keeps every model alive.
     _ids = _Counters()
 
     def rate(self, event: Event, from_file: float) -> float:
-        """This individual's rate for an event, given the one that the model file states.
+        """Give this individual's rate for an event.
 
-        It is asked again after every event, and must not change in between: it may use memory and
-        other agents, but not the clock or random numbers.
+        It is asked again after every event, and must not change in between: it may use memory and other
+        agents, but not the clock or random numbers.
+
+        Parameters
+        ----------
+        event
+            What could happen.
+        from_file
+            The rate that the model file states.
+
+        Returns
+        -------
+        float
+            The rate.
         """
         return from_file
 
     def begin(self, parent: "Individual | None") -> None:
-        """Called once it is born. Founders and immigrants have no parent."""
+        """Called once it is born.
+
+        Parameters
+        ----------
+        parent
+            Its parent. Founders and immigrants have None.
+        """
 
     def acted(self, event: Event) -> None:
-        """Called after each of its own events that it survives."""
+        """Called after each of its own events that it survives.
+
+        Parameters
+        ----------
+        event
+            What happened.
+        """
 
     def __init__(
         self, model: "AgentModel", species: str, patch: str, parent: "Individual | None"

@@ -27,9 +27,24 @@ AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
 
 
 class AgentModel(SteppedModel):
-    """Every individual is an agent, of the class `agent` (or a dict of them by species).
+    """A Mesa model in which every individual is an agent.
 
-    Further keywords change parameters, as in `Model.replace`, so `mesa.batch_run` can vary them.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    agent
+        A subclass of `Individual`, or a dict of them by species.
+    seed
+        It fixes the result, within one release. By default one is drawn and recorded.
+    rng
+        Another name for `seed`, which Mesa's tools use. It can be a generator.
+    points
+        The number of evenly spaced output times, with both ends. By default 101.
+    replicate
+        Which of the seed's runs this is.
+    **changes
+        Values to change, as in `Model.replace`, so that `mesa.batch_run` can vary them.
     """
 
     def __init__(

@@ -39,6 +39,18 @@ def seconds_per_event(model: Model) -> float:
 
 
 def runs_in_lanes(model: Model) -> bool:
+    """Say whether a model is small enough for its replicates to run side by side.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    bool
+        Whether it is.
+    """
     return _fits_unrolled(model) and not (
         model.random or model.reads_time or model.resolved_interventions
     )

@@ -17,6 +17,59 @@ _START_STREAM = 2**31 + 4
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
+    """A model with all its options checked and settled, as `plan` makes it.
+
+    Parameters
+    ----------
+    model
+        The model.
+    method
+        The declaration of the method that was asked for.
+    features
+        Those that the options ask of the method.
+    start
+        The starting counts `[species, patch]`.
+    times
+        The output times.
+    replicates
+        The number of runs.
+    seed
+        The seed, given or drawn.
+    max_population
+        The most individuals in one run.
+    max_stored
+        The same, if the engine stores each individual.
+    max_events
+        The most events in all runs.
+    max_memory
+        The largest result, in gigabytes.
+    tables
+        The names of the tables of individuals to keep.
+    follow
+        How many to follow in each run: 0 unless paths are asked for.
+    trait_sample
+        The number of trait values kept for each time and patch.
+    totals_only
+        Whether the patches are added up.
+    occupancy
+        Whether colonisations and extinctions are counted.
+    stop
+        What ends a run, as it was written.
+    stops
+        By species: whether its extinction ends a run.
+    progress
+        Whether to show a progress bar. By default only terminals and notebooks do.
+    first
+        The first replicate's number.
+    is_one_of_many
+        Whether more jobs follow, which would repay a longer compile.
+    intervene
+        For a model of totals: the densities after an intervention, from a generator, the time, the
+        intervention's index and the densities before.
+    rounded
+        It collects the interventions that rounding has distorted.
+    """
+
     model: Model
     method: Method
     features: frozenset[Feature]  # those that the options ask for

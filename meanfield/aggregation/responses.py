@@ -103,9 +103,23 @@ class Response:
 
 
 def kills_per_predator(model: Model, predator: int, prey: int, totals: Array) -> Array:
-    """At `totals[..., total]`, for a model where each species is in one total.
+    """Work out the functional response of a model in which each species is in one total.
 
-    `predator` and `prey` are the indices of their totals.
+    Parameters
+    ----------
+    model
+        The model.
+    predator
+        The index of the predator's total.
+    prey
+        That of the prey's.
+    totals
+        `[..., total]`
+
+    Returns
+    -------
+    numpy.ndarray
+        The prey that one predator takes per unit time.
     """
     system = reduced_from(FullSystem(model), varies=True)
     assert isinstance(system.full, FullSystem)

@@ -44,12 +44,29 @@ def aggregate(
 ) -> "Aggregation":
     """Derive the model of the totals, which the full ODE approaches as epsilon shrinks.
 
-    `model` is a `Model`, a file or a bundled model's name. With `symbolic`, the formulas are in the
-    parameters' names. `order=1` keeps the terms of first order in epsilon. `time_limit` is the
-    seconds that algebra may take; what has no closed form by then goes by a name.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    symbolic
+        Whether the formulas are in the parameters' names.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+    time_limit
+        The seconds that algebra may take. What has no closed form by then goes by a name.
 
-    Raises `AggregationError`, with the reason, if there is no such model.
+    Returns
+    -------
+    Aggregation
+        The aggregated model.
 
+    Raises
+    ------
+    AggregationError
+        With the reason, if there is no such model.
+
+    Examples
+    --------
     >>> print(aggregate("two-patch-logistic", symbolic=True).lines()[0])
     dN/dt = r_N*N*(1 - N/K_N)
     """
@@ -111,7 +128,19 @@ def _with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Aggregation(Aggregated):
-    """Prints as equations, renders as LaTeX in a notebook, and is taken by `solve` and `simulate`."""
+    """The model of the totals, as `aggregate` makes it.
+
+    It prints as equations, renders as LaTeX in a notebook, and is taken by `solve` and `simulate`.
+
+    Parameters
+    ----------
+    model
+        The full model.
+    symbolic
+        Whether its formulas are in the parameters' names.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+    """
 
     model: Model
     _totals: tuple[Total, ...]
@@ -125,7 +154,18 @@ class Aggregation(Aggregated):
         return {t.name: [self.model.patches[p] for p in t.patches] for t in self._totals}
 
     def totals_of(self, density: ArrayLike) -> Array:
-        """The totals `[..., total]` of `density[..., species, patch]`."""
+        """Add densities up into the totals.
+
+        Parameters
+        ----------
+        density
+            `[..., species, patch]`
+
+        Returns
+        -------
+        numpy.ndarray
+            `[..., total]`
+        """
         return np.stack([total.of(np.asarray(density)) for total in self._totals], axis=-1)
 
     @property
@@ -174,20 +214,68 @@ class Aggregation(Aggregated):
         return {e.name: e.logistic for e in self._derivation.equations if e.logistic}
 
     def change(self, totals: ArrayLike) -> Array:
-        """The rates of change at `totals[..., total]`, in the order of `totals`."""
+        """Work out the totals' rates of change.
+
+        Parameters
+        ----------
+        totals
+            Values `[..., total]`, in the order of the property `totals`.
+
+        Returns
+        -------
+        numpy.ndarray
+            An array of the same shape.
+        """
         with np.errstate(invalid="ignore"):  # a share of nobody
             return self._system.derivative(np.asarray(totals, dtype=float))
 
     def jacobian(self, totals: ArrayLike) -> Array:
-        """`[..., i, j]`: the derivative of total i's rate of change with respect to total j."""
+        """Work out the slopes of the totals' rates of change.
+
+        Parameters
+        ----------
+        totals
+            Values `[..., total]`, in the order of the property `totals`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `[..., i, j]`: the derivative of total i's rate of change with respect to total j.
+        """
         return self._system.jacobian(np.asarray(totals, dtype=float))
 
     def spread(self, totals: ArrayLike) -> Array:
-        """The settled densities `[..., species, patch]` at these totals."""
+        """Spread totals over the patches, as the fast processes would.
+
+        Parameters
+        ----------
+        totals
+            Values `[..., total]`, in the order of the property `totals`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The densities `[..., species, patch]`.
+        """
         return self._system.density(np.asarray(totals, dtype=float))
 
     def follow(self, starts: ArrayLike, times: ArrayLike, *, ceiling: float = 1e30) -> Array:
-        """Totals `[time, start, total]` from many starts, to about five figures. Times may fall."""
+        """Follow the totals from many starts, to about five figures.
+
+        Parameters
+        ----------
+        starts
+            `[start, total]`
+        times
+            They may rise or fall.
+        ceiling
+            A path stops if it gets this large.
+
+        Returns
+        -------
+        numpy.ndarray
+            `[time, start, total]`
+        """
         starts = np.array(starts, dtype=float, ndmin=2)
         return follow(self.change, starts, times, ceiling, 1e-7, self.jacobian)
 

@@ -19,7 +19,23 @@ from patchpop.model.core import Model
 
 @dataclass(frozen=True, eq=False)
 class Total:
-    """A weighted sum of densities. Totals that differ only in their patches share a `stem`."""
+    """A weighted sum of densities, which the fast processes conserve.
+
+    Parameters
+    ----------
+    stem
+        Its name, which totals that differ only in their patches share.
+    place
+        As in "[east]", or empty.
+    cells
+        The densities in it, as `species * patches + patch`.
+    weights
+        By cell.
+    patches
+        Where those that it counts live.
+    group
+        The closed group of patches, if only moves are fast.
+    """
 
     stem: str
     place: str  # as in "[east]", or empty
@@ -42,7 +58,18 @@ class Total:
 
 
 def slow_variables(model: Model) -> list[Total]:
-    """In the order of the aggregated system's state."""
+    """Find the sums that the fast processes conserve.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    list[Total]
+        The sums, in the order of the aggregated system's state.
+    """
     model = model.for_aggregation()
     check_small(model)
     if not model.only_moves_are_fast:
@@ -112,6 +139,13 @@ class Observables(NamedTuple):
     """What the levels of a model are compared by: the slow variables, added up over the patches.
 
     Where only moves are fast, those are the species' totals.
+
+    Parameters
+    ----------
+    names
+        Their names.
+    weights
+        Each one's weights on the densities.
     """
 
     names: list[str]
@@ -129,6 +163,18 @@ class Observables(NamedTuple):
 
 
 def observables_of(model: Model) -> Observables:
+    """Find what a validation compares.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    Observables
+        Its slow variables, added up over the patches.
+    """
     if model.for_aggregation().only_moves_are_fast:
         return Observables(list(model.species), np.eye(len(model.species))[..., None])
     alike = defaultdict(list)

@@ -21,11 +21,32 @@ from patchpop import checks
 from patchpop.errors import InputError, listed
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
+from patchpop.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagram:
-    """`table` has a row for each species at each point of each branch, and `cycles` their ranges."""
+    """A bifurcation diagram, as `bifurcate` makes it for one parameter.
+
+    Parameters
+    ----------
+    model
+        The model.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    spans
+        The parameter's range, by its name.
+    points
+        The bifurcations that were found.
+    table
+        A row for each species at each point of each branch.
+    cycles
+        The ranges of the cycles.
+    notes
+        Sentences on what was left out, or is in doubt.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+    """
 
     model: Model
     aggregated: bool
@@ -70,12 +91,28 @@ def bifurcate(
     *,
     aggregated: bool = False,
     order: int | None = None,
+    progress: bool | None = None,
 ) -> Diagram | StabilityMap:
     """Follow the equilibria as one parameter varies, or map their stability over two.
 
-    `vary` is like `{"K": (1, 10)}`. A range may go on with a count of a map's steps (41), and with
-    "log"; one that spans a factor of 100 or more is logarithmic anyway. `aggregated` takes the
-    aggregated model, and `order=1` its terms of first order in epsilon too.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    vary
+        Like `{"K": (1, 10)}`. A range may go on with a count of a map's steps (41), and with "log". One
+        that spans a factor of 100 or more is logarithmic anyway.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+    progress
+        Whether to show a progress bar. By default only terminals and notebooks do.
+
+    Returns
+    -------
+    Diagram | StabilityMap
+        A `Diagram` for one parameter, and a `StabilityMap` for two.
     """
     model, aggregated, order = unpack(model, aggregated, order)
     if not 1 <= len(checks.table(vary, '{"K": (1, 10)}')) <= 2:
@@ -102,7 +139,8 @@ def bifurcate(
         if why := fault_at(parametrised, parametrised.system.start, np.array(corner)):
             place = listed(f"{name} = {x:.3g}" for name, x in zip(spans, corner, strict=True))
             notes.append(f"Near {place}, aggregation does not apply: {why}")
-    outcomes = outcomes_at(parametrised, list(spans), axes)
+    with progress_bar(f"{len(axes[0])} by {len(axes[1])} settings", progress) as report:
+        outcomes = outcomes_at(parametrised, list(spans), axes, report)
     return StabilityMap(model, aggregated, spans, outcomes, notes, order)
 
 

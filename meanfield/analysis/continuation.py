@@ -16,7 +16,17 @@ _LONGEST_STEP, _SHORTEST_STEP, _MOST_POINTS = 0.025, 1e-7, 1500
 
 
 class Span(NamedTuple):
-    """A parameter's range, which positions from 0 to 1 run along."""
+    """A parameter's range, which positions from 0 to 1 run along.
+
+    Parameters
+    ----------
+    low
+        Its lower end.
+    high
+        Its upper end.
+    logarithmic
+        Whether the positions are even on a logarithmic scale.
+    """
 
     low: float
     high: float

@@ -18,10 +18,22 @@ _TOGETHER = 1e-6  # of the range
 
 @dataclass(frozen=True)
 class Bifurcation:
-    """`kind` is hopf, fold, transcritical, pitchfork, branch point or kink.
+    """A place where equilibria appear, vanish or change their stability.
 
-    `multiplicity` counts the eigenvalues, or complex pairs, that cross together. A Hopf point of one
-    pair has a `criticality`.
+    Parameters
+    ----------
+    kind
+        "hopf", "fold", "transcritical", "pitchfork", "branch point" or "kink".
+    value
+        The parameter's value there.
+    totals
+        Each species' total there.
+    criticality
+        That of a Hopf point of one pair.
+    changes_stability
+        False where the branch is unstable on both sides.
+    multiplicity
+        The eigenvalues, or complex pairs, that cross together.
     """
 
     kind: str

@@ -28,10 +28,20 @@ _NOTES = {
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """`kind` is a stable or unstable node or focus, saddle, centre, degenerate, or continuum.
+    """One state at which the ODE rests.
 
-    `totals` are by species. `sums` has the slow variables, if more than moves are fast and the
-    model is aggregated.
+    Parameters
+    ----------
+    totals
+        By species.
+    density
+        `[species, patch]`
+    eigenvalues
+        Those of the Jacobian, the leading one first.
+    kind
+        A stable or unstable node or focus, saddle, centre, degenerate, or continuum.
+    sums
+        The slow variables, if more than moves are fast and the model is aggregated.
     """
 
     totals: dict[str, float]
@@ -47,7 +57,21 @@ class Equilibrium:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equilibria:
-    """A sequence of `Equilibrium`, which prints as a table."""
+    """A sequence of `Equilibrium`, as `equilibria` makes it. It prints as a table.
+
+    Parameters
+    ----------
+    model
+        The model.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    found
+        The equilibria.
+    notes
+        Sentences on what was left out, or is in doubt.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+    """
 
     model: Model
     aggregated: bool
@@ -123,9 +147,26 @@ class Equilibria:
 def equilibria(
     model: ModelLike | Aggregation, *, aggregated: bool = False, order: int | None = None
 ) -> Equilibria:
-    """The equilibria of `model`'s full ODE, with those on the boundary.
+    """Find an ODE's equilibria and their stability, with those at which some species are absent.
 
-    `aggregated` takes the aggregated ODE, and `order=1` its terms of first order in epsilon too.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+
+    Returns
+    -------
+    Equilibria
+        The equilibria.
+
+    Examples
+    --------
+    >>> [each.kind for each in equilibria("two-patch-logistic", aggregated=True)]
+    ['unstable node', 'stable node']
     """
     model, aggregated, order = unpack(model, aggregated, order)
     found: list[Equilibrium] = []

@@ -1,6 +1,7 @@
 """Find equilibria by Newton's method from many starts, with each set of populations present."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,16 @@ _MOST_NEIGHBOURHOODS = 40
 
 
 def find(
-    parametrised: ParametrisedSystem, settings: Array, starts: int, twice: bool = True
+    parametrised: ParametrisedSystem,
+    settings: Array,
+    starts: int,
+    twice: bool = True,
+    report: Callable[[float], None] | None = None,
 ) -> list[Array]:
     """For each row of settings, the distinct equilibria `[which, equation]`.
 
     `twice` searches again around those that it has found, and where others could invade them.
+    `report` is told the share of the first search that is done.
     """
     rng, used = np.random.default_rng(0), parametrised.units >= 0
     faces = np.array(list(itertools.product((False, True), repeat=parametrised.units.max() + 1)))
@@ -29,7 +35,7 @@ def find(
     # Some starts lie near each species' own scale, and some far to either side.
     decades = np.array([1.3, 3.0, 1.3, 7.0])[np.arange(len(present)) % 4]
     first = _scattered(parametrised, parametrised.scale * present, decades, rng)
-    found = _from_each(parametrised, settings, [first] * len(settings))
+    found = _from_each(parametrised, settings, [first] * len(settings), report)
     if not twice:
         return found
     near = []
@@ -84,7 +90,10 @@ def _scattered(
 
 
 def _from_each(
-    parametrised: ParametrisedSystem, settings: Array, starts: list[Array]
+    parametrised: ParametrisedSystem,
+    settings: Array,
+    starts: list[Array],
+    report: Callable[[float], None] | None = None,
 ) -> list[Array]:
     counts = [len(each) for each in starts]
     states, rows = np.vstack(starts), np.repeat(settings, counts, axis=0)
@@ -95,6 +104,8 @@ def _from_each(
         chunk = slice(first, first + at_once)
         with np.errstate(all="ignore"):
             states[chunk] = _newton(parametrised, states[chunk], rows[chunk])
+        if report:
+            report(min(1, chunk.stop / len(states)))
     found = zip(np.split(states, np.cumsum(counts)[:-1]), settings, strict=True)
     return [parametrised.within_reach(_distinct(each), setting) for each, setting in found]
 

@@ -1,6 +1,7 @@
 """What is stable, over a grid of two parameters."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,10 +24,24 @@ OUTCOMES = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilityMap:
-    """`table` has the two parameters, the number of stable equilibria, and the `outcome`.
+    """What is stable over two parameters, as `bifurcate` makes it.
 
-    Its `growth rate` is the real part of the leading eigenvalue at the most stable equilibrium,
-    and `species present` are those at the stable one, if there is just one.
+    Parameters
+    ----------
+    model
+        The model.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    spans
+        Each parameter's range, by its name.
+    table
+        The two parameters, the number of `stable equilibria`, and the `outcome`. Its `growth rate` is
+        the real part of the leading eigenvalue at the most stable equilibrium, and `species present`
+        are those at the stable one, if there is just one.
+    notes
+        Sentences on what was left out, or is in doubt.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
     """
 
     model: Model
@@ -77,10 +92,13 @@ def _judged(
 
 
 def outcomes_at(
-    parametrised: ParametrisedSystem, names: list[str], axes: list[Any]
+    parametrised: ParametrisedSystem,
+    names: list[str],
+    axes: list[Any],
+    report: Callable[[float], None],
 ) -> pd.DataFrame:
     settings, shape = np.array(list(itertools.product(*axes))), tuple(map(len, axes))
-    found = find(parametrised, settings, 12, twice=False)
+    found = find(parametrised, settings, 12, twice=False, report=lambda done: report(0.8 * done))
     # Where one may be missing, as just past a threshold of invasion, the neighbours' are good starts.
     found = from_neighbours(parametrised, settings, found, shape)
     cell, totals, spectra, stable = _judged(parametrised, settings, found)

@@ -15,11 +15,30 @@ _MOST_ROWS = 10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Growth:
-    """Whether `species` grow when rare. It prints as a verdict and a ranking of the patches.
+    """Whether some species grow when rare. It prints as a verdict and a ranking of the patches.
 
-    `growth_rate` is the ODE's, to within `error`. With a `period` it is the Floquet exponent. `R0` and
-    `colony_number` are None where they are not defined, and `notes` then say why. `residents` are the
-    other species' totals. `table` has a row for each patch, the most important first.
+    Parameters
+    ----------
+    model
+        The model.
+    species
+        Those that are rare.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    growth_rate
+        The ODE's. With a `period`, it is the Floquet exponent.
+    error
+        How far that may be off.
+    period
+        The time after which rates and interventions repeat, or None if they are constant.
+    R0
+        The basic reproduction number, or None, in which case `notes` say why.
+    residents
+        The other species' totals, if they matter.
+    table
+        A row for each patch, the most important first.
+    notes
+        Sentences on what was left out, or is in doubt.
     """
 
     model: Model

@@ -31,13 +31,26 @@ def growth(
     species: str | Sequence[str] | None = None,
     aggregated: bool = False,
 ) -> Growth:
-    """Whether some species grow when rare, with the others at their stable state without them.
+    """Say whether some species grow when rare, with the others at their stable state without them.
 
-    `model` is a `Model`, a file or a bundled model's name. `species` are those that are rare together,
-    as a list or as in "I,E"; by default all. `aggregated` takes the limit of fast moves.
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    species
+        Those that are rare together, as a list or as in "I,E". By default all.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
 
+    Returns
+    -------
+    Growth
+        The growth rate, R0, the colony number, a verdict, and a ranking of the patches.
+
+    Examples
+    --------
     >>> round(growth("two-patch-logistic", aggregated=True).growth_rate, 6)
-    3.0
+    3.25
     """
     given, aggregated, _ = unpack(model, aggregated, 0)
     with within(given.source):

@@ -28,10 +28,26 @@ def linear_noise(
     times: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> "xr.Dataset":
-    """The full ODE's `density`, and `sd`: the standard deviation of each total at the model's size.
+    """Predict how far runs scatter round the full ODE, by the linear noise approximation.
 
-    This is the scatter from individuals alone, for a large size. It leaves out `noise`. `points`
-    or `times` set the output times. `weights[sum, species, patch]` add `sum_sd`, that of each such sum.
+    This is the scatter from individuals alone, for a large size. It leaves out `noise`.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    points
+        The number of evenly spaced output times, with both ends. By default 101.
+    times
+        The output times themselves, in place of `points`.
+    weights
+        `[sum, species, patch]`, for sums whose scatter is wanted too.
+
+    Returns
+    -------
+    xarray.Dataset
+        The full ODE's `density`; `sd`, the standard deviation of each total at the model's size; and
+        with `weights`, `sum_sd`.
     """
     model = load(model)
     if model.traits or model.random or model.reads_time or model.interventions:

@@ -19,10 +19,30 @@ def follow(
     tolerance: float,
     jacobian: Callable[[Array], Array],
 ) -> Array:
-    """`[time, start, equation]`: rough paths from many starts, as one banded system.
+    """Follow an ODE roughly from many starts, as one banded system.
 
     It works in logarithms, where deep troughs are smooth, unless moves are so fast that it must keep
-    their sums linear. A path stops at the ceiling, and all are NaN if the solver fails.
+    their sums linear.
+
+    Parameters
+    ----------
+    derivative
+        The rates of change, as a function of states.
+    starts
+        `[start, equation]`
+    times
+        The output times.
+    ceiling
+        A path stops if it gets this large.
+    tolerance
+        The solver's relative error.
+    jacobian
+        The slopes of `derivative`, as a function of states.
+
+    Returns
+    -------
+    numpy.ndarray
+        `[time, start, equation]`, all NaN if the solver fails.
     """
     from scipy.integrate import odeint
 

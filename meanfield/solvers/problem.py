@@ -29,6 +29,22 @@ _MOST_WIDENINGS = 8
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """A solved `Problem`, with the events that individuals on its path would take, per unit of size.
+
+    Parameters
+    ----------
+    result
+        As from `solve`.
+    resolution
+        That which was used in the end.
+    fast_events
+        Those of the fast processes.
+    slow_events
+        Those of the others.
+    moves
+        The moves among both.
+    """
+
     result: "xr.Dataset"
     resolution: Resolution
     # How many events individuals on this trajectory would take, per unit of size.
@@ -39,6 +55,26 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """An ODE to solve, with its options settled.
+
+    Parameters
+    ----------
+    model
+        The model.
+    aggregated
+        Whether it is the aggregated ODE, in place of the full one.
+    times
+        The output times.
+    max_steps
+        The most steps for one solution of an ODE.
+    replicates
+        The number of solutions, if the model is random.
+    seed
+        For their draws.
+    order
+        1 keeps the aggregated model's terms of first order in epsilon.
+    """
+
     model: Model
     aggregated: bool
     times: Array

@@ -207,8 +207,22 @@ def check_small(model: Model) -> None:
 def reduced_from(
     full: FullSystem | TraitStructuredSystem, varies: bool = False, order: int = 0
 ) -> AggregatedSystem | VaryingSystem:
-    """`varies` is for a system whose moves' parameters will be varied. At `order` 1 the rates
-    keep the model's epsilon, for `CorrectedSystem`."""
+    """Make the aggregated ODE, as a system to solve.
+
+    Parameters
+    ----------
+    full
+        The full one.
+    varies
+        Whether the moves' parameters will be varied.
+    order
+        At 1 the rates keep the model's epsilon, for `CorrectedSystem`.
+
+    Returns
+    -------
+    AggregatedSystem | VaryingSystem
+        The system.
+    """
     if (model := full.model.for_aggregation(order)) is not full.model:
         full = (
             FullSystem(model)

@@ -30,7 +30,13 @@ MOST_CELLS = 60
 
 
 class FullSystem:
-    """Its state is the densities, flattened: `[..., species * patches + patch]`."""
+    """The full ODE. Its state is the densities, flattened: `[..., species * patches + patch]`.
+
+    Parameters
+    ----------
+    model
+        The model.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model, self.clock = model, Clock(model.reads_time)

@@ -21,7 +21,22 @@ class InitialLayer(NamedTuple):
 
 
 def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLayer:
-    """From the cells `start`, with the clock held. `settled` is the equilibrium that is expected."""
+    """Follow the fast processes alone to their equilibrium, with the clock held.
+
+    Parameters
+    ----------
+    full
+        The full ODE.
+    start
+        The cells that it starts from.
+    settled
+        The equilibrium that is expected.
+
+    Returns
+    -------
+    InitialLayer
+        The path.
+    """
     from scipy.integrate import LSODA
 
     size, by_species = len(start), np.maximum(start, np.nan_to_num(settled))

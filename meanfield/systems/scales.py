@@ -40,7 +40,18 @@ def scales_of(model: Model) -> Scales:
 
 
 def limiting_reactants(process: Process) -> list[int]:
-    """The species that it needs, but whose absence would not bring its flux to 0."""
+    """Find the species that a process needs, but whose absence would not bring its flux to 0.
+
+    Parameters
+    ----------
+    process
+        The process.
+
+    Returns
+    -------
+    list[int]
+        Their indices.
+    """
     return [
         species
         for species in process.reactants

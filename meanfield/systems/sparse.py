@@ -10,6 +10,18 @@ from patchpop.model.core import Model
 
 
 def is_large(model: Model) -> bool:
+    """Say whether a model has so many patches that its ODEs take sparse matrices.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    bool
+        Whether it has.
+    """
     return len(model.patches) > (24 if model.traits else 60)
 
 

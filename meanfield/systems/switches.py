@@ -180,7 +180,18 @@ def has_window(tree: Node) -> bool:
 
 
 def has_kinks(model: Model) -> bool:
-    """Whether a rate jumps or bends sharply at some densities."""
+    """Say whether a rate jumps or bends sharply at some densities.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    bool
+        Whether one does.
+    """
     nodes = (node for formula in model.formulas for node in walk(formula.tree) if densities(node))
     sharp = (*COMPARISONS, *JUMPS, "mod", "abs", "min", "max")
     return any(isinstance(node, Apply) and node.operation in sharp for node in nodes)

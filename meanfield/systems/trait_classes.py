@@ -27,6 +27,22 @@ _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
 
 
 class Resolution(NamedTuple):
+    """How finely the ODEs follow traits and age.
+
+    Parameters
+    ----------
+    nodes
+        The values for each dimension. With None, the number of dimensions decides.
+    fraction
+        The share of those that is taken.
+    reach
+        Of a mutating trait's grid beyond the draws, in typical mutations.
+    mean_only
+        Whether everyone has the mean traits.
+    ages
+        The range that the age classes cover.
+    """
+
     nodes: int | None = None  # for each dimension; None lets the number of dimensions decide
     fraction: float = 1.0  # of those nodes
     reach: float = 20.0  # of a mutating trait's grid beyond the draws, in typical mutations

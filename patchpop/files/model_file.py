@@ -21,7 +21,23 @@ ModelLike = Model | str | os.PathLike[str]
 
 
 def load(model: ModelLike) -> Model:
-    """Read a model file, an SBML file, or the bundled model of that name. A `Model` stays as it is."""
+    """Read a model. A `Model` stays as it is.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Examples
+    --------
+    >>> load("two-patch-logistic").patches
+    ('rich', 'poor')
+    """
     if isinstance(model, Model):
         return model
     if not isinstance(model, str | os.PathLike):
@@ -65,20 +81,51 @@ def is_sbml(source: str) -> bool:
 
 
 def loads(text: str, *, source: str = "model") -> Model:
-    """Read a model from the text of a model file."""
+    """Read a model from text.
+
+    Parameters
+    ----------
+    text
+        The content of a model file.
+    source
+        What messages call the model.
+
+    Returns
+    -------
+    Model
+        The model.
+    """
     with within(source):
         content = _on_its_base(_parse(text), Path(), ())
     return Model.from_dict(content, source=source)
 
 
 def bundled_models() -> dict[str, str]:
-    """Each bundled model's name and title."""
+    """List the models that come with patchpop.
+
+    Returns
+    -------
+    dict[str, str]
+        Each one's title, by its name.
+    """
     return {name: _parse(read_text(path))["title"] for name, path in _bundled().items()}
 
 
 def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> Path:
-    """Start a model file as a copy of a bundled one, with its table if it has one. It never "
-    "overwrites a file."""
+    """Start a model file as a copy of a bundled one, with its table if it has one.
+
+    Parameters
+    ----------
+    path
+        The new file. One that exists is never overwritten.
+    template
+        The bundled model's name.
+
+    Returns
+    -------
+    Path
+        The file's path.
+    """
     if template not in _bundled():
         raise unknown("bundled model", template, _bundled())
     target = check_target(path if Path(path).suffix else f"{path}.toml", [".toml"])
@@ -98,7 +145,20 @@ def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> P
 
 
 def export(model: ModelLike, out: str | os.PathLike[str]) -> Path:
-    """Write SBML (`.xml`), or a model file (`.toml`), which can then be edited."""
+    """Write a model as SBML, or as a model file that can then be edited.
+
+    Parameters
+    ----------
+    model
+        A `Model`, a model file, an SBML file, or a bundled model's name.
+    out
+        The file, which ends in .xml, .sbml or .toml.
+
+    Returns
+    -------
+    Path
+        Its path.
+    """
     target = check_target(out, [*sbml.ENDINGS, ".toml"])
     load(model).save(target)
     return target

@@ -13,15 +13,71 @@ SHAPES = ("grid", "ring", "chain", "tree")
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Landscape(Part, Sequence[str]):
-    """Patches from a `file`, a pandas `table` or a networkx `graph`, or of a regular shape.
-
-    `id`, `x` and `y` (or `lat` and `lon`) and the values of `columns` name columns or node attributes.
-    With `header=False`, columns go by number. `unit` is that of x and y; or "m", for distances between
-    degrees in metres. A GIS `file` has a `layer`, and a coordinate system, which `crs` gives or
-    overrides. Distances are `between` "centres" or "edges". In a raster, connected cells of the classes
-    in `habitat` are one patch, also across corners if `diagonal`; with `cells`, each is a patch.
+    """Patches from a table, a GIS file or a graph, or of a regular shape.
 
     A model reads them once. Its own `patches` hold lists in their place, and act as a list of names.
+
+    Parameters
+    ----------
+    file
+        A text table, a workbook, a GIS layer or a raster.
+    table
+        A pandas table, with a row for each patch.
+    graph
+        A networkx graph, whose edges join neighbours.
+    grid
+        The rows and columns of a grid.
+    ring
+        The number of patches in a ring.
+    chain
+        The number of patches in a row.
+    tree
+        The number of patches in a binary tree.
+    id
+        The column of names; or with no file, the names.
+    x
+        The column of coordinates across; or with no file, the coordinates.
+    y
+        The same, up.
+    lat
+        The same for latitudes, in place of `y`.
+    lon
+        The same for longitudes, in place of `x`.
+    columns
+        Each parameter's column; or for labels, `{"column": ..., "values": {label: number}}`.
+    neighbours
+        The links that `to="neighbours"` means, as lists under "from" and "to".
+    drop_missing
+        Whether to leave out, with a warning, patches that lack a value.
+    sheet
+        The sheet of a workbook. By default the first that has the columns.
+    encoding
+        The text's encoding, such as "cp1250", if it is not Unicode.
+    decimal
+        The decimal mark, "." or ",", if the table leaves it in doubt.
+    header
+        False if the table's first row is data. Its columns then go by number, from 1.
+    unit
+        That of `x` and `y`; or "m", for distances between degrees in metres.
+    layer
+        The layer or band of a GIS file, if it has several.
+    crs
+        The coordinate system, such as "EPSG:3067", if the file has none or a wrong one.
+    between
+        Whether distances are between "centres" (the default) or "edges".
+    habitat
+        The values of a raster whose connected cells make a patch.
+    cells
+        Whether each cell of a raster is a patch.
+    diagonal
+        Whether cells that meet at a corner are connected.
+    outlines
+        Each patch's shape as well-known text (WKT), for maps.
+
+    Examples
+    --------
+    >>> len(Landscape(grid=[3, 4]))
+    12
     """
 
     file: Any = None

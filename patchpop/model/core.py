@@ -47,11 +47,47 @@ MAX_COUNT = 10**14
 
 @dataclass(frozen=True, kw_only=True)
 class Model(Part):
-    """A patch model. The arguments are the model file's keys; `source` names it in messages.
+    """A patch model, checked and frozen. The arguments are the model file's keys.
 
-    `patches` is a list of names, a `Landscape` or a dict of its keys, a pandas table or a networkx graph.
-    `removed` lists patches where nothing can live, or gives a condition that picks them.
+    Parameters
+    ----------
+    title
+        A line for plots and reports.
+    patches
+        A list of names, a `Landscape` or a dict of its keys, a pandas table or a networkx graph.
+    epsilon
+        Fast processes, by default the moves, run `1 / epsilon` times faster than written.
+    size
+        The individuals in one unit of density.
+    until
+        The end time.
+    parameters
+        By name: a number or an expression, or one for each patch in a list or a dict.
+    species
+        Each `Species`, by name.
+    predation
+        A list of `Predation`.
+    reactions
+        A list of `Reaction`.
+    random
+        Each `Random` parameter, by name.
+    interventions
+        A list of `Intervention`.
+    outputs
+        Expressions to report, by name.
+    totals
+        Sums of species, such as "J + A", by name.
+    series
+        Each `Series`, by name.
+    removed
+        Patches where nothing can live, or a condition that picks them.
+    observed
+        Surveys to compare results with.
+    source
+        What messages call the model.
 
+    Examples
+    --------
     >>> decay = Model(until=5, species={"N": Species(initial=100, death=0.5)})
     >>> decay.replace(size=10).initial_counts().tolist()
     [[1000]]
@@ -235,8 +271,19 @@ class Model(Part):
 
     @without_slips()
     def deterministic(self, *, keep_random: bool = False) -> "Model":
-        """A copy with no `noise`; and unless `keep_random`, with each random parameter fixed at its
-        mean and no intervention at random times."""
+        """Copy the model without its `noise`, and by default without all else that is random.
+
+        Parameters
+        ----------
+        keep_random
+            Whether to keep random parameters and random times. If not, the parameters are fixed at
+            their means, and those interventions never act.
+
+        Returns
+        -------
+        Model
+            The new model.
+        """
         species = {name: replace(part, noise=None) for name, part in self.species.items()}
         if keep_random:
             return replace(self, species=species)
@@ -277,9 +324,19 @@ class Model(Part):
 
     @without_slips()
     def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
-        """A copy with new values for parameters, or for `epsilon`, `size`, `until`, `title` or `removed`.
+        """Copy the model, with some values changed.
 
-        The mapping takes all that `--set` does: `{"r[rich]": 6, "N.initial": 5, "area*": 0.5}`.
+        Parameters
+        ----------
+        changes
+            All that `--set` takes, as in `{"r[rich]": 6, "N.initial": 5, "area*": 0.5}`.
+        **named
+            New values for parameters, or for `epsilon`, `size`, `until`, `title` or `removed`.
+
+        Returns
+        -------
+        Model
+            The new model.
         """
         with within(self.source):
             changed = overrides.apply(self.to_dict(), self.patches, changes or {}, named)
@@ -290,7 +347,20 @@ class Model(Part):
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], *, source: str = "model") -> "Model":
-        """Build a model from a dict laid out like a model file."""
+        """Build a model from a dict.
+
+        Parameters
+        ----------
+        content
+            Laid out like a model file.
+        source
+            What messages call the model.
+
+        Returns
+        -------
+        Model
+            The model.
+        """
         with within(source):
             arguments = document.arguments(cls, content)
         return cls(**arguments, source=source)
@@ -304,7 +374,13 @@ class Model(Part):
         return self.__dict__["toml"]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model file; or SBML, if `path` ends in .xml or .sbml."""
+        """Write the model file.
+
+        Parameters
+        ----------
+        path
+            Where. If it ends in .xml or .sbml, SBML is written.
+        """
         if os.fspath(path).lower().endswith(ENDINGS):
             from patchpop.sbml.writing import sbml_of
 

@@ -57,16 +57,48 @@ class Part:
 
 @dataclass(frozen=True)
 class Move(Part):
-    """Each individual goes along each link at `rate / epsilon`.
+    """Movement of each individual along some links, at `rate / epsilon`.
 
-    The links are from the patch `from_` to the patch `to`; or `to` "neighbours" or "all"; or those
-    `within` a distance; or those in a table of `links` or a `matrix`, whose `rows` are "from" or "to".
-    `columns` names the table's own for "from", "to", "weight" and "distance"; with `header=False`
-    they go by number. With `fast=False` the rate is as written, and with `fast=2` it is over epsilon
-    squared.
+    Give `to`, `within`, `links` or `matrix`. `from_`, `to` and `within` also narrow down the others.
 
-    With a `kernel`, `rate` is the whole rate of leaving, which a patch's links share in proportion to
-    it. `survival` is the chance of arriving alive.
+    Parameters
+    ----------
+    from_
+        The patch that it leaves. By default any.
+    to
+        The patch that it goes to, or "neighbours", or "all".
+    rate
+        For one individual along each link; or with a `kernel`, along all its patch's links together.
+    within
+        It links the patches that are no further apart than this.
+    links
+        A path or a pandas table, with a row for each link.
+    matrix
+        A path or an array, whose values are the links' weights.
+    rows
+        Whether the matrix's rows are where moves start ("from") or end ("to").
+    both_ways
+        Whether to add the way back along each link.
+    sheet
+        The sheet of a workbook. By default the first that has the columns.
+    encoding
+        The text's encoding, such as "cp1250", if it is not Unicode.
+    decimal
+        The decimal mark, "." or ",", if the table leaves it in doubt.
+    fast
+        False takes the rate as written, and 2 divides it by epsilon squared.
+    columns
+        The table's own columns for "from", "to", "weight" and "distance".
+    header
+        False if the table's first row is data. Its columns then go by number, from 1.
+    kernel
+        A patch's links share its leavers in proportion to this expression.
+    survival
+        The chance of arriving alive.
+
+    Examples
+    --------
+    >>> flight = Move(within=2000, rate=0.3, kernel="exp(-distance / 500)")
     """
 
     from_: str | None = None
@@ -90,9 +122,22 @@ class Move(Part):
 
 @dataclass(frozen=True)
 class Trait(Part):
-    """A value that each individual has for itself, drawn as in "uniform(0, 2 * mean_r)".
+    """A value that each individual has for itself.
 
-    `redraw` is "never", "on-arrival" or a rate. Draws and mutated values are conditioned on `bounds`.
+    Parameters
+    ----------
+    draw
+        Its distribution, such as "uniform(0, 2 * mean_r)".
+    per_patch
+        Whether an individual has one value for each patch.
+    redraw
+        "never", "on-arrival", or the rate at which it is drawn anew.
+    inherit
+        Whether offspring take their parent's value.
+    mutation
+        The distribution of what is added to an inherited value.
+    bounds
+        The least and the largest value, on which draws and mutations are conditioned.
     """
 
     draw: Expression
@@ -106,10 +151,34 @@ class Trait(Part):
 
 @dataclass(frozen=True, kw_only=True)
 class Species(Part):
-    """`initial` is a density in each patch. `birth` and `death` are rates per individual.
+    """One kind of individual, with its start and its own rates.
 
-    `initial_age` is the founders' age, or its distribution. With `initial_draw="poisson"` the starting
-    counts vary between runs. One that is `signed` is a quantity that may be negative, for ODEs alone.
+    Parameters
+    ----------
+    initial
+        The starting density: one for all patches, or one for each.
+    birth
+        The rate per individual, as a number or an expression.
+    death
+        The same, for deaths.
+    moves
+        A list of `Move`.
+    lives_in
+        The patches where it can be, or a condition on them. By default all.
+    noise
+        The strength of white noise on its density, in the ODE.
+    traits
+        Each `Trait`, by name.
+    initial_age
+        The founders' age, or its distribution.
+    initial_draw
+        "poisson" lets the starting counts vary between runs.
+    signed
+        Whether it is a quantity that may be negative. Only the ODEs take that.
+
+    Examples
+    --------
+    >>> logistic = Species(initial=10, birth="r", death="r * others(N) / K")
     """
 
     initial: PerPatch = 0
@@ -126,9 +195,24 @@ class Species(Part):
 
 @dataclass(frozen=True)
 class Predation(Part):
-    """`rate` is the prey caught per predator; `conversion` is the mean offspring per catch.
+    """One species eats another.
 
-    `fast=True` divides the rate by epsilon, and `fast=2` by its square.
+    Parameters
+    ----------
+    predator
+        The species that hunts.
+    prey
+        The species that is eaten.
+    rate
+        The prey that one predator catches per unit time.
+    conversion
+        The mean number of offspring for each catch.
+    fast
+        True divides the rate by epsilon, and 2 by its square.
+
+    Examples
+    --------
+    >>> holling = Predation("P", "N", "a * N / (1 + b * N)", conversion=0.3)
     """
 
     predator: str
@@ -140,10 +224,26 @@ class Predation(Part):
 
 @dataclass(frozen=True)
 class Reaction(Part):
-    """`equation` is like "S + I -> 2 I". `rate` is the whole flux, in density per unit time; or,
-    with `per_capita`, the rate for each individual of the first reactant.
+    """Any other event in a patch, such as an infection or a change of stage.
 
-    `fast=True` divides the rate by epsilon, and `fast=2` by its square.
+    Parameters
+    ----------
+    equation
+        Like "S + I -> 2 I". Either side may be empty.
+    rate
+        The whole flux, in density per unit time.
+    net
+        True for a flux less the flux back, which only the ODEs can take.
+    fast
+        True divides the rate by epsilon, and 2 by its square.
+    per_capita
+        Whether `rate` is instead for each individual of the first reactant.
+    sbml
+        What it is in the SBML file that it came from, for messages.
+
+    Examples
+    --------
+    >>> infection = Reaction("S + I -> 2 I", "beta * S * I")
     """
 
     equation: str
@@ -156,7 +256,15 @@ class Reaction(Part):
 
 @dataclass(frozen=True)
 class Random(Part):
-    """A parameter that all share, drawn for each patch: once in each run, or anew `every` so long."""
+    """A parameter that all individuals share, drawn for each patch.
+
+    Parameters
+    ----------
+    draw
+        Its distribution, such as "uniform(0, 2)".
+    every
+        The interval at which it is drawn anew. By default once in each run.
+    """
 
     draw: Expression
     every: float | None = None
@@ -164,10 +272,22 @@ class Random(Part):
 
 @dataclass(frozen=True)
 class Action(Part):
-    """An entry of `apply`. `equation` is like "S -> V", with one individual on the left at most.
+    """One thing that an intervention does to individuals: an entry of its `apply`.
 
-    It happens to each by `chance`; or a Poisson number of times for each, with that `mean`; or to the
-    density `number` in each patch. The products go `to` a patch, or to that in a column of the table.
+    Give one of `chance`, `mean` and `number`.
+
+    Parameters
+    ----------
+    equation
+        Like "S -> V", with one individual on the left at most.
+    chance
+        The chance that it happens to each individual.
+    mean
+        It happens a Poisson number of times for each, with this mean.
+    number
+        It happens to this density in each patch, or to all there are.
+    to
+        The patch that the products go to, or the table's column that names it.
     """
 
     equation: str
@@ -196,15 +316,56 @@ class Tabled(Part):
 
 @dataclass(frozen=True, kw_only=True)
 class Intervention(Tabled):
-    """Does what `apply` lists to individuals, and `set`s densities or parameters, in each `patch`.
+    """Something done to the population from outside, such as a harvest or a release.
 
-    It acts `at` some times, and again `every` so long; or each time that `when` turns true; or at random,
-    at a `rate` in each patch; or at the rows of a `table`, which is a path or a pandas table. A condition
-    that is true from the start counts as turning so, unless `at_start` is False.
+    Give one of `at`, `when`, `rate` and `table`.
 
-    Of those due at one instant, the highest `priority` goes first. One that is not `persistent` is
-    dropped if an earlier one makes its condition false. With `values_at_trigger`, `set` sees the state
-    in which the condition turned true. `sbml` is what it is in the file that it came from.
+    Parameters
+    ----------
+    time
+        The header of the table's column of times. By default "time".
+    origin
+        The table's time, or date, at t = 0.
+    unit
+        What dates count in: "hour", "day" (the default), "week" or "year".
+    day_first
+        Whether 01/02/2024 is the first of February.
+    sheet
+        The sheet of a workbook. By default the first that has the columns.
+    encoding
+        The text's encoding, such as "cp1250", if it is not Unicode.
+    decimal
+        The decimal mark, "." or ",", if the table leaves it in doubt.
+    at
+        A time, or a list of times.
+    every
+        With `at`, the interval at which it repeats.
+    when
+        A condition. It acts each time that this turns true.
+    at_start
+        False keeps a condition that is true from the start from acting then.
+    rate
+        It acts at random, at this rate in each patch.
+    patch
+        The patch or patches where it acts. By default all.
+    set
+        New densities or parameters, as expressions of the state before.
+    apply
+        What happens to individuals, as `Action`s.
+    table
+        A path or a pandas table, with a row for each time and patch.
+    priority
+        Of those due at one instant, the highest acts first.
+    persistent
+        False drops it if an earlier one at that instant makes its condition false.
+    values_at_trigger
+        Whether `set` sees the state in which the condition turned true.
+    sbml
+        What it is in the SBML file that it came from, for messages.
+
+    Examples
+    --------
+    >>> cull = Intervention(at=1, every=1, apply=[Action("N ->", chance=0.3)])
     """
 
     at: Expression | Sequence[Expression] | None = None
@@ -224,10 +385,36 @@ class Intervention(Tabled):
 
 @dataclass(frozen=True, kw_only=True)
 class Series(Tabled):
-    """A parameter that follows a `column` of a `file`, which is a path or a pandas table.
+    """A parameter that follows a table in time.
 
-    `patch` names a column of patches, if each has its own series. `between` rows it is "linear" (the
-    default) or a "step". `repeat` is its period, if it has one. A model holds the rows in `table`.
+    Parameters
+    ----------
+    time
+        The header of the table's column of times. By default "time".
+    origin
+        The table's time, or date, at t = 0.
+    unit
+        What dates count in: "hour", "day" (the default), "week" or "year".
+    day_first
+        Whether 01/02/2024 is the first of February.
+    sheet
+        The sheet of a workbook. By default the first that has the columns.
+    encoding
+        The text's encoding, such as "cp1250", if it is not Unicode.
+    decimal
+        The decimal mark, "." or ",", if the table leaves it in doubt.
+    file
+        A path or a pandas table.
+    column
+        The column of values. By default the one named like the series.
+    patch
+        The column of patches, if each has its own series.
+    between
+        Between rows it is "linear" (the default) or a "step".
+    repeat
+        Its period, if it has one.
+    table
+        The rows as a model holds them, in place of `file`.
     """
 
     file: Any = None
@@ -240,12 +427,38 @@ class Series(Tabled):
 
 @dataclass(frozen=True, kw_only=True)
 class Observed(Tabled):
-    """Surveys, which results are drawn beside and scored against. `file` is a path or a pandas table.
+    """Surveys, which results are drawn beside and scored against.
 
-    `columns` gives the column of each species, or of each sum in `totals`. Their `kind` is "occupied",
-    "count" or "density". `patch` names the column of patches; without one, a row is for all together.
-    With `start`, runs begin from the survey at t = 0, and the patches `unvisited` then are "empty" or
-    keep their "initial". A model holds the rows in `table`.
+    Parameters
+    ----------
+    time
+        The header of the table's column of times. By default "time".
+    origin
+        The table's time, or date, at t = 0.
+    unit
+        What dates count in: "hour", "day" (the default), "week" or "year".
+    day_first
+        Whether 01/02/2024 is the first of February.
+    sheet
+        The sheet of a workbook. By default the first that has the columns.
+    encoding
+        The text's encoding, such as "cp1250", if it is not Unicode.
+    decimal
+        The decimal mark, "." or ",", if the table leaves it in doubt.
+    file
+        A path or a pandas table, with a row for each visit.
+    patch
+        The column of patches. Without one, a row is for all of them together.
+    columns
+        The column of each species, or of each sum in the model's `totals`.
+    kind
+        What was seen: "occupied", "count" or "density".
+    start
+        Whether runs begin from the survey at t = 0.
+    unvisited
+        Whether patches not visited then start "empty", or keep their "initial".
+    table
+        The rows as a model holds them, in place of `file`.
     """
 
     file: Any = None

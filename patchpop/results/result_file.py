@@ -3,7 +3,7 @@
 import io
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from patchpop.errors import InputError, within
 from patchpop.files.atomic import check_target, replacing
@@ -20,7 +20,15 @@ ENDINGS = (".nc", ".csv")
 
 
 def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
-    """Write a result as `.nc` or `.csv`."""
+    """Write a result's numbers.
+
+    Parameters
+    ----------
+    result
+        A result of `simulate`, `solve`, `sweep` or `compare`.
+    path
+        A .nc file, which keeps everything, or a .csv table.
+    """
     target = check_target(path, ENDINGS)
     with replacing(target) as scratch:
         if target.suffix.lower() == ".csv":
@@ -42,7 +50,17 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
 
 
 def save_table(result: "xr.Dataset", name: str, path: str | os.PathLike[str]) -> None:
-    """Write one of a result's tables as CSV; or if it is by patch, as `.gpkg` or `.geojson`."""
+    """Write one of a result's tables.
+
+    Parameters
+    ----------
+    result
+        The result.
+    name
+        The table, as in `table`.
+    path
+        A .csv file; or for a table by patch, also .gpkg or .geojson.
+    """
     from patchpop.results.tidy import write_table
 
     target = check_target(path, table_endings(name))
@@ -58,7 +76,18 @@ def table_endings(name: str) -> tuple[str, ...]:
 
 
 def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """Read a result that `save_result` or `--out` wrote."""
+    """Read a result that `save_result` or `--out` wrote.
+
+    Parameters
+    ----------
+    path
+        A .nc or .csv file.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result.
+    """
     source = Path(path).expanduser()
     with within(os.fspath(path)):
         if source.suffix.lower() not in ENDINGS:
@@ -66,7 +95,7 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
                 "a result ends in .nc or .csv. Make one with `patchpop run MODEL --out x.nc`."
             )
         if source.suffix.lower() == ".nc":
-            return _read_netcdf(source)
+            return _checked(read_netcdf(source))
         from patchpop.results.tidy import read_tidy
 
         try:
@@ -77,13 +106,17 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
             return sweep
 
 
-def _read_netcdf(path: Path) -> "xr.Dataset":
+def read_netcdf(path: Path, only_with: str | None = None) -> Any:
+    """A dataset; or None if it lacks the attribute `only_with`."""
     import xarray as xr
 
     if not path.is_file():
         raise InputError("there is no such file. Check the path.")
     try:
-        result = xr.load_dataset(path, engine="h5netcdf")
+        with xr.open_dataset(path, engine="h5netcdf") as opened:
+            if only_with and only_with not in opened.attrs:
+                return None
+            result = opened.load()
     except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(
             "this file is damaged, or is not NetCDF-4. Save the result again."
@@ -93,6 +126,12 @@ def _read_netcdf(path: Path) -> "xr.Dataset":
         raise InputError(
             f"its format is {version}, and this release reads up to {FORMAT}. Upgrade patchpop."
         )
+    return result
+
+
+def _checked(result: "xr.Dataset") -> "xr.Dataset":
+    if "analysis" in result.attrs:
+        raise InputError("this is a diagram from `bifurcate`, which only `plot` reads, on its own.")
     if is_sweep(result) and "final_mean" in result:
         return result
     if "density" not in result or result.density.dims not in (DIMENSIONS, DIMENSIONS[1:]):

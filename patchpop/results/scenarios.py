@@ -35,9 +35,18 @@ def has_scenarios(result: Any) -> bool:
 
 
 def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
-    """Several results of `simulate` or `solve`, as scenarios that `plot`, `table` and `save` take.
+    """Set several results side by side, as scenarios.
 
-    `results` are datasets or their files: a list, or a dict by name. The first is the baseline.
+    Parameters
+    ----------
+    results
+        Results of `simulate` or `solve`, or their files: a list, or a dict by name. The first is the
+        baseline.
+
+    Returns
+    -------
+    xarray.Dataset
+        A dataset that `plot`, `table` and `save` take.
     """
     import xarray as xr
 

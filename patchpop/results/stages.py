@@ -12,9 +12,18 @@ if TYPE_CHECKING:
 
 
 def combined(result: "xr.Dataset") -> "xr.Dataset":
-    """A `result` of `simulate` or `solve`, with the sums in its model's `[totals]` in place of the species.
+    """Count several species together, such as the stages of one.
 
-    It has `density`; and for runs, `counts` and `occupied`, the share of patches that hold any of a sum.
+    Parameters
+    ----------
+    result
+        A result of `simulate` or `solve`, whose model has `[totals]`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result with those sums in place of the species. It has `density`; and for runs, `counts` and
+        `occupied`, the share of patches that hold any of a sum.
     """
     import xarray as xr
 

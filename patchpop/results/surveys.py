@@ -51,9 +51,18 @@ def band_of(runs: Array | None) -> tuple[Any, Any]:
 
 
 def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
-    """By species: how many surveys the bands cover, and Brier's score for the patches' occupancy.
+    """Score runs against the surveys in their model. One that they started from is left out.
 
-    `result` is of a model with `[observed]`. A survey that the runs started from is left out.
+    Parameters
+    ----------
+    result
+        A result whose model has `[observed]`.
+
+    Returns
+    -------
+    dict[str, dict[str, Any]]
+        By species: the numbers of `surveys` and of those `scored`, the bands' `coverage` of them, and
+        the `brier` score of the patches' occupancy with its `brier_reference`.
     """
     table, observed = survey_table(result), model_of(result).observed
     first = -1 if observed is None or not observed.start else 0

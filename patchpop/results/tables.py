@@ -26,9 +26,22 @@ PATH_EVENTS = ("born", "moved", "died", "alive")
 
 
 def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
-    """A result's table of `individuals`, `histories`, `paths`, `traits`, `occupancy`, `occupied`,
-    `patches`, `extinctions`, `survival` or `surveys`; or a sweep's of `points`, `extinctions` or
-    `survival`, and for named scenarios also `patches`."""
+    """Take a table from a result.
+
+    Parameters
+    ----------
+    result
+        A result of `simulate`, `solve`, `sweep` or `compare`.
+    name
+        "individuals", "histories", "paths", "traits", "occupancy", "occupied", "patches",
+        "extinctions", "survival" or "surveys". A sweep has "points", "extinctions" and "survival", and
+        named scenarios also "patches".
+
+    Returns
+    -------
+    pandas.DataFrame
+        A pandas table.
+    """
     import pandas as pd
 
     derived = {

@@ -1,5 +1,7 @@
 import re
+import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -129,3 +131,28 @@ def test_plots_show_the_data_and_the_names(runs):
     )
     legend = experiments.plot_shares(runs, ax=Figure().add_subplot()).get_legend()
     assert [text.get_text().replace("\\$", "$") for text in legend.get_texts()] == NAMES
+
+
+@pytest.mark.parametrize(
+    "vary", [{"K": (0.5, 4)}, {"K": (0.5, 4, 4), "r[surface]": (1, 9, 3, "log")}]
+)
+def test_plot_reads_what_bifurcate_writes(tmp_path, vary):
+    def drawn(ax):
+        meshes = [each for each in ax.collections if hasattr(each, "get_coordinates")]
+        parts = [
+            line.get_xydata() for line in ax.lines if line.get_label() in ("Stable", "Unstable")
+        ]
+        parts += [part for mesh in meshes for part in (mesh.get_coordinates(), mesh.get_array())]
+        return np.concatenate([np.ravel(part) for part in parts])
+
+    found = patchpop.bifurcate("plankton", vary, aggregated=True)
+    own = (experiments.plot_stability_map if vary.keys() - {"K"} else experiments.plot_bifurcation)(
+        found
+    )
+    for ending in ("nc", "csv"):
+        experiments.save_analysis(found, file := tmp_path / f"a.{ending}")
+        with warnings.catch_warnings(action="ignore"):
+            again = experiments.plot(file).axes[0]
+        np.testing.assert_allclose(drawn(again), drawn(own))
+        assert again.get_xlabel() == "K"
+        assert ending == "csv" or len(again.lines) == len(own.lines)

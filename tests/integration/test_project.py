@@ -1,6 +1,7 @@
 """Hidden imports, the docs' examples, and installing."""
 
 import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -10,6 +11,9 @@ from pathlib import Path
 
 import pytest
 
+import experiments
+import ibm
+import meanfield
 import patchpop
 
 ROOT = Path(__file__).parents[2]
@@ -51,7 +55,8 @@ def test_python_in_the_docs_runs(texts, tmp_path):
 
 @pytest.mark.verify
 @pytest.mark.parametrize("texts", blocks("sh"))
-def test_commands_in_the_docs_run(texts, command):
+def test_commands_in_the_docs_run(texts, command, tmp_path):
+    (tmp_path / "voles.toml").write_text(tutorial_model(), "utf-8")
     for line in "\n".join(texts).splitlines():
         if (words := shlex.split(line, comments=True))[:1] == ["patchpop"]:
             command(*words[1:])
@@ -72,8 +77,41 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {patchpop.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-def test_the_docstring_example():
-    assert doctest.testmod(patchpop.model.core) == (0, 2)
+def tutorial_model():
+    return re.search("```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text("utf-8"), re.S)[1]
+
+
+def test_the_tutorial_shows_what_is_printed():
+    page, model = (ROOT / "docs/tutorial.md").read_text("utf-8"), patchpop.loads(tutorial_model())
+    for symbolic in (False, True):
+        assert "\n".join(patchpop.aggregate(model, symbolic=symbolic).lines()) in page
+
+
+PUBLIC = {
+    f"{package.__name__}.{name}": getattr(package, name)
+    for package in (patchpop, ibm, meanfield, experiments)
+    for name in package.__all__
+    if callable(getattr(package, name))
+}
+
+
+def test_each_public_argument_is_described():
+    for name, thing in PUBLIC.items():
+        is_plain_error = inspect.isclass(thing) and issubclass(thing, Exception)
+        if not is_plain_error and thing is not ibm.Options:  # which points to `simulate`
+            text, signature = inspect.getdoc(thing), inspect.signature(thing)
+            described = set(re.findall(r"^\**(\w+)\n    \S", text, re.M))
+            assert {each for each in signature.parameters if each[0] != "_"} <= described, name
+            returns = inspect.isfunction(thing) and signature.return_annotation is not None
+            assert returns == ("\nReturns\n" in text), name
+
+
+def test_the_examples_in_docstrings():
+    runner = doctest.DocTestRunner()
+    for name, thing in PUBLIC.items():
+        names = vars(inspect.getmodule(thing)).copy()
+        runner.run(doctest.DocTestParser().get_doctest(thing.__doc__, names, name, None, 0))
+    assert runner.tries >= 15 and not runner.failures
 
 
 @pytest.mark.verify

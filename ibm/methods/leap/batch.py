@@ -33,7 +33,20 @@ def least_population(model: Model) -> float:
 
 
 def seconds_in_leaps(model: Model, population: float) -> float:
-    """For one event of `model`, if its scarcest species has this `population`. Infinite if it cannot leap."""
+    """Forecast the time for one event, in leaps.
+
+    Parameters
+    ----------
+    model
+        The model.
+    population
+        That of its scarcest species.
+
+    Returns
+    -------
+    float
+        Seconds; infinite if it cannot leap.
+    """
     if model.traits or population <= least_population(model):
         return math.inf
     return (
