@@ -108,7 +108,8 @@ class Drawing:
             )[0]
             for s in range(len(model.species))
         ]
-        self._caption, self._per_dot = ax.set_title(" ", size="medium"), 1
+        self._remark = "\nPositions are invented" * (layout.is_invented and len(points) > 1)
+        self._caption, self._per_dot = ax.set_title(f" {self._remark}", size="medium"), 1
         angles, reaches = np.random.default_rng(0).random((2, _MOST_DOTS))
         self._spots = 0.93 * np.sqrt(reaches) * np.exp(2j * np.pi * angles)
 
@@ -126,11 +127,8 @@ class Drawing:
                 * self._radii[patch]
             )
             line.set_data(self._points[patch, 0] + spots.real, self._points[patch, 1] + spots.imag)
-        self._caption.set_text(
-            "One dot is one individual"
-            if self._per_dot == 1
-            else f"One dot is up to {self._per_dot:,} individuals"
-        )
+        worth = "one individual" if self._per_dot == 1 else f"up to {self._per_dot:,} individuals"
+        self._caption.set_text(f"One dot is {worth}{self._remark}")
 
     def _lay_out_totals(self) -> None:
         ax, names = style.prepared(self._totals, "Time", "Total density"), list(self._model.species)

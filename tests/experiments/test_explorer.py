@@ -16,10 +16,22 @@ from experiments.explorer.runs import Runs
 from experiments.explorer.settings import dials_of, setup_of
 from tests.support.browser import choose, explorer
 from tests.support.models import HUNT, LOGISTIC, one_patch
+from tests.support.processes import wait_until
 
 
 def pixels(page):
-    return page.locator("img.figure").screenshot()
+    """Of the picture itself: a screenshot's size would depend on how far the sidebar has opened."""
+    return page.evaluate(
+        """async () => {
+            let img;
+            while (!(img = document.querySelector("img.figure"))?.complete || !img.naturalWidth)
+                await new Promise(requestAnimationFrame);
+            const canvas = document.createElement("canvas");
+            [canvas.width, canvas.height] = [img.naturalWidth, img.naturalHeight];
+            canvas.getContext("2d").drawImage(img, 0, 0);
+            return canvas.toDataURL();
+        }"""
+    )
 
 
 @pytest.mark.verify
@@ -32,16 +44,16 @@ def test_load_play_slide_mistype_save_and_choose(tmp_path):
         page.get_by_role("button", name="▶").click()
         expect(status).to_contain_text("t = 1")
         page.get_by_role("button", name="❚❚").click()
-        assert pixels(page) != start
+        wait_until(lambda: pixels(page) != start)
         page.get_by_role("button", name="Reset").click()
         expect(status).to_contain_text("t = 0,")
-        assert pixels(page) == start
+        wait_until(lambda: pixels(page) == start)
 
         before, field = status.inner_text(), page.get_by_label("K", exact=True)
         page.locator(".v-slider").nth(6).click()
         expect(field).to_have_value("100")
         expect(status).not_to_have_text(before)
-        assert pixels(page) != start
+        wait_until(lambda: pixels(page) != start)
 
         field.fill("-1")
         field.press("Enter")
@@ -102,6 +114,14 @@ def test_each_bundled_model_has_sliders_and_both_odes(name):
     same = model.replace({dial.name: dial.value for dial in dials_of(model)})
     assert len(dials_of(model)) > 3
     assert all(np.array_equal(same.values[key], values) for key, values in model.values.items())
+
+
+def test_the_page_says_when_positions_are_invented():
+    assert "invented" in played(HUNT, steps=0)._drawing._caption.get_text()
+    grid = patchpop.loads(
+        "patches = { grid = [2, 2] }\nuntil = 1\n[species.N]\ninitial = 5\ndeath = 1"
+    )
+    assert "invented" not in played(grid, steps=0)._drawing._caption.get_text()
 
 
 def test_trouble_in_a_run_becomes_a_message():
