@@ -31,7 +31,7 @@ from patchpop.errors import InputError, unknown
 from patchpop.landscapes.landscape import Landscape
 from patchpop.results.origin import model_of
 from patchpop.results.scenarios import by_patch, has_scenarios
-from patchpop.results.stages import combined
+from patchpop.results.stages import combined, sums_in, with_name
 from patchpop.results.sweep_table import is_sweep
 
 _MOST_SPECIES = 12
@@ -77,6 +77,7 @@ def panels(
     with_map: bool = False,
     **looks: Any,
 ) -> list[Panel]:
+    source = with_name(source, species) if isinstance(source, xr.Dataset) else source
     result, names = main_result(source), species_in(source, species)
     looks = {key: value for key, value in looks.items() if value is not None}
     if has_scenarios(result) and kind != "survival":
@@ -134,14 +135,9 @@ def panels(
 
 
 def _combined_panels(result: xr.Dataset) -> list[Panel]:
-    if "model" not in result.attrs or not (model := model_of(result)).totals:
+    if not sums_in(result):
         return []
-    if result.sizes["species"] < len(model.species) or result.sizes["patch"] not in (
-        1,
-        len(model.patches),
-    ):
-        return []
-    sums = combined(result)
+    model, sums = model_of(result), combined(result)
     return [
         Panel(partial(KINDS[kind].draw, sums, species=name), KINDS[kind].caption.format(name))
         for name in list(model.totals)[:_MOST_SPECIES]

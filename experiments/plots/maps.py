@@ -1,6 +1,6 @@
 """A result as a map, and as an animation."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
 
 from experiments.plots import style
 from experiments.plots.cartography import Map, colour_range
@@ -19,6 +20,7 @@ from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results import occupancy
 from patchpop.results.origin import model_of
+from patchpop.results.stages import home_of
 
 COLOURS = ("density", "occupancy", "colonisations", "extinctions")
 _MOST_FRAMES = 101
@@ -125,13 +127,13 @@ def _draw(
     label: str,
 ) -> Map:
     model = model_of(result)
-    index, drawn = list(model.species).index(species), Map(ax, model)
-    drawn.paint(values, label, model.home[index], capacity_of(result, size_by), norm)
-    if (values[model.home[index]] == 0).any():
+    home, drawn = home_of(model, species), Map(ax, model)
+    drawn.paint(values, label, home, capacity_of(result, size_by), norm)
+    if (values[home] == 0).any():
         drawn.explain_empty("None" if " in a run" in label else "Empty")
     density = result.density.mean([d for d in result.density.dims if d in ("replicate", "time")])
-    if density.shape == model.initial.shape:
-        drawn.link(flows_of(model, index, density.values))
+    if species in model.species and density.shape == model.initial.shape:
+        drawn.link(flows_of(model, list(model.species).index(species), density.values))
     return drawn
 
 
@@ -141,7 +143,7 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
         return
     time, patches, values = surveys[-1]
     assert patches is not None
-    size = float(np.clip(45 / len(drawn.points) ** 0.5, 3, 6))
+    size = float(np.clip(45 / len(drawn.points) ** 0.5, 3, 4.5))
     marks: list[tuple[Array, str, dict[str, Any]]] = [
         (values == 0, "Not found", {"marker": "_", "color": "black", "mew": size / 7}),
         (
@@ -151,8 +153,18 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
         ),
     ]
     marks = marks[len(patches) > 1000 :]  # so many dashes would hide the map
+    aside = size * 0.7 * (len(patches) <= 300)  # so as not to hide a small patch's colour
+    shifted = offset_copy(drawn.ax.transData, cast(Figure, drawn.ax.figure), aside, aside, "points")
     for chosen, label, looks in (mark for mark in marks if mark[0].any()):
         places = drawn.points[patches[chosen]].T
-        drawn.ax.plot(*places, ls="", ms=size, zorder=4, rasterized=len(patches) > 1000, **looks)
+        drawn.ax.plot(
+            *places,
+            ls="",
+            ms=size,
+            zorder=4,
+            rasterized=len(patches) > 1000,
+            transform=shifted,
+            **looks,
+        )
         looks |= {"ms": 6, "mew": 1.2}
         drawn.entries.append((Line2D([], [], ls="", **looks), label))

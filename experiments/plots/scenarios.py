@@ -78,7 +78,7 @@ def plot_difference(
     size_by: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map one scenario less the first, at the end.
+    """Map one scenario less the first, at the end. A difference within the noise of the runs is white.
 
     Parameters
     ----------
@@ -102,14 +102,15 @@ def plot_difference(
     """
     rows, names = scenarios.by_patch(result), result.scenario.values.tolist()
     name, scenario = species_in(result, species)[0], names[:2][-1] if scenario is None else scenario
-    columns = {"density": "density_change", "occupancy": "chance_change"}
+    columns = {"density": "density", "occupancy": "chance"}
     if colour not in columns:
         raise unknown("colour", colour, columns)
     if scenario not in names:
         raise unknown("scenario", scenario, names)
-    values = rows[columns[colour]][
-        (rows["scenario"] == scenario) & (rows["species"] == name)
-    ].to_numpy()
+    change, noise = (rows[f"{columns[colour]}_{part}"] for part in ("change", "noise"))
+    clear, is_shown = change.mask(change.abs() < noise, 0), rows["scenario"] == scenario
+    is_shown &= rows["species"] == name
+    values = clear[is_shown].to_numpy()
     if np.isnan(values).any():
         raise InputError(
             f"{scenario!r} or {names[0]!r} has no {colour} by patch. Take results of `run`."
@@ -120,7 +121,7 @@ def plot_difference(
     label = f"Change in {what}: {scenario} against {names[0]}"
     home = habitat[names.index(scenario)]
     # One range for all the scenarios, so that their maps can be compared.
-    changes = rows[columns[colour]][rows["species"] == name].to_numpy()[habitat.ravel()]
+    changes = change[rows["species"] == name].to_numpy()[habitat.ravel()]
     drawn.paint(
         values * home,
         label,
@@ -128,6 +129,8 @@ def plot_difference(
         capacity_of(result, size_by),
         signed_range(np.nan_to_num(changes)),
     )
+    if (noise[is_shown] > 0).any():
+        drawn.explain_empty("Within the noise (5% test)")
     return drawn.finish()
 
 

@@ -3,12 +3,15 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from patchpop.errors import InputError
+from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import check_target, write_text
 from patchpop.results import features, result_file
+from patchpop.results.stages import with_name
 from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from experiments.plots.courses import Plottable
 
 PICTURES = (".png", ".svg", ".pdf")
@@ -67,6 +70,10 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
             raise InputError(
                 f"{path}: no runs fitted in the budget, so there are none to save. Give --replicates."
             )
+        if ending in features.ENDINGS or (
+            ending == ".csv" and choices.get("kind") in ("survival", "map", "patches", "turnover")
+        ):
+            result = _of_species(result, choices.get("species"))
         tables = ("survival", "map") if is_sweep(result) else _TABLES
         if ending in features.ENDINGS:
             result_file.save_table(result, "patches", path)
@@ -74,3 +81,12 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
             result_file.save_table(result, _TABLES[choices["kind"]], path)
         else:
             result_file.save_result(result, path)
+
+
+def _of_species(result: "xr.Dataset", name: str | None) -> "xr.Dataset":
+    result = with_name(result, name)
+    if name is None:
+        return result
+    if name not in (names := result.species.values.tolist()):
+        raise unknown("species", name, names)
+    return result.sel(species=[name])

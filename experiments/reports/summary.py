@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from patchpop.errors import listed
-from patchpop.results import surveys, survival
+from patchpop.results import stages, surveys, survival
 from patchpop.results.origin import warnings_of
 from patchpop.results.sweep_table import is_sweep
 
@@ -31,6 +31,10 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         "approximation",
     )
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
+    if stages.sums_in(result):
+        facts["totals"] = summary(stages.combined(result)[["density"]].assign_attrs(model=""))[
+            "final"
+        ]
     facts["until"] = float(result.time[-1])
     totals = dict(zip(map(str, result.species.values), final.T, strict=True))
     facts |= {"observed": surveys.survey_scores(result)} if surveys.has_surveys(result) else {}
@@ -91,19 +95,32 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
         )
+    elif "replicates" in facts:
+        rows.append(
+            (
+                "Solutions",
+                f"{facts['replicates']:,}. An ODE has no individuals: take `run` for the risk of extinction",
+            )
+        )
     if "stopped" in facts:
         rows.append(
             ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
         )
     end = "the stop or " * ("stopped" in facts) + f"t = {facts['until']:g}"
-    for name, final in facts["final"].items():
+    for name, final in (facts.get("totals", {}) | facts["final"]).items():
         text = f"total density {final['mean']:.7g} at {end}"
         if final.get("sd") is not None:
-            text = f"mean {text}, sd {final['sd']:.4g}, none left in {final['extinct']:.1%} of runs"
+            text = f"mean {text}, sd {final['sd']:.4g}"
+            if "events" in facts:
+                text += f", none left in {final['extinct']:.1%} of runs"
         text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
         if final.get("median_extinction"):
             text += f"; median time of extinction {final['median_extinction']:.4g}"
             text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
+        if back := _share_recovered(result, name):
+            text += (
+                f"; it fell to 0 in {back[0]:.1%} of runs, and was back by the end in {back[1]:.1%}"
+            )
         rows.append((name, text))
     if outputs := facts.get("outputs"):
         values = (
@@ -114,6 +131,16 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
     for name, score in facts.get("observed", {}).items():
         rows.append((f"Surveys of {name}", _match(score, "counts" in result)))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows
+
+
+def _share_recovered(result: "xr.Dataset", name: str) -> tuple[float, float] | None:
+    """Of runs: those that died out at some time, and those among them with some at the end."""
+    if "extinction_time" not in result or name not in result.species:
+        return None
+    own = result.sel(species=name)
+    died = own.extinction_time.notnull()
+    is_back = died & (own.density.isel(time=-1).sum("patch") > 0)
+    return (float(died.mean()), float(is_back.mean())) if is_back.any() else None
 
 
 def _match(score: dict[str, Any], has_individuals: bool) -> str:

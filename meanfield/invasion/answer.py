@@ -116,6 +116,9 @@ class Growth:
     def _ranking(self, by: str, columns: list[str]) -> list[str]:
         rows = self.table.sort_values(columns[0], ascending=False, kind="stable")[:_MOST_ROWS]
         rows = rows[rows[columns[0]] > 0]
+        tied = np.count_nonzero(self.table[columns[0]] > (1 - 1e-6) * rows[columns[0]].max())
+        if tied > _MOST_ROWS:
+            return ["", f"By their importance to {by}, {tied:,} patches tie for first place."]
         some = f" (the first {len(rows)} of {len(self.table):,})" * (len(rows) < len(self.table))
         text = rows[["patch", *columns]].to_string(index=False, float_format="{:.4g}".format)
         return ["", f"Patches by their importance to {by}{some}:", text]

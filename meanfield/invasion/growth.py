@@ -79,6 +79,14 @@ def growth(
     except NoColonyNumber as reason:
         notes.append(f"There is no colony number, since {reason}.")
         is_lasting = isinstance(reason, LastingColony)
+    if given.is_removed.any():
+        note = f"Removed: {listed(np.array(list(given.patches))[given.is_removed].tolist(), 5)}."
+        if any(move.kernel is None for own in given.species.values() for move in own.moves):
+            note += (
+                " Without a `kernel`, fewer leave the patches that they were linked to, which can raise "
+                "these figures. Compare runs too."
+            )
+        notes.append(note)
     if mode.ties > 1:
         notes.append(
             f"{mode.ties:,} separate groups have this same growth rate, so they share the importance, by "
@@ -95,7 +103,8 @@ def growth(
         notes.append(f"The growth rate is known to within {mode.error:.1g}.{hint}")
     if mode.value < -mode.error:
         notes.append(
-            "A population that is already large may still last, if it needs company to breed."
+            "A population that is already large may still last, if it does better than a small one, as "
+            "when mates are scarce or a fixed number is harvested."
         )
     if species is None and len(rare) > 1:
         notes.append(

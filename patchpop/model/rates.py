@@ -137,6 +137,10 @@ def _remedy(process: Process, text: str, value: float) -> str:
         return (
             "A rate cannot be negative: bound it with max(0, ...), or split it into two processes."
         )
+    if text.strip().isidentifier():
+        return (
+            "Births cannot be negative. For a sink, keep them at 0 or more, and raise the deaths."
+        )
     logistic = _LOGISTIC.fullmatch(text)
     r, n, k = logistic.groups() if logistic else ("r", "N", "K")
     return (

@@ -14,6 +14,7 @@ from patchpop.results import occupancy
 from patchpop.results.dataset import FORMAT
 from patchpop.results.origin import model_of, warnings_of
 from patchpop.results.result_file import load_result
+from patchpop.results.stages import combined, home_of, sums_in
 from patchpop.results.surveys import band_of
 from patchpop.results.sweep_table import is_named, is_sweep
 
@@ -27,7 +28,10 @@ COURSES = {
     f"{name}_{part}": ("time", "species")
     for name in ("course", "occupied")
     for part in ("mean", "low", "high")
-} | {f"site_{name}": ("species", "site") for name in ("density", "occupied", "habitat")}
+} | {
+    f"site_{name}": ("species", "site")
+    for name in ("density", "occupied", "habitat", "density_margin", "occupied_margin")
+}
 
 
 def has_scenarios(result: Any) -> bool:
@@ -58,6 +62,11 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
     if not species:
         raise InputError("these results have no species in common. Compare results that share one.")
     parts = [_summarised(result, species) for result in named.values()]
+    if sums := [s for s in sums_in(first) if all(s in sums_in(r) for r in named.values())]:
+        parts = [
+            xr.concat([_summarised(combined(result), sums), part], "species", data_vars="minimal")
+            for result, part in zip(named.values(), parts, strict=True)
+        ]
     whole = xr.concat(parts, "point", join="outer", combine_attrs="drop")
     if np.ptp(whole.end.values) > 1e-9 * whole.end.values.max():
         ends = listed(
@@ -92,6 +101,10 @@ def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) ->
     `[run, time, species]`, and the densities `ends[run, species, patch]`. An ODE has no shares."""
     found = {"site_density": ends.mean(axis=0), "site_habitat": home * 1.0}
     found["site_occupied"] = (ends > 0).mean(axis=0) + (np.nan if shares is None else 0)
+    for name, runs in (("density", ends), ("occupied", ends > 0)):
+        found[f"site_{name}_margin"] = (
+            _margin(runs.std(axis=0, ddof=1), len(runs)) if len(runs) > 1 else 0.0 * home
+        )
     for name, runs in (
         ("course", totals),
         ("occupied", totals * np.nan if shares is None else shares),
@@ -103,10 +116,14 @@ def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) ->
 
 def mean_interval(mean: Any, sd: Any, runs: int) -> tuple[Array, Array]:
     """Student's, at 95%."""
+    margin = _margin(sd, runs)
+    return np.maximum(mean - margin, 0), mean + margin
+
+
+def _margin(sd: Any, runs: int) -> Array:
     from scipy import special
 
-    margin = special.stdtrit(runs - 1, 0.975) * sd / np.sqrt(runs)
-    return np.maximum(mean - margin, 0), mean + margin
+    return special.stdtrit(runs - 1, 0.975) * sd / np.sqrt(runs)
 
 
 def share_interval(share: Any, runs: int) -> tuple[Array, Array]:
@@ -120,7 +137,10 @@ def share_interval(share: Any, runs: int) -> tuple[Array, Array]:
 
 
 def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
-    """Each scenario's means at the end, and their differences from the first scenario's."""
+    """Each scenario's means at the end, and their differences from the first scenario's.
+
+    A difference within its `noise` is not significant at 5%, by Banerjee's test.
+    """
     if not (has_scenarios(result) and "site_density" in result):
         raise InputError(
             f"a map takes up to {MOST_SCENARIOS} named scenarios on the same patches, or on some of them. "
@@ -131,6 +151,9 @@ def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
     )
     for name in list(own.data_vars):
         own[str(name).replace("at_end", "change")] = own[name] - own[name].values[0]
+    for name, stem in (("density", "density"), ("chance", "occupied")):
+        margin = result[f"site_{stem}_margin"].rename(site="patch")
+        own[f"{name}_noise"] = np.hypot(margin, margin.values[0])
     rows = own.to_dataframe(["point", "patch", "species"]).reset_index()
     return rows[["scenario", "patch", "species", *own.data_vars]]
 
@@ -169,7 +192,7 @@ def _summarised(result: "xr.Dataset", species: list[str]) -> "xr.Dataset":
     shares = occupancy.shares_occupied(own) if is_counted else None
     home = np.ones(density.shape[-2:], dtype=bool)
     if "model" in own.attrs and own.sizes["patch"] == len((model := model_of(own)).patches):
-        home = model.home[[list(model.species).index(name) for name in species]]
+        home = np.array([home_of(model, name) for name in species])
     courses = courses_of(totals, shares, density[:, -1], home)
     figures = {"extinct": (totals[:, -1] == 0).mean(axis=0) + (0 if "counts" in own else np.nan)}
     figures["extinct_low"], figures["extinct_high"] = share_interval(figures["extinct"], runs)

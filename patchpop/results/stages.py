@@ -4,8 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from patchpop.arrays import Array
 from patchpop.errors import InputError
+from patchpop.model.core import Model
 from patchpop.results.origin import model_of
+from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,8 +25,9 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
     Returns
     -------
     xarray.Dataset
-        A result with those sums in place of the species. It has `density`; and for runs, `counts` and
-        `occupied`, the share of patches that hold any of a sum.
+        A result with those sums in place of the species. It has `density`; and for runs, `counts`;
+        `occupied`, the share of patches that hold any of a sum; and `extinction_time`, which here is the
+        first output time with none left.
     """
     import xarray as xr
 
@@ -45,6 +49,38 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
         if name in result
     }
     if "counts" in sums and by_patch:
-        places = xr.DataArray(weights.any(axis=1).sum(axis=-1), dims="species")
+        places = xr.DataArray(
+            [max(home_of(model, name).sum(), 1) for name in model.totals], dims="species"
+        )
         sums["occupied"] = (sums["counts"] > 0).sum("patch") / places
+    if "counts" in sums and "time" in result.dims:
+        sums["extinction_time"] = (
+            result.time.where(sums["counts"].sum("patch") == 0)
+            .min("time")
+            .transpose(..., "species")
+        )
+    sums |= {"stopped": result.stopped} if "stopped" in result else {}
     return xr.Dataset(sums, attrs=result.attrs)
+
+
+def sums_in(result: "xr.Dataset") -> list[str]:
+    """The names that `combined` would give; none for a sweep, or for a part of a result."""
+    # A landscape's model takes a while to read.
+    if "\n[totals]\n" not in result.attrs.get("model", "") or is_sweep(result):
+        return []
+    model = model_of(result)
+    patches = 1 if result.attrs.get("totals_only") else len(model.patches)
+    is_whole = result.species.values.tolist() == list(model.species)
+    return list(model.totals) if is_whole and result.sizes["patch"] == patches else []
+
+
+def with_name(result: "xr.Dataset", name: str | None) -> "xr.Dataset":
+    """The result, or its sums if `name` is one of them."""
+    return combined(result) if name and name in sums_in(result) else result
+
+
+def home_of(model: Model, name: str) -> Array:
+    """The patches where a species can be, or any part of a sum."""
+    if name in model.species:
+        return model.home[list(model.species).index(name)]
+    return (model.home & (model.total_weights[name] != 0)).any(axis=0)

@@ -104,7 +104,7 @@ def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
 
 
 def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
-    """The mean densities at the end, with the occupancy if that was counted."""
+    """The mean densities at the end, with what is known of the occupancy."""
     if is_sweep(result):
         from patchpop.results.scenarios import by_patch
 
@@ -114,7 +114,13 @@ def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
     ends = result.density.isel(time=-1, drop=True)
     ends = ends.mean("replicate") if "replicate" in ends.dims else ends
     rows = ends.to_dataframe("density_at_end", ["patch", "species"]).reset_index()
-    return rows.merge(occupancy.by_patch(result)) if "colonisations" in result else rows
+    if "colonisations" in result:
+        return rows.merge(occupancy.by_patch(result))
+    if "counts" in result:
+        held = result.counts.isel(time=-1, drop=True) > 0
+        held = held.mean("replicate") if "replicate" in held.dims else held * 1.0
+        rows["chance_at_end"] = held.transpose("patch", "species").values.ravel()
+    return rows
 
 
 def _trait_table(result: "xr.Dataset") -> "pd.DataFrame":

@@ -12,6 +12,7 @@ from matplotlib.quiver import Quiver
 
 import experiments
 import patchpop
+from experiments.reports.summary import summary
 from patchpop import InputError, Model, Move, Observed, PatchpopWarning, Species
 from patchpop import survey_scores as scores
 from tests.support.exact import Z, mean_z
@@ -49,6 +50,54 @@ def test_named_scenarios_go_side_by_side(tmp_path):
     assert "\n'=drained,1.0,a; c,N," in file.read_text()
     assert patchpop.load_result(file).scenario.values.tolist() == table["Plan"]
     assert patchpop.rerun(swept).equals(swept)
+
+
+def test_a_map_of_differences_leaves_noise_white():
+    model = replace(DECAY, patches={"ring": 2000}, parameters={"d": 0.5})
+    first, *others = (
+        patchpop.simulate(model.replace(d=d), replicates=40, seed=seed, points=2)
+        for seed, d in enumerate((0.5, 0.5, 0.6))
+    )
+    same, harsher = (
+        np.count_nonzero(
+            experiments.plot_difference(patchpop.compare([first, other])).collections[0].get_array()
+        )
+        for other in others
+    )
+    assert 0 < same < 2000 * 0.05 + Z * np.sqrt(2000 * 0.05 * 0.95) < harsher
+
+
+STAGES = patchpop.loads("""
+patches = ["a", "b"]
+removed = ["b"]
+until = 2
+reactions = [{ equation = "J -> A", rate = 1, per_capita = true }]
+totals = { all = "J + A" }
+species.J = { initial = 1 }
+species.A = { death = 1 }
+""")
+
+
+def test_stages_last_as_long_as_any_is_left(tmp_path):
+    """One individual lives two exponential times in a row."""
+    runs = patchpop.simulate(STAGES, replicates=4000, seed=1, points=3)
+    sums = patchpop.combined(runs).sel(species="all")
+    for time in (1, 2):
+        lasts, exact = ~(sums.extinction_time <= time) * 1.0, (1 + time) * np.exp(-time)
+        assert mean_z(lasts, exact) < Z < mean_z(lasts, 1.15 * exact)
+        np.testing.assert_array_equal(sums.occupied.sel(time=time), lasts)
+    assert summary(runs)["totals"]["all"]["extinct"] == pytest.approx(1 - lasts.mean().item())
+    experiments.save(runs, file := tmp_path / "a.csv", kind="survival", species="all")
+    assert set((rows := pd.read_csv(file))["species"]) == {"all"}
+    assert rows["survival"].iloc[-1] == pytest.approx(lasts.mean().item())
+    experiments.save(runs, file, kind="map", species="all")
+    assert pd.read_csv(file)["chance_at_end"].tolist() == pytest.approx([lasts.mean().item(), 0])
+    discs = experiments.plot(runs, kind="map", species="all").axes[0].collections[0]
+    assert discs.get_array().tolist() == pytest.approx([lasts.mean().item()])
+    both = patchpop.compare([runs, patchpop.solve(STAGES)]).sel(species="all")
+    assert both.final_mean.values == pytest.approx([lasts.mean().item(), exact], rel=1e-5)
+    with pytest.raises(InputError, match="unknown species 'al'"):
+        experiments.save(runs, file, kind="survival", species="al")
 
 
 def test_an_empty_cell_keeps_what_the_model_removes():

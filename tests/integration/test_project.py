@@ -46,6 +46,7 @@ def test_model_files_in_the_docs_load(texts):
 @pytest.mark.verify
 @pytest.mark.parametrize("texts", blocks("python"))
 def test_python_in_the_docs_runs(texts, tmp_path):
+    (tmp_path / "voles.toml").write_text(tutorial_model(), "utf-8")
     (tmp_path / "example.py").write_text("\n".join(texts), encoding="utf-8")
     done = subprocess.run(
         [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
