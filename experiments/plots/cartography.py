@@ -272,6 +272,7 @@ class Map:
                 areas[order],
                 values[order],
                 zorder=2,
+                clip_on=False,
                 **edges,
                 **looks,
             )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from meanfield.aggregation.equations import MOST_SHOWN
-from meanfield.aggregation.pulses import pulses_of
+from meanfield.aggregation.pulses import pulses_of, unsettled_pulses
 from meanfield.aggregation.symbolic import native, number, readable
 from meanfield.aggregation.variables import Total, total_with
 from patchpop.arrays import Array
@@ -132,6 +132,7 @@ class Presentation:
                 else "between interventions"
             )
             notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
+            notes += self._on_pulses()
         notes += [*map(str, own.responses), *own.changes[:4]]
         notes += [own.separation.text(self.derivation.of_moves)] if own.separation else []
         notes += [f"The landscape: {own.well_mixed[1]}"] if own.well_mixed else []
@@ -145,6 +146,23 @@ class Presentation:
                 "longer and the fit breed more. `solve` and `validate` carry their whole distribution."
             )
         return notes
+
+    def _on_pulses(self) -> Iterator[str]:
+        unsettled = unsettled_pulses(self.derivation)
+        if unsettled:
+            yield (
+                f"No formula is given for {listed(unsettled)}, since another acts at the same instant, "
+                "and the fast processes have no time to settle in between."
+            )
+        told = {*self.pulses, *unsettled}
+        keys = [each.key for each in self.model.resolved_interventions if each.key not in told]
+        if self.pulses and keys:
+            yield f"What {listed(keys)} does is not shown."
+        if self.pulses and self.aggregation.order:
+            yield (
+                "What each total becomes is shown to order 0 only. `solve --aggregated --order 1` corrects "
+                "that too, so use it in place of these formulas."
+            )
 
     def _named_in_equations(self) -> dict[Any, Any]:
         """With those that they use in turn. All of a species' shares go together."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import sympy
 
 from meanfield.aggregation.derivation import Derivation
@@ -17,11 +18,25 @@ def pulses_of(derivation: Derivation) -> dict[str, dict[Any, Any]]:
     model = derivation.model
     if model.traits or model.habitats or model.initial.size > MOST_CELLS:
         return {}
+    unsettled = unsettled_pulses(derivation)
     return {
         each.key: _totals_after(derivation, each)
         for each in model.resolved_interventions
         if each.actions and not (each.assignments or each.timetable) and each.rates is None
+        if each.key not in unsettled
     }
+
+
+def unsettled_pulses(derivation: Derivation) -> list[str]:
+    """The keys of those that follow another intervention at one instant, so that nothing has settled."""
+    if all(len(weights) == 1 for weights in derivation.settled.weights):
+        return []
+    keys, earlier = [], np.zeros(0)
+    for each in derivation.model.resolved_interventions:
+        if each.actions and np.isin(each.times, earlier).any():
+            keys.append(each.key)
+        earlier = np.concatenate([earlier, each.times])
+    return keys
 
 
 def _totals_after(derivation: Derivation, each: ResolvedIntervention) -> dict[Any, Any]:

@@ -146,6 +146,9 @@ class Shares:
                 rates[link] += exact(rate) if self.rates.symbolic else rate
         shares, absorption = elimination_of(self.model, species).stationary(rates)
         forms = [simplify(sympy.S.One * share) for share in shares.sum(axis=0)]
+        if not self.rates.symbolic:
+            # The elimination divides by rates, and one that is switched off for a season is 0.
+            forms = [sympy.together(form) if form.has(sympy.Function) else form for form in forms]
         if self.rates.symbolic and max(map(sympy.count_ops, forms)) > MOST_OPERATIONS:
             return None
         is_split = self.rates.symbolic and len(absorption) > 1

@@ -123,7 +123,13 @@ def _indices(model: Model, species: Any) -> list[int]:
     names = species.split(",") if isinstance(species, str) else species
     if names is not None and not (isinstance(names, Sequence) and names):
         raise InputError(f'species lists names, as in "I,E", not {species!r}.')
-    return sorted({model.scope.species_index(str(name).strip()) for name in names or model.species})
+    found: set[int] = set()
+    for name in (str(each).strip() for each in names or model.species):
+        if name in model.totals:
+            found.update(np.flatnonzero(model.total_weights[name].any(axis=1)).tolist())
+        else:
+            found.add(model.scope.species_index(name))
+    return sorted(found)
 
 
 @without_slips()

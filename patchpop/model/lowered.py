@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patchpop.arrays import Array, first_true
-from patchpop.errors import AggregationError, InputError, within
+from patchpop.errors import AggregationError, InputError, warn, within
 from patchpop.expressions.binding import Scope, bind, truth
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.series import SeriesTable
@@ -131,6 +131,12 @@ class Lowered:
             )
             for n, part in enumerate(model.interventions, 1)
         )
+        for action in (action for each in self.interventions for action in each.actions):
+            if isinstance(action.to, int) and self.is_removed[action.to]:
+                warn(
+                    f"{model.source}: {action.key} does nothing at all, since its `to` patch, "
+                    f"{model.patches[action.to]!r}, is removed. Give another `to` if it should still act."
+                )
         self.triggers: list[ResolvedIntervention] = []
         self.is_dated = False
         self.totals = {}
@@ -148,8 +154,8 @@ class Lowered:
             if key.endswith(".survival"):
                 raise AggregationError(
                     f"{self._model.source}: {key}: aggregation does not apply. The moves are fast and "
-                    f"each is survived by the chance {text!r}, so deaths on the way grow as 1/epsilon, and "
-                    "as epsilon shrinks all who keep moving die at once. If a move costs less the "
+                    f"each is survived by the chance {text!r}, so the rate of deaths on the way grows as "
+                    "1/epsilon, and any who keep moving die at once as epsilon shrinks. If a move costs less the "
                     'quicker it is, write survival = "1 - epsilon * cost", which becomes a slow death '
                     "rate. Or give the move fast = false. `run`, `solve` and `growth` take it as it is."
                 )

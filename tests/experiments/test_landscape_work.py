@@ -96,6 +96,7 @@ def test_stages_last_as_long_as_any_is_left(tmp_path):
     assert discs.get_array().tolist() == pytest.approx([lasts.mean().item()])
     both = patchpop.compare([runs, patchpop.solve(STAGES)]).sel(species="all")
     assert both.final_mean.values == pytest.approx([lasts.mean().item(), exact], rel=1e-5)
+    assert patchpop.growth(STAGES, species="all").species == ("J", "A")
     with pytest.raises(InputError, match="unknown species 'al'"):
         experiments.save(runs, file, kind="survival", species="al")
 

@@ -279,6 +279,38 @@ def test_the_trout_census(epsilon, multiplier):
     assert (totals[1] / totals[0]).item() == pytest.approx(multiplier, abs=1e-6)
 
 
+def two_patches(*interventions, rates=(1, 2)):
+    moves = [Move(to="b", rate=rates[0], from_="a"), Move(to="a", rate=rates[1], from_="b")]
+    species = {"N": Species(initial=1, death="1 if t > 9 else 0", moves=moves)}
+    return Model(
+        patches=["a", "b"], species=species, interventions=interventions, epsilon=0.01, until=2
+    )
+
+
+@pytest.mark.parametrize(("second", "left", "formulas"), [(1, 0.44, 1), (1.5, 0.36, 2)])
+def test_no_formula_takes_shares_to_settle_within_an_instant(second, left, formulas):
+    cull = {"patch": "a", "apply": [Action("N ->", chance=0.6)]}
+    model = two_patches(Intervention(at=1, **cull), Intervention(at=second, **cull))
+    assert solve(model, aggregated=True).density[-1].sum() == pytest.approx(2 * left)
+    reduced = patchpop.aggregate(model)
+    factors = [float(after["N"].coeff(sympy.Symbol("N"))) for after in reduced.pulses.values()]
+    assert factors == pytest.approx([0.6] * formulas)
+    assert ("same instant" in str(reduced)) == (formulas == 1)
+
+
+def test_shares_stay_finite_when_a_move_is_switched_off():
+    model = two_patches(rates=("1 if t < 1 else 0", "0 if t < 1 else 1"))
+    shares = patchpop.aggregate(model).definitions
+    values = [float(shares[f"u[{p}]"].subs("t", time)) for time in (0.5, 1.5) for p in "ab"]
+    assert values == [0, 1, 1, 0]
+
+
+def test_a_pulse_to_a_removed_patch_is_not_dropped_silently():
+    model = two_patches(Intervention(at=1, apply=[Action("N -> N + N", mean=2, to="b")]))
+    with pytest.warns(PatchpopWarning, match="its `to` patch, 'b', is removed"):
+        model.replace(removed=["b"])
+
+
 def test_the_aggregated_leslie_matrix():
     after = patchpop.aggregate(awkward("trout-census")).pulses["interventions[1]"]
     matrix = [[float(after[row].coeff(sympy.Symbol(column))) for column in "JA"] for row in "JA"]
