@@ -74,6 +74,7 @@ def redraw(sheet: Sheet) -> None:
     for rate, capacities, expected in FLIGHTS:
         content = model.replace(K=capacities).to_dict()
         content["species"]["N"]["moves"][0]["rate"] = rate
+        del content["parameters"]["alpha"]
         case = patchpop.Model.from_dict(content)
         _check(sheet, f"Flight rate {rate}, K = {capacities}", case, expected)
         portraits.append(

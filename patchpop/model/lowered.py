@@ -155,9 +155,9 @@ class Lowered:
                 raise AggregationError(
                     f"{self._model.source}: {key}: aggregation does not apply. The moves are fast and "
                     f"each is survived by the chance {text!r}, so the rate of deaths on the way grows as "
-                    "1/epsilon, and any who keep moving die at once as epsilon shrinks. If a move costs less the "
-                    'quicker it is, write survival = "1 - epsilon * cost", which becomes a slow death '
-                    "rate. Or give the move fast = false. `run`, `solve` and `growth` take it as it is."
+                    "1/epsilon, and any who keep moving die at once as epsilon shrinks. If a move costs "
+                    'less the quicker it is, write survival = "1 - epsilon * cost", which becomes a slow '
+                    "death rate. Or give the move fast = false. `run`, `solve` and `growth` take it as it is."
                 )
 
     def for_aggregation(self, order: int) -> "Lowered":
