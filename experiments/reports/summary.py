@@ -95,7 +95,7 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
         )
-    elif "replicates" in facts:
+    elif "replicates" in facts and "counts" not in result:
         rows.append(
             (
                 "Solutions",
@@ -111,7 +111,7 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         text = f"total density {final['mean']:.7g} at {end}"
         if final.get("sd") is not None:
             text = f"mean {text}, sd {final['sd']:.4g}"
-            if "events" in facts:
+            if "counts" in result:
                 text += f", none left in {final['extinct']:.1%} of runs"
         text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
         if final.get("median_extinction"):

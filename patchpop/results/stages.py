@@ -34,6 +34,11 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
     model = model_of(result)
     if not model.totals:
         raise InputError('its model names no sum. Add one, as in [totals] trout = "J + A".')
+    if not _can_add(result, model):
+        raise InputError(
+            "these sums weigh the patches differently, and the result has only totals. "
+            "Run again without --totals-only."
+        )
     weights = np.array(list(model.total_weights.values()))
     by_patch = not result.attrs.get("totals_only")
     table = xr.DataArray(
@@ -71,7 +76,16 @@ def sums_in(result: "xr.Dataset") -> list[str]:
     model = model_of(result)
     patches = 1 if result.attrs.get("totals_only") else len(model.patches)
     is_whole = result.species.values.tolist() == list(model.species)
-    return list(model.totals) if is_whole and result.sizes["patch"] == patches else []
+    is_whole = is_whole and result.sizes["patch"] == patches
+    return list(model.totals) if is_whole and _can_add(result, model) else []
+
+
+def _can_add(result: "xr.Dataset", model: Model) -> bool:
+    return not result.attrs.get("totals_only") or all(
+        len(set(own[home])) < 2
+        for weights in model.total_weights.values()
+        for own, home in zip(weights, model.home, strict=True)
+    )
 
 
 def with_name(result: "xr.Dataset", name: str | None) -> "xr.Dataset":

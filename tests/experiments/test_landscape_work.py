@@ -101,6 +101,15 @@ def test_stages_last_as_long_as_any_is_left(tmp_path):
         experiments.save(runs, file, kind="survival", species="al")
 
 
+def test_a_sum_that_weighs_patches_is_not_made_from_totals():
+    model = replace(STAGES, removed=[], parameters={"w": [1, 2]}, totals={"all": "J + w * A"})
+    assert summary(patchpop.solve(model))["totals"]["all"]["mean"] == pytest.approx(8 * np.exp(-2))
+    runs = patchpop.simulate(model, seed=1, totals_only=True)
+    assert "totals" not in summary(runs)
+    with pytest.raises(InputError, match="without --totals-only"):
+        patchpop.combined(runs)
+
+
 def test_an_empty_cell_keeps_what_the_model_removes():
     table = {"scenario": ["as now", "restored"], "removed": ["", "[]"]}
     swept = patchpop.sweep(DECAY.replace(removed=["c"]), table=table, replicates=2, seed=1)
