@@ -63,9 +63,10 @@ def cases(data_folder, tmp_path):
 @pytest.mark.verify
 def test_most_are_right_and_none_is_silently_wrong(cases):
     def faster(model):
+        """By 1%. The first case allows an error of 1e-7, and 0.1% would move it by only 5.5e-8."""
         return replace(
             model,
-            reactions=[replace(each, rate=f"1.001 * {each.rate}") for each in model.reactions],
+            reactions=[replace(each, rate=f"1.01 * {each.rate}") for each in model.reactions],
         )
 
     assert (outcome(cases[0])[0], outcome(cases[0], faster)[0]) == ("right", "wrong")
