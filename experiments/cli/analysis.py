@@ -12,7 +12,6 @@ from experiments.cli import options as flag
 from experiments.cli.options import assignments, chosen_model, given
 from experiments.cli.printing import show, tell
 from experiments.reports.output import GROWTH_ENDINGS, PICTURES
-from patchpop.files.atomic import check_target
 
 Aggregated = Annotated[bool, Option("--aggregated", help="Analyse the reduced model.")]
 Figures = Annotated[
@@ -140,7 +139,7 @@ def _range(name: str, ends: str) -> list[Any]:
 
 
 def _checked(paths: list[Path] | None, *more: str) -> list[Path]:
-    return [check_target(path, (*PICTURES, ".csv", *more)) for path in paths or ()]
+    return flag.checked_targets(paths, endings=(*PICTURES, ".csv", *more))
 
 
 def _write(result: Any, targets: list[Path], runs: Any) -> None:

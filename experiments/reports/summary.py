@@ -18,7 +18,6 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         from experiments.reports import sweep_summary as of_sweep
 
         return of_sweep.summary(result)
-    final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
     kept = (
         "title",
         "method",
@@ -32,11 +31,8 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     )
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     if stages.sums_in(result):
-        facts["totals"] = summary(stages.combined(result)[["density"]].assign_attrs(model=""))[
-            "final"
-        ]
+        facts["totals"] = _at_the_end(stages.combined(result))
     facts["until"] = float(result.time[-1])
-    totals = dict(zip(map(str, result.species.values), final.T, strict=True))
     facts |= {"observed": surveys.survey_scores(result)} if surveys.has_surveys(result) else {}
     facts |= {"warnings": heard} if (heard := warnings_of(result)) else {}
     if "outputs" in result and "replicate" not in result.dims and result.sizes["patch"] == 1:
@@ -44,25 +40,30 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
             result.output.values.tolist(), result.outputs.values[-1, :, 0].tolist(), strict=True
         )
         facts["outputs"] = {name: value if math.isfinite(value) else None for name, value in ends}
+    described = _at_the_end(result)
     if "replicate" not in result.dims:
-        return {
-            **facts,
-            "final": {name: {"mean": float(total[0])} for name, total in totals.items()},
-        }
-    described: dict[str, dict[str, float | None]] = {
+        return {**facts, "final": described}
+    for index, name in enumerate(described) if "occupied" in result else ():
+        described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
+    for name in described if "extinction_time" in result else ():
+        described[name] |= survival.described(result, name)
+    stopped = {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
+    return {**facts, "replicates": result.sizes["replicate"], **stopped, "final": described}
+
+
+def _at_the_end(result: "xr.Dataset") -> dict[str, dict[str, float | None]]:
+    final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
+    totals = zip(map(str, result.species.values), final.T, strict=True)
+    if "replicate" not in result.dims:
+        return {name: {"mean": float(total[0])} for name, total in totals}
+    return {
         name: {
             "mean": float(total.mean()),
             "sd": float(total.std(ddof=1)) if len(total) > 1 else None,
             "extinct": float((total == 0).mean()),
         }
-        for name, total in totals.items()
+        for name, total in totals
     }
-    for index, name in enumerate(totals) if "occupied" in result else ():
-        described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
-    for name in totals if "extinction_time" in result else ():
-        described[name] |= survival.described(result, name)
-    stopped = {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
-    return {**facts, "replicates": len(final), **stopped, "final": described}
 
 
 def findings(result: "xr.Dataset") -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.results.origin import model_of
+from patchpop.results.stages import home_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,10 +58,8 @@ def _habitats(result: "xr.Dataset") -> Any:
     if "model" not in result.attrs:
         return result.sizes["patch"]
     model = model_of(result)
-    rows = [list(model.species).index(name) for name in result.species.values]
-    return np.maximum(
-        model.home[rows][:, np.isin(list(model.patches), result.patch.values)].sum(axis=1), 1
-    )
+    home = np.array([home_of(model, name) for name in result.species.values])
+    return np.maximum(home[:, np.isin(list(model.patches), result.patch.values)].sum(axis=1), 1)
 
 
 def over_time(result: "xr.Dataset") -> "pd.DataFrame":
