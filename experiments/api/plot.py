@@ -29,6 +29,7 @@ def plot(
     size_by: str | None = None,
     at: Mapping[str, Any] | None = None,
     width: float | None = None,
+    title: str | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """Make one figure of a result.
@@ -52,6 +53,8 @@ def plot(
         Values at which to fix some of a sweep's parameters.
     width
         The figure's width in millimetres: about 85 for a journal's column.
+    title
+        The figure's heading, or "" for none. By default the model's title, with its epsilon and size.
     out
         A file to save it in, as `save` does.
 
@@ -65,9 +68,9 @@ def plot(
     if isinstance(source, str | os.PathLike) and (diagram := load_diagram(source)):
         if kind or colour or size_by or at:
             raise InputError(
-                f"{source}: a diagram takes only --species and --width. Leave out the rest."
+                f"{source}: a diagram takes only --species, --width and --title. Leave out the rest."
             )
-        figure = analysis_figure(diagram, species=species, width=width)
+        figure = analysis_figure(diagram, species=species, width=width, title=title)
         if out is not None:
             save_figure(figure, check_target(out, PICTURES))
         return figure
@@ -79,6 +82,7 @@ def plot(
         "colour": colour,
         "size_by": size_by,
         "width": width,
+        "title": title,
     }
     if out is not None:
         save(shown, out, **choices)

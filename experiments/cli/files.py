@@ -1,5 +1,6 @@
 """The commands that turn one file into another."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -50,6 +51,7 @@ def plot(
     ] = None,
     out: flag.Out = None,
     width: flag.Width = None,
+    title: Annotated[str | None, Option(help='The heading, or "" for none.')] = None,
 ) -> None:
     """Plot totals and patch occupancy from a saved result, or the figures of a sweep.
 
@@ -62,7 +64,9 @@ def plot(
     spare(result, out or ())
     stem = result[0].stem + "-compared" * (len(result) > 1)
     beside = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
-    choices = given(kind=kind, species=species, colour=colour, size_by=size_by, width=width)
+    choices = given(
+        kind=kind, species=species, colour=colour, size_by=size_by, width=width, title=title
+    )
     targets, fixed = checked_targets(out or [beside]), dict(map(parse_assignment, at or ()))
     with quietly():
         is_diagram = len(result) == 1 and load_diagram(result[0])
@@ -120,4 +124,7 @@ def new(
     """Start a model file from a bundled model."""
     if template is None and file in patchpop.bundled_models():
         template = file
-    tell(f"Wrote {patchpop.new(file, **given(template=template))}")
+    target = patchpop.new(file, **given(template=template))
+    table = target.with_suffix(".csv")
+    is_named = json.dumps(table.name) in target.read_text(encoding="utf-8")
+    tell(f"Wrote {target}" + f" and its table, {table}" * is_named)

@@ -51,8 +51,18 @@ KINDS: dict[str, Panel] = {
 }
 
 
-def titled_figure(source: Plottable, width: float | None = None, **choices: Any) -> Figure:
-    """The `panels` for these `choices`, under the model's title and scales."""
+def titled_figure(
+    source: Plottable, width: float | None = None, title: str | None = None, **choices: Any
+) -> Figure:
+    """The `panels` for these `choices`, by default under the model's title and scales."""
+    chosen = panels(source, **choices)
+    in_threes = is_sweep(source) and len(species_in(source, choices.get("species"))) == 3
+    return figure_of(
+        chosen, _title_of(source) if title is None else title, width, 3 if in_threes else 2
+    )
+
+
+def _title_of(source: Plottable) -> str:
     facts = main_result(source).attrs
     title = str(facts.get("title", ""))
     scales = [
@@ -64,10 +74,7 @@ def titled_figure(source: Plottable, width: float | None = None, **choices: Any)
     title += (
         " " + f"({', '.join(scales)})".replace(" ", "\xa0") if scales else ""
     )  # kept on one line
-    title += ", by the aggregated approximation" * ("approximation" in facts)
-    chosen = panels(source, **choices)
-    in_threes = is_sweep(source) and len(species_in(source, choices.get("species"))) == 3
-    return figure_of(chosen, title, width, 3 if in_threes else 2)
+    return title + ", by the aggregated approximation" * ("approximation" in facts)
 
 
 def panels(
@@ -155,13 +162,12 @@ def _scenario_panels(
     if looks and kind not in (None, "map"):
         raise InputError(f"the kind {kind} takes no {_flag(looks)}. Leave it out.")
     has_patches = result.sizes.get("site", 0) > 1
+    is_done = result.final_mean.notnull().any("species").values  # one that failed has no map
     usual = {
         "totals": True,
         "occupancy": has_patches and (result.occupancy_mean + result.extinct < 0.95).any(),
         "extinction": (result.extinct > 0).any(),
-        "map": has_patches
-        and _is_landscape(result, "site")
-        and result.site_density.notnull().all(),
+        "map": has_patches and _is_landscape(result, "site") and is_done[0],
     }
     kinds = [kind] if kind else [each for each, applies in usual.items() if applies]
     chosen = [
@@ -174,7 +180,10 @@ def _scenario_panels(
     ]
     if "map" in kinds:
         by_patch(result)  # it raises if there is no map
-        first, *others = result.scenario.values.tolist()
+        first, others = (
+            str(result.scenario.values[0]),
+            result.scenario.values[1:][is_done[1:]].tolist(),
+        )
         chosen += [
             Panel(
                 partial(plot_difference, result, scenario=other, species=name, **looks),

@@ -70,6 +70,7 @@ def analysis_figure(
     runs: xr.Dataset | None = None,
     species: str | None = None,
     width: float | None = None,
+    title: str | None = None,
 ) -> Figure:
     draws: list[Callable[..., Any]]
     if isinstance(result, Diagram):
@@ -83,9 +84,8 @@ def analysis_figure(
         f" ({'aggregated' if result.aggregated else 'full'} ODE{' to first order' * result.order})"
     )
     is_known = bool(result.model.processes)  # a table does not say which
-    return figure_of(
-        [Panel(draw, "") for draw in draws], result.model.title + level * is_known, width
-    )
+    title = result.model.title + level * is_known if title is None else title
+    return figure_of([Panel(draw, "") for draw in draws], title, width)
 
 
 def _save_growth(growth: Growth, path: str | os.PathLike[str], width: float | None) -> None:

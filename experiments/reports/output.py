@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from patchpop.errors import InputError, unknown
+from patchpop.errors import InputError, listed, unknown
 from patchpop.files.atomic import check_target, write_text
 from patchpop.results import features, result_file
 from patchpop.results.stages import with_name
@@ -48,7 +48,9 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
         path, (*SWEEP_ENDINGS, *features.ENDINGS) if is_sweep(source) else ENDINGS
     ).suffix.lower()
     choices = {key: value for key, value in choices.items() if value is not None}
-    width = choices.pop("width", None)
+    width, title = choices.pop("width", None), choices.pop("title", None)
+    if title is not None and ending not in PICTURES:
+        raise InputError(f"{path}: --title is for a {listed(PICTURES)} figure. Leave it out.")
     if ending == ".gif":
         from experiments.reports.pictures import animate
 
@@ -63,7 +65,7 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
         from experiments.plots.figures import titled_figure
         from experiments.reports.pictures import save_figure
 
-        save_figure(titled_figure(source, width, **choices), path)
+        save_figure(titled_figure(source, width, title, **choices), path)
     else:
         result = source if isinstance(source, xr.Dataset) else source.runs
         if result is None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from patchpop.errors import listed
 from patchpop.results import stages, surveys, survival
-from patchpop.results.origin import warnings_of
+from patchpop.results.origin import model_of, warnings_of
 from patchpop.results.sweep_table import is_sweep
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             (
                 "Method",
                 f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}"
-                + f", on {result.sizes['patch']:,} patches" * (result.sizes["patch"] > 2),
+                + _patches(result),
             )
         )
     if "approximation" in facts:
@@ -132,6 +132,15 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
     for name, score in facts.get("observed", {}).items():
         rows.append((f"Surveys of {name}", _match(score, "counts" in result)))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows
+
+
+def _patches(result: "xr.Dataset") -> str:
+    if (count := result.sizes["patch"]) <= 2:
+        return ""
+    # A landscape's model takes a while to read.
+    has_removed = "\nremoved = " in result.attrs.get("model", "")
+    removed = int(model_of(result).is_removed.sum()) if has_removed else 0
+    return f", on {count:,} patches" + f", with {removed:,} of them removed" * bool(removed)
 
 
 def _share_recovered(result: "xr.Dataset", name: str) -> tuple[float, float] | None:

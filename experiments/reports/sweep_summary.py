@@ -7,6 +7,7 @@ import xarray as xr
 
 from experiments.sweeps.outcome import described
 from patchpop.errors import listed
+from patchpop.results.stages import named_sums
 from patchpop.results.sweep_table import is_named, sweep_rows, varied
 
 _MOST_ROWS, _MOST_FAILURES = 40, 5
@@ -48,6 +49,8 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
     )
     if "approximation" in result.attrs:
         lines.append(("Approximation", result.attrs["approximation"]))
+    if "extinction_time" in result and (sums := _sums_that_die_out(result)):
+        lines.append((f"Extinction of {listed(sums)}", "timed at the next output time, or stop"))
     if compared := points["gap"].notna().sum():
         holds, fails = ((points["holds"] == value).sum() for value in (1, 0))
         text = f"within {100 * result.attrs['tolerance']:g}% at {holds:,} of the points, outside at {fails:,}"
@@ -66,6 +69,15 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
             ("Failed too", f"{len(failed) - _MOST_FAILURES:,} more; see the column failure")
         )
     return [*lines, ("Seed", str(result.attrs["seed"]))]
+
+
+def _sums_that_die_out(result: xr.Dataset) -> list[str]:
+    times = result.extinction_time
+    return [
+        name
+        for name in named_sums(result)
+        if name in times.species and times.sel(species=name).notnull().any()
+    ]
 
 
 def table(result: xr.Dataset) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from experiments.sweeps.grid import Grid, Point
-from experiments.sweeps.portions import Order, Portion
+from experiments.sweeps.portions import Order, Portion, reported
 from experiments.sweeps.prediction import gap_of
 from ibm import Job
 from patchpop.arrays import Array
@@ -34,7 +34,7 @@ class Outcome:
         self.replicates = replicates
         self.seed = seed
         self.first_warning, self.warned, self.refusals = "", 0, 0
-        points, species = len(grid), len(job.model.species)
+        points, species = len(grid), len(reported(job.model))
         patches = 1 if order.totals_only else len(job.model.patches)
         course = (replicates, len(job.times), species, patches)
         each = 8 * replicates * (species + 1) + 16 * math.prod(course) * order.trajectories
@@ -50,7 +50,9 @@ class Outcome:
         self._runs = {"extinction_time": np.full((points, replicates, species), np.nan)}
         self._runs |= {"stopped": np.full((points, replicates), np.nan)} if order.stop else {}
         if order.trajectories:
-            self._runs["counts"] = np.zeros((points, *course), np.int64)
+            self._runs["counts"] = np.zeros(
+                (points, *course), float if job.model.totals else np.int64
+            )
             self._runs["density"] = np.full((points, *course), np.nan)
         self._is_timed = True
         sizes = {"time": len(job.times), "species": species, "site": len(job.model.patches)}
@@ -145,7 +147,7 @@ class Outcome:
                 variables[name] = shaped(values, *more)
         coords: dict[str, Any] = {labels[name]: values for name, values in grid.axes.items()}
         coords |= {labels[name]: ("point", values) for name, values in grid.columns.items()}
-        coords |= {"species": list(model.species), "replicate": np.arange(self.replicates)}
+        coords |= {"species": reported(model), "replicate": np.arange(self.replicates)}
         coords |= {"point": np.arange(grid.shape[0])} if grid.columns else {}
         coords |= {"scenario": ("point", grid.scenarios)} if grid.scenarios else {}
         if order.courses:

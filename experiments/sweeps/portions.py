@@ -15,6 +15,7 @@ from patchpop.errors import InputError, PatchpopError, quietly
 from patchpop.files.model_file import loads
 from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED
+from patchpop.results.stages import home_of, sums_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +51,7 @@ class Order:
             points=self.points,
             trait_sample=0,
             totals_only=is_counted
-            and not self.courses
+            and not (self.courses or model.totals)
             and (self.totals_only or not self.trajectories)
             and not (slow and slow.needs_patches),
             occupancy=is_counted,
@@ -87,6 +88,11 @@ def work(
         return {"failure": f"{type(error).__name__}: {error}"}
 
 
+def reported(model: Model) -> list[str]:
+    """What a sweep has figures for: the sums of `[totals]`, and then the species."""
+    return [*model.totals, *model.species]
+
+
 @lru_cache(maxsize=2)
 def _loaded(text: str, source: str) -> Model:
     with quietly():
@@ -96,6 +102,13 @@ def _loaded(text: str, source: str) -> Model:
 def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
     """Sums of whole numbers are exact, so it does not matter how the replicates were split."""
     held = {name: variable.values for name, variable in runs.variables.items()}
+    slow, home = compared_in(model), np.array([home_of(model, name) for name in reported(model)])
+    compared = slow.of(held["counts"]) if slow else held["counts"].sum(axis=-1)
+    if model.totals:
+        sums = sums_of(runs, model)
+        for name in held.keys() & {"counts", "occupied", "extinction_time"}:
+            axis = runs[name].get_axis_num("species")
+            held[name] = np.concatenate([sums[name].transpose(*runs[name].dims), held[name]], axis)
     counts, unknown = held["counts"], np.full(held["counts"].shape[::2], np.nan)
     totals = counts.sum(axis=-1)
     trapezoids = 2 * totals.sum(axis=1) - totals[:, 0] - totals[:, -1]
@@ -104,7 +117,7 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
         "average": trapezoids / (2 * (order.points - 1) * model.size),
         "occupancy": held["occupied"][:, -1].copy()
         if "occupied" in held
-        else (counts[:, -1] > 0).sum(axis=-1) / model.home.sum(axis=1),
+        else (counts[:, -1] > 0).sum(axis=-1) / home.sum(axis=1),
         "extinction_time": held.get("extinction_time", unknown),
         "stopped": held.get("stopped", unknown[:, 0]),
     }
@@ -112,12 +125,11 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
         by_replicate["counts"] = totals[..., None] if order.totals_only else counts
     if order.courses:
         by_replicate |= {"course": totals / model.size, "ends": counts[:, -1] / model.size}
-        by_replicate["shares"] = (counts > 0).sum(axis=-1) / model.home.sum(axis=1)
-    compared = slow.of(counts) if (slow := compared_in(model)) else totals
+        by_replicate["shares"] = (counts > 0).sum(axis=-1) / home.sum(axis=1)
     return {
         "count": len(counts),
         "size": model.size,
-        **({"home": model.home} if order.courses else {}),
+        **({"home": home} if order.courses else {}),
         "method": runs.attrs["method"],
         "is_timed": "extinction_time" in held,
         "events": runs.attrs["events"],

@@ -25,7 +25,7 @@ def compared_in(model: Model) -> Observables | None:
 
 
 def predict(model: Model, job: Job) -> dict[str, Any]:
-    """Totals `[time, species]`, from the same whole individuals as the runs; or why there are none."""
+    """Totals `[time, sums and species]`, from the runs' own whole individuals; or why there are none."""
     if job.stop is not None:
         return {"remark": "runs that stop early are not compared with the aggregated model."}
     try:
@@ -47,6 +47,9 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
     density, slow = solved.variables["density"].values, compared_in(model)
     totals = density.sum(axis=-1)
     compared = slow.of(density) if slow else totals
+    if model.totals:
+        sums = np.einsum("...sp,nsp->...n", density, np.array([*model.total_weights.values()]))
+        totals = np.concatenate([sums, totals], axis=-1)
     if not model.has_random_environment:
         return {"predicted": totals, "compared": compared, "predicted_variance": 0.0}
     return {

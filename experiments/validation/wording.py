@@ -116,6 +116,8 @@ def _first_order(report: Evidence) -> str:
             f"With the terms of first order in epsilon, the ODEs differ by {percent(gap)} after the "
             "first instants."
         )
+        if gap > report.ode_gap:
+            parts.append("That is more than without them: they help only at a smaller epsilon.")
     return " ".join([*parts, report.first_order.advice]).strip()
 
 

@@ -10,8 +10,10 @@ from meanfield.aggregation.equations import MOST_SHOWN
 from meanfield.aggregation.pulses import pulses_of, unsettled_pulses
 from meanfield.aggregation.symbolic import native, number, readable
 from meanfield.aggregation.variables import Total, total_with
+from meanfield.systems.full import FullSystem
+from meanfield.systems.rate_checks import check_rates
 from patchpop.arrays import Array
-from patchpop.errors import listed
+from patchpop.errors import RateError, listed, quietly
 
 if TYPE_CHECKING:
     from meanfield.aggregation.totals import Aggregation
@@ -145,7 +147,18 @@ class Presentation:
                 "mean(...) is over those alive, whose traits drift from the draws as the slow live "
                 "longer and the fit breed more. `solve` and `validate` carry their whole distribution."
             )
-        return notes
+        return notes + self._on_rates()
+
+    def _on_rates(self) -> list[str]:
+        """A rate that is wrong from the start still gives a formula, which looks as good as any."""
+        if self.model.traits:
+            return []
+        try:
+            with quietly() as heard:
+                check_rates(full := FullSystem(self.model), np.zeros(1), full.start[None])
+        except RateError as error:
+            heard = [str(error)]
+        return [f"Take care: {text}" for text in heard]
 
     def _on_pulses(self) -> Iterator[str]:
         unsettled = unsettled_pulses(self.derivation)

@@ -279,8 +279,12 @@ def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
     names = written if isinstance(written, tuple) else [written]
     if isinstance(written, str) and written not in scope.patches:
         written = "" if written == "[]" else written
-        names = [name.strip() for name in re.split("[;,]", written) if name.strip()]
-        names = written.split() if set(written.split()) <= scope.patches.keys() else names
+        # A name may hold a comma, so semicolons alone are tried too.
+        lists = [
+            [name.strip() for name in re.split(marks, written) if name.strip()]
+            for marks in (r"\s", ";", "[;,]")
+        ]
+        names = next((each for each in lists if set(each) <= scope.patches.keys()), lists[-1])
         is_formula = re.search(r"[<>=(]|^not ", written) or written in scope.parameters
         if is_formula and not set(names) <= scope.patches.keys():
             return constant(bind(written, scope), values, every, every) != 0

@@ -27,11 +27,15 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
     xarray.Dataset
         A result with those sums in place of the species. It has `density`; and for runs, `counts`;
         `occupied`, the share of patches that hold any of a sum; and `extinction_time`, which here is the
-        first output time with none left.
+        first output time with none left, or the run's stop if that is sooner.
     """
+    return sums_of(result, model_of(result))
+
+
+def sums_of(result: "xr.Dataset", model: Model) -> "xr.Dataset":
+    """`combined`, for a caller that has the result's model."""
     import xarray as xr
 
-    model = model_of(result)
     if not model.totals:
         raise InputError('its model names no sum. Add one, as in [totals] trout = "J + A".')
     if not _can_add(result, model):
@@ -59,19 +63,23 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
         )
         sums["occupied"] = (sums["counts"] > 0).sum("patch") / places
     if "counts" in sums and "time" in result.dims:
-        sums["extinction_time"] = (
-            result.time.where(sums["counts"].sum("patch") == 0)
-            .min("time")
-            .transpose(..., "species")
-        )
+        seen = result.time.where(sums["counts"].sum("patch") == 0).min("time")
+        if "stopped" in result:
+            seen = seen.where(~(result.stopped < seen), result.stopped)
+        sums["extinction_time"] = seen.transpose(..., "species")
     sums |= {"stopped": result.stopped} if "stopped" in result else {}
     return xr.Dataset(sums, attrs=result.attrs)
 
 
-def sums_in(result: "xr.Dataset") -> list[str]:
-    """The names that `combined` would give; none for a sweep, or for a part of a result."""
+def named_sums(result: "xr.Dataset") -> list[str]:
+    """The names under its model's `[totals]`."""
     # A landscape's model takes a while to read.
-    if "\n[totals]\n" not in result.attrs.get("model", "") or is_sweep(result):
+    return list(model_of(result).totals) if "\n[totals]\n" in result.attrs.get("model", "") else []
+
+
+def sums_in(result: "xr.Dataset") -> list[str]:
+    """The names that `combined` would give; none for a sweep, which holds them, or a part of a result."""
+    if is_sweep(result) or not named_sums(result):
         return []
     model = model_of(result)
     patches = 1 if result.attrs.get("totals_only") else len(model.patches)

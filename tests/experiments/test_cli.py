@@ -34,7 +34,8 @@ def test_run_is_the_public_call_and_plot_reads_it(command, tmp_path):
 @pytest.mark.verify
 def test_new_models_aggregate_and_solve(command, tmp_path):
     assert "two-patch-logistic" in command("models").stdout
-    command("new", "my model", "--from", "plankton")
+    assert command("new", "my model", "--from", "plankton").stderr == "Wrote my model.toml\n"
+    assert "and its table, étangs.csv" in command("new", "étangs", "--from", "ponds").stderr
     assert "exists" in command("new", "my model.toml", status=2).stderr
     assert "r = 2 and K = 4.772727" in command("aggregate", "my model.toml").stdout
     facts = json.loads(command("solve", "two-patch-logistic", "--aggregated", "--json").stdout)

@@ -12,7 +12,8 @@ from matplotlib.quiver import Quiver
 
 import experiments
 import patchpop
-from experiments.reports.summary import summary
+from experiments.plots.figures import panels
+from experiments.reports.summary import findings, summary
 from patchpop import InputError, Model, Move, Observed, PatchpopWarning, Species
 from patchpop import survey_scores as scores
 from tests.support.exact import Z, mean_z
@@ -108,6 +109,72 @@ def test_a_sum_that_weighs_patches_is_not_made_from_totals():
     assert "totals" not in summary(runs)
     with pytest.raises(InputError, match="without --totals-only"):
         patchpop.combined(runs)
+
+
+def test_a_sweep_counts_the_stages_together(tmp_path):
+    """With a death rate of d, one individual outlives t with chance (d exp(-t) - exp(-d t))/(d - 1)."""
+    swept = patchpop.sweep(STAGES, {"A.death": [2, 3]}, replicates=4000, seed=1, points=3)
+    assert swept.species.values.tolist() == ["all", "J", "A"]
+    for point, d in enumerate((2, 3)):
+        own = swept.sel(species="all").isel({"A.death": point})
+        for time in (1, 2):
+            exact = (d * np.exp(-time) - np.exp(-d * time)) / (d - 1)
+            lasts = ~(own.extinction_time <= time) * 1.0
+            assert mean_z(lasts, exact) < Z < mean_z(lasts, 1.3 * exact)
+        figures = own.final_mean, own.occupancy_mean, 1 - own.extinct
+        np.testing.assert_allclose(figures, lasts.mean())
+        assert own.final_predicted == pytest.approx(exact, rel=1e-5)
+    plain = replace(STAGES, totals={})
+    alone = patchpop.sweep(plain, {"A.death": [2, 3]}, replicates=4000, seed=1, points=3)
+    assert swept.sel(species=["J", "A"]).equals(alone)
+    assert "Extinction of all" in dict(findings(swept))
+
+
+def test_a_stop_times_a_sum_exactly():
+    stop = "total(J) + total(A) == 0"
+    runs = patchpop.simulate(STAGES.replace(until=60), replicates=4000, seed=1, points=2, stop=stop)
+    times = patchpop.combined(runs).extinction_time.sel(species="all")
+    assert mean_z(times, 2) < Z < mean_z(times, 2.2)
+
+
+def test_scenarios_weigh_a_sum_by_their_own_values():
+    model = replace(STAGES, removed=[], parameters={"w": [1, 2]}, totals={"all": "J + w * A"})
+    table = {"scenario": ["whole", "quarter"], "w*": [1, 0.25]}
+    swept = patchpop.sweep(model, table=table, replicates=20, seed=1, trajectories=True)
+    weights = np.outer(table["w*"], [1, 2])[:, None, None]
+    sums, young, old = (swept.counts.sel(species=name).values for name in ("all", "J", "A"))
+    np.testing.assert_allclose(sums, young + weights * old)
+    np.testing.assert_allclose(swept.site_density.sel(species="all"), sums[:, :, -1].mean(axis=1))
+    assert swept.final_predicted.sel(species="all").values == pytest.approx(
+        np.exp(-2) * np.array([8, 3.5]), rel=1e-5
+    )
+
+
+def test_a_failed_scenario_leaves_the_others_their_maps():
+    table = {"scenario": ["as now", "typo", "drained"], "removed": ["", "z", "a"]}
+    with pytest.warns(PatchpopWarning, match="1 of 3 points failed"):
+        swept = patchpop.sweep(DECAY, table=table, replicates=5, seed=1)
+    for kind in (None, "map"):
+        maps = [panel.caption for panel in panels(swept, kind) if panel.height]
+        assert maps == ["N at the end: drained, less as now."]
+
+
+def test_semicolons_part_names_that_hold_commas():
+    model = replace(DECAY, patches=["Mill, East", "Mill", "Old ford"])
+    for text, gone in (("Mill, East; Old ford", [1, 0, 1]), ("Mill, Old ford", [0, 1, 1])):
+        assert model.replace(removed=text).is_removed.tolist() == gone
+    solved = patchpop.solve(model.replace(removed="Mill"))
+    assert dict(findings(solved))["Method"].endswith("on 3 patches, with 1 of them removed")
+
+
+def test_a_figure_takes_the_users_title(command, tmp_path):
+    patchpop.save_result(solved := patchpop.solve(DECAY), tmp_path / "a.nc")
+    assert experiments.plot(solved, kind="map", title="").get_suptitle() == ""
+    assert experiments.plot(solved, kind="map", title="Newts").get_suptitle() == "Newts"
+    with pytest.raises(InputError, match="--title is for"):
+        experiments.save(solved, tmp_path / "a.html", title="Newts")
+    command("plot", "a.nc", "--kind", "map", "--title", "Crested newts", "--out", "a.svg")
+    assert "Crested newts" in (tmp_path / "a.svg").read_text(encoding="utf-8")
 
 
 def test_an_empty_cell_keeps_what_the_model_removes():

@@ -39,6 +39,14 @@ def test_the_gap_splits_into_signed_parts(logistic):
     assert logistic.ode_gap == pytest.approx(7.32 / 136.842, abs=1e-4)
 
 
+@pytest.mark.verify
+def test_a_correction_that_makes_it_worse_says_so(logistic):
+    slow = validate(LOGISTIC.replace(epsilon=3), seed=1, budget=20)
+    assert slow.corrected_gap > slow.ode_gap
+    said = ["more than without them" in " ".join(str(each).split()) for each in (slow, logistic)]
+    assert said == [True, False]
+
+
 def test_true_rests_on_individuals_at_a_small_epsilon_and_a_large_size(logistic):
     corner = logistic.joint_trials[-1]
     assert corner.epsilon <= 1e-4 and corner.size > 1 and corner.events > 0

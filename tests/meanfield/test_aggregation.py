@@ -115,6 +115,14 @@ def test_bad_rates_are_refused():
         str(aggregate(LOGISTIC.replace(K=0)))
 
 
+def test_a_formula_with_a_negative_rate_says_so():
+    assert "negative" not in str(aggregate(LOGISTIC))
+    assert (
+        "birth of N, '-r', is negative"
+        in aggregate(LOGISTIC.replace({"N.birth": "-r"})).notes()[-1]
+    )
+
+
 def test_a_fixed_harvest_where_animals_only_pass_is_refused():
     passing = network([[0, 1], [0, 0]]).to_dict()
     harvest = Model.from_dict({**passing, "reactions": [{"equation": "N ->", "rate": "r"}]})
