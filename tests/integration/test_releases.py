@@ -55,7 +55,9 @@ def test_a_saved_run_holds_its_model_and_start():
 def test_a_saved_solution_is_found_again_from_either_file():
     saved = patchpop.load_result(RELEASE / "solution.nc")
     assert patchpop.load_result(RELEASE / "solution.csv").equals(saved)
-    xr.testing.assert_allclose(patchpop.rerun(saved), saved, rtol=1e-4)
+    with pytest.warns(patchpop.PatchpopWarning, match="it is from patchpop 0.1.0"):
+        again = patchpop.rerun(saved)
+    xr.testing.assert_allclose(again, saved, rtol=1e-4)
 
 
 def test_a_saved_sweep_holds_its_points():
