@@ -47,6 +47,7 @@ def test_fast_moves_approach_the_aggregated_chain():
     assert worst_z(LOGISTIC.replace(epsilon=0.1, until=1), FAST_LIMIT, 1000) > Z
 
 
+@pytest.mark.verify
 def test_predator_prey_distribution(kernel):
     exact = master_equation((3, 1, 2, 0), hunt_transitions, 1, most=32)
 

@@ -34,6 +34,7 @@ def test_a_replicate_is_the_same_alone_as_in_a_lane(monkeypatch, points):
         (one_patch(3, 9, birth=1, death="2.5 - N / 3"), RateError),
     ],
 )
+@pytest.mark.verify
 def test_the_error_is_the_first_replicates(monkeypatch, model, error):
     def message():
         with pytest.raises(error) as caught:

@@ -34,6 +34,7 @@ def survival(age, slope=0.3):
 
 
 @pytest.mark.parametrize(("method", "size", "runs"), [("direct", 20_000, 1), ("mesa", 2, 1000)])
+@pytest.mark.verify
 def test_lives_follow_gompertz(method, size, runs):
     runs = simulate(
         GOMPERTZ.replace(size=size), method=method, replicates=runs, seed=1, histories=True
@@ -102,6 +103,7 @@ def test_births_in_a_window_of_ages(method, size, runs, near):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.verify
 def test_age_starts_again_in_a_new_stage(method):
     """Eggs of age 0.5 hatch from age 1 on, and the young die at a rate of their age."""
     model = Model(

@@ -44,6 +44,7 @@ def law(distribution, most=60):
     return {(k,): distribution.pmf(k) for k in range(most)}
 
 
+@pytest.mark.verify
 def test_vaccination_conserves_individuals():
     species = {"S": Species(initial=5), "V": Species()}
     model = pulsed(
@@ -122,9 +123,8 @@ def test_a_pulse_on_a_condition(options):
     assert fit(counts, master_equation((1,), transitions(2), 2)) < ALPHA
 
 
-@pytest.mark.parametrize(
-    "method", ["direct", "mesa", pytest.param("lazy", marks=pytest.mark.verify)]
-)
+@pytest.mark.verify
+@pytest.mark.parametrize("method", ["direct", "mesa", "lazy"])
 def test_those_who_are_moved_keep_their_identity_and_traits(method):
     size = Trait("uniform(0, 1)", inherit=True)
     model = pulsed(

@@ -171,6 +171,7 @@ def test_an_infection_that_must_return_ends_the_reduction():
     assert stable(low, aggregated=True).sums["N"] == pytest.approx(1 + math.sqrt(13))
 
 
+@pytest.mark.verify
 def test_an_infection_that_fades_is_reported_and_followed():
     fading = EPIDEMIC.replace(b=0.3, until=6)
     (change,) = aggregate(fading).changes
@@ -223,11 +224,13 @@ def test_the_full_ode_follows_a_decay_on_three_time_scales():
     assert totals(model, [1])[0] == pytest.approx([1 / (1 - math.exp(-1) / 3), 0, 0], abs=1e-3)
 
 
+@pytest.mark.verify
 def test_a_diagram_says_where_the_fast_equilibrium_changes():
     notes = bifurcate(EPIDEMIC, {"gamma": (1, 10)}, aggregated=True).notes
     assert notes == ["At gamma = 8 the fast equilibrium changes: I is in it only below that."]
 
 
+@pytest.mark.verify
 def test_a_diagram_says_where_aggregation_stops_applying():
     model = pair(("A -> B", "0.01 * A + k * A * B^2"), ("B -> A", "2 * B"), parameters={"k": 1})
     diagram = bifurcate(model, {"k": (0.01, 4)}, aggregated=True)

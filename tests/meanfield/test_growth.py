@@ -78,6 +78,7 @@ def test_shares_and_importance():
 
 
 @pytest.mark.parametrize("aggregated", [False, True])
+@pytest.mark.verify
 def test_with_seasons_importance_is_still_the_derivative(aggregated):
     model = three("r * (1 + sin(2 * pi * t / 3 + r))", "d", ROW, r=[2, 1, 0.5], d=[1, 1, 1])
     model = changed(
@@ -251,6 +252,7 @@ def test_what_has_no_plain_answer():
         growth(Model(until=3, species={"N": Species(death=1)}, interventions=[stocked]))
 
 
+@pytest.mark.verify
 def test_others_that_cycle_are_refused():
     species = {
         "N": Species(initial=2, birth=1),

@@ -198,6 +198,7 @@ def test_awkward_but_valid_files(read):
 
 
 @pytest.mark.parametrize("sign", "+-")
+@pytest.mark.verify
 def test_a_long_law(read, sign):
     law = f"2 * X {sign} " + f" {sign} ".join(f"{n} * X / 80200" for n in range(1, 401))
     model = read({"X": 1}, Reactions=reaction("R", "X", "", law)).replace(until=1)

@@ -121,17 +121,18 @@ def two_valued_counts(runs, low, high, species="N"):
 
 
 # Options of `simulate` that reach each engine. Only the first five can watch a condition.
+# Most engines compile for each model, so `make test` takes only two.
 SLOW = pytest.mark.verify
 WATCHING = [
     pytest.param({"method": "direct"}, id="unrolled"),
-    pytest.param({"occupancy": True}, id="tree"),
-    pytest.param({"method": "leap"}, id="leap", marks=pytest.mark.forced_leaps),
+    pytest.param({"occupancy": True}, id="tree", marks=SLOW),
+    pytest.param({"method": "leap"}, id="leap", marks=[pytest.mark.forced_leaps, SLOW]),
     pytest.param({"method": "direct", "histories": True}, id="individuals", marks=SLOW),
     pytest.param({"method": "mesa", "histories": True}, id="mesa"),
 ]
 ENGINES = [
     *WATCHING,
-    pytest.param({"method": "lazy"}, id="lazy"),
+    pytest.param({"method": "lazy"}, id="lazy", marks=SLOW),
     pytest.param({"method": "lazy", "histories": True}, id="lazy-records", marks=SLOW),
 ]
 
