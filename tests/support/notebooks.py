@@ -24,7 +24,8 @@ def executed(path, folder):
 def is_progress(output):
     data = output.get("data", {})
     is_blank = data.get("text/plain") == "" and "image/png" not in data
-    return is_blank or "application/vnd.jupyter.widget-view+json" in data
+    is_compiling = data.get("text/plain", "").startswith("Compiling")
+    return is_blank or is_compiling or "application/vnd.jupyter.widget-view+json" in data
 
 
 def with_few_colours(encoded):
