@@ -180,10 +180,8 @@ def _scenario_panels(
     ]
     if "map" in kinds:
         by_patch(result)  # it raises if there is no map
-        first, others = (
-            str(result.scenario.values[0]),
-            result.scenario.values[1:][is_done[1:]].tolist(),
-        )
+        first = str(result.scenario.values[0])
+        others = result.scenario.values[1:][is_done[1:]].tolist()
         chosen += [
             Panel(
                 partial(plot_difference, result, scenario=other, species=name, **looks),

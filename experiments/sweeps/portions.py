@@ -102,8 +102,7 @@ def _loaded(text: str, source: str) -> Model:
 def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
     """Sums of whole numbers are exact, so it does not matter how the replicates were split."""
     held = {name: variable.values for name, variable in runs.variables.items()}
-    slow, home = compared_in(model), np.array([home_of(model, name) for name in reported(model)])
-    compared = slow.of(held["counts"]) if slow else held["counts"].sum(axis=-1)
+    home = np.array([home_of(model, name) for name in reported(model)])
     if model.totals:
         sums = sums_of(runs, model)
         for name in held.keys() & {"counts", "occupied", "extinction_time"}:
@@ -126,6 +125,8 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
     if order.courses:
         by_replicate |= {"course": totals / model.size, "ends": counts[:, -1] / model.size}
         by_replicate["shares"] = (counts > 0).sum(axis=-1) / home.sum(axis=1)
+    slow = compared_in(model)
+    compared = slow.of(runs["counts"].values) if slow else totals[..., len(model.totals) :]
     return {
         "count": len(counts),
         "size": model.size,
