@@ -1,6 +1,7 @@
 """The errors that users can cause, and helpers that make their messages say where and what next."""
 
 import difflib
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,9 @@ from typing import Any
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 _noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
 _file: ContextVar[str] = ContextVar("file", default="")
+# All threads share the warning filters. If two swap them at once, each puts back the other's, and
+# a hidden warning shows, or all later ones are lost.
+FILTERS_LOCK = threading.RLock()
 
 
 class PatchpopError(Exception):
@@ -85,6 +89,14 @@ def quietly() -> Iterator[list[str]]:
     finally:
         _heard.reset(token)
         _noted.reset(noting)
+
+
+@contextmanager
+def ignoring_warnings(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Hide a library's warnings of this `category` that start with `message`, one thread at a time."""
+    with FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield
 
 
 @contextmanager

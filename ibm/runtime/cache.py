@@ -22,7 +22,7 @@ from typing import Any
 import numba
 import platformdirs
 
-from patchpop.errors import InputError, LimitError, warn
+from patchpop.errors import FILTERS_LOCK, InputError, LimitError, warn
 from patchpop.expressions import intervals
 from patchpop.files.atomic import replacing
 from patchpop.version import __version__
@@ -51,7 +51,8 @@ def compiled(
         if source not in _loaded:
             if announce and not holds(source):
                 announce()
-            _loaded[source] = _build(source, arguments and tuple(map(numba.typeof, arguments)))
+            with FILTERS_LOCK:  # numba swaps them as it compiles
+                _loaded[source] = _build(source, arguments and tuple(map(numba.typeof, arguments)))
         return _loaded[source]
 
 

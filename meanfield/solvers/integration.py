@@ -1,6 +1,5 @@
 """Integrate a stiff system, and say why when that cannot be done."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from meanfield.systems.sparse import factorised, is_large
 from meanfield.systems.system import System, seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
-from patchpop.errors import LimitError, RateError
+from patchpop.errors import LimitError, RateError, ignoring_warnings
 from patchpop.expressions.discontinuities import SmoothInterval, smooth_intervals
 from patchpop.expressions.formula import Formula
 from patchpop.model.core import Model
@@ -108,8 +107,7 @@ class Integration:
         seen: Callable[[Array], Array] = lambda density: density,
     ) -> Array:
         """The state at each time, or at those before a watch changes on the densities as `seen`."""
-        with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="lsoda")
+        with LSODA_LOCK, np.errstate(all="ignore"), ignoring_warnings("lsoda"):
             try:
                 return self._states_at(times, watches, seen)
             finally:

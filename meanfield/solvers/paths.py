@@ -1,6 +1,5 @@
 """Rough paths from many starts at once, for portraits and basins."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from meanfield.systems.lsoda import LSODA_LOCK
 from patchpop import deadline
 from patchpop.arrays import Array
+from patchpop.errors import ignoring_warnings
 
 
 def follow(
@@ -81,8 +81,7 @@ def follow(
         packed[band] -= in_logs * change(flat, time).reshape(starts.shape)
         return np.nan_to_num(packed, posinf=0, neginf=0).reshape(len(packed), -1)
 
-    with LSODA_LOCK, np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with LSODA_LOCK, np.errstate(all="ignore"), ignoring_warnings():
         first = (np.log(np.where(present, starts, 1e-100)) if in_logs else starts).ravel()
         path, report = odeint(
             change,

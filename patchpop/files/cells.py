@@ -4,13 +4,12 @@ import csv
 import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from patchpop.errors import InputError, listed, unknown
+from patchpop.errors import InputError, ignoring_warnings, listed, unknown
 from patchpop.files.formats import check_is_table
 from patchpop.files.text import read_text
 
@@ -132,8 +131,7 @@ def _workbook(raw: bytes, saved_values: bool) -> Iterator[Any]:
     import openpyxl
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        with ignoring_warnings():  # about styles and extensions, which hold no data
             yield openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=saved_values)
     except Exception:  # damage shows as any of a dozen errors
         raise InputError("this is not a readable workbook. Save it again as .xlsx.") from None

@@ -1,6 +1,5 @@
 """Vector layers and rasters, as their files hold them."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from io import BytesIO
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, unknown
+from patchpop.errors import InputError, ignoring_warnings, listed, unknown
 from patchpop.files.formats import RASTERS
 from patchpop.files.sheet import Sheet, as_cell
 from patchpop.lazy import extra
@@ -90,8 +89,7 @@ def write_geopackage(
     shapes = shapely.from_geojson(texts)
     kinds = {shape.geom_type.removeprefix("Multi") for shape in shapes}
     has_parts = any(shape.geom_type.startswith("Multi") for shape in shapes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about a missing system, which the caller reports
+    with ignoring_warnings():  # about a missing system, which the caller reports
         pyogrio.raw.write(
             whole := BytesIO(),
             shapely.to_wkb(shapes),
@@ -116,8 +114,7 @@ def _opened(path: Path, kind: str) -> Iterator[Path]:
     if not path.is_file():
         raise InputError("cannot read it (there is no such file). Check the path.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             yield path.resolve()
     except (InputError, MemoryError):
         raise

@@ -1,5 +1,6 @@
 """Several species, such as the stages of one, counted together."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,14 +62,22 @@ def sums_of(result: "xr.Dataset", model: Model) -> "xr.Dataset":
         places = xr.DataArray(
             [max(home_of(model, name).sum(), 1) for name in model.totals], dims="species"
         )
-        sums["occupied"] = (sums["counts"] > 0).sum("patch") / places
+        sums["occupied"] = _reduced(np.sum, sums["counts"] > 0, "patch") / places
     if "counts" in sums and "time" in result.dims:
-        seen = result.time.where(sums["counts"].sum("patch") == 0).min("time")
+        is_gone = np.logical_not(_reduced(np.sum, sums["counts"], "patch"))
+        seen = _reduced(np.fmin.reduce, result.time.where(is_gone), "time")
         if "stopped" in result:
             seen = seen.where(~(result.stopped < seen), result.stopped)
         sums["extinction_time"] = seen.transpose(..., "species")
     sums |= {"stopped": result.stopped} if "stopped" in result else {}
     return xr.Dataset(sums, attrs=result.attrs)
+
+
+def _reduced(reduce: Callable[..., Array], values: "xr.DataArray", over: str) -> "xr.DataArray":
+    """xarray's own reductions swap the warning filters, which is not safe on a sweep's threads."""
+    import xarray as xr
+
+    return xr.apply_ufunc(reduce, values, input_core_dims=[[over]], kwargs={"axis": -1})
 
 
 def named_sums(result: "xr.Dataset") -> list[str]:

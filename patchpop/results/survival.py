@@ -1,12 +1,11 @@
 """Times of extinction and survival curves. A run that ends first is censored, not dropped."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError
+from patchpop.errors import InputError, ignoring_warnings
 from patchpop.results.sweep_table import is_sweep, varied
 
 if TYPE_CHECKING:
@@ -87,8 +86,7 @@ def _survival(time: Array, censored: Array) -> Any:
 def _estimate(time: Array, censored: Array, steps: Array) -> tuple[Array, Array, Array]:
     """With Greenwood's log-log interval, or at 0 and 1, where that has no value, the binomial one."""
     curve, edge = _survival(time, censored), 0.025 ** (1 / len(time))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
+    with ignoring_warnings(category=RuntimeWarning):
         interval = curve.confidence_interval(method="log-log")
     chance, low, high = (each.evaluate(steps) for each in (curve, interval.low, interval.high))
     low = np.select([chance == 1, chance == 0], [edge, 0], low)
