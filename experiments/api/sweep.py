@@ -189,12 +189,12 @@ def _check_and_warn(outcome: Outcome, result: xr.Dataset) -> None:
     reasons = [reason for reason in result.failure.values.ravel() if reason]
     if outcome.refusals == len(outcome.grid):
         raise InputError(reasons[0])
-    if outcome.warned:
-        warn(
-            outcome.first_warning
-            + f" {outcome.warned:,} points warn in all." * (outcome.warned > 1)
-        )
+    if warned := len(outcome.warnings):
+        *others, last = outcome.warnings[min(outcome.warnings)]
+        for text in (*others, last + f" {warned:,} points warn in all." * (warned > 1)):
+            warn(text)
     if reasons:
         warn(
-            f"{len(reasons):,} of {len(outcome.grid):,} points failed. `failure` holds each reason."
+            f"{len(reasons):,} of {len(outcome.grid):,} points failed. `failure` holds each reason, "
+            f"and the first is: {reasons[0]}"
         )

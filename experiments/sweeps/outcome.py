@@ -33,7 +33,8 @@ class Outcome:
         self.grid = grid
         self.replicates = replicates
         self.seed = seed
-        self.first_warning, self.warned, self.refusals = "", 0, 0
+        self.refusals = 0
+        self.warnings: dict[int, list[str]] = {}  # by point
         points, species = len(grid), len(reported(job.model))
         patches = 1 if order.totals_only else len(job.model.patches)
         course = (replicates, len(job.times), species, patches)
@@ -78,11 +79,9 @@ class Outcome:
             events,
             "leap" if "leap" in methods else first["method"],
         )
-        if first["warnings"]:
-            self.warned += 1
-            self.first_warning = (
-                self.first_warning or f"at {described(point.settings)}: {first['warnings'][0]}"
-            )
+        # Sorted, so that it does not matter how the replicates were split.
+        if heard := sorted({text for portion in portions for text in portion["warnings"]}):
+            self.warnings[index] = [f"at {described(point.settings)}: {text}" for text in heard]
         runs = {
             name: np.concatenate([portion["by_replicate"][name] for portion in portions])
             for name in first["by_replicate"]

@@ -10,7 +10,7 @@ import numpy as np
 from ibm.kernels.common import note_extinction, note_turnover
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
-from patchpop.errors import listed, warn
+from patchpop.errors import warn
 from patchpop.model.core import whole_individuals
 from patchpop.model.pulses import Pulse
 from patchpop.model.schedule import InterventionState
@@ -167,9 +167,9 @@ class Disturbance:
 
 
 def warn_of_rounding(job: Job) -> None:
-    if job.rounded:
+    for key in sorted(job.rounded):
         warn(
-            f"{job.model.source}: {listed(sorted(job.rounded))}: rounding to whole individuals changed "
+            f"{job.model.source}: {key}: rounding to whole individuals changed "
             f"the effect of `set` by over {_MATERIAL:.0%}: it can make individuals, or undo a cull. "
             'Use `apply`, as in apply = [{ equation = "N ->", chance = 0.1 }].'
         )

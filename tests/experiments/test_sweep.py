@@ -121,7 +121,7 @@ def test_a_failed_point_is_recorded_and_the_others_go_on(command, tmp_path):
 
 
 def test_the_event_limit_is_for_a_whole_point():
-    with pytest.warns(PatchpopWarning, match="1 of 2 points failed"):
+    with pytest.warns(PatchpopWarning, match="1 of 2 points failed.*--max-events"):
         swept = sweep(DECAY, {"d": [0.01, 50]}, replicates=100, max_events=299, threads=4)
     assert swept.failure[0] == "" and "--max-events" in swept.failure[1].item()
 

@@ -1,15 +1,18 @@
-"""Python has one set of warning filters for all threads, and a sweep's workers must not spoil it."""
+"""Work on several threads gives the same warnings as work on one, and loses none."""
 
 import threading
 import warnings
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import patchpop
+from experiments.sweeps import dispatcher, portions
 from ibm.runtime import cache
 from meanfield.solvers.integration import Integration
+from patchpop.results.origin import warnings_of
 from tests.support.models import LOGISTIC
 
 STAGES = patchpop.loads("""
@@ -65,3 +68,28 @@ def test_warnings_are_still_heard_after_a_solve_meets_a_compile(monkeypatch):
         building.result()
         warnings.warn("heard", stacklevel=1)
     assert solving.is_set()
+
+
+CULLS = patchpop.loads("""
+until = 1
+parameters = { d = 1 }
+species.N = { initial = 1, death = "d" }
+interventions = [
+  { at = 0.5, set = { N = "0.9 * N" } },
+  { at = 0.75, set = { N = "N + 0.1 * (1 - N)" } },
+]
+""")
+
+
+@pytest.mark.parametrize("is_split", [False, True])
+def test_a_sweep_warns_alike_however_its_work_is_shared_out(is_split, monkeypatch):
+    """One `set` is rounded away in the runs that have their individual, and the other in the rest."""
+    if is_split:  # into single runs, and the last point finishes first
+        monkeypatch.setattr(portions, "SECONDS", 0)
+        monkeypatch.setattr(dispatcher, "deque", lambda points=(): deque(reversed(points)))
+    with pytest.warns(patchpop.PatchpopWarning) as heard:
+        swept = patchpop.sweep(CULLS, {"d": [1, 2]}, replicates=30, seed=1, points=2, threads=1)
+    first, second = (str(each.message) for each in heard)
+    assert first.startswith("at d = 1:") and "interventions[1]: rounding" in first
+    assert second.startswith("at d = 1:") and "interventions[2]: rounding" in second
+    assert second.endswith("2 points warn in all.") and warnings_of(swept) == [first, second]
