@@ -18,6 +18,7 @@ from patchpop import InputError, Model, Move, Observed, PatchpopWarning, Species
 from patchpop import survey_scores as scores
 from tests.support.exact import Z, mean_z
 from tests.support.gis import reprojected, write_layer
+from tests.support.models import STAGES
 
 DECAY = Model(
     patches={"id": ["a", "b", "c"], "x": [0, 300, 0], "y": [0, 0, 400], "unit": "m"},
@@ -66,17 +67,6 @@ def test_a_map_of_differences_leaves_noise_white():
         for other in others
     )
     assert 0 < same < 2000 * 0.05 + Z * np.sqrt(2000 * 0.05 * 0.95) < harsher
-
-
-STAGES = patchpop.loads("""
-patches = ["a", "b"]
-removed = ["b"]
-until = 2
-reactions = [{ equation = "J -> A", rate = 1, per_capita = true }]
-totals = { all = "J + A" }
-species.J = { initial = 1 }
-species.A = { death = 1 }
-""")
 
 
 def test_stages_last_as_long_as_any_is_left(tmp_path):

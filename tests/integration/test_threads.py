@@ -13,16 +13,7 @@ from experiments.sweeps import dispatcher, portions
 from ibm.runtime import cache
 from meanfield.solvers.integration import Integration
 from patchpop.results.origin import warnings_of
-from tests.support.models import LOGISTIC
-
-STAGES = patchpop.loads("""
-patches = ["a"]
-until = 2
-reactions = [{ equation = "J -> A", rate = 1, per_capita = true }]
-totals = { all = "J + A" }
-species.J = { initial = 1 }
-species.A = { death = 1 }
-""")
+from tests.support.models import LOGISTIC, STAGES
 
 
 @pytest.mark.filterwarnings("error")

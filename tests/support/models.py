@@ -211,3 +211,14 @@ def epidemic(ponds):
 def changed(model, **tables):
     """With whole tables of its file replaced."""
     return Model.from_dict(load(model).to_dict() | tables)
+
+
+STAGES = patchpop.loads("""
+patches = ["a", "b"]
+removed = ["b"]
+until = 2
+reactions = [{ equation = "J -> A", rate = 1, per_capita = true }]
+totals = { all = "J + A" }
+species.J = { initial = 1 }
+species.A = { death = 1 }
+""")
