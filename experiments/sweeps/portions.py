@@ -11,6 +11,7 @@ import ibm
 import meanfield
 from experiments.sweeps.prediction import compared_in, predict
 from ibm import Job
+from patchpop import deadline
 from patchpop.errors import InputError, PatchpopError, quietly
 from patchpop.files.model_file import loads
 from patchpop.model.core import Model
@@ -71,13 +72,15 @@ def work(
     cancelled: threading.Event | None = None,
 ) -> Portion:
     """Run the first of `replicates`, or all. The one that starts at 0 adds the prediction."""
+    cancelled = cancelled or threading.Event()
     try:
-        with quietly() as heard:
+        # Once cancelled, the ODE must stop too: it holds a lock that the user's next solve needs.
+        with quietly() as heard, deadline.metered(lambda _: cancelled.is_set()):
             model = _loaded(order.model, order.source).replace(settings)
             job = order.job(model, len(replicates), seed)
             job = replace(job, first=replicates.start, is_one_of_many=True)
             aggregation = meanfield.aggregate(model) if job.method is AGGREGATED else None
-            runs = ibm.simulate_for(job, SECONDS, cancelled or threading.Event(), aggregation)
+            runs = ibm.simulate_for(job, SECONDS, cancelled, aggregation)
             portion = _condensed(order, model, runs)
             if not replicates.start:
                 portion |= predict(model, job)

@@ -5,13 +5,15 @@ import resource
 import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 import xarray as xr
 
 import patchpop
-from experiments.sweeps import dispatcher
+from experiments.sweeps import dispatcher, prediction
 from patchpop import InputError, sweep
+from patchpop.deadline import OutOfTime
 from patchpop.files import journal
 from tests.support.models import HUNT, LOGISTIC
 from tests.support.processes import VARY, has_begun, start, stop_when, wait_until
@@ -122,16 +124,35 @@ def test_a_refused_sweep_does_not_block_the_next(tmp_path):
     assert sweep(HUNT, {"K": [2]}, method="mesa", **options).encoding["computed"] == 3
 
 
-def test_ctrl_c_in_python_hands_over_the_finished_points(monkeypatch):
-    settle = dispatcher.Dispatcher._settle
+def test_ctrl_c_in_python_hands_over_the_finished_points_and_drops_the_rest(monkeypatch):
+    """It comes as the second point's ODE begins. Left to go on, that would hold up the next solve."""
+    settle, solve = dispatcher.Dispatcher._settle, prediction.solve
+    begun, interrupted = threading.Event(), threading.Event()
+    workers, dropped = [], []
+
+    def late_solve(*args, **options):
+        workers.append(threading.current_thread())
+        if len(workers) > 1:
+            begun.set()
+            interrupted.wait(60)
+        try:
+            return solve(*args, **options)
+        except OutOfTime:
+            dropped.append(len(workers))
+            raise
 
     def settle_and_stop(*args):
         settle(*args)
+        assert begun.wait(60)
         raise KeyboardInterrupt
 
+    monkeypatch.setattr(prediction, "solve", late_solve)
     monkeypatch.setattr(dispatcher.Dispatcher, "_settle", settle_and_stop)
     with pytest.raises(patchpop.Interrupted) as stop:
         sweep(HUNT, {"K": [2, 3, 4]}, replicates=5, threads=1)
+    interrupted.set()
+    workers[0].join()
+    assert dropped == [2]
     partial = stop.value.partial
     assert partial.final_mean.notnull().all("species").values.tolist() == [True, False, False]
     assert "interrupted" in partial.failure[2].item()

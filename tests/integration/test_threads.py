@@ -35,7 +35,7 @@ def test_sums_need_no_filter_that_another_thread_could_undo(monkeypatch):
 def test_warnings_are_still_heard_after_a_solve_meets_a_compile(monkeypatch):
     """If it is let in, the solve begins within the compile and ends after it."""
     compiling, solving, compiled = (threading.Event() for _ in range(3))
-    states_at = Integration._states_at
+    states_at, tester = Integration._states_at, threading.current_thread()
 
     def build(*_):
         with warnings.catch_warnings(record=True):  # as numba does
@@ -44,8 +44,9 @@ def test_warnings_are_still_heard_after_a_solve_meets_a_compile(monkeypatch):
         compiled.set()
 
     def late_states_at(*arguments):
-        solving.set()
-        assert compiled.wait(60)
+        if threading.current_thread() is tester:
+            solving.set()
+            assert compiled.wait(60)
         return states_at(*arguments)
 
     patchpop.solve(LOGISTIC)  # so that its imports do not hold the next one up
