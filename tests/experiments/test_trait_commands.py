@@ -22,6 +22,7 @@ def test_run_writes_the_tables_and_a_figure(command, tmp_path):
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_validate_carries_the_traits_and_shows_the_mean_trait_curve():
     report = patchpop.validate(RANDOM_GROWTH.replace(until=1.5), seed=1, budget=25)
     assert report.converges is True

@@ -38,6 +38,7 @@ def test_the_evidence_comes_from_a_small_epsilon():
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_local_extinction_is_named_with_the_largest_distance_from_the_full_ode():
     found = validate(awkward("small-patches"), seed=1, budget=10)
     assert found.to_dict()["offset"] == pytest.approx(0.68, abs=0.05)
@@ -45,6 +46,7 @@ def test_local_extinction_is_named_with_the_largest_distance_from_the_full_ode()
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_a_stable_state_that_only_the_full_model_has():
     report = validate(awkward("allee"), seed=1, budget=10)
     most = max(report.basins, key=lambda basin: basin["share"])
@@ -68,6 +70,7 @@ def test_the_two_answers_come_first():
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_the_solver_s_steps_count_against_the_budget(monkeypatch):
     steps, step = [], Integration._smooth_steps
 

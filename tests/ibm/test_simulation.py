@@ -157,6 +157,7 @@ def test_bad_options_are_named(option):
         ibm.simulate(LOGISTIC, **option)
 
 
+@pytest.mark.verify
 def test_ctrl_c_keeps_the_finished_replicates():
     model = LOGISTIC.replace(size=30)
     options = {"seed": 1, "points": 3, "method": "direct"}

@@ -91,9 +91,10 @@ def renewal(time, last=3):
     return alive
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     ("method", "size", "runs", "near"),
-    [("direct", 10_000, 100, 2.95), pytest.param("mesa", 1, 1500, 2.3, marks=pytest.mark.verify)],
+    [("direct", 10_000, 100, 2.95), pytest.param("mesa", 1, 1500, 2.3, marks=pytest.mark.lengthy)],
 )
 def test_births_in_a_window_of_ages(method, size, runs, near):
     model = BREEDING.replace(until=5, size=size)
@@ -152,6 +153,7 @@ MIXED = Model(
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_age_with_traits_patches_seasons_and_pulses(tmp_path):
     runs = simulate(MIXED.replace(size=20_000), replicates=30, seed=1, points=2).isel(time=-1)
     solved, near = (

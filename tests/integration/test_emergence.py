@@ -186,6 +186,7 @@ def test_counted_kills_match_the_derived_response():
 
 
 @pytest.mark.verify
+@pytest.mark.lengthy
 def test_validate_gives_the_share_of_runs_in_each_basin():
     saddle = {"N.initial": [1, 1.424], "P.initial": 1.656}
     report = patchpop.validate(load("prey-refuge").replace(saddle, until=10), seed=1, budget=2)

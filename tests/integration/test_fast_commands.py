@@ -14,9 +14,8 @@ BUNDLED = ["fast-epidemic", "hawk-dove", "search-and-handle", "neutral-refuge", 
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize(
-    "name", [BUNDLED[0], *(pytest.param(name, marks=pytest.mark.lengthy) for name in BUNDLED[1:])]
-)
+@pytest.mark.lengthy
+@pytest.mark.parametrize("name", BUNDLED)
 def test_each_bundled_model_converges(name, tmp_path):
     report = patchpop.validate(name, seed=1)
     assert report.converges is True

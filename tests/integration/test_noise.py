@@ -80,9 +80,8 @@ def test_individuals_under_a_changing_parameter(kernel):
     assert fit(samples, survivors(2)) > ALPHA > fit(samples, survivors(2.4))
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "mesa"}, pytest.param({"individuals": True}, marks=pytest.mark.verify)]
-)
+@pytest.mark.verify
+@pytest.mark.parametrize("options", [{"method": "mesa"}, {"individuals": True}])
 def test_agents_under_a_changing_parameter(options):
     samples = final(ibm.simulate(changing(), replicates=1200, seed=1, points=3, **options))
     assert fit(samples, survivors(2)) > ALPHA > fit(samples, survivors(2.7))

@@ -14,11 +14,14 @@ from tests.support.models import HUNT
 from tests.support.notebooks import NOTEBOOKS, executed
 
 PACKAGES = {package.__name__: package for package in (experiments, ibm, meanfield, patchpop)}
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
 @pytest.mark.verify
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.lengthy) for path in NOTEBOOKS[1:])],
+    ids=lambda path: path.stem,
+)
 def test_it_runs_without_a_warning_and_draws(path, tmp_path):
     outputs = [each for cell in executed(path, tmp_path).cells for each in cell.get("outputs", ())]
     assert not [
@@ -27,7 +30,7 @@ def test_it_runs_without_a_warning_and_draws(path, tmp_path):
     assert any("image/png" in each.get("data", {}) for each in outputs)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_is_small_has_outputs_and_uses_only_public_names(path):
     cells = [
         cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"

@@ -56,6 +56,7 @@ def test_vaccination_conserves_individuals():
     assert fit(counts[:, 1], law(stats.binom(150, 0.49), 151)) < ALPHA
 
 
+@pytest.mark.verify
 def test_a_yearly_cull_of_four_animals():
     model = pulsed(Action("N ->", chance=0.1), timing={"at": 1, "every": 1}, until=20)
     assert solve(model).density[-1].item() == pytest.approx(4 * 0.9**20)

@@ -68,13 +68,7 @@ def on_two_patches(model):
 
 @pytest.mark.lengthy
 @pytest.mark.verify
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.lengthy] * bool(index % 20))
-        for index, name in enumerate(TEXTBOOK)
-    ],
-)
+@pytest.mark.parametrize("name", TEXTBOOK)
 def test_the_odes_converge_and_the_verdict_never_denies_it(name):
     model = on_two_patches(patchpop.loads(TEXTBOOK[name].text))
     report = patchpop.validate(model, seed=1, budget=10)

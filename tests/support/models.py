@@ -128,7 +128,7 @@ WATCHING = [
     pytest.param({"occupancy": True}, id="tree", marks=SLOW),
     pytest.param({"method": "leap"}, id="leap", marks=[pytest.mark.forced_leaps, SLOW]),
     pytest.param({"method": "direct", "histories": True}, id="individuals", marks=SLOW),
-    pytest.param({"method": "mesa", "histories": True}, id="mesa"),
+    pytest.param({"method": "mesa", "histories": True}, id="mesa", marks=SLOW),
 ]
 ENGINES = [
     *WATCHING,
