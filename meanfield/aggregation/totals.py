@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from meanfield.aggregation.applicability import Course, check_first_order, checked_course
 from meanfield.aggregation.timescales import Separation, separation_of, well_mixed
-from meanfield.aggregation.variables import Total, slow_variables
+from meanfield.aggregation.variables import Total, slow_variables, with_steady_shares
 from meanfield.solvers.paths import follow
 from meanfield.systems.aggregated import has_fixed_shares, reduced_from
 from meanfield.systems.corrected import CorrectedSystem, check_correctable
 from meanfield.systems.full import MOST_CELLS, FullSystem
 from meanfield.systems.scales import scales_of
-from meanfield.systems.switches import has_kinks
 from meanfield.systems.trait_classes import Resolution, classes_of
 from meanfield.systems.trait_structured import TraitStructuredSystem
 from patchpop import checks
@@ -82,7 +81,7 @@ def aggregate(
         )
     totals, limit = slow_variables(model), model.for_aggregation()
     if limit.only_moves_are_fast and not has_fixed_shares(limit):
-        totals = _with_steady_shares(model, totals)
+        totals = with_steady_shares(model, totals)
     seconds = checks.positive("time_limit", time_limit)
     aggregation = Aggregation(model, tuple(totals), bool(symbolic), order, seconds)
     if not has_fixed_shares(limit):
@@ -104,26 +103,6 @@ def unpack(
             "--order corrects the aggregated model. Add --aggregated, or leave it out."
         )
     return load(model), aggregated, order
-
-
-def _with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
-    """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
-    system: Any = reduced_from(FullSystem(model))
-    if system.fast_equilibrium.order is not None or model.reads_time or has_kinks(model):
-        return totals
-    decades = np.random.default_rng(0).uniform(-6, 6, (40, len(totals)))
-    with np.errstate(all="ignore"):
-        shares = system.fast_equilibrium.stationary(
-            system.full, system.scales.typical[system.owners] * 10**decades
-        )[0]
-    if not np.ptp(shares, axis=0).max() < 1e-10:
-        return totals
-    steady = np.where(shares[0] > 1e-10, shares[0], 0)
-    return [
-        replace(total, group=replace(g, own_shares=steady[g.species, g.members]))
-        for total in totals
-        if (g := total.group)
-    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

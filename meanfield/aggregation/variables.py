@@ -3,15 +3,16 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from meanfield.aggregation.groups import Group, closed_groups, place_of
-from meanfield.systems.aggregated import check_small
+from meanfield.systems.aggregated import check_small, reduced_from
 from meanfield.systems.conservation import sum_text
 from meanfield.systems.full import FullSystem
 from meanfield.systems.slow_manifold import levels_of
+from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed
 from patchpop.model.core import Model
@@ -79,6 +80,26 @@ def slow_variables(model: Model) -> list[Total]:
     for name in model.totals:
         totals = _renamed(model, totals, name)
     return totals
+
+
+def with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
+    """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
+    system: Any = reduced_from(FullSystem(model))
+    if system.fast_equilibrium.order is not None or model.reads_time or has_kinks(model):
+        return totals
+    decades = np.random.default_rng(0).uniform(-6, 6, (40, len(totals)))
+    with np.errstate(all="ignore"):
+        shares = system.fast_equilibrium.stationary(
+            system.full, system.scales.typical[system.owners] * 10**decades
+        )[0]
+    if not np.ptp(shares, axis=0).max() < 1e-10:
+        return totals
+    steady = np.where(shares[0] > 1e-10, shares[0], 0)
+    return [
+        replace(total, group=replace(g, own_shares=steady[g.species, g.members]))
+        for total in totals
+        if (g := total.group)
+    ]
 
 
 def _total_of(model: Model, group: Group) -> Total:
