@@ -19,13 +19,13 @@ from patchpop.files.atomic import write_text
 from patchpop.landscapes.links import Links
 from patchpop.model import display, document, overrides
 from patchpop.model.distributions import Distribution
+from patchpop.model.frozen import Part
 from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.lowered import Lowered
 from patchpop.model.parts import (
     Expression,
     Intervention,
     Observed,
-    Part,
     PerPatch,
     Predation,
     Random,

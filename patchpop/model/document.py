@@ -9,12 +9,12 @@ from typing import Any
 from patchpop import checks
 from patchpop.errors import InputError, unknown, within
 from patchpop.landscapes.landscape import Landscape
+from patchpop.model.frozen import Part
 from patchpop.model.parts import (
     Action,
     Intervention,
     Move,
     Observed,
-    Part,
     Predation,
     Random,
     Reaction,

@@ -10,7 +10,8 @@ from typing import Any
 from patchpop import checks
 from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.dependencies import names_in
-from patchpop.model.parts import Trait, freeze
+from patchpop.model.frozen import freeze
+from patchpop.model.parts import Trait
 
 _SETTINGS = ("epsilon", "size", "until", "title")
 _SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw", "signed")

@@ -13,8 +13,9 @@ from patchpop.landscapes.link_table import among, patches_named_by, with_listed_
 from patchpop.landscapes.measured import with_gaps, with_neighbours
 from patchpop.landscapes.patch_table import Patches, as_landscape, read_patches
 from patchpop.model import document
+from patchpop.model.frozen import freeze
 from patchpop.model.outline import check_outline
-from patchpop.model.parts import Move, freeze
+from patchpop.model.parts import Move
 from patchpop.model.surveys import with_listed_surveys
 from patchpop.model.timetables import with_listed_rows, with_listed_values
 
