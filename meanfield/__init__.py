@@ -1,8 +1,9 @@
 """The full and the aggregated ODEs of a model, and their analysis."""
 
+from meanfield.aggregation.observables import Observables, never_changes, observables_of
 from meanfield.aggregation.responses import kills_per_predator
 from meanfield.aggregation.totals import Aggregation, aggregate
-from meanfield.aggregation.variables import Observables, Total, observables_of, slow_variables
+from meanfield.aggregation.variables import Total, slow_variables
 from meanfield.analysis.bifurcation import Diagram, bifurcate
 from meanfield.analysis.continuation import Span
 from meanfield.analysis.critical import Bifurcation
@@ -54,6 +55,7 @@ __all__ += [
     "is_large",
     "kills_per_predator",
     "limiting_reactants",
+    "never_changes",
     "observables_of",
     "reduced_from",
     "resolution_of",

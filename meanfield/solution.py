@@ -81,8 +81,10 @@ def solve(
     >>> round(float(curve.density[-1].sum()), 1)
     136.8
     """
+    reduced = model if isinstance(model, Aggregation) else None
     model, aggregated, order = unpack(model, aggregated, order)
-    model = aggregate(model, order=order).model if aggregated else model
+    if aggregated and not (reduced and reduced.order == order):
+        reduced = aggregate(model, order=order)
     bytes_per_time = 16 * model.initial.size + max(32_000, 160 * len(model.patches)) * bool(
         model.traits
     )
@@ -98,6 +100,8 @@ def solve(
     )
     with noted() as heard:
         solved = task.solve(resolution_of(classes, mean_traits))
+        if reduced:
+            reduced.warn_of_doubts(solved.result)
         if model.traits and not mean_traits:
             error = solved.result.attrs["class_error"] = task.class_error(solved)
             if error > 0.005:

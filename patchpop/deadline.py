@@ -31,3 +31,11 @@ def has_passed(seconds: float = 0.0) -> bool:
 def spend(seconds: float = 0.0) -> None:
     if has_passed(seconds):
         raise OutOfTime("the time allowed for this work ran out.")
+
+
+@contextmanager
+def unbilled() -> Iterator[None]:
+    """Let work stop at the deadline, but cost nothing, so that plans do not depend on its being done."""
+    meter = _meter.get()
+    with metered(lambda _: meter is not None and meter(0.0)):
+        yield

@@ -54,6 +54,10 @@ class SlipWarning(PatchpopWarning):
     """A model says something that is allowed, but is seldom meant."""
 
 
+class SeparationWarning(PatchpopWarning):
+    """The fast processes are not much faster than the slow ones, so an aggregated model may be far off."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped the work.
 

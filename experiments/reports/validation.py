@@ -44,6 +44,15 @@ class Validation(Evidence):
         The epsilon from which the gap is within the tolerance, if one was found.
     size_within
         The same for the size.
+    limits_commute
+        False if, at a fixed size, a smaller epsilon takes the runs away from the aggregated ODE. The
+        two thresholds then hold only as a pair. None if that is not known.
+    limits_cause
+        Why they do not.
+    epsilon_range
+        If they do not: the ensembles at the model's size, and those that are within the tolerance.
+    small_count
+        What holds few individuals at every size, if anything does.
     died_out
         By species: the share of runs that end without it.
     cycles
@@ -121,6 +130,10 @@ class Validation(Evidence):
             **_estimate("size_order", self.size_ladder.order),
             "epsilon_within": self.epsilon_within and self.epsilon_within._asdict(),
             "size_within": self.size_within and self.size_within._asdict(),
+            "limits_commute": self.limits_commute,
+            "limits_cause": self.limits_cause or None,
+            "epsilon_range": self.epsilon_range.to_dict() if self.epsilon_range else None,
+            "small_count": self.small_count,
             "spreads": [
                 {"size": each.size, **_estimate("ratio", each.ratio)} for each in self.spreads
             ],
@@ -216,7 +229,7 @@ class NotApplicable:
     reason: str
     full: xr.Dataset
     converges = gap = gap_interval = epsilon_order = size_order = same_long_run = None
-    corrected_gap = None
+    corrected_gap = limits_commute = None
     within_tolerance = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -235,6 +248,7 @@ class NotApplicable:
             "within_tolerance",
             "same_long_run",
             "corrected_gap",
+            "limits_commute",
         )
         return {"title": self.model.title, **{name: getattr(self, name) for name in names}}
 

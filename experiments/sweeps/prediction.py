@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from experiments.validation.curves import ENVIRONMENTS, starting_at
+from experiments.validation.curves import ENVIRONMENTS
 from experiments.validation.estimates import Estimate, Margins, largest_distance
+from experiments.validation.settling import Settling
+from experiments.validation.starts import rounded_to
 from ibm import Job
 from meanfield import Observables, observables_of, solve
 from patchpop.arrays import Array
@@ -33,7 +35,7 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
         with quietly():
             start = model.mean_start()
         if not np.array_equal(start, model.initial):
-            plain = starting_at(plain, start)
+            plain = rounded_to(plain, start)
         solved = solve(
             plain,
             aggregated=True,
@@ -50,9 +52,19 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
     if model.totals:
         sums = np.einsum("...sp,nsp->...n", density, np.array([*model.total_weights.values()]))
         totals = np.concatenate([sums, totals], axis=-1)
+    is_excused = np.zeros(compared.shape[-2:], dtype=bool)
+    if slow and (must_settle := slow.must_settle(model)).any():
+        settling = Settling(plain, density.reshape(-1, *model.initial.shape)[0])
+        is_excused = settling.is_under_way(job.times, model.epsilon)[:, None] & must_settle
     if not model.has_random_environment:
-        return {"predicted": totals, "compared": compared, "predicted_variance": 0.0}
+        return {
+            "predicted": totals,
+            "compared": compared,
+            "is_excused": is_excused,
+            "predicted_variance": 0.0,
+        }
     return {
+        "is_excused": is_excused,
         "predicted": totals.mean(axis=0),
         "compared": compared.mean(axis=0),
         "predicted_variance": compared.var(axis=0, ddof=1) / len(totals),
@@ -64,7 +76,10 @@ def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Es
 
     Half of its risk goes to the end, where a lasting difference shows."""
     size, predicted = first["size"], first["compared"]
-    peak = np.where(predicted.max(axis=0) > 0, predicted.max(axis=0), 1 / size)
+    peak = predicted.max(axis=0)
+    # What the fast processes keep at 0 is of the order of epsilon, and is measured against the others.
+    least = peak[peak > 0].min() if peak.any() else 1 / size
+    peak = np.where(peak > 0, peak, np.where(first["is_excused"].any(axis=0), least, 1 / size))
     margins = Margins(*np.full((2, *sums.shape), np.inf))
     if count > 1:
         variance = np.maximum(squares - sums**2 / count, 0) / ((count - 1) * count * size**2)
@@ -74,4 +89,5 @@ def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Es
         margins = Margins(
             *(special.stdtrit(count - 1, 1 - risk) * error for risk in (0.025, risks))
         )
-    return largest_distance((sums / (count * size) - predicted) / peak, margins)
+    difference = np.where(first["is_excused"], 0, sums / (count * size) - predicted)
+    return largest_distance(difference / peak, margins)

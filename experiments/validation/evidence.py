@@ -7,6 +7,7 @@ import xarray as xr
 
 from experiments.validation.cycles import Cycles
 from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.epsilon_range import EpsilonRange
 from experiments.validation.first_order import FirstOrder
 from experiments.validation.long_run import LongRun
 from experiments.validation.scatter import Spread
@@ -32,6 +33,10 @@ class Evidence:
     reason: str
     epsilon_within: Threshold | None
     size_within: Threshold | None
+    limits_commute: bool | None = None
+    limits_cause: str = ""  # why they do not
+    epsilon_range: EpsilonRange | None = None  # at the user's size, if they do not
+    small_count: str | None = None  # what holds few individuals at every size
     died_out: dict[str, float]
     cycles: dict[str, Cycles]
     spreads: list[Spread]  # at the user's size and at the largest

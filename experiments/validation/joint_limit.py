@@ -49,8 +49,12 @@ def visit(
     )
 
     def planned(rung: Rung, size: float, runs: int) -> _Plan:
-        spread = top.spread * math.sqrt(top.size / size)
-        offset = offset_at_size_one / size + _STANDARD_ERRORS * spread / math.sqrt(runs)
+        # Where the limits do not commute, it is safest to assume that size times epsilon is what counts.
+        worth = size * (
+            min(1, rung.epsilon / top.epsilon) if simulator.limits_commute is False else 1
+        )
+        spread = top.spread * math.sqrt(top.size / worth)
+        offset = offset_at_size_one / worth + _STANDARD_ERRORS * spread / math.sqrt(runs)
         strain = max(rung.to_limit + offset, spread) / tolerance
         return _Plan(rung, size, runs * simulator.cost(rung, size), strain, offset)
 

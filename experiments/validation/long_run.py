@@ -12,7 +12,7 @@ from experiments.validation.cycles import cycle_of
 from meanfield import Equilibria, Equilibrium, FullSystem, follow, reduced_from
 from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
-from patchpop.errors import PatchpopError, listed
+from patchpop.errors import PatchpopError, listed, quietly
 
 _MOST_RUNS_FOLLOWED = 200
 
@@ -35,11 +35,11 @@ def compare(curves: Curves, tolerance: float) -> LongRun:
         )
     try:
         full = meanfield.equilibria(model)
-        if against:
-            starts = zip(curves.names, curves.observables.of(model.initial), strict=True)
-            reduced = meanfield.equilibria(against.replace({f"{n}.initial": x for n, x in starts}))
-        else:
-            reduced = meanfield.equilibria(model, aggregated=True)
+        with quietly():  # the report has its own line on the time scales
+            if against:
+                reduced = meanfield.equilibria(curves.against_from(model))
+            else:
+                reduced = meanfield.equilibria(model, aggregated=True)
     except OutOfTime:
         raise
     except PatchpopError:
@@ -169,12 +169,12 @@ def destinations(found: Equilibria, densities: Array) -> list[Equilibrium | None
     )
     wait = 40 / min(-each.eigenvalues.real.max() for each in stable)
     sizes = np.maximum(
-        places.max(axis=0),
-        1e-3 * np.maximum(starts.max(axis=0), full.scales.typical[system.owners]),
+        np.abs(places).max(axis=0),
+        1e-3 * np.maximum(np.abs(starts).max(axis=0), full.scales.typical[system.owners]),
     )
-    ends = follow(system.derivative, starts, [0, wait], 1e9 * sizes.max(), 1e-6, system.jacobian)[
-        -1
-    ]
+    signed = system.scales.signed[system.owners] if system.scales.signed.any() else None
+    ceiling = 1e9 * sizes.max()
+    ends = follow(system.derivative, starts, [0, wait], ceiling, 1e-6, system.jacobian, signed)[-1]
     distances = (np.abs(ends[:, None] - places) / sizes).max(axis=-1)
     return [stable[row.argmin()] if row.min() < 1e-2 else None for row in distances]
 

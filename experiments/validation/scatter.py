@@ -27,7 +27,10 @@ def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
     except PatchpopError:  # the model is beyond the approximation's limits, or the budget
         return None
     variance = (
-        np.trapezoid(((predicted.sum_sd.values / curves.peak) ** 2).mean(axis=1), curves.times)
+        np.trapezoid(
+            ((predicted.sum_sd.values * curves.units(model) / curves.peak) ** 2).mean(axis=1),
+            curves.times,
+        )
         / curves.times[-1]
     )
     if not 1e-14 < variance < np.inf:

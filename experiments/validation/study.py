@@ -1,5 +1,6 @@
 """Run the three levels and the ladders, within a budget."""
 
+import itertools
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -12,6 +13,7 @@ import meanfield
 from experiments.validation import (
     cycles,
     epsilon_ladder,
+    epsilon_range,
     first_order,
     joint_limit,
     long_run,
@@ -23,10 +25,12 @@ from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
 from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
 from experiments.validation.evidence import Evidence
+from experiments.validation.small_counts import small_count
 from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import doubt_in, judge
 from experiments.validation.wording import percent
 from patchpop.arrays import Array
+from patchpop.errors import listed
 from patchpop.model.core import Model
 
 _MOST_RUNS = 2000
@@ -42,6 +46,9 @@ def gather_evidence(
 ) -> Evidence:
     """Each part is left out if there is no time for it."""
     model, curves, account = aggregation.model, simulator.curves, simulator.account
+    limit_order = account.attempt(lambda: aggregation.limit_order)
+    simulator.limits_commute = limit_order.commute if limit_order else None
+    few = account.attempt(partial(small_count, curves))
     class_error = account.attempt(curves.class_error, account.left)
     epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
     aside = min(0.1 * account.whole + 1, account.left / 3)
@@ -62,6 +69,13 @@ def gather_evidence(
     )
     within = thresholds.Thresholds(trial=within.trial) if curves.lost else within
 
+    holding = None
+    if simulator.limits_commute is False and within.epsilon:
+        with account.pressing_on():
+            holding = epsilon_range.find(
+                simulator, epsilons, within.epsilon.value, trial, tolerance
+            )
+
     def last(work: Callable[[], Result]) -> Result | None:
         return account.attempt(work, max(account.left / 2, 0.04 * account.whole))
 
@@ -73,7 +87,8 @@ def gather_evidence(
     basins = last(partial(long_run.basins_of, endings, runs)) or []
     last(lambda: aggregation.separation)
     corrected = first_order.study(aggregation, curves, epsilons, endings, account)
-    verdict = judge(class_error, top_spread, simulator, epsilons, sizes, far, tolerance)
+    verdict = judge(class_error, top_spread, simulator, epsilons, sizes, far, tolerance, few)
+    is_open = simulator.limits_commute and few and not verdict.converges
     return Evidence(
         model=model,
         aggregation=aggregation,
@@ -85,11 +100,16 @@ def gather_evidence(
         reason=verdict.reason,
         epsilon_within=within.epsilon,
         size_within=within.size,
+        limits_commute=None if is_open else simulator.limits_commute,
+        limits_cause=limit_order.cause if limit_order else "",
+        epsilon_range=holding,
+        small_count=few.name if few and few.stays else None,
         died_out={} if runs is None else _died_out(runs),
         cycles=_cycles(curves, runs),
         notes=[
             *aggregation.changes[:2],
             *_notes(model, reduced),
+            *_comparison_notes(curves),
             *_trait_notes(curves, mean_traits, class_error),
             *simulator.notes[:1],
             *_time_notes(account),
@@ -230,6 +250,20 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
         notes.append(
             f"{reduced.source} is tested in place of the derived model, from the same starting totals. "
             "It keeps its own parameters, whatever --set says."
+        )
+    return notes
+
+
+def _comparison_notes(curves: Curves) -> list[str]:
+    notes = []
+    if settling := list(itertools.compress(curves.names, curves.must_settle)):
+        notes.append(
+            f"The slow variables alone could match while {listed(settling)} did not, so the gap covers "
+            "that too, after the first instants."
+        )
+    if curves.not_compared:
+        notes.append(
+            f"Your reduced model lacks {listed(curves.not_compared)}, so the gap leaves that out."
         )
     return notes
 

@@ -97,6 +97,7 @@ class Simulator:
     seed: int
     most_runs: float
     options: dict[str, Any]
+    limits_commute: bool | None = True
     notes: list[str] = field(default_factory=list)
     _ensembles: int = 0
 
@@ -259,15 +260,17 @@ class Simulator:
 
 
 def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
-    observed = curves.observables.of
+
+    def observed(density: Array) -> Array:
+        return curves.observables.of(density) * curves.units(model)
+
     totals = observed(runs.density.values) / curves.peak
     if model.has_random_environment:  # each run is compared with the ODE that met the same draws
         paired = curves.full(model)
         own = observed(paired.solution.density.values[: len(totals)])
         totals = totals - (own - paired.totals) / curves.peak
-    full, reference = (
-        curve.totals / curves.peak for curve in (curves.full(model), curves.reference(model))
-    )
+    full = curves.full(model).totals / curves.peak
+    reference = curves.once_settled(curves.reference(model), model) / curves.peak
     mean, margin, count = totals.mean(axis=0), margins_of(totals), len(totals)
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
     when, who = map(int, np.unravel_index(np.abs(mean - full).argmax(), mean.shape))
@@ -307,5 +310,11 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         / model.until
         * count
         / max(count - 1, 1),
-        one_individual=float(1 / (model.size * curves.peak[full.any(axis=0)].min(initial=np.inf))),
+        one_individual=float(
+            1
+            / (
+                model.size
+                * (curves.peak / curves.units(model))[full.any(axis=0)].min(initial=np.inf)
+            )
+        ),
     )

@@ -39,7 +39,7 @@ def trough_of(solution: xr.Dataset, variables: Sequence[Total]) -> Trough | None
     density = solution.density.values
     density = density.mean(axis=0) if density.ndim == 4 else density
     peaks, troughs = density.sum(axis=-1).max(axis=0), []
-    for variable in variables:
+    for variable in (each for each in variables if (each.weights > 0).all()):
         total, peak = variable.of(density), peaks[variable.cells // density.shape[-1]].max()
         ahead = np.maximum.accumulate(total[::-1])[::-1]
         low = (total > 0) & (ahead > _RECOVERY * total) & (ahead > _NOTICEABLE * peak)

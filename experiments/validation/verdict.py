@@ -8,6 +8,7 @@ from experiments.validation.epsilon_ladder import EpsilonLadder
 from experiments.validation.joint_limit import JointLimit
 from experiments.validation.scatter import Spread
 from experiments.validation.size_ladder import SizeLadder
+from experiments.validation.small_counts import SmallCount
 from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
 from meanfield import has_kinks, limiting_reactants
@@ -30,6 +31,7 @@ def judge(
     sizes: SizeLadder,
     joint: JointLimit,
     tolerance: float,
+    few: SmallCount | None,
 ) -> Verdict:
     if lost := simulator.curves.lost:
         return Verdict(None, f"The start of {listed(lost)} rounds to no individuals. Raise --size.")
@@ -48,6 +50,13 @@ def judge(
             f"As epsilon shrinks, the gap between the ODEs levels off at {percent(epsilons.floor)}, "
             "which no size removes.",
         )
+    if few and few.stays and _stays_away(sizes, tolerance):
+        largest = sizes.trials[-1]
+        return Verdict(
+            False,
+            f"No size will help: {few.text()} At size {largest.size:g} the runs' mean is still "
+            f"{percent(largest.offset.value)} from the full ODE, which is not their limit.",
+        )
     if sizes.levels_off:
         return Verdict(
             False,
@@ -62,6 +71,8 @@ def judge(
     if doubt := doubt_in(epsilons, sizes, joint.trial, tolerance):
         if simulator.account.is_interrupted:
             return Verdict(None, "It was interrupted before the evidence was in.")
+        if few:
+            return Verdict(None, f"{doubt} A larger size may not help: {few.text()}")
         top = sizes.trials[-1] if sizes.trials else None
         if epsilons.vanishes and top and top.trough and top.is_too_small and top.extinction:
             return Verdict(
@@ -91,7 +102,18 @@ def judge(
             f" in each of {count} stretches of the run, each started from the aggregated state. Showing "
             "that over the whole run at once needs a larger --budget"
         )
+    if simulator.limits_commute is False:
+        reason += ". But the size must grow as epsilon shrinks"
     return Verdict(True, f"{reason}.")
+
+
+def _stays_away(sizes: SizeLadder, tolerance: float) -> bool:
+    """Say whether the runs' mean is surely off the full ODE, and no nearer at a tenfold size."""
+    if not sizes.trials or sizes.trials[-1].replicates < FEWEST_RUNS:
+        return False
+    top = sizes.trials[-1]
+    smaller = [trial for trial in sizes.trials if 10 * trial.size <= top.size]
+    return bool(smaller) and top.offset.low > max(tolerance / 10, smaller[-1].offset.value / 2)
 
 
 def _is_smooth(model: Model) -> bool:

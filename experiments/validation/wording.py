@@ -28,8 +28,13 @@ def findings(report: Evidence) -> list[tuple[str, str]]:
     return [
         ("Verdict here", _here(report)),
         ("In the limit", f"{VERDICTS[report.converges].capitalize()}. {report.reason}"),
+        *([("Limits", _limits(report))] if report.limits_commute is False else []),
         ("Gap", _gap(report)),
-        *([("Finite size", text)] if (text := _finite_size(report)) else []),
+        *(
+            [("Offset" if report.small_count else "Finite size", text)]
+            if (text := _finite_size(report))
+            else []
+        ),
         ("Long run", report.long_run.text),
         *([("First order", text)] if (text := _first_order(report)) else []),
         ("Orders", f"{_epsilon_order(report)} {_size_order(report)}"),
@@ -101,11 +106,12 @@ def _gap(report: Evidence) -> str:
             f"{report.model.size:g} did not fit in the time. Raise --budget, or give --replicates. {odes}"
         )
     cause = "the ODEs' difference" if report.against else "finite epsilon"
+    chance = f"the small count of {report.small_count}" if report.small_count else "finite size"
     return (
         f"{percent(trial.gap.value)} (95% interval {percent(trial.gap.low)} to "
         f"{percent(trial.gap.high)}, {trial.replicates:,} runs). It peaks for "
         f"{trial.species} at t = {trial.time:.3g}: {percent(trial.epsilon_part, '+')} from {cause}, "
-        f"{percent(trial.size_part, '+')} from finite size. {odes}"
+        f"{percent(trial.size_part, '+')} from {chance}. {odes}"
     )
 
 
@@ -116,7 +122,7 @@ def _first_order(report: Evidence) -> str:
             f"With the terms of first order in epsilon, the ODEs differ by {percent(gap)} after the "
             "first instants."
         )
-        if gap > report.ode_gap:
+        if report.first_order.is_worse:
             parts.append("That is more than without them: they help only at a smaller epsilon.")
     return " ".join([*parts, report.first_order.advice]).strip()
 
@@ -131,6 +137,8 @@ def _epsilon_order(report: Evidence) -> str:
         return "The ODEs agree exactly at every epsilon, so it has no order."
     if order := report.epsilon_ladder.order:
         return f"Epsilon {_interval(order, 'z.2f')}, expected 1."
+    if not report.epsilon_ladder.is_power_law:
+        return "The ODEs' gap falls faster than any power of epsilon, so it has no order."
     return "Too few epsilons change the gap to give an order."
 
 
@@ -152,6 +160,8 @@ def _thresholds(report: Evidence) -> str:
             if report.converges is False
             else "At no epsilon that was tried."
         )
+    if report.limits_commute is False:
+        return _range(report)
     marks = {True: "simulated", False: "extrapolated"}
     text = f"From epsilon {epsilon.value:g} down ({marks[epsilon.simulated]}"
     text += (
@@ -167,6 +177,34 @@ def _thresholds(report: Evidence) -> str:
     )
     smaller = "" if ruled_out else "; a smaller size may do too"
     return f"{text} and from size {size.value:g} up ({marks[size.simulated]}{smaller})."
+
+
+def _limits(report: Evidence) -> str:
+    return f"At a fixed size, a smaller epsilon leads away from the ODE. {report.limits_cause}"
+
+
+def _range(report: Evidence) -> str:
+    """Where the limits do not commute, no epsilon is safe from some value down."""
+    found, where = report.epsilon_range, f"At size {report.model.size:g}"
+    if not (found and found.trials):
+        parts = [f"{where}, no range of epsilon was simulated, for lack of time."]
+    elif not found.holding:
+        tried = listed(f"{trial.epsilon:g}" for trial in found.trials)
+        parts = [f"{where}, it was shown for none of the epsilons that were simulated ({tried})."]
+    elif len(found.holding) == 1:
+        parts = [f"{where}, for epsilon {found.holding[0].epsilon:g} (simulated)."]
+    else:
+        low, high = found.holding[-1].epsilon, found.holding[0].epsilon
+        parts = [f"{where}, for epsilon between {low:g} and {high:g} (simulated)."]
+    if found and found.failing:
+        parts.append(f"At {found.failing.epsilon:g} the gap is {percent(found.failing.gap.value)}.")
+    elif found and found.holding:
+        parts.append("Smaller ones were not shown to hold, and fail in the end.")
+    epsilon, size = report.epsilon_within, report.size_within
+    if epsilon and size and not (found and found.holding):
+        how = "simulated" if size.simulated else "extrapolated"
+        parts.append(f"At epsilon {epsilon.value:g}, a size of {size.value:g} is enough ({how}).")
+    return " ".join(parts)
 
 
 def _spreads(report: Evidence) -> str:

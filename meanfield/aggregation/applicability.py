@@ -6,28 +6,36 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.aggregation.attraction import Fault, check_layer, examined
+from meanfield.aggregation.safety_net import Path, compare_with_full, comparison_times
 from meanfield.aggregation.variables import Total
 from meanfield.solvers.integration import Integration
 from meanfield.solvers.piecewise import PiecewiseSolver
-from meanfield.systems.aggregated import VaryingSystem, reduced_from
+from meanfield.systems.aggregated import reduced_from
+from meanfield.systems.corrected import CorrectedSystem
 from meanfield.systems.fast_equilibrium import FastEquilibrium
 from meanfield.systems.full import FullSystem
 from meanfield.systems.moves import representative_times
+from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.trait_classes import Resolution
+from meanfield.systems.varying import VaryingSystem
 from patchpop.arrays import Array, first_true
 from patchpop.deadline import OutOfTime
 from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
 from patchpop.model.core import Model
+from patchpop.model.limit import acting_at_limit, acts_with_epsilon
 from patchpop.model.schedule import InterventionState, Schedule
 
 MOST_STEPS = 20_000
 _FIRST_STEPS = 1500  # past a fault the solver may crawl, so the first stretch is checked early
 _MOST_STAGES_EXAMINED = 12
+_ACCURACY = 1e-8  # the solver's relative error, since the checks need only a few figures
 
 
 class NotFromThisStart(AggregationError):
     """The reduction fails on the way from the model's start, though its equilibria stand."""
+
+    time = 0.0  # up to which it holds
 
 
 class Course(NamedTuple):
@@ -37,6 +45,7 @@ class Course(NamedTuple):
     totals: Array
     ratios: Array  # of the fast rates to the slow ones
     changes: list[str]  # where the fast equilibrium changes its kind
+    compared_until: float  # with the full ODE at a tiny epsilon
 
 
 class _Stretch(NamedTuple):
@@ -52,24 +61,41 @@ def checked_course(model: Model, variables: Sequence[Total]) -> Course:
     full = FullSystem(model)
     system = reduced_from(full, varies=True)
     assert isinstance(system, VaryingSystem)
-    check, parts, changes = _Check(model, variables), [], []
+    check, parts, changes, compared = _Check(model, variables), [], [], []
     with np.errstate(all="ignore"), quietly():
         check_rates(system.full, np.zeros(1), full.start[None])
         check.ratios(system, np.zeros(1), system.start[None])
         delay = None
+        can_change = not (_is_linear(system) or isinstance(system, ProjectedSystem))
         for count, stretch in enumerate(_stretches(system, full)):
             if count < _MOST_STAGES_EXAMINED or not count & (count - 1):
                 parts.append(check.along(stretch))
             try:
-                changes += [] if delay or _is_linear(system) else check.changes(stretch)
+                changes += check.changes(stretch) if can_change and not delay else []
             except NotFromThisStart as error:
                 delay = error
-        if delay:
-            raise delay
-        if fault := check_layer(system):
+            compared.append(stretch)
+        times, totals, ratios = (np.concatenate(each) for each in zip(*parts, strict=True))
+        if not delay and (fault := check_layer(system)):
             raise check.refusal(fault, 0.0, system.start)
-    times, totals, ratios = (np.concatenate(each) for each in zip(*parts, strict=True))
-    return Course(times, totals, ratios, changes)
+        path = _path(model, compared, delay.time if delay else np.inf)
+        compared_until = compare_with_full(model, path, float(np.median(ratios)))
+    if delay:
+        raise delay
+    return Course(times, totals, ratios, changes, compared_until)
+
+
+def _path(model: Model, stretches: list[_Stretch], end: float) -> Path:
+    """Return the densities before `end`, at the times that the safety net looks at."""
+    found = {}
+    for stretch in stretches:
+        is_wanted = np.isin(stretch.times, comparison_times(model)) & (stretch.times < end)
+        if is_wanted.any():
+            times = stretch.times[is_wanted]
+            cells = _occupied(stretch.system, times, stretch.totals[is_wanted])[0]
+            found |= dict(zip(times.tolist(), cells, strict=True))
+    density = np.array([*found.values()]).reshape(-1, *model.initial.shape)
+    return Path(np.array([*found]), density, _goes_in_stages(stretches[0].system, model))
 
 
 def check_first_order(model: Model, course: Course) -> None:
@@ -78,6 +104,7 @@ def check_first_order(model: Model, course: Course) -> None:
     if course.ratios.min() < 1e-6:
         reasons.append("The fast processes settle more slowly than exponentially.")
     system = reduced_from(full := FullSystem(model), varies=True)
+    CorrectedSystem.check_base(system)
     with np.errstate(all="ignore"):
         is_seeded = _unfed(full, full.start, full.start == 0, full.fast)
         settled = system.spread(system.start)
@@ -96,23 +123,33 @@ def _is_linear(system: VaryingSystem) -> bool:
     return isinstance(equilibrium, FastEquilibrium) and equilibrium.order is not None
 
 
+def _goes_in_stages(system: VaryingSystem, model: Model) -> bool:
+    """Say whether interventions, or jumps of a fast rate, can decide if the reduction holds."""
+    if isinstance(system, ProjectedSystem) and system.full.is_driven:
+        return True
+    is_plain = _is_linear(system) and model.for_aggregation() is model
+    return bool(model.interventions) and (not is_plain or acts_with_epsilon(model))
+
+
 def _stretches(system: VaryingSystem, full: FullSystem) -> Iterator[_Stretch]:
     model = full.model
     grid = model.until * np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-5, 0.1, 80))
-    if model.interventions and not _is_linear(system):
+    grid = np.union1d(grid, comparison_times(model))
+    if _goes_in_stages(system, model):
         yield _Stretch(system, full, grid[:1], system.start[None], system.spread(system.start))
-        yield from _stages(system, model.deterministic(), grid)
+        yield from _stages(system, acting_at_limit(model).deterministic(), grid)
         return
     followed = reduced_from(full)
     state, before = system.start, full.start
     for steps in (_FIRST_STEPS, MOST_STEPS) if isinstance(followed, VaryingSystem) else (5000,):
-        integration = Integration(followed, steps, state, grid[0])
+        integration = Integration(followed, steps, state, grid[0], accuracy=_ACCURACY)
         times, totals = integration.as_far_as_possible(grid)
         if len(times) < len(grid) and integration.steps <= steps and not _is_linear(system):
             # The fast equilibrium may have been lost just ahead.
             ahead = np.linspace(0, grid[len(times)] - times[-1], 5)[1:] * 1.5
             system.clock.now = times[-1]
-            beyond = np.maximum(totals[-1] + ahead[:, None] * system.derivative(totals[-1]), 0)
+            least = np.where(system.scales.signed[system.owners], -np.inf, 0)
+            beyond = np.maximum(totals[-1] + ahead[:, None] * system.derivative(totals[-1]), least)
             times, totals = np.append(times, times[-1] + ahead), np.vstack([totals, beyond])
         yield _Stretch(system, full, times, totals, before)
         if len(times) >= len(grid) or integration.steps <= steps:
@@ -137,7 +174,13 @@ def _stages(first: VaryingSystem, model: Model, grid: Array) -> Iterator[_Stretc
         if full.model not in systems:
             systems[full.model] = reduced_from(full, varies=True)  # type: ignore[assignment]
         system = systems[full.model]
-        yield _Stretch(system, full, times, system.gather_at(times[0], cells), before)
+        system.clock.now = times[0]
+        # The cells have settled already, so they need not be taken to a curve of equilibria again.
+        if isinstance(system, ProjectedSystem):
+            totals = cells @ system.fast_equilibrium.weights.T
+        else:
+            totals = system.gather_at(times[0], cells)
+        yield _Stretch(system, full, times, totals, before)
 
 
 class _Check:
@@ -204,9 +247,11 @@ class _Check:
                 at = first_true(differs) or -1
                 time, state = (between[at] + between[at - 1]) / 2, (path[at] + path[at - 1]) / 2
             if (cell := first_true(stays_away & is_there[row])) is not None:
-                raise NotFromThisStart(self._delay(cell, time, state, cells[row]))
+                delay = NotFromThisStart(self._delay(cell, time, state, cells[row]))
+                delay.time = time
+                raise delay
             # A total that arrives or runs out takes its parts with it, which is no change of kind.
-            if row and ((totals[row] > 0) == (totals[row - 1] > 0)).all():
+            if row and ((totals[row] == 0) == (totals[row - 1] == 0)).all():
                 cell = int(changed.argmax())
                 notes.append(
                     f"{self._when(time, state)}, the fast equilibrium changes: "
@@ -281,7 +326,7 @@ def _interpolated(stretch: _Stretch, times: Array) -> Array:
 
 def _landmarks(totals: Array) -> Array:
     """Rows evenly along the path, and at each total's extremes."""
-    steps = np.abs(np.diff(totals, axis=0)) / (totals.max(axis=0) + 1e-300)
+    steps = np.abs(np.diff(totals, axis=0)) / (np.abs(totals).max(axis=0) + 1e-300)
     travelled = np.append(0, steps.sum(axis=1).cumsum())
     along = np.searchsorted(travelled, np.linspace(0, travelled[-1], 40))
     return np.unique([*along, *totals.argmin(axis=0), *totals.argmax(axis=0), len(totals) - 1])

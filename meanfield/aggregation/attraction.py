@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.aggregation.variables import total_with
-from meanfield.systems.aggregated import VaryingSystem
 from meanfield.systems.fast_equilibrium import FastEquilibrium
 from meanfield.systems.initial_layer import initial_layer
+from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.scales import limiting_reactants
 from meanfield.systems.slow_manifold import Level, Rest, SlowManifold
+from meanfield.systems.varying import VaryingSystem
 from patchpop.arrays import Array, first_true
 
 _OTHER_STARTS = 16
@@ -29,7 +30,9 @@ def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Arra
     equilibrium = system.fast_equilibrium
     faults: list[Fault] = []
     cells, mixing = system.spread(totals), np.full(len(totals), np.inf)
-    if isinstance(equilibrium, FastEquilibrium):
+    if isinstance(system, ProjectedSystem):
+        faults += _faults_of_curve(system, totals, mixing)
+    elif isinstance(equilibrium, FastEquilibrium):
         faults += _faults_of_moves(system, equilibrium, totals, is_start, mixing)
     else:
         rest: Rest | None = equilibrium.rest(system.full, totals)
@@ -98,6 +101,34 @@ def _faults_of_moves(
         mixing[row] = rate / model.epsilon
 
 
+def _faults_of_curve(system: ProjectedSystem, totals: Array, mixing: Array) -> Iterator[Fault]:
+    """It fills in `mixing`."""
+    manifold = system.fast_equilibrium
+    place = manifold.projection(system.extended, totals)
+    if (row := first_true(~np.isfinite(place.weights).all(axis=(1, 2)))) is not None:
+        yield Fault(
+            row, "the curve or surface of the fast equilibria ends, turns back or meets another."
+        )
+    if (row := first_true(system.is_off_the_edge(totals))) is not None:
+        name = list(system.model.species)[system.full.owners[place.cells[row].argmin()]]
+        yield Fault(row, f"{name} runs out on the curve or surface of the fast equilibria.")
+    rates = manifold.decay_rates(place)
+    yield from _faults_of_rates(rates)
+    mixing[:] = rates.real.min(axis=1, initial=np.inf) / system.model.epsilon**manifold.time_scale
+
+
+def _faults_of_rates(rates: Array) -> Iterator[Fault]:
+    """From `rates[row, mode]`, at which the modes of the fast processes decay."""
+    fastest = np.abs(rates).max(axis=1, keepdims=True, initial=0)
+    if (row := first_true((rates.real < -1e-6 * fastest).any(axis=1))) is not None:
+        yield Fault(
+            row, "the equilibrium of the fast processes repels, so they never settle on it."
+        )
+    is_neutral = (rates.real < 1e-7 * np.abs(rates)) & (np.abs(rates.imag) > 1e-6 * fastest)
+    if (row := first_true(is_neutral.any(axis=1))) is not None:
+        yield Fault(row, "the fast processes keep cycling, so they never settle.")
+
+
 def _faults_of(system: VaryingSystem, level: Level, rest: Rest, mixing: Array) -> Iterator[Fault]:
     """It lowers `mixing` to this level's."""
     ceilings, rng = level.ceilings(rest.totals), np.random.default_rng(0)
@@ -107,9 +138,12 @@ def _faults_of(system: VaryingSystem, level: Level, rest: Rest, mixing: Array) -
         level.is_free, 10 ** rng.uniform(-5, 2, shape), rng.random(shape) ** 6 + 1e-3
     )
     totals = np.broadcast_to(rest.totals, (_OTHER_STARTS, *rest.totals.shape))
+    sums = level.sums[~level.is_signed]
+    holders = (sums > 0) / np.maximum((sums > 0).sum(axis=0), 1)
     for _ in range(5):  # onto the sums' levels
-        holders = (level.sums > 0) / np.maximum((level.sums > 0).sum(axis=0), 1)
-        starts = starts * np.exp(np.log(totals / (starts @ level.sums.T)) @ holders)
+        starts = starts * np.exp(
+            np.log(totals[..., ~level.is_signed] / (starts @ sums.T)) @ holders
+        )
     ends = level.relaxed(system.full, totals, starts, 0.3).variables
     sizes = np.where(level.is_free, np.fmax(np.fmax(rest.variables, ends), 1e-6 * sizes), sizes)
     apart = np.nan_to_num(np.abs(ends - rest.variables) / sizes) * (
@@ -127,16 +161,9 @@ def _faults_of(system: VaryingSystem, level: Level, rest: Rest, mixing: Array) -
     rates = level.decay_rates(rest)
     if (row := first_true(~np.isfinite(rest.variables).all(axis=1))) is not None:
         yield Fault(row, "the fast processes reach no equilibrium, so they never settle.")
-    fastest = np.abs(rates).max(axis=1, keepdims=True, initial=0)
-    if (row := first_true((rates.real < -1e-6 * fastest).any(axis=1))) is not None:
-        yield Fault(
-            row, "the equilibrium of the fast processes repels, so they never settle on it."
-        )
-    is_neutral = (rates.real < 1e-7 * np.abs(rates)) & (np.abs(rates.imag) > 1e-6 * fastest)
-    if (row := first_true(is_neutral.any(axis=1))) is not None:
-        yield Fault(row, "the fast processes keep cycling, so they never settle.")
+    yield from _faults_of_rates(rates)
     # The modes within a total of 0 may be as slow as they like.
-    empty = rest.totals < 1e-45 * (level.sums @ level.typical)
+    empty = (rest.totals < 1e-45 * (level.sums @ level.typical)) & ~level.is_signed
     idle = np.maximum((empty @ level.sums > 0).sum(axis=1) - empty.sum(axis=1), 0)
     ranked = np.pad(np.sort(rates.real), ((0, 0), (0, len(level.sums) + 1)), constant_values=np.inf)
     slowest = ranked[np.arange(len(idle)), idle]
@@ -148,7 +175,9 @@ def _fixed_takings(
 ) -> Iterator[Fault]:
     """What the fast processes keep at 0 is of the order of epsilon, and a fixed harvest takes that."""
     model, full = system.model, system.full
-    is_emptied = ((cells == 0) & ((totals <= 0) @ manifold.weights == 0)) & model.home.ravel()
+    is_emptied = (
+        (cells == 0) & (((totals <= 0) & ~manifold.is_signed) @ manifold.weights == 0)
+    ) & model.home.ravel()
     density = full.density(np.where(is_emptied, 1e-7 * full.scales.density.ravel(), cells))
     for flux in (each for each in full.fluxes if not each.process.is_fast):
         for species in limiting_reactants(flux.process):

@@ -17,13 +17,11 @@ from scipy.sparse.csgraph import connected_components
 from meanfield.aggregation.rates import TIME, Rates
 from meanfield.aggregation.settled import MOST_OPERATIONS, Settled, Sum
 from meanfield.aggregation.symbolic import (
-    Opaque,
     exact,
-    in_decimals,
     number,
     opaque,
-    readable,
     simplest,
+    tidied,
     value_at,
 )
 from meanfield.aggregation.time_limit import TimeLimit
@@ -33,21 +31,21 @@ from meanfield.systems.moves import representative_times
 from meanfield.systems.slow_manifold import Level, levels_of
 from patchpop.arrays import Array
 
-_PROBES = 60
+PROBES = 60
 
 
-class _NoClosedForm(Exception):
-    pass
+class NoClosedForm(Exception):
+    """Elimination finds no formula that agrees with the numerical equilibrium."""
 
 
-class _Probes(NamedTuple):
+class Probes(NamedTuple):
     """The numerical equilibrium at many totals."""
 
     values: dict[Any, Any]  # by symbol
     sizes: dict[Any, Array]  # by unknown: what its error is measured against
 
-    def where(self, chosen: Array) -> "_Probes":
-        return _Probes(*({k: v[chosen] if np.ndim(v) else v for k, v in d.items()} for d in self))
+    def where(self, chosen: Array) -> "Probes":
+        return Probes(*({k: v[chosen] if np.ndim(v) else v for k, v in d.items()} for d in self))
 
     def vanishes(self, polynomial: Any) -> bool:
         terms = [value_at(term, self.values) for term in sympy.Add.make_args(polynomial)]
@@ -145,14 +143,14 @@ class FastBalance:
             balances += [sum(w * x for x, w in terms.items()) - total for terms, total in relations]
             try:
                 probes = self._probes(level, unknowns, totals)
-                forms, branches = _solution(
+                forms, branches = solution_of(
                     balances, [x for x in unknowns if x not in totals], probes
                 )
-            except (_NoClosedForm, sympy.PolynomialError):
+            except (NoClosedForm, sympy.PolynomialError):
                 return None
             if level is self.levels[-1]:
-                tidy = partial(_plainest, totals) if self.rates.symbolic else in_decimals
-                settled.definitions = {x: _inside(tidy, form) for x, form in forms.items()}
+                symbolic = self.rates.symbolic
+                settled.definitions = {x: tidied(f, totals, symbolic) for x, f in forms.items()}
                 settled.relations = [each for each in relations if each[1] not in each[0]]
                 settled.branches = branches
             elif branches:
@@ -174,12 +172,15 @@ class FastBalance:
             terms[names[at]] = own
         return terms
 
-    def _probes(self, level: Level, unknowns: list[Any], totals: list[Any]) -> _Probes:
-        rng, typical = np.random.default_rng(0), level.sums @ level.typical
-        decades = np.array([0.5, 2, 5])[np.arange(_PROBES) % 3, None]
-        points = typical * 10 ** (decades * rng.uniform(-1, 1, (_PROBES, len(totals))))
+    def _probes(self, level: Level, unknowns: list[Any], totals: list[Any]) -> Probes:
+        rng, typical = np.random.default_rng(0), np.abs(level.sums) @ level.typical
+        decades = np.array([0.5, 2, 5])[np.arange(PROBES) % 3, None]
+        points = typical * 10 ** (decades * rng.uniform(-1, 1, (PROBES, len(totals))))
+        points[:, level.is_signed] *= rng.choice([-1, 1], (PROBES, level.is_signed.sum()))
         if level is self.levels[-1]:
-            points = np.vstack([points, self._seen[(self._seen > 1e-30 * typical).all(axis=1)]])
+            points = np.vstack(
+                [points, self._seen[(np.abs(self._seen) > 1e-30 * typical).all(axis=1)]]
+            )
         times = representative_times(self.model)[::6] if self.model.reads_time else np.zeros(1)
         found = []
         with np.errstate(all="ignore"):
@@ -190,7 +191,7 @@ class FastBalance:
         sizes = np.where(level.is_free, states + 1e-6 * level.typical, level.ceilings(points))
         values = {TIME: np.repeat(times, len(found[0])), **dict(zip(totals, points.T, strict=True))}
         values |= {**self.rates.values, **dict(zip(unknowns, states.T, strict=True))}
-        probes = _Probes(values, dict(zip(unknowns, sizes.T, strict=True)))
+        probes = Probes(values, dict(zip(unknowns, sizes.T, strict=True)))
         return probes.where(np.isfinite(states).all(axis=1))
 
 
@@ -218,22 +219,8 @@ def weighted(changes: list[tuple[int, Any]], weights: Sum) -> Any:
     return sympy.Add(*(exact(weights[c]) * exact(change) for c, change in changes if c in weights))
 
 
-def _plainest(totals: list[Any], form: Any) -> Any:
-    """N - gamma/beta, if that is no longer than one fraction."""
-    forms = [sympy.factor(form)]
-    if form.has(*totals) and form.is_polynomial(*totals):
-        forms.insert(0, sympy.collect(sympy.expand(form), totals, sympy.factor))
-    return readable(min(forms, key=sympy.count_ops))
-
-
-def _inside(tidy: Any, form: Any) -> Any:
-    if isinstance(form, Opaque):
-        return form.func(form.args[0], *(_inside(tidy, arg) for arg in form.args[1:]))
-    return tidy(form) if form.is_rational_function() and not form.atoms(sympy.Function) else form
-
-
-def _solution(
-    balances: list[Any], unknowns: list[Any], probes: _Probes
+def solution_of(
+    balances: list[Any], unknowns: list[Any], probes: Probes
 ) -> tuple[dict[Any, Any], list[Any]]:
     """Each set of unknowns that share equations is solved apart, with each pattern of absence."""
     balances = [each for each in balances if each.free_symbols & set(unknowns)]
@@ -247,7 +234,7 @@ def _solution(
         is_absent = np.array([probes.values[x] == 0 for x in own]).T
         patterns = sorted(np.unique(is_absent, axis=0).tolist(), key=sum)
         if len(patterns) not in (1, 2):
-            raise _NoClosedForm
+            raise NoClosedForm
         each = [
             _eliminated(
                 equations,
@@ -262,12 +249,12 @@ def _solution(
             branches.append(branch)
             each = [{x: _joined(x, *branch, probes) for x in own}]
         if not all(probes.agree(x, each[0][x]) for x in own):
-            raise _NoClosedForm
+            raise NoClosedForm
         forms |= each[0]
     return {x: forms[x] for x in unknowns}, branches
 
 
-def _joined(unknown: Any, test: Any, inner: Any, outer: Any, probes: _Probes) -> Any:
+def _joined(unknown: Any, test: Any, inner: Any, outer: Any, probes: Probes) -> Any:
     pair = outer[unknown], inner[unknown]
     if pair[0] == pair[1]:
         return pair[0]
@@ -275,9 +262,7 @@ def _joined(unknown: Any, test: Any, inner: Any, outer: Any, probes: _Probes) ->
     return next((x for x in extremes if probes.agree(unknown, x)), opaque("if", test, *pair[::-1]))
 
 
-def _eliminated(
-    equations: list[Any], is_absent: dict[Any, bool], probes: _Probes
-) -> dict[Any, Any]:
+def _eliminated(equations: list[Any], is_absent: dict[Any, bool], probes: Probes) -> dict[Any, Any]:
     """One unknown at a time, from an equation that is linear in it, or else quadratic."""
     forms = {x: sympy.S.Zero for x in is_absent if is_absent[x]}
     equations = [each.xreplace(forms) for each in equations]
@@ -294,20 +279,20 @@ def _eliminated(
         ]
         degree, _, at, polynomial = min(options, key=lambda each: each[:3], default=(3, 0, 0, None))
         if degree > 2:
-            raise _NoClosedForm
+            raise NoClosedForm
         root = _root(polynomial, probes)
         forms = {x: form.xreplace({left[at]: root}) for x, form in forms.items()} | {left[at]: root}
         equations = [each.xreplace({left[at]: root}) for each in equations]
     forms = {x: simplest(form) for x, form in forms.items()}
     if max(map(sympy.count_ops, forms.values())) > MOST_OPERATIONS:
-        raise _NoClosedForm
+        raise NoClosedForm
     return forms
 
 
-def _factor_met(equation: Any, unknowns: list[Any], probes: _Probes) -> Any:
+def _factor_met(equation: Any, unknowns: list[Any], probes: Probes) -> Any:
     """The factor of its numerator that is 0 at the equilibrium, if any holds an unknown."""
     if equation.has(sympy.nan, sympy.zoo):
-        raise _NoClosedForm
+        raise NoClosedForm
     if not equation.has(*unknowns):
         return None
     top = sympy.factor(sympy.fraction(sympy.together(equation))[0])
@@ -316,7 +301,7 @@ def _factor_met(equation: Any, unknowns: list[Any], probes: _Probes) -> Any:
     return next((each for each in own if probes.vanishes(each)), None)
 
 
-def _root(polynomial: Any, probes: _Probes) -> Any:
+def _root(polynomial: Any, probes: Probes) -> Any:
     if polynomial.degree() == 1:
         return -polynomial.nth(0) / polynomial.nth(1)
     a, b, c = polynomial.all_coeffs()

@@ -10,7 +10,9 @@ import sympy
 
 from meanfield.aggregation.closed_form import FastBalance
 from meanfield.aggregation.correction import corrections_of
+from meanfield.aggregation.curved_form import CurvedBalance
 from meanfield.aggregation.equations import Bracket, Equation, Logistic
+from meanfield.aggregation.legibility import joined, with_ordinary_numbers
 from meanfield.aggregation.rates import EPSILON, TIME, Rates, TraitSymbol
 from meanfield.aggregation.settled import Settled, Shares
 from meanfield.aggregation.symbolic import (
@@ -36,6 +38,9 @@ from meanfield.aggregation.terms import (
 from meanfield.aggregation.time_limit import TimeLimit
 from meanfield.aggregation.variables import Total
 from meanfield.aggregation.writing import Writer, is_sum
+from meanfield.systems.aggregated import reduced_from
+from meanfield.systems.full import FullSystem
+from meanfield.systems.projected import ProjectedSystem
 from patchpop.arrays import Array
 from patchpop.errors import RateError
 from patchpop.model.core import Model
@@ -62,7 +67,14 @@ class Derivation:
         self.totals = [sympy.Symbol(total.name) for total in totals]
         self.of_moves = totals[0].group is not None
         shares = Shares(self.rates, totals, self.limit) if self.of_moves else None
-        source: Shares | FastBalance = shares or FastBalance(self.rates, totals, seen(), self.limit)
+        source: Shares | FastBalance | CurvedBalance
+        if shares:
+            source = shares
+        elif isinstance(system := reduced_from(FullSystem(self.model)), ProjectedSystem):
+            source = CurvedBalance(self.rates, system, totals, seen(), self.limit)
+        else:
+            source = FastBalance(self.rates, totals, seen(), self.limit)
+        self.is_curved = isinstance(source, CurvedBalance)
         if shares and symbolic and shares.is_circular and not model.traits:
             balance = FastBalance(self.rates, totals, seen(), self.limit)
             source = shares if balance.settled.unsolved else balance
@@ -108,7 +120,7 @@ class Derivation:
         if not self.symbolic:
             return tidy(expression)
         found = self.limit.attempt(partial(simplest, sympy.Add(*summands(expression))), 0.2)
-        return readable(expression if found is None else found)
+        return with_ordinary_numbers(readable(expression if found is None else found))
 
     def kills(self, predator: int, prey: int) -> Any:
         """What the members of one total take from another, by their indices."""
@@ -129,7 +141,7 @@ class Derivation:
         epsilon = EPSILON if self.symbolic else number(self.model.epsilon)
         for at, total in enumerate(self.totals):
             unknown = Opaque(sympy.Symbol(f"correction_{total.name}"), *self.totals)
-            own = unknown if found is None else found[at]
+            own = unknown if found is None else with_ordinary_numbers(found[at])
             self.equations[at] = replace(self.equations[at], epsilon=epsilon, correction=own)
 
     def _equation(self, total: Any, weights: dict[int, Any]) -> Equation:
@@ -140,6 +152,8 @@ class Derivation:
             for cell, weight in weights.items()
             for change in self._in_cell[cell]
         )
+        if total in self.settled.drifts:
+            terms[self.settled.drifts[total]] = 1.0
         for relation in self.settled.relations:
             if any(term.free_symbols & relation[0].keys() for term in terms):
                 terms = shortened(terms, *relation)
@@ -156,16 +170,17 @@ class Derivation:
                 r, K = map(self._named, "rK", [total] * 2, law) if shape == total else law
                 brackets.append(Bracket(r, shape, K))
         rest = [self._product(factor, shape) for shape, factor in by_shape.items()]
+        rest = joined(rest, self._changing)
         return Equation(total.name, brackets, rest, logistic, self.writer)
 
     def _by_shape(self, terms: Terms) -> dict[Any, Any]:
         """Each product of things that change, with its coefficient in the parameters."""
         if not self.symbolic:
             return {term: number(weight) for term, weight in terms.items()}
-        alike: dict[Any, Terms] = defaultdict(dict)
+        alike: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
         for term, weight in terms.items():
             factor, shape = split(term, self._changing | term.atoms(TraitSymbol))
-            alike[readable(shape)][factor] = weight
+            alike[readable(shape)][factor] += weight
         factors = {shape: self._coefficient(own) for shape, own in alike.items()}
         return {shape: factor for shape, factor in factors.items() if factor != 0}
 
@@ -199,7 +214,7 @@ class Derivation:
             if is_short
             else None
         )
-        K = readable(r / -crowding if found is None else found)
+        K = with_ordinary_numbers(readable(r / -crowding if found is None else found))
         return with_positive_front(r), with_positive_front(K)
 
     def _named(self, letter: str, total: Any, formula: Any) -> Any:

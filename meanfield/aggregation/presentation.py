@@ -1,5 +1,6 @@
 """An aggregated model for the reader: its equations and notes as text, LaTeX and JSON."""
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,8 +9,10 @@ import numpy as np
 
 from meanfield.aggregation.equations import MOST_SHOWN
 from meanfield.aggregation.pulses import pulses_of, unsettled_pulses
+from meanfield.aggregation.rates import EPSILON, UNIT_EPSILON
 from meanfield.aggregation.symbolic import native, number, readable
 from meanfield.aggregation.variables import Total, total_with
+from meanfield.systems.aggregated import has_fixed_shares
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from patchpop.arrays import Array
@@ -39,7 +42,7 @@ class Presentation:
         return self.write(form.func(*terms[:MOST_SHOWN]) if rest else form) + rest
 
     def for_algebra(self, expression: Any) -> Any:
-        return native(self.derivation.written_out(expression))
+        return native(self.derivation.written_out(expression)).xreplace({UNIT_EPSILON: EPSILON})
 
     def share_formulas(self, index: int, cells: Array) -> list[Any]:
         weights, total = self.settled.weights[index], self.derivation.totals[index]
@@ -121,6 +124,7 @@ class Presentation:
             notes += [note for t in totals if len(model.patches) > 1 for note in self._on_shares(t)]
         else:
             notes += self._on_fast_equilibrium()
+        notes += self._on_small_species()
         notes += self._on_formulas()
         if model.random and not own.symbolic:
             notes.append(
@@ -136,6 +140,8 @@ class Presentation:
             notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
             notes += self._on_pulses()
         notes += [*map(str, own.responses), *own.changes[:4]]
+        notes += own._lost_starts
+        notes += self._on_comparison()
         notes += [own.separation.text(self.derivation.of_moves)] if own.separation else []
         notes += [f"The landscape: {own.well_mixed[1]}"] if own.well_mixed else []
         if model.ages:
@@ -148,6 +154,26 @@ class Presentation:
                 "longer and the fit breed more. `solve` and `validate` carry their whole distribution."
             )
         return notes + self._on_rates()
+
+    def _on_small_species(self) -> Iterator[str]:
+        if names := listed(itertools.compress(self.model.species, self.model.is_small)):
+            factor = (
+                "1/epsilon"
+                if self.aggregation.symbolic
+                else f"1/epsilon = {1 / self.model.epsilon:.7g}"
+            )
+            yield (
+                f"The amount of {names} stays of the order of epsilon. Its effect on the others does not "
+                f"vanish, since it comes with a factor {factor}."
+            )
+
+    def _on_comparison(self) -> Iterator[str]:
+        course = None if has_fixed_shares(self.model) else self.aggregation._course
+        if course and course.compared_until < self.model.until:
+            yield (
+                "It was checked against the full ODE at a tiny epsilon only up to t = "
+                f"{course.compared_until:.3g}."
+            )
 
     def _on_rates(self) -> list[str]:
         """A rate that is wrong from the start still gives a formula, which looks as good as any."""
@@ -221,17 +247,36 @@ class Presentation:
         elif is_open:
             when = " at the file's values"
         yield f"Shares of {total.name}{when}: {spread}."
+        if is_open:
+            stem = next(form for form in forms if form.is_Symbol).name.partition("[")[0]
+            stem = stem if "[" not in total.name else f"share_{total.name}"
+            yield f"  In the equations, {stem}[patch] is the share of {total.name} in that patch."
         if (feeds := ~np.isin(group.sources, group.members)).any():
             feeders = sorted(zip(group.sources[feeds], group.absorption[feeds], strict=True))
             yield f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
 
     def _on_fast_equilibrium(self) -> Iterator[str]:
+        if self.derivation.is_curved:
+            yield (
+                f"The fast equilibria form a {'curve' if len(self.totals) == 1 else 'surface'}, with "
+                f"{listed(total.name for total in self.totals)} to say where on it the state is. The slow processes are "
+                "projected onto it, and the start is where the fast ones land: "
+                f"{listed(f'{t.name} = {t.of(self.aggregation._landing):.7g}' for t in self.totals)}."
+            )
+        if self.derivation.is_curved and self.settled.unsolved:
+            yield (
+                "A name such as W_X[Y] is what a slow gain of Y adds to X, once the fast processes have "
+                "settled again. Those are solved for numerically."
+            )
+        if self.settled.drifts:
+            names = listed(map(self.write, self.settled.drifts.values()))
+            yield f"{names} is the change that comes from the motion of the fast equilibria in time."
         shown = self._named_in_equations()
         rest = {x: form for x, form in self.settled.definitions.items() if x not in shown}
         if rest:
             forms = (f"{self.write(x)} = {self.write(form)}" for x, form in rest.items())
             yield f"At the fast equilibrium, {listed(forms, MOST_SHOWN)}."
-        if self.settled.unsolved:
+        if set(self.settled.unsolved) & set(self.settled.densities):
             start = self.aggregation._settled_start.ravel()
             values = (
                 f"{self.write(x)} = {self.write(number(start[cell]))}"
@@ -251,11 +296,16 @@ class Presentation:
                 why = f"within the time limit of {derivation.limit.seconds:g} s (--time-limit)"
             yield f"No closed form was found {why}, so these go by name: {names}."
         if derivation.lacks_correction:
-            yield "No closed form was found for the correction. `solve` works it out in numbers."
+            yield (
+                "No closed form was found for the correction, so it goes by a name that starts with "
+                "correction_. `solve` works it out in numbers."
+            )
         if own.order:
             yield "The start is corrected too, for the first instants. `solve` does that."
         if not own.symbolic:
             return
+        if any(name.name.startswith("to_") for name in self.settled.constants):
+            yield "A name such as to_X[patch] is the chance that one who is in that patch ends up in X."
         if kept := derivation.rates.kept:
             values = listed((f"{name} = {value:g}" for name, value in kept.items()), 8)
             yield f"These are kept as numbers, since they switch a term on or off: {values}."

@@ -23,8 +23,11 @@ from patchpop.model.core import Model
 from patchpop.model.dependencies import dependents, names_in, used_by
 from patchpop.model.processes import Process
 from patchpop.model.pulses import ResolvedAction
+from patchpop.model.time_scales import OWN_EPSILON
 
 EPSILON, TIME = sympy.Symbol("epsilon"), sympy.Symbol("t")
+# The unit in which a small species is measured prints as epsilon too, but no limit is taken of it.
+UNIT_EPSILON = sympy.Symbol("epsilon", positive=True)
 Densities = Callable[[int, int | None], Any]  # by species and patch, or None for all patches
 
 
@@ -38,7 +41,7 @@ class Rates:
 
     def __init__(self, model: Model, symbolic: bool) -> None:
         self.model, self.symbolic = model, symbolic
-        self.values: dict[Any, float] = {EPSILON: model.epsilon}
+        self.values: dict[Any, float] = {EPSILON: model.epsilon, UNIT_EPSILON: model.epsilon}
         self.kept: dict[str, float] = {}
         fast = {text for p in model.processes if p.is_fast and symbolic for text in p.texts}
         self._shape_the_sums = used_by(fast, model.parameters)
@@ -79,7 +82,10 @@ class Rates:
         return at_site(formula, site, leaf)
 
     def amount(self, action: ResolvedAction, patch: int, density: Densities) -> Any:
-        return from_tree(action.amount, self._leaf(action.actor, patch, patch, density))
+        amount = from_tree(action.amount, self._leaf(action.actor, patch, patch, density))
+        if self.model.is_small.any():  # an amount of the order of epsilon then counts
+            return amount.xreplace({EPSILON: self._parameter(OWN_EPSILON, patch)})
+        return _coefficient(amount, 0)
 
     def _leaf(
         self, actor: int | None, patch: int, dest: int, density: Densities
@@ -113,6 +119,8 @@ class Rates:
         """Named as `--set` names it. One that is written in terms of others is written out."""
         if name == "epsilon":
             return EPSILON
+        if name == OWN_EPSILON:
+            return UNIT_EPSILON if self.symbolic else number(self.model.epsilon)
         model, value = self.model, float(self.model.values[name][patch])
         written: Any = model.parameters.get(name, value)
         by_patch = isinstance(written, tuple | Mapping)

@@ -36,6 +36,8 @@ class Settled:
     constants: set[Any] = field(default_factory=set)  # names that stand for parameters alone
     relations: list[tuple[Sum, Any]] = field(default_factory=list)  # sums of names, and their value
     shares: dict[int, Any] = field(default_factory=dict)  # by cell, where only moves are fast
+    # By total: the name of its change where the time moves a curved manifold.
+    drifts: dict[Any, Any] = field(default_factory=dict)
     # If it has two forms: the condition for the first, and the definitions in each.
     branches: list[tuple[Any, dict[Any, Any], dict[Any, Any]]] = field(default_factory=list)
 

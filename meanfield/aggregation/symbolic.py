@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy.polys.matrices import DomainMatrix
 
 from patchpop.expressions.evaluation import OPERATIONS, evaluator
 from patchpop.expressions.formula import Formula
@@ -212,3 +213,24 @@ def in_decimals(fraction: Any, otherwise: Any = None) -> Any:
 def _decimal(polynomial: Any) -> Any:
     terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(polynomial))
     return sympy.Add(*(number(weight) * rest for weight, rest in terms))
+
+
+def tidied(form: Any, totals: list[Any], is_symbolic: bool) -> Any:
+    """Tidy the formula of a density. In symbols it is N - gamma/beta, unless one fraction is shorter."""
+    if isinstance(form, Opaque):
+        return form.func(form.args[0], *(tidied(arg, totals, is_symbolic) for arg in form.args[1:]))
+    if not form.is_rational_function() or form.atoms(sympy.Function):
+        return form
+    if not is_symbolic:
+        return in_decimals(form)
+    forms = [sympy.factor(form)]
+    if form.has(*totals) and form.is_polynomial(*totals):
+        forms.insert(0, sympy.collect(sympy.expand(form), totals, sympy.factor))
+    return readable(min(forms, key=sympy.count_ops))
+
+
+def row_reduced(matrix: Any) -> tuple[Any, tuple[int, ...]]:
+    """Return the reduced row echelon form and its pivots. Each opaque part counts as one more symbol."""
+    hidden = {part: sympy.Dummy() for part in matrix.atoms(Opaque)}
+    reduced, pivots = DomainMatrix.from_Matrix(matrix.xreplace(hidden)).to_field().rref()
+    return reduced.to_Matrix().xreplace({dummy: part for part, dummy in hidden.items()}), pivots

@@ -25,10 +25,17 @@ def collect(weighted: Iterable[tuple[float, Any]], powers: bool = False) -> Term
     for weight, expression in weighted:
         for product in summands(expression, powers) if weight else ():
             coefficient, term = product.as_coeff_Mul()
-            weights[term].append(weight * float(coefficient))
+            weights[_rounded(term)].append(weight * float(coefficient))
     sums = {term: math.fsum(parts) for term, parts in weights.items()}
     # What is left of terms that cancel is rounding.
     return {t: s for t, s in sums.items() if abs(s) > 1e-13 * max(map(abs, weights[t]))}
+
+
+def _rounded(term: Any) -> Any:
+    """Round the numbers inside a term, so that two which differ only in the last bits are alike."""
+    if term.is_Atom or not (floats := term.atoms(sympy.Float)):
+        return term
+    return term.xreplace({each: sympy.Float(float(f"{float(each):.14g}")) for each in floats})
 
 
 def summands(expression: Any, powers: bool = False) -> list[Any]:

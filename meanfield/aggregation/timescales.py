@@ -1,7 +1,7 @@
 """How much faster mixing is than demography, and whether a landscape is well mixed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +19,11 @@ from patchpop.errors import PatchpopError, listed, quietly
 from patchpop.model.core import Model
 from patchpop.model.slips import without_slips
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 SAFE_RATIO = 3
+_TIMES_EXAMINED = 21
 
 
 class Separation(NamedTuple):
@@ -53,6 +57,18 @@ def separation_of(model: Model, course: Course | None, is_landscape: bool) -> Se
         times, ratios = course.times, course.ratios
     else:
         times, ratios = _ratios_for_constant_moves(model)
+    return _least_of(times, ratios)
+
+
+def separation_along(model: Model, solution: "xr.Dataset") -> Separation | None:
+    """Work out the separation of a model with constant moves, at some times of its solution."""
+    times, density = (solution.variables[name].values for name in ("time", "density"))
+    rows = np.unique(np.linspace(0, len(times) - 1, _TIMES_EXAMINED).astype(int))
+    cells = density.reshape(-1, len(times), model.initial.size)[0, rows]
+    return _least_of(times[rows], _ratios(FullSystem(model.for_aggregation()), times[rows], cells))
+
+
+def _least_of(times: Array, ratios: Array) -> Separation | None:
     if not np.isfinite(ratios).any():
         return None
     return Separation(float(ratios[0]), float(ratios.min()), float(times[ratios.argmin()]))
@@ -65,14 +81,22 @@ def _ratios_for_constant_moves(model: Model) -> tuple[Array, Array]:
     except PatchpopError:  # it has age, or two species have traits of one name
         return np.empty(0), np.empty(0)
     system = reduced_from(FullSystem(model))
-    full, species = system.full, range(len(model.species))
-    assert isinstance(full, FullSystem)
-    mixing = min(slowest_mixing(sparse_move_rates(full.model, s)) for s in species)
+    assert isinstance(system.full, FullSystem)
     with np.errstate(all="ignore"), quietly():
-        grid = np.linspace(0, model.until, 21)
+        grid = np.linspace(0, model.until, _TIMES_EXAMINED)
         times, totals = Integration(system, MOST_STEPS).as_far_as_possible(grid)
-        slow = [full.slow_rates(system.spread(totals[rows])) for rows in full.clock.moments(times)]
-        return times, mixing / model.epsilon / np.concatenate(slow)
+    return times, _ratios(system.full, times, system.spread(totals))
+
+
+def _ratios(full: FullSystem, times: Array, cells: Array) -> Array:
+    """Return the rate of the slowest mixing over the fastest slow rate, at each time."""
+    model = full.model
+    mixing = min(slowest_mixing(sparse_move_rates(model, s)) for s in range(len(model.species)))
+    if np.isinf(mixing):
+        return np.full(len(times), np.inf)
+    with np.errstate(all="ignore"):
+        slow = [full.slow_rates(cells[rows]) for rows in full.clock.moments(times)]
+        return mixing / model.epsilon / np.concatenate(slow)
 
 
 def well_mixed(

@@ -8,21 +8,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from meanfield.aggregation.applicability import Course, check_first_order, checked_course
-from meanfield.aggregation.timescales import Separation, separation_of, well_mixed
+from meanfield.aggregation.limit_order import LimitOrder, limit_order
+from meanfield.aggregation.safety_net import is_vouched_for
+from meanfield.aggregation.timescales import (
+    SAFE_RATIO,
+    Separation,
+    separation_along,
+    separation_of,
+    well_mixed,
+)
 from meanfield.aggregation.variables import Total, slow_variables, with_steady_shares
 from meanfield.solvers.paths import follow
 from meanfield.systems.aggregated import has_fixed_shares, reduced_from
 from meanfield.systems.corrected import CorrectedSystem, check_correctable
 from meanfield.systems.full import MOST_CELLS, FullSystem
+from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.scales import scales_of
 from meanfield.systems.trait_classes import Resolution, classes_of
 from meanfield.systems.trait_structured import TraitStructuredSystem
-from patchpop import checks
+from meanfield.systems.varying import signed_variables
+from patchpop import checks, deadline
 from patchpop.arrays import Array
-from patchpop.errors import InputError, LimitError, quietly
+from patchpop.errors import InputError, LimitError, SeparationWarning, listed, quietly, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.core import Model
+from patchpop.model.limit import refuse_fast_interventions
 from patchpop.model.totals import AGGREGATED, Aggregated
 
 if TYPE_CHECKING:
@@ -35,6 +46,7 @@ if TYPE_CHECKING:
     from meanfield.aggregation.responses import Response
 
 FEW_PATCHES = 12
+_NO_SHARES = "its moves can balance in many ways, so they fix no shares"
 _MOST_CELLS_IN_SYMBOLS = 1000
 
 
@@ -80,7 +92,8 @@ def aggregate(
             f"patches, and this has {model.initial.size:,}. Leave out --symbolic."
         )
     totals, limit = slow_variables(model), model.for_aggregation()
-    if limit.only_moves_are_fast and not has_fixed_shares(limit):
+    refuse_fast_interventions(model)
+    if totals[0].group and not has_fixed_shares(limit):
         totals = with_steady_shares(model, totals)
     seconds = checks.positive("time_limit", time_limit)
     aggregation = Aggregation(model, tuple(totals), bool(symbolic), order, seconds)
@@ -88,7 +101,15 @@ def aggregate(
         course = aggregation._course  # it raises if aggregation does not apply
         if order and course:
             check_first_order(model, course)
+    elif _is_checked(model) and not is_vouched_for(model):
+        with deadline.unbilled():
+            checked_course(model, totals)
     return aggregation
+
+
+def _is_checked(model: Model) -> bool:
+    """Say whether a model is small enough for the checks along its solution."""
+    return model.initial.size <= MOST_CELLS and not model.traits
 
 
 def unpack(
@@ -203,10 +224,11 @@ class Aggregation(Aggregated):
         Returns
         -------
         numpy.ndarray
-            An array of the same shape.
+            An array of the same shape. It is NaN beyond the end of a curve of fast equilibria.
         """
+        totals = np.asarray(totals, dtype=float)
         with np.errstate(invalid="ignore"):  # a share of nobody
-            return self._system.derivative(np.asarray(totals, dtype=float))
+            return self._where_defined(totals, self._system.derivative(totals))
 
     def jacobian(self, totals: ArrayLike) -> Array:
         """Work out the slopes of the totals' rates of change.
@@ -236,7 +258,8 @@ class Aggregation(Aggregated):
         numpy.ndarray
             The densities `[..., species, patch]`.
         """
-        return self._system.density(np.asarray(totals, dtype=float))
+        totals = np.asarray(totals, dtype=float)
+        return self._where_defined(totals, self._system.density(totals))
 
     def follow(self, starts: ArrayLike, times: ArrayLike, *, ceiling: float = 1e30) -> Array:
         """Follow the totals from many starts, to about five figures.
@@ -256,7 +279,13 @@ class Aggregation(Aggregated):
             `[time, start, total]`
         """
         starts = np.array(starts, dtype=float, ndmin=2)
-        return follow(self.change, starts, times, ceiling, 1e-7, self.jacobian)
+        signed = signed_variables(self._system)
+        return follow(self.change, starts, times, ceiling, 1e-7, self.jacobian, signed)
+
+    def _where_defined(self, totals: Array, values: Array) -> Array:
+        if isinstance(self._system, ProjectedSystem):
+            values[self._system.is_off_the_edge(totals)] = np.nan
+        return values
 
     @cached_property
     def _system(self) -> Any:
@@ -280,6 +309,9 @@ class Aggregation(Aggregated):
         if self.order:
             raise AGGREGATED.refusal(self.model, "it takes no first-order correction")
         groups = [total.group for total in self._totals if total.group]
+        if not groups:
+            raise AGGREGATED.refusal(self.model, AGGREGATED.obstacle(self.model) or _NO_SHARES)
+        self.warn_of_doubts()
         in_numbers = replace(self, symbolic=False) if self.symbolic else self
         return reduced_model_of(self.model, groups, in_numbers._derivation)
 
@@ -307,10 +339,50 @@ class Aggregation(Aggregated):
         """How much faster the fast processes are than the slow. None for traits in a few patches."""
         return separation_of(self.model, self._course, self._is_landscape)
 
+    def warn_of_doubts(self, solution: "xr.Dataset | None" = None) -> None:
+        """Warn of what `notes` says against relying on the aggregated model.
+
+        Parameters
+        ----------
+        solution
+            The aggregated solution, if there is one, which spares solving it again.
+        """
+        model = self.model
+        if solution is not None and has_fixed_shares(model.for_aggregation()) and not model.traits:
+            separation = separation_along(model, solution)
+        else:
+            separation = self.separation
+        if separation and separation.least < SAFE_RATIO:
+            text = separation.text(self._totals[0].group is not None)
+            warn(f"{model.source}: {text} `validate` measures the gap.", SeparationWarning)
+        for doubt in self._lost_starts:
+            warn(f"{model.source}: {doubt}")
+
+    @cached_property
+    def _lost_starts(self) -> list[str]:
+        """A total that starts at an amount of the order of epsilon is absent in the limit."""
+        start = self.model.for_aggregation(self.order).start
+        lost = [t.name for t in self._totals if t.of(self.model.initial) > 0 and not t.of(start)]
+        if self._course and lost:  # it matters only if nothing brings them in
+            is_reached = dict(zip(self.totals, self._course.totals.any(axis=0), strict=True))
+            lost = [name for name in lost if not is_reached[name]]
+        if not lost:
+            return []
+        return [
+            f"The start of {listed(lost)} shrinks with epsilon, so the limit has none at any time. If "
+            "it should be there, write the start as a number."
+        ]
+
     @property
     def changes(self) -> list[str]:
         """Where along the solution something enters the fast equilibrium, or vanishes from it."""
         return [] if has_fixed_shares(self.model) or not self._course else self._course.changes
+
+    @cached_property
+    def limit_order(self) -> LimitOrder:
+        """Whether a smaller epsilon keeps the runs near this model at a fixed size, and if not, why."""
+        is_plain = has_fixed_shares(self.model.for_aggregation()) and not self.model.is_small.any()
+        return LimitOrder(True) if is_plain else limit_order(self.model, self._totals, self._course)
 
     @cached_property
     def well_mixed(self) -> tuple[bool | None, str] | None:
@@ -336,9 +408,7 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _course(self) -> Course | None:
-        if self.model.initial.size > MOST_CELLS or self.model.traits:
-            return None
-        return checked_course(self.model, self._totals)
+        return checked_course(self.model, self._totals) if _is_checked(self.model) else None
 
     @property
     def _is_landscape(self) -> bool:
@@ -372,15 +442,24 @@ class Aggregation(Aggregated):
         return cells, start / (start.sum() or 1)
 
     @cached_property
+    def _landing(self) -> Array:
+        """Densities at the first fast equilibrium, in a model without traits."""
+        system = reduced_from(FullSystem(self.model))
+        return system.density(system.start)
+
+    @cached_property
     def _settled_start(self) -> Array:
         """Densities at the first fast equilibrium. An absent species is given a trace."""
         trace = 1e-12 * scales_of(self.model).density * self.model.home
+        if not self.model.traits:
+            system = reduced_from(FullSystem(self.model))
+            starts = np.where(
+                system.model.start.any(axis=1, keepdims=True), system.model.start, trace
+            )
+            return system.density(system.gather_at(0.0, starts.ravel()))
         starts = np.where(self.model.initial.any(axis=1, keepdims=True), self.model.initial, trace)
         seeded = {
             f"{name}.initial": row for name, row in zip(self.model.species, starts, strict=True)
         }
-        model = self.model.replace(seeded)
-        system = reduced_from(
-            TraitStructuredSystem(model, Resolution()) if model.traits else FullSystem(model)
-        )
+        system = reduced_from(TraitStructuredSystem(self.model.replace(seeded), Resolution()))
         return system.density(system.start)

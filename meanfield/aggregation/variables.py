@@ -1,17 +1,23 @@
 """The slow variables: the sums that the fast processes conserve, under names that a reader knows."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from meanfield.aggregation.groups import Group, closed_groups, place_of
-from meanfield.systems.aggregated import check_small, reduced_from
+from meanfield.systems.aggregated import (
+    check_small,
+    has_fixed_shares,
+    has_plain_totals,
+    reduced_from,
+)
 from meanfield.systems.conservation import sum_text
+from meanfield.systems.curved_manifold import CurvedManifold
 from meanfield.systems.full import FullSystem
-from meanfield.systems.slow_manifold import levels_of
+from meanfield.systems.manifold_choice import manifold_of
+from meanfield.systems.slow_manifold import SlowManifold
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed
@@ -20,7 +26,9 @@ from patchpop.model.core import Model
 
 @dataclass(frozen=True, eq=False)
 class Total:
-    """A weighted sum of densities, which the fast processes conserve.
+    """A slow variable: a weighted sum of densities.
+
+    The fast processes conserve it, unless it is a coordinate on a curved manifold.
 
     Parameters
     ----------
@@ -73,8 +81,9 @@ def slow_variables(model: Model) -> list[Total]:
     """
     model = model.for_aggregation()
     check_small(model)
-    if not model.only_moves_are_fast:
-        totals = [total_with(model, row) for row in levels_of(FullSystem(model))[-1].weights]
+    manifold = None if has_fixed_shares(model) or model.traits else manifold_of(FullSystem(model))
+    if isinstance(manifold, SlowManifold | CurvedManifold):
+        totals = [total_with(model, row) for row in manifold.weights]
     else:
         totals = [_total_of(model, group) for group in closed_groups(model)]
     for name in model.totals:
@@ -111,11 +120,12 @@ def _total_of(model: Model, group: Group) -> Total:
 def total_with(model: Model, weights: Array) -> Total:
     """Named by its terms, as "S + I", or "(S + I)[east]" if it counts only some of their patches."""
     table, names = weights.reshape(model.initial.shape), list(model.species)
-    patches, by_species = np.flatnonzero(table.any(axis=0)), table.max(axis=1)
+    patches = np.flatnonzero(table.any(axis=0))
+    by_species = table[np.arange(len(table)), np.abs(table).argmax(axis=1)]
     cells, place = np.flatnonzero(weights), ""
     if np.allclose(table[:, patches], (by_species[:, None] * model.home)[:, patches], 1e-9, 0):
         stem = sum_text(by_species, np.arange(len(names)), names, names)
-        is_whole = model.home[by_species > 0].any(axis=0).sum() == len(patches)
+        is_whole = model.home[by_species != 0].any(axis=0).sum() == len(patches)
         place = "" if is_whole else place_of(model, patches, 4)
     else:
         home = model.home.ravel()
@@ -130,17 +140,21 @@ def _renamed(model: Model, totals: list[Total], name: str) -> list[Total]:
     wanted = model.total_weights[name].ravel()
     parts = [total for total in totals if wanted[total.cells].all()]
     patches = np.concatenate([[], *(total.patches for total in parts)])
-    joined = _matrix(parts, len(wanted), [0] * len(parts)).sum(axis=0)
+    joined = np.zeros(len(wanted))
+    for part in parts:
+        joined[part.cells] += part.weights
     if np.allclose(joined, wanted, 1e-9, 0) and len(set(patches)) == len(patches):
         places = {
             part: part.place or place_of(model, part.patches, 4) if len(parts) > 1 else ""
             for part in parts
         }
         return [replace(t, stem=name, place=places[t]) if t in places else t for t in totals]
+    if not has_plain_totals(model):
+        return totals  # on a curve every sum is a function of the coordinates
     known = listed((total.name for total in totals), 8)
     text = f"{model.source}: totals.{name}: {model.totals[name]!r}"
     if len(totals) * len(wanted) < 1e6:
-        basis = _matrix(totals, len(wanted), range(len(totals))).T
+        basis = weight_matrix(totals, len(wanted)).T
         if np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, 0, 1e-9 * wanted.max()):
             return totals  # a sum of several, as of stages
     raise InputError(
@@ -149,64 +163,9 @@ def _renamed(model: Model, totals: list[Total], name: str) -> list[Total]:
     )
 
 
-def _matrix(totals: Sequence[Total], cells: int, rows: Sequence[int]) -> Array:
-    matrix = np.zeros((max(rows, default=0) + 1, cells))
-    for row, total in zip(rows, totals, strict=True):
-        matrix[row, total.cells] += total.weights
+def weight_matrix(totals: Sequence[Total], cells: int) -> Array:
+    """Return the weights `[total, cell]`."""
+    matrix = np.zeros((len(totals), cells))
+    for row, total in zip(matrix, totals, strict=True):
+        row[total.cells] = total.weights
     return matrix
-
-
-class Observables(NamedTuple):
-    """What the levels of a model are compared by: the slow variables, added up over the patches.
-
-    Where only moves are fast, those are the species' totals.
-
-    Parameters
-    ----------
-    names
-        Their names.
-    weights
-        Each one's weights on the densities.
-    """
-
-    names: list[str]
-    weights: Array  # [name, species, patch]; or [name, species, 1] if all patches count alike
-
-    @property
-    def needs_patches(self) -> bool:
-        return self.weights.shape[-1] > 1
-
-    def of(self, density: Array) -> Array:
-        """`[..., name]`, from `density[..., species, patch]`."""
-        if self.needs_patches:
-            return np.tensordot(density, self.weights, ((-2, -1), (1, 2)))
-        return density.sum(axis=-1) @ self.weights[..., 0].T
-
-
-def observables_of(model: Model) -> Observables:
-    """Find what a validation compares.
-
-    Parameters
-    ----------
-    model
-        The model.
-
-    Returns
-    -------
-    Observables
-        Its slow variables, added up over the patches.
-    """
-    if model.for_aggregation().only_moves_are_fast:
-        return Observables(list(model.species), np.eye(len(model.species))[..., None])
-    alike = defaultdict(list)
-    for total in slow_variables(model):
-        alike[total.stem].append(total)
-    sums = [_matrix(own, model.initial.size, [0] * len(own)) for own in alike.values()]
-    weights = np.reshape(sums, (-1, *model.initial.shape))
-    by_species = weights.max(axis=-1, keepdims=True)
-    is_even = np.isclose(weights, by_species * model.home, 1e-9, 0).all(axis=(1, 2))
-    names = [
-        stem if even else " + ".join(total.name for total in own)
-        for (stem, own), even in zip(alike.items(), is_even, strict=True)
-    ]
-    return Observables(names, by_species if is_even.all() else weights)

@@ -111,8 +111,12 @@ def is_sum(name: str) -> bool:
 
 
 def _sum_latex(name: str) -> str:
-    terms = (re.fullmatch(r"([\d.e+-]+ )?(.*)", term, re.DOTALL) for term in name.split(" + "))
-    return " + ".join((term[1] or "") + _name_latex(term[2]) for term in terms if term)
+    parts = re.split(r"( [+-] )", name)
+    for at in range(0, len(parts), 2):
+        term = re.fullmatch(r"([\d.e+-]+ )?(.*)", parts[at], re.DOTALL)
+        assert term is not None
+        parts[at] = (term[1] or "") + _name_latex(term[2])
+    return "".join(parts)
 
 
 def _name_latex(name: str) -> str:

@@ -195,16 +195,15 @@ def _found_in(
     """With their notes. The `model`'s species are those `names`, times these `signs`."""
     parametrised = ParametrisedSystem(model, aggregated, order=order)
     found = []
-    fixed = np.empty((1, 0))
-    notes = parametrised.hold_conserved(fixed)
-    (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
-    for state, (spectrum, kind, is_kinked) in kinds_of(parametrised, states, fixed[0]):
+    fixed, notes = np.empty((1, 0)), []
+    for state, turn, (spectrum, kind, is_kinked) in _searched(parametrised, notes):
         amounts = parametrised.totals(state, fixed) * signs
         if not amounts[signs < 0].all():  # the model itself has it
             continue
         totals = dict(zip(names, amounts.tolist(), strict=True))
         sums = {
-            each.name: x for each, x in zip(parametrised.variables, state.tolist(), strict=False)
+            each.name: x
+            for each, x in zip(parametrised.variables, (state * turn).tolist(), strict=False)
         }
         density = parametrised.system.density(state) * signs[:, None]
         found.append(Equilibrium(totals, density, spectrum.values, kind, sums))
@@ -224,6 +223,20 @@ def _found_in(
     if parametrised.has_dropped:
         notes.append("Equilibria at which the correction is not small are left out, as not real.")
     return found, notes
+
+
+def _searched(
+    parametrised: ParametrisedSystem, notes: list[str]
+) -> Iterator[tuple[Array, Array, "Judgement"]]:
+    """Yield each equilibrium with the signs of its variables, and add to `notes` what is held."""
+    fixed = np.empty((1, 0))
+    for turn in parametrised.orientations():
+        held = parametrised.hold_conserved(fixed)
+        notes += held if (turn > 0).all() else []
+        (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
+        states = states[states[:, turn < 0].all(axis=1)]  # a difference of 0 has been found already
+        for state, judgement in kinds_of(parametrised, states, fixed[0]):
+            yield state, turn, judgement
 
 
 class Judgement(NamedTuple):

@@ -1,6 +1,7 @@
 """A model's ODE as a function of its state and of chosen parameters, for many of each at once."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -24,7 +25,9 @@ from meanfield.systems.moves import (
     open_links,
     sparse_move_rates,
 )
-from meanfield.systems.slow_manifold import SlowManifold
+from meanfield.systems.projected import ProjectedSystem
+from meanfield.systems.slow_manifold import SlowManifold, levels_of
+from meanfield.systems.varying import signed_variables
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, InputError, LimitError, listed, quietly, unknown
 from patchpop.model.core import Model
@@ -85,13 +88,20 @@ class ParametrisedSystem:
         self.variables: list[Total] = []  # the slow ones, where they are not the species' totals
         if aggregated:
             with suppress(NotFromThisStart):
-                aggregate(model, order=order)
+                aggregate(model, order=order).warn_of_doubts()
             with quietly():
                 variables = slow_variables(model)
             self._names = [variable.name for variable in variables]
             self.variables = [variable for variable in variables if not variable.group]
             varies = not is_fixed
             self.system = CorrectedSystem.of(model, varies) if order else reduced_from(full, varies)
+        self.differences = signed_variables(self.system)
+        if self.differences is not None and varied:
+            raise LimitError(
+                f"{model.source}: the slow variable {self._names[self.differences.argmax()]} can have "
+                "either sign, which a diagram cannot follow. Leave out --aggregated, and give a small "
+                "--epsilon."
+            )
         self._owners = np.arange(len(self.variables)) if self.variables else self.system.owners
         self._owners_names = self._names if self.variables else list(model.species)
         self.has_dropped = False
@@ -119,6 +129,23 @@ class ParametrisedSystem:
 
     def at(self, settings: Array) -> Any:
         return self.system.varied(self._overrides(settings)) if self._targets else self.system
+
+    def orientations(self) -> Iterator[Array]:
+        """Turn the system so that each sign of the differences is positive in its turn.
+
+        A search finds only states that are not negative. It yields the factors of the variables.
+        """
+        is_signed = (
+            np.zeros(self.size, dtype=bool) if self.differences is None else self.differences
+        )
+        for choice in itertools.product((1.0, -1.0), repeat=is_signed.sum()):
+            signs = np.ones(self.size)
+            signs[is_signed] = choice
+            if choice:
+                self.system.reverse(signs)
+            yield signs
+            if choice:
+                self.system.reverse(signs)
 
     def hold_conserved(self, settings: Array, start_varies: bool = False) -> list[str]:
         """Hold at its start each sum that is conserved at all these settings, and say so."""
@@ -188,7 +215,8 @@ class ParametrisedSystem:
         if not model.only_moves_are_fast:
             sums = np.empty((0, self.size))
             with suppress(AggregationError):
-                sums = SlowManifold(full).weights
+                level = levels_of(full)[-1]
+                sums = level.weights[~level.is_signed]
             has_own = ((sums > 0) & ((sums > 0).sum(axis=0) == 1)).any(axis=1).all()
             sums = sums[: len(sums) * bool(has_own and self._stay_conserved(full, sums))]
         elif moves_vary(model) or self._varies_moves():
@@ -212,7 +240,7 @@ class ParametrisedSystem:
             return True
         other = full.varied(self._overrides(np.array([own]) * 1.37 + 0.01))
         with suppress(LimitError):
-            SlowManifold(full).check_conserved(other)
+            SlowManifold(full, levels_of(full)).check_conserved(other)
             return True
         return False
 
@@ -293,7 +321,10 @@ class ParametrisedSystem:
         return states @ (self.system.owners[:, None] == np.arange(len(self.model.species)))
 
     def within_reach(self, states: Array, setting: Array) -> Array:
-        """The equilibria at which the correction is small. Far out, it makes some that are not real."""
+        """Drop the equilibria that are not real: beyond the end of a curve, or made by a correction
+        that is not small."""
+        if isinstance(self.system, ProjectedSystem) and len(states):
+            return states[~self.at(setting[None]).is_off_the_edge(states)]
         if not (self.order and len(states)):
             return states
         system = self.at(setting[None])

@@ -160,12 +160,13 @@ def _steady(model: Model, aggregated: bool) -> tuple[Model, float | None]:
         if period := period_of(steady):
             steady = replace(steady, until=period)
     if aggregated:
-        aggregate(steady)  # it raises if aggregation does not apply
-        if not steady.for_aggregation().only_moves_are_fast:
+        reduced = aggregate(steady)  # it raises if aggregation does not apply
+        if not all(total.group for total in reduced._totals):
             raise InputError(
                 f"{model.source}: growth aggregates fast moves alone. Leave out --aggregated, and give "
                 "a small --epsilon."
             )
+        reduced.warn_of_doubts()
     return steady, period
 
 

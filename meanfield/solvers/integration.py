@@ -76,6 +76,7 @@ class Integration:
         time: float = 0.0,
         steps: int = 0,
         depths: Underflow | None = None,
+        accuracy: float | None = None,
     ) -> None:
         self.system, self.max_steps, self.steps = system, max_steps, steps
         self.stopped: tuple[float, Array] | None = None  # the time and state, if a watch ended it
@@ -95,7 +96,7 @@ class Integration:
             len(each.times) for each in model.resolved_interventions
         )
         self._stops_often = bool(model.ages) or stops > _MANY_STOPS
-        self._tolerances = Tolerances(system, self._start, bool(self._sparse))
+        self._tolerances = Tolerances(system, self._start, bool(self._sparse), accuracy)
         self._seconds_per_step = 3 * seconds_per_evaluation(system) + 1e-4 * bool(system.switches)
         self._guard = SwitchGuard(system.switches)
         self._trouble: tuple[float, Array] | None = None

@@ -18,6 +18,7 @@ def follow(
     ceiling: float,
     tolerance: float,
     jacobian: Callable[[Array], Array],
+    signed: Array | None = None,
 ) -> Array:
     """Follow an ODE roughly from many starts, as one banded system.
 
@@ -38,6 +39,8 @@ def follow(
         The solver's relative error.
     jacobian
         The slopes of `derivative`, as a function of states.
+    signed
+        By equation: whether it may be negative. By default none may.
 
     Returns
     -------
@@ -54,6 +57,10 @@ def follow(
             starts = starts + 1e-12 * np.maximum(inflow, 0)
         in_logs = not np.abs(jacobian(starts).diagonal(0, 1, 2)).max() * abs(times[-1]) > 1e6
     present, band = starts > 0, starts.shape[1] - 1
+    least_error = np.full(starts.shape, 1e-100 * ceiling)
+    if signed is not None:  # what passes through 0 has neither a logarithm nor a relative error
+        present, in_logs = present | signed, False
+        least_error[:, signed] = tolerance / 10 * (np.abs(starts).max() or 1)
 
     rows, columns = np.indices((band + 1, band + 1))
 
@@ -61,7 +68,7 @@ def follow(
         """The states, and the factor that turns their changes into those of the solver's variables."""
         own = flat.reshape(starts.shape)
         state = np.exp(np.clip(own, -300, 300)) if in_logs else own
-        brake = np.clip(2 - 2 * state.max(axis=1, keepdims=True) / ceiling, 0, 1)
+        brake = np.clip(2 - 2 * np.abs(state).max(axis=1, keepdims=True) / ceiling, 0, 1)
         return state * present, present * brake / (state if in_logs else 1)
 
     def change(flat: Array, _: float) -> Array:
@@ -89,7 +96,7 @@ def follow(
             times,
             Dfun=bands,
             rtol=1e-12 if in_logs else tolerance / 10,
-            atol=tolerance if in_logs else 1e-100 * ceiling,
+            atol=tolerance if in_logs else least_error.ravel(),
             mxstep=20_000,
             full_output=True,
             ml=band,

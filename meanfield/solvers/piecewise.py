@@ -11,6 +11,7 @@ from meanfield.solvers.tolerances import Underflow
 from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.corrected import CorrectedSystem
 from meanfield.systems.full import FullSystem
+from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.scales import scales_of
 from meanfield.systems.switches import Condition
 from meanfield.systems.trait_classes import Resolution
@@ -58,14 +59,17 @@ class PiecewiseSolver:
         self.age_samples: list[Array] = []  # states along the way, whatever the output times
         self._built: dict[Hashable, tuple[Any, Any]] = {}
         # Where a fast rate jumps, the fast processes settle afresh, which shifts the totals.
-        fast = [process.rate for process in model.processes if process.is_fast and order]
-        jumps = smooth_intervals(fast, model.until)[:-1] if fast and model.reads_time else []
-        self._order, self._jumps = order, np.array([*(each.end for each in jumps), np.inf])
+        self._order = order
+        resettles = model.reads_time and (order or isinstance(self._systems()[1], ProjectedSystem))
+        fast = [process.rate for process in model.processes if process.is_fast and resettles]
+        jumps = smooth_intervals(fast, model.until)[:-1] if fast else []
+        self._jumps = np.array([*(each.end for each in jumps), np.inf])
 
     def stages(self, times: Array) -> Iterator[Stage]:
         """An output at the time of an intervention shows the state after it."""
         interventions, stops = self.interventions, []
-        time, cells = 0.0, self._systems()[0].start
+        full, system = self._systems()
+        time, cells = 0.0, (system.full if self._aggregated else full).start
         ageing = np.append(getattr(self._systems()[0], "ageing_times", []), np.inf)
         every, self.age_samples = 1 + len(ageing) // 200, [cells]
         while len(times):

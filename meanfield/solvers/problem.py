@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 from meanfield.solvers import rosenbrock
 from meanfield.solvers.piecewise import PiecewiseSolver, Stage
 from meanfield.systems.age_classes import age_range
+from meanfield.systems.aggregated import has_plain_totals
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import sampled_rows
@@ -20,6 +22,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly, warn
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.model.core import Model
+from patchpop.model.limit import acting_at_limit
 from patchpop.model.schedule import InterventionState, Schedule, outputs_of
 from patchpop.results.dataset import labelled
 
@@ -89,7 +92,7 @@ class Problem:
         if self.model.ages:  # the classes must outlast an intervention that sets a parameter
             resolution = resolution._replace(ages=resolution.ages or age_range(self.model))
         for _ in range(_MOST_WIDENINGS):
-            solver = self._solver(InterventionState(Schedule(self.model)), resolution)
+            solver = self._solver(InterventionState(Schedule(self._acting)), resolution)
             stages = list(solver.stages(self.times))
             if resolution.ages and resolution.fraction == 1:
                 before, states = resolution.ages, np.array(solver.age_samples)
@@ -112,6 +115,11 @@ class Problem:
             "follow. Give it bounds, or lower --until."
         )
 
+    @cached_property
+    def _acting(self) -> Model:
+        """The model whose interventions and draws the solution meets."""
+        return acting_at_limit(self.model) if self.aggregated and not self.order else self.model
+
     def _solver(self, interventions: InterventionState, resolution: Resolution) -> PiecewiseSolver:
         return PiecewiseSolver(
             interventions, self.aggregated, resolution, self.max_steps, self.order
@@ -131,9 +139,19 @@ class Problem:
             )
         # The trajectory at the means sets the step, so that no replicate depends on the others.
         pilot = Problem(
-            model.deterministic(), self.aggregated, np.linspace(0, model.until, 101), self.max_steps
+            self._acting.deterministic(),
+            self.aggregated,
+            np.linspace(0, model.until, 101),
+            self.max_steps,
         ).solve(resolution)
-        if not model.noises and (self.order or model.has_random_times or _has_windows(model)):
+        is_unusual = self.aggregated and not has_plain_totals(model)
+        if is_unusual and model.noises:
+            raise InputError(
+                f"{model.source}: `noise` is aggregated only where the slow variables are sums, and "
+                "here the fast equilibria form a curve or a surface. Remove it, or leave out --aggregated."
+            )
+        needs_own_steps = self.order or is_unusual or model.has_random_times or _has_windows(model)
+        if needs_own_steps and not model.noises:
             return replace(pilot, result=self._one_by_one(pilot.resolution))
         full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
@@ -162,7 +180,13 @@ class Problem:
                 f"{max(step for _, _, step in spans):.3g}, and one that holds for less can be missed."
             )
         variables, steps = rosenbrock.densities(
-            model, self.aggregated, self.times, spans, self.replicates, self.seed, self.max_steps
+            self._acting,
+            self.aggregated,
+            self.times,
+            spans,
+            self.replicates,
+            self.seed,
+            self.max_steps,
         )
         method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
         result = labelled(
@@ -178,7 +202,7 @@ class Problem:
 
     def _one_by_one(self, resolution: Resolution) -> "xr.Dataset":
         """Steps that all replicates share could pass over a narrow range of densities."""
-        schedule, each = Schedule(self.model), []
+        schedule, each = Schedule(self._acting), []
         for replicate in range(self.replicates):
             interventions = InterventionState(schedule, self.seed, replicate)
             solver = self._solver(interventions, resolution)

@@ -15,12 +15,13 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.solvers.integration import MAX_DENSITY
-from meanfield.systems.aggregated import VaryingSystem, reduced_from
+from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import factorised, is_large
 from meanfield.systems.system import seconds_per_evaluation
+from meanfield.systems.varying import VaryingSystem
 from patchpop import deadline
 from patchpop.arrays import Array, first_true
 from patchpop.errors import LimitError, quietly
@@ -116,7 +117,7 @@ class _Ensemble:
         density = (
             self.system.density(self.states)
             if time
-            else np.tile(self.model.initial, (len(intervention_states), 1, 1))
+            else np.tile(self._base.model.start, (len(intervention_states), 1, 1))
         )
         acting = [
             k

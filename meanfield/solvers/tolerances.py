@@ -14,13 +14,16 @@ _SETTLING_STEPS, _STEPS_BETWEEN_CHECKS = 50, 500
 class Tolerances:
     """For one start of the solver, which works in `units`: each population's largest density."""
 
-    def __init__(self, system: System, start: Array, is_sparse: bool) -> None:
+    def __init__(
+        self, system: System, start: Array, is_sparse: bool, relative: float | None = None
+    ) -> None:
         self._system, self._labels = system, system.populations
         self.relative = 1e-8 if system.model.traits or is_sparse else 1e-10
         # On a landscape it is loose, or every patch ahead of a front would set the step.
         self._finest = 1e-12 if is_sparse else 1e-18
         if system.model.ages:  # the classes' own error is far larger
             self.relative, self._finest = 1e-7, 1e-9
+        self.relative = relative or self.relative
         self._signed = system.scales.signed[system.owners]
         self._is_any_signed = bool(self._signed.any())
         self._typical = self._largest(system.scales.typical[system.owners])

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meanfield.systems.fast_equilibrium import FastEquilibrium
+from meanfield.systems.curved_manifold import CurvedManifold
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import MOST_CELLS, FullSystem
 from meanfield.systems.jacobian import Jacobian, SlowParts, by_complex_step
+from meanfield.systems.manifold_choice import manifold_of
 from meanfield.systems.moves import moves_vary, stationary_of
+from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.slow_manifold import SlowManifold
 from meanfield.systems.sparse import is_large, matmul
 from meanfield.systems.switches import Switch
 from meanfield.systems.trait_structured import TraitStructuredSystem
+from meanfield.systems.varying import VaryingSystem
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, quietly
 from patchpop.model.core import Model
@@ -108,77 +111,18 @@ class AggregatedSystem:
         return self.full.rates(self.spread(states))
 
 
-class VaryingSystem:
-    """The same, with a fast equilibrium that is worked out afresh for each state. It takes no traits."""
-
-    def __init__(self, full: FullSystem) -> None:
-        self.full, self.model, self.scales = full, full.model, full.scales
-        self.clock = full.clock
-        self.fast_equilibrium = (
-            FastEquilibrium(full) if self.model.only_moves_are_fast else SlowManifold(full)
-        )
-        self.owners, self.effort = self.fast_equilibrium.owners, self.fast_equilibrium.effort
-        self.populations = np.arange(len(self.owners))
-        self.start = self.gather_at(0.0, full.start)
-
-    def varied(self, overrides: Overrides) -> "VaryingSystem":
-        other = copy.copy(self)
-        other.full = self.full.varied(overrides)
-        if isinstance(self.fast_equilibrium, SlowManifold):
-            self.fast_equilibrium.check_conserved(other.full)
-        return other
-
-    def spread(self, state: Array) -> Array:
-        return self.settled(state)[0]
-
-    def gather_at(self, time: float, cells: Array) -> Array:
-        self.clock.now = time
-        return self.gather(np.ones((*cells.shape[:-1], len(self.owners))), cells)
-
-    def gather(self, state: Array, by_cell: Array) -> Array:
-        """What amounts in the patches add to each total."""
-        if isinstance(self.fast_equilibrium, SlowManifold):
-            return by_cell @ self.fast_equilibrium.weights.T
-        return (self.settled(state)[1] @ by_cell[..., None])[..., 0]
-
-    def density(self, state: Array) -> Array:
-        return self.full.density(self.spread(state))
-
-    def derivative(self, state: Array) -> Array:
-        cells, absorption = self.settled(state)
-        return (absorption @ self.full.slow(cells)[..., None])[..., 0]
-
-    def jacobian(self, state: Array) -> Array:
-        return self.slow_parts(state).jacobian
-
-    def slow_parts(self, state: Array) -> SlowParts:
-        with np.errstate(all="ignore"):
-            cells, absorption, response = self.fast_equilibrium.linearised(self.full, state)
-        change, jacobian, gross = self.full.slow_parts(cells)
-        if isinstance(self.fast_equilibrium, SlowManifold) and (state <= 0).any():
-            change = self.full.slow(self.fast_equilibrium.without_traces(self.full, state, cells))
-        return SlowParts(
-            (absorption @ change[..., None])[..., 0],
-            absorption @ jacobian @ response,
-            absorption @ gross @ np.abs(response),
-        )
-
-    @property
-    def switches(self) -> list[Switch]:
-        """Fast conditions are never held, since the fast equilibrium can lie on a threshold."""
-        fast = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
-        return [each.unheld() if each in fast else each for each in self.full.switches]
-
-    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
-        return self.full.rates(self.spread(states))
-
-    def settled(self, state: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            return self.fast_equilibrium.settled(self.full, state)
-
-
 def has_fixed_shares(model: Model) -> bool:
     return model.only_moves_are_fast and not moves_vary(model)
+
+
+def has_plain_totals(model: Model) -> bool:
+    """Say whether the slow variables are all conserved sums with no negative weight."""
+    if has_fixed_shares(limit := model.for_aggregation()):
+        return True
+    manifold = manifold_of(FullSystem(limit))
+    if isinstance(manifold, SlowManifold):
+        return not manifold.is_signed.any()
+    return not isinstance(manifold, CurvedManifold)
 
 
 def check_small(model: Model) -> None:
@@ -233,4 +177,7 @@ def reduced_from(
         return AggregatedSystem(full)
     check_small(model)
     assert isinstance(full, FullSystem)
-    return VaryingSystem(full)
+    manifold = manifold_of(full)
+    if isinstance(manifold, CurvedManifold):
+        return ProjectedSystem(full, manifold)
+    return VaryingSystem(full, manifold)

@@ -6,21 +6,21 @@ totals change, and undo the slow processes' push away from it. That is a linear 
 
 import copy
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from meanfield.systems.aggregated import AggregatedSystem, VaryingSystem, reduced_from
+from meanfield.systems.aggregated import AggregatedSystem, reduced_from
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import MOST_CELLS, FullSystem
 from meanfield.systems.initial_layer import initial_layer
-from meanfield.systems.jacobian import SlowParts
+from meanfield.systems.jacobian import SlowParts, central_differences
 from meanfield.systems.least_squares import least_solution
+from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.slow_manifold import SlowManifold, ceilings_of
 from meanfield.systems.switches import Switch, has_kinks
+from meanfield.systems.varying import VaryingSystem, signed_variables
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError
-from patchpop.expressions.tree import reads_time
 from patchpop.model.core import Model
 from patchpop.model.values import Overrides
 
@@ -43,12 +43,11 @@ class CorrectedSystem:
 
     def __init__(self, base: AggregatedSystem | VaryingSystem) -> None:
         assert isinstance(base.full, FullSystem)
+        self.check_base(base)
         self.base, self.full, self.model = base, base.full, base.model
         self.scales, self.clock = base.scales, base.clock
         self.owners, self.populations = base.owners, base.populations
         self.effort = 3 + getattr(base, "effort", 1)
-        fast = [flux.process for flux in self.full.fluxes if flux.process.is_fast]
-        self._is_driven = any(reads_time(process.rate.tree) for process in fast)
         self._has_kinks = has_kinks(self.model)
         manifold = getattr(base, "fast_equilibrium", None)
         # By time scale: the sums that all faster processes conserve.
@@ -56,6 +55,15 @@ class CorrectedSystem:
         if isinstance(manifold, SlowManifold):
             self._variables = {level.time_scale: level.variables for level in manifold.levels}
         self.start = self.gather_at(0.0, self.full.start)
+
+    @staticmethod
+    def check_base(base: AggregatedSystem | VaryingSystem) -> None:
+        """Refuse a system of order zero whose variables are not sums."""
+        if isinstance(base, ProjectedSystem) or signed_variables(base) is not None:
+            raise InputError(
+                f"{base.model.source}: the first-order correction needs slow variables that are sums, "
+                "and here the fast equilibria form a curve or a surface. Leave out --order."
+            )
 
     @classmethod
     def of(cls, model: Model, varies: bool = False) -> "CorrectedSystem":
@@ -104,12 +112,8 @@ class CorrectedSystem:
     def slow_parts(self, state: Array) -> SlowParts:
         """The correction's slopes would need second derivatives, and are central differences."""
         _, jacobian, gross = self.base.slow_parts(state)
-        axes = np.eye(state.shape[-1]).reshape(-1, *[1] * (state.ndim - 1), state.shape[-1])
-        steps = np.where(state > 0, 1e-5 * state, 1e-8 * self.scales.typical[self.owners])
-        ends = np.stack([state + axes * steps, np.maximum(state - axes * steps, 0)])
-        above, below = self.terms(ends)[1]
-        widths = (ends[0] - ends[1]).sum(axis=-1, keepdims=True)
-        slopes = np.moveaxis((above - below) / widths, 0, -1)
+        sizes = np.where(state > 0, state, 1e-3 * self.scales.typical[self.owners])
+        slopes = central_differences(lambda ends: self.terms(ends)[1], state, sizes)
         return SlowParts(self.derivative(state), jacobian + slopes, gross + np.abs(slopes))
 
     @property
@@ -138,7 +142,7 @@ class CorrectedSystem:
                 return least_solution(matrix, target)[..., 0] * sizes
 
             if 1 in self._variables:
-                drives = (self._drive(s, cells) @ own.T for s, own in self._variables.items())
+                drives = (full.drive_on(s, cells) @ own.T for s, own in self._variables.items())
                 pushes[-1] += solved(*drives, change) @ self._variables[1].T
             return cells, weights, solved(*pushes, np.zeros_like(change))
 
@@ -151,18 +155,6 @@ class CorrectedSystem:
         )
         free = np.where(cells > 0, cells, self.scales.density.ravel() * is_fed[..., None])
         return np.where(np.isfinite(ceilings), ceilings, free) * self.model.home.ravel()
-
-    def _drive(self, time_scale: int, cells: Array) -> Any:
-        """Minus the rate at which the time itself changes the fast flow. A jump adds nothing."""
-        if not self._is_driven:
-            return np.zeros_like(cells)
-        now, step, flows = self.clock.now, 1e-6 * self.model.until, []
-        for self.clock.now in (now - step, now + step, now):
-            flows.append(self.full.change_on(time_scale, cells))
-        before, after = (flows[2] - flows[0]) / step, (flows[1] - flows[2]) / step
-        lesser = np.where(np.abs(before) < np.abs(after), before, after)
-        is_smooth = np.abs(after - before) < 0.1 * np.abs(lesser)
-        return -np.where(is_smooth, (before + after) / 2, np.where(np.isnan(before), after, lesser))
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -19,7 +19,7 @@ from meanfield.systems.scales import scales_of
 from meanfield.systems.sparse import is_large, matmul
 from meanfield.systems.switches import Switch
 from patchpop.arrays import Array
-from patchpop.expressions.tree import Slot
+from patchpop.expressions.tree import Slot, reads_time
 from patchpop.model.core import Model
 from patchpop.model.processes import Process
 from patchpop.model.pulses import Pulse
@@ -36,16 +36,23 @@ class FullSystem:
     ----------
     model
         The model.
+    clock
+        Another system's clock, to share.
+    may_be_negative
+        Whether the rates see negative densities as they are, and not as 0.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.clock = model, Clock(model.reads_time)
-        self.start = model.initial.ravel()
+    def __init__(
+        self, model: Model, clock: Clock | None = None, may_be_negative: bool = False
+    ) -> None:
+        self.model, self.clock = model, clock or Clock(model.reads_time)
+        self.start = model.start.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.scales = scales_of(model)
-        self._least: Any = (
-            np.where(model.signed[self.owners], -np.inf, 0) if model.signed.any() else 0.0
-        )
+        if may_be_negative:  # a fixed harvest must still stop at 0
+            self.scales = self.scales._replace(signed=~self.scales.runs_out)
+        signed = self.scales.signed[self.owners]
+        self._least: Any = np.where(signed, -np.inf, 0) if signed.any() else 0.0
         self.fast_scales = sorted({p.time_scale for p in model.processes if p.is_fast})
         self._balances = {scale: _Balance(model, scale) for scale in {0, 1, *self.fast_scales}}
         self._use(model.processes + model.noises, model.epsilon)
@@ -169,6 +176,32 @@ class FullSystem:
         """Of `change_on`."""
         balance = self._balances[time_scale]
         return balance.jacobian().dense(slopes_of(balance.fluxes, self.density(state)))
+
+    def parts_on(self, time_scale: int, state: Array) -> SlowParts:
+        """Return the change from one time scale, with its Jacobian and that Jacobian's gross terms."""
+        balance = self._balances[time_scale]
+        slopes = slopes_of(balance.fluxes, self.density(state))
+        return balance.jacobian().parts(self.change_on(time_scale, state), slopes)
+
+    @cached_property
+    def is_driven(self) -> bool:
+        """Whether a fast rate depends on the time."""
+        return any(p.is_fast and reads_time(p.rate.tree) for p in self.model.processes)
+
+    def drive_on(self, time_scale: int, state: Array) -> Array:
+        """Return minus the rate at which the time itself changes one time scale's flow.
+
+        A jump adds nothing.
+        """
+        if not self.is_driven:
+            return np.zeros_like(state)
+        now, step, flows = self.clock.now, 1e-6 * self.model.until, []
+        for self.clock.now in (now - step, now + step, now):
+            flows.append(self.change_on(time_scale, state))
+        before, after = (flows[2] - flows[0]) / step, (flows[1] - flows[2]) / step
+        lesser = np.where(np.abs(before) < np.abs(after), before, after)
+        is_smooth = np.abs(after - before) < 0.1 * np.abs(lesser)
+        return -np.where(is_smooth, (before + after) / 2, np.where(np.isnan(before), after, lesser))
 
     def move_response(self, density: Array, movers: Array) -> Array:
         """The part of `fast_jacobian` that comes from changes in the rates, for these `movers`."""

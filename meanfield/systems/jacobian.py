@@ -14,6 +14,9 @@ from meanfield.systems.sparse import matmul
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Density
 
+# About the cube root of the rounding error, which balances it against a difference's own.
+_RELATIVE_STEP = 1e-5
+
 
 class SlowParts(NamedTuple):
     """Of all but the moves."""
@@ -62,6 +65,17 @@ def by_complex_step(
         nudged[np.arange(len(chosen)), chosen] += 1j * steps[chosen]
         columns.append(derivative(nudged).imag / steps[chosen, None])
     return np.nan_to_num(np.vstack(columns).T, posinf=0, neginf=0)
+
+
+def central_differences(function: Callable[[Array], Array], state: Array, sizes: Array) -> Array:
+    """Return the slopes `[..., output, variable]`, by steps relative to `sizes` that stop at 0."""
+    axes = np.eye(state.shape[-1]).reshape(-1, *[1] * (state.ndim - 1), state.shape[-1])
+    steps = _RELATIVE_STEP * sizes * axes
+    centre = np.maximum(state, 0)
+    ends = np.stack([centre + steps, np.maximum(centre - steps, 0)])
+    above, below = function(ends)
+    widths = (ends[0] - ends[1]).sum(axis=-1, keepdims=True)
+    return np.moveaxis((above - below) / widths, 0, -1)
 
 
 def with_imaginary_part(

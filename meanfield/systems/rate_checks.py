@@ -40,7 +40,8 @@ def check_rates(system: System, times: Array, states: Array) -> bool:
                     traits,
                 )
                 some_classes = (values[row, :, site] > 0).any()
-                if not np.isfinite(value) or flux.process.changes_patch or some_classes:
+                is_move = flux.process.changes_patch and not flux.process.net
+                if not np.isfinite(value) or is_move or some_classes:
                     raise RateError(text)
                 negative = negative or (None if flux.process.net or is_signed else text)
     if negative:

@@ -17,7 +17,7 @@ from patchpop.errors import AggregationError, LimitError
 _MOST_ITERATIONS = 150
 _NEWTON = 1e12  # a step this many times the shortest time scale counts as endless
 _FAINT = 1e-13  # of its ceiling: a variable this low, with nothing to feed it, is absent
-_TRACE = 1e-60  # stands for a total of 0, so that its composition when rare is known
+TRACE = 1e-60  # stands for a total of 0, so that its composition when rare is known
 
 
 class Rest(NamedTuple):
@@ -33,6 +33,7 @@ class Rest(NamedTuple):
 class Level:
     """The processes of one time scale. Its `variables[variable, cell]` are the sums that faster
     ones conserve, and `sums[total, variable]` are those that it conserves too.
+    One that `is_signed` is a difference, as A - B is for A + B ->.
     """
 
     def __init__(self, full: FullSystem, time_scale: int, inner: "Level | None") -> None:
@@ -42,17 +43,25 @@ class Level:
         self.sums = conserved_sums(full, time_scale, self.variables)
         self.weights: Array = self.sums @ self.variables
         self.typical = (self.variables * full.scales.density.ravel()).max(axis=1)
-        self.is_free = ~self.sums.any(axis=0)
+        self.is_signed = (self.sums < 0).any(axis=1)
+        self.is_free = ~self.sums[~self.is_signed].any(axis=0)
 
     def ceilings(self, totals: Array) -> Array:
         """By variable: the most that its sums allow; or its typical size, if it is in none."""
-        return np.where(self.is_free, self.typical, ceilings_of(self.sums, totals))
+        if not self.is_signed.any():
+            return np.where(self.is_free, self.typical, ceilings_of(self.sums, totals))
+        ceilings = ceilings_of(self.sums[~self.is_signed], totals[..., ~self.is_signed])
+        differences = np.abs(self.sums[self.is_signed])
+        needed = np.abs(totals[..., self.is_signed, None]) / np.where(
+            differences, differences, np.inf
+        )
+        return np.where(self.is_free, np.maximum(self.typical, needed.max(axis=-2)), ceilings)
 
     def rest(self, full: FullSystem, totals: Array, near: Rest | None = None) -> Rest:
         """At positive totals. `near` is the rest at others close by."""
         ceilings = self.ceilings(totals)
         if near is None:
-            crowding = (self.sums > 0).sum(axis=1, keepdims=True) * (self.sums > 0)
+            crowding = (self.sums != 0).sum(axis=1, keepdims=True) * (self.sums != 0)
             return self.relaxed(full, totals, ceilings / crowding.max(axis=0, initial=1))
         start = near.variables * (ceilings / self.ceilings(near.totals))
         start = np.where(np.isfinite(start), start, ceilings / 2)
@@ -71,7 +80,7 @@ class Level:
         step, last = (np.full((*state.shape[:-1], 1), each) for each in (first_step, np.inf))
         is_done, is_lost = np.zeros((2, *step.shape), dtype=bool)
         for _ in range(_MOST_ITERATIONS):
-            change, jacobian, inner = self._field(full, state, inner)
+            change, jacobian, inner = self.field(full, state, inner)
             is_lost |= ~np.isfinite(change + jacobian.sum(axis=-1)).all(axis=-1, keepdims=True)
             change = np.where(is_lost, 0, change)
             jacobian = np.where(is_lost[..., None], 0, jacobian)
@@ -120,7 +129,7 @@ class Level:
         matrix = np.concatenate([rest.jacobian, self.sums + leading], axis=-2)
         targets = np.eye(matrix.shape[-2], count, -sizes.shape[-1]) + leading
         own = least_solution(matrix * sizes[..., None, :], targets) * sizes[..., None]
-        return self._spread(rest.inner) @ own
+        return self.spread(rest.inner) @ own
 
     def decay_rates(self, rest: Rest) -> Array:
         """`[..., mode]`: minus the eigenvalues within the sums, in this level's own time."""
@@ -131,23 +140,24 @@ class Level:
         jacobian = np.nan_to_num(rest.jacobian * sizes[..., None, :] / sizes[..., None])
         return -np.linalg.eigvals(within @ jacobian @ np.swapaxes(within, -1, -2))
 
-    def _field(
+    def field(
         self, full: FullSystem, state: Array, near: Rest | None
     ) -> tuple[Array, Array, Rest | None]:
         """The variables' change and its Jacobian, once all that is faster has settled."""
         inner = self.inner.rest(full, state, near) if self.inner else None
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
-        jacobian = self.variables @ full.jacobian_on(self.time_scale, cells) @ self._spread(inner)
+        jacobian = self.variables @ full.jacobian_on(self.time_scale, cells) @ self.spread(inner)
         return full.change_on(self.time_scale, cells) @ self.variables.T, jacobian, inner
 
-    def _spread(self, inner: Rest | None) -> Array:
+    def spread(self, inner: Rest | None) -> Array:
+        """Return `[..., cell, variable]`: how the densities change with this level's variables."""
         return self.inner.response(inner) if self.inner and inner else self.variables.T
 
     def _speeds(self, jacobian: Array, sizes: Array) -> tuple[Array, Array]:
         """The fastest rate, and that at which the state departs, if it does."""
         scaled = np.clip(jacobian * sizes[..., None, :] / sizes[..., None], -1e200, 1e200)
         sums = self.sums * sizes[..., None, :]
-        sums = sums / sums.max(axis=-1, keepdims=True)
+        sums = sums / np.abs(sums).max(axis=-1, keepdims=True)
         speed = np.abs(scaled.diagonal(axis1=-2, axis2=-1)).max(axis=-1, keepdims=True)
         # The sums' eigenvalues are 0, and are moved aside so that rounding cannot make them grow.
         aside = speed[..., None] * np.swapaxes(sums, -1, -2) @ sums
@@ -179,28 +189,37 @@ def levels_of(full: FullSystem) -> list[Level]:
     """The fastest first."""
     levels: list[Level] = []
     for time_scale in sorted(full.fast_scales, reverse=True):
-        levels.append(Level(full, time_scale, levels[-1] if levels else None))
-        if not len(levels[-1].sums):
+        if levels and not len(levels[-1].sums):
+            break  # nothing is left for the slower processes to change
+        if levels and levels[-1].is_signed.any():
             raise AggregationError(
-                f"{full.model.source}: aggregation does not apply. The fast processes conserve "
-                "nothing, so no slow variable is left. Use `equilibria` to see where they lead."
+                f"{full.model.source}: the fastest processes conserve a difference of densities, and "
+                "that is not aggregated beneath another fast time scale. `run` and `solve` take the "
+                "model as it is."
             )
+        levels.append(Level(full, time_scale, levels[-1] if levels else None))
     return levels
 
 
 class SlowManifold:
     """As `FastEquilibrium` is for moves. `weights[total, cell]` define the totals."""
 
-    def __init__(self, full: FullSystem) -> None:
-        self.levels = levels_of(full)
-        self.weights = self.levels[-1].weights
+    def __init__(self, full: FullSystem, levels: list[Level]) -> None:
+        self.levels = levels
+        self.weights, self.is_signed = levels[-1].weights, levels[-1].is_signed
         sized = self.weights * full.scales.density.ravel()
         self.owners, self._typical = full.owners[sized.argmax(axis=1)], sized.max(axis=1)
         self.effort = 25 * 3 ** (len(self.levels) - 1)
         self._last: Rest | None = None
 
     def positive(self, totals: Array) -> Array:
-        return np.where(totals > 0, totals, _TRACE * self._typical)
+        return np.where((totals > 0) | self.is_signed, totals, TRACE * self._typical)
+
+    def reverse(self, signs: Array) -> None:
+        """Multiply the conserved differences by these signs."""
+        level = self.levels[-1]
+        level.sums, level.weights = signs[:, None] * level.sums, signs[:, None] * level.weights
+        self.weights, self._last = level.weights, None
 
     def rest(self, full: FullSystem, totals: Array) -> Rest:
         """It starts from the last answer, if that was for one state too or for states close by."""
@@ -234,12 +253,14 @@ class SlowManifold:
         for level in self.levels:
             with np.errstate(all="ignore"):
                 change = full.change_on(level.time_scale, probe)
-            if (np.abs(change @ self.weights.T) > 1e-6 * np.abs(change) @ self.weights.T).any():
+            if (
+                np.abs(change @ self.weights.T) > 1e-6 * np.abs(change) @ np.abs(self.weights.T)
+            ).any():
                 raise LimitError(
                     f"{full.model.source}: the sums that the fast processes conserve change with "
                     "a parameter that varies here. Leave out --aggregated, and give a small --epsilon."
                 )
 
     def without_traces(self, full: FullSystem, totals: Array, cells: Array) -> Array:
-        is_trace = cells < 1e15 * _TRACE * full.scales.density.ravel()
+        is_trace = cells < 1e15 * TRACE * full.scales.density.ravel()
         return np.where(is_trace & (totals <= 0).any(axis=-1, keepdims=True), 0.0, cells)

@@ -18,9 +18,11 @@ from patchpop.expressions.tree import Node, reads_time
 from patchpop.files.atomic import write_text
 from patchpop.landscapes.links import Links
 from patchpop.model import display, document, overrides
+from patchpop.model.dependencies import used_by
 from patchpop.model.distributions import Distribution
 from patchpop.model.frozen import Part
 from patchpop.model.interventions import ResolvedIntervention
+from patchpop.model.limit import refuse_lethal_moves
 from patchpop.model.lowered import Lowered
 from patchpop.model.parts import (
     Expression,
@@ -412,16 +414,38 @@ class Model(Part):
         return other
 
     def for_aggregation(self, order: int = 0) -> "Model":
-        """For derivations: at `order` 0, the same with each rate at its limit as epsilon shrinks.
+        """For derivations: the same model, with each process on one time scale.
 
-        Raises `AggregationError` if a rate has none.
+        At `order` 0 each rate and start is at its limit as epsilon shrinks. Raises
+        `AggregationError` if one has none.
         """
-        self._lowered.refuse_lethal_moves()
-        if not any(process.varies_with_epsilon for process in self.processes):
+        varies = any(process.varies_with_epsilon for process in self.processes)
+        if self._lowered.limit or not (varies or self.starts_use("epsilon").any()):
+            refuse_lethal_moves(self)
             return self
-        other = copy.copy(self)
-        other.__dict__["lowered"] = self._lowered.for_aggregation(order)
-        return other
+        if (key := f"limit {order}") not in self.__dict__:
+            other = copy.copy(self)
+            other.__dict__["lowered"] = self._lowered.for_aggregation(order)
+            other.__dict__.pop("reads_time", None)
+            refuse_lethal_moves(other)
+            self.__dict__[key] = other
+        return self.__dict__[key]
+
+    def starts_use(self, name: str) -> Array:
+        """Say, by species, whether its start depends on a parameter, or on `epsilon` or `size`."""
+        starts = (species.initial for species in self.species.values())
+        return np.array([name in used_by([start], self.parameters) for start in starts])
+
+    @property
+    def start(self) -> Array:
+        """Where an ODE starts. It is `initial`, except that `for_aggregation` takes its limit."""
+        return self._lowered.start
+
+    @property
+    def is_small(self) -> Array:
+        """By species: whether aggregation takes its amount to be of the order of epsilon."""
+        limit = self.for_aggregation()._lowered.limit
+        return np.isin(np.arange(len(self.species)), list(limit.small) if limit else [])
 
     @property
     def _lowered(self) -> Lowered:

@@ -1,6 +1,7 @@
 """Which parameters depend on which."""
 
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from patchpop.errors import within
@@ -45,3 +46,20 @@ def following_time(parameters: Mapping[str, Any], changing: Collection[str]) -> 
     return {
         name: text for name, text in parameters.items() if name in found and isinstance(text, str)
     }
+
+
+def words_in(part: Any) -> set[str]:
+    """Return every word in the texts of some parts of a model, whether they are expressions or not."""
+    return {word for text in _texts(part) for word in re.findall(r"\w+", text)}
+
+
+def _texts(part: Any) -> Iterator[str]:
+    if isinstance(part, str):
+        yield part
+    elif isinstance(part, Mapping | tuple | list):
+        for item in part.values() if isinstance(part, Mapping) else part:
+            yield from _texts(item)
+    elif hasattr(part, "__dataclass_fields__"):
+        yield from _texts(
+            [getattr(part, name) for name in part.__dataclass_fields__ if name != "table"]
+        )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from patchpop.arrays import Array, first_true
-from patchpop.errors import AggregationError, InputError, warn, within
+from patchpop.errors import InputError, warn, within
 from patchpop.expressions.binding import Scope, bind, truth
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.series import SeriesTable
@@ -25,11 +25,12 @@ from patchpop.model.interventions import (
     resolve_intervention,
     resolve_stop,
 )
+from patchpop.model.limit import Limit
 from patchpop.model.lowering import Lowering
 from patchpop.model.named_totals import weights_of
 from patchpop.model.processes import Process
 from patchpop.model.series import tables_of
-from patchpop.model.time_scales import NEARLY_VANISHING, VANISHING, has_limit, parameter_powers
+from patchpop.model.time_scales import VANISHING, parameter_powers
 from patchpop.model.traits import resolve_traits
 from patchpop.model.values import Overrides, initial_density, parameter_values
 
@@ -65,21 +66,19 @@ class Lowered:
             inlined=inlined,
         )
         fixed = replace(self.scope, random=dependents(plain, model.random))
-        self._written: dict[str, Any] = {
+        self.written: dict[str, Any] = {
             name: text for name, text in plain.items() if name not in fixed.random
         }
         values, self.random_draws = self.values_with({}), {}
-        self._written = dict(plain)
-        self._written |= {
-            f" {n}": tuple(t.key for t in tables) for n, tables in self.series.items()
-        }
+        self.written = dict(plain)
+        self.written |= {f" {n}": tuple(t.key for t in tables) for n, tables in self.series.items()}
         for name, part in model.random.items():
             with within(f"random.{name}.draw"):
                 laws = self.random_draws[name] = distributions(
                     part.draw, values, fixed, np.arange(len(model.patches))
                 )
             means = {law: float(f"{np.dot(*law.points()):.12g}") for law in set(laws.values())}
-            self._written[name] = tuple(means[law] for law in laws.values())
+            self.written[name] = tuple(means[law] for law in laws.values())
         self.home = np.zeros((len(model.species), len(model.patches)), dtype=bool)
         self.initial = np.zeros(self.home.shape)
         self.habitats: dict[int, Node] = {}
@@ -93,6 +92,7 @@ class Lowered:
                 self.initial[index] = initial_density(
                     species.initial, self.home[index], values, fixed, bool(species.signed)
                 )
+        self._first_home = self.home.copy()
         self.home[list(self.habitats)] = True
         with within("removed"):
             self.is_removed = _removed(model.removed, values, fixed)
@@ -143,50 +143,41 @@ class Lowered:
         for name, text in model.totals.items():
             with within(f"totals.{name}"):
                 self.totals[name] = weights_of(text, self.scope, values, self.home)
-        self._powers = parameter_powers(self._written, self.scope)
+        self.powers = parameter_powers(self.written, self.scope)
         self._rates_at: float | None = None  # for aggregation: the epsilon that the rates see
+        self.limit: Limit | None = None
+        self.start = self.initial
         self.values, self.processes, self.noises = self.varied({})
 
-    def refuse_lethal_moves(self) -> None:
-        """Deaths on the way are as fast as the moves, unless their chance shrinks with epsilon."""
-        for process in (each for each in self.processes if each.kind == "death" and each.is_fast):
-            key, text = process.written[0]
-            if key.endswith(".survival"):
-                raise AggregationError(
-                    f"{self._model.source}: {key}: aggregation does not apply. The moves are fast and "
-                    f"each is survived by the chance {text!r}, so the rate of deaths on the way grows as "
-                    "1/epsilon, and any who keep moving die at once as epsilon shrinks. If a move costs "
-                    'less the quicker it is, write survival = "1 - epsilon * cost", which becomes a slow '
-                    "death rate. Or give the move fast = false. `run`, `solve` and `growth` take it as it is."
-                )
-
     def for_aggregation(self, order: int) -> "Lowered":
-        """With each flow on one time scale, and at order 0 with each rate at its limit."""
-        own, nearly, limit = map(
-            self._with_rates_at, (self._model.epsilon, NEARLY_VANISHING, VANISHING)
-        )
-        for three in zip(own.processes, nearly.processes, limit.processes, strict=True):
-            process = three[0]
-            for part in ("rate", "brood")[
-                : process.varies_with_epsilon * (1 + bool(process.brood))
-            ]:
-                today, near, last = (getattr(each, part) for each in three)
-                if not has_limit(today, near, last, process.is_fast, self._model.until):
-                    key, text = process.written[0]
-                    place = key.removesuffix("rate") + "conversion" if part == "brood" else key
-                    raise AggregationError(
-                        f"{self._model.source}: {place}: aggregation does not apply, since "
-                        f"{'it' if part == 'brood' else repr(text)} is on no one time scale as epsilon "
-                        "shrinks. Write it as separate processes, each a whole power of epsilon times "
-                        "a rate. `run` and `solve` take it as it is."
-                    )
-        return own if order else limit
+        """Put each flow on one time scale, and at order 0 take each rate and start to its limit."""
+        limit = Limit(self._model, self)
+        other = self.with_rates_at(self._model.epsilon if order else VANISHING, limit)
+        other.start = self.initial if order else limit.start
+        return other
 
-    def _with_rates_at(self, epsilon: float) -> "Lowered":
+    def with_rates_at(self, epsilon: float, limit: Limit | None = None) -> "Lowered":
+        """Copy this, with rates that see another epsilon, and that `limit` splits into terms."""
         other = copy.copy(self)
-        other._rates_at = epsilon
+        other._rates_at, other.limit = epsilon, limit
         other.processes = other.varied({})[1]
         return other
+
+    def initial_at(self, epsilon: float) -> Array:
+        """Return the starting densities that the model would have at another epsilon."""
+        values = self.values_with({"epsilon": np.full(len(self._model.patches), epsilon)})
+        initial = self.initial.copy()
+        for index, (name, species) in enumerate(self._model.species.items()):
+            if "epsilon" in used_by([species.initial], self._model.parameters):
+                with within(f"species.{name}.initial"):
+                    initial[index] = self.home[index] * initial_density(
+                        species.initial,
+                        self._first_home[index],
+                        values,
+                        self.scope,
+                        bool(species.signed),
+                    )
+        return initial
 
     def watching(self, stop: str | None) -> "Lowered":
         """With a process for each condition, after the others, and with births in place of ages."""
@@ -207,14 +198,14 @@ class Lowered:
 
     def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
         model, values = self._model, self.values_with(overrides)
-        checked = self._written if isinstance(model.patches, Landscape) and not overrides else None
+        checked = self.written if isinstance(model.patches, Landscape) and not overrides else None
         scope = replace(self.scope, traits=self._named)
         lower = as_written = Lowering(
             scope,
             values,
             self.home,
             self.links,
-            self._powers,
+            self.powers,
             self.habitats,
             checked,
             not overrides,
@@ -236,6 +227,8 @@ class Lowered:
             ),
             *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
         )
+        if self.limit:
+            processes = self.limit.split(processes, values, lower.values, overrides)
         if self.is_dated:
             processes = tuple(dated(process, self.traits) for process in processes)
         known = {
@@ -252,7 +245,7 @@ class Lowered:
 
     def values_with(self, overrides: Overrides) -> dict[str, Array]:
         scales = {"epsilon": self._model.epsilon, "size": self._model.size}
-        return parameter_values(self._written, scales, self.scope, overrides)
+        return parameter_values(self.written, scales, self.scope, overrides)
 
 
 def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_none: bool) -> Array:

@@ -126,8 +126,13 @@ class InterventionState:
                 n: self.values[n] for n in self.overrides
             }
             starts = self.model.initial * self.habitat
-            for table, start in zip(content["species"].values(), starts, strict=True):
-                table["initial"] = start
+            # Aggregation takes a start's time scale from the way in which epsilon enters it.
+            is_kept = self.model.starts_use("epsilon") & (not self.model.habitats)
+            for table, start, kept in zip(
+                content["species"].values(), starts, is_kept, strict=True
+            ):
+                if not kept:
+                    table["initial"] = start
             if self.model.habitats:  # one that never acts, so that the processes keep their sites
                 names = self.model.names_set & {*self.model.parameters}
                 content["interventions"] = [

@@ -1,14 +1,15 @@
 """Things that a model may say, but that its writer seldom means."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from patchpop.errors import SlipWarning, listed, warn
 from patchpop.expressions.tree import Density, densities, factors_of
 from patchpop.landscapes.landscape import Landscape
+from patchpop.model.dependencies import words_in
 from patchpop.model.processes import Process
 
 if TYPE_CHECKING:
@@ -93,11 +94,7 @@ def _unused(model: "Model") -> dict[str, list[str]]:
         model.interventions,
         model.outputs,
     )
-    words = {
-        word
-        for text in _texts((*parts, model.totals, model.parameters, model.random))
-        for word in re.findall(r"\w+", text)
-    }
+    words = words_in((*parts, model.totals, model.parameters, model.random))
     words |= set(model.outputs)
     if any(
         each.sbml for each in model.reactions
@@ -106,15 +103,3 @@ def _unused(model: "Model") -> dict[str, list[str]]:
     if isinstance(model.patches, Landscape):  # a table of patches may have columns for other uses
         words |= {name for name, value in model.parameters.items() if isinstance(value, tuple)}
     return {key: [name for name in table if name not in words] for key, table in tables.items()}
-
-
-def _texts(part: Any) -> Iterator[str]:
-    if isinstance(part, str):
-        yield part
-    elif isinstance(part, Mapping | tuple | list):
-        for item in part.values() if isinstance(part, Mapping) else part:
-            yield from _texts(item)
-    elif hasattr(part, "__dataclass_fields__"):
-        yield from _texts(
-            [getattr(part, name) for name in part.__dataclass_fields__ if name != "table"]
-        )

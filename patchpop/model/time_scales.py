@@ -14,12 +14,14 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.expressions.binding import Scope, bind
 from patchpop.expressions.formula import Formula
-from patchpop.expressions.tree import Apply, Node, Number, Parameter, Time
+from patchpop.expressions.tree import Apply, Node, Number, Parameter, Time, reads_time, walk
 from patchpop.model.dependencies import dependents, names_in
 
 # A rate has its limit at the first, to the last figure. The second shows whether it has one.
 VANISHING, NEARLY_VANISHING = 2.0**-300, 2.0**-200
 _NEGLIGIBLE = 1e-40
+# The model's own epsilon, which the limit leaves alone, goes by a name that no parameter can have.
+OWN_EPSILON = " own epsilon"
 
 
 class Power(NamedTuple):
@@ -145,3 +147,17 @@ def has_limit(own: Formula, nearly: Formula, limit: Formula, is_fast: bool, unti
         settles = np.abs(near - last) <= 1e-9 * np.abs(last) + trace
         lasts = np.abs(last) >= trace * is_fast
     return bool(((settles & lasts & np.isfinite(last)) | ~np.isfinite(today)).all())
+
+
+def follows_fast_time(tree: Node, parameters: Mapping[str, Power], only_jumps: bool) -> bool:
+    """Say whether a part of `tree` repeats or steps in t / epsilon. Sines count unless `only_jumps`.
+
+    The values of such a jump at a vanishing epsilon say nothing, since floats that large are whole.
+    """
+    operations = {"mod", "floor", "ceil"} if only_jumps else {"mod", "floor", "ceil", "sin", "cos"}
+    for node in walk(tree):
+        if isinstance(node, Apply) and node.operation in operations and reads_time(node):
+            phase = Apply("/", node.args) if node.operation == "mod" else node.args[0]
+            if power_of(phase, parameters).degree < 0:
+                return True
+    return False

@@ -1,0 +1,146 @@
+"""Whether the two limits commute: that of a small epsilon, and that of a large size.
+
+The aggregated ODE takes the size to infinity first. At a fixed size, a smaller epsilon packs more
+fast events into the run. That does harm if chance in those events adds up, or can do what no later
+event undoes.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.aggregation.applicability import Course
+from meanfield.aggregation.variables import Total, total_with
+from meanfield.systems.aggregated import reduced_from
+from meanfield.systems.full import FullSystem
+from meanfield.systems.slow_manifold import levels_of
+from meanfield.systems.varying import VaryingSystem
+from patchpop.arrays import Array, first_true
+from patchpop.errors import listed, quietly
+from patchpop.model.core import Model
+from patchpop.model.rates import at_counts, can_fire
+
+_PLACES = 8  # along the solution
+_EPSILONS = (1e-5, 1e-7)
+_GROWN = 10  # between those, a variance of order 1/epsilon grows 100 times, and any other stays
+_ROUNDING = 1e-9  # of the terms that cancel in a variance
+_PRESENT = 1e-7  # of a species' scale
+_MOST_SETS = 4096  # of cells, that are tried as ones which can stay empty
+_MANY = 1000  # individuals in each of the cells that are not empty
+
+
+class LimitOrder(NamedTuple):
+    """`commute` is None if that is not known. `cause` says why they do not, in whole sentences."""
+
+    commute: bool | None
+    cause: str = ""
+
+
+def limit_order(model: Model, totals: Sequence[Total], course: Course | None) -> LimitOrder:
+    """Look for each cause at some places along the aggregated solution, `course`."""
+    limit = model.for_aggregation()
+    is_vanishing = model.initial.any(axis=1) & ~limit.start.any(axis=1)
+    if course is None:
+        return LimitOrder(None)
+    system = reduced_from(FullSystem(model), varies=True)
+    assert isinstance(system, VaryingSystem)
+    rows = np.unique(np.linspace(0, len(course.times) - 1, _PLACES).astype(int))
+    places = []
+    for time, state in zip(course.times[rows], course.totals[rows], strict=True):
+        system.clock.now = time
+        cells, weights = system.settled(state)
+        if np.isfinite(weights).all():
+            places.append(_Place(time, np.maximum(cells, 0), weights))
+    if not places:
+        return LimitOrder(None)
+    is_reached = system.full.density(np.array([p.cells for p in places])).any(axis=(0, 2))
+    if (is_scarce := model.is_small | (is_vanishing & is_reached)).any():
+        names = listed(itertools.compress(model.species, is_scarce))
+        return LimitOrder(
+            False,
+            f"The amount of {names} at the start is of the order of epsilon, so at a fixed size a smaller "
+            "epsilon leaves no individuals. Size times epsilon must be large.",
+        )
+    with np.errstate(all="ignore"), quietly():
+        cause = _random_drift(model, totals, places) or _absorption(system, places)
+    return LimitOrder(False, cause) if cause else LimitOrder(True)
+
+
+class _Place(NamedTuple):
+    time: float
+    cells: Array
+    weights: Array  # [total, cell]: what a change in each cell does to the slow variables
+
+
+def _random_drift(model: Model, totals: Sequence[Total], places: list[_Place]) -> str | None:
+    """Fast events that move a slow variable both ways add a variance of order 1 / (size epsilon)."""
+    systems = [FullSystem(model.replace(epsilon=epsilon)) for epsilon in _EPSILONS]
+    for time, cells, weights in places:
+        for full in systems:
+            full.clock.now = time
+        coarse, fine = (full.diffusion(cells[None])[0] for full in systems)
+        before, after = (
+            np.einsum("ti,ij,tj->t", weights, each, weights) for each in (coarse, fine)
+        )
+        terms = np.einsum("ti,ij,tj->t", np.abs(weights), np.abs(fine), np.abs(weights))
+        if (at := first_true((after > _GROWN * before) & (after > _ROUNDING * terms))) is not None:
+            return (
+                f"Fast events raise and lower {totals[at].name} alike. They cancel in the ODE, but in the "
+                "runs they add random drift, with a variance that grows as 1 / (size times epsilon) and "
+                "can end in extinction. Size times epsilon must be large."
+            )
+    return None
+
+
+def _absorption(system: VaryingSystem, places: list[_Place]) -> str | None:
+    """Find cells that the fast equilibrium fills, but that fast events can empty and never refill."""
+    full, model = system.full, system.model
+    level, scale = levels_of(full)[-1], full.scales.density.ravel()
+    sums = level.weights[~level.is_signed]
+    sets = np.array(list(_sets_of_cells(model)))
+    for full.clock.now, cells, _ in places:
+        is_present, is_held = cells > _PRESENT * scale, sums @ cells > 0
+        # A sum that is 0 keeps all of its cells empty.
+        possible = scale * model.home.ravel() * ~sums[~is_held].any(axis=0)
+        states = possible * np.random.default_rng(0).uniform(1, 2, len(cells)) * ~sets
+        is_closed = (sets & is_present).any(axis=1) & (states @ sums[is_held].T > 0).all(axis=1)
+        for time_scale in full.fast_scales:
+            is_closed &= ~((full.change_on(time_scale, states) > 0) & sets).any(axis=1)
+        for empty in sets[is_closed]:
+            if _can_lose_the_last(model, empty, possible > 0, full.clock.now):
+                name = total_with(model, 1.0 * empty).name
+                return (
+                    f"The fast processes can lose {name} altogether by chance, and cannot bring it back. "
+                    "A smaller epsilon gives that more chances, so at any size it is lost as epsilon "
+                    "shrinks. A larger size puts that off steeply."
+                )
+    return None
+
+
+def _sets_of_cells(model: Model) -> Iterator[Array]:
+    """Yield masks of cells, the smallest first: of whole species, and then of single patches too."""
+    home = model.home.ravel()
+    owners = np.repeat(np.arange(len(model.species)), len(model.patches))
+    whole = [(owners == species) & home for species in range(len(model.species))]
+    single = list(np.eye(len(home), dtype=bool)[home]) if len(model.patches) > 1 else []
+    for parts in (whole, single):
+        choices = (itertools.combinations(parts, count) for count in range(1, len(parts) + 1))
+        for choice in itertools.islice(itertools.chain.from_iterable(choices), _MOST_SETS):
+            yield np.any(choice, axis=0)
+
+
+def _can_lose_the_last(model: Model, empty: Array, is_possible: Array, time: float) -> bool:
+    """A death rate in `others(N)` spares the last individual, though the ODE cannot tell."""
+    for last in np.flatnonzero(empty):
+        counts = _MANY * (is_possible & ~empty)
+        counts[last] = 1
+        counts = counts.reshape(model.initial.shape)
+        species, patch = divmod(int(last), len(model.patches))
+        for process in model.processes:
+            if process.is_fast and process.changes.get(species, 0) < 0:
+                rates = at_counts(process.rate, process, counts, model.size, time=time)
+                if (can_fire(process, counts) & (rates > 0) & (process.patch == patch)).any():
+                    return True
+    return False

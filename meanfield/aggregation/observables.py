@@ -1,0 +1,144 @@
+"""What the three levels of a model are compared by."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.aggregation.variables import Total, slow_variables, weight_matrix
+from meanfield.systems.aggregated import has_plain_totals
+from meanfield.systems.full import FullSystem
+from meanfield.systems.slow_manifold import levels_of
+from patchpop.arrays import Array
+from patchpop.model.core import Model
+
+_STATES = 12  # in which a slow variable must stand still, to count as one that never changes
+_ROUNDING = 1e-10  # of the terms that cancel
+
+
+class Observables(NamedTuple):
+    """The slow variables, added up over the patches, and the species of which they say too little.
+
+    Where only moves are fast, those are the species' totals.
+
+    Parameters
+    ----------
+    names
+        Their names.
+    weights
+        Each one's weights on the densities.
+    """
+
+    names: list[str]
+    weights: Array  # [name, species, patch]; or [name, species, 1] if all patches count alike
+
+    @property
+    def needs_patches(self) -> bool:
+        return self.weights.shape[-1] > 1
+
+    def of(self, density: Array) -> Array:
+        """`[..., name]`, from `density[..., species, patch]`."""
+        if self.needs_patches:
+            return np.tensordot(density, self.weights, ((-2, -1), (1, 2)))
+        return density.sum(axis=-1) @ self.weights[..., 0].T
+
+    def must_settle(self, model: Model) -> Array:
+        """Say which of them the fast processes change, so that they jump in the first instants.
+
+        Parameters
+        ----------
+        model
+            The model that they belong to.
+
+        Returns
+        -------
+        numpy.ndarray
+            True or false, by name.
+        """
+        limit = model.for_aggregation()
+        if limit.only_moves_are_fast:
+            return np.zeros(len(self.names), dtype=bool)
+        conserved = levels_of(FullSystem(limit))[-1].weights
+        rows = (self.weights * model.home).reshape(len(self.names), -1)
+        unexplained = rows - rows @ np.linalg.pinv(conserved) @ conserved
+        return np.abs(unexplained).max(axis=1) > np.sqrt(_ROUNDING) * rows.max(axis=1)
+
+
+def observables_of(model: Model) -> Observables:
+    """Find what a validation compares.
+
+    Parameters
+    ----------
+    model
+        The model.
+
+    Returns
+    -------
+    Observables
+        Its slow variables, added up over the patches. A species is added if it is in none that
+        changes, or if they are not all conserved sums.
+    """
+    species = np.eye(len(model.species))[..., None]
+    if model.for_aggregation().only_moves_are_fast:
+        return Observables(list(model.species), species)
+    totals = [total for total in slow_variables(model) if (total.weights > 0).all()]
+    found = _added_over_patches(model, totals)
+    for index in np.flatnonzero(_is_left_open(model, totals)):
+        own = species[index] * model.home
+        if not any(np.array_equal(own, weights) for weights in found.values()):
+            found[list(model.species)[index]] = own
+    weights = np.array([*found.values()])
+    by_species = weights.max(axis=-1, keepdims=True)
+    is_even = np.isclose(weights, by_species * model.home, 1e-9, 0).all()
+    return Observables(list(found), by_species if is_even else weights)
+
+
+def never_changes(model: Model, weights: Array) -> Array:
+    """Say whether the slow processes leave some sums alone.
+
+    Parameters
+    ----------
+    model
+        The model.
+    weights
+        `[sum, cell]`
+
+    Returns
+    -------
+    numpy.ndarray
+        True or false, by sum.
+    """
+    full, rng = FullSystem(model.for_aggregation()), np.random.default_rng(0)
+    is_constant = np.ones(len(weights), dtype=bool)
+    for full.clock.now in rng.uniform(0, model.until, _STATES):
+        state = (full.scales.density * model.home).ravel() * 10 ** rng.uniform(
+            -2, 2, len(full.start)
+        )
+        with np.errstate(all="ignore"):
+            change, _, gross = full.slow_parts(state)
+        is_constant &= ~(np.abs(weights @ change) > _ROUNDING * np.abs(weights) @ gross @ state)
+    return is_constant
+
+
+def _added_over_patches(model: Model, totals: list[Total]) -> dict[str, Array]:
+    alike = defaultdict(list)
+    for total in totals:
+        alike[total.stem].append(total)
+    found = {}
+    for stem, own in alike.items():
+        weights = weight_matrix(own, model.initial.size).sum(axis=0).reshape(model.initial.shape)
+        is_even = np.allclose(weights, weights.max(axis=-1, keepdims=True) * model.home, 1e-9, 0)
+        found[stem if is_even else " + ".join(total.name for total in own)] = weights
+    return found
+
+
+def _is_left_open(model: Model, totals: list[Total]) -> Array:
+    """Say, by species, whether the slow variables could match while the species is wrong."""
+    if not has_plain_totals(model):
+        return np.ones(len(model.species), dtype=bool)
+    weights = weight_matrix(totals, model.initial.size)
+    holds = weights.reshape(len(totals), *model.initial.shape).any(axis=-1)
+    is_constant = never_changes(model, weights)
+    # The states of a single copy flicker in every run, so only their effect on others can be judged.
+    is_counted = is_constant & (holds & model.starts_use("size")).any(axis=1)
+    return ~holds[~is_constant | is_counted].any(axis=0)
