@@ -10,6 +10,7 @@ from typing import Any
 
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
 _noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
+_set_aside: ContextVar[tuple[type, list[str]] | None] = ContextVar("set aside", default=None)
 _file: ContextVar[str] = ContextVar("file", default="")
 # All threads share the warning filters. If two swap them at once, each puts back the other's, and
 # a hidden warning shows, or all later ones are lost.
@@ -75,6 +76,9 @@ class Interrupted(KeyboardInterrupt):
 def warn(message: str, category: type[PatchpopWarning] = PatchpopWarning) -> None:
     file = _file.get()
     message = message if message.startswith(file) else f"{file}: {message}"
+    if (aside := _set_aside.get()) and issubclass(category, aside[0]):
+        aside[1].append(message)
+        return
     for notes in _noted.get():
         notes.append(message)
     if (heard := _heard.get()) is None:
@@ -93,6 +97,17 @@ def quietly() -> Iterator[list[str]]:
     finally:
         _heard.reset(token)
         _noted.reset(noting)
+
+
+@contextmanager
+def setting_aside(category: type[PatchpopWarning]) -> Iterator[list[str]]:
+    """Collect this thread's warnings of one kind, for a result that reports them in its own way."""
+    messages: list[str] = []
+    token = _set_aside.set((category, messages))
+    try:
+        yield messages
+    finally:
+        _set_aside.reset(token)
 
 
 @contextmanager

@@ -59,6 +59,8 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
                 f", undecided at {undecided:,} (four times the --replicates halve the intervals)"
             )
         lines.append(("Aggregation", text))
+    if "time_scales" in result.attrs:
+        lines.append(("Time scales", result.attrs["time_scales"]))
     if len(remarks := points.loc[points["remark"] != "", "remark"]):
         lines.append((f"No prediction at {len(remarks):,} of the points", remarks.iloc[0]))
     failed = points[points["failure"] != ""]

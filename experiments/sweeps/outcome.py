@@ -35,6 +35,7 @@ class Outcome:
         self.seed = seed
         self.refusals = 0
         self.warnings: dict[int, list[str]] = {}  # by point
+        self._doubts: dict[int, str] = {}  # by point, where the fast processes are not fast enough
         points, species = len(grid), len(reported(job.model))
         patches = 1 if order.totals_only else len(job.model.patches)
         course = (replicates, len(job.times), species, patches)
@@ -82,6 +83,8 @@ class Outcome:
         # Sorted, so that it does not matter how the replicates were split.
         if heard := sorted({text for portion in portions for text in portion["warnings"]}):
             self.warnings[index] = [f"at {described(point.settings)}: {text}" for text in heard]
+        if first["doubts"]:
+            self._doubts[index] = f"at {described(point.settings)}: {first['doubts'][-1]}"
         runs = {
             name: np.concatenate([portion["by_replicate"][name] for portion in portions])
             for name in first["by_replicate"]
@@ -174,6 +177,9 @@ class Outcome:
             **({"approximation": assumed} if (assumed := self.job.method.approximation) else {}),
             "versions": versions(),
         }
+        if self._doubts:
+            first = self._doubts[min(self._doubts)]
+            attrs["time_scales"] = f"In doubt at {len(self._doubts):,} of the points, as {first}"
         return xr.Dataset(variables, coords, attrs)
 
     def _intervals(self) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import meanfield
 from experiments.sweeps.prediction import compared_in, predict
 from ibm import Job
 from patchpop import deadline
-from patchpop.errors import InputError, PatchpopError, quietly
+from patchpop.errors import InputError, PatchpopError, SeparationWarning, quietly, setting_aside
 from patchpop.files.model_file import loads
 from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED
@@ -75,7 +75,11 @@ def work(
     cancelled = cancelled or threading.Event()
     try:
         # Once cancelled, the ODE must stop too: it holds a lock that the user's next solve needs.
-        with quietly() as heard, deadline.metered(lambda _: cancelled.is_set()):
+        with (
+            quietly() as heard,
+            setting_aside(SeparationWarning) as doubts,
+            deadline.metered(lambda _: cancelled.is_set()),
+        ):
             model = _loaded(order.model, order.source).replace(settings)
             job = order.job(model, len(replicates), seed)
             job = replace(job, first=replicates.start, is_one_of_many=True)
@@ -84,7 +88,7 @@ def work(
             portion = _condensed(order, model, runs)
             if not replicates.start:
                 portion |= predict(model, job)
-        return portion | {"warnings": heard}
+        return portion | {"warnings": heard, "doubts": doubts}
     except PatchpopError as error:
         return {"failure": str(error), "is_refusal": isinstance(error, InputError)}
     except Exception as error:  # a night's work at the other points must not depend on this one

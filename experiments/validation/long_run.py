@@ -95,7 +95,9 @@ class _Comparison:
             if own
         ]
         for ours, theirs in self.pairs.items():
-            same_species = np.array_equal(self._totals(ours) > 0, self._totals(theirs) > 0)
+            # Of what the fast processes keep at 0, the full model has an amount of the order of epsilon.
+            differs = (self._totals(ours) > 0) != (self._totals(theirs) > 0)
+            same_species = not (differs & ~self.curves.must_settle).any()
             if not same_species or self._apart(ours, theirs) > self.tolerance:
                 parts.append(
                     f"The full model is stable at {place(ours.totals)}, and the {self.name} one at "

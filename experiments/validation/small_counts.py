@@ -15,11 +15,13 @@ class SmallCount(NamedTuple):
     """`stays` is false if only the start is small, as with one founder."""
 
     name: str
-    count: float
+    individuals: float
     stays: bool
 
     def text(self) -> str:
-        how_many = f"{self.count:.3g} individual{'' if round(self.count, 6) == 1 else 's'}"
+        how_many = (
+            f"{self.individuals:.3g} individual{'' if round(self.individuals, 6) == 1 else 's'}"
+        )
         if self.stays:
             return f"{self.name} is at most {how_many} at every size, so its chance never averages out."
         return f"{self.name} starts from {how_many} at every size, so its first steps stay random."

@@ -87,7 +87,7 @@ def checked_course(model: Model, variables: Sequence[Total]) -> Course:
 
 def _path(model: Model, stretches: list[_Stretch], end: float) -> Path:
     """Return the densities before `end`, at the times that the safety net looks at."""
-    found = {}
+    found: dict[float, Array] = {}
     for stretch in stretches:
         is_wanted = np.isin(stretch.times, comparison_times(model)) & (stretch.times < end)
         if is_wanted.any():

@@ -12,7 +12,7 @@ from meanfield.aggregation.closed_form import FastBalance
 from meanfield.aggregation.correction import corrections_of
 from meanfield.aggregation.curved_form import CurvedBalance
 from meanfield.aggregation.equations import Bracket, Equation, Logistic
-from meanfield.aggregation.legibility import joined, with_ordinary_numbers
+from meanfield.aggregation.legibility import as_one_fraction, joined, with_ordinary_numbers
 from meanfield.aggregation.rates import EPSILON, TIME, Rates, TraitSymbol
 from meanfield.aggregation.settled import Settled, Shares
 from meanfield.aggregation.symbolic import (
@@ -171,6 +171,8 @@ class Derivation:
                 brackets.append(Bracket(r, shape, K))
         rest = [self._product(factor, shape) for shape, factor in by_shape.items()]
         rest = joined(rest, self._changing)
+        if self.is_curved:  # the projection gives back a part of what a process takes
+            rest = as_one_fraction(rest)
         return Equation(total.name, brackets, rest, logistic, self.writer)
 
     def _by_shape(self, terms: Terms) -> dict[Any, Any]:

@@ -32,9 +32,22 @@ def joined(terms: Sequence[Any], changing: Set[Any]) -> list[Any]:
         if isinstance(key, int) or sympy.count_ops(whole) > _MOST_OPERATIONS or _has_roots(whole):
             result += own
             continue
-        fraction = with_ordinary_numbers(readable(with_positive_front(sympy.factor(exact(whole)))))
-        result += [fraction] if len(own) > 1 or _cancels(whole) else own
+        result += [_factored(whole)] if len(own) > 1 or _cancels(whole) else own
     return [term for term in result if term != 0]
+
+
+def as_one_fraction(terms: Sequence[Any]) -> list[Any]:
+    """Return the terms as one fraction, if so much cancels that it is the shorter way to write them."""
+    whole = sympy.Add(*terms)
+    if len(terms) < 2 or sympy.count_ops(whole) > _MOST_OPERATIONS or _has_roots(whole):
+        return list(terms)
+    fraction = _factored(whole)
+    is_shorter = fraction.is_Mul and sympy.count_ops(fraction) < sympy.count_ops(whole)
+    return [fraction] if is_shorter else list(terms)
+
+
+def _factored(whole: Any) -> Any:
+    return with_ordinary_numbers(readable(with_positive_front(sympy.factor(exact(whole)))))
 
 
 def with_ordinary_numbers(formula: Any) -> Any:

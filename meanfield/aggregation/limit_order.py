@@ -106,6 +106,7 @@ def _absorption(system: VaryingSystem, places: list[_Place]) -> str | None:
         possible = scale * model.home.ravel() * ~sums[~is_held].any(axis=0)
         states = possible * np.random.default_rng(0).uniform(1, 2, len(cells)) * ~sets
         is_closed = (sets & is_present).any(axis=1) & (states @ sums[is_held].T > 0).all(axis=1)
+        is_closed &= ~(sets & is_present & ~_is_losing(full, cells)).any(axis=1)
         for time_scale in full.fast_scales:
             is_closed &= ~((full.change_on(time_scale, states) > 0) & sets).any(axis=1)
         for empty in sets[is_closed]:
@@ -117,6 +118,16 @@ def _absorption(system: VaryingSystem, places: list[_Place]) -> str | None:
                     "shrinks. A larger size puts that off steeply."
                 )
     return None
+
+
+def _is_losing(full: FullSystem, cells: Array) -> Array:
+    """Say, by cell, whether fast events keep taking individuals from it in this state."""
+    is_losing = np.zeros(full.model.initial.shape, dtype=bool)
+    for flux in (each for each in full.fluxes if each.process.is_fast):
+        is_active = np.broadcast_to(flux(full.density(cells)) > 0, flux.process.patch.shape)
+        for species, patch, change in flux.process.jumps():
+            is_losing[species, patch[is_active]] |= change < 0
+    return is_losing.ravel()
 
 
 def _sets_of_cells(model: Model) -> Iterator[Array]:

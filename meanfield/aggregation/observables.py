@@ -137,8 +137,8 @@ def _is_left_open(model: Model, totals: list[Total]) -> Array:
     if not has_plain_totals(model):
         return np.ones(len(model.species), dtype=bool)
     weights = weight_matrix(totals, model.initial.size)
-    holds = weights.reshape(len(totals), *model.initial.shape).any(axis=-1)
+    holds = np.asarray(weights.reshape(len(totals), *model.initial.shape).any(axis=-1))
     is_constant = never_changes(model, weights)
     # The states of a single copy flicker in every run, so only their effect on others can be judged.
     is_counted = is_constant & (holds & model.starts_use("size")).any(axis=1)
-    return ~holds[~is_constant | is_counted].any(axis=0)
+    return np.asarray(~holds[~is_constant | is_counted].any(axis=0))

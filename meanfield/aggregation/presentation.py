@@ -12,7 +12,6 @@ from meanfield.aggregation.pulses import pulses_of, unsettled_pulses
 from meanfield.aggregation.rates import EPSILON, UNIT_EPSILON
 from meanfield.aggregation.symbolic import native, number, readable
 from meanfield.aggregation.variables import Total, total_with
-from meanfield.systems.aggregated import has_fixed_shares
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from patchpop.arrays import Array
@@ -168,12 +167,8 @@ class Presentation:
             )
 
     def _on_comparison(self) -> Iterator[str]:
-        course = None if has_fixed_shares(self.model) else self.aggregation._course
-        if course and course.compared_until < self.model.until:
-            yield (
-                "It was checked against the full ODE at a tiny epsilon only up to t = "
-                f"{course.compared_until:.3g}."
-            )
+        if (end := self.aggregation._compared_until) < self.model.until:
+            yield f"It was checked against the full ODE at a tiny epsilon only up to t = {end:.3g}."
 
     def _on_rates(self) -> list[str]:
         """A rate that is wrong from the start still gives a formula, which looks as good as any."""
@@ -257,11 +252,13 @@ class Presentation:
 
     def _on_fast_equilibrium(self) -> Iterator[str]:
         if self.derivation.is_curved:
+            is_curve = len(self.totals) == 1
+            shape, role = ("curve", "the coordinate") if is_curve else ("surface", "coordinates")
+            names, landing = listed(total.name for total in self.totals), self.aggregation._landing
+            start = listed(f"{total.name} = {total.of(landing):.7g}" for total in self.totals)
             yield (
-                f"The fast equilibria form a {'curve' if len(self.totals) == 1 else 'surface'}, with "
-                f"{listed(total.name for total in self.totals)} to say where on it the state is. The slow processes are "
-                "projected onto it, and the start is where the fast ones land: "
-                f"{listed(f'{t.name} = {t.of(self.aggregation._landing):.7g}' for t in self.totals)}."
+                f"The fast equilibria form a {shape}, on which {names} can serve as {role}. The slow "
+                f"processes are projected onto it, and the start is where the fast ones land: {start}."
             )
         if self.derivation.is_curved and self.settled.unsolved:
             yield (

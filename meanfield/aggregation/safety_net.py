@@ -133,6 +133,9 @@ def _full_density(
             parts.extend(stage.states for stage in solver.stages(times))
     else:
         full = FullSystem(replace(tiny, interventions=()) if tiny.interventions else tiny)
+        # What the fast processes wipe out need not be followed down through hundreds of decades.
+        is_wiped_out = ~path.density.any(axis=2).all(axis=0)
+        full.scales = full.scales._replace(runs_out=full.scales.runs_out | is_wiped_out)
         parts.append(Integration(full, steps, accuracy=accuracy).as_far_as_possible(times)[1])
     deadline.spend()  # a deadline that has passed must not pass for a limit of steps
     density = np.concatenate(parts)[1:].reshape(-1, *model.initial.shape)

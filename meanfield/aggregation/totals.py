@@ -33,7 +33,7 @@ from patchpop.errors import InputError, LimitError, SeparationWarning, listed, q
 from patchpop.files.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.core import Model
-from patchpop.model.limit import refuse_fast_interventions
+from patchpop.model.limit import acting_at_limit
 from patchpop.model.totals import AGGREGATED, Aggregated
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def aggregate(
             f"patches, and this has {model.initial.size:,}. Leave out --symbolic."
         )
     totals, limit = slow_variables(model), model.for_aggregation()
-    refuse_fast_interventions(model)
+    acting_at_limit(model)  # it raises if an intervention or a draw has no limit
     if totals[0].group and not has_fixed_shares(limit):
         totals = with_steady_shares(model, totals)
     seconds = checks.positive("time_limit", time_limit)
@@ -355,16 +355,26 @@ class Aggregation(Aggregated):
         if separation and separation.least < SAFE_RATIO:
             text = separation.text(self._totals[0].group is not None)
             warn(f"{model.source}: {text} `validate` measures the gap.", SeparationWarning)
+        if not has_fixed_shares(model.for_aggregation()) and not self._compared_until:
+            warn(
+                f"{model.source}: the run is too long or too stiff for the aggregated model to be checked "
+                "against the full ODE at a tiny epsilon. Lower --until once, to have that done."
+            )
         for doubt in self._lost_starts:
             warn(f"{model.source}: {doubt}")
+
+    @property
+    def _compared_until(self) -> float:
+        """The time up to which the full ODE was seen to approach this model."""
+        return self._course.compared_until if self._course else self.model.until
 
     @cached_property
     def _lost_starts(self) -> list[str]:
         """A total that starts at an amount of the order of epsilon is absent in the limit."""
         start = self.model.for_aggregation(self.order).start
         lost = [t.name for t in self._totals if t.of(self.model.initial) > 0 and not t.of(start)]
-        if self._course and lost:  # it matters only if nothing brings them in
-            is_reached = dict(zip(self.totals, self._course.totals.any(axis=0), strict=True))
+        if lost and self._course:  # it matters only if nothing brings them in
+            is_reached = dict(zip(self.totals, self._course.totals.max(axis=0) > 0, strict=True))
             lost = [name for name in lost if not is_reached[name]]
         if not lost:
             return []

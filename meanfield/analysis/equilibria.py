@@ -195,7 +195,8 @@ def _found_in(
     """With their notes. The `model`'s species are those `names`, times these `signs`."""
     parametrised = ParametrisedSystem(model, aggregated, order=order)
     found = []
-    fixed, notes = np.empty((1, 0)), []
+    fixed = np.empty((1, 0))
+    notes: list[str] = []
     for state, turn, (spectrum, kind, is_kinked) in _searched(parametrised, notes):
         amounts = parametrised.totals(state, fixed) * signs
         if not amounts[signs < 0].all():  # the model itself has it

@@ -53,7 +53,9 @@ class CorrectedSystem:
         # By time scale: the sums that all faster processes conserve.
         self._variables = {1: np.eye(len(self.full.start))}
         if isinstance(manifold, SlowManifold):
-            self._variables = {level.time_scale: level.variables for level in manifold.levels}
+            self._variables = {
+                level.time_scale: level.variables[~level.is_fixed] for level in manifold.levels
+            }
         self.start = self.gather_at(0.0, self.full.start)
 
     @staticmethod

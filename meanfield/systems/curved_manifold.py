@@ -82,7 +82,7 @@ class CurvedManifold:
     def projection(self, full: FullSystem, coordinates: Array) -> Projection:
         """Find the manifold at these coordinates, with its tangent and the projection onto it."""
         cells = self.cells(full, coordinates)
-        is_found = np.isfinite(cells).all(axis=-1)
+        is_found = np.asarray(np.isfinite(cells).all(axis=-1))
         usable = np.where(is_found[..., None], cells, self._reference)
         sizes = self._sizes(usable, self.positive(coordinates))
         _, jacobian, gross = (np.nan_to_num(p) for p in full.parts_on(self.time_scale, usable))

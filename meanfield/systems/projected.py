@@ -72,7 +72,8 @@ class ProjectedSystem(VaryingSystem):
 
     def is_off_the_edge(self, state: Array) -> Array:
         """Say for each state whether the manifold has a negative density there."""
-        return (self.spread(state) < -_OFF_THE_EDGE * self.scales.density.ravel()).any(axis=-1)
+        is_negative = self.spread(state) < -_OFF_THE_EDGE * self.scales.density.ravel()
+        return np.asarray(is_negative.any(axis=-1))
 
     def derivative(self, state: Array) -> Array:
         manifold = self.fast_equilibrium

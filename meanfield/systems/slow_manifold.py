@@ -43,8 +43,10 @@ class Level:
         self.sums = conserved_sums(full, time_scale, self.variables)
         self.weights: Array = self.sums @ self.variables
         self.typical = (self.variables * full.scales.density.ravel()).max(axis=1)
-        self.is_signed = (self.sums < 0).any(axis=1)
-        self.is_free = ~self.sums[~self.is_signed].any(axis=0)
+        self.is_signed = np.asarray((self.sums < 0).any(axis=1))
+        self.is_free = ~self.sums.any(axis=0)
+        # By variable: whether the processes leave it alone, as where all their flows cancel.
+        self.is_fixed = self.sums[np.count_nonzero(self.sums, axis=1) == 1].any(axis=0)
 
     def ceilings(self, totals: Array) -> Array:
         """By variable: the most that its sums allow; or its typical size, if it is in none."""
@@ -55,7 +57,7 @@ class Level:
         needed = np.abs(totals[..., self.is_signed, None]) / np.where(
             differences, differences, np.inf
         )
-        return np.where(self.is_free, np.maximum(self.typical, needed.max(axis=-2)), ceilings)
+        return np.where(np.isinf(ceilings), np.maximum(self.typical, needed.max(axis=-2)), ceilings)
 
     def rest(self, full: FullSystem, totals: Array, near: Rest | None = None) -> Rest:
         """At positive totals. `near` is the rest at others close by."""
@@ -146,8 +148,9 @@ class Level:
         """The variables' change and its Jacobian, once all that is faster has settled."""
         inner = self.inner.rest(full, state, near) if self.inner else None
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
-        jacobian = self.variables @ full.jacobian_on(self.time_scale, cells) @ self.spread(inner)
-        return full.change_on(self.time_scale, cells) @ self.variables.T, jacobian, inner
+        changed = self.variables * ~self.is_fixed[:, None]  # rounding would pass for a flow
+        jacobian = changed @ full.jacobian_on(self.time_scale, cells) @ self.spread(inner)
+        return full.change_on(self.time_scale, cells) @ changed.T, jacobian, inner
 
     def spread(self, inner: Rest | None) -> Array:
         """Return `[..., cell, variable]`: how the densities change with this level's variables."""

@@ -12,7 +12,8 @@ import numpy as np
 from patchpop.expressions.evaluation import OPERATIONS
 from patchpop.expressions.tree import COMPARISONS, Apply, Node, Number
 
-ZERO, ONE = Number(0.0), Number(1.0)
+ZERO: Node = Number(0.0)
+ONE: Node = Number(1.0)
 # A series whose first terms all vanish is taken as 0. No rate is this many time scales deep.
 _MOST_VANISHING_TERMS = 8
 _LARGEST_WHOLE_POWER = 16

@@ -199,19 +199,28 @@ def acts_with_epsilon(model: "Model") -> bool:
     """Say whether epsilon enters an intervention, a random parameter or a trait."""
     traits = [species.traits for species in model.species.values()]
     starts = [species.initial for species in model.species.values()] if model.traits else []
-    words = words_in((model.interventions, model.random, traits, starts))
+    assigned = [list(each.set) for each in model.interventions]
+    words = words_in((model.interventions, assigned, model.random, traits, starts))
     return bool(words) and bool(words & dependents(model.parameters, {"epsilon"}))
 
 
-def refuse_fast_interventions(model: "Model") -> None:
-    """Refuse interventions whose times move with epsilon, since they may come ever more often."""
+def _refuse_fast_interventions(model: "Model") -> None:
+    """Refuse interventions that come ever more often, or that may change a rate's time scale."""
+    varying = dependents(model.parameters, {"epsilon"}) if model.interventions else set()
     for number, each in enumerate(model.interventions, 1):
+        place = f"{model.source}: interventions[{number}]"
         for key in ("every", "rate"):
-            if words_in(getattr(each, key)) & dependents(model.parameters, {"epsilon"}):
+            if words_in(getattr(each, key)) & varying:
                 raise AggregationError(
-                    f"{model.source}: interventions[{number}].{key}: aggregation does not apply, since "
-                    "how often it acts depends on epsilon. Write its mean effect as a reaction, or give "
-                    f"a number. {_TAKEN_AS_IT_IS}"
+                    f"{place}.{key}: aggregation does not apply, since how often it acts depends on "
+                    f"epsilon. Write its mean effect as a reaction, or give a number. {_TAKEN_AS_IT_IS}"
+                )
+        for name, text in each.set.items():
+            if name in model.parameters and words_in((name, text)) & varying:
+                raise AggregationError(
+                    f"{place}.set: aggregation does not apply, since {name} is set, and depends on "
+                    "epsilon before or after that. Keep epsilon in the rate, and set a plain parameter "
+                    f"beside it. {_TAKEN_AS_IT_IS}"
                 )
 
 
@@ -220,13 +229,32 @@ def acting_at_limit(model: "Model") -> "Model":
 
     Small species are measured in the model's own epsilon, and noise may be too, so those keep it.
     """
-    if not acts_with_epsilon(model) or model.is_small.any() or model.noises:
+    if not acts_with_epsilon(model):
         return model
-    refuse_fast_interventions(model)
+    _refuse_fast_interventions(model)
+    if model.is_small.any() or model.noises:
+        return model
     try:
         with quietly():
-            return model.replace(epsilon=min(_TINY, model.epsilon))
+            tiny = model.replace(epsilon=min(_TINY, model.epsilon))
     except InputError as error:
         raise AggregationError(
             f"{error} That is so as epsilon shrinks, so aggregation does not apply."
         ) from None
+    for (key, own), last in zip(
+        _mean_draws(model).items(), _mean_draws(tiny).values(), strict=True
+    ):
+        if last > own / np.sqrt(_TINY) > 0:
+            raise AggregationError(
+                f"{model.source}: {key}: aggregation does not apply, since its draws grow without bound "
+                f"as epsilon shrinks. Draw a plain value, and put epsilon in the rate. {_TAKEN_AS_IT_IS}"
+            )
+    return tiny
+
+
+def _mean_draws(model: "Model") -> dict[str, float]:
+    """Return the largest mean of each random parameter and trait, by its key."""
+    means = {f"random.{name}": float(np.abs(model.values[name]).max()) for name in model.random}
+    for trait in (each for each in model.traits if not each.is_age):
+        means[trait.key] = max(map(abs, trait.means().values()))
+    return means

@@ -85,6 +85,7 @@ def test_the_intervals_cover_the_true_values():
 
 def test_the_map_of_where_aggregation_holds():
     swept = sweep(LOGISTIC, {"epsilon": "0.02,3", "size": "1,4"}, replicates=100, seed=1)
+    assert "2 of the points, as at epsilon = 3" in swept.attrs["time_scales"]
     assert swept.holds.sel(size=4).values.tolist() == [1, 0]
     ax = experiments.plot_sweep(swept, kind="gap")
     assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_xscale()) == ("ε", "Size", "log")
