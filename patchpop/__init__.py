@@ -13,6 +13,7 @@ from patchpop.errors import (
     PatchpopError,
     PatchpopWarning,
     RateError,
+    SeparationWarning,
     SlipWarning,
 )
 from patchpop.files.model_file import bundled_models, export, load, loads, new
@@ -55,6 +56,7 @@ __all__ = [
     "Random",
     "RateError",
     "Reaction",
+    "SeparationWarning",
     "Series",
     "SlipWarning",
     "Species",

@@ -258,8 +258,8 @@ def _comparison_notes(curves: Curves) -> list[str]:
     notes = []
     if settling := list(itertools.compress(curves.names, curves.must_settle)):
         notes.append(
-            f"The slow variables alone could match while {listed(settling)} did not, so the gap covers "
-            "that too, after the first instants."
+            f"The gap covers {listed(settling)} too, but only after the first instants, in which the fast "
+            "processes settle."
         )
     if curves.not_compared:
         notes.append(

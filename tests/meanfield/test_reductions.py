@@ -24,9 +24,9 @@ from patchpop import (
     PatchpopWarning,
     Random,
     Reaction,
+    SeparationWarning,
     Species,
 )
-from patchpop.errors import SeparationWarning
 from tests.support.fast import EPIDEMIC, stable
 from tests.support.models import LOGISTIC, awkward, one_patch
 from tests.support.reductions import (
