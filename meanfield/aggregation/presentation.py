@@ -274,9 +274,9 @@ class Presentation:
             forms = (f"{self.write(x)} = {self.write(form)}" for x, form in rest.items())
             yield f"At the fast equilibrium, {listed(forms, MOST_SHOWN)}."
         if set(self.settled.unsolved) & set(self.settled.densities):
-            start = self.aggregation._settled_start.ravel()
+            at_start = self.aggregation._settled_start.ravel()
             values = (
-                f"{self.write(x)} = {self.write(number(start[cell]))}"
+                f"{self.write(x)} = {self.write(number(at_start[cell]))}"
                 for cell, x in enumerate(self.settled.densities)
                 if x in self.settled.unsolved
             )
