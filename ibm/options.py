@@ -17,6 +17,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
+from patchpop.model.stopping import named_in, sums_of_whole_species
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, bytes_per_time, check_memory, output_times
 
 _MOST_PATCHES_UNCOUNTED = 32
@@ -133,7 +134,8 @@ def plan(model: Model, options: Options) -> Job:
     occupancy, most_events = options.counts_occupancy(model), options.max_events
     check_memory(model, replicates * 48 * start.size * occupancy, options.max_memory)
     each_time = replicates * bytes_per_time(model, sample, options.totals_only)
-    stops, condition = _stop_rule(model, options.stop)
+    timed_sums = sums_of_whole_species(model)
+    stops, condition = _stop_rule(model, options.stop, list(timed_sums))
     with within(model.source):
         watching = (
             model.watching(condition) if model.interventions or model.ages or condition else model
@@ -168,6 +170,7 @@ def plan(model: Model, options: Options) -> Job:
         totals_only=bool(options.totals_only),
         occupancy=occupancy,
         progress=options.progress,
+        timed_sums=timed_sums,
     )
 
 
@@ -183,21 +186,26 @@ def _population_limit(model: Model, options: Options, at_start: int, usual: floa
     return min(max(usual, 100.0 * at_start), 9e15)
 
 
-def _stop_rule(model: Model, stop: str | None) -> tuple[Array, str | None]:
-    """The species whose extinction ends a run, or else the condition that does."""
+def _stop_rule(model: Model, stop: str | None, sums: list[str]) -> tuple[Array, str | None]:
+    """Return the species and `sums` whose extinction ends a run, and any condition that does."""
     if stop is not None and not (isinstance(stop, str) and stop.strip()):
         raise InputError(
             f'stop is text, such as "extinction", "N" or "total(N) > 30", not {stop!r}.'
         )
-    names = [name.strip() for name in (stop or "").split(",")]
-    if names == ["extinction"] and "extinction" not in model.species:
-        names = list(model.species)
-    strangers = [name for name in names if name not in model.species]
+    names, known = (
+        [name.strip() for name in (stop or "").split(",")],
+        [*model.species, *model.totals],
+    )
+    strangers = [name for name in names if name not in known]
     if strangers and len(names) > 1 and all(name.isidentifier() for name in names):
-        raise InputError(f"{model.source}: stop: {unknown('species', strangers[0], model.species)}")
+        raise InputError(f"{model.source}: stop: {unknown('species', strangers[0], known)}")
     if len(model.patches) > 1 and (empty := re.fullmatch(r"\s*(\w+)\s*[=<]=\s*0\s*", stop or "")):
         warn(
             f"stop: {stop} holds once any one patch is empty. For extinction, give {empty[1]} alone."
         )
-    stops = np.isin(list(model.species), names if set(names) <= set(model.species) else [])
-    return stops, None if stops.any() else stop
+    timed = [*model.species, *sums]
+    if not (named := named_in(model, stop)):
+        return np.zeros(len(timed), bool), stop
+    # The kernels do not time a sum of some patches only, so it is watched as a condition.
+    partial = " or ".join(f"total({name}) == 0" for name in named if name not in timed)
+    return np.isin(timed, named), partial or None

@@ -89,8 +89,9 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
         Whether to count each patch's colonisations, extinctions and time occupied. That is the default
         beyond 32 patches, unless only totals are kept.
     stop
-        It ends a run at "extinction" (of any species), at that of those named ("P" or "N,P"), or on a
-        condition ("total(N) > 30"). The counts then stay as they were, and `stopped` holds the time.
+        It ends a run at "extinction" (of any species), at that of the species or sums named ("P" or
+        "N,P"), or on a condition ("total(N) > 30"). The counts then stay as they were, and `stopped`
+        holds the time.
     checkpoint
         A file that takes the whole state now and then, and at Ctrl-C. The same call goes on from it.
     checkpoint_every

@@ -97,14 +97,11 @@ def chosen_model(
     size: float | None,
     until: float | None,
 ) -> patchpop.Model:
-    changes: dict[str, Any] = {}
-    for target, value in map(parse_assignment, sets or ()):
-        if target in changes and (target == "removed" or target.endswith("*")):
-            raise patchpop.InputError(
-                f"--set gives {target} twice. Give it once, with all that is meant."
-            )
-        changes.pop(target, None)  # a repeated name takes its later place in the order
-        changes[target] = value
+    changes = [parse_assignment(text) for text in sets or ()]
+    if [target.strip() for target, _ in changes].count("removed") > 1:
+        raise patchpop.InputError(
+            "--set gives removed twice. Give it once, with all that is meant."
+        )
     with without_slips():  # the flags may mend one, or make one
         model = patchpop.load(name).replace(
             changes, **given(epsilon=epsilon, size=size, until=until)

@@ -26,9 +26,10 @@ from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patch
 from experiments.plots.scenarios import plot_difference, plot_scenarios
 from experiments.plots.scene import layout_of
 from experiments.plots.survival import plot_survival
-from experiments.plots.sweeps import QUANTITIES, axes_of, plot_sweep
+from experiments.plots.sweeps import OF_A_POINT, QUANTITIES, axes_of, plot_sweep
 from patchpop.errors import InputError, unknown
 from patchpop.landscapes.landscape import Landscape
+from patchpop.results import survival
 from patchpop.results.origin import model_of
 from patchpop.results.scenarios import by_patch, has_scenarios
 from patchpop.results.stages import combined, sums_in, with_name
@@ -111,9 +112,16 @@ def panels(
             raise unknown("kind", kind, [*KINDS, "traits", "paths"])
         if unused := looks.keys() - inspect.signature(KINDS[kind].draw).parameters.keys():
             raise InputError(f"the kind {kind} takes no {_flag(unused)}. Leave it out.")
-        return [panel(kind, name) for name in names[:_MOST_SPECIES]]
+        leading = _stop_panels(result) if kind == "survival" and species is None else []
+        return leading + [panel(kind, name) for name in names[:_MOST_SPECIES]]
     usual = _usual_kinds(source, with_map)
-    chosen = [panel(each, name) for name in names[:_MOST_SPECIES] for each in usual]
+    biased = survival.censored_by_stop(result) if "survival" in usual else []
+    chosen = [
+        panel(each, name)
+        for name in names[:_MOST_SPECIES]
+        for each in usual
+        if not (each == "survival" and name in biased)
+    ]
     if not isinstance(source, xr.Dataset) and species is None:
         sums = [name for name in source.observables.names if name not in names][:_MOST_SPECIES]
         caption = "{}, which the fast processes conserve."
@@ -121,7 +129,7 @@ def panels(
             Panel(partial(plot_slow_variable, source, s), caption.format(s)) for s in sums
         ]
     if isinstance(source, xr.Dataset) and species is None:
-        chosen[:0] = _combined_panels(source)
+        chosen[:0] = _stop_panels(source) + _combined_panels(source)
     for name in (each for each in species_with_ages(result) if each in names):
         chosen += [
             panel(each, name) for each in ("pyramid", "survivorship")[: 1 + ("histories" in result)]
@@ -139,6 +147,13 @@ def panels(
         caption = "The share of patches with anyone in them."
         chosen.append(Panel(partial(plot_occupancy, source, species=species), caption))
     return chosen
+
+
+def _stop_panels(result: xr.Dataset) -> list[Panel]:
+    if not (stop := survival.stop_of(result)) or "extinction_time" not in result:
+        return []
+    draw = partial(plot_survival, result, species=survival.stop_label(result))
+    return [Panel(draw, f"The chance that a run has not yet met its stop, {stop}.")]
 
 
 def _combined_panels(result: xr.Dataset) -> list[Panel]:
@@ -164,6 +179,7 @@ def _scenario_panels(
     has_patches = result.sizes.get("site", 0) > 1
     is_done = result.final_mean.notnull().any("species").values  # one that failed has no map
     usual = {
+        "stop": bool(survival.stop_of(result)),
         "totals": True,
         "occupancy": has_patches and (result.occupancy_mean + result.extinct < 0.95).any(),
         "extinction": (result.extinct > 0).any(),
@@ -176,7 +192,7 @@ def _scenario_panels(
         )
         for name in names
         for each in kinds
-        if each != "map"
+        if each != "map" and (each not in OF_A_POINT or name == names[0])
     ]
     if "map" in kinds:
         by_patch(result)  # it raises if there is no map
@@ -197,10 +213,12 @@ def _scenario_panels(
 def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> list[Panel]:
     if kind == "survival":
         draw, caption, _ = KINDS[kind]
-        return [Panel(partial(draw, result, species=name), caption.format(name)) for name in names]
+        own = [Panel(partial(draw, result, species=name), caption.format(name)) for name in names]
+        return _stop_panels(result) + own
     if kind not in (None, *QUANTITIES):
         raise unknown("kind", kind, [*QUANTITIES, "survival"])
     usual = {
+        "stop": bool(survival.stop_of(result)),
         "totals": True,
         "average": len(names) == 1,
         "extinction": (result.extinct > 0).any(),
@@ -210,7 +228,9 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
     }
     chosen, is_map = [], len(axes_of(result)) > 1
     for each in [kind] if kind else [each for each, applies in usual.items() if applies]:
-        apart = each != "gap" and (is_map or not QUANTITIES[each].is_share or len(names) == 1)
+        apart = each not in OF_A_POINT and (
+            is_map or not QUANTITIES[each].is_share or len(names) == 1
+        )
         for name in names if apart else [None]:
             caption = QUANTITIES[each].label + (f", for {name}." if name else ".")
             chosen.append(Panel(partial(plot_sweep, result, kind=each, species=name), caption))

@@ -15,7 +15,7 @@ from experiments.plots import style
 from experiments.plots.cartography import Map, colour_range
 from experiments.plots.courses import Plottable, by_run, main_result, species_in
 from experiments.plots.occupancy import chance_occupied
-from experiments.plots.scene import capacity_of, flows_of, layout_of, require_patches
+from experiments.plots.scene import capacity_of, flows_in, layout_of, require_patches
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results import occupancy
@@ -36,7 +36,8 @@ def plot_map(
 ) -> Axes:
     """Map the patches, linked by the flow that the rates give at the mean densities.
 
-    The last survey, if any, is marked.
+    Beside the densities at the end, that is the flow at the end. Otherwise it is the mean over the
+    run. The last survey, if any, is marked.
 
     Parameters
     ----------
@@ -70,7 +71,9 @@ def plot_map(
         rows = occupancy.by_patch(result)
         values = rows[colour][rows["species"] == name].to_numpy()
         label = f"{colour.capitalize()} of {name} in a run"
-    drawn = _draw(ax, result, name, size_by, values, colour_range(values), label)
+    drawn = _draw(
+        ax, result, name, size_by, values, colour_range(values), label, colour == "density"
+    )
     _mark_survey(drawn, name, float(result.time[-1]))
     return drawn.finish()
 
@@ -125,15 +128,15 @@ def _draw(
     values: Array,
     norm: Normalize,
     label: str,
+    is_at_end: bool = False,
 ) -> Map:
     model = model_of(result)
     home, drawn = home_of(model, species), Map(ax, model)
     drawn.paint(values, label, home, capacity_of(result, size_by), norm)
     if (values[home] == 0).any():
         drawn.explain_empty("None" if " in a run" in label else "Empty")
-    density = result.density.mean([d for d in result.density.dims if d in ("replicate", "time")])
-    if species in model.species and density.shape == model.initial.shape:
-        drawn.link(flows_of(model, list(model.species).index(species), density.values))
+    if species in model.species and result.density.shape[-2:] == model.initial.shape:
+        drawn.link(flows_in(result, list(model.species).index(species), is_at_end))
     return drawn
 
 
@@ -141,8 +144,13 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
     surveys = [each for each in drawn.model.surveys.get(species, ()) if each.time <= end]
     if not surveys or surveys[-1].patches is None:
         return
-    time, patches, values = surveys[-1]
-    assert patches is not None
+    # A patch is marked as found if any visit to it at the last time found the species.
+    time, most = surveys[-1].time, np.full(len(drawn.points), -1.0)
+    for each in surveys:
+        if each.time == time:
+            most[each.patches] = np.maximum(most[each.patches], each.values)
+    patches = np.flatnonzero(most >= 0)
+    values = most[patches]
     size = float(np.clip(45 / len(drawn.points) ** 0.5, 3, 4.5))
     marks: list[tuple[Array, str, dict[str, Any]]] = [
         (values == 0, "Not found", {"marker": "_", "color": "black", "mew": size / 7}),

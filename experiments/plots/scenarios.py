@@ -12,7 +12,7 @@ from experiments.plots import style
 from experiments.plots.cartography import Map, signed_range
 from experiments.plots.courses import species_in
 from experiments.plots.scene import capacity_of
-from experiments.plots.sweeps import QUANTITIES
+from experiments.plots.sweeps import OF_A_POINT, QUANTITIES
 from patchpop.errors import InputError, unknown
 from patchpop.results import scenarios
 from patchpop.results.origin import model_of
@@ -35,7 +35,7 @@ def plot_scenarios(
         A result of `compare`, or of a sweep over named rows.
     kind
         "totals" or "occupancy" is a course, with the band of 95% of runs, if those were kept.
-        Otherwise, and for "average", "extinction" and "gap", it is a figure with its 95% interval.
+        Otherwise, and for "average", "extinction", "stop" and "gap", it is a figure with its 95% interval.
     species
         The species to show. By default the first.
     ax
@@ -139,7 +139,7 @@ def _intervals(result: xr.Dataset, kind: str, name: str, shades: Any, ax: Axes |
     if quantity.column not in rows:
         raise InputError(f"these scenarios have no {kind}. Choose totals, occupancy or extinction.")
     rows = rows[rows["species"] == name]
-    label = quantity.label + f" of {name}" * (kind != "gap")
+    label = quantity.label + f" of {name}" * (kind not in OF_A_POINT)
     ax = style.prepared(ax, label.replace("occupied of", "occupied by") + ", with 95% interval", "")
     places, shades = np.arange(len(rows)), list(shades)[: len(rows)]
     low, high = (rows[f"{quantity.stem}_{end}"] for end in ("low", "high"))

@@ -17,6 +17,7 @@ from patchpop.model.rates import at_counts
 from patchpop.results.origin import model_of
 
 _CAPACITIES = ("K", "capacity", "area")
+_MOMENTS = 21  # of a run, over which its flows are averaged
 
 
 class Layout(NamedTuple):
@@ -49,6 +50,13 @@ class Flows(NamedTuple):
     pairs: Array  # [pair, 2]; from and to, if it is one way
     amounts: Array  # the density that moves between them both ways, per unit time
     is_one_way: Array
+
+
+class State(NamedTuple):
+    density: Array  # [species, patch]
+    traits: Array  # [column, patch]
+    time: float
+    weight: float  # in a mean over time
 
 
 def require_patches(result: xr.Dataset) -> xr.Dataset:
@@ -100,8 +108,10 @@ def _real_layout(patches: Landscape) -> Layout:
             return Layout(points, scale=(1.0, patches.unit), **shapes)
         return Layout(points, ("x", "y"), **shapes)
     if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # it spans the date line
-        for own in (points, *(line for lines in outlines or () for line in lines)):
-            own[:, 0] %= 360
+        points[:, 0] %= 360
+    for centre, lines in zip(points[:, 0], outlines or (), strict=False):
+        for line in lines:  # each goes, whole, to the side of the date line that its patch is on
+            line[:, 0] -= 360 * np.round((line[:, 0].mean() - centre) / 360)
     squeezes = np.maximum(np.cos(np.radians([points[:, 1].mean(), *points[:, 1]])), 0.1)
     # One bar will do only where the scale is nearly the same all over.
     is_even = np.ptp(squeezes) < 0.05 * squeezes[0]
@@ -133,20 +143,65 @@ def _drawn_layout(model: Model) -> Layout:
     return Layout(np.column_stack([np.where(row % 2, width - 1 - column, column), -row]) * 1.0)
 
 
+def flows_in(result: xr.Dataset, species: int, is_at_end: bool) -> Flows:
+    """Return a result's flows at its last time, or else their mean over its whole time."""
+    times = result.time.values
+    wanted = times[-1:] if is_at_end else np.linspace(times[0], times[-1], _MOMENTS)
+    rows = np.unique(np.abs(times[:, None] - wanted).argmin(axis=0))
+    # Output times may be uneven, so each stands for the time that is nearer to it than to the others.
+    edges = np.concatenate([times[rows[:1]], (times[rows[1:]] + times[rows[:-1]]) / 2, times[-1:]])
+    weights = np.diff(edges) / (edges[-1] - edges[0]) if len(rows) > 1 else [1.0]
+    model, states = model_of(result), []
+    for row, weight in zip(rows, weights, strict=True):
+        now = result.isel(time=row)
+        density = now.density.values.reshape(-1, *model.initial.shape)
+        traits = _mean_traits(model, now, species, density[:, species])
+        states.append(State(density.mean(axis=0), traits, float(times[row]), weight))
+    return _flows(model, species, states)
+
+
 def flows_of(model: Model, species: int, density: Array) -> Flows:
-    traits = np.zeros(
-        max((t.column_in(len(model.patches) - 1) + 1 for t in model.traits), default=0)
-    )
+    """Return the flows at these densities at t = 0, for individuals with the mean of each draw."""
+    return _flows(model, species, [State(density, _drawn_traits(model, species), 0.0, 1.0)])
+
+
+def _drawn_traits(model: Model, species: int) -> Array:
+    """Return `[column, patch]`: the mean of the draws of an individual there."""
+    patches = len(model.patches)
+    columns = max((trait.column_in(patches - 1) + 1 for trait in model.traits), default=0)
+    traits = np.zeros((columns, patches))
     for trait in (trait for trait in model.traits if trait.species == species):
         for patch, mean in trait.means().items():
-            traits[trait.column_in(patch)] = mean
-    ends, flows, opens = [np.empty((2, 0), dtype=np.int64)], [np.empty(0)], [np.empty(0)]
+            traits[trait.column_in(patch), slice(None) if trait.per_patch else patch] = mean
+    return traits
+
+
+def _mean_traits(model: Model, now: xr.Dataset, species: int, density: Array) -> Array:
+    """Return `[column, patch]`: the mean traits of those alive there, in runs of this `density`."""
+    traits, patches = _drawn_traits(model, species), np.arange(len(model.patches))
+    for trait in model.traits if "trait_mean" in now else ():
+        if trait.species == species:
+            means = np.nan_to_num(
+                now.trait_mean.sel(trait=trait.label).values.reshape(density.shape)
+            )
+            held = patches[density.any(axis=0)]
+            own = np.average(means[:, held], axis=0, weights=density[:, held])
+            traits[trait.column_in(held), held] = own
+    return traits
+
+
+def _flows(model: Model, species: int, states: list[State]) -> Flows:
+    ends, flows = [np.empty((2, 0), dtype=np.int64)], [np.empty(0)]
+    opens: list[Array] = [np.empty(0)]
     for move in (p for p in model.processes if p.changes_patch and p.actor == species):
-        rates = at_counts(move.rate, move, density * model.size, model.size, traits)
-        rates = move.scaled(rates, model.epsilon)
+        flow = np.zeros(len(move.patch))
+        for density, traits, time, weight in states:
+            rates = at_counts(move.rate, move, density * model.size, model.size, traits, time)
+            rates = move.scaled(rates, model.epsilon)
+            flow += weight * np.nan_to_num(rates * density[species, move.patch], posinf=0)
         # A rate that varies may be 0 only for now.
         opens.append((rates > 0) | (not isinstance(move.rate.tree, Slot)))
-        flows.append(np.nan_to_num(rates * density[species, move.patch], posinf=0))
+        flows.append(flow)
         ends.append(np.array([move.patch, move.dest]))
     (starts, stops), count = np.hstack(ends), len(model.patches)
     keys, which = np.unique(

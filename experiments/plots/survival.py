@@ -10,6 +10,7 @@ from experiments.plots import style
 from experiments.plots.courses import Plottable, main_result, species_in
 from experiments.plots.sweeps import axes_of
 from patchpop.results import survival
+from patchpop.results.stages import with_name
 from patchpop.results.sweep_table import is_sweep
 
 _MOST_CURVES, _MOST_BANDS = 9, 4
@@ -23,7 +24,8 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
     source
         Runs, or a sweep, of which up to nine points are drawn.
     species
-        By default all, or for a sweep the first.
+        A species, a sum, or "stop" for the chance that a run has not yet met its condition. By
+        default all, with the stop first; or for a sweep the first of those.
     ax
         The matplotlib axes to draw on. By default a new figure is made.
 
@@ -34,15 +36,25 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
     """
     result = main_result(source)
     labels = axes_of(result) if is_sweep(result) else []
-    names = species_in(source, species)[: 1 if labels else None]
-    rows = survival.curves(result.sel(species=names))
+    stop = survival.stop_of(result)
+    of_stop = [survival.stop_label(result)] if stop else []
+    if [species] == of_stop:
+        names = of_stop
+    else:
+        result = with_name(result, species)
+        names = species_in(result, species)
+        names = (of_stop + names if species is None else names)[: 1 if labels else None]
+    rows = survival.curves(result, names)
     curves = list(rows.groupby(labels or ["species"], sort=bool(labels)))
     curves = [
         curves[at]
         for at in np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round().astype(int))
     ]
     subject = names[0] if len(names) == 1 else "the species"
-    ax = style.prepared(ax, "Time", f"Chance that {subject} persists")
+    label = f"Chance that {subject} persists"
+    if stop and names[0] == of_stop[0]:
+        label = "Chance of lasting" if names[1:] else "Chance of not yet having stopped"
+    ax = style.prepared(ax, "Time", label)
     shades = (
         style.graded(len(curves) + 1) if labels else list(map(style.colour, range(len(curves))))
     )
@@ -56,7 +68,7 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
         name = ", ".join(
             f"{label} = {value:.3g}" for label, value in zip(labels, values, strict=False)
         )
-        entries.append((line, name or values[0]))
+        entries.append((line, name or (f"Until {stop}" if [*values] == of_stop else values[0])))
     style.legend(
         ax,
         [

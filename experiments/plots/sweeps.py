@@ -33,8 +33,10 @@ QUANTITIES = {
     "average": Quantity("average_mean", "average", "Time-averaged total density"),
     "extinction": Quantity("extinct", "extinct", "Chance of extinction", True),
     "occupancy": Quantity("occupancy_mean", "occupancy", "Share of patches occupied", True),
+    "stop": Quantity("share_stopped", "stopped", "Chance of meeting the stop", True),
     "gap": Quantity("gap", "gap", "Gap to the aggregated model"),
 }
+OF_A_POINT = ("stop", "gap")  # the quantities that are not by species
 _MOST_MARKED = 40
 _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:.3g}%")
 
@@ -86,7 +88,7 @@ def plot_sweep(
     result
         A result of `sweep`.
     kind
-        "totals", "average", "extinction", "occupancy" or "gap".
+        "totals", "average", "extinction", "occupancy", "stop" or "gap".
     species
         By default all, or in a heat map the first.
     ax
@@ -102,8 +104,8 @@ def plot_sweep(
     quantity, labels, rows = QUANTITIES[kind], axes_of(result), sweep_rows(result)
     if quantity.column not in rows:
         raise InputError(f"this sweep has no column {quantity.column}. Save it again.")
-    names = species_in(result, species)[: 1 if kind == "gap" or len(labels) == 2 else None]
-    label = quantity.label + f" of {names[0]}" * (len(names) == 1 and kind != "gap")
+    names = species_in(result, species)[: 1 if kind in OF_A_POINT or len(labels) == 2 else None]
+    label = quantity.label + f" of {names[0]}" * (len(names) == 1 and kind not in OF_A_POINT)
     label = label.replace("occupied of", "occupied by")
     tolerance = result.attrs.get("tolerance") if kind == "gap" else None
     ax = style.prepared(ax, _named(labels[0]), _named(labels[1]) if labels[1:] else label)

@@ -31,7 +31,11 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     )
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     if stages.sums_in(result):
-        facts["totals"] = _at_the_end(stages.combined(result))
+        facts["totals"] = _at_the_end(sums := stages.combined(result))
+        for name in (
+            facts["totals"] if "extinction_time" in sums and "replicate" in sums.dims else ()
+        ):
+            facts["totals"][name] |= survival.described(sums, name)
     facts["until"] = float(result.time[-1])
     facts |= {"observed": surveys.survey_scores(result)} if surveys.has_surveys(result) else {}
     facts |= {"warnings": heard} if (heard := warnings_of(result)) else {}
@@ -47,7 +51,11 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
     for name in described if "extinction_time" in result else ():
         described[name] |= survival.described(result, name)
-    stopped = {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
+    stopped: dict[str, Any] = (
+        {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
+    )
+    if survival.stop_of(result):
+        stopped["stop"] = survival.described_stop(result)
     return {**facts, "replicates": result.sizes["replicate"], **stopped, "final": described}
 
 
@@ -103,11 +111,14 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
                 f"{facts['replicates']:,}. An ODE has no individuals: take `run` for the risk of extinction",
             )
         )
-    if "stopped" in facts:
+    if "stop" in facts:
+        rows.append(("Stopped", _time_to_stop(facts["stop"], facts["until"])))
+    elif "stopped" in facts:
         rows.append(
             ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
         )
     end = "the stop or " * ("stopped" in facts) + f"t = {facts['until']:g}"
+    biased = survival.censored_by_stop(result)
     for name, final in (facts.get("totals", {}) | facts["final"]).items():
         text = f"total density {final['mean']:.7g} at {end}"
         if final.get("sd") is not None:
@@ -115,7 +126,9 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             if "counts" in result:
                 text += f", none left in {final['extinct']:.1%} of runs"
         text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
-        if final.get("median_extinction"):
+        if name in biased:
+            text += "; the stop cuts its runs short, so this is not its risk of extinction"
+        elif final.get("median_extinction"):
             text += f"; median time of extinction {final['median_extinction']:.4g}"
             text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
         if back := _share_recovered(result, name):
@@ -132,6 +145,17 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
     for name, score in facts.get("observed", {}).items():
         rows.append((f"Surveys of {name}", _match(score, "counts" in result)))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows
+
+
+def _time_to_stop(stop: dict[str, Any], until: float) -> str:
+    low, high = stop["interval"]
+    text = (
+        f"{stop['share']:.1%} of runs (95% interval {low:.1%} to {high:.1%}) met {stop['condition']} "
+        f"by t = {until:g}, and {1 - stop['share']:.1%} never did."
+    )
+    if stop["median_time"] is not None:
+        text += f" The median time to it is {stop['median_time']:.4g}."
+    return f"{text} Counts stay as they were at the stop"
 
 
 def _patches(result: "xr.Dataset") -> str:

@@ -7,6 +7,9 @@ import xarray as xr
 
 from experiments.sweeps.outcome import described
 from patchpop.errors import listed
+from patchpop.model.stopping import sums_of_whole_species
+from patchpop.results import survival
+from patchpop.results.origin import model_of
 from patchpop.results.stages import named_sums
 from patchpop.results.sweep_table import is_named, sweep_rows, varied
 
@@ -49,7 +52,13 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
     )
     if "approximation" in result.attrs:
         lines.append(("Approximation", result.attrs["approximation"]))
-    if "extinction_time" in result and (sums := _sums_that_die_out(result)):
+    if stop := survival.stop_of(result):
+        least, most = points["share_stopped"].min(), points["share_stopped"].max()
+        text = f"{least:.1%} to {most:.1%} of a point's runs met {stop}"
+        if biased := survival.censored_by_stop(result):
+            text += f". That cuts runs short, so extinct is not the risk of {listed(biased)}"
+        lines.append(("Stopped", text))
+    if "extinction_time" in result and (sums := _sums_timed_roughly(result)):
         lines.append((f"Extinction of {listed(sums)}", "timed at the next output time, or stop"))
     if compared := points["gap"].notna().sum():
         holds, fails = ((points["holds"] == value).sum() for value in (1, 0))
@@ -73,12 +82,15 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
     return [*lines, ("Seed", str(result.attrs["seed"]))]
 
 
-def _sums_that_die_out(result: xr.Dataset) -> list[str]:
+def _sums_timed_roughly(result: xr.Dataset) -> list[str]:
+    """Return the sums of some patches only that died out in any run."""
     times = result.extinction_time
     return [
         name
         for name in named_sums(result)
-        if name in times.species and times.sel(species=name).notnull().any()
+        if name not in sums_of_whole_species(model_of(result))
+        and name in times.species
+        and times.sel(species=name).notnull().any()
     ]
 
 
@@ -97,7 +109,9 @@ def table(result: xr.Dataset) -> str:
         shown |= {"occupancy_mean": "occupied"} if "occupancy_mean" in rows else {}
     shown |= {name: name for name in ("runs", "end") if name in rows}
     if "gap" in rows:
-        shown |= {"share_stopped": "stopped"} if rows["share_stopped"].any() else {}
+        if rows["share_stopped"].any():
+            timed = {"median_stop": "median time"} if "median_stop" in rows else {}
+            shown = {"share_stopped": "stopped"} | timed | shown
         shown |= {"final_predicted": "predicted", "gap": "gap"} if rows["gap"].notna().any() else {}
     is_first = rows["species"] == rows["species"].iloc[0]
     for name in {"extinct", "occupancy_mean", "share_stopped", "gap"} & shown.keys():

@@ -90,7 +90,7 @@ def _check_names(model: Model, names: list[str]) -> None:
             name in ("until", "title") and name not in model.parameters
         ):
             raise InputError(f"cannot vary {name}. For earlier times, give --trajectories.")
-    overrides.apply(model.to_dict(), model.patches, dict.fromkeys(names, 1), {})
+    overrides.apply(model.to_dict(), model.patches, dict.fromkeys(names, 1).items(), {})
 
 
 def _values(name: str, written: Any) -> Array:

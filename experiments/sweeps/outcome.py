@@ -43,7 +43,7 @@ class Outcome:
         check_memory(job.model, points * each, order.max_memory)
         self._by_species: dict[str, Array] = defaultdict(lambda: np.full((points, species), np.nan))
         self._gaps = np.full((points, 3), np.nan)
-        self._stopped = np.full(points, np.nan)
+        self._stopped, self._median_stop = np.full((2, points), np.nan)
         self._whole = {name: np.zeros(points, np.int64) for name in ("seed", "events")}
         self._texts = {
             name: np.full(points, "", object) for name in ("method", "remark", "failure")
@@ -104,6 +104,7 @@ class Outcome:
             )
         figures["extinct"][index] = (runs["final"] == 0).mean(axis=0)
         self._stopped[index] = np.isfinite(runs["stopped"]).mean()
+        self._median_stop[index] = survival.median(runs["stopped"], self.job.times[-1])
         self._is_timed &= first["is_timed"]
         ends = np.fmin(runs["stopped"], self.job.times[-1])
         for species, times in enumerate(runs["extinction_time"].T):
@@ -138,7 +139,11 @@ class Outcome:
             "gap_high": high,
             "holds": holds,
         }
-        figures |= {"share_stopped": self._stopped} | self._whole | self._texts
+        figures |= {"share_stopped": self._stopped, "median_stop": self._median_stop}
+        figures["stopped_low"], figures["stopped_high"] = share_interval(
+            self._stopped if order.stop else self._stopped * np.nan, self.replicates
+        )
+        figures |= self._whole | self._texts
         variables = {
             name: shaped(figures[name] if name in figures else self._by_species[name], "species")
             for name in COLUMNS.values()

@@ -6,9 +6,10 @@ import numpy as np
 
 from ibm.agents.individual import Individual
 from ibm.agents.model import AgentClasses, AgentModel
-from ibm.kernels.common import has_stopped, note_extinction, note_turnover
+from ibm.kernels.common import has_stopped, note_turnover
 from ibm.kernels.population import may_be_sampled
 from ibm.runtime.buffers import ResultBuffers
+from ibm.runtime.disturbance import note_extinctions
 from ibm.runtime.event_log import EventLog
 from patchpop.arrays import Array
 
@@ -29,8 +30,7 @@ class _LoggingModel(AgentModel):
             for cell in np.flatnonzero(before != self.counts):
                 note_turnover(turnover, cell, before.flat[cell], self.counts.flat[cell], self.clock)
         if not self.counts.all():
-            for species in np.flatnonzero(before.any(axis=1) & ~self.counts.any(axis=1)):
-                note_extinction(self.extinction_times, self.job.stops, species, self.clock)
+            note_extinctions(self.job, self.extinction_times, before, self.counts, self.clock)
         if self.course.has_stopped:
             self.extinction_times[-1] = self.clock
 

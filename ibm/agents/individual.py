@@ -9,6 +9,7 @@ from mesa.discrete_space import CellAgent
 
 from ibm.agents.events import Event
 from patchpop.arrays import Array
+from patchpop.model.heredity import source_of
 from patchpop.model.traits import ResolvedTrait
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ class Individual(CellAgent):
         Parameters
         ----------
         parent
-            Its parent. Founders and immigrants have None.
+            Its parent, which is of another species if it inherits from that one. Founders and
+            immigrants have None.
         """
 
     def acted(self, event: Event) -> None:
@@ -129,5 +131,11 @@ class Individual(CellAgent):
 
     def _draw(self, trait: ResolvedTrait, place: int, parent: "Individual | None" = None) -> None:
         column, model = trait.column_in(place), self.model
-        inherited = parent.values[[column]] if parent and trait.inherit else None
-        self.values[column] = trait.sample(model.rng, place, 1, model.spec.source, inherited)[0]
+        inherited = None
+        if parent:
+            species = list(model.spec.species).index(parent.species)
+            source = source_of(model.spec.traits, trait, species)
+            inherited = parent.values[[source.column_in(place)]] if source else None
+        if inherited is None or not model.is_maturing:
+            inherited = trait.sample(model.rng, place, 1, model.spec.source, inherited)
+        self.values[column] = inherited[0]

@@ -13,6 +13,7 @@ from ibm.agents.events import Event
 from ibm.agents.individual import Individual
 from ibm.agents.stepping import SteppedModel, job_from
 from ibm.kernels.population import MOVED, TRAITS, WAS_BORN
+from ibm.kernels.windows import later
 from ibm.runtime.disturbance import Disturbance
 from ibm.runtime.event_log import record_width
 from ibm.runtime.job import Job
@@ -20,6 +21,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
 from patchpop.files.model_file import ModelLike
 from patchpop.model.ages import with_ages
+from patchpop.model.heredity import Descent, heirs_of
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
 from patchpop.model.schedule import InterventionState, Schedule
 
@@ -69,7 +71,8 @@ class AgentModel(SteppedModel):
         self.course = InterventionState(
             Schedule(spec), self.job.seed, self.job.first + replicate, whole=True
         )
-        self._window = spec.until / 64
+        self._window, self._behind = spec.until / 64, 0.0
+        self.is_maturing = False  # whether the agent that is being made was its parent until now
         self._take_parameters()
         self._check_population(0)
         start, self.counts, self.is_founding = self.counts, 0 * self.counts, True
@@ -89,14 +92,15 @@ class AgentModel(SteppedModel):
         totals = [float(by_actor.sum()) for by_actor in rates]
         wait = self.rng.exponential() / sum(totals) if any(totals) else math.inf
         stop = min(self.course.next_stop, end, until)
-        if self.clock + wait > stop:
-            self.clock = stop  # waits have no memory, so this one can be dropped
+        then, self._behind = later(self.clock, self._behind, wait, sum(totals))
+        if then > stop:
+            self.clock, self._behind = stop, 0.0  # waits have no memory, so this one can be dropped
             self._window *= 2 if stop == end else 1
             if stop < self.course.next_stop:
                 return stop < until
             self._act()
             return True
-        self.clock += wait
+        self.clock = then
         chosen = self._pick(np.array(totals))
         event, member = self._events[chosen], self._pick(rates[chosen])
         if event.is_timed and not self._accepts(event, member, rates[chosen][member]):
@@ -206,12 +210,13 @@ class AgentModel(SteppedModel):
         for species, count in process.victims.items():
             for _ in range(count):
                 self._kill(self._anyone(species, event.here, but=actor), event.index)
+        heirs = heirs_of(self.spec.traits, process)
         for species, count in newborn.items():
-            parent = actor if species == process.actor else None
+            parent = actor if species == process.actor or species in heirs else None
             if parent is None and species in process.reactants:
                 parent = self._anyone(species, event.here, but=None)
             for _ in range(count):
-                self._add(species, event.here, parent)
+                self._add(species, event.here, parent, species in heirs and heirs[species].matures)
         if actor and process.actor_dies:
             self._kill(actor, event.index)
         elif actor:
@@ -232,7 +237,10 @@ class AgentModel(SteppedModel):
         candidates = [other for other in self.members[species][patch] if other is not but]
         return candidates[int(self.rng.integers(len(candidates)))]
 
-    def _add(self, species: int, patch: int, parent: Individual | None) -> None:
+    def _add(
+        self, species: int, patch: int, parent: Individual | None, matures: bool = False
+    ) -> None:
+        self.is_maturing = matures
         agent = self._classes[species](
             self, list(self.spec.species)[species], self.spec.patches[patch], parent
         )
@@ -292,9 +300,11 @@ class _Members:
         for agent in members:
             self._model._move(agent, dest)
 
-    def bear(self, species: int, patch: int, count: int, parents: Array | None) -> None:
+    def bear(
+        self, species: int, patch: int, count: int, parents: Array | None, descent: Descent
+    ) -> None:
         for parent in [None] * count if parents is None else parents:
-            self._model._add(species, patch, parent)
+            self._model._add(species, patch, parent, descent.matures)
 
     def traits_of(self, species: int, members: Array) -> Array:
         values = np.array([agent.values for agent in members])

@@ -8,14 +8,17 @@ from ibm.kernels import draws
 from ibm.kernels import population as store
 from patchpop.arrays import Array
 from patchpop.model.core import Model
+from patchpop.model.heredity import heirs_of
 from patchpop.model.processes import Process
 
 
 def effects(model: Model, processes: Sequence[Process]) -> Array:
-    table = np.zeros((len(processes), len(model.species), 3), dtype=np.int64)
+    table = np.zeros((len(processes), len(model.species), 4), dtype=np.int64)
     for row, process in zip(table, processes, strict=True):
         for column, counts in enumerate((process.reactants, process.victims, process.newborn)):
             row[list(counts), column] = list(counts.values())
+        for species, descent in heirs_of(model.traits, process).items():
+            row[species, store.DESCENT] = store.MATURES if descent.matures else store.IS_BORN
     return table
 
 
@@ -34,8 +37,17 @@ def kinds(model: Model) -> Array:
 
 
 def traits(model: Model) -> Array:
+    kinds = [trait.kind for trait in model.traits]
     rows = [
-        (t.column, t.per_patch, t.on_arrival, t.inherit, bool(t.mutation), t.is_age)
+        (
+            t.column,
+            t.per_patch,
+            t.on_arrival,
+            t.inherit,
+            bool(t.mutation),
+            t.is_age,
+            kinds.index(t.kind),
+        )
         for t in model.traits
     ]
     return np.array(rows, store.TRAIT)

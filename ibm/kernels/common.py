@@ -34,7 +34,8 @@ class Block(NamedTuple):
     windows: Array  # [replicate]: see ibm.kernels.windows
     horizon: Array  # [1]: when the numbers or the counts are next changed. The kernel pauses there.
     extinction_times: Array  # [replicate]: see note_extinction
-    stops: Array  # [species]
+    stops: Array
+    sums_counted: Array
 
 
 @helper
@@ -92,12 +93,40 @@ def hold_still(block: Block, replicate: int) -> int:
 
 
 @register_jitable(forceinline=True, **_OPTIONS)
-def note_extinction(extinction_times: Array, stops: Array, species: Any, clock: float) -> None:
-    """`extinction_times`: when each species first died out, then when the run stopped; NaN until then."""
-    if not extinction_times[species] >= 0:
-        extinction_times[species] = clock
-    if stops[species]:
-        extinction_times[-1] = clock
+def note_extinction(
+    extinction_times: Array,
+    watched: tuple[Array, Array],
+    counts: Array,
+    patches: int,
+    species: Any,
+    clock: float,
+) -> None:
+    """Note that a species has just died out, and so has any sum of which it was the last part.
+
+    `extinction_times` say when each species and then each sum first died out, and last when the
+    run stopped. They are NaN until then. `watched` has the job's `stops` and `sums_counted`.
+    `counts` are those after the whole event, with so many `patches` for each species.
+    """
+    stops, sums = watched
+    first_sum = len(stops) - len(sums)
+    for place in range(len(stops)):
+        is_gone = place == species
+        if place >= first_sum and sums[place - first_sum, species]:
+            left = 0.0
+            for cell in range(first_sum * patches):
+                left += sums[place - first_sum, cell // patches] * counts[cell]
+            is_gone = left == 0
+        if is_gone and not extinction_times[place] >= 0:
+            extinction_times[place] = clock
+        if is_gone and stops[place]:
+            extinction_times[-1] = clock
+
+
+@helper
+def note_in_block(block: Block, replicate: int, patches: int, species: Any, clock: float) -> None:
+    """Call `note_extinction` for one replicate of a block."""
+    times, watched = block.extinction_times[replicate], (block.stops, block.sums_counted)
+    note_extinction(times, watched, block.counts[replicate], patches, species, clock)
 
 
 @register_jitable(forceinline=True, **_OPTIONS)

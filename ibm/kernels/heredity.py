@@ -7,7 +7,7 @@ import numpy as np
 from ibm.kernels.common import OUT_OF_BOUNDS, helper, routine
 from ibm.kernels.draws import draw_within
 from ibm.kernels.intrinsics import keep_apart
-from ibm.kernels.population import BORN, ID, PARENT, TRAITS, copy
+from ibm.kernels.population import BORN, ID, MATURES, PARENT, TRAITS, copy
 from ibm.kernels.streams import Stream
 from patchpop.arrays import Array
 
@@ -30,6 +30,28 @@ def make_due(state: Any, species: int, patch: int, count: int) -> None:
 
 
 @helper
+def bequeath(
+    tables: Any, state: Any, actor: int, record: Array, species: int, descent: int
+) -> None:
+    """Make the actor's `record` the parent of another species, with its values in their columns.
+
+    A trait that the actor does not have is NaN there.
+    """
+    parent = state.parents[species]
+    parent[ID] = record[ID]
+    if descent == MATURES:
+        state.now[0].maturing = species
+    for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
+        trait = tables.traits[index]
+        for place in range(tables.patches if trait.per_patch else 1):
+            value = np.nan
+            for other in range(tables.kinds[actor].first_trait, tables.kinds[actor].last_trait):
+                if tables.traits[other].kind == trait.kind:
+                    value = record[TRAITS + tables.traits[other].column + place]
+            parent[TRAITS + trait.column + place] = value
+
+
+@helper
 def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) -> Stream:
     """Fill `state.parents[-2]` with a child of `state.parents[species]`."""
     now, parent, child = state.now[0], state.parents[species], state.parents[-2]
@@ -37,12 +59,13 @@ def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) 
     child[ID], child[PARENT], child[BORN] = now.born, parent[ID], now.clock
     now.born += 1
     for index in range(tables.kinds[species].first_trait, tables.kinds[species].last_trait):
-        inherits = tables.traits[index].inherit and parent[ID] >= 0
-        is_age, is_founder = tables.traits[index].is_age, now.born <= now.founders
-        if is_founder if is_age else tables.traits[index].mutates or not inherits:
+        trait, is_founder = tables.traits[index], now.born <= now.founders
+        column = TRAITS + trait.column + trait.per_patch * patch
+        inherits = trait.inherit and parent[ID] >= 0 and not np.isnan(parent[column])
+        mutates = trait.mutates and species != now.maturing
+        if is_founder if trait.is_age else mutates or not inherits:
             stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
-        if is_age:  # it is kept as the time of birth
-            column = TRAITS + tables.traits[index].column
+        if trait.is_age:  # it is kept as the time of birth
             child[BORN] = child[column] = now.clock - (child[column] if is_founder else 0.0)
     return stream
 

@@ -25,7 +25,9 @@ TAIL_STRATA = 7
 COHORTS = 32
 FIRST_CHUNK, CHUNKS = 4, 40
 MOST_SPARE = 63  # chunks of each size
-NEEDED, VICTIMS, NEWBORN = range(3)
+NEEDED, VICTIMS, NEWBORN, DESCENT = range(4)
+# The descent of a species that inherits from an actor of another. It is 0 for all the rest.
+IS_BORN, MATURES = 1, 2
 
 
 def fields(**kinds: str) -> np.dtype[Any]:
@@ -37,12 +39,14 @@ def fields(**kinds: str) -> np.dtype[Any]:
 PROCESS = fields(i8="moves actor_dies breeds redraws")
 # `read` and `summed`: whether any rate depends on its count in a patch, or on its total.
 KIND = fields(i8="first_stratum strata first_trait last_trait cohorts read summed")
-TRAIT = fields(i8="column per_patch on_arrival inherit mutates is_age")
+# `kind` is the same for traits of different species that can take each other's values.
+TRAIT = fields(i8="column per_patch on_arrival inherit mutates is_age kind")
 # `first` and `channels` locate its channels, and `bounds` their running bounds.
 GROUP = fields(i8="size room rejected fragile species patch first channels bounds")
 NOW = fields(
-    f8="clock horizon slack population",
-    i8="recorded born founders used logged due proposals rejected fragile stale events fault culprit",
+    f8="clock behind horizon slack population",
+    i8="recorded born founders used logged due proposals rejected fragile stale events fault culprit "
+    "maturing",  # the species that the last event's actor matured into, or -1
 )
 
 
@@ -58,7 +62,9 @@ class Tables(NamedTuple):
     channels: Array
     link_ends: Array
     processes: Array
-    effects: Array  # [process, species]: the number needed, of victims, and of newborn
+    effects: (
+        Array  # [process, species]: the number needed, of victims and of newborn, and the descent
+    )
     kinds: Array  # [species]
     traits: Array
     draws: Array  # [trait, patch, draw or mutation]: a row for ibm.kernels.draws, or NaN
@@ -88,6 +94,7 @@ class State(NamedTuple):
     fired: Array
     extinction_times: Array  # see note_extinction
     stops: Array
+    sums_counted: Array  # see note_extinction
     turnover: Array  # see note_turnover; empty if it is not counted
 
 

@@ -15,12 +15,31 @@ from patchpop.expressions import intervals
 for _, _function in inspect.getmembers(intervals, inspect.isfunction):
     register_jitable(forceinline=True, error_model="numpy", _nrt=False)(_function)
 
-START, END, LENGTH, SLACK, MISSES = range(5)
+START, END, LENGTH, SLACK, BEHIND, MISSES = range(6)  # see `later` for BEHIND
 _LEAST_SLACK = 2.0**-50
+# Beyond this product of the total rate and the time, a mean wait is under 500 ticks of the clock.
+_COARSE_CLOCK = 2.0**44
+_OVER_HALF_A_TICK = 2.0**-53 * (1 + 2.0**-20)  # as a share of the time
 
 
 def first_window(until: float, clock: float = 0.0) -> list[float]:
-    return [clock, clock + until / 64, until / 64, 1 / 16, 0.0]
+    return [clock, clock + until / 64, until / 64, 1 / 16, 0.0, 0.0]
+
+
+@register_jitable(forceinline=True, error_model="numpy", _nrt=False)
+def later(clock: float, behind: float, wait: float, total: float) -> tuple[float, float]:
+    """Return the clock after a `wait` among events of this `total` rate, and its new `behind`.
+
+    A clock that is a float moves in ticks, and a wait shorter than a tick would be lost. So where
+    events come that thickly, the clock is rounded up, and `behind` is how much earlier it really is.
+    """
+    if not total * clock > _COARSE_CLOCK:
+        return clock + wait, 0.0
+    step = wait - behind
+    then = clock + step
+    if then - clock < step:
+        then += then * _OVER_HALF_A_TICK
+    return then, (then - clock) - step
 
 
 @helper
@@ -41,7 +60,7 @@ def narrow(window: Array, clock: float) -> bool:
 @helper
 def move_on(window: Array) -> float:
     """Go to the next window of time. Returns its start."""
-    window[LENGTH] = min(2 * window[LENGTH], 1e300)
+    window[LENGTH], window[BEHIND] = min(2 * window[LENGTH], 1e300), 0
     reopen(window, window[END])
     return window[START]
 

@@ -24,6 +24,8 @@ def simulate_totals(job: Job, reduced: Any, run: Callable[[Job], "xr.Dataset"]) 
     is_whole = len(reduced.groups) == len(job.model.species)
     if job.stop is not None and not (is_whole and job.stops.any()):
         raise AGGREGATED.refusal(job.model, STOPS_AT_EXTINCTION)
+    order = [group.species for group in reduced.groups]
+    sums = {name: counted[order] for name, counted in job.timed_sums.items() if is_whole}
     of_totals = replace(
         job,
         model=reduced.model.watching(),
@@ -31,7 +33,8 @@ def simulate_totals(job: Job, reduced: Any, run: Callable[[Job], "xr.Dataset"]) 
         method=LEAP,
         totals_only=False,
         intervene=reduced.intervene,
-        stops=job.stops[[group.species for group in reduced.groups]],
+        stops=np.append(job.stops[order], job.stops[len(job.model.species) :][: len(sums)]),
+        timed_sums=sums,
     )
     try:
         totals = run(of_totals)
@@ -54,16 +57,15 @@ def _spread(job: Job, reduced: Any, totals: "xr.Dataset") -> "xr.Dataset":
         counts[row] = placed.sum(axis=-1, keepdims=True) if job.totals_only else placed
     variables = {"counts": counts, "density": counts / model.size}
     if len(reduced.groups) == len(model.species):
-        variables |= {
-            name: totals[name].values for name in ("extinction_time", "stopped") if name in totals
-        }
+        timed = ("extinction_time", "sum_extinction_time", "stopped")
+        variables |= {name: totals[name].values for name in timed if name in totals}
     if model.outputs and not job.totals_only:
         variables["outputs"] = outputs_of(model, job.times, variables["density"], [])
     record = {
         key: totals.attrs[key]
         for key in ("until", "seed", "replicates_requested", "events", "events_by_process")
     }
-    return labelled(
+    result = labelled(
         model,
         job.times,
         variables,
@@ -74,3 +76,4 @@ def _spread(job: Job, reduced: Any, totals: "xr.Dataset") -> "xr.Dataset":
         approximation=AGGREGATED.approximation,
         **record,
     )
+    return result.assign_coords(timed_sum=totals.timed_sum) if "timed_sum" in totals else result

@@ -96,6 +96,7 @@ class CountBatch:
             horizon=np.full(1, np.inf),
             extinction_times=buffers.extinction_times[rows],
             stops=job.stops,
+            sums_counted=job.sums_counted,
         )
         self._tables = program.tables()
         self._expected_steps = 0.0 if starts_in_leaps else buffers.expected_events

@@ -9,6 +9,7 @@ from ibm.runtime.disturbance import Rng
 from ibm.runtime.event_log import EventLog, record_width
 from patchpop.arrays import Array
 from patchpop.model.ages import with_ages
+from patchpop.model.heredity import Descent, source_of
 
 
 class Storage(Protocol):
@@ -36,21 +37,29 @@ class RecordMembers:
                 members[:, TRAITS + trait.column_in(dest)] = drawn
         self.put(species, dest, members)
 
-    def bear(self, species: int, patch: int, count: int, parents: Array | None) -> None:
+    def bear(
+        self, species: int, patch: int, count: int, parents: Array | None, descent: Descent
+    ) -> None:
         young = np.full((count, record_width(self._model)), np.nan)
         young[:, ID], young[:, BORN] = self._now["born"] + np.arange(count), self._clock
         self._now["born"] += count
         if parents is not None:
             young[:, PARENT] = parents[:, ID]
         for trait in (each for each in self._model.traits if each.species == species):
+            source = source_of(self._model.traits, trait, descent.actor)
             for place in trait.drawn_in(patch):
+                inherited = None
+                if parents is not None and source:
+                    inherited = parents[:, TRAITS + source.column_in(place)]
                 column = TRAITS + trait.column_in(place)
-                inherited = parents[:, column] if parents is not None and trait.inherit else None
-                young[:, column] = (
-                    self._clock
-                    if trait.is_age
-                    else trait.sample(self._rng(), place, count, self._model.source, inherited)
-                )
+                if trait.is_age:
+                    young[:, column] = self._clock
+                elif inherited is not None and descent.matures:
+                    young[:, column] = inherited
+                else:
+                    young[:, column] = trait.sample(
+                        self._rng(), place, count, self._model.source, inherited
+                    )
         self._note(WAS_BORN, species, patch, young)
         self.put(species, patch, young)
 

@@ -55,6 +55,7 @@ def common_state(job: Job, effects: Array) -> dict[str, Array]:
         "fired": np.zeros(len(effects), dtype=np.int64),
         "extinction_times": np.full(len(job.stops) + 1, np.nan),
         "stops": job.stops.astype(np.int64),
+        "sums_counted": job.sums_counted.astype(np.int64),
     }
 
 

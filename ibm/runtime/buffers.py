@@ -33,10 +33,16 @@ _BY_REPLICATE = (
 
 
 def extinction_variables(job: Job, extinction_times: Array, final: Array) -> dict[str, Array]:
-    """A species that was never there is extinct from the start."""
-    times = extinction_times[:, :-1]
-    extinction = {"extinction_time": np.where(np.isnan(times) & (final == 0), 0.0, times)}
-    return extinction | ({} if job.stop is None else {"stopped": extinction_times[:, -1]})
+    """A species or a sum that was never there is extinct from the start."""
+    times, species = extinction_times[:, :-1], len(job.model.species)
+    final = np.hstack([final, final @ job.sums_counted.T])
+    times = np.where(np.isnan(times) & (final == 0), 0.0, times)
+    variables = {"extinction_time": times[:, :species]}
+    if job.timed_sums:
+        variables["sum_extinction_time"] = times[:, species:]
+    if job.stop is not None:
+        variables["stopped"] = extinction_times[:, -1]
+    return variables
 
 
 class ResultBuffers:
@@ -54,7 +60,7 @@ class ResultBuffers:
         )
         self.turnover = np.zeros((job.replicates * job.occupancy, job.start.size, 3))
         self.fired = np.zeros((job.replicates, len(model.processes)), dtype=np.int64)
-        self.extinction_times = np.full((job.replicates, len(model.species) + 1), np.nan)
+        self.extinction_times = np.full((job.replicates, len(job.stops) + 1), np.nan)
         self.has_leapt = np.zeros(job.replicates, dtype=bool)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
@@ -132,6 +138,8 @@ class ResultBuffers:
             events=events.total(),
             events_by_process=json.dumps(events, ensure_ascii=False),
         )
+        if job.timed_sums:
+            result = result.assign_coords(timed_sum=list(job.timed_sums))
         if job.occupancy:
             result = result.assign(self._occupancy(rows))
         for name in job.tables:

@@ -12,6 +12,7 @@ from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import warn
 from patchpop.model.core import whole_individuals
+from patchpop.model.heredity import Descent, heirs_of
 from patchpop.model.pulses import Pulse
 from patchpop.model.schedule import InterventionState
 
@@ -52,7 +53,10 @@ class Members(Protocol):
 
     def move(self, species: int, dest: int, members: Array) -> None: ...
 
-    def bear(self, species: int, patch: int, count: int, parents: Array | None) -> None: ...
+    def bear(
+        self, species: int, patch: int, count: int, parents: Array | None, descent: Descent
+    ) -> None:
+        """Add newcomers, each with its row of `parents`, who are of the species `descent.actor`."""
 
     def traits_of(self, species: int, members: Array) -> Array:
         """`[member, column]`, with ages as ages."""
@@ -91,7 +95,7 @@ class Disturbance:
         for species, patch in np.argwhere(wanted != self.after).tolist() if members else ():
             assert members is not None
             if (change := wanted[species, patch] - self.after[species, patch]) > 0:
-                members.bear(species, patch, change, None)
+                members.bear(species, patch, change, None, Descent(species, False))
                 continue
             present = members.take(species, patch)
             dies = self.rng().permutation(len(present)) < -change
@@ -111,6 +115,7 @@ class Disturbance:
     def _apply_to_each(self, pulse: Pulse, members: Members) -> Array:
         """Arrivals wait until all have acted, so that nobody acts twice."""
         after, arrivals = self.after.astype(float), []
+        heirs = {action: heirs_of(self.job.model.traits, action) for action in pulse.actions}
         for actor, (site, patch) in itertools.product(
             pulse.actors, enumerate(pulse.patches.tolist())
         ):
@@ -135,10 +140,12 @@ class Disturbance:
                 for species, count in action.newborn.items() if events else ():
                     after[species, dest] += count * events
                     self._check_room(after)
-                    parents = None
-                    if present is not None and species == actor:
+                    parents, descent = None, heirs[action].get(species, Descent(species, False))
+                    if present is not None and descent.actor == actor:
                         parents = np.repeat(present, count * times, axis=0)
-                    arrivals.append(partial(members.bear, species, dest, count * events, parents))
+                    arrivals.append(
+                        partial(members.bear, species, dest, count * events, parents, descent)
+                    )
                 if actor is not None and present is not None and action.uses_up_actor and events:
                     stays &= times == 0
                     after[actor, patch] -= events
@@ -162,8 +169,16 @@ class Disturbance:
             note_turnover(turnover, cell, self.before.flat[cell], self.after.flat[cell], self.clock)
 
     def note_extinctions(self, extinction_times: Array) -> None:
-        for species in np.flatnonzero(self.before.any(axis=1) & ~self.after.any(axis=1)):
-            note_extinction(extinction_times, self.job.stops, species, self.clock)
+        note_extinctions(self.job, extinction_times, self.before, self.after, self.clock)
+
+
+def note_extinctions(
+    job: Job, extinction_times: Array, before: Array, after: Array, clock: float
+) -> None:
+    """Note those who have died out between two sets of counts, which are by species and patch."""
+    for species in np.flatnonzero(before.any(axis=1) & ~after.any(axis=1)):
+        watched = job.stops, job.sums_counted
+        note_extinction(extinction_times, watched, after.sum(axis=1), 1, species, clock)
 
 
 def warn_of_rounding(job: Job) -> None:

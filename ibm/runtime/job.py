@@ -1,7 +1,8 @@
 """What a simulation is asked for, and what an engine offers to run it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, LimitError
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
+from patchpop.sampling import poisson
 
 _START_STREAM = 2**31 + 4
 
@@ -56,7 +58,7 @@ class Job:
     stop
         What ends a run, as it was written.
     stops
-        By species: whether its extinction ends a run.
+        By species, and then by each of `timed_sums`: whether its extinction ends a run.
     progress
         Whether to show a progress bar. By default only terminals and notebooks do.
     first
@@ -68,6 +70,8 @@ class Job:
         intervention's index and the densities before.
     rounded
         It collects the interventions that rounding has distorted.
+    timed_sums
+        The sums of `[totals]` whose extinction is timed exactly, each with the species that it counts.
     """
 
     model: Model
@@ -87,7 +91,7 @@ class Job:
     totals_only: bool
     occupancy: bool
     stop: str | None  # as it was written
-    stops: Array  # [species]: whether its extinction ends a run
+    stops: Array
     progress: bool | None
     first: int = 0  # the first replicate's number
     is_one_of_many: bool = False  # so that a longer compile is repaid
@@ -95,6 +99,12 @@ class Job:
     # intervention's index and the densities before.
     intervene: Callable[[np.random.Generator, float, int, Array], Array] | None = None
     rounded: set[str] = field(default_factory=set)  # the interventions that rounding has distorted
+    timed_sums: Mapping[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def sums_counted(self) -> Array:
+        """`[sum, species]`: whether each of `timed_sums` counts that species."""
+        return np.array([*self.timed_sums.values()], bool).reshape(-1, len(self.model.species))
 
     @property
     def options(self) -> dict[str, Any]:
@@ -121,8 +131,8 @@ class Job:
             seed = np.random.SeedSequence(
                 self.seed, spawn_key=(self.first + replicate, _START_STREAM)
             )
-            start[drawn] = np.random.default_rng(seed).poisson(
-                self.model.initial[drawn] * self.model.size
+            start[drawn] = poisson(
+                np.random.default_rng(seed), self.model.initial[drawn] * self.model.size
             )
         return starts
 

@@ -54,6 +54,7 @@ class Growth:
     _colonies: Colonies | None = field(default=None)
     _is_partial: bool = False  # whether something that bears on growth was left out
     _is_lasting: bool = False  # whether a colony can grow so large that it all but never dies
+    _caveat: str = ""  # what a reader must know before the verdict
 
     @property
     def colony_number(self) -> float | None:
@@ -77,7 +78,7 @@ class Growth:
 
     @property
     def verdict(self) -> str:
-        return self._judged()[1]
+        return f"{self._caveat} {self._judged()[1]}".strip()
 
     def to_dict(self) -> dict[str, Any]:
         """What `growth --json` prints."""

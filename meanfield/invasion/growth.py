@@ -93,11 +93,13 @@ def growth(
             "their numbers of patches."
         )
     table, places = _ranked(system, mode, colonies), len(set(system.patches.tolist()))
+    caveat = ""
     if 0 < len(leading := table["patch"][table["importance"] > 0]) < places / 2:
-        notes.append(
+        caveat = (
             f"The growth rate is that of {len(leading):,} of the {places:,} patches ({listed(leading, 5)}), "
-            "since no other has a way both to them and back. To rank the rest, put those in `removed`."
+            "since no other has a way both to them and back."
         )
+        notes.append(f"{caveat} To rank the rest, put those in `removed`.")
     if mode.error > 1e-6 * (abs(mode.value) + 1 / given.until):
         hint = " For the limit of fast moves, give --aggregated." * (given.epsilon < 1e-4)
         notes.append(f"The growth rate is known to within {mode.error:.1g}.{hint}")
@@ -113,9 +115,20 @@ def growth(
     names = list(given.species)
     totals = {names[s]: float(state[s].sum()) for s in range(len(names)) if s not in rare}
     return Growth(
-        *(given, tuple(names[s] for s in rare), aggregated, float(mode.value), float(mode.error)),
-        *(period, number, totals if system.reads_others else {}, table),
-        *(notes, colonies, is_partial, is_lasting),
+        model=given,
+        species=tuple(names[s] for s in rare),
+        aggregated=aggregated,
+        growth_rate=float(mode.value),
+        error=float(mode.error),
+        period=period,
+        R0=number,
+        residents=totals if system.reads_others else {},
+        table=table,
+        notes=notes,
+        _colonies=colonies,
+        _is_partial=is_partial,
+        _is_lasting=is_lasting,
+        _caveat=caveat,
     )
 
 

@@ -1,6 +1,6 @@
 """The ODE of some species while they are rare, which is linear. Matrices are `[from, to]`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ from patchpop.model.interventions import ResolvedIntervention
 from patchpop.model.pulses import Pulse
 
 _TRACE = 1e-30  # of a species' usual density
+# The slope at 0 is checked at this share of one individual, or of the usual density if that is less.
+_OF_AN_INDIVIDUAL, _OF_THE_USUAL = 1e-2, 1e-3
+_MATERIAL = 0.1  # a rate per individual that is off by this share of the others has left its slope
 
 
 class Linear(NamedTuple):
@@ -45,6 +48,9 @@ class RareSystem:
         self._shares = self._same, self._same
         self._mixing: list[Any] = []
         self._trace = _TRACE * self.scales.typical[self.species].min()
+        self._nearly_none = np.minimum(
+            _OF_AN_INDIVIDUAL / model.size, _OF_THE_USUAL * self.scales.typical[self.species]
+        )
         self._terms = [
             _Term(Flux(process, self.scales, clock=self._clock), effects[:, self.cells], self)
             for process in model.processes
@@ -107,6 +113,35 @@ class RareSystem:
                     "densities as they near 0, so there is no growth rate when rare. Use `solve` from a "
                     "small start."
                 )
+        local = [term for term in self._terms if not term.flux.process.changes_patch]
+        speeds = [term.flux.process.scaled(1.0, self.model.epsilon) for term in local]
+        turnover = self._nearly_none / self.scales.duration
+        for term, speed in zip(local, speeds, strict=True):
+            turnover = turnover + speed * self._nearly_none @ abs(term.linear(density)[0])
+        for term, speed in zip(local, speeds, strict=True):
+            self._check_slope_lasts(
+                lambda few, term=term: term.change(self._with(density, few)),  # type: ignore[misc]
+                term.linear(density)[0],
+                turnover / speed,
+                term.flux.process.written[0][0],
+            )
+
+    def _check_slope_lasts(
+        self, change: Callable[[Array], Array], slope: Any, turnover: Array, key: str
+    ) -> None:
+        """Refuse a rate that leaves its slope, and levels off, far below one individual.
+
+        That is what the 1e-9 in M / (F + M + 1e-9) does. Crowding and an Allee effect also leave the
+        slope, but ten times as far at ten times the density.
+        """
+        few = self._nearly_none
+        near, far = (np.abs(change(times * few) / times - few @ slope) for times in (1, 10))
+        if ((near > _MATERIAL * turnover) & (far < 5 * near)).any():
+            raise InputError(
+                f"{self.model.source}: {key} keeps its slope at 0 only far below one individual, so "
+                "there is no growth rate when rare. A tiny number added to a divisor does that. Use "
+                "`solve` or `run` from a few individuals."
+            )
 
     def jump(self, due: Sequence[ResolvedIntervention], time: float, density: Array) -> Any:
         """What these interventions do to the rare cells, when the others are at `density`."""
@@ -140,6 +175,12 @@ class RareSystem:
                 f"{self.model.source}: {due[0].key} is not proportional to the densities as they near "
                 "0, so there is no growth rate when rare. Use `solve` from a small start."
             )
+        self._check_slope_lasts(
+            lambda few: after(few) * self._trace,
+            matrix,
+            self._nearly_none + self._nearly_none @ abs(matrix),
+            due[0].key,
+        )
         return matrix
 
     def _acted(self, each: ResolvedIntervention, time: float, before: Array) -> Array:

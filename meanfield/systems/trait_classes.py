@@ -1,7 +1,7 @@
 """A species' trait distribution as classes: every combination of a few values of each trait."""
 
 import math
-from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from patchpop.errors import LimitError
 from patchpop.model.ages import rounded
 from patchpop.model.core import Model
 from patchpop.model.distributions import Distribution
+from patchpop.model.heredity import families
 from patchpop.model.traits import ResolvedTrait
 
 MOST_DIMENSIONS = 4
@@ -24,6 +25,8 @@ _ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
 _WITH_AGE, _AGE_CLASSES = 10_000, 600  # the usual equations, and classes
 # By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
 _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
+
+Law = tuple[Distribution, float, float]  # a draw, and its bounds
 
 
 class Resolution(NamedTuple):
@@ -110,14 +113,42 @@ class Classes:
         for index, axis in enumerate(self.axes):
             if not axis.trait.inherit:
                 parents = self._redraw(parents, index, place)
-            elif axis.mutations:
-                along = self._along(parents, index)
-                flat = along.reshape(*along.shape[:-2], -1)
-                parents = np.sum(
-                    [(m.T @ flat).reshape(parents.shape) * on[place] for m, on in axis.mutations],
-                    axis=0,
-                )
+            else:
+                parents = self._mutated(parents, index, place)
         return parents
+
+    def descended(self, flow: Array, actors: "Classes", place: Array, matures: bool) -> Array:
+        """Return the newcomers that a `flow` of another species' `actors` makes, by their own class.
+
+        An inherited trait has the same nodes in both species, so its value passes unchanged.
+        """
+        theirs = [(axis.trait.kind, axis.patch) for axis in actors.axes]
+        sources = {
+            index: theirs.index((axis.trait.kind, axis.patch))
+            for index, axis in enumerate(self.axes)
+            if axis.trait.inherit and (axis.trait.kind, axis.patch) in theirs
+        }
+        by_axis = flow.reshape(*flow.shape[:-2], *actors.shape, flow.shape[-1])
+        first = flow.ndim - 2
+        dropped = tuple(first + at for at in range(len(theirs)) if at not in sources.values())
+        pooled = by_axis.sum(axis=dropped, keepdims=True)
+        nodes = [np.zeros(self.count, int)] * len(theirs)
+        for index, source in sources.items():
+            nodes[source] = self.node_of[index]
+        young = pooled[(..., *nodes, slice(None))]
+        for index, axis in enumerate(self.axes):
+            if index not in sources:
+                young = young * axis.fresh[:, place][self.node_of[index]]
+        for index in () if matures else sources:
+            young = self._mutated(young, index, place)
+        return young
+
+    def _mutated(self, flow: Array, index: int, place: Array) -> Array:
+        if not (mutations := self.axes[index].mutations):
+            return flow
+        along = self._along(flow, index)
+        flat = along.reshape(*along.shape[:-2], -1)
+        return np.sum([(m.T @ flat).reshape(flow.shape) * on[place] for m, on in mutations], axis=0)
 
     def arrived(self, flow: Array, place: Array) -> Array:
         for index, axis in enumerate(self.axes):
@@ -200,63 +231,67 @@ def _axes(
 
 
 def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
-    own = [trait for trait in model.traits if trait.species == species and not trait.is_age]
-    dimensions = [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
-    if resolution.mean_only:
-        return [_mean_axis(trait, patch, len(model.patches)) for trait, patch in dimensions]
-    continuous = sum(
-        bool(t.mutation) or any(t.draw[p].kind != "choice" for p in _sources(t, patch))
-        for t, patch in dimensions
-    )
-    if continuous > MOST_DIMENSIONS:
-        raise LimitError(
-            f"{model.source}: species.{own[0].owner}.traits: these have {continuous} continuous "
-            f"dimensions (a per-patch trait has one for each patch), and the mean field's limit is "
-            f"{MOST_DIMENSIONS}. Use fewer, or choice(...). `run` has no such limit."
-        )
-    axes = []
-    for trait, patch in dimensions:
-        room = min(continuous + any(age.species == species for age in model.ages), MOST_DIMENSIONS)
-        usual = resolution.nodes or _USUAL_NODES[room][bool(trait.mutation)]
+    """Traits of different species that inherit from each other, a family, get the same nodes."""
+    kin, patches, axes = families(model), len(model.patches), []
+    for trait, patch in _dimensions(model, species):
+        family = kin[trait]
+        laws = list(dict.fromkeys(t.law_in(p) for t in family for p in _sources(t, patch)))
+        if resolution.mean_only:
+            axes.append(_mean_axis(trait, patch, patches, laws))
+            continue
+        mutates = any(each.mutation for each in family)
+        room = max(_continuous_dimensions(model, each.species, kin) for each in family)
+        usual = resolution.nodes or _USUAL_NODES[room][mutates]
         count = max(2 if resolution.nodes or resolution.fraction < 1 else 4, round(usual * scale))
         if resolution.fraction < 1 and count % 2 == round(usual * scale / resolution.fraction) % 2:
             count -= count > 2  # rules of like parity can agree on a symmetric jump by luck
-        if trait.mutation:
-            axes.append(_grid_axis(trait, patch, len(model.patches), count, resolution.reach))
-        elif patch is None and is_large(model) and len(_laws(trait)) > 3:
-            axes.append(_pooled_axis(trait, len(model.patches), count))
+        if mutates:
+            axes.append(_grid_axis(trait, family, patch, patches, count, resolution.reach))
+        elif patch is None and is_large(model) and len(laws) > 3:
+            axes.append(_pooled_axis(trait, laws, patches, count))
         else:
-            rules = {
-                p: quadrature.gauss(trait.draw[p], *trait.bounds[p], count)
-                for p in _sources(trait, patch)
-            }
-            axes.append(_joined_axis(trait, patch, len(model.patches), rules))
+            rules = {law: quadrature.gauss(*law, count) for law in laws}
+            axes.append(_joined_axis(trait, patch, patches, rules))
     return axes
 
 
-def _laws(trait: ResolvedTrait) -> dict[tuple[Distribution, float, float], list[int]]:
-    """Each distinct draw with its bounds, and the patches that have it."""
-    laws = defaultdict(list)
-    for patch in trait.draw:
-        laws[trait.law_in(patch)].append(patch)
-    return laws
+def _dimensions(model: Model, species: int) -> list[tuple[ResolvedTrait, int | None]]:
+    """Return a species' traits besides age, with a per-patch trait once for each patch."""
+    own = [trait for trait in model.traits if trait.species == species and not trait.is_age]
+    return [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
 
 
-def _pooled_axis(trait: ResolvedTrait, patches: int, count: int) -> Axis:
+def _continuous_dimensions(
+    model: Model, species: int, kin: Mapping[ResolvedTrait, list[ResolvedTrait]]
+) -> int:
+    """Count those that need many nodes, age among them, up to the limit."""
+    continuous = sum(
+        any(t.mutation or t.draw[p].kind != "choice" for t in kin[own] for p in _sources(t, patch))
+        for own, patch in _dimensions(model, species)
+    )
+    if continuous > MOST_DIMENSIONS:
+        raise LimitError(
+            f"{model.source}: species.{list(model.species)[species]}.traits: these have {continuous} "
+            "continuous dimensions (a per-patch trait has one for each patch), and the mean field's "
+            f"limit is {MOST_DIMENSIONS}. Use fewer, or choice(...). `run` has no such limit."
+        )
+    return min(continuous + any(age.species == species for age in model.ages), MOST_DIMENSIONS)
+
+
+def _pooled_axis(trait: ResolvedTrait, laws: list[Law], patches: int, count: int) -> Axis:
     """Nodes for each of many patches' draws would be too many, so they share one grid."""
-    laws = _laws(trait)
     rules = [quadrature.gauss(*law, 8) for law in laws]
     values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
     for at, (own, chances) in enumerate(rules):
         values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
     nodes = np.unique(np.quantile(values, np.linspace(0, 1, count)))
-    fresh = np.zeros((count, patches))
     chances = (
         quadrature.on_grid(values, weights, nodes) if len(nodes) > 1 else np.ones((len(laws), 1))
     )
-    for row, places in zip(chances, laws.values(), strict=True):
-        fresh[: len(nodes), places] = row[:, None]
-    return Axis(trait, None, nodes, fresh[: len(nodes)], [])
+    fresh, by_law = np.zeros((len(nodes), patches)), dict(zip(laws, chances, strict=True))
+    for place in trait.draw:
+        fresh[:, place] = by_law[trait.law_in(place)]
+    return Axis(trait, None, nodes, fresh, [])
 
 
 def _sources(trait: ResolvedTrait, patch: int | None) -> list[int]:
@@ -264,39 +299,42 @@ def _sources(trait: ResolvedTrait, patch: int | None) -> list[int]:
     return list(trait.draw) if patch is None else [patch]
 
 
-def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int) -> Axis:
-    means = {p: mean for p, mean in trait.means().items() if patch in (None, p)}
-    return _joined_axis(
-        trait, patch, patches, {p: (np.array([m]), np.ones(1)) for p, m in means.items()}
-    )
+def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int, laws: list[Law]) -> Axis:
+    rules = {law: (np.array([np.dot(*law[0].points(*law[1:]))]), np.ones(1)) for law in laws}
+    return _joined_axis(trait, patch, patches, rules)
 
 
 def _joined_axis(
-    trait: ResolvedTrait, patch: int | None, patches: int, rules: dict[int, tuple[Array, Array]]
+    trait: ResolvedTrait, patch: int | None, patches: int, rules: dict[Law, tuple[Array, Array]]
 ) -> Axis:
     nodes = np.unique(np.concatenate([values for values, _ in rules.values()]))
     fresh = np.zeros((len(nodes), patches))
     for place in trait.draw:
-        values, weights = rules[place if patch is None else patch]
+        values, weights = rules[trait.law_in(place if patch is None else patch)]
         np.add.at(fresh[:, place], np.searchsorted(nodes, values), weights)
     return Axis(trait, patch, nodes, fresh, [])
 
 
 def _grid_axis(
-    trait: ResolvedTrait, patch: int | None, patches: int, count: int, reach: float
+    trait: ResolvedTrait,
+    family: list[ResolvedTrait],
+    patch: int | None,
+    patches: int,
+    count: int,
+    reach: float,
 ) -> Axis:
-    assert trait.mutation is not None
-    sources = _sources(trait, patch)
-    draws = {law: law[0].points(*law[1:]) for law in {trait.law_in(p) for p in sources}}
+    sources = [(each, place) for each in family for place in _sources(each, patch)]
+    laws = list(dict.fromkeys(each.law_in(place) for each, place in sources))
+    draws = {law: law[0].points(*law[1:]) for law in laws}
     drawn = np.concatenate([values for values, _ in draws.values()])
-    step = max(
-        math.sqrt(w @ v**2)
-        for v, w in (law.points() for law in {trait.mutation[p] for p in sources})
-    )
-    least, most = trait.bounds[sources, 0].min(), trait.bounds[sources, 1].max()
+    changes = {each.mutation[place] for each, place in sources if each.mutation}
+    step = max(math.sqrt(w @ v**2) for v, w in (law.points() for law in changes))
+    # Beyond the draws, values come only from mutations, which keep to their own trait's bounds.
+    bounds = np.array([each.bounds[place] for each, place in sources if each.mutation])
+    least, most = min(bounds.min(), drawn.min()), max(bounds.max(), drawn.max())
     low, high = max(least, drawn.min() - reach * step), min(most, drawn.max() + reach * step)
     if low == high:
-        return _mean_axis(trait, patch, patches)
+        return _mean_axis(trait, patch, patches, laws)
     nodes = np.linspace(low, high, count)
     if np.ptp(drawn) == 0 and low < drawn[0] < high and count > 2:  # a single start lies on a node
         at = int(np.clip(round((count - 1) * (drawn[0] - low) / (high - low)), 1, count - 2))
@@ -307,6 +345,8 @@ def _grid_axis(
     for place in trait.draw:
         source = place if patch is None else patch
         fresh[:, place] = spread[trait.law_in(source)]
+        if not trait.mutation:
+            continue
         key = (trait.mutation[source], *trait.bounds[source])
         if key not in mutations:
             mutations[key] = quadrature.mutation_matrix(*key, tuple(nodes)), np.zeros(patches)

@@ -18,6 +18,7 @@ from meanfield.systems.trait_classes import Resolution, classes_of
 from patchpop.arrays import Array
 from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
+from patchpop.model.heredity import heirs_of
 from patchpop.model.processes import Process
 from patchpop.model.pulses import Pulse
 
@@ -48,6 +49,7 @@ class TraitStructuredSystem:
             )
             for p in model.processes
         ]
+        self._heirs = {process: heirs_of(model.traits, process) for process in model.processes}
         # When all move up an age class.
         ages = next((each.ages for each in self.classes if each.ages), None)
         self._step, self._origin = (ages.step, ages.origin) if ages else (np.inf, 0.0)
@@ -107,13 +109,16 @@ class TraitStructuredSystem:
                     after[actor][:, pulse.patches] -= times
                 if actor is not None and action.carries_actor:
                     np.add.at(after[actor].T, ends, self.classes[actor].arrived(times, ends).T)
+                heirs = heirs_of(self.model.traits, action)
                 for species, count in action.newborn.items():
                     own = self.classes[species]
-                    young = (
-                        own.offspring(times, ends)
-                        if species == actor
-                        else times.sum(axis=0) * own.fresh[:, ends]
-                    )
+                    if species == actor:
+                        young = own.offspring(times, ends)
+                    elif descent := heirs.get(species):
+                        actors = self.classes[descent.actor]
+                        young = own.descended(times, actors, ends, descent.matures)
+                    else:
+                        young = times.sum(axis=0) * own.fresh[:, ends]
                     np.add.at(after[species].T, ends, count * own.born_at(young, offset).T)
         return np.concatenate([np.maximum(block, 0).ravel() for block in after])
 
@@ -324,5 +329,8 @@ class TraitStructuredSystem:
             if species in process.reactants:
                 parents = flow if species == actor else events * mixes[species].take(place, -1)
                 yield species, count * classes.offspring(parents, place)
+            elif descent := self._heirs[process].get(species):
+                actors = self.classes[descent.actor]
+                yield species, count * classes.descended(flow, actors, place, descent.matures)
             else:
                 yield species, count * events * classes.fresh[:, place]

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown
@@ -29,6 +30,7 @@ from patchpop.expressions.tree import (
 SCALES = ("epsilon", "size")
 RESERVED = ("t", *SCALES, *KEYWORDS)
 _MOST_NODES = 20_000
+_MOST_PATCHES_ADDED = 64  # one by one, in the total of a sum whose weights are parameters
 _PLACES = ("others", "total", "dest")
 _SUPPLIERS = {
     "distance": "between patches that have coordinates. Give [patches] x and y, or lat and lon",
@@ -49,6 +51,7 @@ class Scope:
     random: Collection[str] = ()  # parameters that differ between runs, which only rates can use
     # Outputs, series, and parameters that follow the time or age: names that stand for an expression.
     inlined: Mapping[str, object] = field(default_factory=dict)
+    sums: Mapping[str, object] = field(default_factory=dict)  # of `[totals]`, as written
     expanding: tuple[str, ...] = ()
     is_rate: bool = False
     is_move: bool = False
@@ -104,6 +107,8 @@ def bind_tree(node: Node, scope: Scope) -> Node:
                 if function in scope.parameters or function in scope.species:
                     raise InputError(f"{function!r} is no function. Write {function} * (...).")
                 raise unknown("function", function, [*FUNCTIONS, *_PLACES])
+            if function in ("total", "others") and len(args) == 1 and _is_sum(args[0], scope):
+                return _of_sum(function, bind_tree(args[0], scope), scope)
             return _call(function, [bind_tree(arg, scope) for arg in args], scope)
         case Apply(operation, args):
             bound = [bind_tree(arg, scope) for arg in args]
@@ -149,6 +154,8 @@ def _bind_name(node: Name, scope: Scope) -> Node:
         )
     if owners := [species for species, name in scope.traits if name == node.text]:
         return _bind_trait(node.text, where, owners, scope)
+    if node.text in scope.sums:
+        return _expanded(node.text, where, replace(scope, inlined={**scope.sums, **scope.inlined}))
     if node.text == "pi":
         return Number(math.pi)
     if node.text == "t":
@@ -171,7 +178,15 @@ def _bind_name(node: Name, scope: Scope) -> Node:
     raise unknown(
         "name",
         node.text,
-        [*scope.parameters, *scope.inlined, *scope.species, *own_traits, *SCALES, "pi"],
+        [
+            *scope.parameters,
+            *scope.inlined,
+            *scope.species,
+            *scope.sums,
+            *own_traits,
+            *SCALES,
+            "pi",
+        ],
     )
 
 
@@ -260,6 +275,37 @@ def _call(function: str, args: list[Node], scope: Scope) -> Node:
     if function in _PLACES:
         return _place(function, args[0], scope)
     return Apply(function, tuple(args))
+
+
+def _is_sum(node: Node, scope: Scope) -> bool:
+    """Say whether a parsed node names a sum of `[totals]`. Any other meaning of the name hides it."""
+    if not isinstance(node, Name) or node.text not in scope.sums:
+        return False
+    traits = [name for _, name in scope.traits]
+    return node.text not in {*scope.inlined, *scope.species, *scope.parameters, *traits}
+
+
+def _of_sum(function: str, node: Node, scope: Scope) -> Node:
+    """Apply `total` or `others` to each species in the tree of a sum."""
+    parts = list(walk(node))
+    if not any(isinstance(part, Density) for part in parts):
+        return node
+    if isinstance(node, Density):
+        is_one_patch = function == "total" and node.where != "here"
+        return node if is_one_patch else _call(function, [node], scope)
+    assert isinstance(node, Apply)
+    if function == "total" and node.operation != "+" and parameters_in(node):
+        # A parameter may differ between patches, so each patch needs a term of its own.
+        terms = [seen_from(node, patch) for patch in scope.patches.values()]
+        if len(terms) > _MOST_PATCHES_ADDED or any(
+            isinstance(part, Density) and part.where != "here" for part in parts
+        ):
+            raise InputError(
+                f"total() of a sum whose weights are parameters takes whole species, in up to "
+                f"{_MOST_PATCHES_ADDED} patches. Write the weights as numbers."
+            )
+        return reduce(lambda left, right: Apply("+", (left, right)), terms)
+    return Apply(node.operation, tuple(_of_sum(function, arg, scope) for arg in node.args))
 
 
 def _place(function: str, node: Node, scope: Scope) -> Node:

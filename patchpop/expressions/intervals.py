@@ -37,7 +37,15 @@ def multiply(a: Interval, b: Interval) -> Interval:
     return hull(between(a[0] * b[0], a[0] * b[1]), between(a[1] * b[0], a[1] * b[1]))
 
 
+def starts_at_zero(a: Interval) -> bool:
+    """Say whether 1 / a is unbounded above only, so that `min(1, 1 / a)` is bounded."""
+    return a[0] == 0 and math.copysign(1.0, a[0]) > 0
+
+
 def divide(a: Interval, b: Interval) -> Interval:
+    if starts_at_zero(b):
+        least = 1 / b[1] if b[1] > 0 else np.inf  # of 1 / b
+        return a[0] * least if a[0] >= 0 else -np.inf, a[1] * least if a[1] < 0 else np.inf
     if b[0] <= 0 <= b[1]:
         return -np.inf, np.inf
     return hull(between(a[0] / b[0], a[0] / b[1]), between(a[1] / b[0], a[1] / b[1]))
@@ -50,6 +58,9 @@ def absolute(a: Interval) -> Interval:
 def power(a: Interval, b: Interval) -> Interval:
     if b[0] == b[1] and b[0] == np.floor(b[0]):
         if b[0] < 0 and a[0] <= 0 <= a[1]:
+            if b[0] % 2 == 0 or starts_at_zero(a):
+                farthest = absolute(a)[1]
+                return farthest ** b[0] if farthest > 0 else np.inf, np.inf
             return -np.inf, np.inf
         low, high = absolute(a) if b[0] % 2 == 0 else a
         if b[0] == 2:  # as a compiler would have it, so that interpreted rates agree to the bit

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from patchpop.arrays import Array
+from patchpop.errors import LimitError
 
 # The start of `SeriesTable.packed`, which goes on with the times and then the values.
 ROWS, PERIOD, IS_LINEAR, LEAST, LARGEST, HEAD = range(6)
+MOST_KNOTS = 10_000_000
 _IN_USE: "weakref.WeakValueDictionary[float, SeriesTable]" = weakref.WeakValueDictionary()
 
 
@@ -44,6 +46,12 @@ class SeriesTable:
 
     def knots(self, until: float) -> Array:
         """The first instant of each row, after 0 and up to `until`."""
+        if (count := self._row(until) - self._row(0.0)) > MOST_KNOTS:
+            raise LimitError(
+                f"series.{self.label}: with repeat = {self.period:g} it passes {count:.3g} rows by "
+                f"t = {until:g}, and the limit is {MOST_KNOTS:,}. Check that repeat is in the model's "
+                "unit of time; or put its mean in its place."
+            )
         rows = np.arange(int(self._row(0.0)) + 1, int(self._row(until)) + 1)
         cycles, own = np.divmod(rows, self._rows_in_cycle)
         near = self.times[own] + cycles * self.period

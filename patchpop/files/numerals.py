@@ -61,3 +61,8 @@ def number(cell: str, mark: str) -> float | None:
         whole = whole.replace(" ", "").replace(other, "")
     text = whole + "." * len(point) + fraction
     return float(text) if other not in whole + fraction and _PLAIN.fullmatch(text) else None
+
+
+def is_number(cell: str) -> bool:
+    """Say whether a cell is a number with either decimal mark."""
+    return any(number(cell, mark) is not None for mark in ".,")

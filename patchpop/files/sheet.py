@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown, warn
 from patchpop.files.cells import Reading, check_saved, folded, from_text_cell, readings
-from patchpop.files.numerals import MISSING, check_thousands, decimal_mark, number
+from patchpop.files.numerals import MISSING, check_thousands, decimal_mark, is_number, number
 
 _MOST_TITLE_ROWS = 50
 _SAVED_BY_NUMPY = re.compile(r"-?\d\.\d{6,}e[-+]\d\d")
@@ -26,17 +26,24 @@ class Sheet:
     rows: dict[int, list[str]]  # by the number that an editor shows
     separator: str
     decimal: str | None = None
+    row_name: str = "row"  # what messages call a row
+
+    def only(self, chosen: Iterable[bool]) -> "Sheet":
+        """Return the table with only the `chosen` rows, which keep their numbers."""
+        pairs = zip(self.rows.items(), chosen, strict=True)
+        return replace(self, rows=dict(row for row, is_chosen in pairs if is_chosen))
 
     def has(self, name: str) -> bool:
         return folded(name) in map(folded, self.header)
 
     def cells(self, name: Column) -> list[str]:
-        at = self._place(name)
+        at = self.place(name)
         cells = [row[at] if at < len(row) else "" for row in self.rows.values()]
         check_saved(zip(self.rows, cells, strict=True), called(name))
         return cells
 
-    def _place(self, name: Column) -> int:
+    def place(self, name: Column) -> int:
+        """Return a column's index, from 0."""
         if isinstance(name, int):
             if name > len(self.header):
                 raise InputError(f"it has no column {name}. Choose from 1 to {len(self.header)}.")
@@ -63,13 +70,13 @@ class Sheet:
         if any(isinstance(name, str) and self.has(name) for name in wanted):
             return
         first = [*next(iter(self.rows.values())), *[""] * len(self.header)]
-        pairs = [(_is_number(a), _is_number(b)) for a, b in zip(self.header, first, strict=False)]
+        pairs = [(is_number(a), is_number(b)) for a, b in zip(self.header, first, strict=False)]
         if any(a for a, _ in pairs) and all(a == b for a, b in pairs):
             problem = (
                 f"its first row, {listed(self.header, 4)}, looks like data. Add header = false, and "
                 "give columns by number; or header = true, if it is a header."
             )
-            if pairs[0][0] or any(_is_number(a) and not a.isdecimal() for a in self.header):
+            if pairs[0][0] or any(is_number(a) and not a.isdecimal() for a in self.header):
                 raise InputError(problem)
             warn(problem)  # a name and then whole numbers may well be years
 
@@ -86,15 +93,15 @@ class Sheet:
             if None in parsed:
                 at = parsed.index(None)
                 raise InputError(
-                    f"row {list(self.rows)[at]}: {called(name)} is {cells[at]!r}. Make it a plain number, "
-                    f"with {mark!r} as its decimal mark."
+                    f"{self.row_name} {list(self.rows)[at]}: {called(name)} is {cells[at]!r}. Make it a "
+                    f"plain number, with {mark!r} as its decimal mark."
                 )
             values[name] = np.array(parsed, dtype=float)
         return values
 
     def rows_where(self, chosen: Any) -> str:
         lines = [str(line) for line, hit in zip(self.rows, chosen, strict=True) if hit]
-        return f"row{'s' * (len(lines) > 1)} {listed(lines)}"
+        return f"{self.row_name}{'s' if len(lines) > 1 else ''} {listed(lines)}"
 
 
 def called(column: Column) -> str:
@@ -107,10 +114,6 @@ def checked_column(key: str, column: Any) -> Column:
             f"{key} must name a column, in quotes, or number it from 1, not {column!r:.60}."
         )
     return column
-
-
-def _is_number(cell: str) -> bool:
-    return any(number(cell, mark) is not None for mark in ".,")
 
 
 def read_sheet(
@@ -144,7 +147,7 @@ def _headerless(options: list[Reading], decimal: str | None) -> Sheet:
     def fit(reading: Reading) -> tuple[bool, float]:
         rows = list(reading.rows.values())[:200]
         cells = [cell for row in rows for cell in row]
-        return len(cells) > 1.5 * len(rows), sum(map(_is_number, cells)) / len(cells)
+        return len(cells) > 1.5 * len(rows), sum(map(is_number, cells)) / len(cells)
 
     options = [each for each in options if each.rows]
     if not options:
@@ -181,7 +184,8 @@ def _below(reading: Reading, first: int, decimal: str | None) -> Sheet:
     rows = {line: cells for line, cells in reading.rows.items() if line > first and cells != header}
     if not rows:
         reading.check_quotes()
-        raise InputError("there are no rows under the header. Add them, or header = false.")
+        other = ", or header = false" if any(map(is_number, header)) else ""
+        raise InputError(f"there are no rows under the header. Add them{other}.")
     # R's write.table leaves the row names' column out of the header. With commas, the same shape
     # would more likely come from decimal commas.
     longer = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})

@@ -1,20 +1,26 @@
 """Vector layers and rasters, as their files hold them."""
 
-from collections.abc import Iterator, Mapping
+import json
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from io import BytesIO
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, ignoring_warnings, listed, unknown
-from patchpop.files.formats import RASTERS
-from patchpop.files.sheet import Sheet, as_cell
+from patchpop.errors import InputError, ignoring_warnings, listed, unknown, warn
+from patchpop.files.cells import folded
+from patchpop.files.formats import RASTERS, VECTORS
+from patchpop.files.sheet import Column, Sheet, as_cell
 from patchpop.lazy import extra
 
 MOST_CELLS = 100_000_000
+# Programs write these in empty cells, and some leave out the tag that says so.
+_USUAL_FILLERS, _HUGE_FILLER = (-9999, -99999, -32768), 1e30
+_UNDECLARED_ENCODING = "ISO-8859-1"  # what GDAL takes for a shapefile that names none
 
 
 class Layer(NamedTuple):
@@ -26,40 +32,97 @@ class Layer(NamedTuple):
 class Raster(NamedTuple):
     values: Array
     has_data: Array
+    looks_empty: Array  # the cells with data whose value is a usual filler
     transform: Any  # from (column, row) to coordinates
     crs: str | None
 
 
-def read_layer(path: Path, kind: str, layer: Any, encoding: str | None) -> Layer:
-    """`kind` names the format in messages."""
+def read_layer(
+    path: Path, kind: str, layer: Any, encoding: str | None, used: Sequence[Column]
+) -> Layer:
+    """`kind` names the format in messages, and `used` are the attributes that the model reads."""
     pyogrio, shapely = (extra(name, "gis", f"reading {kind}") for name in ("pyogrio", "shapely"))
+    wanted = {folded(str(column)) for column in used}
     with _opened(path, kind) as name:
-        layers = [title for title, geometry in pyogrio.list_layers(name) if geometry]
-        if layer is not None and layer not in layers:
-            raise unknown("layer", layer, layers)
-        if layer is None and len(layers) != 1:
-            raise InputError(
-                f'it has the layers {listed(layers)}. Choose one, as in layer = "{layers[0]}".'
-                if layers
-                else "it has no layer of points, lines or polygons. Give a file that has one."
-            )
+        source, layer = _chosen_layer(pyogrio, name, layer)
+        options = {"layer": layer, "encoding": encoding, "return_fids": True}
+        if kind == VECTORS[".geojson"]:  # or GDAL would take the name 12:01 for a time of day
+            options["DATE_AS_STRING"] = "YES"
         facts, ids, shapes, columns = pyogrio.raw.read(
-            name,
-            layer=layer or layers[0],
-            encoding=encoding,
-            force_2d=True,
-            return_fids=True,
-            datetime_as_string=True,
+            source, force_2d=True, datetime_as_string=True, **options
         )
-        key = pyogrio.read_info(name, layer=layer or layers[0])["fid_column"]
+        about = pyogrio.read_info(source, layer=layer)
         shapes = shapely.from_wkb(shapes, on_invalid="fix")
+        table = dict(zip(map(str, facts["fields"]), columns, strict=True))
+        for title, stored in zip(list(table), about["dtypes"], strict=False):
+            # A missing value turns whole numbers into floats, which lose the last digits of long ids.
+            if folded(title) in wanted and stored == "int64" and table[title].dtype != stored:
+                present = f'"{title}" IS NOT NULL'
+                _, own, _, (values,) = pyogrio.raw.read(
+                    source, columns=[title], where=present, read_geometry=False, **options
+                )
+                exact = dict(zip(own.tolist(), values.tolist(), strict=True))
+                table[title] = [exact.get(feature) for feature in ids.tolist()]
+        if about["fid_column"]:  # a GIS shows it as a column
+            table.setdefault(about["fid_column"], ids)
+        if kind == VECTORS[".geojson"] and "id" in wanted - set(map(folded, table)):
+            table |= _own_ids(name)
     if not len(shapes):
         raise InputError("its layer is empty. Give one that has features.")
-    table = dict(zip(map(str, facts["fields"]), columns, strict=True))
-    table |= {key: ids} if key and key not in table else {}  # a GIS shows it as a column
-    cells = [list(map(_as_cell, column)) for column in table.values()]
-    rows = {at + 1: [column[at] for column in cells] for at in range(len(shapes))}
+    cells = {title: list(map(_as_cell, column)) for title, column in table.items()}
+    is_undeclared = about["encoding"] == _UNDECLARED_ENCODING
+    if encoding is None and is_undeclared and not _has_cpg(path):
+        _warn_of_encoding([cell for t, own in cells.items() if folded(t) in wanted for cell in own])
+    rows = {at + 1: [column[at] for column in cells.values()] for at in range(len(shapes))}
     return Layer(shapes, Sheet(list(table), rows, "sheet"), facts["crs"])
+
+
+def _chosen_layer(pyogrio: Any, path: Path, layer: Any) -> tuple[Path | str, str]:
+    """Return what GDAL must open for the user's `layer`, and that layer's name."""
+    sources: list[Path | str] = [path]
+    if path.suffix.lower() == ".zip":  # GDAL does not look into an archive's folders
+        with zipfile.ZipFile(path) as archive:
+            members = [PurePosixPath(name) for name in archive.namelist()]
+        shapefiles = [m for m in members if m.suffix.lower() == ".shp" and m.name[:2] != "._"]
+        sources = [f"/vsizip/{path.as_posix()}/{member}" for member in shapefiles] or sources
+    layers: dict[str, tuple[Path | str, str]] = {}
+    for source in sources:
+        for title, geometry in pyogrio.list_layers(source):
+            if geometry:  # one whose name is taken goes by its path in the archive
+                name = title if title not in layers else str(source).rpartition(".zip/")[2]
+                layers[name] = source, title
+    if layer is not None and layer not in list(layers):
+        raise unknown("layer", layer, layers)
+    if not layers:
+        raise InputError("it has no layer of points, lines or polygons. Give a file that has one.")
+    first = next(iter(layers))
+    if layer is None and len(layers) > 1:
+        raise InputError(
+            f'it has the layers {listed(layers)}. Choose one, as in layer = "{first}".'
+        )
+    return layers[layer or first]
+
+
+def _own_ids(path: Path) -> dict[str, list[Any]]:
+    """Return the `id` of each feature of GeoJSON. GDAL would make up those that lack or repeat."""
+    content = json.loads(path.read_bytes(), parse_float=str)
+    ids = [feature.get("id") for feature in content.get("features", [content])]
+    return {"id": ids} if any(each is not None for each in ids) else {}
+
+
+def _has_cpg(path: Path) -> bool:
+    if path.suffix.lower() != ".zip":
+        return path.with_suffix(".cpg").exists()
+    with zipfile.ZipFile(path) as archive:
+        return any(name.lower().endswith(".cpg") for name in archive.namelist())
+
+
+def _warn_of_encoding(cells: Sequence[str]) -> None:
+    if doubtful := next((cell for cell in cells if not cell.isascii()), None):
+        warn(
+            f"it has no .cpg file to name its encoding, so it was read as Latin-1, which gives "
+            f'{doubtful!r}. Confirm that with encoding = "latin-1", or try encoding = "utf-8".'
+        )
 
 
 def read_raster(path: Path, kind: str, band: Any) -> Raster:
@@ -78,7 +141,19 @@ def read_raster(path: Path, kind: str, band: Any) -> Raster:
             )
         values = file.read(band or 1)
         has_data = (file.read_masks(band or 1) > 0) & np.isfinite(values)
-        return Raster(values, has_data, file.transform, file.crs.to_wkt() if file.crs else None)
+        scale, offset = file.scales[(band or 1) - 1], file.offsets[(band or 1) - 1]
+        transform, crs = file.transform, file.crs.to_wkt() if file.crs else None
+    looks_empty = has_data & (np.isin(values, _USUAL_FILLERS) | (np.abs(values) > _HUGE_FILLER))
+    if (scale, offset) != (1, 0):
+        # Rounding makes 3 * 0.1 equal to the 0.3 that a user lists as habitat.
+        decimals = 9 - int(np.log10(abs(scale) or 1))
+        values = np.round(np.where(looks_empty, 0, values).astype(float) * scale + offset, decimals)
+    if transform.is_identity:
+        warn(
+            "it does not say where its cells lie or how large they are, so each is taken as 1 by 1. "
+            "Areas and distances are then in cells. Export it with its georeference."
+        )
+    return Raster(values, has_data, looks_empty, transform, crs)
 
 
 def write_geopackage(

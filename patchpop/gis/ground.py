@@ -19,8 +19,9 @@ class Ground:
     """Where a landscape is measured: in the plane of `crs`, in metres; or in degrees, on WGS 84."""
 
     crs: str | None
-    metres: float = 1.0  # in one unit of the plane
+    metres: float = 1.0  # in one unit of the file, unless that is in degrees
     to_degrees: Any = None
+    is_in_degrees: bool = False  # whether the file is
 
     @property
     def is_plane(self) -> bool:
@@ -33,8 +34,11 @@ class Ground:
         return np.column_stack(self.to_degrees.transform(*points.T))
 
 
-def ground_for(found: str | None, given: Any, sample: Array) -> Ground:
-    """`found` is the file's system, `given` the user's, and `sample` some points `[point, 2]`."""
+def ground_for(found: str | None, given: Any, sample: Array, is_frame: bool = False) -> Ground:
+    """`found` is the file's system, `given` the user's, and `sample` some points `[point, 2]`.
+
+    If the sample `is_frame` of a raster, its corners may lie off the Earth, as on an oval world map.
+    """
     pyproj = extra("pyproj", "gis", "a coordinate system")
     system = _system(given) if given is not None else _system(found) if found else None
     could_be_degrees = (np.abs(sample) <= [360.001, 90.001]).all()
@@ -57,12 +61,17 @@ def ground_for(found: str | None, given: Any, sample: Array) -> Ground:
         to_degrees = pyproj.Transformer.from_crs(system, DEGREES, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise InputError(f"{system.name} is no system of the Earth. Give another crs.") from None
-    if not np.isfinite(to_degrees.transform(*sample.T)).all():
+    is_on_earth = np.isfinite(to_degrees.transform(*sample.T)).all(axis=0)
+    if not (is_on_earth.any() if is_frame else is_on_earth.all()):
         raise InputError(f"its coordinates lie outside {system.name}. Give the true crs.")
     metres = system.axis_info[0].unit_conversion_factor
-    if system.is_projected and _distortion(to_degrees, sample, metres) < _FAITHFUL:
+    if (
+        system.is_projected
+        and is_on_earth.all()
+        and _distortion(to_degrees, sample, metres) < _FAITHFUL
+    ):
         return Ground(_written(system), metres)
-    return Ground(DEGREES, to_degrees=to_degrees)
+    return Ground(DEGREES, metres, to_degrees, system.is_geographic)
 
 
 def ellipsoid() -> Any:

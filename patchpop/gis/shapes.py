@@ -10,12 +10,18 @@ import shapely
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError
+from patchpop.gis.date_line import unwrapped, widest_step
 from patchpop.gis.ground import Ground, ellipsoid, ground_for, local_plane
 from patchpop.landscapes.geometry import Pairs, check_link_count
 
 MOST_VERTICES = 200_000  # in the outlines that a model keeps
 _KINDS = ("points", "lines", "polygons")
 _TOUCHING = 0.01  # metres
+_METRES_IN_A_DEGREE = 111_000
+# An edge that is straight in one system bends in another. Over this many metres it strays by less
+# than `_TOUCHING`, except close to a pole.
+_STRAIGHT = 200
+_MOST_ADDED_VERTICES = 500_000
 
 
 @dataclass(frozen=True)
@@ -35,12 +41,14 @@ class Sites:
             np.minimum(starts, ends) * len(self.centres) + np.maximum(starts, ends),
             return_inverse=True,
         )
-        one, other = (self._flat[end] for end in np.divmod(pairs, len(self.centres)))
+        first, second = np.divmod(pairs, len(self.centres))
+        one, other = self._flat[first], self._flat[second]
         points = shapely.get_coordinates(shapely.shortest_line(one, other))
         if self.ground.is_plane:
             return np.hypot(*(points[::2] - points[1::2]).T)[which]
         lon, lat = self._plane(*points.T, inverse=True)
-        return ellipsoid().inv(lon[::2], lat[::2], lon[1::2], lat[1::2])[2][which]
+        gaps = ellipsoid().inv(lon[::2], lat[::2], lon[1::2], lat[1::2])[2]
+        return np.where(np.isin(pairs, self._touching_in_degrees), 0.0, gaps)[which]
 
     def near(self, radius: float) -> Pairs:
         """Both ways round: every pair within `radius`, and maybe some beyond."""
@@ -55,6 +63,9 @@ class Sites:
             found.append(tree.query(shapely.box(*boxes.T)) + np.array([[first], [0]]))
             check_link_count((count := count + found[-1].shape[1]) / 2)
         starts, ends = np.hstack(found)
+        if not self.ground.is_plane:
+            pairs = np.union1d(starts * len(self.centres) + ends, self._touching_in_degrees)
+            starts, ends = np.divmod(pairs, len(self.centres))
         return starts[starts != ends], ends[starts != ends]
 
     def neighbours(self) -> Pairs:
@@ -69,9 +80,21 @@ class Sites:
         return local_plane(self.centres[np.isfinite(self.centres[:, 0])])
 
     @cached_property
+    def _shapes(self) -> Array:
+        return self.exact()
+
+    @cached_property
+    def _touching_in_degrees(self) -> Array:
+        """The pairs that touch before they are projected, each as one number."""
+        tree = shapely.STRtree(self._shapes)
+        starts, ends = tree.query(self._shapes, "dwithin", _TOUCHING / _METRES_IN_A_DEGREE)
+        return starts * len(self.centres) + ends
+
+    @cached_property
     def _flat(self) -> Array:
-        shapes = self.exact()
-        shapes = shapes if self.ground.is_plane else _projected(shapes, self._plane)
+        shapes = self._shapes
+        if not self.ground.is_plane:
+            shapes = _projected(with_short_edges(shapes, _METRES_IN_A_DEGREE), self._plane)
         shapely.prepare(shapes)
         return shapes
 
@@ -88,16 +111,45 @@ def sites_of(shapes: Array, found: str | None, given: Any) -> Sites:
         )
     points = shapely.get_coordinates(shapes)
     ground = ground_for(found, given, points[:: 1 + len(points) // 2000])
-    if kinds[0] == 2:  # a ring that crosses itself would have parts of negative area
-        shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
-    shapes = shapely.transform(shapes, ground.placed)
+    if ground.is_in_degrees:
+        shapes = unwrapped(shapes)
+    if kinds[0] == 2:
+        shapes = _valid(shapes, ground.is_in_degrees)
+    outlines = outlines_of(placed(shapes, ground), ground) if kinds[0] else None
+    if not (ground.is_plane or ground.is_in_degrees):
+        shapes = with_short_edges(shapes, ground.metres)
+    shapes = placed(shapes, ground)
     centres, area, length = np.full((len(shapes), 2), np.nan), *np.zeros((2, len(shapes)))
     is_there &= ~shapely.is_empty(shapes)
     measure = _in_plane if ground.is_plane or not kinds[0] else _on_ellipsoid
     centres[is_there], area[is_there], length[is_there] = measure(shapes[is_there])
     measures = [{}, {"length": length}, {"area": area, "perimeter": length}][kinds[0]]
-    outlines = outlines_of(shapes, ground) if kinds[0] else None
     return Sites(ground, centres, measures, outlines, lambda: shapes)
+
+
+def placed(shapes: Array, ground: Ground) -> Array:
+    """Take shapes from a file's coordinates to those of the `ground`."""
+    shapes = shapely.transform(shapes, ground.placed)
+    return shapes if ground.is_plane else unwrapped(shapes)
+
+
+def with_short_edges(shapes: Array, metres: float) -> Array:
+    """Add vertices, so that edges keep their course when projected. A unit is so many `metres`."""
+    step = max(_STRAIGHT / metres, np.nansum(shapely.length(shapes)) / _MOST_ADDED_VERTICES)
+    return shapely.segmentize(shapes, step)
+
+
+def _valid(polygons: Array, is_in_degrees: bool) -> Array:
+    """Mend rings that cross themselves, which would have parts of negative area.
+
+    That also joins the parts of a polygon that was cut along the date line.
+    """
+    mended = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
+    west, _, east, _ = shapely.bounds(polygons).T
+    for at in np.flatnonzero((east - west > 180) & is_in_degrees):
+        if 180 < widest_step(polygons[at]) < 360:  # it rings a pole, and only seems to cross itself
+            mended[at] = polygons[at]
+    return mended
 
 
 def outlines_of(shapes: Array, ground: Ground) -> list[str]:

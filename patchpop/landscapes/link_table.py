@@ -12,7 +12,7 @@ import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, unknown, within
+from patchpop.errors import InputError, listed, unknown, warn, within
 from patchpop.files.cells import check_saved, folded, from_text_cell, readings
 from patchpop.files.numerals import MISSING, decimal_mark, number
 from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column, read_sheet
@@ -39,9 +39,17 @@ def with_listed_links(move: Move, patches: Sequence[str], as_listed: Sequence[st
     if move.matrix is not None and move.columns is not None:
         raise InputError("columns is for a table of links, and not a matrix. Remove it.")
     is_file = isinstance(source, str | os.PathLike)
-    with within(os.fspath(source) if is_file else "links" if move.matrix is None else "matrix"):
+    name = os.fspath(source) if is_file else "links" if move.matrix is None else "matrix"
+    with within(name):
         lists = _of_table(move, as_listed) if move.matrix is None else _of_matrix(move, as_listed)
-    lists = among(lists, patches)
+    staying = [start for start, end in zip(lists["from"], lists["to"], strict=True) if start == end]
+    if staying and move.kernel is not None and move.self_links is None:
+        warn(
+            f"{name}: the links from a patch to itself (its diagonal, for {listed(staying, 3)}) were "
+            "dropped, so the kernel shares out all who leave among the other patches. To count them "
+            "as staying, add self_links = true; to confirm this, self_links = false."
+        )
+    lists = among(lists, patches, bool(move.self_links))
     spent: dict[str, Any] = dict.fromkeys(("matrix", *READING_KEYS))
     return replace(move, links=lists, **spent)
 
@@ -56,11 +64,11 @@ def patches_named_by(move: Move) -> list[str]:
         return [name for pair in ends for name in pair if name]
 
 
-def among(lists: Lists, patches: Sequence[str]) -> Lists:
+def among(lists: Lists, patches: Sequence[str], self_links: bool = False) -> Lists:
     kept = set(patches)
     chosen = np.array(
         [
-            a in kept and b in kept and a != b
+            a in kept and b in kept and (self_links or a != b)
             for a, b in zip(lists["from"], lists["to"], strict=True)
         ],
         bool,
@@ -151,10 +159,12 @@ def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
             raise InputError("must be a path, or a square table of numbers.") from None
         if values.shape != (len(names),) * 2:
             raise _wrong_size(values.shape, names)
+    rows, columns = (as_known(labels, set(names)) for labels in (rows, columns))
     for labels in (rows, columns):
         _check_labels(labels, names)
     starts, ends = (np.array(labels, dtype=object) for labels in (rows, columns))
-    values[starts[:, None] == ends] = 0  # staying is no move
+    if not move.self_links:  # the diagonal is dropped later, so it may hold anything
+        values[(starts[:, None] == ends) & ~((values >= 0) & (values < np.inf))] = 0
     if (wrong := ~((values >= 0) & (values < np.inf))).any():
         row, column = np.argwhere(wrong)[0]
         raise InputError(

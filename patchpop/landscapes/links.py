@@ -68,6 +68,10 @@ def links_of(
         )
         geometry.check_link_count(len(starts) * max(len(ends) - 1, 1))
         links = Links(np.repeat(starts, len(ends)), np.tile(ends, len(starts)), {})
+    if move.self_links and move.links is None:
+        links = _with_self_links(
+            links, np.flatnonzero(home) if start is None else np.array([start])
+        )
     if move.both_ways:
         links = _both_ways(links, len(landscape), patches)
     if landscape.between == "edges" and "distance" not in links.measures:
@@ -80,9 +84,12 @@ def links_of(
         and (lengths := geometry.distances(landscape, *links[:2])) is not None
     ):
         links = links._replace(measures={**links.measures, "distance": lengths})
-    kept = home[links.patch] & home[links.dest] & (links.patch != links.dest)
+    kept = (
+        home[links.patch] & home[links.dest] & (bool(move.self_links) | (links.patch != links.dest))
+    )
     if move.links is not None or move.to in NEIGHBOURS:
-        kept &= (start is None or links.patch == start) & (end is None or links.dest == end)
+        kept &= start is None or links.patch == start
+        kept &= end is None or (links.dest == end) | (links.dest == links.patch)
     if radius:
         if "distance" not in links.measures:
             raise InputError("`within` needs distances. Give [patches] x and y, or lat and lon.")
@@ -119,8 +126,25 @@ def _check_keys(move: Move) -> None:
     for key in READING_KEYS:
         if getattr(move, key) is not None:
             raise InputError(f"{key} is for a file of links or a matrix. Remove it.")
-    if move.both_ways not in (None, True, False):
-        raise InputError(f"both_ways must be true or false, not {move.both_ways!r}.")
+    for key in ("both_ways", "self_links"):
+        if getattr(move, key) not in (None, True, False):
+            raise InputError(f"{key} must be true or false, not {getattr(move, key)!r}.")
+    if move.self_links and move.kernel is None:
+        raise InputError(
+            "self_links gives staying its share of a kernel. Add kernel, or remove it."
+        )
+
+
+def _with_self_links(links: Links, patches: Array) -> Links:
+    """Give each of `patches` one link to itself, of no length."""
+    if "weight" in links.measures:
+        raise InputError(
+            "self_links needs a weight for staying, which a graph does not give. List the links "
+            "in a table, with those from a patch to itself."
+        )
+    away = links.only(links.patch != links.dest)
+    measures = {key: np.append(own, np.zeros(len(patches))) for key, own in away.measures.items()}
+    return Links(np.append(away.patch, patches), np.append(away.dest, patches), measures)
 
 
 def _end(name: Any, scope: Scope, home: Array) -> int:
@@ -162,5 +186,6 @@ def _both_ways(links: Links, count: int, names: Sequence[str]) -> Links:
             f"{names[links.patch[at]]!r} and {names[links.dest[at]]!r} are linked both ways already. "
             "List each pair once, or remove both_ways."
         )
-    measures = {key: np.tile(values, 2) for key, values in links.measures.items()}
-    return Links(np.append(links.patch, links.dest), np.append(links.dest, links.patch), measures)
+    back = links.only(links.patch != links.dest)
+    measures = {key: np.append(own, back.measures[key]) for key, own in links.measures.items()}
+    return Links(np.append(links.patch, back.dest), np.append(links.dest, back.patch), measures)

@@ -34,7 +34,10 @@ def with_gaps(move: Move, read: Patches) -> Move:
     if (move.to, move.within, move.links) == (None, None, None):
         return move  # it is refused later
     if move.within is not None and move.links is None and move.to not in NEIGHBOURS:
-        wider = replace(wider, links=_listed(read, sites.near(radius)), both_ways=None)
+        starts, ends = sites.near(radius)
+        if move.self_links:
+            starts, ends = np.append(starts, read.rows), np.append(ends, read.rows)
+        wider = replace(wider, links=_listed(read, (starts, ends)), both_ways=None)
     scope = Scope({name: at for at, name in enumerate(landscape)}, {}, ())
     with quietly():  # the model warns later
         links = links_of(

@@ -193,8 +193,8 @@ def _of_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
     from patchpop.gis import files, shapes
 
     _refuse_keys(given, kind, *_AXES, "unit", "header", "sheet", "outlines")
-    for name, written in given.columns.items():
-        column_of(name, written)
+    used = [column_of(name, written) for name, written in given.columns.items()]
+    used += [] if given.id is None else [checked_column("id", given.id)]
     if kind in RASTERS.values():
         _refuse_keys(given, kind, "id")
         raster = files.read_raster(path, kind, given.layer)
@@ -205,7 +205,7 @@ def _of_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
         sheet = Sheet(["value"], rows, "sheet", ".")
     else:
         _refuse_keys(given, kind, *_RASTER_KEYS)
-        layer = files.read_layer(path, kind, given.layer, given.encoding)
+        layer = files.read_layer(path, kind, given.layer, given.encoding, used)
         sites = shapes.sites_of(layer.shapes, layer.crs, given.crs)
         sheet = replace(layer.attributes, decimal=given.decimal)
     values = values_in(sheet, given.columns)
@@ -251,6 +251,11 @@ def _in_system(given: Landscape, points: Array) -> dict[str, Any]:
 
     _refuse_keys(given, "a table with a crs is in metres, and", "unit")
     ground = ground_for(None, given.crs, points[:: 1 + len(points) // 2000])
+    if given.lat is not None and not ground.is_in_degrees:
+        raise InputError(
+            f"lat and lon are degrees, but crs = {given.crs!r} is not in degrees. Remove crs, or give "
+            'one such as "EPSG:4326"; or if the columns are in that system, name them as x and y.'
+        )
     return _on_ground(ground, ground.placed(points))
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -325,13 +325,16 @@ class Model(Part):
         return np.where(self.starts_by_chance[:, None], self.initial, rounded)
 
     @without_slips()
-    def replace(self, changes: Mapping[str, Any] | None = None, /, **named: Any) -> "Model":
+    def replace(
+        self, changes: Mapping[str, Any] | Iterable[tuple[str, Any]] | None = None, /, **named: Any
+    ) -> "Model":
         """Copy the model, with some values changed.
 
         Parameters
         ----------
         changes
-            All that `--set` takes, as in `{"r[rich]": 6, "N.initial": 5, "area*": 0.5}`.
+            All that `--set` takes, as in `{"r[rich]": 6, "N.initial": 5, "area*": 0.5}`. They apply in
+            order. A list of pairs can change one name more than once.
         **named
             New values for parameters, or for `epsilon`, `size`, `until`, `title` or `removed`.
 
@@ -340,8 +343,9 @@ class Model(Part):
         Model
             The new model.
         """
+        pairs = changes.items() if isinstance(changes, Mapping) else changes or ()
         with within(self.source):
-            changed = overrides.apply(self.to_dict(), self.patches, changes or {}, named)
+            changed = overrides.apply(self.to_dict(), self.patches, pairs, named)
         model = Model.from_dict(changed, source=self.source)
         model.__dict__["tables"] = self.tables
         model.__dict__["heard"][0][:0] = self.__dict__["heard"][0]

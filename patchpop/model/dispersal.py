@@ -27,6 +27,7 @@ from patchpop.landscapes.links import Links
 # Sums over a patch's links, kept among the parameters' values under names that none can have.
 KERNEL_SUM, LOST_SUM = "  kernel", "  lost"
 _PEAK = "  peak"  # by patch: the largest exponent in its kernel
+AWAY = "away"  # a measure of each link: 0 for one from a patch to itself, and else 1
 MOST_WRITTEN_OUT = 200  # links
 _ONE = Number(1.0)
 
@@ -98,6 +99,8 @@ def dispersal_of(
     arriving, dying = leaving, None
     if survival is not None and survival != _ONE:
         factors = [*factors_of(leaving), *factors_of(_complement(survival))]
+        if AWAY in links.measures:  # those who stay run no risk
+            factors.append((Parameter(measure_key(AWAY), "link"), False))
         sums[LOST_SUM] = _product([each for each in factors if reads_link(each[0])])
         local = _product([each for each in factors if not reads_link(each[0])])
         arriving, dying = Apply("*", (leaving, survival)), Apply("*", (local, Parameter(LOST_SUM)))

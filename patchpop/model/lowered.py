@@ -64,6 +64,7 @@ class Lowered:
             _numbered(model.species),
             {**plain, **model.random},
             inlined=inlined,
+            sums=model.totals,
         )
         fixed = replace(self.scope, random=dependents(plain, model.random))
         self.written: dict[str, Any] = {

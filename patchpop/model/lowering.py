@@ -211,15 +211,19 @@ class Lowering:
 
     def _pieces(self, key: str, move: Move, actor: int) -> Iterator[_Piece]:
         links = self.links[key]
+        is_away = links.patch != links.dest
+        if not is_away.all():
+            links = links._replace(measures={**links.measures, dispersal.AWAY: is_away * 1.0})
         with within(f"{key}.fast"):
             scale = declared_scale(move.fast, 1)
         lower = replace(self, values=dispersal.with_measures(self.values, links))
         if (way := lower._dispersal(key, move, actor, links)) is None:
             return
         powers = {name: power_of(tree, self.powers) for name, tree in way.terms.sums.items()}
-        lower = replace(
-            lower, values={**lower.values, **way.sums}, powers={**self.powers, **powers}
-        )
+        # A link from a patch to itself has had its share of the sums, and is no move.
+        links = links.only(is_away)
+        values = dispersal.with_measures({**self.values, **way.sums}, links)
+        lower = replace(self, values=values, powers={**self.powers, **powers})
         starts = np.unique(links.patch) if way.dying else links.patch
         for part, tree, patch, dest in (
             ("rate", way.arriving, links.patch, links.dest),
@@ -257,7 +261,7 @@ class Lowering:
                 f"{key}.rate: with a kernel it is the whole rate of leaving, so it cannot use dest, "
                 "distance or weight. Put those in the kernel."
             )
-        if not len(links.patch):
+        if (links.patch == links.dest).all():
             return None
         habitat = seen_from(self.habitats[actor], "dest") if actor in self.habitats else None
         with within(key):

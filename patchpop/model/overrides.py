@@ -3,7 +3,7 @@
 import math
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -25,20 +25,42 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     match = re.fullmatch(rf"\s*({_NAME}\s*\*?)\s*=(.*\S.*)", text)
     if not match:
         raise InputError(f"cannot read --set {text!r}. Write NAME=VALUE, as in K=60 or 'r=[6,1]'.")
+    target, written = match[1], match[4].strip()
     try:
-        return match[1], tomllib.loads(f"value = {match[4]}")["value"]
+        value = tomllib.loads(f"value = {written}")["value"]
     except (ValueError, RecursionError):
-        return match[1], match[4].strip()
+        value = None
+    if target.strip() == "removed" and not _is_quoted(value):
+        # These are ids, and the patch 1.10 is not the patch 1.1.
+        return target, re.sub(r"^\[(.+)\]$", r"\1", written)
+    if isinstance(value, dict):
+        return target, _with_dotted_ids(value)
+    return target, written if value is None else value
+
+
+def _is_quoted(value: Any) -> bool:
+    return all(isinstance(each, str) for each in (value if isinstance(value, list) else [value]))
+
+
+def _with_dotted_ids(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads `{ 1.10 = 5 }` as a table within a table, but it is a value for the patch 1.10."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{rest}": own for rest, own in _with_dotted_ids(value).items()}
+        else:
+            flat[key] = value
+    return flat
 
 
 def apply(
     content: dict[str, Any],
     patches: Sequence[str],
-    changes: Mapping[str, Any],
+    changes: Iterable[tuple[str, Any]],
     named: Mapping[str, Any],
 ) -> dict[str, Any]:
     """A parameter may be called `until`: `changes` then means it, and `named` the setting."""
-    for name, value in changes.items():
+    for name, value in changes:
         _assign(content, patches, name, value)
     for name, value in named.items():
         if name in _SETTINGS:

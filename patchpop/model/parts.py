@@ -50,6 +50,8 @@ class Move(Part):
         A patch's links share its leavers in proportion to this expression.
     survival
         The chance of arriving alive.
+    self_links
+        Whether a link from a patch to itself takes its share of the `kernel`, as staying.
 
     Examples
     --------
@@ -73,6 +75,7 @@ class Move(Part):
     header: bool | None = None
     kernel: Expression | None = None
     survival: Expression | None = None
+    self_links: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -264,6 +267,7 @@ class Tabled(Part):
     origin: float | str | None = None
     unit: str | None = None
     day_first: bool | None = None
+    date_format: str | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -285,6 +289,8 @@ class Intervention(Tabled):
         What dates count in: "hour", "day" (the default), "week" or "year".
     day_first
         Whether 01/02/2024 is the first of February.
+    date_format
+        How the dates are written, in the codes of `strftime`, such as "%y-%m-%d".
     sheet
         The sheet of a workbook. By default the first that has the columns.
     encoding
@@ -352,6 +358,8 @@ class Series(Tabled):
         What dates count in: "hour", "day" (the default), "week" or "year".
     day_first
         Whether 01/02/2024 is the first of February.
+    date_format
+        How the dates are written, in the codes of `strftime`, such as "%y-%m-%d".
     sheet
         The sheet of a workbook. By default the first that has the columns.
     encoding
@@ -363,7 +371,7 @@ class Series(Tabled):
     column
         The column of values. By default the one named like the series.
     patch
-        The column of patches, if each has its own series.
+        The column of patches, if each has its own series. By default the one headed "patch".
     between
         Between rows it is "linear" (the default) or a "step".
     repeat
@@ -394,6 +402,8 @@ class Observed(Tabled):
         What dates count in: "hour", "day" (the default), "week" or "year".
     day_first
         Whether 01/02/2024 is the first of February.
+    date_format
+        How the dates are written, in the codes of `strftime`, such as "%y-%m-%d".
     sheet
         The sheet of a workbook. By default the first that has the columns.
     encoding
@@ -403,7 +413,16 @@ class Observed(Tabled):
     file
         A path or a pandas table, with a row for each visit.
     patch
-        The column of patches. Without one, a row is for all of them together.
+        The column of patches. Without one, a row is for all of them together. False says that
+        there is none; with `wide` or `at`, the rows then follow the order of the patches.
+    wide
+        Whether the table has a column for each time.
+    at
+        The time of the one survey, in a table that has no times.
+    where
+        By column, the value or values of the rows to read.
+    replicate
+        The column that tells separate populations apart, which have the same rates.
     columns
         The column of each species, or of each sum in the model's `totals`.
     kind
@@ -417,7 +436,11 @@ class Observed(Tabled):
     """
 
     file: Any = None
-    patch: str | None = None
+    patch: str | bool | None = None
+    wide: bool | None = None
+    at: float | str | None = None
+    where: Mapping[str, Any] | None = None
+    replicate: str | None = None
     columns: Mapping[str, Any] = field(default_factory=dict)
     kind: str | None = None
     start: bool | None = None

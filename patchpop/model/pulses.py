@@ -13,9 +13,10 @@ from patchpop.expressions.evaluation import constant, in_state
 from patchpop.expressions.tree import Node, is_constant, trait_values
 from patchpop.model.equations import sides_of
 from patchpop.model.parts import Action
+from patchpop.sampling import poisson
 
 _KINDS = ("chance", "mean", "number")
-_MOST = 1e15  # individuals: no run holds more, and NumPy's Poisson sampler stops soon after
+_MOST = 1e15  # individuals: no run holds more
 _ROUNDING = 1e-9
 
 
@@ -191,7 +192,7 @@ class Pulse:
         if action.actor is None or action.kind == "number":
             amount = np.minimum(amount.max(axis=0, keepdims=True) * self.size, _MOST)
         if action.kind == "mean":
-            return rng.poisson(np.minimum(pool * amount, _MOST))
+            return poisson(rng, np.minimum(pool * amount, _MOST))
         # A part of an individual counts by chance, so that the mean is the ODE's.
         count = np.floor(amount.round(9) + rng.random(amount.shape)).astype(np.int64)
         if action.actor is None or len(pool) == 1:

@@ -29,14 +29,18 @@ def at_counts(
     traits: Array | None = None,
     time: float = 0.0,
 ) -> Array:
-    """The formula's value at each site, for an actor there with these trait columns."""
+    """The formula's value at each site, for an actor there with these trait columns.
+
+    `traits` are by column, or by column and the actor's patch.
+    """
 
     def leaf(node: Density | TraitValue | Time) -> Evaluator:
         if isinstance(node, Time):
             return lambda _: np.float64(time)
         if isinstance(node, TraitValue):
             assert traits is not None
-            return lambda _: traits[node.column_at(process.patch, process.dest)]
+            columns = node.column_at(process.patch, process.dest)
+            return lambda _: traits[columns, process.patch] if traits.ndim == 2 else traits[columns]
         seen = read(counts[node.species], node.where, process.patch, process.dest)
         if node.without_actor:
             seen = seen - (1 if node.where in ("here", "total") else process.patch == node.where)
@@ -83,6 +87,12 @@ def diagnose(
             )
     if model.ages:
         return RateError(f"{model.source}: {when} a rate has no bound near some age. {_AT_AN_AGE}")
+    if model.reads_time:
+        return RateError(
+            f"{model.source}: {when} a rate has no bound, or a part of it divides by zero. Keep that "
+            "divisor away from 0, as in x / max(y, 1e-9); or if the rates add up to more than 1e308, "
+            "lower them."
+        )
     return RateError(
         f"{model.source}: {when} the rates add up to more than 1e308. "
         "Raise epsilon, or lower them; or look for a division by zero there."

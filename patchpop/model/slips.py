@@ -10,6 +10,7 @@ from patchpop.errors import SlipWarning, listed, warn
 from patchpop.expressions.tree import Density, densities, factors_of
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.dependencies import words_in
+from patchpop.model.heredity import slips_of_heredity
 from patchpop.model.processes import Process
 
 if TYPE_CHECKING:
@@ -43,6 +44,14 @@ def _slips(model: "Model") -> Iterator[str]:
             yield (
                 f"{each.key}.at: {listed((f'{time:g}' for time in each.missed), 4)} is after the "
                 f"end, {model.until:g}, {effect}. Raise until, or lower at."
+            )
+    yield from slips_of_heredity(model)
+    for name, surveys in model.surveys.items():
+        if late := sorted({each.time for each in surveys if each.time > model.until}):
+            yield (
+                f"observed: the surveys of {name} at t = {listed((f'{time:g}' for time in late), 4)} "
+                f"are after the end, {model.until:g}, and are left out. Set origin to the table's "
+                "time at t = 0, or raise until."
             )
     for table, unused in _unused(model).items():
         if unused:

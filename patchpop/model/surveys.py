@@ -1,20 +1,18 @@
 """`[observed]`: surveys, read once into lists that a model holds, and a start taken from one."""
 
-import os
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from statistics import fmean
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, listed, reading, unknown, warn, within
-from patchpop.files.dates import times_in
-from patchpop.files.sheet import Sheet, called, read_sheet
-from patchpop.landscapes.columns import column_of, values_in
-from patchpop.landscapes.link_table import as_known
+from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.parts import Observed, Species
+from patchpop.model.survey_tables import read_visits
 from patchpop.model.timetables import columns_of, in_twelve_figures
 
 if TYPE_CHECKING:
@@ -24,11 +22,13 @@ KINDS = ("occupied", "count", "density")
 
 
 class Survey(NamedTuple):
-    """What was seen of one species, or one sum, at one time."""
+    """What was seen of one species, or one sum, at one time, with one visit to each patch at most."""
 
     time: float
     patches: Array | None  # those visited; None if only the landscape's total was seen
     values: Array
+    replicate: str = ""  # the population, if there are several
+    visit: int = 1  # a second visit to a patch at this time belongs to a second survey
 
 
 def with_listed_surveys(model: "Model", as_listed: Sequence[str]) -> dict[str, Any]:
@@ -39,17 +39,13 @@ def with_listed_surveys(model: "Model", as_listed: Sequence[str]) -> dict[str, A
     if part.file is None:
         return {}
     columns = checks.table(part.columns, '{ N = "Nests" }')
+    if not columns and part.wide and len(model.species) == 1:
+        columns = dict.fromkeys(model.species, "")
     if not columns:
         raise InputError('say which column holds each species, as in columns = { N = "Nests" }.')
     for name in columns.keys() - {*model.species, *model.totals}:
         raise unknown("species", name, [*model.species, *model.totals])
-    wanted = [column_of(name, written) for name, written in columns.items()]
-    with reading(os.fspath(part.file) if isinstance(part.file, str | os.PathLike) else "file"):
-        titles = [part.time or "time", part.patch or "patch"]
-        if not all(isinstance(title, str) for title in titles):
-            raise InputError("time and patch name columns by their headers, in quotes.")
-        sheet = read_sheet(part.file, titles + wanted, part.sheet, part.encoding, part.decimal)
-        table = _lists(part, sheet, model.patches, as_listed)
+    table = read_visits(part, columns, model.patches, as_listed)
     listed_part = Observed(table=table, kind=part.kind, start=part.start)
     species = dict(model.species)
     for name in (name for name in table if name in species and part.start):
@@ -66,18 +62,40 @@ def surveys_of(model: "Model") -> dict[str, list[Survey]]:
     surveys: dict[str, list[Survey]] = {}
     for name, lists in checks.table(model.observed.table if model.observed else {}, "{}").items():
         with within(f"observed.table.{name}"):
+            lists = dict(checks.table(lists, "{ time = [1, 2], value = [5, 8] }"))
+            labels = checks.sequence(lists.pop("replicate", ()), '["A", "B"]')
+            codes = {str(label): code for code, label in enumerate(dict.fromkeys(labels))}
+            if labels:
+                lists["replicate"] = [codes[str(label)] for label in labels]
             numbers, places = columns_of(lists, model.scope.patches)
             if "value" not in numbers or name not in {*model.species, *model.totals}:
                 raise InputError("it needs a species' name, and lists of time and value.")
-        times, firsts = np.unique(
-            in_twelve_figures(numbers["time"], model.until), return_index=True
-        )
-        rows = np.split(np.arange(len(numbers["time"])), firsts[1:])
-        surveys[name] = [
-            Survey(time, places["patch"][own] if places else None, numbers["value"][own])
-            for time, own in zip(times.tolist(), rows, strict=True)
-        ]
+        surveys[name] = _as_surveys(numbers, places.get("patch"), list(codes) or [""], model.until)
     return surveys
+
+
+def _as_surveys(
+    numbers: Mapping[str, Array], patches: Array | None, replicates: Sequence[str], until: float
+) -> list[Survey]:
+    """Group visits by their time, their population, and how often the patch was visited then."""
+    times = in_twelve_figures(numbers["time"], until).tolist()
+    populations = numbers.get("replicate", np.zeros(len(times))).astype(int).tolist()
+    places = [0] * len(times) if patches is None else patches.tolist()
+    visits: Counter[tuple[float, int, int]] = Counter()
+    rows: dict[tuple[float, int, int], list[int]] = defaultdict(list)
+    for row, (time, population, place) in enumerate(zip(times, populations, places, strict=True)):
+        visits[time, population, place] += 1
+        rows[time, population, visits[time, population, place]].append(row)
+    return [
+        Survey(
+            time,
+            None if patches is None else patches[own],
+            numbers["value"][own],
+            replicates[population],
+            visit,
+        )
+        for (time, population, visit), own in sorted(rows.items())
+    ]
 
 
 def _check_keys(part: Observed) -> None:
@@ -87,67 +105,13 @@ def _check_keys(part: Observed) -> None:
         raise InputError('say what was seen: kind is "occupied", "count" or "density".')
     if (part.file is None) == (part.table is None):
         raise InputError('give its table, as file = "surveys.csv".')
-    if not isinstance(part.start, bool | None):
-        raise InputError(f"start must be true or false, not {part.start!r}.")
+    for key in ("start", "wide"):
+        if not isinstance(value := getattr(part, key), bool | None):
+            raise InputError(f"{key} must be true or false, not {value!r}.")
+    if sum([part.time is not None, part.at is not None, bool(part.wide)]) > 1:
+        raise InputError("time, wide and at each say where the times are. Keep one of them.")
     if part.unvisited not in (None, "empty", "initial") or (part.unvisited and not part.start):
         raise InputError('unvisited is "empty" or "initial", and goes with start = true.')
-
-
-def _lists(
-    part: Observed, sheet: Sheet, patches: Sequence[str], as_listed: Sequence[str]
-) -> dict[str, dict[str, Any]]:
-    times = times_in(sheet, part.time or "time", part.origin, part.unit, part.day_first)[0]
-    kept, places = times >= 0, None
-    if part.patch is not None or sheet.has("patch"):
-        places = np.array(as_known(sheet.labels(part.patch or "patch"), set(as_listed)), object)
-        kept &= _is_among(sheet, places, patches, as_listed)
-    if not kept.any():
-        raise InputError("no survey is at t = 0 or later. Set origin to the table's time at t = 0.")
-    table = {}
-    for name, values in values_in(sheet, part.columns).items():
-        title, seen = called(column_of(name, part.columns[name])), kept & ~np.isnan(values)
-        if (faults := seen & ((values < 0) | np.isinf(values))).any():
-            raise InputError(
-                f"{sheet.rows_where(faults)}: {title} is negative or infinite. For a patch that was "
-                "not visited, leave the cell empty."
-            )
-        if not seen.any():
-            raise InputError(f"{title} is empty. Fill it in, or leave it out of columns.")
-        _check_once(sheet, seen, times, places)
-        values = (values > 0) * 1 if part.kind == "occupied" else values
-        table[name] = {"time": times[seen], "value": values[seen]}
-        table[name] |= {} if places is None else {"patch": places[seen]}
-    return table
-
-
-def _is_among(
-    sheet: Sheet, places: Array, patches: Sequence[str], as_listed: Sequence[str]
-) -> Array:
-    strangers = set(places) - set(as_listed)
-    if strangers == set(places):
-        raise InputError(f"it names none of the patches: {unknown('patch', places[0], patches)}")
-    if strangers:
-        warn(
-            f"left out the surveys of {listed(map(repr, sorted(strangers)), 5)}, which are not among "
-            f"the patches: {sheet.rows_where(place in strangers for place in places)}."
-        )
-    known = set(patches)
-    return np.array([place in known for place in places])
-
-
-def _check_once(sheet: Sheet, seen: Array, times: Array, places: Array | None) -> None:
-    first_row: dict[Any, int] = {}
-    keys = zip(times.tolist(), [""] * len(times) if places is None else places, strict=True)
-    for line, key, is_seen in zip(sheet.rows, keys, seen.tolist(), strict=True):
-        if is_seen and first_row.setdefault(key, line) != line:
-            raise InputError(
-                f"rows {first_row[key]} and {line} are of the same time"
-                + (
-                    '. Keep one, or name the column of patches, as in patch = "Site".'
-                    if places is None
-                    else " and patch. Keep one, or add them up."
-                )
-            )
 
 
 def _started(
@@ -168,8 +132,8 @@ def _started(
         given = dict(
             zip(patches, given if isinstance(given, tuple) else [given] * len(patches), strict=True)
         )
-    places = lists["patch"][first] if "patch" in lists else patches
-    seen = dict(zip(places, lists["value"][first].tolist(), strict=True))
+    places = lists["patch"][first] if "patch" in lists else [patches[0]] * first.sum()
+    seen = _first_values(name, places, lists["value"][first].tolist(), part)
     if part.kind == "occupied":
         starts = {patch: given.get(patch, 0) for patch, value in seen.items() if value}
         if starts and not any(starts.values()):
@@ -185,3 +149,26 @@ def _started(
     if part.unvisited == "initial":
         starts |= {patch: value for patch, value in given.items() if patch not in seen}
     return replace(species, initial=starts or 0)
+
+
+def _first_values(
+    name: str, places: Sequence[str], values: Sequence[float], part: Observed
+) -> dict[str, float]:
+    """Return one value for each patch that was visited at t = 0, however often it was."""
+    visits = defaultdict(list)
+    for place, value in zip(places, values, strict=True):
+        visits[place].append(value)
+    differ = any(len(set(own)) > 1 for own in visits.values())
+    if part.kind == "occupied":
+        if differ and part.replicate is not None:
+            warn(
+                f"the replicates differ in where {name} is at t = 0. Runs start with it wherever any "
+                "of them has it. To start from one, choose it with where."
+            )
+        return {place: max(own) for place, own in visits.items()}
+    if differ:
+        warn(
+            f"the surveys of {name} at t = 0 differ, and runs start from their mean. To start from "
+            "one, choose it with where."
+        )
+    return {place: fmean(own) for place, own in visits.items()}

@@ -10,14 +10,14 @@ import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, unknown, within
-from patchpop.files.dates import times_in
+from patchpop.errors import InputError, reading, unknown
+from patchpop.files.dates import TimeKeys, times_in
 from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model.dependencies import names_in
 from patchpop.model.parts import Intervention, Series, Tabled
 
 MOST_ROWS = 1_000_000
-_READING = ("time", "origin", "unit", "day_first", "sheet", "encoding", "decimal")
+_READING = ("time", *TimeKeys._fields, "sheet", "encoding", "decimal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,10 @@ def in_twelve_figures(times: Any, until: float) -> Array:
     return rounded[at]
 
 
+def time_keys(part: Tabled) -> TimeKeys:
+    return TimeKeys(part.origin, part.unit, part.day_first, part.date_format)
+
+
 def with_listed_rows(
     part: Intervention, patches: Sequence[str], taken: Collection[str], traits: Collection[str]
 ) -> Intervention:
@@ -68,9 +72,7 @@ def with_listed_rows(
     with _read(part, part.table, ["patch", *used, *ends]) as sheet:
         if twice := [name for name in used if name in taken and name in sheet.header]:
             raise InputError(f"the column {twice[0]!r} is also a name in the model. Rename one.")
-        times, are_dates = times_in(
-            sheet, part.time or "time", part.origin, part.unit, part.day_first
-        )
+        times, are_dates = times_in(sheet, part.time or "time", time_keys(part))
         if are_dates and part.origin is None:
             raise InputError(
                 'its times are dates. Give the date at t = 0, as origin = "2024-01-01".'
@@ -101,11 +103,11 @@ def with_listed_values(name: str, part: Series, patches: Sequence[str]) -> Serie
     if part.file is None:
         return part
     column = part.column or name
-    with _read(part, part.file, [column, part.patch or column]) as sheet:
-        times = times_in(sheet, part.time or "time", part.origin, part.unit, part.day_first)[0]
+    with _read(part, part.file, [column, part.patch or "patch"]) as sheet:
+        times = times_in(sheet, part.time or "time", time_keys(part))[0]
         lists: dict[str, Any] = {"time": times, "value": _numbers(sheet, [column])[column]}
-        if part.patch is not None:
-            lists["patch"] = _patches(sheet, part.patch, patches)
+        if part.patch is not None or (sheet.has("patch") and len(patches) > 1):
+            lists["patch"] = _patches(sheet, part.patch or "patch", patches)
         first_row: dict[Any, int] = {}
         keys = zip(times.tolist(), lists.get("patch", [0] * len(times)), strict=True)
         for line, key in zip(sheet.rows, keys, strict=True):
@@ -146,7 +148,7 @@ def columns_of(table: Any, patches: Mapping[str, int]) -> tuple[dict[str, Array]
 
 @contextmanager
 def _read(part: Tabled, table: Any, wanted: list[Any]) -> Iterator[Sheet]:
-    with within(os.fspath(table) if isinstance(table, str | os.PathLike) else "table"):
+    with reading(os.fspath(table) if isinstance(table, str | os.PathLike) else "table"):
         names = [part.time or "time", *wanted]
         if not all(isinstance(name, str) for name in names):
             raise InputError("a column is named by its header, in quotes.")

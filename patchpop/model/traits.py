@@ -45,6 +45,11 @@ class ResolvedTrait:
     def key(self) -> str:
         return f"species.{self.owner}.traits.{self.name}"
 
+    @property
+    def kind(self) -> tuple[str, tuple[int, ...] | None]:
+        """A value can pass between two species' traits if this is the same for both."""
+        return self.name, tuple(self.draw) if self.per_patch else None
+
     def column_in(self, patch: Any) -> Any:
         """The column that counts in this patch."""
         return self.column + patch * self.per_patch

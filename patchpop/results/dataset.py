@@ -123,6 +123,8 @@ def versions() -> str:
 def _dimensions(name: str, values: Array) -> tuple[str, ...]:
     if name in ("extinction_time", "stopped"):
         return ("replicate", "species")[: values.ndim]
+    if name == "sum_extinction_time":
+        return ("replicate", "timed_sum")
     if name == "trait_sample":
         return ("replicate", "time", "trait", "patch", "draw")
     by = "trait" if name.startswith("trait_") else "output" if name == "outputs" else "species"

@@ -44,6 +44,8 @@ def write_features(model: Model, rows: "pd.DataFrame", path: str | os.PathLike[s
     is_json = os.fspath(path).lower().endswith(".geojson")
     crs, placed = _placing(landscape, is_json)
     shapes = [_shape(landscape, model.scope.patch(name), placed) for name in rows["patch"]]
+    if crs == "EPSG:4326":
+        shapes = [_cut_at_date_line(shape) for shape in shapes]
     with replacing(path) as scratch:
         if is_json:
             facts = json.loads(rows.to_json(orient="records", double_precision=15))
@@ -104,3 +106,20 @@ def _shape(landscape: Any, patch: int, placed: Any) -> dict[str, Any]:
     kind, nested = outlines.parsed(landscape.outlines[patch])
     part = rings if kind.endswith("Polygon") else lambda points: line(points).tolist()
     return {"type": kind, "coordinates": [*map(part, nested)] if "Multi" in kind else part(nested)}
+
+
+def _cut_at_date_line(shape: dict[str, Any]) -> dict[str, Any]:
+    """A GIS would draw an outline that crosses 180 degrees right round the Earth, or off its map."""
+    if shape["type"] == "Point":
+        return shape
+    lines = shape["coordinates"]
+    if shape["type"] == "MultiPolygon":
+        lines = [ring for polygon in lines for ring in polygon]
+    longitudes = np.vstack(lines)[:, 0]
+    if np.abs(longitudes).max() <= 180 and np.ptp(longitudes) <= 180:
+        return shape
+    shapely = extra("shapely", "gis", "writing an outline that crosses the date line")
+    from patchpop.gis.date_line import cut
+
+    parts = shapely.orient_polygons(cut(shapely.from_geojson(json.dumps(shape))))
+    return json.loads(shapely.to_geojson(parts))

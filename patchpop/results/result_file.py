@@ -1,6 +1,7 @@
 """Saved results: NetCDF keeps everything, and CSV is a tidy table of the numbers."""
 
 import io
+import json
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,6 +40,11 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
             else:
                 write_tidy(result, scratch)
         else:
+            # NetCDF cannot mark a name with a space in it as a coordinate. Loading restores those.
+            spaced = [
+                name for name in result.coords if " " in str(name) and name not in result.dims
+            ]
+            result = result.reset_coords(spaced)
             packed = {
                 name: {"zlib": True, "complevel": 1}
                 for name, values in result.data_vars.items()
@@ -133,7 +139,9 @@ def _checked(result: "xr.Dataset") -> "xr.Dataset":
     if "analysis" in result.attrs:
         raise InputError("this is a diagram from `bifurcate`, which only `plot` reads, on its own.")
     if is_sweep(result) and "final_mean" in result:
-        return result
+        return result.set_coords(
+            [name for name in json.loads(result.attrs["varied"]) if name in result]
+        )
     if "density" not in result or result.density.dims not in (DIMENSIONS, DIMENSIONS[1:]):
         raise InputError(
             "this is not a patchpop result, which has a density by time, species and patch."

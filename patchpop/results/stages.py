@@ -27,8 +27,8 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
     -------
     xarray.Dataset
         A result with those sums in place of the species. It has `density`; and for runs, `counts`;
-        `occupied`, the share of patches that hold any of a sum; and `extinction_time`, which here is the
-        first output time with none left, or the run's stop if that is sooner.
+        `occupied`, the share of patches that hold any of a sum; and `extinction_time`. That is exact,
+        except that for a sum of some patches only it is the first output time with none left.
     """
     return sums_of(result, model_of(result))
 
@@ -68,7 +68,10 @@ def sums_of(result: "xr.Dataset", model: Model) -> "xr.Dataset":
         seen = _reduced(np.fmin.reduce, result.time.where(is_gone), "time")
         if "stopped" in result:
             seen = seen.where(~(result.stopped < seen), result.stopped)
-        sums["extinction_time"] = seen.transpose(..., "species")
+        seen = sums["extinction_time"] = seen.transpose(..., "species").copy()
+        for name in result.timed_sum.values.tolist() if "sum_extinction_time" in result else ():
+            exact = result.sum_extinction_time.sel(timed_sum=name)
+            seen.values[..., list(model.totals).index(name)] = exact.values
     sums |= {"stopped": result.stopped} if "stopped" in result else {}
     return xr.Dataset(sums, attrs=result.attrs)
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 FEWEST_RUNS = 10  # for a band
 _COLUMNS = ("species", "time", "measure", "visited", "observed", "mean", "low", "high")
+_ONE_SURVEY = ["time", "replicate", "visit"]
 
 
 def has_surveys(result: "xr.Dataset") -> bool:
@@ -27,7 +28,16 @@ def has_surveys(result: "xr.Dataset") -> bool:
 
 def survey_table(result: "xr.Dataset") -> "pd.DataFrame":
     """For each survey, the share `occupied` and the `total` density among the patches visited: as
-    observed, and as the runs' mean and 95% band. Those are missing if the result cannot give them."""
+    observed, and as the runs' mean and 95% band. Those are missing if the result cannot give them.
+
+    The columns `replicate` and `visit` are there only if they tell surveys of one time apart.
+    """
+    table = _comparisons(result)
+    plain = {"replicate": "", "visit": 1}
+    return table.drop(columns=[key for key, value in plain.items() if (table[key] == value).all()])
+
+
+def _comparisons(result: "xr.Dataset") -> "pd.DataFrame":
     import pandas as pd
 
     if not has_surveys(result):
@@ -39,8 +49,9 @@ def survey_table(result: "xr.Dataset") -> "pd.DataFrame":
         visited = len(model_of(result).patches if survey.patches is None else survey.patches)
         for measure, seen, simulated in _measures(result, survey, runs):
             mean = np.nan if simulated is None else simulated.mean()
-            rows.append((name, survey.time, measure, visited, seen, mean, *band_of(simulated)))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+            row = (name, survey.time, measure, visited, seen, mean, *band_of(simulated))
+            rows.append((*row, survey.replicate, survey.visit))
+    return pd.DataFrame(rows, columns=[*_COLUMNS, "replicate", "visit"])
 
 
 def band_of(runs: Array | None) -> tuple[Any, Any]:
@@ -64,7 +75,7 @@ def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
         By species: the numbers of `surveys` and of those `scored`, the bands' `coverage` of them, and
         the `brier` score of the patches' occupancy with its `brier_reference`.
     """
-    table, observed = survey_table(result), model_of(result).observed
+    table, observed = _comparisons(result), model_of(result).observed
     first = -1 if observed is None or not observed.start else 0
     errors: dict[str, list[tuple[Array, Array]]] = {}
     for name, survey, runs in _matched(result):
@@ -79,8 +90,8 @@ def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
         slack = 1e-12 * banded["high"]
         inside = banded["observed"].between(banded["low"] - slack, banded["high"] + slack)
         found[name] = {
-            "surveys": rows["time"].nunique(),
-            "scored": banded["time"].nunique(),
+            "surveys": len(rows.drop_duplicates(_ONE_SURVEY)),
+            "scored": len(banded.drop_duplicates(_ONE_SURVEY)),
             "coverage": inside.groupby(banded["measure"]).mean().to_dict(),
             "brier": None,
             "brier_reference": None,

@@ -1,11 +1,19 @@
-"""Times of extinction and survival curves. A run that ends first is censored, not dropped."""
+"""Times of extinction and of the stop, and survival curves.
 
+A run that ends before a species dies out is censored, and not dropped.
+"""
+
+import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import InputError, ignoring_warnings
+from patchpop.errors import InputError, ignoring_warnings, listed, warn
+from patchpop.model import stopping
+from patchpop.results.origin import model_of
+from patchpop.results.stages import combined, sums_in
 from patchpop.results.sweep_table import is_sweep, varied
 
 if TYPE_CHECKING:
@@ -13,29 +21,91 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+def stop_of(result: "xr.Dataset") -> str | None:
+    """Return the runs' stop as it was written, unless it is just one species' or sum's extinction."""
+    stop = json.loads(result.attrs.get("options", "{}")).get("stop")
+    if stop is None or "stopped" not in result:
+        return None
+    return None if len(stopping.named_in(model_of(result), stop)) == 1 else stop
+
+
+def stop_label(result: "xr.Dataset") -> str:
+    """Return what stands for the stop in the column `species`."""
+    model = model_of(result)
+    return "stop (condition)" if "stop" in {*model.species, *model.totals} else "stop"
+
+
+def censored_by_stop(result: "xr.Dataset") -> list[str]:
+    """Return the species and sums that the stop reads, and that were still there when it came.
+
+    Such runs were about to do better or worse than the rest, so they bias a survival curve.
+    """
+    if "extinction_time" not in result or (stop := stop_of(result)) is None:
+        return []
+    if stopping.named_in(model := model_of(result), stop):
+        return []
+    read, times = stopping.read_by(model, stop), _with_sums(result)
+    is_cut_short = times.isnull() & result.stopped.notnull()
+    names = times.species.values.tolist()
+    return [name for name in names if name in read and is_cut_short.sel(species=name).any()]
+
+
+def _with_sums(result: "xr.Dataset") -> "xr.DataArray":
+    """Return the times of extinction of the sums in `[totals]`, and then of the species."""
+    import xarray as xr
+
+    times = result.extinction_time
+    if "species" not in times.dims:
+        return times.expand_dims("species")
+    return (
+        xr.concat([combined(result).extinction_time, times], "species")
+        if sums_in(result)
+        else times
+    )
+
+
 def extinction_times(result: "xr.Dataset") -> "pd.DataFrame":
-    """One row for each run and species. Where `censored`, `time` is when the run ended."""
+    """Return a row for each run and species. Where `censored`, `time` is when the run ended.
+
+    The stop, if it is a condition, and the sums of `[totals]` come first, as if they were species.
+    """
+    import xarray as xr
+
     if "extinction_time" not in result:
         raise InputError(
             "this result has no times of extinction. Take one of `run` or `sweep`, kept as .nc."
         )
-    times = result.extinction_time
-    times = times.where(times.notnull(), _ends(result)).to_dataset(name="time")
-    times["censored"] = result.extinction_time.isnull()
-    times["failed"] = result.failure != "" if is_sweep(result) else False
-    for name in (name for name in ("species", "replicate") if name not in times.dims):
-        times = times.expand_dims(name)
+    exact = _with_sums(result)
+    if stop_of(result):
+        stopped = result.stopped.drop_vars("species", errors="ignore")
+        exact = xr.concat([stopped.expand_dims(species=[stop_label(result)]), exact], "species")
+    ends = _ends(result.drop_vars("species"))
+    times = exact.where(exact.notnull(), ends).to_dataset(name="time")
+    times["censored"] = exact.isnull()
+    times["failed"] = result.drop_vars("species").failure != "" if is_sweep(result) else False
+    if "replicate" not in times.dims:
+        times = times.expand_dims("replicate")
     order = [*(d for d in times.dims if d not in ("replicate", "species")), "replicate", "species"]
     rows = times.to_dataframe(order).reset_index()
     columns = [*_settings(result), "replicate", "species", "time", "censored"]
     return rows.loc[~rows["failed"], columns].reset_index(drop=True)
 
 
-def curves(result: "xr.Dataset") -> "pd.DataFrame":
-    """Kaplan and Meier's chance of lasting beyond each time, with a 95% interval."""
+def curves(result: "xr.Dataset", names: Sequence[str] | None = None) -> "pd.DataFrame":
+    """Return Kaplan and Meier's chance of lasting beyond each time, with a 95% interval.
+
+    `names` picks among the species, the sums and the stop. By default all are there.
+    """
     import pandas as pd
 
     rows, keys, parts = extinction_times(result), [*_settings(result), "species"], []
+    rows = rows if names is None else rows[rows["species"].isin(names)]
+    if biased := [name for name in censored_by_stop(result) if names is None or name in names]:
+        warn(
+            f"the survival of {listed(biased)} counts a run that met the stop, {stop_of(result)}, as "
+            "lost to view and not as a failure. The stop depends on that very count, so the curve is "
+            f"biased. Read the one called {stop_label(result)}, or run without --stop."
+        )
     for labels, own in rows.groupby(keys, sort=False):
         time, censored = own["time"].to_numpy(), own["censored"].to_numpy()
         steps = np.unique([0, *time[~censored], time.max()])
@@ -48,7 +118,7 @@ def curves(result: "xr.Dataset") -> "pd.DataFrame":
     return pd.concat(parts, ignore_index=True)
 
 
-def median(times: Array, ends: Array) -> float:
+def median(times: Array, ends: Array | float) -> float:
     """From times of extinction, NaN where censored at `ends`. NaN if the curve stays above a half."""
     censored = np.isnan(times)
     if censored.all():
@@ -66,6 +136,21 @@ def described(result: "xr.Dataset", species: str) -> dict[str, float | None]:
         "median_extinction": median(times, np.asarray(_ends(result))),
     }
     return {name: None if np.isnan(value) else float(value) for name, value in figures.items()}
+
+
+def described_stop(result: "xr.Dataset") -> dict[str, Any]:
+    """Return the share of runs that met the stop, its 95% interval, and the median time to it."""
+    from patchpop.results.scenarios import share_interval
+
+    times = result.stopped.values
+    share, middle = np.isfinite(times).mean(), median(times, np.asarray(result.attrs["until"]))
+    low, high = share_interval(np.array(share), len(times))
+    return {
+        "condition": stop_of(result),
+        "share": float(share),
+        "interval": [float(low), float(high)],
+        "median_time": None if np.isnan(middle) else middle,
+    }
 
 
 def _settings(result: "xr.Dataset") -> list[str]:

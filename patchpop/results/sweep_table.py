@@ -15,7 +15,17 @@ if TYPE_CHECKING:
 
 NAMES = ("scenario", "removed")  # what a point can have in words
 TEXTS = ("method", "remark", "failure")
-_BY_POINT = ("gap", "gap_low", "gap_high", "holds", "share_stopped", "seed", "events", *TEXTS)
+_BY_POINT: tuple[str, ...] = (
+    "gap",
+    "gap_low",
+    "gap_high",
+    "holds",
+    "share_stopped",
+    "seed",
+    "events",
+    *TEXTS,
+)
+_BY_POINT += ("stopped_low", "stopped_high", "median_stop")
 _FIGURES = (
     *("extinct", "extinct_low", "extinct_high", "mean_extinction", "median_extinction"),
     *(f"final_{part}" for part in ("low", "high", "predicted")),

@@ -25,10 +25,11 @@ from ibm.kernels.common import (
     routine,
 )
 from ibm.kernels.fans import far_end
-from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
+from ibm.kernels.heredity import bequeath, conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.outputs import Outputs
 from ibm.kernels.population import (
+    DESCENT,
     ID,
     MOVED,
     NEEDED,
@@ -41,7 +42,7 @@ from ibm.kernels.population import (
 )
 from ibm.kernels.reference import by_reference
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
-from ibm.kernels.windows import END, MISSES, move_on, narrow
+from ibm.kernels.windows import BEHIND, END, MISSES, later, move_on, narrow
 from ibm.methods.individuals.observation import observe
 from ibm.methods.individuals.sum_tree import choose_leaf
 from patchpop.arrays import Array
@@ -104,7 +105,8 @@ def advance(
             status = BAD_RATE
         else:
             wait, drawn = exponential(stream)
-            then, limit = now.clock + wait / state.sums[1], state.window[END] if TIMED else np.inf
+            total, limit = state.sums[1], state.window[END] if TIMED else np.inf
+            then, behind = later(now.clock, state.window[BEHIND], wait / total, total)
             if is_due(times[now.recorded], then, limit, now.horizon):
                 observe(tables, state, arena, outputs)
                 steps += int(now.population) // 16
@@ -117,7 +119,7 @@ def advance(
                     break
                 now.clock, now.stale = move_on(state.window), 1
                 continue
-            now.clock = then
+            now.clock, state.window[BEHIND] = then, behind
             stream = propose(tables, state, arena, drawn)
         # An intervention needs every record, and a run that has stopped needs no rate.
         if now.fault and not (
@@ -218,6 +220,7 @@ def births_and_deaths(
         brood, stream = litter(mean, stream)
     if process.actor_dies:
         store.note(tables, state, cause, group.species, patch, actor)
+    now.maturing, is_any_gone = -1, False
     for species in range(species_count):
         effect, acts = tables.effects[cause, species], species == group.species
         for _ in range(effect[VICTIMS]):
@@ -240,6 +243,8 @@ def births_and_deaths(
                 draw, stream = uniform(stream)
                 index, member = store.anyone(tables, state, species, patch, draw)
                 store.copy(state, arena[store.row_of(state, index, member)], state.parents[species])
+            elif effect[DESCENT]:
+                bequeath(tables, state, group.species, actor, species, effect[DESCENT])
         make_due(state, species, patch, born)
         change = born - effect[VICTIMS] - acts * process.actor_dies
         total = species_count * tables.patches + species
@@ -251,9 +256,13 @@ def births_and_deaths(
         state.counts[cell] += change
         state.counts[total] += change
         now.population += change
-        if change < 0 and state.counts[total] == 0:
-            note_extinction(state.extinction_times, state.stops, species, now.clock)
+        is_any_gone |= change < 0 and state.counts[total] == 0
         now.stale |= tables.kinds[species].summed and has_left(state, total)
+    totals = state.counts[species_count * tables.patches :]
+    for species in range(species_count if is_any_gone else 0):
+        if tables.effects[cause, species, NEEDED] and totals[species] == 0:
+            watched = state.stops, state.sums_counted
+            note_extinction(state.extinction_times, watched, totals, 1, species, now.clock)
     follow_counts(tables, state, arena, patch, patch)
     return stream
 

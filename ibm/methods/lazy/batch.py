@@ -38,6 +38,7 @@ class LazyProgram(Program):
             partners=np.zeros(species + 1, dtype=np.int64),
             tallies=np.zeros((tables.patches, 3)),
             **common_state(job, tables.effects),
+            totals=np.zeros(len(job.model.species)),
         )
         super().__init__(lazy.source(tables, self.records), tables, start)
 

@@ -21,12 +21,13 @@ from ibm.kernels.common import (
     note_extinction,
     routine,
 )
-from ibm.kernels.heredity import conceive, draw_trait, make_due, next_due
+from ibm.kernels.heredity import bequeath, conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.outputs import Outputs
-from ibm.kernels.population import ID, NEEDED, NEWBORN, TRAITS, VICTIMS, copy, note
+from ibm.kernels.population import DESCENT, ID, NEEDED, NEWBORN, TRAITS, VICTIMS, copy, note
 from ibm.kernels.reference import by_reference
 from ibm.kernels.streams import Stream, exponential, litter, load_stream, store_stream, uniform
+from ibm.kernels.windows import later
 from ibm.methods.lazy.state import HERE, TOTAL, Population, State, Tables
 from ibm.methods.lazy.transitions import PLACE, SEEN, sample_patch
 from patchpop.arrays import Array
@@ -76,9 +77,10 @@ def advance(
                 status = BAD_RATE
                 break
         wait, stream = exponential(stream)
-        then = now.clock + wait / state.running[-1]
+        then, now.behind = later(now.clock, now.behind, wait / state.running[-1], state.running[-1])
         if then > min(times[now.recorded], now.horizon) or not goes_on:  # waits have no memory
             now.clock = min(times[now.recorded], now.horizon) if goes_on else now.clock
+            now.behind = 0
             if times[now.recorded] >= now.horizon and goes_on:
                 stream = place_everyone(tables, state, population, stream)
                 break
@@ -200,17 +202,20 @@ def fire(
     if RECORDS and process.redraws >= 0:
         stream = draw_trait(tables, state, process.redraws, patch, True, False, record, stream)
         admit(tables, state, process.actor, record)
+    if RECORDS:  # first, since the actor's record may be written over when it dies
+        now.maturing = -1
+        for species in range(len(state.alive)):
+            state.parents[species, ID] = np.nan
+            descent = EFFECTS[cause, species, DESCENT]
+            if descent:
+                bequeath(tables, state, process.actor, record, species, descent)
+    is_any_gone = False
     for species in range(len(state.alive)):
         effect, acts = EFFECTS[cause, species], species == process.actor
         partner = state.partners[species]
-        if RECORDS:
-            state.parents[species, ID] = np.nan
-            if effect[NEEDED]:
-                copy(
-                    state,
-                    population.records[species, actor if acts else partner],
-                    state.parents[species],
-                )
+        if RECORDS and effect[NEEDED]:
+            parent = population.records[species, actor if acts else partner]
+            copy(state, parent, state.parents[species])
         born = effect[NEWBORN] + (int(brood) if acts else 0)
         make_due(state, species, patch, born)
         first = actor if acts and process.actor_dies else -1
@@ -218,9 +223,24 @@ def fire(
         for row in (max(first, second), min(first, second)):  # the last row fills each gap
             if row >= 0:
                 remove(tables, state, population, species, row, np.int64(cause))
-                if state.alive[species] + born == 0:
-                    note_extinction(state.extinction_times, state.stops, species, now.clock)
+                is_any_gone |= state.alive[species] + born == 0
+    if is_any_gone:
+        note_extinctions(tables, state, np.int64(cause))
     return stream
+
+
+@routine
+def note_extinctions(tables: Tables, state: State, cause: int) -> None:
+    """Note the species that an event has just ended. Its newborn count, though they are only due."""
+    keep_apart()
+    now, totals, watched = state.now[0], state.totals, (state.stops, state.sums_counted)
+    for species in range(len(totals)):
+        totals[species] = state.alive[species]
+    for row in range(now.due):
+        totals[state.due[row, 0]] += state.due[row, 2]
+    for species in range(len(totals)):
+        if tables.effects[cause, species, NEEDED] and totals[species] == 0:
+            note_extinction(state.extinction_times, watched, totals, 1, species, now.clock)
 
 
 @helper

@@ -21,7 +21,9 @@ class Tables(NamedTuple):
     follow: int
     processes: Array
     present: Array  # [process, patch]
-    effects: Array  # [process, species]: the number needed, of victims, and of newborn
+    effects: (
+        Array  # [process, species]: the number needed, of victims and of newborn, and the descent
+    )
     samples: Array
     needs_samples: Array  # [term]: one bit for each
     by_trait: Array  # [term]: the species whose traits it reads, or -1
@@ -55,6 +57,8 @@ class State(NamedTuple):
     fired: Array
     extinction_times: Array  # see note_extinction
     stops: Array
+    sums_counted: Array  # see note_extinction
+    totals: Array  # [species]: scratch for an extinction
     tallies: Array  # [patch, 3]: scratch for a census
 
 

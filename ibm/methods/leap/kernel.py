@@ -22,7 +22,7 @@ from ibm.kernels.common import (
     has_stopped,
     helper,
     hold_still,
-    note_extinction,
+    note_in_block,
     note_turnover,
     record,
     routine,
@@ -30,7 +30,7 @@ from ibm.kernels.common import (
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.poisson import poisson
 from ibm.kernels.streams import Stream, exponential, load_stream, store_stream, uniform
-from ibm.kernels.windows import LENGTH
+from ibm.kernels.windows import BEHIND, LENGTH, later
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
@@ -89,7 +89,8 @@ def leap(
     block: Block, replicate: int, tables: "Tables", clock: float, end: float, stream: Stream
 ) -> tuple[float, Stream]:
     counts, window = block.counts[replicate], block.windows[replicate]
-    span = min(window[LENGTH], end - clock)
+    time_left = (end - clock) + window[BEHIND]
+    span = min(window[LENGTH], time_left)
     open_box(tables, counts, window, span)
     doubtful = split_into_bands(tables, window)
     if not doubtful < np.inf:
@@ -110,10 +111,14 @@ def leap(
             drawn = tables.bands[channel].drawn
             block.fired[replicate, tables.channels[channel].process] += int(drawn[0] + drawn[1])
     else:
-        left_at, stream = play_in_order(block, replicate, tables, clock, length, stream)
-        if left_at >= 0:  # what was drawn beyond that time is dropped
-            return min(left_at, end), stream
-    clock = end if length == end - clock else min(clock + length, end)
+        left_after, stream = play_in_order(block, replicate, tables, clock, length, stream)
+        if left_after >= 0:  # what was drawn beyond that time is dropped
+            length, is_cut = left_after, False
+    if length == time_left:
+        clock, window[BEHIND] = end, 0.0
+    else:
+        clock, window[BEHIND] = later(clock, window[BEHIND], length, np.inf)
+        clock = min(clock, end)
     if is_cut:
         draw, stream = uniform(stream)
         settle_doubt(block, replicate, tables, clock, draw * doubtful)
@@ -145,7 +150,7 @@ def draw_sure_events(
 def play_in_order(
     block: Block, replicate: int, tables: "Tables", clock: float, length: float, stream: Stream
 ) -> tuple[float, Stream]:
-    """In a random order, and at even times. Returns when one of them leaves the box, or else -1."""
+    """In a random order, and at even times. Returns how soon one of them leaves the box, or else -1."""
     keep_apart()
     counts, left, elapsed = block.counts[replicate], 0.0, 0.0
     for channel in range(len(tables.channels)):
@@ -157,12 +162,13 @@ def play_in_order(
         while target >= tables.bands[place // 2].drawn[place % 2]:
             target -= tables.bands[place // 2].drawn[place % 2]
             place += 1
-        band, then = tables.bands[place // 2], clock - length * math.expm1(-elapsed)
+        band, after = tables.bands[place // 2], -length * math.expm1(-elapsed)
+        then, _ = later(clock, block.windows[replicate, BEHIND], after, np.inf)
         band.drawn[place % 2] -= 1
         fire(block, replicate, tables, place // 2, band.brood + place % 2, then)
         for cell in range(len(counts)):
             if not tables.ranges[cell, LOW] <= counts[cell] <= tables.ranges[cell, HIGH]:
-                return then, stream
+                return after, stream
     return -1.0, stream
 
 
@@ -206,4 +212,4 @@ def fire(
             for patch in range(tables.patches):
                 alive += counts[species * tables.patches + patch]
             if alive == 0:
-                note_extinction(block.extinction_times[replicate], block.stops, species, clock)
+                note_in_block(block, replicate, tables.patches, species, clock)

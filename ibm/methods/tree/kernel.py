@@ -26,7 +26,7 @@ from ibm.kernels.common import (
 from ibm.kernels.fans import far_end
 from ibm.kernels.intrinsics import keep_apart, prefetch
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
-from ibm.kernels.windows import END, MISSES, SLACK, move_on, narrow
+from ibm.kernels.windows import BEHIND, END, MISSES, SLACK, later, move_on, narrow
 from ibm.methods.tree.wide_tree import WIDTH, WideTree, choose_leaf, set_leaf, sum_row
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
@@ -179,7 +179,8 @@ def advance_one(
             stale = True
             continue
         wait, drawn = exponential(stream)
-        then, limit = clock + wait / total, window[END] if TIMED else np.inf
+        then, behind = later(clock, window[BEHIND], wait / total, total)
+        limit = window[END] if TIMED else np.inf
         if min(then, limit) >= times[block.recorded[replicate]] and record(
             block, replicate, times, then, limit
         ):
@@ -193,7 +194,7 @@ def advance_one(
                 break
             clock = move_on(window)
             continue
-        clock = then
+        clock, window[BEHIND] = then, behind
         leaf, target = foresee(tables, counts, tables.ahead[0]) if changed else foreseen
         tables.ahead[0], stream = uniform(drawn)
         foreseen, changed = foresee(tables, counts, tables.ahead[0]), False
@@ -236,7 +237,7 @@ def advance_one(
                 status = BAD_RATE
                 break
             arrivals, stream = litter(mean, stream)
-        population = 0.0
+        population, is_any_gone = 0.0, False
         for species in range(SPECIES):
             change = tables.changes[np.uint64(index), species]
             arriving = arrivals if species == process.arrives else 0.0
@@ -256,9 +257,13 @@ def advance_one(
                 )
             totals[species] += change + arriving
             population += totals[species]
-            if totals[species] == 0 and change + arriving < 0:
-                note_extinction(block.extinction_times[replicate], block.stops, species, clock)
-                budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
+            is_any_gone |= totals[species] == 0 and change + arriving < 0
+        if is_any_gone:
+            ends, watched = block.extinction_times[replicate], (block.stops, block.sums_counted)
+            for species in range(SPECIES):
+                if totals[species] == 0 and tables.changes[np.uint64(index), species] < 0:
+                    note_extinction(ends, watched, totals, 1, species, clock)
+            budget = 0 if has_stopped(ends) else budget
         block.fired[replicate, np.uint64(index)] += 1
         if population > most:
             status = TOO_MANY

@@ -17,11 +17,11 @@ from ibm.kernels.common import (
     has_stopped,
     helper,
     hold_still,
-    note_extinction,
+    note_in_block,
     record,
 )
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
-from ibm.kernels.windows import END, MISSES, move_on, narrow
+from ibm.kernels.windows import BEHIND, END, MISSES, later, move_on, narrow
 from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
@@ -77,7 +77,8 @@ def advance_one(
             continue
         # The wait is spent only if its event comes, so a longer run can go on from here.
         wait, drawn = exponential(stream)
-        then = clock + wait / abs(total)  # abs, because -0.0 is a valid rate
+        # abs, because -0.0 is a valid rate.
+        then, behind = later(clock, window[BEHIND], wait / abs(total), total)
         steps += 1
         if then > next_stop:
             limit = window[END] if TIMED else np.inf
@@ -94,7 +95,7 @@ def advance_one(
                 clock = move_on(window)
                 spans, next_stop = spans_in(window, tables), -1.0
                 continue
-        clock = then
+        clock, window[BEHIND] = then, behind
         draw, stream = uniform(drawn)
         channel = np.uint64(choose(running, draw * total))  # unsigned spares a wrap-around check
         if TIMED and in_doubt(running, sure, draw * total):
@@ -120,9 +121,10 @@ def advance_one(
         block.fired[replicate, tables.process[channel]] += 1
         gone = before & ~present(counts, tables)
         if gone:
-            for species in range(len(block.stops)):
+            store(counts, block.counts[replicate])
+            for species in range(block.sums_counted.shape[1]):
                 if gone >> species & 1:
-                    note_extinction(block.extinction_times[replicate], block.stops, species, clock)
+                    note_in_block(block, replicate, tables.patches, species, clock)
             if has_stopped(block.extinction_times[replicate]):
                 break
         if tally(counts) > most:
