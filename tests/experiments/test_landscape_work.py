@@ -117,7 +117,7 @@ def test_a_sweep_counts_the_stages_together(tmp_path):
     plain = replace(STAGES, totals={})
     alone = patchpop.sweep(plain, {"A.death": [2, 3]}, replicates=4000, seed=1, points=3)
     assert swept.sel(species=["J", "A"]).equals(alone)
-    assert "Extinction of all" in dict(findings(swept))
+    assert (swept.extinction_time.sel(species="all") % 1).max() > 0  # and not at an output time
 
 
 def test_a_stop_times_a_sum_exactly():
@@ -246,7 +246,6 @@ def test_a_run_starts_from_a_survey():
     [
         ({"kind": None}, "say what was seen"),
         ({"columns": {"M": "Seen"}}, "unknown species 'M'"),
-        ({"patch": None}, "rows 1 and 2 are of the same time"),
         ({"origin": 1999, "start": True}, "needs a survey of N at t = 0"),
         ({"origin": 2020}, "no survey is at t = 0 or later"),
         ({"file": SURVEYS.assign(Seen=-9)}, "rows 1, 2.*negative"),

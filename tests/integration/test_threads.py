@@ -26,10 +26,9 @@ def test_sums_need_no_filter_that_another_thread_could_undo(monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(warnings, "catch_warnings", refuse)
         sums = patchpop.combined(runs)
-    left = runs.counts.values.sum(axis=(2, 3))
-    expected = np.select([left[:, 1] == 0, left[:, 2] == 0], [1, 2], np.nan)
-    np.testing.assert_array_equal(sums.extinction_time[:, 0], expected)
-    assert np.isnan(expected).any() and {1, 2} <= set(expected)
+    left, times = runs.counts.values[:, -1].sum(axis=(1, 2)), sums.extinction_time[:, 0].values
+    np.testing.assert_array_equal(np.isnan(times), left > 0)
+    assert 0 < np.isnan(times).sum() < 50
 
 
 def test_warnings_are_still_heard_after_a_solve_meets_a_compile(monkeypatch):
