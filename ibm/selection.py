@@ -1,23 +1,29 @@
 """Choose the compiled engine for a job."""
 
+import math
+from collections.abc import Collection
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
+
 from ibm.forecast import first_pace, is_worth_a_forecast, lazy_is_faster
-from ibm.methods import counts
+from ibm.methods import counts, particles
 from ibm.methods.individuals import batch as individuals
 from ibm.methods.lazy.batch import LazyBatch, LazyProgram
 from ibm.methods.lazy.codegen import LazyModel, lazy_model
 from ibm.methods.lazy.ratios import NotLazyError
 from ibm.methods.leap.batch import LeapBatch, LeapProgram
+from ibm.methods.rounds import RoundsBatch
 from ibm.methods.table import AUTO, DIRECT, LAZY, LEAP
 from ibm.methods.unrolled.lanes import LANES, PACKS
 from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.interventions import InterventionBatch
-from ibm.runtime.job import Engine
+from ibm.runtime.job import Engine, Job
+from patchpop.errors import InputError
 from patchpop.model.core import Model
-from patchpop.model.features import Feature
+from patchpop.model.features import Feature, Method
 from patchpop.model.schedule import InterventionState, Schedule
 from patchpop.model.values import Overrides
 
@@ -55,9 +61,40 @@ def compiled_engine(buffers: ResultBuffers) -> Engine:
         return program.numbers(model.varied(overrides)[1])
 
     method = LAZY if lazy else LEAP if job.method is LEAP else DIRECT
-    if model.resolved_interventions or model.random:
+    if not (model.resolved_interventions or model.random):
+        return Engine(method, start, side_by_side)
+    if lazy or model.traits or job.tables or not particles.takes(job):
         return Engine(method, partial(InterventionBatch, buffers, Schedule(model), start, numbers))
-    return Engine(method, start, side_by_side)
+    return _in_rounds(buffers, method, start, program.numbers)
+
+
+def _in_rounds(buffers: ResultBuffers, method: Method, start: Any, numbers_of: Any) -> Engine:
+    job, model, schedule = buffers.job, buffers.job.model, Schedule(buffers.job.model)
+    together = particles.most_together(model, schedule, first_pace(model, with_moves=True))
+    if model.outputs and not job.totals_only:
+        shape = job.replicates, len(job.times), len(model.patches)
+        changing = {*model.random, *model.names_set} - {*model.species}
+        buffers.parameters = {name: np.full(shape, np.nan) for name in sorted(changing)}
+
+    def group(replicates: range) -> tuple[counts.CountBatch, particles.Particles]:
+        batch = start(replicates)
+        return batch, particles.Particles(buffers, schedule, batch, numbers_of)
+
+    return Engine(method, partial(RoundsBatch, group, together), together)
+
+
+def particles_of(job: Job, free: Collection[str] = ()) -> particles.Particles:
+    """Return all of a job's replicates as particles, whose `free` parameters can be changed."""
+    model, buffers = job.model, ResultBuffers(job)
+    if model.traits or job.tables or not particles.takes(job):
+        raise InputError(
+            f"{model.source}: runs go together only without traits, ages, changing habitat, and "
+            "interventions that have a `when` or a `priority`. Remove those."
+        )
+    buffers.expected_events = math.inf
+    program = LeapProgram(model, counts.program(model))
+    batch = LeapBatch(buffers, program, range(job.replicates))
+    return particles.Particles(buffers, Schedule(model), batch, program.numbers, free)
 
 
 @lru_cache(maxsize=8)  # the forecast would cost more than a short run

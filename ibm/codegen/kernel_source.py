@@ -4,19 +4,40 @@ The *special* form has the model's rates written into it, and must be compiled f
 form interprets the rates, so one compile serves every model.
 """
 
+import hashlib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
 from importlib import resources
+from pathlib import Path
 
 from ibm.codegen import assembler
 from ibm.codegen.source import cases, indented
 from ibm.kernels.machine import Machine
+from patchpop.expressions import intervals
 
-_IMPORTS = (
-    "from ibm.kernels import series, windows\n"
-    "from ibm.kernels.intrinsics import pick\nfrom patchpop.expressions import intervals"
-)
+
+def kernel_files() -> list[Path]:
+    """Return every file whose code can end up in a compiled kernel."""
+    root = Path(__file__).parents[1]
+    found = [*root.glob("kernels/*.py"), *root.glob("methods/*/*.py"), Path(intervals.__file__)]
+    return sorted(found, key=Path.as_posix)
+
+
+@cache
+def _imports() -> str:
+    """numba watches only the file that defines a kernel, so a digest stands for all the others."""
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_files())).hexdigest()
+    return (
+        f"from ibm.kernels import series, windows  # {digest}\n"
+        "from ibm.kernels.intrinsics import pick\nfrom patchpop.expressions import intervals"
+    )
+
+
+@cache
+def source_of(name: str) -> str:
+    """Return the source of a kernel that is the same for every model, from its name within `ibm/`."""
+    return "\n\n".join([_text(name), _imports(), ""])
 
 
 class KernelSource:
@@ -39,7 +60,9 @@ class KernelSource:
         self._files, self._constants, self._general, self._fixed = files, constants, general, fixed
         settings = [f"{name} = {value}" for name, value in constants.items()]
         generated = [f"@helper\n{text}" for text in self._functions.values()]
-        self.special = "\n\n".join([*map(_text, files), _IMPORTS, fixed, *generated, *settings, ""])
+        self.special = "\n\n".join(
+            [*map(_text, files), _imports(), fixed, *generated, *settings, ""]
+        )
         self.lines = sum(text.count("\n") for text in generated)
 
     @property
@@ -80,7 +103,7 @@ def _general_form(
     text = "\n\n".join(map(_text, files))
     for name, spelling in spellings:
         text = re.sub(rf"\b{name}\b", spelling, text)
-    return "\n\n".join([text, _IMPORTS, fixed, ""])
+    return "\n\n".join([text, _imports(), fixed, ""])
 
 
 @cache
@@ -93,4 +116,4 @@ def interpreter_source() -> str:
     )
     generated = [f"@helper\n{_defined(each)}" for each in operations]
     imports = "import numpy as np\nfrom ibm.kernels.common import helper"
-    return "\n\n".join([imports, _IMPORTS, *generated, _text("kernels/interpreter")])
+    return "\n\n".join([imports, _imports(), *generated, _text("kernels/interpreter")])

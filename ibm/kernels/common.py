@@ -32,10 +32,13 @@ class Block(NamedTuple):
     occupied: Array  # [replicate, time, species], with no species if occupancy is not counted
     turnover: Array  # [replicate, cell, 3], with no replicates if it is not
     windows: Array  # [replicate]: see ibm.kernels.windows
-    horizon: Array  # [1]: when the numbers or the counts are next changed. The kernel pauses there.
+    horizon: Array  # [replicate]: when the numbers or the counts are next changed. The kernel pauses there.
     extinction_times: Array  # [replicate]: see note_extinction
     stops: Array
     sums_counted: Array
+    # These have no replicates unless the block goes in rounds. See ibm.methods.particles.
+    waiting: Array  # [replicate]: whether it has no more to do in this round
+    numbers: Array  # [replicate, number], if the rates' numbers differ between them
 
 
 @helper
@@ -73,7 +76,7 @@ def is_due(output: float, event: float, window_end: float, horizon: float) -> bo
 def record(block: Block, replicate: int, times: Array, event: float, window_end: float) -> bool:
     """Fill the output times that come before the next event. True once all are filled."""
     row = block.recorded[replicate]
-    while row < len(times) and is_due(times[row], event, window_end, block.horizon[0]):
+    while row < len(times) and is_due(times[row], event, window_end, block.horizon[replicate]):
         write_counts(
             block.counts[replicate], block.output[replicate, row], block.occupied[replicate, row]
         )

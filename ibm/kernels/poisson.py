@@ -32,12 +32,12 @@ def poisson(mean: float, stream: Stream) -> tuple[float, Stream]:
             return count, stream
         if count >= 0 and (edge >= 0.013 or v <= edge):
             height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-            if _is_under_mass(height, count, mean):
+            if is_under_mass(height, count, mean):
                 return count, stream
 
 
 @routine
-def _is_under_mass(height: float, count: float, mean: float) -> bool:
+def is_under_mass(height: float, count: float, mean: float) -> bool:
     """By Stirling's series about the mean. The plain formula would cancel away its digits."""
     keep_apart()
     if count < 30:

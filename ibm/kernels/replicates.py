@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ibm.kernels.common import FINISHED, Block, entry
+from ibm.kernels.common import BAD_RATE, FINISHED, PAUSED, Block, entry
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
@@ -17,12 +17,20 @@ def advance(
 ) -> tuple[int, int, int]:
     """Run replicates from `first` on, for at most `budget` events.
 
-    Returns the status, the replicate reached, and the number of events.
+    Returns the status, the replicate reached, and the number of events. In a round, a replicate that
+    comes to its horizon or to a bad rate waits there, with its own status, and the next one goes on.
     """
-    spent = 0
+    spent, is_round = 0, len(block.waiting) > 0
     for replicate in range(first, len(block.clock)):
+        if is_round and block.waiting[replicate]:
+            continue
+        for number in range(block.numbers.shape[1]):
+            tables.numbers[number] = block.numbers[replicate, number]
         status, events = advance_one(block, replicate, tables, times, most, budget - spent)
         spent += events
-        if status != FINISHED:
+        is_at_horizon = status == PAUSED and block.clock[replicate] >= block.horizon[replicate]
+        if is_round and (is_at_horizon or status in (FINISHED, BAD_RATE)):
+            block.waiting[replicate], block.status[replicate] = True, status
+        elif status != FINISHED:
             return status, replicate, spent
     return FINISHED, len(block.clock), spent

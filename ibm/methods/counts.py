@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
-from ibm.kernels.windows import MISSES, first_window
+from ibm.kernels.windows import BEHIND, END, MISSES, START, first_window
 from ibm.methods.program import CountProgram
 from ibm.methods.tree import codegen as tree
 from ibm.methods.unrolled import codegen as unrolled
@@ -93,10 +93,12 @@ class CountBatch:
             windows=np.tile(
                 [*first_window(job.model.until), *[-1.0] * 2 * len(job.start)], (count, 1)
             ),
-            horizon=np.full(1, np.inf),
+            horizon=np.full(count, np.inf),
             extinction_times=buffers.extinction_times[rows],
             stops=job.stops,
             sums_counted=job.sums_counted,
+            waiting=np.zeros(0, bool),
+            numbers=np.zeros((0, 0)),
         )
         self._tables = program.tables()
         self._expected_steps = 0.0 if starts_in_leaps else buffers.expected_events
@@ -110,10 +112,36 @@ class CountBatch:
         self._block.horizon[0] = horizon
         self._renew_bounds(0)
 
-    def _renew_bounds(self, row: int) -> None:
+    def begin_rounds(self) -> Block:
+        """Let every replicate wait at t = 0, and return the block that holds their state."""
+        self._block = self._block._replace(waiting=np.ones(len(self.replicates), bool))
+        self._block.horizon[:], self.done = 0.0, len(self.replicates)
+        return self._block
+
+    def set_numbers(self, numbers: Array) -> None:
+        """Give each replicate its own numbers for the rates, `[replicate, number]`."""
+        self._tables = self._tables._replace(numbers=self._tables.numbers.copy())  # it is scratch
+        self._block = self._block._replace(numbers=np.ascontiguousarray(numbers))
+
+    def resume(self, rows: Array, horizons: Array, struck: tuple[int, Array] | None) -> None:
+        """Begin a round, in which these rows go on to their horizons.
+
+        If nothing has changed but the counts in one patch, `struck` has that patch and the new totals.
+        """
+        block, tables = self._block, self._tables
+        block.horizon[rows], block.waiting[rows], block.status[rows] = horizons, False, PAUSED
+        self.done = int(rows[0])
+        if struck and hasattr(tables, "owner"):
+            tables.struck[0], tables.totals[:] = struck
+            block.windows[rows, BEHIND] = 0
+        else:
+            self._renew_bounds(rows)
+
+    def _renew_bounds(self, rows: int | Array) -> None:
         """After the counts or the numbers have been changed from outside the kernel."""
-        clock = float(self._block.clock[row])
-        self._block.windows[row, : MISSES + 1] = first_window(self.job.model.until, clock)
+        windows, clock = self._block.windows, self._block.clock[rows]
+        windows[rows, : MISSES + 1] = first = first_window(self.job.model.until)
+        windows[rows, START], windows[rows, END] = clock, clock + first[END]
         if hasattr(self._tables, "owner"):
             self._tables.owner[0] = -1
 
@@ -136,9 +164,9 @@ class CountBatch:
         """All that a kernel changes and the buffers do not hold."""
         block, tables = self._block, self._tables
         own = [block.counts, block.clock, block.recorded, block.status, block.streams, block.fired]
-        own += [block.windows, block.horizon]
+        own += [block.windows, block.horizon, block.waiting]
         if hasattr(tables, "owner"):
-            own += [tables.owner, tables.ahead, tables.totals, *tables.tree[:2]]
+            own += [tables.owner, tables.struck, tables.ahead, tables.totals, *tables.tree[:2]]
         return own
 
     def members(self, _: Rng, /) -> None:
@@ -173,9 +201,11 @@ class CountBatch:
             self._direct(), self._tables, last, times, self.job.max_population, budget
         )
 
-    def _call(self, run: Runner, tables: Any, last: int, *rest: Any) -> tuple[int, int, int]:
-        """A kernel ends with the last replicate that has a clock."""
-        block = self._block._replace(clock=self._block.clock[:last])
+    def _call(
+        self, run: Runner, tables: Any, last: int, *rest: Any, **own: Array
+    ) -> tuple[int, int, int]:
+        """A kernel ends with the last replicate that has a clock. `own` are its fields of the block."""
+        block = self._block._replace(clock=self._block.clock[:last], **own)
         return run(lambda machine: (block, self.done, tables._replace(machine=machine or 0), *rest))
 
     def _direct(self) -> Runner:
@@ -183,4 +213,5 @@ class CountBatch:
         is_long = max(self._buffers.steps, self._expected_steps) > _STEPS_WORTH_LANES
         enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
         repays = (self.job.is_one_of_many and not self.interventions) or (enough and is_long)
-        return self._together if self._together and repays else self._alone
+        is_in_rounds = len(self._block.waiting) > 0
+        return self._together if self._together and repays and not is_in_rounds else self._alone

@@ -65,6 +65,8 @@ class ResultBuffers:
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
         self.histories: dict[int, History] = {}
+        # In their place, for runs in rounds: by name, `[replicate, time, patch]`, or NaN if it is not set.
+        self.parameters: dict[str, Array] = {}
         self.steps = 0  # so far, roughly
         self.expected_events = 0.0  # in all replicates, if the rates stayed as at the start
         self._held = (
@@ -91,11 +93,14 @@ class ResultBuffers:
             **{name: getattr(self, name)[rows] for name in _BY_REPLICATE},
             "tables": [self.tables.get(k) for k in replicates],
             "histories": [self.histories.get(k) for k in replicates],
+            "parameters": [own[rows] for own in self.parameters.values()],
         }
 
     def restore(self, replicates: range, snapshot: dict[str, Any]) -> None:
         for name in _BY_REPLICATE:
             getattr(self, name)[replicates.start : replicates.stop] = snapshot[name]
+        for own, saved in zip(self.parameters.values(), snapshot["parameters"], strict=True):
+            own[replicates.start : replicates.stop] = saved
         for k, own, history in zip(
             replicates, snapshot["tables"], snapshot["histories"], strict=True
         ):
@@ -186,6 +191,9 @@ class ResultBuffers:
         model, times = self.job.model, self.job.times
         if not (model.random or model.sets_parameters):
             return outputs_of(model, times, density, [])
+        if self.parameters:
+            values = model.values_with({name: own[kept] for name, own in self.parameters.items()})
+            return outputs_of(model, times, density, [(0.0, values)])
         return np.array(
             [
                 outputs_of(model, times, own, self.histories[k])

@@ -17,7 +17,7 @@ from patchpop.model.pulses import Pulse
 from patchpop.model.schedule import InterventionState
 
 _STREAM = 2**31 + 1
-_MATERIAL = 0.1
+MATERIAL = 0.1
 Rng = Callable[[], np.random.Generator]
 
 
@@ -90,7 +90,7 @@ class Disturbance:
         exact = np.where(density == self.after / size, self.after, density * size)
         wanted = np.where(exact == self.after, self.after, whole_individuals(exact))
         errors, meant = (wanted - exact).sum(axis=1), np.abs(exact - self.after).sum(axis=1)
-        if (np.abs(errors) > _MATERIAL * meant + 1e-6).any() and not self.job.intervene:
+        if (np.abs(errors) > MATERIAL * meant + 1e-6).any() and not self.job.intervene:
             self.job.rounded.add(key)
         for species, patch in np.argwhere(wanted != self.after).tolist() if members else ():
             assert members is not None
@@ -185,6 +185,6 @@ def warn_of_rounding(job: Job) -> None:
     for key in sorted(job.rounded):
         warn(
             f"{job.model.source}: {key}: rounding to whole individuals changed "
-            f"the effect of `set` by over {_MATERIAL:.0%}: it can make individuals, or undo a cull. "
+            f"the effect of `set` by over {MATERIAL:.0%}: it can make individuals, or undo a cull. "
             'Use `apply`, as in apply = [{ equation = "N ->", chance = 0.1 }].'
         )

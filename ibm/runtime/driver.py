@@ -25,7 +25,8 @@ class Driver:
     ) -> None:
         self.job, self.buffers, self._engine = buffers.job, buffers, engine
         self._checkpoint, self._cancelled = checkpoint, threading.Event()
-        self._largest = min(_LARGEST_BATCH, 1 + _MOST_CELLS // self.job.start.size)
+        most = max(_LARGEST_BATCH, engine.side_by_side)
+        self._largest = min(most, 1 + _MOST_CELLS // self.job.start.size)
         self._reached = np.zeros(self.job.replicates)
         self._lock = threading.Lock()
         self._next = self._events = 0

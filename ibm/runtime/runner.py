@@ -8,8 +8,8 @@ from typing import Any
 
 from ibm.codegen.kernel_source import KernelSource, interpreter_source
 from ibm.kernels.machine import Machine
-from ibm.runtime import cache
 from ibm.runtime.job import Job
+from patchpop import compiling
 
 STEPS_WORTH_COMPILING = 4e6
 _SECONDS_PER_LINE, _LEAST_SECONDS = 0.01, 1.0  # of interpreting, before it gives way
@@ -29,14 +29,14 @@ class Runner:
         special, general = self._source.special, self._source.general
         patience = max(_LEAST_SECONDS, _SECONDS_PER_LINE * self._source.lines)
         is_repaid = self._is_long or _interpreted[hash(special)] > patience
-        if general is None or is_repaid or cache.holds(special):
+        if general is None or is_repaid or compiling.holds(special):
             arguments = arguments_for(None)
-            return cache.compiled(special, arguments, self._announce)(*arguments)
+            return compiling.compiled(special, arguments, self._announce)(*arguments)
         if self._machine is None:
-            address = cache.compiled(interpreter_source(), None, self._announce).address
+            address = compiling.compiled(interpreter_source(), None, self._announce).address
             self._machine = self._source.machine()._replace(interpreter=address)
         arguments = arguments_for(self._machine)
-        advance, began = cache.compiled(general, arguments, self._announce), time.perf_counter()
+        advance, began = compiling.compiled(general, arguments, self._announce), time.perf_counter()
         result = advance(*arguments)
         _interpreted[hash(special)] += time.perf_counter() - began
         return result

@@ -1,20 +1,27 @@
-"""Integrate a stiff system, and say why when that cannot be done."""
+"""Integrate a stiff system, and say why when that cannot be done.
+
+The quick solver tries first. The careful one, which is here, takes all that it hands over: rates that
+jump or run out, conditions, populations that sink out of range, large systems, and faults.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from meanfield.markov.classes import downstream
+from meanfield.solvers import quick
 from meanfield.solvers.crossings import SwitchGuard, Watch, first_change, just_past
 from meanfield.solvers.tolerances import Tolerances, Underflow
 from meanfield.systems.lsoda import LSODA_LOCK
 from meanfield.systems.rate_checks import check_rates
 from meanfield.systems.sparse import factorised, is_large
 from meanfield.systems.system import System, seconds_per_evaluation
+from meanfield.systems.taped import TapedSystem, taped
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError, ignoring_warnings
@@ -25,6 +32,8 @@ from patchpop.model.core import Model
 MAX_DENSITY = 1e100
 _STIFFNESS_CHECK = 300  # steps
 _MANY_STOPS = 200
+# None for a system that the quick solver cannot take, or has handed over before.
+_tapes: WeakKeyDictionary[System, TapedSystem | None] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,13 @@ class _Step:
 @lru_cache(maxsize=4)
 def _legs_of(formulas: tuple[Formula, ...], until: float) -> list[SmoothInterval]:
     return smooth_intervals(formulas, until)
+
+
+@lru_cache(maxsize=4)
+def _as_arrays(formulas: tuple[Formula, ...], until: float) -> tuple[Array, Array]:
+    """Return the end of each leg, and its longest step. With no formulas there is one, with no end."""
+    legs = _legs_of(formulas, until) if formulas else [SmoothInterval(np.inf, np.inf)]
+    return np.array([leg.end for leg in legs]), np.array([leg.longest for leg in legs])
 
 
 def _pinned(solver: Any, start: Array) -> Callable[[Array], Array]:
@@ -81,7 +97,10 @@ class Integration:
         self.system, self.max_steps, self.steps = system, max_steps, steps
         self.stopped: tuple[float, Array] | None = None  # the time and state, if a watch ended it
         self._start, self._first = system.start if start is None else start, time
-        self._latest, self._underflow = np.inf, depths or Underflow()
+        self._underflow, self._accuracy = depths or Underflow(), accuracy
+
+    def _prepare_with_care(self) -> None:
+        system, self._latest = self.system, np.inf
         # Equations that stay at exactly 0 are left out. The solver's algebra would otherwise
         # leak rounding errors into them, from which an absent species could invade.
         self._live = self._woken = self._start != 0
@@ -96,7 +115,7 @@ class Integration:
             len(each.times) for each in model.resolved_interventions
         )
         self._stops_often = bool(model.ages) or stops > _MANY_STOPS
-        self._tolerances = Tolerances(system, self._start, bool(self._sparse), accuracy)
+        self._tolerances = Tolerances(system, self._start, bool(self._sparse), self._accuracy)
         self._seconds_per_step = 3 * seconds_per_evaluation(system) + 1e-4 * bool(system.switches)
         self._guard = SwitchGuard(system.switches)
         self._trouble: tuple[float, Array] | None = None
@@ -108,11 +127,33 @@ class Integration:
         seen: Callable[[Array], Array] = lambda density: density,
     ) -> Array:
         """The state at each time, or at those before a watch changes on the densities as `seen`."""
+        if not watches and (states := self._quickly(times)) is not None:
+            return states
+        self._prepare_with_care()
         with LSODA_LOCK, np.errstate(all="ignore"), ignoring_warnings("lsoda"):
             try:
                 return self._states_at(times, watches, seen)
             finally:
                 self._guard.release()
+
+    def _quickly(self, times: Array) -> Array | None:
+        system = self.system
+        if system not in _tapes:
+            _tapes[system] = taped(system)
+        if (tape := _tapes[system]) is None or self._underflow.is_following:
+            return None
+        legs = _as_arrays(
+            tuple(system.model.formulas) if system.model.reads_time else (), system.model.until
+        )
+        steps_left = self.max_steps - self.steps
+        found = quick.integrate(
+            system, tape, self._start, self._first, times, legs, steps_left, self._accuracy
+        )
+        if found is None:
+            _tapes[system] = None
+            return None
+        self.steps += found[1]
+        return found[0]
 
     def as_far_as_possible(self, times: Array) -> tuple[Array, Array]:
         """The times that are reached before any limit or fault, and the states at them."""

@@ -97,6 +97,10 @@ class Underflow:
         self._traces: Array | None = None
         self._rise: Array = np.zeros(0)  # by population, in logarithms
 
+    @property
+    def is_following(self) -> bool:
+        return self._traces is not None
+
     def add(self, system: System, lost: Array) -> None:
         if self._traces is None or self._traces.shape != lost.shape:
             self._traces, self._rise = np.zeros_like(lost), np.zeros(len(lost))

@@ -40,9 +40,7 @@ class Flux:
             Rate(process.brood, process, scales, traits, self.clock) if process.brood else None
         )
         self.gates = [s for s in limiting_reactants(process) if not scales.signed[s]]
-        self._products = [
-            s for s in process.newborn if not (process.per_capita or scales.signed[s])
-        ]
+        self.products = [s for s in process.newborn if not (process.per_capita or scales.signed[s])]
         self.stopped_by: set[int] = set()  # the species whose running out has held it back so far
         self._actor = Density(process.actor or 0)
 
@@ -62,7 +60,7 @@ class Flux:
     @cached_property
     def reads(self) -> list[Density]:
         """The densities that it can depend on, in the order of its slopes."""
-        own = [Density(species) for species in (*self.process.reactants, *self._products)]
+        own = [Density(species) for species in (*self.process.reactants, *self.products)]
         return list(dict.fromkeys(own + self.rate.reads + (self.brood.reads if self.brood else [])))
 
     def differentiated(self, density: Array) -> Any:
@@ -99,9 +97,9 @@ class Flux:
             flux = operations["*"](flux, rate.density(self._actor, density, with_slopes))
         for species in self.gates:
             flux = self._limited(flux, species, density, with_slopes)
-        if self._products and np.any(value_of(flux) < 0):  # backward, it uses up the products
+        if self.products and np.any(value_of(flux) < 0):  # backward, it uses up the products
             flux = operations["negate"](flux)
-            for species in self._products:
+            for species in self.products:
                 flux = self._limited(flux, species, density, with_slopes)
             flux = operations["negate"](flux)
         return flux

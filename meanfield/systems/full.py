@@ -68,7 +68,7 @@ class FullSystem:
         """With other parameter values, whose leading axes then meet those of the states."""
         values, processes = self.model.varied(overrides, with_noise=True)
         other = copy.copy(self)
-        other._balances = {scale: copy.copy(each) for scale, each in self._balances.items()}
+        other._balances = {scale: each.copy() for scale, each in self._balances.items()}
         other._use(processes, values["epsilon"][..., :1])
         return other
 
@@ -301,13 +301,27 @@ class _Balance:
 
     def __init__(self, model: Model, time_scale: int) -> None:
         self.fluxes: list[Flux] = []
-        rows = [sparse.csr_array((0, model.initial.size))]
-        for process in model.processes:
-            rows.extend(effects_of(model, process) if process.time_scale == time_scale else ())
-        effects = self.effects = sparse.vstack(rows, format="csr")
+        self._model, self._time_scale = model, time_scale
         self._jacobians: dict[bool, Jacobian] = {}  # shared with the copies for other parameters
-        # A sparse product has a fixed cost that a small model would feel.
-        self._effects: Any = effects.toarray() if np.prod(effects.shape) < 10_000 else effects
+
+    @cached_property
+    def effects(self) -> Any:
+        """`[flow, cell]`. It is made on first use, since the quick solver has no need of it."""
+        rows = [sparse.csr_array((0, self._model.initial.size))]
+        for process in (p for p in self._model.processes if p.time_scale == self._time_scale):
+            rows.extend(effects_of(self._model, process))
+        return sparse.vstack(rows, format="csr")
+
+    @cached_property
+    def _effects(self) -> Any:
+        """A sparse product has a fixed cost that a small model would feel."""
+        return self.effects.toarray() if np.prod(self.effects.shape) < 10_000 else self.effects
+
+    def copy(self) -> "_Balance":
+        """Return one for other fluxes, which shares the effects."""
+        other = copy.copy(self)
+        other.effects, other._effects = self.effects, self._effects
+        return other
 
     def jacobian(self, with_totals: bool = True) -> Jacobian:
         if with_totals not in self._jacobians:

@@ -71,9 +71,10 @@ class Rate:
     def __init__(
         self, formula: Formula, process: Process, scales: Scales, traits: Array | None, clock: Clock
     ) -> None:
-        self._formula, self._scales, self._clock = formula, scales, clock
+        self.formula, self._scales, self._clock = formula, scales, clock
         self._place = Condition(formula, process.patch, process.dest, traits)
         self._jumps: dict[Node, Switch] = {}
+        self.cancelling: list[Apply] = []  # the parts that are summed with care
         self._tree = self._marked(formula.tree)
         self._value = self._evaluator(self._tree, False)
         self.reads = list(dict.fromkeys(map(_as_variable, densities(formula.tree))))
@@ -88,7 +89,7 @@ class Rate:
 
     @cached_property
     def switches(self) -> list[Switch]:
-        bends = [self._switch(bend, False) for bend in bends_in(self._formula.tree)]
+        bends = [self._switch(bend, False) for bend in bends_in(self.formula.tree)]
         return [each for each in (*self._jumps.values(), *bends) if not each.tests_presence]
 
     @cached_property
@@ -117,13 +118,15 @@ class Rate:
             wraps = Apply("floor", (Apply("/", node.args),))
             return self._marked(Apply("-", (node.args[0], Apply("*", (node.args[1], wraps)))), True)
         cancels = not is_compensated and self._cancels(node)
+        if cancels:
+            self.cancelling.append(node)
         args = tuple(self._marked(arg, is_compensated or cancels) for arg in node.args)
         return _Cancelling(Apply(node.operation, args)) if cancels else Apply(node.operation, args)
 
     def _switch(self, node: Apply, is_jump: bool) -> Switch:
         sides = [self._marked(side) for side in node.args]
         return Switch(
-            replace(self._place, formula=Formula(node, self._formula.values)),
+            replace(self._place, formula=Formula(node, self.formula.values)),
             self._scales,
             lambda with_slopes: [self._evaluator(side, with_slopes) for side in sides],
             is_jump,
@@ -145,7 +148,7 @@ class Rate:
             return True
         for species in {each.species for each in densities(node)}:
             whole, first = (
-                np.abs(without(Formula(part, self._formula.values), species, self._place.patch))
+                np.abs(without(Formula(part, self.formula.values), species, self._place.patch))
                 for part in (node, node.args[0])
             )
             if ((whole < 1e-3 * first) & (first < np.inf)).any():
@@ -156,7 +159,7 @@ class Rate:
         def leaf(node: Any) -> Evaluator:
             if isinstance(node, _Season):
                 sites = np.zeros(len(self._place.patch))
-                return Formula(node.tree, self._formula.values).evaluator(
+                return Formula(node.tree, self.formula.values).evaluator(
                     lambda _: lambda _: sites + self._clock.now
                 )
             if isinstance(node, Switch):
@@ -169,7 +172,7 @@ class Rate:
             return lambda density: self.density(node, density, with_slopes)
 
         operations = operations or (DIFFERENTIATING if with_slopes else PLAIN)
-        return Formula(tree, self._formula.values).evaluator(leaf, operations)
+        return Formula(tree, self.formula.values).evaluator(leaf, operations)
 
     def _carefully(self, tree: Apply, with_slopes: bool) -> Evaluator:
         terms = [self._evaluator(arg, False) for arg in tree.args]

@@ -44,8 +44,5 @@ def sampled_rows(model: Model, states: Array) -> Array:
         * states.shape[1]
         / model.initial.size
     )
-    return np.unique(
-        np.linspace(0, len(states) - 1, int(np.clip(3e6 / (1 + values), 6, 1e5)))
-        .round()
-        .astype(int)
-    )
+    count = min(int(np.clip(3e6 / (1 + values), 6, 1e5)), len(states))
+    return np.linspace(0, len(states) - 1, count).round().astype(int)

@@ -130,6 +130,11 @@ class Model(Part):
         return self._lowered.values
 
     @property
+    def written_parameters(self) -> Mapping[str, Any]:
+        """The parameters that have values, as written, with the random ones at their means."""
+        return self._lowered.written
+
+    @property
     def initial(self) -> Array:
         """The starting densities, by species and patch."""
         return self._lowered.initial

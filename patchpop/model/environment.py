@@ -48,8 +48,9 @@ class Environment:
 
     def __init__(self, model: Model, starts: np.ndarray, seed: int, replicate: int) -> None:
         self.model, self.starts, self.values = model, starts, {}
+        self.draw_numbers = {}  # by name and interval: which of its draws holds then
         for index, (name, part) in enumerate(model.random.items()):
-            draw = (
+            draw = self.draw_numbers[name] = (
                 (starts / part.every + 1e-6).astype(int)
                 if part.every
                 else np.zeros(len(starts), int)

@@ -8,7 +8,7 @@ import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
-from patchpop.errors import InputError, unknown, within
+from patchpop.errors import InputError, RateError, unknown, within
 from patchpop.expressions.binding import SCALES, Scope, bind, parameters_in, truth
 from patchpop.expressions.discontinuities import STEPS
 from patchpop.expressions.evaluation import constant
@@ -59,6 +59,13 @@ class ResolvedIntervention:
     def memory(self) -> str:
         """The name of the condition's last known value."""
         return f" {self.key}"
+
+    def bad_value(self, source: str, name: str, value: float, patch: str, time: float) -> RateError:
+        """Return the error for a value that it cannot set."""
+        return RateError(
+            f"{source}: {self.key}.set.{name} is {value} in patch {patch!r} at t = {time:.6g}. "
+            "Look for a division by zero."
+        )
 
     def until_next_stop(self, values: Mapping[str, Array]) -> Formula:
         assert self.condition is not None

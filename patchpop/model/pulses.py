@@ -154,7 +154,7 @@ class Pulse:
         self,
         actor: int | None,
         present: Array | None,
-        rng: np.random.Generator | None,
+        rng: Any,
         traits: Array | None = None,
         sites: slice = slice(None),
     ) -> Iterator[tuple[ResolvedAction, Array]]:
@@ -172,7 +172,7 @@ class Pulse:
             pool = left if action.uses_up_actor else present
             if action.kind == "chance" and action.uses_up_actor:
                 if (faults := taken + amount > 1 + _ROUNDING).any():
-                    raise self._error(action, faults, sites, _competition((taken + amount).max()))
+                    self._report(action, faults, sites, _competition((taken + amount)[faults][0]))
                 is_rest = (amount > 0) & (taken + amount > 1 - 1e-14)
                 given_others = np.where(is_rest, 1, amount / np.maximum(1 - taken, 1e-14))
                 amount, taken = given_others, taken + amount
@@ -192,7 +192,7 @@ class Pulse:
         if action.actor is None or action.kind == "number":
             amount = np.minimum(amount.max(axis=0, keepdims=True) * self.size, _MOST)
         if action.kind == "mean":
-            return poisson(rng, np.minimum(pool * amount, _MOST))
+            return self._poisson(rng, np.minimum(pool * amount, _MOST))
         # A part of an individual counts by chance, so that the mean is the ODE's.
         count = np.floor(amount.round(9) + rng.random(amount.shape)).astype(np.int64)
         if action.actor is None or len(pool) == 1:
@@ -204,23 +204,30 @@ class Pulse:
     def _amount(
         self, action: ResolvedAction, present: Array, traits: Array | None, sites: slice
     ) -> Array:
-        state = self.values, self.density, self.time, self.patches[sites], self.size, traits
         is_able = present > 0
         for species in action.arrivals:
             is_able = is_able & self.habitat[species, self.ends(action)[sites]]
-        amount = np.where(is_able, in_state(action.amount, *state), 0.0)
+        amount = np.where(is_able, self._evaluated(action, traits, sites), 0.0)
         if (faults := _faults(action, amount)).any():
             problem = f"{action.kind} is {amount[faults][0]:g}. {_remedy(action)}"
-            raise self._error(action, faults, sites, problem)
+            self._report(action, faults, sites, problem)
+            amount[faults] = 0
         return amount
 
-    def _error(
-        self, action: ResolvedAction, faults: Array, sites: slice, problem: str
-    ) -> RateError:
-        patch = self.names[self.patches[sites][faults.any(axis=0).argmax()]]
-        return RateError(
-            f"{self.source}: {action.key}: in patch {patch!r} at t = {self.time:.6g}, {problem}"
-        )
+    def _evaluated(self, action: ResolvedAction, traits: Array | None, sites: slice) -> Array:
+        state = self.values, self.density, self.time, self.patches[sites], self.size, traits
+        return in_state(action.amount, *state)
+
+    def _poisson(self, rng: Any, means: Array) -> Array:
+        return poisson(rng, means)
+
+    def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:
+        patch = self.patches[sites][faults.any(axis=0).argmax()]
+        raise RateError(self._described(action, patch, self.time, problem))
+
+    def _described(self, action: ResolvedAction, patch: int, time: float, problem: str) -> str:
+        place = f"in patch {self.names[patch]!r} at t = {time:.6g}"
+        return f"{self.source}: {action.key}: {place}, {problem}"
 
 
 def _faults(action: ResolvedAction, amount: Array) -> Array:

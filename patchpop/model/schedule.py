@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from patchpop.arrays import Array
-from patchpop.errors import LimitError, RateError, listed, quietly, warn
+from patchpop.errors import LimitError, listed, quietly, warn
 from patchpop.expressions.discontinuities import jump_times
 from patchpop.expressions.evaluation import constant, in_state
 from patchpop.expressions.formula import Formula, hoist
@@ -27,7 +27,7 @@ _CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory",
 History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
 
 
-class _Firing(NamedTuple):
+class Firing(NamedTuple):
     intervention: ResolvedIntervention
     patches: Array
     numbers: Mapping[str, Array] = {}  # its table's, by patch
@@ -117,30 +117,7 @@ class InterventionState:
         """The plain model that holds now."""
 
         def build() -> Model:
-            content = {
-                k: v
-                for k, v in self.model.to_dict().items()
-                if k not in ("random", "interventions", "observed")
-            }
-            content["parameters"] = content.get("parameters", {}) | {
-                n: self.values[n] for n in self.overrides
-            }
-            starts = self.model.initial * self.habitat
-            # Aggregation takes a start's time scale from the way in which epsilon enters it.
-            is_kept = self.model.starts_use("epsilon") & (not self.model.habitats)
-            for table, start, kept in zip(
-                content["species"].values(), starts, is_kept, strict=True
-            ):
-                if not kept:
-                    table["initial"] = start
-            if self.model.habitats:  # one that never acts, so that the processes keep their sites
-                names = self.model.names_set & {*self.model.parameters}
-                content["interventions"] = [
-                    {"at": [], "set": {name: name for name in sorted(names)}}
-                ]
-            with quietly():
-                model = Model.from_dict(content, source=self.model.source)
-            return model.watching() if self.model.is_dated else model
+            return with_parameters(self.model, self.overrides, self.habitat)
 
         return (
             self.schedule.remembered(("model", self.key), build) if self.overrides else self.model
@@ -220,7 +197,7 @@ class InterventionState:
             self.history.append((time, self.values))
         return density
 
-    def _still_due(self, queue: list[_Firing], density: Array) -> list[_Firing]:
+    def _still_due(self, queue: list[Firing], density: Array) -> list[Firing]:
         kept = []
         for firing in queue:
             if not (each := firing.intervention).persistent:
@@ -231,7 +208,7 @@ class InterventionState:
             kept += [firing] if len(firing.patches) else []
         return kept
 
-    def _first(self, queue: list[_Firing], density: Array, count: int) -> int:
+    def _first(self, queue: list[Firing], density: Array, count: int) -> int:
         """The place of the highest priority, as it is now. Those with none come last.
 
         `count` have fired at this instant.
@@ -254,18 +231,12 @@ class InterventionState:
             return tied[np.random.default_rng([*self._stream, moment, count]).integers(len(tied))]
         return int(np.argmax(ranks))
 
-    def _due(self, time: float) -> Iterator[_Firing]:
-        yield from (_Firing(each, each.patches) for each in self.schedule.due.get(time, ()))
+    def _due(self, time: float) -> Iterator[Firing]:
+        yield from (Firing(each, each.patches) for each in self.schedule.due.get(time, ()))
         for each, table in self._timetables.items():
-            yield from (self._firing(each, table, rows) for rows in table.rounds(time))
-
-    def _firing(self, each: ResolvedIntervention, table: Timetable, rows: Array) -> _Firing:
-        patches = each.patches if table.patches is None else table.patches[rows]
-        numbers = {name: np.zeros(len(self.model.patches)) for name in table.numbers}
-        for name, by_patch in numbers.items():
-            by_patch[patches] = table.numbers[name][rows]
-        ends = {name: column[rows] + 0 * patches for name, column in table.destinations.items()}
-        return _Firing(each, patches, numbers, ends)
+            yield from (
+                firing_of(each, table, rows, len(self.model.patches)) for rows in table.rounds(time)
+            )
 
     def snapshot(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _CHANGING}
@@ -305,14 +276,14 @@ class InterventionState:
         assert each.condition is not None
         return in_state(each.condition, self.values, density, self._time, each.sites, self._size)
 
-    def _turned_true(self, density: Array) -> list[_Firing]:
+    def _turned_true(self, density: Array) -> list[Firing]:
         turned = []
         for each in self.schedule.watched:
             truth, memory = self._truth(each, density), self._memory[each.memory]
             if (newly := truth > memory[each.sites]).any():
                 patches = each.patches[newly] if len(newly) > 1 else each.patches
                 seen = (self.values, density.copy()) if each.values_at_trigger else None
-                turned.append(_Firing(each, patches, seen=seen))
+                turned.append(Firing(each, patches, seen=seen))
             memory[each.sites] = truth
         return turned
 
@@ -338,11 +309,8 @@ class InterventionState:
                 else ~(values < np.inf) & model.home[species, patches]
             )
             if faults.any():
-                raise RateError(
-                    f"{model.source}: {each.key}.set.{name} is {values[faults][0]} in patch "
-                    f"{model.patches[patches[faults][0]]!r} at t = {time:.6g}. Look for "
-                    "a division by zero."
-                )
+                patch = model.patches[patches[faults][0]]
+                raise each.bad_value(model.source, name, values[faults][0], patch, time)
             if species is None:
                 self._set[name] = self._set.get(name, np.full(len(model.patches), np.nan)).copy()
                 self._set[name][patches] = values
@@ -356,6 +324,37 @@ class InterventionState:
                         f'you give --set "{name}.signed=true".'
                     )
         return np.where(self.habitat, after, 0)
+
+
+def firing_of(
+    each: ResolvedIntervention, table: Timetable, rows: Array, patch_count: int
+) -> Firing:
+    """Return what some `rows` of an intervention's table do together."""
+    patches = each.patches if table.patches is None else table.patches[rows]
+    numbers = {name: np.zeros(patch_count) for name in table.numbers}
+    for name, by_patch in numbers.items():
+        by_patch[patches] = table.numbers[name][rows]
+    ends = {name: column[rows] + 0 * patches for name, column in table.destinations.items()}
+    return Firing(each, patches, numbers, ends)
+
+
+def with_parameters(model: Model, overrides: Overrides, habitat: Array | bool = True) -> Model:
+    """Return the plain model that holds while some parameters have been drawn or set."""
+    dropped, values = ("random", "interventions", "observed"), model.values_with(overrides)
+    content = {key: value for key, value in model.to_dict().items() if key not in dropped}
+    content["parameters"] = content.get("parameters", {}) | {n: values[n] for n in overrides}
+    # Aggregation takes a start's time scale from the way in which epsilon enters it.
+    is_kept = model.starts_use("epsilon") & (not model.habitats)
+    starts = model.initial * habitat
+    for table, start, kept in zip(content["species"].values(), starts, is_kept, strict=True):
+        if not kept:
+            table["initial"] = start
+    if model.habitats:  # one that never acts, so that the processes keep their sites
+        names = model.names_set & {*model.parameters}
+        content["interventions"] = [{"at": [], "set": {name: name for name in sorted(names)}}]
+    with quietly():
+        plain = Model.from_dict(content, source=model.source)
+    return plain.watching() if model.is_dated else plain
 
 
 def _after(times: Array, time: float) -> float:

@@ -25,12 +25,12 @@ def parameter_values(
     pieces, uses = {}, {}
     for name, value in written.items():
         with within(f"parameters.{name}"):
-            pieces[name] = _pieces(value, scope)
+            pieces[name] = pieces_of(value, scope)
             if isinstance(value, Mapping) and (
                 missing := [p for p in scope.patches if p not in value]
             ):
                 raise InputError(f"has no value for {listed(missing)}. Give one for every patch.")
-        uses[name] = _uses(pieces[name]) - {*scales}
+        uses[name] = uses_of(pieces[name]) - {*scales}
     values = {name: np.full(len(scope.patches), scale) for name, scale in scales.items()}
     values |= {name: overrides[name] for name in scales if name in overrides}
     try:
@@ -40,7 +40,7 @@ def parameter_values(
         raise InputError(f"parameters: {circle} is a circle. Give one of them a number.") from None
     for name in order:
         with within(f"parameters.{name}"):
-            values[name] = _evaluate(pieces[name], values, scope, checked=not overrides)
+            values[name] = evaluated(pieces[name], values, scope, checked=not overrides)
         if name in overrides:
             values[name] = np.where(np.isnan(overrides[name]), values[name], overrides[name])
         values[name].flags.writeable = False
@@ -51,10 +51,10 @@ def initial_density(
     written: Any, home: Array, values: Mapping[str, Array], scope: Scope, signed: bool = False
 ) -> Array:
     """A species' start. One value serves each patch in `home`; a table may leave patches empty."""
-    pieces = _pieces(written, scope)
+    pieces = pieces_of(written, scope)
     if not isinstance(written, tuple | Mapping):
         pieces = [(pieces[0][0], np.flatnonzero(home))]
-    density = _evaluate(pieces, values, scope)
+    density = evaluated(pieces, values, scope)
     for patch, start, at_home in zip(scope.patches, density, home, strict=True):
         if not 0 <= (abs(start) if signed else start) < np.inf:
             raise InputError(
@@ -68,7 +68,7 @@ def initial_density(
     return density
 
 
-def _uses(pieces: Pieces) -> set[str]:
+def uses_of(pieces: Pieces) -> set[str]:
     return {
         used
         for tree, _ in pieces
@@ -77,7 +77,7 @@ def _uses(pieces: Pieces) -> set[str]:
     }
 
 
-def _pieces(written: Any, scope: Scope) -> Pieces:
+def pieces_of(written: Any, scope: Scope) -> Pieces:
     count = len(scope.patches)
     if isinstance(written, Mapping):
         return [(bind(item, scope), np.array([scope.patch(key)])) for key, item in written.items()]
@@ -93,7 +93,7 @@ def _pieces(written: Any, scope: Scope) -> Pieces:
     return [(bind(item, scope), np.array([index])) for index, item in enumerate(written)]
 
 
-def _evaluate(
+def evaluated(
     pieces: Pieces, values: Mapping[str, Array], scope: Scope, checked: bool = True
 ) -> Array:
     parts = [

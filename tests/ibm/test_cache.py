@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 
 import ibm
-import ibm.runtime.cache
 import ibm.runtime.runner
+import patchpop.compiling
+from ibm.codegen.kernel_source import kernel_files
 from patchpop import PatchpopWarning
 from tests.support.models import LOGISTIC
 
@@ -18,9 +19,9 @@ def start_afresh(tmp_path, monkeypatch):
     monkeypatch.setattr(ibm.runtime.runner, "STEPS_WORTH_COMPILING", 0)
 
     def run(model=LOGISTIC):
-        monkeypatch.setattr(ibm.runtime.cache, "_loaded", {})
+        monkeypatch.setattr(patchpop.compiling, "_loaded", {})
         counts = ibm.simulate(model, seed=1).counts.values.tolist()
-        (advance,) = ibm.runtime.cache._loaded.values()
+        (advance,) = patchpop.compiling._loaded.values()
         del sys.modules[advance.__module__]
         return counts, bool(advance.stats.cache_misses)
 
@@ -56,4 +57,4 @@ def test_the_hash_covers_every_file_with_compiled_code():
     sources = (path for name in ("ibm", "patchpop") for path in (root / name).rglob("*.py"))
     marks = re.compile(r"^@(entry|helper|routine|intrinsic|register_jitable)\b", re.M)
     compiled = {path for path in sources if marks.search(path.read_text("utf-8"))}
-    assert len(compiled) > 15 and compiled <= set(ibm.runtime.cache.kernel_files())
+    assert len(compiled) > 15 and compiled <= set(kernel_files())

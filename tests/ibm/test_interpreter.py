@@ -5,9 +5,9 @@ import math
 import pytest
 
 import ibm
-import ibm.runtime.cache
 import ibm.runtime.runner
 import patchpop
+import patchpop.compiling
 from patchpop import Model, Move, Predation, Reaction, Species, Trait
 from tests.support.models import LOGISTIC
 
@@ -58,10 +58,10 @@ CASES = {
 @pytest.fixture
 def form(monkeypatch):
     """Choose how rates are evaluated. Returns the list of the kernels then called."""
-    called, compiled = [], ibm.runtime.cache.compiled
-    monkeypatch.setattr(ibm.runtime.cache, "holds", lambda source: False)
+    called, compiled = [], patchpop.compiling.compiled
+    monkeypatch.setattr(patchpop.compiling, "holds", lambda source: False)
     monkeypatch.setattr(
-        ibm.runtime.cache,
+        patchpop.compiling,
         "compiled",
         lambda source, *rest: called.append(source) or compiled(source, *rest),
     )
@@ -104,10 +104,10 @@ def test_new_rates_need_no_new_kernel(form, name):
 
 
 def test_a_compile_is_announced_unless_progress_is_off(monkeypatch, capsys):
-    monkeypatch.setattr(ibm.runtime.cache, "_loaded", {})
-    monkeypatch.setattr(ibm.runtime.cache, "holds", lambda source: False)
+    monkeypatch.setattr(patchpop.compiling, "_loaded", {})
+    monkeypatch.setattr(patchpop.compiling, "holds", lambda source: False)
     ibm.simulate(LOGISTIC, seed=1, progress=False)
     assert not capsys.readouterr().err
-    ibm.runtime.cache._loaded.clear()
+    patchpop.compiling._loaded.clear()
     ibm.simulate(LOGISTIC, seed=1)
     assert "Compiling" in capsys.readouterr().err

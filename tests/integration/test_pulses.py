@@ -102,7 +102,7 @@ def census_law(eggs):
 
 @pytest.mark.parametrize("options", ENGINES)
 def test_entries_see_the_state_before_and_compete(options):
-    counts = final(runs_of(CENSUS, options))
+    counts = final(runs_of(CENSUS, options, 3000))
     assert fit(counts, census_law(0.6)) > ALPHA > fit(counts, census_law(0.75))
 
 

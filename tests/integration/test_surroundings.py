@@ -19,8 +19,8 @@ import experiments
 import ibm
 import patchpop
 from experiments.cli.commands import app
-from ibm.runtime import cache
 from patchpop import InputError, LimitError, Model, Move, Species
+from patchpop import compiling as cache
 from patchpop.model.overrides import parse_assignment
 from tests.support.models import LOGISTIC
 

@@ -10,8 +10,8 @@ import pytest
 
 import patchpop
 from experiments.sweeps import dispatcher, portions
-from ibm.runtime import cache
 from meanfield.solvers.integration import Integration
+from patchpop import compiling as cache
 from patchpop.results.origin import warnings_of
 from tests.support.models import LOGISTIC, STAGES
 
@@ -48,6 +48,7 @@ def test_warnings_are_still_heard_after_a_solve_meets_a_compile(monkeypatch):
             assert compiled.wait(60)
         return states_at(*arguments)
 
+    monkeypatch.setattr(Integration, "_quickly", lambda *_: None)  # it hides no warning
     patchpop.solve(LOGISTIC)  # so that its imports do not hold the next one up
     monkeypatch.setattr(cache, "_loaded", {})
     monkeypatch.setattr(cache, "_build", build)

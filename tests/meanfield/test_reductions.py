@@ -302,11 +302,12 @@ def test_a_curve_has_no_correction():
 
 
 @pytest.mark.parametrize(
-    ("model", "system"), [(LOGISTIC, AggregatedSystem), (BRIGGS, VaryingSystem)]
+    ("model", "system", "part"),
+    [(LOGISTIC, AggregatedSystem, "gather_at"), (BRIGGS, VaryingSystem, "derivative")],
 )
-def test_the_net_catches_a_reduction_that_is_two_percent_wrong(model, system, monkeypatch):
-    right = system.derivative
-    monkeypatch.setattr(system, "derivative", lambda self, state: 1.02 * right(self, state))
+def test_the_net_catches_a_reduction_that_is_two_percent_wrong(model, system, part, monkeypatch):
+    right = getattr(system, part)
+    monkeypatch.setattr(system, part, lambda *arguments: 1.02 * right(*arguments))
     monkeypatch.setattr(safety_net, "_passed_kinds", set())
     with pytest.raises(
         AggregationError, match=r"part by t = .* the reduction has (N\[poor\]|S|E|C|P) = "

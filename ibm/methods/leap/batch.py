@@ -78,6 +78,7 @@ class LeapBatch(counts.CountBatch):
         super().__init__(buffers, program.direct, replicates, starts_in_leaps=is_large)
         self._program = program
         self._leap_numbers: Array | None = None
+        self._numbers_by_row = np.zeros((0, 0))
         self._modes = np.full(len(replicates), _SMALL)
         self._next_try = np.zeros(len(replicates), dtype=np.int64)  # in events, for those waiting
         for row in range(len(replicates) * is_large):
@@ -89,6 +90,20 @@ class LeapBatch(counts.CountBatch):
         self._leap_numbers, self._modes[0] = np.ascontiguousarray(numbers[own:]), _SMALL
         if self._block.counts[0].sum() > self._least:
             self._begin_leaps(0)
+
+    def set_numbers(self, numbers: Array) -> None:
+        own = len(self._tables.numbers)
+        super().set_numbers(numbers[:, :own])
+        self._numbers_by_row = np.ascontiguousarray(numbers[:, own:])
+        self._leap_numbers = self._numbers_by_row[0].copy()
+
+    def resume(self, rows: Array, horizons: Array, struck: tuple[int, Array] | None) -> None:
+        populations = struck[1].sum() if struck else self._block.counts[rows].sum(axis=1)
+        large = rows[np.broadcast_to(populations > self._least, len(rows))]
+        # The bounds of `direct` hold only if it was `direct` that came to the stop.
+        super().resume(rows, horizons, struck if self._modes[rows[0]] == _SMALL else None)
+        self._modes[rows] = _SMALL
+        self._begin_leaps(large)
 
     def _state(self) -> list[Array]:
         return [*super()._state(), self._modes, self._next_try]
@@ -114,7 +129,9 @@ class LeapBatch(counts.CountBatch):
         run, tables = self._leaps
         if self._leap_numbers is not None:
             tables = tables._replace(numbers=self._leap_numbers)
-        status, row, steps = self._call(run, tables, self._end_of_mode(), times, most, budget)
+        status, row, steps = self._call(
+            run, tables, self._end_of_mode(), times, most, budget, numbers=self._numbers_by_row
+        )
         if status == DOES_NOT_PAY:
             self._renew_bounds(row)
             self._modes[row] = _WAITING if self._block.counts[row].sum() > self._least else _SMALL
@@ -140,6 +157,6 @@ class LeapBatch(counts.CountBatch):
             self._begin_leaps(row)
         return PAUSED if status == TOO_MANY else status, done, steps
 
-    def _begin_leaps(self, row: int) -> None:
+    def _begin_leaps(self, row: int | Array) -> None:
         self._modes[row], self._block.windows[row, LENGTH] = _LEAPING, 0
-        self._buffers.has_leapt[self.replicates[row]] = True
+        self._buffers.has_leapt[self.replicates.start + row] = True

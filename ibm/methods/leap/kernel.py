@@ -67,14 +67,14 @@ def advance_one(
             status = TOO_MANY
         elif record(block, replicate, times, np.inf, clock):
             status = FINISHED
-        elif clock >= block.horizon[0] or steps >= budget:
+        elif clock >= block.horizon[replicate] or steps >= budget:
             break
         else:
             steps += 2 * len(tables.channels) + 1
             total = expect_flows(tables, window)
             window[LENGTH] = window[LENGTH] or max(math.sqrt(population), 2 * tables.fewest) / total
             if tables.fewest <= total * window[LENGTH] < np.inf:
-                end = min(times[block.recorded[replicate]], block.horizon[0])
+                end = min(times[block.recorded[replicate]], block.horizon[replicate])
                 clock, stream = leap(block, replicate, tables, clock, end, stream)
             else:
                 status = DOES_NOT_PAY

@@ -131,6 +131,7 @@ def program(model: Model) -> CountProgram:
         leaves = len(model.patches) + len(tables.links)
         return tables._replace(
             owner=np.full(1, -1),
+            struck=np.full(1, -1),
             ahead=np.zeros(1),
             totals=tables.totals.copy(),
             tree=empty_tree(leaves),
@@ -212,6 +213,7 @@ def _tables(model: Model, layout: _Layout) -> Tables:
         local=np.array([*layout.local, 0]),
         **watcher_lists(joined(watched), joined(watchers), patches),
         owner=np.full(1, -1),
+        struck=np.full(1, -1),
         ahead=np.zeros(1),
         totals=np.zeros(len(model.species)),
         tree=empty_tree(1),

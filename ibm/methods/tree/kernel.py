@@ -63,6 +63,7 @@ class Tables(NamedTuple):
     local: Array  # as LOCAL
     # What follows belongs to one replicate at a time.
     owner: Array  # [1]: that replicate, or -1 if its counts or the numbers have been changed
+    struck: Array  # [1]: the one patch whose counts have been changed from outside, or -1
     ahead: Array  # [1]: the draw that picks the next leaf
     totals: Array  # [species]
     tree: WideTree
@@ -163,6 +164,12 @@ def advance_one(
         centre(tables, window)
         tables.owner[0] = replicate
         tables.ahead[0], stream = uniform(stream)
+    elif tables.struck[0] >= 0:
+        refresh_around(tables, counts, window, tables.struck[0])
+        if SUMMED and has_left(tables, window):
+            centre(tables, window)
+            stale = True
+    tables.struck[0] = -1
     foreseen, changed = (0, 0.0), True
     budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget or stale:
@@ -187,10 +194,10 @@ def advance_one(
             status = FINISHED
             break
         steps += 1
-        if then > min(limit, block.horizon[0]):
+        if then > min(limit, block.horizon[replicate]):
             stream, stale = drawn, True
-            if block.horizon[0] <= limit:
-                clock = block.horizon[0]
+            if block.horizon[replicate] <= limit:
+                clock = block.horizon[replicate]
                 break
             clock = move_on(window)
             continue

@@ -86,11 +86,11 @@ def advance_one(
             if record(block, replicate, times, then, limit):
                 status = FINISHED
                 break
-            next_stop = min(times[block.recorded[replicate]], block.horizon[0], limit)
-            if then > min(limit, block.horizon[0]):
+            next_stop = min(times[block.recorded[replicate]], block.horizon[replicate], limit)
+            if then > min(limit, block.horizon[replicate]):
                 stream = drawn
-                if block.horizon[0] <= limit:
-                    clock = block.horizon[0]
+                if block.horizon[replicate] <= limit:
+                    clock = block.horizon[replicate]
                     break
                 clock = move_on(window)
                 spans, next_stop = spans_in(window, tables), -1.0

@@ -16,14 +16,13 @@ import zipfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numba
 import platformdirs
 
 from patchpop.errors import FILTERS_LOCK, InputError, LimitError, warn
-from patchpop.expressions import intervals
 from patchpop.files.atomic import replacing
 from patchpop.version import __version__
 
@@ -42,6 +41,10 @@ def compiled(
 
     `announce` is called before a compile.
     """
+    if source in _loaded:
+        return _loaded[source]
+    import numba
+
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, and the kernels cannot run uncompiled. Unset it; or for plain "
@@ -56,24 +59,20 @@ def compiled(
         return _loaded[source]
 
 
+def is_loaded(source: str) -> bool:
+    return source in _loaded
+
+
 def holds(source: str) -> bool:
     with suppress(OSError):
         return source in _loaded or (cache_folder() / f"{_name(source)}.zip").exists()
     return False
 
 
-def kernel_files() -> list[Path]:
-    """Every file whose code can end up in a compiled kernel."""
-    root = Path(__file__).parents[1]
-    found = [*root.glob("kernels/*.py"), *root.glob("methods/*/*.py"), Path(intervals.__file__)]
-    return sorted(found, key=Path.as_posix)
-
-
 @cache
 def _surroundings() -> str:
-    """All else that shapes a compiled kernel. numba itself watches only the defining file."""
-    texts = [path.read_text(encoding="utf-8") for path in kernel_files()]
-    return "\n".join([__version__, numba.__version__, sys.version, *texts])
+    """What shapes a compiled kernel besides its source, which must itself stand for its imports."""
+    return "\n".join([__version__, metadata.version("numba"), sys.version])
 
 
 @lru_cache(maxsize=32)
@@ -111,6 +110,8 @@ def _build_in(place: Path | None, source: str, signature: tuple[Any, ...] | None
 
 
 def _import(path: Path, source: str) -> Any:
+    import numba
+
     path.write_text(source, encoding="utf-8")
     os.utime(path, (1e9, 1e9))  # numba compares the file's date with the one in its cache
     spec = importlib.util.spec_from_file_location(path.stem, path)

@@ -1,0 +1,54 @@
+"""Draws for the pulses of many replicates at once, each from its own replicate's stream."""
+
+import math
+
+import numpy as np
+
+from ibm.kernels.common import entry, helper
+from ibm.kernels.poisson import is_under_mass, poisson
+from ibm.kernels.streams import Stream, load_stream, store_stream, uniform
+from patchpop.arrays import Array
+
+BINOMIAL, POISSON, UNIFORM = range(3)
+_LEAST_FOR_REJECTION = 20.0  # of the mean
+
+
+@entry
+def advance(kind: int, streams: Array, rows: Array, trials: Array, values: Array) -> None:
+    """Put a draw in the place of each of `values`, which are chances or means."""
+    for site in range(len(rows)):
+        stream = load_stream(streams[rows[site]])
+        if kind == UNIFORM:
+            values[site], stream = uniform(stream)
+        elif kind == POISSON:
+            values[site], stream = poisson(values[site], stream)
+        else:
+            is_likely = values[site] > 0.5
+            chance = 1 - values[site] if is_likely else values[site]
+            count, stream = binomial(trials[site], chance, stream)
+            values[site] = trials[site] - count if is_likely else count
+        store_stream(stream, streams[rows[site]])
+
+
+@helper
+def binomial(trials: float, chance: float, stream: Stream) -> tuple[float, Stream]:
+    """Draw exactly, for a chance of at most a half, and up to 1e15 trials.
+
+    Successes and failures are two Poisson counts, given that they add up to the trials. So the
+    successes are proposed as one, and accepted by the other's chance of being what is left.
+    """
+    mean = trials * chance
+    if mean < _LEAST_FOR_REJECTION:
+        draw, stream = uniform(stream)
+        count, mass, odds = 0.0, math.exp(trials * math.log1p(-chance)), chance / (1 - chance)
+        while draw >= mass > 0:
+            draw, mass = draw - mass, mass * odds * (trials - count) / (count + 1)
+            count += 1
+        return count if mass > 0 else 0.0, stream  # rounding can leave 1e-16 of the draws over
+    failures = trials - mean
+    highest = 1 / math.sqrt(2 * math.pi * np.floor(failures))  # no Poisson mass is above this
+    while True:
+        count, stream = poisson(mean, stream)
+        draw, stream = uniform(stream)
+        if count <= trials and is_under_mass(draw * highest, trials - count, failures):
+            return count, stream

@@ -1,0 +1,54 @@
+"""A batch for the driver, whose replicates go through their interventions as `Particles`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ibm.methods.counts import CountBatch
+from ibm.methods.particles import Particles
+
+
+class RoundsBatch:
+    """It takes its replicates in groups of `together`, and reports the first one's failure."""
+
+    def __init__(
+        self,
+        start: Callable[[range], tuple[CountBatch, Particles]],
+        together: int,
+        replicates: range,
+    ) -> None:
+        self._start, self._together, self.replicates = start, together, replicates
+        self.done, self.clock = 0, 0.0
+        self._first, self._group = 0, start(replicates[:together])
+
+    def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        if self.done == self._first + len(self._group[1].counts):
+            self._begin(self.done)
+        particles = self._group[1]
+        steps, events = particles.advance(budget)
+        failed = min(particles.errors, default=len(particles.counts))
+        particles.abandon_from(failed)
+        has_ended = particles.has_ended[:failed]
+        finished = failed if has_ended.all() else int(has_ended.argmin())
+        self.done = self._first + finished
+        if finished in particles.errors:
+            raise particles.errors[finished]
+        self.clock = float(particles.clock[min(finished, len(particles.clock) - 1)])
+        return steps, events
+
+    def snapshot(self) -> dict[str, Any]:
+        batch, particles = self._group
+        place = {"done": self.done, "clock": self.clock, "first": self._first}
+        return place | {"batch": batch.snapshot(), "particles": particles.arrays()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.done, self.clock = snapshot["done"], snapshot["clock"]
+        if snapshot["first"] != self._first:
+            self._begin(snapshot["first"])
+        batch, particles = self._group
+        for array, saved in zip(particles.arrays(), snapshot["particles"], strict=True):
+            array[...] = saved
+        particles.renew_numbers()
+        batch.restore(snapshot["batch"])
+
+    def _begin(self, first: int) -> None:
+        self._first, self._group = first, self._start(self.replicates[first:][: self._together])

@@ -1,0 +1,229 @@
+"""Interventions carried out on the counts of many replicates at once.
+
+A *row* is a replicate's place in a batch, and a *site* is one patch of one row. The work goes by
+sites, so a strike on one patch costs the same on any landscape.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ibm.codegen.kernel_source import source_of
+from ibm.kernels.common import COLONISED, EMPTIED, SIGNED_TIMES
+from ibm.kernels.sampling import BINOMIAL, POISSON, UNIFORM
+from ibm.runtime.disturbance import MATERIAL
+from ibm.runtime.job import Job
+from patchpop import compiling
+from patchpop.arrays import Array
+from patchpop.errors import PatchpopError, RateError
+from patchpop.expressions.evaluation import Evaluator, evaluator
+from patchpop.expressions.tree import Density, Node, Time
+from patchpop.model.core import whole_individuals
+from patchpop.model.interventions import ResolvedIntervention
+from patchpop.model.pulses import Pulse, ResolvedAction
+
+_STREAM = 2**31 + 4
+
+
+def pulse_streams(seed: int, replicates: range) -> Array:
+    """Return a stream for each replicate. Philox is keyed, so replicate k's is simply its k-th block."""
+    key = np.random.SeedSequence(seed, spawn_key=(0, _STREAM)).generate_state(2, np.uint64)
+    blocks = np.random.Philox(counter=replicates.start, key=key)
+    return blocks.random_raw(4 * len(replicates)).reshape(-1, 4)
+
+
+class Sites(NamedTuple):
+    rows: Array  # rising
+    patches: Array
+
+    @classmethod
+    def of(cls, rows: Array, patches: Array) -> "Sites":
+        """Return each of these `patches` in each of these `rows`."""
+        return cls(rows.repeat(len(patches)), np.tile(patches, len(rows)))
+
+
+class Draws(NamedTuple):
+    """It stands in for NumPy's generator, with one draw for each site."""
+
+    streams: Array
+    rows: Array
+
+    def binomial(self, trials: Array, chances: Array) -> Array:
+        return self._drawn(BINOMIAL, trials, chances)
+
+    def poisson(self, means: Array) -> Array:
+        return self._drawn(POISSON, means, means)
+
+    def random(self, shape: tuple[int, ...]) -> Array:
+        return self._drawn(UNIFORM, np.zeros(shape), np.zeros(shape))
+
+    def _drawn(self, kind: int, trials: Array, values: Array) -> Array:
+        drawn = np.array(values, float)
+        arguments = kind, self.streams, self.rows, np.array(trials, float).ravel(), drawn.ravel()
+        compiling.compiled(source_of("kernels/sampling"), arguments, None)(*arguments)
+        return drawn
+
+
+class Instant:
+    """What is done to some rows, each at its own `clock`. It changes their `counts` in place.
+
+    `counts` are by row, species and patch. `fail` is told of a row whose intervention is faulty, or,
+    with no error, whose population has passed the limit.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        counts: Array,
+        clock: Array,
+        streams: Array,
+        fail: Callable[[int, PatchpopError | None], None],
+    ) -> None:
+        self.job, self.counts, self.clock, self.streams, self.fail = (
+            job,
+            counts,
+            clock,
+            streams,
+            fail,
+        )
+        self.totals_before = counts.sum(axis=2)
+        self.totals = self.totals_before.copy()
+        self.touched: list[tuple[Array, Array]] = []  # places in `counts`, and what they held
+
+    def evaluated(self, tree: Node, values: Mapping[str, Array], sites: Sites) -> Array:
+        """Return an expression's value at each site. A parameter is by patch, or by row and patch."""
+        rows, patches = sites
+
+        def leaf(node: Any) -> Evaluator:
+            if isinstance(node, Time):
+                return lambda _: self.clock[rows]
+            where = patches if node.where == "here" else node.where
+            if isinstance(node, Density):
+                is_total = node.where == "total"
+                seen = (
+                    self.totals[rows, node.species]
+                    if is_total
+                    else self._at(node.species, rows, where)
+                )
+                if node.without_actor:
+                    seen = seen - (patches == where if isinstance(where, int) else 1)
+                return lambda _: seen / self.job.model.size
+            table = values[node.name]
+            if node.where == "total":
+                table, where = table.sum(axis=-1, keepdims=True), 0
+            return lambda _: table[where] if table.ndim == 1 else table[rows, where]
+
+        with np.errstate(all="ignore"):
+            return evaluator(tree, leaf)(None) + np.zeros(len(rows))
+
+    def fire(
+        self,
+        each: ResolvedIntervention,
+        values: Mapping[str, Array],
+        sites: Sites,
+        destinations: Mapping[str, Array],
+    ) -> dict[str, Array]:
+        """Carry out an intervention. Return the parameters that it sets, with a value for each site."""
+        model = self.job.model
+        wanted = {name: self._assigned(each, name, values, sites) for name in each.assignments}
+        if each.actions:
+            state = values, self.counts, model.home, 0.0, model.size, model.source, model.patches
+            self._apply(
+                _PulseOfMany(each.actions, sites.patches, destinations, *state, self, sites)
+            )
+        for name in [name for name in wanted if name in model.species]:
+            self._set(each.key, model.scope.species[name], sites, wanted.pop(name))
+        for row in np.flatnonzero(self.totals.sum(axis=1) > self.job.max_population).tolist():
+            self.fail(row, None)
+        return wanted
+
+    def count_turnover(self, turnover: Array) -> None:
+        """Add the patches that the whole instant has filled or emptied to `turnover[row, cell]`."""
+        if not (len(turnover) and self.touched):
+            return
+        places, before = map(np.concatenate, zip(*self.touched, strict=True))
+        places, first = np.unique(places, return_index=True)
+        change = np.sign(self.counts.take(places)) - np.sign(before[first])
+        rows, cells = np.divmod(places, self.counts[0].size)
+        turnover[rows, cells, COLONISED] += change > 0
+        turnover[rows, cells, EMPTIED] += change < 0
+        turnover[rows, cells, SIGNED_TIMES] -= change * self.clock[rows]
+
+    def _places(self, species: int, rows: Array, patches: Any) -> Array:
+        return (rows * self.counts.shape[1] + species) * self.counts.shape[2] + patches
+
+    def _at(self, species: int, rows: Array, patches: Any) -> Array:
+        return self.counts.take(self._places(species, rows, patches))
+
+    def _add(self, species: int, rows: Array, patches: Array, change: Array) -> None:
+        places = self._places(species, rows, patches)
+        self.touched.append((places, self.counts.take(places)))
+        np.add.at(self.counts.reshape(-1), places, change)
+        self.totals[:, species] += np.bincount(rows, change, len(self.totals))
+
+    def _apply(self, pulse: "_PulseOfMany") -> None:
+        (rows, patches), draws = pulse.sites, Draws(self.streams, pulse.sites.rows)
+        # All are drawn first, since every entry sees the state before the pulse.
+        outcomes = [
+            (action, times[0].astype(float))
+            for actor in pulse.actors
+            for action, times in pulse.outcomes(
+                actor, None if actor is None else self._at(actor, rows, patches)[None], draws
+            )
+        ]
+        for action, times in outcomes:
+            if action.actor is not None and action.uses_up_actor:
+                self._add(action.actor, rows, patches, -times)
+            for species, count in action.newborn.items():
+                self._add(species, rows, pulse.ends(action), count * times)
+            if action.actor is not None and action.carries_actor:
+                self._add(action.actor, rows, pulse.ends(action), times)
+
+    def _assigned(
+        self, each: ResolvedIntervention, name: str, values: Mapping[str, Array], sites: Sites
+    ) -> Array:
+        model, wanted = self.job.model, self.evaluated(each.assignments[name], values, sites)
+        faults = np.isnan(wanted)
+        if name in model.species:
+            is_home = model.home[model.scope.species[name], sites.patches]
+            wanted = np.where(is_home, np.maximum(wanted, 0), 0.0)
+            faults = ~(wanted < np.inf)
+        for site in np.flatnonzero(faults).tolist():
+            row, patch = sites.rows[site], model.patches[sites.patches[site]]
+            self.fail(row, each.bad_value(model.source, name, wanted[site], patch, self.clock[row]))
+        return np.where(faults, 0.0, wanted)
+
+    def _set(self, key: str, species: int, sites: Sites, density: Array) -> None:
+        before, size = self._at(species, *sites), self.job.model.size
+        # A count that is set to what it is must stay so, however large.
+        exact = np.where(density == before / size, before, density * size)
+        exact = np.minimum(exact, 2 * self.job.max_population)
+        wanted = np.where(exact == before, before, whole_individuals(exact))
+        errors, meant = (
+            np.bincount(sites.rows, own) for own in (wanted - exact, abs(exact - before))
+        )
+        if (np.abs(errors) > MATERIAL * meant + 1e-6).any():
+            self.job.rounded.add(key)
+        self._add(species, *sites, wanted - before)
+
+
+@dataclass(frozen=True, eq=False)
+class _PulseOfMany(Pulse):
+    """Its sites are those of many rows. A fault ends its own row, and the others go on."""
+
+    instant: Instant
+    sites: Sites
+
+    def _evaluated(self, action: ResolvedAction, traits: Array | None, sites: slice) -> Array:
+        return self.instant.evaluated(action.amount, self.values, self.sites)
+
+    def _poisson(self, rng: Any, means: Array) -> Array:
+        return rng.poisson(means)
+
+    def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:
+        for site in np.flatnonzero(faults).tolist():
+            row = self.sites.rows[site]
+            text = self._described(action, self.patches[site], self.instant.clock[row], problem)
+            self.instant.fail(row, RateError(text))

@@ -1,0 +1,174 @@
+"""The quick solver, for small systems with smooth rates. The careful one takes whatever it leaves.
+
+Its kernel starts as plain Python, and is compiled once that would repay the wait. The compile is the
+same for every model, so a machine does it once. Both forms give the same numbers.
+"""
+
+import sys
+import time
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from meanfield.solvers import radau
+from meanfield.systems.system import System
+from meanfield.systems.taped import TapedSystem
+from patchpop import compiling, deadline
+from patchpop.arrays import Array
+from patchpop.errors import PatchpopError
+
+STAGES = 7
+# The estimate of the error is of order 7, and the method of order 13, so the estimate may be larger.
+_TOLERANCE, _LOOSER = 1e-10, 10
+_FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6  # of its scale: for one that starts at 0, and a signed one
+# Seconds of plain Python in this process, before the kernel is loaded from the cache, or compiled.
+SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 2.0
+_STEPS_AT_ONCE = {False: 10, True: 500}  # between looks at Ctrl-C, by whether it is compiled
+_SECONDS_PER_INSTRUCTION = 1e-7  # of the tape, in a whole step: a forecast for deadlines
+_COMPILER = """
+from numba import njit
+
+for _name, _function in list(globals().items()):
+    if getattr(_function, "__module__", "") == __name__ and not isinstance(_function, type):
+        _is_entry = _name == "advance"
+        globals()[_name] = njit(
+            nogil=True, error_model="numpy", _nrt=False, cache=_is_entry, no_cfunc_wrapper=True,
+            no_cpython_wrapper=not _is_entry,
+        )(_function)
+"""
+_seconds_in_python = 0.0
+
+
+def integrate(
+    system: System,
+    tape: TapedSystem,
+    start: Array,
+    first: float,
+    times: Array,
+    legs: tuple[Array, Array],
+    max_steps: int,
+    accuracy: float | None = None,
+) -> tuple[Array, int] | None:
+    """Return the states at `times` and the number of steps, or None to hand over.
+
+    The solution is at `start` at the time `first`. `legs` are the times at which the rates jump, and
+    the longest step before each. `accuracy` is the relative tolerance.
+    """
+    signed = system.scales.signed[system.owners]
+    equations = radau.Equations(*tape[:6], tape.series, signed)
+    ends, longest = (each[legs[0] > first] for each in legs)
+    if not len(ends) or ends[-1] < times[-1] or len(times) > max_steps:
+        return None
+    tolerance = _LOOSER * (accuracy or _TOLERANCE)
+    task = radau.Task(np.array(times), ends, np.nextafter(ends, 0), longest, tolerance)
+    typical = system.scales.typical[system.owners]
+    work = _work(tape, np.where(signed, start, np.maximum(start, 0)), first, typical, signed, times)
+    arguments = (_method(), equations, task, work)
+    status, lists = radau.PAUSED, None
+    while status == radau.PAUSED:
+        if kernel := _compiled(arguments):
+            if lists:
+                _copy_back(lists[-1], work)
+            lists, status = None, kernel(*arguments, _STEPS_AT_ONCE[True])
+        else:
+            lists = lists or tuple(map(_as_lists, arguments))
+            status = _in_python(lists)
+        steps = int((lists[-1] if lists else work).progress[radau.ACCEPTED])
+        deadline.spend()
+        if steps > max_steps:
+            return None
+    deadline.spend(steps * len(tape.code) * _SECONDS_PER_INSTRUCTION)
+    outputs = np.array(lists[-1].outputs) if lists else work.outputs
+    return (outputs, steps) if status == radau.FINISHED else None
+
+
+@cache
+def _method() -> radau.Method:
+    """Work out the constants from the nodes, which are the zeros of a difference of Legendre's."""
+    difference = np.polynomial.Legendre([*[0] * (STAGES - 1), -1, 1], domain=[0, 1])
+    nodes = np.append(np.sort(difference.roots().real)[:-1], 1.0)
+    nodes[:-1] -= difference(nodes[:-1]) / difference.deriv()(nodes[:-1])
+    every = np.append(0.0, nodes)
+    gaps = every[:, None] - every + np.eye(STAGES + 1)
+    weights = 1 / gaps.prod(axis=1)
+    slopes = weights / weights[:, None] / gaps * (1 - np.eye(STAGES + 1))
+    slopes -= np.diag(slopes.sum(axis=1))
+    eigenvalues, vectors = np.linalg.eig(slopes[1:, 1:])
+    # The rises are real, so each pair of complex modes is twice the real part of one of them.
+    kept = np.argsort(eigenvalues.imag)[STAGES // 2 :]
+    from_modes = vectors[:, kept] * np.where(eigenvalues[kept].imag > 0, 2, 1)
+    parts = nodes, slopes[1:, 1:], slopes[0, 1:], weights[1:], eigenvalues[kept]
+    return radau.Method(
+        *map(np.ascontiguousarray, (*parts, np.linalg.inv(vectors)[kept], from_modes))
+    )
+
+
+def _work(
+    tape: TapedSystem, start: Array, first: float, typical: Array, signed: Array, times: Array
+) -> radau.Work:
+    count, modes = len(start), STAGES // 2 + 1
+    progress = np.zeros(radau.FACTORISED + 1)
+    progress[[radau.ORIGIN, radau.STEP]] = first, np.inf
+    floors = np.where(start == 0, _FIRST_TRACE * typical, radau.NO_FLOOR)
+    return radau.Work(
+        progress=progress,
+        outputs=np.zeros((len(times), count)),
+        state=start,
+        floors=np.where(signed, _NEAR_ZERO * typical, floors),
+        live=(start != 0).astype(np.int64),
+        registers=tape.registers.copy(),
+        change=np.zeros(count),
+        jacobian=np.zeros((count, count)),
+        sizes=np.zeros(count),
+        units=np.zeros(count),
+        matrices=np.zeros((modes, count, count), complex),
+        pivots=np.zeros((modes, count), np.int64),
+        modes=np.zeros((modes, count), complex),
+        rises=np.zeros((STAGES, count)),
+        earlier=np.zeros((STAGES, count)),
+        residuals=np.zeros((STAGES, count)),
+        ranges=np.zeros((len(tape.guards), 3)),
+    )
+
+
+def _as_lists(arrays: Any) -> Any:
+    """Python reads a list several times as fast as an array."""
+    return type(arrays)(
+        *(each.tolist() if isinstance(each, np.ndarray) else each for each in arrays)
+    )
+
+
+def _copy_back(lists: radau.Work, work: radau.Work) -> None:
+    for values, array in zip(lists, work, strict=True):
+        array[...] = np.reshape(values, array.shape)
+
+
+def _in_python(lists: tuple[Any, ...]) -> int:
+    global _seconds_in_python
+    began = time.perf_counter()
+    status = radau.advance(*lists, _STEPS_AT_ONCE[False])  # type: ignore[call-arg]
+    _seconds_in_python += time.perf_counter() - began
+    return status
+
+
+def _compiled(arguments: tuple[Any, ...]) -> Any:
+    """Return the compiled kernel, or None while plain Python is the quicker way to an answer."""
+    global _seconds_in_python
+    if not compiling.is_loaded(_source()):
+        patience = SECONDS_BEFORE_COMPILING
+        if compiling.holds(_source()):
+            patience = 0 if "numba" in sys.modules else SECONDS_BEFORE_LOADING
+        if _seconds_in_python < patience:
+            return None
+    try:
+        return compiling.compiled(_source(), (*arguments, 1), None)
+    except PatchpopError:  # numba is switched off, or has no room, and plain Python needs neither
+        _seconds_in_python = -np.inf
+        return None
+
+
+@cache
+def _source() -> str:
+    return (resources.files("meanfield") / "solvers/radau.py").read_text("utf-8") + _COMPILER

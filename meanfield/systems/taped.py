@@ -1,0 +1,300 @@
+"""A small system's equations and their exact Jacobian, written as a tape for the quick solver.
+
+The tape holds the equations' shape. Their numbers, the *coefficients*, come apart from it, so one
+tape serves every point of a sweep.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from meanfield.systems.aggregated import AggregatedSystem
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.full import FullSystem
+from meanfield.systems.rates import Rate
+from meanfield.systems.switches import RAMP_AT_ZERO, bends_in
+from meanfield.systems.system import System
+from patchpop.arrays import Array
+from patchpop.expressions.derivatives import Dual, differentiating
+from patchpop.expressions.evaluation import OPERATIONS, evaluator
+from patchpop.expressions.series import table_of
+from patchpop.expressions.tape import Tape
+from patchpop.expressions.tree import (
+    Apply,
+    Density,
+    Node,
+    Slot,
+    densities,
+    patch_of,
+    series_slots,
+    walk,
+)
+
+# The quick solver's matrices are dense, and the tape has instructions for each site.
+MOST_EQUATIONS, _MOST_SITES = 32, 600
+_ORDERINGS = ("<", "<=", ">", ">=")
+_MANY_JUMPS = ("==", "!=", "floor", "ceil", "mod")  # which no one guard can watch
+_CANCELLED = 1e-4  # a sum this much smaller than its first term has lost too many digits
+_ROUNDING_MATTERS = 1e5  # moves of each individual in a run, beyond which they are summed exactly
+Flow = tuple[Any, Sequence[tuple[int, float]]]  # with the cells that it changes, and by how much
+
+
+class TapedSystem(NamedTuple):
+    """The fields from `code` to `alarm` are those of `meanfield.solvers.radau.Equations`."""
+
+    code: Array
+    without_jacobian: int
+    change: Array
+    jacobian: Array
+    guards: Array
+    alarm: int
+    registers: Array  # the time, the state and the coefficients, and then the tape's own
+    series: Array = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """A system, which is equal to any other that differs from it only in its coefficients."""
+
+    key: tuple[Any, ...]
+    full: FullSystem = field(compare=False)
+    spread: Array = field(compare=False)  # [equation, cell]
+    gather: Array = field(compare=False)  # [cell, equation]
+    is_aggregated: bool
+    sums_exactly: bool
+    coefficients: int
+
+    @property
+    def fluxes(self) -> list[Flux]:
+        return _fluxes_of(self.full, self.is_aggregated)
+
+
+def taped(system: System) -> TapedSystem | None:
+    """Write a system as a tape, with its coefficients in place; or return None if it is not fit."""
+    is_aggregated = type(system) is AggregatedSystem
+    full = getattr(system, "full", None) if is_aggregated else system
+    if type(full) is not FullSystem or not 0 < len(system.start) <= MOST_EQUATIONS:
+        return None
+    fluxes = _fluxes_of(full, is_aggregated)
+    if (
+        sum(len(flux.process.patch) for flux in fluxes) > _MOST_SITES
+        or len(full.start) > _MOST_SITES
+    ):
+        return None
+    spread = gather = np.eye(len(full.start))
+    if isinstance(system, AggregatedSystem):
+        spread = system.spread(np.eye(len(system.start)))
+        gather = system.gather_at(0.0, np.eye(len(full.start)))
+    formulas = [rate.formula for flux in fluxes for rate in _rates_of(flux)]
+    values, series = _with_places_of_series(formulas)
+    speeds = [1 / full.epsilon**scale for scale in full.fast_scales]
+    widths = RAMP_AT_ZERO * full.scales.typical
+    shares = [spread[spread != 0], gather[gather != 0]] if is_aggregated else []
+    coefficients = np.concatenate(
+        [widths, -widths / full.scales.duration, speeds, *shares, *values]
+    )
+    fastest = max((np.abs(f.process.rate.values).max(initial=1) for f in fluxes), default=0)
+    sums_exactly = max(speeds, default=0) * fastest * full.model.until > _ROUNDING_MATTERS
+    key: tuple[Any, ...] = (
+        full.model.initial.shape,
+        (spread != 0).tobytes(),
+        (gather != 0).tobytes(),
+    )
+    key += (tuple(full.fast_scales), *map(_shape_of, fluxes))
+    written = _written(
+        _Shape(key, full, spread, gather, is_aggregated, sums_exactly, len(coefficients))
+    )
+    if written is None:
+        return None
+    registers, first = written.registers.copy(), 1 + len(system.start)
+    registers[first : first + len(coefficients)] = coefficients
+    return written._replace(registers=registers, series=series)
+
+
+def _fluxes_of(full: FullSystem, is_aggregated: bool) -> list[Flux]:
+    return [flux for flux in full.fluxes if not (is_aggregated and flux.process.is_fast)]
+
+
+def _rates_of(flux: Flux) -> list[Rate]:
+    return [flux.rate, flux.brood] if flux.brood else [flux.rate]
+
+
+def _shape_of(flux: Flux) -> tuple[Any, ...]:
+    process = flux.process
+    return (
+        *(
+            (rate.formula.tree, len(rate.formula.values), *rate.cancelling)
+            for rate in _rates_of(flux)
+        ),
+        (process.patch.tobytes(), process.dest.tobytes(), *process.stoichiometry.items()),
+        (process.actor, process.per_capita, process.time_scale),
+        (tuple(flux.gates), tuple(flux.products)),
+    )
+
+
+def _with_places_of_series(formulas: Sequence[Any]) -> tuple[list[Array], Array]:
+    """Return each formula's slots, with a series' place in the joined tables for its key, and those."""
+    values, places, tables = [], {}, [np.zeros(0)]
+    for formula in formulas:
+        own = formula.values.copy()
+        for slot in series_slots(formula.tree):
+            for site, key in enumerate(own[slot].tolist()):
+                if key not in places:
+                    places[key] = sum(map(len, tables))
+                    tables.append(table_of(key).packed)
+                own[slot, site] = places[key]
+        values.append(own.ravel())
+    return values, np.concatenate(tables)
+
+
+@lru_cache(maxsize=32)
+def _written(shape: _Shape) -> TapedSystem | None:
+    trees = [rate.formula.tree for flux in shape.fluxes for rate in _rates_of(flux)]
+    steps = (n for tree in trees for n in walk(tree) if getattr(n, "operation", "") in _MANY_JUMPS)
+    if any(map(densities, steps)):
+        return None
+    tape = Tape()
+    (time,), state = tape.inputs(1), tape.inputs(len(shape.spread))
+    coefficients = tape.inputs(shape.coefficients)
+    plain = _Writer(shape, tape, True, time, iter(coefficients))
+    change = [tape.register_of(each) for each in plain.change(state)]
+    guards = [tape.register_of(each) for each in plain.guards]
+    alarm = tape.register_of(sum(plain.alarms, 0.0))
+    without_jacobian = len(tape.instructions)
+    variables = [Dual(each, {index: 1.0}) for index, each in enumerate(state)]
+    slopes = _Writer(shape, tape, False, time, iter(coefficients)).change(variables)
+    entries = [
+        (row, column, tape.register_of(slope))
+        for row, each in enumerate(slopes)
+        for column, slope in getattr(each, "slopes", {}).items()
+    ]
+    return TapedSystem(
+        tape.code(),
+        without_jacobian,
+        np.array(change, np.int64),
+        np.array(entries, np.int64).reshape(-1, 3),
+        np.array(guards, np.int64),
+        alarm,
+        np.array(tape.registers),
+    )
+
+
+class _Writer:
+    """Writes the change of each equation: plainly, with its guards and alarms, or else with its slopes."""
+
+    def __init__(
+        self,
+        shape: _Shape,
+        tape: Tape,
+        is_plain: bool,
+        time: Any,
+        coefficients: Iterator[Any],
+    ) -> None:
+        self._shape, self._time, self._coefficients = shape, time, coefficients
+        self._is_plain = is_plain
+        own = {**OPERATIONS, "series": lambda place, at: tape.apply("series", place, at)}
+        self._operations = own if self._is_plain else differentiating(own)
+        self._add, self._multiply = self._operations["+"], self._operations["*"]
+        self._species, self._patches = shape.full.model.initial.shape
+        self.guards: list[Any] = []
+        self.alarms: list[Any] = []
+
+    def change(self, state: Sequence[Any]) -> list[Any]:
+        """It takes the coefficients in the order in which `taped` joins them."""
+        shape, full = self._shape, self._shape.full
+        self._widths, self._least_flows = self._take(self._species), self._take(self._species)
+        speeds = dict(zip(full.fast_scales, self._take(len(full.fast_scales)), strict=True))
+        self._cells = list(state)
+        if shape.is_aggregated:
+            self._cells = self._product(state, self._matrix(shape.spread), len(full.start))
+            gather = self._matrix(shape.gather)
+        flows: dict[int, list[Flow]] = {}
+        for flux in shape.fluxes:
+            flows.setdefault(flux.process.time_scale, []).extend(self._flows(flux))
+        change: list[Any] = [0.0] * len(full.start)
+        for scale, own in flows.items():
+            is_exact = bool(scale) and shape.sums_exactly and self._is_plain
+            for cell, net in enumerate(self._net_exactly(own) if is_exact else self._net(own)):
+                change[cell] = self._add(change[cell], self._multiply(net, speeds.get(scale, 1.0)))
+        return self._product(change, gather, len(state)) if shape.is_aggregated else change
+
+    def _take(self, count: int) -> list[Any]:
+        return [next(self._coefficients) for _ in range(count)]
+
+    def _matrix(self, pattern: Array) -> list[Any]:
+        return [(row, column, *self._take(1)) for row, column in np.argwhere(pattern).tolist()]
+
+    def _product(self, vector: Sequence[Any], matrix: list[Any], count: int) -> list[Any]:
+        result: list[Any] = [0.0] * count
+        for row, column, entry in matrix:
+            result[column] = self._add(result[column], self._multiply(vector[row], entry))
+        return result
+
+    def _flows(self, flux: Flux) -> Iterator[Flow]:
+        process, sites = flux.process, len(flux.process.patch)
+        slots = [self._take(rate.formula.values.size) for rate in _rates_of(flux)]
+        for site, place in enumerate(
+            zip(process.patch.tolist(), process.dest.tolist(), strict=True)
+        ):
+            flow, *brood = (
+                self._rate(rate, own[site::sites], place)
+                for rate, own in zip(_rates_of(flux), slots, strict=True)
+            )
+            actor = (process.actor or 0) * self._patches + place[0]
+            if process.per_capita:
+                flow = self._multiply(flow, self._cells[actor])
+            for species in (*flux.gates, *flux.products) if self._is_plain else ():
+                # The careful solver holds back a flow that would take more than there is.
+                has_run_out = (
+                    self._cells[species * self._patches + place[0]] < self._widths[species]
+                )
+                takes_it = flow != 0 if species in flux.gates else flow < self._least_flows[species]
+                self.alarms.append(has_run_out * takes_it)
+            jumps = [(s * self._patches + int(at[site]), n) for s, at, n in process.jumps()]
+            yield flow, jumps
+            for mean in brood:
+                yield self._multiply(flow, mean), [(actor, 1)]
+
+    def _rate(self, rate: Rate, slots: Sequence[Any], place: tuple[int, int]) -> Any:
+        def leaf(node: Any) -> Any:
+            if isinstance(node, Slot):
+                return lambda _: slots[node.index]
+            if not isinstance(node, Density):
+                return lambda _: self._time
+            cells = self._cells[node.species * self._patches :][: self._patches]
+            if node.where == "total":
+                return lambda _: reduce(self._add, cells)
+            return lambda _: cells[patch_of(node.where, *place)]
+
+        def value(node: Node) -> Any:
+            return evaluator(node, leaf, self._operations)(None)
+
+        tree = rate.formula.tree
+        if self._is_plain:
+            jumps = [n for n in walk(tree) if isinstance(n, Apply) and n.operation in _ORDERINGS]
+            for node in (node for node in (*jumps, *bends_in(tree)) if densities(node)):
+                self.guards.append(value(node.args[0]) - value(node.args[1]))
+            for node in rate.cancelling:
+                self.alarms.append(abs(value(node)) < _CANCELLED * abs(value(node.args[0])))
+        return value(tree)
+
+    def _net(self, flows: Sequence[Flow]) -> list[Any]:
+        net: list[Any] = [0.0] * len(self._cells)
+        for flow, jumps in flows:
+            for cell, count in jumps:
+                if count:
+                    operation = self._operations["+" if count > 0 else "-"]
+                    net[cell] = operation(net[cell], self._multiply(abs(count), flow))
+        return net
+
+    def _net_exactly(self, flows: Sequence[Flow]) -> list[Any]:
+        """Add fast flows as `FullSystem.change_on` does, so that rounding makes no individuals."""
+        large = 2 * sum(abs(flow) for flow, _ in flows)
+        coarse = [((flow + large) - large, jumps) for flow, jumps in flows]
+        rest = [
+            (flow - part, jumps) for (flow, jumps), (part, _) in zip(flows, coarse, strict=True)
+        ]
+        return [a + b for a, b in zip(self._net(coarse), self._net(rest), strict=True)]
