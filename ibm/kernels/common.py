@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from numba import njit
+from numba.core.types import unliteral
 from numba.extending import register_jitable
 
 from patchpop.arrays import Array
@@ -11,8 +12,25 @@ from patchpop.arrays import Array
 # reference counts (_nrt), which would otherwise cost an atomic operation per array passed.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 # Only compiled code may call a helper or a routine: from Python, the call would crash.
-helper = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-routine = njit(**_OPTIONS, forceinline=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def _compiled_once(function: Any, is_inlined: bool) -> Any:
+    """numba would compile a function again for each constant that it is called with."""
+    dispatcher = njit(**_INNER, forceinline=is_inlined)(function)
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template_for(tuple(map(unliteral, args)), kws)
+    return dispatcher
+
+
+def helper(function: Any) -> Any:
+    return _compiled_once(function, is_inlined=True)
+
+
+def routine(function: Any) -> Any:
+    return _compiled_once(function, is_inlined=False)
+
+
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
 FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS, DOES_NOT_PAY = range(7)

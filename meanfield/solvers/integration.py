@@ -1,7 +1,7 @@
 """Integrate a stiff system, and say why when that cannot be done.
 
 The quick solver tries first. The careful one, which is here, takes all that it hands over: rates that
-jump or run out, conditions, populations that sink out of range, large systems, and faults.
+jump or run out, populations that sink out of range, large systems, and faults.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,13 +9,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
 from meanfield.markov.classes import downstream
-from meanfield.solvers import quick
-from meanfield.solvers.crossings import SwitchGuard, Watch, first_change, just_past
+from meanfield.solvers import exponential, quick
+from meanfield.solvers.crossings import SwitchGuard, Watch, first_change, just_past, value_at
 from meanfield.solvers.tolerances import Tolerances, Underflow
 from meanfield.systems.lsoda import LSODA_LOCK
 from meanfield.systems.rate_checks import check_rates
@@ -32,8 +32,8 @@ from patchpop.model.core import Model
 MAX_DENSITY = 1e100
 _STIFFNESS_CHECK = 300  # steps
 _MANY_STOPS = 200
-# None for a system that the quick solver cannot take, or has handed over before.
 _tapes: WeakKeyDictionary[System, TapedSystem | None] = WeakKeyDictionary()
+_handed_over: WeakSet[System] = WeakSet()  # these stay with the careful solver
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,18 @@ class _Step:
 
 
 @lru_cache(maxsize=4)
-def _legs_of(formulas: tuple[Formula, ...], until: float) -> list[SmoothInterval]:
+def _smooth_intervals(formulas: tuple[Formula, ...], until: float) -> list[SmoothInterval]:
     return smooth_intervals(formulas, until)
+
+
+def legs_of(model: Model) -> tuple[Array, Array]:
+    """Return the end of each stretch of time in which no rate jumps, and its longest step."""
+    return _as_arrays(tuple(model.formulas) if model.reads_time else (), model.until)
 
 
 @lru_cache(maxsize=4)
 def _as_arrays(formulas: tuple[Formula, ...], until: float) -> tuple[Array, Array]:
-    """Return the end of each leg, and its longest step. With no formulas there is one, with no end."""
-    legs = _legs_of(formulas, until) if formulas else [SmoothInterval(np.inf, np.inf)]
+    legs = _smooth_intervals(formulas, until) if formulas else [SmoothInterval(np.inf, np.inf)]
     return np.array([leg.end for leg in legs]), np.array([leg.longest for leg in legs])
 
 
@@ -77,7 +81,7 @@ def _pinned(solver: Any, start: Array) -> Callable[[Array], Array]:
 
 def _intervals(model: Model) -> list[SmoothInterval]:
     return (
-        _legs_of(tuple(model.formulas), model.until)
+        _smooth_intervals(tuple(model.formulas), model.until)
         if model.reads_time
         else [SmoothInterval(np.inf, np.inf)]
     )
@@ -127,7 +131,7 @@ class Integration:
         seen: Callable[[Array], Array] = lambda density: density,
     ) -> Array:
         """The state at each time, or at those before a watch changes on the densities as `seen`."""
-        if not watches and (states := self._quickly(times)) is not None:
+        if (states := self._quickly(times, watches, seen)) is not None:
             return states
         self._prepare_with_care()
         with LSODA_LOCK, np.errstate(all="ignore"), ignoring_warnings("lsoda"):
@@ -136,24 +140,30 @@ class Integration:
             finally:
                 self._guard.release()
 
-    def _quickly(self, times: Array) -> Array | None:
-        system = self.system
-        if system not in _tapes:
-            _tapes[system] = taped(system)
-        if (tape := _tapes[system]) is None or self._underflow.is_following:
+    def _quickly(self, times: Array, watches: Sequence[Watch], seen: Any) -> Array | None:
+        system, model, found = self.system, self.system.model, None
+        if system in _handed_over or self._underflow.is_following:
             return None
-        legs = _as_arrays(
-            tuple(system.model.formulas) if system.model.reads_time else (), system.model.until
-        )
-        steps_left = self.max_steps - self.steps
-        found = quick.integrate(
-            system, tape, self._start, self._first, times, legs, steps_left, self._accuracy
-        )
+        legs = legs_of(model)
+        steps_left, task = self.max_steps - self.steps, (self._start, self._first, times, legs)
+        if times[-1] > legs[0][-1] or len(times) > steps_left:
+            return None
+
+        def has_changed(time: float, state: Array) -> bool:
+            now, density = np.array([time]), seen(system.density(state))[None]
+            return any((value_at(w.condition, now, density) != w.expected).any() for w in watches)
+
+        if watches or system not in _tapes:
+            _tapes[system] = taped(system, [watch.condition for watch in watches])
+        if tape := _tapes.pop(system) if watches else _tapes[system]:
+            found = quick.integrate(system, tape, *task, steps_left, self._accuracy, has_changed)
+        elif model.ages and not (watches or system.switches or system.scales.runs_out.any()):
+            found = exponential.integrate(system, *task)
         if found is None:
-            _tapes[system] = None
+            _handed_over.add(system)
             return None
-        self.steps += found[1]
-        return found[0]
+        self.steps, self.stopped = self.steps + found.steps, found.stopped
+        return found.states
 
     def as_far_as_possible(self, times: Array) -> tuple[Array, Array]:
         """The times that are reached before any limit or fault, and the states at them."""

@@ -6,9 +6,10 @@ same for every model, so a machine does it once. Both forms give the same number
 
 import sys
 import time
+from collections.abc import Callable
 from functools import cache
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _TOLERANCE, _LOOSER = 1e-10, 10
 _FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6  # of its scale: for one that starts at 0, and a signed one
 # Seconds of plain Python in this process, before the kernel is loaded from the cache, or compiled.
 SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 2.0
+_MOST_CROSSINGS = 100  # that change no condition. More suggests a tie, as by symmetry
 _STEPS_AT_ONCE = {False: 10, True: 500}  # between looks at Ctrl-C, by whether it is compiled
 _SECONDS_PER_INSTRUCTION = 1e-7  # of the tape, in a whole step: a forecast for deadlines
 _COMPILER = """
@@ -41,6 +43,12 @@ for _name, _function in list(globals().items()):
 _seconds_in_python = 0.0
 
 
+class Solved(NamedTuple):
+    states: Array  # at each time that was reached
+    steps: int
+    stopped: tuple[float, Array] | None = None  # the time and the state, if a condition changed
+
+
 def integrate(
     system: System,
     tape: TapedSystem,
@@ -50,24 +58,28 @@ def integrate(
     legs: tuple[Array, Array],
     max_steps: int,
     accuracy: float | None = None,
-) -> tuple[Array, int] | None:
-    """Return the states at `times` and the number of steps, or None to hand over.
+    has_changed: Callable[[float, Array], bool] = lambda time, state: False,
+) -> Solved | None:
+    """Return the states at `times`, or None to hand over.
 
     The solution is at `start` at the time `first`. `legs` are the times at which the rates jump, and
-    the longest step before each. `accuracy` is the relative tolerance.
+    the longest step before each. `accuracy` is the relative tolerance. `has_changed` says
+    whether a condition on the tape has, which ends the solution.
     """
-    signed = system.scales.signed[system.owners]
-    equations = radau.Equations(*tape[:6], tape.series, signed)
+    # Any equations after the system's own are its sensitivities, which have signs.
+    signed = np.ones(len(start), bool)
+    signed[: len(system.start)] = system.scales.signed[system.owners]
+    equations = radau.Equations(*tape[:7], tape.series, signed)
     ends, longest = (each[legs[0] > first] for each in legs)
-    if not len(ends) or ends[-1] < times[-1] or len(times) > max_steps:
-        return None
+    if not len(ends):  # it starts at the very end
+        return Solved(np.tile(start, (len(times), 1)), 0)
     tolerance = _LOOSER * (accuracy or _TOLERANCE)
     task = radau.Task(np.array(times), ends, np.nextafter(ends, 0), longest, tolerance)
-    typical = system.scales.typical[system.owners]
+    typical = np.resize(system.scales.typical[system.owners], len(start))
     work = _work(tape, np.where(signed, start, np.maximum(start, 0)), first, typical, signed, times)
     arguments = (_method(), equations, task, work)
-    status, lists = radau.PAUSED, None
-    while status == radau.PAUSED:
+    status, lists, stopped, crossings = radau.PAUSED, None, None, 0
+    while status in (radau.PAUSED, radau.CROSSED) and stopped is None:
         if kernel := _compiled(arguments):
             if lists:
                 _copy_back(lists[-1], work)
@@ -75,13 +87,17 @@ def integrate(
         else:
             lists = lists or tuple(map(_as_lists, arguments))
             status = _in_python(lists)
-        steps = int((lists[-1] if lists else work).progress[radau.ACCEPTED])
+        progress, outputs, state = (lists[-1] if lists else work)[:3]
+        steps, crossings = int(progress[radau.ACCEPTED]), crossings + (status == radau.CROSSED)
         deadline.spend()
-        if steps > max_steps:
+        if status == radau.HANDS_OVER or steps > max_steps or crossings > _MOST_CROSSINGS:
             return None
+        now = min(float(progress[radau.ORIGIN] + progress[radau.OFFSET]), times[-1])
+        if status == radau.CROSSED and has_changed(now, np.array(state)):
+            stopped = now, np.array(state)
     deadline.spend(steps * len(tape.code) * _SECONDS_PER_INSTRUCTION)
-    outputs = np.array(lists[-1].outputs) if lists else work.outputs
-    return (outputs, steps) if status == radau.FINISHED else None
+    rows = int(progress[radau.ROW])
+    return Solved(np.reshape(outputs[:rows], (rows, len(start))), steps, stopped)
 
 
 @cache
@@ -129,7 +145,7 @@ def _work(
         rises=np.zeros((STAGES, count)),
         earlier=np.zeros((STAGES, count)),
         residuals=np.zeros((STAGES, count)),
-        ranges=np.zeros((len(tape.guards), 3)),
+        guarded=np.zeros((len(tape.guards), 1 + STAGES)),
     )
 
 

@@ -3,7 +3,8 @@
 The method is implicit, so it takes stiff equations, and has one step, so it loses nothing at a
 jump in a rate (Hairer and Wanner 1996, section IV.8). Every step ends at or before an output time.
 Each equation's error is relative to its own size. The kernel gives up, with HANDS_OVER, wherever it
-cannot be sure of its answer.
+cannot be sure of its answer. It stops, with CROSSED, just past each place where the condition of an
+intervention may have changed.
 
 This file runs as plain Python on lists, and compiled by numba on arrays, with the same result to
 the last bit. So it keeps to loops over numbers, and indexes one axis at a time. Functions take
@@ -13,11 +14,12 @@ single arrays where they can, since whole tuples of them are slow to compile.
 import math
 from typing import Any, NamedTuple
 
-FINISHED, PAUSED, HANDS_OVER = range(3)
+FINISHED, PAUSED, HANDS_OVER, CROSSED = range(4)
 # The fields of `Work.progress`. The time is ORIGIN, where the leg began, plus OFFSET, so that steps
 # can be as short as they need to be however late the leg is. A leg ends where a rate jumps.
 ORIGIN, OFFSET, LEG, ROW, STEP, LAST_STEP, ACCEPTED, REJECTED = range(8)
-FACTORISED = 8  # the step that `Work.matrices` are for, or 0 if they are out of date
+AIM = 8  # the next step's length, if it is to end at a crossing, or else 0
+FACTORISED = 9  # the step that `Work.matrices` are for, or 0 if they are out of date
 # These follow `patchpop.expressions.tape.OPERATIONS`.
 MULTIPLY, ADD, SUBTRACT, DIVIDE, NEGATIVE, POWER, WHERE, MINIMUM, MAXIMUM, LESS = range(10)
 LESS_EQUAL, EQUAL, NOT_EQUAL, ABSOLUTE, SIGN, EXP, LOG, SQRT, SIN, COS = range(10, 20)
@@ -31,7 +33,9 @@ _ALIKE = 1.3  # matrices serve again for steps and sizes within this ratio, whil
 _SERVING_WELL = 0.02  # the ratio of Newton's corrections
 _FAILED = 256.0  # as an error, it a little more than halves the step
 _OF_THE_TOLERANCE = 1e-3  # that may be left by Newton's method, whose errors add up
-_MARGIN = 0.25  # a guard must stay this share of its own change away from 0
+_MARGIN = 0.25  # a guard that is not nearly straight must stay this share of its change away from 0
+_JUST_PAST = 1e-10  # of a step: far enough beyond a crossing that rounding cannot undo it
+_SHORT_OF = 0.999  # of the way to a crossing, so that each try comes a thousand times as close
 _FREE_REJECTIONS = 60
 
 
@@ -54,7 +58,8 @@ class Equations(NamedTuple):
     without_jacobian: int  # how many instructions give the change, the guards and the alarm
     change: Any  # [equation]: its register
     jacobian: Any  # [entry]: its row, its column and its register
-    guards: Any  # registers that change sign where a rate jumps or bends
+    guards: Any  # registers that change sign where a rate, or else a condition, jumps or bends
+    of_rates: int  # how many of them, the first, are the rates'
     alarm: int  # a register that is not 0 where plain arithmetic will not do
     series: Any  # the packed tables, one after another
     signed: Any  # [equation]: whether it may be negative
@@ -87,7 +92,7 @@ class Work(NamedTuple):
     rises: Any  # [stage][equation]: from the start of the step
     earlier: Any  # those of the last step
     residuals: Any
-    ranges: Any  # [guard]: its value at the start, and its least and largest in the step
+    guarded: Any  # [guard]: its value at the start of the step, and then at each stage
 
 
 def advance(method: Method, equations: Equations, task: Task, work: Work, budget: int) -> int:
@@ -102,8 +107,22 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
                 return HANDS_OVER
             wanted = min(progress[STEP], task.longest[leg])
             step = left if 0.95 * left <= wanted else min(wanted, left / 2)
+            shortest = _JUST_PAST * step + 1e-15 * progress[OFFSET]
+            if progress[AIM]:
+                step = min(max(progress[AIM], shortest), left)
             error = try_step(method, equations, work, step, task.latest[leg], task.tolerance)
-            is_stuck = step < left and not step > 1e-14 * progress[OFFSET] + _LEAST
+            share, progress[AIM] = 2.0, 0.0
+            for guard in range(len(equations.guards) if 0 <= error <= 1 else 0):
+                own = crossing(work.guarded[guard], method.nodes)
+                if 0 <= own <= 1 and guard < equations.of_rates:
+                    return HANDS_OVER
+                if own < 0 and step > shortest:
+                    error = _FAILED
+                share = min(share, abs(own))
+            if share <= 1 and error <= 1 and step > shortest:
+                progress[AIM] = _SHORT_OF * share * step + _LEAST
+                continue
+            is_stuck = step < left and not wanted > 1e-14 * progress[OFFSET] + _LEAST
             if error < 0 or is_stuck or progress[REJECTED] > _FREE_REJECTIONS + progress[ACCEPTED]:
                 return HANDS_OVER
             growth = 0.8 * math.pow(error + 1e-30, -1 / (len(method.nodes) + 1))
@@ -116,10 +135,11 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
             if growth > 1:  # a step that an output time cut short says nothing against a longer one
                 progress[STEP] = max(progress[STEP], wanted)
             progress[LAST_STEP], progress[ACCEPTED] = step, progress[ACCEPTED] + 1
+            progress[OFFSET] = progress[OFFSET] + step if step < left else goal - progress[ORIGIN]
+            if share <= 1:
+                return CROSSED
             if step < left:
-                progress[OFFSET] += step
                 continue
-            progress[OFFSET] = goal - progress[ORIGIN]
         if goal == times[row]:
             output, progress[ROW] = work.outputs[row], row + 1.0
             for i in range(len(state)):
@@ -154,7 +174,7 @@ def begin_step(equations: Equations, work: Work, latest: float) -> bool:
         if entry[0] == entry[1] and not progress[ACCEPTED] and slope:
             progress[STEP] = min(progress[STEP], 1 / abs(slope))  # as the quickest process takes
     for guard in range(len(equations.guards)):
-        work.ranges[guard][0] = registers[equations.guards[guard]]
+        work.guarded[guard][0] = registers[equations.guards[guard]]
     return is_sound
 
 
@@ -165,7 +185,7 @@ def try_step(
     progress, state, live, units = work.progress, work.state, work.live, work.units
     rises, residuals, registers = work.rises, work.residuals, work.registers
     predict(method.nodes, method.weights, work.earlier, rises, progress[LAST_STEP] / step)
-    iteration, last = 0, 1.0
+    iteration, last, ratio, has_converged = 0, 1.0, 0.0, False
     while True:
         if not step / _ALIKE < progress[FACTORISED] < step * _ALIKE:
             progress[FACTORISED], iteration = step, 0
@@ -195,15 +215,23 @@ def try_step(
                 if residual[i] != 0 and not live[i]:
                     live[i], progress[FACTORISED] = 1, 0.0
             subtract_slope(residual, method.slopes[stage], rises, step)
-            widen_ranges(work.ranges, equations.guards, registers, stage == 0)
+            for guard in range(len(equations.guards)):
+                work.guarded[guard][1 + stage] = registers[equations.guards[guard]]
         if not progress[FACTORISED]:
+            has_converged = False
             continue
+        if has_converged:
+            break
         for mode in range(len(method.eigenvalues)):
             to_mode(method.to_modes[mode], residuals, units, work.modes[mode])
             substitute(work.matrices[mode], work.pivots[mode], work.modes[mode])
         size = correct(method.from_modes, work.modes, units, live, state, work.sizes, rises)
         ratio = size / last if iteration else 0.5
         if size * ratio <= _OF_THE_TOLERANCE * tolerance * (1 - min(ratio, 0.9)):
+            # Guards need one more pass, or one could change sign unseen in that last correction.
+            has_converged = True
+            if len(equations.guards):
+                continue
             break
         if (
             not size < math.inf
@@ -226,9 +254,7 @@ def try_step(
         if not own_error < math.inf or (end < -work.floors[i] and not equations.signed[i]):
             return _FAILED
         error = max(error, own_error / tolerance)
-    if error > 1:
-        return error
-    return -1.0 if is_alarmed else guarded(work.ranges, error)
+    return -1.0 if is_alarmed and error <= 1 else error
 
 
 def predict(nodes: Any, weights: Any, earlier: Any, rises: Any, ratio: float) -> None:
@@ -258,22 +284,23 @@ def subtract_slope(change: Any, weights: Any, rises: Any, step: float) -> None:
             change[i] -= weight * own[i]
 
 
-def widen_ranges(ranges: Any, guards: Any, registers: Any, is_first: bool) -> None:
-    for guard in range(len(guards)):
-        value, own = registers[guards[guard]], ranges[guard]
-        own[1] = min(own[0] if is_first else own[1], value)
-        own[2] = max(own[0] if is_first else own[2], value)
+def crossing(values: Any, nodes: Any) -> float:
+    """Return the share of the step at which a guard's `values` first change sign.
 
-
-def guarded(ranges: Any, error: float) -> float:
-    """Return -1 if a guard changed sign, a failure if it may have between stages, and else `error`."""
-    for guard in range(len(ranges)):
-        least, most = ranges[guard][1], ranges[guard][2]
-        if least != most and not (least > 0 or most < 0):
-            return -1.0
-        if min(abs(least), abs(most)) < _MARGIN * (most - least):
-            error = _FAILED
-    return error
+    It is 2 if they surely do not, and -1 if the step is too long to tell.
+    """
+    least = most = values[0]
+    gentlest, steepest, share, before = math.inf, -math.inf, 2.0, 0.0
+    for stage in range(len(nodes)):
+        value, rise = values[1 + stage], values[1 + stage] - values[stage]
+        least, most, slope = min(least, value), max(most, value), rise / (nodes[stage] - before)
+        gentlest, steepest = min(gentlest, slope), max(steepest, slope)
+        if share > 1 and least != most and not (least > 0 or most < 0):
+            share = before - values[stage] / slope if slope else before
+        before = nodes[stage]
+    is_straight = steepest - gentlest <= min(abs(steepest), abs(gentlest))
+    is_clear = share > 1 and min(abs(least), abs(most)) >= _MARGIN * (most - least)
+    return share if is_straight or is_clear or share <= 1 else -1.0
 
 
 def to_mode(weights: Any, residuals: Any, units: Any, values: Any) -> None:

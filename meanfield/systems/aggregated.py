@@ -77,6 +77,11 @@ class AggregatedSystem:
     def derivative(self, state: Array) -> Array:
         return self.gather(state, self.full.slow(self.spread(state)))
 
+    def losses(self, state: Array) -> Array:
+        """Return the mean of `TraitStructuredSystem.losses` over the cells of each total."""
+        assert isinstance(self.full, TraitStructuredSystem)
+        return matmul(self.full.losses(self.spread(state)), self._spread.T)
+
     def links(self) -> Any:
         return sparse.csr_array((len(self.start),) * 2)
 

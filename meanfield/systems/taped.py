@@ -4,7 +4,7 @@ The tape holds the equations' shape. Their numbers, the *coefficients*, come apa
 tape serves every point of a sweep.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from meanfield.systems.aggregated import AggregatedSystem
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rates import Rate
-from meanfield.systems.switches import RAMP_AT_ZERO, bends_in
+from meanfield.systems.switches import RAMP_AT_ZERO, Condition, bends_in
 from meanfield.systems.system import System
 from patchpop.arrays import Array
 from patchpop.expressions.derivatives import Dual, differentiating
@@ -32,6 +32,7 @@ from patchpop.expressions.tree import (
     series_slots,
     walk,
 )
+from patchpop.model.processes import Process
 
 # The quick solver's matrices are dense, and the tape has instructions for each site.
 MOST_EQUATIONS, _MOST_SITES = 32, 600
@@ -50,9 +51,18 @@ class TapedSystem(NamedTuple):
     change: Array
     jacobian: Array
     guards: Array
+    of_rates: int
     alarm: int
     registers: Array  # the time, the state and the coefficients, and then the tape's own
     series: Array = np.zeros(0)
+
+
+class Slopes(NamedTuple):
+    """Of a system's coefficients, by some free parameters, which lie along each first axis."""
+
+    by_process: Mapping[Process, Sequence[Array]]  # of its rate's slots, and its brood's
+    spread: Array
+    gather: Array
 
 
 @dataclass(frozen=True)
@@ -66,14 +76,22 @@ class _Shape:
     is_aggregated: bool
     sums_exactly: bool
     coefficients: int
+    depends: Array = field(compare=False)  # [free, coefficient]: whether it has a slope
+    conditions: Sequence[Condition] = field(compare=False)
 
     @property
     def fluxes(self) -> list[Flux]:
         return _fluxes_of(self.full, self.is_aggregated)
 
 
-def taped(system: System) -> TapedSystem | None:
-    """Write a system as a tape, with its coefficients in place; or return None if it is not fit."""
+def taped(
+    system: System, conditions: Sequence[Condition] = (), slopes: Slopes | None = None
+) -> TapedSystem | None:
+    """Write a system as a tape, with its coefficients in place; or return None if it is not fit.
+
+    `conditions` are those of interventions. With `slopes`, the state goes on with its
+    sensitivities to each free parameter in turn.
+    """
     is_aggregated = type(system) is AggregatedSystem
     full = getattr(system, "full", None) if is_aggregated else system
     if type(full) is not FullSystem or not 0 < len(system.start) <= MOST_EQUATIONS:
@@ -89,7 +107,7 @@ def taped(system: System) -> TapedSystem | None:
         spread = system.spread(np.eye(len(system.start)))
         gather = system.gather_at(0.0, np.eye(len(full.start)))
     formulas = [rate.formula for flux in fluxes for rate in _rates_of(flux)]
-    values, series = _with_places_of_series(formulas)
+    values, series = _with_places_of_series([*formulas, *(each.formula for each in conditions)])
     speeds = [1 / full.epsilon**scale for scale in full.fast_scales]
     widths = RAMP_AT_ZERO * full.scales.typical
     shares = [spread[spread != 0], gather[gather != 0]] if is_aggregated else []
@@ -104,13 +122,34 @@ def taped(system: System) -> TapedSystem | None:
         (gather != 0).tobytes(),
     )
     key += (tuple(full.fast_scales), *map(_shape_of, fluxes))
+    by_free = np.zeros((0, len(coefficients)))
+    if slopes:
+        parts = (
+            [slopes.spread[:, spread != 0], slopes.gather[:, gather != 0]] if is_aggregated else []
+        )
+        parts += [own.reshape(len(own), -1) for f in fluxes for own in slopes.by_process[f.process]]
+        by_free = np.hstack(parts)
+        by_free = np.pad(by_free, ((0, 0), (len(coefficients) - by_free.shape[1], 0)))
+    depends = by_free != 0
+    key += (depends.tobytes(), *((each.formula.tree, each.patch.tobytes()) for each in conditions))
     written = _written(
-        _Shape(key, full, spread, gather, is_aggregated, sums_exactly, len(coefficients))
+        _Shape(
+            key,
+            full,
+            spread,
+            gather,
+            is_aggregated,
+            sums_exactly,
+            len(coefficients),
+            depends,
+            conditions,
+        )
     )
     if written is None:
         return None
-    registers, first = written.registers.copy(), 1 + len(system.start)
-    registers[first : first + len(coefficients)] = coefficients
+    numbers, first = np.append(coefficients, by_free[depends]), 1 + len(written.change)
+    registers = written.registers.copy()
+    registers[first : first + len(numbers)] = numbers
     return written._replace(registers=registers, series=series)
 
 
@@ -153,21 +192,39 @@ def _with_places_of_series(formulas: Sequence[Any]) -> tuple[list[Array], Array]
 @lru_cache(maxsize=32)
 def _written(shape: _Shape) -> TapedSystem | None:
     trees = [rate.formula.tree for flux in shape.fluxes for rate in _rates_of(flux)]
+    trees += [each.formula.tree for each in shape.conditions]
     steps = (n for tree in trees for n in walk(tree) if getattr(n, "operation", "") in _MANY_JUMPS)
     if any(map(densities, steps)):
         return None
     tape = Tape()
     (time,), state = tape.inputs(1), tape.inputs(len(shape.spread))
-    coefficients = tape.inputs(shape.coefficients)
+    sensitivities = [tape.inputs(len(state)) for _ in shape.depends]
+    coefficients, own_slopes = (
+        tape.inputs(shape.coefficients),
+        tape.inputs(int(shape.depends.sum())),
+    )
     plain = _Writer(shape, tape, True, time, iter(coefficients))
     change = [tape.register_of(each) for each in plain.change(state)]
+    of_rates = len(plain.guards)
+    plain.watch()
     guards = [tape.register_of(each) for each in plain.guards]
     alarm = tape.register_of(sum(plain.alarms, 0.0))
+    if sensitivities:
+        moving = [
+            Dual(each, dict(enumerate(own)))
+            for each, *own in zip(state, *sensitivities, strict=True)
+        ]
+        varied = _with_slopes(coefficients, own_slopes, shape.depends)
+        rises = _Writer(shape, tape, False, time, iter(varied)).change(moving)
+        for free in range(len(sensitivities)):
+            change += [tape.register_of(getattr(each, "slopes", {}).get(free, 0)) for each in rises]
     without_jacobian = len(tape.instructions)
     variables = [Dual(each, {index: 1.0}) for index, each in enumerate(state)]
     slopes = _Writer(shape, tape, False, time, iter(coefficients)).change(variables)
     entries = [
-        (row, column, tape.register_of(slope))
+        (first + row, first + column, tape.register_of(slope))
+        # The sensitivities share the Jacobian. Newton's method can do without what couples them.
+        for first in range(0, len(change), len(state))
         for row, each in enumerate(slopes)
         for column, slope in getattr(each, "slopes", {}).items()
     ]
@@ -177,9 +234,19 @@ def _written(shape: _Shape) -> TapedSystem | None:
         np.array(change, np.int64),
         np.array(entries, np.int64).reshape(-1, 3),
         np.array(guards, np.int64),
+        of_rates,
         alarm,
         np.array(tape.registers),
     )
+
+
+def _with_slopes(coefficients: Sequence[Any], slopes: Sequence[Any], depends: Array) -> list[Any]:
+    """Give each coefficient its slopes, which come in the order of the entries of `depends`."""
+    by_coefficient: list[dict[Any, Any]] = [{} for _ in coefficients]
+    for (free, index), slope in zip(np.argwhere(depends).tolist(), slopes, strict=True):
+        by_coefficient[index][free] = slope
+    pairs = zip(coefficients, by_coefficient, strict=True)
+    return [Dual(each, own) if own else each for each, own in pairs]
 
 
 class _Writer:
@@ -221,6 +288,13 @@ class _Writer:
                 change[cell] = self._add(change[cell], self._multiply(net, speeds.get(scale, 1.0)))
         return self._product(change, gather, len(state)) if shape.is_aggregated else change
 
+    def watch(self) -> None:
+        """Add the guards of the interventions' conditions, after `change`."""
+        for condition in self._shape.conditions:
+            slots, sites = self._take(condition.formula.values.size), condition.patch.tolist()
+            for site, patch in enumerate(sites):
+                self._value(condition.formula.tree, (), slots[site :: len(sites)], (patch, patch))
+
     def _take(self, count: int) -> list[Any]:
         return [next(self._coefficients) for _ in range(count)]
 
@@ -240,7 +314,7 @@ class _Writer:
             zip(process.patch.tolist(), process.dest.tolist(), strict=True)
         ):
             flow, *brood = (
-                self._rate(rate, own[site::sites], place)
+                self._value(rate.formula.tree, rate.cancelling, own[site::sites], place)
                 for rate, own in zip(_rates_of(flux), slots, strict=True)
             )
             actor = (process.actor or 0) * self._patches + place[0]
@@ -258,7 +332,11 @@ class _Writer:
             for mean in brood:
                 yield self._multiply(flow, mean), [(actor, 1)]
 
-    def _rate(self, rate: Rate, slots: Sequence[Any], place: tuple[int, int]) -> Any:
+    def _value(
+        self, tree: Node, cancelling: Sequence[Apply], slots: Sequence[Any], place: tuple[int, int]
+    ) -> Any:
+        """Write a formula at one site, with a guard for each of its jumps and bends."""
+
         def leaf(node: Any) -> Any:
             if isinstance(node, Slot):
                 return lambda _: slots[node.index]
@@ -272,12 +350,11 @@ class _Writer:
         def value(node: Node) -> Any:
             return evaluator(node, leaf, self._operations)(None)
 
-        tree = rate.formula.tree
         if self._is_plain:
             jumps = [n for n in walk(tree) if isinstance(n, Apply) and n.operation in _ORDERINGS]
             for node in (node for node in (*jumps, *bends_in(tree)) if densities(node)):
                 self.guards.append(value(node.args[0]) - value(node.args[1]))
-            for node in rate.cancelling:
+            for node in cancelling:
                 self.alarms.append(abs(value(node)) < _CANCELLED * abs(value(node.args[0])))
         return value(tree)
 

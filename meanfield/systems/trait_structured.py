@@ -160,7 +160,7 @@ class TraitStructuredSystem:
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
         """Of what is stiff: moves, and the deaths of the old. The rest would join all classes."""
-        losses = sparse.diags_array(-self._hazards(state), format="csr")
+        losses = sparse.diags_array(-self.losses(state), format="csr")
         if not moves:
             return losses
         return (
@@ -169,7 +169,8 @@ class TraitStructuredSystem:
             / self.model.epsilon
         )
 
-    def _hazards(self, state: Array) -> Array:
+    def losses(self, state: Array) -> Array:
+        """Return the rate at which each class of a model with age loses its members, moves aside."""
         density, hazards = self.density(state)[None], np.zeros(len(state))
         for flux in self._fluxes if self.model.ages else ():
             process = flux.process

@@ -1,23 +1,42 @@
-"""A map from a few parameters to all the others, for work that changes them many times."""
+"""A map from a few free parameters to a model's other numbers, with its exact derivatives.
+
+A *slope* here has a first axis for the free parameters, in their order.
+"""
 
 import graphlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from patchpop.arrays import Array
+from patchpop.errors import InputError, unknown
+from patchpop.expressions.derivatives import Dual, differentiating
+from patchpop.expressions.evaluation import OPERATIONS, evaluator, read
+from patchpop.expressions.formula import hoist
+from patchpop.expressions.tree import Apply, Node, Number, Slot
 from patchpop.model.core import Model
 from patchpop.model.dependencies import dependents, words_in
-from patchpop.model.values import Overrides, evaluated, pieces_of, uses_of
+from patchpop.model.overrides import split_target
+from patchpop.model.processes import Process
+from patchpop.model.values import Overrides, Pieces, evaluated, pieces_of, uses_of
+
+_DIFFERENTIATING, _FREE = differentiating(OPERATIONS), "free"
 
 
 class ParameterMap:
-    """It works out again only the parameters that depend on those that are `free`."""
+    """`free` are names as `--set` takes them: parameters or starts, in all patches or in one.
+
+    It works out again only the parameters that depend on those.
+    """
 
     def __init__(self, model: Model, free: Collection[str]) -> None:
-        self.model, self.free = model, list(free)
-        written = model.written_parameters
-        following = dependents(written, free) & written.keys()
+        self.model, self.free, written = model, list(free), model.written_parameters
+        self._targets = [split_target(target) for target in self.free]
+        known = [*written, *(f"{name}.initial" for name in model.species)]
+        for name in (name for name, _ in self._targets if name not in known):
+            raise unknown("parameter or start", name, known)
+        following = dependents(written, [name for name, _ in self._targets]) & written.keys()
         self._pieces = {name: pieces_of(written[name], model.scope) for name in following}
         uses = {name: uses_of(pieces) & following for name, pieces in self._pieces.items()}
         self._order = list(graphlib.TopologicalSorter(uses).static_order())
@@ -37,3 +56,73 @@ class ParameterMap:
         words = words_in((model.species, model.predation, model.reactions, stop))
         definitions = {**model.totals, **model.outputs, **model.parameters}
         return {name for name in self.free if dependents(definitions, [name]) & words}
+
+    def at(self, values: Sequence[float]) -> "ParameterMap":
+        """Return the map of the model in which the free parameters have these values."""
+        changes = zip(self.free, map(float, values), strict=True)
+        return ParameterMap(self.model.replace(changes), self.free)
+
+    def slopes(self) -> tuple[Array, dict[Process, list[Array]]]:
+        """Return the slopes of the start `[free, species, patch]`, and of each process's numbers.
+
+        Those are `[free, slot, site]`: first of its rate, and then of any brood.
+        """
+        model, slopes = self.model, dict[str, Array]()
+        for name in self._order:
+            slopes[name] = self._of_written(name, self._pieces[name], slopes)
+        starts = [
+            self._of_written(f"{name}.initial", pieces_of(part.initial, model.scope), slopes)
+            for name, part in model.species.items()
+        ]
+        by_process = {process: self._of_process(process, slopes) for process in model.processes}
+        return np.stack(starts, axis=1) * model.home, by_process
+
+    def _of_written(self, name: str, pieces: Pieces, slopes: Mapping[str, Array]) -> Array:
+        own = np.zeros((len(self.free), len(self.model.patches)))
+        for tree, patches in pieces:
+            if not isinstance(tree, np.ndarray):
+                own[:, patches] = self._of_tree(tree, slopes, patches, patches)
+        for index, (target, patch) in enumerate(self._targets):
+            if target == name:
+                where = slice(None) if patch is None else self.model.scope.patch(patch)
+                own[:, where] = 0
+                own[index, where] = 1
+        return own
+
+    def _of_process(self, process: Process, slopes: Mapping[str, Array]) -> list[Array]:
+        formulas = [process.rate, process.brood] if process.brood else [process.rate]
+        found = [np.zeros((len(self.free), *formula.values.shape)) for formula in formulas]
+        for site in range(len(process.patch)):
+            place = process.patch[[site]], process.dest[[site]]
+            trees = process.tree_at(site, guarded=True), process.brood_tree
+            for formula, tree, own in zip(formulas, trees, found, strict=False):
+                if tree is None or hoist(tree, self.model.values, *place).tree != formula.tree:
+                    raise InputError(
+                        f"{self.model.source}: {process.written[site][0]} has no exact derivative, "
+                        "since it holds epsilon. Write it without, and with `fast` if need be."
+                    )
+                for slot, part in _slots(formula.tree, tree):
+                    own[:, slot, [site]] = self._of_tree(part, slopes, *place)
+        return found
+
+    def _of_tree(self, tree: Node, slopes: Mapping[str, Array], patch: Array, dest: Array) -> Any:
+        def leaf(node: Any) -> Any:
+            value = read(self.model.values[node.name], node.where, patch, dest)
+            if node.name in slopes:
+                return lambda _: Dual(
+                    value, {_FREE: read(slopes[node.name], node.where, patch, dest)}
+                )
+            return lambda _: value
+
+        with np.errstate(all="ignore"):
+            result = evaluator(tree, leaf, _DIFFERENTIATING)(None)
+        return result.slopes[_FREE] if isinstance(result, Dual) else 0.0
+
+
+def _slots(shape: Node, tree: Node) -> Iterator[tuple[int, Node]]:
+    """Yield each slot of a formula's `shape`, with the part of `tree` that it stands for."""
+    if isinstance(shape, Slot) and not isinstance(tree, Number):
+        yield shape.index, tree
+    elif isinstance(shape, Apply) and isinstance(tree, Apply):
+        for pair in zip(shape.args, tree.args, strict=True):
+            yield from _slots(*pair)

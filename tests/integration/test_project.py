@@ -23,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_one_call_alone_leaves_the_layers():
     """import-linter cannot see `sibling`, nor the calls that `patchpop` offers through it."""
     hidden = re.compile(
-        r"sibling\(|^\s*(import patchpop$|from patchpop import (?!checks|deadline))", re.M
+        r"sibling\(|^\s*(import patchpop$|from patchpop import (?!checks|compiling|deadline))", re.M
     )
     sources = (path for name in ("ibm", "meanfield") for path in (ROOT / name).rglob("*.py"))
     found = [path.name for path in sources for _ in hidden.findall(path.read_text("utf-8"))]

@@ -7,7 +7,7 @@ import pytest
 
 import patchpop
 from meanfield.solvers import integration, quick, radau
-from patchpop import Model, Move, Reaction, Series, Species, solve
+from patchpop import Intervention, Model, Move, Reaction, Series, Species, solve
 from patchpop.expressions import tape
 from tests.support.models import LOGISTIC, awkward
 
@@ -95,6 +95,25 @@ def test_a_condition_that_never_changes_is_no_obstacle(handed_over):
     assert solved.density[-1].item() == pytest.approx(np.exp(3), rel=1e-10) and not handed_over
 
 
+@pytest.mark.parametrize("when", ["N >= 8", "8 < N < 8.000001", "(N - 8.0001)^2 < 1e-8"])
+def test_it_finds_each_moment_at_which_a_condition_turns_true(when, handed_over):
+    """Three doublings bring each cull, which leaves an eighth."""
+    cull = Intervention(when=when, set={"N": "N / 8"})
+    species = {"N": Species(initial=1, birth="log(2)")}
+    solved = solve(Model(until=29.5, species=species, interventions=[cull]), points=8)
+    assert solved.density.values.ravel() == pytest.approx(2 ** (solved.time.values % 3), rel=1e-9)
+    assert not handed_over
+
+
+def test_no_threshold_slips_between_two_steps(handed_over):
+    for threshold in np.random.default_rng(1).uniform(1.1, 19, 25).tolist():
+        noting = Intervention(when=f"N > {threshold!r}", set={"moment": "t"})
+        species = {"N": Species(initial=1, birth=1), "moment": Species()}
+        solved = solve(Model(until=3, species=species, interventions=[noting]), points=4)
+        assert solved.density[-1, 1].item() == pytest.approx(np.log(threshold), abs=1e-9)
+    assert not handed_over
+
+
 SEASONS = Model(
     until=3,
     series={"rain": Series(table={"time": [0, 0.3, 0.7], "value": [1, 3, 2]}, repeat=1)},
@@ -125,6 +144,6 @@ def test_plain_python_and_the_compiled_kernel_agree_to_the_bit(model, monkeypatc
 def test_it_agrees_with_the_careful_solver(name, aggregated, handed_over, monkeypatch):
     quickly = solve(name, aggregated=aggregated).density.values
     assert not handed_over
-    monkeypatch.setattr(integration, "taped", lambda system: None)
+    monkeypatch.setattr(integration, "taped", lambda *_: None)
     assert quickly == pytest.approx(solve(name, aggregated=aggregated).density.values, rel=1e-7)
     assert handed_over

@@ -1,0 +1,82 @@
+"""An ODE's solution with its exact derivatives by some parameters and starts, as a fit needs them.
+
+The derivatives, or *sensitivities*, obey the linearised equations, which the quick solver follows
+beside the solution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.solvers import quick
+from meanfield.solvers.integration import legs_of
+from meanfield.systems.aggregated import AggregatedSystem, has_fixed_shares
+from meanfield.systems.full import FullSystem
+from meanfield.systems.taped import Slopes, taped
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError
+from patchpop.model.parameter_map import ParameterMap
+from patchpop.model.processes import Process
+
+_MOST_STEPS = 200_000
+
+
+class Path(NamedTuple):
+    density: Array  # [time, species, patch]
+    slopes: Array  # [time, free, species, patch]
+
+
+def path_of(numbers: ParameterMap, times: Array, aggregated: bool = False) -> Path:
+    """Solve the full or the aggregated ODE of `numbers.model`, with the slopes by its free values."""
+    model = numbers.model
+    is_plain = not (model.interventions or model.random or model.traits or model.noises)
+    if not is_plain or (
+        aggregated and not (has_fixed_shares(model) and model.for_aggregation() is model)
+    ):
+        raise InputError(
+            f"{model.source}: exact sensitivities take no interventions, traits or randomness, and "
+            "aggregate only moves with constant rates."
+        )
+    start_slopes, by_process = numbers.slopes()
+    start_slopes, full = start_slopes.reshape(len(numbers.free), -1), FullSystem(model)
+    system: FullSystem | AggregatedSystem = full
+    spread = gather = np.eye(len(full.start))
+    slopes = Slopes(by_process, *np.zeros((2, len(numbers.free), *spread.shape)))
+    if aggregated:
+        system = AggregatedSystem(full)
+        spread, gather = system.spread(np.eye(len(system.start))), system.gather_at(0.0, gather)
+        slopes = Slopes(by_process, *_slopes_of_shares(full, spread, gather, by_process))
+    start = np.append(system.start, start_slopes @ gather + full.start @ slopes.gather)
+    tape = taped(system, slopes=slopes)
+    found = tape and quick.integrate(system, tape, start, 0.0, times, legs_of(model), _MOST_STEPS)
+    if not found:
+        raise LimitError(
+            f"{model.source}: exact sensitivities need a small model whose rates stay smooth and finite "
+            "along its solution."
+        )
+    states = found.states.reshape(len(times), 1 + len(numbers.free), -1)
+    by_cell = states[:, 1:] @ spread + np.einsum("te,fec->tfc", states[:, 0], slopes.spread)
+    return Path(
+        full.density(states[:, 0] @ spread),
+        by_cell.reshape(*by_cell.shape[:2], *model.initial.shape),
+    )
+
+
+def _slopes_of_shares(
+    full: FullSystem, spread: Array, gather: Array, by_process: dict[Process, list[Array]]
+) -> tuple[Array, Array]:
+    """Return the slopes of `spread` and `gather`, by the moves' group inverse (Meyer 1975)."""
+    patches, count = len(full.model.patches), len(next(iter(by_process.values()))[0])
+    rates = np.zeros((1 + count, len(gather), len(gather)))  # and their slopes, [from, to]
+    for process in (each for each in by_process if each.is_fast):
+        here, there = (
+            (process.actor or 0) * patches + end for end in (process.patch, process.dest)
+        )
+        own = np.vstack([process.rate.values[0], by_process[process][0][:, 0]])
+        for matrix, values in zip(rates, own, strict=True):
+            np.add.at(matrix, (here, there), values)
+            np.add.at(matrix, (here, here), -values)
+    rates /= np.abs(rates[0]).max() or 1.0
+    settled = gather @ spread
+    inverse = np.linalg.pinv(rates[0] + settled) - settled
+    return -spread @ rates[1:] @ inverse, -inverse @ rates[1:] @ gather
