@@ -9,6 +9,7 @@ MODULES = (
     "sizes",
     "first_answer",
     "methods",
+    "repeated",
     "traits",
     "life_cycles",
     "landscapes",

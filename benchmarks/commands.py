@@ -1,6 +1,7 @@
 """Whole commands, as a user waits for them."""
 
 import statistics
+import tempfile
 from collections.abc import Iterator
 
 from benchmarks.measuring import Row, python
@@ -15,14 +16,24 @@ def rows() -> Iterator[Row]:
     seconds, megabytes = map(statistics.median, zip(*warm, strict=True))
     measured = f"{seconds:.1f} s, {megabytes:.0f} MB"
     yield Row("`run two-patch-logistic --out x.csv`, cache warm", measured)
-    seconds, _ = python("-m", "patchpop", "run", "plankton", cold=True)
-    yield Row("A first `run plankton`, with its compile", f"{seconds:.1f} s")
-    seconds, _ = python("-m", "patchpop", "run", "random-growth", cold=True)
-    yield Row("A first `run random-growth`, with its compile", f"{seconds:.1f} s")
-    seconds, megabytes = python(
-        "-m", "patchpop", "validate", "two-patch-logistic", "--seed", "1", cold=True
-    )
-    measured = f"{seconds:.0f} s, {megabytes:.0f} MB"
-    yield Row("`validate two-patch-logistic`", measured)
-    seconds, megabytes = python("-m", "patchpop", "validate", "plankton", "--seed", "1", cold=True)
-    yield Row("`validate plankton`", f"{seconds:.0f} s, {megabytes:.0f} MB")
+    for name in ("plankton", "random-growth"):
+        first, again = _first_and_again("run", name)
+        old_first, old_again = _first_and_again("run", name, released=True)
+        measured = (
+            f"{first / again:.1f} times ({first:.1f} s); in 0.2.0, {old_first / old_again:.1f}"
+        )
+        yield Row(f"A first `run {name}`, with its compile, over a repeat", measured)
+    for name in ("two-patch-logistic", "plankton"):
+        ours, theirs = (_first_and_again("validate", name, released=old) for old in (False, True))
+        for state, seconds, old in zip(("empty", "warm"), ours, theirs, strict=True):
+            measured = f"{seconds:.0f} s, {seconds / old:.2f} times 0.2.0"
+            yield Row(f"`validate {name}`, cache {state}", measured)
+
+
+def _first_and_again(*args: str, released: bool = False) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as kernels:
+        first, again = (
+            python("-m", "patchpop", *args, "--seed", "1", released=released, kernels=kernels)[0]
+            for _ in range(2)
+        )
+    return first, again

@@ -63,7 +63,7 @@ def rows() -> Iterator[Row]:
     (ours, _), (theirs, _) = interleaved(
         lambda _: patchpop.solve(daily), lambda _: patchpop.solve(formula), repeats=3
     )
-    yield Row("The same, for `solve`", f"{ours / theirs:.0f} times ({ours:.1f} s)")
+    yield Row("The same, for `solve`", f"{ours / theirs:.1f} times ({ours * 1e3:.0f} ms)")
 
 
 def _ratio(work: str, ours: float, theirs: float) -> Row:

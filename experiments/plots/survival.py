@@ -54,6 +54,8 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
     label = f"Chance that {subject} persists"
     if stop and names[0] == of_stop[0]:
         label = "Chance of lasting" if names[1:] else "Chance of not yet having stopped"
+    elif set(names) & set(survival.censored_by_stop(result)):
+        label += " (biased by the stop)"
     ax = style.prepared(ax, "Time", label)
     shades = (
         style.graded(len(curves) + 1) if labels else list(map(style.colour, range(len(curves))))
