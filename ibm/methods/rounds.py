@@ -35,6 +35,11 @@ class RoundsBatch:
         self.clock = float(particles.clock[min(finished, len(particles.clock) - 1)])
         return steps, events
 
+    @property
+    def is_failing(self) -> bool:
+        """Whether a replicate has failed, and only waits for those before it to finish."""
+        return bool(self._group[1].errors)
+
     def snapshot(self) -> dict[str, Any]:
         batch, particles = self._group
         place = {"done": self.done, "clock": self.clock, "first": self._first}

@@ -109,6 +109,8 @@ class Driver:
                 quick = time.perf_counter() - began < _SLICE_SECONDS
                 budget = 2 * budget if quick else max(1, budget // 2)
             self._count(events)
+            if getattr(batch, "is_failing", False):
+                checkpoint = None  # the last one stands, from which the failure would come again
             if checkpoint and time.perf_counter() - saved > checkpoint.every:
                 checkpoint.save(self.buffers, replicates, batch)
                 saved, is_saved = time.perf_counter(), True

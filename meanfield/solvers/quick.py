@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _TOLERANCE, _LOOSER = 1e-10, 10
 _FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6  # of its scale: for one that starts at 0, and a signed one
 # Seconds of plain Python in this process, before the kernel is loaded from the cache, or compiled.
 SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 2.0
+_OF_ONE_SOLVE = 0.3  # the share of its own seconds that counts, since one solve may be all there is
 _MOST_CROSSINGS = 100  # that change no condition. More suggests a tie, as by symmetry
 _STEPS_AT_ONCE = {False: 10, True: 500}  # between looks at Ctrl-C, by whether it is compiled
 _SECONDS_PER_INSTRUCTION = 1e-7  # of the tape, in a whole step: a forecast for deadlines
@@ -41,6 +43,7 @@ for _name, _function in list(globals().items()):
         )(_function)
 """
 _seconds_in_python = 0.0
+_seconds_by_system: WeakKeyDictionary[System, float] = WeakKeyDictionary()
 
 
 class Solved(NamedTuple):
@@ -80,13 +83,13 @@ def integrate(
     arguments = (_method(), equations, task, work)
     status, lists, stopped, crossings = radau.PAUSED, None, None, 0
     while status in (radau.PAUSED, radau.CROSSED) and stopped is None:
-        if kernel := _compiled(arguments):
+        if kernel := _compiled(arguments, system):
             if lists:
                 _copy_back(lists[-1], work)
             lists, status = None, kernel(*arguments, _STEPS_AT_ONCE[True])
         else:
             lists = lists or tuple(map(_as_lists, arguments))
-            status = _in_python(lists)
+            status = _in_python(lists, system)
         progress, outputs, state = (lists[-1] if lists else work)[:3]
         steps, crossings = int(progress[radau.ACCEPTED]), crossings + (status == radau.CROSSED)
         deadline.spend()
@@ -161,19 +164,23 @@ def _copy_back(lists: radau.Work, work: radau.Work) -> None:
         array[...] = np.reshape(values, array.shape)
 
 
-def _in_python(lists: tuple[Any, ...]) -> int:
+def _in_python(lists: tuple[Any, ...], system: System) -> int:
     global _seconds_in_python
     began = time.perf_counter()
     status = radau.advance(*lists, _STEPS_AT_ONCE[False])  # type: ignore[call-arg]
-    _seconds_in_python += time.perf_counter() - began
+    seconds = time.perf_counter() - began
+    _seconds_in_python += seconds
+    _seconds_by_system[system] = _seconds_by_system.get(system, 0.0) + seconds
     return status
 
 
-def _compiled(arguments: tuple[Any, ...]) -> Any:
+def _compiled(arguments: tuple[Any, ...], system: System) -> Any:
     """Return the compiled kernel, or None while plain Python is the quicker way to an answer."""
     global _seconds_in_python
     if not compiling.is_loaded(_source()):
-        patience = SECONDS_BEFORE_COMPILING
+        patience = SECONDS_BEFORE_COMPILING + (1 - _OF_ONE_SOLVE) * _seconds_by_system.get(
+            system, 0
+        )
         if compiling.holds(_source()):
             patience = 0 if "numba" in sys.modules else SECONDS_BEFORE_LOADING
         if _seconds_in_python < patience:

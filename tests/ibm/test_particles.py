@@ -81,6 +81,19 @@ def test_the_first_run_to_fail_is_the_one_reported():
     assert messages[0] == messages[1]
 
 
+def test_a_checkpoint_does_not_keep_a_failed_run_as_a_finished_one(tmp_path):
+    cull = Intervention(at=1, every=1, apply=[Action("N ->", chance="u")])
+    species, luck = {"N": Species(initial=1e6)}, {"u": Random("uniform(0, 1.01)", every=1)}
+    model = Model(until=9, species=species, random=luck, interventions=[cull])
+    options = {"replicates": 400, "seed": 1, "threads": 1, "checkpoint_every": 1e-9}
+    messages = []
+    for _ in range(2):
+        with pytest.raises(RateError) as caught:
+            simulate(model, checkpoint=tmp_path / "kept", **options)
+        messages.append(str(caught.value))
+    assert messages[0] == messages[1]
+
+
 @pytest.mark.verify
 def test_strikes_on_a_landscape_renew_the_rates_of_their_own_patch():
     """Arrivals at rate 1 that die at rate 1 leave Poisson counts."""

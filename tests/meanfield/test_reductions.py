@@ -317,8 +317,8 @@ def test_the_net_catches_a_reduction_that_is_two_percent_wrong(model, system, pa
 
 @pytest.mark.verify
 def test_the_net_guards_every_call(monkeypatch):
-    right = AggregatedSystem.derivative
-    monkeypatch.setattr(AggregatedSystem, "derivative", lambda self, state: 2 * right(self, state))
+    right = AggregatedSystem.gather_at
+    monkeypatch.setattr(AggregatedSystem, "gather_at", lambda *arguments: 2 * right(*arguments))
     monkeypatch.setattr(safety_net, "_passed_kinds", set())
     for call in (
         lambda: aggregate(LOGISTIC),
