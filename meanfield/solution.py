@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from meanfield.aggregation.totals import Aggregation, aggregate, unpack
+from meanfield.solvers import quick
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem
 from meanfield.systems.trait_classes import Resolution
 from patchpop import checks
@@ -81,6 +82,7 @@ def solve(
     >>> round(float(curve.density[-1].sum()), 1)
     136.8
     """
+    quick.note_call()
     reduced = model if isinstance(model, Aggregation) else None
     model, aggregated, order = unpack(model, aggregated, order)
     if aggregated and not (reduced and reduced.order == order):

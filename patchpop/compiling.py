@@ -26,6 +26,7 @@ from patchpop.errors import FILTERS_LOCK, InputError, LimitError, warn
 from patchpop.files.atomic import replacing
 from patchpop.version import __version__
 
+NOTICE = "Compiling, which takes some seconds. The result is kept for next time."
 _lock = threading.Lock()
 _loaded: dict[str, Any] = {}
 

@@ -46,4 +46,4 @@ class Runner:
 
 
 def _announce() -> None:
-    print("Compiling, which takes some seconds. The result is kept for next time.", file=sys.stderr)
+    print(compiling.NOTICE, file=sys.stderr)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from functools import cache
 from importlib import resources
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,8 +25,8 @@ STAGES = 7
 _TOLERANCE, _LOOSER = 1e-10, 10
 _FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6  # of its scale: for one that starts at 0, and a signed one
 # Seconds of plain Python in this process, before the kernel is loaded from the cache, or compiled.
-SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 2.0
-_OF_ONE_SOLVE = 0.3  # the share of its own seconds that counts, since one solve may be all there is
+SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 6.0
+_CALLS_OF_A_STUDY = 3  # of `solve`, from which more are likely, and compiling need not wait
 _MOST_CROSSINGS = 100  # that change no condition. More suggests a tie, as by symmetry
 _STEPS_AT_ONCE = {False: 10, True: 500}  # between looks at Ctrl-C, by whether it is compiled
 _SECONDS_PER_INSTRUCTION = 1e-7  # of the tape, in a whole step: a forecast for deadlines
@@ -43,13 +42,19 @@ for _name, _function in list(globals().items()):
         )(_function)
 """
 _seconds_in_python = 0.0
-_seconds_by_system: WeakKeyDictionary[System, float] = WeakKeyDictionary()
+_calls = 0
 
 
 class Solved(NamedTuple):
     states: Array  # at each time that was reached
     steps: int
     stopped: tuple[float, Array] | None = None  # the time and the state, if a condition changed
+
+
+def note_call() -> None:
+    """Count a call of `solve`."""
+    global _calls
+    _calls += 1
 
 
 def integrate(
@@ -83,13 +88,13 @@ def integrate(
     arguments = (_method(), equations, task, work)
     status, lists, stopped, crossings = radau.PAUSED, None, None, 0
     while status in (radau.PAUSED, radau.CROSSED) and stopped is None:
-        if kernel := _compiled(arguments, system):
+        if kernel := _compiled(arguments):
             if lists:
                 _copy_back(lists[-1], work)
             lists, status = None, kernel(*arguments, _STEPS_AT_ONCE[True])
         else:
             lists = lists or tuple(map(_as_lists, arguments))
-            status = _in_python(lists, system)
+            status = _in_python(lists)
         progress, outputs, state = (lists[-1] if lists else work)[:3]
         steps, crossings = int(progress[radau.ACCEPTED]), crossings + (status == radau.CROSSED)
         deadline.spend()
@@ -164,32 +169,35 @@ def _copy_back(lists: radau.Work, work: radau.Work) -> None:
         array[...] = np.reshape(values, array.shape)
 
 
-def _in_python(lists: tuple[Any, ...], system: System) -> int:
+def _in_python(lists: tuple[Any, ...]) -> int:
     global _seconds_in_python
-    began = time.perf_counter()
+    began = time.thread_time()
     status = radau.advance(*lists, _STEPS_AT_ONCE[False])  # type: ignore[call-arg]
-    seconds = time.perf_counter() - began
-    _seconds_in_python += seconds
-    _seconds_by_system[system] = _seconds_by_system.get(system, 0.0) + seconds
+    _seconds_in_python += time.thread_time() - began
     return status
 
 
-def _compiled(arguments: tuple[Any, ...], system: System) -> Any:
+def _compiled(arguments: tuple[Any, ...]) -> Any:
     """Return the compiled kernel, or None while plain Python is the quicker way to an answer."""
     global _seconds_in_python
     if not compiling.is_loaded(_source()):
-        patience = SECONDS_BEFORE_COMPILING + (1 - _OF_ONE_SOLVE) * _seconds_by_system.get(
-            system, 0
-        )
+        patience = SECONDS_BEFORE_COMPILING
+        if _calls >= _CALLS_OF_A_STUDY:
+            patience = min(patience, SECONDS_BEFORE_LOADING)
         if compiling.holds(_source()):
             patience = 0 if "numba" in sys.modules else SECONDS_BEFORE_LOADING
         if _seconds_in_python < patience:
             return None
     try:
-        return compiling.compiled(_source(), (*arguments, 1), None)
+        return compiling.compiled(_source(), (*arguments, 1), _announce)
     except PatchpopError:  # numba is switched off, or has no room, and plain Python needs neither
         _seconds_in_python = -np.inf
         return None
+
+
+def _announce() -> None:
+    if sys.stderr and sys.stderr.isatty():  # `solve` has no option to silence it elsewhere
+        print(compiling.NOTICE, file=sys.stderr)
 
 
 @cache
