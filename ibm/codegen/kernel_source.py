@@ -13,10 +13,8 @@ from pathlib import Path
 
 from ibm.codegen import assembler
 from ibm.codegen.source import cases, indented
-from ibm.kernels.machine import ON_INTERVALS, Machine
+from ibm.kernels.machine import Machine
 from patchpop.expressions import intervals
-
-_SLOW_TO_COMPILE = r"\.(sin|cos|mod|power|equal|not_equal|range_over)\("
 
 
 def kernel_files() -> list[Path]:
@@ -108,24 +106,10 @@ def _general_form(
     return "\n\n".join([text, _imports(), fixed, ""])
 
 
-def interpreters_for(machine: Machine) -> list[str]:
-    """Return the sources of the interpreters that can run a machine, the quickest to compile first.
-
-    Interval arithmetic is most of that compile, and many models need none of it, or only the plainest.
-    """
-    used = {*machine.code[:, 0].tolist()}
-    needed = {each for at, each in enumerate(assembler.ON_INTERVALS) if ON_INTERVALS + at in used}
-    plainest = [each for each in assembler.ON_INTERVALS if not re.search(_SLOW_TO_COMPILE, each)]
-    kinds = ((), tuple(plainest), tuple(assembler.ON_INTERVALS))
-    return [_interpreter_source(kind) for kind in kinds if needed <= {*kind}]
-
-
 @cache
-def _interpreter_source(on_hand: tuple[str, ...]) -> str:
+def interpreter_source() -> str:
     on_numbers = cases("operation", assembler.ON_NUMBERS, lambda each, _: f"1.0 * ({each})")
-    on_intervals = cases(
-        "operation", assembler.ON_INTERVALS, lambda each, _: each if each in on_hand else ""
-    )
+    on_intervals = cases("operation", assembler.ON_INTERVALS, lambda each, _: each)
     operations = (
         ["operate(operation, a, b, c)", *on_numbers, "return a"],
         ["operate_on_intervals(operation, a, b, c)", *on_intervals, "return a"],

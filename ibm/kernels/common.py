@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from numba import njit
+from numba import config, njit
 from numba.core.types import unliteral
 from numba.extending import register_jitable
 
@@ -18,6 +18,8 @@ _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrap
 def _compiled_once(function: Any, is_inlined: bool) -> Any:
     """numba would compile a function again for each constant that it is called with."""
     dispatcher = njit(**_INNER, forceinline=is_inlined)(function)
+    if config.DISABLE_JIT:
+        return dispatcher
     template_for = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template_for(tuple(map(unliteral, args)), kws)
     return dispatcher

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from ibm.codegen.kernel_source import KernelSource, interpreters_for
+from ibm.codegen.kernel_source import KernelSource, interpreter_source
 from ibm.kernels.machine import Machine
 from ibm.runtime.job import Job
 from patchpop import compiling
@@ -33,11 +33,8 @@ class Runner:
             arguments = arguments_for(None)
             return compiling.compiled(special, arguments, self._announce)(*arguments)
         if self._machine is None:
-            machine = self._source.machine()
-            able = interpreters_for(machine)
-            source = next(filter(compiling.holds, able), able[0])
-            address = compiling.compiled(source, None, self._announce).address
-            self._machine = machine._replace(interpreter=address)
+            address = compiling.compiled(interpreter_source(), None, self._announce).address
+            self._machine = self._source.machine()._replace(interpreter=address)
         arguments = arguments_for(self._machine)
         advance, began = compiling.compiled(general, arguments, self._announce), time.perf_counter()
         result = advance(*arguments)
