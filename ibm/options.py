@@ -17,7 +17,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
-from patchpop.model.stopping import named_in, sums_of_whole_species
+from patchpop.model.interventions.stopping import named_in, sums_of_whole_species
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, bytes_per_time, check_memory, output_times
 
 _MOST_PATCHES_UNCOUNTED = 32

@@ -24,8 +24,8 @@ from ibm.runtime.job import Engine, Job
 from patchpop.errors import InputError
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
-from patchpop.model.schedule import InterventionState, Schedule
-from patchpop.model.values import Overrides
+from patchpop.model.interventions.schedule import InterventionState, Schedule
+from patchpop.model.lowered.values import Overrides
 
 
 def compiled_engine(buffers: ResultBuffers) -> Engine:

@@ -15,13 +15,13 @@ from meanfield.solution import resolution_of, solve
 from meanfield.solvers.linear_noise import linear_noise
 from meanfield.solvers.paths import follow
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem, Solution
-from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
-from meanfield.systems.initial_layer import initial_layer
+from meanfield.systems.reduced.aggregated import reduced_from
+from meanfield.systems.reduced.initial_layer import initial_layer
 from meanfield.systems.scales import limiting_reactants
 from meanfield.systems.sparse import is_large
 from meanfield.systems.switches import has_kinks
-from meanfield.systems.trait_classes import Resolution
+from meanfield.systems.traits.trait_classes import Resolution
 
 __all__ = [
     "Aggregation",

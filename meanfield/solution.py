@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from meanfield.aggregation.totals import Aggregation, aggregate, unpack
 from meanfield.solvers import quick
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem
-from meanfield.systems.trait_classes import Resolution
+from meanfield.systems.traits.trait_classes import Resolution
 from patchpop import checks
 from patchpop.errors import noted, warn
 from patchpop.files.model_file import ModelLike

@@ -20,7 +20,7 @@ from patchpop.files.model_file import bundled_models, export, load, loads, new
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
-from patchpop.model.parts import (
+from patchpop.model.written.parts import (
     Action,
     Intervention,
     Move,

@@ -12,7 +12,7 @@ import meanfield
 from experiments.api.sweep import sweep
 from patchpop.errors import InputError, warn
 from patchpop.files.model_file import loads
-from patchpop.model.slips import without_slips
+from patchpop.model.lowered.slips import without_slips
 from patchpop.results.result_file import load_result
 from patchpop.results.sweep_table import is_named, is_sweep
 from patchpop.version import __version__

@@ -8,8 +8,8 @@ import meanfield
 from experiments.reports.validation import NotApplicable, Validation
 from experiments.validation.budget import Budget
 from experiments.validation.curves import ENVIRONMENTS, Curves
+from experiments.validation.ladders.trials import Simulator
 from experiments.validation.study import gather_evidence
-from experiments.validation.trials import Simulator
 from meanfield import DEFAULT_MAX_STEPS, resolution_of
 from patchpop import checks
 from patchpop.errors import AggregationError, InputError, Interrupted

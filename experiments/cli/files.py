@@ -13,7 +13,7 @@ from experiments.cli.options import checked_targets, chosen_model, given, spare
 from experiments.cli.printing import describe, show, tell, write_all
 from patchpop import sbml
 from patchpop.errors import quietly
-from patchpop.model.overrides import parse_assignment
+from patchpop.model.written.overrides import parse_assignment
 
 
 def plot(

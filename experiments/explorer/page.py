@@ -15,7 +15,7 @@ from experiments.explorer.server import OFFERED
 from experiments.explorer.settings import Dial, dials_of, setup_of
 from patchpop.errors import PatchpopError
 from patchpop.files.model_file import load
-from patchpop.model.overrides import parse_assignment
+from patchpop.model.written.overrides import parse_assignment
 
 _SECONDS_TO_SETTLE = 0.2  # a slider that is being dragged sends a stream of values
 _SEED = {"type": "InputText", "value": "", "label": "Seed at Reset (blank for a new one)"}

@@ -9,8 +9,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from experiments.plots import style
-from experiments.validation.epsilon_ladder import EXACT
 from experiments.validation.estimates import Estimate
+from experiments.validation.ladders.epsilon_ladder import EXACT
 
 if TYPE_CHECKING:
     from experiments.validation.evidence import Evidence

@@ -14,7 +14,7 @@ from patchpop.errors import InputError, quietly, warn, within
 from patchpop.files.model_file import loads
 from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model.core import Model
-from patchpop.model.parts import Species
+from patchpop.model.written.parts import Species
 from patchpop.results.dataset import FORMAT, versions
 from patchpop.results.result_file import read_netcdf
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from experiments.sweeps.outcome import described
 from patchpop.errors import listed
-from patchpop.model.stopping import sums_of_whole_species
+from patchpop.model.interventions.stopping import sums_of_whole_species
 from patchpop.results import survival
 from patchpop.results.origin import model_of
 from patchpop.results.stages import named_sums

@@ -11,7 +11,7 @@ import xarray as xr
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.estimates import Estimate
 from experiments.validation.evidence import Evidence
-from experiments.validation.trials import Trial
+from experiments.validation.ladders.trials import Trial
 from experiments.validation.wording import findings
 from patchpop.model.core import Model
 from patchpop.model.display import html_table

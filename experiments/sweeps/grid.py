@@ -16,8 +16,8 @@ from patchpop.errors import InputError, warn, within
 from patchpop.files.cells import folded
 from patchpop.files.numerals import number
 from patchpop.files.sheet import Sheet, read_sheet
-from patchpop.model import overrides
 from patchpop.model.core import Model
+from patchpop.model.written import overrides
 
 MOST_POINTS = 10**6
 _FORMS = "Write FROM:TO:COUNT, FROM:TO:COUNT:log, or a list such as 1,2,5."

@@ -25,7 +25,7 @@ from meanfield import (
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly
 from patchpop.model.core import Model
-from patchpop.model.dependencies import names_in
+from patchpop.model.written.dependencies import names_in
 
 # With random parameters, the ODEs are means over this many draws, which the runs meet too.
 ENVIRONMENTS = 100

@@ -6,14 +6,14 @@ from typing import Any
 import xarray as xr
 
 from experiments.validation.cycles import Cycles
-from experiments.validation.epsilon_ladder import EpsilonLadder
-from experiments.validation.epsilon_range import EpsilonRange
 from experiments.validation.first_order import FirstOrder
+from experiments.validation.ladders.epsilon_ladder import EpsilonLadder
+from experiments.validation.ladders.epsilon_range import EpsilonRange
+from experiments.validation.ladders.size_ladder import SizeLadder
+from experiments.validation.ladders.thresholds import Threshold
+from experiments.validation.ladders.trials import Trial
 from experiments.validation.long_run import LongRun
 from experiments.validation.scatter import Spread
-from experiments.validation.size_ladder import SizeLadder
-from experiments.validation.thresholds import Threshold
-from experiments.validation.trials import Trial
 from experiments.validation.troughs import Trough
 from meanfield import Aggregation, Observables
 from patchpop.model.core import Model

@@ -10,7 +10,7 @@ import xarray as xr
 import meanfield
 from experiments.validation.budget import Budget
 from experiments.validation.curves import Curves
-from experiments.validation.epsilon_ladder import EpsilonLadder
+from experiments.validation.ladders.epsilon_ladder import EpsilonLadder
 from experiments.validation.long_run import LongRun, is_neutral, place, with_article
 from patchpop.deadline import OutOfTime
 from patchpop.errors import PatchpopError, quietly

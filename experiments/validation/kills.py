@@ -14,7 +14,7 @@ from patchpop.checks import chosen_seed
 from patchpop.errors import InputError, quietly
 from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
-from patchpop.model.slips import without_slips
+from patchpop.model.lowered.slips import without_slips
 
 _EVENTS_PER_POINT = 4e6
 _RUNS = 12

@@ -7,7 +7,7 @@ import numpy as np
 import meanfield
 from experiments.validation.curves import Curves
 from experiments.validation.estimates import Estimate, mean_with_interval
-from experiments.validation.trials import FEWEST_RUNS, Trial
+from experiments.validation.ladders.trials import FEWEST_RUNS, Trial
 from patchpop.errors import PatchpopError
 
 

@@ -6,7 +6,7 @@ import meanfield
 from patchpop.arrays import Array
 from patchpop.expressions.discontinuities import jump_times
 from patchpop.model.core import Model
-from patchpop.model.schedule import Schedule
+from patchpop.model.interventions.schedule import Schedule
 
 # Settling that takes more than this share of the time between shocks is a failure of the reduction.
 LONGEST_EXCUSED = 0.05

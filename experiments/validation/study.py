@@ -10,23 +10,20 @@ import xarray as xr
 
 import ibm
 import meanfield
-from experiments.validation import (
-    cycles,
+from experiments.validation import cycles, first_order, long_run, scatter
+from experiments.validation.budget import Budget, Result
+from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
+from experiments.validation.evidence import Evidence
+from experiments.validation.ladders import (
     epsilon_ladder,
     epsilon_range,
-    first_order,
     joint_limit,
-    long_run,
-    scatter,
     size_ladder,
     thresholds,
 )
-from experiments.validation.budget import Budget, Result
-from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
-from experiments.validation.epsilon_ladder import EpsilonLadder, Rung
-from experiments.validation.evidence import Evidence
+from experiments.validation.ladders.epsilon_ladder import EpsilonLadder, Rung
+from experiments.validation.ladders.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.small_counts import small_count
-from experiments.validation.trials import USUAL_RUNS, Simulator, measure
 from experiments.validation.verdict import doubt_in, judge
 from experiments.validation.wording import percent
 from patchpop.arrays import Array

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-from experiments.validation import size_ladder
-from experiments.validation.epsilon_ladder import EpsilonLadder
-from experiments.validation.joint_limit import JointLimit
+from experiments.validation.ladders import size_ladder
+from experiments.validation.ladders.epsilon_ladder import EpsilonLadder
+from experiments.validation.ladders.joint_limit import JointLimit
+from experiments.validation.ladders.size_ladder import SizeLadder
+from experiments.validation.ladders.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.scatter import Spread
-from experiments.validation.size_ladder import SizeLadder
 from experiments.validation.small_counts import SmallCount
-from experiments.validation.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from experiments.validation.wording import at_settings, percent
 from meanfield import has_kinks, limiting_reactants
 from patchpop.errors import listed

@@ -5,8 +5,8 @@ import math
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.estimates import Estimate
 from experiments.validation.evidence import Evidence
+from experiments.validation.ladders.trials import FEWEST_RUNS, Trial
 from experiments.validation.long_run import place
-from experiments.validation.trials import FEWEST_RUNS, Trial
 from experiments.validation.troughs import SAFE_COUNT
 from patchpop.errors import listed
 

@@ -9,8 +9,8 @@ from mesa.discrete_space import CellAgent
 
 from ibm.agents.events import Event
 from patchpop.arrays import Array
-from patchpop.model.heredity import source_of
-from patchpop.model.traits import ResolvedTrait
+from patchpop.model.lowered.heredity import source_of
+from patchpop.model.lowered.traits import ResolvedTrait
 
 if TYPE_CHECKING:
     from ibm.agents.model import AgentModel

@@ -25,7 +25,7 @@ from patchpop.expressions.tree import (
     walk,
 )
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 PREAMBLE = [
     "site = tables.channels[channel]",

@@ -8,8 +8,8 @@ from ibm.kernels import draws
 from ibm.kernels import population as store
 from patchpop.arrays import Array
 from patchpop.model.core import Model
-from patchpop.model.heredity import heirs_of
-from patchpop.model.processes import Process
+from patchpop.model.lowered.heredity import heirs_of
+from patchpop.model.lowered.processes import Process
 
 
 def effects(model: Model, processes: Sequence[Process]) -> Array:

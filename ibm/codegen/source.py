@@ -26,7 +26,7 @@ from patchpop.expressions.tree import (
     series_slots,
 )
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 
 class Site(Protocol):

@@ -8,8 +8,8 @@ from ibm.kernels.common import helper, routine
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.streams import Stream, exponential, uniform
 from patchpop.arrays import Array
-from patchpop.model.distributions import KINDS, Distribution
-from patchpop.model.traits import MOST_TRIES
+from patchpop.model.lowered.distributions import KINDS, Distribution
+from patchpop.model.lowered.traits import MOST_TRIES
 
 CHOICE, UNIFORM, NORMAL, LOGNORMAL, EXPONENTIAL, GAMMA, BETA = range(len(KINDS))
 _KIND, _LOW, _HIGH, _COUNT, _ARGS = range(5)

@@ -10,7 +10,7 @@ import numpy as np
 from ibm.methods.table import LEAP
 from ibm.runtime.job import Job
 from patchpop.errors import Interrupted
-from patchpop.model.schedule import outputs_of
+from patchpop.model.interventions.schedule import outputs_of
 from patchpop.model.totals import AGGREGATED, STOPS_AT_EXTINCTION
 from patchpop.results.dataset import labelled
 

@@ -16,8 +16,8 @@ from ibm.runtime.disturbance import Disturbance, Rng, has_reason_to_stop
 from ibm.runtime.runner import STEPS_WORTH_COMPILING, Runner
 from patchpop.arrays import Array
 from patchpop.model.core import Model
+from patchpop.model.interventions.schedule import InterventionState
 from patchpop.model.rates import diagnose
-from patchpop.model.schedule import InterventionState
 
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40

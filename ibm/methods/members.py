@@ -8,8 +8,8 @@ from ibm.kernels.population import BORN, ID, MOVED, PARENT, TRAITS, WAS_BORN, ma
 from ibm.runtime.disturbance import Rng
 from ibm.runtime.event_log import EventLog, record_width
 from patchpop.arrays import Array
-from patchpop.model.ages import with_ages
-from patchpop.model.heredity import Descent, source_of
+from patchpop.model.lowered.ages import with_ages
+from patchpop.model.lowered.heredity import Descent, source_of
 
 
 class Storage(Protocol):

@@ -22,11 +22,11 @@ from patchpop.arrays import Array
 from patchpop.errors import LimitError, PatchpopError
 from patchpop.expressions.tree import reads_time
 from patchpop.model.core import Model
-from patchpop.model.environment import Environment, random_timetables
-from patchpop.model.interventions import STOP, ResolvedIntervention
+from patchpop.model.interventions.environment import Environment, random_timetables
+from patchpop.model.interventions.schedule import Schedule, firing_of, with_parameters
+from patchpop.model.lowered.interventions import STOP, ResolvedIntervention
 from patchpop.model.parameter_map import ParameterMap
 from patchpop.model.rates import diagnose
-from patchpop.model.schedule import Schedule, firing_of, with_parameters
 
 _MOST_TOGETHER, _MOST_NUMBERS, _EVENTS_TOGETHER = 1024, 4e6, 3e7
 LANDSCAPE = 2000  # cells, from which runs go one by one, so that a strike renews one patch's rates

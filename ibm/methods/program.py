@@ -6,7 +6,7 @@ from typing import Any
 
 from ibm.codegen.kernel_source import KernelSource
 from patchpop.arrays import Array
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from ibm.runtime.event_log import EventLog, record_width
 from ibm.runtime.job import Job
 from ibm.runtime.runner import Runner
 from patchpop.arrays import Array
+from patchpop.model.interventions.schedule import InterventionState
 from patchpop.model.rates import Actor, diagnose
-from patchpop.model.schedule import InterventionState
 
 
 class Program:

@@ -12,7 +12,7 @@ from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
 from patchpop.model.features import Method
-from patchpop.model.schedule import History, outputs_of
+from patchpop.model.interventions.schedule import History, outputs_of
 from patchpop.results import tables
 from patchpop.results.dataset import bytes_per_time, labelled
 

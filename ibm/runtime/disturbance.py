@@ -12,9 +12,9 @@ from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import warn
 from patchpop.model.core import whole_individuals
-from patchpop.model.heredity import Descent, heirs_of
-from patchpop.model.pulses import Pulse
-from patchpop.model.schedule import InterventionState
+from patchpop.model.interventions.schedule import InterventionState
+from patchpop.model.lowered.heredity import Descent, heirs_of
+from patchpop.model.lowered.pulses import Pulse
 
 _STREAM = 2**31 + 1
 MATERIAL = 0.1

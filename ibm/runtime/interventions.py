@@ -13,7 +13,7 @@ from ibm.kernels.common import has_stopped
 from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.disturbance import Disturbance, Members, Rng, disturbance_rng
 from patchpop.arrays import Array
-from patchpop.model.schedule import InterventionState, Schedule
+from patchpop.model.interventions.schedule import InterventionState, Schedule
 
 _STEPS_PER_CHANGE = 1000  # about what a trip to Python costs
 

@@ -10,21 +10,21 @@ from meanfield.aggregation.safety_net import Path, compare_with_full, comparison
 from meanfield.aggregation.variables import Total
 from meanfield.solvers.integration import Integration
 from meanfield.solvers.piecewise import PiecewiseSolver
-from meanfield.systems.aggregated import reduced_from
-from meanfield.systems.corrected import CorrectedSystem
-from meanfield.systems.fast_equilibrium import FastEquilibrium
 from meanfield.systems.full import FullSystem
 from meanfield.systems.moves import representative_times
-from meanfield.systems.projected import ProjectedSystem
 from meanfield.systems.rate_checks import check_rates
-from meanfield.systems.trait_classes import Resolution
-from meanfield.systems.varying import VaryingSystem
+from meanfield.systems.reduced.aggregated import reduced_from
+from meanfield.systems.reduced.corrected import CorrectedSystem
+from meanfield.systems.reduced.fast_equilibrium import FastEquilibrium
+from meanfield.systems.reduced.projected import ProjectedSystem
+from meanfield.systems.reduced.varying import VaryingSystem
+from meanfield.systems.traits.trait_classes import Resolution
 from patchpop.arrays import Array, first_true
 from patchpop.deadline import OutOfTime
 from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
 from patchpop.model.core import Model
-from patchpop.model.limit import acting_at_limit, acts_with_epsilon
-from patchpop.model.schedule import InterventionState, Schedule
+from patchpop.model.interventions.schedule import InterventionState, Schedule
+from patchpop.model.limit.rates import acting_at_limit, acts_with_epsilon
 
 MOST_STEPS = 20_000
 _FIRST_STEPS = 1500  # past a fault the solver may crawl, so the first stretch is checked early

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.aggregation.variables import total_with
-from meanfield.systems.fast_equilibrium import FastEquilibrium
-from meanfield.systems.initial_layer import initial_layer
-from meanfield.systems.projected import ProjectedSystem
+from meanfield.systems.reduced.fast_equilibrium import FastEquilibrium
+from meanfield.systems.reduced.initial_layer import initial_layer
+from meanfield.systems.reduced.projected import ProjectedSystem
+from meanfield.systems.reduced.slow_manifold import Level, Rest, SlowManifold
+from meanfield.systems.reduced.varying import VaryingSystem
 from meanfield.systems.scales import limiting_reactants
-from meanfield.systems.slow_manifold import Level, Rest, SlowManifold
-from meanfield.systems.varying import VaryingSystem
 from patchpop.arrays import Array, first_true
 
 _OTHER_STARTS = 16

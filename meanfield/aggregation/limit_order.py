@@ -13,10 +13,10 @@ import numpy as np
 
 from meanfield.aggregation.applicability import Course
 from meanfield.aggregation.variables import Total, total_with
-from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
-from meanfield.systems.slow_manifold import levels_of
-from meanfield.systems.varying import VaryingSystem
+from meanfield.systems.reduced.aggregated import reduced_from
+from meanfield.systems.reduced.slow_manifold import levels_of
+from meanfield.systems.reduced.varying import VaryingSystem
 from patchpop.arrays import Array, first_true
 from patchpop.errors import listed, quietly
 from patchpop.model.core import Model

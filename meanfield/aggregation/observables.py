@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from meanfield.aggregation.variables import Total, slow_variables, weight_matrix
-from meanfield.systems.aggregated import has_plain_totals
 from meanfield.systems.full import FullSystem
-from meanfield.systems.slow_manifold import levels_of
+from meanfield.systems.reduced.aggregated import has_plain_totals
+from meanfield.systems.reduced.slow_manifold import levels_of
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from meanfield.aggregation.equations import MOST_SHOWN
-from meanfield.aggregation.pulses import pulses_of, unsettled_pulses
-from meanfield.aggregation.rates import EPSILON, UNIT_EPSILON
-from meanfield.aggregation.symbolic import native, number, readable
+from meanfield.aggregation.formulas.equations import MOST_SHOWN
+from meanfield.aggregation.formulas.pulses import pulses_of, unsettled_pulses
+from meanfield.aggregation.formulas.rates import EPSILON, UNIT_EPSILON
+from meanfield.aggregation.formulas.symbolic import native, number, readable
 from meanfield.aggregation.variables import Total, total_with
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates

@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 import sympy
 
-from meanfield.aggregation.derivation import Derivation
+from meanfield.aggregation.formulas.derivation import Derivation
+from meanfield.aggregation.formulas.symbolic import at_site, number, tidy
+from meanfield.aggregation.formulas.terms import collect
+from meanfield.aggregation.formulas.writing import as_exact_text
 from meanfield.aggregation.groups import Group
-from meanfield.aggregation.symbolic import at_site, number, tidy
-from meanfield.aggregation.terms import collect
-from meanfield.aggregation.writing import as_exact_text
 from patchpop.arrays import Array
 from patchpop.errors import InputError, quietly
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Apply, Density, Node, Number, Time, patch_of
 from patchpop.model.core import Model, whole_individuals
-from patchpop.model.dependencies import used_by
-from patchpop.model.interventions import ResolvedIntervention
-from patchpop.model.processes import Process
-from patchpop.model.schedule import InterventionState, Schedule, outputs_of
+from patchpop.model.interventions.schedule import InterventionState, Schedule, outputs_of
+from patchpop.model.lowered.interventions import ResolvedIntervention
+from patchpop.model.lowered.processes import Process
 from patchpop.model.totals import AGGREGATED
+from patchpop.model.written.dependencies import used_by
 
 _MOST_TERMS, _TERMS_IN_A_RATE = 300, 6
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from meanfield.aggregation.derivation import Derivation
-from meanfield.aggregation.symbolic import exact, native, number, readable
+from meanfield.aggregation.formulas.derivation import Derivation
+from meanfield.aggregation.formulas.symbolic import exact, native, number, readable
 from meanfield.aggregation.variables import Total, slow_variables
-from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
+from meanfield.systems.reduced.aggregated import reduced_from
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 

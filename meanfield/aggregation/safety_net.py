@@ -13,17 +13,17 @@ import numpy as np
 
 from meanfield.solvers.integration import Integration
 from meanfield.solvers.piecewise import PiecewiseSolver
-from meanfield.systems.aggregated import has_fixed_shares
 from meanfield.systems.full import FullSystem
+from meanfield.systems.reduced.aggregated import has_fixed_shares
 from meanfield.systems.scales import scales_of
-from meanfield.systems.trait_classes import Resolution
+from meanfield.systems.traits.trait_classes import Resolution
 from patchpop import deadline
 from patchpop.arrays import Array, first_true
 from patchpop.errors import AggregationError, InputError, LimitError, RateError
 from patchpop.model.core import Model
-from patchpop.model.limit import acts_with_epsilon
-from patchpop.model.schedule import InterventionState, Schedule
-from patchpop.model.slips import without_slips
+from patchpop.model.interventions.schedule import InterventionState, Schedule
+from patchpop.model.limit.rates import acts_with_epsilon
+from patchpop.model.lowered.slips import without_slips
 
 # The golden section keeps these times off the round ones, at which pulses and seasons shake the state.
 _SHARES_OF_THE_RUN = (np.arange(100) + 0.6180339887) / 100

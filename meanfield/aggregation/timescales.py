@@ -11,13 +11,13 @@ from meanfield.aggregation.applicability import MOST_STEPS, Course
 from meanfield.aggregation.groups import Group, place_of
 from meanfield.markov.generator import slowest_mixing
 from meanfield.solvers.integration import Integration
-from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
 from meanfield.systems.moves import sparse_move_rates
+from meanfield.systems.reduced.aggregated import reduced_from
 from patchpop.arrays import Array
 from patchpop.errors import PatchpopError, listed, quietly
 from patchpop.model.core import Model
-from patchpop.model.slips import without_slips
+from patchpop.model.lowered.slips import without_slips
 
 if TYPE_CHECKING:
     import xarray as xr

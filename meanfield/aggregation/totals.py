@@ -19,28 +19,28 @@ from meanfield.aggregation.timescales import (
 )
 from meanfield.aggregation.variables import Total, slow_variables, with_steady_shares
 from meanfield.solvers.paths import follow
-from meanfield.systems.aggregated import has_fixed_shares, reduced_from
-from meanfield.systems.corrected import CorrectedSystem, check_correctable
 from meanfield.systems.full import MOST_CELLS, FullSystem
-from meanfield.systems.projected import ProjectedSystem
+from meanfield.systems.reduced.aggregated import has_fixed_shares, reduced_from
+from meanfield.systems.reduced.corrected import CorrectedSystem, check_correctable
+from meanfield.systems.reduced.projected import ProjectedSystem
+from meanfield.systems.reduced.varying import signed_variables
 from meanfield.systems.scales import scales_of
-from meanfield.systems.trait_classes import Resolution, classes_of
-from meanfield.systems.trait_structured import TraitStructuredSystem
-from meanfield.systems.varying import signed_variables
+from meanfield.systems.traits.trait_classes import Resolution, classes_of
+from meanfield.systems.traits.trait_structured import TraitStructuredSystem
 from patchpop import checks, deadline
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, SeparationWarning, listed, quietly, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.core import Model
-from patchpop.model.limit import acting_at_limit
+from patchpop.model.limit.rates import acting_at_limit
 from patchpop.model.totals import AGGREGATED, Aggregated
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from meanfield.aggregation.derivation import Derivation
-    from meanfield.aggregation.equations import Logistic
+    from meanfield.aggregation.formulas.derivation import Derivation
+    from meanfield.aggregation.formulas.equations import Logistic
     from meanfield.aggregation.presentation import Presentation
     from meanfield.aggregation.reduced_model import ReducedModel
     from meanfield.aggregation.responses import Response
@@ -427,7 +427,7 @@ class Aggregation(Aggregated):
     @cached_property
     def _derivation(self) -> "Derivation":
         # SymPy is slow to load, and solving needs none.
-        from meanfield.aggregation.derivation import Derivation
+        from meanfield.aggregation.formulas.derivation import Derivation
 
         def seen() -> Array:
             assert self._course is not None

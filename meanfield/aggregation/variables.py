@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from meanfield.aggregation.groups import Group, closed_groups, place_of
-from meanfield.systems.aggregated import (
+from meanfield.systems.conservation import sum_text
+from meanfield.systems.full import FullSystem
+from meanfield.systems.reduced.aggregated import (
     check_small,
     has_fixed_shares,
     has_plain_totals,
     reduced_from,
 )
-from meanfield.systems.conservation import sum_text
-from meanfield.systems.curved_manifold import CurvedManifold
-from meanfield.systems.full import FullSystem
-from meanfield.systems.manifold_choice import manifold_of
-from meanfield.systems.slow_manifold import SlowManifold
+from meanfield.systems.reduced.curved_manifold import CurvedManifold
+from meanfield.systems.reduced.manifold_choice import manifold_of
+from meanfield.systems.reduced.slow_manifold import SlowManifold
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed

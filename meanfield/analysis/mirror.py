@@ -7,7 +7,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.model.core import Model
-from patchpop.model.slips import without_slips
+from patchpop.model.lowered.slips import without_slips
 
 _MOST_SIGNED = 4
 

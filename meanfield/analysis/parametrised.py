@@ -14,9 +14,7 @@ from meanfield.aggregation.totals import aggregate
 from meanfield.aggregation.variables import Total, slow_variables
 from meanfield.analysis.stability import Linearisation, Spectrum, spectra_of
 from meanfield.markov.classes import communicating_classes
-from meanfield.systems.aggregated import has_fixed_shares, reduced_from
 from meanfield.systems.conservation import conserved_weights, sum_text
-from meanfield.systems.corrected import CorrectedSystem
 from meanfield.systems.full import MOST_CELLS, FullSystem
 from meanfield.systems.moves import (
     elimination_of,
@@ -25,14 +23,16 @@ from meanfield.systems.moves import (
     open_links,
     sparse_move_rates,
 )
-from meanfield.systems.projected import ProjectedSystem
-from meanfield.systems.slow_manifold import SlowManifold, levels_of
-from meanfield.systems.varying import signed_variables
+from meanfield.systems.reduced.aggregated import has_fixed_shares, reduced_from
+from meanfield.systems.reduced.corrected import CorrectedSystem
+from meanfield.systems.reduced.projected import ProjectedSystem
+from meanfield.systems.reduced.slow_manifold import SlowManifold, levels_of
+from meanfield.systems.reduced.varying import signed_variables
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, InputError, LimitError, listed, quietly, unknown
 from patchpop.model.core import Model
-from patchpop.model.dependencies import used_by
-from patchpop.model.overrides import split_target
+from patchpop.model.written.dependencies import used_by
+from patchpop.model.written.overrides import split_target
 
 MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meanfield.analysis.parametrised import ParametrisedSystem
-from meanfield.systems.least_squares import least_solution
+from meanfield.systems.reduced.least_squares import least_solution
 from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array

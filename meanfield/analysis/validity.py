@@ -8,7 +8,7 @@ import numpy as np
 from meanfield.aggregation.attraction import examined
 from meanfield.analysis.continuation import Continuation, Point
 from meanfield.analysis.parametrised import ParametrisedSystem
-from meanfield.systems.varying import VaryingSystem
+from meanfield.systems.reduced.varying import VaryingSystem
 from patchpop.arrays import Array
 
 _MOST_EXAMINED = 25

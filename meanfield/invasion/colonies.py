@@ -15,7 +15,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Slot, densities
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 _LARGEST_LOG, _NEGLIGIBLE_LOG, _MOST_WORK = 690, 36, 1e8
 

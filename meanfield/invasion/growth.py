@@ -22,7 +22,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, quietly, within
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
-from patchpop.model.slips import without_slips
+from patchpop.model.lowered.slips import without_slips
 
 
 def growth(

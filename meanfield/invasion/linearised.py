@@ -18,8 +18,8 @@ from patchpop.errors import InputError, listed
 from patchpop.expressions.evaluation import in_state
 from patchpop.expressions.tree import densities
 from patchpop.model.core import Model
-from patchpop.model.interventions import ResolvedIntervention
-from patchpop.model.pulses import Pulse
+from patchpop.model.lowered.interventions import ResolvedIntervention
+from patchpop.model.lowered.pulses import Pulse
 
 _TRACE = 1e-30  # of a species' usual density
 # The slope at 0 is checked at this share of one individual, or of the usual density if that is less.

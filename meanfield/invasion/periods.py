@@ -15,7 +15,7 @@ from patchpop.expressions.evaluation import constant
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Apply, Node, forcing_terms, reads_time, walk
 from patchpop.model.core import Model
-from patchpop.model.interventions import ResolvedIntervention
+from patchpop.model.lowered.interventions import ResolvedIntervention
 
 _MOST_CYCLES = 5000  # of the shortest kind, in one period
 _SCATTERED = np.arange(1, 202) * 0.6180339887498949 % 1

@@ -8,20 +8,20 @@ import numpy as np
 from meanfield.solvers.crossings import Watch
 from meanfield.solvers.integration import Integration
 from meanfield.solvers.tolerances import Underflow
-from meanfield.systems.aggregated import reduced_from
-from meanfield.systems.corrected import CorrectedSystem
 from meanfield.systems.full import FullSystem
-from meanfield.systems.projected import ProjectedSystem
+from meanfield.systems.reduced.aggregated import reduced_from
+from meanfield.systems.reduced.corrected import CorrectedSystem
+from meanfield.systems.reduced.projected import ProjectedSystem
 from meanfield.systems.scales import scales_of
 from meanfield.systems.switches import Condition
-from meanfield.systems.trait_classes import Resolution
-from meanfield.systems.trait_structured import TraitStructuredSystem
+from meanfield.systems.traits.trait_classes import Resolution
+from meanfield.systems.traits.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import warn
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.expressions.tree import densities, walk
-from patchpop.model.pulses import Pulse
-from patchpop.model.schedule import InterventionState
+from patchpop.model.interventions.schedule import InterventionState
+from patchpop.model.lowered.pulses import Pulse
 
 _MOST_IN_A_FLASH = 50
 

@@ -10,20 +10,20 @@ import xarray as xr
 
 from meanfield.solvers import rosenbrock
 from meanfield.solvers.piecewise import PiecewiseSolver, Stage
-from meanfield.systems.age_classes import age_range
-from meanfield.systems.aggregated import has_plain_totals
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.reduced.aggregated import has_plain_totals
 from meanfield.systems.sparse import sampled_rows
 from meanfield.systems.switches import has_window
-from meanfield.systems.trait_classes import Resolution
-from meanfield.systems.trait_structured import TraitStructuredSystem
+from meanfield.systems.traits.age_classes import age_range
+from meanfield.systems.traits.trait_classes import Resolution
+from meanfield.systems.traits.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly, warn
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.model.core import Model
-from patchpop.model.limit import acting_at_limit
-from patchpop.model.schedule import InterventionState, Schedule, outputs_of
+from patchpop.model.interventions.schedule import InterventionState, Schedule, outputs_of
+from patchpop.model.limit.rates import acting_at_limit
 from patchpop.results.dataset import labelled
 
 DEFAULT_MAX_STEPS = 200_000

@@ -15,18 +15,18 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.solvers.integration import MAX_DENSITY
-from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
+from meanfield.systems.reduced.aggregated import reduced_from
+from meanfield.systems.reduced.varying import VaryingSystem
 from meanfield.systems.sparse import factorised, is_large
 from meanfield.systems.system import seconds_per_evaluation
-from meanfield.systems.varying import VaryingSystem
 from patchpop import deadline
 from patchpop.arrays import Array, first_true
 from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
-from patchpop.model.schedule import InterventionState, Schedule, outputs_of
+from patchpop.model.interventions.schedule import InterventionState, Schedule, outputs_of
 
 _GAMMA = 1 - math.sqrt(0.5)
 _STEPS_PER_DRAW = 256

@@ -10,13 +10,13 @@ import numpy as np
 
 from meanfield.solvers import quick
 from meanfield.solvers.integration import legs_of
-from meanfield.systems.aggregated import AggregatedSystem, has_fixed_shares
 from meanfield.systems.full import FullSystem
+from meanfield.systems.reduced.aggregated import AggregatedSystem, has_fixed_shares
 from meanfield.systems.taped import Slopes, taped
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError
+from patchpop.model.lowered.processes import Process
 from patchpop.model.parameter_map import ParameterMap
-from patchpop.model.processes import Process
 
 _MOST_STEPS = 200_000
 

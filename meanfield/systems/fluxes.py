@@ -12,7 +12,7 @@ from meanfield.systems.switches import RAMP_AT_ZERO, Switch
 from patchpop.arrays import Array
 from patchpop.expressions.derivatives import value_of
 from patchpop.expressions.tree import Density
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 # A species has run out when it is far below its scale, and a flux would take what is left of it
 # within this share of the run.

@@ -21,9 +21,9 @@ from meanfield.systems.switches import Switch
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Slot, reads_time
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
-from patchpop.model.pulses import Pulse
-from patchpop.model.values import Overrides
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.pulses import Pulse
+from patchpop.model.lowered.values import Overrides
 
 # Species times patches, for the work that takes dense matrices at every step.
 MOST_CELLS = 60

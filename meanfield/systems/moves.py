@@ -17,7 +17,7 @@ from patchpop.errors import RateError
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 from patchpop.model.rates import describe
 
 

@@ -26,7 +26,7 @@ from patchpop.expressions.tree import (
     trait_values,
     walk,
 )
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 
 def _blend(weight: Any, yes: Any, no: Any) -> Any:

@@ -9,7 +9,7 @@ from patchpop.expressions.absence import without
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Apply, walk
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 
 class Scales(NamedTuple):

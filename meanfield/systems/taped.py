@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meanfield.systems.aggregated import AggregatedSystem
 from meanfield.systems.fluxes import Flux
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rates import Rate
+from meanfield.systems.reduced.aggregated import AggregatedSystem
 from meanfield.systems.switches import RAMP_AT_ZERO, Condition, bends_in
 from meanfield.systems.system import System
 from patchpop.arrays import Array
@@ -32,7 +32,7 @@ from patchpop.expressions.tree import (
     series_slots,
     walk,
 )
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 # The quick solver's matrices are dense, and the tape has instructions for each site.
 MOST_EQUATIONS, _MOST_SITES = 32, 600

@@ -13,8 +13,8 @@ from patchpop.errors import InputError, unknown, within
 from patchpop.files.atomic import check_target, write_text
 from patchpop.files.text import read_text
 from patchpop.model.core import Model
-from patchpop.model.document import overlaid, with_paths_from
-from patchpop.model.slips import without_slips
+from patchpop.model.lowered.slips import without_slips
+from patchpop.model.written.document import overlaid, with_paths_from
 
 _BUNDLED = Path(__file__).parent.parent / "models"
 ModelLike = Model | str | os.PathLike[str]

@@ -17,14 +17,19 @@ from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Node, reads_time
 from patchpop.files.atomic import write_text
 from patchpop.landscapes.links import Links
-from patchpop.model import display, document, overrides
-from patchpop.model.dependencies import used_by
-from patchpop.model.distributions import Distribution
-from patchpop.model.frozen import Part
-from patchpop.model.interventions import ResolvedIntervention
-from patchpop.model.limit import refuse_lethal_moves
-from patchpop.model.lowered import Lowered
-from patchpop.model.parts import (
+from patchpop.model import display
+from patchpop.model.limit.rates import refuse_lethal_moves
+from patchpop.model.lowered.distributions import Distribution
+from patchpop.model.lowered.interventions import ResolvedIntervention
+from patchpop.model.lowered.model import Lowered
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.slips import warn_of_slips, without_slips
+from patchpop.model.lowered.traits import ResolvedTrait
+from patchpop.model.lowered.values import Overrides
+from patchpop.model.written import document, overrides
+from patchpop.model.written.dependencies import used_by
+from patchpop.model.written.frozen import Part
+from patchpop.model.written.parts import (
     Expression,
     Intervention,
     Observed,
@@ -35,12 +40,8 @@ from patchpop.model.parts import (
     Series,
     Species,
 )
-from patchpop.model.processes import Process
-from patchpop.model.slips import warn_of_slips, without_slips
-from patchpop.model.surveys import Survey, surveys_of
-from patchpop.model.tables import read_tables
-from patchpop.model.traits import ResolvedTrait
-from patchpop.model.values import Overrides
+from patchpop.model.written.surveys import Survey, surveys_of
+from patchpop.model.written.tables import read_tables
 from patchpop.sbml import ENDINGS
 
 # Kernels count in floats, which hold whole numbers exactly up to 9e15.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from patchpop.model.core import Model
+from patchpop.model.lowered.traits import ResolvedTrait
 from patchpop.model.rates import at_counts
-from patchpop.model.traits import ResolvedTrait
 
 _OUTLIVED = 14.0  # the cumulative hazard that one in a million survives
 

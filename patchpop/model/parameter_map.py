@@ -16,10 +16,10 @@ from patchpop.expressions.evaluation import OPERATIONS, evaluator, read
 from patchpop.expressions.formula import hoist
 from patchpop.expressions.tree import Apply, Node, Number, Slot
 from patchpop.model.core import Model
-from patchpop.model.dependencies import dependents, words_in
-from patchpop.model.overrides import split_target
-from patchpop.model.processes import Process
-from patchpop.model.values import Overrides, Pieces, evaluated, pieces_of, uses_of
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.values import Overrides, Pieces, evaluated, pieces_of, uses_of
+from patchpop.model.written.dependencies import dependents, words_in
+from patchpop.model.written.overrides import split_target
 
 _DIFFERENTIATING, _FREE = differentiating(OPERATIONS), "free"
 

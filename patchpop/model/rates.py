@@ -11,9 +11,9 @@ from patchpop.errors import RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Time, TraitValue, trait_values
-from patchpop.model.ages import with_ages
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.ages import with_ages
+from patchpop.model.lowered.processes import Process
 
 # A brood must fit in a count.
 MAX_BROOD = 1e9

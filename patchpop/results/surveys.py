@@ -7,7 +7,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError
-from patchpop.model.surveys import Survey
+from patchpop.model.written.surveys import Survey
 from patchpop.results.origin import model_of
 from patchpop.results.stages import combined
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError, ignoring_warnings, listed, warn
-from patchpop.model import stopping
+from patchpop.model.interventions import stopping
 from patchpop.results.origin import model_of
 from patchpop.results.stages import combined, sums_in
 from patchpop.results.sweep_table import is_sweep, varied

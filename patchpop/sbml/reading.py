@@ -9,8 +9,8 @@ import numpy as np
 
 from patchpop.errors import InputError, quietly, warn, within
 from patchpop.model.core import Model
+from patchpop.model.lowered.slips import without_slips
 from patchpop.model.rates import at_counts
-from patchpop.model.slips import without_slips
 from patchpop.sbml import NAMESPACE
 from patchpop.sbml.document import model_in
 from patchpop.sbml.symbols import Symbols

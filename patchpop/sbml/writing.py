@@ -22,10 +22,10 @@ from patchpop.expressions.tree import (
 )
 from patchpop.files.text import printable
 from patchpop.model.core import Model
-from patchpop.model.dependencies import used_by
 from patchpop.model.features import Feature, features_of
-from patchpop.model.processes import Process
-from patchpop.model.time_scales import times_epsilon
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.time_scales import times_epsilon
+from patchpop.model.written.dependencies import used_by
 from patchpop.sbml import NAMESPACE, library
 from patchpop.sbml.formulas import applied, as_mathml, as_test, chosen, constant
 

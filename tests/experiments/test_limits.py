@@ -8,7 +8,7 @@ import meanfield
 from experiments import sweep, validate
 from experiments.validation.starts import rounded_to, starting_at
 from meanfield.aggregation import applicability
-from meanfield.systems.varying import VaryingSystem
+from meanfield.systems.reduced.varying import VaryingSystem
 from patchpop import InputError, Species
 from tests.support.models import LOGISTIC, awkward
 from tests.support.reductions import TITRATION, network

@@ -15,7 +15,7 @@ from patchpop import (
     PatchpopWarning,
     Species,
 )
-from patchpop.model.overrides import parse_assignment
+from patchpop.model.written.overrides import parse_assignment
 from tests.support.exact import ALPHA, final, fit, master_equation
 from tests.support.models import ENGINES, WATCHING, changed
 

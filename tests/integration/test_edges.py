@@ -27,7 +27,7 @@ from patchpop import (
     solve,
 )
 from patchpop.expressions import intervals
-from patchpop.model.pulses import Pulse
+from patchpop.model.lowered.pulses import Pulse
 from tests.support.exact import ALPHA, Z, final, fit, moment_z
 from tests.support.models import ENGINES, WATCHING, awkward
 

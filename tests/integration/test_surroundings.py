@@ -21,7 +21,7 @@ import patchpop
 from experiments.cli.commands import app
 from patchpop import InputError, LimitError, Model, Move, Species
 from patchpop import compiling as cache
-from patchpop.model.overrides import parse_assignment
+from patchpop.model.written.overrides import parse_assignment
 from tests.support.models import LOGISTIC
 
 SHORT = ["two-patch-logistic", "--until", "0.2"]

@@ -12,8 +12,8 @@ from scipy.integrate import solve_ivp
 import patchpop
 from meanfield import aggregate, bifurcate, equilibria, growth, solve
 from meanfield.aggregation import safety_net
-from meanfield.systems.aggregated import AggregatedSystem
-from meanfield.systems.varying import VaryingSystem
+from meanfield.systems.reduced.aggregated import AggregatedSystem
+from meanfield.systems.reduced.varying import VaryingSystem
 from patchpop import (
     AggregationError,
     InputError,

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 import experiments
 import patchpop
-from meanfield.systems.aggregated import reduced_from
 from meanfield.systems.full import FullSystem
+from meanfield.systems.reduced.aggregated import reduced_from
 from tests.support.models import awkward, one_patch
 from tests.support.rewriting import random_model
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import patchpop
 from patchpop import InputError, Model, Move, PatchpopWarning, Species
-from patchpop.model.overrides import parse_assignment
+from patchpop.model.written.overrides import parse_assignment
 from tests.support.models import HUNT, LOGISTIC, one_patch
 
 TEXT = (Path(patchpop.__file__).parent / "models/two-patch-logistic.toml").read_text()

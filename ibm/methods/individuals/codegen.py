@@ -19,8 +19,8 @@ from patchpop.expressions.tree import (
 )
 from patchpop.model.core import Model
 from patchpop.model.lifespans import usual_oldest
-from patchpop.model.processes import Process
-from patchpop.model.traits import ResolvedTrait
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.traits import ResolvedTrait
 
 
 def source(model: Model, channels: Channels) -> KernelSource:

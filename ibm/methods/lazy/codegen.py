@@ -20,7 +20,7 @@ from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Slot, trait_values
 from patchpop.model.core import Model
 from patchpop.model.features import Feature
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 
 class _AnyPatch(AnyChannel):

@@ -26,7 +26,7 @@ from patchpop.expressions.tree import (
     trait_values,
 )
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 MOST_SAMPLES = 6
 _ONE: Node = Number(1.0)

@@ -20,7 +20,7 @@ from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.runner import Runner
 from patchpop.arrays import Array
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 _SMALL, _LEAPING, _WAITING = range(3)
 LEAST_EVENTS_BETWEEN_TRIES = 20_000

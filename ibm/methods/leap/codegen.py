@@ -13,7 +13,7 @@ from ibm.methods.leap.box import BAND, CHANNEL, EFFECT, FLOW, Tables
 from ibm.methods.program import CountProgram
 from patchpop.arrays import Array
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 MARGIN = 3.0
 _FILES = "methods/leap/box", "methods/leap/kernel", "kernels/replicates"

@@ -17,7 +17,7 @@ from ibm.methods.tree.wide_tree import empty_tree
 from patchpop.arrays import Array
 from patchpop.expressions.tree import densities, reads_time
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 # `arrives` is the species that a move or a brood adds, and `fan` its row in `fans`; each may be -1.
 _PROCESS = fields(i8="arrives breeds bounded fan")

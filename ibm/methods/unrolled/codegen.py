@@ -14,7 +14,7 @@ from ibm.methods.unrolled.kernel import Tables
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Density, Node, forcing_terms
 from patchpop.model.core import Model
-from patchpop.model.processes import Process
+from patchpop.model.lowered.processes import Process
 
 
 @dataclass(frozen=True)

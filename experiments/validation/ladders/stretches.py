@@ -1,0 +1,105 @@
+"""The joint limit where runs drift out of phase: the run in stretches, each started afresh.
+
+Phase errors add up over a run, so a cycling model needs a vast size to stay near the ODE throughout.
+But if individuals converge on each stretch from the aggregated state at its start, they converge on
+the whole, since the chain is Markov and the ODE's flow is continuous.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.validation.curves import Curves
+from experiments.validation.estimates import Estimate
+from experiments.validation.ladders.epsilon_ladder import EpsilonLadder, Rung, rung_at
+from experiments.validation.ladders.size_ladder import SizeLadder, sizes
+from experiments.validation.ladders.trials import PARTS, USUAL_RUNS, Simulator, Trial
+
+# A short stretch would show nothing, so each must hold this many births and deaths per individual.
+_LEAST_EVENTS_EACH = 5
+# The worst of many stretches reaches about this many standard errors, with its interval.
+_STANDARD_ERRORS = 5.0
+_LATER_STRETCHES_SCATTER = 1.3  # times as widely as the first, to be safe
+
+
+class Plan(NamedTuple):
+    stretches: int
+    rung: Rung
+    size: float
+    replicates: int
+    strain: float  # 1 where the ensembles are expected to only just meet the verdict's bounds
+
+
+def plan(
+    simulator: Simulator,
+    epsilons: EpsilonLadder,
+    ladder: SizeLadder,
+    tolerance: float,
+    seconds: float,
+) -> Plan | None:
+    """The fewest stretches that should be ample, or else the best with any hope."""
+    curves, top = simulator.curves, ladder.trials[-1]
+    model = curves.model
+    if (
+        model.traits
+        or model.random
+        or model.reads_time
+        or model.interventions
+        or simulator.most_runs < USUAL_RUNS
+    ):
+        return None
+    alive = (
+        np.trapezoid(curves.limit(curves.model).totals.sum(axis=1), curves.times)
+        / curves.model.until
+    )
+    plans = []
+    for count in (n for n in range(2, PARTS + 1) if PARTS % n == 0):
+        early = _LATER_STRETCHES_SCATTER * top.spread_by_part[: PARTS // count].max()
+        if epsilons.rungs[0].slow_events < _LEAST_EVENTS_EACH * alive * count or early > top.spread:
+            continue
+        spreads = (
+            (s, early * math.sqrt(top.size / s)) for s in itertools.islice(sizes(curves.model), 30)
+        )
+        size, spread = next(((s, sd) for s, sd in spreads if sd < 0.7 * tolerance), (math.inf, 0))
+        for rung in epsilons.fast:
+            ample = math.ceil((4 * _STANDARD_ERRORS * spread / tolerance) ** 2)
+            replicates = simulator.affordable(rung, size, seconds, max(ample, USUAL_RUNS))
+            if replicates >= USUAL_RUNS:
+                offset = _STANDARD_ERRORS * spread / math.sqrt(replicates)
+                strain = max(rung.to_limit + offset, 2 * offset) / tolerance
+                plans.append(Plan(count, rung, size, replicates, strain))
+    return min(
+        (each for each in plans if each.strain < 1.5),
+        key=lambda each: (max(each.strain, 0.75), each.stretches, each.strain, each.rung.to_limit),
+        default=None,
+    )
+
+
+def visit(simulator: Simulator, chosen: Plan) -> Trial | None:
+    """The worst of the stretches, by each measure."""
+    trials = []
+    for index in range(chosen.stretches):
+        found = simulator.attempt(partial(_stretch, simulator.curves, index, chosen))
+        if found is None:
+            return None
+        curves, rung = found
+        trial = simulator.on(curves).trial(rung, chosen.size, chosen.replicates)
+        if trial is None:
+            return None
+        trials.append(replace(trial, time=trial.time + index * curves.model.until))
+    return replace(
+        max(trials, key=lambda trial: trial.gap.high),
+        events=sum(trial.events for trial in trials),
+        offset=Estimate(*np.max([trial.offset for trial in trials], axis=0).tolist()),
+        spread=max(trial.spread for trial in trials),
+        stretches=chosen.stretches,
+    )
+
+
+def _stretch(whole: Curves, index: int, chosen: Plan) -> tuple[Curves, Rung]:
+    curves = whole.stretch(index, chosen.stretches)
+    return curves, rung_at(curves, chosen.rung.epsilon)

@@ -1,0 +1,78 @@
+"""The terms of first order in epsilon, as formulas. `systems.corrected` has them in numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+from sympy.polys.matrices import DomainMatrix
+from sympy.polys.matrices.exceptions import DMError
+
+from meanfield.aggregation.formulas.closed_form import changes_on, weighted
+from meanfield.aggregation.formulas.rates import TIME, Rates
+from meanfield.aggregation.formulas.settled import MOST_OPERATIONS, Settled
+from meanfield.aggregation.formulas.symbolic import Opaque, exact, opaque, readable
+
+
+def corrections_of(rates: Rates, settled: Settled, totals: Sequence[Any]) -> list[Any] | None:
+    """By total, the coefficient of epsilon; None if there is no closed form."""
+    if len(settled.branches) > 1:
+        return None
+    test, *forms = settled.branches[0] if settled.branches else (None, {})
+    each = []
+    for own in forms:
+        densities = [exact(settled.written_out(x.xreplace(own))) for x in settled.densities]
+        try:
+            each.append(_on_branch(rates, settled, totals, densities))
+        except (DMError, ZeroDivisionError):
+            return None
+    found = [
+        pair[0] if pair[0] == pair[-1] else opaque("if", test, *pair)
+        for pair in zip(*each, strict=True)
+    ]
+    is_sound = not any(x.has(sympy.nan, sympy.zoo) for x in found)
+    is_short = max(map(sympy.count_ops, found)) <= 3 * MOST_OPERATIONS
+    return [readable(x) for x in found] if is_sound and is_short else None
+
+
+def _on_branch(rates: Rates, settled: Settled, totals: Sequence[Any], h0: list[Any]) -> list[Any]:
+    home = rates.model.home.ravel().tolist()
+    cells = [sympy.Dummy() if is_home else sympy.S.Zero for is_home in home]
+    at_rest = {x: value for x, value in zip(cells, h0, strict=True) if x != 0}
+
+    def change(time_scale: int, weights: dict[int, Any], order: int = 0) -> Any:
+        return settled.written_out(weighted(changes_on(rates, time_scale, cells, order), weights))
+
+    def slopes(time_scale: int, weights: dict[int, Any]) -> list[Any]:
+        own = change(time_scale, weights)
+        return [own.diff(x).xreplace(at_rest) for x in at_rest]
+
+    slow = [change(0, weights).xreplace(at_rest) for weights in settled.weights]
+    velocity = [
+        (cell, x.diff(TIME) + sum(x.diff(y) * dy for y, dy in zip(totals, slow, strict=True)))
+        for cell, x in enumerate(h0)
+    ]
+    rows = []
+    for scale, sums in settled.balanced.items():
+        for weights in sums:
+            push = (change(scale - 1, weights) + change(scale, weights, 1)).xreplace(at_rest)
+            pull = settled.written_out(weighted(velocity, weights)) if scale == 1 else 0
+            rows.append([*slopes(scale, weights), pull - push])
+    for weights in settled.weights:
+        own = [exact(weights.get(cell, 0)) for cell, is_home in enumerate(home) if is_home]
+        rows.append([*map(settled.written_out, own), 0])
+    h1 = _solved(sympy.Matrix(rows))
+    return [
+        sympy.factor(
+            change(0, weights, 1).xreplace(at_rest)
+            + sum(a * b for a, b in zip(slopes(0, weights), h1, strict=True))
+        )
+        for weights in settled.weights
+    ]
+
+
+def _solved(rows: Any) -> list[Any]:
+    """The last column is the target. Each opaque part is one more symbol of the field."""
+    hidden = {part: sympy.Dummy() for part in rows.atoms(Opaque)}
+    matrix = DomainMatrix.from_Matrix(rows.xreplace(hidden)).to_field()
+    solution = matrix[:, :-1].lu_solve(matrix[:, -1:]).to_Matrix()
+    return list(solution.xreplace({dummy: part for part, dummy in hidden.items()}))

@@ -1,0 +1,268 @@
+"""Put the fast equilibrium into the slow rates, to give each total's equation."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import sympy
+
+from meanfield.aggregation.formulas.closed_form import FastBalance
+from meanfield.aggregation.formulas.correction import corrections_of
+from meanfield.aggregation.formulas.curved_form import CurvedBalance
+from meanfield.aggregation.formulas.equations import Bracket, Equation, Logistic
+from meanfield.aggregation.formulas.legibility import as_one_fraction, joined, with_ordinary_numbers
+from meanfield.aggregation.formulas.rates import EPSILON, TIME, Rates, TraitSymbol
+from meanfield.aggregation.formulas.settled import Settled, Shares
+from meanfield.aggregation.formulas.symbolic import (
+    Opaque,
+    exact,
+    number,
+    readable,
+    simplest,
+    tidy,
+    value_at,
+    with_positive_front,
+)
+from meanfield.aggregation.formulas.terms import (
+    Terms,
+    added,
+    collect,
+    replaced,
+    shortened,
+    split,
+    summands,
+    without_seasons_that_cancel,
+)
+from meanfield.aggregation.formulas.time_limit import TimeLimit
+from meanfield.aggregation.formulas.writing import Writer, is_sum
+from meanfield.aggregation.variables import Total
+from meanfield.systems.full import FullSystem
+from meanfield.systems.reduced.aggregated import reduced_from
+from meanfield.systems.reduced.projected import ProjectedSystem
+from patchpop.arrays import Array
+from patchpop.errors import RateError
+from patchpop.model.core import Model
+from patchpop.model.lowered.processes import Process
+
+_SHORT = 14  # operations in a formula that reads better in place than under a name
+_MOST_TERMS_FACTORED = 6
+
+
+class Derivation:
+    """`equations` use the names that `settled` defines. `seen` gives totals along the solution."""
+
+    def __init__(
+        self,
+        model: Model,
+        totals: Sequence[Total],
+        seen: Callable[[], Array],
+        symbolic: bool,
+        order: int,
+        seconds: float,
+    ) -> None:
+        self.model, self.symbolic = model.for_aggregation(), symbolic
+        self.rates, self.limit = Rates(self.model, symbolic), TimeLimit(seconds)
+        self.totals = [sympy.Symbol(total.name) for total in totals]
+        self.of_moves = totals[0].group is not None
+        shares = Shares(self.rates, totals, self.limit) if self.of_moves else None
+        source: Shares | FastBalance | CurvedBalance
+        if shares:
+            source = shares
+        elif isinstance(system := reduced_from(FullSystem(self.model)), ProjectedSystem):
+            source = CurvedBalance(self.rates, system, totals, seen(), self.limit)
+        else:
+            source = FastBalance(self.rates, totals, seen(), self.limit)
+        self.is_curved = isinstance(source, CurvedBalance)
+        if shares and symbolic and shares.is_circular and not model.traits:
+            balance = FastBalance(self.rates, totals, seen(), self.limit)
+            source = shares if balance.settled.unsolved else balance
+        self.settled: Settled = source.settled
+        self.has_numeric_weights = getattr(source, "has_numeric_weights", False)
+        self.density, self._all_totals = source.density, set(self.totals)
+        names = {*self.settled.definitions, *self.settled.unsolved}
+        self._changing = {*self.totals, TIME, *(names - self.settled.constants)}
+        self.writer = Writer([names, self._all_totals])
+        # A mean is over a whole group, unless its traits can differ between patches.
+        self._mean_over = {
+            (total.group.species, patch): "mean" + total.place.replace("[", "_in[", 1)
+            for total in totals
+            if model.traits and total.group and total.group.own_shares is not None
+            for patch in total.group.members
+        }
+        self._changes = [
+            (process, cell, change)
+            for process in self.model.processes
+            for site in range(len(process.patch) if not process.is_fast else 0)
+            if all(self.density(s, int(process.patch[site])) != 0 for s in process.reactants)
+            for cell, change in self._changes_at(process, site)
+        ]
+        self._in_cell = defaultdict(list)
+        for _, cell, change in self._changes:
+            self._in_cell[cell].append(change)
+        self.growth_laws: dict[Any, Any] = {}  # the names given to r and K
+        self.equations = [*map(self._equation, self.totals, self.settled.weights)]
+        self.sides_at_order_zero = [equation.side for equation in self.equations]
+        self.lacks_correction = False
+        if order:
+            self._correct()
+
+    @property
+    def closed(self) -> bool:
+        return not self.settled.unsolved
+
+    def written_out(self, expression: Any, keep_constants: bool = False) -> Any:
+        """In the totals and the parameters, as far as there are closed forms."""
+        return self.settled.written_out(expression.xreplace(self.growth_laws), keep_constants)
+
+    def simplified(self, expression: Any) -> Any:
+        if not self.symbolic:
+            return tidy(expression)
+        found = self.limit.attempt(partial(simplest, sympy.Add(*summands(expression))), 0.2)
+        return with_ordinary_numbers(readable(expression if found is None else found))
+
+    def kills(self, predator: int, prey: int) -> Any:
+        """What the members of one total take from another, by their indices."""
+        hunters, hunted = (self.settled.weights[index] for index in (predator, prey))
+        count = len(self.model.patches)
+        hunts = (
+            hunted[cell] * change
+            for process, cell, change in self._changes
+            if process.kind == "predation" and cell in hunted
+            if (process.actor or 0) * count + cell % count in hunters
+        )
+        return -sympy.Add(*hunts)
+
+    def _correct(self) -> None:
+        work = partial(corrections_of, self.rates, self.settled, self.totals)
+        found = self.limit.attempt(work, 0.8) if self.closed else None
+        self.lacks_correction = found is None
+        epsilon = EPSILON if self.symbolic else number(self.model.epsilon)
+        for at, total in enumerate(self.totals):
+            unknown = Opaque(sympy.Symbol(f"correction_{total.name}"), *self.totals)
+            own = unknown if found is None else with_ordinary_numbers(found[at])
+            self.equations[at] = replace(self.equations[at], epsilon=epsilon, correction=own)
+
+    def _equation(self, total: Any, weights: dict[int, Any]) -> Equation:
+        terms = collect(
+            (1.0, weight * change)
+            if getattr(weight, "free_symbols", None)
+            else (float(weight), change)
+            for cell, weight in weights.items()
+            for change in self._in_cell[cell]
+        )
+        if total in self.settled.drifts:
+            terms[self.settled.drifts[total]] = 1.0
+        for relation in self.settled.relations:
+            if any(term.free_symbols & relation[0].keys() for term in terms):
+                terms = shortened(terms, *relation)
+        if not self.settled.shares:
+            forms = self.settled.definitions.items()
+            short = {x: f for x, f in forms if sympy.count_ops(f) <= _SHORT and not f.has(Opaque)}
+            terms = replaced(terms, short, powers=True)
+        terms = without_seasons_that_cancel(terms, self.model)
+        by_shape, logistic = self._by_shape(terms), self._logistic(terms, total)
+        brackets = []
+        for shape in list(by_shape):
+            if shape.has(total) and (law := self._law(by_shape, shape)):
+                del by_shape[shape], by_shape[shape**2]
+                r, K = map(self._named, "rK", [total] * 2, law) if shape == total else law
+                brackets.append(Bracket(r, shape, K))
+        rest = [self._product(factor, shape) for shape, factor in by_shape.items()]
+        rest = joined(rest, self._changing)
+        if self.is_curved:  # the projection gives back a part of what a process takes
+            rest = as_one_fraction(rest)
+        return Equation(total.name, brackets, rest, logistic, self.writer)
+
+    def _by_shape(self, terms: Terms) -> dict[Any, Any]:
+        """Each product of things that change, with its coefficient in the parameters."""
+        if not self.symbolic:
+            return {term: number(weight) for term, weight in terms.items()}
+        alike: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
+        for term, weight in terms.items():
+            factor, shape = split(term, self._changing | term.atoms(TraitSymbol))
+            alike[readable(shape)][factor] += weight
+        factors = {shape: self._coefficient(own) for shape, own in alike.items()}
+        return {shape: factor for shape, factor in factors.items() if factor != 0}
+
+    def _coefficient(self, terms: Terms) -> Any:
+        whole = readable(added(terms))
+        has_shares = whole.free_symbols & self.settled.constants
+        if has_shares or len(terms) == 1:
+            return sympy.factor_terms(whole) if len(terms) <= _MOST_TERMS_FACTORED else whole
+        return self.simplified(whole)
+
+    def _product(self, factor: Any, shape: Any) -> Any:
+        """With its sign in front, also where the coefficient is a sum."""
+        if factor.is_Add and value_at(factor, self.rates.values) < 0:
+            return sympy.Mul(-1, -factor, shape) if shape != 1 else factor
+        return factor * shape
+
+    def _law(self, by_shape: dict[Any, Any], shape: Any) -> tuple[Any, Any] | None:
+        """r and K, if `shape` and its square have coefficients of the right signs."""
+        r, crowding = by_shape.get(shape), by_shape.get(shape**2)
+        if r is None or crowding is None:
+            return None
+        if not value_at(r, self.rates.values) > 0 > value_at(crowding, self.rates.values):
+            return None
+        if not self.symbolic:
+            return r, number(-float(r) / float(crowding))
+        is_short = (
+            len(summands(crowding)) <= 3 or not crowding.free_symbols & self.settled.constants
+        )
+        found = (
+            self.limit.attempt(lambda: sympy.factor(exact(-r / crowding)), 0.2)
+            if is_short
+            else None
+        )
+        K = with_ordinary_numbers(readable(r / -crowding if found is None else found))
+        return with_positive_front(r), with_positive_front(K)
+
+    def _named(self, letter: str, total: Any, formula: Any) -> Any:
+        """A long formula for r or K gets a name, such as r_N."""
+        name = f"{letter}_{self.totals.index(total) + 1 if is_sum(total.name) else total.name}"
+        is_short = sympy.count_ops(formula) <= 1 and not formula.is_Add
+        if is_short or formula.is_Number or name in self.model.parameters:
+            return formula
+        self.growth_laws[sympy.Symbol(name)] = formula
+        return sympy.Symbol(name)
+
+    def _logistic(self, terms: Terms, total: Any) -> Logistic | None:
+        whole = [(weight, self.written_out(term, True)) for term, weight in terms.items()]
+        others = {s for _, term in whole for s in term.free_symbols} & self._all_totals - {total}
+        absent = dict.fromkeys(others, sympy.S.Zero)
+        alone = [(weight, term.xreplace(absent)) for weight, term in whole]
+        if any(term.has(sympy.nan, sympy.zoo) for _, term in alone):
+            return None
+        own = self._by_shape(collect(alone))
+        if own.keys() != {total, total**2} or not (law := self._law(own, total)):
+            return None
+        r, K = (self.written_out(each) if self.symbolic else float(each) for each in law)
+        return Logistic(r, K, not others)
+
+    def _changes_at(self, process: Process, site: int) -> list[tuple[int, Any]]:
+        model, patch = self.model, process.patch[site]
+        changes = self.rates.changes(process, site, self.density)
+        if any(
+            c.has(sympy.nan, sympy.zoo, sympy.I) or c.as_coeff_Mul()[0].is_infinite
+            for _, c in changes
+        ):
+            key, text = process.written[site]
+            raise RateError(
+                f"{model.source}: {key}: the rate of {process.label}, {text!r}, is infinite or NaN in "
+                f"patch {model.patches[patch]!r} once the moves have settled. Look for a division by zero."
+            )
+        mean = self._mean_over.get((process.actor or 0, patch), f"mean_in[{model.patches[patch]}]")
+        return [(cell, _averaged(change, mean)) for cell, change in changes]
+
+
+def _averaged(change: Any, mean: str) -> Any:
+    """Put what depends on the actor's traits inside a mean."""
+    traits = change.atoms(TraitSymbol)
+    if not traits:
+        return change
+    parts = (part.as_independent(*traits, as_Add=False) for part in summands(change))
+    return sympy.Add(
+        *(rest if own == 1 else rest * Opaque(sympy.Symbol(mean), own) for rest, own in parts)
+    )

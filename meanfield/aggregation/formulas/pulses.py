@@ -1,0 +1,75 @@
+"""What a pulse does to the totals, when it meets them at the fast equilibrium."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import sympy
+
+from meanfield.aggregation.formulas.derivation import Derivation
+from meanfield.aggregation.formulas.symbolic import number, opaque, readable
+from meanfield.aggregation.formulas.terms import added, collect, shortened
+from meanfield.systems.full import MOST_CELLS
+from patchpop.model.lowered.interventions import ResolvedIntervention
+
+
+def pulses_of(derivation: Derivation) -> dict[str, dict[Any, Any]]:
+    """By the key of each intervention that always does the same: each total just after it."""
+    model = derivation.model
+    if model.traits or model.habitats or model.initial.size > MOST_CELLS:
+        return {}
+    unsettled = unsettled_pulses(derivation)
+    return {
+        each.key: _totals_after(derivation, each)
+        for each in model.resolved_interventions
+        if each.actions and not (each.assignments or each.timetable) and each.rates is None
+        if each.key not in unsettled
+    }
+
+
+def unsettled_pulses(derivation: Derivation) -> list[str]:
+    """The keys of those that follow another intervention at one instant, so that nothing has settled."""
+    if all(len(weights) == 1 for weights in derivation.settled.weights):
+        return []
+    keys, earlier = [], np.zeros(0)
+    for each in derivation.model.resolved_interventions:
+        if each.actions and np.isin(each.times, earlier).any():
+            keys.append(each.key)
+        earlier = np.concatenate([earlier, each.times])
+    return keys
+
+
+def _totals_after(derivation: Derivation, each: ResolvedIntervention) -> dict[Any, Any]:
+    model, density, changes = derivation.model, derivation.density, defaultdict(list)
+    count = len(model.patches)
+    for patch in each.patches.tolist():
+        left = {species: density(species, patch) for species in range(len(model.species))}
+        for action in sorted(each.actions, key=lambda action: action.kind == "number"):
+            actor, dest = action.actor, action.to if isinstance(action.to, int) else patch
+            if not model.home[action.arrivals, dest].all():
+                continue
+            times = derivation.rates.amount(action, patch, density)
+            if actor is not None:
+                pool = left[actor] if action.uses_up_actor else density(actor, patch)
+                is_number = action.kind == "number"
+                times = opaque("min", times, pool) if is_number else times * density(actor, patch)
+                if action.uses_up_actor:
+                    left[actor] -= times
+                    changes[actor * count + patch].append(-times)
+                if action.carries_actor:
+                    changes[actor * count + dest].append(times)
+            for species, born in action.newborn.items():
+                changes[species * count + dest].append(born * times)
+    after = {}
+    for total, weights in zip(derivation.totals, derivation.settled.weights, strict=True):
+        own = (
+            (1.0, (weight if isinstance(weight, sympy.Basic) else number(weight)) * change)
+            for cell, weight in weights.items()
+            for change in changes[cell]
+        )
+        terms = collect([(1.0, total), *own])
+        for relation in derivation.settled.relations:
+            terms = shortened(terms, *relation)
+        whole = readable(added(terms)) if derivation.symbolic else added(terms)
+        after[total] = sympy.collect(whole, derivation.totals) if derivation.symbolic else whole
+    return after

@@ -1,0 +1,1 @@
+"""The reduced ODEs, in which the fast processes are always at their equilibrium."""

@@ -1,0 +1,163 @@
+"""The aggregated ODE with its terms of first order in epsilon.
+
+The slow manifold is h0 + epsilon h1. The fast processes must carry the densities along h0 as the
+totals change, and undo the slow processes' push away from it. That is a linear system for h1.
+"""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.full import MOST_CELLS, FullSystem
+from meanfield.systems.jacobian import SlowParts, central_differences
+from meanfield.systems.reduced.aggregated import AggregatedSystem, reduced_from
+from meanfield.systems.reduced.initial_layer import initial_layer
+from meanfield.systems.reduced.least_squares import least_solution
+from meanfield.systems.reduced.projected import ProjectedSystem
+from meanfield.systems.reduced.slow_manifold import SlowManifold, ceilings_of
+from meanfield.systems.reduced.varying import VaryingSystem, signed_variables
+from meanfield.systems.switches import Switch, has_kinks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, LimitError
+from patchpop.model.core import Model
+from patchpop.model.lowered.values import Overrides
+
+
+def check_correctable(model: Model) -> None:
+    if model.traits or model.noises:
+        raise InputError(
+            f"{model.source}: the first-order correction takes no traits, age or noise. "
+            "Leave out --order."
+        )
+    if model.initial.size > MOST_CELLS:
+        raise LimitError(
+            f"{model.source}: the first-order correction takes up to {MOST_CELLS} species times "
+            f"patches, and this has {model.initial.size:,}. Leave out --order."
+        )
+
+
+class CorrectedSystem:
+    """Its state is the totals, and it wraps the system of order zero."""
+
+    def __init__(self, base: AggregatedSystem | VaryingSystem) -> None:
+        assert isinstance(base.full, FullSystem)
+        self.check_base(base)
+        self.base, self.full, self.model = base, base.full, base.model
+        self.scales, self.clock = base.scales, base.clock
+        self.owners, self.populations = base.owners, base.populations
+        self.effort = 3 + getattr(base, "effort", 1)
+        self._has_kinks = has_kinks(self.model)
+        manifold = getattr(base, "fast_equilibrium", None)
+        # By time scale: the sums that all faster processes conserve.
+        self._variables = {1: np.eye(len(self.full.start))}
+        if isinstance(manifold, SlowManifold):
+            self._variables = {
+                level.time_scale: level.variables[~level.is_fixed] for level in manifold.levels
+            }
+        self.start = self.gather_at(0.0, self.full.start)
+
+    @staticmethod
+    def check_base(base: AggregatedSystem | VaryingSystem) -> None:
+        """Refuse a system of order zero whose variables are not sums."""
+        if isinstance(base, ProjectedSystem) or signed_variables(base) is not None:
+            raise InputError(
+                f"{base.model.source}: the first-order correction needs slow variables that are sums, "
+                "and here the fast equilibria form a curve or a surface. Leave out --order."
+            )
+
+    @classmethod
+    def of(cls, model: Model, varies: bool = False) -> "CorrectedSystem":
+        check_correctable(model)
+        return cls(reduced_from(FullSystem(model), varies, order=1))
+
+    def varied(self, overrides: Overrides) -> "CorrectedSystem":
+        other = copy.copy(self)
+        other.base = self.base.varied(overrides)
+        other.full = other.base.full  # type: ignore[assignment]
+        return other
+
+    def gather_at(self, time: float, cells: Array) -> Array:
+        """With the shift that the slow processes make while the fast ones settle."""
+        totals = self.base.gather_at(time, cells)
+        if cells.ndim > 1:
+            return np.array([self.gather_at(time, own) for own in cells])
+        settled, weights = self.base.settled(totals)
+        shift = weights @ initial_layer(self.full, cells, settled).excess
+        return np.maximum(totals + self.full.epsilon * shift, 0)
+
+    def spread(self, state: Array) -> Array:
+        cells, _, shift = self._expansion(state)
+        return np.maximum(cells + self.full.epsilon * shift, 0)
+
+    def density(self, state: Array) -> Array:
+        return self.full.density(self.spread(state))
+
+    def derivative(self, state: Array) -> Array:
+        return np.add(*self.terms(state))
+
+    def terms(self, state: Array) -> tuple[Array, Array]:
+        """The totals' change at order zero, and its correction."""
+        cells, weights, shift = self._expansion(state)
+        with np.errstate(all="ignore"):
+            slow, shift = self.full.slow(cells), self.full.epsilon * shift
+            if self._has_kinks:  # the shift may carry the state across a threshold
+                extra = self.full.slow(cells + shift) - slow
+            else:
+                extra = _times(self.full.slow_jacobian(cells), shift)
+        return _times(weights, slow), _times(weights, extra)
+
+    def jacobian(self, state: Array) -> Array:
+        return self.slow_parts(state).jacobian
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        """The correction's slopes would need second derivatives, and are central differences."""
+        _, jacobian, gross = self.base.slow_parts(state)
+        sizes = np.where(state > 0, state, 1e-3 * self.scales.typical[self.owners])
+        slopes = central_differences(lambda ends: self.terms(ends)[1], state, sizes)
+        return SlowParts(self.derivative(state), jacobian + slopes, gross + np.abs(slopes))
+
+    @property
+    def switches(self) -> list[Switch]:
+        """None is held, since the correction looks at both sides of a threshold."""
+        return [each.unheld() for each in self.full.switches]
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        return self.base.rates(states)
+
+    def _expansion(self, state: Array) -> tuple[Array, Array, Array]:
+        """h0, the totals' weights, and h1."""
+        full, (cells, weights) = self.full, self.base.settled(state)
+        with np.errstate(all="ignore"):
+            slow, rows, pushes = full.slow(cells), [], []
+            for scale, variables in self._variables.items():
+                rows.append(variables @ full.jacobian_on(scale, cells))
+                pushes.append(-full.change_on(scale - 1, cells) @ variables.T)
+            change = _times(weights, slow)
+            rows.append(weights + np.zeros((*state.shape, 1)))
+            sizes = self._sizes(cells, weights, state, change)
+            matrix = np.nan_to_num(np.concatenate(rows, axis=-2) * sizes[..., None, :])
+
+            def solved(*targets: Array) -> Array:
+                target = np.nan_to_num(np.concatenate(targets, axis=-1))[..., None]
+                return least_solution(matrix, target)[..., 0] * sizes
+
+            if 1 in self._variables:
+                drives = (full.drive_on(s, cells) @ own.T for s, own in self._variables.items())
+                pushes[-1] += solved(*drives, change) @ self._variables[1].T
+            return cells, weights, solved(*pushes, np.zeros_like(change))
+
+    def _sizes(self, cells: Array, weights: Array, state: Array, change: Array) -> Array:
+        """Each cell's own scale, so that a rare one keeps its accuracy and an absent one stays so."""
+        ceilings = ceilings_of(weights, state + 1e-3 * self.model.until * np.abs(change))
+        is_fed = np.any(
+            [self.full.change_on(scale - 1, cells) * (cells == 0) > 0 for scale in self._variables],
+            axis=(0, -1),
+        )
+        free = np.where(cells > 0, cells, self.scales.density.ravel() * is_fed[..., None])
+        return np.where(np.isfinite(ceilings), ceilings, free) * self.model.home.ravel()
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]

@@ -1,0 +1,224 @@
+"""Fast equilibria that form a curve or a surface which no linear sum describes.
+
+Some of the densities serve as its coordinates. The slow change F is projected onto the manifold
+along the directions in which the fast processes move (Fenichel 1979; Goeke and Walcher 2014). So the
+coordinates change at W F, where W is 0 on the image of the fast Jacobian and inverts the tangent.
+Conserved sums are the case in which W is constant.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from meanfield.systems.full import FullSystem
+from meanfield.systems.lsoda import LSODA_LOCK
+from meanfield.systems.reduced.least_squares import least_solution
+from meanfield.systems.reduced.slow_manifold import TRACE, ceilings_of
+from patchpop import deadline
+from patchpop.arrays import Array
+from patchpop.errors import AggregationError, ignoring_warnings
+
+_MOST_ITERATIONS = 40
+_CONVERGED = 1e-11  # a Newton step, over the size of what it changes
+_BALANCED = 1e-9  # the net fast change, over the gains and losses in it
+_STAGES = 12  # on the way from the reference to coordinates that Newton's method misses at once
+_MOST_DOUBLINGS = 40  # of the time for which the fast processes are followed
+_MOST_STEPS = 3000  # in each of those
+_LANDED = 1e-6  # the distance from the manifold, over each cell's size, that counts as on it
+ROUNDING = 1e-12  # of a species' scale: a density this near 0 is what rounding has left of 0
+
+
+class Projection(NamedTuple):
+    """The manifold at some coordinates. All is NaN where it is not found."""
+
+    cells: Array  # [..., cell]
+    weights: Array  # [..., coordinate, cell]: W
+    tangent: Array  # [..., cell, coordinate]
+    jacobian: Array  # [..., cell, cell], of the fast processes
+    sizes: Array  # [..., cell]: the scale of each density
+
+
+class CurvedManifold:
+    """`weights[coordinate, cell]` define the coordinates, and `reference` is one point of it.
+
+    Its methods take an `extended` full system, in which the densities may be negative. Newton's
+    method can then reach a place where the manifold meets a density of 0, and stop there.
+    """
+
+    effort = 25
+
+    def __init__(self, full: FullSystem, weights: Array, reference: Array) -> None:
+        self.weights, (self.time_scale,) = weights, full.fast_scales
+        self._scale, self._is_home = full.scales.density.ravel(), full.model.home.ravel()
+        sized = weights * self._scale
+        self.owners, self.typical = full.owners[sized.argmax(axis=1)], sized.max(axis=1)
+        self._reference = self._last = reference
+        # Each coordinate fixes one pivot cell. The others are free, and the pivots make up for them.
+        count = len(weights)
+        pivots = qr(weights * np.fmax(reference, ROUNDING * self._scale), pivoting=True)[2][:count]
+        self._free = np.setdiff1d(np.flatnonzero(self._is_home), pivots)
+        self._along = np.zeros(weights.T.shape)
+        self._along[pivots] = np.linalg.inv(weights[:, pivots])
+        self._across = (np.eye(len(reference)) - self._along @ weights)[:, self._free]
+
+    def positive(self, coordinates: Array) -> Array:
+        """Put a trace in place of 0, so that the composition of what is rare is known."""
+        return np.where(coordinates > 0, coordinates, TRACE * self.typical)
+
+    def cells(self, full: FullSystem, coordinates: Array) -> Array:
+        """Find the densities `[..., cell]` at which the fast processes rest."""
+        target = self.positive(coordinates)
+        cells = self._newton(full, target, self._last if target.ndim == 1 else self._reference)
+        if not np.isfinite(cells).all():
+            staged, first = self._reference, self.positive(self.weights @ self._reference)
+            for share in np.linspace(0, 1, _STAGES + 1)[1:]:
+                staged = self._newton(full, first ** (1 - share) * target**share, staged)
+            cells = np.where(np.isfinite(cells), cells, staged)
+        if cells.ndim == 1 and (cells >= 0).all():
+            self._last = cells
+        return cells
+
+    def projection(self, full: FullSystem, coordinates: Array) -> Projection:
+        """Find the manifold at these coordinates, with its tangent and the projection onto it."""
+        cells = self.cells(full, coordinates)
+        is_found = np.asarray(np.isfinite(cells).all(axis=-1))
+        usable = np.where(is_found[..., None], cells, self._reference)
+        sizes = self._sizes(usable, self.positive(coordinates))
+        _, jacobian, gross = (np.nan_to_num(p) for p in full.parts_on(self.time_scale, usable))
+        units = self.positive(coordinates)[..., None, :]
+        pushes = -jacobian @ (self._along * units)
+        tangent = (
+            self._along + self._across @ self._free_step(jacobian, gross, sizes, pushes) / units
+        )
+        basis = np.concatenate([tangent, jacobian @ self._across], axis=-1)
+        weights = np.zeros((*usable.shape[:-1], *self.weights.shape))
+        inverse = _inverse(basis[..., self._is_home, :], sizes[..., self._is_home])
+        weights[..., self._is_home] = inverse[..., : len(self.weights), :]
+        weights = np.where(is_found[..., None, None], weights, np.nan)
+        return Projection(cells, weights, tangent, jacobian, sizes)
+
+    def persists_in(self, full: FullSystem) -> bool:
+        """Say whether the manifold is still there at other values of the parameters."""
+        settings = full.fluxes[0].process.rate.values.shape[1:-1]
+        coordinates = np.tile(self.weights @ self._reference, (*settings, 1))
+        return bool(np.isfinite(self.cells(full, coordinates)).all())
+
+    def drift(self, place: Projection, drive: Array) -> Array:
+        """Return the change of the coordinates where the time itself moves the manifold.
+
+        `drive` is minus the rate at which the time changes the fast flow. The state keeps up along
+        the fast directions, which need not leave the coordinates alone.
+        """
+        directions = place.jacobian @ (self._across * place.sizes[..., None, self._free])
+        amounts = least_solution(place.jacobian @ directions, drive[..., None])
+        return (self.weights @ directions @ amounts)[..., 0]
+
+    def decay_rates(self, place: Projection) -> Array:
+        """Return `[..., mode]`: minus the eigenvalues across the manifold, in fast time."""
+        scaled = place.jacobian * place.sizes[..., None, :] / place.sizes[..., None]
+        scaled = np.nan_to_num(scaled)[..., self._is_home, :][..., self._is_home]
+        values = np.linalg.eigvals(scaled)
+        by_size = np.take_along_axis(values, np.abs(values).argsort(axis=-1), axis=-1)
+        return -by_size[..., len(self.weights) :]
+
+    def landing(self, full: FullSystem, extended: FullSystem, cells: Array) -> Array:
+        """Return the coordinates of the place to which the fast processes take one state."""
+        speed = _speed(full, self.time_scale, cells)
+        for doubling in range(_MOST_DOUBLINGS):
+            if (coordinates := self._coordinates_if_landed(extended, cells, speed)) is not None:
+                return coordinates
+            cells = fast_flow(full, self.time_scale, cells, 8 * 2**doubling)
+            if not np.isfinite(cells).all():
+                break
+        raise AggregationError(
+            f"{full.model.source}: aggregation does not apply. The equilibria of the fast processes "
+            f"form a curve or a surface, but from the state at t = {full.clock.now:.3g} they do not "
+            "settle on it. Change the start, or use `run` and `solve`."
+        )
+
+    def _coordinates_if_landed(self, full: FullSystem, cells: Array, speed: float) -> Array | None:
+        """The last of the distance is covered by the projection, which errs by its square."""
+        change, coordinates = full.change_on(self.time_scale, cells), self.weights @ cells
+        sizes = self._sizes(cells, self.positive(coordinates))
+        is_growing = (cells > 0) & (change > _LANDED * speed * cells)
+        if is_growing.any() or (np.abs(change) > _LANDED * speed * sizes).any():
+            return None
+        place = self.projection(full, coordinates)
+        if not (np.abs(cells - place.cells) <= _LANDED * sizes).all():
+            return None
+        return np.where(coordinates > 0, coordinates + place.weights @ (cells - place.cells), 0.0)
+
+    def _sizes(self, cells: Array, coordinates: Array) -> Array:
+        ceilings = ceilings_of(self.weights, coordinates)
+        return np.where(np.isfinite(ceilings), ceilings, np.fmax(np.abs(cells), self._scale))
+
+    def _free_step(self, jacobian: Array, gross: Array, sizes: Array, targets: Array) -> Array:
+        """Return the changes of the free cells that alter the fast change by `targets`.
+
+        A row counts by how much of its gross terms is left, so that rounding alone says nothing.
+        """
+        units = sizes[..., None, self._free]
+        terms = (gross * sizes[..., None, :]).max(axis=-1, keepdims=True)
+        rows = np.where(terms > 0, terms, np.inf)
+        steps = least_solution(jacobian @ (self._across * units), targets, rows)
+        return steps * np.swapaxes(units, -1, -2)
+
+    def _newton(self, full: FullSystem, coordinates: Array, near: Array) -> Array:
+        """Take Gauss-Newton steps from the cells `near`, which are first brought to the coordinates."""
+        before = self.positive(near @ self.weights.T)
+        ratios = ceilings_of(self.weights, coordinates) / ceilings_of(self.weights, before)
+        cells = near * np.where(self.weights.any(axis=0), ratios, 1.0)
+        cells = cells + (coordinates - cells @ self.weights.T) @ self._along.T
+        for _ in range(_MOST_ITERATIONS):
+            parts = full.parts_on(self.time_scale, cells)
+            is_lost = ~np.isfinite(parts.change + parts.gross.sum(axis=-1)).all(-1, keepdims=True)
+            change, jacobian, gross = (np.nan_to_num(p, posinf=0, neginf=0) for p in parts)
+            sizes = self._sizes(cells, coordinates)
+            step = self._free_step(jacobian, gross, sizes, -change[..., None])[..., 0]
+            step = np.nan_to_num(step) @ self._across.T
+            cells = cells + step
+            is_still = (np.abs(step) <= _CONVERGED * sizes).all(axis=-1, keepdims=True)
+            if (is_still | is_lost).all():
+                break
+        terms = (gross @ sizes[..., None])[..., 0]
+        is_balanced = (np.abs(change) <= _BALANCED * terms).all(axis=-1, keepdims=True)
+        return np.where(is_still & is_balanced & ~is_lost, cells, np.nan)
+
+
+def fast_flow(full: FullSystem, time_scale: int, cells: Array, duration: float) -> Array:
+    """Follow the processes of one time scale alone, for so many of their shortest time scales.
+
+    The result is NaN if that takes too many steps, as it does where they cycle.
+    """
+    from scipy.integrate import odeint
+
+    def change(state: Array, _: float) -> Array:
+        return full.change_on(time_scale, state)
+
+    def slopes(state: Array, _: float) -> Array:
+        return np.nan_to_num(full.jacobian_on(time_scale, state))
+
+    scale, end = full.scales.density.ravel(), duration / _speed(full, time_scale, cells)
+    errors = ROUNDING / 100 * np.where(cells > 0, np.minimum(cells, scale), ROUNDING * scale)
+    options = {"rtol": 1e-10, "atol": errors, "mxstep": _MOST_STEPS, "full_output": True}
+    deadline.spend()
+    with LSODA_LOCK, ignoring_warnings():
+        path, report = odeint(change, cells, [0, end], Dfun=slopes, **options)
+    return np.maximum(path[-1], 0) if report["tcur"][-1] >= end else np.full_like(cells, np.nan)
+
+
+def _speed(full: FullSystem, time_scale: int, cells: Array) -> float:
+    gross = np.nan_to_num(full.parts_on(time_scale, cells).gross)
+    return float(gross.diagonal().max() or gross.max() or 1)
+
+
+def _inverse(matrix: Array, row_sizes: Array) -> Array:
+    """Invert matrices whose rows have these sizes. One that is singular gives NaN."""
+    scaled = matrix / row_sizes[..., None]
+    columns = np.abs(scaled).max(axis=-2, keepdims=True)
+    scaled = np.swapaxes(np.nan_to_num(scaled / columns), -1, -2)
+    is_singular = (np.linalg.slogdet(scaled)[0] == 0)[..., None, None]
+    inverse = np.linalg.inv(np.where(is_singular, np.eye(scaled.shape[-1]), scaled))
+    inverse = np.swapaxes(inverse / columns, -1, -2) / row_sizes[..., None, :]
+    return np.where(is_singular, np.nan, inverse)

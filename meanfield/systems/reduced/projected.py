@@ -1,0 +1,104 @@
+"""The aggregated ODE on a curved manifold, as a system to solve."""
+
+import copy
+
+import numpy as np
+
+from meanfield.systems.full import FullSystem
+from meanfield.systems.jacobian import SlowParts, central_differences
+from meanfield.systems.reduced.curved_manifold import ROUNDING, CurvedManifold
+from meanfield.systems.reduced.slow_manifold import TRACE, ceilings_of
+from meanfield.systems.reduced.varying import VaryingSystem
+from patchpop.arrays import Array
+from patchpop.errors import LimitError
+from patchpop.model.lowered.values import Overrides
+
+# A density that vanishes with epsilon starts at this share of its scale, in case it then breaks out.
+_SEED = 1e-12
+_OUTBREAK = 1e4  # times that seed
+_ABOVE_A_TRACE = 1e15  # times `TRACE`: anything smaller comes from the trace that stands for 0
+_LEAST_STEP = (
+    1e-6  # of a coordinate's scale: the size at which steps for differences stop shrinking
+)
+_OFF_THE_EDGE = 1e-7  # of a species' scale: a negative density that rounding does not explain
+
+
+class ProjectedSystem(VaryingSystem):
+    """Its state is the coordinates of a `CurvedManifold`."""
+
+    fast_equilibrium: CurvedManifold  # type: ignore[assignment]
+
+    def __init__(self, full: FullSystem, manifold: CurvedManifold) -> None:
+        self.extended = FullSystem(full.model, full.clock, may_be_negative=True)
+        super().__init__(full, manifold)  # type: ignore[arg-type]
+
+    def varied(self, overrides: Overrides) -> "ProjectedSystem":
+        other = copy.copy(self)
+        other.full, other.extended = self.full.varied(overrides), self.extended.varied(overrides)
+        other.fast_equilibrium = copy.copy(self.fast_equilibrium)
+        with np.errstate(all="ignore"):
+            is_kept = self.fast_equilibrium.persists_in(other.extended)
+        if not is_kept:
+            raise LimitError(
+                f"{self.model.source}: the curve or surface of the fast equilibria exists only at some "
+                "values of a parameter that varies here. Leave out --aggregated, and give a small "
+                "--epsilon."
+            )
+        return other
+
+    def gather_at(self, time: float, cells: Array) -> Array:
+        self.clock.now = time
+        if cells.ndim > 1:
+            return np.array([self.gather_at(time, own) for own in cells])
+        manifold, seeds = self.fast_equilibrium, np.zeros_like(cells)
+        if not time:
+            is_vanishing = (cells == 0) & (self.full.start == 0) & (self.model.initial.ravel() > 0)
+            seeds = _SEED * self.scales.density.ravel() * is_vanishing
+        with np.errstate(all="ignore"):
+            state = manifold.landing(self.full, self.extended, cells + seeds)
+        is_mere_seed = (manifold.weights @ cells == 0) & (
+            state < _OUTBREAK * manifold.weights @ seeds
+        )
+        return np.where(is_mere_seed, 0.0, state)
+
+    def settled(self, state: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            place = self.fast_equilibrium.projection(self.extended, state)
+        return self._cleaned(state, place.cells), place.weights
+
+    def spread(self, state: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._cleaned(state, self.fast_equilibrium.cells(self.extended, state))
+
+    def is_off_the_edge(self, state: Array) -> Array:
+        """Say for each state whether the manifold has a negative density there."""
+        is_negative = self.spread(state) < -_OFF_THE_EDGE * self.scales.density.ravel()
+        return np.asarray(is_negative.any(axis=-1))
+
+    def derivative(self, state: Array) -> Array:
+        manifold = self.fast_equilibrium
+        with np.errstate(all="ignore"):
+            place = manifold.projection(self.extended, state)
+            change = (place.weights @ self.extended.slow(place.cells)[..., None])[..., 0]
+            if self.full.is_driven:
+                drive = self.extended.drive_on(manifold.time_scale, place.cells)
+                change = change + manifold.drift(place, np.nan_to_num(drive))
+        is_trace = np.abs(change) * self.model.until < _ABOVE_A_TRACE * TRACE * manifold.typical
+        return np.where((state <= 0) & is_trace, 0.0, change)
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        """The projection's slopes would need second derivatives, and are central differences."""
+        manifold = self.fast_equilibrium
+        sizes = np.maximum(state, _LEAST_STEP * manifold.typical)
+        jacobian = central_differences(self.derivative, state, sizes)
+        with np.errstate(all="ignore"):
+            place = manifold.projection(self.extended, state)
+            gross = self.extended.slow_parts(place.cells).gross
+        gross = np.abs(place.weights) @ gross @ np.abs(place.tangent)
+        return SlowParts(self.derivative(state), jacobian, gross + np.abs(jacobian))
+
+    def _cleaned(self, state: Array, cells: Array) -> Array:
+        """Put 0 for what is only a trace, or what rounding has left."""
+        ceilings = ceilings_of(self.fast_equilibrium.weights, state)
+        is_rounding = np.isinf(ceilings) & (np.abs(cells) < ROUNDING * self.scales.density.ravel())
+        return np.where(np.isfinite(cells) & (is_rounding | (ceilings <= 0)), 0.0, cells)

@@ -1,0 +1,98 @@
+"""The aggregated ODE where the fast equilibrium changes with the totals, as a system to solve."""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.full import FullSystem
+from meanfield.systems.jacobian import SlowParts
+from meanfield.systems.reduced.fast_equilibrium import FastEquilibrium
+from meanfield.systems.reduced.slow_manifold import SlowManifold
+from meanfield.systems.switches import Switch
+from patchpop.arrays import Array
+from patchpop.model.lowered.values import Overrides
+
+
+class VaryingSystem:
+    """Its state is the totals, whose fast equilibrium is worked out afresh each time. It takes no traits."""
+
+    def __init__(self, full: FullSystem, fast_equilibrium: FastEquilibrium | SlowManifold) -> None:
+        self.full, self.model, self.scales = full, full.model, full.scales
+        self.clock, self.fast_equilibrium = full.clock, fast_equilibrium
+        self.owners, self.effort = self.fast_equilibrium.owners, self.fast_equilibrium.effort
+        self.populations = np.arange(len(self.owners))
+        if (is_signed := signed_variables(self)) is not None:  # the solver must let those pass 0
+            signed = np.isin(np.arange(len(self.model.species)), self.owners[is_signed])
+            self.scales = self.scales._replace(signed=signed)
+        self.start = self.gather_at(0.0, full.start)
+
+    def varied(self, overrides: Overrides) -> "VaryingSystem":
+        other = copy.copy(self)
+        other.full = self.full.varied(overrides)
+        if isinstance(self.fast_equilibrium, SlowManifold):
+            self.fast_equilibrium.check_conserved(other.full)
+        return other
+
+    def reverse(self, signs: Array) -> None:
+        """Multiply the differences among the variables by these signs."""
+        assert isinstance(self.fast_equilibrium, SlowManifold)
+        self.fast_equilibrium.reverse(signs)
+        self.start = self.start * signs
+
+    def spread(self, state: Array) -> Array:
+        return self.settled(state)[0]
+
+    def gather_at(self, time: float, cells: Array) -> Array:
+        self.clock.now = time
+        return self.gather(np.ones((*cells.shape[:-1], len(self.owners))), cells)
+
+    def gather(self, state: Array, by_cell: Array) -> Array:
+        """What amounts in the patches add to each total."""
+        if isinstance(self.fast_equilibrium, SlowManifold):
+            return by_cell @ self.fast_equilibrium.weights.T
+        return (self.settled(state)[1] @ by_cell[..., None])[..., 0]
+
+    def density(self, state: Array) -> Array:
+        return self.full.density(self.spread(state))
+
+    def derivative(self, state: Array) -> Array:
+        cells, absorption = self.settled(state)
+        return (absorption @ self.full.slow(cells)[..., None])[..., 0]
+
+    def jacobian(self, state: Array) -> Array:
+        return self.slow_parts(state).jacobian
+
+    def slow_parts(self, state: Array) -> SlowParts:
+        with np.errstate(all="ignore"):
+            cells, absorption, response = self.fast_equilibrium.linearised(self.full, state)
+        change, jacobian, gross = self.full.slow_parts(cells)
+        if isinstance(self.fast_equilibrium, SlowManifold) and (state <= 0).any():
+            change = self.full.slow(self.fast_equilibrium.without_traces(self.full, state, cells))
+        return SlowParts(
+            (absorption @ change[..., None])[..., 0],
+            absorption @ jacobian @ response,
+            absorption @ gross @ np.abs(response),
+        )
+
+    @property
+    def switches(self) -> list[Switch]:
+        """Fast conditions are never held, since the fast equilibrium can lie on a threshold."""
+        fast = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
+        return [each.unheld() if each in fast else each for each in self.full.switches]
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        return self.full.rates(self.spread(states))
+
+    def settled(self, state: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return self.fast_equilibrium.settled(self.full, state)
+
+
+def signed_variables(system: object) -> Array | None:
+    """Say which variables of an aggregated system are differences, or return None if none is."""
+    manifold = getattr(system, "fast_equilibrium", None)
+    if isinstance(manifold, SlowManifold) and manifold.is_signed.any():
+        return manifold.is_signed
+    return None

@@ -1,0 +1,1 @@
+"""The ODEs of models with traits or age, whose individuals are sorted into classes."""

@@ -1,0 +1,74 @@
+"""Stand for a distribution by a few values with weights."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from patchpop.arrays import Array
+from patchpop.model.lowered.distributions import Distribution
+
+
+@lru_cache(maxsize=8192)
+def gauss(distribution: Distribution, low: float, high: float, count: int) -> tuple[Array, Array]:
+    """Gaussian nodes and weights, by Lanczos's method. A choice keeps its own values."""
+    values, weights = distribution.points(low, high)
+    if distribution.kind == "choice" or np.ptp(values) == 0:
+        return values, weights
+    # Slow individuals pile up, so a positive trait needs its nodes dense near 0.
+    forth: np.ufunc
+    back: np.ufunc
+    forth, back = (np.sqrt, np.square) if values[0] >= 0 else (np.positive, np.positive)
+    if distribution.kind == "lognormal":
+        forth, back = np.log, np.exp
+    scaled = forth(values)
+    centre = weights @ scaled
+    basis, diagonal, beside = [np.sqrt(weights)], [], []
+    for _ in range(count):
+        vector = (scaled - centre) * basis[-1]
+        diagonal.append(vector @ basis[-1])
+        for _ in range(2):  # twice is enough to stay orthogonal
+            vector -= np.transpose(basis) @ (basis @ vector)
+        beside.append(np.linalg.norm(vector))
+        if beside[-1] < 1e-12 * np.ptp(scaled):
+            break
+        basis.append(vector / beside[-1])
+    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
+    return np.clip(back(nodes + centre), low, high), vectors[0] ** 2
+
+
+def on_grid(values: Array, weights: Array, grid: Array) -> Array:
+    """`[row, node]`: each row's weighted values shared between neighbouring nodes.
+
+    Sharing keeps the mean but adds variance, which on a coarse grid would swamp a small mutation.
+    So each row is first drawn in toward its mean, just enough to keep its variance too.
+    """
+    values = np.clip(values, grid[0], grid[-1])
+    mean = (weights * values).sum(axis=1, keepdims=True)
+    variance = (weights * (values - mean) ** 2).sum(axis=1, keepdims=True)
+    shrink = np.full_like(mean, 0.5)
+    for halving in range(2, 30):
+        drawn_in = mean + shrink * (values - mean)
+        right = np.clip(np.searchsorted(grid, drawn_in), 1, len(grid) - 1)
+        below, above = drawn_in - grid[right - 1], grid[right] - drawn_in
+        shared = shrink**2 * variance + (weights * below * above).sum(axis=1, keepdims=True)
+        shrink += np.sign(variance - shared) * 2.0**-halving
+    result, rows = np.zeros((len(values), len(grid))), np.arange(len(values))[:, None]
+    np.add.at(result, (rows, right - 1), weights * above / (below + above))
+    np.add.at(result, (rows, right), weights * below / (below + above))
+    return np.maximum(result, 0)
+
+
+@lru_cache(maxsize=64)
+def mutation_matrix(
+    mutation: Distribution, low: float, high: float, nodes: tuple[float, ...]
+) -> Array:
+    """`[parent's node, child's node]`, conditioned on the bounds."""
+    grid, (steps, weights) = np.array(nodes), mutation.points()
+    if mutation.kind != "choice":
+        steps, weights = steps[::4], weights[::4]
+    # The parent's own value has a trace of weight, for a row that has no other.
+    values = grid[:, None] + np.append(steps, 0.0)
+    allowed = np.append(weights, 1e-300) * ((low <= values) & (values <= high))
+    allowed[:, -1] = 1e-300
+    return on_grid(values, allowed / allowed.sum(axis=1, keepdims=True), grid)

@@ -1,0 +1,354 @@
+"""A species' trait distribution as classes: every combination of a few values of each trait."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from meanfield.systems.sparse import is_large
+from meanfield.systems.traits import quadrature
+from meanfield.systems.traits.age_classes import NEWBORN, AgeClasses, AgeRange, age_range
+from patchpop.arrays import Array
+from patchpop.errors import LimitError
+from patchpop.model.core import Model
+from patchpop.model.lowered.ages import rounded
+from patchpop.model.lowered.distributions import Distribution
+from patchpop.model.lowered.heredity import families
+from patchpop.model.lowered.traits import ResolvedTrait
+
+MOST_DIMENSIONS = 4
+MOST_EQUATIONS, _MOST_NODES = 3000, 1000
+_USUAL_EQUATIONS = 1200
+_ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
+_WITH_AGE, _AGE_CLASSES = 10_000, 600  # the usual equations, and classes
+# By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
+_USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
+
+Law = tuple[Distribution, float, float]  # a draw, and its bounds
+
+
+class Resolution(NamedTuple):
+    """How finely the ODEs follow traits and age.
+
+    Parameters
+    ----------
+    nodes
+        The values for each dimension. With None, the number of dimensions decides.
+    fraction
+        The share of those that is taken.
+    reach
+        Of a mutating trait's grid beyond the draws, in typical mutations.
+    mean_only
+        Whether everyone has the mean traits.
+    ages
+        The range that the age classes cover.
+    """
+
+    nodes: int | None = None  # for each dimension; None lets the number of dimensions decide
+    fraction: float = 1.0  # of those nodes
+    reach: float = 20.0  # of a mutating trait's grid beyond the draws, in typical mutations
+    mean_only: bool = False
+    ages: AgeRange | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One dimension: a trait, or one patch's value of a per-patch trait."""
+
+    trait: ResolvedTrait
+    patch: int | None
+    nodes: Array
+    fresh: Array  # [node, patch]: the chances of a draw made in that patch
+    mutations: list[tuple[Array, Array]]  # a matrix, and by patch whether it applies
+    open_ends: tuple[bool, bool] = (False, False)  # where the grid stops short of the bounds
+    ages: AgeClasses | None = None  # for the age, which is the last axis
+
+
+class Classes:
+    """Flows have the shape `[..., class, site]`, and `place[site]` is where they end up."""
+
+    def __init__(self, axes: list[Axis], patches: int) -> None:
+        self.axes, self.shape = axes, tuple(len(axis.nodes) for axis in axes)
+        self.count = math.prod(self.shape)
+        self.node_of = np.indices(self.shape).reshape(len(axes), self.count)
+        columns = max((a.trait.column_in(patches - 1) + 1 for a in axes), default=0)
+        self.values = np.full((self.count, columns), np.nan)
+        self.fresh = np.ones((self.count, patches))
+        for axis, nodes in zip(axes, self.node_of, strict=True):
+            self.values[:, axis.trait.column_in(axis.patch or 0)] = axis.nodes[nodes]
+            self.fresh *= axis.fresh[nodes]
+        self.ages = axes[-1].ages if axes else None
+        self.founders = self.fresh
+        # Rates are taken at these values `[part * class, column]`, and then `averaged`.
+        self.rated, self._weights = self.values, np.ones((1, self.count, 1))
+        if self.ages:
+            along = self._along(self.fresh, len(axes) - 1).sum(axis=-3, keepdims=True)
+            self.founders = (along * self.ages.founders()[:, None]).reshape(self.fresh.shape)
+            ages, weights = (each[:, self.node_of[-1]] for each in self.ages.parts())
+            self.rated, self._weights = np.tile(self.values, (len(ages), 1)), weights[..., None]
+            self.rated[:, -1] = ages.ravel()
+
+    def averaged(self, rates: Array) -> Array:
+        """From `[..., part * class, site]`, or from a rate that is the same for all."""
+        if len(self._weights) == 1 or np.shape(rates)[-2:-1] != (len(self.rated),):
+            return rates
+        parts = rates.reshape(*rates.shape[:-2], len(self._weights), self.count, -1)
+        return (parts * self._weights).sum(axis=-3)
+
+    def values_at(self, time: float, offset: float) -> Array:
+        """`values`, at a time that is `offset` after a whole step of the age classes."""
+        values = self.values.copy()
+        if self.ages:
+            values[:, -1] = rounded(np.maximum(values[:, -1] + offset, 0), time)
+        return values
+
+    def born_at(self, young: Array, offset: float) -> Array:
+        return self.ages.born_at(young, offset) if self.ages else young
+
+    def offspring(self, parents: Array, place: Array) -> Array:
+        if not any(axis.trait.inherit for axis in self.axes):
+            return parents.sum(axis=-2, keepdims=True) * self.fresh[:, place]
+        for index, axis in enumerate(self.axes):
+            if not axis.trait.inherit:
+                parents = self._redraw(parents, index, place)
+            else:
+                parents = self._mutated(parents, index, place)
+        return parents
+
+    def descended(self, flow: Array, actors: "Classes", place: Array, matures: bool) -> Array:
+        """Return the newcomers that a `flow` of another species' `actors` makes, by their own class.
+
+        An inherited trait has the same nodes in both species, so its value passes unchanged.
+        """
+        theirs = [(axis.trait.kind, axis.patch) for axis in actors.axes]
+        sources = {
+            index: theirs.index((axis.trait.kind, axis.patch))
+            for index, axis in enumerate(self.axes)
+            if axis.trait.inherit and (axis.trait.kind, axis.patch) in theirs
+        }
+        by_axis = flow.reshape(*flow.shape[:-2], *actors.shape, flow.shape[-1])
+        first = flow.ndim - 2
+        dropped = tuple(first + at for at in range(len(theirs)) if at not in sources.values())
+        pooled = by_axis.sum(axis=dropped, keepdims=True)
+        nodes = [np.zeros(self.count, int)] * len(theirs)
+        for index, source in sources.items():
+            nodes[source] = self.node_of[index]
+        young = pooled[(..., *nodes, slice(None))]
+        for index, axis in enumerate(self.axes):
+            if index not in sources:
+                young = young * axis.fresh[:, place][self.node_of[index]]
+        for index in () if matures else sources:
+            young = self._mutated(young, index, place)
+        return young
+
+    def _mutated(self, flow: Array, index: int, place: Array) -> Array:
+        if not (mutations := self.axes[index].mutations):
+            return flow
+        along = self._along(flow, index)
+        flat = along.reshape(*along.shape[:-2], -1)
+        return np.sum([(m.T @ flat).reshape(flow.shape) * on[place] for m, on in mutations], axis=0)
+
+    def arrived(self, flow: Array, place: Array) -> Array:
+        for index, axis in enumerate(self.axes):
+            if axis.trait.on_arrival:
+                redrawn = self._redraw(flow, index, place)
+                flow = (
+                    redrawn if axis.patch is None else np.where(place == axis.patch, redrawn, flow)
+                )
+        return flow
+
+    def redrawn(self, flow: Array, trait: str, place: Array) -> Array:
+        for index, axis in enumerate(self.axes):
+            if axis.trait.name == trait:
+                flow = self._redraw(flow, index, place)
+        return flow
+
+    def share_at_open_ends(self, amounts: Array) -> float:
+        """The largest share of `amounts[time, class]` that has reached the end of a grid."""
+        edge = np.zeros(self.count, dtype=bool)
+        for axis, nodes in zip(self.axes, self.node_of, strict=True):
+            edge |= (axis.open_ends[0] & (nodes == 0)) | (
+                axis.open_ends[1] & (nodes == nodes.max())
+            )
+        return float((amounts[:, edge].sum(axis=1) / (amounts.sum(axis=1) + 1e-300)).max())
+
+    def _along(self, flow: Array, index: int) -> Array:
+        """As `[..., earlier axes, node, later axes, site]`."""
+        before = math.prod(self.shape[:index])
+        return flow.reshape(*flow.shape[:-2], before, self.shape[index], -1, flow.shape[-1])
+
+    def _redraw(self, flow: Array, index: int, place: Array) -> Array:
+        pooled = self._along(flow, index).sum(axis=-3, keepdims=True)
+        return (pooled * self.axes[index].fresh[:, None, place]).reshape(flow.shape)
+
+
+def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
+    """For each species. With no number of nodes given, fewer are taken if the patches are many."""
+    patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
+    usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
+    if model.has_traits_besides_age and (resolution.nodes or 0) > _MOST_NODES:
+        raise LimitError(
+            f"{model.source}: a trait takes up to {_MOST_NODES} classes. Lower --classes."
+        )
+    if model.ages:
+        usual, most = max(usual, _WITH_AGE), _ON_LANDSCAPES[1]
+        resolution = resolution._replace(ages=resolution.ages or age_range(model))
+    while True:
+        axes = [_axes(model, s, resolution, scale, 1) for s in range(len(model.species))]
+        equations = patches * sum(math.prod(len(a.nodes) for a in own) for own in axes)
+        if equations <= usual or resolution.nodes or scale < 0.1:
+            break
+        scale *= 0.8
+    if equations > most:
+        raise LimitError(
+            f"{model.source}: carrying these traits takes {equations:,} equations, and the limit is "
+            f"{most:,}. Use fewer traits, patches or --classes. `run` has no such limit."
+        )
+    if resolution.fraction != 1:
+        axes = [
+            _axes(model, s, resolution, scale, resolution.fraction)
+            for s in range(len(model.species))
+        ]
+    return [Classes(own, patches) for own in axes]
+
+
+def _axes(
+    model: Model, species: int, resolution: Resolution, scale: float, fraction: float
+) -> list[Axis]:
+    axes = _trait_axes(model, species, resolution, scale * fraction)
+    for age, oldest in zip(
+        model.ages, resolution.ages.oldest if resolution.ages else (), strict=True
+    ):
+        if age.species == species and resolution.ages:
+            count = resolution.nodes or max(round(_AGE_CLASSES * scale), 12)
+            step = resolution.ages.step(model.until, count, fraction)
+            ages = AgeClasses(model, age, oldest, step, resolution.ages.origin)
+            fresh = np.eye(len(ages.nodes), 1, -NEWBORN) * model.home[species]
+            axes.append(Axis(age, None, ages.nodes, fresh, [], ages=ages))
+    return axes
+
+
+def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
+    """Traits of different species that inherit from each other, a family, get the same nodes."""
+    kin, patches, axes = families(model), len(model.patches), []
+    for trait, patch in _dimensions(model, species):
+        family = kin[trait]
+        laws = list(dict.fromkeys(t.law_in(p) for t in family for p in _sources(t, patch)))
+        if resolution.mean_only:
+            axes.append(_mean_axis(trait, patch, patches, laws))
+            continue
+        mutates = any(each.mutation for each in family)
+        room = max(_continuous_dimensions(model, each.species, kin) for each in family)
+        usual = resolution.nodes or _USUAL_NODES[room][mutates]
+        count = max(2 if resolution.nodes or resolution.fraction < 1 else 4, round(usual * scale))
+        if resolution.fraction < 1 and count % 2 == round(usual * scale / resolution.fraction) % 2:
+            count -= count > 2  # rules of like parity can agree on a symmetric jump by luck
+        if mutates:
+            axes.append(_grid_axis(trait, family, patch, patches, count, resolution.reach))
+        elif patch is None and is_large(model) and len(laws) > 3:
+            axes.append(_pooled_axis(trait, laws, patches, count))
+        else:
+            rules = {law: quadrature.gauss(*law, count) for law in laws}
+            axes.append(_joined_axis(trait, patch, patches, rules))
+    return axes
+
+
+def _dimensions(model: Model, species: int) -> list[tuple[ResolvedTrait, int | None]]:
+    """Return a species' traits besides age, with a per-patch trait once for each patch."""
+    own = [trait for trait in model.traits if trait.species == species and not trait.is_age]
+    return [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
+
+
+def _continuous_dimensions(
+    model: Model, species: int, kin: Mapping[ResolvedTrait, list[ResolvedTrait]]
+) -> int:
+    """Count those that need many nodes, age among them, up to the limit."""
+    continuous = sum(
+        any(t.mutation or t.draw[p].kind != "choice" for t in kin[own] for p in _sources(t, patch))
+        for own, patch in _dimensions(model, species)
+    )
+    if continuous > MOST_DIMENSIONS:
+        raise LimitError(
+            f"{model.source}: species.{list(model.species)[species]}.traits: these have {continuous} "
+            "continuous dimensions (a per-patch trait has one for each patch), and the mean field's "
+            f"limit is {MOST_DIMENSIONS}. Use fewer, or choice(...). `run` has no such limit."
+        )
+    return min(continuous + any(age.species == species for age in model.ages), MOST_DIMENSIONS)
+
+
+def _pooled_axis(trait: ResolvedTrait, laws: list[Law], patches: int, count: int) -> Axis:
+    """Nodes for each of many patches' draws would be too many, so they share one grid."""
+    rules = [quadrature.gauss(*law, 8) for law in laws]
+    values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
+    for at, (own, chances) in enumerate(rules):
+        values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
+    nodes = np.unique(np.quantile(values, np.linspace(0, 1, count)))
+    chances = (
+        quadrature.on_grid(values, weights, nodes) if len(nodes) > 1 else np.ones((len(laws), 1))
+    )
+    fresh, by_law = np.zeros((len(nodes), patches)), dict(zip(laws, chances, strict=True))
+    for place in trait.draw:
+        fresh[:, place] = by_law[trait.law_in(place)]
+    return Axis(trait, None, nodes, fresh, [])
+
+
+def _sources(trait: ResolvedTrait, patch: int | None) -> list[int]:
+    """The patches whose parameters an axis is drawn with."""
+    return list(trait.draw) if patch is None else [patch]
+
+
+def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int, laws: list[Law]) -> Axis:
+    rules = {law: (np.array([np.dot(*law[0].points(*law[1:]))]), np.ones(1)) for law in laws}
+    return _joined_axis(trait, patch, patches, rules)
+
+
+def _joined_axis(
+    trait: ResolvedTrait, patch: int | None, patches: int, rules: dict[Law, tuple[Array, Array]]
+) -> Axis:
+    nodes = np.unique(np.concatenate([values for values, _ in rules.values()]))
+    fresh = np.zeros((len(nodes), patches))
+    for place in trait.draw:
+        values, weights = rules[trait.law_in(place if patch is None else patch)]
+        np.add.at(fresh[:, place], np.searchsorted(nodes, values), weights)
+    return Axis(trait, patch, nodes, fresh, [])
+
+
+def _grid_axis(
+    trait: ResolvedTrait,
+    family: list[ResolvedTrait],
+    patch: int | None,
+    patches: int,
+    count: int,
+    reach: float,
+) -> Axis:
+    sources = [(each, place) for each in family for place in _sources(each, patch)]
+    laws = list(dict.fromkeys(each.law_in(place) for each, place in sources))
+    draws = {law: law[0].points(*law[1:]) for law in laws}
+    drawn = np.concatenate([values for values, _ in draws.values()])
+    changes = {each.mutation[place] for each, place in sources if each.mutation}
+    step = max(math.sqrt(w @ v**2) for v, w in (law.points() for law in changes))
+    # Beyond the draws, values come only from mutations, which keep to their own trait's bounds.
+    bounds = np.array([each.bounds[place] for each, place in sources if each.mutation])
+    least, most = min(bounds.min(), drawn.min()), max(bounds.max(), drawn.max())
+    low, high = max(least, drawn.min() - reach * step), min(most, drawn.max() + reach * step)
+    if low == high:
+        return _mean_axis(trait, patch, patches, laws)
+    nodes = np.linspace(low, high, count)
+    if np.ptp(drawn) == 0 and low < drawn[0] < high and count > 2:  # a single start lies on a node
+        at = int(np.clip(round((count - 1) * (drawn[0] - low) / (high - low)), 1, count - 2))
+        nodes = np.interp(range(count), [0, at, count - 1], [low, drawn[0], high])
+    fresh = np.zeros((count, patches))
+    mutations: dict[tuple[object, ...], tuple[Array, Array]] = {}
+    spread = {law: quadrature.on_grid(v[None], w[None], nodes)[0] for law, (v, w) in draws.items()}
+    for place in trait.draw:
+        source = place if patch is None else patch
+        fresh[:, place] = spread[trait.law_in(source)]
+        if not trait.mutation:
+            continue
+        key = (trait.mutation[source], *trait.bounds[source])
+        if key not in mutations:
+            mutations[key] = quadrature.mutation_matrix(*key, tuple(nodes)), np.zeros(patches)
+        mutations[key][1][place] = 1
+    return Axis(trait, patch, nodes, fresh, list(mutations.values()), (low > least, high < most))

@@ -1,0 +1,337 @@
+"""The full ODE of a model with traits: one equation for each species, class and patch."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from meanfield.markov.generator import generator
+from meanfield.systems.fluxes import Flux
+from meanfield.systems.jacobian import by_complex_step, with_imaginary_part
+from meanfield.systems.moves import moves_of
+from meanfield.systems.rates import Clock
+from meanfield.systems.scales import scales_of
+from meanfield.systems.sparse import is_large, matmul
+from meanfield.systems.switches import Switch
+from meanfield.systems.traits.trait_classes import Resolution, classes_of
+from patchpop.arrays import Array
+from patchpop.expressions.tree import densities, reads_time
+from patchpop.model.core import Model
+from patchpop.model.lowered.heredity import heirs_of
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.pulses import Pulse
+
+# A class with less of its patch than this is a far tail, which nobody will have drawn.
+_TRACE = 1e-6
+
+
+class TraitStructuredSystem:
+    """Its state is each species' densities `[class, patch]`, flattened and joined."""
+
+    def __init__(self, model: Model, resolution: Resolution) -> None:
+        self.model, self.scales, self.resolution = model, scales_of(model), resolution
+        self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
+        starts = [
+            (c.founders * initial).ravel()
+            for c, initial in zip(self.classes, model.initial, strict=True)
+        ]
+        self.start = np.concatenate(starts)
+        self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
+        self.populations = self.owners
+        self._ends = np.cumsum([len(start) for start in starts])
+        self._fluxes = [
+            Flux(
+                p,
+                self.scales,
+                None if p.actor is None else self.classes[p.actor].rated,
+                self.clock,
+            )
+            for p in model.processes
+        ]
+        self._heirs = {process: heirs_of(model.traits, process) for process in model.processes}
+        # When all move up an age class.
+        ages = next((each.ages for each in self.classes if each.ages), None)
+        self._step, self._origin = (ages.step, ages.origin) if ages else (np.inf, 0.0)
+        self.ageing_times = self._origin + self._step * np.arange(
+            0.5, (model.until - self._origin) / self._step
+        )
+        onto = (
+            sparse.eye_array(len(model.patches), format="csr")
+            if is_large(model)
+            else np.eye(len(model.patches))
+        )
+        self._onto = {
+            flux: (onto[flux.process.patch], onto[flux.process.dest]) for flux in self._fluxes
+        }
+        # A landscape's moves are one sparse matrix, unless their rates change.
+        changing = (
+            densities(p.rate.tree) or reads_time(p.rate.tree) for p in model.processes if p.is_fast
+        )
+        self.mixing = (
+            generator(self._all_move_rates(self.start))
+            if (is_large(model) or model.ages) and model.only_moves_are_fast and not any(changing)
+            else None
+        )
+
+    def density(self, state: Array) -> Array:
+        return np.stack(
+            [block.sum(axis=-2) for block in self._blocks(np.maximum(state, 0))], axis=-2
+        )
+
+    def with_density(self, state: Array, density: Array) -> Array:
+        """Those removed are taken evenly, and those added draw afresh."""
+        parts = zip(
+            self._blocks(np.maximum(state, 0)),
+            self.classes,
+            self.density(state),
+            density,
+            strict=True,
+        )
+        blocks = (
+            block * (np.minimum(after, before) / np.maximum(before, 1e-300))
+            + classes.born_at(
+                classes.fresh * np.maximum(after - before, 0), self._offset(self.clock.now)
+            )
+            for block, classes, before, after in parts
+        )
+        return np.concatenate([block.ravel() for block in blocks])
+
+    def pulsed(self, state: Array, pulse: Pulse) -> Array:
+        before = self._blocks(np.maximum(state, 0))
+        after, offset = [block.copy() for block in before], self._offset(pulse.time)
+        for actor in pulse.actors:
+            present = None if actor is None else before[actor][:, pulse.patches]
+            traits = None if actor is None else self.classes[actor].values_at(pulse.time, offset)
+            for action, times in pulse.outcomes(actor, present, None, traits):
+                ends = pulse.ends(action)
+                if actor is not None and action.uses_up_actor:
+                    after[actor][:, pulse.patches] -= times
+                if actor is not None and action.carries_actor:
+                    np.add.at(after[actor].T, ends, self.classes[actor].arrived(times, ends).T)
+                heirs = heirs_of(self.model.traits, action)
+                for species, count in action.newborn.items():
+                    own = self.classes[species]
+                    if species == actor:
+                        young = own.offspring(times, ends)
+                    elif descent := heirs.get(species):
+                        actors = self.classes[descent.actor]
+                        young = own.descended(times, actors, ends, descent.matures)
+                    else:
+                        young = times.sum(axis=0) * own.fresh[:, ends]
+                    np.add.at(after[species].T, ends, count * own.born_at(young, offset).T)
+        return np.concatenate([np.maximum(block, 0).ravel() for block in after])
+
+    def aged(self, state: Array) -> Array:
+        pairs = zip(self.classes, self._blocks(state), strict=True)
+        return np.concatenate(
+            [(c.ages.moved_up(own) if c.ages else own).ravel() for c, own in pairs]
+        )
+
+    def oldest_needed(self, states: Array, may_shrink: bool) -> tuple[float, ...]:
+        pairs = zip(self.classes, self._blocks(np.maximum(states, 0)), strict=True)
+        return tuple(
+            c.ages.oldest_needed(own.sum(axis=-1), may_shrink) for c, own in pairs if c.ages
+        )
+
+    def _offset(self, time: Any) -> Any:
+        """The time since the nearest whole step of the age classes."""
+        moves_up = self.ageing_times.searchsorted(time, "right")
+        return time - self._origin - self._step * moves_up if self.model.ages else 0.0
+
+    def slow(self, state: Array) -> Array:
+        return self._change(state, 0)
+
+    def derivative(self, state: Array) -> Array:
+        if self.mixing is not None:
+            return self.slow(state) + (self.mixing @ state.T).T / self.model.epsilon
+        scales = sorted({0, *(process.time_scale for process in self.model.processes)})
+        return np.sum([self._change(state, s) / self.model.epsilon**s for s in scales], axis=0)
+
+    def jacobian(self, state: Array) -> Array:
+        return by_complex_step(self.derivative, state, self.owners, self.scales)
+
+    @property
+    def switches(self) -> list[Switch]:
+        return [switch for flux in self._fluxes for switch in flux.switches]
+
+    def links(self) -> Any:
+        return self._all_move_rates(self.scales.typical[self.owners])
+
+    def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
+        """Of what is stiff: moves, and the deaths of the old. The rest would join all classes."""
+        losses = sparse.diags_array(-self.losses(state), format="csr")
+        if not moves:
+            return losses
+        return (
+            losses
+            + (generator(self._all_move_rates(state)) if self.mixing is None else self.mixing)
+            / self.model.epsilon
+        )
+
+    def losses(self, state: Array) -> Array:
+        """Return the rate at which each class of a model with age loses its members, moves aside."""
+        density, hazards = self.density(state)[None], np.zeros(len(state))
+        for flux in self._fluxes if self.model.ages else ():
+            process = flux.process
+            if process.actor is not None and process.actor_dies:
+                flow = self.classes[process.actor].averaged(flux(density))
+                each = (
+                    flow
+                    / density[:, process.actor, process.patch]
+                    / self.model.epsilon**process.time_scale
+                )
+                self._blocks(hazards)[process.actor][:, process.patch] += np.nan_to_num(
+                    each, posinf=0
+                )
+        return hazards
+
+    def variables(self, states: Array, times: Array) -> dict[str, Array]:
+        """Densities, and each trait's mean and standard deviation, by time."""
+        mixes, moments, patches = self._mixes(states)[1], [], np.arange(len(self.model.patches))
+        for trait in self.model.traits:
+            mix = mixes[trait.species]
+            values = self.classes[trait.species].values[:, trait.column_in(patches)]
+            mean = np.where(mix.any(axis=-2), (mix * values).sum(axis=-2), np.nan)
+            sd = np.sqrt((mix * (values - mean[:, None]) ** 2).sum(axis=-2))
+            moments.append((mean + self._offset(times[:, None]) * trait.is_age, sd))
+        mean, sd = (np.stack(each, axis=1) for each in zip(*moments, strict=True))
+        return {"density": self.density(states), "trait_mean": mean, "trait_sd": sd}
+
+    def share_at_open_ends(self, states: Array) -> float:
+        amounts = (block.sum(axis=-1) for block in self._blocks(np.maximum(states, 0)))
+        return max(c.share_at_open_ends(a) for c, a in zip(self.classes, amounts, strict=True))
+
+    def event_rates(self, states: Array) -> Array:
+        rates = np.zeros((len(self._fluxes), len(states)))
+        density, mixes = self._mixes(states)
+        with np.errstate(all="ignore"):
+            for row, flux in enumerate(self._fluxes):
+                rates[row] = np.abs(self._flow(flux, density, mixes)).sum(axis=(-2, -1))
+        return rates
+
+    def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Each flux, the densities that it sees, and `[time, class, site]` where it matters."""
+        density, mixes = self._mixes(states)
+        for flux in self._fluxes:
+            process, able = flux.process, flux.able(density)
+            if process.actor is not None:
+                own = self.classes[process.actor]
+                is_there = mixes[process.actor][..., process.patch] > _TRACE
+                able = able & np.tile(is_there, (len(own.rated) // own.count, 1))
+            yield flux, density, able
+
+    def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
+        """Sparse `[from, to]` between the species' compartments, and which of those it can be in."""
+        classes, patches = self.classes[species], len(self.model.patches)
+        density = self.density(self.start if state is None else state)[None]
+        rates = sparse.csr_array((classes.count * patches,) * 2)
+        moves = moves_of(self.model, species)
+        for flux in (each for each in self._fluxes if each.process in moves):
+            patch, dest = flux.process.patch, flux.process.dest
+            with np.errstate(all="ignore"):
+                # Far tails aside, a negative move has been refused at the start.
+                each = np.maximum(
+                    np.nan_to_num(
+                        classes.averaged(flux.rate(density)) + np.zeros((classes.count, len(patch)))
+                    ),
+                    0,
+                )
+            each = each / self.model.epsilon ** (flux.process.time_scale - 1)
+            redraws = any(axis.trait.on_arrival for axis in classes.axes)
+            for own in range(classes.count) if redraws else [None]:
+                flow = (
+                    each
+                    if own is None
+                    else classes.arrived(each * (np.arange(len(each)) == own)[:, None], dest)
+                )
+                after, link = np.nonzero(flow)
+                ends = (
+                    (after if own is None else own) * patches + patch[link],
+                    after * patches + dest[link],
+                )
+                rates = rates + sparse.csr_array((flow[after, link], ends), rates.shape)
+        return rates, np.tile(self.model.home[species], classes.count)
+
+    def _all_move_rates(self, state: Array) -> Any:
+        return sparse.block_diag(
+            [self.move_rates(s, state)[0] for s in range(len(self.classes))], format="csr"
+        )
+
+    def _blocks(self, state: Array) -> list[Array]:
+        shape = (*state.shape[:-1], -1, len(self.model.patches))
+        return [
+            state[..., a:b].reshape(shape)
+            for a, b in zip([0, *self._ends], self._ends, strict=False)
+        ]
+
+    def _mixes(self, state: Array) -> tuple[Array, list[Array]]:
+        """Densities `[..., 1, species, patch]`, and each class's part of its species in a patch."""
+        blocks = self._blocks(np.maximum(state, 0))
+        sums = [block.sum(axis=-2, keepdims=True) for block in blocks]
+        mixes = [
+            block / np.where(total == 0, 1, total)
+            for block, total in zip(blocks, sums, strict=True)
+        ]
+        return np.stack(sums, axis=-2), mixes
+
+    def _flow(self, flux: Flux, density: Array, mixes: list[Array]) -> Array:
+        """Events per unit time `[..., actor's class, site]`."""
+        process, flow = flux.process, flux(density.real)
+        if np.iscomplexobj(density):
+            flow = with_imaginary_part(flux, flux.differentiated, flow, density)
+        mix = np.ones((*density.shape[:-2], len(process.patch)))
+        if process.actor is not None:
+            mix = mixes[process.actor].take(process.patch, -1)
+            flow = self.classes[process.actor].averaged(flow)
+        flow = flow * mix
+        if np.isfinite(flow).all():
+            return flow
+        return np.where(flux.able(density.real) & (mix.real > 0), flow, 0.0)
+
+    def _change(self, state: Array, time_scale: int) -> Array:
+        density, mixes = self._mixes(state)
+        change = [np.zeros_like(mix) for mix in mixes]
+        for flux in self._fluxes:
+            process, (here, there) = flux.process, self._onto[flux]
+            if process.time_scale != time_scale:
+                continue
+            flow = self._flow(flux, density, mixes)
+            if process.actor is not None and process.changes_patch:
+                change[process.actor] += matmul(
+                    self.classes[process.actor].arrived(flow, process.dest), there
+                ) - matmul(flow, here)
+                continue
+            brood = None
+            if flux.brood:
+                brood = flux.brood(density.real)
+                if np.iscomplexobj(density):
+                    brood = with_imaginary_part(flux, flux.brood.differentiated, brood, density)
+                brood = np.where(flow != 0, self.classes[process.actor or 0].averaged(brood), 0.0)
+            for species, effect in self._effects(process, flow, brood, mixes):
+                change[species] += matmul(effect, here)
+        return np.concatenate([block.reshape(*state.shape[:-1], -1) for block in change], axis=-1)
+
+    def _effects(
+        self, process: Process, flow: Array, brood: Array | None, mixes: list[Array]
+    ) -> Iterator[tuple[int, Array]]:
+        actor, place, events = process.actor, process.patch, flow.sum(axis=-2, keepdims=True)
+        if actor is not None:
+            if process.actor_dies:
+                yield actor, -flow
+            if process.redraws:
+                yield actor, self.classes[actor].redrawn(flow, process.redraws, place) - flow
+            if brood is not None:
+                yield actor, self.classes[actor].offspring(flow * brood, place)
+        for species, count in process.victims.items():
+            yield species, -count * events * mixes[species].take(place, -1)
+        for species, count in process.newborn.items():
+            classes = self.classes[species]
+            if species in process.reactants:
+                parents = flow if species == actor else events * mixes[species].take(place, -1)
+                yield species, count * classes.offspring(parents, place)
+            elif descent := self._heirs[process].get(species):
+                actors = self.classes[descent.actor]
+                yield species, count * classes.descended(flow, actors, place, descent.matures)
+            else:
+                yield species, count * events * classes.fresh[:, place]

@@ -1,0 +1,68 @@
+"""The values that a model's random parameters take in one replicate, and its random times."""
+
+import numpy as np
+
+from patchpop.errors import LimitError
+from patchpop.model.core import Model
+from patchpop.model.lowered.interventions import ResolvedIntervention
+from patchpop.model.written.timetables import Timetable
+
+MOST_CHANGES = 100_000
+_TIMES_STREAM = 2**31 + 3
+
+
+def change_times(model: Model) -> np.ndarray:
+    """When any random parameter is drawn, from 0 on."""
+    periods = [part.every for part in model.random.values() if part.every]
+    if sum(model.until / every for every in periods) > MOST_CHANGES:
+        raise LimitError(
+            f"{model.source}: random: the parameters are drawn more than {MOST_CHANGES:,} times in a "
+            "run, the limit. Raise `every`, or lower --until."
+        )
+    times = np.concatenate([[0.0], *(np.arange(0, model.until, every) for every in periods)])
+    # Twelve figures, as for output times, so that times meant to coincide do.
+    return np.unique([t for t in (float(f"{t:.12g}") for t in times) if t < model.until])
+
+
+def random_timetables(
+    model: Model, seed: int, replicate: int
+) -> dict[ResolvedIntervention, Timetable]:
+    """For the interventions that have a rate. Replicate k meets the same in every engine."""
+    tables = {}
+    for index, each in enumerate(model.resolved_interventions):
+        if each.rates is not None:
+            key = replicate, _TIMES_STREAM, index
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+            patches = rng.permutation(
+                np.repeat(each.patches, rng.poisson(each.rates * model.until))
+            )
+            tables[each] = Timetable(np.sort(rng.uniform(0, model.until, len(patches))), patches)
+    return tables
+
+
+class Environment:
+    """`values[name][interval, patch]` holds from `starts[interval]` on.
+
+    Each parameter has a stream of its own, so replicate k meets the same draws in every engine.
+    """
+
+    def __init__(self, model: Model, starts: np.ndarray, seed: int, replicate: int) -> None:
+        self.model, self.starts, self.values = model, starts, {}
+        self.draw_numbers = {}  # by name and interval: which of its draws holds then
+        for index, (name, part) in enumerate(model.random.items()):
+            draw = self.draw_numbers[name] = (
+                (starts / part.every + 1e-6).astype(int)
+                if part.every
+                else np.zeros(len(starts), int)
+            )
+            self.values[name] = np.column_stack(
+                [
+                    law.sample(
+                        np.random.default_rng(
+                            np.random.SeedSequence(seed, spawn_key=(replicate, index, patch))
+                        ),
+                        draw[-1] + 1,
+                    )
+                    for patch, law in model.random_draws[name].items()
+                ]
+            )[draw]

@@ -1,0 +1,376 @@
+"""What happens to one run from outside: draws of random parameters, and interventions.
+
+Every engine and solver runs to `next_stop`, or until `is_triggered`, and then calls `act`.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import LimitError, listed, quietly, warn
+from patchpop.expressions.discontinuities import jump_times
+from patchpop.expressions.evaluation import constant, in_state
+from patchpop.expressions.formula import Formula, hoist
+from patchpop.model.core import Model
+from patchpop.model.interventions.environment import Environment, change_times, random_timetables
+from patchpop.model.lowered.interventions import LAST_STOP, STOP, ResolvedIntervention
+from patchpop.model.lowered.pulses import Pulse
+from patchpop.model.lowered.values import Overrides
+from patchpop.model.written.timetables import Timetable
+
+_MOST_AT_ONE_TIME = 1000
+_CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory", "_has_acted")
+History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
+
+
+class Firing(NamedTuple):
+    intervention: ResolvedIntervention
+    patches: Array
+    numbers: Mapping[str, Array] = {}  # its table's, by patch
+    destinations: Mapping[str, Array] = {}  # the same, for each of `patches`
+    seen: tuple[Mapping[str, Array], Array] | None = None  # the values and densities at its trigger
+
+
+class Schedule:
+    """What all the runs of a model share."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.draws = model, change_times(model)
+        self.watched = [each for each in model.resolved_interventions if each.condition]
+        self.due = defaultdict(list)
+        for each in model.resolved_interventions:
+            for time in () if each.timetable else each.times.tolist():
+                self.due[time].append(each)
+        times = (each.times for each in model.resolved_interventions)
+        self.stops = np.unique(np.concatenate([self.draws, *times]))
+        self._known: dict[Hashable, Any] = {}
+        self._warned: set[str] = set()
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(f"{self.model.source}: {message}")
+
+    def remembered(self, key: Hashable, work_out: Callable[[], Any]) -> Any:
+        """Runs mostly meet the same few settings."""
+        if (found := self._known.get(key)) is None:
+            if len(self._known) > 1 + 20_000 // len(self.model.patches):
+                self._known.clear()
+            found = self._known[key] = work_out()
+        return found
+
+
+class InterventionState:
+    def __init__(
+        self, schedule: Schedule, seed: int = 0, replicate: int = 0, whole: bool = False
+    ) -> None:
+        self._size = schedule.model.size if whole else None
+        self.schedule, self.model, self._stream = schedule, schedule.model, (seed, replicate)
+        self.environment = Environment(self.model, schedule.draws, seed, replicate)
+        self._timetables = {
+            e: e.timetable for e in self.model.resolved_interventions if e.timetable
+        }
+        self._timetables |= random_timetables(self.model, seed, replicate)
+        self.interval, self.next_stop, self._time = 0, 0.0, 0.0
+        self.history: History = []
+        self._set: dict[str, Array] = {}
+        self._memory = {each.memory: np.zeros(len(self.model.patches)) for each in schedule.watched}
+        self._has_acted = self.has_stopped = False
+
+    @property
+    def overrides(self) -> Overrides:
+        return {
+            **{name: values[self.interval] for name, values in self.environment.values.items()},
+            **self._set,
+        }
+
+    @property
+    def key(self) -> Hashable:
+        """It changes when a parameter does."""
+        return tuple((name, values.tobytes()) for name, values in self.overrides.items())
+
+    @property
+    def watching(self) -> Overrides:
+        """The overrides, with what the triggers' processes read."""
+        time = self._time if any(self.switches) else 0.0
+        return {**self.overrides, **self._memory, LAST_STOP: np.full(len(self.model.patches), time)}
+
+    @cached_property
+    def values(self) -> Mapping[str, Array]:
+        return self.schedule.remembered(
+            ("values", self.key), lambda: self.model.values_with(self.overrides)
+        )
+
+    @cached_property
+    def habitat(self) -> Array:
+        """By species and patch: whether it can be there now."""
+        habitat, every = self.model.home.copy(), np.arange(len(self.model.patches))
+        for species, condition in self.model.habitats.items():
+            habitat[species] &= constant(condition, self.values, every, every) != 0
+        return habitat
+
+    def realised(self) -> Model:
+        """The plain model that holds now."""
+
+        def build() -> Model:
+            return with_parameters(self.model, self.overrides, self.habitat)
+
+        return (
+            self.schedule.remembered(("model", self.key), build) if self.overrides else self.model
+        )
+
+    def is_triggered(self, density: Array) -> bool:
+        return any(
+            (self._truth(each, density) != self._memory[each.memory][each.sites]).any()
+            for each in self.schedule.watched
+        )
+
+    def conditions(self) -> list[tuple[Formula, Array, Array]]:
+        """Each condition as it stands until the next stop, with its sites and its last value there."""
+        now = {**self.values, LAST_STOP: np.full(len(self.model.patches), self._time)}
+        return [
+            (each.until_next_stop(now), each.sites, self._memory[each.memory][each.sites])
+            for each in self.schedule.watched
+        ]
+
+    def act(
+        self,
+        time: float,
+        density: Array,
+        realise: Callable[[Array, str], Array] = lambda density, _: density,
+        pulsed: Callable[[Pulse], Array] | None = None,
+        instead: Callable[[int, Array], Array] | None = None,
+    ) -> Array:
+        """Do all that is due, in the file's order. `realise` turns the densities that an intervention's
+        key wants into real ones. `pulsed` carries out a pulse, if its means will not do.
+
+        `instead` gives the wanted densities, from an intervention's index and those before it.
+        """
+        is_due, self._time = time >= self.next_stop, time
+        if (
+            interval := int(np.searchsorted(self.schedule.draws, time, "right")) - 1
+        ) != self.interval:
+            self.interval = interval
+            self._forget()
+        for each in (
+            each for each in self.schedule.watched if not (self._has_acted or each.at_start)
+        ):
+            self._memory[each.memory][each.sites] = self._truth(each, density)
+        self._has_acted, fired = True, list[str]()
+        queue = list(self._due(time)) if is_due else []
+        most, order = _MOST_AT_ONE_TIME + len(queue), self.model.resolved_interventions.index
+        while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
+            if not (queue := self._still_due(queue, density)):
+                break
+            each, patches, numbers, destinations, seen = queue.pop(
+                self._first(queue, density, len(fired))
+            )
+            fired.append(each.key)
+            self.has_stopped |= each.key == STOP
+            if len(fired) > most + len(self.model.resolved_interventions):
+                raise self.endless(time, fired[-20:])
+            if instead:
+                density = realise(instead(order(each), density), each.key)
+                continue
+            before, values = density, {**self.values, **numbers}
+            if each.actions:
+                state = values, before, self.habitat, time, self._size
+                pulse = Pulse(
+                    each.actions,
+                    patches,
+                    destinations,
+                    *state,
+                    self.model.source,
+                    self.model.patches,
+                )
+                density = pulsed(pulse) if pulsed else realise(pulse.applied(before), each.key)
+            if each.assignments:
+                wanted = self.applied(each, patches, density, time, seen or (values, before))
+                density = realise(wanted, each.key)
+        own = (table.times for each, table in self._timetables.items() if each.rates is not None)
+        self.next_stop = min(_after(s, time) for s in (self.schedule.stops, self.switches, *own))
+        if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
+            self.history.append((time, self.values))
+        return density
+
+    def _still_due(self, queue: list[Firing], density: Array) -> list[Firing]:
+        kept = []
+        for firing in queue:
+            if not (each := firing.intervention).persistent:
+                holds = (self._truth(each, density) != 0) | np.zeros(len(each.patches), dtype=bool)
+                firing = firing._replace(
+                    patches=np.intersect1d(firing.patches, each.patches[holds])
+                )
+            kept += [firing] if len(firing.patches) else []
+        return kept
+
+    def _first(self, queue: list[Firing], density: Array, count: int) -> int:
+        """The place of the highest priority, as it is now. Those with none come last.
+
+        `count` have fired at this instant.
+        """
+        ranks = [
+            -np.inf
+            if (tree := firing.intervention.priority) is None
+            else in_state(tree, self.values, density, self._time, firing.patches).max()
+            for firing in queue
+        ]
+        tied = [at for at, rank in enumerate(ranks) if rank == max(ranks) > -np.inf]
+        if len(tied) > 1 and all(queue[at].intervention.is_from_sbml for at in tied):
+            if self._size is None:
+                keys = listed(sorted(queue[at].intervention.key for at in tied))
+                self.schedule.warn_once(
+                    f"{keys} fire with one priority, so their order is one random draw."
+                )
+            # As SBML asks. The draw follows from the moment, so that pausing cannot change it.
+            moment = int(np.float64(self._time).view(np.uint64))
+            return tied[np.random.default_rng([*self._stream, moment, count]).integers(len(tied))]
+        return int(np.argmax(ranks))
+
+    def _due(self, time: float) -> Iterator[Firing]:
+        yield from (Firing(each, each.patches) for each in self.schedule.due.get(time, ()))
+        for each, table in self._timetables.items():
+            yield from (
+                firing_of(each, table, rows, len(self.model.patches)) for rows in table.rounds(time)
+            )
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _CHANGING}
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        self.__dict__.update({name: snapshot[name] for name in _CHANGING})
+        self._forget()
+
+    def endless(self, time: float, keys: list[str]) -> LimitError:
+        return LimitError(
+            f"{self.model.source}: {listed(sorted(set(keys)))}: this keeps triggering itself "
+            f"at t = {time:.6g}. "
+            "Let it set the state clear of the condition."
+        )
+
+    @cached_property
+    def switches(self) -> Array:
+        def find() -> Array:
+            formulas = [
+                hoist(e.condition, self.values, e.sites, e.sites)
+                for e in self.schedule.watched
+                if e.condition
+            ]
+            return jump_times(formulas, self.model.until)
+
+        return (
+            self.schedule.remembered(("switches", self.key), find)
+            if self.schedule.watched
+            else np.empty(0)
+        )
+
+    def _forget(self) -> None:
+        for name in ("values", "switches", "habitat"):
+            self.__dict__.pop(name, None)
+
+    def _truth(self, each: ResolvedIntervention, density: Array) -> Array:
+        assert each.condition is not None
+        return in_state(each.condition, self.values, density, self._time, each.sites, self._size)
+
+    def _turned_true(self, density: Array) -> list[Firing]:
+        turned = []
+        for each in self.schedule.watched:
+            truth, memory = self._truth(each, density), self._memory[each.memory]
+            if (newly := truth > memory[each.sites]).any():
+                patches = each.patches[newly] if len(newly) > 1 else each.patches
+                seen = (self.values, density.copy()) if each.values_at_trigger else None
+                turned.append(Firing(each, patches, seen=seen))
+            memory[each.sites] = truth
+        return turned
+
+    def applied(
+        self,
+        each: ResolvedIntervention,
+        patches: Array,
+        density: Array,
+        time: float,
+        seen: tuple[Mapping[str, Array], Array] | None = None,
+    ) -> Array:
+        """The densities after its `set`, whose expressions may have `seen` other values and densities."""
+        model, after = self.model, density.copy()
+        wanted = {
+            name: in_state(tree, *(seen or (self.values, density)), time, patches)
+            for name, tree in each.assignments.items()
+        }
+        for name, values in wanted.items():
+            species = list(model.species).index(name) if name in model.species else None
+            faults = (
+                np.isnan(values)
+                if species is None
+                else ~(values < np.inf) & model.home[species, patches]
+            )
+            if faults.any():
+                patch = model.patches[patches[faults][0]]
+                raise each.bad_value(model.source, name, values[faults][0], patch, time)
+            if species is None:
+                self._set[name] = self._set.get(name, np.full(len(model.patches), np.nan)).copy()
+                self._set[name][patches] = values
+                self._forget()
+            else:
+                least = -np.inf if model.signed[species] else 0
+                after[species, patches] = np.maximum(values, least)
+                if each.is_from_sbml and (values < least).any():
+                    self.schedule.warn_once(
+                        f"{each.key} sets {name} below 0, which SBML allows. patchpop makes it 0, unless "
+                        f'you give --set "{name}.signed=true".'
+                    )
+        return np.where(self.habitat, after, 0)
+
+
+def firing_of(
+    each: ResolvedIntervention, table: Timetable, rows: Array, patch_count: int
+) -> Firing:
+    """Return what some `rows` of an intervention's table do together."""
+    patches = each.patches if table.patches is None else table.patches[rows]
+    numbers = {name: np.zeros(patch_count) for name in table.numbers}
+    for name, by_patch in numbers.items():
+        by_patch[patches] = table.numbers[name][rows]
+    ends = {name: column[rows] + 0 * patches for name, column in table.destinations.items()}
+    return Firing(each, patches, numbers, ends)
+
+
+def with_parameters(model: Model, overrides: Overrides, habitat: Array | bool = True) -> Model:
+    """Return the plain model that holds while some parameters have been drawn or set."""
+    dropped, values = ("random", "interventions", "observed"), model.values_with(overrides)
+    content = {key: value for key, value in model.to_dict().items() if key not in dropped}
+    content["parameters"] = content.get("parameters", {}) | {n: values[n] for n in overrides}
+    # Aggregation takes a start's time scale from the way in which epsilon enters it.
+    is_kept = model.starts_use("epsilon") & (not model.habitats)
+    starts = model.initial * habitat
+    for table, start, kept in zip(content["species"].values(), starts, is_kept, strict=True):
+        if not kept:
+            table["initial"] = start
+    if model.habitats:  # one that never acts, so that the processes keep their sites
+        names = model.names_set & {*model.parameters}
+        content["interventions"] = [{"at": [], "set": {name: name for name in sorted(names)}}]
+    with quietly():
+        plain = Model.from_dict(content, source=model.source)
+    return plain.watching() if model.is_dated else plain
+
+
+def _after(times: Array, time: float) -> float:
+    at = np.searchsorted(times, time, "right")
+    return float(times[at]) if at < len(times) else np.inf
+
+
+def outputs_of(model: Model, times: Array, density: Array, history: History) -> Array:
+    """`[..., time, output, patch]`, from densities `[..., time, species, patch]`."""
+    result = np.zeros((*density.shape[:-2], len(model.outputs), len(model.patches)))
+    every = np.arange(len(model.patches))
+    history = history or [(0.0, model.values)]
+    edges = [*np.searchsorted(times, [time for time, _ in history]), len(times)]
+    for (_, values), first, last in zip(history, edges, edges[1:], strict=False):
+        for index, tree in enumerate(model.output_trees if last > first else ()):
+            result[..., first:last, index, :] = in_state(
+                tree, values, density[..., first:last, :, :], times[first:last, None], every
+            )
+    return result

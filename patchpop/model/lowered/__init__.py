@@ -1,0 +1,1 @@
+"""The model as engines need it: numbers for each patch, and one list of processes."""

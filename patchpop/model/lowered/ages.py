@@ -1,0 +1,83 @@
+"""Age. To a model it is a trait that grows; to an engine, the time since a birth that it keeps."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.expressions.tree import Apply, Node, Number, Time, TraitValue, substituted
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.traits import ResolvedTrait
+from patchpop.model.written.dependencies import used_by
+
+if TYPE_CHECKING:
+    from patchpop.model.core import Model
+
+
+def has_own_age(model: "Model") -> bool:
+    """Whether the user has given that name to something else."""
+    traits = (species.traits for species in model.species.values())
+    tables = model.parameters, model.species, model.random, model.series, model.outputs, *traits
+    return any("age" in table for table in tables)
+
+
+def species_with_age(model: "Model") -> set[str]:
+    """Those that have an `initial_age`, or that act at a rate that uses their age."""
+    given = {name for name, each in model.species.items() if each.initial_age is not None}
+    if has_own_age(model):
+        if given:
+            raise InputError(
+                f"species.{min(given)}.initial_age: your own name `age` hides the age. Rename it."
+            )
+        return given
+    texts: list[tuple[Any, Any]] = [(e.predator, (e.rate, e.conversion)) for e in model.predation]
+    texts += [(_actor_in(each.equation), each.rate) for each in model.reactions]
+    for each in model.interventions:
+        if "age" not in (each.table or ()):
+            texts += [(_actor_in(a.equation), (a.chance, a.mean, a.number)) for a in each.apply]
+    for name, species in model.species.items():
+        rates = [text for move in species.moves for text in (move.rate, move.kernel, move.survival)]
+        rates += [trait.redraw for trait in species.traits.values()]
+        texts.append((name, (species.birth, species.death, *rates)))
+    for actor, written in texts:
+        with suppress(InputError):  # it is reported later, with its key
+            if isinstance(actor, str) and "age" in used_by([written], model.parameters):
+                given.add(actor)
+    return given
+
+
+def _actor_in(equation: Any) -> str | None:
+    found = re.match(r"\s*\d*\s*\*?\s*([^\W\d]\w*)", str(equation))
+    return found[1] if found else None
+
+
+def dated(process: Process, traits: Sequence[ResolvedTrait]) -> Process:
+    """For engines, whose column for the age holds the time of birth."""
+    for trait in (each for each in traits if each.is_age and each.species == process.actor):
+        birth = TraitValue(trait.column, False)
+        # Bounds take the time from a window that may open before a birth.
+        age: dict[Node, Node] = {birth: Apply("max", (Number(0.0), Apply("-", (Time(), birth))))}
+        rate, brood = process.rate, process.brood
+        process = replace(
+            process,
+            rate=replace(rate, tree=substituted(rate.tree, age)),
+            brood=brood and replace(brood, tree=substituted(brood.tree, age)),
+        )
+    return process
+
+
+def with_ages(model: "Model", species: int | None, traits: Array, time: float) -> Array:
+    """An engine's `traits[..., column]`, with the age in place of the time of birth."""
+    traits = traits.copy()
+    for trait in (each for each in model.ages if each.species == species):
+        traits[..., trait.column] = rounded(time - traits[..., trait.column], time)
+    return traits
+
+
+def rounded(ages: Array, time: float) -> Array:
+    """So that one born at 1.3 has the age 1 at 2.3, which in binary it falls short of."""
+    return ages.round(10 - math.floor(math.log10(time))) if time > 1e-200 else ages

@@ -1,0 +1,333 @@
+"""Interventions with their names bound: when each one acts, where, and what it sets."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, RateError, unknown, within
+from patchpop.expressions.binding import SCALES, Scope, bind, parameters_in, truth
+from patchpop.expressions.discontinuities import STEPS
+from patchpop.expressions.evaluation import constant
+from patchpop.expressions.formula import Formula, hoist
+from patchpop.expressions.tree import (
+    Apply,
+    Node,
+    Number,
+    Parameter,
+    Time,
+    densities,
+    forcing_terms,
+    is_constant,
+    reads_time,
+    substituted,
+    walk,
+)
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.pulses import ResolvedAction, check_actions, resolve_actions
+from patchpop.model.written.parts import Intervention
+from patchpop.model.written.timetables import MOST_ROWS, Timetable, columns_of, in_twelve_figures
+
+MOST_TIMES = 100_000
+# Kept among the parameters' values, under names that no parameter can have.
+LAST_STOP = " time"
+STOP = "stop"  # the key of the one that ends a run
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedIntervention:
+    key: str
+    times: Array
+    condition: Node | None
+    at_start: bool
+    patches: Array
+    sites: Array  # where the condition is tested: each of the patches, or one for them all
+    assignments: Mapping[str, Node]
+    missed: tuple[float, ...] = ()  # the times given that lie after the end
+    actions: tuple[ResolvedAction, ...] = ()
+    timetable: Timetable | None = None
+    rates: Array | None = None  # in each of `patches`, if it acts at random
+    priority: Node | None = None
+    persistent: bool = True
+    values_at_trigger: bool = False
+    is_from_sbml: bool = False
+
+    @property
+    def memory(self) -> str:
+        """The name of the condition's last known value."""
+        return f" {self.key}"
+
+    def bad_value(self, source: str, name: str, value: float, patch: str, time: float) -> RateError:
+        """Return the error for a value that it cannot set."""
+        return RateError(
+            f"{source}: {self.key}.set.{name} is {value} in patch {patch!r} at t = {time:.6g}. "
+            "Look for a division by zero."
+        )
+
+    def until_next_stop(self, values: Mapping[str, Array]) -> Formula:
+        assert self.condition is not None
+        return hoist(_at_last_stop(self.condition), values, self.sites, self.sites)
+
+    def trigger(self, values: Mapping[str, Array]) -> Process:
+        """A process whose rate is infinite once the condition has changed, which stops any kernel."""
+        assert self.condition is not None
+        changed = Apply("!=", (_at_last_stop(self.condition), Parameter(self.memory)))
+        rate = hoist(
+            Apply("if", (changed, Number(np.inf), Number(0.0))), values, self.sites, self.sites
+        )
+        written = ((f"{self.key}.when", ""),) * len(self.sites)
+        return Process("trigger", self.key, None, {}, {}, rate, self.sites, self.sites, written)
+
+
+def resolve_intervention(
+    key: str,
+    part: Intervention,
+    until: float,
+    values: Mapping[str, Array],
+    scope: Scope,
+    home: Array,
+    fixed: Collection[str],
+) -> ResolvedIntervention:
+    """`fixed` are the parameters that cannot be set."""
+    changing = replace(scope, is_rate=True, random=())
+    with within(key):
+        timings = [key for key in ("at", "when", "rate", "table") if getattr(part, key) is not None]
+        if len(timings) != 1:
+            raise InputError("give either at, a time, or when, a condition, or a rate, or a table.")
+        if part.at is None and part.every is not None:
+            raise InputError(
+                f"`{timings[0]}` says when it acts, and takes no `every`. Remove that."
+            )
+        if not isinstance(part.at_start, bool | None) or (
+            part.when is None and part.at_start is not None
+        ):
+            raise InputError("at_start is true or false, and goes with `when`.")
+        for flag in ("persistent", "values_at_trigger"):
+            given = getattr(part, flag)
+            if given is not None and (
+                not isinstance(given, bool) or part.when is None or part.apply
+            ):
+                raise InputError(f"{flag} is true or false, and goes with `when` and `set` alone.")
+    with within(f"{key}.priority"):
+        priority = None if part.priority is None else bind(part.priority, changing)
+    with within(f"{key}.patch"):
+        names = part.patch if isinstance(part.patch, tuple) else [part.patch]
+        patches = (
+            np.arange(len(scope.patches))
+            if part.patch is None
+            else np.unique([scope.patch(n) for n in names]).astype(int)
+        )
+        if not len(patches):
+            raise InputError("the list is empty. Name a patch, or leave the key out for all.")
+    with within(f"{key}.when"):
+        condition = None if part.when is None else truth(bind(part.when, changing))
+        condition = condition and _checked_condition(condition, may_be_fixed=bool(part.sbml))
+        condition = condition and _despite_rounding(condition, until)
+    with within(f"{key}.set"):
+        if not (checks.table(part.set, '{ N = "0.5 * N" }') or part.apply):
+            raise InputError("it is empty. Name a species or a parameter, or give apply.")
+    times, missed = _times(key, part, until, values, scope)
+    with within(f"{key}.table"):
+        timetable = None if part.table is None else _timetable(part, until, scope)
+    if timetable:
+        times = np.unique(timetable.times[timetable.times <= until])
+        missed = () if len(times) else (timetable.times[0],)
+        changing = replace(changing, parameters={*scope.parameters, *timetable.numbers})
+    actions = resolve_actions(
+        key, part.apply, changing, timetable.destinations if timetable else {}
+    )
+    if timetable and timetable.patches is not None:
+        for own in np.unique(timetable.patches)[:, None]:
+            _check_row(key, actions, home, own, scope)
+    check_actions(actions, values, home, patches)
+    changed = {each.actor for each in actions if each.uses_up_actor}
+    changed |= {species for each in actions for species in each.arrivals}
+    assignments = {}
+    for name, written in part.set.items():
+        with within(f"{key}.set.{name}"):
+            _check_target(name, scope, fixed, home[:, patches])
+            if name in scope.species and scope.species[name] in changed:
+                raise InputError("apply changes it too. Put one of them in a later intervention.")
+            assignments[name] = bind(written, changing)
+    with within(f"{key}.rate"):
+        rates = None if part.rate is None else _rates(part.rate, until, values, scope, patches)
+    return ResolvedIntervention(
+        key,
+        times,
+        condition,
+        part.at_start is not False,
+        patches,
+        _sites(condition, patches),
+        assignments,
+        missed,
+        actions,
+        timetable,
+        rates,
+        priority,
+        part.persistent is not False,
+        bool(part.values_at_trigger),
+        bool(part.sbml),
+    )
+
+
+def _timetable(part: Intervention, until: float, scope: Scope) -> Timetable:
+    numbers, places = columns_of(part.table, scope.patches)
+    times, patches = in_twelve_figures(numbers.pop("time"), until), places.pop("patch", None)
+    if times[0] < 0:
+        raise InputError(f"a time is {times[0]:g}. Make each 0 or more.")
+    if patches is not None and part.patch is not None:
+        raise InputError("it has a column of patches. Remove the key patch.")
+    return Timetable(times, patches, numbers, places)
+
+
+def _check_row(
+    key: str, actions: Sequence[ResolvedAction], home: Array, patch: Array, scope: Scope
+) -> None:
+    needs = (
+        [*[e.actor or 0] * (e.actor is not None), *e.arrivals * (e.to is None)] for e in actions
+    )
+    if actions and not any(home[species, patch].all() for species in needs):
+        raise InputError(
+            f"{key}.table: it has rows for {list(scope.patches)[patch.item()]!r}, which lives_in "
+            "leaves out. Add the patch there, or remove them."
+        )
+
+
+def _rates(
+    written: Any, until: float, values: Mapping[str, Array], scope: Scope, patches: Array
+) -> Array:
+    tree = bind(written, replace(scope, is_rate=True))
+    if not is_constant(tree) or parameters_in(tree) & {*scope.random}:
+        raise InputError(
+            "must stay the same through a run. Let the chance or the number vary instead."
+        )
+    rates = constant(tree, values, patches, patches)
+    if not (rates >= 0).all():
+        raise InputError(f"is {rates.min():g}. Make it 0 or more.")
+    if rates.sum() * until > MOST_ROWS:
+        raise InputError(
+            f"it would act more than {MOST_ROWS:,} times in a run, the limit. Lower it."
+        )
+    return rates
+
+
+def resolve_stop(written: str, scope: Scope) -> ResolvedIntervention:
+    with within(STOP):
+        condition = truth(bind(written, replace(scope, is_rate=True)))
+        if not densities(condition):
+            raise InputError(
+                'give "extinction", species, or a condition on densities, such as "total(N) > 30".'
+            )
+        _checked_condition(condition)
+    every = np.arange(len(scope.patches))
+    return ResolvedIntervention(
+        STOP, np.empty(0), condition, True, every, _sites(condition, every), {}
+    )
+
+
+def _sites(condition: Node | None, patches: Array) -> Array:
+    is_local = condition and any(getattr(node, "where", None) == "here" for node in walk(condition))
+    return patches if is_local else patches[:1]
+
+
+def _times(
+    key: str, part: Intervention, until: float, values: Mapping[str, Array], scope: Scope
+) -> tuple[Array, tuple[float, ...]]:
+    def number(name: str, written: Any) -> float:
+        with within(f"{key}.{name}"):
+            every = np.arange(len(scope.patches))
+            value = constant(bind(written, scope), values, every, every)
+            if (
+                not (value == value[0]).all()
+                or not value[0] >= 0
+                or (name == "every" and not value[0])
+            ):
+                raise InputError(
+                    f"must be one time, {'above 0' if name == 'every' else '0 or more'}, not {written!r}."
+                )
+        return float(value[0])
+
+    starts = [
+        number("at", at)
+        for at in (part.at if isinstance(part.at, tuple) else [part.at] * (part.at is not None))
+    ]
+    missed = tuple(start for start in starts if start > until * (1 + 5e-12))
+    if part.every is not None:
+        every = number("every", part.every)
+        if len(starts) * until / every > MOST_TIMES:
+            raise InputError(
+                f"{key}: it acts more than {MOST_TIMES:,} times, the limit. Raise `every`."
+            )
+        starts = [
+            start + n * min(every, 2 * until)
+            for start in starts
+            for n in range(int(until / every) + 2)
+        ]
+    rounded = in_twelve_figures(starts, until)
+    return np.unique(rounded[rounded <= until]), missed
+
+
+def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) -> None:
+    if name in scope.species:
+        if not home[scope.species[name]].any():
+            raise InputError("lives_in leaves out that patch. Add it there, or choose another.")
+    elif name in fixed or name in SCALES or name in scope.inlined:
+        raise InputError(
+            "only a species or a plain parameter can be set: not a scale, an output, one that is random or "
+            "follows the time, or one that a draw or an intervention's rate uses."
+        )
+    elif name not in scope.parameters:
+        raise unknown("species or parameter", name, [*scope.species, *scope.parameters])
+
+
+def _checked_condition(condition: Node, may_be_fixed: bool = False) -> Node:
+    if not all(map(_is_stepped, forcing_terms(condition))):
+        raise InputError('compare t with numbers and not with densities, as in "t > 5 and N < 2".')
+    if (
+        not may_be_fixed
+        and not densities(condition)
+        and not reads_time(condition)
+        and not any(isinstance(n, Parameter) for n in walk(condition))
+    ):
+        raise InputError(
+            'it never changes. Give a condition, such as "total(N) > 30", or use `at`.'
+        )
+    return condition
+
+
+def _despite_rounding(node: Node, until: float) -> Node:
+    """Few times make `mod(t, 1) == 0.3` hold in floating point, so it holds for an instant round each."""
+    if not (isinstance(node, Apply) and reads_time(node)):
+        return node
+    timed = [arg for arg in node.args if reads_time(arg)]
+    if (
+        node.operation not in ("==", "!=", ">=", "<")
+        or timed == [Time()]
+        or all(map(_is_stepped, timed))
+    ):
+        return Apply(node.operation, tuple(_despite_rounding(arg, until) for arg in node.args))
+    # A little ahead, so that what is due at a time has happened by then.
+    sides = tuple(
+        substituted(arg, {Time(): Apply("*", (Time(), Number(1 + 2e-15)))}) for arg in node.args
+    )
+    if node.operation in (">=", "<"):
+        return Apply(node.operation, sides)
+    fixed = next((arg for arg in node.args if not reads_time(arg)), Number(0.0))
+    slack = Apply("+", (Apply("*", (Number(1e-12), Apply("abs", (fixed,)))), Number(1e-14 * until)))
+    return Apply(
+        "<=" if node.operation == "==" else ">", (Apply("abs", (Apply("-", sides),)), slack)
+    )
+
+
+def _is_stepped(node: Node) -> bool:
+    return not reads_time(node) or (
+        isinstance(node, Apply) and (node.operation in STEPS or all(map(_is_stepped, node.args)))
+    )
+
+
+def _at_last_stop(node: Node) -> Node:
+    """A run stops wherever a comparison of the time changes, so between stops any time will do."""
+    return substituted(node, {Time(): Parameter(LAST_STOP)})

@@ -1,0 +1,121 @@
+"""A process: one kind of event.
+
+Every engine and every derivation reads the list of these, and nothing else about a model's dynamics.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Node
+from patchpop.model.lowered.dispersal import LinkTerms
+
+Kind = Literal["birth", "death", "move", "predation", "reaction", "redraw", "noise", "trigger"]
+Place = Literal["here", "dest"]
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """One kind of event, stated once for all the sites (patches or links) where it can happen.
+
+    At site i the actor is in `patch[i]`, which is "here", and `dest[i]` is "dest". The event waits
+    for its `reactants` to be here, and then adds its `stoichiometry`, by species and place. `brood`
+    is the mean number of further offspring of the actor. It runs at `rate / epsilon^time_scale`.
+    """
+
+    kind: Kind
+    label: str
+    actor: int | None
+    reactants: Mapping[int, int]
+    stoichiometry: Mapping[tuple[int, Place], int]
+    rate: Formula
+    patch: Array
+    dest: Array
+    # By site, for messages: the rate's key in the model file, and its text.
+    written: tuple[tuple[str, Any], ...]
+    brood: Formula | None = None
+    redraws: str | None = None  # the trait that the actor draws afresh
+    net: bool = False  # whether its rate is meant to turn negative
+    per_capita: bool = True  # if not, its rate is the whole flux, as a density
+    time_scale: int = 0  # 0 is slow, 1 fast and 2 very fast
+    varies_with_epsilon: bool = False  # whether `rate` or `brood` still does
+    # `rate` in the parameters' names, by its key in `written`; and `brood` likewise.
+    trees: Mapping[str, Node] = field(default_factory=dict)
+    brood_tree: Node | None = None
+    is_from_sbml: bool = False
+    link_terms: Mapping[str, LinkTerms] = field(default_factory=dict)  # by key too, for a move's
+    other_texts: tuple[Any, ...] = ()  # that its rate is made from, such as a kernel
+
+    @property
+    def texts(self) -> set[Any]:
+        """All that its rate is made from, as written."""
+        return {text for _, text in set(self.written)} | {*self.other_texts}
+
+    def tree_at(self, site: int, guarded: bool = False) -> Node:
+        """Its rate at one site, in the parameters' names alone. If `guarded`, they may change."""
+        key, places = self.written[site][0], (int(self.patch[site]), int(self.dest[site]))
+        terms = self.link_terms.get(key)
+        return terms.written_out(self.trees[key], *places, guarded) if terms else self.trees[key]
+
+    @property
+    def is_fast(self) -> bool:
+        return self.time_scale > 0
+
+    @cached_property
+    def changes_patch(self) -> bool:
+        return any(place == "dest" for _, place in self.stoichiometry)
+
+    @cached_property
+    def changes(self) -> dict[int, int]:
+        """The stoichiometry in the actor's own patch, by species."""
+        return {s: n for (s, place), n in self.stoichiometry.items() if place == "here"}
+
+    @property
+    def needs(self) -> Mapping[int, int]:
+        """Another name for `reactants`."""
+        return self.reactants
+
+    @property
+    def products(self) -> Counter[tuple[int, Place]]:
+        """Those who are there after the event, besides a brood."""
+        products = Counter[tuple[int, Place]]({(s, "here"): n for s, n in self.reactants.items()})
+        products.update(self.stoichiometry)
+        return +products
+
+    def jumps(self) -> Iterator[tuple[int, Array, int]]:
+        """The stoichiometry at every site: a species, its patch by site, and its change."""
+        for (species, place), change in self.stoichiometry.items():
+            yield species, self.dest if place == "dest" else self.patch, change
+
+    def changes_among(self, species: int) -> Array:
+        """`changes`, as a row for a model with so many `species`."""
+        return np.array([self.changes.get(each, 0) for each in range(species)], dtype=float)
+
+    def scaled(self, rate: Any, epsilon: Any, size: Any = 1.0) -> Any:
+        """`rate` as events per unit of slow time: for one actor if per capita, and else in all."""
+        rate = rate if self.per_capita else rate * size
+        return rate / epsilon**self.time_scale if self.is_fast else rate
+
+    @property
+    def actor_dies(self) -> bool:
+        """It does unless its species is among the products."""
+        if self.actor is None or self.changes_patch:
+            return False
+        return self.reactants[self.actor] + self.changes.get(self.actor, 0) == 0
+
+    @property
+    def victims(self) -> dict[int, int]:
+        """Those removed besides the actor, who are drawn evenly from the patch."""
+        lost = {s: -n - (s == self.actor and self.actor_dies) for s, n in self.changes.items()}
+        return {s: n for s, n in lost.items() if n > 0 and not self.changes_patch}
+
+    @property
+    def newborn(self) -> dict[int, int]:
+        """Those added besides a brood. Their parent is a reactant of their species, if any."""
+        return {species: change for species, change in self.changes.items() if change > 0}

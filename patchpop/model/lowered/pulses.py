@@ -1,0 +1,250 @@
+"""The entries of `apply`: what each does to an individual, and how many times it does so."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError, RateError, within
+from patchpop.expressions.binding import Scope, bind, parameters_in
+from patchpop.expressions.evaluation import constant, in_state
+from patchpop.expressions.tree import Node, is_constant, trait_values
+from patchpop.model.written.equations import sides_of
+from patchpop.model.written.parts import Action
+from patchpop.sampling import poisson
+
+_KINDS = ("chance", "mean", "number")
+_MOST = 1e15  # individuals: no run holds more
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class ResolvedAction:
+    key: str
+    kind: str  # chance, mean or number
+    amount: Node
+    actor: int | None
+    survives: bool  # whether the actor is among the products
+    newborn: Mapping[int, int]  # the other products
+    to: int | str | None  # a patch, or a column of the table
+
+    @property
+    def carries_actor(self) -> bool:
+        """One that acts many times over can only send its offspring."""
+        return self.survives and self.to is not None and self.kind != "mean"
+
+    @property
+    def uses_up_actor(self) -> bool:
+        return self.actor is not None and (self.carries_actor or not self.survives)
+
+    @property
+    def arrivals(self) -> list[int]:
+        """The species that it puts in a patch."""
+        return [*self.newborn, *[self.actor or 0] * self.carries_actor]
+
+
+def resolve_actions(
+    key: str, parts: Sequence[Action], scope: Scope, destinations: Mapping[str, Array]
+) -> tuple[ResolvedAction, ...]:
+    """`destinations` are the table's columns of patches."""
+    return tuple(
+        _resolved(f"{key}.apply[{n}]", part, scope, destinations) for n, part in enumerate(parts, 1)
+    )
+
+
+def _resolved(key: str, part: Action, scope: Scope, columns: Mapping[str, Array]) -> ResolvedAction:
+    with within(f"{key}.equation"):
+        reactants, products = sides_of(part.equation, scope)
+        if reactants.total() > 1:
+            raise InputError(
+                'it acts on one individual at a time. Put one on the left, as in "S -> V".'
+            )
+    actor = next(iter(reactants), None)
+    survives = actor in products
+    with within(key):
+        given = [kind for kind in _KINDS if getattr(part, kind) is not None]
+        if len(given) != 1:
+            raise InputError("give one of chance, mean and number.")
+        (kind,) = given
+        if kind == "chance" and actor is None:
+            raise InputError("there is nobody on the left to take a chance. Use number or mean.")
+        if kind == "mean" and actor is not None and not survives:
+            raise InputError(
+                "it uses up the actor, so it can happen only once to each. Use chance."
+            )
+    with within(f"{key}.{kind}"):
+        amount = bind(getattr(part, kind), replace(scope, actor=actor))
+        if kind == "number" and trait_values(amount):
+            raise InputError("a number is for a whole patch. For a trait or an age, use chance.")
+    with within(f"{key}.to"):
+        to = part.to if part.to is None or part.to in columns else scope.patch(part.to)
+        action = ResolvedAction(key, kind, amount, actor, survives, dict(products - reactants), to)
+        if to is not None and not action.arrivals:
+            raise InputError(
+                "it sends nobody there. Give the equation a product, with chance or number."
+            )
+    return action
+
+
+def check_actions(
+    actions: Sequence[ResolvedAction], values: Mapping[str, Array], home: Array, patches: Array
+) -> None:
+    """What can be known before a run."""
+    chances: dict[int | None, Any] = {}
+    for each in actions:
+        is_able = home[each.actor, patches] if each.actor is not None else patches >= 0
+        if not isinstance(each.to, str):
+            is_able &= home[each.arrivals][:, patches if each.to is None else [each.to]].all(axis=0)
+        if not is_able.any():
+            raise InputError(
+                f"{each.key}: lives_in keeps its species out of those patches. Check both."
+            )
+        if is_constant(each.amount) and parameters_in(each.amount) <= values.keys():
+            own = np.where(is_able, constant(each.amount, values, patches, patches), 0)
+            if (faults := _faults(each, own)).any():
+                raise InputError(f"{each.key}.{each.kind} is {own[faults][0]:g}. {_remedy(each)}")
+            if each.kind == "chance" and each.uses_up_actor:
+                total = chances[each.actor] = chances.get(each.actor, 0) + own
+                if total.max() > 1 + _ROUNDING:
+                    raise InputError(f"{each.key}: {_competition(total.max())}")
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse:
+    """One firing of an `apply`. A *site* is a place in `patches`."""
+
+    actions: Sequence[ResolvedAction]
+    patches: Array
+    destinations: Mapping[str, Array]  # by column and site
+    values: Mapping[str, Array]
+    density: Array
+    habitat: Array  # [species, patch]
+    time: float
+    size: float | None  # None for an ODE
+    source: str
+    names: Sequence[str]  # of all the patches
+
+    @property
+    def actors(self) -> list[int | None]:
+        return list(dict.fromkeys(action.actor for action in self.actions))
+
+    def ends(self, action: ResolvedAction) -> Array:
+        """By site: the patch that its products go to."""
+        if isinstance(action.to, str):
+            return self.destinations[action.to]
+        return self.patches if action.to is None else np.full(len(self.patches), action.to)
+
+    def applied(self, before: Array, rng: np.random.Generator | None = None) -> Array:
+        """On counts `[species, patch]`, with `rng`; or else on densities, by the means."""
+        after = before.astype(float)
+        for actor in self.actors:
+            present = None if actor is None else before[actor, self.patches][None]
+            for action, (times,) in self.outcomes(actor, present, rng):
+                if action.uses_up_actor:
+                    after[actor, self.patches] -= times
+                for species, count in action.newborn.items():
+                    np.add.at(after[species], self.ends(action), float(count) * times)
+                if action.carries_actor:
+                    np.add.at(after[actor], self.ends(action), times)
+        return np.maximum(after, 0)
+
+    def outcomes(
+        self,
+        actor: int | None,
+        present: Array | None,
+        rng: Any,
+        traits: Array | None = None,
+        sites: slice = slice(None),
+    ) -> Iterator[tuple[ResolvedAction, Array]]:
+        """Each of this actor's actions, and the times `[class, site]` that it happens.
+
+        `present[class, site]` are the actors, and `traits[class, column]` theirs. With `rng` there is
+        one class, or one site with a class for each individual. Chances come before numbers.
+        """
+        if present is None:
+            present = np.ones((1, len(self.patches[sites])), dtype=np.int64)
+        left, taken = present, np.zeros(present.shape)
+        own = (action for action in self.actions if action.actor == actor)
+        for action in sorted(own, key=lambda action: action.kind == "number"):
+            amount = self._amount(action, present, traits, sites)
+            pool = left if action.uses_up_actor else present
+            if action.kind == "chance" and action.uses_up_actor:
+                if (faults := taken + amount > 1 + _ROUNDING).any():
+                    self._report(action, faults, sites, _competition((taken + amount)[faults][0]))
+                is_rest = (amount > 0) & (taken + amount > 1 - 1e-14)
+                given_others = np.where(is_rest, 1, amount / np.maximum(1 - taken, 1e-14))
+                amount, taken = given_others, taken + amount
+            times = self._times(action, pool, amount, rng)
+            left = left - times if action.uses_up_actor else left
+            yield action, times
+
+    def _times(
+        self, action: ResolvedAction, pool: Array, amount: Array, rng: np.random.Generator | None
+    ) -> Array:
+        if rng is None:
+            if action.kind == "number" and action.actor is not None:
+                return pool * np.minimum(amount / np.maximum(pool.sum(axis=0), 1e-300), 1)
+            return pool * amount
+        if action.kind == "chance":
+            return rng.binomial(pool, np.minimum(amount, 1))
+        if action.actor is None or action.kind == "number":
+            amount = np.minimum(amount.max(axis=0, keepdims=True) * self.size, _MOST)
+        if action.kind == "mean":
+            return self._poisson(rng, np.minimum(pool * amount, _MOST))
+        # A part of an individual counts by chance, so that the mean is the ODE's.
+        count = np.floor(amount.round(9) + rng.random(amount.shape)).astype(np.int64)
+        if action.actor is None or len(pool) == 1:
+            return count if action.actor is None else np.minimum(count, pool)
+        chosen = np.zeros_like(pool)
+        chosen[rng.permutation(np.flatnonzero(pool))[: count.item()]] = 1
+        return chosen
+
+    def _amount(
+        self, action: ResolvedAction, present: Array, traits: Array | None, sites: slice
+    ) -> Array:
+        is_able = present > 0
+        for species in action.arrivals:
+            is_able = is_able & self.habitat[species, self.ends(action)[sites]]
+        amount = np.where(is_able, self._evaluated(action, traits, sites), 0.0)
+        if (faults := _faults(action, amount)).any():
+            problem = f"{action.kind} is {amount[faults][0]:g}. {_remedy(action)}"
+            self._report(action, faults, sites, problem)
+            amount[faults] = 0
+        return amount
+
+    def _evaluated(self, action: ResolvedAction, traits: Array | None, sites: slice) -> Array:
+        state = self.values, self.density, self.time, self.patches[sites], self.size, traits
+        return in_state(action.amount, *state)
+
+    def _poisson(self, rng: Any, means: Array) -> Array:
+        return poisson(rng, means)
+
+    def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:
+        patch = self.patches[sites][faults.any(axis=0).argmax()]
+        raise RateError(self._described(action, patch, self.time, problem))
+
+    def _described(self, action: ResolvedAction, patch: int, time: float, problem: str) -> str:
+        place = f"in patch {self.names[patch]!r} at t = {time:.6g}"
+        return f"{self.source}: {action.key}: {place}, {problem}"
+
+
+def _faults(action: ResolvedAction, amount: Array) -> Array:
+    most = {"chance": 1 + _ROUNDING, "mean": 1e300}.get(
+        action.kind, 1e300 if action.actor is None else np.inf
+    )
+    return ~((amount >= 0) & (amount <= most))
+
+
+def _remedy(action: ResolvedAction) -> str:
+    return (
+        "Keep it between 0 and 1." if action.kind == "chance" else "Keep it finite and 0 or more."
+    )
+
+
+def _competition(total: float) -> str:
+    return (
+        f"the chances of the entries that use up this actor add up to {total:g}. They compete, so "
+        "keep their sum at 1 or less; or put one in a later intervention, to act on the survivors."
+    )

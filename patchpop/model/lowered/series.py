@@ -1,0 +1,71 @@
+"""A model's series, as a table for each patch."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from patchpop import checks
+from patchpop.arrays import Array
+from patchpop.errors import InputError, listed
+from patchpop.expressions.series import SeriesTable, series_table
+from patchpop.model.written.parts import Series
+from patchpop.model.written.timetables import columns_of
+
+_ROUNDING = 1e-9
+
+
+def tables_of(
+    name: str, part: Series, patches: Mapping[str, int], until: float
+) -> list[SeriesTable]:
+    if part.between not in (None, "linear", "step"):
+        raise InputError(f'between is "linear" or "step", not {part.between!r}.')
+    period = 0.0 if part.repeat is None else checks.positive("repeat", part.repeat)
+    numbers, places = columns_of(part.table, patches)
+    if "value" not in numbers:
+        raise InputError("its table needs a list called value. Add it, or give file.")
+
+    def table(label: str, where: str, rows: Array | slice) -> SeriesTable:
+        times, values = _spanning(
+            numbers["time"][rows], numbers["value"][rows], period, until, where
+        )
+        return series_table(label, times, values, period, part.between != "step")
+
+    if "patch" not in places:
+        return [table(name, "", slice(None))] * len(patches)
+    counts = np.bincount(places["patch"], minlength=len(patches))
+    if lacking := [patch for patch, count in zip(patches, counts, strict=True) if not count]:
+        raise InputError(f"it has no rows for {listed(lacking)}. Give each patch a series.")
+    each = np.split(np.argsort(places["patch"], kind="stable"), counts.cumsum()[:-1])
+    return [
+        table(f"{name}[{patch}]", f" for {patch!r}", rows)
+        for patch, rows in zip(patches, each, strict=True)
+    ]
+
+
+def _spanning(
+    times: Array, values: Array, period: float, until: float, where: str
+) -> tuple[Array, Array]:
+    """The rows, once it is known that they cover the run, or one period."""
+    first, last = times[0], times[-1]
+    if (np.diff(times) == 0).any():
+        raise InputError(f"two rows{where} have the same time. Keep one.")
+    if period:
+        beyond = (last - first) / period - 1
+        if beyond > _ROUNDING or (beyond > -_ROUNDING and values[0] != values[-1]):
+            raise InputError(
+                f"its rows{where} run from t = {first:g} to {last:g}, which repeat = {period:g} would "
+                "overlap. Raise repeat, or keep the rows of one period."
+            )
+        kept = len(times) - (beyond > -_ROUNDING)
+        return np.append(times[:kept], first + period), np.append(values[:kept], values[0])
+    if first > _ROUNDING * until:
+        raise InputError(
+            f"its first row{where} is at t = {first:g}, and a run starts at 0. Add an earlier row, set "
+            "origin to the table's time at the start, or give repeat."
+        )
+    if last < until * (1 - _ROUNDING):
+        raise InputError(
+            f"its last row{where} is at t = {last:g}, and the run goes on to {until:g}. Add rows, lower "
+            "until, or give repeat."
+        )
+    return times, values

@@ -1,0 +1,163 @@
+"""How a rate scales with epsilon, which decides its time scale, and its limit as epsilon shrinks."""
+
+import graphlib
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from patchpop.arrays import Array
+from patchpop.errors import InputError
+from patchpop.expressions.binding import Scope, bind
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Apply, Node, Number, Parameter, Time, reads_time, walk
+from patchpop.model.written.dependencies import dependents, names_in
+
+# A rate has its limit at the first, to the last figure. The second shows whether it has one.
+VANISHING, NEARLY_VANISHING = 2.0**-300, 2.0**-200
+_NEGLIGIBLE = 1e-40
+# The model's own epsilon, which the limit leaves alone, goes by a name that no parameter can have.
+OWN_EPSILON = " own epsilon"
+
+
+class Power(NamedTuple):
+    """An expression is of the order of epsilon^degree; if `is_exact`, it is proportional to that."""
+
+    degree: float = 0
+    is_exact: bool = True
+
+
+_ZERO = Power(math.inf)
+
+
+def declared_scale(fast: Any, default: int) -> int:
+    """The power of 1/epsilon that the key `fast` stands for."""
+    if fast is None:
+        return default
+    if not isinstance(fast, int) or fast not in (0, 1, 2):
+        raise InputError(f"must be true, false, or 2 for 1/epsilon^2, not {fast!r}.")
+    return int(fast)
+
+
+def parameter_powers(written: Mapping[str, Any], scope: Scope) -> dict[str, Power]:
+    """Of epsilon, and of each parameter that depends on it."""
+    powers, names = {"epsilon": Power(1)}, dependents(written, {"epsilon"}) - {"epsilon"}
+    uses = {name: names_in(written[name]) & names for name in names}
+    for name in graphlib.TopologicalSorter(uses).static_order():
+        value = written[name]
+        value = tuple(value.values()) if isinstance(value, Mapping) else value
+        entries = value if isinstance(value, tuple) else (value,)
+        powers[name] = reduce(_sum, (power_of(bind(each, scope), powers) for each in entries))
+    return powers
+
+
+def power_of(node: Node, parameters: Mapping[str, Power]) -> Power:
+    if not isinstance(node, Apply):
+        if isinstance(node, Parameter):
+            return parameters.get(node.name, Power())
+        return _ZERO if node == Number(0.0) else Power()
+    parts = [power_of(arg, parameters) for arg in node.args]
+    first, last, is_exact = parts[0], parts[-1], all(part.is_exact for part in parts)
+    if all(part in (Power(), _ZERO) for part in parts):
+        return Power()
+    match node.operation, node.args[-1]:
+        case "*", _:
+            return Power(first.degree + last.degree, is_exact)
+        case "/", _:
+            return Power(first.degree - last.degree, is_exact)
+        case "^", Number(exponent):
+            return Power(first.degree * exponent, is_exact)
+        case "^", Apply("negate", (Number(exponent),)):
+            return Power(-first.degree * exponent, is_exact)
+        case "sqrt", _:
+            return Power(first.degree / 2, is_exact)
+        case "negate" | "abs", _:
+            return first
+        case "min", _ if _ZERO not in parts:
+            return Power(max(first.degree, last.degree), _sum(first, last).is_exact)
+        case "+" | "-" | "max" | "min", _:
+            return _sum(first, last)
+        case "if", _:
+            either = _sum(parts[1], last)
+            return Power(either.degree, either.is_exact and first in (Power(), _ZERO))
+    return Power(0, False)
+
+
+def _sum(one: Power, other: Power) -> Power:
+    if _ZERO in (one, other):
+        return other if one == _ZERO else one
+    return Power(min(one.degree, other.degree), one == other and one.is_exact)
+
+
+class Scaled(NamedTuple):
+    """A rate of `tree / epsilon^time_scale`. The tree may still `vary` with epsilon."""
+
+    tree: Node
+    time_scale: int
+    varies: bool
+
+
+def scaled(tree: Node, declared: int, parameters: Mapping[str, Power]) -> Scaled:
+    """The rate `tree / epsilon^declared`, with its leading power of epsilon taken out."""
+    degree, is_exact = power_of(tree, parameters)
+    if not float(degree).is_integer():
+        return Scaled(tree, declared, tree != Number(0.0))
+    scale = max(0, declared - int(degree))
+    return Scaled(times_epsilon(tree, scale - declared), scale, not is_exact or degree > declared)
+
+
+def times_epsilon(tree: Node, power: int) -> Node:
+    for _ in range(abs(power)):
+        match tree:
+            case Apply("*" | "/" as last, (rest, Parameter("epsilon"))) if (last == "/") == (
+                power > 0
+            ):
+                tree = rest
+            case _:
+                tree = Apply("*" if power > 0 else "/", (tree, Parameter("epsilon")))
+    return tree
+
+
+def without_traces(formula: Formula) -> Formula:
+    """With 0 for what is left of a vanishing epsilon, unless something is divided by it."""
+    sizes = np.abs(formula.values)
+    if (np.isfinite(sizes) & (sizes > 1 / _NEGLIGIBLE)).any():
+        return formula
+    return replace(formula, values=np.where(sizes < _NEGLIGIBLE, 0.0, formula.values))
+
+
+def has_limit(own: Formula, nearly: Formula, limit: Formula, is_fast: bool, until: float) -> bool:
+    """From one formula at the model's epsilon and at two vanishing ones, in many states.
+
+    A fast rate must not vanish in the limit anywhere, since what is left of it would be slow.
+    """
+    rng = np.random.default_rng(0)
+    states: dict[Node, Array] = defaultdict(lambda: 10 ** rng.uniform(-6, 9, (300, 1)))
+    states[Time()] = rng.uniform(0, until, (300, 1))
+    with np.errstate(all="ignore"):
+        today, near, last = (
+            each.evaluator(lambda node: lambda _: states[node])(None)
+            for each in (own, nearly, limit)
+        )
+        trace = 1e-25 * np.abs(today)
+        settles = np.abs(near - last) <= 1e-9 * np.abs(last) + trace
+        lasts = np.abs(last) >= trace * is_fast
+    return bool(((settles & lasts & np.isfinite(last)) | ~np.isfinite(today)).all())
+
+
+def follows_fast_time(tree: Node, parameters: Mapping[str, Power], only_jumps: bool) -> bool:
+    """Say whether a part of `tree` repeats or steps in t / epsilon. Sines count unless `only_jumps`.
+
+    The values of such a jump at a vanishing epsilon say nothing, since floats that large are whole.
+    """
+    operations = {"mod", "floor", "ceil"} if only_jumps else {"mod", "floor", "ceil", "sin", "cos"}
+    for node in walk(tree):
+        if isinstance(node, Apply) and node.operation in operations and reads_time(node):
+            phase = Apply("/", node.args) if node.operation == "mod" else node.args[0]
+            if power_of(phase, parameters).degree < 0:
+                return True
+    return False

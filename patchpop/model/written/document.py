@@ -1,0 +1,191 @@
+"""Convert between a model's parts and plain dicts laid out like a model file."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import MISSING, Field, fields
+from pathlib import Path
+from typing import Any
+
+from patchpop import checks
+from patchpop.errors import InputError, unknown, within
+from patchpop.landscapes.landscape import Landscape
+from patchpop.model.written.frozen import Part
+from patchpop.model.written.parts import (
+    Action,
+    Intervention,
+    Move,
+    Observed,
+    Predation,
+    Random,
+    Reaction,
+    Series,
+    Species,
+    Trait,
+)
+
+FORMAT = 1
+_TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until", "removed", "base")
+
+
+def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of the model that `document` describes."""
+    given = dict(checks.table(document, '{"until": 5, "species": ...}'))
+    version = checks.whole("format", given.pop("format", FORMAT), 1)
+    if version > FORMAT:
+        raise InputError(
+            f"format is {version}, and this release reads up to {FORMAT}. Upgrade patchpop."
+        )
+    _check_placement(given)
+    result = _keywords(model_class, given)
+    if isinstance(result.get("patches"), Mapping):
+        result["patches"] = landscape(result["patches"])
+    with within("species"):
+        tables = checks.table(result["species"], "[species.N]")
+    result["species"] = {name: _species(f"species.{name}", table) for name, table in tables.items()}
+    for key, kind in (
+        ("predation", Predation),
+        ("reactions", Reaction),
+    ):
+        result[key] = _parts(kind, key, result.get(key, ()), f"[[{key}]], in double brackets")
+    with within("interventions"):
+        entries = checks.sequence(
+            result.get("interventions", ()), "[[interventions]], in double brackets"
+        )
+    result["interventions"] = [
+        _intervention(f"interventions[{n}]", t) for n, t in enumerate(entries, 1)
+    ]
+    with within("series"):
+        tables = checks.table(result.get("series", {}), "[series.temperature]")
+    example = '{ file = "weather.csv" }'
+    result["series"] = {
+        name: _part(Series, f"series.{name}", t, example) for name, t in tables.items()
+    }
+    if "observed" in result:
+        result["observed"] = _part(Observed, "observed", result["observed"], "[observed]")
+    with within("random"):
+        tables = checks.table(result.get("random", {}), "[random.r]")
+    example = '{ draw = "uniform(0, 1)" }'
+    result["random"] = {
+        name: _part(Random, f"random.{name}", t, example) for name, t in tables.items()
+    }
+    return result
+
+
+def landscape(table: Mapping[str, Any]) -> Any:
+    return _part(Landscape, "patches", table, "{ ring = 10 }")
+
+
+def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
+    """A file's tables lie beside it, wherever it is run from."""
+    species = document.get("species")
+    tables = [document.get("patches"), document.get("observed")]
+    for each in species.values() if isinstance(species, dict) else ():
+        tables += (
+            each["moves"] if isinstance(each, dict) and isinstance(each.get("moves"), list) else []
+        )
+    for own in (document.get("series"), document.get("interventions")):
+        tables += own.values() if isinstance(own, dict) else own if isinstance(own, list) else []
+    for table, key in itertools.product(tables, ("file", "links", "matrix", "table")):
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = str(folder / Path(table[key].replace("\\", "/")).expanduser())
+    return document
+
+
+def overlaid(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """The tables in `changes` change keys of the `base`, and its lists of processes add to it."""
+    result, patches = dict(base), changes.get("patches")
+    columns = patches.get("columns") if isinstance(patches, dict) else None
+    if isinstance(columns, dict) and isinstance(result.get("parameters"), dict):
+        result["parameters"] = {k: v for k, v in base["parameters"].items() if k not in columns}
+    for key, own in changes.items():
+        theirs = None if key in ("patches", "observed", "removed") else result.get(key)
+        if isinstance(own, dict) and isinstance(theirs, dict):
+            both = [n for n in own if all(isinstance(t.get(n), dict) for t in (own, theirs))]
+            own = (
+                theirs | own | {name: theirs[name] | own[name] for name in both if key == "species"}
+            )
+        result[key] = theirs + own if isinstance(own, list) and isinstance(theirs, list) else own
+    return result
+
+
+def content(model: Part) -> dict[str, Any]:
+    return {"format": FORMAT, **_plain(model)}
+
+
+def _keys(kind: type[Part]) -> dict[str, Field[Any]]:
+    """A part's fields by their keys in a file, where `from_` is `from`."""
+    return {field.name.rstrip("_"): field for field in fields(kind) if field.compare}
+
+
+def _keywords(kind: type[Part], table: Mapping[str, Any]) -> dict[str, Any]:
+    keys = _keys(kind)
+    for key in table:
+        if key in _TOP_LEVEL and key not in keys:
+            raise InputError(f"{key!r} belongs at the top of the file, above the first [table].")
+        if key not in keys:
+            raise unknown("key", key, keys)
+    for key, field in keys.items():
+        if key not in table and field.default is MISSING and field.default_factory is MISSING:
+            raise InputError(f"the key {key!r} is missing. Add it.")
+    return {keys[key].name: value for key, value in table.items()}
+
+
+def _check_placement(given: Mapping[str, Any]) -> None:
+    parameters = given.get("parameters")
+    for key in ("epsilon", "size", "until"):
+        if key not in given and isinstance(parameters, Mapping) and key in parameters:
+            raise InputError(
+                f"parameters: {key!r} is reserved for the setting, which belongs at the top of the "
+                "file, above [parameters]. Move it there, or choose another name."
+            )
+
+
+def _species(key: str, table: Any) -> Species:
+    with within(key):
+        given = _keywords(Species, checks.table(table, "[species.N]"))
+    example = '[{ from = "a", to = "b", rate = 1 }]'
+    given["moves"] = _parts(Move, f"{key}.moves", given.get("moves", ()), example)
+    with within(f"{key}.traits"):
+        traits = checks.table(given.get("traits", {}), "[species.N.traits.r]")
+    given["traits"] = {
+        name: _part(Trait, f"{key}.traits.{name}", trait, '{ draw = "uniform(0, 1)" }')
+        for name, trait in traits.items()
+    }
+    return Species(**given)
+
+
+def _intervention(key: str, table: Any) -> Intervention:
+    with within(key):
+        given = _keywords(
+            Intervention, checks.table(table, "[[interventions]], in double brackets")
+        )
+    example = '[{ equation = "S -> V", chance = 0.5 }]'
+    given["apply"] = _parts(Action, f"{key}.apply", given.get("apply", ()), example)
+    return Intervention(**given)
+
+
+def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
+    with within(key):
+        checks.sequence(tables, example)
+    return [_part(kind, f"{key}[{n}]", table, example) for n, table in enumerate(tables, 1)]
+
+
+def _part(kind: type[Part], key: str, table: Any, example: str) -> Part:
+    with within(key):
+        return kind(**_keywords(kind, checks.table(table, example)))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Part):
+        items = [(key, getattr(value, f.name), f.default) for key, f in _keys(type(value)).items()]
+        unset: Any = ((None, None), ((), ()), ({}, MISSING))
+        return {key: _plain(item) for key, item, default in items if (item, default) not in unset}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return (
+            list(value)
+            if {*map(type, value)} <= {int, float, str}
+            else [_plain(item) for item in value]
+        )
+    return float(value) if checks.is_number(value) and not isinstance(value, int) else value

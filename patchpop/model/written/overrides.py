@@ -1,0 +1,196 @@
+"""Change named values in a model's dict: what `--set` and `Model.replace` do."""
+
+import math
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from patchpop import checks
+from patchpop.errors import InputError, unknown, warn, within
+from patchpop.model.written.dependencies import names_in
+from patchpop.model.written.frozen import freeze
+from patchpop.model.written.parts import Trait
+
+_SETTINGS = ("epsilon", "size", "until", "title")
+_SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw", "signed")
+_MOVE_KEYS = ("rate", "kernel", "survival", "within")
+_NAME = r"""([^\[\]=]+?(?:\[\d+\]\.\w+)?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """Split `NAME=VALUE`. The value is read as in a model file, or else as an expression."""
+    text = text[1:-1] if text[:1] == text[-1:] == "'" else text  # Windows' cmd passes them on
+    match = re.fullmatch(rf"\s*({_NAME}\s*\*?)\s*=(.*\S.*)", text)
+    if not match:
+        raise InputError(f"cannot read --set {text!r}. Write NAME=VALUE, as in K=60 or 'r=[6,1]'.")
+    target, written = match[1], match[4].strip()
+    try:
+        value = tomllib.loads(f"value = {written}")["value"]
+    except (ValueError, RecursionError):
+        value = None
+    if target.strip() == "removed" and not _is_quoted(value):
+        # These are ids, and the patch 1.10 is not the patch 1.1.
+        return target, re.sub(r"^\[(.+)\]$", r"\1", written)
+    if isinstance(value, dict):
+        return target, _with_dotted_ids(value)
+    return target, written if value is None else value
+
+
+def _is_quoted(value: Any) -> bool:
+    return all(isinstance(each, str) for each in (value if isinstance(value, list) else [value]))
+
+
+def _with_dotted_ids(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads `{ 1.10 = 5 }` as a table within a table, but it is a value for the patch 1.10."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{rest}": own for rest, own in _with_dotted_ids(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def apply(
+    content: dict[str, Any],
+    patches: Sequence[str],
+    changes: Iterable[tuple[str, Any]],
+    named: Mapping[str, Any],
+) -> dict[str, Any]:
+    """A parameter may be called `until`: `changes` then means it, and `named` the setting."""
+    for name, value in changes:
+        _assign(content, patches, name, value)
+    for name, value in named.items():
+        if name in _SETTINGS:
+            content[name] = value
+        else:
+            _assign(content, patches, name, value)
+    return content
+
+
+def split_target(target: str) -> tuple[str, str | None]:
+    """The name and the patch in `r[deep]`, or in `r[deep]*`, which multiplies it."""
+    match = re.fullmatch(_NAME, target.rstrip("* ").strip())
+    name, patch = match.groups() if match else (target, None)
+    return name, patch[1:-1] if patch and patch[0] in "'\"" else patch
+
+
+def owners_in(content: dict[str, Any]) -> dict[str, tuple[dict[str, Any], str]]:
+    """Each name that can be set, with the table and the key that hold it."""
+    owners = {key: (content, key) for key in (*_SETTINGS, "removed")}
+    owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
+    for random, table in content.get("random", {}).items():
+        owners |= {f"{random}.{key}": (table, key) for key in ("draw", "every")}
+    for species, table in content["species"].items():
+        owners |= {f"{species}.{key}": (table, key) for key in _SPECIES_KEYS}
+        for number, move in enumerate(table.get("moves", ()), 1):
+            owners |= {f"{species}.moves[{number}].{key}": (move, key) for key in _MOVE_KEYS}
+        for name_of_trait, trait in table.get("traits", {}).items():
+            owners |= {
+                f"{species}.{name_of_trait}.{key.name}": (trait, key.name) for key in fields(Trait)
+            }
+    return owners
+
+
+def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value: Any) -> None:
+    (name, patch), owners = split_target(target), owners_in(content)
+    with within(f"cannot set {target}"):
+        if name in content["species"]:
+            raise InputError(f"{name} is a species. Did you mean '{name}.initial'?")
+        if every := [each for each in owners if re.sub(r"\[\d+\]", "", each) == name != each]:
+            for each in every:  # N.moves.rate is that of each entry
+                _assign(content, patches, target.replace(name, each), value)
+            return
+        if name not in owners:
+            raise unknown("name", name, owners)
+        owner, key = owners[name]
+        if target.rstrip().endswith("*"):
+            value, patch = _scaled(freeze(owner.get(key)), value, patches, patch), None
+        is_listed = isinstance(content["patches"], dict) and "between" in content["patches"]
+        is_wider = checks.is_number(value) and key == "within" and value > owner.get(key, math.inf)
+        if is_listed and is_wider and owner is not content.get("parameters"):
+            raise InputError("links between edges are measured once. Raise it in the model file.")
+        if owner is content.get("parameters") and name in _names_in(value):
+            value = _in_terms_of_the_old(content, name, value)
+        if patch is None and key == "initial" and _starts_from_survey(content, name):
+            value = _keeping_the_survey(content["observed"]["kind"], owner[key], value, name)
+        if patch is None:
+            owner[key] = value
+            return
+        if owner is not content.get("parameters") and key != "initial":
+            raise InputError("only a parameter or a start has a value for each patch.")
+        if patch not in patches:
+            raise unknown("patch", patch, patches)
+        covered = owner.get("lives_in", patches) if "." in name else patches
+        if isinstance(covered, str):  # a condition on the patches
+            if not isinstance(owner[key], Mapping | list):
+                owner[key] = f"({owner[key]}) if {covered} else 0"
+            covered = patches
+        owner[key] = {
+            **_by_patch(freeze(owner[key]), patches, list(map(str, covered))),
+            patch: value,
+        }
+
+
+def _starts_from_survey(content: dict[str, Any], name: str) -> bool:
+    observed = content.get("observed", {})
+    return (
+        bool(observed.get("start"))
+        and name.removesuffix(".initial") in observed["table"]
+        and "." in name
+    )
+
+
+def _keeping_the_survey(kind: str, start: Any, value: Any, name: str) -> Any:
+    """One value serves the patches that were found occupied, as it does in the file."""
+    if not (isinstance(value, str) or checks.is_number(value)):
+        return value
+    if kind == "occupied":
+        return dict.fromkeys(start, value) if isinstance(start, Mapping) else start
+    warn(f"{name} takes the place of the survey that runs start from. To scale that, set {name}*.")
+    return value
+
+
+def _names_in(value: Any) -> set[str]:
+    try:
+        return names_in(value) if isinstance(value, str) else set()
+    except InputError:  # it is reported later, with its key
+        return set()
+
+
+def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
+    """For `area = 0.5 * area`, the old values get a name of their own."""
+    taken, old = {*content["parameters"], *content["species"]}, f"{name}_before"
+    while old in taken:
+        old += "_"
+    content["parameters"][old] = content["parameters"][name]
+    return re.sub(rf"\[[^\]]*\]|\b{name}\b", lambda it: old if it[0] == name else it[0], text)
+
+
+def _scaled(written: Any, factor: Any, patches: Sequence[str], patch: str | None) -> Any:
+    if not checks.is_number(factor):
+        raise InputError(f"a factor is a number, not {factor!r}.")
+    if patch is not None:
+        if patch not in patches:
+            raise unknown("patch", patch, patches)
+        values = _by_patch(written, patches, patches)
+        return {**values, patch: _scaled(values.get(patch, 0), factor, patches, None)}
+    if isinstance(written, Mapping):
+        return {name: _scaled(each, factor, patches, None) for name, each in written.items()}
+    if isinstance(written, tuple):
+        return [_scaled(each, factor, patches, None) for each in written]
+    if not (isinstance(written, str) or checks.is_number(written)):
+        raise InputError("it has no value to multiply. Set it with = alone.")
+    return f"{float(factor)!r} * ({written})" if isinstance(written, str) else factor * written
+
+
+def _by_patch(written: Any, patches: Sequence[str], covered: Sequence[str]) -> Mapping[str, Any]:
+    if isinstance(written, Mapping):
+        return written
+    if not isinstance(written, tuple):
+        return dict.fromkeys(covered, written)
+    if len(written) != len(patches):
+        raise InputError(f"its list has length {len(written)} but needs length {len(patches)}.")
+    return dict(zip(patches, written, strict=True))
