@@ -1,5 +1,6 @@
 """What all kernels share: compiler options, statuses, and the arrays of a block of replicates."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from numba import config, njit
@@ -35,7 +36,19 @@ def routine(function: Any) -> Any:
 
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
-FINISHED, PAUSED, BAD_RATE, TOO_MANY, FULL, OUT_OF_BOUNDS, DOES_NOT_PAY = range(7)
+
+class Status(IntEnum):
+    """Why a kernel has returned. A kernel cannot raise an error, so it reports one in this way."""
+
+    FINISHED = 0  # Every output time is filled. Zero also means that there is no fault.
+    PAUSED = 1  # The budget of steps is spent, or the run has come to an intervention.
+    BAD_RATE = 2  # A rate is negative or not finite, or a watched condition has changed.
+    TOO_MANY = 3  # The population has passed its limit.
+    FULL = 4  # An array must be made larger before the run can go on.
+    OUT_OF_BOUNDS = 5  # A trait's draws keep falling outside its bounds.
+    DOES_NOT_PAY = 6  # Leaps have become slower than single events.
+
+
 COLONISED, EMPTIED, SIGNED_TIMES = range(3)
 
 
@@ -45,7 +58,7 @@ class Block(NamedTuple):
     counts: Array  # [replicate, cell], as floats; a cell is species * patches + patch
     clock: Array  # [replicate]: the time of the last event
     recorded: Array  # [replicate]: how many output times are filled
-    status: Array  # [replicate]: PAUSED until it finishes or fails
+    status: Array  # [replicate]: Status.PAUSED until it finishes or fails
     streams: Array  # [replicate, 4]
     fired: Array  # [replicate, process]
     output: Array  # [replicate, time, cell]
@@ -112,7 +125,7 @@ def hold_still(block: Block, replicate: int) -> int:
         write_counts(
             block.counts[replicate], block.output[replicate, row], block.occupied[replicate, row]
         )
-    return FINISHED
+    return Status.FINISHED
 
 
 @register_jitable(forceinline=True, **_OPTIONS)

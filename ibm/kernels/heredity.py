@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ibm.kernels.common import OUT_OF_BOUNDS, helper, routine
+from ibm.kernels.common import Status, helper, routine
 from ibm.kernels.draws import draw_within
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import BORN, ID, MATURES, PARENT, TRAITS, copy
@@ -91,5 +91,5 @@ def draw_trait(
         if row[0] >= 0:  # the species lives there
             record[column], stream = draw_within(row, record[column] if mutate else 0.0, stream)
             if np.isnan(record[column]) and not now.fault:
-                now.fault, now.culprit = OUT_OF_BOUNDS, index
+                now.fault, now.culprit = Status.OUT_OF_BOUNDS, index
     return stream

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ibm.kernels.common import BAD_RATE, FINISHED, PAUSED, Block, entry
+from ibm.kernels.common import Block, Status, entry
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
@@ -28,9 +28,11 @@ def advance(
             tables.numbers[number] = block.numbers[replicate, number]
         status, events = advance_one(block, replicate, tables, times, most, budget - spent)
         spent += events
-        is_at_horizon = status == PAUSED and block.clock[replicate] >= block.horizon[replicate]
-        if is_round and (is_at_horizon or status in (FINISHED, BAD_RATE)):
+        is_at_horizon = (
+            status == Status.PAUSED and block.clock[replicate] >= block.horizon[replicate]
+        )
+        if is_round and (is_at_horizon or status in (Status.FINISHED, Status.BAD_RATE)):
             block.waiting[replicate], block.status[replicate] = True, status
-        elif status != FINISHED:
+        elif status != Status.FINISHED:
             return status, replicate, spent
-    return FINISHED, len(block.clock), spent
+    return Status.FINISHED, len(block.clock), spent

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, PAUSED, TOO_MANY, Block
+from ibm.kernels.common import Block, Status
 from ibm.kernels.windows import BEHIND, END, MISSES, START, first_window
 from ibm.methods.program import CountProgram
 from ibm.methods.tree import codegen as tree
@@ -83,7 +83,7 @@ class CountBatch:
             counts=job.starts(replicates).reshape(count, -1).astype(float),
             clock=np.zeros(count),
             recorded=np.zeros(count, dtype=np.int64),
-            status=np.full(count, PAUSED),
+            status=np.full(count, Status.PAUSED),
             streams=job.streams(replicates),
             # Threads that count events side by side in one array would fight over its cache lines.
             fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
@@ -107,7 +107,7 @@ class CountBatch:
         self.interventions: InterventionState | None = None
         self.is_paused = False
 
-    def hold(self, numbers: Array, horizon: float) -> None:
+    def set_coefficients(self, numbers: Array, horizon: float) -> None:
         self._tables = self._tables._replace(numbers=np.ascontiguousarray(numbers))
         self._block.horizon[0] = horizon
         self._renew_bounds(0)
@@ -129,7 +129,11 @@ class CountBatch:
         If nothing has changed but the counts in one patch, `struck` has that patch and the new totals.
         """
         block, tables = self._block, self._tables
-        block.horizon[rows], block.waiting[rows], block.status[rows] = horizons, False, PAUSED
+        block.horizon[rows], block.waiting[rows], block.status[rows] = (
+            horizons,
+            False,
+            Status.PAUSED,
+        )
         self.done = int(rows[0])
         if struck and hasattr(tables, "owner"):
             tables.struck[0], tables.totals[:] = struck
@@ -183,10 +187,10 @@ class CountBatch:
         events = int(block.fired.sum() - self._fired.sum())
         self._fired[:] = block.fired
         self.clock = float(block.clock[min(self.done, len(block.clock) - 1)])
-        self.is_paused = status == BAD_RATE or self.clock >= block.horizon[0]
-        if status == TOO_MANY:
+        self.is_paused = status == Status.BAD_RATE or self.clock >= block.horizon[0]
+        if status == Status.TOO_MANY:
             raise job.too_many(self.counts(), job.when(self.clock, self.replicates[self.done]))
-        if status == BAD_RATE and not has_reason_to_stop(
+        if status == Status.BAD_RATE and not has_reason_to_stop(
             self.interventions, self.clock, self.counts()
         ):
             model = self.interventions.realised() if self.interventions else job.model

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ibm.kernels.common import FINISHED
+from ibm.kernels.common import Status
 from ibm.methods.counts import CountBatch
 from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.job import Job
@@ -102,7 +102,7 @@ class Particles:
     @property
     def has_ended(self) -> Array:
         """By row: whether the run has finished, or failed."""
-        return self._block.status == FINISHED
+        return self._block.status == Status.FINISHED
 
     def run_to(self, time: float) -> None:
         """Take every run to `time`, with all that is due then. A failure goes in `errors`."""
@@ -134,7 +134,11 @@ class Particles:
         )
 
     def abandon_from(self, row: int) -> None:
-        self._block.status[row:], self._block.waiting[row:], self._is_ready[row:] = FINISHED, 1, 0
+        self._block.status[row:], self._block.waiting[row:], self._is_ready[row:] = (
+            Status.FINISHED,
+            1,
+            0,
+        )
 
     def advance(self, budget: int) -> tuple[int, int]:
         """Work for about `budget` steps. Return the steps, which are 0 at the end, and the events."""
@@ -211,7 +215,7 @@ class Particles:
         """Do what is due in each run that has come to a stop, in the order of the model's file."""
         block, job = self._block, self.job
         self._note_parameters()
-        has_come = (block.status != FINISHED) & ~self._is_ready
+        has_come = (block.status != Status.FINISHED) & ~self._is_ready
         if not has_come.any():
             return
         self._is_ready |= has_come
@@ -301,7 +305,7 @@ class Particles:
         if not self._buffers.parameters:
             return
         block, first = self._block, self._batch.replicates.start
-        reached = np.where(block.status == FINISHED, len(self.job.times), block.recorded)
+        reached = np.where(block.status == Status.FINISHED, len(self.job.times), block.recorded)
         new = reached - self._shown
         rows = np.arange(len(new)).repeat(new)
         times = np.arange(len(rows)) + (reached - new.cumsum())[rows]
@@ -322,7 +326,11 @@ class Particles:
         self.errors.setdefault(
             int(row), error or self.job.too_many(self.counts[row], self._when(row))
         )
-        self._block.status[row], self._block.waiting[row], self._is_ready[row] = FINISHED, 1, 0
+        self._block.status[row], self._block.waiting[row], self._is_ready[row] = (
+            Status.FINISHED,
+            1,
+            0,
+        )
 
 
 class _Draws:

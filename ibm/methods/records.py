@@ -6,7 +6,7 @@ import numpy as np
 
 from ibm.codegen.kernel_source import KernelSource
 from ibm.kernels import population as store
-from ibm.kernels.common import BAD_RATE, FINISHED, FULL, OUT_OF_BOUNDS, TOO_MANY
+from ibm.kernels.common import Status
 from ibm.kernels.machine import Machine
 from ibm.kernels.outputs import Outputs
 from ibm.methods.members import RecordMembers
@@ -94,9 +94,11 @@ class RecordBatch:
         status, steps = self._run(arguments)
         self.clock = float(now["clock"])
         self.is_paused = self.clock >= now["horizon"] and not now["due"]
-        if status == BAD_RATE and has_reason_to_stop(self.interventions, self.clock, self.counts()):
+        if status == Status.BAD_RATE and has_reason_to_stop(
+            self.interventions, self.clock, self.counts()
+        ):
             self.is_paused, now["fault"] = True, 0
-        elif status in (BAD_RATE, TOO_MANY, OUT_OF_BOUNDS):
+        elif status in (Status.BAD_RATE, Status.TOO_MANY, Status.OUT_OF_BOUNDS):
             raise self._explain(status, job.when(self.clock, replicate))
         if now["logged"]:
             log = state["log"][: now["logged"]].copy()
@@ -104,9 +106,9 @@ class RecordBatch:
             log[deaths, store.WHAT] = self.processes[log[deaths, store.WHAT].astype(int)]
             self._lives.add(log)
             now["logged"] = 0
-        if status == FULL:
+        if status == Status.FULL:
             self._make_room()
-        if status == FINISHED:
+        if status == Status.FINISHED:
             buffers.fired[replicate, self.processes] = state["fired"][: len(self.processes)]
             buffers.extinction_times[replicate] = state["extinction_times"]
             if job.occupancy:
@@ -168,9 +170,9 @@ class RecordBatch:
     def _explain(self, status: int, when: str) -> Exception:
         model = self.interventions.realised() if self.interventions else self.job.model
         state = self._state[0]
-        if status == TOO_MANY:
+        if status == Status.TOO_MANY:
             return self.job.too_many(self.counts(), when)
-        if status == OUT_OF_BOUNDS:
+        if status == Status.OUT_OF_BOUNDS:
             return model.traits[state["now"][0]["culprit"]].out_of_bounds(model.source)
         # With no fault, it is the sum that overflowed, and patch -1 matches no rate.
         species, patch = self._culprit() if state["now"][0]["fault"] else (None, -1)

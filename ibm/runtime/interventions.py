@@ -27,7 +27,7 @@ class Pausable(Protocol):
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]: ...
 
-    def hold(self, numbers: Any, horizon: float) -> None: ...
+    def set_coefficients(self, numbers: Any, horizon: float) -> None: ...
 
     def counts(self) -> Array: ...
 
@@ -136,7 +136,7 @@ class InterventionBatch:
     def _hold(self) -> None:
         interventions = self._interventions
         if self._drawn is not None:
-            self._inner.hold(
+            self._inner.set_coefficients(
                 self._drawn[interventions.interval] if self._drawn.size else self._drawn,
                 interventions.next_stop,
             )
@@ -146,7 +146,7 @@ class InterventionBatch:
             "numbers",
             *((name, np.asarray(values).tobytes()) for name, values in overrides.items()),
         )
-        self._inner.hold(
+        self._inner.set_coefficients(
             self._schedule.remembered(key, lambda: self._numbers_of(overrides, interventions)),
             interventions.next_stop,
         )

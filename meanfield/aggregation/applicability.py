@@ -119,7 +119,7 @@ def check_first_order(model: Model, course: Course) -> None:
 
 def _is_linear(system: VaryingSystem) -> bool:
     """Whether the fast equilibrium is that of Markov chains, and so is unique and attracts."""
-    equilibrium = system.fast_equilibrium
+    equilibrium = system.manifold
     return isinstance(equilibrium, FastEquilibrium) and equilibrium.order is not None
 
 
@@ -177,7 +177,7 @@ def _stages(first: VaryingSystem, model: Model, grid: Array) -> Iterator[_Stretc
         system.clock.now = times[0]
         # The cells have settled already, so they need not be taken to a curve of equilibria again.
         if isinstance(system, ProjectedSystem):
-            totals = cells @ system.fast_equilibrium.weights.T
+            totals = cells @ system.manifold.weights.T
         else:
             totals = system.gather_at(times[0], cells)
         yield _Stretch(system, full, times, totals, before)
@@ -300,7 +300,7 @@ class _Check:
 
 
 def _is_moves(system: VaryingSystem) -> bool:
-    return isinstance(system.fast_equilibrium, FastEquilibrium)
+    return isinstance(system.manifold, FastEquilibrium)
 
 
 def _occupied(system: VaryingSystem, times: Array, totals: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from meanfield.aggregation.variables import total_with
 from meanfield.systems.reduced.fast_equilibrium import FastEquilibrium
 from meanfield.systems.reduced.initial_layer import initial_layer
 from meanfield.systems.reduced.projected import ProjectedSystem
-from meanfield.systems.reduced.slow_manifold import Level, Rest, SlowManifold
+from meanfield.systems.reduced.slow_manifold import Level, QuasiSteadyState, SlowManifold
 from meanfield.systems.reduced.varying import VaryingSystem
 from meanfield.systems.scales import limiting_reactants
 from patchpop.arrays import Array, first_true
@@ -27,7 +27,7 @@ def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Arra
 
     Moves may fade away with the densities, but must not have stopped in a first row that `is_start`.
     """
-    equilibrium = system.fast_equilibrium
+    equilibrium = system.manifold
     faults: list[Fault] = []
     cells, mixing = system.spread(totals), np.full(len(totals), np.inf)
     if isinstance(system, ProjectedSystem):
@@ -35,7 +35,7 @@ def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Arra
     elif isinstance(equilibrium, FastEquilibrium):
         faults += _faults_of_moves(system, equilibrium, totals, is_start, mixing)
     else:
-        rest: Rest | None = equilibrium.rest(system.full, totals)
+        rest: QuasiSteadyState | None = equilibrium.steady_state(system.full, totals)
         for level in reversed(equilibrium.levels):
             assert rest is not None
             faults += _faults_of(system, level, rest, mixing)
@@ -48,10 +48,10 @@ def examined(system: VaryingSystem, totals: Array, is_start: bool) -> tuple[Arra
 
 def check_layer(system: VaryingSystem) -> Fault | None:
     """Implicit steps damp a cycle, so the fast processes are also followed closely from the start."""
-    if not isinstance(system.fast_equilibrium, SlowManifold):
+    if not isinstance(system.manifold, SlowManifold):
         return None
-    system.clock.now, level = 0.0, system.fast_equilibrium.levels[-1]
-    rest = system.fast_equilibrium.rest(system.full, system.start)
+    system.clock.now, level = 0.0, system.manifold.levels[-1]
+    rest = system.manifold.steady_state(system.full, system.start)
     if not level.decay_rates(rest).imag.any():
         return None
     if initial_layer(system.full, system.full.start, system.spread(system.start)).ends_at is None:
@@ -73,7 +73,7 @@ def _faults_of_moves(
     present = model.home & (by_species > 0)[..., None]
     if equilibrium.order is None:
         starts = np.random.default_rng(0).random((_OTHER_STARTS, *shares.shape)) ** 6 + 1e-3
-        ends = equilibrium.relaxed(full, scale, equilibrium.normalised(starts), 0.3)
+        ends = equilibrium.solve_steady_state(full, scale, equilibrium.normalised(starts), 0.3)
         apart = np.nan_to_num(np.abs(ends - shares) * present).max(axis=(-2, -1))
         if (row := first_true(apart.max(axis=0) > 0.001)) is not None:
             other = ends[apart[:, row].argmax(), row]
@@ -103,7 +103,7 @@ def _faults_of_moves(
 
 def _faults_of_curve(system: ProjectedSystem, totals: Array, mixing: Array) -> Iterator[Fault]:
     """It fills in `mixing`."""
-    manifold = system.fast_equilibrium
+    manifold = system.manifold
     place = manifold.projection(system.extended, totals)
     if (row := first_true(~np.isfinite(place.weights).all(axis=(1, 2)))) is not None:
         yield Fault(
@@ -129,7 +129,9 @@ def _faults_of_rates(rates: Array) -> Iterator[Fault]:
         yield Fault(row, "the fast processes keep cycling, so they never settle.")
 
 
-def _faults_of(system: VaryingSystem, level: Level, rest: Rest, mixing: Array) -> Iterator[Fault]:
+def _faults_of(
+    system: VaryingSystem, level: Level, rest: QuasiSteadyState, mixing: Array
+) -> Iterator[Fault]:
     """It lowers `mixing` to this level's."""
     ceilings, rng = level.ceilings(rest.totals), np.random.default_rng(0)
     shape = (_OTHER_STARTS, *ceilings.shape)
@@ -144,7 +146,7 @@ def _faults_of(system: VaryingSystem, level: Level, rest: Rest, mixing: Array) -
         starts = starts * np.exp(
             np.log(totals[..., ~level.is_signed] / (starts @ sums.T)) @ holders
         )
-    ends = level.relaxed(system.full, totals, starts, 0.3).variables
+    ends = level.solve_steady_state(system.full, totals, starts, 0.3).variables
     sizes = np.where(level.is_free, np.fmax(np.fmax(rest.variables, ends), 1e-6 * sizes), sizes)
     apart = np.nan_to_num(np.abs(ends - rest.variables) / sizes) * (
         ceilings > 1e-45 * level.typical

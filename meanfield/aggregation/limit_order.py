@@ -50,7 +50,7 @@ def limit_order(model: Model, totals: Sequence[Total], course: Course | None) ->
     places = []
     for time, state in zip(course.times[rows], course.totals[rows], strict=True):
         system.clock.now = time
-        cells, weights = system.settled(state)
+        cells, weights = system.fast_equilibrium(state)
         if np.isfinite(weights).all():
             places.append(_Place(time, np.maximum(cells, 0), weights))
     if not places:

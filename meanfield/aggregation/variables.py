@@ -94,11 +94,11 @@ def slow_variables(model: Model) -> list[Total]:
 def with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
     """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
     system: Any = reduced_from(FullSystem(model))
-    if system.fast_equilibrium.order is not None or model.reads_time or has_kinks(model):
+    if system.manifold.order is not None or model.reads_time or has_kinks(model):
         return totals
     decades = np.random.default_rng(0).uniform(-6, 6, (40, len(totals)))
     with np.errstate(all="ignore"):
-        shares = system.fast_equilibrium.stationary(
+        shares = system.manifold.stationary(
             system.full, system.scales.typical[system.owners] * 10**decades
         )[0]
     if not np.ptp(shares, axis=0).max() < 1e-10:

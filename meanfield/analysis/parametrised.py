@@ -330,7 +330,7 @@ class ParametrisedSystem:
         system = self.at(setting[None])
         with np.errstate(all="ignore"):
             correction = system.terms(states)[1]
-            slow, weights = system.base.settled(states)
+            slow, weights = system.base.fast_equilibrium(states)
             gross = (weights @ system.full.slow_parts(slow).gross @ slow[..., None])[..., 0]
         is_small = (np.abs(correction) <= 0.25 * gross + 1e-300).all(axis=1)
         self.has_dropped |= not is_small.all()

@@ -49,7 +49,7 @@ def _chunks_in(group: Array) -> int:
 
 
 class IndividualBatch(RecordBatch):
-    def hold(self, numbers: Array, horizon: float) -> None:
+    def set_coefficients(self, numbers: Array, horizon: float) -> None:
         if self._begun is None:
             self._begin(self.replicates[0])
         self._tables["numbers"] = numbers

@@ -11,11 +11,7 @@ import numpy as np
 
 from ibm.kernels import population as store
 from ibm.kernels.common import (
-    BAD_RATE,
-    FINISHED,
-    FULL,
-    PAUSED,
-    TOO_MANY,
+    Status,
     entry,
     has_stopped,
     helper,
@@ -82,14 +78,14 @@ def advance(
     """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
     tables, state = by_reference(packed_tables[0]), by_reference(packed_state[0])
     now, stream = state.now[0], load_stream(state.stream)
-    status, steps = PAUSED, 0
-    while steps < budget and status == PAUSED:
+    status, steps = Status.PAUSED, 0
+    while steps < budget and status == Status.PAUSED:
         steps += 1
         # Stop for more room before the draws, so that the stop leaves no trace.
         if now.used + now.population + 8 > len(arena) or 2 * now.logged > len(state.log):
-            status = FULL
+            status = Status.FULL
         elif now.population > most:
-            status = TOO_MANY
+            status = Status.TOO_MANY
         elif now.stale:
             now.stale = 0
             renew_all(tables, state, arena)
@@ -97,12 +93,12 @@ def advance(
             stream = give_record(tables, state, arena, stream)
         elif has_stopped(state.extinction_times):
             observe(tables, state, arena, outputs)
-            status = FINISHED if now.recorded == len(times) else PAUSED
+            status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
         elif TIMED and now.fragile:  # a member's rate now is no bound on its rate later
             now.slack, now.stale = max(now.slack / 2, 2.0**-40), 1
-            status = PAUSED if narrow(state.window, now.clock) else BAD_RATE
+            status = Status.PAUSED if narrow(state.window, now.clock) else Status.BAD_RATE
         elif not state.sums[1] < np.inf:
-            status = BAD_RATE
+            status = Status.BAD_RATE
         else:
             wait, drawn = exponential(stream)
             total, limit = state.sums[1], state.window[END] if TIMED else np.inf
@@ -110,7 +106,7 @@ def advance(
             if is_due(times[now.recorded], then, limit, now.horizon):
                 observe(tables, state, arena, outputs)
                 steps += int(now.population) // 16
-                status = FINISHED if now.recorded == len(times) else PAUSED
+                status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
                 continue
             if then > min(limit, now.horizon):
                 stream = drawn
@@ -123,7 +119,7 @@ def advance(
             stream = propose(tables, state, arena, drawn)
         # An intervention needs every record, and a run that has stopped needs no rate.
         if now.fault and not (
-            now.fault == BAD_RATE and (now.due or has_stopped(state.extinction_times))
+            now.fault == Status.BAD_RATE and (now.due or has_stopped(state.extinction_times))
         ):
             status = now.fault
     store_stream(stream, state.stream)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, helper, routine
+from ibm.kernels.common import Status, helper, routine
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import TRAITS, State, Tables, copy, row_of, widen
 from ibm.methods.individuals.sum_tree import set_leaf
@@ -27,7 +27,7 @@ def reweigh(state: State, index: int) -> None:
 def blame(state: State, index: int, record: Array) -> None:
     now = state.now[0]
     if not now.fault:
-        now.fault, now.culprit = BAD_RATE, index
+        now.fault, now.culprit = Status.BAD_RATE, index
         copy(state, record, state.parents[-1])
 
 

@@ -50,7 +50,7 @@ class LazyBatch(RecordBatch):
         super().__init__(buffers, program, replicates)
         self.processes = program.processes
 
-    def hold(self, program: LazyProgram, horizon: float) -> None:
+    def set_coefficients(self, program: LazyProgram, horizon: float) -> None:
         if self._begun is None:
             self._begin(self.replicates[0])
         state = self._state[0]

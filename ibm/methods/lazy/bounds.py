@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ibm.kernels.common import BAD_RATE, helper, routine
+from ibm.kernels.common import Status, helper, routine
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.population import TRAITS, copy
 from ibm.methods.lazy.state import State, Tables
@@ -72,5 +72,5 @@ def admit(tables: Tables, state: State, species: int, record: Array) -> None:
                     ends[LEAST], ends[LARGEST] = min(ends[LEAST], value), max(ends[LARGEST], value)
                     now.stale = 1
                     if not (0 <= value < np.inf or now.fault):
-                        now.fault, now.culprit = BAD_RATE, species * tables.patches + patch
+                        now.fault, now.culprit = Status.BAD_RATE, species * tables.patches + patch
                         copy(state, record, state.parents[-1])

@@ -9,18 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.kernels.common import (
-    BAD_RATE,
-    FINISHED,
-    FULL,
-    PAUSED,
-    TOO_MANY,
-    entry,
-    has_stopped,
-    helper,
-    note_extinction,
-    routine,
-)
+from ibm.kernels.common import Status, entry, has_stopped, helper, note_extinction, routine
 from ibm.kernels.heredity import bequeath, conceive, draw_trait, make_due, next_due
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.outputs import Outputs
@@ -60,21 +49,21 @@ def advance(
     """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
     tables, state = by_reference(packed_tables[0]), by_reference(packed_state[0])
     now, stream = state.now[0], load_stream(state.stream)
-    status, steps = PAUSED, 0
-    while steps < budget and status == PAUSED:
+    status, steps = Status.PAUSED, 0
+    while steps < budget and status == Status.PAUSED:
         steps += 1
         if now.due:
             if now.population >= population.last_seen.shape[1]:
-                status = FULL
+                status = Status.FULL
             else:
                 stream = add(tables, state, population, stream)
-                status = TOO_MANY if now.population > most else now.fault or PAUSED
+                status = Status.TOO_MANY if now.population > most else now.fault or Status.PAUSED
             continue
         goes_on = not has_stopped(state.extinction_times)
         if now.stale and goes_on:
             renew(tables, state)
             if not state.running[-1] < np.inf:
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
         wait, stream = exponential(stream)
         then, now.behind = later(now.clock, now.behind, wait / state.running[-1], state.running[-1])
@@ -86,13 +75,13 @@ def advance(
                 break
             stream = take_census(tables, state, population, outputs, stream)
             steps += int(now.population) // 4 if outputs.counts.shape[1] > len(state.alive) else 0
-            status = FINISHED if now.recorded == len(times) else PAUSED
+            status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
             continue
         now.clock = then
         draw, stream = uniform(stream)
         stream = dispatch(tables, state, population, draw * state.running[-1], stream)
         if RECORDS:
-            status = FULL if 2 * now.logged > len(state.log) else now.fault or PAUSED
+            status = Status.FULL if 2 * now.logged > len(state.log) else now.fault or Status.PAUSED
     store_stream(stream, state.stream)
     return status, steps
 
@@ -195,7 +184,11 @@ def fire(
     if process.breeds:
         mean = coefficient(tables, process.brood, patch, record[TRAITS:])
         if not 0 <= mean < MAX_BROOD:
-            now.fault, now.culprit, now.stale = BAD_RATE, process.actor * tables.patches + patch, 1
+            now.fault, now.culprit, now.stale = (
+                Status.BAD_RATE,
+                process.actor * tables.patches + patch,
+                1,
+            )
             copy(state, record, state.parents[-1])
             return stream
         brood, stream = litter(mean, stream)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ibm.kernels.common import DOES_NOT_PAY, PAUSED, TOO_MANY
+from ibm.kernels.common import Status
 from ibm.kernels.windows import LENGTH
 from ibm.methods import counts
 from ibm.methods.leap import codegen
@@ -84,9 +84,9 @@ class LeapBatch(counts.CountBatch):
         for row in range(len(replicates) * is_large):
             self._begin_leaps(row)
 
-    def hold(self, numbers: Array, horizon: float) -> None:
+    def set_coefficients(self, numbers: Array, horizon: float) -> None:
         own = len(self._tables.numbers)
-        super().hold(numbers[:own], horizon)
+        super().set_coefficients(numbers[:own], horizon)
         self._leap_numbers, self._modes[0] = np.ascontiguousarray(numbers[own:]), _SMALL
         if self._block.counts[0].sum() > self._least:
             self._begin_leaps(0)
@@ -132,7 +132,7 @@ class LeapBatch(counts.CountBatch):
         status, row, steps = self._call(
             run, tables, self._end_of_mode(), times, most, budget, numbers=self._numbers_by_row
         )
-        if status == DOES_NOT_PAY:
+        if status == Status.DOES_NOT_PAY:
             self._renew_bounds(row)
             self._modes[row] = _WAITING if self._block.counts[row].sum() > self._least else _SMALL
             between = max(LEAST_EVENTS_BETWEEN_TRIES, int(20 * tables.fewest))
@@ -145,17 +145,17 @@ class LeapBatch(counts.CountBatch):
         return self.done + int(np.append(rest != rest[0], True).argmax())
 
     def _while_small(self, budget: int, times: Array) -> tuple[int, int, int]:
-        """Run all the small replicates that come next. One that grows large stops at TOO_MANY."""
+        """Run all the small replicates that come next. One that grows large stops at Status.TOO_MANY."""
         block, last = self._block, self._end_of_mode()
         status, done, steps = self._call(
             self._direct(), self._tables, last, times, self._least, budget
         )
-        if status == TOO_MANY:
-            block.status[done] = TOO_MANY
-        for row in np.flatnonzero(block.status == TOO_MANY).tolist():
-            block.status[row] = PAUSED
+        if status == Status.TOO_MANY:
+            block.status[done] = Status.TOO_MANY
+        for row in np.flatnonzero(block.status == Status.TOO_MANY).tolist():
+            block.status[row] = Status.PAUSED
             self._begin_leaps(row)
-        return PAUSED if status == TOO_MANY else status, done, steps
+        return Status.PAUSED if status == Status.TOO_MANY else status, done, steps
 
     def _begin_leaps(self, row: int | Array) -> None:
         self._modes[row], self._block.windows[row, LENGTH] = _LEAPING, 0

@@ -14,11 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ibm.kernels.common import (
-    DOES_NOT_PAY,
-    FINISHED,
-    PAUSED,
-    TOO_MANY,
     Block,
+    Status,
     has_stopped,
     helper,
     hold_still,
@@ -57,16 +54,16 @@ def advance_one(
     """The window's LENGTH is the span of the next leap, or 0 before the first."""
     counts, window = block.counts[replicate], block.windows[replicate]
     stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
-    status, steps = PAUSED, 0
-    while status == PAUSED and not has_stopped(block.extinction_times[replicate]):
+    status, steps = Status.PAUSED, 0
+    while status == Status.PAUSED and not has_stopped(block.extinction_times[replicate]):
         close_box(tables, counts, window, clock)
         population = 0.0
         for species in range(len(counts), len(tables.ranges)):
             population += tables.ranges[species, LOW]
         if population > most:
-            status = TOO_MANY
+            status = Status.TOO_MANY
         elif record(block, replicate, times, np.inf, clock):
-            status = FINISHED
+            status = Status.FINISHED
         elif clock >= block.horizon[replicate] or steps >= budget:
             break
         else:
@@ -77,7 +74,7 @@ def advance_one(
                 end = min(times[block.recorded[replicate]], block.horizon[replicate])
                 clock, stream = leap(block, replicate, tables, clock, end, stream)
             else:
-                status = DOES_NOT_PAY
+                status = Status.DOES_NOT_PAY
     store_stream(stream, block.streams[replicate])
     block.clock[replicate] = clock
     has_ended = has_stopped(block.extinction_times[replicate])

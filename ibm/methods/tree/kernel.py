@@ -10,11 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ibm.kernels.common import (
-    BAD_RATE,
-    FINISHED,
-    PAUSED,
-    TOO_MANY,
     Block,
+    Status,
     has_stopped,
     helper,
     hold_still,
@@ -155,7 +152,7 @@ def advance_one(
     counts, totals, window = block.counts[replicate], tables.totals, block.windows[replicate]
     stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
     leaves = tables.patches + len(tables.links)
-    status, steps, stale = PAUSED, 0, tables.owner[0] != replicate
+    status, steps, stale = Status.PAUSED, 0, tables.owner[0] != replicate
     if stale:
         for species in range(SPECIES):
             totals[species] = 0
@@ -180,7 +177,7 @@ def advance_one(
         total = tables.tree.running[WIDTH - 1]
         if not total < np.inf:
             if not ((TIMED or SUMMED) and narrow(window, clock)):
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
             centre(tables, window)
             stale = True
@@ -191,7 +188,7 @@ def advance_one(
         if min(then, limit) >= times[block.recorded[replicate]] and record(
             block, replicate, times, then, limit
         ):
-            status = FINISHED
+            status = Status.FINISHED
             break
         steps += 1
         if then > min(limit, block.horizon[replicate]):
@@ -224,7 +221,7 @@ def advance_one(
         if (TIMED or SUMMED) and process.bounded:
             rate = rate_at(tables, counts, clock, index, patch, dest, offset)
             if not rate >= 0:
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
             if target >= rate:
                 window[MISSES] += 1
@@ -241,7 +238,7 @@ def advance_one(
         if process.breeds:
             mean = brood_at(tables, counts, clock, index, patch, dest, offset)
             if not 0 <= mean < MAX_BROOD:
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
             arrivals, stream = litter(mean, stream)
         population, is_any_gone = 0.0, False
@@ -273,7 +270,7 @@ def advance_one(
             budget = 0 if has_stopped(ends) else budget
         block.fired[replicate, np.uint64(index)] += 1
         if population > most:
-            status = TOO_MANY
+            status = Status.TOO_MANY
             break
         if SUMMED and has_left(tables, window):
             window[SLACK], window[MISSES], stale = min(2 * window[SLACK], 0.5), 0, True

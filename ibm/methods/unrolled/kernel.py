@@ -8,18 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ibm.kernels.common import (
-    BAD_RATE,
-    FINISHED,
-    PAUSED,
-    TOO_MANY,
-    Block,
-    has_stopped,
-    helper,
-    hold_still,
-    note_in_block,
-    record,
-)
+from ibm.kernels.common import Block, Status, has_stopped, helper, hold_still, note_in_block, record
 from ibm.kernels.streams import exponential, litter, load_stream, store_stream, uniform
 from ibm.kernels.windows import BEHIND, END, MISSES, later, move_on, narrow
 from patchpop.arrays import Array
@@ -64,14 +53,14 @@ def advance_one(
     stream = load_stream(block.streams[replicate])
     clock, window = block.clock[replicate], block.windows[replicate]
     spans = spans_in(window, tables)
-    status, steps, next_stop = PAUSED, 0, -1.0
+    status, steps, next_stop = Status.PAUSED, 0, -1.0
     budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget:
         running, sure, lowest = running_rates(counts, tables, spans)
         total = running[-1]
         if not (lowest >= 0 and total < np.inf):
             if not (TIMED and narrow(window, clock)):
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
             spans, next_stop = spans_in(window, tables), -1.0
             continue
@@ -84,7 +73,7 @@ def advance_one(
             limit = window[END] if TIMED else np.inf
             store(counts, block.counts[replicate])
             if record(block, replicate, times, then, limit):
-                status = FINISHED
+                status = Status.FINISHED
                 break
             next_stop = min(times[block.recorded[replicate]], block.horizon[replicate], limit)
             if then > min(limit, block.horizon[replicate]):
@@ -101,7 +90,7 @@ def advance_one(
         if TIMED and in_doubt(running, sure, draw * total):
             rate = rate_now(channel, counts, tables, clock)
             if not rate >= 0:
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
             window[MISSES] += 1
             if window[MISSES] > 8:
@@ -113,7 +102,7 @@ def advance_one(
         if tables.breeds[channel]:
             mean = brood(channel, counts, tables, clock)
             if not 0 <= mean < MAX_BROOD:
-                status = BAD_RATE
+                status = Status.BAD_RATE
                 break
             born, stream = litter(mean, stream)
             counts = changed(counts, tables.newborn[channel], born)
@@ -128,7 +117,7 @@ def advance_one(
             if has_stopped(block.extinction_times[replicate]):
                 break
         if tally(counts) > most:
-            status = TOO_MANY
+            status = Status.TOO_MANY
             break
     store(counts, block.counts[replicate])
     store_stream(stream, block.streams[replicate])

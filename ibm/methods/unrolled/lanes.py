@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.kernels.common import FINISHED, PAUSED, Block, entry, helper, routine
+from ibm.kernels.common import Block, Status, entry, helper, routine
 from ibm.kernels.intrinsics import keep_apart, on_stack, pick
 from ibm.kernels.streams import as_bits, as_float, exponential, litter, next_bits, uniform
 from patchpop.arrays import Array
@@ -50,10 +50,10 @@ def advance(
     spent, busy, following, stop = 0, 0, first, len(block.clock)
     while spent < budget:
         while busy < LANES * PACKS and following < stop:
-            if block.status[following] == PAUSED:
+            if block.status[following] == Status.PAUSED:
                 enter(block, following, times, packs[busy // LANES, :, busy % LANES])
                 busy += 1
-            elif block.status[following] != FINISHED:
+            elif block.status[following] != Status.FINISHED:
                 stop = following
             following += 1
         if not busy:
@@ -75,17 +75,19 @@ def advance(
                 allowed = max(1, (budget - spent) // busy) if alone else 1
                 spent += run_alone(block, replicate, tables, times, most, allowed)
                 enter(block, replicate, times, column)
-                if block.status[replicate] != PAUSED:
-                    stop = stop if block.status[replicate] == FINISHED else min(stop, replicate)
+                if block.status[replicate] != Status.PAUSED:
+                    stop = (
+                        stop if block.status[replicate] == Status.FINISHED else min(stop, replicate)
+                    )
                     busy -= 1
                     for row in range(ROWS):
                         column[row] = packs[busy // LANES, row, busy % LANES]
     for place in range(busy):
         leave(block, packs[place // LANES, :, place % LANES])
     for replicate in range(first, len(block.clock)):
-        if block.status[replicate] != FINISHED:
+        if block.status[replicate] != Status.FINISHED:
             return block.status[replicate], replicate, spent
-    return FINISHED, len(block.clock), spent
+    return Status.FINISHED, len(block.clock), spent
 
 
 @routine

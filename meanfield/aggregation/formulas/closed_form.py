@@ -185,7 +185,7 @@ class FastBalance:
         found = []
         with np.errstate(all="ignore"):
             for self.full.clock.now in times.tolist():
-                rest = level.rest(self.full, points)
+                rest = level.steady_state(self.full, points)
                 found.append(rest.variables * ~rest.is_absent)
         points, states = np.tile(points, (len(times), 1)), np.vstack(found)
         sizes = np.where(level.is_free, states + 1e-6 * level.typical, level.ceilings(points))

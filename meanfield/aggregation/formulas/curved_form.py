@@ -44,7 +44,7 @@ class CurvedBalance:
     ) -> None:
         self.rates, self.model, self._system, self._seen = rates, rates.model, system, seen
         self._totals = [sympy.Symbol(total.name) for total in totals]
-        self._coordinates = system.fast_equilibrium.weights
+        self._coordinates = system.manifold.weights
         self._home = np.flatnonzero(self.model.home).tolist()
         self._cells = [self._symbol(cell) for cell in range(self.model.initial.size)]
         # A manifold that moves with the time adds a term that has no formula here.
@@ -84,7 +84,7 @@ class CurvedBalance:
 
     def _solved(self) -> Settled | None:
         cells = [self._cells[cell] for cell in self._home]
-        changes = changes_on(self.rates, self._system.fast_equilibrium.time_scale, self._cells)
+        changes = changes_on(self.rates, self._system.manifold.time_scale, self._cells)
         flows = [weighted(changes, {cell: 1}) for cell in self._home]
         relations = [
             ({self._cells[c]: exact(number(row[c])) for c in np.flatnonzero(row)}, total)
@@ -129,11 +129,11 @@ class CurvedBalance:
     def _probes(self) -> tuple[Probes, Array]:
         """Return the manifold at points near the solution, and its weights `[probe, total, cell]`."""
         system, rng = self._system, np.random.default_rng(0)
-        manifold = system.fast_equilibrium
+        manifold = system.manifold
         seen = np.maximum(self._seen, _PRESENT * manifold.typical)
         points = seen[rng.integers(len(seen), size=PROBES)] * rng.uniform(0.5, 1.1, (PROBES, 1))
         points = np.vstack([seen, points * rng.uniform(0.9, 1, points.shape)])
-        cells, weights = system.settled(points)
+        cells, weights = system.fast_equilibrium(points)
         is_sound = np.isfinite(weights).all(axis=(1, 2)) & (cells >= 0).all(axis=1)
         # Where a density has all but run out, the formula for it is mostly rounding.
         is_sound &= ((cells == 0) == (cells[is_sound] == 0).all(axis=0)).all(axis=1)

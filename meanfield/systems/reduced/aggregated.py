@@ -61,7 +61,7 @@ class AggregatedSystem:
         """The full system's state."""
         return matmul(state, self._spread)
 
-    def settled(self, state: Array) -> tuple[Array, Array]:
+    def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
         """That, and what each of its cells adds to the totals."""
         return self.spread(state), self._gather.T
 

@@ -49,7 +49,7 @@ class CorrectedSystem:
         self.owners, self.populations = base.owners, base.populations
         self.effort = 3 + getattr(base, "effort", 1)
         self._has_kinks = has_kinks(self.model)
-        manifold = getattr(base, "fast_equilibrium", None)
+        manifold = getattr(base, "manifold", None)
         # By time scale: the sums that all faster processes conserve.
         self._variables = {1: np.eye(len(self.full.start))}
         if isinstance(manifold, SlowManifold):
@@ -83,7 +83,7 @@ class CorrectedSystem:
         totals = self.base.gather_at(time, cells)
         if cells.ndim > 1:
             return np.array([self.gather_at(time, own) for own in cells])
-        settled, weights = self.base.settled(totals)
+        settled, weights = self.base.fast_equilibrium(totals)
         shift = weights @ initial_layer(self.full, cells, settled).excess
         return np.maximum(totals + self.full.epsilon * shift, 0)
 
@@ -128,7 +128,7 @@ class CorrectedSystem:
 
     def _expansion(self, state: Array) -> tuple[Array, Array, Array]:
         """h0, the totals' weights, and h1."""
-        full, (cells, weights) = self.full, self.base.settled(state)
+        full, (cells, weights) = self.full, self.base.fast_equilibrium(state)
         with np.errstate(all="ignore"):
             slow, rows, pushes = full.slow(cells), [], []
             for scale, variables in self._variables.items():

@@ -35,7 +35,7 @@ class FastEquilibrium:
             self.order = None
         self.effort = 25 if self.order is None else 5
 
-    def settled(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
+    def fast_equilibrium(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
         """The densities `[..., cell]`, and what each adds to the totals."""
         shares, absorption = self.stationary(full, totals)
         return (shares * self.by_cell(totals)).reshape(*totals.shape[:-1], -1), absorption
@@ -54,7 +54,7 @@ class FastEquilibrium:
             warm = totals.ndim == 1
             # A little everywhere, or an empty patch would stay so once that has become unstable.
             first = self._last + 1e-6 * (self._even - self._last) if warm else shares
-            shares = self.relaxed(full, scale, first, 1e4 if warm else 1.0)
+            shares = self.solve_steady_state(full, scale, first, 1e4 if warm else 1.0)
             self._last = shares if warm and np.isfinite(shares).all() else self._last
         absorption = np.zeros((*totals.shape, *self._even.shape))
         for species in self.order or range(len(self.eliminations)):
@@ -96,7 +96,9 @@ class FastEquilibrium:
         shift = -inverse[..., : members.shape[1]] @ (push / sizes)
         return spread + scale.reshape(*totals.shape[:-1], -1, 1) * shift
 
-    def relaxed(self, full: FullSystem, scale: Array, shares: Array, step: float) -> Array:
+    def solve_steady_state(
+        self, full: FullSystem, scale: Array, shares: Array, step: float
+    ) -> Array:
         """Follow the moves with implicit steps that grow into Newton's. NaN where they never rest."""
         for _ in range(_MOST_ITERATIONS):
             change, jacobian = (np.nan_to_num(part) for part in self.drift(full, scale, shares))

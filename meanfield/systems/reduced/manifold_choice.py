@@ -104,7 +104,7 @@ def _rested(full: FullSystem, level: Level, state: Array) -> Array:
     Implicit steps would wander along a curve of equilibria, so the flow is followed where it can be.
     """
     if level.inner:
-        return level.relaxed(full, level.sums @ state, state, 0.3).variables
+        return level.solve_steady_state(full, level.sums @ state, state, 0.3).variables
     cells = fast_flow(full, level.time_scale, state @ level.variables, _AT_REST)
     return level.variables @ np.where(cells < ROUNDING * full.scales.density.ravel(), 0.0, cells)
 

@@ -26,7 +26,7 @@ _OFF_THE_EDGE = 1e-7  # of a species' scale: a negative density that rounding do
 class ProjectedSystem(VaryingSystem):
     """Its state is the coordinates of a `CurvedManifold`."""
 
-    fast_equilibrium: CurvedManifold  # type: ignore[assignment]
+    manifold: CurvedManifold  # type: ignore[assignment]
 
     def __init__(self, full: FullSystem, manifold: CurvedManifold) -> None:
         self.extended = FullSystem(full.model, full.clock, may_be_negative=True)
@@ -35,9 +35,9 @@ class ProjectedSystem(VaryingSystem):
     def varied(self, overrides: Overrides) -> "ProjectedSystem":
         other = copy.copy(self)
         other.full, other.extended = self.full.varied(overrides), self.extended.varied(overrides)
-        other.fast_equilibrium = copy.copy(self.fast_equilibrium)
+        other.manifold = copy.copy(self.manifold)
         with np.errstate(all="ignore"):
-            is_kept = self.fast_equilibrium.persists_in(other.extended)
+            is_kept = self.manifold.persists_in(other.extended)
         if not is_kept:
             raise LimitError(
                 f"{self.model.source}: the curve or surface of the fast equilibria exists only at some "
@@ -50,7 +50,7 @@ class ProjectedSystem(VaryingSystem):
         self.clock.now = time
         if cells.ndim > 1:
             return np.array([self.gather_at(time, own) for own in cells])
-        manifold, seeds = self.fast_equilibrium, np.zeros_like(cells)
+        manifold, seeds = self.manifold, np.zeros_like(cells)
         if not time:
             is_vanishing = (cells == 0) & (self.full.start == 0) & (self.model.initial.ravel() > 0)
             seeds = _SEED * self.scales.density.ravel() * is_vanishing
@@ -61,14 +61,14 @@ class ProjectedSystem(VaryingSystem):
         )
         return np.where(is_mere_seed, 0.0, state)
 
-    def settled(self, state: Array) -> tuple[Array, Array]:
+    def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            place = self.fast_equilibrium.projection(self.extended, state)
+            place = self.manifold.projection(self.extended, state)
         return self._cleaned(state, place.cells), place.weights
 
     def spread(self, state: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self._cleaned(state, self.fast_equilibrium.cells(self.extended, state))
+            return self._cleaned(state, self.manifold.cells(self.extended, state))
 
     def is_off_the_edge(self, state: Array) -> Array:
         """Say for each state whether the manifold has a negative density there."""
@@ -76,7 +76,7 @@ class ProjectedSystem(VaryingSystem):
         return np.asarray(is_negative.any(axis=-1))
 
     def derivative(self, state: Array) -> Array:
-        manifold = self.fast_equilibrium
+        manifold = self.manifold
         with np.errstate(all="ignore"):
             place = manifold.projection(self.extended, state)
             change = (place.weights @ self.extended.slow(place.cells)[..., None])[..., 0]
@@ -88,7 +88,7 @@ class ProjectedSystem(VaryingSystem):
 
     def slow_parts(self, state: Array) -> SlowParts:
         """The projection's slopes would need second derivatives, and are central differences."""
-        manifold = self.fast_equilibrium
+        manifold = self.manifold
         sizes = np.maximum(state, _LEAST_STEP * manifold.typical)
         jacobian = central_differences(self.derivative, state, sizes)
         with np.errstate(all="ignore"):
@@ -99,6 +99,6 @@ class ProjectedSystem(VaryingSystem):
 
     def _cleaned(self, state: Array, cells: Array) -> Array:
         """Put 0 for what is only a trace, or what rounding has left."""
-        ceilings = ceilings_of(self.fast_equilibrium.weights, state)
+        ceilings = ceilings_of(self.manifold.weights, state)
         is_rounding = np.isinf(ceilings) & (np.abs(cells) < ROUNDING * self.scales.density.ravel())
         return np.where(np.isfinite(cells) & (is_rounding | (ceilings <= 0)), 0.0, cells)

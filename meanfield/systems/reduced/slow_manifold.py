@@ -20,14 +20,14 @@ _FAINT = 1e-13  # of its ceiling: a variable this low, with nothing to feed it, 
 TRACE = 1e-60  # stands for a total of 0, so that its composition when rare is known
 
 
-class Rest(NamedTuple):
+class QuasiSteadyState(NamedTuple):
     """Where the processes of one time scale come to rest. NaN if they do not."""
 
     totals: Array
     variables: Array
     is_absent: Array  # by variable
     jacobian: Array  # of the variables
-    inner: "Rest | None"
+    inner: "QuasiSteadyState | None"
 
 
 class Level:
@@ -59,24 +59,26 @@ class Level:
         )
         return np.where(np.isinf(ceilings), np.maximum(self.typical, needed.max(axis=-2)), ceilings)
 
-    def rest(self, full: FullSystem, totals: Array, near: Rest | None = None) -> Rest:
+    def steady_state(
+        self, full: FullSystem, totals: Array, near: QuasiSteadyState | None = None
+    ) -> QuasiSteadyState:
         """At positive totals. `near` is the rest at others close by."""
         ceilings = self.ceilings(totals)
         if near is None:
             crowding = (self.sums != 0).sum(axis=1, keepdims=True) * (self.sums != 0)
-            return self.relaxed(full, totals, ceilings / crowding.max(axis=0, initial=1))
+            return self.solve_steady_state(full, totals, ceilings / crowding.max(axis=0, initial=1))
         start = near.variables * (ceilings / self.ceilings(near.totals))
         start = np.where(np.isfinite(start), start, ceilings / 2)
-        return self.relaxed(full, totals, start, _NEWTON, near.inner)
+        return self.solve_steady_state(full, totals, start, _NEWTON, near.inner)
 
-    def relaxed(
+    def solve_steady_state(
         self,
         full: FullSystem,
         totals: Array,
         state: Array,
         first_step: float = 1.0,
-        inner: Rest | None = None,
-    ) -> Rest:
+        inner: QuasiSteadyState | None = None,
+    ) -> QuasiSteadyState:
         """Follow the processes from `state`. Steps are in units of their shortest time scale."""
         ceilings, one = self.ceilings(totals), np.eye(state.shape[-1])
         step, last = (np.full((*state.shape[:-1], 1), each) for each in (first_step, np.inf))
@@ -115,16 +117,18 @@ class Level:
             if (is_done | is_lost).all():
                 break
             step, last = np.minimum(step * np.clip(0.2 / reach, 0.5, 300), 100 * _NEWTON), length
-        return Rest(totals, np.where(is_done & ~is_lost, state, np.nan), is_absent, jacobian, inner)
+        return QuasiSteadyState(
+            totals, np.where(is_done & ~is_lost, state, np.nan), is_absent, jacobian, inner
+        )
 
-    def cells(self, rest: Rest) -> Array:
+    def cells(self, rest: QuasiSteadyState) -> Array:
         """The densities, with 0 for those that are absent."""
         if self.inner is None or rest.inner is None:
             return (rest.variables * ~rest.is_absent) @ self.variables
         is_there = rest.is_absent @ self.variables == 0
         return self.inner.cells(rest.inner) * is_there + 0 * rest.variables[..., :1]
 
-    def response(self, rest: Rest) -> Array:
+    def response(self, rest: QuasiSteadyState) -> Array:
         """`[..., cell, total]`: how the settled densities change with the totals."""
         sizes, count = np.fmax(rest.variables, self.typical), len(self.sums)
         leading = np.zeros((*sizes.shape[:-1], 1, 1))
@@ -133,7 +137,7 @@ class Level:
         own = least_solution(matrix * sizes[..., None, :], targets) * sizes[..., None]
         return self.spread(rest.inner) @ own
 
-    def decay_rates(self, rest: Rest) -> Array:
+    def decay_rates(self, rest: QuasiSteadyState) -> Array:
         """`[..., mode]`: minus the eigenvalues within the sums, in this level's own time."""
         sizes = np.where(self.is_free, rest.variables, self.ceilings(rest.totals))
         sums = self.sums * sizes[..., None, :]
@@ -143,16 +147,16 @@ class Level:
         return -np.linalg.eigvals(within @ jacobian @ np.swapaxes(within, -1, -2))
 
     def field(
-        self, full: FullSystem, state: Array, near: Rest | None
-    ) -> tuple[Array, Array, Rest | None]:
+        self, full: FullSystem, state: Array, near: QuasiSteadyState | None
+    ) -> tuple[Array, Array, QuasiSteadyState | None]:
         """The variables' change and its Jacobian, once all that is faster has settled."""
-        inner = self.inner.rest(full, state, near) if self.inner else None
+        inner = self.inner.steady_state(full, state, near) if self.inner else None
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
         changed = self.variables * ~self.is_fixed[:, None]  # rounding would pass for a flow
         jacobian = changed @ full.jacobian_on(self.time_scale, cells) @ self.spread(inner)
         return full.change_on(self.time_scale, cells) @ changed.T, jacobian, inner
 
-    def spread(self, inner: Rest | None) -> Array:
+    def spread(self, inner: QuasiSteadyState | None) -> Array:
         """Return `[..., cell, variable]`: how the densities change with this level's variables."""
         return self.inner.response(inner) if self.inner and inner else self.variables.T
 
@@ -169,7 +173,9 @@ class Level:
         departure = values.real.max(axis=-1, keepdims=True)
         return speed, np.where(departure > 1e-13 * speed, departure, 0)
 
-    def _absent(self, full: FullSystem, state: Array, is_faint: Array, inner: Rest | None) -> Array:
+    def _absent(
+        self, full: FullSystem, state: Array, is_faint: Array, inner: QuasiSteadyState | None
+    ) -> Array:
         """The faint variables that nothing but each other feeds."""
         if not is_faint.any():
             return is_faint
@@ -213,7 +219,7 @@ class SlowManifold:
         sized = self.weights * full.scales.density.ravel()
         self.owners, self._typical = full.owners[sized.argmax(axis=1)], sized.max(axis=1)
         self.effort = 25 * 3 ** (len(self.levels) - 1)
-        self._last: Rest | None = None
+        self._last: QuasiSteadyState | None = None
 
     def positive(self, totals: Array) -> Array:
         return np.where((totals > 0) | self.is_signed, totals, TRACE * self._typical)
@@ -224,25 +230,25 @@ class SlowManifold:
         level.sums, level.weights = signs[:, None] * level.sums, signs[:, None] * level.weights
         self.weights, self._last = level.weights, None
 
-    def rest(self, full: FullSystem, totals: Array) -> Rest:
+    def steady_state(self, full: FullSystem, totals: Array) -> QuasiSteadyState:
         """It starts from the last answer, if that was for one state too or for states close by."""
         positive, last = self.positive(totals), self._last
         is_near = last is not None and last.totals.shape == totals.shape
         if last is not None and is_near and totals.ndim > 1:
             is_near = np.allclose(last.totals, positive, 0.3, 0)
-        rest = self.levels[-1].rest(full, positive, last if is_near else None)
+        rest = self.levels[-1].steady_state(full, positive, last if is_near else None)
         self._last = rest if np.isfinite(rest.variables).all() else None
-        return self.rest(full, totals) if is_near and self._last is None else rest
+        return self.steady_state(full, totals) if is_near and self._last is None else rest
 
-    def settled(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
+    def fast_equilibrium(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
         """The densities `[..., cell]`, and what each adds to the totals. NaN if there are none."""
-        cells = self.levels[-1].cells(self.rest(full, totals))
+        cells = self.levels[-1].cells(self.steady_state(full, totals))
         return self.without_traces(full, totals, cells), self.weights + 0 * cells[..., None, :]
 
     def linearised(self, full: FullSystem, totals: Array) -> tuple[Array, Array, Array]:
         """The same, with the densities' slopes `[..., cell, total]`, and with a trace for a total
         of 0, since rates may depend on its composition."""
-        rest = self.rest(full, totals)
+        rest = self.steady_state(full, totals)
         cells = self.levels[-1].cells(rest)
         return cells, self.weights + 0 * cells[..., None, :], self.levels[-1].response(rest)
 

@@ -18,10 +18,10 @@ from patchpop.model.lowered.values import Overrides
 class VaryingSystem:
     """Its state is the totals, whose fast equilibrium is worked out afresh each time. It takes no traits."""
 
-    def __init__(self, full: FullSystem, fast_equilibrium: FastEquilibrium | SlowManifold) -> None:
+    def __init__(self, full: FullSystem, manifold: FastEquilibrium | SlowManifold) -> None:
         self.full, self.model, self.scales = full, full.model, full.scales
-        self.clock, self.fast_equilibrium = full.clock, fast_equilibrium
-        self.owners, self.effort = self.fast_equilibrium.owners, self.fast_equilibrium.effort
+        self.clock, self.manifold = full.clock, manifold
+        self.owners, self.effort = self.manifold.owners, self.manifold.effort
         self.populations = np.arange(len(self.owners))
         if (is_signed := signed_variables(self)) is not None:  # the solver must let those pass 0
             signed = np.isin(np.arange(len(self.model.species)), self.owners[is_signed])
@@ -31,18 +31,18 @@ class VaryingSystem:
     def varied(self, overrides: Overrides) -> "VaryingSystem":
         other = copy.copy(self)
         other.full = self.full.varied(overrides)
-        if isinstance(self.fast_equilibrium, SlowManifold):
-            self.fast_equilibrium.check_conserved(other.full)
+        if isinstance(self.manifold, SlowManifold):
+            self.manifold.check_conserved(other.full)
         return other
 
     def reverse(self, signs: Array) -> None:
         """Multiply the differences among the variables by these signs."""
-        assert isinstance(self.fast_equilibrium, SlowManifold)
-        self.fast_equilibrium.reverse(signs)
+        assert isinstance(self.manifold, SlowManifold)
+        self.manifold.reverse(signs)
         self.start = self.start * signs
 
     def spread(self, state: Array) -> Array:
-        return self.settled(state)[0]
+        return self.fast_equilibrium(state)[0]
 
     def gather_at(self, time: float, cells: Array) -> Array:
         self.clock.now = time
@@ -50,15 +50,15 @@ class VaryingSystem:
 
     def gather(self, state: Array, by_cell: Array) -> Array:
         """What amounts in the patches add to each total."""
-        if isinstance(self.fast_equilibrium, SlowManifold):
-            return by_cell @ self.fast_equilibrium.weights.T
-        return (self.settled(state)[1] @ by_cell[..., None])[..., 0]
+        if isinstance(self.manifold, SlowManifold):
+            return by_cell @ self.manifold.weights.T
+        return (self.fast_equilibrium(state)[1] @ by_cell[..., None])[..., 0]
 
     def density(self, state: Array) -> Array:
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
-        cells, absorption = self.settled(state)
+        cells, absorption = self.fast_equilibrium(state)
         return (absorption @ self.full.slow(cells)[..., None])[..., 0]
 
     def jacobian(self, state: Array) -> Array:
@@ -66,10 +66,10 @@ class VaryingSystem:
 
     def slow_parts(self, state: Array) -> SlowParts:
         with np.errstate(all="ignore"):
-            cells, absorption, response = self.fast_equilibrium.linearised(self.full, state)
+            cells, absorption, response = self.manifold.linearised(self.full, state)
         change, jacobian, gross = self.full.slow_parts(cells)
-        if isinstance(self.fast_equilibrium, SlowManifold) and (state <= 0).any():
-            change = self.full.slow(self.fast_equilibrium.without_traces(self.full, state, cells))
+        if isinstance(self.manifold, SlowManifold) and (state <= 0).any():
+            change = self.full.slow(self.manifold.without_traces(self.full, state, cells))
         return SlowParts(
             (absorption @ change[..., None])[..., 0],
             absorption @ jacobian @ response,
@@ -85,14 +85,14 @@ class VaryingSystem:
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.full.rates(self.spread(states))
 
-    def settled(self, state: Array) -> tuple[Array, Array]:
+    def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            return self.fast_equilibrium.settled(self.full, state)
+            return self.manifold.fast_equilibrium(self.full, state)
 
 
 def signed_variables(system: object) -> Array | None:
     """Say which variables of an aggregated system are differences, or return None if none is."""
-    manifold = getattr(system, "fast_equilibrium", None)
+    manifold = getattr(system, "manifold", None)
     if isinstance(manifold, SlowManifold) and manifold.is_signed.any():
         return manifold.is_signed
     return None
