@@ -308,7 +308,7 @@ class _Members:
 
     def traits_of(self, species: int, members: Array) -> Array:
         values = np.array([agent.values for agent in members])
-        return with_ages(self._model.spec, species, values, self._model.clock)
+        return with_ages(self._model.spec.ages, species, values, self._model.clock)
 
 
 def _classes(agent: AgentClasses, species: list[str]) -> list[type[Individual]]:

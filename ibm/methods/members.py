@@ -64,7 +64,7 @@ class RecordMembers:
         self.put(species, patch, young)
 
     def traits_of(self, species: int, members: Array) -> Array:
-        return with_ages(self._model, species, members[:, TRAITS:], self._clock)
+        return with_ages(self._model.ages, species, members[:, TRAITS:], self._clock)
 
     def _note(self, what: int, species: int, patch: int, records: Array) -> None:
         job, ids = self._job, records[:, ID]

@@ -11,9 +11,9 @@ from ibm.kernels.common import note_extinction, note_turnover
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import warn
-from patchpop.model.core import whole_individuals
 from patchpop.model.interventions.schedule import InterventionState
 from patchpop.model.lowered.heredity import Descent, heirs_of
+from patchpop.model.lowered.model import whole_individuals
 from patchpop.model.lowered.pulses import Pulse
 
 _STREAM = 2**31 + 1

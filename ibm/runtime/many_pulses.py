@@ -20,8 +20,8 @@ from patchpop.arrays import Array
 from patchpop.errors import PatchpopError, RateError
 from patchpop.expressions.evaluation import Evaluator, evaluator
 from patchpop.expressions.tree import Density, Node, Time
-from patchpop.model.core import whole_individuals
 from patchpop.model.lowered.interventions import ResolvedIntervention
+from patchpop.model.lowered.model import whole_individuals
 from patchpop.model.lowered.pulses import Pulse, ResolvedAction
 
 _STREAM = 2**31 + 4

@@ -22,9 +22,9 @@ from meanfield.systems.traits.trait_classes import Resolution
 from patchpop.arrays import Array, first_true
 from patchpop.deadline import OutOfTime
 from patchpop.errors import AggregationError, LimitError, RateError, listed, quietly
+from patchpop.model.acting_limit import acting_at_limit, acts_with_epsilon
 from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState, Schedule
-from patchpop.model.limit.rates import acting_at_limit, acts_with_epsilon
 
 MOST_STEPS = 20_000
 _FIRST_STEPS = 1500  # past a fault the solver may crawl, so the first stretch is checked early

@@ -19,9 +19,10 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, quietly
 from patchpop.expressions.formula import Formula, hoist
 from patchpop.expressions.tree import Apply, Density, Node, Number, Time, patch_of
-from patchpop.model.core import Model, whole_individuals
+from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState, Schedule, outputs_of
 from patchpop.model.lowered.interventions import ResolvedIntervention
+from patchpop.model.lowered.model import whole_individuals
 from patchpop.model.lowered.processes import Process
 from patchpop.model.totals import AGGREGATED
 from patchpop.model.written.dependencies import used_by

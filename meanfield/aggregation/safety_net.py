@@ -20,9 +20,9 @@ from meanfield.systems.traits.trait_classes import Resolution
 from patchpop import deadline
 from patchpop.arrays import Array, first_true
 from patchpop.errors import AggregationError, InputError, LimitError, RateError
+from patchpop.model.acting_limit import acts_with_epsilon
 from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState, Schedule
-from patchpop.model.limit.rates import acts_with_epsilon
 from patchpop.model.lowered.slips import without_slips
 
 # The golden section keeps these times off the round ones, at which pulses and seasons shake the state.

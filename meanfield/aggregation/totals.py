@@ -32,8 +32,8 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, SeparationWarning, listed, quietly, warn
 from patchpop.files.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
+from patchpop.model.acting_limit import acting_at_limit
 from patchpop.model.core import Model
-from patchpop.model.limit.rates import acting_at_limit
 from patchpop.model.totals import AGGREGATED, Aggregated
 
 if TYPE_CHECKING:

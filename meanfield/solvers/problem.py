@@ -21,9 +21,9 @@ from meanfield.systems.traits.trait_structured import TraitStructuredSystem
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly, warn
 from patchpop.expressions.discontinuities import smooth_intervals
+from patchpop.model.acting_limit import acting_at_limit
 from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState, Schedule, outputs_of
-from patchpop.model.limit.rates import acting_at_limit
 from patchpop.results.dataset import labelled
 
 DEFAULT_MAX_STEPS = 200_000

@@ -1,19 +1,19 @@
-"""A model as a notebook shows it."""
+"""Describe a model as an HTML table, which is how a notebook shows it."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from patchpop.errors import listed
-
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 _MOST_VALUES, _MOST_PROCESSES = 6, 40
 _SPEEDS = ("", " (fast)", " (very fast)")
 
 
-def as_html(model: "Model") -> str:
+def as_html(model: LoweredModel) -> str:
+    """Return a table of the model's patches, parameters, starts, processes and interventions."""
+
     def by_patch(values: Any) -> str:
         if values.min() == values.max():
             return f"{values[0]:g}"
@@ -51,8 +51,10 @@ def as_html(model: "Model") -> str:
         when = f"at {part.at}" if part.when is None else f"when {part.when}"
         when = when if part.rate is None else f"at random, at the rate {part.rate}"
         when = when if part.table is None else f"at the {len(part.table['time']):,} rows of a table"
-        when += f", every {part.every}" * (part.every is not None)
-        when += f", in {part.patch}" * (part.patch is not None)
+        if part.every is not None:
+            when += f", every {part.every}"
+        if part.patch is not None:
+            when += f", in {part.patch}"
         effects = [
             " ".join(f"{key} {value}" for key, value in vars(each).items() if value is not None)
             for each in part.apply
@@ -63,7 +65,10 @@ def as_html(model: "Model") -> str:
 
 
 def html_table(title: str, rows: Iterable[Sequence[str]]) -> str:
-    """The two classes keep notebooks from reading a user's `$` as mathematics."""
+    """Return `rows` of a heading and a text as an HTML table, with all text escaped.
+
+    The two CSS classes keep notebooks from reading a user's `$` as mathematics.
+    """
     left = 'style="text-align: left; vertical-align: top"'
     body = "".join(
         f"<tr><th {left}>{escape(a)}</th><td {left}>{escape(b)}</td></tr>" for a, b in rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from patchpop.errors import InputError
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 
 class Feature(Enum):
@@ -34,7 +34,8 @@ class Feature(Enum):
     AGENTS = "agent classes"
 
 
-def features_of(model: Model) -> frozenset[Feature]:
+def features_of(model: LoweredModel) -> frozenset[Feature]:
+    """Return the features that a model needs of any method that runs it."""
     watched = [each for each in model.resolved_interventions if each.condition]
     has = {
         Feature.TRAITS: model.has_traits_besides_age,
@@ -68,8 +69,8 @@ class Method:
     counts_moves: bool = True
     approximation: str | None = None  # what it assumes, unless it is exact
 
-    def obstacle(self, model: Model, asked: Set[Feature] = frozenset()) -> str | None:
-        """Why it cannot run this model with these options, if it cannot."""
+    def obstacle(self, model: LoweredModel, asked: Set[Feature] = frozenset()) -> str | None:
+        """Return why it cannot run this model with the features `asked` for, or None if it can."""
         wanted = asked | features_of(model)
         for feature in Feature:
             if feature in wanted and feature not in self.takes:
@@ -78,7 +79,8 @@ class Method:
             return f"it takes up to {self.most_patches} patches"
         return None
 
-    def refusal(self, model: Model, reason: object) -> InputError:
+    def refusal(self, model: LoweredModel, reason: object) -> InputError:
+        """Return the error that gives the user a `reason` why this method does not apply."""
         return InputError(
             f"{model.source}: the method {self.name} does not apply: {str(reason).rstrip('.')}. Use auto."
         )

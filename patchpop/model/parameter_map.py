@@ -25,9 +25,10 @@ _DIFFERENTIATING, _FREE = differentiating(OPERATIONS), "free"
 
 
 class ParameterMap:
-    """`free` are names as `--set` takes them: parameters or starts, in all patches or in one.
+    """The other numbers of a model as functions of its `free` parameters.
 
-    It works out again only the parameters that depend on those.
+    `free` are names as `--set` takes them: parameters or starts, in all patches or in one. Only the
+    parameters that depend on those are worked out again.
     """
 
     def __init__(self, model: Model, free: Collection[str]) -> None:
@@ -78,6 +79,7 @@ class ParameterMap:
         return np.stack(starts, axis=1) * model.home, by_process
 
     def _of_written(self, name: str, pieces: Pieces, slopes: Mapping[str, Array]) -> Array:
+        """Return the slopes `[free, patch]` of the parameter or start `name`, given earlier `slopes`."""
         own = np.zeros((len(self.free), len(self.model.patches)))
         for tree, patches in pieces:
             if not isinstance(tree, np.ndarray):
@@ -90,6 +92,7 @@ class ParameterMap:
         return own
 
     def _of_process(self, process: Process, slopes: Mapping[str, Array]) -> list[Array]:
+        """Return the slopes `[free, slot, site]` of the constants in a process's rate, and in any brood."""
         formulas = [process.rate, process.brood] if process.brood else [process.rate]
         found = [np.zeros((len(self.free), *formula.values.shape)) for formula in formulas]
         for site in range(len(process.patch)):
@@ -106,6 +109,8 @@ class ParameterMap:
         return found
 
     def _of_tree(self, tree: Node, slopes: Mapping[str, Array], patch: Array, dest: Array) -> Any:
+        """Return the slopes `[free, site]` of a constant expression, by forward differentiation."""
+
         def leaf(node: Any) -> Any:
             value = read(self.model.values[node.name], node.where, patch, dest)
             if node.name in slopes:

@@ -1,4 +1,4 @@
-"""A process's rates in a given state, and the error for one that is not valid."""
+"""Evaluate a process's rates in a given state, and word the error for one that is not valid."""
 
 import itertools
 import re
@@ -19,6 +19,8 @@ from patchpop.model.lowered.processes import Process
 MAX_BROOD = 1e9
 _AT_AN_AGE = "Keep it finite at every age, as in (age + 1e-6)^-0.5."
 _LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\w.]+)\s*\)\s*")
+# The search for a bad rate goes this many floating-point steps past the kernel's time.
+_FLOATS_AHEAD = 8
 
 
 def at_counts(
@@ -29,12 +31,13 @@ def at_counts(
     traits: Array | None = None,
     time: float = 0.0,
 ) -> Array:
-    """The formula's value at each site, for an actor there with these trait columns.
+    """Return a formula's value at each site of a process, given the `counts[species, patch]`.
 
-    `traits` are by column, or by column and the actor's patch.
+    `traits` are the actor's values, by column or by column and the actor's patch.
     """
 
     def leaf(node: Density | TraitValue | Time) -> Evaluator:
+        """Return the function that gives one density, one trait's value or the time."""
         if isinstance(node, Time):
             return lambda _: np.float64(time)
         if isinstance(node, TraitValue):
@@ -51,7 +54,7 @@ def at_counts(
 
 
 def can_fire(process: Process, counts: Array) -> Array:
-    """By site: whether the individuals that the event needs are there."""
+    """Say at each site whether the individuals that the event needs are there."""
     able = np.ones(len(process.patch), dtype=bool)
     for species, needed in process.reactants.items():
         able &= counts[species, process.patch] >= needed
@@ -59,6 +62,8 @@ def can_fire(process: Process, counts: Array) -> Array:
 
 
 class Actor(NamedTuple):
+    """The individual whose rate was not valid."""
+
     species: int | None
     patch: int
     traits: Array  # by column
@@ -71,7 +76,8 @@ def diagnose(
     traits = None if actor is None else actor.traits
     processes = [process for process in model.processes if process.kind != "trigger"]
     # A kernel may stop just short of the time at which a rate turns bad.
-    times = [clock, *(clock + k * np.spacing(clock) for k in range(1, 9 * model.reads_time))]
+    steps = _FLOATS_AHEAD if model.reads_time else 0
+    times = [clock, *(clock + k * np.spacing(clock) for k in range(1, steps + 1))]
     for time, is_brood, process in itertools.product(times, (False, True), processes):
         formula = process.brood if is_brood else process.rate
         if formula is None or (actor and actor.species != process.actor):
@@ -81,7 +87,9 @@ def diagnose(
         able = can_fire(process, counts) & (actor is None or process.patch == actor.patch)
         if (site := first_true(able & ~valid)) is not None:
             density = counts / model.size
-            traits = traits if traits is None else with_ages(model, process.actor, traits, time)
+            traits = (
+                traits if traits is None else with_ages(model.ages, process.actor, traits, time)
+            )
             return RateError(
                 describe(model, process, site, values[site], density, when, is_brood, traits)
             )
@@ -141,6 +149,7 @@ def describe(
 
 
 def _remedy(process: Process, text: str, value: float) -> str:
+    """Return the sentence that tells the user how to mend a rate with this bad value."""
     if not np.isfinite(value):
         return "Look for a division by zero, or a log or root out of range; `x if c else y` can guard it."
     if process.kind != "birth":

@@ -29,4 +29,4 @@ class Aggregated(ABC):
 
     @abstractmethod
     def chain(self) -> Any:
-        """The totals' own model, with the way to place individuals in patches."""
+        """Return the totals' own model, with the way to place individuals in patches."""

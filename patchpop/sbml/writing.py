@@ -21,8 +21,8 @@ from patchpop.expressions.tree import (
     walk,
 )
 from patchpop.files.text import printable
-from patchpop.model.core import Model
 from patchpop.model.features import Feature, features_of
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.time_scales import times_epsilon
 from patchpop.model.written.dependencies import used_by
@@ -38,7 +38,7 @@ _OTHERS = chosen(applied("minus", _N, constant(1)), applied("eq", _N, applied("f
 _BEYOND = Feature.SERIES, Feature.POISSON_STARTS, Feature.PULSES, Feature.TIMETABLES
 
 
-def sbml_of(model: Model) -> str:
+def sbml_of(model: LoweredModel) -> str:
     beyond: dict[str, Any] = {
         "age": model.ages,
         "traits": model.traits,
@@ -60,7 +60,7 @@ def sbml_of(model: Model) -> str:
 
 
 class _Writer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LoweredModel) -> None:
         self.model, self.sbml = model, library()
         self.document = self.sbml.SBMLDocument(3, 2)
         self.target = self.document.createModel()

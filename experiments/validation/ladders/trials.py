@@ -19,8 +19,9 @@ from ibm import lazy_forecast, runs_in_lanes, seconds_at_stops, seconds_in_leaps
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, quietly
-from patchpop.model.core import MAX_COUNT, Model
+from patchpop.model.core import Model
 from patchpop.model.interventions.environment import change_times
+from patchpop.model.lowered.model import MAX_COUNT
 from patchpop.results.dataset import bytes_per_time
 
 # Fewer runs than this say too little about their own spread to support any claim.

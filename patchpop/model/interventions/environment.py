@@ -8,11 +8,14 @@ from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.written.timetables import Timetable
 
 MOST_CHANGES = 100_000
+# A time that is this share of a period short of a draw is that draw's time, but for rounding.
+_ROUNDING = 1e-6
+# This tells the random times' streams from those of the parameters, which count up from 0.
 _TIMES_STREAM = 2**31 + 3
 
 
 def change_times(model: Model) -> np.ndarray:
-    """When any random parameter is drawn, from 0 on."""
+    """Return the times at which any random parameter is drawn, from 0 on."""
     periods = [part.every for part in model.random.values() if part.every]
     if sum(model.until / every for every in periods) > MOST_CHANGES:
         raise LimitError(
@@ -27,7 +30,10 @@ def change_times(model: Model) -> np.ndarray:
 def random_timetables(
     model: Model, seed: int, replicate: int
 ) -> dict[ResolvedIntervention, Timetable]:
-    """For the interventions that have a rate. Replicate k meets the same in every engine."""
+    """Draw the times and patches of each intervention that has a rate, as a Poisson process.
+
+    They depend on the seed and the replicate alone, so every engine meets the same.
+    """
     tables = {}
     for index, each in enumerate(model.resolved_interventions):
         if each.rates is not None:
@@ -41,7 +47,7 @@ def random_timetables(
 
 
 class Environment:
-    """`values[name][interval, patch]` holds from `starts[interval]` on.
+    """The draws of one replicate: `values[name][interval, patch]` holds from `starts[interval]` on.
 
     Each parameter has a stream of its own, so replicate k meets the same draws in every engine.
     """
@@ -50,19 +56,11 @@ class Environment:
         self.model, self.starts, self.values = model, starts, {}
         self.draw_numbers = {}  # by name and interval: which of its draws holds then
         for index, (name, part) in enumerate(model.random.items()):
-            draw = self.draw_numbers[name] = (
-                (starts / part.every + 1e-6).astype(int)
-                if part.every
-                else np.zeros(len(starts), int)
-            )
-            self.values[name] = np.column_stack(
-                [
-                    law.sample(
-                        np.random.default_rng(
-                            np.random.SeedSequence(seed, spawn_key=(replicate, index, patch))
-                        ),
-                        draw[-1] + 1,
-                    )
-                    for patch, law in model.random_draws[name].items()
-                ]
-            )[draw]
+            period = part.every or np.inf
+            draw = (starts / period + _ROUNDING).astype(int)
+            by_patch = []
+            for patch, law in model.random_draws[name].items():
+                stream = np.random.SeedSequence(seed, spawn_key=(replicate, index, patch))
+                by_patch.append(law.sample(np.random.default_rng(stream), draw[-1] + 1))
+            self.draw_numbers[name] = draw
+            self.values[name] = np.column_stack(by_patch)[draw]

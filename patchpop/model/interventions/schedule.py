@@ -22,12 +22,17 @@ from patchpop.model.lowered.pulses import Pulse
 from patchpop.model.lowered.values import Overrides
 from patchpop.model.written.timetables import Timetable
 
+# More firings than this at one instant are taken to be endless.
 _MOST_AT_ONE_TIME = 1000
+# The cache holds about this many settings, divided by the number of patches.
+_MOST_REMEMBERED = 20_000
 _CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory", "_has_acted")
 History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
 
 
 class Firing(NamedTuple):
+    """One intervention that is due to act now, in some `patches`."""
+
     intervention: ResolvedIntervention
     patches: Array
     numbers: Mapping[str, Array] = {}  # its table's, by patch
@@ -36,7 +41,7 @@ class Firing(NamedTuple):
 
 
 class Schedule:
-    """What all the runs of a model share."""
+    """The set times and the conditions of a model, which all its runs share."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.draws = model, change_times(model)
@@ -56,15 +61,20 @@ class Schedule:
             warn(f"{self.model.source}: {message}")
 
     def remembered(self, key: Hashable, work_out: Callable[[], Any]) -> Any:
-        """Runs mostly meet the same few settings."""
+        """Return `work_out()`, computed once for each `key`, since runs mostly meet a few settings."""
         if (found := self._known.get(key)) is None:
-            if len(self._known) > 1 + 20_000 // len(self.model.patches):
+            if len(self._known) > 1 + _MOST_REMEMBERED // len(self.model.patches):
                 self._known.clear()
             found = self._known[key] = work_out()
         return found
 
 
 class InterventionState:
+    """What draws and interventions have done so far to one replicate, and when they next act.
+
+    If `whole`, the densities stand for whole individuals. Otherwise they are an ODE's.
+    """
+
     def __init__(
         self, schedule: Schedule, seed: int = 0, replicate: int = 0, whole: bool = False
     ) -> None:
@@ -83,6 +93,7 @@ class InterventionState:
 
     @property
     def overrides(self) -> Overrides:
+        """The values that have been drawn or set, by parameter."""
         return {
             **{name: values[self.interval] for name, values in self.environment.values.items()},
             **self._set,
@@ -90,31 +101,32 @@ class InterventionState:
 
     @property
     def key(self) -> Hashable:
-        """It changes when a parameter does."""
+        """A hashable summary of the `overrides`, which changes when a parameter does."""
         return tuple((name, values.tobytes()) for name, values in self.overrides.items())
 
     @property
     def watching(self) -> Overrides:
-        """The overrides, with what the triggers' processes read."""
+        """The `overrides`, with the time and the conditions' last values, which triggers read."""
         time = self._time if any(self.switches) else 0.0
         return {**self.overrides, **self._memory, LAST_STOP: np.full(len(self.model.patches), time)}
 
     @cached_property
     def values(self) -> Mapping[str, Array]:
+        """Every parameter's present value, by patch."""
         return self.schedule.remembered(
             ("values", self.key), lambda: self.model.values_with(self.overrides)
         )
 
     @cached_property
     def habitat(self) -> Array:
-        """By species and patch: whether it can be there now."""
+        """Whether each species can be in each patch now."""
         habitat, every = self.model.home.copy(), np.arange(len(self.model.patches))
         for species, condition in self.model.habitats.items():
             habitat[species] &= constant(condition, self.values, every, every) != 0
         return habitat
 
     def realised(self) -> Model:
-        """The plain model that holds now."""
+        """Return a plain model with the parameters that hold now, and no draws or interventions."""
 
         def build() -> Model:
             return with_parameters(self.model, self.overrides, self.habitat)
@@ -124,13 +136,14 @@ class InterventionState:
         )
 
     def is_triggered(self, density: Array) -> bool:
+        """Say whether any condition has changed at these densities since it was last tested."""
         return any(
             (self._truth(each, density) != self._memory[each.memory][each.sites]).any()
             for each in self.schedule.watched
         )
 
     def conditions(self) -> list[tuple[Formula, Array, Array]]:
-        """Each condition as it stands until the next stop, with its sites and its last value there."""
+        """Return each condition as it stands until the next stop, with its sites and last values."""
         now = {**self.values, LAST_STOP: np.full(len(self.model.patches), self._time)}
         return [
             (each.until_next_stop(now), each.sites, self._memory[each.memory][each.sites])
@@ -145,21 +158,21 @@ class InterventionState:
         pulsed: Callable[[Pulse], Array] | None = None,
         instead: Callable[[int, Array], Array] | None = None,
     ) -> Array:
-        """Do all that is due, in the file's order. `realise` turns the densities that an intervention's
-        key wants into real ones. `pulsed` carries out a pulse, if its means will not do.
+        """Do all that is due at this `time`, in the file's order, and return the new densities.
 
-        `instead` gives the wanted densities, from an intervention's index and those before it.
+        `realise` turns the densities that an intervention wants into real ones, given its key. `pulsed`
+        carries out a pulse, if its means will not do. `instead` replaces every intervention's effect:
+        it gives the wanted densities from the intervention's index and the densities before it.
         """
         is_due, self._time = time >= self.next_stop, time
-        if (
-            interval := int(np.searchsorted(self.schedule.draws, time, "right")) - 1
-        ) != self.interval:
+        interval = int(np.searchsorted(self.schedule.draws, time, "right")) - 1
+        if interval != self.interval:
             self.interval = interval
             self._forget()
-        for each in (
-            each for each in self.schedule.watched if not (self._has_acted or each.at_start)
-        ):
-            self._memory[each.memory][each.sites] = self._truth(each, density)
+        for each in self.schedule.watched:
+            # Without `at_start`, a condition that holds from the start has not turned true.
+            if not (self._has_acted or each.at_start):
+                self._memory[each.memory][each.sites] = self._truth(each, density)
         self._has_acted, fired = True, list[str]()
         queue = list(self._due(time)) if is_due else []
         most, order = _MOST_AT_ONE_TIME + len(queue), self.model.resolved_interventions.index
@@ -198,6 +211,7 @@ class InterventionState:
         return density
 
     def _still_due(self, queue: list[Firing], density: Array) -> list[Firing]:
+        """Drop the firings that are not `persistent` from the patches where their condition has failed."""
         kept = []
         for firing in queue:
             if not (each := firing.intervention).persistent:
@@ -209,9 +223,9 @@ class InterventionState:
         return kept
 
     def _first(self, queue: list[Firing], density: Array, count: int) -> int:
-        """The place of the highest priority, as it is now. Those with none come last.
+        """Return the place in the `queue` of the highest priority now. Those with none come last.
 
-        `count` have fired at this instant.
+        `count` interventions have fired at this instant.
         """
         ranks = [
             -np.inf
@@ -232,6 +246,7 @@ class InterventionState:
         return int(np.argmax(ranks))
 
     def _due(self, time: float) -> Iterator[Firing]:
+        """Yield the firings that are set for this time, by `at`, by a table or by chance."""
         yield from (Firing(each, each.patches) for each in self.schedule.due.get(time, ()))
         for each, table in self._timetables.items():
             yield from (
@@ -239,13 +254,16 @@ class InterventionState:
             )
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the part of the state that changes during a run, for a checkpoint."""
         return {name: getattr(self, name) for name in _CHANGING}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
-        self.__dict__.update({name: snapshot[name] for name in _CHANGING})
+        for name in _CHANGING:
+            setattr(self, name, snapshot[name])
         self._forget()
 
     def endless(self, time: float, keys: list[str]) -> LimitError:
+        """Return the error for interventions that keep triggering each other at one time."""
         return LimitError(
             f"{self.model.source}: {listed(sorted(set(keys)))}: this keeps triggering itself "
             f"at t = {time:.6g}. "
@@ -254,6 +272,8 @@ class InterventionState:
 
     @cached_property
     def switches(self) -> Array:
+        """The times at which a condition's comparison of the time changes."""
+
         def find() -> Array:
             formulas = [
                 hoist(e.condition, self.values, e.sites, e.sites)
@@ -269,14 +289,17 @@ class InterventionState:
         )
 
     def _forget(self) -> None:
+        """Clear the cached properties, after a parameter has changed."""
         for name in ("values", "switches", "habitat"):
             self.__dict__.pop(name, None)
 
     def _truth(self, each: ResolvedIntervention, density: Array) -> Array:
+        """Return a condition's value now, as 0 or 1 at each of its sites."""
         assert each.condition is not None
         return in_state(each.condition, self.values, density, self._time, each.sites, self._size)
 
     def _turned_true(self, density: Array) -> list[Firing]:
+        """Test every condition, remember its value, and return a firing for each that has become true."""
         turned = []
         for each in self.schedule.watched:
             truth, memory = self._truth(each, density), self._memory[each.memory]
@@ -295,7 +318,10 @@ class InterventionState:
         time: float,
         seen: tuple[Mapping[str, Array], Array] | None = None,
     ) -> Array:
-        """The densities after its `set`, whose expressions may have `seen` other values and densities."""
+        """Carry out an intervention's `set` in `patches`, and return the densities after it.
+
+        Its expressions read the parameters and densities in `seen`, if that is given.
+        """
         model, after = self.model, density.copy()
         wanted = {
             name: in_state(tree, *(seen or (self.values, density)), time, patches)
@@ -358,12 +384,16 @@ def with_parameters(model: Model, overrides: Overrides, habitat: Array | bool = 
 
 
 def _after(times: Array, time: float) -> float:
+    """Return the first of the rising `times` after `time`, or infinity."""
     at = np.searchsorted(times, time, "right")
     return float(times[at]) if at < len(times) else np.inf
 
 
 def outputs_of(model: Model, times: Array, density: Array, history: History) -> Array:
-    """`[..., time, output, patch]`, from densities `[..., time, species, patch]`."""
+    """Return the outputs `[..., time, output, patch]` from densities `[..., time, species, patch]`.
+
+    `history` gives the parameters' values from each time on.
+    """
     result = np.zeros((*density.shape[:-2], len(model.outputs), len(model.patches)))
     every = np.arange(len(model.patches))
     history = history or [(0.0, model.values)]

@@ -108,12 +108,14 @@ class Splitter:
     def _terms_at(
         self, process: Process, sites: Array, small: Collection[int]
     ) -> Iterator[RateTerm]:
+        """Expand a process in powers of epsilon at `sites` that share one formula, and yield its terms."""
         patch, dest = process.patch[sites], process.dest[sites]
 
         def is_zero(node: Node) -> bool:
             return is_constant(node) and not constant(node, self._values, patch, dest).any()
 
         def leaf(node: Node) -> Series | None:
+            """Return the series of a name that depends on epsilon, or None for any other."""
             match node:
                 case Parameter("epsilon", where):
                     count = len(self._scope.patches) if where == "total" else 1
@@ -142,6 +144,7 @@ class Splitter:
                     yield from _terms_of(series, sites, part)
 
     def _definition(self, name: str, patch: int) -> Node:
+        """Return the bound formula of a parameter in one patch."""
         written = self._written[name]
         if isinstance(written, Mapping):
             written = next(v for key, v in written.items() if self._scope.patch(key) == patch)
@@ -168,6 +171,7 @@ def _smallness(power: int) -> Series:
 def _terms_of(
     series: Series, sites: Array, stoichiometry: Mapping[tuple[int, Place], int]
 ) -> Iterator[RateTerm]:
+    """Yield a term for each power of 1/epsilon in a flux's `series`, down to the slow one."""
     is_leading = True
     for power in range(min(series.lowest, 0), 1):
         remainder = ZERO if power else series[1]

@@ -2,37 +2,29 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from patchpop.arrays import Array, first_true
-from patchpop.errors import AggregationError, InputError, quietly
+from patchpop.errors import AggregationError, InputError
 from patchpop.expressions.expansion import NoSeries
 from patchpop.expressions.tree import densities
 from patchpop.model.limit.rate_terms import RateTerm, Splitter, involves
 from patchpop.model.limit.small_species import Terms, small_species
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.resolved import ResolvedParts
 from patchpop.model.lowered.time_scales import (
     NEARLY_VANISHING,
     OWN_EPSILON,
+    SETTLED,
+    TRACE,
     VANISHING,
     follows_fast_time,
     has_limit,
 )
-from patchpop.model.written.dependencies import dependents, words_in
 
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
-    from patchpop.model.lowered.model import Lowered
-
-# Two values at vanishing epsilons that agree this closely show a limit.
-_SETTLED = 1e-9
-# What is left of a vanishing epsilon, or of its square root, is far below this share of a start.
-_TRACE = 1e-25
-# Interventions and draws are taken to their limit by their values at this epsilon.
-_TINY = 1e-12
-_TAKEN_AS_IT_IS = "`run` and `solve` take it as it is."
+TAKEN_AS_IT_IS = "`run` and `solve` take it as it is."
 
 
 class Limit:
@@ -42,17 +34,17 @@ class Limit:
     starting density, and for a small species the leading term, at the model's own epsilon.
     """
 
-    def __init__(self, model: "Model", lowered: "Lowered") -> None:
-        self._model, self._lowered = model, lowered
+    def __init__(self, model: LoweredModel, resolved: ResolvedParts) -> None:
+        self._model, self._resolved = model, resolved
         self._own, self._nearly, self._last = (
-            lowered.with_rates_at(epsilon).processes
+            resolved.with_rates_at(epsilon).processes
             for epsilon in (model.epsilon, NEARLY_VANISHING, VANISHING)
         )
-        self._values = {**lowered.values, OWN_EPSILON: lowered.values["epsilon"]}
-        self._splitter = Splitter(lowered.written, lowered.scope, self._values)
+        self._values = {**resolved.values, OWN_EPSILON: resolved.values["epsilon"]}
+        self._splitter = Splitter(resolved.written, resolved.scope, self._values)
         nearly, last = (self._start_at(epsilon) for epsilon in (NEARLY_VANISHING, VANISHING))
-        trace = _TRACE * np.abs(lowered.initial)
-        self._check_start(np.abs(nearly - last) <= _SETTLED * np.abs(last) + trace)
+        trace = TRACE * np.abs(resolved.initial)
+        self._check_start(np.abs(nearly - last) <= SETTLED * np.abs(last) + trace)
         leading = last / VANISHING * model.epsilon
         is_scarce = np.abs(leading) <= np.abs(nearly) / NEARLY_VANISHING * model.epsilon * 2
         is_scarce = (is_scarce & (np.abs(last) <= trace)).all(axis=1) & ~model.signed
@@ -88,7 +80,7 @@ class Limit:
 
     def _start_at(self, epsilon: float) -> Array:
         try:
-            return self._lowered.initial_at(epsilon)
+            return self._resolved.initial_at(epsilon)
         except InputError as error:
             raise AggregationError(
                 f"{self._model.source}: aggregation does not apply, since a start has no valid limit "
@@ -101,10 +93,11 @@ class Limit:
             raise AggregationError(
                 f"{self._model.source}: species.{name}.initial: aggregation does not apply, since this "
                 f"start has no limit as epsilon shrinks. Measure {name} in units in which it has one, "
-                f"or write it as a number. {_TAKEN_AS_IT_IS}"
+                f"or write it as a number. {TAKEN_AS_IT_IS}"
             )
 
     def _small_among(self, candidates: list[int]) -> frozenset[int]:
+        """Return the `candidates`, which start scarce, that stay small and still matter to the others."""
         if self._model.traits or not candidates:
             return frozenset()
         local = [process for process in self._own if not process.changes_patch]
@@ -117,7 +110,7 @@ class Limit:
                     terms += [(process, term) for term in self._splitter.terms(process, small)]
             return terms
 
-        start, until = self._lowered.initial, self._model.until
+        start, until = self._resolved.initial, self._model.until
         return small_species(candidates, terms_if, self._values, start, until)
 
     def _terms_of(self, index: int) -> list[RateTerm] | None:
@@ -156,10 +149,11 @@ class Limit:
         return None
 
     def _follows_fast_time(self, process: Process, only_jumps: bool) -> bool:
-        powers = self._lowered.powers
+        powers = self._resolved.powers
         return any(follows_fast_time(tree, powers, only_jumps) for tree in process.trees.values())
 
     def _refusal(self, process: Process, part: str) -> AggregationError:
+        """Return the error for a process whose `part`, "rate" or "brood", has no limit."""
         key, text = process.written[0]
         if part == "brood":
             key, subject = key.removesuffix("rate") + "conversion", "it"
@@ -177,12 +171,22 @@ class Limit:
             )
         return AggregationError(
             f"{self._model.source}: {key}: aggregation does not apply, since {subject} {why} "
-            f"{_TAKEN_AS_IT_IS}"
+            f"{TAKEN_AS_IT_IS}"
         )
 
 
-def refuse_lethal_moves(model: "Model") -> None:
-    """Deaths on the way are as fast as the moves, unless their chance shrinks with epsilon."""
+def parts_for_aggregation(
+    model: LoweredModel, resolved: ResolvedParts, order: int
+) -> ResolvedParts:
+    """Put each flow on one time scale, and at order 0 take each rate and start to its limit."""
+    limit = Limit(model, resolved)
+    other = resolved.with_rates_at(model.epsilon if order else VANISHING, limit)
+    other.start = resolved.initial if order else limit.start
+    return other
+
+
+def refuse_lethal_moves(model: LoweredModel) -> None:
+    """Refuse deaths on the way that are as fast as the moves, since they kill everyone in the limit."""
     for process in (each for each in model.processes if each.kind == "death" and each.is_fast):
         key, text = process.written[0]
         if key.endswith(".survival"):
@@ -193,68 +197,3 @@ def refuse_lethal_moves(model: "Model") -> None:
                 'less the quicker it is, write survival = "1 - epsilon * cost", which becomes a slow '
                 "death rate. Or give the move fast = false. `run`, `solve` and `growth` take it as it is."
             )
-
-
-def acts_with_epsilon(model: "Model") -> bool:
-    """Say whether epsilon enters an intervention, a random parameter or a trait."""
-    traits = [species.traits for species in model.species.values()]
-    starts = [species.initial for species in model.species.values()] if model.traits else []
-    assigned = [list(each.set) for each in model.interventions]
-    words = words_in((model.interventions, assigned, model.random, traits, starts))
-    return bool(words) and bool(words & dependents(model.parameters, {"epsilon"}))
-
-
-def _refuse_fast_interventions(model: "Model") -> None:
-    """Refuse interventions that come ever more often, or that may change a rate's time scale."""
-    varying = dependents(model.parameters, {"epsilon"}) if model.interventions else set()
-    for number, each in enumerate(model.interventions, 1):
-        place = f"{model.source}: interventions[{number}]"
-        for key in ("every", "rate"):
-            if words_in(getattr(each, key)) & varying:
-                raise AggregationError(
-                    f"{place}.{key}: aggregation does not apply, since how often it acts depends on "
-                    f"epsilon. Write its mean effect as a reaction, or give a number. {_TAKEN_AS_IT_IS}"
-                )
-        for name, text in each.set.items():
-            if name in model.parameters and words_in((name, text)) & varying:
-                raise AggregationError(
-                    f"{place}.set: aggregation does not apply, since {name} is set, and depends on "
-                    "epsilon before or after that. Keep epsilon in the rate, and set a plain parameter "
-                    f"beside it. {_TAKEN_AS_IT_IS}"
-                )
-
-
-def acting_at_limit(model: "Model") -> "Model":
-    """Return a model whose interventions, draws and traits are at their limit as epsilon shrinks.
-
-    Small species are measured in the model's own epsilon, and noise may be too, so those keep it.
-    """
-    if not acts_with_epsilon(model):
-        return model
-    _refuse_fast_interventions(model)
-    if model.is_small.any() or model.noises:
-        return model
-    try:
-        with quietly():
-            tiny = model.replace(epsilon=min(_TINY, model.epsilon))
-    except InputError as error:
-        raise AggregationError(
-            f"{error} That is so as epsilon shrinks, so aggregation does not apply."
-        ) from None
-    for (key, own), last in zip(
-        _mean_draws(model).items(), _mean_draws(tiny).values(), strict=True
-    ):
-        if last > own / np.sqrt(_TINY) > 0:
-            raise AggregationError(
-                f"{model.source}: {key}: aggregation does not apply, since its draws grow without bound "
-                f"as epsilon shrinks. Draw a plain value, and put epsilon in the rate. {_TAKEN_AS_IT_IS}"
-            )
-    return tiny
-
-
-def _mean_draws(model: "Model") -> dict[str, float]:
-    """Return the largest mean of each random parameter and trait, by its key."""
-    means = {f"random.{name}": float(np.abs(model.values[name]).max()) for name in model.random}
-    for trait in (each for each in model.traits if not each.is_age):
-        means[trait.key] = max(map(abs, trait.means().values()))
-    return means

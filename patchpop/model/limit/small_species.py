@@ -106,6 +106,7 @@ class _Changes:
 
 
 def _read_by(process: Process, term: RateTerm) -> set[int]:
+    """Return the species whose densities a term's flux depends on."""
     read = {density.species for density in densities(term.limit)}
     if process.per_capita and process.actor is not None and term.limit != ZERO:
         read.add(process.actor)

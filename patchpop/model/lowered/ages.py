@@ -1,11 +1,14 @@
-"""Age. To a model it is a trait that grows; to an engine, the time since a birth that it keeps."""
+"""Find which species have an age, and convert between ages and times of birth.
+
+To a model, age is a trait that grows. An engine keeps the time of birth in its place.
+"""
 
 import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError
@@ -13,20 +16,21 @@ from patchpop.expressions.tree import Apply, Node, Number, Time, TraitValue, sub
 from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.traits import ResolvedTrait
 from patchpop.model.written.dependencies import used_by
+from patchpop.model.written.model import WrittenModel
 
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
+# Before this time there is nothing to round, and the power of ten would overflow.
+_EARLIEST = 1e-200
 
 
-def has_own_age(model: "Model") -> bool:
-    """Whether the user has given that name to something else."""
+def has_own_age(model: WrittenModel) -> bool:
+    """Say whether the user has given the name "age" to something else."""
     traits = (species.traits for species in model.species.values())
     tables = model.parameters, model.species, model.random, model.series, model.outputs, *traits
     return any("age" in table for table in tables)
 
 
-def species_with_age(model: "Model") -> set[str]:
-    """Those that have an `initial_age`, or that act at a rate that uses their age."""
+def species_with_age(model: WrittenModel) -> set[str]:
+    """Return the species that have an `initial_age`, or that act at a rate that uses their age."""
     given = {name for name, each in model.species.items() if each.initial_age is not None}
     if has_own_age(model):
         if given:
@@ -51,12 +55,13 @@ def species_with_age(model: "Model") -> set[str]:
 
 
 def _actor_in(equation: Any) -> str | None:
+    """Return the first species in an equation, which may not have been checked yet."""
     found = re.match(r"\s*\d*\s*\*?\s*([^\W\d]\w*)", str(equation))
     return found[1] if found else None
 
 
 def dated(process: Process, traits: Sequence[ResolvedTrait]) -> Process:
-    """For engines, whose column for the age holds the time of birth."""
+    """Return the process with each age read as the time since birth, which is what engines keep."""
     for trait in (each for each in traits if each.is_age and each.species == process.actor):
         birth = TraitValue(trait.column, False)
         # Bounds take the time from a window that may open before a birth.
@@ -70,14 +75,22 @@ def dated(process: Process, traits: Sequence[ResolvedTrait]) -> Process:
     return process
 
 
-def with_ages(model: "Model", species: int | None, traits: Array, time: float) -> Array:
-    """An engine's `traits[..., column]`, with the age in place of the time of birth."""
+def with_ages(
+    ages: Sequence[ResolvedTrait], species: int | None, traits: Array, time: float
+) -> Array:
+    """Return a copy of an engine's `traits[..., column]`, with the age in place of the time of birth.
+
+    `ages` are the model's traits that are ages, and `traits` belong to individuals of `species`.
+    """
     traits = traits.copy()
-    for trait in (each for each in model.ages if each.species == species):
+    for trait in (each for each in ages if each.species == species):
         traits[..., trait.column] = rounded(time - traits[..., trait.column], time)
     return traits
 
 
 def rounded(ages: Array, time: float) -> Array:
-    """So that one born at 1.3 has the age 1 at 2.3, which in binary it falls short of."""
-    return ages.round(10 - math.floor(math.log10(time))) if time > 1e-200 else ages
+    """Round ages to eleven figures of the `time`.
+
+    One born at 1.3 then has the age 1 at 2.3, which in binary it falls short of.
+    """
+    return ages.round(10 - math.floor(math.log10(time))) if time > _EARLIEST else ages

@@ -1,4 +1,8 @@
-"""A move's `kernel` and `survival`, as the rates of arriving along each link and of dying on the way."""
+"""Turn a move's `kernel` and `survival` into rates of arriving and of dying on the way.
+
+With a kernel, the rate along a link is the rate of leaving, times the link's share of the kernel's sum
+over all the links from its patch. A share `survival` of that arrives, and the rest dies.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -28,26 +32,30 @@ from patchpop.landscapes.links import Links
 KERNEL_SUM, LOST_SUM = "  kernel", "  lost"
 _PEAK = "  peak"  # by patch: the largest exponent in its kernel
 AWAY = "away"  # a measure of each link: 0 for one from a patch to itself, and else 1
-MOST_WRITTEN_OUT = 200  # links
+# A sum that changes during a run is written term by term, for at most this many links.
+MOST_WRITTEN_OUT = 200
 _ONE = Number(1.0)
+# A kernel's sum is kept above this, so that a patch with no way out gives 0 and not 0 / 0.
+_LEAST_SUM = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class LinkTerms:
-    """What the rates of one entry of `moves` read of its `links`: their measures, and `sums`."""
+    """The `links` of one entry of `moves`, and the terms of the `sums` over them that its rates use."""
 
     links: Links
     sums: Mapping[str, Node] = field(default_factory=dict)
     has_no_way_out: Array | None = None  # by patch: whether its kernel adds up to 0
 
     def written_out(self, tree: Node, patch: int, dest: int, guarded: bool) -> Node:
-        """With numbers for the link's measures, and each sum term by term.
+        """Return a rate on one link, with numbers for its measures and each sum written term by term.
 
         A `guarded` tree stays finite if the kernel should vanish.
         """
         guarded = guarded or bool(self.has_no_way_out is not None and self.has_no_way_out[patch])
 
         def at(node: Node, end: int, is_term: bool) -> Node:
+            """Rewrite a node for the link to `end`. In a term of a sum, `dest` becomes that patch."""
             match node:
                 case Apply(operation, args):
                     return Apply(operation, tuple(at(arg, end, is_term) for arg in args))
@@ -59,7 +67,7 @@ class LinkTerms:
                     ends = self.links.dest[self.links.patch == patch].tolist()
                     total = _added([at(self.sums[name], each, True) for each in ends])
                     is_divisor = guarded and name == KERNEL_SUM
-                    return Apply("max", (total, Number(1e-300))) if is_divisor else total
+                    return Apply("max", (total, Number(_LEAST_SUM))) if is_divisor else total
                 case Parameter(where="dest") | Density(where="dest") | TraitValue(where="dest"):
                     return changed(node, where=end) if is_term else node
             return node
@@ -69,13 +77,15 @@ class LinkTerms:
 
 @dataclass(frozen=True, eq=False)
 class Dispersal:
+    """The rates that one entry of `moves` comes to."""
+
     arriving: Node  # the rate along each link
     dying: Node | None  # the rate in each patch that has links
     terms: LinkTerms
     sums: Mapping[str, Array]  # by patch: those of `terms.sums` that stay the same through a run
 
     def is_by_link(self, tree: Node) -> bool:
-        """Whether it has a sum that changes during a run, which must then be written out."""
+        """Say whether `tree` has a sum that changes during a run, which must then be written out."""
         return any(Parameter(name) in walk(tree) for name in self.terms.sums.keys() - self.sums)
 
 
@@ -87,7 +97,10 @@ def dispersal_of(
     links: Links,
     values: Mapping[str, Array],
 ) -> Dispersal:
-    """`habitat` is whether the far end can be entered, if that can change."""
+    """Combine a move's bound `rate`, `kernel` and `survival` into its rates on the `links`.
+
+    `habitat` says whether the far end can be entered, if that can change. `values` are the parameters.
+    """
     sums: dict[str, Node] = {}
     leaving = rate if habitat is None else Apply("*", (rate, habitat))
     peaks: dict[str, Array] = {}
@@ -123,17 +136,19 @@ def dispersal_of(
 
 
 def with_measures(values: Mapping[str, Array], links: Links) -> dict[str, Array]:
+    """Return the parameters' `values` together with each link's measures, such as its distance."""
     return {**values, **{measure_key(name): each for name, each in links.measures.items()}}
 
 
 def reads_link(node: Node) -> bool:
+    """Say whether an expression uses the far end of a link, or one of its measures."""
     return any(getattr(part, "where", None) in ("dest", "link") for part in walk(node))
 
 
 def check_range(
     tree: Node, most: float, links: Links, values: Mapping[str, Array], names: Sequence[str]
 ) -> None:
-    """Of a kernel or a survival, if it is known before a run."""
+    """Refuse a kernel or a survival outside 0 to `most`, if its values are known before a run."""
     own = constant(tree, values, *links[:2]) if is_constant(tree) else np.empty(0)
     if (at := first_true(~((own >= 0) & (own <= most)))) is not None:
         raise InputError(
@@ -145,7 +160,10 @@ def check_range(
 def _without_underflow(
     kernel: Node, links: Links, values: Mapping[str, Array]
 ) -> tuple[Node, dict[str, Array]]:
-    """A steep exponential is 0 on every link of a remote patch, unless it is taken from its peak."""
+    """Divide an exponential kernel by its peak in each patch, and return it with those exponents.
+
+    Otherwise a steep kernel would round to 0 on every link of a remote patch.
+    """
     factors = list(factors_of(kernel))
     for at, (factor, divides) in enumerate(factors):
         if (
@@ -162,7 +180,7 @@ def _without_underflow(
 
 
 def _complement(chance: Node) -> Node:
-    """That of `1 - epsilon * c` must be seen to be of the order of epsilon."""
+    """Return 1 - chance. For `1 - epsilon * c` it is `epsilon * c`, so that its order can be seen."""
     match chance:
         case Apply("-", (Number(1.0), rest)):
             return rest
@@ -170,6 +188,7 @@ def _complement(chance: Node) -> Node:
 
 
 def _product(factors: list[tuple[Node, bool]]) -> Node:
+    """Multiply the factors. Each comes with a flag that says whether to divide by it instead."""
     if factors and not factors[0][1]:
         (first, _), *factors = factors
     else:
@@ -180,12 +199,14 @@ def _product(factors: list[tuple[Node, bool]]) -> Node:
 
 
 def _added(terms: list[Node]) -> Node:
+    """Return the sum of the terms as one tree."""
     while len(terms) > 1:  # in pairs, to keep the tree shallow
         terms = [*terms[2:], Apply("+", tuple(terms[:2]))]
     return terms[0]
 
 
 def _by_patch(by_link: Array, links: Links, patches: int, join: np.ufunc = np.add) -> Array:
+    """Add up, or otherwise `join`, the values of the links that leave each patch."""
     sums = np.zeros((*by_link.shape[:-1], patches))
     starts, firsts = np.unique(links.patch, return_index=True)
     sums[..., starts] = join.reduceat(by_link, firsts, axis=-1)

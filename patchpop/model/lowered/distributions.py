@@ -1,4 +1,4 @@
-"""The distributions that traits are drawn from. Arguments are NumPy's."""
+"""The distributions that traits and random parameters are drawn from, with NumPy's arguments."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,6 +23,10 @@ KINDS: dict[str, tuple[str, str, Any]] = {
     "gamma": ("shape, scale", "shape > 0 and scale >= 0", lambda a, b: a > 0 and b >= 0),
     "beta": ("a, b", "a > 0 and b > 0", lambda a, b: a > 0 and b > 0),
 }
+# A choice's chances must add up to 1 this closely, which lets 0.3333333 stand for a third.
+_CHANCES_TOLERANCE = 1e-6
+# The exponential of anything larger overflows.
+_LARGEST_EXPONENT = 709
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Distribution:
 
     @property
     def atoms(self) -> Array:
-        """A choice's values and chances."""
+        """A choice's values and chances, as two rows."""
         return np.reshape(self.args, (2, -1))
 
     @property
@@ -50,6 +54,7 @@ class Distribution:
         return getattr(rng, self.kind)(*self.args, count)
 
     def chance_within(self, low: float, high: float) -> float:
+        """Return the chance that a draw lies between `low` and `high`."""
         if self.kind == "choice":
             values, chances = self.atoms
             return float(chances[(low <= values) & (values <= high)].sum())
@@ -58,7 +63,7 @@ class Distribution:
         return float(np.diff(self._frozen().cdf([low, high]))[0])
 
     def points(self, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
-        """Rising values and their weights, fine enough to stand for it within the bounds.
+        """Return rising values and their weights, which stand for the distribution within the bounds.
 
         A continuous distribution loses the outer billionth of each tail.
         """
@@ -76,6 +81,7 @@ class Distribution:
         return np.clip(values, low, high), weights / weights.sum()
 
     def _frozen(self) -> Any:
+        """Return the same distribution as a SciPy object."""
         from scipy import stats
 
         a, b = (*self.args, 0.0)[:2]
@@ -92,14 +98,18 @@ class Distribution:
 def distributions(
     written: Any, values: Mapping[str, Array], scope: Scope, patches: Array
 ) -> dict[int, Distribution]:
-    """The distribution that `written` names in each of `patches`."""
+    """Return the distribution that the text `written` names, in each of `patches`."""
     kind, trees = _arguments(written, scope)
     table = np.array([constant(tree, values, patches, patches) for tree in trees])
     names, result = list(scope.patches), {}
     for patch, args in zip(patches.tolist(), table.T.tolist(), strict=True):
         _, rule, holds = KINDS[kind]
         chances = np.array(args[len(args) // 2 :])
-        valid = holds(*args) if holds else chances.min() >= 0 and abs(chances.sum() - 1) < 1e-6
+        valid = (
+            holds(*args)
+            if holds
+            else chances.min() >= 0 and abs(chances.sum() - 1) < _CHANCES_TOLERANCE
+        )
         if not (valid and np.isfinite(args).all()):
             shown = ", ".join(f"{arg:g}" for arg in args)
             raise InputError(
@@ -113,6 +123,7 @@ def distributions(
 
 
 def _arguments(written: Any, scope: Scope) -> tuple[str, list[Node]]:
+    """Return a draw's kind and its bound arguments. A plain expression is a choice of one value."""
     call = parse(written) if isinstance(written, str) else None
     if not isinstance(call, Call) or call.function in (*FUNCTIONS, "total", LIST):
         return "choice", [bind(written, scope), Number(1.0)]
@@ -131,13 +142,14 @@ def _arguments(written: Any, scope: Scope) -> tuple[str, list[Node]]:
 
 
 def _simplest(kind: str, args: list[float]) -> Distribution:
+    """Return the distribution, or a choice of one value if it has no spread."""
     match kind, args:
         case "uniform", [low, high] if low == high:
             only = low
         case "normal", [mean, 0]:
             only = mean
         case "lognormal", [mean, 0]:
-            only = float(np.exp(min(mean, 709)))
+            only = float(np.exp(min(mean, _LARGEST_EXPONENT)))
         case "exponential" | "gamma", [*_, 0]:
             only = 0.0
         case _:

@@ -20,6 +20,10 @@ def check_divisors(
     patch: Array,
     dest: Array,
 ) -> None:
+    """Refuse a `rate` that divides by a constant which is 0 at one of the sites `patch`, `dest`.
+
+    `written` and `values` are the parameters as text and as numbers. The error names the one at fault.
+    """
     names = list(scope.patches)
     for divisor in _unguarded_divisors(rate):
         sites = np.flatnonzero(constant(divisor, values, patch, dest) == 0)
@@ -41,6 +45,7 @@ def check_divisors(
 
 
 def _unguarded_divisors(node: Node) -> Iterator[Node]:
+    """Yield the constant divisors of plain arithmetic. Those in a function or an `if` may be guarded."""
     if isinstance(node, Apply) and node.operation in ("+", "-", "*", "/", "negate"):
         if node.operation == "/" and is_constant(node.args[1]):
             yield node.args[1]
@@ -51,6 +56,7 @@ def _unguarded_divisors(node: Node) -> Iterator[Node]:
 def _zeros(
     node: Node, values: Mapping[str, Array], patch: Array, dest: Array, site: int
 ) -> list[Parameter]:
+    """Return the parameters in an expression that are 0 at one site."""
     parameters = (part for part in walk(node) if isinstance(part, Parameter))
     return [
         p
@@ -62,6 +68,7 @@ def _zeros(
 def _root_cause(
     name: str, scope: Scope, written: Mapping[str, Any], values: Mapping[str, Array], place: Array
 ) -> str:
+    """Follow a parameter that is 0 in `place` back through its formula, to the first one that is."""
     while isinstance(written.get(name), str) and (
         zeros := _zeros(bind(written[name], scope), values, place, place, 0)
     ):

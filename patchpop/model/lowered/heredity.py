@@ -6,14 +6,12 @@ turns into one single heir *matures*, and keeps its values. Any other heir is bo
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.pulses import ResolvedAction
 from patchpop.model.lowered.traits import ResolvedTrait
-
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
 
 
 class Descent(NamedTuple):
@@ -49,7 +47,7 @@ def heirs_of(
     return dict.fromkeys(heirs, Descent(actor, matures))
 
 
-def families(model: "Model") -> Mapping[ResolvedTrait, list[ResolvedTrait]]:
+def families(model: LoweredModel) -> Mapping[ResolvedTrait, list[ResolvedTrait]]:
     """Return, for each trait, all those that exchange values with it, in the model's order."""
     groups = {trait: {trait} for trait in model.traits}
     for heir, source, _ in _transfers(model):
@@ -58,7 +56,7 @@ def families(model: "Model") -> Mapping[ResolvedTrait, list[ResolvedTrait]]:
     return {trait: [t for t in model.traits if t in own] for trait, own in groups.items()}
 
 
-def slips_of_heredity(model: "Model") -> Iterator[str]:
+def slips_of_heredity(model: LoweredModel) -> Iterator[str]:
     """Say where `inherit` or `mutation` can have no effect."""
     if not any(trait.inherit for trait in model.traits):
         return
@@ -79,7 +77,7 @@ def slips_of_heredity(model: "Model") -> Iterator[str]:
             )
 
 
-def _transfers(model: "Model") -> Iterator[tuple[ResolvedTrait, ResolvedTrait, bool]]:
+def _transfers(model: LoweredModel) -> Iterator[tuple[ResolvedTrait, ResolvedTrait, bool]]:
     """Yield each trait that an event passes on: the heir's, its source, and whether it matures."""
     actions = [action for each in model.resolved_interventions for action in each.actions]
     events: list[Process | ResolvedAction] = [*model.processes, *actions]

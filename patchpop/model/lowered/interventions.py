@@ -35,10 +35,18 @@ MOST_TIMES = 100_000
 # Kept among the parameters' values, under names that no parameter can have.
 LAST_STOP = " time"
 STOP = "stop"  # the key of the one that ends a run
+# Times are rounded to twelve figures, so one that is this little past the end counts as the end.
+_HALF_TWELFTH_FIGURE = 5e-12
+# Conditions read the time a few rounding errors ahead, so that what is due then has happened.
+_JUST_AHEAD = 2e-15
+# A function of time equals a number if it is within these shares of that number and of the end time.
+_EQUAL_RELATIVE, _EQUAL_OF_RUN = 1e-12, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class ResolvedIntervention:
+    """One intervention, or a run's stop, with its times worked out and its expressions bound."""
+
     key: str
     times: Array
     condition: Node | None
@@ -57,7 +65,7 @@ class ResolvedIntervention:
 
     @property
     def memory(self) -> str:
-        """The name of the condition's last known value."""
+        """The name under which the condition's last known value is kept among the parameters."""
         return f" {self.key}"
 
     def bad_value(self, source: str, name: str, value: float, patch: str, time: float) -> RateError:
@@ -68,11 +76,12 @@ class ResolvedIntervention:
         )
 
     def until_next_stop(self, values: Mapping[str, Array]) -> Formula:
+        """Return the condition as a formula that holds until the run next pauses."""
         assert self.condition is not None
         return hoist(_at_last_stop(self.condition), values, self.sites, self.sites)
 
     def trigger(self, values: Mapping[str, Array]) -> Process:
-        """A process whose rate is infinite once the condition has changed, which stops any kernel."""
+        """Return a process whose rate is infinite once the condition has changed, which stops a kernel."""
         assert self.condition is not None
         changed = Apply("!=", (_at_last_stop(self.condition), Parameter(self.memory)))
         rate = hoist(
@@ -91,7 +100,11 @@ def resolve_intervention(
     home: Array,
     fixed: Collection[str],
 ) -> ResolvedIntervention:
-    """`fixed` are the parameters that cannot be set."""
+    """Check the intervention `part`, and work out when and where it acts and what it does.
+
+    `key` names it in messages, and `until` is the end time. `values` are the parameters by patch,
+    `home` says where each species can live, and `fixed` are the parameters that cannot be set.
+    """
     changing = replace(scope, is_rate=True, random=())
     with within(key):
         timings = [key for key in ("at", "when", "rate", "table") if getattr(part, key) is not None]
@@ -174,6 +187,7 @@ def resolve_intervention(
 
 
 def _timetable(part: Intervention, until: float, scope: Scope) -> Timetable:
+    """Return the rows of an intervention's table, in the order of time."""
     numbers, places = columns_of(part.table, scope.patches)
     times, patches = in_twelve_figures(numbers.pop("time"), until), places.pop("patch", None)
     if times[0] < 0:
@@ -186,9 +200,11 @@ def _timetable(part: Intervention, until: float, scope: Scope) -> Timetable:
 def _check_row(
     key: str, actions: Sequence[ResolvedAction], home: Array, patch: Array, scope: Scope
 ) -> None:
-    needs = (
-        [*[e.actor or 0] * (e.actor is not None), *e.arrivals * (e.to is None)] for e in actions
-    )
+    """Refuse a table's rows for a patch in which none of the actions can happen."""
+    needs = []
+    for action in actions:
+        actors = [] if action.actor is None else [action.actor]
+        needs.append(actors + action.arrivals if action.to is None else actors)
     if actions and not any(home[species, patch].all() for species in needs):
         raise InputError(
             f"{key}.table: it has rows for {list(scope.patches)[patch.item()]!r}, which lives_in "
@@ -199,6 +215,7 @@ def _check_row(
 def _rates(
     written: Any, until: float, values: Mapping[str, Array], scope: Scope, patches: Array
 ) -> Array:
+    """Return the constant rate at which a random intervention strikes each of the `patches`."""
     tree = bind(written, replace(scope, is_rate=True))
     if not is_constant(tree) or parameters_in(tree) & {*scope.random}:
         raise InputError(
@@ -215,6 +232,7 @@ def _rates(
 
 
 def resolve_stop(written: str, scope: Scope) -> ResolvedIntervention:
+    """Turn the condition that ends a run into an intervention that changes nothing."""
     with within(STOP):
         condition = truth(bind(written, replace(scope, is_rate=True)))
         if not densities(condition):
@@ -229,6 +247,7 @@ def resolve_stop(written: str, scope: Scope) -> ResolvedIntervention:
 
 
 def _sites(condition: Node | None, patches: Array) -> Array:
+    """Return where a condition is tested: in each patch if it reads a local value, and else once."""
     is_local = condition and any(getattr(node, "where", None) == "here" for node in walk(condition))
     return patches if is_local else patches[:1]
 
@@ -236,7 +255,10 @@ def _sites(condition: Node | None, patches: Array) -> Array:
 def _times(
     key: str, part: Intervention, until: float, values: Mapping[str, Array], scope: Scope
 ) -> tuple[Array, tuple[float, ...]]:
+    """Return the times that `at` and `every` give, and the entries of `at` that lie after the end."""
+
     def number(name: str, written: Any) -> float:
+        """Evaluate the key `name`, which must give the same time in every patch."""
         with within(f"{key}.{name}"):
             every = np.arange(len(scope.patches))
             value = constant(bind(written, scope), values, every, every)
@@ -250,11 +272,9 @@ def _times(
                 )
         return float(value[0])
 
-    starts = [
-        number("at", at)
-        for at in (part.at if isinstance(part.at, tuple) else [part.at] * (part.at is not None))
-    ]
-    missed = tuple(start for start in starts if start > until * (1 + 5e-12))
+    given = part.at if isinstance(part.at, tuple) else (part.at,)
+    starts = [] if part.at is None else [number("at", at) for at in given]
+    missed = tuple(start for start in starts if start > until * (1 + _HALF_TWELFTH_FIGURE))
     if part.every is not None:
         every = number("every", part.every)
         if len(starts) * until / every > MOST_TIMES:
@@ -271,6 +291,7 @@ def _times(
 
 
 def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) -> None:
+    """Refuse a name that `set` cannot change in these patches."""
     if name in scope.species:
         if not home[scope.species[name]].any():
             raise InputError("lives_in leaves out that patch. Add it there, or choose another.")
@@ -284,6 +305,7 @@ def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) 
 
 
 def _checked_condition(condition: Node, may_be_fixed: bool = False) -> Node:
+    """Return a condition, unless it never changes or it compares the time with densities."""
     if not all(map(_is_stepped, forcing_terms(condition))):
         raise InputError('compare t with numbers and not with densities, as in "t > 5 and N < 2".')
     if (
@@ -299,7 +321,11 @@ def _checked_condition(condition: Node, may_be_fixed: bool = False) -> Node:
 
 
 def _despite_rounding(node: Node, until: float) -> Node:
-    """Few times make `mod(t, 1) == 0.3` hold in floating point, so it holds for an instant round each."""
+    """Rewrite the comparisons of time in a condition, so that rounding cannot hide them.
+
+    Few times make `mod(t, 1) == 0.3` hold in floating point, so it is made to hold for an instant round
+    each.
+    """
     if not (isinstance(node, Apply) and reads_time(node)):
         return node
     timed = [arg for arg in node.args if reads_time(arg)]
@@ -309,25 +335,35 @@ def _despite_rounding(node: Node, until: float) -> Node:
         or all(map(_is_stepped, timed))
     ):
         return Apply(node.operation, tuple(_despite_rounding(arg, until) for arg in node.args))
-    # A little ahead, so that what is due at a time has happened by then.
     sides = tuple(
-        substituted(arg, {Time(): Apply("*", (Time(), Number(1 + 2e-15)))}) for arg in node.args
+        substituted(arg, {Time(): Apply("*", (Time(), Number(1 + _JUST_AHEAD)))})
+        for arg in node.args
     )
     if node.operation in (">=", "<"):
         return Apply(node.operation, sides)
     fixed = next((arg for arg in node.args if not reads_time(arg)), Number(0.0))
-    slack = Apply("+", (Apply("*", (Number(1e-12), Apply("abs", (fixed,)))), Number(1e-14 * until)))
+    slack = Apply(
+        "+",
+        (
+            Apply("*", (Number(_EQUAL_RELATIVE), Apply("abs", (fixed,)))),
+            Number(_EQUAL_OF_RUN * until),
+        ),
+    )
     return Apply(
         "<=" if node.operation == "==" else ">", (Apply("abs", (Apply("-", sides),)), slack)
     )
 
 
 def _is_stepped(node: Node) -> bool:
+    """Say whether an expression is constant in time between its jumps."""
     return not reads_time(node) or (
         isinstance(node, Apply) and (node.operation in STEPS or all(map(_is_stepped, node.args)))
     )
 
 
 def _at_last_stop(node: Node) -> Node:
-    """A run stops wherever a comparison of the time changes, so between stops any time will do."""
+    """Put the time of the last pause in place of the time.
+
+    A run pauses wherever a comparison of the time changes, so between pauses any time will do.
+    """
     return substituted(node, {Time(): Parameter(LAST_STOP)})

@@ -1,4 +1,9 @@
-"""Lower births, deaths, moves, predation and reactions to one list of processes."""
+"""Lower births, deaths, moves, predation and reactions to one list of processes.
+
+Each rate's text is parsed, its names are bound, its leading power of epsilon is taken out, and its
+constant parts are evaluated at every *site*, which is a patch or a link. A `key` is the place in the
+model file that messages name.
+"""
 
 import itertools
 from collections import Counter, defaultdict
@@ -28,6 +33,7 @@ from patchpop.model.lowered.time_scales import (
     without_traces,
 )
 from patchpop.model.lowered.traits import REDRAW_WORDS
+from patchpop.model.lowered.values import LARGEST_VALUE
 from patchpop.model.written.equations import sides_of
 from patchpop.model.written.parts import Move, Predation, Reaction, Species
 
@@ -46,6 +52,8 @@ class _Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Lowering:
+    """The names and numbers that one model's processes are built from."""
+
     scope: Scope
     values: Mapping[str, Array]
     home: Array  # [species, patch]: whether the species can be there
@@ -58,6 +66,7 @@ class Lowering:
     is_limit: bool = False  # whether `values` are those at a vanishing epsilon
 
     def of_species(self, name: str, species: Species) -> Iterator[Process]:
+        """Yield a species' births, deaths and moves, and the redraws of its traits."""
         actor = self.scope.species[name]
         patch = np.flatnonzero(self.home[actor])
         vital: list[tuple[Kind, Any, int]] = [
@@ -77,14 +86,17 @@ class Lowering:
                 yield replace(process, redraws=trait_name)
 
     def of_noise(self, name: str, noise: Any) -> Process:
-        """Its rate is the noise's strength. It is no event, and is kept apart from the others."""
+        """Return a species' noise as a process whose rate is its strength. No engine fires it."""
         actor = self.scope.species[name]
         patch, key = np.flatnonzero(self.home[actor]), f"species.{name}.noise"
         as_written = replace(self, scope=replace(self.scope, traits={}), powers={})
         return as_written._local("noise", f"noise of {name}", key, noise, patch, {actor: 0}, {})
 
     def of_predation(self, key: str, predation: Predation, apart: bool) -> Iterator[Process]:
-        """`apart` makes two processes of the kills and the offspring, if their time scales differ."""
+        """Yield the process of a predation: a kill, with the predator's offspring as its brood.
+
+        With `apart`, the kills and the offspring become two processes if their time scales differ.
+        """
         with within(key):
             predator = self.scope.species_index(predation.predator)
             prey = self.scope.species_index(predation.prey)
@@ -114,6 +126,7 @@ class Lowering:
         )
 
     def of_reaction(self, key: str, reaction: Reaction) -> Process:
+        """Return the process of a reaction, in the patches that all its species share."""
         with within(reaction.sbml or f"{key}.equation"):
             reactants, products = sides_of(reaction.equation, self.scope, fractions=True)
             patch = self._shared_patches([*reactants, *products])
@@ -156,6 +169,11 @@ class Lowering:
         changes: Mapping[int, int],
         declared: int = 0,
     ) -> Process:
+        """Return a process that stays within each of the patches `patch`.
+
+        `reactants` and `changes` are by species, and the first reactant is the actor. `declared` is the
+        time scale that the key `fast` gives it.
+        """
         actor = next(iter(reactants), None)
         with within(key):
             made = [species for species in changes if species not in reactants]
@@ -177,7 +195,10 @@ class Lowering:
         declared: int,
         arrivals: Sequence[int] = (),
     ) -> tuple[Scaled, Formula]:
-        """`arrivals` are the species that it brings to a patch, which must be habitat at the time."""
+        """Bind a rate within patches, and return its scaled tree and its formula.
+
+        `arrivals` are the species that it brings to a patch, which must be habitat at the time.
+        """
         tree = bind(written, replace(self.scope, is_rate=True, actor=actor))
         if self.checked is not None:
             check_divisors(tree, self.scope, self.checked, self.values, patch, patch)
@@ -188,12 +209,16 @@ class Lowering:
     def _hoisted(
         self, tree: Node, declared: int, patch: Array, dest: Array
     ) -> tuple[Scaled, Formula]:
+        """Take out a bound rate's time scale, and evaluate its constant parts at each site."""
         own = scaled(tree, declared, self.powers)
         formula = hoist(own.tree, self.values, patch, dest)
         return own, without_traces(formula) if self.is_limit and own.varies else formula
 
     def _moves(self, name: str, species: Species) -> Iterator[Process]:
-        """Moves whose rates differ only in their numbers make one process."""
+        """Yield a species' moves, and its deaths on the way.
+
+        Moves whose rates differ only in their numbers make one process.
+        """
         actor = self.scope.species[name]
         alike: dict[tuple[Node, int], list[_Piece]] = defaultdict(list)
         deaths = []
@@ -210,6 +235,7 @@ class Lowering:
             yield _joined("death", f"death of {name} on the way", actor, leaves, [piece])
 
     def _pieces(self, key: str, move: Move, actor: int) -> Iterator[_Piece]:
+        """Yield the rates of arriving, and of dying on the way, that one entry of `moves` gives."""
         links = self.links[key]
         is_away = links.patch != links.dest
         if not is_away.all():
@@ -244,6 +270,7 @@ class Lowering:
                 yield _Piece(rate, own, here, there, written, move, way.terms)
 
     def _dispersal(self, key: str, move: Move, actor: int, links: Links) -> Dispersal | None:
+        """Bind and check a move's rate, kernel and survival. Return None if no link leaves its patch."""
         scope = replace(
             self.scope, is_rate=True, is_move=True, actor=actor, measures=links.measures
         )
@@ -254,7 +281,7 @@ class Lowering:
                 if self.checked is not None:
                     check_divisors(tree, self.scope, self.checked, self.values, *links[:2])
                 if part != "rate" and self.is_as_written:
-                    most = 1 if part == "survival" else 1e300
+                    most = 1 if part == "survival" else LARGEST_VALUE
                     dispersal.check_range(tree, most, links, self.values, list(scope.patches))
         if trees["kernel"] and dispersal.reads_link(trees["rate"]):
             raise InputError(
@@ -268,6 +295,7 @@ class Lowering:
             return dispersal.dispersal_of(**trees, habitat=habitat, links=links, values=self.values)
 
     def _shared_patches(self, species: list[int]) -> Array:
+        """Return the patches where all these species can live. It is an error if there is none."""
         patch = np.flatnonzero(self.home[species].all(axis=0))
         if not len(patch):
             raise InputError(
@@ -277,6 +305,7 @@ class Lowering:
 
 
 def _joined(kind: Kind, label: str, actor: int, changes: Any, pieces: list[_Piece]) -> Process:
+    """Return one process with the sites of all the `pieces`, whose rates have the same shape."""
     first = pieces[0]
     by_link = first.rate.by_link if len(pieces) == 1 else frozenset(range(len(first.rate.values)))
     values = np.concatenate([each.rate.values for each in pieces], axis=-1)

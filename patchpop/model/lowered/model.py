@@ -1,289 +1,262 @@
-"""Everything that is worked out from a model's text: values, starts, traits and processes."""
+"""A model with its tables read and its text lowered to processes, which is what engines read.
+
+To *lower* a model is to turn its births, deaths, moves, predation and reactions into one list of
+`Process`es, with every name bound and every constant evaluated in each patch.
+"""
 
 import copy
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 
-from patchpop.arrays import Array, first_true
-from patchpop.errors import InputError, warn, within
-from patchpop.expressions.binding import Scope, bind, truth
-from patchpop.expressions.evaluation import constant
-from patchpop.expressions.series import SeriesTable
-from patchpop.expressions.tree import Apply, Node, Parameter, Time, TraitValue
-from patchpop.landscapes.landscape import Landscape
-from patchpop.landscapes.links import links_of
-from patchpop.model.limit.rates import Limit
-from patchpop.model.lowered.ages import dated, has_own_age, species_with_age
-from patchpop.model.lowered.distributions import distributions
-from patchpop.model.lowered.interventions import (
-    LAST_STOP,
-    ResolvedIntervention,
-    resolve_intervention,
-    resolve_stop,
-)
-from patchpop.model.lowered.lowering import Lowering
-from patchpop.model.lowered.named_totals import weights_of
+from patchpop.arrays import Array
+from patchpop.errors import LimitError, noted, warn, within
+from patchpop.expressions.binding import Scope
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.tree import Node
+from patchpop.landscapes.links import Links
+from patchpop.model.lowered.distributions import Distribution
+from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.lowered.processes import Process
-from patchpop.model.lowered.series import tables_of
-from patchpop.model.lowered.time_scales import VANISHING, parameter_powers
-from patchpop.model.lowered.traits import resolve_traits
-from patchpop.model.lowered.values import Overrides, initial_density, parameter_values
-from patchpop.model.written.dependencies import dependents, following_time, used_by
+from patchpop.model.lowered.resolved import ResolvedParts
+from patchpop.model.lowered.traits import ResolvedTrait
+from patchpop.model.lowered.values import Overrides
+from patchpop.model.written.model import WrittenModel
+from patchpop.model.written.surveys import Survey, surveys_of
+from patchpop.model.written.tables import read_tables
 
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
+# Kernels count in floats, which hold whole numbers exactly up to 9e15.
+MAX_COUNT = 10**14
+# The user is warned if rounding to whole individuals moves a start by more than this share.
+_NOTABLE_ROUNDING = 0.05
+# 0.285 * 100 falls a hair short of 28.5 in binary, and must still round up.
+_TWO_ROUNDING_ERRORS = 2**-51
 
-Processes = tuple[Process, ...]
 
+@dataclass(frozen=True, kw_only=True)
+class LoweredModel(WrittenModel):
+    """A checked model, with all that follows from its text. Building one reports any bad input."""
 
-class Lowered:
-    def __init__(self, model: "Model") -> None:
-        self._model = model
-        # An output that only reports a parameter has that parameter's name.
-        outputs = {
-            name: text
-            for name, text in model.outputs.items()
-            if name not in {*model.parameters, *model.series}
-        }
-        self.series: dict[str, list[SeriesTable]] = {}
-        for name, series in model.series.items():
-            with within(f"series.{name}"):
-                self.series[name] = tables_of(name, series, _numbered(model.patches), model.until)
-        inlined: dict[str, Any] = {
-            name: Apply("series", (Parameter(f" {name}"), Time())) for name in model.series
-        }
-        ageing = set() if has_own_age(model) else dependents(model.parameters, {"age"})
-        inlined |= {**outputs, **following_time(model.parameters, {*outputs, *inlined, *ageing})}
-        plain = {name: value for name, value in model.parameters.items() if name not in inlined}
-        self.scope = Scope(
-            _numbered(model.patches),
-            _numbered(model.species),
-            {**plain, **model.random},
-            inlined=inlined,
-            sums=model.totals,
-        )
-        fixed = replace(self.scope, random=dependents(plain, model.random))
-        self.written: dict[str, Any] = {
-            name: text for name, text in plain.items() if name not in fixed.random
-        }
-        values, self.random_draws = self.values_with({}), {}
-        self.written = dict(plain)
-        self.written |= {f" {n}": tuple(t.key for t in tables) for n, tables in self.series.items()}
-        for name, part in model.random.items():
-            with within(f"random.{name}.draw"):
-                laws = self.random_draws[name] = distributions(
-                    part.draw, values, fixed, np.arange(len(model.patches))
-                )
-            means = {law: float(f"{np.dot(*law.points()):.12g}") for law in set(laws.values())}
-            self.written[name] = tuple(means[law] for law in laws.values())
-        self.home = np.zeros((len(model.species), len(model.patches)), dtype=bool)
-        self.initial = np.zeros(self.home.shape)
-        self.habitats: dict[int, Node] = {}
-        for index, (name, species) in enumerate(model.species.items()):
-            with within(f"species.{name}.lives_in"):
-                condition = species.lives_in if isinstance(species.lives_in, str) else None
-                if condition and used_by([condition], plain) & model.names_set & plain.keys():
-                    self.habitats[index] = truth(bind(condition, fixed))
-                self.home[index] = _habitat(species.lives_in, values, fixed, index in self.habitats)
-            with within(f"species.{name}.initial"):
-                self.initial[index] = initial_density(
-                    species.initial, self.home[index], values, fixed, bool(species.signed)
-                )
-        self._first_home = self.home.copy()
-        self.home[list(self.habitats)] = True
-        with within("removed"):
-            self.is_removed = _removed(model.removed, values, fixed)
-        # What names a removed patch is checked against the whole landscape, and then does nothing.
-        whole, self.home = self.home, self.home & ~self.is_removed
-        self.initial *= self.home
-        self.home.flags.writeable = self.initial.flags.writeable = False
-        if (gone := first_true(~self.home.any(axis=1))) is not None:
-            raise InputError(f"removed leaves {list(model.species)[gone]} no patch. Keep one.")
-        self.links = {}
-        for home, (name, species) in zip(whole, model.species.items(), strict=True):
-            for number, move in enumerate(species.moves, 1):
-                with within(key := f"species.{name}.moves[{number}]"):
-                    self.links[key] = links_of(move, model.patches, fixed, home, self.is_removed)
-        self.traits = resolve_traits(
-            model.species, species_with_age(model), self.home, values, fixed
-        )
-        self._named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
-        trees = {}
-        for name in [*(each for each in inlined if each not in ageing), *model.outputs]:
-            with within(f"{'outputs' if name in outputs else 'parameters'}.{name}"):
-                trees[name] = bind(name, replace(self.scope, is_rate=True))
-        self.output_trees = [trees[name] for name in model.outputs]
-        unsettable = {*fixed.random, *self._used_by_draws()} if model.interventions else set()
-        unsettable |= used_by([each.rate for each in model.interventions], model.parameters)
-        acting = replace(fixed, traits=self._named)
-        self.interventions = tuple(
-            resolve_intervention(
-                part.sbml or f"interventions[{n}]",
-                part,
-                model.until,
-                values,
-                acting,
-                whole,
-                unsettable,
+    _resolved: ResolvedParts = field(init=False, repr=False, compare=False)
+    _tables: tuple[str, ...] = field(init=False, repr=False, compare=False)
+    _surveys: Mapping[str, Sequence[Survey]] = field(init=False, repr=False, compare=False)
+    # The two lists are apart because a copy with new values does not read the tables again.
+    _table_warnings: list[str] = field(init=False, repr=False, compare=False)
+    _other_warnings: list[str] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        with within(self.source):
+            with noted() as table_warnings:
+                self._set_fields(_tables=read_tables(self))
+            with noted() as other_warnings:
+                self._set_fields(_resolved=ResolvedParts(self))
+            self._set_fields(_surveys=surveys_of(self, self.scope.patches))
+        self._set_fields(_table_warnings=table_warnings, _other_warnings=other_warnings)
+
+    def _set_fields(self, **values: Any) -> None:
+        """Fill in fields while a model is being built. A frozen dataclass refuses plain assignment."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _copy_with(self, resolved: ResolvedParts) -> Self:
+        """Return a model with the same text and other processes."""
+        other = copy.copy(self)
+        other._set_fields(_resolved=resolved)
+        return other
+
+    @property
+    def values(self) -> Mapping[str, Array]:
+        """Each parameter's value in each patch; for a random one, its mean."""
+        return self._resolved.values
+
+    @property
+    def written_parameters(self) -> Mapping[str, Any]:
+        """The parameters that have values, as written, with the random ones at their means."""
+        return self._resolved.written
+
+    @property
+    def initial(self) -> Array:
+        """The starting densities, by species and patch."""
+        return self._resolved.initial
+
+    @property
+    def home(self) -> Array:
+        """Whether each species can be in each patch, by species and patch."""
+        return self._resolved.home
+
+    @property
+    def traits(self) -> tuple[ResolvedTrait, ...]:
+        """The traits of all species, with their ages among them."""
+        return self._resolved.traits
+
+    @property
+    def ages(self) -> tuple[ResolvedTrait, ...]:
+        """The entries of `traits` that are a species' age."""
+        return tuple(trait for trait in self.traits if trait.is_age)
+
+    @property
+    def has_traits_besides_age(self) -> bool:
+        """Whether individuals differ in anything but their age."""
+        return any(not trait.is_age for trait in self.traits)
+
+    @property
+    def kinds_of_traits(self) -> str:
+        """The words for what individuals carry, for messages: "traits", "ages" or "traits and ages"."""
+        kinds = {"ages" if each.is_age else "traits" for each in self.traits}
+        return " and ".join(sorted(kinds, reverse=True))
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its rates read each age from the time of birth, as `watching` makes them."""
+        return self._resolved.is_dated
+
+    @property
+    def processes(self) -> tuple[Process, ...]:
+        """Every birth, death, move, kill and reaction, each stated once for all its patches or links."""
+        return self._resolved.processes
+
+    @property
+    def noises(self) -> tuple[Process, ...]:
+        """A process for each species' `noise`, whose rate holds the noise's strength."""
+        return self._resolved.noises
+
+    @property
+    def random_draws(self) -> Mapping[str, Mapping[int, Distribution]]:
+        """The law of each random parameter, by its name and then by the index of the patch."""
+        return self._resolved.random_draws
+
+    @property
+    def resolved_interventions(self) -> tuple[ResolvedIntervention, ...]:
+        """The interventions, with their names bound and their times worked out."""
+        return self._resolved.interventions
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The files that its tables were read from."""
+        return self._tables
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that reading and checking it gave, such as of patches that were left out."""
+        return [*self._table_warnings, *self._other_warnings]
+
+    @property
+    def surveys(self) -> Mapping[str, Sequence[Survey]]:
+        """The surveys in `observed`, by the name of the species or sum."""
+        return self._surveys
+
+    @property
+    def is_removed(self) -> Array:
+        """Whether each patch is removed."""
+        return self._resolved.is_removed
+
+    @property
+    def scope(self) -> Scope:
+        """The names that an expression of this model may use."""
+        return self._resolved.scope
+
+    @property
+    def links(self) -> Mapping[str, Links]:
+        """The pairs of patches that each entry of `moves` joins, by that entry's key."""
+        return self._resolved.links
+
+    @property
+    def output_trees(self) -> Sequence[Node]:
+        """The bound expression of each entry of `outputs`, in their order."""
+        return self._resolved.output_trees
+
+    @property
+    def total_weights(self) -> Mapping[str, Array]:
+        """The weights of each sum in `totals`, by species and patch."""
+        return self._resolved.totals
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The formula of every rate, brood size and noise."""
+        return self._resolved.formulas
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether any of its formulas depends on the time."""
+        return self._resolved.reads_time
+
+    @property
+    def only_moves_are_fast(self) -> bool:
+        """Whether all fast processes are moves on one time scale, so that they form Markov chains."""
+        return all(p.changes_patch and p.time_scale == 1 for p in self.processes if p.is_fast)
+
+    @property
+    def habitats(self) -> Mapping[int, Node]:
+        """The `lives_in` conditions that an intervention can change, by the index of the species.
+
+        The `home` of such a species is every patch.
+        """
+        return self._resolved.habitats
+
+    @property
+    def start(self) -> Array:
+        """The densities at which an ODE starts: `initial`, or its limit in a model made for aggregation."""
+        return self._resolved.start
+
+    def initial_counts(self) -> Array:
+        """Return the start in whole individuals, with halves rounded up. Warn if that moves one by over
+        5%.
+        """
+        exact = self.initial * self.size
+        if exact.max() > MAX_COUNT:
+            raise LimitError(
+                f"{self.source}: the start has {exact.max():.3g} individuals in one patch, and "
+                f"the limit is {MAX_COUNT:.0e}. Lower size."
             )
-            for n, part in enumerate(model.interventions, 1)
+        counts = whole_individuals(exact)
+        moved = np.argwhere(
+            (np.abs(counts - exact) > _NOTABLE_ROUNDING * exact) & ~self.starts_by_chance[:, None]
         )
-        for action in (action for each in self.interventions for action in each.actions):
-            if isinstance(action.to, int) and self.is_removed[action.to]:
-                warn(
-                    f"{model.source}: {action.key} does nothing at all, since its `to` patch, "
-                    f"{model.patches[action.to]!r}, is removed. Give another `to` if it should still act."
-                )
-        self.triggers: list[ResolvedIntervention] = []
-        self.is_dated = False
-        self.totals = {}
-        for name, text in model.totals.items():
-            with within(f"totals.{name}"):
-                self.totals[name] = weights_of(text, self.scope, values, self.home)
-        self.powers = parameter_powers(self.written, self.scope)
-        self._rates_at: float | None = None  # for aggregation: the epsilon that the rates see
-        self.limit: Limit | None = None
-        self.start = self.initial
-        self.values, self.processes, self.noises = self.varied({})
+        if len(moved):
+            species, patch = moved[0]
+            rest = f" ({len(moved) - 1} more starts move as much)" if len(moved) > 1 else ""
+            warn(
+                f"{self.source}: species.{list(self.species)[species]}.initial is "
+                f"{exact[species, patch]:g} individuals in patch {self.patches[patch]!r}, which "
+                f"rounds to {counts[species, patch]}{rest}. Raise size to start closer."
+            )
+        return counts
 
-    def for_aggregation(self, order: int) -> "Lowered":
-        """Put each flow on one time scale, and at order 0 take each rate and start to its limit."""
-        limit = Limit(self._model, self)
-        other = self.with_rates_at(self._model.epsilon if order else VANISHING, limit)
-        other.start = self.initial if order else limit.start
-        return other
+    def mean_start(self) -> Array:
+        """Return the densities that runs start from, on average."""
+        rounded = self.initial_counts() / self.size
+        return np.where(self.starts_by_chance[:, None], self.initial, rounded)
 
-    def with_rates_at(self, epsilon: float, limit: Limit | None = None) -> "Lowered":
-        """Copy this, with rates that see another epsilon, and that `limit` splits into terms."""
-        other = copy.copy(self)
-        other._rates_at, other.limit = epsilon, limit
-        other.processes = other.varied({})[1]
-        return other
+    def varied(
+        self, overrides: Overrides, *, with_noise: bool = False
+    ) -> tuple[Mapping[str, Array], tuple[Process, ...]]:
+        """Return the parameters' values and the processes for many settings at once, for an engine.
 
-    def initial_at(self, epsilon: float) -> Array:
-        """Return the starting densities that the model would have at another epsilon."""
-        values = self.values_with({"epsilon": np.full(len(self._model.patches), epsilon)})
-        initial = self.initial.copy()
-        for index, (name, species) in enumerate(self._model.species.items()):
-            if "epsilon" in used_by([species.initial], self._model.parameters):
-                with within(f"species.{name}.initial"):
-                    initial[index] = self.home[index] * initial_density(
-                        species.initial,
-                        self._first_home[index],
-                        values,
-                        self.scope,
-                        bool(species.signed),
-                    )
-        return initial
+        `overrides` gives new values by name, as arrays whose last axis is the patch and whose leading
+        axes are the settings. With `with_noise`, the `noises` follow the processes.
+        """
+        values, processes, noises = self._resolved.varied(overrides)
+        if with_noise:
+            return values, processes + noises
+        return values, processes
 
-    def watching(self, stop: str | None) -> "Lowered":
-        """With a process for each condition, after the others, and with births in place of ages."""
-        other = copy.copy(self)
-        other.is_dated = any(trait.is_age for trait in self.traits)
-        if stop is not None:
-            other.interventions += (resolve_stop(stop, self.scope),)
-        other.triggers = [each for each in other.interventions if each.condition]
-        other.processes = other.varied({})[1]
-        return other
+    def values_with(self, overrides: Overrides) -> Mapping[str, Array]:
+        """Return every parameter's value in each patch, when those in `overrides` have new values."""
+        return self._resolved.values_with(overrides)
 
-    def _used_by_draws(self) -> set[str]:
-        model = self._model
-        traits = [trait for species in model.species.values() for trait in species.traits.values()]
-        texts: list[Any] = [part.draw for part in model.random.values()]
-        texts += [text for t in traits for text in (t.draw, t.mutation, t.bounds)]
-        return used_by(texts, model.parameters)
+    def watching(self, stop: str | None = None) -> Self:
+        """Return the model as a kernel runs it.
 
-    def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
-        model, values = self._model, self.values_with(overrides)
-        checked = self.written if isinstance(model.patches, Landscape) and not overrides else None
-        scope = replace(self.scope, traits=self._named)
-        lower = as_written = Lowering(
-            scope,
-            values,
-            self.home,
-            self.links,
-            self.powers,
-            self.habitats,
-            checked,
-            not overrides,
-        )
-        if self._rates_at is not None and self._rates_at != model.epsilon:
-            vanishing = {"epsilon": np.full(len(model.patches), self._rates_at)}
-            limits = self.values_with({**overrides, **vanishing})
-            lower = replace(lower, values=limits, checked=None, is_as_written=False, is_limit=True)
-        processes = (
-            *(
-                p
-                for name, species in model.species.items()
-                for p in lower.of_species(name, species)
-            ),
-            *(
-                p
-                for i, predation in enumerate(model.predation, 1)
-                for p in lower.of_predation(f"predation[{i}]", predation, bool(self._rates_at))
-            ),
-            *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
-        )
-        if self.limit:
-            processes = self.limit.split(processes, values, lower.values, overrides)
-        if self.is_dated:
-            processes = tuple(dated(process, self.traits) for process in processes)
-        known = {
-            name: np.zeros(len(model.patches))
-            for name in (LAST_STOP, *(t.memory for t in self.triggers))
-        }
-        processes += tuple(each.trigger({**known, **overrides, **values}) for each in self.triggers)
-        noises = (
-            as_written.of_noise(name, s.noise)
-            for name, s in model.species.items()
-            if s.noise is not None
-        )
-        return values, processes, tuple(noises)
-
-    def values_with(self, overrides: Overrides) -> dict[str, Array]:
-        scales = {"epsilon": self._model.epsilon, "size": self._model.size}
-        return parameter_values(self.written, scales, self.scope, overrides)
+        It has one more process for each condition, which pauses the kernel when that condition changes.
+        The conditions are those of the interventions, and `stop`, which ends a run. Its rates read each
+        age from the time of birth.
+        """
+        return self._copy_with(self._resolved.watching(stop))
 
 
-def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_none: bool) -> Array:
-    every = np.arange(len(scope.patches))
-    if not isinstance(lives_in, str):
-        return np.isin(
-            every, every if lives_in is None else [scope.patch(name) for name in lives_in]
-        )
-    if lives_in in scope.patches and lives_in not in scope.parameters:
-        raise InputError(
-            f'must be a list, such as ["{lives_in}"], or a condition, such as "K > 2".'
-        )
-    if (
-        not (home := constant(bind(lives_in, scope), values, every, every) != 0).any()
-        and not may_be_none
-    ):
-        raise InputError(f"{lives_in!r} holds in no patch. Loosen it.")
-    return home
-
-
-def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
-    """From a list of patches, their names in one text, or a condition."""
-    every = np.arange(len(scope.patches))
-    names = written if isinstance(written, tuple) else [written]
-    if isinstance(written, str) and written not in scope.patches:
-        written = "" if written == "[]" else written
-        # A name may hold a comma, so semicolons alone are tried too.
-        lists = [
-            [name.strip() for name in re.split(marks, written) if name.strip()]
-            for marks in (r"\s", ";", "[;,]")
-        ]
-        names = next((each for each in lists if set(each) <= scope.patches.keys()), lists[-1])
-        is_formula = re.search(r"[<>=(]|^not ", written) or written in scope.parameters
-        if is_formula and not set(names) <= scope.patches.keys():
-            return constant(bind(written, scope), values, every, every) != 0
-    return np.isin(every, [scope.patch(name) for name in names])
-
-
-def _numbered(names: Iterable[str]) -> dict[str, int]:
-    return {name: index for index, name in enumerate(names)}
+def whole_individuals(exact: Array) -> Array:
+    """Round numbers of individuals to integers, with halves going up."""
+    return np.floor(exact * (1 + _TWO_ROUNDING_ERRORS) + 0.5).astype(np.int64)

@@ -14,7 +14,7 @@ from patchpop.expressions.tree import Apply, Density, Node, is_constant
 
 
 def weights_of(written: Any, scope: Scope, values: Mapping[str, Array], home: Array) -> Array:
-    """`[species, patch]`: each density's weight in the sum."""
+    """Return each density's weight `[species, patch]` in the sum `written`, or refuse it."""
     patches = np.arange(home.shape[1])
     refusal = InputError(
         f'must be a sum of species with positive weights, such as "S + I" or "E + 2 * C", '
@@ -22,6 +22,7 @@ def weights_of(written: Any, scope: Scope, values: Mapping[str, Array], home: Ar
     )
 
     def weights(node: Node) -> Array:
+        """Return the weights of one part of the sum."""
         match node:
             case Density(species, where):
                 own = np.zeros(home.shape)

@@ -54,11 +54,14 @@ class Process:
 
     @property
     def texts(self) -> set[Any]:
-        """All that its rate is made from, as written."""
+        """Every text that its rate is made from, as the user wrote it."""
         return {text for _, text in set(self.written)} | {*self.other_texts}
 
     def tree_at(self, site: int, guarded: bool = False) -> Node:
-        """Its rate at one site, in the parameters' names alone. If `guarded`, they may change."""
+        """Return its rate at one site as a tree of the parameters' names.
+
+        A `guarded` tree stays finite if the parameters change so that a kernel adds up to 0.
+        """
         key, places = self.written[site][0], (int(self.patch[site]), int(self.dest[site]))
         terms = self.link_terms.get(key)
         return terms.written_out(self.trees[key], *places, guarded) if terms else self.trees[key]
@@ -73,49 +76,49 @@ class Process:
 
     @cached_property
     def changes(self) -> dict[int, int]:
-        """The stoichiometry in the actor's own patch, by species."""
+        """The change in each species' count in the actor's own patch."""
         return {s: n for (s, place), n in self.stoichiometry.items() if place == "here"}
 
     @property
     def needs(self) -> Mapping[int, int]:
-        """Another name for `reactants`."""
+        """This is another name for `reactants`."""
         return self.reactants
 
     @property
     def products(self) -> Counter[tuple[int, Place]]:
-        """Those who are there after the event, besides a brood."""
+        """The individuals that are there after the event, by species and place, without any brood."""
         products = Counter[tuple[int, Place]]({(s, "here"): n for s, n in self.reactants.items()})
         products.update(self.stoichiometry)
         return +products
 
     def jumps(self) -> Iterator[tuple[int, Array, int]]:
-        """The stoichiometry at every site: a species, its patch by site, and its change."""
+        """Yield each entry of the stoichiometry as a species, its patch at each site, and its change."""
         for (species, place), change in self.stoichiometry.items():
             yield species, self.dest if place == "dest" else self.patch, change
 
     def changes_among(self, species: int) -> Array:
-        """`changes`, as a row for a model with so many `species`."""
+        """Return `changes` as an array with an entry for each of the model's `species`."""
         return np.array([self.changes.get(each, 0) for each in range(species)], dtype=float)
 
     def scaled(self, rate: Any, epsilon: Any, size: Any = 1.0) -> Any:
-        """`rate` as events per unit of slow time: for one actor if per capita, and else in all."""
+        """Convert `rate` to events per unit of slow time: for one actor if per capita, and else in all."""
         rate = rate if self.per_capita else rate * size
         return rate / epsilon**self.time_scale if self.is_fast else rate
 
     @property
     def actor_dies(self) -> bool:
-        """It does unless its species is among the products."""
+        """Whether the event removes the actor, which is so unless its species is among the products."""
         if self.actor is None or self.changes_patch:
             return False
         return self.reactants[self.actor] + self.changes.get(self.actor, 0) == 0
 
     @property
     def victims(self) -> dict[int, int]:
-        """Those removed besides the actor, who are drawn evenly from the patch."""
+        """How many of each species it removes besides the actor. They are drawn evenly from the patch."""
         lost = {s: -n - (s == self.actor and self.actor_dies) for s, n in self.changes.items()}
         return {s: n for s, n in lost.items() if n > 0 and not self.changes_patch}
 
     @property
     def newborn(self) -> dict[int, int]:
-        """Those added besides a brood. Their parent is a reactant of their species, if any."""
+        """How many of each species it adds besides a brood. A reactant of that species is their parent."""
         return {species: change for species, change in self.changes.items() if change > 0}

@@ -1,4 +1,8 @@
-"""The entries of `apply`: what each does to an individual, and how many times it does so."""
+"""The entries of `apply`: what each does to an individual, and how many times it does so.
+
+A *pulse* is one firing of an intervention's `apply`, and an *action* is one of its entries. The *actor*
+is the individual on the left of an action's equation.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,17 +15,26 @@ from patchpop.errors import InputError, RateError, within
 from patchpop.expressions.binding import Scope, bind, parameters_in
 from patchpop.expressions.evaluation import constant, in_state
 from patchpop.expressions.tree import Node, is_constant, trait_values
+from patchpop.model.lowered.values import LARGEST_VALUE
 from patchpop.model.written.equations import sides_of
 from patchpop.model.written.parts import Action
 from patchpop.sampling import poisson
 
 _KINDS = ("chance", "mean", "number")
-_MOST = 1e15  # individuals: no run holds more
+# No run holds more individuals than this.
+_MOST = 1e15
+# Chances may add up to this much over 1, as 0.1 + 0.2 + 0.7 can.
 _ROUNDING = 1e-9
+# Chances that come this close to 1 leave nobody over.
+_NOBODY_LEFT = 1e-14
+# An empty patch is taken to hold this density, so that a share of it is 0 and not 0 / 0.
+_LEAST_DENSITY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class ResolvedAction:
+    """One entry of `apply`, with its names bound. `amount` is its chance, mean or number."""
+
     key: str
     kind: str  # chance, mean or number
     amount: Node
@@ -32,29 +45,33 @@ class ResolvedAction:
 
     @property
     def carries_actor(self) -> bool:
-        """One that acts many times over can only send its offspring."""
+        """Whether the actor itself moves to `to`. One that acts many times only sends offspring."""
         return self.survives and self.to is not None and self.kind != "mean"
 
     @property
     def uses_up_actor(self) -> bool:
+        """Whether the actor dies or leaves, so that no other such action can befall it."""
         return self.actor is not None and (self.carries_actor or not self.survives)
 
     @property
     def arrivals(self) -> list[int]:
         """The species that it puts in a patch."""
-        return [*self.newborn, *[self.actor or 0] * self.carries_actor]
+        if self.carries_actor:
+            return [*self.newborn, self.actor or 0]
+        return [*self.newborn]
 
 
 def resolve_actions(
     key: str, parts: Sequence[Action], scope: Scope, destinations: Mapping[str, Array]
 ) -> tuple[ResolvedAction, ...]:
-    """`destinations` are the table's columns of patches."""
+    """Check and bind the entries of one `apply`. `destinations` are its table's columns of patches."""
     return tuple(
         _resolved(f"{key}.apply[{n}]", part, scope, destinations) for n, part in enumerate(parts, 1)
     )
 
 
 def _resolved(key: str, part: Action, scope: Scope, columns: Mapping[str, Array]) -> ResolvedAction:
+    """Check and bind one entry of `apply`. `columns` are the table's columns of patches."""
     with within(f"{key}.equation"):
         reactants, products = sides_of(part.equation, scope)
         if reactants.total() > 1:
@@ -91,7 +108,7 @@ def _resolved(key: str, part: Action, scope: Scope, columns: Mapping[str, Array]
 def check_actions(
     actions: Sequence[ResolvedAction], values: Mapping[str, Array], home: Array, patches: Array
 ) -> None:
-    """What can be known before a run."""
+    """Refuse what is known to be wrong before a run: no habitat, a bad amount, or chances over 1."""
     chances: dict[int | None, Any] = {}
     for each in actions:
         is_able = home[each.actor, patches] if each.actor is not None else patches >= 0
@@ -128,16 +145,21 @@ class Pulse:
 
     @property
     def actors(self) -> list[int | None]:
+        """The species that act, in order. None stands for the actions that have no actor."""
         return list(dict.fromkeys(action.actor for action in self.actions))
 
     def ends(self, action: ResolvedAction) -> Array:
-        """By site: the patch that its products go to."""
+        """Return the patch that an action's products go to, from each site."""
         if isinstance(action.to, str):
             return self.destinations[action.to]
         return self.patches if action.to is None else np.full(len(self.patches), action.to)
 
     def applied(self, before: Array, rng: np.random.Generator | None = None) -> Array:
-        """On counts `[species, patch]`, with `rng`; or else on densities, by the means."""
+        """Return the state `[species, patch]` after the pulse.
+
+        With `rng`, `before` holds counts and the outcome is drawn. Otherwise it holds densities, and
+        the outcome is the mean.
+        """
         after = before.astype(float)
         for actor in self.actors:
             present = None if actor is None else before[actor, self.patches][None]
@@ -158,10 +180,11 @@ class Pulse:
         traits: Array | None = None,
         sites: slice = slice(None),
     ) -> Iterator[tuple[ResolvedAction, Array]]:
-        """Each of this actor's actions, and the times `[class, site]` that it happens.
+        """Yield each of this actor's actions, with the number of times `[class, site]` that it happens.
 
-        `present[class, site]` are the actors, and `traits[class, column]` theirs. With `rng` there is
-        one class, or one site with a class for each individual. Chances come before numbers.
+        `present[class, site]` counts the actors, and `traits[class, column]` holds their traits. With
+        `rng` there is one class, or one site with a class for each individual. Chances come before
+        numbers.
         """
         if present is None:
             present = np.ones((1, len(self.patches[sites])), dtype=np.int64)
@@ -173,8 +196,8 @@ class Pulse:
             if action.kind == "chance" and action.uses_up_actor:
                 if (faults := taken + amount > 1 + _ROUNDING).any():
                     self._report(action, faults, sites, _competition((taken + amount)[faults][0]))
-                is_rest = (amount > 0) & (taken + amount > 1 - 1e-14)
-                given_others = np.where(is_rest, 1, amount / np.maximum(1 - taken, 1e-14))
+                is_rest = (amount > 0) & (taken + amount > 1 - _NOBODY_LEFT)
+                given_others = np.where(is_rest, 1, amount / np.maximum(1 - taken, _NOBODY_LEFT))
                 amount, taken = given_others, taken + amount
             times = self._times(action, pool, amount, rng)
             left = left - times if action.uses_up_actor else left
@@ -183,9 +206,10 @@ class Pulse:
     def _times(
         self, action: ResolvedAction, pool: Array, amount: Array, rng: np.random.Generator | None
     ) -> Array:
+        """Return how often an action befalls the `pool` of actors: a draw, or the mean with no `rng`."""
         if rng is None:
             if action.kind == "number" and action.actor is not None:
-                return pool * np.minimum(amount / np.maximum(pool.sum(axis=0), 1e-300), 1)
+                return pool * np.minimum(amount / np.maximum(pool.sum(axis=0), _LEAST_DENSITY), 1)
             return pool * amount
         if action.kind == "chance":
             return rng.binomial(pool, np.minimum(amount, 1))
@@ -204,6 +228,7 @@ class Pulse:
     def _amount(
         self, action: ResolvedAction, present: Array, traits: Array | None, sites: slice
     ) -> Array:
+        """Return an action's chance, mean or number by class and site. It is 0 where it cannot act."""
         is_able = present > 0
         for species in action.arrivals:
             is_able = is_able & self.habitat[species, self.ends(action)[sites]]
@@ -222,6 +247,7 @@ class Pulse:
         return poisson(rng, means)
 
     def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:
+        """Raise the error for the first site that has a fault."""
         patch = self.patches[sites][faults.any(axis=0).argmax()]
         raise RateError(self._described(action, patch, self.time, problem))
 
@@ -231,9 +257,13 @@ class Pulse:
 
 
 def _faults(action: ResolvedAction, amount: Array) -> Array:
-    most = {"chance": 1 + _ROUNDING, "mean": 1e300}.get(
-        action.kind, 1e300 if action.actor is None else np.inf
-    )
+    """Say where an action's amount is out of its range."""
+    if action.kind == "chance":
+        most = 1 + _ROUNDING
+    elif action.kind == "number" and action.actor is not None:
+        most = np.inf  # An infinite number takes all who are there.
+    else:
+        most = LARGEST_VALUE
     return ~((amount >= 0) & (amount <= most))
 
 

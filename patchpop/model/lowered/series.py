@@ -1,4 +1,4 @@
-"""A model's series, as a table for each patch."""
+"""Turn a series, which is a parameter that follows a table in time, into a table for each patch."""
 
 from collections.abc import Mapping
 
@@ -11,12 +11,14 @@ from patchpop.expressions.series import SeriesTable, series_table
 from patchpop.model.written.parts import Series
 from patchpop.model.written.timetables import columns_of
 
+# Rows may miss the ends of a run or of a period by this share of it, which is rounding.
 _ROUNDING = 1e-9
 
 
 def tables_of(
     name: str, part: Series, patches: Mapping[str, int], until: float
 ) -> list[SeriesTable]:
+    """Check that the series `name` covers a run up to `until`, and return its table in each patch."""
     if part.between not in (None, "linear", "step"):
         raise InputError(f'between is "linear" or "step", not {part.between!r}.')
     period = 0.0 if part.repeat is None else checks.positive("repeat", part.repeat)
@@ -45,7 +47,10 @@ def tables_of(
 def _spanning(
     times: Array, values: Array, period: float, until: float, where: str
 ) -> tuple[Array, Array]:
-    """The rows, once it is known that they cover the run, or one period."""
+    """Return the times and values, once it is known that they cover the run or one `period`.
+
+    With a period, the first row is repeated at its end. `where` names the patch in messages.
+    """
     first, last = times[0], times[-1]
     if (np.diff(times) == 0).any():
         raise InputError(f"two rows{where} have the same time. Keep one.")

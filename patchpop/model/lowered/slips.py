@@ -1,27 +1,24 @@
-"""Things that a model may say, but that its writer seldom means."""
+"""Warn of *slips*: things that a model may say, but that its writer seldom means."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
 
 from patchpop.errors import SlipWarning, listed, warn
 from patchpop.expressions.tree import Density, densities, factors_of
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.lowered.heredity import slips_of_heredity
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 from patchpop.model.written.dependencies import words_in
-
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
 
 _wanted: ContextVar[bool] = ContextVar("wanted", default=True)
 
 
 @contextmanager
 def without_slips() -> Iterator[None]:
-    """For models made from another, whose slips have been pointed out, or that nobody wrote by hand."""
+    """Keep quiet about slips, for a model that is made from another or that nobody wrote by hand."""
     token = _wanted.set(False)
     try:
         yield
@@ -29,13 +26,18 @@ def without_slips() -> Iterator[None]:
         _wanted.reset(token)
 
 
-def warn_of_slips(model: "Model") -> None:
-    for slip in _slips(model) if _wanted.get() else ():
-        warn(message := f"{model.source}: {slip}", SlipWarning)
-        model.__dict__["heard"][1].append(message)
+def warn_of_slips(model: LoweredModel) -> list[str]:
+    """Warn of each slip in the model, unless within `without_slips`, and return the messages."""
+    messages = []
+    if _wanted.get():
+        for slip in _slips(model):
+            messages.append(f"{model.source}: {slip}")
+            warn(messages[-1], SlipWarning)
+    return messages
 
 
-def _slips(model: "Model") -> Iterator[str]:
+def _slips(model: LoweredModel) -> Iterator[str]:
+    """Yield a message for each slip in the model."""
     for process in model.processes:
         yield from _in_rate(process, list(model.species))
     for each in model.resolved_interventions:
@@ -62,6 +64,7 @@ def _slips(model: "Model") -> Iterator[str]:
 
 
 def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
+    """Yield a message if a rate lacks a reactant's density, or holds the actor's twice."""
     if process.kind == "reaction" and not process.is_from_sbml:
         read = {density.species for density in densities(process.rate.tree)}
         if process.per_capita and (Density(actor := process.actor or 0), False) in factors_of(
@@ -93,7 +96,8 @@ def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
         )
 
 
-def _unused(model: "Model") -> dict[str, list[str]]:
+def _unused(model: LoweredModel) -> dict[str, list[str]]:
+    """Return the parameters, random parameters and series that nothing uses, by their table."""
     tables = {"parameters": model.parameters, "random": model.random, "series": model.series}
     parts = (
         model.removed,
@@ -105,9 +109,8 @@ def _unused(model: "Model") -> dict[str, list[str]]:
     )
     words = words_in((*parts, model.totals, model.parameters, model.random))
     words |= set(model.outputs)
-    if any(
-        each.sbml for each in model.reactions
-    ):  # such files often hold parameters for other uses
+    # SBML files often hold parameters for other uses.
+    if any(each.sbml for each in model.reactions):
         words |= set(model.parameters)
     if isinstance(model.patches, Landscape):  # a table of patches may have columns for other uses
         words |= {name for name, value in model.parameters.items() if isinstance(value, tuple)}

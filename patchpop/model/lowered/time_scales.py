@@ -19,7 +19,14 @@ from patchpop.model.written.dependencies import dependents, names_in
 
 # A rate has its limit at the first, to the last figure. The second shows whether it has one.
 VANISHING, NEARLY_VANISHING = 2.0**-300, 2.0**-200
+# Two values at those epsilons that agree this closely show a limit.
+SETTLED = 1e-9
+# What is left of a vanishing epsilon, or of its square root, is far below this share of a value.
+TRACE = 1e-25
+# A constant below this is what is left of a vanishing epsilon.
 _NEGLIGIBLE = 1e-40
+# A limit is tested in this many random states.
+_STATES = 300
 # The model's own epsilon, which the limit leaves alone, goes by a name that no parameter can have.
 OWN_EPSILON = " own epsilon"
 
@@ -35,7 +42,7 @@ _ZERO = Power(math.inf)
 
 
 def declared_scale(fast: Any, default: int) -> int:
-    """The power of 1/epsilon that the key `fast` stands for."""
+    """Return the power of 1/epsilon that the key `fast` stands for."""
     if fast is None:
         return default
     if not isinstance(fast, int) or fast not in (0, 1, 2):
@@ -44,7 +51,7 @@ def declared_scale(fast: Any, default: int) -> int:
 
 
 def parameter_powers(written: Mapping[str, Any], scope: Scope) -> dict[str, Power]:
-    """Of epsilon, and of each parameter that depends on it."""
+    """Return the order in epsilon of epsilon itself, and of each parameter that depends on it."""
     powers, names = {"epsilon": Power(1)}, dependents(written, {"epsilon"}) - {"epsilon"}
     uses = {name: names_in(written[name]) & names for name in names}
     for name in graphlib.TopologicalSorter(uses).static_order():
@@ -56,6 +63,7 @@ def parameter_powers(written: Mapping[str, Any], scope: Scope) -> dict[str, Powe
 
 
 def power_of(node: Node, parameters: Mapping[str, Power]) -> Power:
+    """Return an expression's order in epsilon, given that of the `parameters` which have one."""
     if not isinstance(node, Apply):
         if isinstance(node, Parameter):
             return parameters.get(node.name, Power())
@@ -88,6 +96,7 @@ def power_of(node: Node, parameters: Mapping[str, Power]) -> Power:
 
 
 def _sum(one: Power, other: Power) -> Power:
+    """Return the order of a sum, which is that of its larger term."""
     if _ZERO in (one, other):
         return other if one == _ZERO else one
     return Power(min(one.degree, other.degree), one == other and one.is_exact)
@@ -102,7 +111,7 @@ class Scaled(NamedTuple):
 
 
 def scaled(tree: Node, declared: int, parameters: Mapping[str, Power]) -> Scaled:
-    """The rate `tree / epsilon^declared`, with its leading power of epsilon taken out."""
+    """Return the rate `tree / epsilon^declared`, with its leading power of epsilon taken out."""
     degree, is_exact = power_of(tree, parameters)
     if not float(degree).is_integer():
         return Scaled(tree, declared, tree != Number(0.0))
@@ -111,6 +120,7 @@ def scaled(tree: Node, declared: int, parameters: Mapping[str, Power]) -> Scaled
 
 
 def times_epsilon(tree: Node, power: int) -> Node:
+    """Return `tree * epsilon^power`, cancelling a last factor of epsilon where there is one."""
     for _ in range(abs(power)):
         match tree:
             case Apply("*" | "/" as last, (rest, Parameter("epsilon"))) if (last == "/") == (
@@ -123,7 +133,7 @@ def times_epsilon(tree: Node, power: int) -> Node:
 
 
 def without_traces(formula: Formula) -> Formula:
-    """With 0 for what is left of a vanishing epsilon, unless something is divided by it."""
+    """Put 0 for the constants that are left of a vanishing epsilon, unless one divides by it."""
     sizes = np.abs(formula.values)
     if (np.isfinite(sizes) & (sizes > 1 / _NEGLIGIBLE)).any():
         return formula
@@ -131,20 +141,21 @@ def without_traces(formula: Formula) -> Formula:
 
 
 def has_limit(own: Formula, nearly: Formula, limit: Formula, is_fast: bool, until: float) -> bool:
-    """From one formula at the model's epsilon and at two vanishing ones, in many states.
+    """Say whether a rate has a limit as epsilon shrinks, judged in many random states.
 
-    A fast rate must not vanish in the limit anywhere, since what is left of it would be slow.
+    `own`, `nearly` and `limit` are its formula at the model's epsilon and at two vanishing ones. A fast
+    rate must not vanish in the limit anywhere, since what is left of it would be slow.
     """
     rng = np.random.default_rng(0)
-    states: dict[Node, Array] = defaultdict(lambda: 10 ** rng.uniform(-6, 9, (300, 1)))
-    states[Time()] = rng.uniform(0, until, (300, 1))
+    states: dict[Node, Array] = defaultdict(lambda: 10 ** rng.uniform(-6, 9, (_STATES, 1)))
+    states[Time()] = rng.uniform(0, until, (_STATES, 1))
     with np.errstate(all="ignore"):
         today, near, last = (
             each.evaluator(lambda node: lambda _: states[node])(None)
             for each in (own, nearly, limit)
         )
-        trace = 1e-25 * np.abs(today)
-        settles = np.abs(near - last) <= 1e-9 * np.abs(last) + trace
+        trace = TRACE * np.abs(today)
+        settles = np.abs(near - last) <= SETTLED * np.abs(last) + trace
         lasts = np.abs(last) >= trace * is_fast
     return bool(((settles & lasts & np.isfinite(last)) | ~np.isfinite(today)).all())
 

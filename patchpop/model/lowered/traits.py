@@ -23,7 +23,10 @@ MOST_PATCHES_PER_TRAIT = 500
 
 @dataclass(frozen=True, eq=False)
 class ResolvedTrait:
-    """`draw`, `mutation` and `bounds` are by patch, for the patches where the species lives."""
+    """One trait of one species, or its age.
+
+    `draw`, `mutation` and `bounds` are by patch, for the patches where the species lives.
+    """
 
     name: str
     owner: str
@@ -47,23 +50,23 @@ class ResolvedTrait:
 
     @property
     def kind(self) -> tuple[str, tuple[int, ...] | None]:
-        """A value can pass between two species' traits if this is the same for both."""
+        """The trait's name and layout. A value can pass between two species' traits if these agree."""
         return self.name, tuple(self.draw) if self.per_patch else None
 
     def column_in(self, patch: Any) -> Any:
-        """The column that counts in this patch."""
+        """Return the column of an individual's values that counts in this patch."""
         return self.column + patch * self.per_patch
 
     def drawn_in(self, patch: int) -> list[int]:
-        """The patches whose parameters give the values of an individual born in `patch`."""
+        """Return the patches whose parameters give the values of an individual born in `patch`."""
         return list(self.draw) if self.per_patch else [patch]
 
     def law_in(self, patch: int) -> tuple[Distribution, float, float]:
-        """The draw, and its bounds."""
+        """Return the distribution of a fresh draw in a patch, and its low and high bounds."""
         return self.draw[patch], float(self.bounds[patch, 0]), float(self.bounds[patch, 1])
 
     def means(self) -> dict[int, float]:
-        """Of the draws, by patch."""
+        """Return the mean of a fresh draw in each patch, within its bounds."""
         laws = {self.law_in(patch) for patch in self.draw}
         means = {(law, low, high): float(np.dot(*law.points(low, high))) for law, low, high in laws}
         return {patch: means[self.law_in(patch)] for patch in self.draw}
@@ -76,7 +79,11 @@ class ResolvedTrait:
         source: str,
         inherited: Array | None = None,
     ) -> Array:
-        """Fresh draws, or else the `inherited` values with any mutation."""
+        """Return `count` fresh draws in a patch, or else the `inherited` values with any mutation.
+
+        A value outside the bounds is drawn again. `source` names the model in the error if that never
+        ends.
+        """
         if inherited is not None and not self.mutation:
             return inherited
         law = self.draw[patch] if inherited is None or not self.mutation else self.mutation[patch]
@@ -102,7 +109,7 @@ def resolve_traits(
     values: Mapping[str, Array],
     scope: Scope,
 ) -> tuple[ResolvedTrait, ...]:
-    """The species that are `aged` get their age as a last trait."""
+    """Check and resolve the traits of all `species`. The `aged` ones get their age as a last trait."""
     resolved = []
     for index, (owner, part) in enumerate(species.items()):
         column, patches = 0, np.flatnonzero(home[index])
@@ -140,6 +147,7 @@ def resolve_traits(
 
 
 def _check_outline(name: str, trait: Trait, scope: Scope) -> None:
+    """Refuse a trait whose name is taken, or whose keys do not go together."""
     check_name(name)
     if name in scope.parameters or name in scope.species or name in scope.inlined:
         raise InputError(f"{name!r} is also a parameter or a species. Rename one of them.")
@@ -160,6 +168,7 @@ def _check_outline(name: str, trait: Trait, scope: Scope) -> None:
 
 
 def _bounds(written: Any, values: Mapping[str, Array], scope: Scope, patches: Array) -> Array:
+    """Return a trait's low and high bound in each patch, as `[patch, 2]`."""
     ends = (-np.inf, np.inf) if written is None else checks.sequence(written, "[0, 20]")
     if len(ends) != 2:
         raise InputError("must be [low, high]. Either end may be inf or -inf.")
@@ -172,6 +181,7 @@ def _bounds(written: Any, values: Mapping[str, Array], scope: Scope, patches: Ar
 
 
 def _check_reachable(draw: Mapping[int, Distribution], bounds: Array, scope: Scope) -> None:
+    """Refuse bounds that almost no draw falls within."""
     distinct = {(law, bounds[patch, 0], bounds[patch, 1]): patch for patch, law in draw.items()}
     for (law, low, high), patch in distinct.items():
         if (chance := law.chance_within(low, high)) < LEAST_CHANCE:

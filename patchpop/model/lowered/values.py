@@ -16,12 +16,20 @@ from patchpop.expressions.tree import Node, Number
 Pieces = list[tuple[Node | Array, Array]]
 # By name: values `[..., patch]` in place of a parameter's own, which stays wherever they are NaN.
 Overrides = Mapping[str, Array]
+# A rate or an amount above this counts as infinite.
+LARGEST_VALUE = 1e300
+# A whole number above this has no float, so it is bound singly, which reports it.
+_LARGEST_FLOAT = 1e308
 
 
 def parameter_values(
     written: Mapping[str, Any], scales: Mapping[str, float], scope: Scope, overrides: Overrides
 ) -> dict[str, Array]:
-    """Every parameter, and the two scales, by patch."""
+    """Return the value in each patch of every `written` parameter, and of the `scales` epsilon and
+    size.
+
+    Each is evaluated after those that it uses, so the `overrides` carry through.
+    """
     pieces, uses = {}, {}
     for name, value in written.items():
         with within(f"parameters.{name}"):
@@ -50,7 +58,11 @@ def parameter_values(
 def initial_density(
     written: Any, home: Array, values: Mapping[str, Array], scope: Scope, signed: bool = False
 ) -> Array:
-    """A species' start. One value serves each patch in `home`; a table may leave patches empty."""
+    """Return a species' start in each patch.
+
+    One value serves each patch in `home`, and a table may leave patches empty. Only a `signed` species
+    may start below 0.
+    """
     pieces = pieces_of(written, scope)
     if not isinstance(written, tuple | Mapping):
         pieces = [(pieces[0][0], np.flatnonzero(home))]
@@ -69,6 +81,7 @@ def initial_density(
 
 
 def uses_of(pieces: Pieces) -> set[str]:
+    """Return the names of the parameters that these expressions use."""
     return {
         used
         for tree, _ in pieces
@@ -78,6 +91,7 @@ def uses_of(pieces: Pieces) -> set[str]:
 
 
 def pieces_of(written: Any, scope: Scope) -> Pieces:
+    """Bind a value that is written once, as a list or as a table, with the patches of each part."""
     count = len(scope.patches)
     if isinstance(written, Mapping):
         return [(bind(item, scope), np.array([scope.patch(key)])) for key, item in written.items()]
@@ -88,7 +102,7 @@ def pieces_of(written: Any, scope: Scope) -> Pieces:
             f"the list has length {len(written)} but needs length {count}, one value for each of: "
             f"{listed(scope.patches)}. A single value serves all patches."
         )
-    if {*map(type, written)} <= {int, float} and max(map(abs, written)) < 1e308:
+    if {*map(type, written)} <= {int, float} and max(map(abs, written)) < _LARGEST_FLOAT:
         return [(np.array(written, dtype=float), np.arange(count))]  # at once, for a landscape
     return [(bind(item, scope), np.array([index])) for index, item in enumerate(written)]
 
@@ -96,14 +110,15 @@ def pieces_of(written: Any, scope: Scope) -> Pieces:
 def evaluated(
     pieces: Pieces, values: Mapping[str, Array], scope: Scope, checked: bool = True
 ) -> Array:
-    parts = [
-        tree
-        if isinstance(tree, np.ndarray)
-        else tree.value
-        if isinstance(tree, Number)
-        else constant(tree, values, patch, patch)
-        for tree, patch in pieces
-    ]
+    """Return the values `[..., patch]` of the `pieces`. If `checked`, NaN is an error."""
+    parts: list[Any] = []
+    for tree, patch in pieces:
+        if isinstance(tree, np.ndarray):
+            parts.append(tree)
+        elif isinstance(tree, Number):
+            parts.append(tree.value)
+        else:
+            parts.append(constant(tree, values, patch, patch))
     leading = np.broadcast_shapes(*(np.shape(part)[:-1] for part in parts))
     result = np.zeros((*leading, len(scope.patches)))
     for part, (_, patch) in zip(parts, pieces, strict=True):

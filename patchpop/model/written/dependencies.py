@@ -1,4 +1,4 @@
-"""Which parameters depend on which."""
+"""Find which names an expression uses, and so which parameters depend on which."""
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -10,6 +10,7 @@ from patchpop.expressions.tree import Name, walk
 
 
 def names_in(written: Any) -> set[str]:
+    """Return the names in an expression, or in a list or table of them. A number has none."""
     written = tuple(written.values()) if isinstance(written, Mapping) else written
     texts = written if isinstance(written, tuple) else [written]
     return {
@@ -22,7 +23,7 @@ def names_in(written: Any) -> set[str]:
 
 
 def used_by(texts: Iterable[Any], parameters: Mapping[str, Any]) -> set[str]:
-    """The names that these `texts` use, directly or through `parameters`."""
+    """Return the names that these `texts` use, directly or through `parameters`."""
     found = new = set().union(*map(names_in, texts))
     while new := set().union(*(names_in(parameters.get(name)) for name in new)) - found:
         found = found | new
@@ -30,7 +31,7 @@ def used_by(texts: Iterable[Any], parameters: Mapping[str, Any]) -> set[str]:
 
 
 def dependents(parameters: Mapping[str, Any], names: Collection[str]) -> set[str]:
-    """These `names`, and the `parameters` that use them, directly or through others."""
+    """Return these `names`, and the `parameters` that use them, directly or through others."""
     found, uses = set(names), {}
     for name, value in parameters.items() if names else ():
         with within(f"parameters.{name}"):
@@ -41,7 +42,7 @@ def dependents(parameters: Mapping[str, Any], names: Collection[str]) -> set[str
 
 
 def following_time(parameters: Mapping[str, Any], changing: Collection[str]) -> dict[str, str]:
-    """The parameters that are one expression, which uses the time or a name that is `changing`."""
+    """Return the parameters that are one expression which uses the time or a `changing` name."""
     found = dependents(parameters, {"t", *changing})
     return {
         name: text for name, text in parameters.items() if name in found and isinstance(text, str)
@@ -54,6 +55,7 @@ def words_in(part: Any) -> set[str]:
 
 
 def _texts(part: Any) -> Iterator[str]:
+    """Yield every string within a part of a model, except those in its `table` of data."""
     if isinstance(part, str):
         yield part
     elif isinstance(part, Mapping | tuple | list):

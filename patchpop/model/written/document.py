@@ -28,7 +28,7 @@ _TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until", "removed
 
 
 def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str, Any]:
-    """The keyword arguments of the model that `document` describes."""
+    """Return the keyword arguments of the model that `document` describes."""
     given = dict(checks.table(document, '{"until": 5, "species": ...}'))
     version = checks.whole("format", given.pop("format", FORMAT), 1)
     if version > FORMAT:
@@ -72,11 +72,12 @@ def arguments(model_class: type[Part], document: Mapping[str, Any]) -> dict[str,
 
 
 def landscape(table: Mapping[str, Any]) -> Any:
+    """Return the `Landscape` that the table `patches` describes."""
     return _part(Landscape, "patches", table, "{ ring = 10 }")
 
 
 def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
-    """A file's tables lie beside it, wherever it is run from."""
+    """Make the paths in a `document` start from the model file's `folder`, and return it."""
     species = document.get("species")
     tables = [document.get("patches"), document.get("observed")]
     for each in species.values() if isinstance(species, dict) else ():
@@ -92,7 +93,7 @@ def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
 
 
 def overlaid(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """The tables in `changes` change keys of the `base`, and its lists of processes add to it."""
+    """Return a `base` model with `changes`, whose tables change its keys and whose lists add to it."""
     result, patches = dict(base), changes.get("patches")
     columns = patches.get("columns") if isinstance(patches, dict) else None
     if isinstance(columns, dict) and isinstance(result.get("parameters"), dict):
@@ -109,15 +110,17 @@ def overlaid(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def content(model: Part) -> dict[str, Any]:
+    """Return a model as plain dicts and lists, with the version of the format."""
     return {"format": FORMAT, **_plain(model)}
 
 
 def _keys(kind: type[Part]) -> dict[str, Field[Any]]:
-    """A part's fields by their keys in a file, where `from_` is `from`."""
+    """Return a part's fields by their keys in a file, where `from_` is `from`."""
     return {field.name.rstrip("_"): field for field in fields(kind) if field.compare}
 
 
 def _keywords(kind: type[Part], table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a table as the arguments of a part of this `kind`, or refuse an unknown or missing key."""
     keys = _keys(kind)
     for key in table:
         if key in _TOP_LEVEL and key not in keys:
@@ -131,6 +134,7 @@ def _keywords(kind: type[Part], table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _check_placement(given: Mapping[str, Any]) -> None:
+    """Refuse a setting such as `until` that has slipped under `[parameters]`."""
     parameters = given.get("parameters")
     for key in ("epsilon", "size", "until"):
         if key not in given and isinstance(parameters, Mapping) and key in parameters:
@@ -141,6 +145,7 @@ def _check_placement(given: Mapping[str, Any]) -> None:
 
 
 def _species(key: str, table: Any) -> Species:
+    """Build a `Species` from its table, with its moves and traits."""
     with within(key):
         given = _keywords(Species, checks.table(table, "[species.N]"))
     example = '[{ from = "a", to = "b", rate = 1 }]'
@@ -165,6 +170,7 @@ def _intervention(key: str, table: Any) -> Intervention:
 
 
 def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
+    """Build a part of this `kind` from each of the `tables`. Errors show the `example`."""
     with within(key):
         checks.sequence(tables, example)
     return [_part(kind, f"{key}[{n}]", table, example) for n, table in enumerate(tables, 1)]
@@ -176,6 +182,7 @@ def _part(kind: type[Part], key: str, table: Any, example: str) -> Part:
 
 
 def _plain(value: Any) -> Any:
+    """Convert parts to dicts and tuples to lists, and leave out the keys that are not set."""
     if isinstance(value, Part):
         items = [(key, getattr(value, f.name), f.default) for key, f in _keys(type(value)).items()]
         unset: Any = ((None, None), ((), ()), ({}, MISSING))

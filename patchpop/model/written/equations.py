@@ -12,7 +12,10 @@ MAX_COEFFICIENT = 1_000_000
 
 
 def sides_of(equation: Any, scope: Scope, fractions: bool = False) -> list[Counter[int]]:
-    """The reactants and the products, by species. Only an ODE can take `fractions`."""
+    """Return how many of each species are reactants, and how many are products.
+
+    Coefficients must be whole, unless `fractions` is set. Only an ODE can take those.
+    """
     if not isinstance(equation, str) or equation.count("->") != 1 or "<" in equation:
         raise InputError(
             f'must have one arrow, as in "S + I -> 2 I", not {equation!r}. '

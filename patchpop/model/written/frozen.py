@@ -31,7 +31,7 @@ class FrozenTable(Mapping[str, Any]):
 
 
 def freeze(value: Any) -> Any:
-    """A read-only copy in plain Python types."""
+    """Return a read-only copy of a value, in plain Python types."""
     if isinstance(value, datetime.date):  # TOML has dates of its own
         return value.isoformat()
     if isinstance(value, np.ndarray | np.generic):
@@ -47,6 +47,9 @@ def freeze(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Part:
+    """The base of a model and its parts. It replaces each argument with a read-only copy."""
+
     def __post_init__(self) -> None:
         for each in fields(self):
-            object.__setattr__(self, each.name, freeze(getattr(self, each.name)))
+            if each.init:
+                object.__setattr__(self, each.name, freeze(getattr(self, each.name)))

@@ -1,12 +1,13 @@
 """Check that a model's parts are of the right kinds and have valid names, before any is lowered."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, within
 from patchpop.expressions.binding import SCALES, check_name
 from patchpop.files.text import printable
+from patchpop.model.written.model import WrittenModel
 from patchpop.model.written.parts import (
     Action,
     Intervention,
@@ -19,11 +20,9 @@ from patchpop.model.written.parts import (
     Trait,
 )
 
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
 
-
-def check_outline(model: "Model") -> None:
+def check_outline(model: WrittenModel) -> None:
+    """Refuse parts of the wrong kind, and names that are not valid or that are used twice."""
     if not isinstance(model.title, str):
         raise InputError(f"title must be text in quotes, not {model.title!r}.")
     object.__setattr__(model, "title", printable(model.title))

@@ -43,7 +43,7 @@ def _is_quoted(value: Any) -> bool:
 
 
 def _with_dotted_ids(table: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads `{ 1.10 = 5 }` as a table within a table, but it is a value for the patch 1.10."""
+    """Flatten a table, since TOML reads `{ 1.10 = 5 }` as nested, but 1.10 is a patch's id."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
@@ -59,7 +59,11 @@ def apply(
     changes: Iterable[tuple[str, Any]],
     named: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """A parameter may be called `until`: `changes` then means it, and `named` the setting."""
+    """Make the `changes` and then the `named` changes in a model's `content`, and return it.
+
+    A parameter may have the name of a setting, such as `until`. That name then means the parameter in
+    `changes`, and the setting in `named`.
+    """
     for name, value in changes:
         _assign(content, patches, name, value)
     for name, value in named.items():
@@ -71,14 +75,14 @@ def apply(
 
 
 def split_target(target: str) -> tuple[str, str | None]:
-    """The name and the patch in `r[deep]`, or in `r[deep]*`, which multiplies it."""
+    """Return the name and the patch in `r[deep]`, or in `r[deep]*`, which multiplies it."""
     match = re.fullmatch(_NAME, target.rstrip("* ").strip())
     name, patch = match.groups() if match else (target, None)
     return name, patch[1:-1] if patch and patch[0] in "'\"" else patch
 
 
 def owners_in(content: dict[str, Any]) -> dict[str, tuple[dict[str, Any], str]]:
-    """Each name that can be set, with the table and the key that hold it."""
+    """Return each name that can be set, with the table and the key that hold it."""
     owners = {key: (content, key) for key in (*_SETTINGS, "removed")}
     owners |= {key: (content["parameters"], key) for key in content.get("parameters", ())}
     for random, table in content.get("random", {}).items():
@@ -95,6 +99,7 @@ def owners_in(content: dict[str, Any]) -> dict[str, tuple[dict[str, Any], str]]:
 
 
 def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value: Any) -> None:
+    """Set one `target`, such as `r`, `r[deep]`, `N.initial` or `area*`, in the model's `content`."""
     (name, patch), owners = split_target(target), owners_in(content)
     with within(f"cannot set {target}"):
         if name in content["species"]:
@@ -135,6 +140,7 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
 
 
 def _starts_from_survey(content: dict[str, Any], name: str) -> bool:
+    """Say whether `name` is a start that `[observed]` has filled in."""
     observed = content.get("observed", {})
     return (
         bool(observed.get("start"))
@@ -144,7 +150,10 @@ def _starts_from_survey(content: dict[str, Any], name: str) -> bool:
 
 
 def _keeping_the_survey(kind: str, start: Any, value: Any, name: str) -> Any:
-    """One value serves the patches that were found occupied, as it does in the file."""
+    """Return the new start of a species that starts from a survey.
+
+    One value serves the patches that were found occupied, as it does in the file.
+    """
     if not (isinstance(value, str) or checks.is_number(value)):
         return value
     if kind == "occupied":
@@ -161,7 +170,10 @@ def _names_in(value: Any) -> set[str]:
 
 
 def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
-    """For `area = 0.5 * area`, the old values get a name of their own."""
+    """Give a parameter's old values a name of their own, and return `text` with that name.
+
+    This lets `area = 0.5 * area` refer to the values before the change.
+    """
     taken, old = {*content["parameters"], *content["species"]}, f"{name}_before"
     while old in taken:
         old += "_"
@@ -170,6 +182,7 @@ def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
 
 
 def _scaled(written: Any, factor: Any, patches: Sequence[str], patch: str | None) -> Any:
+    """Return a written value times `factor`, in one `patch` or else in all."""
     if not checks.is_number(factor):
         raise InputError(f"a factor is a number, not {factor!r}.")
     if patch is not None:
@@ -187,6 +200,7 @@ def _scaled(written: Any, factor: Any, patches: Sequence[str], patch: str | None
 
 
 def _by_patch(written: Any, patches: Sequence[str], covered: Sequence[str]) -> Mapping[str, Any]:
+    """Return a written value as a table by patch. A single value serves the `covered` patches."""
     if isinstance(written, Mapping):
         return written
     if not isinstance(written, tuple):

@@ -24,9 +24,8 @@ from patchpop.landscapes.link_table import as_known
 from patchpop.model.written.parts import Observed
 from patchpop.model.written.timetables import time_keys
 
-Visits = dict[
-    str, Array
-]  # `time` and `value`, and where the table has them `patch` and `replicate`
+# Visits have `time` and `value`, and where the table has them `patch` and `replicate`.
+Visits = dict[str, Array]
 _WHERE_EXAMPLE = '{ Treatment = "Mixture" }'
 
 
@@ -105,6 +104,7 @@ _Cells = tuple[str, Array, Array]
 
 
 def _long(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str, list[_Cells]]:
+    """Return each species' one column of a long table, or of a single survey, with its rows' times."""
     if part.at is not None:
         with within("at"):
             time, is_a_date = _times_of_texts(part, sheet, {1: as_cell(part.at)}, "value")
@@ -122,6 +122,7 @@ def _long(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str,
 
 
 def _how_to_give_times(sheet: Sheet) -> str:
+    """Return the advice for a table with no column of times."""
     if years := [title for title in sheet.header if re.search(r"\d{4}|^X?\d", title)]:
         return (
             f"no column is headed time. If the headers {listed(years, 4)} are the times, add "
@@ -134,6 +135,7 @@ def _how_to_give_times(sheet: Sheet) -> str:
 
 
 def _wide(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str, list[_Cells]]:
+    """Return each species' columns of a wide table, with the times that their headers give."""
     headers = {
         name: _headers_with_times(part, sheet, column_of(name, source))
         for name, source in written.items()

@@ -1,22 +1,20 @@
-"""`[observed]`: surveys, read once into lists that a model holds, and a start taken from one."""
+"""Read the surveys of `[observed]` into lists that a model holds, and take a start from one."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, warn, within
+from patchpop.model.written.model import WrittenModel
 from patchpop.model.written.parts import Observed, Species
 from patchpop.model.written.survey_tables import read_visits
 from patchpop.model.written.timetables import columns_of, in_twelve_figures
-
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
 
 KINDS = ("occupied", "count", "density")
 
@@ -31,8 +29,11 @@ class Survey(NamedTuple):
     visit: int = 1  # a second visit to a patch at this time belongs to a second survey
 
 
-def with_listed_surveys(model: "Model", as_listed: Sequence[str]) -> dict[str, Any]:
-    """The `model`'s new `observed` and `species`. `as_listed` also has the patches that were dropped."""
+def with_listed_surveys(model: WrittenModel, as_listed: Sequence[str]) -> dict[str, Any]:
+    """Return the `model`'s new `observed` and `species`, with the surveys read from their file.
+
+    `as_listed` are the patches in the order of their own table, with those that were dropped.
+    """
     part = model.observed
     assert part is not None
     _check_keys(part)
@@ -57,8 +58,8 @@ def with_listed_surveys(model: "Model", as_listed: Sequence[str]) -> dict[str, A
     return {"observed": listed_part, "species": species}
 
 
-def surveys_of(model: "Model") -> dict[str, list[Survey]]:
-    """By species or sum, in the order of time."""
+def surveys_of(model: WrittenModel, patches: Mapping[str, int]) -> dict[str, list[Survey]]:
+    """Return the surveys of each species or sum, in the order of time. `patches` gives each one's index."""
     surveys: dict[str, list[Survey]] = {}
     for name, lists in checks.table(model.observed.table if model.observed else {}, "{}").items():
         with within(f"observed.table.{name}"):
@@ -67,7 +68,7 @@ def surveys_of(model: "Model") -> dict[str, list[Survey]]:
             codes = {str(label): code for code, label in enumerate(dict.fromkeys(labels))}
             if labels:
                 lists["replicate"] = [codes[str(label)] for label in labels]
-            numbers, places = columns_of(lists, model.scope.patches)
+            numbers, places = columns_of(lists, patches)
             if "value" not in numbers or name not in {*model.species, *model.totals}:
                 raise InputError("it needs a species' name, and lists of time and value.")
         surveys[name] = _as_surveys(numbers, places.get("patch"), list(codes) or [""], model.until)
@@ -99,6 +100,7 @@ def _as_surveys(
 
 
 def _check_keys(part: Observed) -> None:
+    """Refuse keys of `[observed]` that are missing, of the wrong kind, or at odds with each other."""
     if not isinstance(part, Observed):
         raise InputError(f"takes a patchpop.Observed, not {part!r:.60}.")
     if part.kind not in KINDS:
@@ -117,6 +119,7 @@ def _check_keys(part: Observed) -> None:
 def _started(
     name: str, species: Species, lists: Mapping[str, Array], part: Observed, patches: Sequence[str]
 ) -> Species:
+    """Return the species with its start taken from the surveys at t = 0 in `lists`."""
     first = lists["time"] == 0
     if not first.any():
         raise InputError(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, quietly, within
@@ -14,17 +14,15 @@ from patchpop.landscapes.measured import with_gaps, with_neighbours
 from patchpop.landscapes.patch_table import Patches, as_landscape, read_patches
 from patchpop.model.written import document
 from patchpop.model.written.frozen import freeze
+from patchpop.model.written.model import WrittenModel
 from patchpop.model.written.outline import check_outline
 from patchpop.model.written.parts import Move
 from patchpop.model.written.surveys import with_listed_surveys
 from patchpop.model.written.timetables import with_listed_rows, with_listed_values
 
-if TYPE_CHECKING:
-    from patchpop.model.core import Model
 
-
-def read_tables(model: "Model") -> tuple[str, ...]:
-    """Put lists in the place of a new `model`'s tables. Returns the files that they came from."""
+def read_tables(model: WrittenModel) -> tuple[str, ...]:
+    """Replace the tables of a `model` that is being built with lists. Return the files that were read."""
     if isinstance(model.patches, Mapping):
         _set(model, patches=document.landscape(model.patches))
     source, read = getattr(model.patches, "file", None), _read_patches(model)
@@ -44,12 +42,14 @@ def read_tables(model: "Model") -> tuple[str, ...]:
     return tuple(os.fspath(each) for each in sources if isinstance(each, str | os.PathLike))
 
 
-def _set(model: "Model", **values: Any) -> None:
+def _set(model: WrittenModel, **values: Any) -> None:
+    """Set fields of a frozen model while it is being built."""
     for name, value in values.items():
         object.__setattr__(model, name, freeze(value))
 
 
-def _read_patches(model: "Model") -> Patches | None:
+def _read_patches(model: WrittenModel) -> Patches | None:
+    """Read a table or a map of patches into the model, with its columns as parameters."""
     with within("patches"):
         if (given := as_landscape(model.patches)) is None:
             return None
@@ -64,8 +64,8 @@ def _read_patches(model: "Model") -> Patches | None:
     return read
 
 
-def _take_patches_from_links(model: "Model") -> None:
-    """A network may come as its edges alone."""
+def _take_patches_from_links(model: WrittenModel) -> None:
+    """Name the patches after the ends of the links, for a network that comes as its edges alone."""
     names: dict[str, None] = {}
     for name, species in model.species.items():
         for number, move in enumerate(species.moves, 1):
@@ -76,7 +76,8 @@ def _take_patches_from_links(model: "Model") -> None:
         _set(model, patches=Landscape(id=ids))
 
 
-def _read_links(model: "Model", read: Patches | None, moves: Sequence[Move]) -> None:
+def _read_links(model: WrittenModel, read: Patches | None, moves: Sequence[Move]) -> None:
+    """Replace each move's table of links with lists, and measure what the shapes give."""
     as_listed = read.as_listed if read else model.patches
     if read:
         landscape = with_neighbours(read, moves)
@@ -95,7 +96,8 @@ def _read_links(model: "Model", read: Patches | None, moves: Sequence[Move]) -> 
     _set(model, species=species)
 
 
-def _read_timetables(model: "Model") -> None:
+def _read_timetables(model: WrittenModel) -> None:
+    """Replace the files of interventions and series with lists."""
     interventions, series = [], {}
     taken = {
         *model.species,

@@ -30,7 +30,7 @@ class Timetable:
     destinations: Mapping[str, Array] = field(default_factory=dict)
 
     def rounds(self, time: float) -> Iterator[Array]:
-        """The rows at this time. They act together, up to one that repeats a patch."""
+        """Yield the rows at this time, in groups that act together. A repeated patch starts a new group."""
         first, last = self.times.searchsorted(time), self.times.searchsorted(time, "right")
         places = [0] * (last - first) if self.patches is None else self.patches[first:last].tolist()
         seen: set[int] = set()
@@ -44,7 +44,7 @@ class Timetable:
 
 
 def in_twelve_figures(times: Any, until: float) -> Array:
-    """As output times are, so that times meant to coincide do."""
+    """Round times to twelve figures, as output times are, so that those meant to coincide do."""
     distinct, at = np.unique(times, return_inverse=True)
     rounded = np.array([float(f"{time:.12g}") for time in distinct.tolist()])
     rounded[rounded == float(f"{until:.12g}")] = until
@@ -58,7 +58,10 @@ def time_keys(part: Tabled) -> TimeKeys:
 def with_listed_rows(
     part: Intervention, patches: Sequence[str], taken: Collection[str], traits: Collection[str]
 ) -> Intervention:
-    """With the columns that it uses. `taken` are the model's own names, besides its `traits`."""
+    """Return the intervention with the columns that it uses as lists, in place of its table's file.
+
+    `taken` are the model's own names, besides its `traits`. No column that is used may have one.
+    """
     if part.table is None or isinstance(part.table, Mapping):
         if given := [key for key in _READING if getattr(part, key) is not None]:
             raise InputError(
@@ -98,6 +101,7 @@ def with_listed_rows(
 
 
 def with_listed_values(name: str, part: Series, patches: Sequence[str]) -> Series:
+    """Return the series `name` with its times and values as lists, in place of its file."""
     if (part.file is None) == (part.table is None):
         raise InputError('give its table, as file = "weather.csv".')
     if part.file is None:
@@ -120,7 +124,7 @@ def with_listed_values(name: str, part: Series, patches: Sequence[str]) -> Serie
 
 
 def columns_of(table: Any, patches: Mapping[str, int]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The lists that a model holds, by rising time: those of numbers, and those of patches."""
+    """Return the columns of numbers, and the columns of patches as indices, sorted by time."""
     lists = checks.table(table, "{ time = [1, 2] }")
     lengths = {len(checks.sequence(lists.get(key), "[1, 2]")) for key in {*lists, "time"}}
     if len(lengths) > 1 or not lists["time"]:
@@ -148,6 +152,7 @@ def columns_of(table: Any, patches: Mapping[str, int]) -> tuple[dict[str, Array]
 
 @contextmanager
 def _read(part: Tabled, table: Any, wanted: list[Any]) -> Iterator[Sheet]:
+    """Read a table with its time and the `wanted` columns. Errors within the block name its file."""
     with reading(os.fspath(table) if isinstance(table, str | os.PathLike) else "table"):
         names = [part.time or "time", *wanted]
         if not all(isinstance(name, str) for name in names):
@@ -159,6 +164,7 @@ def _read(part: Tabled, table: Any, wanted: list[Any]) -> Iterator[Sheet]:
 
 
 def _numbers(sheet: Sheet, names: Sequence[str]) -> dict[str, Array]:
+    """Return these columns as numbers, or refuse a cell that is missing or infinite."""
     columns = sheet.numbers(names)
     for name, values in columns.items():
         if (faults := ~np.isfinite(values)).any():
@@ -169,6 +175,7 @@ def _numbers(sheet: Sheet, names: Sequence[str]) -> dict[str, Array]:
 
 
 def _patches(sheet: Sheet, name: str, patches: Sequence[str]) -> list[str]:
+    """Return a column of patches' names, or refuse one that is not among the `patches`."""
     labels = sheet.labels(name)
     if strangers := set(labels) - set(patches):
         line, label = next(

@@ -1,0 +1,315 @@
+"""Work out all that follows from a model's text: values, starts, traits and processes."""
+
+import copy
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from patchpop.arrays import Array, first_true
+from patchpop.errors import InputError, warn, within
+from patchpop.expressions.binding import Scope, bind, truth
+from patchpop.expressions.evaluation import constant
+from patchpop.expressions.formula import Formula
+from patchpop.expressions.series import SeriesTable
+from patchpop.expressions.tree import Apply, Node, Parameter, Time, TraitValue, reads_time
+from patchpop.landscapes.landscape import Landscape
+from patchpop.landscapes.links import links_of
+from patchpop.model.lowered.ages import dated, has_own_age, species_with_age
+from patchpop.model.lowered.distributions import distributions
+from patchpop.model.lowered.interventions import (
+    LAST_STOP,
+    ResolvedIntervention,
+    resolve_intervention,
+    resolve_stop,
+)
+from patchpop.model.lowered.lowering import Lowering
+from patchpop.model.lowered.named_totals import weights_of
+from patchpop.model.lowered.processes import Process
+from patchpop.model.lowered.series import tables_of
+from patchpop.model.lowered.time_scales import parameter_powers
+from patchpop.model.lowered.traits import resolve_traits
+from patchpop.model.lowered.values import Overrides, initial_density, parameter_values
+from patchpop.model.written.dependencies import dependents, following_time, used_by
+from patchpop.model.written.model import WrittenModel
+
+Processes = tuple[Process, ...]
+
+
+class RateSplitter(Protocol):
+    """What aggregation supplies to put each process on one time scale. See `patchpop.model.limit`."""
+
+    small: frozenset[int]  # These species stay of the order of epsilon.
+
+    def split(
+        self,
+        processes: Sequence[Process],
+        own: Mapping[str, Array],
+        seen: Mapping[str, Array],
+        overrides: Collection[str],
+    ) -> Processes:
+        """Return the processes, with one for each term of a rate that spans several time scales."""
+
+
+class ResolvedParts:
+    """The values, starts, traits, interventions and processes that a model's text describes.
+
+    `LoweredModel` has a property for most of the attributes, which says what each one holds.
+    """
+
+    def __init__(self, model: WrittenModel) -> None:
+        self._model = model
+        # An output that only reports a parameter has that parameter's name.
+        outputs = {
+            name: text
+            for name, text in model.outputs.items()
+            if name not in {*model.parameters, *model.series}
+        }
+        self.series: dict[str, list[SeriesTable]] = {}
+        for name, series in model.series.items():
+            with within(f"series.{name}"):
+                self.series[name] = tables_of(name, series, _numbered(model.patches), model.until)
+        inlined: dict[str, Any] = {
+            name: Apply("series", (Parameter(f" {name}"), Time())) for name in model.series
+        }
+        ageing = set() if has_own_age(model) else dependents(model.parameters, {"age"})
+        inlined |= {**outputs, **following_time(model.parameters, {*outputs, *inlined, *ageing})}
+        plain = {name: value for name, value in model.parameters.items() if name not in inlined}
+        self.scope = Scope(
+            _numbered(model.patches),
+            _numbered(model.species),
+            {**plain, **model.random},
+            inlined=inlined,
+            sums=model.totals,
+        )
+        fixed = replace(self.scope, random=dependents(plain, model.random))
+        self.written: dict[str, Any] = {
+            name: text for name, text in plain.items() if name not in fixed.random
+        }
+        values, self.random_draws = self.values_with({}), {}
+        self.written = dict(plain)
+        self.written |= {f" {n}": tuple(t.key for t in tables) for n, tables in self.series.items()}
+        for name, part in model.random.items():
+            with within(f"random.{name}.draw"):
+                laws = self.random_draws[name] = distributions(
+                    part.draw, values, fixed, np.arange(len(model.patches))
+                )
+            means = {law: float(f"{np.dot(*law.points()):.12g}") for law in set(laws.values())}
+            self.written[name] = tuple(means[law] for law in laws.values())
+        self.home = np.zeros((len(model.species), len(model.patches)), dtype=bool)
+        self.initial = np.zeros(self.home.shape)
+        self.habitats: dict[int, Node] = {}
+        for index, (name, species) in enumerate(model.species.items()):
+            with within(f"species.{name}.lives_in"):
+                condition = species.lives_in if isinstance(species.lives_in, str) else None
+                if condition and used_by([condition], plain) & model.names_set & plain.keys():
+                    self.habitats[index] = truth(bind(condition, fixed))
+                self.home[index] = _habitat(species.lives_in, values, fixed, index in self.habitats)
+            with within(f"species.{name}.initial"):
+                self.initial[index] = initial_density(
+                    species.initial, self.home[index], values, fixed, bool(species.signed)
+                )
+        self._first_home = self.home.copy()
+        self.home[list(self.habitats)] = True
+        with within("removed"):
+            self.is_removed = _removed(model.removed, values, fixed)
+        # What names a removed patch is checked against the whole landscape, and then does nothing.
+        whole, self.home = self.home, self.home & ~self.is_removed
+        self.initial *= self.home
+        self.home.flags.writeable = self.initial.flags.writeable = False
+        if (gone := first_true(~self.home.any(axis=1))) is not None:
+            raise InputError(f"removed leaves {list(model.species)[gone]} no patch. Keep one.")
+        self.links = {}
+        for home, (name, species) in zip(whole, model.species.items(), strict=True):
+            for number, move in enumerate(species.moves, 1):
+                with within(key := f"species.{name}.moves[{number}]"):
+                    self.links[key] = links_of(move, model.patches, fixed, home, self.is_removed)
+        self.traits = resolve_traits(
+            model.species, species_with_age(model), self.home, values, fixed
+        )
+        self._named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
+        trees = {}
+        for name in [*(each for each in inlined if each not in ageing), *model.outputs]:
+            with within(f"{'outputs' if name in outputs else 'parameters'}.{name}"):
+                trees[name] = bind(name, replace(self.scope, is_rate=True))
+        self.output_trees = [trees[name] for name in model.outputs]
+        unsettable = {*fixed.random, *self._used_by_draws()} if model.interventions else set()
+        unsettable |= used_by([each.rate for each in model.interventions], model.parameters)
+        acting = replace(fixed, traits=self._named)
+        self.interventions = tuple(
+            resolve_intervention(
+                part.sbml or f"interventions[{n}]",
+                part,
+                model.until,
+                values,
+                acting,
+                whole,
+                unsettable,
+            )
+            for n, part in enumerate(model.interventions, 1)
+        )
+        for action in (action for each in self.interventions for action in each.actions):
+            if isinstance(action.to, int) and self.is_removed[action.to]:
+                warn(
+                    f"{model.source}: {action.key} does nothing at all, since its `to` patch, "
+                    f"{model.patches[action.to]!r}, is removed. Give another `to` if it should still act."
+                )
+        self.triggers: list[ResolvedIntervention] = []
+        self.is_dated = False
+        self.totals = {}
+        for name, text in model.totals.items():
+            with within(f"totals.{name}"):
+                self.totals[name] = weights_of(text, self.scope, values, self.home)
+        self.powers = parameter_powers(self.written, self.scope)
+        self._rates_at: float | None = None  # for aggregation: the epsilon that the rates see
+        self.limit: RateSplitter | None = None
+        self.start = self.initial
+        self.values, processes, self.noises = self.varied({})
+        self._set_processes(processes)
+
+    def _set_processes(self, processes: Processes) -> None:
+        self.processes = processes
+        self.reads_time = any(reads_time(formula.tree) for formula in self.formulas)
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The formula of every rate, brood size and noise."""
+        parts = (part for each in self.processes + self.noises for part in (each.rate, each.brood))
+        return [part for part in parts if part]
+
+    def with_rates_at(self, epsilon: float, limit: RateSplitter | None = None) -> "ResolvedParts":
+        """Copy this, with rates that see another epsilon, and that `limit` splits into terms."""
+        other = copy.copy(self)
+        other._rates_at, other.limit = epsilon, limit
+        other._set_processes(other.varied({})[1])
+        return other
+
+    def initial_at(self, epsilon: float) -> Array:
+        """Return the starting densities that the model would have at another epsilon."""
+        values = self.values_with({"epsilon": np.full(len(self._model.patches), epsilon)})
+        initial = self.initial.copy()
+        for index, (name, species) in enumerate(self._model.species.items()):
+            if "epsilon" in used_by([species.initial], self._model.parameters):
+                with within(f"species.{name}.initial"):
+                    initial[index] = self.home[index] * initial_density(
+                        species.initial,
+                        self._first_home[index],
+                        values,
+                        self.scope,
+                        bool(species.signed),
+                    )
+        return initial
+
+    def watching(self, stop: str | None) -> "ResolvedParts":
+        """Copy this, with a last process for each condition, and with times of birth in place of ages."""
+        other = copy.copy(self)
+        other.is_dated = any(trait.is_age for trait in self.traits)
+        if stop is not None:
+            other.interventions += (resolve_stop(stop, self.scope),)
+        other.triggers = [each for each in other.interventions if each.condition]
+        other._set_processes(other.varied({})[1])
+        return other
+
+    def _used_by_draws(self) -> set[str]:
+        """Return the names that random parameters and traits use in their distributions."""
+        model = self._model
+        traits = [trait for species in model.species.values() for trait in species.traits.values()]
+        texts: list[Any] = [part.draw for part in model.random.values()]
+        texts += [text for t in traits for text in (t.draw, t.mutation, t.bounds)]
+        return used_by(texts, model.parameters)
+
+    def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
+        """Lower the model with these `overrides`. Return its values, its processes and its noises."""
+        model, values = self._model, self.values_with(overrides)
+        checked = self.written if isinstance(model.patches, Landscape) and not overrides else None
+        scope = replace(self.scope, traits=self._named)
+        lower = as_written = Lowering(
+            scope,
+            values,
+            self.home,
+            self.links,
+            self.powers,
+            self.habitats,
+            checked,
+            not overrides,
+        )
+        if self._rates_at is not None and self._rates_at != model.epsilon:
+            vanishing = {"epsilon": np.full(len(model.patches), self._rates_at)}
+            limits = self.values_with({**overrides, **vanishing})
+            lower = replace(lower, values=limits, checked=None, is_as_written=False, is_limit=True)
+        processes = (
+            *(
+                p
+                for name, species in model.species.items()
+                for p in lower.of_species(name, species)
+            ),
+            *(
+                p
+                for i, predation in enumerate(model.predation, 1)
+                for p in lower.of_predation(f"predation[{i}]", predation, bool(self._rates_at))
+            ),
+            *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
+        )
+        if self.limit:
+            processes = self.limit.split(processes, values, lower.values, overrides)
+        if self.is_dated:
+            processes = tuple(dated(process, self.traits) for process in processes)
+        known = {
+            name: np.zeros(len(model.patches))
+            for name in (LAST_STOP, *(t.memory for t in self.triggers))
+        }
+        processes += tuple(each.trigger({**known, **overrides, **values}) for each in self.triggers)
+        noises = (
+            as_written.of_noise(name, s.noise)
+            for name, s in model.species.items()
+            if s.noise is not None
+        )
+        return values, processes, tuple(noises)
+
+    def values_with(self, overrides: Overrides) -> dict[str, Array]:
+        """Return every parameter's value in each patch, with these `overrides`."""
+        scales = {"epsilon": self._model.epsilon, "size": self._model.size}
+        return parameter_values(self.written, scales, self.scope, overrides)
+
+
+def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_none: bool) -> Array:
+    """Say which patches `lives_in` covers. Unless it `may_be_none`, a condition must hold in one."""
+    every = np.arange(len(scope.patches))
+    if not isinstance(lives_in, str):
+        return np.isin(
+            every, every if lives_in is None else [scope.patch(name) for name in lives_in]
+        )
+    if lives_in in scope.patches and lives_in not in scope.parameters:
+        raise InputError(
+            f'must be a list, such as ["{lives_in}"], or a condition, such as "K > 2".'
+        )
+    if (
+        not (home := constant(bind(lives_in, scope), values, every, every) != 0).any()
+        and not may_be_none
+    ):
+        raise InputError(f"{lives_in!r} holds in no patch. Loosen it.")
+    return home
+
+
+def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
+    """Say which patches are removed, from a list of them, their names in one text, or a condition."""
+    every = np.arange(len(scope.patches))
+    names = written if isinstance(written, tuple) else [written]
+    if isinstance(written, str) and written not in scope.patches:
+        written = "" if written == "[]" else written
+        # A name may hold a comma, so semicolons alone are tried too.
+        lists = [
+            [name.strip() for name in re.split(marks, written) if name.strip()]
+            for marks in (r"\s", ";", "[;,]")
+        ]
+        names = next((each for each in lists if set(each) <= scope.patches.keys()), lists[-1])
+        is_formula = re.search(r"[<>=(]|^not ", written) or written in scope.parameters
+        if is_formula and not set(names) <= scope.patches.keys():
+            return constant(bind(written, scope), values, every, every) != 0
+    return np.isin(every, [scope.patch(name) for name in names])
+
+
+def _numbered(names: Iterable[str]) -> dict[str, int]:
+    return {name: index for index, name in enumerate(names)}
