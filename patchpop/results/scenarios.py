@@ -12,8 +12,8 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, warn, within
 from patchpop.results import occupancy
 from patchpop.results.dataset import FORMAT
+from patchpop.results.loading import load_result
 from patchpop.results.origin import model_of, warnings_of
-from patchpop.results.result_file import load_result
 from patchpop.results.stages import combined, home_of, sums_in
 from patchpop.results.surveys import band_of
 from patchpop.results.sweep_table import is_named, is_sweep

@@ -13,6 +13,7 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, ignoring_warnings, listed, warn
 from patchpop.model.interventions import stopping
 from patchpop.results.origin import model_of
+from patchpop.results.scenarios import share_interval
 from patchpop.results.stages import combined, sums_in
 from patchpop.results.sweep_table import is_sweep, varied
 
@@ -140,8 +141,6 @@ def described(result: "xr.Dataset", species: str) -> dict[str, float | None]:
 
 def described_stop(result: "xr.Dataset") -> dict[str, Any]:
     """Return the share of runs that met the stop, its 95% interval, and the median time to it."""
-    from patchpop.results.scenarios import share_interval
-
     times = result.stopped.values
     share, middle = np.isfinite(times).mean(), median(times, np.asarray(result.attrs["until"]))
     low, high = share_interval(np.array(share), len(times))

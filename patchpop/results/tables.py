@@ -9,7 +9,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
 from patchpop.model.core import Model
-from patchpop.results import occupancy, surveys, survival
+from patchpop.results import occupancy, scenarios, surveys, survival
 from patchpop.results.sweep_table import is_sweep, sweep_rows
 
 if TYPE_CHECKING:
@@ -106,9 +106,7 @@ def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
 def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
     """The mean densities at the end, with what is known of the occupancy."""
     if is_sweep(result):
-        from patchpop.results.scenarios import by_patch
-
-        return by_patch(result)
+        return scenarios.by_patch(result)
     if result.attrs.get("totals_only"):
         return occupancy.by_patch(result)
     ends = result.density.isel(time=-1, drop=True)

@@ -1,0 +1,83 @@
+"""Read a saved result back from NetCDF or CSV, and check that it is one of patchpop's."""
+
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from patchpop.errors import InputError, within
+from patchpop.results.dataset import DIMENSIONS, FORMAT
+from patchpop.results.sweep_table import is_sweep, read_sweep
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ENDINGS = (".nc", ".csv")
+
+
+def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """Read a result that `save_result` or `--out` wrote.
+
+    Parameters
+    ----------
+    path
+        A .nc or .csv file.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result.
+    """
+    source = Path(path).expanduser()
+    with within(os.fspath(path)):
+        if source.suffix.lower() not in ENDINGS:
+            raise InputError(
+                "a result ends in .nc or .csv. Make one with `patchpop run MODEL --out x.nc`."
+            )
+        if source.suffix.lower() == ".nc":
+            return _checked(read_netcdf(source))
+        from patchpop.results.tidy import read_tidy
+
+        try:
+            return read_tidy(source)
+        except InputError:
+            if (sweep := read_sweep(source)) is None:
+                raise
+            return sweep
+
+
+def read_netcdf(path: Path, only_with: str | None = None) -> Any:
+    """A dataset; or None if it lacks the attribute `only_with`."""
+    import xarray as xr
+
+    if not path.is_file():
+        raise InputError("there is no such file. Check the path.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf") as opened:
+            if only_with and only_with not in opened.attrs:
+                return None
+            result = opened.load()
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(
+            "this file is damaged, or is not NetCDF-4. Save the result again."
+        ) from None
+    version = str(result.attrs.get("format"))
+    if version.isdecimal() and int(version) > FORMAT:
+        raise InputError(
+            f"its format is {version}, and this release reads up to {FORMAT}. Upgrade patchpop."
+        )
+    return result
+
+
+def _checked(result: "xr.Dataset") -> "xr.Dataset":
+    if "analysis" in result.attrs:
+        raise InputError("this is a diagram from `bifurcate`, which only `plot` reads, on its own.")
+    if is_sweep(result) and "final_mean" in result:
+        return result.set_coords(
+            [name for name in json.loads(result.attrs["varied"]) if name in result]
+        )
+    if "density" not in result or result.density.dims not in (DIMENSIONS, DIMENSIONS[1:]):
+        raise InputError(
+            "this is not a patchpop result, which has a density by time, species and patch."
+        )
+    return result
