@@ -1,4 +1,4 @@
-"""Patch models: what they are, their files, and their results.
+"""patchpop defines population models on patches, reads and writes their files, and holds results.
 
 The main calls of the other packages are offered here too, and load on first use.
 """
@@ -76,6 +76,7 @@ __all__ = [
     "table",
 ]
 
+# This gives the package of each call that loads on first use.
 _ELSEWHERE = {
     "simulate": "ibm",
     "solve": "meanfield",

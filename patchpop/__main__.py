@@ -1,4 +1,4 @@
-"""The `patchpop` command."""
+"""Start the `patchpop` command, whose code is in the package `experiments`."""
 
 import sys
 
@@ -7,6 +7,7 @@ from patchpop.lazy import sibling
 
 
 def main() -> None:
+    """Run the command line, or exit with status 2 if a user's module hides `experiments`."""
     try:
         experiments = sibling("experiments")
     except PatchpopError as error:

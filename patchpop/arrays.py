@@ -1,4 +1,4 @@
-"""Short names for array types."""
+"""This module gives NumPy's array type a short name, and finds the first true element of a mask."""
 
 from typing import Any
 
@@ -8,5 +8,5 @@ Array = NDArray[Any]
 
 
 def first_true(mask: Any) -> int | None:
-    """The index of the first true element, if any."""
+    """Return the index of the first true element of `mask`, or None if there is none."""
     return int(mask.argmax()) if mask.any() else None

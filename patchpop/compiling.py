@@ -27,20 +27,25 @@ from patchpop.files.atomic import replacing
 from patchpop.version import __version__
 
 NOTICE = "Compiling, which takes some seconds. The result is kept for next time."
+# numba compares a source file's date with the one in its cache, so every copy gets this Unix time.
+_SOURCE_DATE = 1e9
+_DIGEST_LENGTH = 32  # A kernel's name has this many hexadecimal digits of its source's hash.
 _lock = threading.Lock()
 _loaded: dict[str, Any] = {}
 
 
 def cache_folder() -> Path:
+    """Return the folder of compiled kernels: PATCHPOP_CACHE, or else the user's cache folder."""
     return Path(os.environ.get("PATCHPOP_CACHE") or platformdirs.user_cache_dir("patchpop"))
 
 
 def compiled(
     source: str, arguments: tuple[Any, ...] | None, announce: Callable[[], None] | None
 ) -> Any:
-    """The function `advance` in `source`, for `arguments` of these types; or, with none, a C function.
+    """Return the function `advance` that `source` defines, compiled or loaded from the cache.
 
-    `announce` is called before a compile.
+    It is compiled for the types of `arguments`. If they are None, `advance` must be a C function,
+    which declares its own types. `announce` is called first if the cache lacks this source.
     """
     if source in _loaded:
         return _loaded[source]
@@ -55,34 +60,42 @@ def compiled(
         if source not in _loaded:
             if announce and not holds(source):
                 announce()
-            with FILTERS_LOCK:  # numba swaps them as it compiles
+            with FILTERS_LOCK:  # numba swaps the warning filters as it compiles.
                 _loaded[source] = _build(source, arguments and tuple(map(numba.typeof, arguments)))
         return _loaded[source]
 
 
 def is_loaded(source: str) -> bool:
+    """Say whether this process has already loaded the kernel for `source`."""
     return source in _loaded
 
 
 def holds(source: str) -> bool:
+    """Say whether the kernel for `source` is loaded or in the cache on disk."""
     with suppress(OSError):
         return source in _loaded or (cache_folder() / f"{_name(source)}.zip").exists()
     return False
 
 
 @cache
-def _surroundings() -> str:
-    """What shapes a compiled kernel besides its source, which must itself stand for its imports."""
+def _versions() -> str:
+    """Return the versions of patchpop, numba and Python, on which a compiled kernel depends.
+
+    The modules that a kernel imports are not covered, so its source must change when they do.
+    """
     return "\n".join([__version__, metadata.version("numba"), sys.version])
 
 
 @lru_cache(maxsize=32)
 def _name(source: str) -> str:
-    return "patchpop_kernel_" + hashlib.sha256((source + _surroundings()).encode()).hexdigest()[:32]
+    """Return the name of a kernel's module and archive, from a hash of its source and the versions."""
+    digest = hashlib.sha256((source + _versions()).encode()).hexdigest()
+    return "patchpop_kernel_" + digest[:_DIGEST_LENGTH]
 
 
 def _build(source: str, signature: tuple[Any, ...] | None) -> Any:
-    for place in (None, cache_folder()):  # the system's temporary folder may be full
+    """Return the compiled `advance`, built in the temporary folder or else in the cache's folder."""
+    for place in (None, cache_folder()):  # The system's temporary folder may be full.
         try:
             if place:
                 place.mkdir(parents=True, exist_ok=True)
@@ -96,6 +109,11 @@ def _build(source: str, signature: tuple[Any, ...] | None) -> Any:
 
 
 def _build_in(place: Path | None, source: str, signature: tuple[Any, ...] | None) -> Any:
+    """Return the compiled `advance`, built in a private folder inside `place`.
+
+    With None for `place`, the system's temporary folder is used. The archive is unpacked there
+    first, and is written anew if numba had to compile.
+    """
     name = _name(source)
     archive = cache_folder() / f"{name}.zip"
     with tempfile.TemporaryDirectory("", "patchpop-", place, ignore_cleanup_errors=True) as private:
@@ -105,16 +123,18 @@ def _build_in(place: Path | None, source: str, signature: tuple[Any, ...] | None
         if signature:
             advance.compile(signature)
             advance.disable_compile()
-        if advance.stats.cache_misses if signature else not advance.cache_hits:
+        was_compiled = advance.stats.cache_misses if signature else not advance.cache_hits
+        if was_compiled:
             _pack(products, archive)
     return advance
 
 
 def _import(path: Path, source: str) -> Any:
+    """Write `source` to `path`, and return it as an imported module."""
     import numba
 
     path.write_text(source, encoding="utf-8")
-    os.utime(path, (1e9, 1e9))  # numba compares the file's date with the one in its cache
+    os.utime(path, (_SOURCE_DATE, _SOURCE_DATE))
     spec = importlib.util.spec_from_file_location(path.stem, path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
@@ -128,15 +148,17 @@ def _import(path: Path, source: str) -> Any:
 
 
 def _unpack(archive: Path, products: Path) -> None:
+    """Extract numba's files into `products`. A missing or damaged archive leaves none there."""
     try:
         with zipfile.ZipFile(archive) as packed:
             if packed.testzip() is None:
                 packed.extractall(products)
-    except Exception:  # damage or a full disk shows as any of a dozen errors
-        shutil.rmtree(products, ignore_errors=True)  # and it is compiled again
+    except Exception:  # Damage or a full disk shows as any of a dozen errors.
+        shutil.rmtree(products, ignore_errors=True)
 
 
 def _pack(products: Path, archive: Path) -> None:
+    """Save numba's files from `products` as an archive, and only warn if that fails."""
     try:
         archive.parent.mkdir(parents=True, exist_ok=True)
         with replacing(archive) as scratch, zipfile.ZipFile(scratch, "w") as packed:

@@ -1,4 +1,7 @@
-"""A limit on the time that some work may take. Its long loops report to `spend`."""
+"""Limit the time that some work may take.
+
+The caller sets a *meter* with `metered`, and the work's long loops report to it through `spend`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +18,11 @@ class OutOfTime(LimitError):
 
 @contextmanager
 def metered(meter: Callable[[float], bool]) -> Iterator[None]:
-    """`meter` is told of this thread's work inside it, and says whether the time has run out."""
+    """Apply `meter` to this thread's work inside the block.
+
+    It is called with the forecast seconds of each piece of work, and returns whether the time has
+    run out.
+    """
     token = _meter.set(meter)
     try:
         yield
@@ -24,18 +31,27 @@ def metered(meter: Callable[[float], bool]) -> Iterator[None]:
 
 
 def has_passed(seconds: float = 0.0) -> bool:
-    """`seconds` is a forecast for the next piece of work, so that all machines stop at one place."""
-    return (meter := _meter.get()) is not None and meter(seconds)
+    """Report `seconds` of work to the meter, if there is one, and say whether time has run out.
+
+    `seconds` is a forecast for the next piece of work and not a measurement, so that all machines
+    stop at the same place.
+    """
+    meter = _meter.get()
+    return meter is not None and meter(seconds)
 
 
 def spend(seconds: float = 0.0) -> None:
+    """Report a forecast of `seconds` to the meter, and raise `OutOfTime` if time has run out."""
     if has_passed(seconds):
         raise OutOfTime("the time allowed for this work ran out.")
 
 
 @contextmanager
 def unbilled() -> Iterator[None]:
-    """Let work stop at the deadline, but cost nothing, so that plans do not depend on its being done."""
+    """Report the work inside the block as costing nothing, though it still stops at the deadline.
+
+    Plans then do not depend on whether that work was done.
+    """
     meter = _meter.get()
     with metered(lambda _: meter is not None and meter(0.0)):
         yield

@@ -1,4 +1,4 @@
-"""The errors that users can cause, and helpers that make their messages say where and what next."""
+"""Define the errors and warnings that users meet, and helpers that say where and what to do next."""
 
 import difflib
 import threading
@@ -8,13 +8,19 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+# Inside `quietly`, warnings go to this list instead of being shown.
 _heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+# Each enclosing `noted` has a list here, which gets a copy of every warning.
 _noted: ContextVar[tuple[list[str], ...]] = ContextVar("noted", default=())
+# Inside `setting_aside`, warnings of this category go to this list and nowhere else.
 _set_aside: ContextVar[tuple[type, list[str]] | None] = ContextVar("set aside", default=None)
+# Inside `reading`, this is the name of the file, which goes in front of each warning.
 _file: ContextVar[str] = ContextVar("file", default="")
 # All threads share the warning filters. If two swap them at once, each puts back the other's, and
 # a hidden warning shows, or all later ones are lost.
 FILTERS_LOCK = threading.RLock()
+# A known name is suggested only if difflib finds it at least this similar, on a scale of 0 to 1.
+_LEAST_SIMILARITY = 0.5
 
 
 class PatchpopError(Exception):
@@ -74,14 +80,22 @@ class Interrupted(KeyboardInterrupt):
 
 
 def warn(message: str, category: type[PatchpopWarning] = PatchpopWarning) -> None:
+    """Issue a warning of this `category`, with the name of any file being read in front.
+
+    Inside `quietly` or `setting_aside` it is collected instead of shown, and `noted` keeps a copy.
+    """
     file = _file.get()
     message = message if message.startswith(file) else f"{file}: {message}"
-    if (aside := _set_aside.get()) and issubclass(category, aside[0]):
-        aside[1].append(message)
-        return
+    aside = _set_aside.get()
+    if aside:
+        kind, messages = aside
+        if issubclass(category, kind):
+            messages.append(message)
+            return
     for notes in _noted.get():
         notes.append(message)
-    if (heard := _heard.get()) is None:
+    heard = _heard.get()
+    if heard is None:
         warnings.warn(message, category, stacklevel=3)
     else:
         heard.append(message)
@@ -89,7 +103,10 @@ def warn(message: str, category: type[PatchpopWarning] = PatchpopWarning) -> Non
 
 @contextmanager
 def quietly() -> Iterator[list[str]]:
-    """Collect this thread's warnings, for work on the side, where they would repeat or mislead."""
+    """Yield a list that collects this thread's warnings, which are then neither shown nor noted.
+
+    It is for work on the side, whose warnings would repeat or mislead.
+    """
     heard: list[str] = []
     token, noting = _heard.set(heard), _noted.set(())
     try:
@@ -150,10 +167,13 @@ def within(place: str) -> Iterator[None]:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    """Return the error for a `name` that is not among `known`, and suggest the nearest one.
+
+    `kind` says what the name should have been, such as "patch".
+    """
     choices = list(known)
     folded = {choice.casefold(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=_LEAST_SIMILARITY)
     if nearest:
         remedy = f"Did you mean {folded[nearest[0]]!r}?"
     elif choices:
@@ -164,6 +184,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
+    """Return the first `most` of `names` joined by commas, with a count of any others."""
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest

@@ -1,4 +1,4 @@
-"""Import on first use."""
+"""Import patchpop's other packages, its optional dependencies and its exports on first use."""
 
 import importlib.util
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ def sibling(package: str) -> ModuleType:
 
 
 def extra(module: str, name: str, purpose: str) -> ModuleType:
-    """Import a module that only the extra `name` installs."""
+    """Import a `module` that only the extra `name` installs, or say that `purpose` needs that extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -33,7 +33,10 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
 
 
 def exports(package: str, modules: Mapping[str, str]) -> Callable[[str], Any]:
-    """A package's `__getattr__`, which loads each name from its module on first use."""
+    """Return a `__getattr__` for `package`, which imports each name on first use.
+
+    `modules` gives each name's module, relative to the package.
+    """
 
     def load(name: str) -> Any:
         if name not in modules:

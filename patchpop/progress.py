@@ -1,4 +1,4 @@
-"""A progress bar on standard error."""
+"""Show a progress bar on standard error."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -7,7 +7,10 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. By default only terminals and notebooks see it."""
+    """Yield a function that takes the share of the work done, and moves a bar called `label`.
+
+    If `shown` is None, the bar appears only in terminals and notebooks.
+    """
     if shown is None:
         shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not shown:

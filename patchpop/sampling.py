@@ -1,4 +1,4 @@
-"""Random draws that NumPy gets wrong at the largest counts."""
+"""Draw Poisson counts, also at the very large means where NumPy's sampler is biased."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def poisson(rng: np.random.Generator, means: Array) -> Array:
     counts = rng.poisson(np.where(is_large, 0, means))
     if is_large.any():
         large, score = means[is_large], rng.standard_normal(is_large.sum())
-        whole = np.floor(large)  # added last, so that the small terms keep their digits
+        whole = np.floor(large)  # It is added last, so that the small terms keep their digits.
         beyond = (large - whole) + np.sqrt(large) * score + (score**2 - 1) / 6
         counts[is_large] = whole + np.floor(beyond + 0.5)
     return counts

@@ -1,1 +1,1 @@
-"""Labelled results: what they hold, their tables, and their files."""
+"""This package labels results as xarray datasets, makes tables from them, and saves and loads them."""

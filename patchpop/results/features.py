@@ -1,4 +1,4 @@
-"""Figures for each patch as a GIS layer: a GeoPackage or GeoJSON, with one feature for each patch."""
+"""Write a table by patch as a GIS layer: a GeoPackage or GeoJSON, with one feature for each patch."""
 
 import json
 import os
@@ -18,10 +18,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ENDINGS = (".gpkg", ".geojson")
+_DEGREES = "EPSG:4326"  # This is the system of longitude and latitude on WGS 84.
+_DATE_LINE = 180  # This is its longitude, which is also half the way round the Earth.
+_JSON_DECIMALS = 15  # pandas writes no more than this.
 
 
 def check_placed(model: Model, path: str | os.PathLike[str]) -> Landscape:
-    """Refuse a layer that cannot be written. Call it before the work."""
+    """Return the model's landscape, or refuse a layer that cannot be written to `path`.
+
+    Call it before the work, so that none is lost.
+    """
     patches = model.patches
     if not (isinstance(patches, Landscape) and (patches.x or patches.lat)):
         raise InputError(
@@ -35,20 +41,23 @@ def check_placed(model: Model, path: str | os.PathLike[str]) -> Landscape:
 
 
 def write_features(model: Model, rows: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
-    """`rows` have a `patch`. If there are several for each, the columns are spread, as in `N_chance`."""
+    """Write the table `rows`, which has a column `patch`, as a layer of the model's patches.
+
+    If a patch has several rows, they are spread over columns with names such as `N_chance`.
+    """
     landscape, rows = check_placed(model, path), _one_row_each(rows)
     if landscape.x and not landscape.crs:
         warn(
             f"{path}: the patches have no coordinate system, so a GIS cannot place them. Give a crs."
         )
     is_json = os.fspath(path).lower().endswith(".geojson")
-    crs, placed = _placing(landscape, is_json)
-    shapes = [_shape(landscape, model.scope.patch(name), placed) for name in rows["patch"]]
-    if crs == "EPSG:4326":
+    crs, to_layer = _coordinate_system(landscape, is_json)
+    shapes = [_geometry(landscape, model.scope.patch(name), to_layer) for name in rows["patch"]]
+    if crs == _DEGREES:
         shapes = [_cut_at_date_line(shape) for shape in shapes]
     with replacing(path) as scratch:
         if is_json:
-            facts = json.loads(rows.to_json(orient="records", double_precision=15))
+            facts = json.loads(rows.to_json(orient="records", double_precision=_JSON_DECIMALS))
             features = [
                 {"type": "Feature", "properties": own, "geometry": shape}
                 for own, shape in zip(facts, shapes, strict=True)
@@ -65,6 +74,7 @@ def write_features(model: Model, rows: "pd.DataFrame", path: str | os.PathLike[s
 
 
 def _one_row_each(rows: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the table with one row for each patch, and its scenarios and species as columns."""
     keys = [key for key in ("scenario", "species") if key in rows and rows[key].nunique() > 1]
     if not keys:
         return rows
@@ -73,32 +83,41 @@ def _one_row_each(rows: "pd.DataFrame") -> "pd.DataFrame":
     names: dict[str, str] = {}
     for column, *labels in wide.columns:
         name = "_".join([*labels, column])
-        while name.casefold() in names:  # a GeoPackage takes N and n for one name
+        while name.casefold() in names:  # A GeoPackage takes N and n for one name.
             name += "_"
         names[name.casefold()] = name
     return wide.set_axis(list(names.values()), axis=1).reset_index()
 
 
-def _placing(landscape: Landscape, in_degrees: bool) -> tuple[str | None, Any]:
-    """The layer's system, and a function that takes points to it. GeoJSON is always in degrees."""
+def _coordinate_system(landscape: Landscape, in_degrees: bool) -> tuple[str | None, Any]:
+    """Return the layer's coordinate system, and a function that converts points `[point, 2]` to it.
+
+    `in_degrees` asks for longitude and latitude, which GeoJSON needs. The system is None if the
+    landscape has none.
+    """
     if landscape.lat or not landscape.crs:
-        return "EPSG:4326" if landscape.lat else None, lambda points: points
+        return _DEGREES if landscape.lat else None, lambda points: points
     import pyproj
 
     system = pyproj.CRS(landscape.crs)
     metres = system.axis_info[0].unit_conversion_factor
     if not in_degrees:
         return str(landscape.crs), lambda points: points / metres
-    change = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
-    return "EPSG:4326", lambda points: np.column_stack(change.transform(*(points / metres).T))
+    change = pyproj.Transformer.from_crs(system, _DEGREES, always_xy=True)
+    return _DEGREES, lambda points: np.column_stack(change.transform(*(points / metres).T))
 
 
-def _shape(landscape: Any, patch: int, placed: Any) -> dict[str, Any]:
+def _geometry(landscape: Any, patch: int, to_layer: Any) -> dict[str, Any]:
+    """Return a patch's outline as a GeoJSON geometry, or its point if it has no outline.
+
+    `to_layer` converts points to the layer's coordinate system.
+    """
+
     def rings(polygon: Any) -> list[Any]:
         return [ring.tolist() for ring in outlines.oriented(map(line, polygon))]
 
     def line(points: Any) -> Array:
-        return placed(np.array(points, dtype=float))
+        return to_layer(np.array(points, dtype=float))
 
     if not (landscape.outlines and landscape.outlines[patch]):
         axes = (landscape.x, landscape.y) if landscape.x else (landscape.lon, landscape.lat)
@@ -109,14 +128,17 @@ def _shape(landscape: Any, patch: int, placed: Any) -> dict[str, Any]:
 
 
 def _cut_at_date_line(shape: dict[str, Any]) -> dict[str, Any]:
-    """A GIS would draw an outline that crosses 180 degrees right round the Earth, or off its map."""
+    """Return a GeoJSON geometry, cut into parts if it crosses the date line.
+
+    A GIS would draw an uncut outline right round the Earth, or off its map.
+    """
     if shape["type"] == "Point":
         return shape
     lines = shape["coordinates"]
     if shape["type"] == "MultiPolygon":
         lines = [ring for polygon in lines for ring in polygon]
     longitudes = np.vstack(lines)[:, 0]
-    if np.abs(longitudes).max() <= 180 and np.ptp(longitudes) <= 180:
+    if np.abs(longitudes).max() <= _DATE_LINE and np.ptp(longitudes) <= _DATE_LINE:
         return shape
     shapely = extra("shapely", "gis", "writing an outline that crosses the date line")
     from patchpop.gis.date_line import cut

@@ -47,7 +47,10 @@ def load_result(path: str | os.PathLike[str]) -> "xr.Dataset":
 
 
 def read_netcdf(path: Path, only_with: str | None = None) -> Any:
-    """A dataset; or None if it lacks the attribute `only_with`."""
+    """Return the dataset in a NetCDF file, loaded into memory.
+
+    If `only_with` names an attribute that the file lacks, return None without loading the data.
+    """
     import xarray as xr
 
     if not path.is_file():
@@ -70,6 +73,10 @@ def read_netcdf(path: Path, only_with: str | None = None) -> Any:
 
 
 def _checked(result: "xr.Dataset") -> "xr.Dataset":
+    """Return a loaded dataset if it is a result or a sweep, and refuse anything else.
+
+    A sweep gets its varied parameters back as coordinates.
+    """
     if "analysis" in result.attrs:
         raise InputError("this is a diagram from `bifurcate`, which only `plot` reads, on its own.")
     if is_sweep(result) and "final_mean" in result:

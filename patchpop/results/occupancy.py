@@ -1,4 +1,4 @@
-"""Which patches are occupied, as tables."""
+"""Make tables of which patches are occupied, by patch and over time."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+# The band that holds 95% of the runs lies between these quantiles.
+_BAND_QUANTILES = (0.025, 0.975)
+# Each column of the table by patch is the mean of this variable of the result.
 _MEANS = {
     "chance": "time_occupied",
     "chance_at_end": "occupied_at_end",
@@ -22,7 +25,10 @@ _MEANS = {
 
 
 def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
-    """Means over the runs. `chance` is the share of the time occupied."""
+    """Return a table of occupancy for each patch and species, as means over the runs.
+
+    The column `chance` is the share of the time for which the patch was occupied.
+    """
     if "colonisations" not in result:
         raise InputError(
             "this result has no counts of colonisations and extinctions. Simulate with occupancy=True, "
@@ -38,13 +44,12 @@ def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
 
 
 def shares_occupied(result: "xr.Dataset") -> Array:
-    """`[run, time, species]`"""
+    """Return the share of its habitable patches that a species occupies, as `[run, time, species]`."""
     if "occupied" in result:
         shares = result.occupied.values
     elif "counts" in result and not result.attrs.get("totals_only"):
-        shares = (result.counts > 0).sum("patch").transpose(
-            ..., "time", "species"
-        ).values / _habitats(result)
+        occupied = (result.counts > 0).sum("patch").transpose(..., "time", "species")
+        shares = occupied.values / _habitable_patches(result)
     else:
         raise InputError(
             "occupancy needs individuals by patch. Take a result of `run`; with "
@@ -53,8 +58,8 @@ def shares_occupied(result: "xr.Dataset") -> Array:
     return shares.reshape(-1, *shares.shape[-2:])
 
 
-def _habitats(result: "xr.Dataset") -> Any:
-    """By species: the number of the result's patches where it can be."""
+def _habitable_patches(result: "xr.Dataset") -> Any:
+    """Return the number of the result's patches where each species can live, which is at least 1."""
     if "model" not in result.attrs:
         return result.sizes["patch"]
     model = model_of(result)
@@ -63,11 +68,11 @@ def _habitats(result: "xr.Dataset") -> Any:
 
 
 def over_time(result: "xr.Dataset") -> "pd.DataFrame":
-    """The share of patches occupied: its mean, and the range that holds 95% of runs."""
+    """Return a table of the share of patches occupied, with its mean and the band of 95% of runs."""
     import pandas as pd
 
     shares = shares_occupied(result)
-    low, high = np.quantile(shares, [0.025, 0.975], axis=0)
+    low, high = np.quantile(shares, _BAND_QUANTILES, axis=0)
     index = pd.MultiIndex.from_product(
         [result.time.values, result.species.values], names=["time", "species"]
     )

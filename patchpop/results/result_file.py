@@ -45,14 +45,15 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
                 name for name in result.coords if " " in str(name) and name not in result.dims
             ]
             result = result.reset_coords(spaced)
-            packed = {
+            compression = {
                 name: {"zlib": True, "complevel": 1}
                 for name, values in result.data_vars.items()
                 if values.dtype.kind not in "OUT"
             }
             # HDF5 can crash the process on a full disk, so it writes to memory.
-            result.to_netcdf(whole := io.BytesIO(), engine="h5netcdf", encoding=packed)
-            scratch.write_bytes(whole.getbuffer())
+            in_memory = io.BytesIO()
+            result.to_netcdf(in_memory, engine="h5netcdf", encoding=compression)
+            scratch.write_bytes(in_memory.getbuffer())
 
 
 def save_table(result: "xr.Dataset", name: str, path: str | os.PathLike[str]) -> None:
@@ -78,4 +79,5 @@ def save_table(result: "xr.Dataset", name: str, path: str | os.PathLike[str]) ->
 
 
 def table_endings(name: str) -> tuple[str, ...]:
+    """Return the endings that the table `name` can be saved with. Tables by patch can be GIS layers."""
     return (".csv", *features.ENDINGS) if name in ("occupancy", "patches") else (".csv",)

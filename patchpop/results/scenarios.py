@@ -1,4 +1,9 @@
-"""Scenarios side by side: a sweep whose points have names, made from a table or from several results."""
+"""Compare scenarios side by side.
+
+A set of scenarios is stored as a sweep whose points have names. It comes from a sweep over a table,
+or from several results that `compare` joins. A *course* is a species' total density, or its share
+of occupied patches, over time. The dimension `site` holds the patches.
+"""
 
 import json
 import os
@@ -22,8 +27,13 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-MOST_SCENARIOS = 12  # whose courses are kept and drawn
-# Each variable's dimensions, after `point`.
+# Courses are kept and drawn for at most this many scenarios.
+MOST_SCENARIOS = 12
+# End times that differ by less than this share of the latest one count as the same.
+_END_TOLERANCE = 1e-9
+# A two-sided 95% confidence interval lies between these quantiles.
+_LOW_QUANTILE, _HIGH_QUANTILE = 0.025, 0.975
+# These are the variables that each scenario has, with their dimensions after `point`.
 COURSES = {
     f"{name}_{part}": ("time", "species")
     for name in ("course", "occupied")
@@ -35,6 +45,7 @@ COURSES = {
 
 
 def has_scenarios(result: Any) -> bool:
+    """Say whether a result is a sweep over named scenarios, and over nothing else."""
     return is_sweep(result) and is_named(result) and result.final_mean.ndim == 2
 
 
@@ -54,7 +65,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
     """
     import xarray as xr
 
-    named = _named(results)
+    named = _results_by_name(results)
     first = next(iter(named.values()))
     species = [
         s for s in first.species.values if all(s in r.species.values for r in named.values())
@@ -68,7 +79,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
             for result, part in zip(named.values(), parts, strict=True)
         ]
     whole = xr.concat(parts, "point", join="outer", combine_attrs="drop")
-    if np.ptp(whole.end.values) > 1e-9 * whole.end.values.max():
+    if np.ptp(whole.end.values) > _END_TOLERANCE * whole.end.values.max():
         ends = listed(
             f"{name} at t = {end:g}" for name, end in zip(named, whole.end.values, strict=True)
         )
@@ -82,23 +93,31 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
     has_patches = all("site" in part.dims for part in parts) and "model" in widest.attrs
     if has_patches and set(whole.site.values) == set(model_of(widest).patches):
         whole, attrs["model"] = whole.sel(site=widest.patch.values), widest.attrs["model"]
-        absent = whole.site_habitat.isnull()  # patches that one scenario does without
+        # A patch that one scenario lacks counts as empty in that scenario.
+        absent = whole.site_habitat.isnull()
         whole = whole.assign({n: whole[n].where(~absent, 0) for n in COURSES if "site" in n})
     else:
         whole = whole.drop_dims("site", errors="ignore")
     notes = {message: None for result in named.values() for message in warnings_of(result)}
-    attrs |= {"warnings": json.dumps(list(notes))} if notes else {}
-    if rough := [
+    if notes:
+        attrs["warnings"] = json.dumps(list(notes))
+    approximations = [
         f"{n}: {r.attrs['approximation']}" for n, r in named.items() if "approximation" in r.attrs
-    ]:
-        attrs["approximation"] = " ".join(rough)
+    ]
+    if approximations:
+        attrs["approximation"] = " ".join(approximations)
     names = ("point", list(named))
     return whole.assign_coords(point=np.arange(len(named)), scenario=names).assign_attrs(attrs)
 
 
 def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) -> dict[str, Array]:
-    """The variables in `COURSES`, from `totals` and the `shares` of patches occupied
-    `[run, time, species]`, and the densities `ends[run, species, patch]`. An ODE has no shares."""
+    """Return one scenario's values of the variables in `COURSES`.
+
+    `totals` holds the total densities, and `shares` the shares of patches occupied. Both have the
+    shape `[run, time, species]`, and `shares` is None where individuals were not counted, as in an
+    ODE. `ends[run, species, patch]` holds the final densities, and `home[species, patch]` says
+    where each species can live.
+    """
     found = {"site_density": ends.mean(axis=0), "site_habitat": home * 1.0}
     found["site_occupied"] = (ends > 0).mean(axis=0) + (np.nan if shares is None else 0)
     for name, runs in (("density", ends), ("occupied", ends > 0)):
@@ -109,37 +128,42 @@ def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) ->
         ("course", totals),
         ("occupied", totals * np.nan if shares is None else shares),
     ):
+        # Too few runs give a band of plain NaNs. Adding zeros gives those the shape of one run.
         low, high = (end + 0 * runs[0] for end in band_of(runs))
         found |= {f"{name}_mean": runs.mean(axis=0), f"{name}_low": low, f"{name}_high": high}
     return found
 
 
 def mean_interval(mean: Any, sd: Any, runs: int) -> tuple[Array, Array]:
-    """Student's, at 95%."""
+    """Return Student's 95% confidence interval for a `mean` over `runs`, cut off below at 0.
+
+    `sd` is the standard deviation between the runs.
+    """
     margin = _margin(sd, runs)
     return np.maximum(mean - margin, 0), mean + margin
 
 
 def _margin(sd: Any, runs: int) -> Array:
+    """Return the half-width of Student's 95% confidence interval for a mean over `runs`."""
     from scipy import special
 
-    return special.stdtrit(runs - 1, 0.975) * sd / np.sqrt(runs)
+    return special.stdtrit(runs - 1, _HIGH_QUANTILE) * sd / np.sqrt(runs)
 
 
 def share_interval(share: Any, runs: int) -> tuple[Array, Array]:
-    """Clopper and Pearson's, at 95%."""
+    """Return Clopper and Pearson's 95% confidence interval for a `share` of `runs`."""
     from scipy import special
 
     count = np.rint(share * runs)
-    low = special.betaincinv(np.maximum(count, 1), runs - count + 1, 0.025)
-    high = special.betaincinv(count + 1, np.maximum(runs - count, 1), 0.975)
+    low = special.betaincinv(np.maximum(count, 1), runs - count + 1, _LOW_QUANTILE)
+    high = special.betaincinv(count + 1, np.maximum(runs - count, 1), _HIGH_QUANTILE)
     return np.where(count == 0, 0, low), np.where(count == runs, 1, high)
 
 
 def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
-    """Each scenario's means at the end, and their differences from the first scenario's.
+    """Return a table of each scenario's final means by patch, and their changes from the first's.
 
-    A difference within its `noise` is not significant at 5%, by Banerjee's test.
+    A change that is smaller than its column `noise` is not significant at 5%, by Banerjee's test.
     """
     if not (has_scenarios(result) and "site_density" in result):
         raise InputError(
@@ -158,7 +182,12 @@ def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
     return rows[["scenario", "patch", "species", *own.data_vars]]
 
 
-def _named(results: Any) -> dict[str, "xr.Dataset"]:
+def _results_by_name(results: Any) -> dict[str, "xr.Dataset"]:
+    """Return the results to compare by name, and load those that are given as paths.
+
+    The members of a list take the first of these that tells them all apart: their files' stems or
+    their titles, their whole paths, or their numbers.
+    """
     import xarray as xr
 
     if not isinstance(results, Mapping):
@@ -183,16 +212,20 @@ def _named(results: Any) -> dict[str, "xr.Dataset"]:
 
 
 def _summarised(result: "xr.Dataset", species: list[str]) -> "xr.Dataset":
+    """Return one result as a scenario, with the courses and final statistics of these `species`."""
     import xarray as xr
 
     own = result.sel(species=species)
     density = own.density.values.reshape(-1, *own.density.shape[-3:])
-    totals, runs, has_patches = density.sum(axis=-1), len(density), not own.attrs.get("totals_only")
+    totals, runs = density.sum(axis=-1), len(density)
+    has_patches = not own.attrs.get("totals_only")
     is_counted = "occupied" in own or ("counts" in own and has_patches)
     shares = occupancy.shares_occupied(own) if is_counted else None
     home = np.ones(density.shape[-2:], dtype=bool)
-    if "model" in own.attrs and own.sizes["patch"] == len((model := model_of(own)).patches):
-        home = np.array([home_of(model, name) for name in species])
+    if "model" in own.attrs:
+        model = model_of(own)
+        if own.sizes["patch"] == len(model.patches):
+            home = np.array([home_of(model, name) for name in species])
     courses = courses_of(totals, shares, density[:, -1], home)
     figures = {"extinct": (totals[:, -1] == 0).mean(axis=0) + (0 if "counts" in own else np.nan)}
     figures["extinct_low"], figures["extinct_high"] = share_interval(figures["extinct"], runs)

@@ -1,4 +1,7 @@
-"""Several species, such as the stages of one, counted together."""
+"""Count several species together, such as the stages of one.
+
+A *sum* is a weighted sum of species that the model names under `[totals]`.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -34,7 +37,10 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
 
 
 def sums_of(result: "xr.Dataset", model: Model) -> "xr.Dataset":
-    """`combined`, for a caller that has the result's model."""
+    """Return the result with the sums in place of the species, given the `model` that made it.
+
+    This does the work of `combined`, which describes the variables.
+    """
     import xarray as xr
 
     if not model.totals:
@@ -65,32 +71,42 @@ def sums_of(result: "xr.Dataset", model: Model) -> "xr.Dataset":
         sums["occupied"] = _reduced(np.sum, sums["counts"] > 0, "patch") / places
     if "counts" in sums and "time" in result.dims:
         is_gone = np.logical_not(_reduced(np.sum, sums["counts"], "patch"))
-        seen = _reduced(np.fmin.reduce, result.time.where(is_gone), "time")
+        gone_at = _reduced(np.fmin.reduce, result.time.where(is_gone), "time")
         if "stopped" in result:
-            seen = seen.where(~(result.stopped < seen), result.stopped)
-        seen = sums["extinction_time"] = seen.transpose(..., "species").copy()
+            gone_at = gone_at.where(~(result.stopped < gone_at), result.stopped)
+        gone_at = gone_at.transpose(..., "species").copy()
+        sums["extinction_time"] = gone_at
+        # Where the simulation timed a sum's extinction, that replaces the first empty output time.
         for name in result.timed_sum.values.tolist() if "sum_extinction_time" in result else ():
             exact = result.sum_extinction_time.sel(timed_sum=name)
-            seen.values[..., list(model.totals).index(name)] = exact.values
-    sums |= {"stopped": result.stopped} if "stopped" in result else {}
+            gone_at.values[..., list(model.totals).index(name)] = exact.values
+    if "stopped" in result:
+        sums["stopped"] = result.stopped
     return xr.Dataset(sums, attrs=result.attrs)
 
 
 def _reduced(reduce: Callable[..., Array], values: "xr.DataArray", over: str) -> "xr.DataArray":
-    """xarray's own reductions swap the warning filters, which is not safe on a sweep's threads."""
+    """Return `values` reduced along the dimension `over` by the NumPy function `reduce`.
+
+    xarray's own reductions swap the warning filters, which is not safe on a sweep's threads.
+    """
     import xarray as xr
 
     return xr.apply_ufunc(reduce, values, input_core_dims=[[over]], kwargs={"axis": -1})
 
 
 def named_sums(result: "xr.Dataset") -> list[str]:
-    """The names under its model's `[totals]`."""
-    # A landscape's model takes a while to read.
+    """Return the names under `[totals]` in the result's model."""
+    # A landscape's model takes a while to read, so its text is searched first.
     return list(model_of(result).totals) if "\n[totals]\n" in result.attrs.get("model", "") else []
 
 
 def sums_in(result: "xr.Dataset") -> list[str]:
-    """The names that `combined` would give; none for a sweep, which holds them, or a part of a result."""
+    """Return the names of the sums that `combined` can work out from this result.
+
+    There are none for a sweep, which already holds them, or for a selection of a result's species
+    or patches.
+    """
     if is_sweep(result) or not named_sums(result):
         return []
     model = model_of(result)
@@ -101,6 +117,10 @@ def sums_in(result: "xr.Dataset") -> list[str]:
 
 
 def _can_add(result: "xr.Dataset", model: Model) -> bool:
+    """Say whether the sums can be worked out from this result.
+
+    From totals alone they can be only if each species has one weight in all its habitable patches.
+    """
     return not result.attrs.get("totals_only") or all(
         len(set(own[home])) < 2
         for weights in model.total_weights.values()
@@ -109,12 +129,12 @@ def _can_add(result: "xr.Dataset", model: Model) -> bool:
 
 
 def with_name(result: "xr.Dataset", name: str | None) -> "xr.Dataset":
-    """The result, or its sums if `name` is one of them."""
+    """Return the result's sums if `name` is one of them, and otherwise the result itself."""
     return combined(result) if name and name in sums_in(result) else result
 
 
 def home_of(model: Model, name: str) -> Array:
-    """The patches where a species can be, or any part of a sum."""
+    """Return a mask of the patches where the species `name`, or any part of the sum `name`, can live."""
     if name in model.species:
         return model.home[list(model.species).index(name)]
     return (model.home & (model.total_weights[name] != 0)).any(axis=0)

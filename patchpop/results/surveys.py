@@ -1,4 +1,8 @@
-"""Runs set against the surveys in their model's `[observed]`, over the patches that were visited."""
+"""Compare runs with the field surveys in their model's `[observed]`, over the patches visited.
+
+The scores are the coverage of the runs' 95% bands, and the Brier score of occupancy, corrected for
+the number of runs (Ferro 2014).
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -15,22 +19,35 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-FEWEST_RUNS = 10  # for a band
+FEWEST_RUNS = 10  # Fewer runs than this get no band.
+# The band that holds 95% of the runs lies between these quantiles.
+_LOW_QUANTILE, _HIGH_QUANTILE = 0.025, 0.975
+# An observation outside a band by this share of its upper end is inside it, but for rounding.
+_BAND_TOLERANCE = 1e-12
+# A survey that follows the last output time by this share of it is still within the run.
+_END_TOLERANCE = 1e-11
+# An output time and a survey's time are the same if they agree to this relative tolerance.
+_TIME_TOLERANCE = 1e-10
 _COLUMNS = ("species", "time", "measure", "visited", "observed", "mean", "low", "high")
+# These columns together tell one survey of a species from another.
 _ONE_SURVEY = ["time", "replicate", "visit"]
 
 
 def has_surveys(result: "xr.Dataset") -> bool:
-    """Without reading a model that has none, which for a landscape takes a while."""
+    """Say whether a result has densities, and a model with surveys.
+
+    The model's text is searched first, because a landscape's model takes a while to read.
+    """
     text = result.attrs.get("model", "")
     return "density" in result and "\n[observed]\n" in text and bool(model_of(result).surveys)
 
 
 def survey_table(result: "xr.Dataset") -> "pd.DataFrame":
-    """For each survey, the share `occupied` and the `total` density among the patches visited: as
-    observed, and as the runs' mean and 95% band. Those are missing if the result cannot give them.
+    """Return a table that sets each survey beside the runs' mean and 95% band.
 
-    The columns `replicate` and `visit` are there only if they tell surveys of one time apart.
+    The measures are the share `occupied` and the `total` density among the patches visited. The
+    mean and band are missing if the result cannot give them. The columns `replicate` and `visit`
+    are there only if they tell surveys of one time apart.
     """
     table = _comparisons(result)
     plain = {"replicate": "", "visit": 1}
@@ -38,6 +55,7 @@ def survey_table(result: "xr.Dataset") -> "pd.DataFrame":
 
 
 def _comparisons(result: "xr.Dataset") -> "pd.DataFrame":
+    """Return a row for each survey and measure, always with the columns `replicate` and `visit`."""
     import pandas as pd
 
     if not has_surveys(result):
@@ -55,10 +73,15 @@ def _comparisons(result: "xr.Dataset") -> "pd.DataFrame":
 
 
 def band_of(runs: Array | None) -> tuple[Any, Any]:
-    """It holds at least 95% of the runs, which lie along the first axis."""
+    """Return the ends of a band that holds at least 95% of the runs, which lie along the first axis.
+
+    Both ends are NaN if there are fewer than `FEWEST_RUNS`.
+    """
     if runs is None or len(runs) < FEWEST_RUNS:
         return np.nan, np.nan
-    return np.quantile(runs, 0.025, 0, method="lower"), np.quantile(runs, 0.975, 0, method="higher")
+    low = np.quantile(runs, _LOW_QUANTILE, axis=0, method="lower")
+    high = np.quantile(runs, _HIGH_QUANTILE, axis=0, method="higher")
+    return low, high
 
 
 def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
@@ -76,18 +99,19 @@ def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
         the `brier` score of the patches' occupancy with its `brier_reference`.
     """
     table, observed = _comparisons(result), model_of(result).observed
+    # Only surveys after this time are scored, which leaves out one that the runs started from.
     first = -1 if observed is None or not observed.start else 0
     errors: dict[str, list[tuple[Array, Array]]] = {}
     for name, survey, runs in _matched(result):
         if runs is not None and "counts" in result and len(runs) > 1 and survey.time > first:
             chance, seen = (runs > 0).mean(axis=0), survey.values > 0
-            # Less what comes of having few runs, which keeps the score proper (Ferro 2014).
+            # Subtracting the error that comes of having few runs keeps the score proper (Ferro 2014).
             squares = (chance - seen) ** 2 - chance * (1 - chance) / (len(runs) - 1)
             errors.setdefault(name, []).append((squares, seen))
     found = {}
     for name, rows in table[table["time"] > first].groupby("species", sort=False):
         banded = rows.dropna()
-        slack = 1e-12 * banded["high"]
+        slack = _BAND_TOLERANCE * banded["high"]
         inside = banded["observed"].between(banded["low"] - slack, banded["high"] + slack)
         found[name] = {
             "surveys": len(rows.drop_duplicates(_ONE_SURVEY)),
@@ -103,10 +127,16 @@ def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
 
 
 def _matched(result: "xr.Dataset") -> Iterator[tuple[str, Survey, Array | None]]:
-    """Each survey within the run, with the densities `[run, patch visited]` at its time."""
+    """Yield each survey within the run: its species, the survey, and the simulated densities.
+
+    The densities have the shape `[run, patch visited]`, with one column for a survey of the whole
+    landscape. They are None if the result lacks the survey's time or its patches.
+    """
     model, times = model_of(result), result.time.values
     is_whole = result.sizes["patch"] == len(model.patches) or result.attrs.get("totals_only")
-    for name, surveys in model.surveys.items() if is_whole else ():
+    if not is_whole:
+        return
+    for name, surveys in model.surveys.items():
         if name in result.species.values:
             own = result.density.sel(species=name)
         elif name in model.totals and list(result.species.values) == list(model.species):
@@ -114,9 +144,10 @@ def _matched(result: "xr.Dataset") -> Iterator[tuple[str, Survey, Array | None]]
         else:
             continue
         density = own.values.reshape(-1, *own.shape[-2:])
-        for survey in (each for each in surveys if each.time <= times[-1] * (1 + 1e-11)):
+        for survey in (each for each in surveys if each.time <= times[-1] * (1 + _END_TOLERANCE)):
             at = np.abs(times - survey.time).argmin()
-            runs = density[:, at] if np.isclose(times[at], survey.time, 1e-10, 0) else None
+            is_output_time = np.isclose(times[at], survey.time, rtol=_TIME_TOLERANCE, atol=0)
+            runs = density[:, at] if is_output_time else None
             if runs is not None and survey.patches is None:
                 runs = runs.sum(axis=1, keepdims=True)
             elif runs is not None:
@@ -127,6 +158,11 @@ def _matched(result: "xr.Dataset") -> Iterator[tuple[str, Survey, Array | None]]
 def _measures(
     result: "xr.Dataset", survey: Survey, runs: Array | None
 ) -> Iterator[tuple[str, float, Array | None]]:
+    """Yield each measure of a survey: its name, its observed value, and its value in each run.
+
+    `runs` holds the densities `[run, patch visited]`. The runs' values are None if the result
+    cannot give them.
+    """
     model = model_of(result)
     assert model.observed is not None
     if survey.patches is not None or model.observed.kind == "occupied":

@@ -1,6 +1,7 @@
-"""Times of extinction and of the stop, and survival curves.
+"""Find the times of extinction and of the stop, and estimate survival curves from them.
 
-A run that ends before a species dies out is censored, and not dropped.
+The *stop* is the condition, given by the option `stop`, that ends a run early. A run that ends
+before a species dies out is censored, and not dropped. The curves are Kaplan and Meier's.
 """
 
 import json
@@ -20,6 +21,11 @@ from patchpop.results.sweep_table import is_sweep, varied
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+# A survival curve that is this little above a half has reached it, but for rounding.
+_MEDIAN_TOLERANCE = 1e-12
+# Each tail outside a two-sided 95% confidence interval has this probability.
+_TAIL_PROBABILITY = 0.025
 
 
 def stop_of(result: "xr.Dataset") -> str | None:
@@ -41,9 +47,13 @@ def censored_by_stop(result: "xr.Dataset") -> list[str]:
 
     Such runs were about to do better or worse than the rest, so they bias a survival curve.
     """
-    if "extinction_time" not in result or (stop := stop_of(result)) is None:
+    if "extinction_time" not in result:
         return []
-    if stopping.named_in(model := model_of(result), stop):
+    stop = stop_of(result)
+    if stop is None:
+        return []
+    model = model_of(result)
+    if stopping.named_in(model, stop):
         return []
     read, times = stopping.read_by(model, stop), _with_sums(result)
     is_cut_short = times.isnull() & result.stopped.notnull()
@@ -80,7 +90,7 @@ def extinction_times(result: "xr.Dataset") -> "pd.DataFrame":
     if stop_of(result):
         stopped = result.stopped.drop_vars("species", errors="ignore")
         exact = xr.concat([stopped.expand_dims(species=[stop_label(result)]), exact], "species")
-    ends = _ends(result.drop_vars("species"))
+    ends = _end_times(result.drop_vars("species"))
     times = exact.where(exact.notnull(), ends).to_dataset(name="time")
     times["censored"] = exact.isnull()
     times["failed"] = result.drop_vars("species").failure != "" if is_sweep(result) else False
@@ -88,7 +98,7 @@ def extinction_times(result: "xr.Dataset") -> "pd.DataFrame":
         times = times.expand_dims("replicate")
     order = [*(d for d in times.dims if d not in ("replicate", "species")), "replicate", "species"]
     rows = times.to_dataframe(order).reset_index()
-    columns = [*_settings(result), "replicate", "species", "time", "censored"]
+    columns = [*_varied_columns(result), "replicate", "species", "time", "censored"]
     return rows.loc[~rows["failed"], columns].reset_index(drop=True)
 
 
@@ -99,7 +109,7 @@ def curves(result: "xr.Dataset", names: Sequence[str] | None = None) -> "pd.Data
     """
     import pandas as pd
 
-    rows, keys, parts = extinction_times(result), [*_settings(result), "species"], []
+    rows, keys, parts = extinction_times(result), [*_varied_columns(result), "species"], []
     rows = rows if names is None else rows[rows["species"].isin(names)]
     if biased := [name for name in censored_by_stop(result) if names is None or name in names]:
         warn(
@@ -110,7 +120,7 @@ def curves(result: "xr.Dataset", names: Sequence[str] | None = None) -> "pd.Data
     for labels, own in rows.groupby(keys, sort=False):
         time, censored = own["time"].to_numpy(), own["censored"].to_numpy()
         steps = np.unique([0, *time[~censored], time.max()])
-        chance, low, high = _estimate(time, censored, steps)
+        chance, low, high = _survival_with_interval(time, censored, steps)
         at_risk = len(time) - np.searchsorted(np.sort(time), steps)
         columns = {"time": steps, "survival": chance, "low": low, "high": high, "at_risk": at_risk}
         parts.append(pd.DataFrame(dict(zip(keys, labels, strict=True)) | columns))
@@ -120,21 +130,29 @@ def curves(result: "xr.Dataset", names: Sequence[str] | None = None) -> "pd.Data
 
 
 def median(times: Array, ends: Array | float) -> float:
-    """From times of extinction, NaN where censored at `ends`. NaN if the curve stays above a half."""
+    """Return the median time of extinction, or NaN if the survival curve stays above a half.
+
+    `times` holds each run's time of extinction. It is NaN for a run that was censored, at the time
+    in `ends`.
+    """
     censored = np.isnan(times)
     if censored.all():
         return np.nan
     steps = np.unique(times[~censored])
-    chance = _survival(np.where(censored, ends, times), censored).evaluate(steps)
-    return float(steps[chance <= 0.5 + 1e-12][0]) if chance[-1] <= 0.5 + 1e-12 else np.nan
+    chance = _kaplan_meier(np.where(censored, ends, times), censored).evaluate(steps)
+    is_half_or_less = chance <= 0.5 + _MEDIAN_TOLERANCE
+    return float(steps[is_half_or_less][0]) if is_half_or_less[-1] else np.nan
 
 
 def described(result: "xr.Dataset", species: str) -> dict[str, float | None]:
-    """The mean is known only if every run died out."""
+    """Return a species' mean and median times of extinction, with None for one that is not known.
+
+    The mean is known only if the species died out in every run.
+    """
     times = result.extinction_time.sel(species=species).values
     figures = {
         "mean_extinction": times.mean(),
-        "median_extinction": median(times, np.asarray(_ends(result))),
+        "median_extinction": median(times, np.asarray(_end_times(result))),
     }
     return {name: None if np.isnan(value) else float(value) for name, value in figures.items()}
 
@@ -152,24 +170,35 @@ def described_stop(result: "xr.Dataset") -> dict[str, Any]:
     }
 
 
-def _settings(result: "xr.Dataset") -> list[str]:
+def _varied_columns(result: "xr.Dataset") -> list[str]:
+    """Return the names of what a sweep varies. Any other result has none."""
     return varied(result) if is_sweep(result) else []
 
 
-def _ends(result: "xr.Dataset") -> Any:
+def _end_times(result: "xr.Dataset") -> Any:
+    """Return when each run ended, which is at its stop if it met one, and otherwise at `until`."""
     end = result.attrs["until"]
     return result.stopped.fillna(end) if "stopped" in result else end
 
 
-def _survival(time: Array, censored: Array) -> Any:
+def _kaplan_meier(time: Array, censored: Array) -> Any:
+    """Return SciPy's Kaplan-Meier survival function for these right-censored times."""
     from scipy import stats
 
     return stats.ecdf(stats.CensoredData.right_censored(time, censored)).sf
 
 
-def _estimate(time: Array, censored: Array, steps: Array) -> tuple[Array, Array, Array]:
-    """With Greenwood's log-log interval, or at 0 and 1, where that has no value, the binomial one."""
-    curve, edge = _survival(time, censored), 0.025 ** (1 / len(time))
+def _survival_with_interval(
+    time: Array, censored: Array, steps: Array
+) -> tuple[Array, Array, Array]:
+    """Return the chance of survival at each of `steps`, and its lower and upper 95% limits.
+
+    The interval is Greenwood's log-log one. That has no value where the chance is 0 or 1, so the
+    binomial interval is used there.
+    """
+    curve = _kaplan_meier(time, censored)
+    # This is the lower confidence limit of a binomial chance when every run survives.
+    edge = _TAIL_PROBABILITY ** (1 / len(time))
     with ignoring_warnings(category=RuntimeWarning):
         interval = curve.confidence_interval(method="log-log")
     chance, low, high = (each.evaluate(steps) for each in (curve, interval.low, interval.high))

@@ -1,4 +1,7 @@
-"""A sweep as a table, with one row for each point and species."""
+"""Turn a sweep into a table with one row for each point and species, and read such a table back.
+
+A *point* is one combination of the values that the sweep varies.
+"""
 
 import json
 from pathlib import Path
@@ -13,8 +16,9 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-NAMES = ("scenario", "removed")  # what a point can have in words
-TEXTS = ("method", "remark", "failure")
+NAMES = ("scenario", "removed")  # These columns can identify a point by words instead of numbers.
+TEXTS = ("method", "remark", "failure")  # These columns report on a point in words.
+# These columns have one value for each point, whatever the species.
 _BY_POINT: tuple[str, ...] = (
     "gap",
     "gap_low",
@@ -33,52 +37,55 @@ _FIGURES = (
     *(f"occupancy_{part}" for part in ("mean", "low", "high")),
     *_BY_POINT,
 )
-# Each column's variable in the dataset, where `mean` would be hidden by a method.
+# This gives each column's variable in the dataset, where a method would hide the name `mean`.
 COLUMNS = {"mean": "final_mean", "sd": "final_sd", **{name: name for name in _FIGURES}}
 
 
 def is_sweep(result: Any) -> bool:
+    """Say whether a result is a sweep, which includes a comparison of scenarios."""
     return "varied" in getattr(result, "attrs", {})
 
 
 def varied(result: "xr.Dataset") -> list[str]:
+    """Return the names of what a sweep varies, as far as they are still among its coordinates."""
     return [label for label in json.loads(result.attrs["varied"]) if label in result.coords]
 
 
 def is_named(result: "xr.Dataset") -> bool:
-    """Whether its points are named scenarios."""
+    """Say whether a sweep's points are named scenarios."""
     return "scenario" in result.coords and "scenario" not in varied(result)
 
 
 def sweep_rows(result: "xr.Dataset") -> "pd.DataFrame":
+    """Return a sweep as a table, with one row for each point and species."""
     if not is_sweep(result):
         raise InputError("this result is not a sweep. Make one with `patchpop sweep`.")
     present = {column: name for column, name in COLUMNS.items() if name in result}
-    present |= {
-        name: name for name in ("runs", "end") if name in result.data_vars
-    }  # from `compare`
+    # Only a result of `compare` has these two.
+    present |= {name: name for name in ("runs", "end") if name in result.data_vars}
     figures = result[list(present.values())]
     figures = figures if "species" in figures.dims else figures.expand_dims("species")
     order = [*(d for d in figures.final_mean.dims if d != "species"), "species"]
     rows = figures.to_dataframe(order).reset_index()
     rows = rows.rename(columns={name: column for column, name in present.items()})
-    return rows[[*["scenario"] * is_named(result), *varied(result), "species", *present]]
+    scenario = ["scenario"] if is_named(result) else []
+    return rows[[*scenario, *varied(result), "species", *present]]
 
 
 def read_sweep(path: Path) -> "xr.Dataset | None":
-    """None if the table is not a sweep's."""
+    """Return the sweep that a saved table holds, or None if the table is not a sweep's."""
     import pandas as pd
 
+    wanted = ("species", "mean", "sd", "extinct")
     try:
-        sheet = read_sheet(path, wanted := ("species", "mean", "sd", "extinct"))
+        sheet = read_sheet(path, wanted)
     except InputError:
         return None
     if not all(map(sheet.has, wanted)):
         return None
     before = list(map(folded, sheet.header)).index("species")
-    if not (
-        labels := [t for t in sheet.header[:before] if t and folded(t) not in map(folded, COLUMNS)]
-    ):
+    labels = [t for t in sheet.header[:before] if t and folded(t) not in map(folded, COLUMNS)]
+    if not labels:
         raise InputError(
             "the varied parameters must come before the column species. Put them back."
         )
@@ -94,9 +101,9 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
         raise InputError(
             f"{incomplete[0]} has no number in {sheet.rows_where(rows[incomplete[0]].isna())}. Fill it in."
         )
-    rows["point"] = rows.groupby(
-        [*labels, rows.groupby([*labels, "species"]).cumcount()], sort=False
-    ).ngroup()
+    # Two points can have the same values, so a row that repeats them belongs to a new point.
+    repeat = rows.groupby([*labels, "species"]).cumcount()
+    rows["point"] = rows.groupby([*labels, repeat], sort=False).ngroup()
     result = rows.rename(columns=COLUMNS).set_index(["point", "species"]).to_xarray()
     result = result.reindex(species=rows["species"].unique().tolist())
     by_point = rows.groupby("point")[[*labels, *(c for c in present if c in _BY_POINT)]].first()

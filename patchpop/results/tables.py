@@ -1,4 +1,4 @@
-"""The tables of individuals and of their traits that a result can hold."""
+"""Take a table from a result by its name, and store the tables of individuals inside a result."""
 
 import json
 from collections import Counter
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-# Those of individuals and histories go on with one column for each trait value.
+# These are the first columns of each stored table. The tables of individuals and of histories go
+# on with one column for each trait value.
 COLUMNS = {
     "individuals": ("replicate", "id", "parent", "species", "patch", "born"),
     "histories": ("replicate", "id", "parent", "species", "patch", "born", "died", "cause"),
@@ -72,10 +73,15 @@ def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
 
 
 def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
-    """Each trait column's name, with the species that fill it and their own columns."""
+    """Return the tables' trait columns by name, each with the places that its values come from.
+
+    A place is a pair: the index of a species, and a column in that species' array of traits.
+    """
     taken = {name for names in COLUMNS.values() for name in names}
     columns: dict[str, list[tuple[int, int]]] = {}
-    for trait in (each for each in model.traits if not each.is_age):  # `born` gives the age
+    for trait in model.traits:
+        if trait.is_age:  # The column `born` already gives the age.
+            continue
         name = trait.label if trait.name in taken else trait.name
         for patch in trait.drawn_in(0):
             title = f"{name}[{model.patches[patch]}]" if trait.per_patch else name
@@ -84,13 +90,17 @@ def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
 
 
 def causes(model: Model) -> list[str]:
-    """The processes' labels, once each, and then what an intervention's victims die of."""
+    """Return the possible causes of death: the processes' labels, once each, then any "intervention"."""
     labels = Counter(process.label for process in model.processes if process.kind != "trigger")
-    return [*labels, *["intervention"] * bool(model.interventions)]
+    return [*labels, "intervention"] if model.interventions else list(labels)
 
 
 def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
-    """A table as one variable of a dataset, with numbers in place of names."""
+    """Return the table `name` as a variable for a dataset: its dimensions, values and attributes.
+
+    `rows` holds numbers in place of names. The attributes record the columns and the names that the
+    numbers stand for, so that `table` can restore them.
+    """
     columns = [*COLUMNS[name], *(() if name == "paths" else trait_columns(model))]
     names = {
         "species": list(model.species),
@@ -104,7 +114,7 @@ def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
 
 
 def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
-    """The mean densities at the end, with what is known of the occupancy."""
+    """Return each patch's mean densities at the end, with what is known of its occupancy."""
     if is_sweep(result):
         return scenarios.by_patch(result)
     if result.attrs.get("totals_only"):
@@ -122,6 +132,7 @@ def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
 
 
 def _trait_table(result: "xr.Dataset") -> "pd.DataFrame":
+    """Return the mean and standard deviation of each trait, by replicate, time and patch."""
     if "trait_mean" not in result:
         raise InputError(
             "this result has no traits. Give a species some, as in [species.N.traits.r]."

@@ -1,4 +1,4 @@
-"""Results as tidy CSV, one row for each replicate, time, patch and species."""
+"""Write and read results as tidy CSV, with one row for each replicate, time, patch and species."""
 
 import csv
 import io
@@ -19,9 +19,10 @@ _ROWS_PER_CHUNK = 200_000
 
 
 def write_tidy(result: xr.Dataset, path: Path) -> None:
+    """Write a result's counts and densities to `path`, in chunks so that memory stays small."""
     keys = [key for key in _KEYS if key in result.dims]
     table = result[[name for name in ("counts", "density") if name in result]]
-    if "outputs" in result:  # they follow the species, with no count
+    if "outputs" in result:  # Outputs follow the species, and have no count.
         more = result.outputs.rename(output="species").to_dataset(name="density")
         more = more.assign(counts=more.density * np.nan) if "counts" in table else more
         table = xr.concat([table, more], "species")
@@ -30,17 +31,15 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for start in range(0, table.sizes[keys[0]], step):
             rows = table.isel({keys[0]: slice(start, start + step)}).to_dataframe(keys)
-            rows = (
-                rows.astype({"counts": "Int64"})
-                if "outputs" in result and "counts" in rows
-                else rows
-            )
+            if "outputs" in result and "counts" in rows:
+                rows = rows.astype({"counts": "Int64"})
             rows.rename(columns={"counts": "count"}).to_csv(
                 file, header=not start, lineterminator="\n"
             )
 
 
 def write_table(rows: pd.DataFrame, path: Path) -> None:
+    """Write a table to `path` as CSV, and escape names that a spreadsheet would run as formulas."""
     for name in rows.columns.intersection(["patch", "remark", "failure", "scenario", "removed"]):
         rows = rows.assign(
             **{name: rows[name].astype("category").cat.rename_categories(as_text_cell)}
@@ -49,15 +48,16 @@ def write_table(rows: pd.DataFrame, path: Path) -> None:
 
 
 def read_tidy(path: Path) -> xr.Dataset:
-    """Read back a tidy table, also after a spreadsheet has saved it."""
+    """Return the result in a tidy table, even if a spreadsheet has saved the table since."""
     rows, separator = _rows(read_text(path))
-    if "count" in rows:  # outputs have none, and are not read back
+    if "count" in rows:  # Outputs have no count, and are not read back.
         has_counts = (rows["count"] != "").groupby(rows["species"]).transform("any")
         rows = rows[has_counts | ~has_counts.any()].copy()
     for column in rows.columns.intersection(["replicate", "time", "count", "density"]):
         text = rows[column].str.replace(",", ".") if separator == ";" else rows[column]
         numbers = pd.to_numeric(text, errors="coerce")
-        if len(bad := rows[column][~np.isfinite(numbers)]):
+        bad = rows[column][~np.isfinite(numbers)]
+        if len(bad):
             raise InputError(
                 f"line {bad.index[0]}: {column} is {bad.iloc[0]!r}. Make it a plain number."
             )
@@ -66,7 +66,8 @@ def read_tidy(path: Path) -> xr.Dataset:
         rows[column] = numbers.astype(int) if counted else text.astype(float)
     rows["patch"] = [from_text_cell(name) for name in rows["patch"]]
     keys = [key for key in DIMENSIONS if key in rows]
-    if len(twice := rows.index[rows.duplicated(keys)]):
+    twice = rows.index[rows.duplicated(keys)]
+    if len(twice):
         raise InputError(f"line {twice[0]} repeats an earlier {', '.join(keys)}. Remove it.")
     order = {key: rows[key].unique().tolist() for key in keys}
     if len(rows) != np.prod([float(len(labels)) for labels in order.values()]):
@@ -79,7 +80,7 @@ def read_tidy(path: Path) -> xr.Dataset:
 
 
 def _rows(text: str) -> tuple[pd.DataFrame, str]:
-    """The cells under the header, indexed by line number, and the separator."""
+    """Return the text cells under the header, indexed by line number, and the separator in use."""
     for separator in ",;\t":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         try:
