@@ -1,8 +1,8 @@
-"""What people do with individuals and ODEs together: validation, plots, reports and commands."""
+"""This package uses individuals and ODEs together, for validation, plots, reports and commands."""
 
 from patchpop.lazy import exports
 
-# Each loads on first use, so that `patchpop --help` is instant.
+# Each name loads on first use, so that `patchpop --help` is instant.
 _MODULES = {
     "main": "cli.main",
     "validate": "api.validate",

@@ -1,1 +1,1 @@
-"""The public calls that compute or draw, and then save."""
+"""This package holds the public calls that compute or draw a result, and can then save it."""

@@ -1,4 +1,4 @@
-"""The public call: a result in, a figure out."""
+"""This module holds `plot`, the public call that makes a figure of a result."""
 
 import os
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Compute a result again, from what it holds alone."""
+"""This module computes a saved result again from its own model and options, and compares the two."""
 
 import json
 import os
@@ -17,18 +17,26 @@ from patchpop.results.result_file import load_result
 from patchpop.results.sweep_table import is_named, is_sweep
 from patchpop.version import __version__
 
-TOLERANCE = 1e-6  # of a variable's largest value: well above what the ODE solvers promise
+# Floats may differ by this share of a variable's largest value, which is well above the error that
+# the ODE solvers promise.
+TOLERANCE = 1e-6
 
 
 class Difference(NamedTuple):
-    """Between two results. `size` is the largest, in the variable `where`, over that one's largest value."""
+    """A difference says how far two results are apart, and whether they agree.
+
+    `where` names the variable that differs most, or is None if all are equal. `size` is its largest
+    difference, as a share of its largest value. `versions` gives the old and the new version of each
+    package that has changed.
+    """
 
     agrees: bool
     size: float
     where: str | None
-    versions: dict[str, tuple[str, str]]  # those that differ: then and now
+    versions: dict[str, tuple[str, str]]
 
     def __str__(self) -> str:
+        """Return the verdict in words, with any change of versions that might explain it."""
         text = "the numbers equal those that it holds."
         if self.where:
             by = (
@@ -47,9 +55,9 @@ class Difference(NamedTuple):
             text += f" It was made with {'; '.join(changes)}."
         elif self.where:
             text += " The versions of patchpop and its libraries are the same."
-        return text + " A seed fixes a result only within one release." * (
-            "patchpop" in self.versions
-        )
+        if "patchpop" in self.versions:
+            text += " A seed fixes a result only within one release."
+        return text
 
 
 def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
@@ -74,12 +82,14 @@ def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
         size = np.inf
         if new is not None and old.shape == new.shape and old.dtype.kind in "fiu":
             is_same = (old == new) | (np.isnan(old) & np.isnan(new))
-            if np.isfinite(gaps := np.abs(old[~is_same] - new[~is_same])).all():
+            gaps = np.abs(old[~is_same] - new[~is_same])
+            if np.isfinite(gaps).all():
                 size = gaps.max(initial=0) / (np.abs(old[np.isfinite(old)]).max(initial=0) or 1)
         elif new is not None and np.array_equal(old, new):
             size = 0
         sizes[str(name)] = float(size)
-        agrees &= bool(size <= TOLERANCE * (old.dtype.kind == "f"))
+        allowed = TOLERANCE if old.dtype.kind == "f" else 0.0
+        agrees &= bool(size <= allowed)
     where = max(sizes, key=sizes.__getitem__)
     then, now = (json.loads(each.attrs.get("versions", "{}")) for each in (saved, again))
     versions = {
@@ -114,7 +124,8 @@ def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dat
         raise InputError(
             f"{source}: it was run with {facts['agent']}. In Python, give that as agent=."
         )
-    if (made_by := json.loads(facts["versions"])["patchpop"]) != __version__:
+    made_by = json.loads(facts["versions"])["patchpop"]
+    if made_by != __version__:
         warn(
             f"{source}: it is from patchpop {made_by}, and a seed fixes a result only within a release."
         )
@@ -128,7 +139,8 @@ def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dat
             name: saved[label].values for label, name in names if saved[label].dims == ("point",)
         }
         vary = {name: saved[label].values for label, name in names if name not in rows}
-        rows |= {"scenario": saved.scenario.values} if is_named(saved) else {}
+        if is_named(saved):
+            rows["scenario"] = saved.scenario.values
         own |= {"table": rows or None, "tolerance": float(facts["tolerance"])}
         return sweep(model, vary, **own | options)
     own["times"] = saved.time.values

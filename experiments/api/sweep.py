@@ -1,4 +1,4 @@
-"""The public call: ensembles at many settings in, one labelled dataset out."""
+"""This module holds `sweep`, the public call that simulates ensembles at many settings."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,13 @@ from patchpop.results.origin import with_warnings
 from patchpop.results.result_file import ENDINGS
 from patchpop.results.scenarios import MOST_SCENARIOS
 
+# A portion is a batch of runs for one worker. It has at most this many runs, and this many bytes.
 _MOST_IN_A_PORTION, _BYTES_IN_A_PORTION = 1024, 3e7
+# Besides its course, a run is allowed this many bytes for each count in its starting state.
+_BYTES_PER_COUNT = 48
+_BYTES_IN_A_GIGABYTE = 1e9
+# A larger number of replicates than this is refused as a mistake.
+_MOST_REPLICATES = 10**15
 PathLike = str | os.PathLike[str]
 
 
@@ -112,17 +118,19 @@ def sweep(
         At Ctrl-C. Its `partial` holds the finished points.
     """
     model, threads = load(model), chosen_threads(threads)
-    grid, replicates = Grid(model, vary, table), checks.whole("replicates", replicates, 1, 10**15)
+    grid, replicates = (
+        Grid(model, vary, table),
+        checks.whole("replicates", replicates, 1, _MOST_REPLICATES),
+    )
     tolerance = checks.positive("tolerance", tolerance)
     paths = [out] if isinstance(out, str | os.PathLike) else out or []
     targets = [check_target(path, SWEEP_ENDINGS) for path in paths]
     varying = sum(len(set(values)) > 1 for values in (grid.axes | grid.columns).values())
     is_named = grid.scenarios and not grid.axes
-    if picture := [
-        t for t in targets if varying > 2 and not is_named and t.suffix.lower() not in ENDINGS
-    ]:
+    pictures = [target for target in targets if target.suffix.lower() not in ENDINGS]
+    if pictures and varying > 2 and not is_named:
         raise InputError(
-            f"{picture[0]}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
+            f"{pictures[0]}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
             "others with `plot --at NAME=VALUE`."
         )
     order = Order(
@@ -138,12 +146,13 @@ def sweep(
         max_memory,
         bool(grid.scenarios) and not grid.axes and len(grid) <= MOST_SCENARIOS,
     )
-    with quietly():  # each point warns for itself
+    with quietly():  # Each point gives its own warnings.
         job = order.job(model, 1, checks.chosen_seed(seed))
-    run_bytes = order.points * bytes_per_time(model, 0, job.totals_only) + 48 * job.start.size
-    largest = max(
-        1, min(_MOST_IN_A_PORTION, int(min(_BYTES_IN_A_PORTION, 1e9 * max_memory) / run_bytes))
+    run_bytes = (
+        order.points * bytes_per_time(model, 0, job.totals_only) + _BYTES_PER_COUNT * job.start.size
     )
+    portion_bytes = min(_BYTES_IN_A_PORTION, _BYTES_IN_A_GIGABYTE * max_memory)
+    largest_portion = max(1, min(_MOST_IN_A_PORTION, int(portion_bytes / run_bytes)))
     outcome = Outcome(order, job, grid, replicates, job.seed)
     with ExitStack() as stack:
         pool, journal = stack.enter_context(pool_for(order, threads, scheduler)), None
@@ -160,38 +169,45 @@ def sweep(
                 "courses",
             )
             journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in shaping})
-        dispatcher = Dispatcher(outcome, pool, journal, largest)
+        dispatcher = Dispatcher(outcome, pool, journal, largest_portion)
         try:
             with progress_bar(f"{len(grid):,} points of {replicates:,} runs", progress) as report:
                 dispatcher.run(report)
         except KeyboardInterrupt:
             raise Interrupted(outcome.dataset(tolerance)) from None
         result = outcome.dataset(tolerance)
-        with noted() as heard:
+        with noted() as warnings:
             _check_and_warn(outcome, result)
-        with_warnings(result, model, heard)
+        with_warnings(result, model, warnings)
         try:
             for target in targets:
                 save(result, target)
         except WriteError as error:
             error.result = result
             raise
-    # Not among the attributes, since a resumed sweep must equal an unbroken one.
+    # These counts are kept out of the attributes, since a resumed sweep must equal an unbroken one.
     result.encoding |= {"computed": dispatcher.computed, "reused": dispatcher.reused}
     return result
 
 
 def progress_file(target: Path) -> Path:
+    """Return the path of the file that keeps a sweep's finished work, beside its output `target`."""
     return target.with_name(f"{target.name}.progress")
 
 
 def _check_and_warn(outcome: Outcome, result: xr.Dataset) -> None:
+    """Raise an error if every point was refused, and otherwise warn of any trouble at the points.
+
+    Only the warnings of the first point that has any are repeated, and only the first failure.
+    """
     reasons = [reason for reason in result.failure.values.ravel() if reason]
     if outcome.refusals == len(outcome.grid):
         raise InputError(reasons[0])
     if warned := len(outcome.warnings):
         *others, last = outcome.warnings[min(outcome.warnings)]
-        for text in (*others, last + f" {warned:,} points warn in all." * (warned > 1)):
+        if warned > 1:
+            last += f" {warned:,} points warn in all."
+        for text in (*others, last):
             warn(text)
     if reasons:
         warn(

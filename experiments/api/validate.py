@@ -1,4 +1,4 @@
-"""The public call: test an aggregation within a budget."""
+"""This module holds `validate`, the public call that tests an aggregation within a budget of time."""
 
 import math
 from collections.abc import Callable
@@ -19,6 +19,14 @@ from patchpop.results.dataset import DEFAULT_MAX_MEMORY, output_times
 
 _INTERRUPTED = "It was interrupted before the ODEs were solved."
 _TOO_LONG = "Solving the ODEs alone takes longer than the budget. Raise --budget, or lower --until."
+# Deriving the aggregated model may take this share of the budget.
+_AGGREGATION_SHARE = 0.3
+# ODEs that must be solved whatever they cost are charged at most this share of the budget.
+_MOST_SOLVING_SHARE = 0.3
+# A report with no verdict tries the full ODE over these shares of the run, until one is in time.
+_SHARES_OF_THE_RUN = (1, 0.1, 0.01)
+# Each such try may take half of the time that is left, and at least this share of the budget.
+_LEAST_SHARE_FOR_A_TRY = 0.03
 
 
 def validate(
@@ -94,7 +102,9 @@ def validate(
     with account.running():
         report: Validation | NotApplicable
         try:
-            aggregation = account.attempt(partial(meanfield.aggregate, model), 0.3 * account.whole)
+            aggregation = account.attempt(
+                partial(meanfield.aggregate, model), _AGGREGATION_SHARE * account.whole
+            )
         except AggregationError as error:
             reason = str(error).removeprefix(f"{model.source}: ")
             report = _without_verdict(model, reason[0].upper() + reason[1:], account, max_steps)
@@ -118,24 +128,31 @@ def validate(
 def _first_curves(
     solve: Callable[[], Curves], account: Budget, replicates: int | None
 ) -> Curves | None:
-    """Runs that are asked for by number need these ODEs, whatever they cost."""
+    """Return the ODEs' solutions from `solve`, or None if it is interrupted or runs out of time.
+
+    If the user asked for a number of `replicates`, those runs need the solutions whatever they cost.
+    The time limit is then lifted, and only a capped part of that cost is charged to `account`.
+    """
     if not replicates:
         return account.attempt(solve, account.left)
     with account.unlimited():
         curves = account.attempt(solve)
-    account.solving = min(account.solving, 0.3 * account.whole)
+    account.solving = min(account.solving, _MOST_SOLVING_SHARE * account.whole)
     return curves
 
 
 def _without_verdict(model: Model, reason: str, account: Budget, max_steps: int) -> NotApplicable:
-    """With the full ODE, over as much of the run as there is time for."""
+    """Return a report that gives the `reason` for having no verdict.
+
+    It holds the full ODE's solution over as much of the run as there is time for.
+    """
     plain = model.deterministic()
-    for share in (1, 0.1, 0.01):
+    for share in _SHARES_OF_THE_RUN:
         solve = partial(
             meanfield.solve, plain.replace(until=share * plain.until), max_steps=max_steps
         )
-        if (
-            full := account.attempt(solve, max(account.left / 2, 0.03 * account.whole))
-        ) is not None:
+        seconds = max(account.left / 2, _LEAST_SHARE_FOR_A_TRY * account.whole)
+        full = account.attempt(solve, seconds)
+        if full is not None:
             return NotApplicable(model, reason, full)
     return NotApplicable(model, reason, meanfield.solve(plain, times=[0]))

@@ -1,1 +1,1 @@
-"""The command line. Each command is one public call, with its result printed and saved."""
+"""This package is the command line. Each command makes a public call, and prints and saves its result."""

@@ -1,4 +1,7 @@
-"""The commands that analyse the ODEs, and the one that redraws the papers."""
+"""This module holds the commands that analyse the ODEs, and the one that redraws the papers.
+
+The docstring of each command is its help text.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +15,9 @@ from experiments.cli import options as flag
 from experiments.cli.options import assignments, chosen_model, given
 from experiments.cli.printing import show, tell
 from experiments.reports.output import GROWTH_ENDINGS, PICTURES
+
+# A run on a phase portrait has this many output times, so that its path looks continuous.
+_PORTRAIT_POINTS = 2001
 
 Aggregated = Annotated[bool, Option("--aggregated", help="Analyse the reduced model.")]
 Figures = Annotated[
@@ -40,7 +46,10 @@ def equilibria(
     show(found, found.to_dict(), as_json)
     if replicates and any(target.suffix.lower() in PICTURES for target in targets):
         runs = patchpop.simulate(
-            chosen, replicates=replicates, points=2001, **given(seed=seed, threads=threads)
+            chosen,
+            replicates=replicates,
+            points=_PORTRAIT_POINTS,
+            **given(seed=seed, threads=threads),
         )
         tell(f"Seed: {runs.attrs['seed']}")
     _write(found, targets, runs)
@@ -130,6 +139,7 @@ def reproduce(
 
 
 def _range(name: str, ends: str) -> list[Any]:
+    """Return the parts of the range FROM:TO[:COUNT[:log]] that --vary gives for the parameter `name`."""
     try:
         return [part if part == "log" else float(part) for part in ends.split(":")]
     except ValueError:
@@ -139,10 +149,12 @@ def _range(name: str, ends: str) -> list[Any]:
 
 
 def _checked(paths: list[Path] | None, *more: str) -> list[Path]:
+    """Return the checked output `paths`, which may be pictures, .csv files, or have `more` endings."""
     return flag.checked_targets(paths, endings=(*PICTURES, ".csv", *more))
 
 
 def _write(result: Any, targets: list[Path], runs: Any) -> None:
+    """Save an analysis to each of the `targets`. Any `runs` are drawn on its phase portrait."""
     for target in targets:
         experiments.save_analysis(result, target, runs=runs)
         tell(f"Wrote {target}")

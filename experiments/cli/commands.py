@@ -1,4 +1,8 @@
-"""The commands. Heavy packages load inside them, so that `--help` is instant."""
+"""This module builds the command-line application, and holds its main commands.
+
+The docstring of each command is its help text. Heavy packages load inside the commands, so that
+`--help` is instant.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -287,7 +291,8 @@ def aggregate(
         from experiments.plots.layout import Panel, figure_of
         from experiments.reports.pictures import save_figure
 
-        tell(f"Seed: {(seed := chosen_seed(seed))}")
+        seed = chosen_seed(seed)
+        tell(f"Seed: {seed}")
         pairs = [(each.predator, each.prey) for each in reduced.responses] or [(None, None)]
         draws = (
             partial(experiments.plot_response, reduced.model, predator=a, prey=b, seed=seed)

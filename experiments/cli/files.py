@@ -1,4 +1,4 @@
-"""The commands that turn one file into another."""
+"""This module holds the commands plot, export, models and new. Their docstrings are their help text."""
 
 import json
 from pathlib import Path
@@ -62,7 +62,7 @@ def plot(
     from experiments.reports.diagram_file import load_diagram
 
     spare(result, out or ())
-    stem = result[0].stem + "-compared" * (len(result) > 1)
+    stem = result[0].stem + ("-compared" if len(result) > 1 else "")
     beside = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
     choices = given(
         kind=kind, species=species, colour=colour, size_by=size_by, width=width, title=title
@@ -76,7 +76,8 @@ def plot(
             tell(f"Wrote {target}")
         return
     if len(result) > 1:
-        describe(loaded := patchpop.compare(result), False)
+        loaded = patchpop.compare(result)
+        describe(loaded, False)
     else:
         loaded = patchpop.load_result(result[0])
     write_all(sliced(loaded, fixed) if fixed else loaded, targets, **choices)
@@ -127,4 +128,4 @@ def new(
     target = patchpop.new(file, **given(template=template))
     table = target.with_suffix(".csv")
     is_named = json.dumps(table.name) in target.read_text(encoding="utf-8")
-    tell(f"Wrote {target}" + f" and its table, {table}" * is_named)
+    tell(f"Wrote {target} and its table, {table}" if is_named else f"Wrote {target}")

@@ -1,4 +1,4 @@
-"""Run a command, and turn what stops it into a message and an exit status."""
+"""This module runs a command, and turns whatever stops it into a message and an exit status."""
 
 import gc
 import io
@@ -11,13 +11,14 @@ from experiments.cli.commands import app
 from experiments.cli.printing import tell
 from patchpop.errors import PatchpopError
 
-_INTERRUPTED, _SECONDS_TO_LOAD = 130, 2
+_INTERRUPTED = 130  # Shells use this exit status for Ctrl-C.
+_SECONDS_TO_LOAD = 2  # The libraries have usually loaded by this time.
 
 
 def main() -> None:
-    """Exit with 0 when done, 1 if a check fails, 2 for bad input, and 130 on Ctrl-C."""
+    """Run the command line. Exit with 0 when done, 1 if a check fails, 2 for bad input, and 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a name's letters.
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
     _pause_the_collector()
     try:
@@ -29,14 +30,17 @@ def main() -> None:
         if stop.code != _INTERRUPTED:
             raise
         tell("Interrupted.")
-        os._exit(_INTERRUPTED)  # a thread may be inside LLVM, which an orderly exit can crash
+        os._exit(_INTERRUPTED)  # A thread may be inside LLVM, which an orderly exit can crash.
     finally:
-        gc.freeze()  # which spares the exit a last collection
+        gc.freeze()  # This spares the exit a last collection.
 
 
 def _pause_the_collector() -> None:
-    """Loading the libraries makes many objects that last, and a quarter of a short command would go on
-    visiting them. A long command needs the collector, or its memory grows."""
+    """Turn off the garbage collector for the first `_SECONDS_TO_LOAD` seconds.
+
+    Loading the libraries makes many lasting objects, and a short command would spend a quarter of its
+    time visiting them. A long command needs the collector again, or its memory grows.
+    """
 
     def resume() -> None:
         gc.freeze()

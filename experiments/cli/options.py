@@ -1,4 +1,4 @@
-"""The flags that commands share, and the model that they describe."""
+"""This module declares the flags that commands share, and turns them into a model and checked paths."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -79,6 +79,7 @@ MaxPopulation = Annotated[
 
 
 def table(content: str) -> Any:
+    """Return an option that names a CSV file to write. `content` begins its help text."""
     return Option(metavar="FILE.csv", help=f"{content}, as a table.")
 
 
@@ -86,7 +87,7 @@ Traits = Annotated[Path | None, table("Each trait's mean and spread by time and 
 
 
 def given(**options: Any) -> dict[str, Any]:
-    """The options that the user set, so that the defaults stand only in the public calls."""
+    """Return the options that are not None, so that defaults are stated only in the public calls."""
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -97,12 +98,14 @@ def chosen_model(
     size: float | None,
     until: float | None,
 ) -> patchpop.Model:
+    """Load the model `name`, and return it with --set, --epsilon, --size and --until applied."""
     changes = [parse_assignment(text) for text in sets or ()]
     if [target.strip() for target, _ in changes].count("removed") > 1:
         raise patchpop.InputError(
             "--set gives removed twice. Give it once, with all that is meant."
         )
-    with without_slips():  # the flags may mend one, or make one
+    # Warnings of likely mistakes (slips) wait for the flags, which may mend one or make one.
+    with without_slips():
         model = patchpop.load(name).replace(
             changes, **given(epsilon=epsilon, size=size, until=until)
         )
@@ -112,6 +115,10 @@ def chosen_model(
 
 
 def assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:
+    """Return the NAME=VALUE `texts` of a repeatable flag as a dictionary, with the values as text.
+
+    `flag` and `example` are used in the message about a text that cannot be read.
+    """
     found = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.rpartition("="))
@@ -124,6 +131,7 @@ def assignments(flag: str, texts: list[str] | None, example: str) -> dict[str, s
 
 
 def spare(read: Iterable[str | Path], paths: Iterable[Path]) -> None:
+    """Raise an error if writing any of `paths` would overwrite one of the input files `read`."""
     inputs = {Path(path).expanduser().resolve() for path in read}
     if wrong := [path for path in paths if path.expanduser().resolve() in inputs]:
         raise patchpop.InputError(
@@ -137,6 +145,11 @@ def checked_targets(
     model: patchpop.Model | None = None,
     endings: Sequence[str] = ENDINGS,
 ) -> list[Path]:
+    """Return the `paths` given with --out, after checking that each can be written.
+
+    Each must have one of the `endings`. With `totals_only`, formats that need the patches are refused.
+    If `model` is given, the paths are also checked against its input files and its coordinates.
+    """
     if model:
         _check_outputs(model, paths or [])
     by_patch = (".gif", *features.ENDINGS) if totals_only else ()
@@ -150,6 +163,11 @@ def checked_targets(
 def checked_tables(
     model: patchpop.Model, totals_only: bool, **paths: Path | None
 ) -> dict[str, Path]:
+    """Return the checked path of each table that was asked for, by the table's name.
+
+    `paths` holds None for a table that was not asked for. One that `model` cannot give, or that
+    `totals_only` rules out, is an error.
+    """
     if paths.get("traits") and totals_only:
         raise patchpop.InputError("--traits is by patch. Leave out --totals-only.")
     if paths.get("traits") and not model.traits:
@@ -163,6 +181,7 @@ def checked_tables(
 
 
 def _check_outputs(model: patchpop.Model, paths: list[Path]) -> None:
+    """Refuse a path that is one of the model's tables, or a GIS layer that the model cannot place."""
     spare(model.tables, paths)
     for path in (path for path in paths if path.suffix.lower() in features.ENDINGS):
         features.check_placed(model, path)

@@ -1,4 +1,7 @@
-"""Results to standard output, and all else to standard error."""
+"""This module prints and saves the commands' results.
+
+Results go to standard output, and everything else goes to standard error.
+"""
 
 import json
 import secrets
@@ -22,17 +25,22 @@ if TYPE_CHECKING:
     from experiments.plots.courses import Plottable
 
 Writer = Callable[[Path], None]
+# A rescued file keeps this many characters of its name, to leave room for what is added.
+_LONGEST_STEM = 100
 
 
 def tell(message: str) -> None:
+    """Print `message` to standard error."""
     print(message, file=sys.stderr, flush=True)
 
 
 def show(text: object, facts: Any, as_json: bool) -> None:
+    """Print a result to standard output: `facts` as JSON if `as_json` is true, and otherwise `text`."""
     print(json.dumps(facts, indent=2, allow_nan=False) if as_json else text, flush=True)
 
 
 def write_all(source: "Plottable", targets: list[Path], **choices: Any) -> None:
+    """Save `source` to each of the `targets`, and say so. `choices` are passed on to `save`."""
     for target in targets:
         save(source, target, **choices)
         tell(f"Wrote {target}")
@@ -43,13 +51,14 @@ def write_or_rescue(
     summarise: Callable[[], None],
     whole: Writer | None = None,
 ) -> None:
-    """Write what work has gone into, and print its summary, whatever fails.
+    """Write each output and call `summarise`, so that a failed output does not lose finished work.
 
-    A file that cannot be written goes elsewhere, and so does the `whole` result as `.nc`, unless that
-    is safe already. The first failure is then raised.
+    `writers` pairs each path with the function that writes it. A file that cannot be written is saved
+    elsewhere. After any failure, `whole` also saves the whole result as `.nc`, unless such a file has
+    been written already. The first failure is raised at the end.
     """
     failures, is_safe = [], whole is None
-    for target, write in writers:  # files come first, so that a closed pipe loses nothing
+    for target, write in writers:  # Files come first, so that a closed pipe loses nothing.
         try:
             write(target)
             tell(f"Wrote {target}")
@@ -68,10 +77,12 @@ def write_or_rescue(
 
 
 def _rescued(target: Path, write: Writer) -> bool:
-    name = f"{target.stem[:100]}-rescued-{secrets.token_hex(3)}{target.suffix}"
+    """Write `target` under a new name in the first folder that takes it, and say whether any did."""
+    name = f"{target.stem[:_LONGEST_STEM]}-rescued-{secrets.token_hex(3)}{target.suffix}"
     for folder in (lambda: target.parent, Path.cwd, Path.home, tempfile.gettempdir):
         with suppress(PatchpopError, OSError, RuntimeError):
-            write(place := Path(folder(), name).absolute())
+            place = Path(folder(), name).absolute()
+            write(place)
             tell(f"An output failed, so the result is kept in {place}")
             return True
     tell(f"No other folder would take {target.name}. The seed below gives the same result again.")
@@ -81,6 +92,7 @@ def _rescued(target: Path, write: Writer) -> bool:
 def deliver(
     result: "xr.Dataset", targets: list[Path], tables: dict[str, Path], as_json: bool
 ) -> None:
+    """Save `result` to the `targets`, save its `tables` by name, and print its summary."""
     writers: list[tuple[Path, Writer]] = [
         (t, partial(save_table, result, name)) for name, t in tables.items()
     ]
@@ -89,6 +101,7 @@ def deliver(
 
 
 def describe(result: "xr.Dataset", as_json: bool) -> None:
+    """Print the title and the main findings of `result`, as text or as JSON."""
     lines = [
         result.attrs["title"],
         *(f"{label}: {text}" for label, text in summary.findings(result)),

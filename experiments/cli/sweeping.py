@@ -1,4 +1,7 @@
-"""The commands that sweep over settings, and that compute a saved result again."""
+"""This module holds the commands that sweep over settings and that compute a saved result again.
+
+The docstring of each command is its help text.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -89,7 +92,8 @@ def sweep(
     except WriteError as error:
         if error.result is None:
             raise
-        deliver(error.result, targets, {}, as_json)  # which keeps it elsewhere, if this fails too
+        # This tries again, and keeps the result elsewhere if it fails too.
+        deliver(error.result, targets, {}, as_json)
         return
     if reused := result.encoding["reused"]:
         tell(

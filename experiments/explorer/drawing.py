@@ -1,4 +1,8 @@
-"""The page's figure: individuals on the map, totals over both ODEs, and shares against the predicted."""
+"""This module draws the explorer's figure, which has three panels.
+
+They show the individuals on a map, their totals over both ODEs, and each patch's share of a species
+against the share that the aggregated model predicts.
+"""
 
 import io
 import threading
@@ -17,12 +21,29 @@ from experiments.plots import style
 from experiments.plots.scene import capacity_in, flows_of, layout_of
 from patchpop.arrays import Array
 
-_MOST_DOTS, _MOST_IN_A_PATCH, _MOST_NAMED, _MOST_LINKS = 5000, 600, 15, 3000
+# Beyond this many dots in all, or for one species in one patch, a dot stands for more individuals.
+_MOST_DOTS, _MOST_IN_A_PATCH = 5000, 600
+# Patches are labelled if there are at most this many.
+_MOST_NAMED = 15
+# At most this many links are drawn for each species.
+_MOST_LINKS = 3000
+# A disc's radius is this share of the usual spacing of patches, so that neighbours do not quite touch.
+_RADIUS_SHARE = 0.45
+# That spacing is taken to be at least the map's span over this number, so that discs stay visible.
+_MOST_SPACINGS_ACROSS = 50
+# A patch's capacity scales its radius by a factor between these two.
+_LEAST_SCALE, _MOST_SCALE = 0.4, 3
+# Dots lie within this share of a disc's radius.
+_DOT_REACH = 0.93
+# Each species and patch starts at its own place in the list of spots, so that their patterns differ.
+_SPECIES_STRIDE, _PATCH_STRIDE = 1699, 613
+# An axis that the data outgrow is raised to this multiple of their largest value.
+_HEADROOM = 1.2
 _DASHED, _DOTTED = (0, (5, 2)), (0, (1, 1.2))
 
 
 class Drawing:
-    """The figure is laid out once, and each frame only moves its data."""
+    """A drawing lays out the figure for one setup once, and each frame only updates its data."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._model, self._lock = setup, setup.model, threading.Lock()
@@ -36,17 +57,23 @@ class Drawing:
         self._figure.set_layout_engine("none")
 
     def png(self, times: Array, course: Array, earlier: list[Array]) -> bytes:
-        """`course[time, species, patch]` holds the counts so far, and `earlier` the totals of other runs."""
+        """Return one frame as a PNG image.
+
+        `times` are all of the run's output times, and `course[time, species, patch]` holds its counts
+        so far. `earlier` holds the total counts `[time, species]` of each earlier run.
+        """
         with self._lock:
             self._show_individuals(course[-1])
             self._show_totals(times, course, earlier)
             self._show_shares(times[: len(course)], course)
             self._canvas.draw()
             pixels = np.asarray(self._canvas.buffer_rgba())[..., :3]
-            Image.fromarray(pixels).save(stream := io.BytesIO(), "PNG", compress_level=1)
+            stream = io.BytesIO()
+            Image.fromarray(pixels).save(stream, "PNG", compress_level=1)
         return stream.getvalue()
 
     def _lay_out_map(self) -> None:
+        """Draw the patches as discs and their busiest links as lines, and prepare the dots."""
         model, ax, layout = self._model, self._map, layout_of(self._model)
         points = self._points = layout.points * [1, layout.aspect]
         span = float(np.ptp(points, axis=0).max()) or 1.0
@@ -55,9 +82,9 @@ class Drawing:
         sizes = np.ones(len(points)) if capacity is None else np.sqrt(np.abs(capacity[1]))
         is_few = len(points) <= _MOST_NAMED
         self._radii = (
-            0.45
-            * max(nearest, span / 50)
-            * np.clip(sizes / (sizes.max() if is_few else sizes.mean()), 0.4, 3)
+            _RADIUS_SHARE
+            * max(nearest, span / _MOST_SPACINGS_ACROSS)
+            * np.clip(sizes / (sizes.max() if is_few else sizes.mean()), _LEAST_SCALE, _MOST_SCALE)
         )
         linked = (flows_of(model, s, model.home * 1.0) for s in range(len(model.species)))
         pairs = np.concatenate(
@@ -108,22 +135,30 @@ class Drawing:
             )[0]
             for s in range(len(model.species))
         ]
-        self._remark = "\nPositions are invented" * (layout.is_invented and len(points) > 1)
+        self._remark = "\nPositions are invented" if layout.is_invented and len(points) > 1 else ""
         self._caption, self._per_dot = ax.set_title(f" {self._remark}", size="medium"), 1
         angles, reaches = np.random.default_rng(0).random((2, _MOST_DOTS))
-        self._spots = 0.93 * np.sqrt(reaches) * np.exp(2j * np.pi * angles)
+        # The spots are complex numbers, spread uniformly over a disc.
+        self._spots = _DOT_REACH * np.sqrt(reaches) * np.exp(2j * np.pi * angles)
 
     def _show_individuals(self, counts: Array) -> None:
-        """Only the patch is simulated, so each dot keeps a fixed spot in it."""
-        while (dots := -(-counts // self._per_dot)).sum() > max(
-            _MOST_DOTS, counts.size
-        ) or dots.max() > _MOST_IN_A_PATCH:
+        """Draw `counts[species, patch]` as dots, each standing for several individuals if need be.
+
+        Positions within a patch are not simulated, so each dot keeps a fixed spot there.
+        """
+        while True:
+            dots = -(-counts // self._per_dot)  # This division rounds up.
+            if dots.sum() <= max(_MOST_DOTS, counts.size) and dots.max() <= _MOST_IN_A_PATCH:
+                break
+            # The number of individuals in a dot goes up through 1, 2, 5, 10, 20, 50 and so on.
             self._per_dot = int(self._per_dot * (2.5 if str(self._per_dot)[0] == "2" else 2))
         for species, (line, own) in enumerate(zip(self._dots, dots, strict=True)):
             patch = np.repeat(np.arange(len(own)), own)
             place = np.arange(len(patch)) - np.repeat(own.cumsum() - own, own)
             spots = (
-                self._spots[(place + 1699 * species + 613 * patch) % _MOST_DOTS]
+                self._spots[
+                    (place + _SPECIES_STRIDE * species + _PATCH_STRIDE * patch) % _MOST_DOTS
+                ]
                 * self._radii[patch]
             )
             line.set_data(self._points[patch, 0] + spots.real, self._points[patch, 1] + spots.imag)
@@ -131,6 +166,7 @@ class Drawing:
         self._caption.set_text(f"One dot is {worth}{self._remark}")
 
     def _lay_out_totals(self) -> None:
+        """Draw the totals of both ODEs, and add empty lines for this run and for earlier ones."""
         ax, names = style.prepared(self._totals, "Time", "Total density"), list(self._model.species)
         entries: list[tuple[Any, str]] = [(Line2D([], [], color="0.2"), "Individuals")]
         top = self._model.initial.sum(axis=1).max()
@@ -139,7 +175,8 @@ class Drawing:
             (self._setup.aggregated, _DOTTED, "Aggregated ODE"),
         ):
             if curve is not None:
-                top = max(top, (totals := curve.density.sum(axis=-1)).max())
+                totals = curve.density.sum(axis=-1)
+                top = max(top, totals.max())
                 for species, total in enumerate(totals.T):
                     by_level = style.FULL if dashes is _DASHED else style.REDUCED
                     shade = style.colour(species) if len(names) > 1 else by_level
@@ -158,10 +195,13 @@ class Drawing:
         )
         ax.add_collection(self._faint)
         entries[0][0].set_color("0.2" if len(names) > 1 else style.INDIVIDUALS)
-        style.legend(ax, entries + list(zip(self._lines, names, strict=True)) * (len(names) > 1))
+        if len(names) > 1:
+            entries += zip(self._lines, names, strict=True)
+        style.legend(ax, entries)
         ax.set(xlim=(0, self._model.until), ylim=(0, 1.25 * top or 1))
 
     def _show_totals(self, times: Array, course: Array, earlier: list[Array]) -> None:
+        """Update the total densities of this run and of earlier ones, and raise the axis if need be."""
         totals = course.sum(axis=-1) / self._model.size
         for line, total in zip(self._lines, totals.T, strict=True):
             line.set_data(times[: len(course)], total)
@@ -169,9 +209,14 @@ class Drawing:
             [np.column_stack([times, own / self._model.size]) for run in earlier for own in run.T]
         )
         if totals.max() > self._totals.get_ylim()[1]:
-            self._totals.set_ylim(0, 1.2 * totals.max())
+            self._totals.set_ylim(0, _HEADROOM * totals.max())
 
     def _lay_out_shares(self) -> None:
+        """Prepare the panel of each patch's share of a species.
+
+        If there are enough colours, each share is a line over time. Otherwise each is a point, with the
+        simulated share against the predicted one.
+        """
         model, curve, names = self._model, self._setup.aggregated, list(self._model.species)
         self._cells = np.argwhere(model.home & (model.home.sum(axis=1, keepdims=True) > 1))
         self._predicted = None if curve is None else _shares(curve.density)
@@ -207,6 +252,7 @@ class Drawing:
             ax.set(xlim=(0, top), ylim=(0, top))
 
     def _show_shares(self, times: Array, course: Array) -> None:
+        """Update the shares from the counts `course[time, species, patch]` at `times`."""
         if len(self._cells) <= len(style.COLOURS):
             for line, (species, patch) in zip(self._marks, self._cells, strict=True):
                 line.set_data(times, _shares(course)[:, species, patch])
@@ -217,10 +263,12 @@ class Drawing:
                 self._marks, self._predicted[row], now, strict=True
             ):
                 line.set_data(predicted, simulated)
-            if (top := np.nan_to_num(now).max()) > self._shares.get_ylim()[1]:
-                self._shares.set_ylim(0, 1.2 * top)
+            top = np.nan_to_num(now).max()
+            if top > self._shares.get_ylim()[1]:
+                self._shares.set_ylim(0, _HEADROOM * top)
 
 
 def _shares(amounts: Array) -> Array:
+    """Return each patch's share of `amounts[..., patch]`, or NaN where their total is 0."""
     totals = amounts.sum(axis=-1, keepdims=True)
     return amounts / np.where(totals > 0, totals, np.nan)

@@ -1,4 +1,7 @@
-"""The page: Mesa's SolaraViz plays, pauses and resets, and the rest chooses what it plays."""
+"""This module lays out the explorer's page with Solara.
+
+Mesa's SolaraViz plays, pauses and resets the runs, and the other controls choose the model it plays.
+"""
 
 import time
 from pathlib import Path
@@ -17,12 +20,20 @@ from patchpop.errors import PatchpopError
 from patchpop.files.model_file import load
 from patchpop.model.written.overrides import parse_assignment
 
-_SECONDS_TO_SETTLE = 0.2  # a slider that is being dragged sends a stream of values
+# A choice must last this long to be acted on, since a dragged slider sends a stream of values.
+_SECONDS_TO_SETTLE = 0.2
+# A slider has this many steps from end to end.
+_SLIDER_STEPS = 200
+# A slider has moved if it is more than this many steps from its value. Rounding gives at most half.
+_LEAST_MOVE = 0.6
+# The player waits this many milliseconds between steps.
+_PLAY_INTERVAL = 20
 _SEED = {"type": "InputText", "value": "", "label": "Seed at Reset (blank for a new one)"}
 
 
 @solara.component
 def Page() -> None:
+    """Show the whole page, and prepare new runs whenever the model or one of its values changes."""
     name, changes = solara.use_reactive(next(iter(OFFERED))), solara.use_reactive({})
     base = solara.use_memo(lambda: load(OFFERED[name.value]), [name.value])
     current = solara.use_memo(lambda: SimpleNamespace(value=None), [])
@@ -30,12 +41,15 @@ def Page() -> None:
     chosen = (name.value, changes.value)
 
     def prepare() -> None:
+        """Set up the chosen model in a background thread, unless a later choice overtakes it."""
+
         def is_wanted() -> bool:
             return chosen == (name.peek(), changes.peek())
 
         time.sleep(_SECONDS_TO_SETTLE)
         try:
-            if (setup := setup_of(base, chosen[1], is_wanted)) and is_wanted():
+            setup = setup_of(base, chosen[1], is_wanted)
+            if setup and is_wanted():
                 current.value = setup
                 runs.value = Runs(current, runs.peek().seed_text if runs.peek() else "")
                 problem.value = ""
@@ -51,7 +65,7 @@ def Page() -> None:
     with solara.Column(style={"padding": "12px"}):
         if runs.value is not None:
             parameters = {"current": current, "seed_text": _SEED}
-            SolaraViz(runs, model_params=parameters, name="patchpop", play_interval=20)
+            SolaraViz(runs, model_params=parameters, name="patchpop", play_interval=_PLAY_INTERVAL)
         with solara.Row(style={"align-items": "center"}):
             solara.Select("Model", values=list(OFFERED), value=name.value, on_value=choose)
             solara.Button(
@@ -74,6 +88,7 @@ def Page() -> None:
 
 @solara.component
 def View(runs: Runs) -> None:
+    """Show the latest frame of `runs`, with its status line, any error and any warnings."""
     update_counter.get()
     with solara.Column():
         if runs.problem:
@@ -89,11 +104,12 @@ def View(runs: Runs) -> None:
 
 @solara.component
 def Control(dial: Dial, changes: Any) -> None:
+    """Show a text box and a slider for `dial`, and record their value in the reactive dict `changes`."""
     value = changes.value.get(dial.name, dial.value)
 
     def slide(position: float) -> None:
         # The slider reports its own rounding of a typed value too.
-        if abs(position - dial.position(value)) > 0.6 * step:
+        if abs(position - dial.position(value)) > _LEAST_MOVE * step:
             changes.value = {**changes.value, dial.name: dial.value_at(position)}
 
     def enter(text: str) -> None:
@@ -102,7 +118,7 @@ def Control(dial: Dial, changes: Any) -> None:
         )
         changes.value = {**changes.value, dial.name: typed}
 
-    step = (dial.high - dial.low) / 200
+    step = (dial.high - dial.low) / _SLIDER_STEPS
     with solara.Row(style={"align-items": "center"}):
         with solara.Column(style={"flex": "0 0 120px"}):
             solara.InputText(

@@ -1,4 +1,4 @@
-"""Serve the page on loopback, with nothing fetched from the internet and nothing sent to it."""
+"""This module serves the explorer on the loopback address, with no traffic to or from the internet."""
 
 import os
 import socket
@@ -14,9 +14,10 @@ from patchpop.errors import InputError
 from patchpop.files.model_file import ModelLike, bundled_models, load
 from patchpop.lazy import extra
 
-# By the name in the page's list. The first is shown at the start.
+# The page offers these models, by their names in its list. The first is shown at the start.
 OFFERED: dict[str, ModelLike] = {}
 _HOST, _USUAL_PORT = "127.0.0.1", 8765
+_HIGHEST_PORT = 65535
 
 
 def explore(
@@ -48,10 +49,11 @@ def explore(
 
 
 def _application() -> Any:
+    """Configure Solara to work offline, and return the ASGI application that serves the page."""
     os.environ |= {
         "SOLARA_APP": "experiments.explorer.page",
         "SOLARA_MODE": "production",
-        "SOLARA_CHECK_HOOKS": "off",  # it warns of Mesa's own code
+        "SOLARA_CHECK_HOOKS": "off",  # The check would warn of Mesa's own code.
         "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "False",
         "SOLARA_THEME_LOADER": "plain",
         "SOLARA_THEME_TITLE": "patchpop",
@@ -72,7 +74,10 @@ def _application() -> Any:
     from starlette.middleware.trustedhost import TrustedHostMiddleware
 
     async def for_this_page_only(scope: Any, receive: Any, send: Any) -> None:
-        """Another site that is open in the same browser could otherwise read the user's model."""
+        """Pass a request on, unless it opens a websocket from another origin.
+
+        Another site that is open in the same browser could otherwise read the user's model.
+        """
         headers = dict(scope.get("headers", ()))
         own = b"http://" + headers.get(b"host", b"")
         if scope["type"] == "websocket" and headers.get(b"origin", own) != own:
@@ -84,7 +89,10 @@ def _application() -> Any:
 
 
 def _listening(port: int | None) -> socket.socket:
-    for each in (_USUAL_PORT, 0) if port is None else (checks.whole("port", port, 0, 65535),):
+    """Return a socket that listens on `port`. For None, try the usual port and then any free one."""
+    for each in (
+        (_USUAL_PORT, 0) if port is None else (checks.whole("port", port, 0, _HIGHEST_PORT),)
+    ):
         try:
             return socket.create_server((_HOST, each))
         except OSError as error:

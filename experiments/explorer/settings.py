@@ -1,4 +1,4 @@
-"""What the page lets the user change, and all that follows from one choice of it."""
+"""This module lists the values that the explorer lets a user change, and solves the ODEs for a choice."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -12,11 +12,24 @@ from patchpop.arrays import Array
 from patchpop.errors import PatchpopError, quietly
 from patchpop.model.core import Model
 
-_MOST_PATCHES_WITH_SLIDERS, _CURVE_POINTS = 4, 401
+# A parameter that is given by patch gets a slider for each, if there are at most this many.
+_MOST_PATCHES_WITH_SLIDERS = 4
+# Each ODE is drawn through this many times.
+_CURVE_POINTS = 401
+# A logarithmic slider raises smaller values to this, so that their logarithm exists.
+_LEAST_POSITIVE = 1e-300
+# A logarithmic slider reaches this many powers of ten above its starting value.
+_DECADES = 2
+# A parameter's slider reaches this multiple of the parameter's largest magnitude.
+_REACH = 4
 
 
 class Dial(NamedTuple):
-    """One slider. Its positions are the values, or their logarithms."""
+    """A dial describes the slider for the setting `name`, which starts at `value`.
+
+    Its positions run from `low` to `high`. They are the values, or their base-10 logarithms if
+    `is_log`.
+    """
 
     name: str
     value: float
@@ -25,21 +38,25 @@ class Dial(NamedTuple):
     is_log: bool = False
 
     def position(self, value: Any) -> float:
-        """The nearest that the slider has. A typed value may be beyond its ends, or an expression."""
+        """Return the slider's nearest position to `value`, which may be typed beyond its ends.
+
+        Anything but a finite number, such as an expression, gives the position of the starting value.
+        """
         value = value if checks.is_number(value) and math.isfinite(value) else self.value
-        place = math.log10(max(value, 1e-300)) if self.is_log else value
+        place = math.log10(max(value, _LEAST_POSITIVE)) if self.is_log else value
         return min(max(place, self.low), self.high)
 
     def value_at(self, position: float) -> float:
+        """Return the value at a `position` of the slider, rounded to a few significant figures."""
         return float(f"{10**position:.2g}" if self.is_log else f"{position:.4g}")
 
 
 def dials_of(model: Model) -> list[Dial]:
-    """For both scales, and each parameter that is written as numbers."""
+    """Return dials for the epsilon and the size of `model`, and for each parameter written as numbers."""
     epsilon, size = math.log10(model.epsilon), math.log10(model.size)
     dials = [
-        Dial("epsilon", model.epsilon, epsilon - 2, epsilon + 2, True),
-        Dial("size", model.size, min(0, size - 1), size + 2, True),
+        Dial("epsilon", model.epsilon, epsilon - _DECADES, epsilon + _DECADES, True),
+        Dial("size", model.size, min(0, size - 1), size + _DECADES, True),
     ]
     for name, written in model.parameters.items():
         if isinstance(written, tuple):
@@ -48,19 +65,21 @@ def dials_of(model: Model) -> list[Dial]:
         if isinstance(written, Mapping) and len(written) <= _MOST_PATCHES_WITH_SLIDERS:
             numbers = {f"{name}[{patch}]": value for patch, value in written.items()}
         numbers = {k: v for k, v in numbers.items() if checks.is_number(v) and math.isfinite(v)}
-        reach = 4 * max(map(abs, numbers.values()), default=0) or 1
+        reach = _REACH * max(map(abs, numbers.values()), default=0) or 1
         dials += [Dial(k, v, -reach * (v < 0), reach) for k, v in numbers.items()]
     return dials
 
 
 class Curve(NamedTuple):
+    """A curve is the solution of one ODE."""
+
     times: Array
     density: Array  # [time, species, patch]
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """An ODE that cannot be solved is None, and `notes` says why."""
+    """A setup is a model with its two ODEs solved. An ODE that failed is None, and `notes` says why."""
 
     model: Model
     full: Curve | None
@@ -71,10 +90,15 @@ class Setup:
 def setup_of(
     base: Model, changes: Mapping[str, Any], is_wanted: Callable[[], bool] = lambda: True
 ) -> Setup | None:
-    """Raises for a bad value. None if a later choice has overtaken this one."""
+    """Apply `changes` to the model `base`, compile it, and return it with both ODEs solved.
+
+    Return None if `is_wanted()` turns false, because a later choice has overtaken this one. A bad value
+    raises an error.
+    """
     with quietly() as notes:
         model = base.replace(changes)
-        ibm.CompiledModel(model).step_for(0)  # it compiles, and meets any rate that starts badly
+        # An empty step compiles the model, and finds any rate that is bad at the start.
+        ibm.CompiledModel(model).step_for(0)
         if model.has_random_environment:
             notes.append(
                 "The ODEs take each random parameter at its mean, and leave out random times."

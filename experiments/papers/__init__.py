@@ -1,1 +1,4 @@
-"""The four source papers, redrawn. Each is one file that uses only the public API and a `Sheet`."""
+"""This package redraws the four source papers.
+
+Each paper has one module, which uses only the public API and a `Sheet`.
+"""

@@ -1,4 +1,7 @@
-"""Prey that flee as predators grow common give the totals two stable states."""
+"""This module redraws Auger, Charles, Viala and Poggiale (2000).
+
+Prey that flee to a refuge as predators grow common give the totals two stable states.
+"""
 
 from functools import partial
 from typing import Any
@@ -10,8 +13,9 @@ import patchpop
 from experiments.papers.sheet import Draw, Sheet
 
 HEADING = "Auger, Charles, Viala and Poggiale 2000: a refuge makes two stable states"
+# These are the totals (N, P) at the three equilibria of figure 3b.
 LOW, SADDLE, HIGH = (1.089027, 0.421964), (2.540867, 1.755487), (13.546079, 5.009207)
-# The capacities; the equilibria with both species; and what the figure shows.
+# Each figure has its capacities, its equilibria with both species, and a sentence on what it shows.
 FIGURES: dict[str, tuple[list[float], list[Any], str]] = {
     "2a": ([0.8, 2], [], "The predator cannot persist."),
     "2b": (
@@ -22,22 +26,27 @@ FIGURES: dict[str, tuple[list[float], list[Any], str]] = {
     "3a": ([3, 2], [(1.086607, 0.416190)], "Both coexist at low densities."),
     "3b": ([3, 20], [LOW, SADDLE, HIGH], "They coexist at low or at high densities."),
 }
+# Each case has a rate of flight, the capacities, and the equilibria with both species.
 FLIGHTS: list[tuple[str, list[float], list[Any]]] = [
     ("0.5", [3, 20], [(1.5, 0.820833)]),
     ("0.5", [0.8, 0.5], []),
     ("4 * P", [0.8, 20], [(1.168561, 0.042140), (15.831439, 3.707860)]),
 ]
-# What is done to the prey in each patch, from which state, and whether the other state follows.
+# Each case has a description, the new density of prey in each patch, the starting state, and
+# whether the totals then move to the other state.
 DEEDS = [
     ("Removing 97% of the prey", "0.03 * N", HIGH, True),
     ("Removing 90% of the prey", "0.1 * N", HIGH, False),
     ("Adding 5 to the prey", "N + 2.5", LOW, True),
     ("Adding 2 to the prey", "N + 1", LOW, False),
 ]
-_RUNS = 50
+_RUNS = 50  # Each of those cases is simulated this many times.
+# These relative tolerances allow for the rounding of the expected values.
+_FOLD_TOLERANCE, _EQUILIBRIUM_TOLERANCE = 5e-4, 2e-5
 
 
 def redraw(sheet: Sheet) -> None:
+    """Add the paper's figures, and the checks of its claims, to `sheet`."""
     model = patchpop.load("prey-refuge")
     for name, (capacities, expected, shows) in FIGURES.items():
         case = model.replace(K=capacities)
@@ -56,19 +65,21 @@ def redraw(sheet: Sheet) -> None:
             cases=[f"K = {capacities[0]:g} and {capacities[1]:g}"],
         )
     starts = [(1.5, 0.5), (4, 0.2), (2, 3), (8, 0.2), (5, 6), (16, 1)]
+    portrait = _portrait(sheet, model, starts, (19, 7.5))
+    diagram = patchpop.bifurcate(model, {"K[refuge]": (2, 20)}, aggregated=True)
     sheet.figure(
         "Figure 4",
         "(a) The separatrix of figure 3b divides the starts. (b) The high state appears at a "
         "fold in the refuge's capacity.",
-        _portrait(sheet, model, starts, (19, 7.5)),
-        partial(
-            experiments.plot_bifurcation,
-            diagram := patchpop.bifurcate(model, {"K[refuge]": (2, 20)}, aggregated=True),
-        ),
+        portrait,
+        partial(experiments.plot_bifurcation, diagram),
         cases=["K = 3 and 20", "K = 3, and the refuge's varied"],
     )
     sheet.check(
-        "The fold in the refuge's capacity", 10.18, [point.value for point in diagram.points], 5e-4
+        "The fold in the refuge's capacity",
+        10.18,
+        [point.value for point in diagram.points],
+        _FOLD_TOLERANCE,
     )
     portraits = []
     for rate, capacities, expected in FLIGHTS:
@@ -77,9 +88,8 @@ def redraw(sheet: Sheet) -> None:
         del content["parameters"]["alpha"]
         case = patchpop.Model.from_dict(content)
         _check(sheet, f"Flight rate {rate}, K = {capacities}", case, expected)
-        portraits.append(
-            _portrait(sheet, case, [(1.5, 0.5)] + [(0.6, 0.03)] * (len(expected) > 1), None)
-        )
+        starts = [(1.5, 0.5), (0.6, 0.03)] if len(expected) > 1 else [(1.5, 0.5)]
+        portraits.append(_portrait(sheet, case, starts, None))
     sheet.figure(
         "Flight rates",
         "A constant flight rate gives one stable state, (a) with the predator or (b) "
@@ -91,6 +101,7 @@ def redraw(sheet: Sheet) -> None:
 
 
 def _flips(sheet: Sheet, model: patchpop.Model) -> None:
+    """Check and draw whether removing or adding prey moves the totals to the other stable state."""
     draws, captions = [], []
     for letter, (deed, change, start, flips) in zip("abcd", DEEDS, strict=True):
         content = model.replace(
@@ -117,16 +128,21 @@ def _flips(sheet: Sheet, model: patchpop.Model) -> None:
 
 
 def _check(sheet: Sheet, name: str, model: patchpop.Model, expected: list[Any]) -> None:
+    """Check that the aggregated model's equilibria with both species are the `expected` (N, P)."""
     found = [list(each.totals.values()) for each in patchpop.equilibria(model, aggregated=True)]
     sheet.check(
         f"{name}: (N, P) of each equilibrium with both",
         expected,
         sorted(t for t in found if all(t)),
-        2e-5,
+        _EQUILIBRIUM_TOLERANCE,
     )
 
 
 def _portrait(sheet: Sheet, model: patchpop.Model, starts: list[Any], limits: Any) -> Draw:
+    """Return a function that draws the aggregated phase portrait, with a run from each of `starts`.
+
+    Each start is a pair of totals (N, P). `limits` are the axes' upper ends, or None.
+    """
     cases = [model.replace({"N.initial": n / 2, "P.initial": p}, size=1000) for n, p in starts]
     runs = xr.concat([sheet.run(case, 1, 2001) for case in cases], "replicate")
     return partial(

@@ -1,4 +1,4 @@
-"""Redraw the papers into one page."""
+"""This module redraws the source papers, and gathers their figures and claims into one HTML page."""
 
 import importlib
 import os
@@ -23,15 +23,19 @@ PAPERS = {
 
 @dataclass(frozen=True, repr=False)
 class Gallery:
+    """A gallery holds the path of the page, the seed, and a sheet of figures and claims for each paper."""
+
     page: Path
     seed: int
     sheets: list[Sheet]
 
     @property
     def holds(self) -> bool:
+        """Say whether every claim of every paper holds."""
         return all(claim.holds for sheet in self.sheets for claim in sheet.claims)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the page's path, the seed and every claim, as plain data for JSON."""
         claims = [
             {"paper": sheet.year, **claim._asdict()}
             for sheet in self.sheets
@@ -40,6 +44,7 @@ class Gallery:
         return {"page": str(self.page), "seed": self.seed, "holds": self.holds, "claims": claims}
 
     def __repr__(self) -> str:
+        """Return a line for each paper, a line for each claim that fails, and the seed."""
         lines = []
         for sheet in self.sheets:
             failed = [claim for claim in sheet.claims if not claim.holds]
@@ -80,7 +85,9 @@ def reproduce(
     if not years:
         raise unknown("paper", paper, PAPERS)
     page = Path(out).expanduser()
-    page, seed = page if page.suffix.lower() == ".html" else page / "index.html", chosen_seed(seed)
+    if page.suffix.lower() != ".html":
+        page = page / "index.html"
+    seed = chosen_seed(seed)
     try:
         page.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

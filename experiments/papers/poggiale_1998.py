@@ -1,4 +1,7 @@
-"""Mass action on a hunting patch, and moves that respond to densities, make functional responses."""
+"""This module redraws Poggiale (1998).
+
+Functional responses emerge from mass action on a hunting patch, and moves that respond to densities.
+"""
 
 from functools import partial
 
@@ -7,7 +10,7 @@ import patchpop
 from experiments.papers.sheet import Sheet
 
 HEADING = "Poggiale 1998: functional responses that emerge from movement"
-# The response's name, the equilibrium, and the aggregated totals at t = 10.
+# Each bundled model has its response's name, its equilibrium, and the aggregated totals at t = 10.
 MECHANISMS = {
     "holling-resting-predator": ("Holling II", (0.7500, 1.0312), (0.6357, 0.9381)),
     "holling-crowded-prey": ("Holling II", (0.8571, 0.9143), (0.8279, 0.8288)),
@@ -15,9 +18,12 @@ MECHANISMS = {
     "beddington-wary-prey": ("Beddington-DeAngelis", (1.0400, 0.8533), (1.0885, 0.7713)),
     "emergent-response": ("none of the classic forms", (1.3458, 0.9308), (1.0816, 0.9087)),
 }
+# Those values have four decimals, and this relative tolerance allows for their rounding.
+_TOLERANCE = 1e-4
 
 
 def redraw(sheet: Sheet) -> None:
+    """Add the paper's figures, and the checks of its claims, to `sheet`."""
     for name, (form, equilibrium, at_ten) in MECHANISMS.items():
         model = patchpop.load(name)
         reduced = patchpop.aggregate(model)
@@ -26,12 +32,12 @@ def redraw(sheet: Sheet) -> None:
         stable = [
             list(each.totals.values()) for each in patchpop.equilibria(reduced) if each.stable
         ]
-        sheet.check(f"{name}: the stable (N, P)", equilibrium, stable, 1e-4)
+        sheet.check(f"{name}: the stable (N, P)", equilibrium, stable, _TOLERANCE)
         sheet.check(
             f"{name}: (N, P) at t = 10",
             at_ten,
             patchpop.solve(reduced, times=[10]).density.sum("patch"),
-            1e-4,
+            _TOLERANCE,
         )
         course = sheet.course(model, 30)
         sheet.figure(

@@ -1,4 +1,7 @@
-"""Moves between a rich and a poor patch raise the total capacity."""
+"""This module redraws Poggiale, Auger, Nérini, Manté and Gilbert (2005).
+
+Moves between a rich and a poor patch raise the total capacity.
+"""
 
 from functools import partial
 
@@ -11,14 +14,25 @@ import patchpop
 from experiments.papers.sheet import Draw, Sheet
 
 HEADING = "Poggiale, Auger, Nérini, Manté and Gilbert 2005: heterogeneity raises capacity"
+# Each pair is an epsilon, and the full ODE's expected total at t = 1.
+_TOTALS_AT_ONE = ((0.1, 116.593088), (0.01, 112.203361), (0.001, 111.633901))
+# The expected mean growth rates have four figures, and this relative tolerance allows for that.
+_TRAIT_TOLERANCE = 1e-4
+# With no moves, the total settles at the sum of the two capacities.
+_SUMMED_CAPACITY = 100
+# Panels that are compared share this upper limit of density.
+_TOP_OF_SCALE = 205
+# The figure of the window has this many runs at each ratio.
+_WINDOW_RUNS = 20
 
 
 def redraw(sheet: Sheet) -> None:
+    """Add the paper's figures, and the checks of its claims, to `sheet`."""
     model = patchpop.load("two-patch-logistic")
     sheet.check(
         "Aggregated r and K", (3.25, 136.842105), patchpop.aggregate(model).logistic["N"][:2]
     )
-    for epsilon, expected in ((0.1, 116.593088), (0.01, 112.203361), (0.001, 111.633901)):
+    for epsilon, expected in _TOTALS_AT_ONE:
         total = patchpop.solve(model.replace(epsilon=epsilon), times=[1]).density.sum()
         sheet.check(f"Full ODE at t = 1, ε = {epsilon}", expected, total)
     counts = sheet.run(model, 1000, points=6).counts.sel(time=1).sum("patch")
@@ -31,7 +45,9 @@ def redraw(sheet: Sheet) -> None:
     )
     apart = model.replace(leave=0, back=0, until=10)
     sheet.check(
-        "Capacity with no moves", 100, patchpop.solve(apart.replace(until=50)).density[-1].sum()
+        "Capacity with no moves",
+        _SUMMED_CAPACITY,
+        patchpop.solve(apart.replace(until=50)).density[-1].sum(),
     )
     sheet.figure(
         "Figure 2",
@@ -81,38 +97,46 @@ def redraw(sheet: Sheet) -> None:
     )
     end = patchpop.solve(own.replace(until=1e4), points=2).isel(time=-1)
     sheet.check("Own rates: equilibrium total", 135.3757, end.density.sum())
-    sheet.check("Own rates: mean r on each patch", (6.975, 0.7197), end.trait_mean, 1e-4)
+    sheet.check(
+        "Own rates: mean r on each patch", (6.975, 0.7197), end.trait_mean, _TRAIT_TOLERANCE
+    )
     _window(sheet, model)
 
 
 def _on_one_scale(draw: Draw, ax: Axes) -> Axes:
-    draw(ax=ax).set_ylim(0, 205)
+    """Call `draw` on `ax`, and give it the vertical range that the compared panels share."""
+    draw(ax=ax).set_ylim(0, _TOP_OF_SCALE)
     return ax
 
 
 def _window(sheet: Sheet, model: patchpop.Model) -> None:
+    """Check and draw the range of ratios of the two move rates over which the total capacity rises."""
+
     def capacity(ratio: float) -> float:
         return float(patchpop.aggregate(model.replace(leave=ratio)).logistic["N"].K)
 
     ends = [
-        brentq(lambda ratio: capacity(ratio) - 100, *bracket) for bracket in ((0.3, 3), (3, 30))
+        brentq(lambda ratio: capacity(ratio) - _SUMMED_CAPACITY, *bracket)
+        for bracket in ((0.3, 3), (3, 30))
     ]
     sheet.check("Move ratios between which capacity rises", (1, 10), ends)
 
     def draw(ax: Axes) -> Axes:
+        """Plot the total at equilibrium against the ratio, for the aggregated ODE and for runs."""
         ratios, some = np.geomspace(0.1, 100, 61), np.geomspace(0.1, 100, 13)
         ax.axvspan(*ends, color="0.92")
-        ax.axhline(100, color="0.5", linestyle="--", linewidth=1, label="No moves")
+        ax.axhline(_SUMMED_CAPACITY, color="0.5", linestyle="--", linewidth=1, label="No moves")
         ax.plot(
             ratios, [capacity(ratio) for ratio in ratios], color="black", label="Aggregated ODE"
         )
         runs = [
-            sheet.run(model.replace(leave=ratio, epsilon=0.01, until=15), 20, 31) for ratio in some
+            sheet.run(model.replace(leave=ratio, epsilon=0.01, until=15), _WINDOW_RUNS, 31)
+            for ratio in some
         ]
         means = np.array(
             [run.density.sum("patch").sel(time=slice(8, None)).mean("time") for run in runs]
         )[..., 0]
-        errors = 2 * means.std(axis=1, ddof=1) / np.sqrt(20)
+        errors = 2 * means.std(axis=1, ddof=1) / np.sqrt(_WINDOW_RUNS)
         ax.errorbar(
             some,
             means.mean(axis=1),

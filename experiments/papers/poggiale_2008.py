@@ -1,4 +1,7 @@
-"""Heterogeneity alone can bring on the paradox of enrichment."""
+"""This module redraws Poggiale, Gauduchon and Auger (2008).
+
+Heterogeneity alone can bring on the paradox of enrichment.
+"""
 
 from functools import partial
 from typing import Any
@@ -9,10 +12,12 @@ from experiments.papers.sheet import Draw, Sheet
 
 HEADING = "Poggiale, Gauduchon and Auger 2008: enrichment by heterogeneity"
 EPSILONS = (0.01, 0.05, 0.8, 1, 10)
+# For each growth rate at the surface, these are the values of K at the Hopf point for each epsilon.
 HOPF_IN_K = {
     1: (3.035921, 3.031338, 2.953338, 2.935805, 8.994452),
     6: (1.963881, 1.960900, 3.722502, 8.279494, 11.744776),
 }
+# For each growth rate at the surface and K, coexistence is stable between these values of epsilon.
 WINDOWS = {
     (1, 5): (8.122262, 23.859901),
     (2, 5): (3.081442, 22.075697),
@@ -23,6 +28,7 @@ WINDOWS = {
 
 
 def redraw(sheet: Sheet) -> None:
+    """Add the paper's figures, and the checks of its claims, to `sheet`."""
     model = patchpop.load("plankton")
     slow = model.replace(epsilon=100, until=200)
     runs, solved = sheet.run(slow, 30), patchpop.solve(slow, points=301)
@@ -107,6 +113,7 @@ def redraw(sheet: Sheet) -> None:
 
 
 def _hopf(model: Any, name: str, low: float, high: float) -> list[float]:
+    """Return the values of the parameter `name` at the Hopf points between `low` and `high`."""
     return [
         point.value
         for point in patchpop.bifurcate(model, {name: (low, high)}).points
@@ -115,4 +122,5 @@ def _hopf(model: Any, name: str, low: float, high: float) -> list[float]:
 
 
 def _map(model: patchpop.Model, vary: dict[str, Any]) -> Draw:
+    """Return a function that draws the model's stability over the two parameters in `vary`."""
     return partial(experiments.plot_stability_map, patchpop.bifurcate(model, vary))

@@ -1,4 +1,4 @@
-"""Collects one paper's figures and claims, and saves each figure as PNG, PDF and CSV."""
+"""This module collects one paper's figures and claims, and saves each figure as PNG, PDF and CSV."""
 
 import base64
 from collections.abc import Callable, Iterator, Sequence
@@ -23,9 +23,19 @@ from experiments.reports.pictures import save_figure
 from patchpop.files.atomic import write_text
 
 Draw = Callable[..., Axes]
+# By default, a computed number must match the expected one to this relative tolerance.
+_TOLERANCE = 1e-5
+# A mean may miss by this many standard errors, which chance alone very seldom exceeds.
+_STANDARD_ERRORS = 4.5
+# Runs and ODEs are drawn through this many times by default.
+_POINTS = 301
+# One panel is this wide on the page, in the CSS unit rem.
+_PANEL_WIDTH = 28
 
 
 class Claim(NamedTuple):
+    """A claim is a statement, with its expected and computed values as text, and whether they agree."""
+
     claim: str
     expected: str
     computed: str
@@ -34,6 +44,8 @@ class Claim(NamedTuple):
 
 @dataclass
 class Sheet:
+    """A sheet collects the figures and claims of the paper of one `year`, and saves figures in `folder`."""
+
     folder: Path
     year: str
     seed: int
@@ -41,7 +53,8 @@ class Sheet:
     figures: list[dict[str, str]] = field(default_factory=list)
     claims: list[Claim] = field(default_factory=list)
 
-    def run(self, model: patchpop.Model, replicates: int, points: int = 301) -> xr.Dataset:
+    def run(self, model: patchpop.Model, replicates: int, points: int = _POINTS) -> xr.Dataset:
+        """Return `replicates` runs of `model` at `points` output times, with the sheet's seed."""
         return patchpop.simulate(
             model,
             replicates=replicates,
@@ -52,17 +65,20 @@ class Sheet:
         )
 
     def course(self, model: patchpop.Model, replicates: int) -> Draw:
-        """Individuals over both ODEs."""
+        """Simulate `model`, and return a function that draws its runs' totals over both ODEs."""
         odes = {"Full ODE": False, "Aggregated ODE": True}
         beside = {
-            label: patchpop.solve(model, aggregated=a, points=301, seed=self.seed)
+            label: patchpop.solve(model, aggregated=a, points=_POINTS, seed=self.seed)
             for label, a in odes.items()
         }
         runs = self.run(model, replicates)
         return lambda ax, species=None: plot_totals(runs, beside=beside, species=species, ax=ax)
 
-    def check(self, claim: str, expected: Any, computed: Any, within: float = 1e-5) -> None:
-        """Words must be equal, and numbers within this share of the expected ones."""
+    def check(self, claim: str, expected: Any, computed: Any, within: float = _TOLERANCE) -> None:
+        """Record the `claim`, and whether `computed` matches `expected`.
+
+        Text must be equal, and numbers must agree to the relative tolerance `within`.
+        """
         if isinstance(expected, str):
             self.claims.append(Claim(claim, expected, str(computed), expected == computed))
             return
@@ -72,7 +88,10 @@ class Sheet:
         self.claims.append(Claim(claim, texts[0], texts[1], holds))
 
     def check_mean(self, claim: str, expected: float, samples: Any) -> None:
-        """It holds within 4.5 standard errors."""
+        """Record the `claim`, which holds if the mean of `samples` is close to `expected`.
+
+        The two must differ by less than `_STANDARD_ERRORS` standard errors of that mean.
+        """
         mean = float(np.mean(samples))
         error = float(np.std(samples, ddof=1) / np.sqrt(np.size(samples)))
         self.claims.append(
@@ -80,12 +99,15 @@ class Sheet:
                 claim,
                 f"{expected:.7g}",
                 f"{mean:.5g} ± {error:.2g}",
-                abs(mean - expected) < 4.5 * error,
+                abs(mean - expected) < _STANDARD_ERRORS * error,
             )
         )
 
     def figure(self, name: str, caption: str, *draws: Draw, cases: Sequence[str]) -> None:
-        """`cases` say what each panel shows, under its axis."""
+        """Draw and save the figure `name`, and record it with its `caption` for the page.
+
+        Each of `draws` draws one panel, and `cases` say what each panel shows, under its axis.
+        """
         figure = figure_of(
             [Panel(partial(_named, *pair), "") for pair in zip(draws, cases, strict=True)]
         )
@@ -94,7 +116,9 @@ class Sheet:
             save_figure(figure, self.folder / f"{stem}.{ending}")
         panels = [ax for ax in figure.axes if ax.get_label() != "<colorbar>"]
         parts = [
-            part.assign(panel=chr(97 + i)) for i, ax in enumerate(panels) for part in _drawn(ax)
+            part.assign(panel=chr(ord("a") + i))
+            for i, ax in enumerate(panels)
+            for part in _drawn(ax)
         ]
         table = pd.concat(parts).reindex(columns=["panel", "series", "x", "y", "value"])
         write_text(
@@ -102,13 +126,14 @@ class Sheet:
             table.to_csv(index=False, lineterminator="\n", float_format="%.7g"),
         )
         picture = base64.b64encode((self.folder / f"{stem}.png").read_bytes()).decode()
-        width = f"{figure.get_figwidth() / style.PANEL[0] * 28:g}rem"
+        width = f"{figure.get_figwidth() / style.PANEL[0] * _PANEL_WIDTH:g}rem"
         self.figures.append(
             {"name": name, "caption": caption, "stem": stem, "picture": picture, "width": width}
         )
 
 
 def _named(draw: Draw, case: str, ax: Axes) -> Axes:
+    """Call `draw` on `ax`, and write `case` in bold under the label of its horizontal axis."""
     draw(ax=ax)
     looks: dict[str, Any] = {"ha": "center", "va": "top", "weight": "bold", "size": "medium"}
     ax.annotate(style.plain(case), (0.5, 0), (0, -5), ax.xaxis.label, "offset points", **looks)
@@ -116,7 +141,7 @@ def _named(draw: Draw, case: str, ax: Axes) -> Axes:
 
 
 def _drawn(ax: Axes) -> Iterator[pd.DataFrame]:
-    """The numbers behind each line, band and map. A band is given as its outline."""
+    """Yield a table of the numbers behind each line, band and map on `ax`. A band gives its outline."""
     for number, artist in enumerate([*ax.lines, *ax.collections], 1):
         label, values = str(artist.get_label()), {}
         points: Any

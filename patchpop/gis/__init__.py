@@ -1,1 +1,4 @@
-"""GIS files, through the extra `gis`. `files` reads and writes them; the rest measures what they hold."""
+"""This package turns GIS files into patches. It needs the extra `gis`.
+
+The module `files` reads and writes the files, and the other modules measure what they hold.
+"""

@@ -1,4 +1,10 @@
-"""A raster's habitat as patches: each connected set of cells, or each cell."""
+"""This module makes patches from the habitat cells of a raster.
+
+A patch is either a connected set of cells, found by connected-component labelling, or a single cell.
+Throughout, `labels` is an array `[row, column]` that holds each cell's patch number, counted from 1, or
+0 where there is no habitat. A raster `wraps` if it goes right round the Earth, so that its left and
+right sides meet at a seam.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,18 +26,40 @@ from patchpop.gis.shapes import Sites, outlines_of, placed, with_short_edges
 from patchpop.landscapes.geometry import Pairs
 from patchpop.landscapes.landscape import MOST_PATCHES, Landscape
 
-_MOST_OUTLINED, _MOST_SIDES = 50_000, 600_000  # patches, and cells' sides along their outlines
-_ROWS_AT_ONCE, _BANDS = 256, 64
-_SEAM = 0.01  # a raster wraps round if its two sides are within this share of a cell
-_HALVINGS = 30  # which find the rim of a world map to a few centimetres
-_STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))  # down and to the right; the last two are diagonal
+# A raster with more patches than this keeps no outlines for drawing.
+_MOST_OUTLINED = 50_000
+# Outlines that run along more sides of cells than this are traced on a coarser grid.
+_MOST_SIDES = 600_000
+# Cells are summed in blocks of this many rows, to limit the memory in use.
+_ROWS_AT_ONCE = 256
+# Each row is cut into this many bands, and the cells of a band are taken to have one size.
+_BANDS = 64
+# A raster wraps round if its two sides are within this share of a cell.
+_SEAM = 0.01
+# This many bisections find the rim of a world map to a few centimetres.
+_HALVINGS = 30
+# These are the steps (down, right) to a cell's neighbours. The last two are diagonal.
+_STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
+# A message chooses among at most this many of the raster's values.
+_MOST_VALUES_LISTED = 99
+# A cell on the ellipsoid is measured by steps of 1 / _STEPS_IN_A_CELL of its sides.
+_STEPS_IN_A_CELL = 100
+# A traced edge may span at most 1 / _EDGES_ACROSS of the raster's width, or one cell.
+_EDGES_ACROSS = 8
+# The coordinate system is tested on a lattice with this many points along each side of the raster.
+_LATTICE_POINTS = 9
 
 
 def cover_sites(raster: Raster, given: Landscape) -> tuple[Sites, Array]:
-    """The patches, row by row from the raster's first, and each one's mean value."""
-    is_habitat = _habitat(raster, given)
-    lattice = 0.5 + np.mgrid[0:1:9j, 0:1:9j].reshape(2, -1).T * np.subtract(is_habitat.shape, 1)
-    sample = _at(raster.transform, lattice[:, 1], lattice[:, 0])
+    """Return the measured patches of `raster`, and the mean of the raster's values in each.
+
+    `given` is the landscape as the user wrote it, which says what is habitat and how cells make
+    patches. The patches are numbered row by row, from the raster's first row.
+    """
+    is_habitat = _habitat_mask(raster, given)
+    side = slice(0, 1, _LATTICE_POINTS * 1j)  # NumPy reads an imaginary step as a count.
+    lattice = 0.5 + np.mgrid[side, side].reshape(2, -1).T * np.subtract(is_habitat.shape, 1)
+    sample = _coordinates_at(raster.transform, lattice[:, 1], lattice[:, 0])
     ground = ground_for(raster.crs, given.crs, sample, is_frame=True)
     if not np.isfinite(ground.placed(sample)).all():
         is_habitat = _on_earth(raster, ground, is_habitat)
@@ -47,13 +75,14 @@ def cover_sites(raster: Raster, given: Landscape) -> tuple[Sites, Array]:
             "cells larger."
         )
     sums = np.zeros((7, count + 1))
-    for owners, amounts in _by_cell(raster, labels, ground, wraps):
+    for owners, amounts in _cell_contributions(raster, labels, ground, wraps):
         sums += [np.bincount(owners, each, count + 1) for each in amounts]
     area, perimeter, columns, rows, values, cells, sides = sums[:, 1:]
     centres = ground.placed(
-        _at(raster.transform, columns / area % raster.values.shape[1], rows / area)
+        _coordinates_at(raster.transform, columns / area % raster.values.shape[1], rows / area)
     )
-    step, outlines = int(np.ceil(sides.sum() / _MOST_SIDES)), None
+    step = int(np.ceil(sides.sum() / _MOST_SIDES))
+    outlines = None
     if count <= _MOST_OUTLINED:
         outlines = outlines_of(placed(_polygons(raster, ground, labels, step), ground), ground)
 
@@ -68,9 +97,12 @@ def cover_sites(raster: Raster, given: Landscape) -> tuple[Sites, Array]:
     return Sites(ground, centres, measures, outlines, shapes, adjacent), values / cells
 
 
-def _habitat(raster: Raster, given: Landscape) -> Array:
+def _habitat_mask(raster: Raster, given: Landscape) -> Array:
+    """Return a mask `[row, column]` of the habitat cells, and raise an error if there are none."""
+
     def classes() -> str:
-        return listed(f"{value:g}" for value in np.unique(raster.values[raster.has_data])[:99])
+        values = np.unique(raster.values[raster.has_data])
+        return listed(f"{value:g}" for value in values[:_MOST_VALUES_LISTED])
 
     if given.habitat is None and not given.cells:
         raise InputError(
@@ -90,8 +122,10 @@ def _habitat(raster: Raster, given: Landscape) -> Array:
             raise InputError(f"habitat lists the raster's values, as in [1, 2], not {wanted!r}.")
         is_habitat = np.zeros_like(is_habitat)
         for value in wanted:
-            is_habitat |= (own := (raster.values == value) & raster.has_data)
-            absent += [] if own.any() else [f"{value:g}"]
+            has_value = (raster.values == value) & raster.has_data
+            is_habitat |= has_value
+            if not has_value.any():
+                absent.append(f"{value:g}")
     if not is_habitat.any():
         raise InputError(f"no cell is habitat. Choose from its values: {classes() or 'none'}.")
     if absent:
@@ -100,7 +134,7 @@ def _habitat(raster: Raster, given: Landscape) -> Array:
 
 
 def _on_earth(raster: Raster, ground: Ground, is_habitat: Array) -> Array:
-    """Leave out the cells in the corners of a world map, which are nowhere."""
+    """Return the mask `is_habitat` without cells that lie off the Earth, as a world map's corners may."""
     rows, columns = np.nonzero(is_habitat)
     is_off = ~np.isfinite(_cell_sizes(raster.transform, ground, columns + 0.5, rows + 0.5)[2])
     if is_off.all():
@@ -120,7 +154,7 @@ def _wraps_round(raster: Raster, ground: Ground) -> bool:
     rows = height * np.array([0.25, 0.5, 0.75])
     # The sides themselves may be just off the map, so this looks at the cells' centres.
     first, last, second = (
-        ground.placed(_at(raster.transform, np.full(3, column), rows)).T
+        ground.placed(_coordinates_at(raster.transform, np.full(3, column), rows)).T
         for column in (0.5, width - 0.5, 1.5)
     )
     across, beside = (ellipsoid().inv(*first, *other)[2] for other in (last, second))
@@ -128,7 +162,7 @@ def _wraps_round(raster: Raster, ground: Ground) -> bool:
 
 
 def _connected(is_habitat: Array, diagonal: bool, wraps: bool) -> tuple[Array, int]:
-    """Number each connected set of cells from 1. Return those numbers by cell, and the last."""
+    """Number each connected set of cells from 1. Return the labels and the number of sets."""
     reach = ndimage.generate_binary_structure(2, 2 if diagonal else 1)
     labels, count = ndimage.label(is_habitat, reach)
     if not wraps:
@@ -140,15 +174,15 @@ def _connected(is_habitat: Array, diagonal: bool, wraps: bool) -> tuple[Array, i
 
 
 def _padded(labels: Array, wraps: bool) -> Array:
-    """Add a border of cells, which are those of the far side if the raster wraps round."""
+    """Return `labels` with a border one cell wide, which is 0 unless the raster wraps round there."""
     sides = np.pad(labels, ((0, 0), (1, 1)), "wrap" if wraps else "constant")
     return np.pad(sides, ((1, 1), (0, 0)))
 
 
 def _western_ends(labels: Array, wraps: bool) -> Array:
-    """By label: for a patch across the seam, a column that it does not reach; else 0.
+    """Return, for each label, the first column that its patch misses if it spans the seam, or else 0.
 
-    Its cells to the left of that column are really to the right of its others.
+    The cells to the left of that column really lie to the right of the patch's other cells.
     """
     ends = np.zeros(labels.max() + 1, int)
     for label in np.intersect1d(labels[:, 0], labels[:, -1]) if wraps else ():
@@ -156,65 +190,80 @@ def _western_ends(labels: Array, wraps: bool) -> Array:
     return ends
 
 
-def _at(transform: Any, columns: Array, rows: Array) -> Array:
+def _coordinates_at(transform: Any, columns: Array, rows: Array) -> Array:
+    """Return the file's coordinates `[point, 2]` of positions that are given in columns and rows."""
     a, b, c, d, e, f = transform[:6]
     return np.column_stack([a * columns + b * rows + c, d * columns + e * rows + f])
 
 
-def _by_cell(
+def _cell_contributions(
     raster: Raster, labels: Array, ground: Ground, wraps: bool
 ) -> Iterator[tuple[Array, list[Array]]]:
-    """Some rows at a time: the cells' patches, and what each adds to the patch's sums."""
+    """Yield, for a few rows at a time, each habitat cell's label and what it adds to its patch's sums.
+
+    The seven amounts are the cell's area, its length of perimeter, its column and its row (both
+    weighted by area), its value, a count of 1, and the number of its sides on the patch's outline.
+    """
     padded, western_ends = _padded(labels, wraps), _western_ends(labels, wraps)
     for first in range(0, len(labels), _ROWS_AT_ONCE):
         rows, columns = np.nonzero(labels[first : first + _ROWS_AT_ONCE])
         lines = np.arange(first, first + _ROWS_AT_ONCE).clip(max=len(labels) - 1)
         middles = (np.arange(_BANDS) + 0.5) * labels.shape[1] / _BANDS
         sizes = _cell_sizes(raster.transform, ground, *np.meshgrid(middles, lines + 0.5))
-        sizes, rows = sizes[:, rows, columns * _BANDS // labels.shape[1]], rows + first
-        if (off := np.isnan(sizes[2])).any():  # the middle of the cell's band is off the Earth
+        sizes = sizes[:, rows, columns * _BANDS // labels.shape[1]]
+        rows = rows + first
+        # Where the middle of a band is off the Earth, its cells are measured one by one.
+        off = np.isnan(sizes[2])
+        if off.any():
             sizes[:, off] = _cell_sizes(
                 raster.transform, ground, columns[off] + 0.5, rows[off] + 0.5
             )
         width, height, area = sizes
         owners = labels[rows, columns]
+        # These count each cell's sides on the outline: top and bottom, and then left and right.
         across, along = (
             1.0 * (padded[rows + 1 - down, columns + 1 - right] != owners)
             + (padded[rows + 1 + down, columns + 1 + right] != owners)
             for down, right in ((1, 0), (0, 1))
         )
-        onward = columns + labels.shape[1] * (columns < western_ends[owners])
-        weighted = [area * (onward + 0.5), area * (rows + 0.5)]
+        unwrapped_columns = columns + labels.shape[1] * (columns < western_ends[owners])
+        weighted = [area * (unwrapped_columns + 0.5), area * (rows + 0.5)]
         counted = [raster.values[rows, columns], np.ones(len(rows)), across + along]
         yield owners, [area, across * width + along * height, *weighted, *counted]
 
 
 def _cell_sizes(transform: Any, ground: Ground, columns: Array, rows: Array) -> Array:
-    """The width, height and area of cells that are centred there."""
+    """Return the width, height and area, in metres, of the cells centred at `columns` and `rows`.
+
+    The result has the shape `[3, *rows.shape]`. On the ellipsoid, the sizes are scaled up from short
+    steps across and down.
+    """
     if ground.is_plane:
         a, b, _, d, e, _ = np.array(transform[:6]) * ground.metres
         sizes = [np.hypot(a, d), np.hypot(b, e), abs(a * e - b * d)]
         return np.multiply.outer(sizes, np.ones(rows.shape))
+    step = 1 / _STEPS_IN_A_CELL
     middle, right, below = (
-        ground.placed(_at(transform, columns.ravel() + across, rows.ravel() + down)).T
-        for across, down in ((0, 0), (0.01, 0), (0, 0.01))
+        ground.placed(_coordinates_at(transform, columns.ravel() + across, rows.ravel() + down)).T
+        for across, down in ((0, 0), (step, 0), (0, step))
     )
     (east, _, width), (south, _, height) = (
         ellipsoid().inv(*middle, *end) for end in (right, below)
     )
-    area = 1e4 * width * height * np.abs(np.sin(np.radians(south - east)))
-    return np.reshape([100 * width, 100 * height, area], (3, *rows.shape))
+    area = _STEPS_IN_A_CELL**2 * width * height * np.abs(np.sin(np.radians(south - east)))
+    return np.reshape([_STEPS_IN_A_CELL * width, _STEPS_IN_A_CELL * height, area], (3, *rows.shape))
 
 
 def _polygons(raster: Raster, ground: Ground, labels: Array, step: int = 1) -> Array:
-    """Return the patches in the file's coordinates, from every `step`th cell. Some may be None."""
-    seen, parts = (
-        np.ascontiguousarray(labels[step // 2 :: step, step // 2 :: step]),
-        defaultdict(list),
-    )
+    """Return each patch's polygon in the file's coordinates, traced from every `step`th row and column.
+
+    A patch that has no cell in those rows and columns is None.
+    """
+    sampled = np.ascontiguousarray(labels[step // 2 :: step, step // 2 :: step])
+    parts = defaultdict(list)
     a, b, c, d, e, f = raster.transform[:6]
     coarse = Affine(a * step, b * step, c, d * step, e * step, f)
-    for shape, label in features.shapes(seen, seen > 0, transform=coarse):
+    for shape, label in features.shapes(sampled, sampled > 0, transform=coarse):
         shell, *holes = shape["coordinates"]
         parts[int(label) - 1].append(shapely.Polygon(shell, holes))
     shapes = np.full(labels.max(), None)
@@ -223,14 +272,14 @@ def _polygons(raster: Raster, ground: Ground, labels: Array, step: int = 1) -> A
     if ground.is_plane:
         return shapes
     # An edge more than half way round the Earth would be taken to go the other way.
-    shapes = shapely.segmentize(shapes, np.hypot(a, d) * max(labels.shape[1] / 8, 1))
+    shapes = shapely.segmentize(shapes, np.hypot(a, d) * max(labels.shape[1] / _EDGES_ACROSS, 1))
     row, column = np.unravel_index(labels.argmax(), labels.shape)
-    inside = _at(raster.transform, np.array([column + 0.5]), np.array([row + 0.5]))
+    inside = _coordinates_at(raster.transform, np.array([column + 0.5]), np.array([row + 0.5]))
     return shapely.transform(shapes, partial(_pulled_onto_earth, ground, inside))
 
 
 def _pulled_onto_earth(ground: Ground, inside: Array, points: Array) -> Array:
-    """Move each point that is off the Earth towards a point `inside`, until it is on its rim."""
+    """Return `points` with any that are off the Earth moved to its rim, by bisection towards `inside`."""
     is_off = ~np.isfinite(ground.placed(points)).all(axis=1)
     outer, inner = points[is_off], np.repeat(inside, is_off.sum(), axis=0)
     for _ in range(_HALVINGS):
@@ -243,7 +292,13 @@ def _pulled_onto_earth(ground: Ground, inside: Array, points: Array) -> Array:
 
 
 def _adjacent(labels: Array, diagonal: bool, wraps: bool) -> Pairs:
-    padded, (height, width), pairs = _padded(labels, wraps), labels.shape, []
+    """Return the patch indices, from 0, of each pair of adjacent cells that are in different patches.
+
+    Each pair is listed in both directions. Cells that meet at a corner count only if `diagonal`.
+    """
+    padded = _padded(labels, wraps)
+    height, width = labels.shape
+    pairs = []
     for down, right in _STEPS[: 4 if diagonal else 2]:
         other = padded[1 + down : 1 + down + height, 1 + right : 1 + right + width]
         meet = (labels > 0) & (other > 0) & (labels != other)

@@ -1,7 +1,7 @@
-"""Shapes in degrees that cross the line where longitude jumps from 180 to -180.
+"""This module handles shapes in degrees that cross the line where longitude jumps from 180 to -180.
 
-Inside patchpop such a shape is in one piece, and its longitudes run on past 180. In a file it is
-cut along that line, as RFC 7946 asks of GeoJSON.
+Inside patchpop such a shape is in one piece, and its longitudes run on past 180. In a file it is cut
+along that line, as RFC 7946 asks of GeoJSON.
 """
 
 from typing import Any
@@ -14,12 +14,12 @@ from patchpop.arrays import Array
 
 
 def unwrapped(shapes: Array) -> Array:
-    """Return the shapes with longitudes that do not jump, wherever there are such."""
+    """Return a copy of `shapes` in which those that cross the date line have continuous longitudes."""
     west, _, east, _ = shapely.bounds(shapes).T
     shapes = shapes.copy()
     for at in np.flatnonzero(east - west > 180):
-        moved = _near(shapes[at], shapely.get_coordinates(shapes[at])[0, 0])
-        # A shape that goes right round the Earth has no such form.
+        moved = _shifted_near(shapes[at], shapely.get_coordinates(shapes[at])[0, 0])
+        # A shape that goes right round the Earth cannot be unwrapped.
         if widest_step(moved) < 180 and widest_step(shapes[at]) < 360:
             shapes[at] = moved
     return shapes
@@ -32,7 +32,8 @@ def cut(shape: Any) -> Any:
     if (west >= -180 and east <= 180) or widest_step(whole) > 180:
         return whole
     dimensions = shapely.get_dimensions(whole)
-    whole, parts = shapely.make_valid(whole, method="structure"), []
+    whole = shapely.make_valid(whole, method="structure")
+    parts = []
     for shift in (-360, 0, 360):
         inside = translate(whole & shapely.box(shift - 180, -90, shift + 180, 90), -shift)
         parts += [
@@ -51,7 +52,9 @@ def widest_step(shape: Any) -> float:
     return float(np.abs(np.diff(points[:, 0]))[np.diff(line) == 0].max(initial=0))
 
 
-def _near(shape: Any, longitude: float) -> Any:
+def _shifted_near(shape: Any, longitude: float) -> Any:
+    """Return `shape` with each vertex moved by whole turns to within 180 degrees of `longitude`."""
+
     def moved(points: Array) -> Array:
         turns = np.round((points[:, 0] - longitude) / 360)
         return np.column_stack([points[:, 0] - 360 * turns, points[:, 1]])

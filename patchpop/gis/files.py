@@ -1,4 +1,7 @@
-"""Vector layers and rasters, as their files hold them."""
+"""This module reads vector layers and rasters, and writes GeoPackages, through GDAL.
+
+It returns shapes and cells in the file's own coordinates, and measures nothing.
+"""
 
 import json
 import zipfile
@@ -20,16 +23,25 @@ from patchpop.lazy import extra
 MOST_CELLS = 100_000_000
 # Programs write these in empty cells, and some leave out the tag that says so.
 _USUAL_FILLERS, _HUGE_FILLER = (-9999, -99999, -32768), 1e30
-_UNDECLARED_ENCODING = "ISO-8859-1"  # what GDAL takes for a shapefile that names none
+# GDAL assumes this encoding for a shapefile that names none.
+_UNDECLARED_ENCODING = "ISO-8859-1"
+# Scaled values are rounded to this many decimal places beyond the size of the scale.
+_SCALED_DECIMALS = 9
+# A message quotes at most this many characters of GDAL's error.
+_LONGEST_REASON = 200
 
 
 class Layer(NamedTuple):
+    """A vector layer has a shape and a row of attributes for each feature, and may name its system."""
+
     shapes: Array  # of shapely geometries, with None where a feature has none
     attributes: Sheet
     crs: str | None
 
 
 class Raster(NamedTuple):
+    """A raster holds one band of a file, as arrays `[row, column]`, and says where its cells lie."""
+
     values: Array
     has_data: Array
     looks_empty: Array  # the cells with data whose value is a usual filler
@@ -40,13 +52,19 @@ class Raster(NamedTuple):
 def read_layer(
     path: Path, kind: str, layer: Any, encoding: str | None, used: Sequence[Column]
 ) -> Layer:
-    """`kind` names the format in messages, and `used` are the attributes that the model reads."""
+    """Return one vector layer of the file at `path`.
+
+    `kind` names the format, as messages do. `layer` is the layer's name, or None if the file has only
+    one. `encoding` overrides the file's text encoding. `used` lists the attributes that the model
+    reads, which get extra checks.
+    """
     pyogrio, shapely = (extra(name, "gis", f"reading {kind}") for name in ("pyogrio", "shapely"))
     wanted = {folded(str(column)) for column in used}
-    with _opened(path, kind) as name:
+    with _reporting_failures(path, kind) as name:
         source, layer = _chosen_layer(pyogrio, name, layer)
         options = {"layer": layer, "encoding": encoding, "return_fids": True}
-        if kind == VECTORS[".geojson"]:  # or GDAL would take the name 12:01 for a time of day
+        if kind == VECTORS[".geojson"]:
+            # Without this, GDAL would take the name 12:01 for a time of day.
             options["DATE_AS_STRING"] = "YES"
         facts, ids, shapes, columns = pyogrio.raw.read(
             source, force_2d=True, datetime_as_string=True, **options
@@ -63,10 +81,10 @@ def read_layer(
                 )
                 exact = dict(zip(own.tolist(), values.tolist(), strict=True))
                 table[title] = [exact.get(feature) for feature in ids.tolist()]
-        if about["fid_column"]:  # a GIS shows it as a column
+        if about["fid_column"]:  # A GIS shows the feature ids as a column.
             table.setdefault(about["fid_column"], ids)
         if kind == VECTORS[".geojson"] and "id" in wanted - set(map(folded, table)):
-            table |= _own_ids(name)
+            table |= _geojson_ids(name)
     if not len(shapes):
         raise InputError("its layer is empty. Give one that has features.")
     cells = {title: list(map(_as_cell, column)) for title, column in table.items()}
@@ -80,7 +98,7 @@ def read_layer(
 def _chosen_layer(pyogrio: Any, path: Path, layer: Any) -> tuple[Path | str, str]:
     """Return what GDAL must open for the user's `layer`, and that layer's name."""
     sources: list[Path | str] = [path]
-    if path.suffix.lower() == ".zip":  # GDAL does not look into an archive's folders
+    if path.suffix.lower() == ".zip":  # GDAL does not look into an archive's folders.
         with zipfile.ZipFile(path) as archive:
             members = [PurePosixPath(name) for name in archive.namelist()]
         shapefiles = [m for m in members if m.suffix.lower() == ".shp" and m.name[:2] != "._"]
@@ -88,7 +106,8 @@ def _chosen_layer(pyogrio: Any, path: Path, layer: Any) -> tuple[Path | str, str
     layers: dict[str, tuple[Path | str, str]] = {}
     for source in sources:
         for title, geometry in pyogrio.list_layers(source):
-            if geometry:  # one whose name is taken goes by its path in the archive
+            if geometry:
+                # A layer whose name is already taken goes by its path in the archive.
                 name = title if title not in layers else str(source).rpartition(".zip/")[2]
                 layers[name] = source, title
     if layer is not None and layer not in list(layers):
@@ -103,14 +122,18 @@ def _chosen_layer(pyogrio: Any, path: Path, layer: Any) -> tuple[Path | str, str
     return layers[layer or first]
 
 
-def _own_ids(path: Path) -> dict[str, list[Any]]:
-    """Return the `id` of each feature of GeoJSON. GDAL would make up those that lack or repeat."""
+def _geojson_ids(path: Path) -> dict[str, list[Any]]:
+    """Return the `id` of each GeoJSON feature as a column, or no column if no feature has one.
+
+    The file is read directly, because GDAL would make up ids where they are missing or repeated.
+    """
     content = json.loads(path.read_bytes(), parse_float=str)
     ids = [feature.get("id") for feature in content.get("features", [content])]
     return {"id": ids} if any(each is not None for each in ids) else {}
 
 
 def _has_cpg(path: Path) -> bool:
+    """Say whether a shapefile, which may be zipped, comes with a .cpg file to name its encoding."""
     if path.suffix.lower() != ".zip":
         return path.with_suffix(".cpg").exists()
     with zipfile.ZipFile(path) as archive:
@@ -118,6 +141,7 @@ def _has_cpg(path: Path) -> bool:
 
 
 def _warn_of_encoding(cells: Sequence[str]) -> None:
+    """Warn that the encoding was guessed, if any of the `cells` is not plain ASCII."""
     if doubtful := next((cell for cell in cells if not cell.isascii()), None):
         warn(
             f"it has no .cpg file to name its encoding, so it was read as Latin-1, which gives "
@@ -126,12 +150,15 @@ def _warn_of_encoding(cells: Sequence[str]) -> None:
 
 
 def read_raster(path: Path, kind: str, band: Any) -> Raster:
-    """`kind` names the format in messages."""
+    """Return one band of the raster at `path`, with the file's scale and offset applied.
+
+    `kind` names the format, as messages do. `band` counts from 1, and may be None if there is only one.
+    """
     rasterio = extra("rasterio", "gis", f"reading {kind}")
     # GDAL would round an ASCII raster's values to seven figures.
-    driver = {"driver": "AAIGrid", "DATATYPE": "Float64"}
-    driver = driver if kind == RASTERS[".asc"] else {"driver": "GTiff"}
-    with _opened(path, kind) as name, rasterio.open(name, **driver) as file:
+    ascii_driver = {"driver": "AAIGrid", "DATATYPE": "Float64"}
+    driver = ascii_driver if kind == RASTERS[".asc"] else {"driver": "GTiff"}
+    with _reporting_failures(path, kind) as name, rasterio.open(name, **driver) as file:
         if band not in file.indexes and (band is not None or file.count > 1):
             raise InputError(f"it has {file.count} bands. Choose one by number, as in layer = 1.")
         if file.width * file.height > MOST_CELLS:
@@ -146,7 +173,7 @@ def read_raster(path: Path, kind: str, band: Any) -> Raster:
     looks_empty = has_data & (np.isin(values, _USUAL_FILLERS) | (np.abs(values) > _HUGE_FILLER))
     if (scale, offset) != (1, 0):
         # Rounding makes 3 * 0.1 equal to the 0.3 that a user lists as habitat.
-        decimals = 9 - int(np.log10(abs(scale) or 1))
+        decimals = _SCALED_DECIMALS - int(np.log10(abs(scale) or 1))
         values = np.round(np.where(looks_empty, 0, values).astype(float) * scale + offset, decimals)
     if transform.is_identity:
         warn(
@@ -159,33 +186,40 @@ def read_raster(path: Path, kind: str, band: Any) -> Raster:
 def write_geopackage(
     path: Path, texts: list[str], columns: Mapping[str, Array], crs: str | None
 ) -> None:
-    """`texts` are the shapes as GeoJSON."""
+    """Write a GeoPackage to `path`, with one layer called "patches".
+
+    `texts` are the shapes as GeoJSON, `columns` their attributes, and `crs` their coordinate system.
+    """
     pyogrio, shapely = (extra(n, "gis", "writing a GeoPackage") for n in ("pyogrio", "shapely"))
     shapes = shapely.from_geojson(texts)
     kinds = {shape.geom_type.removeprefix("Multi") for shape in shapes}
     has_parts = any(shape.geom_type.startswith("Multi") for shape in shapes)
-    with ignoring_warnings():  # about a missing system, which the caller reports
+    prefix = "Multi" if has_parts else ""
+    content = BytesIO()
+    # GDAL warns of a missing coordinate system, which the caller reports itself.
+    with ignoring_warnings():
         pyogrio.raw.write(
-            whole := BytesIO(),
+            content,
             shapely.to_wkb(shapes),
             list(columns.values()),
             list(columns),
             layer="patches",
             driver="GPKG",
-            geometry_type="Multi" * has_parts + kinds.pop() if len(kinds) == 1 else "Unknown",
+            geometry_type=prefix + kinds.pop() if len(kinds) == 1 else "Unknown",
             promote_to_multi=has_parts,
             crs=crs,
         )
-    path.write_bytes(whole.getbuffer())
+    path.write_bytes(content.getbuffer())
 
 
 def _as_cell(value: Any) -> str:
-    """A single-precision 0.1 stays 0.1."""
+    """Return an attribute as the text of a cell. A single-precision 0.1 is written as 0.1."""
     return as_cell(float(str(value)) if isinstance(value, np.float32) else value).replace("\0", "")
 
 
 @contextmanager
-def _opened(path: Path, kind: str) -> Iterator[Path]:
+def _reporting_failures(path: Path, kind: str) -> Iterator[Path]:
+    """Yield the absolute path, and turn any failure to read the file into an `InputError`."""
     if not path.is_file():
         raise InputError("cannot read it (there is no such file). Check the path.")
     try:
@@ -193,7 +227,8 @@ def _opened(path: Path, kind: str) -> Iterator[Path]:
             yield path.resolve()
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # GDAL's have no common base
-        parts = " Keep its .shx, .dbf and .prj beside it." * (path.suffix.lower() == ".shp")
-        reason = " ".join(str(error.__cause__ or error).split(";")[0].split())[:200].rstrip(".")
-        raise InputError(f"cannot read it as {kind} ({reason}). Export it again.{parts}") from None
+    except Exception as error:  # GDAL's errors have no common base class.
+        hint = " Keep its .shx, .dbf and .prj beside it." if path.suffix.lower() == ".shp" else ""
+        first_clause = str(error.__cause__ or error).split(";")[0]
+        reason = " ".join(first_clause.split())[:_LONGEST_REASON].rstrip(".")
+        raise InputError(f"cannot read it as {kind} ({reason}). Export it again.{hint}") from None

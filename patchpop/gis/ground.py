@@ -1,4 +1,8 @@
-"""From a file's coordinates to metres on the ground."""
+"""This module decides how a file's coordinates become distances on the ground.
+
+A projection that barely distorts the landscape is measured as a plane. Any other system is converted to
+degrees, and measured on the WGS 84 ellipsoid.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,37 +15,50 @@ from patchpop.lazy import extra
 
 DEGREES = "EPSG:4326"
 # A projection that keeps lengths this well is measured as it stands, so that areas match the GIS's.
-_FAITHFUL = 0.005
+_MOST_DISTORTION = 0.005
+# Distortion is measured over steps of this many metres.
+_TEST_STEP = 10
+# Longitudes and latitudes are no larger than these, with a margin for rounding.
+_LARGEST_DEGREES = (360.001, 90.001)
+# At most this many of a file's points make the sample that tests its coordinate system.
+SAMPLE_SIZE = 2000
 
 
 @dataclass(frozen=True)
 class Ground:
-    """Where a landscape is measured: in the plane of `crs`, in metres; or in degrees, on WGS 84."""
+    """A ground is the surface on which a landscape is measured.
+
+    It is the plane of `crs`, in metres, if `to_degrees` is None. Otherwise it is the WGS 84 ellipsoid,
+    and `to_degrees` transforms the file's coordinates to longitude and latitude. `metres` is the length
+    of one unit of the file, unless the file `is_in_degrees`.
+    """
 
     crs: str | None
-    metres: float = 1.0  # in one unit of the file, unless that is in degrees
+    metres: float = 1.0
     to_degrees: Any = None
-    is_in_degrees: bool = False  # whether the file is
+    is_in_degrees: bool = False
 
     @property
     def is_plane(self) -> bool:
         return self.to_degrees is None
 
     def placed(self, points: Array) -> Array:
-        """`[point, 2]` of the file, as metres or as longitude and latitude."""
+        """Convert the file's `points`, `[point, 2]`, to metres or to longitude and latitude."""
         if self.is_plane:
             return points * self.metres
         return np.column_stack(self.to_degrees.transform(*points.T))
 
 
 def ground_for(found: str | None, given: Any, sample: Array, is_frame: bool = False) -> Ground:
-    """`found` is the file's system, `given` the user's, and `sample` some points `[point, 2]`.
+    """Return the ground on which to measure a file, after checking that its coordinates fit its system.
 
-    If the sample `is_frame` of a raster, its corners may lie off the Earth, as on an oval world map.
+    `found` is the system that the file names, and `given` is the user's, which overrides it. `sample`
+    holds some of the file's points, `[point, 2]`. `is_frame` says that they span a raster's whole
+    rectangle, so that some may lie off the Earth, as the corners of an oval world map do.
     """
     pyproj = extra("pyproj", "gis", "a coordinate system")
-    system = _system(given) if given is not None else _system(found) if found else None
-    could_be_degrees = (np.abs(sample) <= [360.001, 90.001]).all()
+    system = _parse_system(given) if given is not None else _parse_system(found) if found else None
+    could_be_degrees = (np.abs(sample) <= _LARGEST_DEGREES).all()
     if system and system.is_geographic and not could_be_degrees:
         raise InputError(
             f"its system is {system.name}, in degrees, but its coordinates reach "
@@ -50,7 +67,9 @@ def ground_for(found: str | None, given: Any, sample: Array, is_frame: bool = Fa
     if not (system and (system.is_geographic or system.is_projected)):
         metres = system.axis_info[0].unit_conversion_factor if system and system.axis_info else 1.0
         if given is None:
-            doubt = f' They may be degrees: if so, add crs = "{DEGREES}".' * bool(could_be_degrees)
+            doubt = ""
+            if could_be_degrees:
+                doubt = f' They may be degrees: if so, add crs = "{DEGREES}".'
             warn(
                 "it has no coordinate system, so its coordinates are taken as "
                 f"{'metres' if metres == 1 else 'lengths on a plane'}. Name one, as in "
@@ -68,27 +87,29 @@ def ground_for(found: str | None, given: Any, sample: Array, is_frame: bool = Fa
     if (
         system.is_projected
         and is_on_earth.all()
-        and _distortion(to_degrees, sample, metres) < _FAITHFUL
+        and _distortion(to_degrees, sample, metres) < _MOST_DISTORTION
     ):
-        return Ground(_written(system), metres)
+        return Ground(_system_as_text(system), metres)
     return Ground(DEGREES, metres, to_degrees, system.is_geographic)
 
 
 def ellipsoid() -> Any:
+    """Return pyproj's calculator of geodesics on the WGS 84 ellipsoid."""
     import pyproj
 
     return pyproj.Geod(ellps="WGS84")
 
 
 def local_plane(degrees: Array) -> Any:
-    """An azimuthal equidistant projection, centred on these points."""
+    """Return an azimuthal equidistant projection centred on `degrees`, `[point, (lon, lat)]`."""
     import pyproj
 
     middle = np.angle(np.exp(1j * np.radians(degrees[:, 0])).mean(), deg=True)
     return pyproj.Proj(proj="aeqd", lon_0=middle, lat_0=degrees[:, 1].mean(), ellps="WGS84")
 
 
-def _system(written: Any) -> Any:
+def _parse_system(written: Any) -> Any:
+    """Return the two-dimensional coordinate system that `written` names, or None for plain metres."""
     import pyproj
 
     if written in ("metres", "meters"):
@@ -101,21 +122,26 @@ def _system(written: Any) -> Any:
         ) from None
 
 
-def _written(system: Any) -> str:
+def _system_as_text(system: Any) -> str:
+    """Return a coordinate system as text: its code, such as "EPSG:3067", or else its WKT."""
     import pyproj
 
     if code := system.to_authority(min_confidence=100):
         return ":".join(code)
-    try:  # given the newer WKT, GDAL can write a system in feet as its twin in metres
+    # Given the newer WKT, GDAL can write a system in feet as its twin in metres.
+    try:
         return system.to_wkt("WKT1_GDAL")
     except pyproj.exceptions.CRSError:
         return system.to_wkt()
 
 
 def _distortion(to_degrees: Any, sample: Array, metres: float) -> float:
-    """The largest relative error of a short step in any direction."""
+    """Return the largest relative error in the length of a short step from any point of `sample`.
+
+    Steps are taken in four directions. `metres` is the length of one unit of the projection.
+    """
     starts, errors = to_degrees.transform(*sample.T), []
     for angle in np.radians([0, 45, 90, 135]):
-        ends = sample + 10 / metres * np.array([np.cos(angle), np.sin(angle)])
-        errors.append(ellipsoid().inv(*starts, *to_degrees.transform(*ends.T))[2] / 10 - 1)
+        ends = sample + _TEST_STEP / metres * np.array([np.cos(angle), np.sin(angle)])
+        errors.append(ellipsoid().inv(*starts, *to_degrees.transform(*ends.T))[2] / _TEST_STEP - 1)
     return float(np.abs(errors).max())

@@ -1,4 +1,8 @@
-"""Points, lines and polygons as patches: their centres, sizes and outlines, and the gaps between them."""
+"""This module measures points, lines and polygons as patches.
+
+It finds their centres, sizes and outlines, and the gaps between them. Shapes in degrees are measured
+along geodesics, and their nearest points are found in a local azimuthal equidistant projection.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,32 +15,52 @@ import shapely
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.gis.date_line import unwrapped, widest_step
-from patchpop.gis.ground import Ground, ellipsoid, ground_for, local_plane
+from patchpop.gis.ground import SAMPLE_SIZE, Ground, ellipsoid, ground_for, local_plane
 from patchpop.landscapes.geometry import Pairs, check_link_count
 
-MOST_VERTICES = 200_000  # in the outlines that a model keeps
+# Outlines with more vertices than this in all are simplified.
+MOST_VERTICES = 200_000
+# The kinds of shape are indexed by their number of dimensions.
 _KINDS = ("points", "lines", "polygons")
-_TOUCHING = 0.01  # metres
+_TOUCHING = 0.01  # Shapes touch if they are within this many metres.
 _METRES_IN_A_DEGREE = 111_000
 # An edge that is straight in one system bends in another. Over this many metres it strays by less
 # than `_TOUCHING`, except close to a pole.
 _STRAIGHT = 200
 _MOST_ADDED_VERTICES = 500_000
+# At a distance d from its centre, the local projection stretches lengths by up to
+# 1 / sinc(d / _METRES_TO_ANTIPODE). That is infinite at the antipode, so the argument is capped.
+_METRES_TO_ANTIPODE = 2e7
+_MOST_SHARE_TO_ANTIPODE = 0.999
+# The radius of a search is divided by this as well, since that formula is for a sphere.
+_STRETCH_MARGIN = 0.99
+# Shapes are searched in batches, so that too many links are refused before they fill the memory.
+_SHAPES_AT_ONCE = 256
+# Outlines are simplified with these tolerances in turn, as shares of the landscape's span.
+_SIMPLIFYING_TOLERANCES = np.geomspace(1e-5, 3e-3, 6)
+# Outlines keep this many decimals, which is about a millimetre in either unit.
+_DECIMALS_OF_METRES, _DECIMALS_OF_DEGREES = 3, 8
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Measured patches. Coordinates are those of `ground`."""
+    """Sites are the measured patches of a GIS file, in the coordinates of `ground`.
+
+    `centres` is `[patch, 2]`, with NaN for a patch that has no shape. Each of the `measures`, such as
+    the area, becomes a parameter. `outlines` are simplified shapes as well-known text (WKT), for
+    drawing. `exact` returns the full shapes, which can be slow. `adjacent`, if it is given, returns the
+    pairs of neighbours; otherwise all shapes that touch are neighbours.
+    """
 
     ground: Ground
-    centres: Array  # [patch, 2], with NaN for one that has no shape
-    measures: dict[str, Array]  # each becomes a parameter
-    outlines: list[str] | None  # as WKT, for drawing
-    exact: Callable[[], Array]  # the shapes in full, which can be slow to find
-    adjacent: Callable[[], Pairs] | None = None  # if not all that touch are neighbours
+    centres: Array
+    measures: dict[str, Array]
+    outlines: list[str] | None
+    exact: Callable[[], Array]
+    adjacent: Callable[[], Pairs] | None = None
 
     def gaps(self, starts: Array, ends: Array) -> Array:
-        """The least distance between the shapes of each pair."""
+        """Return the least distance in metres between the shapes `starts[i]` and `ends[i]`, for each i."""
         pairs, which = np.unique(
             np.minimum(starts, ends) * len(self.centres) + np.maximum(starts, ends),
             return_inverse=True,
@@ -51,17 +75,20 @@ class Sites:
         return np.where(np.isin(pairs, self._touching_in_degrees), 0.0, gaps)[which]
 
     def near(self, radius: float) -> Pairs:
-        """Both ways round: every pair within `radius`, and maybe some beyond."""
-        if not self.ground.is_plane:  # the projection stretches what is far from its centre
+        """Return every pair of shapes within `radius` metres, in both directions, and maybe some beyond."""
+        if not self.ground.is_plane:  # The projection stretches what is far from its centre.
             far = np.hypot(*np.abs(shapely.total_bounds(self._flat)).reshape(2, 2).max(axis=0))
-            radius /= 0.99 * np.sinc(min(far / 2e7, 0.999))
-        tree, found, count = shapely.STRtree(self._flat), [], 0
-        for first in range(0, len(self._flat), 256):
-            boxes = shapely.bounds(self._flat[first : first + 256]) + radius * np.array(
-                [-1, -1, 1, 1]
+            radius /= _STRETCH_MARGIN * np.sinc(
+                min(far / _METRES_TO_ANTIPODE, _MOST_SHARE_TO_ANTIPODE)
             )
+        tree = shapely.STRtree(self._flat)
+        found, count = [], 0
+        for first in range(0, len(self._flat), _SHAPES_AT_ONCE):
+            batch = self._flat[first : first + _SHAPES_AT_ONCE]
+            boxes = shapely.bounds(batch) + radius * np.array([-1, -1, 1, 1])
             found.append(tree.query(shapely.box(*boxes.T)) + np.array([[first], [0]]))
-            check_link_count((count := count + found[-1].shape[1]) / 2)
+            count += found[-1].shape[1]
+            check_link_count(count / 2)
         starts, ends = np.hstack(found)
         if not self.ground.is_plane:
             pairs = np.union1d(starts * len(self.centres) + ends, self._touching_in_degrees)
@@ -69,6 +96,7 @@ class Sites:
         return starts[starts != ends], ends[starts != ends]
 
     def neighbours(self) -> Pairs:
+        """Return the indices of each pair of neighbouring patches, in both directions."""
         if self.adjacent:
             return self.adjacent()
         starts, ends = self.near(_TOUCHING)
@@ -85,13 +113,14 @@ class Sites:
 
     @cached_property
     def _touching_in_degrees(self) -> Array:
-        """The pairs that touch before they are projected, each as one number."""
+        """Return the pairs that touch before they are projected, each coded as start * count + end."""
         tree = shapely.STRtree(self._shapes)
         starts, ends = tree.query(self._shapes, "dwithin", _TOUCHING / _METRES_IN_A_DEGREE)
         return starts * len(self.centres) + ends
 
     @cached_property
     def _flat(self) -> Array:
+        """Return the shapes on a plane, in metres. Shapes in degrees are projected first."""
         shapes = self._shapes
         if not self.ground.is_plane:
             shapes = _projected(with_short_edges(shapes, _METRES_IN_A_DEGREE), self._plane)
@@ -100,17 +129,21 @@ class Sites:
 
 
 def sites_of(shapes: Array, found: str | None, given: Any) -> Sites:
-    """From a layer's `shapes`. `found` is its coordinate system, and `given` the user's."""
+    """Measure a layer's `shapes`, which must be all points, all lines or all polygons.
+
+    `found` is the layer's coordinate system, and `given` is the user's, which overrides it.
+    """
     shapes = np.where(shapely.is_empty(shapes), np.array(None), shapes)
     dimensions = shapely.get_dimensions(shapes)
-    kinds = np.unique(dimensions[is_there := dimensions >= 0])
+    is_there = dimensions >= 0
+    kinds = np.unique(dimensions[is_there])
     if len(kinds) != 1:
         raise InputError(
             f"it holds {' and '.join(_KINDS[kind] for kind in kinds) or 'no shapes'}. "
             "Give a layer of one kind."
         )
     points = shapely.get_coordinates(shapes)
-    ground = ground_for(found, given, points[:: 1 + len(points) // 2000])
+    ground = ground_for(found, given, points[:: 1 + len(points) // SAMPLE_SIZE])
     if ground.is_in_degrees:
         shapes = unwrapped(shapes)
     if kinds[0] == 2:
@@ -119,7 +152,8 @@ def sites_of(shapes: Array, found: str | None, given: Any) -> Sites:
     if not (ground.is_plane or ground.is_in_degrees):
         shapes = with_short_edges(shapes, ground.metres)
     shapes = placed(shapes, ground)
-    centres, area, length = np.full((len(shapes), 2), np.nan), *np.zeros((2, len(shapes)))
+    centres = np.full((len(shapes), 2), np.nan)
+    area, length = np.zeros((2, len(shapes)))
     is_there &= ~shapely.is_empty(shapes)
     measure = _in_plane if ground.is_plane or not kinds[0] else _on_ellipsoid
     centres[is_there], area[is_there], length[is_there] = measure(shapes[is_there])
@@ -134,7 +168,10 @@ def placed(shapes: Array, ground: Ground) -> Array:
 
 
 def with_short_edges(shapes: Array, metres: float) -> Array:
-    """Add vertices, so that edges keep their course when projected. A unit is so many `metres`."""
+    """Return `shapes` with more vertices, so that their edges keep their course when projected.
+
+    `metres` is the length of one unit of their coordinates.
+    """
     step = max(_STRAIGHT / metres, np.nansum(shapely.length(shapes)) / _MOST_ADDED_VERTICES)
     return shapely.segmentize(shapes, step)
 
@@ -147,33 +184,42 @@ def _valid(polygons: Array, is_in_degrees: bool) -> Array:
     mended = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
     west, _, east, _ = shapely.bounds(polygons).T
     for at in np.flatnonzero((east - west > 180) & is_in_degrees):
-        if 180 < widest_step(polygons[at]) < 360:  # it rings a pole, and only seems to cross itself
+        # A polygon that rings a pole only seems to cross itself.
+        if 180 < widest_step(polygons[at]) < 360:
             mended[at] = polygons[at]
     return mended
 
 
 def outlines_of(shapes: Array, ground: Ground) -> list[str]:
-    """Simplified until they have about `MOST_VERTICES` in all. One that is missing is empty."""
+    """Return `shapes` as WKT, simplified towards `MOST_VERTICES` in all. A missing shape gives "".
+
+    The shapes are in the coordinates of `ground`, which sets how many decimals are kept.
+    """
     bounds = shapely.total_bounds(shapes)
     simple, span = shapes, (bounds[2:] - bounds[:2]).max()
-    for tolerance in span * np.geomspace(1e-5, 3e-3, 6):
+    for tolerance in span * _SIMPLIFYING_TOLERANCES:
         if shapely.get_num_coordinates(simple).sum() > MOST_VERTICES:
             simple = shapely.simplify(simple, tolerance)
-    for at in np.flatnonzero(shapely.get_type_id(simple) == 7):  # collections
+    for at in np.flatnonzero(
+        shapely.get_type_id(simple) == shapely.GeometryType.GEOMETRYCOLLECTION
+    ):
         parts = shapely.get_parts(simple[at])
         simple[at] = shapely.union_all(
             parts[shapely.get_dimensions(parts) == shapely.get_dimensions(simple[at])]
         )
-    texts = shapely.to_wkt(simple, rounding_precision=3 if ground.is_plane else 8)
+    decimals = _DECIMALS_OF_METRES if ground.is_plane else _DECIMALS_OF_DEGREES
+    texts = shapely.to_wkt(simple, rounding_precision=decimals)
     return ["" if text is None or text.endswith("EMPTY") else text for text in texts]
 
 
 def _in_plane(shapes: Array) -> tuple[Array, Array, Array]:
+    """Return the centroids `[shape, 2]`, areas and lengths of shapes on a plane."""
     centres = shapely.get_coordinates(shapely.centroid(shapes))
     return centres, shapely.area(shapes), shapely.length(shapes)
 
 
 def _on_ellipsoid(shapes: Array) -> tuple[Array, Array, Array]:
+    """Return the centroids `[shape, 2]` in degrees, and the geodesic areas and lengths in metres."""
     geod, plane = ellipsoid(), local_plane(shapely.get_coordinates(shapes))
     centres = shapely.get_coordinates(shapely.centroid(_projected(shapes, plane)))
     centres = np.column_stack(plane(*centres.T, inverse=True))
@@ -182,7 +228,7 @@ def _on_ellipsoid(shapes: Array) -> tuple[Array, Array, Array]:
     parts, owners = shapely.get_parts(shapes, return_index=True)
     rings, polygons = shapely.get_rings(parts, return_index=True)
     areas, lengths = np.abs([geod.polygon_area_perimeter(*ring.xy) for ring in rings]).T
-    signs = np.where(np.diff(polygons, prepend=-1), 1, -1)  # the rings after the first are holes
+    signs = np.where(np.diff(polygons, prepend=-1), 1, -1)  # Rings after the first are holes.
     area, length = (np.bincount(owners[polygons], each) for each in (signs * areas, lengths))
     return centres, area, length
 

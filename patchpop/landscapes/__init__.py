@@ -1,1 +1,1 @@
-"""Many patches and their links: from users' tables, from graphs, or of a regular shape."""
+"""This package builds patches and their links from users' tables, from graphs, or in regular shapes."""

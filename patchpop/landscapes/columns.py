@@ -1,4 +1,7 @@
-"""A patch table's columns as parameters: numbers as they stand, and labels by a table of values."""
+"""This module turns the columns of a table of patches into the values of parameters.
+
+A column of numbers is used as it stands. A column of labels needs a number for each label.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +19,10 @@ _EXAMPLE = '{ column = "Habitat", values = { bog = 1, fen = 0 } }'
 
 
 def column_of(name: str, written: Any) -> Column:
+    """Check the entry `columns.<name>` of a landscape, and return the column that it names.
+
+    `written` is either a column, or a mapping with a "column" and the "values" of its labels.
+    """
     if not isinstance(written, Mapping):
         return checked_column(name, written)
     with within(f"columns.{name}"):
@@ -28,18 +35,24 @@ def column_of(name: str, written: Any) -> Column:
 
 
 def values_in(sheet: Sheet, written: Mapping[Any, Any]) -> dict[Any, Array]:
-    """By the keys of `written`, with NaN where a value is missing."""
+    """Return an array of numbers from `sheet` for each key of `written`, with NaN for a missing value.
+
+    Each entry of `written` is a column, or a mapping with a "column" and the "values" of its labels.
+    """
     plain = {key: each for key, each in written.items() if not isinstance(each, Mapping)}
     for key, column in plain.items():
         _check_not_labels(sheet, key, column)
     numbers = sheet.numbers(list(plain.values()))
     return {
-        key: numbers[each] if key in plain else _of_labels(sheet, each["column"], each["values"])
+        key: numbers[each]
+        if key in plain
+        else _numbers_for_labels(sheet, each["column"], each["values"])
         for key, each in written.items()
     }
 
 
 def _check_not_labels(sheet: Sheet, key: Any, column: Column) -> None:
+    """Refuse a parameter's column if it holds only labels, and show how to give them numbers."""
     cells = {cell for cell in sheet.cells(column) if cell.casefold() not in MISSING}
     is_text = all(cell[0].isalpha() and number(cell, ".") is None for cell in cells)
     if isinstance(key, str) and cells and is_text:
@@ -50,7 +63,11 @@ def _check_not_labels(sheet: Sheet, key: Any, column: Column) -> None:
         )
 
 
-def _of_labels(sheet: Sheet, column: Column, values: Mapping[Any, float]) -> Array:
+def _numbers_for_labels(sheet: Sheet, column: Column, values: Mapping[Any, float]) -> Array:
+    """Return the number that `values` gives each row's label, or NaN where the label is missing.
+
+    A label with no exact match is compared loosely, which ignores case. One with no match is an error.
+    """
     exact = {str(label): value for label, value in values.items()}
     loose = {folded(label): value for label, value in exact.items()}
     labels = sheet.labels(column)

@@ -1,4 +1,8 @@
-"""Where a landscape's patches lie, how far apart, and which are near each other."""
+"""This module finds where a landscape's patches lie, how far apart they are, and which are near.
+
+Near pairs are found with a k-d tree, or by counting steps on a ring or a tree. `Pairs` are two arrays
+of patch indices, for the starts and the ends of links.
+"""
 
 from typing import Any
 
@@ -9,13 +13,22 @@ from patchpop.errors import InputError
 from patchpop.landscapes.landscape import Landscape
 
 MOST_LINKS = 5_000_000
-EARTH_RADIUS = 6371.0088  # the mean, in km
-_EQUATOR, _ECCENTRICITY_SQUARED = 6378.137, 0.00669437999014  # of WGS 84
-_SLACK = 1 + 1e-12  # so that rounding does not cut a link of exactly the radius
+EARTH_RADIUS = 6371.0088  # This is the mean radius, in km.
+# The WGS 84 ellipsoid has this equatorial radius, in km, and this squared eccentricity.
+_EQUATOR, _ECCENTRICITY_SQUARED = 6378.137, 0.00669437999014
+# A radius is widened by this factor, so that rounding does not cut a link of exactly that length.
+_SLACK = 1 + 1e-12
+# The number of links is first estimated from a sample of at most this many patches.
+_SAMPLE_SIZE = 500
+# The estimate alone refuses a radius only if it exceeds the limit by this factor.
+_CLEAR_EXCESS = 20
+# A tree is drawn this high, on a map of width 1.
+_TREE_HEIGHT = 0.6
 Pairs = tuple[Array, Array]
 
 
 def check_link_count(count: float) -> None:
+    """Raise an error if `count` links are more than a model may have."""
     if count > MOST_LINKS:
         raise InputError(
             f"this makes {count:,.0f} links or more, and the limit is {MOST_LINKS:,}. Link only near "
@@ -24,7 +37,7 @@ def check_link_count(count: float) -> None:
 
 
 def positions(landscape: Landscape) -> Array | None:
-    """`[patch, 2]`, across and up, for a map."""
+    """Return the patches' positions on a map, `[patch, (across, up)]`, or None if they have none."""
     index = np.arange(len(landscape))
     if landscape.grid:
         return np.column_stack([index % landscape.grid[1], index // landscape.grid[1]]) + 1.0
@@ -35,16 +48,23 @@ def positions(landscape: Landscape) -> Array | None:
         return np.column_stack([np.sin(angle), np.cos(angle)])
     if landscape.tree:
         depth = np.floor(np.log2(index + 1))
-        return np.column_stack([(index + 1.5) / 2**depth - 1, depth / max(depth[-1], 1) * 0.6])
+        return np.column_stack(
+            [(index + 1.5) / 2**depth - 1, depth / max(depth[-1], 1) * _TREE_HEIGHT]
+        )
     across, up = (landscape.x, landscape.y) if landscape.x else (landscape.lon, landscape.lat)
     return np.array([across, up], dtype=float).T if across else None
 
 
 def distances(landscape: Landscape, starts: Array, ends: Array) -> Array | None:
-    """Straight, or along the Earth; on a ring or a tree, the number of steps."""
+    """Return the distance from patch `starts[i]` to patch `ends[i]`, or None if there are no positions.
+
+    It is a straight line on a plane, an arc on the Earth, and a number of steps on a ring or a tree.
+    """
     if landscape.ring:
         return np.minimum((starts - ends) % len(landscape), (ends - starts) % len(landscape)) * 1.0
     if landscape.tree:
+        # With nodes numbered from 1, the parent of n is n // 2. The higher number of each pair
+        # climbs to its parent until the two meet.
         one, other, steps = starts + 1, ends + 1, np.zeros(len(starts))
         while (apart := one != other).any():
             one, other = np.minimum(one, other), np.maximum(one, other) >> apart
@@ -61,7 +81,7 @@ def distances(landscape: Landscape, starts: Array, ends: Array) -> Array | None:
 
 
 def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
-    """Both ways round."""
+    """Return the pairs of patches within `radius`, in both directions, or None if there are no positions."""
     if landscape.ring or landscape.tree:
         return _within_steps(landscape, radius)
     if (points := _points(landscape)) is None:
@@ -73,9 +93,10 @@ def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
     )
     index = cKDTree(points, balanced_tree=False)
     # Counting far too many would itself take minutes, so a sample goes first.
-    step = 1 + len(points) // 500
+    step = 1 + len(points) // _SAMPLE_SIZE
     sample = cKDTree(points[np.random.default_rng(0).permutation(len(points))[::step]])
-    if (guess := step * sample.count_neighbors(index, reach)) > 20 * MOST_LINKS:
+    guess = step * sample.count_neighbors(index, reach)
+    if guess > _CLEAR_EXCESS * MOST_LINKS:
         check_link_count(float(f"{guess / 2:.1g}"))
     check_link_count(index.count_neighbors(index, reach * _SLACK) - len(points))
     one, other = index.query_pairs(reach * _SLACK, output_type="ndarray").astype(np.int64).T
@@ -83,10 +104,15 @@ def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
 
 
 def are_within(lengths: Array, radius: float) -> Array:
+    """Say which of the `lengths` are at most `radius`, allowing for rounding."""
     return lengths <= radius * _SLACK
 
 
 def _points(landscape: Landscape) -> Array | None:
+    """Return Cartesian coordinates of the patches, or None if they have no positions.
+
+    They are `[patch, 2]` on a plane, and `[patch, 3]`, in mean radii, on the Earth.
+    """
     points = positions(landscape)
     if points is None or not landscape.lat:
         return points
@@ -94,16 +120,18 @@ def _points(landscape: Landscape) -> Array | None:
     points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     if not landscape.crs:
         return points
-    # On the ellipsoid. An arc over its chord is within 0.01% of the geodesic up to 3,000 km.
+    # These lie on the ellipsoid. An arc over their chord is within 0.01% of the geodesic up to 3,000 km.
     normals = _EQUATOR / EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
     return points * normals[:, None] * [1, 1, 1 - _ECCENTRICITY_SQUARED]
 
 
 def _earth_radius(landscape: Landscape) -> float:
+    """Return the Earth's mean radius in the landscape's unit of distance."""
     return EARTH_RADIUS * (1000 if landscape.unit == "m" else 1)
 
 
 def _within_steps(landscape: Landscape, radius: float) -> Pairs:
+    """Return the pairs at most `radius` steps apart on a ring or a tree, in both directions."""
     from scipy import sparse
 
     count = len(landscape)

@@ -1,4 +1,4 @@
-"""The `patches` of a model, when they are more than a list of names."""
+"""This module defines `Landscape`, which holds a model's `patches` when they are more than names."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -38,11 +38,11 @@ class Landscape(Part, Sequence[str]):
     x
         The column of coordinates across; or with no file, the coordinates.
     y
-        The same, up.
+        The column of coordinates up; or with no file, the coordinates.
     lat
-        The same for latitudes, in place of `y`.
+        The column of latitudes, or the latitudes themselves, in place of `y`.
     lon
-        The same for longitudes, in place of `x`.
+        The column of longitudes, or the longitudes themselves, in place of `x`.
     columns
         Each parameter's column; or for labels, `{"column": ..., "values": {label: number}}`.
     neighbours
@@ -58,7 +58,7 @@ class Landscape(Part, Sequence[str]):
     header
         False if the table's first row is data. Its columns then go by number, from 1.
     unit
-        That of `x` and `y`; or "m", for distances between degrees in metres.
+        The unit of `x` and `y`; or "m", for distances between degrees in metres.
     layer
         The layer or band of a GIS file, if it has several.
     crs
@@ -110,10 +110,12 @@ class Landscape(Part, Sequence[str]):
 
     @property
     def shape(self) -> str | None:
+        """Return "grid", "ring", "chain" or "tree", or None if the landscape has no regular shape."""
         return next((name for name in SHAPES if getattr(self, name) is not None), None)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """Return the patches' names. Those of a regular shape are numbered from "1"."""
         if isinstance(self.id, tuple):
             return self.id
         count = self.grid[0] * self.grid[1] if self.grid else self.ring or self.chain or self.tree

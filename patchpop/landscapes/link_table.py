@@ -1,4 +1,7 @@
-"""Read a table or a matrix of links once, into lists that a saved model can hold."""
+"""This module reads a table or a matrix of links once, into lists that a saved model can hold.
+
+`Lists` maps "from" and "to", and perhaps "weight" and "distance", to one value for each link.
+"""
 
 import os
 import re
@@ -20,13 +23,18 @@ from patchpop.landscapes.geometry import check_link_count
 from patchpop.model.written.parts import Move
 
 ENDS, MEASURES = ("from", "to"), ("weight", "distance")
-_OTHER_ENDS = ("source", "target")  # as networkx and Gephi have them
+_OTHER_ENDS = ("source", "target")  # networkx and Gephi use these titles.
+# These keys of a move say how to read its file, and are cleared once it is read.
 READING_KEYS = ("rows", "sheet", "encoding", "decimal", "columns", "header")
 Lists = dict[str, Any]
 
 
 def with_listed_links(move: Move, patches: Sequence[str], as_listed: Sequence[str]) -> Move:
-    """`as_listed` also has the patches that were dropped. Their links are dropped with them."""
+    """Return `move` with its table or matrix of links read into lists, if it has one.
+
+    `patches` names the model's patches. `as_listed` also names those that were dropped for missing
+    values. The table may mention these, but their links are dropped with them.
+    """
     source = move.links if move.matrix is None else move.matrix
     if source is None or (isinstance(source, Mapping) and move.matrix is None):
         return move
@@ -41,7 +49,11 @@ def with_listed_links(move: Move, patches: Sequence[str], as_listed: Sequence[st
     is_file = isinstance(source, str | os.PathLike)
     name = os.fspath(source) if is_file else "links" if move.matrix is None else "matrix"
     with within(name):
-        lists = _of_table(move, as_listed) if move.matrix is None else _of_matrix(move, as_listed)
+        lists = (
+            _links_from_table(move, as_listed)
+            if move.matrix is None
+            else _links_from_matrix(move, as_listed)
+        )
     staying = [start for start, end in zip(lists["from"], lists["to"], strict=True) if start == end]
     if staying and move.kernel is not None and move.self_links is None:
         warn(
@@ -50,12 +62,12 @@ def with_listed_links(move: Move, patches: Sequence[str], as_listed: Sequence[st
             "as staying, add self_links = true; to confirm this, self_links = false."
         )
     lists = among(lists, patches, bool(move.self_links))
-    spent: dict[str, Any] = dict.fromkeys(("matrix", *READING_KEYS))
-    return replace(move, links=lists, **spent)
+    cleared: dict[str, Any] = dict.fromkeys(("matrix", *READING_KEYS))
+    return replace(move, links=lists, **cleared)
 
 
 def patches_named_by(move: Move) -> list[str]:
-    """Those in a table of links, row by row."""
+    """Return the names in a move's table of links, row by row and with repeats, if it has a table."""
     if move.links is None or isinstance(move.links, Mapping):
         return []
     with within(os.fspath(move.links) if isinstance(move.links, str | os.PathLike) else "links"):
@@ -65,6 +77,10 @@ def patches_named_by(move: Move) -> list[str]:
 
 
 def among(lists: Lists, patches: Sequence[str], self_links: bool = False) -> Lists:
+    """Return the links in `lists` that have both ends among `patches`.
+
+    A link from a patch to itself is kept only if `self_links` is true.
+    """
     kept = set(patches)
     chosen = np.array(
         [
@@ -77,7 +93,7 @@ def among(lists: Lists, patches: Sequence[str], self_links: bool = False) -> Lis
 
 
 def _read_table(move: Move) -> tuple[Sheet, dict[str, Column]]:
-    """With the column of each end and each measure."""
+    """Return a move's table of links, and the columns that hold "from", "to" and any measures."""
     with within("columns"):
         given = checks.table(move.columns or {}, '{ from = "US", to = "DS" }')
         for key, column in given.items():
@@ -103,14 +119,15 @@ def _read_table(move: Move) -> tuple[Sheet, dict[str, Column]]:
     return sheet, columns
 
 
-def _of_table(move: Move, names: Sequence[str]) -> Lists:
+def _links_from_table(move: Move, names: Sequence[str]) -> Lists:
+    """Return the lists of links in a move's table, whose ends must be among the patches `names`."""
     sheet, columns = _read_table(move)
     known = set(names) - {""}
     ends = {end: as_known(sheet.labels(columns[end]), known) for end in ENDS}
     first_row: dict[tuple[str, str], int] = {}
     for line, pair in zip(sheet.rows, zip(ends["from"], ends["to"], strict=True), strict=True):
         if not known.issuperset(pair):
-            name = pair[pair[0] in known]
+            name = pair[1] if pair[0] in known else pair[0]
             raise InputError(
                 f"row {line}: "
                 f"{unknown('patch', name, names) if name else 'a patch is missing. Name both ends.'}"
@@ -131,7 +148,10 @@ def _of_table(move: Move, names: Sequence[str]) -> Lists:
 
 
 def as_known(labels: list[str], known: set[str]) -> list[str]:
-    """A program that holds ids as numbers writes the patch 7 as 7.0, and people write alder as Alder."""
+    """Return `labels`, with each replaced by the `known` name that it plainly means, if there is one.
+
+    A program that holds ids as numbers writes the patch 7 as 7.0, and people write alder as Alder.
+    """
     alike = Counter(map(folded, known))
     loose = {folded(name): name for name in known if alike[folded(name)] == 1}
     found = {
@@ -141,7 +161,11 @@ def as_known(labels: list[str], known: set[str]) -> list[str]:
     return [found.get(label, label) for label in labels]
 
 
-def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
+def _links_from_matrix(move: Move, names: Sequence[str]) -> Lists:
+    """Return lists with a link for each nonzero entry of a move's matrix, and that entry as its weight.
+
+    The matrix is a file, a pandas table or an array. Without labels, it is in the order of `names`.
+    """
     if isinstance(move.matrix, str | os.PathLike):
         values, rows, columns = _read_matrix(move, names)
     else:
@@ -163,7 +187,7 @@ def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
     for labels in (rows, columns):
         _check_labels(labels, names)
     starts, ends = (np.array(labels, dtype=object) for labels in (rows, columns))
-    if not move.self_links:  # the diagonal is dropped later, so it may hold anything
+    if not move.self_links:  # The diagonal is dropped later, so it may hold anything.
         values[(starts[:, None] == ends) & ~((values >= 0) & (values < np.inf))] = 0
     if (wrong := ~((values >= 0) & (values < np.inf))).any():
         row, column = np.argwhere(wrong)[0]
@@ -178,6 +202,11 @@ def _of_matrix(move: Move, names: Sequence[str]) -> Lists:
 
 
 def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], list[str]]:
+    """Return the square matrix in a move's file, the labels of its rows, and the labels of its columns.
+
+    Each way of reading the file is tried until one has the right size for the patches `names`. An axis
+    with no labels takes those of the other axis, or else `names`. A missing value is NaN.
+    """
     count, shapes = len(names), [(0, 0)]
     for reading in readings(Path(move.matrix).expanduser(), move.sheet, move.encoding):
         separator, lines = reading
@@ -185,9 +214,8 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
         rows = [(line, cells) for line, cells in lines.items() if len(cells) >= width - 1]
         if width > 2:
             shapes.append((len(rows), width))
-        elif (
-            len(rows) > count and len(rows[0][1]) < count
-        ):  # a title is as wide as so small a matrix
+        elif len(rows) > count and len(rows[0][1]) < count:
+            # The matrix is so narrow that a line of title has passed for one of its rows.
             rows = [row for row in rows if len(row[1]) >= count or row in rows[-count:]]
         if width in (count, count + 1) and len(rows) in (count, count + 1):
             break
@@ -198,9 +226,12 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
     down = [from_text_cell(cells.pop(0)) for _, cells in body] if width > count else None
     across = [from_text_cell(cell) for cell in rows[0][1][-count:]] if len(rows) > count else None
     if across and _made_up_by_r(across, down or names):
-        is_numbered = across[0] == "V1" and down == [str(n + 1) for n in range(count)]  # by R too
-        across, down = None, None if is_numbered else down
+        # R also numbers the rows of a matrix that has no names.
+        if across[0] == "V1" and down == [str(n + 1) for n in range(count)]:
+            down = None
+        across = None
     reading.check_quotes()
+    # A matrix that is one patch short has the right size if its labels are taken for numbers.
     if (
         len(rows) == count
         and not rows[0][1][0]
@@ -223,12 +254,16 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
 
 
 def _made_up_by_r(across: list[str], down: Sequence[str]) -> bool:
-    """R heads columns V1, V2, ..., or with names that it has made into identifiers."""
+    """Say whether R made up the column labels `across`, given the row labels `down`.
+
+    R heads columns V1, V2, ..., or with names that it has made into identifiers.
+    """
     mangled = [re.sub(r"[^\w.]", ".", name if name[:1].isalpha() else f"X{name}") for name in down]
     return set(across) != set(down) and across in (mangled, [f"V{n + 1}" for n in range(len(down))])
 
 
 def _check_labels(labels: Sequence[str], names: Sequence[str]) -> None:
+    """Raise an error if a matrix's `labels` include an unknown patch, or lack one of `names`."""
     known = set(names)
     if stranger := [label for label in labels if label not in known]:
         raise InputError(
@@ -247,7 +282,7 @@ def _wrong_size(shape: Sequence[int], names: Sequence[str]) -> InputError:
 
 
 def checked_lists(lists: Any) -> Mapping[str, Sequence[Any]]:
-    """Links as a saved model holds them."""
+    """Check lists of links in the form that a saved model holds, and return them unchanged."""
     for key in checks.table(lists, '{ from = ["a"], to = ["b"] }'):
         if key not in (*ENDS, *MEASURES):
             raise unknown("key", key, (*ENDS, *MEASURES))

@@ -1,4 +1,4 @@
-"""The links that one entry of `moves` stands for."""
+"""This module works out which links between patches one entry of a model's `moves` stands for."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,16 +18,23 @@ NEIGHBOURS = ("neighbours", "neighbors")
 
 
 class Links(NamedTuple):
+    """Link i goes from the patch with index `patch[i]` to the patch with index `dest[i]`.
+
+    `measures` holds each link's "distance" and "weight", where they are known.
+    """
+
     patch: Array
     dest: Array
-    measures: Mapping[str, Array]  # the distance and the weight, where known
+    measures: Mapping[str, Array]
 
     def measures_of(self, patch: int, dest: int) -> dict[str, float]:
+        """Return the measures of the link from `patch` to `dest`. The links must be sorted."""
         first, last = np.searchsorted(self.patch, [patch, patch + 1])
         at = first + np.searchsorted(self.dest[first:last], dest)
         return {name: float(values[at]) for name, values in self.measures.items()}
 
     def only(self, chosen: Array) -> "Links":
+        """Return the links that `chosen` selects, as a mask or as indices."""
         return Links(
             self.patch[chosen], self.dest[chosen], {k: v[chosen] for k, v in self.measures.items()}
         )
@@ -36,7 +43,12 @@ class Links(NamedTuple):
 def links_of(
     move: Move, patches: Sequence[str], scope: Scope, home: Array, removed: Array | bool = False
 ) -> Links:
-    """Sorted by their start. `from`, `to` and `within` narrow down whatever else is given."""
+    """Return the links of `move` among `patches`, sorted by their start and then by their end.
+
+    The move's `from`, `to` and `within` narrow down whatever else it gives. `scope` finds a patch's
+    index from its name. `home` marks the patches in which the moving species lives, and `removed` marks
+    any whose links are to be left out.
+    """
     _check_keys(move)
     landscape = patches if isinstance(patches, Landscape) else Landscape(id=patches)
     # A patch may itself be called "all".
@@ -44,7 +56,7 @@ def links_of(
         move.from_ is not None and move.to in scope.patches
     )
     start, end = (
-        None if name is None else _end(name, scope, home)
+        None if name is None else _end_index(name, scope, home)
         for name in (move.from_, None if is_word else move.to)
     )
     radius = None if move.within is None else checks.positive("within", move.within)
@@ -52,7 +64,7 @@ def links_of(
         raise InputError(f"goes from {move.to!r} to itself. Name two different patches.")
     if move.links is not None:
         with within("links"):
-            links = _listed(move.links, scope)
+            links = _links_from_lists(move.links, scope)
     elif is_word and move.to in NEIGHBOURS:
         links = _neighbours(landscape, scope)
     elif (
@@ -119,6 +131,7 @@ def _warn_of_isolated(patches: Sequence[str], is_isolated: Array, radius: float)
 
 
 def _check_keys(move: Move) -> None:
+    """Raise an error if a move lacks a key that it needs, or has one that does not apply."""
     if move.rate is None:
         raise InputError("the key 'rate' is missing. Add it.")
     if move.to is None and move.within is None and move.links is None:
@@ -147,14 +160,16 @@ def _with_self_links(links: Links, patches: Array) -> Links:
     return Links(np.append(away.patch, patches), np.append(away.dest, patches), measures)
 
 
-def _end(name: Any, scope: Scope, home: Array) -> int:
+def _end_index(name: Any, scope: Scope, home: Array) -> int:
+    """Return the index of the patch `name`, which must be one in which the species lives."""
     patch = scope.patch(name)
     if not home[patch]:
         raise InputError(f"lives_in leaves out {name!r}. Add it there, or remove this move.")
     return patch
 
 
-def _listed(lists: Any, scope: Scope) -> Links:
+def _links_from_lists(lists: Any, scope: Scope) -> Links:
+    """Return the links in `lists`, with the patches' names turned into indices."""
     lists = checked_lists(lists)
     patch, dest = (
         np.array([scope.patch(name) for name in lists[end]], dtype=np.int64)
@@ -166,9 +181,10 @@ def _listed(lists: Any, scope: Scope) -> Links:
 
 
 def _neighbours(landscape: Landscape, scope: Scope) -> Links:
+    """Return the links between neighbours: those that are listed, or one step apart in a regular shape."""
     if landscape.neighbours is not None:
         with within("patches.neighbours"):
-            return _listed(landscape.neighbours, scope)
+            return _links_from_lists(landscape.neighbours, scope)
     if landscape.shape and (pairs := geometry.pairs_within(landscape, 1)):
         return Links(*pairs, {})
     raise InputError(
@@ -178,6 +194,10 @@ def _neighbours(landscape: Landscape, scope: Scope) -> Links:
 
 
 def _both_ways(links: Links, count: int, names: Sequence[str]) -> Links:
+    """Return `links` with the reverse of each added, and refuse a pair that is linked both ways already.
+
+    `count` is the number of patches, and `names` are their names.
+    """
     twice = np.isin(links.patch * count + links.dest, links.dest * count + links.patch) & (
         links.patch != links.dest
     )

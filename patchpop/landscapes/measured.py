@@ -1,4 +1,7 @@
-"""Links that need a GIS file's shapes. They are listed as it is read, since a model keeps only outlines."""
+"""This module lists the links that depend on the exact shapes in a GIS file.
+
+They must be listed as the file is read, because a model keeps only simplified outlines.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,41 +20,51 @@ from patchpop.model.written.parts import Move
 
 
 def with_neighbours(read: Patches, moves: Sequence[Move]) -> Landscape:
-    """Patches that touch are neighbours."""
+    """Return the landscape of `read`, with the patches that touch listed as its neighbours.
+
+    They are listed only if it came from a GIS file, has none yet, and one of the `moves` needs them.
+    """
     is_wanted = any(move.to in NEIGHBOURS for move in moves)
     if not (read.sites and is_wanted and read.landscape.neighbours is None):
         return read.landscape
-    return replace(read.landscape, neighbours=_listed(read, read.sites.neighbours()))
+    return replace(read.landscape, neighbours=_named_pairs(read, read.sites.neighbours()))
 
 
 def with_gaps(move: Move, read: Patches) -> Move:
-    """With its links listed, each with the distance between the two outlines."""
+    """Return `move` with its links listed, each with the distance between the edges of its two patches.
+
+    The move is unchanged unless the patches in `read` come from a GIS file and have `between =
+    "edges"`, and the move gives no distances of its own.
+    """
     landscape, sites = read.landscape, read.sites
     if not sites or landscape.between != "edges" or "distance" in (move.links or ()):
         return move
     radius = np.inf if move.within is None else checks.positive("within", move.within)
     wider = replace(move, within=None, to="all" if move.to is None else move.to)
     if (move.to, move.within, move.links) == (None, None, None):
-        return move  # it is refused later
+        return move  # Such a move is refused later.
     if move.within is not None and move.links is None and move.to not in NEIGHBOURS:
         starts, ends = sites.near(radius)
         if move.self_links:
             starts, ends = np.append(starts, read.rows), np.append(ends, read.rows)
-        wider = replace(wider, links=_listed(read, (starts, ends)), both_ways=None)
+        wider = replace(wider, links=_named_pairs(read, (starts, ends)), both_ways=None)
     scope = Scope({name: at for at, name in enumerate(landscape)}, {}, ())
-    with quietly():  # the model warns later
+    with quietly():  # The model gives these warnings later.
         links = links_of(
             wider, replace(landscape, between=None), scope, np.ones(len(landscape), bool)
         )
     rows = read.rows
     gaps = sites.gaps(rows[links.patch], rows[links.dest])
     kept = geometry.are_within(gaps, radius)
-    lists = _listed(read, (rows[links.patch[kept]], rows[links.dest[kept]]))
+    lists = _named_pairs(read, (rows[links.patch[kept]], rows[links.dest[kept]]))
     lists |= {name: own[kept] for name, own in {**links.measures, "distance": gaps}.items()}
     return replace(move, links=lists, from_=None, to=None, both_ways=None)
 
 
-def _listed(read: Patches, pairs: geometry.Pairs) -> Lists:
-    """A dropped row may share its id with one that is kept."""
+def _named_pairs(read: Patches, pairs: geometry.Pairs) -> Lists:
+    """Return `pairs` of rows of the file as lists of names under "from" and "to", without dropped rows.
+
+    These are left out by position, because a dropped row may share its id with one that is kept.
+    """
     names, kept = np.array(read.as_listed, dtype=object), np.isin(pairs, read.rows).all(axis=0)
     return {end: names[own[kept]] for end, own in zip(ENDS, pairs, strict=True)}

@@ -1,4 +1,4 @@
-"""The outlines that a landscape keeps, as well-known text (WKT). Reading them needs no GIS library."""
+"""This module reads the outlines that a landscape keeps as well-known text (WKT), with no GIS library."""
 
 import json
 import re
@@ -15,7 +15,7 @@ _KINDS = {kind.upper(): kind for kind in _DEPTHS}
 
 
 def parsed(text: str) -> tuple[str, Any]:
-    """Its type and its nested coordinates, as GeoJSON has them."""
+    """Return the type and the nested coordinates of the WKT shape `text`, as GeoJSON has them."""
     kind, _, rest = text.partition(" ")
     nested = (
         re.sub(r"([^\s(),]+) ([^\s(),]+)", r"[\1,\2]", rest).replace("(", "[").replace(")", "]")
@@ -27,7 +27,10 @@ def parsed(text: str) -> tuple[str, Any]:
 
 
 def paths_of(text: str) -> Iterator[Array]:
-    """Each line or ring, `[vertex, 2]`. Holes turn against their polygon, so that they stay unfilled."""
+    """Yield each line or ring of the WKT shape `text`, as `[vertex, 2]`.
+
+    A hole runs in the opposite direction to its polygon, so that it stays unfilled when drawn.
+    """
     kind, nested = parsed(text)
     for part in nested if kind.startswith("Multi") else [nested]:
         if kind.endswith("LineString"):
@@ -37,7 +40,9 @@ def paths_of(text: str) -> Iterator[Array]:
 
 
 def oriented(rings: Any) -> Iterator[Array]:
-    """A polygon's outer ring anticlockwise, and its holes clockwise."""
+    """Yield a polygon's `rings` as `[vertex, 2]`, the outer one anticlockwise and the holes clockwise."""
     for index, ring in enumerate(np.array(each, dtype=float) for each in rings):
         x, y = (ring - ring[0]).T
-        yield ring if (x[:-1] @ y[1:] > x[1:] @ y[:-1]) == (index == 0) else ring[::-1]
+        is_anticlockwise = x[:-1] @ y[1:] > x[1:] @ y[:-1]  # This is the shoelace formula.
+        is_outer = index == 0
+        yield ring if is_anticlockwise == is_outer else ring[::-1]

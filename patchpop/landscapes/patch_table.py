@@ -1,4 +1,8 @@
-"""Read a landscape's table or graph once, into lists that a saved model can hold."""
+"""This module reads a landscape's table, graph or GIS file once, into lists that a saved model can hold.
+
+Throughout, `given` is the landscape as the user wrote it, and `axes` names the coordinates that it has:
+("x", "y"), ("lat", "lon") or none.
+"""
 
 import os
 import re
@@ -23,23 +27,37 @@ if TYPE_CHECKING:
     from patchpop.gis.shapes import Sites
 
 
+# A last row with one of these labels is taken for a summary of the others.
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
-_SHORT = {"latitude": "lat", "longitude": "lon", "long": "lon"}
+_SHORT_AXIS_NAMES = {"latitude": "lat", "longitude": "lon", "long": "lon"}
 _AXES = ("x", "y", "lat", "lon")
 _READING_KEYS = ("drop_missing", "sheet", "encoding", "decimal", "header")
 _RASTER_KEYS = ("habitat", "cells", "diagonal")
+# Coordinates on a plane may be no larger than this, so that squared distances stay finite.
+_LARGEST_COORDINATE = 1e150
 
 
 class Patches(NamedTuple):
+    """This is the result of reading a landscape.
+
+    Each of the `columns` becomes a parameter. `as_listed` names every row, even the dropped ones, which
+    links may still mention. For a GIS file, `sites` holds the measured shapes in the order of
+    `as_listed`, and `rows` holds the index there of each patch that was kept.
+    """
+
     landscape: Landscape
-    columns: dict[str, Any]  # each becomes a parameter
-    as_listed: tuple[str, ...]  # with those that were dropped, which links may still name
-    sites: "Sites | None" = None  # of a GIS file, in the order of `as_listed`
-    rows: Array = np.empty(0, dtype=np.int64)  # each patch's place among the `sites`
+    columns: dict[str, Any]
+    as_listed: tuple[str, ...]
+    sites: "Sites | None" = None
+    rows: Array = np.empty(0, dtype=np.int64)
 
 
 def as_landscape(patches: Any) -> Landscape | None:
-    """A bare table or graph gives ids, coordinates and parameters by their names."""
+    """Return `patches` as a `Landscape`, or None unless it is one, a pandas table or a networkx graph.
+
+    In a table or a graph, the titles of the columns say which are the ids and the coordinates. Each
+    other numeric column becomes a parameter, if its title is a valid name.
+    """
     if isinstance(patches, Landscape):
         return patches
     is_graph = hasattr(patches, "adj") and hasattr(patches, "nodes")
@@ -47,7 +65,7 @@ def as_landscape(patches: Any) -> Landscape | None:
         return None
     table = _node_table(patches) if is_graph else patches
     titles = {str(title).casefold(): title for title in table.columns}
-    titles = {_SHORT.get(name, name): title for name, title in titles.items()}
+    titles = {_SHORT_AXIS_NAMES.get(name, name): title for name, title in titles.items()}
     named = {
         key: titles[key]
         for key in ("id", *_AXES)
@@ -67,6 +85,7 @@ def as_landscape(patches: Any) -> Landscape | None:
 
 
 def read_patches(given: Landscape) -> Patches:
+    """Check the landscape `given`, and read its patches from whichever source it names."""
     sources = [
         key for key in ("file", "table", "graph", *SHAPES) if getattr(given, key) is not None
     ]
@@ -88,28 +107,30 @@ def read_patches(given: Landscape) -> Patches:
     ):
         raise InputError(f'unit is that of distances, such as "m" or "km", not {given.unit!r}.')
     if given.shape:
-        return _of_shape(given, axes)
+        return _patches_from_shape(given, axes)
     if not sources:
-        return _of_lists(given, axes)
+        return _patches_from_lists(given, axes)
     if given.graph is not None:
         table, edges = _node_table(given.graph), _edge_lists(given.graph)
-        return _of_table(replace(given, id=given.id or "", neighbours=edges), table, axes)
+        return _patches_from_table(replace(given, id=given.id or "", neighbours=edges), table, axes)
     if given.table is not None:
-        return _of_table(given, given.table, axes)
+        return _patches_from_table(given, given.table, axes)
     if not isinstance(given.file, str | os.PathLike):
         raise InputError(f"file must be a path in quotes, not {given.file!r}.")
     with reading(os.fspath(given.file)):
         if kind := gis_format(path := Path(given.file).expanduser()):
-            return _of_gis_file(given, path, kind)
-        return _of_table(given, given.file, axes)
+            return _patches_from_gis_file(given, path, kind)
+        return _patches_from_table(given, given.file, axes)
 
 
 def _refuse_keys(given: Landscape, what: str, *keys: str) -> None:
+    """Raise an error if `given` sets any of `keys`. `what` names its source in the message."""
     if wrong := [key for key in keys if getattr(given, key) is not None]:
         raise InputError(f"{what} takes no {wrong[0]}. Remove it.")
 
 
-def _of_shape(given: Landscape, axes: tuple[str, ...]) -> Patches:
+def _patches_from_shape(given: Landscape, axes: tuple[str, ...]) -> Patches:
+    """Return the patches of a grid, a ring, a chain or a tree."""
     shape = str(given.shape)
     keys = ("id", *axes, "neighbours", *_READING_KEYS, *_RASTER_KEYS)
     _refuse_keys(given, f"a {shape}", *keys, "unit", "layer", "crs", "between", "outlines")
@@ -124,12 +145,12 @@ def _of_shape(given: Landscape, axes: tuple[str, ...]) -> Patches:
     return Patches(landscape, dict(given.columns), landscape.names)
 
 
-def _of_lists(given: Landscape, axes: tuple[str, ...]) -> Patches:
+def _patches_from_lists(given: Landscape, axes: tuple[str, ...]) -> Patches:
+    """Return the patches of a landscape that lists its own ids and coordinates, as a saved model does."""
     _refuse_keys(given, "a list of patches", "layer", *_RASTER_KEYS)
     outlines = [""] * len(given) if given.outlines is None else given.outlines
-    if len(checks.sequence(outlines, '["POLYGON (...)"]')) != len(given) or {
-        *map(type, outlines)
-    } - {str}:
+    count = len(checks.sequence(outlines, '["POLYGON (...)"]'))
+    if count != len(given) or any(type(outline) is not str for outline in outlines):
         raise InputError(f"outlines must be a list of {len(given)} texts, one for each id.")
     for key in axes:
         values = getattr(given, key)
@@ -143,14 +164,15 @@ def _of_lists(given: Landscape, axes: tuple[str, ...]) -> Patches:
             )
         if (faults := _out_of_range(key, np.array(values, dtype=float))).any():
             raise InputError(
-                f"{key} is out of range in patch {given[faults.argmax()]!r}. {_RANGES}"
+                f"{key} is out of range in patch {given[faults.argmax()]!r}. {_ADVICE_ON_RANGES}"
             )
     return Patches(
         replace(given, columns={}) if given.columns else given, dict(given.columns), given.names
     )
 
 
-def _of_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
+def _patches_from_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
+    """Return a patch for each row of `table`, which is a path or a pandas table."""
     _refuse_keys(given, "a table", "layer", "outlines", *_RASTER_KEYS)
     if given.between == "edges":
         raise InputError('a table has no edges. Give a GIS file, or remove between = "edges".')
@@ -167,6 +189,7 @@ def _of_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
         raise InputError(
             f"row {last} looks like a sum of the others. Remove it, or give that patch a name of its own."
         )
+    # The axes are keyed by tuples, so that they cannot clash with the names of parameters.
     values = values_in(sheet, {**{(key,): getattr(given, key) for key in axes}, **given.columns})
     places = {key: values.pop((key,)) for key in axes}
     titles = {key: called(getattr(given, key)) for key in axes}
@@ -175,19 +198,21 @@ def _of_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> Patches:
         if (faults := _out_of_range(key, places[key]) & kept).any():
             raise InputError(
                 f"{sheet.rows_where(faults)}: {titles[key]} is out of range "
-                f"({places[key][faults][0]:g}). {_RANGES}"
+                f"({places[key][faults][0]:g}). {_ADVICE_ON_RANGES}"
             )
     placed: dict[str, Any] = {key: places[key][kept] for key in axes} | {"unit": given.unit}
     if given.crs is not None:
         placed = _in_system(given, np.column_stack([placed[key] for key in _across_and_up(axes)]))
     elif given.x is not None and given.unit is None:
         _warn_of_degrees(titles, placed)
+        # A title such as "x (km)" or "x_m" gives the unit.
         placed["unit"] = next(iter(re.findall(r"[(\[_ ](k?m)[)\]]?$", titles["x"])), None)
     landscape = Landscape(id=ids[kept].tolist(), neighbours=given.neighbours, **placed)
     return Patches(landscape, {name: own[kept] for name, own in values.items()}, tuple(ids))
 
 
-def _of_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
+def _patches_from_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
+    """Return the patches in a raster or a vector layer. `kind` names the file's format."""
     for module in ("shapely", "pyproj"):
         extra(module, "gis", f"reading {kind}")
     from patchpop.gis import files, shapes
@@ -224,7 +249,11 @@ def _of_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
 def _named_rows(
     given: Landscape, sheet: Sheet, places: dict[str, Array], values: dict[str, Array]
 ) -> tuple[Array, Array]:
-    """Each row's id, and whether it is kept."""
+    """Return each row's id, and a mask of the rows that are kept. The kept ids must be distinct.
+
+    A row needs an id, and a number in each of `places` and `values`. The keys of `places` are
+    descriptions for messages, and those of `values` are the names of parameters.
+    """
     count = checks.whole("the number of patches", len(sheet.rows), 1, MOST_PATCHES)
     title = "id" if given.id is None else checked_column("id", given.id)
     names = map(str, range(1, count + 1)) if given.id is None else sheet.labels(title)
@@ -241,16 +270,18 @@ def _named_rows(
 
 
 def _across_and_up(axes: tuple[str, ...]) -> tuple[str, ...]:
+    """Return `axes` with the horizontal coordinate first."""
     if not axes:
         raise InputError("crs is the system of the coordinates. Give x and y, or remove it.")
     return ("lon", "lat") if "lat" in axes else axes
 
 
 def _in_system(given: Landscape, points: Array) -> dict[str, Any]:
-    from patchpop.gis.ground import ground_for
+    """Return the `Landscape` arguments that place a table's `points`, `[patch, 2]`, in the user's `crs`."""
+    from patchpop.gis.ground import SAMPLE_SIZE, ground_for
 
     _refuse_keys(given, "a table with a crs is in metres, and", "unit")
-    ground = ground_for(None, given.crs, points[:: 1 + len(points) // 2000])
+    ground = ground_for(None, given.crs, points[:: 1 + len(points) // SAMPLE_SIZE])
     if given.lat is not None and not ground.is_in_degrees:
         raise InputError(
             f"lat and lon are degrees, but crs = {given.crs!r} is not in degrees. Remove crs, or give "
@@ -260,13 +291,15 @@ def _in_system(given: Landscape, points: Array) -> dict[str, Any]:
 
 
 def _on_ground(ground: Any, centres: Array) -> dict[str, Any]:
+    """Return the `Landscape` arguments for `centres`, which are in the coordinates of `ground`."""
     axes = ("x", "y") if ground.is_plane else ("lon", "lat")
     return {**dict(zip(axes, centres.T, strict=True)), "unit": "m", "crs": ground.crs}
 
 
 def _warn_of_degrees(titles: dict[str, str], placed: dict[str, Any]) -> None:
+    """Warn if the titles and the values of the columns x and y suggest that they are degrees."""
     words = {word for title in titles.values() for word in re.findall("[a-z]+", title.casefold())}
-    is_named = words & {"lat", "lon", "lng", *_SHORT, "decimallatitude"}
+    is_named = words & {"lat", "lon", "lng", *_SHORT_AXIS_NAMES, "decimallatitude"}
     if is_named and max(np.abs(placed[key]).max() for key in "xy") <= 360:
         warn(
             f"{titles['x']} and {titles['y']} look like degrees, but as x and y they are plain lengths, "
@@ -276,6 +309,10 @@ def _warn_of_degrees(titles: dict[str, str], placed: dict[str, Any]) -> None:
 
 
 def _complete_rows(sheet: Sheet, gaps: dict[str, Array], given: Landscape) -> Array:
+    """Return a mask of the rows that lack no value. Any other row is an error, unless it may be dropped.
+
+    `gaps` maps the description of each column to a mask of the rows in which it is missing.
+    """
     kept = ~np.any(list(gaps.values()), axis=0)
     where = "; ".join(
         f"{title} in {sheet.rows_where(rows)}" for title, rows in gaps.items() if rows.any()
@@ -292,18 +329,21 @@ def _complete_rows(sheet: Sheet, gaps: dict[str, Array], given: Landscape) -> Ar
     return kept
 
 
-_RANGES = (
+_ADVICE_ON_RANGES = (
     "Coordinates are finite, latitudes from -90 to 90 and longitudes from -180 to 360. Check that the "
     "two are not swapped, and use x and y for metres."
 )
 
 
 def _out_of_range(axis: str, values: Array) -> Array:
-    low, high = {"lat": (-90, 90), "lon": (-180, 360)}.get(axis, (-1e150, 1e150))
+    """Return a mask of the `values` that are missing, or impossible for the coordinate `axis`."""
+    on_plane = (-_LARGEST_COORDINATE, _LARGEST_COORDINATE)
+    low, high = {"lat": (-90, 90), "lon": (-180, 360)}.get(axis, on_plane)
     return ~((low <= values) & (values <= high))
 
 
 def _node_table(graph: Any) -> Any:
+    """Return a pandas table of the attributes of a graph's nodes. A node's "pos" gives its x and y."""
     import pandas as pd
 
     if not hasattr(graph, "nodes"):
@@ -316,6 +356,7 @@ def _node_table(graph: Any) -> Any:
 
 
 def _edge_lists(graph: Any) -> dict[str, list[Any]]:
+    """Return a graph's edges as lists of links, without loops. An undirected edge goes both ways."""
     edges = [
         edge for edge in graph.to_directed(as_view=True).edges(data=True) if edge[0] != edge[1]
     ]

@@ -1,4 +1,4 @@
-"""SBML, the format that simulators of reactions share. It needs the extra `sbml`."""
+"""This package reads and writes SBML, the Systems Biology Markup Language. It needs the extra `sbml`."""
 
 from typing import Any
 
@@ -10,4 +10,5 @@ NAMESPACE = "urn:patchpop"
 
 
 def library() -> Any:
+    """Return the module `libsbml`, or raise an error that says how to install it."""
     return extra("libsbml", "sbml", "SBML")

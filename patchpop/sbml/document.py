@@ -1,4 +1,4 @@
-"""Parse an SBML file, and refuse one that libSBML would read only in part."""
+"""This module parses an SBML file, and refuses one that libSBML would read only in part."""
 
 import re
 from collections import Counter
@@ -7,17 +7,18 @@ from typing import Any
 from patchpop.errors import InputError
 from patchpop.sbml import library
 
-# Layouts, with the styles inside them. Tools often write these wrongly, and they mean nothing here.
+# This matches layouts and their styles, which tools often write wrongly and which mean nothing here.
 _DRAWING = re.compile(r"<((?:[\w.-]+:)?listOfLayouts)\b(?:[^>]*/>|.*?</\1\s*>)", re.DOTALL)
 
 
 def model_in(text: str) -> tuple[Any, Any]:
-    """libSBML's document, and its model."""
+    """Parse the SBML `text`, and return libSBML's document and the model in it."""
     sbml = library()
     # The text is decoded already, so its own word on the encoding no longer holds.
     body = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)
     if "<!DOCTYPE" in body or "<!ENTITY" in body:
         raise InputError("SBML has no DOCTYPE. Remove it.")
+    # The line breaks are kept, so that errors still give the right line.
     body = _DRAWING.sub(lambda found: "\n" * found[0].count("\n"), body)
     document = sbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
     for error in map(document.getError, range(document.getNumErrors())):
@@ -32,9 +33,8 @@ def model_in(text: str) -> tuple[Any, Any]:
             )
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("it holds no model of SBML level 2 or 3. Convert it to one.")
-    if required := re.search(
-        r"(\w+):required\s*=\s*[\"']true", "".join(re.findall("<sbml[^>]*", body))
-    ):
+    opening_tag = "".join(re.findall("<sbml[^>]*", body))
+    if required := re.search(r"(\w+):required\s*=\s*[\"']true", opening_tag):
         prefix = required[1]
         raise InputError(
             f"it needs the SBML package {prefix}, which patchpop cannot simulate. Flatten the model first."
@@ -47,16 +47,15 @@ def model_in(text: str) -> tuple[Any, Any]:
         model.reactions,
         model.function_definitions,
     )
-    for id_, count in Counter(
-        each.getId() for listing in listings for each in listing if each.getId()
-    ).most_common(1):
+    uses = Counter(each.getId() for listing in listings for each in listing if each.getId())
+    for id_, count in uses.most_common(1):
         if count > 1:
             raise InputError(f"the id {id_} is used {count} times. Give each its own.")
     return document, model
 
 
 def _misreadings(sbml: Any) -> tuple[int, ...]:
-    """Errors after which libSBML goes on without a part of the model."""
+    """Return the codes of the errors after which libSBML goes on without a part of the model."""
     return (
         sbml.UnrecognizedElement,
         sbml.InvalidMathElement,

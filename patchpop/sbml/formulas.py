@@ -1,4 +1,8 @@
-"""SBML's mathematics as the text of a model file, and patchpop's trees as MathML."""
+"""This module translates formulas between SBML and patchpop.
+
+`as_text` turns libSBML's syntax trees into the text of a model file, and `as_mathml` turns patchpop's
+trees into MathML. The `kind` of a libSBML node is the name of its type without "AST_", such as "PLUS".
+"""
 
 import functools
 import itertools
@@ -12,7 +16,7 @@ from patchpop.expressions.tree import COMPARISONS, LOGIC, Apply, Node, Number, T
 from patchpop.sbml import library
 
 _RELATIONS = {"LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">=", "EQ": "==", "NEQ": "!="}
-# Those of any number of arguments, with their value for none.
+# These operators take any number of arguments. Each has a sign, and a value for no arguments.
 _CHAINS = {
     "PLUS": ("+", "0"),
     "TIMES": ("*", "1"),
@@ -20,6 +24,7 @@ _CHAINS = {
     "LOGICAL_OR": ("or", "0"),
 }
 _COSH = "((exp({0}) + exp(-{0})) / 2)"
+# These are the templates of the operators that take a fixed number of arguments.
 _FORMS = {
     **{
         f"FUNCTION_{name.upper()}": f"{name}({{0}})"
@@ -48,11 +53,16 @@ _FORMS = {
     "CONSTANT_FALSE": "0",
     "CONSTANT_E": repr(math.e),
     "CONSTANT_PI": repr(math.pi),
-    "NAME_AVOGADRO": "6.02214179e23",  # the value that SBML fixes
+    "NAME_AVOGADRO": "6.02214179e23",  # SBML fixes this value.
 }
+# To keep the parsed tree shallow, a chain with more operands than this is bracketed in groups.
+_LONGEST_CHAIN, _GROUP_SIZE = 24, 8
+# More subtractions in a row than this are written as a sum of negated terms, which can be grouped.
+_MOST_SUBTRACTIONS = 8
 
 
 def numeral(value: float) -> str:
+    """Return `value` as the text of a formula, even if it is negative, infinite or NaN."""
     if math.isnan(value):
         return "(0 / 0)"
     text = "1e999" if math.isinf(value) else repr(abs(float(value))).removesuffix(".0")
@@ -61,9 +71,10 @@ def numeral(value: float) -> str:
 
 @functools.cache
 def _kinds() -> dict[int, str]:
+    """Return the kind of node that each of libSBML's type codes stands for."""
     sbml = library()
     return {
-        getattr(sbml, name): name[4:]
+        getattr(sbml, name): name.removeprefix("AST_")
         for name in dir(sbml)
         if name.startswith("AST_") and not name.startswith("AST_TYPECODE")
     }
@@ -72,7 +83,12 @@ def _kinds() -> dict[int, str]:
 def as_text(
     node: Any, model: Any, symbol: Callable[[str | None], str], calling: tuple[str, ...] = ()
 ) -> str:
-    """`symbol` spells an id, or the time for None. Functions are written out where they are called."""
+    """Return libSBML's syntax tree `node` as the text of a patchpop formula.
+
+    `symbol` returns the text for an id, or for the time if it is given None. Calls of the functions
+    that `model` defines are written out in place. `calling` names the functions that are being written
+    out already, so that recursion can be refused.
+    """
     if node is None:
         raise InputError("its math is missing. Add it.")
     kind = _kinds().get(node.getType(), "")
@@ -80,20 +96,24 @@ def as_text(
         return numeral(node.getValue())
     if kind in ("NAME", "NAME_TIME"):
         return symbol(node.getName() if kind == "NAME" else None)
-    taken: list[str] = []  # a - b - c - ... nests as deeply as a sum
+    # A difference a - b - c - ... nests as deeply as a sum, so it is unrolled without recursion.
+    subtracted: list[str] = []
     while kind == "MINUS" and _kinds().get(node.getType()) == kind and node.getNumChildren() == 2:
-        taken.insert(0, f"(-{as_text(node.getChild(1), model, symbol, calling)})")
+        subtracted.insert(0, as_text(node.getChild(1), model, symbol, calling))
         node = node.getChild(0)
-    if taken:
+    if subtracted:
         first = as_text(node, model, symbol, calling)
-        args = [first, *taken] if taken[8:] else [first, *(each[2:-1] for each in taken)]
-        kind = "PLUS" if taken[8:] else kind
+        if len(subtracted) > _MOST_SUBTRACTIONS:
+            kind = "PLUS"
+            args = [first, *(f"(-{term})" for term in subtracted)]
+        else:
+            args = [first, *subtracted]
     else:
         args = [as_text(child, model, symbol, calling) for child in _operands(node, kind)]
     text = (
-        _called(node.getName(), args, model, symbol, calling)
+        _inlined_call(node.getName(), args, model, symbol, calling)
         if kind == "FUNCTION"
-        else _applied(kind, args)
+        else _operator_text(kind, args)
     )
     if text is None:
         name = (
@@ -110,7 +130,10 @@ def as_text(
 
 
 def _operands(node: Any, kind: str) -> Iterator[Any]:
-    """A long sum often comes as sums within sums, deeper than Python's recursion goes."""
+    """Yield the operands of `node` in order, flattening nested uses of one associative operator.
+
+    A long sum often comes as sums within sums, deeper than Python's recursion goes.
+    """
     pending = [node.getChild(at) for at in reversed(range(node.getNumChildren()))]
     while pending:
         child = pending.pop()
@@ -120,18 +143,25 @@ def _operands(node: Any, kind: str) -> Iterator[Any]:
             yield child
 
 
-def _applied(kind: str, args: list[str]) -> str | None:
+def _operator_text(kind: str, args: list[str]) -> str | None:
+    """Return the text of the operator `kind` applied to `args`, or None if it cannot be translated."""
     if kind in _CHAINS:
         sign, neutral = _CHAINS[kind]
-        while len(args) > 24:  # in groups, to keep the tree shallow
-            args = [f"({f' {sign} '.join(args[at : at + 8])})" for at in range(0, len(args), 8)]
-        return f"({f' {sign} '.join(args)})" if len(args) > 1 else args[0] if args else neutral
+        separator = f" {sign} "
+        while len(args) > _LONGEST_CHAIN:
+            groups = [args[at : at + _GROUP_SIZE] for at in range(0, len(args), _GROUP_SIZE)]
+            args = [f"({separator.join(group)})" for group in groups]
+        if len(args) > 1:
+            return f"({separator.join(args)})"
+        return args[0] if args else neutral
     if kind == "MINUS" and args:
         return f"(-{args[0]})" if len(args) == 1 else f"({' - '.join(args)})"
     if sign := _RELATIONS.get(kind.removeprefix("RELATIONAL_"), ""):
-        return _applied("LOGICAL_AND", [f"({a} {sign} {b})" for a, b in itertools.pairwise(args)])
+        return _operator_text(
+            "LOGICAL_AND", [f"({a} {sign} {b})" for a, b in itertools.pairwise(args)]
+        )
     if kind == "LOGICAL_XOR":
-        return f"mod({_applied('PLUS', [f'({arg} != 0)' for arg in args])}, 2)"
+        return f"mod({_operator_text('PLUS', [f'({arg} != 0)' for arg in args])}, 2)"
     if kind in ("FUNCTION_MIN", "FUNCTION_MAX") and args:
         return f"{kind[-3:].lower()}({', '.join(args)})" if len(args) > 1 else args[0]
     if kind == "FUNCTION_PIECEWISE":
@@ -140,16 +170,18 @@ def _applied(kind: str, args: list[str]) -> str | None:
         )
         return f"({pieces}{args[-1] if len(args) % 2 else numeral(math.nan)})"
     form = _FORMS.get(kind, "")
-    return form.format(*args) if form and len(args) == ("{0}" in form) + ("{1}" in form) else None
+    arity = ("{0}" in form) + ("{1}" in form)
+    return form.format(*args) if form and len(args) == arity else None
 
 
-def _called(
+def _inlined_call(
     name: str,
     args: list[str],
     model: Any,
     symbol: Callable[[str | None], str],
     calling: tuple[str, ...],
 ) -> str:
+    """Return the body of the model's function `name` as text, with `args` in place of its arguments."""
     function = model.getFunctionDefinition(name)
     if function is None or name in calling or function.getNumArguments() != len(args):
         raise InputError(
@@ -163,6 +195,7 @@ def _called(
     )
 
 
+# These are the MathML tags of the operations that MathML names differently from patchpop.
 _TAGS = {
     **{sign: name.lower() for name, sign in _RELATIONS.items()},
     **{"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power", "negate": "minus"},
@@ -171,20 +204,27 @@ _TAGS = {
 
 
 def applied(tag: str, *args: str) -> str:
+    """Return the MathML that applies the operator `tag` to `args`."""
     return f"<apply><{tag}/>{''.join(args)}</apply>"
 
 
 def chosen(yes: str, test: str, no: str) -> str:
+    """Return the MathML whose value is `yes` if `test` holds, and `no` otherwise."""
     return f"<piecewise><piece>{yes}{test}</piece><otherwise>{no}</otherwise></piecewise>"
 
 
 def constant(value: float) -> str:
+    """Return the MathML of the number `value`, which may be infinite."""
     if math.isinf(value):
         return "<infinity/>" if value > 0 else applied("minus", "<infinity/>")
     return f"<cn>{float(value)!r}</cn>"
 
 
 def as_mathml(node: Node, leaf: Callable[[Any], str]) -> str:
+    """Return patchpop's tree `node` as MathML whose value is a number.
+
+    `leaf` returns the MathML of any node that is not a number, the time or an operation.
+    """
     if isinstance(node, Number):
         return constant(node.value)
     if isinstance(node, Time):
@@ -208,7 +248,10 @@ def as_mathml(node: Node, leaf: Callable[[Any], str]) -> str:
 
 
 def as_test(node: Node, leaf: Callable[[Any], str]) -> str:
-    """SBML keeps truth apart from numbers."""
+    """Return `node` as MathML whose value is true or false, since SBML keeps truth apart from numbers.
+
+    Any number but 0 is true. `leaf` translates the nodes that are not numbers, the time or operations.
+    """
     if isinstance(node, Apply) and node.operation in COMPARISONS:
         return applied(_TAGS[node.operation], *(as_mathml(arg, leaf) for arg in node.args))
     if isinstance(node, Apply) and node.operation in LOGIC:

@@ -1,4 +1,8 @@
-"""An SBML model as the content of a model file: one patch, whose densities are amounts."""
+"""This module translates an SBML model into the content of a model file.
+
+The result has one patch, and its densities are SBML's amounts. Reactions and rate rules become
+reactions, events become interventions, and assignment rules become outputs.
+"""
 
 import re
 from collections import Counter
@@ -17,34 +21,50 @@ from patchpop.sbml.symbols import Symbols
 
 DEFAULT_UNTIL = 100.0
 _NUMERAL = re.compile(r"\(?(-?\d[\d.]*(?:e[-+]?\d+)?)\)?")
+# A reversible reaction's rate is tried in this many random states, for a negative value.
+_PROBES = 100
+# Each count in such a state is one of these, which range from none to very many.
+_PROBE_COUNTS = (0, 1, 2, 10, 1e3, 1e6, 1e12)
+# A larger stoichiometry than this is written into the rate, and not into the equation.
+_LARGEST_STOICHIOMETRY = 1e6
 
 
 def content_of(text: str) -> dict[str, Any]:
-    document, model = model_in(text)  # the document owns the model, and must outlive it
+    """Return the SBML document `text` as a dictionary that `Model.from_dict` accepts."""
+    document, model = model_in(text)  # The document owns the model, and must outlive it.
     content = _Reader(model).content()
     del document
     return _with_true_net_rates(content)
 
 
 def _with_true_net_rates(content: dict[str, Any]) -> dict[str, Any]:
-    """Level 2 calls every reaction reversible by default, so the law itself must show a flux back."""
+    """Return `content` with `net` set on each reversible reaction whose rate is seen to go negative.
+
+    SBML level 2 calls every reaction reversible by default, so the flag alone proves nothing. Each such
+    rate is therefore tried at random counts and times.
+    """
     doubtful = [each.pop("reversible", False) for each in content["reactions"]]
     if any(doubtful):
         with quietly(), without_slips():
-            model, rng = Model.from_dict(content, source="as it is read"), np.random.default_rng(0)
-        probes = rng.choice([0, 1, 2, 10, 1e3, 1e6, 1e12], (100, *model.initial.shape))
+            model = Model.from_dict(content, source="as it is read")
+        rng = np.random.default_rng(0)
+        probes = rng.choice(_PROBE_COUNTS, (_PROBES, *model.initial.shape))
         for at in np.flatnonzero(doubtful).tolist():
             process = model.processes[at]
             rates = (
                 at_counts(process.rate, process, probe, 1.0, None, model.until * rng.random())
                 for probe in probes
             )
-            content["reactions"][at] |= {"net": True} if any(rate[0] < 0 for rate in rates) else {}
+            if any(rate[0] < 0 for rate in rates):
+                content["reactions"][at]["net"] = True
     return content
 
 
 class _Reader(Symbols):
+    """A reader translates one libSBML model, with the names and formulas that `Symbols` gives it."""
+
     def content(self) -> dict[str, Any]:
+        """Return the content of the model file. Each reaction still has SBML's flag "reversible"."""
         self._refuse_what_is_not_read()
         outputs, values, species = {}, {}, {}
         for id_, name in self.names.items():
@@ -60,17 +80,17 @@ class _Reader(Symbols):
                 else:
                     values[name] = _number_if_plain(self._first_amount(id_))
                     is_shown = id_ in {*self.species, *self.targets}
-                    outputs |= (
-                        {name: name} if is_shown or not (self.counted or self.rate_rules) else {}
-                    )
+                    if is_shown or not (self.counted or self.rate_rules):
+                        outputs[name] = name
         reactions = [each for own in self.reactions.values() for each in self._reactions(own)]
         for id_ in self.rate_rules:
             name = self.concentrations.get(id_, self.names[id_])
             species[name]["signed"] = True
             reactions.append(self._rate_rule(id_, name))
-        if not species:  # a model needs one, to hang its outputs on
-            species[name := self._free("no_species")] = {"initial": 0}
-            reactions = [_change(name, "0", "a model in which no reaction changes a species")]
+        if not species:  # A model needs a species, even if it only has outputs.
+            name = self._free("no_species")
+            species[name] = {"initial": 0}
+            reactions = [_net_reaction(name, "0", "a model in which no reaction changes a species")]
         until = re.search(
             rf'xmlns:patchpop="{NAMESPACE}" until="([0-9.e+-]+)"',
             self.model.getAnnotationString() or "",
@@ -88,6 +108,7 @@ class _Reader(Symbols):
         }
 
     def _refuse_what_is_not_read(self) -> None:
+        """Raise an error if the model uses a part of SBML that patchpop cannot simulate."""
         model = self.model
         # SBML leaves open which size counts, where events change both it and a concentration.
         resized = (
@@ -125,8 +146,15 @@ class _Reader(Symbols):
             warn("the SBML file's constraints are not checked. They do not affect the dynamics.")
 
     def _reactions(self, reaction: Any) -> Iterator[dict[str, Any]]:
-        with within(label := f"reaction {reaction.getId()}".strip()):
-            rate, terms = self._law(reaction, self._now), []
+        """Yield the entries of `reactions` that stand for one SBML reaction.
+
+        There is usually one, and none if it involves no counted species. If a stoichiometry is a
+        formula, negative or huge, each reactant and product gets an entry of its own, with a net rate.
+        """
+        label = f"reaction {reaction.getId()}".strip()
+        with within(label):
+            rate = self._law(reaction, self._now)
+            terms = []  # Each term has a side: 0 for a reactant, and 1 for a product.
             for side, references in enumerate((reaction.reactants, reaction.products)):
                 for each in references:
                     if each.getSpecies() not in self.species:
@@ -136,10 +164,13 @@ class _Reader(Symbols):
                     if each.getSpecies() in self.counted:
                         terms.append((side, self.names[each.getSpecies()], self._coefficient(each)))
         numbers = [_number_if_plain(coefficient) for _, _, coefficient in terms]
-        if not all(isinstance(number, float) and 0 <= number <= 1e6 for number in numbers):
-            for side, name, coefficient in terms:  # each species then changes on its own
+        if not all(
+            isinstance(number, float) and 0 <= number <= _LARGEST_STOICHIOMETRY
+            for number in numbers
+        ):
+            for side, name, coefficient in terms:
                 change = f"{'' if side else '-'}{coefficient} * {rate}"
-                yield _change(name, change, f"the formula for a stoichiometry in {label}")
+                yield _net_reaction(name, change, f"the formula for a stoichiometry in {label}")
             return
         sides: list[Any] = [Counter(), Counter()]
         for (side, name, _), number in zip(terms, numbers, strict=True):
@@ -153,21 +184,26 @@ class _Reader(Symbols):
             yield {"equation": " -> ".join(texts), "rate": rate, **keys}
 
     def _rate_rule(self, id_: str, name: str) -> dict[str, Any]:
-        with within(label := f"the rate rule for {id_}"):
+        """Return the reaction that changes the species `name` as the rate rule for `id_` says."""
+        label = f"the rate rule for {id_}"
+        with within(label):
             rate = self._text(self.rate_rules[id_].getMath(), self._now)
             rate = rate if id_ in self.concentrations else self._as_amount(id_, rate, self._now)
-        return _change(name, rate, label)
+        return _net_reaction(name, rate, label)
 
     def _interventions(self) -> list[dict[str, Any]]:
+        """Return an entry of `interventions` for each event that has an effect."""
         found, ids = [], Counter(event.getId() for event in self.model.events)
         for number, event in enumerate(self.model.events, 1):
             is_named = event.getId() and ids[event.getId()] == 1
-            with within(label := f"event {event.getId() if is_named else number}"):
+            label = f"event {event.getId() if is_named else number}"
+            with within(label):
                 if table := self._intervention(event):
                     found.append(table | {"sbml": label})
         return found
 
     def _intervention(self, event: Any) -> dict[str, Any] | None:
+        """Return `event` as an entry of `interventions`, or None if it has no trigger or sets nothing."""
         trigger, assignments = event.getTrigger(), {}
         for each in (each for each in event.event_assignments if each.isSetMath()):
             id_, value = each.getVariable(), self._text(each.getMath(), self._now)
@@ -177,14 +213,14 @@ class _Reader(Symbols):
                 assignments[self.names[id_]] = self._as_amount(id_, value, self._now)
         if not (assignments and trigger and trigger.isSetMath()):
             return None
-        is_old = self.model.getLevel() == 2
+        is_level_2 = self.model.getLevel() == 2
         table: dict[str, Any] = {
             "when": self._text(trigger.getMath(), self._now),
             "set": assignments,
         }
-        if is_old or (trigger.isSetInitialValue() and trigger.getInitialValue()):
+        if is_level_2 or (trigger.isSetInitialValue() and trigger.getInitialValue()):
             table["at_start"] = False
-        if not is_old and trigger.isSetPersistent() and not trigger.getPersistent():
+        if not is_level_2 and trigger.isSetPersistent() and not trigger.getPersistent():
             table["persistent"] = False
         if not event.isSetUseValuesFromTriggerTime() or event.getUseValuesFromTriggerTime():
             table["values_at_trigger"] = True
@@ -195,19 +231,28 @@ class _Reader(Symbols):
         return table
 
 
-def _change(name: str, rate: str, label: str) -> dict[str, Any]:
+def _net_reaction(name: str, rate: str, label: str) -> dict[str, Any]:
+    """Return a reaction that changes the species `name` at a net `rate`, which may be negative.
+
+    `label` names the part of the SBML file that it comes from.
+    """
     return {"equation": f"-> {name}", "rate": rate, "net": True, "sbml": label}
 
 
 def _is_delayed(event: Any) -> bool:
+    """Say whether `event` has a delay other than the number 0."""
     delay = event.isSetDelay() and event.getDelay().getMath()
     return bool(delay) and not (delay.isNumber() and delay.getValue() == 0)
 
 
 def _decimal(number: float) -> str:
+    """Return `number` as text with no exponent and no trailing zeros."""
     return np.format_float_positional(number, trim="-")
 
 
 def _number_if_plain(text: str) -> float | str:
-    """`float` alone would also take an id such as Inf."""
+    """Return the formula `text` as a float if it is only a numeral, and otherwise unchanged.
+
+    A pattern decides, because `float` alone would also accept an id such as Inf.
+    """
     return float(found[1]) if (found := _NUMERAL.fullmatch(text)) else text

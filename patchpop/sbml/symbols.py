@@ -1,4 +1,9 @@
-"""What an SBML model's ids stand for, now and at the start, as text of a model file."""
+"""This module writes what each id of an SBML model stands for, as the text of a patchpop formula.
+
+In SBML's formulas a species usually means its concentration, whereas patchpop keeps its amount. An
+argument called `symbol` is `_now` or `_at_start`: it returns the text for an id, or for the time if it
+is given None.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,6 +16,15 @@ from patchpop.sbml.formulas import as_text, numeral
 
 
 class Symbols:
+    """This class indexes the parts of a libSBML model by id, and gives each quantity a patchpop name.
+
+    `rules`, `rate_rules` and `assigned` hold the assignment rules, the rate rules and the initial
+    assignments, by the id that each sets. `targets` are the ids that events set, and `counted` are the
+    species that reactions may change. `references` are the reactants and products that have ids of
+    their own. `names` maps ids to patchpop names. `locals` collects the values of the kinetic laws'
+    local parameters as the laws are read.
+    """
+
     def __init__(self, model: Any) -> None:
         self.model = model
         self.species, self.compartments, self.parameters, self.reactions = (
@@ -23,7 +37,7 @@ class Symbols:
             for r in (*each.reactants, *each.products)
             if r.getId()
         }
-        # From level 3 version 2 on, one that has no math does nothing.
+        # From level 3 version 2 on, a rule that has no math does nothing.
         rules = [rule for rule in model.rules if rule.isSetMath()]
         self.rules = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
         self.rate_rules = {rule.getVariable(): rule for rule in rules if rule.isRate()}
@@ -44,6 +58,7 @@ class Symbols:
         ids = [*self.species, *self.compartments, *self.parameters]
         ids += [id_ for id_ in self.references if id_ in changing]
         self._taken, self.locals = {*RESERVED}, {}  # type: ignore[var-annotated]
+        # Reserved ids are named last, so that their new names cannot displace other ids.
         self.names = {id_: self._free(id_) for id_ in sorted(ids, key=RESERVED.__contains__)}
         # Where a rule gives a concentration's change and the volume changes too, that is the variable.
         self.concentrations = {
@@ -54,6 +69,7 @@ class Symbols:
         self._expanding: list[str] = []
 
     def _free(self, name: str) -> str:
+        """Reserve and return an unused name, made by adding underscores to `name` if it is taken."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
@@ -63,12 +79,14 @@ class Symbols:
         return as_text(math_node, self.model, symbol)
 
     def _is_concentration(self, id_: str) -> bool:
+        """Say whether `id_` is a species that stands for its concentration in SBML's formulas."""
         if id_ not in self.species or self.species[id_].getHasOnlySubstanceUnits():
             return False
         compartment = self.compartments.get(self.species[id_].getCompartment())
         return compartment is not None and compartment.getSpatialDimensionsAsDouble() != 0
 
     def _as_amount(self, id_: str, text: str, symbol: Callable[[str | None], str]) -> str:
+        """Return the formula `text`, times the compartment's size if `id_` is a concentration."""
         return (
             f"{text} * {symbol(self.species[id_].getCompartment())}"
             if self._is_concentration(id_)
@@ -76,10 +94,11 @@ class Symbols:
         )
 
     def _now(self, id_: str | None) -> str:
+        """Return the text for the current value of `id_`, or for the time if it is None."""
         if id_ is None:
             return "t"
         if id_ not in self.names:
-            return self._other(id_, self._now)
+            return self._stoichiometry_or_rate(id_, self._now)
         if id_ in self.concentrations:
             return self.concentrations[id_]
         name = self.names[id_]
@@ -90,11 +109,14 @@ class Symbols:
         )
 
     def _at_start(self, id_: str | None) -> str:
-        """What may change is written out, so that an initial assignment does not follow it."""
+        """Return the text for the value of `id_` at time 0, or for that time if it is None.
+
+        A quantity that may change is written out, so that an initial assignment does not follow it.
+        """
         if id_ is None:
             return "0"
         if id_ not in self.names:
-            return self._other(id_, self._at_start)
+            return self._stoichiometry_or_rate(id_, self._at_start)
         changes = any(
             id_ in own for own in (self.counted, self.rules, self.rate_rules, self.targets)
         )
@@ -105,14 +127,16 @@ class Symbols:
             else amount
         )
 
-    def _other(self, id_: str, symbol: Callable[[str | None], str]) -> str:
+    def _stoichiometry_or_rate(self, id_: str, symbol: Callable[[str | None], str]) -> str:
+        """Return the text for an id with no patchpop name: a fixed stoichiometry, or a reaction's rate."""
         if id_ in self.references:
             return _stoichiometry(self.references[id_])
         if id_ not in self.reactions:
             raise InputError(f"it uses {id_}, which the model does not define. Add it.")
-        return self._once(id_, partial(self._law, self.reactions[id_], symbol))
+        return self._expand_unless_circular(id_, partial(self._law, self.reactions[id_], symbol))
 
-    def _once(self, id_: str, expand: Callable[[], str]) -> str:
+    def _expand_unless_circular(self, id_: str, expand: Callable[[], str]) -> str:
+        """Return `expand()`, which writes out the definition of `id_`, and refuse a circular one."""
         if id_ in self._expanding:
             raise InputError(f"{id_} is defined by itself. Give it a value.")
         self._expanding.append(id_)
@@ -121,8 +145,9 @@ class Symbols:
         return text
 
     def _first_amount(self, id_: str) -> str:
+        """Return the text for the initial value of `id_`, which for a species is its amount."""
         if formula := self.rules.get(id_) or self.assigned.get(id_):
-            return self._once(
+            return self._expand_unless_circular(
                 id_,
                 lambda: self._as_amount(
                     id_, self._text(formula.getMath(), self._at_start), self._at_start
@@ -145,7 +170,7 @@ class Symbols:
         raise InputError("it has no value. Give it one.")
 
     def _coefficient(self, reference: Any) -> str:
-        """How much its species changes for each unit of the reaction."""
+        """Return the text for how much of a reactant or product one unit of its reaction changes."""
         if reference.isSetStoichiometryMath():
             own = self._text(reference.getStoichiometryMath().getMath(), self._now)
         else:
@@ -155,7 +180,7 @@ class Symbols:
         return f"({own} * {self._now(factors[0])})" if factors else own
 
     def _follows_events(self, id_: str) -> bool:
-        """Whether an event changes it, or something that its rule reads."""
+        """Say whether an event sets `id_`, or anything on which its assignment rule depends."""
         seen, pending = set(), [id_]
 
         def note(name: str | None) -> str:
@@ -163,12 +188,15 @@ class Symbols:
             return "0"
 
         while pending:
-            if (each := pending.pop()) not in seen and each in self.rules:
+            each = pending.pop()
+            if each not in seen and each in self.rules:
+                # The rule is translated only so that `note` sees each id in it.
                 self._text(self.rules[each].getMath(), note)
             seen.add(each)
         return bool(seen & self.targets)
 
     def _law(self, reaction: Any, symbol: Callable[[str | None], str]) -> str:
+        """Return the text of a reaction's kinetic law, and add its local parameters to `locals`."""
         law, own = reaction.getKineticLaw(), {}
         if law is None:
             raise InputError("it has no kinetic law. Add one.")
@@ -186,5 +214,6 @@ class Symbols:
 
 
 def _stoichiometry(reference: Any) -> str:
+    """Return the fixed stoichiometry of a reactant or product as text. It is 1 if it is not set."""
     value = reference.getStoichiometry()
     return numeral(1 if math.isnan(value) else value / reference.getDenominator())

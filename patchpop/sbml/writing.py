@@ -1,4 +1,7 @@
-"""A model as SBML level 3: a species for each species and patch, counted in individuals."""
+"""This module writes a model as SBML level 3, version 2.
+
+Each species in each patch becomes an SBML species, counted in individuals, in a single compartment.
+"""
 
 import math
 import re
@@ -29,30 +32,36 @@ from patchpop.model.written.dependencies import used_by
 from patchpop.sbml import NAMESPACE, library
 from patchpop.sbml.formulas import applied, as_mathml, as_test, chosen, constant
 
+# An exported file may have at most this many reactions and events.
 MOST_PARTS = 50_000
 # One file must serve both kinds of simulator: others(N) is n - 1 for individuals, and n in the ODE.
 _N = "<ci>n</ci>"
 _OTHERS = chosen(applied("minus", _N, constant(1)), applied("eq", _N, applied("floor", _N)), _N)
-
-
-_BEYOND = Feature.SERIES, Feature.POISSON_STARTS, Feature.PULSES, Feature.TIMETABLES
+# An intervention with no priority gets a multiple of this, so that it follows those that have one.
+_LOWEST_PRIORITY = -1e300
+# SBML cannot state these features.
+_UNSUPPORTED_FEATURES = Feature.SERIES, Feature.POISSON_STARTS, Feature.PULSES, Feature.TIMETABLES
 
 
 def sbml_of(model: LoweredModel) -> str:
+    """Return the text of an SBML file for `model`, or raise an error if SBML cannot state it."""
     beyond: dict[str, Any] = {
         "age": model.ages,
         "traits": model.traits,
         "noise": model.noises,
         "random parameters": model.random,
     }
-    beyond |= {feature.value: True for feature in _BEYOND if feature in features_of(model)}
+    beyond |= {
+        feature.value: True for feature in _UNSUPPORTED_FEATURES if feature in features_of(model)
+    }
     beyond["a `lives_in` that changes"] = model.habitats
     if unsupported := [name for name, used in beyond.items() if used]:
         raise InputError(
             f"{model.source}: SBML cannot state {unsupported[0]}. Export a model without them."
         )
     events = sum(len(each.times) + len(each.sites) for each in model.resolved_interventions)
-    if (parts := events + sum(len(process.patch) for process in model.processes)) > MOST_PARTS:
+    parts = events + sum(len(process.patch) for process in model.processes)
+    if parts > MOST_PARTS:
         raise LimitError(
             f"{model.source}: it makes {parts:,} reactions and events, and the limit is {MOST_PARTS:,}."
         )
@@ -60,6 +69,8 @@ def sbml_of(model: LoweredModel) -> str:
 
 
 class _Writer:
+    """A writer builds the libSBML document for one model. `target` is the SBML model within it."""
+
     def __init__(self, model: LoweredModel) -> None:
         self.model, self.sbml = model, library()
         self.document = self.sbml.SBMLDocument(3, 2)
@@ -69,6 +80,7 @@ class _Writer:
         self._settable = model.names_set
 
     def text(self) -> str:
+        """Add the species, reactions, outputs and events to the document, and return it as XML."""
         model, target = self.model, self.target
         _fill(
             target,
@@ -106,15 +118,20 @@ class _Writer:
             for site in range(len(process.patch)):
                 self._reactions(process, site)
         for name, tree in zip(model.outputs, model.output_trees, strict=True):
-            for patch in range(len(model.patches) * (name not in model.parameters)):
-                self._ruled(
+            if name in model.parameters:
+                continue
+            for patch in range(len(model.patches)):
+                self._add_assignment_rule(
                     self._id(("output", name, patch), self._placed(name, patch)), tree, patch
                 )
         self._events()
         return str(self.sbml.writeSBMLToString(self.document))
 
     def _id(self, key: Any, wanted: str) -> str:
-        """SBML's ids are ASCII, so others' letters are spelled by their code."""
+        """Return the SBML id for `key`, making a unique one from the name `wanted` on first use.
+
+        SBML's ids are ASCII, so any other letter is spelled by its code point.
+        """
         if key not in self._ids:
             id_ = re.sub(
                 r"[^A-Za-z0-9_]",
@@ -128,15 +145,21 @@ class _Writer:
         return self._ids[key]
 
     def _placed(self, name: str, patch: int) -> str:
+        """Return `name` with the patch's name appended, if the model has several patches."""
         return f"{name}_{self.model.patches[patch]}" if len(self.model.patches) > 1 else name
 
     def _math(self, mathml: str) -> Any:
+        """Parse the text `mathml` into libSBML's syntax tree."""
         namespaces = self.document.getNamespaces()
         return self.sbml.readMathMLFromStringWithNamespaces(
             f'<math xmlns="http://www.w3.org/1998/Math/MathML">{mathml}</math>', namespaces
         )
 
     def _leaf(self, patch: int, dest: int, node: Density | Parameter) -> str:
+        """Return the MathML of a density or a parameter, in a formula that applies in `patch`.
+
+        `dest` is the patch in which a move ends. A density is written as a count over the size.
+        """
         places = {"here": [patch], "dest": [dest], "total": range(len(self.model.patches))}.get(
             str(node.where), [node.where]
         )
@@ -156,10 +179,15 @@ class _Writer:
         )
 
     def _parameter(self, name: str, patch: int) -> str:
+        """Return the MathML of the parameter `name` in `patch`, and declare it on first use.
+
+        All patches share one SBML parameter if its value is the same in each and never changes.
+        """
         values, written = self.model.values[name], self.model.parameters.get(name)
         follows = self._follows_a_setting(name)
         shared = (values == values[0]).all() and not follows and name not in self._settable
-        if (key := ("parameter", name, None if shared else patch)) not in self._ids:
+        key = ("parameter", name, None if shared else patch)
+        if key not in self._ids:
             id_ = self._id(key, name if shared else self._placed(name, patch))
             if follows and (name in self._settable or not isinstance(written, str)):
                 raise InputError(
@@ -167,7 +195,7 @@ class _Writer:
                     "parameter that is set. Write it out in the rates."
                 )
             if follows:
-                self._ruled(id_, bind(written, self.model.scope), patch)
+                self._add_assignment_rule(id_, bind(written, self.model.scope), patch)
             else:
                 _fill(
                     self.target.createParameter(),
@@ -178,17 +206,24 @@ class _Writer:
         return f"<ci>{self._ids[key]}</ci>"
 
     def _follows_a_setting(self, name: str) -> bool:
+        """Say whether the definition of the parameter `name` uses one that an intervention sets."""
         parameters = self.model.parameters
         return bool(
             self._settable and used_by([parameters.get(name)], parameters) & {*self._settable}
         )
 
-    def _ruled(self, id_: str, tree: Node, patch: int) -> None:
+    def _add_assignment_rule(self, id_: str, tree: Node, patch: int) -> None:
+        """Declare the parameter `id_`, with an assignment rule that gives it `tree` in `patch`."""
         _fill(self.target.createParameter(), Id=id_, Constant=False)
         math_node = self._math(as_mathml(tree, partial(self._leaf, patch, patch)))
         _fill(self.target.createAssignmentRule(), Variable=id_, Math=math_node)
 
     def _reactions(self, process: Process, site: int) -> None:
+        """Add the reactions for `process` at one `site`, which is one of its patches or links.
+
+        There is a reaction for each possible number of offspring. Unless the rate is a net rate, it is
+        0 while too few of a reactant are present.
+        """
         model, patch, dest = self.model, int(process.patch[site]), int(process.dest[site])
         tree = times_epsilon(process.tree_at(site, guarded=True), -process.time_scale)
         leaf = partial(self._leaf, patch, dest)
@@ -226,6 +261,7 @@ class _Writer:
                 for cell, n in side.items():
                     _fill(create(), Species=self._ids[cell], Stoichiometry=n, Constant=True)
             law = rate if chance == 1 else applied("times", constant(chance), rate)
+            # SBML requires any other species that the law reads to be listed as a modifier.
             for id_ in sorted(set(re.findall("<ci>(.*?)</ci>", law))):
                 if self.target.getSpecies(id_) and not (
                     reaction.getReactant(id_) or reaction.getProduct(id_)
@@ -234,7 +270,10 @@ class _Writer:
             _fill(reaction.createKineticLaw(), Math=self._math(law))
 
     def _broods(self, process: Process, patch: int) -> Iterator[tuple[int, float]]:
-        """Each number of offspring, with its chance."""
+        """Return each number of offspring that `process` can make in `patch`, with its probability.
+
+        These are the whole numbers on either side of the mean, weighted so as to give that mean.
+        """
         mean = 0.0
         if (tree := process.brood_tree) is not None:
             key = process.written[0][0].removesuffix("rate") + "conversion"
@@ -258,6 +297,7 @@ class _Writer:
         )
 
     def _events(self) -> None:
+        """Add an event for each time of each intervention, and for each place that tests its condition."""
         model, species = self.model, list(self.model.species)
         for rank, each in enumerate(model.resolved_interventions):
             parts = (node for tree in each.assignments.values() for node in walk(tree))
@@ -294,14 +334,15 @@ class _Writer:
                 )
                 priority = constant(len(model.interventions) - rank)
                 if any(other.priority for other in model.resolved_interventions):
-                    own = each.priority or Number(-1e300 * (1 + rank))
+                    own = each.priority or Number(_LOWEST_PRIORITY * (1 + rank))
                     priority = as_mathml(own, partial(self._leaf, site, site))
                 _fill(event.createPriority(), Math=self._math(priority))
                 for name, tree in each.assignments.items():
                     for patch in map(int, patches):
                         value = as_mathml(tree, partial(self._leaf, patch, patch))
                         if name not in species:
-                            variable = self._parameter(name, patch)[4:-5]
+                            reference = self._parameter(name, patch)
+                            variable = reference.removeprefix("<ci>").removesuffix("</ci>")
                         elif variable := self._ids.get((species.index(name), patch), ""):
                             exact = applied("times", value, self._parameter("size", 0))
                             whole = applied("floor", applied("plus", exact, constant(0.5)))
@@ -316,6 +357,7 @@ class _Writer:
 
 
 def _fill(element: Any, **attributes: Any) -> Any:
+    """Call libSBML's setter on `element` for each of the `attributes`, and return `element`."""
     for name, value in attributes.items():
         status = getattr(element, f"set{name}")(
             printable(value) if isinstance(value, str) else value
@@ -325,4 +367,7 @@ def _fill(element: Any, **attributes: Any) -> Any:
 
 
 def _sum(terms: list[str]) -> str:
-    return terms[0] if len(terms) == 1 else applied("plus", *terms) if terms else constant(0)
+    """Return the MathML of the sum of `terms`, which is 0 if there are none."""
+    if not terms:
+        return constant(0)
+    return terms[0] if len(terms) == 1 else applied("plus", *terms)
