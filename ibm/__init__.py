@@ -1,4 +1,4 @@
-"""Exact simulation of individuals."""
+"""This package simulates a model's individuals exactly, event by event."""
 
 from ibm.forecast import lazy_forecast, seconds_at_stops, seconds_per_event
 from ibm.methods.counts import runs_in_lanes
@@ -17,7 +17,7 @@ _MESA = {
     "Individual": "agents.individual",
 }
 __all__ = ["METHODS", "simulate", *_MESA]
-# For those who schedule many runs, as sweeps and validations do.
+# These names serve code that schedules many runs, as sweeps and validations do.
 __all__ += [
     "Job",
     "Options",

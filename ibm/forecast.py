@@ -1,4 +1,7 @@
-"""A rough forecast of the work, and so of which exact method is faster.
+"""This module roughly forecasts a simulation's work, and so which exact method is faster.
+
+It compares the direct method with `lazy`, which does not simulate each move. `lazy` proposes events
+at an upper bound, and estimates each density in a rate by sampling where one individual is.
 
 The costs are formulas and not timings, so that a seed gives the same result on every machine.
 """
@@ -18,22 +21,43 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.rates import at_counts
 
-_STEPS, _MOST_PROCESSES = 40, 200
-_SHORT_AND_LONG_RUNS = 1e6, 8e6  # in events
+# The forecast follows the totals through a run in this many steps.
+_STEPS = 40
+# With more processes than this, the forecast itself would take seconds.
+_MOST_PROCESSES = 200
+# A run of fewer events than the first number is short, and one of more than the second is long.
+_SHORT_AND_LONG_RUNS = 1e6, 8e6
+# These are the costs in `lazy` of proposing an event, and of finding an individual at an output time.
 _SECONDS_PER_PROPOSAL, _SECONDS_PER_SAMPLE = 3.5e-8, 7e-9
+# Those costs grow by their own size for each so many patches, and by this share if there are traits.
+_PATCHES_PER_EXTRA_COST, _EXTRA_COST_OF_TRAITS = 16, 0.3
+# Each run of `lazy` is charged this, since it starts from Python and first needs a longer compile.
+_SECONDS_PER_LAZY_RUN = 2e-4
+# A stop for an intervention has a fixed cost, and on counts a further cost for each action.
+_SECONDS_PER_STOP, _SECONDS_PER_ACTION = 1e-4, 6e-5
+# On stored individuals, an action instead has a cost for each patch and for each individual.
+_SECONDS_PER_PATCH_ACTED_ON, _SECONDS_PER_INDIVIDUAL_ACTED_ON = 1.2e-4, 5e-8
+# These are added to densities and to weights, so that an absent species still has an average.
+_TRACE_DENSITY, _TRACE_WEIGHT = 1e-9, 1e-9
+# The first keeps a total of 0 from being a divisor, and the second keeps growth from overflowing.
+_LEAST_TOTAL, _LARGEST_TOTAL = 1e-300, 1e30
+# A step is damped if its gains and losses are more than this many times the population.
+_FAST_TURNOVER = 4
+# Rates that depend on traits are estimated from this many drawn individuals.
+_TRAIT_SAMPLE_SIZE = 200
 # `lazy` stores each individual, where `direct` may need only counts.
 MOST_LAZY_INDIVIDUALS = 2e7
 
 
 class Forecast(NamedTuple):
-    """For one run. Each grows in proportion to size."""
+    """The expected work of one run. Each number grows in proportion to the model's size."""
 
     moves: float
-    events: float  # the others
-    lazy_seconds: float
-    census_seconds: float  # for one output time that has every patch
+    events: float  # These are the events other than moves.
+    lazy_seconds: float  # `lazy` takes this long over the events.
+    census_seconds: float  # `lazy` takes this long to count every patch at one output time.
     most_alive: float
-    scarcest: float  # the least of the species' mean counts
+    scarcest: float  # This is the least of the species' mean counts.
 
 
 def seconds_per_event(model: Model, records: bool = False) -> float:
@@ -74,13 +98,21 @@ def seconds_at_stops(model: Model, stored: float | None) -> float:
         stops = len(each.times) if each.rates is None else each.rates.sum() * model.until
         by_row = each.rates is not None or (each.timetable and each.timetable.patches is not None)
         patches, steps = 1 if by_row else len(each.patches), max(len(each.actions), 1)
-        own = 6e-5 * steps if stored is None else steps * (1.2e-4 * patches + 5e-8 * stored)
-        seconds += stops * (1e-4 + own)
+        if stored is None:
+            acting = _SECONDS_PER_ACTION * steps
+        else:
+            acting = steps * (
+                _SECONDS_PER_PATCH_ACTED_ON * patches + _SECONDS_PER_INDIVIDUAL_ACTED_ON * stored
+            )
+        seconds += stops * (_SECONDS_PER_STOP + acting)
     return float(seconds)
 
 
 def first_pace(model: Model, with_moves: bool) -> float:
-    """The events in a run, if its rates stayed as at the start."""
+    """Return the number of events that a run would have, if its rates stayed as at the start.
+
+    Moves are counted only if `with_moves` is true.
+    """
     counts, pace = model.initial * model.size, 0.0
     traits: Any = sum(
         _sample_traits(model, s).mean(axis=0) for s in {t.species for t in model.traits}
@@ -97,8 +129,11 @@ def first_pace(model: Model, with_moves: bool) -> float:
 
 
 def is_worth_a_forecast(model: Model) -> bool:
-    """A parameter might be set to what rules `lazy` out, halfway through a run. And with hundreds of
-    processes the forecast takes seconds."""
+    """Return whether `lazy` should be considered for a model without being asked for.
+
+    An intervention that sets a parameter might rule `lazy` out halfway through a run. With hundreds
+    of processes, the forecast itself takes seconds.
+    """
     return not model.sets_parameters and len(model.processes) <= _MOST_PROCESSES
 
 
@@ -122,8 +157,14 @@ def lazy_forecast(model: Model) -> Forecast | None:
 
 
 def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
-    """The choice must not depend on the number of runs. Short runs are costed as in vector lanes, since
-    they mostly come in ensembles, and long ones as alone."""
+    """Return whether `lazy` should beat the direct method and leaps, with few enough individuals.
+
+    `censuses` is the number of output times at which every patch is counted, and `records` says
+    whether tables of individuals are kept.
+
+    The choice must not depend on the number of runs. So short runs, which mostly come in ensembles,
+    are costed as if they ran side by side in vector lanes, and long runs as if they ran alone.
+    """
     work = forecast(lazy)
     events = work.moves + work.events
     in_lanes = not (records or lazy.model.traits) and counts.runs_in_lanes(lazy.model)
@@ -131,8 +172,7 @@ def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
     direct = events * seconds_per_event(lazy.model, records) * slower
     if events and not records:
         direct = min(direct, events * seconds_in_leaps(lazy.model, work.scarcest))
-    # Replicates start from Python, and the first use needs a longer compile.
-    seconds = work.lazy_seconds + censuses * work.census_seconds + 2e-4
+    seconds = work.lazy_seconds + censuses * work.census_seconds + _SECONDS_PER_LAZY_RUN
     if not (records or lazy.model.traits):
         seconds += seconds_at_stops(lazy.model, work.most_alive) - seconds_at_stops(
             lazy.model, None
@@ -141,9 +181,12 @@ def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
 
 
 def forecast(lazy: LazyModel) -> Forecast:
-    """Follow the totals in a few crude steps, with everyone spread as at the end."""
+    """Return the forecast for one run, by following the species' totals in a few crude steps.
+
+    Each species is taken to be spread over the patches as its moves alone would leave it at the end.
+    """
     model, step = lazy.model, lazy.model.until / _STEPS
-    starts = model.initial + 1e-9 * model.home
+    starts = model.initial + _TRACE_DENSITY * model.home
     ends = [np.diff(walk.transitions[-1, -1], prepend=0) for walk in lazy.walks]
     shares = np.array([start @ end / start.sum() for start, end in zip(starts, ends, strict=True)])
     totals, trajectory = model.initial.sum(axis=1), []
@@ -152,20 +195,20 @@ def forecast(lazy: LazyModel) -> Forecast:
         for _ in range(_STEPS):
             effects = np.array([flow.events(totals) * flow.changes for flow in flows])
             gain, loss = np.maximum(effects, 0).sum(axis=0), np.maximum(-effects, 0).sum(axis=0)
-            # Stable for any step: a fast population goes halfway to where gain meets loss.
-            after = (totals + step * gain) / (1 + step * loss / np.maximum(totals, 1e-300))
-            totals = np.minimum(
-                np.sqrt(after * totals)
-                if step * (gain + loss).sum() > 4 * totals.sum() > 0
-                else after,
-                1e30,
-            )
+            # Losses are taken implicitly, so that no step makes a total negative.
+            after = (totals + step * gain) / (1 + step * loss / np.maximum(totals, _LEAST_TOTAL))
+            if step * (gain + loss).sum() > _FAST_TURNOVER * totals.sum() > 0:
+                # A fast population goes only halfway, on a log scale, so that it does not oscillate.
+                after = np.sqrt(after * totals)
+            totals = np.minimum(after, _LARGEST_TOTAL)
             trajectory.append(totals)
         mean, scale = np.mean(trajectory, axis=0), model.size * model.until
         moves = mean @ (shares * lazy.move_rates.sum(axis=-1)).sum(axis=1)
         events = sum(float(flow.events(mean)) for flow in flows)
         proposals = sum(flow.proposals(mean) for flow in flows)
-    slower = 1 + len(model.patches) / 16 + 0.3 * bool(model.traits)
+    slower = 1 + len(model.patches) / _PATCHES_PER_EXTRA_COST
+    if model.traits:
+        slower += _EXTRA_COST_OF_TRAITS
     return Forecast(
         moves * scale,
         events * scale,
@@ -177,13 +220,18 @@ def forecast(lazy: LazyModel) -> Forecast:
 
 
 class _Flow:
-    """One process, as densities per unit time."""
+    """One process's flow, as density per unit time, when each species has fixed shares of the patches.
+
+    The rate per actor is a ratio of polynomials in the densities, with the terms `above` and `below`
+    the line. `shares` is `[species, patch]`. `found[sample, site]` is the chance that a sampled
+    individual is in the patch where the rate looks for it.
+    """
 
     def __init__(self, model: Model, ratio: Ratio, shares: Array) -> None:
         self.ratio, process = ratio, ratio.process
         traits = _sample_traits(model, process.actor)
         self.above, self.below = (
-            [(self._bits(term), np.atleast_2d(ratio.values(term, traits))) for term in terms]
+            [(self._samples_in(term), np.atleast_2d(ratio.values(term, traits))) for term in terms]
             for terms in (ratio.above, ratio.below)
         )
         self.species = [aim.species for aim in ratio.samples]
@@ -205,34 +253,53 @@ class _Flow:
             )
 
     def events(self, totals: Array) -> float:
+        """Return the flow of events over all patches, given each species' total density."""
         seen = totals[self.species, None] * self.found
-        rates = self._sum(self.above, seen) / self._sum(self.below, seen)
-        return float((rates * self.actors).sum(axis=-1).mean()) * self._total(totals)
+        rates = self._polynomial(self.above, seen) / self._polynomial(self.below, seen)
+        return float((rates * self.actors).sum(axis=-1).mean()) * self._actor_total(totals)
 
     def proposals(self, totals: Array) -> float:
-        """Counting a further round of samples as one more."""
+        """Return the flow of proposals, given each species' total density.
+
+        The bound on the rate is its largest value over all ways for the samples to be found or
+        missed. A denominator may need further rounds of samples, and each counts as one more
+        proposal.
+        """
         full = totals[self.species, None] * np.ones_like(self.found)
         corners = (
             full * np.reshape(on, (-1, 1)) for on in itertools.product((0, 1), repeat=len(full))
         )
-        bound = max((self._sum(self.above, c) / self._sum(self.below, c)).max() for c in corners)
-        rounds = self._sum(self.below, full) / self._sum(self.below, full * self.found)
-        pool = len(self.actors) if self.ratio.process.actor is None else self._total(totals)
-        return float(bound * pool * np.average(np.mean(rounds, axis=0), weights=self.actors + 1e-9))
+        bound = max(
+            (self._polynomial(self.above, c) / self._polynomial(self.below, c)).max()
+            for c in corners
+        )
+        rounds = self._polynomial(self.below, full) / self._polynomial(
+            self.below, full * self.found
+        )
+        pool = len(self.actors) if self.ratio.process.actor is None else self._actor_total(totals)
+        mean_rounds = np.average(np.mean(rounds, axis=0), weights=self.actors + _TRACE_WEIGHT)
+        return float(bound * pool * mean_rounds)
 
-    def _total(self, totals: Array) -> float:
+    def _actor_total(self, totals: Array) -> float:
+        """Return the total density of the actor's species, or 1 if the process has no actor."""
         return 1.0 if self.ratio.process.actor is None else float(totals[self.ratio.process.actor])
 
-    def _bits(self, term: Term) -> list[bool]:
+    def _samples_in(self, term: Term) -> list[bool]:
+        """Return, for each of the ratio's sampled densities, whether it is a factor of this term."""
         return [bool(term.samples >> k & 1) for k in range(len(self.ratio.samples))]
 
-    def _sum(self, terms: list[tuple[list[bool], Array]], seen: Array) -> Array:
+    def _polynomial(self, terms: list[tuple[list[bool], Array]], seen: Array) -> Array:
+        """Return the sum of the terms, `[individual, site]`, at the densities `seen[sample, site]`.
+
+        An empty list of terms gives 1, since it stands for a missing denominator.
+        """
         parts = (values * seen[np.array(bits, dtype=bool)].prod(axis=0) for bits, values in terms)
         return sum(parts, np.full((1, seen.shape[1]), float(not terms)))
 
 
 def _sample_traits(model: Model, species: int | None) -> Array:
-    sample, rng = np.zeros((200, record_width(model))), np.random.default_rng(0)
+    """Return trait values `[individual, column]` for the species, drawn with a fixed seed."""
+    sample, rng = np.zeros((_TRAIT_SAMPLE_SIZE, record_width(model))), np.random.default_rng(0)
     for trait in (trait for trait in model.traits if trait.species == species):
         for patch in trait.drawn_in(next(iter(trait.draw))):
             draws = trait.draw[patch].sample(rng, len(sample))

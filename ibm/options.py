@@ -1,4 +1,4 @@
-"""A simulation's options, with their defaults, and the checks that make a job of them."""
+"""This module holds a simulation's options and their defaults, and checks them to make a job."""
 
 import math
 import os
@@ -20,7 +20,21 @@ from patchpop.model.features import Feature, Method
 from patchpop.model.interventions.stopping import named_in, sums_of_whole_species
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, bytes_per_time, check_memory, output_times
 
+# With more patches than this, occupancy is counted by default.
 _MOST_PATCHES_UNCOUNTED = 32
+# The memory check allows this much for the occupancy of one species in one patch in one replicate.
+_OCCUPANCY_BYTES_PER_CELL = 48
+# By default, about this many values of a trait are kept at each time, over all patches.
+_DEFAULT_TRAIT_SAMPLE = 64
+# Larger values of `replicates`, and of `trait_sample` or `follow`, are refused as mistakes.
+_MOST_REPLICATES, _LARGEST_SAMPLE = 10**15, 10**9
+# Counts are held in floats, which represent whole numbers exactly only up to 2^53, just above this.
+_LARGEST_EXACT_COUNT = 9e15
+# By default, the records of one run's individuals may take about this much memory.
+_MOST_RECORD_BYTES, _BYTES_PER_VALUE = 2e9, 8
+# Where there are no records, the default limit lets a population grow by at least this factor.
+_LEAST_GROWTH_ALLOWED = 100.0
+# These are the usual limits on a population whose individuals are stored, or only counted.
 # Counts take no memory. Their limit only ends growth that nothing checks, which leaps reach in seconds.
 _MOST_STORED, _MOST_COUNTED = 1e8, 1e14
 
@@ -53,6 +67,7 @@ class Options:
     progress: bool | None = None
 
     def chosen_method(self) -> Method:
+        """Return the method that is named. With an agent class, "auto" means Mesa."""
         if not isinstance(self.method, str) or self.method not in METHODS:
             raise unknown("method", self.method, METHODS)
         method = METHODS[self.method]
@@ -63,6 +78,7 @@ class Options:
         return MESA
 
     def tables(self) -> tuple[str, ...]:
+        """Return the names of the tables of individuals that are asked for."""
         asked = {name: getattr(self, name) for name in ("individuals", "histories", "paths")}
         for name, wanted in asked.items():
             if not isinstance(wanted, bool):
@@ -72,6 +88,7 @@ class Options:
         return tuple(name for name, wanted in asked.items() if wanted)
 
     def counts_occupancy(self, model: Model) -> bool:
+        """Return whether occupancy is counted for this model, as asked or by default."""
         if self.occupancy is not None:
             return bool(self.occupancy)
         is_landscape = len(model.patches) > _MOST_PATCHES_UNCOUNTED
@@ -83,6 +100,7 @@ class Options:
 
 
 def _check_is_countable(model: Model) -> None:
+    """Raise an error if a process or a species of the model makes no sense for whole individuals."""
     for process in model.processes:
         key = process.written[0][0].removesuffix(".rate")
         if process.net and not key.startswith("reaction"):
@@ -100,10 +118,11 @@ def _check_is_countable(model: Model) -> None:
         else:
             continue
         raise InputError(f"{model.source}: {problem}, or use `solve`.")
-    for name in (name for name, each in model.species.items() if each.signed):
-        raise InputError(
-            f"{model.source}: species.{name} is signed, so it is no count. Use `solve`."
-        )
+    for name, species in model.species.items():
+        if species.signed:
+            raise InputError(
+                f"{model.source}: species.{name} is signed, so it is no count. Use `solve`."
+            )
 
 
 def plan(model: Model, options: Options) -> Job:
@@ -114,7 +133,7 @@ def plan(model: Model, options: Options) -> Job:
     model
         The model.
     options
-        Those of `simulate`.
+        The options of `simulate`.
 
     Returns
     -------
@@ -122,17 +141,19 @@ def plan(model: Model, options: Options) -> Job:
         The job.
     """
     method, tables = options.chosen_method(), options.tables()
-    replicates = checks.whole("replicates", options.replicates, 1, 10**15)
+    replicates = checks.whole("replicates", options.replicates, 1, _MOST_REPLICATES)
     _check_is_countable(model)
     start = model.initial_counts()
     if model.noises:
         warn(f"{model.source}: `noise` is for the ODE alone, and individuals run without it.")
-    sample = (
-        max(1, 64 // len(model.patches)) if options.trait_sample is None else options.trait_sample
-    )
-    sample = checks.whole("trait_sample", sample, 0, 10**9)
+    sample = options.trait_sample
+    if sample is None:
+        sample = max(1, _DEFAULT_TRAIT_SAMPLE // len(model.patches))
+    sample = checks.whole("trait_sample", sample, 0, _LARGEST_SAMPLE)
     occupancy, most_events = options.counts_occupancy(model), options.max_events
-    check_memory(model, replicates * 48 * start.size * occupancy, options.max_memory)
+    check_memory(
+        model, replicates * _OCCUPANCY_BYTES_PER_CELL * start.size * occupancy, options.max_memory
+    )
     each_time = replicates * bytes_per_time(model, sample, options.totals_only)
     timed_sums = sums_of_whole_species(model)
     stops, condition = _stop_rule(model, options.stop, list(timed_sums))
@@ -148,7 +169,8 @@ def plan(model: Model, options: Options) -> Job:
         Feature.CHECKPOINTS: options.checkpoint is not None,
     }
     features = frozenset(feature for feature in asked if asked[feature])
-    if obstacle := method.obstacle(model, features):
+    obstacle = method.obstacle(model, features)
+    if obstacle:
         raise method.refusal(model, obstacle)
     return Job(
         model=watching,
@@ -165,7 +187,7 @@ def plan(model: Model, options: Options) -> Job:
         max_events=math.inf if most_events is None else checks.positive("max_events", most_events),
         max_memory=options.max_memory,
         tables=tables,
-        follow=checks.whole("follow", options.follow, 1, 10**9) * options.paths,
+        follow=checks.whole("follow", options.follow, 1, _LARGEST_SAMPLE) * options.paths,
         trait_sample=sample,
         totals_only=bool(options.totals_only),
         occupancy=occupancy,
@@ -175,15 +197,21 @@ def plan(model: Model, options: Options) -> Job:
 
 
 def _population_limit(model: Model, options: Options, at_start: int, usual: float) -> float:
+    """Return the most individuals that one run may have.
+
+    The user's limit comes first, then the method's, and then what fits in memory if individuals have
+    records. Otherwise it is `usual`, or more if the population `at_start` is large.
+    """
     if options.max_population is not None:
-        return min(checks.positive("max_population", options.max_population), 9e15)
-    if limit := options.chosen_method().max_population:
+        return min(checks.positive("max_population", options.max_population), _LARGEST_EXACT_COUNT)
+    limit = options.chosen_method().max_population
+    if limit:
         return limit
-    if (
-        model.traits or options.tables()
-    ):  # individuals with records take memory, and counts take none
-        return float(f"{2e9 / (8 * record_width(model)):.1g}")
-    return min(max(usual, 100.0 * at_start), 9e15)
+    if model.traits or options.tables():
+        # Records take memory, so the limit is the number that fit, rounded to one figure.
+        fitting = _MOST_RECORD_BYTES / (_BYTES_PER_VALUE * record_width(model))
+        return float(f"{fitting:.1g}")
+    return min(max(usual, _LEAST_GROWTH_ALLOWED * at_start), _LARGEST_EXACT_COUNT)
 
 
 def _stop_rule(model: Model, stop: str | None, sums: list[str]) -> tuple[Array, str | None]:
@@ -192,19 +220,19 @@ def _stop_rule(model: Model, stop: str | None, sums: list[str]) -> tuple[Array, 
         raise InputError(
             f'stop is text, such as "extinction", "N" or "total(N) > 30", not {stop!r}.'
         )
-    names, known = (
-        [name.strip() for name in (stop or "").split(",")],
-        [*model.species, *model.totals],
-    )
-    strangers = [name for name in names if name not in known]
-    if strangers and len(names) > 1 and all(name.isidentifier() for name in names):
-        raise InputError(f"{model.source}: stop: {unknown('species', strangers[0], known)}")
-    if len(model.patches) > 1 and (empty := re.fullmatch(r"\s*(\w+)\s*[=<]=\s*0\s*", stop or "")):
+    names = [name.strip() for name in (stop or "").split(",")]
+    known = [*model.species, *model.totals]
+    unknown_names = [name for name in names if name not in known]
+    if unknown_names and len(names) > 1 and all(name.isidentifier() for name in names):
+        raise InputError(f"{model.source}: stop: {unknown('species', unknown_names[0], known)}")
+    empty = re.fullmatch(r"\s*(\w+)\s*[=<]=\s*0\s*", stop or "")
+    if len(model.patches) > 1 and empty:
         warn(
             f"stop: {stop} holds once any one patch is empty. For extinction, give {empty[1]} alone."
         )
     timed = [*model.species, *sums]
-    if not (named := named_in(model, stop)):
+    named = named_in(model, stop)
+    if not named:
         return np.zeros(len(timed), bool), stop
     # The kernels do not time a sum of some patches only, so it is watched as a condition.
     partial = " or ".join(f"total({name}) == 0" for name in named if name not in timed)

@@ -1,4 +1,4 @@
-"""Choose the compiled engine for a job."""
+"""This module chooses the compiled engine for a job."""
 
 import math
 from collections.abc import Collection
@@ -29,6 +29,13 @@ from patchpop.model.lowered.values import Overrides
 
 
 def compiled_engine(buffers: ResultBuffers) -> Engine:
+    """Return the engine that runs the job of `buffers` and writes its results there.
+
+    It uses `lazy` if that is named or forecast to be faster, the kernel for individuals if there are
+    traits or tables, and otherwise a kernel for counts. Interventions and random parameters add a
+    layer that pauses the kernel. This also sets the expected events in `buffers`, and for `lazy`
+    gives their job the population limit for stored individuals.
+    """
     job, model = buffers.job, buffers.job.model
     start: Any
     program: Any
@@ -42,17 +49,20 @@ def compiled_engine(buffers: ResultBuffers) -> Engine:
         job = buffers.job = replace(job, max_population=job.max_stored)
         start = partial(LazyBatch, buffers, LazyProgram(job, lazy))
     elif model.traits or job.tables:
-        start = partial(individuals.IndividualBatch, buffers, program := individuals.program(job))
+        program = individuals.program(job)
+        start = partial(individuals.IndividualBatch, buffers, program)
     else:
         program = direct = counts.program(model, job.occupancy)
         # A leap run is a direct one until it is large, so `auto` needs no forecast to choose.
         if job.method is DIRECT:
             start = partial(counts.CountBatch, buffers, direct)
         else:
-            start = partial(LeapBatch, buffers, program := LeapProgram(model, direct))
+            program = LeapProgram(model, direct)
+            start = partial(LeapBatch, buffers, program)
         side_by_side = LANES * PACKS if direct.in_lanes else 1
 
     def numbers(overrides: Overrides, interventions: InterventionState) -> Any:
+        """Return the kernel's coefficients after parameters change. For `lazy` they are a new program."""
         if lazy:
             try:
                 return LazyProgram(job, lazy_model(interventions.realised()))
@@ -65,10 +75,18 @@ def compiled_engine(buffers: ResultBuffers) -> Engine:
         return Engine(method, start, side_by_side)
     if lazy or model.traits or job.tables or not particles.takes(job):
         return Engine(method, partial(InterventionBatch, buffers, Schedule(model), start, numbers))
-    return _in_rounds(buffers, method, start, program.numbers)
+    return _engine_in_rounds(buffers, method, start, program.numbers)
 
 
-def _in_rounds(buffers: ResultBuffers, method: Method, start: Any, numbers_of: Any) -> Engine:
+def _engine_in_rounds(
+    buffers: ResultBuffers, method: Method, start: Any, numbers_of: Any
+) -> Engine:
+    """Return an engine that takes many replicates through their interventions together.
+
+    In each round, the replicates run to their next stops, and the interventions then act on all of
+    them at once. `start` makes a batch of counts, and `numbers_of` gives the coefficients of a list
+    of processes.
+    """
     job, model, schedule = buffers.job, buffers.job.model, Schedule(buffers.job.model)
     together = particles.most_together(model, schedule, first_pace(model, with_moves=True))
     if model.outputs and not job.totals_only:
@@ -97,11 +115,16 @@ def particles_of(job: Job, free: Collection[str] = ()) -> particles.Particles:
     return particles.Particles(buffers, Schedule(model), batch, program.numbers, free)
 
 
-@lru_cache(maxsize=8)  # the forecast would cost more than a short run
+@lru_cache(maxsize=8)  # The forecast would cost more than a short run.
 def _lazy_if_chosen(
     model: Model, _stop: str | None, is_named: bool, asked: frozenset[Feature], censuses: int
 ) -> LazyModel | None:
-    """`_stop` is for the cache: models that differ only in it are equal."""
+    """Return the model in the form that `lazy` needs, or None if another method should run it.
+
+    If the user named `lazy` (`is_named`), a model that it cannot run is an error. `asked` holds the
+    features that the options need, and `censuses` is the number of output times that count every
+    patch. `_stop` only keys the cache, since models that differ in nothing else compare as equal.
+    """
     if not (is_named or is_worth_a_forecast(model)):
         return None
     try:

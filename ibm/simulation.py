@@ -1,4 +1,4 @@
-"""The public call: a model and a seed in, a labelled dataset out."""
+"""This module holds the public call, which takes a model and a seed and returns a labelled dataset."""
 
 import inspect
 import threading
@@ -76,9 +76,9 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     individuals
         Whether to keep a table of those alive at the end, for `patchpop.table`.
     histories
-        The same, of all who lived.
+        Whether to keep a table of all who lived.
     paths
-        The same, of every move of a sample.
+        Whether to keep a table of every move of a sample of individuals.
     follow
         That sample's size in each run.
     trait_sample
@@ -128,26 +128,28 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     """
     options, aggregation = Options(**keywords), None
     if isinstance(model, Aggregated):
-        if (named := options.chosen_method()) not in (AUTO, AGGREGATED):
+        named = options.chosen_method()
+        if named not in (AUTO, AGGREGATED):
             raise InputError(
                 f"an Aggregation has one method, aggregated. For {named.name}, give its .model."
             )
         aggregation, model = model, model.model
         options = replace(options, method=AGGREGATED.name)
     threads, model = checks.chosen_threads(options.threads), load(model)
-    with noted() as heard:
-        runs = _simulated(model, options, threads, aggregation)
-    return with_warnings(at_times_asked(runs, options.times), model, heard)
+    with noted() as noted_warnings:
+        runs = _plan_and_run(model, options, threads, aggregation)
+    return with_warnings(at_times_asked(runs, options.times), model, noted_warnings)
 
 
-def _simulated(
+def _plan_and_run(
     model: Model, options: Options, threads: int, aggregation: Aggregated | None
 ) -> "xr.Dataset":
+    """Make a job of the model and options, open any checkpoint, and return the job's results."""
     job = plan(model, options)
     if job.method is AGGREGATED and aggregation is None:
-        # Naming the method is promised to work, so this one call leaves the layers.
+        # Naming the method is promised to work, so here alone `ibm` calls on `meanfield`.
         aggregation = sibling("meanfield").aggregate(model)
-    run = partial(_run, threads=threads if job.method.uses_threads else 1)
+    run = partial(_run_with_progress, threads=threads if job.method.uses_threads else 1)
     if options.checkpoint is None:
         return _execute(job, run, aggregation, options.agent)
     with Journal(options.checkpoint, options.restart) as journal:
@@ -178,7 +180,7 @@ def simulate_for(
     cancelled
         It gives up once this is set.
     aggregation
-        The model's, which the method "aggregated" needs.
+        The model's aggregation, which the method "aggregated" needs.
 
     Returns
     -------
@@ -200,7 +202,10 @@ def _execute(
     aggregation: Aggregated | None,
     agent: Any = None,
 ) -> "xr.Dataset":
-    """Give `run` the method's engine."""
+    """Build the buffers and the engine for the job's method, and return what `run` makes of them.
+
+    The method "aggregated" needs the `aggregation`, and Mesa takes the `agent` classes.
+    """
     try:
         if job.method is AGGREGATED:
             assert aggregation is not None
@@ -221,12 +226,16 @@ def _execute(
         ) from None
 
 
-def _run(
+def _run_with_progress(
     buffers: ResultBuffers,
     engine: Engine,
     threads: int,
     checkpoint: Checkpoint | None = None,
 ) -> "xr.Dataset":
+    """Run all replicates under a progress bar, and return their dataset.
+
+    At Ctrl-C this raises `Interrupted`, which holds the replicates that have finished.
+    """
     job, method = buffers.job, engine.method
     label = f"{job.replicates} runs at epsilon {job.model.epsilon:g}, size {job.model.size:g}"
     try:

@@ -1,1 +1,1 @@
-"""Mesa models of a patch model: one of plain Python agents, and one over the compiled engine."""
+"""This package offers two Mesa models: one of plain Python agents, and one over the compiled engine."""

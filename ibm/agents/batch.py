@@ -1,4 +1,4 @@
-"""Run Mesa agents under the driver, so that they give the same results as the kernels do."""
+"""This module runs Mesa agents under the driver, so that they fill the same results as the kernels."""
 
 from collections.abc import Iterator
 
@@ -15,17 +15,20 @@ from patchpop.arrays import Array
 
 
 class _LoggingModel(AgentModel):
+    """One replicate of an `AgentModel`, which records its extinctions, turnover and life events."""
+
     def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicate: int) -> None:
         self.event_log = EventLog(buffers, replicate)
         self._turnover = buffers.turnover[replicate : replicate + 1]
         self.extinction_times = buffers.extinction_times[replicate]
-        self._last = buffers.job.starts([replicate])[0]
+        self._previous_counts = buffers.job.starts([replicate])[0]
         super().__init__(buffers.job, agent=agent, replicate=replicate)
         buffers.histories[replicate] = self.course.history
         self.note_changes()
 
     def note_changes(self) -> None:
-        before, self._last = self._last, self.counts.copy()
+        """Record the colonisations and extinctions since the last call, and the time of any stop."""
+        before, self._previous_counts = self._previous_counts, self.counts.copy()
         for turnover in self._turnover:
             for cell in np.flatnonzero(before != self.counts):
                 note_turnover(turnover, cell, before.flat[cell], self.counts.flat[cell], self.clock)
@@ -35,12 +38,16 @@ class _LoggingModel(AgentModel):
             self.extinction_times[-1] = self.clock
 
     def _act(self) -> None:
-        """An intervention may restock at once what has just died out."""
+        """Carry out the interventions that are due, unless the run has stopped.
+
+        Extinctions are recorded first, since an intervention may at once restock what has died out.
+        """
         self.note_changes()
         if not has_stopped(self.extinction_times):
             super()._act()
 
     def note(self, what: int, agent: Individual) -> None:
+        """Log an event of an agent whose path may be kept, and any death if histories are kept."""
         sampled = may_be_sampled(agent.unique_id - 1, self.job.follow)
         if sampled or (what >= 0 and "histories" in self.job.tables):
             self.event_log.add(
@@ -48,6 +55,7 @@ class _LoggingModel(AgentModel):
             )
 
     def living(self) -> Iterator[tuple[int, int, Array]]:
+        """Yield the species, the patch and the records `[agent, column]` of each occupied cell."""
         for species, patch in np.argwhere(self.counts):
             yield (
                 species,
@@ -57,6 +65,8 @@ class _LoggingModel(AgentModel):
 
 
 class AgentBatch:
+    """Some replicates of Mesa agents, which run one after another and write into `buffers`."""
+
     def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicates: range) -> None:
         self.buffers, self.agent, self.replicates = buffers, agent, replicates
         self.done, self.clock = 0, 0.0
@@ -64,6 +74,10 @@ class AgentBatch:
         self._row = 0
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        """Run the current replicate for at most `budget` steps, toward the first `rows` output times.
+
+        Return the numbers of steps and of events, which are counted alike here.
+        """
         replicate, events = self.replicates[self.done], 0
         model = self._model = self._model or _LoggingModel(self.buffers, self.agent, replicate)
         while events < budget and self._row < rows:
@@ -84,6 +98,7 @@ class AgentBatch:
         return events, events
 
     def _observe(self, model: AgentModel, replicate: int) -> None:
+        """Write the counts, occupancy and trait statistics for the current output time."""
         buffers = self.buffers
         buffers.counts[replicate, self._row] = model.counts.reshape(
             buffers.counts.shape[-1], -1
@@ -98,11 +113,14 @@ class AgentBatch:
                 )
                 at = (replicate, self._row, index, patch)
                 buffers.mean[at], buffers.sd[at] = values.mean(), values.std()
-                buffers.sample[at] = values[
-                    ((np.arange(draws) + 0.5) * len(values) / max(draws, 1)).astype(int)
-                ]
+                # The sample is evenly spaced quantiles, so it needs no random numbers.
+                ranks = (np.arange(draws) + 0.5) * len(values) / max(draws, 1)
+                buffers.sample[at] = values[ranks.astype(int)]
 
 
 def _record(agent: Individual) -> list[float]:
-    """Mesa numbers its agents from 1, and the tables from 0."""
+    """Return an agent's id, its parent's id, its time of birth, and its trait values.
+
+    Mesa numbers its agents from 1, and the tables number them from 0.
+    """
     return [agent.unique_id - 1, (agent.parent_id or np.nan) - 1, agent.born, *agent.values]

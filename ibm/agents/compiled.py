@@ -1,4 +1,4 @@
-"""A Mesa model whose steps run on the compiled engine."""
+"""This module offers a Mesa model whose steps run on the compiled engine."""
 
 import math
 import time
@@ -12,7 +12,8 @@ from ibm.selection import compiled_engine
 from patchpop.arrays import Array
 from patchpop.files.model_file import ModelLike
 
-_STEPS_BETWEEN_CHECKS = 200_000  # for Ctrl-C
+# The kernel returns to Python after this many steps, so that Ctrl-C and deadlines are noticed.
+_STEPS_BETWEEN_CHECKS = 200_000
 
 
 class CompiledModel(SteppedModel):
@@ -46,7 +47,7 @@ class CompiledModel(SteppedModel):
         super().__init__(job_from(model, seed, rng, points, changes))
         self._buffers = ResultBuffers(self.job)
         self._batch = compiled_engine(self._buffers).start(range(1))
-        if self.spec.interventions:  # one may act at the start
+        if self.spec.interventions:  # An intervention may act at time 0.
             self._reach(0)
         self._start = self.counts.copy()
         self.datacollector.collect(self)
@@ -58,7 +59,7 @@ class CompiledModel(SteppedModel):
         return np.concatenate([self._start[None], later])
 
     def step_for(self, seconds: float) -> None:
-        """Work toward the next output time for about this long, and collect no data."""
+        """Work toward the next output time for about this many `seconds`, and collect no data."""
         if self._row + 1 < len(self.job.times):
             self._row += self._reach_within(self._row + 1, seconds)
 
@@ -66,6 +67,7 @@ class CompiledModel(SteppedModel):
         self._reach_within(row, math.inf)
 
     def _reach_within(self, row: int, seconds: float) -> bool:
+        """Run toward the output time with index `row`. Return False if the `seconds` run out first."""
         self._batch.done, deadline = 0, time.perf_counter() + seconds
         while not self._batch.done:
             self._batch.advance(_STEPS_BETWEEN_CHECKS, row + 1)

@@ -1,4 +1,4 @@
-"""One kind of event in one place, and the rate that the model file gives each actor for it."""
+"""This module describes one kind of event in one place, and works out each actor's rate for it."""
 
 from typing import Any
 
@@ -50,41 +50,54 @@ class Event:
         return f"<{self.label} in {self.patch}>"
 
     def can_happen(self, counts: Array) -> bool:
+        """Return whether the patch holds all the reactants, given `counts[species, patch]`."""
         return all(counts[species, self.here] >= n for species, n in self.process.reactants.items())
 
     def rate(self, counts: Array, traits: Array | None, time: float) -> Any:
-        """Per actor, and per unit of slow time. `traits` is by actor and column."""
+        """Return the rate for each actor at `time`, per unit of slow time.
+
+        `counts` is `[species, patch]`. `traits` is `[actor, column]`, or None if the rate reads no
+        traits, in which case one number serves all actors.
+        """
         return self._per_actor(self._rate((counts, traits, np.float64(time))), counts)
 
     def bound(self, counts: Array, traits: Array | None, start: float, end: float) -> float:
-        """On the size of one actor's rate between two times."""
+        """Return an upper bound on the size of one actor's rate between the times `start` and `end`.
+
+        It is found by interval arithmetic. `counts` is `[species, patch]`, and `traits` holds that
+        actor's values.
+        """
 
         def leaf(node: Any) -> Any:
+            """Return the least and the largest value of a leaf of the formula."""
             if isinstance(node, Time):
                 return np.float64(start), np.float64(end)
-            is_slot = isinstance(node, Slot)
-            return (
-                self.process.rate.values[node.index, self.site]
-                if is_slot
-                else self._leaf(node)((counts, traits)),
-            ) * 2
+            if isinstance(node, Slot):
+                value = self.process.rate.values[node.index, self.site]
+            else:
+                value = self._leaf(node)((counts, traits))
+            return value, value
 
         return float(
             self._per_actor(np.abs(interval_of(self.process.rate.tree, leaf)).max(), counts)
         )
 
     def _per_actor(self, rate: Any, counts: Array) -> Any:
+        """Scale a formula's value to events per unit of slow time, for one actor."""
         rate = self.process.scaled(rate, self._spec.epsilon, self._spec.size)
         is_shared = not self.process.per_capita and self.process.actor is not None
         return rate / counts[self.process.actor, self.here] if is_shared else rate
 
     def mean_brood(self, counts: Array, traits: Array, time: float) -> float:
+        """Return the mean brood size of an actor with these `traits`, or 0 if the event has no brood."""
         return float(self._brood((counts, traits, np.float64(time)))) if self._brood else 0.0
 
     def _evaluator(self, formula: Formula) -> Evaluator:
+        """Return the formula at this site, as a function of the tuple `(counts, traits, time)`."""
         return Formula(formula.tree, formula.values[:, self.site]).evaluator(self._leaf)
 
     def _leaf(self, node: Density | TraitValue | Time) -> Evaluator:
+        """Return a function that reads a density, a trait or the time from `(counts, traits, time)`."""
         if isinstance(node, Time):
             return lambda state: state[2]
         if isinstance(node, TraitValue):

@@ -1,22 +1,34 @@
-"""One animal, as a Mesa agent. Subclass it for behaviour that no formula states."""
+"""This module defines one animal as a Mesa agent. Subclass it for behaviour that no formula states."""
 
 import itertools
 import weakref
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from mesa.discrete_space import CellAgent
 
 from ibm.agents.events import Event
 from patchpop.arrays import Array
+from patchpop.model.core import Model
 from patchpop.model.lowered.heredity import source_of
 from patchpop.model.lowered.traits import ResolvedTrait
 
-if TYPE_CHECKING:
-    from ibm.agents.model import AgentModel
+
+class HostModel(Protocol):
+    """The attributes that an individual reads from the `AgentModel` that it lives in."""
+
+    spec: Model
+    clock: float
+    grid: Any  # This is Mesa's network of patches.
+    rng: np.random.Generator
+    trait_columns: int  # This is the length of each individual's array of trait values.
+    is_founding: bool  # This is true while the starting population is being made.
+    is_maturing: bool  # This is true if the agent being made is its parent's next stage.
 
 
 class _Counters(weakref.WeakKeyDictionary[Any, Any]):
+    """A table that gives each model its own counter of agent ids, and does not keep the model alive."""
+
     def __getitem__(self, model: Any) -> Any:
         return self.setdefault(model, itertools.count(1))
 
@@ -62,7 +74,7 @@ class Individual(CellAgent):
         return from_file
 
     def begin(self, parent: "Individual | None") -> None:
-        """Called once it is born.
+        """Set up a new individual. The model calls this once, just after the birth.
 
         Parameters
         ----------
@@ -72,7 +84,7 @@ class Individual(CellAgent):
         """
 
     def acted(self, event: Event) -> None:
-        """Called after each of its own events that it survives.
+        """React to an event. The model calls this after each of its own events that it survives.
 
         Parameters
         ----------
@@ -81,55 +93,64 @@ class Individual(CellAgent):
         """
 
     def __init__(
-        self, model: "AgentModel", species: str, patch: str, parent: "Individual | None"
+        self, model: HostModel, species: str, patch: str, parent: "Individual | None"
     ) -> None:
         super().__init__(model)
         self.species, self.born = species, model.clock
         self.parent_id = None if parent is None else parent.unique_id
         self.cell = model.grid[patch]
-        self._own = [trait for trait in model.spec.traits if trait.owner == species]
+        self._species_traits = [trait for trait in model.spec.traits if trait.owner == species]
         self.values: Array = np.full(model.trait_columns, np.nan)
-        for trait in self._own:
-            for place in trait.drawn_in(self._place):
+        for trait in self._species_traits:
+            for place in trait.drawn_in(self._patch_index):
                 self._draw(trait, place, parent)
-            if trait.is_age:  # it is kept as the time of birth
+            if trait.is_age:
+                # An age is stored as the time of birth. Only founders start older than 0.
                 self.born -= self.values[trait.column] * model.is_founding
                 self.values[trait.column] = self.born
 
     @property
     def age(self) -> float:
+        """The time since this individual was born."""
         return float(self.model.clock - self.born)
 
     @property
     def patch(self) -> str:
+        """The name of the patch that this individual is in."""
         return str(self.cell.coordinate)
 
     @property
     def traits(self) -> dict[str, float]:
-        """The values that count where it is now."""
+        """The values of its traits in its present patch, by name. Age is left out."""
         return {
-            trait.name: float(self.values[trait.column_in(self._place)])
-            for trait in self._own
+            trait.name: float(self.values[trait.column_in(self._patch_index)])
+            for trait in self._species_traits
             if not trait.is_age
         }
 
     def redraw(self, event: Event) -> None:
         """Draw afresh the trait that the event calls for."""
-        for trait in self._own:
-            for place in trait.drawn_in(self._place) if event.process.redraws == trait.name else ():
-                self._draw(trait, place)
+        for trait in self._species_traits:
+            if event.process.redraws == trait.name:
+                for place in trait.drawn_in(self._patch_index):
+                    self._draw(trait, place)
 
     def arrive(self) -> None:
         """Draw afresh the traits that change with each new patch."""
-        for trait in self._own:
+        for trait in self._species_traits:
             if trait.on_arrival:
-                self._draw(trait, self._place)
+                self._draw(trait, self._patch_index)
 
     @property
-    def _place(self) -> int:
+    def _patch_index(self) -> int:
         return int(self.model.spec.patches.index(self.patch))
 
     def _draw(self, trait: ResolvedTrait, place: int, parent: "Individual | None" = None) -> None:
+        """Set the trait's value for the patch with index `place`.
+
+        If the trait is inherited from `parent`, the value is the parent's plus any mutation, except
+        that an individual that matures keeps it unchanged. Otherwise it is a fresh draw.
+        """
         column, model = trait.column_in(place), self.model
         inherited = None
         if parent:

@@ -1,8 +1,11 @@
-"""The kernels' readable twin: Gillespie's direct method over Mesa agents.
+"""This module simulates Mesa agents by Gillespie's (1977) direct method, in plain Python.
 
-Every rate of every agent is worked out again after every event. That is slow, and plainly right.
+Every rate of every agent is worked out again after every event. That is slower than the compiled
+kernels, but easy to check. Rates that depend on time are simulated by thinning: events are proposed
+at an upper bound that holds for a window of time, and accepted with the chance rate / bound.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +29,13 @@ from patchpop.model.lowered.heredity import Descent, heirs_of
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
 
 AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
+
+# The first window of time is the run's length divided by this. Later windows adapt.
+_WINDOWS_PER_RUN = 64
+# A window spans at least this many floating-point steps of the clock, so that time can advance.
+_LEAST_WINDOW_TICKS = 4
+# A rate may pass its bound by this share, since the two are rounded differently.
+_BOUND_TOLERANCE = 1e-9
 
 
 class AgentModel(SteppedModel):
@@ -71,9 +81,10 @@ class AgentModel(SteppedModel):
         self.course = InterventionState(
             Schedule(spec), self.job.seed, self.job.first + replicate, whole=True
         )
-        self._window, self._behind = spec.until / 64, 0.0
-        self.is_maturing = False  # whether the agent that is being made was its parent until now
-        self._take_parameters()
+        self._window = spec.until / _WINDOWS_PER_RUN
+        self._behind = 0.0  # The true time is this much earlier than the rounded clock.
+        self.is_maturing = False  # This is true if the agent being made is its parent's next stage.
+        self._rebuild_events()
         self._check_population(0)
         start, self.counts, self.is_founding = self.counts, 0 * self.counts, True
         for (species, patch), count in np.ndenumerate(start):
@@ -84,9 +95,11 @@ class AgentModel(SteppedModel):
         self.datacollector.collect(self)
 
     def next_event(self, until: float) -> bool:
-        """Let one event happen, or one change from outside, or one proposal be turned down.
+        """Take one step: an event, an intervention, a rejected proposal, or the end of a window.
 
-        If none comes by `until`, move the clock there and return False."""
+        Return True if a step was taken. If none comes by the time `until`, move the clock there and
+        return False.
+        """
         with np.errstate(all="ignore"):
             rates, end = self._bounds()
         totals = [float(by_actor.sum()) for by_actor in rates]
@@ -94,8 +107,10 @@ class AgentModel(SteppedModel):
         stop = min(self.course.next_stop, end, until)
         then, self._behind = later(self.clock, self._behind, wait, sum(totals))
         if then > stop:
-            self.clock, self._behind = stop, 0.0  # waits have no memory, so this one can be dropped
-            self._window *= 2 if stop == end else 1
+            # Exponential waits have no memory, so this one can be dropped.
+            self.clock, self._behind = stop, 0.0
+            if stop == end:
+                self._window *= 2
             if stop < self.course.next_stop:
                 return stop < until
             self._act()
@@ -112,14 +127,20 @@ class AgentModel(SteppedModel):
         return True
 
     def note(self, what: int, agent: Individual) -> None:
-        """Told of each birth, move and death. A simulation keeps its tables through this."""
+        """Do nothing. A subclass overrides this to log each birth, move and death of an `agent`.
+
+        `what` is `WAS_BORN`, `MOVED`, or the index of the process that killed the agent. For a death
+        by an intervention it is the number of processes.
+        """
 
     def _reach(self, row: int) -> None:
+        """Simulate up to the output time with index `row`."""
         while self.next_event(float(self.job.times[row])):
             pass
 
-    def _take_parameters(self) -> None:
-        now = self._now = self.course.realised()
+    def _rebuild_events(self) -> None:
+        """List an event for each process and site, with the parameter values that now hold."""
+        now = self._current_model = self.course.realised()
         real = [
             (i, process) for i, process in enumerate(now.processes) if process.kind != "trigger"
         ]
@@ -128,32 +149,39 @@ class AgentModel(SteppedModel):
         ]
 
     def _act(self) -> None:
+        """Carry out the interventions that are due, and take up any parameters that have changed."""
         members = _Members(self)
         disturbance = Disturbance(
             self.job, self.counts, lambda: self.rng, self.clock, self.replicate, members
         )
         density = self.counts / self.spec.size
         self.course.act(self.clock, density, disturbance.realise, disturbance.apply)
-        if self.course.realised() is not self._now:
-            self._take_parameters()
+        if self.course.realised() is not self._current_model:
+            self._rebuild_events()
 
     def _bounds(self) -> tuple[list[Array], float]:
-        """By event and actor, and until when they hold. A rate that reads the time is thinned."""
-        if not self._now.reads_time:
+        """Return upper bounds on the rates, by event and actor, and the time until which they hold.
+
+        If no rate depends on time, these are the rates themselves. Otherwise the window is halved
+        until every bound is finite.
+        """
+        if not self._current_model.reads_time:
             return [self._rates(event) for event in self._events], math.inf
         while True:
-            self._window = max(self._window, shortest := 4 * float(np.spacing(self.clock)))
+            shortest = _LEAST_WINDOW_TICKS * float(np.spacing(self.clock))
+            self._window = max(self._window, shortest)
             rates = [self._rates(event, self.clock + self._window) for event in self._events]
             if all(np.isfinite(by_actor).all() for by_actor in rates):
                 return rates, self.clock + self._window
             if self._window == shortest:
-                raise diagnose(self._now, self.counts, self.clock, self._when)
+                raise diagnose(self._current_model, self.counts, self.clock, self._when)
             self._window /= 2
 
     def _accepts(self, event: Event, member: int, bound: float) -> bool:
+        """Draw whether an event proposed for the actor with index `member` happens, by thinning."""
         with np.errstate(all="ignore"):
             rate = self._rates(event)[member]
-        if rate > bound * (1 + 1e-9):
+        if rate > bound * (1 + _BOUND_TOLERANCE):
             raise RateError(
                 f"an agent's rate for {event.label} passed its bound {self._when}. Where the file's rate "
                 "reads the time, let `rate` rise with `from_file`."
@@ -161,15 +189,17 @@ class AgentModel(SteppedModel):
         return bool(self.rng.random() * bound < rate)
 
     def _pick(self, weights: Array) -> int:
+        """Draw an index, with chances in proportion to `weights`."""
         running = weights.cumsum()
         return int(running.searchsorted(self.rng.random() * running[-1], side="right"))
 
     def _actors(self, event: Event) -> list[Any]:
+        """Return the agents who could perform the event, or `[None]` if it needs no actor."""
         species = event.process.actor
         return [None] if species is None else self.members[species][event.here]
 
     def _rates(self, event: Event, end: float | None = None) -> Array:
-        """By actor: the rate now, or a bound on it until `end`."""
+        """Return each actor's rate for the event now, or an upper bound on it until the time `end`."""
         if not event.can_happen(self.counts):
             return np.zeros(0)
         actors, species = self._actors(event), event.process.actor
@@ -197,6 +227,7 @@ class AgentModel(SteppedModel):
         return rates
 
     def _fire(self, event: Event, actor: Individual | None) -> None:
+        """Carry out an event: kill its victims, add its newborn, and then kill or update its actor."""
         process, newborn = event.process, event.process.newborn
         self.fired[event.index] += 1
         if actor and process.actor is not None and process.brood:
@@ -209,12 +240,12 @@ class AgentModel(SteppedModel):
         )
         for species, count in process.victims.items():
             for _ in range(count):
-                self._kill(self._anyone(species, event.here, but=actor), event.index)
+                self._kill(self._random_member(species, event.here, but=actor), event.index)
         heirs = heirs_of(self.spec.traits, process)
         for species, count in newborn.items():
             parent = actor if species == process.actor or species in heirs else None
             if parent is None and species in process.reactants:
-                parent = self._anyone(species, event.here, but=None)
+                parent = self._random_member(species, event.here, but=None)
             for _ in range(count):
                 self._add(species, event.here, parent, species in heirs and heirs[species].matures)
         if actor and process.actor_dies:
@@ -227,19 +258,22 @@ class AgentModel(SteppedModel):
             actor.acted(event)
 
     def _move(self, agent: Individual, dest: int) -> None:
+        """Move an agent to the patch with index `dest`."""
         self._leave(agent)
         agent.cell = self.grid[self.spec.patches[dest]]
         self._enter(agent)
         self.note(MOVED, agent)
         agent.arrive()
 
-    def _anyone(self, species: int, patch: int, but: Individual | None) -> Individual:
+    def _random_member(self, species: int, patch: int, but: Individual | None) -> Individual:
+        """Draw one agent of the species uniformly from the patch, leaving out the agent `but`."""
         candidates = [other for other in self.members[species][patch] if other is not but]
         return candidates[int(self.rng.integers(len(candidates)))]
 
     def _add(
         self, species: int, patch: int, parent: Individual | None, matures: bool = False
     ) -> None:
+        """Make a new agent in the patch. If it `matures`, it keeps its parent's values unmutated."""
         self.is_maturing = matures
         agent = self._classes[species](
             self, list(self.spec.species)[species], self.spec.patches[patch], parent
@@ -249,12 +283,13 @@ class AgentModel(SteppedModel):
         agent.begin(parent)
 
     def _kill(self, agent: Individual, cause: int) -> None:
+        """Remove an agent, and log `cause` as the index of what killed it."""
         self.note(cause, agent)
         self._leave(agent)
         agent.remove()
 
     def cell_of(self, agent: Individual) -> tuple[int, int]:
-        """The indices of its species and its patch."""
+        """Return the indices of the agent's species and of its patch."""
         return list(self.spec.species).index(agent.species), self.spec.patches.index(agent.patch)
 
     def _enter(self, agent: Individual) -> None:
@@ -269,30 +304,39 @@ class AgentModel(SteppedModel):
 
     @property
     def _when(self) -> str:
+        """The time, replicate and seed, in words for an error message."""
         return self.job.when(self.clock, self.replicate)
 
     def _check_population(self, change: int) -> None:
+        """Raise an error if `change` more individuals would pass the population limit."""
         if self.counts.sum() + change > self.job.max_population:
             raise self.job.too_many(self.counts, self._when)
 
     def _bad_value(self, event: Event, actor: Individual | None) -> RateError:
+        """Return the error that explains this actor's invalid rate or brood size."""
         who = Actor(event.process.actor, event.here, actor.values if actor else np.zeros(0))
-        return diagnose(self._now, self.counts, self.clock, self._when, who)
+        return diagnose(self._current_model, self.counts, self.clock, self._when, who)
 
 
 class _Members:
-    """The agents, for interventions. They stay in their patches until they are buried or moved."""
+    """The agents, as interventions see them through `ibm.runtime.disturbance.Members`.
+
+    Species and patches are indices, and `members` is an array of agents. Agents stay in their patches
+    until they are buried or moved.
+    """
 
     def __init__(self, model: AgentModel) -> None:
         self._model = model
 
     def take(self, species: int, patch: int) -> Array:
+        """Return all agents of the species in the patch."""
         return np.array(self._model.members[species][patch], dtype=object)
 
     def put(self, species: int, patch: int, members: Array) -> None:
-        pass
+        """Do nothing, since `take` did not remove the agents."""
 
     def bury(self, species: int, patch: int, members: Array) -> None:
+        """Kill these agents, with the intervention as the cause."""
         for agent in members:
             self._model._kill(agent, len(self._model.spec.processes))
 
@@ -303,15 +347,18 @@ class _Members:
     def bear(
         self, species: int, patch: int, count: int, parents: Array | None, descent: Descent
     ) -> None:
-        for parent in [None] * count if parents is None else parents:
+        """Add `count` newcomers to the patch, one for each of `parents` if they have any."""
+        for parent in itertools.repeat(None, count) if parents is None else parents:
             self._model._add(species, patch, parent, descent.matures)
 
     def traits_of(self, species: int, members: Array) -> Array:
+        """Return the trait values `[member, column]`, with ages in place of times of birth."""
         values = np.array([agent.values for agent in members])
         return with_ages(self._model.spec.ages, species, values, self._model.clock)
 
 
 def _classes(agent: AgentClasses, species: list[str]) -> list[type[Individual]]:
+    """Check the user's `agent` argument, and return the agent class of each species, in order."""
     given = agent if isinstance(agent, Mapping) else dict.fromkeys(species, agent or Individual)
     for name, kind in given.items():
         if name not in species:

@@ -1,4 +1,4 @@
-"""What both Mesa models share: the network of patches, the steps, and the data collected."""
+"""This module holds what both Mesa models share: the network of patches, the steps, and the data."""
 
 import inspect
 from dataclasses import replace
@@ -15,9 +15,15 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.files.model_file import ModelLike, load
 
+# A seed that is drawn from the user's generator is below this.
+_SEED_LIMIT = 2**32
+
 
 class SteppedModel(mesa.Model):
-    """Each `step` goes to the next output time. `clock` is the model's time, `spec` its file."""
+    """A Mesa model in which each `step` goes to the next output time.
+
+    `clock` is the simulated time, and `spec` is the patchpop `Model` that is being run.
+    """
 
     def __init__(self, job: Job, replicate: int = 0) -> None:
         super().__init__(
@@ -26,7 +32,7 @@ class SteppedModel(mesa.Model):
             )
         )
         self.job, self.spec, self.clock = job, job.model, 0.0
-        self.counts: Array = job.starts([replicate])[0]  # by species and patch
+        self.counts: Array = job.starts([replicate])[0]  # [species, patch]
         self._row = 0
         links = nx.DiGraph()
         links.add_nodes_from(self.spec.patches)
@@ -43,16 +49,18 @@ class SteppedModel(mesa.Model):
         reporters: dict[str, Any] = {"t": "clock"}
         for name in self.spec.species:
             reporters[name] = [self.count, [name]]
-            for patch in self.spec.patches if len(self.spec.patches) > 1 else ():
-                reporters[f"{name}[{patch}]"] = [self.count, [name, patch]]
+            if len(self.spec.patches) > 1:
+                for patch in self.spec.patches:
+                    reporters[f"{name}[{patch}]"] = [self.count, [name, patch]]
         self.datacollector = mesa.DataCollector(model_reporters=reporters)
 
     def count(self, species: str, patch: str | None = None) -> int:
-        """How many there are in the patch, or in all."""
+        """Return the number of the named `species` in the named `patch`, or by default in all patches."""
         row = self.counts[list(self.spec.species).index(species)]
         return int(row.sum() if patch is None else row[self.spec.patches.index(patch)])
 
     def step(self) -> None:
+        """Simulate up to the next output time, and collect the data there."""
         # It stops one step after the last, since Mesa 3.3's batch_run drops a model's last step.
         if self._row + 1 == len(self.job.times):
             self.running = False
@@ -62,31 +70,39 @@ class SteppedModel(mesa.Model):
         self.datacollector.collect(self)
 
     def _reach(self, row: int) -> None:
+        """Simulate up to the output time with index `row`."""
         raise NotImplementedError
 
 
 def job_from(
     model: ModelLike | Job, seed: Any, rng: Any, points: int | None, changes: dict[str, Any]
 ) -> Job:
-    """Mesa's tools pass the seed as `seed` or as `rng`, by version."""
+    """Return the job of one run, from the arguments of a Mesa model. A `Job` is returned as it is.
+
+    Mesa's tools pass the seed as `seed` or as `rng`, depending on their version. `points` is the
+    number of output times, and `changes` holds values for `Model.replace`.
+    """
     if isinstance(model, Job):
         return model
     if seed is not None and rng is not None:
         raise InputError("give seed or rng, not both.")
-    if rng is not None:
-        seed = (
-            rng if isinstance(rng, int | np.integer) else np.random.default_rng(rng).integers(2**32)
-        )
+    if isinstance(rng, int | np.integer):
+        seed = rng
+    elif rng is not None:
+        seed = np.random.default_rng(rng).integers(_SEED_LIMIT)
     options = Options(seed=seed, points=points, trait_sample=0, occupancy=False)
-    return replace(plan(load(model).replace(**changes), options), first=_iteration())
+    return replace(plan(load(model).replace(**changes), options), first=_batch_run_iteration())
 
 
-def _iteration() -> int:
-    """Mesa 3.3's `batch_run` gives every iteration the same seed, and does not say which one this is.
-    Later ones take a list of seeds."""
-    frame = (
-        None if "rng" in inspect.signature(mesa.batch_run).parameters else inspect.currentframe()
-    )
+def _batch_run_iteration() -> int:
+    """Return which iteration of `mesa.batch_run` is making this model, or 0 if none is.
+
+    Mesa 3.3 gives every iteration the same seed and does not say which one this is, so the number is
+    read from the call stack. Later versions take a list of seeds, and for them this returns 0.
+    """
+    if "rng" in inspect.signature(mesa.batch_run).parameters:
+        return 0
+    frame = inspect.currentframe()
     while frame and frame.f_code is not mesa.batchrunner._model_run_func.__code__:
         frame = frame.f_back
     return frame.f_locals["run"][1] if frame else 0

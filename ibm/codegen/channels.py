@@ -1,7 +1,8 @@
-"""A model's channels, for the kernels whose code does not grow with the landscape.
+"""This module lists a model's channels, for the kernels whose code does not grow with the landscape.
 
-Where a patch's links differ only by a constant factor, they make one channel, a *fan*, so that an
-event costs the logarithm of their number.
+A *channel* is one process at one *site*, which is a patch or a link between patches. Where the rates
+along a patch's links differ only by a constant factor, the links make one channel, a *fan*. The
+destination is then drawn after the event, at a cost that grows with the logarithm of their number.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,6 +28,7 @@ from patchpop.expressions.tree import (
 from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 
+# A generated function starts with these lines, which look up its channel.
 PREAMBLE = [
     "site = tables.channels[channel]",
     "process, patch, dest, offset = site.process, site.patch, site.dest, np.uint64(site.offset)",
@@ -36,13 +38,18 @@ PREAMBLE = [
 
 @dataclass(frozen=True)
 class AnyChannel:
-    """Spells what a rate reads. Each pattern takes a cell, or a species."""
+    """The source text for what a rate reads, at a channel that is known only when the kernel runs.
+
+    `cell` is a format string that takes the index of a species in a patch, and gives its count.
+    `total` takes a species, and gives its total count. `time` is the text for the time.
+    """
 
     cell: str
     total: Callable[[int], str]
     time: str = "clock"
 
     def count(self, node: Density) -> str:
+        """Return the source for the count behind a density, less the actor if the density leaves it out."""
         if node.where == "total":
             text, actor = self.total(node.species), "1.0"
         else:
@@ -52,21 +59,29 @@ class AnyChannel:
         return f"({text} - {actor})" if node.without_actor else text
 
     def number(self, index: int) -> str:
+        """Return the source for the channel's coefficient with this index."""
         return f"tables.numbers[offset + np.uint64({index})]"
 
     def span(self, node: Node) -> None:
+        """Return None, since no part of a rate has its interval worked out beforehand."""
         return None
 
 
 class Fanned(NamedTuple):
-    process: Process  # with one site for each patch that has links
-    links: Array  # [site]: how many; 0 if it is no fan
-    ends: Array  # [link]
+    """A process with each patch's links merged into a fan, and the tables for drawing a link."""
+
+    process: Process  # If it has fans, it has one site for each patch that has links.
+    links: Array  # [site]: the number of links, or 0 if the site is not a fan
+    ends: Array  # [link]: the destination
     running: Array  # [..., link]: running sums of the weights within each site
 
 
 class Channels:
-    """`stack` gives a process's numbers `[number, ..., site]`."""
+    """The channels of a model: `table` has a record for each, and `link_ends` the fans' destinations.
+
+    `stack` takes the model and a process, and returns that process's coefficients, `[number, ...,
+    site]`.
+    """
 
     def __init__(self, model: Model, stack: Callable[[Model, Process], Array]) -> None:
         self._model, self._stack = model, stack
@@ -81,19 +96,23 @@ class Channels:
         table["process"] = np.repeat(np.arange(len(sites)), sites)
         table["patch"] = joined([process.patch for process in self.processes])
         links = table["links"] = joined([fan.links for fan in fans])
+        # For a fan, `dest` is the place of its first link in `link_ends`.
         table["dest"] = np.where(
             links, np.cumsum(links) - links, joined([p.dest for p in self.processes])
         )
         table["offset"] = len(self.link_ends) + np.cumsum(widths) - widths
 
     def numbers(self, processes: Sequence[Process]) -> Array:
-        """`[..., number]`, for the model's processes or for the same with other values."""
+        """Return the fans' running weights and then the coefficients, as an array `[..., number]`.
+
+        `processes` are the model's own, or the same processes with other values.
+        """
         fans = [fanned(process) for process in processes]
         weights = [fan.running[None] for fan in fans]
         return flattened([*weights, *(self._stack(self._model, fan.process) for fan in fans)])
 
     def readings(self) -> tuple[Array, Array]:
-        """Pairs of a channel and another patch whose density it reads."""
+        """Return two arrays that pair each channel with any further patch whose density it reads."""
         channels, patches = [], []
         for index, process in enumerate(self.processes):
             for where in {node.where for node in densities(process.rate.tree)} - {"here", "total"}:
@@ -105,26 +124,36 @@ class Channels:
 
 
 def watcher_lists(patch: Array, watcher: Array, patches: int) -> dict[str, Array]:
-    """From pairs of a patch and what must be renewed when it changes."""
+    """Return the tables that say what must be worked out again when a patch's counts change.
+
+    `patch` and `watcher` are arrays of pairs, and `patches` is the number of patches. The watchers of
+    patch p are `watchers[first_watcher[p] : first_watcher[p + 1]]`.
+    """
     pairs = np.unique(np.column_stack([patch, watcher]), axis=0)
     first = np.searchsorted(pairs[:, 0], np.arange(patches + 1))
     return {"first_watcher": first, "watchers": np.ascontiguousarray(pairs[:, 1])}
 
 
 def joined(indices: list[Array]) -> Array:
+    """Return the arrays of indices end to end, or an empty array of integers if there are none."""
     return np.concatenate([np.empty(0, dtype=np.int64), *indices])
 
 
 def fanned(process: Process) -> Fanned:
+    """Return the process with each patch's links merged into one fan, where that is possible.
+
+    It is possible for a move whose links differ only in constant factors of the rate, whose product
+    is the link's weight. Any other process is returned unchanged, with no links.
+    """
     rate, factors = process.rate, list(factors_of(process.rate.tree))
     rest = [(factor, divides) for factor, divides in factors if not isinstance(factor, Slot)]
-    differs = any(
+    differs_by_link = any(
         getattr(node, "where", None) == "dest"
         or (isinstance(node, Slot) and node.index in rate.by_link)
         for factor, _ in rest
         for node in walk(factor)
     )
-    if not process.changes_patch or differs:
+    if not process.changes_patch or differs_by_link:
         return Fanned(
             process, 0 * process.patch, process.dest[:0], np.empty((*rate.values.shape[1:-1], 0))
         )
@@ -137,11 +166,13 @@ def fanned(process: Process) -> Fanned:
                 running = (np.divide if divides else np.multiply)(
                     running, rate.values[factor.index][..., order]
                 )
-    running[running < 0] = np.nan  # a sum must not hide it
-    wider = np.arange(len(patch))
-    for rank in range(1, links.max()):  # a cumsum over all would drown an isolated patch's weights
-        wider = wider[links[wider] > rank]
-        running[..., first[wider] + rank] += running[..., first[wider] + rank - 1]
+    running[running < 0] = np.nan  # A sum must not hide a negative weight.
+    # Each patch is summed apart, since one cumulative sum would round away an isolated patch's weights.
+    unfinished = np.arange(len(patch))
+    for rank in range(1, links.max()):
+        unfinished = unfinished[links[unfinished] > rank]
+        running[..., first[unfinished] + rank] += running[..., first[unfinished] + rank - 1]
+    # The new rate is the patch's total weight, in a new last slot, times the remaining factors.
     kept = sorted(
         {node.index for factor, _ in rest for node in walk(factor) if isinstance(node, Slot)}
     )
@@ -160,6 +191,7 @@ def fanned(process: Process) -> Fanned:
 
 
 def _renumbered(node: Node, slots: list[int]) -> Node:
+    """Return the expression with each slot's index replaced by its place in `slots`."""
     if isinstance(node, Apply):
         return Apply(node.operation, tuple(_renumbered(arg, slots) for arg in node.args))
     return Slot(slots.index(node.index)) if isinstance(node, Slot) else node

@@ -1,4 +1,4 @@
-"""A kernel's whole source, in two forms that give the same numbers.
+"""This module puts together a kernel's whole source, in two forms that give the same numbers.
 
 The *special* form has the model's rates written into it, and must be compiled for them. The *general*
 form interprets the rates, so one compile serves every model.
@@ -26,7 +26,11 @@ def kernel_files() -> list[Path]:
 
 @cache
 def _imports() -> str:
-    """numba watches only the file that defines a kernel, so a digest stands for all the others."""
+    """Return the imports that generated code needs, with a digest of all kernel files in a comment.
+
+    numba's cache watches only the file that defines a kernel. The digest makes that file change
+    whenever any of the others does.
+    """
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in kernel_files())).hexdigest()
     return (
         f"from ibm.kernels import series, windows  # {digest}\n"
@@ -37,15 +41,22 @@ def _imports() -> str:
 @cache
 def source_of(name: str) -> str:
     """Return the source of a kernel that is the same for every model, from its name within `ibm/`."""
-    return "\n\n".join([_text(name), _imports(), ""])
+    return "\n\n".join([_file_text(name), _imports(), ""])
 
 
 class KernelSource:
-    """Joins `files`, named from `ibm/`, to generated `functions`, each a signature and its lines.
+    """The source of one kernel, made by joining written files and generated functions in one module.
 
-    `general` names the file that stands in for the functions, if there is one. It lists those that it
-    interprets in `INTERPRETED`. There a whole number among the `constants` is read from the machine,
-    and any other from the field of `tables` that has its name. Those `fixed` are compiled into both.
+    Each of `functions` is a list of a signature and then the lines of its body. `files` are named
+    from `ibm/`, without ".py". `constants` maps names in those files to the model's values, and
+    `fixed` is further source that goes into both forms.
+
+    `general` names the file that stands in for the functions in the general form, if there is one.
+    That file lists the functions that it interprets in `INTERPRETED`. In the general form, each
+    constant's name is replaced wherever it occurs as a word: a whole number is read from the machine,
+    and any other constant from the field of `tables` that has its name in lower case.
+
+    The attribute `special` is the source of the special form, and `lines` counts its generated lines.
     """
 
     def __init__(
@@ -56,26 +67,29 @@ class KernelSource:
         general: str | None = None,
         fixed: str = "",
     ) -> None:
-        self._functions = {each[0].partition("(")[0]: _defined(each) for each in functions}
+        self._functions = {each[0].partition("(")[0]: _definition(each) for each in functions}
         self._files, self._constants, self._general, self._fixed = files, constants, general, fixed
         settings = [f"{name} = {value}" for name, value in constants.items()]
         generated = [f"@helper\n{text}" for text in self._functions.values()]
         self.special = "\n\n".join(
-            [*map(_text, files), _imports(), fixed, *generated, *settings, ""]
+            [*map(_file_text, files), _imports(), fixed, *generated, *settings, ""]
         )
         self.lines = sum(text.count("\n") for text in generated)
 
     @property
     def general(self) -> str | None:
+        """The source of the general form, or None if the kernel has none."""
+        if self._general is None:
+            return None
         numbers = [name for name, value in self._constants.items() if isinstance(value, int)]
         spellings = {name: f"tables.{name.lower()}" for name in self._constants}
         spellings |= {name: f"tables.machine.constants[{k}]" for k, name in enumerate(numbers)}
         files = (*self._files, self._general)
-        return self._general and _general_form(files, tuple(spellings.items()), self._fixed)
+        return _general_form(files, tuple(spellings.items()), self._fixed)
 
     def machine(self) -> Machine:
-        """With registers of its own."""
-        listed = re.search("^INTERPRETED = (.*)", _text(self._general), re.M)
+        """Return a register machine that runs the interpreted functions, with registers of its own."""
+        listed = re.search("^INTERPRETED = (.*)", _file_text(self._general), re.M)
         assert listed is not None
         functions = tuple(self._functions[name] for name in re.findall(r"\w+", listed[1]))
         numbers = tuple(value for value in self._constants.values() if isinstance(value, int))
@@ -83,15 +97,18 @@ class KernelSource:
         return machine._replace(registers=machine.registers.copy())
 
 
+# Every batch asks for its own machine, so the latest programs are kept.
 _assembled = lru_cache(maxsize=16)(assembler.assemble)
 
 
-def _defined(function: list[str]) -> str:
+def _definition(function: list[str]) -> str:
+    """Return the source of a function, from a list of its signature and the lines of its body."""
     return f"def {function[0]}:\n" + "\n".join(indented(function[1:]))
 
 
 @cache
-def _text(name: str) -> str:
+def _file_text(name: str) -> str:
+    """Return the text of a file named from `ibm/`, without the block that only type checkers read."""
     text = (resources.files("ibm") / f"{name}.py").read_text(encoding="utf-8")
     return re.sub(r"^if TYPE_CHECKING:.*\n(?:(?:    .*)?\n)+", "", text, flags=re.M)
 
@@ -100,7 +117,8 @@ def _text(name: str) -> str:
 def _general_form(
     files: tuple[str, ...], spellings: tuple[tuple[str, str], ...], fixed: str
 ) -> str:
-    text = "\n\n".join(map(_text, files))
+    """Return the joined files, with each constant's name replaced by its expression in `spellings`."""
+    text = "\n\n".join(map(_file_text, files))
     for name, spelling in spellings:
         text = re.sub(rf"\b{name}\b", spelling, text)
     return "\n\n".join([text, _imports(), fixed, ""])
@@ -108,12 +126,13 @@ def _general_form(
 
 @cache
 def interpreter_source() -> str:
+    """Return the interpreter's source, with the functions that carry out each operation by its code."""
     on_numbers = cases("operation", assembler.ON_NUMBERS, lambda each, _: f"1.0 * ({each})")
     on_intervals = cases("operation", assembler.ON_INTERVALS, lambda each, _: each)
     operations = (
         ["operate(operation, a, b, c)", *on_numbers, "return a"],
         ["operate_on_intervals(operation, a, b, c)", *on_intervals, "return a"],
     )
-    generated = [f"@helper\n{_defined(each)}" for each in operations]
+    generated = [f"@helper\n{_definition(each)}" for each in operations]
     imports = "import numpy as np\nfrom ibm.kernels.common import helper"
-    return "\n\n".join([imports, _imports(), *generated, _text("kernels/interpreter")])
+    return "\n\n".join([imports, _imports(), *generated, _file_text("kernels/interpreter")])

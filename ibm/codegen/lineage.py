@@ -1,4 +1,4 @@
-"""The tables that say who is born and who dies, and with what traits, for kernels with records."""
+"""This module builds the tables of births, deaths and traits for kernels that store individuals."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,16 @@ from patchpop.model.core import Model
 from patchpop.model.lowered.heredity import heirs_of
 from patchpop.model.lowered.processes import Process
 
+# Rows of distributions are padded to this width, so that most models share one compiled kernel.
+_LEAST_ROW_WIDTH = 16
+
 
 def effects(model: Model, processes: Sequence[Process]) -> Array:
+    """Return what each process does to each species, as an array `[process, species, 4]`.
+
+    The last axis has the numbers needed, killed and born, and then a code that says whether the
+    species is born of, or matures from, an actor of another species. That code is 0 if neither.
+    """
     table = np.zeros((len(processes), len(model.species), 4), dtype=np.int64)
     for row, process in zip(table, processes, strict=True):
         for column, counts in enumerate((process.reactants, process.victims, process.newborn)):
@@ -23,12 +31,17 @@ def effects(model: Model, processes: Sequence[Process]) -> Array:
 
 
 def redrawn_trait(model: Model, process: Process) -> int:
+    """Return the index of the trait that the process draws afresh, or -1 if there is none."""
     names: list[object] = [(trait.species, trait.name) for trait in model.traits]
     return names.index((process.actor, process.redraws)) if process.redraws else -1
 
 
 def kinds(model: Model) -> Array:
-    """For each species, and for events with no actor: which traits are its own."""
+    """Return a record for each species, and a last one for events with no actor.
+
+    Only the range of each species' traits is filled in: from `first_trait` up to, but not including,
+    `last_trait`.
+    """
     table = np.zeros(len(model.species) + 1, store.KIND)
     owned = np.bincount([trait.species for trait in model.traits], minlength=len(table))
     table["last_trait"] = np.cumsum(owned)
@@ -37,6 +50,10 @@ def kinds(model: Model) -> Array:
 
 
 def traits(model: Model) -> Array:
+    """Return a record for each trait, with its column and its rules of drawing and inheritance.
+
+    The field `kind` is the same for traits of different species that can take each other's values.
+    """
     kinds = [trait.kind for trait in model.traits]
     rows = [
         (
@@ -54,13 +71,18 @@ def traits(model: Model) -> Array:
 
 
 def draw_rows(model: Model) -> Array:
+    """Return the traits' distributions, as an array `[trait, patch, 2, number]`.
+
+    The third axis is 0 for a fresh draw and 1 for a mutation. Each row is in the form that
+    `ibm.kernels.draws` reads, or is NaN where there is no such distribution.
+    """
     rows = {
         (index, patch, which): draws.as_row(distribution, trait.bounds[patch])
         for index, trait in enumerate(model.traits)
         for which, by_patch in enumerate((trait.draw, trait.mutation or {}))
         for patch, distribution in by_patch.items()
     }
-    width = max([16, *map(len, rows.values())])  # one width for all short rows spares compiles
+    width = max([_LEAST_ROW_WIDTH, *map(len, rows.values())])
     table = np.full((len(model.traits), len(model.patches), 2, width), np.nan)
     for place, row in rows.items():
         table[place][: len(row)] = row

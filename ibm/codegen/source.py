@@ -1,4 +1,12 @@
-"""Write rates as Python source. Only indices reach it: no name, text or number from the model."""
+"""This module writes rates, and bounds on them by interval arithmetic, as Python source.
+
+Only indices reach the source, and no name, text or number from the model. A model's numbers are held
+in numbered *slots*, which the kernel reads from an array, so new values need no compile.
+
+Functions that write code append statements to a list `lines`, and return the source for the result.
+Where they take two sites, `low` and `high` give the source for the lower and the upper ends of the
+counts and of the time.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
@@ -30,25 +38,32 @@ from patchpop.model.lowered.processes import Process
 
 
 class Site(Protocol):
-    """How a kernel spells what a rate reads."""
+    """The source text by which one kernel refers to the time, the counts and the coefficients."""
 
     @property
     def time(self) -> str: ...
 
     def span(self, node: Node) -> str | None:
-        """The name of this part's interval, if the kernel has it ready."""
+        """Return the name of this subexpression's interval, if the kernel has already worked it out."""
 
-    def count(self, node: Density) -> str: ...
+    def count(self, node: Density) -> str:
+        """Return the source for the number of individuals behind this density."""
 
-    def number(self, index: int) -> str: ...
+    def number(self, index: int) -> str:
+        """Return the source for the coefficient with this index."""
 
 
 def cases(selector: str, items: Iterable[Any], write: Callable[[Any, list[str]], Any]) -> list[str]:
-    """A branch for each item, which returns what `write` works out, if anything."""
+    """Return the lines of a branch `if selector == index:` for each item.
+
+    `write(item, lines)` appends the branch's statements, and returns the source for the value that
+    the branch returns. An item for which that is empty or false gets no branch.
+    """
     branches = []
     for index, item in enumerate(items):
         lines: list[str] = []
-        if value := write(item, lines):
+        value = write(item, lines)
+        if value:
             branches += [f"if {selector} == {index}:", *indented([*lines, f"return {value}"])]
     return branches
 
@@ -58,10 +73,11 @@ def indented(lines: Iterable[str]) -> list[str]:
 
 
 class Propensity:
-    """Events per unit time at a process's sites: one constant, times and over other factors.
+    """A process's events per unit time at each site, as one constant times or over other factors.
 
-    Folding the constants, `size` among them, spares most divisions. Only the outermost product
-    is rearranged, so that `1 - N/K` and `N > 0.3` are exact at their thresholds.
+    Each of `factors` is an expression, and whether it divides. Folding the constants together, `size`
+    among them, spares most divisions. Only the outermost product is rearranged, so that `1 - N/K` and
+    `N > 0.3` are exact at their thresholds.
     """
 
     def __init__(self, model: Model, process: Process) -> None:
@@ -85,13 +101,20 @@ class Propensity:
 
     def write(self, site: Site, lines: list[str]) -> str:
         """Append the lines that work out the rate, and return its name."""
-        return self._if_able(self._product(self.factors, site, lines), site, lines)
+        return self._zero_without_reactants(self._product(self.factors, site, lines), site, lines)
 
     def write_bounds(self, low: Site, high: Site, lines: list[str]) -> tuple[str, str]:
-        """The names of the least rate, and of a bound on its size, so that a negative one is proposed."""
+        """Append the lines that bound the rate, and return the names of a lower and an upper bound.
+
+        The lower bound is at least 0. The upper one bounds the rate's absolute value, so that a
+        negative rate is proposed and found out. It is NaN if the whole interval is negative or
+        undefined.
+        """
         exact = [each for each in self.factors if not needs_bounds(each[0])]
         known = self._product(exact, low, lines)
-        span = _span([each for each in self.factors if each not in exact], low, high, lines)
+        span = _write_product_interval(
+            [each for each in self.factors if each not in exact], low, high, lines
+        )
         one, other = (assign(f"{known} * {span}[{end}]", lines) for end in (0, 1))
         least, most = (
             assign(f"{a} if {one} < {other} else {b}", lines)
@@ -100,24 +123,32 @@ class Propensity:
         bound = assign(
             f"max({most}, -{least}) if ({most} >= 0) & ({least} <= {most}) else np.nan", lines
         )
-        return self._if_able(f"max({least}, 0.0)", low, lines), self._if_able(bound, low, lines)
+        return self._zero_without_reactants(
+            f"max({least}, 0.0)", low, lines
+        ), self._zero_without_reactants(bound, low, lines)
 
     def write_over_box(self, low: Site, high: Site, lines: list[str]) -> tuple[str, ...]:
-        """The names of the least and the largest propensity, and mean brood, between two states."""
+        """Append the lines that bound the process over all states between `low` and `high`.
+
+        Return the source for the least and the largest rate, and for the least and the largest mean
+        brood.
+        """
         rising = [each for each in self.factors if isinstance(each[0], Density) and not each[1]]
         ends = ", ".join(self._product(rising, site, lines) for site in (low, high))
-        if rest := [each for each in self.factors if each not in rising]:
-            ends = f"intervals.multiply(({ends}), {_span(rest, low, high, lines)})"
+        rest = [each for each in self.factors if each not in rising]
+        if rest:
+            ends = (
+                f"intervals.multiply(({ends}), {_write_product_interval(rest, low, high, lines)})"
+            )
         both, brood = assign(ends, lines), self.process.brood
         first_slot = 1 + len(self.process.rate.values)
         born = write_interval(brood.tree, low, high, lines, first_slot) if brood else "(0.0, 0.0)"
-        least, most = (
-            self._if_able(f"{both}[0]", low, lines),
-            self._if_able(f"{both}[1]", high, lines),
-        )
+        least = self._zero_without_reactants(f"{both}[0]", low, lines)
+        most = self._zero_without_reactants(f"{both}[1]", high, lines)
         return least, most, f"{born}[0]", f"{born}[1]"
 
     def _product(self, factors: list[tuple[Node, bool]], site: Site, lines: list[str]) -> str:
+        """Append the lines that multiply or divide the scale by `factors`, and return the result's name."""
         text = self._scale(site)
         for factor, divides in factors:
             term = (
@@ -129,15 +160,21 @@ class Propensity:
         return assign(text, lines)
 
     def _scale(self, site: Site) -> str:
+        """Return the source for the constant, times the number of actors if the rate is per capita."""
         actor = self.process.actor if self.process.per_capita else None
         return site.number(0) + ("" if actor is None else f" * {site.count(Density(actor))}")
 
-    def _if_able(self, value: str, site: Site, lines: list[str]) -> str:
-        needs = [f"({site.count(Density(s))} >= {n:d})" for s, n in self._unmet_needs()]
+    def _zero_without_reactants(self, value: str, site: Site, lines: list[str]) -> str:
+        """Append a line that gives `value`, or 0 if the patch lacks a reactant, and return its name."""
+        needs = [f"({site.count(Density(s))} >= {n:d})" for s, n in self._reactants_to_test()]
         return assign(f"pick({' & '.join(needs)}, {value}, 0.0)" if needs else value, lines)
 
-    def _unmet_needs(self) -> list[tuple[int, int]]:
-        """The needs to test. A plain product of counts is 0 without them, and faster untested."""
+    def _reactants_to_test(self) -> list[tuple[int, int]]:
+        """Return the species whose presence must be tested, each with the number that is needed.
+
+        A finite, plain product of counts is already 0 when one of them is, and is faster without a
+        test.
+        """
         plain = all(isinstance(factor, Density) and not divides for factor, divides in self.factors)
         present = {factor for factor, _ in self.factors}
         if self.process.per_capita and self.process.actor is not None:
@@ -149,11 +186,14 @@ class Propensity:
         ]
 
     def write_brood(self, brood: Formula, site: Site, lines: list[str]) -> str:
+        """Append the lines that work out the mean brood, and return the source for its value."""
         return write_value(brood.tree, site, 1 + len(self.process.rate.values), lines)
 
 
-def _span(factors: list[tuple[Node, bool]], low: Site, high: Site, lines: list[str]) -> str:
-    """The name of the interval of their product, with densities taken as counts."""
+def _write_product_interval(
+    factors: list[tuple[Node, bool]], low: Site, high: Site, lines: list[str]
+) -> str:
+    """Append the lines that bound the factors' product, with densities as counts, and return its name."""
     span = ""
     for factor, divides in factors:
         if isinstance(factor, Density):
@@ -168,12 +208,12 @@ def _span(factors: list[tuple[Node, bool]], low: Site, high: Site, lines: list[s
 
 
 def needs_bounds(node: Node) -> bool:
-    """Whether it can change with no event in its own patch."""
+    """Return whether an expression reads the time or a total, and so can change with no local event."""
     return reads_time(node) or any(density.where == "total" for density in densities(node))
 
 
 def stacked(scale: Any, process: Process) -> Array:
-    """`[number, ..., site]`: the scale, the rate's slots, then the brood's."""
+    """Return a process's coefficients `[number, ..., site]`: `scale`, the rate's slots, then the brood's."""
     first = np.broadcast_to(scale, process.rate.values.shape[1:])[None]
     return np.concatenate(
         [first, *(_with_addresses(f) for f in (process.rate, process.brood) if f)]
@@ -181,18 +221,24 @@ def stacked(scale: Any, process: Process) -> Array:
 
 
 def _with_addresses(formula: Formula) -> Array:
-    """In place of the keys of its series, whose tables the model keeps alive."""
-    values = formula.values.copy() if (slots := series_slots(formula.tree)) else formula.values
+    """Return the formula's values, with the key of each time series replaced by its table's address.
+
+    The addresses stay valid because the model keeps those tables alive.
+    """
+    slots = series_slots(formula.tree)
+    values = formula.values.copy() if slots else formula.values
     for slot in slots:
         keys, at = np.unique(formula.values[slot], return_inverse=True)
-        values[slot] = np.array([table_of(key).packed.ctypes.data for key in keys])[at].reshape(
-            values[slot].shape
-        )
+        addresses = np.array([table_of(key).packed.ctypes.data for key in keys])
+        values[slot] = addresses[at].reshape(values[slot].shape)
     return values
 
 
 def flattened(blocks: Iterable[Array]) -> Array:
-    """`[..., number]`, by process and then by site, as every kernel reads them."""
+    """Join blocks `[number, ..., site]` into one array `[..., number]`, as every kernel reads them.
+
+    The order is by block, then by site, and then by number.
+    """
     rows = [
         np.moveaxis(block, 0, -1).reshape(*block.shape[1:-1], len(block) * block.shape[-1])
         for block in blocks
@@ -201,21 +247,24 @@ def flattened(blocks: Iterable[Array]) -> Array:
 
 
 def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> str:
+    """Append the lines that work out an expression at `site`, and return the source for its value.
+
+    `first_slot` is the index of the expression's slot 0 among the site's coefficients.
+    """
     match node:
         case Slot(index):
             return site.number(first_slot + index)
         case Time():
             return site.time
-        case Number(value):  # one that patchpop put there
+        case Number(value):  # patchpop put this there, since the user's numbers are in slots.
             return f"{value:.1f}"
         case TraitValue():
             return f"traits[{trait_column(node)}]"
         case Density():
             return assign(f"{site.count(node)} / size", lines)
         case Apply("^", (base, Number(power))):
-            return assign(
-                " * ".join([write_value(base, site, first_slot, lines)] * int(power)), lines
-            )
+            factor = write_value(base, site, first_slot, lines)
+            return assign(" * ".join(factor for _ in range(int(power))), lines)
     assert isinstance(node, Apply)
     args = [write_value(arg, site, first_slot, lines) for arg in node.args]
     if node.operation == "if":
@@ -229,7 +278,12 @@ def write_value(node: Node, site: Site, first_slot: int, lines: list[str]) -> st
 
 
 def write_interval(node: Node, low: Site, high: Site, lines: list[str], first_slot: int = 1) -> str:
-    if ready := low.span(node):
+    """Append the lines that bound an expression, and return the source for the pair (least, largest).
+
+    `first_slot` is the index of the expression's slot 0 among the site's coefficients.
+    """
+    ready = low.span(node)
+    if ready:
         return ready
     match node:
         case Slot(index):
@@ -256,6 +310,7 @@ def write_interval(node: Node, low: Site, high: Site, lines: list[str], first_sl
 
 
 def trait_column(node: TraitValue) -> str:
+    """Return the source for the column of an individual's traits that holds this value."""
     return (
         f"{node.column} + {patch_of(node.where, 'patch', 'dest')}"
         if node.per_patch
@@ -264,6 +319,7 @@ def trait_column(node: TraitValue) -> str:
 
 
 def assign(text: str, lines: list[str]) -> str:
+    """Append a line that assigns the expression `text` to a new variable, and return that variable's name."""
     name = f"v{len(lines)}"
     lines.append(f"{name} = {text}")
     return name

@@ -1,4 +1,4 @@
-"""What all kernels share: compiler options, statuses, and the arrays of a block of replicates."""
+"""This module holds what all kernels share: compiler options, statuses, and the replicates' arrays."""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -17,7 +17,10 @@ _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrap
 
 
 def _compiled_once(function: Any, is_inlined: bool) -> Any:
-    """numba would compile a function again for each constant that it is called with."""
+    """Return the function under numba, set to compile once for each combination of argument types.
+
+    By default, numba would compile it again for each constant that it is called with.
+    """
     dispatcher = njit(**_INNER, forceinline=is_inlined)(function)
     if config.DISABLE_JIT:
         return dispatcher
@@ -27,10 +30,12 @@ def _compiled_once(function: Any, is_inlined: bool) -> Any:
 
 
 def helper(function: Any) -> Any:
+    """Compile a function that only kernels call, and that is inlined into its callers."""
     return _compiled_once(function, is_inlined=True)
 
 
 def routine(function: Any) -> Any:
+    """Compile a function that only kernels call, without forcing it to be inlined."""
     return _compiled_once(function, is_inlined=False)
 
 
@@ -49,6 +54,7 @@ class Status(IntEnum):
     DOES_NOT_PAY = 6  # Leaps have become slower than single events.
 
 
+# These are the columns of `turnover`, which `note_turnover` describes.
 COLONISED, EMPTIED, SIGNED_TIMES = range(3)
 
 
@@ -63,20 +69,24 @@ class Block(NamedTuple):
     fired: Array  # [replicate, process]
     output: Array  # [replicate, time, cell]
     occupied: Array  # [replicate, time, species], with no species if occupancy is not counted
-    turnover: Array  # [replicate, cell, 3], with no replicates if it is not
+    turnover: Array  # [replicate, cell, 3], with no replicates if occupancy is not counted
     windows: Array  # [replicate]: see ibm.kernels.windows
     horizon: Array  # [replicate]: when the numbers or the counts are next changed. The kernel pauses there.
     extinction_times: Array  # [replicate]: see note_extinction
-    stops: Array
-    sums_counted: Array
-    # These have no replicates unless the block goes in rounds. See ibm.methods.particles.
+    stops: Array  # [species or sum]: whether its extinction ends a run
+    sums_counted: Array  # [sum, species]: whether the sum counts the species
+    # The last two are empty unless the block goes in rounds, in each of which every replicate runs to
+    # its own horizon and waits there. See ibm.methods.particles.
     waiting: Array  # [replicate]: whether it has no more to do in this round
     numbers: Array  # [replicate, number], if the rates' numbers differ between them
 
 
 @helper
 def passed(running: Array, target: float) -> int:
-    """How many running sums are at most `target`. A branch here would be a coin toss."""
+    """Return how many of the `running` sums are at most `target`.
+
+    It counts them all and does not stop early, since the processor could not predict that branch.
+    """
     count = 0
     for index in range(len(running)):
         count += running[index] <= target
@@ -85,7 +95,10 @@ def passed(running: Array, target: float) -> int:
 
 @helper
 def write_counts(counts: Array, output: Array, occupied: Array) -> None:
-    """Write every cell, or each species' total if the output has room for no more."""
+    """Copy each cell's count to `output`, or each species' total if `output` has room for no more.
+
+    Unless it is empty, `occupied` gets the number of patches that each species occupies.
+    """
     together = len(counts) // len(output)
     for place in range(len(output)):
         total = 0.0
@@ -101,13 +114,18 @@ def write_counts(counts: Array, output: Array, occupied: Array) -> None:
 
 @helper
 def is_due(output: float, event: float, window_end: float, horizon: float) -> bool:
-    """Whether the state is known for an output time. One at the horizon shows what is done there."""
+    """Return whether the present state is the one to record for the time `output`.
+
+    That time must come before the next `event`, and no later than `window_end`, where the bounds on
+    the rates expire. It must also come before the `horizon`, since an output at that time shows the
+    state after the intervention there.
+    """
     return output < event and output <= window_end and output < horizon
 
 
 @helper
 def record(block: Block, replicate: int, times: Array, event: float, window_end: float) -> bool:
-    """Fill the output times that come before the next event. True once all are filled."""
+    """Fill the output times that come before the next `event`. Return True once all are filled."""
     row = block.recorded[replicate]
     while row < len(times) and is_due(times[row], event, window_end, block.horizon[replicate]):
         write_counts(
@@ -120,7 +138,7 @@ def record(block: Block, replicate: int, times: Array, event: float, window_end:
 
 @helper
 def hold_still(block: Block, replicate: int) -> int:
-    """A run that has stopped shows its last state from then on."""
+    """Fill a stopped run's remaining output times with its last state, and return `Status.FINISHED`."""
     for row in range(block.recorded[replicate], block.output.shape[1]):
         write_counts(
             block.counts[replicate], block.output[replicate, row], block.occupied[replicate, row]
@@ -167,12 +185,18 @@ def note_in_block(block: Block, replicate: int, patches: int, species: Any, cloc
 
 @register_jitable(forceinline=True, **_OPTIONS)
 def has_stopped(extinction_times: Array) -> bool:
+    """Return whether the run has stopped. The last of its `extinction_times` is NaN until then."""
     return extinction_times[-1] >= 0
 
 
 @register_jitable(forceinline=True, **_OPTIONS)
 def note_turnover(turnover: Array, cell: Any, before: float, after: float, clock: float) -> None:
-    """Count colonisations and extinctions. Their times, with signs, add up to the time occupied."""
+    """Count a colonisation or a local extinction, if the cell's count has left 0 or reached it.
+
+    `turnover[cell]` holds the number of each, and the sum of the extinctions' times less the
+    colonisations' times. That sum is the time occupied, once the end time is added for a cell that is
+    still occupied.
+    """
     if (before > 0) != (after > 0):
         turnover[cell, COLONISED if after > 0 else EMPTIED] += 1
         turnover[cell, SIGNED_TIMES] += -clock if after > 0 else clock

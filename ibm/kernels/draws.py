@@ -1,4 +1,7 @@
-"""Draws from the traits' distributions, exact into their tails."""
+"""This module draws from the traits' distributions, by methods that are exact into the tails.
+
+Each function that draws takes a random stream's state, and returns the new state after its result.
+"""
 
 import math
 
@@ -12,17 +15,25 @@ from patchpop.model.lowered.distributions import KINDS, Distribution
 from patchpop.model.lowered.traits import MOST_TRIES
 
 CHOICE, UNIFORM, NORMAL, LOGNORMAL, EXPONENTIAL, GAMMA, BETA = range(len(KINDS))
+# A distribution's row holds its kind, its bounds, the number of its arguments, and the arguments.
 _KIND, _LOW, _HIGH, _COUNT, _ARGS = range(5)
 
 
 def as_row(distribution: Distribution, bounds: Array) -> list[float]:
+    """Return a distribution and its two `bounds` as the row of numbers that `draw_within` reads.
+
+    A last 0 lets a second argument be read from a distribution that has only one.
+    """
     kind = list(KINDS).index(distribution.kind)
     return [kind, bounds[0], bounds[1], len(distribution.args), *distribution.args, 0.0]
 
 
 @routine
 def draw_within(row: Array, base: float, stream: Stream) -> tuple[float, Stream]:
-    """`base` plus a draw, conditioned on the row's bounds. NaN if that seems impossible."""
+    """Return `base` plus a draw from the row's distribution, redrawn until it is within the bounds.
+
+    Return NaN if `MOST_TRIES` draws all fall outside them.
+    """
     keep_apart()
     for _ in range(MOST_TRIES):
         value, stream = _draw(row, stream)
@@ -33,11 +44,12 @@ def draw_within(row: Array, base: float, stream: Stream) -> tuple[float, Stream]
 
 @helper
 def _draw(row: Array, stream: Stream) -> tuple[float, Stream]:
+    """Return one draw from the row's distribution, without regard to its bounds."""
     kind, a, b = row[_KIND], row[_ARGS], row[_ARGS + 1]
     if kind == UNIFORM:
         draw, stream = uniform(stream)
         return a + (b - a) * draw, stream
-    if kind == CHOICE:
+    if kind == CHOICE:  # The arguments are the values, and then their chances.
         draw, stream = uniform(stream)
         count, at = int(row[_COUNT]) // 2, 0
         while at < count - 1 and draw >= row[_ARGS + count + at]:
@@ -53,13 +65,14 @@ def _draw(row: Array, stream: Stream) -> tuple[float, Stream]:
     first, stream = _log_gamma(a, stream)
     if kind == GAMMA:
         return b * math.exp(first), stream
+    # A beta draw is X / (X + Y), for two gamma draws X and Y.
     second, stream = _log_gamma(b, stream)
     return 1 / (1 + math.exp(second - first)), stream
 
 
 @helper
 def _normal(stream: Stream) -> tuple[float, Stream]:
-    """Box and Muller's method."""
+    """Return a standard normal draw, by Box and Muller's method."""
     half_square, stream = exponential(stream)
     turn, stream = uniform(stream)
     return math.sqrt(2 * half_square) * math.cos(2 * math.pi * turn), stream
@@ -67,10 +80,13 @@ def _normal(stream: Stream) -> tuple[float, Stream]:
 
 @routine
 def _log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
-    """Marsaglia and Tsang's method. In logarithms, since a small shape gives draws that underflow."""
+    """Return the logarithm of a gamma draw with scale 1, by Marsaglia and Tsang's method.
+
+    The draw itself can underflow when the shape is small.
+    """
     keep_apart()
     centre, shrink = shape - 1 / 3, 0.0
-    if shape < 1:
+    if shape < 1:  # Draw for shape + 1, and multiply by a uniform draw to the power 1 / shape.
         draw, stream = exponential(stream)
         centre, shrink = centre + 1, draw / shape
     while True:

@@ -1,4 +1,9 @@
-"""A new individual's record, and its traits. `tables` and `state` are either kernel's with traits."""
+"""This module makes a new individual's record, and draws or passes on its traits.
+
+A record holds an id, the parent's id, the time of birth, and the trait values. `tables` and `state`
+belong to either of the kernels that store individuals. The stack `state.due` lists the newborn that
+still need records, as rows of species, patch and number.
+"""
 
 from typing import Any
 
@@ -14,7 +19,10 @@ from patchpop.arrays import Array
 
 @helper
 def next_due(state: Any) -> tuple[int, int]:
-    """The species and patch of one who is still to be made. A brood, or the start, may be millions."""
+    """Take one newborn off the stack, and return its species and patch.
+
+    Records are made one at a time because a brood, or the starting population, may number millions.
+    """
     now = state.now[0]
     due = state.due[now.due - 1]
     due[2] -= 1
@@ -24,6 +32,7 @@ def next_due(state: Any) -> tuple[int, int]:
 
 @helper
 def make_due(state: Any, species: int, patch: int, count: int) -> None:
+    """Put `count` newborn of the species in the patch on the stack, unless `count` is 0."""
     now = state.now[0]
     state.due[now.due, 0], state.due[now.due, 1], state.due[now.due, 2] = species, patch, count
     now.due += count > 0
@@ -53,7 +62,10 @@ def bequeath(
 
 @helper
 def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) -> Stream:
-    """Fill `state.parents[-2]` with a child of `state.parents[species]`."""
+    """Fill `state.parents[-2]` with the record of a child of `state.parents[species]`, born in `patch`.
+
+    The parent's id is NaN if there is no parent. Return the random stream's new state.
+    """
     now, parent, child = state.now[0], state.parents[species], state.parents[-2]
     copy(state, parent, child)
     child[ID], child[PARENT], child[BORN] = now.born, parent[ID], now.clock
@@ -65,7 +77,7 @@ def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) 
         mutates = trait.mutates and species != now.maturing
         if is_founder if trait.is_age else mutates or not inherits:
             stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
-        if trait.is_age:  # it is kept as the time of birth
+        if trait.is_age:  # An age is stored as the time of birth.
             child[BORN] = child[column] = now.clock - (child[column] if is_founder else 0.0)
     return stream
 
@@ -81,14 +93,19 @@ def draw_trait(
     record: Array,
     stream: Stream,
 ) -> Stream:
-    """Draw or mutate the value for `patch`, or with `everywhere` all those of a per-patch trait."""
+    """Draw the trait with this `index` into `record`, and return the random stream's new state.
+
+    It sets the value for `patch`, or with `everywhere` all values of a per-patch trait. With
+    `mutate`, it adds a mutation to the present value. Draws that keep missing the trait's bounds are
+    noted as a fault in `state.now`.
+    """
     keep_apart()
     trait, now = tables.traits[index], state.now[0]
     first, last = (0, tables.patches) if everywhere and trait.per_patch else (patch, patch + 1)
     for place in range(first, last):
         row = tables.draws[index, place, int(mutate)]
         column = TRAITS + trait.column + trait.per_patch * place
-        if row[0] >= 0:  # the species lives there
+        if row[0] >= 0:  # The row is NaN in a patch where the species cannot live.
             record[column], stream = draw_within(row, record[column] if mutate else 0.0, stream)
             if np.isnan(record[column]) and not now.fault:
                 now.fault, now.culprit = Status.OUT_OF_BOUNDS, index

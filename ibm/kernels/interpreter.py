@@ -1,4 +1,4 @@
-"""The loop of `ibm.kernels.machine`, as a C function of pointers."""
+"""This module holds the loop that runs the register machine's instructions, as a C function."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,12 +6,14 @@ from numba import cfunc, types
 
 from ibm.kernels.machine import COUNTS, EXTRA, NUMBERS, ON_INTERVALS, ON_NUMBERS, RETURN, WINDOW
 
-if TYPE_CHECKING:  # `ibm.codegen.kernel_source` writes these
+if TYPE_CHECKING:  # `ibm.codegen.kernel_source` writes these two functions.
 
     def operate(operation: int, a: float, b: float, c: float) -> float: ...
     def operate_on_intervals(operation: int, a: Any, b: Any, c: Any) -> tuple[float, float]: ...
 
 
+# An instruction holds its operation, its result's register, and its three operands' registers.
+_INSTRUCTION_WORDS = 5
 _SIGNATURE = types.int64(
     types.int64, types.CPointer(types.uint32), *[types.CPointer(types.float64)] * 5
 )
@@ -19,27 +21,38 @@ _SIGNATURE = types.int64(
 
 @cfunc(_SIGNATURE, cache=True, error_model="numpy")
 def advance(
-    at: int, code: Any, held: Any, counts: Any, numbers: Any, window: Any, extra: Any
+    at: int, code: Any, registers: Any, counts: Any, numbers: Any, window: Any, extra: Any
 ) -> int:
+    """Run the instructions in `code` from index `at`, and return the register of the first result.
+
+    All arguments but `at` are pointers. Instructions can load from the last four.
+    """
     while True:
-        operation, into = code[5 * at], code[5 * at + 1]
-        first, second, third = code[5 * at + 2], code[5 * at + 3], code[5 * at + 4]
-        a, b = held[first], held[second]
+        word = _INSTRUCTION_WORDS * at
+        operation, into = code[word], code[word + 1]
+        first, second, third = code[word + 2], code[word + 3], code[word + 4]
+        a, b = registers[first], registers[second]
         at += 1
         if ON_NUMBERS <= operation < ON_INTERVALS:
-            held[into] = operate(operation - ON_NUMBERS, a, b, held[third])
+            registers[into] = operate(operation - ON_NUMBERS, a, b, registers[third])
         elif operation == NUMBERS:
-            held[into] = numbers[int(a + b)]
+            registers[into] = numbers[int(a + b)]
         elif operation == COUNTS:
-            held[into] = counts[int(a + b)]
+            registers[into] = counts[int(a + b)]
         elif operation == RETURN:
             return into
         elif operation >= ON_INTERVALS:
-            ends = (a, held[first + 1]), (b, held[second + 1]), (held[third], held[third + 1])
-            held[into], held[into + 1] = operate_on_intervals(operation - ON_INTERVALS, *ends)
+            ends = (
+                (a, registers[first + 1]),
+                (b, registers[second + 1]),
+                (registers[third], registers[third + 1]),
+            )
+            registers[into], registers[into + 1] = operate_on_intervals(
+                operation - ON_INTERVALS, *ends
+            )
         elif operation == WINDOW:
-            held[into] = window[int(a + b)]
+            registers[into] = window[int(a + b)]
         elif operation == EXTRA:
-            held[into] = extra[int(a + b)]
-        elif a == 0:
+            registers[into] = extra[int(a + b)]
+        elif a == 0:  # Only SKIP_UNLESS is left, and `into` is the instruction to jump to.
             at = into

@@ -1,4 +1,9 @@
-"""Hints and instructions for LLVM that numba has no words for."""
+"""This module gives kernels the hints and instructions of LLVM that numba does not offer.
+
+Each is a numba intrinsic. It receives its arguments' types, after a typing context that callers do
+not pass, and returns a signature and a function that emits the code. The docstrings say what a kernel
+gets from the call.
+"""
 
 import math
 from typing import Any
@@ -8,10 +13,19 @@ from numba import types
 from numba.core.cgutils import alloca_once, get_or_insert_function, int32_t, unpack_tuple, voidptr_t
 from numba.extending import intrinsic
 
+# An array on the stack starts at a multiple of this many bytes, the width of an AVX-512 vector.
+_STACK_ALIGNMENT = 64
+_FLOAT_BYTES = 8
+# These ask llvm.prefetch for a read (0), kept in every level of the cache (3), of data (1).
+_PREFETCH_FLAGS = (0, 3, 1)
+
 
 @intrinsic
 def pick(_: Any, test: Any, yes: Any, no: Any) -> Any:
-    """`yes if test else no`, with no branch. With branches, only AVX-512 could run a loop in lanes."""
+    """Return `yes if test else no`, without a branch.
+
+    With branches, only AVX-512 could run a loop in vector lanes.
+    """
 
     def select(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not isinstance(yes, types.BaseTuple):
@@ -35,19 +49,26 @@ def keep_apart(_: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def on_stack(_: Any, planes: Any, rows: Any, columns: Any) -> Any:
-    """An array of floats with a constant shape. The compiler knows that no other overlaps it."""
+    """Return an uninitialised array of floats on the stack, whose three lengths are constants.
+
+    The compiler knows that no other array overlaps it.
+    """
     kind, shape = types.float64[:, :, ::1], [n.literal_value for n in (planes, rows, columns)]
 
     def allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        """Emit the code that reserves the memory and wraps it as an array."""
         room = alloca_once(builder, context.get_value_type(kind.dtype), math.prod(shape))
-        room.align = 64
+        room.align = _STACK_ALIGNMENT
         lengths, strides = (
             [context.get_constant(types.intp, n) for n in each]
-            for each in (shape, (8 * shape[1] * shape[2], 8 * shape[2], 8))
+            for each in (
+                shape,
+                (_FLOAT_BYTES * shape[1] * shape[2], _FLOAT_BYTES * shape[2], _FLOAT_BYTES),
+            )
         )
         array = context.make_array(kind)(context, builder)
         context.populate_array(
-            array, data=room, shape=lengths, strides=strides, itemsize=8, meminfo=None
+            array, data=room, shape=lengths, strides=strides, itemsize=_FLOAT_BYTES, meminfo=None
         )
         return array._getvalue()
 
@@ -63,7 +84,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(builder.gep(data, [args[1]]), voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [voidptr_t, *[int32_t] * 3])
         function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(int32_t, (0, 3, 1))])
+        builder.call(function, [address, *map(int32_t, _PREFETCH_FLAGS)])
         return context.get_dummy_value()
 
     return types.none(array, index), hint
@@ -71,7 +92,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_from(_: Any, address: Any, index: Any) -> Any:
-    """An element of the array of floats at this address, which is held in a float."""
+    """Return element `index` of the array of floats at `address`, which is itself held in a float."""
 
     def load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(args[0], ir.IntType(64))
@@ -84,7 +105,10 @@ def load_from(_: Any, address: Any, index: Any) -> Any:
 
 @intrinsic
 def call_address(_: Any, address: Any, first: Any, arrays: Any) -> Any:
-    """Call a C function that takes a whole number and pointers to these arrays, and gives a whole number."""
+    """Call the C function at `address`, and return the whole number that it gives.
+
+    Its arguments are the whole number `first`, and a pointer to each of `arrays`.
+    """
 
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(arrays, unpack_tuple(builder, args[2]), strict=True)

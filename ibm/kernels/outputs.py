@@ -1,4 +1,4 @@
-"""What kernels with individuals record at an output time."""
+"""This module defines what the kernels that store individuals record at an output time."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from patchpop.arrays import Array
 
 
 class Outputs(NamedTuple):
-    """One replicate's, by time. Traits are the values that count in the patch."""
+    """One replicate's output arrays. For a per-patch trait, they describe its value in that patch."""
 
     counts: Array  # [time, cell]
     occupied: Array  # [time, species]
@@ -20,6 +20,10 @@ class Outputs(NamedTuple):
 
 @helper
 def mean_and_sd(origin: float, total: float, squares: float, count: float) -> tuple[float, float]:
-    """From sums taken about `origin`, one member's value, so that a small spread is not lost."""
+    """Return the mean and the standard deviation of `count` values.
+
+    `total` and `squares` are the sums of their differences from `origin`, and of the squares of
+    those. The origin is one member's value, so that a small spread is not lost to rounding.
+    """
     shift = total / count
     return origin + shift, np.sqrt(abs(squares / count - shift**2))

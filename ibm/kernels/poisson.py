@@ -1,4 +1,4 @@
-"""Exact Poisson draws, at a cost that does not grow with the mean."""
+"""This module makes exact Poisson draws, at a cost that does not grow with the mean."""
 
 import math
 
@@ -8,19 +8,27 @@ from ibm.kernels.common import helper, routine
 from ibm.kernels.intrinsics import keep_apart
 from ibm.kernels.streams import Stream, uniform
 
+# Hörmann's method holds for means of at least this.
 _LEAST_FOR_REJECTION = 10.0
+# From this count on, three terms of Stirling's series stand in for the log of the factorial.
+_POISSON_LEAST_FOR_STIRLING = 30
 
 
 @helper
 def poisson(mean: float, stream: Stream) -> tuple[float, Stream]:
-    """By inversion, or by transformed rejection with squeeze (Hörmann 1993)."""
+    """Return a Poisson draw with this mean, and the random stream's new state.
+
+    Small means use inversion, and others use transformed rejection with squeeze (Hörmann 1993).
+    """
     if mean < _LEAST_FOR_REJECTION:
         draw, stream = uniform(stream)
         count, mass = 0.0, math.exp(-mean)
         while draw >= mass > 0:
             count += 1
             draw, mass = draw - mass, mass * mean / count
-        return count if mass > 0 else 0.0, stream  # rounding can leave 1e-16 of the draws over
+        # Rounding can leave about 1e-16 of the draws beyond the sum of all masses. They give 0.
+        return count if mass > 0 else 0.0, stream
+    # The numbers below are the method's fitted coefficients, and have no meaning apart from it.
     whole, b = np.floor(mean), 0.931 + 2.53 * math.sqrt(mean)
     a = 0.02483 * b - 0.059
     while True:
@@ -38,9 +46,12 @@ def poisson(mean: float, stream: Stream) -> tuple[float, Stream]:
 
 @routine
 def is_under_mass(height: float, count: float, mean: float) -> bool:
-    """By Stirling's series about the mean. The plain formula would cancel away its digits."""
+    """Return whether `height` is at most the Poisson probability of `count`, for this `mean`.
+
+    For large counts it uses Stirling's series, since the plain formula would cancel away its digits.
+    """
     keep_apart()
-    if count < 30:
+    if count < _POISSON_LEAST_FOR_STIRLING:
         return math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1)
     deviance, small = count * math.log1p((count - mean) / mean) - (count - mean), 1 / count
     stirling = small * (1 / 12 - small * small * (1 / 360 - small * small / 1260))

@@ -1,8 +1,10 @@
-"""How the individuals' kernel stores a population.
+"""This module stores a population for the kernel that simulates individuals with traits.
 
 Individuals of one species in one patch are split into strata by how extreme their traits are. Each
 stratum in each patch is a group. A group's records lie in chunks that double in size, so that any
-member is one memory access away and a growing group never moves.
+member is one memory access away and a growing group never moves. All chunks are runs of rows in one
+array, the *arena*. A group's *box* is a range for each trait that holds all its members' values, from
+which the kernel bounds their rates.
 """
 
 from typing import Any, NamedTuple
@@ -16,33 +18,54 @@ from patchpop.arrays import Array
 
 # A record is these, and then the traits' columns.
 ID, PARENT, BORN, TRAITS = range(4)
-# A row of the log is these, and then a record. What happened is a process (a death) or one of:
+# A row of the log is these, and then a record.
 WHAT, TIME, SPECIES, PATCH, RECORD = range(5)
+# For a death, the column WHAT holds the index of the process. Otherwise it holds one of these.
 WAS_BORN, MOVED, ALIVE = -1, -2, -3
-# On each side of a trait's median, each stratum reaches three times as far as the last.
+# There are this many strata on each side of a trait's median.
 TAIL_STRATA = 7
+# Each stratum reaches this many times as far from the median as the last.
+_STRATUM_RATIO = 3.0
 # With age, all but those with extreme traits go by their time of birth, into cohorts that are used in turn.
 COHORTS = 32
+# A trait is extreme in that sense beyond this many typical distances from its median.
+_COHORT_REACH = 3.0
+# A group's first chunk has this many rows, and a group has at most this many chunks.
 FIRST_CHUNK, CHUNKS = 4, 40
-MOST_SPARE = 63  # chunks of each size
+# FIRST_CHUNK has this many leading zeros as a 64-bit integer, and each doubling has one fewer.
+_FIRST_CHUNK_ZEROS = 64 - FIRST_CHUNK.bit_length()
+# A group gives up its last chunk if its room is more than this factor times its size, plus this margin.
+_CHUNK_SURPLUS_FACTOR, _CHUNK_SURPLUS_MARGIN = 3, 16
+# At most this many free chunks of each size are kept for reuse.
+MOST_SPARE = 63
+# This is the fractional part of the golden ratio, whose multiples spread evenly round a circle.
+_GOLDEN_TURN = 0.6180339887498949
+# Among n ids, the k least turns are near k / n or below. This factor allows for their uneven spacing.
+_TURN_MARGIN = 4
+# These are the columns of `Tables.effects`.
 NEEDED, VICTIMS, NEWBORN, DESCENT = range(4)
-# The descent of a species that inherits from an actor of another. It is 0 for all the rest.
+# DESCENT is one of these for a species that inherits from an actor of another, and otherwise 0.
 IS_BORN, MATURES = 1, 2
 
 
 def fields(**kinds: str) -> np.dtype[Any]:
-    """Records keep the number of arrays, and with it the compile time, small."""
+    """Return a record type. Each keyword is a NumPy type code, with the names of that type's fields.
+
+    Records keep the number of arrays small, and with it the compile time.
+    """
     named = [(name, kind) for kind, names in kinds.items() for name in names.split()]
     return np.dtype(named, align=True)
 
 
 PROCESS = fields(i8="moves actor_dies breeds redraws")
-# `read` and `summed`: whether any rate depends on its count in a patch, or on its total.
+# This describes a species. `read` and `summed` say whether any rate depends on its count in a patch,
+# or on its total.
 KIND = fields(i8="first_stratum strata first_trait last_trait cohorts read summed")
 # `kind` is the same for traits of different species that can take each other's values.
 TRAIT = fields(i8="column per_patch on_arrival inherit mutates is_age kind")
 # `first` and `channels` locate its channels, and `bounds` their running bounds.
 GROUP = fields(i8="size room rejected fragile species patch first channels bounds")
+# These are the single numbers of a replicate's state.
 NOW = fields(
     f8="clock behind horizon slack population",
     i8="recorded born founders used logged due proposals rejected fragile stale events fault culprit "
@@ -51,7 +74,7 @@ NOW = fields(
 
 
 class Tables(NamedTuple):
-    """What the model fixes. Events with no actor belong to a last, extra species of one member."""
+    """The numbers that the model fixes. Events with no actor belong to an extra species of one member."""
 
     size: float
     patches: int
@@ -62,9 +85,7 @@ class Tables(NamedTuple):
     channels: Array
     link_ends: Array
     processes: Array
-    effects: (
-        Array  # [process, species]: the number needed, of victims and of newborn, and the descent
-    )
+    effects: Array  # [process, species, 4]: the numbers needed, killed and born, and the descent
     kinds: Array  # [species]
     traits: Array
     draws: Array  # [trait, patch, draw or mutation]: a row for ibm.kernels.draws, or NaN
@@ -75,13 +96,13 @@ class Tables(NamedTuple):
 
 
 class State(NamedTuple):
-    """One replicate. With the arena `[row, record]`, it is all that a pause must keep."""
+    """The state of one replicate. With the arena `[row, record]`, it is all that a pause must keep."""
 
     now: Array  # [1]
     stream: Array
     counts: Array  # by cell, and then each species' total
-    ranges: Array  # [count, 2]: within which the bounds hold
-    window: Array  # and the same for the time
+    ranges: Array  # [count, 2]: the range of each count within which the rates' bounds hold
+    window: Array  # the range of time within which they hold; see ibm.kernels.windows
     groups: Array
     chunks: Array  # [group, chunk]: its first row in the arena
     spare: Array  # [chunk]: how many of that size are free, and then their first rows
@@ -99,7 +120,7 @@ class State(NamedTuple):
 
 
 def packed(parts: Any) -> Array:
-    """As an array of one record, which the kernel passes round as one pointer.
+    """Return a named tuple's fields as an array of one record, which a kernel passes as one pointer.
 
     As a tuple it would be 100 values at each call, which doubles both compile time and run time.
     The price is a compile for each size of landscape.
@@ -114,30 +135,37 @@ def packed(parts: Any) -> Array:
 
 @helper
 def chunk_of(member: int) -> tuple[int, int]:
-    """The chunk, and the place in it."""
-    chunk = 61 - leading_zeros(member + FIRST_CHUNK)
+    """Return which of its group's chunks holds the member with this index, and its place in that chunk."""
+    chunk = _FIRST_CHUNK_ZEROS - leading_zeros(member + FIRST_CHUNK)
     return chunk, member + FIRST_CHUNK - (FIRST_CHUNK << chunk)
 
 
 @helper
 def row_of(state: State, group: int, member: int) -> Any:
+    """Return the row of the arena that holds this member of the group."""
     chunk, place = chunk_of(member)
     return np.uint64(state.chunks[group, chunk] + place)
 
 
 @helper
 def copy(state: Any, source: Array, target: Array) -> None:
-    for column in range(state.parents.shape[1]):  # a length that the compiler knows
+    """Copy the record `source` into `target`."""
+    for column in range(state.parents.shape[1]):  # The compiler can know this length.
         target[column] = source[column]
 
 
 @helper
 def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
+    """Return the index of the group for an individual of the species, in the patch, with this record.
+
+    The trait that is furthest from its median, in typical distances, chooses the stratum. If no trait
+    is far, the individual goes to stratum 0, or to its birth cohort if the species has an age.
+    """
     kind, stratum, furthest = tables.kinds[species], 0, 1.0
     last = kind.last_trait - (kind.cohorts > 0)
     if kind.cohorts:
         born = record[TRAITS + tables.traits[last].column] * tables.scales[last, patch, 1]
-        stratum, furthest = kind.strata - 1 - (int(np.floor(born)) & (COHORTS - 1)), 3.0
+        stratum, furthest = kind.strata - 1 - (int(np.floor(born)) & (COHORTS - 1)), _COHORT_REACH
     for index in range(kind.first_trait, last):
         trait = tables.traits[index]
         value = record[TRAITS + trait.column + trait.per_patch * patch]
@@ -145,7 +173,7 @@ def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
         distance = abs(score)
         level, edge = 0, 1.0
         for _ in range(1, TAIL_STRATA):
-            edge *= 3
+            edge *= _STRATUM_RATIO
             level += distance > edge
         side = 2 * (index - kind.first_trait) + (score > 0)
         stratum = 1 + side * TAIL_STRATA + level if distance > furthest else stratum
@@ -154,7 +182,10 @@ def group_for(tables: Tables, species: int, patch: int, record: Array) -> int:
 
 
 def groups_for(tables: Any, species: int, patch: int, records: Array) -> Array:
-    """`group_for`, outside a kernel and for many at once. Any choice is exact."""
+    """Return the group of each of `records`, as `group_for` does for one inside a kernel.
+
+    The two need not agree exactly, since the choice of group affects only the speed.
+    """
     kind = tables["kinds"][species]
     strata, furthest = np.zeros(len(records), dtype=np.int64), np.ones(len(records))
     last = kind["last_trait"] - (kind["cohorts"] > 0)
@@ -164,12 +195,12 @@ def groups_for(tables: Any, species: int, patch: int, records: Array) -> Array:
         )
         strata, furthest = (
             kind["strata"] - 1 - np.floor(born).astype(np.int64) % COHORTS,
-            3 * furthest,
+            _COHORT_REACH * furthest,
         )
     for index in range(kind["first_trait"], last):
         trait, (centre, scale) = tables["traits"][index], tables["scales"][index, patch]
         score = (records[:, TRAITS + trait["column"] + trait["per_patch"] * patch] - centre) * scale
-        level = np.searchsorted(3.0 ** np.arange(1, TAIL_STRATA), np.abs(score))
+        level = np.searchsorted(_STRATUM_RATIO ** np.arange(1, TAIL_STRATA), np.abs(score))
         side = 2 * (index - kind["first_trait"]) + (score > 0)
         strata = np.where(np.abs(score) > furthest, 1 + side * TAIL_STRATA + level, strata)
         furthest = np.maximum(furthest, np.abs(score))
@@ -178,7 +209,10 @@ def groups_for(tables: Any, species: int, patch: int, records: Array) -> Array:
 
 @helper
 def widen(box: Array, record: Array, afresh: bool) -> bool:
-    """Make the box hold the record's traits. True if it changed."""
+    """Widen `box[column, 2]` to hold the record's traits, and return whether it changed.
+
+    With `afresh`, the box is reset to hold those values alone.
+    """
     changed = afresh
     for column in range(len(box)):
         value = record[TRAITS + column]
@@ -192,6 +226,7 @@ def widen(box: Array, record: Array, afresh: bool) -> bool:
 
 @register_jitable(forceinline=True, _nrt=False)
 def add_chunk(now: Any, group: Any, chunks: Array, spare: Array, chunk: int) -> None:
+    """Give the group its chunk with index `chunk`, from the spare ones or else from unused rows."""
     if spare[chunk, 0]:
         chunks[chunk] = spare[chunk, spare[chunk, 0]]
         spare[chunk, 0] -= 1
@@ -203,7 +238,10 @@ def add_chunk(now: Any, group: Any, chunks: Array, spare: Array, chunk: int) -> 
 
 @register_jitable(forceinline=True, _nrt=False)
 def free_chunk(group: Any, chunks: Array, spare: Array, chunk: int) -> bool:
-    """Its last, for the next cohort to use. False if there are enough to spare."""
+    """Make the group's last chunk, with index `chunk`, spare for another group to use.
+
+    Return False, and leave it with the group, if enough of that size are spare already.
+    """
     if spare[chunk, 0] == MOST_SPARE:
         return False
     spare[chunk, 0] += 1
@@ -214,7 +252,7 @@ def free_chunk(group: Any, chunks: Array, spare: Array, chunk: int) -> bool:
 
 @helper
 def append(state: State, arena: Array, index: int, record: Array) -> bool:
-    """Add a member. True if the group's box changed."""
+    """Add a record to the group with this `index`, and return whether the group's box changed."""
     group = state.groups[index]
     if group.size == group.room:
         add_chunk(state.now[0], group, state.chunks[index], state.spare, chunk_of(group.size)[0])
@@ -225,16 +263,20 @@ def append(state: State, arena: Array, index: int, record: Array) -> bool:
 
 @helper
 def remove(state: State, arena: Array, index: int, member: int) -> None:
+    """Remove a member from the group with this `index`, by moving the last member into its place."""
     group = state.groups[index]
     group.size -= 1
     copy(state, arena[row_of(state, index, group.size)], arena[row_of(state, index, member)])
-    if 3 * group.size + 16 < group.room:
+    if _CHUNK_SURPLUS_FACTOR * group.size + _CHUNK_SURPLUS_MARGIN < group.room:
         free_chunk(group, state.chunks[index], state.spare, chunk_of(group.room - 1)[0])
 
 
 @helper
 def anyone(tables: Tables, state: State, species: int, patch: int, draw: float) -> tuple[int, int]:
-    """The group and the place of an individual drawn evenly from the patch."""
+    """Return the group, and the place in it, of one of the species' individuals in the patch.
+
+    `draw` is uniform on [0, 1), and gives each individual the same chance.
+    """
     index = patch * tables.strata + tables.kinds[species].first_stratum
     present = 0
     for stratum in range(tables.kinds[species].strata):
@@ -248,18 +290,22 @@ def anyone(tables: Tables, state: State, species: int, patch: int, draw: float) 
 
 @register_jitable
 def turn_of(identity: Any) -> Any:
-    """Golden-ratio steps round a circle. The ids with the least turns are evenly spread."""
-    return identity * 0.6180339887498949 % 1.0
+    """Return an id's *turn*: its place in [0, 1) after that many golden-ratio steps round a circle.
+
+    The ids with the least turns are evenly spread, so they make the sample whose paths are kept.
+    """
+    return identity * _GOLDEN_TURN % 1.0
 
 
 @register_jitable
 def may_be_sampled(identity: Any, follow: int) -> Any:
-    """True for all whose turn can be among the least `follow`, however many are yet born."""
-    return turn_of(identity) * (identity + 1) < 4 * follow
+    """Return whether this id's turn can be among the least `follow`, however many are yet born."""
+    return turn_of(identity) * (identity + 1) < _TURN_MARGIN * follow
 
 
 @helper
 def note(tables: Any, state: Any, what: int, species: int, patch: int, record: Array) -> None:
+    """Log a birth, move or death if the individual may be followed, and any death if histories are kept."""
     is_followed = tables.follow > 0 and may_be_sampled(record[ID], tables.follow)
     if (tables.histories and what >= 0) or is_followed:
         now = state.now[0]

@@ -1,4 +1,7 @@
-"""Pass a tuple of arrays as one pointer. Passed whole, it makes a kernel twice as slow to compile."""
+"""This module teaches numba to pass a named tuple of arrays as one pointer.
+
+Passed by value, such a tuple makes a kernel twice as slow to compile.
+"""
 
 from typing import Any
 
@@ -10,6 +13,8 @@ from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, mod
 
 
 class Reference(types.Type):
+    """The numba type of a pointer to a named tuple of the type `target`."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"Reference({target})")
@@ -25,12 +30,16 @@ class Reference(types.Type):
 
 @register_model(Reference)
 class _Model(models.PrimitiveModel):
+    """This tells numba to hold a reference as a plain pointer."""
+
     def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
 
 
 @infer_getattr
 class _Fields(AttributeTemplate):
+    """This tells numba that a reference has the same fields, of the same types, as its tuple."""
+
     key = Reference
 
     def generic_resolve(self, kind: Reference, name: str) -> Any:
@@ -39,6 +48,7 @@ class _Fields(AttributeTemplate):
 
 @lower_getattr_generic(Reference)
 def _field(context: Any, builder: Any, kind: Reference, pointer: Any, name: str) -> Any:
+    """Emit the code that loads the field `name` through the pointer."""
     index = kind.target.fields.index(name)
     value = builder.load(gep_inbounds(builder, pointer, 0, index))
     return impl_ret_borrowed(context, builder, kind.target[index], value)
@@ -46,7 +56,10 @@ def _field(context: Any, builder: Any, kind: Reference, pointer: Any, name: str)
 
 @intrinsic
 def by_reference(_: Any, value: Any) -> Any:
-    """It lasts until the calling function returns. A record is a pointer already."""
+    """Return a reference to a named tuple, which lasts until the calling function returns.
+
+    A NumPy record is a pointer already, and is returned as it is.
+    """
     if isinstance(value, types.Record):
         return value(value), lambda context, builder, signature, args: args[0]
     return Reference(value)(value), lambda _, builder, __, args: alloca_once_value(builder, args[0])

@@ -1,4 +1,7 @@
-"""The count kernels' entry point. It loops here, so that short replicates cost no trip to Python."""
+"""This module is the entry point of the kernels that keep only counts.
+
+It loops over replicates in compiled code, so that short replicates cost no return to Python.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,17 +11,18 @@ from patchpop.arrays import Array
 if TYPE_CHECKING:
 
     def advance_one(*_: Any) -> tuple[int, int]:
-        """From the kernel that this file is joined to."""
+        """Run one replicate. The kernel whose text is joined to this file defines it."""
 
 
 @entry
 def advance(
     block: Block, first: int, tables: Any, times: Array, most: float, budget: int
 ) -> tuple[int, int, int]:
-    """Run replicates from `first` on, for at most `budget` events.
+    """Run the block's replicates from index `first` on, for at most `budget` events.
 
-    Returns the status, the replicate reached, and the number of events. In a round, a replicate that
-    comes to its horizon or to a bad rate waits there, with its own status, and the next one goes on.
+    `times` are the output times, and `most` is the population limit. Return the status, the replicate
+    reached, and the number of events. If the block goes in rounds, a replicate that finishes, or
+    comes to its horizon or to a bad rate, waits there with its own status, and the next one goes on.
     """
     spent, is_round = 0, len(block.waiting) > 0
     for replicate in range(first, len(block.clock)):

@@ -1,4 +1,4 @@
-"""Draws for the pulses of many replicates at once, each from its own replicate's stream."""
+"""This module draws for the pulses of many replicates at once, each from its own replicate's stream."""
 
 import math
 
@@ -10,12 +10,17 @@ from ibm.kernels.streams import Stream, load_stream, store_stream, uniform
 from patchpop.arrays import Array
 
 BINOMIAL, POISSON, UNIFORM = range(3)
-_LEAST_FOR_REJECTION = 20.0  # of the mean
+# A binomial draw with a smaller mean than this is made by inversion.
+_LEAST_FOR_REJECTION = 20.0
 
 
 @entry
 def advance(kind: int, streams: Array, rows: Array, trials: Array, values: Array) -> None:
-    """Put a draw in the place of each of `values`, which are chances or means."""
+    """Replace each of `values` by a draw of this `kind`: BINOMIAL, POISSON or UNIFORM.
+
+    On entry, `values` are the chances for binomial draws with these `trials`, or the means for
+    Poisson draws. `rows` says which of `streams` each draw uses.
+    """
     for site in range(len(rows)):
         stream = load_stream(streams[rows[site]])
         if kind == UNIFORM:
@@ -32,7 +37,7 @@ def advance(kind: int, streams: Array, rows: Array, trials: Array, values: Array
 
 @helper
 def binomial(trials: float, chance: float, stream: Stream) -> tuple[float, Stream]:
-    """Draw exactly, for a chance of at most a half, and up to 1e15 trials.
+    """Return an exact binomial draw and the stream, for a chance up to a half and up to 1e15 trials.
 
     Successes and failures are two Poisson counts, given that they add up to the trials. So the
     successes are proposed as one, and accepted by the other's chance of being what is left.
@@ -44,9 +49,10 @@ def binomial(trials: float, chance: float, stream: Stream) -> tuple[float, Strea
         while draw >= mass > 0:
             draw, mass = draw - mass, mass * odds * (trials - count) / (count + 1)
             count += 1
-        return count if mass > 0 else 0.0, stream  # rounding can leave 1e-16 of the draws over
+        # Rounding can leave about 1e-16 of the draws beyond the sum of all masses. They give 0.
+        return count if mass > 0 else 0.0, stream
     failures = trials - mean
-    highest = 1 / math.sqrt(2 * math.pi * np.floor(failures))  # no Poisson mass is above this
+    highest = 1 / math.sqrt(2 * math.pi * np.floor(failures))  # No Poisson mass is above this.
     while True:
         count, stream = poisson(mean, stream)
         draw, stream = uniform(stream)

@@ -1,4 +1,8 @@
-"""`patchpop.expressions.series`, for kernels. In their numbers, a table's address stands for its key."""
+"""This module lets kernels read the time series of `patchpop.expressions.series`.
+
+A table is given by its memory address, held in a float. At that address is an array of floats: a
+header, then the rows' times, and then their values.
+"""
 
 import numpy as np
 
@@ -6,18 +10,24 @@ from ibm.kernels.common import helper, routine
 from ibm.kernels.intrinsics import keep_apart, load_from
 from patchpop.expressions.series import HEAD, IS_LINEAR, LARGEST, LEAST, PERIOD, ROWS
 
+# A span of more rows than this is bounded by the whole table's range, which is quicker.
 _MOST_ROWS_SCANNED = 64
 
 
 @routine
 def value_at(table: float, time: float) -> float:
+    """Return the value of the series at the address `table`, at this time."""
     keep_apart()
-    _, row, own = _place(table, time)
-    return _value(table, row, own)
+    _, row, table_time = _place(table, time)
+    return _value(table, row, table_time)
 
 
 @routine
 def range_over(table: tuple[float, float], span: tuple[float, float]) -> tuple[float, float]:
+    """Return a lower and an upper bound on a series between the two times of `span`.
+
+    `table` has the address twice, since every argument in interval arithmetic is a pair.
+    """
     keep_apart()
     address, rows = table[0], int(load_from(table[0], ROWS))
     cycle, first, start = _place(address, span[0])
@@ -37,28 +47,31 @@ def range_over(table: tuple[float, float], span: tuple[float, float]) -> tuple[f
 
 @helper
 def _place(table: float, time: float) -> tuple[float, int, float]:
-    """The cycle, the last row at or before the time, and the time within the table."""
+    """Return the number of whole periods, the last row at or before the time, and the time in the table."""
     rows, period, first = (
         int(load_from(table, ROWS)),
         load_from(table, PERIOD),
         load_from(table, HEAD),
     )
     cycle = np.floor((time - first) / period) if period else 0.0
-    own = time - cycle * period
+    table_time = time - cycle * period
     # Rows are mostly even, so a guess spares the search.
-    share = (own - first) / (load_from(table, HEAD + rows - 1) - first)
+    share = (table_time - first) / (load_from(table, HEAD + rows - 1) - first)
     low = min(int(share * (rows - 1)), rows - 2) if 0 <= share <= 1 else 0
-    if load_from(table, HEAD + low) <= own < load_from(table, HEAD + low + 1):
-        return cycle, low, own
+    if load_from(table, HEAD + low) <= table_time < load_from(table, HEAD + low + 1):
+        return cycle, low, table_time
     low, high = 0, rows
     while high - low > 1:
         middle = (low + high) >> 1
-        low, high = (middle, high) if load_from(table, HEAD + middle) <= own else (low, middle)
-    return cycle, low, own
+        low, high = (
+            (middle, high) if load_from(table, HEAD + middle) <= table_time else (low, middle)
+        )
+    return cycle, low, table_time
 
 
 @helper
 def _value(table: float, row: int, time: float) -> float:
+    """Return the value at a time from this row to the next, interpolated if the table is linear."""
     rows = int(load_from(table, ROWS))
     value = load_from(table, HEAD + rows + row)
     if row + 1 == rows or not load_from(table, IS_LINEAR):

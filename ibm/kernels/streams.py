@@ -1,4 +1,8 @@
-"""xoshiro256++ (Blackman and Vigna 2021), with its state in a tuple so that it stays in registers."""
+"""This module makes random numbers with xoshiro256++ (Blackman and Vigna 2021).
+
+A stream's state is a tuple of four 64-bit words, so that it stays in the processor's registers. Each
+function that draws takes the state, and returns the draw and the new state.
+"""
 
 import math
 from typing import Any
@@ -9,10 +13,18 @@ from ibm.kernels.common import helper
 from patchpop.arrays import Array
 
 Stream = tuple[Any, Any, Any, Any]
+# A float has this many bits of fraction, below this many of sign and exponent.
+_FLOAT_FRACTION_BITS, _FLOAT_HEAD_BITS = 52, 12
+# A float stores its exponent with this added.
+_FLOAT_EXPONENT_BIAS = 1023
+# The last bit of this float is worth 1, so a small whole number can be written into its fraction.
+_FLOAT_WITH_UNIT_STEP = 2.0**52
+# This is half the spacing of uniform draws. Adding it to one gives a number strictly between 0 and 1.
+_UNIFORM_HALF_STEP = 2.0**-53
 
 
 def seed_streams(seed: int, replicates: range) -> Array:
-    """Replicate k's stream depends on the seed and on k alone."""
+    """Return the first states, `[replicate, 4]`. Replicate k's depends on the seed and on k alone."""
     sequences = (np.random.SeedSequence(seed, spawn_key=(k,)) for k in replicates)
     return np.array([sequence.generate_state(4, np.uint64) for sequence in sequences])
 
@@ -29,7 +41,9 @@ def store_stream(stream: Stream, words: Array) -> None:
 
 @helper
 def next_bits(stream: Stream) -> tuple[Any, Stream]:
+    """Draw 64 random bits."""
     a, b, c, d = stream
+    # The rotations by 23 and 45 bits, and the shift by 17, are part of the generator's definition.
     both = a + d
     bits = ((both << np.uint64(23)) | (both >> np.uint64(41))) + a
     c ^= a
@@ -40,38 +54,47 @@ def next_bits(stream: Stream) -> tuple[Any, Stream]:
 
 @helper
 def as_bits(value: float) -> Any:
+    """Return the bits of a float, as an unsigned integer."""
     return np.float64(value).view(np.uint64)
 
 
 @helper
 def as_float(bits: Any) -> Any:
+    """Return the float that has these bits."""
     return np.uint64(bits).view(np.float64)
 
 
 @helper
 def uniform(stream: Stream) -> tuple[float, Stream]:
-    """A draw from [0, 1). Times a total it stays below that total, even after rounding."""
+    """Draw uniformly from [0, 1). The draw times a total stays below that total, even after rounding."""
     bits, stream = next_bits(stream)
     # Filling in the fraction of 1.0 needs no conversion, which AVX2 lacks.
-    return as_float(bits >> np.uint64(12) | as_bits(1.0)) - 1.0, stream
+    return as_float(bits >> np.uint64(_FLOAT_HEAD_BITS) | as_bits(1.0)) - 1.0, stream
 
 
 @helper
 def exponential(stream: Stream) -> tuple[float, Stream]:
-    """Above 0, so that no event falls at time 0, and a total rate of 0 waits for ever."""
+    """Draw from the exponential distribution with mean 1.
+
+    The draw is above 0, so that no event falls at time 0, and a total rate of 0 waits for ever.
+    """
     draw, stream = uniform(stream)
-    return -logarithm(draw + 2.0**-53), stream
+    return -logarithm(draw + _UNIFORM_HALF_STEP), stream
 
 
 @helper
 def logarithm(x: float) -> float:
-    """Of a positive, normal float. Unlike the C library's, it can run in vector lanes.
+    """Return the natural logarithm of a positive float that is not subnormal.
 
-    With x = m 2^k and m near 1, it sums the series of 2 atanh((m - 1) / (m + 1)).
+    Unlike the C library's, it can run in vector lanes. With x = m 2^k and m near 1, it sums the
+    series of log m = 2 atanh((m - 1) / (m + 1)).
     """
-    biased = (as_bits(x) + as_bits(1.0) - as_bits(math.sqrt(0.5))) >> np.uint64(52)
-    m = as_float(as_bits(x) + as_bits(1.0) - (biased << np.uint64(52)))
-    k = as_float(biased | as_bits(2.0**52)) - (2.0**52 + 1023)
+    shift = np.uint64(_FLOAT_FRACTION_BITS)
+    biased = (as_bits(x) + as_bits(1.0) - as_bits(math.sqrt(0.5))) >> shift
+    m = as_float(as_bits(x) + as_bits(1.0) - (biased << shift))
+    k = as_float(biased | as_bits(_FLOAT_WITH_UNIT_STEP)) - (
+        _FLOAT_WITH_UNIT_STEP + _FLOAT_EXPONENT_BIAS
+    )
     s = (m - 1) / (m + 1)
     z = s * s
     w = z * z
@@ -82,7 +105,7 @@ def logarithm(x: float) -> float:
 
 @helper
 def litter(mean: float, stream: Stream) -> tuple[float, Stream]:
-    """The whole part of `mean` for sure, and one more with the remaining chance."""
+    """Draw a brood size: the whole part of `mean`, and one more with the chance of its fractional part."""
     draw, stream = uniform(stream)
     whole = np.floor(mean)
     return whole + (draw < mean - whole), stream

@@ -1,4 +1,7 @@
-"""Windows of time, and round the totals, within which a kernel's bounds on its rates hold.
+"""This module keeps the windows of time, and around the totals, in which bounds on the rates hold.
+
+Kernels simulate changing rates by thinning: they propose events at an upper bound, and accept each
+with the chance rate / bound.
 
 A proposal at the bound that is turned down is a miss. Many misses narrow the windows, and leaving one
 widens the next, so the work on misses and on new bounds stay in balance. Any width is exact.
@@ -12,18 +15,31 @@ from ibm.kernels.common import helper
 from patchpop.arrays import Array
 from patchpop.expressions import intervals
 
+# This lets compiled code call the functions of interval arithmetic.
 for _, _function in inspect.getmembers(intervals, inspect.isfunction):
     register_jitable(forceinline=True, error_model="numpy", _nrt=False)(_function)
 
-START, END, LENGTH, SLACK, BEHIND, MISSES = range(6)  # see `later` for BEHIND
+# A window's array holds these. SLACK is how far a total may stray, as a share of it, and `later`
+# explains BEHIND.
+START, END, LENGTH, SLACK, BEHIND, MISSES = range(6)
+# The first window of time is the run's length divided by this, and it has this slack.
+_FIRST_WINDOW_DIVISOR, _FIRST_WINDOW_SLACK = 64, 1 / 16
+# A window of time stays between these lengths, so that it neither vanishes nor overflows.
+_WINDOW_LEAST_LENGTH, _WINDOW_MOST_LENGTH = 1e-300, 1e300
+# It also spans at least this share of the time, which is two to four ticks of the clock.
+_WINDOW_LEAST_SHARE = 2.0**-51
+# The slack stops halving here, where it is close to a float's rounding error.
 _LEAST_SLACK = 2.0**-50
 # Beyond this product of the total rate and the time, a mean wait is under 500 ticks of the clock.
 _COARSE_CLOCK = 2.0**44
-_OVER_HALF_A_TICK = 2.0**-53 * (1 + 2.0**-20)  # as a share of the time
+# Adding this share of a time to itself rounds it up to the next float.
+_OVER_HALF_A_TICK = 2.0**-53 * (1 + 2.0**-20)
 
 
 def first_window(until: float, clock: float = 0.0) -> list[float]:
-    return [clock, clock + until / 64, until / 64, 1 / 16, 0.0, 0.0]
+    """Return the fields of a new window that starts at `clock`, for a run that ends at `until`."""
+    length = until / _FIRST_WINDOW_DIVISOR
+    return [clock, clock + length, length, _FIRST_WINDOW_SLACK, 0.0, 0.0]
 
 
 @register_jitable(forceinline=True, error_model="numpy", _nrt=False)
@@ -44,13 +60,14 @@ def later(clock: float, behind: float, wait: float, total: float) -> tuple[float
 
 @helper
 def reopen(window: Array, clock: float) -> None:
+    """Start the window again at `clock`, with no misses."""
     window[LENGTH] = max(window[LENGTH], _shortest(clock))
     window[START], window[END], window[MISSES] = clock, clock + window[LENGTH], 0
 
 
 @helper
 def narrow(window: Array, clock: float) -> bool:
-    """False if the windows were as narrow as they can be."""
+    """Halve the window's length and slack, and restart it. Return False if neither could shrink."""
     could = window[LENGTH] > _shortest(clock) or window[SLACK] > _LEAST_SLACK
     window[LENGTH], window[SLACK] = window[LENGTH] / 2, max(window[SLACK] / 2, _LEAST_SLACK)
     reopen(window, clock)
@@ -59,12 +76,13 @@ def narrow(window: Array, clock: float) -> bool:
 
 @helper
 def move_on(window: Array) -> float:
-    """Go to the next window of time. Returns its start."""
-    window[LENGTH], window[BEHIND] = min(2 * window[LENGTH], 1e300), 0
+    """Go on to the next window of time, which is twice as long, and return its start."""
+    window[LENGTH], window[BEHIND] = min(2 * window[LENGTH], _WINDOW_MOST_LENGTH), 0
     reopen(window, window[END])
     return window[START]
 
 
 @helper
 def _shortest(clock: float) -> float:
-    return 2.0**-51 * clock + 1e-300
+    """Return the length of the shortest window that still moves the clock on from this time."""
+    return _WINDOW_LEAST_SHARE * clock + _WINDOW_LEAST_LENGTH

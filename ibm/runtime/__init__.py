@@ -1,1 +1,1 @@
-"""What runs any method: threads, the compile cache, buffers, checkpoints and interventions."""
+"""This package holds what every method needs to run: threads, buffers, checkpoints and interventions."""

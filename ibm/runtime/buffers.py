@@ -1,4 +1,4 @@
-"""The arrays that a simulation's replicates fill, and the labelled result that they become."""
+"""This module holds the arrays that a simulation's replicates fill, and labels them as a dataset."""
 
 import json
 import threading
@@ -19,6 +19,8 @@ from patchpop.results.dataset import bytes_per_time, labelled
 if TYPE_CHECKING:
     import xarray as xr
 
+_BYTES_PER_GIGABYTE = 1e9
+# These arrays of `ResultBuffers` have the replicate as their first axis, and go into checkpoints.
 _BY_REPLICATE = (
     "counts",
     "mean",
@@ -33,7 +35,12 @@ _BY_REPLICATE = (
 
 
 def extinction_variables(job: Job, extinction_times: Array, final: Array) -> dict[str, Array]:
-    """A species or a sum that was never there is extinct from the start."""
+    """Return the result's variables for the times of extinction and of stopping, by name.
+
+    Each row of `extinction_times` has one replicate's time for each species, for each timed sum, and
+    for its stop. `final` holds the last totals, `[replicate, species]`. A species or a sum that was
+    never present counts as extinct from time 0.
+    """
     times, species = extinction_times[:, :-1], len(job.model.species)
     final = np.hstack([final, final @ job.sums_counted.T])
     times = np.where(np.isnan(times) & (final == 0), 0.0, times)
@@ -46,7 +53,7 @@ def extinction_variables(job: Job, extinction_times: Array, final: Array) -> dic
 
 
 class ResultBuffers:
-    """Every replicate's output. Only those that `finished` marks are whole."""
+    """The output arrays of all replicates. Only the replicates that `finished` marks are complete."""
 
     def __init__(self, job: Job) -> None:
         self.job, model = job, job.model
@@ -65,11 +72,13 @@ class ResultBuffers:
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
         self.histories: dict[int, History] = {}
-        # In their place, for runs in rounds: by name, `[replicate, time, patch]`, or NaN if it is not set.
+        # Replicates that go through interventions together keep these in place of `histories`.
+        # Each changing parameter has an array `[replicate, time, patch]`, which is NaN where unset.
         self.parameters: dict[str, Array] = {}
-        self.steps = 0  # so far, roughly
-        self.expected_events = 0.0  # in all replicates, if the rates stayed as at the start
-        self._held = (
+        self.steps = 0  # This is a rough count of the kernels' steps so far.
+        # All replicates together would have this many events, if the rates stayed as at the start.
+        self.expected_events = 0.0
+        self._bytes_held = (
             job.replicates
             * len(job.times)
             * bytes_per_time(model, job.trait_sample, job.totals_only)
@@ -77,10 +86,10 @@ class ResultBuffers:
         self._lock = threading.Lock()
 
     def reserve(self, more_bytes: int) -> None:
-        """Count rows of the tables against the memory limit."""
+        """Count `more_bytes` of tables against the memory limit, and raise an error if it is passed."""
         with self._lock:
-            self._held += more_bytes
-        if self._held > self.job.max_memory * 1e9:
+            self._bytes_held += more_bytes
+        if self._bytes_held > self.job.max_memory * _BYTES_PER_GIGABYTE:
             raise LimitError(
                 f"{self.job.model.source}: the {' and '.join(self.job.tables)} pass the memory limit "
                 f"of {self.job.max_memory:g} GB. Lower --until, --size, --replicates or --follow, or "
@@ -88,6 +97,7 @@ class ResultBuffers:
             )
 
     def snapshot(self, replicates: range) -> dict[str, Any]:
+        """Return the output of these replicates so far, for a checkpoint. The arrays are views."""
         rows = slice(replicates.start, replicates.stop)
         return {
             **{name: getattr(self, name)[rows] for name in _BY_REPLICATE},
@@ -97,6 +107,7 @@ class ResultBuffers:
         }
 
     def restore(self, replicates: range, snapshot: dict[str, Any]) -> None:
+        """Put back the output of these replicates from a result of `snapshot`."""
         for name in _BY_REPLICATE:
             getattr(self, name)[replicates.start : replicates.stop] = snapshot[name]
         for own, saved in zip(self.parameters.values(), snapshot["parameters"], strict=True):
@@ -110,8 +121,12 @@ class ResultBuffers:
                 self.histories.setdefault(k, [])[:] = history
 
     def dataset(self, method: Method) -> "xr.Dataset":
+        """Return the finished replicates as a labelled dataset, which names the `method` used.
+
+        The tables of individuals are moved into the dataset, so they can be had only once.
+        """
         job, model, kept = self.job, self.job.model, np.flatnonzero(self.finished)
-        rows = slice(None) if len(kept) == job.replicates else kept  # a slice spares a copy
+        rows = slice(None) if len(kept) == job.replicates else kept  # A slice spares a copy.
         counts = self.counts[rows].reshape(
             len(kept), len(job.times), len(model.species), job.kept_patches
         )
@@ -155,17 +170,22 @@ class ResultBuffers:
         return result
 
     def _as_ages(self, by_trait: Array, rows: Any) -> Array:
-        """Engines keep the time of birth. Nobody ages once a run has stopped."""
+        """Return these `rows` of `by_trait[replicate, time, trait, ...]`, with birth times as ages.
+
+        Engines store an age as the time of birth. Nobody ages once a run has stopped.
+        """
         model, own = self.job.model, by_trait[rows]
         if not model.ages:
             return own
         now = np.fmin(self.job.times, self.extinction_times[rows, -1:]).astype(own.dtype)
-        is_age = np.array([trait.is_age for trait in model.traits]).reshape(
-            -1, *[1] * (own.ndim - 3)
-        )
-        return np.where(is_age, now.reshape(*now.shape, *[1] * is_age.ndim) - own, own)
+        is_age = np.array([trait.is_age for trait in model.traits])
+        # Both get axes of length 1, so that they broadcast against `own`.
+        is_age = np.expand_dims(is_age, tuple(range(1, own.ndim - 2)))
+        now = np.expand_dims(now, tuple(range(2, own.ndim)))
+        return np.where(is_age, now - own, own)
 
     def _occupancy(self, rows: Any) -> dict[str, Any]:
+        """Return the variables of patch occupancy for the replicates `rows`, each with its axes."""
         job, end = self.job, self.job.times[-1]
         tallies = self.turnover[rows].reshape(-1, *job.start.shape, 3)
         colonised, emptied = (tallies[..., k].astype(np.int64) for k in (COLONISED, EMPTIED))
@@ -188,6 +208,10 @@ class ResultBuffers:
         }
 
     def _outputs(self, kept: Array, density: Array) -> Array:
+        """Return the model's derived outputs for the replicates `kept`, from their `density`.
+
+        Where parameters change during a run, each replicate's own values are used.
+        """
         model, times = self.job.model, self.job.times
         if not (model.random or model.sets_parameters):
             return outputs_of(model, times, density, [])

@@ -1,4 +1,4 @@
-"""Keep a simulation's whole state on disk, so that it can go on as if it had never paused."""
+"""This module keeps a simulation's state on disk, so that it can go on as if it had never paused."""
 
 from typing import Any
 
@@ -8,17 +8,23 @@ from patchpop.files.journal import Journal
 
 
 class Checkpoint:
-    """Each batch saves itself from its own thread, so none waits for another."""
+    """A store of batches in a `journal`, to which each is saved at intervals of `every` seconds.
+
+    Each batch is saved from its own thread, so the batches need not pause together.
+    """
 
     def __init__(self, journal: Journal, every: float) -> None:
         self.journal, self.every = journal, checks.positive("checkpoint_every", every)
 
     def save(self, buffers: ResultBuffers, replicates: range, batch: Any) -> None:
+        """Write the state of the batch that runs these replicates, and their output so far."""
         entry = {"batch": batch.snapshot(), "buffers": buffers.snapshot(replicates)}
         self.journal.put(str(replicates), entry)
 
     def restore(self, buffers: ResultBuffers, replicates: range, batch: Any) -> None:
-        if entry := self.journal.get(str(replicates)):
+        """Load the batch's state and its output, if the journal holds these replicates."""
+        entry = self.journal.get(str(replicates))
+        if entry:
             # A batch that begins a replicate empties that replicate's history, so it goes first.
             batch.restore(entry["batch"])
             buffers.restore(replicates, entry["buffers"])

@@ -1,4 +1,4 @@
-"""What the interventions of one instant do to whole individuals."""
+"""This module carries out one instant's interventions on the whole individuals of one replicate."""
 
 import itertools
 from collections.abc import Callable
@@ -16,13 +16,20 @@ from patchpop.model.lowered.heredity import Descent, heirs_of
 from patchpop.model.lowered.model import whole_individuals
 from patchpop.model.lowered.pulses import Pulse
 
+# This key keeps the interventions' random numbers apart from the seed's other streams.
 _STREAM = 2**31 + 1
+# Rounding to whole individuals earns a warning if it changes an effect by more than this share.
 MATERIAL = 0.1
+# A rounding error below this many individuals is floating-point noise, and earns no warning.
+NEGLIGIBLE_COUNT = 1e-6
 Rng = Callable[[], np.random.Generator]
 
 
 def disturbance_rng(seed: int, replicate: int) -> Rng:
-    """Made on first use, since many interventions need none."""
+    """Return a function that gives the replicate's random generator for interventions.
+
+    The generator is made on first use, since many interventions need none.
+    """
     return cache(
         lambda: np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate, _STREAM)))
     )
@@ -31,7 +38,11 @@ def disturbance_rng(seed: int, replicate: int) -> Rng:
 def has_reason_to_stop(
     interventions: InterventionState | None, clock: float, counts: Array
 ) -> bool:
-    """Whether a kernel's bad rate is only a trigger's, or is about to be given new numbers."""
+    """Return whether an intervention is due or triggered, at this `clock` and these `counts`.
+
+    If so, a kernel's report of a bad rate is no error. Either it signals that a watched condition has
+    changed, or the rate is about to be given new parameters.
+    """
     return bool(
         interventions
         and (
@@ -42,16 +53,22 @@ def has_reason_to_stop(
 
 
 class Members(Protocol):
-    """The individuals of an engine that tells them apart. They come as an array, with a row for each."""
+    """The individuals of an engine that tells them apart.
+
+    Species and patches are indices. `members` is an array with a row for each individual.
+    """
 
     def take(self, species: int, patch: int) -> Array:
-        """All who are there, who stay out until they are put back or buried."""
+        """Take out and return all of the species in the patch. Each is later put back, moved or buried."""
 
-    def put(self, species: int, patch: int, members: Array) -> None: ...
+    def put(self, species: int, patch: int, members: Array) -> None:
+        """Put individuals that were taken out back into the patch."""
 
-    def bury(self, species: int, patch: int, members: Array) -> None: ...
+    def bury(self, species: int, patch: int, members: Array) -> None:
+        """Record the deaths of individuals that were taken out of the patch."""
 
-    def move(self, species: int, dest: int, members: Array) -> None: ...
+    def move(self, species: int, dest: int, members: Array) -> None:
+        """Put individuals that were taken out into the patch `dest`."""
 
     def bear(
         self, species: int, patch: int, count: int, parents: Array | None, descent: Descent
@@ -59,11 +76,15 @@ class Members(Protocol):
         """Add newcomers, each with its row of `parents`, who are of the species `descent.actor`."""
 
     def traits_of(self, species: int, members: Array) -> Array:
-        """`[member, column]`, with ages as ages."""
+        """Return the trait values `[member, column]`, with ages in place of times of birth."""
 
 
 class Disturbance:
-    """`before` and `after` are counts, by species and patch. Any `members` are changed to match."""
+    """The change that the interventions at one time make to one replicate.
+
+    `before` and `after` are the counts, `[species, patch]`. If the engine stores individuals, its
+    `members` are changed to match.
+    """
 
     def __init__(
         self,
@@ -80,40 +101,55 @@ class Disturbance:
 
     @property
     def changes_anything(self) -> bool:
+        """Whether any densities have been set or any pulse applied, even if the counts are the same."""
         return self.after is not self.before
 
     def realise(self, density: Array, key: str) -> Array:
-        """Those removed are drawn evenly, and those added have no parent."""
+        """Set the counts to the whole numbers for `density[species, patch]`, and return their densities.
+
+        Individuals to remove are drawn uniformly, and those added have no parent. If rounding
+        distorts the effect, the intervention's `key` is kept for a warning.
+        """
         size, members = self.job.model.size, self._members
         self._check_room(density * size)
         # A count that was not set must stay as it is, however large.
         exact = np.where(density == self.after / size, self.after, density * size)
         wanted = np.where(exact == self.after, self.after, whole_individuals(exact))
         errors, meant = (wanted - exact).sum(axis=1), np.abs(exact - self.after).sum(axis=1)
-        if (np.abs(errors) > MATERIAL * meant + 1e-6).any() and not self.job.intervene:
+        if (np.abs(errors) > MATERIAL * meant + NEGLIGIBLE_COUNT).any() and not self.job.intervene:
             self.job.rounded.add(key)
-        for species, patch in np.argwhere(wanted != self.after).tolist() if members else ():
-            assert members is not None
-            if (change := wanted[species, patch] - self.after[species, patch]) > 0:
+        if members:
+            self._match_counts(members, wanted)
+        self.after = wanted
+        return wanted / size
+
+    def _match_counts(self, members: Members, wanted: Array) -> None:
+        """Add or kill individuals until their counts are `wanted[species, patch]`."""
+        for species, patch in np.argwhere(wanted != self.after).tolist():
+            change = wanted[species, patch] - self.after[species, patch]
+            if change > 0:
                 members.bear(species, patch, change, None, Descent(species, False))
                 continue
             present = members.take(species, patch)
             dies = self.rng().permutation(len(present)) < -change
             members.bury(species, patch, present[dies])
             members.put(species, patch, present[~dies])
-        self.after = wanted
-        return wanted / size
 
     def apply(self, pulse: Pulse) -> Array:
+        """Draw and carry out a pulse's events, and return the new densities `[species, patch]`."""
         if self._members:
             after = self._apply_to_each(pulse, self._members)
         else:
-            self._check_room(after := pulse.applied(self.after, self.rng()))
+            after = pulse.applied(self.after, self.rng())
+            self._check_room(after)
         self.after = after.astype(np.int64)
         return after / self.job.model.size
 
     def _apply_to_each(self, pulse: Pulse, members: Members) -> Array:
-        """Arrivals wait until all have acted, so that nobody acts twice."""
+        """Apply a pulse to each stored individual, and return the new counts `[species, patch]`.
+
+        Newborn and migrants arrive only after all have acted, so that nobody acts twice.
+        """
         after, arrivals = self.after.astype(float), []
         heirs = {action: heirs_of(self.job.model.traits, action) for action in pulse.actions}
         for actor, (site, patch) in itertools.product(
@@ -124,19 +160,15 @@ class Disturbance:
                 if not self.after[actor, patch]:
                     continue
                 present = members.take(actor, patch)
-                ones, traits = (
-                    np.ones((len(present), 1), np.int64),
-                    members.traits_of(actor, present),
-                )
+                ones = np.ones((len(present), 1), np.int64)
+                traits = members.traits_of(actor, present)
             stays = np.ones(1 if present is None else len(present), dtype=bool)
             for action, times in pulse.outcomes(
                 actor, ones, self.rng(), traits, slice(site, site + 1)
             ):
-                dest, times, events = (
-                    int(pulse.ends(action)[site]),
-                    times[:, 0],
-                    int(times.sum(dtype=float)),
-                )
+                dest = int(pulse.ends(action)[site])
+                events = int(times.sum(dtype=float))
+                times = times[:, 0]  # This is how often each individual acts.
                 for species, count in action.newborn.items() if events else ():
                     after[species, dest] += count * events
                     self._check_room(after)
@@ -161,27 +193,33 @@ class Disturbance:
         return after
 
     def _check_room(self, counts: Array) -> None:
+        """Raise an error if these counts pass the population limit."""
         if counts.sum() > self.job.max_population:
             raise self.job.too_many(counts, self.job.when(self.clock, self._replicate))
 
     def count_turnover(self, turnover: Array) -> None:
-        for cell in np.flatnonzero(self.before != self.after) if len(turnover) else ():
+        """Add the patches that were colonised or emptied to `turnover`, unless that array is empty."""
+        if not len(turnover):
+            return
+        for cell in np.flatnonzero(self.before != self.after):
             note_turnover(turnover, cell, self.before.flat[cell], self.after.flat[cell], self.clock)
 
     def note_extinctions(self, extinction_times: Array) -> None:
+        """Write the time into `extinction_times` for each species or sum that has just died out."""
         note_extinctions(self.job, extinction_times, self.before, self.after, self.clock)
 
 
 def note_extinctions(
     job: Job, extinction_times: Array, before: Array, after: Array, clock: float
 ) -> None:
-    """Note those who have died out between two sets of counts, which are by species and patch."""
+    """Record `clock` for each species or sum that died out between two counts `[species, patch]`."""
     for species in np.flatnonzero(before.any(axis=1) & ~after.any(axis=1)):
         watched = job.stops, job.sums_counted
         note_extinction(extinction_times, watched, after.sum(axis=1), 1, species, clock)
 
 
 def warn_of_rounding(job: Job) -> None:
+    """Warn of each intervention whose effect was distorted by rounding to whole individuals."""
     for key in sorted(job.rounded):
         warn(
             f"{job.model.source}: {key}: rounding to whole individuals changed "

@@ -1,4 +1,4 @@
-"""Run replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
+"""This module runs replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
 
 import threading
 import time
@@ -15,66 +15,96 @@ from patchpop.errors import PatchpopError
 if TYPE_CHECKING:
     from ibm.runtime.checkpoint import Checkpoint
 
-_SLICE_SECONDS, _SECONDS_TO_SAVE = 0.02, 60
+# The budget of steps is adapted so that one call of a kernel takes about this long.
+_SLICE_SECONDS = 0.02
+# The first budget of steps is a guess. These are for a worker thread, and for `run_for`.
+_FIRST_BUDGET, _FIRST_TIMED_BUDGET = 100, 10_000
+# The main thread reports the progress and checks the deadline at this interval.
+_REPORT_SECONDS = 0.1
+# After an interruption, each thread has this long to write its checkpoint.
+_SECONDS_TO_SAVE = 60
+# To bound its memory, a batch has a limit on its replicates, and on their cells (species by patches).
 _LARGEST_BATCH, _MOST_CELLS = 256, 500_000
+# Each thread's share is cut into about this many batches, so that the threads finish together.
+_BATCHES_PER_THREAD = 16
+# A job with checkpoints has about this many batches. It has fewer if replicates run side by side.
+_CHECKPOINT_BATCHES, _CHECKPOINT_BATCHES_SIDE_BY_SIDE = 64, 8
+# `run_for` grows its batches by this factor, until it has spent this share of its time.
+_BATCH_GROWTH, _GROWING_SHARE = 4, 1 / 8
 
 
 class Driver:
+    """A driver hands out a job's replicates in batches, which the `engine` runs into `buffers`."""
+
     def __init__(
         self, buffers: ResultBuffers, engine: Engine, checkpoint: "Checkpoint | None" = None
     ) -> None:
         self.job, self.buffers, self._engine = buffers.job, buffers, engine
         self._checkpoint, self._cancelled = checkpoint, threading.Event()
         most = max(_LARGEST_BATCH, engine.side_by_side)
-        self._largest = min(most, 1 + _MOST_CELLS // self.job.start.size)
-        self._reached = np.zeros(self.job.replicates)
+        self._largest_batch = min(most, 1 + _MOST_CELLS // self.job.start.size)
+        self._times_reached = np.zeros(self.job.replicates)
         self._lock = threading.Lock()
-        self._next = self._events = 0
+        self._next_replicate = self._events = 0
         # Replicates from here on are abandoned. Those before a failed one go on, so that the
         # error reported is the first replicate's, whatever the threads.
         self._stop_at = self.job.replicates
         self._error: BaseException | None = None
 
     def run(self, threads: int, report: Callable[[float], None]) -> None:
+        """Run all replicates on this many `threads`, and raise the error of the first that fails.
+
+        `report` is called now and then with the share of the simulated time that is done.
+        """
         threads = min(threads, self.job.replicates)
         share = -(-self.job.replicates // threads)
-        size = max(share // 16, min(share, self._engine.side_by_side))
-        if self._checkpoint:  # its batches must not depend on the threads
-            size = max(1, self.job.replicates // (8 if self._engine.side_by_side > 1 else 64))
+        size = max(share // _BATCHES_PER_THREAD, min(share, self._engine.side_by_side))
+        if self._checkpoint:
+            # A run may resume with another number of threads, and must find the same batches.
+            is_side_by_side = self._engine.side_by_side > 1
+            batches = _CHECKPOINT_BATCHES_SIDE_BY_SIDE if is_side_by_side else _CHECKPOINT_BATCHES
+            size = max(1, self.job.replicates // batches)
         # Ctrl-C during Thread.join can mark a running thread as ended, so each has a flag.
         ended = [threading.Event() for _ in range(threads)]
         try:
             # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
             for flag in ended:
-                arguments = (min(size, self._largest), flag)
+                arguments = (min(size, self._largest_batch), flag)
                 threading.Thread(target=self._work, args=arguments, daemon=True).start()
             for flag in ended:
-                while not flag.wait(0.1):
+                while not flag.wait(_REPORT_SECONDS):
                     deadline.spend()
-                    report(float(self._reached.mean() / self.job.model.until))
+                    report(float(self._times_reached.mean() / self.job.model.until))
         except BaseException:
             self._cancelled.set()
-            for flag in ended if self._checkpoint else ():
-                flag.wait(_SECONDS_TO_SAVE)
+            if self._checkpoint:
+                for flag in ended:
+                    flag.wait(_SECONDS_TO_SAVE)
             raise
         if self._error is not None:
             raise self._error
 
     def run_for(self, seconds: float, cancelled: threading.Event) -> None:
-        """On this thread, and only the first replicates if they fill the time."""
+        """Run replicates on this thread until all are done, the `seconds` pass, or `cancelled` is set.
+
+        The time is checked only between batches, so it can be overrun.
+        """
         self._cancelled, began = cancelled, time.perf_counter()
-        size, budget = self._engine.side_by_side, 10_000
-        while replicates := self._claim(min(size, self._largest)):
+        size, budget = self._engine.side_by_side, _FIRST_TIMED_BUDGET
+        while replicates := self._claim(min(size, self._largest_batch)):
             budget = self._run_batch(replicates, budget)
-            if (spent := time.perf_counter() - began) > seconds:
+            spent = time.perf_counter() - began
+            if spent > seconds:
                 break
-            size *= 4 if spent < seconds / 8 else 1
+            if spent < seconds * _GROWING_SHARE:
+                size *= _BATCH_GROWTH
         if self._error is not None:
             raise self._error
 
     def _work(self, batch_size: int, ended: threading.Event) -> None:
+        """Claim and run batches until none is left, and then set `ended`. Each thread runs this."""
         try:
-            budget = 100
+            budget = _FIRST_BUDGET
             while replicates := self._claim(batch_size):
                 budget = self._run_batch(replicates, budget)
         except BaseException as error:
@@ -82,51 +112,67 @@ class Driver:
         ended.set()
 
     def _claim(self, count: int) -> range:
+        """Return up to `count` replicates that no thread has taken, or none if the work is over."""
         with self._lock:
-            self._next += count
-            last = 0 if self._cancelled.is_set() else min(self._next, self._stop_at)
-            return range(self._next - count, last)
+            self._next_replicate += count
+            last = 0 if self._cancelled.is_set() else min(self._next_replicate, self._stop_at)
+            return range(self._next_replicate - count, last)
 
     def _fail(self, replicate: int, error: BaseException) -> None:
+        """Keep the error if no earlier replicate has failed. A `replicate` of -1 abandons them all."""
         with self._lock:
             if replicate < self._stop_at:
                 self._stop_at, self._error = replicate, error
 
     def _run_batch(self, replicates: range, budget: int) -> int:
+        """Run these replicates in slices of `budget` steps, saving any checkpoint as they go.
+
+        Return the budget, which has been doubled or halved to keep each slice near `_SLICE_SECONDS`.
+        """
         batch, checkpoint = self._engine.start(replicates), self._checkpoint
         if checkpoint:
             checkpoint.restore(self.buffers, replicates, batch)
         saved, is_saved = time.perf_counter(), True
-        while self._goes_on(replicates, batch):
+        self.record_progress(replicates, batch)
+        while self.should_continue(replicates, batch):
             began, is_saved = time.perf_counter(), False
             try:
                 steps, events = batch.advance(budget, len(self.job.times))
             except PatchpopError as error:
                 self._fail(replicates[batch.done], error)
-                self._goes_on(replicates, batch)
+                self.record_progress(replicates, batch)
                 return budget
             if steps >= budget:
                 quick = time.perf_counter() - began < _SLICE_SECONDS
                 budget = 2 * budget if quick else max(1, budget // 2)
-            self._count(events)
+            self._count_events(events)
             if getattr(batch, "is_failing", False):
-                checkpoint = None  # the last one stands, from which the failure would come again
+                # The last checkpoint is kept, so that a resumed run meets the same failure.
+                checkpoint = None
             if checkpoint and time.perf_counter() - saved > checkpoint.every:
                 checkpoint.save(self.buffers, replicates, batch)
                 saved, is_saved = time.perf_counter(), True
+            self.record_progress(replicates, batch)
         if checkpoint and not is_saved:
             checkpoint.save(self.buffers, replicates, batch)
         return budget
 
-    def _goes_on(self, replicates: range, batch: Batch) -> bool:
-        """It notes the progress too."""
-        ahead = replicates.start + batch.done
-        self.buffers.finished[replicates.start : ahead] = True
-        self._reached[replicates.start : ahead] = self.job.model.until
-        self._reached[ahead : min(ahead + self._engine.side_by_side, replicates.stop)] = batch.clock
-        return ahead < min(replicates.stop, self._stop_at) and not self._cancelled.is_set()
+    def record_progress(self, replicates: range, batch: Batch) -> None:
+        """Mark the batch's finished replicates, and record the time that the running ones have reached."""
+        current = replicates.start + batch.done
+        self.buffers.finished[replicates.start : current] = True
+        self._times_reached[replicates.start : current] = self.job.model.until
+        self._times_reached[current : min(current + self._engine.side_by_side, replicates.stop)] = (
+            batch.clock
+        )
 
-    def _count(self, events: int) -> None:
+    def should_continue(self, replicates: range, batch: Batch) -> bool:
+        """Return whether the batch has a replicate left that is neither abandoned nor cancelled."""
+        current = replicates.start + batch.done
+        return current < min(replicates.stop, self._stop_at) and not self._cancelled.is_set()
+
+    def _count_events(self, events: int) -> None:
+        """Add to the count of events, and fail the whole job if that passes its limit."""
         with self._lock:
             self._events += events
         if self._events > self.job.max_events:

@@ -1,4 +1,4 @@
-"""Turn one replicate's log of births, moves and deaths into its tables."""
+"""This module turns one replicate's log of births, moves and deaths into its tables of individuals."""
 
 from collections.abc import Iterable
 
@@ -24,22 +24,34 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.results import tables
 
+# Memory is reserved for three copies of a log: its pieces, the joined log, and the table.
+_LOG_COPIES = 3
+# A finished table is counted twice, since the replicates' tables are joined into a copy.
+_TABLE_COPIES = 2
+
 
 def record_width(model: Model) -> int:
+    """Return the length of an individual's record: its id, parent, birth time and trait columns."""
     return TRAITS + max((t.column_in(len(model.patches) - 1) + 1 for t in model.traits), default=0)
 
 
 class EventLog:
+    """One replicate's log. A row holds what happened, the time, species, patch, and then a record."""
+
     def __init__(self, buffers: ResultBuffers, replicate: int) -> None:
         self.buffers, self.job, self.replicate = buffers, buffers.job, replicate
         self.log = [np.empty((0, RECORD + record_width(self.job.model)))]
 
     def add(self, rows: Array) -> None:
-        self.buffers.reserve(3 * rows.nbytes)  # the log, its copy in one piece, and the table
+        """Append rows to the log, and count them against the memory limit."""
+        self.buffers.reserve(_LOG_COPIES * rows.nbytes)
         self.log.append(rows)
 
     def finish(self, living: Iterable[tuple[int, int, Array]]) -> None:
-        """`living` gives species, patch and records of those alive at the end."""
+        """Build the tables that the job asks for, store them in the buffers, and empty the log.
+
+        `living` gives the species, the patch and the records of the individuals alive at the end.
+        """
         end = np.fmin(self.job.times[-1], self.buffers.extinction_times[self.replicate, -1])
         for species, patch, records in living:
             head = np.tile([ALIVE, end, species, patch], (len(records), 1))
@@ -53,23 +65,31 @@ class EventLog:
         built = self.buffers.tables[self.replicate] = {
             name: build[name](log) for name in self.job.tables
         }
-        self.buffers.reserve(2 * sum(table.nbytes for table in built.values()) - 3 * log.nbytes)
+        table_bytes = sum(table.nbytes for table in built.values())
+        self.buffers.reserve(_TABLE_COPIES * table_bytes - _LOG_COPIES * log.nbytes)
 
     def _individuals(self, log: Array) -> Array:
+        """Return the table of the individuals alive at the end."""
         return self._by_id(log, log[:, WHAT] == ALIVE)
 
     def _histories(self, log: Array) -> Array:
+        """Return the table of all who lived, with a time and a cause of death, or NaN for survivors."""
         model, dead = self.job.model, log[:, WHAT] >= 0
         code = {cause: number for number, cause in enumerate(tables.causes(model))}
         labels = [*(process.label for process in model.processes), "intervention", None]
-        cause = np.array([code.get(label or "", np.nan) for label in labels])[
-            np.where(dead, log[:, WHAT], -1).astype(int)
-        ]
+        codes = np.array([code.get(label or "", np.nan) for label in labels])
+        # Rows that are not deaths take the last code, which is NaN.
+        cause = codes[np.where(dead, log[:, WHAT], -1).astype(int)]
         return self._by_id(
             log, dead | (log[:, WHAT] == ALIVE), np.where(dead, log[:, TIME], np.nan), cause
         )
 
     def _paths(self, log: Array) -> Array:
+        """Return the events of a sample of individuals, as rows sorted by id.
+
+        The columns are replicate, id, species, time, patch and event. The event is 0 for a birth, 1
+        for a move, 2 for a death, and 3 for being alive at the end.
+        """
         ids = np.unique(log[log[:, WHAT] == WAS_BORN, RECORD + ID])
         sample = ids[np.argsort(turn_of(ids))[: self.job.follow]]
         rows = log[np.isin(log[:, RECORD + ID], sample)]
@@ -80,6 +100,11 @@ class EventLog:
         return np.column_stack([np.full(len(rows), self.replicate), columns, event])
 
     def _by_id(self, log: Array, chosen: Array, *more: Array) -> Array:
+        """Return a table of the log's rows that the mask `chosen` marks, sorted by id.
+
+        The columns are replicate, id, parent, species, patch and time of birth, then the arrays
+        `more`, and then the traits. A trait is NaN for a species that lacks it.
+        """
         rows = np.flatnonzero(chosen)
         rows = rows[np.argsort(log[rows, RECORD + ID])]
         leading = (RECORD + ID, RECORD + PARENT, SPECIES, PATCH, RECORD + BORN)

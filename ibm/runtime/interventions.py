@@ -1,6 +1,7 @@
-"""Run a compiled engine through draws of random parameters, and interventions.
+"""This module runs a compiled engine through interventions and draws of random parameters.
 
-The kernel stops at each, and is given new numbers and counts. Waits have no memory, so that is exact.
+The kernel pauses at each, and is given new coefficients and counts. Exponential waits have no memory,
+so pausing is exact.
 """
 
 from collections.abc import Callable, Hashable
@@ -15,21 +16,25 @@ from ibm.runtime.disturbance import Disturbance, Members, Rng, disturbance_rng
 from patchpop.arrays import Array
 from patchpop.model.interventions.schedule import InterventionState, Schedule
 
-_STEPS_PER_CHANGE = 1000  # about what a trip to Python costs
+# A return to Python costs about as much as this many steps, and is charged to the budget as such.
+_STEPS_PER_CHANGE = 1000
 
 
 class Pausable(Protocol):
-    """A batch of one replicate."""
+    """A batch of one replicate, whose coefficients and counts can be changed while it is paused."""
 
     done: int
     clock: float
     interventions: InterventionState | None
 
-    def advance(self, budget: int, rows: int) -> tuple[int, int]: ...
+    def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        """Work for about `budget` steps toward `rows` output times. Return the steps and events."""
 
-    def set_coefficients(self, numbers: Any, horizon: float) -> None: ...
+    def set_coefficients(self, numbers: Any, horizon: float) -> None:
+        """Use these `numbers` in the rates, and pause at the time `horizon`."""
 
-    def counts(self) -> Array: ...
+    def counts(self) -> Array:
+        """Return the present counts, `[species, patch]`."""
 
     def snapshot(self) -> dict[str, Any]: ...
 
@@ -39,16 +44,23 @@ class Pausable(Protocol):
     def extinction_times(self) -> Array: ...
 
     def members(self, rng: Rng, /) -> Members | None:
-        """None if it keeps only counts."""
+        """Return the stored individuals, or None if the engine keeps only counts."""
 
-    def disturb(self, disturbance: Disturbance) -> None: ...
+    def disturb(self, disturbance: Disturbance) -> None:
+        """Take up the counts that the interventions have left."""
 
     @property
     def is_paused(self) -> bool:
-        """At the horizon, or for a condition that has changed."""
+        """Whether the run has reached its horizon, or a watched condition has changed."""
 
 
 class InterventionBatch:
+    """Some replicates that run one after another, each pausing for its interventions.
+
+    `start` makes the inner batch that runs one replicate. `numbers` returns the rates' coefficients,
+    from the changed parameters and the state of the interventions.
+    """
+
     def __init__(
         self,
         buffers: ResultBuffers,
@@ -62,6 +74,10 @@ class InterventionBatch:
         self.done, self.clock, self._begun = 0, 0.0, -1
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        """Run the current replicate for about `budget` steps, toward the first `rows` output times.
+
+        Return the numbers of steps and of events.
+        """
         replicate, steps, events = self.replicates[self.done], 0, 0
         if self._begun != replicate:
             self._begin(replicate)
@@ -76,6 +92,7 @@ class InterventionBatch:
         return steps, events
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the batch's state for a checkpoint, with that of any replicate under way."""
         place = {"done": self.done, "clock": self.clock}
         if self.done == len(self.replicates) or self._begun != self.replicates[self.done]:
             return place
@@ -86,15 +103,17 @@ class InterventionBatch:
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to the state that `snapshot` returned."""
         self.done, self.clock = snapshot["done"], snapshot["clock"]
         if "inner" in snapshot:
             self._begin(self.replicates[self.done])
             self._interventions.restore(snapshot["interventions"])
             self._rng().bit_generator.state = snapshot["rng"]
-            self._hold()
+            self._update_coefficients()
             self._inner.restore(snapshot["inner"])
 
     def _begin(self, replicate: int) -> None:
+        """Start a replicate, with its own inner batch, interventions and random generator."""
         job = self.buffers.job
         self._begun, self._inner = replicate, self._start(range(replicate, replicate + 1))
         interventions = self._interventions = self._inner.interventions = InterventionState(
@@ -108,9 +127,10 @@ class InterventionBatch:
             if job.model.resolved_interventions
             else self._numbers_of(interventions.environment.values, interventions)
         )
-        self._hold()
+        self._update_coefficients()
 
     def _act(self) -> None:
+        """Carry out the interventions that are due, and pass their effects to the inner batch."""
         inner, model = self._inner, self.buffers.job.model
         disturbance = Disturbance(
             self.buffers.job,
@@ -131,9 +151,10 @@ class InterventionBatch:
             disturbance.note_extinctions(inner.extinction_times)
         if self._interventions.has_stopped:
             inner.extinction_times[-1] = inner.clock
-        self._hold()
+        self._update_coefficients()
 
-    def _hold(self) -> None:
+    def _update_coefficients(self) -> None:
+        """Give the inner batch the coefficients that hold until the next scheduled stop."""
         interventions = self._interventions
         if self._drawn is not None:
             self._inner.set_coefficients(

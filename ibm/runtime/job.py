@@ -1,4 +1,4 @@
-"""What a simulation is asked for, and what an engine offers to run it."""
+"""This module defines what a simulation is asked for, and what an engine offers to run it."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
 from patchpop.sampling import poisson
 
+# This key keeps the draws of starting counts apart from the stream of a replicate's events.
 _START_STREAM = 2**31 + 4
 
 
@@ -28,7 +29,7 @@ class Job:
     method
         The declaration of the method that was asked for.
     features
-        Those that the options ask of the method.
+        The features that the options ask of the method.
     start
         The starting counts `[species, patch]`.
     times
@@ -40,7 +41,7 @@ class Job:
     max_population
         The most individuals in one run.
     max_stored
-        The same, if the engine stores each individual.
+        The most individuals in one run, if the engine stores each individual.
     max_events
         The most events in all runs.
     max_memory
@@ -76,39 +77,37 @@ class Job:
 
     model: Model
     method: Method
-    features: frozenset[Feature]  # those that the options ask for
+    features: frozenset[Feature]
     start: Array
     times: Array
     replicates: int
     seed: int
     max_population: float
-    max_stored: float  # in its place, if the engine stores each individual
+    max_stored: float
     max_events: float
     max_memory: float
     tables: tuple[str, ...]
-    follow: int  # 0 unless paths are asked for
+    follow: int
     trait_sample: int
     totals_only: bool
     occupancy: bool
-    stop: str | None  # as it was written
+    stop: str | None
     stops: Array
     progress: bool | None
-    first: int = 0  # the first replicate's number
-    is_one_of_many: bool = False  # so that a longer compile is repaid
-    # For a model of totals: the densities after an intervention, from a generator, the time, the
-    # intervention's index and the densities before.
+    first: int = 0
+    is_one_of_many: bool = False
     intervene: Callable[[np.random.Generator, float, int, Array], Array] | None = None
-    rounded: set[str] = field(default_factory=set)  # the interventions that rounding has distorted
+    rounded: set[str] = field(default_factory=set)
     timed_sums: Mapping[str, Array] = field(default_factory=dict)
 
     @cached_property
     def sums_counted(self) -> Array:
-        """`[sum, species]`: whether each of `timed_sums` counts that species."""
+        """An array `[sum, species]` that says whether each of `timed_sums` counts that species."""
         return np.array([*self.timed_sums.values()], bool).reshape(-1, len(self.model.species))
 
     @property
     def options(self) -> dict[str, Any]:
-        """Those of `simulate` that shape the result, besides the times and the method."""
+        """The options of `simulate` that shape the result, besides the times and the method."""
         return {
             **dict.fromkeys(self.tables, True),
             **({"follow": self.follow} if self.follow else {}),
@@ -119,15 +118,21 @@ class Job:
         }
 
     def streams(self, replicates: range) -> Array:
+        """Return the first state of each of these replicates' random streams, `[replicate, 4]`."""
         return seed_streams(
             self.seed, range(self.first + replicates.start, self.first + replicates.stop)
         )
 
     def starts(self, replicates: Iterable[int]) -> Array:
-        """`[replicate, species, patch]`: `start`, or a draw round it."""
+        """Return the starting counts of these replicates, `[replicate, species, patch]`.
+
+        They are `start`, except where the model asks for a Poisson draw about its initial density.
+        """
         numbers, drawn = list(replicates), self.model.starts_by_chance
         starts = np.tile(self.start, (len(numbers), 1, 1))
-        for start, replicate in zip(starts, numbers if drawn.any() else (), strict=False):
+        if not drawn.any():
+            return starts
+        for start, replicate in zip(starts, numbers, strict=True):
             seed = np.random.SeedSequence(
                 self.seed, spawn_key=(self.first + replicate, _START_STREAM)
             )
@@ -138,16 +143,20 @@ class Job:
 
     @property
     def kept_patches(self) -> int:
+        """The number of patches in the result, which is 1 if they are added up."""
         return 1 if self.totals_only else len(self.model.patches)
 
     @property
     def kept_traits(self) -> int:
+        """The number of traits whose statistics are in the result."""
         return 0 if self.totals_only else len(self.model.traits)
 
     def when(self, clock: float, replicate: int) -> str:
+        """Return the words that place an error at this time, in this replicate."""
         return f"at t = {clock:.6g} in replicate {self.first + replicate} of seed {self.seed}"
 
     def too_many(self, counts: Array, when: str) -> LimitError:
+        """Return the error for `counts[species, patch]` that pass the limit. `when` says at what time."""
         largest = list(self.model.species)[counts.sum(axis=1).argmax()]
         return LimitError(
             f"{self.model.source}: the population, mostly {largest}, passed the limit of "
@@ -156,6 +165,7 @@ class Job:
         )
 
     def too_many_events(self) -> LimitError:
+        """Return the error for replicates that need more than `max_events`."""
         return EventLimitError(
             f"{self.model.source}: the replicates need more than {self.max_events:.3g} "
             "events in all, the limit that was set. Raise --max-events."
@@ -165,14 +175,16 @@ class Job:
 class Batch(Protocol):
     """Some replicates in progress, run by one thread. A checkpoint needs `snapshot` and `restore` too."""
 
-    done: int  # how many have finished, with all before them
-    clock: float  # of the next
+    done: int  # This many replicates at the start of the batch have finished.
+    clock: float  # The first unfinished replicate has reached this time.
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
-        """Work for about `budget` steps toward `rows` output times. Returns the steps and events."""
+        """Work for about `budget` steps toward `rows` output times. Return the steps and events."""
 
 
 class Engine(NamedTuple):
+    """A method that is ready to run a job. `start` makes the batch for a range of replicates."""
+
     method: Method
     start: Callable[[range], Batch]
-    side_by_side: int = 1  # how many replicates of a batch it runs at once
+    side_by_side: int = 1  # The engine runs this many replicates of a batch at once.

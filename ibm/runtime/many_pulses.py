@@ -1,4 +1,4 @@
-"""Interventions carried out on the counts of many replicates at once.
+"""This module carries out interventions on the counts of many replicates at once.
 
 A *row* is a replicate's place in a batch, and a *site* is one patch of one row. The work goes by
 sites, so a strike on one patch costs the same on any landscape.
@@ -13,7 +13,7 @@ import numpy as np
 from ibm.codegen.kernel_source import source_of
 from ibm.kernels.common import COLONISED, EMPTIED, SIGNED_TIMES
 from ibm.kernels.sampling import BINOMIAL, POISSON, UNIFORM
-from ibm.runtime.disturbance import MATERIAL
+from ibm.runtime.disturbance import MATERIAL, NEGLIGIBLE_COUNT
 from ibm.runtime.job import Job
 from patchpop import compiling
 from patchpop.arrays import Array
@@ -24,6 +24,7 @@ from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.lowered.model import whole_individuals
 from patchpop.model.lowered.pulses import Pulse, ResolvedAction
 
+# This key keeps the pulses' random numbers apart from the streams of the replicates' events.
 _STREAM = 2**31 + 4
 
 
@@ -35,7 +36,9 @@ def pulse_streams(seed: int, replicates: range) -> Array:
 
 
 class Sites(NamedTuple):
-    rows: Array  # rising
+    """A list of sites, as two arrays of the same length that give each site's row and patch."""
+
+    rows: Array  # These are in increasing order.
     patches: Array
 
     @classmethod
@@ -45,7 +48,7 @@ class Sites(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """It stands in for NumPy's generator, with one draw for each site."""
+    """A stand-in for NumPy's generator, which draws once for each site, from its own row's stream."""
 
     streams: Array
     rows: Array
@@ -60,6 +63,7 @@ class Draws(NamedTuple):
         return self._drawn(UNIFORM, np.zeros(shape), np.zeros(shape))
 
     def _drawn(self, kind: int, trials: Array, values: Array) -> Array:
+        """Return draws of this `kind` from the compiled sampler. `values` are chances or means."""
         drawn = np.array(values, float)
         arguments = kind, self.streams, self.rows, np.array(trials, float).ravel(), drawn.ravel()
         compiling.compiled(source_of("kernels/sampling"), arguments, None)(*arguments)
@@ -67,10 +71,10 @@ class Draws(NamedTuple):
 
 
 class Instant:
-    """What is done to some rows, each at its own `clock`. It changes their `counts` in place.
+    """The interventions on some rows, each at its own `clock`. They change `counts` in place.
 
-    `counts` are by row, species and patch. `fail` is told of a row whose intervention is faulty, or,
-    with no error, whose population has passed the limit.
+    `counts` is `[row, species, patch]`. `fail` is called with a row and an error if its intervention
+    is faulty, or with a row and None if its population has passed the limit.
     """
 
     def __init__(
@@ -81,22 +85,19 @@ class Instant:
         streams: Array,
         fail: Callable[[int, PatchpopError | None], None],
     ) -> None:
-        self.job, self.counts, self.clock, self.streams, self.fail = (
-            job,
-            counts,
-            clock,
-            streams,
-            fail,
-        )
+        self.job, self.counts, self.clock = job, counts, clock
+        self.streams, self.fail = streams, fail
         self.totals_before = counts.sum(axis=2)
         self.totals = self.totals_before.copy()
-        self.touched: list[tuple[Array, Array]] = []  # places in `counts`, and what they held
+        # Each change adds its places in the flattened `counts`, and the values that they held before.
+        self.touched: list[tuple[Array, Array]] = []
 
     def evaluated(self, tree: Node, values: Mapping[str, Array], sites: Sites) -> Array:
         """Return an expression's value at each site. A parameter is by patch, or by row and patch."""
         rows, patches = sites
 
         def leaf(node: Any) -> Evaluator:
+            """Return an evaluator for the time, a density or a parameter, at the sites."""
             if isinstance(node, Time):
                 return lambda _: self.clock[rows]
             where = patches if node.where == "here" else node.where
@@ -105,7 +106,7 @@ class Instant:
                 seen = (
                     self.totals[rows, node.species]
                     if is_total
-                    else self._at(node.species, rows, where)
+                    else self._counts_at(node.species, rows, where)
                 )
                 if node.without_actor:
                     seen = seen - (patches == where if isinstance(where, int) else 1)
@@ -152,25 +153,28 @@ class Instant:
         turnover[rows, cells, SIGNED_TIMES] -= change * self.clock[rows]
 
     def _places(self, species: int, rows: Array, patches: Any) -> Array:
+        """Return the indices of these sites' counts in the flattened `counts`."""
         return (rows * self.counts.shape[1] + species) * self.counts.shape[2] + patches
 
-    def _at(self, species: int, rows: Array, patches: Any) -> Array:
+    def _counts_at(self, species: int, rows: Array, patches: Any) -> Array:
         return self.counts.take(self._places(species, rows, patches))
 
     def _add(self, species: int, rows: Array, patches: Array, change: Array) -> None:
+        """Add `change` to the species' counts at these sites, and keep the totals up to date."""
         places = self._places(species, rows, patches)
         self.touched.append((places, self.counts.take(places)))
         np.add.at(self.counts.reshape(-1), places, change)
         self.totals[:, species] += np.bincount(rows, change, len(self.totals))
 
     def _apply(self, pulse: "_PulseOfMany") -> None:
+        """Draw how often each of a pulse's actions happens at each site, and change the counts."""
         (rows, patches), draws = pulse.sites, Draws(self.streams, pulse.sites.rows)
         # All are drawn first, since every entry sees the state before the pulse.
         outcomes = [
             (action, times[0].astype(float))
             for actor in pulse.actors
             for action, times in pulse.outcomes(
-                actor, None if actor is None else self._at(actor, rows, patches)[None], draws
+                actor, None if actor is None else self._counts_at(actor, rows, patches)[None], draws
             )
         ]
         for action, times in outcomes:
@@ -184,6 +188,11 @@ class Instant:
     def _assigned(
         self, each: ResolvedIntervention, name: str, values: Mapping[str, Array], sites: Sites
     ) -> Array:
+        """Return the value that the intervention gives the species or parameter `name`, at each site.
+
+        A density is at least 0, and is 0 where the species cannot live. An invalid value fails its
+        row, and is returned as 0.
+        """
         model, wanted = self.job.model, self.evaluated(each.assignments[name], values, sites)
         faults = np.isnan(wanted)
         if name in model.species:
@@ -196,33 +205,39 @@ class Instant:
         return np.where(faults, 0.0, wanted)
 
     def _set(self, key: str, species: int, sites: Sites, density: Array) -> None:
-        before, size = self._at(species, *sites), self.job.model.size
+        """Set the species' counts at these sites to the whole numbers for `density`.
+
+        If rounding distorts the effect, the intervention's `key` is kept for a warning.
+        """
+        before, size = self._counts_at(species, *sites), self.job.model.size
         # A count that is set to what it is must stay so, however large.
         exact = np.where(density == before / size, before, density * size)
+        # A huge count is capped at a value that still passes the limit, so that it is reported.
         exact = np.minimum(exact, 2 * self.job.max_population)
         wanted = np.where(exact == before, before, whole_individuals(exact))
-        errors, meant = (
-            np.bincount(sites.rows, own) for own in (wanted - exact, abs(exact - before))
-        )
-        if (np.abs(errors) > MATERIAL * meant + 1e-6).any():
+        errors = np.bincount(sites.rows, wanted - exact)
+        meant = np.bincount(sites.rows, abs(exact - before))
+        if (np.abs(errors) > MATERIAL * meant + NEGLIGIBLE_COUNT).any():
             self.job.rounded.add(key)
         self._add(species, *sites, wanted - before)
 
 
 @dataclass(frozen=True, eq=False)
 class _PulseOfMany(Pulse):
-    """Its sites are those of many rows. A fault ends its own row, and the others go on."""
+    """A pulse on the sites of many rows. A fault ends its own row, and the others go on."""
 
     instant: Instant
     sites: Sites
 
     def _evaluated(self, action: ResolvedAction, traits: Array | None, sites: slice) -> Array:
+        """Return the action's chance or mean number at each site."""
         return self.instant.evaluated(action.amount, self.values, self.sites)
 
     def _poisson(self, rng: Any, means: Array) -> Array:
         return rng.poisson(means)
 
     def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:
+        """Fail the row of each site that `faults` marks, with an error that states the `problem`."""
         for site in np.flatnonzero(faults).tolist():
             row = self.sites.rows[site]
             text = self._described(action, self.patches[site], self.instant.clock[row], problem)

@@ -1,4 +1,4 @@
-"""Interpret a model's rates until compiling them would repay the wait."""
+"""This module interprets a model's rates until compiling them would repay the wait."""
 
 import sys
 import time
@@ -11,13 +11,20 @@ from ibm.kernels.machine import Machine
 from ibm.runtime.job import Job
 from patchpop import compiling
 
+# A job that is expected to take more steps than this has its rates compiled from the start.
 STEPS_WORTH_COMPILING = 4e6
-_SECONDS_PER_LINE, _LEAST_SECONDS = 0.01, 1.0  # of interpreting, before it gives way
-_interpreted: defaultdict[int, float] = defaultdict(float)  # seconds so far, by the source's hash
+# Other rates are interpreted for this long for each generated line, and for at least this long in all.
+_SECONDS_PER_LINE, _LEAST_SECONDS = 0.01, 1.0
+# This holds the seconds spent interpreting so far, by the hash of the kernel's source.
+_interpreted: defaultdict[int, float] = defaultdict(float)
 
 
 class Runner:
-    """Calls a kernel for one thread. Which form it takes changes the speed, and never the numbers."""
+    """A runner calls a kernel for one thread, in its special form or its general one.
+
+    The special form has the model's rates compiled in, and the general form interprets them. The
+    choice changes the speed, and never the numbers.
+    """
 
     def __init__(self, source: KernelSource, job: Job, expected_steps: float) -> None:
         self._source, self._announce = source, None if job.progress is False else _announce
@@ -25,7 +32,11 @@ class Runner:
         self._machine: Machine | None = None
 
     def __call__(self, arguments_for: Callable[[Machine | None], tuple[Any, ...]]) -> Any:
-        """`arguments_for` gives the kernel's arguments: with the machine, if the rates are interpreted."""
+        """Call the kernel once, and return its result.
+
+        `arguments_for` returns the kernel's arguments. It is given the register machine if the rates
+        are interpreted, and otherwise None.
+        """
         special, general = self._source.special, self._source.general
         patience = max(_LEAST_SECONDS, _SECONDS_PER_LINE * self._source.lines)
         is_repaid = self._is_long or _interpreted[hash(special)] > patience
@@ -43,4 +54,5 @@ class Runner:
 
 
 def _announce() -> None:
+    """Tell the user that a kernel is being compiled."""
     print(compiling.NOTICE, file=sys.stderr)
