@@ -1,30 +1,91 @@
 """An aggregated model for the reader: its equations and notes as text, LaTeX and JSON."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from meanfield.aggregation.formulas.equations import MOST_SHOWN
+from meanfield.aggregation.formulas.derivation import Derivation
+from meanfield.aggregation.formulas.equations import MOST_SHOWN, Logistic
 from meanfield.aggregation.formulas.pulses import pulses_of, unsettled_pulses
 from meanfield.aggregation.formulas.rates import EPSILON, UNIT_EPSILON
 from meanfield.aggregation.formulas.symbolic import native, number, readable
+from meanfield.aggregation.responses import Response
+from meanfield.aggregation.timescales import Separation
 from meanfield.aggregation.variables import Total, total_with
 from meanfield.systems.full import FullSystem
 from meanfield.systems.rate_checks import check_rates
 from patchpop.arrays import Array
 from patchpop.errors import RateError, listed, quietly
+from patchpop.model.core import Model
 
-if TYPE_CHECKING:
-    from meanfield.aggregation.totals import Aggregation
+
+class Findings(Protocol):
+    """What a `Presentation` reads from an aggregated model. `Aggregation` provides all of it.
+
+    Some of these take a solve to work out, so each is read only when it is to be shown.
+    """
+
+    @property
+    def model(self) -> Model:
+        """The full model."""
+
+    @property
+    def symbolic(self) -> bool:
+        """Whether the formulas are in the parameters' names."""
+
+    @property
+    def order(self) -> int:
+        """The highest power of epsilon that the equations keep: 0 or 1."""
+
+    @property
+    def logistic(self) -> dict[str, Logistic]:
+        """The r and K of each total that grows logistically."""
+
+    @property
+    def responses(self) -> list[Response]:
+        """The functional and numerical responses of each predator to each prey."""
+
+    @property
+    def separation(self) -> Separation | None:
+        """The ratio of the fast rates to the slow ones."""
+
+    @property
+    def well_mixed(self) -> tuple[bool | None, str] | None:
+        """Whether a landscape acts as one population, and the reason."""
+
+    @property
+    def changes(self) -> list[str]:
+        """Sentences that say when a density enters or leaves the fast equilibrium."""
+
+    @property
+    def _lost_starts(self) -> list[str]:
+        """A warning about totals whose start vanishes with epsilon, if there are any."""
+
+    @property
+    def _compared_until(self) -> float:
+        """The time up to which the full ODE was seen to approach the aggregated one."""
+
+    @property
+    def _landing(self) -> Array:
+        """The densities `[species, patch]` at the first fast equilibrium."""
+
+    @property
+    def _settled_start(self) -> Array:
+        """The densities at the first fast equilibrium, with a trace of each absent species."""
+
+    def _shares(self, total: Total) -> tuple[Array, Array]:
+        """Return the cells that hold a total, and the share of it in each."""
 
 
 class Presentation:
-    def __init__(self, aggregation: "Aggregation") -> None:
+    def __init__(
+        self, aggregation: Findings, derivation: Derivation, totals: Sequence[Total]
+    ) -> None:
         self.aggregation, self.model = aggregation, aggregation.model
-        self.derivation, self.totals = aggregation._derivation, aggregation._totals
+        self.derivation, self.totals = derivation, totals
         self.settled, self.write = self.derivation.settled, self.derivation.writer.text
         by_size = sorted(range(len(self.totals)), key=lambda at: -len(self.totals[at].patches))
         most = MOST_SHOWN if len(by_size) <= MOST_SHOWN else max(4, len(self.model.species))
@@ -65,11 +126,13 @@ class Presentation:
             lines.append(f"{lead} {self.write(name)} = {self.write(form)}")
         return lines
 
-    def latex_rows(self) -> list[str]:
+    def latex(self) -> str:
         write = self.derivation.writer.latex
         rows = [self.derivation.equations[at].latex() for at in self._shown]
         rows += [f"{write(x)} &= {write(form)}" for x, form in self._named_in_equations().items()]
-        return rows + [response.latex() for response in self.aggregation.responses]
+        rows += [response.latex() for response in self.aggregation.responses]
+        body = " \\\\\n".join(rows)
+        return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
     def to_dict(self) -> dict[str, Any]:
         """Each formula stands alone, in the totals and the parameters."""
@@ -106,7 +169,7 @@ class Presentation:
             },
             "symbolic": own.symbolic,
             "order": own.order,
-            "latex": own.latex(),
+            "latex": self.latex(),
         }
 
     def notes(self) -> list[str]:

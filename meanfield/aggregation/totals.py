@@ -321,8 +321,7 @@ class Aggregation(Aggregated):
 
     def latex(self) -> str:
         """The equations, the names in them and the functional responses, as an `aligned` block."""
-        rows = " \\\\\n".join(self._presentation.latex_rows())
-        return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
+        return self._presentation.latex()
 
     def notes(self) -> list[str]:
         """The sentences that are printed under the equations."""
@@ -439,7 +438,7 @@ class Aggregation(Aggregated):
     def _presentation(self) -> "Presentation":
         from meanfield.aggregation.presentation import Presentation
 
-        return Presentation(self)
+        return Presentation(self, self._derivation, self._totals)
 
     def _shares(self, total: Total) -> tuple[Array, Array]:
         """The cells that hold it, and the share of each."""
