@@ -1,4 +1,9 @@
-"""Check along the solution that the fast processes settle, in one way only, and without delay."""
+"""Check along the aggregated solution that the fast processes settle, in one way only, and without
+delay.
+
+The aggregated ODE is solved, and its fast equilibrium is examined at a sample of points. A cell is one
+species in one patch, and a state of the full ODE is a flat array of the cells' densities.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -26,52 +31,94 @@ from patchpop.model.acting_limit import acting_at_limit, acts_with_epsilon
 from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState, Schedule
 
+# A solve that only serves a check is given up after this many steps.
 MOST_STEPS = 20_000
-_FIRST_STEPS = 1500  # past a fault the solver may crawl, so the first stretch is checked early
+# Past a fault the solver may crawl, so the solution is first checked after this many steps.
+_FIRST_STEPS = 1500
+# After this many stretches, only those whose index is a power of two are examined.
 _MOST_STAGES_EXAMINED = 12
-_ACCURACY = 1e-8  # the solver's relative error, since the checks need only a few figures
+# This relative error of the solver is enough, since the checks need only a few figures.
+_ACCURACY = 1e-8
+# With fixed shares the solution is followed in one go, for at most this many steps.
+_MOST_STEPS_FOR_FIXED_SHARES = 5000
+# The solution is kept at these fractions of the run, which are denser near the start.
+_GRID = np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-5, 0.1, 80))
+# At most this many times of interventions are added to that grid.
+_MOST_STOPS = 1000
+# The fast equilibrium is examined at this many points, evenly spaced along a stretch's path.
+_LANDMARKS = 40
+# This many points between two landmarks are examined, to say when a fault begins.
+_CLOSER_LOOKS = 60
+# A ratio of fast to slow rates below this means that settling is slower than exponential.
+_LEAST_RATIO = 1e-6
+# A density below this fraction of the one that it is compared with counts as absent.
+_PRESENT = 1e-7
+# A cell is given at least this fraction of its usual density, to see which others it can feed.
+_SEED = 1e-9
+# This is added to a divisor that can be 0.
+_TINY = 1e-300
+# A change of the fast equilibrium is timed at this many points. They are fewer where rates depend on
+# the time, since each must then be worked out apart.
+_CHANGE_POINTS, _CHANGE_POINTS_WITH_TIME = 41, 9
 
 
 class NotFromThisStart(AggregationError):
     """The reduction fails on the way from the model's start, though its equilibria stand."""
 
-    time = 0.0  # up to which it holds
+    time = 0.0  # The reduction holds up to this time.
 
 
 class Course(NamedTuple):
-    """Some places along the aggregated solution."""
+    """Some points along the aggregated solution, and what the checks found there.
+
+    `totals` is `[time, total]`, and `ratios` holds the slowest fast rate over the fastest slow one at
+    each time. `changes` are sentences that say when a cell enters or leaves the fast equilibrium. The
+    solution was compared with the full ODE, at a tiny epsilon, up to the time `compared_until`.
+    """
 
     times: Array
     totals: Array
-    ratios: Array  # of the fast rates to the slow ones
-    changes: list[str]  # where the fast equilibrium changes its kind
-    compared_until: float  # with the full ODE at a tiny epsilon
+    ratios: Array
+    changes: list[str]
+    compared_until: float
 
 
 class _Stretch(NamedTuple):
+    """A part of the aggregated solution that one reduced `system` describes.
+
+    `full` is the full ODE at the model's own epsilon, `totals` is `[time, total]`, and `before` holds
+    the cells' densities from which the stretch starts.
+    """
+
     system: VaryingSystem
-    full: FullSystem  # at the model's own epsilon
+    full: FullSystem
     times: Array
     totals: Array
-    before: Array  # the cells that it starts from
+    before: Array
 
 
 def checked_course(model: Model, variables: Sequence[Total]) -> Course:
-    """Raises `AggregationError` if aggregation does not apply."""
+    """Solve the aggregated ODE, check it on the way, and return the points that were examined.
+
+    `variables` are the model's totals, which messages name. It raises `AggregationError` if aggregation
+    does not apply.
+    """
     full = FullSystem(model)
     system = reduced_from(full, varies=True)
     assert isinstance(system, VaryingSystem)
-    check, parts, changes, compared = _Check(model, variables), [], [], []
+    check, parts, changes, compared = _Checker(model, variables), [], [], []
     with np.errstate(all="ignore"), quietly():
         check_rates(system.full, np.zeros(1), full.start[None])
         check.ratios(system, np.zeros(1), system.start[None])
         delay = None
         can_change = not (_is_linear(system) or isinstance(system, ProjectedSystem))
         for count, stretch in enumerate(_stretches(system, full)):
-            if count < _MOST_STAGES_EXAMINED or not count & (count - 1):
+            is_power_of_two = not count & (count - 1)
+            if count < _MOST_STAGES_EXAMINED or is_power_of_two:
                 parts.append(check.along(stretch))
             try:
-                changes += check.changes(stretch) if can_change and not delay else []
+                if can_change and not delay:
+                    changes += check.changes(stretch)
             except NotFromThisStart as error:
                 delay = error
             compared.append(stretch)
@@ -99,16 +146,20 @@ def _path(model: Model, stretches: list[_Stretch], end: float) -> Path:
 
 
 def check_first_order(model: Model, course: Course) -> None:
-    """The correction needs the fast processes to settle exponentially, and by themselves."""
+    """Raise `NotFromThisStart` if there is no correction of first order along `course`.
+
+    The correction needs the fast processes to settle exponentially, and without the help of a slow one.
+    """
     reasons = list(course.changes)
-    if course.ratios.min() < 1e-6:
+    if course.ratios.min() < _LEAST_RATIO:
         reasons.append("The fast processes settle more slowly than exponentially.")
-    system = reduced_from(full := FullSystem(model), varies=True)
+    full = FullSystem(model)
+    system = reduced_from(full, varies=True)
     CorrectedSystem.check_base(system)
     with np.errstate(all="ignore"):
-        is_seeded = _unfed(full, full.start, full.start == 0, full.fast)
+        is_seeded = _cells_that_stay_empty(full, full.start, full.start == 0, full.fast)
         settled = system.spread(system.start)
-    if (settled[is_seeded] > 1e-7 * settled.max()).any():
+    if (settled[is_seeded] > _PRESENT * settled.max()).any():
         reasons.append("What starts absent enters the fast equilibrium only by a slow process.")
     if reasons:
         raise NotFromThisStart(
@@ -118,7 +169,7 @@ def check_first_order(model: Model, course: Course) -> None:
 
 
 def _is_linear(system: VaryingSystem) -> bool:
-    """Whether the fast equilibrium is that of Markov chains, and so is unique and attracts."""
+    """Say whether the fast equilibrium is that of Markov chains, and so is unique and attracts."""
     equilibrium = system.manifold
     return isinstance(equilibrium, FastEquilibrium) and equilibrium.order is not None
 
@@ -132,8 +183,13 @@ def _goes_in_stages(system: VaryingSystem, model: Model) -> bool:
 
 
 def _stretches(system: VaryingSystem, full: FullSystem) -> Iterator[_Stretch]:
+    """Yield the aggregated solution in stretches, so that each is checked before the next is solved.
+
+    Where the solver fails, a few points are extrapolated beyond its last, so that the checks can say
+    why.
+    """
     model = full.model
-    grid = model.until * np.union1d(np.linspace(0, 1, 401), np.geomspace(1e-5, 0.1, 80))
+    grid = model.until * _GRID
     grid = np.union1d(grid, comparison_times(model))
     if _goes_in_stages(system, model):
         yield _Stretch(system, full, grid[:1], system.start[None], system.spread(system.start))
@@ -141,7 +197,10 @@ def _stretches(system: VaryingSystem, full: FullSystem) -> Iterator[_Stretch]:
         return
     followed = reduced_from(full)
     state, before = system.start, full.start
-    for steps in (_FIRST_STEPS, MOST_STEPS) if isinstance(followed, VaryingSystem) else (5000,):
+    step_limits = [_MOST_STEPS_FOR_FIXED_SHARES]
+    if isinstance(followed, VaryingSystem):
+        step_limits = [_FIRST_STEPS, MOST_STEPS]
+    for steps in step_limits:
         integration = Integration(followed, steps, state, grid[0], accuracy=_ACCURACY)
         times, totals = integration.as_far_as_possible(grid)
         if len(times) < len(grid) and integration.steps <= steps and not _is_linear(system):
@@ -159,9 +218,13 @@ def _stretches(system: VaryingSystem, full: FullSystem) -> Iterator[_Stretch]:
 
 
 def _stages(first: VaryingSystem, model: Model, grid: Array) -> Iterator[_Stretch]:
+    """Yield a stretch for each stage between interventions or jumps, as far as the solver gets.
+
+    `first` is the reduced system at the start, and `grid` holds the output times.
+    """
     schedule = Schedule(model)
     solver = PiecewiseSolver(InterventionState(schedule), True, Resolution(), MOST_STEPS)
-    stages = solver.stages(np.union1d(grid, np.array(schedule.stops)[:1000]))
+    stages = solver.stages(np.union1d(grid, np.array(schedule.stops)[:_MOST_STOPS]))
     systems = {model: first}
     while True:
         try:
@@ -183,12 +246,14 @@ def _stages(first: VaryingSystem, model: Model, grid: Array) -> Iterator[_Stretc
         yield _Stretch(system, full, times, totals, before)
 
 
-class _Check:
+class _Checker:
+    """The checks on one model's fast equilibrium, with the messages that report a failure."""
+
     def __init__(self, model: Model, variables: Sequence[Total]) -> None:
         self.model, self.variables = model, variables
 
     def along(self, stretch: _Stretch) -> tuple[Array, Array, Array]:
-        """Times, totals and ratios at some landmarks."""
+        """Check a sample of a stretch's points, and return their times, totals and fast-to-slow ratios."""
         system, _, every_time, every_total, _ = stretch
         rows = _landmarks(every_total)
         if self.model.reads_time:
@@ -199,55 +264,59 @@ class _Check:
             times, rows = np.sort(times), rows[np.argsort(times)]
         else:
             times = every_time[rows]
-        ratios, fault = self._examined(system, times, every_total[rows])
+        ratios, fault = self._ratios_and_fault(system, times, every_total[rows])
         if fault:
-            if fault.row and not self.model.reads_time:  # look closer, to say when
-                between = np.linspace(times[fault.row - 1], times[fault.row], 60)
+            if fault.row and not self.model.reads_time:  # Look closer, to say when it begins.
+                between = np.linspace(times[fault.row - 1], times[fault.row], _CLOSER_LOOKS)
                 self.ratios(system, between, _interpolated(stretch, between))
             raise self.refusal(fault, times[fault.row], every_total[rows[fault.row]])
         return times, every_total[rows], ratios
 
     def ratios(self, system: VaryingSystem, times: Array, totals: Array) -> Array:
-        ratios, fault = self._examined(system, times, totals)
+        """Return the fast-to-slow ratio at each row of `totals[time, total]`, or raise at the first
+        fault.
+        """
+        ratios, fault = self._ratios_and_fault(system, times, totals)
         if fault:
             raise self.refusal(fault, times[fault.row], totals[fault.row])
         return ratios
 
     def refusal(self, fault: Fault, time: float, totals: Array) -> AggregationError:
-        remedy = "lower --until to stop before that, or " * bool(time)
+        """Return the error that reports a fault found at this time and these totals."""
+        remedy = "lower --until to stop before that, or " if time else ""
         return AggregationError(
             f"{self.model.source}: aggregation does not apply. {self._when(time, totals)}, "
             f"{fault.why} The totals alone then do not fix what happens; {remedy}use `run` and `solve`."
         )
 
     def changes(self, stretch: _Stretch) -> list[str]:
-        """Where something vanishes from the fast equilibrium, or returns to it.
+        """Return a sentence for each time that a cell vanishes from the fast equilibrium, or enters it.
 
-        What only its own kind can make, such as an infection, decays at a rate of 1/epsilon while it
-        is absent. It then needs as long to return, whatever epsilon is (Neishtadt 1987).
+        What only its own kind can make, such as an infection, decays at a rate of 1/epsilon while it is
+        absent. It then needs as long to return, whatever epsilon is (Neishtadt 1987). Such a delayed
+        return raises `NotFromThisStart`.
         """
         system, full, times, totals, before = stretch
         cells, is_there = _occupied(system, times, totals)
-        was_there, notes = (
-            np.vstack([before > 1e-7 * _is_moves(system) * before.max(), is_there]),
-            [],
+        was_there = np.vstack(
+            [before > _PRESENT * _only_moves_are_fast(system) * before.max(), is_there]
         )
+        notes = []
         for row in np.flatnonzero((was_there[:-1] != is_there).any(axis=1)).tolist():
             system.clock.now = full.clock.now = times[row]
-            stays_away = _unfed(
+            stays_away = _cells_that_stay_empty(
                 full, np.maximum(cells[row], before * (row == 0)), ~was_there[row], full.derivative
             )
             time, state, changed = times[row], totals[row], was_there[row] != is_there[row]
             if row:
-                between = np.linspace(
-                    times[row - 1], time, 1 + 40 // (1 + 4 * self.model.reads_time)
-                )
+                points = _CHANGE_POINTS_WITH_TIME if self.model.reads_time else _CHANGE_POINTS
+                between = np.linspace(times[row - 1], time, points)
                 path = _interpolated(stretch, between)
                 differs = (_occupied(system, between, path)[1] != is_there[row - 1]).any(axis=1)
                 at = first_true(differs) or -1
                 time, state = (between[at] + between[at - 1]) / 2, (path[at] + path[at - 1]) / 2
             if (cell := first_true(stays_away & is_there[row])) is not None:
-                delay = NotFromThisStart(self._delay(cell, time, state, cells[row]))
+                delay = NotFromThisStart(self._delay_message(cell, time, state, cells[row]))
                 delay.time = time
                 raise delay
             # A total that arrives or runs out takes its parts with it, which is no change of kind.
@@ -255,12 +324,13 @@ class _Check:
                 cell = int(changed.argmax())
                 notes.append(
                     f"{self._when(time, state)}, the fast equilibrium changes: "
-                    f"{self._cell(cell)} {'enters it' if is_there[row, cell] else 'vanishes from it'}."
+                    f"{self._cell_name(cell)} {'enters it' if is_there[row, cell] else 'vanishes from it'}."
                 )
         return notes
 
-    def _delay(self, cell: int, time: float, totals: Array, cells: Array) -> str:
-        model, name = self.model, self._cell(cell)
+    def _delay_message(self, cell: int, time: float, totals: Array, cells: Array) -> str:
+        """Return the message for an empty cell that the fast equilibrium fills, though nothing seeds it."""
+        model, name = self.model, self._cell_name(cell)
         if time:
             return (
                 f"{model.source}: aggregation holds only up to t = {time:.3g}. "
@@ -270,16 +340,17 @@ class _Check:
                 "or use `run` and `solve`."
             )
         species, patch = divmod(cell, len(model.patches))
-        place = f" from {model.patches[patch]!r}" * (len(model.patches) > 1)
+        place = f" from {model.patches[patch]!r}" if len(model.patches) > 1 else ""
         return (
             f"{model.source}: aggregation does not apply. {list(model.species)[species]} starts "
             f"absent{place}, and nothing brings it there, though the fast processes would keep it at "
-            f"{cells[cell]:.3g} once some were. Start with some{' in that patch' * bool(place)}."
+            f"{cells[cell]:.3g} once some were. Start with some{' in that patch' if place else ''}."
         )
 
-    def _examined(
+    def _ratios_and_fault(
         self, system: VaryingSystem, times: Array, totals: Array
     ) -> tuple[Array, Fault | None]:
+        """Return the fast-to-slow ratio at each row of `totals`, and the first fault if there is one."""
         ratios = np.full(len(times), np.inf)
         for rows in system.clock.moments(times):
             ratios[rows], fault = examined(
@@ -293,40 +364,47 @@ class _Check:
         state = listed(f"{v.name} = {x:.4g}" for v, x in zip(self.variables, totals, strict=False))
         return f"At t = {time:.3g}, where {state}"
 
-    def _cell(self, cell: int) -> str:
+    def _cell_name(self, cell: int) -> str:
         species, patch = divmod(cell, len(self.model.patches))
-        place = f"[{self.model.patches[patch]}]" * (len(self.model.patches) > 1)
+        place = f"[{self.model.patches[patch]}]" if len(self.model.patches) > 1 else ""
         return list(self.model.species)[species] + place
 
 
-def _is_moves(system: VaryingSystem) -> bool:
+def _only_moves_are_fast(system: VaryingSystem) -> bool:
     return isinstance(system.manifold, FastEquilibrium)
 
 
 def _occupied(system: VaryingSystem, times: Array, totals: Array) -> tuple[Array, Array]:
-    """The settled cells, and which hold anyone. The moves' equilibrium leaves a trace for nobody."""
+    """Return the densities `[time, cell]` at the fast equilibrium, and a mask of the occupied cells.
+
+    The equilibrium of moves leaves a trace in a cell that is empty, so there a threshold is used.
+    """
     cells = np.concatenate([system.spread(totals[rows]) for rows in system.clock.moments(times)])
     by_species = system.full.density(cells).sum(axis=-1)[:, system.full.owners]
-    return cells, cells > 1e-7 * _is_moves(system) * by_species
+    return cells, cells > _PRESENT * _only_moves_are_fast(system) * by_species
 
 
-def _unfed(
+def _cells_that_stay_empty(
     full: FullSystem, cells: Array, is_empty: Array, change: Callable[[Array], Array]
 ) -> Array:
-    """The empty cells that stay so, since nothing but each other can fill them."""
-    cells = np.maximum(cells, 1e-9 * full.scales.density.ravel()) * full.model.home.ravel()
+    """Return a mask of the empty cells that stay empty, since nothing but each other can fill them.
+
+    `change` gives the cells' rates of change from their densities.
+    """
+    cells = np.maximum(cells, _SEED * full.scales.density.ravel()) * full.model.home.ravel()
     while (is_fed := is_empty & (change(cells * ~is_empty) > 0)).any():
         is_empty = is_empty & ~is_fed
     return is_empty
 
 
 def _interpolated(stretch: _Stretch, times: Array) -> Array:
+    """Return a stretch's totals `[time, total]` at other times, by linear interpolation."""
     return np.column_stack([np.interp(times, stretch.times, own) for own in stretch.totals.T])
 
 
 def _landmarks(totals: Array) -> Array:
-    """Rows evenly along the path, and at each total's extremes."""
-    steps = np.abs(np.diff(totals, axis=0)) / (np.abs(totals).max(axis=0) + 1e-300)
+    """Return rows of `totals[time, total]`: evenly along the path, at each total's extremes, and last."""
+    steps = np.abs(np.diff(totals, axis=0)) / (np.abs(totals).max(axis=0) + _TINY)
     travelled = np.append(0, steps.sum(axis=1).cumsum())
-    along = np.searchsorted(travelled, np.linspace(0, travelled[-1], 40))
+    along = np.searchsorted(travelled, np.linspace(0, travelled[-1], _LANDMARKS))
     return np.unique([*along, *totals.argmin(axis=0), *totals.argmax(axis=0), len(totals) - 1])

@@ -1,4 +1,8 @@
-"""An aggregated model for the reader: its equations and notes as text, LaTeX and JSON."""
+"""Write an aggregated model's equations, and the notes under them, as text, LaTeX and JSON.
+
+A total is a slow variable. A cell is one species in one patch, with the index `species * patches +
+patch`. A cell's share is the fraction of its total that it holds at the fast equilibrium.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -20,6 +24,13 @@ from meanfield.systems.rate_checks import check_rates
 from patchpop.arrays import Array
 from patchpop.errors import RateError, listed, quietly
 from patchpop.model.core import Model
+
+# Where there are too many totals to print, at least this many of the largest are printed.
+_FEWEST_SHOWN = 4
+# The shares of a total in more patches than this are summarised by their range.
+_MOST_SHARES_LISTED = 20
+# Shares that differ by no more than this fraction of the largest are reported as equal.
+_EVEN_SHARES = 1e-9
 
 
 class Findings(Protocol):
@@ -81,6 +92,13 @@ class Findings(Protocol):
 
 
 class Presentation:
+    """The printed forms of one aggregated model.
+
+    `derivation` holds the formulas, and `totals` are the slow variables. If there are many totals, the
+    text and the LaTeX show only those that cover the most patches. Each method named `_on_...` gives
+    the notes on one subject.
+    """
+
     def __init__(
         self, aggregation: Findings, derivation: Derivation, totals: Sequence[Total]
     ) -> None:
@@ -88,23 +106,33 @@ class Presentation:
         self.derivation, self.totals = derivation, totals
         self.settled, self.write = self.derivation.settled, self.derivation.writer.text
         by_size = sorted(range(len(self.totals)), key=lambda at: -len(self.totals[at].patches))
-        most = MOST_SHOWN if len(by_size) <= MOST_SHOWN else max(4, len(self.model.species))
+        most = (
+            MOST_SHOWN
+            if len(by_size) <= MOST_SHOWN
+            else max(_FEWEST_SHOWN, len(self.model.species))
+        )
         self._shown = sorted(by_size[:most])
         self.definitions = {**self.derivation.growth_laws, **self.settled.definitions}
 
     @cached_property
     def pulses(self) -> dict[str, dict[Any, Any]]:
+        """The formula for each total just after a pulse, by the pulse's key and the total's symbol."""
         return pulses_of(self.derivation)
 
     def _shortened(self, form: Any) -> str:
+        """Return a formula as text, cut off after `MOST_SHOWN` terms."""
         terms = form.as_ordered_terms()
-        rest = f" + ... ({len(terms) - MOST_SHOWN} more terms)" * (len(terms) > MOST_SHOWN)
-        return self.write(form.func(*terms[:MOST_SHOWN]) if rest else form) + rest
+        if len(terms) <= MOST_SHOWN:
+            return self.write(form)
+        first_terms = self.write(form.func(*terms[:MOST_SHOWN]))
+        return f"{first_terms} + ... ({len(terms) - MOST_SHOWN} more terms)"
 
     def for_algebra(self, expression: Any) -> Any:
+        """Return an expression for users' own algebra: with names written out, in SymPy's functions."""
         return native(self.derivation.written_out(expression)).xreplace({UNIT_EPSILON: EPSILON})
 
     def share_formulas(self, index: int, cells: Array) -> list[Any]:
+        """Return the formula for each of `cells`' shares of the total with this `index`."""
         weights, total = self.settled.weights[index], self.derivation.totals[index]
         forms = (
             self.settled.shares.get(cell, weights[cell] * self.settled.densities[cell] / total)
@@ -113,6 +141,7 @@ class Presentation:
         return [self.for_algebra(readable(form)) for form in forms]
 
     def lines(self) -> list[str]:
+        """Return the printed lines: the equations, the effects of pulses, and the names in them."""
         lines = [self.derivation.equations[at].line() for at in self._shown]
         if rest := len(self.totals) - len(lines):
             lines.append(f"... and {rest:,} for smaller groups; --json gives them all.")
@@ -127,6 +156,7 @@ class Presentation:
         return lines
 
     def latex(self) -> str:
+        """Return the equations, the names in them and the functional responses as an `aligned` block."""
         write = self.derivation.writer.latex
         rows = [self.derivation.equations[at].latex() for at in self._shown]
         rows += [f"{write(x)} &= {write(form)}" for x, form in self._named_in_equations().items()]
@@ -135,52 +165,60 @@ class Presentation:
         return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
     def to_dict(self) -> dict[str, Any]:
-        """Each formula stands alone, in the totals and the parameters."""
-        own, derivation = self.aggregation, self.derivation
-        laws = {name: law._asdict() for name, law in own.logistic.items()}
-        for law in laws.values() if own.symbolic else ():
-            law |= {key: self.write(law[key]) for key in "rK"}
+        """Return the content of the JSON form. Each formula is written out in totals and parameters."""
+        aggregation, derivation = self.aggregation, self.derivation
+        laws = {name: law._asdict() for name, law in aggregation.logistic.items()}
+        if aggregation.symbolic:
+            for law in laws.values():
+                law |= {key: self.write(law[key]) for key in "rK"}
         shares = {}
         for index, total in enumerate(self.totals):
-            cells, values = own._shares(total)
-            forms = self.share_formulas(index, cells) if own.symbolic else None
+            cells, values = aggregation._shares(total)
+            forms = self.share_formulas(index, cells) if aggregation.symbolic else None
             shares[total.name] = {
                 self._label(total, cell): self.write(forms[at]) if forms else float(values[at])
                 for at, cell in enumerate(cells.tolist())
             }
-        whole = (each.mapped(derivation.written_out) for each in derivation.equations)
+        written_out = (each.mapped(derivation.written_out) for each in derivation.equations)
         return {
             "title": self.model.title,
-            "equations": {equation.name: equation.text() for equation in whole},
+            "equations": {equation.name: equation.text() for equation in written_out},
             "logistic": laws,
-            "responses": [response.to_dict() for response in own.responses],
-            "separation": own.separation and own.separation.to_dict(),
-            "one_population": own.well_mixed and own.well_mixed[0],
+            "responses": [response.to_dict() for response in aggregation.responses],
+            "separation": aggregation.separation and aggregation.separation.to_dict(),
+            "one_population": aggregation.well_mixed and aggregation.well_mixed[0],
             "shares": shares,
             "totals": {total.name: self._terms_of(total) for total in self.totals},
             "definitions": {
                 x.name: self.write(derivation.written_out(x)) for x in self.definitions
             },
             "unsolved": [name.name for name in self.settled.unsolved],
-            "changes": own.changes,
+            "changes": aggregation.changes,
             "pulses": {
                 key: {x.name: self.write(derivation.written_out(form)) for x, form in after.items()}
                 for key, after in self.pulses.items()
             },
-            "symbolic": own.symbolic,
-            "order": own.order,
+            "symbolic": aggregation.symbolic,
+            "order": aggregation.order,
             "latex": self.latex(),
         }
 
     def notes(self) -> list[str]:
-        own, model, notes = self.aggregation, self.model, []
+        """Return the sentences that are printed under the equations, in order."""
+        aggregation, model, notes = self.aggregation, self.model, []
         totals = [self.totals[at] for at in self._shown]
         for total in totals:
             if total.stem in model.totals:
                 notes.append(f"{total.name} is {self._terms_of(total)}.")
-        for name, law in ((t.name, own.logistic[t.name]) for t in totals if t.name in own.logistic):
-            text = f"{name} is logistic{' when alone' * (not law.exact)}{' at order 0' * own.order}"
-            values = "" if own.symbolic else f", with r = {law.r:.7g} and K = {law.K:.7g}"
+        for name, law in (
+            (t.name, aggregation.logistic[t.name]) for t in totals if t.name in aggregation.logistic
+        ):
+            text = f"{name} is logistic"
+            if not law.exact:
+                text += " when alone"
+            if aggregation.order:
+                text += " at order 0"
+            values = "" if aggregation.symbolic else f", with r = {law.r:.7g} and K = {law.K:.7g}"
             notes.append(f"{text}{values}.")
         if self.settled.shares:
             notes += [note for t in totals if len(model.patches) > 1 for note in self._on_shares(t)]
@@ -188,11 +226,12 @@ class Presentation:
             notes += self._on_fast_equilibrium()
         notes += self._on_small_species()
         notes += self._on_formulas()
-        if model.random and not own.symbolic:
+        if model.random and not aggregation.symbolic:
             notes.append(
                 f"Here {listed(model.random)} takes its mean; `solve` and `validate` draw it."
             )
-        notes += ["The patches' noises add up in each total."] if model.noises else []
+        if model.noises:
+            notes.append("The patches' noises add up in each total.")
         if model.interventions:
             span = (
                 "until an intervention sets a parameter"
@@ -201,11 +240,15 @@ class Presentation:
             )
             notes.append(f"These hold {span}. `solve` and `validate` apply each one.")
             notes += self._on_pulses()
-        notes += [*map(str, own.responses), *own.changes[:4]]
-        notes += own._lost_starts
+        notes += [*map(str, aggregation.responses), *aggregation.changes[:4]]
+        notes += aggregation._lost_starts
         notes += self._on_comparison()
-        notes += [own.separation.text(self.derivation.of_moves)] if own.separation else []
-        notes += [f"The landscape: {own.well_mixed[1]}"] if own.well_mixed else []
+        notes += (
+            [aggregation.separation.text(self.derivation.of_moves)]
+            if aggregation.separation
+            else []
+        )
+        notes += [f"The landscape: {aggregation.well_mixed[1]}"] if aggregation.well_mixed else []
         if model.ages:
             notes.append(
                 "mean(...) is over the ages of those alive, which `solve` and `validate` carry."
@@ -218,6 +261,7 @@ class Presentation:
         return notes + self._on_rates()
 
     def _on_small_species(self) -> Iterator[str]:
+        """Yield a note on the species whose amounts are of the order of epsilon, if there are any."""
         if names := listed(itertools.compress(self.model.species, self.model.is_small)):
             factor = (
                 "1/epsilon"
@@ -230,21 +274,24 @@ class Presentation:
             )
 
     def _on_comparison(self) -> Iterator[str]:
+        """Yield a note if the check against the full ODE stopped before the end of the run."""
         if (end := self.aggregation._compared_until) < self.model.until:
             yield f"It was checked against the full ODE at a tiny epsilon only up to t = {end:.3g}."
 
     def _on_rates(self) -> list[str]:
-        """A rate that is wrong from the start still gives a formula, which looks as good as any."""
+        """Return warnings about rates that are wrong at the start, which their formulas would not show."""
         if self.model.traits:
             return []
         try:
-            with quietly() as heard:
-                check_rates(full := FullSystem(self.model), np.zeros(1), full.start[None])
+            with quietly() as warnings:
+                full = FullSystem(self.model)
+                check_rates(full, np.zeros(1), full.start[None])
         except RateError as error:
-            heard = [str(error)]
-        return [f"Take care: {text}" for text in heard]
+            warnings = [str(error)]
+        return [f"Take care: {text}" for text in warnings]
 
     def _on_pulses(self) -> Iterator[str]:
+        """Yield notes on the interventions whose formulas are left out, or are given to order 0 only."""
         unsettled = unsettled_pulses(self.derivation)
         if unsettled:
             yield (
@@ -262,17 +309,24 @@ class Presentation:
             )
 
     def _named_in_equations(self) -> dict[Any, Any]:
-        """With those that they use in turn. All of a species' shares go together."""
+        """Return the definitions of the names in the printed equations.
+
+        Where only moves are fast, the definitions of all the shares are included, used or not.
+        """
         used = {x for at in self._shown for x in self.derivation.equations[at].side.free_symbols}
         used |= self.settled.definitions.keys() if self.settled.shares else set()
         return {name: form for name, form in self.definitions.items() if name in used}
 
     def _label(self, total: Total, cell: int) -> str:
+        """Return a cell's key among the shares in the JSON: its patch, or else as in "S[east]"."""
         species, patch = divmod(cell, len(self.model.patches))
         name, place = list(self.model.species)[species], self.model.patches[patch]
-        return place if total.group else name + f"[{place}]" * (len(self.model.patches) > 1)
+        if total.group:
+            return place
+        return f"{name}[{place}]" if len(self.model.patches) > 1 else name
 
     def _terms_of(self, total: Total) -> str:
+        """Return the sum that a total stands for, as in "S + I", whatever the user has named it."""
         if total.group:
             return total.group.name
         weights = np.zeros(self.model.initial.size)
@@ -280,40 +334,43 @@ class Presentation:
         return total_with(self.model, weights).name
 
     def _on_shares(self, total: Total) -> Iterator[str]:
+        """Yield notes on how fast moves spread a total over its patches, and which others drain into it."""
         group, patches, when = total.group, self.model.patches, ""
         assert group is not None
         cells, shares = self.aggregation._shares(total)
         forms = [self.settled.shares[cell] for cell in cells.tolist()]
-        is_open = bool(set(self.settled.unsolved).intersection(forms))
+        is_unsolved = bool(set(self.settled.unsolved).intersection(forms))
         spread = listed(
             (
-                f"{patches[p]} {f'{u:.6g}' if is_open or form.is_Float else self.write(form)}"
+                f"{patches[p]} {f'{u:.6g}' if is_unsolved or form.is_Float else self.write(form)}"
                 for p, u, form in zip(group.members, shares, forms, strict=True)
             ),
-            20,
+            _MOST_SHARES_LISTED,
         )
-        if len(shares) > 20:
+        if len(shares) > _MOST_SHARES_LISTED:
             least, most = (
                 f"{shares[at]:.3g} in {patches[group.members[at]]}"
                 for at in (shares.argmin(), shares.argmax())
             )
-            is_even = np.ptp(shares) <= 1e-9 * shares.max()
+            is_even = np.ptp(shares) <= _EVEN_SHARES * shares.max()
             spread = f"{shares[0]:.6g} each" if is_even else f"from {least} to {most}"
             spread += f", over {len(shares):,} patches"
-        if is_open and group.own_shares is None:
+        if is_unsolved and group.own_shares is None:
             when = " at the start (they change, and are solved for numerically)"
-        elif is_open:
+        elif is_unsolved:
             when = " at the file's values"
         yield f"Shares of {total.name}{when}: {spread}."
-        if is_open:
+        if is_unsolved:
             stem = next(form for form in forms if form.is_Symbol).name.partition("[")[0]
             stem = stem if "[" not in total.name else f"share_{total.name}"
             yield f"  In the equations, {stem}[patch] is the share of {total.name} in that patch."
-        if (feeds := ~np.isin(group.sources, group.members)).any():
+        feeds = ~np.isin(group.sources, group.members)
+        if feeds.any():
             feeders = sorted(zip(group.sources[feeds], group.absorption[feeds], strict=True))
             yield f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
 
     def _on_fast_equilibrium(self) -> Iterator[str]:
+        """Yield notes that describe the fast equilibrium, where it is not given by shares of moves."""
         if self.derivation.is_curved:
             is_curve = len(self.totals) == 1
             shape, role = ("curve", "the coordinate") if is_curve else ("surface", "coordinates")
@@ -349,8 +406,9 @@ class Presentation:
             )
 
     def _on_formulas(self) -> Iterator[str]:
-        derivation, own = self.derivation, self.aggregation
-        if self.settled.unsolved and (own.symbolic or derivation.limit.was_reached):
+        """Yield notes on what has no closed form, and on what a symbolic formula assumes."""
+        derivation, aggregation = self.derivation, self.aggregation
+        if self.settled.unsolved and (aggregation.symbolic or derivation.limit.was_reached):
             names, why = listed(map(self.write, self.settled.unsolved), 4), "that is short enough"
             if derivation.limit.was_reached:
                 why = f"within the time limit of {derivation.limit.seconds:g} s (--time-limit)"
@@ -360,9 +418,9 @@ class Presentation:
                 "No closed form was found for the correction, so it goes by a name that starts with "
                 "correction_. `solve` works it out in numbers."
             )
-        if own.order:
+        if aggregation.order:
             yield "The start is corrected too, for the first instants. `solve` does that."
-        if not own.symbolic:
+        if not aggregation.symbolic:
             return
         if any(name.name.startswith("to_") for name in self.settled.constants):
             yield "A name such as to_X[patch] is the chance that one who is in that patch ends up in X."

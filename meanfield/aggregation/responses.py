@@ -1,4 +1,9 @@
-"""What emerges from predation once the fast processes have settled."""
+"""Find the functional and numerical responses that emerge once the fast processes have settled.
+
+The functional response is the prey that one predator eats per unit time. The numerical response is the
+predator's growth per head. In numbers, a classical form is recognised by an exact least-squares fit at
+random totals. In symbols, it is recognised by algebra.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,22 +21,33 @@ from meanfield.systems.reduced.aggregated import reduced_from
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
+# The name of A N / (1 + B N + C P) depends on which of its constants are not 0.
 _FORMS = {
     "A": "Lotka-Volterra",
     "AB": "Holling II",
     "AC": "Beddington-DeAngelis",
     "ABC": "Beddington-DeAngelis",
 }
+# A form is fitted to its values at this many random sets of totals.
+_SAMPLES = 40
+# An effect beyond killing is 0 if it is below this fraction of the prey's change per predator.
+_NO_EFFECT = 1e-8
+# A fit is exact if no residual exceeds this fraction of the largest value.
+_EXACT_FIT = 1e-9
+# A fitted term below this fraction of the largest value is rounding, and is set to 0.
+_NEGLIGIBLE_TERM = 1e-10
+# The search for the constants' formulas may take this share of the time left for algebra.
+_TIME_FOR_CONSTANTS = 0.3
 
 
 @dataclass(frozen=True)
 class Response:
-    """For one predator and its prey, as SymPy expressions of the totals.
+    """The responses of one predator to one prey, as SymPy expressions of the totals.
 
-    `functional` is g, the prey eaten per predator. `name` and `constants` are set if it has the
-    form A N / (1 + B N + C P). `numerical` is the predator's growth per head, and `proportional`
-    holds e and mu if that is e g - mu. `beyond_killing` is G - g, where G is what each predator
-    takes from the prey's growth in all. In a symbolic aggregation the constants are formulas too.
+    `functional` is g, the prey eaten per predator. `name` and `constants` are set if it has the form A
+    N / (1 + B N + C P). `numerical` is the predator's growth per head, and `proportional` holds e and
+    mu if that is e g - mu. `beyond_killing` is G - g, where G is what each predator takes from the
+    prey's growth in all. In a symbolic aggregation the constants are formulas too.
     """
 
     predator: str
@@ -39,8 +55,8 @@ class Response:
     name: str | None
     constants: dict[str, Any]
     proportional: dict[str, Any] | None
-    _sides: tuple[Any, Any, Any]
-    _shown: dict[str, Any]  # the same formulas and constants, with the shares by name
+    _sides: tuple[Any, Any, Any]  # These are g, the predator's growth per head, and G - g.
+    _shown: dict[str, Any]  # These formulas and constants keep the shares' names, for printing.
     _derivation: Derivation
 
     @property
@@ -56,6 +72,7 @@ class Response:
         return None if self._sides[2] is None else native(self._sides[2])
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the response in a form for JSON, with each formula as text."""
         write = self._derivation.writer.text
 
         def plain(values: dict[str, Any] | None) -> dict[str, Any] | None:
@@ -72,12 +89,13 @@ class Response:
         }
 
     def latex(self) -> str:
-        """The functional response, as a row of an `aligned` block."""
+        """Return the functional response as a row of an `aligned` block."""
         write = self._derivation.writer.latex
         pair = ",".join(write(sympy.Symbol(name)) for name in (self.predator, self.prey))
         return f"g_{{{pair}}} &= {write(self._shown['g'])}"
 
     def __str__(self) -> str:
+        """Describe both responses, and any effect beyond killing, in a few lines."""
         write = self._derivation.writer.text
         shown = {key: write(value) for key, value in self._shown.items() if value is not None}
         n, p = (write(sympy.Symbol(name)) for name in (self.prey, self.predator))
@@ -112,9 +130,9 @@ def kills_per_predator(model: Model, predator: int, prey: int, totals: Array) ->
     predator
         The index of the predator's total.
     prey
-        That of the prey's.
+        The index of the prey's total.
     totals
-        `[..., total]`
+        The values of the totals, `[..., total]`.
 
     Returns
     -------
@@ -133,6 +151,7 @@ def kills_per_predator(model: Model, predator: int, prey: int, totals: Array) ->
 
 
 def _species_weights(model: Model, totals: Sequence[Total]) -> Array:
+    """Return the weight of each species in each total, `[total, species]`."""
     weights = np.zeros((len(totals), len(model.species)))
     for row, total in zip(weights, totals, strict=True):
         row[total.cells // len(model.patches)] = total.weights
@@ -140,6 +159,10 @@ def _species_weights(model: Model, totals: Sequence[Total]) -> Array:
 
 
 def responses_of(model: Model, totals: Sequence[Total], derivation: Derivation) -> list[Response]:
+    """Return a `Response` for each pair of totals that slow predation links.
+
+    The list is empty if the model has traits, or if any species is in more than one total.
+    """
     holders = _species_weights(model, totals) > 0
     hunts = [p for p in model.processes if p.kind == "predation" and not model.traits]
     pairs = dict.fromkeys(
@@ -154,17 +177,19 @@ def responses_of(model: Model, totals: Sequence[Total], derivation: Derivation) 
 
 
 def _response(model: Model, derivation: Derivation, predator: int, prey: int) -> Response:
+    """Derive the responses of the total with the index `predator` to that with the index `prey`."""
     system, count = reduced_from(FullSystem(model), varies=True), len(derivation.totals)
     # A form is recognised by its values, over four decades of every total, not by algebra.
-    decades = np.random.default_rng(0).uniform(-2, 2, (40, count))
+    decades = np.random.default_rng(0).uniform(-2, 2, (_SAMPLES, count))
     totals = system.scales.typical[system.owners] * 10**decades
-    alone = totals * (np.arange(count) != predator)
+    without_predators = totals * (np.arange(count) != predator)
     with np.errstate(all="ignore"):
         g, change = kills_per_predator(model, predator, prey, totals), system.derivative(totals)
         n, p, one = totals[:, prey], totals[:, predator], np.ones(len(totals))
+        # For g = A N / (1 + B N + C P), N / g is linear in N and P.
         inverse = _exact_fit(n / g, [one, n, p])
         linear = _exact_fit(change[:, predator] / p, [g, -one])
-        beyond = (system.derivative(alone) - change)[:, prey] / p - g
+        beyond = (system.derivative(without_predators) - change)[:, prey] / p - g
     numbers = {} if linear is None else {"e": linear[0], "mu": linear[1]}
     if inverse is not None and inverse[0] > 0 and inverse.min() >= 0:
         values = (1 / inverse[0], inverse[1] / inverse[0], inverse[2] / inverse[0])
@@ -179,13 +204,18 @@ def _response(model: Model, derivation: Derivation, predator: int, prey: int) ->
     )
     without, simplified = growth.xreplace({hunters: sympy.S.Zero}), derivation.simplified
     shown = {"g": simplified(eaten / hunters), "growth": simplified(gain / hunters), "beyond": None}
-    if not derivation.symbolic and np.abs(beyond).max() <= 1e-8 * np.abs(change[:, prey] / p).max():
+    if (
+        not derivation.symbolic
+        and np.abs(beyond).max() <= _NO_EFFECT * np.abs(change[:, prey] / p).max()
+    ):
         shown["beyond"] = sympy.S.Zero
     elif derivation.closed and not without.has(sympy.nan, sympy.zoo):
         shown["beyond"] = simplified((without - growth - eaten) / hunters)
     if derivation.symbolic:
         work = partial(_constants, shown["g"], shown["growth"], hunted, hunters, derivation.totals)
-        constants = derivation.limit.attempt(work, 0.3) if derivation.closed else None
+        constants = (
+            derivation.limit.attempt(work, _TIME_FOR_CONSTANTS) if derivation.closed else None
+        )
         shown |= constants or {}
         found = {k: derivation.written_out(v) for k, v in shown.items() if k in ("e", "mu", *"ABC")}
     else:
@@ -195,14 +225,23 @@ def _response(model: Model, derivation: Derivation, predator: int, prey: int) ->
     is_fixed = "e" in found and not any(shown[key].has(hunters) for key in ("e", "mu"))
     sides = [shown[key] and derivation.written_out(shown[key]) for key in ("g", "growth", "beyond")]
     return Response(
-        *(hunters.name, hunted.name, _FORMS.get("".join(constants)), constants),
-        {key: found[key] for key in ("e", "mu")} if is_fixed else None,
-        *((sides[0], sides[1], sides[2]), shown, derivation),
+        predator=hunters.name,
+        prey=hunted.name,
+        name=_FORMS.get("".join(constants)),
+        constants=constants,
+        proportional={key: found[key] for key in ("e", "mu")} if is_fixed else None,
+        _sides=(sides[0], sides[1], sides[2]),
+        _shown=shown,
+        _derivation=derivation,
     )
 
 
 def _constants(g: Any, growth: Any, prey: Any, predator: Any, totals: list[Any]) -> dict[str, Any]:
-    """A, B and C if g has that form; and e and mu, which may depend on the predator."""
+    """Return formulas for the constants of the functional response `g` and the numerical one, `growth`.
+
+    A, B and C are included if g is A N / (1 + B N + C P). The conversion e and the death rate mu are
+    included if growth is e g - mu, in which they may depend on the predator but on no other total.
+    """
     found, zero = {}, sympy.S.Zero
     inverse = sympy.cancel(exact(prey / g))
     slopes = [sympy.factor(inverse.diff(total)) for total in (prey, predator)]
@@ -214,7 +253,7 @@ def _constants(g: Any, growth: Any, prey: Any, predator: Any, totals: list[Any])
     mu = sympy.factor(exact(e * g - growth))
     others = [total for total in totals if total != predator]
     if not any(x.has(*others, sympy.nan, sympy.zoo) for x in (e, mu)):
-        # As the conversion, and what a predator gains or loses by where it eats.
+        # It may be shorter as a conversion, plus what a predator gains or loses by where it eats.
         own = (x for x in sorted(e.free_symbols, key=str) if sympy.cancel(e.diff(x)) == 1)
         forms = [sympy.factor(e), *(x + sympy.factor(e - x) for x in own)]
         found |= {"e": readable(min(forms, key=sympy.count_ops)), "mu": readable(mu)}
@@ -222,12 +261,12 @@ def _constants(g: Any, growth: Any, prey: Any, predator: Any, totals: list[Any])
 
 
 def _exact_fit(values: Array, terms: list[Array]) -> Array | None:
-    """The weights with which the terms add up to the values, if any do."""
+    """Return the weights with which `terms` add up to `values`, or None if no weights fit exactly."""
     matrix = np.column_stack(terms)
     if not (np.isfinite(matrix).all() and np.isfinite(values).all() and matrix.any(axis=0).all()):
         return None
     norms, top = np.abs(matrix).max(axis=0), np.abs(values).max()
     weights = np.linalg.lstsq(matrix / norms, values)[0]
-    if np.abs(matrix / norms @ weights - values).max() > 1e-9 * top:
+    if np.abs(matrix / norms @ weights - values).max() > _EXACT_FIT * top:
         return None
-    return np.where(np.abs(weights) > 1e-10 * top, weights / norms, 0.0)
+    return np.where(np.abs(weights) > _NEGLIGIBLE_TERM * top, weights / norms, 0.0)

@@ -27,19 +27,24 @@ from patchpop.model.lowered.slips import without_slips
 
 # The golden section keeps these times off the round ones, at which pulses and seasons shake the state.
 _SHARES_OF_THE_RUN = (np.arange(100) + 0.6180339887) / 100
-_NOTICEABLE = 1e-3  # of a species' peak
-_SHRUNK = 0.5  # of the gap at the first epsilon
-_AMPLIFIED = (
-    0.1  # a gap that shrinks but gets this large shows chaos, and what follows says nothing
-)
-# The two epsilons, where the fast processes are no slower than the others at epsilon 1. With a third
-# time scale they are larger, since rounding in a rate of 1/epsilon^2 would drown the slow terms.
+# A gap is noticeable above this fraction of a species' peak.
+_NOTICEABLE = 1e-3
+# At the second epsilon, a gap must be no more than this fraction of that at the first.
+_SHRUNK = 0.5
+# A gap that shrinks with epsilon but gets this large shows chaos, and later times say nothing.
+_AMPLIFIED = 0.1
+# These two epsilons are used where the fast processes are no slower than the others at epsilon 1. With
+# a third time scale they are larger, since rounding in a rate of 1/epsilon^2 would drown the slow terms.
 _EPSILONS, _EPSILONS_FOR_THREE_SCALES = (1e-5, 1e-7), (1e-4, 1e-5)
-_LEAST_SPEED = 1e-8  # the most that slow mixing may lower those
-_ROUGH = 1e-7  # the solver's relative error at the first epsilon
+# Slow mixing lowers those epsilons, but by no more than this factor.
+_LEAST_SPEED = 1e-8
+# This is the solver's relative error at the first epsilon.
+_ROUGH = 1e-7
+# The full ODE is followed for at most this many steps at the first epsilon.
 _MOST_STEPS = 4000
 # With constant moves alone the limit is a theorem, so a short look at each kind of model is enough.
 _MOST_STEPS_FOR_CONSTANT_MOVES = 400
+# The kinds of model that have passed are remembered, up to this many. `_kind_of` defines a kind.
 _MOST_KINDS_REMEMBERED = 1000
 _passed_kinds: set[Hashable] = set()
 
@@ -94,7 +99,10 @@ def compare_with_full(model: Model, path: Path, ratio: float) -> float:
 
 
 def _kind_of(model: Model) -> Hashable | None:
-    """Return all but a model's numbers, if constant moves are all that depends on epsilon."""
+    """Return a key for the model's structure, which leaves out the values of its numbers.
+
+    It is None unless constant moves are all that depends on epsilon, since the numbers can then matter.
+    """
     if model.for_aggregation() is not model or acts_with_epsilon(model):
         return None
     if not has_fixed_shares(model):
@@ -117,7 +125,11 @@ def _kind_of(model: Model) -> Hashable | None:
 def _full_density(
     model: Model, path: Path, epsilon: float, steps: int, accuracy: float | None
 ) -> Array:
-    """Solve the full ODE as far as `steps` allow. Small species are brought to the model's units."""
+    """Return the full ODE's densities `[time, species, patch]` at this `epsilon` and the path's times.
+
+    The solution ends early if `steps` run out. Species whose amounts are of the order of epsilon are
+    rescaled to the model's own epsilon.
+    """
     try:
         tiny = model.replace(epsilon=epsilon)
         tiny = tiny.deterministic() if tiny.has_random_environment else tiny
@@ -137,7 +149,7 @@ def _full_density(
         is_wiped_out = ~path.density.any(axis=2).all(axis=0)
         full.scales = full.scales._replace(runs_out=full.scales.runs_out | is_wiped_out)
         parts.append(Integration(full, steps, accuracy=accuracy).as_far_as_possible(times)[1])
-    deadline.spend()  # a deadline that has passed must not pass for a limit of steps
+    deadline.spend()  # A deadline that has passed must not be mistaken for the limit on steps.
     density = np.concatenate(parts)[1:].reshape(-1, *model.initial.shape)
     return density * np.where(model.is_small, model.epsilon / epsilon, 1)[:, None]
 
@@ -152,7 +164,11 @@ def _gaps(model: Model, path: Path, full: Array) -> Array:
 
 
 def _judge(model: Model, path: Path, before: Array, full: Array, epsilon: float) -> int:
-    """Refuse a gap that has not shrunk from `before`. Returns the number of times that passed."""
+    """Refuse a gap that has not shrunk, or else return the number of times that were compared.
+
+    `before[time, species]` holds the gaps at the first epsilon, and `full` the densities at the second,
+    smaller `epsilon`.
+    """
     count = min(len(before), len(full))
     gaps, before = _gaps(model, path, full[:count]), np.maximum.accumulate(before[:count])
     has_stayed = (gaps > _NOTICEABLE) & (gaps > _SHRUNK * before)

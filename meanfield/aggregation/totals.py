@@ -1,4 +1,8 @@
-"""The aggregated model: one equation for each total that the fast processes conserve."""
+"""Build the aggregated model, which has one equation for each total that the fast processes conserve.
+
+The method is the aggregation of variables: the fast processes are taken to be at their equilibrium, and
+the slow processes change the totals. This module holds the public call, `aggregate`, and its result.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,9 +49,15 @@ if TYPE_CHECKING:
     from meanfield.aggregation.reduced_model import ReducedModel
     from meanfield.aggregation.responses import Response
 
+# A model with more patches than this is described as a landscape.
 FEW_PATCHES = 12
 _NO_SHARES = "its moves can balance in many ways, so they fix no shares"
+# Formulas in the parameters' names are derived for up to this many species times patches.
 _MOST_CELLS_IN_SYMBOLS = 1000
+# This tolerance of the solver gives the paths of `Aggregation.follow` to about five figures.
+_PATH_TOLERANCE = 1e-7
+# An absent species is given this fraction of its usual density, so that its shares are defined.
+_TRACE = 1e-12
 
 
 def aggregate(
@@ -83,7 +93,7 @@ def aggregate(
     """
     model, order = load(model), checks.whole("order", order, 0, 1)
     if model.traits:
-        classes_of(model, Resolution())  # refuses too many dimensions
+        classes_of(model, Resolution())  # This refuses traits with too many dimensions.
     if order:
         check_correctable(model)
     if symbolic and model.initial.size > _MOST_CELLS_IN_SYMBOLS:
@@ -92,13 +102,13 @@ def aggregate(
             f"patches, and this has {model.initial.size:,}. Leave out --symbolic."
         )
     totals, limit = slow_variables(model), model.for_aggregation()
-    acting_at_limit(model)  # it raises if an intervention or a draw has no limit
+    acting_at_limit(model)  # This raises if an intervention or a draw has no limit.
     if totals[0].group and not has_fixed_shares(limit):
         totals = with_steady_shares(model, totals)
     seconds = checks.positive("time_limit", time_limit)
     aggregation = Aggregation(model, tuple(totals), bool(symbolic), order, seconds)
     if not has_fixed_shares(limit):
-        course = aggregation._course  # it raises if aggregation does not apply
+        course = aggregation._course  # This raises if aggregation does not apply.
         if order and course:
             check_first_order(model, course)
     elif _is_checked(model) and not is_vouched_for(model):
@@ -115,7 +125,10 @@ def _is_checked(model: Model) -> bool:
 def unpack(
     model: "ModelLike | Aggregation", aggregated: bool, order: int | None
 ) -> tuple[Model, bool, int]:
-    """What a call is to work on. An `Aggregation` brings its own order."""
+    """Return the `Model` that a call is to work on, whether to aggregate it, and the order in epsilon.
+
+    An `Aggregation` is always aggregated, and brings its own order unless `order` is given.
+    """
     if isinstance(model, Aggregation):
         return unpack(model.model, True, model.order if order is None else order)
     order = checks.whole("order", 0 if order is None else order, 0, 1)
@@ -170,9 +183,10 @@ class Aggregation(Aggregated):
 
     @property
     def shares(self) -> "xr.DataArray":
-        """By species and patch: its share of its total at the fast equilibrium.
+        """The share of its total that each species has in each patch, at the fast equilibrium.
 
-        Where shares change with time, these are the start's. A symbolic aggregation has formulas.
+        Where shares change with time, these are the shares at the start. A symbolic aggregation has
+        formulas.
         """
         import xarray as xr
 
@@ -201,7 +215,7 @@ class Aggregation(Aggregated):
 
     @property
     def pulses(self) -> dict[str, dict[str, Any]]:
-        """By the key of each `apply` that always does the same: each total after it, in SymPy."""
+        """Each total just after a pulse, in SymPy, by the key of each `apply` that always does the same."""
         shown = self._presentation
         return {
             key: {total.name: shown.for_algebra(form) for total, form in after.items()}
@@ -227,7 +241,7 @@ class Aggregation(Aggregated):
             An array of the same shape. It is NaN beyond the end of a curve of fast equilibria.
         """
         totals = np.asarray(totals, dtype=float)
-        with np.errstate(invalid="ignore"):  # a share of nobody
+        with np.errstate(invalid="ignore"):  # The shares of a total of 0 are undefined.
             return self._where_defined(totals, self._system.derivative(totals))
 
     def jacobian(self, totals: ArrayLike) -> Array:
@@ -269,7 +283,7 @@ class Aggregation(Aggregated):
         starts
             `[start, total]`
         times
-            They may rise or fall.
+            The output times, which may rise or fall.
         ceiling
             A path stops if it gets this large.
 
@@ -280,15 +294,19 @@ class Aggregation(Aggregated):
         """
         starts = np.array(starts, dtype=float, ndmin=2)
         signed = signed_variables(self._system)
-        return follow(self.change, starts, times, ceiling, 1e-7, self.jacobian, signed)
+        return follow(self.change, starts, times, ceiling, _PATH_TOLERANCE, self.jacobian, signed)
 
     def _where_defined(self, totals: Array, values: Array) -> Array:
+        """Set `values` to NaN, in place, where `totals` lie beyond the end of a curve of fast
+        equilibria.
+        """
         if isinstance(self._system, ProjectedSystem):
             values[self._system.is_off_the_edge(totals)] = np.nan
         return values
 
     @cached_property
     def _system(self) -> Any:
+        """The aggregated ODE in numbers. It is refused if the totals alone do not fix their change."""
         if self.model.traits or self.model.reads_time:
             raise InputError(
                 f"{self.model.source}: with traits, age or time, the totals alone do not fix their change. "
@@ -299,11 +317,14 @@ class Aggregation(Aggregated):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """What `aggregate --json` prints."""
+        """Return what `aggregate --json` prints."""
         return self._presentation.to_dict()
 
     def chain(self) -> "ReducedModel":
-        """The model of the totals as whole individuals, which `simulate` runs. Its file is `.model`."""
+        """Return the model of the totals as whole individuals, which `simulate` runs.
+
+        The result's attribute `model` is an ordinary `Model`, with one species for each total.
+        """
         from meanfield.aggregation.reduced_model import reduced_model_of
 
         if self.order:
@@ -316,15 +337,17 @@ class Aggregation(Aggregated):
         return reduced_model_of(self.model, groups, in_numbers._derivation)
 
     def lines(self) -> list[str]:
-        """The equations as they are printed, and the names in them: of the largest groups, if many."""
+        """Return the printed equations and the names in them. Of many groups, only the largest are
+        shown.
+        """
         return self._presentation.lines()
 
     def latex(self) -> str:
-        """The equations, the names in them and the functional responses, as an `aligned` block."""
+        """Return the equations, the names in them and the functional responses as an `aligned` block."""
         return self._presentation.latex()
 
     def notes(self) -> list[str]:
-        """The sentences that are printed under the equations."""
+        """Return the sentences that are printed under the equations."""
         return self._presentation.notes()
 
     def __repr__(self) -> str:
@@ -335,7 +358,7 @@ class Aggregation(Aggregated):
 
     @cached_property
     def separation(self) -> Separation | None:
-        """How much faster the fast processes are than the slow. None for traits in a few patches."""
+        """How much faster the fast processes are than the slow. It is None for traits in a few patches."""
         return separation_of(self.model, self._course, self._is_landscape)
 
     def warn_of_doubts(self, solution: "xr.Dataset | None" = None) -> None:
@@ -369,10 +392,12 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _lost_starts(self) -> list[str]:
-        """A total that starts at an amount of the order of epsilon is absent in the limit."""
+        """A warning, if any total starts at an amount of the order of epsilon and so is absent in the
+        limit.
+        """
         start = self.model.for_aggregation(self.order).start
         lost = [t.name for t in self._totals if t.of(self.model.initial) > 0 and not t.of(start)]
-        if lost and self._course:  # it matters only if nothing brings them in
+        if lost and self._course:  # A lost start matters only if nothing brings the total in.
             is_reached = dict(zip(self.totals, self._course.totals.max(axis=0) > 0, strict=True))
             lost = [name for name in lost if not is_reached[name]]
         if not lost:
@@ -384,7 +409,7 @@ class Aggregation(Aggregated):
 
     @property
     def changes(self) -> list[str]:
-        """Where along the solution something enters the fast equilibrium, or vanishes from it."""
+        """Sentences that say when a density enters the fast equilibrium, or vanishes from it."""
         return [] if has_fixed_shares(self.model) or not self._course else self._course.changes
 
     @cached_property
@@ -395,7 +420,7 @@ class Aggregation(Aggregated):
 
     @cached_property
     def well_mixed(self) -> tuple[bool | None, str] | None:
-        """For a landscape: whether it acts as one population, and why."""
+        """Whether a landscape acts as one population, and why. It is None for other models."""
         groups = [total.group for total in self._totals if total.group]
         return (
             well_mixed(self.model, groups, self.separation)
@@ -407,7 +432,11 @@ class Aggregation(Aggregated):
 
     @cached_property
     def responses(self) -> list["Response"]:
-        """For each predator and prey, if no species has traits or is in more than one total."""
+        """The functional and numerical responses of each predator to each of its prey.
+
+        The list is empty if a species has traits or is in more than one total, if rates depend on the
+        time, or if the model is very large.
+        """
         from meanfield.aggregation.responses import responses_of
 
         if self.model.initial.size > MOST_CELLS or self.model.reads_time:
@@ -417,6 +446,7 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _course(self) -> Course | None:
+        """Checked points along the aggregated solution, or None if the model is too large or has traits."""
         return checked_course(self.model, self._totals) if _is_checked(self.model) else None
 
     @property
@@ -425,6 +455,7 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _derivation(self) -> "Derivation":
+        """The equations as formulas, which are derived when they are first needed."""
         # SymPy is slow to load, and solving needs none.
         from meanfield.aggregation.formulas.derivation import Derivation
 
@@ -441,7 +472,10 @@ class Aggregation(Aggregated):
         return Presentation(self, self._derivation, self._totals)
 
     def _shares(self, total: Total) -> tuple[Array, Array]:
-        """The cells that hold it, and the share of each."""
+        """Return the cells (`species * patches + patch`) that hold a total, and its share in each.
+
+        Shares that change are given at the first fast equilibrium.
+        """
         cells, weights, group = total.cells, total.weights, total.group
         if group:
             cells, weights = group.species * len(self.model.patches) + group.members, np.ones(1)
@@ -452,14 +486,14 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _landing(self) -> Array:
-        """Densities at the first fast equilibrium, in a model without traits."""
+        """The densities `[species, patch]` at the first fast equilibrium, in a model without traits."""
         system = reduced_from(FullSystem(self.model))
         return system.density(system.start)
 
     @cached_property
     def _settled_start(self) -> Array:
-        """Densities at the first fast equilibrium. An absent species is given a trace."""
-        trace = 1e-12 * scales_of(self.model).density * self.model.home
+        """The densities at the first fast equilibrium, after each absent species is given a trace."""
+        trace = _TRACE * scales_of(self.model).density * self.model.home
         if not self.model.traits:
             system = reduced_from(FullSystem(self.model))
             starts = np.where(

@@ -1,4 +1,7 @@
-"""The slow variables: the sums that the fast processes conserve, under names that a reader knows."""
+"""Find the slow variables, which are the sums that the fast processes conserve, and name them.
+
+A cell is one species in one patch, with the index `species * patches + patch`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +26,17 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed
 from patchpop.model.core import Model
 
+# Shares are tried at this many random totals, up to this many powers of ten from the usual ones.
+_SAMPLES, _DECADES = 40, 6
+# A share, or a difference between shares, that is below this is rounding.
+_SHARE_ROUNDING = 1e-10
+# Weights that agree to this relative tolerance are the same.
+_SAME_WEIGHTS = 1e-9
+# A named sum is tested as a combination of totals only below this many totals times cells.
+_MOST_WEIGHTS = 1e6
+# A total's name lists up to this many patches.
+_MOST_PATCHES_NAMED = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Total:
@@ -35,23 +49,23 @@ class Total:
     stem
         Its name, which totals that differ only in their patches share.
     place
-        As in "[east]", or empty.
+        The patches in its name, as in "[east]", or empty.
     cells
         The densities in it, as `species * patches + patch`.
     weights
-        By cell.
+        The weight of each of those cells.
     patches
-        Where those that it counts live.
+        The indices of the patches in which the individuals that it counts live.
     group
         The closed group of patches, if only moves are fast.
     """
 
     stem: str
-    place: str  # as in "[east]", or empty
-    cells: Array  # species * patches + patch
-    weights: Array  # by cell
-    patches: Array  # where those that it counts live
-    group: Group | None = None  # if only moves are fast
+    place: str
+    cells: Array
+    weights: Array
+    patches: Array
+    group: Group | None = None
 
     @property
     def name(self) -> str:
@@ -62,7 +76,7 @@ class Total:
         )
 
     def of(self, density: Array) -> Array:
-        """From `density[..., species, patch]`."""
+        """Return the total's value from the densities `density[..., species, patch]`."""
         return density.reshape(*density.shape[:-2], -1)[..., self.cells] @ self.weights
 
 
@@ -92,18 +106,22 @@ def slow_variables(model: Model) -> list[Total]:
 
 
 def with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
-    """Moves that depend on proportions alone, as in a game, give the same shares at any totals."""
+    """Return the totals with their groups' shares filled in, if those are the same at any totals.
+
+    That is so for moves that depend on proportions alone, as in a game. Otherwise `totals` is returned
+    as it is.
+    """
     system: Any = reduced_from(FullSystem(model))
     if system.manifold.order is not None or model.reads_time or has_kinks(model):
         return totals
-    decades = np.random.default_rng(0).uniform(-6, 6, (40, len(totals)))
+    decades = np.random.default_rng(0).uniform(-_DECADES, _DECADES, (_SAMPLES, len(totals)))
     with np.errstate(all="ignore"):
         shares = system.manifold.stationary(
             system.full, system.scales.typical[system.owners] * 10**decades
         )[0]
-    if not np.ptp(shares, axis=0).max() < 1e-10:
+    if not np.ptp(shares, axis=0).max() < _SHARE_ROUNDING:
         return totals
-    steady = np.where(shares[0] > 1e-10, shares[0], 0)
+    steady = np.where(shares[0] > _SHARE_ROUNDING, shares[0], 0)
     return [
         replace(total, group=replace(g, own_shares=steady[g.species, g.members]))
         for total in totals
@@ -112,21 +130,27 @@ def with_steady_shares(model: Model, totals: list[Total]) -> list[Total]:
 
 
 def _total_of(model: Model, group: Group) -> Total:
+    """Return the total of a closed group of patches. Each patch counts by the chance of ending there."""
     name = list(model.species)[group.species]
     cells = group.species * len(model.patches) + group.sources
     return Total(name, group.name.removeprefix(name), cells, group.absorption, group.members, group)
 
 
 def total_with(model: Model, weights: Array) -> Total:
-    """Named by its terms, as "S + I", or "(S + I)[east]" if it counts only some of their patches."""
+    """Return the total that has these `weights`, one for each cell.
+
+    It is named by its terms, as "S + I", or "(S + I)[east]" if it counts only some of their patches.
+    """
     table, names = weights.reshape(model.initial.shape), list(model.species)
     patches = np.flatnonzero(table.any(axis=0))
     by_species = table[np.arange(len(table)), np.abs(table).argmax(axis=1)]
     cells, place = np.flatnonzero(weights), ""
-    if np.allclose(table[:, patches], (by_species[:, None] * model.home)[:, patches], 1e-9, 0):
+    if np.allclose(
+        table[:, patches], (by_species[:, None] * model.home)[:, patches], _SAME_WEIGHTS, 0
+    ):
         stem = sum_text(by_species, np.arange(len(names)), names, names)
         is_whole = model.home[by_species != 0].any(axis=0).sum() == len(patches)
-        place = "" if is_whole else place_of(model, patches, 4)
+        place = "" if is_whole else place_of(model, patches, _MOST_PATCHES_NAMED)
     else:
         home = model.home.ravel()
         owners = np.repeat(np.arange(len(names)), len(model.patches))
@@ -136,27 +160,33 @@ def total_with(model: Model, weights: Array) -> Total:
 
 
 def _renamed(model: Model, totals: list[Total], name: str) -> list[Total]:
-    """A name serves one total, or one in each of several sets of patches."""
+    """Return the totals, with the user's `name` given to those that make up the sum of that name.
+
+    A name serves one total, or one in each of several sets of patches. A sum that the fast processes do
+    not conserve raises `InputError`.
+    """
     wanted = model.total_weights[name].ravel()
     parts = [total for total in totals if wanted[total.cells].all()]
     patches = np.concatenate([[], *(total.patches for total in parts)])
     joined = np.zeros(len(wanted))
     for part in parts:
         joined[part.cells] += part.weights
-    if np.allclose(joined, wanted, 1e-9, 0) and len(set(patches)) == len(patches):
-        places = {
-            part: part.place or place_of(model, part.patches, 4) if len(parts) > 1 else ""
-            for part in parts
-        }
+    if np.allclose(joined, wanted, _SAME_WEIGHTS, 0) and len(set(patches)) == len(patches):
+        places = dict.fromkeys(parts, "")
+        if len(parts) > 1:
+            for part in parts:
+                places[part] = part.place or place_of(model, part.patches, _MOST_PATCHES_NAMED)
         return [replace(t, stem=name, place=places[t]) if t in places else t for t in totals]
     if not has_plain_totals(model):
-        return totals  # on a curve every sum is a function of the coordinates
+        return totals  # On a curve of equilibria, every sum is a function of the coordinates.
     known = listed((total.name for total in totals), 8)
     text = f"{model.source}: totals.{name}: {model.totals[name]!r}"
-    if len(totals) * len(wanted) < 1e6:
+    if len(totals) * len(wanted) < _MOST_WEIGHTS:
         basis = weight_matrix(totals, len(wanted)).T
-        if np.allclose(basis @ np.linalg.lstsq(basis, wanted)[0], wanted, 0, 1e-9 * wanted.max()):
-            return totals  # a sum of several, as of stages
+        if np.allclose(
+            basis @ np.linalg.lstsq(basis, wanted)[0], wanted, 0, _SAME_WEIGHTS * wanted.max()
+        ):
+            return totals  # The name is that of a sum of several totals, as of stages.
     raise InputError(
         f"{text} is not a sum that the fast processes conserve. Those are {known}. "
         "Name one of them, or check which processes are fast."
