@@ -1,4 +1,8 @@
-"""The aggregated ODE as a system to solve."""
+"""The aggregated ODE as a system to solve, and the choice of the class that represents it.
+
+A *cell* is one equation of the full ODE, and a *share* is the part of a total that lies in a cell
+once the fast moves have settled.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -28,9 +32,10 @@ from patchpop.model.lowered.values import Overrides
 
 
 class AggregatedSystem:
-    """Its state is the totals that moves conserve: with traits, those of each class.
+    """The aggregated ODE of a model whose only fast processes are moves at constant rates.
 
-    It spreads them by the shares, and gathers the slow changes.
+    Its state is the totals that the moves conserve: with traits, those of each class. It spreads
+    them over the cells by the stationary shares, and gathers the slow changes back into totals.
     """
 
     def __init__(self, full: FullSystem | TraitStructuredSystem) -> None:
@@ -51,24 +56,26 @@ class AggregatedSystem:
         self.populations = self.owners if self.model.traits or large else np.arange(len(self.start))
 
     def varied(self, overrides: Overrides) -> "AggregatedSystem":
-        """For parameters that the moves do not use."""
+        """Return a copy with other values of some parameters, which the moves must not use."""
         other = copy.copy(self)
         assert isinstance(self.full, FullSystem)
         other.full, other._projected = self.full.varied(overrides), self._projected
         return other
 
     def spread(self, state: Array) -> Array:
-        """The full system's state."""
+        """Return the full system's state `[..., cell]` at these totals."""
         return matmul(state, self._spread)
 
     def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
-        """That, and what each of its cells adds to the totals."""
+        """Return the full system's state, and what each cell adds to the totals, as `[total, cell]`."""
         return self.spread(state), self._gather.T
 
     def gather_at(self, time: float, cells: Array) -> Array:
+        """Return the totals of a state of the full system. The time makes no difference here."""
         return matmul(cells, self._gather)
 
     def gather(self, _: Array, by_cell: Array) -> Array:
+        """Return what the amounts `by_cell` add to each total, which is the same in every state."""
         return matmul(by_cell, self._gather)
 
     def density(self, state: Array) -> Array:
@@ -83,6 +90,7 @@ class AggregatedSystem:
         return matmul(self.full.losses(self.spread(state)), self._spread.T)
 
     def links(self) -> Any:
+        """Return an empty sparse matrix `[from, to]`, since no move joins two totals."""
         return sparse.csr_array((len(self.start),) * 2)
 
     def jacobian(self, state: Array) -> Array:
@@ -91,10 +99,12 @@ class AggregatedSystem:
         return self._projected.dense(self.full.slow_slopes(self.spread(state)))
 
     def slow_parts(self, state: Array) -> SlowParts:
+        """Return the totals' rate of change, its Jacobian, and that Jacobian's gross terms."""
         slopes = self.full.slow_slopes(self.spread(state))  # type: ignore[union-attr]
         return self._projected.parts(self.derivative(state), slopes)
 
     def sparse_jacobian(self, state: Array) -> Any:
+        """Return the Jacobian as a sparse matrix. With traits, it holds only the stiff losses."""
         if isinstance(self.full, TraitStructuredSystem):
             return (
                 self._gather.T
@@ -117,12 +127,14 @@ class AggregatedSystem:
 
 
 def has_fixed_shares(model: Model) -> bool:
+    """Say whether only moves are fast, and their rates depend on neither densities nor the time."""
     return model.only_moves_are_fast and not moves_vary(model)
 
 
 def has_plain_totals(model: Model) -> bool:
     """Say whether the slow variables are all conserved sums with no negative weight."""
-    if has_fixed_shares(limit := model.for_aggregation()):
+    limit = model.for_aggregation()
+    if has_fixed_shares(limit):
         return True
     manifold = manifold_of(FullSystem(limit))
     if isinstance(manifold, SlowManifold):
@@ -131,7 +143,7 @@ def has_plain_totals(model: Model) -> bool:
 
 
 def check_small(model: Model) -> None:
-    """Refuse what only fixed shares can aggregate."""
+    """Refuse signed species, traits or many cells, unless the model has fixed shares."""
     if model.only_moves_are_fast:
         what = "moves that depend on densities or the time"
     else:
@@ -161,7 +173,7 @@ def reduced_from(
     Parameters
     ----------
     full
-        The full one.
+        The full ODE.
     varies
         Whether the moves' parameters will be varied.
     order
@@ -172,7 +184,8 @@ def reduced_from(
     AggregatedSystem | VaryingSystem
         The system.
     """
-    if (model := full.model.for_aggregation(order)) is not full.model:
+    model = full.model.for_aggregation(order)
+    if model is not full.model:
         full = (
             FullSystem(model)
             if isinstance(full, FullSystem)

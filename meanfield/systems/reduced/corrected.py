@@ -2,6 +2,7 @@
 
 The slow manifold is h0 + epsilon h1. The fast processes must carry the densities along h0 as the
 totals change, and undo the slow processes' push away from it. That is a linear system for h1.
+A *cell* is one species in one patch.
 """
 
 import copy
@@ -24,8 +25,17 @@ from patchpop.errors import InputError, LimitError
 from patchpop.model.core import Model
 from patchpop.model.lowered.values import Overrides
 
+# The correction adds about the cost of this many evaluations of the full ODE.
+_EXTRA_EFFORT = 3
+# For central differences, a total of 0 is taken to have this share of its species' scale.
+_SIZE_WHEN_ABSENT = 1e-3
+# A total's size includes its change over this share of the run, so that one rising from 0 has a
+# size.
+_LOOK_AHEAD = 1e-3
+
 
 def check_correctable(model: Model) -> None:
+    """Raise an error if the model has traits, age or noise, or is too large for the correction."""
     if model.traits or model.noises:
         raise InputError(
             f"{model.source}: the first-order correction takes no traits, age or noise. "
@@ -39,7 +49,7 @@ def check_correctable(model: Model) -> None:
 
 
 class CorrectedSystem:
-    """Its state is the totals, and it wraps the system of order zero."""
+    """The aggregated ODE to first order. Its state is the totals, and `base` is that of order zero."""
 
     def __init__(self, base: AggregatedSystem | VaryingSystem) -> None:
         assert isinstance(base.full, FullSystem)
@@ -47,10 +57,10 @@ class CorrectedSystem:
         self.base, self.full, self.model = base, base.full, base.model
         self.scales, self.clock = base.scales, base.clock
         self.owners, self.populations = base.owners, base.populations
-        self.effort = 3 + getattr(base, "effort", 1)
+        self.effort = _EXTRA_EFFORT + getattr(base, "effort", 1)
         self._has_kinks = has_kinks(self.model)
         manifold = getattr(base, "manifold", None)
-        # By time scale: the sums that all faster processes conserve.
+        # For each time scale, these are the sums that all faster processes conserve.
         self._variables = {1: np.eye(len(self.full.start))}
         if isinstance(manifold, SlowManifold):
             self._variables = {
@@ -69,17 +79,24 @@ class CorrectedSystem:
 
     @classmethod
     def of(cls, model: Model, varies: bool = False) -> "CorrectedSystem":
+        """Return a model's corrected system. `varies` says whether the moves' parameters will be
+        varied.
+        """
         check_correctable(model)
         return cls(reduced_from(FullSystem(model), varies, order=1))
 
     def varied(self, overrides: Overrides) -> "CorrectedSystem":
+        """Return a copy with other values of some parameters."""
         other = copy.copy(self)
         other.base = self.base.varied(overrides)
         other.full = other.base.full  # type: ignore[assignment]
         return other
 
     def gather_at(self, time: float, cells: Array) -> Array:
-        """With the shift that the slow processes make while the fast ones settle."""
+        """Return the totals that the densities `cells` lead to at this time.
+
+        They include the shift that the slow processes make while the fast ones settle.
+        """
         totals = self.base.gather_at(time, cells)
         if cells.ndim > 1:
             return np.array([self.gather_at(time, own) for own in cells])
@@ -88,6 +105,7 @@ class CorrectedSystem:
         return np.maximum(totals + self.full.epsilon * shift, 0)
 
     def spread(self, state: Array) -> Array:
+        """Return the densities `[..., cell]` on the slow manifold, h0 + epsilon h1, with none below 0."""
         cells, _, shift = self._expansion(state)
         return np.maximum(cells + self.full.epsilon * shift, 0)
 
@@ -98,43 +116,47 @@ class CorrectedSystem:
         return np.add(*self.terms(state))
 
     def terms(self, state: Array) -> tuple[Array, Array]:
-        """The totals' change at order zero, and its correction."""
+        """Return the totals' rate of change at order zero, and its correction."""
         cells, weights, shift = self._expansion(state)
         with np.errstate(all="ignore"):
             slow, shift = self.full.slow(cells), self.full.epsilon * shift
-            if self._has_kinks:  # the shift may carry the state across a threshold
+            if self._has_kinks:  # The shift may carry the state across a threshold.
                 extra = self.full.slow(cells + shift) - slow
             else:
-                extra = _times(self.full.slow_jacobian(cells), shift)
-        return _times(weights, slow), _times(weights, extra)
+                extra = _matvec(self.full.slow_jacobian(cells), shift)
+        return _matvec(weights, slow), _matvec(weights, extra)
 
     def jacobian(self, state: Array) -> Array:
         return self.slow_parts(state).jacobian
 
     def slow_parts(self, state: Array) -> SlowParts:
-        """The correction's slopes would need second derivatives, and are central differences."""
+        """Return the totals' rate of change, its Jacobian, and that Jacobian's gross terms.
+
+        The correction's exact slopes would need second derivatives, so they are central
+        differences.
+        """
         _, jacobian, gross = self.base.slow_parts(state)
-        sizes = np.where(state > 0, state, 1e-3 * self.scales.typical[self.owners])
+        sizes = np.where(state > 0, state, _SIZE_WHEN_ABSENT * self.scales.typical[self.owners])
         slopes = central_differences(lambda ends: self.terms(ends)[1], state, sizes)
         return SlowParts(self.derivative(state), jacobian + slopes, gross + np.abs(slopes))
 
     @property
     def switches(self) -> list[Switch]:
-        """None is held, since the correction looks at both sides of a threshold."""
+        """The conditions on densities. The solver holds none, as the correction looks at both sides."""
         return [each.unheld() for each in self.full.switches]
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
         return self.base.rates(states)
 
     def _expansion(self, state: Array) -> tuple[Array, Array, Array]:
-        """h0, the totals' weights, and h1."""
+        """Return h0 `[..., cell]`, the totals' weights `[..., total, cell]`, and h1 `[..., cell]`."""
         full, (cells, weights) = self.full, self.base.fast_equilibrium(state)
         with np.errstate(all="ignore"):
             slow, rows, pushes = full.slow(cells), [], []
             for scale, variables in self._variables.items():
                 rows.append(variables @ full.jacobian_on(scale, cells))
                 pushes.append(-full.change_on(scale - 1, cells) @ variables.T)
-            change = _times(weights, slow)
+            change = _matvec(weights, slow)
             rows.append(weights + np.zeros((*state.shape, 1)))
             sizes = self._sizes(cells, weights, state, change)
             matrix = np.nan_to_num(np.concatenate(rows, axis=-2) * sizes[..., None, :])
@@ -149,8 +171,10 @@ class CorrectedSystem:
             return cells, weights, solved(*pushes, np.zeros_like(change))
 
     def _sizes(self, cells: Array, weights: Array, state: Array, change: Array) -> Array:
-        """Each cell's own scale, so that a rare one keeps its accuracy and an absent one stays so."""
-        ceilings = ceilings_of(weights, state + 1e-3 * self.model.until * np.abs(change))
+        """Return each cell's own scale, so that a rare one keeps its accuracy and an absent one
+        stays so.
+        """
+        ceilings = ceilings_of(weights, state + _LOOK_AHEAD * self.model.until * np.abs(change))
         is_fed = np.any(
             [self.full.change_on(scale - 1, cells) * (cells == 0) > 0 for scale in self._variables],
             axis=(0, -1),
@@ -159,5 +183,6 @@ class CorrectedSystem:
         return np.where(np.isfinite(ceilings), ceilings, free) * self.model.home.ravel()
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _matvec(matrix: Array, vector: Array) -> Array:
+    """Return the product of each matrix with its vector, over any leading axes."""
     return (matrix @ vector[..., None])[..., 0]

@@ -3,7 +3,7 @@
 Some of the densities serve as its coordinates. The slow change F is projected onto the manifold
 along the directions in which the fast processes move (Fenichel 1979; Goeke and Walcher 2014). So the
 coordinates change at W F, where W is 0 on the image of the fast Jacobian and inverts the tangent.
-Conserved sums are the case in which W is constant.
+Conserved sums are the case in which W is constant. A *cell* is one species in one patch.
 """
 
 from typing import NamedTuple
@@ -20,17 +20,33 @@ from patchpop.arrays import Array
 from patchpop.errors import AggregationError, ignoring_warnings
 
 _MOST_ITERATIONS = 40
-_CONVERGED = 1e-11  # a Newton step, over the size of what it changes
-_BALANCED = 1e-9  # the net fast change, over the gains and losses in it
-_STAGES = 12  # on the way from the reference to coordinates that Newton's method misses at once
-_MOST_DOUBLINGS = 40  # of the time for which the fast processes are followed
-_MOST_STEPS = 3000  # in each of those
-_LANDED = 1e-6  # the distance from the manifold, over each cell's size, that counts as on it
-ROUNDING = 1e-12  # of a species' scale: a density this near 0 is what rounding has left of 0
+# Newton's method has converged when its step is below this share of each cell's size.
+_CONVERGED = 1e-11
+# The fast processes are at rest when their net change is below this share of their gains and
+# losses.
+_BALANCED = 1e-9
+# Coordinates that Newton's method misses at once are approached from the reference in so many
+# stages.
+_STAGES = 12
+# The time for which the fast processes are followed is doubled at most this often.
+_MOST_DOUBLINGS = 40
+# The solver may take this many steps each time that it follows them.
+_MOST_STEPS = 3000
+# A state is on the manifold when it is within this share of each cell's size from it.
+_LANDED = 1e-6
+# A density below this share of its species' scale is what rounding has left of 0.
+ROUNDING = 1e-12
+
+# The fast processes are first followed for this many of their shortest time scales.
+_FIRST_DURATION = 8
+# This is the solver's relative tolerance when it follows the fast processes.
+_FLOW_TOLERANCE = 1e-10
+# Its absolute tolerance is this many times finer than `ROUNDING`, so that its errors count as 0.
+_BELOW_ROUNDING = 100
 
 
 class Projection(NamedTuple):
-    """The manifold at some coordinates. All is NaN where it is not found."""
+    """The manifold at some coordinates. Its `cells` and `weights` are NaN where it is not found."""
 
     cells: Array  # [..., cell]
     weights: Array  # [..., coordinate, cell]: W
@@ -40,13 +56,14 @@ class Projection(NamedTuple):
 
 
 class CurvedManifold:
-    """`weights[coordinate, cell]` define the coordinates, and `reference` is one point of it.
+    """A curve or a surface of fast equilibria, with some sums of densities as its coordinates.
 
-    Its methods take an `extended` full system, in which the densities may be negative. Newton's
-    method can then reach a place where the manifold meets a density of 0, and stop there.
+    `weights[coordinate, cell]` define the coordinates, and `reference[cell]` is one point of the
+    manifold. The methods take an *extended* full system, in which the densities may be negative.
+    Newton's method can then reach a place where the manifold meets a density of 0, and stop there.
     """
 
-    effort = 25
+    effort = 25  # An evaluation costs about this many of the full ODE's.
 
     def __init__(self, full: FullSystem, weights: Array, reference: Array) -> None:
         self.weights, (self.time_scale,) = weights, full.fast_scales
@@ -123,12 +140,17 @@ class CurvedManifold:
         return -by_size[..., len(self.weights) :]
 
     def landing(self, full: FullSystem, extended: FullSystem, cells: Array) -> Array:
-        """Return the coordinates of the place to which the fast processes take one state."""
-        speed = _speed(full, self.time_scale, cells)
+        """Return the coordinates of the place to which the fast processes take the densities `cells`.
+
+        The flow is followed in `full`, and the manifold is found in `extended`. An
+        `AggregationError` is raised if the flow does not settle on the manifold.
+        """
+        speed = _fastest_rate(full, self.time_scale, cells)
         for doubling in range(_MOST_DOUBLINGS):
-            if (coordinates := self._coordinates_if_landed(extended, cells, speed)) is not None:
+            coordinates = self._coordinates_if_landed(extended, cells, speed)
+            if coordinates is not None:
                 return coordinates
-            cells = fast_flow(full, self.time_scale, cells, 8 * 2**doubling)
+            cells = fast_flow(full, self.time_scale, cells, _FIRST_DURATION * 2**doubling)
             if not np.isfinite(cells).all():
                 break
         raise AggregationError(
@@ -138,7 +160,11 @@ class CurvedManifold:
         )
 
     def _coordinates_if_landed(self, full: FullSystem, cells: Array, speed: float) -> Array | None:
-        """The last of the distance is covered by the projection, which errs by its square."""
+        """Return the coordinates at which `cells` land, or None if they are not yet on the manifold.
+
+        `speed` is the fastest rate. The last of the distance is covered by the projection, which
+        errs by the square of that distance.
+        """
         change, coordinates = full.change_on(self.time_scale, cells), self.weights @ cells
         sizes = self._sizes(cells, self.positive(coordinates))
         is_growing = (cells > 0) & (change > _LANDED * speed * cells)
@@ -150,6 +176,10 @@ class CurvedManifold:
         return np.where(coordinates > 0, coordinates + place.weights @ (cells - place.cells), 0.0)
 
     def _sizes(self, cells: Array, coordinates: Array) -> Array:
+        """Return each cell's scale: the most that the coordinates allow, if they bound it.
+
+        Any other cell takes its density or its species' scale, whichever is larger.
+        """
         ceilings = ceilings_of(self.weights, coordinates)
         return np.where(np.isfinite(ceilings), ceilings, np.fmax(np.abs(cells), self._scale))
 
@@ -165,7 +195,11 @@ class CurvedManifold:
         return steps * np.swapaxes(units, -1, -2)
 
     def _newton(self, full: FullSystem, coordinates: Array, near: Array) -> Array:
-        """Take Gauss-Newton steps from the cells `near`, which are first brought to the coordinates."""
+        """Return the fast equilibrium at these coordinates, or NaN where it is not found.
+
+        Gauss-Newton steps start from the densities `near`, which are first brought to the
+        coordinates.
+        """
         before = self.positive(near @ self.weights.T)
         ratios = ceilings_of(self.weights, coordinates) / ceilings_of(self.weights, before)
         cells = near * np.where(self.weights.any(axis=0), ratios, 1.0)
@@ -187,9 +221,10 @@ class CurvedManifold:
 
 
 def fast_flow(full: FullSystem, time_scale: int, cells: Array, duration: float) -> Array:
-    """Follow the processes of one time scale alone, for so many of their shortest time scales.
+    """Return the densities after the processes of one time scale have acted alone on `cells`.
 
-    The result is NaN if that takes too many steps, as it does where they cycle.
+    `duration` is in units of their shortest time scale. The result is NaN if the solver needs too
+    many steps, as it does where they cycle.
     """
     from scipy.integrate import odeint
 
@@ -199,16 +234,19 @@ def fast_flow(full: FullSystem, time_scale: int, cells: Array, duration: float) 
     def slopes(state: Array, _: float) -> Array:
         return np.nan_to_num(full.jacobian_on(time_scale, state))
 
-    scale, end = full.scales.density.ravel(), duration / _speed(full, time_scale, cells)
-    errors = ROUNDING / 100 * np.where(cells > 0, np.minimum(cells, scale), ROUNDING * scale)
-    options = {"rtol": 1e-10, "atol": errors, "mxstep": _MOST_STEPS, "full_output": True}
+    scale, end = full.scales.density.ravel(), duration / _fastest_rate(full, time_scale, cells)
+    errors = (
+        ROUNDING / _BELOW_ROUNDING * np.where(cells > 0, np.minimum(cells, scale), ROUNDING * scale)
+    )
+    options = {"rtol": _FLOW_TOLERANCE, "atol": errors, "mxstep": _MOST_STEPS, "full_output": True}
     deadline.spend()
     with LSODA_LOCK, ignoring_warnings():
         path, report = odeint(change, cells, [0, end], Dfun=slopes, **options)
     return np.maximum(path[-1], 0) if report["tcur"][-1] >= end else np.full_like(cells, np.nan)
 
 
-def _speed(full: FullSystem, time_scale: int, cells: Array) -> float:
+def _fastest_rate(full: FullSystem, time_scale: int, cells: Array) -> float:
+    """Return the fastest gross rate per head on one time scale, or 1 if all its slopes are 0."""
     gross = np.nan_to_num(full.parts_on(time_scale, cells).gross)
     return float(gross.diagonal().max() or gross.max() or 1)
 

@@ -1,4 +1,8 @@
-"""The sums that fast processes conserve: the left null space of their stoichiometry."""
+"""Find the sums that fast processes conserve: the left null space of their stoichiometry.
+
+A *cell* is one species in one patch, a *site* is a patch or link where a process acts, and a
+*probe* is a random state at which the flows are compared.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -13,20 +17,43 @@ from patchpop.arrays import Array
 from patchpop.expressions.absence import without
 from patchpop.expressions.tree import Slot, reads_time
 
+# No species has this index, so a rate `without` it is known only where densities do not matter.
 _NOBODY = -1
-_SAME = 1e-11  # flows that differ by less than this share differ only by rounding
+# Flows that differ by less than this share differ only by rounding.
+_SAME = 1e-11
+
+# This is added to a divisor that may be 0.
+_TINY = 1e-300
+# A net change below this share of its gross terms is rounding.
+_CANCELLED = 1e-12
+# A singular value of scaled weights counts as 0 below this.
+_RANK_TOLERANCE = 1e-9
+# A weight counts as 0 below this relative size.
+_NEGLIGIBLE_WEIGHT = 1e-9
+# A weight from the linear program, which is less exact, counts as 0 below this.
+_PROGRAM_TOLERANCE = 1e-7
+# Two sets of weights are proportional if their ratios agree to within this share.
+_PROPORTIONAL = 1e-9
+# A weight within this relative distance of a whole number is that number.
+_WHOLE = 1e-10
+# There are this many more probes than flows, so that flows do not seem dependent by chance.
+_SPARE_PROBES = 24
+# The probes lie, by turns, within so many decades of the species' scales.
+_PROBE_DECADES = [0.5, 3.0]
+# The linear program is solved this often for each variable, with ever more random costs.
+_ATTEMPTS_PER_VARIABLE = 4
 
 
 def conserved_sums(full: FullSystem, time_scale: int, variables: Array) -> Array:
-    """`[sum, variable]`, for the processes of one time scale. `variables[variable, cell]` are the
-    sums that all faster ones conserve.
+    """Return the weights `[sum, variable]` of the sums that one time scale's processes conserve.
 
-    The sums are the smallest ones with no negative weight. Where there is a choice, those that
-    the user has named come first. Differences make up the rest.
+    `variables[variable, cell]` are the sums that all faster processes conserve. The results are the
+    smallest sums with no negative weight. Where there is a choice, those that the user has named
+    come first. Differences make up the rest.
     """
     directions = _directions(full, time_scale)
     change, gross = directions @ variables.T, np.abs(directions) @ variables.T
-    basis = conserved_weights(np.where(np.abs(change) > 1e-12 * gross, change, 0), gross)
+    basis = conserved_weights(np.where(np.abs(change) > _CANCELLED * gross, change, 0), gross)
     named = [
         np.linalg.lstsq(variables.T, own.ravel())[0] for own in full.model.total_weights.values()
     ]
@@ -35,21 +62,23 @@ def conserved_sums(full: FullSystem, time_scale: int, variables: Array) -> Array
         if len(chosen) == len(basis):
             break
         more = np.vstack([chosen, candidate])
-        sized = more / (np.abs(more).max(axis=0) + 1e-300)
-        chosen = more if np.linalg.matrix_rank(sized, 1e-9) == len(more) else chosen
-    chosen = np.array([_plain(row, named) for row in chosen]).reshape(-1, len(variables))
+        sized = more / (np.abs(more).max(axis=0) + _TINY)
+        if np.linalg.matrix_rank(sized, _RANK_TOLERANCE) == len(more):
+            chosen = more
+    chosen = np.array([_rescaled(row, named) for row in chosen]).reshape(-1, len(variables))
     return chosen[np.argsort((chosen > 0).argmax(axis=1), kind="stable")]
 
 
 def _directions(full: FullSystem, time_scale: int) -> Array:
-    """`[direction, cell]`: the ways in which the processes can change the densities.
+    """Return `[direction, cell]`: the ways in which one time scale can change the densities.
 
     Flows that keep one ratio count as one. So A -> B beside A -> C conserves two sums, each with
-    its share of A. Likewise a flow that is always a sum of others is shared out among them.
+    its share of A. Likewise a flow that is always a sum of others is shared out among them. Flows
+    are compared by their *course*: their values at the probes, divided by the largest.
     """
     model, rng = full.model, np.random.default_rng(0)
-    count = 24 + sum(len(p.patch) for p in model.processes if p.time_scale == time_scale)
-    decades = np.array([0.5, 3.0])[np.arange(count) % 2, None, None]
+    count = _SPARE_PROBES + sum(len(p.patch) for p in model.processes if p.time_scale == time_scale)
+    decades = np.array(_PROBE_DECADES)[np.arange(count) % 2, None, None]
     probes = 10 ** (decades * rng.uniform(-1, 1, (count, *model.initial.shape)))
     probes *= full.scales.density * model.home
     joined: list[list[Array]] = []
@@ -92,7 +121,11 @@ def _shares_in(courses: Array, course: Array) -> Array | None:
 
 
 def _effects_by_site(full: FullSystem, flux: Flux) -> Iterator[tuple[int, Array, bool]]:
-    """Where its rate is not always 0: what an event does, and whether that is always the same."""
+    """Yield a site, the effect `[cell]` of an event there, and whether that is always the same.
+
+    Sites where the rate is always 0 are left out. If the brood varies, the event and one offspring
+    are yielded separately.
+    """
     process, brood = flux.process, flux.process.brood
     event, *offspring = (each.toarray() for each in effects_of(full.model, process))
     for site in np.flatnonzero(without(process.rate, _NOBODY, process.patch) != 0).tolist():
@@ -105,45 +138,60 @@ def _effects_by_site(full: FullSystem, flux: Flux) -> Iterator[tuple[int, Array,
 
 
 def _candidates(basis: Array, named: list[Array]) -> Iterator[Array]:
-    """Edges of the cone of conserved sums that have no negative weight."""
+    """Yield edges of the cone of conserved sums that have no negative weight.
+
+    `basis[sum, variable]` spans all conserved sums. Edges within the sums that the user has `named`
+    come first, then rows of the basis, and then what linear programming finds.
+    """
     if not len(basis):
         return
     for weights in named:
-        yield from _edge_within(basis, weights > 1e-9 * weights.max())
+        yield from _edge_within(basis, weights > _NEGLIGIBLE_WEIGHT * weights.max())
     yield from (row for row in basis if (row >= 0).all())
     from scipy.optimize import linprog
 
     # The least sum that holds a given variable lies on an edge.
     rng, count = np.random.default_rng(0), basis.shape[1]
-    units = basis / (np.abs(basis).max(axis=0) + 1e-300)
-    for attempt in range(4 * count):
+    units = basis / (np.abs(basis).max(axis=0) + _TINY)
+    for attempt in range(_ATTEMPTS_PER_VARIABLE * count):
         own = units[:, attempt % count][None]
         costs = units @ rng.uniform(1, 1 + attempt // count, count)
         found = linprog(costs, -units.T, np.zeros(count), own, [1], bounds=(None, None))
         if found.success:
-            yield from _edge_within(basis, found.x @ units > 1e-7)
+            yield from _edge_within(basis, found.x @ units > _PROGRAM_TOLERANCE)
 
 
 def _edge_within(basis: Array, support: Array) -> Iterator[Array]:
-    """The one conserved sum of these variables, if there is just one."""
-    units = basis / (np.abs(basis).max(axis=0) + 1e-300)
-    mixes = null_space(np.vstack([units[:, ~support].T, np.zeros(len(basis))]), 1e-9)
+    """Yield the conserved sum of the variables in `support`, if it is unique and has no negative
+    weight.
+    """
+    units = basis / (np.abs(basis).max(axis=0) + _TINY)
+    mixes = null_space(np.vstack([units[:, ~support].T, np.zeros(len(basis))]), _RANK_TOLERANCE)
     if mixes.shape[1] == 1:
-        weights = np.where(support & (np.abs(mixes[:, 0] @ units) > 1e-9), mixes[:, 0] @ basis, 0)
+        weights = np.where(
+            support & (np.abs(mixes[:, 0] @ units) > _NEGLIGIBLE_WEIGHT), mixes[:, 0] @ basis, 0
+        )
         weights *= np.sign(weights.sum())
         if (weights >= 0).all():
             yield weights
 
 
-def _plain(weights: Array, named: list[Array]) -> Array:
-    """On the user's scale, or in whole numbers, or else with a largest weight of 1."""
+def _rescaled(weights: Array, named: list[Array]) -> Array:
+    """Return a sum's weights on the most natural scale.
+
+    That is the scale of a sum that the user has `named`, or whole numbers, or else a largest weight
+    of 1.
+    """
     is_difference = (weights < 0).any()
     weights = weights * np.sign(weights[(weights != 0).argmax()])
     for own in [] if is_difference else named:
         ratios = own[weights > 0] / weights[weights > 0]
-        if ratios.min() > 1e-9 * own.max() / weights.max() and np.ptp(ratios) < 1e-9 * ratios.min():
+        if (
+            ratios.min() > _NEGLIGIBLE_WEIGHT * own.max() / weights.max()
+            and np.ptp(ratios) < _PROPORTIONAL * ratios.min()
+        ):
             return np.array([float(f"{each:.14g}") for each in own * (weights > 0)])
     whole = weights / np.abs(weights[weights != 0]).min()
-    if np.allclose(whole, np.rint(whole), 1e-10, 0):
+    if np.allclose(whole, np.rint(whole), _WHOLE, 0):
         return np.rint(whole)
     return np.array([float(f"{each:.14g}") for each in weights / weights.max()])

@@ -1,4 +1,7 @@
-"""The first instants, in which the fast processes take a state to their equilibrium."""
+"""Follow the initial layer, in which the fast processes take a state to their equilibrium.
+
+LSODA integrates the fast processes in fast time, and adds up what the slow ones do meanwhile.
+"""
 
 from typing import NamedTuple
 
@@ -11,13 +14,41 @@ from patchpop.arrays import Array
 
 _MOST_STEPS = 20_000
 
+# This keeps a tolerance above 0.
+_TINY = 1e-300
+# This is the solver's relative tolerance, for the densities and for the slow change.
+_TOLERANCE = 1e-9
+# These shares of a species' scale are absolute tolerances. They are small, since rare species may
+# grow.
+_DENSITY_ERROR = 1e-20
+_EXCESS_ERROR = 1e-30
+# The layer is followed for at most this many lengths of the run, or this many of its shortest time
+# scale if that is longer.
+_MOST_RUNS = 100
+_MOST_TIME_SCALES = 1e4
+# This forecast of one step's cost is charged to the deadline.
+_SECONDS_PER_STEP = 2e-4
+# The path has ended if it moves by less than the first share of the scale while the time doubles,
+# and is within the second of the expected equilibrium.
+_STILL = 1e-8
+_NEAR_EXPECTED = 0.01
+# The layer lasts while a density is more than this share of its scale from where it ends.
+_AWAY = 1e-3
+# It has settled if it lasts for less than this share of the time for which it was followed.
+_SETTLED_WITHIN = 0.6
+
 
 class InitialLayer(NamedTuple):
-    """Times are in units of epsilon."""
+    """What happens while the fast processes settle. Times are in units of epsilon.
 
-    excess: Array  # by cell: the slow change within it, less what it would have been at rest
-    duration: float  # until it is within a thousandth of where it ends
-    ends_at: Array | None  # None if it never settles
+    `excess` is the slow change in each density during the layer, less what it would have been at
+    rest. `duration` is the time until the densities are within a thousandth of their scale from
+    `ends_at`, which is None if they never settle.
+    """
+
+    excess: Array
+    duration: float
+    ends_at: Array | None
 
 
 def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLayer:
@@ -28,14 +59,14 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
     full
         The full ODE.
     start
-        The cells that it starts from.
+        The densities that it starts from, flattened over species and patches.
     settled
         The equilibrium that is expected.
 
     Returns
     -------
     InitialLayer
-        The path.
+        The slow change within the layer, its duration, and where it ends.
     """
     from scipy.integrate import LSODA
 
@@ -45,7 +76,8 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
     with LSODA_LOCK, np.errstate(all="ignore"):
         at_rest = np.nan_to_num(full.slow(settled))
         rates = np.abs(np.nan_to_num([full.fast_jacobian(each) for each in (start, settled)]))
-        if not (speed := rates.diagonal(axis1=1, axis2=2).max() or rates.max()):
+        speed = rates.diagonal(axis1=1, axis2=2).max() or rates.max()
+        if not speed:
             return InitialLayer(np.zeros(size), 0.0, start)
 
         def change(_: float, state: Array) -> Array:
@@ -55,26 +87,30 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
             slopes = np.vstack([full.fast_jacobian(state[:size]), full.slow_jacobian(state[:size])])
             return np.nan_to_num(np.hstack([slopes, np.zeros_like(slopes)]))
 
-        gross = np.nan_to_num(full.slow_parts(scale).gross @ scale + np.abs(at_rest)) + 1e-300
-        errors = np.append(1e-20 * scale, 1e-9 * gross / speed + 1e-30 * scale)
+        gross = np.nan_to_num(full.slow_parts(scale).gross @ scale + np.abs(at_rest)) + _TINY
+        errors = np.append(
+            _DENSITY_ERROR * scale, _TOLERANCE * gross / speed + _EXCESS_ERROR * scale
+        )
         # Whatever takes longer than the whole run has not been fast.
-        end = max(100 * full.model.until / float(np.max(full.epsilon)), 1e4 / speed)
+        end = max(
+            _MOST_RUNS * full.model.until / float(np.max(full.epsilon)), _MOST_TIME_SCALES / speed
+        )
         state = np.append(start, np.zeros(size))
-        solver = LSODA(change, 0.0, state, end, rtol=1e-9, atol=errors, jac=jacobian)
+        solver = LSODA(change, 0.0, state, end, rtol=_TOLERANCE, atol=errors, jac=jacobian)
         times, path, mark = [0.0], [start], 0
         while solver.status == "running" and len(times) < _MOST_STEPS:
-            deadline.spend(2e-4)
+            deadline.spend(_SECONDS_PER_STEP)
             solver.step()
             times.append(solver.t)
             path.append(solver.y[:size].copy())
             if solver.t > 2 * times[mark]:
-                is_still = (np.abs(path[-1] - path[mark]) < 1e-8 * scale).all()
-                if is_still and (np.abs(path[-1] - settled) < 0.01 * scale).all():
+                is_still = (np.abs(path[-1] - path[mark]) < _STILL * scale).all()
+                if is_still and (np.abs(path[-1] - settled) < _NEAR_EXPECTED * scale).all():
                     break
                 mark = len(times) - 1
         # A third time scale leaves the rest a little off `settled`.
         excess = solver.y[size:] - solver.t * change(0, solver.y)[size:]
-    is_away = (np.abs(np.array(path) - path[-1]) > 1e-3 * scale).any(axis=1)
+    is_away = (np.abs(np.array(path) - path[-1]) > _AWAY * scale).any(axis=1)
     duration = times[np.flatnonzero(is_away)[-1] + 1] if is_away.any() else 0.0
-    has_settled = solver.status != "failed" and duration < 0.6 * times[-1]
+    has_settled = solver.status != "failed" and duration < _SETTLED_WITHIN * times[-1]
     return InitialLayer(np.nan_to_num(excess), duration, path[-1] if has_settled else None)

@@ -1,4 +1,9 @@
-"""Find out what set the fast equilibria form, and choose the variables that describe it."""
+"""Find out what set the fast equilibria form, and choose the variables that describe it.
+
+The fast processes are followed to one equilibrium. If the null space of their Jacobian there has
+more dimensions than they have conserved sums, and small nudges confirm it, the set is a curved
+manifold. A *cell* is one species in one patch.
+"""
 
 import graphlib
 from collections.abc import Iterator
@@ -20,20 +25,35 @@ from patchpop.model.lowered.processes import Process
 
 Manifold = FastEquilibrium | SlowManifold | CurvedManifold
 
-_SEED = 1e-2  # of its scale, for a cell that starts empty
-_NEUTRAL = 1e-8  # a direction in which the fast flow changes this little, beside its gross terms
-_AT_REST = 1e9  # times their shortest time scale, after which the fast processes have settled
-_NUDGE = 1e-5  # of a cell's size, to see whether the fast processes take it back
-_DISPLACED = 1e-3  # of that nudge
-_WELL_INCLINED = 1e-2  # the least that a coordinate must change along the manifold
+# A cell that starts empty is given this share of its scale.
+_SEED = 1e-2
+# A direction is neutral if the fast flow changes along it by less than this share of its gross
+# terms.
+_NEUTRAL = 1e-8
+# The fast processes have settled after this many times their shortest time scale.
+_AT_REST = 1e9
+# A nudge of up to this share of a cell's size shows whether the fast processes take it back.
+_NUDGE = 1e-5
+# A state stays displaced if more than this share of the nudge remains.
+_DISPLACED = 1e-3
+# Coordinates that change along the manifold with at least this slope are preferred.
+_WELL_INCLINED = 1e-2
+
+# The start is multiplied by random factors in this range.
+_JITTER = 0.95, 1.05
+# The first implicit step is this share of the shortest time scale, so that it follows the flow.
+_FIRST_STEP = 0.3
 
 
 class _Chart(NamedTuple):
+    """The weights that define a curved manifold's coordinates, and one point on it."""
+
     weights: Array  # [coordinate, cell]
-    reference: Array  # by cell
+    reference: Array  # [cell]
 
 
-# One command asks many times. A model's first process stands for it, and for as long as it lives.
+# Charts are cached, since one command asks many times. The key is the model's first process, so an
+# entry lasts as long as that does.
 _charts: WeakKeyDictionary[Process, _Chart | None] = WeakKeyDictionary()
 
 
@@ -48,10 +68,10 @@ def manifold_of(full: FullSystem) -> Manifold:
             _charts[model.processes[0]] = _chart_of(full, levels)
     if chart := _charts[model.processes[0]]:
         return CurvedManifold(full, *chart)
-    if model.only_moves_are_fast and len(levels[0].sums) <= len(
-        (moves := FastEquilibrium(full)).owners
-    ):
-        return moves
+    if model.only_moves_are_fast:
+        moves = FastEquilibrium(full)
+        if len(levels[0].sums) <= len(moves.owners):
+            return moves
     if not len(levels[-1].sums):
         raise AggregationError(
             f"{model.source}: aggregation does not apply. The fast processes conserve "
@@ -61,7 +81,11 @@ def manifold_of(full: FullSystem) -> Manifold:
 
 
 def _moves_may_cancel(model: Model) -> bool:
-    """Moves that read their own kind can balance in any arrangement, as in a game of pure chance."""
+    """Say whether the moves might balance in any arrangement, as in a game of pure chance.
+
+    That is considered only if the move rates read densities in a cycle, and no rate has a kink or
+    reads the time.
+    """
     try:
         move_order(model)
     except graphlib.CycleError:
@@ -70,15 +94,18 @@ def _moves_may_cancel(model: Model) -> bool:
 
 
 def _chart_of(full: FullSystem, levels: list[Level]) -> _Chart | None:
-    """Return None if the conserved sums serve as the coordinates."""
+    """Return coordinates for a curved manifold, or None if the conserved sums serve.
+
+    It is also None if the fast processes do not come to rest.
+    """
     model, scale = full.model, full.scales.density.ravel()
     cells = np.where(model.initial.ravel() > 0, model.initial.ravel(), _SEED * scale)
     # The jitter keeps a symmetric start from resting on an equilibrium that repels.
-    cells = cells * model.home.ravel() * np.random.default_rng(0).uniform(0.95, 1.05, len(cells))
+    cells = cells * model.home.ravel() * np.random.default_rng(0).uniform(*_JITTER, size=len(cells))
     for level in levels:
-        rest = _rested(full, level, level.variables @ cells)
+        rest = _state_at_rest(full, level, level.variables @ cells)
         if not np.isfinite(rest).all():
-            return None  # the check along the solution says why
+            return None  # The check along the solution will say why.
         sizes = np.fmax(rest, level.ceilings(level.sums @ rest))
         tangent = _tangent(full, level, rest, sizes)
         is_curved = tangent.shape[1] > len(level.sums) and _stays_displaced(
@@ -98,13 +125,13 @@ def _chart_of(full: FullSystem, levels: list[Level]) -> _Chart | None:
     return None
 
 
-def _rested(full: FullSystem, level: Level, state: Array) -> Array:
+def _state_at_rest(full: FullSystem, level: Level, state: Array) -> Array:
     """Return the level's variables once its processes have come to rest, or NaN if they do not.
 
     Implicit steps would wander along a curve of equilibria, so the flow is followed where it can be.
     """
     if level.inner:
-        return level.solve_steady_state(full, level.sums @ state, state, 0.3).variables
+        return level.solve_steady_state(full, level.sums @ state, state, _FIRST_STEP).variables
     cells = fast_flow(full, level.time_scale, state @ level.variables, _AT_REST)
     return level.variables @ np.where(cells < ROUNDING * full.scales.density.ravel(), 0.0, cells)
 
@@ -126,14 +153,17 @@ def _stays_displaced(full: FullSystem, level: Level, rest: Array, sizes: Array) 
     A Jacobian can also be singular at a lone equilibrium, as that of 2 A -> B is at A = 0.
     """
     nudges = _NUDGE * np.random.default_rng(0).uniform(0, 1, (len(level.sums) + 1, len(sizes)))
-    ends = np.array([_rested(full, level, rest + nudge * sizes) for nudge in nudges])
+    ends = np.array([_state_at_rest(full, level, rest + nudge * sizes) for nudge in nudges])
     shifts = np.nan_to_num((ends - rest) / sizes)
     # To first order, a lone equilibrium moves in no more directions than there are sums.
     return bool(np.linalg.svd(shifts, compute_uv=False)[-1] > _DISPLACED * _NUDGE)
 
 
 def _coordinates(full: FullSystem, level: Level, tangent: Array, sizes: Array) -> Array:
-    """Take the first candidates that change independently of each other along the manifold."""
+    """Return the weights `[coordinate, cell]` of the manifold's coordinates.
+
+    They are the first candidates that change independently of each other along the `tangent`.
+    """
     chosen, unexplained = [], tangent
     for least in (_WELL_INCLINED, _NEUTRAL):
         for candidate in _candidates(full, level):

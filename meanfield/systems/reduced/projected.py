@@ -15,16 +15,22 @@ from patchpop.model.lowered.values import Overrides
 
 # A density that vanishes with epsilon starts at this share of its scale, in case it then breaks out.
 _SEED = 1e-12
-_OUTBREAK = 1e4  # times that seed
-_ABOVE_A_TRACE = 1e15  # times `TRACE`: anything smaller comes from the trace that stands for 0
-_LEAST_STEP = (
-    1e-6  # of a coordinate's scale: the size at which steps for differences stop shrinking
-)
-_OFF_THE_EDGE = 1e-7  # of a species' scale: a negative density that rounding does not explain
+# It has broken out if it grows to this many times that seed.
+_OUTBREAK = 1e4
+# Anything below this many times `TRACE` comes from the trace that stands for 0.
+_ABOVE_A_TRACE = 1e15
+# Steps for central differences stop shrinking when a coordinate is below this share of its scale.
+_LEAST_STEP = 1e-6
+# Rounding does not explain a density that is negative by this share of its species' scale.
+_OFF_THE_EDGE = 1e-7
 
 
 class ProjectedSystem(VaryingSystem):
-    """Its state is the coordinates of a `CurvedManifold`."""
+    """An aggregated ODE whose state is the coordinates of a `CurvedManifold`.
+
+    The slow change is projected onto the manifold along the fast directions. `extended` is the full
+    system with negative densities allowed, and a *cell* is one species in one patch.
+    """
 
     manifold: CurvedManifold  # type: ignore[assignment]
 
@@ -33,6 +39,7 @@ class ProjectedSystem(VaryingSystem):
         super().__init__(full, manifold)  # type: ignore[arg-type]
 
     def varied(self, overrides: Overrides) -> "ProjectedSystem":
+        """Return a copy with other values of some parameters, at which the manifold must still exist."""
         other = copy.copy(self)
         other.full, other.extended = self.full.varied(overrides), self.extended.varied(overrides)
         other.manifold = copy.copy(self.manifold)
@@ -47,6 +54,7 @@ class ProjectedSystem(VaryingSystem):
         return other
 
     def gather_at(self, time: float, cells: Array) -> Array:
+        """Return the coordinates to which the fast processes take the densities `cells` at this time."""
         self.clock.now = time
         if cells.ndim > 1:
             return np.array([self.gather_at(time, own) for own in cells])
@@ -62,11 +70,15 @@ class ProjectedSystem(VaryingSystem):
         return np.where(is_mere_seed, 0.0, state)
 
     def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
+        """Return the densities `[..., cell]` on the manifold, and the projection
+        `[..., coordinate, cell]`.
+        """
         with np.errstate(all="ignore"):
             place = self.manifold.projection(self.extended, state)
         return self._cleaned(state, place.cells), place.weights
 
     def spread(self, state: Array) -> Array:
+        """Return the densities `[..., cell]` on the manifold at these coordinates."""
         with np.errstate(all="ignore"):
             return self._cleaned(state, self.manifold.cells(self.extended, state))
 
@@ -76,6 +88,7 @@ class ProjectedSystem(VaryingSystem):
         return np.asarray(is_negative.any(axis=-1))
 
     def derivative(self, state: Array) -> Array:
+        """Return the coordinates' rate of change, with their drift if the time moves the manifold."""
         manifold = self.manifold
         with np.errstate(all="ignore"):
             place = manifold.projection(self.extended, state)
@@ -87,7 +100,11 @@ class ProjectedSystem(VaryingSystem):
         return np.where((state <= 0) & is_trace, 0.0, change)
 
     def slow_parts(self, state: Array) -> SlowParts:
-        """The projection's slopes would need second derivatives, and are central differences."""
+        """Return the coordinates' rate of change, its Jacobian, and that Jacobian's gross terms.
+
+        The projection's exact slopes would need second derivatives, so they are central
+        differences.
+        """
         manifold = self.manifold
         sizes = np.maximum(state, _LEAST_STEP * manifold.typical)
         jacobian = central_differences(self.derivative, state, sizes)
@@ -98,7 +115,7 @@ class ProjectedSystem(VaryingSystem):
         return SlowParts(self.derivative(state), jacobian, gross + np.abs(jacobian))
 
     def _cleaned(self, state: Array, cells: Array) -> Array:
-        """Put 0 for what is only a trace, or what rounding has left."""
+        """Return the densities, with 0 for what is only a trace or what rounding has left."""
         ceilings = ceilings_of(self.manifold.weights, state)
         is_rounding = np.isinf(ceilings) & (np.abs(cells) < ROUNDING * self.scales.density.ravel())
         return np.where(np.isfinite(cells) & (is_rounding | (ceilings <= 0)), 0.0, cells)

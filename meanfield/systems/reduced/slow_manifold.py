@@ -1,7 +1,8 @@
 """The equilibrium of any fast processes, as a function of the sums that they conserve.
 
-Each time scale is settled within the next slower one, by pseudo-transient continuation (Kelley and
-Keyes 1998): implicit steps along the fast flow, which lengthen into Newton's.
+Those sums are the *totals*, and a *cell* is one species in one patch. The steady state of each time
+scale is found within that of the next slower one, by pseudo-transient continuation (Kelley and
+Keyes 1998): implicit steps follow the fast flow, and lengthen until they are Newton's steps.
 """
 
 from typing import NamedTuple
@@ -15,25 +16,81 @@ from patchpop.arrays import Array
 from patchpop.errors import AggregationError, LimitError
 
 _MOST_ITERATIONS = 150
-_NEWTON = 1e12  # a step this many times the shortest time scale counts as endless
-_FAINT = 1e-13  # of its ceiling: a variable this low, with nothing to feed it, is absent
-TRACE = 1e-60  # stands for a total of 0, so that its composition when rare is known
+# A step of this many times the shortest time scale counts as endless, and so as Newton's.
+_NEWTON = 1e12
+# A variable below this share of its ceiling is absent, if nothing feeds it.
+_FAINT = 1e-13
+# This share of its scale stands for a total of 0, so that its composition when rare is known.
+TRACE = 1e-60
+
+# A density below this many times `TRACE`, relative to its scale, comes only from such a trace.
+_ABOVE_A_TRACE = 1e15
+# This floor keeps a number positive, so that it can be divided by.
+_TINY = 1e-300
+# Scaled slopes are clipped to this, so that their eigenvalues do not overflow.
+_LARGEST_SLOPE = 1e200
+# This share of a variable's relative rate of change damps it where its slope happens to be 0.
+_PACE_DAMPING = 1e-3
+# A step's reach is its largest change, as a share of the ceiling. For a variable that has no
+# ceiling, a relative growth of this much counts as a reach of 1.
+_FREE_GROWTH = 30
+# The next step aims at the first reach, and a step is cut back to the second.
+_WANTED_REACH = 0.2
+_MOST_REACH = 0.3
+# From one iteration to the next, the step changes by a factor between these, up to the longest.
+_LEAST_STEP_FACTOR = 0.5
+_MOST_STEP_FACTOR = 300
+_LONGEST_STEP = 100 * _NEWTON
+# A step leaves at least this share of a variable, which therefore stays positive.
+_LEAST_KEPT = 0.01
+# A Newton step with less than this reach may leave far less, so that a variable can vanish quickly.
+_SHORT_REACH = 1e-3
+_LEAST_KEPT_BY_NEWTON = 1e-8
+# An absent variable falls no lower than this share of `_FAINT`.
+_ABSENT_FLOOR = 1e-3
+# The iteration has converged when no variable changes by more than this share of itself.
+_CONVERGED = 1e-11
+# The iteration has stalled when a step is more than this share of the one before.
+_STALLED_RATIO = 0.9
+# A stall is accepted if the relative change is below this.
+_STALLED_LENGTH = 1e-7
+# It is also accepted if the reach is mere rounding, and the relative change is below the second
+# limit.
+_ROUNDING_REACH = 3e-15
+_STALLED_LENGTH_AT_ROUNDING = 0.1
+# A variable at this many times its ceiling is growing without bound.
+_DIVERGED = 1e40
+# An eigenvalue below this share of the fastest rate is taken for rounding.
+_EIGENVALUE_ROUNDING = 1e-13
+# An evaluation costs about this many of the full ODE's, and each further level multiplies that.
+_EFFORT = 25
+_EFFORT_PER_LEVEL = 3
+# Totals within this relative distance of the last ones start from the last answer.
+_NEAR = 0.3
+# A sum is not conserved if it changes by more than this share of the changes in its terms.
+_LEAK = 1e-6
 
 
 class QuasiSteadyState(NamedTuple):
-    """Where the processes of one time scale come to rest. NaN if they do not."""
+    """The state at which the processes of one time scale come to rest, at given totals.
+
+    Its `variables` are NaN if the processes do not come to rest.
+    """
 
     totals: Array
     variables: Array
-    is_absent: Array  # by variable
-    jacobian: Array  # of the variables
-    inner: "QuasiSteadyState | None"
+    is_absent: Array  # [..., variable]
+    jacobian: Array  # [..., variable, variable]
+    inner: "QuasiSteadyState | None"  # This is the steady state of the next faster level.
 
 
 class Level:
-    """The processes of one time scale. Its `variables[variable, cell]` are the sums that faster
-    ones conserve, and `sums[total, variable]` are those that it conserves too.
-    One that `is_signed` is a difference, as A - B is for A + B ->.
+    """The processes of one fast time scale. `inner` is the next faster level, if there is one.
+
+    Its `variables[variable, cell]` are the sums that faster processes conserve, and
+    `sums[total, variable]` are the sums of those that it conserves too. `weights[total, cell]` is
+    their product. A total that `is_signed` is a difference, as A - B is for A + B ->. A variable
+    that `is_free` is in no total.
     """
 
     def __init__(self, full: FullSystem, time_scale: int, inner: "Level | None") -> None:
@@ -45,11 +102,15 @@ class Level:
         self.typical = (self.variables * full.scales.density.ravel()).max(axis=1)
         self.is_signed = np.asarray((self.sums < 0).any(axis=1))
         self.is_free = ~self.sums.any(axis=0)
-        # By variable: whether the processes leave it alone, as where all their flows cancel.
+        # A variable is fixed if the processes leave it alone, as where all their flows cancel.
         self.is_fixed = self.sums[np.count_nonzero(self.sums, axis=1) == 1].any(axis=0)
 
     def ceilings(self, totals: Array) -> Array:
-        """By variable: the most that its sums allow; or its typical size, if it is in none."""
+        """Return the most of each variable that the totals allow, as `[..., variable]`.
+
+        A variable that no sum bounds gets its typical size, or what a difference needs if that is
+        more.
+        """
         if not self.is_signed.any():
             return np.where(self.is_free, self.typical, ceilings_of(self.sums, totals))
         ceilings = ceilings_of(self.sums[~self.is_signed], totals[..., ~self.is_signed])
@@ -62,7 +123,11 @@ class Level:
     def steady_state(
         self, full: FullSystem, totals: Array, near: QuasiSteadyState | None = None
     ) -> QuasiSteadyState:
-        """At positive totals. `near` is the rest at others close by."""
+        """Return the steady state at positive `totals[..., total]`.
+
+        The search starts from `near`, the steady state at totals close by, or else from an even
+        split of each total.
+        """
         ceilings = self.ceilings(totals)
         if near is None:
             crowding = (self.sums != 0).sum(axis=1, keepdims=True) * (self.sums != 0)
@@ -79,9 +144,14 @@ class Level:
         first_step: float = 1.0,
         inner: QuasiSteadyState | None = None,
     ) -> QuasiSteadyState:
-        """Follow the processes from `state`. Steps are in units of their shortest time scale."""
-        ceilings, one = self.ceilings(totals), np.eye(state.shape[-1])
-        step, last = (np.full((*state.shape[:-1], 1), each) for each in (first_step, np.inf))
+        """Follow the processes from `state[..., variable]`, and return the steady state at `totals`.
+
+        `first_step` is in units of the processes' shortest time scale, and `inner` is a starting
+        guess for the faster level. Each step solves for the relative growth of the variables, with
+        extra rows that hold the sums at their totals.
+        """
+        ceilings, identity = self.ceilings(totals), np.eye(state.shape[-1])
+        step, last_length = (np.full((*state.shape[:-1], 1), each) for each in (first_step, np.inf))
         is_done, is_lost = np.zeros((2, *step.shape), dtype=bool)
         for _ in range(_MOST_ITERATIONS):
             change, jacobian, inner = self.field(full, state, inner)
@@ -89,47 +159,54 @@ class Level:
             change = np.where(is_lost, 0, change)
             jacobian = np.where(is_lost[..., None], 0, jacobian)
             sizes = np.where(self.is_free, state, ceilings)
-            speed, departure = self._speeds(jacobian, sizes)
+            speed, departure = self._fastest_and_escape_rates(jacobian, sizes)
             pace = np.abs(change) / sizes
             speed = np.maximum(speed, pace.max(axis=-1, keepdims=True))
             # A step longer than a departure takes would lead back to an equilibrium that repels.
             damping = np.maximum(speed / step * (step < _NEWTON), 2 * departure)
-            damping = (damping + 1e-3 * pace)[..., None]  # for where a slope happens to be 0
+            damping = (damping + _PACE_DAMPING * pace)[..., None]
             matrix = np.concatenate(
-                [damping * one - jacobian, self.sums + np.zeros((*totals.shape, 1))], axis=-2
+                [damping * identity - jacobian, self.sums + np.zeros((*totals.shape, 1))], axis=-2
             )
             target = np.concatenate([change, totals - state @ self.sums.T], axis=-1)
             growth = least_solution(matrix * state[..., None, :], target[..., None])[..., 0]
             is_absent = self._absent(full, state, (state < _FAINT * ceilings) & (growth < 0), inner)
-            reach = np.where(self.is_free, growth / 30, np.abs(growth) * state / ceilings)
-            reach = np.maximum(reach.max(axis=-1, keepdims=True), 1e-300)
-            least = np.where((step >= _NEWTON) & (reach < 1e-3), 1e-8, 0.01)
-            after = state * np.maximum(1 + growth / np.maximum(1, reach / 0.3), least)
-            after = np.where(is_absent, np.maximum(after, 1e-3 * _FAINT * ceilings), after)
-            state = np.where(is_done | is_lost, state, np.maximum(after, 1e-300))
+            reach = np.where(self.is_free, growth / _FREE_GROWTH, np.abs(growth) * state / ceilings)
+            reach = np.maximum(reach.max(axis=-1, keepdims=True), _TINY)
+            least = np.where(
+                (step >= _NEWTON) & (reach < _SHORT_REACH), _LEAST_KEPT_BY_NEWTON, _LEAST_KEPT
+            )
+            after = state * np.maximum(1 + growth / np.maximum(1, reach / _MOST_REACH), least)
+            after = np.where(is_absent, np.maximum(after, _ABSENT_FLOOR * _FAINT * ceilings), after)
+            state = np.where(is_done | is_lost, state, np.maximum(after, _TINY))
             length = np.abs(growth * ~is_absent).max(axis=-1, keepdims=True)
             # Rounding ends the progress early beside a bifurcation, and where large flows cancel.
-            is_stalled = (length > 0.9 * last) & (
-                (length < 1e-7) | (reach < 3e-15) & (length < 0.1)
+            is_stalled = (length > _STALLED_RATIO * last_length) & (
+                (length < _STALLED_LENGTH)
+                | (reach < _ROUNDING_REACH) & (length < _STALLED_LENGTH_AT_ROUNDING)
             )
-            is_done |= (step >= _NEWTON) & ((length < 1e-11) | is_stalled)
-            is_lost |= (state > 1e40 * ceilings).any(axis=-1, keepdims=True)
+            is_done |= (step >= _NEWTON) & ((length < _CONVERGED) | is_stalled)
+            is_lost |= (state > _DIVERGED * ceilings).any(axis=-1, keepdims=True)
             if (is_done | is_lost).all():
                 break
-            step, last = np.minimum(step * np.clip(0.2 / reach, 0.5, 300), 100 * _NEWTON), length
+            step = np.minimum(
+                step * np.clip(_WANTED_REACH / reach, _LEAST_STEP_FACTOR, _MOST_STEP_FACTOR),
+                _LONGEST_STEP,
+            )
+            last_length = length
         return QuasiSteadyState(
             totals, np.where(is_done & ~is_lost, state, np.nan), is_absent, jacobian, inner
         )
 
     def cells(self, rest: QuasiSteadyState) -> Array:
-        """The densities, with 0 for those that are absent."""
+        """Return the densities `[..., cell]` of a steady state, with 0 for those that are absent."""
         if self.inner is None or rest.inner is None:
             return (rest.variables * ~rest.is_absent) @ self.variables
         is_there = rest.is_absent @ self.variables == 0
         return self.inner.cells(rest.inner) * is_there + 0 * rest.variables[..., :1]
 
     def response(self, rest: QuasiSteadyState) -> Array:
-        """`[..., cell, total]`: how the settled densities change with the totals."""
+        """Return the slopes `[..., cell, total]` of a steady state's densities by its totals."""
         sizes, count = np.fmax(rest.variables, self.typical), len(self.sums)
         leading = np.zeros((*sizes.shape[:-1], 1, 1))
         matrix = np.concatenate([rest.jacobian, self.sums + leading], axis=-2)
@@ -138,7 +215,7 @@ class Level:
         return self.spread(rest.inner) @ own
 
     def decay_rates(self, rest: QuasiSteadyState) -> Array:
-        """`[..., mode]`: minus the eigenvalues within the sums, in this level's own time."""
+        """Return minus the eigenvalues `[..., mode]` at fixed totals, in this level's own time."""
         sizes = np.where(self.is_free, rest.variables, self.ceilings(rest.totals))
         sums = self.sums * sizes[..., None, :]
         sums = sums / np.abs(sums).max(axis=-1, keepdims=True)
@@ -149,10 +226,14 @@ class Level:
     def field(
         self, full: FullSystem, state: Array, near: QuasiSteadyState | None
     ) -> tuple[Array, Array, QuasiSteadyState | None]:
-        """The variables' change and its Jacobian, once all that is faster has settled."""
+        """Return the variables' rate of change, its Jacobian, and the faster level's steady state.
+
+        All faster processes are first brought to rest at `state`, starting from `near`.
+        """
         inner = self.inner.steady_state(full, state, near) if self.inner else None
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
-        changed = self.variables * ~self.is_fixed[:, None]  # rounding would pass for a flow
+        # Fixed variables are left out, since their rounding would pass for a flow.
+        changed = self.variables * ~self.is_fixed[:, None]
         jacobian = changed @ full.jacobian_on(self.time_scale, cells) @ self.spread(inner)
         return full.change_on(self.time_scale, cells) @ changed.T, jacobian, inner
 
@@ -160,9 +241,14 @@ class Level:
         """Return `[..., cell, variable]`: how the densities change with this level's variables."""
         return self.inner.response(inner) if self.inner and inner else self.variables.T
 
-    def _speeds(self, jacobian: Array, sizes: Array) -> tuple[Array, Array]:
-        """The fastest rate, and that at which the state departs, if it does."""
-        scaled = np.clip(jacobian * sizes[..., None, :] / sizes[..., None], -1e200, 1e200)
+    def _fastest_and_escape_rates(self, jacobian: Array, sizes: Array) -> tuple[Array, Array]:
+        """Return the fastest rate in a Jacobian, and the growth rate of its most unstable mode.
+
+        Both are `[..., 1]`. The second is 0 if no mode grows.
+        """
+        scaled = np.clip(
+            jacobian * sizes[..., None, :] / sizes[..., None], -_LARGEST_SLOPE, _LARGEST_SLOPE
+        )
         sums = self.sums * sizes[..., None, :]
         sums = sums / np.abs(sums).max(axis=-1, keepdims=True)
         speed = np.abs(scaled.diagonal(axis1=-2, axis2=-1)).max(axis=-1, keepdims=True)
@@ -171,12 +257,12 @@ class Level:
         values = np.linalg.eigvals(np.nan_to_num(scaled - aside))
         speed = np.maximum(speed, np.abs(values.imag).max(axis=-1, keepdims=True))
         departure = values.real.max(axis=-1, keepdims=True)
-        return speed, np.where(departure > 1e-13 * speed, departure, 0)
+        return speed, np.where(departure > _EIGENVALUE_ROUNDING * speed, departure, 0)
 
     def _absent(
         self, full: FullSystem, state: Array, is_faint: Array, inner: QuasiSteadyState | None
     ) -> Array:
-        """The faint variables that nothing but each other feeds."""
+        """Return the mask `is_faint`, less the variables that are fed by any that is not absent."""
         if not is_faint.any():
             return is_faint
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
@@ -189,17 +275,20 @@ class Level:
 
 
 def ceilings_of(sums: Array, totals: Array) -> Array:
-    """`[..., variable]`: the most of each that `sums[total, variable]` allow at these totals."""
+    """Return the most of each variable that `sums[total, variable]` allow at these totals.
+
+    The result is `[..., variable]`, and is infinite for a variable with no positive weight.
+    """
     with np.errstate(all="ignore"):
         return np.where(sums > 0, totals[..., None] / sums, np.inf).min(axis=-2, initial=np.inf)
 
 
 def levels_of(full: FullSystem) -> list[Level]:
-    """The fastest first."""
+    """Return a `Level` for each fast time scale, with the fastest first."""
     levels: list[Level] = []
     for time_scale in sorted(full.fast_scales, reverse=True):
         if levels and not len(levels[-1].sums):
-            break  # nothing is left for the slower processes to change
+            break  # Nothing is left for the slower processes to change.
         if levels and levels[-1].is_signed.any():
             raise AggregationError(
                 f"{full.model.source}: the fastest processes conserve a difference of densities, and "
@@ -211,17 +300,22 @@ def levels_of(full: FullSystem) -> list[Level]:
 
 
 class SlowManifold:
-    """As `FastEquilibrium` is for moves. `weights[total, cell]` define the totals."""
+    """The densities at which all fast processes rest, as a function of the conserved totals.
+
+    `weights[total, cell]` define the totals, and `owners` gives the species that weighs most in
+    each. `effort` is the rough cost of an evaluation, relative to one of the full ODE.
+    """
 
     def __init__(self, full: FullSystem, levels: list[Level]) -> None:
         self.levels = levels
         self.weights, self.is_signed = levels[-1].weights, levels[-1].is_signed
         sized = self.weights * full.scales.density.ravel()
         self.owners, self._typical = full.owners[sized.argmax(axis=1)], sized.max(axis=1)
-        self.effort = 25 * 3 ** (len(self.levels) - 1)
+        self.effort = _EFFORT * _EFFORT_PER_LEVEL ** (len(self.levels) - 1)
         self._last: QuasiSteadyState | None = None
 
     def positive(self, totals: Array) -> Array:
+        """Return the totals with a trace in place of each that is not positive, differences aside."""
         return np.where((totals > 0) | self.is_signed, totals, TRACE * self._typical)
 
     def reverse(self, signs: Array) -> None:
@@ -231,29 +325,41 @@ class SlowManifold:
         self.weights, self._last = level.weights, None
 
     def steady_state(self, full: FullSystem, totals: Array) -> QuasiSteadyState:
-        """It starts from the last answer, if that was for one state too or for states close by."""
+        """Return the steady state of the slowest fast level at these totals.
+
+        The search starts from the last answer, if both are for a single state or their totals are
+        close. If that fails, it starts afresh.
+        """
         positive, last = self.positive(totals), self._last
         is_near = last is not None and last.totals.shape == totals.shape
         if last is not None and is_near and totals.ndim > 1:
-            is_near = np.allclose(last.totals, positive, 0.3, 0)
+            is_near = np.allclose(last.totals, positive, _NEAR, 0)
         rest = self.levels[-1].steady_state(full, positive, last if is_near else None)
         self._last = rest if np.isfinite(rest.variables).all() else None
         return self.steady_state(full, totals) if is_near and self._last is None else rest
 
     def fast_equilibrium(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
-        """The densities `[..., cell]`, and what each adds to the totals. NaN if there are none."""
+        """Return the densities `[..., cell]` at rest, and the totals' weights `[..., total, cell]`.
+
+        The results hold NaN where the fast processes do not come to rest.
+        """
         cells = self.levels[-1].cells(self.steady_state(full, totals))
         return self.without_traces(full, totals, cells), self.weights + 0 * cells[..., None, :]
 
     def linearised(self, full: FullSystem, totals: Array) -> tuple[Array, Array, Array]:
-        """The same, with the densities' slopes `[..., cell, total]`, and with a trace for a total
-        of 0, since rates may depend on its composition."""
+        """Return the densities at rest, the totals' weights, and the slopes `[..., cell, total]`.
+
+        A total of 0 keeps its trace in these densities, since rates may depend on its composition.
+        """
         rest = self.steady_state(full, totals)
         cells = self.levels[-1].cells(rest)
         return cells, self.weights + 0 * cells[..., None, :], self.levels[-1].response(rest)
 
     def check_conserved(self, full: FullSystem) -> None:
-        """For other values of the parameters, which may change a sum's weights or open a leak."""
+        """Raise a `LimitError` unless the fast processes of `full` conserve the totals too.
+
+        `full` has other values of the parameters, which may change a sum's weights or open a leak.
+        """
         probe = full.scales.density.ravel() * np.random.default_rng(0).uniform(
             1, 2, len(full.start)
         )
@@ -263,7 +369,7 @@ class SlowManifold:
             with np.errstate(all="ignore"):
                 change = full.change_on(level.time_scale, probe)
             if (
-                np.abs(change @ self.weights.T) > 1e-6 * np.abs(change) @ np.abs(self.weights.T)
+                np.abs(change @ self.weights.T) > _LEAK * np.abs(change) @ np.abs(self.weights.T)
             ).any():
                 raise LimitError(
                     f"{full.model.source}: the sums that the fast processes conserve change with "
@@ -271,5 +377,6 @@ class SlowManifold:
                 )
 
     def without_traces(self, full: FullSystem, totals: Array, cells: Array) -> Array:
-        is_trace = cells < 1e15 * TRACE * full.scales.density.ravel()
+        """Return the densities, with 0 for those that come only from the trace of a total of 0."""
+        is_trace = cells < _ABOVE_A_TRACE * TRACE * full.scales.density.ravel()
         return np.where(is_trace & (totals <= 0).any(axis=-1, keepdims=True), 0.0, cells)

@@ -16,19 +16,25 @@ from patchpop.model.lowered.values import Overrides
 
 
 class VaryingSystem:
-    """Its state is the totals, whose fast equilibrium is worked out afresh each time. It takes no traits."""
+    """An aggregated ODE whose fast equilibrium is worked out afresh at each state.
+
+    Its state is the totals that the fast processes conserve, and it takes no traits. A *cell* is
+    one species in one patch.
+    """
 
     def __init__(self, full: FullSystem, manifold: FastEquilibrium | SlowManifold) -> None:
         self.full, self.model, self.scales = full, full.model, full.scales
         self.clock, self.manifold = full.clock, manifold
         self.owners, self.effort = self.manifold.owners, self.manifold.effort
         self.populations = np.arange(len(self.owners))
-        if (is_signed := signed_variables(self)) is not None:  # the solver must let those pass 0
+        is_signed = signed_variables(self)
+        if is_signed is not None:  # The solver must let differences pass through 0.
             signed = np.isin(np.arange(len(self.model.species)), self.owners[is_signed])
             self.scales = self.scales._replace(signed=signed)
         self.start = self.gather_at(0.0, full.start)
 
     def varied(self, overrides: Overrides) -> "VaryingSystem":
+        """Return a copy with other values of some parameters, which must conserve the same totals."""
         other = copy.copy(self)
         other.full = self.full.varied(overrides)
         if isinstance(self.manifold, SlowManifold):
@@ -42,14 +48,16 @@ class VaryingSystem:
         self.start = self.start * signs
 
     def spread(self, state: Array) -> Array:
+        """Return the densities `[..., cell]` at which the fast processes rest, at these totals."""
         return self.fast_equilibrium(state)[0]
 
     def gather_at(self, time: float, cells: Array) -> Array:
+        """Set the clock to `time`, and return the totals of the densities `cells`."""
         self.clock.now = time
         return self.gather(np.ones((*cells.shape[:-1], len(self.owners))), cells)
 
     def gather(self, state: Array, by_cell: Array) -> Array:
-        """What amounts in the patches add to each total."""
+        """Return what the amounts `by_cell` add to each total, with the weights that hold at `state`."""
         if isinstance(self.manifold, SlowManifold):
             return by_cell @ self.manifold.weights.T
         return (self.fast_equilibrium(state)[1] @ by_cell[..., None])[..., 0]
@@ -65,6 +73,7 @@ class VaryingSystem:
         return self.slow_parts(state).jacobian
 
     def slow_parts(self, state: Array) -> SlowParts:
+        """Return the totals' rate of change, its Jacobian, and that Jacobian's gross terms."""
         with np.errstate(all="ignore"):
             cells, absorption, response = self.manifold.linearised(self.full, state)
         change, jacobian, gross = self.full.slow_parts(cells)
@@ -78,7 +87,11 @@ class VaryingSystem:
 
     @property
     def switches(self) -> list[Switch]:
-        """Fast conditions are never held, since the fast equilibrium can lie on a threshold."""
+        """The conditions on densities at which a rate jumps or bends.
+
+        The solver never holds a fast one at one value, since the fast equilibrium can lie on its
+        threshold.
+        """
         fast = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
         return [each.unheld() if each in fast else each for each in self.full.switches]
 
@@ -86,6 +99,7 @@ class VaryingSystem:
         return self.full.rates(self.spread(states))
 
     def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
+        """Return the densities `[..., cell]` at rest, and the totals' weights `[..., total, cell]`."""
         with np.errstate(all="ignore"):
             return self.manifold.fast_equilibrium(self.full, state)
 
