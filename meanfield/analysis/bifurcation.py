@@ -1,4 +1,8 @@
-"""Bifurcation diagrams in one parameter, and maps of stability in two."""
+"""Make bifurcation diagrams in one parameter, and maps of stability in two.
+
+A diagram searches for equilibria at a few values, and follows each by continuation. A *position*
+runs from 0 to 1 along a parameter's range.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -22,6 +26,22 @@ from patchpop.errors import InputError, listed
 from patchpop.files.model_file import ModelLike
 from patchpop.model.core import Model
 from patchpop.progress import progress_bar
+
+# Conserved sums are looked for at these positions, which are unlikely to be special ones.
+_CONSERVATION_POSITIONS = [0.13, 0.52, 0.94]
+# A map has this many steps along a parameter by default, and at most this many.
+_USUAL_STEPS = 41
+_MOST_STEPS = 1000
+# A positive range whose ends differ by this factor is logarithmic.
+_LOGARITHMIC_RATIO = 100
+# Branches are searched for at positions that are unlikely to be special ones, and at the two ends.
+_SEARCH_POSITIONS = [*(np.arange(9) + 0.618) / 9.3, 0, 1]
+# The search takes this many starts for each set of populations.
+_STARTS = 32
+# Orbits are followed from at most this many unstable foci.
+_MOST_FOCI = 30
+# A spiral whose logarithm grows by more than this in a turn has had the time to settle.
+_STEEP_GROWTH = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +78,7 @@ class Diagram:
     order: int = 0
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the bifurcations, cycles and notes as plain lists and dictionaries."""
         return {
             "title": self.model.title,
             "aggregated": self.aggregated,
@@ -69,6 +90,7 @@ class Diagram:
         }
 
     def __repr__(self) -> str:
+        """Return a line for each bifurcation, and then the notes."""
         (name,), lines = self.spans, []
         for point in self.points:
             where = ", ".join(f"{species} = {total:.6g}" for species, total in point.totals.items())
@@ -77,7 +99,8 @@ class Diagram:
             if point.multiplicity > 1:
                 what = "complex pairs" if point.kind == "hopf" else "eigenvalues"
                 lines[-1] += f"; {point.multiplicity} {what} cross together"
-            lines[-1] += "" if point.changes_stability else "; the branch is unstable on both sides"
+            if not point.changes_stability:
+                lines[-1] += "; the branch is unstable on both sides"
         nothing = (
             "No bifurcation was found on the branches that were followed. A short branch, or two "
             "bifurcations close together, can be missed: a narrower range looks more closely."
@@ -119,16 +142,14 @@ def bifurcate(
         raise InputError("vary one parameter for a diagram, or two for a map, as in --vary K=1:10.")
     ranges = {name: _range(name, given) for name, given in vary.items()}
     spans = {name: span for name, (span, _) in ranges.items()}
-    lowest, middle = (  # building both checks the names and the range
+    lowest, middle = (  # Building both checks the names and the range.
         model.deterministic().replace({name: float(span.value(at)) for name, span in spans.items()})
         for at in (0, 0.5)
     )
-    parametrised, notes = (
-        ParametrisedSystem(middle, aggregated, list(spans), order),
-        left_out(model),
-    )
+    parametrised = ParametrisedSystem(middle, aggregated, list(spans), order)
+    notes = left_out(model)
     places = itertools.product(
-        *(span.value(np.array([0.13, 0.52, 0.94])) for span in spans.values())
+        *(span.value(np.array(_CONSERVATION_POSITIONS)) for span in spans.values())
     )
     start_varies = not np.array_equal(lowest.initial, middle.initial)
     notes += parametrised.hold_conserved(np.array(list(places)), start_varies)
@@ -145,6 +166,7 @@ def bifurcate(
 
 
 def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
+    """Check the range given for the parameter `name`, and return its span and a map's count of steps."""
     numbers = [item for item in checks.sequence(given, "(1, 10)") if item != "log"]
     if (
         len(numbers) not in (2, 3)
@@ -152,23 +174,24 @@ def _range(name: str, given: Sequence[Any]) -> tuple[Span, int]:
         or numbers[0] == numbers[1]
     ):
         raise InputError(f"the range of {name} needs two different ends, as in --vary {name}=1:10.")
-    low, high = sorted(map(float, numbers[:2]))  # so that the end one starts from cannot matter
+    # The ends are sorted, so that their order cannot change the result.
+    low, high = sorted(map(float, numbers[:2]))
     if "log" in given and low <= 0:
         raise InputError(f"a logarithmic range of {name} must lie above 0.")
-    count = checks.whole(f"the count of {name}", (*numbers, 41)[2], 2, 1000)
-    return Span(low, high, "log" in given or 0 < 100 * low <= high), count
+    count = checks.whole(f"the count of {name}", (*numbers, _USUAL_STEPS)[2], 2, _MOST_STEPS)
+    return Span(low, high, "log" in given or 0 < _LOGARITHMIC_RATIO * low <= high), count
 
 
 def _diagram(
     model: Model, parametrised: ParametrisedSystem, spans: dict[str, Span], notes: list[str]
 ) -> Diagram:
+    """Return the diagram over the one parameter in `spans`, adding to the `notes` given."""
     ((name, span),) = spans.items()
-    # The ends, and places between that are unlikely to be special ones.
-    positions = np.array([*(np.arange(9) + 0.618) / 9.3, 0, 1])
+    positions = np.array(_SEARCH_POSITIONS)
     branches: list[list[Point]] = []
     points: list[Bifurcation] = []
     for position, states in zip(
-        positions, find(parametrised, span.value(positions)[:, None], 32), strict=True
+        positions, find(parametrised, span.value(positions)[:, None], _STARTS), strict=True
     ):
         for state, (_, kind, _) in kinds_of(parametrised, states, span.value(position)[None]):
             seed = np.append(state, position)
@@ -181,8 +204,9 @@ def _diagram(
             ):
                 continue
             continuation = Continuation(parametrised, span, seed)
-            if len(branch := continuation.trace()) == 1 and position in (0, 1):
-                continue  # it exists at this end alone, as when a move rate is 0 there
+            branch = continuation.trace()
+            if len(branch) == 1 and position in (0, 1):
+                continue  # It exists at this end alone, as when a move rate is 0 there.
             branches.append(branch)
             points += bifurcations_on(continuation, branch)
             notes += notes_on(continuation, branch, name)
@@ -232,20 +256,24 @@ def _diagram(
 def _cycles(
     parametrised: ParametrisedSystem, span: Span, branches: list[list[Point]]
 ) -> tuple[pd.DataFrame, list[float]]:
-    """Their ranges, and the values at which an orbit had the time to settle on one and did not."""
+    """Return a table of the ranges of the cycles around unstable foci, and a list of values.
+
+    Those are the parameter's values at which an orbit had the time to settle on a cycle and did
+    not.
+    """
     foci = [
         (index, p)
         for index, branch in enumerate(branches)
         for p in branch
         if p.spectrum.kind == "unstable focus"
     ]
-    foci, rows, unsettled = foci[:: len(foci) // 30 + 1], [], []
+    foci, rows, unsettled = foci[:: len(foci) // _MOST_FOCI + 1], [], []
     if foci:
         places = np.array([point.place for _, point in foci])
         settings = span.value(places[:, -1:])
         leading = np.array([point.spectrum.values[0] for _, point in foci])
         ranges = cycle_ranges(parametrised, places[:, :-1], settings, leading)
-        is_steep = 2 * np.pi * leading.real > 0.15 * np.abs(leading.imag)
+        is_steep = 2 * np.pi * leading.real > _STEEP_GROWTH * np.abs(leading.imag)
         unsettled = settings[is_steep & np.isnan(ranges[:, 0, 0]), 0].tolist()
         rows = [
             (branch, value, species, *ends)

@@ -1,4 +1,8 @@
-"""Follow a branch of equilibria through folds, by pseudo-arclength continuation."""
+"""Follow a branch of equilibria through folds, by pseudo-arclength continuation.
+
+A *position* runs from 0 to 1 along the parameter's range. A *place* is a state with its position
+appended.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +16,53 @@ from meanfield.analysis.search import row_sizes
 from meanfield.analysis.stability import Spectrum
 from patchpop.arrays import Array
 
+# Steps are measured along the tangent, in a point's units. A branch is lost if it needs a shorter
+# step, or more points in one direction.
 _LONGEST_STEP, _SHORTEST_STEP, _MOST_POINTS = 0.025, 1e-7, 1500
+
+# A walk starts cautiously, and its step grows by this factor after each success.
+_FIRST_STEP = _LONGEST_STEP / 4
+_STEP_GROWTH = 1.6
+# A step fails if Newton's method needs more iterations than this to return to the branch.
+_MOST_CORRECTIONS = 7
+# A singular value below this share of the largest counts as 0.
+_SINGULAR = 1e-13
+# Newton's method stops at a correction below the first, and has found a root if the scaled residual
+# is below the second.
+_CONVERGED = 1e-8
+_ROOT_RESIDUAL = 1e-6
+# These halvings locate a crossing to within about 2e-7 of a step.
+_BISECTIONS = 22
+# This keeps a divisor above 0.
+_TINY = 1e-300
+# A walk has reached the end of the range when it is less than this step away.
+_AT_END = 1e-9
+# It also ends where a density is below this share of its peak, and would reach 0 within this share
+# of the range.
+_FAINT = 1e-4
+_AT_EXTINCTION = 1e-6
+# A step goes at most this part of the way to a density of 0.
+_MOST_TOWARD_ZERO = 0.95
+# The cosine between successive tangents must reach this, unless the step is as short as the second.
+_LEAST_COSINE = 0.97
+_KINK_STEP = 1e-6
+# A walk needs more points than this before passing its start means that it has closed a loop.
+_POINTS_BEFORE_LOOP = 5
+# A branch runs off to infinity if a density is this many times its seed and its scale, and rises
+# this many times faster than the position changes.
+_VAST = 1e3
+_STEEP = 100
+# The slope by the position is a difference over this distance, toward the middle of the range.
+_NUDGE = 1e-7
+# A row's cancelling terms count this many times more toward its size than in the search.
+_TERMS_WEIGHT = 1e4
+# A variable's unit is this many times the larger of its sizes here and at the seed, but at most the
+# second number times its size here.
+_UNIT_OF_LARGER = 3
+_UNIT_OF_OWN = 20
+# A place lies on a chord if it is within this share of the chord's length, plus a margin.
+_CHORD_SHARE = 0.05
+_CHORD_MARGIN = 2e-5
 
 
 class Span(NamedTuple):
@@ -33,6 +83,7 @@ class Span(NamedTuple):
     logarithmic: bool
 
     def value(self, position: Array | float) -> Array:
+        """Return the parameter's value at a position from 0 to 1."""
         if self.logarithmic:
             return self.low * (self.high / self.low) ** np.asarray(position)
         return self.low + (self.high - self.low) * np.asarray(position)
@@ -40,8 +91,14 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    place: Array  # the state, and then the position
-    tangent: Array  # in units of `units`
+    """An equilibrium on a branch, with its eigenvalues.
+
+    `place` is the state and then the position. `tangent` is the branch's direction, as a vector of
+    length 1 when each entry is measured in its `units`.
+    """
+
+    place: Array
+    tangent: Array
     units: Array
     spectrum: Spectrum
 
@@ -55,7 +112,10 @@ class Point:
 
 
 class Continuation:
-    """Traces the branch through `seed`, on which the populations absent at the seed stay absent."""
+    """Traces the branch through the place `seed`. Populations that are absent there stay absent.
+
+    `lost_at` collects the points beyond which the branch could not be followed.
+    """
 
     def __init__(self, parametrised: ParametrisedSystem, span: Span, seed: Array) -> None:
         self.parametrised, self.span, self.seed = parametrised, span, seed
@@ -63,25 +123,28 @@ class Continuation:
         self.lost_at: list[Point] = []
 
     def trace(self) -> list[Point]:
+        """Follow the branch both ways from the seed, and return its points in order."""
         start = self._point(self.seed, self._linearised(self.seed, self._units(self.seed))[1], None)
         onward, closed = self._walk(start)
         back = [] if closed else self._walk(_reversed(start))[0]
         return [*map(_reversed, back[::-1]), start, *onward]
 
     def step(self, point: Point, length: float) -> Point | None:
-        """The point of the branch that lies `length` ahead along the tangent."""
+        """Return the point of the branch that lies `length` ahead along the tangent, or None on
+        failure.
+        """
         free, place = self.free, point.place + length * point.tangent * point.units
-        for _ in range(7):
+        for _ in range(_MOST_CORRECTIONS):
             if (place[:-1][free[:-1]] <= 0).any():
                 return None
             residual, rows = self._linearised(place, point.units)
             if not (np.isfinite(rows).all() and np.isfinite(residual).all()):
                 return None
             matrix = np.vstack([rows, point.tangent[free]])
-            correction = np.linalg.lstsq(matrix, np.append(-residual, 0), 1e-13)[0]
+            correction = np.linalg.lstsq(matrix, np.append(-residual, 0), _SINGULAR)[0]
             place[free] += correction * point.units[free]
-            if np.abs(correction).max() < 1e-8:
-                is_root = np.abs(residual).max(initial=0) < 1e-6
+            if np.abs(correction).max() < _CONVERGED:
+                is_root = np.abs(residual).max(initial=0) < _ROOT_RESIDUAL
                 return (
                     self._point(place, rows / point.units[free] * self._units(place)[free], point)
                     if is_root
@@ -92,12 +155,16 @@ class Continuation:
     def crossing(
         self, before: Point, after: Point, mark: Callable[[Point], Any] = attrgetter("growing")
     ) -> tuple[Point, Point]:
-        """Two points just either side of where `mark` first changes: by default, where an
-        eigenvalue crosses the imaginary axis."""
+        """Return two points just either side of where `mark` changes between `before` and `after`.
+
+        They are found by bisection. By default, that is where an eigenvalue crosses the imaginary
+        axis.
+        """
         near, far = 0.0, float(before.tangent @ ((after.place - before.place) / before.units))
         early, late = before, after
-        for _ in range(22):
-            if (middle := self.step(before, (near + far) / 2)) is None:
+        for _ in range(_BISECTIONS):
+            middle = self.step(before, (near + far) / 2)
+            if middle is None:
                 break
             if mark(middle) == mark(before):
                 near, early = (near + far) / 2, middle
@@ -106,40 +173,48 @@ class Continuation:
         return early, late
 
     def _walk(self, point: Point) -> tuple[list[Point], bool]:
-        start, length, peak = point, _LONGEST_STEP / 4, point.place[:-1]
+        """Return the points that follow `point` along its tangent, and whether they close a loop.
+
+        The walk ends at an end of the range, where a density reaches 0, or where the branch is
+        lost.
+        """
+        start, length, peak = point, _FIRST_STEP, point.place[:-1]
         points: list[Point] = []
         while len(points) < _MOST_POINTS:
             heading, state = point.tangent * point.units, point.place[:-1]
             to_end = ((heading[-1] > 0) - point.place[-1]) / heading[-1] if heading[-1] else np.inf
-            reach = np.where(heading[:-1] < 0, state, np.inf) / np.maximum(-heading[:-1], 1e-300)
+            reach = np.where(heading[:-1] < 0, state, np.inf) / np.maximum(-heading[:-1], _TINY)
             to_zero, peak = reach.min(), np.maximum(peak, state)
-            is_faint = state[reach.argmin()] < 1e-4 * peak[reach.argmin()]
-            if to_end < 1e-9 or (is_faint and abs(to_zero * heading[-1]) < 1e-6):
+            is_faint = state[reach.argmin()] < _FAINT * peak[reach.argmin()]
+            if to_end < _AT_END or (is_faint and abs(to_zero * heading[-1]) < _AT_EXTINCTION):
                 return points, False
-            ahead = self.step(point, min(length, to_end, 0.95 * to_zero))
+            ahead = self.step(point, min(length, to_end, _MOST_TOWARD_ZERO * to_zero))
             # A bend that short steps do not smooth out is a kink in a rate.
-            if ahead is None or ahead.tangent @ point.tangent < (0.97 if length > 1e-6 else 0):
+            if ahead is None or ahead.tangent @ point.tangent < (
+                _LEAST_COSINE if length > _KINK_STEP else 0
+            ):
                 length = min(length, to_end, to_zero) / 2
                 if length < _SHORTEST_STEP:
                     break
                 continue
-            point, length = ahead, min(1.6 * length, _LONGEST_STEP)
+            point, length = ahead, min(_STEP_GROWTH * length, _LONGEST_STEP)
             points.append(point)
-            if len(points) > 5 and _passes(points[-2], point, start.place):
+            if len(points) > _POINTS_BEFORE_LOOP and _passes(points[-2], point, start.place):
                 return [*points[:-1], start], True
-            is_vast = point.place[:-1] > 1e3 * np.maximum(self.seed[:-1], self.parametrised.scale)
-            if (is_vast & (point.tangent[:-1] > 100 * abs(point.tangent[-1]))).any():
+            is_vast = point.place[:-1] > _VAST * np.maximum(self.seed[:-1], self.parametrised.scale)
+            if (is_vast & (point.tangent[:-1] > _STEEP * abs(point.tangent[-1]))).any():
                 break
         self.lost_at.append(point)
         return points, False
 
     def _linearised(self, place: Array, units: Array) -> tuple[Array, Array]:
-        """The equations, and their Jacobian in these units with a last column for the position.
+        """Return the scaled residuals, and their Jacobian in `units` with a last column for the
+        position.
 
-        Parameters are folded into the formulas' numbers, so that column alone is a difference. It
-        only steers the steps.
+        Parameters are folded into the formulas' numbers, so that column alone is a finite
+        difference. It only steers the steps.
         """
-        nudge = 1e-7 if place[-1] < 0.5 else -1e-7
+        nudge = _NUDGE if place[-1] < 0.5 else -_NUDGE
         settings = self.span.value(place[-1] + np.array([[0], [nudge]]))
         residual, jacobian, terms = self.parametrised.equations(
             np.tile(place[:-1], (2, 1)), settings
@@ -149,15 +224,25 @@ class Continuation:
             # A patch that was empty adds no equation, but must stay at rest.
             absent = np.flatnonzero(~self.free)
             rows[absent], residual[0, absent] = 0, np.where(residual[0, absent] == 0, 0, np.nan)
-            sizes = row_sizes(rows[:, self.free], 1e4 * terms[0])
+            sizes = row_sizes(rows[:, self.free], _TERMS_WEIGHT * terms[0])
             return residual[0] / sizes[:, 0], rows[:, self.free] / sizes
 
     def _units(self, place: Array) -> Array:
-        """Steps change a species by up to 7% of its size at the seed, and by no more than half."""
+        """Return the unit in which steps measure each entry of a place.
+
+        The longest step then changes a species by about 7% of its size here or at the seed,
+        whichever is larger, and by no more than half of its size here.
+        """
         own, seed = (self.parametrised.sizes(each[:-1]) for each in (place, self.seed))
-        return np.append(np.minimum(3 * np.maximum(own, seed), 20 * own), 1.0)
+        return np.append(
+            np.minimum(_UNIT_OF_LARGER * np.maximum(own, seed), _UNIT_OF_OWN * own), 1.0
+        )
 
     def _point(self, place: Array, rows: Array, previous: Point | None) -> Point:
+        """Return the `Point` at a place, whose tangent is the null vector of the Jacobian `rows`.
+
+        The tangent points the way of the `previous` one, or else toward higher positions.
+        """
         units, tangent = self._units(place), np.zeros(len(place))
         padded = np.vstack([np.nan_to_num(rows), np.zeros(rows.shape[1])])
         tangent[self.free] = np.linalg.svd(padded)[2][-1]
@@ -167,6 +252,7 @@ class Continuation:
 
 
 def lies_on(branch: list[Point], place: Array) -> bool:
+    """Say whether a place lies on a branch, with the same populations present."""
     same_face = ((branch[0].place[:-1] > 0) == (place[:-1] > 0)).all()
     return bool(same_face) and any(
         _passes(a, b, place) for a, b in zip(branch, branch[1:] or branch, strict=False)
@@ -174,10 +260,15 @@ def lies_on(branch: list[Point], place: Array) -> bool:
 
 
 def _passes(one: Point, other: Point, place: Array) -> bool:
+    """Say whether the chord between two points passes close to a place."""
     chord, offset = (other.place - one.place) / one.units, (place - one.place) / one.units
-    along = np.clip(offset @ chord / (chord @ chord + 1e-300), 0, 1)
-    return bool(np.linalg.norm(offset - along * chord) < 0.05 * np.linalg.norm(chord) + 2e-5)
+    along = np.clip(offset @ chord / (chord @ chord + _TINY), 0, 1)
+    return bool(
+        np.linalg.norm(offset - along * chord)
+        < _CHORD_SHARE * np.linalg.norm(chord) + _CHORD_MARGIN
+    )
 
 
 def _reversed(point: Point) -> Point:
+    """Return the same point with its tangent turned round."""
     return Point(point.place, -point.tangent, point.units, point.spectrum)

@@ -1,4 +1,4 @@
-"""The points of a branch at which eigenvalues cross the imaginary axis, and what kind each is."""
+"""Find the points of a branch at which eigenvalues cross the imaginary axis, and classify them."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,7 +13,21 @@ from meanfield.analysis.stability import ROUNDING, deflated
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 
-_TOGETHER = 1e-6  # of the range
+# Points closer than this share of the parameter's range, or of a point's units, are the same.
+_TOGETHER = 1e-6
+
+# At a fold, the parameter's part of the tangent is below this.
+_FOLD_TANGENT = 1e-3
+# Two bifurcations are at the same state if their totals agree to within this share.
+_SAME_TOTALS = 1e-4
+# An eigenvalue that jumps by more than this share of the rates that it is made from marks a kink.
+_KINK_JUMP = 1e-2
+# At a Hopf point, the imaginary part is more than this many times the real part.
+_HOPF_RATIO = 100
+# An entry of an eigenvector counts as 0 below this.
+_NEGLIGIBLE_ENTRY = 1e-6
+# This relative step along the critical mode tells a pitchfork from a transcritical point.
+_NUDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,18 +43,18 @@ class Bifurcation:
     totals
         Each species' total there.
     criticality
-        That of a Hopf point of one pair.
+        "supercritical", "subcritical" or "degenerate" at a Hopf point of one pair, and otherwise None.
     changes_stability
         False where the branch is unstable on both sides.
     multiplicity
-        The eigenvalues, or complex pairs, that cross together.
+        The number of eigenvalues, or of complex pairs, that cross together.
     """
 
     kind: str
     value: float
     totals: dict[str, float]
     criticality: str | None = None
-    changes_stability: bool = True  # False where the branch is unstable on both sides
+    changes_stability: bool = True
     multiplicity: int = 1
 
     @property
@@ -49,6 +63,7 @@ class Bifurcation:
 
 
 def bifurcations_on(continuation: Continuation, branch: list[Point]) -> Iterator[Bifurcation]:
+    """Yield the bifurcations of a branch, wherever its number of growing modes changes."""
     for before, after in itertools.pairwise(branch):
         turns = before.tangent[-1] * after.tangent[-1] < 0
         crossings: list[tuple[Point, Point]] = []
@@ -62,11 +77,16 @@ def bifurcations_on(continuation: Continuation, branch: list[Point]) -> Iterator
                 early = crossings.pop()[0]
             crossings.append((early, before))
         for early, late in crossings:
-            yield from _named(continuation, early, late, turns and abs(late.tangent[-1]) < 1e-3)
+            yield from _classified(
+                continuation, early, late, turns and abs(late.tangent[-1]) < _FOLD_TANGENT
+            )
 
 
 def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
-    """By rising value. Branches that meet at a point, or mirror each other, report it once."""
+    """Return the bifurcations by rising value of the parameter, without repeats.
+
+    Repeats come from branches that meet at a point, or that mirror each other.
+    """
     kept: list[Bifurcation] = []
     for point in sorted(points, key=lambda point: point.value):
         near = _TOGETHER * (
@@ -74,7 +94,7 @@ def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
         )
         for index, other in enumerate(kept):
             same_place = np.allclose(
-                list(point.totals.values()), list(other.totals.values()), 1e-4, 0
+                list(point.totals.values()), list(other.totals.values()), _SAME_TOTALS, 0
             )
             if same_place and other.kind == point.kind and point.value - other.value < near:
                 kept[index] = replace(
@@ -86,9 +106,14 @@ def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
     return kept
 
 
-def _named(
+def _classified(
     continuation: Continuation, early: Point, late: Point, turns: bool
 ) -> Iterator[Bifurcation]:
+    """Yield the bifurcations between two points that lie just either side of a crossing.
+
+    `turns` says whether the branch turns back there. A complex pair and real eigenvalues that cross
+    together give one bifurcation each.
+    """
     parametrised = continuation.parametrised
     state = late.place[:-1]
     setting = continuation.span.value(late.place[-1:])
@@ -98,34 +123,42 @@ def _named(
     totals = dict(zip(parametrised.model.species, amounts.tolist(), strict=True))
     point = Bifurcation("kink", setting.item(), totals, None, not (early.growing and late.growing))
     jump = np.abs(values.real - early.spectrum.values[crossing].real)
-    if (jump > 1e-2 / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(
+    if (jump > _KINK_JUMP / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(
         parametrised.model
     ):
         yield point
         return
-    turning = turning & (np.abs(values.imag) > 100 * np.abs(values.real))
-    if pairs := int(turning.sum()) // 2:
+    turning = turning & (np.abs(values.imag) > _HOPF_RATIO * np.abs(values.real))
+    pairs = int(turning.sum()) // 2
+    if pairs:
         how = criticality(parametrised, state, setting) if pairs == 1 else None
         yield replace(point, kind="hopf", criticality=how, multiplicity=pairs)
     count, is_inside = int((~turning).sum()), _TOGETHER < late.place[-1] < 1 - _TOGETHER
-    if (
-        count
-        and is_inside
-        and (kind := "fold" if turns else _branching(parametrised, state, setting, count))
-    ):
+    if not (count and is_inside):
+        return
+    kind = "fold" if turns else _kind_of_branching(parametrised, state, setting, count)
+    if kind:
         yield replace(point, kind=kind, multiplicity=count)
 
 
-def _branching(
+def _kind_of_branching(
     parametrised: ParametrisedSystem, state: Array, setting: Array, count: int
 ) -> str | None:
-    """None where the branch that crosses has negative densities on both sides."""
+    """Return the kind of a point where `count` real eigenvalues cross 0 and the branch goes on.
+
+    It is "transcritical", "pitchfork" or "branch point". It is None where the branch that crosses
+    has negative densities on both sides.
+    """
     parts, used = parametrised.linearised(state[None], setting[None]), parametrised.units >= 0
     values, vectors = np.linalg.eig((parts.jacobian + deflated(parts)[0])[0])
     modes = vectors[:, np.argsort(np.abs(values))[:count]].real
     entering = modes[state[used] == 0]
-    if np.abs(entering).max(initial=0) > 1e-6:
-        is_mixed = count == 1 and (entering > 1e-6).any() and (entering < -1e-6).any()
+    if np.abs(entering).max(initial=0) > _NEGLIGIBLE_ENTRY:
+        is_mixed = (
+            count == 1
+            and (entering > _NEGLIGIBLE_ENTRY).any()
+            and (entering < -_NEGLIGIBLE_ENTRY).any()
+        )
         return None if is_mixed else "transcritical"
     if count > 1:
         return "branch point"
@@ -134,7 +167,7 @@ def _branching(
     along[used] = modes[:, 0] * parametrised.sizes(state)[used]
     along = np.where(state > 0, along, 0) / np.abs(along[state > 0] / state[state > 0]).max()
     spectra = parametrised.spectra(
-        state + np.outer([-1e-3, 0, 1e-3], along), np.tile(setting, (3, 1))
+        state + np.outer([-_NUDGE, 0, _NUDGE], along), np.tile(setting, (3, 1))
     ).values
     below, at, above = spectra[range(3), np.abs(spectra).argmin(axis=1)].real
     return "pitchfork" if abs(above - below) < abs(above + below - 2 * at) else "transcritical"

@@ -1,4 +1,8 @@
-"""All the equilibria that can be found, with their eigenvalues and kinds."""
+"""Find an ODE's equilibria, with their eigenvalues and kinds.
+
+The search is by Newton's method from many starts, so it can miss some. A *face* is one choice of
+the populations that are present, and a *setting* holds a value for each varied parameter.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -24,6 +28,33 @@ _NOTES = {
     "degenerate": "The eigenvalues do not settle whether a degenerate equilibrium is stable.",
     "centre": "A centre is neutral: to first order, a continuum of cycles surrounds it.",
 }
+
+# The printed table shows this many leading eigenvalues, with a complex pair written once.
+_EIGENVALUES_SHOWN = 4
+# The search shares about this many starts among the faces, but gives each at least the second
+# number.
+_STARTS_IN_ALL = 1200
+_LEAST_STARTS = 12
+# A decay rate of more than this, over the length of the run, comes from the ramp that stops a flux
+# at 0.
+_VAST_DECAY = 1e6
+# An equilibrium is nudged both ways along this many random directions.
+_DIRECTIONS = 6
+# An eigenvalue below this share of the rates that it is made from may belong to a double root.
+_SMALL_EIGENVALUE = 1e-3
+# These relative nudges test for a double root, and for a kink.
+_DOUBLE_ROOT_NUDGE = 2e-5
+_KINK_NUDGE = 1e-9
+# At a kink, an eigenvalue differs between the sides by this share, plus so many bands of
+# uncertainty.
+_KINK_SHARE = 1e-2
+_KINK_BANDS = 1e5
+# It takes this many degenerate equilibria on a face, spread over more than this share of their
+# size, to make a continuum.
+_LEAST_IN_CONTINUUM = 4
+_CONTINUUM_SPREAD = 1e-2
+# Fewer degenerate equilibria are one if they agree to within this share, as such roots are inexact.
+_SAME_DEGENERATE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +128,7 @@ class Equilibria:
         return pd.DataFrame(rows, columns=["equilibrium", "species", "total", "kind", "stable"])
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the equilibria and the notes as plain lists and dictionaries."""
         rows = [
             {
                 "totals": each.totals,
@@ -120,17 +152,22 @@ class Equilibria:
         }
 
     def __repr__(self) -> str:
+        """Return a table and the notes. Densities by patch are shown if two rows have the same totals."""
         shown = [{**each.totals, **each.sums} for each in self]
         totals = [[f"{total:.7g}" for total in own.values()] for own in shown]
         ties = len(set(map(tuple, totals))) < len(totals)
-        rows = [[*next(iter(shown), ()), "Kind", "Leading eigenvalues", *["By patch"] * ties]]
+        rows = [[*next(iter(shown), ()), "Kind", "Leading eigenvalues"]]
+        if ties:
+            rows[0].append("By patch")
         for each, own in zip(self, totals, strict=True):
             values = (
                 f"{v.real:.4g}" + (f" ± {v.imag:.4g}i" if v.imag else "")
-                for v in each.eigenvalues[:4]
+                for v in each.eigenvalues[:_EIGENVALUES_SHOWN]
                 if v.imag >= 0
             )
-            rows.append([*own, each.kind, ", ".join(values), *[self._by_patch(each)] * ties])
+            rows.append([*own, each.kind, ", ".join(values)])
+            if ties:
+                rows[-1].append(self._by_patch(each))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join([*(table if self.found else ()), *self.notes])
@@ -192,34 +229,39 @@ def equilibria(
 def _found_in(
     model: Model, signs: Array, names: list[str], aggregated: bool, order: int
 ) -> tuple[list[Equilibrium], list[str]]:
-    """With their notes. The `model`'s species are those `names`, times these `signs`."""
+    """Return the equilibria of one mirror image of a model, and notes on them.
+
+    The species of `model` are the original ones, called `names`, times these `signs`. The results
+    are in terms of the original species.
+    """
     parametrised = ParametrisedSystem(model, aggregated, order=order)
     found = []
-    fixed = np.empty((1, 0))
+    no_parameters = np.empty((1, 0))
     notes: list[str] = []
-    for state, turn, (spectrum, kind, is_kinked) in _searched(parametrised, notes):
-        amounts = parametrised.totals(state, fixed) * signs
-        if not amounts[signs < 0].all():  # the model itself has it
+    for state, orientation, (spectrum, kind, is_kinked) in _searched(parametrised, notes):
+        amounts = parametrised.totals(state, no_parameters) * signs
+        if not amounts[signs < 0].all():  # An image without that sign has it too.
             continue
         totals = dict(zip(names, amounts.tolist(), strict=True))
         sums = {
             each.name: x
-            for each, x in zip(parametrised.variables, (state * turn).tolist(), strict=False)
+            for each, x in zip(parametrised.variables, (state * orientation).tolist(), strict=False)
         }
         density = parametrised.system.density(state) * signs[:, None]
         found.append(Equilibrium(totals, density, spectrum.values, kind, sums))
         is_out = parametrised.system.scales.runs_out & (amounts == 0)
-        if is_out.any() and (spectrum.values.real * model.until < -1e6).any():
+        if is_out.any() and (spectrum.values.real * model.until < -_VAST_DECAY).any():
             notes.append(
                 "A vast negative eigenvalue stands for a fixed flux that holds a species at 0."
             )
         place = listed(f"{name} = {total:.7g}" for name, total in totals.items())
-        if why := fault_at(parametrised, state, fixed[0]):
+        if why := fault_at(parametrised, state, no_parameters[0]):
             notes.append(f"At {place}, aggregation does not apply: {why}")
         if is_kinked:
+            doubt = ", and the sides disagree" if kind == "degenerate" else ""
             notes.append(
                 f"The rates have a kink at {place}. The eigenvalues shown are those of its least "
-                f"stable side{', and the sides disagree' * (kind == 'degenerate')}."
+                f"stable side{doubt}."
             )
     if parametrised.has_dropped:
         notes.append("Equilibria at which the correction is not small are left out, as not real.")
@@ -229,32 +271,49 @@ def _found_in(
 def _searched(
     parametrised: ParametrisedSystem, notes: list[str]
 ) -> Iterator[tuple[Array, Array, "Judgement"]]:
-    """Yield each equilibrium with the signs of its variables, and add to `notes` what is held."""
-    fixed = np.empty((1, 0))
-    for turn in parametrised.orientations():
-        held = parametrised.hold_conserved(fixed)
-        notes += held if (turn > 0).all() else []
-        (states,) = find(parametrised, fixed, max(12, 1200 >> (parametrised.units.max() + 1)))
-        states = states[states[:, turn < 0].all(axis=1)]  # a difference of 0 has been found already
-        for state, judgement in kinds_of(parametrised, states, fixed[0]):
-            yield state, turn, judgement
+    """Yield each equilibrium, the signs of its variables, and its judgement.
+
+    Sentences on the conserved sums that are held at their start are added to `notes`.
+    """
+    no_parameters = np.empty((1, 0))
+    for orientation in parametrised.orientations():
+        held = parametrised.hold_conserved(no_parameters)
+        if (orientation > 0).all():
+            notes += held
+        (states,) = find(
+            parametrised,
+            no_parameters,
+            max(_LEAST_STARTS, _STARTS_IN_ALL >> (parametrised.units.max() + 1)),
+        )
+        states = states[
+            states[:, orientation < 0].all(axis=1)
+        ]  # A difference of 0 has been found already.
+        for state, judgement in kinds_of(parametrised, states, no_parameters[0]):
+            yield state, orientation, judgement
 
 
 class Judgement(NamedTuple):
+    """An equilibrium's eigenvalues and kind, and whether it lies on a kink in the rates."""
+
     spectrum: Spectrum
     kind: str
     is_kinked: bool = False
 
 
 def judged(parametrised: ParametrisedSystem, states: Array, settings: Array) -> list[Judgement]:
-    """Each equilibrium's kind. Where one Jacobian may not settle it, those on all sides are asked."""
+    """Return a judgement of each equilibrium in `states[point, equation]`, at its row of `settings`.
+
+    One Jacobian may not settle the kind at a double root or a kink, so there the Jacobians at
+    states on all sides are compared.
+    """
     if not len(states):
         return []
     spectra = parametrised.spectra(states, settings)
-    verdicts = [Judgement(own := spectra.of(at), own.kind) for at in range(len(states))]
-    signs = np.random.default_rng(0).uniform(-1, 1, (6, parametrised.size))
+    verdicts = [Judgement(own, own.kind) for own in map(spectra.of, range(len(states)))]
+    signs = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, parametrised.size))
 
     def around(chosen: Array, share: float) -> Iterator[tuple[int, list[Spectrum]]]:
+        """Yield each chosen index, with the spectra at states within this relative distance of it."""
         if not len(chosen):
             return
         nudged = states[chosen, None] * (1 + share * np.vstack([signs, -signs]))
@@ -266,15 +325,18 @@ def judged(parametrised: ParametrisedSystem, states: Array, settings: Array) -> 
             yield at, [found.of(row * count + side) for side in range(count)]
 
     # At a double root an eigenvalue is no larger than the error in the root makes it.
-    small = np.abs(spectra.values) < 1e-3 / ROUNDING * spectra.band
-    for at, sides in around(np.flatnonzero(small.any(axis=1)), 2e-5):
+    small = np.abs(spectra.values) < _SMALL_EIGENVALUE / ROUNDING * spectra.band
+    for at, sides in around(np.flatnonzero(small.any(axis=1)), _DOUBLE_ROOT_NUDGE):
         least = [np.abs(side.values).min() for side in sides]
         if max(least) > 2 * np.abs(spectra.values[at]).min():
             verdicts[at] = Judgement(spectra.of(at), "degenerate")
     kinked = has_kinks(parametrised.model) and spectra.values.size
-    for at, sides in around(np.arange(len(states) if kinked else 0), 1e-9):
+    for at, sides in around(np.arange(len(states) if kinked else 0), _KINK_NUDGE):
         values = np.array([side.values for side in (*sides, spectra.of(at))])
-        if (np.abs(values - values[0]) > 1e-2 * np.abs(values[0]) + 1e5 * sides[0].band).any():
+        if (
+            np.abs(values - values[0])
+            > _KINK_SHARE * np.abs(values[0]) + _KINK_BANDS * sides[0].band
+        ).any():
             worst = max(sides, key=lambda side: side.values[0].real)
             agree = len({side.kind.startswith("stable") for side in sides}) == 1
             verdicts[at] = Judgement(worst, worst.kind if agree else "degenerate", True)
@@ -284,7 +346,11 @@ def judged(parametrised: ParametrisedSystem, states: Array, settings: Array) -> 
 def kinds_of(
     parametrised: ParametrisedSystem, states: Array, setting: Array
 ) -> Iterator[tuple[Array, Judgement]]:
-    """Each equilibrium with its kind. Many with a zero eigenvalue on one face are one continuum."""
+    """Yield each equilibrium at one setting, with its judgement.
+
+    Degenerate ones that nearly coincide are yielded once. Many that are spread over one face are a
+    continuum, of which one point is yielded.
+    """
     verdicts = judged(parametrised, states, np.tile(setting, (len(states), 1)))
     faces = [
         tuple(state > 0) if verdict.kind == "degenerate" else None
@@ -292,10 +358,12 @@ def kinds_of(
     ]
     for index, (state, verdict, face) in enumerate(zip(states, verdicts, faces, strict=True)):
         alike = [i for i, other in enumerate(faces) if face and other == face]
-        if len(alike) < 4:
-            if not any(np.allclose(states[i], state, 1e-3, 0) for i in alike if i < index):
+        if len(alike) < _LEAST_IN_CONTINUUM:
+            if not any(
+                np.allclose(states[i], state, _SAME_DEGENERATE, 0) for i in alike if i < index
+            ):
                 yield state, verdict
-        elif (np.ptp(states[alike], axis=0) <= 1e-2 * states[alike].max(axis=0)).all():
+        elif (np.ptp(states[alike], axis=0) <= _CONTINUUM_SPREAD * states[alike].max(axis=0)).all():
             if index == alike[0]:
                 yield state, verdict
         elif index == alike[len(alike) // 2]:

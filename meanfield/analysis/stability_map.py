@@ -1,4 +1,7 @@
-"""What is stable, over a grid of two parameters."""
+"""Map which equilibria are stable over a grid of two parameters.
+
+Here a *cell* is one point of the grid, and a *setting* is its pair of values.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -20,6 +23,14 @@ OUTCOMES = (
     "stable, some species absent",
     "several stable",
 )
+
+# The search takes this many starts for each set of populations, and this many in a doubtful cell.
+_STARTS = 12
+_STARTS_IF_DOUBTFUL = 120
+# Doubtful cells are searched again only if they are fewer than one in this many.
+_RARE_DOUBT = 10
+# The first search fills this share of the progress bar.
+_FIRST_SEARCH_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +63,7 @@ class StabilityMap:
     order: int = 0
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the map and its notes as plain lists and dictionaries."""
         cells = self.table.astype(object).where(self.table.notna(), None).to_dict("records")
         return {
             "title": self.model.title,
@@ -69,21 +81,22 @@ class StabilityMap:
         return "\n".join([*lines, *self.notes])
 
     def regions(self) -> list[str]:
-        """Each cell's outcome, naming who is left where some are absent."""
-        return [
-            outcome
-            if outcome != OUTCOMES[2]
-            else f"stable, only {present}"
-            if present
-            else "stable, none left"
-            for present, outcome in self.table.to_numpy()[:, -2:]
-        ]
+        """Return each cell's outcome, naming the species that are left where some are absent."""
+        regions = []
+        for present, outcome in self.table.to_numpy()[:, -2:]:
+            if outcome != OUTCOMES[2]:
+                regions.append(outcome)
+            elif present:
+                regions.append(f"stable, only {present}")
+            else:
+                regions.append("stable, none left")
+        return regions
 
 
 def _judged(
     parametrised: ParametrisedSystem, settings: Any, found: list[Any]
 ) -> tuple[Any, Any, Any, Any]:
-    """By equilibrium: its cell of the map, its totals, its eigenvalues, and whether it is stable."""
+    """Return, for each equilibrium, its cell, its totals, its eigenvalues, and whether it is stable."""
     cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
     verdicts = judged(parametrised, states, settings[cell])
     stable = np.array([each.kind.startswith("stable") for each in verdicts], dtype=bool)
@@ -97,14 +110,28 @@ def outcomes_at(
     axes: list[Any],
     report: Callable[[float], None],
 ) -> pd.DataFrame:
+    """Return the table of a `StabilityMap`, with a row for each pair of values from the two `axes`.
+
+    `names` are the two parameters, and `report` is told the share of the work that is done.
+    """
     settings, shape = np.array(list(itertools.product(*axes))), tuple(map(len, axes))
-    found = find(parametrised, settings, 12, twice=False, report=lambda done: report(0.8 * done))
-    # Where one may be missing, as just past a threshold of invasion, the neighbours' are good starts.
+    found = find(
+        parametrised,
+        settings,
+        _STARTS,
+        twice=False,
+        report=lambda done: report(_FIRST_SEARCH_SHARE * done),
+    )
+    # An equilibrium is easily missed just past a threshold of invasion. Those of the neighbouring
+    # cells are good starts for it.
     found = from_neighbours(parametrised, settings, found, shape)
     cell, totals, spectra, stable = _judged(parametrised, settings, found)
+    # A cell is doubtful if it has neither a stable equilibrium nor one with all species.
     doubtful = np.setdiff1d(np.arange(len(found)), cell[stable | (totals > 0).all(axis=1)])
-    if 0 < len(doubtful) < len(found) / 10:
-        for at, more in zip(doubtful, find(parametrised, settings[doubtful], 120), strict=True):
+    if 0 < len(doubtful) < len(found) / _RARE_DOUBT:
+        for at, more in zip(
+            doubtful, find(parametrised, settings[doubtful], _STARTS_IF_DOUBTFUL), strict=True
+        ):
             found[at] = more
         cell, totals, spectra, stable = _judged(parametrised, settings, found)
     count = np.bincount(cell[stable], minlength=len(found))

@@ -1,4 +1,4 @@
-"""Where, among the equilibria of an aggregated model, the fast equilibrium changes or fails."""
+"""Find where, among the equilibria of an aggregated model, the fast equilibrium changes or fails."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,11 +11,15 @@ from meanfield.analysis.parametrised import ParametrisedSystem
 from meanfield.systems.reduced.varying import VaryingSystem
 from patchpop.arrays import Array
 
+# At most this many points of a branch are checked for a failure of aggregation.
 _MOST_EXAMINED = 25
 
 
 def fault_at(parametrised: ParametrisedSystem, state: Array, setting: Array) -> str | None:
-    """Why aggregation does not apply at these totals, as the end of a sentence."""
+    """Return why aggregation does not apply at these totals, as the end of a sentence, or None.
+
+    `setting` holds the values of the varied parameters.
+    """
     system = _varying(parametrised, setting)
     if system is None or not state.any():
         return None
@@ -25,16 +29,19 @@ def fault_at(parametrised: ParametrisedSystem, state: Array, setting: Array) -> 
 
 
 def notes_on(continuation: Continuation, branch: list[Point], name: str) -> Iterator[str]:
-    """`name` is the parameter's."""
+    """Yield sentences on where aggregation fails along a branch, as the parameter `name` varies.
+
+    If it fails nowhere, they say where a species enters or leaves the fast equilibrium.
+    """
     parametrised, span = continuation.parametrised, continuation.span
     if _varying(parametrised, span.value(branch[0].place[-1:])) is None:
         return
     places = [point.place for point in branch[:: len(branch) // _MOST_EXAMINED + 1]]
-    faults = {
-        span.value(place[-1]): why
-        for place in places
-        if (why := fault_at(parametrised, place[:-1], span.value(place[-1:])))
-    }
+    faults = {}
+    for place in places:
+        why = fault_at(parametrised, place[:-1], span.value(place[-1:]))
+        if why:
+            faults[span.value(place[-1])] = why
     if faults:
         yield (
             f"On a branch, from about {name} = {min(faults):.3g} to {max(faults):.3g}, aggregation "
@@ -43,6 +50,7 @@ def notes_on(continuation: Continuation, branch: list[Point], name: str) -> Iter
         return
 
     def present(point: Point) -> Array:
+        """Say for each species whether it is in the fast equilibrium at this point."""
         system = _varying(parametrised, span.value(point.place[-1:]))
         assert system is not None
         density = system.density(point.place[None, :-1])[0]
@@ -63,6 +71,10 @@ def notes_on(continuation: Continuation, branch: list[Point], name: str) -> Iter
 
 
 def _varying(parametrised: ParametrisedSystem, setting: Array) -> VaryingSystem | None:
+    """Return the aggregated system of order zero at a setting, if its fast equilibrium can vary.
+
+    It is None for the full ODE, and for fixed shares.
+    """
     if not parametrised.aggregated:
         return None
     system = parametrised.at(setting[None])
