@@ -1,1 +1,1 @@
-"""Follow a system of ODEs through time."""
+"""These modules follow a system of ODEs through time. `problem.Problem` is the place to start."""

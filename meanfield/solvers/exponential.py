@@ -1,4 +1,4 @@
-"""The quick solver for age classes: the exponential Runge-Kutta method of Cox and Matthews (2002).
+"""Solve age classes quickly, by the exponential Runge-Kutta method of Cox and Matthews (2002).
 
 The old die so quickly that their equations are stiff, and the classes move up so often that an
 implicit solver spends its time starting afresh. This method takes each class's deaths exactly, and
@@ -15,20 +15,26 @@ from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
 
-# On a second-order estimate of the error, over a species' total. The method is of fourth order, so
-# its own error in a step is then about 1e-7, far below that of the classes.
+# This bounds a second-order estimate of the error, over a species' total. The method is of fourth order,
+# so its own error in a step is then about 1e-7, far below that of the classes.
 _TOLERANCE = 1e-4
-_MOST_TRIES = 12  # to reach one time. More means that something else is stiff, such as fast moves
-_LEAST, _MOST = 1e-250, 1e100  # totals beyond these need the careful solver's reports
-_SERIES_BELOW, _TERMS = 0.1, 9  # where the weights' formulas would cancel, and their series' length
+# If more tries are needed to reach one time, something else is stiff, such as fast moves.
+_MOST_TRIES = 12
+_LEAST, _MOST = 1e-250, 1e100  # Totals beyond these need the careful solver's reports.
+# Below this size the formulas of the phi functions would cancel, so a series of this length is used.
+_SERIES_BELOW, _TERMS = 0.1, 9
+_SAFETY = 0.9  # The next step is this share of the longest that the error allows.
+_LEAST_ERROR = 1e-9  # This keeps an error of 0 from being raised to a negative power.
+_MOST_GROWTH = 4  # The next step is at most this many times as long as the last.
 
 
 def integrate(
     system: Any, start: Array, first: float, times: Array, legs: tuple[Array, Array]
 ) -> Solved | None:
-    """Return the states at `times`, or None to hand over.
+    """Return the solution at `times`, or None to hand the problem over to the careful solver.
 
-    The arguments are those of `meanfield.solvers.quick.integrate`. The system has `losses`.
+    The solution is at `start` at the time `first`. `legs` are the times at which the rates jump, and
+    the longest step before each. `system.losses` must give each class's death rate.
     """
     states, time, state, steps = np.empty((len(times), len(start))), first, start, 0
     for row, goal in enumerate(times.tolist()):
@@ -41,12 +47,14 @@ def integrate(
             deadline.spend(5 * seconds_per_evaluation(system))
             with np.errstate(all="ignore"):
                 after, error = _step(system, state, time, length, latest)
-            if (tries := tries + 1) > _MOST_TRIES or math.isnan(error):
+            tries += 1
+            if tries > _MOST_TRIES or math.isnan(error):
                 return None
-            wanted = length * min(0.9 * (error + 1e-9) ** (-1 / 3), 4)
+            wanted = length * min(_SAFETY * (error + _LEAST_ERROR) ** (-1 / 3), _MOST_GROWTH)
             if error <= 1:
                 time, state, steps = end if parts == 1 else time + length, after, steps + 1
-                tries *= time < end
+                if time >= end:
+                    tries = 0
         states[row] = state
     return Solved(states, steps)
 
@@ -58,20 +66,21 @@ def _step(
     system.clock.now = time
     losses = system.losses(state)
 
-    def gains(share: float, own: Array) -> Array:
+    def gains(share: float, stage_state: Array) -> Array:
+        """Return the derivative without the deaths, at this `share` of the way through the step."""
         system.clock.now = min(time + share * length, latest)
-        return system.derivative(own) + losses * np.maximum(own, 0)
+        return system.derivative(stage_state) + losses * np.maximum(stage_state, 0)
 
     survives_half, half = (
         np.exp(-losses * length / 2),
-        _weights(-losses * length / 2)[0] * length / 2,
+        _phi_functions(-losses * length / 2)[0] * length / 2,
     )
     at_start = gains(0, state)
     first_guess = survives_half * state + half * at_start
     early = gains(0.5, first_guess)
     late = gains(0.5, survives_half * state + half * early)
     at_end = gains(1, survives_half * first_guess + half * (2 * late - at_start))
-    constant, linear, square = _weights(-losses * length)
+    constant, linear, square = _phi_functions(-losses * length)
     # The last term is what the gains' curvature adds to a step of second order.
     curved = length * (4 * square - 2 * linear) * (at_start - early - late + at_end)
     straight = length * (constant * at_start + linear * (at_end - at_start))
@@ -82,7 +91,7 @@ def _step(
     return after, float((errors / np.maximum(totals, _LEAST)).max()) / _TOLERANCE
 
 
-def _weights(z: Array) -> tuple[Array, Array, Array]:
+def _phi_functions(z: Array) -> tuple[Array, Array, Array]:
     """Return the functions phi 1, 2 and 3, where phi k of z is the sum of z^j / (j + k)!."""
     third = np.zeros_like(z)
     is_small = np.abs(z) < _SERIES_BELOW

@@ -1,4 +1,4 @@
-"""The linear noise approximation: how far individuals' runs scatter about the full ODE."""
+"""Predict how far runs of individuals scatter about the full ODE, by the linear noise approximation."""
 
 from typing import TYPE_CHECKING
 
@@ -18,7 +18,10 @@ from patchpop.results.dataset import DEFAULT_MAX_MEMORY, labelled, output_times
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_CELLS = 12
+MOST_CELLS = 12  # This limits species times patches, since a step's cost grows as its sixth power.
+_FIRST_STEP = 1e-5  # The short steps at the start begin at this share of the whole time.
+_SECONDS_PER_STEP = 1e-4  # This forecasts the fixed cost of a step, for deadlines.
+_SECONDS_PER_OPERATION = 1e-9  # This forecasts the cost of one operation in the matrix exponential.
 
 
 def linear_noise(
@@ -61,23 +64,26 @@ def linear_noise(
             f"and this has {size}. Use `run` with many replicates."
         )
     wanted = output_times(model, points, times, 16 * size**2, DEFAULT_MAX_MEMORY)
-    own = np.union1d(np.linspace(0, 1, 2001 if size <= 6 else 301), np.geomspace(1e-5, 0.02, 60))
-    grid, system = np.union1d(wanted, own * wanted[-1]), FullSystem(model)
+    shares = np.union1d(
+        np.linspace(0, 1, 2001 if size <= 6 else 301), np.geomspace(_FIRST_STEP, 0.02, 60)
+    )
+    grid, system = np.union1d(wanted, shares * wanted[-1]), FullSystem(model)
     halves = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
     states = Integration(system, DEFAULT_MAX_STEPS).states_at(halves)
     middles = states[np.searchsorted(halves, (grid[1:] + grid[:-1]) / 2)]
     # Over each step the Jacobian J and the diffusion B are held, and C' = JC + CJ' + B is solved exactly.
-    flat, one = np.zeros((len(grid), size**2 + 1)), np.eye(size)
+    # A row of `flat` is the covariance C, flattened, and then a 1 that carries the constant term B.
+    flat, identity = np.zeros((len(grid), size**2 + 1)), np.eye(size)
     # A Poisson count's variance is its mean.
     flat[0] = [*np.diag((model.initial * model.starts_by_chance[:, None]).ravel()).ravel(), 1]
     # On a busy machine, waking BLAS's threads costs far more than each of these small matrices.
     with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
         jacobians, diffusions = system.jacobian(middles), system.diffusion(middles)
         for row, (jacobian, diffusion) in enumerate(zip(jacobians, diffusions, strict=True)):
-            deadline.spend(1e-4 + 1e-9 * size**6)
+            deadline.spend(_SECONDS_PER_STEP + _SECONDS_PER_OPERATION * size**6)
             generator = np.zeros((size**2 + 1,) * 2)
             generator[:-1] = np.column_stack(
-                [np.kron(jacobian, one) + np.kron(one, jacobian), diffusion.ravel()]
+                [np.kron(jacobian, identity) + np.kron(identity, jacobian), diffusion.ravel()]
             )
             flat[row + 1] = expm(generator * (grid[row + 1] - grid[row])) @ flat[row]
     covariance = flat[np.searchsorted(grid, wanted), :-1].reshape(-1, *model.initial.shape * 2)
@@ -86,6 +92,6 @@ def linear_noise(
     result = labelled(model, wanted, {"density": density}, method="linear noise approximation")
     if weights is not None:
         sums = np.asarray(weights) + np.zeros(model.initial.shape)
-        own = np.einsum("kap,tapbq,kbq->tk", sums, covariance, sums) / model.size
-        result = result.assign(sum_sd=(("time", "sum"), np.sqrt(np.maximum(own, 0))))
+        sum_variance = np.einsum("kap,tapbq,kbq->tk", sums, covariance, sums) / model.size
+        result = result.assign(sum_sd=(("time", "sum"), np.sqrt(np.maximum(sum_variance, 0))))
     return result.assign(sd=(("time", "species"), np.sqrt(np.maximum(variance, 0))))

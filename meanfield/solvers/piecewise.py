@@ -1,4 +1,9 @@
-"""Follow an ODE through its interventions, in stages between which its parameters may differ."""
+"""Follow an ODE through its interventions, in stages between which its parameters may differ.
+
+The *cells* are the full system's state, with one number for each species, patch and class. An
+aggregated solution gathers them into totals at the start of each stage, and spreads the totals out
+again at its end.
+"""
 
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
@@ -23,10 +28,16 @@ from patchpop.expressions.tree import densities, walk
 from patchpop.model.interventions.schedule import InterventionState
 from patchpop.model.lowered.pulses import Pulse
 
-_MOST_IN_A_FLASH = 50
+_MOST_IN_A_FLASH = 50  # This many stops within one flash mean that interventions fire without end.
+_FLASH = 1e-7  # A flash is this share of the model's whole time.
+# Conditions see 0 below this share of the typical density of a species that can run out.
+_TRACE = 1e-12
+_AGE_SAMPLES = 200  # Up to about this many states are kept, to test the range of the age classes.
 
 
 class Stage(NamedTuple):
+    """The part of a solution between two stops, with the full system that held during it."""
+
     full: FullSystem | TraitStructuredSystem
     times: Array
     states: Array  # the full system's, also for an aggregated solution
@@ -34,6 +45,13 @@ class Stage(NamedTuple):
 
 
 class PiecewiseSolver:
+    """This solves the full or the aggregated ODE from each stop to the next.
+
+    It stops for `interventions`, when age classes move up, and where a jump in a fast rate shifts the
+    totals. `resolution` sets the trait and age classes, `max_steps` limits the steps of all stages
+    together, and `order` is the aggregated model's order in epsilon.
+    """
+
     def __init__(
         self,
         interventions: InterventionState,
@@ -46,7 +64,7 @@ class PiecewiseSolver:
         self._aggregated, self._resolution, self._underflow = aggregated, resolution, Underflow()
         model, self.pulsed = interventions.model, 0.0  # the density that pulses add and remove
         scales = scales_of(model)
-        self._trace = (1e-12 * scales.typical * scales.runs_out)[:, None]
+        self._trace = (_TRACE * scales.typical * scales.runs_out)[:, None]
         for each in self.interventions.schedule.watched:
             if each.condition and any(
                 getattr(node, "operation", "") == "==" and densities(node)
@@ -58,30 +76,34 @@ class PiecewiseSolver:
                 )
         self.age_samples: list[Array] = []  # states along the way, whatever the output times
         self._built: dict[Hashable, tuple[Any, Any]] = {}
-        # Where a fast rate jumps, the fast processes settle afresh, which shifts the totals.
         self._order = order
+        # Where a fast rate jumps, the fast processes settle afresh, which shifts the totals.
         resettles = model.reads_time and (order or isinstance(self._systems()[1], ProjectedSystem))
         fast = [process.rate for process in model.processes if process.is_fast and resettles]
         jumps = smooth_intervals(fast, model.until)[:-1] if fast else []
         self._jumps = np.array([*(each.end for each in jumps), np.inf])
 
     def stages(self, times: Array) -> Iterator[Stage]:
-        """An output at the time of an intervention shows the state after it."""
+        """Yield each stage that holds some of the output `times`.
+
+        An output at the time of an intervention shows the state after it.
+        """
         interventions, stops = self.interventions, []
         full, system = self._systems()
         time, cells = 0.0, (system.full if self._aggregated else full).start
         ageing = np.append(getattr(self._systems()[0], "ageing_times", []), np.inf)
-        every, self.age_samples = 1 + len(ageing) // 200, [cells]
+        sample_every, self.age_samples = 1 + len(ageing) // _AGE_SAMPLES, [cells]
         while len(times):
             if time >= ageing[0]:
-                self.age_samples += [cells] * (len(ageing) % every == 0)
+                if len(ageing) % sample_every == 0:
+                    self.age_samples.append(cells)
                 cells, ageing = self._systems()[0].aged(cells), ageing[1:]
-            cells = self._act(time, cells)
+            cells = self._intervene(time, cells)
             full, system = self._systems()
             start = system.gather_at(time, cells) if self._aggregated else cells
             if self._aggregated and interventions.is_triggered(
-                self._seen(system.density(start))
-            ):  # once the moves have settled
+                self._without_traces(system.density(start))
+            ):  # A condition turned true as the moves settled, so no time passes.
                 stop, last, states = time, start, np.empty((0, len(start)))
             else:
                 next_stop = min(
@@ -95,15 +117,17 @@ class PiecewiseSolver:
                     Watch(Condition(formula, sites, sites), last[None])
                     for formula, sites, last in interventions.conditions()
                 ]
-                states = integration.states_at(np.union1d(wanted, [end]), watches, self._seen)
+                states = integration.states_at(
+                    np.union1d(wanted, [end]), watches, self._without_traces
+                )
                 stop, last = integration.stopped or (end, states[-1])
                 states = states[
                     : np.searchsorted(wanted, stop, "left" if integration.stopped else "right")
                 ]
                 self.steps = integration.steps
             if len(states):
-                own = times[: len(states)]
-                yield Stage(full, own, self._spread(system, own, states), cells)
+                reached = times[: len(states)]
+                yield Stage(full, reached, self._spread(system, reached, states), cells)
             times = times[len(states) :]
             time = stop
             before = np.nextafter(stop, 0) if stop in self._jumps else stop
@@ -111,17 +135,25 @@ class PiecewiseSolver:
             stops.append(stop)
             if (
                 len(stops) > _MOST_IN_A_FLASH
-                and stop - stops[-_MOST_IN_A_FLASH] < 1e-7 * interventions.model.until
+                and stop - stops[-_MOST_IN_A_FLASH] < _FLASH * interventions.model.until
             ):
                 raise interventions.endless(
                     stop, [each.key for each in interventions.schedule.watched]
                 )
 
-    def _seen(self, density: Array) -> Array:
-        """The ramp that stands for a jump at 0 leaves a trace, which a condition must take as nothing."""
+    def _without_traces(self, density: Array) -> Array:
+        """Return the densities as conditions see them, with mere traces set to 0.
+
+        A rate that stops when a species runs out does so over a narrow ramp, which leaves such a
+        trace.
+        """
         return np.where(np.abs(density) < self._trace, 0.0, density)
 
     def _systems(self) -> tuple[Any, Any]:
+        """Return the full system and the system to solve, for the parameters that hold now.
+
+        They are the same unless the solution is aggregated. The last four pairs are cached.
+        """
         if self.interventions.key not in self._built:
             model = self.interventions.realised()
             full = (
@@ -138,7 +170,8 @@ class PiecewiseSolver:
             }
         return self._built[self.interventions.key]
 
-    def _act(self, time: float, cells: Array) -> Array:
+    def _intervene(self, time: float, cells: Array) -> Array:
+        """Apply the interventions that are due at `time`, and return the cells after them."""
         full = self._systems()[0]
 
         def realise(density: Array, _: str) -> Array:
@@ -153,10 +186,11 @@ class PiecewiseSolver:
             return full.density(cells)
 
         full.clock.now = time
-        self.interventions.act(time, self._seen(full.density(cells)), realise, pulsed)
+        self.interventions.act(time, self._without_traces(full.density(cells)), realise, pulsed)
         return cells
 
     def _spread(self, system: Any, times: Array, states: Array) -> Array:
+        """Return the cells `[time, cell]` for these states of the system that is solved."""
         if not self._aggregated:
             return states
         return np.concatenate([system.spread(states[rows]) for rows in system.clock.moments(times)])

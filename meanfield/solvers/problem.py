@@ -1,4 +1,9 @@
-"""An ODE problem, with its options, and its solution."""
+"""Define an ODE problem with its options, and solve it.
+
+A model without randomness is solved once, by `PiecewiseSolver`, and again if its trait or age classes
+prove not to fit. A random model is solved for many replicates, together by `rosenbrock` where they
+can share their steps, and otherwise one by one.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -27,7 +32,14 @@ from patchpop.model.interventions.schedule import InterventionState, Schedule, o
 from patchpop.results.dataset import labelled
 
 DEFAULT_MAX_STEPS = 200_000
-_MOST_WIDENINGS = 8
+_MOST_WIDENINGS = 8  # A model is solved at most this many times to find classes that fit.
+_MOST_AT_OPEN_ENDS = (
+    1e-6  # A trait's grid is too narrow if this share of a species reaches its ends.
+)
+_WIDENING = 2.5  # A grid that is too narrow reaches this many times as far in the next try.
+_FEWEST_STEPS = 1000  # An ensemble takes at least this many steps over the model's whole time.
+_STEP_TIMES_RATE = 0.03  # An ensemble's step is at most this share of the quickest slow time scale.
+_TINY = 1e-300  # This is added to a divisor that may be 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +49,15 @@ class Solution:
     Parameters
     ----------
     result
-        As from `solve`.
+        The dataset that `solve` returns.
     resolution
-        That which was used in the end.
+        The resolution of traits and age that was used in the end.
     fast_events
-        Those of the fast processes.
+        The number of events of the fast processes.
     slow_events
-        Those of the others.
+        The number of events of the other processes.
     moves
-        The moves among both.
+        The number of moves between patches, fast or slow.
     """
 
     result: "xr.Dataset"
@@ -73,7 +85,7 @@ class Problem:
     replicates
         The number of solutions, if the model is random.
     seed
-        For their draws.
+        The seed of the replicates' random draws.
     order
         1 keeps the aggregated model's terms of first order in epsilon.
     """
@@ -87,9 +99,14 @@ class Problem:
     order: int = 0  # in epsilon, if aggregated
 
     def solve(self, resolution: Resolution) -> Solution:
+        """Return the solution, starting from this `resolution` of traits and age.
+
+        The range of the classes is adjusted, and the ODE solved again, until they hold the
+        population.
+        """
         if self.model.noises or self.model.has_random_environment:
             return self._ensemble(resolution)
-        if self.model.ages:  # the classes must outlast an intervention that sets a parameter
+        if self.model.ages:  # The classes must outlast an intervention that sets a parameter.
             resolution = resolution._replace(ages=resolution.ages or age_range(self.model))
         for _ in range(_MOST_WIDENINGS):
             solver = self._solver(InterventionState(Schedule(self._acting)), resolution)
@@ -105,11 +122,12 @@ class Problem:
                 if oldest != before.oldest:
                     continue
             if all(
-                isinstance(s.full, FullSystem) or s.full.share_at_open_ends(s.states) < 1e-6
+                isinstance(s.full, FullSystem)
+                or s.full.share_at_open_ends(s.states) < _MOST_AT_OPEN_ENDS
                 for s in stages
             ):
-                return self._finish(solver, stages, resolution)
-            resolution = resolution._replace(reach=2.5 * resolution.reach)
+                return self._solution_of(solver, stages, resolution)
+            resolution = resolution._replace(reach=_WIDENING * resolution.reach)
         raise LimitError(
             f"{self.model.source}: a mutating trait, or an age, runs away further than the mean field can "
             "follow. Give it bounds, or lower --until."
@@ -126,6 +144,10 @@ class Problem:
         )
 
     def _ensemble(self, resolution: Resolution) -> Solution:
+        """Return the solutions of a model with noise or a random environment, one for each replicate.
+
+        The counts of events are those of a pilot solution without randomness.
+        """
         model = self.model
         if model.traits and (model.noises or model.random):
             raise InputError(
@@ -156,6 +178,7 @@ class Problem:
         full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
         def longest_step(start: float, end: float) -> float:
+            """Return the longest step between two times, from the slow rates along the pilot solution."""
             times = np.linspace(start, end, int(98 * (end - start) / model.until) + 5)[1:-1]
             states = (
                 trajectory[np.rint(100 * times / model.until).astype(int)]
@@ -166,7 +189,7 @@ class Problem:
                 fastest = max(
                     full.slow_rates(states[rows]).max() for rows in full.clock.moments(times)
                 )
-            return min(model.until / 1000, 0.03 / (fastest + 1e-300))
+            return min(model.until / _FEWEST_STEPS, _STEP_TIMES_RATE / (fastest + _TINY))
 
         spans, start = [], 0.0
         for interval in smooth_intervals(model.formulas, model.until):
@@ -201,14 +224,17 @@ class Problem:
         return replace(pilot, result=result.assign_coords(replicate=np.arange(self.replicates)))
 
     def _one_by_one(self, resolution: Resolution) -> "xr.Dataset":
-        """Steps that all replicates share could pass over a narrow range of densities."""
+        """Solve each replicate with its own adaptive steps, and return them as one dataset.
+
+        Steps that all replicates share could pass over a narrow range of densities.
+        """
         schedule, each = Schedule(self._acting), []
         for replicate in range(self.replicates):
             interventions = InterventionState(schedule, self.seed, replicate)
             solver = self._solver(interventions, resolution)
             with quietly() if replicate else nullcontext():
                 stages = list(solver.stages(self.times))
-                each.append(self._finish(solver, stages, resolution).result)
+                each.append(self._solution_of(solver, stages, resolution).result)
         return labelled(
             self.model,
             self.times,
@@ -221,17 +247,20 @@ class Problem:
         )
 
     def class_error(self, solved: Solution) -> float:
-        """How far the totals move with a third fewer nodes, over their peaks."""
+        """Estimate the error that the trait or age classes cause in `solved`.
+
+        Return the largest change in a species' total, over its peak, when a third fewer nodes are
+        used.
+        """
         with quietly():
             rough = self.solve(solved.resolution._replace(fraction=2 / 3))
         totals, others = (each.result.density.values.sum(axis=-1) for each in (solved, rough))
-        return float(
-            (np.abs(totals - others) / (totals.max(axis=-2, keepdims=True) + 1e-300)).max()
-        )
+        return float((np.abs(totals - others) / (totals.max(axis=-2, keepdims=True) + _TINY)).max())
 
-    def _finish(
+    def _solution_of(
         self, solver: PiecewiseSolver, stages: list[Stage], resolution: Resolution
     ) -> Solution:
+        """Join the stages into a `Solution`, check the rates along it, and count its events."""
         parts, checked, rates, warned = [], [], [], False
         for full, times, states, _ in stages:
             parts.append(full.variables(states, times))
@@ -239,7 +268,7 @@ class Problem:
             with quietly() if warned else nullcontext():
                 warned |= check_rates(full, times[rows], states[rows])
             checked.append(times[rows])
-            kinds = _kinds(full.model)
+            kinds = _event_weights(full.model)
             rates += [
                 kinds @ full.event_rates(states[rows[at]]) for at in full.clock.moments(times[rows])
             ]
@@ -253,7 +282,8 @@ class Problem:
             "method": "aggregated ODE" if self.aggregated else "full ODE",
             "steps": solver.steps,
         }
-        record["method"] += " to first order" * self.order
+        if self.order:
+            record["method"] += " to first order"
         if isinstance(full, TraitStructuredSystem):
             record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
             record["method"] += " with mean traits" if resolution.mean_only else ""
@@ -264,6 +294,7 @@ class Problem:
 
 
 def _warn_of_stopped_fluxes(model: Model, stages: list[Stage]) -> None:
+    """Warn of SBML reactions that were stopped because a species ran out, as SBML would not do."""
     stopped = {
         (flux.process.written[0][0], list(model.species)[species]): None
         for full in dict.fromkeys(stage.full for stage in stages)
@@ -279,13 +310,17 @@ def _warn_of_stopped_fluxes(model: Model, stages: list[Stage]) -> None:
         )
 
 
-def _kinds(model: Model) -> Array:
-    """`[kind, process]`: what its event rate adds to the fast events, the slow ones and the moves."""
+def _event_weights(model: Model) -> Array:
+    """Return `[kind, process]`: what each event rate adds to the fast events, slow events and moves."""
     kinds = [(p.is_fast, not p.is_fast, p.changes_patch) for p in model.processes]
     speeds = [model.epsilon**-process.time_scale for process in model.processes]
     return np.reshape(kinds, (-1, 3)).T * speeds
 
 
 def _has_windows(model: Model) -> bool:
+    """Return whether a rate or a condition could differ inside a range of densities only.
+
+    A long step could pass over such a *window* unseen.
+    """
     conditions = [each.condition for each in model.resolved_interventions if each.condition]
     return any(map(has_window, [*conditions, *(formula.tree for formula in model.formulas)]))

@@ -1,7 +1,8 @@
-"""The quick solver, for small systems with smooth rates. The careful one takes whatever it leaves.
+"""Drive the quick solver, the Radau IIA kernel in `radau`, for small systems with smooth rates.
 
-Its kernel starts as plain Python, and is compiled once that would repay the wait. The compile is the
-same for every model, so a machine does it once. Both forms give the same numbers.
+What it cannot solve, it *hands over* to the careful solver in `integration`. The kernel starts as
+plain Python, and is compiled once that would repay the wait. The compiled code is the same for every
+model, so a machine compiles it once. Both forms give the same numbers.
 """
 
 import sys
@@ -20,16 +21,24 @@ from patchpop import compiling, deadline
 from patchpop.arrays import Array
 from patchpop.errors import PatchpopError
 
-STAGES = 7
+STAGES = 7  # This is the number of collocation points in a step.
 # The estimate of the error is of order 7, and the method of order 13, so the estimate may be larger.
 _TOLERANCE, _LOOSER = 1e-10, 10
-_FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6  # of its scale: for one that starts at 0, and a signed one
-# Seconds of plain Python in this process, before the kernel is loaded from the cache, or compiled.
+# Below these shares of its typical size, an equation's error is absolute. The first is for one that
+# starts at 0, and the second for one that may be negative.
+_FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6
+# A process spends this long in plain Python before it loads the kernel from the cache, or compiles it.
 SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 6.0
-_CALLS_OF_A_STUDY = 3  # of `solve`, from which more are likely, and compiling need not wait
-_MOST_CROSSINGS = 100  # that change no condition. More suggests a tie, as by symmetry
-_STEPS_AT_ONCE = {False: 10, True: 500}  # between looks at Ctrl-C, by whether it is compiled
-_SECONDS_PER_INSTRUCTION = 1e-7  # of the tape, in a whole step: a forecast for deadlines
+_CALLS_OF_A_STUDY = (
+    3  # After this many calls of `solve` more are likely, so compiling starts early.
+)
+_MOST_CROSSINGS = 100  # More crossings that change no condition suggest a tie, as by symmetry.
+# The kernel pauses for Ctrl-C after this many steps. The key is whether it is compiled.
+_STEPS_AT_ONCE = {False: 10, True: 500}
+_SECONDS_PER_INSTRUCTION = (
+    1e-7  # This forecasts an instruction's cost in a whole step, for deadlines.
+)
+# This text is appended to the kernel's source, and wraps each of its functions in `njit`.
 _COMPILER = """
 from numba import njit
 
@@ -46,6 +55,8 @@ _calls = 0
 
 
 class Solved(NamedTuple):
+    """The result of a quick solver."""
+
     states: Array  # at each time that was reached
     steps: int
     stopped: tuple[float, Array] | None = None  # the time and the state, if a condition changed
@@ -68,23 +79,26 @@ def integrate(
     accuracy: float | None = None,
     has_changed: Callable[[float, Array], bool] = lambda time, state: False,
 ) -> Solved | None:
-    """Return the states at `times`, or None to hand over.
+    """Return the solution at `times`, or None to hand over.
 
-    The solution is at `start` at the time `first`. `legs` are the times at which the rates jump, and
-    the longest step before each. `accuracy` is the relative tolerance. `has_changed` says
-    whether a condition on the tape has, which ends the solution.
+    `tape` holds the equations of `system` as the kernel reads them. The solution is at `start` at the
+    time `first`. `legs` are the times at which the rates jump, and the longest step before each. It
+    hands over after `max_steps`. `accuracy` is the relative tolerance. `has_changed` takes a time and
+    a state, and says whether a condition on the tape has changed, which ends the solution.
     """
     # Any equations after the system's own are its sensitivities, which have signs.
     signed = np.ones(len(start), bool)
     signed[: len(system.start)] = system.scales.signed[system.owners]
     equations = radau.Equations(*tape[:7], tape.series, signed)
     ends, longest = (each[legs[0] > first] for each in legs)
-    if not len(ends):  # it starts at the very end
+    if not len(ends):  # The solution starts at the very end of the last leg.
         return Solved(np.tile(start, (len(times), 1)), 0)
     tolerance = _LOOSER * (accuracy or _TOLERANCE)
     task = radau.Task(np.array(times), ends, np.nextafter(ends, 0), longest, tolerance)
     typical = np.resize(system.scales.typical[system.owners], len(start))
-    work = _work(tape, np.where(signed, start, np.maximum(start, 0)), first, typical, signed, times)
+    work = _new_work(
+        tape, np.where(signed, start, np.maximum(start, 0)), first, typical, signed, times
+    )
     arguments = (_method(), equations, task, work)
     status, lists, stopped, crossings = radau.PAUSED, None, None, 0
     while status in (radau.PAUSED, radau.CROSSED) and stopped is None:
@@ -94,7 +108,7 @@ def integrate(
             lists, status = None, kernel(*arguments, _STEPS_AT_ONCE[True])
         else:
             lists = lists or tuple(map(_as_lists, arguments))
-            status = _in_python(lists)
+            status = _advance_in_python(lists)
         progress, outputs, state = (lists[-1] if lists else work)[:3]
         steps, crossings = int(progress[radau.ACCEPTED]), crossings + (status == radau.CROSSED)
         deadline.spend()
@@ -110,7 +124,10 @@ def integrate(
 
 @cache
 def _method() -> radau.Method:
-    """Work out the constants from the nodes, which are the zeros of a difference of Legendre's."""
+    """Return the constants of Radau IIA, which are worked out from its nodes.
+
+    The nodes are the zeros of the difference of two successive Legendre polynomials.
+    """
     difference = np.polynomial.Legendre([*[0] * (STAGES - 1), -1, 1], domain=[0, 1])
     nodes = np.append(np.sort(difference.roots().real)[:-1], 1.0)
     nodes[:-1] -= difference(nodes[:-1]) / difference.deriv()(nodes[:-1])
@@ -129,9 +146,13 @@ def _method() -> radau.Method:
     )
 
 
-def _work(
+def _new_work(
     tape: TapedSystem, start: Array, first: float, typical: Array, signed: Array, times: Array
 ) -> radau.Work:
+    """Return the kernel's working arrays, for a solution that is at `start` at the time `first`.
+
+    `typical` is each equation's typical size, and `signed` says whether it may be negative.
+    """
     count, modes = len(start), STAGES // 2 + 1
     progress = np.zeros(radau.FACTORISED + 1)
     progress[[radau.ORIGIN, radau.STEP]] = first, np.inf
@@ -158,18 +179,20 @@ def _work(
 
 
 def _as_lists(arrays: Any) -> Any:
-    """Python reads a list several times as fast as an array."""
+    """Return a named tuple with its arrays as lists, which Python reads several times as fast."""
     return type(arrays)(
         *(each.tolist() if isinstance(each, np.ndarray) else each for each in arrays)
     )
 
 
 def _copy_back(lists: radau.Work, work: radau.Work) -> None:
+    """Copy the progress that plain Python made in `lists` into the arrays of `work`."""
     for values, array in zip(lists, work, strict=True):
         array[...] = np.reshape(values, array.shape)
 
 
-def _in_python(lists: tuple[Any, ...]) -> int:
+def _advance_in_python(lists: tuple[Any, ...]) -> int:
+    """Take a few steps in plain Python, add up the time spent, and return the kernel's status."""
     global _seconds_in_python
     began = time.thread_time()
     status = radau.advance(*lists, _STEPS_AT_ONCE[False])  # type: ignore[call-arg]
@@ -190,16 +213,18 @@ def _compiled(arguments: tuple[Any, ...]) -> Any:
             return None
     try:
         return compiling.compiled(_source(), (*arguments, 1), _announce)
-    except PatchpopError:  # numba is switched off, or has no room, and plain Python needs neither
+    except PatchpopError:  # numba is switched off or has no room, so plain Python carries on.
         _seconds_in_python = -np.inf
         return None
 
 
 def _announce() -> None:
-    if sys.stderr and sys.stderr.isatty():  # `solve` has no option to silence it elsewhere
+    """Tell a user at a terminal that the kernel is being compiled."""
+    if sys.stderr and sys.stderr.isatty():  # `solve` has no option to silence it elsewhere.
         print(compiling.NOTICE, file=sys.stderr)
 
 
 @cache
 def _source() -> str:
+    """Return the kernel's source, followed by the code that compiles it."""
     return (resources.files("meanfield") / "solvers/radau.py").read_text("utf-8") + _COMPILER

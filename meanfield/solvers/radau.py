@@ -1,10 +1,14 @@
-"""The quick solver's kernel: Radau IIA collocation, on equations that are written as a tape.
+"""This is the quick solver's kernel: Radau IIA collocation, on equations written as a tape.
 
 The method is implicit, so it takes stiff equations, and has one step, so it loses nothing at a
 jump in a rate (Hairer and Wanner 1996, section IV.8). Every step ends at or before an output time.
 Each equation's error is relative to its own size. The kernel gives up, with HANDS_OVER, wherever it
 cannot be sure of its answer. It stops, with CROSSED, just past each place where the condition of an
 intervention may have changed.
+
+A *stage* is one of the collocation points in a step, and its *rise* is the state there less that at
+the step's start. A *tape* is a list of arithmetic instructions on numbered registers. A *guard* is a
+value on the tape that changes sign where a rate or a condition jumps or bends.
 
 This file runs as plain Python on lists, and compiled by numba on arrays, with the same result to
 the last bit. So it keeps to loops over numbers, and indexes one axis at a time. Functions take
@@ -15,32 +19,56 @@ import math
 from typing import Any, NamedTuple
 
 FINISHED, PAUSED, HANDS_OVER, CROSSED = range(4)
-# The fields of `Work.progress`. The time is ORIGIN, where the leg began, plus OFFSET, so that steps
+# These index `Work.progress`. The time is ORIGIN, where the leg began, plus OFFSET, so that steps
 # can be as short as they need to be however late the leg is. A leg ends where a rate jumps.
+# ROW is the next output, STEP is the length to try next, and ACCEPTED and REJECTED count steps.
 ORIGIN, OFFSET, LEG, ROW, STEP, LAST_STEP, ACCEPTED, REJECTED = range(8)
-AIM = 8  # the next step's length, if it is to end at a crossing, or else 0
-FACTORISED = 9  # the step that `Work.matrices` are for, or 0 if they are out of date
+AIM = 8  # This holds the next step's length, if it is to end at a crossing, or else 0.
+FACTORISED = 9  # This holds the step that `Work.matrices` are for, or 0 if they are out of date.
 # These follow `patchpop.expressions.tape.OPERATIONS`.
 MULTIPLY, ADD, SUBTRACT, DIVIDE, NEGATIVE, POWER, WHERE, MINIMUM, MAXIMUM, LESS = range(10)
 LESS_EQUAL, EQUAL, NOT_EQUAL, ABSOLUTE, SIGN, EXP, LOG, SQRT, SIN, COS = range(10, 20)
 TANH, COSH, FLOOR, CEIL, REMAINDER, SERIES = range(20, 26)
 
-_LEAST, _MOST = 1e-250, 1e100  # densities beyond these need the careful solver's reports
-NO_FLOOR = 1e-280
-_LARGEST_EXPONENT = 709.0
-_MOST_ITERATIONS, _DIVERGING = 12, 0.7  # of Newton's method, and the ratio of its corrections
-_ALIKE = 1.3  # matrices serve again for steps and sizes within this ratio, while they serve well
-_SERVING_WELL = 0.02  # the ratio of Newton's corrections
-_FAILED = 256.0  # as an error, it a little more than halves the step
-_OF_THE_TOLERANCE = 1e-3  # that may be left by Newton's method, whose errors add up
-_MARGIN = 0.25  # a guard that is not nearly straight must stay this share of its change away from 0
-_JUST_PAST = 1e-10  # of a step: far enough beyond a crossing that rounding cannot undo it
-_SHORT_OF = 0.999  # of the way to a crossing, so that each try comes a thousand times as close
-_FREE_REJECTIONS = 60
+_LEAST, _MOST = 1e-250, 1e100  # Densities beyond these need the careful solver's reports.
+NO_FLOOR = 1e-280  # A floor this low keeps an equation's error relative at every size.
+_LARGEST_EXPONENT = 709.0  # The exponential overflows a little above this.
+# Newton's method fails after this many iterations, or at this ratio of successive corrections.
+_MOST_ITERATIONS, _DIVERGING = 12, 0.7
+_ALIKE = 1.3  # Factorised matrices are used again for steps within this ratio of their own.
+_SERVING_WELL = 0.02  # They are made afresh if the ratio of Newton's corrections is above this.
+_FAILED = 256.0  # A failed step reports this error, which a little more than halves the step.
+_OF_THE_TOLERANCE = 1e-3  # Newton's method may leave only this share, since its errors add up.
+_MARGIN = (
+    0.25  # A guard that is not nearly straight must stay this share of its change away from 0.
+)
+_JUST_PAST = 1e-10  # This share of a step is so far past a crossing that rounding cannot undo it.
+_SHORT_OF = (
+    0.999  # A try goes this share of the way to a crossing, and so comes 1,000 times as close.
+)
+_FREE_REJECTIONS = 60  # The kernel hands over once rejected steps outnumber accepted ones by more.
+_TIME_ROUNDING = 1e-15  # A step below this share of the elapsed time would be lost to rounding.
+_STUCK_STEP = 1e-14  # A step below this share of the elapsed time means that the solver is stuck.
+_NEARLY_THERE = (
+    0.95  # A step that covers this share of the way to the goal is stretched to reach it.
+)
+_SAFETY = 0.8  # The next step is this share of the longest that the error allows.
+_LEAST_ERROR = 1e-30  # This keeps an error of 0 from being raised to a negative power.
+_LEAST_GROWTH = 0.2  # The next step is at least this share of the last.
+_MOST_GROWTH = 4.0  # The error control lengthens a step by at most this factor.
+_SMALLEST_UNIT = (
+    1e-3  # Matrices are made afresh if an equation's unit is below this share of its size.
+)
+_LARGEST_UNIT = 1e3  # They are also made afresh if its unit is above this multiple of its size.
+_ASSUMED_RATIO = 0.5  # This stands for the ratio of Newton's corrections until there are two.
+_SLOWEST_RATIO = (
+    0.9  # The ratio is capped at this when the sum of all later corrections is estimated.
+)
+_SERIES_HEAD = 5  # A packed table has this many numbers before its times.
 
 
 class Method(NamedTuple):
-    """The constants of the method. A *mode* is an eigenvector of `slopes`, and the first is real."""
+    """This holds the method's constants. A *mode* is an eigenvector of `slopes`, and the first is real."""
 
     nodes: Any  # [stage]: its place in the step, up to 1
     slopes: Any  # [stage][stage]: the polynomial's slope at a node, from its rise at each
@@ -52,9 +80,9 @@ class Method(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """Register 0 holds the time, and those after it the state."""
+    """This holds the ODEs as a tape. Register 0 holds the time, and those after it the state."""
 
-    code: Any
+    code: Any  # [instruction]: its operation, the register that it writes, and three that it reads
     without_jacobian: int  # how many instructions give the change, the guards and the alarm
     change: Any  # [equation]: its register
     jacobian: Any  # [entry]: its row, its column and its register
@@ -66,15 +94,17 @@ class Equations(NamedTuple):
 
 
 class Task(NamedTuple):
+    """This says what to solve for: the output times, the legs, and the relative tolerance."""
+
     times: Any  # of the outputs
-    ends: Any  # [leg]
+    ends: Any  # [leg]: the time at which it ends
     latest: Any  # [leg]: the last time at which its rates hold
     longest: Any  # [leg]: a step of this length sees every change in time
     tolerance: float
 
 
 class Work(NamedTuple):
-    """All that changes. A pause keeps it, and so leaves no trace."""
+    """This holds all that changes during a solution, so that a pause does not alter the result."""
 
     progress: Any
     outputs: Any  # [time][equation]
@@ -90,13 +120,17 @@ class Work(NamedTuple):
     pivots: Any
     modes: Any  # [mode][equation]
     rises: Any  # [stage][equation]: from the start of the step
-    earlier: Any  # those of the last step
-    residuals: Any
+    earlier: Any  # [stage][equation]: the rises of the last step
+    residuals: Any  # [stage][equation]: the derivative less the polynomial's slope
     guarded: Any  # [guard]: its value at the start of the step, and then at each stage
 
 
 def advance(method: Method, equations: Equations, task: Task, work: Work, budget: int) -> int:
-    """Try up to `budget` steps, and return the status."""
+    """Try up to `budget` steps, updating `work` in place, and return the status.
+
+    It is FINISHED after the last output, PAUSED if the budget ran out, CROSSED just past a change of
+    sign in a condition's guard, and HANDS_OVER if the careful solver must take the problem.
+    """
     progress, state, times = work.progress, work.state, task.times
     for _ in range(budget):
         leg, row = int(progress[LEG]), int(progress[ROW])
@@ -106,33 +140,36 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
             if not begin_step(equations, work, task.latest[leg]):
                 return HANDS_OVER
             wanted = min(progress[STEP], task.longest[leg])
-            step = left if 0.95 * left <= wanted else min(wanted, left / 2)
-            shortest = _JUST_PAST * step + 1e-15 * progress[OFFSET]
+            step = left if _NEARLY_THERE * left <= wanted else min(wanted, left / 2)
+            shortest = _JUST_PAST * step + _TIME_ROUNDING * progress[OFFSET]
             if progress[AIM]:
                 step = min(max(progress[AIM], shortest), left)
             error = try_step(method, equations, work, step, task.latest[leg], task.tolerance)
+            # `share` is how far into the step the first guard changes sign. Above 1, none does.
             share, progress[AIM] = 2.0, 0.0
             for guard in range(len(equations.guards) if 0 <= error <= 1 else 0):
-                own = crossing(work.guarded[guard], method.nodes)
-                if 0 <= own <= 1 and guard < equations.of_rates:
+                guard_share = crossing(work.guarded[guard], method.nodes)
+                if 0 <= guard_share <= 1 and guard < equations.of_rates:
                     return HANDS_OVER
-                if own < 0 and step > shortest:
+                if guard_share < 0 and step > shortest:
                     error = _FAILED
-                share = min(share, abs(own))
+                share = min(share, abs(guard_share))
             if share <= 1 and error <= 1 and step > shortest:
                 progress[AIM] = _SHORT_OF * share * step + _LEAST
                 continue
-            is_stuck = step < left and not wanted > 1e-14 * progress[OFFSET] + _LEAST
+            is_stuck = step < left and not wanted > _STUCK_STEP * progress[OFFSET] + _LEAST
             if error < 0 or is_stuck or progress[REJECTED] > _FREE_REJECTIONS + progress[ACCEPTED]:
                 return HANDS_OVER
-            growth = 0.8 * math.pow(error + 1e-30, -1 / (len(method.nodes) + 1))
-            progress[STEP] = step * min(max(growth, 0.2), 4.0)
+            growth = _SAFETY * math.pow(error + _LEAST_ERROR, -1 / (len(method.nodes) + 1))
+            progress[STEP] = step * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
             if error > 1:
                 progress[REJECTED], progress[FACTORISED] = progress[REJECTED] + 1, 0.0
                 continue
             if not accept(state, work.rises, work.earlier, work.floors, equations.signed):
                 return HANDS_OVER
-            if growth > 1:  # a step that an output time cut short says nothing against a longer one
+            if (
+                growth > 1
+            ):  # A step that an output time cut short says nothing against a longer one.
                 progress[STEP] = max(progress[STEP], wanted)
             progress[LAST_STEP], progress[ACCEPTED] = step, progress[ACCEPTED] + 1
             progress[OFFSET] = progress[OFFSET] + step if step < left else goal - progress[ORIGIN]
@@ -153,7 +190,10 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
 
 
 def begin_step(equations: Equations, work: Work, latest: float) -> bool:
-    """Work out the change and its Jacobian at the present state. False if they cannot be trusted."""
+    """Evaluate the derivative, its Jacobian and the guards at the present state, into `work`.
+
+    The rates are read no later than the time `latest`. Return whether the derivative can be trusted.
+    """
     registers, state, progress = work.registers, work.state, work.progress
     registers[0] = min(progress[ORIGIN] + progress[OFFSET], latest)
     for i in range(len(state)):
@@ -164,7 +204,7 @@ def begin_step(equations: Equations, work: Work, latest: float) -> bool:
         work.change[i] = registers[equations.change[i]]
         size = work.sizes[i] = max(abs(state[i]), work.floors[i])
         is_sound &= abs(work.change[i]) < math.inf
-        if not 1e-3 * size < work.units[i] < 1e3 * size:
+        if not _SMALLEST_UNIT * size < work.units[i] < _LARGEST_UNIT * size:
             progress[FACTORISED] = 0.0
     for at in range(len(equations.jacobian)):
         entry = equations.jacobian[at]
@@ -172,7 +212,8 @@ def begin_step(equations: Equations, work: Work, latest: float) -> bool:
         slope = registers[entry[2]] if abs(registers[entry[2]]) < math.inf else 0.0
         work.jacobian[entry[0]][entry[1]] = slope
         if entry[0] == entry[1] and not progress[ACCEPTED] and slope:
-            progress[STEP] = min(progress[STEP], 1 / abs(slope))  # as the quickest process takes
+            # The first step is no longer than the quickest process takes.
+            progress[STEP] = min(progress[STEP], 1 / abs(slope))
     for guard in range(len(equations.guards)):
         work.guarded[guard][0] = registers[equations.guards[guard]]
     return is_sound
@@ -181,11 +222,15 @@ def begin_step(equations: Equations, work: Work, latest: float) -> bool:
 def try_step(
     method: Method, equations: Equations, work: Work, step: float, latest: float, tolerance: float
 ) -> float:
-    """Fill `work.rises`. Return the error over the tolerance, or -1 to hand over."""
+    """Solve for the stages of a step of length `step`, into `work.rises`, by Newton's method.
+
+    Return the error over the tolerance, so that up to 1 is acceptable. Return `_FAILED` if the
+    iteration fails or a density turns negative, and -1 to hand over.
+    """
     progress, state, live, units = work.progress, work.state, work.live, work.units
     rises, residuals, registers = work.rises, work.residuals, work.registers
     predict(method.nodes, method.weights, work.earlier, rises, progress[LAST_STEP] / step)
-    iteration, last, ratio, has_converged = 0, 1.0, 0.0, False
+    iteration, last_size, ratio, has_converged = 0, 1.0, 0.0, False
     while True:
         if not step / _ALIKE < progress[FACTORISED] < step * _ALIKE:
             progress[FACTORISED], iteration = step, 0
@@ -205,9 +250,9 @@ def try_step(
         is_alarmed = False
         for stage in range(len(rises)):
             time = progress[ORIGIN] + (progress[OFFSET] + method.nodes[stage] * step)
-            registers[0], own, residual = min(time, latest), rises[stage], residuals[stage]
+            registers[0], rise, residual = min(time, latest), rises[stage], residuals[stage]
             for i in range(len(state)):
-                registers[1 + i] = state[i] + own[i]
+                registers[1 + i] = state[i] + rise[i]
             run_tape(equations.code, equations.without_jacobian, registers, equations.series)
             is_alarmed |= registers[equations.alarm] != 0
             for i in range(len(state)):
@@ -226,8 +271,8 @@ def try_step(
             to_mode(method.to_modes[mode], residuals, units, work.modes[mode])
             substitute(work.matrices[mode], work.pivots[mode], work.modes[mode])
         size = correct(method.from_modes, work.modes, units, live, state, work.sizes, rises)
-        ratio = size / last if iteration else 0.5
-        if size * ratio <= _OF_THE_TOLERANCE * tolerance * (1 - min(ratio, 0.9)):
+        ratio = size / last_size if iteration else _ASSUMED_RATIO
+        if size * ratio <= _OF_THE_TOLERANCE * tolerance * (1 - min(ratio, _SLOWEST_RATIO)):
             # Guards need one more pass, or one could change sign unseen in that last correction.
             has_converged = True
             if len(equations.guards):
@@ -239,17 +284,17 @@ def try_step(
             or (iteration > 1 and ratio > _DIVERGING)
         ):
             return _FAILED
-        iteration, last = iteration + 1, size
+        iteration, last_size = iteration + 1, size
     if iteration and ratio > _SERVING_WELL:
         progress[FACTORISED] = 0.0
     # The error follows from how far the polynomial's slope is from the true one at the start.
     subtract_slope(work.change, method.start_slope, rises, step)
-    errors, error, whole = work.modes[0], 0.0, rises[len(rises) - 1]
+    errors, error, whole_rise = work.modes[0], 0.0, rises[len(rises) - 1]
     for i in range(len(state)):
         errors[i] = complex(work.change[i] / units[i], 0.0)
     substitute(work.matrices[0], work.pivots[0], errors)
     for i in range(len(state)):
-        end = state[i] + whole[i]
+        end = state[i] + whole_rise[i]
         own_error = abs(errors[i].real) * live[i] * (units[i] / max(work.sizes[i], abs(end)))
         if not own_error < math.inf or (end < -work.floors[i] and not equations.signed[i]):
             return _FAILED
@@ -258,11 +303,15 @@ def try_step(
 
 
 def predict(nodes: Any, weights: Any, earlier: Any, rises: Any, ratio: float) -> None:
-    """Start the stages on the last step's polynomial, if the `ratio` of that step to this allows."""
+    """Write a first guess into `rises`, by extrapolating the last step's polynomial.
+
+    `earlier` holds that step's rises, and `ratio` is its length over this one's. The guess is 0 if
+    the two lengths are too unlike.
+    """
     for stage in range(len(nodes)):
-        own = rises[stage]
-        for i in range(len(own)):
-            own[i] = 0.0
+        rise = rises[stage]
+        for i in range(len(rise)):
+            rise[i] = 0.0
         if not 0.5 <= ratio < 100:
             continue
         product = place = 1 + nodes[stage] / ratio
@@ -270,18 +319,18 @@ def predict(nodes: Any, weights: Any, earlier: Any, rises: Any, ratio: float) ->
             product *= place - nodes[other]
         for other in range(len(nodes)):
             weight, before = product * weights[other] / (place - nodes[other]), earlier[other]
-            if other == len(nodes) - 1:  # this step starts where that stage lies
+            if other == len(nodes) - 1:  # This step starts where that stage lies.
                 weight -= 1
-            for i in range(len(own)):
-                own[i] += weight * before[i]
+            for i in range(len(rise)):
+                rise[i] += weight * before[i]
 
 
 def subtract_slope(change: Any, weights: Any, rises: Any, step: float) -> None:
     """Take from `change` the polynomial's slope at the place that `weights` are for."""
     for stage in range(len(weights)):
-        weight, own = weights[stage] / step, rises[stage]
+        weight, rise = weights[stage] / step, rises[stage]
         for i in range(len(change)):
-            change[i] -= weight * own[i]
+            change[i] -= weight * rise[i]
 
 
 def crossing(values: Any, nodes: Any) -> float:
@@ -304,6 +353,10 @@ def crossing(values: Any, nodes: Any) -> float:
 
 
 def to_mode(weights: Any, residuals: Any, units: Any, values: Any) -> None:
+    """Project `residuals[stage][equation]` onto one mode by its `weights`, into `values`.
+
+    Each equation is divided by its unit.
+    """
     for i in range(len(values)):
         real = imaginary = 0.0
         for stage in range(len(weights)):
@@ -334,7 +387,10 @@ def correct(
 
 
 def accept(state: Any, rises: Any, earlier: Any, floors: Any, signed: Any) -> bool:
-    """Move the state to the end of the step. False if it has left the range that is followed."""
+    """Move the state to the end of the step, and copy `rises` to `earlier`.
+
+    Return whether the state is still in the range that this kernel follows.
+    """
     is_in_range = True
     for i in range(len(state)):
         rise = 0.0
@@ -343,7 +399,7 @@ def accept(state: Any, rises: Any, earlier: Any, floors: Any, signed: Any) -> bo
         value = state[i] + rise
         if not signed[i]:
             value = max(value, 0.0)
-            if value > floors[i]:  # it has arrived, and is followed however low it sinks
+            if value > floors[i]:  # It has arrived, and is now followed however low it sinks.
                 floors[i] = NO_FLOOR
             is_in_range &= not 0 < value < _LEAST
         state[i] = value
@@ -366,7 +422,10 @@ def fill_matrix(
 
 
 def factorise(matrix: Any, pivots: Any) -> None:
-    """Eliminate with partial pivoting, in place. The diagonal ends up holding its own inverse."""
+    """Replace `matrix` by its LU factors, with partial pivoting, and record the swaps in `pivots`.
+
+    The diagonal ends up holding the reciprocals of U's diagonal.
+    """
     count = len(pivots)
     for k in range(count):
         pivot, largest = k, _LEAST
@@ -388,7 +447,7 @@ def factorise(matrix: Any, pivots: Any) -> None:
 
 
 def substitute(matrix: Any, pivots: Any, values: Any) -> None:
-    """Solve the linear equations of a factorised matrix, in place."""
+    """Replace the right-hand side `values` by the solution, for a matrix from `factorise`."""
     count = len(values)
     for k in range(count):
         value = values[pivots[k]]
@@ -404,6 +463,7 @@ def substitute(matrix: Any, pivots: Any, values: Any) -> None:
 
 
 def run_tape(code: Any, count: int, registers: Any, series: Any) -> None:
+    """Carry out the first `count` instructions of `code`, which read and write `registers`."""
     for at in range(count):
         operation, into, first, second, third = code[at]
         a, b = registers[first], registers[second]
@@ -422,7 +482,10 @@ def run_tape(code: Any, count: int, registers: Any, series: Any) -> None:
 
 
 def function_of(operation: int, a: float, b: float, c: float) -> float:
-    """Return what NumPy would, also where Python's own functions would raise an error."""
+    """Return the result of one of the rarer operations on `a`, `b` and `c`.
+
+    It is what NumPy would return, also where Python's own functions would raise an error.
+    """
     if operation == NEGATIVE:
         return -a
     if operation == WHERE:
@@ -463,9 +526,13 @@ def function_of(operation: int, a: float, b: float, c: float) -> float:
 
 
 def series_value(series: Any, first: int, time: float) -> float:
-    """Read the table that starts at `first`, which is packed as in `patchpop.expressions.series`."""
+    """Return the value at `time` of the table that starts at index `first` of `series`.
+
+    The table is packed as in `patchpop.expressions.series`: a head that starts with the number of
+    rows, the period and whether to interpolate, then the times, and then the values.
+    """
     rows, period, is_linear = int(series[first]), series[first + 1], series[first + 2]
-    low = first + 5
+    low = first + _SERIES_HEAD
     high = last = low + rows - 1
     if period:
         time -= ((time - series[low]) / period) // 1.0 * period

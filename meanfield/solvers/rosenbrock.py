@@ -1,4 +1,4 @@
-"""Many solutions at once, under noise or random parameters.
+"""Solve many replicates of an ODE at once, on shared steps, under noise or random parameters.
 
 The steps are those of ROS2 (Verwer and others), which is of second order and L-stable, so it needs
 no smaller steps for fast moves. Noise enters as a force held through each step, with its strength
@@ -28,10 +28,13 @@ from patchpop.errors import LimitError, quietly
 from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState, Schedule, outputs_of
 
-_GAMMA = 1 - math.sqrt(0.5)
-_STEPS_PER_DRAW = 256
-_NOISE_STREAM = 2**31
-Spans = list[tuple[float, float, float]]  # each has a start, an end and its longest step
+_GAMMA = 1 - math.sqrt(0.5)  # This value of the method's parameter makes it L-stable.
+_STEPS_PER_DRAW = 256  # Noise is drawn for this many steps at once, unless the model is large.
+_NOISE_STREAM = 2**31  # This key sets a replicate's noise apart from its other random streams.
+Spans = list[tuple[float, float, float]]  # Each has a start, an end and its longest step.
+_SECONDS_PER_REPLICATE = 2e-6  # This forecasts a replicate's overhead in a step, for deadlines.
+_FIRST_STEP = 1e-4  # The short steps at the start begin at this share of the usual step.
+_LEAST_GAP = 1e-6  # A grid time within this share of a step from a fixed time is dropped.
 
 
 def densities(
@@ -43,13 +46,22 @@ def densities(
     seed: int,
     max_steps: int,
 ) -> tuple[dict[str, Array], int]:
-    """Variables by replicate and time, and the number of steps."""
+    """Solve the full or the `aggregated` ODE of `model` for many `replicates`, with draws from
+    `seed`.
+
+    `spans` give the longest step in each stretch of time, and more than `max_steps` is an error.
+    Return the variables at `times`, and the number of steps. The variables are "density", as
+    `[replicate, time, species, patch]`, and "outputs" if the model has any.
+    """
     ensemble = _Ensemble(model, aggregated, replicates, seed)
     grid = _grid(model, np.union1d(times, ensemble.fixed_times()), spans, max_steps)
     grid = grid[grid <= times[-1]]
     output, row = np.zeros((replicates, len(times), *model.initial.shape)), 0
     for time, end in zip(grid, [*grid[1:], None], strict=True):
-        deadline.spend(6 * seconds_per_evaluation(ensemble.system, replicates) + 2e-6 * replicates)
+        deadline.spend(
+            6 * seconds_per_evaluation(ensemble.system, replicates)
+            + _SECONDS_PER_REPLICATE * replicates
+        )
         ensemble.act(time)
         if time == times[row]:
             output[:, row], row = ensemble.system.density(ensemble.states), row + 1
@@ -65,22 +77,25 @@ def densities(
 
 
 def _grid(model: Model, fixed: Array, spans: Spans, max_steps: int) -> Array:
+    """Return the times between steps: the `fixed` times, and enough others to keep within `spans`."""
     if sum((end - start) / step for start, end, step in spans) > max_steps:
         raise LimitError(
             f"{model.source}: the ensemble needs more than {max_steps:,} steps, the limit. "
             "Lower --until, or raise --max-steps."
         )
     fixed = np.union1d(fixed, [end for _, end, _ in spans])
-    # Short steps first, while the moves settle.
+    # The first steps are short, while the moves settle.
     free = np.concatenate(
-        [*(np.arange(*span) for span in spans), np.geomspace(1e-4, 10, 60) * spans[0][2]]
+        [*(np.arange(*span) for span in spans), np.geomspace(_FIRST_STEP, 10, 60) * spans[0][2]]
     )
     sides = np.clip(np.searchsorted(fixed, free) + np.array([[-1], [0]]), 0, len(fixed) - 1)
-    apart = np.abs(fixed[sides] - free).min(axis=0) > 1e-6 * min(step for _, _, step in spans)
+    apart = np.abs(fixed[sides] - free).min(axis=0) > _LEAST_GAP * min(step for _, _, step in spans)
     return np.union1d(fixed, free[apart])
 
 
 class _Ensemble:
+    """This holds the `states[replicate, equation]`, and each replicate's draws and interventions."""
+
     def __init__(self, model: Model, aggregated: bool, replicates: int, seed: int) -> None:
         self.model, self.seed, self.schedule, self.full = (
             model,
@@ -97,20 +112,24 @@ class _Ensemble:
         ]
         self._base: Any = reduced_from(self.full, not is_large(model)) if aggregated else self.full
         self._implicit = (
-            _moves_alone(self.full, aggregated, self.intervention_states[0])
+            _solver_for_moves(self.full, aggregated, self.intervention_states[0])
             if is_large(model)
             else None
         )
         self.system: Any = self._base
         self.states = np.tile(self._base.start, (replicates, 1))
-        self._kicks: list[Array] = []
+        self._normals: list[Array] = []
         self._warned = False
 
     def fixed_times(self) -> Array:
+        """Return the times at which a step must end: scheduled stops, and jumps in conditions on time."""
         return np.union1d(self.schedule.stops, self.intervention_states[0].switches)
 
     def act(self, time: float) -> None:
-        """A condition is tested at the end of each step."""
+        """Apply the interventions and random values that are due at `time` in each replicate.
+
+        Conditions are tested only here, between steps.
+        """
         intervention_states, self.system.clock.now = self.intervention_states, time
         if time < intervention_states[0].next_stop and not self.schedule.watched:
             return
@@ -139,17 +158,20 @@ class _Ensemble:
             self.states = cells if self._base is self.full else self.system.gather_at(time, cells)
         for replicate in _with_negative_rates(self.system, self.states)[:1] if names else ():
             with quietly() if self._warned else nullcontext():
-                self._check(replicate, time)
+                self._check_replicate(replicate, time)
             self._warned = True
 
     def step(self, time: float, end: float) -> None:
+        """Advance all replicates from `time` to `end`, or raise an error if one runs away."""
         force = np.zeros_like(self.states)
         with np.errstate(all="ignore"):
             if self.model.noises:
-                force = _noise(self.system, self.states, self._kick()) / math.sqrt(end - time)
+                force = _noise(self.system, self.states, self._next_normals()) / math.sqrt(
+                    end - time
+                )
             after = _step(self.system, self.states, force, time, end, self._implicit)
         if (replicate := first_true(~(after < MAX_DENSITY).all(axis=1))) is not None:
-            self._check(replicate, time)
+            self._check_replicate(replicate, time)
             raise LimitError(
                 f"{self.model.source}: replicate {replicate} of seed {self.seed} cannot be followed past t = "
                 f"{time:.6g}: it grows without bound, or its noise is not finite. "
@@ -157,15 +179,17 @@ class _Ensemble:
             )
         self.states = np.maximum(after, 0)
 
-    def _kick(self) -> Array:
-        if not self._kicks:
+    def _next_normals(self) -> Array:
+        """Return the standard normal draws for one step, as `[replicate, species, patch]`."""
+        if not self._normals:
             shape = (1 if is_large(self.model) else _STEPS_PER_DRAW, *self.model.initial.shape)
-            self._kicks = list(
+            self._normals = list(
                 np.stack([rng.standard_normal(shape) for rng in self._streams], axis=1)
             )[::-1]
-        return self._kicks.pop()
+        return self._normals.pop()
 
-    def _check(self, replicate: int, time: float) -> None:
+    def _check_replicate(self, replicate: int, time: float) -> None:
+        """Warn of, or raise an error for, any faulty rate at this replicate's present state."""
         state = self.system.density(self.states)[replicate].reshape(1, -1)
         check_rates(
             FullSystem(self.intervention_states[replicate].realised()), np.array([time]), state
@@ -173,6 +197,7 @@ class _Ensemble:
 
 
 def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> Array:
+    """Return the indices of the replicates in which a process that can happen has a negative rate."""
     full = system if isinstance(system, FullSystem) else system.full
     density = system.density(states)
     negative = np.zeros(len(states), dtype=bool)
@@ -184,7 +209,8 @@ def _with_negative_rates(system: FullSystem | VaryingSystem, states: Array) -> A
     return np.flatnonzero(negative)
 
 
-def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> Array:
+def _noise(system: FullSystem | VaryingSystem, states: Array, normals: Array) -> Array:
+    """Return `[replicate, equation]`: the noise's strength at `states`, times the draws `normals`."""
     full = system if isinstance(system, FullSystem) else system.full
     density = system.density(states)
     force = np.zeros_like(density)
@@ -192,15 +218,18 @@ def _noise(system: FullSystem | VaryingSystem, states: Array, kicks: Array) -> A
         force[:, process.actor, process.patch] = Flux(process, full.scales, clock=full.clock).rate(
             density
         )
-    force = (force * kicks).reshape(len(states), -1)
+    force = (force * normals).reshape(len(states), -1)
     return force if isinstance(system, FullSystem) else system.gather(states, force)
 
 
-def _moves_alone(
+def _solver_for_moves(
     full: FullSystem, aggregated: bool, interventions: InterventionState
 ) -> Callable[[float], Any]:
-    """For a landscape: by step length, the solver of a step's equations. ROS2 keeps its order with any
-    Jacobian, so it takes that of the moves, which are what is stiff."""
+    """Return a function that takes a step's length and gives the solver of its linear equations.
+
+    This is for a large landscape. ROS2 keeps its order with any Jacobian, so it takes that of the
+    moves alone, which are what is stiff.
+    """
     model = full.model
     drawn = model.varied(interventions.overrides)[1]
     moves = [(a, b) for a, b in zip(model.processes, drawn, strict=True) if a.is_fast]
@@ -228,7 +257,11 @@ def _moves_alone(
 def _step(
     system: Any, states: Array, force: Array, time: float, end: float, implicit: Any
 ) -> Array:
-    length, latest = end - time, np.nextafter(end, 0)  # at a jump, the rates are the next step's
+    """Return the states after one step of ROS2 from `time` to `end`, under the constant `force`.
+
+    `implicit` comes from `_solver_for_moves`, or is None to use each replicate's own Jacobian.
+    """
+    length, latest = end - time, np.nextafter(end, 0)  # At a jump, the rates are the next step's.
     if implicit:
         solve = implicit(length)
         first = solve(system.derivative(states) + force)

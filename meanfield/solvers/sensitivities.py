@@ -1,4 +1,4 @@
-"""An ODE's solution with its exact derivatives by some parameters and starts, as a fit needs them.
+"""Solve an ODE together with its exact derivatives by some parameters and starts, as a fit needs them.
 
 The derivatives, or *sensitivities*, obey the linearised equations, which the quick solver follows
 beside the solution.
@@ -18,16 +18,21 @@ from patchpop.errors import InputError, LimitError
 from patchpop.model.lowered.processes import Process
 from patchpop.model.parameter_map import ParameterMap
 
-_MOST_STEPS = 200_000
+_MOST_STEPS = 200_000  # The solver gives up after this many steps.
 
 
 class Path(NamedTuple):
+    """A solution, with its derivatives by each free parameter or starting density."""
+
     density: Array  # [time, species, patch]
     slopes: Array  # [time, free, species, patch]
 
 
 def path_of(numbers: ParameterMap, times: Array, aggregated: bool = False) -> Path:
-    """Solve the full or the aggregated ODE of `numbers.model`, with the slopes by its free values."""
+    """Return the solution at `times`, with its derivatives by the free values of `numbers`.
+
+    It solves the full ODE of `numbers.model`, or the aggregated one if `aggregated` is true.
+    """
     model = numbers.model
     is_plain = not (model.interventions or model.random or model.traits or model.noises)
     if not is_plain or (
@@ -65,9 +70,15 @@ def path_of(numbers: ParameterMap, times: Array, aggregated: bool = False) -> Pa
 def _slopes_of_shares(
     full: FullSystem, spread: Array, gather: Array, by_process: dict[Process, list[Array]]
 ) -> tuple[Array, Array]:
-    """Return the slopes of `spread` and `gather`, by the moves' group inverse (Meyer 1975)."""
+    """Return the derivatives of `spread` and `gather` by each free value.
+
+    `spread[total, cell]` shares each total out over the patches, and `gather[cell, total]` sums them
+    again. `by_process` holds the derivatives of the processes' rates. The method uses the group
+    inverse of the matrix of moves (Meyer 1975).
+    """
     patches, count = len(full.model.patches), len(next(iter(by_process.values()))[0])
-    rates = np.zeros((1 + count, len(gather), len(gather)))  # and their slopes, [from, to]
+    # The first matrix holds the rates of the moves as `[from, to]`, and the others their derivatives.
+    rates = np.zeros((1 + count, len(gather), len(gather)))
     for process in (each for each in by_process if each.is_fast):
         here, there = (
             (process.actor or 0) * patches + end for end in (process.patch, process.dest)

@@ -1,4 +1,9 @@
-"""The solver's error in each population, kept relative to it however low it sinks."""
+"""Keep the careful solver's error in each population relative to it, however low it sinks.
+
+A *population* is a group of equations that share one scale, as `System.populations` labels them. Its
+size is that of its largest equation. The solver is restarted with new tolerances when a size has
+changed too much, and a population that sinks out of the range of floating point is set to 0.
+"""
 
 import numpy as np
 
@@ -6,109 +11,155 @@ from meanfield.systems.system import System
 from patchpop.arrays import Array
 from patchpop.errors import warn
 
-_LEAST = 1e-280  # below this, floating point has no room for the solver's errors
-_FIRST_TRACE = 1e-20  # of its scale: what a source adds before that is soon swamped
-_SETTLING_STEPS, _STEPS_BETWEEN_CHECKS = 50, 500
+_LEAST = 1e-280  # Below this, floating point has no room for the solver's errors.
+_FIRST_TRACE = 1e-20  # What a source adds below this share of the typical size is soon swamped.
+_SETTLING_STEPS = (
+    50  # For this long, a population that began at 0 or loosely is not taken as fallen.
+)
+_STEPS_BETWEEN_CHECKS = (
+    500  # Rounding errors are estimated only this often, as that needs a Jacobian.
+)
+_RELATIVE = 1e-10  # This is the usual relative tolerance.
+_RELATIVE_IF_LARGE = 1e-8  # This is the relative tolerance with traits, or for a sparse system.
+_RELATIVE_WITH_AGE = 1e-7  # With age it is looser, since the classes' own error is far larger.
+_ABSOLUTE = 1e-18  # This is the usual absolute tolerance, in a population's unit.
+# On a landscape it is looser, or every patch ahead of a front would set the step.
+_ABSOLUTE_IF_SPARSE = 1e-12
+_ABSOLUTE_WITH_AGE = 1e-9  # With age it is looser still, to match the relative tolerance.
+_SOON = 1e-3  # A population's size allows for its growth over this share of the model's whole time.
+# A population that is not followed to any depth has at least this share of its typical size.
+_LOOSE_SIZE = 1e-2
+_MOST_GROWTH = 1e15  # A population that grows by this factor needs new tolerances.
+_SINKS_ALONG = (
+    1e30  # Populations within this factor of `_LEAST` are set to 0 with one that has sunk.
+)
+_ROUNDING = 1e-15  # This is the relative rounding error in a density.
+_TRACE_LIFT = (
+    1e30  # A lost population is scaled up by this, so that its growth rate can be evaluated.
+)
+_RISE_TO_RETURN = (
+    500  # A lost population whose logarithm has risen by this much would soon be back.
+)
 
 
 class Tolerances:
-    """For one start of the solver, which works in `units`: each population's largest density."""
+    """The tolerances of a solver for `system`, which `set` renews at each restart.
+
+    The solver divides each equation by its entry in `units`, a power of 2 near its population's size.
+    `relative` and `absolute` are its tolerances, and the argument `relative` replaces the default.
+    """
 
     def __init__(
         self, system: System, start: Array, is_sparse: bool, relative: float | None = None
     ) -> None:
         self._system, self._labels = system, system.populations
-        self.relative = 1e-8 if system.model.traits or is_sparse else 1e-10
-        # On a landscape it is loose, or every patch ahead of a front would set the step.
-        self._finest = 1e-12 if is_sparse else 1e-18
-        if system.model.ages:  # the classes' own error is far larger
-            self.relative, self._finest = 1e-7, 1e-9
+        self.relative = _RELATIVE_IF_LARGE if system.model.traits or is_sparse else _RELATIVE
+        self._finest = _ABSOLUTE_IF_SPARSE if is_sparse else _ABSOLUTE
+        if system.model.ages:
+            self.relative, self._finest = _RELATIVE_WITH_AGE, _ABSOLUTE_WITH_AGE
         self.relative = relative or self.relative
         self._signed = system.scales.signed[system.owners]
         self._is_any_signed = bool(self._signed.any())
-        self._typical = self._largest(system.scales.typical[system.owners])
+        self._typical = self._by_population(system.scales.typical[system.owners])
         self._runs_out = (
-            self._largest(1.0 * (system.scales.runs_out[system.owners] | self._signed)) > 0
+            self._by_population(1.0 * (system.scales.runs_out[system.owners] | self._signed)) > 0
         )
         self._checks_rounding, self._is_noisy = not is_sparse, False
-        self._is_arriving = self._largest(start) == 0
-        self._span = system.model.until  # over which rounding errors add up
+        self._is_arriving = self._by_population(start) == 0
+        self._span = system.model.until  # Rounding errors add up over this time.
 
     def set(self, state: Array, change: Array, loose: bool) -> None:
-        """`loose` gives up the depths for some steps, to get past a place where a source opens."""
-        self._first, self._steps, self.is_loose = self._largest(state), 0, loose
-        soon = 1e-3 * self._system.model.until * np.bincount(self._labels, self._size(change))
-        sizes = np.maximum(self._first, np.minimum(soon, self._typical))
+        """Choose `units` and `absolute` for a restart from `state`, whose derivative is `change`.
+
+        With `loose`, very low densities are not resolved for some steps, so that the solver can get
+        past a place where a source opens.
+        """
+        self._start_sizes, self._steps, self.is_loose = self._by_population(state), 0, loose
+        soon = _SOON * self._system.model.until * np.bincount(self._labels, self._magnitude(change))
+        sizes = np.maximum(self._start_sizes, np.minimum(soon, self._typical))
         at_scale = (sizes < _LEAST) | self._runs_out | loose
-        self._sizes = np.where(at_scale, np.maximum(sizes, 1e-2 * self._typical), sizes)
+        self._sizes = np.where(at_scale, np.maximum(sizes, _LOOSE_SIZE * self._typical), sizes)
         self._sizes = np.maximum(self._sizes, self._is_arriving * _FIRST_TRACE * self._typical)
-        self.units = 2.0 ** np.floor(np.log2(self._sizes))[self._labels]  # exact to divide by
+        self.units = (
+            2.0 ** np.floor(np.log2(self._sizes))[self._labels]
+        )  # Division by these is exact.
         self.absolute = self._finest * self.units
         if self._is_noisy:
-            self.absolute = np.maximum(self.absolute, self._rounding(state))
+            self.absolute = np.maximum(self.absolute, self._rounding_error(state))
         # At this size, a population's error is no longer relative.
-        self._floor = np.where(self._runs_out, 0, 10 * self._largest(self.absolute) / self.relative)
+        self._floor = np.where(
+            self._runs_out, 0, 10 * self._by_population(self.absolute) / self.relative
+        )
         self._floor = np.minimum(
-            self._floor, np.where((self._first > 0) & (not loose), self._first / 100, np.inf)
+            self._floor,
+            np.where((self._start_sizes > 0) & (not loose), self._start_sizes / 100, np.inf),
         )
 
     def are_outgrown(self, state: Array, elapsed: float) -> bool:
-        """After each step, `elapsed` after the start."""
+        """Return whether the solver should restart with new tolerances.
+
+        Call it after each step, with the new `state` and the time `elapsed` since the last restart.
+        It is true if a population has fallen or grown too far, or if rounding errors exceed the
+        tolerance.
+        """
         self._steps += 1
-        now = self._largest(state)
+        now = self._by_population(state)
         self._is_arriving &= now < _FIRST_TRACE * self._typical
         if self._checks_rounding and self._steps % _STEPS_BETWEEN_CHECKS == 0:
             self._span = min(self._system.model.until, 30 * elapsed)
             allowed = self.absolute + self.relative * np.abs(state)
-            if (self._rounding(state) > 3 * allowed).any():
+            if (self._rounding_error(state) > 3 * allowed).any():
                 self._is_noisy = True
                 return True
         fallen = (now > 0) & (now < np.maximum(self._floor, _LEAST))
         if self._steps < _SETTLING_STEPS:
-            fallen &= (self._first > 0) & (not self.is_loose)
-        return bool((fallen | (now > 1e15 * self._sizes)).any())
+            fallen &= (self._start_sizes > 0) & (not self.is_loose)
+        return bool((fallen | (now > _MOST_GROWTH * self._sizes)).any())
 
     def sunk(self, state: Array) -> Array:
-        """By equation: whether its population is too low to follow."""
-        largest = self._largest(state)[self._labels]
+        """Return, for each equation, whether its population is too low to follow."""
+        largest = self._by_population(state)[self._labels]
         has_sunk = ((largest < _LEAST) & (state != 0)).any()
-        # Those just above go with it, since they may feed it.
-        return (largest < 1e30 * _LEAST) & (state != 0) & has_sunk
+        # Populations just above the limit go with one that has sunk, since they may feed it.
+        return (largest < _SINKS_ALONG * _LEAST) & (state != 0) & has_sunk
 
-    def _rounding(self, state: Array) -> Array:
-        """The error that rounding in the other variables causes, as in a source of `K - N`."""
+    def _rounding_error(self, state: Array) -> Array:
+        """Return each equation's error from rounding in the variables, as in a source of `K - N`."""
         jacobian = np.abs(self._system.jacobian(state))
         fading = np.maximum(jacobian.diagonal(), 1 / self._span)
-        return 1e-15 * np.nan_to_num(jacobian @ np.abs(state)) / fading
+        return _ROUNDING * np.nan_to_num(jacobian @ np.abs(state)) / fading
 
-    def _largest(self, values: Array) -> Array:
+    def _by_population(self, values: Array) -> Array:
+        """Return the largest of `values[equation]` in each population, and at least 0."""
         largest = np.zeros(self._labels.max() + 1)
-        np.maximum.at(largest, self._labels, self._size(values))
+        np.maximum.at(largest, self._labels, self._magnitude(values))
         return largest
 
-    def _size(self, values: Array) -> Array:
+    def _magnitude(self, values: Array) -> Array:
+        """Return `values`, with the absolute value taken for equations that may be negative."""
         return np.where(self._signed, np.abs(values), values) if self._is_any_signed else values
 
 
 class Underflow:
-    """Populations that sank too low to follow, and are taken as 0. It warns if one would return."""
+    """This tracks populations that sank too low and were set to 0, and warns if one would return."""
 
     def __init__(self) -> None:
         self._traces: Array | None = None
-        self._rise: Array = np.zeros(0)  # by population, in logarithms
+        self._rise: Array = np.zeros(0)  # This is each population's growth since, as a logarithm.
 
     @property
     def is_following(self) -> bool:
         return self._traces is not None
 
     def add(self, system: System, lost: Array) -> None:
+        """Start to track the densities `lost[equation]`, which are being set to 0."""
         if self._traces is None or self._traces.shape != lost.shape:
             self._traces, self._rise = np.zeros_like(lost), np.zeros(len(lost))
-        self._traces = np.where(lost > 0, lost * 1e30, self._traces)
+        self._traces = np.where(lost > 0, lost * _TRACE_LIFT, self._traces)
         self._rise[system.populations[lost > 0]] = 0
 
     def follow(self, system: System, state: Array, time: float, length: float) -> None:
-        """Through a step of this length, that ended at this state."""
+        """Add the lost populations' growth in a step of this `length`, which ended in `state` at `time`."""
         if self._traces is None or self._traces.shape != state.shape:
             return
         self._traces[state != 0], labels = 0, system.populations
@@ -117,7 +168,7 @@ class Underflow:
             labels, self._traces, len(state)
         )
         self._rise += np.nan_to_num(growth, posinf=0, neginf=0) * length
-        if self._rise.max() > 500:
+        if self._rise.max() > _RISE_TO_RETURN:
             name = list(system.model.species)[system.owners[labels == self._rise.argmax()][0]]
             warn(
                 f"{system.model.source}: {name} sank below {_LEAST:g}, where the ODE takes it as 0, "
