@@ -1,4 +1,4 @@
-"""Plots of age: how old the living are, and how long the born live."""
+"""Plot ages: how old the living are, and how long the born live, by the Kaplan-Meier estimate."""
 
 from typing import Any
 
@@ -13,7 +13,11 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError
 from patchpop.results.tables import table
 
-_MOST_STEPS = 2000
+_MOST_STEPS = 2000  # A survivorship curve is thinned to this many steps.
+_PAST_THE_OLDEST = 1e-6  # The last age class ends this share beyond the oldest individual.
+_AGE_DECIMALS = (
+    11  # Ages are rounded to this many decimals, so that rounding errors do not split ties.
+)
 
 
 def plot_age_pyramid(
@@ -45,24 +49,24 @@ def plot_age_pyramid(
     result = main_result(source)
     name = species or next(iter(species_with_ages(result)), species_in(source, None)[0])
     moment = result.sel(time=result.time[-1] if time is None else time, method="nearest")
-    ages, weights, places = _living(result, moment, species_in(source, name)[0])
+    ages, weights, places = _ages_of_living(result, moment, species_in(source, name)[0])
     ax = style.prepared(
         ax, f"Density of {name} in each age class, at t = {float(moment.time):g}", "Age"
     )
     classes = int(np.clip(np.sqrt(len(np.unique(ages))), 8, 25))
-    edges = np.linspace(0, ages.max(initial=0) * (1 + 1e-6) or 1, classes + 1)
+    edges = np.linspace(0, ages.max(initial=0) * (1 + _PAST_THE_OLDEST) or 1, classes + 1)
     patches = result.patch.values.tolist()
     sides = [(patch, places == at) for at, patch in enumerate(patches)] if len(patches) == 2 else []
     entries = []
     for at, (label, chosen) in enumerate(sides or [("", places >= 0)]):
-        widths = np.histogram(ages[chosen], edges, weights=weights[chosen])[0] * (
-            -1 if sides and not at else 1
-        )
+        direction = -1 if sides and not at else 1  # The first of two patches goes to the left.
+        widths = np.histogram(ages[chosen], edges, weights=weights[chosen])[0] * direction
         looks: dict[str, Any] = {"color": style.colour(at), "edgecolor": "white", "linewidth": 0.5}
         entries.append((ax.barh(edges[:-1], widths, edges[1], align="edge", **looks), label))
     if sides:
         style.legend(ax, entries)
-        ax.set_xlim(-(reach := max(map(abs, ax.get_xlim()))), reach)
+        reach = max(map(abs, ax.get_xlim()))
+        ax.set_xlim(-reach, reach)
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
     ax.set_ylim(0, edges[-1])
     return ax
@@ -96,8 +100,8 @@ def plot_survivorship(
     for at, name in enumerate(species_in(source, species)):
         own = lives[lives["species"] == name]
         born, has_died = own["born"].to_numpy(), own["died"].notna().to_numpy()
-        last = np.where(has_died, own["died"], _ends(result, own["replicate"].to_numpy()))
-        entered, left = np.sort(np.maximum(-born, 0)), (last - born).round(11)
+        last = np.where(has_died, own["died"], _end_times(result, own["replicate"].to_numpy()))
+        entered, left = np.sort(np.maximum(-born, 0)), (last - born).round(_AGE_DECIMALS)
         ages, deaths = np.unique(left[has_died], return_counts=True)
         at_risk = entered.searchsorted(ages, "right") - np.sort(left).searchsorted(ages)
         alive = np.cumprod(np.append(1, 1 - deaths / np.maximum(at_risk, deaths)))
@@ -113,22 +117,31 @@ def plot_survivorship(
 
 
 def species_with_ages(result: xr.Dataset) -> list[str]:
+    """Return the species of which the result keeps a sample of ages."""
     labels = map(str, result.trait.values) if "trait_sample" in result else ()
     return [label.removesuffix(".age") for label in labels if label.endswith(".age")]
 
 
-def _ends(result: xr.Dataset, replicates: Array) -> Array:
+def _end_times(result: xr.Dataset, replicates: Array) -> Array:
+    """Return the time at which these replicates ended, which is earlier for one that met its stop."""
     stopped = result.stopped.sel(replicate=replicates).values if "stopped" in result else np.nan
     return np.fmin(stopped, float(result.time[-1]))
 
 
-def _living(result: xr.Dataset, moment: xr.Dataset, name: str) -> tuple[Array, Array, Array]:
-    """Ages, the mean density that each stands for, and its patch's index."""
+def _ages_of_living(
+    result: xr.Dataset, moment: xr.Dataset, name: str
+) -> tuple[Array, Array, Array]:
+    """Return the ages of species `name`, the mean density that each stands for, and its patch's
+    index.
+
+    `moment` is the result at one time. The table of individuals is used if there is one and that time
+    is the last, and otherwise the sample of ages.
+    """
     runs = result.sizes.get("replicate", 1)
     if "individuals" in result and moment.time == result.time[-1]:
         rows = table(result, "individuals")
         rows = rows[rows["species"] == name]
-        ages = _ends(result, rows["replicate"].to_numpy()) - rows["born"].to_numpy()
+        ages = _end_times(result, rows["replicate"].to_numpy()) - rows["born"].to_numpy()
         return (
             ages,
             np.full(len(rows), 1 / (runs * result.attrs["size"])),

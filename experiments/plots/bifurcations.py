@@ -1,4 +1,4 @@
-"""Bifurcation diagrams and maps of stability."""
+"""Plot the results of `bifurcate`: a diagram for one parameter, and a map of stability for two."""
 
 from typing import Any
 
@@ -19,8 +19,10 @@ _MARKERS = {
     "branch point": "P",
     "kink": "X",
 }
+# The first colours are for `OUTCOMES`, in its order. The second are for any other regions of a map.
 _SHADES = ("#E69F00", "#CFE6F5", "#BBBBBB", "#009E73")
-_PARTIAL = ("#BBBBBB", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#555555", "#56B4E9")
+_OTHER_SHADES = ("#BBBBBB", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#555555", "#56B4E9")
+_LOW_FOLD = 0.01  # A fold below this share of the top would vanish into the axis on a linear scale.
 
 
 def plot_bifurcation(
@@ -42,10 +44,11 @@ def plot_bifurcation(
     matplotlib.axes.Axes
         The axes.
     """
-    ((name, span),), species = diagram.spans.items(), species or next(iter(diagram.model.species))
+    ((name, span),) = diagram.spans.items()
+    species = species or next(iter(diagram.model.species))
     if species not in diagram.model.species:
         raise unknown("species", species, diagram.model.species)
-    ax = style.prepared(ax, _named(name), f"Total density of {species}")
+    ax = style.prepared(ax, _axis_label(name), f"Total density of {species}")
     entries: dict[str, Any] = {}
     for _, rows in diagram.table[diagram.table["species"] == species].groupby("branch"):
         stable = rows["stable"].to_numpy()
@@ -90,8 +93,10 @@ def plot_bifurcation(
             point.value, point.totals[species], _MARKERS[point.kind], label=label, **look
         )
     folds = [p.totals[species] for p in diagram.points if p.kind == "fold" and p.totals[species]]
-    if folds and min(folds) < 0.01 * (top := ax.dataLim.ymax):  # it would vanish into the axis
-        ax.set_yscale("symlog", linthresh=(linear := 10 ** np.floor(np.log10(min(folds)))))
+    top = ax.dataLim.ymax
+    if folds and min(folds) < _LOW_FOLD * top:
+        linear = 10 ** np.floor(np.log10(min(folds)))
+        ax.set_yscale("symlog", linthresh=linear)
         ax.set_ylim(-0.1 * linear, 1.5 * top)
     if diagram.table.empty:
         style.remark(ax, "No isolated equilibrium was found.")
@@ -116,14 +121,17 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     (across, x_span), (up, y_span) = chart.spans.items()
-    ax, table = style.prepared(ax, _named(across), _named(up)), chart.table.to_numpy()
+    ax, table = style.prepared(ax, _axis_label(across), _axis_label(up)), chart.table.to_numpy()
     edges = []
     for column, span in enumerate((x_span, y_span)):
         count = len(set(table[:, column]))
         edges.append(span.value(np.clip((np.arange(count + 1) - 0.5) / (count - 1), 0, 1)))
     regions = chart.regions()
     names = [*OUTCOMES, *sorted(set(regions) - set(OUTCOMES))]
-    shades = [*_SHADES, *(_PARTIAL[k % len(_PARTIAL)] for k in range(len(names) - len(OUTCOMES)))]
+    shades = [
+        *_SHADES,
+        *(_OTHER_SHADES[k % len(_OTHER_SHADES)] for k in range(len(names) - len(OUTCOMES))),
+    ]
     codes = np.reshape([names.index(region) for region in regions], (len(edges[0]) - 1, -1))
     ax.pcolormesh(
         edges[0],
@@ -156,5 +164,5 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _named(parameter: str) -> str:
+def _axis_label(parameter: str) -> str:
     return "ε" if parameter == "epsilon" else parameter

@@ -19,31 +19,43 @@ from experiments.plots.scene import Flows, layout_of
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
-MOST_NAMED = 24
-_MOST_LINKS, _MOST_ARROWS, _ABOVE_NOTHING = 20_000, 300, 1e-300
-_EDGE, _LINK = "0.35", "0.55"
+MOST_NAMED = 24  # With more patches than this, their names are left out.
+_MOST_LINKS, _MOST_ARROWS = 20_000, 300  # Only the largest flows are drawn, up to these numbers.
+_ABOVE_NOTHING = 1e-300  # This keeps 0 out of a range of colours, and out of a divisor.
+_EDGE, _LINK = "0.35", "0.55"  # These are the greys of the patches' edges and of the links.
 _DISC: dict[str, Any] = {"marker": "o", "ls": "", "markeredgecolor": _EDGE, "markeredgewidth": 0.6}
+_CROWDED = 1000  # More patches or links than this are drawn as a bitmap, to keep files small.
+_MOST_LINKED_OUTLINES = 5000  # A map with more outlines than this shows no links.
+_FAINTEST_FLOW = 0.02  # On a dense network, flows below this share of the widest are left out.
+_ROUNDING = 1e-9  # The scale bar may pass its limit by this share, to allow for rounding.
+_ALL_EQUAL = 1e-6  # Values whose range is below this share of the largest count as equal.
 
 
 class Map:
-    """Make one, `paint` it, add what else there is, and `finish` it. Lengths on paper are in points."""
+    """A map of the patches of `model`, on `ax` or on a new figure.
+
+    Make one, `paint` it, add links or marks, and `finish` it. `entries` collects the legend's handles
+    and labels. Lengths on paper are in points.
+    """
 
     def __init__(self, ax: Axes | None, model: Model) -> None:
         self.ax, self.model = style.prepared(ax, "", ""), model
         self.layout = layout_of(model)
         self.points, self.entries = self.layout.points, list[tuple[Any, str]]()
-        self.painted: list[tuple[Collection, Array]] = []  # each with its patches
-        self.ax.axison, self._empty = bool(self.layout.labels), "white"
+        self.painted: list[tuple[Collection, Array]] = []  # Each comes with its patches' indices.
+        self.ax.axison, self._empty_colour = bool(self.layout.labels), "white"
         self._is_narrow = style.is_narrow(self.ax)
         width, height = np.maximum(
             style.size_of(self.ax) - ([0, 55] if self._is_narrow else [65, 10]), 30
         )
         low, high = self.layout.bounds
         self._span = high - low
-        self._per_unit = min(width / self._span[0], height / self._span[1] / self.layout.aspect)
-        self._is_crowded = len(self.points) > 1000
+        self._points_per_unit = min(
+            width / self._span[0], height / self._span[1] / self.layout.aspect
+        )
+        self._is_crowded = len(self.points) > _CROWDED
         self.diameters = np.zeros(len(self.points))
-        self._frame()
+        self._draw_frame()
 
     def paint(
         self,
@@ -53,7 +65,13 @@ class Map:
         capacity: tuple[str, Array] | None,
         norm: Normalize,
     ) -> None:
-        """Patches out of `home` are crossed out. Those below the `norm`'s range are white."""
+        """Colour the patches by `values[patch]` on the scale `norm`, and add a colour bar with
+        `label`.
+
+        `home` says which patches are habitat, and the others are crossed out. `capacity` is the name
+        and the values of a parameter that sets the discs' areas. Unless the scale is centred on 0,
+        patches below its range are white.
+        """
         is_signed = isinstance(norm, CenteredNorm)
         shades = (
             colormaps["RdBu"] if is_signed else colormaps["viridis"].with_extremes(under="white")
@@ -63,8 +81,10 @@ class Map:
             "norm": norm,
             "rasterized": self._is_crowded,
         }
-        is_outlined = self._outlines(home, looks)
-        self._discs(home, is_outlined, None if self.layout.outlines else capacity, values, looks)
+        is_outlined = self._draw_outlines(home, looks)
+        self._draw_discs(
+            home, is_outlined, None if self.layout.outlines else capacity, values, looks
+        )
         self.show(values)
         extend = {(False, False): "neither", (False, True): "max", (True, False): "min"}
         beyond = bool(is_signed and values.min() < norm.vmin), bool(values.max() > norm.vmax)
@@ -100,25 +120,35 @@ class Map:
             self.entries.append((cross[0], "Removed" if is_removed else "No habitat"))
 
     def show(self, values: Array) -> None:
+        """Recolour the painted patches by new `values[patch]`, as for a frame of an animation."""
         for collection, patches in self.painted:
             collection.set_array(values[patches])
 
     def explain_empty(self, meaning: str) -> None:
-        self.entries.append((Line2D([], [], color=self._empty, markersize=5, **_DISC), meaning))
+        """Add an entry to the legend that gives the `meaning` of an uncoloured patch."""
+        self.entries.append(
+            (Line2D([], [], color=self._empty_colour, markersize=5, **_DISC), meaning)
+        )
 
     def link(self, flows: Flows, in_units: bool = True) -> None:
-        """Widths show the flows. If they are not `in_units`, only their proportions mean anything."""
+        """Draw lines between patches whose widths show the `flows`, and arrows on the one-way ones.
+
+        If the flows are not `in_units`, only their proportions mean anything, so the legend gives no
+        number.
+        """
         order = np.argsort(-flows.amounts, kind="stable")[: np.count_nonzero(flows.amounts)]
-        if not len(order) or (self.layout.outlines and len(self.points) > 5000):
+        if not len(order) or (self.layout.outlines and len(self.points) > _MOST_LINKED_OUTLINES):
             return
         top, is_few = flows.amounts[order[len(order) // 200]], len(self.points) <= MOST_NAMED
         is_seen = (
-            is_few | (flows.amounts[order] > 0.02 * top) | (len(order) <= 3 * len(self.points))
+            is_few
+            | (flows.amounts[order] > _FAINTEST_FLOW * top)
+            | (len(order) <= 3 * len(self.points))
         )
         shown = order[is_seen][:_MOST_LINKS]
-        if not self.layout.has_lines:  # which show their own connections
+        if not self.layout.has_lines:  # Patches that are lines show their own connections.
             widest = (3.5 if is_few else 0.7 if self._is_crowded else 1.6) * min(
-                1, self._paper / 250
+                1, self._longest_side / 250
             )
             relative = np.minimum(flows.amounts[shown] / top, 1)
             faintest = 0.5 if len(shown) <= 3 * len(self.points) else 0.1
@@ -129,15 +159,17 @@ class Map:
                     [np.full((len(shown), 3), 0.55), np.maximum(0.8 * relative**0.5, faintest)]
                 ),
                 zorder=1,
-                rasterized=len(shown) > 1000,
+                rasterized=len(shown) > _CROWDED,
             )
             self.ax.add_collection(lines, autolim=False)
             label = f"Flow {float(f'{top:.2g}'):,g}" if in_units else "Flow"
-            label += ", main links" * (len(shown) < len(order))
+            if len(shown) < len(order):
+                label += ", main links"
             self.entries.append((Line2D([], [], color=_LINK, alpha=0.8, linewidth=widest), label))
-        self._arrows(flows.pairs[shown[flows.is_one_way[shown]]])
+        self._draw_arrows(flows.pairs[shown[flows.is_one_way[shown]]])
 
     def name(self, patches: Array) -> None:
+        """Write the names of the patches with these indices below them."""
         for patch in patches.tolist():
             self.ax.annotate(
                 style.plain(self.model.patches[patch]),
@@ -152,6 +184,7 @@ class Map:
             ).set_in_layout(False)
 
     def finish(self) -> Axes:
+        """Name the patches if they are few, add the legend, and return the axes."""
         if len(self.points) <= MOST_NAMED:
             self.name(np.arange(len(self.points)))
         largest = max(
@@ -161,13 +194,15 @@ class Map:
         return self.ax
 
     @property
-    def _paper(self) -> float:
-        return float(self._per_unit * max(self._span[0], self._span[1] * self.layout.aspect))
+    def _longest_side(self) -> float:
+        """The length on paper of the map's longer side, in points."""
+        return float(self._points_per_unit * max(self._span[0], self._span[1] * self.layout.aspect))
 
-    def _frame(self) -> None:
+    def _draw_frame(self) -> None:
+        """Set the limits and the aspect, and add any axis labels, scale bar or note on positions."""
         ax, layout, (low, high) = self.ax, self.layout, self.layout.bounds
         is_noted = bool(layout.scale or layout.is_invented)
-        ax.update_datalim([low - [0, 20 * is_noted / self._per_unit / layout.aspect], high])
+        ax.update_datalim([low - [0, 20 * is_noted / self._points_per_unit / layout.aspect], high])
         ax.margins(0)
         ax.set_aspect(layout.aspect, adjustable="datalim")
         if layout.labels:
@@ -181,7 +216,9 @@ class Map:
         if layout.scale:
             (per_x, unit), most = layout.scale, self._span[0] * layout.scale[0] / 3
             power = 10 ** math.floor(math.log10(most))
-            length = max(step * power for step in (1, 2, 5) if step * power <= most * (1 + 1e-9))
+            length = max(
+                step * power for step in (1, 2, 5) if step * power <= most * (1 + _ROUNDING)
+            )
             text = (
                 f"{length / 1000:g} km" if unit == "m" and length >= 1000 else f"{length:g} {unit}"
             )
@@ -196,13 +233,16 @@ class Map:
             )
             ax.add_artist(bar)
 
-    def _outlines(self, home: Array, looks: dict[str, Any]) -> Array:
-        """Returns which patches are large enough to be seen so."""
+    def _draw_outlines(self, home: Array, looks: dict[str, Any]) -> Array:
+        """Draw the outlines of the patches in `home`, with the keyword arguments `looks`.
+
+        Return, for each patch, whether its outline is large enough to be seen. The others need discs.
+        """
         outlines = self.layout.outlines
         if not outlines:
             return np.zeros(len(home), dtype=bool)
         extents = np.array([np.ptp(np.vstack(own), axis=0).max() if own else 0 for own in outlines])
-        extents *= self._per_unit
+        extents *= self._points_per_unit
         # Cells and short reaches add up to a picture, but a small pond alone would be lost.
         is_joined = self.layout.has_lines or self._spacing() < 1.5 * np.median(extents)
         is_seen = extents > (0 if is_joined else 4)
@@ -212,7 +252,7 @@ class Map:
         if self.layout.has_lines:
             lines = [line for patch in patches for line in outlines[patch]]
             patches = np.repeat(patches, [len(outlines[patch]) for patch in patches])
-            width = float(np.clip(self._paper / 150, 1, 2.5))
+            width = float(np.clip(self._longest_side / 150, 1, 2.5))
             self.ax.add_collection(
                 LineCollection(lines, colors=_EDGE, lw=width + 0.7), autolim=False
             )
@@ -228,20 +268,23 @@ class Map:
                 "linewidths": 0.2 if is_fine else 0.4,
             }
             drawn = PathCollection(paths, transform=self.ax.transData, **edges, **looks)
-            if is_fine:  # or the empty ones would vanish
-                self._empty = "0.88"
-                drawn.set_cmap(looks["cmap"].with_extremes(under=self._empty, bad=self._empty))
+            if is_fine:  # These have no dark edges, so empty ones would vanish if they were white.
+                self._empty_colour = "0.88"
+                drawn.set_cmap(
+                    looks["cmap"].with_extremes(under=self._empty_colour, bad=self._empty_colour)
+                )
         drawn.set_zorder(2)
         self.painted.append((self.ax.add_collection(drawn, autolim=False), patches))
         return is_seen
 
     def _spacing(self) -> float:
-        points = self.points * [1, self.layout.aspect] * self._per_unit
+        """Return the median distance on paper from a patch to its nearest neighbour, in points."""
+        points = self.points * [1, self.layout.aspect] * self._points_per_unit
         return (
             float(np.median(cKDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 99
         )
 
-    def _discs(
+    def _draw_discs(
         self,
         home: Array,
         is_outlined: Array,
@@ -249,22 +292,34 @@ class Map:
         values: Array,
         looks: dict[str, Any],
     ) -> None:
-        count, room = len(home), self._paper / 250
-        least = room * max(1.5, 50 / (count + 25) ** 0.5)
-        usual = float(np.clip(self._spacing() * 0.7, least, max(least, min(18 * room, 20)))) ** 2
-        usual = min(usual, 16) if self.layout.outlines else usual
+        """Draw a disc coloured by `values` for each patch in `home` that is not outlined.
+
+        Given a `capacity`, the areas are proportional to it, and the legend gets sample discs.
+        """
+        count, room = len(home), self._longest_side / 250
+        least_diameter = room * max(1.5, 50 / (count + 25) ** 0.5)
+        usual_area = (
+            float(
+                np.clip(
+                    self._spacing() * 0.7, least_diameter, max(least_diameter, min(18 * room, 20))
+                )
+            )
+            ** 2
+        )
+        usual_area = min(usual_area, 16) if self.layout.outlines else usual_area
         sizes = (
             np.ones(count) if capacity is None else np.abs(capacity[1]) / np.abs(capacity[1]).mean()
         )
-        each = usual / max(1, sizes.max() / (4 if count <= MOST_NAMED else 30))
-        areas = np.maximum(each * sizes, min(usual, 2.5)) * ~is_outlined
+        area_at_mean = usual_area / max(1, sizes.max() / (4 if count <= MOST_NAMED else 30))
+        areas = np.maximum(area_at_mean * sizes, min(usual_area, 2.5)) * ~is_outlined
         self.diameters = np.sqrt(areas)
         # Large patches must hide no small ones, and empty ones none that are not.
         order = np.lexsort((-areas, (values != 0) & (count > MOST_NAMED)))
-        if len(order := order[(home & ~is_outlined)[order]]) or not self.painted:
+        order = order[(home & ~is_outlined)[order]]
+        if len(order) or not self.painted:
             edges: dict[str, Any] = {
                 "edgecolors": _EDGE,
-                "linewidths": float(np.clip(usual / 40, 0.15, 0.6)),
+                "linewidths": float(np.clip(usual_area / 40, 0.15, 0.6)),
             }
             discs = self.ax.scatter(
                 self.points[order, 0],
@@ -280,20 +335,23 @@ class Map:
         if capacity:
             samples = np.quantile(capacity[1], [0.1, 1], method="lower")
             for value in sorted({float(f"{sample:.2g}") for sample in samples}):
-                diameter = max(each * abs(value) / np.abs(capacity[1]).mean(), 2.5) ** 0.5
+                diameter = max(area_at_mean * abs(value) / np.abs(capacity[1]).mean(), 2.5) ** 0.5
                 key = Line2D([], [], markersize=diameter, color="0.8", **_DISC)
                 self.entries.append((key, f"{capacity[0]} = {value:,g}"))
 
-    def _arrows(self, pairs: Array) -> None:
+    def _draw_arrows(self, pairs: Array) -> None:
+        """Draw an arrowhead for each one-way link in `pairs[link, from and to]` that has room for one."""
         if not len(pairs):
             return
         starts, ends = self.points[pairs.T]
         if self.layout.outlines and self.layout.has_lines:
-            steps = [_along(self.layout.outlines[a], self.layout.outlines[b]) for a, b in pairs]
+            steps = [
+                _middle_segment(self.layout.outlines[a], self.layout.outlines[b]) for a, b in pairs
+            ]
             starts, ends, lengths = (np.array(each) for each in zip(*steps, strict=True))
         else:
             lengths = np.hypot(*(ends - starts).T)
-        is_long = lengths >= min(12 / self._per_unit, np.sort(lengths)[-10:][0])
+        is_long = lengths >= min(12 / self._points_per_unit, np.sort(lengths)[-10:][0])
         starts, ends = starts[is_long][:_MOST_ARROWS], ends[is_long][:_MOST_ARROWS]
         ways = (ends - starts) * [1, self.layout.aspect]
         ways /= np.hypot(*ways.T)[:, None] + _ABOVE_NOTHING
@@ -310,8 +368,12 @@ class Map:
         self.entries.append((Line2D([], [], marker=">", ls="", color="0.1", ms=4), "One way"))
 
 
-def _along(own: list[Array], next_one: list[Array]) -> tuple[Array, Array, float]:
-    """A step in the middle of a line, toward its end that is nearest the next; and its extent."""
+def _middle_segment(own: list[Array], next_one: list[Array]) -> tuple[Array, Array, float]:
+    """Return the two ends of a segment in the middle of a patch's line, and the line's extent.
+
+    `own` and `next_one` are the lines of two patches. The segment points toward the end of the first
+    patch that is nearest the second.
+    """
     line, others = max(own, key=len), np.vstack(next_one)
     first, last = (np.hypot(*(others - end).T).min() for end in (line[0], line[-1]))
     line = line if last <= first else line[::-1]
@@ -320,13 +382,18 @@ def _along(own: list[Array], next_one: list[Array]) -> tuple[Array, Array, float
 
 
 def colour_range(values: Array, ceiling: float = np.inf) -> Normalize:
-    """From the least value above 0 to the largest, outliers aside, so that differences show."""
+    """Return a colour scale for `values` that leaves out 0 and a few high outliers.
+
+    Its top is at most `ceiling`. It starts at the least positive value if that is over a tenth of the
+    top, so that small differences show, and otherwise just above 0.
+    """
     present = values[values > 0] if (values > 0).any() else np.ones(1)
     low, top = float(present.min()), min(style.top_of(present), ceiling)
-    if top - low <= 1e-6 * top:
+    if top - low <= _ALL_EQUAL * top:
         return Normalize(_ABOVE_NOTHING, top)
     return style.scale_for(present, low if low > 0.1 * top else _ABOVE_NOTHING, top)
 
 
 def signed_range(values: Array) -> Normalize:
+    """Return a colour scale that is centred on 0, for values of either sign."""
     return CenteredNorm(0, style.top_of(np.abs(values[values != 0])) if values.any() else 1)

@@ -1,4 +1,7 @@
-"""The two ladders of a validation, on logarithmic axes."""
+"""Plot how a validation converges as epsilon shrinks and as size grows, on logarithmic axes.
+
+A *ladder* is the series of values of epsilon or of size that was tried, and a *rung* is one of them.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -42,13 +45,14 @@ def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> A
         [r.epsilon for r in rungs], [r.gap for r in rungs], "s", color=style.FULL, markersize=5
     )
     entries: list[tuple[Any, str]] = [(odes, "Full ODE")]
-    entries += _fit(
+    entries += _draw_fit(
         ax, [r.epsilon for r in ladder.fitted], [r.gap for r in ladder.fitted], ladder.order
     )
-    if corrected := sorted(pair for pair in report.first_order.gaps.items() if pair[1] >= EXACT):
+    corrected = sorted(pair for pair in report.first_order.gaps.items() if pair[1] >= EXACT)
+    if corrected:
         marks = ax.plot(*np.transpose(corrected), "D-.", color=style.colour(2), ms=4, linewidth=1)
         entries.append((marks[0], "Full ODE, from first order"))
-    _logarithmic(ax)
+    _set_log_axes(ax)
     trials = [
         t
         for t in (report.trial, *report.joint_trials)
@@ -64,7 +68,7 @@ def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> A
             "markerfacecolor": "white",
             "capsize": 3,
         }
-        # A few points aside, so that marks at one epsilon do not hide each other.
+        # Marks at one epsilon are set a few points apart, so that they do not hide each other.
         aside = offset_copy(ax.transData, ax.get_figure(root=True), x=3.5 * shift, units="points")
         ax.update_datalim(np.column_stack([[*epsilon, *epsilon * 1.5], [*value, *high]]))
         bars = ax.errorbar(
@@ -108,17 +112,23 @@ def plot_size_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes
     bars = ax.errorbar(
         sizes, rms, margins, fmt="o", color=style.INDIVIDUALS, markersize=5, capsize=3
     )
-    fit = _fit(ax, [t.size for t in ladder.fitted], [t.rms for t in ladder.fitted], ladder.order)
-    _logarithmic(ax)
+    fit = _draw_fit(
+        ax, [t.size for t in ladder.fitted], [t.rms for t in ladder.fitted], ladder.order
+    )
+    _set_log_axes(ax)
     named = sizes[:: -(-len(sizes) // 7)]
     ax.set_xticks(named, [f"{size:g}" for size in named])
     style.legend(ax, [(bars, f"Single runs at ε = {trials[0].epsilon:g}"), *fit], columns=1)
     return ax
 
 
-def _fit(
+def _draw_fit(
     ax: Axes, x: Sequence[float], y: Sequence[float], order: Estimate | None
 ) -> list[tuple[Any, str]]:
+    """Draw a power law with the exponent `order` through the points' geometric mean.
+
+    Return its entry for the legend, in a list that is empty if there is no estimate.
+    """
     if order is None:
         return []
     ends = np.array([min(x) / 1.4, max(x) * 1.4])
@@ -129,7 +139,8 @@ def _fit(
     return [(ax.plot(ends, line, color=style.REDUCED, linewidth=1, zorder=1)[0], label)]
 
 
-def _logarithmic(ax: Axes) -> None:
+def _set_log_axes(ax: Axes) -> None:
+    """Make both axes logarithmic, and label the vertical one in percent."""
     ax.set(xscale="log", yscale="log")
     low, high = ax.get_ylim()
     steps = (1, 2, 3, 5, 7) if high / low < 10 else (1, 2, 5) if high / low < 100 else (1,)

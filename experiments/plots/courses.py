@@ -1,4 +1,4 @@
-"""Time courses of a result or a validation: totals and shares."""
+"""Plot time courses of a result or a validation: the species' totals, and the patches' shares."""
 
 import itertools
 from collections.abc import Mapping
@@ -20,21 +20,26 @@ if TYPE_CHECKING:
     from experiments.validation.evidence import Evidence
 
 Plottable = Union[xr.Dataset, "Evidence"]
+# These are the dashes and colours of the curves that are drawn beside the main result, in turn.
 _BESIDE: list[tuple[Any, str]] = [
     ((0, (5, 2)), style.FULL),
     ((0, (1, 1.2)), style.REDUCED),
     ("-.", style.colour(2)),
 ]
+_FEWEST_FOR_BAND = 10  # With fewer runs, the band shows their whole range in place of 95% of them.
+# Runs that end below this share of their peak show no shares while they are below it.
+_LAST_SURVIVORS = 0.002
 
 
 def main_result(source: Plottable) -> xr.Dataset:
-    """The result itself; or a validation's runs, or its full ODE if it has none."""
+    """Return a result as it is. For a validation, return its runs, or its full ODE if it has none."""
     if isinstance(source, xr.Dataset):
         return source
     return source.full if source.runs is None else source.runs
 
 
 def species_in(source: Plottable, species: str | None = None) -> list[str]:
+    """Return the names of all species in `source`, or only `species` after checking that it is one."""
     names = [str(name) for name in main_result(source).species.values]
     if species is not None and species not in names:
         raise unknown("species", species, names)
@@ -74,7 +79,8 @@ def plot_totals(
     runs = source if isinstance(source, xr.Dataset) else source.runs
     if not isinstance(source, xr.Dataset):
         others = {**levels_of(source, by_species=True), **others}
-    looks = _BESIDE[next(iter(others), "").startswith("Aggregated") :]  # it is always dotted
+    # The aggregated ODE is always dotted, even when it comes first.
+    looks = _BESIDE[1:] if next(iter(others), "").startswith("Aggregated") else _BESIDE
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
         own = style.colour(index)
@@ -91,12 +97,16 @@ def plot_totals(
     style.legend(ax, entries, columns=2)
     ax.margins(x=0)
     if ax.dataLim.y0 >= 0:
-        ax.set_ylim(bottom=0, auto=None)  # the top must still follow axes that share it
+        ax.set_ylim(bottom=0, auto=None)  # The top must still follow axes that share it.
     return ax
 
 
 def levels_of(report: "Evidence", by_species: bool) -> dict[str, xr.Dataset]:
-    """A validation's ODEs by label. A user's reduced model has only the slow variables."""
+    """Return the solutions of a validation's ODEs, by their labels in a legend.
+
+    A user's reduced model has only the slow variables. So if the plot is `by_species`, it replaces
+    the aggregated ODE only where moves are the only fast processes.
+    """
     is_theirs = report.against and (report.model.only_moves_are_fast or not by_species)
     levels = {
         "Full ODE": report.full,
@@ -110,9 +120,10 @@ def levels_of(report: "Evidence", by_species: bool) -> dict[str, xr.Dataset]:
 
 
 def plot_slow_variable(report: "Evidence", name: str, *, ax: Axes | None = None) -> Axes:
-    """As `plot_totals`, for one of the sums that a validation compares."""
+    """Plot the slow variable `name`, a sum that a validation compares, as `plot_totals` would."""
 
     def observed(result: xr.Dataset) -> xr.Dataset:
+        """Return a result in which the slow variables take the place of the species."""
         if report.against and result is report.aggregated:
             return result
         sums = report.observables.of(result.density.values)[..., None]
@@ -181,18 +192,19 @@ def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | Non
 
 
 def by_run(result: xr.Dataset, species: str) -> Array:
-    """`[run, time, patch]`, where an ODE is one run."""
+    """Return one species' density as `[run, time, patch]`. A single solution counts as one run."""
     density = result.density.sel(species=species).transpose(..., "time", "patch").values
     return density.reshape(-1, *density.shape[-2:])
 
 
 def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[tuple[Any, str]]:
+    """Draw one species' mean total and the band of its runs, and return the legend's entries."""
     totals = by_run(result, species).sum(axis=-1)
     (line,) = ax.plot(result.time, totals.mean(axis=0), color=shade, label=f"Mean, {species}")
     if len(totals) == 1:
         method = str(result.attrs.get("method", "ODE"))
         return [(line, "One run" if "counts" in result else method[0].upper() + method[1:])]
-    tail, label = (0.025, "95% of runs") if len(totals) >= 10 else (0, "All runs")
+    tail, label = (0.025, "95% of runs") if len(totals) >= _FEWEST_FOR_BAND else (0, "All runs")
     low, high = np.quantile(totals, [tail, 1 - tail], axis=0)
     band = ax.fill_between(
         result.time, low, high, color=shade, alpha=0.18, linewidth=0, label=f"Band, {species}"
@@ -205,14 +217,20 @@ def _draw_total(ax: Axes, result: xr.Dataset, species: str, shade: str) -> list[
 
 
 def _shares(result: xr.Dataset, species: str) -> Array:
+    """Return `[time, patch]`: each patch's share of a species, pooled over runs, or NaN if too few live."""
     pooled = by_run(result, species).sum(axis=0)
     total = pooled.sum(axis=-1, keepdims=True)
     # The last few survivors of a large population would swing the shares from 0 to 1.
-    least = 0.002 * total.max() if "counts" in result and total[-1] < 0.002 * total.max() else 0
+    least = (
+        _LAST_SURVIVORS * total.max()
+        if "counts" in result and total[-1] < _LAST_SURVIVORS * total.max()
+        else 0
+    )
     return pooled / np.where(total > least, total, np.nan)
 
 
 def _share_map(ax: Axes | None, times: Array, shares: Array, patches: list[str], name: str) -> Axes:
+    """Draw `shares[time, patch]` of the species `name` as a heat map, and return the axes."""
     ax = style.prepared(ax, "Time", "Patch")
     # A start in one patch must not set the scale for all that follows.
     top = np.quantile(np.nan_to_num(shares), 0.98) or 1
@@ -228,6 +246,7 @@ def _share_map(ax: Axes | None, times: Array, shares: Array, patches: list[str],
 
 
 def _share_scatter(ax: Axes, predicted: Array, simulated: Array) -> Axes:
+    """Draw each patch's simulated share against its predicted one, and return the axes."""
     equal = ax.axline((0, 0), slope=1, color=style.REDUCED, linestyle=(0, (1, 1.2)))
     (points,) = ax.plot(predicted, simulated, "o", color=style.INDIVIDUALS, markersize=4, alpha=0.7)
     top = 1.3 * np.nan_to_num([predicted, simulated]).max() or 1

@@ -1,4 +1,4 @@
-"""Which panels show a result or a validation, and the figure that holds them."""
+"""Choose the panels that show a result, a sweep or a validation, and make the figure of them."""
 
 import inspect
 from collections.abc import Iterable
@@ -35,9 +35,10 @@ from patchpop.results.scenarios import by_patch, has_scenarios
 from patchpop.results.stages import combined, sums_in, with_name
 from patchpop.results.sweep_table import is_sweep
 
-_MOST_SPECIES = 12
+_MOST_SPECIES = 12  # At most this many species, sums or traits get panels of their own.
 
 
+# Each kind of plot has a function and a caption, in which {} stands for the species.
 KINDS: dict[str, Panel] = {
     "totals": Panel(plot_totals, "The total of {} over all patches."),
     "shares": Panel(plot_shares, "Each patch's share of {}."),
@@ -50,12 +51,17 @@ KINDS: dict[str, Panel] = {
     "heatmap": Panel(plot_heatmap, "Where {} is, over time."),
     "map": Panel(plot_map, "The map of {}. A link's width is its flow both ways, per unit time."),
 }
+# Occupancy gets a panel if, with the chance of extinction added, it is anywhere below this.
+_NEARLY_FULL = 0.95
 
 
 def titled_figure(
     source: Plottable, width: float | None = None, title: str | None = None, **choices: Any
 ) -> Figure:
-    """The `panels` for these `choices`, by default under the model's title and scales."""
+    """Return a figure of the panels that `panels(source, **choices)` chooses.
+
+    `width` is in millimetres. The default `title` is the model's, with its epsilon and size.
+    """
     chosen = panels(source, **choices)
     in_threes = is_sweep(source) and len(species_in(source, choices.get("species"))) == 3
     return figure_of(
@@ -64,6 +70,7 @@ def titled_figure(
 
 
 def _title_of(source: Plottable) -> str:
+    """Return the model's title, followed by its epsilon, its size and any values fixed in a sweep."""
     facts = main_result(source).attrs
     title = str(facts.get("title", ""))
     scales = [
@@ -72,10 +79,11 @@ def _title_of(source: Plottable) -> str:
         if key in facts
     ]
     scales += [facts["fixed"]] if "fixed" in facts else []
-    title += (
-        " " + f"({', '.join(scales)})".replace(" ", "\xa0") if scales else ""
-    )  # kept on one line
-    return title + ", by the aggregated approximation" * ("approximation" in facts)
+    if scales:  # Non-breaking spaces keep these on one line.
+        title += " " + f"({', '.join(scales)})".replace(" ", "\xa0")
+    if "approximation" in facts:
+        title += ", by the aggregated approximation"
+    return title
 
 
 def panels(
@@ -85,6 +93,12 @@ def panels(
     with_map: bool = False,
     **looks: Any,
 ) -> list[Panel]:
+    """Return the panels that show `source`, not yet drawn.
+
+    `kind` picks one kind of plot, and `species` one species or sum. By default, all that suit the
+    source are chosen. `with_map` adds a map even for a few patches. `looks` are options such as
+    `colour`, which go to the plot functions that take them.
+    """
     source = with_name(source, species) if isinstance(source, xr.Dataset) else source
     result, names = main_result(source), species_in(source, species)
     looks = {key: value for key, value in looks.items() if value is not None}
@@ -131,9 +145,9 @@ def panels(
     if isinstance(source, xr.Dataset) and species is None:
         chosen[:0] = _stop_panels(source) + _combined_panels(source)
     for name in (each for each in species_with_ages(result) if each in names):
-        chosen += [
-            panel(each, name) for each in ("pyramid", "survivorship")[: 1 + ("histories" in result)]
-        ]
+        chosen.append(panel("pyramid", name))
+        if "histories" in result:
+            chosen.append(panel("survivorship", name))
     if rest := names[_MOST_SPECIES:]:
         chosen.append(Panel(partial(plot_totals, result.sel(species=rest)), "The other species."))
     chosen += _trait_panels(source)
@@ -150,6 +164,7 @@ def panels(
 
 
 def _stop_panels(result: xr.Dataset) -> list[Panel]:
+    """Return a panel for the time until runs meet their stopping condition, if they have one."""
     if not (stop := survival.stop_of(result)) or "extinction_time" not in result:
         return []
     draw = partial(plot_survival, result, species=survival.stop_label(result))
@@ -157,31 +172,37 @@ def _stop_panels(result: xr.Dataset) -> list[Panel]:
 
 
 def _combined_panels(result: xr.Dataset) -> list[Panel]:
+    """Return panels for the sums of species that the model names, if the result has any."""
     if not sums_in(result):
         return []
     model, sums = model_of(result), combined(result)
+    kinds = ["totals"]
+    if "occupied" in sums and len(model.patches) > 1:
+        kinds.append("occupancy")
     return [
         Panel(partial(KINDS[kind].draw, sums, species=name), KINDS[kind].caption.format(name))
         for name in list(model.totals)[:_MOST_SPECIES]
-        for kind in ("totals", "occupancy")[: 1 + ("occupied" in sums and len(model.patches) > 1)]
+        for kind in kinds
     ]
 
 
 def _flag(keys: Iterable[str]) -> str:
+    """Return the command-line flag for the alphabetically first of these options."""
     return "--" + min(keys).replace("_", "-")
 
 
 def _scenario_panels(
     result: xr.Dataset, kind: str | None, names: list[str], looks: dict[str, Any]
 ) -> list[Panel]:
+    """Return the panels that compare scenarios for the species `names`, of one `kind` or all that suit."""
     if looks and kind not in (None, "map"):
         raise InputError(f"the kind {kind} takes no {_flag(looks)}. Leave it out.")
     has_patches = result.sizes.get("site", 0) > 1
-    is_done = result.final_mean.notnull().any("species").values  # one that failed has no map
+    is_done = result.final_mean.notnull().any("species").values  # One that failed has no map.
     usual = {
         "stop": bool(survival.stop_of(result)),
         "totals": True,
-        "occupancy": has_patches and (result.occupancy_mean + result.extinct < 0.95).any(),
+        "occupancy": has_patches and (result.occupancy_mean + result.extinct < _NEARLY_FULL).any(),
         "extinction": (result.extinct > 0).any(),
         "map": has_patches and _is_landscape(result, "site") and is_done[0],
     }
@@ -195,9 +216,11 @@ def _scenario_panels(
         if each != "map" and (each not in OF_A_POINT or name == names[0])
     ]
     if "map" in kinds:
-        by_patch(result)  # it raises if there is no map
+        by_patch(result)  # This raises an error if there is no map.
         first = str(result.scenario.values[0])
         others = result.scenario.values[1:][is_done[1:]].tolist()
+        if kind and not others:  # A map was asked for, so the first is set against itself.
+            others = [first]
         chosen += [
             Panel(
                 partial(plot_difference, result, scenario=other, species=name, **looks),
@@ -205,12 +228,13 @@ def _scenario_panels(
                 layout_of(model_of(result)).height,
             )
             for name in names
-            for other in others or [first] * bool(kind)
+            for other in others
         ]
     return chosen
 
 
 def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> list[Panel]:
+    """Return the panels of a sweep for the species `names`, of one `kind` or of all that suit."""
     if kind == "survival":
         draw, caption, _ = KINDS[kind]
         own = [Panel(partial(draw, result, species=name), caption.format(name)) for name in names]
@@ -223,7 +247,7 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
         "average": len(names) == 1,
         "extinction": (result.extinct > 0).any(),
         "occupancy": "occupancy_mean" in result
-        and (result.occupancy_mean + result.extinct < 0.95).any(),
+        and (result.occupancy_mean + result.extinct < _NEARLY_FULL).any(),
         "gap": "gap" in result and result.gap.notnull().any(),
     }
     chosen, is_map = [], len(axes_of(result)) > 1
@@ -238,11 +262,13 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
 
 
 def _is_landscape(result: xr.Dataset, dimension: str) -> bool:
+    """Return whether the patches come from a landscape, or are too many for a colour each."""
     is_given = "model" in result.attrs and isinstance(model_of(result).patches, Landscape)
     return is_given or result.sizes[dimension] > len(style.COLOURS)
 
 
 def _usual_kinds(source: Plottable, with_map: bool) -> list[str]:
+    """Return the keys of `KINDS` that suit `source`, for when no kind was asked for."""
     result, is_result = main_result(source), isinstance(source, xr.Dataset)
     has_map = "model" in result.attrs and len(model_of(result).patches) == result.sizes["patch"] > 1
     is_landscape = _is_landscape(result, "patch")
@@ -262,7 +288,7 @@ def _usual_kinds(source: Plottable, with_map: bool) -> list[str]:
 
 
 def _trait_panels(source: Plottable) -> list[Panel]:
-    """A per-patch trait gets a panel for each patch, if those are few."""
+    """Return a panel for each trait. A per-patch trait gets one for each patch, if those are few."""
     result, chosen = main_result(source), []
     traits = model_of(result).traits if "trait_mean" in result else ()
     for trait in traits[:_MOST_SPECIES]:

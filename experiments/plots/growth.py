@@ -1,4 +1,4 @@
-"""A map of the patches that a rare population's growth rests on."""
+"""Map the patches that a rare population's growth rests on."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,10 @@ _LABELS = {
     "colony_importance": "Importance to the colony number",
     "colony_lifetime": "Mean life of a colony",
 }
-_DECADES = 4
+_DECADES = 4  # A logarithmic colour scale spans at most this many powers of ten.
+_SKEWED = 0.03  # The colour scale is logarithmic if the median is below this share of the top.
+_RARE = 1e-9  # The flows are evaluated at this density, which stands for a rare population.
+_TIED = 1e-6  # Patches within this share of the top are tied for first place.
 
 
 def plot_growth(
@@ -51,14 +54,14 @@ def plot_growth(
     rows = growth.table.set_index("patch").loc[list(model.patches)]
     values, rare = rows[colour].to_numpy(), [model.scope.species[name] for name in growth.species]
     home, norm, top = model.home[rare].sum(axis=0) > 0, colour_range(values), values.max()
-    if len(values) > MOST_NAMED and np.median(values[home]) < 0.03 * top:
+    if len(values) > MOST_NAMED and np.median(values[home]) < _SKEWED * top:
         norm = LogNorm(max(values[values > 0].min(), top / 10**_DECADES), top)
     drawn = Map(ax, model)
     values = np.where(values < norm.vmin, 0, values)
     drawn.paint(values, _LABELS[colour], home, capacity_in(model, size_by), norm)
     if (values[home] == 0).any():
         drawn.explain_empty(f"Under {norm.vmin:.1g}" if isinstance(norm, LogNorm) else "None")
-    drawn.link(flows_of(model, rare[0], 1e-9 * model.home), in_units=False)
-    if len(values) > MOST_NAMED and (values > top * (1 - 1e-6)).sum() <= 2:
+    drawn.link(flows_of(model, rare[0], _RARE * model.home), in_units=False)
+    if len(values) > MOST_NAMED and (values > top * (1 - _TIED)).sum() <= 2:
         drawn.name(np.array([values.argmax()]))
     return drawn.finish()

@@ -1,4 +1,4 @@
-"""Plots of individuals: how their traits are distributed, and where a sample of them went."""
+"""Plot individuals: how their traits are distributed, and where a sample of them went."""
 
 from typing import Any
 
@@ -13,7 +13,9 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
 from patchpop.results.tables import table
 
-_MOST_COLUMNS = 100
+_MOST_COLUMNS = 100  # A trait's heat map shows at most this many intervals of time.
+_SHOWN_QUANTILES = (0.001, 0.999)  # The heat map spans these, so that outliers do not stretch it.
+_TINY = 1e-300  # This is the least divisor, for times at which nobody is alive.
 
 
 def plot_traits(
@@ -47,9 +49,9 @@ def plot_traits(
         ax, "Time", " of ".join(label.split(".")[::-1]) + (f" in {patch}" if patch else "")
     )
     own, entries = _selected(result, label, patch), []
-    times, (mean, sd) = result.time.values, _pooled(own)
+    times, (mean, sd) = result.time.values, _pooled_mean_and_sd(own)
     if "trait_sample" in own:
-        _shade(ax, own)
+        _draw_distribution(ax, own)
     else:
         band = ax.fill_between(
             times, mean - sd, mean + sd, color=style.INDIVIDUALS, alpha=0.18, linewidth=0
@@ -57,7 +59,7 @@ def plot_traits(
         entries.append((band, "± 1 sd"))
     lines: list[tuple[Any, str]] = [(ax.plot(times, mean, color=style.REDUCED)[0], "Mean")]
     if not isinstance(source, xr.Dataset) and source.runs is not None:
-        predicted = _pooled(_selected(source.full, label, patch))[0]
+        predicted = _pooled_mean_and_sd(_selected(source.full, label, patch))[0]
         lines.append(
             (
                 ax.plot(source.full.time, predicted, color=style.FULL, linestyle=(0, (5, 2)))[0],
@@ -116,6 +118,7 @@ def plot_paths(result: xr.Dataset, *, replicate: int | None = None, ax: Axes | N
 
 
 def _chosen_trait(result: xr.Dataset, trait: str | None) -> str:
+    """Return the label "species.trait" that matches `trait`, or the first label if it is None."""
     if "trait_mean" not in result:
         raise InputError(
             "this result has no traits. Give a species some, as in [species.N.traits.r]."
@@ -128,12 +131,13 @@ def _chosen_trait(result: xr.Dataset, trait: str | None) -> str:
 
 
 def _selected(result: xr.Dataset, label: str, patch: str | None) -> xr.Dataset:
+    """Return the part of `result` for one trait and its species, in one patch or in all."""
     own = result.sel(trait=label, species=label.split(".")[0])
     return own if patch is None else own.sel(patch=[patch])
 
 
-def _pooled(own: xr.Dataset) -> tuple[Array, Array]:
-    """By time: the mean and standard deviation over all individuals."""
+def _pooled_mean_and_sd(own: xr.Dataset) -> tuple[Array, Array]:
+    """Return the trait's mean and standard deviation at each time, over all runs and patches."""
     over = [dim for dim in own.density.dims if dim != "time"]
     weight = own.density / own.density.sum(over).where(lambda total: total > 0)
     mean = (weight * own.trait_mean).sum(over, min_count=1)
@@ -141,7 +145,8 @@ def _pooled(own: xr.Dataset) -> tuple[Array, Array]:
     return mean.values, np.sqrt(variance.values)
 
 
-def _shade(ax: Axes, own: xr.Dataset) -> None:
+def _draw_distribution(ax: Axes, own: xr.Dataset) -> None:
+    """Draw a heat map of the trait's histogram at each time, from the samples that runs keep."""
     kept = np.unique(np.linspace(0, own.sizes["time"] - 1, _MOST_COLUMNS + 1).round().astype(int))
     own = own.isel(time=kept)
     values, weights = (
@@ -151,7 +156,7 @@ def _shade(ax: Axes, own: xr.Dataset) -> None:
     present = np.isfinite(values)
     if not present.any():
         return
-    low, high = np.quantile(values[present].astype(float), [0.001, 0.999])
+    low, high = np.quantile(values[present].astype(float), _SHOWN_QUANTILES)
     bins = int(np.clip(np.sqrt(values.shape[1]) * 2, 12, 40))
     margin = 0.0 if high > low else 0.05 * (abs(low) or 1)
     edges = np.linspace(low - margin, high + margin, bins + 1)
@@ -161,10 +166,10 @@ def _shade(ax: Axes, own: xr.Dataset) -> None:
             for v, w, p in zip(values, weights, present, strict=True)
         ]
     )
-    shares = tallies / np.maximum((weights * present).sum(axis=1, keepdims=True), 1e-300)
+    shares = tallies / np.maximum((weights * present).sum(axis=1, keepdims=True), _TINY)
     times = own.time.values
     spans = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    top = np.quantile(shares[shares > 0], 0.99) * 1.3  # keeps the black line readable
+    top = np.quantile(shares[shares > 0], 0.99) * 1.3  # This keeps the mean's black line readable.
     mesh = ax.pcolormesh(
         spans, edges, shares.T, cmap="Blues", vmin=0, vmax=min(top, 1), rasterized=True
     )

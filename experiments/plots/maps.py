@@ -1,4 +1,4 @@
-"""A result as a map, and as an animation."""
+"""Draw a result as a map of its patches, or as the frames of an animated map."""
 
 from typing import Any, cast
 
@@ -23,7 +23,11 @@ from patchpop.results.origin import model_of
 from patchpop.results.stages import home_of
 
 COLOURS = ("density", "occupancy", "colonisations", "extinctions")
-_MOST_FRAMES = 101
+_MOST_FRAMES = 101  # An animation shows at most this many output times.
+_MANY_SURVEYED = 1000  # With more surveyed patches, only finds are marked, and as a bitmap.
+_MOST_SET_ASIDE = (
+    300  # Up to this many marks are set aside, so as not to hide a small patch's colour.
+)
 
 
 def plot_map(
@@ -71,7 +75,7 @@ def plot_map(
         rows = occupancy.by_patch(result)
         values = rows[colour][rows["species"] == name].to_numpy()
         label = f"{colour.capitalize()} of {name} in a run"
-    drawn = _draw(
+    drawn = _painted_map(
         ax, result, name, size_by, values, colour_range(values), label, colour == "density"
     )
     _mark_survey(drawn, name, float(result.time[-1]))
@@ -81,28 +85,34 @@ def plot_map(
 def map_frames(
     source: Plottable, species: str | None, colour: str, size_by: str | None
 ) -> list[Array]:
-    """The map at each of many times, as `[row, column, red green blue]`."""
+    """Return the map at each of many times, as images `[row, column, red green blue]`.
+
+    `colour` is "density", for the first run's, or "occupancy", for the share of runs in which a patch
+    is occupied. `species` is by default the first, and `size_by` names the parameter that sizes the
+    discs.
+    """
     result, name = require_patches(main_result(source)), species_in(source, species)[0]
     if colour not in COLOURS[:2]:
         raise unknown("colour", colour, COLOURS[:2])
     if colour == "occupancy":
-        occupancy.shares_occupied(result)
+        occupancy.shares_occupied(result)  # This raises an error without individuals by patch.
     runs = by_run(result, name)
     values = runs[0] if colour == "density" else (runs > 0).mean(axis=0)
-    label = (
-        f"Density of {name}{' in the first run' * (len(runs) > 1)}"
-        if colour == "density"
-        else f"Share of runs with {name}"
-    )
+    if colour != "density":
+        label = f"Share of runs with {name}"
+    elif len(runs) > 1:
+        label = f"Density of {name} in the first run"
+    else:
+        label = f"Density of {name}"
     size = style.map_size(layout_of(model_of(result)).height, 6.4)
     figure = Figure(figsize=size, dpi=120, layout="constrained")
     canvas, ax = FigureCanvasAgg(figure), figure.add_subplot()
-    drawn = _draw(ax, result, name, size_by, values.min(axis=0), colour_range(values), label)
+    drawn = _painted_map(ax, result, name, size_by, values.min(axis=0), colour_range(values), label)
     drawn.finish()
     heading = figure.suptitle("t")
     canvas.draw()
     figure.set_layout_engine("none")
-    ax.autoscale_view()  # now that it has its size
+    ax.autoscale_view()  # The axes have their final size only now.
     frames, changing = [], [*(collection for collection, _ in drawn.painted), heading, *ax.texts]
     for artist in changing:
         artist.set_animated(True)
@@ -120,7 +130,7 @@ def map_frames(
     return frames
 
 
-def _draw(
+def _painted_map(
     ax: Axes | None,
     result: xr.Dataset,
     species: str,
@@ -130,6 +140,10 @@ def _draw(
     label: str,
     is_at_end: bool = False,
 ) -> Map:
+    """Return an unfinished map, coloured by `values[patch]` and linked by the species' flows.
+
+    The flows are those at the last time if `is_at_end`, and otherwise their mean over the run.
+    """
     model = model_of(result)
     home, drawn = home_of(model, species), Map(ax, model)
     drawn.paint(values, label, home, capacity_of(result, size_by), norm)
@@ -141,6 +155,7 @@ def _draw(
 
 
 def _mark_survey(drawn: Map, species: str, end: float) -> None:
+    """Mark where the last survey up to the time `end` did and did not find the species."""
     surveys = [each for each in drawn.model.surveys.get(species, ()) if each.time <= end]
     if not surveys or surveys[-1].patches is None:
         return
@@ -160,8 +175,9 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
             {"marker": "+", "color": style.FULL, "mew": size / 4},
         ),
     ]
-    marks = marks[len(patches) > 1000 :]  # so many dashes would hide the map
-    aside = size * 0.7 * (len(patches) <= 300)  # so as not to hide a small patch's colour
+    if len(patches) > _MANY_SURVEYED:  # So many dashes would hide the map.
+        marks = marks[1:]
+    aside = size * 0.7 * (len(patches) <= _MOST_SET_ASIDE)
     shifted = offset_copy(drawn.ax.transData, cast(Figure, drawn.ax.figure), aside, aside, "points")
     for chosen, label, looks in (mark for mark in marks if mark[0].any()):
         places = drawn.points[patches[chosen]].T
@@ -170,7 +186,7 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
             ls="",
             ms=size,
             zorder=4,
-            rasterized=len(patches) > 1000,
+            rasterized=len(patches) > _MANY_SURVEYED,
             transform=shifted,
             **looks,
         )

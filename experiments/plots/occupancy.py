@@ -1,4 +1,4 @@
-"""Which patches are occupied: over time, patch by patch, and how often they are lost and regained."""
+"""Plot which patches are occupied: over time, patch by patch, and how often they turn over."""
 
 from typing import Any
 
@@ -14,7 +14,10 @@ from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results import occupancy
 
-_MOST_NAMED = 24
+_MOST_NAMED = 24  # More patches than this are not drawn as named bars.
+_FEWEST_FOR_BAND = 10  # With fewer runs, no band is drawn.
+_MOST_ROWS = 400  # A heat map has at most this many rows.
+_CROWDED = 1000  # Beyond this many patches, points are smaller and are drawn as a bitmap.
 
 
 def plot_occupancy(
@@ -42,10 +45,10 @@ def plot_occupancy(
     ax = style.prepared(ax, "Time", "Share of patches occupied")
     for index, name in enumerate(species_in(source, species)):
         own, shade = shares[..., species_in(source).index(name)], style.colour(index)
-        dashes = ("-", "--", ":", "-.")[index % 4]  # the lines often coincide at 1
+        dashes = ("-", "--", ":", "-.")[index % 4]  # The lines often coincide at 1.
         entries.append((ax.plot(result.time, own.mean(axis=0), dashes, color=shade)[0], name))
         low, high = np.quantile(own, [0.025, 0.975], axis=0)
-        if len(own) >= 10 and (high > low).any():
+        if len(own) >= _FEWEST_FOR_BAND and (high > low).any():
             band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
             entries += [(band, "95% of runs")] if index == 0 else []
         drawn = draw_surveys(ax, result, name, "occupied", shade if index else "black")
@@ -57,12 +60,11 @@ def plot_occupancy(
 
 
 def chance_occupied(result: xr.Dataset, species: str) -> tuple[Array, str]:
-    """By patch, with a label that says how it was found."""
+    """Return each patch's chance of holding the species, and a label that says how it was found."""
     if "time_occupied" in result:
-        return _own_rows(result, species)[
-            "chance"
-        ].to_numpy(), f"Share of time occupied by {species}"
-    occupancy.shares_occupied(result)  # raises if it has no individuals by patch
+        chance = _rows_of_species(result, species)["chance"].to_numpy()
+        return chance, f"Share of time occupied by {species}"
+    occupancy.shares_occupied(result)  # This raises an error without individuals by patch.
     return (by_run(result, species) > 0).mean(axis=(0, 1)), f"Share of output times with {species}"
 
 
@@ -93,10 +95,11 @@ def plot_patches(
     """
     result = main_result(source)
     chance, label = chance_occupied(result, species_in(source, species)[0])
-    ax = _by_patch(ax, result, {"": chance}, label, size_by)
-    (ax.set_xlim if len(chance) <= _MOST_NAMED else ax.set_ylim)(
-        -0.02 * (len(chance) > _MOST_NAMED), 1.02
-    )
+    ax = _draw_by_patch(ax, result, {"": chance}, label, size_by)
+    if len(chance) <= _MOST_NAMED:
+        ax.set_xlim(0, 1.02)
+    else:
+        ax.set_ylim(-0.02, 1.02)
     return ax
 
 
@@ -126,12 +129,13 @@ def plot_turnover(
         The axes.
     """
     result, name = main_result(source), species_in(source, species)[0]
-    rows = _own_rows(result, name)
+    rows = _rows_of_species(result, name)
     series = {key.capitalize(): rows[key].to_numpy() for key in ("colonisations", "extinctions")}
-    ax = _by_patch(ax, result, series, f"Events of {name} in a run", size_by)
+    ax = _draw_by_patch(ax, result, series, f"Events of {name} in a run", size_by)
     if not any(values.any() for values in series.values()):
         ax.text(0.5, 0.5, "No patch was colonised or emptied", ha="center", transform=ax.transAxes)
-        (ax.set_xlim if len(rows) <= _MOST_NAMED else ax.set_ylim)(0, 1)
+        set_limits = ax.set_xlim if len(rows) <= _MOST_NAMED else ax.set_ylim
+        set_limits(0, 1)
     return ax
 
 
@@ -171,7 +175,7 @@ def plot_heatmap(
     order = np.argsort(-values.mean(axis=1), kind="stable") if ranked else np.arange(len(values))
     ax = style.prepared(ax, "Time", f"Patches, ranked by mean {colour}" if ranked else "Patch")
     # More rows than pixels would show a sample of them, so neighbours are averaged.
-    edges = np.unique(np.linspace(0, len(values), 401).round().astype(int))
+    edges = np.unique(np.linspace(0, len(values), _MOST_ROWS + 1).round().astype(int))
     pooled = np.add.reduceat(values[order], edges[:-1]) / np.diff(edges)[:, None]
     top, times = style.top_of(pooled) if colour == "density" else 1.0, result.time.values
     spans = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
@@ -198,14 +202,20 @@ def plot_heatmap(
     return ax
 
 
-def _own_rows(result: xr.Dataset, species: str) -> Any:
+def _rows_of_species(result: xr.Dataset, species: str) -> Any:
+    """Return one species' rows of the table of occupancy, which has a row for each patch."""
     rows = occupancy.by_patch(result)
     return rows[rows["species"] == species]
 
 
-def _by_patch(
+def _draw_by_patch(
     ax: Axes | None, result: xr.Dataset, series: dict[str, Array], label: str, size_by: str | None
 ) -> Axes:
+    """Draw one or two named `series` of values by patch, and return the axes.
+
+    A few patches get horizontal bars. Many get points, against the capacity that `size_by` names or
+    implies, or else against their rank.
+    """
     names = result["site" if "site" in result.coords else "patch"].values
     entries: list[tuple[Any, str]] = []
     if len(names) <= _MOST_NAMED:
@@ -223,11 +233,11 @@ def _by_patch(
         )
         for index, (name, values) in enumerate(series.items()):
             look: dict[str, Any] = {
-                "markersize": 4 if len(names) < 1000 else 2,
+                "markersize": 4 if len(names) < _CROWDED else 2,
                 "alpha": 0.7,
-                "rasterized": len(names) > 1000,
+                "rasterized": len(names) > _CROWDED,
             }
-            if len(series) > 1:  # the two mostly coincide
+            if len(series) > 1:  # The two series mostly coincide.
                 look |= {
                     "markerfacecolor": "none",
                     "markersize": look["markersize"] * (0.9 if index else 1.8),

@@ -1,4 +1,4 @@
-"""Phase portraits."""
+"""Draw phase portraits of one or two totals, with equilibria, nullclines and separatrices."""
 
 from typing import Any
 
@@ -13,7 +13,18 @@ from meanfield import Aggregation, Equilibria
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 
-_MOST_RUNS, _POINTS, _MOST_POINTS = 12, 1001, 50_000
+_MOST_RUNS = 12  # At most this many runs of individuals are drawn.
+_POINTS, _MOST_POINTS = (
+    1001,
+    50_000,
+)  # A path starts with the first number of times, up to the second.
+_TINY = 1e-300  # This is added to a divisor that may be 0.
+# A straight piece of a path that is longer than this share of the peak is cut up.
+_LONGEST_CHORD = 0.04
+_CUTS_PER_PEAK = 200  # It is cut into this many pieces for each length of the peak.
+# The grid starts at this share of its top, since an axis is often a nullcline itself.
+_OFF_THE_AXES = 1e-3
+_OFF_THE_SADDLE = 1e-4  # A separatrix starts this share of the plot's range away from its saddle.
 
 
 def plot_phase(
@@ -51,10 +62,10 @@ def plot_phase(
             f"{model.source}: a phase portrait needs one or two totals, "
             f"and this has {len(reduced.totals)}. Save a .csv."
         )
-    path = _path(found, reduced)
+    path = _ode_path(found, reduced)
     places = np.array([reduced.totals_of(each.density) for each in found]).reshape(-1, len(names))
-    wandered = [] if runs is None else list(_totals(reduced, runs.density.values[:_MOST_RUNS]))
-    top = np.array(limits) if limits else 1.2 * np.vstack([path, places, *wandered]).max(axis=0)
+    run_paths = [] if runs is None else list(_totals(reduced, runs.density.values[:_MOST_RUNS]))
+    top = np.array(limits) if limits else 1.2 * np.vstack([path, places, *run_paths]).max(axis=0)
     top = np.where(top > 0, top, top.max() or 1)
     if len(names) == 1:
         ax = style.prepared(ax, f"Total density of {names[0]}", "Rate of change")
@@ -64,14 +75,14 @@ def plot_phase(
         places = np.column_stack([places, np.zeros(len(places))])
     else:
         ax = style.prepared(ax, *(f"Total density of {name}" for name in names))
-        entries = _flow(ax, reduced, top)
-        for run in wandered:
+        entries = _draw_flow(ax, reduced, top)
+        for run in run_paths:
             (entries["Individuals"],) = ax.plot(
                 *run.T, color=style.INDIVIDUALS, linewidth=0.9, alpha=0.7, label="Individuals"
             )
         label = "Aggregated ODE" if found.aggregated else "Full ODE"
         (entries[label],) = ax.plot(*path.T, color=style.REDUCED, linewidth=1.1, label=label)
-        others = [run[0] for run in wandered if not np.allclose(run[0], path[0], 0.01)]
+        others = [run[0] for run in run_paths if not np.allclose(run[0], path[0], 0.01)]
         if others and found.aggregated:
             paths = reduced.follow(others, np.linspace(0, model.until, _POINTS))
             ax.plot(paths[..., 0], paths[..., 1], color=style.REDUCED, linewidth=0.7, label=label)
@@ -86,14 +97,20 @@ def plot_phase(
 
 
 def _totals(reduced: Aggregation, density: Array) -> Array:
-    """Runs may have kept only each species' total, which is then spread evenly."""
+    """Return the aggregated model's totals for `density[..., species, patch]`.
+
+    Runs may have kept only each species' total, which is then spread evenly over its habitat.
+    """
     home = reduced.model.home
     is_kept = density.shape[-1] == home.shape[-1]
     return reduced.totals_of(density if is_kept else density * home / home.sum(1, keepdims=True))
 
 
-def _path(found: Equilibria, reduced: Aggregation) -> Array:
-    """`[time, species]`, with more times where it moves so fast that chords would cut its corners."""
+def _ode_path(found: Equilibria, reduced: Aggregation) -> Array:
+    """Return the ODE's path as `[time, total]`.
+
+    It has more times where it moves so fast that straight lines would cut its corners.
+    """
     model = found.model.deterministic()
     times = np.linspace(0, model.until, _POINTS)
     for _ in range(3):
@@ -101,8 +118,8 @@ def _path(found: Equilibria, reduced: Aggregation) -> Array:
             model, aggregated=found.aggregated, order=found.order, times=times
         )
         path = reduced.totals_of(solution.density.values)
-        chords = (np.abs(np.diff(path, axis=0)) / (path.max(axis=0) + 1e-300)).max(axis=1)
-        cuts = np.where(chords > 0.04, np.ceil(200 * chords), 1)
+        chords = (np.abs(np.diff(path, axis=0)) / (path.max(axis=0) + _TINY)).max(axis=1)
+        cuts = np.where(chords > _LONGEST_CHORD, np.ceil(_CUTS_PER_PEAK * chords), 1)
         if cuts.max() == 1 or cuts.sum() > _MOST_POINTS:
             break
         marks = np.append(0, np.cumsum(cuts))
@@ -110,13 +127,17 @@ def _path(found: Equilibria, reduced: Aggregation) -> Array:
     return path
 
 
-def _flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
-    x, y = (np.linspace(1e-3, 1, 201) * end for end in top)
+def _draw_flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
+    """Draw the arrows, nullclines and separatrices up to the totals `top`.
+
+    Return the legend's handles by label.
+    """
+    x, y = (np.linspace(_OFF_THE_AXES, 1, 201) * end for end in top)
     grid = np.stack(np.meshgrid(x, y), axis=-1)
     change, entries = reduced.change(grid), {}
     some = (slice(7, None, 14),) * 2
     direction = change[some] / top
-    direction *= top / 28 / (np.linalg.norm(direction, axis=-1, keepdims=True) + 1e-300)
+    direction *= top / 28 / (np.linalg.norm(direction, axis=-1, keepdims=True) + _TINY)
     ax.quiver(
         *grid[some].T,
         *direction.T,
@@ -140,8 +161,11 @@ def _flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
         place = reduced.totals_of(saddle.density)
         if saddle.kind == "saddle" and place.all():
             rates, vectors = np.linalg.eig(reduced.jacobian(place))
+            # A separatrix is found by following the saddle's stable direction backward in time.
             inward = vectors[:, rates.real.argmin()].real
-            starts = place + np.outer([-1e-4, 1e-4], inward / np.abs(inward / top).max())
+            starts = place + np.outer(
+                [-_OFF_THE_SADDLE, _OFF_THE_SADDLE], inward / np.abs(inward / top).max()
+            )
             back = reduced.follow(
                 starts, np.linspace(0, 40 / rates.real.min(), 3000), ceiling=3 * top.max()
             )

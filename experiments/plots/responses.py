@@ -1,4 +1,4 @@
-"""A functional response, derived and counted."""
+"""Plot a predator's functional response, as derived from the model and as counted in runs."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from matplotlib.lines import Line2D
 from experiments.plots import style
 from experiments.validation.kills import count_kills
 from patchpop.files.model_file import ModelLike
+
+_ROWS_PER_CURVE = 8  # `count_kills` tries this many prey densities at each density of predators.
 
 
 def plot_response(
@@ -45,7 +47,8 @@ def plot_response(
         ax, f"Total density of {facts['prey']}", f"Kills per {facts['predator']} and unit time"
     )
     for index, marker in enumerate("o^s"):
-        rows, shade = table.iloc[8 * index : 8 * index + 8], style.colour(index)
+        first = _ROWS_PER_CURVE * index
+        rows, shade = table.iloc[first : first + _ROWS_PER_CURVE], style.colour(index)
         label = f"{facts['predator']} = {rows['predators'].mean():.2g}"
         ax.plot(
             [0, *rows["prey"]],

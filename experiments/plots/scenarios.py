@@ -1,4 +1,4 @@
-"""Scenarios side by side: their courses, their figures at the end, and maps of their differences."""
+"""Plot scenarios side by side: their courses, their final figures, and maps of their differences."""
 
 import textwrap
 from typing import Any
@@ -18,6 +18,7 @@ from patchpop.results import scenarios
 from patchpop.results.origin import model_of
 from patchpop.results.sweep_table import sweep_rows
 
+# For each kind of time course, this gives the stem of its variables' names and the axis label.
 _COURSES = {
     "totals": ("course", "Total density of {}"),
     "occupancy": ("occupied", "Share of patches with {}"),
@@ -52,7 +53,7 @@ def plot_scenarios(
     is_few = len(names) <= len(style.COLOURS)
     shades = style.COLOURS if is_few else style.graded(len(names))
     if kind not in _COURSES or "course_mean" not in result:
-        return _intervals(result, kind, name, shades, ax)
+        return _draw_intervals(result, kind, name, shades, ax)
     stem, label = _COURSES[kind]
     ax, own = style.prepared(ax, "Time", label.format(name)), result.sel(species=name)
     entries: list[tuple[Any, str]] = []
@@ -101,7 +102,9 @@ def plot_difference(
         The axes.
     """
     rows, names = scenarios.by_patch(result), result.scenario.values.tolist()
-    name, scenario = species_in(result, species)[0], names[:2][-1] if scenario is None else scenario
+    name = species_in(result, species)[0]
+    if scenario is None:
+        scenario = names[1] if len(names) > 1 else names[0]
     columns = {"density": "density", "occupancy": "chance"}
     if colour not in columns:
         raise unknown("colour", colour, columns)
@@ -120,7 +123,7 @@ def plot_difference(
     drawn = Map(ax, model_of(result))
     label = f"Change in {what}: {scenario} against {names[0]}"
     home = habitat[names.index(scenario)]
-    # One range for all the scenarios, so that their maps can be compared.
+    # All the scenarios share one range, so that their maps can be compared.
     changes = change[rows["species"] == name].to_numpy()[habitat.ravel()]
     drawn.paint(
         values * home,
@@ -134,12 +137,16 @@ def plot_difference(
     return drawn.finish()
 
 
-def _intervals(result: xr.Dataset, kind: str, name: str, shades: Any, ax: Axes | None) -> Axes:
+def _draw_intervals(result: xr.Dataset, kind: str, name: str, shades: Any, ax: Axes | None) -> Axes:
+    """Draw a point with its 95% interval for each scenario, and return the axes.
+
+    `kind` is a key of `QUANTITIES`, `name` is the species, and `shades` are the scenarios' colours.
+    """
     quantity, rows = QUANTITIES[kind], sweep_rows(result)
     if quantity.column not in rows:
         raise InputError(f"these scenarios have no {kind}. Choose totals, occupancy or extinction.")
     rows = rows[rows["species"] == name]
-    label = quantity.label + f" of {name}" * (kind not in OF_A_POINT)
+    label = quantity.label if kind in OF_A_POINT else f"{quantity.label} of {name}"
     ax = style.prepared(ax, label.replace("occupied of", "occupied by") + ", with 95% interval", "")
     places, shades = np.arange(len(rows)), list(shades)[: len(rows)]
     low, high = (rows[f"{quantity.stem}_{end}"] for end in ("low", "high"))

@@ -1,4 +1,4 @@
-"""What a map takes from a result's model: where the patches lie, their capacity, and the flows."""
+"""Work out what a map takes from a model: where the patches lie, their capacity, and the flows."""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,22 +16,36 @@ from patchpop.model.core import Model
 from patchpop.model.rates import at_counts
 from patchpop.results.origin import model_of
 
-_CAPACITIES = ("K", "capacity", "area")
-_MOMENTS = 21  # of a run, over which its flows are averaged
+_CAPACITIES = (
+    "K",
+    "capacity",
+    "area",
+)  # These parameters are tried, in turn, as a patch's capacity.
+_MOMENTS = 21  # A run's flows are averaged over this many times.
+# Near a pole, a degree of longitude is drawn as at least this share of one of latitude.
+_LEAST_SQUEEZE = 0.1
+_EVEN_SCALE = 0.05  # A scale bar is drawn only if the scale varies by less than this share.
+_LONGEST_STRAIGHT_CHAIN = 20  # A longer chain of patches is folded into rows.
+_MOST_IN_GRAPH_LAYOUT = (
+    300  # More patches without positions go in rows, since a graph layout is slow.
+)
 
 
 class Layout(NamedTuple):
+    """This says where a map puts the patches, and how it marks distances."""
+
     points: Array  # [patch, 2]
-    labels: tuple[str, str] | None = None  # of the axes, if it has any
-    aspect: float = 1.0
-    scale: tuple[float, str] | None = None  # the length of one unit across, if it has a scale bar
-    outlines: list[list[Array]] | None = None  # by patch: its lines or rings
-    has_lines: bool = False
-    is_invented: bool = False
+    labels: tuple[str, str] | None = None  # These label the axes, if the map has any.
+    aspect: float = 1.0  # This is the length on paper of one unit up, over that of one across.
+    # For a scale bar, this gives the real length of one unit across, and what it is measured in.
+    scale: tuple[float, str] | None = None
+    outlines: list[list[Array]] | None = None  # Each patch has a list of lines or rings.
+    has_lines: bool = False  # The outlines are lines, such as reaches of a river.
+    is_invented: bool = False  # The model gives no positions, so these were made up.
 
     @property
     def bounds(self) -> Array:
-        """Its lowest and highest corners, with a margin."""
+        """The map's lowest and highest corners, with a margin, as `[corner, x and y]`."""
         points = np.vstack([self.points, *(line for own in self.outlines or () for line in own)])
         low, high = points.min(axis=0), points.max(axis=0)
         span, count = float(((high - low) * [1, self.aspect]).max()) or 1.0, len(self.points)
@@ -41,42 +55,52 @@ class Layout(NamedTuple):
 
     @property
     def height(self) -> float:
-        """On paper, over its width."""
+        """The map's height on paper, over its width."""
         across, up = np.ptp(self.bounds, axis=0)
         return float(up * self.aspect / across)
 
 
 class Flows(NamedTuple):
+    """The movement of one species between each pair of linked patches."""
+
     pairs: Array  # [pair, 2]; from and to, if it is one way
     amounts: Array  # the density that moves between them both ways, per unit time
     is_one_way: Array
 
 
 class State(NamedTuple):
+    """The densities and mean traits at one time, at which flows are evaluated."""
+
     density: Array  # [species, patch]
     traits: Array  # [column, patch]
     time: float
-    weight: float  # in a mean over time
+    weight: float  # This is its weight in a mean over time.
 
 
 def require_patches(result: xr.Dataset) -> xr.Dataset:
+    """Return `result`, or raise an error if it keeps only totals."""
     if result.attrs.get("totals_only"):
         raise InputError("this result keeps totals only. Run again without --totals-only.")
     return result
 
 
 def keeps_its_order(result: xr.Dataset) -> bool:
-    """Whether patches next to each other in the list are so in the landscape."""
+    """Return whether patches that are next to each other in the list are so in the landscape."""
     return "model" in result.attrs and getattr(model_of(result).patches, "shape", None) is not None
 
 
 def capacity_of(result: xr.Dataset, name: str | None) -> tuple[str, Array] | None:
+    """Return `capacity_in` for a result's model, or None if it has no model and no `name` is given."""
     is_unknown = name is None and "model" not in result.attrs
     return None if is_unknown else capacity_in(model_of(result), name)
 
 
 def capacity_in(model: Model, name: str | None) -> tuple[str, Array] | None:
-    """The parameter that was named, or else the first of the usual ones that differs between patches."""
+    """Return the name and the values by patch of the parameter that stands for capacity.
+
+    It is `name`, or by default the first usable one of K, capacity and area. A parameter is usable if
+    it is finite and differs between patches. Without one, this returns None.
+    """
     values = model.values
     if name is not None and name not in values:
         raise unknown("parameter", name, values)
@@ -87,6 +111,7 @@ def capacity_in(model: Model, name: str | None) -> tuple[str, Array] | None:
 
 
 def layout_of(model: Model) -> Layout:
+    """Return the patches' layout, from their coordinates if they have any, and otherwise made up."""
     patches = model.patches
     if isinstance(patches, Landscape) and (patches.x or patches.lat):
         return _real_layout(patches)
@@ -95,6 +120,7 @@ def layout_of(model: Model) -> Layout:
 
 @lru_cache(maxsize=2)
 def _real_layout(patches: Landscape) -> Layout:
+    """Return the layout of patches with coordinates, which are planar or in degrees."""
     points = geometry.positions(patches)
     assert points is not None
     texts = patches.outlines or ()
@@ -107,24 +133,29 @@ def _real_layout(patches: Landscape) -> Layout:
         if patches.unit:
             return Layout(points, scale=(1.0, patches.unit), **shapes)
         return Layout(points, ("x", "y"), **shapes)
-    if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # it spans the date line
+    if np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 1:  # The map spans the date line.
         points[:, 0] %= 360
     for centre, lines in zip(points[:, 0], outlines or (), strict=False):
-        for line in lines:  # each goes, whole, to the side of the date line that its patch is on
+        for line in lines:  # Each goes, whole, to the side of the date line that its patch is on.
             line[:, 0] -= 360 * np.round((line[:, 0].mean() - centre) / 360)
-    squeezes = np.maximum(np.cos(np.radians([points[:, 1].mean(), *points[:, 1]])), 0.1)
+    squeezes = np.maximum(np.cos(np.radians([points[:, 1].mean(), *points[:, 1]])), _LEAST_SQUEEZE)
     # One bar will do only where the scale is nearly the same all over.
-    is_even = np.ptp(squeezes) < 0.05 * squeezes[0]
+    is_even = np.ptp(squeezes) < _EVEN_SCALE * squeezes[0]
     scale = (np.radians(1000 * geometry.EARTH_RADIUS) * squeezes[0], "m") if is_even else None
     return Layout(points, ("Longitude (°)", "Latitude (°)"), 1 / squeezes[0], scale, **shapes)
 
 
 def _drawn_layout(model: Model) -> Layout:
+    """Return a layout for patches without coordinates.
+
+    A grid or a short chain keeps its shape, and a network of moderate size is laid out as a graph of
+    its moves. Three patches form a triangle, and anything else goes in rows.
+    """
     patches, index = model.patches, np.arange(len(model.patches))
     points = geometry.positions(patches) if isinstance(patches, Landscape) else None
-    if points is not None and (getattr(patches, "chain", 0) or 0) <= 20:
+    if points is not None and (getattr(patches, "chain", 0) or 0) <= _LONGEST_STRAIGHT_CHAIN:
         return Layout(points)
-    if points is None and 3 < len(index) <= 300:
+    if points is None and 3 < len(index) <= _MOST_IN_GRAPH_LAYOUT:
         import networkx as nx
 
         graph = nx.empty_graph(len(index))
@@ -138,7 +169,8 @@ def _drawn_layout(model: Model) -> Layout:
         return Layout(np.array([placed[patch] for patch in index]))
     if points is None and len(index) == 3:
         return Layout(np.array([[0, 0], [1, 0], [0.5, 0.8]]))
-    width = int(np.ceil(1.2 * len(index) ** 0.5))  # back and forth, so that a chain stays joined
+    # The rows run back and forth, so that a chain stays joined.
+    width = int(np.ceil(1.2 * len(index) ** 0.5))
     row, column = np.divmod(index, width)
     return Layout(np.column_stack([np.where(row % 2, width - 1 - column, column), -row]) * 1.0)
 
@@ -191,6 +223,10 @@ def _mean_traits(model: Model, now: xr.Dataset, species: int, density: Array) ->
 
 
 def _flows(model: Model, species: int, states: list[State]) -> Flows:
+    """Return the flows of the species with this index, as a weighted mean over `states`.
+
+    A link is one-way if its moves can happen in only one direction.
+    """
     ends, flows = [np.empty((2, 0), dtype=np.int64)], [np.empty(0)]
     opens: list[Array] = [np.empty(0)]
     for move in (p for p in model.processes if p.changes_patch and p.actor == species):

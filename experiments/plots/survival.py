@@ -1,4 +1,4 @@
-"""Survival curves of a result or a sweep."""
+"""Plot the chance that a species persists over time, for a result or a sweep."""
 
 from typing import Any
 
@@ -13,7 +13,8 @@ from patchpop.results import survival
 from patchpop.results.stages import with_name
 from patchpop.results.sweep_table import is_sweep
 
-_MOST_CURVES, _MOST_BANDS = 9, 4
+_MOST_CURVES = 9  # Of more curves than this, an evenly spaced selection is drawn.
+_MOST_BANDS = 4  # With more curves than this, their intervals are hidden.
 
 
 def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | None = None) -> Axes:
@@ -71,15 +72,9 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
             f"{label} = {value:.3g}" for label, value in zip(labels, values, strict=False)
         )
         entries.append((line, name or (f"Until {stop}" if [*values] == of_stop else values[0])))
-    style.legend(
-        ax,
-        [
-            *entries,
-            *[(Patch(color="0.85") if curves[1:] else band, "95% interval")]
-            * (len(curves) <= _MOST_BANDS),
-        ],
-        2 if labels[1:] else 3,
-    )
+    if len(curves) <= _MOST_BANDS:
+        entries.append((Patch(color="0.85") if curves[1:] else band, "95% interval"))
+    style.legend(ax, entries, 2 if labels[1:] else 3)
     ax.margins(x=0)
     ax.set_ylim(-0.02, 1.02)
     return ax

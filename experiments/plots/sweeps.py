@@ -1,4 +1,4 @@
-"""A sweep's figures: curves over one parameter, and heat maps over two."""
+"""Plot a sweep, as curves over one parameter or as a heat map over two."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,10 +20,17 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown
 from patchpop.results.sweep_table import NAMES, is_sweep, sweep_rows, varied
 
+_AS_PRINTED = (
+    1e-3  # A value matches a point within this share, since the command prints four figures.
+)
+_LEAST_GAP = 1e-4  # The colour scale of gaps goes down to this share of the largest.
+
 
 class Quantity(NamedTuple):
+    """One figure that a sweep records at each point, with its column in the sweep's table."""
+
     column: str
-    stem: str  # of the columns that hold its interval and its prediction
+    stem: str  # The names of the columns for its interval and its prediction start with this.
     label: str
     is_share: bool = False
 
@@ -36,13 +43,16 @@ QUANTITIES = {
     "stop": Quantity("share_stopped", "stopped", "Chance of meeting the stop", True),
     "gap": Quantity("gap", "gap", "Gap to the aggregated model"),
 }
-OF_A_POINT = ("stop", "gap")  # the quantities that are not by species
-_MOST_MARKED = 40
+OF_A_POINT = ("stop", "gap")  # These belong to a point of the sweep as a whole, not to a species.
+_MOST_MARKED = 40  # A curve with more points than this has no markers.
 _PERCENT = FuncFormatter(lambda value, _: f"{100 * value:.3g}%")
 
 
 def axes_of(result: xr.Dataset) -> list[str]:
-    """The parameters that take more than one value."""
+    """Return the one or two parameters that take more than one value, or else the first one varied.
+
+    It raises an error if there are more than two, or if one is not a number.
+    """
     labels = [label for label in varied(result) if len(np.unique(result[label])) > 1]
     if words := [label for label in labels if result[label].dtype.kind not in "fiu"]:
         raise InputError(f"a curve needs numbers. Fix {words[0]}, as in --at {words[0]}=NAME.")
@@ -55,6 +65,10 @@ def axes_of(result: xr.Dataset) -> list[str]:
 
 
 def sliced(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+    """Return the part of a sweep in which each parameter in `at` has the value given there.
+
+    The attribute "fixed" describes those values, for a title.
+    """
     if not is_sweep(result):
         raise InputError("--at picks from a sweep, and this result is not one. Leave it out.")
     for label, value in at.items():
@@ -68,13 +82,12 @@ def sliced(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
         if not checks.is_number(value):
             raise InputError(f"--at takes a number for {label}, not {value!r}.")
         values = result[label]
-        # Four figures are enough, as the command prints them.
         nearest = values.values.flat[np.abs(values.values - value).argmin()]
-        if not np.isclose(nearest, value, rtol=1e-3, atol=0):
+        if not np.isclose(nearest, value, rtol=_AS_PRINTED, atol=0):
             raise InputError(f"no point has {label} = {value:g}. The nearest is {nearest:.12g}.")
         result = result.isel({values.dims[0]: values.values == nearest}) if values.dims else result
     return result.assign_attrs(
-        fixed=described({_named(label): value for label, value in at.items()})
+        fixed=described({_axis_label(label): value for label, value in at.items()})
     )
 
 
@@ -105,22 +118,29 @@ def plot_sweep(
     if quantity.column not in rows:
         raise InputError(f"this sweep has no column {quantity.column}. Save it again.")
     names = species_in(result, species)[: 1 if kind in OF_A_POINT or len(labels) == 2 else None]
-    label = quantity.label + f" of {names[0]}" * (len(names) == 1 and kind not in OF_A_POINT)
+    label = quantity.label
+    if len(names) == 1 and kind not in OF_A_POINT:
+        label += f" of {names[0]}"
     label = label.replace("occupied of", "occupied by")
     tolerance = result.attrs.get("tolerance") if kind == "gap" else None
-    ax = style.prepared(ax, _named(labels[0]), _named(labels[1]) if labels[1:] else label)
+    ax = style.prepared(ax, _axis_label(labels[0]), _axis_label(labels[1]) if labels[1:] else label)
     if rows[quantity.column].isna().all():
         style.remark(ax, "No point has this figure.")
     elif len(labels) == 1:
-        _curves(ax, rows.sort_values(labels[0]), labels[0], names, quantity, tolerance)
+        _draw_curves(ax, rows.sort_values(labels[0]), labels[0], names, quantity, tolerance)
     else:
-        _heat_map(ax, rows[rows["species"] == names[0]], labels, quantity, label, tolerance)
+        _draw_heat_map(ax, rows[rows["species"] == names[0]], labels, quantity, label, tolerance)
     return ax
 
 
-def _curves(
+def _draw_curves(
     ax: Axes, rows: pd.DataFrame, x: str, names: list[str], quantity: Quantity, tolerance: Any
 ) -> None:
+    """Draw `quantity` against the parameter `x` for each species in `names`.
+
+    Each curve has its interval and the aggregated ODE's prediction, if `rows` hold them. A
+    `tolerance` is drawn as a level line.
+    """
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
         own, shade = rows[rows["species"] == name], style.colour(index)
@@ -153,28 +173,29 @@ def _curves(
     if quantity.column == "gap":
         ax.yaxis.set_major_formatter(_PERCENT)
     ax.set_ylim(*((-0.02, 1.02) if quantity.is_share else (0, None)))
-    _scale(ax, "x", np.unique(rows[x]))
+    _choose_scale(ax, "x", np.unique(rows[x]))
     style.legend(ax, entries)
 
 
-def _heat_map(
+def _draw_heat_map(
     ax: Axes, rows: pd.DataFrame, labels: list[str], quantity: Quantity, label: str, tolerance: Any
 ) -> None:
+    """Colour the plane of the two parameters in `labels` by `quantity`, with `label` on the colour bar."""
     table = rows.groupby(labels)[quantity.column].mean().unstack(labels[0])
     xs, ys, values = table.columns.to_numpy(float), table.index.to_numpy(float), table.to_numpy()
     is_gap = quantity.column == "gap"
     norm = Normalize(0, 1) if quantity.is_share else Normalize()
     if is_gap and np.nanmax(values) > 0:
         norm = LogNorm(
-            max(np.nanmin(values), 1e-4 * np.nanmax(values)), np.nanmax(values), clip=True
+            max(np.nanmin(values), _LEAST_GAP * np.nanmax(values)), np.nanmax(values), clip=True
         )
     looks: dict[str, Any] = {"cmap": "YlOrBr" if is_gap else "viridis", "norm": norm}
-    is_log = _scale(ax, "x", xs), _scale(ax, "y", ys)
+    is_log = _choose_scale(ax, "x", xs), _choose_scale(ax, "y", ys)
     shown: Any
     if 2 * len(rows) > values.size:
-        ax.set_facecolor("0.85")  # for points that failed
-        shown = ax.pcolormesh(*map(_edges, (xs, ys), is_log), values, rasterized=True, **looks)
-    else:  # a table's rows need not fill a grid
+        ax.set_facecolor("0.85")  # This grey shows where points failed.
+        shown = ax.pcolormesh(*map(_cell_edges, (xs, ys), is_log), values, rasterized=True, **looks)
+    else:  # A table's rows need not fill a grid.
         shown = ax.scatter(rows[labels[0]], rows[labels[1]], c=rows[quantity.column], s=90, **looks)
     bar = ax.figure.colorbar(shown, ax=ax, label=style.plain(label))
     if is_gap:
@@ -190,6 +211,7 @@ def _heat_map(
 def _mark_verdicts(
     ax: Axes, rows: pd.DataFrame, labels: list[str], tolerance: Any, size: float
 ) -> None:
+    """Mark each point by whether the aggregated model holds there, with markers of this `size`."""
     verdicts = {
         f"Holds to {100 * tolerance:g}%" if tolerance else "Holds": (
             rows["holds"] == 1,
@@ -212,18 +234,22 @@ def _mark_verdicts(
     style.legend(ax, entries)
 
 
-def _named(label: str) -> str:
+def _axis_label(label: str) -> str:
     return {"epsilon": "ε", "size": "Size"}.get(label, label)
 
 
-def _scale(ax: Axes, which: str, values: Array) -> bool:
-    """Logarithmic if the values are spaced more evenly so."""
+def _choose_scale(ax: Axes, which: str, values: Array) -> bool:
+    """Make the axis `which`, "x" or "y", logarithmic if the sorted `values` lie more evenly so.
+
+    Return whether it is.
+    """
 
     def unevenness(places: Array) -> float:
         return float(np.diff(places).max() / np.ptp(places))
 
     is_log = len(values) > 1 and values[0] > 0 and values[-1] >= 8 * values[0]
-    if is_log := bool(is_log and unevenness(np.log(values)) <= unevenness(values)):
+    is_log = bool(is_log and unevenness(np.log(values)) <= unevenness(values))
+    if is_log:
         ax.set(**{f"{which}scale": "log"})
         getattr(ax, f"{which}axis").set(
             major_locator=LogLocator(subs=(1, 2, 5) if values[-1] < 100 * values[0] else (1,)),
@@ -233,7 +259,8 @@ def _scale(ax: Axes, which: str, values: Array) -> bool:
     return is_log
 
 
-def _edges(centres: Array, is_log: bool) -> Array:
+def _cell_edges(centres: Array, is_log: bool) -> Array:
+    """Return the edges of the cells around `centres`, halfway between them on the axis's scale."""
     places = np.log(centres) if is_log else centres
     inner = (places[1:] + places[:-1]) / 2
     edges = np.array([2 * places[0] - inner[0], *inner, 2 * places[-1] - inner[-1]])
