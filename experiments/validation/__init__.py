@@ -1,1 +1,1 @@
-"""Whether the individuals' totals converge to the aggregated model."""
+"""Test whether the totals of the individual-based model converge to the aggregated model."""

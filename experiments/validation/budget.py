@@ -10,15 +10,27 @@ from numba.core import event
 
 from patchpop import deadline
 
-_LEAST_SECONDS = 8.0  # the ODEs of a small model need about this, however few runs are wanted
+# The ODEs of a small model need about this many seconds, however few runs are wanted.
+_LEAST_SECONDS = 8.0
+# This many seconds are kept for drawing the report.
 _SECONDS_TO_DRAW = 4.0
-_SLOW_MACHINE = 4.0  # takes this many times as long as forecast to simulate
-_RESERVE = 0.05  # of the whole, for the analyses that follow the runs
+# A slow machine takes this many times as long as forecast to simulate.
+_SLOW_MACHINE = 4.0
+# This share of the whole is kept for the analyses that follow the runs.
+_RESERVE = 0.05
+# The forecast work, and the time on the clock, may reach these multiples of the seconds asked for.
+_PLANNED_PER_ASKED = 1.15
+_CLOCK_PER_ASKED = 1.25
+# The clock allows at least this multiple of `_LEAST_SECONDS`.
+_CLOCK_PER_LEAST = 1.5
+# These seconds are added to both the measured and the forecast time, so that brief runs say little.
+_PACE_PRIOR = 0.1
+
 Result = TypeVar("Result")
 
 
 class _Compiling(event.Listener):
-    """The time that numba takes, on any thread."""
+    """This listener adds up the time that numba spends compiling, on any thread."""
 
     def __init__(self) -> None:
         self._depth, self._since, self._before = 0, 0.0, 0.0
@@ -35,36 +47,49 @@ class _Compiling(event.Listener):
 
     @property
     def seconds(self) -> float:
+        """Return the seconds spent compiling so far, including a compilation that is under way."""
         return self._before + (time.monotonic() - self._since) * bool(self._depth)
 
 
 class Budget:
-    """Work is planned from forecasts of its cost, so that a seed fixes the result.
+    """A budget plans work from forecasts of its cost, so that a seed fixes the result.
 
     The first plan fits on a slow machine. If it leaves the verdict open, `pressing_on` spends the rest,
     and only then can the machine's speed limit the plan. The clock is also the last backstop.
+
+    `asked` is the user's budget in seconds, and `whole` is the forecast work that is allowed. `solving`
+    and `simulating` are what has been charged for ODEs and for runs. `is_late` says that the clock has
+    run out, and `is_paced` that the clock has limited some part of the work.
     """
 
     def __init__(self, seconds: float) -> None:
-        self.asked, self.whole = seconds, max(1.15 * seconds, _LEAST_SECONDS)
-        self.solving = self.simulating = 0.0  # as forecast
+        self.asked, self.whole = seconds, max(_PLANNED_PER_ASKED * seconds, _LEAST_SECONDS)
+        self.solving = self.simulating = 0.0
         self.is_interrupted = self.is_late = self.is_paced = self.is_pressing = False
         self._timed_forecast = self._timed_seconds = 0.0
         self._compiling, self._began = _Compiling(), time.monotonic()
-        self._limit = max(1.25 * seconds - _SECONDS_TO_DRAW, 1.5 * _LEAST_SECONDS)
+        self._limit = max(
+            _CLOCK_PER_ASKED * seconds - _SECONDS_TO_DRAW, _CLOCK_PER_LEAST * _LEAST_SECONDS
+        )
 
     @property
     def left(self) -> float:
+        """Return the forecast seconds that have not been charged yet."""
         return self.whole - self.solving - self.simulating
 
     @property
     def left_to_simulate(self) -> float:
+        """Return the forecast seconds that may still go to runs.
+
+        They must fit on a slow machine or, while pressing on, at this machine's measured speed. If
+        that speed is what limits them, `is_paced` is set.
+        """
         planned = self.left - _RESERVE * self.whole
         if not self.is_pressing:
             planned = (planned + self.simulating) / _SLOW_MACHINE - self.simulating
         planned = min(planned, self.asked - self.simulating)
         if self.is_pressing and self._timed_forecast:
-            pace = (self._timed_seconds + 0.1) / (self._timed_forecast + 0.1)
+            pace = (self._timed_seconds + _PACE_PRIOR) / (self._timed_forecast + _PACE_PRIOR)
             clocked = ((1 - 2 * _RESERVE) * self._limit - self._elapsed()) / pace
             self.is_paced |= clocked < planned
             return min(planned, clocked)
@@ -72,6 +97,7 @@ class Budget:
 
     @contextmanager
     def pressing_on(self) -> Iterator[None]:
+        """Let the work inside spend the time that was held back in case the machine is slow."""
         self.is_pressing = True
         yield
         self.is_pressing = False
@@ -90,12 +116,13 @@ class Budget:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Keep the time that numba spends compiling off the clock, for the work inside."""
         with event.install_listener("numba:compiler_lock", self._compiling):
             yield
 
     @contextmanager
     def unlimited(self) -> Iterator[None]:
-        """For work that the user has asked for, whatever it costs."""
+        """Keep the work inside off the clock, because the user has asked for it whatever it costs."""
         limit, began, self._limit = self._limit, self._elapsed(), math.inf
         yield
         self._limit = limit + self._elapsed() - began
@@ -103,12 +130,16 @@ class Budget:
     def attempt(
         self, work: Callable[[], Result], seconds: float = math.inf, by: float = math.inf
     ) -> Result | None:
-        """Its result; or None if the validation has ended, its solving needs more than `seconds`, or
-        the clock passes the share `by` of the whole.
+        """Call `work`, charge for the ODEs that it solves, and return its result.
+
+        The result is None if the work is stopped. That happens if the validation has ended or is
+        interrupted, if its solving is forecast to need more than `seconds`, or if the clock passes
+        the share `by` of its limit.
         """
         most = self.solving + seconds
 
         def meter(forecast: float) -> bool:
+            """Charge `forecast` seconds, and return whether the work must stop."""
             self.solving += forecast
             share = self._elapsed() / self._limit
             self.is_late |= share > 1
@@ -125,4 +156,5 @@ class Budget:
             return None
 
     def _elapsed(self) -> float:
+        """Return the seconds on the clock since the start, without those spent compiling."""
         return time.monotonic() - self._began - self._compiling.seconds

@@ -1,4 +1,8 @@
-"""The ODE solutions that a validation compares with, all from whole individuals and on one grid."""
+"""Solve and cache the ODEs with which a validation compares the individuals.
+
+All solutions start from whole numbers of individuals and share one grid of times. They are compared
+by their observables, which are weighted sums of densities such as each species' total.
+"""
 
 import itertools
 from contextlib import nullcontext, suppress
@@ -29,17 +33,45 @@ from patchpop.model.written.dependencies import names_in
 
 # With random parameters, the ODEs are means over this many draws, which the runs meet too.
 ENVIRONMENTS = 100
+# The grid keeps this many even intervals. The first solutions are on a grid that is finer by a
+# factor.
+_EVEN_INTERVALS = 200
+# The factor is this, but it is 2 for a landscape, and 1 if that has this many densities or more.
+_FINENESS = 20
+_MANY_DENSITIES = 2000
+# To resolve the fast start, times are added geometrically between these shares of the run.
+_EARLIEST = 1e-6
+_END_OF_EARLY = 0.02
+# The grid keeps this many more times for each change as large as a peak, within the bounds below.
+_TIMES_PER_PEAK = 40
+_FEWEST_ADDED_TIMES = 200
+_MOST_ADDED_TIMES = 2000
+# Starts that agree to this relative tolerance differ only by floating-point error.
+_SAME_START = 1e-12
+# This keeps a denominator above zero.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
+    """A curve is one ODE's solution on the grid, its observables, and the solver's own record of it."""
+
     solution: xr.Dataset
-    totals: Array  # [time, observable]
+    totals: Array  # Its shape is [time, observable].
     solved: Solution
 
 
 class Curves:
-    """Solves on demand and remembers. `reference` is the reduced model under test."""
+    """This solves a model's ODEs on demand and remembers the solutions.
+
+    `full` is the full ODE, `limit` the derived aggregated model, and `reference` the reduced model
+    under test, which is `against` if the user gave one. Their argument is the model at the epsilon,
+    size and start that are wanted.
+
+    `peak` holds the scale of each observable, by which distances are divided. `must_settle` marks the
+    observables that the fast processes change, and `lost` names the species whose start rounds to no
+    individuals.
+    """
 
     def __init__(
         self, model: Model, against: Model | None, resolution: Resolution, max_steps: int, seed: int
@@ -51,7 +83,7 @@ class Curves:
         with quietly():
             self.observables, self._variables = observables_of(model), slow_variables(model)
         self.against = against and against.deterministic(keep_random=True)
-        self.not_compared: list[str] = []  # the observables that the user's reduced model lacks
+        self.not_compared: list[str] = []  # The user's reduced model lacks these observables.
         if self.against:
             self._keep_those_of(self.against, model)
         self.names = self.observables.names
@@ -62,10 +94,14 @@ class Curves:
         self._solved: dict[Any, Curve] = {}
         self.uses_size = mentions(model, "size")
         # A landscape's solutions take room at each time.
-        self._fineness = 20 if not is_large(model) else 2 if model.initial.size < 2000 else 1
-        early = np.geomspace(1e-6, 0.02, 10 * self._fineness)
-        self.times = np.union1d(np.linspace(0, 1, 200 * self._fineness + 1), early) * model.until
-        # The only solution that may warn: a negative rate here will stop the individuals.
+        self._fineness = (
+            _FINENESS if not is_large(model) else 2 if model.initial.size < _MANY_DENSITIES else 1
+        )
+        early = np.geomspace(_EARLIEST, _END_OF_EARLY, 10 * self._fineness)
+        self.times = (
+            np.union1d(np.linspace(0, 1, _EVEN_INTERVALS * self._fineness + 1), early) * model.until
+        )
+        # Only this solution may warn, because a negative rate here will stop the individuals.
         self._solve(self._full_key(self.model), self.model, False, nullcontext)
         self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
         own, full = (
@@ -79,14 +115,20 @@ class Curves:
         self.peak = np.where(self.must_settle & (own == 0), np.maximum(self.peak, least), self.peak)
 
     def at(self, epsilon: float, size: float) -> Model:
-        """The model at other scales, with a start of whole individuals."""
+        """Return the model at another epsilon and size, with a start of whole individuals."""
         model = self.model.replace(epsilon=epsilon, size=size)
         with quietly():
             start = model.mean_start()
-        return model if np.allclose(start, model.initial, 1e-12, 0) else rounded_to(model, start)
+        return (
+            model if np.allclose(start, model.initial, _SAME_START, 0) else rounded_to(model, start)
+        )
 
     def stretch(self, index: int, count: int) -> "Curves":
-        """For one of `count` equal parts of the run, from the aggregated state at its start."""
+        """Return the curves for part `index` of `count` equal parts of the run.
+
+        The part starts from the aggregated model's state at that time, and keeps the whole run's
+        peaks.
+        """
         model, length = self.model, self.model.until / count
         if index:
             settled = self.limit(model).solution.density.sel(time=index * length, method="nearest")
@@ -103,17 +145,20 @@ class Curves:
         return part
 
     def full(self, model: Model) -> Curve:
+        """Return the solution of the full ODE of `model`."""
         return self._solve(self._full_key(model), model, False)
 
     def limit(self, model: Model) -> Curve:
-        """The derived aggregated model, as at the user's settings, from `model`'s start."""
+        """Return the derived aggregated model's solution at the user's settings, from `model`'s start."""
         starts = dict(zip(model.species, model.initial, strict=True))
         for name in itertools.compress(model.species, self.model.starts_use("epsilon")):
-            del starts[name]  # at the user's epsilon, and never rounded away
+            # Such a start keeps its value at the user's epsilon, so it is never rounded away.
+            del starts[name]
         own = self.model.replace({f"{name}.initial": row for name, row in starts.items()})
         return self._solve("limit", own, True)
 
     def reference(self, model: Model) -> Curve:
+        """Return the solution of the reduced model under test, from `model`'s start."""
         if self.against is None:
             return self.limit(model)
         return self._solve("against", self.against_from(model), False)
@@ -140,14 +185,16 @@ class Curves:
 
     @cached_property
     def settling(self) -> Settling:
+        """Return the object that says at which times the fast processes are still settling."""
         density = self.limit(self.model).solution.density.values
         return Settling(self.model, density.reshape(-1, *self.model.initial.shape)[0])
 
     def corrected(self, model: Model) -> Curve:
-        """The aggregated model with its terms of first order in `model`'s epsilon."""
+        """Return the solution of the aggregated model with its terms of first order in `model`'s epsilon."""
         return self._solve(("corrected", model.epsilon), model, True, order=1)
 
     def trough(self, model: Model) -> Trough | None:
+        """Return the lowest total from which the full ODE of `model` recovers, if there is one."""
         return trough_of(self.full(model).solution, self._variables)
 
     def distance(self, one: Array, other: Array) -> float:
@@ -155,16 +202,17 @@ class Curves:
         return float((np.abs(one - other) / self.peak).max())
 
     def mean_traits(self) -> xr.Dataset | None:
-        """The aggregated model if everyone had the mean of the draws, unless there are too many means."""
+        """Return the aggregated solution if everyone had the mean traits, or None if that is too large."""
         with quietly(), suppress(LimitError):
-            return self._task(self.model, True).solve(Resolution(mean_only=True)).result
+            return self._problem(self.model, True).solve(Resolution(mean_only=True)).result
         return None
 
     def class_error(self) -> float:
+        """Return how much fewer classes of traits or age change the aggregated totals (0 if none)."""
         if not self.model.traits:
             return 0.0
         limit = self.limit(self.model)
-        return self._task(self.model, True).class_error(
+        return self._problem(self.model, True).class_error(
             replace(limit.solved, result=limit.solution)
         )
 
@@ -192,21 +240,34 @@ class Curves:
         self.observables = Observables([names[at] for at in kept], weights[kept])
 
     def _full_key(self, model: Model) -> Any:
+        """Return the label under which the full ODE is cached. It holds the size only if rates use that."""
         return "full", model.epsilon, self.uses_size and model.size
 
-    def _task(self, model: Model, aggregated: bool, order: int = 0) -> Problem:
+    def _problem(self, model: Model, aggregated: bool, order: int = 0) -> Problem:
+        """Return the problem of solving the full or the aggregated ODE of `model` on the grid."""
         return Problem(
             model, aggregated, self.times, self.max_steps, ENVIRONMENTS, self.seed, order
         )
 
     def _solve(
-        self, label: Any, model: Model, aggregated: bool, manner: Any = quietly, order: int = 0
+        self,
+        label: Any,
+        model: Model,
+        aggregated: bool,
+        warning_context: Any = quietly,
+        order: int = 0,
     ) -> Curve:
+        """Return the curve cached under `label` and the model's start, after solving for it if it is new.
+
+        The solver runs inside `warning_context()`, which by default silences warnings. `order` is the
+        order in epsilon of an aggregated model. In a random environment, the totals are means over
+        draws.
+        """
         key = (label, model.initial.tobytes())
         if key not in self._solved:
-            with manner():
-                solved = self._task(model, aggregated, order).solve(self._resolution)
-            self._resolution = solved.resolution  # a grid that had to widen stays wide
+            with warning_context():
+                solved = self._problem(model, aggregated, order).solve(self._resolution)
+            self._resolution = solved.resolution  # A grid of traits that had to widen stays wide.
             if label == "against":
                 solution = solved.result.sel(species=self.names)
                 totals = solution.density.values.sum(axis=-1)
@@ -219,14 +280,19 @@ class Curves:
         return self._solved[key]
 
     def _coarsen(self, curves: list[Curve]) -> None:
-        """Keep 201 even times, more wherever a total changes fast, and the deepest troughs."""
+        """Thin the grid to 201 even times, more wherever a total changes fast, and the deepest troughs."""
         totals = np.hstack([curve.totals for curve in curves])
-        steps = np.abs(np.diff(totals, axis=0)) / np.maximum(totals.max(axis=0), 1e-300)
+        steps = np.abs(np.diff(totals, axis=0)) / np.maximum(totals.max(axis=0), _TINY)
         travelled = np.append(0, np.cumsum(steps.max(axis=1)))
-        marks = np.linspace(0, travelled[-1], int(np.clip(40 * travelled[-1], 200, 2000)))
+        marks = np.linspace(
+            0,
+            travelled[-1],
+            int(np.clip(_TIMES_PER_PEAK * travelled[-1], _FEWEST_ADDED_TIMES, _MOST_ADDED_TIMES)),
+        )
         even = np.searchsorted(
             self.times,
-            np.linspace(0, 1, 200 * self._fineness + 1)[:: self._fineness] * self.model.until,
+            np.linspace(0, 1, _EVEN_INTERVALS * self._fineness + 1)[:: self._fineness]
+            * self.model.until,
         )
         troughs = (trough_of(curve.solution, self._variables) for curve in curves[1:])
         bottoms = np.searchsorted(self.times, [each.time for each in troughs if each])
@@ -239,7 +305,7 @@ class Curves:
 
 
 def mentions(model: Model, name: str) -> bool:
-    """Whether a parameter or a rate uses `name`."""
+    """Return whether a parameter, a rate, an output or a conversion of the model uses `name`."""
     written = [text for process in model.processes for text in process.texts]
     written += model.outputs.values()
     written += [predation.conversion for predation in model.predation]

@@ -1,4 +1,8 @@
-"""Period and amplitude. Runs drift out of phase, so their mean flattens while each still cycles."""
+"""Measure the period and amplitude of cycles, from the times at which a total rises past its mean.
+
+Each run is measured separately, because runs drift out of phase, so that their mean flattens while
+each of them still cycles.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -9,23 +13,31 @@ import numpy as np
 from experiments.validation.estimates import Estimate, mean_with_interval
 from patchpop.arrays import Array
 
-_SMALLEST_SWING = 0.01  # of the peak
+# A swing smaller than this share of the peak does not count as a cycle.
+_SMALLEST_SWING = 0.01
+# A total is well above or below its mean beyond this share of its mean absolute deviation.
+_CROSSING_MARGIN = 0.7
 
 
 class Cycle(NamedTuple):
+    """A cycle has a mean period, and mean totals at its troughs and at its crests."""
+
     period: float
     low: float
     high: float
 
     @property
     def amplitude(self) -> float:
-        """Half the distance from trough to crest."""
+        """Return half the distance from trough to crest."""
         return (self.high - self.low) / 2
 
 
 @dataclass(frozen=True)
 class Cycles:
-    """One species' cycle at each level. `cycling` is the share of runs that show one."""
+    """This holds one species' cycle in each ODE, and its mean period and amplitude in the runs.
+
+    `cycling` is the share of runs that show a cycle.
+    """
 
     aggregated: Cycle | None
     full: Cycle | None
@@ -35,7 +47,10 @@ class Cycles:
 
 
 def compare(times: Array, aggregated: Array, full: Array, runs: Array | None) -> Cycles | None:
-    """None unless one of the ODEs cycles. `runs` is by run and time."""
+    """Return the cycles of one total in both ODEs and in the runs, or None if neither ODE cycles.
+
+    `aggregated` and `full` hold the total at `times`, and `runs` has the shape [run, time].
+    """
     smooth = [cycle_of(times, total) for total in (aggregated, full)]
     if not any(smooth):
         return None
@@ -50,13 +65,13 @@ def compare(times: Array, aggregated: Array, full: Array, runs: Array | None) ->
 
 
 def cycle_of(times: Array, total: Array) -> Cycle | None:
-    """The mean of the whole cycles in the second half of the run."""
+    """Return the mean of the whole cycles of `total` in the run's second half, or None if it has none."""
     late = times >= times[-1] / 2
     peak, times, total = total.max(), times[late], total[late]
     span = times[-1] - times[0]
     level = np.trapezoid(total, times) / span
     # A rise counts only from well below the mean to well above it, so that noise adds no cycles.
-    margin = 0.7 * np.trapezoid(np.abs(total - level), times) / span
+    margin = _CROSSING_MARGIN * np.trapezoid(np.abs(total - level), times) / span
     outside = np.flatnonzero(np.abs(total - level) > margin)
     above = total[outside] > level
     rises = outside[1:][above[1:] & ~above[:-1]]

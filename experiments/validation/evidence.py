@@ -1,4 +1,4 @@
-"""What a validation found."""
+"""Hold everything that a validation found, from which its report is written."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,11 @@ from patchpop.model.core import Model
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evidence:
-    """Gaps are shares of the aggregated peak: 0.05 is 5%."""
+    """This holds the verdict of a validation, and the solutions and ensembles behind it.
+
+    A gap is the largest distance from the reduced model, as a share of its peak: 0.05 is 5%. The
+    limits are those of a small epsilon and of a large size.
+    """
 
     model: Model
     aggregation: Aggregation
@@ -34,64 +38,75 @@ class Evidence:
     epsilon_within: Threshold | None
     size_within: Threshold | None
     limits_commute: bool | None = None
-    limits_cause: str = ""  # why they do not
-    epsilon_range: EpsilonRange | None = None  # at the user's size, if they do not
-    small_count: str | None = None  # what holds few individuals at every size
+    limits_cause: str = ""  # This says why the limits do not commute.
+    epsilon_range: EpsilonRange | None = None  # It is sought at the user's size if they do not.
+    small_count: str | None = None  # This observable holds few individuals at every size.
     died_out: dict[str, float]
     cycles: dict[str, Cycles]
-    spreads: list[Spread]  # at the user's size and at the largest
+    spreads: list[Spread]  # They are at the user's size and at the largest.
     basins: list[dict[str, Any]]
     long_run: LongRun
-    trough: Trough | None  # of the full ODE
+    trough: Trough | None  # This is the lowest total from which the full ODE recovers.
     notes: list[str]
-    lost_at_start: list[str]  # species whose start rounds to no individuals
-    # The three levels at the user's settings. `runs` is None if they cost too much.
+    lost_at_start: list[str]  # The start of these species rounds to no individuals.
+    # These are the three levels at the user's settings. `runs` is None if they cost too much.
     runs: xr.Dataset | None
     full: xr.Dataset
     aggregated: xr.Dataset
-    limit: xr.Dataset  # the derived aggregated model, also when `aggregated` is the user's own
-    mean_traits: xr.Dataset | None  # the aggregated model with mean traits, if there are traits
+    limit: (
+        xr.Dataset
+    )  # This is the derived aggregated model, even if `aggregated` is the user's own.
+    mean_traits: (
+        xr.Dataset | None
+    )  # This is the aggregated model with mean traits, if it has traits.
     first_order: FirstOrder
-    observables: Observables  # what the gaps are measured on
-    # The evidence. `trial` measures `runs`; `joint_trials` change both epsilon and size.
+    observables: Observables  # The gaps are measured on these sums of densities.
+    # `trial` measures `runs`, and `joint_trials` change both epsilon and size.
     trial: Trial | None
     joint_trials: list[Trial]
-    in_stretches: Trial | None  # the worst of them, if the verdict rests on stretches of the run
+    in_stretches: (
+        Trial | None
+    )  # This is the worst stretch, if the verdict rests on stretches of the run.
     epsilon_ladder: EpsilonLadder
     size_ladder: SizeLadder
 
     @property
     def gap(self) -> float | None:
+        """Return the gap of the runs' mean at the user's settings, or None if there are no runs."""
         return self.trial.gap.value if self.trial else None
 
     @property
     def gap_interval(self) -> tuple[float, float] | None:
+        """Return the 95% interval of `gap`, or None if there are no runs."""
         return self.trial.gap[1:] if self.trial else None
 
     @property
     def ode_gap(self) -> float:
+        """Return the gap between the full and the reduced ODE at the user's epsilon."""
         return self.epsilon_ladder.at(self.model.epsilon).gap
 
     @property
     def corrected_gap(self) -> float | None:
-        """The ODEs' gap with the first-order correction, after the first instants."""
+        """Return the ODEs' gap with the first-order correction, after the first instants."""
         return self.first_order.gaps.get(self.model.epsilon)
 
     @property
     def within_tolerance(self) -> bool:
-        """Whether the gap at the user's settings is shown to be inside the tolerance."""
+        """Return whether the gap at the user's settings is shown to be inside the tolerance."""
         shown = self.trial is not None and self.trial.shows_within(self.tolerance)
         return shown and not self.lost_at_start
 
     @property
     def same_long_run(self) -> bool | None:
-        """Whether the full and the aggregated ODE end up alike; None if that is not known."""
+        """Return whether the full and the aggregated ODE end up alike, or None if that is not known."""
         return self.long_run.same
 
     @property
     def epsilon_order(self) -> float | None:
+        """Return the power of epsilon with which the ODEs' gap falls, or None if it is not known."""
         return order.value if (order := self.epsilon_ladder.order) else None
 
     @property
     def size_order(self) -> float | None:
+        """Return the power of the size with which runs approach the full ODE, or None if it is not known."""
         return order.value if (order := self.size_ladder.order) else None

@@ -1,4 +1,4 @@
-"""How much of the gap between the ODEs the terms of first order in epsilon explain."""
+"""Measure how much of the gap between the ODEs is explained by the terms of first order in epsilon."""
 
 from contextlib import suppress
 from functools import partial
@@ -15,15 +15,24 @@ from experiments.validation.long_run import LongRun, is_neutral, place, with_art
 from patchpop.deadline import OutOfTime
 from patchpop.errors import PatchpopError, quietly
 
+# The corrected model is solved at no more than this many epsilons.
 _MOST_RUNGS = 4
-_LONGEST_LEFT_OUT = 0.2  # of the time between shocks, as their first instants
+# At most this share of the time between shocks is left out while the fast processes settle.
+_LONGEST_LEFT_OUT = 0.2
+# The first epsilon, each later one, and the advice may take these shares of the whole budget.
+_FIRST_SHARE = 0.1
+_LATER_SHARE = 0.02
+_ADVICE_SHARE = 0.1
 
 
 class FirstOrder(NamedTuple):
-    gaps: dict[float, float]  # by epsilon
-    solution: xr.Dataset | None  # at the user's epsilon
-    advice: str  # if order zero is not structurally stable
-    is_worse: bool = False  # than no correction, at the user's epsilon and over the same times
+    """This holds what the first-order correction of the aggregated model achieves."""
+
+    gaps: dict[float, float]  # These are its distances from the full ODE, by epsilon.
+    solution: xr.Dataset | None  # This is its solution at the user's epsilon.
+    advice: str  # It is empty unless the uncorrected model is not structurally stable.
+    # It is true if the correction widens the gap, at the user's epsilon and over the same times.
+    is_worse: bool = False
 
 
 def study(
@@ -33,7 +42,11 @@ def study(
     endings: LongRun,
     account: Budget,
 ) -> FirstOrder:
-    """The gaps are left out where there is no correction, or no time for it."""
+    """Solve the corrected model at the user's epsilon and at a few smaller ones of `epsilons`.
+
+    Gaps are left out where there is no correction, or no time for it in `account`. Advice is added if
+    `endings`, the comparison of the long run, has a neutral equilibrium of the aggregated model.
+    """
     model, solution, is_worse = curves.model, None, False
     gaps: dict[float, float] = {}
     if not any(p.is_fast or p.varies_with_epsilon for p in model.processes):
@@ -41,19 +54,24 @@ def study(
     lower = [rung.epsilon for rung in reversed(epsilons.rungs) if rung.epsilon < model.epsilon]
     # With random parameters it would take a solution for each draw.
     is_wanted = not (aggregation.changes or model.has_random_environment)
-    for epsilon in [model.epsilon, *lower * (not epsilons.exact)][: _MOST_RUNGS * is_wanted]:
-        seconds = (0.02 if gaps else 0.1) * account.whole
-        if (pair := account.attempt(partial(_gap, curves, epsilon), seconds)) is None:
+    tried: list[float] = []
+    if is_wanted:
+        tried = [model.epsilon] if epsilons.exact else [model.epsilon, *lower]
+    for epsilon in tried[:_MOST_RUNGS]:
+        seconds = (_LATER_SHARE if gaps else _FIRST_SHARE) * account.whole
+        pair = account.attempt(partial(_gap, curves, epsilon), seconds)
+        if pair is None:
             break
-        is_worse = is_worse or (epsilon == model.epsilon and pair[0] > pair[1])
-        gaps[epsilon], solution = pair[0], curves.corrected(model).solution
+        corrected_gap, plain_gap = pair
+        is_worse = is_worse or (epsilon == model.epsilon and corrected_gap > plain_gap)
+        gaps[epsilon], solution = corrected_gap, curves.corrected(model).solution
     advice = ""
     if not curves.against and any(map(is_neutral, endings.reduced or ())):
         advice = (
             "The aggregated model is not structurally stable: however small epsilon is, the terms "
             "that it drops decide the long run. `patchpop aggregate --order 1` keeps them."
         )
-        advice += account.attempt(partial(_outcome, endings), 0.1 * account.whole) or ""
+        advice += account.attempt(partial(_outcome, endings), _ADVICE_SHARE * account.whole) or ""
     return FirstOrder(gaps, solution, advice, is_worse)
 
 
@@ -75,7 +93,10 @@ def _gap(curves: Curves, epsilon: float) -> tuple[float, float] | None:
 
 
 def _outcome(endings: LongRun) -> str:
-    """What becomes of the first neutral equilibrium."""
+    """Return a sentence on what the correction makes of the first neutral equilibrium.
+
+    It is empty unless that is a centre which stops being neutral.
+    """
     assert endings.reduced is not None
     neutral = next(filter(is_neutral, endings.reduced))
     with suppress(PatchpopError), quietly():

@@ -16,8 +16,12 @@ from patchpop.files.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
 
+# About this many events are simulated for each pair of totals.
 _EVENTS_PER_POINT = 4e6
+# They are divided among this many runs, whose scatter gives the standard error.
 _RUNS = 12
+# The predators are held at these multiples of their peak.
+_PREDATOR_LEVELS = (0.25, 1, 2)
 
 
 def count_kills(
@@ -63,24 +67,26 @@ def count_kills(
     hunter, hunted = names.index(fitting[0].predator), names.index(fitting[0].prey)
     course = reduced.totals_of(meanfield.solve(reduced).density.values)
     top, rows = np.where(course.max(axis=0) > 0, course.max(axis=0), course.max()), []
-    # By species: what one of it adds to each total.
-    each = (
+    # This is what one individual of each species adds to each total, with the shape [species, total].
+    contributions = (
         reduced.totals_of(np.eye(len(model.species))[..., None] * model.home)
         / model.home.sum(1)[:, None]
     )
-    frozen, weights = _frozen(
+    frozen, weights = _with_totals_held(
         model,
         *(
-            {s: w for s, w in zip(model.species, each[:, at], strict=True) if w}
+            {s: w for s, w in zip(model.species, contributions[:, at], strict=True) if w}
             for at in (hunter, hunted)
         ),
     )
-    for index, (many, share) in enumerate(itertools.product((0.25, 1, 2), np.arange(1, 9) / 4)):
+    # The prey are held at a quarter of their peak, at half of it, and so on up to twice the peak.
+    for index, (predator_level, prey_level) in enumerate(
+        itertools.product(_PREDATOR_LEVELS, np.arange(1, 9) / 4)
+    ):
         totals = course.mean(axis=0)
-        totals[[hunter, hunted]] = many * top[hunter], share * top[hunted]
-        start = (
-            np.ceil(reduced.spread(totals) * model.size) / model.size
-        )  # settled, in whole individuals
+        totals[[hunter, hunted]] = predator_level * top[hunter], prey_level * top[hunted]
+        # The start is the fast equilibrium for these totals, rounded up to whole individuals.
+        start = np.ceil(reduced.spread(totals) * model.size) / model.size
         totals = reduced.totals_of(start)
         trial = frozen.replace(
             {f"{name}.initial": row for name, row in zip(model.species, start, strict=True)}
@@ -106,16 +112,21 @@ def count_kills(
     return table
 
 
-def _frozen(
+def _with_totals_held(
     model: Model, predators: dict[str, float], prey: dict[str, float]
 ) -> tuple[Model, dict[str, float]]:
-    """Its fast processes, and hunts that change nothing; and what each hunt takes, by its label."""
+    """Return a model that has only the fast processes, and hunts that change no count.
+
+    `predators` and `prey` give each species' weight in the two totals. The second result maps the
+    label of each hunt to the amount of the prey's total that one kill stands for.
+    """
     content, weights = model.to_dict(), {}
     slow = {key for p in model.processes if not p.is_fast for key in p.trees}
     hunts = [h for h in model.predation if h.predator in predators and h.prey in prey]
     content.pop("interventions", None)
 
     def fast_among(table: dict[str, Any], key: str, place: str = "") -> list[Any]:
+        """Return the entries of `table[key]` that are not slow. `place` is the table's path in the file."""
         parts = enumerate(table.get(key, ()), 1)
         return [
             part for n, part in parts if part.get("sbml", f"{place}{key}[{n}].rate") not in slow
@@ -142,6 +153,7 @@ def _frozen(
 
 
 def _kill_rates(model: Model, seed: int, weights: dict[str, float]) -> Any:
+    """Simulate the model, and return each run's kills per unit time, with each hunt weighted by `weights`."""
     rates = FullSystem(model).event_rates(model.initial.ravel())
     speeds = [model.epsilon**-process.time_scale for process in model.processes]
     until = _EVENTS_PER_POINT / _RUNS / (model.size * float(rates @ speeds) or 1)

@@ -1,4 +1,8 @@
-"""Whether the full and the reduced ODE end up alike, and where the runs are heading."""
+"""Compare the long-run behaviour of the full and the reduced ODE, and find where the runs are heading.
+
+The stable equilibria of the two models are paired by solving an assignment problem on their
+distances. A state's destination is found by integrating the ODE onward from it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,20 +18,43 @@ from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
 from patchpop.errors import PatchpopError, listed, quietly
 
+# The destinations of at most this many runs are found.
 _MOST_RUNS_FOLLOWED = 200
+# An eigenvalue means growth if its real part exceeds this share of its modulus.
+_LEAST_GROWTH = 1e-6
+# The ODE is followed for this many of the slowest relaxation times of its stable states.
+_RELAXATION_TIMES = 40
+# A variable's scale is at least this share of its starting or typical value, since it may end at 0.
+_SMALLEST_SCALE = 1e-3
+# A solution has blown up once it exceeds the largest scale by this factor.
+_BLOW_UP = 1e9
+# Only the destination matters, so the solver's tolerance can be loose.
+_SOLVER_TOLERANCE = 1e-6
+# A solution has reached a stable state if every variable is within this share of its scale from it.
+_ARRIVED = 1e-2
 
 
 class LongRun(NamedTuple):
+    """This says whether the two ODEs end up alike (None if that is not known), and why in `text`.
+
+    `full` and `reduced` are the equilibria of each. `unshared` are the stable states that only the
+    full model has. `twins` pairs stable states of the full model with the reduced ones that match
+    them within the tolerance.
+    """
+
     same: bool | None
     text: str
     full: Equilibria | None = None
     reduced: Equilibria | None = None
-    unshared: tuple[Equilibrium, ...] = ()  # the stable states that only the full model has
-    twins: tuple[tuple[Equilibrium, Equilibrium], ...] = ()  # the full one's, and the same reduced
+    unshared: tuple[Equilibrium, ...] = ()
+    twins: tuple[tuple[Equilibrium, Equilibrium], ...] = ()
 
 
 def compare(curves: Curves, tolerance: float) -> LongRun:
-    """From the equilibria of each, and from where the model's own start leads."""
+    """Compare the two ODEs by their equilibria, and by where the model's own start leads.
+
+    Two states count as the same if they differ by at most `tolerance`, as a share of the peak.
+    """
     model, against = curves.model, curves.against
     if model.traits or model.reads_time or model.random or model.interventions:
         return LongRun(
@@ -35,7 +62,7 @@ def compare(curves: Curves, tolerance: float) -> LongRun:
         )
     try:
         full = meanfield.equilibria(model)
-        with quietly():  # the report has its own line on the time scales
+        with quietly():  # The report has its own line on the time scales.
             if against:
                 reduced = meanfield.equilibria(curves.against_from(model))
             else:
@@ -48,31 +75,47 @@ def compare(curves: Curves, tolerance: float) -> LongRun:
 
 
 class _Comparison:
+    """A comparison pairs the stable states of the two models, and applies a series of tests to them.
+
+    Each test returns whether the models are alike and a sentence on why, or None to leave the
+    decision to the next test.
+    """
+
     def __init__(
         self, curves: Curves, full: Equilibria, reduced: Equilibria, tolerance: float
     ) -> None:
         self.curves, self.full, self.reduced, self.tolerance = curves, full, reduced, tolerance
         self.name = "reduced" if curves.against else "aggregated"
-        self.own, self.others = (
+        self.full_stable, self.reduced_stable = (
             [each for each in found if each.stable] for found in (full, reduced)
         )
-        costs = np.array([[self._apart(a, b) for b in self.others] for a in self.own])
-        rows, columns = linear_sum_assignment(costs.reshape(len(self.own), len(self.others)))
-        self.pairs = {self.own[i]: self.others[j] for i, j in zip(rows, columns, strict=True)}
-        self.unshared = tuple(each for each in self.own if each not in self.pairs)
+        costs = np.array(
+            [[self._distance(a, b) for b in self.reduced_stable] for a in self.full_stable]
+        )
+        rows, columns = linear_sum_assignment(
+            costs.reshape(len(self.full_stable), len(self.reduced_stable))
+        )
+        self.pairs = {
+            self.full_stable[i]: self.reduced_stable[j] for i, j in zip(rows, columns, strict=True)
+        }
+        self.unshared = tuple(each for each in self.full_stable if each not in self.pairs)
 
     def result(self) -> LongRun:
+        """Return the outcome of the first test that reaches one."""
         same, text = self._neutral() or self._stable_states() or self._fates() or self._cycling()
-        twins = tuple(pair for pair in self.pairs.items() if self._apart(*pair) <= self.tolerance)
+        twins = tuple(
+            pair for pair in self.pairs.items() if self._distance(*pair) <= self.tolerance
+        )
         return LongRun(same, text, self.full, self.reduced, self.unshared, twins)
 
     def _neutral(self) -> tuple[bool | None, str] | None:
+        """Test for a centre that only one model has, and for equilibria whose stability is open."""
         for ours, theirs, names in (
             (self.reduced, self.full, (self.name, "full")),
             (self.full, self.reduced, ("full", self.name)),
         ):
             for centre in (each for each in ours if each.kind == "centre" and len(theirs)):
-                twin = min(theirs, key=lambda each: self._apart(each, centre))
+                twin = min(theirs, key=lambda each: self._distance(each, centre))
                 if twin.kind not in ("centre", "degenerate", "continuum"):
                     fate = "die away" if twin.stable else "grow"
                     return False, (
@@ -86,7 +129,8 @@ class _Comparison:
         return None
 
     def _stable_states(self) -> tuple[bool, str] | None:
-        missing = [each for each in self.others if each not in self.pairs.values()]
+        """Test for stable states that only one model has, or that differ between the models."""
+        missing = [each for each in self.reduced_stable if each not in self.pairs.values()]
         parts = [
             f"Only the {name} model has a stable state at "
             + " and at ".join(list(dict.fromkeys(place(each.totals) for each in own))[:4])
@@ -98,7 +142,7 @@ class _Comparison:
             # Of what the fast processes keep at 0, the full model has an amount of the order of epsilon.
             differs = (self._totals(ours) > 0) != (self._totals(theirs) > 0)
             same_species = not (differs & ~self.curves.must_settle).any()
-            if not same_species or self._apart(ours, theirs) > self.tolerance:
+            if not same_species or self._distance(ours, theirs) > self.tolerance:
                 parts.append(
                     f"The full model is stable at {place(ours.totals)}, and the {self.name} one at "
                     f"{place(theirs.totals)}."
@@ -106,7 +150,8 @@ class _Comparison:
         return (False, f"Different. {' '.join(parts[:3])}") if parts else None
 
     def _fates(self) -> tuple[bool | None, str] | None:
-        if not self.own:
+        """Test whether the model's own start leads both ODEs to the same stable state."""
+        if not self.full_stable:
             return None
         model = self.curves.model
         totals = self.curves.reference(model).solution.density.values[-1]
@@ -133,6 +178,7 @@ class _Comparison:
         )
 
     def _cycling(self) -> tuple[bool | None, str]:
+        """Test whether both ODEs keep oscillating, given that neither has a stable state."""
         model, times = self.curves.model, self.curves.times
         cycle = all(
             any(cycle_of(times, total) for total in curve.totals.T)
@@ -143,23 +189,29 @@ class _Comparison:
         return None, "Not settled: neither has a stable state that the search found."
 
     def _totals(self, each: Equilibrium) -> Array:
+        """Return the values of the compared observables at an equilibrium of either model."""
         if each.totals.keys() == set(self.curves.names):
             return np.array([each.totals[name] for name in self.curves.names])
         return self.curves.observables.of(each.density)
 
-    def _apart(self, one: Equilibrium, other: Equilibrium) -> float:
+    def _distance(self, one: Equilibrium, other: Equilibrium) -> float:
+        """Return the largest difference of two equilibria, relative to the peak or to them if larger."""
         a, b = self._totals(one), self._totals(other)
         return float((np.abs(a - b) / np.maximum(self.curves.peak, np.maximum(a, b))).max())
 
 
 def is_neutral(each: Equilibrium) -> bool:
-    """Whether the least change to the model could decide its stability."""
-    grows = (each.eigenvalues.real > 1e-6 * np.abs(each.eigenvalues)).any()
+    """Return whether the least change to the model could decide this equilibrium's stability."""
+    grows = (each.eigenvalues.real > _LEAST_GROWTH * np.abs(each.eigenvalues)).any()
     return each.kind == "centre" or (each.kind in ("degenerate", "continuum") and not grows)
 
 
 def destinations(found: Equilibria, densities: Array) -> list[Equilibrium | None]:
-    """The stable state that the ODE leads to from each of `densities[start, species, patch]`."""
+    """Return the stable state that the ODE leads to from each of `densities[start, species, patch]`.
+
+    The states are among the equilibria `found`. An entry is None if its solution reaches none of
+    them.
+    """
     stable, full = [each for each in found if each.stable], FullSystem(found.model)
     system: Any = reduced_from(full) if found.aggregated else full
     starts, places = (
@@ -169,20 +221,26 @@ def destinations(found: Equilibria, densities: Array) -> list[Equilibrium | None
             np.array([e.density.ravel() for e in stable]),
         )
     )
-    wait = 40 / min(-each.eigenvalues.real.max() for each in stable)
+    wait = _RELAXATION_TIMES / min(-each.eigenvalues.real.max() for each in stable)
     sizes = np.maximum(
         np.abs(places).max(axis=0),
-        1e-3 * np.maximum(np.abs(starts).max(axis=0), full.scales.typical[system.owners]),
+        _SMALLEST_SCALE
+        * np.maximum(np.abs(starts).max(axis=0), full.scales.typical[system.owners]),
     )
     signed = system.scales.signed[system.owners] if system.scales.signed.any() else None
-    ceiling = 1e9 * sizes.max()
-    ends = follow(system.derivative, starts, [0, wait], ceiling, 1e-6, system.jacobian, signed)[-1]
+    ceiling = _BLOW_UP * sizes.max()
+    ends = follow(
+        system.derivative, starts, [0, wait], ceiling, _SOLVER_TOLERANCE, system.jacobian, signed
+    )[-1]
     distances = (np.abs(ends[:, None] - places) / sizes).max(axis=-1)
-    return [stable[row.argmin()] if row.min() < 1e-2 else None for row in distances]
+    return [stable[row.argmin()] if row.min() < _ARRIVED else None for row in distances]
 
 
 def basins_of(long_run: LongRun, runs: xr.Dataset | None) -> list[dict[str, Any]]:
-    """If the full model has several stable states: the totals at each, and the share of runs bound there."""
+    """Return the totals at each stable state of the full model, and the share of runs that head there.
+
+    The list is empty unless there are runs and several stable states.
+    """
     found = long_run.full
     if runs is None or found is None or sum(each.stable for each in found) < 2:
         return []
@@ -204,8 +262,10 @@ def basins_of(long_run: LongRun, runs: xr.Dataset | None) -> list[dict[str, Any]
 
 
 def place(totals: dict[str, float]) -> str:
+    """Return a state's totals as text, with each in the form "prey = 1.5"."""
     return listed(f"{name} = {total:.4g}" for name, total in totals.items())
 
 
 def with_article(kind: str) -> str:
+    """Return the kind of an equilibrium with "a" or "an" before it."""
     return f"{'an' if kind.startswith('un') else 'a'} {kind}"

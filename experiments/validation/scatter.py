@@ -1,4 +1,4 @@
-"""How the runs scatter, against the linear noise approximation."""
+"""Compare the scatter of the runs with what the linear noise approximation predicts."""
 
 from typing import NamedTuple
 
@@ -10,21 +10,25 @@ from experiments.validation.estimates import Estimate, mean_with_interval
 from experiments.validation.ladders.trials import FEWEST_RUNS, Trial
 from patchpop.errors import PatchpopError
 
+# A predicted variance below this, in squared shares of the peak, is too small to divide by.
+_LEAST_VARIANCE = 1e-14
+
 
 class Spread(NamedTuple):
-    """The runs' standard deviation over the predicted one, over all times and species."""
+    """A spread is the runs' standard deviation divided by the predicted one, over all times and species."""
 
     size: float
     ratio: Estimate
 
 
 def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
+    """Return the spread of the ensemble `trial`, or None with too few runs or no usable prediction."""
     if trial is None or trial.replicates < FEWEST_RUNS:
         return None
     try:
         model, weights = curves.at(trial.epsilon, trial.size), curves.observables.weights
         predicted = meanfield.linear_noise(model, times=curves.times, weights=weights)
-    except PatchpopError:  # the model is beyond the approximation's limits, or the budget
+    except PatchpopError:  # The model is beyond the approximation's limits, or beyond the budget.
         return None
     variance = (
         np.trapezoid(
@@ -33,7 +37,7 @@ def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
         )
         / curves.times[-1]
     )
-    if not 1e-14 < variance < np.inf:
+    if not _LEAST_VARIANCE < variance < np.inf:
         return None
     ratio = mean_with_interval(trial.scatter / variance)
     return Spread(trial.size, Estimate(*np.sqrt(np.maximum(ratio, 0)).tolist()))

@@ -1,4 +1,4 @@
-"""The first instants, in which the fast processes have not yet settled."""
+"""Find the initial layers: the first instants after a shock, before the fast processes have settled."""
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from patchpop.model.interventions.schedule import Schedule
 
 # Settling that takes more than this share of the time between shocks is a failure of the reduction.
 LONGEST_EXCUSED = 0.05
+# To stand for a later shock, the settled densities are moved up and down in turn by this share.
+_SHAKE = 0.5
 
 
 class Settling:
-    """When the fast processes are at work: after the start, each intervention and each jump of a rate.
+    """This knows when the fast processes are still settling after a shock.
 
-    `settled` holds the densities that they first reach.
+    The shocks are the start, each intervention and each jump of a fast rate. `settled` holds the
+    densities that the fast processes first reach.
     """
 
     def __init__(self, model: Model, settled: Array) -> None:
@@ -23,13 +26,16 @@ class Settling:
         fast = [process.rate for process in model.processes if process.is_fast]
         shocks = np.union1d(Schedule(model).stops, jump_times(fast, model.until))
         starts = [full.start]
-        if len(shocks):  # one that starts settled may still be shaken later
-            starts.append(settled * (1 + 0.5 * (-1) ** np.arange(len(settled))))
+        if len(shocks):  # A model that starts settled may still be shaken later.
+            starts.append(settled * (1 + _SHAKE * (-1) ** np.arange(len(settled))))
         layers = [meanfield.initial_layer(full, start, settled) for start in starts]
         self._shocks = np.union1d([0], shocks)
         self._duration = 2 * max(layer.duration for layer in layers)
 
     def is_under_way(self, times: Array, epsilon: float, longest: float = LONGEST_EXCUSED) -> Array:
-        """Say for each time whether it falls within the first instants at this epsilon."""
+        """Return for each time whether it falls within the first instants after a shock, at this epsilon.
+
+        Those instants last at most the share `longest` of the longest time between shocks.
+        """
         since = times - self._shocks[np.searchsorted(self._shocks, times, "right") - 1]
         return since <= min(epsilon * self._duration, longest * since.max())

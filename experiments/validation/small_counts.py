@@ -1,4 +1,4 @@
-"""Counts that do not grow with the size, such as one copy of a gene. No ODE is their limit."""
+"""Find counts that do not grow with the size, such as one copy of a gene. No ODE is their limit."""
 
 from typing import NamedTuple
 
@@ -7,28 +7,35 @@ import numpy as np
 from experiments.validation.curves import Curves
 from patchpop.errors import PatchpopError, quietly
 
-_LARGER = 1000  # times the size
-_GROWN = 10  # a count that grows less than this at that size does not follow the size
+# The model is solved again at this many times its size.
+_LARGER = 1000
+# A count that then grows by less than this factor does not follow the size.
+_GROWN = 10
+# A count is rounded to this many decimals before it is tested for being exactly one.
+_COUNT_DECIMALS = 6
 
 
 class SmallCount(NamedTuple):
-    """`stays` is false if only the start is small, as with one founder."""
+    """This names an observable that has the same few individuals at every size.
+
+    `stays` is false if only its start is small, as with one founder.
+    """
 
     name: str
     individuals: float
     stays: bool
 
     def text(self) -> str:
-        how_many = (
-            f"{self.individuals:.3g} individual{'' if round(self.individuals, 6) == 1 else 's'}"
-        )
+        """Return the report's sentence about this count."""
+        noun = "individual" if round(self.individuals, _COUNT_DECIMALS) == 1 else "individuals"
+        how_many = f"{self.individuals:.3g} {noun}"
         if self.stays:
             return f"{self.name} is at most {how_many} at every size, so its chance never averages out."
         return f"{self.name} starts from {how_many} at every size, so its first steps stay random."
 
 
 def small_count(curves: Curves) -> SmallCount | None:
-    """Find the first of the observables whose count stays put as the size grows."""
+    """Return the first observable whose peak count, or else starting count, does not grow with the size."""
     model = curves.model
     if not (curves.uses_size or model.starts_use("size").any()):
         return None
@@ -38,7 +45,8 @@ def small_count(curves: Curves) -> SmallCount | None:
             solutions = [curves.full(each).totals * each.size for each in (model, larger)]
     except PatchpopError:
         return None
-    for stays, (own, other) in ((True, np.max(solutions, 1)), (False, np.array(solutions)[:, 0])):
+    peaks, starts = np.max(solutions, 1), np.array(solutions)[:, 0]
+    for stays, (own, other) in ((True, peaks), (False, starts)):
         for name, count, later in zip(curves.names, own, other, strict=True):
             if 0 < later < _GROWN * count:
                 return SmallCount(name, float(count), stays)

@@ -8,9 +8,16 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
+# Starts that agree to this relative tolerance differ only by floating-point error.
+_SAME_START = 1e-12
+
 
 def starting_at(model: Model, density: Array) -> Model:
-    """Start from these densities. A species of the order of epsilon stays of that order."""
+    """Return the model with the start `density[species, patch]`.
+
+    A species of the order of epsilon gets a start that is proportional to epsilon, so it stays of
+    that order.
+    """
     starts: dict[str, Any] = {}
     for name, row, is_small in zip(model.species, density, model.is_small, strict=True):
         scaled = (
@@ -21,14 +28,17 @@ def starting_at(model: Model, density: Array) -> Model:
 
 
 def rounded_to(model: Model, density: Array) -> Model:
-    """Start from these densities, which are the model's own but for rounding to whole individuals."""
+    """Return the model with the start `density[species, patch]`, which is its own in whole individuals.
+
+    A start that is written in terms of epsilon or the size keeps its expression, times a factor.
+    """
     follows_a_scale = model.starts_use("epsilon") | model.starts_use("size")
     starts: dict[str, Any] = {}
     for index, name in enumerate(model.species):
         own, row = model.initial[index], density[index]
         if not follows_a_scale[index]:
             starts[f"{name}.initial"] = row
-        elif not np.allclose(row, own, 1e-12, 0):
+        elif not np.allclose(row, own, _SAME_START, 0):
             factors = (row / np.where(own != 0, own, 1)).tolist()
             written = zip(_by_patch(model, name), factors, strict=True)
             starts[f"{name}.initial"] = [f"({text}) * {factor!r}" for text, factor in written]
@@ -36,6 +46,7 @@ def rounded_to(model: Model, density: Array) -> Model:
 
 
 def _by_patch(model: Model, name: str) -> list[Any]:
+    """Return the start of species `name` as it is written, with one number or expression for each patch."""
     written = model.species[name].initial
     if isinstance(written, Mapping):
         by_name = {str(patch): text for patch, text in written.items()}

@@ -1,4 +1,10 @@
-"""Run the three levels and the ladders, within a budget."""
+"""Carry out a validation within its budget, and collect the evidence.
+
+It compares three levels: the individuals, the full ODE and the reduced ODE. It does so at the user's
+settings, along ladders (series of smaller epsilons and of larger sizes), and in the joint limit of a
+small epsilon and a large size. A trial is the measures of one ensemble, and a rung is one epsilon
+with its forecast events.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -30,7 +36,27 @@ from patchpop.arrays import Array
 from patchpop.errors import listed
 from patchpop.model.core import Model
 
+# The ensemble at the user's settings has at most this many runs, unless more are asked for.
 _MOST_RUNS = 2000
+# Comparing the long run may take this share of the whole budget, plus a second. It stops once the
+# clock has passed the second share of its limit.
+_LONG_RUN_SHARE = 0.1
+_LONG_RUN_CLOCK = 0.8
+# The size ladder gets these shares of the time left, if it comes before or after the user's own runs.
+_EARLY_LADDER_SHARE = 0.3
+_LADDER_SHARE = 0.4
+# The user's own runs get the first share of the time left, or the second if that buys too few.
+_OWN_RUNS_SHARE = 0.25
+_FEW_OWN_RUNS_SHARE = 0.5
+# Runs that are asked for by number are charged at most this share of the budget.
+_REQUESTED_RUNS_CHARGE = 0.05
+# A step toward the joint limit gets one of these shares of the time left.
+_MODEST_SHARE = 0.25
+_NEARLY_ALL = 0.9
+# Each closing analysis may take this share of the whole budget, however little is left.
+_CLOSING_SHARE = 0.04
+# Output times that agree to this relative tolerance differ only by rounding.
+_SAME_TIME = 1e-11
 
 
 def gather_evidence(
@@ -41,26 +67,38 @@ def gather_evidence(
     replicates: int | None,
     kept_times: Array | None,
 ) -> Evidence:
-    """Each part is left out if there is no time for it."""
+    """Run every part of the validation that there is time for, and return the evidence.
+
+    `aggregation` is the derived aggregated model, and `reduced` is the user's own if that is tested
+    instead. `simulator` holds the ODE solutions and the budget. `tolerance` is the largest gap that
+    counts as a match. If given, `replicates` fixes the number of runs at the user's settings, and
+    `kept_times` are the times at which those runs are reported.
+    """
     model, curves, account = aggregation.model, simulator.curves, simulator.account
     limit_order = account.attempt(lambda: aggregation.limit_order)
     simulator.limits_commute = limit_order.commute if limit_order else None
     few = account.attempt(partial(small_count, curves))
     class_error = account.attempt(curves.class_error, account.left)
     epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
-    aside = min(0.1 * account.whole + 1, account.left / 3)
-    endings = account.attempt(partial(long_run.compare, curves, tolerance), aside, by=0.8)
+    long_run_seconds = min(_LONG_RUN_SHARE * account.whole + 1, account.left / 3)
+    endings = account.attempt(
+        partial(long_run.compare, curves, tolerance), long_run_seconds, by=_LONG_RUN_CLOCK
+    )
     endings = endings or long_run.LongRun(None, "Not compared, for lack of time.")
     own, sizes = epsilons.at(model.epsilon), size_ladder.SizeLadder([])
-    if not replicates and _share_of_runs(simulator, own) < USUAL_RUNS:
-        # The ladder shows the machine's speed, and so whether a few dear runs fit.
-        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.3 * simulator.left)
+    if not replicates and _affordable_own_runs(simulator, own) < USUAL_RUNS:
+        # The ladder shows the machine's speed, and so whether a few costly runs fit.
+        sizes = size_ladder.climb(
+            simulator, epsilons, sizes, tolerance, _EARLY_LADDER_SHARE * simulator.left
+        )
     runs = _own_runs(simulator, own, replicates)
     if not sizes.trials:
-        sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.4 * simulator.left)
+        sizes = size_ladder.climb(
+            simulator, epsilons, sizes, tolerance, _LADDER_SHARE * simulator.left
+        )
     trial = None if runs is None else measure(curves, curves.model, runs)
-    sizes, far = _toward_the_limit(simulator, epsilons, sizes, tolerance)
-    whole = far.trial if far.trial and far.trial.stretches == 1 else None
+    sizes, joint = _toward_the_limit(simulator, epsilons, sizes, tolerance)
+    whole = joint.trial if joint.trial and joint.trial.stretches == 1 else None
     within = thresholds.find(
         simulator, epsilons, sizes, [t for t in (whole, trial) if t], tolerance
     )
@@ -73,18 +111,19 @@ def gather_evidence(
                 simulator, epsilons, within.epsilon.value, trial, tolerance
             )
 
-    def last(work: Callable[[], Result]) -> Result | None:
-        return account.attempt(work, max(account.left / 2, 0.04 * account.whole))
+    def attempt_last(work: Callable[[], Result]) -> Result | None:
+        """Return the result of a closing analysis, or None if it takes too long."""
+        return account.attempt(work, max(account.left / 2, _CLOSING_SHARE * account.whole))
 
     top_spread = (
-        last(partial(scatter.spread_of, curves, sizes.trials[-1])) if sizes.trials else None
+        attempt_last(partial(scatter.spread_of, curves, sizes.trials[-1])) if sizes.trials else None
     )
-    spreads = [last(partial(scatter.spread_of, curves, trial)), top_spread]
-    mean_traits = last(curves.mean_traits) if model.has_traits_besides_age else None
-    basins = last(partial(long_run.basins_of, endings, runs)) or []
-    last(lambda: aggregation.separation)
+    spreads = [attempt_last(partial(scatter.spread_of, curves, trial)), top_spread]
+    mean_traits = attempt_last(curves.mean_traits) if model.has_traits_besides_age else None
+    basins = attempt_last(partial(long_run.basins_of, endings, runs)) or []
+    attempt_last(lambda: aggregation.separation)
     corrected = first_order.study(aggregation, curves, epsilons, endings, account)
-    verdict = judge(class_error, top_spread, simulator, epsilons, sizes, far, tolerance, few)
+    verdict = judge(class_error, top_spread, simulator, epsilons, sizes, joint, tolerance, few)
     is_open = simulator.limits_commute and few and not verdict.converges
     return Evidence(
         model=model,
@@ -111,7 +150,9 @@ def gather_evidence(
             *simulator.notes[:1],
             *_time_notes(account),
         ],
-        runs=runs if runs is None or kept_times is None else _again_at(simulator, runs, kept_times),
+        runs=runs
+        if runs is None or kept_times is None
+        else _runs_at_times(simulator, runs, kept_times),
         full=curves.full(curves.model).solution,
         aggregated=curves.reference(curves.model).solution,
         limit=curves.limit(curves.model).solution,
@@ -125,7 +166,7 @@ def gather_evidence(
         trough=curves.trough(curves.model),
         trial=trial,
         joint_trials=[t for t in (within.trial, whole) if t],
-        in_stretches=None if whole else far.trial,
+        in_stretches=None if whole else joint.trial,
         epsilon_ladder=epsilons,
         size_ladder=sizes,
     )
@@ -134,31 +175,38 @@ def gather_evidence(
 def _toward_the_limit(
     simulator: Simulator, epsilons: EpsilonLadder, sizes: size_ladder.SizeLadder, tolerance: float
 ) -> tuple[size_ladder.SizeLadder, joint_limit.JointLimit]:
-    """The joint limit, and more of the size ladder if the verdict needs it."""
-    far = joint_limit.visit(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
+    """Simulate the joint limit, and extend the size ladder if the verdict needs it. Return both."""
+    joint = joint_limit.visit(simulator, epsilons, sizes, tolerance, _NEARLY_ALL * simulator.left)
 
     def is_open() -> bool:
-        return bool(doubt_in(epsilons, sizes, far.trial, tolerance))
+        """Return whether the evidence so far leaves convergence in doubt."""
+        return bool(doubt_in(epsilons, sizes, joint.trial, tolerance))
 
     def again(share: float, is_last_try: bool = False) -> joint_limit.JointLimit:
+        """Try the joint limit with this share of the time left, and keep the earlier trial if it fails."""
         seconds = share * simulator.left
         found = joint_limit.visit(simulator, epsilons, sizes, tolerance, seconds, is_last_try)
-        return found if found.trial or not far.trial else far
+        return found if found.trial or not joint.trial else joint
 
     if not is_open():
-        return sizes, far
+        return sizes, joint
     with simulator.account.pressing_on() if epsilons.vanishes else nullcontext():
-        far = again(0.25) if far.trial is None else far
+        joint = again(_MODEST_SHARE) if joint.trial is None else joint
         if is_open():
-            sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.25 * simulator.left)
+            sizes = size_ladder.climb(
+                simulator, epsilons, sizes, tolerance, _MODEST_SHARE * simulator.left
+            )
         if is_open():
-            far = again(0.9, epsilons.vanishes)
-        if far.trial is None or not sizes.shrinks_over(far.trial.stretches):
-            sizes = size_ladder.climb(simulator, epsilons, sizes, tolerance, 0.9 * simulator.left)
-    return sizes, far
+            joint = again(_NEARLY_ALL, epsilons.vanishes)
+        if joint.trial is None or not sizes.shrinks_over(joint.trial.stretches):
+            sizes = size_ladder.climb(
+                simulator, epsilons, sizes, tolerance, _NEARLY_ALL * simulator.left
+            )
+    return sizes, joint
 
 
 def _time_notes(account: Budget) -> list[str]:
+    """Return a note if the validation was interrupted or limited by the clock."""
     if account.is_interrupted:
         return ["It was interrupted, and this is what was known by then."]
     late = (
@@ -168,19 +216,22 @@ def _time_notes(account: Budget) -> list[str]:
     return [late] if account.is_late or account.is_paced else []
 
 
-def _share_of_runs(simulator: Simulator, rung: Rung) -> int:
+def _affordable_own_runs(simulator: Simulator, rung: Rung) -> int:
+    """Return how many runs at the user's settings fit in their share of the time left."""
     size = simulator.curves.model.size
-    return simulator.affordable(rung, size, 0.25 * simulator.left, _MOST_RUNS, by_patch=True)
+    return simulator.affordable(
+        rung, size, _OWN_RUNS_SHARE * simulator.left, _MOST_RUNS, by_patch=True
+    )
 
 
 def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:
-    """The ensemble at the user's settings."""
+    """Return the ensemble at the user's settings, or None if it does not fit in the budget."""
     size, times = simulator.curves.model.size, simulator.curves.times
-    count = replicates or _share_of_runs(simulator, rung)
+    count = replicates or _affordable_own_runs(simulator, rung)
     if count < USUAL_RUNS and not replicates:
         with simulator.account.pressing_on():
             count = simulator.affordable(
-                rung, size, 0.5 * simulator.left, USUAL_RUNS, by_patch=True
+                rung, size, _FEW_OWN_RUNS_SHARE * simulator.left, USUAL_RUNS, by_patch=True
             )
     if count < 2 and not replicates:
         return None
@@ -189,15 +240,21 @@ def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Da
         runs = simulator.simulate(rung, size, count, simulator.seed, times, True)
     if runs is None and count > USUAL_RUNS and not replicates:
         runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times, True)
-    if replicates:  # runs asked for by number leave the ladders their part
-        simulator.account.simulating = min(simulator.spent, spent + 0.05 * simulator.budget)
+    if replicates:  # Runs that are asked for by number must leave time for the ladders.
+        simulator.account.simulating = min(
+            simulator.spent, spent + _REQUESTED_RUNS_CHARGE * simulator.budget
+        )
     return runs
 
 
-def _again_at(simulator: Simulator, runs: xr.Dataset, times: Array) -> xr.Dataset:
-    """The runs at other times. These must not sway the verdict, as they would with `lazy`."""
+def _runs_at_times(simulator: Simulator, runs: xr.Dataset, times: Array) -> xr.Dataset:
+    """Return the runs at `times`, simulated again with the same seed if those were not recorded.
+
+    The measured runs do not use these times, because with the lazy method they would change the
+    verdict. If the validation has ended, the runs are returned as they are.
+    """
     near = runs.sel(time=times, method="nearest")
-    if np.allclose(near.time, times, rtol=1e-11, atol=0):
+    if np.allclose(near.time, times, rtol=_SAME_TIME, atol=0):
         return near.assign_coords(time=times)
     if simulator.has_ended:
         return runs
@@ -212,11 +269,13 @@ def _again_at(simulator: Simulator, runs: xr.Dataset, times: Array) -> xr.Datase
 
 
 def _died_out(runs: xr.Dataset) -> dict[str, float]:
+    """Return, for each species, the share of runs that end without it."""
     gone = (runs.counts.values[:, -1].sum(axis=-1) == 0).mean(axis=0)
     return {str(name): float(share) for name, share in zip(runs.species.values, gone, strict=True)}
 
 
 def _cycles(curves: Curves, runs: xr.Dataset | None) -> dict[str, cycles.Cycles]:
+    """Return the period and amplitude at each level, for each observable that cycles in an ODE."""
     found = {}
     for index, name in enumerate(curves.names):
         reference, full = (
@@ -229,9 +288,12 @@ def _cycles(curves: Curves, runs: xr.Dataset | None) -> dict[str, cycles.Cycles]
 
 
 def _notes(model: Model, reduced: Model | None) -> list[str]:
-    notes = [
-        "Rates use size, so its ladder changes them, while the aggregated model stays as printed."
-    ] * mentions(model, "size")
+    """Return notes on the features of the model that change what is compared."""
+    notes = []
+    if mentions(model, "size"):
+        notes.append(
+            "Rates use size, so its ladder changes them, while the aggregated model stays as printed."
+        )
     if model.sets_parameters:
         notes.append("The equations shown hold until an intervention sets a parameter.")
     if model.noises:
@@ -252,6 +314,7 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
 
 
 def _comparison_notes(curves: Curves) -> list[str]:
+    """Return notes on the observables that the gap covers only in part, or not at all."""
     notes = []
     if settling := list(itertools.compress(curves.names, curves.must_settle)):
         notes.append(
@@ -268,6 +331,7 @@ def _comparison_notes(curves: Curves) -> list[str]:
 def _trait_notes(
     curves: Curves, mean_traits: xr.Dataset | None, class_error: float | None
 ) -> list[str]:
+    """Return a note on the error of dividing traits into classes, and of using mean traits instead."""
     if not curves.model.traits or class_error is None:
         return []
     limit = curves.limit(curves.model)

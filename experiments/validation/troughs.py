@@ -1,4 +1,4 @@
-"""Where few individuals are left: the ODE's deepest trough, and the patches that runs lose."""
+"""Find where few individuals are left: the ODE's deepest trough, and the extinctions in the runs."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,11 +11,17 @@ from patchpop.arrays import Array
 
 # With this many individuals at the bottom, a population seldom dies out there.
 SAFE_COUNT = 100
-_RECOVERY, _NOTICEABLE = 10, 0.02  # a rise by this factor, to this share of the species' peak
+# A total recovers if it later rises by the first factor, and to the second share of the species'
+# peak.
+_RECOVERY, _NOTICEABLE = 10, 0.02
+# An extinction is local if runs that lost the whole species explain less than this share of the loss.
+_GONE_EVERYWHERE = 0.8
+# The loss of another species is blamed if it is gone from more than this share of the runs.
+_GONE_OFTEN = 0.5
 
 
 class Trough(NamedTuple):
-    """The least total from which a population in the ODE recovers. It may be its start."""
+    """A trough is the least total from which a population in the ODE recovers. It may be the start."""
 
     name: str
     density: float
@@ -23,9 +29,11 @@ class Trough(NamedTuple):
 
     @property
     def size_needed(self) -> float:
+        """Return the size, to one figure, that leaves a safe number of individuals in the trough."""
         return float(f"{SAFE_COUNT / self.density:.1g}")
 
     def text(self) -> str:
+        """Return the report's sentences about this trough."""
         how = f"falls to {self.density:.2g} at t = {self.time:.3g} and recovers"
         how = how if self.time else f"starts from {self.density:.2g}"
         return (
@@ -36,6 +44,10 @@ class Trough(NamedTuple):
 
 
 def trough_of(solution: xr.Dataset, variables: Sequence[Total]) -> Trough | None:
+    """Return the deepest trough in `solution` among the totals `variables`, or None if none recovers.
+
+    Only totals with positive weights count. Solutions for several environments are averaged first.
+    """
     density = solution.density.values
     density = density.mean(axis=0) if density.ndim == 4 else density
     peaks, troughs = density.sum(axis=-1).max(axis=0), []
@@ -52,7 +64,11 @@ def trough_of(solution: xr.Dataset, variables: Sequence[Total]) -> Trough | None
 
 
 class Extinction(NamedTuple):
-    """`share`: of the runs that have lost the species, or if local, of its density in empty patches."""
+    """This describes a species that the runs have lost, everywhere or only in some patches.
+
+    `share` is the share of runs that have lost it. If the loss is local, it is instead the share of
+    the ODE's density that lies in emptied patches.
+    """
 
     species: str
     is_local: bool
@@ -62,14 +78,23 @@ class Extinction(NamedTuple):
 def extinction_behind(
     counts: Array, expected: Array, worst: int, names: list[str]
 ) -> Extinction | None:
-    """If that is why `counts[run, species, patch]` are far from those `expected` for species `worst`."""
+    """Return the extinction that explains why the runs are far from the ODE, or None if none does.
+
+    `counts[run, species, patch]` are the runs at one time, and `expected[species, patch]` are the
+    ODE's counts then. `worst` is the index in `names` of the species that is furthest off. The
+    extinction may be of that species or of another.
+    """
     # A patch with few individuals is sometimes empty just by chance.
     emptied = np.maximum((counts == 0).mean(axis=0) - np.exp(-expected), 0)
     lost, gone = (emptied * expected).sum(axis=-1), (counts.sum(axis=-1) == 0).mean(axis=0)
     shortfall = expected[worst].sum() - counts[:, worst].sum(axis=-1).mean()
     if 0 < shortfall < 2 * lost[worst]:
         share = float(lost[worst] / expected[worst].sum())
-        is_local = gone[worst] < 0.8 * share
+        is_local = gone[worst] < _GONE_EVERYWHERE * share
         return Extinction(names[worst], bool(is_local), share if is_local else float(gone[worst]))
     gone = gone * (expected.sum(axis=-1) > 0) * (np.arange(len(names)) != worst)
-    return Extinction(names[gone.argmax()], False, float(gone.max())) if gone.max() > 0.5 else None
+    return (
+        Extinction(names[gone.argmax()], False, float(gone.max()))
+        if gone.max() > _GONE_OFTEN
+        else None
+    )

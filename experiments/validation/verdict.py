@@ -1,4 +1,9 @@
-"""Weigh the ladders and the joint limit."""
+"""Decide whether the individuals converge to the reduced model, and give the reason.
+
+The evidence is the epsilon ladder (the two ODEs as epsilon shrinks), the size ladder (runs against
+the full ODE as the size grows), and the joint limit (runs at a small epsilon and a large size). An
+offset is the distance of the runs' mean from the full ODE.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,10 +20,26 @@ from meanfield import has_kinks, limiting_reactants
 from patchpop.errors import listed
 from patchpop.model.core import Model
 
+# A budget of more seconds than this is not worth suggesting.
 _HOPELESS_SECONDS = 1e7
+# A gap that levels off below this multiple of the error of the trait classes may be due to them.
+_CLASS_ERROR_MARGIN = 5
+# The runs' scatter, over the predicted one, must not be surely outside these bounds.
+_WIDEST_SPREAD = 1.2
+_NARROWEST_SPREAD = 0.7
+# Scatter persists if it exceeds the first share of the peak, and the second of its value two sizes
+# down.
+_WIDE_SCATTER = 0.2
+_SCATTER_STAYS = 0.8
+# A size ladder costs about this many ensembles at its least size.
+_LADDER_COST = 15
+# The suggested budget is raised by this factor, so that rounding to two figures does not lower it.
+_BUDGET_MARGIN = 1.05
 
 
 class Verdict(NamedTuple):
+    """A verdict says whether the individuals converge (None if that is undecided), and why."""
+
     converges: bool | None
     reason: str
 
@@ -33,13 +54,19 @@ def judge(
     tolerance: float,
     few: SmallCount | None,
 ) -> Verdict:
+    """Return the verdict that the two ladders and the joint limit support, at this `tolerance`.
+
+    `class_error` is the error from dividing traits into classes, or None if it is not known. `spread`
+    compares the scatter at the largest size with the predicted one. `few` is a count that does not
+    grow with the size, if there is one.
+    """
     if lost := simulator.curves.lost:
         return Verdict(None, f"The start of {listed(lost)} rounds to no individuals. Raise --size.")
     if not simulator.curves.full(simulator.curves.model).totals.any():
         return Verdict(None, "Nobody is ever there. Give a species an `initial` density.")
     floor = sizes.trials[-1].offset.value if sizes.levels_off else math.inf
     floor = epsilons.floor if epsilons.levels_off else floor
-    if floor < 5 * (math.inf if class_error is None else class_error):
+    if floor < _CLASS_ERROR_MARGIN * (math.inf if class_error is None else class_error):
         return Verdict(
             None,
             f"The gap levels off at {percent(floor)}, as too few classes can cause. Raise --classes.",
@@ -84,7 +111,7 @@ def judge(
         return Verdict(None, f"{doubt} {_remedy(simulator, epsilons, sizes, joint)}")
     if (
         spread
-        and (spread.ratio.low > 1.2 or spread.ratio.high < 0.7)
+        and (spread.ratio.low > _WIDEST_SPREAD or spread.ratio.high < _NARROWEST_SPREAD)
         and _is_smooth(simulator.curves.model)
     ):
         return Verdict(
@@ -108,7 +135,7 @@ def judge(
 
 
 def _stays_away(sizes: SizeLadder, tolerance: float) -> bool:
-    """Say whether the runs' mean is surely off the full ODE, and no nearer at a tenfold size."""
+    """Return whether the runs' mean is surely off the full ODE, and no nearer at a tenfold size."""
     if not sizes.trials or sizes.trials[-1].replicates < FEWEST_RUNS:
         return False
     top = sizes.trials[-1]
@@ -117,35 +144,41 @@ def _stays_away(sizes: SizeLadder, tolerance: float) -> bool:
 
 
 def _is_smooth(model: Model) -> bool:
-    """The noise approximation fails where a rate has a jump or a kink, or a harvest runs dry."""
+    """Return whether the linear noise approximation applies.
+
+    It fails where a rate has a jump or a kink, or a harvest runs dry.
+    """
     return not has_kinks(model) and not any(map(limiting_reactants, model.processes))
 
 
 def _remedy(
     simulator: Simulator, epsilons: EpsilonLadder, sizes: SizeLadder, joint: JointLimit
 ) -> str:
+    """Return advice on how to settle an undecided verdict, such as the budget that should be enough."""
     spreads = [trial.spread for trial in sizes.trials[-3:]]
-    if len(spreads) == 3 and spreads[-1] > max(0.2, 0.8 * spreads[0]):
+    if len(spreads) == 3 and spreads[-1] > max(_WIDE_SCATTER, _SCATTER_STAYS * spreads[0]):
         return (
             "Runs scatter as widely at each size: they may split between outcomes, or drift out of "
             "phase. Change the start, lower --until, or raise --budget."
         )
     # The joint limit and the size ladder each get about a third of the budget.
     least_size = next(size_ladder.sizes(simulator.curves.model))
-    ladder = 15 * USUAL_RUNS * simulator.cost(epsilons.fast[-1], least_size)
+    ladder = _LADDER_COST * USUAL_RUNS * simulator.cost(epsilons.fast[-1], least_size)
     enough = 3 * max(simulator.budget, joint.seconds_needed or 0, ladder)
     if enough > _HOPELESS_SECONDS:
         largest = simulator.curves.peak.sum() * simulator.curves.model.size
         return (
             f"No practical budget is enough, with up to {largest:.2g} individuals. Lower --until."
         )
-    return f"Raise --budget to about {float(f'{enough * 1.05:.2g}'):.15g}, or lower --until."
+    return (
+        f"Raise --budget to about {float(f'{enough * _BUDGET_MARGIN:.2g}'):.15g}, or lower --until."
+    )
 
 
 def doubt_in(
     epsilons: EpsilonLadder, sizes: SizeLadder, joint: Trial | None, tolerance: float
 ) -> str | None:
-    """What stands in the way of "converges"."""
+    """Return a sentence on what stands in the way of the verdict "converges", or None if nothing does."""
     if not epsilons.vanishes:
         lowest = epsilons.rungs[0]
         return f"At epsilon {lowest.epsilon:g} the gap, {percent(lowest.gap)}, has not settled."

@@ -1,4 +1,4 @@
-"""A validation in plain sentences."""
+"""Put the evidence of a validation into the plain sentences of its report."""
 
 import math
 
@@ -11,43 +11,58 @@ from experiments.validation.troughs import SAFE_COUNT
 from patchpop.errors import listed
 
 VERDICTS = {True: "converges", False: "does not converge", None: "undecided"}
+# A share below this is shown with two decimals of a percent instead of one.
+_SMALL_SHARE = 0.001
+# A gap whose interval reaches beyond this share of the tolerance is only just inside it.
+_ONLY_JUST = 0.8
+# This many opening characters show whether the verdict's reason already describes the trough.
+_OPENING_LENGTH = 40
+# Neighbouring sizes on the ladder differ by less than this factor.
+_NEXT_SIZE = 4
 
 
 def percent(share: float, sign: str = "") -> str:
+    """Return a share as a percentage. With `sign` set to "+", a positive one shows its sign."""
     if not math.isfinite(share):
         return "any amount"
-    return f"{round(100 * share, 4) + 0.0:{sign}.{1 if abs(share) >= 0.001 else 2}f}%"
+    decimals = 1 if abs(share) >= _SMALL_SHARE else 2
+    # Adding zero turns a negative zero into a plain one.
+    return f"{round(100 * share, 4) + 0.0:{sign}.{decimals}f}%"
 
 
 def at_settings(trial: Trial) -> str:
+    """Return the phrase that names the epsilon and the size of an ensemble."""
     return f"at epsilon {trial.epsilon:g} and size {trial.size:g}"
 
 
 def findings(report: Evidence) -> list[tuple[str, str]]:
-    """Each finding's label and its sentences."""
-    return [
+    """Return the rows of the report, each as a label and its sentences."""
+    rows = [
         ("Verdict here", _here(report)),
         ("In the limit", f"{VERDICTS[report.converges].capitalize()}. {report.reason}"),
-        *([("Limits", _limits(report))] if report.limits_commute is False else []),
-        ("Gap", _gap(report)),
-        *(
-            [("Offset" if report.small_count else "Finite size", text)]
-            if (text := _finite_size(report))
-            else []
-        ),
-        ("Long run", report.long_run.text),
-        *([("First order", text)] if (text := _first_order(report)) else []),
-        ("Orders", f"{_epsilon_order(report)} {_size_order(report)}"),
-        (f"Within {100 * report.tolerance:g}%", _thresholds(report)),
-        *([("Spread", _spreads(report))] if report.spreads else []),
-        *(
-            [("Time scales", separation.text(report.model.only_moves_are_fast))]
-            if (separation := report.aggregation.separation)
-            else []
-        ),
-        *([("Landscape", mixed[1])] if (mixed := report.aggregation.well_mixed) else []),
-        *([("Basins", _basins(report))] if report.basins else []),
-        *([("Died out", _died_out(report))] if report.trial else []),
+    ]
+    if report.limits_commute is False:
+        rows.append(("Limits", _limits(report)))
+    rows.append(("Gap", _gap(report)))
+    if text := _finite_size(report):
+        rows.append(("Offset" if report.small_count else "Finite size", text))
+    rows.append(("Long run", report.long_run.text))
+    if text := _first_order(report):
+        rows.append(("First order", text))
+    rows.append(("Orders", f"{_epsilon_order(report)} {_size_order(report)}"))
+    rows.append((f"Within {100 * report.tolerance:g}%", _thresholds(report)))
+    if report.spreads:
+        rows.append(("Spread", _spreads(report)))
+    if separation := report.aggregation.separation:
+        rows.append(("Time scales", separation.text(report.model.only_moves_are_fast)))
+    if mixed := report.aggregation.well_mixed:
+        rows.append(("Landscape", mixed[1]))
+    if report.basins:
+        rows.append(("Basins", _basins(report)))
+    if report.trial:
+        rows.append(("Died out", _died_out(report)))
+    return [
+        *rows,
         *((f"Cycle of {name}", _cycles(cycles)) for name, cycles in report.cycles.items()),
         *(("Note", note) for note in report.notes),
         ("Seed", str(report.seed)),
@@ -55,7 +70,7 @@ def findings(report: Evidence) -> list[tuple[str, str]]:
 
 
 def _here(report: Evidence) -> str:
-    """Whether the reduced model will do at the user's own settings."""
+    """Say whether the reduced model matches the runs at the user's own settings."""
     trial, tolerance = report.trial, f"the {100 * report.tolerance:g}% tolerance"
     where = f"At your epsilon {report.model.epsilon:g} and size {report.model.size:g}"
     if report.lost_at_start:
@@ -70,13 +85,14 @@ def _here(report: Evidence) -> str:
         return f"Too close to call. {gap}, not safely inside {tolerance}."
     safely = (
         "only just inside {}, not safely"
-        if trial.gap.high > 0.8 * report.tolerance
+        if trial.gap.high > _ONLY_JUST * report.tolerance
         else "inside {}"
     )
     return f"Matches. {gap}, {safely.format(tolerance)}."
 
 
 def _finite_size(report: Evidence) -> str:
+    """Say how far the runs' mean is from the full ODE, and whether extinction or a trough is the cause."""
     trial, trough, parts = report.trial, report.trough, []
     if trial:
         parts.append(
@@ -93,12 +109,18 @@ def _finite_size(report: Evidence) -> str:
         )
     is_crossed = trough is None or trough.density * report.model.size >= SAFE_COUNT
     matters = trial is None or any(report.died_out.values()) or trial.extinction
-    if trough and not is_crossed and matters and trough.text()[:40] not in report.reason:
+    if (
+        trough
+        and not is_crossed
+        and matters
+        and trough.text()[:_OPENING_LENGTH] not in report.reason
+    ):
         parts.append(trough.text())
     return " ".join(parts)
 
 
 def _gap(report: Evidence) -> str:
+    """Say how far the runs' mean is from the reduced model, and how much of that each cause explains."""
     trial, odes = report.trial, f"The ODEs alone differ by {percent(report.ode_gap)}."
     if trial is None:
         return (
@@ -116,6 +138,7 @@ def _gap(report: Evidence) -> str:
 
 
 def _first_order(report: Evidence) -> str:
+    """Say what the terms of first order in epsilon achieve. The text is empty if there is nothing to say."""
     parts, gap = [], report.corrected_gap
     if gap is not None and not report.epsilon_ladder.exact:
         parts.append(
@@ -128,11 +151,13 @@ def _first_order(report: Evidence) -> str:
 
 
 def _interval(estimate: Estimate, style: str) -> str:
+    """Return an estimate in the number format `style`, with its interval if that is finite."""
     value, low, high = (format(number, style) for number in estimate)
     return f"{value} ({low} to {high})" if math.isfinite(estimate.high) else value
 
 
 def _epsilon_order(report: Evidence) -> str:
+    """Say with which power of epsilon the ODEs' gap falls, or why there is none."""
     if report.epsilon_ladder.exact:
         return "The ODEs agree exactly at every epsilon, so it has no order."
     if order := report.epsilon_ladder.order:
@@ -143,6 +168,7 @@ def _epsilon_order(report: Evidence) -> str:
 
 
 def _size_order(report: Evidence) -> str:
+    """Say with which power of the size the runs approach the full ODE, or why there is none."""
     if report.size_ladder.exact:
         return "Runs follow the full ODE exactly at every size."
     if order := report.size_ladder.order:
@@ -151,6 +177,7 @@ def _size_order(report: Evidence) -> str:
 
 
 def _thresholds(report: Evidence) -> str:
+    """Say from which epsilon and size the gap is within the tolerance."""
     epsilon, size = report.epsilon_within, report.size_within
     if report.lost_at_start:
         return "Not judged."
@@ -172,7 +199,7 @@ def _thresholds(report: Evidence) -> str:
     if size is None:
         return f"{text}, but no size that was tried was shown to be large enough."
     ruled_out = any(
-        t.size < size.value < 4 * t.size and t.gap.low > report.tolerance
+        t.size < size.value < _NEXT_SIZE * t.size and t.gap.low > report.tolerance
         for t in report.size_ladder.trials
     )
     smaller = "" if ruled_out else "; a smaller size may do too"
@@ -180,11 +207,16 @@ def _thresholds(report: Evidence) -> str:
 
 
 def _limits(report: Evidence) -> str:
+    """Say that the limits of small epsilon and large size do not commute, and why."""
     return f"At a fixed size, a smaller epsilon leads away from the ODE. {report.limits_cause}"
 
 
 def _range(report: Evidence) -> str:
-    """Where the limits do not commute, no epsilon is safe from some value down."""
+    """Say which range of epsilon is within the tolerance at the user's size.
+
+    This replaces a threshold where the limits do not commute, since a small enough epsilon then
+    fails.
+    """
     found, where = report.epsilon_range, f"At size {report.model.size:g}"
     if not (found and found.trials):
         parts = [f"{where}, no range of epsilon was simulated, for lack of time."]
@@ -208,6 +240,7 @@ def _range(report: Evidence) -> str:
 
 
 def _spreads(report: Evidence) -> str:
+    """Say how the runs' scatter compares with the linear noise approximation."""
     ratios = " and ".join(
         f"{_interval(each.ratio, '.2f')} at size {each.size:g}" for each in report.spreads
     )
@@ -215,20 +248,24 @@ def _spreads(report: Evidence) -> str:
 
 
 def _basins(report: Evidence) -> str:
+    """Say which share of the runs heads for each stable state."""
     parts = (
         f"{100 * each['share']:.3g}% of runs head for {place(each['totals'])}"
-        + ", which only the full model has" * each["only_in_full"]
+        + (", which only the full model has" if each["only_in_full"] else "")
         for each in report.basins
     )
     return "; ".join(parts) + "."
 
 
 def _died_out(report: Evidence) -> str:
+    """Say in which share of the runs each species died out."""
     shares = (f"{name} in {100 * share:.3g}%" for name, share in report.died_out.items())
     return ", ".join(shares) + " of runs."
 
 
 def _cycles(cycles: Cycles) -> str:
+    """Give the period and the amplitude of one species' cycle in each ODE and in the runs."""
+
     def ode(cycle: Cycle | None) -> str:
         return f"period {cycle.period:.4g}, amplitude {cycle.amplitude:.3g}" if cycle else "none"
 

@@ -1,1 +1,1 @@
-"""Measure the gap on ladders, which are series of smaller epsilons or larger sizes."""
+"""Measure the gap between models on ladders, which are series of smaller epsilons or larger sizes."""

@@ -1,4 +1,9 @@
-"""The full ODE against the reduced one, as epsilon shrinks."""
+"""Compare the full ODE with the reduced one at a series of epsilons, called the epsilon ladder.
+
+Epsilon is the ratio of the fast time scale to the slow one, and a rung is one value of it. The gap is
+the largest distance between the two solutions, as a share of the peak. It should fall in proportion
+to epsilon.
+"""
 
 import itertools
 import math
@@ -18,20 +23,48 @@ from patchpop.model.core import Model
 
 # Gaps below this are the solver's own error.
 EXACT = 2e-6
+# The ladder has at most this many rungs on each side of the model's epsilon.
 _MOST_RUNGS = 24
-_STEEPEST = 3  # a gap that falls faster than this power of epsilon falls exponentially
-# Fast events for each slow one: the least that counts as fast, and what is ample at any epsilon.
+# A gap that falls faster than this power of epsilon is taken to fall exponentially.
+_STEEPEST = 3
+# These are numbers of fast events for each slow one. The first is the least that counts as fast at or
+# below the model's epsilon, and the second is enough at any epsilon.
 _FAST, _AMPLE = 3, 30
-_MOST_EVENTS_EACH = 1e11  # per individual and run; beyond it the ODE is too stiff to trust
+# Beyond this many fast events per individual and run, the ODE is too stiff to trust.
+_MOST_EVENTS_EACH = 1e11
+# Below this many fast events per individual and run, the ladder goes no further up.
+_FEWEST_EVENTS_EACH = 0.1
+# With this many fast events per individual and run, the ladder has gone far enough down to level off.
+_EVENTS_EACH_FAR_DOWN = 1e6
+# The solution has stopped changing if it moves by less than this share of the gap over three rungs.
+_UNCHANGED = 0.01
+# A gap counts as none if it is at most this, and at most a tenth of the tolerance.
+_LARGEST_NEGLIGIBLE_GAP = 0.002
+# The full ODE has met its limit when it is this many times closer to it than a negligible gap.
+_NEAR_PER_NEGLIGIBLE = 6
+# The ladder may take the smaller of these shares of the whole budget and of what is left of it.
+_SHARE_OF_WHOLE = 0.45
+_SHARE_OF_LEFT = 0.7
+# The ladder stops at these shares of the clock's limit: the first while the verdict needs more rungs.
+_CLOCK_WHILE_NEEDED = 0.65
+_CLOCK_OTHERWISE = 0.4
+# Fast events that grow by more than this factor from rung to rung may yet outnumber the slow ones.
+_EVENTS_GROW = 1.5
+# A round number must differ from the start by more than this factor to be worth a rung.
+_LEAST_STEP = 1.5
+# This keeps a denominator above zero.
+_TINY = 1e-300
 
 
 class Rung(NamedTuple):
+    """A rung holds the full ODE's gaps at one epsilon, and the events of a run per unit of size."""
+
     epsilon: float
-    gap: float  # from the reduced model under test
-    to_limit: float  # from the derived aggregated model
-    fast_events: float  # per unit of size
+    gap: float  # This is the distance from the reduced model under test.
+    to_limit: float  # This is the distance from the derived aggregated model.
+    fast_events: float
     slow_events: float
-    moves: float  # among both
+    moves: float  # So many of the fast and slow events are moves between patches.
 
     @property
     def fast_per_slow(self) -> float:
@@ -40,37 +73,43 @@ class Rung(NamedTuple):
 
 @dataclass(frozen=True)
 class EpsilonLadder:
-    rungs: list[Rung]  # by rising epsilon
-    settled: bool  # the full ODE has stopped changing at the bottom
-    negligible: float  # a gap this small counts as none, so that rounded constants pass
-    own: float  # the model's epsilon
+    """An epsilon ladder holds the rungs that were solved, and says what they show about the limit."""
+
+    rungs: list[Rung]  # They are in order of rising epsilon.
+    settled: bool  # It is true if the full ODE has stopped changing at the smallest epsilons.
+    negligible: float  # A gap this small counts as none, so that rounded constants pass.
+    own: float  # This is the model's epsilon.
     has_slow_processes: bool = True
 
     @property
     def floor(self) -> float:
+        """Return the gap at the smallest epsilon."""
         return self.rungs[0].gap
 
     @property
     def exact(self) -> bool:
+        """Return whether the ODEs agree at every epsilon, to within the solver's error."""
         return self.settled and all(rung.gap < EXACT for rung in self.rungs)
 
     @property
     def vanishes(self) -> bool:
+        """Return whether the gap has settled at a negligible value."""
         return self.settled and self.floor <= self.negligible
 
     @property
     def levels_off(self) -> bool:
+        """Return whether the gap has settled at a value that is not negligible."""
         return self.settled and self.floor > self.negligible
 
     @property
     def fitted(self) -> list[Rung]:
-        """The four lowest rungs whose gap stands clear of the solver's error and of rounding."""
+        """Return the four lowest rungs whose gap stands clear of the solver's error and of rounding."""
         rounding = 0 if self.levels_off else self.floor - self.rungs[0].to_limit
         return [rung for rung in self.rungs if rung.gap > 10 * max(EXACT / 2, rounding)][:4]
 
     @property
     def is_power_law(self) -> bool:
-        """Whether an order means anything. With no slow process, the gap falls exponentially."""
+        """Return whether an order means anything. With no slow process, the gap falls exponentially."""
         epsilons, gaps = np.log([rung[:2] for rung in self.fitted]).reshape(-1, 2).T
         slopes = np.diff(gaps) / np.diff(epsilons)
         if self.levels_off:
@@ -79,14 +118,18 @@ class EpsilonLadder:
 
     @property
     def order(self) -> Estimate | None:
+        """Return the power of epsilon with which the gap falls, or None if there is none to fit."""
         if len(self.fitted) < 3 or not self.is_power_law:
             return None
         return order_of([rung.epsilon for rung in self.fitted], [rung.gap for rung in self.fitted])
 
     @property
     def fast(self) -> list[Rung]:
-        """The rungs at which runs can speak for the limit. A small gap alone does not make one: alike
-        patches have none however slowly they mix."""
+        """Return the rungs at which the fast processes are fast enough for runs to represent the limit.
+
+        A small gap alone is not enough, because identical patches have no gap however slowly they
+        mix.
+        """
         fast = [
             rung
             for rung in self.rungs
@@ -96,58 +139,70 @@ class EpsilonLadder:
         return fast or [r for r in self.rungs if r.epsilon <= self.own / 10] or self.rungs[:1]
 
     def within(self, bound: float) -> list[Rung]:
-        """The rungs, from the bottom up, for as long as the gap stays within `bound`."""
+        """Return the rungs from the smallest epsilon up, for as long as the gap stays within `bound`."""
         return list(itertools.takewhile(lambda rung: rung.gap <= bound, self.rungs))
 
     def at(self, epsilon: float) -> Rung:
+        """Return the rung at exactly this epsilon, which must be on the ladder."""
         return next(rung for rung in self.rungs if rung.epsilon == epsilon)
 
 
 def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> EpsilonLadder:
-    """Go down until the full ODE meets its limit and `down_to`, then up until it leaves the tolerance."""
-    model, negligible = curves.model, min(0.002, tolerance / 10)
-    near, most = negligible / 6, budget.solving + min(0.45 * budget.whole, 0.7 * budget.left)
+    """Solve the ODEs at epsilons on both sides of the model's own, and return the ladder.
+
+    It goes down until the full ODE has met its limit and epsilon is at most `down_to`. It then goes
+    up until the full ODE is further than `tolerance` from its limit. The work is charged to `budget`.
+    """
+    model, negligible = curves.model, min(_LARGEST_NEGLIGIBLE_GAP, tolerance / 10)
+    near, most = (
+        negligible / _NEAR_PER_NEGLIGIBLE,
+        budget.solving + min(_SHARE_OF_WHOLE * budget.whole, _SHARE_OF_LEFT * budget.left),
+    )
     rungs = [rung_at(curves, model.epsilon)]
     if not any(process.is_fast for process in model.processes) and rungs[0].to_limit < EXACT:
         return EpsilonLadder(rungs, True, negligible, model.epsilon)
 
-    def more(direction: int) -> Iterator[Rung]:
+    def further_rungs(direction: int) -> Iterator[Rung]:
+        """Yield rungs at smaller (-1) or larger (+1) epsilons, until time runs out or a solution fails."""
         for epsilon in itertools.islice(round_numbers(model.epsilon, direction), _MOST_RUNGS):
             try:
                 # The runs need their turn, and the verdict needs only the way down.
-                by = 0.65 if direction < 0 and rungs[0].to_limit >= near else 0.4
+                by = (
+                    _CLOCK_WHILE_NEEDED
+                    if direction < 0 and rungs[0].to_limit >= near
+                    else _CLOCK_OTHERWISE
+                )
                 rung = budget.attempt(partial(rung_at, curves, epsilon), most - budget.solving, by)
-            except (LimitError, RateError):  # the model breaks down at this epsilon
+            except (LimitError, RateError):  # The model breaks down at this epsilon.
                 return
             if rung is None:
                 return
             yield rung
 
-    individuals = max(curves.peak.sum(), 1e-300)
+    individuals = max(curves.peak.sum(), _TINY)
     if rungs[0].fast_events / individuals < _MOST_EVENTS_EACH:
-        for rung in more(-1):
+        for rung in further_rungs(-1):
             rungs.insert(0, rung)
             may_get_fast = (
-                1.5 * rungs[1].fast_events < rung.fast_events and rung.fast_per_slow < _FAST
+                _EVENTS_GROW * rungs[1].fast_events < rung.fast_events
+                and rung.fast_per_slow < _FAST
             )
-            if (
-                rung.to_limit < near
-                and len(rungs) > 2
-                and rung.epsilon <= down_to
-                and not may_get_fast
-            ) or rung.fast_events / individuals > _MOST_EVENTS_EACH:
+            is_far_enough = rung.to_limit < near and len(rungs) > 2 and rung.epsilon <= down_to
+            is_too_stiff = rung.fast_events / individuals > _MOST_EVENTS_EACH
+            if (is_far_enough and not may_get_fast) or is_too_stiff:
                 break
     settled = rungs[0].to_limit < near or _stopped_changing(curves, rungs, individuals)
     if rungs[-1].to_limit <= tolerance:
-        for rung in more(+1):
+        for rung in further_rungs(+1):
             rungs.append(rung)
-            if rung.to_limit > tolerance or rung.fast_events / individuals < 0.1:
+            if rung.to_limit > tolerance or rung.fast_events / individuals < _FEWEST_EVENTS_EACH:
                 break
     has_slow = any(not process.is_fast for process in model.for_aggregation().processes)
     return EpsilonLadder(rungs, settled, negligible, model.epsilon, has_slow)
 
 
 def rung_at(curves: Curves, epsilon: float) -> Rung:
+    """Solve the full ODE at `epsilon`, and return its gaps and its numbers of events."""
     model = curves.model.replace(epsilon=epsilon)
     full = curves.full(model)
     gap, to_limit = (
@@ -174,8 +229,11 @@ def _slow_events_of_fast_processes(model: Model, curve: Curve) -> float:
 
 
 def _stopped_changing(curves: Curves, rungs: list[Rung], individuals: float) -> bool:
+    """Return whether the full ODE's solution barely changes over the three smallest epsilons."""
     # Solutions also stop changing when nobody moves, so the ladder must have gone far down.
-    if len(rungs) < 3 or (rungs[0].fast_events / individuals < 1e6 and len(rungs) < _MOST_RUNGS):
+    if len(rungs) < 3 or (
+        rungs[0].fast_events / individuals < _EVENTS_EACH_FAR_DOWN and len(rungs) < _MOST_RUNGS
+    ):
         return False
     models = [curves.model.replace(epsilon=rung.epsilon) for rung in rungs[:3]]
     # Each is taken from the limit, since the first instants differ in length.
@@ -183,12 +241,12 @@ def _stopped_changing(curves: Curves, rungs: list[Rung], individuals: float) -> 
         curves.full(model).totals - curves.once_settled(curves.limit(model), model)
         for model in models
     )
-    return curves.distance(lowest, third) < 0.01 * rungs[0].gap
+    return curves.distance(lowest, third) < _UNCHANGED * rungs[0].gap
 
 
 def round_numbers(start: float, direction: int) -> Iterator[float]:
-    """..., 0.01, 0.03, 0.1, 0.3, ..., going away from `start`."""
+    """Yield the numbers ..., 0.01, 0.03, 0.1, 0.3, ... below `start` (direction -1) or above it (+1)."""
     for step in itertools.count(round(2 * math.log10(start)), direction):
         value = float(f"{3 if step % 2 else 1}e{step // 2}")
-        if (value / start) ** direction > 1.5:
+        if (value / start) ** direction > _LEAST_STEP:
             yield value

@@ -1,4 +1,8 @@
-"""The range of epsilon that holds at the user's size, where a smaller one is not always better."""
+"""Find the range of epsilon in which the runs match the reduced model at the user's size.
+
+It is needed where the limits of small epsilon and large size do not commute, so that a smaller
+epsilon is not always better.
+"""
 
 import itertools
 from functools import partial
@@ -13,20 +17,29 @@ from experiments.validation.ladders.epsilon_ladder import (
 from experiments.validation.ladders.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 from patchpop.errors import PatchpopError
 
+# At most this many epsilons are tried below the top one.
 _MOST_RUNGS = 10
+# No ensemble has more runs than this.
 _MOST_RUNS = 1024
-_MORE = 4  # times the runs, when an ensemble leaves it open which side of the tolerance it is on
-_SHARE = 0.2  # of the budget
+# The runs are multiplied by this when an ensemble leaves open which side of the tolerance it is on.
+_GROWTH_OF_RUNS = 4
+# The search may take this share of the budget.
+_SHARE_OF_BUDGET = 0.2
 
 
 class EpsilonRange(NamedTuple):
-    """`trials` are at the user's size, by falling epsilon, and `holding` are those within the range."""
+    """A range holds the ensembles that were simulated at the user's size, by falling epsilon.
+
+    `trials` are all of them, and `holding` are the first unbroken series within the tolerance.
+    `failing` is the first below the range that is surely outside the tolerance.
+    """
 
     trials: list[Trial]
     holding: list[Trial]
-    failing: Trial | None  # the first below the range that is surely outside the tolerance
+    failing: Trial | None
 
     def to_dict(self) -> dict[str, float | None]:
+        """Return the ends of the range and the epsilon that fails, each None if it is not known."""
         return {
             "low": self.holding[-1].epsilon if self.holding else None,
             "high": self.holding[0].epsilon if self.holding else None,
@@ -37,11 +50,13 @@ class EpsilonRange(NamedTuple):
 def find(
     simulator: Simulator, ladder: EpsilonLadder, top: float, own: Trial | None, tolerance: float
 ) -> EpsilonRange:
-    """Simulate ever smaller epsilons, until one fails for being too small or the time is spent.
+    """Simulate ever smaller epsilons until one fails or the time is spent, and return the range.
 
-    From `top` down, the ODEs alone are well within the tolerance. `own` is at the user's settings.
+    From the epsilon `top` down, the ODEs alone are well within `tolerance`. Larger epsilons of
+    `ladder` are tried too if they are within it. `own` is the trial at the user's settings, which is
+    reused.
     """
-    limit = simulator.spent + min(simulator.left, _SHARE * simulator.budget)
+    limit = simulator.spent + min(simulator.left, _SHARE_OF_BUDGET * simulator.budget)
     epsilons = {top, *itertools.islice(round_numbers(top, -1), _MOST_RUNGS)}
     epsilons |= {rung.epsilon for rung in ladder.within(tolerance) if top < rung.epsilon <= 1}
     if own and own.replicates >= FEWEST_RUNS:
@@ -49,7 +64,9 @@ def find(
     trials: list[Trial] = []
     for epsilon in sorted(epsilons, reverse=True):
         trial = own if own and own.epsilon == epsilon and own.replicates >= FEWEST_RUNS else None
-        if trial is None and not (trial := _decided(simulator, epsilon, limit, tolerance)):
+        if trial is None:
+            trial = _decisive_trial(simulator, epsilon, limit, tolerance)
+        if trial is None:
             break
         trials.append(trial)
         # Above `top` the fault may be that epsilon is still too large.
@@ -61,11 +78,17 @@ def find(
     return EpsilonRange(trials, holding, trials[-1] if has_failed else None)
 
 
-def _decided(simulator: Simulator, epsilon: float, limit: float, tolerance: float) -> Trial | None:
-    """Take more runs for as long as the gap's interval spans the tolerance."""
+def _decisive_trial(
+    simulator: Simulator, epsilon: float, limit: float, tolerance: float
+) -> Trial | None:
+    """Return a trial at `epsilon`, with more runs for as long as the gap's interval spans the tolerance.
+
+    The simulator may spend until its total reaches `limit` seconds. The result is None if no ensemble
+    was made.
+    """
     try:
         rung: Rung | None = simulator.attempt(partial(rung_at, simulator.curves, epsilon))
-    except PatchpopError:  # the model breaks down at this epsilon
+    except PatchpopError:  # The model breaks down at this epsilon.
         return None
     size, wanted, trial = simulator.curves.model.size, USUAL_RUNS, None
     while rung and wanted <= _MOST_RUNS:
@@ -76,5 +99,5 @@ def _decided(simulator: Simulator, epsilon: float, limit: float, tolerance: floa
         trial = simulator.trial(rung, size, wanted) or trial
         if trial is None or not trial.gap.low <= tolerance < trial.gap.high:
             break
-        wanted *= _MORE
+        wanted *= _GROWTH_OF_RUNS
     return trial

@@ -1,4 +1,8 @@
-"""Individuals at a small epsilon and a large size together: the evidence for convergence."""
+"""Simulate individuals at a small epsilon and a large size together, as evidence of convergence.
+
+Settings are compared by their strain, which is the expected error over the tolerance. At a strain of
+1, an ensemble is expected to only just bound the gap.
+"""
 
 import itertools
 import math
@@ -12,23 +16,45 @@ from experiments.validation.ladders.trials import USUAL_RUNS, Simulator, Trial
 
 # The top of a gap's interval lies about this many standard errors above the true gap.
 _STANDARD_ERRORS = 4.0
+# A setting is ample up to this strain, and then only its reach and its cost matter.
+_AMPLE_STRAIN = 0.5
+# The cost that is reported as needed is that of the cheapest setting within this strain.
+_SUFFICIENT_STRAIN = 0.7
+# A setting is safe below this strain, if its offset is also below this share of the tolerance.
+_SAFE_STRAIN = 0.9
+_SAFE_OFFSET = 0.45
+# A setting beyond this strain is never tried.
+_HOPELESS_STRAIN = 2
+# Runs are added until a setting is safe even with its bounds scaled by this.
+_SAFETY_MARGIN = 0.8
+# Added runs may multiply the ensemble by at most this.
+_MOST_GROWTH_OF_RUNS = 4
+# This many sizes are considered.
+_MOST_SIZES = 30
 
 
 @dataclass(frozen=True)
 class JointLimit:
+    """This holds the ensemble at a small epsilon and a large size, if one was simulated."""
+
     trial: Trial | None
-    seconds_needed: float | None  # for a setting that is expected to settle the question
+    seconds_needed: float | None  # This is the cost of a setting that should settle the question.
 
 
 class _Plan(NamedTuple):
+    """A plan is a candidate epsilon and size, with the forecast cost and error of an ensemble there."""
+
     rung: Rung
     size: float
     seconds: float
-    strain: float  # 1 where the ensemble is expected to only just bound the gap
-    offset: float  # the expected bound on its distance from the full ODE
+    strain: float
+    offset: float  # This is the expected bound on the mean's distance from the full ODE.
 
     def is_safe(self, tolerance: float, margin: float = 1.0) -> bool:
-        return self.strain < 0.9 * margin and self.offset < 0.45 * tolerance * margin
+        """Return whether the ensemble should meet the verdict's bounds, when scaled by `margin`."""
+        return (
+            self.strain < _SAFE_STRAIN * margin and self.offset < _SAFE_OFFSET * tolerance * margin
+        )
 
 
 def visit(
@@ -39,7 +65,12 @@ def visit(
     seconds: float,
     is_last_try: bool = False,
 ) -> JointLimit:
-    """Simulate the cheapest setting that should be ample, or as a last try the best with any hope."""
+    """Simulate the cheapest setting that should be ample and fits in `seconds`, and return the result.
+
+    Errors are extrapolated from the size ladder, `ladder`. If no setting is safe for the whole run,
+    the run may be cut into stretches. With `is_last_try`, the best setting with any hope is
+    simulated.
+    """
     if not ladder.trials:
         return JointLimit(None, None)
     model, top = simulator.curves.model, ladder.trials[-1]
@@ -49,37 +80,48 @@ def visit(
     )
 
     def planned(rung: Rung, size: float, runs: int) -> _Plan:
+        """Return the forecast for `runs` runs at this rung and size."""
         # Where the limits do not commute, it is safest to assume that size times epsilon is what counts.
-        worth = size * (
+        effective_size = size * (
             min(1, rung.epsilon / top.epsilon) if simulator.limits_commute is False else 1
         )
-        spread = top.spread * math.sqrt(top.size / worth)
-        offset = offset_at_size_one / worth + _STANDARD_ERRORS * spread / math.sqrt(runs)
+        spread = top.spread * math.sqrt(top.size / effective_size)
+        offset = offset_at_size_one / effective_size + _STANDARD_ERRORS * spread / math.sqrt(runs)
         strain = max(rung.to_limit + offset, spread) / tolerance
         return _Plan(rung, size, runs * simulator.cost(rung, size), strain, offset)
 
-    settings = itertools.product(epsilons.fast, itertools.islice(sizes(model), 30))
+    settings = itertools.product(epsilons.fast, itertools.islice(sizes(model), _MOST_SIZES))
     plans = [planned(rung, size, replicates) for rung, size in settings]
 
     def rank(plan: _Plan) -> tuple[bool, bool, float]:
-        if plan.strain > 0.5:
+        """Return a key that sorts ample plans first, by cost, and then the others by strain.
+
+        Among the ample ones, those that fall short of the user's own epsilon or size come last.
+        """
+        if plan.strain > _AMPLE_STRAIN:
             return True, True, plan.strain
         is_short = (
             plan.rung.epsilon > min(model.epsilon, simulator.free_epsilon) or plan.size < model.size
         )
         return False, is_short, plan.seconds
 
-    needed = min((plan.seconds for plan in plans if plan.strain <= 0.7), default=None)
-    hopeful = (plan for plan in plans if plan.seconds <= seconds and plan.strain <= 2)
+    needed = min(
+        (plan.seconds for plan in plans if plan.strain <= _SUFFICIENT_STRAIN), default=None
+    )
+    hopeful = (
+        plan for plan in plans if plan.seconds <= seconds and plan.strain <= _HOPELESS_STRAIN
+    )
     best = min(hopeful, key=rank, default=None)
-    if best and best.strain > 0.5:  # it is not ample, so it takes more runs, if they fit
-        most = simulator.affordable(best.rung, best.size, seconds, 4 * replicates)
-        while replicates < most and not best.is_safe(tolerance, 0.8):
+    if best and best.strain > _AMPLE_STRAIN:  # It is not ample, so it takes more runs if they fit.
+        most = simulator.affordable(
+            best.rung, best.size, seconds, _MOST_GROWTH_OF_RUNS * replicates
+        )
+        while replicates < most and not best.is_safe(tolerance, _SAFETY_MARGIN):
             replicates += 1
             best = planned(best.rung, best.size, replicates)
     is_safe = best is not None and best.is_safe(tolerance)
     cut = None if is_safe else stretches.plan(simulator, epsilons, ladder, tolerance, seconds)
-    if cut and (is_last_try or cut.strain < 0.9):
+    if cut and (is_last_try or cut.strain < _SAFE_STRAIN):
         return JointLimit(stretches.visit(simulator, cut), needed)
     if best and (is_safe or is_last_try):
         return JointLimit(simulator.trial(best.rung, best.size, replicates), needed)

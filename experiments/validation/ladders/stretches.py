@@ -1,4 +1,4 @@
-"""The joint limit where runs drift out of phase: the run in stretches, each started afresh.
+"""Test convergence on stretches of the run, each started afresh, where runs drift out of phase.
 
 Phase errors add up over a run, so a cycling model needs a vast size to stay near the ODE throughout.
 But if individuals converge on each stretch from the aggregated state at its start, they converge on
@@ -23,15 +23,30 @@ from experiments.validation.ladders.trials import PARTS, USUAL_RUNS, Simulator, 
 _LEAST_EVENTS_EACH = 5
 # The worst of many stretches reaches about this many standard errors, with its interval.
 _STANDARD_ERRORS = 5.0
-_LATER_STRETCHES_SCATTER = 1.3  # times as widely as the first, to be safe
+# To be safe, later stretches are assumed to scatter this many times as widely as the first.
+_LATER_STRETCHES_SCATTER = 1.3
+# This many sizes are considered.
+_MOST_SIZES = 30
+# The size is the least at which the runs should scatter by less than this share of the tolerance.
+_SPREAD_IN_TOLERANCE = 0.7
+# A plan with this much strain is dropped.
+_HOPELESS_STRAIN = 1.5
+# Plans with at most this strain are equally good, so the one with the fewest stretches wins.
+_AMPLE_STRAIN = 0.75
 
 
 class Plan(NamedTuple):
+    """A plan says into how many stretches to cut the run, and which ensemble to simulate on each.
+
+    `strain` is the expected error over the allowed one. It is 1 where the ensembles are expected to
+    only just meet the verdict's bounds.
+    """
+
     stretches: int
     rung: Rung
     size: float
     replicates: int
-    strain: float  # 1 where the ensembles are expected to only just meet the verdict's bounds
+    strain: float
 
 
 def plan(
@@ -41,7 +56,12 @@ def plan(
     tolerance: float,
     seconds: float,
 ) -> Plan | None:
-    """The fewest stretches that should be ample, or else the best with any hope."""
+    """Return the plan with the fewest stretches that should be ample, or else the best with any hope.
+
+    The scatter is extrapolated from the top of the size ladder, `ladder`, and the plan must fit in
+    `seconds`. The result is None if no plan has hope, or if the model cannot be restarted from
+    densities alone.
+    """
     curves, top = simulator.curves, ladder.trials[-1]
     model = curves.model
     if (
@@ -62,9 +82,12 @@ def plan(
         if epsilons.rungs[0].slow_events < _LEAST_EVENTS_EACH * alive * count or early > top.spread:
             continue
         spreads = (
-            (s, early * math.sqrt(top.size / s)) for s in itertools.islice(sizes(curves.model), 30)
+            (s, early * math.sqrt(top.size / s))
+            for s in itertools.islice(sizes(curves.model), _MOST_SIZES)
         )
-        size, spread = next(((s, sd) for s, sd in spreads if sd < 0.7 * tolerance), (math.inf, 0))
+        size, spread = next(
+            ((s, sd) for s, sd in spreads if sd < _SPREAD_IN_TOLERANCE * tolerance), (math.inf, 0)
+        )
         for rung in epsilons.fast:
             ample = math.ceil((4 * _STANDARD_ERRORS * spread / tolerance) ** 2)
             replicates = simulator.affordable(rung, size, seconds, max(ample, USUAL_RUNS))
@@ -73,14 +96,22 @@ def plan(
                 strain = max(rung.to_limit + offset, 2 * offset) / tolerance
                 plans.append(Plan(count, rung, size, replicates, strain))
     return min(
-        (each for each in plans if each.strain < 1.5),
-        key=lambda each: (max(each.strain, 0.75), each.stretches, each.strain, each.rung.to_limit),
+        (each for each in plans if each.strain < _HOPELESS_STRAIN),
+        key=lambda each: (
+            max(each.strain, _AMPLE_STRAIN),
+            each.stretches,
+            each.strain,
+            each.rung.to_limit,
+        ),
         default=None,
     )
 
 
 def visit(simulator: Simulator, chosen: Plan) -> Trial | None:
-    """The worst of the stretches, by each measure."""
+    """Simulate each stretch of the plan, and return a trial that has the worst gap, offset and spread.
+
+    The result is None if any stretch did not finish.
+    """
     trials = []
     for index in range(chosen.stretches):
         found = simulator.attempt(partial(_stretch, simulator.curves, index, chosen))
@@ -101,5 +132,6 @@ def visit(simulator: Simulator, chosen: Plan) -> Trial | None:
 
 
 def _stretch(whole: Curves, index: int, chosen: Plan) -> tuple[Curves, Rung]:
+    """Return the ODE solutions on stretch number `index`, and their rung at the plan's epsilon."""
     curves = whole.stretch(index, chosen.stretches)
     return curves, rung_at(curves, chosen.rung.epsilon)

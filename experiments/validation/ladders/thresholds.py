@@ -1,4 +1,4 @@
-"""The epsilon and the size from which the gap stays within the tolerance."""
+"""Find the epsilon and the size from which the runs' mean stays within tolerance of the reduced model."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,9 +7,19 @@ from experiments.validation.ladders.epsilon_ladder import EpsilonLadder
 from experiments.validation.ladders.size_ladder import SizeLadder, sizes
 from experiments.validation.ladders.trials import FEWEST_RUNS, USUAL_RUNS, Simulator, Trial
 
+# The ensemble that checks the two thresholds together may take this share of the budget.
+_SHARE_OF_BUDGET = 0.1
+# That ensemble has at most this many runs.
+_MOST_RUNS = 1000
+# A size counts as far smaller than another if they differ by this factor.
+_FAR_SMALLER = 10
+
 
 class Threshold(NamedTuple):
-    """`simulated`: individuals were run at this value, and shown to be within the tolerance."""
+    """A threshold is an epsilon or a size from which the gap is within the tolerance.
+
+    `simulated` is true if individuals were run at this value, and shown to be within the tolerance.
+    """
 
     value: float
     simulated: bool
@@ -17,6 +27,8 @@ class Threshold(NamedTuple):
 
 @dataclass(frozen=True)
 class Thresholds:
+    """This holds whichever thresholds were found, and the ensemble that was run to check them."""
+
     epsilon: Threshold | None = None
     size: Threshold | None = None
     trial: Trial | None = None
@@ -29,7 +41,12 @@ def find(
     others: list[Trial],
     tolerance: float,
 ) -> Thresholds:
-    """Share the tolerance between the two causes, since their signs cannot be trusted to cancel."""
+    """Return the largest epsilon and the least size that together keep the gap within `tolerance`.
+
+    The tolerance is shared between finite epsilon and finite size, since their errors cannot be
+    trusted to cancel. The evidence is the two ladders, the trials in `others`, and one new ensemble
+    if it fits in the budget.
+    """
     floor = epsilons.floor if epsilons.levels_off else 0.0
     fast_enough = epsilons.within((tolerance + floor) / 2) if floor < tolerance else []
     if epsilons.exact:  # the ODEs then say nothing of how slow the moves may be
@@ -41,7 +58,7 @@ def find(
     epsilon, trial = rung.epsilon, None
     if size is not None:
         replicates = simulator.affordable(
-            rung, size, min(simulator.left, 0.1 * simulator.budget), 1000
+            rung, size, min(simulator.left, _SHARE_OF_BUDGET * simulator.budget), _MOST_RUNS
         )
         trial = simulator.trial(rung, size, replicates) if replicates >= USUAL_RUNS else None
     shown = [t for t in (*others, *ladder.trials, trial) if t and t.shows_within(tolerance)]
@@ -58,7 +75,7 @@ def find(
         t
         for t in shown
         if own <= t.epsilon <= epsilon
-        and 10 * t.size <= (size or 0)
+        and _FAR_SMALLER * t.size <= (size or 0)
         and t.offset.high + epsilons.at(t.epsilon).gap <= tolerance
         and not any(other.size >= t.size and other.offset.low > room for other in ladder.trials)
     ]
@@ -74,10 +91,14 @@ def find(
 def _large_enough(
     simulator: Simulator, ladder: SizeLadder, others: list[Trial], room: float
 ) -> float | None:
-    """The least size shown to leave room, above any that is shown not to."""
+    """Return the least size whose offset from the full ODE is within `room`, or None if none is known.
+
+    It lies above every size that is shown to fail. If no simulated size passes, it is extrapolated.
+    """
     trials = [t for t in (*ladder.trials, *others) if t.replicates >= FEWEST_RUNS]
     too_small = max((t.size for t in trials if t.offset.low > room), default=0.0)
-    if passing := [t.size for t in trials if t.offset.high <= room and t.size > too_small]:
+    passing = [t.size for t in trials if t.offset.high <= room and t.size > too_small]
+    if passing:
         return min(passing)
     if not ladder.shrinks:
         return None

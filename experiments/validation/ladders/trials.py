@@ -1,4 +1,9 @@
-"""Ensembles of individuals, measured against both ODEs and paid for from a budget."""
+"""Simulate ensembles of individuals within a time budget, and measure them against both ODEs.
+
+A trial is one ensemble at one epsilon and one size (the number of individuals per unit of density).
+It is compared with the full ODE, and with the reduced model under test. A rung is one value of
+epsilon, with the numbers of events that the full ODE predicts there.
+"""
 
 import itertools
 import math
@@ -26,72 +31,109 @@ from patchpop.results.dataset import bytes_per_time
 
 # Fewer runs than this say too little about their own spread to support any claim.
 FEWEST_RUNS = 10
+# An ensemble has this many runs unless there is a reason for more.
 USUAL_RUNS = 16
+# An ensemble of more than the usual number of runs must fit in this much memory.
 _BYTES_PER_ENSEMBLE = 6e7
+# The runs record the traits of only this many individuals, since only totals are compared.
 _TRAIT_SAMPLE = 4
-PARTS = 20  # of the run, for which some measures are kept apart
+# Some measures are kept separately for each of this many equal parts of the run.
+PARTS = 20
+# This keeps a denominator above zero.
+_TINY = 1e-300
+# A mean may be off by this many individuals, beyond the runs' scatter, without counting as astray.
+_STRAY_INDIVIDUALS = 3
+# Individuals are simulated down to this epsilon where a smaller epsilon costs no more.
+_FREE_EPSILON = 1e-4
+# These are the forecast costs, in seconds on one core, of what a run does besides its events.
+_SECONDS_PER_RUN = 2e-5
+_SECONDS_PER_LAZY_RUN = 2e-4
+_SECONDS_PER_RANDOM_ENVIRONMENT = 3e-3
+_SECONDS_PER_ENVIRONMENT_CHANGE = 4e-5
+_SECONDS_PER_TRAIT_READ = 3e-9
+_SECONDS_PER_RECORDED_COUNT = 5e-8
+# Methods that keep each individual in memory are not planned for larger populations than this.
+_MOST_STORED_INDIVIDUALS = 5e6
+# A run is stopped when its population exceeds the largest that is planned for by this factor.
+_POPULATION_HEADROOM = 20
+# A lazy run's cost is spread over at least this many events, so that its cap on events is not tiny.
+_FEWEST_LAZY_EVENTS = 1e4
+# An ensemble is abandoned at twice its forecast cost plus one of these shares of the budget.
+_OVERRUN_AT_OWN_SETTINGS = 0.2
+_OVERRUN_ELSEWHERE = 0.01
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One ensemble. Distances are over each species' peak, for the worst species and time."""
+    """A trial holds the measures of one ensemble of runs.
+
+    Distances are shares of each species' peak. Unless noted, each is the largest over species and
+    times.
+    """
 
     epsilon: float
     size: float
     replicates: int
     events: int
-    gap: Estimate  # the mean against the reduced model
+    gap: Estimate  # This is the distance of the runs' mean from the reduced model.
+    # The gap is largest for this species at this time, where it is the sum of two signed parts.
     species: str
     time: float
-    size_part: float  # there: the mean less the full ODE
-    epsilon_part: float  # and the full ODE less the reduced model
-    offset: Estimate  # the mean against the full ODE
-    spread: float  # the largest standard deviation
+    size_part: float  # This is the runs' mean minus the full ODE.
+    epsilon_part: float  # This is the full ODE minus the reduced model.
+    offset: Estimate  # This is the distance of the runs' mean from the full ODE.
+    spread: float  # This is the largest standard deviation among runs.
     spread_by_part: Array
-    squares: Array  # [run, part]: the mean square distance from the full ODE
-    one_individual: float
-    scatter: Array  # by run: the mean square distance from the runs' mean
-    offset_species: str  # where the offset is largest
+    squares: Array  # These are mean square distances from the full ODE, by run and part.
+    one_individual: float  # This is the largest share of a peak that one individual makes up.
+    scatter: Array  # This is each run's mean square distance from the runs' mean.
+    offset_species: str  # The offset is largest for this species, at `offset_time`.
     offset_time: float
-    trough: Trough | None  # of its full ODE
-    extinction: Extinction | None  # if that is the cause of the offset
-    stretches: int = 1  # into which the run was cut, each started afresh
+    trough: Trough | None  # This is the deepest trough of the full ODE at these settings.
+    extinction: Extinction | None  # It is set if extinction causes the offset.
+    stretches: int = 1  # The run was cut into this many stretches, each started afresh.
 
     @property
     def rms(self) -> float:
-        """Single runs against the full ODE, over all times and species."""
+        """Return the root mean square distance of single runs from the full ODE, over times and species."""
         return math.sqrt(self.squares.mean())
 
     def early_rms(self, stretches: int) -> tuple[float, float]:
-        """The same over the first of some stretches, and its relative standard error."""
+        """Return `rms` over the first of `stretches` equal stretches, and its relative standard error."""
         squares = self.squares[:, : PARTS // stretches].mean(axis=1)
         error = squares.std(ddof=1) / math.sqrt(len(squares))
-        return math.sqrt(squares.mean()), float(error / (2 * squares.mean() + 1e-300))
+        return math.sqrt(squares.mean()), float(error / (2 * squares.mean() + _TINY))
 
     def shows_within(self, tolerance: float) -> bool:
+        """Return whether there are enough runs, and the gap's whole interval is within `tolerance`."""
         return self.replicates >= FEWEST_RUNS and self.gap.high <= tolerance
 
     @property
     def is_too_small(self) -> bool:
-        """To be sure of crossing the trough."""
+        """Return whether the size leaves too few individuals to survive the ODE's trough reliably."""
         return self.trough is not None and self.trough.density * self.size < SAFE_COUNT
 
     @property
     def strays(self) -> bool:
-        """Whether the mean is surely further from the full ODE than single runs scatter.
+        """Return whether the mean is surely further from the full ODE than single runs scatter.
 
-        Scatter falls as size^-1/2 and a true finite-size offset as 1/size, so at a large size
-        this marks individuals that follow some other equation.
+        Scatter falls as size^-1/2 and a true finite-size offset as 1/size, so at a large size this
+        marks individuals that follow some other equation.
         """
         return (
             self.replicates >= FEWEST_RUNS
-            and self.offset.low > self.spread + 3 * self.one_individual
+            and self.offset.low > self.spread + _STRAY_INDIVIDUALS * self.one_individual
         )
 
 
 @dataclass
 class Simulator:
-    """Its costs are in seconds on one core, counted in events so that a seed fixes the plan."""
+    """A simulator forecasts the cost of ensembles, runs them, and charges them to `account`.
+
+    Costs are seconds on one core. They are computed from numbers of events and not read from a clock,
+    so that a seed fixes the plan. `most_runs` caps each ensemble, `options` go to `ibm.simulate`, and
+    `notes` collects sentences about ensembles that were abandoned.
+    """
 
     curves: Curves
     account: Budget
@@ -103,29 +145,36 @@ class Simulator:
     _ensembles: int = 0
 
     def __post_init__(self) -> None:
+        """Work out the model's costs per event, per run and per unit of size."""
         model = self.curves.model
         self._per_event, self._lazy = seconds_per_event(model), lazy_forecast(model)
         # Most processors gain less from vector lanes than that forecast assumes.
         self._per_event *= 2 if not model.traits and runs_in_lanes(model) else 1
         # Each output time that has every patch looks at the traits of everyone alive.
-        self._per_size = 3e-9 * self.curves.full(model).totals.sum() * len(model.traits)
+        self._per_size = (
+            _SECONDS_PER_TRAIT_READ * self.curves.full(model).totals.sum() * len(model.traits)
+        )
         by_species = self.curves.full(model).solution.density.sum("patch").values
         self._alive = float(by_species.sum(axis=-1).mean())
         self._scarcest = by_species.reshape(-1, len(model.species)).mean(axis=0).min()
-        self._per_run = 2e-5 + bool(model.has_random_environment) * (
-            3e-3 + 4e-5 * len(change_times(model))
+        self._per_run = _SECONDS_PER_RUN + bool(model.has_random_environment) * (
+            _SECONDS_PER_RANDOM_ENVIRONMENT
+            + _SECONDS_PER_ENVIRONMENT_CHANGE * len(change_times(model))
         )
 
     @property
     def left(self) -> float:
+        """Return the seconds that may still be spent on simulating."""
         return self.account.left_to_simulate
 
     @property
     def budget(self) -> float:
+        """Return the seconds that the user allowed for the whole validation."""
         return self.account.asked
 
     @property
     def spent(self) -> float:
+        """Return the seconds that have been charged for simulating."""
         return self.account.simulating
 
     @property
@@ -133,43 +182,45 @@ class Simulator:
         return self.account.has_ended
 
     def attempt(self, work: Callable[[], Result]) -> Result | None:
+        """Return the result of `work`, or None if it does not fit in the rest of the budget."""
         return self.account.attempt(work, self.account.left)
 
     @property
     def free_epsilon(self) -> float:
-        """How far down individuals are taken, if that costs nothing because the moves are skipped."""
-        return (
-            1e-4
-            if self._lazy and self._lazy.moves and self.curves.model.only_moves_are_fast
-            else math.inf
-        )
+        """Return the epsilon to go down to if that is free because moves are skipped, or else infinity."""
+        if self._lazy and self._lazy.moves and self.curves.model.only_moves_are_fast:
+            return _FREE_EPSILON
+        return math.inf
 
     def on(self, curves: Curves) -> "Simulator":
-        """A simulator of other curves, that spends from this budget."""
+        """Return a simulator for other curves, which has a new seed and spends from the same budget."""
         return replace(self, curves=curves, seed=self._next_seed(), _ensembles=0)
 
     def cost(self, rung: Rung, size: float, by_patch: bool = False) -> float:
-        """Of one run, by the faster method."""
+        """Return the forecast seconds of one run at this rung and size, by the fastest method.
+
+        `by_patch` says whether the run records every patch, and not only the totals.
+        """
         return min(self._costs(rung, size, by_patch).values())
 
     def affordable(
         self, rung: Rung, size: float, seconds: float, most: int, by_patch: bool = False
     ) -> int:
-        each = len(self.curves.times) * bytes_per_time(
+        """Return how many runs at this rung and size fit in `seconds` and in memory, up to `most`."""
+        bytes_per_run = len(self.curves.times) * bytes_per_time(
             self.curves.model,
             _TRAIT_SAMPLE,
             not (by_patch or self.curves.observables.needs_patches),
         )
-        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / each)
+        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / bytes_per_run)
         return int(
             max(0, min(seconds / self.cost(rung, size, by_patch), fitting, most, self.most_runs))
         )
 
     def trial(self, rung: Rung, size: float, replicates: int) -> Trial | None:
-        """An ensemble with a seed of its own, or None if it overran."""
-        seed = (
-            self.seed if self.curves.model.has_random_environment else self._next_seed()
-        )  # the draws that the ODEs met
+        """Simulate and measure an ensemble at this rung and size. Return None if it did not finish."""
+        # In a random environment, the runs must meet the same draws as the ODEs did.
+        seed = self.seed if self.curves.model.has_random_environment else self._next_seed()
         curves, model = self.curves, self.curves.at(rung.epsilon, size)
         if self.has_ended or not self.attempt(
             lambda: (curves.full(model), curves.reference(model))
@@ -181,6 +232,11 @@ class Simulator:
     def simulate(
         self, rung: Rung, size: float, replicates: int, seed: int, times: Array, by_patch: bool
     ) -> xr.Dataset | None:
+        """Return `replicates` runs at this rung and size, recorded at `times`, and charge for them.
+
+        `by_patch` says whether to record every patch. The result is None if time ran out, or if the
+        runs took far more events than forecast.
+        """
         if self.has_ended:
             return None
         costs = self._costs(rung, size, by_patch)
@@ -188,23 +244,28 @@ class Simulator:
         planned = replicates * costs[method]
         events = (rung.fast_events + rung.slow_events - rung.moves * (method == "lazy")) * size
         per_event = (
-            costs[method] / max(events, 1e4) if method == "lazy" else self._per_event_at(size)
+            costs[method] / max(events, _FEWEST_LAZY_EVENTS)
+            if method == "lazy"
+            else self._per_event_at(size)
         )
         # Individuals can outrun the ODE, as when predators die out and free their prey.
-        allowed = 2 * planned + (0.2 if by_patch else 0.01) * self.budget
+        allowed = (
+            2 * planned
+            + (_OVERRUN_AT_OWN_SETTINGS if by_patch else _OVERRUN_ELSEWHERE) * self.budget
+        )
         options: dict[str, Any] = {
             "method": method,
             "totals_only": not (by_patch or self.curves.observables.needs_patches),
             "occupancy": None if by_patch and method != "lazy" else False,
             "max_events": allowed / per_event,
-            "max_population": 20 * self._most_individuals(method),
+            "max_population": _POPULATION_HEADROOM * self._most_individuals(method),
             "trait_sample": _TRAIT_SAMPLE,
             **self.options,
         }
         model = self.curves.at(rung.epsilon, size)
 
         def run() -> xr.Dataset:
-            deadline.spend()  # a short ensemble would not look at the clock itself
+            deadline.spend()  # A short ensemble would not look at the clock itself.
             return ibm.simulate(model, replicates=replicates, seed=seed, times=times, **options)
 
         try:
@@ -223,50 +284,57 @@ class Simulator:
         return runs
 
     def _next_seed(self) -> int:
+        """Return a new seed for the next ensemble, derived from the validation's seed."""
         self._ensembles += 1
         return int(np.random.SeedSequence([self.seed, self._ensembles]).generate_state(1)[0])
 
     def _per_event_at(self, size: float) -> float:
+        """Return the forecast seconds per event at this size, with leaps if they are cheaper."""
         return min(self._per_event, seconds_in_leaps(self.curves.model, size * self._scarcest))
 
     def _most_individuals(self, method: str) -> float:
-        return 5e6 if self.curves.model.traits or method == "lazy" else MAX_COUNT
+        """Return the largest population for which runs by `method` are planned."""
+        return (
+            _MOST_STORED_INDIVIDUALS if self.curves.model.traits or method == "lazy" else MAX_COUNT
+        )
 
     def _costs(self, rung: Rung, size: float, by_patch: bool) -> dict[str, float]:
+        """Return the forecast seconds of one run by each method, or infinity with too many individuals."""
         model, times = self.curves.model, len(self.curves.times)
         events = rung.fast_events + rung.slow_events
         by_patch = by_patch or self.curves.observables.needs_patches
         stepwise = events * self._per_event_at(size)
         per_size = {"direct" if model.traits else "leap": stepwise + by_patch * self._per_size}
-        fixed = self._per_run + 5e-8 * times * (
+        fixed = self._per_run + _SECONDS_PER_RECORDED_COUNT * times * (
             model.initial.size if by_patch else len(model.species)
         )
         if lazy := self._lazy:
             per_size["lazy"] = (
                 lazy.lazy_seconds
                 * max(events - rung.moves, rung.slow_events)
-                / max(lazy.events, 1e-300)
+                / max(lazy.events, _TINY)
                 + (1 + by_patch * times) * lazy.census_seconds / model.size
             )
         stored = dict.fromkeys(("lazy", "direct"), self._alive * size)
-        return {
-            method: size * seconds
-            + fixed
-            + 2e-4 * (method == "lazy")
-            + seconds_at_stops(model, stored.get(method))
-            if self.curves.peak.sum() * size <= self._most_individuals(method)
-            else math.inf
-            for method, seconds in per_size.items()
-        }
+        costs: dict[str, float] = {}
+        for method, seconds in per_size.items():
+            if self.curves.peak.sum() * size <= self._most_individuals(method):
+                setup = _SECONDS_PER_LAZY_RUN if method == "lazy" else 0.0
+                at_stops = seconds_at_stops(model, stored.get(method))
+                costs[method] = size * seconds + fixed + setup + at_stops
+            else:
+                costs[method] = math.inf
+        return costs
 
 
 def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
+    """Return the measures of `runs`, which simulate `model` at `curves.times`, against both ODEs."""
 
     def observed(density: Array) -> Array:
         return curves.observables.of(density) * curves.units(model)
 
     totals = observed(runs.density.values) / curves.peak
-    if model.has_random_environment:  # each run is compared with the ODE that met the same draws
+    if model.has_random_environment:  # Each run is compared with the ODE that met the same draws.
         paired = curves.full(model)
         own = observed(paired.solution.density.values[: len(totals)])
         totals = totals - (own - paired.totals) / curves.peak
@@ -275,6 +343,7 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     mean, margin, count = totals.mean(axis=0), margins_of(totals), len(totals)
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
     when, who = map(int, np.unravel_index(np.abs(mean - full).argmax(), mean.shape))
+    # The counts at the time of the largest offset show whether extinction causes it.
     expected = curves.full(model).solution.density.values[..., when, :, :] * model.size
     expected = expected.mean(axis=0) if model.has_random_environment else expected
     counts = runs.counts.values[:, when]
@@ -283,12 +352,15 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         (curves.observables.weights * each[..., None, :, :]).sum(axis=-2)
         for each in (counts, expected)
     )
+    # The parts of the run begin and end at the output times that are nearest to even divisions.
     edges = np.abs(curves.times[:, None] - np.linspace(0, model.until, PARTS + 1)).argmin(axis=0)
     parts = [slice(first, last + 1) for first, last in itertools.pairwise(edges)]
     squares, sd = ((totals - full) ** 2).mean(axis=-1), totals.std(axis=0, ddof=min(1, count - 1))
     by_part = np.column_stack(
         [np.trapezoid(squares[:, part], curves.times[part]) for part in parts]
     )
+    scatter_integral = np.trapezoid(((totals - mean) ** 2).mean(axis=-1), curves.times)
+    smallest_peak = (curves.peak / curves.units(model))[full.any(axis=0)].min(initial=np.inf)
     return Trial(
         epsilon=model.epsilon,
         size=model.size,
@@ -307,15 +379,6 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         spread=float(sd.max()),
         spread_by_part=np.array([sd[part].max() for part in parts]),
         squares=by_part * PARTS / model.until,
-        scatter=np.trapezoid(((totals - mean) ** 2).mean(axis=-1), curves.times)
-        / model.until
-        * count
-        / max(count - 1, 1),
-        one_individual=float(
-            1
-            / (
-                model.size
-                * (curves.peak / curves.units(model))[full.any(axis=0)].min(initial=np.inf)
-            )
-        ),
+        scatter=scatter_integral / model.until * count / max(count - 1, 1),
+        one_individual=float(1 / (model.size * smallest_peak)),
     )
