@@ -48,15 +48,14 @@ def save_analysis(
     if isinstance(result, Growth):
         _save_growth(result, path, width)
         return
-    endings = (*PICTURES, ".csv", *[".nc"] * (not isinstance(result, Equilibria)))
+    endings: tuple[str, ...] = (*PICTURES, ".csv")
+    if not isinstance(result, Equilibria):
+        endings += (".nc",)
     ending = check_target(path, endings).suffix.lower()
     if ending == ".csv":
         table = result.table
-        table = (
-            table.assign(parameter=next(iter(result.spans)))
-            if isinstance(result, Diagram)
-            else table
-        )
+        if isinstance(result, Diagram):
+            table = table.assign(parameter=next(iter(result.spans)))
         write_text(path, table.to_csv(index=False, lineterminator="\n"))
     elif ending == ".nc" and not isinstance(result, Equilibria):
         save_result(as_dataset(result), path)
@@ -72,6 +71,12 @@ def analysis_figure(
     width: float | None = None,
     title: str | None = None,
 ) -> Figure:
+    """Return the figure of an analysis: a phase portrait, a bifurcation diagram or a stability map.
+
+    `runs` are drawn on a phase portrait. A diagram has a panel for `species`, or by default for each
+    species. `width` is in millimetres. By default, `title` names the model and which of its ODEs was
+    analysed.
+    """
     draws: list[Callable[..., Any]]
     if isinstance(result, Diagram):
         names = [species] if species else result.model.species
@@ -80,15 +85,18 @@ def analysis_figure(
         draws = [partial(plot_stability_map, result)]
     else:
         draws = [partial(plot_phase, result, runs=runs)]
-    level = (
-        f" ({'aggregated' if result.aggregated else 'full'} ODE{' to first order' * result.order})"
-    )
-    is_known = bool(result.model.processes)  # a table does not say which
-    title = result.model.title + level * is_known if title is None else title
+    if title is None:
+        title = result.model.title
+        # A result that was read from a table has no processes, and does not say which ODE it is of.
+        if result.model.processes:
+            level = "aggregated" if result.aggregated else "full"
+            order = " to first order" if result.order else ""
+            title += f" ({level} ODE{order})"
     return figure_of([Panel(draw, "") for draw in draws], title, width)
 
 
 def _save_growth(growth: Growth, path: str | os.PathLike[str], width: float | None) -> None:
+    """Write growth when rare as a table, a GIS layer, a report, or maps of each patch's importance."""
     ending, model = check_target(path, GROWTH_ENDINGS).suffix.lower(), growth.model
     if ending == ".csv":
         with replacing(path) as scratch:
@@ -97,13 +105,15 @@ def _save_growth(growth: Growth, path: str | os.PathLike[str], width: float | No
     if ending in features.ENDINGS:
         features.write_features(model, growth.table, path)
         return
-    rankings = {"importance": "the growth rate", "colony_importance": "the colony number"}
+    rankings = {"importance": "the growth rate"}
+    if growth.colony_number:
+        rankings["colony_importance"] = "the colony number"
     height = layout_of(model).height
     panels = [
         Panel(
             partial(plot_growth, growth, colour=column), f"What each patch means to {name}.", height
         )
-        for column, name in list(rankings.items())[: 1 + bool(growth.colony_number)]
+        for column, name in rankings.items()
     ]
     if ending == ".html":
         facts = {"title": model.title, "table": repr(growth), "warnings": model.warnings}

@@ -1,4 +1,4 @@
-"""A bifurcation diagram or a stability map in a file, so that it can be drawn again."""
+"""Convert a bifurcation diagram or a stability map to a dataset, and read one back to draw it again."""
 
 import json
 import os
@@ -18,13 +18,26 @@ from patchpop.model.written.parts import Species
 from patchpop.results.dataset import FORMAT, versions
 from patchpop.results.result_file import read_netcdf
 
+# These are the columns of a diagram's table, of a stability map's table, and of a diagram's cycles.
 _BRANCHES = ("branch", "value", "species", "total", "stable")
 _CELLS = ("stable equilibria", "growth rate", "species present", "outcome")
 _CYCLES = ["branch", "value", "species", "low", "high"]
+# Only tables of runs are larger than this.
+_LARGEST_TABLE_BYTES = 2e7
+# This much of a table is searched for the word "stable" before the whole is read.
+_HEADER_BYTES = 2000
+# A map's axis is taken as logarithmic if its steps differ by more than this share of the largest.
+_UNEVEN_STEPS = 0.01
+# A diagram's axis is taken as logarithmic if its ends are positive and differ by this factor.
+_LOGARITHMIC_RATIO = 100
 
 
 def as_dataset(result: Diagram | StabilityMap) -> xr.Dataset:
-    """Its table's columns are the variables, by number, since NetCDF forbids some names."""
+    """Return a diagram or a map as a dataset that can be saved as NetCDF.
+
+    The columns of its table become numbered variables, since NetCDF forbids some names. The rest is
+    kept in attributes.
+    """
     facts = {"aggregated": result.aggregated, "notes": result.notes, "order": result.order}
     facts |= {"spans": {name: [*map(float, span)] for name, span in result.spans.items()}}
     if isinstance(result, Diagram):
@@ -42,13 +55,13 @@ def as_dataset(result: Diagram | StabilityMap) -> xr.Dataset:
 
 
 def load_diagram(path: str | os.PathLike[str]) -> Diagram | StabilityMap | None:
-    """None if the file is not one that `bifurcate` wrote."""
+    """Return the diagram or map in a .nc or .csv file, or None if `bifurcate` did not write the file."""
     source = Path(path).expanduser()
     if source.suffix.lower() == ".csv":
-        if not (source.is_file() and source.stat().st_size < 2e7):  # only runs get larger
+        if not (source.is_file() and source.stat().st_size < _LARGEST_TABLE_BYTES):
             return None
         with source.open("rb") as file:
-            if b"stable" not in file.read(2000).replace(b"\0", b"").lower():
+            if b"stable" not in file.read(_HEADER_BYTES).replace(b"\0", b"").lower():
                 return None
         with within(os.fspath(path)):
             return _of_table(read_sheet(source, _BRANCHES + _CELLS), source)
@@ -73,7 +86,10 @@ def load_diagram(path: str | os.PathLike[str]) -> Diagram | StabilityMap | None:
 
 
 def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:
-    """A table has no model, so a stand-in carries the title and the species."""
+    """Return the diagram or map whose table is `sheet`, or None if it has the columns of neither.
+
+    A table has no model, so a stand-in carries the title and the species.
+    """
 
     def stand_in(names: list[str]) -> Model:
         species = dict.fromkeys(names, Species())
@@ -89,8 +105,11 @@ def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:
             raise InputError("its rows do not fill a grid. Write it again with `bifurcate`.")
         spans = {}
         for name in names:
-            steps = np.diff(values := np.unique(table[name]))
-            spans[name] = Span(values[0], values[-1], bool(np.ptp(steps) > 0.01 * steps.max()))
+            values = np.unique(table[name])
+            steps = np.diff(values)
+            spans[name] = Span(
+                values[0], values[-1], bool(np.ptp(steps) > _UNEVEN_STEPS * steps.max())
+            )
         return StabilityMap(stand_in(["N"]), False, spans, table, [])
     if not all(map(sheet.has, _BRANCHES)):
         return None
@@ -103,8 +122,6 @@ def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:
     )
     low, high = table["value"].min(), table["value"].max()
     name = sheet.labels("parameter")[0] if sheet.has("parameter") else "Parameter"
-    spans, model = (
-        {name: Span(low, high, bool(high >= 100 * low > 0))},
-        stand_in(table["species"].tolist()),
-    )
+    spans = {name: Span(low, high, bool(high >= _LOGARITHMIC_RATIO * low > 0))}
+    model = stand_in(table["species"].tolist())
     return Diagram(model, False, spans, [], table, pd.DataFrame(columns=_CYCLES), [])

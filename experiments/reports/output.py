@@ -18,6 +18,7 @@ PICTURES = (".png", ".svg", ".pdf")
 SWEEP_ENDINGS = (*result_file.ENDINGS, *PICTURES, ".html")
 ENDINGS = (*SWEEP_ENDINGS, ".gif", *features.ENDINGS)
 GROWTH_ENDINGS = (".csv", *PICTURES, ".html", *features.ENDINGS)
+# For each kind of plot, this names the table that is written when it is saved as .csv.
 _TABLES = {
     "occupancy": "occupied",
     "patches": "occupancy",
@@ -86,6 +87,7 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
 
 
 def _of_species(result: "xr.Dataset", name: str | None) -> "xr.Dataset":
+    """Return the result for only the species or named sum `name`, or for all if that is None."""
     result = with_name(result, name)
     if name is None:
         return result

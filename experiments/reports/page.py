@@ -1,4 +1,4 @@
-"""Reports as one self-contained HTML page."""
+"""Render a report as one self-contained HTML page, from a Jinja template."""
 
 import base64
 import io
@@ -18,8 +18,12 @@ from patchpop.results.origin import warnings_of
 from patchpop.results.scenarios import has_scenarios
 from patchpop.version import __version__
 
+# The parts of a figure that are not vector graphics have this resolution.
+_DOTS_PER_INCH = 200
+
 
 def page(source: Plottable, **choices: Any) -> str:
+    """Return the HTML report of a result or a validation. `choices` are the options of `plot`."""
     content: dict[str, Any]
     if isinstance(source, xr.Dataset):
         content = {
@@ -44,11 +48,13 @@ def page(source: Plottable, **choices: Any) -> str:
 
 
 def report_of(chosen: list[Panel], **content: Any) -> str:
+    """Return the HTML report that shows the panels `chosen`. `content` fills in the rest of the template."""
     figures = [(_picture(panel), panel.caption, panel.height is not None) for panel in chosen]
     return rendered("report.html", **content, figures=figures)
 
 
 def rendered(template: str, **content: Any) -> str:
+    """Return the file `template` of this package's templates, filled in with `content`."""
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     environment.filters["percent"] = wording.percent
     environment.filters["typeset"] = typeset
@@ -56,7 +62,7 @@ def rendered(template: str, **content: Any) -> str:
 
 
 def typeset(aggregation: Aggregation) -> markupsafe.Markup:
-    """As MathML, which a browser draws with no script and no network."""
+    """Return the aggregated equations as MathML, which a browser draws with no script and no network."""
     from latex2mathml.converter import convert
 
     rows = aggregation.latex().replace(" \\\\\n", "\n").splitlines()[1:-1]
@@ -65,6 +71,7 @@ def typeset(aggregation: Aggregation) -> markupsafe.Markup:
 
 
 def _picture(panel: Panel) -> str:
+    """Draw one panel, and return it as a data URL that holds an SVG image."""
     svg = io.BytesIO()
-    figure_of([panel]).savefig(svg, format="svg", dpi=200, metadata={"Date": None})
+    figure_of([panel]).savefig(svg, format="svg", dpi=_DOTS_PER_INCH, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()

@@ -1,4 +1,4 @@
-"""Write figures and animations."""
+"""Write figures and animated maps to files."""
 
 import os
 from pathlib import Path
@@ -11,11 +11,21 @@ from experiments.plots.courses import Plottable
 from experiments.plots.maps import map_frames
 from patchpop.files.atomic import replacing
 
+# Saved figures have this resolution.
+_DOTS_PER_INCH = 200
+# This is matplotlib's code for embedding TrueType fonts.
+_TRUETYPE = 42
+# A colour whose channels all exceed this, out of 255, is taken to be the white background.
+_NEARLY_WHITE = 245
+# Each frame of an animation is shown for this long.
+_MILLISECONDS_PER_FRAME = 120
+
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write `figure` to `path`, in the format that the file's ending names."""
     # Journals reject Type 3 fonts, matplotlib's default in a PDF.
-    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=200)
+    with replacing(path) as scratch, matplotlib.rc_context({"pdf.fonttype": _TRUETYPE}):
+        figure.savefig(scratch, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)
 
 
 def animate(
@@ -44,13 +54,19 @@ def animate(
     from PIL import Image
 
     frames = [Image.fromarray(each) for each in map_frames(source, species, colour, size_by)]
-    palette = frames[-1].quantize()  # one for all frames, or the colour bar would flicker
+    # All frames share one palette, or the colour bar would flicker.
+    palette = frames[-1].quantize()
     frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
     shades = np.reshape(palette.getpalette() or [], (-1, 3))
-    shades[shades.min(axis=1) > 245] = 255  # quantising greys the paper
+    shades[shades.min(axis=1) > _NEARLY_WHITE] = 255  # Quantising turns the background grey.
     for frame in frames:
         frame.putpalette(shades.ravel().tolist())
     with replacing(path) as scratch:
         frames[0].save(
-            scratch, "GIF", save_all=True, append_images=frames[1:], duration=120, loop=0
+            scratch,
+            "GIF",
+            save_all=True,
+            append_images=frames[1:],
+            duration=_MILLISECONDS_PER_FRAME,
+            loop=0,
         )

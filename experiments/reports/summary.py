@@ -1,4 +1,4 @@
-"""The few figures that describe a result."""
+"""Summarise a simulation, a solution or a sweep in a few figures, as plain data or as sentences."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def summary(result: "xr.Dataset") -> dict[str, Any]:
-    """What `--json` prints."""
+    """Return the settings and the final figures of a result as plain data, which `--json` prints."""
     if is_sweep(result):
         from experiments.reports import sweep_summary as of_sweep
 
@@ -31,14 +31,16 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     )
     facts = {key: result.attrs[key] for key in kept if key in result.attrs}
     if stages.sums_in(result):
-        facts["totals"] = _at_the_end(sums := stages.combined(result))
-        for name in (
-            facts["totals"] if "extinction_time" in sums and "replicate" in sums.dims else ()
-        ):
-            facts["totals"][name] |= survival.described(sums, name)
+        sums = stages.combined(result)
+        facts["totals"] = _at_the_end(sums)
+        if "extinction_time" in sums and "replicate" in sums.dims:
+            for name in facts["totals"]:
+                facts["totals"][name] |= survival.described(sums, name)
     facts["until"] = float(result.time[-1])
-    facts |= {"observed": surveys.survey_scores(result)} if surveys.has_surveys(result) else {}
-    facts |= {"warnings": heard} if (heard := warnings_of(result)) else {}
+    if surveys.has_surveys(result):
+        facts["observed"] = surveys.survey_scores(result)
+    if warnings := warnings_of(result):
+        facts["warnings"] = warnings
     if "outputs" in result and "replicate" not in result.dims and result.sizes["patch"] == 1:
         ends = zip(
             result.output.values.tolist(), result.outputs.values[-1, :, 0].tolist(), strict=True
@@ -47,10 +49,12 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     described = _at_the_end(result)
     if "replicate" not in result.dims:
         return {**facts, "final": described}
-    for index, name in enumerate(described) if "occupied" in result else ():
-        described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
-    for name in described if "extinction_time" in result else ():
-        described[name] |= survival.described(result, name)
+    if "occupied" in result:
+        for index, name in enumerate(described):
+            described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
+    if "extinction_time" in result:
+        for name in described:
+            described[name] |= survival.described(result, name)
     stopped: dict[str, Any] = (
         {"stopped": float(result.stopped.notnull().mean())} if "stopped" in result else {}
     )
@@ -60,6 +64,10 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
 
 
 def _at_the_end(result: "xr.Dataset") -> dict[str, dict[str, float | None]]:
+    """Return each species' final total density, under "mean".
+
+    With replicates it is their mean, and "sd" and the share that is "extinct" are given too.
+    """
     final = result.density.values[..., -1, :, :].sum(axis=-1).reshape(-1, result.sizes["species"])
     totals = zip(map(str, result.species.values), final.T, strict=True)
     if "replicate" not in result.dims:
@@ -75,7 +83,7 @@ def _at_the_end(result: "xr.Dataset") -> dict[str, dict[str, float | None]]:
 
 
 def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
-    """The summary as labels and sentences."""
+    """Return the summary of a result as rows, each with a label and its text."""
     if is_sweep(result):
         from experiments.reports import sweep_summary as of_sweep
 
@@ -117,7 +125,9 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         rows.append(
             ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
         )
-    end = "the stop or " * ("stopped" in facts) + f"t = {facts['until']:g}"
+    end = f"t = {facts['until']:g}"
+    if "stopped" in facts:
+        end = f"the stop or {end}"
     biased = survival.censored_by_stop(result)
     for name, final in (facts.get("totals", {}) | facts["final"]).items():
         text = f"total density {final['mean']:.7g} at {end}"
@@ -125,12 +135,14 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             text = f"mean {text}, sd {final['sd']:.4g}"
             if "counts" in result:
                 text += f", none left in {final['extinct']:.1%} of runs"
-        text += f", in {final['occupied']:.1%} of the patches" if "occupied" in final else ""
+        if "occupied" in final:
+            text += f", in {final['occupied']:.1%} of the patches"
         if name in biased:
             text += "; the stop cuts its runs short, so this is not its risk of extinction"
         elif final.get("median_extinction"):
             text += f"; median time of extinction {final['median_extinction']:.4g}"
-            text += f", mean {final['mean_extinction']:.4g}" if final["mean_extinction"] else ""
+            if final["mean_extinction"]:
+                text += f", mean {final['mean_extinction']:.4g}"
         if back := _share_recovered(result, name):
             text += (
                 f"; it fell to 0 in {back[0]:.1%} of runs, and was back by the end in {back[1]:.1%}"
@@ -143,11 +155,12 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         )
         rows.append((f"Outputs at {end}", listed(values)))
     for name, score in facts.get("observed", {}).items():
-        rows.append((f"Surveys of {name}", _match(score, "counts" in result)))
+        rows.append((f"Surveys of {name}", _match_with_surveys(score, "counts" in result)))
     return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows
 
 
 def _time_to_stop(stop: dict[str, Any], until: float) -> str:
+    """Say which share of the runs met the stopping condition by the time `until`, and how soon."""
     low, high = stop["interval"]
     text = (
         f"{stop['share']:.1%} of runs (95% interval {low:.1%} to {high:.1%}) met {stop['condition']} "
@@ -159,16 +172,22 @@ def _time_to_stop(stop: dict[str, Any], until: float) -> str:
 
 
 def _patches(result: "xr.Dataset") -> str:
-    if (count := result.sizes["patch"]) <= 2:
+    """Return a clause on how many patches there are and how many are removed, or "" for up to two."""
+    count = result.sizes["patch"]
+    if count <= 2:
         return ""
     # A landscape's model takes a while to read.
     has_removed = "\nremoved = " in result.attrs.get("model", "")
     removed = int(model_of(result).is_removed.sum()) if has_removed else 0
-    return f", on {count:,} patches" + f", with {removed:,} of them removed" * bool(removed)
+    text = f", on {count:,} patches"
+    return f"{text}, with {removed:,} of them removed" if removed else text
 
 
 def _share_recovered(result: "xr.Dataset", name: str) -> tuple[float, float] | None:
-    """Of runs: those that died out at some time, and those among them with some at the end."""
+    """Return the shares of all runs in which species `name` died out, and in which it then came back.
+
+    The result is None unless it was back by the end in some run.
+    """
     if "extinction_time" not in result or name not in result.species:
         return None
     own = result.sel(species=name)
@@ -177,7 +196,12 @@ def _share_recovered(result: "xr.Dataset", name: str) -> tuple[float, float] | N
     return (float(died.mean()), float(is_back.mean())) if is_back.any() else None
 
 
-def _match(score: dict[str, Any], has_individuals: bool) -> str:
+def _match_with_surveys(score: dict[str, Any], has_individuals: bool) -> str:
+    """Say how well the runs match the field surveys of one species, given their `score`.
+
+    `has_individuals` says whether the result is a simulation, which changes the advice for surveys
+    that could not be scored.
+    """
     words, count = {"occupied": "the share occupied", "total": "the total"}, score["scored"]
     parts = [
         f"the band of 95% of runs holds {words[measure]} in {round(share * count):,} of {count:,} surveys"
@@ -191,6 +215,7 @@ def _match(score: dict[str, Any], has_individuals: bool) -> str:
         )
     if missed := score["surveys"] - count:
         remedy = f"take `run` with {surveys.FEWEST_RUNS} or more --replicates"
-        remedy += ", and no --points or --totals-only" * has_individuals
+        if has_individuals:
+            remedy += ", and no --points or --totals-only"
         parts.append(f"{missed:,} of {score['surveys']:,} surveys have no band: {remedy}")
     return "; ".join(parts)

@@ -1,4 +1,7 @@
-"""What the command prints about a sweep."""
+"""Summarise a sweep as the JSON, the sentences and the table that the command prints.
+
+A point of a sweep is one combination of the varied settings.
+"""
 
 import json
 from typing import Any
@@ -13,20 +16,20 @@ from patchpop.results.origin import model_of
 from patchpop.results.stages import named_sums
 from patchpop.results.sweep_table import is_named, sweep_rows, varied
 
+# At most so many rows of the table, and so many failed points, are printed.
 _MOST_ROWS, _MOST_FAILURES = 40, 5
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:
-    """What `--json` prints."""
+    """Return the sweep's settings and its table of points as plain data, which `--json` prints."""
     facts = {
         key: result.attrs[key]
         for key in ("title", "seed", "until", "tolerance", "approximation")
         if key in result.attrs
     }
     return {
-        **{
-            key: getattr(value, "item", lambda value=value: value)() for key, value in facts.items()
-        },
+        # JSON needs Python's own numbers in place of NumPy's.
+        **{key: value.item() if hasattr(value, "item") else value for key, value in facts.items()},
         "varied": varied(result),
         "replicates": result.sizes.get("replicate"),
         "failed": int((result.failure != "").sum()) if "failure" in result else 0,
@@ -35,12 +38,13 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
 
 
 def findings(result: xr.Dataset) -> list[tuple[str, str]]:
+    """Return labelled sentences on the sweep's points, runs, match with the aggregated model, and failures."""
     rows = sweep_rows(result)
     points = rows[rows["species"] == rows["species"].iloc[0]]
     lines = [("Points", f"{len(points):,}, over {', '.join(varied(result))}")]
     if is_named(result):
         lines = [("Scenarios", listed(result.scenario.values.tolist()))]
-    if "replicate" not in result.dims:  # it was read from a table, or put together from results
+    if "replicate" not in result.dims:  # It was read from a table, or put together from results.
         return lines
     methods = " and ".join(sorted(set(points["method"]) - {""}))
     lines.append(
@@ -83,7 +87,10 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def _sums_timed_roughly(result: xr.Dataset) -> list[str]:
-    """Return the sums of some patches only that died out in any run."""
+    """Return the named sums whose extinction is timed only to the next output time.
+
+    They are those that cover only some patches, and that died out in at least one run.
+    """
     times = result.extinction_time
     return [
         name
@@ -95,6 +102,7 @@ def _sums_timed_roughly(result: xr.Dataset) -> list[str]:
 
 
 def table(result: xr.Dataset) -> str:
+    """Return a text table of the final totals, with a row for each point and species."""
     rows = sweep_rows(result)
     shown = {
         "mean": "mean",
@@ -104,21 +112,22 @@ def table(result: xr.Dataset) -> str:
         "extinct": "extinct",
     }
     labels = varied(result)
-    if is_named(result):  # the names stand for the table's columns
+    if is_named(result):  # The scenarios' names stand for the table's columns.
         labels = ["scenario", *(label for label in labels if result[label].dims != ("point",))]
-        shown |= {"occupancy_mean": "occupied"} if "occupancy_mean" in rows else {}
+        if "occupancy_mean" in rows:
+            shown["occupancy_mean"] = "occupied"
     shown |= {name: name for name in ("runs", "end") if name in rows}
     if "gap" in rows:
         if rows["share_stopped"].any():
             timed = {"median_stop": "median time"} if "median_stop" in rows else {}
             shown = {"share_stopped": "stopped"} | timed | shown
-        shown |= {"final_predicted": "predicted", "gap": "gap"} if rows["gap"].notna().any() else {}
+        if rows["gap"].notna().any():
+            shown |= {"final_predicted": "predicted", "gap": "gap"}
     is_first = rows["species"] == rows["species"].iloc[0]
     for name in {"extinct", "occupancy_mean", "share_stopped", "gap"} & shown.keys():
-        own = rows[name].where(
-            is_first | (name in ("extinct", "occupancy_mean"))
-        )  # the others are for the whole point
-        rows[name] = own.map("{:.1%}".format, na_action="ignore").fillna("")
+        # A share that belongs to the whole point is shown only in the row of its first species.
+        shares = rows[name].where(is_first | (name in ("extinct", "occupancy_mean")))
+        rows[name] = shares.map("{:.1%}".format, na_action="ignore").fillna("")
     cells = rows[[*labels, "species", *shown]].rename(columns=shown)
     text = cells.to_string(
         index=False, max_rows=_MOST_ROWS, na_rep="-", float_format="{:.4g}".format

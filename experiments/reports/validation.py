@@ -1,4 +1,4 @@
-"""What `validate` returns: its evidence as text, JSON and files."""
+"""Define the results of `validate`, which present its evidence as text, JSON and files."""
 
 import math
 import os
@@ -16,9 +16,12 @@ from experiments.validation.wording import findings
 from patchpop.model.core import Model
 from patchpop.model.display import html_table
 
+# The printed report is wrapped at this many characters.
+_LINE_WIDTH = 100
+
 
 class Validation(Evidence):
-    """A verdict with its evidence, as `validate` makes it. It prints as a few plain lines.
+    """A validation holds the verdict of `validate` with its evidence. It prints as a few plain lines.
 
     Gaps are shares of the aggregated peak: 0.05 is 5%.
 
@@ -39,18 +42,18 @@ class Validation(Evidence):
     converges
         True, False, or None for undecided.
     reason
-        Why.
+        The reason for that verdict.
     epsilon_within
         The epsilon from which the gap is within the tolerance, if one was found.
     size_within
-        The same for the size.
+        The size from which the gap is within the tolerance, if one was found.
     limits_commute
         False if, at a fixed size, a smaller epsilon takes the runs away from the aggregated ODE. The
         two thresholds then hold only as a pair. None if that is not known.
     limits_cause
-        Why they do not.
+        Why the limits of small epsilon and large size do not commute, if they do not.
     epsilon_range
-        If they do not: the ensembles at the model's size, and those that are within the tolerance.
+        The ensembles at the model's size, and which are within the tolerance, if the limits do not commute.
     small_count
         What holds few individuals at every size, if anything does.
     died_out
@@ -74,11 +77,11 @@ class Validation(Evidence):
     full
         The full ODE's solution.
     aggregated
-        That of the reduced model under test.
+        The solution of the reduced model under test.
     limit
-        That of the derived one, also when `against` is given.
+        The solution of the derived aggregated model, even when `against` is given.
     mean_traits
-        That of the aggregated model with mean traits, if there are traits.
+        The solution of the aggregated model with mean traits, if there are traits.
     first_order
         The correction of first order in epsilon, and its gap.
     observables
@@ -86,7 +89,7 @@ class Validation(Evidence):
     trial
         The measures of `runs`.
     joint_trials
-        Those of ensembles that change both epsilon and size.
+        The measures of ensembles that change both epsilon and size.
     in_stretches
         The worst stretch, if the verdict rests on stretches of the run.
     epsilon_ladder
@@ -97,12 +100,12 @@ class Validation(Evidence):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the report (`.html`), its figure (`.png`, `.svg`, `.pdf`) or its runs (`.nc`, `.csv`)."""
-        from experiments.reports.output import save  # matplotlib is slow to load
+        from experiments.reports.output import save  # Matplotlib is slow to load.
 
         save(self, path)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `validate --json` prints."""
+        """Return the verdict and its figures as plain data, which `validate --json` prints."""
         trial, separation = self.trial, self.aggregation.separation
         return {
             "title": self.model.title,
@@ -167,6 +170,7 @@ class Validation(Evidence):
         return html_table(self.model.title, [*equations, *findings(self)])
 
     def __repr__(self) -> str:
+        """Return the title, the reduced equations and the labelled findings, as wrapped text."""
         rows = findings(self)
         width = max(len(label) for label, _ in rows) + 2
         lines = [
@@ -178,7 +182,7 @@ class Validation(Evidence):
             lead = f"{label}:".ljust(width)
             lines += textwrap.wrap(
                 text,
-                100,
+                _LINE_WIDTH,
                 initial_indent=lead,
                 subsequent_indent=" " * width,
                 break_on_hyphens=False,
@@ -187,19 +191,23 @@ class Validation(Evidence):
 
 
 def _estimate(name: str, estimate: Estimate | None) -> dict[str, Any]:
+    """Return an estimate as two entries for JSON: its value under `name`, and its interval."""
     if estimate is None:
         return {name: None, f"{name}_interval": None}
-    ends = [end if math.isfinite(end) else None for end in estimate[1:]]  # JSON has no infinity
+    ends = [end if math.isfinite(end) else None for end in estimate[1:]]  # JSON has no infinity.
     return {name: estimate.value, f"{name}_interval": ends}
 
 
 def _trial(trial: Trial) -> dict[str, Any]:
+    """Return the settings and the main measures of one ensemble as plain data."""
     kept = ("epsilon", "size", "replicates", "events", "spread", "rms", "stretches")
     plain = {key: getattr(trial, key) for key in kept}
     return {**plain, **_estimate("gap", trial.gap), **_estimate("offset", trial.offset)}
 
 
 def _cycles(cycles: Cycles) -> dict[str, Any]:
+    """Return one species' cycle in each ODE and in the runs as plain data."""
+
     def ode(cycle: Cycle | None) -> dict[str, float] | None:
         return {**cycle._asdict(), "amplitude": cycle.amplitude} if cycle else None
 
@@ -213,7 +221,7 @@ def _cycles(cycles: Cycles) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NotApplicable:
-    """What `validate` gives if there is no aggregated model to test, or no time to solve it.
+    """`validate` returns this if there is no aggregated model to test, or no time to solve it.
 
     Parameters
     ----------
@@ -233,11 +241,13 @@ class NotApplicable:
     within_tolerance = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the full ODE's solution to `path`, with the reason why there is no verdict."""
         from experiments.reports.output import save
 
         save(self.full.assign_attrs(remark=self.reason), path)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the title, the reason and the empty figures as plain data, which `--json` prints."""
         names = (
             "converges",
             "reason",

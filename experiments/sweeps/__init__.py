@@ -1,1 +1,1 @@
-"""Ensembles over many settings, on threads or on a cluster."""
+"""Run sweeps, which are ensembles at many settings, on threads or on a cluster."""

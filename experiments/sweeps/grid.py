@@ -1,4 +1,4 @@
-"""The points of a sweep: every combination of some values, and of a table's rows."""
+"""List the points of a sweep, which are all combinations of the varied values and of a table's rows."""
 
 import hashlib
 import json
@@ -21,10 +21,19 @@ from patchpop.model.written import overrides
 
 MOST_POINTS = 10**6
 _FORMS = "Write FROM:TO:COUNT, FROM:TO:COUNT:log, or a list such as 1,2,5."
+# `len` must fit in a machine integer, even for a grid that is about to be refused as too large.
+_LARGEST_LENGTH = 2**62
+# An evenly spaced value within this share of the larger end is a zero that rounding has missed.
+_ROUNDING_ERROR = 1e-14
+# A header such as K[rich] is matched regardless of case and spaces for only this many patches.
+_MOST_PATCHES_MATCHED = 20
 
 
 class Point(NamedTuple):
-    """Its key and seed follow from its own values, so that it is the same in a larger grid."""
+    """A point is one combination of settings, with its key in the journal and the seed of its runs.
+
+    The key and the seed follow from its own values, so that it is the same in a larger grid.
+    """
 
     settings: dict[str, float | str]
     key: str
@@ -32,9 +41,10 @@ class Point(NamedTuple):
 
 
 class Grid:
-    """`columns` are the table's, which is the first axis. Each of `axes` is one more.
+    """A grid holds every combination of the values in `vary` with the rows of `table`.
 
-    `scenarios` are the names of the table's rows, if they have any.
+    `columns` are the table's columns, and its rows make the first axis. Each of `axes` is one more
+    axis. `scenarios` are the names of the table's rows, if they have any.
     """
 
     def __init__(self, model: Model, vary: Mapping[str, Any] | None, table: Any) -> None:
@@ -47,36 +57,36 @@ class Grid:
         targets = [
             (overrides.split_target(str(name)), str(name).endswith("*")) for name in self.names
         ]
-        if repeated := [
-            n for n, t in zip(self.names, targets, strict=True) if targets.count(t) > 1
-        ]:
+        repeated = [n for n, t in zip(self.names, targets, strict=True) if targets.count(t) > 1]
+        if repeated:
             raise InputError(f"{repeated[0]} is varied twice. Give it once.")
         with within(model.source):
             _check_names(model, self.names)
-        self._rows = list(zip(*(own.tolist() for own in self.columns.values()), strict=True)) or [
-            ()
-        ]
-        self.shape = (*[len(self._rows)] * bool(self.columns), *map(len, self.axes.values()))
+        rows = list(zip(*(column.tolist() for column in self.columns.values()), strict=True))
+        self._rows = rows or [()]  # Without a table there is one empty row.
+        table_axis = [len(self._rows)] if self.columns else []
+        self.shape = (*table_axis, *map(len, self.axes.values()))
         if len(self) > MOST_POINTS:
             raise InputError(
                 f"the sweep has {len(self):,} points, and the limit is {MOST_POINTS:,}."
             )
         seen: Counter[tuple[Any, ...]] = Counter()
-        self._repeat = []  # a row that is given twice gets runs of its own
+        self._repeat = []  # A row that is given twice gets runs of its own.
         for row in self._rows:
             self._repeat.append(seen[row])
             seen[row] += 1
 
     def __len__(self) -> int:
-        return min(math.prod(self.shape), 2**62)
+        return min(math.prod(self.shape), _LARGEST_LENGTH)
 
     def point(self, index: int, seed: int) -> Point:
+        """Return the point at the flat `index`. Its seed is a hash of its settings and the sweep's `seed`."""
         row, *places = np.unravel_index(index, (len(self._rows), *map(len, self.axes.values())))
         values = [
             *self._rows[row],
             *(float(a[at]) for a, at in zip(self.axes.values(), places, strict=True)),
         ]
-        # In this order r comes before r[deep], which so overrides it.
+        # Sorting puts r before r[deep], so that the value for one patch overrides the general one.
         settings = dict(sorted(zip(self.names, values, strict=True)))
         digest = hashlib.sha256(
             json.dumps([seed, settings, self._repeat[row]]).encode()
@@ -85,6 +95,7 @@ class Grid:
 
 
 def _check_names(model: Model, names: list[str]) -> None:
+    """Raise an InputError unless each name is something in the model that a sweep can vary."""
     for name in names:
         if not isinstance(name, str) or (
             name in ("until", "title") and name not in model.parameters
@@ -94,6 +105,7 @@ def _check_names(model: Model, names: list[str]) -> None:
 
 
 def _values(name: str, written: Any) -> Array:
+    """Return the values of `name`, given as text or as numbers. They must be finite and distinct."""
     with within(f"cannot vary {name}"):
         try:
             values = (
@@ -107,10 +119,11 @@ def _values(name: str, written: Any) -> Array:
             raise InputError(f"it takes finite numbers, not {written!r}. {_FORMS}")
         if len(set(values.tolist())) < len(values):
             raise InputError("a value comes twice. Give each once, and raise --replicates.")
-    return values + 0.0  # so that -0 is 0
+    return values + 0.0  # Adding zero turns -0 into 0.
 
 
 def _parsed(text: str) -> Array:
+    """Return the values that `text` stands for: FROM:TO:COUNT, FROM:TO:COUNT:log, or a list with commas."""
     if ":" not in text:
         return np.array([float(part) for part in text.strip().strip("[]").split(",")])
     first, last, count, *scale = (part.strip() for part in text.split(":"))
@@ -122,32 +135,41 @@ def _parsed(text: str) -> Array:
     spaced: Any = np.geomspace if scale else np.linspace
     with np.errstate(all="ignore"):
         values = spaced(*ends, checks.whole("the count", float(count), 2, MOST_POINTS))
-    noise = 0 if scale else 1e-14 * np.abs(ends).max()
-    # Twelve figures, so that users can select a point by its value.
+    noise = 0 if scale else _ROUNDING_ERROR * np.abs(ends).max()
+    # Values are rounded to twelve figures, so that users can select a point by its value.
     return np.array([float(f"{value:.12g}") if abs(value) > noise else 0.0 for value in values])
 
 
 def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | None]:
+    """Read a table of settings, and return its columns by name, and its rows' names if it has any.
+
+    `table` is a file, a data frame or a mapping. The columns hold numbers, except for "removed",
+    which holds the names of the patches to remove.
+    """
     import pandas as pd
 
     known = list(overrides.owners_in(model.to_dict()))
     with within(os.fspath(table) if isinstance(table, str | os.PathLike) else "table"):
-        wanted = [*known, *(f"{n}[{p}]" for n in known for p in model.patches[:20])]
+        wanted = [
+            *known,
+            *(f"{n}[{p}]" for n in known for p in model.patches[:_MOST_PATCHES_MATCHED]),
+        ]
         sheet = read_sheet(pd.DataFrame(table) if isinstance(table, Mapping) else table, wanted)
         titles = [title for title in sheet.header if title]
         for at in (at for at, title in enumerate(sheet.header) if at and not title):
             if any(row[at:][:1] not in ([], [""]) for row in sheet.rows.values()):
                 raise InputError(f"column {at + 1} has no header. Name it, or remove it.")
         scenarios = None
-        if (named := _column_of_names(sheet, titles, known)) is not None:
+        named = _column_of_names(sheet, titles, known)
+        if named is not None:
             scenarios = sheet.labels(named)
             titles.remove(named)
-        for title in [t for t in titles if _is_for_the_reader(sheet, t, known)]:
+        for title in [t for t in titles if _is_annotation(sheet, t, known)]:
             warn(
                 f"the table's column {title!r} holds no numbers and names no parameter, and is left out."
             )
             titles.remove(title)
-        names = [_nearest(title, wanted) for title in titles]
+        names = [_known_spelling(title, wanted) for title in titles]
         _check_names(model, names)
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"two columns set {repeated[0]}. Remove one.")
@@ -169,22 +191,29 @@ def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | No
 
 
 def _column_of_names(sheet: Sheet, titles: list[str], known: list[str]) -> str | None:
-    """That headed scenario, or else the first with a different text in each row."""
+    """Return the title of the column that names the rows, or None if there is none.
+
+    It is the column headed "scenario", or else the first annotation with a different text in each
+    row.
+    """
     headed = [t for t in titles if folded(t) == "scenario" and "scenario" not in map(folded, known)]
-    for title in headed or (t for t in titles if _is_for_the_reader(sheet, t, known)):
-        if all(labels := sheet.labels(title)) and len(set(labels)) == len(labels):
+    for title in headed or (t for t in titles if _is_annotation(sheet, t, known)):
+        labels = sheet.labels(title)
+        if all(labels) and len(set(labels)) == len(labels):
             return title
         if headed:
             raise InputError("a scenario's name is missing or comes twice. Give each row its own.")
     return None
 
 
-def _is_for_the_reader(sheet: Sheet, title: str, known: list[str]) -> bool:
+def _is_annotation(sheet: Sheet, title: str, known: list[str]) -> bool:
+    """Return whether a column is only for the reader: it names nothing in `known` and holds no number."""
     names_one = folded(overrides.split_target(title)[0]) in map(folded, known)
     cells = sheet.cells(title)
     return not names_one and all(number(cell, mark) is None for cell in cells for mark in ".,")
 
 
-def _nearest(title: str, known: list[str]) -> str:
+def _known_spelling(title: str, known: list[str]) -> str:
+    """Return the one name in `known` that matches `title` but for case and spaces, or else `title`."""
     alike = [name for name in known if folded(name) == folded(title)]
     return alike[0] if len(alike) == 1 else title

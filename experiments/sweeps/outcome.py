@@ -1,4 +1,8 @@
-"""A sweep's figures, filled in point by point, and the labelled dataset that they become."""
+"""Collect the figures of a sweep point by point, and turn them into a labelled dataset.
+
+A point is one combination of the varied settings, and a portion is the result of some of its
+replicates.
+"""
 
 import json
 import math
@@ -19,13 +23,19 @@ from patchpop.results.scenarios import COURSES, courses_of, mean_interval, share
 from patchpop.results.sweep_table import COLUMNS
 
 UNFINISHED = "the sweep was interrupted."
+# These figures of each run get a mean, a standard deviation and an interval.
 _MEANS = ("final", "average", "occupancy")
+# The dataset uses these names itself, so a varied parameter with such a name needs another label.
 _TAKEN = {*COLUMNS, *COLUMNS.values(), *DIMENSIONS, "point", "counts", "density"}
 _TAKEN |= {"extinction_time", "stopped", *COURSES}
 
 
 class Outcome:
-    """`job` is one replicate of the unvaried model."""
+    """An outcome holds arrays with one row for each point of `grid`, which are filled in as points finish.
+
+    `order` holds what the points share, and `job` is the plan for one replicate of the unvaried
+    model. `refusals` counts the points that failed because of their input.
+    """
 
     def __init__(self, order: Order, job: Job, grid: Grid, replicates: int, seed: int) -> None:
         self.order = order
@@ -34,23 +44,27 @@ class Outcome:
         self.replicates = replicates
         self.seed = seed
         self.refusals = 0
-        self.warnings: dict[int, list[str]] = {}  # by point
-        self._doubts: dict[int, str] = {}  # by point, where the fast processes are not fast enough
+        self.warnings: dict[int, list[str]] = {}  # The key is the point's index.
+        # These are warnings, by point, that the fast processes are not fast enough.
+        self._doubts: dict[int, str] = {}
         points, species = len(grid), len(reported(job.model))
         patches = 1 if order.totals_only else len(job.model.patches)
         course = (replicates, len(job.times), species, patches)
-        each = 8 * replicates * (species + 1) + 16 * math.prod(course) * order.trajectories
-        check_memory(job.model, points * each, order.max_memory)
+        bytes_per_point = (
+            8 * replicates * (species + 1) + 16 * math.prod(course) * order.trajectories
+        )
+        check_memory(job.model, points * bytes_per_point, order.max_memory)
         self._by_species: dict[str, Array] = defaultdict(lambda: np.full((points, species), np.nan))
         self._gaps = np.full((points, 3), np.nan)
         self._stopped, self._median_stop = np.full((2, points), np.nan)
-        self._whole = {name: np.zeros(points, np.int64) for name in ("seed", "events")}
+        self._integers = {name: np.zeros(points, np.int64) for name in ("seed", "events")}
         self._texts = {
             name: np.full(points, "", object) for name in ("method", "remark", "failure")
         }
         self._texts["failure"][:] = UNFINISHED
         self._runs = {"extinction_time": np.full((points, replicates, species), np.nan)}
-        self._runs |= {"stopped": np.full((points, replicates), np.nan)} if order.stop else {}
+        if order.stop:
+            self._runs["stopped"] = np.full((points, replicates), np.nan)
         if order.trajectories:
             self._runs["counts"] = np.zeros(
                 (points, *course), float if job.model.totals else np.int64
@@ -65,7 +79,8 @@ class Outcome:
         }
 
     def add(self, index: int, point: Point, portions: list[Portion]) -> None:
-        self._whole["seed"][index] = point.seed
+        """Fill in the figures of point `index` from all its portions, in order, or record why it failed."""
+        self._integers["seed"][index] = point.seed
         failed = next((portion for portion in portions if "failure" in portion), None)
         events = sum(portion.get("events", 0) for portion in portions)
         if failed is None and events > self.job.max_events:
@@ -74,22 +89,21 @@ class Outcome:
         if failed:
             self.refusals += failed.get("is_refusal", False)
             return
-        methods = {portion["method"] for portion in portions}  # only some runs may have leapt
+        methods = {portion["method"] for portion in portions}  # Only some runs may have leapt.
         first, figures = portions[0], self._by_species
-        self._whole["events"][index], self._texts["method"][index] = (
-            events,
-            "leap" if "leap" in methods else first["method"],
-        )
-        # Sorted, so that it does not matter how the replicates were split.
-        if heard := sorted({text for portion in portions for text in portion["warnings"]}):
-            self.warnings[index] = [f"at {described(point.settings)}: {text}" for text in heard]
+        self._integers["events"][index] = events
+        self._texts["method"][index] = "leap" if "leap" in methods else first["method"]
+        # The warnings are sorted, so that it does not matter how the replicates were split.
+        if warned := sorted({text for portion in portions for text in portion["warnings"]}):
+            self.warnings[index] = [f"at {described(point.settings)}: {text}" for text in warned]
         if first["doubts"]:
             self._doubts[index] = f"at {described(point.settings)}: {first['doubts'][-1]}"
         runs = {
             name: np.concatenate([portion["by_replicate"][name] for portion in portions])
             for name in first["by_replicate"]
         }
-        runs |= {"density": runs["counts"] / first["size"]} if "counts" in runs else {}
+        if "counts" in runs:
+            runs["density"] = runs["counts"] / first["size"]
         for name, kept in self._runs.items():
             kept[index] = runs[name]
         if self._courses:
@@ -123,11 +137,18 @@ class Outcome:
         self._gaps[index] = gap_of(first, sums, squares, self.replicates)
 
     def dataset(self, tolerance: float) -> xr.Dataset:
+        """Return the figures so far as a dataset with the grid's axes.
+
+        Its variable "holds" is 1 where the gap is surely within `tolerance`, 0 where it is surely
+        outside, and NaN where that is open.
+        """
         grid, model, order = self.grid, self.job.model, self.order
         labels = {name: _label(name) for name in grid.names}
-        axes = (*["point"] * bool(grid.columns), *(labels[name] for name in grid.axes))
+        table_axis = ["point"] if grid.columns else []
+        axes = (*table_axis, *(labels[name] for name in grid.axes))
 
         def shaped(values: Array, *more: str) -> tuple[Any, ...]:
+            """Return the dimensions and the values of a variable, with its first axis unfolded to the grid."""
             return (*axes, *more[: values.ndim - 1]), values.reshape(*grid.shape, *values.shape[1:])
 
         gap, low, high = self._gaps.T
@@ -143,7 +164,7 @@ class Outcome:
         figures["stopped_low"], figures["stopped_high"] = share_interval(
             self._stopped if order.stop else self._stopped * np.nan, self.replicates
         )
-        figures |= self._whole | self._texts
+        figures |= self._integers | self._texts
         variables = {
             name: shaped(figures[name] if name in figures else self._by_species[name], "species")
             for name in COLUMNS.values()
@@ -155,8 +176,10 @@ class Outcome:
         coords: dict[str, Any] = {labels[name]: values for name, values in grid.axes.items()}
         coords |= {labels[name]: ("point", values) for name, values in grid.columns.items()}
         coords |= {"species": reported(model), "replicate": np.arange(self.replicates)}
-        coords |= {"point": np.arange(grid.shape[0])} if grid.columns else {}
-        coords |= {"scenario": ("point", grid.scenarios)} if grid.scenarios else {}
+        if grid.columns:
+            coords["point"] = np.arange(grid.shape[0])
+        if grid.scenarios:
+            coords["scenario"] = ("point", grid.scenarios)
         if order.courses:
             variables |= {name: shaped(own, *COURSES[name]) for name, own in self._courses.items()}
             coords |= {"time": self.job.times, "site": list(model.patches)}
@@ -188,6 +211,7 @@ class Outcome:
         return xr.Dataset(variables, coords, attrs)
 
     def _intervals(self) -> dict[str, Array]:
+        """Return the ends of the 95% intervals of the means and of the share of runs that die out."""
         figures, ends = self._by_species, {}
         for name in _MEANS:
             mean, sd = figures[f"{name}_mean"], figures[f"{name}_sd"]
@@ -200,6 +224,7 @@ class Outcome:
 
 
 def described(settings: dict[str, float | str]) -> str:
+    """Return a point's settings as text, such as "K = 5, r = 0.1"."""
     return ", ".join(
         f"{name} = {value:{'' if isinstance(value, str) else 'g'}}"
         for name, value in settings.items()
@@ -207,5 +232,8 @@ def described(settings: dict[str, float | str]) -> str:
 
 
 def _label(name: str) -> str:
-    """NetCDF allows no slash in a name, and a parameter may be called like a figure."""
+    """Return the name of a varied parameter's coordinate in the dataset.
+
+    NetCDF allows no slash in a name, and a parameter may have the same name as a figure.
+    """
     return f"{name} (varied)" if name in _TAKEN else name.replace("/", "|")

@@ -1,4 +1,8 @@
-"""Where a sweep's tasks run: on threads, or on a Dask cluster."""
+"""Run the tasks of a sweep on a pool of workers, which is either threads or a Dask cluster.
+
+Both pools have the same methods. A task is some replicates at one point of the sweep, its result is
+called a portion, and the order holds what all tasks share.
+"""
 
 import sys
 import threading
@@ -18,8 +22,9 @@ from patchpop.version import release
 _SECONDS_TO_CONNECT = 10
 _INSTALL = "Install the same patchpop and Python on every worker."
 
-# What workers run goes as text. Functions would go as bytecode, which crashes another Python; and by
-# name they would need this patchpop on the scheduler, and on a worker before it could say what it has.
+# The code that workers run is sent as text. A function would be sent as bytecode, which crashes another
+# version of Python. Sent by name, it would need this patchpop on the scheduler, and on each worker
+# before that worker could say which version it has.
 _ON_WORKER = """
 def describe():
     import sys
@@ -38,65 +43,75 @@ def work(wanted, order, settings, seed, replicates):
 
     return portions.work(portions.Order(**order), dict(settings), seed, replicates)
 """
+# A cluster's workers are counted again after this many seconds.
+_SECONDS_BETWEEN_COUNTS = 2
 
 
 def _calling(call: str) -> str:
-    """An expression that makes this call of `_ON_WORKER`."""
+    """Return a Python expression that defines the functions in `_ON_WORKER`, and then evaluates `call`."""
     return f"(lambda own: exec({_ON_WORKER!r}, own) or eval({call!r}, own))(dict(globals()))"
 
 
 class Threads:
+    """This pool runs tasks on threads of this process, or on one thread if the method cannot use more."""
+
     def __init__(self, order: Order, threads: int) -> None:
         self._order, self._cancelled = order, threading.Event()
         self._threads = threads if ibm.METHODS[order.method].uses_threads else 1
         self._executor = ThreadPoolExecutor(self._threads)
 
     def slots(self) -> int:
+        """Return how many tasks can run at once."""
         return self._threads
 
     def submit(self, *task: Any) -> Any:
+        """Start a task from a point's settings, its seed and a range of replicates. Return its future."""
         return self._executor.submit(work, self._order, *task, self._cancelled)  # type: ignore[call-arg]
 
     def result(self, future: Any) -> Portion:
         return future.result()
 
     def close(self) -> None:
+        """Cancel the tasks, without waiting for those that are running."""
         self._cancelled.set()
         self._executor.shutdown(wait=False, cancel_futures=True)
 
 
 class Cluster:
+    """This pool runs tasks through a Dask client, whose workers must have this patchpop and Python."""
+
     def __init__(self, order: Order, client: Any) -> None:
         self._client, self._address = client, getattr(client.scheduler, "address", "closed")
         self._futures: set[Any] = set()
         self._slots, self._counted = 0, 0.0
-        self._own = "{} on Python {}.{}".format(release(), *sys.version_info)
+        self._version = "{} on Python {}.{}".format(release(), *sys.version_info)
         with self._connected():
             found = client.run(eval, _calling("describe()"), {})
-            self._check(
-                {f"{worker} has {own}" for worker, own in found.items() if own != self._own}
+            self._refuse_other_versions(
+                {f"{worker} has {own}" for worker, own in found.items() if own != self._version}
             )
-            # As a task, not as scattered data, so that it outlives the worker that holds it.
+            # The order is a task and not scattered data, so that it outlives the worker that holds it.
             self._order = client.submit(dict, asdict(order), pure=False)
         if not found:
             warn(f"the scheduler {self._address} has no workers yet. The sweep waits for them.")
 
     def slots(self) -> int:
-        """Workers come and go."""
-        if monotonic() - self._counted > 2:
+        """Return how many tasks can run at once. It is counted afresh at times, as workers come and go."""
+        if monotonic() - self._counted > _SECONDS_BETWEEN_COUNTS:
             with self._connected():
                 self._slots, self._counted = sum(self._client.nthreads().values()), monotonic()
         return max(1, self._slots)
 
     def submit(self, settings: dict[str, float | str], seed: int, replicates: range) -> Any:
-        call = _calling(f"work({self._own!r}, order, {settings!r}, {seed:d}, {replicates!r})")
+        """Start a task for these replicates at one point, and return its future."""
+        call = _calling(f"work({self._version!r}, order, {settings!r}, {seed:d}, {replicates!r})")
         with self._connected():
-            self._futures.add(
-                future := self._client.submit(eval, call, {"order": self._order}, pure=False)
-            )
+            future = self._client.submit(eval, call, {"order": self._order}, pure=False)
+            self._futures.add(future)
         return future
 
     def result(self, future: Any) -> Portion:
+        """Return the portion of a finished task, which is a failure if it killed its workers."""
         from distributed import KilledWorker
 
         self._futures.discard(future)
@@ -105,23 +120,26 @@ class Cluster:
                 portion = future.result()
         except KilledWorker:
             return {"failure": "each worker that took it died. Give the workers more memory."}
-        if isinstance(portion, str):
-            self._check({f"a worker that joined later has {portion}"})
+        if isinstance(portion, str):  # A worker with another version returns that version instead.
+            self._refuse_other_versions({f"a worker that joined later has {portion}"})
         return portion
 
     def close(self) -> None:
+        """Release the tasks whose results have not been collected."""
         for future in self._futures:
             future.release()
 
-    def _check(self, others: set[str]) -> None:
+    def _refuse_other_versions(self, others: set[str]) -> None:
+        """Raise an InputError if there are any `others`, which describe workers with another version."""
         if others:
             raise InputError(
-                f"{self._address}: this is patchpop {self._own}, and {listed(sorted(others), 3)}. "
+                f"{self._address}: this is patchpop {self._version}, and {listed(sorted(others), 3)}. "
                 f"{_INSTALL}"
             )
 
     @contextmanager
     def _connected(self) -> Iterator[None]:
+        """Turn the loss of the scheduler, before or during the work inside, into an InputError."""
         try:
             if self._client.status != "running":
                 raise OSError
@@ -134,6 +152,10 @@ class Cluster:
 
 @contextmanager
 def pool_for(order: Order, threads: int, scheduler: Any) -> Iterator[Threads | Cluster]:
+    """Provide a pool for the order's tasks, and close it afterwards.
+
+    `scheduler` is a Dask address or client. If it is None, the pool has `threads` threads.
+    """
     with ExitStack() as stack:
         if isinstance(scheduler, str):
             scheduler = stack.enter_context(_connect(scheduler))
@@ -145,9 +167,10 @@ def pool_for(order: Order, threads: int, scheduler: Any) -> Iterator[Threads | C
 
 
 def _connect(address: str) -> Any:
+    """Return a Dask client for the scheduler at `address`, or raise an InputError if none answers."""
     distributed = extra("distributed", "cluster", "a cluster")
     try:
-        if not address.strip():  # Dask would start a cluster of its own
+        if not address.strip():  # Dask would start a cluster of its own.
             raise ValueError
         return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError, RuntimeError):

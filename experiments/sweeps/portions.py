@@ -1,4 +1,8 @@
-"""A worker's task: some replicates at one point. Plain data goes in and out, so it can travel."""
+"""Do one worker's task in a sweep: simulate a portion, which is some of the replicates at one point.
+
+A point is one combination of the varied settings. Only plain data goes in and out, so that a task can
+be sent to another machine.
+"""
 
 import threading
 from dataclasses import dataclass, replace
@@ -21,13 +25,19 @@ from patchpop.results.stages import home_of, sums_of
 if TYPE_CHECKING:
     import xarray as xr
 
-SECONDS = 5  # after which a task hands in what it has, and leaves the rest for another
+# After this many seconds a task hands in what it has, and leaves the rest for another task.
+SECONDS = 5
 Portion = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Order:
-    """What all the points of a sweep share."""
+    """An order holds what all the points of a sweep share.
+
+    `model` is the text of the model file, and `source` is its name in messages. `points` is the
+    number of output times. The other fields are the options of `sweep` with the same names, except
+    for `courses`.
+    """
 
     model: str
     source: str
@@ -39,9 +49,10 @@ class Order:
     max_population: float | None
     max_events: float | None
     max_memory: float
-    courses: bool = False  # whether to keep what scenarios are compared by
+    courses: bool = False  # If true, the time courses by which scenarios are compared are kept.
 
     def job(self, model: Model, replicates: int, seed: int) -> Job:
+        """Return the plan for simulating `replicates` runs of `model`, which records only what is needed."""
         # These are the defaults of `simulate`, less what is not kept, so the numbers are the same.
         slow = compared_in(model)
         is_counted = ibm.Options(method=self.method).counts_occupancy(model)
@@ -71,7 +82,12 @@ def work(
     replicates: range,
     cancelled: threading.Event | None = None,
 ) -> Portion:
-    """Run the first of `replicates`, or all. The one that starts at 0 adds the prediction."""
+    """Simulate `replicates` at the point with these `settings` and `seed`, and return their summary.
+
+    If time runs out or `cancelled` is set, only the first of them are run, and "count" says how many.
+    The portion that starts at replicate 0 also holds the aggregated model's prediction. An error is
+    not raised, but returned under "failure".
+    """
     cancelled = cancelled or threading.Event()
     try:
         # Once cancelled, the ODE must stop too: it holds a lock that the user's next solve needs.
@@ -91,41 +107,49 @@ def work(
         return portion | {"warnings": heard, "doubts": doubts}
     except PatchpopError as error:
         return {"failure": str(error), "is_refusal": isinstance(error, InputError)}
-    except Exception as error:  # a night's work at the other points must not depend on this one
+    except Exception as error:  # A night's work at the other points must not depend on this one.
         return {"failure": f"{type(error).__name__}: {error}"}
 
 
 def reported(model: Model) -> list[str]:
-    """What a sweep has figures for: the sums of `[totals]`, and then the species."""
+    """Return the names that a sweep has figures for: the sums of `[totals]`, and then the species."""
     return [*model.totals, *model.species]
 
 
 @lru_cache(maxsize=2)
 def _loaded(text: str, source: str) -> Model:
+    """Return the model that `text` describes. It is cached, since every task reads the same text."""
     with quietly():
         return loads(text, source=source)
 
 
 def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
-    """Sums of whole numbers are exact, so it does not matter how the replicates were split."""
-    held = {name: variable.values for name, variable in runs.variables.items()}
+    """Reduce `runs` to the figures of each replicate, and the sums from which the gap is computed.
+
+    The sums and the sums of squares are over replicates, by time and observable. They are sums of
+    whole numbers, which are exact, so it does not matter how the replicates were split.
+    """
+    arrays = {name: variable.values for name, variable in runs.variables.items()}
     home = np.array([home_of(model, name) for name in reported(model)])
     if model.totals:
         sums = sums_of(runs, model)
-        for name in held.keys() & {"counts", "occupied", "extinction_time"}:
+        for name in arrays.keys() & {"counts", "occupied", "extinction_time"}:
             axis = runs[name].get_axis_num("species")
-            held[name] = np.concatenate([sums[name].transpose(*runs[name].dims), held[name]], axis)
-    counts, unknown = held["counts"], np.full(held["counts"].shape[::2], np.nan)
+            arrays[name] = np.concatenate(
+                [sums[name].transpose(*runs[name].dims), arrays[name]], axis
+            )
+    counts, unknown = arrays["counts"], np.full(arrays["counts"].shape[::2], np.nan)
     totals = counts.sum(axis=-1)
+    # This is twice the trapezoid rule's sum over the even output times, so it is a whole number.
     trapezoids = 2 * totals.sum(axis=1) - totals[:, 0] - totals[:, -1]
     by_replicate = {
         "final": totals[:, -1] / model.size,
         "average": trapezoids / (2 * (order.points - 1) * model.size),
-        "occupancy": held["occupied"][:, -1].copy()
-        if "occupied" in held
+        "occupancy": arrays["occupied"][:, -1].copy()
+        if "occupied" in arrays
         else (counts[:, -1] > 0).sum(axis=-1) / home.sum(axis=1),
-        "extinction_time": held.get("extinction_time", unknown),
-        "stopped": held.get("stopped", unknown[:, 0]),
+        "extinction_time": arrays.get("extinction_time", unknown),
+        "stopped": arrays.get("stopped", unknown[:, 0]),
     }
     if order.trajectories:
         by_replicate["counts"] = totals[..., None] if order.totals_only else counts
@@ -139,7 +163,7 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
         "size": model.size,
         **({"home": home} if order.courses else {}),
         "method": runs.attrs["method"],
-        "is_timed": "extinction_time" in held,
+        "is_timed": "extinction_time" in arrays,
         "events": runs.attrs["events"],
         "sums": compared.sum(axis=0, dtype=float),
         "squares": np.square(compared, dtype=float).sum(axis=0),

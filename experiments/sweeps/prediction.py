@@ -1,4 +1,4 @@
-"""What the aggregated model predicts at one point, and how far the runs are from that."""
+"""Solve the aggregated model at one point of a sweep, and measure how far the runs are from it."""
 
 from contextlib import suppress
 from typing import Any
@@ -16,9 +16,14 @@ from patchpop.arrays import Array
 from patchpop.errors import PatchpopError, quietly
 from patchpop.model.core import Model
 
+# A 95% interval leaves this risk in each tail.
+_TAIL_RISK = 0.025
+# The band spends this half of that risk on the last time, and the other half on the earlier ones.
+_HALF_TAIL_RISK = 0.0125
+
 
 def compared_in(model: Model) -> Observables | None:
-    """What the gap is measured on, where that is not each species' total."""
+    """Return the observables on which the gap is measured, or None if they are the species' totals."""
     if model.only_moves_are_fast:
         return None
     with quietly(), suppress(PatchpopError):
@@ -27,7 +32,13 @@ def compared_in(model: Model) -> Observables | None:
 
 
 def predict(model: Model, job: Job) -> dict[str, Any]:
-    """Totals `[time, sums and species]`, from the runs' own whole individuals; or why there are none."""
+    """Return the aggregated model's prediction for the runs of `job`, from their start in whole individuals.
+
+    "predicted" holds the totals by time, for the named sums and then the species. "compared" holds
+    the observables on which the gap is measured, and "is_excused" marks where those are still
+    settling. In a random environment they are means over draws, with the variance
+    "predicted_variance". If there is no prediction, "remark" alone says why.
+    """
     if job.stop is not None:
         return {"remark": "runs that stop early are not compared with the aggregated model."}
     try:
@@ -72,9 +83,15 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
 
 
 def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Estimate:
-    """As `validate` defines it. The band that holds at all times is Bonferroni's.
+    """Return the largest distance of the runs' mean from the prediction, as a share of its peak.
 
-    Half of its risk goes to the end, where a lasting difference shows."""
+    This is the gap as `validate` defines it. `first` is the result of the point's first task, which
+    holds the prediction. `sums` and `squares` add up the counts and their squares over `count` runs,
+    with the shape [time, observable].
+
+    The band that holds at all times is Bonferroni's. Half of its risk goes to the last time, where a
+    lasting difference shows.
+    """
     size, predicted = first["size"], first["compared"]
     peak = predicted.max(axis=0)
     # What the fast processes keep at 0 is of the order of epsilon, and is measured against the others.
@@ -84,10 +101,10 @@ def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Es
     if count > 1:
         variance = np.maximum(squares - sums**2 / count, 0) / ((count - 1) * count * size**2)
         error = np.sqrt(variance + first["predicted_variance"]) / peak
-        risks = np.full((len(sums), 1), 0.0125 / sums[1:].size)
-        risks[-1] = 0.0125 / sums.shape[1]
+        risks = np.full((len(sums), 1), _HALF_TAIL_RISK / sums[1:].size)
+        risks[-1] = _HALF_TAIL_RISK / sums.shape[1]
         margins = Margins(
-            *(special.stdtrit(count - 1, 1 - risk) * error for risk in (0.025, risks))
+            *(special.stdtrit(count - 1, 1 - risk) * error for risk in (_TAIL_RISK, risks))
         )
     difference = np.where(first["is_excused"], 0, sums / (count * size) - predicted)
     return largest_distance(difference / peak, margins)
