@@ -19,7 +19,7 @@ from ibm.selection import compiled_engine
 from patchpop import checks
 from patchpop.errors import InputError, Interrupted, LimitError, noted
 from patchpop.files.journal import Journal
-from patchpop.files.model_file import ModelLike, load
+from patchpop.model_file import ModelLike, load
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED, Aggregated

@@ -11,7 +11,7 @@ from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem
 from meanfield.systems.traits.trait_classes import Resolution
 from patchpop import checks
 from patchpop.errors import noted, warn
-from patchpop.files.model_file import ModelLike
+from patchpop.model_file import ModelLike
 from patchpop.results.dataset import (
     DEFAULT_MAX_MEMORY,
     at_times_asked,

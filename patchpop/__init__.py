@@ -16,7 +16,7 @@ from patchpop.errors import (
     SeparationWarning,
     SlipWarning,
 )
-from patchpop.files.model_file import bundled_models, export, load, loads, new
+from patchpop.model_file import bundled_models, export, load, loads, new
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model

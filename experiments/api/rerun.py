@@ -11,7 +11,7 @@ import ibm
 import meanfield
 from experiments.api.sweep import sweep
 from patchpop.errors import InputError, warn
-from patchpop.files.model_file import loads
+from patchpop.model_file import loads
 from patchpop.model.lowered.slips import without_slips
 from patchpop.results.result_file import load_result
 from patchpop.results.sweep_table import is_named, is_sweep

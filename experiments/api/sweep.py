@@ -20,7 +20,7 @@ from patchpop.checks import chosen_threads
 from patchpop.errors import InputError, Interrupted, WriteError, noted, quietly, warn
 from patchpop.files.atomic import check_target
 from patchpop.files.journal import Journal
-from patchpop.files.model_file import ModelLike, load
+from patchpop.model_file import ModelLike, load
 from patchpop.progress import progress_bar
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, DEFAULT_POINTS, bytes_per_time
 from patchpop.results.origin import with_warnings

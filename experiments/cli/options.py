@@ -9,7 +9,7 @@ from typer import Argument, Option
 import patchpop
 from experiments.reports.output import ENDINGS
 from patchpop.files.atomic import check_target
-from patchpop.files.model_file import is_sbml
+from patchpop.model_file import is_sbml
 from patchpop.model.lowered.slips import warn_of_slips, without_slips
 from patchpop.model.written.overrides import parse_assignment
 from patchpop.results import features

@@ -17,7 +17,7 @@ from experiments.explorer.runs import Runs
 from experiments.explorer.server import OFFERED
 from experiments.explorer.settings import Dial, dials_of, setup_of
 from patchpop.errors import PatchpopError
-from patchpop.files.model_file import load
+from patchpop.model_file import load
 from patchpop.model.written.overrides import parse_assignment
 
 # A choice must last this long to be acted on, since a dragged slider sends a stream of values.

@@ -11,7 +11,7 @@ from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError
-from patchpop.files.model_file import ModelLike, bundled_models, load
+from patchpop.model_file import ModelLike, bundled_models, load
 from patchpop.lazy import extra
 
 # The page offers these models, by their names in its list. The first is shown at the start.

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 
 from experiments.plots import style
 from experiments.validation.kills import count_kills
-from patchpop.files.model_file import ModelLike
+from patchpop.model_file import ModelLike
 
 _ROWS_PER_CURVE = 8  # `count_kills` tries this many prey densities at each density of predators.
 

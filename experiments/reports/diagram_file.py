@@ -11,7 +11,7 @@ import xarray as xr
 
 from meanfield import Bifurcation, Diagram, Span, StabilityMap
 from patchpop.errors import InputError, quietly, warn, within
-from patchpop.files.model_file import loads
+from patchpop.model_file import loads
 from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model.core import Model
 from patchpop.model.written.parts import Species

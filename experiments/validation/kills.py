@@ -12,7 +12,7 @@ import meanfield
 from meanfield import FullSystem, kills_per_predator
 from patchpop.checks import chosen_seed
 from patchpop.errors import InputError, quietly
-from patchpop.files.model_file import ModelLike, load
+from patchpop.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
 

@@ -10,7 +10,7 @@ from ibm.agents.stepping import SteppedModel, job_from
 from ibm.runtime.buffers import ResultBuffers
 from ibm.selection import compiled_engine
 from patchpop.arrays import Array
-from patchpop.files.model_file import ModelLike
+from patchpop.model_file import ModelLike
 
 # The kernel returns to Python after this many steps, so that Ctrl-C and deadlines are noticed.
 _STEPS_BETWEEN_CHECKS = 200_000

@@ -13,7 +13,7 @@ from ibm.options import Options, plan
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import InputError
-from patchpop.files.model_file import ModelLike, load
+from patchpop.model_file import ModelLike, load
 
 # A seed that is drawn from the user's generator is below this.
 _SEED_LIMIT = 2**32

@@ -34,7 +34,7 @@ from meanfield.systems.traits.trait_structured import TraitStructuredSystem
 from patchpop import checks, deadline
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, SeparationWarning, listed, quietly, warn
-from patchpop.files.model_file import ModelLike, load
+from patchpop.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.acting_limit import acting_at_limit
 from patchpop.model.core import Model

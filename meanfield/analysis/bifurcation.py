@@ -23,7 +23,7 @@ from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from meanfield.analysis.validity import fault_at, notes_on
 from patchpop import checks
 from patchpop.errors import InputError, listed
-from patchpop.files.model_file import ModelLike
+from patchpop.model_file import ModelLike
 from patchpop.model.core import Model
 from patchpop.progress import progress_bar
 

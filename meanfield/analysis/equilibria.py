@@ -20,7 +20,7 @@ from meanfield.analysis.validity import fault_at
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import listed
-from patchpop.files.model_file import ModelLike
+from patchpop.model_file import ModelLike
 from patchpop.model.core import Model
 
 _NOTES = {

@@ -20,7 +20,7 @@ from meanfield.markov.classes import downstream
 from meanfield.markov.perron import Mode, leading_mode
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, quietly, within
-from patchpop.files.model_file import ModelLike
+from patchpop.model_file import ModelLike
 from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
 

@@ -12,7 +12,7 @@ from meanfield.solvers.problem import DEFAULT_MAX_STEPS
 from meanfield.systems.full import FullSystem
 from patchpop import deadline
 from patchpop.errors import InputError, LimitError
-from patchpop.files.model_file import ModelLike, load
+from patchpop.model_file import ModelLike, load
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, labelled, output_times
 
 if TYPE_CHECKING:

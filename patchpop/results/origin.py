@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from patchpop.errors import InputError, quietly
-from patchpop.files.model_file import loads
+from patchpop.model_file import loads
 from patchpop.model.core import Model
 
 if TYPE_CHECKING:
