@@ -1,4 +1,8 @@
-"""Model files: the user's own, and those that come with patchpop."""
+"""This module finds, reads and writes model files, both the user's own and the bundled ones.
+
+A model file is TOML or SBML. A TOML file may name another model as its `base`, and then gives only
+what differs from it.
+"""
 
 import json
 import os
@@ -17,6 +21,8 @@ from patchpop.model.lowered.slips import without_slips
 from patchpop.model.written.document import overlaid, with_paths_from
 
 _BUNDLED = Path(__file__).parent.parent / "models"
+# An XML declaration comes first in its file, so this many bytes are enough to hold it.
+_DECLARATION_BYTES = 200
 ModelLike = Model | str | os.PathLike[str]
 
 
@@ -50,19 +56,28 @@ def load(model: ModelLike) -> Model:
 
 
 def _content_of(path: Path, reading: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """Return the tables of a TOML or SBML file, merged with those of any base model.
+
+    `reading` holds the files that are built on this one, so that a circle can be refused.
+    """
     if is_sbml(os.fspath(path)):
         from patchpop.sbml.reading import content_of
 
         return content_of(read_text(path, _declared_encoding(path)))
     content = with_paths_from(path.parent, _parse(read_text(path)))
-    return _on_its_base(content, path.parent, (*reading, path.resolve()))
+    return _merged_with_base(content, path.parent, (*reading, path.resolve()))
 
 
-def _on_its_base(
+def _merged_with_base(
     content: dict[str, Any], folder: Path, reading: tuple[Path, ...]
 ) -> dict[str, Any]:
-    """`base` names a model to start from."""
-    if (name := content.pop("base", None)) is None:
+    """Return `content` laid over the model that its key `base` names, if it has that key.
+
+    The base is a bundled model, or a path from `folder`. It may not be one of the files in
+    `reading`, which are still being read.
+    """
+    name = content.pop("base", None)
+    if name is None:
         return content
     with within("base"):
         if not isinstance(name, str):
@@ -77,6 +92,7 @@ def _on_its_base(
 
 
 def is_sbml(source: str) -> bool:
+    """Say whether the path `source` has the ending of an SBML file."""
     return Path(source).suffix.lower() in sbml.ENDINGS
 
 
@@ -96,7 +112,7 @@ def loads(text: str, *, source: str = "model") -> Model:
         The model.
     """
     with within(source):
-        content = _on_its_base(_parse(text), Path(), ())
+        content = _merged_with_base(_parse(text), Path(), ())
     return Model.from_dict(content, source=source)
 
 
@@ -131,13 +147,15 @@ def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> P
     target = check_target(path if Path(path).suffix else f"{path}.toml", [".toml"])
     text = read_text(_bundled()[template])
     copies = {target: text}
-    if (table := _bundled()[template].with_suffix(".csv")).exists():
+    table = _bundled()[template].with_suffix(".csv")
+    if table.exists():
         own = target.with_suffix(".csv")
         copies = {
             own: read_text(table),
             target: text.replace(f'"{table.name}"', json.dumps(own.name)),
         }
-    if taken := [each for each in copies if each.exists()]:
+    taken = [each for each in copies if each.exists()]
+    if taken:
         raise InputError(f"{taken[0]}: this file exists. Choose another name, or remove it first.")
     for each, content in copies.items():
         write_text(each, content)
@@ -165,19 +183,23 @@ def export(model: ModelLike, out: str | os.PathLike[str]) -> Path:
 
 
 def _declared_encoding(path: Path) -> str | None:
+    """Return the ISO or Windows encoding that an XML file declares, or else None."""
     with suppress(OSError), path.open("rb") as file:
         found = re.match(
-            rb"""\s*<\?xml[^>]*encoding=["']((?i:iso|windows|cp)[\w-]+)""", file.read(200)
+            rb"""\s*<\?xml[^>]*encoding=["']((?i:iso|windows|cp)[\w-]+)""",
+            file.read(_DECLARATION_BYTES),
         )
         return found[1].decode() if found else None
     return None
 
 
 def _bundled() -> dict[str, Path]:
+    """Return the path of each bundled model, by its name."""
     return {path.stem: path for path in sorted(_BUNDLED.glob("*.toml"))}
 
 
 def _find(model: str | os.PathLike[str]) -> Path:
+    """Return the path of a bundled model or else of a file, or raise an error with suggestions."""
     path, bundled = Path(model).expanduser(), _bundled()
     if model in bundled:
         return bundled[str(model)]
@@ -191,15 +213,17 @@ def _find(model: str | os.PathLike[str]) -> Path:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    """Return the tables of a TOML text, or raise `InputError` with advice."""
     try:
         return tomllib.loads(text)
     except RecursionError:
         raise InputError("its lists or tables nest too deeply to read. Flatten them.") from None
     except ValueError as error:
-        raise InputError(_explain_slip(str(error), text)) from None
+        raise InputError(_explain_toml_error(str(error), text)) from None
 
 
-def _explain_slip(message: str, text: str) -> str:
+def _explain_toml_error(message: str, text: str) -> str:
+    """Return the TOML parser's `message`, with the faulty line of `text` and a likely remedy."""
     lines = text.split("\n")
     found = re.search(r"at line (\d+)", message)
     number = int(found[1]) if found else len(text.rstrip().split("\n"))

@@ -1,4 +1,9 @@
-"""What an expression comes to as one species falls to 0, whatever the other densities are."""
+"""This module finds an expression's limit as one species' density falls to 0.
+
+The limit must hold whatever the other densities, the traits and the time are. So the expression is
+evaluated with NaN for each of those, by operations that give a number where the unknown value does
+not matter, as in 0 * NaN = 0.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +17,13 @@ from patchpop.expressions.tree import COMPARISONS, Density
 
 
 def _comparison(name: str) -> Callable[[Any, Any], Any]:
+    """Return a version of the comparison `name` that gives NaN for a tie or an unknown side."""
     # A tie, as of `N > 0`, says nothing of the side from which it is reached.
     return lambda a, b: np.where(np.isnan(a + b) | (a == b), np.nan, OPERATIONS[name](a, b))
 
 
 def _zero_if_either(name: str) -> Callable[[Any, Any], Any]:
+    """Return a version of the operation `name` that gives 0 if either argument is 0."""
     return lambda a, b: np.where((a == 0) | (b == 0), 0.0, OPERATIONS[name](a, b))
 
 
@@ -31,13 +38,17 @@ _OPERATIONS: Operations = {
 
 
 def without(formula: Formula, species: int, patch: Array) -> Array:
-    """Its value at each site as the species vanishes from that site's `patch`; NaN if not known."""
+    """Return the value of `formula` at each site as `species` vanishes, or NaN if it is unknown.
+
+    A site is a patch or a link. `patch` gives the patch of each site, and the species vanishes from
+    that patch only.
+    """
 
     def leaf(node: Any) -> Evaluator:
         is_own = isinstance(node, Density) and node.species == species
-        absent = is_own and (
-            patch == node.where if isinstance(node.where, int) else node.where == "here"
-        )
+        absent: Any = False
+        if is_own:
+            absent = patch == node.where if isinstance(node.where, int) else node.where == "here"
         return lambda _: np.where(absent, 0.0, np.nan)
 
     with np.errstate(all="ignore"):

@@ -1,4 +1,8 @@
-"""Give each name in a parsed expression its meaning in a model."""
+"""This module gives each name in a parsed expression its meaning in a model.
+
+This is called *binding*. A name becomes a parameter, a density, a trait, the time or the expression
+that it stands for, and a name that is unknown or out of place is refused with advice.
+"""
 
 import itertools
 import math
@@ -29,10 +33,16 @@ from patchpop.expressions.tree import (
 
 SCALES = ("epsilon", "size")
 RESERVED = ("t", *SCALES, *KEYWORDS)
+# Names that stand for expressions are written out in full, which can double a tree at each level
+# and is done by recursion. These limit the tree's size and the depth of names within names.
 _MOST_NODES = 20_000
-_MOST_PATCHES_ADDED = 64  # one by one, in the total of a sum whose weights are parameters
+_MOST_NESTED_NAMES = 40
+# The total of a sum whose weights are parameters has one term for each patch, up to this many.
+_MOST_PATCHES_ADDED = 64
+# These functions compute nothing, but say where a value is read or who is counted.
 _PLACES = ("others", "total", "dest")
-_SUPPLIERS = {
+# For each property of a link, this ends the message that says how to supply it.
+_HOW_TO_SUPPLY = {
     "distance": "between patches that have coordinates. Give [patches] x and y, or lat and lon",
     "weight": "whose links have weights. Give a matrix, or links with a column named weight",
 }
@@ -40,38 +50,48 @@ _SUPPLIERS = {
 
 @dataclass(frozen=True)
 class Scope:
-    """What an expression may refer to."""
+    """The names that an expression may use, and the kind of place in the model where it stands.
+
+    `patches` and `species` map names to indices. `is_rate` allows what changes during a run, such
+    as densities and the time, and `is_move` allows `dest()`. `actor` is the index of the species
+    whose individuals act, if there is one.
+    """
 
     patches: Mapping[str, int]
     species: Mapping[str, int]
     parameters: Collection[str]
-    traits: Mapping[tuple[int, str], TraitValue] = field(
-        default_factory=dict
-    )  # by species and name
-    random: Collection[str] = ()  # parameters that differ between runs, which only rates can use
-    # Outputs, series, and parameters that follow the time or age: names that stand for an expression.
+    # A trait's key is its species' index and its own name.
+    traits: Mapping[tuple[int, str], TraitValue] = field(default_factory=dict)
+    # These parameters differ between runs, so only rates can use them.
+    random: Collection[str] = ()
+    # These names stand for expressions: outputs, series, and parameters that follow time or age.
     inlined: Mapping[str, object] = field(default_factory=dict)
-    sums: Mapping[str, object] = field(default_factory=dict)  # of `[totals]`, as written
+    # These are the sums of species in the model's `[totals]`, as written.
+    sums: Mapping[str, object] = field(default_factory=dict)
+    # These names are being written out, so to meet one again means a circular definition.
     expanding: tuple[str, ...] = ()
     is_rate: bool = False
     is_move: bool = False
-    measures: Collection[str] = ()  # those of `distance` and `weight` that the move's links have
+    # This lists whichever of `distance` and `weight` the move's links have.
+    measures: Collection[str] = ()
     actor: int | None = None
 
     def patch(self, name: object) -> int:
+        """Return the index of the patch with this `name`, or raise `InputError`."""
         name = str(name) if type(name) is int else name  # numbered patches need no quotes
         if not isinstance(name, str) or name not in self.patches:
             raise unknown("patch", name, self.patches)
         return self.patches[name]
 
     def species_index(self, name: object) -> int:
+        """Return the index of the species with this `name`, or raise `InputError`."""
         if not isinstance(name, str) or name not in self.species:
             raise unknown("species", name, self.species)
         return self.species[name]
 
 
 def check_name(name: object) -> None:
-    """Refuse what cannot name a species or a parameter."""
+    """Refuse a `name` for a species or a parameter that is reserved or is no identifier."""
     if name in RESERVED:
         raise InputError(
             f"{name!r} is reserved, as are {', '.join(RESERVED)}. Choose another name."
@@ -83,9 +103,10 @@ def check_name(name: object) -> None:
 
 
 def bind(written: object, scope: Scope) -> Node:
-    """The tree of a number or of an expression's text."""
+    """Return the bound tree of `written`, a number or an expression's text, within `scope`."""
     if checks.is_number(written):
-        if math.isnan(value := checks.as_float(written)):
+        value = checks.as_float(written)
+        if math.isnan(value):
             raise InputError("is not a number (nan). Give it a value.")
         return Number(value)
     if not isinstance(written, str):
@@ -95,6 +116,10 @@ def bind(written: object, scope: Scope) -> Node:
 
 
 def bind_tree(node: Node, scope: Scope) -> Node:
+    """Return the parsed tree `node`, with its names and calls given their meanings in `scope`.
+
+    Conditions are made to take the values 0 and 1 only, so `not x` becomes `1 - x`.
+    """
     match node:
         case Name():
             return _bind_name(node, scope)
@@ -108,8 +133,8 @@ def bind_tree(node: Node, scope: Scope) -> Node:
                     raise InputError(f"{function!r} is no function. Write {function} * (...).")
                 raise unknown("function", function, [*FUNCTIONS, *_PLACES])
             if function in ("total", "others") and len(args) == 1 and _is_sum(args[0], scope):
-                return _of_sum(function, bind_tree(args[0], scope), scope)
-            return _call(function, [bind_tree(arg, scope) for arg in args], scope)
+                return _apply_to_sum(function, bind_tree(args[0], scope), scope)
+            return _bind_call(function, [bind_tree(arg, scope) for arg in args], scope)
         case Apply(operation, args):
             bound = [bind_tree(arg, scope) for arg in args]
             if operation == "not":
@@ -123,6 +148,10 @@ def bind_tree(node: Node, scope: Scope) -> Node:
 
 
 def truth(node: Node) -> Node:
+    """Return a tree that is 1 where `node` is not 0, and 0 elsewhere.
+
+    A comparison or a logical operation already is one, and is returned as it is.
+    """
     match node:
         case Apply(operation) if operation in COMPARISONS or operation in LOGIC:
             return node
@@ -132,9 +161,10 @@ def truth(node: Node) -> Node:
 
 
 def _bind_name(node: Name, scope: Scope) -> Node:
+    """Return what a name means. Where it has several meanings, the first one tried here wins."""
     where: Where = "here" if node.patch is None else scope.patch(node.patch)
     if node.text in scope.inlined:
-        return _expanded(node.text, where, scope)
+        return _bind_definition(node.text, where, scope)
     if node.text in scope.measures:
         return _bind_measure(node, scope)
     if node.text in scope.species:
@@ -152,10 +182,13 @@ def _bind_name(node: Name, scope: Scope) -> Node:
             "age is that of the individual who acts, so it can stand only in such a rate, in `apply`, or "
             "in a parameter that is one expression."
         )
-    if owners := [species for species, name in scope.traits if name == node.text]:
+    owners = [species for species, name in scope.traits if name == node.text]
+    if owners:
         return _bind_trait(node.text, where, owners, scope)
     if node.text in scope.sums:
-        return _expanded(node.text, where, replace(scope, inlined={**scope.sums, **scope.inlined}))
+        return _bind_definition(
+            node.text, where, replace(scope, inlined={**scope.sums, **scope.inlined})
+        )
     if node.text == "pi":
         return Number(math.pi)
     if node.text == "t":
@@ -165,14 +198,14 @@ def _bind_name(node: Name, scope: Scope) -> Node:
                 "or a parameter that is one expression."
             )
         return Time()
-    if node.text in _SUPPLIERS and not scope.is_move:
+    if node.text in _HOW_TO_SUPPLY and not scope.is_move:
         raise InputError(
             f"{node.text} belongs to a link, so it exists only in moves. Use a parameter here; or "
             "for death on the way, give the move a survival."
         )
-    if node.text in _SUPPLIERS:
+    if node.text in _HOW_TO_SUPPLY:
         raise InputError(
-            f"{node.text} is known only in the rate of a move {_SUPPLIERS[node.text]}."
+            f"{node.text} is known only in the rate of a move {_HOW_TO_SUPPLY[node.text]}."
         )
     own_traits = (name for species, name in scope.traits if species == scope.actor)
     raise unknown(
@@ -190,7 +223,8 @@ def _bind_name(node: Name, scope: Scope) -> Node:
     )
 
 
-def _expanded(name: str, where: Where, scope: Scope) -> Node:
+def _bind_definition(name: str, where: Where, scope: Scope) -> Node:
+    """Return the bound tree of the expression that `name` stands for, as read at `where`."""
     if not scope.is_rate:
         raise InputError(
             f"{name!r} changes during a run, so it cannot stand here. Use a fixed value."
@@ -199,13 +233,11 @@ def _expanded(name: str, where: Where, scope: Scope) -> Node:
         raise InputError(
             f"{' -> '.join((*scope.expanding, name))} is a circle. Give one of them a number."
         )
-    written, inner = (
-        scope.inlined[name],
-        replace(scope, expanding=(*scope.expanding, name), measures=()),
-    )
+    written = scope.inlined[name]
+    inner = replace(scope, expanding=(*scope.expanding, name), measures=())
     tree = written if isinstance(written, Apply) else bind(written, inner)
     if (
-        len(scope.expanding) > 40
+        len(scope.expanding) > _MOST_NESTED_NAMES
         or len(list(itertools.islice(walk(tree), _MOST_NODES))) == _MOST_NODES
     ):
         raise InputError(f"{name!r} is too long once the names in it are written out. Simplify it.")
@@ -213,6 +245,7 @@ def _expanded(name: str, where: Where, scope: Scope) -> Node:
 
 
 def seen_from(node: Node, where: Where) -> Node:
+    """Return `node`, with each density and parameter that is read "here" read at `where`."""
     if isinstance(node, Apply):
         return Apply(node.operation, tuple(seen_from(arg, where) for arg in node.args))
     return (
@@ -223,11 +256,15 @@ def seen_from(node: Node, where: Where) -> Node:
 
 
 def measure_key(name: str) -> str:
-    """Where a link's measure is kept among the parameters' values. No parameter has such a name."""
+    """Return the key, among the parameters' values, of the link property with this `name`.
+
+    The key starts with a space, so that no parameter can have it as its name.
+    """
     return f" {name}"
 
 
 def _bind_measure(node: Name, scope: Scope) -> Node:
+    """Return a link's `distance` or `weight` as a parameter, unless the user has the name too."""
     if (
         node.text in scope.parameters
         or node.text in scope.species
@@ -244,6 +281,7 @@ def _bind_measure(node: Name, scope: Scope) -> Node:
 
 
 def _bind_trait(name: str, where: Where, owners: list[int], scope: Scope) -> Node:
+    """Return the actor's trait `name` at `where`. `owners` are the species that have it."""
     if scope.actor not in owners:
         owner = list(scope.species)[owners[0]]
         raise InputError(
@@ -256,43 +294,43 @@ def _bind_trait(name: str, where: Where, owners: list[int], scope: Scope) -> Nod
     return replace(trait, where=where)
 
 
-def _call(function: str, args: list[Node], scope: Scope) -> Node:
+def _bind_call(function: str, args: list[Node], scope: Scope) -> Node:
+    """Return the tree of a call of `function` on bound `args`, once their number is checked."""
     if function in ("min", "max"):
         if len(args) < 2:
             raise InputError(f"{function}() takes two or more arguments, not 1.")
-        while len(args) > 1:  # in pairs, to keep the tree shallow
+        while len(args) > 1:  # Combining them in pairs keeps the tree shallow.
             args = [*args[2:], Apply(function, tuple(args[:2]))]
         return args[0]
     wanted = 2 if function == "mod" else 1
     if len(args) != wanted:
-        raise InputError(
-            f"{function}() takes {wanted} argument{'s' * (wanted - 1)}, not {len(args)}."
-        )
+        noun = "argument" if wanted == 1 else "arguments"
+        raise InputError(f"{function}() takes {wanted} {noun}, not {len(args)}.")
     if function == "others":
         if not isinstance(args[0], Density):
             raise InputError("others() takes a species, as in others(N).")
         return replace(args[0], without_actor=args[0].species == scope.actor)
     if function in _PLACES:
-        return _place(function, args[0], scope)
+        return _bind_place(function, args[0], scope)
     return Apply(function, tuple(args))
 
 
 def _is_sum(node: Node, scope: Scope) -> bool:
-    """Say whether a parsed node names a sum of `[totals]`. Any other meaning of the name hides it."""
+    """Say whether a parsed node names a sum of `[totals]` that no other meaning hides."""
     if not isinstance(node, Name) or node.text not in scope.sums:
         return False
     traits = [name for _, name in scope.traits]
     return node.text not in {*scope.inlined, *scope.species, *scope.parameters, *traits}
 
 
-def _of_sum(function: str, node: Node, scope: Scope) -> Node:
+def _apply_to_sum(function: str, node: Node, scope: Scope) -> Node:
     """Apply `total` or `others` to each species in the tree of a sum."""
     parts = list(walk(node))
     if not any(isinstance(part, Density) for part in parts):
         return node
     if isinstance(node, Density):
         is_one_patch = function == "total" and node.where != "here"
-        return node if is_one_patch else _call(function, [node], scope)
+        return node if is_one_patch else _bind_call(function, [node], scope)
     assert isinstance(node, Apply)
     if function == "total" and node.operation != "+" and parameters_in(node):
         # A parameter may differ between patches, so each patch needs a term of its own.
@@ -305,10 +343,11 @@ def _of_sum(function: str, node: Node, scope: Scope) -> Node:
                 f"{_MOST_PATCHES_ADDED} patches. Write the weights as numbers."
             )
         return reduce(lambda left, right: Apply("+", (left, right)), terms)
-    return Apply(node.operation, tuple(_of_sum(function, arg, scope) for arg in node.args))
+    return Apply(node.operation, tuple(_apply_to_sum(function, arg, scope) for arg in node.args))
 
 
-def _place(function: str, node: Node, scope: Scope) -> Node:
+def _bind_place(function: str, node: Node, scope: Scope) -> Node:
+    """Return the tree of `dest(node)` or `total(node)`, whichever `function` names."""
     if function == "dest" and not scope.is_move:
         raise InputError("dest() is the far end of a move, so only a move's rate can use it.")
     if function == "dest" and isinstance(node, TraitValue) and node.where == "here":
@@ -321,4 +360,5 @@ def _place(function: str, node: Node, scope: Scope) -> Node:
 
 
 def parameters_in(node: Node) -> set[str]:
+    """Return the names of the parameters that the bound tree `node` reads."""
     return {part.name for part in walk(node) if isinstance(part, Parameter)}

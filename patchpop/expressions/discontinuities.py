@@ -1,6 +1,7 @@
-"""Where the parts of a rate that depend on the time alone jump, and how fast they can change.
+"""This module finds when a rate's forcing jumps, and how fast it can change between jumps.
 
-It bisects with interval arithmetic, so no step or pulse lies unseen between two samples.
+A *forcing term* is a part of a rate that depends on the time alone. The run is bisected with
+interval arithmetic, so no step or pulse lies unseen between two samples.
 """
 
 import math
@@ -28,28 +29,49 @@ from patchpop.expressions.tree import (
     walk,
 )
 
+# These operations are step functions of their arguments.
 STEPS = (*COMPARISONS, "floor", "ceil")
+# These functions of `intervals` branch on their arguments, so they cannot take arrays.
 _BRANCHING = ("divide", "power", "sin", "cos", "mod", "equal", "not_equal", "choice")
-_MOST_PIECES = 3_000_000  # a jump takes about a hundred
+# Bisection gives up after this many pieces of time. Locating one jump takes about a hundred.
+_MOST_PIECES = 3_000_000
+# Pieces whose lengths differ by more than this factor go into separate smooth intervals, so that a
+# brief fast change does not force short steps on a long calm stretch.
+_LARGEST_LENGTH_RATIO = 16
+# A piece is halved while a smooth part may change in it by more than this share of its size.
+_LARGEST_RELATIVE_CHANGE = 0.5
+# A change below this is ignored, so that a part whose size is 0 is not halved without end.
+_NEGLIGIBLE_CHANGE = 1e-200
+# A smooth change is resolved down to this share of the run, which stops the halving at a pole.
+_SHORTEST_SMOOTH_PIECE = 1e-13
+# Floats are very dense near 0, so the halving stops before this share of the run.
+_EARLIEST_JUMP = 1e-25
 
 
 class SmoothInterval(NamedTuple):
-    """Nothing jumps within it, and steps of `longest` see every change."""
+    """A stretch of time up to `end`, within which no forcing term jumps.
+
+    Steps no longer than `longest` see every change in it.
+    """
 
     end: float
     longest: float
 
 
 def interval_of(node: Node, leaf: Callable[[Any], Interval]) -> Interval:
-    """A range that holds every value of `node`. `leaf` gives each leaf's, maybe as arrays."""
+    """Return the ends of an interval that holds every value of `node`.
+
+    `leaf` returns the interval of each leaf that is not a number. Its ends may be arrays.
+    """
     if isinstance(node, Number):
         return node.value, node.value
     if not isinstance(node, Apply):
         return leaf(node)
-    return _applied(node, [interval_of(arg, leaf) for arg in node.args])
+    return _interval_of_operation(node, [interval_of(arg, leaf) for arg in node.args])
 
 
-def _applied(node: Apply, args: list[Interval]) -> Interval:
+def _interval_of_operation(node: Apply, args: list[Interval]) -> Interval:
+    """Return the interval of `node`'s operation, given the intervals of its arguments."""
     name = NUMPY_NAMES.get(node.operation, "choice")
     if node.operation == "series":
         return series.range_over(args[0][0], *args[1])
@@ -65,6 +87,11 @@ def _applied(node: Apply, args: list[Interval]) -> Interval:
 
 @cache
 def _for_arrays(name: str) -> Callable[..., Interval]:
+    """Return the interval operation `name`, vectorised over arrays of ends.
+
+    The result takes the lower and the upper end of each argument in turn.
+    """
+
     def apply(*ends: float) -> Interval:
         numbers = np.array(ends)
         return getattr(intervals, name)(*zip(numbers[::2], numbers[1::2], strict=True))
@@ -73,22 +100,30 @@ def _for_arrays(name: str) -> Callable[..., Interval]:
 
 
 def jump_times(formulas: Iterable[Formula], until: float) -> Array:
-    """The first instant of each new value."""
-    return np.unique(
-        np.concatenate([np.empty(0), *(jumps for jumps, _ in _surveys(formulas, until))])
-    )
+    """Return the sorted times, up to `until`, at which a forcing term of `formulas` may jump.
+
+    Each is the first instant of the new value. The rows of a time series count as jumps, unless the
+    term's outermost operation is a step function.
+    """
+    by_term = [jumps for jumps, _ in _all_breakpoints(formulas, until)]
+    return np.unique(np.concatenate([np.empty(0), *by_term]))
 
 
 def smooth_intervals(formulas: Sequence[Formula], until: float) -> list[SmoothInterval]:
+    """Split the time from 0 to `until` into intervals in which `formulas` have no jump in time.
+
+    An interval also ends where the step length that the forcing needs changes greatly. The
+    intervals are returned in order.
+    """
     jumps = set(jump_times(formulas, until).tolist())
-    surveys = [edges for _, edges in _surveys(formulas, until)]
-    ends = np.unique(np.concatenate([[until], list(jumps), *(edges[1:] for edges in surveys)]))
+    partitions = [edges for _, edges in _all_breakpoints(formulas, until)]
+    ends = np.unique(np.concatenate([[until], list(jumps), *(edges[1:] for edges in partitions)]))
     lengths = np.full(len(ends), np.inf)
-    for edges in surveys:
+    for edges in partitions:
         lengths = np.minimum(lengths, np.diff(edges)[np.searchsorted(edges, ends) - 1])
     intervals, least, most = [], math.inf, 0.0
     for at, (end, length) in enumerate(zip(ends.tolist(), lengths.tolist(), strict=True)):
-        if max(most, length) > 16 * min(least, length):
+        if max(most, length) > _LARGEST_LENGTH_RATIO * min(least, length):
             intervals.append(SmoothInterval(float(ends[at - 1]), least))
             least, most = math.inf, 0.0
         least, most = min(least, length), max(most, length)
@@ -98,88 +133,109 @@ def smooth_intervals(formulas: Sequence[Formula], until: float) -> list[SmoothIn
     return intervals
 
 
-def _surveys(formulas: Iterable[Formula], until: float) -> list[tuple[Array, Array]]:
+def _all_breakpoints(formulas: Iterable[Formula], until: float) -> list[tuple[Array, Array]]:
+    """Return the jumps and the edges of pieces for every forcing term in `formulas`.
+
+    A term has one result for each distinct set of values that its constants take among the sites.
+    """
     cases = set()
     for formula in formulas:
-        for season in forcing_terms(formula.tree):
-            slots = sorted({node.index for node in walk(season) if isinstance(node, Slot)})
+        for forcing in forcing_terms(formula.tree):
+            slots = sorted({node.index for node in walk(forcing) if isinstance(node, Slot)})
             cases |= {
-                (season, tuple(zip(slots, row, strict=True)))
+                (forcing, tuple(zip(slots, row, strict=True)))
                 for row in formula.values[slots].T.tolist()
             }
-    return [_survey(season, values, until) for season, values in cases]
+    return [_find_breakpoints(forcing, values, until) for forcing, values in cases]
 
 
 @lru_cache(maxsize=8192)
-def _survey(
-    season: Node, values: tuple[tuple[int, float], ...], until: float
+def _find_breakpoints(
+    forcing: Node, values: tuple[tuple[int, float], ...], until: float
 ) -> tuple[Array, Array]:
-    """The jumps; and the edges of pieces in which each smooth part changes by under half its size."""
+    """Return the times at which `forcing` jumps, and the edges of pieces that resolve it.
+
+    The pieces cover 0 to `until`, and in each one every smooth part changes by no more than half of
+    the largest size seen for it. `values` pairs each slot's index with its value.
+    """
     constants = {index: (np.float64(value),) * 2 for index, value in values}
-    largest: dict[int, float] = {}
-    tables = [series.table_of(constants[slot][0]) for slot in series_slots(season)]
+    largest: dict[int, float] = {}  # This holds the largest size yet seen of each part.
+    tables = [series.table_of(constants[slot][0]) for slot in series_slots(forcing)]
     # A solver stops at each row, unless a comparison hides them and only its own jumps matter.
-    shown = tables if getattr(season, "operation", "") not in STEPS else []
-    rows = np.unique(np.concatenate([np.empty(0), *(table.knots(until) for table in shown)]))
+    exposed = tables if getattr(forcing, "operation", "") not in STEPS else []
+    rows = np.unique(np.concatenate([np.empty(0), *(table.knots(until) for table in exposed)]))
     has_steps = any(not table.is_linear for table in tables)
-    operations = {getattr(node, "operation", "") for node in walk(season)}
-    if operations <= {"", "+", "-", "*", "series"} and [*walk(season)].count(Time()) == len(tables):
-        return rows, np.array([0, until])  # between rows it is a polynomial
-    # Unless the jump is its last step, a part may still change smoothly beside the jump.
-    wraps_smoothly = getattr(season, "operation", "") not in STEPS and any(
+    operations = {getattr(node, "operation", "") for node in walk(forcing)}
+    if operations <= {"", "+", "-", "*", "series"} and [*walk(forcing)].count(Time()) == len(
+        tables
+    ):
+        return rows, np.array([0, until])  # Between rows it is a polynomial.
+    # Unless a step function is outermost, a part may still change smoothly beside the jump.
+    has_smooth_part = getattr(forcing, "operation", "") not in STEPS and any(
         getattr(node, "operation", "") not in ("", "if", "and", "or", "mod", *STEPS)
-        for node in walk(season)
+        for node in walk(forcing)
     )
 
     def span(
         node: Node, time: Interval, found: list[tuple[Apply, Interval, bool]]
     ) -> tuple[Interval, bool]:
-        """Its interval, and whether it may jump."""
+        """Return the interval of `node` over `time`, and whether it may jump there.
+
+        Each operation within it is added to `found`, with the same two results.
+        """
         if not isinstance(node, Apply):
             return interval_of(
                 node, lambda leaf: constants[leaf.index] if isinstance(leaf, Slot) else time
             ), False
         args, jumps = zip(*(span(arg, time, found) for arg in node.args), strict=True)
-        low, high = own = _applied(node, list(args))
+        low, high = own = _interval_of_operation(node, list(args))
         wraps = node.operation == "mod" and args[0][0] // args[1][0] != args[0][1] // args[1][1]
         may_jump = any(jumps) or wraps or (node.operation in STEPS and low != high)
         found.append((node, own, may_jump))
         return own, may_jump
 
     def needs_halving(start: float, end: float, may_change: bool) -> tuple[bool, bool]:
-        """To find a jump, and to resolve a smooth change."""
+        """Say whether a piece may hold a jump, and whether a smooth part changes too much in it.
+
+        The second is tested only if `may_change`. The test also updates `largest`.
+        """
         points: list[tuple[Apply, Interval, bool]] = []
         parts: list[tuple[Apply, Interval, bool]] = []
-        may_jump = span(season, (np.float64(start), np.float64(end)), parts)[1]
+        may_jump = span(forcing, (np.float64(start), np.float64(end)), parts)[1]
         if not may_change:
             return may_jump, False
-        span(season, (np.float64((start + end) / 2),) * 2, points)
+        span(forcing, (np.float64((start + end) / 2),) * 2, points)
         for at, (_, (value, _), _) in enumerate(points):
             largest[at] = max(largest.get(at, 0.0), abs(value) if np.isfinite(value) else 0.0)
         changes = any(
-            not jumps and high - low > 0.5 * largest[at] + 1e-200
+            not jumps and high - low > _LARGEST_RELATIVE_CHANGE * largest[at] + _NEGLIGIBLE_CHANGE
             for at, (part, (low, high), jumps) in enumerate(parts)
             if not (has_steps and series_slots(part))
         )
-        return may_jump, changes and end - start > 1e-13 * until
+        return may_jump, changes and end - start > _SHORTEST_SMOOTH_PIECE * until
 
-    jumps, edges, level, pieces = [], [0.0, until], [(0.0, until, True)], 0
+    jumps, edges, pieces = [], [0.0, until], 0
+    # The search is breadth first. Each piece is its start, its end, and whether it may change.
+    level = [(0.0, until, True)]
     with np.errstate(all="ignore"):
         while level:
-            if (pieces := pieces + len(level)) > _MOST_PIECES:
+            pieces += len(level)
+            if pieces > _MOST_PIECES:
                 raise LimitError(
                     "a rate jumps or swings too often for the ODE solver, whose limit is about "
                     "30,000 times in a run. Lower --until."
                 )
             halves = []
             for start, end, may_change in level:
-                (may_jump, changes) = needs_halving(start, end, may_change)
+                may_jump, changes = needs_halving(start, end, may_change)
                 middle = (start + end) / 2
-                if not start < middle < end or end < 1e-25 * until:
-                    jumps += [end] * bool(may_jump)
+                if not start < middle < end or end < _EARLIEST_JUMP * until:
+                    if may_jump:
+                        jumps.append(end)
                 elif may_jump or changes:
-                    further = changes or (may_change and wraps_smoothly)
+                    further = changes or (may_change and has_smooth_part)
                     halves += [(start, middle, further), (middle, end, further)]
-                    edges += [middle] * bool(changes)
+                    if changes:
+                        edges.append(middle)
             level = halves
     return np.union1d(jumps, rows), np.unique(edges)

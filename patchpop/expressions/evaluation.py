@@ -1,4 +1,8 @@
-"""Evaluate a bound expression over NumPy arrays."""
+"""This module evaluates a bound expression over NumPy arrays.
+
+A *site* is a patch or a link at which an expression is evaluated. The arrays `patch` and `dest`
+give each site's own patch and its destination.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -25,6 +29,7 @@ Operations = Mapping[str, Callable[..., Any]]
 
 
 def _as_number(compare: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a version of the comparison `compare` that gives 0.0 or 1.0."""
     # NumPy adds booleans as `or`, but (a < b) + (c < d) must be able to reach 2.
     return lambda left, right: compare(left, right) * 1.0
 
@@ -40,30 +45,44 @@ OPERATIONS: Operations = {
 def evaluator(
     node: Node, leaf: Callable[[Any], Evaluator], operations: Operations = OPERATIONS
 ) -> Evaluator:
-    """A function of a state that evaluates `node`. `leaf` says how to read each leaf from it."""
+    """Return a function that takes a state and evaluates `node` in it.
+
+    `leaf` takes a leaf that is not a number, and returns the function that reads it from a state.
+    `operations` gives the function that carries out each operation.
+    """
     if isinstance(node, Number):
         return lambda _: node.value
     if not isinstance(node, Apply):
         return leaf(node)
     operation = operations[node.operation]
     args = [evaluator(arg, leaf, operations) for arg in node.args]
-    if len(args) == 2:  # the usual case, and the ODE solver's inner loop
+    if len(args) == 2:  # This usual case is kept fast, since it is the ODE solver's inner loop.
         left, right = args
         return lambda state: operation(left(state), right(state))
     return lambda state: operation(*[arg(state) for arg in args])
 
 
 def read(by_patch: Array, where: Where, patch: Array, dest: Array) -> Array:
-    """Pick from the last axis of `by_patch` what each site sees at `where`."""
-    if where == "link":  # by site already
+    """Return the values that the sites see at `where`, from the last axis of `by_patch`.
+
+    `patch` and `dest` give each site's own patch and its destination. For a total or a fixed patch,
+    which all sites see alike, the result's last axis has length 1.
+    """
+    if where == "link":  # A link's property already has one value for each site.
         return by_patch
     if where == "total":
         return by_patch.sum(axis=-1, keepdims=True)
-    return by_patch.take(patch if where == "here" else dest if where == "dest" else [where], -1)
+    if where == "here":
+        return by_patch.take(patch, -1)
+    return by_patch.take(dest if where == "dest" else [where], -1)
 
 
 def constant(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) -> Array:
-    """The value at each site of an expression of parameters alone, which may have leading axes."""
+    """Return the value at each site of `node`, which reads nothing but parameters.
+
+    `values` gives each parameter's values, with patches on the last axis; any axes before it are
+    kept. `patch` and `dest` give each site's own patch and its destination.
+    """
 
     def leaf(parameter: Parameter) -> Evaluator:
         return lambda _: read(values[parameter.name], parameter.where, patch, dest)
@@ -81,13 +100,16 @@ def in_state(
     size: float | None = None,
     traits: Array | None = None,
 ) -> Array:
-    """The value in each of these patches, at densities `[..., species, patch]`.
+    """Return the value of `node` in each patch of `patch`, at one `time` or an array of them.
 
-    With `size`, densities are of whole individuals, and totals are rounded just as in a kernel.
-    With `traits[class, column]`, the value is by class and patch.
+    `values` gives each parameter's values by patch, and `density` has the axes
+    `[..., species, patch]`. With the system's `size`, densities are rounded to whole individuals,
+    so that totals are rounded just as in a simulation kernel. With `traits[class, column]`, the
+    value is by class and patch.
     """
 
     def leaf(part: Parameter | Density | Time | TraitValue) -> Evaluator:
+        """Return the function that gives the value of one leaf, whatever its argument."""
         if isinstance(part, Time):
             return lambda _: np.asarray(time)
         if isinstance(part, TraitValue):

@@ -1,4 +1,4 @@
-"""Expand an expression in whole powers of epsilon, as a Laurent series.
+"""This module expands an expression in whole powers of epsilon, as a Laurent series.
 
 The coefficients are expressions too. Each is worked out when it is first asked for, by the usual
 recurrences of power series (Knuth 1997, The Art of Computer Programming 2, section 4.7).
@@ -16,15 +16,23 @@ ZERO: Node = Number(0.0)
 ONE: Node = Number(1.0)
 # A series whose first terms all vanish is taken as 0. No rate is this many time scales deep.
 _MOST_VANISHING_TERMS = 8
+# A whole power up to this one is multiplied out, which needs no division by the leading term.
 _LARGEST_WHOLE_POWER = 16
 
 
 class NoSeries(Exception):
-    """The expression has no series in whole powers, as `sqrt(epsilon)` and `exp(-1 / epsilon)` lack one."""
+    """This is raised for an expression that has no series in whole powers of epsilon.
+
+    Examples are `sqrt(epsilon)` and `exp(-1 / epsilon)`.
+    """
 
 
 class Series:
-    """`series[k]` is the coefficient of epsilon^k, and those below `lowest` are 0."""
+    """A Laurent series, in which `series[k]` is the coefficient of epsilon^k.
+
+    Coefficients below the power `lowest` are 0. The function `coefficient` gives each of the others
+    from its power, and is called at most once for each.
+    """
 
     def __init__(self, lowest: int, coefficient: Callable[[int], Node]) -> None:
         self.lowest, self._coefficient = lowest, cache(coefficient)
@@ -33,7 +41,7 @@ class Series:
         return ZERO if power < self.lowest else self._coefficient(power)
 
     def shifted(self, power: int) -> "Series":
-        """Multiply the series by epsilon to this power."""
+        """Return the series multiplied by epsilon to this `power`."""
         return Series(self.lowest + power, lambda k: self[k - power])
 
     def __neg__(self) -> "Series":
@@ -59,10 +67,10 @@ def monomial(coefficient: Node, power: int = 0) -> Series:
 
 
 class Expander:
-    """Expands expressions.
+    """This class expands expressions as series in epsilon.
 
-    `leaf` gives the series of a leaf that depends on epsilon, and None for any other. `is_zero` says
-    whether a coefficient is 0 at the model's values, so that nothing is divided by it.
+    `leaf` gives the series of a leaf that depends on epsilon, and None for any other. `is_zero`
+    says whether a coefficient is 0 at the model's values, so that nothing is divided by it.
     """
 
     def __init__(
@@ -72,20 +80,22 @@ class Expander:
 
     def expand(self, node: Node) -> Series:
         """Return the expression's series, or raise `NoSeries`."""
-        return self._if_varying(node) or monomial(node)
+        return self._series_if_varying(node) or monomial(node)
 
-    def _if_varying(self, node: Node) -> Series | None:
+    def _series_if_varying(self, node: Node) -> Series | None:
+        """Return the series of `node`, or None if it does not depend on epsilon."""
         if not isinstance(node, Apply):
             return self._leaf(node)
-        found = [self._if_varying(arg) for arg in node.args]
+        found = [self._series_if_varying(arg) for arg in node.args]
         if not any(found):
             return None
         args = [series or monomial(arg) for series, arg in zip(found, node.args, strict=True)]
         if node.operation == "^" and found[1] is None:
             return self._power(args[0], node.args[1])
-        return self._applied(node.operation, args)
+        return self._series_of_operation(node.operation, args)
 
-    def _applied(self, operation: str, args: list[Series]) -> Series:
+    def _series_of_operation(self, operation: str, args: list[Series]) -> Series:
+        """Return the series of an `operation` on the series `args`, or raise `NoSeries`."""
         first, last = args[0], args[-1]
         match operation:
             case "+":
@@ -105,7 +115,7 @@ class Expander:
             case "exp" | "log" | "sin" | "cos" | "tanh":
                 return self._smooth(operation, first)
             case "if":
-                return _either(first[0], args[1], last)
+                return _choice(first[0], args[1], last)
             case "abs":
                 return self._extreme("max", first, -first)
             case "min" | "max":
@@ -115,7 +125,9 @@ class Expander:
             case "floor" | "ceil":
                 return monomial(_apply(operation, self._bounded(first)[0]))
             case "mod":
-                return first - last * self._applied("floor", [self._quotient(first, last)])
+                return first - last * self._series_of_operation(
+                    "floor", [self._quotient(first, last)]
+                )
             case _ if operation in COMPARISONS:
                 return monomial(self._comparison(operation, first, last))
         raise NoSeries
@@ -128,22 +140,29 @@ class Expander:
         return monomial(ZERO)
 
     def _bounded(self, series: Series) -> Series:
+        """Return `series` from the power 0 on, or raise `NoSeries` if it has a pole at 0."""
         if self._leading(series).lowest < 0:
             raise NoSeries
         return Series(0, series.__getitem__)
 
     def _quotient(self, top: Series, bottom: Series) -> Series:
+        """Return the series of `top / bottom`, by long division."""
         bottom = self._leading(bottom)
         lowest = top.lowest - bottom.lowest
 
         def coefficient(k: int) -> Node:
             known = _sum(times(result[j], bottom[k + bottom.lowest - j]) for j in range(lowest, k))
-            return _over(_minus(top[k + bottom.lowest], known), bottom[bottom.lowest])
+            return _divided(_minus(top[k + bottom.lowest], known), bottom[bottom.lowest])
 
         result = Series(lowest, coefficient)
         return result
 
     def _power(self, base: Series, exponent: Node) -> Series:
+        """Return the series of `base` to an `exponent` that does not depend on epsilon.
+
+        A small whole power is multiplied out. Otherwise the leading power of epsilon is factored
+        out, and the rest is expanded from its derivative.
+        """
         if isinstance(exponent, Apply) and exponent.operation == "negate":
             return self._quotient(monomial(ONE), self._power(base, exponent.args[0]))
         value = exponent.value if isinstance(exponent, Number) else np.nan
@@ -161,6 +180,7 @@ class Expander:
         return _integral(_apply("^", regular[0], exponent), regular, slope).shifted(int(lowest))
 
     def _smooth(self, function: str, argument: Series) -> Series:
+        """Return the series of exp, log, sin, cos or tanh of `argument`, from its derivative."""
         argument = self._bounded(argument)
         if function == "log" and self._is_zero(argument[0]):
             raise NoSeries
@@ -175,13 +195,17 @@ class Expander:
         return result
 
     def _comparison(self, operation: str, left: Series, right: Series) -> Node:
-        """For a small epsilon, the first terms that differ decide."""
+        """Return the expression that compares two series as epsilon tends to 0.
+
+        The first terms that differ decide.
+        """
         power = self._leading(left - right).lowest
         return _apply(operation, left[power], right[power])
 
     def _extreme(self, operation: str, left: Series, right: Series) -> Series:
+        """Return the series of the "min" or the "max" of two series as epsilon tends to 0."""
         is_left = self._comparison(">" if operation == "max" else "<", left, right)
-        chosen, first = _either(is_left, left, right), self._leading(left - right).lowest
+        chosen, first = _choice(is_left, left, right), self._leading(left - right).lowest
 
         def coefficient(k: int) -> Node:
             return _apply(operation, left[k], right[k]) if k == first else chosen[k]
@@ -203,7 +227,8 @@ def _integral(first: Node, argument: Series, slope: Callable[[], Series]) -> Ser
     return Series(0, coefficient)
 
 
-def _either(condition: Node, yes: Series, no: Series) -> Series:
+def _choice(condition: Node, yes: Series, no: Series) -> Series:
+    """Return the series that is `yes` where `condition` holds, and `no` elsewhere."""
     if isinstance(condition, Number):
         return yes if condition.value else no
 
@@ -214,7 +239,10 @@ def _either(condition: Node, yes: Series, no: Series) -> Series:
 
 
 def _apply(operation: str, *args: Node) -> Node:
-    """Numbers are worked out at once, so that terms which cancel are seen to be 0."""
+    """Return the tree of an `operation` on `args`.
+
+    If all are numbers it is worked out at once, so that terms which cancel are seen to be 0.
+    """
     numbers = [arg.value for arg in args if isinstance(arg, Number)]
     if len(numbers) < len(args):
         return Apply(operation, args)
@@ -239,6 +267,7 @@ def times(left: Node, right: Node) -> Node:
 
 
 def _minus(left: Node, right: Node) -> Node:
+    """Subtract two expressions, and simplify if they are equal or one is 0."""
     if left == right:
         return ZERO
     if right == ZERO:
@@ -246,7 +275,8 @@ def _minus(left: Node, right: Node) -> Node:
     return _apply("negate", right) if left == ZERO else _apply("-", left, right)
 
 
-def _over(top: Node, bottom: Node) -> Node:
+def _divided(top: Node, bottom: Node) -> Node:
+    """Divide two expressions, and simplify a numerator of 0 or a denominator of 1."""
     return top if top == ZERO or bottom == ONE else _apply("/", top, bottom)
 
 

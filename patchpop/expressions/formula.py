@@ -1,4 +1,8 @@
-"""Split an expression into its shape and its numbers, so that new numbers need no new code."""
+"""This module splits an expression into its shape and its numbers.
+
+Each part that is constant through a run is evaluated beforehand and replaced by a numbered *slot*.
+New parameter values then change only the slots' values, and need no new compiled code.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,15 +17,25 @@ from patchpop.expressions.tree import Apply, Node, Number, Parameter, Slot, is_c
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A tree whose constant parts are slots, and `values[slot, ..., site]`."""
+    """An expression `tree` whose constant parts are slots, with their `values[slot, ..., site]`.
+
+    A site is a patch or a link at which the expression is evaluated. `by_link` holds the slots that
+    may differ between the links that leave one patch.
+    """
 
     tree: Node
     values: Array
-    by_link: frozenset[int] = frozenset()  # the slots that may differ between one patch's links
+    by_link: frozenset[int] = frozenset()
 
     def evaluator(
         self, leaf: Callable[[Any], Evaluator], operations: Operations = OPERATIONS
     ) -> Evaluator:
+        """Return a function that takes a state and evaluates the formula in it.
+
+        `leaf` takes a density, trait or time, and returns the function that reads it from a state.
+        `operations` gives the function that carries out each operation.
+        """
+
         def slot_or_leaf(node: Node) -> Evaluator:
             if not isinstance(node, Slot):
                 return leaf(node)
@@ -32,10 +46,16 @@ class Formula:
 
 
 def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) -> Formula:
+    """Return the bound tree `node` as a formula, with its largest constant parts made slots.
+
+    `values` gives each parameter's values, with patches on the last axis. `patch` and `dest` give
+    each site's own patch and its destination.
+    """
     slots: list[Array] = []
     by_link = set()
 
-    def shape(part: Node) -> Node:
+    def with_slots(part: Node) -> Node:
+        """Return `part` with slots for its constant parts, and add their values to `slots`."""
         match part:
             case _ if is_constant(part):
                 if any(
@@ -45,12 +65,13 @@ def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) ->
                 slots.append(constant(part, values, patch, dest))
                 return Slot(len(slots) - 1)
             case Apply("^", (base, Number(2.0 | 3.0 | 4.0) as power)):
-                return Apply("^", (shape(base), power))  # compiles to products
+                # The exponent stays in the tree, so that the power compiles to products.
+                return Apply("^", (with_slots(base), power))
             case Apply(operation, args):
-                return Apply(operation, tuple(shape(arg) for arg in args))
+                return Apply(operation, tuple(with_slots(arg) for arg in args))
         return part
 
-    tree = shape(node)
+    tree = with_slots(node)
     leading = np.broadcast_shapes(*(by_patch.shape[:-1] for by_patch in values.values()))
     table = np.empty((len(slots), *leading, len(patch)))
     for row, slot in zip(table, slots, strict=True):

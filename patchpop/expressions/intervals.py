@@ -1,7 +1,10 @@
-"""Interval arithmetic: each function's result holds every value that its arguments can give.
+"""This module does interval arithmetic, on pairs of a lower and an upper end.
 
-An interval with an infinite or NaN end is no use as a bound, and the kernel then does without.
-The kernels compile these functions, so they keep to what numba takes.
+Each operation returns an interval that holds every value that its arguments can give. A comparison
+returns (1, 1) if it always holds, (0, 0) if it never does, and otherwise (0, 1).
+
+An interval with an infinite or NaN end is no use as a bound, and a simulation kernel then does
+without. The kernels compile these functions, so they keep to what numba takes.
 """
 
 import math
@@ -9,15 +12,17 @@ import math
 import numpy as np
 
 Interval = tuple[float, float]
-# Operations that rise with each argument act on the two ends apart.
+# Operations that rise with each argument need no function here, as they act on each end alone.
 RISING = ("exp", "tanh", "floor", "ceil", "min", "max", "and", "or")
 
 
 def hull(a: Interval, b: Interval) -> Interval:
+    """Return the smallest interval that holds both `a` and `b`."""
     return np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
 
 
 def between(x: float, y: float) -> Interval:
+    """Return the interval whose ends are `x` and `y`, in either order."""
     return np.minimum(x, y), np.maximum(x, y)
 
 
@@ -38,13 +43,17 @@ def multiply(a: Interval, b: Interval) -> Interval:
 
 
 def starts_at_zero(a: Interval) -> bool:
-    """Say whether 1 / a is unbounded above only, so that `min(1, 1 / a)` is bounded."""
+    """Say whether `a` starts at +0.0, so that 1 / a is unbounded above only.
+
+    Then `min(1, 1 / a)` is bounded.
+    """
     return a[0] == 0 and math.copysign(1.0, a[0]) > 0
 
 
 def divide(a: Interval, b: Interval) -> Interval:
+    """Return the interval of a / b, which has an infinite end if `b` holds 0."""
     if starts_at_zero(b):
-        least = 1 / b[1] if b[1] > 0 else np.inf  # of 1 / b
+        least = 1 / b[1] if b[1] > 0 else np.inf  # This is the least value of 1 / b.
         return a[0] * least if a[0] >= 0 else -np.inf, a[1] * least if a[1] < 0 else np.inf
     if b[0] <= 0 <= b[1]:
         return -np.inf, np.inf
@@ -56,6 +65,10 @@ def absolute(a: Interval) -> Interval:
 
 
 def power(a: Interval, b: Interval) -> Interval:
+    """Return the interval of `a` to the power `b`.
+
+    A fixed whole exponent is treated apart, since it allows a negative base.
+    """
     if b[0] == b[1] and b[0] == np.floor(b[0]):
         if b[0] < 0 and a[0] <= 0 <= a[1]:
             if b[0] % 2 == 0 or starts_at_zero(a):
@@ -63,10 +76,11 @@ def power(a: Interval, b: Interval) -> Interval:
                 return farthest ** b[0] if farthest > 0 else np.inf, np.inf
             return -np.inf, np.inf
         low, high = absolute(a) if b[0] % 2 == 0 else a
-        if b[0] == 2:  # as a compiler would have it, so that interpreted rates agree to the bit
+        if b[0] == 2:
+            # A compiler squares by multiplying, and interpreted rates must agree to the bit.
             return low * low, high * high
         return between(low ** b[0], high ** b[0])
-    if a[0] < 0 and np.ceil(b[0]) <= b[1]:  # a negative base with a whole exponent has a value
+    if a[0] < 0 and np.ceil(b[0]) <= b[1]:  # A negative base has a value at a whole exponent.
         return -np.inf, np.inf
     low = np.maximum(a[0], 0.0)
     return hull(between(low ** b[0], low ** b[1]), between(a[1] ** b[0], a[1] ** b[1]))
@@ -81,6 +95,7 @@ def log(a: Interval) -> Interval:
 
 
 def sin(a: Interval) -> Interval:
+    """Return the interval of the sine, which reaches -1 or 1 if `a` holds a trough or a crest."""
     low, high = between(np.sin(a[0]), np.sin(a[1]))
     first, last = a[0] / (2 * math.pi), a[1] / (2 * math.pi)
     trough, crest = np.ceil(first + 0.25) <= last + 0.25, np.ceil(first - 0.25) <= last - 0.25
@@ -92,6 +107,7 @@ def cos(a: Interval) -> Interval:
 
 
 def mod(a: Interval, b: Interval) -> Interval:
+    """Return the interval of a mod b, which is all from 0 to `b` if `b` varies or `a` wraps."""
     if b[0] == b[1] and a[0] // b[0] == a[1] // b[0]:
         return np.mod(a[0], b[0]), np.mod(a[1], b[0])
     return hull(b, (0.0, 0.0))
@@ -122,4 +138,5 @@ def not_equal(a: Interval, b: Interval) -> Interval:
 
 
 def choice(condition: Interval, yes: Interval, no: Interval) -> Interval:
+    """Return the interval of `yes if condition else no`, for a condition between 0 and 1."""
     return yes if condition[0] > 0 else no if condition[1] == 0 else hull(yes, no)

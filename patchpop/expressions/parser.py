@@ -1,4 +1,4 @@
-"""Text to tree.
+"""This module parses an expression's text into a tree, by precedence climbing.
 
 Python's own parser will not do: `lambda` is a fine name for a parameter, and `^` is a power.
 """
@@ -10,10 +10,15 @@ from typing import NamedTuple
 from patchpop.errors import InputError
 from patchpop.expressions.tree import COMPARISONS, Apply, Call, Name, Node, Number
 
+# These limit the characters, the depth of nesting and the height of the tree. Trees are parsed and
+# walked by recursion, which must stay within Python's limit.
 MAX_LENGTH = 100_000
 MAX_NESTING = 120
 MAX_CHAIN = 150
-LIST = "[]"  # a list is read as a call of this function
+# In `a < b < c` the middle term appears twice, so nested chains would double the tree at each
+# level. This limits the height of that term.
+_TALLEST_MIDDLE_TERM = 6
+LIST = "[]"  # A list is read as a call of this function.
 KEYWORDS = ("and", "or", "not", "if", "else")
 
 _TOKEN = re.compile(
@@ -22,17 +27,24 @@ _TOKEN = re.compile(
       | (?P<symbol>\*\*|[<>=!]=|[-+*/^<>()\[\],])""",
     re.VERBOSE,
 )
+# These are the levels of precedence, from the loosest to the tightest.
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 10)
-_BINDING = {
+_PRECEDENCE = {
     **{"if": _IF, "or": _OR, "and": _AND, "+": _SUM, "-": _SUM},
     **{"*": _PRODUCT, "/": _PRODUCT, "^": _POWER, "**": _POWER},
     **dict.fromkeys(COMPARISONS, _COMPARE),
 }
+# For a character that is not in the language, this gives what to write instead.
 _INSTEAD = {"%": "mod(x, y)", "=": "==", "&": "and", "|": "or", "!": "not"}
 _INSTEAD |= dict.fromkeys("−–—", "-") | dict.fromkeys("×·", "*") | {"²": "^2"}
 
 
 class _Token(NamedTuple):
+    """A piece of text whose `kind` is "number", "text", "symbol" or "name".
+
+    Its `column` counts from 1.
+    """
+
     kind: str
     text: str
     column: int
@@ -40,6 +52,10 @@ class _Token(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def parse(text: str) -> Node:
+    """Return the tree of an expression's `text`, with its names as they are written.
+
+    Text that is malformed, too long or too deeply nested raises `InputError`.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"this expression has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
@@ -57,13 +73,17 @@ def parse(text: str) -> Node:
 
 
 def _height(tree: Node) -> int:
+    """Return the number of operations and calls on the longest path from the root to a leaf."""
     level, height = [tree], 0
-    while level := [arg for node in level if isinstance(node, Apply | Call) for arg in node.args]:
+    while True:
+        level = [arg for node in level if isinstance(node, Apply | Call) for arg in node.args]
+        if not level:
+            return height
         height += 1
-    return height
 
 
 def _tokens(text: str) -> list[_Token]:
+    """Split `text` into tokens, and add an empty symbol that marks the end."""
     tokens, start = [], 0
     while start < len(text):
         end = start + 1
@@ -86,6 +106,8 @@ def _tokens(text: str) -> list[_Token]:
 
 
 class _Parser:
+    """A parser of one expression. `pending` holds the unread tokens, with the next one last."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.pending = _tokens(text)[::-1]
@@ -96,12 +118,14 @@ class _Parser:
         return self.pending[-1]
 
     def accept(self, symbol: str) -> bool:
+        """Consume the next token if it is `symbol`, and say whether it was."""
         found = self.next.text == symbol
         if found:
             self.pending.pop()
         return found
 
     def expect(self, symbol: str) -> None:
+        """Consume `symbol`, or raise `InputError`. An empty symbol means the end of the text."""
         if self.accept(symbol):
             return
         if self.next.kind in ("name", "number") or self.next.text == "(":
@@ -111,6 +135,7 @@ class _Parser:
         raise self.error(repr(symbol) if symbol else "the end")
 
     def error(self, wanted: str) -> InputError:
+        """Return the error that says what was `wanted` in place of the next token."""
         found = repr(self.next.text) if self.next.text else "the end"
         return InputError(
             f"expected {wanted} but found {found} at character {self.next.column} of {self.text!r}."
@@ -125,37 +150,38 @@ class _Parser:
             )
         self.nesting += 1
         left = self.operand()
-        while (binding := _BINDING.get(self.next.text, 0)) >= weakest:
-            if binding == _COMPARE:
+        while (precedence := _PRECEDENCE.get(self.next.text, 0)) >= weakest:
+            if precedence == _COMPARE:
                 left = self.comparisons(left)
                 continue
             symbol = self.pending.pop().text
-            if binding == _IF:
+            if precedence == _IF:
                 condition = self.expression(_OR)
                 self.expect("else")
                 left = Apply("if", (condition, left, self.expression()))
-            elif binding == _POWER:
+            elif precedence == _POWER:
                 left = Apply("^", (left, self.expression(_SIGN)))
             else:
-                left = Apply(symbol, (left, self.expression(binding + 1)))
+                left = Apply(symbol, (left, self.expression(precedence + 1)))
         self.nesting -= 1
         return left
 
     def comparisons(self, left: Node) -> Node:
-        """`a < b < c` means `a < b and b < c`."""
+        """Read the comparisons that follow `left`. `a < b < c` means `a < b and b < c`."""
         chain: Node | None = None
         while self.next.text in COMPARISONS:
             symbol = self.pending.pop().text
             right = self.expression(_SUM)
-            if self.next.text in COMPARISONS and _height(right) > 6:
-                # The middle term appears twice, so nested chains would double at each level.
+            if self.next.text in COMPARISONS and _height(right) > _TALLEST_MIDDLE_TERM:
                 raise self.error("'and' between these comparisons")
             link = Apply(symbol, (left, right))
-            chain, left = link if chain is None else Apply("and", (chain, link)), right
+            chain = link if chain is None else Apply("and", (chain, link))
+            left = right
         assert chain is not None
         return chain
 
     def operand(self) -> Node:
+        """Read a number, a name, a call, a list, a bracketed part or a unary operation."""
         if self.accept("-"):
             return Apply("negate", (self.expression(_SIGN),))
         if self.accept("+"):
@@ -178,6 +204,7 @@ class _Parser:
         return Name(name, self.patch() if self.accept("[") else None)
 
     def items(self, closing: str) -> tuple[Node, ...]:
+        """Read expressions that are separated by commas, and then the `closing` bracket."""
         items = [self.expression()]
         while self.accept(","):
             items.append(self.expression())
@@ -185,6 +212,7 @@ class _Parser:
         return tuple(items)
 
     def patch(self) -> str:
+        """Read a patch's name and the "]" after it, and return the name without any quotes."""
         if self.next.kind == "symbol" and self.next.text not in KEYWORDS:
             raise self.error("a patch's name")
         token = self.pending.pop()

@@ -1,7 +1,7 @@
-"""Record arithmetic as a list of instructions, a *tape*, which one compiled loop can then run.
+"""This module records arithmetic as a list of instructions, a *tape*, for a compiled loop to run.
 
-A `Traced` value stands for a number. NumPy's functions add an instruction when they meet one, so the
-ordinary evaluator of expressions, and its exact derivatives, write the tape themselves.
+A `Traced` value stands for a number. NumPy's functions add an instruction when they meet one, so
+the ordinary evaluator of expressions, and its exact derivatives, write the tape themselves.
 """
 
 from typing import Any
@@ -17,27 +17,35 @@ OPERATIONS = (
     *("minimum", "maximum", "less", "less_equal", "equal", "not_equal", "absolute", "sign"),
     *("exp", "log", "sqrt", "sin", "cos", "tanh", "cosh", "floor", "ceil", "remainder", "series"),
 )
+# These comparisons need no instructions of their own, since their operands can be swapped.
 _MIRRORED = {"greater": "less", "greater_equal": "less_equal"}
-_LOGIC = {"bitwise_or": "maximum", "bitwise_and": "minimum"}  # truth is 0 or 1
+_LOGIC = {"bitwise_or": "maximum", "bitwise_and": "minimum"}  # Truth is 0 or 1.
 
 
 class Tape:
-    """Instructions, each an operation, the register for its result, and three operands' registers."""
+    """A list of instructions, and the registers that they read and write.
+
+    Each instruction is an operation's code, the register for its result, and three operands'
+    registers, of which unused ones are 0.
+    """
 
     def __init__(self) -> None:
         self.instructions: list[tuple[int, ...]] = []
-        self.registers: list[float] = []  # as they start, with the constants in place
+        # These are the registers' starting values, with the constants in place.
+        self.registers: list[float] = []
+        # Each constant and instruction is recorded once, and its result is then reused.
         self._known: dict[Any, Traced] = {}
 
     def inputs(self, count: int) -> list["Traced"]:
-        """Return registers that follow each other, for the caller of the tape to fill."""
+        """Return `count` values in consecutive registers, for the tape's caller to fill."""
         return [self._register(0.0) for _ in range(count)]
 
     def register_of(self, value: Any) -> int:
         """Return the register that holds a traced value or a plain number."""
         if isinstance(value, Traced):
             return value.register
-        if (number := float(value)) not in self._known:
+        number = float(value)
+        if number not in self._known:
             self._known[number] = self._register(number)
         return self._known[number].register
 
@@ -59,9 +67,11 @@ class Tape:
         return self._known[key]
 
     def code(self) -> Array:
+        """Return the instructions as an array, with one row of five integers for each."""
         return np.array(self.instructions, np.uint32).reshape(-1, 5)
 
     def _register(self, value: float) -> "Traced":
+        """Add a register that starts at `value`, and return the traced value that it holds."""
         self.registers.append(value)
         return Traced(self, len(self.registers) - 1)
 

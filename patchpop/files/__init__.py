@@ -1,1 +1,1 @@
-"""Reading and writing users' files."""
+"""This package reads and writes users' files: text, tables, dates and unfinished work."""

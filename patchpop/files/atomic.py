@@ -1,4 +1,7 @@
-"""Write a file whole or not at all."""
+"""This module writes a file whole or not at all.
+
+The content goes to a scratch file in the same folder, which is then renamed onto the target.
+"""
 
 import os
 import secrets
@@ -10,7 +13,10 @@ from patchpop.errors import InputError, WriteError
 
 
 def check_target(path: str | os.PathLike[str], endings: Collection[str] | None = None) -> Path:
-    """Refuse a path that cannot be written. Call it before the work, so that none is lost."""
+    """Return `path` with any ~ expanded, or refuse it if it cannot be written.
+
+    With `endings`, the path must have one of them. Call this before the work, so that none is lost.
+    """
     target = Path(path).expanduser()
     if endings is not None and target.suffix.lower() not in endings:
         raise InputError(f"{path}: the ending picks the form. Use one of {', '.join(endings)}.")
@@ -34,12 +40,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write `text` to `path` as UTF-8, whole or not at all."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
 @contextmanager
 def _scratch_beside(target: Path) -> Iterator[Path]:
+    """Yield a new empty file in the folder of `target`, and remove it if it is still there after.
+
+    An `OSError`, here or in the block, becomes a `WriteError` that names the target.
+    """
     scratch = target.with_name(f".{secrets.token_hex(6)}.part")
     try:
         scratch.touch(exist_ok=False)

@@ -1,4 +1,4 @@
-"""Read a table's column of times, which holds numbers or dates.
+"""This module reads a table's column of times, which holds numbers or dates.
 
 pandas parses the dates, in the user's `date_format` if there is one. Otherwise each usual order of
 day, month and year is tried. A column that has one reading is read. One that has two is refused,
@@ -26,7 +26,11 @@ _STEPS = {
     "week": np.timedelta64(1, "W"),
 }
 UNITS = (*_STEPS, "year")
-_SAMPLE = 21  # the first cells, which show whether a column holds numbers or dates
+# This many first cells show whether a column holds numbers or dates, and which orders may fit.
+_SAMPLE = 21
+# Numbers draw a warning that they may be dates only if all of them would fall in these years.
+_PLAUSIBLE_YEARS = range(1900, 2100)
+# An *order* lists a date's fields as strptime codes, with a space in place of each separator.
 _DAY_FIRST = ("%d %m %Y", "%d %m %y")
 _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
 _SHORT_YEAR_FIRST = "%y %m %d"
@@ -44,6 +48,7 @@ _LIKE_NUMBERS = {
     12: ("%Y%m%d%H%M",),
     14: ("%Y%m%d%H%M%S",),
 }
+# This splits a cell into its date and any time of day, with the time's optional parts.
 _CELL = re.compile(
     r"(?P<day>.*?)(?:(?P<gap>[ T]+)\d\d?:\d\d(?P<seconds>:\d\d)?(?P<fraction>\.\d+)?"
     r"(?P<half> ?[ap]m)?(?P<zone> ?(?:Z|[-+]\d\d:?\d\d))?)?",
@@ -52,7 +57,11 @@ _CELL = re.compile(
 
 
 class TimeKeys(NamedTuple):
-    """The keys of a model file that say how to read times. They have not been checked yet."""
+    """The keys of a model file that say how to read times. They have not been checked yet.
+
+    `origin` is the table's time at t = 0, and `unit` is the length of one unit of time for dates.
+    `day_first` says whether the day comes before the month, and `date_format` is a strptime format.
+    """
 
     origin: Any = None
     unit: Any = None
@@ -61,15 +70,20 @@ class TimeKeys(NamedTuple):
 
 
 def times_in(sheet: Sheet, column: str, keys: TimeKeys) -> tuple[Array, bool]:
-    """Return the model's time in each row, and whether the cells were dates."""
-    _check(keys)
+    """Return the model's time in each row of `sheet`, and whether its `column` holds dates.
+
+    `keys` say how to read the cells. Without an origin, numbers count from 0 and dates from the
+    earliest one. Without a unit, dates give days.
+    """
+    _check_keys(keys)
     cells = sheet.cells(column)
     if keys.date_format is None and _holds_numbers(cells):
         return _numbers_in(sheet, column, keys), False
     order = None if keys.date_format else _order_of(column, cells, keys.day_first)
     formats = [keys.date_format or _format_of(cell, order) for cell in cells]
     dates = _parsed(cells, formats)
-    if (faults := np.asarray(dates.isna())).any():
+    faults = np.asarray(dates.isna())
+    if faults.any():
         raise InputError(
             f"{sheet.rows_where(faults)}: {column} is {cells[faults.argmax()]!r}, "
             + _why_unread(faults, keys.date_format)
@@ -89,7 +103,8 @@ def is_date(cell: str, date_format: str | None) -> bool:
     return bool(_parsed([cell] * len(formats), formats).notna().any())
 
 
-def _check(keys: TimeKeys) -> None:
+def _check_keys(keys: TimeKeys) -> None:
+    """Refuse `keys` whose unit, day_first or date_format is invalid, or that conflict."""
     if not isinstance(keys.day_first, bool | None):
         raise InputError(f"day_first must be true or false, not {keys.day_first!r}.")
     if keys.unit not in (None, *UNITS):
@@ -129,7 +144,7 @@ def _format_of(cell: str, order: str | None) -> str:
     assert parts is not None, "the pattern takes any text as the day"
     fields, separators = (order or "%Y").split(), re.findall(r"[-/., ]+", parts["day"])
     if len(separators) != len(fields) - 1:
-        return " ".join(fields)  # which cannot read this cell
+        return " ".join(fields)  # This format cannot read the cell, so it gives NaT.
     text = "".join(a + b for a, b in zip(fields, [*separators, ""], strict=True))
     if parts["gap"]:
         text += parts["gap"] + ("%I:%M" if parts["half"] else "%H:%M")
@@ -140,6 +155,7 @@ def _format_of(cell: str, order: str | None) -> str:
 
 
 def _holds_numbers(cells: Sequence[str]) -> bool:
+    """Say whether at least half of the first cells, leaving out missing ones, are plain numbers."""
     sample = [cell for cell in cells[:_SAMPLE] if cell.casefold() not in MISSING]
     numbers = [cell for cell in sample if is_number(cell) and not _is_compact_date(cell)]
     return 2 * len(numbers) >= len(sample)
@@ -151,6 +167,7 @@ def _is_compact_date(cell: str) -> bool:
 
 
 def _numbers_in(sheet: Sheet, column: str, keys: TimeKeys) -> Array:
+    """Return the times in a column of numbers, less the origin. Warn if they look like dates."""
     cells = sheet.cells(column)
     if keys.unit is not None or not (keys.origin is None or checks.is_number(keys.origin)):
         raise InputError(
@@ -158,11 +175,12 @@ def _numbers_in(sheet: Sheet, column: str, keys: TimeKeys) -> Array:
             "unit. Change those keys; or if these are dates, give their date_format."
         )
     times = sheet.numbers([column])[column]
-    if (faults := ~np.isfinite(times)).any():
+    faults = ~np.isfinite(times)
+    if faults.any():
         raise InputError(f"{sheet.rows_where(faults)}: {column} is missing. Fill it in.")
     if all(cell.isdecimal() and len(cell) == len(cells[0]) for cell in cells):
         for each in _LIKE_NUMBERS.get(len(cells[0]), ()):
-            if _parsed(cells, [each] * len(cells)).year.isin(range(1900, 2100)).all():
+            if _parsed(cells, [each] * len(cells)).year.isin(_PLAUSIBLE_YEARS).all():
                 warn(
                     f"{column} was read as plain numbers, from {cells[0]} to {cells[-1]}. If they "
                     f'are dates, give their format, such as date_format = "{each}".'
@@ -172,7 +190,11 @@ def _numbers_in(sheet: Sheet, column: str, keys: TimeKeys) -> Array:
 
 
 def _order_of(column: str, cells: Sequence[str], day_first: bool | None) -> str | None:
-    """Return the order of fields that reads the most cells, or None if there is none."""
+    """Return the order of fields that reads the most cells, or None if there is none.
+
+    Dates that read differently with the day first and with the month first are refused. A less
+    likely second reading, such as a two-digit year first, draws a warning.
+    """
     orders = list(_PLAIN_ORDERS)
     if day_first is not False:
         orders += _DAY_FIRST
@@ -216,6 +238,7 @@ def _order_of(column: str, cells: Sequence[str], day_first: bool | None) -> str 
 
 
 def _why_unread(faults: Array, date_format: str | None) -> str:
+    """Return the end of the message about unread dates. `faults` marks the rows that failed."""
     import pandas as pd
 
     if date_format is not None:
@@ -250,14 +273,18 @@ def _offset_of_zone(column: str, cells: Sequence[str], formats: Sequence[str]) -
 
 
 def _origin(keys: TimeKeys, order: str | None, offset: "pd.Timedelta") -> "pd.Timestamp":
-    """Read `origin`, which is written like the table's dates or in a form that has one reading."""
+    """Return the date at t = 0, which is written like the table's dates or has only one reading.
+
+    `order` is the order of the table's fields. An origin that names a time zone is moved to the
+    table's zone, which is `offset` ahead of UTC.
+    """
     text = str(keys.origin)
     own = keys.date_format or _format_of(text, order)
     formats = [own, *(_format_of(text, each) for each in _PLAIN_ORDERS)]
     if not is_date(text, own) and is_date(text, None):
         formats.append(_format_of(text, _order_of("origin", [text], keys.day_first)))
     for each, date in zip(formats, _parsed([text] * len(formats), formats), strict=True):
-        if date == date:  # NaT differs from itself
+        if date == date:  # NaT differs from itself.
             return date + offset if "%z" in each else date
     raise InputError(f'origin must be a date, such as "2024-03-01", not {keys.origin!r}.')
 

@@ -1,4 +1,4 @@
-"""What kind of file a path names, and what to do with a kind that is not read as a table."""
+"""This module tells what kind of file a path names, and refuses a kind that is not a table."""
 
 import re
 from contextlib import suppress
@@ -6,6 +6,7 @@ from pathlib import Path
 
 from patchpop.errors import InputError
 
+# These give the name that messages use for each GIS format, by its ending.
 VECTORS = {
     ".gpkg": "a GeoPackage",
     ".shp": "a shapefile",
@@ -16,6 +17,7 @@ VECTORS = {
 }
 RASTERS = {".tif": "a GeoTIFF", ".tiff": "a GeoTIFF", ".asc": "an ASCII raster"}
 _AS_TABLE, _AS_LAYER = "Save it as .xlsx or .csv.", "Export it as a GeoPackage (.gpkg)."
+# This gives the advice for each ending that cannot be read.
 _NOT_READ = {
     **dict.fromkeys((".xls", ".ods", ".numbers", ".parquet", ".feather"), _AS_TABLE),
     **dict.fromkeys((".rds", ".rda", ".rdata", ".mat", ".mdb", ".accdb", ".sqlite"), _AS_TABLE),
@@ -23,23 +25,33 @@ _NOT_READ = {
     **dict.fromkeys((".img", ".grd", ".adf", ".vrt", ".jp2", ".nc"), "Export it as a GeoTIFF."),
     **dict.fromkeys((".dbf", ".shx", ".prj", ".cpg"), "Give [patches] the .shp beside it."),
 }
+# This many bytes are enough to hold the first two keys of an ASCII raster's header.
+_HEADER_BYTES = 99
 
 
 def gis_format(path: Path) -> str | None:
-    """Its name in a message. An ASCII raster is known by its first line, whatever it ends in."""
+    """Return the name for messages of the GIS format at `path`, or None if it is not one.
+
+    An ASCII raster is known by its first lines, whatever its ending is. The other formats are known
+    by their endings.
+    """
     ending = path.suffix.lower()
     with suppress(OSError), path.open("rb") as file:
         if re.match(
-            rb"(\xef\xbb\xbf)?\s*n(cols|rows)[ \t]+\d+\s*n(cols|rows)", file.read(99), re.I
+            rb"(\xef\xbb\xbf)?\s*n(cols|rows)[ \t]+\d+\s*n(cols|rows)",
+            file.read(_HEADER_BYTES),
+            re.I,
         ):
             return RASTERS[".asc"]
-        if ending == ".asc":  # which some programs give to any text
+        if ending == ".asc":  # Some programs give this ending to any text.
             return None
     return (VECTORS | RASTERS).get(ending)
 
 
 def check_is_table(path: Path) -> None:
-    if (ending := path.suffix.lower()) in _NOT_READ:
+    """Refuse a `path` that names a GIS file, or a format that is known not to be readable."""
+    ending = path.suffix.lower()
+    if ending in _NOT_READ:
         raise InputError(f"cannot read {ending} files. {_NOT_READ[ending]}")
     if name := gis_format(path):
         raise InputError(

@@ -1,7 +1,7 @@
-"""Work in progress on disk, safe from a kill, a full disk and a second command.
+"""This module keeps unfinished work on disk, safe from a kill, a full disk and a second command.
 
-It is an SQLite file. An entry is written whole or not at all, and the system drops the lock when
-its process dies. Entries are JSON and arrays, so that reading one runs no code.
+A journal is an SQLite file. An entry is written whole or not at all, and the system drops the lock
+when its process dies. Entries are JSON and arrays, so that reading one runs no code.
 """
 
 import io
@@ -22,18 +22,27 @@ from patchpop.errors import InputError, listed, warn
 from patchpop.files.atomic import check_target
 from patchpop.version import release
 
-_APPLICATION = 0x70706F70  # "ppop"
-_PART_BYTES = 1 << 26  # SQLite's limit for one value is 1 GB
-_IDENTITY = "identity"
+_APPLICATION = 0x70706F70  # This spells "ppop", and marks an SQLite file as a journal.
+_PART_BYTES = 1 << 26  # Entries are split into parts, as SQLite's limit for one value is 1 GB.
+_IDENTITY = "identity"  # This is the key of the settings under which the work was done.
+# Another command holds the lock for its whole run, so a long wait for it would not help.
+_LOCK_WAIT_SECONDS = 0.2
+# A message quotes an earlier setting only if it has fewer characters than this.
+_QUOTED_LENGTH = 40
 
 
 class Journal:
-    """Use it in a `with` block, which holds the lock. `restart` drops what the file holds."""
+    """A store of entries by key, in the file at `path`. `restart` drops what the file holds.
+
+    Use it in a `with` block, at whose end the file's lock is released.
+    """
 
     def __init__(self, path: str | os.PathLike[str], restart: bool = False) -> None:
         self.path, self._lock = check_target(path), threading.Lock()
         with self._guarded():
-            self._file = sqlite3.connect(self.path, timeout=0.2, check_same_thread=False)
+            self._file = sqlite3.connect(
+                self.path, timeout=_LOCK_WAIT_SECONDS, check_same_thread=False
+            )
         try:
             self._open(restart)
         except BaseException:
@@ -48,20 +57,31 @@ class Journal:
             self._file.close()
 
     def seed(self, given: int | None) -> int:
-        """A command with no seed goes on with the one that it drew before."""
+        """Return the `given` seed, or else the one that the journal holds, or else a new one.
+
+        So a command with no seed goes on with the one that it drew before.
+        """
         return checks.chosen_seed(
             (self.get(_IDENTITY) or {}).get("seed") if given is None else given
         )
 
     def claim(self, **identity: Any) -> None:
-        """Refuse to go on with work that was done under other settings."""
+        """Record the settings in `identity`, or refuse if the journal holds work under others.
+
+        The release of patchpop counts as a setting.
+        """
         identity = json.loads(json.dumps({"release": release(), **identity}))
-        if (earlier := self.get(_IDENTITY)) is None or len(self.keys("")) == 1:  # no work to lose
+        earlier = self.get(_IDENTITY)
+        if earlier is None or len(self.keys("")) == 1:  # There is no usable work to lose.
             self._empty()
             self.put(_IDENTITY, identity)
-        elif changed := [key for key in identity if identity[key] != earlier.get(key)]:
+            return
+        changed = [key for key in identity if identity[key] != earlier.get(key)]
+        if changed:
             told = (
-                f"{key} (it was {earlier.get(key)})" if len(str(earlier.get(key))) < 40 else key
+                f"{key} (it was {earlier.get(key)})"
+                if len(str(earlier.get(key))) < _QUOTED_LENGTH
+                else key
                 for key in changed
             )
             raise InputError(
@@ -70,6 +90,7 @@ class Journal:
             )
 
     def keys(self, prefix: str) -> list[str]:
+        """Return the keys that start with `prefix`."""
         with self._guarded():
             rows = self._file.execute(
                 "SELECT key FROM entries WHERE key >= ? AND key < ? AND part = 0",
@@ -78,6 +99,7 @@ class Journal:
             return [key for (key,) in rows]
 
     def put(self, key: str, entry: Any) -> None:
+        """Store `entry`, which holds JSON values and arrays, in place of any under this `key`."""
         data = _encoded(entry)
         parts = (data[at : at + _PART_BYTES] for at in range(0, len(data), _PART_BYTES))
         with self._guarded(), self._file:
@@ -88,7 +110,7 @@ class Journal:
             )
 
     def get(self, key: str) -> Any:
-        """None if it is missing or damaged."""
+        """Return the entry under `key`, or None if it is missing or damaged."""
         with self._guarded():
             rows = self._file.execute(
                 "SELECT data FROM entries WHERE key = ? ORDER BY part", (key,)
@@ -100,9 +122,11 @@ class Journal:
         return _decoded(data) if data else None
 
     def _open(self, restart: bool) -> None:
+        """Lock the file, check that it is new or a journal, and set it up. `restart` empties it."""
         with self._guarded():
             run = self._file.execute
-            # With the lock held throughout, the log needs no shared memory, which a network disk lacks.
+            # With the lock held throughout, SQLite's write-ahead log needs no shared memory, which
+            # a network disk lacks.
             run("PRAGMA locking_mode = EXCLUSIVE")
             run("BEGIN EXCLUSIVE")
             is_new = not run("SELECT 1 FROM sqlite_master").fetchone()
@@ -122,6 +146,7 @@ class Journal:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Keep other threads out of the block, and turn SQLite's errors into `InputError`."""
         try:
             with self._lock:
                 yield
@@ -140,14 +165,16 @@ class Journal:
 
 
 def _checksum(data: memoryview) -> bytes:
+    """Return the CRC-32 of `data` as four bytes."""
     return zlib.crc32(data).to_bytes(4)
 
 
 def _encoded(entry: Any) -> memoryview:
-    """A checksum, a line of JSON, and the bytes of the arrays that it describes."""
+    """Return `entry` as a checksum, a line of JSON, and the bytes of the arrays within it."""
     arrays: list[Array] = []
 
     def described(value: Any) -> Any:
+        """Return a JSON form of `value`. An array leaves its type and shape under the key ""."""
         if isinstance(value, Mapping):
             return dict(value)
         arrays.append(np.asarray(value, order="C"))
@@ -163,10 +190,12 @@ def _encoded(entry: Any) -> memoryview:
 
 
 def _decoded(data: bytes) -> Any:
+    """Return the entry that `_encoded` made into `data`. The checksum is not checked here."""
     stream = io.BytesIO(data)
     stream.seek(4)
 
     def filled(table: dict[str, Any]) -> Any:
+        """Return a JSON object as it is, or read the next array if the object describes one."""
         if "" not in table:
             return table
         array = np.empty(table[""][1], table[""][0])

@@ -1,4 +1,8 @@
-"""A table with a header: find it in a file or take it from pandas, and read its columns."""
+"""This module finds a table and its header in a file or in pandas, and reads its columns.
+
+Every plausible way to split a file is scored, and the one that best fits the wanted headers is
+taken.
+"""
 
 import os
 import re
@@ -15,18 +19,31 @@ from patchpop.errors import InputError, listed, unknown, warn
 from patchpop.files.cells import Reading, check_saved, folded, from_text_cell, readings
 from patchpop.files.numerals import MISSING, check_thousands, decimal_mark, is_number, number
 
+# Titles and notes may come before the header, which is sought in this many first rows.
 _MOST_TITLE_ROWS = 50
+# This many first rows are enough to judge how to split a file that has no header.
+_SAMPLED_ROWS = 200
+# A separator is taken to split such a file if it gives more cells to a row than this, on average.
+_LEAST_MEAN_WIDTH = 1.5
+# By default, numpy.savetxt writes even whole numbers in this form.
 _SAVED_BY_NUMPY = re.compile(r"-?\d\.\d{6,}e[-+]\d\d")
-Column = str | int  # its header, or its number from 1
+Column = str | int  # A column is named by its header, or by its number from 1.
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A table of text cells under a `header`.
+
+    `rows` holds the cells by the row number that an editor shows. `separator` is what split them,
+    or "sheet" for a workbook or a pandas table. `decimal` is the decimal mark, or None if it is to
+    be inferred. `row_name` is what messages call a row.
+    """
+
     header: list[str]
-    rows: dict[int, list[str]]  # by the number that an editor shows
+    rows: dict[int, list[str]]
     separator: str
     decimal: str | None = None
-    row_name: str = "row"  # what messages call a row
+    row_name: str = "row"
 
     def only(self, chosen: Iterable[bool]) -> "Sheet":
         """Return the table with only the `chosen` rows, which keep their numbers."""
@@ -34,16 +51,18 @@ class Sheet:
         return replace(self, rows=dict(row for row, is_chosen in pairs if is_chosen))
 
     def has(self, name: str) -> bool:
+        """Say whether a column is headed `name`, whatever the case and spaces."""
         return folded(name) in map(folded, self.header)
 
     def cells(self, name: Column) -> list[str]:
+        """Return the text of the column `name` in each row, with "" where a row is too short."""
         at = self.place(name)
         cells = [row[at] if at < len(row) else "" for row in self.rows.values()]
         check_saved(zip(self.rows, cells, strict=True), called(name))
         return cells
 
     def place(self, name: Column) -> int:
-        """Return a column's index, from 0."""
+        """Return the index, from 0, of the column `name`. An exact header beats a loose match."""
         if isinstance(name, int):
             if name > len(self.header):
                 raise InputError(f"it has no column {name}. Choose from 1 to {len(self.header)}.")
@@ -59,14 +78,21 @@ class Sheet:
         return found[0]
 
     def labels(self, name: Column) -> list[str]:
-        """Text as it stands: 007 keeps its zeros, and NA is a name. 1.000000e+00 is 1."""
+        """Return the cells of the column `name` as names, so 007 keeps its zeros and NA is kept.
+
+        A number that NumPy saved, such as 1.000000e+00, becomes 1. An apostrophe that guards a cell
+        from being run as a formula is removed.
+        """
         return [
             as_cell(float(cell)) if _SAVED_BY_NUMPY.fullmatch(cell) else from_text_cell(cell)
             for cell in self.cells(name)
         ]
 
     def check_header(self, wanted: Iterable[Column]) -> None:
-        """Refuse a first row that is like the others, and has none of the `wanted` headers."""
+        """Refuse a header that looks like a row of data, and has none of the `wanted` names.
+
+        A name that is followed by whole numbers draws only a warning.
+        """
         if any(isinstance(name, str) and self.has(name) for name in wanted):
             return
         first = [*next(iter(self.rows.values())), *[""] * len(self.header)]
@@ -78,10 +104,13 @@ class Sheet:
             )
             if pairs[0][0] or any(is_number(a) and not a.isdecimal() for a in self.header):
                 raise InputError(problem)
-            warn(problem)  # a name and then whole numbers may well be years
+            warn(problem)  # Whole numbers after a name may well be years.
 
     def numbers(self, names: Sequence[Column]) -> dict[Any, Array]:
-        """NaN where a value is missing."""
+        """Return an array for each column in `names`, with NaN where a value is missing.
+
+        The columns share one decimal mark. Any other cell that is no number is refused.
+        """
         columns = {name: self.cells(name) for name in names}
         present = (c for cells in columns.values() for c in cells if c.casefold() not in MISSING)
         mark = decimal_mark(present, self.separator, self.decimal)
@@ -100,15 +129,18 @@ class Sheet:
         return values
 
     def rows_where(self, chosen: Any) -> str:
+        """Return words such as "row 3" for the rows that the booleans in `chosen` mark."""
         lines = [str(line) for line, hit in zip(self.rows, chosen, strict=True) if hit]
         return f"{self.row_name}{'s' if len(lines) > 1 else ''} {listed(lines)}"
 
 
 def called(column: Column) -> str:
+    """Return what messages call a `column`: its header, or words such as "column 3"."""
     return column if isinstance(column, str) else f"column {column}"
 
 
 def checked_column(key: str, column: Any) -> Column:
+    """Return `column` if it is a header or a number from 1, or else refuse the setting `key`."""
     if not isinstance(column, str) and not (type(column) is int and column > 0):
         raise InputError(
             f"{key} must name a column, in quotes, or number it from 1, not {column!r:.60}."
@@ -124,14 +156,21 @@ def read_sheet(
     decimal: str | None = None,
     header: bool | None = None,
 ) -> Sheet:
-    """From a path or a pandas table. The header is the row that has the most of `wanted`."""
+    """Return the sheet in `table`, which is a path or a pandas table.
+
+    The other arguments apply only to a file. Its header is the row that has the most of the
+    `wanted` columns; but if `header` is False, it has none and its columns are numbered. `sheet`
+    names a workbook's sheet, `encoding` is a text file's, and `decimal` is the decimal mark. Each
+    of these three is inferred if it is None.
+    """
     if not isinstance(table, str | os.PathLike):
         return _from_pandas(table)
     if not isinstance(header, bool | None):
         raise InputError(f"header must be true or false, not {header!r}.")
-    names, best = {folded(name) for name in wanted if isinstance(name, str)}, None
+    names = {folded(name) for name in wanted if isinstance(name, str)}
     if header is False:
         return _headerless(list(readings(Path(table).expanduser(), sheet, encoding)), decimal)
+    best = None  # This holds the best score so far, with its header's line and its reading.
     for reading in readings(Path(table).expanduser(), sheet, encoding):
         if reading.rows:
             candidate = (*_header_of(reading, names), reading)
@@ -140,14 +179,22 @@ def read_sheet(
                 break
     if best is None:
         raise InputError("it is empty. Give it a header and rows.")
-    return _below(best[2], best[1], decimal)
+    _, header_line, reading = best
+    return _sheet_below_header(reading, header_line, decimal)
 
 
 def _headerless(options: list[Reading], decimal: str | None) -> Sheet:
+    """Return the best of the readings in `options` as a sheet whose columns are numbered from 1.
+
+    For a workbook, that is its first sheet that is not empty.
+    """
+
     def fit(reading: Reading) -> tuple[bool, float]:
-        rows = list(reading.rows.values())[:200]
+        """Return whether a reading splits the rows, and the share of cells that are numbers."""
+        rows = list(reading.rows.values())[:_SAMPLED_ROWS]
         cells = [cell for row in rows for cell in row]
-        return len(cells) > 1.5 * len(rows), sum(map(is_number, cells)) / len(cells)
+        is_split = len(cells) > _LEAST_MEAN_WIDTH * len(rows)
+        return is_split, sum(map(is_number, cells)) / len(cells)
 
     options = [each for each in options if each.rows]
     if not options:
@@ -155,11 +202,16 @@ def _headerless(options: list[Reading], decimal: str | None) -> Sheet:
     reading = options[0] if options[0].separator == "sheet" else max(options, key=fit)
     width = max(map(len, reading.rows.values()))
     numbers = [str(n + 1) for n in range(width)]
-    return _checked(reading, numbers, reading.rows, decimal)
+    return _checked_sheet(reading, numbers, reading.rows, decimal)
 
 
 def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, bool, int], int]:
-    """How well the reading fits, and its header's line."""
+    """Return a score of how well `reading` fits, and the line of its likeliest header.
+
+    Scores are compared as tuples. Their parts are how many of `names` the header has, whether it is
+    about as wide as the usual row, whether the rows fit it, and how many rows have the usual width.
+    A table of one column scores nothing on the second and the last.
+    """
     widths = Counter(map(len, reading.rows.values()))
     usual = max(widths, key=lambda width: (widths[width], width))
     scores = {
@@ -179,7 +231,8 @@ def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, bool
     return (found, wide_enough and usual > 1, fits, widths[usual] * (usual > 1)), line
 
 
-def _below(reading: Reading, first: int, decimal: str | None) -> Sheet:
+def _sheet_below_header(reading: Reading, first: int, decimal: str | None) -> Sheet:
+    """Return the sheet whose header is on line `first`, without any repeats of that header."""
     header = reading.rows[first]
     rows = {line: cells for line, cells in reading.rows.items() if line > first and cells != header}
     if not rows:
@@ -191,12 +244,16 @@ def _below(reading: Reading, first: int, decimal: str | None) -> Sheet:
     longer = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})
     if reading.separator not in (",", "sheet") and longer == len(rows):
         header = ["", *header]
-    return _checked(reading, header, rows, decimal)
+    return _checked_sheet(reading, header, rows, decimal)
 
 
-def _checked(
+def _checked_sheet(
     reading: Reading, header: list[str], rows: dict[int, list[str]], decimal: str | None
 ) -> Sheet:
+    """Return the sheet, or refuse a stray quote or a row that does not fit the header.
+
+    A row may be shorter than the header, unless its cells are separated by spaces.
+    """
     reading.check_quotes()
     for line, cells in rows.items():
         if len(cells) > len(header) or (
@@ -210,6 +267,7 @@ def _checked(
 
 
 def _from_pandas(table: Any) -> Sheet:
+    """Return a DataFrame as a sheet of text cells, with its index as the first columns."""
     import pandas as pd
 
     if not isinstance(table, pd.DataFrame):
@@ -224,13 +282,15 @@ def _from_pandas(table: Any) -> Sheet:
 
 
 def as_cell(value: Any) -> str:
-    """pandas turns a column of whole numbers into floats if one is missing."""
+    """Return `value` as the text of a cell, which is empty for None, NaN or pandas' NA.
+
+    A whole float loses its decimal point, since pandas turns a column of whole numbers into floats
+    if one is missing. True and False become 1 and 0.
+    """
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
         return str(int(value)) if float(value).is_integer() else repr(float(value))
-    return (
-        ""
-        if value is None or str(value) == "<NA>"
-        else str(int(value) if isinstance(value, bool) else value).strip()
-    )
+    if value is None or str(value) == "<NA>":
+        return ""
+    return str(int(value) if isinstance(value, bool) else value).strip()

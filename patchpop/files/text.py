@@ -1,4 +1,4 @@
-"""The one place where users' bytes become text."""
+"""This module is the one place where the bytes of users' files are decoded into text."""
 
 import codecs
 import gzip
@@ -9,8 +9,11 @@ from pathlib import Path
 
 from patchpop.errors import InputError, warn
 
+# A small gzip file can unpack to more than the memory holds, so this many bytes is the limit.
 _MOST_UNZIPPED = 500_000_000
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+# A zero byte within this many first bytes shows that a file is binary, unless it is UTF-16 or 32.
+_SNIFFED_BYTES = 1000
+# UTF-32's little-endian byte order mark starts with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,18 +23,22 @@ _MARKS = (
 
 
 def printable(text: str) -> str:
-    """With a space for each character that XML or NetCDF cannot hold."""
+    """Return `text` with a space for each character that XML or NetCDF cannot hold."""
     return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", " ", text)
 
 
 def read_text(path: Path, encoding: str | None = None, *, code_pages: bool = False) -> str:
-    """The file's text with plain line ends. With `code_pages`, it need not be Unicode."""
+    """Return the text of the file at `path`, with plain line ends. A gzip file is unpacked.
+
+    Without an `encoding`, the file is read as Unicode. With `code_pages`, a file that is not
+    Unicode is then read as Windows-1252, with a warning.
+    """
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read it ({error.strerror}). Check the path.") from None
     raw = _unzipped(raw) if raw.startswith(b"\x1f\x8b") else raw
-    if code_pages and b"\0" in raw[2:1000] and not encoding and _encoding(raw) == "utf-8":
+    if code_pages and b"\0" in raw[2:_SNIFFED_BYTES] and not encoding and _encoding(raw) == "utf-8":
         raise InputError("this is a binary file, and no table. Save it as .xlsx or .csv.")
     try:
         text = raw.decode(encoding or _encoding(raw))
@@ -56,6 +63,7 @@ def read_text(path: Path, encoding: str | None = None, *, code_pages: bool = Fal
 
 
 def _unzipped(raw: bytes) -> bytes:
+    """Return the content of the gzip data `raw`, or refuse it if it is damaged or too large."""
     try:
         content = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(_MOST_UNZIPPED + 1)
     except (OSError, EOFError, zlib.error):
@@ -66,9 +74,10 @@ def _unzipped(raw: bytes) -> bytes:
 
 
 def _encoding(raw: bytes) -> str:
+    """Return the Unicode encoding that the first bytes of `raw` show, which is UTF-8 by default."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    if b"\0" in raw[:2]:  # UTF-16 with no mark
+    if b"\0" in raw[:2]:  # This is UTF-16 with no byte order mark.
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8"
