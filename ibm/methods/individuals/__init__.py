@@ -1,1 +1,1 @@
-"""The direct method for individuals with identities and traits."""
+"""This package simulates individuals with identities and traits exactly, event by event."""

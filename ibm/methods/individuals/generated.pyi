@@ -1,12 +1,13 @@
-# What codegen.py writes for a model. A test holds the two together.
+# These stubs declare what codegen.py writes for a model. A test checks that the two agree.
 
 from typing import Any
 
 from patchpop.arrays import Array
 
-TIMED: bool  # whether a rate reads the time
+TIMED: bool  # This says whether any rate depends on the time.
 
-# Rates are per actor.
+# These return a channel's rate for one actor, its mean brood, and the least and largest rate over
+# `ranges` of counts, a `window` of time and a `box` of traits.
 def rate_of(tables: Any, counts: Array, clock: float, traits: Array, channel: int) -> float: ...
 def brood_of(tables: Any, counts: Array, clock: float, traits: Array, channel: int) -> float: ...
 def bound_on(

@@ -1,8 +1,13 @@
-"""Exact simulation of individuals with traits, by thinning.
+"""This kernel simulates individuals with traits exactly, by thinning.
 
-Events are proposed at an upper bound on their rate, which holds for every member of a group and
-for all counts within windows around the present ones. A proposal picks a member evenly and is
-accepted with chance true rate / bound. So no event looks at more than the individuals in it.
+Events are proposed at an upper bound on their rate, which holds for every member of a group and for
+all counts within ranges around the present ones. A proposal picks a member uniformly and is
+accepted with chance true rate / bound. So an event usually looks only at the individuals in it.
+
+A *group* holds the individuals of one species in one patch that have similar traits, and a
+*channel* is one process at one site. In these functions, `tables` holds the model's numbers,
+`state` is the replicate's state, and `arena` holds the individuals' records, one in each row. A
+function that takes a random `stream` returns it, advanced past the draws that it made.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -47,6 +52,7 @@ from patchpop.model.rates import MAX_BROOD
 if TYPE_CHECKING:
     from ibm.methods.individuals.generated import TIMED, brood_of
     from ibm.methods.individuals.thinning import (
+        NARROWEST_SLACK,
         adapt_slack,
         blame,
         checked_rate,
@@ -58,8 +64,24 @@ if TYPE_CHECKING:
         tighten,
     )
 
+# A step starts only if the arena has this many rows to spare, besides one for each individual.
+_SPARE_ARENA_ROWS = 8
+# Observing this many individuals is charged to the budget as one step.
+_OBSERVED_PER_STEP = 16
+# Narrowing the window of time recomputes every group's bounds. So it waits for this many
+# rejections, and one more for each so many groups.
+_MISSES_TO_NARROW, _GROUPS_PER_MISS = 16, 4
+# Shrinking a group's box visits every member. So it waits for this many rejections for each
+# member, and so many more.
+_REJECTIONS_PER_MEMBER, _REJECTIONS_TO_TIGHTEN = 4, 16
+# The slack is reviewed after this many proposals, and one more for each group, since a change
+# recomputes every group's bounds.
+_PROPOSALS_PER_REVIEW = 1024
+
 
 class Proposal(NamedTuple):
+    """A proposed event, given by the actor's group, its place in that group, and the channel."""
+
     group: int
     member: int
     channel: int
@@ -75,14 +97,20 @@ def advance(
     most: float,
     budget: int,
 ) -> tuple[int, int]:
-    """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
+    """Run one replicate for about `budget` steps, and return the status and the steps taken.
+
+    A step is usually a proposal or the making of one newborn's record. `packed_tables` and
+    `packed_state` each hold their named tuple as one record. `outputs` is filled at the output
+    `times`, and `most` is the population limit.
+    """
     tables, state = by_reference(packed_tables[0]), by_reference(packed_state[0])
     now, stream = state.now[0], load_stream(state.stream)
     status, steps = Status.PAUSED, 0
     while steps < budget and status == Status.PAUSED:
         steps += 1
         # Stop for more room before the draws, so that the stop leaves no trace.
-        if now.used + now.population + 8 > len(arena) or 2 * now.logged > len(state.log):
+        rows_needed = now.used + now.population + _SPARE_ARENA_ROWS
+        if rows_needed > len(arena) or 2 * now.logged > len(state.log):
             status = Status.FULL
         elif now.population > most:
             status = Status.TOO_MANY
@@ -94,8 +122,8 @@ def advance(
         elif has_stopped(state.extinction_times):
             observe(tables, state, arena, outputs)
             status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
-        elif TIMED and now.fragile:  # a member's rate now is no bound on its rate later
-            now.slack, now.stale = max(now.slack / 2, 2.0**-40), 1
+        elif TIMED and now.fragile:  # A member's rate now is no bound on its rate later.
+            now.slack, now.stale = max(now.slack / 2, NARROWEST_SLACK), 1
             status = Status.PAUSED if narrow(state.window, now.clock) else Status.BAD_RATE
         elif not state.sums[1] < np.inf:
             status = Status.BAD_RATE
@@ -105,12 +133,12 @@ def advance(
             then, behind = later(now.clock, state.window[BEHIND], wait / total, total)
             if is_due(times[now.recorded], then, limit, now.horizon):
                 observe(tables, state, arena, outputs)
-                steps += int(now.population) // 16
+                steps += int(now.population) // _OBSERVED_PER_STEP
                 status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
                 continue
             if then > min(limit, now.horizon):
                 stream = drawn
-                if now.horizon <= limit:  # the numbers change there
+                if now.horizon <= limit:  # The coefficients or the counts may change there.
                     now.clock = now.horizon
                     break
                 now.clock, now.stale = move_on(state.window), 1
@@ -128,6 +156,11 @@ def advance(
 
 @helper
 def propose(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
+    """Pick a group, a member and a channel by their bounds, and accept or reject that event.
+
+    Rejections show that bounds are loose, so many of them narrow the window of time, the group's
+    box of traits, or the ranges of the counts.
+    """
     now = state.now[0]
     draw, stream = uniform(stream)
     index = choose_leaf(state.sums, draw * state.sums[1])
@@ -147,19 +180,23 @@ def propose(tables: Tables, state: State, arena: Array, stream: Stream) -> Strea
         now.rejected += 1
         group.rejected += 1
         state.window[MISSES] += 1
-        if TIMED and state.window[MISSES] > 16 + len(state.groups) // 4:
+        if (
+            TIMED
+            and state.window[MISSES] > _MISSES_TO_NARROW + len(state.groups) // _GROUPS_PER_MISS
+        ):
             now.stale = narrow(state.window, now.clock)
-        if group.rejected > 4 * group.size + 16:
+        if group.rejected > _REJECTIONS_PER_MEMBER * group.size + _REJECTIONS_TO_TIGHTEN:
             group.rejected = 0
             tighten(state, arena, index)
             rebound(tables, state, arena, index, index + 1)
-    if now.proposals >= 1024 + len(state.groups):
+    if now.proposals >= _PROPOSALS_PER_REVIEW + len(state.groups):
         adapt_slack(state)
     return stream
 
 
 @helper
 def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: Stream) -> Stream:
+    """Carry out the accepted event `chosen`, and redraw the actor's traits that it renews."""
     now, group, channel = state.now[0], state.groups[chosen.group], tables.channels[chosen.channel]
     species, patch, process = group.species, group.patch, tables.processes[channel.process]
     actor = state.parents[species]
@@ -202,6 +239,11 @@ def fire(tables: Tables, state: State, arena: Array, chosen: Proposal, stream: S
 def births_and_deaths(
     tables: Tables, state: State, arena: Array, chosen: Proposal, stream: Stream
 ) -> Stream:
+    """Apply the births and deaths of the event `chosen`, which is not a move.
+
+    The actor has already been taken out of its group. Victims are drawn uniformly from the patch.
+    The newborn are counted at once, and get their records in later steps. Extinctions are noted.
+    """
     keep_apart()
     now, group = state.now[0], state.groups[chosen.group]
     cause = tables.channels[chosen.channel].process
@@ -265,7 +307,7 @@ def births_and_deaths(
 
 @routine
 def give_record(tables: Tables, state: State, arena: Array, stream: Stream) -> Stream:
-    """Make one individual that the counts already hold."""
+    """Make the record of the next newborn or founder, whom the counts already include."""
     keep_apart()
     species, patch = next_due(state)
     stream, child = conceive(tables, state, species, patch, stream), state.parents[-2]
@@ -278,9 +320,13 @@ def give_record(tables: Tables, state: State, arena: Array, stream: Stream) -> S
 def enter(
     tables: Tables, state: State, arena: Array, species: int, patch: int, record: Array, drawn: bool
 ) -> None:
+    """Put the individual with this `record`, of `species` in `patch`, in the group for its traits.
+
+    The group's bounds are updated. `drawn` says that its traits are new, so its rates are checked.
+    """
     index = store.group_for(tables, species, patch, record)
     group = state.groups[index]
-    if drawn:  # a draw that spoils a rate is reported at once
+    if drawn:  # A draw that makes a rate invalid is reported at once.
         for channel in range(group.first, group.first + group.channels):
             checked_rate(tables, state, index, channel, record)
     if store.append(state, arena, index, record) or group.fragile:

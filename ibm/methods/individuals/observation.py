@@ -1,4 +1,4 @@
-"""What the individuals' kernel records at an output time."""
+"""This module records the counts and traits of a population of individuals at an output time."""
 
 import numpy as np
 
@@ -11,6 +11,12 @@ from patchpop.arrays import Array
 
 @routine
 def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> None:
+    """Fill the next output time in `outputs` from the `state` and the records in `arena`.
+
+    It writes the counts. If `outputs` has room for traits, it also writes each trait's mean,
+    standard deviation and a sample of its values, in each patch. `tables` holds the model's
+    numbers.
+    """
     keep_apart()
     row = state.now[0].recorded
     state.now[0].recorded += 1
@@ -26,6 +32,7 @@ def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> Non
                 column = (
                     TRAITS + tables.traits[trait].column + tables.traits[trait].per_patch * patch
                 )
+                # Sums are taken from the first value, so that the variance keeps its precision.
                 origin, total, squares = np.nan, 0.0, 0.0
                 first = patch * tables.strata + kind.first_stratum
                 for group in range(first, first + kind.strata):
@@ -37,7 +44,8 @@ def observe(tables: Tables, state: State, arena: Array, outputs: Outputs) -> Non
                 mean, sd = mean_and_sd(origin, total, squares, count)
                 outputs.mean[row, trait, patch], outputs.sd[row, trait, patch] = mean, sd
                 sample = outputs.sample[row, trait, patch]
-                for draw in range(len(sample)):  # evenly spaced, so as to take no random numbers
+                # The sample is evenly spaced, so that observing uses no random numbers.
+                for draw in range(len(sample)):
                     sample[draw] = np.nan
                     if count:
                         group, member = anyone(

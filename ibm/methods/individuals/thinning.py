@@ -1,4 +1,13 @@
-"""Each group's bounds on its members' rates, kept valid as counts and members change."""
+"""This module keeps the upper bounds on the rates that thinning needs, as the population changes.
+
+A *group* holds the individuals of one species in one patch that have similar traits, and a
+*channel* is one process at one site. Interval arithmetic bounds each channel's rate for a group
+over three ranges: the *box* that holds its members' traits, a range around each count, and a window
+of time. The *slack* is how far a count may stray within its range, as a share of the count.
+
+In these functions, `tables` holds the model's numbers, `state` is the replicate's state, and
+`arena` holds the individuals' records, one in each row.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -13,11 +22,18 @@ from patchpop.arrays import Array
 if TYPE_CHECKING:
     from ibm.methods.individuals.generated import bound_on, rate_of
 
+# A run starts with this slack and never exceeds it, since wider ranges give looser bounds.
 WIDEST_SLACK = 1 / 16
+# The slack stops shrinking here, so that it never reaches 0 and doubling can restore it.
+NARROWEST_SLACK = 2.0**-40
+# Above the first share of rejected proposals the slack narrows, and below the second it widens.
+# The gap between them keeps it from changing at every review.
+_REJECTED_TO_NARROW, _REJECTED_TO_WIDEN = 0.8, 0.5
 
 
 @helper
 def reweigh(state: State, index: int) -> None:
+    """Set the weight of group `index` in the sum tree to its size times its bound per member."""
     group = state.groups[index]
     each = state.bounds[group.bounds + group.channels] if group.size else 0.0
     set_leaf(state.sums, index, group.size * each)
@@ -25,6 +41,10 @@ def reweigh(state: State, index: int) -> None:
 
 @helper
 def blame(state: State, index: int, record: Array) -> None:
+    """Note that the individual with this `record`, in group `index`, has an invalid rate.
+
+    Only the first fault is kept. The record is saved for the error message.
+    """
     now = state.now[0]
     if not now.fault:
         now.fault, now.culprit = Status.BAD_RATE, index
@@ -33,6 +53,10 @@ def blame(state: State, index: int, record: Array) -> None:
 
 @helper
 def checked_rate(tables: Tables, state: State, index: int, channel: int, record: Array) -> float:
+    """Return the present rate of `channel` for the individual with this `record`, in group `index`.
+
+    If the rate is negative or not finite, note the fault and return 0.
+    """
     rate = rate_of(tables, state.counts, state.now[0].clock, record[TRAITS:], channel)
     if 0 <= rate < np.inf:
         return rate
@@ -42,10 +66,11 @@ def checked_rate(tables: Tables, state: State, index: int, channel: int, record:
 
 @routine
 def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -> None:
-    """Work out the bounds of these groups.
+    """Recompute the bounds of the groups from index `first` up to, but not including, `last`.
 
-    Where intervals give none, as near a pole, the group is fragile: its members are looked at one
-    by one, and again after every event.
+    Where interval arithmetic gives no finite bound, as near a pole, the group is marked *fragile*.
+    Its bound is then the largest of its members' present rates, and is recomputed after every
+    event.
     """
     keep_apart()
     now = state.now[0]
@@ -54,12 +79,13 @@ def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -
         now.fragile -= group.fragile
         group.fragile, running = 0, 0.0
         if not group.size:
-            reweigh(state, index)  # an intervention may have emptied it
+            reweigh(state, index)  # An intervention may have emptied it.
             continue
         for k in range(group.channels):
             channel = group.first + k
             low, high = bound_on(tables, state.ranges, state.window, state.boxes[index], channel)
-            bound = np.maximum(high, -low)  # a negative rate is proposed too, and so is caught
+            # A negative rate is proposed too, so that it is caught and reported.
+            bound = np.maximum(high, -low)
             if not bound < np.inf:
                 group.fragile, bound = 1, 0.0
                 for member in range(group.size):
@@ -73,21 +99,26 @@ def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -
 
 @helper
 def centre(state: State, cell: int) -> None:
+    """Centre the range of the count with index `cell` on its present value."""
     count, slack = state.counts[cell], state.now[0].slack
     reach = np.floor(count * slack) + (slack == WIDEST_SLACK and count > 0)
-    # Reaching 0 always leaves the window, so that what needs this species stops being proposed.
+    # A fall to 0 always leaves the range, so that events that need the species are not proposed.
     state.ranges[cell, 0] = max(count - reach, min(count, 1.0))
     state.ranges[cell, 1] = count + reach
 
 
 @helper
 def has_left(state: State, cell: int) -> bool:
+    """Return whether the count with index `cell` is outside the range in which the bounds hold."""
     return not state.ranges[cell, 0] <= state.counts[cell] <= state.ranges[cell, 1]
 
 
 @routine
 def follow_counts(tables: Tables, state: State, arena: Array, patch: int, dest: int) -> None:
-    """Renew the windows that an event's counts have left, and the bounds that rested on them."""
+    """Centre the ranges that an event's counts have left, and recompute the bounds that used them.
+
+    The event changed counts in `patch` and `dest`, which are the same unless it was a move.
+    """
     keep_apart()
     species_count = len(tables.kinds) - 1
     for end in range(1 + (dest != patch)):
@@ -104,6 +135,7 @@ def follow_counts(tables: Tables, state: State, arena: Array, patch: int, dest: 
 
 @helper
 def renew_all(tables: Tables, state: State, arena: Array) -> None:
+    """Centre the range of every count, and recompute the bounds of every group."""
     for cell in range(len(state.counts)):
         centre(state, cell)
     rebound(tables, state, arena, 0, len(state.groups))
@@ -111,19 +143,26 @@ def renew_all(tables: Tables, state: State, arena: Array) -> None:
 
 @helper
 def tighten(state: State, arena: Array, index: int) -> None:
-    """Boxes only grow as members come, so one that draws many rejections is measured again."""
+    """Shrink the box of group `index` to just hold its present members' traits.
+
+    A box grows when members arrive but does not shrink when they leave, so its bounds become loose.
+    """
     for member in range(state.groups[index].size):
         widen(state.boxes[index], arena[row_of(state, index, member)], member == 0)
 
 
 @helper
 def adapt_slack(state: State) -> None:
-    """Narrow the windows while most proposals fail, as with a steep rate, and widen them after."""
+    """Adjust the slack to the share of proposals rejected since the last call.
+
+    The counts' ranges narrow while most proposals fail, as with a steep rate, and widen again
+    after.
+    """
     now = state.now[0]
     before = now.slack
-    if now.rejected > 0.8 * now.proposals:
-        now.slack = max(before / 4, 2.0**-40)
-    elif now.rejected < 0.5 * now.proposals:
+    if now.rejected > _REJECTED_TO_NARROW * now.proposals:
+        now.slack = max(before / 4, NARROWEST_SLACK)
+    elif now.rejected < _REJECTED_TO_WIDEN * now.proposals:
         now.slack = min(before * 2, WIDEST_SLACK)
     now.stale |= now.slack != before
     now.proposals = now.rejected = 0

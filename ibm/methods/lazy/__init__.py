@@ -1,1 +1,1 @@
-"""The exact method that draws positions only when they matter."""
+"""This package is the exact method that skips moves, and draws positions only when they matter."""

@@ -1,4 +1,9 @@
-"""The lazy kernel's bounds, which hold for every arrangement of those alive."""
+"""This module keeps the lazy kernel's bounds on the rates, which hold wherever the individuals are.
+
+Each rate is a ratio of polynomials, whose terms count only if their *samples* each find an
+individual in the right patch. Samples pick among a species' *slots*, which are a few more than are
+alive. `tables` holds the model's numbers, and `state` is the replicate's state.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -13,16 +18,25 @@ from patchpop.arrays import Array
 if TYPE_CHECKING:
     from ibm.methods.lazy.generated import NEEDS_SAMPLES, PROCESSES, SAMPLES, coefficient
 
+# These are the two ends of each range in `State.extremes`.
 LEAST, LARGEST = range(2)
+# Picks of empty slots are wasted, so there is at most one for this many living, and one more.
+_LIVING_PER_SPARE_SLOT = 8
 
 
 @routine
 def renew(tables: Tables, state: State) -> None:
+    """Recompute the slots, the terms' weights, and each process's bounds and rate of proposal.
+
+    A bound is the largest ratio over every outcome of the samples. After a fault the total rate is
+    NaN, which makes the kernel stop.
+    """
     keep_apart()
-    state.now[0].stale, running = 0, np.nan if state.now[0].fault else 0.0
+    state.now[0].stale = 0
+    running = np.nan if state.now[0].fault else 0.0
     for species in range(len(state.alive)):
         alive = state.alive[species]
-        reach = int(min(alive / 8, np.sqrt(alive))) + (alive > 0)
+        reach = int(min(alive / _LIVING_PER_SPARE_SLOT, np.sqrt(alive))) + (alive > 0)
         state.slots[species] = alive + reach
         state.fewest[species] = max(alive - reach, min(alive, 1))
     for index in range(len(PROCESSES)):
@@ -52,6 +66,11 @@ def renew(tables: Tables, state: State) -> None:
 def extreme(
     tables: Tables, state: State, first: int, last: int, found: int, patch: int, end: int
 ) -> float:
+    """Return the least or largest value of the polynomial with the terms from `first` up to `last`.
+
+    `end` is LEAST or LARGEST, and picks that extreme of each coefficient in `patch`. `found` has
+    one bit for each sample that found an individual, and a term counts only if all of its own did.
+    """
     total = 0.0
     for term in range(first, last):
         if NEEDS_SAMPLES[term] & ~found == 0 and state.weights[term]:
@@ -61,7 +80,11 @@ def extreme(
 
 @helper
 def admit(tables: Tables, state: State, species: int, record: Array) -> None:
-    """Widen the extremes to hold an individual whose traits were just drawn."""
+    """Widen the coefficients' extremes to hold an individual of `species` with newly drawn traits.
+
+    If they change, the bounds are marked stale. If a coefficient is negative or not finite, the
+    fault is noted, and the individual's `record` is saved for the error message.
+    """
     now = state.now[0]
     for index in range(len(PROCESSES)):
         for term in range(PROCESSES[index].above, PROCESSES[index].brood):

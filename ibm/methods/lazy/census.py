@@ -1,4 +1,9 @@
-"""What the lazy kernel records at an output time."""
+"""This module records the lazy kernel's counts and traits at an output time.
+
+The kernel knows only where each individual was last seen, so a census by patch must first draw
+everyone's present patch. `tables` holds the model's numbers, `state` is the replicate's state, and
+`population` holds its individuals.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -15,11 +20,14 @@ from ibm.methods.lazy.transitions import PLACE, sample_patch
 if TYPE_CHECKING:
     from ibm.methods.lazy.generated import RECORDS
 
+# A patch's tally holds its first value, the number of individuals visited, and the number sampled.
+# Sums are taken from the first value, so that the variance keeps its precision.
 ORIGIN, PASSED, SAMPLED = range(3)
 
 
 @routine
 def place_everyone(tables: Tables, state: State, population: Population, stream: Stream) -> Stream:
+    """Draw and note every individual's present patch, and return the advanced random `stream`."""
     keep_apart()
     for species in range(len(state.alive)):
         for row in range(state.alive[species]):
@@ -38,6 +46,10 @@ def place_everyone(tables: Tables, state: State, population: Population, stream:
 def take_census(
     tables: Tables, state: State, population: Population, outputs: Outputs, stream: Stream
 ) -> Stream:
+    """Fill the next output time in `outputs`, and return the advanced random `stream`.
+
+    Patches are drawn only if counts are kept by patch, or at the last time if records are kept.
+    """
     keep_apart()
     now = state.now[0]
     counts, by_patch = outputs.counts[now.recorded], outputs.counts.shape[1] > len(state.alive)
@@ -60,6 +72,11 @@ def take_census(
 def describe_trait(
     tables: Tables, state: State, population: Population, outputs: Outputs, species: int, trait: int
 ) -> None:
+    """Write the mean, standard deviation and a sample of the `trait` of `species` in each patch.
+
+    The counts by patch must already be in `outputs`. The sample is evenly spaced among the
+    individuals, so it uses no random numbers.
+    """
     time = state.now[0].recorded
     counts, sample = outputs.counts[time, species * tables.patches :], outputs.sample[time, trait]
     mean, sd, draws = outputs.mean[time, trait], outputs.sd[time, trait], outputs.sample.shape[3]

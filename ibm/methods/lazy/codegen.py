@@ -1,4 +1,9 @@
-"""The lazy kernel's tables, and the coefficients that depend on traits."""
+"""This module builds the lazy kernel's tables, and writes the coefficients that depend on traits.
+
+The lazy method draws positions only when they matter. It needs moves at constant rates, and every
+other rate as a ratio of polynomials in the densities. A *term* is one product in such a polynomial,
+a *sample* picks one individual to estimate one density, and a *slot* is one of a rate's constants.
+"""
 
 from collections.abc import Iterator, Set
 from dataclasses import dataclass
@@ -22,15 +27,20 @@ from patchpop.model.core import Model
 from patchpop.model.features import Feature
 from patchpop.model.lowered.processes import Process
 
+# A move's rate times the run's length must be below this, so that its ticks do not overflow.
+_MOST_MOVES = 1e300
+
 
 class _AnyPatch(AnyChannel):
+    """The source text for what a coefficient reads, in a patch that is known only at run time."""
+
     def number(self, index: int) -> str:
         return f"tables.numbers[{index}, patch]"
 
 
 @dataclass(frozen=True, eq=False)
 class LazyModel:
-    """A model as the lazy kernel sees it."""
+    """A model split into its rates of moving, and a ratio for each of its other processes."""
 
     model: Model
     ratios: list[Ratio]
@@ -38,9 +48,14 @@ class LazyModel:
 
     @cached_property
     def walks(self) -> list[Walk]:
+        """The tables from which each species' moves are drawn."""
         return [walk_of(rates, self.model.until) for rates in self.move_rates]
 
     def source(self, tables: Tables, records: bool) -> KernelSource:
+        """Return the kernel's source, with parts of the model's `tables` written in as constants.
+
+        `records` says whether individuals have identities and traits.
+        """
         cases, index, first_slot = [], 0, 0
         for ratio in self.ratios:
             for term, offset in _terms(ratio):
@@ -60,10 +75,10 @@ class LazyModel:
         dispatch = ["dispatch(tables, state, population, target, stream)"]
         for index in range(len(self.ratios)):
             call = f"return propose(tables, state, population, {index}, stream)"
-            is_last = index + 1 == len(self.ratios)
-            dispatch += (
-                [call] if is_last else [f"if target < state.running[{index}]:", f"    {call}"]
-            )
+            if index + 1 == len(self.ratios):
+                dispatch.append(call)
+            else:
+                dispatch += [f"if target < state.running[{index}]:", f"    {call}"]
         constants = {
             "PROCESSES": f"np.array({tables.processes.tolist()}, PROCESS)",
             "SAMPLES": f"np.array({[*tables.samples.tolist(), (0, 0, 0, 0)]}, SAMPLE)",
@@ -77,7 +92,11 @@ class LazyModel:
         )
 
     def trait_terms(self, traits: Array, alive: Array) -> Iterator[tuple[int, Ratio, Array]]:
-        """Each term that reads traits: its number, and its values by living individual and site."""
+        """Yield the index, the ratio and the values of each term of a rate that depends on traits.
+
+        `traits` is `[species, row, column]`, and `alive` is the number of rows in use for each
+        species. The values are `[individual, site]`. Terms with no living actor are left out.
+        """
         terms = ((ratio, term) for ratio in self.ratios for term, _ in _terms(ratio))
         for index, (ratio, term) in enumerate(terms):
             actor = ratio.process.actor
@@ -86,6 +105,7 @@ class LazyModel:
                 yield index, ratio, ratio.values(term, traits[actor, : alive[actor]])
 
     def tables(self, histories: bool) -> Tables:
+        """Return the kernel's tables. `histories` says whether every death is logged."""
         model, patches = self.model, len(self.model.patches)
         samples: list[tuple[Any, ...]] = []
         terms: list[tuple[int, int]] = []
@@ -93,7 +113,8 @@ class LazyModel:
         present = np.zeros((len(self.ratios), patches), dtype=np.int64)
         for ratio, sites in zip(self.ratios, present, strict=True):
             process, first_sample, above = ratio.process, len(samples), len(terms)
-            actor, sites[process.patch] = -1 if process.actor is None else process.actor, 1
+            actor = -1 if process.actor is None else process.actor
+            sites[process.patch] = 1
             for k, aim in enumerate(ratio.samples):
                 place = {"here": HERE, "total": TOTAL}.get(str(aim.where), aim.where)
                 partner = aim.species if k in ratio.partners else len(model.species)
@@ -135,14 +156,18 @@ class LazyModel:
 
 
 def lazy_model(model: Model, asked: Set[Feature] = frozenset()) -> LazyModel:
-    """Raises `NotLazyError`, with the reason."""
-    if obstacle := LAZY.obstacle(model, asked):
+    """Return `model` in the form that the lazy kernel needs, for a run with the features `asked`.
+
+    Raise `NotLazyError`, with the reason, if the method does not apply.
+    """
+    obstacle = LAZY.obstacle(model, asked)
+    if obstacle:
         raise NotLazyError(obstacle)
     rates = np.zeros((*model.initial.shape, len(model.patches)))
     for move in (process for process in model.processes if process.changes_patch):
         is_constant = isinstance(move.rate.tree, Slot)
         values = move.scaled(move.rate.values[0], model.epsilon) if is_constant else np.nan
-        if not np.all((values >= 0) & (values * model.until < 1e300)):
+        if not np.all((values >= 0) & (values * model.until < _MOST_MOVES)):
             key, text = move.written[0]
             raise NotLazyError(f"{key}, {text!r}, is not a constant rate of 0 or more")
         np.add.at(rates[move.actor], (move.patch, move.dest), values)
@@ -151,20 +176,24 @@ def lazy_model(model: Model, asked: Set[Feature] = frozenset()) -> LazyModel:
 
 
 def _idle() -> Process:
-    """One that never happens. The kernel needs a process, though there may be only moves and pulses."""
+    """Return a process that never happens.
+
+    The kernel needs at least one process, though a model may have only moves and pulses.
+    """
     first = np.zeros(1, dtype=np.int64)
     never = Formula(Slot(0), np.zeros((1, 1)))
     return Process("death", "", 0, {0: 1}, {(0, "here"): -1}, never, first, first, (("", 0),))
 
 
 def _terms(ratio: Ratio) -> list[tuple[Term, int]]:
-    """Each term, and then the brood, with where its slots start among the process's."""
+    """Return the rate's terms and then one for the brood, each with the index of its first slot."""
     brood = ratio.process.brood
     last = Term(0, brood.tree if brood else Slot(0)), len(ratio.process.rate.values)
     return [*((term, 0) for term in (*ratio.above, *ratio.below)), last]
 
 
 def _slots(ratio: Ratio) -> Array:
+    """Return the rate's constants and then the brood's, or a 0 for no brood, as `[slot, site]`."""
     rate, brood = ratio.process.rate, ratio.process.brood
     return np.concatenate(
         [rate.values, brood.values if brood else np.zeros((1, rate.values.shape[1]))]
@@ -172,6 +201,11 @@ def _slots(ratio: Ratio) -> Array:
 
 
 def _fixed_value(model: Model, ratio: Ratio, term: Term, offset: int) -> Array:
+    """Return the value at each site of a term's coefficient that depends on no trait.
+
+    Its slots start at `offset`. The numerator of a process with no actor is a flux of density, so
+    it is multiplied by the system size to give events.
+    """
     with np.errstate(all="ignore"):
         value = Formula(term.coefficient, _slots(ratio)[offset:]).evaluator(lambda _: _)(None)
     is_flux = ratio.process.actor is None and any(term is each for each in ratio.above)

@@ -1,4 +1,7 @@
-"""What stands in for the generated functions when the rates are interpreted."""
+"""This module stands in for the generated functions, so that one compile serves many models.
+
+Coefficients that depend on traits are run on a register machine, which `tables` holds.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +17,7 @@ INTERPRETED = "coefficient"
 
 @helper
 def coefficient(tables: Any, term: int, patch: int, traits: Array) -> float:
+    """Return the coefficient of a rate's `term` in `patch`, for an actor with these `traits`."""
     if tables.by_trait[term] < 0:
         return tables.fixed[term, patch]
     set_site(tables, term, patch, patch, 0)
@@ -22,4 +26,8 @@ def coefficient(tables: Any, term: int, patch: int, traits: Array) -> float:
 
 @helper
 def dispatch(tables: Any, state: Any, population: Any, target: float, stream: Any) -> Any:
+    """Propose an event of the process at which the running sum of proposal rates passes `target`.
+
+    Return the random `stream`, advanced past the draws that were made.
+    """
     return propose(tables, state, population, passed(state.running[:-1], target), stream)

@@ -1,8 +1,13 @@
-"""Exact simulation that skips the moves, and draws a position only when it matters.
+"""This kernel simulates exactly but skips the moves, and draws a position only when it matters.
 
 Events are found by thinning, against a bound on the propensity that depends on the totals alone. A
-proposal samples the patches of its actor and of a few others, which give an unbiased estimate of the
-propensity. It is accepted with probability estimate / bound.
+proposal samples the patches of its actor and of a few others, which give an unbiased estimate of
+the propensity. It is accepted with probability estimate / bound. Individuals are picked among a
+species' *slots*, which are a few more than are alive, and an empty slot finds no one.
+
+In these functions, `tables` holds the model's numbers, `state` is the replicate's state, and
+`population` holds its individuals, one in each row. A function that takes a random `stream` returns
+it, advanced past the draws that it made.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -35,6 +40,9 @@ if TYPE_CHECKING:
         dispatch,
     )
 
+# A census by patch is charged to the budget as one step for this many individuals.
+_PLACED_PER_STEP = 4
+
 
 @entry
 def advance(
@@ -46,7 +54,12 @@ def advance(
     most: float,
     budget: int,
 ) -> tuple[int, int]:
-    """Take up to `budget` steps, each a proposal or a newborn. Returns the status and the steps."""
+    """Run one replicate for about `budget` steps, and return the status and the steps taken.
+
+    A step is usually a proposal or the adding of one newborn. `packed_tables` and `packed_state`
+    each hold their named tuple as one record. `outputs` is filled at the output `times`, and `most`
+    is the population limit.
+    """
     tables, state = by_reference(packed_tables[0]), by_reference(packed_state[0])
     now, stream = state.now[0], load_stream(state.stream)
     status, steps = Status.PAUSED, 0
@@ -67,14 +80,16 @@ def advance(
                 break
         wait, stream = exponential(stream)
         then, now.behind = later(now.clock, now.behind, wait / state.running[-1], state.running[-1])
-        if then > min(times[now.recorded], now.horizon) or not goes_on:  # waits have no memory
+        # An exponential wait has no memory, so one that passes a stop can be drawn again there.
+        if then > min(times[now.recorded], now.horizon) or not goes_on:
             now.clock = min(times[now.recorded], now.horizon) if goes_on else now.clock
             now.behind = 0
             if times[now.recorded] >= now.horizon and goes_on:
                 stream = place_everyone(tables, state, population, stream)
                 break
             stream = take_census(tables, state, population, outputs, stream)
-            steps += int(now.population) // 4 if outputs.counts.shape[1] > len(state.alive) else 0
+            if outputs.counts.shape[1] > len(state.alive):
+                steps += int(now.population) // _PLACED_PER_STEP
             status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
             continue
         now.clock = then
@@ -90,7 +105,11 @@ def advance(
 def propose(
     tables: Tables, state: State, population: Population, index: int, stream: Stream
 ) -> Stream:
-    """`dispatch` gives a constant index, so each process gets a copy with its loops unrolled."""
+    """Propose an event of the process with this `index`, and carry it out if it is accepted.
+
+    The generated `dispatch` passes a constant index, so that each process gets a compiled copy of
+    this function with its loops unrolled.
+    """
     process, clock = PROCESSES[index], state.now[0].clock
     draw, stream = uniform(stream)
     if process.actor < 0:
@@ -113,7 +132,7 @@ def propose(
         below = 1.0
         if process.below == process.brood:
             break
-        # Rejection sampling, weighted by the denominator, makes the mean of ratios a ratio of means.
+        # Rejection sampling by the denominator makes the mean of the ratios a ratio of means.
         below = polynomial(tables, state, process.below, process.brood, found, patch, traits)
         draw, stream = uniform(stream)
         if (
@@ -138,7 +157,11 @@ def sample_others(
     patch: int,
     stream: Stream,
 ) -> tuple[int, Stream]:
-    """One bit for each sample: whether it found someone in its place."""
+    """Pick an individual for each of the samples of `process`, and draw its patch if that matters.
+
+    The actor is in row `actor` and in `patch`. The picks are noted in `state.partners`. Return an
+    integer with a bit set for each sample that found someone in its place, and the stream.
+    """
     found = 0
     for index in range(process.first_sample, process.last_sample):
         aim = SAMPLES[index]
@@ -160,6 +183,11 @@ def sample_others(
 def polynomial(
     tables: Tables, state: State, first: int, last: int, found: int, patch: int, traits: Array
 ) -> float:
+    """Return the sum of the terms from `first` up to `last` whose samples all found someone.
+
+    `found` has one bit for each sample, so -1 counts every term. The coefficients are those for an
+    actor with these `traits` in `patch`.
+    """
     total = 0.0
     for term in range(first, last):
         value = coefficient(tables, term, patch, traits) * state.weights[term]
@@ -177,6 +205,11 @@ def fire(
     patch: int,
     stream: Stream,
 ) -> Stream:
+    """Carry out an event of the process with index `cause`, by the actor in row `actor` in `patch`.
+
+    The dead are removed at once, and the newborn are queued to be added in later steps. An invalid
+    mean brood is noted as a fault instead.
+    """
     now, process, brood = state.now[0], PROCESSES[cause], 0.0
     now.events += 1
     state.fired[cause] += 1
@@ -184,18 +217,15 @@ def fire(
     if process.breeds:
         mean = coefficient(tables, process.brood, patch, record[TRAITS:])
         if not 0 <= mean < MAX_BROOD:
-            now.fault, now.culprit, now.stale = (
-                Status.BAD_RATE,
-                process.actor * tables.patches + patch,
-                1,
-            )
+            now.fault, now.stale = Status.BAD_RATE, 1
+            now.culprit = process.actor * tables.patches + patch
             copy(state, record, state.parents[-1])
             return stream
         brood, stream = litter(mean, stream)
     if RECORDS and process.redraws >= 0:
         stream = draw_trait(tables, state, process.redraws, patch, True, False, record, stream)
         admit(tables, state, process.actor, record)
-    if RECORDS:  # first, since the actor's record may be written over when it dies
+    if RECORDS:  # This comes first, since the actor's record may be overwritten when it dies.
         now.maturing = -1
         for species in range(len(state.alive)):
             state.parents[species, ID] = np.nan
@@ -213,7 +243,8 @@ def fire(
         make_due(state, species, patch, born)
         first = actor if acts and process.actor_dies else -1
         second = partner if effect[VICTIMS] else -1
-        for row in (max(first, second), min(first, second)):  # the last row fills each gap
+        # The later row goes first, since the last individual moves into each gap.
+        for row in (max(first, second), min(first, second)):
             if row >= 0:
                 remove(tables, state, population, species, row, np.int64(cause))
                 is_any_gone |= state.alive[species] + born == 0
@@ -224,7 +255,10 @@ def fire(
 
 @routine
 def note_extinctions(tables: Tables, state: State, cause: int) -> None:
-    """Note the species that an event has just ended. Its newborn count, though they are only due."""
+    """Note the species that an event of the process with index `cause` has just made extinct.
+
+    Its newborn count as alive, though they are still queued.
+    """
     keep_apart()
     now, totals, watched = state.now[0], state.totals, (state.stops, state.sums_counted)
     for species in range(len(totals)):
@@ -240,6 +274,10 @@ def note_extinctions(tables: Tables, state: State, cause: int) -> None:
 def remove(
     tables: Tables, state: State, population: Population, species: int, row: int, cause: int
 ) -> None:
+    """Remove the individual of `species` in `row`, which the process with index `cause` killed.
+
+    The species' last individual takes its row.
+    """
     now, last, last_seen = state.now[0], state.alive[species] - 1, population.last_seen[species]
     if RECORDS:
         note(
@@ -259,6 +297,7 @@ def remove(
 
 @helper
 def add(tables: Tables, state: State, population: Population, stream: Stream) -> Stream:
+    """Add the next queued newborn or founder to the population, as seen now in its patch."""
     now = state.now[0]
     species, patch = next_due(state)
     row = state.alive[species]
@@ -276,6 +315,7 @@ def add(tables: Tables, state: State, population: Population, stream: Stream) ->
 def add_record(
     tables: Tables, state: State, species: int, patch: int, record: Array, stream: Stream
 ) -> Stream:
+    """Fill `record` for a new individual of `species` in `patch`, and let the bounds cover it."""
     keep_apart()
     stream = conceive(tables, state, species, patch, stream)
     copy(state, state.parents[-2], record)

@@ -1,8 +1,8 @@
-"""Rates as ratios of polynomials in the densities, which is the form that `lazy` can sample.
+"""This module rewrites rates as ratios of polynomials in the densities, which `lazy` can sample.
 
-A density is a total times the chance that one individual, picked evenly, is in the patch. So each
-density in a product is estimated by a *sample* of one individual, and a term counts if all its samples
-are found in their patches.
+A density is a total times the chance that one individual, picked uniformly, is in the patch. So
+each density in a product is estimated by a *sample* of one individual, and a term counts if all its
+samples are found in their patches.
 """
 
 from collections import Counter
@@ -28,33 +28,45 @@ from patchpop.expressions.tree import (
 from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 
+# A bound is found by trying every outcome of the samples, so their number must be small.
 MOST_SAMPLES = 6
+# A denominator is sampled until a term counts, which would take too long if its constant term
+# were no more than this share of the sum of its coefficients.
+_LEAST_CONSTANT_SHARE = 0.01
 _ONE: Node = Number(1.0)
-# By the densities in a product: its coefficient, which has none.
+# A polynomial maps the densities in each product to its coefficient, which contains no density.
 Polynomial = dict[tuple[Density, ...], Node]
 
 
 class NotLazyError(InputError):
-    """Says why the method does not apply."""
+    """The lazy method does not apply to the model, for the reason that the message gives."""
 
 
 class Term(NamedTuple):
-    samples: int  # one bit for each
+    """One product in a polynomial: the samples for its densities, and its coefficient."""
+
+    samples: int  # This has one bit for each sample that the term needs.
     coefficient: Node
 
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """A process's rate per actor. `below` is empty for a polynomial."""
+    """A process's rate per actor, as the terms `above` divided by the terms `below`.
+
+    `below` is empty for a polynomial. `samples` lists the density that each sample estimates.
+    """
 
     process: Process
     samples: list[Density]
     above: list[Term]
     below: list[Term]
-    partners: list[int]  # the samples that find the others whom the event needs
+    partners: list[int]  # These samples find the others whom the event needs.
 
     def values(self, term: Term, traits: Array | None = None) -> Array:
-        """A coefficient by site, or by individual and site for `traits[individual, column]`."""
+        """Return the coefficient of `term` at each of the process's sites.
+
+        Given `traits[individual, column]`, a coefficient that reads them is `[individual, site]`.
+        """
         patch = self.process.patch
 
         def leaf(node: TraitValue) -> object:
@@ -67,8 +79,13 @@ class Ratio:
 
 
 def ratio_of(model: Model, process: Process) -> Ratio:
+    """Return the rate per actor of `process`, which belongs to `model`, as a ratio of polynomials.
+
+    Raise `NotLazyError` if the rate has no such form that can be sampled, or if the brood depends
+    on densities.
+    """
     key, text = process.written[0]
-    if process.is_fast:  # its speed becomes one more constant factor
+    if process.is_fast:  # Its speed becomes one more constant factor.
         tree, values = process.rate.tree, process.rate.values
         speed = np.full((1, values.shape[1]), model.epsilon**-process.time_scale)
         rate = Formula(Apply("*", (Slot(len(values)), tree)), np.vstack([values, speed]))
@@ -87,6 +104,7 @@ def ratio_of(model: Model, process: Process) -> Ratio:
 
 
 def _fraction(node: Node) -> tuple[Polynomial, Polynomial]:
+    """Return the expression's numerator and denominator, as polynomials in the densities."""
     one: Polynomial = {(): _ONE}
     if not densities(node):
         return {(): node}, one
@@ -94,9 +112,9 @@ def _fraction(node: Node) -> tuple[Polynomial, Polynomial]:
         case Density():
             return {(node,): _ONE}, one
         case Apply("^", (base, Number(power))):
-            return _fraction(
-                Apply("*", (base, Apply("^", (base, Number(power - 1))))) if power > 1 else base
-            )
+            if power > 1:
+                return _fraction(Apply("*", (base, Apply("^", (base, Number(power - 1))))))
+            return _fraction(base)
         case Apply("/", (left, right)) if not densities(right):
             above, below = _fraction(left)
             return {product: Apply("/", (c, right)) for product, c in above.items()}, below
@@ -106,16 +124,20 @@ def _fraction(node: Node) -> tuple[Polynomial, Polynomial]:
                 return _times(a, c), _times(b, d)
             if operation == "/":
                 return _times(a, d), _times(b, c)
-            return (_plus(a, c), b) if b == d else (_plus(_times(a, d), _times(c, b)), _times(b, d))
+            if b == d:
+                return _plus(a, c), b
+            return _plus(_times(a, d), _times(c, b)), _times(b, d)
     raise NotLazyError("does more with densities than add, multiply and divide them")
 
 
 def _plus(left: Polynomial, right: Polynomial) -> Polynomial:
+    """Return the sum of two polynomials."""
     both = {p: Apply("+", (left[p], right[p])) for p in left if p in right}
     return {**left, **right, **both}
 
 
 def _times(left: Polynomial, right: Polynomial) -> Polynomial:
+    """Return the product of two polynomials, or raise `NotLazyError` if it has too many terms."""
     result: Polynomial = {}
     for one, a in left.items():
         for other, b in right.items():
@@ -127,12 +149,19 @@ def _times(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def _divided(above: Polynomial, factor: Density, model: Model) -> Polynomial:
+    """Return the polynomial divided by the density `factor`, which must be in every term."""
     if not all(factor in product for product in above):
         raise NotLazyError(f"lacks a factor {list(model.species)[factor.species]}")
     return {p[: p.index(factor)] + p[p.index(factor) + 1 :]: c for p, c in above.items()}
 
 
 def _with_samples(model: Model, process: Process, above: Polynomial, below: Polynomial) -> Ratio:
+    """Return the ratio of `above` to `below`, with samples in place of the densities.
+
+    Terms share samples, so each density gets as many as its highest power. A reactant other than
+    the actor is found by one of them, so its density must be a factor of every term of the
+    numerator.
+    """
     most: Counter[Density] = Counter()
     for product in (*above, *below):
         most |= Counter(product)
@@ -150,6 +179,7 @@ def _with_samples(model: Model, process: Process, above: Polynomial, below: Poly
             partners.append(samples.index(partner))
 
     def terms(polynomial: Polynomial) -> list[Term]:
+        """Return the polynomial's terms. A density to the power n takes its first n samples."""
         return [
             Term(sum((2**n - 1) << samples.index(d) for d, n in Counter(product).items()), c)
             for product, c in polynomial.items()
@@ -161,6 +191,10 @@ def _with_samples(model: Model, process: Process, above: Polynomial, below: Poly
 
 
 def _check_coefficients(model: Model, ratio: Ratio) -> None:
+    """Raise `NotLazyError` if a coefficient may be negative, or the denominator may come near 0.
+
+    A coefficient that depends on no trait must also be finite.
+    """
     fixed = {}
     for term in (*ratio.above, *ratio.below):
         if trait_values(term.coefficient):
@@ -174,12 +208,17 @@ def _check_coefficients(model: Model, ratio: Ratio) -> None:
             raise NotLazyError("has a negative or infinite term")
         if term in ratio.below:
             fixed[term.samples] = values / model.size ** term.samples.bit_count()
-    # A denominator is sampled until a term counts, which would take too long with almost no constant.
-    if ratio.below and not (0 in fixed and (fixed[0] > 0.01 * sum(fixed.values())).all()):
+    if ratio.below and not (
+        0 in fixed and (fixed[0] > _LEAST_CONSTANT_SHARE * sum(fixed.values())).all()
+    ):
         raise NotLazyError("divides by something that can come near 0")
 
 
 def _never_negative(node: Node, model: Model, ratio: Ratio) -> bool:
+    """Return whether the form of the expression shows that it is never negative, for any traits.
+
+    False means only that this could not be shown.
+    """
     if not trait_values(node):
         return bool((ratio.values(Term(0, node)) >= 0).all())
     match node:

@@ -1,8 +1,8 @@
-"""Where an individual is now, given where it was last seen, when its moves have constant rates.
+"""This module draws an individual's present patch, given where and when it was last seen.
 
-The transition probabilities over a time are a row of exp(Q time). The time is split into whole ticks
-and a rest. Each digit of the number of ticks has a table of matrices, and the rest is simulated
-jump by jump.
+Moves with constant rates are a continuous-time Markov chain, whose transition probabilities over a
+time are a row of exp(Q time). The time is split into whole *ticks* and a remainder. Each digit of
+the number of ticks has a table of matrices, and the remainder is simulated jump by jump.
 """
 
 import math
@@ -14,12 +14,20 @@ from ibm.kernels.common import helper
 from ibm.kernels.streams import Stream, exponential, uniform
 from patchpop.arrays import Array
 
+# A row of `last_seen` holds the time and the patch.
 SEEN, PLACE = range(2)
-_TICKS_PER_STAY = 32  # so that the rest seldom holds a jump
+# The shortest mean stay in a patch has this many ticks, so that a remainder seldom holds a jump.
+_TICKS_PER_STAY = 32
+# The series for one tick's matrix has this many terms. The next is far below the rounding error.
+_SERIES_TERMS = 12
+# Transition probabilities that differ by no more than this are the same but for rounding.
+_SAME_PROBABILITY = 2e-15
+# Up to this many patches, the matrices are small enough for a table to hold thousands of them.
+_MOST_PATCHES_FOR_LONG_DIGITS = 3
 
 
 class Walk(NamedTuple):
-    """One species' moves."""
+    """The tables from which one species' moves are drawn."""
 
     ticks: float  # per unit time
     longest: float  # in ticks: after this the probabilities no longer change
@@ -28,11 +36,19 @@ class Walk(NamedTuple):
 
 
 def digit_bits(patches: int) -> int:
-    return 11 if patches <= 3 else 6
+    """Return the bits in one digit of a number of ticks, for a landscape of so many `patches`.
+
+    A digit's table has a matrix for each of its values, so only small landscapes get long digits.
+    """
+    return 11 if patches <= _MOST_PATCHES_FOR_LONG_DIGITS else 6
 
 
 def walk_of(rates: Array, until: float) -> Walk:
-    """From `rates[from, to]`. Only sums and products are taken, so rare moves stay accurate."""
+    """Return the tables for moves at `rates[from, to]`, in a run that ends at the time `until`.
+
+    The matrix for one tick comes from uniformisation, and those for longer times from squaring it.
+    Both use only sums and products of numbers that are not negative, so rare moves stay accurate.
+    """
     ticks = _TICKS_PER_STAY * float(rates.sum(axis=1).max()) or 1 / until
     per_tick, one = rates / ticks, np.eye(len(rates))
     jump = _TICKS_PER_STAY * per_tick + np.diag(
@@ -40,13 +56,15 @@ def walk_of(rates: Array, until: float) -> Walk:
     )
     step = _rows_to_one(
         sum(
-            np.linalg.matrix_power(jump / _TICKS_PER_STAY, k) / math.factorial(k) for k in range(12)
+            np.linalg.matrix_power(jump / _TICKS_PER_STAY, k) / math.factorial(k)
+            for k in range(_SERIES_TERMS)
         )
     )
     doubled = [step]
     while 2.0 ** (len(doubled) - 1) <= until * ticks:
         doubled.append(_rows_to_one(doubled[-1] @ doubled[-1]))
-    changing = [np.abs(matrix - doubled[-1]).max() > 2e-15 for matrix in doubled]
+    # Times beyond the chain's convergence need no digits of their own.
+    changing = [np.abs(matrix - doubled[-1]).max() > _SAME_PROBABILITY for matrix in doubled]
     bits = digit_bits(len(rates))
     digits = -(-(sum(changing) + 1) // bits)
     tables = []
@@ -59,11 +77,16 @@ def walk_of(rates: Array, until: float) -> Walk:
 
 
 def _rows_to_one(matrix: Any) -> Array:
+    """Return the matrix with each row divided by its sum."""
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
 @helper
 def among(running: Array, draw: float, count: int) -> int:
+    """Return an index below `count`, picked by the weights whose running sums are `running`.
+
+    `draw` is uniform on [0, 1).
+    """
     target, chosen = draw * running[count - 1], 0
     for other in range(count - 1):
         chosen += running[other] <= target
@@ -74,12 +97,16 @@ def among(running: Array, draw: float, count: int) -> int:
 def sample_patch(
     tables: Any, transitions: Array, species: int, last_seen: Array, clock: float, stream: Stream
 ) -> tuple[int, Stream]:
-    """Draw the individual's patch at `clock`, and note it in `last_seen`."""
+    """Draw the patch at `clock` of an individual of `species`, and return it and the `stream`.
+
+    `last_seen` holds when and where it was last seen, and is updated. `tables.walks` says which of
+    the matrices in `transitions` belong to the species.
+    """
     kind, patch, patches = tables.walks[species], int(last_seen[PLACE]), tables.leaving.shape[1]
     ticks = min((clock - last_seen[SEEN]) * kind.ticks, kind.longest)
     whole = np.floor(ticks)
     draw, stream = uniform(stream)
-    if draw < (ticks - whole) / _TICKS_PER_STAY:  # above this there is surely no jump
+    if draw < (ticks - whole) / _TICKS_PER_STAY:  # Above this there is surely no jump.
         rest, wait = ticks - whole, -math.log1p(-draw)
         while wait < rest * tables.leaving[species, patch, patches - 1]:
             rest -= wait / tables.leaving[species, patch, patches - 1]

@@ -1,4 +1,8 @@
-"""The leap kernel's one function, which bounds each process over a box of counts, and its tables."""
+"""This module writes the leap kernel's one generated function, and builds its tables.
+
+The function bounds each process's propensity and mean brood over a box of counts, by interval
+arithmetic. A *channel* is one process at one site, and a *cell* is one species in one patch.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,27 +19,36 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 
+# The box reaches this many standard deviations beyond the expected gains and losses, so that few
+# leaps leave it. Any margin is exact.
 MARGIN = 3.0
 _FILES = "methods/leap/box", "methods/leap/kernel", "kernels/replicates"
 
 
 def fewest_events(model: Model) -> float:
-    """That a leap must expect, to cost less than they would one by one."""
+    """Return the events that a leap in `model` must expect, to cost less than single events."""
     return 8.0 + 4 * sum(len(process.patch) for process in model.processes)
 
 
 def numbers_for(model: Model, processes: Sequence[Process]) -> Array:
+    """Return the coefficients of `processes` in the order in which the kernel reads them.
+
+    They are the processes of `model`, or the same processes with other values.
+    """
     return flattened(Propensity(model, process).numbers for process in processes)
 
 
 def program(model: Model) -> CountProgram:
+    """Return the leap kernel's source for `model`, with makers of its tables and coefficients."""
     propensities = [Propensity(model, process) for process in model.processes]
 
     def side(column: int, end: int) -> AnyChannel:
+        """Return how a rate reads this `column` of the box and this `end` of the window."""
         cell, totals = f"ranges[{{}}, {column}]", f"{len(model.species)} * patches + {{}}"
         return AnyChannel(cell, lambda s: cell.format(totals.format(s)), f"window[{end}]")
 
     def bounds(propensity: Propensity, lines: list[str]) -> str:
+        """Append the statements for the four bounds to `lines`, and return their expression."""
         return ", ".join(propensity.write_over_box(side(0, START), side(1, END), lines))
 
     function = ["bounds_of(tables, ranges, window, channel)", *PREAMBLE]
@@ -44,16 +57,15 @@ def program(model: Model) -> CountProgram:
     numbers, cells = numbers_for(model, model.processes), model.initial.size
 
     def with_own_scratch() -> Tables:
+        """Return the tables with new scratch arrays, so that threads do not share them."""
         return Tables(
-            *(
-                model.size,
-                len(model.patches),
-                numbers,
-                channels,
-                effects,
-                fewest_events(model),
-                MARGIN,
-            ),
+            size=model.size,
+            patches=len(model.patches),
+            numbers=numbers,
+            channels=channels,
+            effects=effects,
+            fewest=fewest_events(model),
+            margin=MARGIN,
             ranges=np.zeros((cells + len(model.species), 2)),
             flows=np.zeros(cells, FLOW),
             bands=np.zeros(len(channels), BAND),
@@ -64,6 +76,10 @@ def program(model: Model) -> CountProgram:
 
 
 def _channels(model: Model, propensities: list[Propensity]) -> tuple[Array, Array]:
+    """Return a record for each channel, and the changes to the cells that those records point to.
+
+    Each channel's gains come before its losses, so that a move never looks like an extinction.
+    """
     effects: list[tuple[int, int]] = []
     channels, offset, patches = [], 0, len(model.patches)
     for index, propensity in enumerate(propensities):

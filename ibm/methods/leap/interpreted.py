@@ -1,4 +1,7 @@
-"""What stands in for the generated function when the rates are interpreted."""
+"""This module stands in for the generated function, by running it on a register machine.
+
+One compiled kernel then serves every model. `tables` holds the model's numbers and the machine.
+"""
 
 from typing import Any
 
@@ -11,6 +14,10 @@ INTERPRETED = "bounds_of"
 
 @helper
 def bounds_of(tables: Any, ranges: Array, window: Array, channel: int) -> Any:
+    """Return the least and largest propensity of `channel`, and its least and largest mean brood.
+
+    They hold for counts within `ranges` and times within `window`.
+    """
     set_channel(tables, channel)
     at, held = interpret(tables, 0, 0.0, ranges, window, window), tables.machine.registers
     return held[at], held[at + 1], held[at + 2], held[at + 3]

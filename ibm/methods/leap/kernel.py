@@ -1,11 +1,17 @@
-"""Exact leaps, by thinning against bounds that hold in a box of counts.
+"""This kernel takes exact leaps, by thinning against bounds that hold in a box of counts.
 
-While the state is in the box, each channel's events split into sure ones, at the propensity's least
-value, and doubtful ones. A leap runs to the first doubtful event. The sure ones before it are Poisson,
-and are applied together if no order of them could leave the box. The state is then known, and the
-doubtful event is accepted or not against the true propensity.
+While the state is in the box, the events of each *channel* (one process at one site) split into
+sure ones, at the propensity's least value, and doubtful ones. A leap runs to the first doubtful
+event. The sure ones before it are Poisson, and are applied together if no order of them could leave
+the box. The state is then known, and the doubtful event is accepted or not against the true
+propensity.
 
-This kernel reports no bad rate and no trigger. Near one it returns DOES_NOT_PAY, and `direct` meets it.
+This kernel reports no invalid rate and no trigger. Near one it returns DOES_NOT_PAY, and the direct
+method meets it.
+
+In these functions, `block` holds the state of several replicates, `replicate` is an index into it,
+and `tables` holds the model's numbers and scratch arrays. A function that takes a random `stream`
+returns it last, advanced past the draws that it made.
 """
 
 import math
@@ -44,14 +50,22 @@ if TYPE_CHECKING:
         split_into_bands,
     )
 
-_DOUBTFUL_IN_A_LEAP = 1.26  # it makes the sure events per leap the most
+# The span aims at this expected number of doubtful events, which gives the most sure ones per leap.
+_DOUBTFUL_IN_A_LEAP = 1.26
+# The span changes by a factor between these, so that one unusual leap cannot throw it far off.
+_LEAST_SPAN_FACTOR, _MOST_SPAN_FACTOR = 0.5, 2.0
 
 
 @helper
 def advance_one(
     block: Block, replicate: int, tables: "Tables", times: Array, most: float, budget: int
 ) -> tuple[int, int]:
-    """The window's LENGTH is the span of the next leap, or 0 before the first."""
+    """Run one replicate in leaps for about `budget` steps, and return the status and the steps.
+
+    `times` are the output times, and `most` is the population limit. A leap counts as two steps for
+    each channel, and one more. The window's LENGTH is the span of the next leap, or 0 before the
+    first.
+    """
     counts, window = block.counts[replicate], block.windows[replicate]
     stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
     status, steps = Status.PAUSED, 0
@@ -85,6 +99,11 @@ def advance_one(
 def leap(
     block: Block, replicate: int, tables: "Tables", clock: float, end: float, stream: Stream
 ) -> tuple[float, Stream]:
+    """Take one leap from the time `clock`, to `end` at the latest, and return the new time.
+
+    The box must be closed, with each cell's expected flows tallied. The span of the next leap is
+    adjusted. If the bounds are not finite, the span is halved and no time passes.
+    """
     counts, window = block.counts[replicate], block.windows[replicate]
     time_left = (end - clock) + window[BEHIND]
     span = min(window[LENGTH], time_left)
@@ -96,7 +115,7 @@ def leap(
     # The doubtful events in a leap go as the square of its span.
     change = math.sqrt(_DOUBTFUL_IN_A_LEAP / abs(doubtful * span))
     if span == window[LENGTH] or change < 1:
-        window[LENGTH] = span * min(max(change, 0.5), 2.0)
+        window[LENGTH] = span * min(max(change, _LEAST_SPAN_FACTOR), _MOST_SPAN_FACTOR)
     wait, stream = exponential(stream)
     is_cut = wait < doubtful * span
     length = wait / doubtful if is_cut else span
@@ -109,7 +128,7 @@ def leap(
             block.fired[replicate, tables.channels[channel].process] += int(drawn[0] + drawn[1])
     else:
         left_after, stream = play_in_order(block, replicate, tables, clock, length, stream)
-        if left_after >= 0:  # what was drawn beyond that time is dropped
+        if left_after >= 0:  # What was drawn beyond that time is dropped.
             length, is_cut = left_after, False
     if length == time_left:
         clock, window[BEHIND] = end, 0.0
@@ -126,7 +145,11 @@ def leap(
 def draw_sure_events(
     tables: "Tables", counts: Array, length: float, stream: Stream
 ) -> tuple[bool, Stream]:
-    """Their gains and losses go to `flows`. True if no order of them could leave the box."""
+    """Draw the sure events in a time `length`, and return whether every order stays in the box.
+
+    Their numbers go to `tables.bands`, and their gains and losses to `tables.flows`. The `counts`
+    are not changed.
+    """
     clear_flows(tables)
     for channel in range(len(tables.channels)):
         band = tables.bands[channel]
@@ -147,7 +170,11 @@ def draw_sure_events(
 def play_in_order(
     block: Block, replicate: int, tables: "Tables", clock: float, length: float, stream: Stream
 ) -> tuple[float, Stream]:
-    """In a random order, and at even times. Returns how soon one of them leaves the box, or else -1."""
+    """Apply the drawn events one by one, until one of them leaves the box.
+
+    They come in a random order, at uniformly random times within `length` after `clock`. Return how
+    long after `clock` the box was left, or -1 if it never was.
+    """
     keep_apart()
     counts, left, elapsed = block.counts[replicate], 0.0, 0.0
     for channel in range(len(tables.channels)):
@@ -155,7 +182,10 @@ def play_in_order(
     while left > 0:
         wait, stream = exponential(stream)
         draw, stream = uniform(stream)
-        elapsed, target, left, place = elapsed + wait / left, draw * left, left - 1, 0
+        # The times are sorted exponential draws, which expm1 below turns into sorted uniform ones.
+        elapsed += wait / left
+        target, place = draw * left, 0
+        left -= 1
         while target >= tables.bands[place // 2].drawn[place % 2]:
             target -= tables.bands[place // 2].drawn[place % 2]
             place += 1
@@ -173,7 +203,11 @@ def play_in_order(
 def settle_doubt(
     block: Block, replicate: int, tables: "Tables", clock: float, target: float
 ) -> None:
-    """Each outcome happens at what its true rate exceeds its sure one by."""
+    """Accept or reject a doubtful event at the time `clock`, against the true propensity.
+
+    `target` is uniform between 0 and the total doubtful rate, and picks the channel and the brood.
+    Each brood is accepted at the amount by which its true rate exceeds its sure one.
+    """
     channel, window = 0, block.windows[replicate]
     for other in range(len(tables.channels) - 1):
         channel += tables.bands[other].doubtful <= target
@@ -193,11 +227,16 @@ def settle_doubt(
 def fire(
     block: Block, replicate: int, tables: "Tables", channel: int, born: float, clock: float
 ) -> None:
+    """Apply one event of `channel` with `born` offspring at the time `clock`.
+
+    Extinctions are noted, and so is the turnover of patches if it is counted.
+    """
     counts, site = block.counts[replicate], tables.channels[channel]
     block.fired[replicate, site.process] += 1
     if site.newborn >= 0:
         counts[site.newborn] += born
-    for index in range(site.first, site.last):  # gains come first, so that a mover is never missed
+    # Gains come first, so that a move never looks like an extinction.
+    for index in range(site.first, site.last):
         cell, change = tables.effects[index].cell, tables.effects[index].change
         counts[cell] += change
         if len(block.turnover):
