@@ -1,1 +1,5 @@
-"""The ways to simulate. Each folder holds a kernel, and the code that is generated for it."""
+"""This package holds the methods of stochastic simulation.
+
+Each folder holds a kernel, which is the compiled loop over events, and the code that is generated
+for it. The modules beside the folders hold what several methods share.
+"""

@@ -1,4 +1,8 @@
-"""The approximation that simulates the totals alone, and then places individuals by the shares."""
+"""This module runs the method `aggregated`, an approximation that simulates only the totals.
+
+The totals follow a reduced model. At each output time, their individuals are then placed in patches
+by a multinomial draw, with the shares at which the fast processes are in equilibrium.
+"""
 
 import json
 from collections.abc import Callable
@@ -17,15 +21,23 @@ from patchpop.results.dataset import labelled
 if TYPE_CHECKING:
     import xarray as xr
 
+# This key keeps the draws that place individuals apart from the seed's other streams.
 _STREAM = 2**31 + 2
 
 
 def simulate_totals(job: Job, reduced: Any, run: Callable[[Job], "xr.Dataset"]) -> "xr.Dataset":
-    is_whole = len(reduced.groups) == len(job.model.species)
-    if job.stop is not None and not (is_whole and job.stops.any()):
+    """Simulate the totals, and return the result with their individuals placed in patches.
+
+    `job` describes the simulation of the full model, and `run` carries out a job. `reduced` holds
+    the model of the totals, and the `groups` of patches that each total covers. A run can stop
+    early only at an extinction, and only if each species has a single total. If the user
+    interrupts, the error holds the partial result, placed in the same way.
+    """
+    one_total_each = len(reduced.groups) == len(job.model.species)
+    if job.stop is not None and not (one_total_each and job.stops.any()):
         raise AGGREGATED.refusal(job.model, STOPS_AT_EXTINCTION)
     order = [group.species for group in reduced.groups]
-    sums = {name: counted[order] for name, counted in job.timed_sums.items() if is_whole}
+    sums = {name: counted[order] for name, counted in job.timed_sums.items() if one_total_each}
     of_totals = replace(
         job,
         model=reduced.model.watching(),
@@ -39,21 +51,25 @@ def simulate_totals(job: Job, reduced: Any, run: Callable[[Job], "xr.Dataset"]) 
     try:
         totals = run(of_totals)
     except Interrupted as stop:
-        raise Interrupted(
-            None if stop.partial is None else _spread(job, reduced, stop.partial)
-        ) from None
-    return _spread(job, reduced, totals)
+        partial = None if stop.partial is None else _place_in_patches(job, reduced, stop.partial)
+        raise Interrupted(partial) from None
+    return _place_in_patches(job, reduced, totals)
 
 
-def _spread(job: Job, reduced: Any, totals: "xr.Dataset") -> "xr.Dataset":
-    model, own, replicates = job.model, totals.counts.values[..., 0], totals.replicate.values
-    shares = totals.outputs.values[..., 0] if "outputs" in totals else [None] * len(own)
-    counts = np.zeros((*own.shape[:2], len(model.species), job.kept_patches), dtype=np.int64)
+def _place_in_patches(job: Job, reduced: Any, totals: "xr.Dataset") -> "xr.Dataset":
+    """Return the full model's result, from the simulated `totals` of the reduced model.
+
+    The reduced model has one patch, and its outputs are those shares that change during a run.
+    """
+    model, replicates = job.model, totals.replicate.values
+    simulated = totals.counts.values[..., 0]  # [replicate, time, total]
+    shares = totals.outputs.values[..., 0] if "outputs" in totals else [None] * len(simulated)
+    counts = np.zeros((*simulated.shape[:2], len(model.species), job.kept_patches), dtype=np.int64)
     for row, replicate in enumerate(replicates.tolist()):
         rng = np.random.default_rng(
             np.random.SeedSequence(job.seed, spawn_key=(replicate, _STREAM))
         )
-        placed = reduced.spread(own[row], shares[row], rng)
+        placed = reduced.spread(simulated[row], shares[row], rng)
         counts[row] = placed.sum(axis=-1, keepdims=True) if job.totals_only else placed
     variables = {"counts": counts, "density": counts / model.size}
     if len(reduced.groups) == len(model.species):

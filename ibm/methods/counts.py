@@ -1,4 +1,10 @@
-"""The engine for individuals that are all alike, so that counts say everything."""
+"""This module simulates models whose individuals are all alike, so that counts are the whole state.
+
+It chooses between two kernels for Gillespie's direct method. The *unrolled* kernel works out every
+rate at every event, and suits a few patches. The *tree* kernel keeps the rates in a sum tree, and
+suits many. The unrolled kernel can also run replicates side by side, in the *lanes* of the
+processor's vector instructions.
+"""
 
 import math
 from typing import Any
@@ -22,20 +28,40 @@ from patchpop.model.rates import diagnose
 # Beyond these, recomputing every rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
 _MOST_UNROLLED_CELLS = 16
-GAIN_IN_LANES, _STEPS_WORTH_LANES = 4, STEPS_WORTH_COMPILING
+# Lanes make an event about this many times faster.
+GAIN_IN_LANES = 4
+# A job with more steps than this repays the time taken to compile the kernel with lanes.
+_STEPS_WORTH_LANES = STEPS_WORTH_COMPILING
+# The costs of an event are reckoned in nanoseconds.
+_NANOSECOND = 1e-9
+# In the unrolled kernel, an event costs this much, and one nanosecond more for each channel.
+_UNROLLED_EVENT_COST = 8
+# In the tree kernel, there is a cost for the event and one for each leaf that it updates. The
+# latter grows by the last figure each time that the number of patches doubles.
+_TREE_EVENT_COST, _LEAF_COST, _LEAF_COST_PER_DOUBLING = 25, 10, 3
+# Threads that count events in adjacent memory would fight over its cache lines, so each batch's
+# counters have this many unused rows on either side.
+_PADDING_ROWS = 8
 
 
 def program(model: Model, occupancy: bool = False) -> CountProgram:
-    return (
-        unrolled.program(model) if _fits_unrolled(model) and not occupancy else tree.program(model)
-    )
+    """Return the kernel that suits the `model`, with its tables.
+
+    `occupancy` asks for colonisations and local extinctions, which only the tree kernel counts.
+    """
+    if _fits_unrolled(model) and not occupancy:
+        return unrolled.program(model)
+    return tree.program(model)
 
 
 def seconds_per_event(model: Model) -> float:
+    """Return a rough forecast of the computing time that one event of the `model` takes."""
     channels, patches = _channels(model), len(model.patches)
     if _fits_unrolled(model):
-        return 1e-9 * (8 + channels) / (GAIN_IN_LANES if runs_in_lanes(model) else 1)
-    return 1e-9 * (25 + (10 + 3 * math.log2(patches)) * tree.leaves_per_event(model))
+        gain = GAIN_IN_LANES if runs_in_lanes(model) else 1
+        return _NANOSECOND * (_UNROLLED_EVENT_COST + channels) / gain
+    leaf_cost = _LEAF_COST + _LEAF_COST_PER_DOUBLING * math.log2(patches)
+    return _NANOSECOND * (_TREE_EVENT_COST + leaf_cost * tree.leaves_per_event(model))
 
 
 def runs_in_lanes(model: Model) -> bool:
@@ -49,7 +75,8 @@ def runs_in_lanes(model: Model) -> bool:
     Returns
     -------
     bool
-        Whether it is.
+        True if it is small, and has no random parameters, no interventions, and no rate that
+        depends on the time.
     """
     return _fits_unrolled(model) and not (
         model.random or model.reads_time or model.resolved_interventions
@@ -57,16 +84,30 @@ def runs_in_lanes(model: Model) -> bool:
 
 
 def _channels(model: Model) -> int:
+    """Return the number of channels. A channel is one process in one patch, or on one link."""
     return sum(len(process.patch) for process in model.processes)
 
 
 def _fits_unrolled(model: Model) -> bool:
+    """Return whether the model is small enough for the unrolled kernel."""
     return (
         _channels(model) <= _MOST_UNROLLED_CHANNELS and model.initial.size <= _MOST_UNROLLED_CELLS
     )
 
 
 class CountBatch:
+    """A batch runs some replicates of a job with a kernel for counts.
+
+    It runs the kernel of `program` for the indices in `replicates`, and writes the results in
+    `buffers`. `starts_in_leaps` says that a subclass begins by leaping, so that the job's expected
+    events are no reason to compile the direct method.
+
+    `done` is the row of the replicate in progress, and `clock` is its time. `is_paused` says that
+    the kernel has stopped for an intervention. A batch that is paused in that way has just one
+    replicate. Alternatively it goes in *rounds*, in each of which all replicates run to their own
+    *horizons*, the times of their next interventions, and wait there.
+    """
+
     def __init__(
         self,
         buffers: ResultBuffers,
@@ -79,20 +120,20 @@ class CountBatch:
         self.done, self.clock = 0, 0.0
         rows, count = slice(replicates.start, replicates.stop), len(replicates)
         self._fired = buffers.fired[rows]
+        padded = np.zeros((count + 2 * _PADDING_ROWS, self._fired.shape[1]), dtype=np.int64)
+        # A window ends with a low and a high bound on each species' total, which the kernel sets.
+        window = [*first_window(job.model.until), *[-1.0] * 2 * len(job.start)]
         self._block = Block(
             counts=job.starts(replicates).reshape(count, -1).astype(float),
             clock=np.zeros(count),
             recorded=np.zeros(count, dtype=np.int64),
             status=np.full(count, Status.PAUSED),
             streams=job.streams(replicates),
-            # Threads that count events side by side in one array would fight over its cache lines.
-            fired=np.zeros((count + 16, self._fired.shape[1]), dtype=np.int64)[8:-8],
+            fired=padded[_PADDING_ROWS:-_PADDING_ROWS],
             output=buffers.counts[rows],
             occupied=buffers.occupied[rows],
             turnover=buffers.turnover[rows],
-            windows=np.tile(
-                [*first_window(job.model.until), *[-1.0] * 2 * len(job.start)], (count, 1)
-            ),
+            windows=np.tile(window, (count, 1)),
             horizon=np.full(count, np.inf),
             extinction_times=buffers.extinction_times[rows],
             stops=job.stops,
@@ -108,6 +149,7 @@ class CountBatch:
         self.is_paused = False
 
     def set_coefficients(self, numbers: Array, horizon: float) -> None:
+        """Give the rates the coefficients `numbers`, and let the replicate run to `horizon`."""
         self._tables = self._tables._replace(numbers=np.ascontiguousarray(numbers))
         self._block.horizon[0] = horizon
         self._renew_bounds(0)
@@ -119,53 +161,61 @@ class CountBatch:
         return self._block
 
     def set_numbers(self, numbers: Array) -> None:
-        """Give each replicate its own numbers for the rates, `[replicate, number]`."""
-        self._tables = self._tables._replace(numbers=self._tables.numbers.copy())  # it is scratch
+        """Give each replicate its own coefficients for the rates, `numbers[replicate, number]`."""
+        # The kernel writes each replicate's coefficients into the tables, so they cannot be shared.
+        self._tables = self._tables._replace(numbers=self._tables.numbers.copy())
         self._block = self._block._replace(numbers=np.ascontiguousarray(numbers))
 
     def resume(self, rows: Array, horizons: Array, struck: tuple[int, Array] | None) -> None:
-        """Begin a round, in which these rows go on to their horizons.
+        """Begin a round, in which the replicates in `rows` run on to their `horizons`.
 
-        If nothing has changed but the counts in one patch, `struck` has that patch and the new totals.
+        If nothing has changed but the counts in one patch, `struck` holds that patch and the
+        species' new totals, so that the tree kernel need not work out every rate again.
         """
         block, tables = self._block, self._tables
-        block.horizon[rows], block.waiting[rows], block.status[rows] = (
-            horizons,
-            False,
-            Status.PAUSED,
-        )
+        block.horizon[rows] = horizons
+        block.waiting[rows] = False
+        block.status[rows] = Status.PAUSED
         self.done = int(rows[0])
-        if struck and hasattr(tables, "owner"):
+        if struck and hasattr(tables, "owner"):  # Only the tree kernel's tables have an owner.
             tables.struck[0], tables.totals[:] = struck
             block.windows[rows, BEHIND] = 0
         else:
             self._renew_bounds(rows)
 
     def _renew_bounds(self, rows: int | Array) -> None:
-        """After the counts or the numbers have been changed from outside the kernel."""
+        """Make the kernel work out the rates and their bounds afresh for these rows.
+
+        That is needed after the counts or the coefficients have been changed from outside it.
+        """
         windows, clock = self._block.windows, self._block.clock[rows]
-        windows[rows, : MISSES + 1] = first = first_window(self.job.model.until)
+        first = first_window(self.job.model.until)
+        windows[rows, : MISSES + 1] = first
         windows[rows, START], windows[rows, END] = clock, clock + first[END]
         if hasattr(self._tables, "owner"):
             self._tables.owner[0] = -1
 
     def counts(self) -> Array:
+        """Return the counts `[species, patch]` of the replicate in progress."""
         return self._block.counts[self.done].reshape(self.job.start.shape)
 
     @property
     def extinction_times(self) -> Array:
+        """The first replicate's extinction times, by species and then by sum, and its stop time."""
         return self._block.extinction_times[0]
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the batch's state for a checkpoint. The arrays are not copied."""
         return {"done": self.done, "clock": self.clock, "arrays": self._state()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to the state that `snapshot` holds."""
         self.done, self.clock = snapshot["done"], snapshot["clock"]
         for array, saved in zip(self._state(), snapshot["arrays"], strict=True):
             array[...] = saved
 
     def _state(self) -> list[Array]:
-        """All that a kernel changes and the buffers do not hold."""
+        """Return every array that a kernel changes and that the result buffers do not hold."""
         block, tables = self._block, self._tables
         own = [block.counts, block.clock, block.recorded, block.status, block.streams, block.fired]
         own += [block.windows, block.horizon, block.waiting]
@@ -174,13 +224,19 @@ class CountBatch:
         return own
 
     def members(self, _: Rng, /) -> None:
-        return None
+        """Return None, since this engine keeps no record of individuals."""
 
     def disturb(self, disturbance: Disturbance) -> None:
+        """Take on the counts that an intervention has left, and count its turnover."""
         self._block.counts[0] = disturbance.after.ravel()
         disturbance.count_turnover(self._block.turnover.reshape(-1, 3))
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        """Run for about `budget` steps, and return the numbers of steps and of events.
+
+        A replicate is done once its first `rows` output times are filled. An error is raised if the
+        population passes its limit, or if a rate is invalid and no intervention is due.
+        """
         job, block = self.job, self._block
         status, self.done, steps = self._work(budget, job.times[:rows])
         self._buffers.steps += steps
@@ -200,6 +256,7 @@ class CountBatch:
         return steps, events
 
     def _work(self, budget: int, times: Array) -> tuple[int, int, int]:
+        """Call the kernel, and return its status, the row that it reached, and the steps taken."""
         last = len(self.replicates)
         return self._call(
             self._direct(), self._tables, last, times, self.job.max_population, budget
@@ -208,12 +265,21 @@ class CountBatch:
     def _call(
         self, run: Runner, tables: Any, last: int, *rest: Any, **own: Array
     ) -> tuple[int, int, int]:
-        """A kernel ends with the last replicate that has a clock. `own` are its fields of the block."""
+        """Call the kernel `run` from the row in progress up to, but not including, row `last`.
+
+        `rest` are the kernel's arguments after `tables`, and `own` replaces fields of the block for
+        this call. Return the status, the row reached, and the steps taken.
+        """
+        # A kernel ends with the last replicate that has a clock.
         block = self._block._replace(clock=self._block.clock[:last], **own)
         return run(lambda machine: (block, self.done, tables._replace(machine=machine or 0), *rest))
 
     def _direct(self) -> Runner:
-        """Lanes must be compiled, so a small job does without. The numbers are the same."""
+        """Return the runner of the direct method, which uses lanes if they are worth compiling.
+
+        The kernel with lanes cannot be interpreted, so a small job does without it. The results are
+        the same either way.
+        """
         is_long = max(self._buffers.steps, self._expected_steps) > _STEPS_WORTH_LANES
         enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
         repays = (self.job.is_one_of_many and not self.interventions) or (enough and is_long)

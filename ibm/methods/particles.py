@@ -1,11 +1,14 @@
-"""Many runs of counts, taken through their interventions and draws together.
+"""This module takes many runs of counts through their interventions and random draws together.
 
-Work goes in *rounds*. In one, the kernel takes each run to its own next stop, and then all that is
-due there is done for all of them at once. So Python is entered once for a round, and not once for
-each run. Every run has its own streams, and so does not depend on the others.
+Work goes in *rounds*. In each, the kernel takes every run to its own next *stop*, a time at which
+an intervention or a new draw of the parameters is due. All that is due is then done for all the
+runs at once, so Python is entered once for a round, and not once for each run. Every run has its
+own random streams, and so does not depend on the others. Arrays have a *row* for each run. A
+*strike* is one occurrence, in one patch, of an intervention that comes at random times.
 
-At a stop, a run's clock is at that very time, and its wait has been spent. Waits have no memory, so
-that is exact, and it lets a particle filter copy one run over another there.
+At a stop, a run's clock is at that very time, and its drawn waiting time has been discarded. That
+is exact because exponential waits have no memory, and it lets a particle filter copy one run over
+another there.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -28,23 +31,42 @@ from patchpop.model.lowered.interventions import STOP, ResolvedIntervention
 from patchpop.model.parameter_map import ParameterMap
 from patchpop.model.rates import diagnose
 
+# A group has at most this many runs. It is smaller if it would store more than this many numbers,
+# which bounds its memory, or take more than this many events, which bounds the wait for a result.
 _MOST_TOGETHER, _MOST_NUMBERS, _EVENTS_TOGETHER = 1024, 4e6, 3e7
-LANDSCAPE = 2000  # cells, from which runs go one by one, so that a strike renews one patch's rates
-_FEW_PLACES = 64  # that a strike on one patch can touch
-_STEPS_PER_ROUND, _STEPS_AT_ONCE = 10_000, 10_000_000  # the first is what a round's Python costs
+# A model with at least this many cells (species by patches) is a landscape. Its runs go one by one,
+# so that a strike renews the rates of only one patch.
+LANDSCAPE = 2000
+# Interventions that touch more places than this are taken to have changed more than one patch.
+_FEW_PLACES = 64
+# The Python code of one round takes about as long as this many steps of the kernel.
+_STEPS_PER_ROUND = 10_000
+# `run_to` comes back from the kernel after this many steps, so that it can be interrupted.
+_STEPS_AT_ONCE = 10_000_000
 
 
 def takes(job: Job) -> bool:
-    """Say whether a job's interventions can go in rounds: all at set or random times, and a stop."""
+    """Return whether the `job` can go in rounds.
+
+    Its interventions must all come at set or random times, with no priority. The only condition
+    allowed is the one that ends a run, and it must not read the time. Changing habitat, and a job
+    with its own function for intervening, are ruled out too.
+    """
     model = job.model
-    return not (model.habitats or job.intervene) and not any(
+    if model.habitats or job.intervene:
+        return False
+    return not any(
         each.priority or (each.condition and (each.key != STOP or reads_time(each.condition)))
         for each in model.resolved_interventions
     )
 
 
 def most_together(model: Model, schedule: Schedule, events_in_a_run: float) -> int:
-    """Return how many runs share their rounds. It changes the speed and the memory, and no number."""
+    """Return how many runs share their rounds. That affects speed and memory, but no result.
+
+    `schedule` has the times at which the `model` draws its random parameters, and `events_in_a_run`
+    is a forecast of the events in one run.
+    """
     if model.initial.size >= LANDSCAPE:
         return 1
     sites = sum(process.rate.values.size for process in model.processes) + model.initial.size
@@ -57,8 +79,13 @@ def most_together(model: Model, schedule: Schedule, events_in_a_run: float) -> i
 class Particles:
     """Runs that can be advanced together, given new parameters, and copied over each other.
 
-    `batch` holds their counts and runs their events. `numbers_of` gives its kernel's numbers for
-    some processes. `free` names the parameters that `set_parameters` may be given.
+    `buffers` receive the results, and `schedule` has the set times of interventions and draws.
+    `batch` holds the runs' counts and simulates their events. `numbers_of` returns its kernel's
+    coefficients for a list of processes. `free` names the parameters that `set_parameters` may be
+    given.
+
+    The attribute `counts` is `[row, species, patch]`, and `errors` maps the row of each run that
+    has failed to its error.
     """
 
     def __init__(
@@ -75,49 +102,55 @@ class Particles:
         count, first = len(batch.replicates), job.first + batch.replicates.start
         own = range(first, first + count)
         self.counts = self._block.counts.reshape(count, *model.initial.shape)
-        self.errors: dict[int, PatchpopError] = {}  # by row, for each run that has failed
+        self.errors: dict[int, PatchpopError] = {}
         self._streams, self._goal = pulse_streams(job.seed, own), np.inf
         names = dict.fromkeys([*model.random, *sorted(model.names_set - {*model.species}), *free])
         self._map = ParameterMap(model, names)
+        # These are the parameters that can differ between runs. NaN means that none has been set.
         self._overrides = {name: np.full((count, len(model.patches)), np.nan) for name in names}
         self._values: Mapping[str, Array] | None = None
         self._in_rates = self._map.read_by_rates(job.stop)
         self._are_numbers_stale = bool(self._in_rates)
         self._draws = _Draws(model, schedule, job.seed, own)
+        # If only random draws change the rates, all coefficients can be worked out in advance.
         self._drawn_numbers = None
         if self._in_rates and self._in_rates <= model.random.keys() - {*free}:
             self._drawn_numbers = numbers_of(model.varied(self._draws.values)[1])
         self._strikes = _strikes(model, job.seed, own)
-        self._shown = np.zeros(count, np.int64)  # the output times whose parameters are noted
-        self._is_ready = np.zeros(count, bool)  # to go on from a stop that has been dealt with
+        # This counts the output times whose parameters have been stored.
+        self._shown = np.zeros(count, np.int64)
+        # A run is ready to go on once all that was due at its stop has been done.
+        self._is_ready = np.zeros(count, bool)
         self._stop = next((e for e in model.resolved_interventions if e.key == STOP), None)
         self._has_begun = np.zeros(1, bool)
         self._stops = np.append(schedule.stops, np.inf)
-        self._struck = np.full(1, -1)  # on a landscape, the one patch that the last stop changed
+        # On a landscape, this is the one patch that the last stop changed. Otherwise it is -1.
+        self._struck = np.full(1, -1)
 
     @property
     def clock(self) -> Array:
+        """The time that each run has reached."""
         return self._block.clock
 
     @property
     def has_ended(self) -> Array:
-        """By row: whether the run has finished, or failed."""
+        """Whether each run has finished or failed."""
         return self._block.status == Status.FINISHED
 
     def run_to(self, time: float) -> None:
-        """Take every run to `time`, with all that is due then. A failure goes in `errors`."""
+        """Take every run to `time`, and do all that is due then. Failures are put in `errors`."""
         self._goal = time
         while self.advance(_STEPS_AT_ONCE)[0]:
             pass
 
     def set_parameters(self, values: Mapping[str, Array]) -> None:
-        """Give free parameters new values, which are by row and patch or broadcast to that."""
+        """Give free parameters new `values`, by name. Each must broadcast to `[row, patch]`."""
         for name, own in values.items():
             self._overrides[name][:] = own
         self._values, self._are_numbers_stale = None, bool(self._in_rates)
 
     def reorder(self, index: Array) -> None:
-        """Make row i a copy of row `index[i]`. It keeps its own streams, and its own future draws."""
+        """Make row i a copy of row `index[i]`, except for its random streams and future draws."""
         block = self._block
         state = block.counts, block.clock, block.status, block.recorded, block.extinction_times
         for array in (*state, self._is_ready, self._draws.reached, *self._overrides.values()):
@@ -127,25 +160,25 @@ class Particles:
             self.errors = {row: self.errors[index[row]] for row in failed}
         for times, _, passed in self._strikes.values():
             passed[:] = (times <= block.clock[:, None]).sum(axis=1)
-        self._drawn_numbers, self._values, self._are_numbers_stale = (
-            None,
-            None,
-            bool(self._in_rates),
-        )
+        self._drawn_numbers = None
+        self._values = None
+        self._are_numbers_stale = bool(self._in_rates)
 
     def abandon_from(self, row: int) -> None:
-        self._block.status[row:], self._block.waiting[row:], self._is_ready[row:] = (
-            Status.FINISHED,
-            1,
-            0,
-        )
+        """End the run in `row` and all later ones, without finishing them."""
+        self._block.status[row:] = Status.FINISHED
+        self._block.waiting[row:] = True
+        self._is_ready[row:] = False
 
     def advance(self, budget: int) -> tuple[int, int]:
-        """Work for about `budget` steps. Return the steps, which are 0 at the end, and the events."""
+        """Work for about `budget` steps, and return the numbers of steps and of events.
+
+        The number of steps is 0 once there is nothing left to do.
+        """
         batch, steps, events = self._batch, 0, 0
         while steps < budget:
             if batch.done == len(self.counts):
-                if not self._has_begun:  # every run is at its first stop, which is at t = 0
+                if not self._has_begun:  # Every run is at its first stop, which is at t = 0.
                     self._has_begun[:] = True
                     self._end_round()
                 if not self._begin_round():
@@ -164,7 +197,7 @@ class Particles:
         return steps, events
 
     def arrays(self) -> list[Array]:
-        """Return all that changes, besides the batch's own state, for a checkpoint to fill or keep."""
+        """Return the arrays that a checkpoint must save and restore, besides the batch's own."""
         own = [
             self._has_begun,
             self._struck,
@@ -176,16 +209,17 @@ class Particles:
         return [*own, *self._overrides.values(), *(each[2] for each in self._strikes.values())]
 
     def _begin_round(self) -> bool:
-        """Send the runs that are ready on to their next stops. False if there are none."""
+        """Send the runs that are ready on to their next stops. Return False if there are none."""
         block = self._block
-        has_stopped = block.extinction_times[:, -1] >= 0  # the kernel has yet to fill its outputs
+        # A run that has stopped early goes to the kernel once more, to have its outputs filled.
+        has_stopped = block.extinction_times[:, -1] >= 0
         rows = np.flatnonzero(self._is_ready & ((block.clock < self._goal) | has_stopped))
         if not len(rows):
             return False
         # A run that has grown costly goes on alone, so that it ends, or fails, without waiting.
-        if block.fired[rows[0]].sum() > _EVENTS_TOGETHER / _MOST_TOGETHER + _STEPS_PER_ROUND * (
-            self._schedule.stops.searchsorted(block.clock[rows[0]])
-        ):
+        stops_passed = self._schedule.stops.searchsorted(block.clock[rows[0]])
+        allowance = _EVENTS_TOGETHER / _MOST_TOGETHER + _STEPS_PER_ROUND * stops_passed
+        if block.fired[rows[0]].sum() > allowance:
             rows = rows[:1]
         next_stop = self._stops[self._stops.searchsorted(block.clock[rows], "right")]
         for times, _, passed in self._strikes.values():
@@ -199,7 +233,7 @@ class Particles:
         return True
 
     def renew_numbers(self) -> None:
-        """Give the kernel the numbers that follow from each run's parameters."""
+        """Give the kernel the rates' coefficients that follow from each run's parameters."""
         self._values = None
         if not self._in_rates:
             return
@@ -220,10 +254,12 @@ class Particles:
             return
         self._is_ready |= has_come
         rows = np.flatnonzero(has_come & (block.clock >= block.horizon))
-        if redrawn := self._draws.renew(rows, block.clock[rows], self._overrides):
+        redrawn = self._draws.renew(rows, block.clock[rows], self._overrides)
+        if redrawn:
             self._changed(redrawn)
         instant = Instant(job, self.counts, block.clock, self._streams, self._fail)
         must_stop = self._meets_stop(instant, np.flatnonzero(has_come))
+        # A run that halted before its horizon, without meeting the stop condition, has a bad rate.
         for row in np.flatnonzero(has_come & (block.clock < block.horizon) & ~must_stop).tolist():
             self._fail(row, self._diagnosed(row))
         for each in job.model.resolved_interventions:
@@ -232,27 +268,34 @@ class Particles:
                 for name, own in instant.fire(each, values, sites, destinations).items():
                     self._overrides[name][sites] = own
                     self._changed([name])
-                must_stop |= self._meets_stop(
-                    instant, sites.rows[np.diff(sites.rows, prepend=-1) > 0]
-                )
+                distinct_rows = sites.rows[np.diff(sites.rows, prepend=-1) > 0]
+                must_stop |= self._meets_stop(instant, distinct_rows)
         self._record(instant, must_stop)
+        self._note_struck_patch(instant)
 
     def _record(self, instant: Instant, must_stop: Array) -> None:
+        """Record the turnover and the extinctions that the interventions of `instant` caused.
+
+        The runs marked in `must_stop` are stopped, as are those with an extinction that ends a run.
+        """
         block = self._block
         instant.count_turnover(block.turnover)
         before, after = instant.totals_before, instant.totals
-        # Each species, and then each sum, as in `note_extinction`.
+        # The columns are the species and then the sums, as in the extinction times.
         were, are = (np.hstack([own, own @ self.job.sums_counted.T]) for own in (before, after))
         is_gone, ends = (were > 0) & (are == 0), block.extinction_times[:, :-1]
         np.copyto(ends, block.clock[:, None], where=is_gone & np.isnan(ends))
         must_stop = must_stop | (is_gone & self.job.stops).any(axis=1)
         block.extinction_times[must_stop, -1] = block.clock[must_stop]
+
+    def _note_struck_patch(self, instant: Instant) -> None:
+        """On a landscape, note the patch that `instant` changed, if it changed only one.
+
+        The kernel then needs to update only the rates that depend on that patch.
+        """
         self._struck[0] = -1
-        if (
-            self.job.model.initial.size >= LANDSCAPE
-            and len(self.counts) == 1
-            and not self._in_rates
-        ):
+        is_landscape = self.job.model.initial.size >= LANDSCAPE
+        if is_landscape and len(self.counts) == 1 and not self._in_rates:
             touched = np.concatenate([np.zeros(0, int), *(places for places, _ in instant.touched)])
             patches = np.unique(touched[:_FEW_PLACES] % len(self.job.model.patches))
             if len(patches) == 1 and len(touched) <= _FEW_PLACES:
@@ -261,11 +304,18 @@ class Particles:
     def _firings(
         self, each: ResolvedIntervention, rows: Array
     ) -> Iterator[tuple[Sites, Mapping[str, Array], Mapping[str, Array]]]:
-        """Yield the sites where an intervention is due, with its table's numbers and destinations."""
+        """Yield each firing of the intervention `each` that is due in these `rows`.
+
+        A firing is the sites (rows and patches) where it acts, and the numbers and destinations
+        from its timetable, which are empty if it has none.
+        """
         clock = self._block.clock[rows]
         if each in self._strikes:
             times, patches, passed = self._strikes[each]
-            while len(due := rows[times[rows, passed[rows]] <= clock]):
+            while True:
+                due = rows[times[rows, passed[rows]] <= clock]
+                if not len(due):
+                    break
                 yield Sites(due, patches[due, passed[due]]), {}, {}
                 passed[due] += 1
         if not len(each.times):
@@ -283,7 +333,7 @@ class Particles:
                 yield Sites.of(due, firing.patches), firing.numbers, ends
 
     def _meets_stop(self, instant: Instant, rows: Array) -> Array:
-        """By row: whether it is one of `rows`, and the condition that ends a run holds in it."""
+        """Return for each run whether it is in `rows` and meets the condition that ends a run."""
         holds = np.zeros(len(self.counts), bool)
         if self._stop is not None and self._stop.condition is not None:
             sites = Sites.of(rows, self._stop.sites)
@@ -292,16 +342,18 @@ class Particles:
         return holds
 
     def _parameter_values(self) -> Mapping[str, Array]:
+        """Return the runs' present parameter values by name, which are kept until one changes."""
         if self._values is None:
             self._values = self._map.values(self._overrides)
         return self._values
 
     def _changed(self, names: Collection[str]) -> None:
+        """Note that these parameters have changed, so that what depends on them is renewed."""
         self._values = None
         self._are_numbers_stale |= not self._in_rates.isdisjoint(names)
 
     def _note_parameters(self) -> None:
-        """Note the parameters at the output times that have been passed, for the model's outputs."""
+        """Store the parameters at the output times just passed, for the model's outputs."""
         if not self._buffers.parameters:
             return
         block, first = self._block, self._batch.replicates.start
@@ -314,40 +366,50 @@ class Particles:
         self._shown[:] = reached
 
     def _diagnosed(self, row: int) -> PatchpopError:
+        """Return the error that explains which rate is invalid in this run."""
         values = {name: own[row] for name, own in self._overrides.items()}
         model = with_parameters(self.job.model, values) if values else self.job.model
         return diagnose(model, self.counts[row], float(self._block.clock[row]), self._when(row))
 
     def _when(self, row: int) -> str:
+        """Return the words that give this run's time and replicate in a message."""
         return self.job.when(self._block.clock[row], self._batch.replicates[row])
 
     def _fail(self, row: int, error: PatchpopError | None = None) -> None:
-        """End a run. With no `error`, it has passed the limit on its population."""
+        """End a run with an `error`. By default, it says that the population passed its limit."""
         self.errors.setdefault(
             int(row), error or self.job.too_many(self.counts[row], self._when(row))
         )
-        self._block.status[row], self._block.waiting[row], self._is_ready[row] = (
-            Status.FINISHED,
-            1,
-            0,
-        )
+        self._block.status[row] = Status.FINISHED
+        self._block.waiting[row] = True
+        self._is_ready[row] = False
 
 
 class _Draws:
-    """The random parameters of some replicates: `values[name][row, interval, patch]`."""
+    """The random parameters of some replicates, drawn in advance for the whole run.
+
+    They are in `values[name][row, interval, patch]`, where an interval lasts from one time of
+    drawing to the next. `reached` holds each row's present interval, which is -1 before the start.
+    """
 
     def __init__(self, model: Model, schedule: Schedule, seed: int, replicates: range) -> None:
         drawn = [Environment(model, schedule.draws, seed, k) for k in replicates if model.random]
         self.values = {name: np.array([own.values[name] for own in drawn]) for name in model.random}
-        self.reached = np.full(len(replicates), -1)  # by row: its interval
+        self.reached = np.full(len(replicates), -1)
         self._starts, self._numbers = schedule.draws, drawn[0].draw_numbers if drawn else {}
 
     def renew(self, rows: Array, clock: Array, overrides: Mapping[str, Array]) -> list[str]:
-        """Put the draws that are due into `overrides`, and return the names of those that changed."""
-        before, now, names = self.reached[rows], self._starts.searchsorted(clock, "right") - 1, []
+        """Put the draws that are due into `overrides`, and return the names of those parameters.
+
+        `clock` holds the time of each of `rows`, and `overrides[name]` is `[row, patch]`.
+        """
+        before = self.reached[rows]
+        now = self._starts.searchsorted(clock, "right") - 1
+        names = []
         self.reached[rows] = now
         for name, numbers in self._numbers.items():
-            if (is_due := (numbers[now] != numbers[before]) | (before < 0)).any():
+            is_due = (numbers[now] != numbers[before]) | (before < 0)
+            if is_due.any():
                 overrides[name][rows[is_due]] = self.values[name][rows[is_due], now[is_due]]
                 names.append(name)
         return names
@@ -356,7 +418,11 @@ class _Draws:
 def _strikes(
     model: Model, seed: int, replicates: range
 ) -> dict[ResolvedIntervention, tuple[Array, Array, Array]]:
-    """Return each random intervention's times and patches `[row, strike]`, and how many have passed."""
+    """Draw the strikes of each intervention that comes at random times.
+
+    Return, by intervention, their times and their patches as `[row, strike]`, and a counter for
+    each row of the strikes that have passed. Every row of times ends with at least one infinity.
+    """
     drawn = [random_timetables(model, seed, k) for k in replicates if model.has_random_times]
     strikes = {}
     for each in drawn[0] if drawn else ():
@@ -364,9 +430,7 @@ def _strikes(
         times, patches = np.full(shape, np.inf), np.zeros(shape, np.int64)
         for row, table in enumerate(tables[each] for tables in drawn):
             assert table.patches is not None
-            times[row, : len(table.times)], patches[row, : len(table.times)] = (
-                table.times,
-                table.patches,
-            )
+            times[row, : len(table.times)] = table.times
+            patches[row, : len(table.times)] = table.patches
         strikes[each] = times, patches, np.zeros(len(drawn), np.int64)
     return strikes

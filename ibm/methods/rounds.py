@@ -1,4 +1,8 @@
-"""A batch for the driver, whose replicates go through their interventions as `Particles`."""
+"""This module lets the driver run replicates that go through their interventions together.
+
+They go in *rounds*: each replicate runs to its next intervention, and then the interventions act on
+all of them at once. `Particles` does that for one group, and this module takes the groups in turn.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +12,11 @@ from ibm.methods.particles import Particles
 
 
 class RoundsBatch:
-    """It takes its replicates in groups of `together`, and reports the first one's failure."""
+    """A batch that runs its `replicates` in groups of `together`.
+
+    `start` takes a group's replicates, and returns their batch of counts and their particles.
+    `done` counts the replicates before the first unfinished one, and `clock` is that one's time.
+    """
 
     def __init__(
         self,
@@ -21,6 +29,12 @@ class RoundsBatch:
         self._first, self._group = 0, start(replicates[:together])
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
+        """Run for about `budget` steps, and return the numbers of steps and of events.
+
+        A replicate's error is raised only when all before it have finished, so that it is always
+        the first failure that is reported. `rows`, the number of output times to fill, is ignored,
+        since all are filled.
+        """
         if self.done == self._first + len(self._group[1].counts):
             self._begin(self.done)
         particles = self._group[1]
@@ -41,11 +55,13 @@ class RoundsBatch:
         return bool(self._group[1].errors)
 
     def snapshot(self) -> dict[str, Any]:
+        """Return the batch's state for a checkpoint. The arrays are not copied."""
         batch, particles = self._group
         place = {"done": self.done, "clock": self.clock, "first": self._first}
         return place | {"batch": batch.snapshot(), "particles": particles.arrays()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to the state that `snapshot` holds."""
         self.done, self.clock = snapshot["done"], snapshot["clock"]
         if snapshot["first"] != self._first:
             self._begin(snapshot["first"])
@@ -56,4 +72,5 @@ class RoundsBatch:
         batch.restore(snapshot["batch"])
 
     def _begin(self, first: int) -> None:
+        """Start the group whose first replicate is at position `first` in this batch."""
         self._first, self._group = first, self._start(self.replicates[first:][: self._together])

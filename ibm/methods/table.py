@@ -1,4 +1,8 @@
-"""What each method takes. Choosing, refusing and the manual's table all read this."""
+"""This module lists the simulation methods, with the features of a model that each one takes.
+
+The choice of a method and the messages that refuse one both read this list, and the table in the
+manual must match it. A method's `reasons` tell the user why it does not take a feature.
+"""
 
 from patchpop.model.features import Feature, Method
 from patchpop.model.totals import AGGREGATED
@@ -7,6 +11,7 @@ _ALL_BUT_AGENTS = set(Feature) - {Feature.AGENTS}
 _EVERY_EVENT = "a condition, of an intervention or a stop, must be watched at every event"
 
 DIRECT = Method(name="direct", takes=_ALL_BUT_AGENTS)
+# These features need a record of each individual.
 _NEEDS_RECORDS = (
     Feature.TRAITS,
     Feature.TRAITS_ON_ARRIVAL,
@@ -49,7 +54,7 @@ MESA = Method(
     takes=set(Feature) - {Feature.CHECKPOINTS},
     reasons={Feature.CHECKPOINTS: "a checkpoint cannot hold Mesa's agents"},
     max_population=1e5,
-    uses_threads=False,  # Python agents would only take turns
+    uses_threads=False,  # Agents are written in Python, so threads would only take turns.
 )
-AUTO = Method(name="auto", takes=DIRECT.takes)  # `ibm.forecast` turns it into another
+AUTO = Method(name="auto", takes=DIRECT.takes)  # A forecast of speed turns it into another method.
 METHODS = {method.name: method for method in (AUTO, DIRECT, LEAP, LAZY, MESA, AGGREGATED)}

@@ -1,1 +1,1 @@
-"""The direct method for landscapes, with a tree of summed propensities."""
+"""This package runs Gillespie's direct method on many patches, with a sum tree of the rates."""

@@ -1,8 +1,14 @@
-"""Gillespie's direct method for many patches: a sum tree picks a leaf, and then a process.
+"""This kernel runs Gillespie's direct method for many patches, with the rates in a sum tree.
 
-A leaf is a patch, or a link whose rate reads its far end. A rate that reads a total or the time is
-held at a bound, and thinned, so that a change in those need not touch every leaf. The tree holds a
-ceiling a little above each leaf's rate, so most events leave it as it is.
+The tree picks a leaf, and then one of the leaf's processes is picked. A leaf is a patch, or a link
+whose rate depends on its far end. The tree holds a *ceiling* a little above each leaf's rate, so
+most events leave it as it is. A draw that falls between the rate and the ceiling is rejected.
+
+A rate that reads a total or the time is held at an upper bound and thinned, so that a change in
+those need not touch every leaf. The bounds hold within a *window*, which is a range for the time
+and for each total. A proposal that thinning rejects is a *miss*.
+
+The names imported from `generated` are written for each model, and joined to this file's text.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -43,38 +49,62 @@ if TYPE_CHECKING:
         rate_at,
     )
 
+# A ceiling is set this factor above its leaf's rate. More would waste draws, and less would change
+# the tree more often.
 _HEADROOM = 1.15
+# The species from this index on share one bit in the mask of totals that are read, so that the mask
+# fits a signed 64-bit integer.
+LAST_SUMMED_BIT = 62
+# Rebuilding the tree counts against the budget as one step for this many leaves.
+_LEAVES_PER_STEP = 8
+# The window is narrowed after this many misses, and one more for every so many leaves, since
+# narrowing it means rebuilding the tree.
+_TREE_MISSES_ALLOWED, _LEAVES_PER_MISS = 8, 4
+# A total's range reaches at most about this share of it to either side, so bounds stay useful.
+_TREE_MOST_SLACK = 0.5
+# This is added to a total before the share is taken, so that a small total has some room too.
+_SMALL_TOTAL_MARGIN = 2
 
 
 class Tables(NamedTuple):
+    """The arrays that describe a model to the kernel, and the kernel's scratch space.
+
+    A *fan* is all the links by which one process leaves a patch. They share one rate, and the
+    destination is drawn after the event has been chosen.
+    """
+
     size: float
     patches: int
-    numbers: Array  # the constants in the rates
+    numbers: Array  # These are the fans' running weights, and then the rates' coefficients.
     processes: Array
     changes: Array  # [process, species], in the actor's patch
     fans: Array  # [fan, patch + 1]: where the patch's links start in `link_ends`
     link_ends: Array
-    links: Array  # those that are leaves of their own, after the patches
-    first_watcher: Array  # [patch + 1]
-    watchers: Array  # the other leaves whose rates read each patch
-    local: Array  # as LOCAL
+    links: Array  # These links are leaves of their own, which come after the patches.
+    first_watcher: Array  # [patch + 1]: where the patch's entries start in `watchers`
+    watchers: Array  # These are the other leaves whose rates read each patch.
+    local: Array  # These are the processes in a patch's leaf, followed by a spare 0.
     # What follows belongs to one replicate at a time.
     owner: Array  # [1]: that replicate, or -1 if its counts or the numbers have been changed
     struck: Array  # [1]: the one patch whose counts have been changed from outside, or -1
     ahead: Array  # [1]: the draw that picks the next leaf
     totals: Array  # [species]
     tree: WideTree
-    machine: Any = 0  # see ibm.kernels.machine
+    machine: Any = 0  # This is the register machine, if the rates are interpreted.
 
 
 @helper
 def row_of(tables: Tables, patch: int) -> Any:
+    """Return the index in `tables.numbers` at which the patch's coefficients start."""
     return np.uint64(len(tables.link_ends) + patch * ROW)
 
 
 @helper
 def leaf_rate(tables: Tables, counts: Array, window: Array, leaf: int) -> float:
-    """NaN for a bad rate, which so reaches the root, where it is seen."""
+    """Return the leaf's total rate, with upper bounds for the rates that are thinned.
+
+    An invalid rate gives NaN, which spreads to the root of the tree and is noticed there.
+    """
     if WATCHED and leaf >= tables.patches:
         link = tables.links[leaf - tables.patches]
         rate = link_bound(
@@ -86,7 +116,7 @@ def leaf_rate(tables: Tables, counts: Array, window: Array, leaf: int) -> float:
 
 @helper
 def refresh(tables: Tables, counts: Array, window: Array, leaf: int) -> bool:
-    """True if the tree changed."""
+    """Reset the leaf's ceiling if it is below the rate or too far above. Return True if so."""
     rate = leaf_rate(tables, counts, window, leaf)
     ceiling = tables.tree.weights[np.uint64(tables.tree.first_leaf + leaf)]
     if (ceiling <= rate * _HEADROOM**2) & (rate <= ceiling):
@@ -97,6 +127,7 @@ def refresh(tables: Tables, counts: Array, window: Array, leaf: int) -> bool:
 
 @helper
 def refresh_around(tables: Tables, counts: Array, window: Array, patch: int) -> bool:
+    """Refresh the patch's leaf and all that read the patch. Return True if the tree changed."""
     changed = refresh(tables, counts, window, patch)
     if WATCHED:
         for at in range(tables.first_watcher[patch], tables.first_watcher[patch + 1]):
@@ -106,7 +137,10 @@ def refresh_around(tables: Tables, counts: Array, window: Array, patch: int) -> 
 
 @helper
 def foresee(tables: Tables, counts: Array, draw: float) -> tuple[Any, float]:
-    """Choose the next leaf one event early, so that its numbers can be fetched meanwhile."""
+    """Return the leaf that the uniform `draw` picks, and how far into its ceiling the draw falls.
+
+    The leaf is chosen one event early, so that its data can be fetched into the cache meanwhile.
+    """
     leaf, target = choose_leaf(tables.tree, draw * tables.tree.running[WIDTH - 1])
     prefetch(tables.numbers, row_of(tables, leaf))
     prefetch(tables.tree.weights, tables.tree.first_leaf + leaf)
@@ -118,6 +152,7 @@ def foresee(tables: Tables, counts: Array, draw: float) -> tuple[Any, float]:
 
 @routine
 def refresh_all(tables: Tables, counts: Array, window: Array) -> None:
+    """Work out every leaf's ceiling, and rebuild the tree's sums."""
     keep_apart()
     tree = tables.tree
     for leaf in range(tables.patches + len(tables.links)):
@@ -128,19 +163,24 @@ def refresh_all(tables: Tables, counts: Array, window: Array) -> None:
 
 @helper
 def centre(tables: Tables, window: Array) -> None:
-    """After the window's own fields come each total's low and high end."""
+    """Set the window's range for each species' total around its present value.
+
+    The low and high ends of the ranges follow the window's own fields. The range of a species that
+    is present does not reach down to 0.
+    """
     for species in range(SPECIES):
         total, at = tables.totals[species], MISSES + 1 + 2 * species
-        reach = np.floor((total + 2) * window[SLACK])
+        reach = np.floor((total + _SMALL_TOTAL_MARGIN) * window[SLACK])
         window[at], window[at + 1] = max(total - reach, min(total, 1.0)), total + reach
 
 
 @helper
 def has_left(tables: Tables, window: Array) -> bool:
+    """Return whether any total that a rate reads has left its range in the window."""
     left = False
     for species in range(SPECIES):
         at = MISSES + 1 + 2 * species
-        is_read = (SUMMED >> min(species, 62)) & 1 > 0
+        is_read = (SUMMED >> min(species, LAST_SUMMED_BIT)) & 1 > 0
         left |= is_read and not window[at] <= tables.totals[species] <= window[at + 1]
     return left
 
@@ -149,11 +189,18 @@ def has_left(tables: Tables, window: Array) -> bool:
 def advance_one(
     block: Block, replicate: int, tables: Tables, times: Array, most: float, budget: int
 ) -> tuple[int, int]:
+    """Run one `replicate` of the `block` for about `budget` steps. Return the status and steps.
+
+    `times` are the output times, and `most` is the population limit. The run also returns when all
+    outputs are filled, at its horizon (the next intervention), at an extinction that stops it, or
+    at an invalid rate. Its state is kept, so that another call continues the same path.
+    """
     counts, totals, window = block.counts[replicate], tables.totals, block.windows[replicate]
     stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
     leaves = tables.patches + len(tables.links)
     status, steps, stale = Status.PAUSED, 0, tables.owner[0] != replicate
     if stale:
+        # The scratch space does not hold this replicate's state, so it is set up afresh.
         for species in range(SPECIES):
             totals[species] = 0
             for patch in range(tables.patches):
@@ -172,10 +219,11 @@ def advance_one(
     while steps < budget or stale:
         if stale:
             refresh_all(tables, counts, window)
-            steps, stale, changed = steps + leaves // 8, False, True
+            steps, stale, changed = steps + leaves // _LEAVES_PER_STEP, False, True
             continue
         total = tables.tree.running[WIDTH - 1]
         if not total < np.inf:
+            # A bound can be invalid where the rate is not, so narrower windows are tried first.
             if not ((TIMED or SUMMED) and narrow(window, clock)):
                 status = Status.BAD_RATE
                 break
@@ -192,6 +240,7 @@ def advance_one(
             break
         steps += 1
         if then > min(limit, block.horizon[replicate]):
+            # The rates change before this event, so the wait, which has no memory, is discarded.
             stream, stale = drawn, True
             if block.horizon[replicate] <= limit:
                 clock = block.horizon[replicate]
@@ -199,6 +248,7 @@ def advance_one(
             clock = move_on(window)
             continue
         clock, window[BEHIND] = then, behind
+        # The leaf that was chosen in advance holds only if the tree has not changed since.
         leaf, target = foresee(tables, counts, tables.ahead[0]) if changed else foreseen
         tables.ahead[0], stream = uniform(drawn)
         foreseen, changed = foresee(tables, counts, tables.ahead[0]), False
@@ -219,13 +269,14 @@ def advance_one(
             continue
         process = tables.processes[np.uint64(index)]
         if (TIMED or SUMMED) and process.bounded:
+            # Thinning accepts the proposal with the chance rate / bound.
             rate = rate_at(tables, counts, clock, index, patch, dest, offset)
             if not rate >= 0:
                 status = Status.BAD_RATE
                 break
             if target >= rate:
                 window[MISSES] += 1
-                if window[MISSES] > 8 + leaves // 4:
+                if window[MISSES] > _TREE_MISSES_ALLOWED + leaves // _LEAVES_PER_MISS:
                     narrow(window, clock)
                     centre(tables, window)
                     stale = True
@@ -273,7 +324,8 @@ def advance_one(
             status = Status.TOO_MANY
             break
         if SUMMED and has_left(tables, window):
-            window[SLACK], window[MISSES], stale = min(2 * window[SLACK], 0.5), 0, True
+            window[SLACK] = min(2 * window[SLACK], _TREE_MOST_SLACK)
+            window[MISSES], stale = 0, True
             centre(tables, window)
         else:
             changed = refresh_around(tables, counts, window, patch)

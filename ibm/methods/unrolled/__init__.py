@@ -1,1 +1,1 @@
-"""The direct method for a few patches, with a line of code for each channel."""
+"""This package runs Gillespie's direct method on a few patches, with every rate written out."""

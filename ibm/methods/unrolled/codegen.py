@@ -1,4 +1,13 @@
-"""The unrolled kernel's functions: a few lines for each process at each site."""
+"""This module writes the unrolled kernel's functions and tables for one model.
+
+The kernel runs Gillespie's direct method, with a few lines of code for each *channel*, which is one
+process in one patch or on one link. A *cell* is one species in one patch. A rate that reads the
+time is bounded over a window of time, and thinned. A *span* is the interval that a part of a rate,
+which depends on the time alone, covers in that window.
+
+A generated function is a list of its signature and the lines of its body. `generated.pyi` says what
+each one returns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,25 +28,34 @@ from patchpop.model.lowered.processes import Process
 
 @dataclass(frozen=True)
 class _Channel:
+    """One process at one site, with the source text for what its rate reads.
+
+    `offset` is where its coefficients start. `spans` maps each part of its rate that depends on the
+    time alone to the source for that part's interval.
+    """
+
     rate: Propensity
     process: int
     patch: int
     dest: int
     patches: int
     offset: int
-    spans: dict[Node, str]  # the parts of its rate that depend on the time alone
+    spans: dict[Node, str]
     time: str = "clock"
 
     def span(self, node: Node) -> str | None:
+        """Return the source for this part's interval, or None if it has none."""
         return self.spans.get(node)
 
     def count(self, node: Density) -> str:
+        """Return the source for the count behind a density, less the actor if it is left out."""
         named = {"here": [self.patch], "dest": [self.dest], "total": range(self.patches)}
         seen = [node.where] if isinstance(node.where, int) else named[node.where]
         text = " + ".join(f"counts[{node.species * self.patches + patch}]" for patch in seen)
         return f"({text} - 1.0)" if node.without_actor and self.patch in seen else f"({text})"
 
     def number(self, index: int) -> str:
+        """Return the source for the channel's coefficient with this index."""
         return f"numbers[{self.offset + index}]"
 
 
@@ -46,6 +64,11 @@ _PREAMBLE = "numbers, size = tables.numbers, tables.size"
 
 
 def program(model: Model) -> CountProgram:
+    """Return the unrolled kernel for the `model`, with its tables.
+
+    If the model neither reads the time nor has interventions, the result also has a kernel that
+    runs replicates side by side, in vector lanes.
+    """
     patches = len(model.patches)
     channels: list[_Channel] = []
     numbers: list[float] = []
@@ -92,13 +115,17 @@ def program(model: Model) -> CountProgram:
         together = KernelSource(functions, (_KERNEL, "methods/unrolled/lanes"), constants)
 
     def numbers_for(processes: Sequence[Process]) -> Array:
+        """Return the rates' coefficients for the model's processes with other values."""
         return flattened(Propensity(model, process).numbers for process in processes)
 
     return CountProgram(alone, lambda: tables, numbers_for, together)
 
 
 def _state_functions(species: int, patches: int) -> list[list[str]]:
+    """Return the functions that load, store, sum and change the tuple of all cells' counts."""
+
     def each(pattern: str) -> list[str]:
+        """Return the pattern once for each cell, with the cell's index filled in."""
         return [pattern.format(cell) for cell in range(species * patches)]
 
     terms = each("counts[{0}]")
@@ -124,6 +151,7 @@ def _state_functions(species: int, patches: int) -> list[list[str]]:
 
 
 def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
+    """Return the functions that sum the rates, choose a channel, and give its mean brood."""
     lines, sums, sure = ["lowest = 0.0"], [], []
     for index, channel in enumerate(channels):
         if channel.spans:
@@ -131,17 +159,16 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
         else:
             least = rate = channel.rate.write(channel, lines)
         lines.append(f"lowest = pick({rate} < lowest, {rate}, lowest)")
-        lines.append(f"sum{index} = {f'sum{index - 1} + ' * (index > 0)}{rate}")
-        sure.append(
-            f"{f'sum{index - 1} + ' * (index > 0)}{least}" if channel.spans else f"sum{index}"
-        )
+        earlier = f"sum{index - 1} + " if index > 0 else ""
+        lines.append(f"sum{index} = {earlier}{rate}")
+        sure.append(f"{earlier}{least}" if channel.spans else f"sum{index}")
         sums.append(f"sum{index}")
 
     def brood(channel: _Channel, lines: list[str]) -> str:
         formula = channel.rate.process.brood
         return channel.rate.write_brood(formula, channel, lines) if formula else ""
 
-    # Counting the sums passed needs no branch, and a branch here would be a coin toss.
+    # Counting the sums passed needs no branch, which the processor could not predict.
     passed = ["0", *(f"(running[{index}] <= target)" for index in range(len(channels) - 1))]
     totals, surely = (", ".join(each) or 0.0 for each in (sums, sure))
     return [
@@ -162,6 +189,7 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
 
 
 def _time_functions(channels: list[_Channel]) -> list[list[str]]:
+    """Return the functions that bound and thin the rates that depend on the time."""
     lines: list[str] = []
     spans = []
     for channel in channels:
@@ -182,14 +210,20 @@ def _time_functions(channels: list[_Channel]) -> list[list[str]]:
 
 
 def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]:
-    """With the changes written out, since a table would need a different row for each lane."""
+    """Return the functions that take one event without a branch, for use in vector lanes.
+
+    The changes to the counts are written out, since a table would need a different row for each
+    lane.
+    """
     passed = [
         f"p{i + 1} = pick(running[{i}] <= target, 1.0, 0.0)" for i in range(len(channels) - 1)
     ]
+    # p{i} is 1 if the target is past the first i channels, so only one difference below is 1.
     chosen = "".join(f"p{i} - p{i + 1}, " for i in range(len(channels)))
     lines = ["breeds, mean = False, 0.0"]
     for index, channel in enumerate(channels):
-        if brood := channel.rate.process.brood:
+        brood = channel.rate.process.brood
+        if brood:
             value = channel.rate.write_brood(brood, channel, lines)
             lines += [
                 f"breeds |= chosen[{index}] > 0",
@@ -197,15 +231,14 @@ def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]
             ]
 
     def weighted(weights: Array) -> str:
+        """Return the source for the chosen channel's entry in `weights`, or "" if all are 0."""
         return " + ".join(f"{weights[i]:.1f} * chosen[{i}]" for i in np.flatnonzero(weights))
 
     after = ""
     for cell, (changes, newborn) in enumerate(zip(tables.changes.T, tables.newborn.T, strict=True)):
-        parts = [
-            f"counts[{cell}]",
-            weighted(changes),
-            newborn.any() and f"born * ({weighted(newborn)})",
-        ]
+        parts = [f"counts[{cell}]", weighted(changes)]
+        if newborn.any():
+            parts.append(f"born * ({weighted(newborn)})")
         after += " + ".join(part for part in parts if part) + ", "
     cells = range(tables.changes.shape[1])
     moved = (f"counts[{c}] + pick(goes, after[{c}] - counts[{c}], 0.0)" for c in cells)

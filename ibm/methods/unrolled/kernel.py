@@ -1,7 +1,9 @@
-"""Gillespie's direct method for a handful of patches, with all counts held in registers.
+"""This kernel runs Gillespie's direct method for a few patches, with all counts in registers.
 
-A rate that reads the time is held at a bound for a window of time, and thinned. It is worked out
-only when the draw falls between its least and its largest value in the window.
+A rate that reads the time is held at an upper bound for a window of time, and thinned. It is worked
+out only when the draw falls between its least and its largest value in the window.
+
+The names imported from `generated` are written for each model, and joined to this file's text.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -31,34 +33,49 @@ if TYPE_CHECKING:
         tally,
     )
 
+# The window of time is narrowed once more draws than this have needed an exact rate, since tighter
+# bounds then cost less.
+_UNROLLED_MISSES_ALLOWED = 8
+
 
 class Tables(NamedTuple):
-    """A channel is one process at one site."""
+    """The arrays that describe a model to the kernel.
+
+    A *channel* is one process at one site, and a *cell* is one species in one patch.
+    """
 
     size: float
-    numbers: Array  # the constants in the rates
+    numbers: Array  # These are the rates' coefficients.
     process: Array  # [channel]
     changes: Array  # [channel, cell]
     newborn: Array  # [channel, cell]: 1 where a brood goes
     breeds: Array  # [channel]
     patches: int
-    machine: Any = 0  # see ibm.kernels.machine
+    machine: Any = 0  # This is the register machine, if the rates are interpreted.
 
 
 @helper
 def advance_one(
     block: Block, replicate: int, tables: Tables, times: Array, most: float, budget: int
 ) -> tuple[int, int]:
+    """Run one `replicate` of the `block` for at most `budget` steps. Return the status and steps.
+
+    `times` are the output times, and `most` is the population limit. The run also returns when all
+    outputs are filled, at its horizon (the next intervention), at an extinction that stops it, or
+    at an invalid rate. Its state is kept, so that another call continues the same path.
+    """
     counts = load(block.counts[replicate])
     stream = load_stream(block.streams[replicate])
     clock, window = block.clock[replicate], block.windows[replicate]
     spans = spans_in(window, tables)
+    # `next_stop` is the next output, horizon or window's end. At -1, it must be worked out again.
     status, steps, next_stop = Status.PAUSED, 0, -1.0
     budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget:
         running, sure, lowest = running_rates(counts, tables, spans)
         total = running[-1]
         if not (lowest >= 0 and total < np.inf):
+            # A bound can be invalid where the rate is not, so narrower windows are tried first.
             if not (TIMED and narrow(window, clock)):
                 status = Status.BAD_RATE
                 break
@@ -66,7 +83,7 @@ def advance_one(
             continue
         # The wait is spent only if its event comes, so a longer run can go on from here.
         wait, drawn = exponential(stream)
-        # abs, because -0.0 is a valid rate.
+        # A total of -0.0 is valid, and without abs it would give a wait of minus infinity.
         then, behind = later(clock, window[BEHIND], wait / abs(total), total)
         steps += 1
         if then > next_stop:
@@ -86,14 +103,15 @@ def advance_one(
                 continue
         clock, window[BEHIND] = then, behind
         draw, stream = uniform(drawn)
-        channel = np.uint64(choose(running, draw * total))  # unsigned spares a wrap-around check
+        # An unsigned index spares the check for a negative one.
+        channel = np.uint64(choose(running, draw * total))
         if TIMED and in_doubt(running, sure, draw * total):
             rate = rate_now(channel, counts, tables, clock)
             if not rate >= 0:
                 status = Status.BAD_RATE
                 break
             window[MISSES] += 1
-            if window[MISSES] > 8:
+            if window[MISSES] > _UNROLLED_MISSES_ALLOWED:
                 narrow(window, clock)
                 spans, next_stop = spans_in(window, tables), -1.0
             if draw * total - start_of(running, channel) >= rate:

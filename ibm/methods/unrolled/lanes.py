@@ -1,8 +1,12 @@
-"""The unrolled kernel for many replicates at once, side by side in vector lanes.
+"""This kernel runs Gillespie's direct method for many replicates at once, in vector lanes.
+
+A *lane* is one position in the processor's vector instructions. A *pack* is an array `[row, lane]`,
+in which each *column* holds the state of one replicate.
 
 A lane takes only ordinary events, with no branch, so that the compiler can vectorise the loop over
-lanes. Before an output time, an extinction or a fault it waits, and `advance_one` takes that event.
-Both do the same arithmetic on the same draws, so a replicate gives the same numbers alone as in a lane.
+lanes. Before an output time, an extinction or a fault it waits, and `advance_one`, the unrolled
+kernel for one replicate, takes that event. Both do the same arithmetic on the same draws, so a
+replicate gives the same numbers alone as in a lane.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -32,11 +36,14 @@ if TYPE_CHECKING:
     )
     from ibm.methods.unrolled.kernel import Tables, advance_one
 
-# One pack fills a 512-bit vector, and several keep the processor busy while one waits on a division.
+# One pack fills a 512-bit vector, and several keep the processor busy during a division.
 LANES, PACKS = 8, 4
+# With fewer replicates than this, most lanes would be idle, so each replicate runs alone.
 FEWEST_SIDE_BY_SIDE = 3
+# The lanes take this many steps between checks for those that wait, since a check costs time.
 _STEPS_BETWEEN_VISITS = 16
-# A pack's rows. From COUNTS on come the cells, and from FIRED on the processes.
+# These are a pack's rows. WAITS is 1 if the lane waits, and DRAWN is its next exponential draw. The
+# counts start at row COUNTS, and the number of events of each process at row FIRED.
 CLOCK, NEXT_OUTPUT, REPLICATE, WAITS, DRAWN, STREAM, COUNTS = 0, 1, 2, 3, 4, 5, 9
 
 
@@ -44,9 +51,16 @@ CLOCK, NEXT_OUTPUT, REPLICATE, WAITS, DRAWN, STREAM, COUNTS = 0, 1, 2, 3, 4, 5, 
 def advance(
     block: Block, first: int, tables: "Tables", times: Array, most: float, budget: int
 ) -> tuple[int, int, int]:
-    """As `ibm.kernels.replicates.advance`, for blocks with no horizon."""
+    """Run the replicates of the `block`, from index `first` on, for about `budget` steps.
+
+    `times` are the output times, and `most` is the population limit. The block must have no
+    interventions. Return the status and the index of the first unfinished replicate, and the steps
+    taken. If all have finished, the index is the number of replicates.
+    """
     packs = on_stack(PACKS, ROWS, LANES)
     packs[:] = 0
+    # `busy` counts the lanes in use, and `following` is the next replicate to enter one. None
+    # enters from `stop` on, which is lowered to a replicate that has failed.
     spent, busy, following, stop = 0, 0, first, len(block.clock)
     while spent < budget:
         while busy < LANES * PACKS and following < stop:
@@ -76,9 +90,9 @@ def advance(
                 spent += run_alone(block, replicate, tables, times, most, allowed)
                 enter(block, replicate, times, column)
                 if block.status[replicate] != Status.PAUSED:
-                    stop = (
-                        stop if block.status[replicate] == Status.FINISHED else min(stop, replicate)
-                    )
+                    if block.status[replicate] != Status.FINISHED:
+                        stop = min(stop, replicate)
+                    # The last busy column fills the gap, so that the busy ones stay together.
                     busy -= 1
                     for row in range(ROWS):
                         column[row] = packs[busy // LANES, row, busy % LANES]
@@ -94,6 +108,7 @@ def advance(
 def run_alone(
     block: Block, replicate: int, tables: "Tables", times: Array, most: float, budget: int
 ) -> int:
+    """Run one replicate outside the lanes, store its status, and return the steps taken."""
     keep_apart()
     block.status[replicate], events = advance_one(block, replicate, tables, times, most, budget)
     return events
@@ -101,6 +116,11 @@ def run_alone(
 
 @helper
 def step(column: Array, tables: "Tables", most: float) -> None:
+    """Take the next event of the replicate in `column`, if it is an ordinary one.
+
+    If an output is due first, a rate or brood is invalid, the population would pass `most`, or a
+    species would die out, the state is left as it was and the column is marked as waiting.
+    """
     counts = load(column[COUNTS:])
     before = stream_in(column)
     running, _, lowest = running_rates(counts, tables, (0.0,))
@@ -114,8 +134,9 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
     goes = valid & (then <= column[NEXT_OUTPUT]) & (tally(after) <= most)
     goes &= not dies_out(counts, after)
-    # A plain choice between a new value and the stored one would be compiled to a masked store, which
-    # is slow on AMD's AVX2. So changes are added, and words meet a 0 that the compiler cannot see.
+    # A plain choice between a new value and the stored one would be compiled to a masked store,
+    # which is slow on AMD's AVX2. So changes are added to the counts, and the stream's words are
+    # combined with a 0 that the compiler cannot recognise (the sign bit of `most`).
     stream, taken = pick(breeds, bred, stream), pick(goes, 1.0, 0.0)
     zero = as_bits(most) >> np.uint64(63)
     kept = before[0] | zero, before[1] | zero, before[2] | zero, before[3] | zero
@@ -127,18 +148,21 @@ def step(column: Array, tables: "Tables", most: float) -> None:
 
 @helper
 def stream_in(column: Array) -> Any:
+    """Return the state of the column's random stream, whose four words are stored as floats."""
     a, b, c, d = column[STREAM], column[STREAM + 1], column[STREAM + 2], column[STREAM + 3]
     return as_bits(a), as_bits(b), as_bits(c), as_bits(d)
 
 
 @helper
 def keep_stream(stream: Any, column: Array) -> None:
+    """Store the four words of a random `stream` in the `column`, bit for bit."""
     column[STREAM], column[STREAM + 1] = as_float(stream[0]), as_float(stream[1])
     column[STREAM + 2], column[STREAM + 3] = as_float(stream[2]), as_float(stream[3])
 
 
 @helper
 def enter(block: Block, replicate: int, times: Array, column: Array) -> None:
+    """Copy a replicate's state from the `block` into a `column`, and zero its counts of events."""
     column[CLOCK], column[REPLICATE] = block.clock[replicate], replicate
     column[NEXT_OUTPUT] = times[min(block.recorded[replicate], len(times) - 1)]
     keep_stream(block.streams[replicate], column)
@@ -149,6 +173,7 @@ def enter(block: Block, replicate: int, times: Array, column: Array) -> None:
 
 @helper
 def leave(block: Block, column: Array) -> int:
+    """Copy the state in a `column` back into the `block`, and return the replicate's index."""
     replicate = int(column[REPLICATE])
     block.clock[replicate] = column[CLOCK]
     for word in range(4):
