@@ -1,7 +1,11 @@
-"""The equilibrium of any fast processes in closed form, where elimination finds one.
+"""Find the equilibrium of the fast processes in closed form, by eliminating unknowns one by one.
 
-The numerical equilibrium at many totals says which factor of an equation, and which root, is the
-one that attracts. A formula is kept only if it agrees with all of them.
+The equilibrium is first computed numerically at many values of the totals, called *probes*. They
+show which factor of an equation, and which root, is the one that attracts. A formula is kept only
+if it agrees with all of them.
+
+A *cell* is one species in one patch. A *level* is one fast time scale: its variables are the sums
+of cells that faster processes conserve, and its totals are the sums that it conserves too.
 """
 
 from collections import defaultdict
@@ -31,7 +35,17 @@ from meanfield.systems.moves import representative_times
 from meanfield.systems.reduced.slow_manifold import Level, levels_of
 from patchpop.arrays import Array
 
-PROBES = 60
+PROBES = 60  # A formula is checked at this many random values of the totals.
+# A relative error below this is put down to the numerical equilibrium, and not to the formula.
+_PROBE_TOLERANCE = 1e-6
+# Two sums are the same if their weights differ by less than this share, which is rounding.
+_SAME_WEIGHTS = 1e-9
+# A total below this share of its typical size has died out, so that row makes no useful probe.
+_ABSENT = 1e-30
+# This share of a variable's typical size is added to its error scale, which must not reach 0.
+_SIZE_FLOOR = 1e-6
+# These steps get only a share of the time that is left, so that later algebra has some too.
+_TIME_FOR_SOLVING, _TIME_FOR_WEIGHTS = 0.5, 0.2
 
 
 class NoClosedForm(Exception):
@@ -39,25 +53,42 @@ class NoClosedForm(Exception):
 
 
 class Probes(NamedTuple):
-    """The numerical equilibrium at many totals."""
+    """The numerical equilibrium at many values of the totals.
 
-    values: dict[Any, Any]  # by symbol
-    sizes: dict[Any, Array]  # by unknown: what its error is measured against
+    `values` maps each symbol to its value at every probe, or to one number for all. `sizes` maps
+    each unknown to the scale against which its error is measured.
+    """
+
+    values: dict[Any, Any]
+    sizes: dict[Any, Array]
 
     def where(self, chosen: Array) -> "Probes":
-        return Probes(*({k: v[chosen] if np.ndim(v) else v for k, v in d.items()} for d in self))
+        """Return the probes that the mask `chosen` selects."""
+
+        def selected(by_symbol: dict[Any, Any]) -> dict[Any, Any]:
+            return {x: value[chosen] if np.ndim(value) else value for x, value in by_symbol.items()}
+
+        return Probes(selected(self.values), selected(self.sizes))
 
     def vanishes(self, polynomial: Any) -> bool:
+        """Say whether the terms of `polynomial` cancel at every probe."""
         terms = [value_at(term, self.values) for term in sympy.Add.make_args(polynomial)]
-        return bool(np.all(np.abs(sum(terms)) <= 1e-6 * sum(map(np.abs, terms))))
+        return bool(np.all(np.abs(sum(terms)) <= _PROBE_TOLERANCE * sum(map(np.abs, terms))))
 
     def agree(self, unknown: Any, formula: Any) -> bool:
+        """Say whether `formula` gives the numerical value of `unknown` at every probe."""
         error = np.abs(value_at(formula, self.values) - self.values[unknown])
-        return bool(np.all(error <= 1e-6 * self.sizes[unknown]))
+        return bool(np.all(error <= _PROBE_TOLERANCE * self.sizes[unknown]))
 
 
 class FastBalance:
-    """Builds `settled`. `seen[row, total]` are totals along the solution."""
+    """Solve for the fast equilibrium in terms of conserved totals, and store it in `settled`.
+
+    `rates` gives the model's formulas, `totals` are the slow variables, and `seen[row, total]`
+    holds their values along the solution. If no closed form is found within the time `limit`, each
+    density keeps a name of its own. `has_numeric_weights` says that the weights of some total could
+    not be found in terms of the parameters.
+    """
 
     def __init__(
         self, rates: Rates, totals: Sequence[Total], seen: Array, limit: TimeLimit
@@ -75,23 +106,25 @@ class FastBalance:
         self._sums = [[{cell: 1} for cell in home]]
         for level in self.levels:
             self._sums.append([self._weights(level, row, limit) for row in level.weights])
-        solved = limit.attempt(self._solved, 0.5)
+        solved = limit.attempt(self._solved, _TIME_FOR_SOLVING)
         self.settled = solved or self._unsolved()
         for level, variables in zip(self.levels, self._sums, strict=False):
-            spare = qr(level.sums, pivoting=True)[2][: len(level.sums)]
-            own = [each for at, each in enumerate(variables) if at not in spare]
+            dependent = qr(level.sums, pivoting=True)[2][: len(level.sums)]
+            own = [each for at, each in enumerate(variables) if at not in dependent]
             self.settled.balanced[level.time_scale] = own
 
     def density(self, species: int, patch: int | None) -> Any:
+        """Return the equilibrium density of `species` in `patch`, or its total for None."""
         return density_in(self.settled.densities, self.count, species, patch)
 
     def _symbol(self, weights: Array) -> Any:
-        same = (np.allclose(row, weights, 1e-9, 0) for row in self.levels[-1].weights)
+        """Return the symbol for the sum of cells with these weights, which may be a total's."""
+        same = (np.allclose(row, weights, _SAME_WEIGHTS, 0) for row in self.levels[-1].weights)
         own = next((t for t, is_same in zip(self._totals, same, strict=True) if is_same), None)
         return own or sympy.Symbol(total_with(self.model, weights).name)
 
     def _unsolved(self) -> Settled:
-        """Each density goes by its own name."""
+        """Return an equilibrium without closed forms, in which each density has its own name."""
         densities = [self._cells.get(cell, sympy.S.Zero) for cell in range(len(self.full.start))]
         settled = Settled(densities, self._sums[-1])
         settled.unsolved = [name for name in self._cells.values() if name not in self._totals]
@@ -101,15 +134,25 @@ class FastBalance:
         return settled
 
     def _weights(self, level: Level, row: Array, limit: TimeLimit) -> Sum:
-        """A conversion, or the chance of one way out of several, can be a weight."""
+        """Return the weight of each cell in a conserved sum, given in numbers by `row`.
+
+        With symbolic rates a weight can be a formula, such as a conversion efficiency or the chance
+        of one way out of several. It stays a number if no formula is found in time.
+        """
         own = {int(cell): exact(number(row[cell])) for cell in np.flatnonzero(row)}
         if not self.rates.symbolic:
             return own
-        found = limit.attempt(partial(self._weights_in_symbols, level, own), 0.2)
+        found = limit.attempt(partial(self._weights_in_symbols, level, own), _TIME_FOR_WEIGHTS)
         self.has_numeric_weights |= found is None
         return found or own
 
     def _weights_in_symbols(self, level: Level, own: Sum) -> Sum | None:
+        """Return weights of the cells in `own` whose sum is conserved for all parameter values.
+
+        They are `own` itself if that is conserved. Otherwise they span the null space of the
+        changes on this and all faster levels, scaled so that one weight keeps its value. Return
+        None if that space does not have exactly one dimension.
+        """
         by_cell = self._unsolved_densities()
         rows: dict[Any, Sum] = defaultdict(lambda: dict.fromkeys(own, 0))
         for each in self.levels[: self.levels.index(level) + 1]:
@@ -120,16 +163,22 @@ class FastBalance:
         matrix = sympy.Matrix([[0] * len(own), *(list(row.values()) for row in rows.values())])
         if all(sympy.cancel(x) == 0 for x in matrix @ sympy.Matrix(list(own.values()))):
             return own
-        if len(kernel := matrix.nullspace(simplify=sympy.cancel)) != 1:
+        kernel = matrix.nullspace(simplify=sympy.cancel)
+        if len(kernel) != 1:
             return None
         fixed = max(range(len(own)), key=lambda at: (list(own.values())[at] == 1, at))
         scale = list(own.values())[fixed] / kernel[0][fixed]
         return {cell: sympy.factor(x * scale) for cell, x in zip(own, kernel[0], strict=True)}
 
     def _unsolved_densities(self) -> list[Any]:
+        """Return each cell's symbol, or 0 where the species cannot live."""
         return [self._cells.get(cell, sympy.S.Zero) for cell in range(len(self.full.start))]
 
     def _solved(self) -> Settled | None:
+        """Solve each level in turn, from the fastest, and return the equilibrium.
+
+        Return None if a level has no closed form, or if any level but the slowest has branches.
+        """
         settled = Settled(self._unsolved_densities(), self._sums[-1])
         unknowns = list(self._cells.values())
         for level, variables, sums in zip(self.levels, self._sums, self._sums[1:], strict=False):
@@ -163,7 +212,11 @@ class FastBalance:
     def _in_variables(
         self, level: Level, row: Array, weights: Sum, names: list[Any], variables: list[Sum]
     ) -> Sum:
-        """A sum of cells as one of the level's variables."""
+        """Return the weights of a conserved sum on the level's variables, keyed by `names`.
+
+        `row` holds those weights in numbers. `weights` gives the sum by cell, and `variables` gives
+        each variable by cell, so a cell that lies in only one variable yields an exact ratio.
+        """
         terms = {}
         for at in np.flatnonzero(row).tolist():
             is_own = (level.variables[at] > 0) & (np.count_nonzero(level.variables, axis=0) == 1)
@@ -173,13 +226,18 @@ class FastBalance:
         return terms
 
     def _probes(self, level: Level, unknowns: list[Any], totals: list[Any]) -> Probes:
+        """Return the numerical equilibrium of `level` at random totals of many magnitudes.
+
+        The slowest fast level is also probed along the solution. Rates that depend on the time are
+        probed at several times, and probes without a finite equilibrium are dropped.
+        """
         rng, typical = np.random.default_rng(0), np.abs(level.sums) @ level.typical
         decades = np.array([0.5, 2, 5])[np.arange(PROBES) % 3, None]
         points = typical * 10 ** (decades * rng.uniform(-1, 1, (PROBES, len(totals))))
         points[:, level.is_signed] *= rng.choice([-1, 1], (PROBES, level.is_signed.sum()))
         if level is self.levels[-1]:
             points = np.vstack(
-                [points, self._seen[(np.abs(self._seen) > 1e-30 * typical).all(axis=1)]]
+                [points, self._seen[(np.abs(self._seen) > _ABSENT * typical).all(axis=1)]]
             )
         times = representative_times(self.model)[::6] if self.model.reads_time else np.zeros(1)
         found = []
@@ -188,7 +246,9 @@ class FastBalance:
                 rest = level.steady_state(self.full, points)
                 found.append(rest.variables * ~rest.is_absent)
         points, states = np.tile(points, (len(times), 1)), np.vstack(found)
-        sizes = np.where(level.is_free, states + 1e-6 * level.typical, level.ceilings(points))
+        sizes = np.where(
+            level.is_free, states + _SIZE_FLOOR * level.typical, level.ceilings(points)
+        )
         values = {TIME: np.repeat(times, len(found[0])), **dict(zip(totals, points.T, strict=True))}
         values |= {**self.rates.values, **dict(zip(unknowns, states.T, strict=True))}
         probes = Probes(values, dict(zip(unknowns, sizes.T, strict=True)))
@@ -196,6 +256,10 @@ class FastBalance:
 
 
 def density_in(densities: Sequence[Any], patches: int, species: int, patch: int | None) -> Any:
+    """Return the density of `species` in `patch`, or its sum over the patches for None.
+
+    `densities` holds a formula for each cell, and `patches` is the number of patches.
+    """
     own = densities[species * patches : (species + 1) * patches]
     return sympy.Add(*own) if patch is None else own[patch]
 
@@ -203,7 +267,11 @@ def density_in(densities: Sequence[Any], patches: int, species: int, patch: int 
 def changes_on(
     rates: Rates, time_scale: int, densities: Sequence[Any], order: int = 0
 ) -> list[tuple[int, Any]]:
-    """Each cell with each change that the processes of one time scale make to it."""
+    """Return pairs of a cell and a rate of change, for all the processes of `time_scale`.
+
+    The formulas come from `rates`, evaluated at `densities` by cell. Each is the coefficient of
+    epsilon^`order`, and a cell can appear many times.
+    """
     density = partial(density_in, densities, len(rates.model.patches))
     return [
         change
@@ -216,13 +284,21 @@ def changes_on(
 
 
 def weighted(changes: list[tuple[int, Any]], weights: Sum) -> Any:
+    """Return the rate of change of the sum of cells with `weights`, given pairs (cell, change)."""
     return sympy.Add(*(exact(weights[c]) * exact(change) for c, change in changes if c in weights))
 
 
 def solution_of(
     balances: list[Any], unknowns: list[Any], probes: Probes
 ) -> tuple[dict[Any, Any], list[Any]]:
-    """Each set of unknowns that share equations is solved apart, with each pattern of absence."""
+    """Solve `balances` = 0 for `unknowns`, choosing the solution that agrees with `probes`.
+
+    Each set of unknowns that share equations is solved on its own, once for each pattern of absent
+    (zero) unknowns among the probes. A set with two patterns has two branches.
+
+    Return each unknown's formula, and a list of branches as (condition, formulas where it holds,
+    formulas elsewhere). Raise `NoClosedForm` if a set has more patterns or no formula fits.
+    """
     balances = [each for each in balances if each.free_symbols & set(unknowns)]
     uses = np.array([[each.has(x) for x in unknowns] for each in balances], dtype=float)
     uses = uses.reshape(len(balances), len(unknowns))
@@ -247,14 +323,18 @@ def solution_of(
             leader = next(x for x in own if each[0][x] != 0 and each[1][x] == 0)
             branch = (opaque(">", each[0][leader], sympy.S.Zero), each[0], each[1])
             branches.append(branch)
-            each = [{x: _joined(x, *branch, probes) for x in own}]
+            each = [{x: _across_branches(x, *branch, probes) for x in own}]
         if not all(probes.agree(x, each[0][x]) for x in own):
             raise NoClosedForm
         forms |= each[0]
     return {x: forms[x] for x in unknowns}, branches
 
 
-def _joined(unknown: Any, test: Any, inner: Any, outer: Any, probes: Probes) -> Any:
+def _across_branches(unknown: Any, test: Any, inner: Any, outer: Any, probes: Probes) -> Any:
+    """Return one formula for `unknown` that is `inner` where `test` holds, and `outer` elsewhere.
+
+    It is the maximum or minimum of the two if that agrees with the probes, or else a conditional.
+    """
     pair = outer[unknown], inner[unknown]
     if pair[0] == pair[1]:
         return pair[0]
@@ -263,20 +343,26 @@ def _joined(unknown: Any, test: Any, inner: Any, outer: Any, probes: Probes) -> 
 
 
 def _eliminated(equations: list[Any], is_absent: dict[Any, bool], probes: Probes) -> dict[Any, Any]:
-    """One unknown at a time, from an equation that is linear in it, or else quadratic."""
+    """Return a formula for each unknown in `is_absent`, where the absent ones are 0.
+
+    Unknowns are eliminated one at a time, from the simplest equation that is linear in one of them,
+    or else from a quadratic in a single unknown. Raise `NoClosedForm` if there is no such equation
+    or the result is too long.
+    """
     forms = {x: sympy.S.Zero for x in is_absent if is_absent[x]}
     equations = [each.xreplace(forms) for each in equations]
     while left := [x for x in is_absent if x not in forms]:
-        equations = [own for each in equations if (own := _factor_met(each, left, probes))]
-        options = [
-            (polynomial.degree(), sympy.count_ops(each), at, polynomial)
-            for each in equations
-            for at, x in enumerate(left)
-            if each.has(x)
-            and (polynomial := each.as_poly(x)) is not None
-            and not probes.vanishes(sympy.expand(polynomial.LC()))
-            and (polynomial.degree() == 1 or len(each.free_symbols & set(left)) == 1)
-        ]
+        factors = [_vanishing_factor(each, left, probes) for each in equations]
+        equations = [factor for factor in factors if factor]
+        options: list[tuple[int, int, int, Any]] = []
+        for equation in equations:
+            for at, x in enumerate(left):
+                polynomial = equation.as_poly(x) if equation.has(x) else None
+                # Solving divides by the leading coefficient, so that must not vanish.
+                if polynomial is None or probes.vanishes(sympy.expand(polynomial.LC())):
+                    continue
+                if polynomial.degree() == 1 or len(equation.free_symbols & set(left)) == 1:
+                    options.append((polynomial.degree(), sympy.count_ops(equation), at, polynomial))
         degree, _, at, polynomial = min(options, key=lambda each: each[:3], default=(3, 0, 0, None))
         if degree > 2:
             raise NoClosedForm
@@ -289,8 +375,11 @@ def _eliminated(equations: list[Any], is_absent: dict[Any, bool], probes: Probes
     return forms
 
 
-def _factor_met(equation: Any, unknowns: list[Any], probes: Probes) -> Any:
-    """The factor of its numerator that is 0 at the equilibrium, if any holds an unknown."""
+def _vanishing_factor(equation: Any, unknowns: list[Any], probes: Probes) -> Any:
+    """Return a factor of the equation's numerator that holds an unknown and is 0 at the probes.
+
+    Return None if there is no such factor.
+    """
     if equation.has(sympy.nan, sympy.zoo):
         raise NoClosedForm
     if not equation.has(*unknowns):
@@ -302,6 +391,7 @@ def _factor_met(equation: Any, unknowns: list[Any], probes: Probes) -> Any:
 
 
 def _root(polynomial: Any, probes: Probes) -> Any:
+    """Return the root of a linear polynomial, or that of a quadratic which is nearer the probes."""
     if polynomial.degree() == 1:
         return -polynomial.nth(0) / polynomial.nth(1)
     a, b, c = polynomial.all_coeffs()

@@ -1,4 +1,8 @@
-"""The terms of first order in epsilon, as formulas. `systems.corrected` has them in numbers."""
+"""Derive the terms of first order in epsilon of the aggregated equations, as formulas.
+
+The slow manifold is expanded as h0 + epsilon h1, where h0 is the fast equilibrium, and h1 solves a
+linear system. `systems.reduced.corrected` computes the same terms in numbers.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,9 +16,17 @@ from meanfield.aggregation.formulas.rates import TIME, Rates
 from meanfield.aggregation.formulas.settled import MOST_OPERATIONS, Settled
 from meanfield.aggregation.formulas.symbolic import Opaque, exact, opaque, readable
 
+# A correction is built from derivatives of the equilibrium, so it may be longer than that is.
+_MOST_CORRECTION_OPERATIONS = 3 * MOST_OPERATIONS
+
 
 def corrections_of(rates: Rates, settled: Settled, totals: Sequence[Any]) -> list[Any] | None:
-    """By total, the coefficient of epsilon; None if there is no closed form."""
+    """Return the coefficient of epsilon in the equation of each of the `totals`.
+
+    `rates` gives the model's formulas, and `settled` is the fast equilibrium. Return None if that
+    has more than one condition between branches, or if there is no finite closed form of a readable
+    length.
+    """
     if len(settled.branches) > 1:
         return None
     test, *forms = settled.branches[0] if settled.branches else (None, {})
@@ -30,23 +42,31 @@ def corrections_of(rates: Rates, settled: Settled, totals: Sequence[Any]) -> lis
         for pair in zip(*each, strict=True)
     ]
     is_sound = not any(x.has(sympy.nan, sympy.zoo) for x in found)
-    is_short = max(map(sympy.count_ops, found)) <= 3 * MOST_OPERATIONS
+    is_short = max(map(sympy.count_ops, found)) <= _MOST_CORRECTION_OPERATIONS
     return [readable(x) for x in found] if is_sound and is_short else None
 
 
 def _on_branch(rates: Rates, settled: Settled, totals: Sequence[Any], h0: list[Any]) -> list[Any]:
+    """Return each total's coefficient of epsilon, where the fast equilibrium is `h0` by cell.
+
+    h1 is the shift of the densities that keeps the manifold invariant to first order and leaves the
+    totals unchanged. The coefficient is the response of the slow rates to h1, plus their own
+    derivative with respect to epsilon.
+    """
     home = rates.model.home.ravel().tolist()
     cells = [sympy.Dummy() if is_home else sympy.S.Zero for is_home in home]
-    at_rest = {x: value for x, value in zip(cells, h0, strict=True) if x != 0}
+    at_equilibrium = {x: value for x, value in zip(cells, h0, strict=True) if x != 0}
 
     def change(time_scale: int, weights: dict[int, Any], order: int = 0) -> Any:
+        """Return the coefficient of epsilon^order in a sum's rate of change on one time scale."""
         return settled.written_out(weighted(changes_on(rates, time_scale, cells, order), weights))
 
     def slopes(time_scale: int, weights: dict[int, Any]) -> list[Any]:
+        """Return the gradient of that rate of change by the densities, at the fast equilibrium."""
         own = change(time_scale, weights)
-        return [own.diff(x).xreplace(at_rest) for x in at_rest]
+        return [own.diff(x).xreplace(at_equilibrium) for x in at_equilibrium]
 
-    slow = [change(0, weights).xreplace(at_rest) for weights in settled.weights]
+    slow = [change(0, weights).xreplace(at_equilibrium) for weights in settled.weights]
     velocity = [
         (cell, x.diff(TIME) + sum(x.diff(y) * dy for y, dy in zip(totals, slow, strict=True)))
         for cell, x in enumerate(h0)
@@ -54,16 +74,18 @@ def _on_branch(rates: Rates, settled: Settled, totals: Sequence[Any], h0: list[A
     rows = []
     for scale, sums in settled.balanced.items():
         for weights in sums:
-            push = (change(scale - 1, weights) + change(scale, weights, 1)).xreplace(at_rest)
-            pull = settled.written_out(weighted(velocity, weights)) if scale == 1 else 0
-            rows.append([*slopes(scale, weights), pull - push])
+            forcing = (change(scale - 1, weights) + change(scale, weights, 1)).xreplace(
+                at_equilibrium
+            )
+            motion = settled.written_out(weighted(velocity, weights)) if scale == 1 else 0
+            rows.append([*slopes(scale, weights), motion - forcing])
     for weights in settled.weights:
         own = [exact(weights.get(cell, 0)) for cell, is_home in enumerate(home) if is_home]
         rows.append([*map(settled.written_out, own), 0])
     h1 = _solved(sympy.Matrix(rows))
     return [
         sympy.factor(
-            change(0, weights, 1).xreplace(at_rest)
+            change(0, weights, 1).xreplace(at_equilibrium)
             + sum(a * b for a, b in zip(slopes(0, weights), h1, strict=True))
         )
         for weights in settled.weights
@@ -71,7 +93,10 @@ def _on_branch(rates: Rates, settled: Settled, totals: Sequence[Any], h0: list[A
 
 
 def _solved(rows: Any) -> list[Any]:
-    """The last column is the target. Each opaque part is one more symbol of the field."""
+    """Return the solution of the linear system whose augmented matrix is `rows`.
+
+    Each opaque part counts as one more symbol.
+    """
     hidden = {part: sympy.Dummy() for part in rows.atoms(Opaque)}
     matrix = DomainMatrix.from_Matrix(rows.xreplace(hidden)).to_field()
     solution = matrix[:, :-1].lu_solve(matrix[:, -1:]).to_Matrix()

@@ -1,6 +1,9 @@
-"""A curved manifold of fast equilibria, and the projection onto it, in closed form.
+"""Find a curved manifold of fast equilibria, and the projection onto it, in closed form.
 
-`systems.curved_manifold` has both in numbers. A formula is kept only if it agrees with those.
+The slow variables, here called totals, are coordinates on the manifold. The projection says how
+much a slow change in each *cell* (one species in one patch) changes them, once the fast processes
+have settled again. `systems.reduced.curved_manifold` computes both in numbers, and a formula is
+kept only if it agrees with those.
 """
 
 from collections.abc import Sequence
@@ -27,12 +30,21 @@ from meanfield.aggregation.variables import Total, total_with
 from meanfield.systems.reduced.projected import ProjectedSystem
 from patchpop.arrays import Array
 
-_PRESENT = 1e-9  # of its scale: a coordinate below this says little of the manifold's shape
-_AGREES = 1e-6  # of the terms of a weight's effect
+# A coordinate below this share of its scale says little about the manifold's shape.
+_PRESENT = 1e-9
+# A formula may differ from the numerical projection by this share of a total's largest weight.
+_AGREES = 1e-6
+# Solving gets only this share of the time that is left, so that later algebra has some too.
+_TIME_FOR_SOLVING = 0.6
 
 
 class CurvedBalance:
-    """Builds `settled`, whose weights are the projection. `seen[row, total]` lie along the solution."""
+    """Solve for a curved manifold, and store it in `settled`, whose weights are the projection.
+
+    `rates` gives the model's formulas, and `system` is the numerical reduction. `totals` are the
+    coordinates, and `seen[row, total]` holds their values along the solution. If no closed form is
+    found within the time `limit`, densities and weights keep names of their own.
+    """
 
     def __init__(
         self,
@@ -48,13 +60,18 @@ class CurvedBalance:
         self._home = np.flatnonzero(self.model.home).tolist()
         self._cells = [self._symbol(cell) for cell in range(self.model.initial.size)]
         # A manifold that moves with the time adds a term that has no formula here.
-        solved = None if system.full.is_driven else limit.attempt(self._solved, 0.6)
+        solved = None if system.full.is_driven else limit.attempt(self._solved, _TIME_FOR_SOLVING)
         self.settled = solved or self._unsolved()
 
     def density(self, species: int, patch: int | None) -> Any:
+        """Return the equilibrium density of `species` in `patch`, or its total for None."""
         return density_in(self.settled.densities, len(self.model.patches), species, patch)
 
     def _symbol(self, cell: int) -> Any:
+        """Return the symbol of a cell, or 0 where its species cannot live.
+
+        A cell that is itself a coordinate has that coordinate's symbol.
+        """
         if cell not in self._home:
             return sympy.S.Zero
         alone = 1.0 * (np.arange(self.model.initial.size) == cell)
@@ -64,7 +81,7 @@ class CurvedBalance:
         return sympy.Symbol(total_with(self.model, alone).name)
 
     def _unsolved(self) -> Settled:
-        """Each density goes by its own name, and so does each weight of the projection."""
+        """Return an equilibrium in which each density and each weight is only a name."""
         settled = Settled(self._cells, [])
         settled.unsolved = [
             self._cells[c] for c in self._home if self._cells[c] not in self._totals
@@ -83,6 +100,10 @@ class CurvedBalance:
         return settled
 
     def _solved(self) -> Settled | None:
+        """Return the manifold and its projection as formulas.
+
+        Return None if they cannot be found, disagree with the numerical ones, or are too long.
+        """
         cells = [self._cells[cell] for cell in self._home]
         changes = changes_on(self.rates, self._system.manifold.time_scale, self._cells)
         flows = [weighted(changes, {cell: 1}) for cell in self._home]
@@ -115,7 +136,11 @@ class CurvedBalance:
     def _projection(
         self, cells: list[Any], flows: list[Any], forms: dict[Any, Any]
     ) -> list[list[Any]]:
-        """Solve W Df = 0 and W Dh = I, where h gives the densities from the coordinates."""
+        """Return the projection W by total and cell, which solves W Df = 0 and W Dh = I.
+
+        f is the fast rate of change, `flows`, of the `cells`. h gives the densities from the
+        coordinates, as in `forms`. Raise `NoClosedForm` if there is no unique solution.
+        """
         count = len(self._totals)
         rows = [[*(flow.diff(x).xreplace(forms) for flow in flows), *[0] * count] for x in cells]
         for total, unit in zip(self._totals, sympy.eye(count).tolist(), strict=True):
@@ -127,7 +152,7 @@ class CurvedBalance:
         return [[sympy.factor(weight) for weight in row] for row in solution.tolist()]
 
     def _probes(self) -> tuple[Probes, Array]:
-        """Return the manifold at points near the solution, and its weights `[probe, total, cell]`."""
+        """Return the manifold at points near the solution, and W as `[probe, total, cell]`."""
         system, rng = self._system, np.random.default_rng(0)
         manifold = system.manifold
         seen = np.maximum(self._seen, _PRESENT * manifold.typical)

@@ -1,4 +1,9 @@
-"""Put the fast equilibrium into the slow rates, to give each total's equation."""
+"""Derive each total's equation, by substituting the fast equilibrium into the slow rates.
+
+This is the aggregation of variables, or quasi-steady-state reduction, done in symbols. A *cell* is
+one species in one patch. The *shape* of a term is the product of its factors that change with the
+state or the time, and the remaining factors are its coefficient.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -46,12 +51,22 @@ from patchpop.errors import RateError
 from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 
-_SHORT = 14  # operations in a formula that reads better in place than under a name
-_MOST_TERMS_FACTORED = 6
+_SHORT = 14  # A formula with at most this many operations reads better in place than under a name.
+_MOST_TERMS_FACTORED = 6  # Common factors are not taken out of a longer sum.
+# K is not factored if its denominator holds named shares and has more terms than this.
+_MOST_CROWDING_TERMS = 3
+# These are shares of the time that is left. Factoring is only cosmetic, so it gets little.
+_TIME_FOR_FACTORING, _TIME_FOR_CORRECTION = 0.2, 0.8
 
 
 class Derivation:
-    """`equations` use the names that `settled` defines. `seen` gives totals along the solution."""
+    """The aggregated equations of `model`, with one in `equations` for each of the `totals`.
+
+    The equations use the names that the fast equilibrium, `settled`, defines. `seen()` returns the
+    totals along the solution, against which closed forms are checked. If `symbolic` is true,
+    parameters appear by name. An `order` of 1 adds the correction in epsilon. The algebra that
+    could run for long is limited to `seconds` in all.
+    """
 
     def __init__(
         self,
@@ -101,29 +116,40 @@ class Derivation:
         self._in_cell = defaultdict(list)
         for _, cell, change in self._changes:
             self._in_cell[cell].append(change)
-        self.growth_laws: dict[Any, Any] = {}  # the names given to r and K
+        self.growth_laws: dict[Any, Any] = {}  # This maps the names of r and K to their formulas.
         self.equations = [*map(self._equation, self.totals, self.settled.weights)]
         self.sides_at_order_zero = [equation.side for equation in self.equations]
         self.lacks_correction = False
         if order:
-            self._correct()
+            self._add_corrections()
 
     @property
     def closed(self) -> bool:
+        """Whether every name in the fast equilibrium has a closed form."""
         return not self.settled.unsolved
 
     def written_out(self, expression: Any, keep_constants: bool = False) -> Any:
-        """In the totals and the parameters, as far as there are closed forms."""
+        """Return `expression` in the totals and parameters, as far as there are closed forms.
+
+        If `keep_constants` is true, shares and weights that depend only on parameters keep their
+        names.
+        """
         return self.settled.written_out(expression.xreplace(self.growth_laws), keep_constants)
 
     def simplified(self, expression: Any) -> Any:
+        """Return a shorter form of `expression`, as far as one can be found quickly."""
         if not self.symbolic:
             return tidy(expression)
-        found = self.limit.attempt(partial(simplest, sympy.Add(*summands(expression))), 0.2)
+        found = self.limit.attempt(
+            partial(simplest, sympy.Add(*summands(expression))), _TIME_FOR_FACTORING
+        )
         return with_ordinary_numbers(readable(expression if found is None else found))
 
     def kills(self, predator: int, prey: int) -> Any:
-        """What the members of one total take from another, by their indices."""
+        """Return the rate at which predation by one total removes members of another.
+
+        `predator` and `prey` are the indices of those totals.
+        """
         hunters, hunted = (self.settled.weights[index] for index in (predator, prey))
         count = len(self.model.patches)
         hunts = (
@@ -134,9 +160,13 @@ class Derivation:
         )
         return -sympy.Add(*hunts)
 
-    def _correct(self) -> None:
+    def _add_corrections(self) -> None:
+        """Add the term of first order in epsilon to each equation.
+
+        If it has no closed form, a named function stands for it and `lacks_correction` is set.
+        """
         work = partial(corrections_of, self.rates, self.settled, self.totals)
-        found = self.limit.attempt(work, 0.8) if self.closed else None
+        found = self.limit.attempt(work, _TIME_FOR_CORRECTION) if self.closed else None
         self.lacks_correction = found is None
         epsilon = EPSILON if self.symbolic else number(self.model.epsilon)
         for at, total in enumerate(self.totals):
@@ -145,6 +175,11 @@ class Derivation:
             self.equations[at] = replace(self.equations[at], epsilon=epsilon, correction=own)
 
     def _equation(self, total: Any, weights: dict[int, Any]) -> Equation:
+        """Return the equation of `total`, which is the sum of the cells with these `weights`.
+
+        Like terms are collected and shortened, and a pair of terms that makes up logistic growth is
+        written as r x (1 - x / K).
+        """
         terms = collect(
             (1.0, weight * change)
             if getattr(weight, "free_symbols", None)
@@ -165,18 +200,20 @@ class Derivation:
         by_shape, logistic = self._by_shape(terms), self._logistic(terms, total)
         brackets = []
         for shape in list(by_shape):
-            if shape.has(total) and (law := self._law(by_shape, shape)):
+            if shape.has(total) and (law := self._r_and_K(by_shape, shape)):
                 del by_shape[shape], by_shape[shape**2]
-                r, K = map(self._named, "rK", [total] * 2, law) if shape == total else law
+                r, K = law
+                if shape == total:
+                    r, K = self._named("r", total, r), self._named("K", total, K)
                 brackets.append(Bracket(r, shape, K))
         rest = [self._product(factor, shape) for shape, factor in by_shape.items()]
         rest = joined(rest, self._changing)
-        if self.is_curved:  # the projection gives back a part of what a process takes
+        if self.is_curved:  # The projection gives back a part of what a process takes.
             rest = as_one_fraction(rest)
         return Equation(total.name, brackets, rest, logistic, self.writer)
 
     def _by_shape(self, terms: Terms) -> dict[Any, Any]:
-        """Each product of things that change, with its coefficient in the parameters."""
+        """Return a mapping from each shape among `terms` to its coefficient in the parameters."""
         if not self.symbolic:
             return {term: number(weight) for term, weight in terms.items()}
         alike: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
@@ -187,6 +224,7 @@ class Derivation:
         return {shape: factor for shape, factor in factors.items() if factor != 0}
 
     def _coefficient(self, terms: Terms) -> Any:
+        """Return the sum of `terms`, which hold only constants, in a short form."""
         whole = readable(added(terms))
         has_shares = whole.free_symbols & self.settled.constants
         if has_shares or len(terms) == 1:
@@ -194,13 +232,16 @@ class Derivation:
         return self.simplified(whole)
 
     def _product(self, factor: Any, shape: Any) -> Any:
-        """With its sign in front, also where the coefficient is a sum."""
+        """Return `factor` times `shape`, with the minus sign of a negative sum put in front."""
         if factor.is_Add and value_at(factor, self.rates.values) < 0:
             return sympy.Mul(-1, -factor, shape) if shape != 1 else factor
         return factor * shape
 
-    def _law(self, by_shape: dict[Any, Any], shape: Any) -> tuple[Any, Any] | None:
-        """r and K, if `shape` and its square have coefficients of the right signs."""
+    def _r_and_K(self, by_shape: dict[Any, Any], shape: Any) -> tuple[Any, Any] | None:
+        """Return r and K of logistic growth in `shape`, or None if there is no such growth.
+
+        It needs a positive coefficient of `shape`, and a negative one of its square, in `by_shape`.
+        """
         r, crowding = by_shape.get(shape), by_shape.get(shape**2)
         if r is None or crowding is None:
             return None
@@ -209,18 +250,22 @@ class Derivation:
         if not self.symbolic:
             return r, number(-float(r) / float(crowding))
         is_short = (
-            len(summands(crowding)) <= 3 or not crowding.free_symbols & self.settled.constants
+            len(summands(crowding)) <= _MOST_CROWDING_TERMS
+            or not crowding.free_symbols & self.settled.constants
         )
-        found = (
-            self.limit.attempt(lambda: sympy.factor(exact(-r / crowding)), 0.2)
-            if is_short
-            else None
-        )
+        found = None
+        if is_short:
+            found = self.limit.attempt(
+                lambda: sympy.factor(exact(-r / crowding)), _TIME_FOR_FACTORING
+            )
         K = with_ordinary_numbers(readable(r / -crowding if found is None else found))
         return with_positive_front(r), with_positive_front(K)
 
     def _named(self, letter: str, total: Any, formula: Any) -> Any:
-        """A long formula for r or K gets a name, such as r_N."""
+        """Return a name such as r_N for a long `formula`, and record it in `growth_laws`.
+
+        The formula itself is returned if it is short, or if a parameter already has that name.
+        """
         name = f"{letter}_{self.totals.index(total) + 1 if is_sum(total.name) else total.name}"
         is_short = sympy.count_ops(formula) <= 1 and not formula.is_Add
         if is_short or formula.is_Number or name in self.model.parameters:
@@ -229,6 +274,7 @@ class Derivation:
         return sympy.Symbol(name)
 
     def _logistic(self, terms: Terms, total: Any) -> Logistic | None:
+        """Return the logistic law that `total` follows while the others are 0, or else None."""
         whole = [(weight, self.written_out(term, True)) for term, weight in terms.items()]
         others = {s for _, term in whole for s in term.free_symbols} & self._all_totals - {total}
         absent = dict.fromkeys(others, sympy.S.Zero)
@@ -236,12 +282,17 @@ class Derivation:
         if any(term.has(sympy.nan, sympy.zoo) for _, term in alone):
             return None
         own = self._by_shape(collect(alone))
-        if own.keys() != {total, total**2} or not (law := self._law(own, total)):
+        if own.keys() != {total, total**2} or not (law := self._r_and_K(own, total)):
             return None
         r, K = (self.written_out(each) if self.symbolic else float(each) for each in law)
         return Logistic(r, K, not others)
 
     def _changes_at(self, process: Process, site: int) -> list[tuple[int, Any]]:
+        """Return pairs of a cell and its rate of change by `process` at one patch or link.
+
+        The rates are taken at the fast equilibrium and averaged over traits. Raise `RateError` if
+        one is not finite and real.
+        """
         model, patch = self.model, process.patch[site]
         changes = self.rates.changes(process, site, self.density)
         if any(
@@ -258,7 +309,7 @@ class Derivation:
 
 
 def _averaged(change: Any, mean: str) -> Any:
-    """Put what depends on the actor's traits inside a mean."""
+    """Return `change` with the factors that hold traits inside a function named `mean`."""
     traits = change.atoms(TraitSymbol)
     if not traits:
         return change

@@ -1,9 +1,9 @@
-"""An aggregated equation, laid out as a paper would have it."""
+"""Hold an aggregated equation, and lay it out as a paper would, in text or in LaTeX."""
 
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import sympy
@@ -11,11 +11,14 @@ import sympy
 from meanfield.aggregation.formulas.symbolic import number
 from meanfield.aggregation.formulas.writing import Writer
 
-MOST_SHOWN = 12  # equations, or terms in one
+MOST_SHOWN = 12  # No more equations than this are shown, and no more terms in one equation.
 
 
 class Logistic(NamedTuple):
-    """`exact` is False if the law holds only while the other totals are 0."""
+    """The growth rate `r` and carrying capacity `K` of a total that grows logistically.
+
+    `exact` is False if the law holds only while the other totals are 0.
+    """
 
     r: Any
     K: Any
@@ -23,7 +26,7 @@ class Logistic(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """r x (1 - x / K)"""
+    """A logistic term, which is written as r x (1 - x / K)."""
 
     r: Any
     x: Any
@@ -32,7 +35,11 @@ class Bracket(NamedTuple):
 
 @dataclass(frozen=True)
 class Equation:
-    """Its side is the `brackets`, the other `terms`, and `epsilon` times the `correction`."""
+    """The differential equation of the total `name`, which `writer` prints.
+
+    Its right-hand side is the sum of the `brackets`, the other `terms`, and `epsilon` times the
+    `correction`. `logistic` is the logistic law that the total follows, if there is one.
+    """
 
     name: str
     brackets: Sequence[Bracket]
@@ -44,33 +51,37 @@ class Equation:
 
     @property
     def side(self) -> Any:
+        """The right-hand side as one expression, with the logistic terms multiplied out."""
         brackets = []
         for r, x, K in self.brackets:
             brackets += [r * x, -(number(r / K) if (r / K).is_Number else r / K) * x**2]
         return sympy.Add(*brackets, *self.terms, self.epsilon * self.correction)
 
     def mapped(self, change: Callable[[Any], Any]) -> "Equation":
+        """Return a copy with `change` applied to the brackets, the terms and the correction."""
         brackets = [Bracket(*map(change, each)) for each in self.brackets]
-        return Equation(
-            *(self.name, brackets, [*map(change, self.terms)], self.logistic, self.writer),
-            *(self.epsilon, change(self.correction)),
-        )
+        terms = [change(term) for term in self.terms]
+        return replace(self, brackets=brackets, terms=terms, correction=change(self.correction))
 
     def text(self, most_terms: float = math.inf) -> str:
+        """Return the right-hand side as text, cut short if it has more than `most_terms` terms."""
         write = self.writer.text
 
         def bracket(r: Any, x: Any, K: Any) -> str:
             product = f"({write(r * x)})" if (r * x).is_Add else write(r * x)
             top = f"({write(x)})" if x.is_Add else write(x)
             bottom = write(K) if K.is_Symbol or K.is_Float or K.is_Integer else f"({write(K)})"
-            return f"{product}*(1 - {top}{f'/{bottom}' * (K != 1)})"
+            ratio = f"{top}/{bottom}" if K != 1 else top
+            return f"{product}*(1 - {ratio})"
 
         return self._written(write, bracket, "{}*({})", most_terms)
 
     def line(self) -> str:
+        """Return the equation as one line, "dN/dt = ...", cut short if it is long."""
         return f"d{self.writer.text(sympy.Symbol(self.name))}/dt = {self.text(MOST_SHOWN)}"
 
     def latex(self, most_terms: float = MOST_SHOWN) -> str:
+        """Return the equation as a row of aligned LaTeX, cut short beyond `most_terms` terms."""
         write = self.writer.latex
 
         def bracket(r: Any, x: Any, K: Any) -> str:
@@ -81,6 +92,12 @@ class Equation:
         return rf"\frac{{d {write(sympy.Symbol(self.name))}}}{{dt}} &= {side}"
 
     def _written(self, write: Any, bracket: Any, product: str, most_terms: float) -> str:
+        """Join the logistic terms, the gains, the losses and the correction, in that order.
+
+        `write` prints an expression, and `bracket` prints a logistic term. `product` is the format
+        of a factor times a sum in parentheses. With more than `most_terms` terms, only half that
+        many are shown.
+        """
         parts = [f"+ {bracket(*each)}" for each in self.brackets]
         signed = [(term.as_coeff_Mul()[0].is_negative, term) for term in self.terms]
         for is_loss, term in sorted(signed, key=lambda each: each[0]):

@@ -16,12 +16,12 @@ from meanfield.aggregation.formulas.symbolic import (
 
 # Beyond these, factoring could take long, and the result would be no easier to read.
 _MOST_TERMS, _MOST_OPERATIONS = 40, 80
-_LARGEST_ORDINARY = 999  # whole number, inside a bracket
-_ORDINARY_FACTORS = (1e-3, 1e4)  # in front of brackets
+_LARGEST_ORDINARY = 999  # A larger coefficient inside a bracket is hard to read.
+_ORDINARY_FACTORS = (1e-3, 1e4)  # A factor in front of brackets reads well in this range.
 
 
 def joined(terms: Sequence[Any], changing: Set[Any]) -> list[Any]:
-    """Put terms with one denominator over it together, and cancel what they share with it.
+    """Return `terms` with those that share a denominator combined into one cancelled fraction.
 
     Only a denominator that is a sum, and holds one of the `changing` symbols, counts.
     """
@@ -43,7 +43,7 @@ def joined(terms: Sequence[Any], changing: Set[Any]) -> list[Any]:
 
 
 def as_one_fraction(terms: Sequence[Any]) -> list[Any]:
-    """Return the terms as one fraction, if so much cancels that it is the shorter way to write them."""
+    """Return `terms` as a list of one fraction if that is shorter, and otherwise unchanged."""
     whole = sympy.Add(*terms)
     if len(terms) < 2 or sympy.count_ops(whole) > _MOST_OPERATIONS or _has_roots(whole):
         return list(terms)
@@ -53,11 +53,16 @@ def as_one_fraction(terms: Sequence[Any]) -> list[Any]:
 
 
 def _factored(whole: Any) -> Any:
+    """Return `whole` in factors, with its sign and its numbers made easy to read."""
     return with_ordinary_numbers(readable(with_positive_front(sympy.factor(exact(whole)))))
 
 
 def with_ordinary_numbers(formula: Any) -> Any:
-    """Scale each bracket of a product to a lowest term of 1, if factoring has left large numbers."""
+    """Return `formula` without the very large or small numbers that factoring can leave.
+
+    If a product has such numbers, each bracket is scaled so that its lowest term has the
+    coefficient 1.
+    """
     if isinstance(formula, Opaque):
         return formula.func(formula.args[0], *map(with_ordinary_numbers, formula.args[1:]))
     if not formula.is_Mul:
@@ -92,7 +97,7 @@ def _lowest_term(total: Any) -> Any:
 
 
 def _cancels(fraction: Any) -> bool:
-    """Say whether the terms of a denominator share a factor, or it shares one with the numerator."""
+    """Say whether a denominator's terms share a factor, or it shares one with the numerator."""
     top, bottom = sympy.fraction(exact(fraction))
     for total in bottom.atoms(sympy.Add):
         weights = {abs(term.as_coeff_Mul()[0]) for term in total.args}
@@ -102,9 +107,13 @@ def _cancels(fraction: Any) -> bool:
 
 
 def _divides(factor: Any) -> bool:
+    """Say whether `factor` has a negative exponent, and so belongs to the denominator."""
     return bool(factor.is_Pow and factor.exp.is_negative)
 
 
 def _has_roots(formula: Any) -> bool:
-    """A power such as N^1.37 would be factored as a polynomial of a vast degree."""
+    """Say whether `formula` has a power whose exponent is not a whole number.
+
+    Such formulas are not factored, since N^1.37 would be treated as a polynomial of vast degree.
+    """
     return any(not power.exp.is_Integer for power in formula.atoms(sympy.Pow))

@@ -1,4 +1,4 @@
-"""What a pulse does to the totals, when it meets them at the fast equilibrium."""
+"""Derive what a pulse does to the totals, when it finds the densities at the fast equilibrium."""
 
 from collections import defaultdict
 from typing import Any
@@ -14,7 +14,12 @@ from patchpop.model.lowered.interventions import ResolvedIntervention
 
 
 def pulses_of(derivation: Derivation) -> dict[str, dict[Any, Any]]:
-    """By the key of each intervention that always does the same: each total just after it."""
+    """Return, by the key of each pulse, a formula for each total of `derivation` just after it.
+
+    A pulse is left out if it sets values, comes from a table, occurs at random times, or is one of
+    the `unsettled_pulses`. The result is empty for a model with traits, with habitat states, or
+    with very many species and patches.
+    """
     model = derivation.model
     if model.traits or model.habitats or model.initial.size > MOST_CELLS:
         return {}
@@ -28,7 +33,11 @@ def pulses_of(derivation: Derivation) -> dict[str, dict[Any, Any]]:
 
 
 def unsettled_pulses(derivation: Derivation) -> list[str]:
-    """The keys of those that follow another intervention at one instant, so that nothing has settled."""
+    """Return the keys of the pulses that follow another intervention at the same time.
+
+    The densities have no time to return to the fast equilibrium before those. That does not matter
+    if every total of `derivation` is a single density, so the list is then empty.
+    """
     if all(len(weights) == 1 for weights in derivation.settled.weights):
         return []
     keys, earlier = [], np.zeros(0)
@@ -40,6 +49,10 @@ def unsettled_pulses(derivation: Derivation) -> list[str]:
 
 
 def _totals_after(derivation: Derivation, each: ResolvedIntervention) -> dict[Any, Any]:
+    """Return each total just after the intervention `each`, in terms of the state before it.
+
+    Actions on a fixed number come last, and are limited to the individuals that are available.
+    """
     model, density, changes = derivation.model, derivation.density, defaultdict(list)
     count = len(model.patches)
     for patch in each.patches.tolist():
@@ -51,8 +64,10 @@ def _totals_after(derivation: Derivation, each: ResolvedIntervention) -> dict[An
             times = derivation.rates.amount(action, patch, density)
             if actor is not None:
                 pool = left[actor] if action.uses_up_actor else density(actor, patch)
-                is_number = action.kind == "number"
-                times = opaque("min", times, pool) if is_number else times * density(actor, patch)
+                if action.kind == "number":
+                    times = opaque("min", times, pool)
+                else:
+                    times = times * density(actor, patch)
                 if action.uses_up_actor:
                     left[actor] -= times
                     changes[actor * count + patch].append(-times)

@@ -1,4 +1,7 @@
-"""A model's rates as SymPy expressions: in numbers, or in the parameters' names."""
+"""Turn a model's rates into SymPy expressions, with the parameters as numbers or as symbols.
+
+A *cell* is one species in one patch. A *site* is a patch or a link at which a process acts.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
@@ -28,24 +31,32 @@ from patchpop.model.written.dependencies import dependents, names_in, used_by
 EPSILON, TIME = sympy.Symbol("epsilon"), sympy.Symbol("t")
 # The unit in which a small species is measured prints as epsilon too, but no limit is taken of it.
 UNIT_EPSILON = sympy.Symbol("epsilon", positive=True)
-Densities = Callable[[int, int | None], Any]  # by species and patch, or None for all patches
+# This gives the density of a species in a patch, or its total if the patch is None.
+Densities = Callable[[int, int | None], Any]
+# This stands in for the limit where a formula is undefined at an epsilon of exactly 0.
+_TINY_EPSILON = 2.0**-300
 
 
 class TraitSymbol(sympy.Symbol):
+    """A symbol that stands for a trait of the acting individual."""
+
     pass
 
 
 class Rates:
-    """`values` has the number for each symbol so far used, and `kept` the parameters that stay
-    numbers because they switch a term on or off."""
+    """The rates of `model` as formulas. If `symbolic` is true, parameters appear by name.
+
+    `values` holds the number for each parameter's symbol that has been used so far. `kept` holds
+    the parameters that stay numbers, because they are infinite or switch a term on or off.
+    """
 
     def __init__(self, model: Model, symbolic: bool) -> None:
         self.model, self.symbolic = model, symbolic
         self.values: dict[Any, float] = {EPSILON: model.epsilon, UNIT_EPSILON: model.epsilon}
         self.kept: dict[str, float] = {}
         fast = {text for p in model.processes if p.is_fast and symbolic for text in p.texts}
-        self._shape_the_sums = used_by(fast, model.parameters)
-        self._follow_epsilon = dependents(model.parameters, {"epsilon"})
+        self._in_fast_rates = used_by(fast, model.parameters)
+        self._depend_on_epsilon = dependents(model.parameters, {"epsilon"})
         trees = (tree for p in model.processes if symbolic for tree in p.trees.values())
         self._flags = {name for tree in trees for name in _tested_for_truth(tree)}
         self._parameter = cache(self._parameter_at)
@@ -53,9 +64,11 @@ class Rates:
     def changes(
         self, process: Process, site: int, density: Densities, order: int = 0
     ) -> list[tuple[int, Any]]:
-        """How fast it changes each cell from one site, in its own time.
+        """Return pairs of a cell and the rate at which `process` changes it from one `site`.
 
-        At `order` 1 it gives the slope of that with respect to epsilon.
+        The rates are on the process's own time scale, and `density(species, patch)` supplies the
+        densities. At `order` 0 they are the limits as epsilon goes to 0, and at `order` 1 they are
+        the derivatives with respect to epsilon there.
         """
         flux, count = self.rate(process, site, density, False), len(self.model.patches)
         patch = int(process.patch[site])
@@ -68,10 +81,15 @@ class Rates:
         return [(cell, _coefficient(change, order)) for cell, change in changes]
 
     def rate(self, process: Process, site: int, density: Densities, at_limit: bool = True) -> Any:
+        """Return the rate of `process` at `site`, with the densities that `density` supplies.
+
+        If `at_limit` is true, the result is the limit as epsilon goes to 0.
+        """
         rate = self._value(process, site, density, is_brood=False)
         return _coefficient(rate, 0) if at_limit else rate
 
     def _value(self, process: Process, site: int, density: Densities, is_brood: bool) -> Any:
+        """Return the formula for the process's rate at `site`, or for its brood if `is_brood`."""
         leaf = self._leaf(process.actor, int(process.patch[site]), int(process.dest[site]), density)
         formula = process.brood if is_brood else process.rate
         assert formula is not None
@@ -82,17 +100,23 @@ class Rates:
         return at_site(formula, site, leaf)
 
     def amount(self, action: ResolvedAction, patch: int, density: Densities) -> Any:
+        """Return the amount of a pulse's `action` in `patch`, with densities from `density`."""
         amount = from_tree(action.amount, self._leaf(action.actor, patch, patch, density))
-        if self.model.is_small.any():  # an amount of the order of epsilon then counts
+        if self.model.is_small.any():  # An amount of the order of epsilon then counts.
             return amount.xreplace({EPSILON: self._parameter(OWN_EPSILON, patch)})
         return _coefficient(amount, 0)
 
     def _leaf(
         self, actor: int | None, patch: int, dest: int, density: Densities
     ) -> Callable[[Any], Any]:
+        """Return a function that translates the leaves of an expression tree into SymPy.
+
+        The expression is evaluated for the species `actor` in `patch`. A move leads to `dest`.
+        """
         model = self.model
 
         def leaf(node: Any) -> Any:
+            """Return the formula for the time, a trait, a parameter or a density."""
             if isinstance(node, Time):
                 return TIME
             if isinstance(node, TraitValue):
@@ -109,6 +133,7 @@ class Rates:
         return leaf
 
     def _read(self, node: Parameter, patch: int, dest: int) -> Any:
+        """Return a parameter in the patch that `node` refers to, or its sum over all patches."""
         if node.where == "total":
             return sympy.Add(
                 *(self._parameter(node.name, p) for p in range(len(self.model.patches)))
@@ -116,7 +141,11 @@ class Rates:
         return self._parameter(node.name, patch_of(node.where, patch, dest))
 
     def _parameter_at(self, name: str, patch: int) -> Any:
-        """Named as `--set` names it. One that is written in terms of others is written out."""
+        """Return the symbol, number or formula for the parameter `name` in `patch`.
+
+        A symbol has the name that `--set` uses. A parameter that is defined by others is written
+        out in terms of them, if the rates are symbolic or it depends on epsilon.
+        """
         if name == "epsilon":
             return EPSILON
         if name == OWN_EPSILON:
@@ -127,13 +156,13 @@ class Rates:
         if by_patch:
             place = model.patches[patch]
             written = written[patch if isinstance(written, tuple) else place]
-        if names_in(written) - {"pi"} and (self.symbolic or name in self._follow_epsilon):
+        if names_in(written) - {"pi"} and (self.symbolic or name in self._depend_on_epsilon):
             tree: Node = bind(written, model.scope)
             return from_tree(tree, lambda node: self._read(node, patch, patch))
         if not self.symbolic or name.strip() in model.series:
             return number(value)
         label = f"{name}[{model.patches[patch]}]" if by_patch or name in model.random else name
-        is_off = value == 0 and (by_patch or name in self._shape_the_sums)
+        is_off = value == 0 and (by_patch or name in self._in_fast_rates)
         if np.isinf(value) or is_off or name in self._flags:
             self.kept[label] = value
             return number(value)
@@ -142,6 +171,7 @@ class Rates:
 
 
 def _tested_for_truth(tree: Node) -> Iterator[str]:
+    """Yield the names of the parameters that `tree` uses as flags, by testing them against 0."""
     for node in walk(tree):
         match node:
             case Apply("!=", (Parameter(name), Number(0.0))):
@@ -149,12 +179,12 @@ def _tested_for_truth(tree: Node) -> Iterator[str]:
 
 
 def _coefficient(expression: Any, order: int) -> Any:
-    """Of epsilon^order, in its series."""
+    """Return the coefficient of epsilon^order, for `order` 0 or 1, in the Taylor series at 0."""
     if not expression.has(EPSILON):
         return sympy.S.Zero if order else expression
     term = sympy.together(exact(expression))
     term = sympy.together(term.diff(EPSILON)) if order else term
     limit = term.xreplace({EPSILON: sympy.S.Zero})
-    if limit.has(sympy.nan, sympy.zoo):  # as for exp(-1/epsilon)
-        limit = term.xreplace({EPSILON: sympy.Float(2.0**-300)})
+    if limit.has(sympy.nan, sympy.zoo):  # This happens for exp(-1/epsilon), for example.
+        limit = term.xreplace({EPSILON: sympy.Float(_TINY_EPSILON)})
     return limit

@@ -1,4 +1,9 @@
-"""The fast equilibrium in symbols; and for moves, its shares in closed form."""
+"""Hold the fast equilibrium in symbols, and derive it for models in which only moves are fast.
+
+A *cell* is one species in one patch. With fast moves, a cell holds a *share* of its species' total
+in a closed group of patches. The shares are the stationary distribution of the moves, found by
+Grassmann-Taksar-Heyman (GTH) elimination.
+"""
 
 import graphlib
 from collections.abc import Iterator, Sequence
@@ -17,31 +22,41 @@ from meanfield.aggregation.variables import Total
 from meanfield.systems.moves import elimination_of, move_order, moves_of
 from patchpop.model.core import Model
 
-Sum = dict[Any, Any]  # each term's weight
+Sum = dict[Any, Any]  # This maps each term of a sum to its weight.
 # Closed forms swell quickly with the number of patches.
 _MOST_PATCHES_IN_NUMBERS, _MOST_PATCHES_IN_SYMBOLS = 4, 12
-MOST_OPERATIONS = 400  # in a formula that anyone would read
+MOST_OPERATIONS = 400  # Nobody would read a formula with more operations than this.
+# A chance that is this close to 1 is a certainty, apart from rounding.
+_ROUNDING = 1e-12
+# One species gets only this share of the time that is left, so that the others have some too.
+_TIME_FOR_SHARES = 0.5
 
 
 @dataclass
 class Settled:
     """Each density at the fast equilibrium, in the totals and in quantities that have names."""
 
-    densities: list[Any]  # by cell
-    weights: list[Sum]  # by total: each cell's weight in it
-    # By time scale: independent sums of cells, whose change on that scale is 0.
+    densities: list[Any]  # This has a formula for each cell.
+    weights: list[Sum]  # For each total, this gives each cell's weight in it.
+    # For each time scale, these are independent sums of cells whose change on that scale is 0.
     balanced: dict[int, list[Sum]] = field(default_factory=dict)
-    definitions: dict[Any, Any] = field(default_factory=dict)  # later ones may use earlier ones
-    unsolved: list[Any] = field(default_factory=list)  # names that have no closed form
-    constants: set[Any] = field(default_factory=set)  # names that stand for parameters alone
-    relations: list[tuple[Sum, Any]] = field(default_factory=list)  # sums of names, and their value
-    shares: dict[int, Any] = field(default_factory=dict)  # by cell, where only moves are fast
-    # By total: the name of its change where the time moves a curved manifold.
+    definitions: dict[Any, Any] = field(default_factory=dict)  # Later ones may use earlier ones.
+    unsolved: list[Any] = field(default_factory=list)  # These names have no closed form.
+    constants: set[Any] = field(default_factory=set)  # These names stand for parameters alone.
+    # Each relation is a weighted sum of names, and the value that it equals.
+    relations: list[tuple[Sum, Any]] = field(default_factory=list)
+    # Where only moves are fast, this gives each cell's share of its total.
+    shares: dict[int, Any] = field(default_factory=dict)
+    # Where a curved manifold moves with the time, this names the resulting change of each total.
     drifts: dict[Any, Any] = field(default_factory=dict)
-    # If it has two forms: the condition for the first, and the definitions in each.
+    # Where there are two forms, this holds the condition for the first, and each one's definitions.
     branches: list[tuple[Any, dict[Any, Any], dict[Any, Any]]] = field(default_factory=list)
 
     def written_out(self, expression: Any, keep_constants: bool = False) -> Any:
+        """Return `expression` with each defined name replaced by its formula.
+
+        If `keep_constants` is true, names that stand for parameters alone are kept.
+        """
         for name, value in reversed(self.definitions.items()):
             if not (keep_constants and name in self.constants):
                 expression = expression.xreplace({name: value})
@@ -49,69 +64,101 @@ class Settled:
 
 
 class Shares:
-    """Builds `settled`, for a model in which only moves are fast."""
+    """Derive the fast equilibrium of a model in which only moves are fast, as `settled`.
+
+    `rates` gives the model's formulas, `totals` has one total for each closed group of patches, and
+    `limit` bounds the time for the algebra. `is_circular` says that the move rates depend on the
+    densities in a cycle, so the species cannot be solved one after another.
+    """
 
     def __init__(self, rates: Rates, totals: Sequence[Total], limit: TimeLimit) -> None:
         self.rates, self.model, self.limit = rates, rates.model, limit
         self.count, zero = len(self.model.patches), sympy.S.Zero
         weights = [dict(zip(t.cells.tolist(), t.weights, strict=True)) for t in totals]
         self.settled = Settled([zero] * self.model.initial.size, weights)
-        self._owned: list[list[tuple[int, Any, Group]]] = [[] for _ in self.model.species]
+        self._totals_of_species: list[list[tuple[int, Any, Group]]] = [
+            [] for _ in self.model.species
+        ]
         for index, total in enumerate(totals):
             assert total.group is not None
-            self._owned[total.group.species].append((index, sympy.Symbol(total.name), total.group))
+            self._totals_of_species[total.group.species].append(
+                (index, sympy.Symbol(total.name), total.group)
+            )
         mobile = np.flatnonzero(self.model.home.sum(axis=1) > 1).tolist()
         mobile = [species for species in mobile if moves_of(self.model, species)]
         self._letters = dict(zip(mobile, _letters(self.model), strict=False))
-        self._whole = cache(lambda s: sympy.Add(*(total for _, total, _ in self._owned[s])))
+        self._whole = cache(
+            lambda s: sympy.Add(*(total for _, total, _ in self._totals_of_species[s]))
+        )
         try:
             order, self.is_circular = move_order(self.model), False
         except graphlib.CycleError:
             order, self.is_circular = list(range(len(self.model.species))), True
         for species in order:
             self._settle(species)
-        roots = {g.species * self.count + g.members[0] for own in self._owned for *_, g in own}
+        roots = {
+            g.species * self.count + g.members[0]
+            for own in self._totals_of_species
+            for *_, g in own
+        }
         home = np.flatnonzero(self.model.home).tolist()
         self.settled.balanced = {1: [{cell: 1} for cell in home if cell not in roots]}
 
     def density(self, species: int, patch: int | None) -> Any:
+        """Return the equilibrium density of `species` in `patch`, or its total for None."""
         if patch is None:
             return self._whole(species)
         return self.settled.densities[species * self.count + patch]
 
     def _settle(self, species: int) -> None:
-        owned, symbolic = self._owned[species], self.rates.symbolic
+        """Record the shares and densities of one species in `settled`.
+
+        A share is a number if no formula is needed. Otherwise it gets a name, which is defined by a
+        closed form where one is found.
+        """
+        owned, symbolic = self._totals_of_species[species], self.rates.symbolic
         groups, home = [group for *_, group in owned], self.model.home[species]
         varies = any(group.own_shares is None for group in groups)
-        is_plain = all(len(group.sources) == 1 for group in groups) or not (varies or symbolic)
-        is_plain = is_plain or (not varies and not self.is_circular and self._has_numbers(species))
+        is_numeric = all(len(group.sources) == 1 for group in groups) or not (varies or symbolic)
+        is_numeric = is_numeric or (
+            not varies and not self.is_circular and self._has_fixed_ratios(species)
+        )
         forms = None
-        if not is_plain and not self.is_circular and not (varies and self.model.traits):
+        if not is_numeric and not self.is_circular and not (varies and self.model.traits):
             if not symbolic and home.sum() <= _MOST_PATCHES_IN_NUMBERS:
                 forms = self._stationary(species, tidy)
             elif symbolic and home.sum() <= _MOST_PATCHES_IN_SYMBOLS:
-                forms = self.limit.attempt(partial(self._stationary, species, simplest), 0.5)
+                forms = self.limit.attempt(
+                    partial(self._stationary, species, simplest), _TIME_FOR_SHARES
+                )
         letter = self._letters.get(species)
         for row, (index, total, group) in enumerate(owned):
             names = []
             for at, patch in enumerate(group.members.tolist()):
-                if len(group.members) == 1 or (is_plain and group.own_shares is not None):
+                if len(group.members) == 1 or (is_numeric and group.own_shares is not None):
                     share = number(1 if group.own_shares is None else group.own_shares[at])
                 elif forms is not None and forms[0][patch].is_Number:
                     share = forms[0][patch]
                 else:
                     has_letter = letter and (forms is not None or symbolic)
                     stem = letter if has_letter else f"share_{total.name}"
-                    names.append(share := sympy.Symbol(f"{stem}[{self.model.patches[patch]}]"))
+                    share = sympy.Symbol(f"{stem}[{self.model.patches[patch]}]")
+                    names.append(share)
                     self._define(share, None if forms is None else forms[0][patch], group, at)
                 cell = species * self.count + patch
                 self.settled.shares[cell], self.settled.densities[cell] = share, share * total
             if len(names) == len(group.members):
                 self.settled.relations.append((dict.fromkeys(names, 1), sympy.S.One))
-            if symbolic and not is_plain and len(owned) > 1:
-                self._weigh(index, total, group, None if forms is None else forms[1][row])
+            if symbolic and not is_numeric and len(owned) > 1:
+                self._name_absorption_chances(
+                    index, total, group, None if forms is None else forms[1][row]
+                )
 
     def _define(self, share: Any, form: Any, group: Group, at: int) -> None:
+        """Record `form` as the formula of `share`, or list the share as unsolved for None.
+
+        A constant share also gets its numerical value, which is that of member `at` of `group`.
+        """
         if form is None:
             self.settled.unsolved.append(share)
         else:
@@ -120,10 +167,14 @@ class Shares:
             self.settled.constants.add(share)
             self.rates.values[share] = float(group.own_shares[at])
 
-    def _weigh(self, index: int, total: Any, group: Group, chances: Any) -> None:
-        """The chance of ending in the group, from each patch that is passed through."""
+    def _name_absorption_chances(self, index: int, total: Any, group: Group, chances: Any) -> None:
+        """Name the chances of ending in `group`, from patches that also lead to other groups.
+
+        They become weights of `total`, which has this `index`. `chances` holds their formulas by
+        patch, or is None if they have no closed form.
+        """
         for patch, chance in zip(group.sources.tolist(), group.absorption, strict=True):
-            if chance < 1 - 1e-12:
+            if chance < 1 - _ROUNDING:
                 name = sympy.Symbol(f"to_{total.name}[{self.model.patches[patch]}]")
                 self.settled.weights[index][group.species * self.count + patch] = name
                 self.settled.constants.add(name)
@@ -133,14 +184,18 @@ class Shares:
                 else:
                     self.settled.definitions[name] = chances[patch]
 
-    def _has_numbers(self, species: int) -> bool:
-        """Whether no parameter changes the shares: the move rates are in fixed ratios."""
+    def _has_fixed_ratios(self, species: int) -> bool:
+        """Say whether the move rates are in fixed ratios, so no parameter changes the shares."""
         moves = moves_of(self.model, species)
         rates = (self.rates.rate(p, s, self.density) for p in moves for s in range(len(p.patch)))
         return len({rate.as_coeff_Mul()[1] for rate in rates if rate != 0}) <= 1
 
     def _stationary(self, species: int, simplify: Any) -> tuple[list[Any], list[list[Any]]] | None:
-        """Shares by patch, and absorption chances by group and patch."""
+        """Return the shares by patch, and the absorption chances by group and patch.
+
+        `simplify` is applied to each. The chances are given only for symbolic rates and several
+        groups. Return None if a symbolic share is too long to read.
+        """
         rates = np.full((self.count,) * 2, sympy.S.Zero)
         for process in moves_of(self.model, species):
             for site, link in enumerate(zip(process.patch, process.dest, strict=True)):
@@ -158,7 +213,7 @@ class Shares:
 
 
 def _letters(model: Model) -> Iterator[str]:
-    """For shares, as the literature has them, unless the model uses the name."""
+    """Yield the letters that the literature uses for shares, except those that the model uses."""
     taken = {*model.parameters, *model.species, *model.random, *model.totals, *model.outputs}
     taken |= {trait.name for trait in model.traits}
     return (letter for letter in "uvw" if letter not in taken)

@@ -1,4 +1,7 @@
-"""Expression trees as SymPy objects, and their simplification. No text is ever parsed here."""
+"""Convert expression trees to SymPy, and evaluate and simplify the results.
+
+No text is ever parsed here.
+"""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -15,12 +18,32 @@ from patchpop.expressions.formula import Formula
 from patchpop.expressions.series import table_of
 from patchpop.expressions.tree import Apply, Node, Number, Slot
 
+# Whole numbers from this size on stay floats, which print more briefly.
+_INTEGER_LIMIT = 1e6
+# A larger exponent stays a float, so that SymPy does not multiply the power out.
+_LARGEST_EXACT_EXPONENT = 16
+# A float is taken for a fraction with at most this denominator, if they differ only by this share,
+# which is rounding.
+_LARGEST_DENOMINATOR, _ROUNDING = 10**6, 1e-14
+# A fraction with a larger denominator is easier to read as a decimal.
+_READABLE_DENOMINATOR = 1000
+# Within these limits, cancelling a fraction is quick enough to need no time limit.
+_QUICK_OPERATIONS, _QUICK_SYMBOLS, _QUICK_DEGREE = 150, 3, 4
+# An exponent that is not whole counts as this degree, which is too high to be quick.
+_FRACTIONAL_DEGREE = 99
+# A single fraction is easier to read, so it may be longer by this many operations.
+_EXTRA_OPERATIONS = 2
+
 
 class Opaque(sympy.Function):
-    """An operation that SymPy carries without reasoning about it, which can take unbounded time."""
+    """An operation that SymPy carries without reasoning about it, which can take unbounded time.
+
+    Its first argument is a symbol with the operation's name, and the rest are the operands.
+    """
 
     @classmethod
     def eval(cls, operation: Any, *args: Any) -> Any:
+        """Return the result if numbers decide it, or None to leave the operation unevaluated."""
         if operation.name == "if" and args[0].is_Number:
             return args[2] if args[0].is_zero else args[1]
         if operation.name in OPERATIONS and all(arg.is_Number for arg in args):
@@ -29,6 +52,7 @@ class Opaque(sympy.Function):
         return None
 
     def _eval_derivative(self, symbol: Any) -> Any:
+        """Return the derivative by `symbol`, which is 0 for steps and unknown operations."""
         name, first, last = self.args[0].name, self.args[1], self.args[-1]
         slopes = [arg.diff(symbol) for arg in self.args[1:]]
         if name in ("if", "min", "max"):
@@ -49,20 +73,25 @@ class Opaque(sympy.Function):
 
 
 def opaque(name: str, *args: Any) -> Any:
+    """Return the operation `name` applied to `args`, in a form that SymPy does not analyse."""
     return Opaque(sympy.Symbol(name), *args)
 
 
 def number(value: Any) -> Any:
+    """Return `value` as a SymPy integer if it is a small whole number, or else as a float."""
     value = float(value)
-    return (
-        sympy.Integer(int(value)) if value.is_integer() and abs(value) < 1e6 else sympy.Float(value)
-    )
+    if value.is_integer() and abs(value) < _INTEGER_LIMIT:
+        return sympy.Integer(int(value))
+    return sympy.Float(value)
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    """Return `base` to the power `exponent`, which is exact only if it is small and whole."""
     exponent = sympy.Float(exponent) if isinstance(exponent, float) else exponent
-    if exponent.is_Number:  # an exact power of a huge exponent would never finish
-        exponent = number(exponent) if abs(exponent) <= 16 else sympy.Float(exponent)
+    if exponent.is_Number:  # An exact power with a huge exponent would never finish.
+        exponent = (
+            number(exponent) if abs(exponent) <= _LARGEST_EXACT_EXPONENT else sympy.Float(exponent)
+        )
     return base**exponent
 
 
@@ -76,6 +105,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def at_site(formula: Formula, site: int, density: Callable[[Any], Any]) -> Any:
+    """Return `formula` in SymPy, with the parameter values of one patch or link, `site`.
+
+    `density` translates every other leaf of the tree, such as a density or the time.
+    """
+
     def leaf(node: Node) -> Callable[[Any], Any]:
         if isinstance(node, Slot):
             return lambda _: number(formula.values[node.index, site])
@@ -85,17 +119,22 @@ def at_site(formula: Formula, site: int, density: Callable[[Any], Any]) -> Any:
 
 
 def from_tree(node: Node, leaf: Callable[[Any], Any]) -> Any:
+    """Return the tree `node` in SymPy. `leaf` translates each leaf that is not a number."""
     if isinstance(node, Apply):
         return _OPERATIONS[node.operation](*(from_tree(arg, leaf) for arg in node.args))
     return number(node.value) if isinstance(node, Number) else leaf(node)
 
 
 def value_at(expression: Any, values: Mapping[Any, Any]) -> Any:
-    """With numbers or arrays for its symbols. NaN for a symbol that has none."""
+    """Evaluate `expression` with the numbers or arrays that `values` gives for its symbols.
+
+    A symbol without a value, or an unknown operation, gives NaN.
+    """
     if expression.is_Atom:
         return np.float64(expression) if expression.is_real else values.get(expression, np.nan)
     is_opaque = isinstance(expression, Opaque)
-    args = [value_at(arg, values) for arg in expression.args[is_opaque:]]
+    operands = expression.args[1:] if is_opaque else expression.args
+    args = [value_at(arg, values) for arg in operands]
     with np.errstate(all="ignore"):
         if is_opaque:
             return OPERATIONS.get(expression.args[0].name, lambda *_: np.nan)(*args)
@@ -104,11 +143,12 @@ def value_at(expression: Any, values: Mapping[Any, Any]) -> Any:
 
 
 def exact(expression: Any) -> Any:
-    """With a fraction for each decimal: a simple one, if that is the same to rounding."""
+    """Return `expression` with a fraction in place of each float."""
 
     def fraction(value: float) -> Any:
-        simple = Fraction(value).limit_denominator(10**6)
-        is_same = abs(simple - Fraction(value)) <= 1e-14 * abs(value)
+        """Return a simple fraction if one equals `value` to rounding, or else its 15 figures."""
+        simple = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
+        is_same = abs(simple - Fraction(value)) <= _ROUNDING * abs(value)
         return sympy.Rational(simple if is_same else Fraction(f"{value:.15g}"))
 
     expression = sympy.S.One * expression
@@ -116,18 +156,26 @@ def exact(expression: Any) -> Any:
 
 
 def readable(expression: Any) -> Any:
-    """With simple fractions exact, and the others as decimals."""
+    """Return `expression` with fractions such as 1/3 exact, and the others as decimals.
+
+    A fraction becomes a decimal if its denominator is large, or if it is a short decimal such as
+    0.2 or 0.35.
+    """
     expression = exact(expression)
     long = (
         each
         for each in expression.atoms(sympy.Rational)
-        if each.q > 1000 or (not each.q % 5 and not 1000 % each.q)
+        if each.q > _READABLE_DENOMINATOR
+        or (each.q % 5 == 0 and _READABLE_DENOMINATOR % each.q == 0)
     )
     return expression.xreplace({each: sympy.Float(each) for each in long})
 
 
 def simplest(expression: Any) -> Any:
-    """In factors, as a whole or term by term, whichever is shorter. It may take any time."""
+    """Return `expression` factored as a whole or term by term, whichever is shorter.
+
+    This can take any amount of time, so callers must limit it.
+    """
     expression = exact(expression)
     forms = [sympy.factor(expression)]
     if expression.is_Add:
@@ -136,7 +184,7 @@ def simplest(expression: Any) -> Any:
 
 
 def with_positive_front(product: Any) -> Any:
-    """b - a, and not -(a - b)."""
+    """Return `product` with a leading minus moved into a difference: c (b - a) for -c (a - b)."""
     factors = sympy.Mul.make_args(product)
     sums = [each for each in factors if each.is_Add or (each.is_Pow and each.exp == -1)]
     own = next((x for x in sums if any(map(_is_loss, x.as_base_exp()[0].args))), None)
@@ -147,11 +195,12 @@ def with_positive_front(product: Any) -> Any:
 
 
 def _is_loss(term: Any) -> bool:
+    """Say whether `term` has a negative numerical coefficient."""
     return bool(term.as_coeff_Mul()[0].is_negative)
 
 
 def native(expression: Any) -> Any:
-    """With SymPy's own functions in place of the opaque ones, for users' algebra."""
+    """Return `expression` with SymPy's own functions for the opaque ones, for users' algebra."""
     tests = {
         "<": sympy.Lt,
         "<=": sympy.Le,
@@ -173,7 +222,7 @@ def native(expression: Any) -> Any:
     def convert(operation: Any, *args: Any) -> Any:
         if operation.name == "if":
             return args[0] * args[1] + (1 - args[0]) * args[2]
-        if operation.name not in OPERATIONS:  # a mean over individuals, or a series
+        if operation.name not in OPERATIONS:  # It is a mean over individuals, or a series.
             return sympy.Function(operation.name)(*args)
         if operation.name in tests:
             return sympy.Piecewise((1, tests[operation.name](*args)), (0, True))
@@ -183,40 +232,54 @@ def native(expression: Any) -> Any:
 
 
 def tidy(expression: Any) -> Any:
-    """One fraction in lowest terms, if that is sure to be quick and is no longer."""
+    """Return `expression` as one fraction in lowest terms, if that is quick and hardly longer."""
     powers = (
-        abs(power.exp) if power.exp.is_Integer else 99 for power in expression.atoms(sympy.Pow)
+        abs(power.exp) if power.exp.is_Integer else _FRACTIONAL_DEGREE
+        for power in expression.atoms(sympy.Pow)
     )
-    small = sympy.count_ops(expression) <= 150 and len(expression.free_symbols) <= 3
-    if expression.is_Number or expression.has(Opaque) or not small or max(powers, default=1) > 4:
+    small = (
+        sympy.count_ops(expression) <= _QUICK_OPERATIONS
+        and len(expression.free_symbols) <= _QUICK_SYMBOLS
+    )
+    if expression.is_Number or expression.has(Opaque) or not small:
+        return expression
+    if max(powers, default=1) > _QUICK_DEGREE:
         return expression
     return in_decimals(exact(expression), expression)
 
 
 def in_decimals(fraction: Any, otherwise: Any = None) -> Any:
-    """One fraction with decimal numbers; or `otherwise`, if that is shorter."""
+    """Return `fraction` in lowest terms with decimal numbers, or `otherwise` if clearly shorter."""
     if fraction.is_Number:
         return number(fraction)
     top, bottom = sympy.fraction(sympy.cancel(sympy.together(fraction)))
     factor, parts = sympy.factor_list(bottom)
     bottom = sympy.S.One
-    for part, power in parts:  # each with its lowest term scaled to 1
+    for part, power in parts:  # Each factor is scaled so that its lowest term is 1.
         lowest = sympy.Poly(part).coeffs(order="grlex")[-1]
         factor = factor * lowest**power
         bottom = bottom * _decimal(sympy.expand(part / lowest)) ** power
     result = _decimal(sympy.expand(top / factor)) / bottom
-    if otherwise is None or sympy.count_ops(result) <= sympy.count_ops(otherwise) + 2:
+    if (
+        otherwise is None
+        or sympy.count_ops(result) <= sympy.count_ops(otherwise) + _EXTRA_OPERATIONS
+    ):
         return result
     return otherwise
 
 
 def _decimal(polynomial: Any) -> Any:
+    """Return `polynomial` with decimals in place of its fractional coefficients."""
     terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(polynomial))
     return sympy.Add(*(number(weight) * rest for weight, rest in terms))
 
 
 def tidied(form: Any, totals: list[Any], is_symbolic: bool) -> Any:
-    """Tidy the formula of a density. In symbols it is N - gamma/beta, unless one fraction is shorter."""
+    """Return the formula `form` for a density in a tidy form.
+
+    In numbers it becomes one fraction. If `is_symbolic`, a polynomial in the `totals` is collected
+    by their powers, as in N - gamma/beta, unless the factored form is shorter.
+    """
     if isinstance(form, Opaque):
         return form.func(form.args[0], *(tidied(arg, totals, is_symbolic) for arg in form.args[1:]))
     if not form.is_rational_function() or form.atoms(sympy.Function):
@@ -230,7 +293,10 @@ def tidied(form: Any, totals: list[Any], is_symbolic: bool) -> Any:
 
 
 def row_reduced(matrix: Any) -> tuple[Any, tuple[int, ...]]:
-    """Return the reduced row echelon form and its pivots. Each opaque part counts as one more symbol."""
+    """Return the reduced row echelon form of `matrix`, and its pivot columns.
+
+    Each opaque part counts as one more symbol.
+    """
     hidden = {part: sympy.Dummy() for part in matrix.atoms(Opaque)}
     reduced, pivots = DomainMatrix.from_Matrix(matrix.xreplace(hidden)).to_field().rref()
     return reduced.to_Matrix().xreplace({dummy: part for part, dummy in hidden.items()}), pivots

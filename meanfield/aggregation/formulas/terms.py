@@ -1,4 +1,4 @@
-"""Sums of products: collecting like terms, and cancelling those that add up to something simpler."""
+"""Collect like terms in sums of products, and cancel those that add up to something simpler."""
 
 import itertools
 import math
@@ -15,31 +15,52 @@ from patchpop.arrays import Array
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.model.core import Model
 
-Terms = dict[Any, float]  # each product's coefficient
-_MOST_EXPANDED = 32
-_MOST_TRIED = 6  # of the names in a relation, as the one to eliminate
+Terms = dict[Any, float]  # This maps each product to its coefficient.
+_MOST_EXPANDED = 32  # A product that would give more terms is not multiplied out.
+_MOST_TRIED = 6  # Only this many of the names in an identity are tried as the one to eliminate.
+# A sum below this share of its largest part is what rounding leaves of terms that cancel.
+_CANCELLED = 1e-13
+# A sum of seasons is constant to rounding if it swings by less than this share of any part's swing.
+_CONSTANT_SWING = 1e-12
+# Two jumps at one time can differ by this share of the run, through rounding.
+_SAME_TIME = 1e-12
+# Seasons are compared at about this many times, and at least once between any two jumps.
+_SAMPLE_TIMES = 2000
+# Multiples of this number, modulo 1, spread evenly and do not fall in step with a season.
+_GOLDEN_RATIO = 0.6180339887
 
 
 def collect(weighted: Iterable[tuple[float, Any]], powers: bool = False) -> Terms:
+    """Multiply out the pairs (weight, expression) in `weighted`, and add up their like terms.
+
+    Return each product's coefficient, without the products that cancel. If `powers` is true,
+    squares and cubes of sums are multiplied out too.
+    """
     weights = defaultdict(list)
     for weight, expression in weighted:
         for product in summands(expression, powers) if weight else ():
             coefficient, term = product.as_coeff_Mul()
             weights[_rounded(term)].append(weight * float(coefficient))
     sums = {term: math.fsum(parts) for term, parts in weights.items()}
-    # What is left of terms that cancel is rounding.
-    return {t: s for t, s in sums.items() if abs(s) > 1e-13 * max(map(abs, weights[t]))}
+    return {t: s for t, s in sums.items() if abs(s) > _CANCELLED * max(map(abs, weights[t]))}
 
 
 def _rounded(term: Any) -> Any:
-    """Round the numbers inside a term, so that two which differ only in the last bits are alike."""
-    if term.is_Atom or not (floats := term.atoms(sympy.Float)):
+    """Round the numbers in a term, so that two which differ only in the last bits are alike."""
+    if term.is_Atom:
+        return term
+    floats = term.atoms(sympy.Float)
+    if not floats:
         return term
     return term.xreplace({each: sympy.Float(float(f"{float(each):.14g}")) for each in floats})
 
 
 def summands(expression: Any, powers: bool = False) -> list[Any]:
-    """Multiply out the numerator. SymPy's `expand` would take the denominator apart too."""
+    """Return the terms of `expression`, with its numerator multiplied out unless that is long.
+
+    SymPy's `expand` would take the denominator apart too. If `powers` is true, squares and cubes of
+    sums are also multiplied out.
+    """
     if expression.is_Add:
         return [part for arg in expression.args for part in summands(arg, powers)]
     args = expression.args if expression.is_Mul else ()
@@ -52,33 +73,42 @@ def summands(expression: Any, powers: bool = False) -> list[Any]:
 
 
 def added(terms: Terms) -> Any:
+    """Return the sum of `terms` as one expression."""
     return sympy.Add(*(number(weight) * term for term, weight in terms.items()))
 
 
 def replaced(terms: Terms, forms: Mapping[Any, Any], powers: bool = False) -> Terms:
+    """Substitute `forms` for their symbols in `terms`, and return the collected result.
+
+    If `powers` is true, squares and cubes of sums are multiplied out.
+    """
     return collect(((weight, term.xreplace(forms)) for term, weight in terms.items()), powers)
 
 
 def split(product: Any, symbols: Set[Any]) -> tuple[Any, Any]:
-    """The factors that hold none of the `symbols`, and those that hold any."""
+    """Return two parts of `product`: the factors without any of the `symbols`, and the rest."""
     factors = sympy.Mul.make_args(product)
     holds = [any(symbol in symbols for symbol in each.free_symbols) for each in factors]
     pairs = list(zip(factors, holds, strict=True))
-    return sympy.Mul(*(f for f, own in pairs if not own)), sympy.Mul(
-        *(f for f, own in pairs if own)
-    )
+    free = sympy.Mul(*(factor for factor, has_symbol in pairs if not has_symbol))
+    dependent = sympy.Mul(*(factor for factor, has_symbol in pairs if has_symbol))
+    return free, dependent
 
 
 def shortened(terms: Terms, weights: Mapping[Any, Any], value: Any) -> Terms:
-    """Using that some names, with these `weights`, add up to `value`."""
+    """Return `terms` shortened with the identity that sum(weight * name) equals `value`.
+
+    `weights` maps each name to its weight. The names are eliminated in turn, and the shortest form
+    of each group of terms is kept.
+    """
     whole = sympy.Add(*(weight * name for name, weight in weights.items()))
-    ways = [
+    substitutions = [
         {name: sympy.expand(name + (value - whole) / weights[name])}
         for name in list(weights)[:_MOST_TRIED]
     ]
 
     def inside(part: Any) -> Any:
-        options = (part, *(part.xreplace(way) for way in ways))
+        options = (part, *(part.xreplace(way) for way in substitutions))
         return min(options, key=sympy.count_ops)
 
     alike: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
@@ -89,15 +119,19 @@ def shortened(terms: Terms, weights: Mapping[Any, Any], value: Any) -> Terms:
         alike[rest][own] += weight
     shortest = []
     for rest, own in alike.items():
-        options = [replaced(own, way, True) for way in ways] if len(own) > 1 else []
-        # In a tie, a total says more than its parts; but a share says more than 1 less the others.
+        options = [replaced(own, way, True) for way in substitutions] if len(own) > 1 else []
+        # In a tie, a total reads better than its parts, but a share better than 1 minus the rest.
         options = [own, *options] if value == 1 else [*options, own]
         shortest += [(weight, rest * term) for term, weight in min(options, key=len).items()]
     return collect(shortest)
 
 
 def without_seasons_that_cancel(terms: Terms, model: Model) -> Terms:
-    """As when one patch's good season is the other's bad one."""
+    """Return `terms` with a constant in place of seasonal factors that add up to one value.
+
+    This happens when one patch's good season is the other's bad one. It is tested numerically, at
+    times throughout the run of `model`.
+    """
     if not model.reads_time:
         return terms
     terms = collect((weight, term.replace(Opaque, _as_switch)) for term, weight in terms.items())
@@ -110,7 +144,7 @@ def without_seasons_that_cancel(terms: Terms, model: Model) -> Terms:
     for rest, seasons in alike.items():
         courses = {s: w * value_at(s, times) for s, w in seasons.items() if s != 1}
         whole, swings = sum(courses.values()), [np.ptp(each) for each in courses.values()]
-        if len(courses) > 1 and np.ptp(whole) < 1e-12 * min(swings):
+        if len(courses) > 1 and np.ptp(whole) < _CONSTANT_SWING * min(swings):
             kept += [(float(np.mean(whole)), rest), (seasons.get(sympy.S.One, 0.0), rest)]
         else:
             kept += [(weight, season * rest) for season, weight in seasons.items()]
@@ -118,20 +152,22 @@ def without_seasons_that_cancel(terms: Terms, model: Model) -> Terms:
 
 
 def _symbols(expression: Any) -> set[Any]:
+    """Return the symbols in `expression`, without the names of its opaque operations."""
     operations = {call.args[0] for call in expression.atoms(Opaque)}
     return expression.free_symbols - operations
 
 
 def _as_switch(operation: Any, *args: Any) -> Any:
-    """A choice between two numbers, as one of them plus a step."""
+    """Return `a if test else b` as b + (a - b) * test for numbers, and anything else unchanged."""
     if operation.name == "if" and args[1].is_Number and args[2].is_Number:
         return args[2] + (args[1] - args[2]) * args[0]
     return Opaque(operation, *args)
 
 
 def _times_throughout(model: Model) -> Array:
+    """Return sample times that cover every interval between the jumps of the model's rates."""
     ends = np.array([0.0, *(each.end for each in smooth_intervals(model.formulas, model.until))])
     starts, lengths = ends[:-1], np.diff(ends)
-    is_long = lengths > 1e-12 * model.until  # two jumps at one time can differ by rounding
-    shares = (np.arange(1, 2 + 2000 // len(ends)) * 0.6180339887 % 1)[:, None]
+    is_long = lengths > _SAME_TIME * model.until
+    shares = (np.arange(1, 2 + _SAMPLE_TIMES // len(ends)) * _GOLDEN_RATIO % 1)[:, None]
     return (starts + shares * lengths)[:, is_long].ravel()

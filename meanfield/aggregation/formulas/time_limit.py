@@ -1,4 +1,7 @@
-"""A limit on the time that algebra may take. SymPy has none of its own."""
+"""Limit the time that algebra may take, since SymPy has no limit of its own.
+
+A trace function checks the clock at every Python call, and interrupts work that is overdue.
+"""
 
 import sys
 import time
@@ -11,17 +14,23 @@ Result = TypeVar("Result")
 
 
 class _Overdue(BaseException):
-    """Not an `Exception`, which SymPy would catch."""
+    """The time has run out. This is not an `Exception`, because SymPy would catch that."""
 
 
 class TimeLimit:
-    """Seconds for several pieces of work. It holds in any thread and on any platform."""
+    """A budget of `seconds` that several pieces of work share, in any thread on any platform.
+
+    `was_reached` says whether any piece was abandoned.
+    """
 
     def __init__(self, seconds: float) -> None:
         self.seconds, self._left, self.was_reached = seconds, seconds, False
 
     def attempt(self, work: Callable[[], Result], share: float) -> Result | None:
-        """None if it takes more than this `share` of the time that is left."""
+        """Return `work()`, or None if it takes more than this `share` of the time that is left.
+
+        Work that recurses too deeply also gives None.
+        """
         deadline.spend()
         start, earlier = time.monotonic(), sys.gettrace()
         end = start + share * self._left
@@ -43,6 +52,7 @@ class TimeLimit:
 
 
 def _is_importing(frame: Any) -> bool:
+    """Say whether the stack `frame` is running as part of an import."""
     while frame and "importlib._bootstrap" not in frame.f_code.co_filename:
         frame = frame.f_back
     return frame is not None

@@ -1,4 +1,4 @@
-"""SymPy expressions as text, in the language of model files, and as LaTeX."""
+"""Write SymPy expressions as text, in the language of model files, and as LaTeX."""
 
 import re
 from collections.abc import Sequence, Set
@@ -21,7 +21,10 @@ _LATE = "\uf8f0\uf8f1"
 
 
 class Writer:
-    """It puts the parameters first in a product, then each set of `late` symbols."""
+    """A printer that orders the factors of a product as a paper would.
+
+    The parameters come first, followed by each set of symbols in `late`. At most two sets count.
+    """
 
     def __init__(self, late: Sequence[Set[Any]] = ()) -> None:
         self._marks = {
@@ -29,37 +32,45 @@ class Writer:
         }
 
     def text(self, expression: Any) -> str:
+        """Return `expression` in the language of model files."""
         return as_text(self._marked(expression))
 
     def latex(self, expression: Any) -> str:
+        """Return `expression` as LaTeX."""
         return as_latex(self._marked(expression))
 
     def _marked(self, expression: Any) -> Any:
+        """Return `expression` with each late symbol renamed so that it sorts after the others."""
         own = expression.free_symbols & self._marks.keys()
         return expression.xreplace({s: sympy.Symbol(self._marks[s] + s.name) for s in own})
 
 
 def as_text(expression: Any) -> str:
-    """In the language of model files, to seven figures."""
+    """Return `expression` in the language of model files, to seven significant figures."""
     return str(_Text().doprint(expression))
 
 
 def as_exact_text(expression: Any) -> str:
-    """The same, with every figure."""
+    """Return `expression` in the language of model files, with numbers at full precision."""
     return str(_ExactText().doprint(expression))
 
 
 def as_latex(expression: Any) -> str:
+    """Return `expression` as LaTeX, to seven significant figures."""
     return str(_Latex({"mul_symbol": r"\,"}).doprint(expression))
 
 
 class _GainsFirst(Printer):
+    """A printer that puts the positive terms of a sum before the negative ones."""
+
     def _as_ordered_terms(self, whole: Any, order: Any = None) -> list[Any]:
         terms = super()._as_ordered_terms(whole, order)
         return sorted(terms, key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
 
 
 class _Text(_GainsFirst, StrPrinter):
+    """A printer for the language of model files."""
+
     def _print_Symbol(self, symbol: Any) -> str:
         name = symbol.name.lstrip(_LATE)
         return f"({name})" if is_sum(name) else str(name)
@@ -80,11 +91,15 @@ class _Text(_GainsFirst, StrPrinter):
 
 
 class _ExactText(_Text):
+    """A printer for the language of model files that does not round numbers."""
+
     def _print_Float(self, value: Any) -> str:
         return repr(float(value))
 
 
 class _Latex(_GainsFirst, LatexPrinter):
+    """A printer for LaTeX that knows the names and operations of model files."""
+
     def _print_Float(self, value: Any) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", f"{float(value):.7g}")
 
@@ -93,6 +108,7 @@ class _Latex(_GainsFirst, LatexPrinter):
         return rf"\left({_sum_latex(name)}\right)" if is_sum(name) else _name_latex(name)
 
     def _print_Opaque(self, call: Any, exp: str | None = None) -> str:
+        """Return an `Opaque` operation as LaTeX, raised to the power `exp` if that is given."""
         name, args = call.args[0].name, [self._print(arg) for arg in call.args[1:]]
         if name == "if":
             text = rf"\left({args[1]} \text{{ if }} {args[0]} \text{{ else }} {args[2]}\right)"
@@ -106,11 +122,12 @@ class _Latex(_GainsFirst, LatexPrinter):
 
 
 def is_sum(name: str) -> bool:
-    """A total that the user has not named goes by its terms."""
+    """Say whether `name` is a sum such as "S + I", which is how an unnamed total is known."""
     return " " in re.sub(r"\[.*?\]|\(.*?\)", "", name)
 
 
 def _sum_latex(name: str) -> str:
+    """Return a name that is a weighted sum, such as "A + 2 B", as LaTeX."""
     parts = re.split(r"( [+-] )", name)
     for at in range(0, len(parts), 2):
         term = re.fullmatch(r"([\d.e+-]+ )?(.*)", parts[at], re.DOTALL)
@@ -120,18 +137,29 @@ def _sum_latex(name: str) -> str:
 
 
 def _name_latex(name: str) -> str:
+    """Return a name such as "alpha_1[east]" as LaTeX.
+
+    Single letters and Greek letters are set as symbols, and longer words are upright. A symbol's
+    suffix, and any patch in brackets, become subscripts.
+    """
     stem, _, place = name.partition("[")
-    below = [_upright(place[:-1])] if place else []
+    subscripts = [_upright(place[:-1])] if place else []
     if stem.startswith("("):
         text = rf"\left({_sum_latex(stem[1:-1])}\right)"
     else:
         parts = re.fullmatch(rf"({_GREEK.pattern}|[^\W\d_])(?:_?(\d+)|_(\w+))?", stem)
-        text = _upright(stem) if not parts else parts[1] if len(parts[1]) == 1 else f"\\{parts[1]}"
+        if not parts:
+            text = _upright(stem)
+        elif len(parts[1]) == 1:
+            text = parts[1]
+        else:
+            text = f"\\{parts[1]}"
         if parts and (parts[2] or parts[3]):
-            below.insert(0, parts[2] or _name_latex(parts[3]))
-    return f"{text}_{{{','.join(below)}}}" if below else text
+            subscripts.insert(0, parts[2] or _name_latex(parts[3]))
+    return f"{text}_{{{','.join(subscripts)}}}" if subscripts else text
 
 
 def _upright(text: str) -> str:
+    """Return `text` in upright LaTeX type, with spaces in place of unsafe characters."""
     plain = re.sub(r"[^\w+=.,\[\]-]", " ", text).replace("_", r"\_").replace(" ", r"\ ")
     return rf"\mathrm{{{plain}}}"
