@@ -1,4 +1,8 @@
-"""Where moves take a species: its closed groups of patches, and the shares within each."""
+"""Find where moves take a species: its closed groups of patches, and the shares within each.
+
+The moves form a Markov chain on the patches. The groups are its closed communicating classes, and
+the shares are its stationary distribution in each.
+"""
 
 from dataclasses import dataclass
 
@@ -29,13 +33,20 @@ class Group:
 
     name: str
     species: int
-    members: Array  # the patches' indices
-    own_shares: Array | None  # by member: how its total is spread; None if that changes with time
-    sources: Array  # the patches from which an individual can end up in this group
-    absorption: Array  # by source: the chance that it does
+    members: Array  # These are the patches' indices.
+    # This is each member's share of the total, or None if the shares change with time.
+    own_shares: Array | None
+    sources: Array  # From these patches, an individual can end up in this group.
+    absorption: Array  # For each source, this is the chance that it does.
 
 
 def closed_groups(model: Model) -> list[Group]:
+    """Return the closed groups of every species in `model`, in the order of the species.
+
+    A species whose mix of traits can differ between patches has a single group, without fixed
+    shares. Raise `AggregationError` if the patches that are only passed through prevent
+    aggregation, and `LimitError` if the groups are too many or the shares too uneven.
+    """
     groups = []
     for index, species in enumerate(model.species):
         home = model.home[index]
@@ -51,10 +62,13 @@ def closed_groups(model: Model) -> list[Group]:
         )
         closed, shares, absorption = stationary_of(rates, home, is_large(model))
         if not np.isfinite(shares.data).all() or len(closed) > MOST_GROUPS:
-            why = (
-                f"fall into {len(closed):,} groups that never mix, and the limit is {MOST_GROUPS:,}"
-            )
-            why = why if len(closed) > MOST_GROUPS else "hold shares too uneven for floating point"
+            if len(closed) > MOST_GROUPS:
+                why = (
+                    f"fall into {len(closed):,} groups that never mix, "
+                    f"and the limit is {MOST_GROUPS:,}"
+                )
+            else:
+                why = "hold shares too uneven for floating point"
             raise LimitError(
                 f"{model.source}: the patches of {species} {why}. `run` and `solve` take it."
             )
@@ -66,10 +80,10 @@ def closed_groups(model: Model) -> list[Group]:
                 f"{model.patches[passed_through.argmax()]!r} end up in separate groups of patches, at "
                 "rates that change, so the totals depend on the path taken."
             )
-        _refuse_fixed_takings(model, index, passed_through)
+        _refuse_fixed_harvests(model, index, passed_through)
         for row, members in enumerate(closed):
             ending = slice(*absorption.indptr[row : row + 2])
-            name = species + place_of(model, members) * (len(closed) > 1)
+            name = species + place_of(model, members) if len(closed) > 1 else species
             groups.append(
                 Group(
                     name,
@@ -84,27 +98,36 @@ def closed_groups(model: Model) -> list[Group]:
 
 
 def place_of(model: Model, patches: Array, most: int = 2) -> str:
-    """As in "[east, west]", or "[east, ...]" for more than `most`."""
+    """Return a label for `patches`, which are indices into the patches of `model`.
+
+    It is like "[east, west]", or like "[east, ...]" if there are more than `most`.
+    """
     names = [model.patches[p] for p in patches[: most if len(patches) <= most else 1]]
-    return f"[{', '.join(names)}{', ...' * (len(patches) > most)}]"
+    more = ", ..." if len(patches) > most else ""
+    return f"[{', '.join(names)}{more}]"
 
 
 def _sorts_by_trait(model: Model, species: int) -> bool:
-    """Whether the mix of traits can differ between patches, however fast the moves are."""
+    """Say whether the mix of traits can differ between patches, however fast the moves are."""
     redrawn = any(trait.on_arrival for trait in model.traits if trait.species == species)
     redrawn &= bool(moves_of(model, species))
     return redrawn or any(trait_values(process.rate.tree) for process in moves_of(model, species))
 
 
-def _refuse_fixed_takings(model: Model, species: int, passed_through: Array) -> None:
-    """A patch that is only passed through holds nobody in the limit, yet a fixed harvest bites."""
+def _refuse_fixed_harvests(model: Model, species: int, passed_through: Array) -> None:
+    """Refuse a slow process that takes `species` at a fixed rate where it only passes through.
+
+    The patches in the mask `passed_through` hold nobody in the limit of fast moves, yet a fixed
+    harvest there would still catch individuals on their way.
+    """
     for process in model.processes if passed_through.any() else ():
         if not process.is_fast and species in limiting_reactants(process):
             scales = scales_of(model)
             flux = Flux(process, scales, np.ones((1, len(model.traits) * len(model.patches))))
             with np.errstate(all="ignore"):
                 takes = np.ravel(flux(scales.density) * passed_through[process.patch])
-            if (site := first_true(takes != 0)) is not None:
+            site = first_true(takes != 0)
+            if site is not None:
                 (key, text), name = process.written[site], list(model.species)[species]
                 raise AggregationError(
                     f"{model.source}: {key}: {text!r} does not fall to 0 with {name} in patch "

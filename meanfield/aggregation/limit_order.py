@@ -1,8 +1,8 @@
-"""Whether the two limits commute: that of a small epsilon, and that of a large size.
+"""Decide whether two limits commute: that of a small epsilon, and that of a large size.
 
 The aggregated ODE takes the size to infinity first. At a fixed size, a smaller epsilon packs more
 fast events into the run. That does harm if chance in those events adds up, or can do what no later
-event undoes.
+event undoes. A *cell* is one species in one patch.
 """
 
 import itertools
@@ -22,41 +22,52 @@ from patchpop.errors import listed, quietly
 from patchpop.model.core import Model
 from patchpop.model.rates import at_counts, can_fire
 
-_PLACES = 8  # along the solution
+_SAMPLES = 8  # The solution is examined at this many times.
+# Between these epsilons a variance of order 1/epsilon grows 100 times, and any other stays as it
+# is. Growth by the factor `_GROWN` tells the two apart.
 _EPSILONS = (1e-5, 1e-7)
-_GROWN = 10  # between those, a variance of order 1/epsilon grows 100 times, and any other stays
-_ROUNDING = 1e-9  # of the terms that cancel in a variance
-_PRESENT = 1e-7  # of a species' scale
-_MOST_SETS = 4096  # of cells, that are tried as ones which can stay empty
-_MANY = 1000  # individuals in each of the cells that are not empty
+_GROWN = 10
+_ROUNDING = 1e-9  # A variance below this share of the terms that cancel in it is rounding.
+_PRESENT = 1e-7  # A cell below this share of its scale counts as empty.
+_MOST_SETS = 4096  # Sets of cells multiply quickly, so only this many of each kind are tried.
+_MANY = 1000  # This many individuals stand for a cell that is far from empty.
 
 
 class LimitOrder(NamedTuple):
-    """`commute` is None if that is not known. `cause` says why they do not, in whole sentences."""
+    """Whether the limits `commute`, which is None if that is not known.
+
+    If they do not, `cause` says why, in whole sentences.
+    """
 
     commute: bool | None
     cause: str = ""
 
 
 def limit_order(model: Model, totals: Sequence[Total], course: Course | None) -> LimitOrder:
-    """Look for each cause at some places along the aggregated solution, `course`."""
+    """Return whether the limits commute for `model`, whose slow variables are `totals`.
+
+    Three causes are sought at some times along the aggregated solution, `course`: a start of the
+    order of epsilon, random drift from fast events, and an irreversible loss by fast events.
+    Without a `course` the answer is not known.
+    """
     limit = model.for_aggregation()
     is_vanishing = model.initial.any(axis=1) & ~limit.start.any(axis=1)
     if course is None:
         return LimitOrder(None)
     system = reduced_from(FullSystem(model), varies=True)
     assert isinstance(system, VaryingSystem)
-    rows = np.unique(np.linspace(0, len(course.times) - 1, _PLACES).astype(int))
-    places = []
+    rows = np.unique(np.linspace(0, len(course.times) - 1, _SAMPLES).astype(int))
+    samples = []
     for time, state in zip(course.times[rows], course.totals[rows], strict=True):
         system.clock.now = time
         cells, weights = system.fast_equilibrium(state)
         if np.isfinite(weights).all():
-            places.append(_Place(time, np.maximum(cells, 0), weights))
-    if not places:
+            samples.append(_Sample(time, np.maximum(cells, 0), weights))
+    if not samples:
         return LimitOrder(None)
-    is_reached = system.full.density(np.array([p.cells for p in places])).any(axis=(0, 2))
-    if (is_scarce := model.is_small | (is_vanishing & is_reached)).any():
+    is_reached = system.full.density(np.array([p.cells for p in samples])).any(axis=(0, 2))
+    is_scarce = model.is_small | (is_vanishing & is_reached)
+    if is_scarce.any():
         names = listed(itertools.compress(model.species, is_scarce))
         return LimitOrder(
             False,
@@ -64,20 +75,30 @@ def limit_order(model: Model, totals: Sequence[Total], course: Course | None) ->
             "epsilon leaves no individuals. Size times epsilon must be large.",
         )
     with np.errstate(all="ignore"), quietly():
-        cause = _random_drift(model, totals, places) or _absorption(system, places)
+        cause = _random_drift(model, totals, samples) or _absorption(system, samples)
     return LimitOrder(False, cause) if cause else LimitOrder(True)
 
 
-class _Place(NamedTuple):
+class _Sample(NamedTuple):
+    """The fast equilibrium at one time of the aggregated solution.
+
+    `cells` holds the densities, and `weights[total, cell]` says what a change in each cell does to
+    the slow variables.
+    """
+
     time: float
     cells: Array
-    weights: Array  # [total, cell]: what a change in each cell does to the slow variables
+    weights: Array
 
 
-def _random_drift(model: Model, totals: Sequence[Total], places: list[_Place]) -> str | None:
-    """Fast events that move a slow variable both ways add a variance of order 1 / (size epsilon)."""
+def _random_drift(model: Model, totals: Sequence[Total], samples: list[_Sample]) -> str | None:
+    """Return an explanation if fast events make a slow variable drift at random, or else None.
+
+    Fast events that move it both ways add a variance of order 1 / (size epsilon). That is detected
+    by comparing the diffusion matrices at two small epsilons.
+    """
     systems = [FullSystem(model.replace(epsilon=epsilon)) for epsilon in _EPSILONS]
-    for time, cells, weights in places:
+    for time, cells, weights in samples:
         for full in systems:
             full.clock.now = time
         coarse, fine = (full.diffusion(cells[None])[0] for full in systems)
@@ -85,7 +106,8 @@ def _random_drift(model: Model, totals: Sequence[Total], places: list[_Place]) -
             np.einsum("ti,ij,tj->t", weights, each, weights) for each in (coarse, fine)
         )
         terms = np.einsum("ti,ij,tj->t", np.abs(weights), np.abs(fine), np.abs(weights))
-        if (at := first_true((after > _GROWN * before) & (after > _ROUNDING * terms))) is not None:
+        at = first_true((after > _GROWN * before) & (after > _ROUNDING * terms))
+        if at is not None:
             return (
                 f"Fast events raise and lower {totals[at].name} alike. They cancel in the ODE, but in the "
                 "runs they add random drift, with a variance that grows as 1 / (size times epsilon) and "
@@ -94,13 +116,18 @@ def _random_drift(model: Model, totals: Sequence[Total], places: list[_Place]) -
     return None
 
 
-def _absorption(system: VaryingSystem, places: list[_Place]) -> str | None:
-    """Find cells that the fast equilibrium fills, but that fast events can empty and never refill."""
+def _absorption(system: VaryingSystem, samples: list[_Sample]) -> str | None:
+    """Return an explanation if fast events can empty some cells for good, or else None.
+
+    It looks for a set of cells that the fast equilibrium occupies, but that fast events can empty
+    and never refill.
+    """
     full, model = system.full, system.model
     level, scale = levels_of(full)[-1], full.scales.density.ravel()
     sums = level.weights[~level.is_signed]
     sets = np.array(list(_sets_of_cells(model)))
-    for full.clock.now, cells, _ in places:
+    for time, cells, _ in samples:
+        full.clock.now = time
         is_present, is_held = cells > _PRESENT * scale, sums @ cells > 0
         # A sum that is 0 keeps all of its cells empty.
         possible = scale * model.home.ravel() * ~sums[~is_held].any(axis=0)
@@ -131,7 +158,7 @@ def _is_losing(full: FullSystem, cells: Array) -> Array:
 
 
 def _sets_of_cells(model: Model) -> Iterator[Array]:
-    """Yield masks of cells, the smallest first: of whole species, and then of single patches too."""
+    """Yield masks of cells, the smallest first: sets of whole species, then of single cells."""
     home = model.home.ravel()
     owners = np.repeat(np.arange(len(model.species)), len(model.patches))
     whole = [(owners == species) & home for species in range(len(model.species))]
@@ -143,7 +170,11 @@ def _sets_of_cells(model: Model) -> Iterator[Array]:
 
 
 def _can_lose_the_last(model: Model, empty: Array, is_possible: Array, time: float) -> bool:
-    """A death rate in `others(N)` spares the last individual, though the ODE cannot tell."""
+    """Say whether a fast event can remove the last individual from the cells in mask `empty`.
+
+    The other cells in `is_possible` are given many individuals. Whole counts are needed, because a
+    death rate in `others(N)` spares the last individual, though the ODE cannot tell.
+    """
     for last in np.flatnonzero(empty):
         counts = _MANY * (is_possible & ~empty)
         counts[last] = 1

@@ -1,4 +1,4 @@
-"""What the three levels of a model are compared by."""
+"""Choose the quantities by which the runs, the full ODE and the aggregated ODE are compared."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -12,8 +12,10 @@ from meanfield.systems.reduced.slow_manifold import levels_of
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
-_STATES = 12  # in which a slow variable must stand still, to count as one that never changes
-_ROUNDING = 1e-10  # of the terms that cancel
+_STATES = 12  # A sum that stands still in this many random states is taken never to change.
+_ROUNDING = 1e-10  # A change below this share of the terms that cancel in it is rounding.
+# Weights that differ by less than this share are equal, apart from rounding.
+_SAME_WEIGHTS = 1e-9
 
 
 class Observables(NamedTuple):
@@ -26,18 +28,20 @@ class Observables(NamedTuple):
     names
         Their names.
     weights
-        Each one's weights on the densities.
+        Each one's weights on the densities, as `[name, species, patch]`. The last axis has length 1
+        if all patches count alike.
     """
 
     names: list[str]
-    weights: Array  # [name, species, patch]; or [name, species, 1] if all patches count alike
+    weights: Array
 
     @property
     def needs_patches(self) -> bool:
+        """Whether the weights differ between patches, so that species' totals are not enough."""
         return self.weights.shape[-1] > 1
 
     def of(self, density: Array) -> Array:
-        """`[..., name]`, from `density[..., species, patch]`."""
+        """Return the observables `[..., name]`, given `density[..., species, patch]`."""
         if self.needs_patches:
             return np.tensordot(density, self.weights, ((-2, -1), (1, 2)))
         return density.sum(axis=-1) @ self.weights[..., 0].T
@@ -83,13 +87,13 @@ def observables_of(model: Model) -> Observables:
         return Observables(list(model.species), species)
     totals = [total for total in slow_variables(model) if (total.weights > 0).all()]
     found = _added_over_patches(model, totals)
-    for index in np.flatnonzero(_is_left_open(model, totals)):
+    for index in np.flatnonzero(_is_undetermined(model, totals)):
         own = species[index] * model.home
         if not any(np.array_equal(own, weights) for weights in found.values()):
             found[list(model.species)[index]] = own
     weights = np.array([*found.values()])
     by_species = weights.max(axis=-1, keepdims=True)
-    is_even = np.isclose(weights, by_species * model.home, 1e-9, 0).all()
+    is_even = np.isclose(weights, by_species * model.home, _SAME_WEIGHTS, 0).all()
     return Observables(list(found), by_species if is_even else weights)
 
 
@@ -101,7 +105,7 @@ def never_changes(model: Model, weights: Array) -> Array:
     model
         The model.
     weights
-        `[sum, cell]`
+        The weights `[sum, cell]` of each sum, where a cell is one species in one patch.
 
     Returns
     -------
@@ -110,10 +114,10 @@ def never_changes(model: Model, weights: Array) -> Array:
     """
     full, rng = FullSystem(model.for_aggregation()), np.random.default_rng(0)
     is_constant = np.ones(len(weights), dtype=bool)
-    for full.clock.now in rng.uniform(0, model.until, _STATES):
-        state = (full.scales.density * model.home).ravel() * 10 ** rng.uniform(
-            -2, 2, len(full.start)
-        )
+    for time in rng.uniform(0, model.until, _STATES):
+        full.clock.now = time
+        factors = 10 ** rng.uniform(-2, 2, len(full.start))
+        state = (full.scales.density * model.home).ravel() * factors
         with np.errstate(all="ignore"):
             change, _, gross = full.slow_parts(state)
         is_constant &= ~(np.abs(weights @ change) > _ROUNDING * np.abs(weights) @ gross @ state)
@@ -121,24 +125,30 @@ def never_changes(model: Model, weights: Array) -> Array:
 
 
 def _added_over_patches(model: Model, totals: list[Total]) -> dict[str, Array]:
+    """Add up the totals that differ only in their patches, and return the weights by name.
+
+    Each value is `[species, patch]`. A sum keeps its parts' common name if all patches count alike.
+    """
     alike = defaultdict(list)
     for total in totals:
         alike[total.stem].append(total)
     found = {}
     for stem, own in alike.items():
         weights = weight_matrix(own, model.initial.size).sum(axis=0).reshape(model.initial.shape)
-        is_even = np.allclose(weights, weights.max(axis=-1, keepdims=True) * model.home, 1e-9, 0)
+        is_even = np.allclose(
+            weights, weights.max(axis=-1, keepdims=True) * model.home, _SAME_WEIGHTS, 0
+        )
         found[stem if is_even else " + ".join(total.name for total in own)] = weights
     return found
 
 
-def _is_left_open(model: Model, totals: list[Total]) -> Array:
+def _is_undetermined(model: Model, totals: list[Total]) -> Array:
     """Say, by species, whether the slow variables could match while the species is wrong."""
     if not has_plain_totals(model):
         return np.ones(len(model.species), dtype=bool)
     weights = weight_matrix(totals, model.initial.size)
     holds = np.asarray(weights.reshape(len(totals), *model.initial.shape).any(axis=-1))
     is_constant = never_changes(model, weights)
-    # The states of a single copy flicker in every run, so only their effect on others can be judged.
+    # The states of a single copy flicker in every run, so only their effect on others is judged.
     is_counted = is_constant & (holds & model.starts_use("size")).any(axis=1)
     return np.asarray(~holds[~is_constant | is_counted].any(axis=0))

@@ -1,4 +1,9 @@
-"""The aggregated model as whole individuals: a one-patch model whose species are the totals."""
+"""Build the aggregated model for whole individuals: a one-patch model of the totals.
+
+Each total counts one species in a closed group of patches. In the limit of fast moves, its
+individuals are spread over the group multinomially, with the stationary *shares* as the chances. A
+*cell* is one species in one patch.
+"""
 
 import itertools
 from collections import Counter, defaultdict
@@ -27,14 +32,23 @@ from patchpop.model.lowered.processes import Process
 from patchpop.model.totals import AGGREGATED
 from patchpop.model.written.dependencies import used_by
 
+# The reduced model may have this many terms in all, and a long sum is cut into rates of this many.
 _MOST_TERMS, _TERMS_IN_A_RATE = 300, 6
+# Shares are kept above 0, so that those of a group can always be scaled to add up to 1.
+_LEAST_SHARE = 1e-300
+# Counts are capped here, so that they fit in 64-bit integers.
+_LARGEST_COUNT = 1e16
+# A chance that is this close to 1 is a certainty, apart from rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """`model`'s outputs are the shares that change, by cell; the others are in `fixed_shares`.
+    """The one-patch `model` whose species are the totals of the `groups` in the `full` model.
 
-    Its interventions hold the mean effects. A simulation draws them, with `intervene`.
+    The outputs of `model` are the shares that change, by cell, and the constant shares are in
+    `fixed_shares[species, patch]`. Its interventions hold the mean effects, but a simulation draws
+    the actual effects with `intervene`.
     """
 
     full: Model
@@ -43,13 +57,16 @@ class ReducedModel:
     fixed_shares: Array
 
     def spread(self, counts: Array, outputs: Array | None, rng: np.random.Generator) -> Array:
-        """`[time, species, patch]`, from one run's `counts[time, total]`: each is placed by the shares."""
+        """Place one run's `counts[time, total]` in patches, and return `[time, species, patch]`.
+
+        The places are drawn with `rng`, by the shares. `outputs[time, output]` holds the shares
+        that change, or is None if there are none.
+        """
         shares = np.tile(self.fixed_shares.ravel(), (len(counts), 1))
         if outputs is not None:
             shares[:, [int(name.rpartition("_")[2]) for name in self.model.outputs]] = outputs
-        shares = np.clip(np.nan_to_num(shares), 1e-300, 1).reshape(
-            len(counts), *self.fixed_shares.shape
-        )
+        shares = np.clip(np.nan_to_num(shares), _LEAST_SHARE, 1)
+        shares = shares.reshape(len(counts), *self.fixed_shares.shape)
         placed = np.zeros(shares.shape, dtype=np.int64)
         for group, totals in zip(self.groups, counts.T, strict=True):
             own = shares[:, group.species, group.members]
@@ -59,20 +76,24 @@ class ReducedModel:
         return placed
 
     def intervene(self, rng: np.random.Generator, time: float, index: int, totals: Array) -> Array:
-        """Place the individuals, act on the patches as the exact methods do, and count them again."""
+        """Return the totals' densities `[total, 1]` after the intervention `index` of `model`.
+
+        The individuals in the densities `totals` are placed in patches with `rng`. The full model's
+        intervention acts on those at `time`, as in the exact methods, and they are counted again.
+        """
         full, size = self.full, self.full.size
         index -= len(self.model.interventions) - len(full.interventions)
-        if index < 0:  # the start
+        if index < 0:  # This is the extra intervention that draws the groups at the start.
             with quietly():
-                return self._gathered(full.initial_counts(), rng)
+                return self._draw_totals(full.initial_counts(), rng)
         shares = outputs_of(self.model, np.array([time]), totals[None], [])[..., 0]
         counts = self.spread(np.rint(totals.T * size).astype(np.int64), shares, rng)[0]
         each = full.resolved_interventions[index]
         wanted = self._interventions.applied(each, each.patches, counts / size, time)
-        return self._gathered(whole_individuals(np.minimum(wanted * size, 1e16)), rng)
+        return self._draw_totals(whole_individuals(np.minimum(wanted * size, _LARGEST_COUNT)), rng)
 
-    def _gathered(self, counts: Array, rng: np.random.Generator) -> Array:
-        """The totals' densities `[total, 1]`, once each individual has drawn the group that it ends in."""
+    def _draw_totals(self, counts: Array, rng: np.random.Generator) -> Array:
+        """Draw the group that each individual ends in, and return the densities `[total, 1]`."""
         cells, absorption = self._absorption
         return (
             rng.multinomial(counts.ravel()[cells], absorption).sum(axis=0)[:, None] / self.full.size
@@ -80,7 +101,7 @@ class ReducedModel:
 
     @cached_property
     def _absorption(self) -> tuple[Array, Array]:
-        """The cells that can hold anyone, and `[cell, total]` the chance of ending in each."""
+        """The cells that can hold anyone, and the chances `[cell, total]` of ending in a group."""
         absorption = np.zeros((*self.fixed_shares.shape, len(self.groups)))
         for index, group in enumerate(self.groups):
             absorption[group.species, group.sources, index] = group.absorption
@@ -94,6 +115,11 @@ class ReducedModel:
 
 
 def reduced_model_of(model: Model, groups: Sequence[Group], derivation: Derivation) -> ReducedModel:
+    """Return the one-patch model of the totals of `model`, with one species for each of `groups`.
+
+    `derivation` supplies the shares as formulas. Raise an error that gives the reason if the model
+    cannot be simulated in this way.
+    """
     obstacle = AGGREGATED.obstacle(model)
     try:
         if obstacle or not derivation.closed:
@@ -104,12 +130,13 @@ def reduced_model_of(model: Model, groups: Sequence[Group], derivation: Derivati
             raise InputError(
                 "it takes no priority, persistent or values_at_trigger that could matter"
             )
-        return _Builder(model, groups, derivation).chain()
+        return _Builder(model, groups, derivation).build()
     except InputError as reason:
         raise AGGREGATED.refusal(model, reason) from None
 
 
 def _depend_on_their_order(model: Model) -> bool:
+    """Say whether the result could depend on the order of interventions at the same time."""
     return any(
         one.priority is not None
         or one.persistent is False
@@ -119,6 +146,8 @@ def _depend_on_their_order(model: Model) -> bool:
 
 
 class _Builder:
+    """Write the tables of the one-patch model, as they would stand in a model file."""
+
     def __init__(self, model: Model, groups: Sequence[Group], derivation: Derivation) -> None:
         self.model, self.groups, self.derivation = model, groups, derivation
         plain = len(groups) == len(model.species)
@@ -135,11 +164,15 @@ class _Builder:
             for patch, chance in zip(group.sources.tolist(), group.absorption, strict=True):
                 self._endings[group.species, patch].append((index, chance))
 
-    def chain(self) -> ReducedModel:
+    def build(self) -> ReducedModel:
+        """Return the reduced model, with its events, starts, shares and interventions.
+
+        The rates of all events that do the same to the totals are added up over the patches.
+        """
         model, fluxes = self.model, defaultdict(list)
-        for process in (
-            process for process in self.derivation.model.processes if not process.is_fast
-        ):
+        for process in self.derivation.model.processes:
+            if process.is_fast:
+                continue
             for site, patch in enumerate(process.patch.tolist()):
                 if all((species, patch) in self._group for species in process.reactants):
                     for event, chance, flux in self._events(process, site, patch):
@@ -155,9 +188,8 @@ class _Builder:
                 rate = as_exact_text(
                     sympy.Add(*(number(w) * term for term, w in own[first : first + step]))
                 )
-                content["reactions" if "equation" in dict(event) else "predation"].append(
-                    {**dict(event), "rate": rate}
-                )
+                section = "reactions" if "equation" in dict(event) else "predation"
+                content[section].append({**dict(event), "rate": rate})
         starts = model.initial_counts()
         species = {
             name: {
@@ -168,12 +200,12 @@ class _Builder:
         }
         fixed, outputs = np.zeros(model.initial.shape), {}
         for cell in self._group:
-            if (share := self._share(*cell)).is_Number:
+            share = self._share(*cell)
+            if share.is_Number:
                 fixed[cell] = float(share)
             else:
-                outputs[f"share_of_cell_{np.ravel_multi_index(cell, fixed.shape)}"] = as_exact_text(
-                    share
-                )
+                flat_index = np.ravel_multi_index(cell, fixed.shape)
+                outputs[f"share_of_cell_{flat_index}"] = as_exact_text(share)
         content |= {
             "until": model.until,
             "size": model.size,
@@ -184,7 +216,8 @@ class _Builder:
             self._intervention(each) for each in model.resolved_interventions
         ]
         if any(
-            (starts[g.species, g.sources] * (g.absorption < 1 - 1e-12)).any() for g in self.groups
+            (starts[g.species, g.sources] * (g.absorption < 1 - _ROUNDING)).any()
+            for g in self.groups
         ):
             at_start = {name: table["initial"] for name, table in species.items()}
             content["interventions"].insert(0, {"at": 0, "set": at_start})
@@ -197,12 +230,19 @@ class _Builder:
             )
 
     def _share(self, species: int, patch: int) -> Any:
+        """Return the share of its total that `species` has in `patch`, as a formula."""
         cell = species * len(self.model.patches) + patch
         share = self.derivation.settled.shares.get(cell, sympy.S.Zero)
         return tidy(self.derivation.written_out(share)).xreplace(self._renamed)
 
-    def _seen(self, node: Density | Time, patch: int, actor: int | None, dest: int = 0) -> Any:
-        """An actor is surely in its own patch, and each of the others is there by the shares."""
+    def _expected_value(
+        self, node: Density | Time, patch: int, actor: int | None, dest: int = 0
+    ) -> Any:
+        """Return the time, or the expected density that `node` reads from `patch`.
+
+        An individual of the species `actor` is surely in its own patch, and each of the others is
+        there with the chance that its share gives. A move leads to `dest`.
+        """
         if isinstance(node, Time):
             return sympy.Symbol("t")
         own, seen = self._group.get((actor, patch)) if actor is not None else None, []
@@ -212,14 +252,10 @@ class _Builder:
                 node.where == "total" or self._group.get((node.species, place)) == index
             ):
                 share = 1 if node.where == "total" else self._share(node.species, place)
-                seen.append(
-                    share
-                    * (
-                        sympy.Symbol(f"others({self.names[index]})")
-                        if index == own
-                        else self.totals[index]
-                    )
-                )
+                others = self.totals[index]
+                if index == own:
+                    others = sympy.Symbol(f"others({self.names[index]})")
+                seen.append(share * others)
                 if (
                     index == own
                     and not node.without_actor
@@ -231,18 +267,23 @@ class _Builder:
     def _value(
         self, formula: Formula, site: int, patch: int, actor: int | None, dest: int = 0
     ) -> Any:
-        return at_site(formula, site, lambda node: self._seen(node, patch, actor, dest))
+        """Return `formula` at `site` in terms of the totals, for an `actor` in `patch`."""
+        return at_site(formula, site, lambda node: self._expected_value(node, patch, actor, dest))
 
     def _events(self, process: Process, site: int, patch: int) -> Iterator[tuple[Any, float, Any]]:
-        """Each outcome as the keys of its table, with its chance and its rate."""
+        """Yield each outcome of `process` at `site` as (table entries, chance, rate).
+
+        The entries describe a reaction or a predation among the totals. There are several outcomes
+        if a product can end up in more than one group.
+        """
         actor = process.actor
         group = {species: self._group[species, patch] for species in process.reactants}
         dest = int(process.dest[site])
         rate = self._value(process.rate, site, patch, actor, dest)
         if actor is not None:
-            # The rate of one actor in this patch, times the chance that it is here.
+            # The rate of one actor in this patch is multiplied by the chance that it is here.
             rate *= self._share(actor, patch) / (
-                1 if process.per_capita else self._seen(Density(actor), patch, actor)
+                1 if process.per_capita else self._expected_value(Density(actor), patch, actor)
             )
         if process.brood and actor is not None:
             (prey,) = process.changes
@@ -276,6 +317,8 @@ class _Builder:
             )
 
     def _intervention(self, each: ResolvedIntervention) -> dict[str, Any]:
+        """Return the table of an intervention on the totals, with the mean effect of its `set`."""
+
         def value(tree: Node, patch: int) -> Any:
             return self._value(
                 hoist(tree, self.model.values, np.array([patch]), np.array([patch])), 0, patch, None
@@ -289,7 +332,7 @@ class _Builder:
             wanted = value(Apply("max", (Number(0.0), tree)), patch)
             for index, chance in self._endings[species, patch]:
                 changes[index].append(
-                    number(chance) * (wanted - self._seen(Density(species), patch, None))
+                    number(chance) * (wanted - self._expected_value(Density(species), patch, None))
                 )
         sets = {
             self.names[index]: as_exact_text(sympy.Add(self.totals[index], *parts))

@@ -1,4 +1,4 @@
-"""How much faster mixing is than demography, and whether a landscape is well mixed."""
+"""Measure the separation of time scales, and judge whether a landscape is well mixed."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,35 +22,43 @@ from patchpop.model.lowered.slips import without_slips
 if TYPE_CHECKING:
     import xarray as xr
 
-SAFE_RATIO = 3
-_TIMES_EXAMINED = 21
+SAFE_RATIO = 3  # With a smaller separation of time scales, the aggregated model is in doubt.
+_TIMES_EXAMINED = 21  # The ratio is computed at this many times along a solution.
 
 
 class Separation(NamedTuple):
-    """The slowest fast rate, such as mixing, over the fastest slow one: at the start, and at its least."""
+    """The ratio of the slowest fast rate, such as that of mixing, to the fastest slow rate.
+
+    `start` is the ratio at the start, `least` is its minimum, and `time` is when that occurs.
+    """
 
     start: float
     least: float
     time: float
 
     def to_dict(self) -> dict[str, float | None]:
+        """Return the three figures for JSON, with None for any that is not finite."""
         return {key: value if np.isfinite(value) else None for key, value in self._asdict().items()}
 
     def text(self, of_moves: bool = True) -> str:
+        """Describe the least ratio in words. `of_moves` says that only moves are fast."""
         fast, slow = (
             ("mixing", "demography") if of_moves else ("fast settling", "the slow processes")
         )
         text = f"The slowest {fast} is {self.least:.3g} times as fast as {slow}"
         text += f", at worst (t = {self.time:.3g})."
-        return text + (
-            " That is too slow to be sure of the aggregated model there."
-            if self.least < SAFE_RATIO
-            else ""
-        )
+        if self.least < SAFE_RATIO:
+            text += " That is too slow to be sure of the aggregated model there."
+        return text
 
 
 def separation_of(model: Model, course: Course | None, is_landscape: bool) -> Separation | None:
-    """None if nothing mixes or nothing else happens, and for traits in a few named patches."""
+    """Return the separation of time scales along the aggregated solution of `model`.
+
+    The ratios come from `course`, a solution that has already been examined. Without one, they are
+    computed for constant moves. Return None if nothing mixes or nothing else happens, and for a
+    model with traits unless `is_landscape` is true.
+    """
     if model.traits and not is_landscape:
         return None
     if course:
@@ -61,7 +69,10 @@ def separation_of(model: Model, course: Course | None, is_landscape: bool) -> Se
 
 
 def separation_along(model: Model, solution: "xr.Dataset") -> Separation | None:
-    """Work out the separation of a model with constant moves, at some times of its solution."""
+    """Return the separation of a `model` with constant moves, at some times of its `solution`.
+
+    Return None if no ratio is finite.
+    """
     times, density = (solution.variables[name].values for name in ("time", "density"))
     rows = np.unique(np.linspace(0, len(times) - 1, _TIMES_EXAMINED).astype(int))
     cells = density.reshape(-1, len(times), model.initial.size)[0, rows]
@@ -69,16 +80,20 @@ def separation_along(model: Model, solution: "xr.Dataset") -> Separation | None:
 
 
 def _least_of(times: Array, ratios: Array) -> Separation | None:
+    """Summarise the `ratios` at these `times`, or return None if none is finite."""
     if not np.isfinite(ratios).any():
         return None
     return Separation(float(ratios[0]), float(ratios.min()), float(times[ratios.argmin()]))
 
 
 def _ratios_for_constant_moves(model: Model) -> tuple[Array, Array]:
-    """With traits, for individuals that have the mean of the draws."""
+    """Solve the aggregated ODE, and return some times and the ratio of the rates at each.
+
+    Traits are set to their means. Both arrays are empty if that cannot be done.
+    """
     try:
         model = _with_mean_traits(model) if model.traits else model
-    except PatchpopError:  # it has age, or two species have traits of one name
+    except PatchpopError:  # The model has age, or two species have traits of one name.
         return np.empty(0), np.empty(0)
     system = reduced_from(FullSystem(model))
     assert isinstance(system.full, FullSystem)
@@ -102,7 +117,11 @@ def _ratios(full: FullSystem, times: Array, cells: Array) -> Array:
 def well_mixed(
     model: Model, groups: Sequence[Group], separation: Separation | None
 ) -> tuple[bool | None, str]:
-    """Whether the landscape acts as one population of each species, and why."""
+    """Return whether the landscape acts as one population of each species, and the reason.
+
+    `groups` are the closed groups of patches in `model`, and `separation` is its separation of time
+    scales. The answer is None if the patches are all linked but there is no separation to judge by.
+    """
     doubts = []
     for index, name in enumerate(model.species):
         sizes = [len(group.members) for group in groups if group.species == index]
@@ -111,10 +130,11 @@ def well_mixed(
         if passed and (len(own) > 1 or passed > sum(sizes)):
             ends = listed(place_of(model, group.members)[1:-1] for group in own)
             apart = _pieces(model, own)
+            plural = "s" if len(own) > 1 else ""
             doubts.append(
                 f"It is {'connected' if apart == 1 else f'in {apart:,} separate pieces'}, but moves "
                 f"lead one way: {name} drains out of {passed:,} of the patches into "
-                f"{len(own):,} dead end{'s' * (len(own) > 1)} ({ends}), which it never leaves. The "
+                f"{len(own):,} dead end{plural} ({ends}), which it never leaves. The "
                 "aggregated model has everyone there from the start. If they should return, add the "
                 "way back, as with both_ways = true."
             )
@@ -132,15 +152,13 @@ def well_mixed(
         )
     if doubts:
         return False, " ".join(doubts)
-    return (
-        (True, "It is linked and mixes fast enough to act as one population.")
-        if separation
-        else (None, "It is all linked.")
-    )
+    if separation:
+        return True, "It is linked and mixes fast enough to act as one population."
+    return None, "It is all linked."
 
 
 def _pieces(model: Model, groups: Sequence[Group]) -> int:
-    """The parts of the landscape that no move joins, in either direction."""
+    """Count the parts of the landscape that no move joins, in either direction."""
     sources = np.concatenate([group.sources for group in groups])
     ends = np.concatenate([np.full(len(group.sources), group.members[0]) for group in groups])
     joined = sparse.coo_array((np.ones(len(ends)), (sources, ends)), (len(model.patches),) * 2)
@@ -149,6 +167,10 @@ def _pieces(model: Model, groups: Sequence[Group]) -> int:
 
 @without_slips()
 def _with_mean_traits(model: Model) -> Model:
+    """Return `model` with each trait replaced by a parameter that holds its mean in each patch.
+
+    Raise `PatchpopError` if a trait is an age, or if its name is already taken.
+    """
     content = model.to_dict()
     for trait in model.traits:
         means = trait.means()

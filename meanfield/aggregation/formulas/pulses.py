@@ -17,8 +17,8 @@ def pulses_of(derivation: Derivation) -> dict[str, dict[Any, Any]]:
     """Return, by the key of each pulse, a formula for each total of `derivation` just after it.
 
     A pulse is left out if it sets values, comes from a table, occurs at random times, or is one of
-    the `unsettled_pulses`. The result is empty for a model with traits, with habitat states, or
-    with very many species and patches.
+    the `unsettled_pulses`. The result is empty for a model with traits, with a `lives_in` that
+    interventions can change, or with very many species and patches.
     """
     model = derivation.model
     if model.traits or model.habitats or model.initial.size > MOST_CELLS:
