@@ -1,1 +1,1 @@
-"""Whether a rare population grows: in the ODE, and as colonies of whole individuals."""
+"""Decide whether a rare population grows, in the ODE and as colonies of whole individuals."""

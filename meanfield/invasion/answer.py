@@ -1,4 +1,4 @@
-"""What `growth` found, and what it means in words."""
+"""Hold the result of `growth`, and put what it means into words."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,21 @@ from meanfield.invasion.colonies import Colonies
 from patchpop.errors import listed
 from patchpop.model.core import Model
 
-_MOST_ROWS = 10
+_MOST_ROWS = 10  # A printed ranking shows at most this many patches.
+# The exponential of the next whole number would overflow.
+_LARGEST_EXPONENT = 709
+# A growth rate that changes the population by less than this share in the run is printed as 0.
+_NEGLIGIBLE_GROWTH = 1e-9
+# If its error adds up to more than this over the run, a rate near 0 is uncertain and not neutral.
+_MATERIAL_ERROR = 1e-6
+# Patches whose importances differ by less than this share are tied.
+_TIE = 1e-6
+# A colony number this close to 1 gets more figures, to show on which side of 1 it lies.
+_NEAR_ONE = 0.01
+# As a rule of thumb, this many of a colony's neighbours are taken, but this share stays vacant.
+_TAKEN_NEIGHBOURS, _LEAST_VACANT = 1.5, 0.1
+# A metapopulation counts as lasting if the log of its life, in colony lifetimes, exceeds this.
+_LASTING_LOG = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +40,7 @@ class Growth:
     aggregated
         Whether it is the aggregated ODE, in place of the full one.
     growth_rate
-        The ODE's. With a `period`, it is the Floquet exponent.
+        The growth rate in the ODE. With a `period`, it is the Floquet exponent.
     error
         How far that may be off.
     period
@@ -52,9 +66,9 @@ class Growth:
     table: pd.DataFrame
     notes: list[str]
     _colonies: Colonies | None = field(default=None)
-    _is_partial: bool = False  # whether something that bears on growth was left out
-    _is_lasting: bool = False  # whether a colony can grow so large that it all but never dies
-    _caveat: str = ""  # what a reader must know before the verdict
+    _is_partial: bool = False  # This is true if something that bears on growth was left out.
+    _is_lasting: bool = False  # This is true if a colony that takes hold all but never dies out.
+    _caveat: str = ""  # A reader must know this before the verdict.
 
     @property
     def colony_number(self) -> float | None:
@@ -64,24 +78,27 @@ class Growth:
     @property
     def multiplier(self) -> float | None:
         """The factor by which the rare grow in one `period`."""
-        return float(np.exp(min(self.growth_rate * self.period, 709))) if self.period else None
+        if not self.period:
+            return None
+        return float(np.exp(min(self.growth_rate * self.period, _LARGEST_EXPONENT)))
 
     @property
     def grows(self) -> bool | None:
-        """In the ODE. None if the growth rate cannot be told from 0."""
+        """Whether the rare grow in the ODE, or None if the growth rate cannot be told from 0."""
         return bool(self.growth_rate > 0) if abs(self.growth_rate) > self.error else None
 
     @property
     def persists(self) -> bool | None:
         """The answer to believe for whole individuals, or None if only runs can settle it."""
-        return self._judged()[0]
+        return self._judgement()[0]
 
     @property
     def verdict(self) -> str:
-        return f"{self._caveat} {self._judged()[1]}".strip()
+        """The conclusion in words, after any caveat."""
+        return f"{self._caveat} {self._judgement()[1]}".strip()
 
     def to_dict(self) -> dict[str, Any]:
-        """What `growth --json` prints."""
+        """Return what `growth --json` prints."""
         keys = ("aggregated", "period", "multiplier", "R0", "colony_number", "grows", "persists")
         return {
             "title": self.model.title,
@@ -92,16 +109,21 @@ class Growth:
         }
 
     def figures(self) -> list[tuple[str, str]]:
-        """The main numbers, with their labels."""
-        rate = f"{self.growth_rate if abs(self.growth_rate) * self.model.until > 1e-9 else 0:.7g}"
+        """Return the main numbers as pairs of a label and a text."""
+        is_visible = abs(self.growth_rate) * self.model.until > _NEGLIGIBLE_GROWTH
+        rate = f"{self.growth_rate if is_visible else 0:.7g}"
         if self.period:
             rate += f" (Floquet exponent): {self.multiplier:.7g} times in each period of {self.period:g}"
         others = listed(f"{name} = {total:.7g}" for name, total in self.residents.items())
+        if self.aggregated:
+            rate += ", in the aggregated ODE"
+        if others and self.period:
+            others += " as a period begins"
         rows = {
-            "Growth rate when rare": rate + ", in the aggregated ODE" * self.aggregated,
+            "Growth rate when rare": rate,
             "R0": self.R0 is not None and f"{self.R0:.7g}",
             "Colony number": self.colony_number is not None and f"{self.colony_number:.7g}",
-            "With the others at": others and others + " as a period begins" * bool(self.period),
+            "With the others at": others,
         }
         return [(label, text) for label, text in rows.items() if text]
 
@@ -115,33 +137,45 @@ class Growth:
         return "\n".join([*lines, "", *self.notes]).rstrip()
 
     def _ranking(self, by: str, columns: list[str]) -> list[str]:
+        """Return the lines of a table of the top patches, ranked by the first of `columns`.
+
+        `by` names the quantity to which they are important.
+        """
         rows = self.table.sort_values(columns[0], ascending=False, kind="stable")[:_MOST_ROWS]
         rows = rows[rows[columns[0]] > 0]
-        tied = np.count_nonzero(self.table[columns[0]] > (1 - 1e-6) * rows[columns[0]].max())
+        tied = np.count_nonzero(self.table[columns[0]] > (1 - _TIE) * rows[columns[0]].max())
         if tied > _MOST_ROWS:
             return ["", f"By their importance to {by}, {tied:,} patches tie for first place."]
-        some = f" (the first {len(rows)} of {len(self.table):,})" * (len(rows) < len(self.table))
+        some = (
+            f" (the first {len(rows)} of {len(self.table):,})"
+            if len(rows) < len(self.table)
+            else ""
+        )
         text = rows[["patch", *columns]].to_string(index=False, float_format="{:.4g}".format)
         return ["", f"Patches by their importance to {by}{some}:", text]
 
-    def _judged(self) -> tuple[bool | None, str]:
+    def _judgement(self) -> tuple[bool | None, str]:
+        """Return whether whole individuals persist (None if in doubt), and the reason in words.
+
+        The ODE's growth rate is weighed against the colony number, which allows for extinction by
+        chance within a patch.
+        """
         name, colonies = " and ".join(self.species), self._colonies
-        verb = {True: "grow{}", False: "decline{}", None: "neither grow{0} nor decline{0}"}[
-            self.grows
-        ]
-        said = f"In the ODE, {name} {verb.format('s' * (len(self.species) == 1))} when rare."
+        verbs = {True: "grow{}", False: "decline{}", None: "neither grow{0} nor decline{0}"}
+        verb = verbs[self.grows].format("s" if len(self.species) == 1 else "")
+        said = f"In the ODE, {name} {verb} when rare."
         if self._is_partial:
             return (
                 None,
                 f"{said} That is not the whole story (see below), so check it with `run`.",
             )
-        if self.grows is None and self.error * self.model.until > 1e-6:
+        if self.grows is None and self.error * self.model.until > _MATERIAL_ERROR:
             return None, f"The growth of {name} when rare cannot be told from 0 at this precision."
         if colonies is None and self.grows and not self._is_lasting:
             return None, f"{said} Small populations can still die out by chance, which `run` shows."
         if colonies is None or self.grows is None:
             return self.grows, said
-        figures = 6 if abs(colonies.number - 1) < 0.01 else 3
+        figures = 6 if abs(colonies.number - 1) < _NEAR_ONE else 3
         number, place = f"{colonies.number:.{figures}g}", int(colonies.lifetimes.argmax())
         if self.grows == (colonies.number > 1):
             if not self.grows:
@@ -150,11 +184,16 @@ class Growth:
                     f"{said} Whole individuals agree: a colony founds only {number} others.",
                 )
             said += f" Whole individuals agree: a colony founds {number} others before it dies out."
-            # Rules of thumb. Leavers with few places to go often find them taken, and Levins' model on
-            # n patches lasts about exp(n (log C - 1 + 1/C)) lives of a colony.
-            margin = max(colonies.number * max(1 - 1.5 / colonies.neighbours, 0.1), 1)
+            # These are rules of thumb. Emigrants with few places to go often find them taken, and
+            # Levins' model on n patches, with the colony number C, lasts about
+            # exp(n (log C - 1 + 1/C)) lifetimes of a colony.
+            vacant = max(1 - _TAKEN_NEIGHBOURS / colonies.neighbours, _LEAST_VACANT)
+            margin = max(colonies.number * vacant, 1)
             patches = 1 / np.square(colonies.importance).sum()
-            if patches * (np.log(margin) - 1 + 1 / margin) > 2 or not colonies.is_crowded:
+            if (
+                patches * (np.log(margin) - 1 + 1 / margin) > _LASTING_LOG
+                or not colonies.is_crowded
+            ):
                 return True, said
             return None, (
                 f"{said} But that rests on about {patches:.0f} patches, each feeding about "
@@ -168,7 +207,8 @@ class Growth:
                 "are many and well linked, and check with `run`."
             )
         said += f" The colony number disagrees: a colony founds only {number} others before it dies out."
-        if (longest := colonies.lifetimes[place]) > self.model.until or not colonies.has_cycle:
+        longest = colonies.lifetimes[place]
+        if longest > self.model.until or not colonies.has_cycle:
             return None, (
                 f"{said} Believe the colony number for the long run, in which it dies out. That can be "
                 f"far off: a colony in {self.model.patches[place]!r} lasts {longest:.3g} on average, "

@@ -1,7 +1,8 @@
-"""The colony number: how many colonies one colony founds before it dies out (Metz and Gyllenberg 2001).
+"""Compute the colony number: how many colonies one colony founds before it dies out.
 
-A colony is one patch on its own, begun by one individual, for which leaving is a loss. With rates b_n up
-and d_n down, it spends tau_n = (1 / d_n) prod_{k<n} (b_k / d_k) at the size n.
+The method is that of Metz and Gyllenberg (2001). A colony is one patch on its own, begun by one
+individual, for which leaving is a loss. It is a birth-death process. With the rates b_n up and d_n
+down, it spends a mean time of tau_n = (1 / d_n) prod_{k<n} (b_k / d_k) at the size n.
 """
 
 from typing import Any, NamedTuple
@@ -17,35 +18,67 @@ from patchpop.expressions.tree import Density, Slot, densities
 from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 
-_LARGEST_LOG, _NEGLIGIBLE_LOG, _MOST_WORK = 690, 36, 1e8
+_LARGEST_LOG = 690  # The exponential of a larger logarithm would come close to overflow.
+# A term whose logarithm is this far below that of the sum is lost in rounding.
+_NEGLIGIBLE_LOG = 36
+# The sums are given up after about this many evaluations of a rate, in which each size counts for a
+# fixed overhead too.
+_MOST_WORK, _WORK_PER_SIZE = 1e8, 20
+# Blocks of sizes start at about this length and double, but hold at most this many rates, to bound
+# the memory.
+_FIRST_BLOCK, _MOST_IN_A_BLOCK = 32, 2e6
+# This is the floor of a divisor that is 0 for a patch which nobody leaves.
+_TINY = 1e-300
+# Crowding is judged only in patches with more than this share of the greatest importance.
+_IMPORTANT = 0.1
+# A patch is crowded if this many individuals change the growth per individual by this share of a
+# lone individual's birth rate.
+_CROWD, _CROWDING = 300.0, 0.02
 
 
 class NoColonyNumber(Exception):
-    """Its message completes "There is no colony number, since ..."."""
+    """The model has no colony number.
+
+    The message completes "There is no colony number, since ...".
+    """
 
 
 class LastingColony(NoColonyNumber):
-    """Then chance plays no part, and the ODE can be believed."""
+    """A colony all but never dies out, so chance plays no part and the ODE can be believed."""
 
 
 class Colonies(NamedTuple):
+    """The colony `number`, with the figures that help to interpret it.
+
+    `importance` gives, by patch, the number's elasticity to the colonies founded from that patch.
+    `lifetimes` gives the mean life of a colony in each patch. `has_cycle` says whether any colony's
+    descendants can come back to its patch. `neighbours` is the effective number of patches that a
+    colony's emigrants reach. `is_crowded` says whether a few hundred individuals in a patch change
+    the rates there.
+    """
+
     number: float
-    importance: Array  # by patch: the number's elasticity to what that patch's colonies found
-    lifetimes: Array  # by patch: the mean life of a colony
-    has_cycle: bool  # whether any colony's descendants can come back to its patch
-    neighbours: float  # the effective number of patches that a colony's leavers reach
-    is_crowded: bool  # whether a few hundred in a patch change the rates there
+    importance: Array
+    lifetimes: Array
+    has_cycle: bool
+    neighbours: float
+    is_crowded: bool
 
 
 def colonies_of(model: Model, species: int) -> Colonies:
+    """Return the colony number of the species with the index `species` in `model`.
+
+    It is the leading eigenvalue of the matrix of the colonies that one colony founds in each other
+    patch. Raise `NoColonyNumber` if the model has none.
+    """
     own = [p for p in model.processes if species in p.changes or (p.brood and p.actor == species)]
-    _check(own, species)
+    _check_birth_death(own, species)
     moves = [process for process in own if process.changes_patch]
     if not moves:
         raise NoColonyNumber("nothing moves to found another")
-    logs = _Sums(model, species, own)
+    logs = _LogSums(model, species, own)
     starts, ends = (np.concatenate([getattr(p, end) for p in moves]) for end in ("patch", "dest"))
-    # A similar matrix, in which a very long life is shared between a row and a column.
+    # A similarity transform shares a very long life between a row and a column, against overflow.
     halves = np.nan_to_num(logs.lived, neginf=0) / 2
     founded = np.exp(
         np.concatenate([logs.founded(p) for p in moves]) - halves[starts] + halves[ends]
@@ -54,14 +87,15 @@ def colonies_of(model: Model, species: int) -> Colonies:
     importance = mode.importance * (mode.value > 0)
     flows = np.exp(np.concatenate([logs.founded(p) for p in moves]) - 2 * halves[starts])
     sums, squares = (np.bincount(starts, each, len(halves)) for each in (flows, flows**2))
-    neighbours = importance @ (sums**2 / np.maximum(squares, 1e-300))
-    is_crowded = logs.is_crowded(np.flatnonzero(importance > 0.1 * importance.max()))
+    neighbours = importance @ (sums**2 / np.maximum(squares, _TINY))
+    is_crowded = logs.is_crowded(np.flatnonzero(importance > _IMPORTANT * importance.max()))
     return Colonies(
         mode.value, importance, np.exp(logs.lasted), mode.value > 0, float(neighbours), is_crowded
     )
 
 
-def _check(processes: list[Process], species: int) -> None:
+def _check_birth_death(processes: list[Process], species: int) -> None:
+    """Raise `NoColonyNumber` unless each colony is a birth-death process of `species` alone."""
     for process in processes:
         read, key = densities(process.rate.tree), process.written[0][0]
         if {*process.reactants, *(each.species for each in read)} - {species}:
@@ -72,8 +106,12 @@ def _check(processes: list[Process], species: int) -> None:
             raise NoColonyNumber(f"{key} depends on the colonies in other patches")
 
 
-class _Sums:
-    """Logarithms of sums over n, by patch: of tau_n in `lasted`, and of n tau_n in `lived`."""
+class _LogSums:
+    """Sums over the sizes n of a colony, in each patch, kept as logarithms against overflow.
+
+    `lasted` sums tau_n, which gives the colony's mean lifetime. `lived` sums n tau_n, which gives
+    the time lived by all its individuals.
+    """
 
     def __init__(self, model: Model, species: int, processes: list[Process]) -> None:
         self._model, self._species, count = model, species, len(model.patches)
@@ -90,32 +128,41 @@ class _Sums:
             self._add_up(np.flatnonzero(model.home[species]))
 
     def founded(self, move: Process) -> Array:
-        """By link: the colonies that one founds along it."""
+        """Return, for each link of `move`, the log of the colonies that one founds along it."""
         if move in self._by_link:
             return self._by_link[move]
         with np.errstate(divide="ignore"):
             return self.lived[move.patch] + np.log(self._steady_rates(move))
 
     def is_crowded(self, patches: Array) -> bool:
-        sizes = np.array([[1.0], [300.0]])
+        """Say whether the growth per individual changes with a colony's size in these patches."""
+        sizes = np.array([[1.0], [_CROWD]])
         with np.errstate(all="ignore"):
             up, down, _ = self._rates(sizes, patches)
         gains = (up - down) / sizes
-        return not (np.abs(gains[1] - gains[0]) < 0.02 * up[0]).all()
+        return not (np.abs(gains[1] - gains[0]) < _CROWDING * up[0]).all()
 
     def _steady_rates(self, move: Process) -> Array:
+        """Return the rate per individual along each link of a move whose rates are constant."""
         return move.scaled(move.rate.values[0], self._model.epsilon)
 
     def _add_up(self, patches: Array) -> None:
-        reach, first, work = np.zeros(len(patches)), 1, 0.0  # reach: the log of the product so far
+        """Add up the sums for `patches`, in blocks of sizes, until the rest is negligible.
+
+        Raise `LastingColony` if a sum nears overflow, and `NoColonyNumber` if a rate is invalid or
+        the work is too great.
+        """
+        # `log_product` is the logarithm of the product of b_k / d_k over the sizes below `first`.
+        log_product, first, work = np.zeros(len(patches)), 1, 0.0
         while len(patches):
             sites = sum(np.isin(process.patch, patches).sum() for process in self._varying)
-            sizes = np.arange(
-                first, first + int(np.clip(2e6 / (sites + len(patches)), 1, 32 + first))
-            )
+            block = int(np.clip(_MOST_IN_A_BLOCK / (sites + len(patches)), 1, _FIRST_BLOCK + first))
+            sizes = np.arange(first, first + block)
             up, down, flows = self._rates(sizes[:, None] * 1.0, patches)
             steps = np.where(up > 0, np.log(up) - np.log(down), -np.inf)
-            products = np.fmax(reach + np.vstack([0 * patches, steps]).cumsum(axis=0), -np.inf)
+            products = np.fmax(
+                log_product + np.vstack([0 * patches, steps]).cumsum(axis=0), -np.inf
+            )
             is_reached = products[:-1] > -np.inf
             if (is_reached & ~((up >= 0) & (down >= 0) & np.isfinite(up + down))).any():
                 raise NoColonyNumber("a rate is negative or infinite in a colony of some size")
@@ -126,8 +173,9 @@ class _Sums:
             for move, (chosen, places, flow) in flows.items():
                 more = logsumexp(np.fmax(times[:, places] + np.log(flow), -np.inf), axis=0)
                 self._by_link[move][chosen] = np.logaddexp(self._by_link[move][chosen], more)
-            work += (sites + len(patches) + 20) * len(sizes)
-            if not (worst := self.lived[patches]).max() < _LARGEST_LOG:
+            work += (sites + len(patches) + _WORK_PER_SIZE) * len(sizes)
+            worst = self.lived[patches]
+            if not worst.max() < _LARGEST_LOG:
                 name = self._model.patches[patches[np.nan_to_num(worst, nan=np.inf).argmax()]]
                 raise LastingColony(f"a colony that takes hold in {name!r} all but never dies out")
             if work > _MOST_WORK:
@@ -136,15 +184,23 @@ class _Sums:
                 )
             goes_on = (lived[-1] > worst - _NEGLIGIBLE_LOG) | self._can_recover(sizes[-1], patches)
             goes_on &= products[-1] > -np.inf
-            patches, reach, first = patches[goes_on], products[-1, goes_on], sizes[-1] + 1
+            patches, log_product, first = patches[goes_on], products[-1, goes_on], sizes[-1] + 1
 
     def _can_recover(self, size: int, patches: Array) -> Array:
-        """Beyond an Allee threshold, births outdo losses again."""
+        """Say, by patch, whether births outdo losses at some size from `size` upward.
+
+        That happens beyond an Allee threshold, where terms that had become negligible grow again.
+        """
         up, down, _ = self._rates(np.rint(size * 1.5 ** np.arange(30))[:, None], patches)
         return np.asarray((up > down).any(axis=0))
 
     def _rates(self, sizes: Array, patches: Array) -> tuple[Array, Array, dict[Process, Any]]:
-        """`[size, patch]`, and the flows along the links whose rates vary."""
+        """Return the rates up and down, each `[size, patch]`, for colonies of `sizes[size, 1]`.
+
+        The third result is for the moves whose rates vary. It maps each to a mask of its links that
+        start in `patches`, the positions of those starts in `patches`, and the flows `[size,
+        link]`.
+        """
         model, flows = self._model, {}
         down = sizes * self._leaving[patches]
         up = np.zeros_like(down)

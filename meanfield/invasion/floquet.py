@@ -1,7 +1,8 @@
-"""The Floquet exponent: the growth rate of a linear system whose rates and pulses repeat.
+"""Compute the Floquet exponent: the growth rate of a linear system whose rates and pulses repeat.
 
-It multiplies matrix exponentials over one period, by the commutator-free Magnus method of order four
-(Blanes and Moan 2006), which is exact between jumps where the rates are constant.
+It multiplies matrix exponentials over one period, by the commutator-free Magnus method of order
+four (Blanes and Moan 2006), which is exact between jumps where the rates are constant. A *cell* is
+one species in one patch.
 """
 
 import itertools
@@ -21,13 +22,37 @@ from patchpop.arrays import Array
 from patchpop.errors import LimitError
 from patchpop.expressions.discontinuities import smooth_intervals
 
+# These are the Gauss points of a step, and the weights with which the Magnus method mixes them.
 _GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 _HEAVY, _LIGHT = 0.25 + math.sqrt(3) / 6, 0.25 - math.sqrt(3) / 6
-_MOST_DENSE, _MOST_WORK = 600, 2e9  # variables; multiplications in one period
+_MOST_DENSE = 600  # Dense matrices are affordable for up to this many variables.
+_MOST_WORK = 2e9  # One pass through the period may take at most this many multiplications.
+# Above this norm the series needs so many terms that a dense exponential is preferred.
+_DENSE_NORM = 60
+# The series is summed in pieces of at most this norm, so that its terms cannot overflow.
+_PIECE_NORM = 50
+# The series ends once a term is below this share of the sum, which is near rounding.
+_SERIES_TOLERANCE = 1e-14
+# The residents are read this share of the time before a pulse, so that it has not yet acted.
+_JUST_BEFORE = 1e-9
+# These are the relative tolerances of the exponent in small and large systems. The steps of a large
+# system cost more, so it gets the looser one.
+_SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-8, 1e-5
+# An interval below this share of the period is rounding between two jumps at one time.
+_SAME_TIME = 1e-13
+# Each factor adds about this relative error for each unit of its norm.
+_ROUNDING = 1e-15
+# ARPACK aims at this relative error, with this many basis vectors and at most this many restarts.
+_ARNOLDI_TOLERANCE, _ARNOLDI_VECTORS, _ARNOLDI_RESTARTS = 1e-9, 30, 60
+# If the left and right eigenvectors overlap less than this, the eigenvalue is ill-conditioned.
+_LEAST_OVERLAP = 1e-5
 
 
 class _Factor:
-    """`exp(matrix)`, or with `is_jump` the matrix itself, as it acts on row vectors."""
+    """One factor of the monodromy matrix: `exp(matrix)`, or the matrix itself if `is_jump`.
+
+    It acts on row vectors. `work` estimates the multiplications needed to apply a sparse factor.
+    """
 
     def __init__(self, matrix: Any, is_jump: bool = False) -> None:
         count, self._matrix, self._is_jump = matrix.shape[0], matrix, is_jump
@@ -35,21 +60,25 @@ class _Factor:
         self.norm = 0.0 if is_jump else abs(float(matrix.sum(axis=1).max()) + self._shift)
         is_sparse = sparse.issparse(matrix)
         self._is_dense = not is_jump and (
-            not is_sparse or (count <= _MOST_DENSE and self.norm > 60)
+            not is_sparse or (count <= _MOST_DENSE and self.norm > _DENSE_NORM)
         )
         if not self._is_dense:
             self._positive = matrix + self._shift * sparse.eye_array(count)
         self.work = 0 if self._is_dense else (1 + 3 * self.norm) * matrix.size
 
     def times(self, vectors: Array, backward: bool) -> Array:
-        """`vectors[variable, ...]`. Backward, it carries reproductive values back in time."""
+        """Return `vectors[variable, ...]` carried through this factor.
+
+        Forward, the vectors are densities. If `backward` is true, they are reproductive values,
+        which are carried back in time.
+        """
         if self._is_dense:
             return (self._dense if backward else self._dense.T) @ vectors
         matrix = self._positive if backward else self._positive.T
         if self._is_jump:
             return matrix @ vectors
-        # Uniformisation. SciPy's expm_multiply would spend most of its time on estimating norms.
-        pieces = max(1, math.ceil(self.norm / 50))
+        # This is uniformisation. SciPy's expm_multiply would spend most of its time on norms.
+        pieces = max(1, math.ceil(self.norm / _PIECE_NORM))
         for _ in range(pieces):
             term, total = vectors, vectors.copy()
             for order in itertools.count(1):
@@ -57,7 +86,7 @@ class _Factor:
                 total += term
                 if (
                     order > self.norm / pieces
-                    and not np.abs(term).max() > 1e-14 * np.abs(total).max()
+                    and not np.abs(term).max() > _SERIES_TOLERANCE * np.abs(total).max()
                 ):
                     break
             vectors = total * math.exp(-self._shift / pieces)
@@ -65,12 +94,16 @@ class _Factor:
 
     @cached_property
     def _dense(self) -> Array:
+        """The dense exponential, without the negative entries that rounding can leave."""
         matrix = self._matrix.toarray() if sparse.issparse(self._matrix) else self._matrix
         return np.maximum(linalg.expm(matrix), 0)
 
 
 class _Step(NamedTuple):
-    """A factor, and how much of the period the state after it stands for."""
+    """A factor, with the share of the period that the state after it stands for.
+
+    That share is `weight`. Steps that have one also hold the `linear` system at about their time.
+    """
 
     factor: _Factor
     weight: float = 0.0
@@ -78,27 +111,30 @@ class _Step(NamedTuple):
 
 
 def floquet_mode(system: RareSystem, others: Callable[[Array], Array]) -> Mode:
-    """By cell, as means over the period, which is the model's whole run.
+    """Return the Floquet exponent of `system`, with each cell's mean share and importance.
 
-    `others` gives the other species' densities at some times.
+    The period is the model's whole run. `others` gives the other species' densities at an array of
+    times. The number of steps is doubled until the exponent converges, or up to a limit, and the
+    last change counts toward its error.
     """
     period, due = system.model.until, pulse_times(system.model)
-    just_before = np.array(sorted(due)) * (1 - 1e-9)
+    just_before = np.array(sorted(due)) * (1 - _JUST_BEFORE)
     jumps = {}
     for time, before, density in zip(sorted(due), just_before, others(just_before), strict=True):
         linear = system.at(before, density)
         jump = linear.spread @ system.jump(due[time], time, density) @ linear.gather
         jumps[time] = _Step(_Factor(jump, is_jump=True))
     is_small = system.is_small
+    tolerance = _SMALL_TOLERANCE if is_small else _LARGE_TOLERANCE
     before, start = math.nan, None
     for count in 2 ** np.arange(6 if is_small else 2, 12):
         steps = _steps(system, others, jumps, int(count))
         if sum(step.factor.work for step in steps) > _MOST_WORK:
             raise _too_hard(system)
-        mode, start = _over_period(system, steps, start)
+        mode, start = _monodromy_mode(system, steps, start)
         rate = mode.value / period
         error = abs(rate - before) if np.isfinite(rate) else 0.0
-        if error <= (1e-8 if is_small else 1e-5) * (abs(rate) + 1 / period) + mode.error:
+        if error <= tolerance * (abs(rate) + 1 / period) + mode.error:
             break
         before = rate
     mode = _averaged(system, steps, mode) if np.isfinite(rate) else mode
@@ -108,6 +144,11 @@ def floquet_mode(system: RareSystem, others: Callable[[Array], Array]) -> Mode:
 def _steps(
     system: RareSystem, others: Callable[[Array], Array], jumps: dict[float, _Step], count: int
 ) -> list[_Step]:
+    """Return the factors of one period, in order, for at least `count` Magnus steps.
+
+    Steps end wherever a rate jumps, and at the pulses, whose factors `jumps` gives by time. Each
+    Magnus step has two factors, built from the rates at its two Gauss points.
+    """
     model, period = system.model, system.model.until
     intervals = smooth_intervals(model.formulas, period)
     edges = np.unique([0.0, *(each.end for each in intervals), *jumps])
@@ -115,7 +156,7 @@ def _steps(
     pieces = [
         np.linspace(start, end, 1 + math.ceil((end - start) / longest))[1:]
         for start, end in itertools.pairwise(edges)
-        if end in jumps or end - start > 1e-13 * period
+        if end in jumps or end - start > _SAME_TIME * period
     ]
     ends = np.concatenate(pieces)
     widths = np.diff(ends, prepend=0)
@@ -126,33 +167,44 @@ def _steps(
     for end, width, pair in zip(ends.tolist(), widths, at.reshape(-1, 2), strict=True):
         early, late = (system.at(times[node], states[node]) for node in pair)
         if early is late:
-            if (key := (id(early), f"{width:.13g}")) not in made:
+            key = (id(early), f"{width:.13g}")
+            if key not in made:
                 made[key] = _Factor(width / 2 * early.matrix)
             first = second = made[key]
         else:
             first = _Factor(width * (_HEAVY * early.matrix + _LIGHT * late.matrix))
             second = _Factor(width * (_LIGHT * early.matrix + _HEAVY * late.matrix))
         steps += [_Step(first, width / period, early), _Step(second)]
-        steps += [jumps[end]] if end in jumps else []
+        if end in jumps:
+            steps.append(jumps[end])
     return steps
 
 
 def _carried(vectors: Array, steps: Iterable[_Step], backward: bool = False) -> tuple[Array, float]:
-    """Scaled to a largest entry of 1, with the logarithm of the scale."""
+    """Carry `vectors` through `steps`, and return them scaled to a largest entry of 1.
+
+    The second result is the logarithm of the scale that was divided out.
+    """
     logarithm = 0.0
     for step in steps:
         vectors = step.factor.times(vectors, backward)
-        if not (largest := np.abs(vectors).max()):
+        largest = np.abs(vectors).max()
+        if not largest:
             return vectors, -math.inf
         vectors, logarithm = vectors / largest, logarithm + math.log(largest)
     return vectors, logarithm
 
 
-def _over_period(system: RareSystem, steps: list[_Step], start: Any) -> tuple[Mode, Any]:
-    """Its value is the logarithm of the multiplier, and its `importance` the reproductive values."""
+def _monodromy_mode(system: RareSystem, steps: list[_Step], start: Any) -> tuple[Mode, Any]:
+    """Return the leading mode of the monodromy matrix, and the `start` for the next call.
+
+    The mode's value is the logarithm of the Floquet multiplier, and its `importance` holds the
+    reproductive values. A small system forms the whole matrix. A large one uses Arnoldi iteration
+    from the two vectors in `start`, if there are any.
+    """
     assert steps[0].linear is not None
     count = steps[0].linear.matrix.shape[0]
-    rounding = 1e-15 * sum(1 + step.factor.norm for step in steps) / system.model.until
+    rounding = _ROUNDING * sum(1 + step.factor.norm for step in steps) / system.model.until
     if count <= _MOST_DENSE:
         monodromy, scale = _carried(np.eye(count), steps)
         if not np.isfinite(monodromy).all():
@@ -173,17 +225,30 @@ def _over_period(system: RareSystem, steps: list[_Step], start: Any) -> tuple[Mo
         try:
             operator = LinearOperator((count, count), multiplied, dtype=float)
             first = np.ones(count) if start is None else start[back]
-            (root,), found = eigs(operator, 1, which="LR", v0=first, tol=1e-9, ncv=30, maxiter=60)
+            (root,), found = eigs(
+                operator,
+                1,
+                which="LR",
+                v0=first,
+                tol=_ARNOLDI_TOLERANCE,
+                ncv=_ARNOLDI_VECTORS,
+                maxiter=_ARNOLDI_RESTARTS,
+            )
         except ArpackError:
             raise _too_hard(system) from None
         vectors.append(np.abs(found[:, 0]))
-    if vectors[0] @ vectors[1] < 1e-5:  # the eigenvalue is then ill-conditioned
+    if vectors[0] @ vectors[1] < _LEAST_OVERLAP:
         raise _too_hard(system)
-    error = 1e-9 / (vectors[0] @ vectors[1]) / system.model.until
+    error = _ARNOLDI_TOLERANCE / (vectors[0] @ vectors[1]) / system.model.until
     return Mode(scale + math.log(root.real), vectors[0], vectors[1], error), vectors
 
 
 def _averaged(system: RareSystem, steps: list[_Step], mode: Mode) -> Mode:
+    """Return `mode` with each cell's share and importance averaged over the period.
+
+    At each time, a cell's importance is its density times its reproductive value, scaled to add up
+    to 1.
+    """
     values = [mode.importance]
     for step in steps[:0:-1]:
         values.append(_carried(values[-1], [step], backward=True)[0])
@@ -199,6 +264,7 @@ def _averaged(system: RareSystem, steps: list[_Step], mode: Mode) -> Mode:
 
 
 def _too_hard(system: RareSystem) -> LimitError:
+    """Return the error for a system whose Floquet exponent cannot be computed."""
     return LimitError(
         f"{system.model.source}: the growth over one period could not be found for {len(system.cells):,} "
         "species times patches. If the moves are far faster than the seasons, give --aggregated; or "

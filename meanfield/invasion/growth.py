@@ -1,4 +1,9 @@
-"""The public call: does a rare population grow, and which patches does that rest on?"""
+"""Decide whether a rare population grows, and find the patches on which that rests.
+
+The invasion growth rate is the leading eigenvalue of the ODE linearised at zero density, or its
+Floquet exponent if rates or pulses repeat. R0 is the spectral radius of the next-generation matrix.
+A *cell* is one species in one patch.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -20,9 +25,25 @@ from meanfield.markov.classes import downstream
 from meanfield.markov.perron import Mode, leading_mode
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, quietly, within
-from patchpop.model_file import ModelLike
 from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
+from patchpop.model_file import ModelLike
+
+# Supplies of the rare are sought at these shares of the run. Multiples of the golden ratio spread
+# evenly and do not fall in step with a season.
+_SCATTERED = np.arange(1, 25) * 0.6180339887 % 1
+# A larger relative error would show in the printed growth rate, so it gets a note.
+_NOTABLE_ERROR = 1e-6
+# Below this epsilon, fast moves are the likely cause of such an error.
+_SMALL_EPSILON = 1e-4
+# Subtracting the births can leave this share of the largest birth rate in the losses.
+_ROUNDING = 1e-13
+# Birth rates are divided by only if all exceed this share of the largest.
+_INVERTIBLE = 1e-6
+# If the search for log R0 finds that it lies below this, R0 is reported as 0.
+_LEAST_LOG_R0 = -60
+# This error in log R0 is far below the seven figures that are printed.
+_LOG_R0_TOLERANCE = 1e-11
 
 
 def growth(
@@ -54,11 +75,11 @@ def growth(
     """
     given, aggregated, _ = unpack(model, aggregated, 0)
     with within(given.source):
-        rare = _indices(given, species)
-    steady, period = _steady(given, aggregated)
+        rare = _species_indices(given, species)
+    steady, period = _repeating_model(given, aggregated)
     system = RareSystem(steady.for_aggregation() if aggregated else steady, rare, aggregated)
-    system.check_closed(steady.until * (np.arange(1, 25) * 0.6180339887 % 1))
-    state, others = _others(steady, system, period)
+    system.check_closed(steady.until * _SCATTERED)
+    state, others = _resident_states(steady, system, period)
     system.check_linear(0.0, state)
     notes, colonies, number = _left_out(given), None, None
     is_partial, is_lasting = bool(notes), False
@@ -94,14 +115,17 @@ def growth(
         )
     table, places = _ranked(system, mode, colonies), len(set(system.patches.tolist()))
     caveat = ""
-    if 0 < len(leading := table["patch"][table["importance"] > 0]) < places / 2:
+    leading = table["patch"][table["importance"] > 0]
+    if 0 < len(leading) < places / 2:
         caveat = (
             f"The growth rate is that of {len(leading):,} of the {places:,} patches ({listed(leading, 5)}), "
             "since no other has a way both to them and back."
         )
         notes.append(f"{caveat} To rank the rest, put those in `removed`.")
-    if mode.error > 1e-6 * (abs(mode.value) + 1 / given.until):
-        hint = " For the limit of fast moves, give --aggregated." * (given.epsilon < 1e-4)
+    if mode.error > _NOTABLE_ERROR * (abs(mode.value) + 1 / given.until):
+        hint = ""
+        if given.epsilon < _SMALL_EPSILON:
+            hint = " For the limit of fast moves, give --aggregated."
         notes.append(f"The growth rate is known to within {mode.error:.1g}.{hint}")
     if mode.value < -mode.error:
         notes.append(
@@ -132,7 +156,11 @@ def growth(
     )
 
 
-def _indices(model: Model, species: Any) -> list[int]:
+def _species_indices(model: Model, species: Any) -> list[int]:
+    """Return the sorted indices of the species that `species` names, or of all for None.
+
+    The name of a total stands for every species in it.
+    """
     names = species.split(",") if isinstance(species, str) else species
     if names is not None and not (isinstance(names, Sequence) and names):
         raise InputError(f'species lists names, as in "I,E", not {species!r}.')
@@ -146,8 +174,12 @@ def _indices(model: Model, species: Any) -> list[int]:
 
 
 @without_slips()
-def _steady(model: Model, aggregated: bool) -> tuple[Model, float | None]:
-    """Without what is random or happens once, and ending after one period if it has one."""
+def _repeating_model(model: Model, aggregated: bool) -> tuple[Model, float | None]:
+    """Return `model` without what is random or happens once, and its period or None.
+
+    A periodic model is made to end after one period. Raise `InputError` for a model that `growth`
+    cannot analyse.
+    """
     if model.traits:
         raise InputError(
             f"{model.source}: growth takes no {model.kinds_of_traits}. Write each type or stage as a "
@@ -158,9 +190,10 @@ def _steady(model: Model, aggregated: bool) -> tuple[Model, float | None]:
             f"{model.source}: growth takes no signed species or rate rule. Use `solve`."
         )
     for number, part in enumerate(model.interventions, 1):
-        if part.every is not None and (
-            name := min(part.set.keys() & {*model.parameters}, default="")
-        ):
+        if part.every is None:
+            continue
+        name = min(part.set.keys() & {*model.parameters}, default="")
+        if name:
             raise InputError(
                 f"{model.source}: interventions[{number}] keeps setting {name}, which growth cannot "
                 f'follow. Write it as a season, as in {name} = "2 if mod(t, 1) < 0.5 else 0".'
@@ -170,10 +203,11 @@ def _steady(model: Model, aggregated: bool) -> tuple[Model, float | None]:
         steady = repeating(
             steady.deterministic() if model.noises or model.has_random_environment else steady
         )
-        if period := period_of(steady):
+        period = period_of(steady)
+        if period:
             steady = replace(steady, until=period)
     if aggregated:
-        reduced = aggregate(steady)  # it raises if aggregation does not apply
+        reduced = aggregate(steady)  # This raises an error if aggregation does not apply.
         if not all(total.group for total in reduced._totals):
             raise InputError(
                 f"{model.source}: growth aggregates fast moves alone. Leave out --aggregated, and give "
@@ -183,10 +217,13 @@ def _steady(model: Model, aggregated: bool) -> tuple[Model, float | None]:
     return steady, period
 
 
-def _others(
+def _resident_states(
     model: Model, system: RareSystem, period: float | None
 ) -> tuple[Array, Callable[[Array], Any]]:
-    """Their stable state, and their densities at any times of a period."""
+    """Return the residents' stable densities, and a function for those at times of a period.
+
+    The densities are all 0 if the rare species do not depend on them.
+    """
     state = np.zeros(model.initial.shape)
     if system.reads_others:
         state = residents.settled(model, system.rare, system.aggregated, period)
@@ -200,31 +237,40 @@ def _others(
 
 
 def _left_out(model: Model) -> list[str]:
+    """Return notes on the noise and the interventions that the analysis leaves out."""
     once = [
         f"interventions[{n}]" for n, part in enumerate(model.interventions, 1) if part.every is None
     ]
-    notes = [
-        "Noise is left out, and random parameters are at their means, which overstates growth."
-    ]
-    return notes * bool(model.noises or model.random) + [
-        f"Left out, since only interventions with `every` count here: {listed(once)}."
-    ] * bool(once)
+    notes = []
+    if model.noises or model.random:
+        notes.append(
+            "Noise is left out, and random parameters are at their means, which overstates growth."
+        )
+    if once:
+        notes.append(f"Left out, since only interventions with `every` count here: {listed(once)}.")
+    return notes
 
 
 def _is_out_of_reach(model: Model, system: RareSystem, linear: Linear, mode: Mode) -> bool:
+    """Say whether no path leads from the starting cells to those that give the growth rate."""
     starts = model.initial.ravel()[system.cells] @ linear.gather > 0
     reached = downstream(sparse.csr_array(linear.matrix > 0) * 1.0, starts) @ linear.spread
     return bool(starts.any()) and not mode.importance[reached > 0].any()
 
 
 def _by_cell(linear: Linear, mode: Mode) -> Mode:
+    """Return `mode` with its shares and importances spread from the variables over the cells."""
     return mode._replace(
         shares=mode.shares @ linear.spread, importance=mode.importance @ linear.spread
     )
 
 
 def _basic_reproduction_number(linear: Linear, notes: list[str]) -> float | None:
-    """The next-generation matrix has the radius R0 where births over R0 just balance the losses."""
+    """Return R0, or else return None and append the reason to `notes`.
+
+    R0 is the spectral radius of the next-generation matrix. It is found as the divisor of the
+    births at which they just balance the losses, so that the growth rate is 0.
+    """
     births, losses = map(sparse.csr_array, (linear.births, linear.matrix - linear.births))
     if births.nnz and births.min() < 0:
         notes.append("There is no R0, since a rate of births is negative. Write the deaths apart.")
@@ -232,39 +278,45 @@ def _basic_reproduction_number(linear: Linear, notes: list[str]) -> float | None
     if not (births.nnz and births.max()):
         return 0.0
     # Losses add up exactly but for rounding in the subtraction above.
-    floor = 1e-13 * births.max()
-    if (without := leading_mode(losses)).value > -without.error - floor:
+    floor = _ROUNDING * births.max()
+    without_births = leading_mode(losses)
+    if without_births.value > -without_births.error - floor:
         notes.append("There is no R0, since some never die while they are rare.")
         return None
     own = births.diagonal()
-    if (own > 1e-6 * own.max()).all() and births.count_nonzero() == len(own):
+    # If the births form a diagonal matrix that is safe to invert, no search is needed.
+    if (own > _INVERTIBLE * own.max()).all() and births.count_nonzero() == len(own):
         return -1 / leading_mode(sparse.diags_array(1 / own) @ losses).value
 
     def rate(logarithm: float) -> float:
+        """Return the growth rate when the births are divided by exp(logarithm)."""
         return leading_mode(births * np.exp(-logarithm) + losses).value
 
     low, high = -1.0, 1.0
     while rate(high) > 0:
         low, high = high, 4 * high
     while rate(low) < 0:
-        if low < -60:
+        if low < _LEAST_LOG_R0:
             return 0.0
         low, high = 4 * low, low
-    return float(np.exp(brentq(rate, low, high, xtol=1e-11)))
+    return float(np.exp(brentq(rate, low, high, xtol=_LOG_R0_TOLERANCE)))
 
 
 def _colonies(model: Model, rare: list[int], aggregated: bool, period: float | None) -> Colonies:
+    """Return the colony number of the one rare species, or raise `NoColonyNumber`."""
     obstacles = {
         "an aggregated population has no separate colonies": aggregated,
         "it needs constant rates and no pulses": period,
         "it is for one species at a time": len(rare) > 1,
     }
-    for reason in (reason for reason, applies in obstacles.items() if applies):
-        raise NoColonyNumber(reason)
+    for reason, applies in obstacles.items():
+        if applies:
+            raise NoColonyNumber(reason)
     return colonies_of(model, rare[0])
 
 
 def _ranked(system: RareSystem, mode: Mode, colonies: Colonies | None) -> pd.DataFrame:
+    """Return a table of the patches' shares and importances, with the most important first."""
     names = list(system.model.patches)
     share, importance = (
         np.bincount(system.patches, each, len(names)) for each in (mode.shares, mode.importance)
@@ -272,5 +324,6 @@ def _ranked(system: RareSystem, mode: Mode, colonies: Colonies | None) -> pd.Dat
     columns = {"patch": names, "share": share, "importance": importance}
     if colonies:
         columns |= {"colony_importance": colonies.importance, "colony_lifetime": colonies.lifetimes}
+    # Importances are rounded, so that patches which tie stay in the model's order.
     order = np.argsort([-float(f"{each:.10g}") for each in importance], kind="stable")
     return pd.DataFrame(columns).iloc[order].reset_index(drop=True)

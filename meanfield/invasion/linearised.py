@@ -1,4 +1,8 @@
-"""The ODE of some species while they are rare, which is linear. Matrices are `[from, to]`."""
+"""Linearise the ODE of some species about zero density, where they are rare.
+
+A *cell* is one species in one patch. Matrices are `[from, to]`, so they act on row vectors: dn/dt =
+n @ matrix. "The others" are the resident species, which are not rare.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,47 +25,68 @@ from patchpop.model.core import Model
 from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.lowered.pulses import Pulse
 
-_TRACE = 1e-30  # of a species' usual density
-# The slope at 0 is checked at this share of one individual, or of the usual density if that is less.
+_TRACE = 1e-30  # At this share of a species' usual density, nonlinear terms are lost in rounding.
+# The slope at 0 is checked at a share of one individual, or of the usual density if that is less.
 _OF_AN_INDIVIDUAL, _OF_THE_USUAL = 1e-2, 1e-3
-_MATERIAL = 0.1  # a rate per individual that is off by this share of the others has left its slope
+# A rate has left its slope at 0 once it is off by this share of the turnover.
+_MATERIAL = 0.1
+# Up to this many cells, dense matrices are quicker than sparse ones.
+_MOST_DENSE_CELLS = 60
+# A change counts as linear within this relative error. The floor, in units of the trace density,
+# allows for rounding where the linear change is 0.
+_LINEAR_TOLERANCE, _LINEAR_FLOOR = 1e-4, 1e-9
+# A departure from the slope has levelled off if ten times the density raises it less than this many
+# times.
+_LEVELLED_OFF = 5
 
 
 class Linear(NamedTuple):
-    """Its variables are the cells where the rare can live; or, if aggregated, their totals."""
+    """The linear system dn/dt = n @ `matrix` at one time.
+
+    Its variables are the cells where the rare can live, or their totals if it is aggregated.
+    `births` is the part of the matrix that makes new individuals. `spread[variable, cell]` holds
+    each cell's share of a variable, and `gather[cell, variable]` holds the chance that an
+    individual in a cell ends up in a variable.
+    """
 
     matrix: Any
-    births: Any  # the part that makes new individuals
-    spread: Any  # [variable, cell]: the shares
-    gather: Any  # [cell, variable]
+    births: Any
+    spread: Any
+    gather: Any
 
 
 class RareSystem:
+    """The linearised rates and pulses of the species of `model` whose indices are in `rare`.
+
+    If `aggregated` is true, the fast moves are taken to be at their stationary distribution.
+    `cells` lists the cells where the rare can live, and `species` and `patches` say what each is.
+    """
+
     def __init__(self, model: Model, rare: Sequence[int], aggregated: bool) -> None:
         self.model, self.rare, self.aggregated = model, list(rare), aggregated
         self.scales, self._clock = scales_of(model), Clock(model.reads_time)
         is_rare = np.isin(np.arange(len(model.species)), rare)[:, None] & model.home
         self.cells = np.flatnonzero(is_rare)
         self.species, self.patches = np.divmod(self.cells, len(model.patches))
-        self.is_small = len(self.cells) <= 60  # then its matrices are dense, which is quicker
-        self._same = self._form(sparse.eye_array(len(self.cells)))
-        self._shares = self._same, self._same
+        self.is_small = len(self.cells) <= _MOST_DENSE_CELLS
+        self._identity = self._dense_or_sparse(sparse.eye_array(len(self.cells)))
+        self._shares = self._identity, self._identity
         self._mixing: list[Any] = []
         self._trace = _TRACE * self.scales.typical[self.species].min()
         self._nearly_none = np.minimum(
             _OF_AN_INDIVIDUAL / model.size, _OF_THE_USUAL * self.scales.typical[self.species]
         )
-        self._terms = [
-            _Term(Flux(process, self.scales, clock=self._clock), effects[:, self.cells], self)
-            for process in model.processes
-            if (effects := sparse.vstack(effects_of(model, process), format="csr"))[
-                :, self.cells
-            ].nnz
-        ]
+        self._terms: list[_Term] = []
+        for process in model.processes:
+            effects = sparse.vstack(effects_of(model, process), format="csr")[:, self.cells]
+            if effects.nnz:
+                flux = Flux(process, self.scales, clock=self._clock)
+                self._terms.append(_Term(flux, effects, self))
         self._last: tuple[list[Any], Linear] | None = None
 
     @property
     def reads_others(self) -> bool:
+        """Whether the rates of the rare, or the interventions, depend on any other species."""
         read = {each.species for term in self._terms for each in term.flux.reads}
         for each in (each for each in self.model.resolved_interventions if len(each.times)):
             trees = (*each.assignments.values(), *(action.amount for action in each.actions))
@@ -69,12 +94,15 @@ class RareSystem:
         return bool(read - {*self.rare})
 
     def at(self, time: float, density: Array) -> Linear:
-        """`density` is that of the others. If nothing has changed, it gives the same object again."""
+        """Return the linear system at `time`, with the others at `density[species, patch]`.
+
+        If nothing has changed since the last call, the same object is returned again.
+        """
         self._clock.now = time
         parts = [term.linear(density) for term in self._terms]
         if self._last and all(a is b for a, b in zip(parts, self._last[0], strict=True)):
             return self._last[1]
-        matrix = births = 0 * self._same
+        matrix = births = 0 * self._identity
         mixing = []
         for term, (own, new) in zip(self._terms, parts, strict=True):
             if self.aggregated and term.flux.process.is_fast:
@@ -85,7 +113,10 @@ class RareSystem:
         if list(map(id, mixing)) != list(map(id, self._mixing)):
             links = sparse.csr_array(sum(mixing)).maximum(0)
             _, shares, absorption = stationary_of(links, self.cells >= 0, is_large(self.model))
-            self._mixing, self._shares = mixing, (self._form(shares), self._form(absorption.T))
+            self._mixing, self._shares = (
+                mixing,
+                (self._dense_or_sparse(shares), self._dense_or_sparse(absorption.T)),
+            )
         spread, gather = self._shares
         if mixing:
             matrix, births = spread @ matrix @ gather, spread @ births @ gather
@@ -93,21 +124,24 @@ class RareSystem:
         return self._last[1]
 
     def check_closed(self, times: Array) -> None:
-        """Refuse rare species that the others, or the outside, keep making."""
-        others = self._with(self.scales.density * self.model.home, 0)
+        """Refuse rare species that the others, or the outside, make at any of these `times`."""
+        others = self._state(self.scales.density * self.model.home, 0)
         for _ in self._clock.moments(times):
             for term in (term for term in self._terms if (term.change(others) > 0).any()):
                 process = term.flux.process
-                raise self._supplied(process.written[0][0], [*process.reactants])
+                raise self._supply_error(process.written[0][0], [*process.reactants])
 
     def check_linear(self, time: float, density: Array) -> None:
-        """A rate such as F * M / (F + M), or a fixed harvest, has no slope where all are rare."""
+        """Refuse rates that are not linear in the rare, at `time` with the others at `density`.
+
+        A rate such as F * M / (F + M), or a fixed harvest, has no derivative where all are rare.
+        """
         self._clock.now = time
         few = self._trace * np.random.default_rng(0).uniform(1, 2, len(self.cells))
         for term in self._terms:
-            matrix, change = term.linear(density)[0], term.change(self._with(density, few))
-            sizes = few @ abs(matrix) + 1e-9 * self._trace / self.scales.duration
-            if not (np.abs(change - few @ matrix) <= 1e-4 * sizes).all():
+            matrix, change = term.linear(density)[0], term.change(self._state(density, few))
+            sizes = few @ abs(matrix) + _LINEAR_FLOOR * self._trace / self.scales.duration
+            if not (np.abs(change - few @ matrix) <= _LINEAR_TOLERANCE * sizes).all():
                 raise InputError(
                     f"{self.model.source}: {term.flux.process.written[0][0]} is not proportional to the "
                     "densities as they near 0, so there is no growth rate when rare. Use `solve` from a "
@@ -120,7 +154,7 @@ class RareSystem:
             turnover = turnover + speed * self._nearly_none @ abs(term.linear(density)[0])
         for term, speed in zip(local, speeds, strict=True):
             self._check_slope_lasts(
-                lambda few, term=term: term.change(self._with(density, few)),  # type: ignore[misc]
+                lambda few, term=term: term.change(self._state(density, few)),  # type: ignore[misc]
                 term.linear(density)[0],
                 turnover / speed,
                 term.flux.process.written[0][0],
@@ -131,12 +165,15 @@ class RareSystem:
     ) -> None:
         """Refuse a rate that leaves its slope, and levels off, far below one individual.
 
-        That is what the 1e-9 in M / (F + M + 1e-9) does. Crowding and an Allee effect also leave the
-        slope, but ten times as far at ten times the density.
+        That is what the 1e-9 in M / (F + M + 1e-9) does. Crowding and an Allee effect also leave
+        the slope, but ten times as far at ten times the density.
+
+        `change` gives the true change of the rare cells, and `slope` is its matrix at 0. Their
+        difference is measured against `turnover`. `key` names the entry in the model file.
         """
         few = self._nearly_none
         near, far = (np.abs(change(times * few) / times - few @ slope) for times in (1, 10))
-        if ((near > _MATERIAL * turnover) & (far < 5 * near)).any():
+        if ((near > _MATERIAL * turnover) & (far < _LEVELLED_OFF * near)).any():
             raise InputError(
                 f"{self.model.source}: {key} keeps its slope at 0 only far below one individual, so "
                 "there is no growth rate when rare. A tiny number added to a divisor does that. Use "
@@ -144,33 +181,40 @@ class RareSystem:
             )
 
     def jump(self, due: Sequence[ResolvedIntervention], time: float, density: Array) -> Any:
-        """What these interventions do to the rare cells, when the others are at `density`."""
+        """Return the matrix by which the interventions `due` at `time` multiply the rare cells.
+
+        The others are at `density`. The matrix is measured by applying the interventions to a trace
+        of the rare. Raise `InputError` if they supply the rare, or are not linear in them.
+        """
 
         def after(few: Any) -> Array:
-            state = self._with(density, few)
+            """Return the rare cells after the interventions, in units of the trace density."""
+            state = self._state(density, few)
             for each in due:
-                state = self._acted(each, time, state)
+                state = self._after_intervention(each, time, state)
             return state.ravel()[self.cells] / self._trace
 
         for each in due:
-            others = self._with(self.scales.density * self.model.home, 0)
-            if self._acted(each, time, others).ravel()[self.cells].any():
+            others = self._state(self.scales.density * self.model.home, 0)
+            if self._after_intervention(each, time, others).ravel()[self.cells].any():
                 made = [a.actor for a in each.actions if {*a.newborn} & {*self.rare}]
-                raise self._supplied(each.key, [actor for actor in made if actor is not None])
+                raise self._supply_error(each.key, [actor for actor in made if actor is not None])
         cells, rows, entries = np.arange(len(self.cells)), self.patches, []
         # If nothing crosses between patches, one trial of each species serves for them all.
         is_local = all(map(_is_local, due))
-        for chosen in (
-            (self.species == s for s in self.rare) if is_local else (cells == c for c in cells)
-        ):
+        trials = (self.species == s for s in self.rare) if is_local else (cells == c for c in cells)
+        for chosen in trials:
             source = np.full(len(self.model.patches), chosen.argmax())
             source[rows[chosen]] = cells[chosen]
-            ends = np.flatnonzero(own := after(chosen * self._trace))
+            own = after(chosen * self._trace)
+            ends = np.flatnonzero(own)
             entries.append((own[ends], source[rows[ends]], ends))
         data, starts, ends = map(np.concatenate, zip(*entries, strict=True))
         matrix = sparse.csr_array((data, (starts, ends)), (len(cells),) * 2)
         few = np.random.default_rng(0).uniform(1, 2, len(cells))
-        if not np.allclose(after(few * self._trace), few @ matrix, 1e-4, 1e-9):
+        if not np.allclose(
+            after(few * self._trace), few @ matrix, _LINEAR_TOLERANCE, _LINEAR_FLOOR
+        ):
             raise InputError(
                 f"{self.model.source}: {due[0].key} is not proportional to the densities as they near "
                 "0, so there is no growth rate when rare. Use `solve` from a small start."
@@ -183,7 +227,8 @@ class RareSystem:
         )
         return matrix
 
-    def _acted(self, each: ResolvedIntervention, time: float, before: Array) -> Array:
+    def _after_intervention(self, each: ResolvedIntervention, time: float, before: Array) -> Array:
+        """Return the densities after the intervention `each` acts on `before` at `time`."""
         model = self.model
         state = model.values, before, model.home, time, None, model.source, model.patches
         after = Pulse(each.actions, each.patches, {}, *state).applied(before)
@@ -192,15 +237,18 @@ class RareSystem:
             after[list(model.species).index(name), each.patches] = np.fmax(wanted, 0)
         return after * model.home
 
-    def _form(self, matrix: Any) -> Any:
+    def _dense_or_sparse(self, matrix: Any) -> Any:
+        """Return a sparse `matrix` as a dense array if the system is small, or else as CSR."""
         return matrix.toarray() if self.is_small else sparse.csr_array(matrix)
 
-    def _with(self, density: Array, few: Any) -> Array:
+    def _state(self, density: Array, few: Any) -> Array:
+        """Return a copy of `density` in which the rare cells are set to `few`."""
         state = density.copy()
         state.reshape(-1)[self.cells] = few
         return state
 
-    def _supplied(self, key: str, makers: Sequence[int]) -> InputError:
+    def _supply_error(self, key: str, makers: Sequence[int]) -> InputError:
+        """Return the error for the entry `key`, by which the species `makers` supply the rare."""
         names = list(self.model.species)
         wider = ",".join(names[s] for s in sorted({*self.rare, *makers}))
         remedy = (
@@ -215,19 +263,24 @@ class RareSystem:
 
 
 def _is_local(each: ResolvedIntervention) -> bool:
+    """Say whether an intervention neither moves anyone nor reads the densities of other patches."""
     trees = (*each.assignments.values(), *(action.amount for action in each.actions))
     stays = all(action.to is None for action in each.actions)
     return stays and all(node.where == "here" for tree in trees for node in densities(tree))
 
 
 class _Term:
-    """One process. `effects[flow, cell]` is what it does to the rare."""
+    """One process's part in the linear system.
+
+    `effects[flow, cell]` is what each of its flows does to the rare cells. There is a flow for each
+    patch or link where it acts, and a second one there if it has a brood.
+    """
 
     def __init__(self, flux: Flux, effects: Any, system: RareSystem) -> None:
         self.flux, self._effects, process = flux, effects, flux.process
         self._is_small = system.is_small
         picked = sparse.eye_array(system.model.initial.size, format="csr")[system.cells]
-        # Where the rare act, a rate's slope by their total is multiplied by nobody.
+        # If the rare are the actors, a rate's derivative by their total is multiplied by 0.
         with_totals = not (process.per_capita and process.actor in system.rare)
         self._whole = Jacobian([flux], effects, picked, with_totals)
         gains = effects.maximum(0).multiply((effects.sum(axis=1) > 0)[:, None]).tocsr()
@@ -236,6 +289,10 @@ class _Term:
         self._last: tuple[Array, tuple[Any, Any]] | None = None
 
     def linear(self, density: Array) -> tuple[Any, Any]:
+        """Return the process's matrix at `density`, and the part of it that is births.
+
+        The same pair is returned again for as long as the derivatives stay the same.
+        """
         slopes = slopes_of([self.flux], density)
         if self._last is None or not np.array_equal(slopes, self._last[0]):
             whole, births = (
@@ -246,6 +303,7 @@ class _Term:
         return self._last[1]
 
     def change(self, density: Array) -> Array:
+        """Return the rate at which the process changes each rare cell, without linearising."""
         flux, sites = self.flux, np.zeros(len(self.flux.process.patch))
         with np.errstate(all="ignore"):
             flows = [flux(density) + sites]

@@ -1,4 +1,7 @@
-"""The state that the other species settle in, without those that are rare."""
+"""Find the state in which the resident species settle, in the absence of the rare ones.
+
+The ODE is solved over spans that double in length, until the state no longer changes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,15 +14,35 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly
 from patchpop.model.core import Model
 
-_MOST_DOUBLINGS, _MOST_PERIODS, _SETTLED = 40, 2000, 1e-7
+# The search gives up after this many doublings, or once a span exceeds this many periods.
+_MOST_DOUBLINGS, _MOST_PERIODS = 40, 2000
+# A species has settled if it changes by less than this share in the second half of a span.
+_SETTLED = 1e-7
+# These shares of a span are unevenly spaced, so that a cycle cannot pass for a steady state.
+_CHECKPOINTS = (0.5, 0.6180339887, 0.8, 1)
+# A species that keeps falling below this share of its largest total has died out.
+_EXTINCT = 1e-14
+# A total beyond this is taken to grow without bound.
+_UNBOUNDED = 1e100
+# This limit on the solver's steps ends the search if the residents keep cycling.
+_MOST_STEPS = 20_000
+# This is added to a divisor that can be 0.
+_TINY = 1e-300
+# A species whose squared weights in the conserved sums are below this is in none of them.
+_NOT_CONSERVED = 1e-12
 
 
 def settled(model: Model, rare: Sequence[int], aggregated: bool, period: float | None) -> Array:
-    """Their densities `[species, patch]`, at the start of a period if there is one."""
+    """Return the residents' stable densities `[species, patch]` in `model`.
+
+    `rare` holds the indices of the absent species, and `aggregated` chooses the aggregated ODE.
+    With a `period`, the densities are those at the start of one. Raise `InputError` if the
+    residents do not settle.
+    """
     density, span = _start_without(model, rare), 2 * period if period else model.until
     largest = density.sum(axis=1)
     for _ in range(_MOST_DOUBLINGS):
-        times = [span / 2, span] if period else span * np.array([0.5, 0.6180339887, 0.8, 1])
+        times = [span / 2, span] if period else span * np.array(_CHECKPOINTS)
         try:
             course = followed(model, density, times, aggregated)
         except LimitError:
@@ -27,11 +50,12 @@ def settled(model: Model, rare: Sequence[int], aggregated: bool, period: float |
         totals, density = course.sum(axis=-1), course[-1]
         largest = np.maximum(largest, totals.max(axis=0))
         # A trough is no extinction, but a fall that goes on to nothing is.
-        is_gone = (totals[0] < 1e-14 * largest) & (np.diff(totals, axis=0) <= 0).all(axis=0)
+        is_gone = (totals[0] < _EXTINCT * largest) & (np.diff(totals, axis=0) <= 0).all(axis=0)
         changes = np.abs(course - density).sum(axis=-1).max(axis=0)
         if (is_gone | (changes <= _SETTLED * totals[-1])).all():
             return density * ~is_gone[:, None]
-        if (span := 2 * span) > _MOST_PERIODS * (period or np.inf) or largest.max() > 1e100:
+        span = 2 * span
+        if span > _MOST_PERIODS * (period or np.inf) or largest.max() > _UNBOUNDED:
             break
     others = listed(name for at, name in enumerate(model.species) if at not in rare)
     raise InputError(
@@ -41,15 +65,22 @@ def settled(model: Model, rare: Sequence[int], aggregated: bool, period: float |
 
 
 def followed(model: Model, start: Array, times: Any, aggregated: bool) -> Array:
-    """`[time, species, patch]`"""
+    """Solve `model` from the densities `start`, and return `[time, species, patch]` at `times`.
+
+    `aggregated` chooses the aggregated ODE.
+    """
     starts = {f"{name}.initial": row for name, row in zip(model.species, start, strict=True)}
     with quietly():
         own = model.replace(starts, until=float(times[-1]))
-        return solve(own, aggregated=aggregated, times=times, max_steps=20_000).density.values
+        return solve(own, aggregated=aggregated, times=times, max_steps=_MOST_STEPS).density.values
 
 
 def _start_without(model: Model, rare: Sequence[int]) -> Array:
-    """In a closed population those who are taken away return to their source, as I does to S."""
+    """Return the model's initial densities with the `rare` species removed.
+
+    In a closed population, those who are removed return to their source, as the infected do to the
+    susceptible, so that the conserved total stays the same.
+    """
     start, count = model.initial.copy(), len(model.species)
     changes = [
         process.changes_among(count) for process in model.processes if not process.changes_patch
@@ -66,8 +97,8 @@ def _start_without(model: Model, rare: Sequence[int]) -> Array:
     for species in rare:
         for source in sources:
             own, other = conserved[:, species], conserved[:, source]
-            factor = own @ other / (other @ other + 1e-300)
-            if other @ other > 1e-12 and factor > 0 and np.allclose(own, factor * other):
+            factor = own @ other / (other @ other + _TINY)
+            if other @ other > _NOT_CONSERVED and factor > 0 and np.allclose(own, factor * other):
                 start[source] += factor * start[species] * model.home[source]
                 break
         start[species] = 0
