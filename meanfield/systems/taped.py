@@ -1,7 +1,13 @@
-"""A small system's equations and their exact Jacobian, written as a tape for the quick solver.
+"""This module writes a small system's equations and exact Jacobian for the quick solver.
 
-The tape holds the equations' shape. Their numbers, the *coefficients*, come apart from it, so one
-tape serves every point of a sweep.
+They are written as a *tape*, which is a list of arithmetic instructions on numbered registers. The
+tape holds the equations' shape. Their numbers, the *coefficients*, come apart from it, so one tape
+serves every point of a sweep. Derivatives, or *slopes*, come from dual numbers.
+
+A *guard* is a value that changes sign where a formula jumps or bends. An *alarm* is a value that is
+not 0 where the tape's plain arithmetic will not do, so that the careful solver must take over. A
+*cell* is one species in one patch, a *site* is a patch or a link where a process happens, and a
+*slot* is a constant of a formula, with a value for each site.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,14 +43,25 @@ from patchpop.model.lowered.processes import Process
 # The quick solver's matrices are dense, and the tape has instructions for each site.
 MOST_EQUATIONS, _MOST_SITES = 32, 600
 _ORDERINGS = ("<", "<=", ">", ">=")
-_MANY_JUMPS = ("==", "!=", "floor", "ceil", "mod")  # which no one guard can watch
-_CANCELLED = 1e-4  # a sum this much smaller than its first term has lost too many digits
-_ROUNDING_MATTERS = 1e5  # moves of each individual in a run, beyond which they are summed exactly
-Flow = tuple[Any, Sequence[tuple[int, float]]]  # with the cells that it changes, and by how much
+# No single guard can watch these operations.
+_MANY_JUMPS = ("==", "!=", "floor", "ceil", "mod")
+# A sum this much smaller than its first term has lost too many digits.
+_CANCELLED = 1e-4
+# Beyond this many moves of each individual in a run, the fast flows are summed exactly.
+_ROUNDING_MATTERS = 1e5
+# A flow is the events per unit time at one site, with the cells that it changes and by how much.
+Flow = tuple[Any, Sequence[tuple[int, float]]]
 
 
 class TapedSystem(NamedTuple):
-    """The fields from `code` to `alarm` are those of `meanfield.solvers.radau.Equations`."""
+    """This is a system as a tape, with its coefficients in place.
+
+    `code` holds the instructions, of which the first `without_jacobian` give all but the Jacobian.
+    `change`, `guards` and `alarm` name the registers of those results, and the first `of_rates`
+    guards belong to rates. Each row of `jacobian` is an entry's row, column and register.
+    `registers` holds the time, the state, any sensitivities, the coefficients, and then the tape's
+    own values. `series` holds the packed tables of time series.
+    """
 
     code: Array
     without_jacobian: int
@@ -53,30 +70,40 @@ class TapedSystem(NamedTuple):
     guards: Array
     of_rates: int
     alarm: int
-    registers: Array  # the time, the state and the coefficients, and then the tape's own
+    registers: Array
     series: Array = np.zeros(0)
 
 
 class Slopes(NamedTuple):
-    """Of a system's coefficients, by some free parameters, which lie along each first axis."""
+    """This holds the derivatives of a system's coefficients by some free parameters.
 
-    by_process: Mapping[Process, Sequence[Array]]  # of its rate's slots, and its brood's
+    The parameters lie along each first axis. `by_process` has the derivatives of the slots of each
+    process's rate, and then of its brood. `spread` and `gather` have those of the matrices that
+    share totals among cells and add cells into totals.
+    """
+
+    by_process: Mapping[Process, Sequence[Array]]
     spread: Array
     gather: Array
 
 
 @dataclass(frozen=True)
 class _Shape:
-    """A system, which is equal to any other that differs from it only in its coefficients."""
+    """This is a system as a key of the cache: it equals any that differs only in its coefficients.
+
+    `spread[equation, cell]` turns the state into densities, and `gather[cell, equation]` turns
+    their changes into the state's. `coefficients` is a count. `depends[free, coefficient]` says
+    whether a coefficient has a slope by a free parameter.
+    """
 
     key: tuple[Any, ...]
     full: FullSystem = field(compare=False)
-    spread: Array = field(compare=False)  # [equation, cell]
-    gather: Array = field(compare=False)  # [cell, equation]
+    spread: Array = field(compare=False)
+    gather: Array = field(compare=False)
     is_aggregated: bool
     sums_exactly: bool
     coefficients: int
-    depends: Array = field(compare=False)  # [free, coefficient]: whether it has a slope
+    depends: Array = field(compare=False)
     conditions: Sequence[Condition] = field(compare=False)
 
     @property
@@ -87,10 +114,11 @@ class _Shape:
 def taped(
     system: System, conditions: Sequence[Condition] = (), slopes: Slopes | None = None
 ) -> TapedSystem | None:
-    """Write a system as a tape, with its coefficients in place; or return None if it is not fit.
+    """Return `system` as a tape with its coefficients in place, or None if it is not fit for one.
 
-    `conditions` are those of interventions. With `slopes`, the state goes on with its
-    sensitivities to each free parameter in turn.
+    It must be a small full or aggregated ODE without traits, whose jumps guards can watch.
+    `conditions` are those of interventions. With `slopes`, the state goes on with its sensitivities
+    to each free parameter in turn.
     """
     is_aggregated = type(system) is AggregatedSystem
     full = getattr(system, "full", None) if is_aggregated else system
@@ -132,7 +160,7 @@ def taped(
         by_free = np.pad(by_free, ((0, 0), (len(coefficients) - by_free.shape[1], 0)))
     depends = by_free != 0
     key += (depends.tobytes(), *((each.formula.tree, each.patch.tobytes()) for each in conditions))
-    written = _written(
+    written = _write_tape(
         _Shape(
             key,
             full,
@@ -154,14 +182,17 @@ def taped(
 
 
 def _fluxes_of(full: FullSystem, is_aggregated: bool) -> list[Flux]:
+    """Return the fluxes that the tape needs, which leave out the fast ones if it is aggregated."""
     return [flux for flux in full.fluxes if not (is_aggregated and flux.process.is_fast)]
 
 
 def _rates_of(flux: Flux) -> list[Rate]:
+    """Return the flux's rate, followed by its brood if it has one."""
     return [flux.rate, flux.brood] if flux.brood else [flux.rate]
 
 
 def _shape_of(flux: Flux) -> tuple[Any, ...]:
+    """Return a hashable summary of all that decides a flux's instructions, without its numbers."""
     process = flux.process
     return (
         *(
@@ -175,7 +206,10 @@ def _shape_of(flux: Flux) -> tuple[Any, ...]:
 
 
 def _with_places_of_series(formulas: Sequence[Any]) -> tuple[list[Array], Array]:
-    """Return each formula's slots, with a series' place in the joined tables for its key, and those."""
+    """Return each formula's flattened slots, and the joined tables of all their time series.
+
+    In a slot that names a series, the key is replaced by the series' place in the joined tables.
+    """
     values, places, tables = [], {}, [np.zeros(0)]
     for formula in formulas:
         own = formula.values.copy()
@@ -190,7 +224,12 @@ def _with_places_of_series(formulas: Sequence[Any]) -> tuple[list[Array], Array]
 
 
 @lru_cache(maxsize=32)
-def _written(shape: _Shape) -> TapedSystem | None:
+def _write_tape(shape: _Shape) -> TapedSystem | None:
+    """Return the tape for `shape` without its coefficients, or None if guards cannot watch it.
+
+    The tape gives the change, the guards and the alarm; then the change of any sensitivities; and
+    last the Jacobian.
+    """
     trees = [rate.formula.tree for flux in shape.fluxes for rate in _rates_of(flux)]
     trees += [each.formula.tree for each in shape.conditions]
     steps = (n for tree in trees for n in walk(tree) if getattr(n, "operation", "") in _MANY_JUMPS)
@@ -210,6 +249,7 @@ def _written(shape: _Shape) -> TapedSystem | None:
     guards = [tape.register_of(each) for each in plain.guards]
     alarm = tape.register_of(sum(plain.alarms, 0.0))
     if sensitivities:
+        # With the sensitivities as the state's slopes, the change's slopes are their derivatives.
         moving = [
             Dual(each, dict(enumerate(own)))
             for each, *own in zip(state, *sensitivities, strict=True)
@@ -241,7 +281,10 @@ def _written(shape: _Shape) -> TapedSystem | None:
 
 
 def _with_slopes(coefficients: Sequence[Any], slopes: Sequence[Any], depends: Array) -> list[Any]:
-    """Give each coefficient its slopes, which come in the order of the entries of `depends`."""
+    """Return the coefficients, as dual numbers where they depend on free parameters.
+
+    `slopes` come in the order of the true entries of `depends[free, coefficient]`.
+    """
     by_coefficient: list[dict[Any, Any]] = [{} for _ in coefficients]
     for (free, index), slope in zip(np.argwhere(depends).tolist(), slopes, strict=True):
         by_coefficient[index][free] = slope
@@ -250,7 +293,11 @@ def _with_slopes(coefficients: Sequence[Any], slopes: Sequence[Any], depends: Ar
 
 
 class _Writer:
-    """Writes the change of each equation: plainly, with its guards and alarms, or else with its slopes."""
+    """This writes the instructions for each equation's rate of change on a tape.
+
+    If `is_plain` is true, it collects `guards` and `alarms` too. Otherwise it works on dual
+    numbers, and so writes the slopes.
+    """
 
     def __init__(
         self,
@@ -270,7 +317,10 @@ class _Writer:
         self.alarms: list[Any] = []
 
     def change(self, state: Sequence[Any]) -> list[Any]:
-        """It takes the coefficients in the order in which `taped` joins them."""
+        """Write and return the rate of change of each variable in `state`.
+
+        It takes the coefficients in the order in which `taped` joins them.
+        """
         shape, full = self._shape, self._shape.full
         self._widths, self._least_flows = self._take(self._species), self._take(self._species)
         speeds = dict(zip(full.fast_scales, self._take(len(full.fast_scales)), strict=True))
@@ -289,25 +339,32 @@ class _Writer:
         return self._product(change, gather, len(state)) if shape.is_aggregated else change
 
     def watch(self) -> None:
-        """Add the guards of the interventions' conditions, after `change`."""
+        """Add the guards of the interventions' conditions. It must be called after `change`."""
         for condition in self._shape.conditions:
             slots, sites = self._take(condition.formula.values.size), condition.patch.tolist()
             for site, patch in enumerate(sites):
                 self._value(condition.formula.tree, (), slots[site :: len(sites)], (patch, patch))
 
     def _take(self, count: int) -> list[Any]:
+        """Return the next `count` coefficients."""
         return [next(self._coefficients) for _ in range(count)]
 
     def _matrix(self, pattern: Array) -> list[Any]:
+        """Return a row, a column and the next coefficient for each nonzero entry of `pattern`."""
         return [(row, column, *self._take(1)) for row, column in np.argwhere(pattern).tolist()]
 
     def _product(self, vector: Sequence[Any], matrix: list[Any], count: int) -> list[Any]:
+        """Return the `count` entries of `vector @ matrix`, for a list of (row, column, entry)."""
         result: list[Any] = [0.0] * count
         for row, column, entry in matrix:
             result[column] = self._add(result[column], self._multiply(vector[row], entry))
         return result
 
     def _flows(self, flux: Flux) -> Iterator[Flow]:
+        """Yield the flow of `flux` at each site, and then that of its offspring if it has a brood.
+
+        A plain writer also adds an alarm for each species that the flow could use up.
+        """
         process, sites = flux.process, len(flux.process.patch)
         slots = [self._take(rate.formula.values.size) for rate in _rates_of(flux)]
         for site, place in enumerate(
@@ -320,7 +377,8 @@ class _Writer:
             actor = (process.actor or 0) * self._patches + place[0]
             if process.per_capita:
                 flow = self._multiply(flow, self._cells[actor])
-            for species in (*flux.gates, *flux.products) if self._is_plain else ():
+            watched = (*flux.gates, *flux.products) if self._is_plain else ()
+            for species in watched:
                 # The careful solver holds back a flow that would take more than there is.
                 has_run_out = (
                     self._cells[species * self._patches + place[0]] < self._widths[species]
@@ -335,7 +393,11 @@ class _Writer:
     def _value(
         self, tree: Node, cancelling: Sequence[Apply], slots: Sequence[Any], place: tuple[int, int]
     ) -> Any:
-        """Write a formula at one site, with a guard for each of its jumps and bends."""
+        """Write and return a formula at one site, whose patch and destination are `place`.
+
+        A plain writer also adds a guard for each jump and bend, and an alarm for each of the sums
+        in `cancelling`.
+        """
 
         def leaf(node: Any) -> Any:
             if isinstance(node, Slot):
@@ -359,6 +421,7 @@ class _Writer:
         return value(tree)
 
     def _net(self, flows: Sequence[Flow]) -> list[Any]:
+        """Return the net rate of change that `flows` cause in each cell."""
         net: list[Any] = [0.0] * len(self._cells)
         for flow, jumps in flows:
             for cell, count in jumps:
@@ -368,7 +431,11 @@ class _Writer:
         return net
 
     def _net_exactly(self, flows: Sequence[Flow]) -> list[Any]:
-        """Add fast flows as `FullSystem.change_on` does, so that rounding makes no individuals."""
+        """Return the net change in each cell, summed so that rounding makes no individuals.
+
+        As in `FullSystem.change_on`, each flow is split into a coarse part and a small rest. The
+        coarse parts share one unit in the last place, so that they add up exactly.
+        """
         large = 2 * sum(abs(flow) for flow, _ in flows)
         coarse = [((flow + large) - large, jumps) for flow, jumps in flows]
         rest = [

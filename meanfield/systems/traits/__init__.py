@@ -1,1 +1,1 @@
-"""The ODEs of models with traits or age, whose individuals are sorted into classes."""
+"""This package builds the ODEs of models with traits or age, by sorting individuals into classes."""

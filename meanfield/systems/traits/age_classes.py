@@ -1,7 +1,7 @@
-"""Age in the mean field: cohorts of equal width, which all move up a class at once.
+"""This module follows age in the ODEs by cohorts of equal width, which all move up at once.
 
-Class k holds those born within half a `step` of k steps ago, at each whole step of time. They
-move up halfway between those times. That follows the characteristics of the McKendrick-von Foerster
+Class k holds those born within half a `step` of k steps ago, at each whole step of time. They move
+up halfway between those times. That follows the characteristics of the McKendrick-von Foerster
 equation, so cohorts never blur, and the error is of second order in the step.
 """
 
@@ -19,20 +19,52 @@ from patchpop.model.lifespans import oldest_founder, usual_oldest
 from patchpop.model.lowered.traits import ResolvedTrait
 from patchpop.model.rates import at_counts
 
-NEWBORN = (
-    1  # class 0's place. One class lies before it, for those born in a pulse just before a move up
-)
+# This is the index of class 0. One class lies before it, for those born in a pulse just before a
+# move up.
+NEWBORN = 1
+# Jumps in a rate cut a class into at most this many parts. A rate that is steep at birth is taken
+# at this many ages in each part.
 _MOST_PARTS, _STEEP_PARTS = 4, 8
-_MOST_REFINED = 4  # times as many classes, to meet the pulses
+# The step is fitted to the pulses only if that takes at most this many times as many classes.
+_MOST_REFINED = 4
+# The pulses' period is sought in this many of the first times of each intervention.
+_FIRST_PULSES = 20
+# A period is too short to use if the shortest lifespan holds this many of it.
+_MOST_PERIODS = 2000
+# A remainder below this share of the longest span is rounding.
+_ROUNDING = 1e-9
+# Rounding with just under a half keeps the first move up strictly after the start.
+_ALMOST_HALF = 0.499
+# A rate is steep at birth if it more than halves between these two ages, which are in steps.
+_AT_BIRTH, _SOON_AFTER = 1e-6, 0.25
+# This is added to a divisor that may be 0.
+_TINY = 1e-300
+# When the last class holds more than this share of the peak, the range grows by this factor.
+_MOST_IN_LAST_CLASS, _GROWTH = 1e-4, 2.5
+# An age counts as reached when more than this share of the peak is at least that old.
+_REACHED_SHARE = 1e-6
+# When less than this share of the range is reached, it shrinks to that age times this margin.
+_LEAST_USED, _MARGIN = 0.35, 1.3
 
 
 class AgeRange(NamedTuple):
-    oldest: tuple[float, ...]  # for each of the model's ages; the last class holds all beyond
-    period: float  # the step divides this, so that pulses meet cohorts at their exact ages
-    origin: float  # a time at a whole step
-    is_tested: bool = False  # whether a solution has shown how old they get
+    """This says which ages the classes cover, and how their steps line up with the pulses.
+
+    `oldest` has a limit for each species with age; the last class holds all beyond it. The step
+    divides `period` where it can, so that pulses meet cohorts at their exact ages. `origin` is a
+    time at a whole step. `is_tested` says whether a solution has shown how old individuals get.
+    """
+
+    oldest: tuple[float, ...]
+    period: float
+    origin: float
+    is_tested: bool = False
 
     def step(self, until: float, classes: int, fraction: float) -> float:
+        """Return the width of an age class, for about so many `classes` in a run of length `until`.
+
+        A `fraction` below 1 takes that share of the classes, and so widens them.
+        """
         wanted = min(max(min(self.oldest), max(self.oldest) / 4), 4 * until) / classes
         if wanted > _MOST_REFINED * self.period:
             return wanted / fraction
@@ -41,19 +73,27 @@ class AgeRange(NamedTuple):
 
 
 def age_range(model: Model) -> AgeRange:
-    """The founders' start falls on a whole step too, unless that would take far more classes."""
+    """Return a first guess at the ages to cover in `model`, with the period of its pulses.
+
+    The founders' start falls on a whole step too, unless that would take far more classes.
+    """
     oldest = tuple(usual_oldest(model, age) for age in model.ages)
-    times = np.unique(np.concatenate([[], *(e.times[:20] for e in model.resolved_interventions)]))
+    times = np.unique(
+        np.concatenate([[], *(e.times[:_FIRST_PULSES] for e in model.resolved_interventions)])
+    )
     for origin in (0.0, *times[:1].tolist()):
         period = _common_divisor(times - origin)
-        if 2000 * period > min(oldest):
+        if _MOST_PERIODS * period > min(oldest):
             return AgeRange(oldest, period, origin)
     return AgeRange(oldest, 1.0, 0.0)
 
 
 def _common_divisor(spans: Array) -> float:
-    """Euclid's, to within rounding."""
-    divisor, rounding = 0.0, 1e-9 * spans.max(initial=0)
+    """Return the greatest common divisor of `spans` to within rounding, by Euclid's algorithm.
+
+    It is 0 if no span is longer than 0.
+    """
+    divisor, rounding = 0.0, _ROUNDING * spans.max(initial=0)
     for span in spans.tolist():
         while abs(span) > rounding:
             divisor, span = abs(span), math.remainder(divisor, span)
@@ -61,18 +101,26 @@ def _common_divisor(spans: Array) -> float:
 
 
 class AgeClasses:
-    """One species'. Amounts are `[class, site]`, where classes of other traits vary more slowly."""
+    """This holds the age classes of one species of `model`, whose age is the trait `age`.
+
+    They are `step` wide and reach just beyond `oldest`, and `origin` is a time at a whole step. The
+    attribute `nodes` holds their ages. Amounts are `[class, site]`, where the classes of other
+    traits vary more slowly along the first axis than age does.
+    """
 
     def __init__(
         self, model: Model, age: ResolvedTrait, oldest: float, step: float, origin: float
     ) -> None:
         self._model, self._age, self._oldest, self.step = model, age, oldest, step
-        # The whole step that is nearest to the start.
-        self.origin = origin - step * math.floor(origin / step + 0.499)
+        # The origin moves to the whole step that is nearest to the start.
+        self.origin = origin - step * math.floor(origin / step + _ALMOST_HALF)
         self.nodes = step * np.arange(-NEWBORN, math.ceil(oldest / step) + 3)
 
     def founders(self) -> Array:
-        """`[age class, patch]`. Each age is shared between the two classes beside it."""
+        """Return the founders' shares `[age class, patch]`.
+
+        Each initial age is shared between the two classes beside it.
+        """
         shares = np.zeros((len(self.nodes), len(self._model.patches)))
         for law in set(self._age.draw.values()):
             ages, weights = law.points()
@@ -85,9 +133,15 @@ class AgeClasses:
         return shares
 
     def parts(self) -> tuple[Array, Array]:
-        """The ages `[part, age class]` at which to take rates, and their weights: a jump cuts a class."""
+        """Return the ages `[part, age class]` at which to take rates, and their weights.
+
+        The weighted sum is a rate's mean over a class, by the midpoint rule. A class is cut into
+        parts at the ages where a rate jumps.
+        """
         low, high = (np.maximum(self.nodes + side * self.step / 2, 0) for side in (-1, 1))
         high[0] = high[NEWBORN]
+        # Age is put in the place of time, so that the search for jumps in time finds those in age.
+        # The time itself becomes a density, whose jumps that search ignores.
         as_time: dict[Node, Node] = {
             TraitValue(self._age.column, False): Time(),
             Time(): Density(0),
@@ -119,6 +173,7 @@ class AgeClasses:
         return np.where(weights > 0, middles, middles[0]), weights
 
     def _is_steep_at_birth(self) -> bool:
+        """Return whether one of the species' rates more than halves just after birth."""
         model, age = self._model, self._age
         counts = np.maximum(model.initial * model.size, 1)
         for process in (p for p in model.processes if p.actor == age.species):
@@ -126,13 +181,14 @@ class AgeClasses:
                 at_counts(
                     process.rate, process, counts, model.size, np.append(np.ones(age.column), years)
                 )
-                for years in self.step * np.array([1e-6, 0.25])
+                for years in self.step * np.array([_AT_BIRTH, _SOON_AFTER])
             )
             if ((first > 2 * later) & (later > 0)).any():
                 return True
         return False
 
     def moved_up(self, amounts: Array) -> Array:
+        """Return `amounts` with each cohort one class older. The last class keeps its own too."""
         before = self._along(amounts)
         after = np.roll(before, 1, axis=1)
         after[:, -1] += after[:, 0]
@@ -140,22 +196,35 @@ class AgeClasses:
         return after.reshape(amounts.shape)
 
     def born_at(self, amounts: Array, offset: float) -> Array:
-        """Newborn, shared between two classes so that their age is 0 at this `offset` from a whole step."""
+        """Return the newborn `amounts`, shared between two classes so that their mean age is 0.
+
+        `offset` is the time of their birth since the nearest whole step.
+        """
         own, part = self._along(amounts), abs(offset) / self.step
         return ((1 - part) * own + part * np.roll(own, -1 if offset > 0 else 1, axis=1)).reshape(
             amounts.shape
         )
 
     def oldest_needed(self, amounts: Array, may_shrink: bool) -> float:
-        """From `amounts[time, class]`: the range as it is, unless too many outlive it or few come near."""
+        """Return the oldest age that the classes should cover, given a solution `amounts[time,
+        class]`.
+
+        The range grows if too many outlive it. If `may_shrink` is true, it shrinks when few come
+        near its end. Otherwise it stays as it is.
+        """
         by_age = amounts.reshape(len(amounts), -1, len(self.nodes)).sum(axis=1)
-        peak = np.maximum.accumulate(by_age.sum(axis=1)) + 1e-300
+        peak = np.maximum.accumulate(by_age.sum(axis=1)) + _TINY
         older = by_age[:, ::-1].cumsum(axis=1)[:, ::-1] / peak[:, None]
         beyond, most = older.max(axis=0), self._model.until + oldest_founder(self._age)
-        if beyond[-1] > 1e-4 and self._oldest < most:
-            return min(2.5 * self._oldest, most)
-        reached = float(self.nodes[np.count_nonzero(beyond > 1e-6) - 1]) + self.step
-        return 1.3 * reached if may_shrink and reached < 0.35 * self._oldest else self._oldest
+        if beyond[-1] > _MOST_IN_LAST_CLASS and self._oldest < most:
+            return min(_GROWTH * self._oldest, most)
+        reached = float(self.nodes[np.count_nonzero(beyond > _REACHED_SHARE) - 1]) + self.step
+        return (
+            _MARGIN * reached
+            if may_shrink and reached < _LEAST_USED * self._oldest
+            else self._oldest
+        )
 
     def _along(self, amounts: Array) -> Array:
+        """Return `amounts` reshaped to `[class of other traits, age class, site]`."""
         return amounts.reshape(-1, len(self.nodes), amounts.shape[-1])

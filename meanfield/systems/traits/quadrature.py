@@ -1,4 +1,7 @@
-"""Stand for a distribution by a few values with weights."""
+"""This module replaces a distribution by a few values, or *nodes*, with weights.
+
+It uses Gaussian quadrature where the nodes are free, and linear sharing on a fixed grid.
+"""
 
 from functools import lru_cache
 
@@ -8,10 +11,22 @@ from scipy.linalg import eigh_tridiagonal
 from patchpop.arrays import Array
 from patchpop.model.lowered.distributions import Distribution
 
+# Lanczos's method stops when its new vector is below this share of the values' range, since the
+# distribution then has no more distinct values.
+_BREAKDOWN = 1e-12
+# This weight keeps a row's sum above 0, and is too small to matter otherwise.
+_TRACE = 1e-300
+# The bisection for the shrinking factor takes steps of 2^-k, for k below this.
+_HALVINGS = 30
+
 
 @lru_cache(maxsize=8192)
 def gauss(distribution: Distribution, low: float, high: float, count: int) -> tuple[Array, Array]:
-    """Gaussian nodes and weights, by Lanczos's method. A choice keeps its own values."""
+    """Return up to `count` Gaussian nodes and weights for `distribution`, by Lanczos's method.
+
+    The distribution is limited to the range from `low` to `high`. A choice or a constant keeps its
+    own values.
+    """
     values, weights = distribution.points(low, high)
     if distribution.kind == "choice" or np.ptp(values) == 0:
         return values, weights
@@ -23,31 +38,32 @@ def gauss(distribution: Distribution, low: float, high: float, count: int) -> tu
         forth, back = np.log, np.exp
     scaled = forth(values)
     centre = weights @ scaled
-    basis, diagonal, beside = [np.sqrt(weights)], [], []
+    basis, diagonal, off_diagonal = [np.sqrt(weights)], [], []
     for _ in range(count):
         vector = (scaled - centre) * basis[-1]
         diagonal.append(vector @ basis[-1])
-        for _ in range(2):  # twice is enough to stay orthogonal
+        for _ in range(2):  # Two passes are enough to stay orthogonal.
             vector -= np.transpose(basis) @ (basis @ vector)
-        beside.append(np.linalg.norm(vector))
-        if beside[-1] < 1e-12 * np.ptp(scaled):
+        off_diagonal.append(np.linalg.norm(vector))
+        if off_diagonal[-1] < _BREAKDOWN * np.ptp(scaled):
             break
-        basis.append(vector / beside[-1])
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
+        basis.append(vector / off_diagonal[-1])
+    nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[:-1])
     return np.clip(back(nodes + centre), low, high), vectors[0] ** 2
 
 
 def on_grid(values: Array, weights: Array, grid: Array) -> Array:
-    """`[row, node]`: each row's weighted values shared between neighbouring nodes.
+    """Return the weights `[row, node]` of each row's `values` when they are moved onto `grid`.
 
-    Sharing keeps the mean but adds variance, which on a coarse grid would swamp a small mutation.
-    So each row is first drawn in toward its mean, just enough to keep its variance too.
+    `values` and `weights` are `[row, point]`, and each value is shared between the two nodes beside
+    it. Sharing keeps the mean but adds variance, which on a coarse grid would swamp a small
+    mutation. So each row is first drawn in toward its mean, just enough to keep its variance too.
     """
     values = np.clip(values, grid[0], grid[-1])
     mean = (weights * values).sum(axis=1, keepdims=True)
     variance = (weights * (values - mean) ** 2).sum(axis=1, keepdims=True)
     shrink = np.full_like(mean, 0.5)
-    for halving in range(2, 30):
+    for halving in range(2, _HALVINGS):
         drawn_in = mean + shrink * (values - mean)
         right = np.clip(np.searchsorted(grid, drawn_in), 1, len(grid) - 1)
         below, above = drawn_in - grid[right - 1], grid[right] - drawn_in
@@ -63,12 +79,16 @@ def on_grid(values: Array, weights: Array, grid: Array) -> Array:
 def mutation_matrix(
     mutation: Distribution, low: float, high: float, nodes: tuple[float, ...]
 ) -> Array:
-    """`[parent's node, child's node]`, conditioned on the bounds."""
+    """Return the chances `[parent's node, child's node]` on the grid of `nodes`.
+
+    The child's value is the parent's plus a draw from `mutation`, conditioned on lying between
+    `low` and `high`.
+    """
     grid, (steps, weights) = np.array(nodes), mutation.points()
     if mutation.kind != "choice":
         steps, weights = steps[::4], weights[::4]
     # The parent's own value has a trace of weight, for a row that has no other.
     values = grid[:, None] + np.append(steps, 0.0)
-    allowed = np.append(weights, 1e-300) * ((low <= values) & (values <= high))
-    allowed[:, -1] = 1e-300
+    allowed = np.append(weights, _TRACE) * ((low <= values) & (values <= high))
+    allowed[:, -1] = _TRACE
     return on_grid(values, allowed / allowed.sum(axis=1, keepdims=True), grid)

@@ -1,4 +1,9 @@
-"""A species' trait distribution as classes: every combination of a few values of each trait."""
+"""This module divides a species into classes: every combination of a few values of each trait.
+
+Those values are the *nodes* of an *axis*. They come from Gaussian quadrature, or from a grid if the
+trait mutates. A *law* is the distribution that a trait is drawn from, with its bounds. A *family*
+is a set of traits of different species that inherit from each other.
+"""
 
 import math
 from collections.abc import Mapping
@@ -18,56 +23,82 @@ from patchpop.model.lowered.distributions import Distribution
 from patchpop.model.lowered.heredity import families
 from patchpop.model.lowered.traits import ResolvedTrait
 
+# The classes multiply with each continuous dimension, so a species may have only this many.
 MOST_DIMENSIONS = 4
+# These limit the equations that take dense matrices, and the nodes that a trait may be given.
 MOST_EQUATIONS, _MOST_NODES = 3000, 1000
+# By default, the nodes are thinned until the equations are no more than this.
 _USUAL_EQUATIONS = 1200
-_ON_LANDSCAPES = 30_000, 500_000  # the usual and the most, with sparse algebra
-_WITH_AGE, _AGE_CLASSES = 10_000, 600  # the usual equations, and classes
-# By the number of continuous dimensions: Gaussian nodes for each, or grid nodes if it mutates.
+# These are the usual and the most equations on a large landscape, whose matrices are sparse.
+_ON_LANDSCAPES = 30_000, 500_000
+# With age, these are the usual number of equations, and the usual and the least number of classes.
+_WITH_AGE, _AGE_CLASSES, _LEAST_AGE_CLASSES = 10_000, 600, 12
+# A large landscape starts with this share of the usual nodes, since its patches multiply them.
+_LANDSCAPE_SCALE = 0.3
+# Each thinning keeps this share of the nodes, and none follows once the scale is below the second.
+_THINNING, _LEAST_SCALE = 0.8, 0.1
+# On a large landscape, more laws than this share one grid. Each is first reduced to this many
+# nodes.
+_MOST_SEPARATE_LAWS, _POOLED_NODES = 3, 8
+# This is added to a divisor that may be 0.
+_TINY = 1e-300
+# For each number of continuous dimensions, this gives the Gaussian nodes of each, and the grid
+# nodes of one that mutates.
 _USUAL_NODES = {0: (1, 1), 1: (48, 201), 2: (16, 24), 3: (7, 8), 4: (4, 5)}
 
-Law = tuple[Distribution, float, float]  # a draw, and its bounds
+Law = tuple[Distribution, float, float]  # These are a distribution and its bounds.
 
 
 class Resolution(NamedTuple):
-    """How finely the ODEs follow traits and age.
+    """This says how finely the ODEs follow traits and age.
 
     Parameters
     ----------
     nodes
-        The values for each dimension. With None, the number of dimensions decides.
+        The number of values for each dimension. With None, the number of dimensions decides.
     fraction
         The share of those that is taken.
     reach
-        Of a mutating trait's grid beyond the draws, in typical mutations.
+        How far a mutating trait's grid extends beyond the draws, in typical mutations.
     mean_only
         Whether everyone has the mean traits.
     ages
         The range that the age classes cover.
     """
 
-    nodes: int | None = None  # for each dimension; None lets the number of dimensions decide
-    fraction: float = 1.0  # of those nodes
-    reach: float = 20.0  # of a mutating trait's grid beyond the draws, in typical mutations
+    nodes: int | None = None
+    fraction: float = 1.0
+    reach: float = 20.0
     mean_only: bool = False
     ages: AgeRange | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """One dimension: a trait, or one patch's value of a per-patch trait."""
+    """This is one dimension of the classes: a `trait`, or its value for one `patch` if it has many.
+
+    `nodes` holds its values, and `fresh[node, patch]` the chances of a draw made in each patch.
+    Each of `mutations` is a matrix `[parent's node, child's node]`, and for each patch whether it
+    applies. `open_ends` says whether the grid stops short of the lower and the upper bound. `ages`
+    is set only for the age, which is the last axis.
+    """
 
     trait: ResolvedTrait
     patch: int | None
     nodes: Array
-    fresh: Array  # [node, patch]: the chances of a draw made in that patch
-    mutations: list[tuple[Array, Array]]  # a matrix, and by patch whether it applies
-    open_ends: tuple[bool, bool] = (False, False)  # where the grid stops short of the bounds
-    ages: AgeClasses | None = None  # for the age, which is the last axis
+    fresh: Array
+    mutations: list[tuple[Array, Array]]
+    open_ends: tuple[bool, bool] = (False, False)
+    ages: AgeClasses | None = None
 
 
 class Classes:
-    """Flows have the shape `[..., class, site]`, and `place[site]` is where they end up."""
+    """This holds one species' classes, which combine the nodes of `axes`, in so many `patches`.
+
+    `values[class, column]` holds their traits. `fresh[class, patch]` gives the shares of newly
+    drawn individuals, and `founders` those at the start. In the methods, flows of individuals have
+    the shape `[..., class, site]`, and `place[site]` is the patch where they end up.
+    """
 
     def __init__(self, axes: list[Axis], patches: int) -> None:
         self.axes, self.shape = axes, tuple(len(axis.nodes) for axis in axes)
@@ -91,23 +122,31 @@ class Classes:
             self.rated[:, -1] = ages.ravel()
 
     def averaged(self, rates: Array) -> Array:
-        """From `[..., part * class, site]`, or from a rate that is the same for all."""
+        """Return `rates[..., part * class, site]` averaged over the parts of each age class.
+
+        A rate that is the same for all, or whose classes have one part, is returned as it is.
+        """
         if len(self._weights) == 1 or np.shape(rates)[-2:-1] != (len(self.rated),):
             return rates
         parts = rates.reshape(*rates.shape[:-2], len(self._weights), self.count, -1)
         return (parts * self._weights).sum(axis=-3)
 
     def values_at(self, time: float, offset: float) -> Array:
-        """`values`, at a time that is `offset` after a whole step of the age classes."""
+        """Return the traits `[class, column]` at a `time` that is `offset` after a whole age step."""
         values = self.values.copy()
         if self.ages:
             values[:, -1] = rounded(np.maximum(values[:, -1] + offset, 0), time)
         return values
 
     def born_at(self, young: Array, offset: float) -> Array:
+        """Return the flow `young`, placed so that its age is 0 at `offset` after a whole age step."""
         return self.ages.born_at(young, offset) if self.ages else young
 
     def offspring(self, parents: Array, place: Array) -> Array:
+        """Return the flow of offspring by their own class, with one for each of the flow `parents`.
+
+        Inherited traits pass on with any mutation, and the others are drawn afresh in `place`.
+        """
         if not any(axis.trait.inherit for axis in self.axes):
             return parents.sum(axis=-2, keepdims=True) * self.fresh[:, place]
         for index, axis in enumerate(self.axes):
@@ -118,9 +157,12 @@ class Classes:
         return parents
 
     def descended(self, flow: Array, actors: "Classes", place: Array, matures: bool) -> Array:
-        """Return the newcomers that a `flow` of another species' `actors` makes, by their own class.
+        """Return the newcomers that a `flow` of another species' `actors` makes, by their own
+        class.
 
-        An inherited trait has the same nodes in both species, so its value passes unchanged.
+        An inherited trait has the same nodes in both species, so its value passes from one to the
+        other. It then mutates, unless the actor itself `matures` into the newcomer. The other
+        traits are drawn afresh in `place`.
         """
         theirs = [(axis.trait.kind, axis.patch) for axis in actors.axes]
         sources = {
@@ -139,18 +181,22 @@ class Classes:
         for index, axis in enumerate(self.axes):
             if index not in sources:
                 young = young * axis.fresh[:, place][self.node_of[index]]
-        for index in () if matures else sources:
-            young = self._mutated(young, index, place)
+        if not matures:
+            for index in sources:
+                young = self._mutated(young, index, place)
         return young
 
     def _mutated(self, flow: Array, index: int, place: Array) -> Array:
-        if not (mutations := self.axes[index].mutations):
+        """Return `flow` after mutation along the axis at `index`."""
+        mutations = self.axes[index].mutations
+        if not mutations:
             return flow
         along = self._along(flow, index)
         flat = along.reshape(*along.shape[:-2], -1)
         return np.sum([(m.T @ flat).reshape(flow.shape) * on[place] for m, on in mutations], axis=0)
 
     def arrived(self, flow: Array, place: Array) -> Array:
+        """Return `flow` after the traits that are drawn on arrival have been drawn in `place`."""
         for index, axis in enumerate(self.axes):
             if axis.trait.on_arrival:
                 redrawn = self._redraw(flow, index, place)
@@ -160,33 +206,45 @@ class Classes:
         return flow
 
     def redrawn(self, flow: Array, trait: str, place: Array) -> Array:
+        """Return `flow` after the trait named `trait` has been drawn afresh in `place`."""
         for index, axis in enumerate(self.axes):
             if axis.trait.name == trait:
                 flow = self._redraw(flow, index, place)
         return flow
 
     def share_at_open_ends(self, amounts: Array) -> float:
-        """The largest share of `amounts[time, class]` that has reached the end of a grid."""
+        """Return the largest share of `amounts[time, class]` that is at an open end of a grid.
+
+        An end is open if the trait's bounds allow values beyond it.
+        """
         edge = np.zeros(self.count, dtype=bool)
         for axis, nodes in zip(self.axes, self.node_of, strict=True):
             edge |= (axis.open_ends[0] & (nodes == 0)) | (
                 axis.open_ends[1] & (nodes == nodes.max())
             )
-        return float((amounts[:, edge].sum(axis=1) / (amounts.sum(axis=1) + 1e-300)).max())
+        return float((amounts[:, edge].sum(axis=1) / (amounts.sum(axis=1) + _TINY)).max())
 
     def _along(self, flow: Array, index: int) -> Array:
-        """As `[..., earlier axes, node, later axes, site]`."""
+        """Return `flow` as `[..., earlier axes, node, later axes, site]`, for the axis at `index`."""
         before = math.prod(self.shape[:index])
         return flow.reshape(*flow.shape[:-2], before, self.shape[index], -1, flow.shape[-1])
 
     def _redraw(self, flow: Array, index: int, place: Array) -> Array:
+        """Return `flow` with the value on the axis at `index` drawn afresh in `place`."""
         pooled = self._along(flow, index).sum(axis=-3, keepdims=True)
         return (pooled * self.axes[index].fresh[:, None, place]).reshape(flow.shape)
 
 
 def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
-    """For each species. With no number of nodes given, fewer are taken if the patches are many."""
-    patches, scale = len(model.patches), 0.3 if is_large(model) and not resolution.nodes else 1.0
+    """Return the classes of each species of `model`, at this `resolution`.
+
+    If that gives no number of nodes, fewer are taken when the equations would be many. It raises a
+    `LimitError` if the equations, nodes or dimensions are too many.
+    """
+    patches, scale = (
+        len(model.patches),
+        _LANDSCAPE_SCALE if is_large(model) and not resolution.nodes else 1.0,
+    )
     usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
     if model.has_traits_besides_age and (resolution.nodes or 0) > _MOST_NODES:
         raise LimitError(
@@ -198,9 +256,9 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
     while True:
         axes = [_axes(model, s, resolution, scale, 1) for s in range(len(model.species))]
         equations = patches * sum(math.prod(len(a.nodes) for a in own) for own in axes)
-        if equations <= usual or resolution.nodes or scale < 0.1:
+        if equations <= usual or resolution.nodes or scale < _LEAST_SCALE:
             break
-        scale *= 0.8
+        scale *= _THINNING
     if equations > most:
         raise LimitError(
             f"{model.source}: carrying these traits takes {equations:,} equations, and the limit is "
@@ -217,12 +275,16 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
 def _axes(
     model: Model, species: int, resolution: Resolution, scale: float, fraction: float
 ) -> list[Axis]:
+    """Return a species' axes, with its age last.
+
+    `scale` multiplies the usual numbers of nodes, and `fraction` is the share of those to take.
+    """
     axes = _trait_axes(model, species, resolution, scale * fraction)
     for age, oldest in zip(
         model.ages, resolution.ages.oldest if resolution.ages else (), strict=True
     ):
         if age.species == species and resolution.ages:
-            count = resolution.nodes or max(round(_AGE_CLASSES * scale), 12)
+            count = resolution.nodes or max(round(_AGE_CLASSES * scale), _LEAST_AGE_CLASSES)
             step = resolution.ages.step(model.until, count, fraction)
             ages = AgeClasses(model, age, oldest, step, resolution.ages.origin)
             fresh = np.eye(len(ages.nodes), 1, -NEWBORN) * model.home[species]
@@ -231,7 +293,10 @@ def _axes(
 
 
 def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
-    """Traits of different species that inherit from each other, a family, get the same nodes."""
+    """Return the axes of a species' traits besides age, with `scale` times the usual nodes.
+
+    The traits of one family get the same nodes, so that values can pass between species.
+    """
     kin, patches, axes = families(model), len(model.patches), []
     for trait, patch in _dimensions(model, species):
         family = kin[trait]
@@ -244,10 +309,12 @@ def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float
         usual = resolution.nodes or _USUAL_NODES[room][mutates]
         count = max(2 if resolution.nodes or resolution.fraction < 1 else 4, round(usual * scale))
         if resolution.fraction < 1 and count % 2 == round(usual * scale / resolution.fraction) % 2:
-            count -= count > 2  # rules of like parity can agree on a symmetric jump by luck
+            # Rules of like parity can agree on a symmetric jump by luck, which would hide the
+            # error.
+            count -= 1 if count > 2 else 0
         if mutates:
             axes.append(_grid_axis(trait, family, patch, patches, count, resolution.reach))
-        elif patch is None and is_large(model) and len(laws) > 3:
+        elif patch is None and is_large(model) and len(laws) > _MOST_SEPARATE_LAWS:
             axes.append(_pooled_axis(trait, laws, patches, count))
         else:
             rules = {law: quadrature.gauss(*law, count) for law in laws}
@@ -264,7 +331,11 @@ def _dimensions(model: Model, species: int) -> list[tuple[ResolvedTrait, int | N
 def _continuous_dimensions(
     model: Model, species: int, kin: Mapping[ResolvedTrait, list[ResolvedTrait]]
 ) -> int:
-    """Count those that need many nodes, age among them, up to the limit."""
+    """Return how many of a species' dimensions need many nodes, up to `MOST_DIMENSIONS`.
+
+    Age counts as one. It raises a `LimitError` if the other traits alone exceed the limit. `kin`
+    gives each trait's family.
+    """
     continuous = sum(
         any(t.mutation or t.draw[p].kind != "choice" for t in kin[own] for p in _sources(t, patch))
         for own, patch in _dimensions(model, species)
@@ -279,8 +350,11 @@ def _continuous_dimensions(
 
 
 def _pooled_axis(trait: ResolvedTrait, laws: list[Law], patches: int, count: int) -> Axis:
-    """Nodes for each of many patches' draws would be too many, so they share one grid."""
-    rules = [quadrature.gauss(*law, 8) for law in laws]
+    """Return an axis of up to `count` nodes, at quantiles of the values of all the `laws`.
+
+    Separate nodes for each of many patches' laws would be too many, so they share one grid.
+    """
+    rules = [quadrature.gauss(*law, _POOLED_NODES) for law in laws]
     values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
     for at, (own, chances) in enumerate(rules):
         values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
@@ -295,11 +369,12 @@ def _pooled_axis(trait: ResolvedTrait, laws: list[Law], patches: int, count: int
 
 
 def _sources(trait: ResolvedTrait, patch: int | None) -> list[int]:
-    """The patches whose parameters an axis is drawn with."""
+    """Return the patches whose parameters an axis is drawn with."""
     return list(trait.draw) if patch is None else [patch]
 
 
 def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int, laws: list[Law]) -> Axis:
+    """Return an axis whose nodes are the means of the `laws`."""
     rules = {law: (np.array([np.dot(*law[0].points(*law[1:]))]), np.ones(1)) for law in laws}
     return _joined_axis(trait, patch, patches, rules)
 
@@ -307,6 +382,7 @@ def _mean_axis(trait: ResolvedTrait, patch: int | None, patches: int, laws: list
 def _joined_axis(
     trait: ResolvedTrait, patch: int | None, patches: int, rules: dict[Law, tuple[Array, Array]]
 ) -> Axis:
+    """Return an axis with the nodes of all the `rules`, which give each law's nodes and weights."""
     nodes = np.unique(np.concatenate([values for values, _ in rules.values()]))
     fresh = np.zeros((len(nodes), patches))
     for place in trait.draw:
@@ -323,6 +399,11 @@ def _grid_axis(
     count: int,
     reach: float,
 ) -> Axis:
+    """Return an axis for a trait whose `family` mutates, on a grid of `count` nodes.
+
+    The grid covers the family's draws and `reach` typical mutations beyond them, within the bounds.
+    A typical mutation is the largest root mean square among the family's mutations.
+    """
     sources = [(each, place) for each in family for place in _sources(each, patch)]
     laws = list(dict.fromkeys(each.law_in(place) for each, place in sources))
     draws = {law: law[0].points(*law[1:]) for law in laws}
@@ -336,7 +417,8 @@ def _grid_axis(
     if low == high:
         return _mean_axis(trait, patch, patches, laws)
     nodes = np.linspace(low, high, count)
-    if np.ptp(drawn) == 0 and low < drawn[0] < high and count > 2:  # a single start lies on a node
+    if np.ptp(drawn) == 0 and low < drawn[0] < high and count > 2:
+        # When all start at one value, the grid is bent so that a node lies on it.
         at = int(np.clip(round((count - 1) * (drawn[0] - low) / (high - low)), 1, count - 2))
         nodes = np.interp(range(count), [0, at, count - 1], [low, drawn[0], high])
     fresh = np.zeros((count, patches))

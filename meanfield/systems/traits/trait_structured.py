@@ -1,4 +1,9 @@
-"""The full ODE of a model with traits: one equation for each species, class and patch."""
+"""This module builds the full ODE of a model with traits or age.
+
+It has one equation for each species, class and patch, where a *class* is one combination of trait
+values. A *flux* is a process's events per unit time at each *site*, which is a patch or a link.
+Ageing is not part of the derivative: all cohorts move up a class at the `ageing_times`.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,10 +29,15 @@ from patchpop.model.lowered.pulses import Pulse
 
 # A class with less of its patch than this is a far tail, which nobody will have drawn.
 _TRACE = 1e-6
+# A divisor is at least this, so that an empty patch does not give 0/0.
+_TINY = 1e-300
 
 
 class TraitStructuredSystem:
-    """Its state is each species' densities `[class, patch]`, flattened and joined."""
+    """This is the full ODE of `model`, with its traits divided into classes at this `resolution`.
+
+    Its state is each species' densities `[class, patch]`, flattened and joined.
+    """
 
     def __init__(self, model: Model, resolution: Resolution) -> None:
         self.model, self.scales, self.resolution = model, scales_of(model), resolution
@@ -50,7 +60,7 @@ class TraitStructuredSystem:
             for p in model.processes
         ]
         self._heirs = {process: heirs_of(model.traits, process) for process in model.processes}
-        # When all move up an age class.
+        # All move up an age class halfway between the whole steps.
         ages = next((each.ages for each in self.classes if each.ages), None)
         self._step, self._origin = (ages.step, ages.origin) if ages else (np.inf, 0.0)
         self.ageing_times = self._origin + self._step * np.arange(
@@ -61,6 +71,7 @@ class TraitStructuredSystem:
             if is_large(model)
             else np.eye(len(model.patches))
         )
+        # These matrices `[site, patch]` add a flux's sites into their sources and destinations.
         self._onto = {
             flux: (onto[flux.process.patch], onto[flux.process.dest]) for flux in self._fluxes
         }
@@ -75,12 +86,17 @@ class TraitStructuredSystem:
         )
 
     def density(self, state: Array) -> Array:
+        """Return the densities `[..., species, patch]` of `state`, summed over the classes."""
         return np.stack(
             [block.sum(axis=-2) for block in self._blocks(np.maximum(state, 0))], axis=-2
         )
 
     def with_density(self, state: Array, density: Array) -> Array:
-        """Those removed are taken evenly, and those added draw afresh."""
+        """Return `state` changed so that it has this `density[species, patch]`.
+
+        Those removed are taken from all classes in proportion, and those added draw their traits
+        afresh.
+        """
         parts = zip(
             self._blocks(np.maximum(state, 0)),
             self.classes,
@@ -89,7 +105,7 @@ class TraitStructuredSystem:
             strict=True,
         )
         blocks = (
-            block * (np.minimum(after, before) / np.maximum(before, 1e-300))
+            block * (np.minimum(after, before) / np.maximum(before, _TINY))
             + classes.born_at(
                 classes.fresh * np.maximum(after - before, 0), self._offset(self.clock.now)
             )
@@ -98,6 +114,7 @@ class TraitStructuredSystem:
         return np.concatenate([block.ravel() for block in blocks])
 
     def pulsed(self, state: Array, pulse: Pulse) -> Array:
+        """Return the state just after `pulse` acts on `state`, class by class."""
         before = self._blocks(np.maximum(state, 0))
         after, offset = [block.copy() for block in before], self._offset(pulse.time)
         for actor in pulse.actors:
@@ -114,7 +131,8 @@ class TraitStructuredSystem:
                     own = self.classes[species]
                     if species == actor:
                         young = own.offspring(times, ends)
-                    elif descent := heirs.get(species):
+                    elif species in heirs:
+                        descent = heirs[species]
                         actors = self.classes[descent.actor]
                         young = own.descended(times, actors, ends, descent.matures)
                     else:
@@ -123,43 +141,58 @@ class TraitStructuredSystem:
         return np.concatenate([np.maximum(block, 0).ravel() for block in after])
 
     def aged(self, state: Array) -> Array:
+        """Return `state` with every cohort moved up one age class."""
         pairs = zip(self.classes, self._blocks(state), strict=True)
         return np.concatenate(
             [(c.ages.moved_up(own) if c.ages else own).ravel() for c, own in pairs]
         )
 
     def oldest_needed(self, states: Array, may_shrink: bool) -> tuple[float, ...]:
+        """Return for each species with age the oldest that its classes should cover, given
+        `states`.
+
+        A range can become shorter only if `may_shrink` is true.
+        """
         pairs = zip(self.classes, self._blocks(np.maximum(states, 0)), strict=True)
         return tuple(
             c.ages.oldest_needed(own.sum(axis=-1), may_shrink) for c, own in pairs if c.ages
         )
 
     def _offset(self, time: Any) -> Any:
-        """The time since the nearest whole step of the age classes."""
+        """Return the time since the nearest whole step of the age classes, or 0 without age."""
         moves_up = self.ageing_times.searchsorted(time, "right")
         return time - self._origin - self._step * moves_up if self.model.ages else 0.0
 
     def slow(self, state: Array) -> Array:
+        """Return the rate of change of `state` that comes from the slow processes."""
         return self._change(state, 0)
 
     def derivative(self, state: Array) -> Array:
+        """Return the right-hand side of the ODE at `state`."""
         if self.mixing is not None:
             return self.slow(state) + (self.mixing @ state.T).T / self.model.epsilon
         scales = sorted({0, *(process.time_scale for process in self.model.processes)})
         return np.sum([self._change(state, s) / self.model.epsilon**s for s in scales], axis=0)
 
     def jacobian(self, state: Array) -> Array:
+        """Return the dense Jacobian `[equation, equation]` at `state`, by complex steps."""
         return by_complex_step(self.derivative, state, self.owners, self.scales)
 
     @property
     def switches(self) -> list[Switch]:
+        """Return the conditions on densities at which any rate jumps or bends."""
         return [switch for flux in self._fluxes for switch in flux.switches]
 
     def links(self) -> Any:
+        """Return the sparse rates `[from, to]` of fast moves between equations, at a typical state."""
         return self._all_move_rates(self.scales.typical[self.owners])
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
-        """Of what is stiff: moves, and the deaths of the old. The rest would join all classes."""
+        """Return a sparse approximation to the Jacobian at `state`, from its stiff terms alone.
+
+        Those are the deaths in a model with age and, if `moves` is true, the fast moves. The other
+        terms would join all classes.
+        """
         losses = sparse.diags_array(-self.losses(state), format="csr")
         if not moves:
             return losses
@@ -170,9 +203,11 @@ class TraitStructuredSystem:
         )
 
     def losses(self, state: Array) -> Array:
-        """Return the rate at which each class of a model with age loses its members, moves aside."""
+        """Return each equation's death rate per individual at `state`, or zeros without age."""
         density, hazards = self.density(state)[None], np.zeros(len(state))
-        for flux in self._fluxes if self.model.ages else ():
+        if not self.model.ages:
+            return hazards
+        for flux in self._fluxes:
             process = flux.process
             if process.actor is not None and process.actor_dies:
                 flow = self.classes[process.actor].averaged(flux(density))
@@ -187,7 +222,10 @@ class TraitStructuredSystem:
         return hazards
 
     def variables(self, states: Array, times: Array) -> dict[str, Array]:
-        """Densities, and each trait's mean and standard deviation, by time."""
+        """Return the result's variables by name, for `states[time, equation]` at these `times`.
+
+        They are the densities, and each trait's mean and standard deviation in each patch.
+        """
         mixes, moments, patches = self._mixes(states)[1], [], np.arange(len(self.model.patches))
         for trait in self.model.traits:
             mix = mixes[trait.species]
@@ -199,10 +237,19 @@ class TraitStructuredSystem:
         return {"density": self.density(states), "trait_mean": mean, "trait_sd": sd}
 
     def share_at_open_ends(self, states: Array) -> float:
+        """Return the largest share of a species in `states` that is at an open end of a trait's
+        grid.
+
+        An end is open if the trait's bounds allow values beyond it.
+        """
         amounts = (block.sum(axis=-1) for block in self._blocks(np.maximum(states, 0)))
         return max(c.share_at_open_ends(a) for c, a in zip(self.classes, amounts, strict=True))
 
     def event_rates(self, states: Array) -> Array:
+        """Return each process's events per unit of time and size at `states`, as `[process, time]`.
+
+        They are not divided by epsilon.
+        """
         rates = np.zeros((len(self._fluxes), len(states)))
         density, mixes = self._mixes(states)
         with np.errstate(all="ignore"):
@@ -211,7 +258,10 @@ class TraitStructuredSystem:
         return rates
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
-        """Each flux, the densities that it sees, and `[time, class, site]` where it matters."""
+        """Yield each flux, the densities of `states`, and a mask of where its rate matters.
+
+        The mask broadcasts to `[time, class, site]`. It leaves out classes that are almost empty.
+        """
         density, mixes = self._mixes(states)
         for flux in self._fluxes:
             process, able = flux.process, flux.able(density)
@@ -222,7 +272,12 @@ class TraitStructuredSystem:
             yield flux, density, able
 
     def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
-        """Sparse `[from, to]` between the species' compartments, and which of those it can be in."""
+        """Return the sparse rates `[from, to]` of the fast moves of `species`, and where it can
+        live.
+
+        Both are indexed by `class * patches + patch`. The rates are in fast time, and are taken at
+        `state`, or by default at the start.
+        """
         classes, patches = self.classes[species], len(self.model.patches)
         density = self.density(self.start if state is None else state)[None]
         rates = sparse.csr_array((classes.count * patches,) * 2)
@@ -254,11 +309,13 @@ class TraitStructuredSystem:
         return rates, np.tile(self.model.home[species], classes.count)
 
     def _all_move_rates(self, state: Array) -> Any:
+        """Return the sparse rates `[from, to]` of every species' fast moves, by equation."""
         return sparse.block_diag(
             [self.move_rates(s, state)[0] for s in range(len(self.classes))], format="csr"
         )
 
     def _blocks(self, state: Array) -> list[Array]:
+        """Return each species' part of `state`, as a view `[..., class, patch]`."""
         shape = (*state.shape[:-1], -1, len(self.model.patches))
         return [
             state[..., a:b].reshape(shape)
@@ -266,7 +323,10 @@ class TraitStructuredSystem:
         ]
 
     def _mixes(self, state: Array) -> tuple[Array, list[Array]]:
-        """Densities `[..., 1, species, patch]`, and each class's part of its species in a patch."""
+        """Return the densities `[..., 1, species, patch]`, and each species' mix of classes.
+
+        A mix `[..., class, patch]` is each class's share of its species in a patch.
+        """
         blocks = self._blocks(np.maximum(state, 0))
         sums = [block.sum(axis=-2, keepdims=True) for block in blocks]
         mixes = [
@@ -276,7 +336,7 @@ class TraitStructuredSystem:
         return np.stack(sums, axis=-2), mixes
 
     def _flow(self, flux: Flux, density: Array, mixes: list[Array]) -> Array:
-        """Events per unit time `[..., actor's class, site]`."""
+        """Return the events per unit time `[..., actor's class, site]` of `flux`."""
         process, flow = flux.process, flux(density.real)
         if np.iscomplexobj(density):
             flow = with_imaginary_part(flux, flux.differentiated, flow, density)
@@ -290,6 +350,10 @@ class TraitStructuredSystem:
         return np.where(flux.able(density.real) & (mix.real > 0), flow, 0.0)
 
     def _change(self, state: Array, time_scale: int) -> Array:
+        """Return the rate of change of `state` from the processes of one time scale, in their time.
+
+        The state may be complex, for the Jacobian's complex steps.
+        """
         density, mixes = self._mixes(state)
         change = [np.zeros_like(mix) for mix in mixes]
         for flux in self._fluxes:
@@ -315,6 +379,12 @@ class TraitStructuredSystem:
     def _effects(
         self, process: Process, flow: Array, brood: Array | None, mixes: list[Array]
     ) -> Iterator[tuple[int, Array]]:
+        """Yield a species and its change `[..., class, site]`, for each effect of a local process.
+
+        `flow` holds the events by the actor's class, and `brood` the offspring of each event.
+        Victims, and parents other than the actor, are taken in proportion to their species'
+        `mixes`.
+        """
         actor, place, events = process.actor, process.patch, flow.sum(axis=-2, keepdims=True)
         if actor is not None:
             if process.actor_dies:
@@ -330,7 +400,8 @@ class TraitStructuredSystem:
             if species in process.reactants:
                 parents = flow if species == actor else events * mixes[species].take(place, -1)
                 yield species, count * classes.offspring(parents, place)
-            elif descent := self._heirs[process].get(species):
+            elif species in self._heirs[process]:
+                descent = self._heirs[process][species]
                 actors = self.classes[descent.actor]
                 yield species, count * classes.descended(flow, actors, place, descent.matures)
             else:
