@@ -1,4 +1,4 @@
-"""The public call that solves a model's ODE."""
+"""This module holds `solve`, the public call that solves a model's full or aggregated ODE."""
 
 import json
 from typing import TYPE_CHECKING
@@ -22,6 +22,13 @@ from patchpop.results.origin import with_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# The user is warned when fewer trait or age classes change the totals by more than this share.
+_MOST_CLASS_ERROR = 0.005
+# The forecast of memory allows this many bytes for each species and patch at each output time.
+_BYTES_PER_CELL = 16
+# Trait classes add this many for each patch, and no fewer than the second number in all.
+_TRAIT_BYTES_PER_PATCH, _LEAST_TRAIT_BYTES = 160, 32_000
 
 
 def solve(
@@ -58,11 +65,11 @@ def solve(
     seed
         Solution k meets the same random parameters as run k of `simulate` with this seed.
     classes
-        How many values stand for each dimension of traits or age. `attrs["class_error"]` estimates the
-        error from that.
+        How many values stand for each dimension of traits or age. `attrs["class_error"]` estimates
+        the error from that.
     mean_traits
-        Whether to give everyone the mean of the draws instead, which is the usual shortcut and is in
-        general wrong.
+        Whether to give everyone the mean of the draws instead, which is the usual shortcut and is
+        in general wrong.
     totals_only
         Whether to keep the totals alone.
     max_steps
@@ -87,9 +94,9 @@ def solve(
     model, aggregated, order = unpack(model, aggregated, order)
     if aggregated and not (reduced and reduced.order == order):
         reduced = aggregate(model, order=order)
-    bytes_per_time = 16 * model.initial.size + max(32_000, 160 * len(model.patches)) * bool(
-        model.traits
-    )
+    bytes_per_time = _BYTES_PER_CELL * model.initial.size
+    if model.traits:
+        bytes_per_time += max(_LEAST_TRAIT_BYTES, _TRAIT_BYTES_PER_PATCH * len(model.patches))
     count = 1
     if model.noises or model.has_random_environment:
         count = checks.whole("replicates", 100 if replicates is None else replicates, 1)
@@ -97,16 +104,16 @@ def solve(
     elif replicates not in (None, 1):
         warn(f"{model.source}: it has no noise and no random parameter, so there is one solution.")
     grid = output_times(model, points, times, count * bytes_per_time, max_memory)
-    task = Problem(
+    problem = Problem(
         model, aggregated, grid, checks.whole("max_steps", max_steps, 1), count, seed or 0, order
     )
-    with noted() as heard:
-        solved = task.solve(resolution_of(classes, mean_traits))
+    with noted() as caught_warnings:
+        solved = problem.solve(resolution_of(classes, mean_traits))
         if reduced:
             reduced.warn_of_doubts(solved.result)
         if model.traits and not mean_traits:
-            error = solved.result.attrs["class_error"] = task.class_error(solved)
-            if error > 0.005:
+            error = solved.result.attrs["class_error"] = problem.class_error(solved)
+            if error > _MOST_CLASS_ERROR:
                 warn(
                     f"{model.source}: fewer trait or age classes change the totals by {error:.1%}. "
                     "Raise --classes."
@@ -119,7 +126,7 @@ def solve(
         "totals_only": totals_only,
     }
     solved.result.attrs["options"] = json.dumps(options, default=lambda value: value.item())
-    result = with_warnings(at_times_asked(solved.result, times), model, heard)
+    result = with_warnings(at_times_asked(solved.result, times), model, caught_warnings)
     return totals_of(result) if totals_only else result
 
 

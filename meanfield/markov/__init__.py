@@ -1,1 +1,1 @@
-"""Stationary distributions and absorption probabilities of Markov chains."""
+"""This package finds the stationary distributions, absorption and mixing of Markov chains."""

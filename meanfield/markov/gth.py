@@ -1,7 +1,8 @@
-"""Stationary distributions by GTH elimination (Grassmann, Taksar and Heyman 1985).
+"""This module finds stationary distributions by GTH elimination.
 
-States are bypassed one by one until each closed class has one left. Nothing is subtracted, so the
-result keeps its accuracy when the rates span many orders of magnitude.
+The method is that of Grassmann, Taksar and Heyman (1985). States are bypassed one by one until each
+closed class has one left. Nothing is subtracted, so the result keeps its accuracy when the rates
+span many orders of magnitude.
 """
 
 import numpy as np
@@ -9,9 +10,17 @@ import numpy as np
 from meanfield.markov.classes import communicating_classes
 from patchpop.arrays import Array
 
+# Shares are rescaled once one exceeds this, since a long chain with drift would overflow.
+_RESCALE_ABOVE = 1e50
+
 
 class GTHElimination:
-    """For all chains with the links in `links[from, to]`, on the states that `home` marks."""
+    """This plans an order of elimination, which serves every chain with the same links.
+
+    `links[from, to]` is true where the chain can jump, and `home` marks the states that count. The
+    attribute `closed` lists the states of each closed class, which is a set of states that all lead
+    to each other and to no others. `component` labels each state's communicating class.
+    """
 
     def __init__(self, links: Array, home: Array) -> None:
         component, is_closed = communicating_classes(links)
@@ -28,9 +37,10 @@ class GTHElimination:
             self._steps.append((state, into, onto))
 
     def stationary(self, rates: Array) -> tuple[Array, Array]:
-        """Stationary shares and absorption probabilities `[..., class, state]`.
+        """Return the stationary shares and absorption probabilities, each `[..., class, state]`.
 
-        `rates[..., from, to]` may hold numbers or symbols.
+        The shares of each closed class add up to 1. An absorption probability is the chance of
+        ending in the class from that state. `rates[..., from, to]` may hold numbers or symbols.
         """
         rates, bypassed = rates.copy(), []
         for state, into, onto in self._steps:
@@ -38,6 +48,7 @@ class GTHElimination:
             leaving = outflow.sum(axis=-1, keepdims=True)
             rates[..., into[:, None], onto] += inflow[..., None] * (outflow / leaving)[..., None, :]
             bypassed.append((inflow / leaving, outflow / leaving))
+        # Back substitution starts from the one state that is left in each closed class.
         shares = np.zeros((*rates.shape[:-2], len(self.closed), rates.shape[-1]), rates.dtype)
         shares[..., range(len(self.closed)), self._roots] = 1
         absorption = shares.copy()
@@ -46,8 +57,6 @@ class GTHElimination:
         ):
             shares[..., state] = (shares[..., into] * held[..., None, :]).sum(axis=-1)
             absorption[..., state] = (absorption[..., onto] * onward[..., None, :]).sum(axis=-1)
-            if rates.dtype != object and np.any(
-                shares[..., state] > 1e50
-            ):  # a long slope would overflow
+            if rates.dtype != object and np.any(shares[..., state] > _RESCALE_ABOVE):
                 shares /= shares.max(axis=-1, keepdims=True)
         return shares / shares.sum(axis=-1, keepdims=True), absorption

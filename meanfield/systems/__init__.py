@@ -1,1 +1,1 @@
-"""The ODEs of a model: their right-hand sides, Jacobians and scales."""
+"""This package builds a model's ODEs: their right-hand sides, Jacobians and scales."""

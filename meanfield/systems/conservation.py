@@ -1,6 +1,8 @@
-"""Sums of densities that never change, as S + I in a closed epidemic.
+"""This module finds sums of densities that never change, as S + I in a closed epidemic.
 
 Such a sum makes every equilibrium one of a continuum. Holding it at its start leaves isolated ones.
+The sums are the null space of the rates of change at many states, which is found by singular value
+decomposition.
 """
 
 from collections.abc import Sequence
@@ -9,26 +11,43 @@ import numpy as np
 
 from patchpop.arrays import Array
 
+# The changes are scaled by the size of their terms, so a singular value below this is rounding.
+_NULL_SINGULAR_VALUE = 1e-12
+# The search for a simple basis tries this many random orders of the columns.
+_RANDOM_ORDERS = 40
+# Row reduction takes no pivot below the first, and sets entries below the second to 0, since both
+# may be rounding.
+_LEAST_PIVOT, _LEAST_ENTRY = 1e-6, 1e-9
+# Weights that agree to this relative tolerance are written as one, since six digits are shown.
+_SAME_WEIGHT = 1e-7
+
 
 def conserved_weights(changes: Array, gross: Array) -> Array:
-    """`[sum, equation]`: a basis of them, from `changes[sample, equation]` in many states.
+    """Return the weights `[sum, equation]` of a basis of the conserved sums.
 
-    `gross` is the size of the terms of each change, against which its rounding is judged.
+    `changes[sample, equation]` holds the rates of change at many states. `gross` is the size of the
+    terms of each change, against which its rounding is judged. The least positive weight of each
+    sum is 1.
     """
     sound = np.isfinite(changes + gross).all(axis=1) & gross.any(axis=1)
     changes, gross = changes[sound], gross[sound]
     sizes = np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in gross.T])
     rows = changes / sizes / (gross / sizes).max(axis=1, keepdims=True)
     padded = np.vstack([rows, np.zeros((len(sizes),) * 2)])
-    _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
-    weights = _plainest(directions[strengths < 1e-12]) / sizes
+    _, singular_values, directions = np.linalg.svd(padded, full_matrices=False)
+    weights = _simplest_basis(directions[singular_values < _NULL_SINGULAR_VALUE]) / sizes
     return weights / np.where(weights > 0, weights, np.inf).min(axis=1, keepdims=True)
 
 
-def _plainest(basis: Array) -> Array:
-    """The same span with few terms, and few of them negative: E + ES and S + ES, not E - S."""
+def _simplest_basis(basis: Array) -> Array:
+    """Return a basis of the same span that has few negative terms, and then few terms.
+
+    For an enzyme it prefers E + ES and S + ES to E - S.
+    """
     rng, count = np.random.default_rng(0), basis.shape[1]
-    orders = [np.arange(count), *(rng.permutation(count) for _ in range(40 * (len(basis) > 1)))]
+    orders: list[Array] = [np.arange(count)]
+    if len(basis) > 1:
+        orders += [rng.permutation(count) for _ in range(_RANDOM_ORDERS)]
     best = min(
         (_echelon(basis, order) for order in orders),
         key=lambda rows: ((rows < 0).sum(), np.count_nonzero(rows)),
@@ -37,23 +56,29 @@ def _plainest(basis: Array) -> Array:
 
 
 def _echelon(basis: Array, order: Array) -> Array:
+    """Return the reduced row echelon form of `basis`, with pivots sought in this column `order`."""
     rows, done = basis.copy(), 0
     for column in order.tolist():
-        if done < len(rows) and np.abs(rows[done:, column]).max() > 1e-6:
+        if done < len(rows) and np.abs(rows[done:, column]).max() > _LEAST_PIVOT:
             pivot = done + int(np.abs(rows[done:, column]).argmax())
             rows[[done, pivot]] = rows[[pivot, done]]
             lead = rows[done] / rows[done, column]
             rows -= np.outer(rows[:, column], lead)
             rows[done], done = lead, done + 1
-    return np.where(np.abs(rows) > 1e-9, rows, 0.0)
+    return np.where(np.abs(rows) > _LEAST_ENTRY, rows, 0.0)
 
 
 def sum_text(weights: Array, owners: Array, species: Sequence[str], names: Sequence[str]) -> str:
-    """As in "S + 2 I". A species whose equations differ in weight is given by their `names`."""
+    """Return a weighted sum as text, such as "S + 2 I".
+
+    `weights`, `owners` and `names` give each equation's weight, species index and name, and
+    `species` gives the species' names. A species whose equations differ in weight is written
+    equation by equation.
+    """
     terms: list[tuple[float, str]] = []
     for index, name in enumerate(species):
         own = np.flatnonzero(owners == index).tolist()
-        is_whole = np.allclose(weights[own], weights[own[0]], 1e-7, 0)
+        is_whole = np.allclose(weights[own], weights[own[0]], _SAME_WEIGHT, 0)
         terms += [(weights[own[0]], name)] if is_whole else [(weights[i], names[i]) for i in own]
     parts = (
         f"{'-' if weight < 0 else '+'} {f'{abs(weight):.6g} {name}'.removeprefix('1 ')}"

@@ -1,4 +1,8 @@
-"""A process's flux in the ODE: its events per unit time, as a density, at each site."""
+"""This module evaluates a process's flux in the ODE, and the flux's slopes.
+
+The flux is the number of events per unit time, as a density, at each site. A *site* is a patch
+where the process happens, or a link for a move. A *slope* is a derivative by a density.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -17,13 +21,20 @@ from patchpop.model.lowered.processes import Process
 # A species has run out when it is far below its scale, and a flux would take what is left of it
 # within this share of the run.
 _INSTANT = 1e-8
+# A slope's limit from above is taken at this share of the species' scale, in place of 0.
 _TRACE = 1e-50
+# A flux counts as held back if the part withheld would, over the whole run, exceed this share of
+# the species' scale.
+_NOTICEABLE = 1e-6
 
 
 class Flux:
-    """Evaluates on densities `[..., species, patch]`, and leaves out the 1/epsilon of a move.
+    """This is the flux `[..., site]` of `process`, given densities `[..., species, patch]`.
 
-    With `traits[class, column]`, it gives for each class the flux if all actors were of it.
+    It leaves out the 1/epsilon of a fast process. `scales` gives each species' typical density, and
+    `clock` gives the time. With `traits[class, column]`, it gives for each class the flux if all
+    actors were of that class. The attribute `brood` is the mean number of offspring of an event, if
+    the process has a brood.
     """
 
     def __init__(
@@ -39,38 +50,46 @@ class Flux:
         self.brood = (
             Rate(process.brood, process, scales, traits, self.clock) if process.brood else None
         )
+        # The gates are the reactants whose absence would not by itself bring the flux to 0.
         self.gates = [s for s in limiting_reactants(process) if not scales.signed[s]]
+        # A negative flux runs backward, and then uses up these species.
         self.products = [s for s in process.newborn if not (process.per_capita or scales.signed[s])]
-        self.stopped_by: set[int] = set()  # the species whose running out has held it back so far
+        # These are the species whose running out has held the flux back so far.
+        self.stopped_by: set[int] = set()
         self._actor = Density(process.actor or 0)
 
     def __call__(self, density: Array) -> Array:
         return self._flux(density, False)
 
     def able(self, density: Array) -> Array:
-        """By site: whether the species that the process needs are there."""
+        """Return for each site whether the species that the process needs are in `density`.
+
+        A species that may be negative always counts as present.
+        """
         needed = density[..., list(self.process.reactants), :].take(self.process.patch, -1)
         is_signed = self.scales.signed[list(self.process.reactants), None]
         return np.asarray(((needed > 0) | is_signed).all(axis=-2))
 
     @property
     def switches(self) -> list[Switch]:
+        """Return the conditions on densities at which the rate or the brood jumps or bends."""
         return self.rate.switches + (self.brood.switches if self.brood else [])
 
     @cached_property
     def reads(self) -> list[Density]:
-        """The densities that it can depend on, in the order of its slopes."""
+        """Return the densities that the flux can depend on, in the order of its slopes."""
         own = [Density(species) for species in (*self.process.reactants, *self.products)]
         return list(dict.fromkeys(own + self.rate.reads + (self.brood.reads if self.brood else [])))
 
     def differentiated(self, density: Array) -> Any:
+        """Return the flux at `density` as a dual number, which carries its slopes by `reads`."""
         return self._flux(density, True)
 
     def slopes(self, density: Array, of: Callable[[Array], Any]) -> list[Array]:
-        """For each of `reads`, the slope of something differentiated, such as this flux.
+        """Return the slope at `density` of the function `of`, by each of `reads`.
 
-        At a density of 0 the formula may give 0/0, or jump, as `N > 0` does. The slope is then its
-        limit from above.
+        `of` maps densities to a dual number, as `differentiated` does. At a density of 0 the
+        formula may give 0/0, or jump, as `N > 0` does. The slope is then its limit from above.
         """
 
         def at(density: Array) -> list[Array]:
@@ -91,13 +110,17 @@ class Flux:
         return slopes
 
     def _flux(self, density: Array, with_slopes: bool) -> Any:
+        """Return the flux, held back where a species that it takes has run out.
+
+        If `with_slopes` is true, the result is a dual number.
+        """
         rate, operations = self.rate, DIFFERENTIATING if with_slopes else PLAIN
         flux = rate.differentiated(density) if with_slopes else rate(density)
         if self.process.per_capita:
             flux = operations["*"](flux, rate.density(self._actor, density, with_slopes))
         for species in self.gates:
             flux = self._limited(flux, species, density, with_slopes)
-        if self.products and np.any(value_of(flux) < 0):  # backward, it uses up the products
+        if self.products and np.any(value_of(flux) < 0):  # Run backward, it uses up the products.
             flux = operations["negate"](flux)
             for species in self.products:
                 flux = self._limited(flux, species, density, with_slopes)
@@ -105,7 +128,7 @@ class Flux:
         return flux
 
     def _limited(self, flux: Any, species: int, density: Array, with_slopes: bool) -> Any:
-        """The flux, which falls to 0 along a ramp as the species that it takes runs out."""
+        """Return the flux, which falls to 0 along a ramp as the `species` it takes runs out."""
         present = self.rate.density(Density(species), density, with_slopes)
         width = RAMP_AT_ZERO * self.scales.typical[species]
         if (value_of(present) >= width).all():
@@ -117,7 +140,7 @@ class Flux:
         most = operations["*"](per_head, present)
         if np.any(
             (value_of(flux) - value_of(most)) * self.scales.duration
-            > 1e-6 * self.scales.typical[species]
+            > _NOTICEABLE * self.scales.typical[species]
         ):
             self.stopped_by.add(species)
         return operations["if"](1.0 * (value_of(most) < value_of(flux)), most, flux)

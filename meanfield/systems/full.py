@@ -1,4 +1,9 @@
-"""The full ODE: one equation for each species and patch."""
+"""This module builds the full ODE, which has one equation for each species and patch.
+
+A *cell* is one species in one patch. A *flux* is a process's events per unit time, and a *flow* is
+its value at one site (a patch or a link). A *slope* is a flow's derivative by a density. Processes
+of time scale k are 1/epsilon^k times as fast as the slow ones, whose time scale is 0.
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -25,12 +30,25 @@ from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.pulses import Pulse
 from patchpop.model.lowered.values import Overrides
 
-# Species times patches, for the work that takes dense matrices at every step.
+# This limits the species times patches, for the work that takes dense matrices at every step.
 MOST_CELLS = 60
+# With fewer moves than this for each individual in a run, the rounding of plain sums is harmless.
+_MOST_PLAIN_MOVES = 1e7
+# Differences in time take a step of this share of the run.
+_TIME_STEP = 1e-6
+# One-sided differences that disagree by more than this share show that a rate jumps between them.
+_SMOOTH_WITHIN = 0.1
+# With more variables than this, the dense part that `total()` adds to a Jacobian is left out.
+_MOST_DENSE_VARIABLES = 1000
+# A move drains a patch almost at once if an individual would make it this many times in a run, or
+# if it is this many times as fast as the fastest slow turnover.
+_DRAINING_MOVES, _DRAINING_RATIO = 2000, 10
+# Below this many entries a matrix is kept dense, since a sparse product has a fixed cost.
+_MOST_DENSE_ENTRIES = 10_000
 
 
 class FullSystem:
-    """The full ODE. Its state is the densities, flattened: `[..., species * patches + patch]`.
+    """This is the full ODE. Its states are flat densities `[..., species * patches + patch]`.
 
     Parameters
     ----------
@@ -49,30 +67,35 @@ class FullSystem:
         self.start = model.start.ravel()
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.scales = scales_of(model)
-        if may_be_negative:  # a fixed harvest must still stop at 0
+        if may_be_negative:  # A fixed harvest must still stop at 0.
             self.scales = self.scales._replace(signed=~self.scales.runs_out)
         signed = self.scales.signed[self.owners]
         self._least: Any = np.where(signed, -np.inf, 0) if signed.any() else 0.0
         self.fast_scales = sorted({p.time_scale for p in model.processes if p.is_fast})
         self._balances = {scale: _Balance(model, scale) for scale in {0, 1, *self.fast_scales}}
-        self._use(model.processes + model.noises, model.epsilon)
-        self.mixing: Any = None  # a landscape's constant moves, as one sparse matrix
+        self._set_processes(model.processes + model.noises, model.epsilon)
+        # On a large landscape whose moves are constant, this is their sparse generator.
+        self.mixing: Any = None
         is_constant = all(isinstance(f.process.rate.tree, Slot) for f in self._fast.fluxes)
         if is_large(model) and model.only_moves_are_fast and is_constant:
             rates = [sparse_move_rates(model, species) for species in range(len(model.species))]
             self.mixing = generator(sparse.block_diag(rates, format="csr"))
             moves_each = abs(self.mixing).max() * model.until / model.epsilon
-            self._can_sum_plainly = moves_each < 1e7
+            self._can_sum_plainly = moves_each < _MOST_PLAIN_MOVES
 
     def varied(self, overrides: Overrides) -> "FullSystem":
-        """With other parameter values, whose leading axes then meet those of the states."""
+        """Return a copy with the parameter values in `overrides`.
+
+        The leading axes of those values are broadcast against those of the states.
+        """
         values, processes = self.model.varied(overrides, with_noise=True)
         other = copy.copy(self)
         other._balances = {scale: each.copy() for scale, each in self._balances.items()}
-        other._use(processes, values["epsilon"][..., :1])
+        other._set_processes(processes, values["epsilon"][..., :1])
         return other
 
-    def _use(self, processes: Sequence[Process], epsilon: Any) -> None:
+    def _set_processes(self, processes: Sequence[Process], epsilon: Any) -> None:
+        """Set epsilon, and make the fluxes of `processes`, sorted by their time scales."""
         self.fluxes = [
             Flux(process, self.scales, clock=self.clock)
             for process in processes
@@ -85,7 +108,10 @@ class FullSystem:
         self.epsilon = epsilon
 
     def move_matrix(self, species: int, density: Array) -> Array:
-        """Rates per individual `[..., from, to]`, in fast time."""
+        """Return the rates `[..., from, to]` of the fast moves of `species`, at `density`.
+
+        They are rates per individual, in fast time.
+        """
         rates = np.zeros((*density.shape[:-2], density.shape[-1], density.shape[-1]))
         for flux in self.fluxes:
             if (
@@ -98,20 +124,26 @@ class FullSystem:
         return rates
 
     def density(self, state: Array) -> Array:
+        """Return `state` as densities `[..., species, patch]`, with 0 for any below 0.
+
+        A species that may be negative is left as it is.
+        """
         return np.maximum(state, self._least).reshape(*state.shape[:-1], *self.model.initial.shape)
 
     def with_density(self, _: Array, density: Array) -> Array:
+        """Return the state that has this `density[species, patch]`, whatever the old state."""
         return density.ravel()
 
     def pulsed(self, state: Array, pulse: Pulse) -> Array:
+        """Return the state just after `pulse` acts on `state`."""
         return pulse.applied(self.density(state)).ravel()
 
     def slow(self, state: Array) -> Array:
-        """The change that comes from the slow processes."""
+        """Return the rate of change of `state` that comes from the slow processes."""
         return self._slow.net(self._slow.flows(self.density(state)))
 
     def fast(self, state: Array) -> Array:
-        """The change that comes from the fast processes, in fast time."""
+        """Return the rate of change of `state` from the fast processes, in fast time."""
         if self.mixing is not None and self._can_sum_plainly:
             return matmul(state, self.mixing.T)
         change = self.change_on(1, state)
@@ -120,8 +152,12 @@ class FullSystem:
         return change
 
     def change_on(self, time_scale: int, state: Array) -> Array:
-        """The change that comes from the processes of one time scale, in their own time."""
-        if (balance := self._balances.get(time_scale)) is None:
+        """Return the rate of change of `state` from the processes of one `time_scale`.
+
+        It is in their own time, so it is not divided by epsilon.
+        """
+        balance = self._balances.get(time_scale)
+        if balance is None:
             return np.zeros_like(state)
         flows = balance.flows(self.density(state))
         # Plain sums would leave a net source of 1e-16 of the flows, which 1/epsilon magnifies.
@@ -131,12 +167,13 @@ class FullSystem:
         return balance.net(coarse) + balance.net(flows - coarse)
 
     def derivative(self, state: Array) -> Array:
+        """Return the right-hand side of the ODE at `state`."""
         if not self.fast_scales:
             return self.slow(state)
         return self.slow(state) + self.fast(state) / self.epsilon
 
     def jacobian(self, state: Array) -> Array:
-        """`[..., equation, equation]`"""
+        """Return the Jacobian `[..., equation, equation]` of `derivative` at `state`."""
         if not self.fast_scales:
             return self.slow_jacobian(state)
         return self.slow_jacobian(state) + self.fast_jacobian(state) / np.expand_dims(
@@ -144,13 +181,17 @@ class FullSystem:
         )
 
     def slow_jacobian(self, state: Array) -> Array:
+        """Return the Jacobian of `slow` at `state`."""
         return self._slow.jacobian().dense(self.slow_slopes(state))
 
     def slow_rates(self, states: Array) -> Array:
-        """The spectral radius of the slow part's Jacobian."""
+        """Return the spectral radius of the slow part's Jacobian at each of `states`.
+
+        On a large landscape, it is the largest among the blocks of single patches.
+        """
         if not is_large(self.model):
             return np.abs(np.linalg.eigvals(self.slow_jacobian(states))).max(axis=-1)
-        # On a landscape, that of each patch's own block.
+        # The whole matrix would be too large, so each patch's own block is taken alone.
         species, patches = self.model.initial.shape
         cells = np.arange(species * patches).reshape(species, patches).T
         rows, columns = (
@@ -165,58 +206,75 @@ class FullSystem:
         )
 
     def slow_parts(self, state: Array) -> SlowParts:
+        """Return the slow change at `state`, with its Jacobian and that Jacobian's gross terms."""
         return self._slow.jacobian().parts(self.slow(state), self.slow_slopes(state))
 
     def fast_jacobian(self, state: Array) -> Array:
+        """Return the Jacobian of `fast` at `state`, in fast time."""
         epsilon = np.expand_dims(self.epsilon, -1)
         parts = [self.jacobian_on(s, state) / epsilon ** (s - 1) for s in self.fast_scales or [1]]
         return sum(parts[1:], parts[0])
 
     def jacobian_on(self, time_scale: int, state: Array) -> Array:
-        """Of `change_on`."""
+        """Return the Jacobian of one `time_scale`'s right-hand side at `state`, in its time."""
         balance = self._balances[time_scale]
         return balance.jacobian().dense(slopes_of(balance.fluxes, self.density(state)))
 
     def parts_on(self, time_scale: int, state: Array) -> SlowParts:
-        """Return the change from one time scale, with its Jacobian and that Jacobian's gross terms."""
+        """Return one `time_scale`'s change at `state`, with its Jacobian and its gross terms."""
         balance = self._balances[time_scale]
         slopes = slopes_of(balance.fluxes, self.density(state))
         return balance.jacobian().parts(self.change_on(time_scale, state), slopes)
 
     @cached_property
     def is_driven(self) -> bool:
-        """Whether a fast rate depends on the time."""
+        """Return whether a fast rate depends on the time."""
         return any(p.is_fast and reads_time(p.rate.tree) for p in self.model.processes)
 
     def drive_on(self, time_scale: int, state: Array) -> Array:
-        """Return minus the rate at which the time itself changes one time scale's flow.
+        """Return minus the partial derivative by time of one `time_scale`'s change at `state`.
 
-        A jump adds nothing.
+        It is a central difference. Beside a jump it is the smaller one-sided difference, so that
+        the jump adds nothing.
         """
         if not self.is_driven:
             return np.zeros_like(state)
-        now, step, flows = self.clock.now, 1e-6 * self.model.until, []
-        for self.clock.now in (now - step, now + step, now):
+        now, step, flows = self.clock.now, _TIME_STEP * self.model.until, []
+        for time in (now - step, now + step, now):  # The last one puts the clock back.
+            self.clock.now = time
             flows.append(self.change_on(time_scale, state))
         before, after = (flows[2] - flows[0]) / step, (flows[1] - flows[2]) / step
         lesser = np.where(np.abs(before) < np.abs(after), before, after)
-        is_smooth = np.abs(after - before) < 0.1 * np.abs(lesser)
+        is_smooth = np.abs(after - before) < _SMOOTH_WITHIN * np.abs(lesser)
         return -np.where(is_smooth, (before + after) / 2, np.where(np.isnan(before), after, lesser))
 
     def move_response(self, density: Array, movers: Array) -> Array:
-        """The part of `fast_jacobian` that comes from changes in the rates, for these `movers`."""
+        """Return the part of the fast Jacobian that comes from changes in the rates of moves.
+
+        The rates are taken at `density`, and the densities of those who move are held at `movers`.
+        Both are `[..., species, patch]`.
+        """
         return self._fast.jacobian().dense(rate_slopes_of(self._fast.fluxes, density, movers))
 
     def slow_slopes(self, state: Array) -> Array:
+        """Return the slopes `[..., entry]` of the slow flows at `state`, for a `Jacobian`."""
         return slopes_of(self._slow.fluxes, self.density(state))
 
     def projected(self, gather: Any, spread: Any) -> Jacobian:
-        """For `slow_slopes`, when the variables are totals."""
+        """Return the `Jacobian` that turns `slow_slopes` into the Jacobian of some totals.
+
+        `gather[cell, total]` adds the cells into totals, and `spread[total, cell]` shares them out.
+        """
         effects = self._slow.effects @ sparse.csr_array(gather)
-        return Jacobian(self._slow.fluxes, effects, spread, spread.shape[0] <= 1000)
+        return Jacobian(
+            self._slow.fluxes, effects, spread, spread.shape[0] <= _MOST_DENSE_VARIABLES
+        )
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
-        """It leaves out the dense part that `total()` would add, which a solver can do without."""
+        """Return the sparse Jacobian at `state`, with the fast processes if `moves` is true.
+
+        It leaves out the dense part that `total()` would add, which a solver can do without.
+        """
         jacobian = self._slow.jacobian(False).sparse(self.slow_slopes(state))
         if not moves:
             return jacobian
@@ -229,11 +287,16 @@ class FullSystem:
 
     @property
     def switches(self) -> list[Switch]:
+        """Return the conditions on densities at which any rate jumps or bends."""
         return [switch for flux in self.fluxes for switch in flux.switches]
 
     @cached_property
     def populations(self) -> Array:
-        """Patches that exchange individuals. One that drains in a flash goes with where it drains to."""
+        """Return a label for each cell, which is shared by cells that exchange individuals.
+
+        A patch that drains almost at once goes with the patch that it drains to. On a large
+        landscape each species has one label.
+        """
         if is_large(self.model):
             return self.owners
         if not any(process.changes_patch for process in self.model.processes):
@@ -243,13 +306,18 @@ class FullSystem:
                 self.move_matrix(s, self.scales.density) for s in range(len(self.model.species))
             ]
             turnover = np.nan_to_num(self.slow_parts(self.scales.density.ravel()).gross.diagonal())
-            flash = min(2000 / self.model.until, 10 * turnover.max())
-            draining = [(each > flash * self.epsilon).T for each in rates]
+            draining_rate = min(
+                _DRAINING_MOVES / self.model.until, _DRAINING_RATIO * turnover.max()
+            )
+            draining = [(each > draining_rate * self.epsilon).T for each in rates]
         links = self.links().toarray() + block_diag(*draining)
         return connected_components(links, connection="strong")[1]
 
     def diffusion(self, states: Array) -> Array:
-        """`[state, equation, equation]`: the covariance that events add per unit time, at size 1."""
+        """Return the covariance that events add per unit time, in a system of size 1.
+
+        It is `[state, equation, equation]`, for `states[state, equation]`.
+        """
         density, total = self.density(states), np.zeros((*states.shape, states.shape[1]))
         for flux in self.fluxes:
             flow = np.where(flux.able(density), np.abs(flux(density)), 0.0)
@@ -257,18 +325,23 @@ class FullSystem:
             jump, *newborn = (effect.toarray() for effect in effects_of(self.model, flux.process))
             if flux.brood:
                 mean = np.nan_to_num(flux.brood(density)) + np.zeros_like(flow)
+                # A brood is one of the two whole numbers beside its mean, which adds variance.
                 total += np.einsum(
-                    "ts,si,sj->tij", flow * (mean % 1) * (1 - mean % 1), *newborn * 2
+                    "ts,si,sj->tij", flow * (mean % 1) * (1 - mean % 1), newborn[0], newborn[0]
                 )
                 jump = jump + mean[..., None] * newborn[0]
             total += np.einsum("...s,...si,...sj->...ij", flow, jump, jump)
         return total
 
     def variables(self, states: Array, _: Array) -> dict[str, Array]:
+        """Return the result's variables by name, for `states[time, equation]`."""
         return {"density": self.density(states)}
 
     def event_rates(self, states: Array) -> Array:
-        """`[process, ...]`: its events per unit of size, before any division by epsilon."""
+        """Return each process's events per unit of time and size at `states`.
+
+        They are `[process, ...]`, and are not divided by epsilon.
+        """
         density, rates = self.density(states), np.zeros((len(self.fluxes), *states.shape[:-1]))
         with np.errstate(all="ignore"):
             for row, flux in enumerate(self.fluxes):
@@ -276,14 +349,19 @@ class FullSystem:
         return rates
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Yield each flux, the densities of `states`, and a mask of the sites where it can act.
+
+        The densities are `[time, 1, species, patch]`.
+        """
         density = self.density(states)[:, None]
         return ((flux, density, flux.able(density)) for flux in self.fluxes)
 
     def move_rates(self, species: int) -> tuple[Any, Array]:
+        """Return the constant fast move rates `[from, to]` of `species`, and where it can live."""
         return sparse_move_rates(self.model, species), self.model.home[species]
 
     def links(self) -> Any:
-        """Sparse `[from, to]`: the cells that moves may join."""
+        """Return a sparse matrix `[from, to]` that is nonzero for cells that moves may join."""
         links, patches = sparse.csr_array((len(self.start),) * 2), len(self.model.patches)
         for process in (p for p in self.model.processes if p.changes_patch):
             opens = (
@@ -297,16 +375,20 @@ class FullSystem:
 
 
 class _Balance:
-    """Adds up the effects of some fluxes on each species in each patch."""
+    """This adds up the effects of one time scale's fluxes on each species in each patch."""
 
     def __init__(self, model: Model, time_scale: int) -> None:
         self.fluxes: list[Flux] = []
         self._model, self._time_scale = model, time_scale
-        self._jacobians: dict[bool, Jacobian] = {}  # shared with the copies for other parameters
+        # The copies for other parameter values share this cache.
+        self._jacobians: dict[bool, Jacobian] = {}
 
     @cached_property
     def effects(self) -> Any:
-        """`[flow, cell]`. It is made on first use, since the quick solver has no need of it."""
+        """Return the stoichiometric matrix `[flow, cell]`, which says what each flow does.
+
+        It is made on first use, since the quick solver has no need of it.
+        """
         rows = [sparse.csr_array((0, self._model.initial.size))]
         for process in (p for p in self._model.processes if p.time_scale == self._time_scale):
             rows.extend(effects_of(self._model, process))
@@ -314,39 +396,50 @@ class _Balance:
 
     @cached_property
     def _effects(self) -> Any:
-        """A sparse product has a fixed cost that a small model would feel."""
-        return self.effects.toarray() if np.prod(self.effects.shape) < 10_000 else self.effects
+        """Return `effects` in the form, dense or sparse, that is quicker to multiply."""
+        return (
+            self.effects.toarray()
+            if np.prod(self.effects.shape) < _MOST_DENSE_ENTRIES
+            else self.effects
+        )
 
     def copy(self) -> "_Balance":
-        """Return one for other fluxes, which shares the effects."""
+        """Return a copy that can be given other fluxes, and that shares the effects."""
         other = copy.copy(self)
         other.effects, other._effects = self.effects, self._effects
         return other
 
     def jacobian(self, with_totals: bool = True) -> Jacobian:
+        """Return the `Jacobian` of these fluxes, with the terms of `total()` if `with_totals`."""
         if with_totals not in self._jacobians:
             cells = sparse.eye_array(self.effects.shape[1])
             self._jacobians[with_totals] = Jacobian(self.fluxes, self.effects, cells, with_totals)
         return self._jacobians[with_totals]
 
     def flows(self, density: Array) -> Array:
+        """Return the flows `[..., flow]`: each flux at its sites, and then any offspring there."""
         flows = np.empty((*density.shape[:-2], self._effects.shape[0]))
         at = 0
         for flux in self.fluxes:
             sites, values = len(flux.process.patch), flux(density)
             for part in (values, values * flux.brood(density)) if flux.brood else (values,):
-                if not np.isfinite(part).all():  # a rate means nothing where nobody can act
+                if not np.isfinite(part).all():  # A rate means nothing where nobody can act.
                     part = np.where(flux.able(density), part, 0.0)
                 flows[..., at : at + sites] = part
                 at += sites
         return flows
 
     def net(self, flows: Array) -> Array:
+        """Return the rate of change `[..., cell]` that these `flows` cause."""
         return matmul(flows, self._effects)
 
 
 def effects_of(model: Model, process: Process) -> list[Any]:
-    """`[site, cell]`: what one event does; and, if it has a brood, what one offspring does."""
+    """Return a list of sparse matrices `[site, cell]` that say what `process` does in `model`.
+
+    The first is what one event does. If the process has a brood, a second is what one offspring
+    does.
+    """
     sites = np.arange(len(process.patch))
     shape = (len(sites), model.initial.size)
 

@@ -1,4 +1,4 @@
-"""SciPy's LSODA keeps global state, so only one thread may be inside it."""
+"""This module holds a lock for SciPy's LSODA, whose global state allows only one thread inside."""
 
 import threading
 

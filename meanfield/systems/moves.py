@@ -1,4 +1,4 @@
-"""The fast moves of a species, as a Markov chain on its patches."""
+"""This module treats the fast moves of a species as a Markov chain on its patches."""
 
 import graphlib
 from typing import Any
@@ -20,13 +20,26 @@ from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 from patchpop.model.rates import describe
 
+# Links are tried at this many random densities, which lie within this many powers of ten of each
+# species' scale.
+_PROBES, _PROBE_DECADES = 200, 4
+# Rates are sampled in this many of the first intervals in which they are smooth in time.
+_MOST_PHASES = 40
+# They are also sampled at this many times over the whole run. Steps of the golden ratio keep those
+# from falling in step with a season.
+_SCATTERED_TIMES, _GOLDEN_RATIO = 24, 0.6180339887
+
 
 def moves_of(model: Model, species: int) -> list[Process]:
+    """Return the fast processes of `model` that move this `species` between patches."""
     return [p for p in model.processes if p.changes_patch and p.is_fast and p.actor == species]
 
 
 def moves_vary(model: Model, species: int | None = None) -> bool:
-    """Whether the moves of this species, or of any, depend on densities or on the time."""
+    """Return whether the fast moves of `species` in `model` depend on densities or on the time.
+
+    If `species` is None, those of every species count.
+    """
     moves = (
         p for p in model.processes if p.changes_patch and p.is_fast and species in (None, p.actor)
     )
@@ -34,18 +47,25 @@ def moves_vary(model: Model, species: int | None = None) -> bool:
 
 
 def sparse_move_rates(model: Model, species: int) -> Any:
-    """`[from, to]`, for constant rates."""
+    """Return the sparse rates `[from, to]` of the fast moves of `species` in `model`.
+
+    The rates must be constants. One that is negative or not finite raises a `RateError`.
+    """
     rates = sparse.csr_array((len(model.patches),) * 2)
     for process in moves_of(model, species):
         values = process.rate.values[0]
-        if (site := first_true(~((values >= 0) & (values < np.inf)))) is not None:
+        site = first_true(~((values >= 0) & (values < np.inf)))
+        if site is not None:
             raise RateError(describe(model, process, site, values[site], model.initial, "at t = 0"))
         rates = rates + sparse.csr_array((values, (process.patch, process.dest)), rates.shape)
     return rates
 
 
 def move_order(model: Model) -> list[int]:
-    """Species in an order where each one's moves read only earlier ones, or a CycleError."""
+    """Return the species of `model` in an order where each one's moves read only earlier ones.
+
+    Totals over all patches do not count. If there is no such order, it raises a `CycleError`.
+    """
     reads = {
         species: {
             d.species
@@ -59,6 +79,11 @@ def move_order(model: Model) -> list[int]:
 
 
 def stationary_of(rates: Any, home: Array, large: bool) -> Stationary:
+    """Return the closed classes, stationary shares and absorption probabilities of a chain.
+
+    `rates[from, to]` is sparse, and `home` marks the states that count. The elimination uses sparse
+    matrices if `large` is true, and dense ones otherwise.
+    """
     if large:
         return sparse_gth.stationary(rates, home)
     dense = rates.toarray()
@@ -67,14 +92,20 @@ def stationary_of(rates: Any, home: Array, large: bool) -> Stationary:
 
 
 def elimination_of(model: Model, species: int) -> GTHElimination:
+    """Return the plan of GTH elimination for the links that `species` can take in `model`."""
     if not moves_vary(model, species):
         return GTHElimination(sparse_move_rates(model, species).toarray() > 0, model.home[species])
     return GTHElimination(open_links(model, moves_of(model, species)), model.home[species])
 
 
 def open_links(model: Model, moves: list[Process]) -> Array:
-    """`[from, to]`. A link whose rate depends on densities counts if it is open at any of many."""
-    probes = 10 ** np.random.default_rng(0).uniform(-4, 4, (200, *model.initial.shape))
+    """Return a mask `[from, to]` of the links on which one of the `moves` of `model` can happen.
+
+    A link counts if its rate is positive at any of many random densities and sampled times.
+    """
+    probes = 10 ** np.random.default_rng(0).uniform(
+        -_PROBE_DECADES, _PROBE_DECADES, (_PROBES, *model.initial.shape)
+    )
     links = np.zeros((len(model.patches),) * 2, dtype=bool)
     clock, moments, scales = Clock(model.reads_time), representative_times(model), scales_of(model)
     for process in moves:
@@ -88,8 +119,12 @@ def open_links(model: Model, moves: list[Process]) -> Array:
 
 
 def representative_times(model: Model) -> Array:
-    """Some times in each of the first phases that the rates go through."""
-    ends = np.array(
-        [0.0, *(interval.end for interval in smooth_intervals(model.formulas, model.until))]
-    )[:41]
-    return np.union1d((ends[1:] + ends[:-1]) / 2, model.until * (np.arange(24) * 0.6180339887 % 1))
+    """Return sorted times at which to sample the rates of `model`.
+
+    They are the middles of the first intervals in which the rates are smooth, and some more that
+    are scattered over the whole run.
+    """
+    intervals = smooth_intervals(model.formulas, model.until)
+    ends = np.array([0.0, *(interval.end for interval in intervals)])[: _MOST_PHASES + 1]
+    scattered = model.until * (np.arange(_SCATTERED_TIMES) * _GOLDEN_RATIO % 1)
+    return np.union1d((ends[1:] + ends[:-1]) / 2, scattered)

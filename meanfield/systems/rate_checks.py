@@ -1,4 +1,4 @@
-"""Check the rates along an ODE's solution."""
+"""This module checks that the rates along an ODE's solution are finite and not negative."""
 
 import numpy as np
 
@@ -7,12 +7,18 @@ from patchpop.arrays import Array
 from patchpop.errors import RateError, warn
 from patchpop.model.rates import describe
 
+# A negative value within this share of the formula's largest is put down to numerical error.
+_NEGLIGIBLE = 1e-6
+
 
 def check_rates(system: System, times: Array, states: Array) -> bool:
-    """Stop for a rate that is not finite, a negative move, or a draw that makes a rate negative.
+    """Check the rates of `system` at these `times` and `states`, and return whether it warned.
 
-    Other negative rates get a warning: an ODE can take a net rate, though individuals cannot.
-    Returns whether there was one.
+    It raises a `RateError` for a rate that is not finite, a negative move, or a rate that is
+    negative for some trait classes and positive for others. Other negative rates get a warning,
+    since an ODE can take a net rate though individuals cannot. A process that is marked as net gets
+    no warning, and may be a negative move. Nor is there a warning in a model whose densities may be
+    negative.
     """
     negative, is_signed = None, system.model.signed.any()
     moments = (
@@ -25,7 +31,7 @@ def check_rates(system: System, times: Array, states: Array) -> bool:
             with np.errstate(all="ignore"):
                 values = np.where(able, formula(density), 0.0)
             finite = np.isfinite(values)
-            faults = ~finite if not finite.all() else values < -1e-6 * np.abs(values).max()
+            faults = ~finite if not finite.all() else values < -_NEGLIGIBLE * np.abs(values).max()
             for row, group, site in np.argwhere(faults)[:1]:
                 when, value = f"at t = {own_times[row]:.6g} in the ODE", values[row, group, site]
                 traits = None if flux.traits is None else flux.traits[group]

@@ -1,4 +1,8 @@
-"""A formula of a process, as the ODEs evaluate and differentiate it."""
+"""This module evaluates and differentiates a process's formulas for the ODEs.
+
+Slopes, which are derivatives by densities, come from dual numbers (forward automatic
+differentiation). Sums that would lose their digits by cancellation use compensated arithmetic.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -30,43 +34,61 @@ from patchpop.model.lowered.processes import Process
 
 
 def _blend(weight: Any, yes: Any, no: Any) -> Any:
+    """Return `yes` where `weight` is 1 or more, `no` where it is 0 or less, and a mix between."""
     return np.where(weight >= 1, yes, np.where(weight <= 0, no, weight * yes + (1 - weight) * no))
 
 
-# On a ramp a condition is between 0 and 1.
+# A jump may be smoothed into a narrow ramp, on which its condition is between 0 and 1.
 PLAIN: Operations = {**OPERATIONS, "if": _blend}
 DIFFERENTIATING, _COMPENSATED = differentiating(PLAIN), compensated(PLAIN)
+# A sum is checked for cancellation only if it holds one of these operations.
 _CURVED = {"exp", "tanh", "cos", "sqrt", "log", "^", "/"}
+# A result below this share of its first term has lost enough digits to need compensation.
+_CANCELLED = 1e-3
 
 
 class Clock:
-    """The time at which a system's fluxes are worked out."""
+    """This holds the time `now` at which a system's fluxes are evaluated.
+
+    `matters` says whether any rate depends on the time.
+    """
 
     def __init__(self, matters: bool = False) -> None:
         self.now, self.matters = 0.0, matters
 
     def moments(self, times: Array) -> Iterator[slice]:
-        """Rows of a solution that can be taken together. While it yields each, it shows their time."""
+        """Yield slices of `times` that can be evaluated together, and set `now` for each.
+
+        If the time matters, each row comes alone. Otherwise they all come at once.
+        """
         for row in range(len(times) if self.matters else 1):
             self.now = float(times[row])
             yield slice(row, row + 1) if self.matters else slice(None)
 
 
 @dataclass(frozen=True)
-class _Season:
-    """A part that depends on the time alone. The solver stops at its jumps, so they need no ramps."""
+class _TimeForcing:
+    """This marks a part of a formula that depends on the time alone.
+
+    The solver stops at its jumps, so they need no ramps.
+    """
 
     tree: Node
 
 
 class _Cancelling(NamedTuple):
-    """A sum or a logarithm that can be far smaller than its terms."""
+    """This marks a sum, a difference or a logarithm that can be far smaller than its terms."""
 
     tree: Apply
 
 
 class Rate:
-    """A function of densities `[..., species, patch]`, with a value at each of the process's sites."""
+    """This is a `formula` of `process`, as a function of densities `[..., species, patch]`.
+
+    It has a value at each of the process's sites, which are patches or links. With `traits[class,
+    column]` it has one for each class too. `scales` gives each species' typical density, and
+    `clock` gives the time. The attribute `reads` lists the densities in the formula.
+    """
 
     def __init__(
         self, formula: Formula, process: Process, scales: Scales, traits: Array | None, clock: Clock
@@ -74,7 +96,7 @@ class Rate:
         self.formula, self._scales, self._clock = formula, scales, clock
         self._place = Condition(formula, process.patch, process.dest, traits)
         self._jumps: dict[Node, Switch] = {}
-        self.cancelling: list[Apply] = []  # the parts that are summed with care
+        self.cancelling: list[Apply] = []  # These parts may need compensated arithmetic.
         self._tree = self._marked(formula.tree)
         self._value = self._evaluator(self._tree, False)
         self.reads = list(dict.fromkeys(map(_as_variable, densities(formula.tree))))
@@ -84,37 +106,47 @@ class Rate:
 
     @cached_property
     def differentiated(self) -> Evaluator:
-        """The same function, which gives a `Dual` whose variables are `reads`."""
+        """Return a function of densities that gives the value with its slopes by `reads`."""
         return self._evaluator(self._tree, True)
 
     @cached_property
     def switches(self) -> list[Switch]:
+        """Return the conditions at which the formula jumps or bends, except those like `N > 0`."""
         bends = [self._switch(bend, False) for bend in bends_in(self.formula.tree)]
         return [each for each in (*self._jumps.values(), *bends) if not each.tests_presence]
 
     @cached_property
     def tested_for_presence(self) -> set[int]:
-        """The species in conditions such as `N > 0`."""
+        """Return the species that appear in conditions such as `N > 0`."""
         tests = (each.node for each in self._jumps.values() if each.tests_presence)
         return {read.species for node in tests for read in densities(node)}
 
     def density(self, node: Density, density: Array, as_variable: bool) -> Any:
+        """Return the value that `node` reads from `density` at each site.
+
+        If `as_variable` is true, it is a dual number whose slope by itself is 1.
+        """
         seen = self._place.seen(node, density)
         return Dual(seen, {_as_variable(node): 1.0}) if as_variable else seen
 
     def _marked(self, node: Node, is_compensated: bool = False) -> Any:
-        """With a leaf in place of each part that needs more than plain arithmetic."""
+        """Return the tree with a special leaf for each part that plain arithmetic cannot serve.
+
+        Those are functions of time alone, jumps, and sums that may cancel. `is_compensated` is true
+        inside a part whose cancellation needs no further marks.
+        """
         if not (densities(node) or trait_values(node)):
-            return _Season(node) if reads_time(node) else node
+            return _TimeForcing(node) if reads_time(node) else node
         if not isinstance(node, Apply):
             return node
-        if _tests_wholeness(node):  # true only for instants, so its jumps add nothing
+        if _tests_wholeness(node):  # It is true only for instants, so its jumps add nothing.
             return node
         if node.operation in JUMPS and densities(node):
             if node not in self._jumps:
                 self._jumps[node] = self._switch(node, True)
             return self._jumps[node]
         if node.operation == "mod" and densities(node):
+            # Written as a - b * floor(a / b), it has the jumps of the floor.
             wraps = Apply("floor", (Apply("/", node.args),))
             return self._marked(Apply("-", (node.args[0], Apply("*", (node.args[1], wraps)))), True)
         cancels = not is_compensated and self._cancels(node)
@@ -124,6 +156,7 @@ class Rate:
         return _Cancelling(Apply(node.operation, args)) if cancels else Apply(node.operation, args)
 
     def _switch(self, node: Apply, is_jump: bool) -> Switch:
+        """Return the `Switch` for the condition `node`, which marks a jump or else a bend."""
         sides = [self._marked(side) for side in node.args]
         return Switch(
             replace(self._place, formula=Formula(node, self.formula.values)),
@@ -133,7 +166,10 @@ class Rate:
         )
 
     def _cancels(self, node: Apply) -> bool:
-        """Where a curve levels off, as `1 + tanh(x)` does, or as a species vanishes."""
+        """Return whether `node` can be far smaller than its terms, and so lose digits.
+
+        That happens where a curve levels off, as `1 + tanh(x)` does, or as a species vanishes.
+        """
         if node.operation not in ("+", "-", "log"):
             return False
         inner = [{getattr(part, "operation", "") for part in walk(arg)} for arg in node.args]
@@ -151,13 +187,19 @@ class Rate:
                 np.abs(without(Formula(part, self.formula.values), species, self._place.patch))
                 for part in (node, node.args[0])
             )
-            if ((whole < 1e-3 * first) & (first < np.inf)).any():
+            if ((whole < _CANCELLED * first) & (first < np.inf)).any():
                 return True
         return False
 
     def _evaluator(self, tree: Any, with_slopes: bool, operations: Any = None) -> Evaluator:
+        """Return a function of densities that evaluates a marked tree, with slopes if asked.
+
+        `operations` replaces the usual arithmetic, if it is given.
+        """
+
         def leaf(node: Any) -> Evaluator:
-            if isinstance(node, _Season):
+            """Return the function of densities that gives one leaf's value."""
+            if isinstance(node, _TimeForcing):
                 sites = np.zeros(len(self._place.patch))
                 return Formula(node.tree, self.formula.values).evaluator(
                     lambda _: lambda _: sites + self._clock.now
@@ -165,7 +207,7 @@ class Rate:
             if isinstance(node, Switch):
                 return node.differentiated if with_slopes else node
             if isinstance(node, _Cancelling):
-                return self._carefully(node.tree, with_slopes)
+                return self._compensated_evaluator(node.tree, with_slopes)
             if isinstance(node, TraitValue):
                 values = self._place.trait(node)
                 return lambda _: values
@@ -174,14 +216,15 @@ class Rate:
         operations = operations or (DIFFERENTIATING if with_slopes else PLAIN)
         return Formula(tree, self.formula.values).evaluator(leaf, operations)
 
-    def _carefully(self, tree: Apply, with_slopes: bool) -> Evaluator:
+    def _compensated_evaluator(self, tree: Apply, with_slopes: bool) -> Evaluator:
+        """Return an evaluator that turns to compensated arithmetic when plain sums cancel."""
         terms = [self._evaluator(arg, False) for arg in tree.args]
         exact = self._evaluator(tree, False, _COMPENSATED)
 
         def value(density: Array) -> Array:
             parts = [term(density) for term in terms]
             rough = PLAIN[tree.operation](*parts)
-            is_sound = (np.abs(rough) > 1e-3 * np.abs(parts[0])).all()
+            is_sound = (np.abs(rough) > _CANCELLED * np.abs(parts[0])).all()
             return rough if is_sound else rounded(exact(density))
 
         if not with_slopes:
@@ -191,7 +234,7 @@ class Rate:
 
 
 def _tests_wholeness(node: Apply) -> bool:
-    """As `N == floor(N)` does in an exported model."""
+    """Return whether `node` asks if a density is whole, as an exported `N == floor(N)` does."""
     return node.operation in ("==", "!=") and any(
         isinstance(one, Density) and other in (Apply("floor", (one,)), Apply("ceil", (one,)))
         for one, other in (node.args, node.args[::-1])
@@ -199,5 +242,8 @@ def _tests_wholeness(node: Apply) -> bool:
 
 
 def _as_variable(node: Density) -> Density:
-    """In an ODE, the others are everyone."""
+    """Return the density that `node` reads, without any mark that it leaves out the actor.
+
+    In an ODE one individual counts for nothing, so the others are everyone.
+    """
     return Density(node.species, node.where)

@@ -1,4 +1,4 @@
-"""Each species' own scale of density, so that no threshold depends on the user's units."""
+"""This module gives each species a scale of density, so that no threshold depends on units."""
 
 from typing import NamedTuple
 
@@ -13,28 +13,39 @@ from patchpop.model.lowered.processes import Process
 
 
 class Scales(NamedTuple):
-    typical: Array  # by species
-    runs_out: Array  # by species: whether it can reach 0 in a finite time, as under a fixed harvest
+    """This holds the sizes against which a model's densities and times are judged.
+
+    For each species, `typical` is its scale of density, `runs_out` says whether it can reach 0 in a
+    finite time, as under a fixed harvest, and `signed` says whether it may be negative. `patches`
+    is the number of patches, and `duration` is the length of the run.
+    """
+
+    typical: Array
+    runs_out: Array
     patches: int
     duration: float
-    signed: Array  # by species: whether it may be negative
+    signed: Array
 
     @property
     def density(self) -> Array:
-        """`[species, patch]`"""
+        """Return densities `[species, patch]` with each species at its scale in every patch."""
         return np.repeat(self.typical[:, None], self.patches, axis=1)
 
 
 def scales_of(model: Model) -> Scales:
-    """A species' scale is its largest start. One that starts absent takes the least of the others'."""
+    """Return the scales of `model`, where a species' scale is its largest initial density.
+
+    One that starts absent takes the least of the others' scales. If all start absent, they take the
+    density of one individual.
+    """
     starts = np.abs(model.initial).max(axis=1)
     least = starts[starts > 0].min() if starts.any() else 1 / model.size
     runs_out = np.zeros(len(starts), dtype=bool)
     for process in model.processes:
         losses = [species for species, change in process.changes.items() if change < 0]
-        runs_out[
-            [s for s in losses if s in limiting_reactants(process) or _divides_by(process, s)]
-        ] = True
+        for species in losses:
+            if species in limiting_reactants(process) or _divides_by(process, species):
+                runs_out[species] = True
     typical = np.where(starts > 0, starts, least)
     return Scales(typical, runs_out & ~model.signed, len(model.patches), model.until, model.signed)
 
@@ -61,7 +72,10 @@ def limiting_reactants(process: Process) -> list[int]:
 
 
 def _divides_by(process: Process, species: int) -> bool:
-    """As in a death rate of `h / N`, which is a fixed harvest."""
+    """Return whether the rate divides by something that is 0 when `species` is absent.
+
+    A death rate of `h / N` does so, and is a fixed harvest.
+    """
     divisors = (
         Formula(node.args[1], process.rate.values)
         for node in walk(process.rate.tree)

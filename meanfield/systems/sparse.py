@@ -1,4 +1,4 @@
-"""Sparse matrices for the ODEs of landscapes."""
+"""This module helps with the sparse matrices that the ODEs of large landscapes need."""
 
 from typing import Any
 
@@ -7,6 +7,16 @@ from scipy.sparse.linalg import splu
 
 from patchpop.arrays import Array
 from patchpop.model.core import Model
+
+# Beyond this many patches the matrices are sparse. Trait classes multiply the equations, so a model
+# with traits changes over sooner.
+_MOST_DENSE_PATCHES, _MOST_DENSE_PATCHES_WITH_TRAITS = 60, 24
+# A diagonal entry is the pivot unless it is below this share of its column's largest, since pivots
+# off the diagonal add fill.
+_PIVOT_THRESHOLD = 0.001
+# To bound the memory, about this many rates are evaluated at once, in a number of rows that is kept
+# within these limits.
+_RATES_AT_ONCE, _LEAST_ROWS, _MOST_ROWS = 3e6, 6, 1e5
 
 
 def is_large(model: Model) -> bool:
@@ -22,27 +32,35 @@ def is_large(model: Model) -> bool:
     bool
         Whether it has.
     """
-    return len(model.patches) > (24 if model.traits else 60)
+    return len(model.patches) > (
+        _MOST_DENSE_PATCHES_WITH_TRAITS if model.traits else _MOST_DENSE_PATCHES
+    )
 
 
 def matmul(values: Array, matrix: Any) -> Array:
-    """`values @ matrix`, for any leading axes and either kind of matrix."""
+    """Return `values @ matrix`, for any leading axes and for a dense or a sparse matrix."""
     if values.ndim <= 2 or isinstance(matrix, np.ndarray):
         return values @ matrix
     return (values.reshape(-1, values.shape[-1]) @ matrix).reshape(*values.shape[:-1], -1)
 
 
 def factorised(matrix: Any) -> Any:
-    """Moves make the diagonal dominant and the pattern nearly symmetric, which allows far less fill."""
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.001, options={"SymmetricMode": True})
+    """Return the LU factorisation of the sparse `matrix`, by SuperLU in its symmetric mode.
+
+    Moves make the diagonal dominant and the pattern nearly symmetric, which allows far less fill.
+    """
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
 
 
 def sampled_rows(model: Model, states: Array) -> Array:
-    """Of a solution, as many as can have every rate worked out at once."""
+    """Return the indices of evenly spaced rows of `states`, a solution of `model`.
+
+    They are as many as can have every rate evaluated at once.
+    """
     values = (
         sum(len(process.patch) for process in model.processes)
         * states.shape[1]
         / model.initial.size
     )
-    count = min(int(np.clip(3e6 / (1 + values), 6, 1e5)), len(states))
+    count = min(int(np.clip(_RATES_AT_ONCE / (1 + values), _LEAST_ROWS, _MOST_ROWS)), len(states))
     return np.linspace(0, len(states) - 1, count).round().astype(int)

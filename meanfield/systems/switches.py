@@ -1,8 +1,8 @@
-"""The conditions on densities at which a rate jumps or bends.
+"""This module follows the conditions on densities at which a rate jumps or bends.
 
 The solver holds a condition at one value, finds the moment when it changes, and starts again there.
 Where the rates on both sides push the solution back to the threshold, it would change without end.
-The jump is then a narrow ramp, on which the solution slides.
+The jump is then a narrow linear *ramp*, on which the solution slides.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,13 +33,21 @@ from patchpop.expressions.tree import (
 from patchpop.model.core import Model
 
 JUMPS = ("<", "<=", ">", ">=", "floor", "ceil")
-_RAMP = 1e-6  # its width, relative to a threshold
-RAMP_AT_ZERO = 1e-10  # and relative to a species' scale, where the threshold may be 0
+# This is a ramp's width, relative to its threshold.
+_RAMP = 1e-6
+# Where the threshold may be 0, the width is relative to a species' scale instead.
+RAMP_AT_ZERO = 1e-10
+# This is added to a width, so that nothing is divided by 0.
+_LEAST_WIDTH = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """A formula whose values are whole numbers, at sites that are in `patch` and lead to `dest`."""
+    """This is a `formula` whose values are whole numbers, such as a comparison or a floor.
+
+    It is evaluated at sites that are in `patch` and lead to `dest`. If it depends on traits,
+    `traits[class, column]` gives their values.
+    """
 
     formula: Formula
     patch: Array
@@ -47,7 +55,11 @@ class Condition:
     traits: Array | None = None
 
     def bounds(self, density: Interval, time: Interval) -> tuple[Array, Array]:
-        """`[piece, class, site]`, for ranges of densities `[piece, 1, species, patch]` and times."""
+        """Return lower and upper bounds `[piece, class, site]`, by interval arithmetic.
+
+        `density` holds the least and greatest densities `[piece, 1, species, patch]` in each piece
+        of a solution, and `time` holds the pieces' first and last times.
+        """
 
         def leaf(node: Any) -> Any:
             if isinstance(node, Slot):
@@ -61,15 +73,22 @@ class Condition:
         return low + sites, high + sites
 
     def seen(self, node: Density, density: Any) -> Array:
+        """Return the value that `node` reads at each site from `density[..., species, patch]`."""
         return read(density[..., node.species, :], node.where, self.patch, self.dest)
 
     def trait(self, node: TraitValue) -> Array:
+        """Return the values of the trait that `node` reads, which broadcast to `[class, site]`."""
         assert self.traits is not None
         return self.traits[:, np.atleast_1d(node.column_at(self.patch, self.dest))]
 
 
 class Switch:
-    """One condition in a rate. `evaluators` gives plain, or differentiating, functions of its sides."""
+    """This is one `condition` in a rate, as a function of densities `[..., species, patch]`.
+
+    Its value is the one that the solver holds, or else that on the ramp. `evaluators(with_slopes)`
+    returns a function for each side of the condition. `is_jump` is true if the rate jumps there,
+    and false if it only marks a place. `scales` sets the ramp's width near 0.
+    """
 
     def __init__(
         self,
@@ -81,35 +100,41 @@ class Switch:
         assert isinstance(condition.formula.tree, Apply)
         self.condition, self.node, self.is_jump = condition, condition.formula.tree, is_jump
         self._scales, self._evaluators, self._sides = scales, evaluators, evaluators(False)
-        # By class and site, while a solver runs: its value, or NaN where it is a ramp.
+        # While a solver runs, this is the value held by class and site, or NaN on a ramp.
         self.held: Array | None = None
 
     def __call__(self, density: Array) -> Array:
-        if (held := self._held()) is not None and not np.isnan(held).any():
+        held = self._held()
+        if held is not None and not np.isnan(held).any():
             return held
         value = self._ramp(*(side(density) for side in self._sides))[0]
         return value if held is None else np.where(np.isnan(held), value, held)
 
     def differentiated(self, density: Array) -> Dual:
+        """Return the value at `density` with its slopes, which are 0 where the value is held."""
         sides = [side(density) for side in self._differentiating]
         value, slope = self._ramp(*map(value_of, sides))
-        if (held := self._held()) is not None:
+        held = self._held()
+        if held is not None:
             value, slope = np.where(np.isnan(held), value, held), slope * np.isnan(held)
         return chained(value, zip((slope, -slope), sides, strict=False), chooses=True)
 
     def unheld(self) -> "Switch":
-        """One that marks the same place, and that the rate does not read."""
+        """Return a switch that marks the same place, but that the rate does not read."""
         return Switch(self.condition, self._scales, self._evaluators, False)
 
     def distance(self, density: Array) -> Array:
-        """From the nearest threshold, in widths of the ramp."""
+        """Return how far `density` is from the nearest threshold, in widths of the ramp."""
         left, *right = (side(density) for side in self._sides)
         threshold = right[0] if right else np.rint(left)
         return np.nan_to_num(np.abs(left - threshold) / self._width(left, threshold))
 
     @cached_property
     def tests_presence(self) -> bool:
-        """As `N > 0` does. It needs no watching, since a density cannot pass through 0."""
+        """Return whether the condition only asks if a species is present, as `N > 0` does.
+
+        Such a condition needs no watching, since a density cannot pass through 0.
+        """
         values = self.condition.formula.values
 
         def is_positive(node: Node) -> bool:
@@ -123,12 +148,17 @@ class Switch:
         return any(zero) and is_positive(self.node.args[1 - zero.index(True)])
 
     def _held(self) -> Array | None:
+        """Return the held values, if any, without the axis of classes if there are no traits."""
         return (
             self.held[0] if self.held is not None and self.condition.traits is None else self.held
         )
 
     def _ramp(self, left: Any, right: Any = None) -> tuple[Array, Array]:
-        """Its value, and its slope with respect to the left side. At a tie it is exact."""
+        """Return the value on the ramp, and its slope with respect to the left side.
+
+        The ramp lies to one side of the threshold, so that the value at a tie is exact. A floor or
+        a ceiling has no right side, and takes a neighbouring whole number for it.
+        """
         operation = self.node.operation
         sign = 1 if operation in (">", "<=", "ceil") else -1
         if right is None:
@@ -141,6 +171,7 @@ class Switch:
         return (part, slope) if operation in ("<", ">") else (1 - part, -slope)
 
     def _width(self, left: Any, right: Any) -> Array:
+        """Return the ramp's width at these values of the two sides, in their units."""
         relative = _RAMP * np.minimum(np.abs(left), np.abs(right))
         if len(self.node.args) == 1:
             return np.minimum(relative + RAMP_AT_ZERO, 1.0)
@@ -148,11 +179,16 @@ class Switch:
 
     @cached_property
     def _differentiating(self) -> list[Callable[[Array], Any]]:
+        """Return a function for each side that gives its value with its slopes."""
         return self._evaluators(True)
 
     @cached_property
     def _width_at_zero(self) -> Array:
-        """In the units of the sides: how much they change when each density does by its scale."""
+        """Return the part of the ramp's width that remains when the sides are 0.
+
+        It is a small share of how much the sides change when each density changes by its scale. It
+        is next to nothing where the threshold is a constant other than 0.
+        """
         scales, width = self._scales, np.zeros(1)
         with np.errstate(all="ignore"):
             sides = [side(scales.density) for side in self._differentiating]
@@ -163,18 +199,24 @@ class Switch:
         for side in self.node.args:
             if isinstance(side, Slot):
                 width = width * (self.condition.formula.values[side.index] == 0)
-        return width + 1e-300
+        return width + _LEAST_WIDTH
 
 
 def bends_in(tree: Node) -> list[Apply]:
-    """Conditions that mark where a rate that never jumps could still hide a narrow peak."""
+    """Return conditions that mark where `tree` could hide a narrow peak, even without jumping.
+
+    One monotone bend, in a formula with no jump, can hide nothing and is left out.
+    """
     bends = list(dict.fromkeys(_bends(tree)))
     is_alone = len(bends) == 1 and not any(_is_jump(node) for node in walk(tree))
     return [] if is_alone and _is_monotone(bends[0]) else bends
 
 
 def has_window(tree: Node) -> bool:
-    """Whether it could differ, within a range of densities, from what it is on both sides."""
+    """Return whether `tree` could differ, in a range of densities, from its value on both sides.
+
+    A solver could step over such a window without noticing it.
+    """
     marks = [node for node in walk(tree) if _is_jump(node)] + bends_in(tree)
     return len(marks) > 1 or not all(map(_is_monotone, marks))
 
@@ -198,10 +240,16 @@ def has_kinks(model: Model) -> bool:
 
 
 def _is_jump(node: Node) -> bool:
+    """Return whether `node` is an operation that jumps as densities change."""
     return isinstance(node, Apply) and node.operation in (*JUMPS, "mod") and bool(densities(node))
 
 
 def _bends(tree: Node) -> Iterator[Apply]:
+    """Yield a comparison for each place where `tree` can turn sharply as densities change.
+
+    Those are the corners of `min`, `max` and `abs`, the middle of `tanh`, and the shoulder of an
+    `exp` whose argument holds a difference.
+    """
     for node in (node for node in walk(tree) if densities(node)):
         match node:
             case Apply("min" | "max", sides):
@@ -215,7 +263,7 @@ def _bends(tree: Node) -> Iterator[Apply]:
 
 
 def _is_monotone(node: Node) -> bool:
-    """In each density, so far as its form shows."""
+    """Return whether `node` is monotone in each density, so far as its form shows."""
     reads = densities(node)
     turning = (getattr(n, "operation", "") in ("^", "sin", "cos", "mod", "abs") for n in walk(node))
     return len(reads) == len(set(reads)) and not any(turning)

@@ -1,4 +1,4 @@
-"""What the solver asks of a system of ODEs. States may have leading axes, such as time."""
+"""This module says what the solvers ask of a system of ODEs, and forecasts what that costs."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -10,39 +10,62 @@ from meanfield.systems.switches import Switch
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
+# These are rough costs in seconds. The first two are overheads, whatever the number of states.
+_SECONDS_PER_CALL, _SECONDS_PER_PROCESS = 1e-5, 1.2e-5
+# Each state adds the cost of a rate at each site and class, and of each entry of a dense matrix.
+_SECONDS_PER_RATE, _SECONDS_PER_ENTRY = 2e-8, 3e-10
+# Trait classes multiply a process's overhead by about this.
+_TRAIT_OVERHEAD = 4
+# Larger systems mostly take sparse matrices, so the matrix's cost stops growing here.
+_MOST_DENSE_EQUATIONS = 1000
+
 
 class System(Protocol):
+    """This is a system of ODEs that begins at `start`.
+
+    States may have leading axes, such as time.
+    """
+
     model: Model
     start: Array
-    owners: Array  # the species of each equation
+    owners: Array  # This gives the species of each equation.
     scales: Scales
     clock: Clock
 
     @property
     def populations(self) -> Array:
-        """A number for each equation. Those that share one rise and fall together."""
+        """Return a label for each equation. Those that share one rise and fall together."""
 
     @property
     def switches(self) -> list[Switch]:
-        """The conditions on densities that a step must not pass over."""
+        """Return the conditions on densities that a step must not pass over."""
 
-    def derivative(self, state: Array) -> Array: ...
+    def derivative(self, state: Array) -> Array:
+        """Return the right-hand side of the ODEs at `state`."""
 
     def jacobian(self, state: Array) -> Array:
-        """`[equation, equation]`"""
+        """Return the Jacobian `[equation, equation]` of `derivative` at `state`."""
 
     def density(self, state: Array) -> Array:
-        """`[..., species, patch]`"""
+        """Return the densities `[..., species, patch]` that `state` stands for."""
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
-        """Each flux, the densities `[time, 1, species, patch]`, and where it can act."""
+        """Yield each flux, the densities of `states`, and a mask of the sites where it can act.
+
+        The densities are `[time, 1, species, patch]`.
+        """
 
 
 def seconds_per_evaluation(system: System, states: int = 1) -> float:
-    """A forecast for the derivative at so many states, and for a solver's work on it."""
+    """Return a forecast of the seconds that the derivative of `system` takes at so many `states`.
+
+    It includes a solver's work on the result.
+    """
     model = system.model
     classes = len(getattr(system, "full", system).start) / model.initial.size
     sites = sum(len(process.patch) for process in model.processes)
-    seconds = 1e-5 + 1.2e-5 * len(model.processes) * (4 if model.traits else 1)
-    seconds += states * (2e-8 * sites * classes + 3e-10 * min(len(system.start), 1000) ** 2)
+    overhead = _TRAIT_OVERHEAD if model.traits else 1
+    entries = min(len(system.start), _MOST_DENSE_EQUATIONS) ** 2
+    seconds = _SECONDS_PER_CALL + _SECONDS_PER_PROCESS * len(model.processes) * overhead
+    seconds += states * (_SECONDS_PER_RATE * sites * classes + _SECONDS_PER_ENTRY * entries)
     return seconds * getattr(system, "effort", 1)

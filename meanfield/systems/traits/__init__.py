@@ -1,1 +1,1 @@
-"""This package builds the ODEs of models with traits or age, by sorting individuals into classes."""
+"""This package builds the ODEs of models with traits or age, by sorting individuals in classes."""

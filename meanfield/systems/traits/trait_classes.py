@@ -132,14 +132,14 @@ class Classes:
         return (parts * self._weights).sum(axis=-3)
 
     def values_at(self, time: float, offset: float) -> Array:
-        """Return the traits `[class, column]` at a `time` that is `offset` after a whole age step."""
+        """Return the traits `[class, column]` at `time`, which is `offset` past an age step."""
         values = self.values.copy()
         if self.ages:
             values[:, -1] = rounded(np.maximum(values[:, -1] + offset, 0), time)
         return values
 
     def born_at(self, young: Array, offset: float) -> Array:
-        """Return the flow `young`, placed so that its age is 0 at `offset` after a whole age step."""
+        """Return the flow `young`, placed so that its age is 0 at `offset` past an age step."""
         return self.ages.born_at(young, offset) if self.ages else young
 
     def offspring(self, parents: Array, place: Array) -> Array:
@@ -225,7 +225,7 @@ class Classes:
         return float((amounts[:, edge].sum(axis=1) / (amounts.sum(axis=1) + _TINY)).max())
 
     def _along(self, flow: Array, index: int) -> Array:
-        """Return `flow` as `[..., earlier axes, node, later axes, site]`, for the axis at `index`."""
+        """Return `flow` as `[..., earlier axes, node, later axes, site]` for axis `index`."""
         before = math.prod(self.shape[:index])
         return flow.reshape(*flow.shape[:-2], before, self.shape[index], -1, flow.shape[-1])
 

@@ -184,7 +184,7 @@ class TraitStructuredSystem:
         return [switch for flux in self._fluxes for switch in flux.switches]
 
     def links(self) -> Any:
-        """Return the sparse rates `[from, to]` of fast moves between equations, at a typical state."""
+        """Return the fast moves' sparse rates `[from, to]` by equation, at a typical state."""
         return self._all_move_rates(self.scales.typical[self.owners])
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
