@@ -20,7 +20,7 @@ from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
 from patchpop.model.written.document import overlaid, with_paths_from
 
-_BUNDLED = Path(__file__).parent.parent / "models"
+_BUNDLED = Path(__file__).parent / "models"
 # An XML declaration comes first in its file, so this many bytes are enough to hold it.
 _DECLARATION_BYTES = 200
 ModelLike = Model | str | os.PathLike[str]

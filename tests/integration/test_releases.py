@@ -9,27 +9,53 @@ import xarray as xr
 
 import experiments
 import patchpop
+from experiments.reports.diagram_file import load_diagram
 from tests.support import surface
 from tests.support.models import LOGISTIC
 
-RELEASE = Path(__file__).parents[1] / "data" / "release-0.1.0"
-FACTS = set((RELEASE / "surface.txt").read_text("utf-8").splitlines())
-WRITTEN = {fact for fact in FACTS if fact.startswith("JSON") or ".csv:" in fact or ".nc:" in fact}
-# The budget counts the seconds that really pass, so the same work needs a larger number.
-CHANGED = {f"{package}.validate: budget = 50.0" for package in ("patchpop", "experiments")}
-CHANGED |= {"patchpop.Intervention: needs ['set']"}  # `apply` can stand in its place
+DATA = Path(__file__).parents[1] / "data"
+RELEASE = DATA / "release-0.1.0"
+# These facts were true of a release and are no longer, in ways that break no program.
+CHANGED = {
+    "0.1.0": {
+        # The budget counts the seconds that really pass, so the same work needs a larger number.
+        "patchpop.validate: budget = 50.0",
+        "experiments.validate: budget = 50.0",
+        # `apply` can stand in its place.
+        "patchpop.Intervention: needs ['set']",
+    },
+    "0.2.0": set(),
+}
+
+
+def facts_of(version):
+    """Return a release's facts in two sets: those of the code, and those of what it writes."""
+    facts = set((DATA / f"release-{version}" / "surface.txt").read_text("utf-8").splitlines())
+    written = {each for each in facts if each.startswith("JSON") or ".csv:" in each or ".nc:" in each}
+    return facts - written, written
+
+
+def saved_files(pattern):
+    paths = sorted(DATA.glob(f"release-*/{pattern}"))
+    return [pytest.param(path, id=f"{path.parent.name}/{path.stem}") for path in paths]
 
 
 def test_every_name_argument_and_flag_is_kept():
-    assert FACTS - WRITTEN - {*surface.names(), *surface.parts(), *surface.flags()} == CHANGED
+    today = {*surface.names(), *surface.parts(), *surface.flags()}
+    assert {version: facts_of(version)[0] - today for version in CHANGED} == CHANGED
 
 
 @pytest.mark.verify
 def test_every_key_and_column_is_kept(tmp_path):
-    assert WRITTEN and not WRITTEN - set(surface.outputs(tmp_path))
+    today = set(surface.outputs(tmp_path))
+    for version in CHANGED:
+        written = facts_of(version)[1]
+        assert written and not written - today, version
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", [each for each in saved_files("*.nc") if each.values[0].stem not in surface.DIAGRAMS]
+)
 def test_a_saved_result_opens_whole_and_plots(path):
     saved = patchpop.load_result(path)
     assert saved.identical(xr.load_dataset(path))
@@ -37,13 +63,34 @@ def test_a_saved_result_opens_whole_and_plots(path):
     assert experiments.plot(saved).axes
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("*.*.csv")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", saved_files("*.*.csv"))
 def test_a_saved_result_gives_the_tables_that_it_gave(path):
     result, name = path.stem.split(".")
-    rows = patchpop.table(patchpop.load_result(RELEASE / f"{result}.nc"), name)
+    rows = patchpop.table(patchpop.load_result(path.with_name(f"{result}.nc")), name)
+    if name in ("extinctions", "survival"):  # These have gained rows for the sums of species.
+        rows = rows[rows["species"] != "trout"]
     pd.testing.assert_frame_equal(
         pd.read_csv(io.StringIO(rows.to_csv(index=False))), pd.read_csv(path)
     )
+
+
+@pytest.mark.parametrize("name, table", [("diagram.nc", "K.csv"), ("map.nc", "map.csv")])
+def test_a_saved_diagram_holds_its_table_and_plots(name, table):
+    saved, table = (DATA / "release-0.2.0" / each for each in (name, table))
+    rows = load_diagram(saved).table
+    # A diagram's CSV file has one more column, which names the parameter.
+    written = pd.read_csv(table).drop(columns="parameter", errors="ignore")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(rows.to_csv(index=False))), written)
+    assert experiments.plot(saved).axes and experiments.plot(table).axes
+
+
+def test_a_saved_diagram_holds_its_model_points_and_cycles():
+    saved = load_diagram(DATA / "release-0.2.0" / "diagram.nc")
+    again = patchpop.bifurcate(saved.model, {"K": (1, 9)}, aggregated=True)
+    assert saved.points and len(saved.cycles)
+    assert [(point.kind, pytest.approx(point.value)) for point in saved.points] == [
+        (point.kind, point.value) for point in again.points
+    ]
 
 
 def test_a_saved_run_holds_its_model_and_start():

@@ -1,6 +1,7 @@
 """All that a user's program can rely on, as one fact to a line.
 
-As a script, it prints the facts of the patchpop that Python finds. That is how a release is pinned.
+As a script, it pins the patchpop that Python finds: it writes those facts to the folder that it is
+given, with a saved result of each kind and the tables that each gives.
 """
 
 import contextlib
@@ -8,12 +9,15 @@ import dataclasses
 import inspect
 import io
 import json
+import shutil
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 from unittest import mock
 
 import typer
+import xarray as xr
 
 import experiments
 import ibm
@@ -41,7 +45,69 @@ _COMMANDS = {
     ],
     "validate": ["validate", "two-patch-logistic", "--seed", "1", "--budget", "5"],
     "models": ["models"],
+    "growth": ["growth", "river", "--out", "growth.csv"],
+    "growth with pulses": ["growth", "river-trout", "--aggregated"],
+    "diagram": [
+        *("bifurcate", "plankton", "--aggregated", "--vary", "K=1:9", "--out", "diagram.nc"),
+    ],
+    "saved map": [
+        *("bifurcate", *_LOGISTIC, "--vary", "K=1:9:2", "--vary", "r=1:2:2", "--out", "map.nc"),
+    ],
+    "first order": ["solve", *_LOGISTIC, "--aggregated", "--order", "1", "--out", "order.nc"],
+    "scenarios": [
+        *("sweep", *_LOGISTIC, *_FEW_RUNS, "--table", "plans.txt", "--out", "scenarios.nc"),
+    ],
+    "surveys": [
+        *("run", "surveyed.toml", *_FEW_RUNS, "--out", "surveyed.nc"),
+        *("--surveys", "surveys-table.csv"),
+    ],
+    "run with age": ["run", "aged.toml", *_FEW_RUNS, "--points", "5", "--out", "aged.nc"],
+    "solve with age": ["solve", "aged.toml", "--points", "5", "--out", "aged-solution.nc"],
+    "run with pulses": [
+        *("run", "river-trout", "--until", "2", "--size", "10", "--points", "5", *_FEW_RUNS),
+        *("--out", "pulses.nc"),
+    ],
 }
+# These are the files that the commands read.
+_INPUTS = {
+    "plans.txt": "scenario,K*\nas now,1\ndrought,0.5\n",
+    "nests.txt": "Patch,Year,Nests\na,2000,5\nb,2000,2\na,2002,7\nb,2003,0\n",
+    "surveyed.toml": """
+        patches = ["a", "b"]
+        until = 3
+        [species.N]
+        birth = 1
+        death = "0.5 + others(N) / 20"
+        moves = [{ to = "all", rate = 1 }]
+        [observed]
+        file = "nests.txt"
+        patch = "Patch"
+        time = "Year"
+        origin = 2000
+        columns = { N = "Nests" }
+        kind = "count"
+        start = true
+    """,
+    "aged.toml": """
+        size = 10
+        until = 2
+        [species.N]
+        initial = 1
+        initial_age = "exponential(2)"
+        birth = "2 if 1 <= age < 3 else 0"
+        death = "0.05 * exp(0.3 * age) + 0.1 * others(N)"
+    """,
+}
+# These tables are kept with the saved results, to show that later releases read the same from them.
+_KEPT_TABLES = {
+    "traits": ["individuals", "paths", "occupancy", "occupied"],
+    "pulses": ["extinctions", "survival", "patches"],
+    "sweep": ["points", "extinctions"],
+    "scenarios": ["points", "patches"],
+    "surveyed": ["surveys"],
+    "aged": ["traits"],
+}
+DIAGRAMS = ("diagram", "map")
 
 
 def names():
@@ -73,6 +139,7 @@ def parts():
         "chain": logistic.chain(),
         "equilibrium": next(iter(found)),
         "bifurcation": diagram.points[0],
+        "growth": patchpop.growth("river"),
         "agent model": agents,
         "agent": next(iter(agents.agents)),
     }
@@ -101,6 +168,8 @@ def flags():
 
 def outputs(folder):
     """The keys, columns and variables that the commands write."""
+    for name, text in _INPUTS.items():
+        (folder / name).write_text(text, "utf-8")
     for label, words in _COMMANDS.items():
         with (
             contextlib.chdir(folder),
@@ -115,7 +184,7 @@ def outputs(folder):
         columns = path.read_text("utf-8").partition("\n")[0].split(",")
         yield from (f"{path.name}: column {i} is {name}" for i, name in enumerate(columns))
     for path in sorted(folder.glob("*.nc")):
-        saved = patchpop.load_result(path)
+        saved = xr.load_dataset(path) if path.stem in DIAGRAMS else patchpop.load_result(path)
         yield from (f"{path.name}: {name} by {each.dims}" for name, each in saved.variables.items())
         yield from (f"{path.name}: attribute {name}" for name in saved.attrs)
 
@@ -164,6 +233,18 @@ def _keys(label, value):
             yield from _keys(label, each)
 
 
-if __name__ == "__main__":
+def pin(release):
+    """Write the facts, the saved results and their tables to the folder `release`."""
     with tempfile.TemporaryDirectory() as scratch:
-        print("\n".join(dict.fromkeys([*names(), *parts(), *flags(), *outputs(Path(scratch))])))
+        facts = dict.fromkeys([*names(), *parts(), *flags(), *outputs(Path(scratch))])
+        for path in [*Path(scratch).glob("*.nc"), Path(scratch, "K.csv"), Path(scratch, "map.csv")]:
+            shutil.copy(path, release)
+    (release / "surface.txt").write_text("\n".join(facts) + "\n", "utf-8")
+    for result, tables in _KEPT_TABLES.items():
+        saved = patchpop.load_result(release / f"{result}.nc")
+        for name in tables:
+            patchpop.table(saved, name).to_csv(release / f"{result}.{name}.csv", index=False)
+
+
+if __name__ == "__main__":
+    pin(Path(sys.argv[1]))
