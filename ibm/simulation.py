@@ -19,10 +19,10 @@ from ibm.selection import compiled_engine
 from patchpop import checks
 from patchpop.errors import InputError, Interrupted, LimitError, noted
 from patchpop.files.journal import Journal
-from patchpop.model_file import ModelLike, load
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED, Aggregated
+from patchpop.model_file import ModelLike, load
 from patchpop.progress import progress_bar
 from patchpop.results.dataset import at_times_asked
 from patchpop.results.origin import with_warnings

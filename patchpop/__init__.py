@@ -16,11 +16,11 @@ from patchpop.errors import (
     SeparationWarning,
     SlipWarning,
 )
-from patchpop.model_file import bundled_models, export, load, loads, new
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
-from patchpop.model.written.parts import (
+from patchpop.model_file import bundled_models, export, load, loads, new
+from patchpop.parts import (
     Action,
     Intervention,
     Move,

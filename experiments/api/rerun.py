@@ -11,8 +11,8 @@ import ibm
 import meanfield
 from experiments.api.sweep import sweep
 from patchpop.errors import InputError, warn
-from patchpop.model_file import loads
 from patchpop.model.lowered.slips import without_slips
+from patchpop.model_file import loads
 from patchpop.results.result_file import load_result
 from patchpop.results.sweep_table import is_named, is_sweep
 from patchpop.version import __version__

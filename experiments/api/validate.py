@@ -13,8 +13,8 @@ from experiments.validation.study import gather_evidence
 from meanfield import DEFAULT_MAX_STEPS, resolution_of
 from patchpop import checks
 from patchpop.errors import AggregationError, InputError, Interrupted
-from patchpop.model_file import ModelLike, load
 from patchpop.model.core import Model
+from patchpop.model_file import ModelLike, load
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, output_times
 
 _INTERRUPTED = "It was interrupted before the ODEs were solved."

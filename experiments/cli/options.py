@@ -9,9 +9,9 @@ from typer import Argument, Option
 import patchpop
 from experiments.reports.output import ENDINGS
 from patchpop.files.atomic import check_target
-from patchpop.model_file import is_sbml
 from patchpop.model.lowered.slips import warn_of_slips, without_slips
 from patchpop.model.written.overrides import parse_assignment
+from patchpop.model_file import is_sbml
 from patchpop.results import features
 from patchpop.results.result_file import table_endings
 

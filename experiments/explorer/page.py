@@ -17,8 +17,8 @@ from experiments.explorer.runs import Runs
 from experiments.explorer.server import OFFERED
 from experiments.explorer.settings import Dial, dials_of, setup_of
 from patchpop.errors import PatchpopError
-from patchpop.model_file import load
 from patchpop.model.written.overrides import parse_assignment
+from patchpop.model_file import load
 
 # A choice must last this long to be acted on, since a dragged slider sends a stream of values.
 _SECONDS_TO_SETTLE = 0.2

@@ -11,8 +11,8 @@ from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError
-from patchpop.model_file import ModelLike, bundled_models, load
 from patchpop.lazy import extra
+from patchpop.model_file import ModelLike, bundled_models, load
 
 # The page offers these models, by their names in its list. The first is shown at the start.
 OFFERED: dict[str, ModelLike] = {}

@@ -11,10 +11,10 @@ import xarray as xr
 
 from meanfield import Bifurcation, Diagram, Span, StabilityMap
 from patchpop.errors import InputError, quietly, warn, within
-from patchpop.model_file import loads
 from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model.core import Model
-from patchpop.model.written.parts import Species
+from patchpop.model_file import loads
+from patchpop.parts import Species
 from patchpop.results.dataset import FORMAT, versions
 from patchpop.results.result_file import read_netcdf
 

@@ -38,7 +38,7 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
 
 
 def findings(result: xr.Dataset) -> list[tuple[str, str]]:
-    """Return labelled sentences on the sweep's points, runs, match with the aggregated model, and failures."""
+    """Return labelled sentences on the sweep's points, runs, gaps from the prediction, and failures."""
     rows = sweep_rows(result)
     points = rows[rows["species"] == rows["species"].iloc[0]]
     lines = [("Points", f"{len(points):,}, over {', '.join(varied(result))}")]

@@ -148,7 +148,7 @@ class Outcome:
         axes = (*table_axis, *(labels[name] for name in grid.axes))
 
         def shaped(values: Array, *more: str) -> tuple[Any, ...]:
-            """Return the dimensions and the values of a variable, with its first axis unfolded to the grid."""
+            """Return a variable's dimensions and values, with its first axis unfolded to the grid."""
             return (*axes, *more[: values.ndim - 1]), values.reshape(*grid.shape, *values.shape[1:])
 
         gap, low, high = self._gaps.T

@@ -17,9 +17,9 @@ from experiments.sweeps.prediction import compared_in, predict
 from ibm import Job
 from patchpop import deadline
 from patchpop.errors import InputError, PatchpopError, SeparationWarning, quietly, setting_aside
-from patchpop.model_file import loads
 from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED
+from patchpop.model_file import loads
 from patchpop.results.stages import home_of, sums_of
 
 if TYPE_CHECKING:

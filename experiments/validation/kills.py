@@ -12,9 +12,9 @@ import meanfield
 from meanfield import FullSystem, kills_per_predator
 from patchpop.checks import chosen_seed
 from patchpop.errors import InputError, quietly
-from patchpop.model_file import ModelLike, load
 from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
+from patchpop.model_file import ModelLike, load
 
 # About this many events are simulated for each pair of totals.
 _EVENTS_PER_POINT = 4e6

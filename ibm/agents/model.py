@@ -22,11 +22,11 @@ from ibm.runtime.event_log import record_width
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
 from patchpop.errors import InputError, RateError, unknown
-from patchpop.model_file import ModelLike
 from patchpop.model.interventions.schedule import InterventionState, Schedule
 from patchpop.model.lowered.ages import with_ages
 from patchpop.model.lowered.heredity import Descent, heirs_of
 from patchpop.model.rates import MAX_BROOD, Actor, diagnose
+from patchpop.model_file import ModelLike
 
 AgentClasses = type[Individual] | Mapping[str, type[Individual]] | None
 

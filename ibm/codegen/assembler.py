@@ -130,7 +130,7 @@ class _Assembler:
         return entry
 
     def _block(self, statements: list[Any]) -> None:
-        """Translate assignments, branches and returns. All of a function's returns fill the same registers."""
+        """Translate assignments, branches and returns. A function's returns all fill the same registers."""
         for node in statements:
             match node:
                 case ast.Assign([ast.Name(name)], value) if name not in ("site", *machine.INPUTS):

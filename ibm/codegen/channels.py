@@ -64,7 +64,7 @@ class AnyChannel:
 
     def span(self, node: Node) -> None:
         """Return None, since no part of a rate has its interval worked out beforehand."""
-        return None
+        return
 
 
 class Fanned(NamedTuple):

@@ -34,11 +34,11 @@ from meanfield.systems.traits.trait_structured import TraitStructuredSystem
 from patchpop import checks, deadline
 from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, SeparationWarning, listed, quietly, warn
-from patchpop.model_file import ModelLike, load
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.acting_limit import acting_at_limit
 from patchpop.model.core import Model
 from patchpop.model.totals import AGGREGATED, Aggregated
+from patchpop.model_file import ModelLike, load
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -23,8 +23,8 @@ from meanfield.analysis.stability_map import StabilityMap, outcomes_at
 from meanfield.analysis.validity import fault_at, notes_on
 from patchpop import checks
 from patchpop.errors import InputError, listed
-from patchpop.model_file import ModelLike
 from patchpop.model.core import Model
+from patchpop.model_file import ModelLike
 from patchpop.progress import progress_bar
 
 # Conserved sums are looked for at these positions, which are unlikely to be special ones.

@@ -20,8 +20,8 @@ from meanfield.analysis.validity import fault_at
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import listed
-from patchpop.model_file import ModelLike
 from patchpop.model.core import Model
+from patchpop.model_file import ModelLike
 
 _NOTES = {
     "continuum": "Equilibria of the kind 'continuum' are not isolated: one point of each set is shown.",

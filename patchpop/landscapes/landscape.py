@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from patchpop.model.written.frozen import Part
+from patchpop.frozen import Part
 
 MOST_PATCHES = 1_000_000
 SHAPES = ("grid", "ring", "chain", "tree")

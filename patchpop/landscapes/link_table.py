@@ -20,7 +20,7 @@ from patchpop.files.cells import check_saved, folded, from_text_cell, readings
 from patchpop.files.numerals import MISSING, decimal_mark, number
 from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column, read_sheet
 from patchpop.landscapes.geometry import check_link_count
-from patchpop.model.written.parts import Move
+from patchpop.parts import Move
 
 ENDS, MEASURES = ("from", "to"), ("weight", "distance")
 _OTHER_ENDS = ("source", "target")  # networkx and Gephi use these titles.

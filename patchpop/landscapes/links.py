@@ -12,7 +12,7 @@ from patchpop.expressions.binding import Scope
 from patchpop.landscapes import geometry
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.link_table import MEASURES, READING_KEYS, checked_lists
-from patchpop.model.written.parts import Move
+from patchpop.parts import Move
 
 NEIGHBOURS = ("neighbours", "neighbors")
 

@@ -16,7 +16,7 @@ from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.link_table import ENDS, Lists
 from patchpop.landscapes.links import NEIGHBOURS, links_of
 from patchpop.landscapes.patch_table import Patches
-from patchpop.model.written.parts import Move
+from patchpop.parts import Move
 
 
 def with_neighbours(read: Patches, moves: Sequence[Move]) -> Landscape:

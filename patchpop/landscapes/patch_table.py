@@ -24,7 +24,7 @@ from patchpop.landscapes.landscape import MOST_PATCHES, SHAPES, Landscape
 from patchpop.lazy import extra
 
 if TYPE_CHECKING:
-    from patchpop.gis.shapes import Sites
+    from patchpop.landscapes.gis.shapes import Sites
 
 
 # A last row with one of these labels is taken for a summary of the others.
@@ -215,7 +215,7 @@ def _patches_from_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
     """Return the patches in a raster or a vector layer. `kind` names the file's format."""
     for module in ("shapely", "pyproj"):
         extra(module, "gis", f"reading {kind}")
-    from patchpop.gis import files, shapes
+    from patchpop.landscapes.gis import files, shapes
 
     _refuse_keys(given, kind, *_AXES, "unit", "header", "sheet", "outlines")
     used = [column_of(name, written) for name, written in given.columns.items()]
@@ -223,7 +223,7 @@ def _patches_from_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
     if kind in RASTERS.values():
         _refuse_keys(given, kind, "id")
         raster = files.read_raster(path, kind, given.layer)
-        from patchpop.gis.cover import cover_sites
+        from patchpop.landscapes.gis.cover import cover_sites
 
         sites, means = cover_sites(raster, given)
         rows = {row: [as_cell(mean)] for row, mean in enumerate(means.tolist(), 1)}
@@ -278,7 +278,7 @@ def _across_and_up(axes: tuple[str, ...]) -> tuple[str, ...]:
 
 def _in_system(given: Landscape, points: Array) -> dict[str, Any]:
     """Return the `Landscape` arguments that place a table's `points`, `[patch, 2]`, in the user's `crs`."""
-    from patchpop.gis.ground import SAMPLE_SIZE, ground_for
+    from patchpop.landscapes.gis.ground import SAMPLE_SIZE, ground_for
 
     _refuse_keys(given, "a table with a crs is in metres, and", "unit")
     ground = ground_for(None, given.crs, points[:: 1 + len(points) // SAMPLE_SIZE])

@@ -64,7 +64,7 @@ def write_features(model: Model, rows: "pd.DataFrame", path: str | os.PathLike[s
             ]
             scratch.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
         else:
-            from patchpop.gis.files import write_geopackage
+            from patchpop.landscapes.gis.files import write_geopackage
 
             columns = {
                 name: own.to_numpy(float if own.dtype.kind in "fiub" else object)
@@ -141,7 +141,7 @@ def _cut_at_date_line(shape: dict[str, Any]) -> dict[str, Any]:
     if np.abs(longitudes).max() <= _DATE_LINE and np.ptp(longitudes) <= _DATE_LINE:
         return shape
     shapely = extra("shapely", "gis", "writing an outline that crosses the date line")
-    from patchpop.gis.date_line import cut
+    from patchpop.landscapes.gis.date_line import cut
 
     parts = shapely.orient_polygons(cut(shapely.from_geojson(json.dumps(shape))))
     return json.loads(shapely.to_geojson(parts))

@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import TYPE_CHECKING
 
 from patchpop.errors import InputError, quietly
-from patchpop.model_file import loads
 from patchpop.model.core import Model
+from patchpop.model_file import loads
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -31,7 +31,9 @@ CHANGED = {
 def facts_of(version):
     """Return a release's facts in two sets: those of the code, and those of what it writes."""
     facts = set((DATA / f"release-{version}" / "surface.txt").read_text("utf-8").splitlines())
-    written = {each for each in facts if each.startswith("JSON") or ".csv:" in each or ".nc:" in each}
+    written = {
+        each for each in facts if each.startswith("JSON") or ".csv:" in each or ".nc:" in each
+    }
     return facts - written, written
 
 

@@ -28,8 +28,8 @@ from patchpop.expressions.tree import (
 )
 from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.pulses import ResolvedAction, check_actions, resolve_actions
-from patchpop.model.written.parts import Intervention
 from patchpop.model.written.timetables import MOST_ROWS, Timetable, columns_of, in_twelve_figures
+from patchpop.parts import Intervention
 
 MOST_TIMES = 100_000
 # Kept among the parameters' values, under names that no parameter can have.

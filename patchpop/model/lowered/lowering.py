@@ -35,7 +35,7 @@ from patchpop.model.lowered.time_scales import (
 from patchpop.model.lowered.traits import REDRAW_WORDS
 from patchpop.model.lowered.values import LARGEST_VALUE
 from patchpop.model.written.equations import sides_of
-from patchpop.model.written.parts import Move, Predation, Reaction, Species
+from patchpop.parts import Move, Predation, Reaction, Species
 
 
 class _Piece(NamedTuple):

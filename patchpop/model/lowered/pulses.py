@@ -17,7 +17,7 @@ from patchpop.expressions.evaluation import constant, in_state
 from patchpop.expressions.tree import Node, is_constant, trait_values
 from patchpop.model.lowered.values import LARGEST_VALUE
 from patchpop.model.written.equations import sides_of
-from patchpop.model.written.parts import Action
+from patchpop.parts import Action
 from patchpop.sampling import poisson
 
 _KINDS = ("chance", "mean", "number")

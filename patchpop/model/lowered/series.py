@@ -8,8 +8,8 @@ from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed
 from patchpop.expressions.series import SeriesTable, series_table
-from patchpop.model.written.parts import Series
 from patchpop.model.written.timetables import columns_of
+from patchpop.parts import Series
 
 # Rows may miss the ends of a run or of a period by this share of it, which is rounding.
 _ROUNDING = 1e-9

@@ -12,7 +12,7 @@ from patchpop.errors import InputError, RateError, within
 from patchpop.expressions.binding import Scope, bind, check_name
 from patchpop.expressions.evaluation import constant
 from patchpop.model.lowered.distributions import Distribution, distributions
-from patchpop.model.written.parts import Species, Trait
+from patchpop.parts import Species, Trait
 
 REDRAW_WORDS = ("never", "on-arrival")
 # Draws outside the bounds are drawn again, so bounds that few draws meet would stall a run.

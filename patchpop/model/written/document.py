@@ -8,9 +8,9 @@ from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown, within
+from patchpop.frozen import Part
 from patchpop.landscapes.landscape import Landscape
-from patchpop.model.written.frozen import Part
-from patchpop.model.written.parts import (
+from patchpop.parts import (
     Action,
     Intervention,
     Move,

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from patchpop.arrays import Array
+from patchpop.frozen import Part
 from patchpop.model.written.dependencies import used_by
-from patchpop.model.written.frozen import Part
-from patchpop.model.written.parts import (
+from patchpop.parts import (
     Expression,
     Intervention,
     Observed,

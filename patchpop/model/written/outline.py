@@ -8,7 +8,7 @@ from patchpop.errors import InputError, within
 from patchpop.expressions.binding import SCALES, check_name
 from patchpop.files.text import printable
 from patchpop.model.written.model import WrittenModel
-from patchpop.model.written.parts import (
+from patchpop.parts import (
     Action,
     Intervention,
     Move,

@@ -9,9 +9,9 @@ from typing import Any
 
 from patchpop import checks
 from patchpop.errors import InputError, unknown, warn, within
+from patchpop.frozen import freeze
 from patchpop.model.written.dependencies import names_in
-from patchpop.model.written.frozen import freeze
-from patchpop.model.written.parts import Trait
+from patchpop.parts import Trait
 
 _SETTINGS = ("epsilon", "size", "until", "title")
 _SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw", "signed")

@@ -21,8 +21,8 @@ from patchpop.files.numerals import MISSING, is_number, number
 from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column, read_sheet
 from patchpop.landscapes.columns import column_of, values_in
 from patchpop.landscapes.link_table import as_known
-from patchpop.model.written.parts import Observed
 from patchpop.model.written.timetables import time_keys
+from patchpop.parts import Observed
 
 # Visits have `time` and `value`, and where the table has them `patch` and `replicate`.
 Visits = dict[str, Array]

@@ -12,9 +12,9 @@ from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.written.model import WrittenModel
-from patchpop.model.written.parts import Observed, Species
 from patchpop.model.written.survey_tables import read_visits
 from patchpop.model.written.timetables import columns_of, in_twelve_figures
+from patchpop.parts import Observed, Species
 
 KINDS = ("occupied", "count", "density")
 

@@ -8,17 +8,17 @@ from typing import Any
 from patchpop import checks
 from patchpop.errors import InputError, quietly, within
 from patchpop.expressions.binding import SCALES
+from patchpop.frozen import freeze
 from patchpop.landscapes.landscape import Landscape
 from patchpop.landscapes.link_table import among, patches_named_by, with_listed_links
 from patchpop.landscapes.measured import with_gaps, with_neighbours
 from patchpop.landscapes.patch_table import Patches, as_landscape, read_patches
 from patchpop.model.written import document
-from patchpop.model.written.frozen import freeze
 from patchpop.model.written.model import WrittenModel
 from patchpop.model.written.outline import check_outline
-from patchpop.model.written.parts import Move
 from patchpop.model.written.surveys import with_listed_surveys
 from patchpop.model.written.timetables import with_listed_rows, with_listed_values
+from patchpop.parts import Move
 
 
 def read_tables(model: WrittenModel) -> tuple[str, ...]:

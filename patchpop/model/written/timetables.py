@@ -14,7 +14,7 @@ from patchpop.errors import InputError, reading, unknown
 from patchpop.files.dates import TimeKeys, times_in
 from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model.written.dependencies import names_in
-from patchpop.model.written.parts import Intervention, Series, Tabled
+from patchpop.parts import Intervention, Series, Tabled
 
 MOST_ROWS = 1_000_000
 _READING = ("time", *TimeKeys._fields, "sheet", "encoding", "decimal")

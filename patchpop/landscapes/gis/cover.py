@@ -20,10 +20,10 @@ from scipy.sparse.csgraph import connected_components
 from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, warn
-from patchpop.gis.files import Raster
-from patchpop.gis.ground import Ground, ellipsoid, ground_for
-from patchpop.gis.shapes import Sites, outlines_of, placed, with_short_edges
 from patchpop.landscapes.geometry import Pairs
+from patchpop.landscapes.gis.files import Raster
+from patchpop.landscapes.gis.ground import Ground, ellipsoid, ground_for
+from patchpop.landscapes.gis.shapes import Sites, outlines_of, placed, with_short_edges
 from patchpop.landscapes.landscape import MOST_PATCHES, Landscape
 
 # A raster with more patches than this keeps no outlines for drawing.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from patchpop.model.written.frozen import Part
+from patchpop.frozen import Part
 
 Expression = float | str
 PerPatch = Expression | Sequence[Expression] | Mapping[str, Expression]

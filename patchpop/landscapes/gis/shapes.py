@@ -14,9 +14,9 @@ import shapely
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError
-from patchpop.gis.date_line import unwrapped, widest_step
-from patchpop.gis.ground import SAMPLE_SIZE, Ground, ellipsoid, ground_for, local_plane
 from patchpop.landscapes.geometry import Pairs, check_link_count
+from patchpop.landscapes.gis.date_line import unwrapped, widest_step
+from patchpop.landscapes.gis.ground import SAMPLE_SIZE, Ground, ellipsoid, ground_for, local_plane
 
 # Outlines with more vertices than this in all are simplified.
 MOST_VERTICES = 200_000
