@@ -35,10 +35,9 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     markdown = markdown.replace("](../README.md", "](index.md")
     for name in PACKAGES if page.file.src_uri == "reference.md" else ():
         package = importlib.import_module(name)
-        public = (getattr(package, each) for each in sorted(package.__all__, key=str.lower))
-        entries = (
-            f"::: {each.__module__}.{each.__qualname__}\n\n" for each in public if callable(each)
-        )
+        names = getattr(package, "_IN_REFERENCE", package.__all__)
+        public = (getattr(package, each) for each in sorted(names, key=str.lower))
+        entries = (_entry(each) for each in public if callable(each))
         markdown += f"\n## {name}\n\n{''.join(entries)}"
     return markdown
 
@@ -52,6 +51,14 @@ def on_page_content(content: str, **_: Any) -> str:
     return re.sub(
         r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S
     )
+
+
+def _entry(thing: Any) -> str:
+    """Return the Markdown that has mkdocstrings describe a function or a class."""
+    entry = f"::: {thing.__module__}.{thing.__qualname__}\n"
+    if thing.__qualname__ == "Model":  # Most of its members come from its two base classes.
+        entry += "    options:\n      inherited_members: true\n"
+    return entry + "\n"
 
 
 def _title(notebook: Path) -> str:

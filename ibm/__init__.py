@@ -17,7 +17,9 @@ _MESA = {
     "Individual": "agents.individual",
 }
 __all__ = ["METHODS", "simulate", *_MESA]
-# These names serve code that schedules many runs, as sweeps and validations do.
+_IN_REFERENCE = tuple(__all__)
+# These names serve sweeps and validations, which schedule many runs. They stay importable because
+# they were released, but the reference leaves them out.
 __all__ += [
     "Job",
     "Options",

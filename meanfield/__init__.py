@@ -1,6 +1,7 @@
-"""The full and the aggregated ODEs of a model, and their analysis."""
+"""This package derives a model's full and aggregated ODEs, and solves and analyses them."""
 
-from meanfield.aggregation.observables import Observables, never_changes, observables_of
+from meanfield.aggregation.observables import Observables, observables_of
+from meanfield.aggregation.observables import never_changes as never_changes
 from meanfield.aggregation.responses import kills_per_predator
 from meanfield.aggregation.totals import Aggregation, aggregate
 from meanfield.aggregation.variables import Total, slow_variables
@@ -28,6 +29,7 @@ __all__ = [
     "Bifurcation",
     "Diagram",
     "Equilibria",
+    "Equilibrium",
     "Growth",
     "Span",
     "StabilityMap",
@@ -38,11 +40,12 @@ __all__ = [
     "linear_noise",
     "solve",
 ]
-# The parts that validations are built from.
+_IN_REFERENCE = tuple(__all__)
+# Validations are built from these parts. They stay importable because they were released, but the
+# reference leaves them out.
 __all__ += [
     "DEFAULT_MAX_STEPS",
     "OUTCOMES",
-    "Equilibrium",
     "FullSystem",
     "Observables",
     "Problem",
@@ -55,7 +58,6 @@ __all__ += [
     "is_large",
     "kills_per_predator",
     "limiting_reactants",
-    "never_changes",
     "observables_of",
     "reduced_from",
     "resolution_of",

@@ -31,17 +31,29 @@ def ctrl_c_is_heard():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def late_compiles():
-    """A test's model is used once, so interpreting it for longer is quicker. The numbers are the same."""
-    ibm.runtime.runner.STEPS_WORTH_COMPILING = ibm.methods.counts._STEPS_WORTH_LANES = 4e7
-    ibm.runtime.runner._LEAST_SECONDS = 8
+# Each entry is an owner, a name, and the value that it has in most tests. A test's model is used
+# once, so interpreting it for longer is quicker, and gives the same numbers. A validation must go as
+# forecast, however busy the machine is, so its clock stands still.
+_POLICY_IN_TESTS = [
+    (ibm.runtime.runner, "STEPS_WORTH_COMPILING", 4e7),
+    (ibm.methods.counts, "_STEPS_WORTH_LANES", 4e7),
+    (ibm.runtime.runner, "_LEAST_SECONDS", 8),
+    (Budget, "_elapsed", lambda _: 0.0),
+]
+_SHIPPED_POLICY = [(owner, name, getattr(owner, name)) for owner, name, _ in _POLICY_IN_TESTS]
 
 
 @pytest.fixture(autouse=True, scope="session")
-def no_clock():
-    """A validation must go as forecast, however busy the machine is."""
-    Budget._elapsed = lambda _: 0.0
+def late_compiles_and_no_clock():
+    for owner, name, value in _POLICY_IN_TESTS:
+        setattr(owner, name, value)
+
+
+@pytest.fixture
+def shipped_policy(monkeypatch):
+    """Give one test the thresholds for compiling, and the budget's clock, that users have."""
+    for owner, name, value in _SHIPPED_POLICY:
+        monkeypatch.setattr(owner, name, value)
 
 
 def force_leaps(monkeypatch):

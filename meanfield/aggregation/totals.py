@@ -56,6 +56,8 @@ _NO_SHARES = "its moves can balance in many ways, so they fix no shares"
 _MOST_CELLS_IN_SYMBOLS = 1000
 # This tolerance of the solver gives the paths of `Aggregation.follow` to about five figures.
 _PATH_TOLERANCE = 1e-7
+# By default, `Aggregation.follow` takes a total above this to be growing without bound.
+_CEILING = 1e30
 # An absent species is given this fraction of its usual density, so that its shares are defined.
 _TRACE = 1e-12
 
@@ -275,7 +277,7 @@ class Aggregation(Aggregated):
         totals = np.asarray(totals, dtype=float)
         return self._where_defined(totals, self._system.density(totals))
 
-    def follow(self, starts: ArrayLike, times: ArrayLike, *, ceiling: float = 1e30) -> Array:
+    def follow(self, starts: ArrayLike, times: ArrayLike, *, ceiling: float = _CEILING) -> Array:
         """Follow the totals from many starts, to about five figures.
 
         Parameters

@@ -1,6 +1,7 @@
-"""Exact derivatives of an expression, by the chain rule at each node (forward-mode differentiation).
+"""This module finds an expression's exact derivatives, by forward-mode automatic differentiation.
 
-Give `evaluator` these operations, and leaves that return a `Dual` for each variable.
+That applies the chain rule at each node. To use it, give `patchpop.expressions.evaluation.evaluator`
+the operations from `differentiating`, and leaves that return a `Dual` for each variable.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -23,11 +24,11 @@ def value_of(part: Any) -> Any:
 
 
 def _share(left: Any, right: Any) -> Any:
-    """How much of a maximum follows `left`. At a tie it is half, the mean of the two sides."""
+    """Return how much of a maximum follows `left`. At a tie it is half, the mean of the two sides."""
     return (1 + np.sign(left - right)) / 2
 
 
-# For each argument, the partial derivative, from the result `y` and the arguments.
+# For each argument of an operation, this gives the partial derivative, from the result `y` and the arguments.
 _PARTIALS: Mapping[str, tuple[Callable[..., Any], ...]] = {
     "+": (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
     "-": (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
@@ -54,7 +55,7 @@ _CHOICES = ("max", "min", "and", "or", "if")
 
 
 def chained(value: Any, terms: Iterable[tuple[Any, Any]], chooses: bool = False) -> Dual:
-    """`value` with its slopes, from pairs of a partial derivative and the argument that it is for.
+    """Return `value` with its slopes, from pairs of a partial derivative and the argument that it is for.
 
     If the operation `chooses`, a side that is not chosen adds nothing, even where it is NaN.
     """
@@ -69,9 +70,11 @@ def chained(value: Any, terms: Iterable[tuple[Any, Any]], chooses: bool = False)
 
 
 def differentiating(operations: Operations) -> Operations:
-    """The same operations, on `Dual`s as well as on plain values. Steps have a slope of 0."""
+    """Return the same operations, made to take `Dual`s too. A step function has a slope of 0."""
 
     def lifted(name: str) -> Callable[..., Any]:
+        """Return the operation `name`, which gives a `Dual` if its result depends on one."""
+
         def apply(*args: Any) -> Any:
             values = [value_of(arg) for arg in args]
             result = operations[name](*values)

@@ -1,6 +1,7 @@
-"""A value that follows a table in time.
+"""This module holds a *series*, which is a value that follows a table in time.
 
-Expressions hold only numbers, so the operation `series` takes a table's `key` and the time.
+Expressions hold only numbers. So each table has a `key`, which is a number made from its contents,
+and the operation `series` takes that key and the time.
 """
 
 import hashlib
@@ -12,14 +13,25 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
 
-# The start of `SeriesTable.packed`, which goes on with the times and then the values.
+# These index the header of `SeriesTable.packed`. The times start at HEAD, and the values follow.
 ROWS, PERIOD, IS_LINEAR, LEAST, LARGEST, HEAD = range(6)
+# A solver stops at each row, so a run may pass no more rows than this.
 MOST_KNOTS = 10_000_000
+# Rounding moves the start of a row in a later cycle by less than this share of the time.
+_ROUNDING = 1e-13
+# This many bisections narrow that range to neighbouring floats.
+_BISECTIONS = 60
+# A key has this many bytes of a hash, which a float holds exactly.
+_KEY_BYTES = 6
 _IN_USE: "weakref.WeakValueDictionary[float, SeriesTable]" = weakref.WeakValueDictionary()
 
 
 class SeriesTable:
-    """Made by `series_table`. With a `period`, its last row is one period after its first."""
+    """A table of `times` and `values`, as `series_table` makes it.
+
+    Between rows, the value is interpolated if `is_linear`, and otherwise held. A table with a `period`
+    repeats, and its last row is one period after its first. `packed` has all this in one array.
+    """
 
     def __init__(self, label: str, key: float, packed: Array) -> None:
         self.label, self.key, self.packed = label, key, packed
@@ -30,13 +42,14 @@ class SeriesTable:
         return series_table, (self.label, self.times, self.values, self.period, self.is_linear)
 
     def at(self, time: Any) -> Any:
+        """Return the value at one time, or at each of an array of times."""
         own = self._cycle_and_time(time)[1]
         if self.is_linear:
             return np.interp(own, self.times, self.values)
         return self.values[np.maximum(self.times.searchsorted(own, "right") - 1, 0)] + 0 * own
 
     def over(self, start: float, end: float) -> tuple[Any, Any]:
-        """Its least and its largest value between two times."""
+        """Return the least and the largest value between two times."""
         first, last = self._row(start), self._row(end)
         if not last - first < len(self.times):
             return self.packed[LEAST], self.packed[LARGEST]
@@ -45,8 +58,9 @@ class SeriesTable:
         return every.min(), every.max()
 
     def knots(self, until: float) -> Array:
-        """The first instant of each row, after 0 and up to `until`."""
-        if (count := self._row(until) - self._row(0.0)) > MOST_KNOTS:
+        """Return the first instant of each row, after 0 and up to `until`."""
+        count = self._row(until) - self._row(0.0)
+        if count > MOST_KNOTS:
             raise LimitError(
                 f"series.{self.label}: with repeat = {self.period:g} it passes {count:.3g} rows by "
                 f"t = {until:g}, and the limit is {MOST_KNOTS:,}. Check that repeat is in the model's "
@@ -55,9 +69,11 @@ class SeriesTable:
         rows = np.arange(int(self._row(0.0)) + 1, int(self._row(until)) + 1)
         cycles, own = np.divmod(rows, self._rows_in_cycle)
         near = self.times[own] + cycles * self.period
-        slack = 1e-13 * (np.abs(near) + abs(self.times[0]) + self.period) * bool(self.period)
+        if not self.period:
+            return np.minimum(near, until)
+        slack = _ROUNDING * (np.abs(near) + abs(self.times[0]) + self.period)
         before, after = near - slack, near + slack
-        for _ in range(60 * bool(self.period)):  # rounding in the cycles moves them a little
+        for _ in range(_BISECTIONS):
             middle = (before + after) / 2
             is_past = self._row(middle) >= rows
             before, after = np.where(is_past, before, middle), np.where(is_past, middle, after)
@@ -68,13 +84,14 @@ class SeriesTable:
         return len(self.times) - bool(self.period)
 
     def _cycle_and_time(self, time: Any) -> tuple[Any, Any]:
+        """Return the number of whole periods before `time`, and the matching time in the table."""
         if not self.period:
             return 0, time
         cycle = np.floor((time - self.times[0]) / self.period)
         return cycle, time - cycle * self.period
 
     def _row(self, time: Any) -> Any:
-        """Counted on through the cycles."""
+        """Return the index of the row in force at `time`, counting on through the cycles."""
         cycle, own = self._cycle_and_time(time)
         return cycle * self._rows_in_cycle + np.maximum(
             self.times.searchsorted(own, "right") - 1, 0
@@ -84,12 +101,15 @@ class SeriesTable:
 def series_table(
     label: str, times: Array, values: Array, period: float, is_linear: bool
 ) -> SeriesTable:
-    """It can be found by its key for as long as someone holds it."""
+    """Return a table, which `table_of` can find by its key for as long as a model holds it.
+
+    `label` names it in messages. `period` is 0 unless it repeats.
+    """
     packed = np.concatenate(
         [[len(times), period, is_linear, values.min(), values.max()], times, values]
     )
     digest = hashlib.sha256(label.encode() + packed.tobytes()).digest()
-    key = float(int.from_bytes(digest[:6]))
+    key = float(int.from_bytes(digest[:_KEY_BYTES]))
     return _IN_USE.setdefault(key, SeriesTable(label, key, packed))
 
 
@@ -98,6 +118,7 @@ def table_of(key: Any) -> SeriesTable:
 
 
 def value_at(keys: Any, time: Any) -> Any:
+    """Return the values at `time` of the tables with these keys. The two arguments broadcast."""
     if np.size(keys) and np.ptp(keys) == 0:
         return table_of(np.ravel(keys)[0]).at(time) + 0 * keys
     keys, time = np.broadcast_arrays(keys, time)
@@ -108,6 +129,7 @@ def value_at(keys: Any, time: Any) -> Any:
 
 
 def range_over(keys: Any, start: Any, end: Any) -> tuple[Any, Any]:
+    """Return the least and the largest values, from `start` to `end`, of the tables with these keys."""
     if np.ndim(keys) == np.ndim(start) == np.ndim(end) == 0:
         return table_of(keys).over(start, end)
     return np.vectorize(range_over, otypes=[float, float])(keys, start, end)

@@ -67,6 +67,7 @@ class Model(LoweredModel):
 
     Examples
     --------
+    >>> from patchpop import Species
     >>> decay = Model(until=5, species={"N": Species(initial=100, death=0.5)})
     >>> decay.replace(size=10).initial_counts().tolist()
     [[1000]]

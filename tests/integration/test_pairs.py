@@ -46,13 +46,33 @@ def random(content):
     return math.exp(-0.6005)
 
 
-FEATURES = (traits, landscape, time, interventions, random)
+def age(content):
+    content["species"]["N"]["death"] += " + 0.6 * age"
+    return math.exp(-0.3)
+
+
+def series(content):
+    content["series"] = {"drought": {"table": {"time": [0, 0.5, 1], "value": [0, 0.8, 0]}}}
+    content["species"]["N"]["death"] += " + drought"
+    return math.exp(-0.4)
+
+
+def pulses(content):
+    cull = {"at": 0.4, "apply": [{"equation": "N ->", "chance": 0.3}]}
+    content["interventions"] = [*content.get("interventions", ()), cull]
+    return 0.7
+
+
+FEATURES = (traits, landscape, time, interventions, random, age, series, pulses)
 WORDS = {
     "time": "time",
     "traits": "trait",
     "random": "random",
     "interventions": "intervention",
     "landscape": "patches",
+    "age": "age",
+    "series": "series|time",
+    "pulses": "apply|intervention",
 }
 PAIRS = [
     pytest.param(pair, id="+".join(f.__name__ for f in pair))
@@ -76,7 +96,7 @@ def unless_refused(features, call):
     try:
         return call()
     except InputError as error:
-        assert any(WORDS[feature.__name__] in str(error) for feature in features), error
+        assert any(re.search(WORDS[feature.__name__], str(error)) for feature in features), error
         return None
 
 
@@ -88,12 +108,17 @@ def assert_mean(totals, expected, factors):
 LENGTHY = pytest.mark.lengthy
 # What is refused. All else must work.
 REFUSED = {
-    "leap": {traits},
-    "lazy": {time, random},
-    "aggregated": {traits, random},
-    "equilibria": {traits, time},
-    "export": {traits, random},
+    "leap": {traits, age},
+    "lazy": {time, random, age, series},
+    "aggregated": {traits, random, age},
+    "equilibria": {traits, time, age, series},
+    "export": {traits, random, age, series, pulses},
 }
+
+
+def has_no_ode(features):
+    """The ODEs cannot hold classes of traits or ages in a random environment."""
+    return random in features and (traits in features or age in features)
 
 
 def is_refused(name, features):
@@ -128,8 +153,8 @@ def test_run_and_sweep(features, method):
     if runs is not None:
         assert_mean(runs.density[:, -1].sum(["species", "patch"]), expected, factors)
         assert_mean(swept.density[0, :, -1].sum(["species", "patch"]), expected * BASE, factors)
-        if {traits, random} == set(features):
-            assert "traits" in swept.remark.item()
+        if has_no_ode(features):
+            assert re.search("traits|age", swept.remark.item())
         else:
             assert swept.final_predicted.item() == pytest.approx(expected * BASE, rel=1e-3)
 
@@ -142,7 +167,7 @@ def test_solve(features, aggregated):
     solved = unless_refused(
         features, lambda: patchpop.solve(model, aggregated=aggregated, points=2, **options)
     )
-    assert (solved is None) == ({traits, random} == set(features))
+    assert (solved is None) == has_no_ode(features)
     if solved is not None:
         np.testing.assert_allclose(solved.density.isel(time=-1).sum("patch"), expected, rtol=1e-3)
 
@@ -157,6 +182,9 @@ def test_aggregate_and_the_analyses_say_what_they_leave_out(features):
         time: r"= .*\bt\b",
         interventions: "intervention",
         random: "luck",
+        age: r"\bage\b",
+        series: "drought",
+        pulses: r"t = 0\.4",
     }
     assert all(re.search(signs[feature], printed) for feature in features)
     for call in (
@@ -165,8 +193,8 @@ def test_aggregate_and_the_analyses_say_what_they_leave_out(features):
     ):
         found = unless_refused(features, call)
         assert (found is None) == is_refused("equilibria", features)
-        for feature in {interventions, random} & set(features) if found is not None else ():
-            assert WORDS[feature.__name__] in str(found).lower()
+        for feature in {interventions, pulses, random} & set(features) if found is not None else ():
+            assert re.search(WORDS[feature.__name__], str(found).lower())
 
 
 @pytest.mark.parametrize("features", PAIRS)
@@ -187,7 +215,7 @@ def test_validate_and_plot(features, tmp_path):
     report = unless_refused(
         features, lambda: patchpop.validate(model, seed=1, budget=2, replicates=200)
     )
-    assert (report is None) == ({traits, random} == set(features))
+    assert (report is None) == has_no_ode(features)
     if report is not None:
         assert report.converges is not False
         assert_mean(report.runs.density[:, -1].sum(["species", "patch"]), expected, factors)
@@ -197,54 +225,23 @@ def test_validate_and_plot(features, tmp_path):
         report.save(tmp_path / "report.png")
 
 
-def age(content):
-    content["species"]["N"]["death"] += " + 0.6 * age"
-    return math.exp(-0.3)
-
-
-def series(content):
-    content["series"] = {"drought": {"table": {"time": [0, 0.5, 1], "value": [0, 0.8, 0]}}}
-    content["species"]["N"]["death"] += " + drought"
-    return math.exp(-0.4)
-
-
-def pulses(content):
-    cull = {"at": 0.4, "apply": [{"equation": "N ->", "chance": 0.3}]}
-    content["interventions"] = [*content.get("interventions", ()), cull]
-    return 0.7
-
-
 def catastrophes(content):
     storm = {"rate": 0.5, "apply": [{"equation": "N ->", "chance": 0.6}]}
     content["interventions"] = [*content.get("interventions", ()), storm]
     return math.exp(-0.3)
 
 
-LIFE_CYCLES = (age, series, pulses, catastrophes)
-
-
 @pytest.mark.verify
-@pytest.mark.parametrize(
-    "features",
-    [*itertools.product(FEATURES, LIFE_CYCLES), *itertools.combinations(LIFE_CYCLES, 2)],
-    ids=lambda pair: "+".join(each.__name__ for each in pair),
-)
-def test_life_cycles_take_effect_with_each_other_feature(features):
-    model, expected, factors = built(features)
+@pytest.mark.parametrize("feature", FEATURES, ids=lambda feature: feature.__name__)
+def test_catastrophes_take_effect_with_each_other_feature(feature):
+    model, expected, factors = built((feature, catastrophes))
     runs = patchpop.simulate(model, replicates=400, seed=1, points=2)
     assert_mean(runs.density[:, -1].sum(["species", "patch"]), expected, factors)
-    if set(features) == {random, age}:
-        with pytest.raises(InputError, match="age together with noise or random"):
-            patchpop.solve(model)
-        return
-    options = {"replicates": 30, "seed": 1} if model.has_random_environment else {}
     for aggregated in (False, True):
-        solved = patchpop.solve(model, aggregated=aggregated, points=2, classes=20, **options)
-        totals = solved.density.isel(time=-1).sum(["species", "patch"])
-        if catastrophes in features:
-            assert mean_z(totals, expected) < Z
-        else:
-            np.testing.assert_allclose(totals, expected, rtol=2e-3)
+        solved = patchpop.solve(
+            model, aggregated=aggregated, points=2, classes=20, replicates=30, seed=1
+        )
+        assert mean_z(solved.density.isel(time=-1).sum(["species", "patch"]), expected) < Z
 
 
 def lethal_moves(content):
@@ -261,7 +258,7 @@ def removal(content):
 @pytest.mark.verify
 @pytest.mark.parametrize(
     "features",
-    list(itertools.product(FEATURES + LIFE_CYCLES, (lethal_moves, removal))),
+    list(itertools.product((*FEATURES, catastrophes), (lethal_moves, removal))),
     ids=lambda pair: "+".join(each.__name__ for each in pair),
 )
 def test_dispersal_and_removal_take_effect_with_each_other_feature(features):

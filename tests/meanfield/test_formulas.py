@@ -8,7 +8,11 @@ import sympy
 
 import patchpop
 from meanfield import aggregate
+from meanfield.aggregation.formulas import symbolic
 from patchpop import Model, Move, Species, load
+from patchpop.expressions.derivatives import Dual, differentiating
+from patchpop.expressions.evaluation import OPERATIONS, evaluator
+from patchpop.expressions.tree import Apply, Parameter
 from tests.support.fast import random_fast_model
 from tests.support.models import LOGISTIC, awkward
 
@@ -116,3 +120,24 @@ def test_algebra_that_runs_out_of_time_names_the_shares_and_says_so():
     assert time.process_time() - began < 60  # the algebra would take days
     assert "u[p0]" in text and "m_p0_p1" not in text
     assert "--time-limit" in text
+
+
+# A series depends only on the time, and `and` and `or` only join comparisons, which have no slope.
+@pytest.mark.parametrize("name", sorted(set(OPERATIONS) - {"series", "and", "or"}))
+def test_a_formula_has_the_slopes_that_the_solvers_use(name):
+    """SymPy has its own rule for each operation, which must agree with that for dual numbers."""
+    symbols = sympy.symbols("a b")
+    operands = tuple(Parameter(symbol.name) for symbol in symbols)
+    if name == "if":
+        tree = Apply("if", (Apply("<", operands), *operands))
+    else:
+        tree = Apply(name, operands[: getattr(OPERATIONS[name], "nin", 2)])
+    formula = symbolic.from_tree(tree, lambda leaf: sympy.Symbol(leaf.name))
+    for point in np.random.default_rng(1).uniform(0.1, 3, (10, 2)):
+        duals = {each.name: Dual(x, {each: 1.0}) for each, x in zip(symbols, point, strict=True)}
+        result = evaluator(
+            tree, lambda leaf: lambda values: values[leaf.name], differentiating(OPERATIONS)
+        )(duals)
+        for each in symbols:
+            slope = symbolic.value_at(formula.diff(each), dict(zip(symbols, point, strict=True)))
+            assert slope == pytest.approx(getattr(result, "slopes", {}).get(each, 0))

@@ -75,8 +75,8 @@ def test_the_sparse_solver_agrees_with_the_dense(monkeypatch, name):
     for module in (
         "systems.full",
         "solvers.integration",
-        "systems.trait_structured",
-        "systems.trait_classes",
+        "systems.traits.trait_structured",
+        "systems.traits.trait_classes",
     ):
         monkeypatch.setattr(f"meanfield.{module}.is_large", lambda model: False)
     assert found.values == pytest.approx(

@@ -138,8 +138,12 @@ def value_at(expression: Any, values: Mapping[Any, Any]) -> Any:
     with np.errstate(all="ignore"):
         if is_opaque:
             return OPERATIONS.get(expression.args[0].name, lambda *_: np.nan)(*args)
-        operation = np.add if expression.is_Add else np.multiply if expression.is_Mul else np.power
-        return reduce(operation, args)
+        if expression.is_Add or expression.is_Mul:
+            return reduce(np.add if expression.is_Add else np.multiply, args)
+        if expression.is_Pow:
+            return np.power(*args)
+        # SymPy's own logarithm arises in the derivative of a power such as 2^N.
+        return np.log(*args) if isinstance(expression, sympy.log) else np.nan
 
 
 def exact(expression: Any) -> Any:

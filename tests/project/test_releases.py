@@ -1,6 +1,7 @@
 """What was released keeps working. Each `data/release-*` was written by that release."""
 
 import io
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -83,7 +84,9 @@ def test_a_saved_diagram_holds_its_table_and_plots(name, table):
     # A diagram's CSV file has one more column, which names the parameter.
     written = pd.read_csv(table).drop(columns="parameter", errors="ignore")
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(rows.to_csv(index=False))), written)
-    assert experiments.plot(saved).axes and experiments.plot(table).axes
+    assert experiments.plot(saved).axes
+    with warnings.catch_warnings(action="ignore"):  # It warns that a table has only the branches.
+        assert experiments.plot(table).axes
 
 
 def test_a_saved_diagram_holds_its_model_points_and_cycles():
