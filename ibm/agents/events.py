@@ -17,7 +17,7 @@ from patchpop.expressions.tree import (
     reads_time,
     trait_values,
 )
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 
 class Event:
@@ -35,7 +35,7 @@ class Event:
         The place among that process's patches or links.
     """
 
-    def __init__(self, spec: Model, index: int, site: int) -> None:
+    def __init__(self, spec: LoweredModel, index: int, site: int) -> None:
         self.index, self.process, self.site = index, spec.processes[index], site
         self.here, self.there = int(self.process.patch[site]), int(self.process.dest[site])
         self.kind, self.label = self.process.kind, self.process.label

@@ -25,7 +25,7 @@ from patchpop.expressions.tree import (
     patch_of,
     walk,
 )
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 # A generated function starts with these lines, which look up its channel.
@@ -83,7 +83,9 @@ class Channels:
     site]`.
     """
 
-    def __init__(self, model: Model, stack: Callable[[Model, Process], Array]) -> None:
+    def __init__(
+        self, model: LoweredModel, stack: Callable[[LoweredModel, Process], Array]
+    ) -> None:
         self._model, self._stack = model, stack
         fans = [fanned(process) for process in model.processes]
         self.processes = [fan.process for fan in fans]

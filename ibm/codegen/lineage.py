@@ -7,15 +7,15 @@ import numpy as np
 from ibm.kernels import draws
 from ibm.kernels import population as store
 from patchpop.arrays import Array
-from patchpop.model.core import Model
 from patchpop.model.lowered.heredity import heirs_of
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 # Rows of distributions are padded to this width, so that most models share one compiled kernel.
 _LEAST_ROW_WIDTH = 16
 
 
-def effects(model: Model, processes: Sequence[Process]) -> Array:
+def effects(model: LoweredModel, processes: Sequence[Process]) -> Array:
     """Return what each process does to each species, as an array `[process, species, 4]`.
 
     The last axis has the numbers needed, killed and born, and then a code that says whether the
@@ -30,13 +30,13 @@ def effects(model: Model, processes: Sequence[Process]) -> Array:
     return table
 
 
-def redrawn_trait(model: Model, process: Process) -> int:
+def redrawn_trait(model: LoweredModel, process: Process) -> int:
     """Return the index of the trait that the process draws afresh, or -1 if there is none."""
     names: list[object] = [(trait.species, trait.name) for trait in model.traits]
     return names.index((process.actor, process.redraws)) if process.redraws else -1
 
 
-def kinds(model: Model) -> Array:
+def kinds(model: LoweredModel) -> Array:
     """Return a record for each species, and a last one for events with no actor.
 
     Only the range of each species' traits is filled in: from `first_trait` up to, but not including,
@@ -49,7 +49,7 @@ def kinds(model: Model) -> Array:
     return table
 
 
-def traits(model: Model) -> Array:
+def traits(model: LoweredModel) -> Array:
     """Return a record for each trait, with its column and its rules of drawing and inheritance.
 
     The field `kind` is the same for traits of different species that can take each other's values.
@@ -70,7 +70,7 @@ def traits(model: Model) -> Array:
     return np.array(rows, store.TRAIT)
 
 
-def draw_rows(model: Model) -> Array:
+def draw_rows(model: LoweredModel) -> Array:
     """Return the traits' distributions, as an array `[trait, patch, 2, number]`.
 
     The third axis is 0 for a fresh draw and 1 for a mutation. Each row is in the form that

@@ -33,7 +33,7 @@ from patchpop.expressions.tree import (
     reads_time,
     series_slots,
 )
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 
@@ -80,7 +80,7 @@ class Propensity:
     `N > 0.3` are exact at their thresholds.
     """
 
-    def __init__(self, model: Model, process: Process) -> None:
+    def __init__(self, model: LoweredModel, process: Process) -> None:
         self.process = process
         scale = np.full(len(process.patch), process.scaled(1.0, model.epsilon, model.size))
         self.factors: list[tuple[Node, bool]] = []

@@ -21,7 +21,7 @@ from ibm.kernels.population import (
 )
 from ibm.runtime.buffers import ResultBuffers
 from patchpop.arrays import Array
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.results import tables
 
 # Memory is reserved for three copies of a log: its pieces, the joined log, and the table.
@@ -30,7 +30,7 @@ _LOG_COPIES = 3
 _TABLE_COPIES = 2
 
 
-def record_width(model: Model) -> int:
+def record_width(model: LoweredModel) -> int:
     """Return the length of an individual's record: its id, parent, birth time and trait columns."""
     return TRAITS + max((t.column_in(len(model.patches) - 1) + 1 for t in model.traits), default=0)
 

@@ -22,7 +22,7 @@ from meanfield.systems.sparse import is_large
 from patchpop.arrays import Array, first_true
 from patchpop.errors import AggregationError, LimitError
 from patchpop.expressions.tree import trait_values
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 MOST_GROUPS = 10_000
 
@@ -40,7 +40,7 @@ class Group:
     absorption: Array  # For each source, this is the chance that it does.
 
 
-def closed_groups(model: Model) -> list[Group]:
+def closed_groups(model: LoweredModel) -> list[Group]:
     """Return the closed groups of every species in `model`, in the order of the species.
 
     A species whose mix of traits can differ between patches has a single group, without fixed
@@ -97,7 +97,7 @@ def closed_groups(model: Model) -> list[Group]:
     return groups
 
 
-def place_of(model: Model, patches: Array, most: int = 2) -> str:
+def place_of(model: LoweredModel, patches: Array, most: int = 2) -> str:
     """Return a label for `patches`, which are indices into the patches of `model`.
 
     It is like "[east, west]", or like "[east, ...]" if there are more than `most`.
@@ -107,14 +107,14 @@ def place_of(model: Model, patches: Array, most: int = 2) -> str:
     return f"[{', '.join(names)}{more}]"
 
 
-def _sorts_by_trait(model: Model, species: int) -> bool:
+def _sorts_by_trait(model: LoweredModel, species: int) -> bool:
     """Say whether the mix of traits can differ between patches, however fast the moves are."""
     redrawn = any(trait.on_arrival for trait in model.traits if trait.species == species)
     redrawn &= bool(moves_of(model, species))
     return redrawn or any(trait_values(process.rate.tree) for process in moves_of(model, species))
 
 
-def _refuse_fixed_harvests(model: Model, species: int, passed_through: Array) -> None:
+def _refuse_fixed_harvests(model: LoweredModel, species: int, passed_through: Array) -> None:
     """Refuse a slow process that takes `species` at a fixed rate where it only passes through.
 
     The patches in the mask `passed_through` hold nobody in the limit of fast moves, yet a fixed

@@ -15,7 +15,7 @@ from meanfield.markov.perron import leading_mode
 from patchpop.arrays import Array
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Slot, densities
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 _LARGEST_LOG = 690  # The exponential of a larger logarithm would come close to overflow.
@@ -65,7 +65,7 @@ class Colonies(NamedTuple):
     is_crowded: bool
 
 
-def colonies_of(model: Model, species: int) -> Colonies:
+def colonies_of(model: LoweredModel, species: int) -> Colonies:
     """Return the colony number of the species with the index `species` in `model`.
 
     It is the leading eigenvalue of the matrix of the colonies that one colony founds in each other
@@ -113,7 +113,7 @@ class _LogSums:
     the time lived by all its individuals.
     """
 
-    def __init__(self, model: Model, species: int, processes: list[Process]) -> None:
+    def __init__(self, model: LoweredModel, species: int, processes: list[Process]) -> None:
         self._model, self._species, count = model, species, len(model.patches)
         steady = [p for p in processes if p.changes_patch and isinstance(p.rate.tree, Slot)]
         self._varying = [process for process in processes if process not in steady]

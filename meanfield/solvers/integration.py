@@ -32,7 +32,7 @@ from patchpop.arrays import Array
 from patchpop.errors import LimitError, RateError, ignoring_warnings
 from patchpop.expressions.discontinuities import SmoothInterval, smooth_intervals
 from patchpop.expressions.formula import Formula
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 MAX_DENSITY = 1e100  # A solution that passes this is taken to grow without bound.
 _STIFFNESS_CHECK = 300  # LSODA is checked for missed stiffness once in this many steps.
@@ -83,7 +83,7 @@ def _smooth_intervals(formulas: tuple[Formula, ...], until: float) -> list[Smoot
     return smooth_intervals(formulas, until)
 
 
-def legs_of(model: Model) -> tuple[Array, Array]:
+def legs_of(model: LoweredModel) -> tuple[Array, Array]:
     """Return the end of each stretch of time in which no rate jumps, and its longest step."""
     return _legs_as_arrays(tuple(model.formulas) if model.reads_time else (), model.until)
 
@@ -105,7 +105,7 @@ def _pinned_interpolant(solver: Any, start: Array) -> Callable[[Array], Array]:
     return lambda offsets: curve(offsets) + error * (1 - offsets / end)
 
 
-def _intervals(model: Model) -> list[SmoothInterval]:
+def _intervals(model: LoweredModel) -> list[SmoothInterval]:
     """Return the model's legs. There is one endless leg if no rate depends on the time."""
     return (
         _smooth_intervals(tuple(model.formulas), model.until)

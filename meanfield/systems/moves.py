@@ -16,7 +16,7 @@ from patchpop.arrays import Array, first_true
 from patchpop.errors import RateError
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.expressions.tree import densities, reads_time
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 from patchpop.model.rates import describe
 
@@ -30,12 +30,12 @@ _MOST_PHASES = 40
 _SCATTERED_TIMES, _GOLDEN_RATIO = 24, 0.6180339887
 
 
-def moves_of(model: Model, species: int) -> list[Process]:
+def moves_of(model: LoweredModel, species: int) -> list[Process]:
     """Return the fast processes of `model` that move this `species` between patches."""
     return [p for p in model.processes if p.changes_patch and p.is_fast and p.actor == species]
 
 
-def moves_vary(model: Model, species: int | None = None) -> bool:
+def moves_vary(model: LoweredModel, species: int | None = None) -> bool:
     """Return whether the fast moves of `species` in `model` depend on densities or on the time.
 
     If `species` is None, those of every species count.
@@ -46,7 +46,7 @@ def moves_vary(model: Model, species: int | None = None) -> bool:
     return any(densities(p.rate.tree) or reads_time(p.rate.tree) for p in moves)
 
 
-def sparse_move_rates(model: Model, species: int) -> Any:
+def sparse_move_rates(model: LoweredModel, species: int) -> Any:
     """Return the sparse rates `[from, to]` of the fast moves of `species` in `model`.
 
     The rates must be constants. One that is negative or not finite raises a `RateError`.
@@ -61,7 +61,7 @@ def sparse_move_rates(model: Model, species: int) -> Any:
     return rates
 
 
-def move_order(model: Model) -> list[int]:
+def move_order(model: LoweredModel) -> list[int]:
     """Return the species of `model` in an order where each one's moves read only earlier ones.
 
     Totals over all patches do not count. If there is no such order, it raises a `CycleError`.
@@ -91,14 +91,14 @@ def stationary_of(rates: Any, home: Array, large: bool) -> Stationary:
     return Stationary(elimination.closed, *map(sparse.csr_array, elimination.stationary(dense)))
 
 
-def elimination_of(model: Model, species: int) -> GTHElimination:
+def elimination_of(model: LoweredModel, species: int) -> GTHElimination:
     """Return the plan of GTH elimination for the links that `species` can take in `model`."""
     if not moves_vary(model, species):
         return GTHElimination(sparse_move_rates(model, species).toarray() > 0, model.home[species])
     return GTHElimination(open_links(model, moves_of(model, species)), model.home[species])
 
 
-def open_links(model: Model, moves: list[Process]) -> Array:
+def open_links(model: LoweredModel, moves: list[Process]) -> Array:
     """Return a mask `[from, to]` of the links on which one of the `moves` of `model` can happen.
 
     A link counts if its rate is positive at any of many random densities and sampled times.
@@ -118,7 +118,7 @@ def open_links(model: Model, moves: list[Process]) -> Array:
     return links
 
 
-def representative_times(model: Model) -> Array:
+def representative_times(model: LoweredModel) -> Array:
     """Return sorted times at which to sample the rates of `model`.
 
     They are the middles of the first intervals in which the rates are smooth, and some more that

@@ -8,7 +8,7 @@ from patchpop.arrays import Array
 from patchpop.expressions.absence import without
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Apply, walk
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 
@@ -32,7 +32,7 @@ class Scales(NamedTuple):
         return np.repeat(self.typical[:, None], self.patches, axis=1)
 
 
-def scales_of(model: Model) -> Scales:
+def scales_of(model: LoweredModel) -> Scales:
     """Return the scales of `model`, where a species' scale is its largest initial density.
 
     One that starts absent takes the least of the others' scales. If all start absent, they take the

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from patchpop.arrays import Array
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 # Beyond this many patches the matrices are sparse. Trait classes multiply the equations, so a model
 # with traits changes over sooner.
@@ -19,7 +19,7 @@ _PIVOT_THRESHOLD = 0.001
 _RATES_AT_ONCE, _LEAST_ROWS, _MOST_ROWS = 3e6, 6, 1e5
 
 
-def is_large(model: Model) -> bool:
+def is_large(model: LoweredModel) -> bool:
     """Say whether a model has so many patches that its ODEs take sparse matrices.
 
     Parameters
@@ -52,7 +52,7 @@ def factorised(matrix: Any) -> Any:
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD, options={"SymmetricMode": True})
 
 
-def sampled_rows(model: Model, states: Array) -> Array:
+def sampled_rows(model: LoweredModel, states: Array) -> Array:
     """Return the indices of evenly spaced rows of `states`, a solution of `model`.
 
     They are as many as can have every rate evaluated at once.

@@ -30,7 +30,7 @@ from patchpop.expressions.tree import (
     densities,
     walk,
 )
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 JUMPS = ("<", "<=", ">", ">=", "floor", "ceil")
 # This is a ramp's width, relative to its threshold.
@@ -221,7 +221,7 @@ def has_window(tree: Node) -> bool:
     return len(marks) > 1 or not all(map(_is_monotone, marks))
 
 
-def has_kinks(model: Model) -> bool:
+def has_kinks(model: LoweredModel) -> bool:
     """Say whether a rate jumps or bends sharply at some densities.
 
     Parameters

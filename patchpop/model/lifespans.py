@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.traits import ResolvedTrait
 from patchpop.model.rates import at_counts
 
@@ -24,7 +24,7 @@ def oldest_founder(age: ResolvedTrait) -> float:
     )
 
 
-def usual_oldest(model: Model, age: ResolvedTrait) -> float:
+def usual_oldest(model: LoweredModel, age: ResolvedTrait) -> float:
     """Guess the age that few outlive, from the death rates at the starting densities."""
     founder = oldest_founder(age)
     grid = (founder + model.until) * np.geomspace(_YOUNGEST, 1, _AGES_TRIED)

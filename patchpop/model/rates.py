@@ -11,8 +11,8 @@ from patchpop.errors import RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Time, TraitValue, trait_values
-from patchpop.model.core import Model
 from patchpop.model.lowered.ages import with_ages
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 # A brood must fit in a count.
@@ -70,7 +70,7 @@ class Actor(NamedTuple):
 
 
 def diagnose(
-    model: Model, counts: Array, clock: float, when: str, actor: Actor | None = None
+    model: LoweredModel, counts: Array, clock: float, when: str, actor: Actor | None = None
 ) -> RateError:
     """Find the rate that a kernel stopped for: one of `actor`'s, if the kernel knows who it was."""
     traits = None if actor is None else actor.traits
@@ -108,7 +108,7 @@ def diagnose(
 
 
 def describe(
-    model: Model,
+    model: LoweredModel,
     process: Process,
     site: int | np.integer,
     value: float,

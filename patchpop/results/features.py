@@ -12,7 +12,7 @@ from patchpop.files.atomic import check_target, replacing
 from patchpop.landscapes import outlines
 from patchpop.landscapes.landscape import Landscape
 from patchpop.lazy import extra
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +23,7 @@ _DATE_LINE = 180  # This is its longitude, which is also half the way round the 
 _JSON_DECIMALS = 15  # pandas writes no more than this.
 
 
-def check_placed(model: Model, path: str | os.PathLike[str]) -> Landscape:
+def check_placed(model: LoweredModel, path: str | os.PathLike[str]) -> Landscape:
     """Return the model's landscape, or refuse a layer that cannot be written to `path`.
 
     Call it before the work, so that none is lost.
@@ -40,7 +40,7 @@ def check_placed(model: Model, path: str | os.PathLike[str]) -> Landscape:
     return patches
 
 
-def write_features(model: Model, rows: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
+def write_features(model: LoweredModel, rows: "pd.DataFrame", path: str | os.PathLike[str]) -> None:
     """Write the table `rows`, which has a column `patch`, as a layer of the model's patches.
 
     If a patch has several rows, they are spread over columns with names such as `N_chance`.

@@ -10,7 +10,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.results.origin import model_of
 from patchpop.results.sweep_table import is_sweep
 
@@ -36,7 +36,7 @@ def combined(result: "xr.Dataset") -> "xr.Dataset":
     return sums_of(result, model_of(result))
 
 
-def sums_of(result: "xr.Dataset", model: Model) -> "xr.Dataset":
+def sums_of(result: "xr.Dataset", model: LoweredModel) -> "xr.Dataset":
     """Return the result with the sums in place of the species, given the `model` that made it.
 
     This does the work of `combined`, which describes the variables.
@@ -116,7 +116,7 @@ def sums_in(result: "xr.Dataset") -> list[str]:
     return list(model.totals) if is_whole and _can_add(result, model) else []
 
 
-def _can_add(result: "xr.Dataset", model: Model) -> bool:
+def _can_add(result: "xr.Dataset", model: LoweredModel) -> bool:
     """Say whether the sums can be worked out from this result.
 
     From totals alone they can be only if each species has one weight in all its habitable patches.
@@ -133,7 +133,7 @@ def with_name(result: "xr.Dataset", name: str | None) -> "xr.Dataset":
     return combined(result) if name and name in sums_in(result) else result
 
 
-def home_of(model: Model, name: str) -> Array:
+def home_of(model: LoweredModel, name: str) -> Array:
     """Return a mask of the patches where the species `name`, or any part of the sum `name`, can live."""
     if name in model.species:
         return model.home[list(model.species).index(name)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from patchpop.arrays import Array
 from patchpop.errors import InputError, unknown
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.results import occupancy, scenarios, surveys, survival
 from patchpop.results.sweep_table import is_sweep, sweep_rows
 
@@ -72,7 +72,7 @@ def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
     return rows.astype({column: kind for column, kind in whole.items() if column in rows})
 
 
-def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
+def trait_columns(model: LoweredModel) -> dict[str, list[tuple[int, int]]]:
     """Return the tables' trait columns by name, each with the places that its values come from.
 
     A place is a pair: the index of a species, and a column in that species' array of traits.
@@ -89,13 +89,13 @@ def trait_columns(model: Model) -> dict[str, list[tuple[int, int]]]:
     return columns
 
 
-def causes(model: Model) -> list[str]:
+def causes(model: LoweredModel) -> list[str]:
     """Return the possible causes of death: the processes' labels, once each, then any "intervention"."""
     labels = Counter(process.label for process in model.processes if process.kind != "trigger")
     return [*labels, "intervention"] if model.interventions else list(labels)
 
 
-def stored(model: Model, name: str, rows: Array) -> tuple[Any, ...]:
+def stored(model: LoweredModel, name: str, rows: Array) -> tuple[Any, ...]:
     """Return the table `name` as a variable for a dataset: its dimensions, values and attributes.
 
     `rows` holds numbers in place of names. The attributes record the columns and the names that the

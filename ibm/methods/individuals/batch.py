@@ -20,7 +20,7 @@ from ibm.runtime.disturbance import Disturbance
 from ibm.runtime.event_log import record_width
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 # The forecast of an event's cost is written in nanoseconds.
 _SECONDS_PER_NANOSECOND = 1e-9
@@ -30,7 +30,7 @@ _ROWS_KEPT_WHEN_EMPTY = 16 * store.FIRST_CHUNK
 _SPARE_ARENA_ROWS = 8
 
 
-def seconds_per_event(model: Model) -> float:
+def seconds_per_event(model: LoweredModel) -> float:
     """Return a forecast of the seconds that one event of `model` takes with this method."""
     nanoseconds = 80 + 12 * math.log2(len(model.patches)) + 2 * record_width(model)
     return _SECONDS_PER_NANOSECOND * nanoseconds

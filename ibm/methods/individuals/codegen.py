@@ -22,8 +22,8 @@ from patchpop.expressions.tree import (
     densities,
     reads_time,
 )
-from patchpop.model.core import Model
 from patchpop.model.lifespans import usual_oldest
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.traits import ResolvedTrait
 
@@ -36,7 +36,7 @@ _QUARTILE_RANGE_DIVISOR = 2.2
 _MUTATIONS_PER_WIDTH = 3
 
 
-def source(model: Model, channels: Channels) -> KernelSource:
+def source(model: LoweredModel, channels: Channels) -> KernelSource:
     """Return the kernel's source for `model`, whose processes are listed by site in `channels`."""
 
     def site(pattern: str, time: str) -> AnyChannel:
@@ -76,7 +76,7 @@ def source(model: Model, channels: Channels) -> KernelSource:
     return KernelSource(functions, files, {"TIMED": timed}, "methods/individuals/interpreted")
 
 
-def channels_of(model: Model) -> Channels:
+def channels_of(model: LoweredModel) -> Channels:
     """Return the channels of `model`. Each one's coefficients start with its scale factor."""
     return Channels(model, lambda model, process: stacked(_scale(model, process), process))
 
@@ -92,7 +92,7 @@ def _per_actor(process: Process) -> Node:
     return Apply("/", (rate, Density(process.actor)))
 
 
-def _scale(model: Model, process: Process) -> float:
+def _scale(model: LoweredModel, process: Process) -> float:
     """Return the factor that converts the process's rate to events per unit of slow time.
 
     It includes the system size only if there is no actor. Otherwise the rate is per capita already,
@@ -115,7 +115,7 @@ def _write_reactant_checks(
 
 
 def tables(
-    model: Model, channels: Channels, histories: bool, follow: int
+    model: LoweredModel, channels: Channels, histories: bool, follow: int
 ) -> tuple[store.Tables, Array]:
     """Return the kernel's tables for `model` and its `channels`, and its empty groups.
 
@@ -159,13 +159,13 @@ def tables(
     ), groups
 
 
-def _process_row(model: Model, process: Process) -> tuple[int, ...]:
+def _process_row(model: LoweredModel, process: Process) -> tuple[int, ...]:
     """Return whether the process moves, kills its actor and breeds, and the trait it redraws."""
     redraws = lineage.redrawn_trait(model, process)
     return process.changes_patch, process.actor_dies, process.brood is not None, redraws
 
 
-def _kinds(model: Model) -> Array:
+def _kinds(model: LoweredModel) -> Array:
     """Return a record for each species that lays out its strata and says how rates read its counts.
 
     A species has one central stratum, strata for both tails of each trait but age, and birth
@@ -186,7 +186,7 @@ def _kinds(model: Model) -> Array:
     return kinds
 
 
-def _scales(model: Model, trait: ResolvedTrait) -> Array:
+def _scales(model: LoweredModel, trait: ResolvedTrait) -> Array:
     """Return the centre and the inverse width that place the trait's strata, as `[patch, 2]`.
 
     The centre is the median. For an age, the width is that of a birth cohort. Any choice gives an

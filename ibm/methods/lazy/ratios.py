@@ -25,7 +25,7 @@ from patchpop.expressions.tree import (
     densities,
     trait_values,
 )
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 # A bound is found by trying every outcome of the samples, so their number must be small.
@@ -78,7 +78,7 @@ class Ratio:
         return value + np.zeros(len(patch))
 
 
-def ratio_of(model: Model, process: Process) -> Ratio:
+def ratio_of(model: LoweredModel, process: Process) -> Ratio:
     """Return the rate per actor of `process`, which belongs to `model`, as a ratio of polynomials.
 
     Raise `NotLazyError` if the rate has no such form that can be sampled, or if the brood depends
@@ -148,14 +148,16 @@ def _times(left: Polynomial, right: Polynomial) -> Polynomial:
     return result
 
 
-def _divided(above: Polynomial, factor: Density, model: Model) -> Polynomial:
+def _divided(above: Polynomial, factor: Density, model: LoweredModel) -> Polynomial:
     """Return the polynomial divided by the density `factor`, which must be in every term."""
     if not all(factor in product for product in above):
         raise NotLazyError(f"lacks a factor {list(model.species)[factor.species]}")
     return {p[: p.index(factor)] + p[p.index(factor) + 1 :]: c for p, c in above.items()}
 
 
-def _with_samples(model: Model, process: Process, above: Polynomial, below: Polynomial) -> Ratio:
+def _with_samples(
+    model: LoweredModel, process: Process, above: Polynomial, below: Polynomial
+) -> Ratio:
     """Return the ratio of `above` to `below`, with samples in place of the densities.
 
     Terms share samples, so each density gets as many as its highest power. A reactant other than
@@ -190,7 +192,7 @@ def _with_samples(model: Model, process: Process, above: Polynomial, below: Poly
     )
 
 
-def _check_coefficients(model: Model, ratio: Ratio) -> None:
+def _check_coefficients(model: LoweredModel, ratio: Ratio) -> None:
     """Raise `NotLazyError` if a coefficient may be negative, or the denominator may come near 0.
 
     A coefficient that depends on no trait must also be finite.
@@ -214,7 +216,7 @@ def _check_coefficients(model: Model, ratio: Ratio) -> None:
         raise NotLazyError("divides by something that can come near 0")
 
 
-def _never_negative(node: Node, model: Model, ratio: Ratio) -> bool:
+def _never_negative(node: Node, model: LoweredModel, ratio: Ratio) -> bool:
     """Return whether the form of the expression shows that it is never negative, for any traits.
 
     False means only that this could not be shown.

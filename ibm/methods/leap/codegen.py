@@ -16,7 +16,7 @@ from ibm.kernels.windows import END, START
 from ibm.methods.leap.box import BAND, CHANNEL, EFFECT, FLOW, Tables
 from ibm.methods.program import CountProgram
 from patchpop.arrays import Array
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 # The box reaches this many standard deviations beyond the expected gains and losses, so that few
@@ -25,12 +25,12 @@ MARGIN = 3.0
 _FILES = "methods/leap/box", "methods/leap/kernel", "kernels/replicates"
 
 
-def fewest_events(model: Model) -> float:
+def fewest_events(model: LoweredModel) -> float:
     """Return the events that a leap in `model` must expect, to cost less than single events."""
     return 8.0 + 4 * sum(len(process.patch) for process in model.processes)
 
 
-def numbers_for(model: Model, processes: Sequence[Process]) -> Array:
+def numbers_for(model: LoweredModel, processes: Sequence[Process]) -> Array:
     """Return the coefficients of `processes` in the order in which the kernel reads them.
 
     They are the processes of `model`, or the same processes with other values.
@@ -38,7 +38,7 @@ def numbers_for(model: Model, processes: Sequence[Process]) -> Array:
     return flattened(Propensity(model, process).numbers for process in processes)
 
 
-def program(model: Model) -> CountProgram:
+def program(model: LoweredModel) -> CountProgram:
     """Return the leap kernel's source for `model`, with makers of its tables and coefficients."""
     propensities = [Propensity(model, process) for process in model.processes]
 
@@ -75,7 +75,7 @@ def program(model: Model) -> CountProgram:
     return CountProgram(source, with_own_scratch, partial(numbers_for, model))
 
 
-def _channels(model: Model, propensities: list[Propensity]) -> tuple[Array, Array]:
+def _channels(model: LoweredModel, propensities: list[Propensity]) -> tuple[Array, Array]:
     """Return a record for each channel, and the changes to the cells that those records point to.
 
     Each channel's gains come before its losses, so that a move never looks like an extinction.

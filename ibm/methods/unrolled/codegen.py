@@ -22,7 +22,7 @@ from ibm.methods.unrolled import lanes
 from ibm.methods.unrolled.kernel import Tables
 from patchpop.arrays import Array
 from patchpop.expressions.tree import Density, Node, forcing_terms
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 
@@ -63,7 +63,7 @@ _KERNEL = "methods/unrolled/kernel"
 _PREAMBLE = "numbers, size = tables.numbers, tables.size"
 
 
-def program(model: Model) -> CountProgram:
+def program(model: LoweredModel) -> CountProgram:
     """Return the unrolled kernel for the `model`, with its tables.
 
     If the model neither reads the time nor has interventions, the result also has a kernel that

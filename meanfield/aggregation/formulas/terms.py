@@ -13,7 +13,7 @@ from meanfield.aggregation.formulas.rates import TIME
 from meanfield.aggregation.formulas.symbolic import Opaque, number, value_at
 from patchpop.arrays import Array
 from patchpop.expressions.discontinuities import smooth_intervals
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 
 Terms = dict[Any, float]  # This maps each product to its coefficient.
 _MOST_EXPANDED = 32  # A product that would give more terms is not multiplied out.
@@ -126,7 +126,7 @@ def shortened(terms: Terms, weights: Mapping[Any, Any], value: Any) -> Terms:
     return collect(shortest)
 
 
-def without_seasons_that_cancel(terms: Terms, model: Model) -> Terms:
+def without_seasons_that_cancel(terms: Terms, model: LoweredModel) -> Terms:
     """Return `terms` with a constant in place of seasonal factors that add up to one value.
 
     This happens when one patch's good season is the other's bad one. It is tested numerically, at
@@ -164,7 +164,7 @@ def _as_switch(operation: Any, *args: Any) -> Any:
     return Opaque(operation, *args)
 
 
-def _times_throughout(model: Model) -> Array:
+def _times_throughout(model: LoweredModel) -> Array:
     """Return sample times that cover every interval between the jumps of the model's rates."""
     ends = np.array([0.0, *(each.end for each in smooth_intervals(model.formulas, model.until))])
     starts, lengths = ends[:-1], np.diff(ends)

@@ -20,7 +20,7 @@ from meanfield.systems.reduced.slow_manifold import Level, SlowManifold, levels_
 from meanfield.systems.switches import has_kinks
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 
 Manifold = FastEquilibrium | SlowManifold | CurvedManifold
@@ -80,7 +80,7 @@ def manifold_of(full: FullSystem) -> Manifold:
     return SlowManifold(full, levels)
 
 
-def _moves_may_cancel(model: Model) -> bool:
+def _moves_may_cancel(model: LoweredModel) -> bool:
     """Say whether the moves might balance in any arrangement, as in a game of pure chance.
 
     That is considered only if the move rates read densities in a cycle, and no rate has a kink or

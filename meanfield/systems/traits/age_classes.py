@@ -14,8 +14,8 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.expressions.discontinuities import jump_times
 from patchpop.expressions.tree import Density, Node, Time, TraitValue, substituted
-from patchpop.model.core import Model
 from patchpop.model.lifespans import oldest_founder, usual_oldest
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.traits import ResolvedTrait
 from patchpop.model.rates import at_counts
 
@@ -72,7 +72,7 @@ class AgeRange(NamedTuple):
         return self.period / (parts or fraction)
 
 
-def age_range(model: Model) -> AgeRange:
+def age_range(model: LoweredModel) -> AgeRange:
     """Return a first guess at the ages to cover in `model`, with the period of its pulses.
 
     The founders' start falls on a whole step too, unless that would take far more classes.
@@ -109,7 +109,7 @@ class AgeClasses:
     """
 
     def __init__(
-        self, model: Model, age: ResolvedTrait, oldest: float, step: float, origin: float
+        self, model: LoweredModel, age: ResolvedTrait, oldest: float, step: float, origin: float
     ) -> None:
         self._model, self._age, self._oldest, self.step = model, age, oldest, step
         # The origin moves to the whole step that is nearest to the start.

@@ -17,10 +17,10 @@ from meanfield.systems.traits import quadrature
 from meanfield.systems.traits.age_classes import NEWBORN, AgeClasses, AgeRange, age_range
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
-from patchpop.model.core import Model
 from patchpop.model.lowered.ages import rounded
 from patchpop.model.lowered.distributions import Distribution
 from patchpop.model.lowered.heredity import families
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.traits import ResolvedTrait
 
 # The classes multiply with each continuous dimension, so a species may have only this many.
@@ -235,7 +235,7 @@ class Classes:
         return (pooled * self.axes[index].fresh[:, None, place]).reshape(flow.shape)
 
 
-def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
+def classes_of(model: LoweredModel, resolution: Resolution) -> list[Classes]:
     """Return the classes of each species of `model`, at this `resolution`.
 
     If that gives no number of nodes, fewer are taken when the equations would be many. It raises a
@@ -273,7 +273,7 @@ def classes_of(model: Model, resolution: Resolution) -> list[Classes]:
 
 
 def _axes(
-    model: Model, species: int, resolution: Resolution, scale: float, fraction: float
+    model: LoweredModel, species: int, resolution: Resolution, scale: float, fraction: float
 ) -> list[Axis]:
     """Return a species' axes, with its age last.
 
@@ -292,7 +292,9 @@ def _axes(
     return axes
 
 
-def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float) -> list[Axis]:
+def _trait_axes(
+    model: LoweredModel, species: int, resolution: Resolution, scale: float
+) -> list[Axis]:
     """Return the axes of a species' traits besides age, with `scale` times the usual nodes.
 
     The traits of one family get the same nodes, so that values can pass between species.
@@ -322,14 +324,14 @@ def _trait_axes(model: Model, species: int, resolution: Resolution, scale: float
     return axes
 
 
-def _dimensions(model: Model, species: int) -> list[tuple[ResolvedTrait, int | None]]:
+def _dimensions(model: LoweredModel, species: int) -> list[tuple[ResolvedTrait, int | None]]:
     """Return a species' traits besides age, with a per-patch trait once for each patch."""
     own = [trait for trait in model.traits if trait.species == species and not trait.is_age]
     return [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
 
 
 def _continuous_dimensions(
-    model: Model, species: int, kin: Mapping[ResolvedTrait, list[ResolvedTrait]]
+    model: LoweredModel, species: int, kin: Mapping[ResolvedTrait, list[ResolvedTrait]]
 ) -> int:
     """Return how many of a species' dimensions need many nodes, up to `MOST_DIMENSIONS`.
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from patchpop.arrays import Array
-from patchpop.model.core import Model
+from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.written.dependencies import used_by
 
 
-def named_in(model: Model, stop: str | None) -> list[str]:
+def named_in(model: LoweredModel, stop: str | None) -> list[str]:
     """Return the species and sums whose extinction ends a run. A condition names none."""
     names = [name.strip() for name in (stop or "").split(",")]
     known = {*model.species, *model.totals}
@@ -16,7 +16,7 @@ def named_in(model: Model, stop: str | None) -> list[str]:
     return names if known.issuperset(names) else []
 
 
-def read_by(model: Model, condition: str) -> set[str]:
+def read_by(model: LoweredModel, condition: str) -> set[str]:
     """Return the species that a condition reads, and the sums that hold any of those."""
     definitions: Mapping[str, object] = {**model.totals, **model.outputs, **model.parameters}
     species = used_by([condition], definitions) & model.species.keys()
@@ -24,7 +24,7 @@ def read_by(model: Model, condition: str) -> set[str]:
     return species | sums
 
 
-def sums_of_whole_species(model: Model) -> dict[str, Array]:
+def sums_of_whole_species(model: LoweredModel) -> dict[str, Array]:
     """Return the sums that count each of their species in all its patches, with those species."""
     sums: dict[str, Array] = {}
     for name, weights in model.total_weights.items():
