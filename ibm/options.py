@@ -1,4 +1,10 @@
-"""This module holds a simulation's options and their defaults, and checks them to make a job."""
+"""This module holds a simulation's options and their defaults, and checks them to make a `Job`.
+
+A job is a model with every option checked and every default filled in. If a run has traits or keeps
+tables of individuals, it stores a *record* for each individual: its id, parent, time of birth and
+traits. The *occupancy* is the number of patches that hold each species, with their colonisations
+and local extinctions.
+"""
 
 import math
 import os
@@ -34,14 +40,15 @@ _LARGEST_EXACT_COUNT = 9e15
 _MOST_RECORD_BYTES, _BYTES_PER_VALUE = 2e9, 8
 # Where there are no records, the default limit lets a population grow by at least this factor.
 _LEAST_GROWTH_ALLOWED = 100.0
-# These are the usual limits on a population whose individuals are stored, or only counted.
-# Counts take no memory. Their limit only ends growth that nothing checks, which leaps reach in seconds.
+# These are the usual limits on a population whose individuals are stored, or only counted. Counts
+# take no memory, so their limit serves only to end unbounded growth. The leap method reaches it in
+# seconds.
 _MOST_STORED, _MOST_COUNTED = 1e8, 1e14
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments of `simulate`, which describes them."""
+    """This holds the keyword arguments of `simulate`, whose docstring describes them."""
 
     replicates: int = 1
     seed: int | None = None
@@ -88,7 +95,11 @@ class Options:
         return tuple(name for name, wanted in asked.items() if wanted)
 
     def counts_occupancy(self, model: Model) -> bool:
-        """Return whether occupancy is counted for this model, as asked or by default."""
+        """Return whether a run of `model` records which patches are occupied.
+
+        By default it does so if there are many patches, the result keeps them apart, and the method
+        can.
+        """
         if self.occupancy is not None:
             return bool(self.occupancy)
         is_landscape = len(model.patches) > _MOST_PATCHES_UNCOUNTED
@@ -102,6 +113,8 @@ class Options:
 def _check_is_countable(model: Model) -> None:
     """Raise an error if a process or a species of the model makes no sense for whole individuals."""
     for process in model.processes:
+        # The key says where the model file states the process. A `net` rate is one that may be
+        # negative.
         key = process.written[0][0].removesuffix(".rate")
         if process.net and not key.startswith("reaction"):
             problem = f"{key} cannot be simulated as whole individuals. State it by plain reactions"
@@ -138,7 +151,7 @@ def plan(model: Model, options: Options) -> Job:
     Returns
     -------
     Job
-        The job.
+        The model with its method, seed, starting counts, output times and limits, ready to run.
     """
     method, tables = options.chosen_method(), options.tables()
     replicates = checks.whole("replicates", options.replicates, 1, _MOST_REPLICATES)
@@ -151,35 +164,41 @@ def plan(model: Model, options: Options) -> Job:
         sample = max(1, _DEFAULT_TRAIT_SAMPLE // len(model.patches))
     sample = checks.whole("trait_sample", sample, 0, _LARGEST_SAMPLE)
     occupancy, most_events = options.counts_occupancy(model), options.max_events
-    check_memory(
-        model, replicates * _OCCUPANCY_BYTES_PER_CELL * start.size * occupancy, options.max_memory
-    )
-    each_time = replicates * bytes_per_time(model, sample, options.totals_only)
+    occupancy_bytes = replicates * _OCCUPANCY_BYTES_PER_CELL * start.size if occupancy else 0
+    check_memory(model, occupancy_bytes, options.max_memory)
+    bytes_each_time = replicates * bytes_per_time(model, sample, options.totals_only)
+    # These are the model's named sums that count their species in every patch. A run records when
+    # each dies out, as it does for a species.
     timed_sums = sums_of_whole_species(model)
     stops, condition = _stop_rule(model, options.stop, list(timed_sums))
     with within(model.source):
-        watching = (
+        # `watching` adds a process for each condition, which pauses the run when the condition
+        # changes. It also makes the rates compute ages from times of birth.
+        watched_model = (
             model.watching(condition) if model.interventions or model.ages or condition else model
         )
-    asked = {
+    is_asked = {
         Feature.STOP_CONDITION: condition,
         Feature.LIVES: tables,
         Feature.PATHS: options.paths,
         Feature.OCCUPANCY: occupancy,
         Feature.CHECKPOINTS: options.checkpoint is not None,
     }
-    features = frozenset(feature for feature in asked if asked[feature])
+    features = frozenset(feature for feature in is_asked if is_asked[feature])
+    # An obstacle is a reason why the method cannot run this model with these features.
     obstacle = method.obstacle(model, features)
     if obstacle:
         raise method.refusal(model, obstacle)
     return Job(
-        model=watching,
+        model=watched_model,
         method=method,
         features=features,
         stop=options.stop,
         stops=stops,
         start=start,
-        times=output_times(model, options.points, options.times, each_time, options.max_memory),
+        times=output_times(
+            model, options.points, options.times, bytes_each_time, options.max_memory
+        ),
         replicates=replicates,
         seed=checks.chosen_seed(options.seed),
         max_stored=_population_limit(model, options, start.sum(), _MOST_STORED),
@@ -199,8 +218,9 @@ def plan(model: Model, options: Options) -> Job:
 def _population_limit(model: Model, options: Options, at_start: int, usual: float) -> float:
     """Return the most individuals that one run may have.
 
-    The user's limit comes first, then the method's, and then what fits in memory if individuals have
-    records. Otherwise it is `usual`, or more if the population `at_start` is large.
+    The user's limit comes first, then the method's, and then what fits in memory if individuals
+    have records. Otherwise it is the default `usual`, raised if necessary to let the `at_start`
+    individuals multiply by `_LEAST_GROWTH_ALLOWED`.
     """
     if options.max_population is not None:
         return min(checks.positive("max_population", options.max_population), _LARGEST_EXACT_COUNT)
@@ -215,7 +235,12 @@ def _population_limit(model: Model, options: Options, at_start: int, usual: floa
 
 
 def _stop_rule(model: Model, stop: str | None, sums: list[str]) -> tuple[Array, str | None]:
-    """Return the species and `sums` whose extinction ends a run, and any condition that does."""
+    """Interpret the option `stop`, and return a mask of extinctions that end a run, and a condition.
+
+    The mask has an entry for each species, and then for each of `sums`, the named sums whose time
+    of extinction is recorded. The condition is the text of an expression that ends the run when it
+    is true, or None if there is none.
+    """
     if stop is not None and not (isinstance(stop, str) and stop.strip()):
         raise InputError(
             f'stop is text, such as "extinction", "N" or "total(N) > 30", not {stop!r}.'
@@ -225,6 +250,8 @@ def _stop_rule(model: Model, stop: str | None, sums: list[str]) -> tuple[Array, 
     unknown_names = [name for name in names if name not in known]
     if unknown_names and len(names) > 1 and all(name.isidentifier() for name in names):
         raise InputError(f"{model.source}: stop: {unknown('species', unknown_names[0], known)}")
+    # This matches a condition such as "N == 0" or "N <= 0", which is easily mistaken for
+    # extinction.
     empty = re.fullmatch(r"\s*(\w+)\s*[=<]=\s*0\s*", stop or "")
     if len(model.patches) > 1 and empty:
         warn(
@@ -234,6 +261,6 @@ def _stop_rule(model: Model, stop: str | None, sums: list[str]) -> tuple[Array, 
     named = named_in(model, stop)
     if not named:
         return np.zeros(len(timed), bool), stop
-    # The kernels do not time a sum of some patches only, so it is watched as a condition.
-    partial = " or ".join(f"total({name}) == 0" for name in named if name not in timed)
-    return np.isin(timed, named), partial or None
+    # No time of extinction is recorded for a sum over only some patches, so it becomes a condition.
+    condition = " or ".join(f"total({name}) == 0" for name in named if name not in timed)
+    return np.isin(timed, named), condition or None

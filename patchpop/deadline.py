@@ -1,6 +1,8 @@
-"""Limit the time that some work may take.
+"""This module limits the time that some work may take.
 
-The caller sets a *meter* with `metered`, and the work's long loops report to it through `spend`.
+A *meter* is a function that takes the forecast seconds of a piece of work, and returns whether the
+time has run out. The caller sets one with `metered`, and the work's long loops report to it through
+`spend`.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,11 +20,7 @@ class OutOfTime(LimitError):
 
 @contextmanager
 def metered(meter: Callable[[float], bool]) -> Iterator[None]:
-    """Apply `meter` to this thread's work inside the block.
-
-    It is called with the forecast seconds of each piece of work, and returns whether the time has
-    run out.
-    """
+    """Make `meter` the function to which this thread's work reports, inside the `with` block."""
     token = _meter.set(meter)
     try:
         yield
@@ -50,7 +48,8 @@ def spend(seconds: float = 0.0) -> None:
 def unbilled() -> Iterator[None]:
     """Report the work inside the block as costing nothing, though it still stops at the deadline.
 
-    Plans then do not depend on whether that work was done.
+    This suits checks that are not always run. A caller that shares out its remaining time then
+    makes the same choices whether or not they were run.
     """
     meter = _meter.get()
     with metered(lambda _: meter is not None and meter(0.0)):

@@ -76,9 +76,9 @@ def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
         Whether it `agrees`, the largest difference's `size` and `where` it is, and the `versions` that
         have changed.
     """
-    sizes, agrees = {}, True
-    for name, own in saved.variables.items():
-        old, new = own.values, again[name].values if name in again.variables else None
+    relative_differences, agrees = {}, True
+    for name, variable in saved.variables.items():
+        old, new = variable.values, again[name].values if name in again.variables else None
         size = np.inf
         if new is not None and old.shape == new.shape and old.dtype.kind in "fiu":
             is_same = (old == new) | (np.isnan(old) & np.isnan(new))
@@ -87,15 +87,20 @@ def difference(saved: xr.Dataset, again: xr.Dataset) -> Difference:
                 size = gaps.max(initial=0) / (np.abs(old[np.isfinite(old)]).max(initial=0) or 1)
         elif new is not None and np.array_equal(old, new):
             size = 0
-        sizes[str(name)] = float(size)
+        relative_differences[str(name)] = float(size)
         allowed = TOLERANCE if old.dtype.kind == "f" else 0.0
         agrees &= bool(size <= allowed)
-    where = max(sizes, key=sizes.__getitem__)
+    where = max(relative_differences, key=relative_differences.__getitem__)
     then, now = (json.loads(each.attrs.get("versions", "{}")) for each in (saved, again))
     versions = {
-        name: (then[name], now[name]) for name in then if then[name] != now.get(name, then[name])
+        name: (then[name], now[name]) for name in then if name in now and then[name] != now[name]
     }
-    return Difference(agrees, sizes[where], where if sizes[where] else None, versions)
+    return Difference(
+        agrees,
+        relative_differences[where],
+        where if relative_differences[where] else None,
+        versions,
+    )
 
 
 def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dataset:
@@ -115,38 +120,41 @@ def rerun(result: xr.Dataset | str | os.PathLike[str], **options: Any) -> xr.Dat
     """
     source = "the result" if isinstance(result, xr.Dataset) else os.fspath(result)
     saved = result if isinstance(result, xr.Dataset) else load_result(result)
-    facts = saved.attrs
-    if "options" not in facts:
+    attrs = saved.attrs
+    if "options" not in attrs:
         raise InputError(
             f"{source}: it does not hold its model and options. Take a result kept as .nc."
         )
-    if "agent" in facts and "agent" not in options:
+    if "agent" in attrs and "agent" not in options:
         raise InputError(
-            f"{source}: it was run with {facts['agent']}. In Python, give that as agent=."
+            f"{source}: it was run with {attrs['agent']}. In Python, give that as agent=."
         )
-    made_by = json.loads(facts["versions"])["patchpop"]
+    made_by = json.loads(attrs["versions"])["patchpop"]
     if made_by != __version__:
         warn(
             f"{source}: it is from patchpop {made_by}, and a seed fixes a result only within a release."
         )
+    # Warnings about likely mistakes in the model are not given again.
     with without_slips():
-        model, own = loads(facts["model"], source=source), json.loads(facts["options"])
-    if "seed" in facts:
-        own |= {"seed": int(facts["seed"]), "replicates": int(saved.replicate.max()) + 1}
+        model, saved_options = loads(attrs["model"], source=source), json.loads(attrs["options"])
+    if "seed" in attrs:
+        saved_options |= {"seed": int(attrs["seed"]), "replicates": int(saved.replicate.max()) + 1}
     if is_sweep(saved):
-        names = json.loads(facts["varied"]).items()
+        # "varied" maps each coordinate's label to the name of what was varied. Coordinates along
+        # "point" came from a table of settings, and the others are the axes of a grid.
+        names = json.loads(attrs["varied"]).items()
         rows = {
             name: saved[label].values for label, name in names if saved[label].dims == ("point",)
         }
         vary = {name: saved[label].values for label, name in names if name not in rows}
-        if is_named(saved):
+        if is_named(saved):  # The table's rows are scenarios with names.
             rows["scenario"] = saved.scenario.values
-        own |= {"table": rows or None, "tolerance": float(facts["tolerance"])}
-        return sweep(model, vary, **own | options)
-    own["times"] = saved.time.values
-    if "counts" not in saved:
+        saved_options |= {"table": rows or None, "tolerance": float(attrs["tolerance"])}
+        return sweep(model, vary, **saved_options | options)
+    saved_options["times"] = saved.time.values
+    if "counts" not in saved:  # Only runs of individuals have counts, so this came from an ODE.
         options = {k: v for k, v in options.items() if k not in ("threads", "max_population")}
-        return meanfield.solve(model, **own | options)
-    again = ibm.simulate(model, **own | {"method": facts["method"]} | options)
+        return meanfield.solve(model, **saved_options | options)
+    again = ibm.simulate(model, **saved_options | {"method": attrs["method"]} | options)
     # An interrupted run holds only the replicates that had finished.
     return again if "replicates" in options else again.sel(replicate=saved.replicate.values)

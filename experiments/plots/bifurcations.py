@@ -19,10 +19,14 @@ _MARKERS = {
     "branch point": "P",
     "kink": "X",
 }
-# The first colours are for `OUTCOMES`, in its order. The second are for any other regions of a map.
+# These are the colours of a map's `OUTCOMES`, in order: no stable equilibrium, one with all
+# species, one with some species absent, and several.
 _SHADES = ("#E69F00", "#CFE6F5", "#BBBBBB", "#009E73")
+# These colours are for any other regions, which are named after the species that are present.
 _OTHER_SHADES = ("#BBBBBB", "#CC79A7", "#0072B2", "#F0E442", "#D55E00", "#555555", "#56B4E9")
-_LOW_FOLD = 0.01  # A fold below this share of the top would vanish into the axis on a linear scale.
+# A fold below this fraction of the largest plotted total would vanish into the axis on a linear
+# scale, so the scale is then made logarithmic away from 0.
+_LOW_FOLD = 0.01
 
 
 def plot_bifurcation(
@@ -49,14 +53,17 @@ def plot_bifurcation(
     if species not in diagram.model.species:
         raise unknown("species", species, diagram.model.species)
     ax = style.prepared(ax, _axis_label(name), f"Total density of {species}")
-    entries: dict[str, Any] = {}
+    legend_handles: dict[str, Any] = {}
     for _, rows in diagram.table[diagram.table["species"] == species].groupby("branch"):
         stable = rows["stable"].to_numpy()
         # The stable part reaches one point further, so that no gap opens at a bifurcation.
-        reach = stable | np.append(stable[1:], False) | np.append(False, stable[:-1])
-        for label, shown, dashes in (("Stable", reach, "-"), ("Unstable", ~stable, (0, (3, 2)))):
+        drawn_as_stable = stable | np.append(stable[1:], False) | np.append(False, stable[:-1])
+        for label, shown, dashes in (
+            ("Stable", drawn_as_stable, "-"),
+            ("Unstable", ~stable, (0, (3, 2))),
+        ):
             if shown.any():
-                (entries[label],) = ax.plot(
+                (legend_handles[label],) = ax.plot(
                     rows["value"],
                     rows["total"].where(shown),
                     color=style.REDUCED,
@@ -67,7 +74,7 @@ def plot_bifurcation(
                     **({"zorder": 2.1} if label == "Stable" else {"gapcolor": "white"}),
                 )
     for _, rows in diagram.cycles[diagram.cycles["species"] == species].groupby("branch"):
-        entries["Range of the cycle"] = ax.vlines(
+        legend_handles["Range of the cycle"] = ax.vlines(
             rows["value"],
             rows["low"],
             rows["high"],
@@ -89,7 +96,7 @@ def plot_bifurcation(
             "color": style.FULL,
             "markerfacecolor": "white" if point.degenerate else style.FULL,
         }
-        (entries[label],) = ax.plot(
+        (legend_handles[label],) = ax.plot(
             point.value, point.totals[species], _MARKERS[point.kind], label=label, **look
         )
     folds = [p.totals[species] for p in diagram.points if p.kind == "fold" and p.totals[species]]
@@ -101,7 +108,7 @@ def plot_bifurcation(
     if diagram.table.empty:
         style.remark(ax, "No isolated equilibrium was found.")
     ax.set(xscale="log" if span.logarithmic else "linear", xlim=(span.low, span.high))
-    style.legend(ax, [(handle, label) for label, handle in entries.items()])
+    style.legend(ax, [(handle, label) for label, handle in legend_handles.items()])
     return ax
 
 
@@ -122,6 +129,8 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
     """
     (across, x_span), (up, y_span) = chart.spans.items()
     ax, table = style.prepared(ax, _axis_label(across), _axis_label(up)), chart.table.to_numpy()
+    # The table's columns 0 and 1 hold the two parameters. A cell's edges lie half way to its
+    # neighbours, on the scale of the axis.
     edges = []
     for column, span in enumerate((x_span, y_span)):
         count = len(set(table[:, column]))
@@ -143,11 +152,14 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
         label="; ".join(f"{code} {outcome}" for code, outcome in enumerate(names)),
         rasterized=True,
     )
-    # Between cells, the edge of stability lies where the growth rate passes 0.
+    # Column 3 is the real part of the leading eigenvalue. The edge of stability is drawn where it
+    # passes 0, between cells with no stable equilibrium (code 0) and those with all species (code
+    # 1).
     x, y, growth = (table[:, column].astype(float).reshape(codes.shape) for column in (0, 1, 3))
     growth = np.ma.masked_where((codes > 1) | np.isnan(growth), growth)
     if 0 in codes and 1 in codes and growth.min() < 0 < growth.max():
-        ax.contourf(x, y, growth, [2 * growth.min(), 0, 2 * growth.max()], colors=_SHADES[1::-1])
+        levels = [2 * growth.min(), 0, 2 * growth.max()]
+        ax.contourf(x, y, growth, levels, colors=(_SHADES[1], _SHADES[0]))
         ax.contour(x, y, growth, [0], colors="black", linewidths=0.8).set_label("Edge of stability")
     ax.set(
         xscale="log" if x_span.logarithmic else "linear",
@@ -159,10 +171,11 @@ def plot_stability_map(chart: StabilityMap, *, ax: Axes | None = None) -> Axes:
             (Patch(color=shades[code]), names[code][0].upper() + names[code][1:])
             for code in np.unique(codes)
         ],
-        2,
+        columns=2,
     )
     return ax
 
 
 def _axis_label(parameter: str) -> str:
+    """Return the parameter's name for an axis, with epsilon as a Greek letter."""
     return "ε" if parameter == "epsilon" else parameter

@@ -1,9 +1,20 @@
-"""Carry out a validation within its budget, and collect the evidence.
+"""This module carries out a validation within its budget of time, and collects the evidence.
 
-It compares three levels: the individuals, the full ODE and the reduced ODE. It does so at the user's
-settings, along ladders (series of smaller epsilons and of larger sizes), and in the joint limit of a
-small epsilon and a large size. A trial is the measures of one ensemble, and a rung is one epsilon
-with its forecast events.
+A validation compares three levels of a model: the runs of individuals, the full ODE and the reduced
+ODE. They should agree as *epsilon* (the ratio of the fast time scale to the slow one) shrinks, and
+as the *size* (the number of individuals per unit of density) grows. They are compared at the user's
+own epsilon and size, along *ladders* (series of smaller epsilons and of larger sizes), and in the
+*joint limit* of a small epsilon and a large size.
+
+An *observable* is a total that is compared, such as that of one species. The *gap* is the largest
+distance of the runs' mean (or of the full ODE) from the reduced ODE, as a fraction of the peak. A
+*trial* holds the gap and the other statistics of one ensemble of runs. A *rung* is one epsilon of a
+ladder, with the number of events that a run there is forecast to take. The *verdict* says whether
+the runs converge to the reduced ODE.
+
+`curves` solves the ODEs and remembers their solutions, and `simulator` runs the ensembles. Both
+charge forecast seconds to the budget, `account`. `account.attempt` returns None for work that runs
+out of time, and `account.pressing_on` releases the time held back in case the machine is slow.
 """
 
 import itertools
@@ -38,14 +49,16 @@ from patchpop.model.core import Model
 
 # The ensemble at the user's settings has at most this many runs, unless more are asked for.
 _MOST_RUNS = 2000
-# Comparing the long run may take this share of the whole budget, plus a second. It stops once the
-# clock has passed the second share of its limit.
+# Comparing the ODEs' long-run behaviour may take this share of the whole budget, plus a second.
 _LONG_RUN_SHARE = 0.1
+# That comparison also stops once this share of the limit on wall-clock time has passed.
 _LONG_RUN_CLOCK = 0.8
-# The size ladder gets these shares of the time left, if it comes before or after the user's own runs.
+# The size ladder gets the first share of the time left if it comes before the runs at the user's
+# settings, and the second if it comes after them.
 _EARLY_LADDER_SHARE = 0.3
 _LADDER_SHARE = 0.4
-# The user's own runs get the first share of the time left, or the second if that buys too few.
+# The runs at the user's settings get the first share of the time left, or the second if fewer than
+# `USUAL_RUNS` would fit in the first.
 _OWN_RUNS_SHARE = 0.25
 _FEW_OWN_RUNS_SHARE = 0.5
 # Runs that are asked for by number are charged at most this share of the budget.
@@ -53,7 +66,8 @@ _REQUESTED_RUNS_CHARGE = 0.05
 # A step toward the joint limit gets one of these shares of the time left.
 _MODEST_SHARE = 0.25
 _NEARLY_ALL = 0.9
-# Each closing analysis may take this share of the whole budget, however little is left.
+# Each analysis that follows the runs may take this share of the whole budget, however little is
+# left.
 _CLOSING_SHARE = 0.04
 # Output times that agree to this relative tolerance differ only by rounding.
 _SAME_TIME = 1e-11
@@ -75,56 +89,78 @@ def gather_evidence(
     `kept_times` are the times at which those runs are reported.
     """
     model, curves, account = aggregation.model, simulator.curves, simulator.account
+    # The limits commute if, at a fixed size, a smaller epsilon keeps the runs near the reduced ODE.
     limit_order = account.attempt(lambda: aggregation.limit_order)
     simulator.limits_commute = limit_order.commute if limit_order else None
-    few = account.attempt(partial(small_count, curves))
+    # This is an observable whose count does not grow with the size, if there is one.
+    few_individuals = account.attempt(partial(small_count, curves))
     class_error = account.attempt(curves.class_error, account.left)
+    # The epsilon ladder and the comparison of the long run need only the ODEs.
     epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
     long_run_seconds = min(_LONG_RUN_SHARE * account.whole + 1, account.left / 3)
-    endings = account.attempt(
+    long_run_result = account.attempt(
         partial(long_run.compare, curves, tolerance), long_run_seconds, by=_LONG_RUN_CLOCK
     )
-    endings = endings or long_run.LongRun(None, "Not compared, for lack of time.")
-    own, sizes = epsilons.at(model.epsilon), size_ladder.SizeLadder([])
-    if not replicates and _affordable_own_runs(simulator, own) < USUAL_RUNS:
+    long_run_result = long_run_result or long_run.LongRun(None, "Not compared, for lack of time.")
+    # The individuals are simulated next: at the user's settings, along the size ladder, and in the
+    # joint limit.
+    own_rung, sizes = epsilons.at(model.epsilon), size_ladder.SizeLadder([])
+    if not replicates and _affordable_own_runs(simulator, own_rung) < USUAL_RUNS:
         # The ladder shows the machine's speed, and so whether a few costly runs fit.
         sizes = size_ladder.climb(
             simulator, epsilons, sizes, tolerance, _EARLY_LADDER_SHARE * simulator.left
         )
-    runs = _own_runs(simulator, own, replicates)
+    runs = _own_runs(simulator, own_rung, replicates)
     if not sizes.trials:
         sizes = size_ladder.climb(
             simulator, epsilons, sizes, tolerance, _LADDER_SHARE * simulator.left
         )
     trial = None if runs is None else measure(curves, curves.model, runs)
     sizes, joint = _toward_the_limit(simulator, epsilons, sizes, tolerance)
-    whole = joint.trial if joint.trial and joint.trial.stretches == 1 else None
-    within = thresholds.find(
-        simulator, epsilons, sizes, [t for t in (whole, trial) if t], tolerance
+    # The joint limit's run may have been cut into stretches of time, each started afresh from the
+    # ODE. Only an uncut one is evidence for the thresholds, which are the largest epsilon and the
+    # least size that keep the gap within the tolerance.
+    unbroken_trial = joint.trial if joint.trial and joint.trial.stretches == 1 else None
+    found_thresholds = thresholds.find(
+        simulator, epsilons, sizes, [t for t in (unbroken_trial, trial) if t], tolerance
     )
-    within = thresholds.Thresholds(trial=within.trial) if curves.lost else within
+    # No thresholds are reported if some species' start rounds to no individuals.
+    if curves.lost:
+        found_thresholds = thresholds.Thresholds(trial=found_thresholds.trial)
 
-    holding = None
-    if simulator.limits_commute is False and within.epsilon:
+    # If the limits do not commute, epsilon can also be too small, so a range of it is sought.
+    valid_epsilons = None
+    if simulator.limits_commute is False and found_thresholds.epsilon:
         with account.pressing_on():
-            holding = epsilon_range.find(
-                simulator, epsilons, within.epsilon.value, trial, tolerance
+            valid_epsilons = epsilon_range.find(
+                simulator, epsilons, found_thresholds.epsilon.value, trial, tolerance
             )
 
     def attempt_last(work: Callable[[], Result]) -> Result | None:
-        """Return the result of a closing analysis, or None if it takes too long."""
+        """Return the result of `work`, an analysis that follows the runs, or None if time runs out."""
         return account.attempt(work, max(account.left / 2, _CLOSING_SHARE * account.whole))
 
-    top_spread = (
+    largest_size_spread = (
         attempt_last(partial(scatter.spread_of, curves, sizes.trials[-1])) if sizes.trials else None
     )
-    spreads = [attempt_last(partial(scatter.spread_of, curves, trial)), top_spread]
+    spreads = [attempt_last(partial(scatter.spread_of, curves, trial)), largest_size_spread]
     mean_traits = attempt_last(curves.mean_traits) if model.has_traits_besides_age else None
-    basins = attempt_last(partial(long_run.basins_of, endings, runs)) or []
+    basins = attempt_last(partial(long_run.basins_of, long_run_result, runs)) or []
+    # The separation of time scales is computed now, within the budget, and is cached for the
+    # report.
     attempt_last(lambda: aggregation.separation)
-    corrected = first_order.study(aggregation, curves, epsilons, endings, account)
-    verdict = judge(class_error, top_spread, simulator, epsilons, sizes, joint, tolerance, few)
-    is_open = simulator.limits_commute and few and not verdict.converges
+    corrected = first_order.study(aggregation, curves, epsilons, long_run_result, account)
+    verdict = judge(
+        class_error,
+        largest_size_spread,
+        simulator,
+        epsilons,
+        sizes,
+        joint,
+        tolerance,
+        few_individuals,
+    )
+    order_is_undecided = simulator.limits_commute and few_individuals and not verdict.converges
     return Evidence(
         model=model,
         aggregation=aggregation,
@@ -134,12 +170,12 @@ def gather_evidence(
         budget=account.asked,
         converges=verdict.converges,
         reason=verdict.reason,
-        epsilon_within=within.epsilon,
-        size_within=within.size,
-        limits_commute=None if is_open else simulator.limits_commute,
+        epsilon_within=found_thresholds.epsilon,
+        size_within=found_thresholds.size,
+        limits_commute=None if order_is_undecided else simulator.limits_commute,
         limits_cause=limit_order.cause if limit_order else "",
-        epsilon_range=holding,
-        small_count=few.name if few and few.stays else None,
+        epsilon_range=valid_epsilons,
+        small_count=few_individuals.name if few_individuals and few_individuals.stays else None,
         died_out={} if runs is None else _died_out(runs),
         cycles=_cycles(curves, runs),
         notes=[
@@ -162,11 +198,11 @@ def gather_evidence(
         lost_at_start=curves.lost,
         spreads=list({each.size: each for each in spreads if each}.values()),
         basins=basins,
-        long_run=endings,
+        long_run=long_run_result,
         trough=curves.trough(curves.model),
         trial=trial,
-        joint_trials=[t for t in (within.trial, whole) if t],
-        in_stretches=None if whole else joint.trial,
+        joint_trials=[t for t in (found_thresholds.trial, unbroken_trial) if t],
+        in_stretches=None if unbroken_trial else joint.trial,
         epsilon_ladder=epsilons,
         size_ladder=sizes,
     )
@@ -175,7 +211,12 @@ def gather_evidence(
 def _toward_the_limit(
     simulator: Simulator, epsilons: EpsilonLadder, sizes: size_ladder.SizeLadder, tolerance: float
 ) -> tuple[size_ladder.SizeLadder, joint_limit.JointLimit]:
-    """Simulate the joint limit, and extend the size ladder if the verdict needs it. Return both."""
+    """Simulate the joint limit, and return the size ladder and the joint limit's result.
+
+    While convergence is in doubt, more time goes to extending `sizes` and to trying the joint limit
+    again. The time held back for a slow machine is used only if the gap between the two ODEs
+    vanishes as epsilon shrinks.
+    """
     joint = joint_limit.visit(simulator, epsilons, sizes, tolerance, _NEARLY_ALL * simulator.left)
 
     def is_open() -> bool:
@@ -183,7 +224,11 @@ def _toward_the_limit(
         return bool(doubt_in(epsilons, sizes, joint.trial, tolerance))
 
     def again(share: float, is_last_try: bool = False) -> joint_limit.JointLimit:
-        """Try the joint limit with this share of the time left, and keep the earlier trial if it fails."""
+        """Simulate the joint limit again with this `share` of the time left, and return the result.
+
+        If that gives no trial, an earlier result that has one is returned instead. With
+        `is_last_try`, the best setting that has any hope of success is simulated.
+        """
         seconds = share * simulator.left
         found = joint_limit.visit(simulator, epsilons, sizes, tolerance, seconds, is_last_try)
         return found if found.trial or not joint.trial else joint
@@ -198,6 +243,7 @@ def _toward_the_limit(
             )
         if is_open():
             joint = again(_NEARLY_ALL, epsilons.vanishes)
+        # The size ladder must also show the runs approaching the full ODE as the size grows.
         if joint.trial is None or not sizes.shrinks_over(joint.trial.stretches):
             sizes = size_ladder.climb(
                 simulator, epsilons, sizes, tolerance, _NEARLY_ALL * simulator.left
@@ -225,7 +271,11 @@ def _affordable_own_runs(simulator: Simulator, rung: Rung) -> int:
 
 
 def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Dataset | None:
-    """Return the ensemble at the user's settings, or None if it does not fit in the budget."""
+    """Return the ensemble at the user's epsilon and size, or None if it does not fit in the budget.
+
+    `rung` is that of the user's epsilon. If `replicates` is given, that many runs are made however
+    long they take. Otherwise their number is chosen to fit the time left.
+    """
     size, times = simulator.curves.model.size, simulator.curves.times
     count = replicates or _affordable_own_runs(simulator, rung)
     if count < USUAL_RUNS and not replicates:
@@ -237,10 +287,11 @@ def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Da
         return None
     spent = simulator.spent
     with simulator.account.unlimited() if replicates else nullcontext():
-        runs = simulator.simulate(rung, size, count, simulator.seed, times, True)
+        runs = simulator.simulate(rung, size, count, simulator.seed, times, by_patch=True)
     if runs is None and count > USUAL_RUNS and not replicates:
-        runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times, True)
-    if replicates:  # Runs that are asked for by number must leave time for the ladders.
+        runs = simulator.simulate(rung, size, USUAL_RUNS, simulator.seed, times, by_patch=True)
+    if replicates:
+        # The charge for runs that are asked for by number is capped, to leave time for the ladders.
         simulator.account.simulating = min(
             simulator.spent, spent + _REQUESTED_RUNS_CHARGE * simulator.budget
         )
@@ -248,10 +299,11 @@ def _own_runs(simulator: Simulator, rung: Rung, replicates: int | None) -> xr.Da
 
 
 def _runs_at_times(simulator: Simulator, runs: xr.Dataset, times: Array) -> xr.Dataset:
-    """Return the runs at `times`, simulated again with the same seed if those were not recorded.
+    """Return the `runs` at `times`, simulated again with the same seed if those were not recorded.
 
-    The measured runs do not use these times, because with the lazy method they would change the
-    verdict. If the validation has ended, the runs are returned as they are.
+    The ensemble behind the verdict is not recorded at these times in the first place, because some
+    methods, such as `lazy`, take other random paths with other output times. If the validation has
+    run out of time or was interrupted, the runs are not simulated again.
     """
     near = runs.sel(time=times, method="nearest")
     if np.allclose(near.time, times, rtol=_SAME_TIME, atol=0):
@@ -275,7 +327,10 @@ def _died_out(runs: xr.Dataset) -> dict[str, float]:
 
 
 def _cycles(curves: Curves, runs: xr.Dataset | None) -> dict[str, cycles.Cycles]:
-    """Return the period and amplitude at each level, for each observable that cycles in an ODE."""
+    """Return the period and amplitude in both ODEs and in the `runs`, by the observable's name.
+
+    An observable that cycles in neither ODE is left out.
+    """
     found = {}
     for index, name in enumerate(curves.names):
         reference, full = (
@@ -314,7 +369,7 @@ def _notes(model: Model, reduced: Model | None) -> list[str]:
 
 
 def _comparison_notes(curves: Curves) -> list[str]:
-    """Return notes on the observables that the gap covers only in part, or not at all."""
+    """Return notes on the observables that are compared for only part of the run, or not at all."""
     notes = []
     if settling := list(itertools.compress(curves.names, curves.must_settle)):
         notes.append(
@@ -331,7 +386,12 @@ def _comparison_notes(curves: Curves) -> list[str]:
 def _trait_notes(
     curves: Curves, mean_traits: xr.Dataset | None, class_error: float | None
 ) -> list[str]:
-    """Return a note on the error of dividing traits into classes, and of using mean traits instead."""
+    """Return a note on the errors of two approximations to traits, if the model has any.
+
+    The ODEs divide each trait's range into discrete classes. `class_error` is the relative change
+    in the totals when there are fewer classes. `mean_traits` is the aggregated solution if every
+    individual has the mean traits. Either is None if it was not computed.
+    """
     if not curves.model.traits or class_error is None:
         return []
     limit = curves.limit(curves.model)

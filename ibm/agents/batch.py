@@ -1,4 +1,8 @@
-"""This module runs Mesa agents under the driver, so that they fill the same results as the kernels."""
+"""This module simulates individuals as Mesa agents, and gives results like those of the other methods.
+
+`buffers` holds the checked options (the `job`) and the arrays that receive the results. An agent's
+*record* is a row of numbers: its id, its parent's id, its time of birth and its trait values.
+"""
 
 from collections.abc import Iterator
 
@@ -15,10 +19,17 @@ from patchpop.arrays import Array
 
 
 class _LoggingModel(AgentModel):
-    """One replicate of an `AgentModel`, which records its extinctions, turnover and life events."""
+    """This runs one replicate of an `AgentModel`, and writes what happens in it to `buffers`.
+
+    It records extinctions, the *turnover* (colonisations and local extinctions of patches), and the
+    births, moves and deaths of individuals. `extinction_times` has an entry for each species, then
+    for each named sum of species, and last for the time at which the run stopped early. Each is NaN
+    until that happens. The inherited `course` tracks the interventions and the stop condition.
+    """
 
     def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicate: int) -> None:
         self.event_log = EventLog(buffers, replicate)
+        # This slice is empty if turnover is not counted, and otherwise has one entry.
         self._turnover = buffers.turnover[replicate : replicate + 1]
         self.extinction_times = buffers.extinction_times[replicate]
         self._previous_counts = buffers.job.starts([replicate])[0]
@@ -27,7 +38,7 @@ class _LoggingModel(AgentModel):
         self.note_changes()
 
     def note_changes(self) -> None:
-        """Record the colonisations and extinctions since the last call, and the time of any stop."""
+        """Record the colonisations and extinctions since the last call, and the time if the run stopped."""
         before, self._previous_counts = self._previous_counts, self.counts.copy()
         for turnover in self._turnover:
             for cell in np.flatnonzero(before != self.counts):
@@ -47,7 +58,12 @@ class _LoggingModel(AgentModel):
             super()._act()
 
     def note(self, what: int, agent: Individual) -> None:
-        """Log an event of an agent whose path may be kept, and any death if histories are kept."""
+        """Log the birth, move or death of `agent`, if a table that was asked for may need it.
+
+        `what` is a negative code for a birth or a move, and otherwise the index of the cause of
+        death. The table of paths needs every event of a sample of agents, and that of histories
+        needs every death.
+        """
         sampled = may_be_sampled(agent.unique_id - 1, self.job.follow)
         if sampled or (what >= 0 and "histories" in self.job.tables):
             self.event_log.add(
@@ -55,7 +71,7 @@ class _LoggingModel(AgentModel):
             )
 
     def living(self) -> Iterator[tuple[int, int, Array]]:
-        """Yield the species, the patch and the records `[agent, column]` of each occupied cell."""
+        """Yield each species and patch that has agents, with their records `[agent, column]`."""
         for species, patch in np.argwhere(self.counts):
             yield (
                 species,
@@ -65,7 +81,11 @@ class _LoggingModel(AgentModel):
 
 
 class AgentBatch:
-    """Some replicates of Mesa agents, which run one after another and write into `buffers`."""
+    """This runs some `replicates` one after another, with the agent class or classes in `agent`.
+
+    `done` counts the replicates that have finished, and `clock` is the time that the latest one has
+    reached. `_row` is the index of its next output time.
+    """
 
     def __init__(self, buffers: ResultBuffers, agent: AgentClasses, replicates: range) -> None:
         self.buffers, self.agent, self.replicates = buffers, agent, replicates
@@ -74,9 +94,10 @@ class AgentBatch:
         self._row = 0
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
-        """Run the current replicate for at most `budget` steps, toward the first `rows` output times.
+        """Run the current replicate for at most `budget` events, or until it has `rows` output times.
 
-        Return the numbers of steps and of events, which are counted alike here.
+        Every method's batch returns its steps of work and its events. Here a step is one event, so
+        the number of events is returned twice.
         """
         replicate, events = self.replicates[self.done], 0
         model = self._model = self._model or _LoggingModel(self.buffers, self.agent, replicate)
@@ -121,6 +142,7 @@ class AgentBatch:
 def _record(agent: Individual) -> list[float]:
     """Return an agent's id, its parent's id, its time of birth, and its trait values.
 
-    Mesa numbers its agents from 1, and the tables number them from 0.
+    Mesa numbers its agents from 1, and the tables number them from 0. The parent's id is NaN for an
+    agent that has no parent.
     """
     return [agent.unique_id - 1, (agent.parent_id or np.nan) - 1, agent.born, *agent.values]

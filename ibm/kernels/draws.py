@@ -1,6 +1,8 @@
-"""This module draws from the traits' distributions, by methods that are exact into the tails.
+"""This module draws from the traits' distributions, by methods that do not approximate the tails.
 
 Each function that draws takes a random stream's state, and returns the new state after its result.
+Those functions are compiled by numba, and only compiled code may call them. A `helper` is inlined
+into its callers, and a `routine` that calls `keep_apart` never is.
 """
 
 import math
@@ -22,7 +24,7 @@ _KIND, _LOW, _HIGH, _COUNT, _ARGS = range(5)
 def as_row(distribution: Distribution, bounds: Array) -> list[float]:
     """Return a distribution and its two `bounds` as the row of numbers that `draw_within` reads.
 
-    A last 0 lets a second argument be read from a distribution that has only one.
+    The row ends with a spare 0, since `_draw` reads two arguments even if the distribution has one.
     """
     kind = list(KINDS).index(distribution.kind)
     return [kind, bounds[0], bounds[1], len(distribution.args), *distribution.args, 0.0]
@@ -30,9 +32,10 @@ def as_row(distribution: Distribution, bounds: Array) -> list[float]:
 
 @routine
 def draw_within(row: Array, base: float, stream: Stream) -> tuple[float, Stream]:
-    """Return `base` plus a draw from the row's distribution, redrawn until it is within the bounds.
+    """Return `base` plus a draw from the row's distribution, redrawn until the sum is within the bounds.
 
-    Return NaN if `MOST_TRIES` draws all fall outside them.
+    `row` comes from `as_row`. `base` is the inherited value of a trait that mutates, and otherwise
+    0. Return NaN if `MOST_TRIES` draws all fall outside the bounds.
     """
     keep_apart()
     for _ in range(MOST_TRIES):
@@ -59,7 +62,7 @@ def _draw(row: Array, stream: Stream) -> tuple[float, Stream]:
     if kind == EXPONENTIAL:
         draw, stream = exponential(stream)
         return a * draw, stream
-    if kind <= LOGNORMAL:
+    if kind <= LOGNORMAL:  # Only the normal and the lognormal are left in this range.
         draw, stream = _normal(stream)
         return (a + b * draw if kind == NORMAL else math.exp(a + b * draw)), stream
     first, stream = _log_gamma(a, stream)
@@ -82,16 +85,18 @@ def _normal(stream: Stream) -> tuple[float, Stream]:
 def _log_gamma(shape: float, stream: Stream) -> tuple[float, Stream]:
     """Return the logarithm of a gamma draw with scale 1, by Marsaglia and Tsang's method.
 
-    The draw itself can underflow when the shape is small.
+    The logarithm is returned because the draw itself can underflow when the shape is small.
     """
     keep_apart()
-    centre, shrink = shape - 1 / 3, 0.0
+    centre, log_divisor = shape - 1 / 3, 0.0
     if shape < 1:  # Draw for shape + 1, and multiply by a uniform draw to the power 1 / shape.
         draw, stream = exponential(stream)
-        centre, shrink = centre + 1, draw / shape
+        centre, log_divisor = centre + 1, draw / shape
     while True:
         z, stream = _normal(stream)
         cube = (1 + z / math.sqrt(9 * centre)) ** 3
-        slack, stream = exponential(stream)
-        if cube > 0 and -slack < z * z / 2 + centre * (1 - cube + math.log(cube)):
-            return math.log(centre * cube) - shrink, stream
+        # Minus an exponential draw is the logarithm of a uniform one, which the acceptance test
+        # needs.
+        minus_log_uniform, stream = exponential(stream)
+        if cube > 0 and -minus_log_uniform < z * z / 2 + centre * (1 - cube + math.log(cube)):
+            return math.log(centre * cube) - log_divisor, stream

@@ -1,7 +1,15 @@
-"""A model's ODE as a function of its state and of chosen parameters, for many of each at once.
+"""This module gives a model's ODE as a function of its state and of chosen parameters.
 
-A *setting* holds a value for each varied parameter. A *held sum* is one that every process
-conserves. It is held at its starting level, so that the equilibria are isolated.
+A *setting* holds a value for each varied parameter. A *point* is one state with its setting, and
+many points are evaluated at once. The axis `equation` has an entry for each state variable.
+
+The *full* ODE has a variable for each species in each patch. Its fast processes, often the *moves*
+between patches, have their rates divided by a small parameter, epsilon. The *aggregated* ODE is its
+limit as epsilon goes to 0, and has only slow variables, such as each species' total.
+
+A *held sum* is a weighted sum of the variables that every process conserves. It is held at its
+*level*, the value that it has at the start, so that the equilibria are isolated. A *gross* quantity
+adds up the magnitudes of gains and losses, where the net one lets them cancel.
 """
 
 import itertools
@@ -38,11 +46,13 @@ from patchpop.model.core import Model
 from patchpop.model.written.dependencies import used_by
 from patchpop.model.written.overrides import split_target
 
-# These limit the separate populations, each of which doubles the search, and the species times
-# patches of an aggregated model with fixed shares.
-MOST_UNITS, MOST_WITH_FIXED_SHARES = 10, 1000
+# This limits the separate populations, each of which doubles the search for equilibria.
+MOST_UNITS = 10
+# This limits the species times patches of an aggregated model with fixed shares, which means that
+# constant moves fix the fraction of each total that is in each patch.
+MOST_WITH_FIXED_SHARES = 1000
 
-# A species that is absent is measured in this share of its scale.
+# A species that is absent is measured in units of this fraction of its typical density.
 _SIZE_WHEN_ABSENT = 1e-6
 # This arbitrary factor and offset give other values of the parameters, to test that sums stay
 # conserved.
@@ -53,16 +63,17 @@ _PROBES_PER_EQUATION = 12
 _SPARE_EQUATIONS = 4
 # Those states lie, by turns, within so many decades of the model's scales.
 _PROBE_DECADES = [1, 3, 6]
-# The first-order correction is small if it is within this share of the gross slow flows, or all but
-# 0.
+# The first-order correction is small if it is at most this fraction of the gross slow flows, plus
+# `_TINY`.
 _SMALL_CORRECTION = 0.25
 _TINY = 1e-300
 
 
 def left_out(model: Model, has_all_signs: bool = False) -> list[str]:
-    """Return sentences on the parts of a model that the analysis leaves out.
+    """Return sentences on the parts of a model that the analysis of equilibria leaves out.
 
-    `has_all_signs` says whether the negative values of signed species were searched too.
+    A *signed* species is one that may be negative. `has_all_signs` says whether the negative values
+    of such species were searched too.
     """
     notes = []
     if model.noises or model.random:
@@ -76,24 +87,34 @@ def left_out(model: Model, has_all_signs: bool = False) -> list[str]:
 
 
 class Equations(NamedTuple):
-    """The residuals `[point, row]` that are 0 at an equilibrium, and their Jacobian.
+    """This holds the residuals `[point, row]` that are 0 at an equilibrium, and their Jacobian.
 
-    The rows are each equation's change, then the change of each sum that the fast processes
-    conserve, and then each held sum's distance from its level. The sums' rows keep the slow
-    changes, which rounding in the fast ones would drown.
+    The rows are each variable's rate of change, then that of each sum that the fast processes
+    conserve, and then each held sum's distance from its level. The second group is computed from
+    the slow processes alone, whose effect would otherwise be lost in the rounding of the fast ones.
+
+    `jacobian` is `[point, row, equation]`. `terms[point, row]` estimates the magnitude of the terms
+    that make up each residual, against which the residual is judged to be 0.
     """
 
     residual: Array
     jacobian: Array
-    terms: Array  # the size of what cancels in each row
+    terms: Array
 
 
 class ParametrisedSystem:
-    """A model's full or aggregated ODE, in which the parameters named in `varied` can be set.
+    """This is a model's full or aggregated ODE, in which the parameters named in `varied` can be set.
 
     States are `[..., point, equation]`, and settings are `[point, parameter]`. An `order` of 1
-    keeps the aggregated ODE's terms of first order in epsilon. `sums[sum, equation]` are the sums
-    that the full ODE's fast processes conserve, and `units` numbers each equation's population.
+    keeps the aggregated ODE's terms of first order in epsilon.
+
+    `system` is the ODE at the model's own parameter values. `size` is its number of variables, and
+    `scale` gives a typical density for each. `sums[sum, equation]` holds the weights of the sums
+    that the full ODE's fast processes conserve. `differences` marks the slow variables that may be
+    negative, such as A - B under a fast reaction `A + B ->`, and is None if there are none.
+
+    A *unit* is a separate population: a set of variables that are all 0 or all positive at an
+    equilibrium. `units` gives the index of each variable's unit, or -1 if it is always 0.
     """
 
     def __init__(
@@ -110,8 +131,8 @@ class ParametrisedSystem:
             )
         self.model, self.aggregated, self.order = model, aggregated, order
         self._targets = [self._target(name) for name in varied]
-        is_fixed = aggregated and has_fixed_shares(model) and not self._varies_moves()
-        most = MOST_WITH_FIXED_SHARES if is_fixed else MOST_CELLS
+        shares_are_fixed = aggregated and has_fixed_shares(model) and not self._varies_moves()
+        most = MOST_WITH_FIXED_SHARES if shares_are_fixed else MOST_CELLS
         if model.initial.size > most:
             raise LimitError(
                 f"{model.source}: this analysis takes up to {most:,} species times patches, and this has "
@@ -130,8 +151,10 @@ class ParametrisedSystem:
                 variables = slow_variables(model)
             self._names = [variable.name for variable in variables]
             self.variables = [variable for variable in variables if not variable.group]
-            varies = not is_fixed
-            self.system = CorrectedSystem.of(model, varies) if order else reduced_from(full, varies)
+            shares_vary = not shares_are_fixed
+            self.system = (
+                CorrectedSystem.of(model, shares_vary) if order else reduced_from(full, shares_vary)
+            )
         self.differences = signed_variables(self.system)
         if self.differences is not None and varied:
             raise LimitError(
@@ -139,6 +162,7 @@ class ParametrisedSystem:
                 "either sign, which a diagram cannot follow. Leave out --aggregated, and give a small "
                 "--epsilon."
             )
+        # A variable's owner is the index of its species, or its own index if `variables` is in use.
         self._owners = np.arange(len(self.variables)) if self.variables else self.system.owners
         self._owners_names = self._names if self.variables else list(model.species)
         self.has_dropped = False
@@ -147,7 +171,8 @@ class ParametrisedSystem:
         self._varied, self._held = varied, np.empty((0, self.size))
         self._weights_vary = self._start_varies = False
         self._held_at: dict[bytes, tuple[Array, Array]] = {}
-        # A unit is a set of equations that are all 0 or all positive. -1 is for those always 0.
+        # In the aggregated ODE each variable is a unit. In the full ODE, a unit is one species in a
+        # set of patches that all lead to each other by its moves.
         self.units = np.arange(self.size)
         if not aggregated:
             moves = [process for process in model.processes if process.changes_patch]
@@ -155,8 +180,10 @@ class ParametrisedSystem:
                 open_links(model, [p for p in moves if p.actor == s])
                 for s in range(len(model.species))
             )
-            parts = [s * self.size + communicating_classes(own)[0] for s, own in enumerate(links)]
-            labels = np.where(model.home, parts, -1).ravel()
+            # The offset keeps the species' labels apart. `home` marks where each species can be.
+            classes = [s * self.size + communicating_classes(own)[0] for s, own in enumerate(links)]
+            labels = np.where(model.home, classes, -1).ravel()
+            # The labels are renumbered from 0, and -1 stays -1.
             self.units = np.unique(labels, return_inverse=True)[1] - (labels.min() < 0)
         if self.units.max() >= MOST_UNITS:
             raise LimitError(
@@ -165,14 +192,15 @@ class ParametrisedSystem:
             )
 
     def at(self, settings: Array) -> Any:
-        """Return the system with the varied parameters at these settings."""
+        """Return an ODE like `system`, but with the varied parameters at these `settings`."""
         return self.system.varied(self._overrides(settings)) if self._targets else self.system
 
     def orientations(self) -> Iterator[Array]:
-        """Yield each choice of signs `[equation]` for the variables that are differences.
+        """Yield each choice of signs `[equation]` for the variables that `differences` marks.
 
-        A search finds only states that are not negative. So the system's variables are multiplied
-        by the signs while each choice is yielded, and restored afterwards.
+        The other variables have the sign 1. A search finds only states that are not negative. So
+        the system's variables are multiplied by the signs while each choice is yielded, and
+        restored afterwards.
         """
         is_signed = (
             np.zeros(self.size, dtype=bool) if self.differences is None else self.differences
@@ -187,16 +215,18 @@ class ParametrisedSystem:
                 self.system.reverse(signs)
 
     def hold_conserved(self, settings: Array, start_varies: bool = False) -> list[str]:
-        """Hold at its start each sum that is conserved at all these settings, and return a note on
-        each.
+        """Find the sums that are conserved at all these `settings`, and make them the held sums.
 
-        `start_varies` says whether the starting densities depend on the varied parameters.
+        Return a sentence about each, for the user. `start_varies` says whether the starting
+        densities depend on the varied parameters.
         """
         self._held, self._start_varies = self._conserved(settings), start_varies
         if self._targets:
-            each = min((self._conserved(row[None]) for row in settings), key=len)
-            self._weights_vary = len(each) > len(self._held)
-            self._held = each if self._weights_vary else self._held
+            # If every setting alone conserves more sums than all of them do together, the weights
+            # of some sums depend on the setting.
+            at_one_setting = min((self._conserved(row[None]) for row in settings), key=len)
+            self._weights_vary = len(at_one_setting) > len(self._held)
+            self._held = at_one_setting if self._weights_vary else self._held
         used, notes = self.units >= 0, []
         names = [name for name, is_used in zip(self._names, used, strict=True) if is_used]
         for weights in self._held:
@@ -215,28 +245,32 @@ class ParametrisedSystem:
         held, levels = self._holding(settings, len(states))
         jacobian = np.concatenate([jacobian, self.sums @ slow_jacobian, held], axis=1)
         off_level = (held @ states[..., None])[..., 0] - levels
-        sizes = np.concatenate([gross, self.sums @ gross, np.abs(held)], axis=1) + np.abs(jacobian)
+        magnitudes = np.concatenate([gross, self.sums @ gross, np.abs(held)], axis=1) + np.abs(
+            jacobian
+        )
         residual = np.concatenate([change, slow @ self.sums.T, off_level], axis=1)
-        return Equations(residual, jacobian, (sizes @ states[..., None])[..., 0])
+        return Equations(residual, jacobian, (magnitudes @ states[..., None])[..., 0])
 
     def linearised(self, states: Array, settings: Array) -> Linearisation:
-        """Return the linearisation at each state, in the units of `sizes`.
+        """Return the Jacobian at each state, with the other arrays that the test of stability needs.
 
-        Equations that are always 0 are left out.
+        Each variable is divided by its scale from `sizes`. Variables that are always 0 are left
+        out.
         """
         (_, slow, gross), _, jacobian = self._derivatives(states, settings)
         used, sizes = self.units >= 0, self.sizes(states)
         ratios = sizes[:, None] / sizes[..., None]
-        # A species that has run out is held at 0 by a ramp, whose steepness is no rate of the model.
+        # A loss such as a fixed harvest is cut off by a steep ramp as its species reaches 0. The
+        # slope of that ramp is a numerical device, and not a rate of the model.
         is_rate = (states > 0) | ~self.system.scales.runs_out[self.system.owners]
+        is_column_kept = is_rate[:, None] | bool(len(self.sums))
+        held, _ = self._holding(settings, len(states))
         return Linearisation(
-            np.nan_to_num(jacobian * ratios)[:, used][..., used],
-            np.nan_to_num(slow * ratios * (is_rate[:, None] | bool(len(self.sums))))[:, used][
-                ..., used
-            ],
-            np.nan_to_num(gross.diagonal(axis1=1, axis2=2) * is_rate)[:, used],
-            (self.sums * sizes[:, None])[..., used],
-            (self._holding(settings, len(states))[0] * sizes[:, None])[..., used],
+            jacobian=np.nan_to_num(jacobian * ratios)[:, used][..., used],
+            slow=np.nan_to_num(slow * ratios * is_column_kept)[:, used][..., used],
+            turnover=np.nan_to_num(gross.diagonal(axis1=1, axis2=2) * is_rate)[:, used],
+            sums=(self.sums * sizes[:, None])[..., used],
+            held=(held * sizes[:, None])[..., used],
         )
 
     def spectra(self, states: Array, settings: Array) -> Spectrum:
@@ -244,14 +278,19 @@ class ParametrisedSystem:
         return spectra_of(self.linearised(states, settings))
 
     def sizes(self, states: Array) -> Array:
-        """Return each variable's own scale in these states: its species' total, or a trace if that
-        is 0.
+        """Return a positive scale for each variable in these `states`, in an array of the same shape.
+
+        It is the total of the variable's species, or the variable itself if it is one of
+        `variables`. Where that is not positive, it is a small fraction of `scale`.
         """
         totals = states @ (self._owners[:, None] == self._owners)
         return np.where(totals > 0, totals, _SIZE_WHEN_ABSENT * self.scale)
 
     def _derivatives(self, states: Array, settings: Array) -> tuple[Any, Array, Array]:
-        """Return the slow processes' `SlowParts`, the whole rate of change, and its Jacobian."""
+        """Return the slow processes' derivatives, the whole rate of change, and the whole Jacobian.
+
+        The first is a tuple of the slow rate of change, its Jacobian, and its gross Jacobian.
+        """
         system = self.at(settings)
         with np.errstate(all="ignore"):
             slow = system.slow_parts(states)
@@ -263,22 +302,26 @@ class ParametrisedSystem:
     def _fast_conserved_sums(self, full: FullSystem) -> Array:
         """Return the weights `[sum, equation]` of sums that the fast processes conserve.
 
-        Each sum has several terms, of which at least one is in no other sum.
+        Each sum has several variables, of which at least one is in no other sum.
         """
         model = self.model
         if not model.only_moves_are_fast:
+            # These are the sums that every fast time scale conserves, apart from differences.
             sums = np.empty((0, self.size))
             with suppress(AggregationError):
-                level = levels_of(full)[-1]
-                sums = level.weights[~level.is_signed]
-            has_own = ((sums > 0) & ((sums > 0).sum(axis=0) == 1)).any(axis=1).all()
-            if not (has_own and self._stay_conserved(full, sums)):
+                slowest_fast_level = levels_of(full)[-1]
+                sums = slowest_fast_level.weights[~slowest_fast_level.is_signed]
+            each_has_own_variable = ((sums > 0) & ((sums > 0).sum(axis=0) == 1)).any(axis=1).all()
+            if not (each_has_own_variable and self._stay_conserved(full, sums)):
                 sums = sums[:0]
         elif moves_vary(model) or self._varies_moves():
+            # At any rates, moves conserve a species' total over each connected set of patches.
             links = (open_links(model, moves_of(model, s)) for s in range(len(model.species)))
             labels = connected_components(block_diag(*links), connection="weak")[1]
             sums = 1.0 * (np.unique(labels)[:, None] == labels)
         else:
+            # Constant moves form a Markov chain. It conserves the densities weighted by the
+            # probability of ending in each closed class of patches.
             species = range(len(model.species))
             sums = block_diag(
                 *(
@@ -289,15 +332,17 @@ class ParametrisedSystem:
         return sums[np.count_nonzero(sums, axis=1) > 1]
 
     def _stay_conserved(self, full: FullSystem, sums: Array) -> bool:
-        """Say whether the fast processes conserve the sums at other values of the varied parameters
-        too.
+        """Say whether the fast processes also conserve `sums` at other values of the varied parameters.
 
-        They may not, since a varied parameter can be a weight, as a conversion is.
+        They may not, since a weight can depend on a parameter. For example, fast predation
+        conserves the predators plus the prey times the conversion efficiency.
         """
-        own = [self.model.values[name][patches][0] for name, patches in self._targets]
-        if not (own and len(sums)):
+        model_values = [self.model.values[name][patches][0] for name, patches in self._targets]
+        if not (model_values and len(sums)):
             return True
-        other = full.varied(self._overrides(np.array([own]) * _OTHER_FACTOR + _OTHER_OFFSET))
+        other = full.varied(
+            self._overrides(np.array([model_values]) * _OTHER_FACTOR + _OTHER_OFFSET)
+        )
         with suppress(LimitError):
             SlowManifold(full, levels_of(full)).check_conserved(other)
             return True
@@ -332,10 +377,13 @@ class ParametrisedSystem:
             return conserved_weights(changes @ basis.T, gross @ basis.T) @ basis
 
     def _holding(self, settings: Array, count: int) -> tuple[Array, Array]:
-        """Return the held sums' weights `[point, sum, equation]` and levels, for `count` points."""
+        """Return the held sums' weights `[point, sum, equation]` and levels `[point, sum]`.
+
+        `count` is the number of points, and `settings` holds their parameter values.
+        """
         if len(self._held) and (self._weights_vary or self._start_varies):
-            weights, own = zip(*map(self._holding_at, settings), strict=True)
-            return np.array(weights), np.array(own)
+            weights, point_levels = zip(*map(self._holding_at, settings), strict=True)
+            return np.array(weights), np.array(point_levels)
         levels = self._held @ self.system.start
         return np.tile(self._held, (count, 1, 1)), np.tile(levels, (count, 1))
 
@@ -344,9 +392,10 @@ class ParametrisedSystem:
         if setting.tobytes() not in self._held_at:
             weights, start = self._held, self.system.start
             if self._weights_vary:
-                # The weights nearest to those in hand are taken, so that they change smoothly.
-                own = self._conserved(setting[None]) * self.scale
-                weights = (weights * self.scale) @ np.linalg.pinv(own) @ own / self.scale
+                # The stored weights are projected onto the sums that this setting conserves, so
+                # that they change smoothly with it.
+                basis = self._conserved(setting[None]) * self.scale
+                weights = (weights * self.scale) @ np.linalg.pinv(basis) @ basis / self.scale
             if self._start_varies:
                 with quietly():
                     model = self.model.replace(
@@ -371,7 +420,10 @@ class ParametrisedSystem:
         return overrides
 
     def _varies_moves(self) -> bool:
-        """Say whether a varied parameter is used by a move, or by any other fast process."""
+        """Say whether any fast process, such as a move between patches, uses a varied parameter.
+
+        Unless only moves are fast, the conversion efficiency of any predation counts too.
+        """
         fast = (process for process in self.model.processes if process.is_fast)
         texts = [text for process in fast for text in process.texts]
         texts += [
@@ -387,10 +439,11 @@ class ParametrisedSystem:
         return states @ (self.system.owners[:, None] == np.arange(len(self.model.species)))
 
     def within_reach(self, states: Array, setting: Array) -> Array:
-        """Return the equilibria in `states` that are real.
+        """Return those of the equilibria `states`, at one `setting`, that can stand for the full ODE's.
 
-        Those beyond the end of a curved manifold are dropped. So are those made by a correction
-        that is not small, which sets `has_dropped`.
+        If the slow variables are coordinates on a curved slow manifold, states at which it has a
+        negative density are dropped. At order 1, states at which the first-order correction is not
+        small are dropped as artefacts of that correction, and `has_dropped` is then set.
         """
         if isinstance(self.system, ProjectedSystem) and len(states):
             return states[~self.at(setting[None]).is_off_the_edge(states)]

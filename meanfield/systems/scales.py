@@ -35,8 +35,8 @@ class Scales(NamedTuple):
 def scales_of(model: LoweredModel) -> Scales:
     """Return the scales of `model`, where a species' scale is its largest initial density.
 
-    One that starts absent takes the least of the others' scales. If all start absent, they take the
-    density of one individual.
+    A species that starts absent takes the least of the others' scales. If all start absent, they
+    take the density of one individual.
     """
     starts = np.abs(model.initial).max(axis=1)
     least = starts[starts > 0].min() if starts.any() else 1 / model.size
@@ -51,7 +51,11 @@ def scales_of(model: LoweredModel) -> Scales:
 
 
 def limiting_reactants(process: Process) -> list[int]:
-    """Find the species that a process needs, but whose absence would not bring its flux to 0.
+    """Find the reactants whose absence does not by itself bring a process's flux to 0.
+
+    The flux is the number of events per unit time, as a density. A harvest `N ->` with a constant
+    flux has N as such a reactant, so it must be stopped when N runs out. A reactant is included too
+    if the rate's limit without it is unknown.
 
     Parameters
     ----------
@@ -61,8 +65,10 @@ def limiting_reactants(process: Process) -> list[int]:
     Returns
     -------
     list[int]
-        Their indices.
+        The indices of those species.
     """
+    # A per-capita rate is multiplied by the density of the actor, the species whose rate it is.
+    # `without` gives the rate's limit in each patch as a species vanishes, or NaN if it is unknown.
     return [
         species
         for species in process.reactants

@@ -10,9 +10,10 @@ from typing import NamedTuple
 from patchpop.errors import InputError
 from patchpop.expressions.tree import COMPARISONS, Apply, Call, Name, Node, Number
 
-# These limit the characters, the depth of nesting and the height of the tree. Trees are parsed and
-# walked by recursion, which must stay within Python's limit.
+# This limits the number of characters in an expression.
 MAX_LENGTH = 100_000
+# These limit the depth of the parser's recursion, and the height of the tree. Trees are parsed and
+# walked by recursion, which must stay within Python's limit.
 MAX_NESTING = 120
 MAX_CHAIN = 150
 # In `a < b < c` the middle term appears twice, so nested chains would double the tree at each
@@ -91,6 +92,8 @@ def _tokens(text: str) -> list[_Token]:
             end = match.end()
             tokens.append(_Token(str(match.lastgroup), match.group(), start + 1))
         elif text[start].isidentifier():
+            # The underscore makes this test whether the character may continue a name, as a digit
+            # may.
             while end < len(text) and ("_" + text[end]).isidentifier():
                 end += 1
             word = text[start:end]
@@ -106,7 +109,7 @@ def _tokens(text: str) -> list[_Token]:
 
 
 class _Parser:
-    """A parser of one expression. `pending` holds the unread tokens, with the next one last."""
+    """This parses one expression. `pending` holds the unread tokens, with the next one last."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -115,6 +118,7 @@ class _Parser:
 
     @property
     def next(self) -> _Token:
+        """Return the next token, without consuming it."""
         return self.pending[-1]
 
     def accept(self, symbol: str) -> bool:
@@ -142,7 +146,10 @@ class _Parser:
         )
 
     def expression(self, weakest: int = _IF) -> Node:
-        """Read operations that bind at least as tightly as `weakest`."""
+        """Read an expression, and return its tree.
+
+        It stops before the first operator whose precedence is looser than `weakest`.
+        """
         if self.nesting > MAX_NESTING:
             raise InputError(
                 f"this expression nests more than {MAX_NESTING} levels deep, the limit. "
@@ -160,6 +167,7 @@ class _Parser:
                 self.expect("else")
                 left = Apply("if", (condition, left, self.expression()))
             elif precedence == _POWER:
+                # Powers group from the right, and an exponent may have a sign, as in 2^-x.
                 left = Apply("^", (left, self.expression(_SIGN)))
             else:
                 left = Apply(symbol, (left, self.expression(precedence + 1)))

@@ -37,7 +37,10 @@ def check_link_count(count: float) -> None:
 
 
 def positions(landscape: Landscape) -> Array | None:
-    """Return the patches' positions on a map, `[patch, (across, up)]`, or None if they have none."""
+    """Return the patches' positions on a map, `[patch, 2]`, or None if they have none.
+
+    The columns are x and y, or longitude and latitude.
+    """
     index = np.arange(len(landscape))
     if landscape.grid:
         return np.column_stack([index % landscape.grid[1], index // landscape.grid[1]]) + 1.0
@@ -47,6 +50,8 @@ def positions(landscape: Landscape) -> Array | None:
         angle = 2 * np.pi * index / len(index)
         return np.column_stack([np.sin(angle), np.cos(angle)])
     if landscape.tree:
+        # The root is at the bottom, and the nodes of each depth are spread evenly from left to
+        # right.
         depth = np.floor(np.log2(index + 1))
         return np.column_stack(
             [(index + 1.5) / 2**depth - 1, depth / max(depth[-1], 1) * _TREE_HEIGHT]
@@ -67,7 +72,8 @@ def distances(landscape: Landscape, starts: Array, ends: Array) -> Array | None:
         # climbs to its parent until the two meet.
         one, other, steps = starts + 1, ends + 1, np.zeros(len(starts))
         while (apart := one != other).any():
-            one, other = np.minimum(one, other), np.maximum(one, other) >> apart
+            lower, higher = np.minimum(one, other), np.maximum(one, other)
+            one, other = lower, np.where(apart, higher // 2, higher)
             steps += apart
         return steps
     if (points := _points(landscape)) is None:
@@ -88,6 +94,7 @@ def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
         return None
     from scipy.spatial import cKDTree
 
+    # The k-d tree measures straight lines, so an arc on the Earth is converted to its chord.
     reach = (
         2 * np.sin(min(radius / _earth_radius(landscape), np.pi) / 2) if landscape.lat else radius
     )
@@ -97,6 +104,7 @@ def pairs_within(landscape: Landscape, radius: float) -> Pairs | None:
     sample = cKDTree(points[np.random.default_rng(0).permutation(len(points))[::step]])
     guess = step * sample.count_neighbors(index, reach)
     if guess > _CLEAR_EXCESS * MOST_LINKS:
+        # The message gives a lower bound, so the estimate is halved and rounded to one figure.
         check_link_count(float(f"{guess / 2:.1g}"))
     check_link_count(index.count_neighbors(index, reach * _SLACK) - len(points))
     one, other = index.query_pairs(reach * _SLACK, output_type="ndarray").astype(np.int64).T
@@ -111,7 +119,9 @@ def are_within(lengths: Array, radius: float) -> Array:
 def _points(landscape: Landscape) -> Array | None:
     """Return Cartesian coordinates of the patches, or None if they have no positions.
 
-    They are `[patch, 2]` on a plane, and `[patch, 3]`, in mean radii, on the Earth.
+    On a plane they are `[patch, 2]`. On the Earth they are `[patch, 3]`, measured from its centre
+    in units of its mean radius. The Earth is taken to be the WGS 84 ellipsoid if the landscape has
+    a coordinate reference system (`crs`), and otherwise a sphere.
     """
     points = positions(landscape)
     if points is None or not landscape.lat:
@@ -121,8 +131,10 @@ def _points(landscape: Landscape) -> Array | None:
     if not landscape.crs:
         return points
     # These lie on the ellipsoid. An arc over their chord is within 0.01% of the geodesic up to 3,000 km.
-    normals = _EQUATOR / EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
-    return points * normals[:, None] * [1, 1, 1 - _ECCENTRICITY_SQUARED]
+    prime_vertical_radii = (
+        _EQUATOR / EARTH_RADIUS / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    )
+    return points * prime_vertical_radii[:, None] * [1, 1, 1 - _ECCENTRICITY_SQUARED]
 
 
 def _earth_radius(landscape: Landscape) -> float:
@@ -141,12 +153,13 @@ def _within_steps(landscape: Landscape, radius: float) -> Pairs:
         offsets = np.union1d(steps, count - steps)
         check_link_count(count * len(offsets))
         return np.repeat(index, len(offsets)), ((index[:, None] + offsets) % count).ravel()
-    up = sparse.csr_array(
+    to_parent = sparse.csr_array(
         (np.ones(count - 1, bool), (index[1:], (index[1:] - 1) // 2)), (count,) * 2
     )
     reached: Any = sparse.eye_array(count, dtype=bool, format="csr")
+    # Each pass adds the patches one step further away. No path is longer than twice the depth.
     for _ in range(int(min(radius, 2 * count.bit_length()))):
-        reached = reached + reached @ (up + up.T)
+        reached = reached + reached @ (to_parent + to_parent.T)
         check_link_count(reached.nnz - count)
     one, other = (end.astype(np.int64) for end in reached.nonzero())
     return one[one != other], other[one != other]

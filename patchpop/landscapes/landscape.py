@@ -1,4 +1,4 @@
-"""This module defines `Landscape`, which holds a model's `patches` when they are more than names."""
+"""This module defines `Landscape`, which describes patches that have positions, data or neighbours."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,9 +13,11 @@ SHAPES = ("grid", "ring", "chain", "tree")
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Landscape(Part, Sequence[str]):
-    """Patches from a table, a GIS file or a graph, or of a regular shape.
+    """A landscape describes patches from a table, a GIS file or a graph, or of a regular shape.
 
-    A model reads them once. Its own `patches` hold lists in their place, and act as a list of names.
+    A model reads the file, table or graph once, when it is built. The model's `patches` is then a
+    new landscape that holds the names and coordinates themselves, and acts as a sequence of the
+    names.
 
     Parameters
     ----------
@@ -34,17 +36,18 @@ class Landscape(Part, Sequence[str]):
     tree
         The number of patches in a binary tree.
     id
-        The column of names; or with no file, the names.
+        The column of the patches' names, or the names themselves if there is no file.
     x
-        The column of coordinates across; or with no file, the coordinates.
+        The column of x coordinates, or the coordinates themselves if there is no file.
     y
-        The column of coordinates up; or with no file, the coordinates.
+        The column of y coordinates, or the coordinates themselves if there is no file.
     lat
         The column of latitudes, or the latitudes themselves, in place of `y`.
     lon
         The column of longitudes, or the longitudes themselves, in place of `x`.
     columns
-        Each parameter's column; or for labels, `{"column": ..., "values": {label: number}}`.
+        The column that gives each parameter, by the parameter's name. A column of text labels is
+        turned into numbers by `{"column": ..., "values": {label: number}}`.
     neighbours
         The links that `to="neighbours"` means, as lists under "from" and "to".
     drop_missing
@@ -58,7 +61,8 @@ class Landscape(Part, Sequence[str]):
     header
         False if the table's first row is data. Its columns then go by number, from 1.
     unit
-        The unit of `x` and `y`; or "m", for distances between degrees in metres.
+        The unit of `x` and `y`. With `lat` and `lon`, it is that of distances: "km" (the default)
+        or "m".
     layer
         The layer or band of a GIS file, if it has several.
     crs
@@ -106,7 +110,7 @@ class Landscape(Part, Sequence[str]):
     habitat: float | Sequence[float] | None = None
     cells: bool | None = None
     diagonal: bool | None = None
-    outlines: Sequence[str] | None = None  # as WKT, in the coordinates of the centres
+    outlines: Sequence[str] | None = None  # These use the same coordinates as the centres.
 
     @property
     def shape(self) -> str | None:
@@ -118,6 +122,7 @@ class Landscape(Part, Sequence[str]):
         """Return the patches' names. Those of a regular shape are numbered from "1"."""
         if isinstance(self.id, tuple):
             return self.id
+        # The count is None for a landscape that has not been read yet, which has no names.
         count = self.grid[0] * self.grid[1] if self.grid else self.ring or self.chain or self.tree
         return tuple(map(str, range(1, (count or 0) + 1)))
 

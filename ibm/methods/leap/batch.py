@@ -1,7 +1,12 @@
-"""This module runs replicates in exact leaps where that pays, and elsewhere by the direct method.
+"""This module runs replicates in exact leaps where that is faster, and elsewhere event by event.
 
-Each change from one to the other follows from the replicate's own state, and never from a pause, so
-a run that stays small is the very run that `direct` gives.
+A *leap* applies many events at once, with no approximation. It *pays* if it is expected to hold at
+least `codegen.fewest_events` events, the break-even number. Otherwise Gillespie's direct method
+takes single events. A *kernel* is the compiled loop of either method, and a *channel* is one
+process in one patch or on one link.
+
+A replicate switches method because of its own state, and never because a kernel has returned to
+Python. So a run that stays small is identical to the one that the method `direct` gives.
 """
 
 import math
@@ -22,32 +27,35 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 from patchpop.model.lowered.processes import Process
 
-# A replicate is too small to leap, or is leaping, or takes single events until its next try.
+# These are a replicate's modes. It is too small to leap, or is leaping, or takes single events
+# until it next tries to leap.
 _SMALL, _LEAPING, _WAITING = range(3)
-# After leaps stop paying, at least this many single events come before the next try, and at least
-# so many times the events that a leap must expect. Failed tries then cost little.
+# After leaps stop paying, at least this many single events come before the next try, so that failed
+# tries cost little.
 LEAST_EVENTS_BETWEEN_TRIES = 20_000
+# The single events between tries are also at least this multiple of the break-even number.
 _LEAPS_WORTH_BETWEEN_TRIES = 20
-# A leap takes about this long for each channel, and holds about this many events times the square
-# root of the population.
-_SECONDS_PER_CHANNEL, _EVENTS_PER_ROOT = 7e-8, 0.2
-# A leap's events grow as the root of the population. So leaps are tried above one of these factors
-# times the square of the events that a leap must expect.
+# A leap takes about this many seconds for each channel.
+_SECONDS_PER_CHANNEL = 7e-8
+# A leap holds about this many events, times the square root of the population.
+_EVENTS_PER_ROOT = 0.2
+# Leaps are therefore tried once the population exceeds a factor times the square of the break-even
+# number. The second factor applies if the direct method can use vector (SIMD) instructions.
 _POPULATION_FACTOR, _POPULATION_FACTOR_IN_LANES = 10, 60
 
 
 def least_population(model: Model) -> float:
-    """Return the population of `model` up to which leaps are not tried.
+    """Return the number of individuals that a run of `model` must exceed before leaps are tried.
 
-    It is higher if replicates can run side by side in vector lanes, where single events are
-    cheaper.
+    It is higher if the direct method can run several replicates at once in the lanes of vector
+    (SIMD) instructions, since single events are then cheaper.
     """
     factor = _POPULATION_FACTOR_IN_LANES if counts.runs_in_lanes(model) else _POPULATION_FACTOR
     return factor * codegen.fewest_events(model) ** 2
 
 
 def seconds_in_leaps(model: Model, population: float) -> float:
-    """Forecast the time for one event, in leaps.
+    """Forecast the computing time per event, when a model is simulated in leaps.
 
     Parameters
     ----------
@@ -63,16 +71,18 @@ def seconds_in_leaps(model: Model, population: float) -> float:
     """
     if model.traits or population <= least_population(model):
         return math.inf
-    return (
-        _SECONDS_PER_CHANNEL
-        * codegen.fewest_events(model)
-        / 4
-        / (_EVENTS_PER_ROOT * population**0.5)
-    )
+    # A quarter of the break-even number is the number of channels, plus 2.
+    seconds_per_leap = _SECONDS_PER_CHANNEL * codegen.fewest_events(model) / 4
+    events_per_leap = _EVENTS_PER_ROOT * population**0.5
+    return seconds_per_leap / events_per_leap
 
 
 class LeapProgram:
-    """A model's two programs: the one for the direct method, and the one for leaps."""
+    """This holds a model's two programs: `direct` for the direct method, and `leaps` for leaps.
+
+    A *program* is a kernel's source code, with the arrays (its *tables*) that describe the model to
+    it.
+    """
 
     def __init__(self, model: Model, direct: CountProgram) -> None:
         self.model, self.direct, self.least_population = model, direct, least_population(model)
@@ -83,15 +93,21 @@ class LeapProgram:
         return codegen.program(self.model)
 
     def numbers(self, processes: Sequence[Process]) -> Array:
-        """Return the coefficients of `processes` for the direct method, and then for leaps."""
+        """Return the constants in the rates of `processes`, for the direct method and then for leaps.
+
+        `processes` are the model's own, perhaps with other parameter values. The two kernels'
+        constants, or *coefficients*, are joined along the last axis.
+        """
         both = self.direct.numbers(processes), codegen.numbers_for(self.model, processes)
         return np.concatenate(both, axis=-1)
 
 
 class LeapBatch(counts.CountBatch):
-    """A batch of replicates, each of which switches between leaps and single events.
+    """This runs a batch of replicates, each of which switches between leaps and single events.
 
-    A *row* is a replicate's index within the batch.
+    `replicates` are their indices in the whole simulation, and a *row* is an index within the
+    batch. `buffers` holds the checked options (the `job`) and receives the results. From the base
+    class, `_block` holds the state of every row, and `done` is the row in progress.
     """
 
     def __init__(self, buffers: ResultBuffers, program: LeapProgram, replicates: range) -> None:
@@ -99,6 +115,8 @@ class LeapBatch(counts.CountBatch):
         is_large = bool(buffers.job.start.sum() > self._least)
         super().__init__(buffers, program.direct, replicates, starts_in_leaps=is_large)
         self._program = program
+        # These are the leap kernel's coefficients, once they have been set from outside. The second
+        # array is empty unless each row has its own.
         self._leap_numbers: Array | None = None
         self._numbers_by_row = np.zeros((0, 0))
         self._modes = np.full(len(replicates), _SMALL)
@@ -109,32 +127,34 @@ class LeapBatch(counts.CountBatch):
                 self._begin_leaps(row)
 
     def set_coefficients(self, numbers: Array, horizon: float) -> None:
-        """Use `numbers`, the coefficients for both kernels, until the time `horizon`.
+        """Use `numbers`, the coefficients for both kernels, and pause at the time `horizon`.
 
-        The batch's first replicate then leaps if its population is large enough.
+        This serves a batch that pauses for interventions, which has just one replicate. That
+        replicate then leaps if its population is large enough.
         """
-        own = len(self._tables.numbers)
-        super().set_coefficients(numbers[:own], horizon)
-        self._leap_numbers, self._modes[0] = np.ascontiguousarray(numbers[own:]), _SMALL
+        direct_count = len(self._tables.numbers)
+        super().set_coefficients(numbers[:direct_count], horizon)
+        self._leap_numbers, self._modes[0] = np.ascontiguousarray(numbers[direct_count:]), _SMALL
         if self._block.counts[0].sum() > self._least:
             self._begin_leaps(0)
 
     def set_numbers(self, numbers: Array) -> None:
         """Give each replicate its own coefficients for both kernels, as `[replicate, number]`."""
-        own = len(self._tables.numbers)
-        super().set_numbers(numbers[:, :own])
-        self._numbers_by_row = np.ascontiguousarray(numbers[:, own:])
+        direct_count = len(self._tables.numbers)
+        super().set_numbers(numbers[:, :direct_count])
+        self._numbers_by_row = np.ascontiguousarray(numbers[:, direct_count:])
         self._leap_numbers = self._numbers_by_row[0].copy()
 
     def resume(self, rows: Array, horizons: Array, struck: tuple[int, Array] | None) -> None:
-        """Let the replicates in `rows` go on to their `horizons`, in leaps if they are large.
+        """Let the replicates in `rows` run on, in leaps if they are large, until the times `horizons`.
 
-        If nothing has changed but the counts in one patch, `struck` has that patch and the new
-        totals.
+        If nothing has changed since they paused but the counts in one patch, `struck` holds that
+        patch's index and each species' new total. Otherwise it is None.
         """
         populations = struck[1].sum() if struck else self._block.counts[rows].sum(axis=1)
         large = rows[np.broadcast_to(populations > self._least, len(rows))]
-        # The bounds of `direct` hold only if it was `direct` that came to the stop.
+        # `struck` lets the direct method keep the rates that it has stored for the other patches.
+        # They may be stale unless the replicate was in the small mode when it paused.
         super().resume(rows, horizons, struck if self._modes[rows[0]] == _SMALL else None)
         self._modes[rows] = _SMALL
         self._begin_leaps(large)
@@ -145,19 +165,23 @@ class LeapBatch(counts.CountBatch):
 
     @cached_property
     def _leaps(self) -> tuple[Runner, Any]:
-        """The runner of the leap kernel and its tables, which are made on first use."""
-        program, root = self._program.leaps, max(self.job.start.sum(), 1) ** 0.5
+        """Return the callable that runs the leap kernel, and its tables. Both are made on first use."""
+        program = self._program.leaps
+        events_per_leap = _EVENTS_PER_ROOT * max(self.job.start.sum(), 1) ** 0.5
+        # The runner compiles the rates at once if it expects many steps. A leap counts as about
+        # half as many steps as the break-even number.
         steps = self._buffers.expected_events * codegen.fewest_events(self.job.model) / 2
-        return Runner(program.source, self.job, steps / (_EVENTS_PER_ROOT * root)), program.tables()
+        return Runner(program.source, self.job, steps / events_per_leap), program.tables()
 
     def _work(self, budget: int, times: Array) -> tuple[int, int, int]:
-        """Run the kernel that suits the present replicate's mode, for about `budget` steps.
+        """Run the kernel that suits the mode of the row in progress, for about `budget` steps.
 
-        `times` are the output times. Return the status, the row reached, and the steps taken. A
-        replicate whose leaps have stopped paying goes back to single events.
+        A *step* is a unit of work, about that of one single event. `times` are the output times.
+        Return the kernel's `Status`, the row reached, and the steps taken. A replicate whose leaps
+        have stopped paying goes back to single events.
         """
-        row, most = self.done, self.job.max_population
-        if most <= self._least:
+        row, max_population = self.done, self.job.max_population
+        if max_population <= self._least:
             return super()._work(budget, times)
         if self._modes[row] == _SMALL:
             return self._while_small(budget, times)
@@ -165,21 +189,28 @@ class LeapBatch(counts.CountBatch):
         if self._modes[row] == _WAITING:
             if fired < self._next_try[row]:  # A step is at most one event.
                 budget = min(budget, int(self._next_try[row]) - fired)
-                return self._call(self._alone, self._tables, row + 1, times, most, budget)
+                # `_alone` is the direct method's kernel for one replicate at a time.
+                return self._call(self._alone, self._tables, row + 1, times, max_population, budget)
             self._begin_leaps(row)
         run, tables = self._leaps
         if self._leap_numbers is not None:
             tables = tables._replace(numbers=self._leap_numbers)
         status, row, steps = self._call(
-            run, tables, self._end_of_mode(), times, most, budget, numbers=self._numbers_by_row
+            run,
+            tables,
+            self._end_of_mode(),
+            times,
+            max_population,
+            budget,
+            numbers=self._numbers_by_row,
         )
         if status == Status.DOES_NOT_PAY:
             self._renew_bounds(row)
             self._modes[row] = _WAITING if self._block.counts[row].sum() > self._least else _SMALL
-            between = max(
+            events_between_tries = max(
                 LEAST_EVENTS_BETWEEN_TRIES, int(_LEAPS_WORTH_BETWEEN_TRIES * tables.fewest)
             )
-            self._next_try[row] = self._block.fired[row].sum() + between
+            self._next_try[row] = self._block.fired[row].sum() + events_between_tries
         return status, row, steps
 
     def _end_of_mode(self) -> int:
@@ -188,7 +219,8 @@ class LeapBatch(counts.CountBatch):
         The replicates before it can all go to the same kernel.
         """
         rest = self._modes[self.done :]
-        return self.done + int(np.append(rest != rest[0], True).argmax())
+        differs = np.append(rest != rest[0], True)  # The last entry stands for the batch's end.
+        return self.done + int(differs.argmax())
 
     def _while_small(self, budget: int, times: Array) -> tuple[int, int, int]:
         """Run the small replicates that come next event by event, and return as `_work` does.
@@ -207,6 +239,9 @@ class LeapBatch(counts.CountBatch):
         return Status.PAUSED if status == Status.TOO_MANY else status, done, steps
 
     def _begin_leaps(self, row: int | Array) -> None:
-        """Switch the replicate or replicates in `row` to leaps, with their span still to choose."""
+        """Switch the replicate or replicates in `row` to leaps.
+
+        The duration of the next leap is set to 0, which tells the kernel to choose one.
+        """
         self._modes[row], self._block.windows[row, LENGTH] = _LEAPING, 0
         self._buffers.has_leapt[self.replicates.start + row] = True

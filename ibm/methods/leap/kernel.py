@@ -1,17 +1,26 @@
-"""This kernel takes exact leaps, by thinning against bounds that hold in a box of counts.
+"""This kernel simulates many events at once in exact *leaps*, by thinning.
 
-While the state is in the box, the events of each *channel* (one process at one site) split into
-sure ones, at the propensity's least value, and doubtful ones. A leap runs to the first doubtful
-event. The sure ones before it are Poisson, and are applied together if no order of them could leave
-the box. The state is then known, and the doubtful event is accepted or not against the true
-propensity.
+A *cell* is one species in one patch, and a *channel* is one process in one patch or on one link.
+The *box* is a range for each cell's count, within which every channel's propensity is bounded. It
+is *closed* when it holds only the present counts, so that the bounds are the true propensities.
 
-This kernel reports no invalid rate and no trigger. Near one it returns DOES_NOT_PAY, and the direct
-method meets it.
+While the state is in the box, each channel's events split into *sure* ones, at the lower bound, and
+*doubtful* ones, proposed at the rest of the upper bound. A leap runs to the first doubtful event,
+or for its planned duration, the *span*. The sure events in it are Poisson, and are applied together
+if no order of them could leave the box. The state is then known, and the doubtful event is accepted
+or not against the true propensity.
 
-In these functions, `block` holds the state of several replicates, `replicate` is an index into it,
-and `tables` holds the model's numbers and scratch arrays. A function that takes a random `stream`
-returns it last, advanced past the draws that it made.
+An event's *brood* is its number of offspring, which is one of the two whole numbers around the
+mean. So sure events have two *outcomes*: 0 with the smaller brood, and 1 with one offspring more.
+
+This kernel does not report an invalid rate, or a change in the condition of an intervention. Near
+either it returns DOES_NOT_PAY, and the direct method takes over and finds it.
+
+In these functions, `block` holds the state of several replicates, and `replicate` is an index into
+it. A replicate's `window` holds the next span at LENGTH, and the clock's rounding error at BEHIND.
+`tables` holds the model's constants and three scratch arrays: `ranges` is the box, `flows` tallies
+each cell's gains and losses, and `bands` has each channel's sure and doubtful rates. A function
+that takes a random `stream` returns it last, advanced past the draws that it made.
 """
 
 import math
@@ -60,11 +69,11 @@ _LEAST_SPAN_FACTOR, _MOST_SPAN_FACTOR = 0.5, 2.0
 def advance_one(
     block: Block, replicate: int, tables: "Tables", times: Array, most: float, budget: int
 ) -> tuple[int, int]:
-    """Run one replicate in leaps for about `budget` steps, and return the status and the steps.
+    """Run one replicate in leaps for about `budget` steps, and return its `Status` and the steps taken.
 
-    `times` are the output times, and `most` is the population limit. A leap counts as two steps for
-    each channel, and one more. The window's LENGTH is the span of the next leap, or 0 before the
-    first.
+    `times` are the output times, and `most` is the population limit. A step is a unit of work, and
+    a leap counts as two steps for each channel, and one more. The run also pauses at its horizon,
+    the time of the next intervention.
     """
     counts, window = block.counts[replicate], block.windows[replicate]
     stream, clock = load_stream(block.streams[replicate]), block.clock[replicate]
@@ -72,6 +81,7 @@ def advance_one(
     while status == Status.PAUSED and not has_stopped(block.extinction_times[replicate]):
         close_box(tables, counts, window, clock)
         population = 0.0
+        # After the cells' rows, `ranges` has a row for each species' total.
         for species in range(len(counts), len(tables.ranges)):
             population += tables.ranges[species, LOW]
         if population > most:
@@ -82,9 +92,13 @@ def advance_one(
             break
         else:
             steps += 2 * len(tables.channels) + 1
-            total = expect_flows(tables, window)
-            window[LENGTH] = window[LENGTH] or max(math.sqrt(population), 2 * tables.fewest) / total
-            if tables.fewest <= total * window[LENGTH] < np.inf:
+            total_rate = expect_flows(tables, window)
+            # A span of 0 has not been chosen yet. `fewest` is the expected number of events at
+            # which a leap costs as much as single events do.
+            window[LENGTH] = (
+                window[LENGTH] or max(math.sqrt(population), 2 * tables.fewest) / total_rate
+            )
+            if tables.fewest <= total_rate * window[LENGTH] < np.inf:
                 end = min(times[block.recorded[replicate]], block.horizon[replicate])
                 clock, stream = leap(block, replicate, tables, clock, end, stream)
             else:
@@ -101,24 +115,25 @@ def leap(
 ) -> tuple[float, Stream]:
     """Take one leap from the time `clock`, to `end` at the latest, and return the new time.
 
-    The box must be closed, with each cell's expected flows tallied. The span of the next leap is
-    adjusted. If the bounds are not finite, the span is halved and no time passes.
+    The caller must have called `close_box` and then `expect_flows`, which puts each cell's expected
+    gains and losses per unit time in `tables.flows`. The span of the next leap is adjusted. If the
+    bounds are not finite, the span is halved and no time passes.
     """
     counts, window = block.counts[replicate], block.windows[replicate]
     time_left = (end - clock) + window[BEHIND]
     span = min(window[LENGTH], time_left)
     open_box(tables, counts, window, span)
-    doubtful = split_into_bands(tables, window)
-    if not doubtful < np.inf:
+    doubtful_rate = split_into_bands(tables, window)
+    if not doubtful_rate < np.inf:
         window[LENGTH] = span / 2
         return clock, stream
     # The doubtful events in a leap go as the square of its span.
-    change = math.sqrt(_DOUBTFUL_IN_A_LEAP / abs(doubtful * span))
-    if span == window[LENGTH] or change < 1:
-        window[LENGTH] = span * min(max(change, _LEAST_SPAN_FACTOR), _MOST_SPAN_FACTOR)
+    span_factor = math.sqrt(_DOUBTFUL_IN_A_LEAP / abs(doubtful_rate * span))
+    if span == window[LENGTH] or span_factor < 1:
+        window[LENGTH] = span * min(max(span_factor, _LEAST_SPAN_FACTOR), _MOST_SPAN_FACTOR)
     wait, stream = exponential(stream)
-    is_cut = wait < doubtful * span
-    length = wait / doubtful if is_cut else span
+    ends_at_doubtful_event = wait < doubtful_rate * span
+    length = wait / doubtful_rate if ends_at_doubtful_event else span
     fits, stream = draw_sure_events(tables, counts, length, stream)
     if fits:
         for cell in range(len(counts)):
@@ -127,17 +142,17 @@ def leap(
             drawn = tables.bands[channel].drawn
             block.fired[replicate, tables.channels[channel].process] += int(drawn[0] + drawn[1])
     else:
-        left_after, stream = play_in_order(block, replicate, tables, clock, length, stream)
-        if left_after >= 0:  # What was drawn beyond that time is dropped.
-            length, is_cut = left_after, False
+        exit_time, stream = play_in_order(block, replicate, tables, clock, length, stream)
+        if exit_time >= 0:  # What was drawn beyond that time is dropped.
+            length, ends_at_doubtful_event = exit_time, False
     if length == time_left:
         clock, window[BEHIND] = end, 0.0
     else:
         clock, window[BEHIND] = later(clock, window[BEHIND], length, np.inf)
         clock = min(clock, end)
-    if is_cut:
+    if ends_at_doubtful_event:
         draw, stream = uniform(stream)
-        settle_doubt(block, replicate, tables, clock, draw * doubtful)
+        settle_doubt(block, replicate, tables, clock, draw * doubtful_rate)
     return clock, stream
 
 
@@ -147,8 +162,8 @@ def draw_sure_events(
 ) -> tuple[bool, Stream]:
     """Draw the sure events in a time `length`, and return whether every order stays in the box.
 
-    Their numbers go to `tables.bands`, and their gains and losses to `tables.flows`. The `counts`
-    are not changed.
+    The number of each channel's events with each outcome goes to `tables.bands`, and their gains
+    and losses go to `tables.flows`. The `counts` are not changed.
     """
     clear_flows(tables)
     for channel in range(len(tables.channels)):
@@ -175,17 +190,18 @@ def play_in_order(
     They come in a random order, at uniformly random times within `length` after `clock`. Return how
     long after `clock` the box was left, or -1 if it never was.
     """
-    keep_apart()
-    counts, left, elapsed = block.counts[replicate], 0.0, 0.0
+    keep_apart()  # This stops the compiler from inlining the function.
+    counts, remaining, elapsed = block.counts[replicate], 0.0, 0.0
     for channel in range(len(tables.channels)):
-        left += tables.bands[channel].drawn[0] + tables.bands[channel].drawn[1]
-    while left > 0:
+        remaining += tables.bands[channel].drawn[0] + tables.bands[channel].drawn[1]
+    while remaining > 0:
         wait, stream = exponential(stream)
         draw, stream = uniform(stream)
         # The times are sorted exponential draws, which expm1 below turns into sorted uniform ones.
-        elapsed += wait / left
-        target, place = draw * left, 0
-        left -= 1
+        elapsed += wait / remaining
+        # One remaining event is picked at random. Its `place` is 2 * channel + outcome.
+        target, place = draw * remaining, 0
+        remaining -= 1
         while target >= tables.bands[place // 2].drawn[place % 2]:
             target -= tables.bands[place // 2].drawn[place % 2]
             place += 1
@@ -203,12 +219,14 @@ def play_in_order(
 def settle_doubt(
     block: Block, replicate: int, tables: "Tables", clock: float, target: float
 ) -> None:
-    """Accept or reject a doubtful event at the time `clock`, against the true propensity.
+    """Accept or reject a doubtful event at the time `clock`, and apply it if it is accepted.
 
-    `target` is uniform between 0 and the total doubtful rate, and picks the channel and the brood.
-    Each brood is accepted at the amount by which its true rate exceeds its sure one.
+    `target` is uniform between 0 and the total doubtful rate, and picks the channel. Within that
+    channel's part, each brood size takes an interval as long as its true rate less its sure rate.
+    The event is rejected if `target` falls in neither interval.
     """
     channel, window = 0, block.windows[replicate]
+    # A band's `doubtful` is the cumulative doubtful rate, up to and including its channel.
     for other in range(len(tables.channels) - 1):
         channel += tables.bands[other].doubtful <= target
     target -= tables.bands[channel - 1].doubtful if channel else 0.0
@@ -217,6 +235,7 @@ def settle_doubt(
     band, brood = tables.bands[channel], np.floor(mean)
     for born in (brood, brood + 1):
         sure = band.sure[0] * (born == band.brood) + band.sure[1] * (born == band.brood + 1)
+        # The probability of this brood size is 1 - |mean - born|.
         target -= rate * (1 - abs(mean - born)) - sure
         if target < 0:
             fire(block, replicate, tables, channel, born, clock)
@@ -229,7 +248,8 @@ def fire(
 ) -> None:
     """Apply one event of `channel` with `born` offspring at the time `clock`.
 
-    Extinctions are noted, and so is the turnover of patches if it is counted.
+    A species' extinction is recorded. So are the colonisations and local extinctions of patches
+    (the *turnover*), if they are counted.
     """
     counts, site = block.counts[replicate], tables.channels[channel]
     block.fired[replicate, site.process] += 1

@@ -1,12 +1,17 @@
-"""This module writes the unrolled kernel's functions and tables for one model.
+"""This module generates the source code and the arrays of the unrolled kernel, for one model.
 
-The kernel runs Gillespie's direct method, with a few lines of code for each *channel*, which is one
-process in one patch or on one link. A *cell* is one species in one patch. A rate that reads the
-time is bounded over a window of time, and thinned. A *span* is the interval that a part of a rate,
-which depends on the time alone, covers in that window.
+The kernel is a compiled loop for Gillespie's direct method. It is *unrolled* in that it has a few
+lines of code for each *channel*, which is one process in one patch or on one link. A *cell* is one
+species in one patch, and a *brood* is the number of offspring of one event. A second form of the
+kernel runs several replicates at once, one in each *lane* of the vector (SIMD) instructions.
 
-A generated function is a list of its signature and the lines of its body. `generated.pyi` says what
-each one returns.
+A rate that depends on the time is bounded over a window of time, and simulated by thinning. A
+*span* is the interval of values that a part of a rate, which depends on the time alone, takes in
+that window.
+
+A generated function is a list of strings: its signature, and then the lines of its body. In that
+code, `target` is a uniform draw between 0 and the total rate, and `pick(test, a, b)` is `a if test
+else b` without a branch. `generated.pyi` documents each function.
 """
 
 from collections.abc import Sequence
@@ -28,10 +33,12 @@ from patchpop.model.lowered.processes import Process
 
 @dataclass(frozen=True)
 class _Channel:
-    """One process at one site, with the source text for what its rate reads.
+    """This is one process in one patch or on one link. Its methods return source code for its rate.
 
-    `offset` is where its coefficients start. `spans` maps each part of its rate that depends on the
-    time alone to the source for that part's interval.
+    `process` is the process's index. `patch` is where it happens, `dest` is the destination of a
+    move, and `patches` is the number of patches. `offset` is where its coefficients start in the
+    kernel's array `numbers`. `spans` maps each part of its rate that depends on the time alone to
+    the code for that part's interval, and `time` is the code for the time.
     """
 
     rate: Propensity
@@ -48,7 +55,11 @@ class _Channel:
         return self.spans.get(node)
 
     def count(self, node: Density) -> str:
-        """Return the source for the count behind a density, less the actor if it is left out."""
+        """Return the code for the number of individuals that the density `node` refers to.
+
+        For `others(N)`, one is subtracted for the individual whose rate this is, if its patch is
+        among those counted.
+        """
         named = {"here": [self.patch], "dest": [self.dest], "total": range(self.patches)}
         seen = [node.where] if isinstance(node.where, int) else named[node.where]
         text = " + ".join(f"counts[{node.species * self.patches + patch}]" for patch in seen)
@@ -64,10 +75,10 @@ _PREAMBLE = "numbers, size = tables.numbers, tables.size"
 
 
 def program(model: LoweredModel) -> CountProgram:
-    """Return the unrolled kernel for the `model`, with its tables.
+    """Return the unrolled kernel's source for `model`, with the `Tables` of arrays that it reads.
 
-    If the model neither reads the time nor has interventions, the result also has a kernel that
-    runs replicates side by side, in vector lanes.
+    If the model has no interventions and no rate that depends on the time, the result also has the
+    source of the kernel that runs replicates in vector lanes.
     """
     patches = len(model.patches)
     channels: list[_Channel] = []
@@ -75,15 +86,17 @@ def program(model: LoweredModel) -> CountProgram:
     for index, process in enumerate(model.processes):
         rate = Propensity(model, process)
         for patch, dest, values in zip(process.patch, process.dest, rate.numbers.T, strict=True):
-            first = sum(len(channel.spans) for channel in channels)
+            first_span = sum(len(channel.spans) for channel in channels)
             parts = dict.fromkeys(
                 part for factor, _ in rate.factors for part in forcing_terms(factor)
             )
-            spans = {part: f"spans[{first + k}]" for k, part in enumerate(parts)}
+            spans = {part: f"spans[{first_span + k}]" for k, part in enumerate(parts)}
             channels.append(
                 _Channel(rate, index, int(patch), int(dest), patches, len(numbers), spans)
             )
             numbers.extend(values)
+    # For each channel, `changes` is its stoichiometry, and `newborn` marks the cell that gets its
+    # brood.
     changes, newborn = np.zeros((2, len(channels), *model.initial.shape))
     for row, channel in enumerate(channels):
         process = channel.rate.process
@@ -105,20 +118,21 @@ def program(model: LoweredModel) -> CountProgram:
     timed = any(channel.spans for channel in channels)
     functions += _time_functions(channels)
     files = _KERNEL, "kernels/replicates"
-    alone = KernelSource(functions, files, {"TIMED": timed}, "methods/unrolled/interpreted")
-    together = None
+    scalar_source = KernelSource(functions, files, {"TIMED": timed}, "methods/unrolled/interpreted")
+    lanes_source = None
     if channels and not (model.reads_time or model.resolved_interventions):
         functions += _lane_functions(channels, tables)
-        fired = lanes.COUNTS + model.initial.size
-        rows = fired + len(model.processes)
-        constants = {"TIMED": False, "FIRED": fired, "ROWS": rows}
-        together = KernelSource(functions, (_KERNEL, "methods/unrolled/lanes"), constants)
+        # A lane's state ends with a row for each cell's count, and one for each process's events.
+        first_event_row = lanes.COUNTS + model.initial.size
+        rows = first_event_row + len(model.processes)
+        constants = {"TIMED": False, "FIRED": first_event_row, "ROWS": rows}
+        lanes_source = KernelSource(functions, (_KERNEL, "methods/unrolled/lanes"), constants)
 
     def numbers_for(processes: Sequence[Process]) -> Array:
-        """Return the rates' coefficients for the model's processes with other values."""
+        """Return the array `numbers` for `processes`, the model's own with other parameter values."""
         return flattened(Propensity(model, process).numbers for process in processes)
 
-    return CountProgram(alone, lambda: tables, numbers_for, together)
+    return CountProgram(scalar_source, lambda: tables, numbers_for, lanes_source)
 
 
 def _state_functions(species: int, patches: int) -> list[list[str]]:
@@ -151,7 +165,14 @@ def _state_functions(species: int, patches: int) -> list[list[str]]:
 
 
 def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
-    """Return the functions that sum the rates, choose a channel, and give its mean brood."""
+    """Return the generated functions `running_rates`, `choose` and `brood`.
+
+    `running_rates` gives the cumulative sums of the rates, with an upper bound for any rate that
+    depends on the time. It also gives each channel's *sure* level, below which a target in that
+    channel is accepted without the exact rate, and `lowest`, which is negative if any rate is.
+    `choose` gives the channel in which the target falls, and `brood` gives a channel's mean number
+    of offspring.
+    """
     lines, sums, sure = ["lowest = 0.0"], [], []
     for index, channel in enumerate(channels):
         if channel.spans:
@@ -165,18 +186,19 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
         sums.append(f"sum{index}")
 
     def brood(channel: _Channel, lines: list[str]) -> str:
+        """Append the statements for the channel's mean brood to `lines`, and return its code or ""."""
         formula = channel.rate.process.brood
         return channel.rate.write_brood(formula, channel, lines) if formula else ""
 
     # Counting the sums passed needs no branch, which the processor could not predict.
     passed = ["0", *(f"(running[{index}] <= target)" for index in range(len(channels) - 1))]
-    totals, surely = (", ".join(each) or 0.0 for each in (sums, sure))
+    sums_text, sure_text = (", ".join(each) or 0.0 for each in (sums, sure))
     return [
         [
             "running_rates(counts, tables, spans)",
             _PREAMBLE,
             *lines,
-            f"return ({totals},), ({surely},), lowest",
+            f"return ({sums_text},), ({sure_text},), lowest",
         ],
         ["choose(running, target)", f"return {' + '.join(passed)}"],
         [
@@ -189,7 +211,12 @@ def _rate_functions(channels: list[_Channel]) -> list[list[str]]:
 
 
 def _time_functions(channels: list[_Channel]) -> list[list[str]]:
-    """Return the functions that bound and thin the rates that depend on the time."""
+    """Return the generated functions that thin the rates that depend on the time.
+
+    `spans_in` gives every span in a window of time. `in_doubt` says whether the target lies between
+    a channel's lower and upper bounds. If it does, the kernel needs `rate_now`, the channel's exact
+    rate, and `start_of`, the sum of the rates before that channel.
+    """
     lines: list[str] = []
     spans = []
     for channel in channels:
@@ -197,9 +224,12 @@ def _time_functions(channels: list[_Channel]) -> list[list[str]]:
         spans += [write_interval(part, low, high, lines) for part in channel.spans]
     timed = [index for index, channel in enumerate(channels) if channel.spans]
     doubts = [f"((sure[{i}] <= target) & (target < running[{i}]))" for i in timed]
-    rates = cases(
-        "channel", channels, lambda each, lines: each.spans and each.rate.write(each, lines)
-    )
+
+    def exact_rate(channel: _Channel, lines: list[str]) -> str:
+        """Append the statements for a rate that depends on the time, and return its code or ""."""
+        return channel.rate.write(channel, lines) if channel.spans else ""
+
+    rates = cases("channel", channels, exact_rate)
     starts = [f"running[{i - 1}] * (channel == {i})" for i in timed if i]
     return [
         ["spans_in(window, tables)", _PREAMBLE, *lines, f"return {', '.join(spans) or 0.0},"],
@@ -210,7 +240,12 @@ def _time_functions(channels: list[_Channel]) -> list[list[str]]:
 
 
 def _lane_functions(channels: list[_Channel], tables: Tables) -> list[list[str]]:
-    """Return the functions that take one event without a branch, for use in vector lanes.
+    """Return the generated functions that take one event without a branch, for use in vector lanes.
+
+    `indicators` gives `chosen`, which is 1 for the channel that fires and 0 for the others.
+    `mean_brood` gives that channel's mean brood, and `stepped` gives the counts after its event.
+    `moved_toward` takes on those counts only if `goes` is true, and `count_fired` adds `times` to
+    the tally of that process's events.
 
     The changes to the counts are written out, since a table would need a different row for each
     lane.

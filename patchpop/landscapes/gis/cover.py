@@ -4,6 +4,10 @@ A patch is either a connected set of cells, found by connected-component labelli
 Throughout, `labels` is an array `[row, column]` that holds each cell's patch number, counted from 1, or
 0 where there is no habitat. A raster `wraps` if it goes right round the Earth, so that its left and
 right sides meet at a seam.
+
+`ground` is the surface on which the raster is measured: a plane, or the WGS 84 ellipsoid.
+`ground.placed` converts the file's coordinates to metres on the plane, or to longitude and latitude.
+Its result is not finite for a point that is off the Earth, as the corners of an oval world map are.
 """
 
 from collections import defaultdict
@@ -34,13 +38,13 @@ _MOST_SIDES = 600_000
 _ROWS_AT_ONCE = 256
 # Each row is cut into this many bands, and the cells of a band are taken to have one size.
 _BANDS = 64
-# A raster wraps round if its two sides are within this share of a cell.
+# A raster wraps round if its left and right sides meet to within this fraction of a cell's width.
 _SEAM = 0.01
 # This many bisections find the rim of a world map to a few centimetres.
 _HALVINGS = 30
 # These are the steps (down, right) to a cell's neighbours. The last two are diagonal.
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
-# A message chooses among at most this many of the raster's values.
+# At most this many of the raster's distinct values are passed on to be listed in a message.
 _MOST_VALUES_LISTED = 99
 # A cell on the ellipsoid is measured by steps of 1 / _STEPS_IN_A_CELL of its sides.
 _STEPS_IN_A_CELL = 100
@@ -54,9 +58,12 @@ def cover_sites(raster: Raster, given: Landscape) -> tuple[Sites, Array]:
     """Return the measured patches of `raster`, and the mean of the raster's values in each.
 
     `given` is the landscape as the user wrote it, which says what is habitat and how cells make
-    patches. The patches are numbered row by row, from the raster's first row.
+    patches. The patches are numbered row by row, from the raster's first row. The `Sites` hold
+    their centroids, areas, perimeters and simplified outlines, with functions that find their exact
+    shapes and their neighbours on demand.
     """
     is_habitat = _habitat_mask(raster, given)
+    # A lattice of cell centres over the whole raster is used to check its coordinate system.
     side = slice(0, 1, _LATTICE_POINTS * 1j)  # NumPy reads an imaginary step as a count.
     lattice = 0.5 + np.mgrid[side, side].reshape(2, -1).T * np.subtract(is_habitat.shape, 1)
     sample = _coordinates_at(raster.transform, lattice[:, 1], lattice[:, 0])
@@ -81,12 +88,15 @@ def cover_sites(raster: Raster, given: Landscape) -> tuple[Sites, Array]:
     centres = ground.placed(
         _coordinates_at(raster.transform, columns / area % raster.values.shape[1], rows / area)
     )
-    step = int(np.ceil(sides.sum() / _MOST_SIDES))
+    coarsening = int(np.ceil(sides.sum() / _MOST_SIDES))
     outlines = None
     if count <= _MOST_OUTLINED:
-        outlines = outlines_of(placed(_polygons(raster, ground, labels, step), ground), ground)
+        outlines = outlines_of(
+            placed(_polygons(raster, ground, labels, coarsening), ground), ground
+        )
 
     def shapes() -> Array:
+        """Return each patch's polygon at full resolution, in the coordinates of `ground`."""
         polygons = _polygons(raster, ground, labels)
         is_reprojected = not (ground.is_plane or ground.is_in_degrees)
         polygons = with_short_edges(polygons, ground.metres) if is_reprojected else polygons
@@ -101,6 +111,7 @@ def _habitat_mask(raster: Raster, given: Landscape) -> Array:
     """Return a mask `[row, column]` of the habitat cells, and raise an error if there are none."""
 
     def classes() -> str:
+        """Return the raster's distinct values as text for a message."""
         values = np.unique(raster.values[raster.has_data])
         return listed(f"{value:g}" for value in values[:_MOST_VALUES_LISTED])
 
@@ -157,16 +168,17 @@ def _wraps_round(raster: Raster, ground: Ground) -> bool:
         ground.placed(_coordinates_at(raster.transform, np.full(3, column), rows)).T
         for column in (0.5, width - 0.5, 1.5)
     )
-    across, beside = (ellipsoid().inv(*first, *other)[2] for other in (last, second))
-    return width > 2 and bool(np.all(np.abs(across - beside) < _SEAM * beside))
+    across_seam, cell_width = (ellipsoid().inv(*first, *other)[2] for other in (last, second))
+    return width > 2 and bool(np.all(np.abs(across_seam - cell_width) < _SEAM * cell_width))
 
 
 def _connected(is_habitat: Array, diagonal: bool, wraps: bool) -> tuple[Array, int]:
     """Number each connected set of cells from 1. Return the labels and the number of sets."""
-    reach = ndimage.generate_binary_structure(2, 2 if diagonal else 1)
-    labels, count = ndimage.label(is_habitat, reach)
+    neighbourhood = ndimage.generate_binary_structure(2, 2 if diagonal else 1)
+    labels, count = ndimage.label(is_habitat, neighbourhood)
     if not wraps:
         return labels, count
+    # Sets that touch across the seam are merged.
     one, other = _adjacent(labels[:, [-1, 0]], diagonal, wraps=False)
     meetings = sparse.coo_array((np.ones(len(one)), (one, other)), (count, count))
     count, joined = connected_components(meetings)
@@ -180,9 +192,11 @@ def _padded(labels: Array, wraps: bool) -> Array:
 
 
 def _western_ends(labels: Array, wraps: bool) -> Array:
-    """Return, for each label, the first column that its patch misses if it spans the seam, or else 0.
+    """Return, for each label, the column at which to unwrap a patch that lies across the seam.
 
-    The cells to the left of that column really lie to the right of the patch's other cells.
+    Such a patch has cells at both sides of the raster. The result is the first column in which it
+    has none, so its cells to the left of that column continue from the raster's right side. It is 0
+    for any other patch, and for one that has cells in every column.
     """
     ends = np.zeros(labels.max() + 1, int)
     for label in np.intersect1d(labels[:, 0], labels[:, -1]) if wraps else ():
@@ -221,22 +235,30 @@ def _cell_contributions(
         width, height, area = sizes
         owners = labels[rows, columns]
         # These count each cell's sides on the outline: top and bottom, and then left and right.
-        across, along = (
+        horizontal_sides, vertical_sides = (
             1.0 * (padded[rows + 1 - down, columns + 1 - right] != owners)
             + (padded[rows + 1 + down, columns + 1 + right] != owners)
             for down, right in ((1, 0), (0, 1))
         )
         unwrapped_columns = columns + labels.shape[1] * (columns < western_ends[owners])
         weighted = [area * (unwrapped_columns + 0.5), area * (rows + 0.5)]
-        counted = [raster.values[rows, columns], np.ones(len(rows)), across + along]
-        yield owners, [area, across * width + along * height, *weighted, *counted]
+        counted = [
+            raster.values[rows, columns],
+            np.ones(len(rows)),
+            horizontal_sides + vertical_sides,
+        ]
+        yield (
+            owners,
+            [area, horizontal_sides * width + vertical_sides * height, *weighted, *counted],
+        )
 
 
 def _cell_sizes(transform: Any, ground: Ground, columns: Array, rows: Array) -> Array:
     """Return the width, height and area, in metres, of the cells centred at `columns` and `rows`.
 
-    The result has the shape `[3, *rows.shape]`. On the ellipsoid, the sizes are scaled up from short
-    steps across and down.
+    `transform` is the raster's affine map from columns and rows to the file's coordinates. The
+    result has the shape `[3, *rows.shape]`, and is NaN for a cell off the Earth. On the ellipsoid,
+    the sizes are scaled up from short steps across and down.
     """
     if ground.is_plane:
         a, b, _, d, e, _ = np.array(transform[:6]) * ground.metres
@@ -247,10 +269,15 @@ def _cell_sizes(transform: Any, ground: Ground, columns: Array, rows: Array) -> 
         ground.placed(_coordinates_at(transform, columns.ravel() + across, rows.ravel() + down)).T
         for across, down in ((0, 0), (step, 0), (0, step))
     )
-    (east, _, width), (south, _, height) = (
+    (azimuth_right, _, width), (azimuth_down, _, height) = (
         ellipsoid().inv(*middle, *end) for end in (right, below)
     )
-    area = _STEPS_IN_A_CELL**2 * width * height * np.abs(np.sin(np.radians(south - east)))
+    area = (
+        _STEPS_IN_A_CELL**2
+        * width
+        * height
+        * np.abs(np.sin(np.radians(azimuth_down - azimuth_right)))
+    )
     return np.reshape([_STEPS_IN_A_CELL * width, _STEPS_IN_A_CELL * height, area], (3, *rows.shape))
 
 

@@ -1,4 +1,8 @@
-"""The distributions that traits and random parameters are drawn from, with NumPy's arguments."""
+"""This module defines the distributions from which traits and random parameters are drawn.
+
+Their names and arguments are those of NumPy's `Generator`. A *choice* is a discrete distribution,
+which takes each of some values with a given probability.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +17,8 @@ from patchpop.expressions.evaluation import constant
 from patchpop.expressions.parser import LIST, parse
 from patchpop.expressions.tree import FUNCTIONS, Call, Node, Number
 
-# Each kind's arguments, and what they must satisfy.
+# For each kind of distribution, this gives its arguments as a message shows them, the condition on
+# them in words, and a function that tests it. A choice is tested in `distributions` instead.
 KINDS: dict[str, tuple[str, str, Any]] = {
     "choice": ("[values], [chances]", "chances of 0 or more that add up to 1", None),
     "uniform": ("low, high", "low <= high", lambda a, b: a <= b),
@@ -31,24 +36,29 @@ _LARGEST_EXPONENT = 709
 
 @dataclass(frozen=True)
 class Distribution:
-    """One distribution, in one patch. Whatever has no spread is a choice of one value."""
+    """This is the distribution of one trait or random parameter, in one patch.
+
+    `kind` is a key of `KINDS`, and `args` are its arguments. A choice's arguments are its values
+    and then their probabilities. A constant is stored as a choice with one value.
+    """
 
     kind: str
-    args: tuple[float, ...]  # for a choice: the values, then their chances
+    args: tuple[float, ...]
 
     @property
     def atoms(self) -> Array:
-        """A choice's values and chances, as two rows."""
+        """Return an array whose two rows are a choice's values and their probabilities."""
         return np.reshape(self.args, (2, -1))
 
     @property
     def least(self) -> float:
-        """No draw lies below this."""
+        """Return a lower bound on the draws, which is minus infinity for a normal distribution."""
         if self.kind == "choice":
             return float(self.atoms[0].min())
         return {"uniform": self.args[0], "normal": -np.inf}.get(self.kind, 0.0)
 
     def sample(self, rng: np.random.Generator, count: int | None = None) -> Any:
+        """Return an array of `count` draws from `rng`, or a single number if `count` is None."""
         if self.kind == "choice":
             return rng.choice(self.atoms[0], count, p=self.atoms[1])
         return getattr(rng, self.kind)(*self.args, count)
@@ -63,9 +73,10 @@ class Distribution:
         return float(np.diff(self._frozen().cdf([low, high]))[0])
 
     def points(self, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
-        """Return rising values and their weights, which stand for the distribution within the bounds.
+        """Return a quadrature rule for the distribution, truncated to lie between `low` and `high`.
 
-        A continuous distribution loses the outer billionth of each tail.
+        The result is the nodes, in ascending order, and their weights, which add up to 1. A
+        continuous distribution loses the outer billionth of each tail.
         """
         if self.kind == "choice":
             values, weights = self.atoms[:, np.argsort(self.atoms[0])]
@@ -84,6 +95,7 @@ class Distribution:
         """Return the same distribution as a SciPy object."""
         from scipy import stats
 
+        # The 0 fills `b` for the exponential distribution, which has only one argument.
         a, b = (*self.args, 0.0)[:2]
         return {
             "uniform": lambda: stats.uniform(a, b - a),
@@ -98,18 +110,23 @@ class Distribution:
 def distributions(
     written: Any, values: Mapping[str, Array], scope: Scope, patches: Array
 ) -> dict[int, Distribution]:
-    """Return the distribution that the text `written` names, in each of `patches`."""
+    """Return the distribution that `written` describes in each of `patches`, by patch index.
+
+    `written` is a number, an expression, or a text such as "normal(m, 0.1)". `values` gives each
+    parameter's value by patch, and `scope` holds the names that the text may use. Invalid arguments
+    raise `InputError`.
+    """
     kind, trees = _arguments(written, scope)
+    # The table is `[argument, patch]`. No move is involved, so each patch is its own destination.
     table = np.array([constant(tree, values, patches, patches) for tree in trees])
     names, result = list(scope.patches), {}
     for patch, args in zip(patches.tolist(), table.T.tolist(), strict=True):
-        _, rule, holds = KINDS[kind]
+        _, rule, is_valid = KINDS[kind]
         chances = np.array(args[len(args) // 2 :])
-        valid = (
-            holds(*args)
-            if holds
-            else chances.min() >= 0 and abs(chances.sum() - 1) < _CHANCES_TOLERANCE
-        )
+        if kind == "choice":
+            valid = chances.min() >= 0 and abs(chances.sum() - 1) < _CHANCES_TOLERANCE
+        else:
+            valid = is_valid(*args)
         if not (valid and np.isfinite(args).all()):
             shown = ", ".join(f"{arg:g}" for arg in args)
             raise InputError(
@@ -123,22 +140,29 @@ def distributions(
 
 
 def _arguments(written: Any, scope: Scope) -> tuple[str, list[Node]]:
-    """Return a draw's kind and its bound arguments. A plain expression is a choice of one value."""
+    """Return the kind of distribution that `written` names, and an expression tree for each argument.
+
+    The names in the trees are resolved in `scope`. A number or a plain expression gives a choice of
+    one value. A choice that lists no probabilities gets equal ones.
+    """
     call = parse(written) if isinstance(written, str) else None
     if not isinstance(call, Call) or call.function in (*FUNCTIONS, "total", LIST):
         return "choice", [bind(written, scope), Number(1.0)]
     if call.function not in KINDS:
         raise unknown("distribution", call.function, KINDS)
-    usage = InputError(f"write it as {call.function}({KINDS[call.function][0]}).")
+    usage_error = InputError(f"write it as {call.function}({KINDS[call.function][0]}).")
     if call.function != "choice":
         if len(call.args) != KINDS[call.function][0].count(",") + 1:
-            raise usage
+            raise usage_error
         return call.function, [bind_tree(arg, scope) for arg in call.args]
     lists = [arg.args for arg in call.args if isinstance(arg, Call) and arg.function == LIST]
     if len(lists) != len(call.args) or len(lists) > 2 or len(lists[0]) != len(lists[-1]):
-        raise usage
-    even = [Number(1 / len(lists[0]))] * len(lists[0]) if len(lists) == 1 else []
-    return "choice", [*(bind_tree(item, scope) for items in lists for item in items), *even]
+        raise usage_error
+    equal_chances = [Number(1 / len(lists[0]))] * len(lists[0]) if len(lists) == 1 else []
+    return "choice", [
+        *(bind_tree(item, scope) for items in lists for item in items),
+        *equal_chances,
+    ]
 
 
 def _simplest(kind: str, args: list[float]) -> Distribution:

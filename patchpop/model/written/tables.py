@@ -1,4 +1,9 @@
-"""Read the tables that a model names, once, so that it and its results stand without them."""
+"""This module reads the data files and tables that a model refers to, while the model is built.
+
+Their contents are copied into the model as lists, so that neither the model nor its saved results
+need the files afterwards. The functions change the `model` in place. `within` adds the name of a
+part of the model to any error that is raised inside it.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -22,7 +27,10 @@ from patchpop.parts import Move
 
 
 def read_tables(model: WrittenModel) -> tuple[str, ...]:
-    """Replace the tables of a `model` that is being built with lists. Return the files that were read."""
+    """Copy the data of every table that `model` refers to into it, and return the paths of the files.
+
+    The tables may hold patches, links between patches, time series, interventions and observations.
+    """
     if isinstance(model.patches, Mapping):
         _set(model, patches=document.landscape(model.patches))
     source, read = getattr(model.patches, "file", None), _read_patches(model)
@@ -31,6 +39,7 @@ def read_tables(model: WrittenModel) -> tuple[str, ...]:
     sources = [source, *(table for move in moves for table in (move.links, move.matrix))]
     sources += [each.file for each in model.series.values()]
     sources += [each.table for each in model.interventions]
+    # A single patch called "patch" is the default, for a model that lists none.
     if read is None and model.patches == ("patch",):
         _take_patches_from_links(model)
     _read_links(model, read, moves)
@@ -49,27 +58,39 @@ def _set(model: WrittenModel, **values: Any) -> None:
 
 
 def _read_patches(model: WrittenModel) -> Patches | None:
-    """Read a table or a map of patches into the model, with its columns as parameters."""
+    """Read a table, a GIS file or a graph of patches into the model, with its columns as parameters.
+
+    Return the patches and columns that were read, or None if the model gives only patch names. The
+    result's `as_listed` names every row, including those that were dropped for missing values.
+    """
     with within("patches"):
         if (given := as_landscape(model.patches)) is None:
             return None
-        read, own = read_patches(given), checks.table(model.parameters, "[parameters]")
-        if twice := given.columns.keys() & own.keys():
-            raise InputError(f"the column {min(twice)!r} is also a parameter. Rename one of them.")
-    # The user's own names hide those that shapes bring, such as area.
-    tables = model.species, model.random, model.series, model.outputs, model.totals
-    taken = {name for table in tables if isinstance(table, Mapping) for name in table}
-    columns = {n: v for n, v in read.columns.items() if n in given.columns or n not in taken}
-    _set(model, patches=read.landscape, parameters={**columns, **own})
+        read, parameters = read_patches(given), checks.table(model.parameters, "[parameters]")
+        if clashes := given.columns.keys() & parameters.keys():
+            raise InputError(
+                f"the column {min(clashes)!r} is also a parameter. Rename one of them."
+            )
+    # A column that the user did not ask for, such as the area of GIS shapes, is left out if the
+    # model already uses its name.
+    named_parts = model.species, model.random, model.series, model.outputs, model.totals
+    names_in_use = {name for table in named_parts if isinstance(table, Mapping) for name in table}
+    columns = {n: v for n, v in read.columns.items() if n in given.columns or n not in names_in_use}
+    _set(model, patches=read.landscape, parameters={**columns, **parameters})
     return read
 
 
 def _take_patches_from_links(model: WrittenModel) -> None:
-    """Name the patches after the ends of the links, for a network that comes as its edges alone."""
+    """Give a model that lists no patches those that its moves' tables of links mention.
+
+    They are in numerical order if all their names are whole numbers, and otherwise in the order in
+    which they are found.
+    """
     names: dict[str, None] = {}
     for name, species in model.species.items():
         for number, move in enumerate(species.moves, 1):
-            with within(f"species.{name}.moves[{number}]"), quietly():  # it is read again
+            # `_read_links` reads the table again, and gives any warnings then.
+            with within(f"species.{name}.moves[{number}]"), quietly():
                 names |= dict.fromkeys(patches_named_by(move))
     if names.keys() - {"patch"}:
         ids = sorted(names, key=int) if all(map(str.isdecimal, names)) else list(names)
@@ -77,7 +98,12 @@ def _take_patches_from_links(model: WrittenModel) -> None:
 
 
 def _read_links(model: WrittenModel, read: Patches | None, moves: Sequence[Move]) -> None:
-    """Replace each move's table of links with lists, and measure what the shapes give."""
+    """Replace each move's table or matrix of links with lists.
+
+    `read` is the result of `_read_patches`, and `moves` are the moves of all species. For patches
+    from a GIS file, this also finds which shapes touch and the distances between their edges, if
+    the moves need them. Links to patches that were dropped for missing values are dropped too.
+    """
     as_listed = read.as_listed if read else model.patches
     if read:
         landscape = with_neighbours(read, moves)
@@ -87,19 +113,20 @@ def _read_links(model: WrittenModel, read: Patches | None, moves: Sequence[Move]
         read = read._replace(landscape=landscape)
     species = {}
     for name, part in model.species.items():
-        listed = []
+        listed_moves = []
         for number, move in enumerate(part.moves, 1):
             with within(f"species.{name}.moves[{number}]"):
-                own = with_listed_links(move, model.patches, as_listed)
-                listed.append(with_gaps(own, read) if read else own)
-        species[name] = replace(part, moves=listed)
+                with_links = with_listed_links(move, model.patches, as_listed)
+                listed_moves.append(with_gaps(with_links, read) if read else with_links)
+        species[name] = replace(part, moves=listed_moves)
     _set(model, species=species)
 
 
 def _read_timetables(model: WrittenModel) -> None:
-    """Replace the files of interventions and series with lists."""
+    """Replace the files of interventions and of time series with lists of their values."""
     interventions, series = [], {}
-    taken = {
+    # An intervention may not use a column that has one of the model's own names.
+    names_in_use = {
         *model.species,
         *model.parameters,
         *model.random,
@@ -110,7 +137,7 @@ def _read_timetables(model: WrittenModel) -> None:
     traits = {name for each in model.species.values() for name in each.traits}
     for number, part in enumerate(model.interventions, 1):
         with within(f"interventions[{number}]"):
-            interventions.append(with_listed_rows(part, model.patches, taken, traits))
+            interventions.append(with_listed_rows(part, model.patches, names_in_use, traits))
     for name, each in model.series.items():
         with within(f"series.{name}"):
             series[name] = with_listed_values(name, each, model.patches)
