@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from meanfield import aggregate, solve
 from patchpop import AggregationError, Model, Move, RateError, Reaction, Species
 from tests.support.models import LOGISTIC, PLANKTON, awkward
+from tests.support.references import SIX_DECIMALS, plankton
 
 
 def test_2005_is_logistic():
@@ -26,10 +27,10 @@ def test_2005_window_in_which_moves_raise_capacity(ratio, gains):
     assert gains == (aggregate(LOGISTIC.replace(leave=ratio)).logistic["N"].K > 100)
 
 
-@pytest.mark.parametrize(("r", "expected"), [([6, 1], (2, 4.772727)), (1, (1, 3.088235))])
-def test_2008_prey_is_logistic_when_alone(r, expected):
-    reduced = aggregate(PLANKTON.replace(r=r))
-    assert reduced.logistic == {"phyto": pytest.approx((*expected, False), abs=1e-6)}
+@pytest.mark.parametrize(("r", "at_surface"), [([6, 1], 6), (1, 1)])
+def test_2008_prey_is_logistic_when_alone(r, at_surface):
+    reduced, expected = aggregate(PLANKTON.replace(r=r)), plankton.prey_logistic(at_surface)
+    assert reduced.logistic == {"phyto": pytest.approx((*expected, False), abs=SIX_DECIMALS)}
 
 
 def test_other_laws_are_not_called_logistic():

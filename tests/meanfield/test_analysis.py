@@ -6,8 +6,11 @@ import pytest
 from meanfield import aggregate, bifurcate, equilibria, solve
 from patchpop import InputError, LimitError, Model, Predation, Reaction, Species, load
 from tests.support.models import PLANKTON, RANDOM_GROWTH, one_patch
+from tests.support.references import SIX_DECIMALS, plankton, refuges
 
 REFUGE = load("prey-refuge")
+# Continuation places a Hopf point to within this error.
+HOPF_ERROR = 2e-6
 
 
 def flight(rate, capacities):
@@ -17,38 +20,23 @@ def flight(rate, capacities):
 
 
 @pytest.mark.parametrize(
-    ("rate", "capacities", "expected"),
+    ("rate", "capacities", "stable"),
     [
-        ("alpha * P^2", [0.8, 2], [(0.8, 0, True)]),
-        (
-            "alpha * P^2",
-            [0.8, 20],
-            [(0.8, 0, True), (4.084341, 2.483683, False), (12.405906, 4.776171, True)],
-        ),
-        ("alpha * P^2", [3, 2], [(3, 0, False), (1.086607, 0.416190, True)]),
-        (
-            "alpha * P^2",
-            [3, 20],
-            [
-                (3, 0, False),
-                (1.089027, 0.421964, True),
-                (2.540867, 1.755487, False),
-                (13.546079, 5.009207, True),
-            ],
-        ),
-        (0.5, [3, 20], [(8.372093, 0, False), (1.5, 0.820833, True)]),
-        (0.5, [0.8, 0.5], [(1.333333, 0, True)]),
-        (
-            "4 * P",
-            [0.8, 20],
-            [(0.8, 0, True), (1.168561, 0.042140, False), (15.831439, 3.707860, True)],
-        ),
+        ("alpha * P^2", [0.8, 2], [False, True]),
+        ("alpha * P^2", [0.8, 20], [False, True, False, True]),
+        ("alpha * P^2", [3, 2], [False, False, True]),
+        ("alpha * P^2", [3, 20], [False, False, True, False, True]),
+        (0.5, [3, 20], [False, False, True]),
+        (0.5, [0.8, 0.5], [False, True]),
+        ("4 * P", [0.8, 20], [False, True, False, True]),
     ],
 )
-def test_2000_equilibria(rate, capacities, expected):
+def test_2000_equilibria(rate, capacities, stable):
     found = equilibria(flight(rate, capacities), aggregated=True)
-    rows = [(*each.totals.values(), each.stable) for each in found]
-    assert np.array(rows) == pytest.approx(np.array([(0, 0, False), *expected]), abs=1e-6)
+    totals = np.array([list(each.totals.values()) for each in found])
+    expected = refuges.prey_refuge_equilibria(rate, capacities)
+    assert totals == pytest.approx(expected, abs=SIX_DECIMALS)
+    assert [each.stable for each in found] == stable
     assert {each.kind for each in found if not each.stable} == {"saddle"}
 
 
@@ -58,29 +46,22 @@ def test_the_full_model_has_an_equilibrium_with_an_empty_refuge():
 
 
 def test_2000_flips():
-    low, high = np.array([1.089027, 0.421964]), np.array([13.546079, 5.009207])
+    low, high = refuges.prey_refuge_attractors()
     starts = [high * (0.03, 1), high * (0.1, 1), np.add(low, (5, 0)), np.add(low, (2, 0))]
     assert aggregate(REFUGE).follow(starts, [0, 200])[-1] == pytest.approx(
         np.array([low, high, high, low]), rel=1e-4
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "rest", "at_ten"),
-    [
-        ("holling-resting-predator", (0.7500, 1.0312), (0.6357, 0.9381)),
-        ("holling-crowded-prey", (0.8571, 0.9143), (0.8279, 0.8288)),
-        ("beddington-interference", (1.1079, 1.4315), (1.1864, 1.5066)),
-        ("beddington-wary-prey", (1.0400, 0.8533), (1.0885, 0.7713)),
-        ("emergent-response", (1.3458, 0.9308), (1.0816, 0.9087)),
-    ],
-)
-def test_1998_values(name, rest, at_ten):
+@pytest.mark.parametrize("name", refuges.RESPONSES)
+def test_1998_values(name):
     reduced = aggregate(name)
     (stable,) = (each for each in equilibria(reduced) if each.stable)
-    assert list(stable.totals.values()) == pytest.approx(rest, abs=5.1e-5)
+    assert list(stable.totals.values()) == pytest.approx(
+        refuges.response_at_rest(name), abs=SIX_DECIMALS
+    )
     assert solve(reduced, times=[10]).density.sum("patch").values[0] == pytest.approx(
-        at_ten, abs=5e-5
+        refuges.response_totals(name, 10), abs=SIX_DECIMALS
     )
 
 
@@ -122,43 +103,46 @@ def slow(*args):
 
 @pytest.mark.verify
 @pytest.mark.parametrize(
-    ("r", "epsilon", "expected"),
+    ("r", "epsilon"),
     [
-        (1, 0, 3.037072),
-        slow(1, 0.01, 3.035921),
-        slow(1, 0.05, 3.031338),
-        slow(1, 0.8, 2.953338),
-        slow(1, 1, 2.935805),
-        (1, 10, 8.994452),
-        slow(6, 0, 1.965164),
-        (6, 0.01, 1.963881),
-        slow(6, 0.05, 1.960900),
-        slow(6, 0.8, 3.722502),
-        slow(6, 1, 8.279494),
-        slow(6, 10, 11.744776),
+        (1, 0),
+        slow(1, 0.01),
+        slow(1, 0.05),
+        slow(1, 0.8),
+        slow(1, 1),
+        (1, 10),
+        slow(6, 0),
+        (6, 0.01),
+        slow(6, 0.05),
+        slow(6, 0.8),
+        slow(6, 1),
+        slow(6, 10),
     ],
 )
-def test_2008_hopf_points(r, epsilon, expected):
+def test_2008_hopf_points(r, epsilon):
     diagram = bifurcate(
         PLANKTON.replace(r=[r, 1], epsilon=epsilon or 1), {"K": (1.1, 12)}, aggregated=not epsilon
     )
-    assert values(diagram, "hopf")[0] == pytest.approx(expected, rel=2e-6)
+    assert values(diagram, "hopf")[0] == pytest.approx(
+        plankton.hopf_point(r, epsilon), rel=HOPF_ERROR
+    )
 
 
 @pytest.mark.verify
 @pytest.mark.parametrize(
-    ("r", "capacity", "window"),
+    ("r", "capacity"),
     [
-        slow(1, 5, (8.122262, 23.859901)),
-        slow(2, 5, (3.081442, 22.075697)),
-        slow(6, 4, (0.824615, 36.631400)),
-        (6, 5, (0.887429, 22.543659)),
-        slow(6, 6, (0.929835, 17.362681)),
+        slow(1, 5),
+        slow(2, 5),
+        slow(6, 4),
+        (6, 5),
+        slow(6, 6),
     ],
 )
-def test_2008_stable_windows(r, capacity, window):
+def test_2008_stable_windows(r, capacity):
+    window = plankton.stable_window(r, capacity)
     diagram = bifurcate(PLANKTON.replace(r=[r, 1], K=capacity), {"epsilon": (0.1, 38)})
-    assert [point.value for point in diagram.points] == pytest.approx(window, rel=2e-6)
+    assert [point.value for point in diagram.points] == pytest.approx(window, rel=HOPF_ERROR)
 
 
 @pytest.mark.verify
@@ -173,7 +157,7 @@ def test_2008_one_patch_and_its_cycle():
         ("hopf", "supercritical"),
     ]
     assert [point.value for point in diagram.points] == pytest.approx(
-        [0.978261, 2.856522], abs=1e-6
+        [plankton.ONE_PATCH_PREY, plankton.ONE_PATCH_HOPF], abs=SIX_DECIMALS
     )
     for cycle in diagram.cycles.query("species == 'phyto'").iloc[[0, -1]].itertuples():
         late = solve(
@@ -182,10 +166,9 @@ def test_2008_one_patch_and_its_cycle():
         assert (cycle.low, cycle.high) == pytest.approx(
             (late.min(), late.max()), abs=0.02 * float(late.max())
         )
-    assert (
-        pytest.approx(4.466283, abs=2e-6)
-        == aggregate(PLANKTON.replace(K=1.965164)).logistic["phyto"].K
-    )
+    at_hopf = aggregate(PLANKTON.replace(K=plankton.hopf_point(r=6, epsilon=0)))
+    capacity = at_hopf.logistic["phyto"].K
+    assert capacity == pytest.approx(plankton.aggregated_hopf_capacity(), abs=HOPF_ERROR)
 
 
 def test_a_subcritical_hopf_point():
@@ -207,9 +190,8 @@ def test_a_subcritical_hopf_point():
 
 def test_a_map_agrees_with_the_stable_window():
     chart = bifurcate(PLANKTON, {"epsilon": (0.1, 100, 25), "K": (5, 6, 2)}).table.query("K == 5")
-    assert (
-        (chart.outcome == "stable, all species") == chart.epsilon.between(0.887429, 22.543659)
-    ).all()
+    inside = chart.epsilon.between(*plankton.stable_window(r=6, capacity=5))
+    assert ((chart.outcome == "stable, all species") == inside).all()
 
 
 def test_trouble_is_reported_as_such():

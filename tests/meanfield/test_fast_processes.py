@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import meanfield
 from meanfield import aggregate, bifurcate, equilibria, solve
 from patchpop import AggregationError, InputError, Model, Reaction, Species, load
 from tests.support.fast import EPIDEMIC, UNUSUAL, pair, random_fast_model, stable
 from tests.support.models import awkward, changed, one_patch
+from tests.support.references import FIVE_DECIMALS, SEVEN_DECIMALS, SIX_DECIMALS, epidemics
+from tests.support.references.logistic import curve, slow_link_total, slow_link_total_at_rest
 
 
 def totals(model, times, **options):
@@ -30,7 +33,9 @@ def test_a_fast_epidemic():
         infected = max(0, N - 2)
         assert reduced.spread([N]).ravel() == pytest.approx([N - infected, infected], abs=1e-6)
         assert reduced.change([N]) == pytest.approx(0.8 * N - 0.1 * N**2 - 0.6 * infected, 1e-6)
-    assert totals(reduced, [2]).sum() == pytest.approx(4.148247, abs=1e-6)
+    assert totals(reduced, [2]).sum() == pytest.approx(
+        epidemics.fast_epidemic_total(2), abs=SIX_DECIMALS
+    )
     assert stable(reduced).sums == pytest.approx({"N": 1 + math.sqrt(13)})
 
 
@@ -38,7 +43,7 @@ def test_a_game():
     reduced = aggregate("hawk-dove")
     assert reduced.shares.values.ravel() == pytest.approx([2 / 5, 3 / 5])
     assert (reduced.logistic["N"].r, reduced.logistic["N"].K) == pytest.approx((0.6, 6))
-    assert totals(reduced, [2]).sum() == pytest.approx(2.394281, abs=1e-6)
+    assert totals(reduced, [2]).sum() == pytest.approx(curve(1, 0.6, 6, 2), abs=SIX_DECIMALS)
 
 
 def test_searching_and_handling():
@@ -59,7 +64,9 @@ def test_a_price_that_nothing_conserves_is_eliminated():
     assert list(reduced.totals) == ["n", "E"]
     assert reduced.spread([2, 0.5]).ravel() == pytest.approx([2, 0.5, 4 - 2 * 0.5])
     inner = next(each for each in equilibria(reduced) if each.totals["E"])
-    assert inner.totals["n"] == pytest.approx(0.5647192, abs=1e-7)
+    # Fishing breaks even when p n = 2, with the price p = 4 - n E and the effort E = 1 - n / 3.
+    stock = brentq(lambda n: (4 - n * (1 - n / 3)) * n - 2, 0, 3)
+    assert inner.totals["n"] == pytest.approx(stock, abs=SEVEN_DECIMALS)
     assert inner.totals["E"] == pytest.approx(1 - inner.totals["n"] / 3)
 
 
@@ -69,22 +76,27 @@ def test_a_slow_link():
     X, c = 1.3, 0.7
     expected = [1.2 * X - 0.625 * X**2 + 0.2 * c, 0.05 * X - 0.04 * c**2]
     assert reduced.change([X, c]) == pytest.approx(expected)
-    assert totals(reduced, [10]).sum() == pytest.approx(3.259659, abs=1e-6)
-    assert stable(reduced).totals["N"] == pytest.approx(3.807652, abs=1e-6)
+    assert totals(reduced, [10]).sum() == pytest.approx(slow_link_total(10), abs=SIX_DECIMALS)
+    assert stable(reduced).totals["N"] == pytest.approx(slow_link_total_at_rest(), abs=SIX_DECIMALS)
 
 
 def test_three_scales():
     model = load("three-scales")
     found = stable(model, aggregated=True)
-    assert (found.totals["S"], found.sums["N"]) == pytest.approx((6 / 7, 3.478479), abs=1e-6)
+    # The fast epidemic holds S at 6/7, and the total then solves 0.8 N - 0.1 N^2 = 0.6 (N - S).
+    S = 6 / 7
+    N = 1 + math.sqrt(1 + 6 * S)
+    assert (found.totals["S"], found.sums["N"]) == pytest.approx((S, N), abs=SIX_DECIMALS)
     assert totals(model.replace(epsilon=0.01, until=60), [60]).sum() == pytest.approx(
-        3.493249, abs=1e-6
+        epidemics.three_scales_total(epsilon=0.01, time=60), abs=SIX_DECIMALS
     )
 
 
 def test_movement_changes_the_winner():
     (point,) = bifurcate(awkward("competition"), {"k": (1, 5)}, aggregated=True).points
-    assert point.value == pytest.approx(2.618034, abs=1e-5)
+    # B can invade once A crowds itself, by (1 + k^2) / (1 + k)^2, more than it crowds B, by
+    # a21 / 2 = 0.6. The two are equal where k^2 - 3 k + 1 = 0.
+    assert point.value == pytest.approx((3 + math.sqrt(5)) / 2, abs=FIVE_DECIMALS)
 
 
 def test_moves_that_cycle_are_refused():

@@ -8,8 +8,11 @@ from meanfield import aggregate, bifurcate, equilibria, solve
 from patchpop import AggregationError, InputError, load
 from tests.support.fast import EPIDEMIC, UNUSUAL, random_fast_model, stable
 from tests.support.models import LOGISTIC, RANDOM_GROWTH, awkward, changed
+from tests.support.references import SIX_DECIMALS, plankton, refuges
 
 REFUGE = load("neutral-refuge")
+# The first order may miss a Hopf point at epsilon 0.05 by this much, a twentieth of its shift.
+SECOND_ORDER = 3e-4
 
 
 def test_the_correction_of_the_refuge_model():
@@ -29,8 +32,10 @@ def test_the_centre_becomes_a_stable_focus():
     focus = stable(REFUGE.replace(epsilon=1e-5), aggregated=True, order=1)
     assert focus.kind == "stable focus"
     assert focus.eigenvalues[0].real / 1e-5 == pytest.approx(-5 / 18, rel=1e-3)
-    full = stable(REFUGE).eigenvalues[0]
-    assert (full.real, abs(full.imag)) == pytest.approx((-0.014547, 1.815160), abs=1e-6)
+    full, expected = stable(REFUGE).eigenvalues[0], refuges.neutral_refuge_eigenvalue(epsilon=0.05)
+    assert (full.real, abs(full.imag)) == pytest.approx(
+        (expected.real, abs(expected.imag)), abs=SIX_DECIMALS
+    )
 
 
 def test_the_total_biomass():
@@ -80,10 +85,9 @@ def test_the_error_falls_as_epsilon_squared(model):
 
 @pytest.mark.verify
 def test_a_hopf_point_moves_as_in_the_full_model():
-    """From 3.037072 in the limit to 3.031338 at epsilon 0.05."""
     model = load("plankton").replace(r=[1, 1], epsilon=0.05)
     (hopf,) = bifurcate(model, {"K": (2.9, 3.1)}, aggregated=True, order=1).points
-    assert hopf.value == pytest.approx(3.031338, abs=3e-4)
+    assert hopf.value == pytest.approx(plankton.hopf_point(r=1, epsilon=0.05), abs=SECOND_ORDER)
 
 
 def test_a_start_that_only_a_slow_process_seeds_has_no_correction():

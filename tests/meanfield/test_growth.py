@@ -15,11 +15,19 @@ from meanfield.markov.perron import leading_mode
 from patchpop import InputError, Intervention, Model, Move, Predation, Reaction, Species
 from tests.support.exact import ALPHA
 from tests.support.models import awkward, changed, one_patch
+from tests.support.references import (
+    FIVE_DECIMALS,
+    SEVEN_DECIMALS,
+    SIX_DECIMALS,
+    epidemics,
+    invasion,
+)
 
 
 def test_a_closed_epidemic():
     found = growth(awkward("closed-epidemic"), species="I")
-    assert (found.growth_rate, found.R0) == pytest.approx((0.386607, 1.283095), abs=1e-6)
+    expected = epidemics.closed_epidemic_invasion()
+    assert (found.growth_rate, found.R0) == pytest.approx(expected, abs=SIX_DECIMALS)
     assert found.residents == pytest.approx({"S": 2})
     assert found.colony_number is None
     edge = growth(awkward("closed-epidemic").replace(dI=6), species="I")
@@ -32,26 +40,30 @@ def test_the_faster_disperser_cannot_invade():
 
     species = {"slow": kind(0.5), "fast": kind(2)}
     model = Model(patches=["rich", "poor"], until=60, parameters={"m": [3, 1]}, species=species)
-    assert growth(model, species=["fast"]).growth_rate == pytest.approx(-0.0777158, abs=1e-7)
+    assert growth(model, species=["fast"]).growth_rate == pytest.approx(
+        invasion.disperser_growth(resident=0.5, invader=2), abs=SEVEN_DECIMALS
+    )
     assert growth(model, species="slow").grows
 
 
 def test_two_sinks():
     model = awkward("two-sinks")
     found = growth(model)
-    assert (found.growth_rate, found.period) == (pytest.approx(0.2446832, abs=1e-7), 10)
+    exponent = invasion.two_sinks_exponent(rate=0.3)
+    assert (found.growth_rate, found.period) == (pytest.approx(exponent, abs=SEVEN_DECIMALS), 10)
     assert found.table.importance.tolist() == pytest.approx([0.5, 0.5])
-    for edge in (0.0249018, 1.633131):
-        assert growth(model.replace(m=edge)).growth_rate == pytest.approx(0, abs=1e-6)
+    for edge in invasion.two_sinks_edges():
+        assert growth(model.replace(m=edge)).growth_rate == pytest.approx(0, abs=SIX_DECIMALS)
     assert growth(model, aggregated=True).growth_rate == pytest.approx(-0.25)
 
 
 def test_a_yearly_census():
     model = awkward("trout-census")
-    assert growth(model, aggregated=True).multiplier == pytest.approx(1.1509994, abs=1e-7)
-    for epsilon, multiplier in ((1e-6, 1.1509994), (1, 1.1543682), (10, 1.4130840)):
+    limit, slow, slower = map(invasion.trout_multiplier, (0, 1, 10))
+    assert growth(model, aggregated=True).multiplier == pytest.approx(limit, abs=SEVEN_DECIMALS)
+    for epsilon, multiplier in ((1e-6, limit), (1, slow), (10, slower)):
         assert growth(model.replace(epsilon=epsilon)).multiplier == pytest.approx(
-            multiplier, abs=1e-6
+            multiplier, abs=SIX_DECIMALS
         )
     with pytest.raises(InputError, match="--species J,A"):
         growth(model, species="J")
@@ -67,14 +79,14 @@ ROW = {(1, 2): 0.6, (2, 1): 0.1, (2, 3): 0.3, (3, 2): 0.2}
 
 
 def test_shares_and_importance():
-    found = growth(three("1 + r", 1, ROW, r=[0.5, -0.2, -0.1]))
-    assert found.growth_rate == pytest.approx(0.0326577, abs=1e-7)
+    r = [0.5, -0.2, -0.1]
+    found = growth(three("1 + r", 1, ROW, r=r))
+    rate, shares, importance = invasion.network_mode(r, ROW)
+    assert found.growth_rate == pytest.approx(rate, abs=SEVEN_DECIMALS)
     rows = found.to_dict()["patches"]
     assert [row["patch"] for row in rows] == ["1", "2", "3"]
-    assert [row["share"] for row in rows] == pytest.approx([0.283855, 0.376556, 0.339589], abs=1e-6)
-    assert found.table.importance.tolist() == pytest.approx(
-        [0.688550, 0.201952, 0.109498], abs=1e-6
-    )
+    assert [row["share"] for row in rows] == pytest.approx(shares, abs=SIX_DECIMALS)
+    assert found.table.importance.tolist() == pytest.approx(importance, abs=SIX_DECIMALS)
 
 
 @pytest.mark.parametrize("aggregated", [False, True])
@@ -175,12 +187,13 @@ TRIANGLE = {(1, 2): 0.05, (1, 3): 0.02, (2, 1): 0.04, (2, 3): 0.06, (3, 1): 0.01
 
 
 def test_the_colony_number_of_three_patches():
+    expected = invasion.colony_number([2, 5, 10], TRIANGLE)
     assert growth(three(1, CROWDED, TRIANGLE, K=[2, 5, 10])).colony_number == pytest.approx(
-        1.355038, abs=1e-6
+        expected, abs=SIX_DECIMALS
     )
     varying = {link: f"{rate} * (N > 0) * (1 + dest(N))" for link, rate in TRIANGLE.items()}
     assert growth(three(1, CROWDED, varying, K=[2, 5, 10])).colony_number == pytest.approx(
-        1.355038, abs=1e-6
+        expected, abs=SIX_DECIMALS
     )
     vast = growth(three(1, CROWDED, TRIANGLE, K=[2, 5, 10]).replace(size=1e6))
     assert (vast.colony_number, vast.persists) == (None, True)
@@ -193,10 +206,12 @@ def islands(leaving, patches=400):
 
 
 def test_the_colony_number_overrules_the_ode():
-    few, many, edge = (growth(islands(rate)) for rate in (0.0917, 0.1834, 0.130988))
+    rates = (0.0917, 0.1834, invasion.island_threshold())
+    few, many, edge = (growth(islands(rate)) for rate in rates)
     assert [each.growth_rate for each in (few, many)] == pytest.approx([0.3, 0.3])
-    assert [few.colony_number, many.colony_number] == pytest.approx([0.822, 1.151], abs=6e-4)
-    assert edge.colony_number == pytest.approx(1, abs=1e-5)
+    expected = [invasion.island_colony_number(rate) for rate in rates[:2]]
+    assert [few.colony_number, many.colony_number] == pytest.approx(expected, abs=FIVE_DECIMALS)
+    assert edge.colony_number == pytest.approx(1, abs=FIVE_DECIMALS)
     assert (few.persists, many.persists) == (False, True)
     assert growth(islands(0.1834, 10)).persists is None
     ring = Species(birth=1, death=CROWDED, moves=[Move(to="neighbours", rate=0.0917)])
@@ -216,11 +231,12 @@ def test_runs_cross_the_threshold_with_the_colony_number():
         alive[leaving] = int((runs.counts[:, -1] > 0).sum())
     assert alive == {0.0917: 0, 0.1834: 10}
     # Leavers who all die are counted as a second species, and number what one colony would found.
-    reactions = [Reaction("N -> L", 0.130988, per_capita=True)]
+    edge = invasion.island_threshold()
+    reactions = [Reaction("N -> L", edge, per_capita=True)]
     species = {"N": Species(initial=1, birth=1, death=CROWDED), "L": Species()}
     colony = Model(until=3000, parameters={"K": 3}, species=species, reactions=reactions)
     left = patchpop.simulate(colony, replicates=200_000, points=2, seed=1).counts[:, -1, 1, 0]
-    assert stats.ttest_1samp(left, growth(islands(0.130988, 40)).colony_number).pvalue > ALPHA
+    assert stats.ttest_1samp(left, growth(islands(edge, 40)).colony_number).pvalue > ALPHA
     assert stats.ttest_1samp(left, growth(islands(0.14, 40)).colony_number).pvalue < ALPHA
 
 

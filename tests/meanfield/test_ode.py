@@ -1,4 +1,4 @@
-"""Values for the papers' models were computed apart from the product, with SciPy and SymPy."""
+"""The ODE solver is held to the papers' equations, solved apart from it, and to closed forms."""
 
 import numpy as np
 import pytest
@@ -7,27 +7,22 @@ from experiments.validation.cycles import cycle_of
 from meanfield import solve
 from patchpop import LimitError, Model, Move, PatchpopWarning, Predation, RateError, Species
 from tests.support.models import LOGISTIC, PLANKTON, one_patch
+from tests.support.references import SIX_DECIMALS, logistic, plankton
 
 
 def totals(model, **options):
     return solve(model, **options).density.sum("patch").squeeze().values
 
 
-@pytest.mark.parametrize(
-    ("epsilon", "at_one", "at_rest", "gap"),
-    [
-        (0.1, 116.593088, 136.029157, 7.32),
-        (0.01, 112.203361, 136.789847, 0.818),
-        (0.001, 111.633901, 136.837252, 0.0826),
-    ],
-)
-def test_2005_values(epsilon, at_one, at_rest, gap):
+@pytest.mark.parametrize("epsilon", [0.1, 0.01, 0.001])
+def test_2005_values(epsilon):
     model = LOGISTIC.replace(epsilon=epsilon)
     assert totals(model.replace(until=50), times=[1, 50]) == pytest.approx(
-        [at_one, at_rest], abs=1e-6
+        logistic.two_patch_totals(epsilon, [1, 50]), abs=SIX_DECIMALS
     )
     difference = totals(model, points=5001) - totals(model, points=5001, aggregated=True)
-    assert float(f"{np.abs(difference).max():.3g}") == gap
+    gap = logistic.two_patch_gap(epsilon, np.linspace(0, 5, 5001))
+    assert np.abs(difference).max() == pytest.approx(gap, abs=SIX_DECIMALS)
 
 
 def test_the_aggregated_solution_is_the_logistic_curve():
@@ -42,25 +37,25 @@ def test_stiff_at_epsilon_1e_8(model):
     assert totals(fast, max_steps=10_000) == pytest.approx(totals(fast, aggregated=True), rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("aggregated", "period", "low", "high"),
-    [(False, 12.31, 0.746, 2.873), (True, 12.47, 0.756, 2.842)],
-)
-def test_2008_cycle(aggregated, period, low, high):
+@pytest.mark.parametrize("aggregated", [False, True])
+def test_2008_cycle(aggregated):
+    period, low, high = plankton.cycle(r=6, epsilon=0 if aggregated else 0.05)
     phyto = totals(PLANKTON.replace(until=400), points=20_001, aggregated=aggregated)[:, 0]
     cycle = cycle_of(np.linspace(0, 400, 20_001), phyto)
     assert (round(cycle.period, 2), round(cycle.low, 3), round(cycle.high, 3)) == (
-        period,
-        low,
-        high,
+        round(period, 2),
+        round(low, 3),
+        round(high, 3),
     )
 
 
 def test_2008_stable_cases():
     apart = solve(PLANKTON.replace(epsilon=100, until=5000), points=2).density[-1].values
-    assert apart.ravel() == pytest.approx([1.146653, 0.458876, 4.584247, 0.986817], abs=1e-6)
+    assert apart.ravel() == pytest.approx(
+        plankton.layers_at_rest(r=6, epsilon=100), abs=SIX_DECIMALS
+    )
     even = totals(PLANKTON.replace(r=1, until=1000), points=2, aggregated=True)[-1]
-    assert even == pytest.approx([1.590740, 1.234168], abs=1e-6)
+    assert even == pytest.approx(plankton.totals_at_rest(r=1), abs=SIX_DECIMALS)
 
 
 def test_a_flux_stops_when_its_reactant_runs_out():

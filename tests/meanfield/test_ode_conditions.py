@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import patchpop
 from patchpop import Intervention, Model, PatchpopWarning, Reaction, Species
 from tests.support.models import ENGINES, awkward, one_patch
+from tests.support.references import FIVE_DECIMALS
 
 
 def final(model, name, **options):
@@ -97,7 +98,10 @@ def test_a_population_returns_from_any_depth_or_it_is_said():
 
 
 def test_a_source_that_starts_as_rounding_noise_takes_few_steps():
-    assert final(awkward("tanh-switch"), "Y", max_steps=3000) == pytest.approx(1.98660, abs=1e-5)
+    # The source follows X = 0.01 + t, and what it makes at t survives to the end with exp(t - 10).
+    left, _ = quad(lambda t: (1 + np.tanh(10 * (0.01 + t - 5))) * np.exp(t - 10), 0, 10)
+    found = final(awkward("tanh-switch"), "Y", max_steps=3000)
+    assert found == pytest.approx(left, abs=FIVE_DECIMALS)
 
 
 def test_times_that_differ_by_rounding_are_the_same():

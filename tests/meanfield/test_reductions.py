@@ -37,6 +37,7 @@ from tests.support.reductions import (
     network,
     random_scaled_model,
 )
+from tests.support.references import SIX_DECIMALS, reductions
 
 PARSONS, BRIGGS = awkward("parsons"), awkward("briggs")
 
@@ -57,17 +58,18 @@ def assert_is_the_limit(model, epsilon=1e-6):
 
 
 @pytest.mark.parametrize(
-    ("name", "until", "species", "expected"),
+    ("name", "until", "species", "solution"),
     [
-        ("moran", 5, "A", 0.973756),
-        ("feller", 5, "N", 0.973756),
-        ("briggs", 3, "S", 1.049909),
-        ("parsons", 10, "A", 0.752611),
-        ("intermediate", 10, "A", 0.666664),
+        ("moran", 5, "A", reductions.weak_selection),
+        ("feller", 5, "N", reductions.weak_selection),
+        ("briggs", 3, "S", reductions.substrate),
+        ("parsons", 10, "A", reductions.faster_type),
+        ("intermediate", 10, "A", reductions.settled_adults),
     ],
 )
-def test_the_solution(name, until, species, expected):
-    assert final(awkward(name).replace(until=until), species) == pytest.approx(expected, abs=1e-6)
+def test_the_solution(name, until, species, solution):
+    found = final(awkward(name).replace(until=until), species)
+    assert found == pytest.approx(solution(until), abs=SIX_DECIMALS)
 
 
 @pytest.mark.parametrize(

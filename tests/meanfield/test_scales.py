@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.optimize import brentq
 
 import experiments
 import patchpop
 from meanfield.systems.full import FullSystem
 from meanfield.systems.reduced.aggregated import reduced_from
 from tests.support.models import awkward, one_patch
+from tests.support.references import SIX_DECIMALS, epidemics
 from tests.support.rewriting import random_model
 
 FORMS = [
@@ -58,7 +60,8 @@ def test_the_phase_portrait_follows_an_outbreak_that_is_over_in_a_moment():
 
 def test_a_conserved_sum_is_held_at_its_start():
     (endemic,) = stable_states(awkward("closed-epidemic"))
-    assert endemic.totals == pytest.approx({"S": 1.675270, "I": 0.324730}, abs=1e-6)
+    susceptible, infected = epidemics.closed_epidemic_at_rest()
+    assert endemic.totals == pytest.approx({"S": susceptible, "I": infected}, abs=SIX_DECIMALS)
 
 
 def test_equilibria_whose_totals_tie_show_their_patches():
@@ -80,13 +83,19 @@ def test_a_rate_that_jumps_at_0_is_judged_from_above():
 def test_a_fold_a_thousand_times_below_the_start():
     (fold,) = patchpop.bifurcate(awkward("budworm"), {"r": (0.1, 1)}).points
     assert fold.kind == "fold"
-    assert (fold.value, fold.totals["N"]) == pytest.approx((0.5005008, 1.001003), rel=1e-6)
+    # At equilibrium r = N / ((1 + N^2) (1 - N / 1000)), and the fold is where dr/dN vanishes.
+    N = brentq(lambda N: 1 - N**2 + 2 * N**3 / 1000, 0, 2)
+    r = N / ((1 + N**2) * (1 - N / 1000))
+    assert (fold.value, fold.totals["N"]) == pytest.approx((r, N))
 
 
 def test_two_complex_pairs_that_cross_together_are_a_hopf_point():
     points = patchpop.bifurcate(awkward("ring-of-three"), {"K": (2, 6)}).points
     assert [(p.kind, p.multiplicity) for p in points] == [("hopf", 1), ("hopf", 2)]
-    assert [p.value for p in points] == pytest.approx([3, 3.947368])
+    # One patch has the trace (1 - 3 / K) / 2. In the two uneven modes of the ring, moves damp
+    # each of the two species at three times the move rate.
+    damping = 2 * 3 * 0.02
+    assert [p.value for p in points] == pytest.approx([3, 3 / (1 - 2 * damping)])
 
 
 def test_slow_eigenvalues_are_judged_against_slow_rates():
