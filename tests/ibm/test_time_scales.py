@@ -8,6 +8,7 @@ import ibm
 from patchpop import Model, Move, Predation, Reaction, Species
 from tests.support.exact import ALPHA, Z, final, fit, master_equation, mean_z
 from tests.support.models import ENGINES, awkward
+from tests.support.references import logistic
 
 EPSILON = 0.5
 MODEL = Model(
@@ -52,4 +53,5 @@ def test_the_totals_alone_keep_slow_moves():
     model = awkward("slow-link").replace(size=3000)
     runs = ibm.simulate(model, method="aggregated", replicates=200, seed=1, points=2)
     totals = runs.density.values[:, -1].sum(axis=(1, 2))
-    assert mean_z(totals, 3.259659) < Z < mean_z(totals, 3.259659 * 1.01)
+    expected = logistic.slow_link_total(model.until)
+    assert mean_z(totals, expected) < Z < mean_z(totals, expected * 1.01)

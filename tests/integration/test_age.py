@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import experiments
 import patchpop
@@ -27,10 +28,21 @@ from tests.support.models import changed, one_patch
 GOMPERTZ = one_patch(initial=1, death="0.05 * exp(0.3 * age)", until=25)
 BREEDING = one_patch(initial=1, birth="2 if 1 <= age < 3 else 0", death=0.5, until=30)
 METHODS = ["direct", "mesa"]
+# The mean field cuts age into classes, which may cost this much in each kind of result.
+SURVIVAL_ERROR, GROWTH_ERROR, RELATIVE_DENSITY_ERROR = 2e-5, 1e-4, 1e-3
 
 
 def survival(age, slope=0.3):
     return np.exp(-0.05 / slope * np.expm1(slope * age))
+
+
+def euler_lotka_rate():
+    """Return the growth rate of BREEDING, at which a newborn's discounted births add up to 1."""
+
+    def births(rate):
+        return quad(lambda age: 2 * math.exp(-(0.5 + rate) * age), 1, 3)[0]
+
+    return brentq(lambda rate: births(rate) - 1, 0, 1)
 
 
 @pytest.mark.parametrize(("method", "size", "runs"), [("direct", 20_000, 1), ("mesa", 2, 1000)])
@@ -43,13 +55,14 @@ def test_lives_follow_gompertz(method, size, runs):
     assert stats.kstest(lives, lambda age: 1 - survival(age)).pvalue > ALPHA
     near = 0.31 if method == "direct" else 0.36
     assert stats.kstest(lives, lambda age: 1 - survival(age, near)).pvalue < ALPHA
-    assert mean_z(lives, 5.412660) < Z
+    mean_life, _ = quad(survival, 0, GOMPERTZ.until)
+    assert mean_z(lives, mean_life) < Z
 
 
 def test_the_mean_field_follows_gompertz():
     solved = solve(GOMPERTZ, points=501)
     alive = solved.density.values.ravel()
-    assert alive[100] == pytest.approx(0.559741, abs=2e-5)
+    assert alive[100] == pytest.approx(survival(5), abs=SURVIVAL_ERROR)
     assert (
         np.abs(alive - survival(solved.time.values)).max()
         < max(solved.attrs["class_error"], 1e-5)
@@ -70,13 +83,16 @@ def test_the_output_times_do_not_set_the_range_of_ages():
 
 def test_the_mean_field_grows_at_the_euler_lotka_rate():
     totals = solve(BREEDING, times=[25, 30]).density.values.ravel()
-    assert math.log(totals[1] / totals[0]) / 5 == pytest.approx(0.2377022, abs=1e-4)
+    assert math.log(totals[1] / totals[0]) / 5 == pytest.approx(
+        euler_lotka_rate(), abs=GROWTH_ERROR
+    )
 
 
 @pytest.mark.verify
 def test_crowding_settles_where_growth_stops():
     solved = solve(BREEDING.replace({"N.death": "0.5 + 0.01 * others(N)", "until": 80}))
-    assert solved.density[-1].item() == pytest.approx(23.77022, rel=1e-3)
+    crowd = euler_lotka_rate() / 0.01
+    assert solved.density[-1].item() == pytest.approx(crowd, rel=RELATIVE_DENSITY_ERROR)
 
 
 def renewal(time, last=3):

@@ -11,6 +11,7 @@ from meanfield import aggregate, solve
 from patchpop import AggregationError, Model, Move, Species, load
 from tests.support.exact import ALPHA
 from tests.support.models import LOGISTIC
+from tests.support.references import refuges
 
 N, P = sympy.symbols("N P")
 # Unlike values, so that no two parameters can be mistaken for each other.
@@ -191,7 +192,8 @@ def test_validate_gives_the_share_of_runs_in_each_basin():
     saddle = {"N.initial": [1, 1.424], "P.initial": 1.656}
     report = patchpop.validate(load("prey-refuge").replace(saddle, until=10), seed=1, budget=2)
     low, high = report.basins
-    assert (low["totals"]["N"], high["totals"]["N"]) == pytest.approx((1.089027, 13.546079))
+    prey = [n for n, _ in refuges.prey_refuge_attractors()]
+    assert [low["totals"]["N"], high["totals"]["N"]] == pytest.approx(prey)
     assert low["share"] + high["share"] == 1 and 0.2 < low["share"] < 0.8
 
 

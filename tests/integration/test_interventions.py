@@ -20,6 +20,7 @@ from patchpop import (
 )
 from tests.support.exact import ALPHA, Z, final, fit, master_equation, mean_z
 from tests.support.models import ENGINES, SLOW, WATCHING, one_patch
+from tests.support.references import refuges
 
 SOLVERS = [
     {},
@@ -230,7 +231,7 @@ def test_interventions_and_random_parameters_together():
     [("0.03 * N", True), ("0.1 * N", False), ("N + 2.5", True), ("N + 1", False)],
 )
 def test_what_flips_the_refuge_model(change, flips):
-    model, states = patchpop.load("prey-refuge"), [(1.089027, 0.421964), (13.546079, 5.009207)]
+    model, states = patchpop.load("prey-refuge"), refuges.prey_refuge_attractors()
     start, other = states[::-1] if "*" in change else states
     content = model.replace({"N.initial": start[0] / 2, "P.initial": start[1]}, until=400).to_dict()
     model = Model.from_dict(content | {"interventions": [{"at": 1, "set": {"N": change}}]})

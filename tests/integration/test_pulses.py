@@ -26,6 +26,7 @@ from patchpop import (
 )
 from tests.support.exact import ALPHA, Z, final, fit, master_equation, mean_z
 from tests.support.models import ENGINES, WATCHING, awkward, changed
+from tests.support.references import SIX_DECIMALS, invasion
 
 
 def pulsed(*actions, species=None, timing=None, **more):
@@ -271,13 +272,12 @@ def test_the_odes_follow_the_habitat(aggregated):
     assert density.values == pytest.approx(np.array([[10, 10, 0], [10, 0, 10]]), abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("epsilon", "multiplier"), [(1, 1.1543682), (10, 1.4130840), (None, 1.1509994)]
-)
-def test_the_trout_census(epsilon, multiplier):
+@pytest.mark.parametrize("epsilon", [1, 10, 0])
+def test_the_trout_census(epsilon):
+    multiplier = invasion.trout_multiplier(epsilon)
     model = awkward("trout-census").replace(epsilon=epsilon or 0.001, until=80)
     totals = solve(model, aggregated=not epsilon, times=[79, 80]).density.sum(["species", "patch"])
-    assert (totals[1] / totals[0]).item() == pytest.approx(multiplier, abs=1e-6)
+    assert (totals[1] / totals[0]).item() == pytest.approx(multiplier, abs=SIX_DECIMALS)
 
 
 def two_patches(*interventions, rates=(1, 2)):

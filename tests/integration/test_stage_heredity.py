@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.linalg import expm
 
 import patchpop
@@ -104,7 +105,8 @@ def test_only_the_large_breed_so_all_the_young_are_large():
     model = awkward("stage-heredity")
     young = patchpop.table(simulate(model, seed=1, individuals=True), "individuals")
     assert young.loc[young["species"] == "J", "x"].min() > 5.5
-    mean_of_the_tail = 5 + 0.352065 / 0.308538  # of a normal law, above half a standard deviation
+    # The parents are the part of a normal law that lies half a standard deviation above its mean.
+    mean_of_the_tail = stats.truncnorm.mean(0.5, np.inf, loc=5)
     with pytest.warns(PatchpopWarning, match="Raise --classes"):  # a step converges slowly
         solved = solve(model, classes=400).trait_mean.sel(trait="J.x")
     assert solved[-1].item() == pytest.approx(mean_of_the_tail, rel=0.012)
