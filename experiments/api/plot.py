@@ -65,6 +65,7 @@ def plot(
     """
     if isinstance(source, list | tuple | Mapping) and not isinstance(source, xr.Dataset):
         source = compare(source)
+    # A file from `bifurcate` holds a diagram or a stability map. Any other gives None here.
     if isinstance(source, str | os.PathLike) and (diagram := load_diagram(source)):
         if kind or colour or size_by or at:
             raise InputError(

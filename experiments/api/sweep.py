@@ -27,9 +27,10 @@ from patchpop.results.origin import with_warnings
 from patchpop.results.result_file import ENDINGS
 from patchpop.results.scenarios import MOST_SCENARIOS
 
-# A portion is a batch of runs for one worker. It has at most this many runs, and this many bytes.
-_MOST_IN_A_PORTION, _BYTES_IN_A_PORTION = 1024, 3e7
-# Besides its course, a run is allowed this many bytes for each count in its starting state.
+# A portion is a batch of runs for one worker.
+_MOST_IN_A_PORTION = 1024  # It has at most this many runs.
+_BYTES_IN_A_PORTION = 3e7  # It takes at most about this many bytes, unless one run needs more.
+# Besides its time series, a run is allowed this many bytes for each count in its starting state.
 _BYTES_PER_COUNT = 48
 _BYTES_IN_A_GIGABYTE = 1e9
 # A larger number of replicates than this is refused as a mistake.
@@ -61,7 +62,7 @@ def sweep(
 ) -> xr.Dataset:
     """Simulate an ensemble at each of many settings, or *points*.
 
-    A point that fails has its reason in `failure`, and no figures.
+    A point that fails has its reason in `failure`, and no statistics.
 
     Parameters
     ----------
@@ -84,11 +85,12 @@ def sweep(
     stop
         As in `simulate`.
     tolerance
-        The largest gap at which aggregation is said to hold.
+        The largest gap at which aggregation is said to hold. The gap is the distance from the
+        aggregated model, as a share of its peak.
     trajectories
-        Whether to keep every run's course.
+        Whether to keep every run's time series.
     totals_only
-        Whether those courses are of the totals alone.
+        Whether those time series are of the totals alone.
     out
         A file or files for the result. Finished work then goes to OUT.progress as it is done, and the
         same call goes on from there.
@@ -110,7 +112,8 @@ def sweep(
     Returns
     -------
     xarray.Dataset
-        The figures at each point, with a dimension for each name in `vary`, and `point` for the table.
+        The statistics at each point, with a dimension for each name in `vary`, and `point` for the
+        table.
 
     Raises
     ------
@@ -118,34 +121,35 @@ def sweep(
         At Ctrl-C. Its `partial` holds the finished points.
     """
     model, threads = load(model), chosen_threads(threads)
-    grid, replicates = (
-        Grid(model, vary, table),
-        checks.whole("replicates", replicates, 1, _MOST_REPLICATES),
-    )
+    grid = Grid(model, vary, table)
+    replicates = checks.whole("replicates", replicates, 1, _MOST_REPLICATES)
     tolerance = checks.positive("tolerance", tolerance)
     paths = [out] if isinstance(out, str | os.PathLike) else out or []
     targets = [check_target(path, SWEEP_ENDINGS) for path in paths]
+    # Refuse a figure of more than two parameters now, before any work is done.
     varying = sum(len(set(values)) > 1 for values in (grid.axes | grid.columns).values())
-    is_named = grid.scenarios and not grid.axes
+    are_named_rows = grid.scenarios and not grid.axes
     pictures = [target for target in targets if target.suffix.lower() not in ENDINGS]
-    if pictures and varying > 2 and not is_named:
+    if pictures and varying > 2 and not are_named_rows:
         raise InputError(
             f"{pictures[0]}: a plot takes one or two parameters. Save the sweep as .nc, and fix the "
             "others with `plot --at NAME=VALUE`."
         )
+    # The order holds the settings that all points share.
     order = Order(
-        model.to_toml(),
-        model.source,
-        ibm.Options(method=method).chosen_method().name,
-        checks.whole("points", points, 2),
-        stop,
-        bool(trajectories),
-        bool(totals_only and trajectories),
-        max_population,
-        max_events,
-        max_memory,
-        bool(grid.scenarios) and not grid.axes and len(grid) <= MOST_SCENARIOS,
+        model=model.to_toml(),
+        source=model.source,
+        method=ibm.Options(method=method).chosen_method().name,
+        points=checks.whole("points", points, 2),
+        stop=stop,
+        trajectories=bool(trajectories),
+        totals_only=bool(totals_only and trajectories),
+        max_population=max_population,
+        max_events=max_events,
+        max_memory=max_memory,
+        courses=bool(grid.scenarios) and not grid.axes and len(grid) <= MOST_SCENARIOS,
     )
+    # The plan (job) for one run of the unvaried model tells how many runs fit in a portion.
     with quietly():  # Each point gives its own warnings.
         job = order.job(model, 1, checks.chosen_seed(seed))
     run_bytes = (
@@ -153,13 +157,15 @@ def sweep(
     )
     portion_bytes = min(_BYTES_IN_A_PORTION, _BYTES_IN_A_GIGABYTE * max_memory)
     largest_portion = max(1, min(_MOST_IN_A_PORTION, int(portion_bytes / run_bytes)))
+    # The outcome collects the statistics of each point as it finishes.
     outcome = Outcome(order, job, grid, replicates, job.seed)
     with ExitStack() as stack:
         pool, journal = stack.enter_context(pool_for(order, threads, scheduler)), None
         if targets:
+            # The journal is the progress file. It refuses work that was done under other settings.
             journal = stack.enter_context(Journal(progress_file(targets[0]), restart))
             outcome.seed = journal.seed(seed)
-            shaping = (
+            must_match = (
                 "model",
                 "method",
                 "points",
@@ -168,7 +174,7 @@ def sweep(
                 "totals_only",
                 "courses",
             )
-            journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in shaping})
+            journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in must_match})
         dispatcher = Dispatcher(outcome, pool, journal, largest_portion)
         try:
             with progress_bar(f"{len(grid):,} points of {replicates:,} runs", progress) as report:

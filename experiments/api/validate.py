@@ -1,4 +1,9 @@
-"""This module holds `validate`, the public call that tests an aggregation within a budget of time."""
+"""This module holds `validate`, the public call that tests an aggregation within a budget of time.
+
+The `Budget` plans the work in forecast seconds: `whole` is all that is allowed, `left` is what has
+not been spent, and `solving` is what the ODEs have cost. Its `attempt` returns a function's result,
+or None if time runs out or the user interrupts.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,7 +26,7 @@ _INTERRUPTED = "It was interrupted before the ODEs were solved."
 _TOO_LONG = "Solving the ODEs alone takes longer than the budget. Raise --budget, or lower --until."
 # Deriving the aggregated model may take this share of the budget.
 _AGGREGATION_SHARE = 0.3
-# ODEs that must be solved whatever they cost are charged at most this share of the budget.
+# ODEs that must be solved whatever they cost count as at most this share of the budget.
 _MOST_SOLVING_SHARE = 0.3
 # A report with no verdict tries the full ODE over these shares of the run, until one is in time.
 _SHARES_OF_THE_RUN = (1, 0.1, 0.01)
@@ -53,7 +58,8 @@ def validate(
     against
         A one-patch model of your own, to test in place of the derived one.
     tolerance
-        The largest gap that counts as a match, as a share of the aggregated peak.
+        The largest gap (distance from the aggregated model) that counts as a match, as a share of
+        the aggregated peak.
     budget
         Rough seconds for all the work but compiling.
     replicates
@@ -93,66 +99,72 @@ def validate(
     budget, seed = checks.positive("budget", budget), checks.chosen_seed(seed)
     most_runs = math.inf if replicates is None else checks.whole("replicates", replicates, 1)
     kept_times = None if points is None else output_times(model, points, None, 0, max_memory)
+    # With a random environment, the runs are limited to `ENVIRONMENTS` draws of it.
     if model.has_random_environment:
         most_runs = min(most_runs, ENVIRONMENTS)
         replicates = replicates and min(replicates, ENVIRONMENTS)
     resolution, max_steps = resolution_of(classes), checks.whole("max_steps", max_steps, 1)
     options = {"threads": threads, "max_memory": max_memory, "progress": progress}
-    account = Budget(budget)
-    with account.running():
+    time_budget = Budget(budget)
+    with time_budget.running():
         report: Validation | NotApplicable
         try:
-            aggregation = account.attempt(
-                partial(meanfield.aggregate, model), _AGGREGATION_SHARE * account.whole
+            aggregation = time_budget.attempt(
+                partial(meanfield.aggregate, model), _AGGREGATION_SHARE * time_budget.whole
             )
         except AggregationError as error:
             reason = str(error).removeprefix(f"{model.source}: ")
-            report = _without_verdict(model, reason[0].upper() + reason[1:], account, max_steps)
+            report = _without_verdict(model, reason[0].upper() + reason[1:], time_budget, max_steps)
         else:
             solve = partial(Curves, model, reduced, resolution, max_steps, seed)
-            curves = aggregation and _first_curves(solve, account, replicates)
+            # `aggregation` and `curves` are None if time ran out or the user interrupted.
+            curves = aggregation and _first_curves(solve, time_budget, replicates)
             if aggregation and curves:
-                simulator = Simulator(curves, account, seed, most_runs, options)
+                simulator = Simulator(curves, time_budget, seed, most_runs, options)
                 found = gather_evidence(
                     aggregation, reduced, simulator, tolerance, replicates, kept_times
                 )
                 report = Validation(**vars(found))
             else:
-                reason = _INTERRUPTED if account.is_interrupted else _TOO_LONG
-                report = _without_verdict(model, reason, account, max_steps)
-    if account.is_interrupted:
+                reason = _INTERRUPTED if time_budget.is_interrupted else _TOO_LONG
+                report = _without_verdict(model, reason, time_budget, max_steps)
+    if time_budget.is_interrupted:
         raise Interrupted(report)
     return report
 
 
 def _first_curves(
-    solve: Callable[[], Curves], account: Budget, replicates: int | None
+    solve: Callable[[], Curves], time_budget: Budget, replicates: int | None
 ) -> Curves | None:
     """Return the ODEs' solutions from `solve`, or None if it is interrupted or runs out of time.
 
     If the user asked for a number of `replicates`, those runs need the solutions whatever they cost.
-    The time limit is then lifted, and only a capped part of that cost is charged to `account`.
+    The time limit is then lifted, and only a capped part of that cost is taken from `time_budget`.
     """
     if not replicates:
-        return account.attempt(solve, account.left)
-    with account.unlimited():
-        curves = account.attempt(solve)
-    account.solving = min(account.solving, _MOST_SOLVING_SHARE * account.whole)
+        return time_budget.attempt(solve, time_budget.left)
+    with time_budget.unlimited():
+        curves = time_budget.attempt(solve)
+    time_budget.solving = min(time_budget.solving, _MOST_SOLVING_SHARE * time_budget.whole)
     return curves
 
 
-def _without_verdict(model: Model, reason: str, account: Budget, max_steps: int) -> NotApplicable:
+def _without_verdict(
+    model: Model, reason: str, time_budget: Budget, max_steps: int
+) -> NotApplicable:
     """Return a report that gives the `reason` for having no verdict.
 
     It holds the full ODE's solution over as much of the run as there is time for.
     """
-    plain = model.deterministic()
+    deterministic = model.deterministic()
     for share in _SHARES_OF_THE_RUN:
         solve = partial(
-            meanfield.solve, plain.replace(until=share * plain.until), max_steps=max_steps
+            meanfield.solve,
+            deterministic.replace(until=share * deterministic.until),
+            max_steps=max_steps,
         )
-        seconds = max(account.left / 2, _LEAST_SHARE_FOR_A_TRY * account.whole)
-        full = account.attempt(solve, seconds)
+        seconds = max(time_budget.left / 2, _LEAST_SHARE_FOR_A_TRY * time_budget.whole)
+        full = time_budget.attempt(solve, seconds)
         if full is not None:
             return NotApplicable(model, reason, full)
-    return NotApplicable(model, reason, meanfield.solve(plain, times=[0]))
+    return NotApplicable(model, reason, meanfield.solve(deterministic, times=[0]))

@@ -148,9 +148,9 @@ def _range(name: str, ends: str) -> list[Any]:
         ) from None
 
 
-def _checked(paths: list[Path] | None, *more: str) -> list[Path]:
-    """Return the checked output `paths`, which may be pictures, .csv files, or have `more` endings."""
-    return flag.checked_targets(paths, endings=(*PICTURES, ".csv", *more))
+def _checked(paths: list[Path] | None, *extra_endings: str) -> list[Path]:
+    """Return the checked output `paths`, which are pictures or .csv, or have `extra_endings`."""
+    return flag.checked_targets(paths, endings=(*PICTURES, ".csv", *extra_endings))
 
 
 def _write(result: Any, targets: list[Path], runs: Any) -> None:

@@ -32,6 +32,7 @@ app = typer.Typer(
 
 
 def _print_version(asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if asked:
         print(f"patchpop {patchpop.__version__}")
         raise typer.Exit
@@ -43,7 +44,7 @@ def _top(
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    pass
+    pass  # This callback exists only to declare --version.
 
 
 @app.command()
@@ -87,6 +88,7 @@ def validate(
     targets = checked_targets(out or [Path(f"{Path(model).stem}-validation.html")], model=chosen)
 
     def deliver_report(report: Any) -> None:
+        """Save the report to each target, and print its summary."""
         summarise = partial(show, report, report.to_dict(), as_json)
         write_or_rescue([(target, report.save) for target in targets], summarise)
 
@@ -98,6 +100,7 @@ def validate(
             **given(max_steps=max_steps, max_memory=max_memory),
         )
     except patchpop.Interrupted as interrupted:
+        # Only a report has this attribute.
         if hasattr(interrupted.partial, "converges"):
             deliver_report(interrupted.partial)
         raise
@@ -175,15 +178,18 @@ def run(
         survival=survival,
         surveys=surveys,
     )
+    # The checkpoint must not be one of the outputs.
     spare([checkpoint] if checkpoint else [], [*targets, *tables.values()])
     try:
         result = patchpop.simulate(
             chosen,
+            # These tables exist only if the simulation is told to record them.
             **{
                 name: True
                 for name in tables
                 if name in ("individuals", "histories", "paths", "occupancy")
             },
+            # Without counts by patch, --occupied needs occupancy to be recorded too.
             **({"occupancy": True} if occupied and totals_only and not occupancy else {}),
             totals_only=totals_only,
             restart=restart,
@@ -238,7 +244,7 @@ def solve(
     chosen = chosen_model(model, sets, epsilon, size, until)
     targets = checked_targets(out, totals_only, chosen)
     tables = checked_tables(chosen, totals_only, traits=traits)
-    limits = given(
+    options = given(
         points=points,
         classes=classes,
         replicates=replicates,
@@ -249,7 +255,7 @@ def solve(
         max_memory=max_memory,
     )
     deliver(
-        patchpop.solve(chosen, aggregated=aggregated, order=order, **limits),
+        patchpop.solve(chosen, aggregated=aggregated, order=order, **options),
         targets,
         tables,
         as_json,
@@ -293,10 +299,13 @@ def aggregate(
 
         seed = chosen_seed(seed)
         tell(f"Seed: {seed}")
+        # Each pair of predator and prey gets a panel.
         pairs = [(each.predator, each.prey) for each in reduced.responses] or [(None, None)]
         draws = (
-            partial(experiments.plot_response, reduced.model, predator=a, prey=b, seed=seed)
-            for a, b in pairs
+            partial(
+                experiments.plot_response, reduced.model, predator=predator, prey=prey, seed=seed
+            )
+            for predator, prey in pairs
         )
         save_figure(figure_of([Panel(draw, "") for draw in draws], reduced.model.title), target)
         tell(f"Wrote {target}")

@@ -61,13 +61,14 @@ def plot(
     from experiments.plots.sweeps import sliced
     from experiments.reports.diagram_file import load_diagram
 
+    # No output may overwrite an input.
     spare(result, out or ())
     stem = result[0].stem + ("-compared" if len(result) > 1 else "")
-    beside = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
+    default_path = result[0].with_name(f"{stem}{f'-{kind}' if kind and kind.isalpha() else ''}.png")
     choices = given(
         kind=kind, species=species, colour=colour, size_by=size_by, width=width, title=title
     )
-    targets, fixed = checked_targets(out or [beside]), dict(map(parse_assignment, at or ()))
+    targets, fixed = checked_targets(out or [default_path]), dict(map(parse_assignment, at or ()))
     with quietly():
         is_diagram = len(result) == 1 and load_diagram(result[0])
     if is_diagram:
@@ -126,6 +127,7 @@ def new(
     if template is None and file in patchpop.bundled_models():
         template = file
     target = patchpop.new(file, **given(template=template))
+    # The template came with a table if the new file names that table, in quotes.
     table = target.with_suffix(".csv")
-    is_named = json.dumps(table.name) in target.read_text(encoding="utf-8")
-    tell(f"Wrote {target} and its table, {table}" if is_named else f"Wrote {target}")
+    uses_table = json.dumps(table.name) in target.read_text(encoding="utf-8")
+    tell(f"Wrote {target} and its table, {table}" if uses_table else f"Wrote {target}")

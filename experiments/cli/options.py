@@ -104,7 +104,7 @@ def chosen_model(
         raise patchpop.InputError(
             "--set gives removed twice. Give it once, with all that is meant."
         )
-    # Warnings of likely mistakes (slips) wait for the flags, which may mend one or make one.
+    # Warn of likely mistakes (slips) only after applying the flags, which may fix or cause one.
     with without_slips():
         model = patchpop.load(name).replace(
             changes, **given(epsilon=epsilon, size=size, until=until)
@@ -152,8 +152,8 @@ def checked_targets(
     """
     if model:
         _check_outputs(model, paths or [])
-    by_patch = (".gif", *features.ENDINGS) if totals_only else ()
-    if wrong := [path for path in paths or () if path.suffix.lower() in by_patch]:
+    endings_by_patch = (".gif", *features.ENDINGS) if totals_only else ()
+    if wrong := [path for path in paths or () if path.suffix.lower() in endings_by_patch]:
         raise patchpop.InputError(
             f"{wrong[0]}: an animation or a layer needs the patches. Leave out --totals-only."
         )
@@ -181,7 +181,7 @@ def checked_tables(
 
 
 def _check_outputs(model: patchpop.Model, paths: list[Path]) -> None:
-    """Refuse a path that is one of the model's tables, or a GIS layer that the model cannot place."""
+    """Refuse a path that is one of the model's tables, or a GIS layer if it lacks coordinates."""
     spare(model.tables, paths)
     for path in (path for path in paths if path.suffix.lower() in features.ENDINGS):
         features.check_placed(model, path)

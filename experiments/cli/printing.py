@@ -57,7 +57,7 @@ def write_or_rescue(
     elsewhere. After any failure, `whole` also saves the whole result as `.nc`, unless such a file has
     been written already. The first failure is raised at the end.
     """
-    failures, is_safe = [], whole is None
+    failures, is_result_kept = [], whole is None
     for target, write in writers:  # Files come first, so that a closed pipe loses nothing.
         try:
             write(target)
@@ -66,8 +66,8 @@ def write_or_rescue(
             failures.append(error)
             if not (isinstance(error, WriteError) and _rescued(target, write)):
                 continue
-        is_safe |= target.suffix.lower() == ".nc"
-    if failures and whole and not is_safe:
+        is_result_kept |= target.suffix.lower() == ".nc"
+    if failures and whole and not is_result_kept:
         _rescued(writers[0][0].with_suffix(".nc"), whole)
     summarise()
     for failure in failures[1:]:
@@ -79,11 +79,12 @@ def write_or_rescue(
 def _rescued(target: Path, write: Writer) -> bool:
     """Write `target` under a new name in the first folder that takes it, and say whether any did."""
     name = f"{target.stem[:_LONGEST_STEM]}-rescued-{secrets.token_hex(3)}{target.suffix}"
+    # Each folder is looked up inside the `suppress`, since the lookup itself can fail.
     for folder in (lambda: target.parent, Path.cwd, Path.home, tempfile.gettempdir):
         with suppress(PatchpopError, OSError, RuntimeError):
-            place = Path(folder(), name).absolute()
-            write(place)
-            tell(f"An output failed, so the result is kept in {place}")
+            path = Path(folder(), name).absolute()
+            write(path)
+            tell(f"An output failed, so the result is kept in {path}")
             return True
     tell(f"No other folder would take {target.name}. The seed below gives the same result again.")
     return False
@@ -94,7 +95,7 @@ def deliver(
 ) -> None:
     """Save `result` to the `targets`, save its `tables` by name, and print its summary."""
     writers: list[tuple[Path, Writer]] = [
-        (t, partial(save_table, result, name)) for name, t in tables.items()
+        (path, partial(save_table, result, name)) for name, path in tables.items()
     ]
     writers += [(target, partial(save, result)) for target in targets]
     write_or_rescue(writers, partial(describe, result, as_json), partial(save, result))

@@ -71,6 +71,7 @@ def sweep(
     """
     chosen = chosen_model(model, sets, epsilon, size, until)
     targets = out or [Path(f"{Path(model).stem}-sweep.nc")]
+    # No output may overwrite an input.
     spare([*chosen.tables, *([table] if table else [])], targets)
     try:
         result = experiments.sweep(
@@ -121,7 +122,7 @@ def rerun(
         result, **given(threads=threads, max_population=max_population, max_memory=max_memory)
     )
     deliver(again, targets, {}, as_json)
-    found = experiments.difference(patchpop.load_result(result), again)
-    tell(f"{result}: {found}")
-    if not found.agrees:
+    comparison = experiments.difference(patchpop.load_result(result), again)
+    tell(f"{result}: {comparison}")
+    if not comparison.agrees:
         raise typer.Exit(1)

@@ -2,6 +2,9 @@
 
 They show the individuals on a map, their totals over both ODEs, and each patch's share of a species
 against the share that the aggregated model predicts.
+
+A *setup* holds a model and the solutions of its full and aggregated ODEs, either of which may be
+None. `model.home[species, patch]` says where each species can live.
 """
 
 import io
@@ -21,8 +24,10 @@ from experiments.plots import style
 from experiments.plots.scene import capacity_in, flows_of, layout_of
 from patchpop.arrays import Array
 
-# Beyond this many dots in all, or for one species in one patch, a dot stands for more individuals.
-_MOST_DOTS, _MOST_IN_A_PATCH = 5000, 600
+# Beyond this many dots in all, a dot stands for more individuals.
+_MOST_DOTS = 5000
+# The same happens beyond this many dots for one species in one patch.
+_MOST_IN_A_PATCH = 600
 # Patches are labelled if there are at most this many.
 _MOST_NAMED = 15
 # At most this many links are drawn for each species.
@@ -35,7 +40,8 @@ _MOST_SPACINGS_ACROSS = 50
 _LEAST_SCALE, _MOST_SCALE = 0.4, 3
 # Dots lie within this share of a disc's radius.
 _DOT_REACH = 0.93
-# Each species and patch starts at its own place in the list of spots, so that their patterns differ.
+# Each species and patch starts at its own place in the list of spots (the positions that dots
+# can take in a disc), so that their patterns differ.
 _SPECIES_STRIDE, _PATCH_STRIDE = 1699, 613
 # An axis that the data outgrow is raised to this multiple of their largest value.
 _HEADROOM = 1.2
@@ -77,22 +83,26 @@ class Drawing:
         model, ax, layout = self._model, self._map, layout_of(self._model)
         points = self._points = layout.points * [1, layout.aspect]
         span = float(np.ptp(points, axis=0).max()) or 1.0
-        nearest = np.median(cKDTree(points).query(points, 2)[0][:, 1]) if len(points) > 1 else span
+        spacing = np.median(cKDTree(points).query(points, 2)[0][:, 1]) if len(points) > 1 else span
+        # This is the name and the values by patch of a parameter such as K, or None.
         capacity = capacity_in(model, None)
         sizes = np.ones(len(points)) if capacity is None else np.sqrt(np.abs(capacity[1]))
-        is_few = len(points) <= _MOST_NAMED
+        has_names = len(points) <= _MOST_NAMED
         self._radii = (
             _RADIUS_SHARE
-            * max(nearest, span / _MOST_SPACINGS_ACROSS)
-            * np.clip(sizes / (sizes.max() if is_few else sizes.mean()), _LEAST_SCALE, _MOST_SCALE)
+            * max(spacing, span / _MOST_SPACINGS_ACROSS)
+            * np.clip(
+                sizes / (sizes.max() if has_names else sizes.mean()), _LEAST_SCALE, _MOST_SCALE
+            )
         )
+        # The links are ranked by their flow at a density of 1 in every habitable patch.
         linked = (flows_of(model, s, model.home * 1.0) for s in range(len(model.species)))
         pairs = np.concatenate(
             [pairs[np.argsort(-flows)[:_MOST_LINKS]] for pairs, flows, _ in linked]
         )
         ax.add_collection(
             LineCollection(
-                list(points[pairs]), colors="0.75", linewidths=2 if is_few else 0.3, zorder=1
+                list(points[pairs]), colors="0.75", linewidths=2 if has_names else 0.3, zorder=1
             )
         )
         looks: dict[str, Any] = {
@@ -113,7 +123,7 @@ class Drawing:
             )
         )
         for name, (x, y), radius in (
-            zip(model.patches, points, self._radii, strict=True) if is_few else ()
+            zip(model.patches, points, self._radii, strict=True) if has_names else ()
         ):
             ax.text(x, y - 1.08 * radius, style.plain(name), ha="center", va="top", size="small")
         ax.update_datalim(
@@ -128,7 +138,7 @@ class Drawing:
                 [],
                 [],
                 "o",
-                markersize=2.6 if is_few else 1.4,
+                markersize=2.6 if has_names else 1.4,
                 mew=0,
                 color=style.colour(s),
                 zorder=3,
@@ -137,9 +147,9 @@ class Drawing:
         ]
         self._remark = "\nPositions are invented" if layout.is_invented and len(points) > 1 else ""
         self._caption, self._per_dot = ax.set_title(f" {self._remark}", size="medium"), 1
-        angles, reaches = np.random.default_rng(0).random((2, _MOST_DOTS))
+        angles, squared_radii = np.random.default_rng(0).random((2, _MOST_DOTS))
         # The spots are complex numbers, spread uniformly over a disc.
-        self._spots = _DOT_REACH * np.sqrt(reaches) * np.exp(2j * np.pi * angles)
+        self._spots = _DOT_REACH * np.sqrt(squared_radii) * np.exp(2j * np.pi * angles)
 
     def _show_individuals(self, counts: Array) -> None:
         """Draw `counts[species, patch]` as dots, each standing for several individuals if need be.
@@ -152,13 +162,14 @@ class Drawing:
                 break
             # The number of individuals in a dot goes up through 1, 2, 5, 10, 20, 50 and so on.
             self._per_dot = int(self._per_dot * (2.5 if str(self._per_dot)[0] == "2" else 2))
-        for species, (line, own) in enumerate(zip(self._dots, dots, strict=True)):
-            patch = np.repeat(np.arange(len(own)), own)
-            place = np.arange(len(patch)) - np.repeat(own.cumsum() - own, own)
+        for species, (line, dots_by_patch) in enumerate(zip(self._dots, dots, strict=True)):
+            # Each dot has a patch, and a rank among the dots of that patch, which picks its spot.
+            patch = np.repeat(np.arange(len(dots_by_patch)), dots_by_patch)
+            rank = np.arange(len(patch)) - np.repeat(
+                dots_by_patch.cumsum() - dots_by_patch, dots_by_patch
+            )
             spots = (
-                self._spots[
-                    (place + _SPECIES_STRIDE * species + _PATCH_STRIDE * patch) % _MOST_DOTS
-                ]
+                self._spots[(rank + _SPECIES_STRIDE * species + _PATCH_STRIDE * patch) % _MOST_DOTS]
                 * self._radii[patch]
             )
             line.set_data(self._points[patch, 0] + spots.real, self._points[patch, 1] + spots.imag)
@@ -178,8 +189,8 @@ class Drawing:
                 totals = curve.density.sum(axis=-1)
                 top = max(top, totals.max())
                 for species, total in enumerate(totals.T):
-                    by_level = style.FULL if dashes is _DASHED else style.REDUCED
-                    shade = style.colour(species) if len(names) > 1 else by_level
+                    ode_colour = style.FULL if dashes is _DASHED else style.REDUCED
+                    shade = style.colour(species) if len(names) > 1 else ode_colour
                     ax.plot(curve.times, total, color=shade, linestyle=dashes, linewidth=1.2)
                 entries.append(
                     (
@@ -206,7 +217,11 @@ class Drawing:
         for line, total in zip(self._lines, totals.T, strict=True):
             line.set_data(times[: len(course)], total)
         self._faint.set_segments(
-            [np.column_stack([times, own / self._model.size]) for run in earlier for own in run.T]
+            [
+                np.column_stack([times, total_counts / self._model.size])
+                for run in earlier
+                for total_counts in run.T
+            ]
         )
         if totals.max() > self._totals.get_ylim()[1]:
             self._totals.set_ylim(0, _HEADROOM * totals.max())
@@ -218,6 +233,7 @@ class Drawing:
         simulated share against the predicted one.
         """
         model, curve, names = self._model, self._setup.aggregated, list(self._model.species)
+        # These are the (species, patch) pairs of the species that can live in several patches.
         self._cells = np.argwhere(model.home & (model.home.sum(axis=1, keepdims=True) > 1))
         self._predicted = None if curve is None else _shares(curve.density)
         self._marks: list[Line2D] = []

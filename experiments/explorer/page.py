@@ -36,6 +36,7 @@ def Page() -> None:
     """Show the whole page, and prepare new runs whenever the model or one of its values changes."""
     name, changes = solara.use_reactive(next(iter(OFFERED))), solara.use_reactive({})
     base = solara.use_memo(lambda: load(OFFERED[name.value]), [name.value])
+    # This holder of the latest setup (a model with its ODEs solved) is shared with `Runs`.
     current = solara.use_memo(lambda: SimpleNamespace(value=None), [])
     runs, problem = solara.use_reactive(None), solara.use_reactive("")
     chosen = (name.value, changes.value)
@@ -58,6 +59,7 @@ def Page() -> None:
                 problem.value = str(error)
 
     def choose(other: str) -> None:
+        """Switch to the model named `other`, and drop all changes."""
         changes.value, name.value = {}, other
 
     task = solara.lab.use_task(prepare, dependencies=[chosen], prefer_threaded=True)
@@ -89,6 +91,7 @@ def Page() -> None:
 @solara.component
 def View(runs: Runs) -> None:
     """Show the latest frame of `runs`, with its status line, any error and any warnings."""
+    # Reading the counter makes Solara render this again after each step.
     update_counter.get()
     with solara.Column():
         if runs.problem:
@@ -104,15 +107,19 @@ def View(runs: Runs) -> None:
 
 @solara.component
 def Control(dial: Dial, changes: Any) -> None:
-    """Show a text box and a slider for `dial`, and record their value in the reactive dict `changes`."""
+    """Show a text box and a slider for `dial`, and put their value in the reactive dict `changes`.
+
+    A dial describes one setting: its name, its starting value and the range of its slider.
+    """
     value = changes.value.get(dial.name, dial.value)
 
     def slide(position: float) -> None:
-        # The slider reports its own rounding of a typed value too.
+        # Ignore tiny moves: the slider also reports when it has only rounded a typed value.
         if abs(position - dial.position(value)) > _LEAST_MOVE * step:
             changes.value = {**changes.value, dial.name: dial.value_at(position)}
 
     def enter(text: str) -> None:
+        """Record a typed value. Blank or unprintable text restores the starting value."""
         typed = (
             parse_assignment(f"x={text}")[1] if text.strip() and text.isprintable() else dial.value
         )

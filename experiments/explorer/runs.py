@@ -18,8 +18,10 @@ _LONGEST_SEED = 17  # A typed seed may have this many characters, which fit well
 class Runs(mesa.Model):
     """This Mesa model plays one run after another, and keeps the latest frame in `picture`.
 
-    The setup is passed as `current.value`, because Mesa's Reset builds the model again with its first
-    arguments. `seed_text` is the seed as the user typed it, or blank for a new one.
+    The setup (a model with its ODEs solved) is passed as `current.value`, because Mesa's Reset
+    builds the model again with its first arguments. `seed_text` is the seed as the user typed it,
+    or blank for a new one. `problem` is an error message, or "". `earlier` holds the total counts
+    `[time, species]` of the latest finished runs.
     """
 
     def __init__(self, current: Any, seed_text: str = "") -> None:
@@ -38,6 +40,7 @@ class Runs(mesa.Model):
         if self.problem:
             return
         try:
+            # `course` holds the counts `[time, species, patch]` at the output times reached.
             if len(self.run.course) == len(self.run.job.times):
                 self.earlier.append(self.run.course.sum(axis=-1))
                 self._begin(self.run.job.seed + 1)

@@ -64,8 +64,10 @@ def _application() -> Any:
         "SOLARA_ASSETS_CDN": "offline:",
     }
     warnings.filterwarnings("ignore", "Cookies with samesite")
+    # `extra` imports an optional package, or says how to install it.
     for module in ("solara_assets", "altair"):
         extra(module, "explore", "the explorer")
+    # The folder of those assets is found from one file that is known to be in it.
     script = next(
         f for f in metadata.files("solara-assets") or () if f.match("cdn/requirejs*/require.js")
     )
@@ -79,8 +81,8 @@ def _application() -> Any:
         Another site that is open in the same browser could otherwise read the user's model.
         """
         headers = dict(scope.get("headers", ()))
-        own = b"http://" + headers.get(b"host", b"")
-        if scope["type"] == "websocket" and headers.get(b"origin", own) != own:
+        page_origin = b"http://" + headers.get(b"host", b"")
+        if scope["type"] == "websocket" and headers.get(b"origin", page_origin) != page_origin:
             await send({"type": "websocket.close"})
         else:
             await served(scope, receive, send)
@@ -90,9 +92,9 @@ def _application() -> Any:
 
 def _listening(port: int | None) -> socket.socket:
     """Return a socket that listens on `port`. For None, try the usual port and then any free one."""
-    for each in (
-        (_USUAL_PORT, 0) if port is None else (checks.whole("port", port, 0, _HIGHEST_PORT),)
-    ):
+    # Port 0 asks the system for any free one.
+    ports = (_USUAL_PORT, 0) if port is None else (checks.whole("port", port, 0, _HIGHEST_PORT),)
+    for each in ports:
         try:
             return socket.create_server((_HOST, each))
         except OSError as error:

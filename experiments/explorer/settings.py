@@ -65,8 +65,9 @@ def dials_of(model: Model) -> list[Dial]:
         if isinstance(written, Mapping) and len(written) <= _MOST_PATCHES_WITH_SLIDERS:
             numbers = {f"{name}[{patch}]": value for patch, value in written.items()}
         numbers = {k: v for k, v in numbers.items() if checks.is_number(v) and math.isfinite(v)}
-        reach = _REACH * max(map(abs, numbers.values()), default=0) or 1
-        dials += [Dial(k, v, -reach * (v < 0), reach) for k, v in numbers.items()]
+        limit = _REACH * max(map(abs, numbers.values()), default=0) or 1
+        # A slider starts at 0, or at -limit for a negative value.
+        dials += [Dial(k, v, -limit * (v < 0), limit) for k, v in numbers.items()]
     return dials
 
 

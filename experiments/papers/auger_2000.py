@@ -1,6 +1,9 @@
 """This module redraws Auger, Charles, Viala and Poggiale (2000).
 
 Prey that flee to a refuge as predators grow common give the totals two stable states.
+
+The `Sheet` collects the output: `check(claim, expected, computed)` records a comparison, `figure`
+saves panels, and `run(model, replicates, points)` simulates. N is the prey and P the predator.
 """
 
 from functools import partial
@@ -51,12 +54,12 @@ def redraw(sheet: Sheet) -> None:
     for name, (capacities, expected, shows) in FIGURES.items():
         case = model.replace(K=capacities)
         _check(sheet, f"Figure {name}", case, expected)
-        large = capacities[1] > 2
+        has_large_refuge = capacities[1] > 2
         portrait = _portrait(
             sheet,
             case,
-            [(1.5, 0.5), (8, 2) if large else (2.5, 1.5)],
-            (17, 7) if large else (3.3, 1.8),
+            [(1.5, 0.5), (8, 2) if has_large_refuge else (2.5, 1.5)],
+            (17, 7) if has_large_refuge else (3.3, 1.8),
         )
         sheet.figure(
             f"Figure {name}",
@@ -95,7 +98,7 @@ def redraw(sheet: Sheet) -> None:
         "A constant flight rate gives one stable state, (a) with the predator or (b) "
         "without. (c) A linear one gives two.",
         *portraits,
-        cases=[f"Flight rate {rate}, K = {own[0]:g} and {own[1]:g}" for rate, own, _ in FLIGHTS],
+        cases=[f"Flight rate {rate}, K = {pair[0]:g} and {pair[1]:g}" for rate, pair, _ in FLIGHTS],
     )
     _flips(sheet, model)
 
@@ -103,7 +106,7 @@ def redraw(sheet: Sheet) -> None:
 def _flips(sheet: Sheet, model: patchpop.Model) -> None:
     """Check and draw whether removing or adding prey moves the totals to the other stable state."""
     draws, captions = [], []
-    for letter, (deed, change, start, flips) in zip("abcd", DEEDS, strict=True):
+    for letter, (description, change, start, flips) in zip("abcd", DEEDS, strict=True):
         content = model.replace(
             {"N.initial": start[0] / 2, "P.initial": start[1]}, until=100
         ).to_dict()
@@ -111,24 +114,31 @@ def _flips(sheet: Sheet, model: patchpop.Model) -> None:
             content | {"interventions": [{"at": 10, "set": {"N": change}}]}
         )
         runs, reduced = sheet.run(case, _RUNS), patchpop.solve(case, aggregated=True, points=301)
+        # The totals have flipped if the predator ends on the other side of its saddle value.
         flipped = [
             (result.density[..., -1, 1, :].sum("patch") > SADDLE[1]) != (start == HIGH)
             for result in (reduced, runs)
         ]
         sheet.check(
-            f"{deed} flips the aggregated model",
+            f"{description} flips the aggregated model",
             "yes" if flips else "no",
             "yes" if flipped[0] else "no",
         )
-        captions.append(f"({letter}) {deed} flips {float(flipped[1].mean()):.0%} of {_RUNS} runs.")
+        captions.append(
+            f"({letter}) {description} flips {float(flipped[1].mean()):.0%} of {_RUNS} runs."
+        )
         draws.append(partial(experiments.plot_totals, runs, beside={"Aggregated ODE": reduced}))
     sheet.figure(
-        "Harvest and inflow", " ".join(captions), *draws, cases=[deed for deed, *_ in DEEDS]
+        "Harvest and inflow",
+        " ".join(captions),
+        *draws,
+        cases=[description for description, *_ in DEEDS],
     )
 
 
 def _check(sheet: Sheet, name: str, model: patchpop.Model, expected: list[Any]) -> None:
     """Check that the aggregated model's equilibria with both species are the `expected` (N, P)."""
+    # `all(t)` below keeps the equilibria at which neither total is 0.
     found = [list(each.totals.values()) for each in patchpop.equilibria(model, aggregated=True)]
     sheet.check(
         f"{name}: (N, P) of each equilibrium with both",
@@ -144,7 +154,7 @@ def _portrait(sheet: Sheet, model: patchpop.Model, starts: list[Any], limits: An
     Each start is a pair of totals (N, P). `limits` are the axes' upper ends, or None.
     """
     cases = [model.replace({"N.initial": n / 2, "P.initial": p}, size=1000) for n, p in starts]
-    runs = xr.concat([sheet.run(case, 1, 2001) for case in cases], "replicate")
+    runs = xr.concat([sheet.run(case, replicates=1, points=2001) for case in cases], "replicate")
     return partial(
         experiments.plot_phase,
         patchpop.equilibria(cases[0], aggregated=True),

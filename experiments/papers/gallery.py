@@ -13,6 +13,7 @@ from patchpop.errors import InputError, unknown
 from patchpop.files.atomic import check_target, write_text
 from patchpop.progress import progress_bar
 
+# For each year, this names the module that redraws the paper.
 PAPERS = {
     "1998": "poggiale_1998",
     "2000": "auger_2000",

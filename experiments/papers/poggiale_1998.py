@@ -1,6 +1,10 @@
 """This module redraws Poggiale (1998).
 
 Functional responses emerge from mass action on a hunting patch, and moves that respond to densities.
+
+The `Sheet` collects the output: `check(claim, expected, computed)` records a comparison, `figure`
+saves panels, `run(model, replicates, points)` simulates, and `course(model, replicates)` returns a
+function that draws runs over both ODEs.
 """
 
 from functools import partial
@@ -64,7 +68,7 @@ def redraw(sheet: Sheet) -> None:
         partial(
             experiments.plot_phase,
             patchpop.equilibria(centre, aggregated=True),
-            runs=sheet.run(centre, 1, 1001),
+            runs=sheet.run(centre, replicates=1, points=1001),
         ),
         cases=["The aggregated model", "At the Hopf point, size 5000"],
     )

@@ -1,6 +1,10 @@
 """This module redraws Poggiale, Auger, Nérini, Manté and Gilbert (2005).
 
 Moves between a rich and a poor patch raise the total capacity.
+
+The `Sheet` collects the output: `check(claim, expected, computed)` records a comparison, `figure`
+saves panels, `run(model, replicates, points)` simulates, and `course(model, replicates)` returns a
+function that draws runs over both ODEs.
 """
 
 from functools import partial
@@ -22,7 +26,7 @@ _TRAIT_TOLERANCE = 1e-4
 _SUMMED_CAPACITY = 100
 # Panels that are compared share this upper limit of density.
 _TOP_OF_SCALE = 205
-# The figure of the window has this many runs at each ratio.
+# The figure of capacity against the ratio of the move rates has this many runs at each ratio.
 _WINDOW_RUNS = 20
 
 
@@ -43,18 +47,18 @@ def redraw(sheet: Sheet) -> None:
         *(sheet.course(model.replace(epsilon=epsilon), 200) for epsilon in (0.1, 0.01)),
         cases=["ε = 0.1", "ε = 0.01"],
     )
-    apart = model.replace(leave=0, back=0, until=10)
+    no_moves = model.replace(leave=0, back=0, until=10)
     sheet.check(
         "Capacity with no moves",
         _SUMMED_CAPACITY,
-        patchpop.solve(apart.replace(until=50)).density[-1].sum(),
+        patchpop.solve(no_moves.replace(until=50)).density[-1].sum(),
     )
     sheet.figure(
         "Figure 2",
         "(a) With moves the total settles near 137. (b) Without, it stops at the summed capacities, 100.",
         *(
             partial(_on_one_scale, sheet.course(each, 200))
-            for each in (model.replace(until=10), apart)
+            for each in (model.replace(until=10), no_moves)
         ),
         cases=["With moves", "Without moves"],
     )
@@ -85,17 +89,17 @@ def redraw(sheet: Sheet) -> None:
         patchpop.Model.from_dict({**content, "random": {"r": how}})
         for how in (draw | {"every": 0.05}, draw)
     ]
-    own = patchpop.load("random-growth").replace(size=10)
+    individual_rates = patchpop.load("random-growth").replace(size=10)
     sheet.figure(
         "Figure 4",
         "Random growth rates at size 10, in three readings: (a) shared and redrawn every "
         "0.05, (b) shared and "
         "drawn once in each run, (c) drawn by each individual for life. In a and b the ODEs "
         "are means over the same draws.",
-        *(partial(_on_one_scale, sheet.course(each, 100)) for each in (*shared, own)),
+        *(partial(_on_one_scale, sheet.course(each, 100)) for each in (*shared, individual_rates)),
         cases=["Shared, redrawn every 0.05", "Shared, drawn once", "Each its own, for life"],
     )
-    end = patchpop.solve(own.replace(until=1e4), points=2).isel(time=-1)
+    end = patchpop.solve(individual_rates.replace(until=1e4), points=2).isel(time=-1)
     sheet.check("Own rates: equilibrium total", 135.3757, end.density.sum())
     sheet.check(
         "Own rates: mean r on each patch", (6.975, 0.7197), end.trait_mean, _TRAIT_TOLERANCE
@@ -113,6 +117,7 @@ def _window(sheet: Sheet, model: patchpop.Model) -> None:
     """Check and draw the range of ratios of the two move rates over which the total capacity rises."""
 
     def capacity(ratio: float) -> float:
+        """Return the aggregated K when the rate of leaving is `ratio` times that of returning."""
         return float(patchpop.aggregate(model.replace(leave=ratio)).logistic["N"].K)
 
     ends = [
@@ -123,7 +128,7 @@ def _window(sheet: Sheet, model: patchpop.Model) -> None:
 
     def draw(ax: Axes) -> Axes:
         """Plot the total at equilibrium against the ratio, for the aggregated ODE and for runs."""
-        ratios, some = np.geomspace(0.1, 100, 61), np.geomspace(0.1, 100, 13)
+        ratios, simulated_ratios = np.geomspace(0.1, 100, 61), np.geomspace(0.1, 100, 13)
         ax.axvspan(*ends, color="0.92")
         ax.axhline(_SUMMED_CAPACITY, color="0.5", linestyle="--", linewidth=1, label="No moves")
         ax.plot(
@@ -131,14 +136,15 @@ def _window(sheet: Sheet, model: patchpop.Model) -> None:
         )
         runs = [
             sheet.run(model.replace(leave=ratio, epsilon=0.01, until=15), _WINDOW_RUNS, 31)
-            for ratio in some
+            for ratio in simulated_ratios
         ]
+        # This is `[ratio, run]`: the total of each run, averaged from t = 8 on.
         means = np.array(
             [run.density.sum("patch").sel(time=slice(8, None)).mean("time") for run in runs]
         )[..., 0]
         errors = 2 * means.std(axis=1, ddof=1) / np.sqrt(_WINDOW_RUNS)
         ax.errorbar(
-            some,
+            simulated_ratios,
             means.mean(axis=1),
             errors,
             fmt="o",

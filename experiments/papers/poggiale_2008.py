@@ -1,6 +1,10 @@
 """This module redraws Poggiale, Gauduchon and Auger (2008).
 
 Heterogeneity alone can bring on the paradox of enrichment.
+
+The `Sheet` collects the output: `check(claim, expected, computed)` records a comparison, `figure`
+saves panels, `run(model, replicates, points)` simulates, and `course(model, replicates)` returns a
+function that draws runs over both ODEs.
 """
 
 from functools import partial
@@ -47,6 +51,7 @@ def redraw(sheet: Sheet) -> None:
     )
     stable = [each.density for each in patchpop.equilibria(slow) if each.stable]
     sheet.check("Figure 1: the stable densities", (1.146653, 0.458876, 4.584247, 0.986817), stable)
+    # `r` is the growth rate at the surface, and `capacity` the expected aggregated K.
     for name, r, capacity, caption in (
         (
             "Figure 2",
@@ -69,6 +74,7 @@ def redraw(sheet: Sheet) -> None:
             cases=[f"{species}, r = ({r}, 1), size 3000" for species in model.species],
         )
 
+    # Each pair is a growth rate at the surface, and K at the aggregated Hopf point.
     for r, limit in ((1, 3.037072), (6, 1.965164)):
         case = model.replace(r=[r, 1])
         sheet.check(
@@ -122,5 +128,8 @@ def _hopf(model: Any, name: str, low: float, high: float) -> list[float]:
 
 
 def _map(model: patchpop.Model, vary: dict[str, Any]) -> Draw:
-    """Return a function that draws the model's stability over the two parameters in `vary`."""
+    """Return a function that draws the model's stability over the two parameters in `vary`.
+
+    `vary` gives (from, to, count) for each.
+    """
     return partial(experiments.plot_stability_map, patchpop.bifurcate(model, vary))

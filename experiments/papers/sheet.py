@@ -22,6 +22,7 @@ from experiments.plots.layout import Panel, figure_of
 from experiments.reports.pictures import save_figure
 from patchpop.files.atomic import write_text
 
+# A function of this type draws one panel on the axes `ax`, and returns them.
 Draw = Callable[..., Axes]
 # By default, a computed number must match the expected one to this relative tolerance.
 _TOLERANCE = 1e-5
@@ -68,8 +69,8 @@ class Sheet:
         """Simulate `model`, and return a function that draws its runs' totals over both ODEs."""
         odes = {"Full ODE": False, "Aggregated ODE": True}
         beside = {
-            label: patchpop.solve(model, aggregated=a, points=_POINTS, seed=self.seed)
-            for label, a in odes.items()
+            label: patchpop.solve(model, aggregated=aggregated, points=_POINTS, seed=self.seed)
+            for label, aggregated in odes.items()
         }
         runs = self.run(model, replicates)
         return lambda ax, species=None: plot_totals(runs, beside=beside, species=species, ax=ax)
@@ -146,9 +147,11 @@ def _drawn(ax: Axes) -> Iterator[pd.DataFrame]:
         label, values = str(artist.get_label()), {}
         points: Any
         if isinstance(artist, QuadMesh):
+            # A heat map gives the centre and the value of each cell.
             corners = np.asarray(artist.get_coordinates())
             points = (corners[1:, 1:] + corners[:-1, :-1]).reshape(-1, 2) / 2
             values = {"value": np.ravel(np.asarray(artist.get_array()))}
+        # Arrows and filled contours are left out.
         elif isinstance(artist, Quiver) or getattr(artist, "filled", False):
             continue
         elif isinstance(artist, PolyCollection | LineCollection | ContourSet):

@@ -15,9 +15,8 @@ from patchpop.results.tables import table
 
 _MOST_STEPS = 2000  # A survivorship curve is thinned to this many steps.
 _PAST_THE_OLDEST = 1e-6  # The last age class ends this share beyond the oldest individual.
-_AGE_DECIMALS = (
-    11  # Ages are rounded to this many decimals, so that rounding errors do not split ties.
-)
+# Ages are rounded to this many decimals, so that rounding errors do not split ties.
+_AGE_DECIMALS = 11
 
 
 def plot_age_pyramid(
@@ -49,24 +48,33 @@ def plot_age_pyramid(
     result = main_result(source)
     name = species or next(iter(species_with_ages(result)), species_in(source, None)[0])
     moment = result.sel(time=result.time[-1] if time is None else time, method="nearest")
-    ages, weights, places = _ages_of_living(result, moment, species_in(source, name)[0])
+    ages, weights, patch_indices = _ages_of_living(result, moment, species_in(source, name)[0])
     ax = style.prepared(
         ax, f"Density of {name} in each age class, at t = {float(moment.time):g}", "Age"
     )
     classes = int(np.clip(np.sqrt(len(np.unique(ages))), 8, 25))
     edges = np.linspace(0, ages.max(initial=0) * (1 + _PAST_THE_OLDEST) or 1, classes + 1)
     patches = result.patch.values.tolist()
-    sides = [(patch, places == at) for at, patch in enumerate(patches)] if len(patches) == 2 else []
+    # Each side has a label and a mask of its individuals. Only two patches get sides.
+    sides = (
+        [(patch, patch_indices == index) for index, patch in enumerate(patches)]
+        if len(patches) == 2
+        else []
+    )
     entries = []
-    for at, (label, chosen) in enumerate(sides or [("", places >= 0)]):
-        direction = -1 if sides and not at else 1  # The first of two patches goes to the left.
+    for index, (label, chosen) in enumerate(sides or [("", patch_indices >= 0)]):
+        direction = -1 if sides and not index else 1  # The first of two patches goes to the left.
         widths = np.histogram(ages[chosen], edges, weights=weights[chosen])[0] * direction
-        looks: dict[str, Any] = {"color": style.colour(at), "edgecolor": "white", "linewidth": 0.5}
+        looks: dict[str, Any] = {
+            "color": style.colour(index),
+            "edgecolor": "white",
+            "linewidth": 0.5,
+        }
         entries.append((ax.barh(edges[:-1], widths, edges[1], align="edge", **looks), label))
     if sides:
         style.legend(ax, entries)
-        reach = max(map(abs, ax.get_xlim()))
-        ax.set_xlim(-reach, reach)
+        half_width = max(map(abs, ax.get_xlim()))
+        ax.set_xlim(-half_width, half_width)
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{abs(value):g}"))
     ax.set_ylim(0, edges[-1])
     return ax
@@ -97,20 +105,24 @@ def plot_survivorship(
     result = main_result(source)
     lives, entries = table(result, "histories"), []
     ax = style.prepared(ax, "Age", "Share that reaches this age")
-    for at, name in enumerate(species_in(source, species)):
-        own = lives[lives["species"] == name]
-        born, has_died = own["born"].to_numpy(), own["died"].notna().to_numpy()
-        last = np.where(has_died, own["died"], _end_times(result, own["replicate"].to_numpy()))
-        entered, left = np.sort(np.maximum(-born, 0)), (last - born).round(_AGE_DECIMALS)
-        ages, deaths = np.unique(left[has_died], return_counts=True)
-        at_risk = entered.searchsorted(ages, "right") - np.sort(left).searchsorted(ages)
+    for index, name in enumerate(species_in(source, species)):
+        rows = lives[lives["species"] == name]
+        born, has_died = rows["born"].to_numpy(), rows["died"].notna().to_numpy()
+        last_seen = np.where(
+            has_died, rows["died"], _end_times(result, rows["replicate"].to_numpy())
+        )
+        # A founder was born before t = 0, and so comes under observation at the age -born.
+        entry_ages = np.sort(np.maximum(-born, 0))
+        exit_ages = (last_seen - born).round(_AGE_DECIMALS)
+        ages, deaths = np.unique(exit_ages[has_died], return_counts=True)
+        at_risk = entry_ages.searchsorted(ages, "right") - np.sort(exit_ages).searchsorted(ages)
         alive = np.cumprod(np.append(1, 1 - deaths / np.maximum(at_risk, deaths)))
         kept = np.unique(np.linspace(0, len(ages), _MOST_STEPS).astype(int))
         x, y = (
-            np.append(np.append(0, ages)[kept], left.max(initial=0)),
+            np.append(np.append(0, ages)[kept], exit_ages.max(initial=0)),
             np.append(alive[kept], alive[-1]),
         )
-        entries.append((ax.plot(x, y, color=style.colour(at), drawstyle="steps-post")[0], name))
+        entries.append((ax.plot(x, y, color=style.colour(index), drawstyle="steps-post")[0], name))
     style.legend(ax, entries)
     ax.set(xlim=(0, None), ylim=(0, 1.02))
     return ax
@@ -123,7 +135,7 @@ def species_with_ages(result: xr.Dataset) -> list[str]:
 
 
 def _end_times(result: xr.Dataset, replicates: Array) -> Array:
-    """Return the time at which these replicates ended, which is earlier for one that met its stop."""
+    """Return when these replicates ended: at the last time, or on meeting a stopping condition."""
     stopped = result.stopped.sel(replicate=replicates).values if "stopped" in result else np.nan
     return np.fmin(stopped, float(result.time[-1]))
 
@@ -131,8 +143,7 @@ def _end_times(result: xr.Dataset, replicates: Array) -> Array:
 def _ages_of_living(
     result: xr.Dataset, moment: xr.Dataset, name: str
 ) -> tuple[Array, Array, Array]:
-    """Return the ages of species `name`, the mean density that each stands for, and its patch's
-    index.
+    """Return three arrays for species `name`: ages, the density each stands for, and its patch.
 
     `moment` is the result at one time. The table of individuals is used if there is one and that time
     is the last, and otherwise the sample of ages.

@@ -20,7 +20,8 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 
 MOST_NAMED = 24  # With more patches than this, their names are left out.
-_MOST_LINKS, _MOST_ARROWS = 20_000, 300  # Only the largest flows are drawn, up to these numbers.
+_MOST_LINKS = 20_000  # Only the largest flows are drawn, up to this number.
+_MOST_ARROWS = 300  # At most this many one-way links get an arrowhead.
 _ABOVE_NOTHING = 1e-300  # This keeps 0 out of a range of colours, and out of a divisor.
 _EDGE, _LINK = "0.35", "0.55"  # These are the greys of the patches' edges and of the links.
 _DISC: dict[str, Any] = {"marker": "o", "ls": "", "markeredgecolor": _EDGE, "markeredgewidth": 0.6}
@@ -36,6 +37,9 @@ class Map:
 
     Make one, `paint` it, add links or marks, and `finish` it. `entries` collects the legend's handles
     and labels. Lengths on paper are in points.
+
+    `layout` gives the positions (`points`) of the patches, any `outlines` (rings, or lines if
+    `has_lines`), and the `aspect`: the length on paper of one unit of y over one of x.
     """
 
     def __init__(self, ax: Axes | None, model: Model) -> None:
@@ -45,6 +49,7 @@ class Map:
         self.painted: list[tuple[Collection, Array]] = []  # Each comes with its patches' indices.
         self.ax.axison, self._empty_colour = bool(self.layout.labels), "white"
         self._is_narrow = style.is_narrow(self.ax)
+        # Leave room for the colour bar, which is below a narrow map and beside any other.
         width, height = np.maximum(
             style.size_of(self.ax) - ([0, 55] if self._is_narrow else [65, 10]), 30
         )
@@ -86,6 +91,7 @@ class Map:
             home, is_outlined, None if self.layout.outlines else capacity, values, looks
         )
         self.show(values)
+        # The colour bar gets a pointed end where values go (below, above) its range.
         extend = {(False, False): "neither", (False, True): "max", (True, False): "min"}
         beyond = bool(is_signed and values.min() < norm.vmin), bool(values.max() > norm.vmax)
         bar = self.ax.figure.colorbar(
@@ -135,19 +141,24 @@ class Map:
 
         If the flows are not `in_units`, only their proportions mean anything, so the legend gives no
         number.
+
+        `flows` holds `pairs[link, 2]` of patch indices, the `amounts` that move along each link,
+        and the mask `is_one_way`.
         """
         order = np.argsort(-flows.amounts, kind="stable")[: np.count_nonzero(flows.amounts)]
         if not len(order) or (self.layout.outlines and len(self.points) > _MOST_LINKED_OUTLINES):
             return
-        top, is_few = flows.amounts[order[len(order) // 200]], len(self.points) <= MOST_NAMED
+        # The largest 0.5% of the flows all get the full width.
+        top = flows.amounts[order[len(order) // 200]]
+        has_few_patches = len(self.points) <= MOST_NAMED
         is_seen = (
-            is_few
+            has_few_patches
             | (flows.amounts[order] > _FAINTEST_FLOW * top)
             | (len(order) <= 3 * len(self.points))
         )
         shown = order[is_seen][:_MOST_LINKS]
         if not self.layout.has_lines:  # Patches that are lines show their own connections.
-            widest = (3.5 if is_few else 0.7 if self._is_crowded else 1.6) * min(
+            widest = (3.5 if has_few_patches else 0.7 if self._is_crowded else 1.6) * min(
                 1, self._longest_side / 250
             )
             relative = np.minimum(flows.amounts[shown] / top, 1)
@@ -187,6 +198,7 @@ class Map:
         """Name the patches if they are few, add the legend, and return the axes."""
         if len(self.points) <= MOST_NAMED:
             self.name(np.arange(len(self.points)))
+        # A handle without a marker counts as 0, which is what `int()` returns.
         largest = max(
             (getattr(handle, "get_markersize", int)() for handle, _ in self.entries), default=0
         )
@@ -201,8 +213,10 @@ class Map:
     def _draw_frame(self) -> None:
         """Set the limits and the aspect, and add any axis labels, scale bar or note on positions."""
         ax, layout, (low, high) = self.ax, self.layout, self.layout.bounds
-        is_noted = bool(layout.scale or layout.is_invented)
-        ax.update_datalim([low - [0, 20 * is_noted / self._points_per_unit / layout.aspect], high])
+        has_footer = bool(layout.scale or layout.is_invented)
+        ax.update_datalim(
+            [low - [0, 20 * has_footer / self._points_per_unit / layout.aspect], high]
+        )
         ax.margins(0)
         ax.set_aspect(layout.aspect, adjustable="datalim")
         if layout.labels:
@@ -214,10 +228,12 @@ class Map:
             note = "Positions are invented, and not to scale"
             ax.text(0, 0, note, size="small", style="italic", va="bottom", transform=ax.transAxes)
         if layout.scale:
-            (per_x, unit), most = layout.scale, self._span[0] * layout.scale[0] / 3
-            power = 10 ** math.floor(math.log10(most))
+            # The bar is 1, 2 or 5 times a power of ten, and at most a third of the map's width.
+            per_x, unit = layout.scale
+            longest = self._span[0] * per_x / 3
+            power = 10 ** math.floor(math.log10(longest))
             length = max(
-                step * power for step in (1, 2, 5) if step * power <= most * (1 + _ROUNDING)
+                step * power for step in (1, 2, 5) if step * power <= longest * (1 + _ROUNDING)
             )
             text = (
                 f"{length / 1000:g} km" if unit == "m" and length >= 1000 else f"{length:g} {unit}"
@@ -233,20 +249,23 @@ class Map:
             )
             ax.add_artist(bar)
 
-    def _draw_outlines(self, home: Array, looks: dict[str, Any]) -> Array:
-        """Draw the outlines of the patches in `home`, with the keyword arguments `looks`.
+    def _draw_outlines(self, is_habitat: Array, looks: dict[str, Any]) -> Array:
+        """Draw the outlines of the habitable patches, with the keyword arguments `looks`.
 
         Return, for each patch, whether its outline is large enough to be seen. The others need discs.
         """
         outlines = self.layout.outlines
         if not outlines:
-            return np.zeros(len(home), dtype=bool)
-        extents = np.array([np.ptp(np.vstack(own), axis=0).max() if own else 0 for own in outlines])
+            return np.zeros(len(is_habitat), dtype=bool)
+        extents = np.array(
+            [np.ptp(np.vstack(outline), axis=0).max() if outline else 0 for outline in outlines]
+        )
         extents *= self._points_per_unit
-        # Cells and short reaches add up to a picture, but a small pond alone would be lost.
+        # Tiny outlines that adjoin, such as grid cells or river reaches, are visible together.
+        # An isolated one must be over 4 points across.
         is_joined = self.layout.has_lines or self._spacing() < 1.5 * np.median(extents)
         is_seen = extents > (0 if is_joined else 4)
-        patches = np.flatnonzero(is_seen & home)
+        patches = np.flatnonzero(is_seen & is_habitat)
         if not len(patches):
             return is_seen
         if self.layout.has_lines:
@@ -278,7 +297,10 @@ class Map:
         return is_seen
 
     def _spacing(self) -> float:
-        """Return the median distance on paper from a patch to its nearest neighbour, in points."""
+        """Return the median distance on paper from a patch to its nearest neighbour, in points.
+
+        A lone patch gives 99, which stands for plenty of room.
+        """
         points = self.points * [1, self.layout.aspect] * self._points_per_unit
         return (
             float(np.median(cKDTree(points).query(points, 2)[0][:, 1])) if len(points) > 1 else 99
@@ -286,22 +308,25 @@ class Map:
 
     def _draw_discs(
         self,
-        home: Array,
+        is_habitat: Array,
         is_outlined: Array,
         capacity: tuple[str, Array] | None,
         values: Array,
         looks: dict[str, Any],
     ) -> None:
-        """Draw a disc coloured by `values` for each patch in `home` that is not outlined.
+        """Draw a disc coloured by `values` for each habitable patch that is not outlined.
 
         Given a `capacity`, the areas are proportional to it, and the legend gets sample discs.
         """
-        count, room = len(home), self._longest_side / 250
-        least_diameter = room * max(1.5, 50 / (count + 25) ** 0.5)
+        count, map_scale = len(is_habitat), self._longest_side / 250
+        least_diameter = map_scale * max(1.5, 50 / (count + 25) ** 0.5)
+        # The usual diameter is 0.7 of the spacing, within limits that depend on the map size.
         usual_area = (
             float(
                 np.clip(
-                    self._spacing() * 0.7, least_diameter, max(least_diameter, min(18 * room, 20))
+                    self._spacing() * 0.7,
+                    least_diameter,
+                    max(least_diameter, min(18 * map_scale, 20)),
                 )
             )
             ** 2
@@ -310,12 +335,13 @@ class Map:
         sizes = (
             np.ones(count) if capacity is None else np.abs(capacity[1]) / np.abs(capacity[1]).mean()
         )
+        # The largest disc has at most 4 times the usual area, or 30 times among many patches.
         area_at_mean = usual_area / max(1, sizes.max() / (4 if count <= MOST_NAMED else 30))
         areas = np.maximum(area_at_mean * sizes, min(usual_area, 2.5)) * ~is_outlined
         self.diameters = np.sqrt(areas)
         # Large patches must hide no small ones, and empty ones none that are not.
         order = np.lexsort((-areas, (values != 0) & (count > MOST_NAMED)))
-        order = order[(home & ~is_outlined)[order]]
+        order = order[(is_habitat & ~is_outlined)[order]]
         if len(order) or not self.painted:
             edges: dict[str, Any] = {
                 "edgecolors": _EDGE,
@@ -351,10 +377,11 @@ class Map:
             starts, ends, lengths = (np.array(each) for each in zip(*steps, strict=True))
         else:
             lengths = np.hypot(*(ends - starts).T)
+        # A link needs a length of 12 points, but the ten longest always qualify.
         is_long = lengths >= min(12 / self._points_per_unit, np.sort(lengths)[-10:][0])
         starts, ends = starts[is_long][:_MOST_ARROWS], ends[is_long][:_MOST_ARROWS]
-        ways = (ends - starts) * [1, self.layout.aspect]
-        ways /= np.hypot(*ways.T)[:, None] + _ABOVE_NOTHING
+        directions = (ends - starts) * [1, self.layout.aspect]
+        directions /= np.hypot(*directions.T)[:, None] + _ABOVE_NOTHING
         size = (9 if len(self.points) <= MOST_NAMED else 6) / 72  # inches
         head = {
             "headwidth": 4,
@@ -364,19 +391,21 @@ class Map:
             "minshaft": 0.99,
         }
         units = {"units": "inches", "scale_units": "inches", "scale": 1 / size, "pivot": "middle"}
-        self.ax.quiver(*((starts + ends) / 2).T, *ways.T, color="0.1", zorder=2.5, **head, **units)  # type: ignore[arg-type]
+        self.ax.quiver(
+            *((starts + ends) / 2).T, *directions.T, color="0.1", zorder=2.5, **head, **units
+        )  # type: ignore[arg-type]
         self.entries.append((Line2D([], [], marker=">", ls="", color="0.1", ms=4), "One way"))
 
 
-def _middle_segment(own: list[Array], next_one: list[Array]) -> tuple[Array, Array, float]:
+def _middle_segment(from_lines: list[Array], to_lines: list[Array]) -> tuple[Array, Array, float]:
     """Return the two ends of a segment in the middle of a patch's line, and the line's extent.
 
-    `own` and `next_one` are the lines of two patches. The segment points toward the end of the first
-    patch that is nearest the second.
+    `from_lines` and `to_lines` are the lines of two patches. The segment points toward the end of
+    the first patch that is nearest the second.
     """
-    line, others = max(own, key=len), np.vstack(next_one)
-    first, last = (np.hypot(*(others - end).T).min() for end in (line[0], line[-1]))
-    line = line if last <= first else line[::-1]
+    line, others = max(from_lines, key=len), np.vstack(to_lines)
+    from_start, from_end = (np.hypot(*(others - end).T).min() for end in (line[0], line[-1]))
+    line = line if from_end <= from_start else line[::-1]
     middle = len(line) // 2
     return line[middle - 1], line[middle], float(np.ptp(line, axis=0).max())
 

@@ -1,6 +1,9 @@
 """Plot how a validation converges as epsilon shrinks and as size grows, on logarithmic axes.
 
 A *ladder* is the series of values of epsilon or of size that was tried, and a *rung* is one of them.
+
+A *trial* holds the measures of one ensemble of runs. A *gap* is the largest distance from the
+reduced model, as a share of its peak. Distances below `EXACT` count as 0, and are not drawn.
 """
 
 from collections.abc import Sequence
@@ -48,6 +51,7 @@ def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> A
     entries += _draw_fit(
         ax, [r.epsilon for r in ladder.fitted], [r.gap for r in ladder.fitted], ladder.order
     )
+    # These are (epsilon, gap) pairs for the aggregated model with its first-order terms.
     corrected = sorted(pair for pair in report.first_order.gaps.items() if pair[1] >= EXACT)
     if corrected:
         marks = ax.plot(*np.transpose(corrected), "D-.", color=style.colour(2), ms=4, linewidth=1)
@@ -58,6 +62,7 @@ def plot_epsilon_convergence(report: "Evidence", *, ax: Axes | None = None) -> A
         for t in (report.trial, *report.joint_trials)
         if t and t.replicates > 1 and t.gap.value > 0
     ]
+    # Each of the first three sizes gets a marker shape.
     markers = dict(zip(dict.fromkeys(trial.size for trial in trials), "o^v", strict=False))
     for shift, (size, marker) in enumerate(markers.items(), 1):
         epsilon, value, low, high = np.array(
@@ -107,6 +112,7 @@ def plot_size_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes
             ax, "Runs follow the full ODE exactly" if ladder.exact else "No size fits in the budget"
         )
         return ax
+    # `errors` are the relative standard errors of `rms`.
     sizes, rms, errors = np.array([(t.size, t.rms, t.early_rms(1)[1]) for t in trials]).T
     margins = 2 * rms * np.nan_to_num(errors, posinf=0)
     bars = ax.errorbar(
@@ -116,6 +122,7 @@ def plot_size_convergence(report: "Evidence", *, ax: Axes | None = None) -> Axes
         ax, [t.size for t in ladder.fitted], [t.rms for t in ladder.fitted], ladder.order
     )
     _set_log_axes(ax)
+    # At most seven sizes get a tick.
     named = sizes[:: -(-len(sizes) // 7)]
     ax.set_xticks(named, [f"{size:g}" for size in named])
     style.legend(ax, [(bars, f"Single runs at ε = {trials[0].epsilon:g}"), *fit], columns=1)

@@ -1,4 +1,9 @@
-"""Plot time courses of a result or a validation: the species' totals, and the patches' shares."""
+"""Plot time courses of a result or a validation: the species' totals, and the patches' shares.
+
+A result is a dataset of runs of individuals, which has `counts`, or of ODE solutions. A validation
+(`Evidence`) holds `runs` or None, and the solutions `full`, `limit` (the derived aggregated model)
+and `aggregated`, which is that of the reduced model `against` if the user gave one.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -83,14 +88,16 @@ def plot_totals(
     looks = _BESIDE[1:] if next(iter(others), "").startswith("Aggregated") else _BESIDE
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
-        own = style.colour(index)
-        drawn = [] if runs is None else _draw_total(ax, runs, name, own)
+        species_colour = style.colour(index)
+        drawn = [] if runs is None else _draw_total(ax, runs, name, species_colour)
         for (label, other), (dashes, shade) in zip(others.items(), itertools.cycle(looks)):
             mean = by_run(other, name).sum(axis=-1).mean(axis=0)
-            shade = shade if len(names) == 1 else own
+            shade = shade if len(names) == 1 else species_colour
             (line,) = ax.plot(other.time, mean, color=shade, ls=dashes, label=f"{label}, {name}")
             drawn.append((line, label))
-        drawn += draw_surveys(ax, main_result(source), name, "total", own if names[1:] else "black")
+        drawn += draw_surveys(
+            ax, main_result(source), name, "total", species_colour if names[1:] else "black"
+        )
         entries += [each for each in drawn if each[1] not in [label for _, label in entries]]
     if len(names) > 1:
         entries += [(Line2D([], [], color=style.colour(i), lw=5), n) for i, n in enumerate(names)]
@@ -107,11 +114,11 @@ def levels_of(report: "Evidence", by_species: bool) -> dict[str, xr.Dataset]:
     A user's reduced model has only the slow variables. So if the plot is `by_species`, it replaces
     the aggregated ODE only where moves are the only fast processes.
     """
-    is_theirs = report.against and (report.model.only_moves_are_fast or not by_species)
+    shows_users_model = report.against and (report.model.only_moves_are_fast or not by_species)
     levels = {
         "Full ODE": report.full,
-        "Your reduced model" if is_theirs else "Aggregated ODE": report.aggregated
-        if is_theirs
+        "Your reduced model" if shows_users_model else "Aggregated ODE": report.aggregated
+        if shows_users_model
         else report.limit,
         "With mean traits": report.mean_traits,
         "To first order": None if report.epsilon_ladder.exact else report.first_order.solution,
@@ -127,11 +134,11 @@ def plot_slow_variable(report: "Evidence", name: str, *, ax: Axes | None = None)
         if report.against and result is report.aggregated:
             return result
         sums = report.observables.of(result.density.values)[..., None]
-        own = xr.Dataset({"density": (result.density.dims, sums)}, attrs=result.attrs)
-        own = own.assign_coords(
+        renamed = xr.Dataset({"density": (result.density.dims, sums)}, attrs=result.attrs)
+        renamed = renamed.assign_coords(
             time=result.time, species=report.observables.names, patch=[ALL_PATCHES]
         )
-        return own.assign(counts=own.density) if "counts" in result else own
+        return renamed.assign(counts=renamed.density) if "counts" in result else renamed
 
     beside = {label: observed(each) for label, each in levels_of(report, False).items()}
     main = beside.pop("Full ODE") if report.runs is None else observed(report.runs)
@@ -164,11 +171,12 @@ def plot_shares(source: Plottable, *, species: str | None = None, ax: Axes | Non
     if len(patches) > len(style.COLOURS):
         if limit is None:
             return _share_map(ax, result.time.values, shares, patches, name)
-        # Just after an intervention, the moves have not yet had their turn.
-        stops = np.concatenate(
+        # Show the last output time that is not that of an intervention, since just after one
+        # the moves have not yet restored the shares.
+        interventions = np.concatenate(
             [[], *(each.times for each in model_of(result).resolved_interventions)]
         )
-        row = np.flatnonzero(np.append(True, ~np.isin(result.time.values[1:], stops)))[-1]
+        row = np.flatnonzero(np.append(True, ~np.isin(result.time.values[1:], interventions)))[-1]
         label = f"Share of {name} at t = {result.time.values[row]:.4g}"
         predicted = _shares(limit.sel(time=result.time[[row]], method="nearest"), name)[0]
         return _share_scatter(
@@ -238,6 +246,7 @@ def _share_map(ax: Axes | None, times: Array, shares: Array, patches: list[str],
         times, range(len(patches)), shares.T, cmap="cividis", vmin=0, vmax=top, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, extend="max", label=style.plain(f"Share of {name}"))
+    # At most 12 patches get a tick.
     named = range(0, len(patches), -(-len(patches) // 12))
     ax.set_yticks(named, [style.plain(patches[row]) for row in named])
     ax.set_xlim(times[0], times[-1])

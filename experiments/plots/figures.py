@@ -1,4 +1,9 @@
-"""Choose the panels that show a result, a sweep or a validation, and make the figure of them."""
+"""Choose the panels that show a result, a sweep or a validation, and make the figure of them.
+
+A `Panel` is a drawing function with its caption and, for a map, its height over its width. A source
+that is not a dataset is a validation. A *sum* is a named sum of species, and the *stop* is the
+condition that ends a run early. Scenarios keep their patches along the dimension `site`.
+"""
 
 import inspect
 from collections.abc import Iterable
@@ -71,17 +76,17 @@ def titled_figure(
 
 def _title_of(source: Plottable) -> str:
     """Return the model's title, followed by its epsilon, its size and any values fixed in a sweep."""
-    facts = main_result(source).attrs
-    title = str(facts.get("title", ""))
+    attrs = main_result(source).attrs
+    title = str(attrs.get("title", ""))
     scales = [
-        text.format(facts[key])
+        text.format(attrs[key])
         for key, text in (("epsilon", "ε = {:g}"), ("size", "size {:g}"))
-        if key in facts
+        if key in attrs
     ]
-    scales += [facts["fixed"]] if "fixed" in facts else []
+    scales += [attrs["fixed"]] if "fixed" in attrs else []
     if scales:  # Non-breaking spaces keep these on one line.
         title += " " + f"({', '.join(scales)})".replace(" ", "\xa0")
-    if "approximation" in facts:
+    if "approximation" in attrs:
         title += ", by the aggregated approximation"
     return title
 
@@ -110,12 +115,13 @@ def panels(
         return _sweep_panels(result, kind, names[:_MOST_SPECIES])
 
     def panel(kind: str, name: str) -> Panel:
+        """Return the panel of one `kind` for the species `name`, with the options it takes."""
         draw, caption, _ = KINDS[kind]
-        own = {
+        accepted = {
             key: value for key, value in looks.items() if key in inspect.signature(draw).parameters
         }
         height = layout_of(model_of(result)).height if kind == "map" else None
-        return Panel(partial(draw, source, species=name, **own), caption.format(name), height)
+        return Panel(partial(draw, source, species=name, **accepted), caption.format(name), height)
 
     if kind == "traits":
         return _trait_panels(source) or [Panel(partial(plot_traits, source), "")]
@@ -128,7 +134,9 @@ def panels(
             raise InputError(f"the kind {kind} takes no {_flag(unused)}. Leave it out.")
         leading = _stop_panels(result) if kind == "survival" and species is None else []
         return leading + [panel(kind, name) for name in names[:_MOST_SPECIES]]
+    # No kind was asked for, so gather all that suit.
     usual = _usual_kinds(source, with_map)
+    # The stop biases the survival curves of these species, so those are left out.
     biased = survival.censored_by_stop(result) if "survival" in usual else []
     chosen = [
         panel(each, name)
@@ -219,7 +227,7 @@ def _scenario_panels(
         by_patch(result)  # This raises an error if there is no map.
         first = str(result.scenario.values[0])
         others = result.scenario.values[1:][is_done[1:]].tolist()
-        if kind and not others:  # A map was asked for, so the first is set against itself.
+        if kind and not others:  # A map was asked for, so the first is compared with itself.
             others = [first]
         chosen += [
             Panel(
@@ -237,8 +245,10 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
     """Return the panels of a sweep for the species `names`, of one `kind` or of all that suit."""
     if kind == "survival":
         draw, caption, _ = KINDS[kind]
-        own = [Panel(partial(draw, result, species=name), caption.format(name)) for name in names]
-        return _stop_panels(result) + own
+        species_panels = [
+            Panel(partial(draw, result, species=name), caption.format(name)) for name in names
+        ]
+        return _stop_panels(result) + species_panels
     if kind not in (None, *QUANTITIES):
         raise unknown("kind", kind, [*QUANTITIES, "survival"])
     usual = {
@@ -252,10 +262,11 @@ def _sweep_panels(result: xr.Dataset, kind: str | None, names: list[str]) -> lis
     }
     chosen, is_map = [], len(axes_of(result)) > 1
     for each in [kind] if kind else [each for each, applies in usual.items() if applies]:
-        apart = each not in OF_A_POINT and (
+        # Species share a panel for a quantity of the whole point, or for curves of a share.
+        is_by_species = each not in OF_A_POINT and (
             is_map or not QUANTITIES[each].is_share or len(names) == 1
         )
-        for name in names if apart else [None]:
+        for name in names if is_by_species else [None]:
             caption = QUANTITIES[each].label + (f", for {name}." if name else ".")
             chosen.append(Panel(partial(plot_sweep, result, kind=each, species=name), caption))
     return chosen
@@ -292,8 +303,8 @@ def _trait_panels(source: Plottable) -> list[Panel]:
     result, chosen = main_result(source), []
     traits = model_of(result).traits if "trait_mean" in result else ()
     for trait in traits[:_MOST_SPECIES]:
-        apart = trait.per_patch and len(trait.draw) <= 4
-        for patch in [str(result.patch.values[p]) for p in trait.draw] if apart else [None]:
+        is_by_patch = trait.per_patch and len(trait.draw) <= 4
+        for patch in [str(result.patch.values[p]) for p in trait.draw] if is_by_patch else [None]:
             caption = f"The trait {trait.name} of the living {trait.owner}" + (
                 f" in {patch}." if patch else "."
             )

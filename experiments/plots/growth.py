@@ -52,16 +52,19 @@ def plot_growth(
         raise InputError("this model has no colony number. Choose importance or share.")
     model = growth.model
     rows = growth.table.set_index("patch").loc[list(model.patches)]
-    values, rare = rows[colour].to_numpy(), [model.scope.species[name] for name in growth.species]
-    home, norm, top = model.home[rare].sum(axis=0) > 0, colour_range(values), values.max()
-    if len(values) > MOST_NAMED and np.median(values[home]) < _SKEWED * top:
+    values = rows[colour].to_numpy()
+    rare_species = [model.scope.species[name] for name in growth.species]
+    is_habitat = model.home[rare_species].sum(axis=0) > 0
+    norm, top = colour_range(values), values.max()
+    if len(values) > MOST_NAMED and np.median(values[is_habitat]) < _SKEWED * top:
         norm = LogNorm(max(values[values > 0].min(), top / 10**_DECADES), top)
     drawn = Map(ax, model)
+    # Values below the colour scale are drawn as empty.
     values = np.where(values < norm.vmin, 0, values)
-    drawn.paint(values, _LABELS[colour], home, capacity_in(model, size_by), norm)
-    if (values[home] == 0).any():
+    drawn.paint(values, _LABELS[colour], is_habitat, capacity_in(model, size_by), norm)
+    if (values[is_habitat] == 0).any():
         drawn.explain_empty(f"Under {norm.vmin:.1g}" if isinstance(norm, LogNorm) else "None")
-    drawn.link(flows_of(model, rare[0], _RARE * model.home), in_units=False)
+    drawn.link(flows_of(model, rare_species[0], _RARE * model.home), in_units=False)
     if len(values) > MOST_NAMED and (values > top * (1 - _TIED)).sum() <= 2:
         drawn.name(np.array([values.argmax()]))
     return drawn.finish()

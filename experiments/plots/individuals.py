@@ -48,10 +48,10 @@ def plot_traits(
     ax = style.prepared(
         ax, "Time", " of ".join(label.split(".")[::-1]) + (f" in {patch}" if patch else "")
     )
-    own, entries = _selected(result, label, patch), []
-    times, (mean, sd) = result.time.values, _pooled_mean_and_sd(own)
-    if "trait_sample" in own:
-        _draw_distribution(ax, own)
+    selection, entries = _selected(result, label, patch), []
+    times, (mean, sd) = result.time.values, _pooled_mean_and_sd(selection)
+    if "trait_sample" in selection:
+        _draw_distribution(ax, selection)
     else:
         band = ax.fill_between(
             times, mean - sd, mean + sd, color=style.INDIVIDUALS, alpha=0.18, linewidth=0
@@ -91,21 +91,27 @@ def plot_paths(result: xr.Dataset, *, replicate: int | None = None, ax: Axes | N
     rows = table(result if replicate is None else result.sel(replicate=[replicate]), "paths")
     rows = rows[rows["replicate"] == rows["replicate"].min()]
     ax, patches = style.prepared(ax, "Time", "Individual"), list(rows["patch"].cat.categories)
-    few = len(patches) <= len(style.COLOURS)
-    shades = [style.colour(i) for i in range(len(patches))] if few else style.graded(len(patches))
+    fits_palette = len(patches) <= len(style.COLOURS)
+    shades = (
+        [style.colour(i) for i in range(len(patches))]
+        if fits_palette
+        else style.graded(len(patches))
+    )
     names = []
     for line, (identity, life) in enumerate(rows.groupby("id")):
-        times, places = life["time"].to_numpy(), life["patch"].cat.codes.to_numpy()
+        times, patch_indices = life["time"].to_numpy(), life["patch"].cat.codes.to_numpy()
+        # Each stay in a patch has a start and a duration.
         stays = np.column_stack([times[:-1], np.diff(times)])
         ax.broken_barh(
             stays.tolist(),
             (line - 0.4, 0.8),
-            facecolors=[shades[p] for p in places[:-1]],
+            facecolors=[shades[p] for p in patch_indices[:-1]],
             linewidth=0,
         )
         if life["event"].iloc[-1] == "died":
             ax.plot(times[-1], line, "x", color="black", markersize=4, clip_on=False)
         names.append(style.plain(f"{life['species'].iloc[0]} {identity}"))
+    # At most 20 individuals get a tick.
     named = range(0, len(names), max(1, -(-len(names) // 20)))
     ax.set_yticks(named, [names[line] for line in named], fontsize="x-small")
     ax.set(xlim=(0, float(result.time[-1])), ylim=(len(names) + 0.01, -1))
@@ -132,26 +138,33 @@ def _chosen_trait(result: xr.Dataset, trait: str | None) -> str:
 
 def _selected(result: xr.Dataset, label: str, patch: str | None) -> xr.Dataset:
     """Return the part of `result` for one trait and its species, in one patch or in all."""
-    own = result.sel(trait=label, species=label.split(".")[0])
-    return own if patch is None else own.sel(patch=[patch])
+    selection = result.sel(trait=label, species=label.split(".")[0])
+    return selection if patch is None else selection.sel(patch=[patch])
 
 
-def _pooled_mean_and_sd(own: xr.Dataset) -> tuple[Array, Array]:
-    """Return the trait's mean and standard deviation at each time, over all runs and patches."""
-    over = [dim for dim in own.density.dims if dim != "time"]
-    weight = own.density / own.density.sum(over).where(lambda total: total > 0)
-    mean = (weight * own.trait_mean).sum(over, min_count=1)
-    variance = (weight * (own.trait_sd**2 + (own.trait_mean - mean) ** 2)).sum(over, min_count=1)
+def _pooled_mean_and_sd(selection: xr.Dataset) -> tuple[Array, Array]:
+    """Return the trait's mean and standard deviation at each time, over all runs and patches.
+
+    `selection` comes from `_selected`. Both are NaN at a time when nobody is alive.
+    """
+    over = [dim for dim in selection.density.dims if dim != "time"]
+    weight = selection.density / selection.density.sum(over).where(lambda total: total > 0)
+    mean = (weight * selection.trait_mean).sum(over, min_count=1)
+    variance = (weight * (selection.trait_sd**2 + (selection.trait_mean - mean) ** 2)).sum(
+        over, min_count=1
+    )
     return mean.values, np.sqrt(variance.values)
 
 
-def _draw_distribution(ax: Axes, own: xr.Dataset) -> None:
+def _draw_distribution(ax: Axes, selection: xr.Dataset) -> None:
     """Draw a heat map of the trait's histogram at each time, from the samples that runs keep."""
-    kept = np.unique(np.linspace(0, own.sizes["time"] - 1, _MOST_COLUMNS + 1).round().astype(int))
-    own = own.isel(time=kept)
+    kept = np.unique(
+        np.linspace(0, selection.sizes["time"] - 1, _MOST_COLUMNS + 1).round().astype(int)
+    )
+    selection = selection.isel(time=kept)
     values, weights = (
         part.transpose("time", ...).values.reshape(len(kept), -1)
-        for part in xr.broadcast(own.trait_sample, own.density)
+        for part in xr.broadcast(selection.trait_sample, selection.density)
     )
     present = np.isfinite(values)
     if not present.any():
@@ -167,10 +180,10 @@ def _draw_distribution(ax: Axes, own: xr.Dataset) -> None:
         ]
     )
     shares = tallies / np.maximum((weights * present).sum(axis=1, keepdims=True), _TINY)
-    times = own.time.values
-    spans = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    times = selection.time.values
+    time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     top = np.quantile(shares[shares > 0], 0.99) * 1.3  # This keeps the mean's black line readable.
     mesh = ax.pcolormesh(
-        spans, edges, shares.T, cmap="Blues", vmin=0, vmax=min(top, 1), rasterized=True
+        time_edges, edges, shares.T, cmap="Blues", vmin=0, vmax=min(top, 1), rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="Share of individuals in each bin")

@@ -42,35 +42,41 @@ def figure_of(
     keeps the type's size and has as many columns as fit. It is made without pyplot, so that it needs
     no screen and is freed when dropped.
     """
-    plain = [panel for panel in chosen if panel.height is None]
+    plots = [panel for panel in chosen if panel.height is None]
     maps = [panel for panel in chosen if panel.height is not None]
-    columns = len(plain) if len(plain) <= 3 and not maps else min(across, len(chosen))
+    columns = len(plots) if len(plots) <= 3 and not maps else min(across, len(chosen))
     inches = style.PANEL[0] * columns * (1.35 if len(chosen) == len(maps) == 1 else 1)
     if width is not None:
-        whole = round(checks.positive("width", width))
-        inches = checks.whole("width, in millimetres,", whole, 50, 1000) / _MILLIMETRES_PER_INCH
+        millimetres = round(checks.positive("width", width))
+        inches = (
+            checks.whole("width, in millimetres,", millimetres, 50, 1000) / _MILLIMETRES_PER_INCH
+        )
         columns = max(1, min(columns, int(inches / _LEAST_COLUMN)))
     blocks = []  # Each has its panels, their number of columns, and the height of a row.
-    if plain:
-        row = max(_LEAST_ROW, inches / columns * style.PANEL[1] / style.PANEL[0])
-        blocks.append((plain, min(columns, len(plain)), row))
+    if plots:
+        row_height = max(_LEAST_ROW, inches / columns * style.PANEL[1] / style.PANEL[0])
+        blocks.append((plots, min(columns, len(plots)), row_height))
     if maps:
         map_columns = min(columns, len(maps))
-        least, row = style.map_size(maps[0].height or 1, min(inches / map_columns, _WIDEST_MAP))
-        inches = least if len(chosen) == 1 and width is None else inches
-        blocks.append((maps, map_columns, row))
-    heights = [row * -(-len(panels) // count) for panels, count, row in blocks]
+        map_width, row_height = style.map_size(
+            maps[0].height or 1, min(inches / map_columns, _WIDEST_MAP)
+        )
+        inches = map_width if len(chosen) == 1 and width is None else inches
+        blocks.append((maps, map_columns, row_height))
+    # `-(-a // b)` divides and rounds up, which gives the number of rows.
+    heights = [row_height * -(-len(panels) // count) for panels, count, row_height in blocks]
     is_narrow = inches < style.NARROW
     heading = textwrap.fill(title, int((14 if is_narrow else 9) * inches))
-    above = 0.2 * len(heading.splitlines()) * bool(maps or width)
-    figure = ShownFigure(figsize=(inches, sum(heights) + above), layout="constrained")
+    title_height = 0.2 * len(heading.splitlines()) * bool(maps or width)
+    figure = ShownFigure(figsize=(inches, sum(heights) + title_height), layout="constrained")
     # Maps get their own subfigure, or room for a colour bar would be left beside every panel above.
     parts: Any = figure.subfigures(2, height_ratios=heights) if len(blocks) > 1 else [figure]
     letters, looks = iter(ascii_lowercase), dict[str, Any](weight="bold", size=13)
     for part, (panels, count, _) in zip(parts, blocks, strict=True):
         grid = part.add_gridspec(-(-len(panels) // count), count)
-        for at, panel in enumerate(panels):
-            ax = panel.draw(ax=part.add_subplot(grid[at]))
+        for index, panel in enumerate(panels):
+            ax = panel.draw(ax=part.add_subplot(grid[index]))
+            # Letter the panels, if there are several and the alphabet suffices.
             if 1 < len(chosen) <= 26:
                 offset = -42 if ax.axison else -12, 10
                 ax.annotate(

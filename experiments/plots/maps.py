@@ -25,9 +25,8 @@ from patchpop.results.stages import home_of
 COLOURS = ("density", "occupancy", "colonisations", "extinctions")
 _MOST_FRAMES = 101  # An animation shows at most this many output times.
 _MANY_SURVEYED = 1000  # With more surveyed patches, only finds are marked, and as a bitmap.
-_MOST_SET_ASIDE = (
-    300  # Up to this many marks are set aside, so as not to hide a small patch's colour.
-)
+# Up to this many marks are drawn off centre, so as not to hide a small patch's colour.
+_MOST_SET_ASIDE = 300
 
 
 def plot_map(
@@ -40,8 +39,8 @@ def plot_map(
 ) -> Axes:
     """Map the patches, linked by the flow that the rates give at the mean densities.
 
-    Beside the densities at the end, that is the flow at the end. Otherwise it is the mean over the
-    run. The last survey, if any, is marked.
+    A map of density shows the flow at the end, and any other map its mean over the run. The last
+    survey, if any, is marked.
 
     Parameters
     ----------
@@ -113,6 +112,7 @@ def map_frames(
     canvas.draw()
     figure.set_layout_engine("none")
     ax.autoscale_view()  # The axes have their final size only now.
+    # The fixed parts are drawn once as a background, and each frame redraws only the rest.
     frames, changing = [], [*(collection for collection, _ in drawn.painted), heading, *ax.texts]
     for artist in changing:
         artist.set_animated(True)
@@ -145,9 +145,9 @@ def _painted_map(
     The flows are those at the last time if `is_at_end`, and otherwise their mean over the run.
     """
     model = model_of(result)
-    home, drawn = home_of(model, species), Map(ax, model)
-    drawn.paint(values, label, home, capacity_of(result, size_by), norm)
-    if (values[home] == 0).any():
+    is_habitat, drawn = home_of(model, species), Map(ax, model)
+    drawn.paint(values, label, is_habitat, capacity_of(result, size_by), norm)
+    if (values[is_habitat] == 0).any():
         drawn.explain_empty("None" if " in a run" in label else "Empty")
     if species in model.species and result.density.shape[-2:] == model.initial.shape:
         drawn.link(flows_in(result, list(model.species).index(species), is_at_end))
@@ -160,12 +160,13 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
     if not surveys or surveys[-1].patches is None:
         return
     # A patch is marked as found if any visit to it at the last time found the species.
-    time, most = surveys[-1].time, np.full(len(drawn.points), -1.0)
+    # A patch that was not visited keeps the value -1.
+    time, highest = surveys[-1].time, np.full(len(drawn.points), -1.0)
     for each in surveys:
         if each.time == time:
-            most[each.patches] = np.maximum(most[each.patches], each.values)
-    patches = np.flatnonzero(most >= 0)
-    values = most[patches]
+            highest[each.patches] = np.maximum(highest[each.patches], each.values)
+    patches = np.flatnonzero(highest >= 0)
+    values = highest[patches]
     size = float(np.clip(45 / len(drawn.points) ** 0.5, 3, 4.5))
     marks: list[tuple[Array, str, dict[str, Any]]] = [
         (values == 0, "Not found", {"marker": "_", "color": "black", "mew": size / 7}),
@@ -177,8 +178,10 @@ def _mark_survey(drawn: Map, species: str, end: float) -> None:
     ]
     if len(patches) > _MANY_SURVEYED:  # So many dashes would hide the map.
         marks = marks[1:]
-    aside = size * 0.7 * (len(patches) <= _MOST_SET_ASIDE)
-    shifted = offset_copy(drawn.ax.transData, cast(Figure, drawn.ax.figure), aside, aside, "points")
+    offset = size * 0.7 * (len(patches) <= _MOST_SET_ASIDE)
+    shifted = offset_copy(
+        drawn.ax.transData, cast(Figure, drawn.ax.figure), offset, offset, "points"
+    )
     for chosen, label, looks in (mark for mark in marks if mark[0].any()):
         places = drawn.points[patches[chosen]].T
         drawn.ax.plot(

@@ -44,11 +44,11 @@ def plot_occupancy(
     entries: list[tuple[Any, str]] = []
     ax = style.prepared(ax, "Time", "Share of patches occupied")
     for index, name in enumerate(species_in(source, species)):
-        own, shade = shares[..., species_in(source).index(name)], style.colour(index)
+        by_time, shade = shares[..., species_in(source).index(name)], style.colour(index)
         dashes = ("-", "--", ":", "-.")[index % 4]  # The lines often coincide at 1.
-        entries.append((ax.plot(result.time, own.mean(axis=0), dashes, color=shade)[0], name))
-        low, high = np.quantile(own, [0.025, 0.975], axis=0)
-        if len(own) >= _FEWEST_FOR_BAND and (high > low).any():
+        entries.append((ax.plot(result.time, by_time.mean(axis=0), dashes, color=shade)[0], name))
+        low, high = np.quantile(by_time, [0.025, 0.975], axis=0)
+        if len(by_time) >= _FEWEST_FOR_BAND and (high > low).any():
             band = ax.fill_between(result.time, low, high, color=shade, alpha=0.18, linewidth=0)
             entries += [(band, "95% of runs")] if index == 0 else []
         drawn = draw_surveys(ax, result, name, "occupied", shade if index else "black")
@@ -168,7 +168,7 @@ def plot_heatmap(
     if colour not in ("density", "occupancy"):
         raise unknown("colour", colour, ("density", "occupancy"))
     if colour == "occupancy":
-        occupancy.shares_occupied(result)
+        occupancy.shares_occupied(result)  # This raises an error without individuals by patch.
     runs = by_run(result, name)
     values = (runs if colour == "density" else runs > 0).mean(axis=0).T
     ranked = len(values) > _MOST_NAMED and not keeps_its_order(result)
@@ -178,9 +178,9 @@ def plot_heatmap(
     edges = np.unique(np.linspace(0, len(values), _MOST_ROWS + 1).round().astype(int))
     pooled = np.add.reduceat(values[order], edges[:-1]) / np.diff(edges)[:, None]
     top, times = style.top_of(pooled) if colour == "density" else 1.0, result.time.values
-    spans = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     mesh = ax.pcolormesh(
-        spans,
+        time_edges,
         edges + 0.5,
         pooled,
         cmap="cividis",
@@ -216,6 +216,7 @@ def _draw_by_patch(
     A few patches get horizontal bars. Many get points, against the capacity that `size_by` names or
     implies, or else against their rank.
     """
+    # Some results list their patches along the dimension `site`.
     names = result["site" if "site" in result.coords else "patch"].values
     entries: list[tuple[Any, str]] = []
     if len(names) <= _MOST_NAMED:
@@ -226,6 +227,7 @@ def _draw_by_patch(
         ax.set_yticks(range(len(names)), [style.plain(name) for name in names], fontsize="small")
         ax.invert_yaxis()
     else:
+        # This is the name and the values by patch of a parameter such as K, or None.
         capacity = capacity_of(result, size_by)
         ranks = np.argsort(np.argsort(-next(iter(series.values())), kind="stable")) + 1
         ax = style.prepared(

@@ -14,10 +14,8 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError
 
 _MOST_RUNS = 12  # At most this many runs of individuals are drawn.
-_POINTS, _MOST_POINTS = (
-    1001,
-    50_000,
-)  # A path starts with the first number of times, up to the second.
+_POINTS = 1001  # A path is first solved at this many times.
+_MOST_POINTS = 50_000  # It is not refined beyond about this many.
 _TINY = 1e-300  # This is added to a divisor that may be 0.
 # A straight piece of a path that is longer than this share of the peak is cut up.
 _LONGEST_CHORD = 0.04
@@ -82,9 +80,10 @@ def plot_phase(
             )
         label = "Aggregated ODE" if found.aggregated else "Full ODE"
         (entries[label],) = ax.plot(*path.T, color=style.REDUCED, linewidth=1.1, label=label)
-        others = [run[0] for run in run_paths if not np.allclose(run[0], path[0], 0.01)]
-        if others and found.aggregated:
-            paths = reduced.follow(others, np.linspace(0, model.until, _POINTS))
+        # Runs that start elsewhere get an aggregated path of their own.
+        other_starts = [run[0] for run in run_paths if not np.allclose(run[0], path[0], 0.01)]
+        if other_starts and found.aggregated:
+            paths = reduced.follow(other_starts, np.linspace(0, model.until, _POINTS))
             ax.plot(paths[..., 0], paths[..., 1], color=style.REDUCED, linewidth=0.7, label=label)
         ax.set(xlim=(-0.02 * top[0], top[0]), ylim=(-0.02 * top[1], top[1]))
     for place, each in zip(places, found, strict=True):
@@ -101,9 +100,11 @@ def _totals(reduced: Aggregation, density: Array) -> Array:
 
     Runs may have kept only each species' total, which is then spread evenly over its habitat.
     """
-    home = reduced.model.home
-    is_kept = density.shape[-1] == home.shape[-1]
-    return reduced.totals_of(density if is_kept else density * home / home.sum(1, keepdims=True))
+    is_habitat = reduced.model.home
+    has_patches = density.shape[-1] == is_habitat.shape[-1]
+    return reduced.totals_of(
+        density if has_patches else density * is_habitat / is_habitat.sum(1, keepdims=True)
+    )
 
 
 def _ode_path(found: Equilibria, reduced: Aggregation) -> Array:
@@ -122,6 +123,7 @@ def _ode_path(found: Equilibria, reduced: Aggregation) -> Array:
         cuts = np.where(chords > _LONGEST_CHORD, np.ceil(_CUTS_PER_PEAK * chords), 1)
         if cuts.max() == 1 or cuts.sum() > _MOST_POINTS:
             break
+        # Divide each interval of time evenly into its number of `cuts`.
         marks = np.append(0, np.cumsum(cuts))
         times = np.interp(np.arange(marks[-1] + 1), marks, times)
     return path
@@ -135,11 +137,12 @@ def _draw_flow(ax: Axes, reduced: Aggregation, top: Array) -> dict[str, Any]:
     x, y = (np.linspace(_OFF_THE_AXES, 1, 201) * end for end in top)
     grid = np.stack(np.meshgrid(x, y), axis=-1)
     change, entries = reduced.change(grid), {}
-    some = (slice(7, None, 14),) * 2
-    direction = change[some] / top
+    # Every 14th point of the grid gets an arrow, and all arrows look equally long.
+    arrow_points = (slice(7, None, 14),) * 2
+    direction = change[arrow_points] / top
     direction *= top / 28 / (np.linalg.norm(direction, axis=-1, keepdims=True) + _TINY)
     ax.quiver(
-        *grid[some].T,
+        *grid[arrow_points].T,
         *direction.T,
         color="0.78",
         angles="xy",

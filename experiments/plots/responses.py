@@ -42,14 +42,15 @@ def plot_response(
         The axes.
     """
     table = count_kills(model, predator=predator, prey=prey, seed=seed)
-    facts, entries = table.attrs, []
+    attrs, entries = table.attrs, []
     ax = style.prepared(
-        ax, f"Total density of {facts['prey']}", f"Kills per {facts['predator']} and unit time"
+        ax, f"Total density of {attrs['prey']}", f"Kills per {attrs['predator']} and unit time"
     )
+    # There is a curve for each of three densities of predators.
     for index, marker in enumerate("o^s"):
         first = _ROWS_PER_CURVE * index
         rows, shade = table.iloc[first : first + _ROWS_PER_CURVE], style.colour(index)
-        label = f"{facts['predator']} = {rows['predators'].mean():.2g}"
+        label = f"{attrs['predator']} = {rows['predators'].mean():.2g}"
         ax.plot(
             [0, *rows["prey"]],
             [np.nan, *rows["predicted"]],
@@ -64,7 +65,7 @@ def plot_response(
         }
         bars = ax.errorbar(rows["prey"], rows["counted"], 2 * rows["error"], fmt=marker, **look)
         entries.append((bars[0], f"Counted, {label}"))
-    derived = "Derived" + (f": {facts['name']}" if facts["name"] else "")
+    derived = "Derived" + (f": {attrs['name']}" if attrs["name"] else "")
     style.legend(ax, [*entries, (Line2D([], [], color="0.3", linewidth=1), derived)], columns=2)
     ax.set(xlim=(0, None), ylim=(0, None))
     return ax

@@ -1,4 +1,4 @@
-"""Plot scenarios side by side: their courses, their final figures, and maps of their differences."""
+"""Plot scenarios side by side: time courses, final statistics, and maps of differences."""
 
 import textwrap
 from typing import Any
@@ -35,8 +35,9 @@ def plot_scenarios(
     result
         A result of `compare`, or of a sweep over named rows.
     kind
-        "totals" or "occupancy" is a course, with the band of 95% of runs, if those were kept.
-        Otherwise, and for "average", "extinction", "stop" and "gap", it is a figure with its 95% interval.
+        "totals" or "occupancy" is a time course, with the band of 95% of runs, if those were kept.
+        Otherwise, and for "average", "extinction", "stop" and "gap", it is one value with its 95%
+        interval.
     species
         The species to show. By default the first.
     ax
@@ -55,14 +56,28 @@ def plot_scenarios(
     if kind not in _COURSES or "course_mean" not in result:
         return _draw_intervals(result, kind, name, shades, ax)
     stem, label = _COURSES[kind]
-    ax, own = style.prepared(ax, "Time", label.format(name)), result.sel(species=name)
+    ax, of_species = style.prepared(ax, "Time", label.format(name)), result.sel(species=name)
     entries: list[tuple[Any, str]] = []
     for index, (scenario, shade) in enumerate(zip(names, shades, strict=False)):
-        mean, low, high = (own[f"{stem}_{part}"].values[index] for part in ("mean", "low", "high"))
-        at, dashes = np.isfinite(mean), ("-", "--", "-.", ":")[index % 4]
-        entries.append((ax.plot(own.time[at], mean[at], color=shade, ls=dashes)[0], scenario))
-        ax.fill_between(own.time[at], low[at], high[at], color=shade, alpha=0.16, linewidth=0)
-    if own[f"{stem}_high"].notnull().any():
+        mean, low, high = (
+            of_species[f"{stem}_{part}"].values[index] for part in ("mean", "low", "high")
+        )
+        is_known, dashes = np.isfinite(mean), ("-", "--", "-.", ":")[index % 4]
+        entries.append(
+            (
+                ax.plot(of_species.time[is_known], mean[is_known], color=shade, ls=dashes)[0],
+                scenario,
+            )
+        )
+        ax.fill_between(
+            of_species.time[is_known],
+            low[is_known],
+            high[is_known],
+            color=shade,
+            alpha=0.16,
+            linewidth=0,
+        )
+    if of_species[f"{stem}_high"].notnull().any():
         entries.append((Patch(color="0.85"), "95% of runs"))
     style.legend(ax, entries, columns=4)
     ax.margins(x=0)
@@ -111,9 +126,9 @@ def plot_difference(
     if scenario not in names:
         raise unknown("scenario", scenario, names)
     change, noise = (rows[f"{columns[colour]}_{part}"] for part in ("change", "noise"))
-    clear, is_shown = change.mask(change.abs() < noise, 0), rows["scenario"] == scenario
+    significant, is_shown = change.mask(change.abs() < noise, 0), rows["scenario"] == scenario
     is_shown &= rows["species"] == name
-    values = clear[is_shown].to_numpy()
+    values = significant[is_shown].to_numpy()
     if np.isnan(values).any():
         raise InputError(
             f"{scenario!r} or {names[0]!r} has no {colour} by patch. Take results of `run`."
@@ -122,13 +137,13 @@ def plot_difference(
     what = f"mean density of {name}" if colour == "density" else f"chance of holding {name}"
     drawn = Map(ax, model_of(result))
     label = f"Change in {what}: {scenario} against {names[0]}"
-    home = habitat[names.index(scenario)]
+    is_habitat = habitat[names.index(scenario)]
     # All the scenarios share one range, so that their maps can be compared.
     changes = change[rows["species"] == name].to_numpy()[habitat.ravel()]
     drawn.paint(
-        values * home,
+        values * is_habitat,
         label,
-        home,
+        is_habitat,
         capacity_of(result, size_by),
         signed_range(np.nan_to_num(changes)),
     )
@@ -152,6 +167,7 @@ def _draw_intervals(result: xr.Dataset, kind: str, name: str, shades: Any, ax: A
     low, high = (rows[f"{quantity.stem}_{end}"] for end in ("low", "high"))
     ax.hlines(places, low, high, colors=shades)
     ax.scatter(rows[quantity.column], places, color=shades, s=min(30, 900 / len(rows)), zorder=3)
+    # At most 24 scenarios get a label.
     step = -(-len(rows) // 24)
     labels = [style.plain(textwrap.fill(each[:60], 22)) for each in rows["scenario"][::step]]
     ax.set_yticks(places[::step], labels, fontsize="small")

@@ -1,4 +1,8 @@
-"""Work out what a map takes from a model: where the patches lie, their capacity, and the flows."""
+"""Work out what a map takes from a model: where the patches lie, their capacity, and the flows.
+
+Traits are held as `[column, patch]`. A column is one of the values that an individual carries: a
+trait has one, or one for each patch if it is `per_patch`. `species` is always an index.
+"""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,19 +20,15 @@ from patchpop.model.core import Model
 from patchpop.model.rates import at_counts
 from patchpop.results.origin import model_of
 
-_CAPACITIES = (
-    "K",
-    "capacity",
-    "area",
-)  # These parameters are tried, in turn, as a patch's capacity.
+# These parameters are tried, in turn, as a patch's capacity.
+_CAPACITIES = ("K", "capacity", "area")
 _MOMENTS = 21  # A run's flows are averaged over this many times.
 # Near a pole, a degree of longitude is drawn as at least this share of one of latitude.
 _LEAST_SQUEEZE = 0.1
 _EVEN_SCALE = 0.05  # A scale bar is drawn only if the scale varies by less than this share.
 _LONGEST_STRAIGHT_CHAIN = 20  # A longer chain of patches is folded into rows.
-_MOST_IN_GRAPH_LAYOUT = (
-    300  # More patches without positions go in rows, since a graph layout is slow.
-)
+# More patches without positions go in rows, since a graph layout is slow.
+_MOST_IN_GRAPH_LAYOUT = 300
 
 
 class Layout(NamedTuple):
@@ -46,7 +46,9 @@ class Layout(NamedTuple):
     @property
     def bounds(self) -> Array:
         """The map's lowest and highest corners, with a margin, as `[corner, x and y]`."""
-        points = np.vstack([self.points, *(line for own in self.outlines or () for line in own)])
+        points = np.vstack(
+            [self.points, *(line for outline in self.outlines or () for line in outline)]
+        )
         low, high = points.min(axis=0), points.max(axis=0)
         span, count = float(((high - low) * [1, self.aspect]).max()) or 1.0, len(self.points)
         share = 0.005 if self.outlines or count > 300 else 0.04 if count > 24 else 0.25 / count**0.5
@@ -56,8 +58,8 @@ class Layout(NamedTuple):
     @property
     def height(self) -> float:
         """The map's height on paper, over its width."""
-        across, up = np.ptp(self.bounds, axis=0)
-        return float(up * self.aspect / across)
+        width, up = np.ptp(self.bounds, axis=0)
+        return float(up * self.aspect / width)
 
 
 class Flows(NamedTuple):
@@ -138,6 +140,7 @@ def _real_layout(patches: Landscape) -> Layout:
     for centre, lines in zip(points[:, 0], outlines or (), strict=False):
         for line in lines:  # Each goes, whole, to the side of the date line that its patch is on.
             line[:, 0] -= 360 * np.round((line[:, 0].mean() - centre) / 360)
+    # A degree of longitude shrinks by the cosine of latitude: at the mean, then at each patch.
     squeezes = np.maximum(np.cos(np.radians([points[:, 1].mean(), *points[:, 1]])), _LEAST_SQUEEZE)
     # One bar will do only where the scale is nearly the same all over.
     is_even = np.ptp(squeezes) < _EVEN_SCALE * squeezes[0]
@@ -193,12 +196,12 @@ def flows_in(result: xr.Dataset, species: int, is_at_end: bool) -> Flows:
 
 
 def flows_of(model: Model, species: int, density: Array) -> Flows:
-    """Return the flows at these densities at t = 0, for individuals with the mean of each draw."""
+    """Return the flows at these densities at t = 0, with each trait at its distribution's mean."""
     return _flows(model, species, [State(density, _drawn_traits(model, species), 0.0, 1.0)])
 
 
 def _drawn_traits(model: Model, species: int) -> Array:
-    """Return `[column, patch]`: the mean of the draws of an individual there."""
+    """Return `[column, patch]`: the mean of each trait's distribution, for an individual there."""
     patches = len(model.patches)
     columns = max((trait.column_in(patches - 1) + 1 for trait in model.traits), default=0)
     traits = np.zeros((columns, patches))
@@ -209,16 +212,20 @@ def _drawn_traits(model: Model, species: int) -> Array:
 
 
 def _mean_traits(model: Model, now: xr.Dataset, species: int, density: Array) -> Array:
-    """Return `[column, patch]`: the mean traits of those alive there, in runs of this `density`."""
+    """Return `[column, patch]`: the mean traits of those alive there, in runs of this `density`.
+
+    `now` is the result at one time, and `density` is `[run, patch]`. An empty patch keeps the means
+    of the traits' distributions.
+    """
     traits, patches = _drawn_traits(model, species), np.arange(len(model.patches))
     for trait in model.traits if "trait_mean" in now else ():
         if trait.species == species:
             means = np.nan_to_num(
                 now.trait_mean.sel(trait=trait.label).values.reshape(density.shape)
             )
-            held = patches[density.any(axis=0)]
-            own = np.average(means[:, held], axis=0, weights=density[:, held])
-            traits[trait.column_in(held), held] = own
+            occupied = patches[density.any(axis=0)]
+            pooled = np.average(means[:, occupied], axis=0, weights=density[:, occupied])
+            traits[trait.column_in(occupied), occupied] = pooled
     return traits
 
 
@@ -228,25 +235,28 @@ def _flows(model: Model, species: int, states: list[State]) -> Flows:
     A link is one-way if its moves can happen in only one direction.
     """
     ends, flows = [np.empty((2, 0), dtype=np.int64)], [np.empty(0)]
-    opens: list[Array] = [np.empty(0)]
+    can_happen: list[Array] = [np.empty(0)]
     for move in (p for p in model.processes if p.changes_patch and p.actor == species):
         flow = np.zeros(len(move.patch))
         for density, traits, time, weight in states:
             rates = at_counts(move.rate, move, density * model.size, model.size, traits, time)
             rates = move.scaled(rates, model.epsilon)
             flow += weight * np.nan_to_num(rates * density[species, move.patch], posinf=0)
-        # A rate that varies may be 0 only for now.
-        opens.append((rates > 0) | (not isinstance(move.rate.tree, Slot)))
+        # A rate that varies may be 0 only for now. A `Slot` is a rate that is constant in time.
+        can_happen.append((rates > 0) | (not isinstance(move.rate.tree, Slot)))
         flows.append(flow)
         ends.append(np.array([move.patch, move.dest]))
-    (starts, stops), count = np.hstack(ends), len(model.patches)
-    keys, which = np.unique(
-        np.minimum(starts, stops) * count + np.maximum(starts, stops), return_inverse=True
+    (starts, destinations), count = np.hstack(ends), len(model.patches)
+    # Give each pair of patches one key, whichever way a move goes between them.
+    keys, pair_of_move = np.unique(
+        np.minimum(starts, destinations) * count + np.maximum(starts, destinations),
+        return_inverse=True,
     )
-    up, down = (
-        np.bincount(which, np.concatenate(opens) * way) > 0
-        for way in (starts < stops, starts > stops)
+    # For each pair, can a move go to the patch with the higher index, and to the lower?
+    goes_up, goes_down = (
+        np.bincount(pair_of_move, np.concatenate(can_happen) * way) > 0
+        for way in (starts < destinations, starts > destinations)
     )
     pairs = np.column_stack(np.divmod(keys, count))
-    amounts = np.bincount(which, np.maximum(np.concatenate(flows), 0))
-    return Flows(np.where(up[:, None], pairs, pairs[:, ::-1]), amounts, up != down)
+    amounts = np.bincount(pair_of_move, np.maximum(np.concatenate(flows), 0))
+    return Flows(np.where(goes_up[:, None], pairs, pairs[:, ::-1]), amounts, goes_up != goes_down)

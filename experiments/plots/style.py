@@ -69,7 +69,7 @@ def size_of(ax: Axes) -> Any:
     spec: Any = ax.get_subplotspec()
     if spec is None:
         return np.array(ax.bbox.size) * _POINTS_PER_INCH / ax.figure.dpi
-    grid, whole = (
+    grid, figure_size = (
         spec.get_gridspec(),
         np.array(ax.figure.bbox.size) * _POINTS_PER_INCH / ax.figure.dpi,
     )
@@ -80,7 +80,8 @@ def size_of(ax: Axes) -> Any:
             (list(grid.get_height_ratios() or [1] * grid.nrows), spec.rowspan),
         )
     ]
-    return np.maximum(whole * shares - [50 if ax.axison else 10, 45], 40)
+    # Subtract the points that ticks, labels and the legend usually take.
+    return np.maximum(figure_size * shares - [50 if ax.axison else 10, 45], 40)
 
 
 def is_narrow(ax: Axes) -> bool:
@@ -96,8 +97,8 @@ def map_size(height: float, width: float) -> tuple[float, float]:
     """
     if width < NARROW:
         return width, min((width - 0.2) * height, 1.3 * width) + 1.4
-    across = min(width - 1.1, 0.9 * width / height)
-    return max(across + 1.1, 0.6 * width), max(across * height + 1.0, 2.6)
+    map_width = min(width - 1.1, 0.9 * width / height)
+    return max(map_width + 1.1, 0.6 * width), max(map_width * height + 1.0, 2.6)
 
 
 def wrapped(text: str, points: float) -> str:
@@ -113,28 +114,28 @@ def legend(
     `entries` are pairs of a handle and a label. It takes as many of the `columns` as fit. `largest`
     is the size of its largest marker, in points.
     """
-    roomy = largest / (7 if is_narrow(ax) else 8.3)
+    marker_in_ems = largest / (7 if is_narrow(ax) else 8.3)
     if not entries:
         return
     for handle, label in entries:
         if str(handle.get_label()).startswith("_"):
             handle.set_label(label)
     # A legend that is wider than its axes would make the layout shrink them.
-    for across in range(min(columns, len(entries)), 0, -1):
+    for column_count in range(min(columns, len(entries)), 0, -1):
         box = ax.legend(
             [handle for handle, _ in entries],
             ["name"] * len(entries),  # A real name that starts with _ would be dropped.
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=across,
+            ncols=column_count,
             frameon=False,
             fontsize=7 if is_narrow(ax) else "small",
             borderaxespad=0.2,
             columnspacing=1.2,
             handletextpad=0.5,
-            handlelength=max(1.8, roomy),
-            borderpad=max(0.4, 0.5 * roomy - 0.3),
-            labelspacing=max(0.5, 0.6 * roomy),
+            handlelength=max(1.8, marker_in_ems),
+            borderpad=max(0.4, 0.5 * marker_in_ems - 0.3),
+            labelspacing=max(0.5, 0.6 * marker_in_ems),
         )
         for text, (_, label) in zip(box.get_texts(), entries, strict=True):
             text.set_text(plain(textwrap.fill(label, 40)))

@@ -21,19 +21,23 @@ def draw_surveys(
         return []
     rows = survey_table(result)
     rows = rows[(rows["species"] == species) & (rows["measure"] == measure)]
-    is_whole, entries = rows["visited"] == len(model_of(result).patches), []
+    is_complete, entries = rows["visited"] == len(model_of(result).patches), []
     looks: dict[str, Any] = {"ls": "", "color": shade, "ms": 4, "clip_on": False, "zorder": 4}
-    whole, some = rows[is_whole], rows[~is_whole]
-    if len(whole):
+    complete, incomplete = rows[is_complete], rows[~is_complete]
+    if len(complete):
         entries.append(
-            (ax.plot(whole["time"], whole["observed"], marker="o", **looks)[0], "Survey")
+            (ax.plot(complete["time"], complete["observed"], marker="o", **looks)[0], "Survey")
         )
-    if len(some):
-        (dots,) = ax.plot(some["time"], some["observed"], marker="o", mfc="white", **looks)
+    if len(incomplete):
+        (dots,) = ax.plot(
+            incomplete["time"], incomplete["observed"], marker="o", mfc="white", **looks
+        )
         entries.append((dots, "Survey of some patches"))
-    if some["mean"].notna().any():
-        ax.vlines(some["time"], some["low"], some["high"], color="0.35", lw=1, zorder=3)
+    if incomplete["mean"].notna().any():
+        ax.vlines(
+            incomplete["time"], incomplete["low"], incomplete["high"], color="0.35", lw=1, zorder=3
+        )
         looks |= {"color": "0.35", "ms": 6}
-        (means,) = ax.plot(some["time"], some["mean"], marker="_", **looks)
+        (means,) = ax.plot(incomplete["time"], incomplete["mean"], marker="_", **looks)
         entries.append((means, "The model, in those"))
     return entries

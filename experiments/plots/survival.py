@@ -36,45 +36,47 @@ def plot_survival(source: Plottable, *, species: str | None = None, ax: Axes | N
         The axes.
     """
     result = main_result(source)
-    labels = axes_of(result) if is_sweep(result) else []
+    parameters = axes_of(result) if is_sweep(result) else []
+    # The stop is the condition that ends a run early. Its curve is named like a species.
     stop = survival.stop_of(result)
-    of_stop = [survival.stop_label(result)] if stop else []
-    if [species] == of_stop:
-        names = of_stop
+    stop_names = [survival.stop_label(result)] if stop else []
+    if [species] == stop_names:
+        names = stop_names
     else:
         result = with_name(result, species)
         names = species_in(result, species)
-        names = (of_stop + names if species is None else names)[: 1 if labels else None]
+        names = (stop_names + names if species is None else names)[: 1 if parameters else None]
     rows = survival.curves(result, names)
-    curves = list(rows.groupby(labels or ["species"], sort=bool(labels)))
+    # There is a curve for each point of a sweep, or else for each name.
+    curves = list(rows.groupby(parameters or ["species"], sort=bool(parameters)))
     curves = [
-        curves[at]
-        for at in np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round().astype(int))
+        curves[index]
+        for index in np.unique(np.linspace(0, len(curves) - 1, _MOST_CURVES).round().astype(int))
     ]
     subject = names[0] if len(names) == 1 else "the species"
     label = f"Chance that {subject} persists"
-    if stop and names[0] == of_stop[0]:
+    if stop and names[0] == stop_names[0]:
         label = "Chance of lasting" if names[1:] else "Chance of not yet having stopped"
     elif set(names) & set(survival.censored_by_stop(result)):
         label += " (biased by the stop)"
     ax = style.prepared(ax, "Time", label)
     shades = (
-        style.graded(len(curves) + 1) if labels else list(map(style.colour, range(len(curves))))
+        style.graded(len(curves) + 1) if parameters else list(map(style.colour, range(len(curves))))
     )
     entries: list[tuple[Any, str]] = []
-    for (values, own), shade in zip(curves, shades, strict=False):
-        (line,) = ax.step(own["time"], own["survival"], where="post", color=shade)
+    for (values, curve), shade in zip(curves, shades, strict=False):
+        (line,) = ax.step(curve["time"], curve["survival"], where="post", color=shade)
         band = ax.fill_between(
-            own["time"], own["low"], own["high"], step="post", color=shade, alpha=0.15, lw=0
+            curve["time"], curve["low"], curve["high"], step="post", color=shade, alpha=0.15, lw=0
         )
         band.set_visible(len(curves) <= _MOST_BANDS)
         name = ", ".join(
-            f"{label} = {value:.3g}" for label, value in zip(labels, values, strict=False)
+            f"{label} = {value:.3g}" for label, value in zip(parameters, values, strict=False)
         )
-        entries.append((line, name or (f"Until {stop}" if [*values] == of_stop else values[0])))
+        entries.append((line, name or (f"Until {stop}" if [*values] == stop_names else values[0])))
     if len(curves) <= _MOST_BANDS:
         entries.append((Patch(color="0.85") if curves[1:] else band, "95% interval"))
-    style.legend(ax, entries, 2 if labels[1:] else 3)
+    style.legend(ax, entries, 2 if parameters[1:] else 3)
     ax.margins(x=0)
     ax.set_ylim(-0.02, 1.02)
     return ax

@@ -1,4 +1,8 @@
-"""Plot a sweep, as curves over one parameter or as a heat map over two."""
+"""Plot a sweep, as curves over one parameter or as a heat map over two.
+
+A *point* is one setting of the varied parameters. The *gap* is the distance from the aggregated
+model, as a share of its peak, and the *stop* is the condition that ends a run early.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -20,14 +24,13 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed, unknown
 from patchpop.results.sweep_table import NAMES, is_sweep, sweep_rows, varied
 
-_AS_PRINTED = (
-    1e-3  # A value matches a point within this share, since the command prints four figures.
-)
+# A value matches a point within this share, since the command prints four significant figures.
+_AS_PRINTED = 1e-3
 _LEAST_GAP = 1e-4  # The colour scale of gaps goes down to this share of the largest.
 
 
 class Quantity(NamedTuple):
-    """One figure that a sweep records at each point, with its column in the sweep's table."""
+    """One statistic that a sweep records at each point, with its column in the sweep's table."""
 
     column: str
     stem: str  # The names of the columns for its interval and its prediction start with this.
@@ -54,8 +57,10 @@ def axes_of(result: xr.Dataset) -> list[str]:
     It raises an error if there are more than two, or if one is not a number.
     """
     labels = [label for label in varied(result) if len(np.unique(result[label])) > 1]
-    if words := [label for label in labels if result[label].dtype.kind not in "fiu"]:
-        raise InputError(f"a curve needs numbers. Fix {words[0]}, as in --at {words[0]}=NAME.")
+    if non_numeric := [label for label in labels if result[label].dtype.kind not in "fiu"]:
+        raise InputError(
+            f"a curve needs numbers. Fix {non_numeric[0]}, as in --at {non_numeric[0]}=NAME."
+        )
     if len(labels) > 2:
         raise InputError(
             f"a plot takes one or two parameters, and this sweep varies {listed(labels)}. Fix the "
@@ -72,6 +77,7 @@ def sliced(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
     if not is_sweep(result):
         raise InputError("--at picks from a sweep, and this result is not one. Leave it out.")
     for label, value in at.items():
+        # A column of text names the rows of a table, and is matched exactly.
         if label in NAMES and label in result.coords and result[label].dtype.kind not in "fiu":
             if str(value) not in result[label].values:
                 raise unknown(label, value, result[label].values.tolist())
@@ -94,7 +100,7 @@ def sliced(result: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
 def plot_sweep(
     result: xr.Dataset, *, kind: str = "totals", species: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot one figure of a sweep, as curves over one parameter or a heat map over two.
+    """Plot one statistic of a sweep, as curves over one parameter or a heat map over two.
 
     Parameters
     ----------
@@ -143,21 +149,26 @@ def _draw_curves(
     """
     entries: list[tuple[Any, str]] = []
     for index, name in enumerate(names):
-        own, shade = rows[rows["species"] == name], style.colour(index)
-        marker = "o" if len(own) <= _MOST_MARKED else ""
+        curve, shade = rows[rows["species"] == name], style.colour(index)
+        marker = "o" if len(curve) <= _MOST_MARKED else ""
         (line,) = ax.plot(
-            own[x], own[quantity.column], marker=marker, markersize=3.5, color=shade, clip_on=False
+            curve[x],
+            curve[quantity.column],
+            marker=marker,
+            markersize=3.5,
+            color=shade,
+            clip_on=False,
         )
         drawn: list[tuple[Any, str]] = [(line, "Individuals")]
         low, high, predicted = (
-            own.get(f"{quantity.stem}_{end}") for end in ("low", "high", "predicted")
+            curve.get(f"{quantity.stem}_{end}") for end in ("low", "high", "predicted")
         )
         if low is not None and high is not None and np.isfinite(high).any():
-            band = ax.fill_between(own[x], low, high, color=shade, alpha=0.18, linewidth=0)
+            band = ax.fill_between(curve[x], low, high, color=shade, alpha=0.18, linewidth=0)
             drawn.append((band, "95% interval"))
         if predicted is not None and predicted.notna().any():
             shade = style.REDUCED if len(names) == 1 else shade
-            dots = ax.plot(own[x], predicted, color=shade, linestyle=(0, (1, 1.2)))
+            dots = ax.plot(curve[x], predicted, color=shade, linestyle=(0, (1, 1.2)))
             drawn.append((dots[0], "Aggregated ODE"))
         entries = entries or drawn
     if tolerance:
@@ -212,6 +223,7 @@ def _mark_verdicts(
     ax: Axes, rows: pd.DataFrame, labels: list[str], tolerance: Any, size: float
 ) -> None:
     """Mark each point by whether the aggregated model holds there, with markers of this `size`."""
+    # Each label of the legend has a mask of its rows, a marker and a fill colour.
     verdicts = {
         f"Holds to {100 * tolerance:g}%" if tolerance else "Holds": (
             rows["holds"] == 1,
@@ -235,6 +247,7 @@ def _mark_verdicts(
 
 
 def _axis_label(label: str) -> str:
+    """Return a parameter's name as an axis shows it."""
     return {"epsilon": "ε", "size": "Size"}.get(label, label)
 
 
@@ -245,6 +258,7 @@ def _choose_scale(ax: Axes, which: str, values: Array) -> bool:
     """
 
     def unevenness(places: Array) -> float:
+        """Return the widest step between `places`, as a share of their range."""
         return float(np.diff(places).max() / np.ptp(places))
 
     is_log = len(values) > 1 and values[0] > 0 and values[-1] >= 8 * values[0]

@@ -116,7 +116,7 @@ def _save_growth(growth: Growth, path: str | os.PathLike[str], width: float | No
         for column, name in rankings.items()
     ]
     if ending == ".html":
-        facts = {"title": model.title, "table": repr(growth), "warnings": model.warnings}
-        write_text(path, report_of(panels, **facts, model=model.to_toml()))
+        content = {"title": model.title, "table": repr(growth), "warnings": model.warnings}
+        write_text(path, report_of(panels, **content, model=model.to_toml()))
     else:
         save_figure(figure_of(panels, model.title, width), path)

@@ -18,9 +18,11 @@ from patchpop.parts import Species
 from patchpop.results.dataset import FORMAT, versions
 from patchpop.results.result_file import read_netcdf
 
-# These are the columns of a diagram's table, of a stability map's table, and of a diagram's cycles.
+# These are the columns of a diagram's table.
 _BRANCHES = ("branch", "value", "species", "total", "stable")
+# A stability map's table has these columns, after those of its two parameters.
 _CELLS = ("stable equilibria", "growth rate", "species present", "outcome")
+# These are the columns of a diagram's table of limit cycles.
 _CYCLES = ["branch", "value", "species", "low", "high"]
 # Only tables of runs are larger than this.
 _LARGEST_TABLE_BYTES = 2e7
@@ -37,21 +39,23 @@ def as_dataset(result: Diagram | StabilityMap) -> xr.Dataset:
 
     The columns of its table become numbered variables, since NetCDF forbids some names. The rest is
     kept in attributes.
+
+    A span is a varied parameter's range: (low, high, whether it is logarithmic).
     """
-    facts = {"aggregated": result.aggregated, "notes": result.notes, "order": result.order}
-    facts |= {"spans": {name: [*map(float, span)] for name, span in result.spans.items()}}
+    fields = {"aggregated": result.aggregated, "notes": result.notes, "order": result.order}
+    fields |= {"spans": {name: [*map(float, span)] for name, span in result.spans.items()}}
     if isinstance(result, Diagram):
-        facts |= {
+        fields |= {
             "points": list(map(asdict, result.points)),
             "cycles": result.cycles.to_dict("records"),
         }
     variables = {
-        f"column_{at}": ("row", np.array(column.tolist()), {"long_name": name})
-        for at, (name, column) in enumerate(result.table.items())
+        f"column_{index}": ("row", np.array(column.tolist()), {"long_name": name})
+        for index, (name, column) in enumerate(result.table.items())
     }
-    analysis = json.dumps(facts, default=lambda value: value.item())
-    own = {"format": FORMAT, "title": result.model.title, "model": result.model.to_toml()}
-    return xr.Dataset(variables, attrs={**own, "analysis": analysis, "versions": versions()})
+    analysis = json.dumps(fields, default=lambda value: value.item())
+    attrs = {"format": FORMAT, "title": result.model.title, "model": result.model.to_toml()}
+    return xr.Dataset(variables, attrs={**attrs, "analysis": analysis, "versions": versions()})
 
 
 def load_diagram(path: str | os.PathLike[str]) -> Diagram | StabilityMap | None:
@@ -71,18 +75,18 @@ def load_diagram(path: str | os.PathLike[str]) -> Diagram | StabilityMap | None:
         )
     if saved is None:
         return None
-    facts = json.loads(saved.attrs["analysis"])
-    facts["spans"] = {
-        name: Span(low, high, bool(log)) for name, (low, high, log) in facts["spans"].items()
+    fields = json.loads(saved.attrs["analysis"])
+    fields["spans"] = {
+        name: Span(low, high, bool(log)) for name, (low, high, log) in fields["spans"].items()
     }
-    columns = [saved[f"column_{at}"] for at in range(len(saved))]
-    facts["table"] = pd.DataFrame({own.attrs["long_name"]: own.values for own in columns})
+    columns = [saved[f"column_{index}"] for index in range(len(saved))]
+    fields["table"] = pd.DataFrame({column.attrs["long_name"]: column.values for column in columns})
     with quietly():
         model = loads(saved.attrs["model"])
-    if "points" not in facts:
-        return StabilityMap(model, **facts)
-    facts["points"] = [Bifurcation(**point) for point in facts["points"]]
-    return Diagram(model, **facts | {"cycles": pd.DataFrame(facts["cycles"], columns=_CYCLES)})
+    if "points" not in fields:
+        return StabilityMap(model, **fields)
+    fields["points"] = [Bifurcation(**point) for point in fields["points"]]
+    return Diagram(model, **fields | {"cycles": pd.DataFrame(fields["cycles"], columns=_CYCLES)})
 
 
 def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:
@@ -110,7 +114,7 @@ def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:
             spans[name] = Span(
                 values[0], values[-1], bool(np.ptp(steps) > _UNEVEN_STEPS * steps.max())
             )
-        return StabilityMap(stand_in(["N"]), False, spans, table, [])
+        return StabilityMap(stand_in(["N"]), aggregated=False, spans=spans, table=table, notes=[])
     if not all(map(sheet.has, _BRANCHES)):
         return None
     table = pd.DataFrame(
@@ -124,4 +128,7 @@ def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:
     name = sheet.labels("parameter")[0] if sheet.has("parameter") else "Parameter"
     spans = {name: Span(low, high, bool(high >= _LOGARITHMIC_RATIO * low > 0))}
     model = stand_in(table["species"].tolist())
-    return Diagram(model, False, spans, [], table, pd.DataFrame(columns=_CYCLES), [])
+    cycles = pd.DataFrame(columns=_CYCLES)
+    return Diagram(
+        model, aggregated=False, spans=spans, points=[], table=table, cycles=cycles, notes=[]
+    )

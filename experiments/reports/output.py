@@ -77,6 +77,7 @@ def save(source: "Plottable", path: str | os.PathLike[str], **choices: Any) -> N
             ending == ".csv" and choices.get("kind") in ("survival", "map", "patches", "turnover")
         ):
             result = _of_species(result, choices.get("species"))
+        # These are the kinds of plot whose table this result can give.
         tables = ("survival", "map") if is_sweep(result) else _TABLES
         if ending in features.ENDINGS:
             result_file.save_table(result, "patches", path)

@@ -49,6 +49,7 @@ def page(source: Plottable, **choices: Any) -> str:
 
 def report_of(chosen: list[Panel], **content: Any) -> str:
     """Return the HTML report that shows the panels `chosen`. `content` fills in the rest of the template."""
+    # Each figure has its image, its caption, and whether it is a map.
     figures = [(_picture(panel), panel.caption, panel.height is not None) for panel in chosen]
     return rendered("report.html", **content, figures=figures)
 
@@ -65,6 +66,7 @@ def typeset(aggregation: Aggregation) -> markupsafe.Markup:
     """Return the aggregated equations as MathML, which a browser draws with no script and no network."""
     from latex2mathml.converter import convert
 
+    # Take one equation from each line, without the lines that open and close the LaTeX block.
     rows = aggregation.latex().replace(" \\\\\n", "\n").splitlines()[1:-1]
     formulas = (convert(r"\displaystyle " + row.replace("&=", "=", 1)) for row in rows)
     return markupsafe.Markup("".join(f"<p>{formula}</p>" for formula in formulas))

@@ -1,4 +1,8 @@
-"""Summarise a simulation, a solution or a sweep in a few figures, as plain data or as sentences."""
+"""Summarise a simulation, a solution or a sweep in a few numbers, as plain data or as sentences.
+
+The *stop* is the condition that ends a run early. In a summary, "final" describes each species, and
+"totals" each named sum of species. Only runs of individuals have `counts`.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -13,12 +17,12 @@ if TYPE_CHECKING:
 
 
 def summary(result: "xr.Dataset") -> dict[str, Any]:
-    """Return the settings and the final figures of a result as plain data, which `--json` prints."""
+    """Return the settings and the final statistics of a result as plain data, for `--json`."""
     if is_sweep(result):
         from experiments.reports import sweep_summary as of_sweep
 
         return of_sweep.summary(result)
-    kept = (
+    copied_attrs = (
         "title",
         "method",
         "epsilon",
@@ -29,26 +33,26 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         "class_error",
         "approximation",
     )
-    facts = {key: result.attrs[key] for key in kept if key in result.attrs}
+    data = {key: result.attrs[key] for key in copied_attrs if key in result.attrs}
     if stages.sums_in(result):
         sums = stages.combined(result)
-        facts["totals"] = _at_the_end(sums)
+        data["totals"] = _at_the_end(sums)
         if "extinction_time" in sums and "replicate" in sums.dims:
-            for name in facts["totals"]:
-                facts["totals"][name] |= survival.described(sums, name)
-    facts["until"] = float(result.time[-1])
+            for name in data["totals"]:
+                data["totals"][name] |= survival.described(sums, name)
+    data["until"] = float(result.time[-1])
     if surveys.has_surveys(result):
-        facts["observed"] = surveys.survey_scores(result)
+        data["observed"] = surveys.survey_scores(result)
     if warnings := warnings_of(result):
-        facts["warnings"] = warnings
+        data["warnings"] = warnings
     if "outputs" in result and "replicate" not in result.dims and result.sizes["patch"] == 1:
         ends = zip(
             result.output.values.tolist(), result.outputs.values[-1, :, 0].tolist(), strict=True
         )
-        facts["outputs"] = {name: value if math.isfinite(value) else None for name, value in ends}
+        data["outputs"] = {name: value if math.isfinite(value) else None for name, value in ends}
     described = _at_the_end(result)
     if "replicate" not in result.dims:
-        return {**facts, "final": described}
+        return {**data, "final": described}
     if "occupied" in result:
         for index, name in enumerate(described):
             described[name]["occupied"] = float(result.occupied[:, -1, index].mean())
@@ -60,7 +64,7 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
     )
     if survival.stop_of(result):
         stopped["stop"] = survival.described_stop(result)
-    return {**facts, "replicates": result.sizes["replicate"], **stopped, "final": described}
+    return {**data, "replicates": result.sizes["replicate"], **stopped, "final": described}
 
 
 def _at_the_end(result: "xr.Dataset") -> dict[str, dict[str, float | None]]:
@@ -88,48 +92,49 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         from experiments.reports import sweep_summary as of_sweep
 
         return of_sweep.findings(result)
-    facts, rows = summary(result), []
-    if "method" in facts:
+    data, rows = summary(result), []
+    if "method" in data:
         rows.append(
             (
                 "Method",
-                f"{facts['method']}, at epsilon {facts['epsilon']:g} and size {facts['size']:g}"
+                f"{data['method']}, at epsilon {data['epsilon']:g} and size {data['size']:g}"
                 + _patches(result),
             )
         )
-    if "approximation" in facts:
-        rows.append(("Approximation", facts["approximation"]))
-    if "class_error" in facts:
+    if "approximation" in data:
+        rows.append(("Approximation", data["approximation"]))
+    if "class_error" in data:
         rows.append(
             (
                 "Traits",
-                f"{facts['classes']} classes; fewer change the totals by {facts['class_error']:.2%}",
+                f"{data['classes']} classes; fewer change the totals by {data['class_error']:.2%}",
             )
         )
     if "remark" in result.attrs:
         rows.append(("Verdict", f"None. {result.attrs['remark']}"))
-    if "events" in facts:
+    if "events" in data:
         rows.append(
-            ("Runs", f"{facts.get('replicates', 1):,}, with {facts['events']:,} events in all")
+            ("Runs", f"{data.get('replicates', 1):,}, with {data['events']:,} events in all")
         )
-    elif "replicates" in facts and "counts" not in result:
+    elif "replicates" in data and "counts" not in result:
         rows.append(
             (
                 "Solutions",
-                f"{facts['replicates']:,}. An ODE has no individuals: take `run` for the risk of extinction",
+                f"{data['replicates']:,}. An ODE has no individuals: "
+                "take `run` for the risk of extinction",
             )
         )
-    if "stop" in facts:
-        rows.append(("Stopped", _time_to_stop(facts["stop"], facts["until"])))
-    elif "stopped" in facts:
+    if "stop" in data:
+        rows.append(("Stopped", _time_to_stop(data["stop"], data["until"])))
+    elif "stopped" in data:
         rows.append(
-            ("Stopped", f"{facts['stopped']:.1%} of runs, whose counts stay as they were then")
+            ("Stopped", f"{data['stopped']:.1%} of runs, whose counts stay as they were then")
         )
-    end = f"t = {facts['until']:g}"
-    if "stopped" in facts:
+    end = f"t = {data['until']:g}"
+    if "stopped" in data:
         end = f"the stop or {end}"
     biased = survival.censored_by_stop(result)
-    for name, final in (facts.get("totals", {}) | facts["final"]).items():
+    for name, final in (data.get("totals", {}) | data["final"]).items():
         text = f"total density {final['mean']:.7g} at {end}"
         if final.get("sd") is not None:
             text = f"mean {text}, sd {final['sd']:.4g}"
@@ -143,20 +148,19 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
             text += f"; median time of extinction {final['median_extinction']:.4g}"
             if final["mean_extinction"]:
                 text += f", mean {final['mean_extinction']:.4g}"
-        if back := _share_recovered(result, name):
-            text += (
-                f"; it fell to 0 in {back[0]:.1%} of runs, and was back by the end in {back[1]:.1%}"
-            )
+        if recovery := _share_recovered(result, name):
+            fell, back = recovery
+            text += f"; it fell to 0 in {fell:.1%} of runs, and was back by the end in {back:.1%}"
         rows.append((name, text))
-    if outputs := facts.get("outputs"):
+    if outputs := data.get("outputs"):
         values = (
             f"{name} = {math.nan if value is None else value:.7g}"
             for name, value in outputs.items()
         )
         rows.append((f"Outputs at {end}", listed(values)))
-    for name, score in facts.get("observed", {}).items():
+    for name, score in data.get("observed", {}).items():
         rows.append((f"Surveys of {name}", _match_with_surveys(score, "counts" in result)))
-    return [*rows, ("Seed", str(facts["seed"]))] if "seed" in facts else rows
+    return [*rows, ("Seed", str(data["seed"]))] if "seed" in data else rows
 
 
 def _time_to_stop(stop: dict[str, Any], until: float) -> str:
@@ -176,7 +180,7 @@ def _patches(result: "xr.Dataset") -> str:
     count = result.sizes["patch"]
     if count <= 2:
         return ""
-    # A landscape's model takes a while to read.
+    # Search the model's text first, since parsing a landscape's model takes a while.
     has_removed = "\nremoved = " in result.attrs.get("model", "")
     removed = int(model_of(result).is_removed.sum()) if has_removed else 0
     text = f", on {count:,} patches"
@@ -190,9 +194,9 @@ def _share_recovered(result: "xr.Dataset", name: str) -> tuple[float, float] | N
     """
     if "extinction_time" not in result or name not in result.species:
         return None
-    own = result.sel(species=name)
-    died = own.extinction_time.notnull()
-    is_back = died & (own.density.isel(time=-1).sum("patch") > 0)
+    of_species = result.sel(species=name)
+    died = of_species.extinction_time.notnull()
+    is_back = died & (of_species.density.isel(time=-1).sum("patch") > 0)
     return (float(died.mean()), float(is_back.mean())) if is_back.any() else None
 
 
@@ -201,6 +205,9 @@ def _match_with_surveys(score: dict[str, Any], has_individuals: bool) -> str:
 
     `has_individuals` says whether the result is a simulation, which changes the advice for surveys
     that could not be scored.
+
+    `score` counts the "surveys" and those "scored". Its "coverage" is the share of those inside the
+    band, by measure. "brier" is the mean squared error of the chance of occupancy, or None.
     """
     words, count = {"occupied": "the share occupied", "total": "the total"}, score["scored"]
     parts = [
