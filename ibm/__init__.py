@@ -17,6 +17,7 @@ _MESA = {
     "Individual": "agents.individual",
 }
 __all__ = ["METHODS", "simulate", *_MESA]
+# These are the names that the API reference documents.
 _IN_REFERENCE = tuple(__all__)
 # These names serve sweeps and validations, which schedule many runs. They stay importable because
 # they were released, but the reference leaves them out.

@@ -4,6 +4,9 @@ It compares the direct method with `lazy`, which does not simulate each move. `l
 at an upper bound, and estimates each density in a rate by sampling where one individual is.
 
 The costs are formulas and not timings, so that a seed gives the same result on every machine.
+
+The actor is the individual that performs an event, and a site is a patch where a process happens. A
+stop is a pause of the simulation for an intervention. Leaps take many events at a time.
 """
 
 import itertools
@@ -27,20 +30,32 @@ _STEPS = 40
 _MOST_PROCESSES = 200
 # A run of fewer events than the first number is short, and one of more than the second is long.
 _SHORT_AND_LONG_RUNS = 1e6, 8e6
-# These are the costs in `lazy` of proposing an event, and of finding an individual at an output time.
-_SECONDS_PER_PROPOSAL, _SECONDS_PER_SAMPLE = 3.5e-8, 7e-9
-# Those costs grow by their own size for each so many patches, and by this share if there are traits.
-_PATCHES_PER_EXTRA_COST, _EXTRA_COST_OF_TRAITS = 16, 0.3
+# This is the cost in `lazy` of proposing an event.
+_SECONDS_PER_PROPOSAL = 3.5e-8
+# This is its cost of finding one individual at an output time.
+_SECONDS_PER_SAMPLE = 7e-9
+# Those two costs grow by their own size for each so many patches.
+_PATCHES_PER_EXTRA_COST = 16
+# They grow by this share of their own size if there are traits.
+_EXTRA_COST_OF_TRAITS = 0.3
 # Each run of `lazy` is charged this, since it starts from Python and first needs a longer compile.
 _SECONDS_PER_LAZY_RUN = 2e-4
-# A stop for an intervention has a fixed cost, and on counts a further cost for each action.
-_SECONDS_PER_STOP, _SECONDS_PER_ACTION = 1e-4, 6e-5
-# On stored individuals, an action instead has a cost for each patch and for each individual.
-_SECONDS_PER_PATCH_ACTED_ON, _SECONDS_PER_INDIVIDUAL_ACTED_ON = 1.2e-4, 5e-8
-# These are added to densities and to weights, so that an absent species still has an average.
-_TRACE_DENSITY, _TRACE_WEIGHT = 1e-9, 1e-9
-# The first keeps a total of 0 from being a divisor, and the second keeps growth from overflowing.
-_LEAST_TOTAL, _LARGEST_TOTAL = 1e-300, 1e30
+# This is the fixed cost of a stop for an intervention.
+_SECONDS_PER_STOP = 1e-4
+# Where only counts are kept, each of its actions costs this much more.
+_SECONDS_PER_ACTION = 6e-5
+# Where individuals are stored, an action instead costs this for each patch.
+_SECONDS_PER_PATCH_ACTED_ON = 1.2e-4
+# It also costs this for each individual.
+_SECONDS_PER_INDIVIDUAL_ACTED_ON = 5e-8
+# This is added to starting densities, so that an absent species still has shares of the patches.
+_TRACE_DENSITY = 1e-9
+# This is added to the weights of an average, so that they never sum to 0.
+_TRACE_WEIGHT = 1e-9
+# This keeps a total of 0 from being a divisor.
+_LEAST_TOTAL = 1e-300
+# This cap keeps growth from overflowing.
+_LARGEST_TOTAL = 1e30
 # A step is damped if its gains and losses are more than this many times the population.
 _FAST_TURNOVER = 4
 # Rates that depend on traits are estimated from this many drawn individuals.
@@ -94,14 +109,24 @@ def seconds_at_stops(model: Model, stored: float | None) -> float:
         Seconds.
     """
     seconds = 0.0
-    for each in model.resolved_interventions:
-        stops = len(each.times) if each.rates is None else each.rates.sum() * model.until
-        by_row = each.rates is not None or (each.timetable and each.timetable.patches is not None)
-        patches, steps = 1 if by_row else len(each.patches), max(len(each.actions), 1)
+    for intervention in model.resolved_interventions:
+        # An intervention with `rates` strikes at random, so this is its expected number of stops.
+        stops = (
+            len(intervention.times)
+            if intervention.rates is None
+            else intervention.rates.sum() * model.until
+        )
+        acts_on_one_patch = intervention.rates is not None or (
+            intervention.timetable and intervention.timetable.patches is not None
+        )
+        patches, actions = (
+            1 if acts_on_one_patch else len(intervention.patches),
+            max(len(intervention.actions), 1),
+        )
         if stored is None:
-            acting = _SECONDS_PER_ACTION * steps
+            acting = _SECONDS_PER_ACTION * actions
         else:
-            acting = steps * (
+            acting = actions * (
                 _SECONDS_PER_PATCH_ACTED_ON * patches + _SECONDS_PER_INDIVIDUAL_ACTED_ON * stored
             )
         seconds += stops * (_SECONDS_PER_STOP + acting)
@@ -113,7 +138,8 @@ def first_pace(model: Model, with_moves: bool) -> float:
 
     Moves are counted only if `with_moves` is true.
     """
-    counts, pace = model.initial * model.size, 0.0
+    counts, events_per_time = model.initial * model.size, 0.0
+    # These are the mean traits. Each species fills only its own columns, so the sum joins them.
     traits: Any = sum(
         _sample_traits(model, s).mean(axis=0) for s in {t.species for t in model.traits}
     )
@@ -124,8 +150,8 @@ def first_pace(model: Model, with_moves: bool) -> float:
             rates = at_counts(process.rate, process, counts, model.size, traits) * actors
             rates = np.nan_to_num(rates, posinf=0, neginf=0)
         if with_moves or not process.changes_patch:
-            pace += process.scaled(float(rates.sum()), model.epsilon, model.size)
-    return pace * model.until
+            events_per_time += process.scaled(float(rates.sum()), model.epsilon, model.size)
+    return events_per_time * model.until
 
 
 def is_worth_a_forecast(model: Model) -> bool:
@@ -163,21 +189,22 @@ def lazy_is_faster(lazy: LazyModel, censuses: int, records: bool) -> bool:
     whether tables of individuals are kept.
 
     The choice must not depend on the number of runs. So short runs, which mostly come in ensembles,
-    are costed as if they ran side by side in vector lanes, and long runs as if they ran alone.
+    are costed as if they ran side by side in vector instructions ("lanes"), and long runs as if
+    they ran alone.
     """
     work = forecast(lazy)
     events = work.moves + work.events
     in_lanes = not (records or lazy.model.traits) and counts.runs_in_lanes(lazy.model)
-    slower = np.interp(events, _SHORT_AND_LONG_RUNS, (1, counts.GAIN_IN_LANES)) if in_lanes else 1
-    direct = events * seconds_per_event(lazy.model, records) * slower
+    slowdown = np.interp(events, _SHORT_AND_LONG_RUNS, (1, counts.GAIN_IN_LANES)) if in_lanes else 1
+    direct_seconds = events * seconds_per_event(lazy.model, records) * slowdown
     if events and not records:
-        direct = min(direct, events * seconds_in_leaps(lazy.model, work.scarcest))
-    seconds = work.lazy_seconds + censuses * work.census_seconds + _SECONDS_PER_LAZY_RUN
+        direct_seconds = min(direct_seconds, events * seconds_in_leaps(lazy.model, work.scarcest))
+    lazy_seconds = work.lazy_seconds + censuses * work.census_seconds + _SECONDS_PER_LAZY_RUN
     if not (records or lazy.model.traits):
-        seconds += seconds_at_stops(lazy.model, work.most_alive) - seconds_at_stops(
+        lazy_seconds += seconds_at_stops(lazy.model, work.most_alive) - seconds_at_stops(
             lazy.model, None
         )
-    return bool(seconds < direct) and work.most_alive < MOST_LAZY_INDIVIDUALS
+    return bool(lazy_seconds < direct_seconds) and work.most_alive < MOST_LAZY_INDIVIDUALS
 
 
 def forecast(lazy: LazyModel) -> Forecast:
@@ -187,8 +214,12 @@ def forecast(lazy: LazyModel) -> Forecast:
     """
     model, step = lazy.model, lazy.model.until / _STEPS
     starts = model.initial + _TRACE_DENSITY * model.home
-    ends = [np.diff(walk.transitions[-1, -1], prepend=0) for walk in lazy.walks]
-    shares = np.array([start @ end / start.sum() for start, end in zip(starts, ends, strict=True)])
+    # For each species, this is the chance `[from, to]` of being in each patch at the end. The walk
+    # stores it as cumulative sums.
+    final_chances = [np.diff(walk.transitions[-1, -1], prepend=0) for walk in lazy.walks]
+    shares = np.array(
+        [start @ end / start.sum() for start, end in zip(starts, final_chances, strict=True)]
+    )
     totals, trajectory = model.initial.sum(axis=1), []
     flows = [_Flow(model, ratio, shares) for ratio in lazy.ratios]
     with np.errstate(all="ignore"):
@@ -206,16 +237,16 @@ def forecast(lazy: LazyModel) -> Forecast:
         moves = mean @ (shares * lazy.move_rates.sum(axis=-1)).sum(axis=1)
         events = sum(float(flow.events(mean)) for flow in flows)
         proposals = sum(flow.proposals(mean) for flow in flows)
-    slower = 1 + len(model.patches) / _PATCHES_PER_EXTRA_COST
+    slowdown = 1 + len(model.patches) / _PATCHES_PER_EXTRA_COST
     if model.traits:
-        slower += _EXTRA_COST_OF_TRAITS
+        slowdown += _EXTRA_COST_OF_TRAITS
     return Forecast(
-        moves * scale,
-        events * scale,
-        proposals * scale * _SECONDS_PER_PROPOSAL * slower,
-        mean.sum() * model.size * _SECONDS_PER_SAMPLE * slower,
-        float(np.sum(trajectory, axis=1).max()) * model.size,
-        float(mean.min()) * model.size,
+        moves=moves * scale,
+        events=events * scale,
+        lazy_seconds=proposals * scale * _SECONDS_PER_PROPOSAL * slowdown,
+        census_seconds=mean.sum() * model.size * _SECONDS_PER_SAMPLE * slowdown,
+        most_alive=float(np.sum(trajectory, axis=1).max()) * model.size,
+        scarcest=float(mean.min()) * model.size,
     )
 
 
@@ -225,6 +256,9 @@ class _Flow:
     The rate per actor is a ratio of polynomials in the densities, with the terms `above` and `below`
     the line. `shares` is `[species, patch]`. `found[sample, site]` is the chance that a sampled
     individual is in the patch where the rate looks for it.
+
+    `actors[site]` is the share of the actor's species at each site, or 1 without an actor.
+    `changes[species]` is the mean change in each count that one event makes.
     """
 
     def __init__(self, model: Model, ratio: Ratio, shares: Array) -> None:
@@ -234,12 +268,12 @@ class _Flow:
             [(self._samples_in(term), np.atleast_2d(ratio.values(term, traits))) for term in terms]
             for terms in (ratio.above, ratio.below)
         )
-        self.species = [aim.species for aim in ratio.samples]
+        self.species = [sample.species for sample in ratio.samples]
         self.found = np.ones((len(ratio.samples), len(process.patch)))
-        for row, aim in zip(self.found, ratio.samples, strict=True):
-            if aim.where != "total":
+        for row, sample in zip(self.found, ratio.samples, strict=True):
+            if sample.where != "total":
                 row[:] = shares[
-                    aim.species, aim.where if isinstance(aim.where, int) else process.patch
+                    sample.species, sample.where if isinstance(sample.where, int) else process.patch
                 ]
         self.actors = (
             np.ones(len(process.patch))
@@ -254,8 +288,8 @@ class _Flow:
 
     def events(self, totals: Array) -> float:
         """Return the flow of events over all patches, given each species' total density."""
-        seen = totals[self.species, None] * self.found
-        rates = self._polynomial(self.above, seen) / self._polynomial(self.below, seen)
+        densities = totals[self.species, None] * self.found
+        rates = self._polynomial(self.above, densities) / self._polynomial(self.below, densities)
         return float((rates * self.actors).sum(axis=-1).mean()) * self._actor_total(totals)
 
     def proposals(self, totals: Array) -> float:
@@ -265,16 +299,17 @@ class _Flow:
         missed. A denominator may need further rounds of samples, and each counts as one more
         proposal.
         """
-        full = totals[self.species, None] * np.ones_like(self.found)
+        if_all_found = totals[self.species, None] * np.ones_like(self.found)
         corners = (
-            full * np.reshape(on, (-1, 1)) for on in itertools.product((0, 1), repeat=len(full))
+            if_all_found * np.reshape(is_found, (-1, 1))
+            for is_found in itertools.product((0, 1), repeat=len(if_all_found))
         )
         bound = max(
             (self._polynomial(self.above, c) / self._polynomial(self.below, c)).max()
             for c in corners
         )
-        rounds = self._polynomial(self.below, full) / self._polynomial(
-            self.below, full * self.found
+        rounds = self._polynomial(self.below, if_all_found) / self._polynomial(
+            self.below, if_all_found * self.found
         )
         pool = len(self.actors) if self.ratio.process.actor is None else self._actor_total(totals)
         mean_rounds = np.average(np.mean(rounds, axis=0), weights=self.actors + _TRACE_WEIGHT)
@@ -288,13 +323,15 @@ class _Flow:
         """Return, for each of the ratio's sampled densities, whether it is a factor of this term."""
         return [bool(term.samples >> k & 1) for k in range(len(self.ratio.samples))]
 
-    def _polynomial(self, terms: list[tuple[list[bool], Array]], seen: Array) -> Array:
+    def _polynomial(self, terms: list[tuple[list[bool], Array]], densities: Array) -> Array:
         """Return the sum of the terms, `[individual, site]`, at the densities `seen[sample, site]`.
 
         An empty list of terms gives 1, since it stands for a missing denominator.
         """
-        parts = (values * seen[np.array(bits, dtype=bool)].prod(axis=0) for bits, values in terms)
-        return sum(parts, np.full((1, seen.shape[1]), float(not terms)))
+        parts = (
+            values * densities[np.array(bits, dtype=bool)].prod(axis=0) for bits, values in terms
+        )
+        return sum(parts, np.full((1, densities.shape[1]), float(not terms)))
 
 
 def _sample_traits(model: Model, species: int | None) -> Array:

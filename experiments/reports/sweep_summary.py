@@ -1,6 +1,8 @@
 """Summarise a sweep as the JSON, the sentences and the table that the command prints.
 
-A point of a sweep is one combination of the varied settings.
+Each function takes the dataset that `sweep` returns. A point of a sweep is one combination of the
+varied settings. Its gap is the largest distance of the runs' mean from the aggregated model's
+prediction, as a share of the predicted peak.
 """
 
 import json
@@ -16,20 +18,25 @@ from patchpop.results.origin import model_of
 from patchpop.results.stages import named_sums
 from patchpop.results.sweep_table import is_named, sweep_rows, varied
 
-# At most so many rows of the table, and so many failed points, are printed.
-_MOST_ROWS, _MOST_FAILURES = 40, 5
+# At most this many rows of the table are printed.
+_MOST_ROWS = 40
+# At most this many failed points are described.
+_MOST_FAILURES = 5
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:
     """Return the sweep's settings and its table of points as plain data, which `--json` prints."""
-    facts = {
+    settings = {
         key: result.attrs[key]
         for key in ("title", "seed", "until", "tolerance", "approximation")
         if key in result.attrs
     }
     return {
         # JSON needs Python's own numbers in place of NumPy's.
-        **{key: value.item() if hasattr(value, "item") else value for key, value in facts.items()},
+        **{
+            key: value.item() if hasattr(value, "item") else value
+            for key, value in settings.items()
+        },
         "varied": varied(result),
         "replicates": result.sizes.get("replicate"),
         "failed": int((result.failure != "").sum()) if "failure" in result else 0,
@@ -38,8 +45,9 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
 
 
 def findings(result: xr.Dataset) -> list[tuple[str, str]]:
-    """Return labelled sentences on the sweep's points, runs, gaps from the prediction, and failures."""
+    """Return (label, sentence) pairs on the sweep's points, runs, gaps and failures."""
     rows = sweep_rows(result)
+    # There is a row for each point and species, so one species' rows list each point once.
     points = rows[rows["species"] == rows["species"].iloc[0]]
     lines = [("Points", f"{len(points):,}, over {', '.join(varied(result))}")]
     if is_named(result):
@@ -57,14 +65,15 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
     if "approximation" in result.attrs:
         lines.append(("Approximation", result.attrs["approximation"]))
     if stop := survival.stop_of(result):
-        least, most = points["share_stopped"].min(), points["share_stopped"].max()
-        text = f"{least:.1%} to {most:.1%} of a point's runs met {stop}"
+        lowest, highest = points["share_stopped"].min(), points["share_stopped"].max()
+        text = f"{lowest:.1%} to {highest:.1%} of a point's runs met {stop}"
         if biased := survival.censored_by_stop(result):
             text += f". That cuts runs short, so extinct is not the risk of {listed(biased)}"
         lines.append(("Stopped", text))
     if "extinction_time" in result and (sums := _sums_timed_roughly(result)):
         lines.append((f"Extinction of {listed(sums)}", "timed at the next output time, or stop"))
     if compared := points["gap"].notna().sum():
+        # "holds" is 1 if the gap is surely within the tolerance, 0 if surely outside, else NaN.
         holds, fails = ((points["holds"] == value).sum() for value in (1, 0))
         text = f"within {100 * result.attrs['tolerance']:g}% at {holds:,} of the points, outside at {fails:,}"
         if undecided := compared - holds - fails:
@@ -104,6 +113,7 @@ def _sums_timed_roughly(result: xr.Dataset) -> list[str]:
 def table(result: xr.Dataset) -> str:
     """Return a text table of the final totals, with a row for each point and species."""
     rows = sweep_rows(result)
+    # This maps each column that is printed to its heading.
     shown = {
         "mean": "mean",
         "final_low": "low",

@@ -1,4 +1,9 @@
-"""Define the results of `validate`, which present its evidence as text, JSON and files."""
+"""Define the results of `validate`, which present its evidence as text, JSON and files.
+
+A trial is the measures of one ensemble of runs. Its gap is the largest distance of the runs' mean
+from the reduced model, and its offset is that from the full ODE, both as shares of the peak. A
+ladder is a series of epsilons or of sizes, and a rung is one step of it.
+"""
 
 import math
 import os
@@ -55,7 +60,7 @@ class Validation(Evidence):
     epsilon_range
         The ensembles at the model's size, and which are within the tolerance, if the limits do not commute.
     small_count
-        What holds few individuals at every size, if anything does.
+        The name of an observable that has few individuals at every size, if there is one.
     died_out
         By species: the share of runs that end without it.
     cycles
@@ -85,13 +90,14 @@ class Validation(Evidence):
     first_order
         The correction of first order in epsilon, and its gap.
     observables
-        What the gaps are measured on.
+        The weighted sums of densities, such as species' totals, that the gaps are measured on.
     trial
         The measures of `runs`.
     joint_trials
         The measures of ensembles that change both epsilon and size.
     in_stretches
-        The worst stretch, if the verdict rests on stretches of the run.
+        The measures of the worst part, if the verdict rests on a run that was cut into equal
+        parts of time ("stretches"), each started afresh from the aggregated model.
     epsilon_ladder
         The gaps between the ODEs at a series of smaller epsilons.
     size_ladder
@@ -112,6 +118,7 @@ class Validation(Evidence):
             "converges": self.converges,
             "reason": self.reason,
             **_estimate("gap", trial.gap if trial else None),
+            # `x and x.field` gives None where `x` is None.
             "gap_species": trial and trial.species,
             "gap_time": trial and trial.time,
             "gap_from_size": trial and trial.size_part,
@@ -153,11 +160,11 @@ class Validation(Evidence):
             "against": self.against and self.against.model.source,
             "epsilon_ladder": [
                 {
-                    "epsilon": r.epsilon,
-                    "gap": r.gap,
-                    "corrected_gap": self.first_order.gaps.get(r.epsilon),
+                    "epsilon": rung.epsilon,
+                    "gap": rung.gap,
+                    "corrected_gap": self.first_order.gaps.get(rung.epsilon),
                 }
-                for r in self.epsilon_ladder.rungs
+                for rung in self.epsilon_ladder.rungs
             ],
             "size_ladder": [_trial(trial) for trial in self.size_ladder.trials],
             "joint_trials": [_trial(trial) for trial in self.joint_trials],
@@ -200,8 +207,8 @@ def _estimate(name: str, estimate: Estimate | None) -> dict[str, Any]:
 
 def _trial(trial: Trial) -> dict[str, Any]:
     """Return the settings and the main measures of one ensemble as plain data."""
-    kept = ("epsilon", "size", "replicates", "events", "spread", "rms", "stretches")
-    plain = {key: getattr(trial, key) for key in kept}
+    fields = ("epsilon", "size", "replicates", "events", "spread", "rms", "stretches")
+    plain = {key: getattr(trial, key) for key in fields}
     return {**plain, **_estimate("gap", trial.gap), **_estimate("offset", trial.offset)}
 
 
@@ -209,6 +216,7 @@ def _cycles(cycles: Cycles) -> dict[str, Any]:
     """Return one species' cycle in each ODE and in the runs as plain data."""
 
     def ode(cycle: Cycle | None) -> dict[str, float] | None:
+        """Return an ODE's cycle as a dict, or None if it does not cycle."""
         return {**cycle._asdict(), "amplitude": cycle.amplitude} if cycle else None
 
     individuals = {**_estimate("period", cycles.period), **_estimate("amplitude", cycles.amplitude)}
@@ -236,6 +244,7 @@ class NotApplicable:
     model: Model
     reason: str
     full: xr.Dataset
+    # These stand in for the attributes of a `Validation`, so that callers can read either.
     converges = gap = gap_interval = epsilon_order = size_order = same_long_run = None
     corrected_gap = limits_commute = None
     within_tolerance = False

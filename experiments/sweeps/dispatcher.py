@@ -23,7 +23,10 @@ _SECONDS_TO_WAIT = 0.1
 
 @dataclass
 class _Open:
-    """This is a point that has been begun, and still has `missing` replicates to be accounted for."""
+    """A point that has been begun, and still has `missing` replicates to be accounted for.
+
+    `index` is its flat index in the sweep's grid.
+    """
 
     index: int
     point: Point
@@ -42,15 +45,17 @@ class Dispatcher:
         self, outcome: Outcome, pool: Threads | Cluster, journal: Journal | None, largest: int
     ) -> None:
         self._outcome, self._pool, self._journal, self._largest = outcome, pool, journal, largest
+        # The work moves from unopened points, to waiting ranges of replicates, to running futures.
         self._unopened = deque(range(len(outcome.grid)))
         self._waiting: deque[tuple[_Open, range]] = deque()
         self._running: dict[Any, tuple[_Open, range]] = {}
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        # `_settled` counts the replicates that are simulated, reused, failed or skipped.
         self.computed = self.reused = self._settled = 0
 
     def run(self, report: Callable[[float], None]) -> None:
         """Complete every point, and call `report` with the share of replicates that are done."""
-        everything = len(self._outcome.grid) * self._outcome.replicates
+        total_replicates = len(self._outcome.grid) * self._outcome.replicates
         while self._unopened or self._waiting or self._running:
             slots = self._pool.slots()
             # There are twice as many tasks as slots, so that no worker waits for this thread.
@@ -61,79 +66,96 @@ class Dispatcher:
             else:
                 with suppress(queue.Empty):
                     self._collect(self._finished.get(timeout=_SECONDS_TO_WAIT))
-            report(self._settled / everything)
+            report(self._settled / total_replicates)
 
     def _open(self, index: int) -> None:
         """Begin point `index`: reuse its portions in the journal, and queue the other replicates."""
         wanted = self._outcome.replicates
-        own, reached = _Open(index, self._outcome.grid.point(index, self._outcome.seed), wanted), 0
-        for first, last, kept in _saved_portions(self._journal, own.point, wanted):
-            self._enqueue(own, range(reached, first))
-            self._settle(own, first, last - first, kept)
-            reached, self.reused = last, self.reused + last - first
-        self._enqueue(own, range(reached, wanted))
+        open_point = _Open(index, self._outcome.grid.point(index, self._outcome.seed), wanted)
+        next_replicate = 0
+        for first, last, saved in _saved_portions(self._journal, open_point.point, wanted):
+            self._enqueue(open_point, range(next_replicate, first))
+            self._settle(open_point, first, last - first, saved)
+            next_replicate, self.reused = last, self.reused + last - first
+        self._enqueue(open_point, range(next_replicate, wanted))
 
-    def _enqueue(self, own: _Open, replicates: range) -> None:
+    def _enqueue(self, open_point: _Open, replicates: range) -> None:
         """Put a range of replicates at the front of the queue, unless it is empty."""
         if replicates:
-            self._waiting.appendleft((own, replicates))
+            self._waiting.appendleft((open_point, replicates))
 
     def _submit(self, slots: int) -> None:
-        """Send the next range in the queue to the pool, or only its first part if that fills idle slots."""
-        own, replicates = self._waiting.popleft()
+        """Send the next range of replicates in the queue to the pool, which has `slots` workers.
+
+        Only its first part is sent if it is too large for one task, or if splitting it gives work
+        to idle slots. It is skipped if an earlier replicate of its point has failed.
+        """
+        open_point, replicates = self._waiting.popleft()
         # Replicates before a failed one go on, so that the reason recorded is always the first one's.
         if any(
-            "failure" in kept and first < replicates.start for first, kept in own.portions.items()
+            "failure" in portion and first < replicates.start
+            for first, portion in open_point.portions.items()
         ):
-            self._settle(own, replicates.start, len(replicates), None)
+            self._settle(open_point, replicates.start, len(replicates), None)
             return
         idle = slots - len(self._running) - len(self._waiting) - len(self._unopened)
         # The double negation makes the division round up.
         count = min(self._largest, -(-len(replicates) // max(1, idle)))
-        self._enqueue(own, replicates[count:])
-        future = self._pool.submit(own.point.settings, own.point.seed, replicates[:count])
-        self._running[future] = own, replicates[:count]
+        self._enqueue(open_point, replicates[count:])
+        future = self._pool.submit(
+            open_point.point.settings, open_point.point.seed, replicates[:count]
+        )
+        self._running[future] = open_point, replicates[:count]
         future.add_done_callback(self._finished.put)
 
     def _collect(self, future: Any) -> None:
         """Record a finished task's portion, and queue again any replicates that it did not reach."""
-        own, replicates = self._running.pop(future)
+        open_point, replicates = self._running.pop(future)
         portion, first = self._pool.result(future), replicates.start
         count = portion.get("count", len(replicates))
         # A failure is not kept, so the next command tries it again, perhaps with higher limits.
         if "failure" not in portion:
             self.computed += count
             if self._journal:
-                self._journal.put(_key(own.point, first, first + count), portion)
-        self._enqueue(own, replicates[count:])
-        self._settle(own, first, count, portion)
+                self._journal.put(_key(open_point.point, first, first + count), portion)
+        self._enqueue(open_point, replicates[count:])
+        self._settle(open_point, first, count, portion)
 
-    def _settle(self, own: _Open, first: int, count: int, portion: Portion | None) -> None:
+    def _settle(self, open_point: _Open, first: int, count: int, portion: Portion | None) -> None:
         """Account for `count` replicates from `first`, and hand over the point once none is missing.
 
         `portion` is None for replicates that were skipped after an earlier one failed.
         """
-        own.portions |= {first: portion} if portion else {}
-        own.missing, self._settled = own.missing - count, self._settled + count
-        if not own.missing:
-            self._outcome.add(own.index, own.point, [own.portions[k] for k in sorted(own.portions)])
+        open_point.portions |= {first: portion} if portion else {}
+        open_point.missing, self._settled = open_point.missing - count, self._settled + count
+        if not open_point.missing:
+            self._outcome.add(
+                open_point.index,
+                open_point.point,
+                [open_point.portions[k] for k in sorted(open_point.portions)],
+            )
 
 
 def _saved_portions(
     journal: Journal | None, point: Point, wanted: int
 ) -> Iterator[tuple[int, int, Portion]]:
-    """Yield the journal's usable portions of a point in order, each after the ends of its range.
+    """Yield `(first, last, portion)` for each usable portion of a point in the journal, in order.
 
-    A command that asked for another number of runs can leave portions that overlap, or that reach
-    beyond the `wanted` replicates. Those are skipped.
+    The portion covers the replicates from `first` up to, but not including, `last`. A command that
+    asked for another number of runs can leave portions that overlap, or that reach beyond the
+    `wanted` replicates. Those are skipped.
     """
     if journal is None:
         return
-    reached, spans = 0, (key.split() for key in journal.keys(point.key))
+    next_replicate, spans = 0, (key.split() for key in journal.keys(point.key))
     for first, last in sorted((int(first), int(last)) for _, first, last in spans):
-        if reached <= first and last <= wanted and (kept := journal.get(_key(point, first, last))):
-            reached = last
-            yield first, last, kept
+        if (
+            next_replicate <= first
+            and last <= wanted
+            and (portion := journal.get(_key(point, first, last)))
+        ):
+            next_replicate = last
+            yield first, last, portion
 
 
 def _key(point: Point, first: int, last: int) -> str:

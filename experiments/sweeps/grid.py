@@ -30,7 +30,7 @@ _MOST_PATCHES_MATCHED = 20
 
 
 class Point(NamedTuple):
-    """A point is one combination of settings, with its key in the journal and the seed of its runs.
+    """One combination of settings, with the seed of its runs and the key that they are saved by.
 
     The key and the seed follow from its own values, so that it is the same in a larger grid.
     """
@@ -45,6 +45,9 @@ class Grid:
 
     `columns` are the table's columns, and its rows make the first axis. Each of `axes` is one more
     axis. `scenarios` are the names of the table's rows, if they have any.
+
+    `vary` maps a name to its values, as numbers or as text such as "1:10:20". `table` is a file, a
+    data frame or a mapping of columns. Either may be None.
     """
 
     def __init__(self, model: Model, vary: Mapping[str, Any] | None, table: Any) -> None:
@@ -54,6 +57,7 @@ class Grid:
         self.names = [*self.columns, *self.axes]
         if not self.names:
             raise InputError("nothing varies. Give --vary, as in K=1:10:20, or --table FILE.")
+        # Two spellings can name the same thing, so names are compared after they are parsed.
         targets = [
             (overrides.split_target(str(name)), str(name).endswith("*")) for name in self.names
         ]
@@ -71,7 +75,8 @@ class Grid:
                 f"the sweep has {len(self):,} points, and the limit is {MOST_POINTS:,}."
             )
         seen: Counter[tuple[Any, ...]] = Counter()
-        self._repeat = []  # A row that is given twice gets runs of its own.
+        # This counts each row's earlier copies, so that a row given twice gets runs of its own.
+        self._repeat = []
         for row in self._rows:
             self._repeat.append(seen[row])
             seen[row] += 1
@@ -81,10 +86,13 @@ class Grid:
 
     def point(self, index: int, seed: int) -> Point:
         """Return the point at the flat `index`. Its seed is a hash of its settings and the sweep's `seed`."""
-        row, *places = np.unravel_index(index, (len(self._rows), *map(len, self.axes.values())))
+        row, *positions = np.unravel_index(index, (len(self._rows), *map(len, self.axes.values())))
         values = [
             *self._rows[row],
-            *(float(a[at]) for a, at in zip(self.axes.values(), places, strict=True)),
+            *(
+                float(axis[position])
+                for axis, position in zip(self.axes.values(), positions, strict=True)
+            ),
         ]
         # Sorting puts r before r[deep], so that the value for one patch overrides the general one.
         settings = dict(sorted(zip(self.names, values, strict=True)))
@@ -101,6 +109,7 @@ def _check_names(model: Model, names: list[str]) -> None:
             name in ("until", "title") and name not in model.parameters
         ):
             raise InputError(f"cannot vary {name}. For earlier times, give --trajectories.")
+    # Setting each name to 1 in a copy of the model's content raises the error for a bad name.
     overrides.apply(model.to_dict(), model.patches, dict.fromkeys(names, 1).items(), {})
 
 
@@ -148,6 +157,7 @@ def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | No
     """
     import pandas as pd
 
+    # These are the names that can be set, and `wanted` adds their forms for single patches.
     known = list(overrides.owners_in(model.to_dict()))
     with within(os.fspath(table) if isinstance(table, str | os.PathLike) else "table"):
         wanted = [
@@ -156,14 +166,15 @@ def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | No
         ]
         sheet = read_sheet(pd.DataFrame(table) if isinstance(table, Mapping) else table, wanted)
         titles = [title for title in sheet.header if title]
+        # A column without a header must be empty, unless it is the first.
         for at in (at for at, title in enumerate(sheet.header) if at and not title):
             if any(row[at:][:1] not in ([], [""]) for row in sheet.rows.values()):
                 raise InputError(f"column {at + 1} has no header. Name it, or remove it.")
         scenarios = None
-        named = _column_of_names(sheet, titles, known)
-        if named is not None:
-            scenarios = sheet.labels(named)
-            titles.remove(named)
+        names_title = _column_of_names(sheet, titles, known)
+        if names_title is not None:
+            scenarios = sheet.labels(names_title)
+            titles.remove(names_title)
         for title in [t for t in titles if _is_annotation(sheet, t, known)]:
             warn(
                 f"the table's column {title!r} holds no numbers and names no parameter, and is left out."
@@ -178,23 +189,24 @@ def _columns(model: Model, table: Any) -> tuple[dict[str, Array], list[str] | No
             cells = sheet.labels(titles.pop(names.index("removed")))
             names.remove("removed")
             # An empty cell leaves the model as it is.
-            own = "; ".join(np.array(list(model.patches), dtype=object)[model.is_removed])
-            own = model.removed if isinstance(model.removed, str) else own
-            texts = {"removed": np.array([cell or own for cell in cells], dtype=object)}
+            as_names = "; ".join(np.array(list(model.patches), dtype=object)[model.is_removed])
+            default = model.removed if isinstance(model.removed, str) else as_names
+            texts = {"removed": np.array([cell or default for cell in cells], dtype=object)}
             if scenarios is None and len(set(cells)) == len(cells):
                 scenarios = [f"without {cell}" if cell else "as it is" for cell in cells]
         columns = dict(zip(names, sheet.numbers(titles).values(), strict=True))
         for name, values in columns.items():
             if (bad := ~np.isfinite(values)).any():
                 raise InputError(f"{name} has no number in {sheet.rows_where(bad)}. Fill it in.")
+    # Adding zero turns -0 into 0.
     return {name: values + 0.0 for name, values in columns.items()} | texts, scenarios
 
 
 def _column_of_names(sheet: Sheet, titles: list[str], known: list[str]) -> str | None:
     """Return the title of the column that names the rows, or None if there is none.
 
-    It is the column headed "scenario", or else the first annotation with a different text in each
-    row.
+    It is the column headed "scenario", or else the first annotation (see `_is_annotation`) with a
+    different text in each row. `known` lists the names in the model that can be set.
     """
     headed = [t for t in titles if folded(t) == "scenario" and "scenario" not in map(folded, known)]
     for title in headed or (t for t in titles if _is_annotation(sheet, t, known)):
@@ -208,9 +220,11 @@ def _column_of_names(sheet: Sheet, titles: list[str], known: list[str]) -> str |
 
 def _is_annotation(sheet: Sheet, title: str, known: list[str]) -> bool:
     """Return whether a column is only for the reader: it names nothing in `known` and holds no number."""
-    names_one = folded(overrides.split_target(title)[0]) in map(folded, known)
+    is_known = folded(overrides.split_target(title)[0]) in map(folded, known)
     cells = sheet.cells(title)
-    return not names_one and all(number(cell, mark) is None for cell in cells for mark in ".,")
+    return not is_known and all(
+        number(cell, decimal_mark) is None for cell in cells for decimal_mark in ".,"
+    )
 
 
 def _known_spelling(title: str, known: list[str]) -> str:

@@ -1,7 +1,9 @@
 """Collect the figures of a sweep point by point, and turn them into a labelled dataset.
 
 A point is one combination of the varied settings, and a portion is the result of some of its
-replicates.
+replicates. The gap is the largest distance of the runs' mean from the aggregated model's
+prediction, as a share of its peak. Courses are the summaries, over time and by patch ("site"), by
+which scenarios are compared.
 """
 
 import json
@@ -26,8 +28,8 @@ UNFINISHED = "the sweep was interrupted."
 # These figures of each run get a mean, a standard deviation and an interval.
 _MEANS = ("final", "average", "occupancy")
 # The dataset uses these names itself, so a varied parameter with such a name needs another label.
-_TAKEN = {*COLUMNS, *COLUMNS.values(), *DIMENSIONS, "point", "counts", "density"}
-_TAKEN |= {"extinction_time", "stopped", *COURSES}
+_RESERVED_NAMES = {*COLUMNS, *COLUMNS.values(), *DIMENSIONS, "point", "counts", "density"}
+_RESERVED_NAMES |= {"extinction_time", "stopped", *COURSES}
 
 
 class Outcome:
@@ -49,13 +51,16 @@ class Outcome:
         self._doubts: dict[int, str] = {}
         points, species = len(grid), len(reported(job.model))
         patches = 1 if order.totals_only else len(job.model.patches)
-        course = (replicates, len(job.times), species, patches)
+        trajectory_shape = (replicates, len(job.times), species, patches)
+        # Each run keeps a time for each species and one for its stop, and perhaps its counts and
+        # densities. Each number takes 8 bytes.
         bytes_per_point = (
-            8 * replicates * (species + 1) + 16 * math.prod(course) * order.trajectories
+            8 * replicates * (species + 1) + 16 * math.prod(trajectory_shape) * order.trajectories
         )
         check_memory(job.model, points * bytes_per_point, order.max_memory)
         self._by_species: dict[str, Array] = defaultdict(lambda: np.full((points, species), np.nan))
-        self._gaps = np.full((points, 3), np.nan)
+        self._gaps = np.full((points, 3), np.nan)  # The gap, and the two ends of its interval.
+        # These are the share of runs that met the stopping condition, and the median time to it.
         self._stopped, self._median_stop = np.full((2, points), np.nan)
         self._integers = {name: np.zeros(points, np.int64) for name in ("seed", "events")}
         self._texts = {
@@ -67,10 +72,10 @@ class Outcome:
             self._runs["stopped"] = np.full((points, replicates), np.nan)
         if order.trajectories:
             self._runs["counts"] = np.zeros(
-                (points, *course), float if job.model.totals else np.int64
+                (points, *trajectory_shape), float if job.model.totals else np.int64
             )
-            self._runs["density"] = np.full((points, *course), np.nan)
-        self._is_timed = True
+            self._runs["density"] = np.full((points, *trajectory_shape), np.nan)
+        self._is_timed = True  # It turns false if some point has no times of extinction.
         sizes = {"time": len(job.times), "species": species, "site": len(job.model.patches)}
         self._courses = {
             name: np.full((points, *map(sizes.__getitem__, dimensions)), np.nan)
@@ -104,8 +109,8 @@ class Outcome:
         }
         if "counts" in runs:
             runs["density"] = runs["counts"] / first["size"]
-        for name, kept in self._runs.items():
-            kept[index] = runs[name]
+        for name, by_point in self._runs.items():
+            by_point[index] = runs[name]
         if self._courses:
             for name, values in courses_of(
                 runs["course"], runs["shares"], runs["ends"], first["home"]
@@ -120,10 +125,11 @@ class Outcome:
         self._stopped[index] = np.isfinite(runs["stopped"]).mean()
         self._median_stop[index] = survival.median(runs["stopped"], self.job.times[-1])
         self._is_timed &= first["is_timed"]
-        ends = np.fmin(runs["stopped"], self.job.times[-1])
+        censoring_times = np.fmin(runs["stopped"], self.job.times[-1])
         for species, times in enumerate(runs["extinction_time"].T):
             figures["mean_extinction"][index, species] = times.mean()
-            figures["median_extinction"][index, species] = survival.median(times, ends)
+            figures["median_extinction"][index, species] = survival.median(times, censoring_times)
+        # Only the first portion holds the prediction, or else a remark on why there is none.
         if "predicted" not in first:
             self._texts["remark"][index] = first["remark"]
             return
@@ -140,16 +146,21 @@ class Outcome:
         """Return the figures so far as a dataset with the grid's axes.
 
         Its variable "holds" is 1 where the gap is surely within `tolerance`, 0 where it is surely
-        outside, and NaN where that is open.
+        outside, and NaN where that is undecided.
         """
         grid, model, order = self.grid, self.job.model, self.order
         labels = {name: _label(name) for name in grid.names}
         table_axis = ["point"] if grid.columns else []
         axes = (*table_axis, *(labels[name] for name in grid.axes))
 
-        def shaped(values: Array, *more: str) -> tuple[Any, ...]:
-            """Return a variable's dimensions and values, with its first axis unfolded to the grid."""
-            return (*axes, *more[: values.ndim - 1]), values.reshape(*grid.shape, *values.shape[1:])
+        def shaped(values: Array, *inner_dims: str) -> tuple[Any, ...]:
+            """Return a variable's dimensions and values, with its first axis unfolded to the grid.
+
+            `inner_dims` names the axes after the first, and may have names to spare.
+            """
+            return (*axes, *inner_dims[: values.ndim - 1]), values.reshape(
+                *grid.shape, *values.shape[1:]
+            )
 
         gap, low, high = self._gaps.T
         holds = np.select([high <= tolerance, low > tolerance], [1.0, 0.0], np.nan)
@@ -171,8 +182,8 @@ class Outcome:
         }
         for name, values in self._runs.items():
             if name != "extinction_time" or self._is_timed:
-                more = ("replicate", "species") if values.ndim <= 3 else DIMENSIONS
-                variables[name] = shaped(values, *more)
+                inner_dims = ("replicate", "species") if values.ndim <= 3 else DIMENSIONS
+                variables[name] = shaped(values, *inner_dims)
         coords: dict[str, Any] = {labels[name]: values for name, values in grid.axes.items()}
         coords |= {labels[name]: ("point", values) for name, values in grid.columns.items()}
         coords |= {"species": reported(model), "replicate": np.arange(self.replicates)}
@@ -181,7 +192,9 @@ class Outcome:
         if grid.scenarios:
             coords["scenario"] = ("point", grid.scenarios)
         if order.courses:
-            variables |= {name: shaped(own, *COURSES[name]) for name, own in self._courses.items()}
+            variables |= {
+                name: shaped(course, *COURSES[name]) for name, course in self._courses.items()
+            }
             coords |= {"time": self.job.times, "site": list(model.patches)}
         if order.trajectories:
             patches = [ALL_PATCHES] if order.totals_only else list(model.patches)
@@ -236,4 +249,4 @@ def _label(name: str) -> str:
 
     NetCDF allows no slash in a name, and a parameter may have the same name as a figure.
     """
-    return f"{name} (varied)" if name in _TAKEN else name.replace("/", "|")
+    return f"{name} (varied)" if name in _RESERVED_NAMES else name.replace("/", "|")

@@ -49,6 +49,7 @@ _SECONDS_BETWEEN_COUNTS = 2
 
 def _calling(call: str) -> str:
     """Return a Python expression that defines the functions in `_ON_WORKER`, and then evaluates `call`."""
+    # `exec` gives None, so `or` goes on to `eval`. Both work in one copy of the globals.
     return f"(lambda own: exec({_ON_WORKER!r}, own) or eval({call!r}, own))(dict(globals()))"
 
 
@@ -69,6 +70,7 @@ class Threads:
         return self._executor.submit(work, self._order, *task, self._cancelled)  # type: ignore[call-arg]
 
     def result(self, future: Any) -> Portion:
+        """Return the portion of a finished task."""
         return future.result()
 
     def close(self) -> None:
@@ -83,16 +85,21 @@ class Cluster:
     def __init__(self, order: Order, client: Any) -> None:
         self._client, self._address = client, getattr(client.scheduler, "address", "closed")
         self._futures: set[Any] = set()
+        # `_counted` is the time at which the slots were last counted.
         self._slots, self._counted = 0, 0.0
         self._version = "{} on Python {}.{}".format(release(), *sys.version_info)
         with self._connected():
-            found = client.run(eval, _calling("describe()"), {})
+            versions = client.run(eval, _calling("describe()"), {})
             self._refuse_other_versions(
-                {f"{worker} has {own}" for worker, own in found.items() if own != self._version}
+                {
+                    f"{worker} has {version}"
+                    for worker, version in versions.items()
+                    if version != self._version
+                }
             )
             # The order is a task and not scattered data, so that it outlives the worker that holds it.
             self._order = client.submit(dict, asdict(order), pure=False)
-        if not found:
+        if not versions:
             warn(f"the scheduler {self._address} has no workers yet. The sweep waits for them.")
 
     def slots(self) -> int:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # After this many seconds a task hands in what it has, and leaves the rest for another task.
 SECONDS = 5
+# Its keys are described in `work` and `_condensed`.
 Portion = dict[str, Any]
 
 
@@ -49,24 +50,25 @@ class Order:
     max_population: float | None
     max_events: float | None
     max_memory: float
-    courses: bool = False  # If true, the time courses by which scenarios are compared are kept.
+    courses: bool = False  # If true, the totals and occupancy over time are kept.
 
     def job(self, model: Model, replicates: int, seed: int) -> Job:
         """Return the plan for simulating `replicates` runs of `model`, which records only what is needed."""
         # These are the defaults of `simulate`, less what is not kept, so the numbers are the same.
-        slow = compared_in(model)
-        is_counted = ibm.Options(method=self.method).counts_occupancy(model)
+        observables = compared_in(model)
+        counts_occupancy = ibm.Options(method=self.method).counts_occupancy(model)
         options = ibm.Options(
             method=self.method,
             replicates=replicates,
             seed=seed,
             points=self.points,
             trait_sample=0,
-            totals_only=is_counted
+            # Counts by patch are dropped only if nothing that is kept needs them.
+            totals_only=counts_occupancy
             and not (self.courses or model.totals)
             and (self.totals_only or not self.trajectories)
-            and not (slow and slow.needs_patches),
-            occupancy=is_counted,
+            and not (observables and observables.needs_patches),
+            occupancy=counts_occupancy,
             stop=self.stop,
             max_population=self.max_population,
             max_events=self.max_events,
@@ -87,12 +89,16 @@ def work(
     If time runs out or `cancelled` is set, only the first of them are run, and "count" says how many.
     The portion that starts at replicate 0 also holds the aggregated model's prediction. An error is
     not raised, but returned under "failure".
+
+    "is_refusal" then says whether the input was at fault. A successful portion has the entries of
+    `_condensed`, with "warnings", and with "doubts" for the warnings that the fast processes are
+    not fast enough.
     """
     cancelled = cancelled or threading.Event()
     try:
         # Once cancelled, the ODE must stop too: it holds a lock that the user's next solve needs.
         with (
-            quietly() as heard,
+            quietly() as warnings,
             setting_aside(SeparationWarning) as doubts,
             deadline.metered(lambda _: cancelled.is_set()),
         ):
@@ -104,7 +110,7 @@ def work(
             portion = _condensed(order, model, runs)
             if not replicates.start:
                 portion |= predict(model, job)
-        return portion | {"warnings": heard, "doubts": doubts}
+        return portion | {"warnings": warnings, "doubts": doubts}
     except PatchpopError as error:
         return {"failure": str(error), "is_refusal": isinstance(error, InputError)}
     except Exception as error:  # A night's work at the other points must not depend on this one.
@@ -128,17 +134,25 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
 
     The sums and the sums of squares are over replicates, by time and observable. They are sums of
     whole numbers, which are exact, so it does not matter how the replicates were split.
+
+    "count", "size", "method" and "events" describe the runs, and "is_timed" says whether they have
+    times of extinction. "sums" and "squares" are for the gap, which is the distance of the runs'
+    mean from the aggregated model. "by_replicate" holds arrays whose first axis is the replicate,
+    among them the "final" and the time-"average" total densities. With `order.courses`, "home" is a
+    mask `[species, patch]` of where each can live.
     """
     arrays = {name: variable.values for name, variable in runs.variables.items()}
     home = np.array([home_of(model, name) for name in reported(model)])
     if model.totals:
-        sums = sums_of(runs, model)
+        named_sums = sums_of(runs, model)
+        # The named sums are put before the species, as if they were further species.
         for name in arrays.keys() & {"counts", "occupied", "extinction_time"}:
             axis = runs[name].get_axis_num("species")
             arrays[name] = np.concatenate(
-                [sums[name].transpose(*runs[name].dims), arrays[name]], axis
+                [named_sums[name].transpose(*runs[name].dims), arrays[name]], axis
             )
-    counts, unknown = arrays["counts"], np.full(arrays["counts"].shape[::2], np.nan)
+    counts = arrays["counts"]  # [replicate, time, species, patch]
+    unknown = np.full(counts.shape[::2], np.nan)  # [replicate, species]
     totals = counts.sum(axis=-1)
     # This is twice the trapezoid rule's sum over the even output times, so it is a whole number.
     trapezoids = 2 * totals.sum(axis=1) - totals[:, 0] - totals[:, -1]
@@ -156,8 +170,10 @@ def _condensed(order: Order, model: Model, runs: "xr.Dataset") -> Portion:
     if order.courses:
         by_replicate |= {"course": totals / model.size, "ends": counts[:, -1] / model.size}
         by_replicate["shares"] = (counts > 0).sum(axis=-1) / home.sum(axis=1)
-    slow = compared_in(model)
-    compared = slow.of(runs["counts"].values) if slow else totals[..., len(model.totals) :]
+    observables = compared_in(model)
+    compared = (
+        observables.of(runs["counts"].values) if observables else totals[..., len(model.totals) :]
+    )
     return {
         "count": len(counts),
         "size": model.size,

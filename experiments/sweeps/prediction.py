@@ -1,4 +1,9 @@
-"""Solve the aggregated model at one point of a sweep, and measure how far the runs are from it."""
+"""Solve the aggregated model at one point of a sweep, and measure how far the runs are from it.
+
+Observables are the weighted sums of densities that are compared, and the gap is their largest
+distance from the prediction. After the start or a shock, an observable that the fast processes
+change needs a moment to settle, and is left out ("excused") meanwhile.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -42,13 +47,14 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
     if job.stop is not None:
         return {"remark": "runs that stop early are not compared with the aggregated model."}
     try:
-        plain = model.deterministic(keep_random=True) if model.noises else model
+        noiseless = model.deterministic(keep_random=True) if model.noises else model
         with quietly():
             start = model.mean_start()
+        # The ODE starts where the runs do on average, after rounding to whole individuals.
         if not np.array_equal(start, model.initial):
-            plain = rounded_to(plain, start)
+            noiseless = rounded_to(noiseless, start)
         solved = solve(
-            plain,
+            noiseless,
             aggregated=True,
             times=job.times,
             replicates=ENVIRONMENTS if model.has_random_environment else None,
@@ -57,15 +63,15 @@ def predict(model: Model, job: Job) -> dict[str, Any]:
         )
     except PatchpopError as error:
         return {"remark": str(error)}
-    density, slow = solved.variables["density"].values, compared_in(model)
+    density, observables = solved.variables["density"].values, compared_in(model)
     totals = density.sum(axis=-1)
-    compared = slow.of(density) if slow else totals
+    compared = observables.of(density) if observables else totals
     if model.totals:
         sums = np.einsum("...sp,nsp->...n", density, np.array([*model.total_weights.values()]))
         totals = np.concatenate([sums, totals], axis=-1)
     is_excused = np.zeros(compared.shape[-2:], dtype=bool)
-    if slow and (must_settle := slow.must_settle(model)).any():
-        settling = Settling(plain, density.reshape(-1, *model.initial.shape)[0])
+    if observables and (must_settle := observables.must_settle(model)).any():
+        settling = Settling(noiseless, density.reshape(-1, *model.initial.shape)[0])
         is_excused = settling.is_under_way(job.times, model.epsilon)[:, None] & must_settle
     if not model.has_random_environment:
         return {
@@ -95,8 +101,11 @@ def gap_of(first: dict[str, Any], sums: Array, squares: Array, count: int) -> Es
     size, predicted = first["size"], first["compared"]
     peak = predicted.max(axis=0)
     # What the fast processes keep at 0 is of the order of epsilon, and is measured against the others.
-    least = peak[peak > 0].min() if peak.any() else 1 / size
-    peak = np.where(peak > 0, peak, np.where(first["is_excused"].any(axis=0), least, 1 / size))
+    smallest_peak = peak[peak > 0].min() if peak.any() else 1 / size
+    peak = np.where(
+        peak > 0, peak, np.where(first["is_excused"].any(axis=0), smallest_peak, 1 / size)
+    )
+    # The margins are half-widths at each time alone, and for the band. One run bounds nothing.
     margins = Margins(*np.full((2, *sums.shape), np.inf))
     if count > 1:
         variance = np.maximum(squares - sums**2 / count, 0) / ((count - 1) * count * size**2)

@@ -16,10 +16,11 @@ _LEAST_SECONDS = 8.0
 _SECONDS_TO_DRAW = 4.0
 # A slow machine takes this many times as long as forecast to simulate.
 _SLOW_MACHINE = 4.0
-# This share of the whole is kept for the analyses that follow the runs.
+# This share of the allowed work is kept for the analyses that follow the runs.
 _RESERVE = 0.05
-# The forecast work, and the time on the clock, may reach these multiples of the seconds asked for.
+# The forecast work may reach this multiple of the seconds asked for.
 _PLANNED_PER_ASKED = 1.15
+# The time on the clock, with drawing, may reach this multiple of the seconds asked for.
 _CLOCK_PER_ASKED = 1.25
 # The clock allows at least this multiple of `_LEAST_SECONDS`.
 _CLOCK_PER_LEAST = 1.5
@@ -33,6 +34,8 @@ class _Compiling(event.Listener):
     """This listener adds up the time that numba spends compiling, on any thread."""
 
     def __init__(self) -> None:
+        # `_depth` counts nested compilations, `_since` is when the outermost began, and `_before`
+        # is the seconds of those that have ended.
         self._depth, self._since, self._before = 0, 0.0, 0.0
 
     def on_start(self, _: Any) -> None:
@@ -60,14 +63,19 @@ class Budget:
     `asked` is the user's budget in seconds, and `whole` is the forecast work that is allowed. `solving`
     and `simulating` are what has been charged for ODEs and for runs. `is_late` says that the clock has
     run out, and `is_paced` that the clock has limited some part of the work.
+
+    To charge work is to add its forecast seconds to `solving` or `simulating`. The clock is the
+    real time since the start, without compiling.
     """
 
     def __init__(self, seconds: float) -> None:
         self.asked, self.whole = seconds, max(_PLANNED_PER_ASKED * seconds, _LEAST_SECONDS)
         self.solving = self.simulating = 0.0
         self.is_interrupted = self.is_late = self.is_paced = self.is_pressing = False
+        # These are the forecast and the real seconds of the runs inside `timed`.
         self._timed_forecast = self._timed_seconds = 0.0
         self._compiling, self._began = _Compiling(), time.monotonic()
+        # This is the number of seconds on the clock after which the validation is late.
         self._limit = max(
             _CLOCK_PER_ASKED * seconds - _SECONDS_TO_DRAW, _CLOCK_PER_LEAST * _LEAST_SECONDS
         )
@@ -89,10 +97,14 @@ class Budget:
             planned = (planned + self.simulating) / _SLOW_MACHINE - self.simulating
         planned = min(planned, self.asked - self.simulating)
         if self.is_pressing and self._timed_forecast:
-            pace = (self._timed_seconds + _PACE_PRIOR) / (self._timed_forecast + _PACE_PRIOR)
-            clocked = ((1 - 2 * _RESERVE) * self._limit - self._elapsed()) / pace
-            self.is_paced |= clocked < planned
-            return min(planned, clocked)
+            real_per_forecast = (self._timed_seconds + _PACE_PRIOR) / (
+                self._timed_forecast + _PACE_PRIOR
+            )
+            fits_the_clock = (
+                (1 - 2 * _RESERVE) * self._limit - self._elapsed()
+            ) / real_per_forecast
+            self.is_paced |= fits_the_clock < planned
+            return min(planned, fits_the_clock)
         return planned
 
     @contextmanager
@@ -112,6 +124,7 @@ class Budget:
 
     @property
     def has_ended(self) -> bool:
+        """Return whether the user has interrupted the validation, or its clock has run out."""
         return self.is_interrupted or self.is_late
 
     @contextmanager
@@ -136,7 +149,7 @@ class Budget:
         interrupted, if its solving is forecast to need more than `seconds`, or if the clock passes
         the share `by` of its limit.
         """
-        most = self.solving + seconds
+        solving_limit = self.solving + seconds
 
         def meter(forecast: float) -> bool:
             """Charge `forecast` seconds, and return whether the work must stop."""
@@ -144,7 +157,7 @@ class Budget:
             share = self._elapsed() / self._limit
             self.is_late |= share > 1
             self.is_paced |= share > by
-            return self.has_ended or share > by or (forecast > 0 and self.solving > most)
+            return self.has_ended or share > by or (forecast > 0 and self.solving > solving_limit)
 
         try:
             with deadline.metered(meter):

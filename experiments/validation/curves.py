@@ -2,6 +2,10 @@
 
 All solutions start from whole numbers of individuals and share one grid of times. They are compared
 by their observables, which are weighted sums of densities such as each species' total.
+
+Epsilon is the ratio of the fast time scale to the slow one, and the size is the number of
+individuals per unit of density. "Totals" are the values of the observables. The fast processes
+"settle" in the first instants after the start or a shock, which a reduced model skips.
 """
 
 import itertools
@@ -42,9 +46,11 @@ _MANY_DENSITIES = 2000
 # To resolve the fast start, times are added geometrically between these shares of the run.
 _EARLIEST = 1e-6
 _END_OF_EARLY = 0.02
-# The grid keeps this many more times for each change as large as a peak, within the bounds below.
+# The grid keeps this many more times for each change as large as a peak.
 _TIMES_PER_PEAK = 40
+# It keeps at least this many such times.
 _FEWEST_ADDED_TIMES = 200
+# It keeps at most this many such times.
 _MOST_ADDED_TIMES = 2000
 # Starts that agree to this relative tolerance differ only by floating-point error.
 _SAME_START = 1e-12
@@ -71,6 +77,9 @@ class Curves:
     `peak` holds the scale of each observable, by which distances are divided. `must_settle` marks the
     observables that the fast processes change, and `lost` names the species whose start rounds to no
     individuals.
+
+    `resolution` says how traits are divided into classes, `max_steps` limits the solver, and `seed`
+    fixes the draws of a random environment.
     """
 
     def __init__(
@@ -79,7 +88,7 @@ class Curves:
         self.model = rounded_to(model.deterministic(keep_random=True), model.mean_start())
         self.seed = seed
         starts = zip(model.species, model.initial, self.model.initial, strict=True)
-        self.lost = [name for name, asked, kept in starts if asked.any() and not kept.any()]
+        self.lost = [name for name, asked, rounded in starts if asked.any() and not rounded.any()]
         with quietly():
             self.observables, self._variables = observables_of(model), slow_variables(model)
         self.against = against and against.deterministic(keep_random=True)
@@ -88,12 +97,13 @@ class Curves:
             self._keep_those_of(self.against, model)
         self.names = self.observables.names
         self.must_settle = self.observables.must_settle(model)
+        # This marks the observables that include a species whose amount is of the order of epsilon.
         self._is_small = (self.observables.weights.any(axis=-1) & model.is_small).any(axis=-1)
         self.max_steps = max_steps
         self._resolution = resolution
         self._solved: dict[Any, Curve] = {}
         self.uses_size = mentions(model, "size")
-        # A landscape's solutions take room at each time.
+        # A landscape (a model with many patches) gets a coarser grid, to save memory.
         self._fineness = (
             _FINENESS if not is_large(model) else 2 if model.initial.size < _MANY_DENSITIES else 1
         )
@@ -102,17 +112,23 @@ class Curves:
             np.union1d(np.linspace(0, 1, _EVEN_INTERVALS * self._fineness + 1), early) * model.until
         )
         # Only this solution may warn, because a negative rate here will stop the individuals.
-        self._solve(self._full_key(self.model), self.model, False, nullcontext)
+        self._solve(
+            self._full_key(self.model), self.model, aggregated=False, warning_context=nullcontext
+        )
         self._coarsen([self.reference(self.model), self.limit(self.model), self.full(self.model)])
-        own, full = (
+        reduced_peak, full_peak = (
             curve.totals.max(axis=0)
             for curve in (self.reference(self.model), self.full(self.model))
         )
         # A species that the reduced model lacks is measured against the full one's peak.
-        self.peak = np.where(own > 0, own, np.where(full > 0, full, 1 / model.size))
+        self.peak = np.where(
+            reduced_peak > 0, reduced_peak, np.where(full_peak > 0, full_peak, 1 / model.size)
+        )
         # What the fast processes keep at 0 is of the order of epsilon, which is no failure in itself.
-        least = own[own > 0].min() if own.any() else 0
-        self.peak = np.where(self.must_settle & (own == 0), np.maximum(self.peak, least), self.peak)
+        smallest_peak = reduced_peak[reduced_peak > 0].min() if reduced_peak.any() else 0
+        self.peak = np.where(
+            self.must_settle & (reduced_peak == 0), np.maximum(self.peak, smallest_peak), self.peak
+        )
 
     def at(self, epsilon: float, size: float) -> Model:
         """Return the model at another epsilon and size, with a start of whole individuals."""
@@ -146,7 +162,7 @@ class Curves:
 
     def full(self, model: Model) -> Curve:
         """Return the solution of the full ODE of `model`."""
-        return self._solve(self._full_key(model), model, False)
+        return self._solve(self._full_key(model), model, aggregated=False)
 
     def limit(self, model: Model) -> Curve:
         """Return the derived aggregated model's solution at the user's settings, from `model`'s start."""
@@ -154,14 +170,14 @@ class Curves:
         for name in itertools.compress(model.species, self.model.starts_use("epsilon")):
             # Such a start keeps its value at the user's epsilon, so it is never rounded away.
             del starts[name]
-        own = self.model.replace({f"{name}.initial": row for name, row in starts.items()})
-        return self._solve("limit", own, True)
+        restarted = self.model.replace({f"{name}.initial": row for name, row in starts.items()})
+        return self._solve("limit", restarted, aggregated=True)
 
     def reference(self, model: Model) -> Curve:
         """Return the solution of the reduced model under test, from `model`'s start."""
         if self.against is None:
             return self.limit(model)
-        return self._solve("against", self.against_from(model), False)
+        return self._solve("against", self.against_from(model), aggregated=False)
 
     def against_from(self, model: Model) -> Model:
         """Return the user's reduced model, from where `model` starts once it has settled."""
@@ -173,7 +189,10 @@ class Curves:
         return self.against.replace(start, until=model.until)
 
     def units(self, model: Model) -> Array:
-        """Return factors that bring observables of the order of epsilon to the user's epsilon."""
+        """Return, by observable, the factor that scales `model`'s values to the user's epsilon.
+
+        It is 1 except for observables that are of the order of epsilon.
+        """
         return np.where(self._is_small, self.model.epsilon / model.epsilon, 1.0)
 
     def once_settled(self, curve: Curve, model: Model) -> Array:
@@ -191,7 +210,7 @@ class Curves:
 
     def corrected(self, model: Model) -> Curve:
         """Return the solution of the aggregated model with its terms of first order in `model`'s epsilon."""
-        return self._solve(("corrected", model.epsilon), model, True, order=1)
+        return self._solve(("corrected", model.epsilon), model, aggregated=True, order=1)
 
     def trough(self, model: Model) -> Trough | None:
         """Return the lowest total from which the full ODE of `model` recovers, if there is one."""
@@ -204,7 +223,9 @@ class Curves:
     def mean_traits(self) -> xr.Dataset | None:
         """Return the aggregated solution if everyone had the mean traits, or None if that is too large."""
         with quietly(), suppress(LimitError):
-            return self._problem(self.model, True).solve(Resolution(mean_only=True)).result
+            return (
+                self._problem(self.model, aggregated=True).solve(Resolution(mean_only=True)).result
+            )
         return None
 
     def class_error(self) -> float:
@@ -212,12 +233,17 @@ class Curves:
         if not self.model.traits:
             return 0.0
         limit = self.limit(self.model)
-        return self._problem(self.model, True).class_error(
+        return self._problem(self.model, aggregated=True).class_error(
             replace(limit.solved, result=limit.solution)
         )
 
     def _keep_those_of(self, against: Model, model: Model) -> None:
-        """Compare only what the user's reduced model has. It needs each slow variable that changes."""
+        """Drop the observables that the user's reduced model, `against`, has no species for.
+
+        Raise an InputError if it has several patches or a species that is no observable, or if it
+        lacks a required observable. Only those that are constant or must settle are optional, and
+        none is if only moves are fast.
+        """
         if len(against.patches) != 1:
             raise InputError(
                 f"{against.source}: patches: a reduced model has one patch, and this has "
@@ -282,6 +308,8 @@ class Curves:
     def _coarsen(self, curves: list[Curve]) -> None:
         """Thin the grid to 201 even times, more wherever a total changes fast, and the deepest troughs."""
         totals = np.hstack([curve.totals for curve in curves])
+        # `travelled` adds up the largest relative change of any total, and times are kept at even
+        # marks along it.
         steps = np.abs(np.diff(totals, axis=0)) / np.maximum(totals.max(axis=0), _TINY)
         travelled = np.append(0, np.cumsum(steps.max(axis=1)))
         marks = np.linspace(

@@ -51,17 +51,17 @@ def compare(times: Array, aggregated: Array, full: Array, runs: Array | None) ->
 
     `aggregated` and `full` hold the total at `times`, and `runs` has the shape [run, time].
     """
-    smooth = [cycle_of(times, total) for total in (aggregated, full)]
-    if not any(smooth):
+    ode_cycles = [cycle_of(times, total) for total in (aggregated, full)]
+    if not any(ode_cycles):
         return None
-    found = [] if runs is None else [c for run in runs if (c := cycle_of(times, run))]
-    if not found:
-        return Cycles(smooth[0], smooth[1], None, None, None if runs is None else 0.0)
+    run_cycles = [] if runs is None else [c for run in runs if (c := cycle_of(times, run))]
+    if not run_cycles:
+        return Cycles(ode_cycles[0], ode_cycles[1], None, None, None if runs is None else 0.0)
     assert runs is not None
     period, amplitude = (
-        mean_with_interval(v) for v in np.array([(c.period, c.amplitude) for c in found]).T
+        mean_with_interval(v) for v in np.array([(c.period, c.amplitude) for c in run_cycles]).T
     )
-    return Cycles(smooth[0], smooth[1], period, amplitude, len(found) / len(runs))
+    return Cycles(ode_cycles[0], ode_cycles[1], period, amplitude, len(run_cycles) / len(runs))
 
 
 def cycle_of(times: Array, total: Array) -> Cycle | None:
@@ -69,18 +69,21 @@ def cycle_of(times: Array, total: Array) -> Cycle | None:
     late = times >= times[-1] / 2
     peak, times, total = total.max(), times[late], total[late]
     span = times[-1] - times[0]
-    level = np.trapezoid(total, times) / span
+    mean = np.trapezoid(total, times) / span
     # A rise counts only from well below the mean to well above it, so that noise adds no cycles.
-    margin = _CROSSING_MARGIN * np.trapezoid(np.abs(total - level), times) / span
-    outside = np.flatnonzero(np.abs(total - level) > margin)
-    above = total[outside] > level
+    margin = _CROSSING_MARGIN * np.trapezoid(np.abs(total - mean), times) / span
+    outside = np.flatnonzero(np.abs(total - mean) > margin)
+    above = total[outside] > mean
+    # These are the indices at which the total is first well above, after being well below.
     rises = outside[1:][above[1:] & ~above[:-1]]
     if len(rises) < 2:
         return None
-    passed = [np.interp(level + margin, total[i - 1 : i + 1], times[i - 1 : i + 1]) for i in rises]
+    crossing_times = [
+        np.interp(mean + margin, total[i - 1 : i + 1], times[i - 1 : i + 1]) for i in rises
+    ]
     low, high = np.mean(
         [(total[a:b].min(), total[a:b].max()) for a, b in itertools.pairwise(rises)], axis=0
     )
     if high - low < _SMALLEST_SWING * peak:
         return None
-    return Cycle(float(np.diff(passed).mean()), float(low), float(high))
+    return Cycle(float(np.diff(crossing_times).mean()), float(low), float(high))

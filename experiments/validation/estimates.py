@@ -20,8 +20,9 @@ _RUNS_FOR_CORRELATION = 200
 # Intervals have this coverage, so a two-sided one ends at the quantile below.
 _CONFIDENCE = 0.95
 _UPPER_QUANTILE = 0.975
-# These are that quantile of the normal distribution, and roughly of Student's t for 16 runs.
+# This is that quantile of the normal distribution.
 _NORMAL_MULTIPLIER = 1.96
+# This is roughly that quantile of Student's t for 16 runs.
 _T_MULTIPLIER = 2.1
 # This avoids dividing by zero where all runs agree.
 _SMALLEST_NORM = 1e-12
@@ -54,15 +55,17 @@ def margins_of(runs: Array) -> "Margins":
     residuals = runs[:_RUNS_FOR_CORRELATION].reshape(min(count, _RUNS_FOR_CORRELATION), -1)
     residuals = residuals - residuals.mean(axis=0)
     residuals /= np.maximum(np.linalg.norm(residuals, axis=0), _SMALLEST_NORM)
+    # The bootstrap gives the 95% quantile of the largest standardised error over all points. Its
+    # normal tail probability then sets the t quantile of the band.
     weights = np.random.default_rng(0).standard_normal((_RESAMPLES, len(residuals)))
-    normal = max(
+    band_z = max(
         _NORMAL_MULTIPLIER, np.quantile(np.abs(weights @ residuals).max(axis=1), _CONFIDENCE)
     )
     error = runs.std(axis=0, ddof=1) / math.sqrt(count)
     return Margins(
         *(
             special.stdtrit(count - 1, level) * error
-            for level in (_UPPER_QUANTILE, special.ndtr(normal))
+            for level in (_UPPER_QUANTILE, special.ndtr(band_z))
         )
     )
 
@@ -93,12 +96,13 @@ def order_of(
     The interval covers the points' scatter about the line, and their relative `errors` if given.
     """
     x, y = np.log(scales), np.log(distances)
-    leverage = (x - x.mean()) / ((x - x.mean()) ** 2).sum()
-    slope = float(leverage @ y)
+    # The least-squares slope is a weighted sum of y, with these weights.
+    weights = (x - x.mean()) / ((x - x.mean()) ** 2).sum()
+    slope = float(weights @ y)
     residuals, degrees_of_freedom = y - y.mean() - slope * (x - x.mean()), len(x) - 2
-    scatter = math.sqrt(residuals @ residuals / degrees_of_freedom) * np.linalg.norm(leverage)
+    slope_error = math.sqrt(residuals @ residuals / degrees_of_freedom) * np.linalg.norm(weights)
     if errors is None:
-        margin = float(special.stdtrit(degrees_of_freedom, _UPPER_QUANTILE) * scatter)
+        margin = float(special.stdtrit(degrees_of_freedom, _UPPER_QUANTILE) * slope_error)
     else:
-        margin = float(_T_MULTIPLIER * max(scatter, np.linalg.norm(leverage * errors)))
+        margin = float(_T_MULTIPLIER * max(slope_error, np.linalg.norm(weights * errors)))
     return Estimate(slope, slope - margin, slope + margin)

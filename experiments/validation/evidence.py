@@ -25,6 +25,9 @@ class Evidence:
 
     A gap is the largest distance from the reduced model, as a share of its peak: 0.05 is 5%. The
     limits are those of a small epsilon and of a large size.
+
+    A trial is the measures of one ensemble of runs, and a ladder is a series of epsilons or of
+    sizes. `Validation`, the public subclass, describes every field.
     """
 
     model: Model
@@ -41,32 +44,30 @@ class Evidence:
     limits_cause: str = ""  # This says why the limits do not commute.
     epsilon_range: EpsilonRange | None = None  # It is sought at the user's size if they do not.
     small_count: str | None = None  # This observable holds few individuals at every size.
-    died_out: dict[str, float]
+    died_out: dict[str, float]  # This is the share of runs that end without each species.
     cycles: dict[str, Cycles]
-    spreads: list[Spread]  # They are at the user's size and at the largest.
-    basins: list[dict[str, Any]]
+    spreads: list[Spread]  # Observed over predicted scatter, at the user's and the largest size.
+    basins: list[dict[str, Any]]  # These give the share of runs that head for each stable state.
     long_run: LongRun
     trough: Trough | None  # This is the lowest total from which the full ODE recovers.
     notes: list[str]
     lost_at_start: list[str]  # The start of these species rounds to no individuals.
-    # These are the three levels at the user's settings. `runs` is None if they cost too much.
+    # These are the individuals, the full ODE and the reduced model, at the user's settings. `runs`
+    # is None if they cost too much.
     runs: xr.Dataset | None
     full: xr.Dataset
     aggregated: xr.Dataset
-    limit: (
-        xr.Dataset
-    )  # This is the derived aggregated model, even if `aggregated` is the user's own.
-    mean_traits: (
-        xr.Dataset | None
-    )  # This is the aggregated model with mean traits, if it has traits.
+    # This is the derived aggregated model, even if `aggregated` is the user's own.
+    limit: xr.Dataset
+    # This is the aggregated model with mean traits, if it has traits.
+    mean_traits: xr.Dataset | None
     first_order: FirstOrder
     observables: Observables  # The gaps are measured on these sums of densities.
     # `trial` measures `runs`, and `joint_trials` change both epsilon and size.
     trial: Trial | None
     joint_trials: list[Trial]
-    in_stretches: (
-        Trial | None
-    )  # This is the worst stretch, if the verdict rests on stretches of the run.
+    # This is the worst part, if the verdict rests on a run cut into parts that each start afresh.
+    in_stretches: Trial | None
     epsilon_ladder: EpsilonLadder
     size_ladder: SizeLadder
 

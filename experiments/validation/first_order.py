@@ -1,4 +1,9 @@
-"""Measure how much of the gap between the ODEs is explained by the terms of first order in epsilon."""
+"""Measure how much of the gap between the ODEs is explained by the terms of first order in epsilon.
+
+Epsilon is the ratio of the fast time scale to the slow one. A gap is the largest distance from the
+full ODE, as a share of the peak. An equilibrium is neutral if the least change to the model could
+decide its stability.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -17,11 +22,14 @@ from patchpop.errors import PatchpopError, quietly
 
 # The corrected model is solved at no more than this many epsilons.
 _MOST_RUNGS = 4
-# At most this share of the time between shocks is left out while the fast processes settle.
+# At most this share of the time between shocks (the start, interventions and jumps of fast rates)
+# is left out while the fast processes settle.
 _LONGEST_LEFT_OUT = 0.2
-# The first epsilon, each later one, and the advice may take these shares of the whole budget.
+# The first epsilon may take this share of the whole budget.
 _FIRST_SHARE = 0.1
+# Each later epsilon may take this share.
 _LATER_SHARE = 0.02
+# The search for equilibria behind the advice may take this share.
 _ADVICE_SHARE = 0.1
 
 
@@ -44,8 +52,9 @@ def study(
 ) -> FirstOrder:
     """Solve the corrected model at the user's epsilon and at a few smaller ones of `epsilons`.
 
-    Gaps are left out where there is no correction, or no time for it in `account`. Advice is added if
-    `endings`, the comparison of the long run, has a neutral equilibrium of the aggregated model.
+    Gaps are left out where there is no correction, or no time for it in the budget, `account`.
+    Advice is added if `endings`, the comparison of the long run, has a neutral equilibrium of the
+    aggregated model.
     """
     model, solution, is_worse = curves.model, None, False
     gaps: dict[float, float] = {}
@@ -76,7 +85,10 @@ def study(
 
 
 def _gap(curves: Curves, epsilon: float) -> tuple[float, float] | None:
-    """Return the gaps with and without the correction, once the fast processes have settled."""
+    """Return the gaps with and without the correction, once the fast processes have settled.
+
+    The result is None if the corrected model cannot be derived or solved.
+    """
     model = curves.model.replace(epsilon=epsilon)
     try:
         corrected = curves.corrected(model)
@@ -86,10 +98,10 @@ def _gap(curves: Curves, epsilon: float) -> tuple[float, float] | None:
         return None
     is_late = ~curves.settling.is_under_way(curves.times, epsilon, _LONGEST_LEFT_OUT)
     full = curves.full(model).totals[is_late]
-    own, plain = (
+    corrected_gap, plain_gap = (
         curves.distance(full, each.totals[is_late]) for each in (corrected, curves.limit(model))
     )
-    return own, plain
+    return corrected_gap, plain_gap
 
 
 def _outcome(endings: LongRun) -> str:

@@ -55,48 +55,55 @@ def count_kills(
     """
     model, seed = load(model).deterministic(), chosen_seed(seed)
     reduced = meanfield.aggregate(model)
-    fitting = [
+    responses = [
         r for r in reduced.responses if predator in (None, r.predator) and prey in (None, r.prey)
     ]
-    if not fitting:
+    if not responses:
         raise InputError(
             f"{model.source}: it has no such functional response. That needs a [[predation]] "
             "between two species, no traits, and one total for each species."
         )
     names = list(reduced.totals)
-    hunter, hunted = names.index(fitting[0].predator), names.index(fitting[0].prey)
-    course = reduced.totals_of(meanfield.solve(reduced).density.values)
-    top, rows = np.where(course.max(axis=0) > 0, course.max(axis=0), course.max()), []
+    predator_index, prey_index = names.index(responses[0].predator), names.index(responses[0].prey)
+    trajectory = reduced.totals_of(meanfield.solve(reduced).density.values)
+    # A total that stays at 0 takes the largest peak of any.
+    peaks, rows = np.where(trajectory.max(axis=0) > 0, trajectory.max(axis=0), trajectory.max()), []
     # This is what one individual of each species adds to each total, with the shape [species, total].
     contributions = (
         reduced.totals_of(np.eye(len(model.species))[..., None] * model.home)
         / model.home.sum(1)[:, None]
     )
-    frozen, weights = _with_totals_held(
+    # The two dicts give each species' weight in the predators' total and in the prey's.
+    held_model, weights = _with_totals_held(
         model,
         *(
             {s: w for s, w in zip(model.species, contributions[:, at], strict=True) if w}
-            for at in (hunter, hunted)
+            for at in (predator_index, prey_index)
         ),
     )
     # The prey are held at a quarter of their peak, at half of it, and so on up to twice the peak.
     for index, (predator_level, prey_level) in enumerate(
         itertools.product(_PREDATOR_LEVELS, np.arange(1, 9) / 4)
     ):
-        totals = course.mean(axis=0)
-        totals[[hunter, hunted]] = predator_level * top[hunter], prey_level * top[hunted]
+        totals = trajectory.mean(axis=0)
+        totals[[predator_index, prey_index]] = (
+            predator_level * peaks[predator_index],
+            prey_level * peaks[prey_index],
+        )
         # The start is the fast equilibrium for these totals, rounded up to whole individuals.
         start = np.ceil(reduced.spread(totals) * model.size) / model.size
         totals = reduced.totals_of(start)
-        trial = frozen.replace(
+        experiment = held_model.replace(
             {f"{name}.initial": row for name, row in zip(model.species, start, strict=True)}
         )
-        counted = _kill_rates(trial, seed + index * _RUNS, weights) / (totals[hunter] * model.size)
-        predicted = float(kills_per_predator(model, hunter, hunted, totals))
+        counted = _kill_rates(experiment, seed + index * _RUNS, weights) / (
+            totals[predator_index] * model.size
+        )
+        predicted = float(kills_per_predator(model, predator_index, prey_index, totals))
         rows.append(
             (
-                totals[hunted],
-                totals[hunter],
+                totals[prey_index],
+                totals[predator_index],
                 counted.mean(),
                 counted.std(ddof=1) / _RUNS**0.5,
                 predicted,
@@ -104,10 +111,10 @@ def count_kills(
         )
     table = pd.DataFrame(rows, columns=["prey", "predators", "counted", "error", "predicted"])
     table.attrs = {
-        "predator": names[hunter],
-        "prey": names[hunted],
+        "predator": names[predator_index],
+        "prey": names[prey_index],
         "seed": seed,
-        "name": fitting[0].name,
+        "name": responses[0].name,
     }
     return table
 
@@ -121,6 +128,7 @@ def _with_totals_held(
     label of each hunt to the amount of the prey's total that one kill stands for.
     """
     content, weights = model.to_dict(), {}
+    # These are the keys, in the model file, of the rates of the slow processes.
     slow = {key for p in model.processes if not p.is_fast for key in p.trees}
     hunts = [h for h in model.predation if h.predator in predators and h.prey in prey]
     content.pop("interventions", None)
@@ -138,6 +146,7 @@ def _with_totals_held(
             if f"species.{name}.{key}" in slow:
                 del species[key]
     content |= {key: fast_among(content, key) for key in ("predation", "reactions")}
+    # Each hunt comes back as a reaction that leaves the predator and the prey as they were.
     for hunt in hunts:
         equation = f"{hunt.predator} + {hunt.prey} -> {hunt.predator} + {hunt.prey}"
         content["reactions"].append(
@@ -148,6 +157,7 @@ def _with_totals_held(
             }
         )
         weights[f"reaction {equation}"] = prey[hunt.prey]
+    # The model is odd on purpose, so the warnings about likely mistakes are turned off.
     with without_slips():
         return Model.from_dict(content, source=model.source), weights
 
@@ -156,6 +166,7 @@ def _kill_rates(model: Model, seed: int, weights: dict[str, float]) -> Any:
     """Simulate the model, and return each run's kills per unit time, with each hunt weighted by `weights`."""
     rates = FullSystem(model).event_rates(model.initial.ravel())
     speeds = [model.epsilon**-process.time_scale for process in model.processes]
+    # The runs are as long as gives the wanted number of events, at the starting rates.
     until = _EVENTS_PER_POINT / _RUNS / (model.size * float(rates @ speeds) or 1)
     with quietly():
         runs = [

@@ -2,6 +2,10 @@
 
 The stable equilibria of the two models are paired by solving an assignment problem on their
 distances. A state's destination is found by integrating the ODE onward from it.
+
+`curves` holds the model and the solutions of its ODEs. The reduced model is the derived aggregated
+one, or the user's own (`curves.against`). The two are compared by their observables, which are
+weighted sums of densities such as species' totals.
 """
 
 from typing import Any, NamedTuple
@@ -95,6 +99,7 @@ class _Comparison:
         rows, columns = linear_sum_assignment(
             costs.reshape(len(self.full_stable), len(self.reduced_stable))
         )
+        # This maps each stable state of the full model to its partner, however far apart they are.
         self.pairs = {
             self.full_stable[i]: self.reduced_stable[j] for i, j in zip(rows, columns, strict=True)
         }
@@ -133,10 +138,10 @@ class _Comparison:
         missing = [each for each in self.reduced_stable if each not in self.pairs.values()]
         parts = [
             f"Only the {name} model has a stable state at "
-            + " and at ".join(list(dict.fromkeys(place(each.totals) for each in own))[:4])
+            + " and at ".join(list(dict.fromkeys(place(each.totals) for each in states))[:4])
             + "."
-            for name, own in (("full", self.unshared), (self.name, missing))
-            if own
+            for name, states in (("full", self.unshared), (self.name, missing))
+            if states
         ]
         for ours, theirs in self.pairs.items():
             # Of what the fast processes keep at 0, the full model has an amount of the order of epsilon.
@@ -158,6 +163,7 @@ class _Comparison:
         if self.curves.against:
             totals = totals[[self.curves.names.index(name) for name in self.reduced.model.species]]
         ends = (self.curves.full(model).solution.density.values[-1], totals)
+        # These are the stable states that the full and the reduced ODE reach, or None.
         ours, theirs = (
             destinations(found, end[None])[0]
             for found, end in zip((self.full, self.reduced), ends, strict=True)
@@ -214,25 +220,34 @@ def destinations(found: Equilibria, densities: Array) -> list[Equilibrium | None
     """
     stable, full = [each for each in found if each.stable], FullSystem(found.model)
     system: Any = reduced_from(full) if found.aggregated else full
-    starts, places = (
-        system.gather_at(0.0, cells) if found.aggregated else cells
-        for cells in (
+    # An aggregated system has the slow variables as its state, so densities are summed into those.
+    starts, targets = (
+        system.gather_at(0.0, flat) if found.aggregated else flat
+        for flat in (
             densities.reshape(len(densities), -1),
             np.array([e.density.ravel() for e in stable]),
         )
     )
-    wait = _RELAXATION_TIMES / min(-each.eigenvalues.real.max() for each in stable)
-    sizes = np.maximum(
-        np.abs(places).max(axis=0),
+    duration = _RELAXATION_TIMES / min(-each.eigenvalues.real.max() for each in stable)
+    # `system.owners` gives the species of each state variable.
+    scales = np.maximum(
+        np.abs(targets).max(axis=0),
         _SMALLEST_SCALE
         * np.maximum(np.abs(starts).max(axis=0), full.scales.typical[system.owners]),
     )
+    # This marks the variables that may be negative, or is None if there are none.
     signed = system.scales.signed[system.owners] if system.scales.signed.any() else None
-    ceiling = _BLOW_UP * sizes.max()
+    ceiling = _BLOW_UP * scales.max()
     ends = follow(
-        system.derivative, starts, [0, wait], ceiling, _SOLVER_TOLERANCE, system.jacobian, signed
+        system.derivative,
+        starts,
+        [0, duration],
+        ceiling,
+        _SOLVER_TOLERANCE,
+        system.jacobian,
+        signed,
     )[-1]
-    distances = (np.abs(ends[:, None] - places) / sizes).max(axis=-1)
+    distances = (np.abs(ends[:, None] - targets) / scales).max(axis=-1)
     return [stable[row.argmin()] if row.min() < _ARRIVED else None for row in distances]
 
 
@@ -240,10 +255,14 @@ def basins_of(long_run: LongRun, runs: xr.Dataset | None) -> list[dict[str, Any]
     """Return the totals at each stable state of the full model, and the share of runs that head there.
 
     The list is empty unless there are runs and several stable states.
+
+    Each entry has "totals" (the reduced model's, if it has a matching state), "share", and
+    "only_in_full", which says that the reduced model has no partner for the state.
     """
     found = long_run.full
     if runs is None or found is None or sum(each.stable for each in found) < 2:
         return []
+    # Runs that end in the same state are followed only once.
     finals, which = np.unique(
         runs.density.values[:_MOST_RUNS_FOLLOWED, -1], axis=0, return_inverse=True
     )

@@ -22,7 +22,10 @@ class Spread(NamedTuple):
 
 
 def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
-    """Return the spread of the ensemble `trial`, or None with too few runs or no usable prediction."""
+    """Return the spread of an ensemble, or None with too few runs or no usable prediction.
+
+    `curves` gives the model, the output times, and the peak by which each observable is scaled.
+    """
     if trial is None or trial.replicates < FEWEST_RUNS:
         return None
     try:
@@ -30,6 +33,8 @@ def spread_of(curves: Curves, trial: Trial | None) -> Spread | None:
         predicted = meanfield.linear_noise(model, times=curves.times, weights=weights)
     except PatchpopError:  # The model is beyond the approximation's limits, or beyond the budget.
         return None
+    # This is the predicted variance in squared shares of the peak, averaged over observables and
+    # time. `trial.scatter` is the same measure for each run.
     variance = (
         np.trapezoid(
             ((predicted.sum_sd.values * curves.units(model) / curves.peak) ** 2).mean(axis=1),

@@ -30,6 +30,7 @@ class Settling:
             starts.append(settled * (1 + _SHAKE * (-1) ** np.arange(len(settled))))
         layers = [meanfield.initial_layer(full, start, settled) for start in starts]
         self._shocks = np.union1d([0], shocks)
+        # Multiplied by epsilon, this is the time that is allowed for settling.
         self._duration = 2 * max(layer.duration for layer in layers)
 
     def is_under_way(self, times: Array, epsilon: float, longest: float = LONGEST_EXCUSED) -> Array:

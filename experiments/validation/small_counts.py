@@ -1,4 +1,8 @@
-"""Find counts that do not grow with the size, such as one copy of a gene. No ODE is their limit."""
+"""Find counts that do not grow with the size, such as one copy of a gene. No ODE is their limit.
+
+The size is the number of individuals per unit of density. An observable is a weighted sum of
+densities, such as a species' total.
+"""
 
 from typing import NamedTuple
 
@@ -35,19 +39,26 @@ class SmallCount(NamedTuple):
 
 
 def small_count(curves: Curves) -> SmallCount | None:
-    """Return the first observable whose peak count, or else starting count, does not grow with the size."""
+    """Return the first observable whose peak, or else starting, count does not grow with size.
+
+    The counts are the full ODE's. The result is None if there is no such observable, or if the ODE
+    cannot be solved at the larger size.
+    """
     model = curves.model
     if not (curves.uses_size or model.starts_use("size").any()):
         return None
     try:
         with quietly():
             larger = model.replace(size=_LARGER * model.size)
-            solutions = [curves.full(each).totals * each.size for each in (model, larger)]
+            counts = [curves.full(each).totals * each.size for each in (model, larger)]
     except PatchpopError:
         return None
-    peaks, starts = np.max(solutions, 1), np.array(solutions)[:, 0]
-    for stays, (own, other) in ((True, peaks), (False, starts)):
-        for name, count, later in zip(curves.names, own, other, strict=True):
-            if 0 < later < _GROWN * count:
+    # `counts` is [size, time, observable], and these two are [size, observable].
+    peaks, starts = np.max(counts, 1), np.array(counts)[:, 0]
+    for stays, (at_model_size, at_larger_size) in ((True, peaks), (False, starts)):
+        for name, count, larger_count in zip(
+            curves.names, at_model_size, at_larger_size, strict=True
+        ):
+            if 0 < larger_count < _GROWN * count:
                 return SmallCount(name, float(count), stays)
     return None

@@ -28,18 +28,18 @@ def starting_at(model: Model, density: Array) -> Model:
 
 
 def rounded_to(model: Model, density: Array) -> Model:
-    """Return the model with the start `density[species, patch]`, which is its own in whole individuals.
+    """Return the model with the start `density[species, patch]`, a rounding of its present one.
 
     A start that is written in terms of epsilon or the size keeps its expression, times a factor.
     """
     follows_a_scale = model.starts_use("epsilon") | model.starts_use("size")
     starts: dict[str, Any] = {}
     for index, name in enumerate(model.species):
-        own, row = model.initial[index], density[index]
+        unrounded, row = model.initial[index], density[index]
         if not follows_a_scale[index]:
             starts[f"{name}.initial"] = row
-        elif not np.allclose(row, own, _SAME_START, 0):
-            factors = (row / np.where(own != 0, own, 1)).tolist()
+        elif not np.allclose(row, unrounded, _SAME_START, 0):
+            factors = (row / np.where(unrounded != 0, unrounded, 1)).tolist()
             written = zip(_by_patch(model, name), factors, strict=True)
             starts[f"{name}.initial"] = [f"({text}) * {factor!r}" for text, factor in written]
     return model.replace(starts)

@@ -11,9 +11,10 @@ from patchpop.arrays import Array
 
 # With this many individuals at the bottom, a population seldom dies out there.
 SAFE_COUNT = 100
-# A total recovers if it later rises by the first factor, and to the second share of the species'
-# peak.
-_RECOVERY, _NOTICEABLE = 10, 0.02
+# A total recovers only if it later rises by more than this factor.
+_RECOVERY = 10
+# It must also rise above this share of the species' peak.
+_NOTICEABLE = 0.02
 # An extinction is local if runs that lost the whole species explain less than this share of the loss.
 _GONE_EVERYWHERE = 0.8
 # The loss of another species is blamed if it is gone from more than this share of the runs.
@@ -52,13 +53,16 @@ def trough_of(solution: xr.Dataset, variables: Sequence[Total]) -> Trough | None
     density = density.mean(axis=0) if density.ndim == 4 else density
     peaks, troughs = density.sum(axis=-1).max(axis=0), []
     for variable in (each for each in variables if (each.weights > 0).all()):
+        # A cell is species * patches + patch, so the division gives the species in this total.
         total, peak = variable.of(density), peaks[variable.cells // density.shape[-1]].max()
-        ahead = np.maximum.accumulate(total[::-1])[::-1]
-        low = (total > 0) & (ahead > _RECOVERY * total) & (ahead > _NOTICEABLE * peak)
+        later_peak = np.maximum.accumulate(total[::-1])[::-1]
+        recovers = (
+            (total > 0) & (later_peak > _RECOVERY * total) & (later_peak > _NOTICEABLE * peak)
+        )
         # A rise from nothing is a supply from outside, which no extinction can end.
-        low &= (total[0] > 0) | (np.maximum.accumulate(total) > 2 * total)
-        if low.any():
-            at = int(np.where(low, total, np.inf).argmin())
+        recovers &= (total[0] > 0) | (np.maximum.accumulate(total) > 2 * total)
+        if recovers.any():
+            at = int(np.where(recovers, total, np.inf).argmin())
             troughs.append(Trough(variable.name, float(total[at]), float(solution.time[at])))
     return min(troughs, key=lambda trough: trough.density, default=None)
 
@@ -86,15 +90,22 @@ def extinction_behind(
     """
     # A patch with few individuals is sometimes empty just by chance.
     emptied = np.maximum((counts == 0).mean(axis=0) - np.exp(-expected), 0)
-    lost, gone = (emptied * expected).sum(axis=-1), (counts.sum(axis=-1) == 0).mean(axis=0)
+    lost_count, share_gone = (
+        (emptied * expected).sum(axis=-1),
+        (counts.sum(axis=-1) == 0).mean(axis=0),
+    )
     shortfall = expected[worst].sum() - counts[:, worst].sum(axis=-1).mean()
-    if 0 < shortfall < 2 * lost[worst]:
-        share = float(lost[worst] / expected[worst].sum())
-        is_local = gone[worst] < _GONE_EVERYWHERE * share
-        return Extinction(names[worst], bool(is_local), share if is_local else float(gone[worst]))
-    gone = gone * (expected.sum(axis=-1) > 0) * (np.arange(len(names)) != worst)
+    # The species itself is blamed if emptied patches explain over half of its shortfall.
+    if 0 < shortfall < 2 * lost_count[worst]:
+        share = float(lost_count[worst] / expected[worst].sum())
+        is_local = share_gone[worst] < _GONE_EVERYWHERE * share
+        return Extinction(
+            names[worst], bool(is_local), share if is_local else float(share_gone[worst])
+        )
+    # Otherwise the candidates are the other species that the ODE still has.
+    share_gone = share_gone * (expected.sum(axis=-1) > 0) * (np.arange(len(names)) != worst)
     return (
-        Extinction(names[gone.argmax()], False, float(gone.max()))
-        if gone.max() > _GONE_OFTEN
+        Extinction(names[share_gone.argmax()], False, float(share_gone.max()))
+        if share_gone.max() > _GONE_OFTEN
         else None
     )

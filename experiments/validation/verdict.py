@@ -3,6 +3,10 @@
 The evidence is the epsilon ladder (the two ODEs as epsilon shrinks), the size ladder (runs against
 the full ODE as the size grows), and the joint limit (runs at a small epsilon and a large size). An
 offset is the distance of the runs' mean from the full ODE.
+
+The gap is the distance from the reduced model, and a trial's spread is the largest standard
+deviation among its runs. All three are shares of the peak. A trial is the measures of one ensemble,
+and a ladder levels off if its distance stops falling.
 """
 
 import math
@@ -24,12 +28,13 @@ from patchpop.model.core import Model
 _HOPELESS_SECONDS = 1e7
 # A gap that levels off below this multiple of the error of the trait classes may be due to them.
 _CLASS_ERROR_MARGIN = 5
-# The runs' scatter, over the predicted one, must not be surely outside these bounds.
+# The runs' scatter, over the predicted one, must not be surely above this.
 _WIDEST_SPREAD = 1.2
+# Nor must it be surely below this.
 _NARROWEST_SPREAD = 0.7
-# Scatter persists if it exceeds the first share of the peak, and the second of its value two sizes
-# down.
+# Scatter persists only if it exceeds this share of the peak.
 _WIDE_SCATTER = 0.2
+# It must also exceed this share of its value two sizes down.
 _SCATTER_STAYS = 0.8
 # A size ladder costs about this many ensembles at its least size.
 _LADDER_COST = 15
@@ -64,6 +69,7 @@ def judge(
         return Verdict(None, f"The start of {listed(lost)} rounds to no individuals. Raise --size.")
     if not simulator.curves.full(simulator.curves.model).totals.any():
         return Verdict(None, "Nobody is ever there. Give a species an `initial` density.")
+    # This is the distance at which a ladder levels off, or infinity if neither does.
     floor = sizes.trials[-1].offset.value if sizes.levels_off else math.inf
     floor = epsilons.floor if epsilons.levels_off else floor
     if floor < _CLASS_ERROR_MARGIN * (math.inf if class_error is None else class_error):
@@ -163,9 +169,10 @@ def _remedy(
         )
     # The joint limit and the size ladder each get about a third of the budget.
     least_size = next(size_ladder.sizes(simulator.curves.model))
-    ladder = _LADDER_COST * USUAL_RUNS * simulator.cost(epsilons.fast[-1], least_size)
-    enough = 3 * max(simulator.budget, joint.seconds_needed or 0, ladder)
+    ladder_seconds = _LADDER_COST * USUAL_RUNS * simulator.cost(epsilons.fast[-1], least_size)
+    enough = 3 * max(simulator.budget, joint.seconds_needed or 0, ladder_seconds)
     if enough > _HOPELESS_SECONDS:
+        # This is the number of individuals if every observable is at its peak.
         largest = simulator.curves.peak.sum() * simulator.curves.model.size
         return (
             f"No practical budget is enough, with up to {largest:.2g} individuals. Lower --until."
@@ -178,7 +185,10 @@ def _remedy(
 def doubt_in(
     epsilons: EpsilonLadder, sizes: SizeLadder, joint: Trial | None, tolerance: float
 ) -> str | None:
-    """Return a sentence on what stands in the way of the verdict "converges", or None if nothing does."""
+    """Return a sentence on what prevents the verdict "converges", or None if nothing does.
+
+    `joint` is the trial at a small epsilon and a large size, or None if none was simulated.
+    """
     if not epsilons.vanishes:
         lowest = epsilons.rungs[0]
         return f"At epsilon {lowest.epsilon:g} the gap, {percent(lowest.gap)}, has not settled."

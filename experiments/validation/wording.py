@@ -1,4 +1,10 @@
-"""Put the evidence of a validation into the plain sentences of its report."""
+"""Put the evidence of a validation into the plain sentences of its report.
+
+`report.trial` measures the runs at the user's settings, and is None if there are none. Its gap is
+the largest distance of their mean from the reduced model, and its offset that from the full ODE, as
+shares of the peak. A trough is the lowest total from which the full ODE recovers. A ladder is a
+series of epsilons or of sizes, and an order is the exponent of a power law fitted along it.
+"""
 
 import math
 
@@ -107,11 +113,11 @@ def _finite_size(report: Evidence) -> str:
             if lost.is_local
             else f"The cause is extinction: {lost.species} is gone by then in {percent(lost.share)} of runs."
         )
-    is_crossed = trough is None or trough.density * report.model.size >= SAFE_COUNT
+    survives_trough = trough is None or trough.density * report.model.size >= SAFE_COUNT
     matters = trial is None or any(report.died_out.values()) or trial.extinction
     if (
         trough
-        and not is_crossed
+        and not survives_trough
         and matters
         and trough.text()[:_OPENING_LENGTH] not in report.reason
     ):
@@ -198,6 +204,7 @@ def _thresholds(report: Evidence) -> str:
         text = "At any epsilon"
     if size is None:
         return f"{text}, but no size that was tried was shown to be large enough."
+    # This is true if the next size down on the ladder surely fails.
     ruled_out = any(
         t.size < size.value < _NEXT_SIZE * t.size and t.gap.low > report.tolerance
         for t in report.size_ladder.trials
@@ -267,6 +274,7 @@ def _cycles(cycles: Cycles) -> str:
     """Give the period and the amplitude of one species' cycle in each ODE and in the runs."""
 
     def ode(cycle: Cycle | None) -> str:
+        """Return the period and amplitude of an ODE's cycle as text, or "none"."""
         return f"period {cycle.period:.4g}, amplitude {cycle.amplitude:.3g}" if cycle else "none"
 
     text = f"Aggregated: {ode(cycles.aggregated)}. Full ODE: {ode(cycles.full)}."

@@ -12,7 +12,8 @@ from ibm.selection import compiled_engine
 from patchpop.arrays import Array
 from patchpop.model_file import ModelLike
 
-# The kernel returns to Python after this many steps, so that Ctrl-C and deadlines are noticed.
+# The compiled loop returns to Python after this many steps,
+# so that Ctrl-C and deadlines are noticed.
 _STEPS_BETWEEN_CHECKS = 200_000
 
 
@@ -46,6 +47,8 @@ class CompiledModel(SteppedModel):
     ) -> None:
         super().__init__(job_from(model, seed, rng, points, changes))
         self._buffers = ResultBuffers(self.job)
+        # A batch is a set of runs in progress, here only run 0. It writes its counts to the
+        # buffers.
         self._batch = compiled_engine(self._buffers).start(range(1))
         if self.spec.interventions:  # An intervention may act at time 0.
             self._reach(0)
@@ -64,10 +67,12 @@ class CompiledModel(SteppedModel):
             self._row += self._reach_within(self._row + 1, seconds)
 
     def _reach(self, row: int) -> None:
+        """Simulate up to the output time with index `row`."""
         self._reach_within(row, math.inf)
 
     def _reach_within(self, row: int, seconds: float) -> bool:
         """Run toward the output time with index `row`. Return False if the `seconds` run out first."""
+        # `done` counts the runs that have reached the output time.
         self._batch.done, deadline = 0, time.perf_counter() + seconds
         while not self._batch.done:
             self._batch.advance(_STEPS_BETWEEN_CHECKS, row + 1)

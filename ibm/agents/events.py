@@ -1,4 +1,9 @@
-"""This module describes one kind of event in one place, and works out each actor's rate for it."""
+"""This module describes one kind of event in one place, and works out each actor's rate for it.
+
+The actor is the individual that performs the event, and its brood is the offspring that the event
+gives it. A site is a patch, or for a move a link between patches. `here` and `there` are the
+indices of the actor's patch and of its destination.
+"""
 
 from typing import Any
 
@@ -62,7 +67,7 @@ class Event:
         return self._per_actor(self._rate((counts, traits, np.float64(time))), counts)
 
     def bound(self, counts: Array, traits: Array | None, start: float, end: float) -> float:
-        """Return an upper bound on the size of one actor's rate between the times `start` and `end`.
+        """Return an upper bound on one actor's absolute rate between the times `start` and `end`.
 
         It is found by interval arithmetic. `counts` is `[species, patch]`, and `traits` holds that
         actor's values.
@@ -72,7 +77,7 @@ class Event:
             """Return the least and the largest value of a leaf of the formula."""
             if isinstance(node, Time):
                 return np.float64(start), np.float64(end)
-            if isinstance(node, Slot):
+            if isinstance(node, Slot):  # A slot is a constant, with a value for each site.
                 value = self.process.rate.values[node.index, self.site]
             else:
                 value = self._leaf(node)((counts, traits))
@@ -85,6 +90,7 @@ class Event:
     def _per_actor(self, rate: Any, counts: Array) -> Any:
         """Scale a formula's value to events per unit of slow time, for one actor."""
         rate = self.process.scaled(rate, self._spec.epsilon, self._spec.size)
+        # A rate that is not per capita is the whole patch's, and is divided among the actors there.
         is_shared = not self.process.per_capita and self.process.actor is not None
         return rate / counts[self.process.actor, self.here] if is_shared else rate
 
@@ -103,9 +109,10 @@ class Event:
         if isinstance(node, TraitValue):
             column = node.column_at(self.here, self.there)
             return lambda state: state[1][..., column]
+        # A density may leave out the actor, in which case True is subtracted from the count as 1.
         species, size = node.species, self._spec.size
         if node.where == "total":
             return lambda state: (np.sum(state[0][species]) - node.without_actor) / size
         patch = patch_of(node.where, self.here, self.there)
-        itself = node.without_actor and patch == self.here
-        return lambda state: (state[0][species, patch] - itself) / size
+        leaves_out_actor = node.without_actor and patch == self.here
+        return lambda state: (state[0][species, patch] - leaves_out_actor) / size

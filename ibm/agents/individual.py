@@ -100,10 +100,11 @@ class Individual(CellAgent):
         self.parent_id = None if parent is None else parent.unique_id
         self.cell = model.grid[patch]
         self._species_traits = [trait for trait in model.spec.traits if trait.owner == species]
+        # This has a column for each trait, or for each trait and patch if it differs by patch.
         self.values: Array = np.full(model.trait_columns, np.nan)
         for trait in self._species_traits:
-            for place in trait.drawn_in(self._patch_index):
-                self._draw(trait, place, parent)
+            for patch_index in trait.drawn_in(self._patch_index):
+                self._draw(trait, patch_index, parent)
             if trait.is_age:
                 # An age is stored as the time of birth. Only founders start older than 0.
                 self.born -= self.values[trait.column] * model.is_founding
@@ -132,8 +133,8 @@ class Individual(CellAgent):
         """Draw afresh the trait that the event calls for."""
         for trait in self._species_traits:
             if event.process.redraws == trait.name:
-                for place in trait.drawn_in(self._patch_index):
-                    self._draw(trait, place)
+                for patch_index in trait.drawn_in(self._patch_index):
+                    self._draw(trait, patch_index)
 
     def arrive(self) -> None:
         """Draw afresh the traits that change with each new patch."""
@@ -145,18 +146,20 @@ class Individual(CellAgent):
     def _patch_index(self) -> int:
         return int(self.model.spec.patches.index(self.patch))
 
-    def _draw(self, trait: ResolvedTrait, place: int, parent: "Individual | None" = None) -> None:
-        """Set the trait's value for the patch with index `place`.
+    def _draw(
+        self, trait: ResolvedTrait, patch_index: int, parent: "Individual | None" = None
+    ) -> None:
+        """Set the trait's value for the patch with index `patch_index`.
 
         If the trait is inherited from `parent`, the value is the parent's plus any mutation, except
         that an individual that matures keeps it unchanged. Otherwise it is a fresh draw.
         """
-        column, model = trait.column_in(place), self.model
-        inherited = None
+        column, model = trait.column_in(patch_index), self.model
+        value = None  # An inherited value is an array of length 1, as `sample` takes and gives.
         if parent:
             species = list(model.spec.species).index(parent.species)
             source = source_of(model.spec.traits, trait, species)
-            inherited = parent.values[[source.column_in(place)]] if source else None
-        if inherited is None or not model.is_maturing:
-            inherited = trait.sample(model.rng, place, 1, model.spec.source, inherited)
-        self.values[column] = inherited[0]
+            value = parent.values[[source.column_in(patch_index)]] if source else None
+        if value is None or not model.is_maturing:
+            value = trait.sample(model.rng, patch_index, 1, model.spec.source, value)
+        self.values[column] = value[0]

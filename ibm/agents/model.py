@@ -3,6 +3,10 @@
 Every rate of every agent is worked out again after every event. That is slower than the compiled
 kernels, but easy to check. Rates that depend on time are simulated by thinning: events are proposed
 at an upper bound that holds for a window of time, and accepted with the chance rate / bound.
+
+An event's actor is the agent that performs it, its victims are the others that it kills, and its
+brood is the actor's offspring. A site is a patch or a link between patches. A stop is a time at
+which an intervention is due.
 """
 
 import itertools
@@ -73,11 +77,13 @@ class AgentModel(SteppedModel):
         super().__init__(job_from(model, seed, rng, points, changes), replicate)
         spec, self.replicate = self.spec, replicate
         self.trait_columns = record_width(spec) - TRAITS
-        self.fired = np.zeros(len(spec.processes), dtype=np.int64)
+        self.fired = np.zeros(len(spec.processes), dtype=np.int64)  # Events so far, by process.
+        # The living agents are listed by species and then by patch.
         self.members: list[list[list[Individual]]] = [
             [[] for _ in spec.patches] for _ in spec.species
         ]
         self._classes = _classes(agent, list(spec.species))
+        # This tracks which interventions are due, and the parameter values that they have set.
         self.course = InterventionState(
             Schedule(spec), self.job.seed, self.job.first + replicate, whole=True
         )
@@ -86,6 +92,7 @@ class AgentModel(SteppedModel):
         self.is_maturing = False  # This is true if the agent being made is its parent's next stage.
         self._rebuild_events()
         self._check_population(0)
+        # The counts go back to 0, since adding each founder counts it again.
         start, self.counts, self.is_founding = self.counts, 0 * self.counts, True
         for (species, patch), count in np.ndenumerate(start):
             for _ in range(count):
@@ -105,8 +112,8 @@ class AgentModel(SteppedModel):
         totals = [float(by_actor.sum()) for by_actor in rates]
         wait = self.rng.exponential() / sum(totals) if any(totals) else math.inf
         stop = min(self.course.next_stop, end, until)
-        then, self._behind = later(self.clock, self._behind, wait, sum(totals))
-        if then > stop:
+        event_time, self._behind = later(self.clock, self._behind, wait, sum(totals))
+        if event_time > stop:
             # Exponential waits have no memory, so this one can be dropped.
             self.clock, self._behind = stop, 0.0
             if stop == end:
@@ -115,7 +122,7 @@ class AgentModel(SteppedModel):
                 return stop < until
             self._act()
             return True
-        self.clock = then
+        self.clock = event_time
         chosen = self._pick(np.array(totals))
         event, member = self._events[chosen], self._pick(rates[chosen])
         if event.is_timed and not self._accepts(event, member, rates[chosen][member]):
@@ -140,12 +147,15 @@ class AgentModel(SteppedModel):
 
     def _rebuild_events(self) -> None:
         """List an event for each process and site, with the parameter values that now hold."""
-        now = self._current_model = self.course.realised()
-        real = [
-            (i, process) for i, process in enumerate(now.processes) if process.kind != "trigger"
+        current = self._current_model = self.course.realised()
+        # A trigger only watches for an intervention's condition, and is no event of an agent.
+        processes = [
+            (i, process) for i, process in enumerate(current.processes) if process.kind != "trigger"
         ]
         self._events = [
-            Event(now, i, site) for i, process in real for site in range(len(process.patch))
+            Event(current, i, site)
+            for i, process in processes
+            for site in range(len(process.patch))
         ]
 
     def _act(self) -> None:
@@ -190,8 +200,8 @@ class AgentModel(SteppedModel):
 
     def _pick(self, weights: Array) -> int:
         """Draw an index, with chances in proportion to `weights`."""
-        running = weights.cumsum()
-        return int(running.searchsorted(self.rng.random() * running[-1], side="right"))
+        cumulative = weights.cumsum()
+        return int(cumulative.searchsorted(self.rng.random() * cumulative[-1], side="right"))
 
     def _actors(self, event: Event) -> list[Any]:
         """Return the agents who could perform the event, or `[None]` if it needs no actor."""
@@ -199,7 +209,10 @@ class AgentModel(SteppedModel):
         return [None] if species is None else self.members[species][event.here]
 
     def _rates(self, event: Event, end: float | None = None) -> Array:
-        """Return each actor's rate for the event now, or an upper bound on it until the time `end`."""
+        """Return each actor's rate for the event now, or an upper bound on it until the time `end`.
+
+        The array is empty if the patch lacks a reactant.
+        """
         if not event.can_happen(self.counts):
             return np.zeros(0)
         actors, species = self._actors(event), event.process.actor
@@ -209,8 +222,8 @@ class AgentModel(SteppedModel):
             raise self._bad_value(event, actors[np.argmin((rates >= 0) & (rates < np.inf))])
         if end is not None and event.is_timed:
             rates[:] = [
-                event.bound(self.counts, own, self.clock, end)
-                for own in ([None] if traits is None else traits)
+                event.bound(self.counts, actor_traits, self.clock, end)
+                for actor_traits in ([None] if traits is None else traits)
             ]
             if not np.isfinite(rates).all():
                 return rates
@@ -234,6 +247,7 @@ class AgentModel(SteppedModel):
             mean = event.mean_brood(self.counts, actor.values, self.clock)
             if not 0 <= mean < MAX_BROOD:
                 raise self._bad_value(event, actor)
+            # The mean is rounded up or down at random, so that it is kept on average.
             newborn[process.actor] = int(mean) + (self.rng.random() < mean % 1)
         self._check_population(
             sum(newborn.values()) - sum(process.victims.values()) - process.actor_dies
@@ -241,6 +255,7 @@ class AgentModel(SteppedModel):
         for species, count in process.victims.items():
             for _ in range(count):
                 self._kill(self._random_member(species, event.here, but=actor), event.index)
+        # These are the other species whose newborn take their traits from the actor.
         heirs = heirs_of(self.spec.traits, process)
         for species, count in newborn.items():
             parent = actor if species == process.actor or species in heirs else None
@@ -293,11 +308,13 @@ class AgentModel(SteppedModel):
         return list(self.spec.species).index(agent.species), self.spec.patches.index(agent.patch)
 
     def _enter(self, agent: Individual) -> None:
+        """Add the agent to the list and the count of its species in its patch."""
         species, patch = self.cell_of(agent)
         self.members[species][patch].append(agent)
         self.counts[species, patch] += 1
 
     def _leave(self, agent: Individual) -> None:
+        """Take the agent out of the list and the count of its species in its patch."""
         species, patch = self.cell_of(agent)
         self.members[species][patch].remove(agent)
         self.counts[species, patch] -= 1
@@ -341,6 +358,7 @@ class _Members:
             self._model._kill(agent, len(self._model.spec.processes))
 
     def move(self, species: int, dest: int, members: Array) -> None:
+        """Move these agents to the patch `dest`."""
         for agent in members:
             self._model._move(agent, dest)
 

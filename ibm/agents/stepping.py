@@ -23,6 +23,9 @@ class SteppedModel(mesa.Model):
     """A Mesa model in which each `step` goes to the next output time.
 
     `clock` is the simulated time, and `spec` is the patchpop `Model` that is being run.
+
+    `job` is the plan of the simulation: its model, seed, output times and limits. `replicate` says
+    which of its runs this is, counted from `job.first`.
     """
 
     def __init__(self, job: Job, replicate: int = 0) -> None:
@@ -33,7 +36,7 @@ class SteppedModel(mesa.Model):
         )
         self.job, self.spec, self.clock = job, job.model, 0.0
         self.counts: Array = job.starts([replicate])[0]  # [species, patch]
-        self._row = 0
+        self._row = 0  # This is the index of the last output time that was reached.
         links = nx.DiGraph()
         links.add_nodes_from(self.spec.patches)
         for process in self.spec.processes:
@@ -105,4 +108,5 @@ def _batch_run_iteration() -> int:
     frame = inspect.currentframe()
     while frame and frame.f_code is not mesa.batchrunner._model_run_func.__code__:
         frame = frame.f_back
+    # Mesa's `run` is a tuple whose second element is the iteration.
     return frame.f_locals["run"][1] if frame else 0

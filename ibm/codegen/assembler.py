@@ -4,6 +4,9 @@ It reads the very text that would be compiled, so the two cannot come to differ.
 assignments, and branches that end in a return. An instruction is five whole numbers: the operation,
 the register for its result, and the registers of three operands. A register holds one float, and an
 interval takes two registers in a row.
+
+The generated functions compute a model's rates and bounds on them. An interval is a pair (least,
+largest), and `pick(test, a, b)` is `a if test else b` without a branch.
 """
 
 import ast
@@ -40,6 +43,7 @@ _SYMBOLS: dict[type, str] = {
 _COPY, _SELECT = "a", "pick(a != 0, b, c)"
 # The commonest pairs of operations each take a single instruction.
 _PRODUCT, _LESSER = "a * b * c", "pick(a < b, a, b)"
+# This is the number of operands of each NumPy function that a rate can call.
 _ARITY = {name: getattr(np, name).nin for name in sorted({*NUMPY_NAMES.values()})}
 
 
@@ -116,10 +120,11 @@ class _Assembler:
         self.registers = [0.0] * len(machine.INPUTS)
         self._constants: dict[str, int] = {}
         self._inputs: dict[Any, Value] = {name: k for k, name in enumerate(machine.INPUTS)}
+        # A function's argument `channel` or `term` is read from register 0.
         self._inputs |= {"channel": 0, "term": 0}
         # This finds the registers that hold a variable, or the result of an earlier instruction.
         self._known: ChainMap[Any, Value] = ChainMap()
-        self._results: Value = None
+        self._results: Value = None  # The present function returns its value in these registers.
 
     def function(self, node: Any) -> int:
         """Translate a function's syntax tree, and return the index of its first instruction."""
@@ -145,7 +150,7 @@ class _Assembler:
                     self._block(body)
                     self._known = self._known.parents
                     skip[1] = len(self.code)  # The jump goes to the instruction after the branch.
-                case _:
+                case _:  # This is a return statement.
                     value = self._value(node.value)
                     self._results = self._copied(value, self._results)
                     self.code.append([machine.RETURN, next(_registers_of(self._results)), 0, 0, 0])
@@ -186,6 +191,8 @@ class _Assembler:
         """Return two registers whose sum is the place of `array[index]` in the flattened array."""
         match index:
             case ast.Tuple([row, column]):
+                # "ranges" and "box" have the two ends of an interval in each row. Any other array
+                # with two axes has a column for each patch.
                 width = self._constant(2) if array in ("ranges", "box") else self._known["patches"]
                 return self._apply("a * b", self._value(row), width), self._value(column)
             case ast.BinOp(left, ast.Add(), right):

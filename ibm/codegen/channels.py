@@ -3,6 +3,10 @@
 A *channel* is one process at one *site*, which is a patch or a link between patches. Where the rates
 along a patch's links differ only by a constant factor, the links make one channel, a *fan*. The
 destination is then drawn after the event, at a cost that grows with the logarithm of their number.
+
+A kernel is a compiled simulation loop, and `tables` holds the arrays that it reads. A *slot* is a
+constant in a rate's formula, with a value for each site. Slots become the channel's coefficients,
+which are also called its numbers. The actor is the individual that performs an event.
 """
 
 from collections.abc import Callable, Sequence
@@ -91,7 +95,7 @@ class Channels:
         self.processes = [fan.process for fan in fans]
         self.link_ends = joined([fan.ends for fan in fans]).astype(np.int32)
         sites = [len(process.patch) for process in self.processes]
-        widths = np.repeat(
+        coefficient_counts = np.repeat(
             np.array([len(stack(model, p)) for p in self.processes], np.int64), sites
         )
         table = self.table = np.zeros(sum(sites), CHANNEL)
@@ -102,7 +106,8 @@ class Channels:
         table["dest"] = np.where(
             links, np.cumsum(links) - links, joined([p.dest for p in self.processes])
         )
-        table["offset"] = len(self.link_ends) + np.cumsum(widths) - widths
+        # A channel's coefficients follow the links' weights and those of the earlier channels.
+        table["offset"] = len(self.link_ends) + np.cumsum(coefficient_counts) - coefficient_counts
 
     def numbers(self, processes: Sequence[Process]) -> Array:
         """Return the fans' running weights and then the coefficients, as an array `[..., number]`.
@@ -114,7 +119,11 @@ class Channels:
         return flattened([*weights, *(self._stack(self._model, fan.process) for fan in fans)])
 
     def readings(self) -> tuple[Array, Array]:
-        """Return two arrays that pair each channel with any further patch whose density it reads."""
+        """Return `(channels, patches)`, which pair each channel with further patches that it reads.
+
+        Those are the destination, or a patch that the rate names, if the rate reads a density
+        there.
+        """
         channels, patches = [], []
         for index, process in enumerate(self.processes):
             for where in {node.where for node in densities(process.rate.tree)} - {"here", "total"}:
@@ -128,8 +137,9 @@ class Channels:
 def watcher_lists(patch: Array, watcher: Array, patches: int) -> dict[str, Array]:
     """Return the tables that say what must be worked out again when a patch's counts change.
 
-    `patch` and `watcher` are arrays of pairs, and `patches` is the number of patches. The watchers of
-    patch p are `watchers[first_watcher[p] : first_watcher[p + 1]]`.
+    A watcher is the index of something, such as a channel, that reads those counts: `watcher[i]`
+    reads `patch[i]`. `patches` is the number of patches. The watchers of patch p
+    are `watchers[first_watcher[p] : first_watcher[p + 1]]`.
     """
     pairs = np.unique(np.column_stack([patch, watcher]), axis=0)
     first = np.searchsorted(pairs[:, 0], np.arange(patches + 1))
@@ -148,19 +158,24 @@ def fanned(process: Process) -> Fanned:
     is the link's weight. Any other process is returned unchanged, with no links.
     """
     rate, factors = process.rate, list(factors_of(process.rate.tree))
-    rest = [(factor, divides) for factor, divides in factors if not isinstance(factor, Slot)]
+    variable_factors = [
+        (factor, divides) for factor, divides in factors if not isinstance(factor, Slot)
+    ]
     differs_by_link = any(
         getattr(node, "where", None) == "dest"
         or (isinstance(node, Slot) and node.index in rate.by_link)
-        for factor, _ in rest
+        for factor, _ in variable_factors
         for node in walk(factor)
     )
     if not process.changes_patch or differs_by_link:
         return Fanned(
             process, 0 * process.patch, process.dest[:0], np.empty((*rate.values.shape[1:-1], 0))
         )
+    # The links are sorted by their patch of origin. `running` first gets each link's weight.
     order = np.argsort(process.patch, kind="stable")
-    patch, first, links = np.unique(process.patch[order], return_index=True, return_counts=True)
+    patch, first_link, links = np.unique(
+        process.patch[order], return_index=True, return_counts=True
+    )
     running = np.ones(rate.values.shape[1:])
     with np.errstate(all="ignore"):
         for factor, divides in factors:
@@ -173,16 +188,26 @@ def fanned(process: Process) -> Fanned:
     unfinished = np.arange(len(patch))
     for rank in range(1, links.max()):
         unfinished = unfinished[links[unfinished] > rank]
-        running[..., first[unfinished] + rank] += running[..., first[unfinished] + rank - 1]
+        running[..., first_link[unfinished] + rank] += running[
+            ..., first_link[unfinished] + rank - 1
+        ]
     # The new rate is the patch's total weight, in a new last slot, times the remaining factors.
-    kept = sorted(
-        {node.index for factor, _ in rest for node in walk(factor) if isinstance(node, Slot)}
+    kept_slots = sorted(
+        {
+            node.index
+            for factor, _ in variable_factors
+            for node in walk(factor)
+            if isinstance(node, Slot)
+        }
     )
-    tree: Node = Slot(len(kept))
-    for factor, divides in rest:
-        tree = Apply("/" if divides else "*", (tree, _renumbered(factor, kept)))
+    tree: Node = Slot(len(kept_slots))
+    for factor, divides in variable_factors:
+        tree = Apply("/" if divides else "*", (tree, _renumbered(factor, kept_slots)))
     values = np.concatenate(
-        [rate.values[kept][..., order[first]], running[None, ..., first + links - 1]]
+        [
+            rate.values[kept_slots][..., order[first_link]],
+            running[None, ..., first_link + links - 1],
+        ]
     )
     return Fanned(
         replace(process, rate=Formula(tree, values), patch=patch, dest=patch),

@@ -2,6 +2,9 @@
 
 The *special* form has the model's rates written into it, and must be compiled for them. The *general*
 form interprets the rates, so one compile serves every model.
+
+A kernel is a simulation loop that numba compiles, and `tables` is the argument that holds its
+arrays. The machine is the interpreter's program: the rates as instructions, with their registers.
 """
 
 import hashlib
@@ -81,23 +84,25 @@ class KernelSource:
         """The source of the general form, or None if the kernel has none."""
         if self._general is None:
             return None
-        numbers = [name for name, value in self._constants.items() if isinstance(value, int)]
+        integer_names = [name for name, value in self._constants.items() if isinstance(value, int)]
         spellings = {name: f"tables.{name.lower()}" for name in self._constants}
-        spellings |= {name: f"tables.machine.constants[{k}]" for k, name in enumerate(numbers)}
+        spellings |= {
+            name: f"tables.machine.constants[{k}]" for k, name in enumerate(integer_names)
+        }
         files = (*self._files, self._general)
         return _general_form(files, tuple(spellings.items()), self._fixed)
 
     def machine(self) -> Machine:
         """Return a register machine that runs the interpreted functions, with registers of its own."""
-        listed = re.search("^INTERPRETED = (.*)", _file_text(self._general), re.M)
-        assert listed is not None
-        functions = tuple(self._functions[name] for name in re.findall(r"\w+", listed[1]))
-        numbers = tuple(value for value in self._constants.values() if isinstance(value, int))
-        machine = _assembled(functions, numbers)
+        interpreted = re.search("^INTERPRETED = (.*)", _file_text(self._general), re.M)
+        assert interpreted is not None
+        functions = tuple(self._functions[name] for name in re.findall(r"\w+", interpreted[1]))
+        integers = tuple(value for value in self._constants.values() if isinstance(value, int))
+        machine = _assembled(functions, integers)
         return machine._replace(registers=machine.registers.copy())
 
 
-# Every batch asks for its own machine, so the latest programs are kept.
+# Every batch of runs asks for its own machine, so the latest ones that were assembled are cached.
 _assembled = lru_cache(maxsize=16)(assembler.assemble)
 
 

@@ -1,4 +1,9 @@
-"""This module builds the tables of births, deaths and traits for kernels that store individuals."""
+"""This module builds the tables of births, deaths and traits for kernels that store individuals.
+
+A kernel is a compiled simulation loop, and a record is one element of a NumPy structured array. The
+actor is the individual that performs an event. A trait's column is its place in each individual's
+array of values.
+"""
 
 from collections.abc import Sequence
 
@@ -43,9 +48,9 @@ def kinds(model: LoweredModel) -> Array:
     `last_trait`.
     """
     table = np.zeros(len(model.species) + 1, store.KIND)
-    owned = np.bincount([trait.species for trait in model.traits], minlength=len(table))
-    table["last_trait"] = np.cumsum(owned)
-    table["first_trait"] = table["last_trait"] - owned
+    trait_counts = np.bincount([trait.species for trait in model.traits], minlength=len(table))
+    table["last_trait"] = np.cumsum(trait_counts)
+    table["first_trait"] = table["last_trait"] - trait_counts
     return table
 
 
@@ -77,13 +82,13 @@ def draw_rows(model: LoweredModel) -> Array:
     `ibm.kernels.draws` reads, or is NaN where there is no such distribution.
     """
     rows = {
-        (index, patch, which): draws.as_row(distribution, trait.bounds[patch])
+        (index, patch, is_mutation): draws.as_row(distribution, trait.bounds[patch])
         for index, trait in enumerate(model.traits)
-        for which, by_patch in enumerate((trait.draw, trait.mutation or {}))
+        for is_mutation, by_patch in enumerate((trait.draw, trait.mutation or {}))
         for patch, distribution in by_patch.items()
     }
     width = max([_LEAST_ROW_WIDTH, *map(len, rows.values())])
     table = np.full((len(model.traits), len(model.patches), 2, width), np.nan)
-    for place, row in rows.items():
-        table[place][: len(row)] = row
+    for position, row in rows.items():
+        table[position][: len(row)] = row
     return table

@@ -6,6 +6,11 @@ in numbered *slots*, which the kernel reads from an array, so new values need no
 Functions that write code append statements to a list `lines`, and return the source for the result.
 Where they take two sites, `low` and `high` give the source for the lower and the upper ends of the
 counts and of the time.
+
+An argument `site` is a `Site`, which gives that source for one kernel (a compiled simulation
+loop). As an array axis, a site is a patch or a link where a process happens. The actor is the
+individual that performs an event, and its brood is the offspring that the event gives it. A span is
+an interval (least, largest).
 """
 
 from collections.abc import Callable, Iterable
@@ -69,6 +74,7 @@ def cases(selector: str, items: Iterable[Any], write: Callable[[Any, list[str]],
 
 
 def indented(lines: Iterable[str]) -> list[str]:
+    """Return the lines, indented by one level."""
     return [f"    {line}" for line in lines]
 
 
@@ -78,6 +84,8 @@ class Propensity:
     Each of `factors` is an expression, and whether it divides. Folding the constants together, `size`
     among them, spares most divisions. Only the outermost product is rearranged, so that `1 - N/K` and
     `N > 0.3` are exact at their thresholds.
+
+    That constant is called the scale. `numbers` holds it and the slots, as `stacked` returns them.
     """
 
     def __init__(self, model: LoweredModel, process: Process) -> None:
@@ -110,21 +118,23 @@ class Propensity:
         negative rate is proposed and found out. It is NaN if the whole interval is negative or
         undefined.
         """
+        # Factors that read neither the time nor a total are evaluated, and only the rest are
+        # bounded.
         exact = [each for each in self.factors if not needs_bounds(each[0])]
-        known = self._product(exact, low, lines)
+        exact_product = self._product(exact, low, lines)
         span = _write_product_interval(
             [each for each in self.factors if each not in exact], low, high, lines
         )
-        one, other = (assign(f"{known} * {span}[{end}]", lines) for end in (0, 1))
-        least, most = (
+        one, other = (assign(f"{exact_product} * {span}[{end}]", lines) for end in (0, 1))
+        lower, upper = (
             assign(f"{a} if {one} < {other} else {b}", lines)
             for a, b in ((one, other), (other, one))
         )
         bound = assign(
-            f"max({most}, -{least}) if ({most} >= 0) & ({least} <= {most}) else np.nan", lines
+            f"max({upper}, -{lower}) if ({upper} >= 0) & ({lower} <= {upper}) else np.nan", lines
         )
         return self._zero_without_reactants(
-            f"max({least}, 0.0)", low, lines
+            f"max({lower}, 0.0)", low, lines
         ), self._zero_without_reactants(bound, low, lines)
 
     def write_over_box(self, low: Site, high: Site, lines: list[str]) -> tuple[str, ...]:
@@ -133,19 +143,22 @@ class Propensity:
         Return the source for the least and the largest rate, and for the least and the largest mean
         brood.
         """
+        # A product of counts rises with each of them, so its ends come from the ends of the counts.
         rising = [each for each in self.factors if isinstance(each[0], Density) and not each[1]]
         ends = ", ".join(self._product(rising, site, lines) for site in (low, high))
-        rest = [each for each in self.factors if each not in rising]
-        if rest:
+        others = [each for each in self.factors if each not in rising]
+        if others:
             ends = (
-                f"intervals.multiply(({ends}), {_write_product_interval(rest, low, high, lines)})"
+                f"intervals.multiply(({ends}), {_write_product_interval(others, low, high, lines)})"
             )
-        both, brood = assign(ends, lines), self.process.brood
+        rate_span, brood = assign(ends, lines), self.process.brood
         first_slot = 1 + len(self.process.rate.values)
-        born = write_interval(brood.tree, low, high, lines, first_slot) if brood else "(0.0, 0.0)"
-        least = self._zero_without_reactants(f"{both}[0]", low, lines)
-        most = self._zero_without_reactants(f"{both}[1]", high, lines)
-        return least, most, f"{born}[0]", f"{born}[1]"
+        brood_span = (
+            write_interval(brood.tree, low, high, lines, first_slot) if brood else "(0.0, 0.0)"
+        )
+        lower = self._zero_without_reactants(f"{rate_span}[0]", low, lines)
+        upper = self._zero_without_reactants(f"{rate_span}[1]", high, lines)
+        return lower, upper, f"{brood_span}[0]", f"{brood_span}[1]"
 
     def _product(self, factors: list[tuple[Node, bool]], site: Site, lines: list[str]) -> str:
         """Append the lines that multiply or divide the scale by `factors`, and return the result's name."""
@@ -175,14 +188,18 @@ class Propensity:
         A finite, plain product of counts is already 0 when one of them is, and is faster without a
         test.
         """
-        plain = all(isinstance(factor, Density) and not divides for factor, divides in self.factors)
-        present = {factor for factor, _ in self.factors}
+        is_plain_product = all(
+            isinstance(factor, Density) and not divides for factor, divides in self.factors
+        )
+        zero_when_absent = {factor for factor, _ in self.factors}
         if self.process.per_capita and self.process.actor is not None:
-            present.add(Density(self.process.actor))
-        if not (plain and self._stays_finite):
-            present.clear()
+            zero_when_absent.add(Density(self.process.actor))
+        if not (is_plain_product and self._stays_finite):
+            zero_when_absent.clear()
         return [
-            (s, n) for s, n in self.process.reactants.items() if n > 1 or Density(s) not in present
+            (s, n)
+            for s, n in self.process.reactants.items()
+            if n > 1 or Density(s) not in zero_when_absent
         ]
 
     def write_brood(self, brood: Formula, site: Site, lines: list[str]) -> str:
@@ -282,9 +299,9 @@ def write_interval(node: Node, low: Site, high: Site, lines: list[str], first_sl
 
     `first_slot` is the index of the expression's slot 0 among the site's coefficients.
     """
-    ready = low.span(node)
-    if ready:
-        return ready
+    known_span = low.span(node)
+    if known_span:
+        return known_span
     match node:
         case Slot(index):
             return assign(
@@ -303,6 +320,7 @@ def write_interval(node: Node, low: Site, high: Site, lines: list[str], first_sl
     name = NUMPY_NAMES.get(node.operation, "choice")
     if node.operation == "series":
         return assign(f"series.range_over({', '.join(args)})", lines)
+    # A function that rises with its arguments is bounded by its values at their ends.
     if node.operation in RISING:
         ends = (f"np.{name}({', '.join(f'{arg}[{end}]' for arg in args)})" for end in (0, 1))
         return assign(", ".join(ends), lines)

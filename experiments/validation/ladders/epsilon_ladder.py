@@ -3,6 +3,9 @@
 Epsilon is the ratio of the fast time scale to the slow one, and a rung is one value of it. The gap is
 the largest distance between the two solutions, as a share of the peak. It should fall in proportion
 to epsilon.
+
+The reduced model under test is the derived aggregated model ("the limit"), unless the user gave
+one. `curves` solves and caches these ODEs.
 """
 
 import itertools
@@ -27,9 +30,10 @@ EXACT = 2e-6
 _MOST_RUNGS = 24
 # A gap that falls faster than this power of epsilon is taken to fall exponentially.
 _STEEPEST = 3
-# These are numbers of fast events for each slow one. The first is the least that counts as fast at or
-# below the model's epsilon, and the second is enough at any epsilon.
-_FAST, _AMPLE = 3, 30
+# At or below the model's epsilon, this many fast events for each slow one count as fast.
+_FAST = 3
+# Above it, this many are needed.
+_AMPLE = 30
 # Beyond this many fast events per individual and run, the ODE is too stiff to trust.
 _MOST_EVENTS_EACH = 1e11
 # Below this many fast events per individual and run, the ladder goes no further up.
@@ -45,8 +49,9 @@ _NEAR_PER_NEGLIGIBLE = 6
 # The ladder may take the smaller of these shares of the whole budget and of what is left of it.
 _SHARE_OF_WHOLE = 0.45
 _SHARE_OF_LEFT = 0.7
-# The ladder stops at these shares of the clock's limit: the first while the verdict needs more rungs.
+# While the verdict needs more rungs, the ladder stops at this share of the real time allowed.
 _CLOCK_WHILE_NEEDED = 0.65
+# Otherwise it stops at this share.
 _CLOCK_OTHERWISE = 0.4
 # Fast events that grow by more than this factor from rung to rung may yet outnumber the slow ones.
 _EVENTS_GROW = 1.5
@@ -68,6 +73,7 @@ class Rung(NamedTuple):
 
     @property
     def fast_per_slow(self) -> float:
+        """Return the number of fast events for each slow one, or infinity if none is slow."""
         return self.fast_events / self.slow_events if self.slow_events else math.inf
 
 
@@ -104,6 +110,7 @@ class EpsilonLadder:
     @property
     def fitted(self) -> list[Rung]:
         """Return the four lowest rungs whose gap stands clear of the solver's error and of rounding."""
+        # A user's reduced model with rounded constants stays about this far from the limit.
         rounding = 0 if self.levels_off else self.floor - self.rungs[0].to_limit
         return [rung for rung in self.rungs if rung.gap > 10 * max(EXACT / 2, rounding)][:4]
 
@@ -154,9 +161,10 @@ def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> E
     up until the full ODE is further than `tolerance` from its limit. The work is charged to `budget`.
     """
     model, negligible = curves.model, min(_LARGEST_NEGLIGIBLE_GAP, tolerance / 10)
-    near, most = (
-        negligible / _NEAR_PER_NEGLIGIBLE,
-        budget.solving + min(_SHARE_OF_WHOLE * budget.whole, _SHARE_OF_LEFT * budget.left),
+    near_limit = negligible / _NEAR_PER_NEGLIGIBLE
+    # The ladder stops when the seconds charged for solving ODEs reach this.
+    solving_limit = budget.solving + min(
+        _SHARE_OF_WHOLE * budget.whole, _SHARE_OF_LEFT * budget.left
     )
     rungs = [rung_at(curves, model.epsilon)]
     if not any(process.is_fast for process in model.processes) and rungs[0].to_limit < EXACT:
@@ -167,18 +175,21 @@ def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> E
         for epsilon in itertools.islice(round_numbers(model.epsilon, direction), _MOST_RUNGS):
             try:
                 # The runs need their turn, and the verdict needs only the way down.
-                by = (
+                clock_share = (
                     _CLOCK_WHILE_NEEDED
-                    if direction < 0 and rungs[0].to_limit >= near
+                    if direction < 0 and rungs[0].to_limit >= near_limit
                     else _CLOCK_OTHERWISE
                 )
-                rung = budget.attempt(partial(rung_at, curves, epsilon), most - budget.solving, by)
+                rung = budget.attempt(
+                    partial(rung_at, curves, epsilon), solving_limit - budget.solving, clock_share
+                )
             except (LimitError, RateError):  # The model breaks down at this epsilon.
                 return
             if rung is None:
                 return
             yield rung
 
+    # Events are per unit of size, so dividing them by this density gives events per individual.
     individuals = max(curves.peak.sum(), _TINY)
     if rungs[0].fast_events / individuals < _MOST_EVENTS_EACH:
         for rung in further_rungs(-1):
@@ -187,11 +198,13 @@ def climb(curves: Curves, tolerance: float, budget: Budget, down_to: float) -> E
                 _EVENTS_GROW * rungs[1].fast_events < rung.fast_events
                 and rung.fast_per_slow < _FAST
             )
-            is_far_enough = rung.to_limit < near and len(rungs) > 2 and rung.epsilon <= down_to
+            is_far_enough = (
+                rung.to_limit < near_limit and len(rungs) > 2 and rung.epsilon <= down_to
+            )
             is_too_stiff = rung.fast_events / individuals > _MOST_EVENTS_EACH
             if (is_far_enough and not may_get_fast) or is_too_stiff:
                 break
-    settled = rungs[0].to_limit < near or _stopped_changing(curves, rungs, individuals)
+    settled = rungs[0].to_limit < near_limit or _stopped_changing(curves, rungs, individuals)
     if rungs[-1].to_limit <= tolerance:
         for rung in further_rungs(+1):
             rungs.append(rung)
@@ -210,21 +223,27 @@ def rung_at(curves: Curves, epsilon: float) -> Rung:
         for other in (curves.reference(model), curves.limit(model))
     )
     solved = full.solved
-    hidden = min(_slow_events_of_fast_processes(model, full), solved.fast_events)
-    fast, slow = solved.fast_events - hidden, solved.slow_events + hidden
+    really_slow = min(_slow_events_of_fast_processes(model, full), solved.fast_events)
+    fast, slow = solved.fast_events - really_slow, solved.slow_events + really_slow
     return Rung(epsilon, gap, to_limit, fast, slow, solved.moves)
 
 
 def _slow_events_of_fast_processes(model: Model, curve: Curve) -> float:
-    """Count the events that a rate such as 1/epsilon + 1 has at any epsilon, however large."""
+    """Return the events along `curve`, per unit of size, from the slow parts of fast rates.
+
+    In a rate such as 1/epsilon + 1, the second term is slow. The result is 0 for a model with
+    traits, or with a species of the order of epsilon.
+    """
     is_mixed = any(process.is_fast and process.varies_with_epsilon for process in model.processes)
     if not is_mixed or model.traits or model.is_small.any():
         return 0.0
-    terms, times = FullSystem(model.for_aggregation(order=1)), curve.solution.time.values
+    expanded, times = FullSystem(model.for_aggregation(order=1)), curve.solution.time.values
     fast_keys = {process.written[0] for process in model.processes if process.is_fast}
-    is_hidden = [not p.is_fast and p.written[0] in fast_keys for p in terms.model.processes]
+    is_slow_part = [not p.is_fast and p.written[0] in fast_keys for p in expanded.model.processes]
     states = curve.solution.density.values.reshape(-1, len(times), model.initial.size)[0]
-    rates = [terms.event_rates(states[rows])[is_hidden] for rows in terms.clock.moments(times)]
+    rates = [
+        expanded.event_rates(states[rows])[is_slow_part] for rows in expanded.clock.moments(times)
+    ]
     return float(np.trapezoid(np.hstack(rates).sum(axis=0), times))
 
 

@@ -2,6 +2,10 @@
 
 It is needed where the limits of small epsilon and large size do not commute, so that a smaller
 epsilon is not always better.
+
+A trial is the measures of one ensemble of runs. Its gap is the largest distance of their mean from
+the reduced model, as a share of the peak, with a 95% interval. A rung is the ODEs' gap and numbers
+of events at one epsilon, and the ladder is a series of rungs.
 """
 
 import itertools
@@ -56,7 +60,7 @@ def find(
     `ladder` are tried too if they are within it. `own` is the trial at the user's settings, which is
     reused.
     """
-    limit = simulator.spent + min(simulator.left, _SHARE_OF_BUDGET * simulator.budget)
+    spending_limit = simulator.spent + min(simulator.left, _SHARE_OF_BUDGET * simulator.budget)
     epsilons = {top, *itertools.islice(round_numbers(top, -1), _MOST_RUNGS)}
     epsilons |= {rung.epsilon for rung in ladder.within(tolerance) if top < rung.epsilon <= 1}
     if own and own.replicates >= FEWEST_RUNS:
@@ -65,7 +69,7 @@ def find(
     for epsilon in sorted(epsilons, reverse=True):
         trial = own if own and own.epsilon == epsilon and own.replicates >= FEWEST_RUNS else None
         if trial is None:
-            trial = _decisive_trial(simulator, epsilon, limit, tolerance)
+            trial = _decisive_trial(simulator, epsilon, spending_limit, tolerance)
         if trial is None:
             break
         trials.append(trial)
@@ -79,25 +83,25 @@ def find(
 
 
 def _decisive_trial(
-    simulator: Simulator, epsilon: float, limit: float, tolerance: float
+    simulator: Simulator, epsilon: float, spending_limit: float, tolerance: float
 ) -> Trial | None:
     """Return a trial at `epsilon`, with more runs for as long as the gap's interval spans the tolerance.
 
-    The simulator may spend until its total reaches `limit` seconds. The result is None if no ensemble
-    was made.
+    The simulator may spend until its total reaches `spending_limit` seconds. The result is None if
+    no ensemble was made.
     """
     try:
         rung: Rung | None = simulator.attempt(partial(rung_at, simulator.curves, epsilon))
     except PatchpopError:  # The model breaks down at this epsilon.
         return None
-    size, wanted, trial = simulator.curves.model.size, USUAL_RUNS, None
-    while rung and wanted <= _MOST_RUNS:
+    size, replicates, trial = simulator.curves.model.size, USUAL_RUNS, None
+    while rung and replicates <= _MOST_RUNS:
         # Half is left for the next epsilon, which may be the one that fails.
-        seconds = (limit - simulator.spent) / (2 if trial else 1)
-        if simulator.affordable(rung, size, seconds, wanted) < wanted:
+        seconds = (spending_limit - simulator.spent) / (2 if trial else 1)
+        if simulator.affordable(rung, size, seconds, replicates) < replicates:
             break
-        trial = simulator.trial(rung, size, wanted) or trial
+        trial = simulator.trial(rung, size, replicates) or trial
         if trial is None or not trial.gap.low <= tolerance < trial.gap.high:
             break
-        wanted *= _GROWTH_OF_RUNS
+        replicates *= _GROWTH_OF_RUNS
     return trial

@@ -2,6 +2,11 @@
 
 Settings are compared by their strain, which is the expected error over the tolerance. At a strain of
 1, an ensemble is expected to only just bound the gap.
+
+The gap is the largest distance of the runs' mean from the reduced model, the offset is that from
+the full ODE, and the spread is the runs' largest standard deviation. All are shares of the peak. A
+trial holds these for one ensemble. A rung is one epsilon, with the distance between the ODEs there.
+Stretches are equal parts of the run, each started afresh from the aggregated model.
 """
 
 import itertools
@@ -16,12 +21,13 @@ from experiments.validation.ladders.trials import USUAL_RUNS, Simulator, Trial
 
 # The top of a gap's interval lies about this many standard errors above the true gap.
 _STANDARD_ERRORS = 4.0
-# A setting is ample up to this strain, and then only its reach and its cost matter.
+# A setting is ample up to this strain, and then strain no longer counts in its ranking.
 _AMPLE_STRAIN = 0.5
 # The cost that is reported as needed is that of the cheapest setting within this strain.
 _SUFFICIENT_STRAIN = 0.7
-# A setting is safe below this strain, if its offset is also below this share of the tolerance.
+# A setting is safe only below this strain.
 _SAFE_STRAIN = 0.9
+# Its offset must also be below this share of the tolerance.
 _SAFE_OFFSET = 0.45
 # A setting beyond this strain is never tried.
 _HOPELESS_STRAIN = 2
@@ -73,8 +79,10 @@ def visit(
     """
     if not ladder.trials:
         return JointLimit(None, None)
-    model, top = simulator.curves.model, ladder.trials[-1]
+    model, largest = simulator.curves.model, ladder.trials[-1]
     replicates = int(min(USUAL_RUNS, simulator.most_runs))
+    # The offset falls as 1/size. Trials whose mean strays beyond their scatter are left out, except
+    # the first.
     offset_at_size_one = max(
         t.offset.low * t.size for t in ladder.trials if not t.strays or t is ladder.trials[0]
     )
@@ -83,9 +91,9 @@ def visit(
         """Return the forecast for `runs` runs at this rung and size."""
         # Where the limits do not commute, it is safest to assume that size times epsilon is what counts.
         effective_size = size * (
-            min(1, rung.epsilon / top.epsilon) if simulator.limits_commute is False else 1
+            min(1, rung.epsilon / largest.epsilon) if simulator.limits_commute is False else 1
         )
-        spread = top.spread * math.sqrt(top.size / effective_size)
+        spread = largest.spread * math.sqrt(largest.size / effective_size)
         offset = offset_at_size_one / effective_size + _STANDARD_ERRORS * spread / math.sqrt(runs)
         strain = max(rung.to_limit + offset, spread) / tolerance
         return _Plan(rung, size, runs * simulator.cost(rung, size), strain, offset)
@@ -105,7 +113,7 @@ def visit(
         )
         return False, is_short, plan.seconds
 
-    needed = min(
+    seconds_needed = min(
         (plan.seconds for plan in plans if plan.strain <= _SUFFICIENT_STRAIN), default=None
     )
     hopeful = (
@@ -113,16 +121,18 @@ def visit(
     )
     best = min(hopeful, key=rank, default=None)
     if best and best.strain > _AMPLE_STRAIN:  # It is not ample, so it takes more runs if they fit.
-        most = simulator.affordable(
+        most_replicates = simulator.affordable(
             best.rung, best.size, seconds, _MOST_GROWTH_OF_RUNS * replicates
         )
-        while replicates < most and not best.is_safe(tolerance, _SAFETY_MARGIN):
+        while replicates < most_replicates and not best.is_safe(tolerance, _SAFETY_MARGIN):
             replicates += 1
             best = planned(best.rung, best.size, replicates)
     is_safe = best is not None and best.is_safe(tolerance)
-    cut = None if is_safe else stretches.plan(simulator, epsilons, ladder, tolerance, seconds)
-    if cut and (is_last_try or cut.strain < _SAFE_STRAIN):
-        return JointLimit(stretches.visit(simulator, cut), needed)
+    stretch_plan = (
+        None if is_safe else stretches.plan(simulator, epsilons, ladder, tolerance, seconds)
+    )
+    if stretch_plan and (is_last_try or stretch_plan.strain < _SAFE_STRAIN):
+        return JointLimit(stretches.visit(simulator, stretch_plan), seconds_needed)
     if best and (is_safe or is_last_try):
-        return JointLimit(simulator.trial(best.rung, best.size, replicates), needed)
-    return JointLimit(None, needed)
+        return JointLimit(simulator.trial(best.rung, best.size, replicates), seconds_needed)
+    return JointLimit(None, seconds_needed)

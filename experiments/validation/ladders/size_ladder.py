@@ -2,6 +2,11 @@
 
 The size is the number of individuals per unit of density. The distance of single runs from the ODE
 should fall as size^-1/2, and its order is estimated by regression on logarithmic axes.
+
+A trial is the measures of one ensemble, as shares of the peak: `rms` is the distance of single runs
+from the full ODE, `offset` that of their mean, and `spread` their largest standard deviation. A
+trial "strays" if its offset is surely more than its spread. Stretches are equal parts of the run's
+time.
 """
 
 import itertools
@@ -31,15 +36,16 @@ _SATURATED_DISTANCE = 0.2
 _SHRINKING_ORDER = -0.25
 # This keeps the logarithm of a distance finite.
 _TINY = 1e-300
-# The ladder levels off if, from one size to the next, the offset keeps more than the first of these
-# shares of its value while the spread keeps less than the second.
+# The ladder levels off only if the offset keeps more than this share of its value from one size to
+# the next.
 _OFFSET_STAYS = 0.7
+# Meanwhile the spread must fall below this share of its value.
 _SPREAD_FALLS = 0.8
 # A size that falls short of the least one by this relative rounding error still counts.
 _SIZE_ROUNDING = 1e-9
-# The climb ends once this many standard deviations fit in the tolerance, which is capped for this
-# test.
+# The tolerance is capped at this for the test that ends the climb.
 _LOOSEST_TOLERANCE = 0.05
+# The climb ends once this many standard deviations fit in that tolerance.
 _DEVIATIONS_IN_TOLERANCE = 6
 # An epsilon at which the ODEs differ by more than this share of the peak is not used for the ladder.
 _FAR_FROM_LIMIT = 0.25
@@ -99,11 +105,11 @@ class SizeLadder:
         if len(self.trials) < 2:
             return False
         below, top = self.trials[-2:]
-        stays = (
+        offset_stays = (
             below.strays and top.strays and top.offset.value > _OFFSET_STAYS * below.offset.value
         )
-        gathers = top.spread < min(_SPREAD_FALLS * below.spread, top.offset.value / 4)
-        return stays and gathers and not (below.is_too_small or top.is_too_small)
+        runs_gather = top.spread < min(_SPREAD_FALLS * below.spread, top.offset.value / 4)
+        return offset_stays and runs_gather and not (below.is_too_small or top.is_too_small)
 
 
 def sizes(model: Model) -> Iterator[float]:
@@ -112,13 +118,16 @@ def sizes(model: Model) -> Iterator[float]:
     The first is the least that starts with enough individuals, and is no larger than the model's own.
     """
     totals = model.initial.sum(axis=1)
-    least = min(model.size, _SMALLEST_START / totals[totals > 0].min(initial=np.inf) or 1.0)
+    least_size = min(model.size, _SMALLEST_START / totals[totals > 0].min(initial=np.inf) or 1.0)
     # On a landscape, the starts of most patches would otherwise round to nobody.
     if is_large(model) and model.initial.any():
-        least = min(model.size, max(least, 1 / np.median(model.initial[model.initial > 0])))
-    for step in itertools.count(int(2 * np.log10(least / model.size)) - 1):
+        least_size = min(
+            model.size, max(least_size, 1 / np.median(model.initial[model.initial > 0]))
+        )
+    # Each step is about half a decade, and rounding to 15 figures removes floating-point noise.
+    for step in itertools.count(int(2 * np.log10(least_size / model.size)) - 1):
         size = float(f"{model.size * (3 if step % 2 else 1) * 10.0 ** (step // 2):.15g}")
-        if size >= least * (1 - _SIZE_ROUNDING):
+        if size >= least_size * (1 - _SIZE_ROUNDING):
             yield size
 
 
@@ -134,9 +143,9 @@ def climb(
     It grows until single runs lie well inside `tolerance`, or `seconds` are spent. The epsilon of the
     runs is chosen from `epsilons`.
     """
-    model, limit = simulator.curves.model, simulator.spent + seconds
+    model, spending_limit = simulator.curves.model, simulator.spent + seconds
     rung = _working_rung(epsilons, model.epsilon, tolerance)
-    least = int(min(USUAL_RUNS, simulator.most_runs))
+    fewest_runs = int(min(USUAL_RUNS, simulator.most_runs))
     trials = list(below.trials)
     for size in itertools.islice(sizes(model), _MOST_RUNGS):
         if simulator.has_ended:
@@ -150,9 +159,10 @@ def climb(
             break
         # Equal work gives each rung's mean the same precision.
         replicates = max(
-            least, simulator.affordable(rung, size, seconds / _RUNGS_PER_ALLOWANCE, _MOST_RUNS)
+            fewest_runs,
+            simulator.affordable(rung, size, seconds / _RUNGS_PER_ALLOWANCE, _MOST_RUNS),
         )
-        if simulator.spent + replicates * simulator.cost(rung, size) > limit:
+        if simulator.spent + replicates * simulator.cost(rung, size) > spending_limit:
             break
         if trial := simulator.trial(rung, size, replicates):
             trials.append(trial)

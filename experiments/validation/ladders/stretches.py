@@ -3,6 +3,11 @@
 Phase errors add up over a run, so a cycling model needs a vast size to stay near the ODE throughout.
 But if individuals converge on each stretch from the aggregated state at its start, they converge on
 the whole, since the chain is Markov and the ODE's flow is continuous.
+
+A stretch is one of several equal parts of the run's time. A trial is the measures of one ensemble,
+as shares of the peak: the gap is its mean's distance from the reduced model, the offset that from
+the full ODE, and the spread its largest standard deviation. A rung is one epsilon, with the
+distance between the ODEs and the numbers of events there.
 """
 
 import itertools
@@ -62,7 +67,7 @@ def plan(
     `seconds`. The result is None if no plan has hope, or if the model cannot be restarted from
     densities alone.
     """
-    curves, top = simulator.curves, ladder.trials[-1]
+    curves, largest = simulator.curves, ladder.trials[-1]
     model = curves.model
     if (
         model.traits
@@ -72,25 +77,30 @@ def plan(
         or simulator.most_runs < USUAL_RUNS
     ):
         return None
-    alive = (
+    mean_density = (
         np.trapezoid(curves.limit(curves.model).totals.sum(axis=1), curves.times)
         / curves.model.until
     )
     plans = []
+    # Trials keep their spread for each of `PARTS` parts of the run, so `count` must divide that.
     for count in (n for n in range(2, PARTS + 1) if PARTS % n == 0):
-        early = _LATER_STRETCHES_SCATTER * top.spread_by_part[: PARTS // count].max()
-        if epsilons.rungs[0].slow_events < _LEAST_EVENTS_EACH * alive * count or early > top.spread:
+        stretch_spread = _LATER_STRETCHES_SCATTER * largest.spread_by_part[: PARTS // count].max()
+        if (
+            epsilons.rungs[0].slow_events < _LEAST_EVENTS_EACH * mean_density * count
+            or stretch_spread > largest.spread
+        ):
             continue
         spreads = (
-            (s, early * math.sqrt(top.size / s))
+            (s, stretch_spread * math.sqrt(largest.size / s))
             for s in itertools.islice(sizes(curves.model), _MOST_SIZES)
         )
         size, spread = next(
             ((s, sd) for s, sd in spreads if sd < _SPREAD_IN_TOLERANCE * tolerance), (math.inf, 0)
         )
         for rung in epsilons.fast:
-            ample = math.ceil((4 * _STANDARD_ERRORS * spread / tolerance) ** 2)
-            replicates = simulator.affordable(rung, size, seconds, max(ample, USUAL_RUNS))
+            # This many runs bring the expected offset down to a quarter of the tolerance.
+            ample_runs = math.ceil((4 * _STANDARD_ERRORS * spread / tolerance) ** 2)
+            replicates = simulator.affordable(rung, size, seconds, max(ample_runs, USUAL_RUNS))
             if replicates >= USUAL_RUNS:
                 offset = _STANDARD_ERRORS * spread / math.sqrt(replicates)
                 strain = max(rung.to_limit + offset, 2 * offset) / tolerance
@@ -131,7 +141,7 @@ def visit(simulator: Simulator, chosen: Plan) -> Trial | None:
     )
 
 
-def _stretch(whole: Curves, index: int, chosen: Plan) -> tuple[Curves, Rung]:
+def _stretch(whole_run: Curves, index: int, chosen: Plan) -> tuple[Curves, Rung]:
     """Return the ODE solutions on stretch number `index`, and their rung at the plan's epsilon."""
-    curves = whole.stretch(index, chosen.stretches)
+    curves = whole_run.stretch(index, chosen.stretches)
     return curves, rung_at(curves, chosen.rung.epsilon)

@@ -3,6 +3,10 @@
 A trial is one ensemble at one epsilon and one size (the number of individuals per unit of density).
 It is compared with the full ODE, and with the reduced model under test. A rung is one value of
 epsilon, with the numbers of events that the full ODE predicts there.
+
+The method "direct" simulates every event, "leap" takes many events at a time, and "lazy" does not
+simulate each move between patches. To charge work is to add its forecast seconds to what the budget
+has spent. Stretches are equal parts of the run's time.
 """
 
 import itertools
@@ -45,12 +49,17 @@ _TINY = 1e-300
 _STRAY_INDIVIDUALS = 3
 # Individuals are simulated down to this epsilon where a smaller epsilon costs no more.
 _FREE_EPSILON = 1e-4
-# These are the forecast costs, in seconds on one core, of what a run does besides its events.
+# Forecast costs are in seconds on one core. This is the cost of setting up any run.
 _SECONDS_PER_RUN = 2e-5
+# This is added for a run by the lazy method.
 _SECONDS_PER_LAZY_RUN = 2e-4
+# This is added for a run in a random environment.
 _SECONDS_PER_RANDOM_ENVIRONMENT = 3e-3
+# This is added for each time at which that environment changes.
 _SECONDS_PER_ENVIRONMENT_CHANGE = 4e-5
+# This is the cost of reading one trait of one individual at an output time.
 _SECONDS_PER_TRAIT_READ = 3e-9
+# This is the cost of recording one count at an output time.
 _SECONDS_PER_RECORDED_COUNT = 5e-8
 # Methods that keep each individual in memory are not planned for larger populations than this.
 _MOST_STORED_INDIVIDUALS = 5e6
@@ -58,8 +67,10 @@ _MOST_STORED_INDIVIDUALS = 5e6
 _POPULATION_HEADROOM = 20
 # A lazy run's cost is spread over at least this many events, so that its cap on events is not tiny.
 _FEWEST_LAZY_EVENTS = 1e4
-# An ensemble is abandoned at twice its forecast cost plus one of these shares of the budget.
+# An ensemble at the user's settings is abandoned at twice its forecast cost plus this share of the
+# budget.
 _OVERRUN_AT_OWN_SETTINGS = 0.2
+# Any other ensemble gets this share instead.
 _OVERRUN_ELSEWHERE = 0.01
 
 
@@ -83,7 +94,7 @@ class Trial:
     epsilon_part: float  # This is the full ODE minus the reduced model.
     offset: Estimate  # This is the distance of the runs' mean from the full ODE.
     spread: float  # This is the largest standard deviation among runs.
-    spread_by_part: Array
+    spread_by_part: Array  # This is the same, within each of the `PARTS` parts of the run.
     squares: Array  # These are mean square distances from the full ODE, by run and part.
     one_individual: float  # This is the largest share of a peak that one individual makes up.
     scatter: Array  # This is each run's mean square distance from the runs' mean.
@@ -148,13 +159,15 @@ class Simulator:
         """Work out the model's costs per event, per run and per unit of size."""
         model = self.curves.model
         self._per_event, self._lazy = seconds_per_event(model), lazy_forecast(model)
-        # Most processors gain less from vector lanes than that forecast assumes.
+        # Most processors gain less than that forecast assumes from running several replicates side
+        # by side in vector instructions.
         self._per_event *= 2 if not model.traits and runs_in_lanes(model) else 1
         # Each output time that has every patch looks at the traits of everyone alive.
         self._per_size = (
             _SECONDS_PER_TRAIT_READ * self.curves.full(model).totals.sum() * len(model.traits)
         )
         by_species = self.curves.full(model).solution.density.sum("patch").values
+        # These are time means of the density of everyone, and of the scarcest species.
         self._alive = float(by_species.sum(axis=-1).mean())
         self._scarcest = by_species.reshape(-1, len(model.species)).mean(axis=0).min()
         self._per_run = _SECONDS_PER_RUN + bool(model.has_random_environment) * (
@@ -179,6 +192,7 @@ class Simulator:
 
     @property
     def has_ended(self) -> bool:
+        """Return whether the validation was interrupted, or its clock has run out."""
         return self.account.has_ended
 
     def attempt(self, work: Callable[[], Result]) -> Result | None:
@@ -212,9 +226,12 @@ class Simulator:
             _TRAIT_SAMPLE,
             not (by_patch or self.curves.observables.needs_patches),
         )
-        fitting = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / bytes_per_run)
+        fit_in_memory = max(USUAL_RUNS, _BYTES_PER_ENSEMBLE / bytes_per_run)
         return int(
-            max(0, min(seconds / self.cost(rung, size, by_patch), fitting, most, self.most_runs))
+            max(
+                0,
+                min(seconds / self.cost(rung, size, by_patch), fit_in_memory, most, self.most_runs),
+            )
         )
 
     def trial(self, rung: Rung, size: float, replicates: int) -> Trial | None:
@@ -226,7 +243,7 @@ class Simulator:
             lambda: (curves.full(model), curves.reference(model))
         ):
             return None
-        runs = self.simulate(rung, size, replicates, seed, curves.times, False)
+        runs = self.simulate(rung, size, replicates, seed, curves.times, by_patch=False)
         return None if runs is None else measure(curves, model, runs)
 
     def simulate(
@@ -242,6 +259,7 @@ class Simulator:
         costs = self._costs(rung, size, by_patch)
         method = min(costs, key=costs.__getitem__)
         planned = replicates * costs[method]
+        # The lazy method skips the moves, so they do not count among its events.
         events = (rung.fast_events + rung.slow_events - rung.moves * (method == "lazy")) * size
         per_event = (
             costs[method] / max(events, _FEWEST_LAZY_EVENTS)
@@ -249,7 +267,7 @@ class Simulator:
             else self._per_event_at(size)
         )
         # Individuals can outrun the ODE, as when predators die out and free their prey.
-        allowed = (
+        seconds_allowed = (
             2 * planned
             + (_OVERRUN_AT_OWN_SETTINGS if by_patch else _OVERRUN_ELSEWHERE) * self.budget
         )
@@ -257,7 +275,7 @@ class Simulator:
             "method": method,
             "totals_only": not (by_patch or self.curves.observables.needs_patches),
             "occupancy": None if by_patch and method != "lazy" else False,
-            "max_events": allowed / per_event,
+            "max_events": seconds_allowed / per_event,
             "max_population": _POPULATION_HEADROOM * self._most_individuals(method),
             "trait_sample": _TRAIT_SAMPLE,
             **self.options,
@@ -274,7 +292,7 @@ class Simulator:
                 if runs is not None:
                     self.account.simulating += max(planned, runs.attrs["events"] * per_event)
         except EventLimitError:
-            self.account.simulating += allowed
+            self.account.simulating += seconds_allowed
             self.notes.append(
                 f"The runs at epsilon {rung.epsilon:g} and size {size:g} were abandoned: they took "
                 "far more events than the ODE predicts, as when some escape to a larger population. "
@@ -303,8 +321,8 @@ class Simulator:
         model, times = self.curves.model, len(self.curves.times)
         events = rung.fast_events + rung.slow_events
         by_patch = by_patch or self.curves.observables.needs_patches
-        stepwise = events * self._per_event_at(size)
-        per_size = {"direct" if model.traits else "leap": stepwise + by_patch * self._per_size}
+        event_seconds = events * self._per_event_at(size)
+        per_size = {"direct" if model.traits else "leap": event_seconds + by_patch * self._per_size}
         fixed = self._per_run + _SECONDS_PER_RECORDED_COUNT * times * (
             model.initial.size if by_patch else len(model.species)
         )
@@ -315,6 +333,7 @@ class Simulator:
                 / max(lazy.events, _TINY)
                 + (1 + by_patch * times) * lazy.census_seconds / model.size
             )
+        # These methods keep each individual in memory, which makes interventions cost more.
         stored = dict.fromkeys(("lazy", "direct"), self._alive * size)
         costs: dict[str, float] = {}
         for method, seconds in per_size.items():
@@ -331,22 +350,26 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
     """Return the measures of `runs`, which simulate `model` at `curves.times`, against both ODEs."""
 
     def observed(density: Array) -> Array:
+        """Return the compared sums of `density[..., species, patch]`, at the user's epsilon."""
         return curves.observables.of(density) * curves.units(model)
 
-    totals = observed(runs.density.values) / curves.peak
+    totals = observed(runs.density.values) / curves.peak  # [run, time, observable]
     if model.has_random_environment:  # Each run is compared with the ODE that met the same draws.
         paired = curves.full(model)
-        own = observed(paired.solution.density.values[: len(totals)])
-        totals = totals - (own - paired.totals) / curves.peak
+        ode_by_draw = observed(paired.solution.density.values[: len(totals)])
+        totals = totals - (ode_by_draw - paired.totals) / curves.peak
     full = curves.full(model).totals / curves.peak
     reference = curves.once_settled(curves.reference(model), model) / curves.peak
     mean, margin, count = totals.mean(axis=0), margins_of(totals), len(totals)
+    # This is the (time, observable) at which the gap is largest.
     worst = np.unravel_index(np.abs(mean - reference).argmax(), mean.shape)
-    when, who = map(int, np.unravel_index(np.abs(mean - full).argmax(), mean.shape))
+    offset_time_index, offset_observable = map(
+        int, np.unravel_index(np.abs(mean - full).argmax(), mean.shape)
+    )
     # The counts at the time of the largest offset show whether extinction causes it.
-    expected = curves.full(model).solution.density.values[..., when, :, :] * model.size
+    expected = curves.full(model).solution.density.values[..., offset_time_index, :, :] * model.size
     expected = expected.mean(axis=0) if model.has_random_environment else expected
-    counts = runs.counts.values[:, when]
+    counts = runs.counts.values[:, offset_time_index]
     expected = expected if counts.shape[-1] > 1 else expected.sum(axis=-1, keepdims=True)
     counts, expected = (
         (curves.observables.weights * each[..., None, :, :]).sum(axis=-2)
@@ -372,10 +395,10 @@ def measure(curves: Curves, model: Model, runs: xr.Dataset) -> Trial:
         size_part=float((mean - full)[worst]),
         epsilon_part=float((full - reference)[worst]),
         offset=largest_distance(mean - full, margin),
-        offset_species=curves.names[who],
-        offset_time=float(curves.times[when]),
+        offset_species=curves.names[offset_observable],
+        offset_time=float(curves.times[offset_time_index]),
         trough=curves.trough(model),
-        extinction=extinction_behind(counts, expected, who, curves.names),
+        extinction=extinction_behind(counts, expected, offset_observable, curves.names),
         spread=float(sd.max()),
         spread_by_part=np.array([sd[part].max() for part in parts]),
         squares=by_part * PARTS / model.until,
