@@ -1,4 +1,10 @@
-"""This module holds what all kernels share: compiler options, statuses, and the replicates' arrays."""
+"""This module holds what all kernels share: compiler options, statuses, and the replicates' arrays.
+
+A *kernel* is the compiled loop of a simulation method. A *cell* is one species in one patch. A
+*sum* is a total over several species, whose extinction is timed like that of a species. A
+replicate's *horizon* is the time at which its kernel must pause, for an intervention or for new
+coefficients of the rates.
+"""
 
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -39,6 +45,7 @@ def routine(function: Any) -> Any:
     return _compiled_once(function, is_inlined=False)
 
 
+# This decorator compiles a function that Python calls, and caches the result on disk.
 entry = njit(**_OPTIONS, cache=True, no_cfunc_wrapper=True)
 
 
@@ -65,20 +72,20 @@ class Block(NamedTuple):
     clock: Array  # [replicate]: the time of the last event
     recorded: Array  # [replicate]: how many output times are filled
     status: Array  # [replicate]: Status.PAUSED until it finishes or fails
-    streams: Array  # [replicate, 4]
-    fired: Array  # [replicate, process]
-    output: Array  # [replicate, time, cell]
+    streams: Array  # [replicate, 4]: the state of its random generator
+    fired: Array  # [replicate, process]: the number of events so far
+    output: Array  # [replicate, time, cell]: the counts at the output times
     occupied: Array  # [replicate, time, species], with no species if occupancy is not counted
     turnover: Array  # [replicate, cell, 3], with no replicates if occupancy is not counted
-    windows: Array  # [replicate]: see ibm.kernels.windows
-    horizon: Array  # [replicate]: when the numbers or the counts are next changed. The kernel pauses there.
-    extinction_times: Array  # [replicate]: see note_extinction
+    windows: Array  # [replicate, field]: the ranges of time and totals in which rate bounds hold
+    horizon: Array  # [replicate]: when the coefficients or the counts are next changed from outside
+    extinction_times: Array  # [replicate, species or sum or stop]: see note_extinction
     stops: Array  # [species or sum]: whether its extinction ends a run
     sums_counted: Array  # [sum, species]: whether the sum counts the species
     # The last two are empty unless the block goes in rounds, in each of which every replicate runs to
     # its own horizon and waits there. See ibm.methods.particles.
     waiting: Array  # [replicate]: whether it has no more to do in this round
-    numbers: Array  # [replicate, number], if the rates' numbers differ between them
+    numbers: Array  # [replicate, coefficient]: the rates' coefficients, if they differ by replicate
 
 
 @helper
@@ -99,10 +106,10 @@ def write_counts(counts: Array, output: Array, occupied: Array) -> None:
 
     Unless it is empty, `occupied` gets the number of patches that each species occupies.
     """
-    together = len(counts) // len(output)
+    cells_per_entry = len(counts) // len(output)
     for place in range(len(output)):
         total = 0.0
-        for cell in range(place * together, (place + 1) * together):
+        for cell in range(place * cells_per_entry, (place + 1) * cells_per_entry):
             total += counts[cell]
         output[place] = total
     for species in range(len(occupied)):
@@ -125,7 +132,11 @@ def is_due(output: float, event: float, window_end: float, horizon: float) -> bo
 
 @helper
 def record(block: Block, replicate: int, times: Array, event: float, window_end: float) -> bool:
-    """Fill the output times that come before the next `event`. Return True once all are filled."""
+    """Fill the output times that come before the next `event`. Return True once all are filled.
+
+    They get the present counts of the block's `replicate`. Times after `window_end`, where the
+    bounds on the rates expire, and times from the horizon on, are left for later.
+    """
     row = block.recorded[replicate]
     while row < len(times) and is_due(times[row], event, window_end, block.horizon[replicate]):
         write_counts(
@@ -158,7 +169,7 @@ def note_extinction(
     """Note that a species has just died out, and so has any sum of which it was the last part.
 
     `extinction_times` say when each species and then each sum first died out, and last when the
-    run stopped. They are NaN until then. `watched` has the job's `stops` and `sums_counted`.
+    run stopped. They are NaN until then. `watched` is `(stops, sums_counted)`, as in `Block`.
     `counts` are those after the whole event, with so many `patches` for each species.
     """
     stops, sums = watched
@@ -166,10 +177,10 @@ def note_extinction(
     for place in range(len(stops)):
         is_gone = place == species
         if place >= first_sum and sums[place - first_sum, species]:
-            left = 0.0
+            survivors = 0.0
             for cell in range(first_sum * patches):
-                left += sums[place - first_sum, cell // patches] * counts[cell]
-            is_gone = left == 0
+                survivors += sums[place - first_sum, cell // patches] * counts[cell]
+            is_gone = survivors == 0
         if is_gone and not extinction_times[place] >= 0:
             extinction_times[place] = clock
         if is_gone and stops[place]:

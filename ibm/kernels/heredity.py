@@ -3,6 +3,10 @@
 A record holds an id, the parent's id, the time of birth, and the trait values. `tables` and `state`
 belong to either of the kernels that store individuals. The stack `state.due` lists the newborn that
 still need records, as rows of species, patch and number.
+
+`tables` holds the model's fixed arrays, in which `kinds` has an entry for each species. `state` is
+the replicate's state, and `state.now[0]` holds its scalars, such as the clock. An event's *actor*
+is the individual whose rate it is, and a *founder* is one of the starting population.
 """
 
 from typing import Any
@@ -42,9 +46,11 @@ def make_due(state: Any, species: int, patch: int, count: int) -> None:
 def bequeath(
     tables: Any, state: Any, actor: int, record: Array, species: int, descent: int
 ) -> None:
-    """Make the actor's `record` the parent of another species, with its values in their columns.
+    """Set `state.parents[species]` from the `record` of an actor of another species, `actor`.
 
-    A trait that the actor does not have is NaN there.
+    The id is copied, and each trait's value goes to the column that `species` uses for it. A trait
+    that the actor does not have is NaN there. `descent` says whether the actor bears the newcomers
+    or matures into them. Maturing is noted, so that `conceive` adds no mutation.
     """
     parent = state.parents[species]
     parent[ID] = record[ID]
@@ -75,6 +81,8 @@ def conceive(tables: Any, state: Any, species: int, patch: int, stream: Stream) 
         column = TRAITS + trait.column + trait.per_patch * patch
         inherits = trait.inherit and parent[ID] >= 0 and not np.isnan(parent[column])
         mutates = trait.mutates and species != now.maturing
+        # An age is drawn only for founders. Another trait is drawn if it mutates or is not
+        # inherited.
         if is_founder if trait.is_age else mutates or not inherits:
             stream = draw_trait(tables, state, index, patch, True, bool(inherits), child, stream)
         if trait.is_age:  # An age is stored as the time of birth.

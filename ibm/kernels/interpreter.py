@@ -7,7 +7,7 @@ from numba import cfunc, types
 from ibm.kernels.machine import COUNTS, EXTRA, NUMBERS, ON_INTERVALS, ON_NUMBERS, RETURN, WINDOW
 
 if TYPE_CHECKING:  # `ibm.codegen.kernel_source` writes these two functions.
-
+    # They apply the operation with this index to three numbers, or to three (low, high) pairs.
     def operate(operation: int, a: float, b: float, c: float) -> float: ...
     def operate_on_intervals(operation: int, a: Any, b: Any, c: Any) -> tuple[float, float]: ...
 
@@ -26,6 +26,11 @@ def advance(
     """Run the instructions in `code` from index `at`, and return the register of the first result.
 
     All arguments but `at` are pointers. Instructions can load from the last four.
+
+    `registers` is the working memory. `numbers` holds the rates' coefficients, and `window` the
+    ranges in which bounds on the rates must hold. The caller chooses `extra`, such as an
+    individual's traits. A load's index is the sum of its first two operands. An interval takes two
+    adjacent registers, for its low and high ends.
     """
     while True:
         word = _INSTRUCTION_WORDS * at

@@ -24,7 +24,7 @@ _PREFETCH_FLAGS = (0, 3, 1)
 def pick(_: Any, test: Any, yes: Any, no: Any) -> Any:
     """Return `yes if test else no`, without a branch.
 
-    With branches, only AVX-512 could run a loop in vector lanes.
+    With branches, only AVX-512 could run a loop with vector (SIMD) instructions.
     """
 
     def select(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -57,18 +57,18 @@ def on_stack(_: Any, planes: Any, rows: Any, columns: Any) -> Any:
 
     def allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         """Emit the code that reserves the memory and wraps it as an array."""
-        room = alloca_once(builder, context.get_value_type(kind.dtype), math.prod(shape))
-        room.align = _STACK_ALIGNMENT
+        memory = alloca_once(builder, context.get_value_type(kind.dtype), math.prod(shape))
+        memory.align = _STACK_ALIGNMENT
         lengths, strides = (
-            [context.get_constant(types.intp, n) for n in each]
-            for each in (
+            [context.get_constant(types.intp, n) for n in sizes]
+            for sizes in (
                 shape,
                 (_FLOAT_BYTES * shape[1] * shape[2], _FLOAT_BYTES * shape[2], _FLOAT_BYTES),
             )
         )
         array = context.make_array(kind)(context, builder)
         context.populate_array(
-            array, data=room, shape=lengths, strides=strides, itemsize=_FLOAT_BYTES, meminfo=None
+            array, data=memory, shape=lengths, strides=strides, itemsize=_FLOAT_BYTES, meminfo=None
         )
         return array._getvalue()
 
@@ -95,9 +95,9 @@ def load_from(_: Any, address: Any, index: Any) -> Any:
     """Return element `index` of the array of floats at `address`, which is itself held in a float."""
 
     def load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(args[0], ir.IntType(64))
+        integer_address = builder.fptosi(args[0], ir.IntType(64))
         return builder.load(
-            builder.gep(builder.inttoptr(whole, ir.DoubleType().as_pointer()), [args[1]])
+            builder.gep(builder.inttoptr(integer_address, ir.DoubleType().as_pointer()), [args[1]])
         )
 
     return types.float64(types.float64, types.int64), load

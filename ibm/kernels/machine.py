@@ -2,6 +2,10 @@
 
 It does the same arithmetic in the same order as the compiled functions, and so gives the same bits.
 Kernels call `ibm.kernels.interpreter` by its address, so that they share one compile of it.
+
+In these functions, `tables` holds the model's fixed arrays: `machine` is the `Machine`, and
+`numbers` has the rates' coefficients. A *site* is a patch and a destination, and a *channel* is one
+process at one site.
 """
 
 from typing import Any, NamedTuple
@@ -51,6 +55,9 @@ def interpret(
 
     The function can read the three arrays and `tables.numbers`. Its further results are in the
     following registers, and other functions do not overwrite them.
+
+    `window` holds the ranges in which bounds on the rates must hold. `extra` is whatever else the
+    function reads, such as an individual's traits. Any array can stand in for one that is not read.
     """
     machine = tables.machine
     machine.registers[6] = clock

@@ -11,11 +11,11 @@ from patchpop.arrays import Array
 class Outputs(NamedTuple):
     """One replicate's output arrays. For a per-patch trait, they describe its value in that patch."""
 
-    counts: Array  # [time, cell]
-    occupied: Array  # [time, species]
-    mean: Array  # [time, trait, patch]
-    sd: Array
-    sample: Array  # [time, trait, patch, draw]
+    counts: Array  # [time, cell], where a cell is one species in one patch
+    occupied: Array  # [time, species]: the number of patches occupied
+    mean: Array  # [time, trait, patch]: the trait's mean
+    sd: Array  # [time, trait, patch]: its standard deviation
+    sample: Array  # [time, trait, patch, draw]: some individuals' values
 
 
 @helper

@@ -29,13 +29,13 @@ def poisson(mean: float, stream: Stream) -> tuple[float, Stream]:
         # Rounding can leave about 1e-16 of the draws beyond the sum of all masses. They give 0.
         return count if mass > 0 else 0.0, stream
     # The numbers below are the method's fitted coefficients, and have no meaning apart from it.
-    whole, b = np.floor(mean), 0.931 + 2.53 * math.sqrt(mean)
+    floor_mean, b = np.floor(mean), 0.931 + 2.53 * math.sqrt(mean)
     a = 0.02483 * b - 0.059
     while True:
         u, stream = uniform(stream)
         v, stream = uniform(stream)
         edge = 0.5 - abs(u - 0.5)
-        count = whole + np.floor((2 * a / edge + b) * (u - 0.5) + (mean - whole) + 0.43)
+        count = floor_mean + np.floor((2 * a / edge + b) * (u - 0.5) + (mean - floor_mean) + 0.43)
         if (edge >= 0.07) & (v * (b - 2) <= 0.9277 * (b - 2) - 3.6224):
             return count, stream
         if count >= 0 and (edge >= 0.013 or v <= edge):
@@ -53,6 +53,8 @@ def is_under_mass(height: float, count: float, mean: float) -> bool:
     keep_apart()
     if count < _POISSON_LEAST_FOR_STIRLING:
         return math.log(height) <= count * math.log(mean) - mean - math.lgamma(count + 1)
-    deviance, small = count * math.log1p((count - mean) / mean) - (count - mean), 1 / count
-    stirling = small * (1 / 12 - small * small * (1 / 360 - small * small / 1260))
+    deviance, reciprocal = count * math.log1p((count - mean) / mean) - (count - mean), 1 / count
+    stirling = reciprocal * (
+        1 / 12 - reciprocal * reciprocal * (1 / 360 - reciprocal * reciprocal / 1260)
+    )
     return math.log(height * math.sqrt(2 * math.pi * count)) <= -deviance - stirling

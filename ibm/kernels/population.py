@@ -5,6 +5,10 @@ stratum in each patch is a group. A group's records lie in chunks that double in
 member is one memory access away and a growing group never moves. All chunks are runs of rows in one
 array, the *arena*. A group's *box* is a range for each trait that holds all its members' values, from
 which the kernel bounds their rates.
+
+An individual's *record* holds its id, its parent's id, its time of birth and its traits. An event's
+*actor* is the individual whose rate it is, and its *brood* is the offspring that the actor has in
+it. A *channel* is one process in one patch or on one link. A *cell* is one species in one patch.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +30,8 @@ WAS_BORN, MOVED, ALIVE = -1, -2, -3
 TAIL_STRATA = 7
 # Each stratum reaches this many times as far from the median as the last.
 _STRATUM_RATIO = 3.0
-# With age, all but those with extreme traits go by their time of birth, into cohorts that are used in turn.
+# In a species with an age, individuals with no extreme trait are grouped by their time of birth.
+# There are this many such cohorts, which are reused in rotation.
 COHORTS = 32
 # A trait is extreme in that sense beyond this many typical distances from its median.
 _COHORT_REACH = 3.0
@@ -40,7 +45,8 @@ _CHUNK_SURPLUS_FACTOR, _CHUNK_SURPLUS_MARGIN = 3, 16
 MOST_SPARE = 63
 # This is the fractional part of the golden ratio, whose multiples spread evenly round a circle.
 _GOLDEN_TURN = 0.6180339887498949
-# Among n ids, the k least turns are near k / n or below. This factor allows for their uneven spacing.
+# Among n ids, the k least turns (see `turn_of`) are near k / n or below. This factor allows for
+# their uneven spacing.
 _TURN_MARGIN = 4
 # These are the columns of `Tables.effects`.
 NEEDED, VICTIMS, NEWBORN, DESCENT = range(4)
@@ -57,15 +63,29 @@ def fields(**kinds: str) -> np.dtype[Any]:
     return np.dtype(named, align=True)
 
 
+# This says whether a process is a move, kills its actor and has a brood, and which trait it
+# redraws.
 PROCESS = fields(i8="moves actor_dies breeds redraws")
 # This describes a species. `read` and `summed` say whether any rate depends on its count in a patch,
 # or on its total.
 KIND = fields(i8="first_stratum strata first_trait last_trait cohorts read summed")
 # `kind` is the same for traits of different species that can take each other's values.
 TRAIT = fields(i8="column per_patch on_arrival inherit mutates is_age kind")
-# `first` and `channels` locate its channels, and `bounds` their running bounds.
+# A group has `size` members and `room` for so many. It has `channels` channels from index `first`
+# on, and the cumulative sums of their bounds start at index `bounds` of `State.bounds`. `rejected`
+# counts its rejected proposals. It is `fragile` if interval arithmetic gives it no finite bound.
 GROUP = fields(i8="size room rejected fragile species patch first channels bounds")
-# These are the single numbers of a replicate's state.
+# These are the scalars of a replicate's state. The less obvious ones are:
+#   behind    how far the clock has been rounded up
+#   horizon   the time at which the kernel must next pause
+#   slack     how far a count may stray before the bounds are renewed, as a share of the count
+#   recorded  the number of output times filled
+#   born      the number of ids given out, of which the first `founders` are the starting population
+#   used, logged, due  the rows in use in the arena, in `State.log` and in `State.due`
+#   fragile   the number of fragile groups
+#   stale     whether the bounds on the rates must be recomputed
+#   fault     the status of an error, or 0
+#   culprit   the index of the group, cell or trait that caused the error
 NOW = fields(
     f8="clock behind horizon slack population",
     i8="recorded born founders used logged due proposals rejected fragile stale events fault culprit "
@@ -76,47 +96,47 @@ NOW = fields(
 class Tables(NamedTuple):
     """The numbers that the model fixes. Events with no actor belong to an extra species of one member."""
 
-    size: float
+    size: float  # the system size, which converts densities to counts
     patches: int
     strata: int  # in one patch, of all species
-    histories: bool
-    follow: int
-    numbers: Array
+    histories: bool  # whether every death is logged
+    follow: int  # the number of individuals whose paths are kept
+    numbers: Array  # the rates' coefficients
     channels: Array
-    link_ends: Array
-    processes: Array
+    link_ends: Array  # [link]: its destination patch
+    processes: Array  # [process], of type PROCESS
     effects: Array  # [process, species, 4]: the numbers needed, killed and born, and the descent
-    kinds: Array  # [species]
-    traits: Array
+    kinds: Array  # [species], of type KIND
+    traits: Array  # [trait], of type TRAIT
     draws: Array  # [trait, patch, draw or mutation]: a row for ibm.kernels.draws, or NaN
     scales: Array  # [trait, patch]: the median, and one over a typical distance or a cohort's width
-    first_watcher: Array
-    watchers: Array
+    first_watcher: Array  # [patch + 1]: where the patch's entries start in `watchers`
+    watchers: Array  # the patches whose rates read each patch's counts
     machine: Any = 0  # see ibm.kernels.machine
 
 
 class State(NamedTuple):
     """The state of one replicate. With the arena `[row, record]`, it is all that a pause must keep."""
 
-    now: Array  # [1]
-    stream: Array
+    now: Array  # [1], of type NOW
+    stream: Array  # [4]: the state of the random generator
     counts: Array  # by cell, and then each species' total
     ranges: Array  # [count, 2]: the range of each count within which the rates' bounds hold
     window: Array  # the range of time within which they hold; see ibm.kernels.windows
-    groups: Array
+    groups: Array  # [group], of type GROUP
     chunks: Array  # [group, chunk]: its first row in the arena
     spare: Array  # [chunk]: how many of that size are free, and then their first rows
     boxes: Array  # [group, column, 2]: a range that holds all members' values
-    bounds: Array
+    bounds: Array  # for each group, the cumulative sums from 0 of its channels' rate bounds
     sums: Array  # the sum tree, with groups for leaves
     parents: Array  # [species, record]: the actor, and the parents of those due
     due: Array  # a stack of species, patch, and number of newborn still to be given records
-    log: Array
-    fired: Array
-    extinction_times: Array  # see note_extinction
-    stops: Array
-    sums_counted: Array  # see note_extinction
-    turnover: Array  # see note_turnover; empty if it is not counted
+    log: Array  # [row, column]: the births, moves and deaths not yet passed to Python
+    fired: Array  # [process]: the number of events so far
+    extinction_times: Array  # by species, then by sum of species, then the run's stop; or NaN
+    stops: Array  # [species or sum]: whether its extinction ends the run
+    sums_counted: Array  # [sum, species]: whether the sum counts the species
+    turnover: Array  # [cell, 3]: tallies of colonisations and local extinctions, if counted
 
 
 def packed(parts: Any) -> Array:
@@ -127,10 +147,10 @@ def packed(parts: Any) -> Array:
     """
     arrays = {name: np.asarray(value) for name, value in parts._asdict().items()}
     layout = [(name, value.dtype, value.shape) for name, value in arrays.items()]
-    whole = np.zeros(1, np.dtype(layout, align=True))
+    packed_record = np.zeros(1, np.dtype(layout, align=True))
     for name, value in arrays.items():
-        whole[name][0] = value
-    return whole
+        packed_record[name][0] = value
+    return packed_record
 
 
 @helper
@@ -226,7 +246,11 @@ def widen(box: Array, record: Array, afresh: bool) -> bool:
 
 @register_jitable(forceinline=True, _nrt=False)
 def add_chunk(now: Any, group: Any, chunks: Array, spare: Array, chunk: int) -> None:
-    """Give the group its chunk with index `chunk`, from the spare ones or else from unused rows."""
+    """Give the group its chunk with index `chunk`, from the spare ones or else from unused rows.
+
+    `now` holds the replicate's scalars, `chunks` is the group's row of `State.chunks`, and `spare`
+    is `State.spare`.
+    """
     if spare[chunk, 0]:
         chunks[chunk] = spare[chunk, spare[chunk, 0]]
         spare[chunk, 0] -= 1
@@ -305,7 +329,10 @@ def may_be_sampled(identity: Any, follow: int) -> Any:
 
 @helper
 def note(tables: Any, state: Any, what: int, species: int, patch: int, record: Array) -> None:
-    """Log a birth, move or death if the individual may be followed, and any death if histories are kept."""
+    """Log an event if the individual may be followed, and any death if histories are kept.
+
+    `what` goes in the log's first column. For a death, it is the index of the process.
+    """
     is_followed = tables.follow > 0 and may_be_sampled(record[ID], tables.follow)
     if (tables.histories and what >= 0) or is_followed:
         now = state.now[0]

@@ -1,6 +1,10 @@
 """This module is the entry point of the kernels that keep only counts.
 
 It loops over replicates in compiled code, so that short replicates cost no return to Python.
+
+A *block* holds the state of some replicates, and `tables` holds the model's arrays, with the rates'
+coefficients in `numbers`. A replicate's *horizon* is the time of its next intervention. In a
+*round*, every replicate runs to its own horizon and waits there.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -11,7 +15,7 @@ from patchpop.arrays import Array
 if TYPE_CHECKING:
 
     def advance_one(*_: Any) -> tuple[int, int]:
-        """Run one replicate. The kernel whose text is joined to this file defines it."""
+        """Run one replicate, and return its status and steps. The joined kernel defines it."""
 
 
 @entry

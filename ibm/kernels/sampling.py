@@ -1,4 +1,7 @@
-"""This module draws for the pulses of many replicates at once, each from its own replicate's stream."""
+"""This module makes the random draws for the interventions of many replicates at once.
+
+Each draw comes from its own replicate's *stream*, which is the state of a random generator.
+"""
 
 import math
 
@@ -39,8 +42,10 @@ def advance(kind: int, streams: Array, rows: Array, trials: Array, values: Array
 def binomial(trials: float, chance: float, stream: Stream) -> tuple[float, Stream]:
     """Return an exact binomial draw and the stream, for a chance up to a half and up to 1e15 trials.
 
-    Successes and failures are two Poisson counts, given that they add up to the trials. So the
-    successes are proposed as one, and accepted by the other's chance of being what is left.
+    A small mean uses inversion, and a larger one uses rejection. Successes and failures are
+    distributed as two independent Poisson counts, given that they add up to `trials`. So the
+    successes are drawn as a Poisson count, and accepted in proportion to the Poisson probability
+    that the failures make up the rest.
     """
     mean = trials * chance
     if mean < _LEAST_FOR_REJECTION:

@@ -31,15 +31,17 @@ def range_over(table: tuple[float, float], span: tuple[float, float]) -> tuple[f
     keep_apart()
     address, rows = table[0], int(load_from(table[0], ROWS))
     cycle, first, start = _place(address, span[0])
-    later, last, end = _place(address, span[1])
-    in_cycle = rows - (load_from(address, PERIOD) > 0)
-    passed = (later - cycle) * in_cycle + last - first
-    if not passed <= _MOST_ROWS_SCANNED:
+    end_cycle, last, end = _place(address, span[1])
+    # In a periodic table, the last row stands for the first row of the next period.
+    rows_per_cycle = rows - (load_from(address, PERIOD) > 0)
+    rows_spanned = (end_cycle - cycle) * rows_per_cycle + last - first
+    if not rows_spanned <= _MOST_ROWS_SCANNED:
         return load_from(address, LEAST), load_from(address, LARGEST)
-    one, other = _value(address, first, start), _value(address, last, end)
-    low, high = min(one, other), max(one, other)
-    for _ in range(int(passed)):
-        first = first + 1 - in_cycle * (first + 1 >= in_cycle)
+    at_start, at_end = _value(address, first, start), _value(address, last, end)
+    low, high = min(at_start, at_end), max(at_start, at_end)
+    for _ in range(int(rows_spanned)):
+        # Go to the next row, and wrap round at the end of a period.
+        first = first + 1 - rows_per_cycle * (first + 1 >= rows_per_cycle)
         value = load_from(address, HEAD + rows + first)
         low, high = min(low, value), max(high, value)
     return low, high
@@ -47,7 +49,11 @@ def range_over(table: tuple[float, float], span: tuple[float, float]) -> tuple[f
 
 @helper
 def _place(table: float, time: float) -> tuple[float, int, float]:
-    """Return the number of whole periods, the last row at or before the time, and the time in the table."""
+    """Locate `time` in the table, and return `(cycle, row, table_time)`.
+
+    `cycle` is the number of whole periods since the first row, or 0 with no period. `table_time` is
+    the time less those periods, and `row` is the last row at or before it, or 0 if there is none.
+    """
     rows, period, first = (
         int(load_from(table, ROWS)),
         load_from(table, PERIOD),
@@ -55,7 +61,7 @@ def _place(table: float, time: float) -> tuple[float, int, float]:
     )
     cycle = np.floor((time - first) / period) if period else 0.0
     table_time = time - cycle * period
-    # Rows are mostly even, so a guess spares the search.
+    # Rows are usually evenly spaced, so a guess often spares the bisection below.
     share = (table_time - first) / (load_from(table, HEAD + rows - 1) - first)
     low = min(int(share * (rows - 1)), rows - 2) if 0 <= share <= 1 else 0
     if load_from(table, HEAD + low) <= table_time < load_from(table, HEAD + low + 1):

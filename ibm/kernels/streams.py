@@ -31,11 +31,13 @@ def seed_streams(seed: int, replicates: range) -> Array:
 
 @helper
 def load_stream(words: Array) -> Stream:
+    """Return the generator's state as a tuple, from an array of its four `words`."""
     return words[0], words[1], words[2], words[3]
 
 
 @helper
 def store_stream(stream: Stream, words: Array) -> None:
+    """Write the generator's state into the array `words`."""
     words[0], words[1], words[2], words[3] = stream
 
 
@@ -86,8 +88,8 @@ def exponential(stream: Stream) -> tuple[float, Stream]:
 def logarithm(x: float) -> float:
     """Return the natural logarithm of a positive float that is not subnormal.
 
-    Unlike the C library's, it can run in vector lanes. With x = m 2^k and m near 1, it sums the
-    series of log m = 2 atanh((m - 1) / (m + 1)).
+    Unlike the C library's, it can use vector instructions. With x = m 2^k and m near 1, it sums
+    the series of log m = 2 atanh((m - 1) / (m + 1)).
     """
     shift = np.uint64(_FLOAT_FRACTION_BITS)
     biased = (as_bits(x) + as_bits(1.0) - as_bits(math.sqrt(0.5))) >> shift
@@ -107,5 +109,5 @@ def logarithm(x: float) -> float:
 def litter(mean: float, stream: Stream) -> tuple[float, Stream]:
     """Draw a brood size: the whole part of `mean`, and one more with the chance of its fractional part."""
     draw, stream = uniform(stream)
-    whole = np.floor(mean)
-    return whole + (draw < mean - whole), stream
+    floor_mean = np.floor(mean)
+    return floor_mean + (draw < mean - floor_mean), stream

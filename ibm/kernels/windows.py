@@ -1,10 +1,11 @@
-"""This module keeps the windows of time, and around the totals, in which bounds on the rates hold.
+"""This module keeps the *window*: the ranges of time and of totals in which rate bounds hold.
 
 Kernels simulate changing rates by thinning: they propose events at an upper bound, and accept each
 with the chance rate / bound.
 
-A proposal at the bound that is turned down is a miss. Many misses narrow the windows, and leaving one
-widens the next, so the work on misses and on new bounds stay in balance. Any width is exact.
+A rejected proposal is a *miss*. Many misses narrow the window, and leaving one widens the next,
+which balances the work on misses against that on new bounds. The simulation is exact for any width.
+A *tick* is the gap between the clock's value and the next float.
 """
 
 import inspect
@@ -68,10 +69,10 @@ def reopen(window: Array, clock: float) -> None:
 @helper
 def narrow(window: Array, clock: float) -> bool:
     """Halve the window's length and slack, and restart it. Return False if neither could shrink."""
-    could = window[LENGTH] > _shortest(clock) or window[SLACK] > _LEAST_SLACK
+    could_shrink = window[LENGTH] > _shortest(clock) or window[SLACK] > _LEAST_SLACK
     window[LENGTH], window[SLACK] = window[LENGTH] / 2, max(window[SLACK] / 2, _LEAST_SLACK)
     reopen(window, clock)
-    return could
+    return could_shrink
 
 
 @helper

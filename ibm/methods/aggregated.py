@@ -36,20 +36,27 @@ def simulate_totals(job: Job, reduced: Any, run: Callable[[Job], "xr.Dataset"]) 
     one_total_each = len(reduced.groups) == len(job.model.species)
     if job.stop is not None and not (one_total_each and job.stops.any()):
         raise AGGREGATED.refusal(job.model, STOPS_AT_EXTINCTION)
-    order = [group.species for group in reduced.groups]
-    sums = {name: counted[order] for name, counted in job.timed_sums.items() if one_total_each}
-    of_totals = replace(
+    species_of_total = [group.species for group in reduced.groups]
+    sums = {
+        name: counted[species_of_total]
+        for name, counted in job.timed_sums.items()
+        if one_total_each
+    }
+    reduced_job = replace(
         job,
+        # `watching` returns the model in the form that a kernel runs.
         model=reduced.model.watching(),
         start=reduced.model.initial_counts(),
         method=LEAP,
         totals_only=False,
         intervene=reduced.intervene,
-        stops=np.append(job.stops[order], job.stops[len(job.model.species) :][: len(sums)]),
+        stops=np.append(
+            job.stops[species_of_total], job.stops[len(job.model.species) :][: len(sums)]
+        ),
         timed_sums=sums,
     )
     try:
-        totals = run(of_totals)
+        totals = run(reduced_job)
     except Interrupted as stop:
         partial = None if stop.partial is None else _place_in_patches(job, reduced, stop.partial)
         raise Interrupted(partial) from None
@@ -77,7 +84,7 @@ def _place_in_patches(job: Job, reduced: Any, totals: "xr.Dataset") -> "xr.Datas
         variables |= {name: totals[name].values for name in timed if name in totals}
     if model.outputs and not job.totals_only:
         variables["outputs"] = outputs_of(model, job.times, variables["density"], [])
-    record = {
+    run_attributes = {
         key: totals.attrs[key]
         for key in ("until", "seed", "replicates_requested", "events", "events_by_process")
     }
@@ -90,6 +97,6 @@ def _place_in_patches(job: Job, reduced: Any, totals: "xr.Dataset") -> "xr.Datas
         method=AGGREGATED.name,
         options=json.dumps(job.options),
         approximation=AGGREGATED.approximation,
-        **record,
+        **run_attributes,
     )
     return result.assign_coords(timed_sum=totals.timed_sum) if "timed_sum" in totals else result

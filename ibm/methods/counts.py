@@ -4,6 +4,12 @@ It chooses between two kernels for Gillespie's direct method. The *unrolled* ker
 rate at every event, and suits a few patches. The *tree* kernel keeps the rates in a sum tree, and
 suits many. The unrolled kernel can also run replicates side by side, in the *lanes* of the
 processor's vector instructions.
+
+A *kernel* is a compiled loop over events, and a *program* is its source with a maker of its
+*tables*, the arrays that describe the model. A *job* is the request for a simulation. A *block*
+holds the state of a batch's replicates, with one *row* for each. A *step* is a kernel's unit of
+work, which is about one proposed event. A *window* holds the ranges of time and of totals within
+which bounds on the rates hold.
 """
 
 import math
@@ -25,7 +31,8 @@ from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import InterventionState
 from patchpop.model.rates import diagnose
 
-# Beyond these, recomputing every rate at every event costs more than the tree does.
+# Beyond this many channels (processes by sites) or cells (species by patches), recomputing every
+# rate at every event costs more than the tree does.
 _MOST_UNROLLED_CHANNELS = 40
 _MOST_UNROLLED_CELLS = 16
 # Lanes make an event about this many times faster.
@@ -143,13 +150,18 @@ class CountBatch:
         )
         self._tables = program.tables()
         self._expected_steps = 0.0 if starts_in_leaps else buffers.expected_events
+        # A runner calls a kernel, compiled or interpreted. The first takes one replicate at a time,
+        # and the second, if there is one, takes several in lanes.
         self._alone = Runner(program.source, job, self._expected_steps)
         self._together = program.in_lanes and Runner(program.in_lanes, job, math.inf)
         self.interventions: InterventionState | None = None
         self.is_paused = False
 
     def set_coefficients(self, numbers: Array, horizon: float) -> None:
-        """Give the rates the coefficients `numbers`, and let the replicate run to `horizon`."""
+        """Give the rates the coefficients `numbers`, and let the replicate run to `horizon`.
+
+        This is for a batch of one replicate. A batch that goes in rounds uses `set_numbers`.
+        """
         self._tables = self._tables._replace(numbers=np.ascontiguousarray(numbers))
         self._block.horizon[0] = horizon
         self._renew_bounds(0)
@@ -193,6 +205,7 @@ class CountBatch:
         windows[rows, : MISSES + 1] = first
         windows[rows, START], windows[rows, END] = clock, clock + first[END]
         if hasattr(self._tables, "owner"):
+            # The tree now belongs to no replicate, so the kernel rebuilds it.
             self._tables.owner[0] = -1
 
     def counts(self) -> Array:
@@ -217,17 +230,27 @@ class CountBatch:
     def _state(self) -> list[Array]:
         """Return every array that a kernel changes and that the result buffers do not hold."""
         block, tables = self._block, self._tables
-        own = [block.counts, block.clock, block.recorded, block.status, block.streams, block.fired]
-        own += [block.windows, block.horizon, block.waiting]
+        arrays = [
+            block.counts,
+            block.clock,
+            block.recorded,
+            block.status,
+            block.streams,
+            block.fired,
+        ]
+        arrays += [block.windows, block.horizon, block.waiting]
         if hasattr(tables, "owner"):
-            own += [tables.owner, tables.struck, tables.ahead, tables.totals, *tables.tree[:2]]
-        return own
+            arrays += [tables.owner, tables.struck, tables.ahead, tables.totals, *tables.tree[:2]]
+        return arrays
 
     def members(self, _: Rng, /) -> None:
         """Return None, since this engine keeps no record of individuals."""
 
     def disturb(self, disturbance: Disturbance) -> None:
-        """Take on the counts that an intervention has left, and count its turnover."""
+        """Take on the counts that an intervention has left, and count its turnover.
+
+        Turnover is colonisations and local extinctions. The batch must have just one replicate.
+        """
         self._block.counts[0] = disturbance.after.ravel()
         disturbance.count_turnover(self._block.turnover.reshape(-1, 3))
 
@@ -263,15 +286,15 @@ class CountBatch:
         )
 
     def _call(
-        self, run: Runner, tables: Any, last: int, *rest: Any, **own: Array
+        self, run: Runner, tables: Any, last: int, *rest: Any, **block_fields: Array
     ) -> tuple[int, int, int]:
         """Call the kernel `run` from the row in progress up to, but not including, row `last`.
 
-        `rest` are the kernel's arguments after `tables`, and `own` replaces fields of the block for
+        `rest` are the kernel's arguments after `tables`, and `block_fields` replace the block's for
         this call. Return the status, the row reached, and the steps taken.
         """
         # A kernel ends with the last replicate that has a clock.
-        block = self._block._replace(clock=self._block.clock[:last], **own)
+        block = self._block._replace(clock=self._block.clock[:last], **block_fields)
         return run(lambda machine: (block, self.done, tables._replace(machine=machine or 0), *rest))
 
     def _direct(self) -> Runner:
@@ -281,7 +304,13 @@ class CountBatch:
         the same either way.
         """
         is_long = max(self._buffers.steps, self._expected_steps) > _STEPS_WORTH_LANES
-        enough = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
-        repays = (self.job.is_one_of_many and not self.interventions) or (enough and is_long)
+        has_enough_replicates = len(self.replicates) >= lanes.FEWEST_SIDE_BY_SIDE
+        lanes_are_worthwhile = (self.job.is_one_of_many and not self.interventions) or (
+            has_enough_replicates and is_long
+        )
         is_in_rounds = len(self._block.waiting) > 0
-        return self._together if self._together and repays and not is_in_rounds else self._alone
+        return (
+            self._together
+            if self._together and lanes_are_worthwhile and not is_in_rounds
+            else self._alone
+        )

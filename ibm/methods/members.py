@@ -61,28 +61,28 @@ class RecordMembers:
         gives the parents' species, and says whether the newcomers are those parents matured. If so,
         they keep their inherited traits unchanged. Every newcomer starts at age 0.
         """
-        young = np.full((count, record_width(self._model)), np.nan)
-        young[:, ID], young[:, BORN] = self._now["born"] + np.arange(count), self._clock
+        newborn = np.full((count, record_width(self._model)), np.nan)
+        newborn[:, ID], newborn[:, BORN] = self._now["born"] + np.arange(count), self._clock
         self._now["born"] += count
         if parents is not None:
-            young[:, PARENT] = parents[:, ID]
+            newborn[:, PARENT] = parents[:, ID]
         for trait in (each for each in self._model.traits if each.species == species):
-            source = source_of(self._model.traits, trait, descent.actor)
+            parent_trait = source_of(self._model.traits, trait, descent.actor)
             for place in trait.drawn_in(patch):
                 inherited = None
-                if parents is not None and source:
-                    inherited = parents[:, TRAITS + source.column_in(place)]
+                if parents is not None and parent_trait:
+                    inherited = parents[:, TRAITS + parent_trait.column_in(place)]
                 column = TRAITS + trait.column_in(place)
                 if trait.is_age:
-                    young[:, column] = self._clock
+                    newborn[:, column] = self._clock
                 elif inherited is not None and descent.matures:
-                    young[:, column] = inherited
+                    newborn[:, column] = inherited
                 else:
-                    young[:, column] = trait.sample(
+                    newborn[:, column] = trait.sample(
                         self._rng(), place, count, self._model.source, inherited
                     )
-        self._note(WAS_BORN, species, patch, young)
-        self.put(species, patch, young)
+        self._note(WAS_BORN, species, patch, newborn)
+        self.put(species, patch, newborn)
 
     def traits_of(self, species: int, members: Array) -> Array:
         """Return the trait values `[member, column]`, with ages in place of times of birth."""
@@ -93,10 +93,12 @@ class RecordMembers:
 
         `what` is `WAS_BORN`, `MOVED`, or the index of a cause of death. If life histories are kept,
         a death is logged for every individual.
+
+        The followed sample is the `job.follow` individuals whose paths are kept.
         """
         job, ids = self._job, records[:, ID]
         if not (what >= 0 and "histories" in job.tables):
             records = records[may_be_sampled(ids, job.follow)]
         if job.tables and len(records):
-            head = np.tile([what, self._clock, species, patch], (len(records), 1))
-            self._log.add(np.hstack([head, records]))
+            event_columns = np.tile([what, self._clock, species, patch], (len(records), 1))
+            self._log.add(np.hstack([event_columns, records]))

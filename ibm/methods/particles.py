@@ -9,6 +9,10 @@ own random streams, and so does not depend on the others. Arrays have a *row* fo
 At a stop, a run's clock is at that very time, and its drawn waiting time has been discarded. That
 is exact because exponential waits have no memory, and it lets a particle filter copy one run over
 another there.
+
+A *job* is the request for a simulation, and the *kernel* is the compiled loop over events. Its
+*block* holds the runs' state, and a *step* is its unit of work. A run's *horizon* is the stop that
+it is heading for. An `Instant` applies the interventions of one round to the counts.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -31,9 +35,12 @@ from patchpop.model.lowered.interventions import STOP, ResolvedIntervention
 from patchpop.model.parameter_map import ParameterMap
 from patchpop.model.rates import diagnose
 
-# A group has at most this many runs. It is smaller if it would store more than this many numbers,
-# which bounds its memory, or take more than this many events, which bounds the wait for a result.
-_MOST_TOGETHER, _MOST_NUMBERS, _EVENTS_TOGETHER = 1024, 4e6, 3e7
+# A group of runs that share their rounds has at most this many.
+_MOST_TOGETHER = 1024
+# It is smaller if it would store more than this many numbers, which bounds its memory.
+_MOST_NUMBERS = 4e6
+# It is also smaller if it would take more than this many events, which bounds the wait for results.
+_EVENTS_TOGETHER = 3e7
 # A model with at least this many cells (species by patches) is a landscape. Its runs go one by one,
 # so that a strike renews the rates of only one patch.
 LANDSCAPE = 2000
@@ -100,23 +107,24 @@ class Particles:
         self._buffers, self._schedule, self._numbers_of = buffers, schedule, numbers_of
         self._batch, self._block, model = batch, batch.begin_rounds(), job.model
         count, first = len(batch.replicates), job.first + batch.replicates.start
-        own = range(first, first + count)
+        replicate_ids = range(first, first + count)
         self.counts = self._block.counts.reshape(count, *model.initial.shape)
         self.errors: dict[int, PatchpopError] = {}
-        self._streams, self._goal = pulse_streams(job.seed, own), np.inf
+        self._streams, self._goal = pulse_streams(job.seed, replicate_ids), np.inf
         names = dict.fromkeys([*model.random, *sorted(model.names_set - {*model.species}), *free])
         self._map = ParameterMap(model, names)
         # These are the parameters that can differ between runs. NaN means that none has been set.
         self._overrides = {name: np.full((count, len(model.patches)), np.nan) for name in names}
         self._values: Mapping[str, Array] | None = None
+        # These are the varying parameters that a rate or the stop condition may read.
         self._in_rates = self._map.read_by_rates(job.stop)
         self._are_numbers_stale = bool(self._in_rates)
-        self._draws = _Draws(model, schedule, job.seed, own)
+        self._draws = _Draws(model, schedule, job.seed, replicate_ids)
         # If only random draws change the rates, all coefficients can be worked out in advance.
         self._drawn_numbers = None
         if self._in_rates and self._in_rates <= model.random.keys() - {*free}:
             self._drawn_numbers = numbers_of(model.varied(self._draws.values)[1])
-        self._strikes = _strikes(model, job.seed, own)
+        self._strikes = _strikes(model, job.seed, replicate_ids)
         # This counts the output times whose parameters have been stored.
         self._shown = np.zeros(count, np.int64)
         # A run is ready to go on once all that was due at its stop has been done.
@@ -145,8 +153,8 @@ class Particles:
 
     def set_parameters(self, values: Mapping[str, Array]) -> None:
         """Give free parameters new `values`, by name. Each must broadcast to `[row, patch]`."""
-        for name, own in values.items():
-            self._overrides[name][:] = own
+        for name, value in values.items():
+            self._overrides[name][:] = value
         self._values, self._are_numbers_stale = None, bool(self._in_rates)
 
     def reorder(self, index: Array) -> None:
@@ -198,7 +206,7 @@ class Particles:
 
     def arrays(self) -> list[Array]:
         """Return the arrays that a checkpoint must save and restore, besides the batch's own."""
-        own = [
+        progress = [
             self._has_begun,
             self._struck,
             self._streams,
@@ -206,7 +214,8 @@ class Particles:
             self._is_ready,
             self._draws.reached,
         ]
-        return [*own, *self._overrides.values(), *(each[2] for each in self._strikes.values())]
+        strikes_passed = [passed for _, _, passed in self._strikes.values()]
+        return [*progress, *self._overrides.values(), *strikes_passed]
 
     def _begin_round(self) -> bool:
         """Send the runs that are ready on to their next stops. Return False if there are none."""
@@ -249,24 +258,28 @@ class Particles:
         """Do what is due in each run that has come to a stop, in the order of the model's file."""
         block, job = self._block, self.job
         self._note_parameters()
-        has_come = (block.status != Status.FINISHED) & ~self._is_ready
-        if not has_come.any():
+        has_arrived = (block.status != Status.FINISHED) & ~self._is_ready
+        if not has_arrived.any():
             return
-        self._is_ready |= has_come
-        rows = np.flatnonzero(has_come & (block.clock >= block.horizon))
+        self._is_ready |= has_arrived
+        rows = np.flatnonzero(has_arrived & (block.clock >= block.horizon))
         redrawn = self._draws.renew(rows, block.clock[rows], self._overrides)
         if redrawn:
             self._changed(redrawn)
         instant = Instant(job, self.counts, block.clock, self._streams, self._fail)
-        must_stop = self._meets_stop(instant, np.flatnonzero(has_come))
+        must_stop = self._meets_stop(instant, np.flatnonzero(has_arrived))
         # A run that halted before its horizon, without meeting the stop condition, has a bad rate.
-        for row in np.flatnonzero(has_come & (block.clock < block.horizon) & ~must_stop).tolist():
+        for row in np.flatnonzero(
+            has_arrived & (block.clock < block.horizon) & ~must_stop
+        ).tolist():
             self._fail(row, self._diagnosed(row))
-        for each in job.model.resolved_interventions:
-            for sites, numbers, destinations in self._firings(each, rows):
+        for intervention in job.model.resolved_interventions:
+            for sites, numbers, destinations in self._firings(intervention, rows):
                 values = {**self._parameter_values(), **numbers}
-                for name, own in instant.fire(each, values, sites, destinations).items():
-                    self._overrides[name][sites] = own
+                for name, new_values in instant.fire(
+                    intervention, values, sites, destinations
+                ).items():
+                    self._overrides[name][sites] = new_values
                     self._changed([name])
                 distinct_rows = sites.rows[np.diff(sites.rows, prepend=-1) > 0]
                 must_stop |= self._meets_stop(instant, distinct_rows)
@@ -277,14 +290,23 @@ class Particles:
         """Record the turnover and the extinctions that the interventions of `instant` caused.
 
         The runs marked in `must_stop` are stopped, as are those with an extinction that ends a run.
+
+        Turnover is colonisations and local extinctions.
         """
         block = self._block
         instant.count_turnover(block.turnover)
         before, after = instant.totals_before, instant.totals
         # The columns are the species and then the sums, as in the extinction times.
-        were, are = (np.hstack([own, own @ self.job.sums_counted.T]) for own in (before, after))
-        is_gone, ends = (were > 0) & (are == 0), block.extinction_times[:, :-1]
-        np.copyto(ends, block.clock[:, None], where=is_gone & np.isnan(ends))
+        old_totals, new_totals = (
+            np.hstack([totals, totals @ self.job.sums_counted.T]) for totals in (before, after)
+        )
+        is_gone, extinction_times = (
+            (old_totals > 0) & (new_totals == 0),
+            block.extinction_times[:, :-1],
+        )
+        np.copyto(
+            extinction_times, block.clock[:, None], where=is_gone & np.isnan(extinction_times)
+        )
         must_stop = must_stop | (is_gone & self.job.stops).any(axis=1)
         block.extinction_times[must_stop, -1] = block.clock[must_stop]
 
@@ -302,34 +324,44 @@ class Particles:
                 self._struck[0] = patches[0]
 
     def _firings(
-        self, each: ResolvedIntervention, rows: Array
+        self, intervention: ResolvedIntervention, rows: Array
     ) -> Iterator[tuple[Sites, Mapping[str, Array], Mapping[str, Array]]]:
-        """Yield each firing of the intervention `each` that is due in these `rows`.
+        """Yield each firing of the `intervention` that is due in these `rows`.
 
         A firing is the sites (rows and patches) where it acts, and the numbers and destinations
         from its timetable, which are empty if it has none.
         """
         clock = self._block.clock[rows]
-        if each in self._strikes:
-            times, patches, passed = self._strikes[each]
+        if intervention in self._strikes:
+            times, patches, passed = self._strikes[intervention]
             while True:
                 due = rows[times[rows, passed[rows]] <= clock]
                 if not len(due):
                     break
                 yield Sites(due, patches[due, passed[due]]), {}, {}
                 passed[due] += 1
-        if not len(each.times):
+        if not len(intervention.times):
             return
-        is_due = each.times[each.times.searchsorted(clock).clip(max=len(each.times) - 1)] == clock
-        if each.timetable is None:
+        is_due = (
+            intervention.times[
+                intervention.times.searchsorted(clock).clip(max=len(intervention.times) - 1)
+            ]
+            == clock
+        )
+        if intervention.timetable is None:
             if is_due.any():
-                yield Sites.of(rows[is_due], each.patches), {}, {}
+                yield Sites.of(rows[is_due], intervention.patches), {}, {}
             return
         for time in np.unique(clock[is_due]).tolist():
             due = rows[clock == time]
-            for lines in each.timetable.rounds(time):
-                firing = firing_of(each, each.timetable, lines, len(self.job.model.patches))
-                ends = {name: np.tile(own, len(due)) for name, own in firing.destinations.items()}
+            for lines in intervention.timetable.rounds(time):
+                firing = firing_of(
+                    intervention, intervention.timetable, lines, len(self.job.model.patches)
+                )
+                ends = {
+                    name: np.tile(patches_to, len(due))
+                    for name, patches_to in firing.destinations.items()
+                }
                 yield Sites.of(due, firing.patches), firing.numbers, ends
 
     def _meets_stop(self, instant: Instant, rows: Array) -> Array:
@@ -359,6 +391,7 @@ class Particles:
         block, first = self._block, self._batch.replicates.start
         reached = np.where(block.status == Status.FINISHED, len(self.job.times), block.recorded)
         new = reached - self._shown
+        # These two arrays list each pair of a run and an output time that it has newly passed.
         rows = np.arange(len(new)).repeat(new)
         times = np.arange(len(rows)) + (reached - new.cumsum())[rows]
         for name, noted in self._buffers.parameters.items():
@@ -367,7 +400,7 @@ class Particles:
 
     def _diagnosed(self, row: int) -> PatchpopError:
         """Return the error that explains which rate is invalid in this run."""
-        values = {name: own[row] for name, own in self._overrides.items()}
+        values = {name: by_row[row] for name, by_row in self._overrides.items()}
         model = with_parameters(self.job.model, values) if values else self.job.model
         return diagnose(model, self.counts[row], float(self._block.clock[row]), self._when(row))
 
@@ -394,8 +427,12 @@ class _Draws:
 
     def __init__(self, model: Model, schedule: Schedule, seed: int, replicates: range) -> None:
         drawn = [Environment(model, schedule.draws, seed, k) for k in replicates if model.random]
-        self.values = {name: np.array([own.values[name] for own in drawn]) for name in model.random}
+        self.values = {
+            name: np.array([environment.values[name] for environment in drawn])
+            for name in model.random
+        }
         self.reached = np.full(len(replicates), -1)
+        # `_numbers[name][interval]` identifies the draw in force, so it changes when one is due.
         self._starts, self._numbers = schedule.draws, drawn[0].draw_numbers if drawn else {}
 
     def renew(self, rows: Array, clock: Array, overrides: Mapping[str, Array]) -> list[str]:
@@ -425,12 +462,12 @@ def _strikes(
     """
     drawn = [random_timetables(model, seed, k) for k in replicates if model.has_random_times]
     strikes = {}
-    for each in drawn[0] if drawn else ():
-        shape = len(drawn), 1 + max(len(tables[each].times) for tables in drawn)
+    for intervention in drawn[0] if drawn else ():
+        shape = len(drawn), 1 + max(len(tables[intervention].times) for tables in drawn)
         times, patches = np.full(shape, np.inf), np.zeros(shape, np.int64)
-        for row, table in enumerate(tables[each] for tables in drawn):
+        for row, table in enumerate(tables[intervention] for tables in drawn):
             assert table.patches is not None
             times[row, : len(table.times)] = table.times
             patches[row, : len(table.times)] = table.patches
-        strikes[each] = times, patches, np.zeros(len(drawn), np.int64)
+        strikes[intervention] = times, patches, np.zeros(len(drawn), np.int64)
     return strikes

@@ -1,4 +1,7 @@
-"""This module defines what the code generators return for a kernel that keeps only counts."""
+"""This module defines what the code generators return for a kernel that keeps only counts.
+
+A *kernel* is the compiled loop over events of a simulation method.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,6 +1,12 @@
 """This module holds what is shared by the engines that keep a record of each individual.
 
 A *record* is a row of an individual's id, its parent's id, its time of birth, and its traits.
+
+A *job* is the request for a simulation. The *kernel* is the compiled loop over events, a *step* is
+its unit of work, and its *tables* are the arrays that describe the model. The state's field `now`
+holds scalars such as the clock, and `due` lists the individuals that still need records. A
+*founder* is one of the starting population, and an event's *actor* is the individual whose rate it
+is.
 """
 
 from typing import Any
@@ -50,11 +56,11 @@ class Program:
         They are views of the same memory, and the tables also get the `machine` that interprets the
         rates. Their types do not depend on the arrays' shapes, so one compile serves every model.
         """
-        own, held = (
+        named_tables, named_state = (
             kind(*(packed[0][name] for name in kind._fields))
             for kind, packed in zip(self._kinds, (tables, state), strict=True)
         )
-        return [(own._replace(machine=machine),), (held,)]
+        return [(named_tables._replace(machine=machine),), (named_state,)]
 
 
 def common_state(job: Job, effects: Array) -> dict[str, Array]:
@@ -72,13 +78,15 @@ def common_state(job: Job, effects: Array) -> dict[str, Array]:
     # the individual whose rate is invalid.
     parents = np.zeros((len(job.model.species) + 3, record_width(job.model)))
     parents[:, store.ID] = np.nan
-    most_notes = int(effects.sum(axis=(1, 2)).max(initial=0)) + 2
+    log_rows_per_event = int(effects.sum(axis=(1, 2)).max(initial=0)) + 2
     return {
         "now": now,
         "stream": np.zeros(4, dtype=np.uint64),
         "parents": parents,
         "due": due,
-        "log": np.zeros((2 * most_notes + _SPARE_LOG_ROWS, store.RECORD + parents.shape[1])),
+        "log": np.zeros(
+            (2 * log_rows_per_event + _SPARE_LOG_ROWS, store.RECORD + parents.shape[1])
+        ),
         "fired": np.zeros(len(effects), dtype=np.int64),
         "extinction_times": np.full(len(job.stops) + 1, np.nan),
         "stops": job.stops.astype(np.int64),
@@ -129,9 +137,16 @@ class RecordBatch:
 
         def arguments(machine: Machine | None) -> tuple[Any, ...]:
             """Return the kernel's arguments. `machine` is None unless the rates are interpreted."""
-            own = self._tables, self._state
-            packs = self.program.unpacked(*own, machine) if machine else own
-            return (*packs, self._storage, outputs, job.times[:rows], job.max_population, budget)
+            packed = self._tables, self._state
+            tables_and_state = self.program.unpacked(*packed, machine) if machine else packed
+            return (
+                *tables_and_state,
+                self._storage,
+                outputs,
+                job.times[:rows],
+                job.max_population,
+                budget,
+            )
 
         status, steps = self._run(arguments)
         self.clock = float(now["clock"])
@@ -142,6 +157,7 @@ class RecordBatch:
             self.is_paused, now["fault"] = True, 0
         elif status in (Status.BAD_RATE, Status.TOO_MANY, Status.OUT_OF_BOUNDS):
             raise self._explain(status, job.when(self.clock, replicate))
+        # Empty the kernel's log, and convert its causes of death to the model's process indices.
         if now["logged"]:
             log = state["log"][: now["logged"]].copy()
             deaths = log[:, store.WHAT] >= 0
@@ -167,11 +183,11 @@ class RecordBatch:
 
     def snapshot(self) -> dict[str, Any]:
         """Return the batch's state for a checkpoint, with the replicate in progress if any."""
-        place = {"done": self.done, "clock": self.clock}
+        progress = {"done": self.done, "clock": self.clock}
         if self.done == len(self.replicates) or self._begun != self.replicates[self.done]:
-            return place
+            return progress
         rows, filled = self._filled()
-        return place | {
+        return progress | {
             "state": self._state.view(np.uint8),
             "rows": rows,
             "storage": filled,

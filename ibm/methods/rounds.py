@@ -2,6 +2,9 @@
 
 They go in *rounds*: each replicate runs to its next intervention, and then the interventions act on
 all of them at once. `Particles` does that for one group, and this module takes the groups in turn.
+
+A `Particles` object applies the interventions, and a `CountBatch` simulates the events between
+them. A *step* is the unit of work of that simulation, which is about one event.
 """
 
 from collections.abc import Callable
@@ -39,14 +42,14 @@ class RoundsBatch:
             self._begin(self.done)
         particles = self._group[1]
         steps, events = particles.advance(budget)
-        failed = min(particles.errors, default=len(particles.counts))
-        particles.abandon_from(failed)
-        has_ended = particles.has_ended[:failed]
-        finished = failed if has_ended.all() else int(has_ended.argmin())
-        self.done = self._first + finished
-        if finished in particles.errors:
-            raise particles.errors[finished]
-        self.clock = float(particles.clock[min(finished, len(particles.clock) - 1)])
+        first_failed = min(particles.errors, default=len(particles.counts))
+        particles.abandon_from(first_failed)
+        has_ended = particles.has_ended[:first_failed]
+        first_unfinished = first_failed if has_ended.all() else int(has_ended.argmin())
+        self.done = self._first + first_unfinished
+        if first_unfinished in particles.errors:
+            raise particles.errors[first_unfinished]
+        self.clock = float(particles.clock[min(first_unfinished, len(particles.clock) - 1)])
         return steps, events
 
     @property
@@ -57,8 +60,8 @@ class RoundsBatch:
     def snapshot(self) -> dict[str, Any]:
         """Return the batch's state for a checkpoint. The arrays are not copied."""
         batch, particles = self._group
-        place = {"done": self.done, "clock": self.clock, "first": self._first}
-        return place | {"batch": batch.snapshot(), "particles": particles.arrays()}
+        progress = {"done": self.done, "clock": self.clock, "first": self._first}
+        return progress | {"batch": batch.snapshot(), "particles": particles.arrays()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go back to the state that `snapshot` holds."""

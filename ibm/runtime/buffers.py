@@ -1,4 +1,9 @@
-"""This module holds the arrays that a simulation's replicates fill, and labels them as a dataset."""
+"""This module holds the arrays that a simulation's replicates fill, and labels them as a dataset.
+
+A *job* is the request for a simulation. A *timed sum* is a total over several species whose
+extinction time is recorded. The *tables* are the optional results with rows for individuals, such
+as life histories. *Turnover* is a patch's colonisations and local extinctions.
+"""
 
 import json
 import threading
@@ -71,6 +76,7 @@ class ResultBuffers:
         self.has_leapt = np.zeros(job.replicates, dtype=bool)
         self.finished = np.zeros(job.replicates, dtype=bool)
         self.tables: dict[int, dict[str, Array]] = {}
+        # These are the values that each replicate's parameters took, with the times they were set.
         self.histories: dict[int, History] = {}
         # Replicates that go through interventions together keep these in place of `histories`.
         # Each changing parameter has an array `[replicate, time, patch]`, which is NaN where unset.
@@ -103,20 +109,20 @@ class ResultBuffers:
             **{name: getattr(self, name)[rows] for name in _BY_REPLICATE},
             "tables": [self.tables.get(k) for k in replicates],
             "histories": [self.histories.get(k) for k in replicates],
-            "parameters": [own[rows] for own in self.parameters.values()],
+            "parameters": [values[rows] for values in self.parameters.values()],
         }
 
     def restore(self, replicates: range, snapshot: dict[str, Any]) -> None:
         """Put back the output of these replicates from a result of `snapshot`."""
         for name in _BY_REPLICATE:
             getattr(self, name)[replicates.start : replicates.stop] = snapshot[name]
-        for own, saved in zip(self.parameters.values(), snapshot["parameters"], strict=True):
-            own[replicates.start : replicates.stop] = saved
-        for k, own, history in zip(
+        for values, saved in zip(self.parameters.values(), snapshot["parameters"], strict=True):
+            values[replicates.start : replicates.stop] = saved
+        for k, saved_tables, history in zip(
             replicates, snapshot["tables"], snapshot["histories"], strict=True
         ):
-            if own:
-                self.tables[k] = own
+            if saved_tables:
+                self.tables[k] = saved_tables
             if history:
                 self.histories.setdefault(k, [])[:] = history
 
@@ -142,6 +148,7 @@ class ResultBuffers:
         )
         events: Counter[str] = Counter()
         for process, fired in zip(model.processes, self.fired[kept].sum(axis=0), strict=True):
+            # A trigger is an added process that only pauses the kernel when a condition changes.
             if process.kind != "trigger" and (method.counts_moves or not process.changes_patch):
                 events[process.label] += int(fired)
         result = labelled(
@@ -174,21 +181,22 @@ class ResultBuffers:
 
         Engines store an age as the time of birth. Nobody ages once a run has stopped.
         """
-        model, own = self.job.model, by_trait[rows]
+        model, values = self.job.model, by_trait[rows]
         if not model.ages:
-            return own
-        now = np.fmin(self.job.times, self.extinction_times[rows, -1:]).astype(own.dtype)
+            return values
+        now = np.fmin(self.job.times, self.extinction_times[rows, -1:]).astype(values.dtype)
         is_age = np.array([trait.is_age for trait in model.traits])
-        # Both get axes of length 1, so that they broadcast against `own`.
-        is_age = np.expand_dims(is_age, tuple(range(1, own.ndim - 2)))
-        now = np.expand_dims(now, tuple(range(2, own.ndim)))
-        return np.where(is_age, now - own, own)
+        # Both get axes of length 1, so that they broadcast against `values`.
+        is_age = np.expand_dims(is_age, tuple(range(1, values.ndim - 2)))
+        now = np.expand_dims(now, tuple(range(2, values.ndim)))
+        return np.where(is_age, now - values, values)
 
     def _occupancy(self, rows: Any) -> dict[str, Any]:
         """Return the variables of patch occupancy for the replicates `rows`, each with its axes."""
         job, end = self.job, self.job.times[-1]
         tallies = self.turnover[rows].reshape(-1, *job.start.shape, 3)
         colonised, emptied = (tallies[..., k].astype(np.int64) for k in (COLONISED, EMPTIED))
+        # This is 1 where the patch is occupied at the end, and otherwise 0.
         at_end = (job.starts(np.arange(job.replicates)[rows].tolist()) > 0) + colonised - emptied
         # A result with totals only has one patch, so these need an axis of their own.
         by_patch = ("replicate", "species", "site" if job.totals_only else "patch")
@@ -197,6 +205,7 @@ class ResultBuffers:
                 ("replicate", "time", "species"),
                 self.occupied[rows] / job.model.home.sum(axis=1),
             ),
+            # The signed times are those of the extinctions less those of the colonisations.
             "time_occupied": (
                 by_patch,
                 np.clip(tallies[..., SIGNED_TIMES] / end + at_end, 0, 1) if end else 1.0 * at_end,
@@ -216,11 +225,13 @@ class ResultBuffers:
         if not (model.random or model.sets_parameters):
             return outputs_of(model, times, density, [])
         if self.parameters:
-            values = model.values_with({name: own[kept] for name, own in self.parameters.items()})
+            values = model.values_with(
+                {name: saved[kept] for name, saved in self.parameters.items()}
+            )
             return outputs_of(model, times, density, [(0.0, values)])
         return np.array(
             [
-                outputs_of(model, times, own, self.histories[k])
-                for k, own in zip(kept.tolist(), density, strict=True)
+                outputs_of(model, times, run_density, self.histories[k])
+                for k, run_density in zip(kept.tolist(), density, strict=True)
             ]
         )

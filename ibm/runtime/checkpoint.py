@@ -1,4 +1,8 @@
-"""This module keeps a simulation's state on disk, so that it can go on as if it had never paused."""
+"""This module keeps a simulation's state on disk, so that it can go on as if it had never paused.
+
+A *batch* runs a range of replicates, and `buffers` hold their results. A *journal* stores entries
+on disk by key.
+"""
 
 from typing import Any
 

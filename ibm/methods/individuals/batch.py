@@ -3,6 +3,12 @@
 It sets up the kernel's state, and lets interventions change the population between calls of the
 kernel. Each individual's record is a row of one array, the *arena*. A *group* holds the individuals
 of one species in one patch that have similar traits, in *chunks* of rows that double in size.
+
+A *job* is the request for a simulation, and the kernel's *tables* are the arrays that describe its
+model. An individual's *record* holds its id, its parent's id, its time of birth and its traits. A
+group's *box* is a range for each trait that holds its members' values. An event's *actor* is the
+individual whose rate it is. `self._storage` is the arena, and `self._state[0]` is the replicate's
+state, whose field `now` holds scalars such as the clock.
 """
 
 import math
@@ -42,6 +48,7 @@ def program(job: Job) -> Program:
     tables, groups = codegen.tables(job.model, channels, "histories" in job.tables, job.follow)
     counts = np.append(job.start, job.start.sum(axis=1)).astype(float)
     common = common_state(job, tables.effects)
+    # One row of the arena is in use from the start, for the events that have no actor.
     common["now"][["slack", "population", "used"]] = WIDEST_SLACK, job.start.sum(), 1
     start = store.State(
         counts=counts,
@@ -72,6 +79,7 @@ class IndividualBatch(RecordBatch):
         if self._begun is None:
             self._begin(self.replicates[0])
         self._tables["numbers"] = numbers
+        # `stale` asks for new bounds, and `slack` is how far counts may stray before they expire.
         self._state["now"][["horizon", "stale", "slack"]] = horizon, 1, WIDEST_SLACK
         self._state["window"] = first_window(self.job.model.until, self.clock)
 
@@ -117,11 +125,11 @@ class IndividualBatch(RecordBatch):
         left for `disturb` to update.
         """
         state, now = self._state[0], self._state[0]["now"][0]
-        strata = store.groups_for(self._tables[0], species, patch, records)
-        for index in np.unique(strata).tolist():
-            own = records[strata == index]
+        group_indices = store.groups_for(self._tables[0], species, patch, records)
+        for index in np.unique(group_indices).tolist():
+            newcomers = records[group_indices == index]
             group, box = state["groups"][index], state["boxes"][index]
-            held, size = int(group["size"]), int(group["size"]) + len(own)
+            old_size, size = int(group["size"]), int(group["size"]) + len(newcomers)
             while group["room"] < size:
                 store.add_chunk(
                     now, group, state["chunks"][index], state["spare"], _chunks_in(group)
@@ -129,9 +137,9 @@ class IndividualBatch(RecordBatch):
             self._make_room()
             group["size"] = size
             rows = np.concatenate([np.arange(r.start, r.stop) for r in self._chunks_of(index)])
-            self._storage[rows[held:]] = own
-            values = own[:, store.TRAITS :]
-            if held:  # The box must still hold the traits of the earlier members.
+            self._storage[rows[old_size:]] = newcomers
+            values = newcomers[:, store.TRAITS :]
+            if old_size:  # The box must still hold the traits of the earlier members.
                 values = np.vstack([values, box.T])
             box[:] = np.column_stack([values.min(axis=0), values.max(axis=0)])
 

@@ -3,6 +3,10 @@
 The functions give each process's rate for one actor, its mean brood, and bounds on the rate by
 interval arithmetic. A *channel* is one process at one site. A species' individuals are split into
 *strata* by their traits, and each stratum in each patch is a *group* with bounds of its own.
+
+An event's *actor* is the individual whose rate it is, and its *brood* is the offspring that the
+actor has in it. A *site* is a patch or a link. The *tables* are the arrays that describe the model
+to the kernel, and a *slot* is a place for one of a rate's coefficients.
 """
 
 import numpy as np
@@ -123,21 +127,27 @@ def tables(
     paths are kept. Events with no actor belong to an extra, last species with one member per patch.
     """
     processes, patches, no_actor = channels.processes, len(model.patches), len(model.species)
-    owner = joined(
+    # Channels are sorted by patch and then by the actor's species, so that each group's are
+    # adjacent.
+    channel_keys = joined(
         [p.patch * (no_actor + 1) + (no_actor if p.actor is None else p.actor) for p in processes]
     )
-    order = np.argsort(owner, kind="stable")
+    order = np.argsort(channel_keys, kind="stable")
     kinds = _kinds(model)
     groups = np.zeros(patches * kinds["strata"].sum(), store.GROUP)
     groups["species"] = np.tile(np.repeat(np.arange(len(kinds)), kinds["strata"]), patches)
     groups["patch"] = np.repeat(np.arange(patches), kinds["strata"].sum())
-    key = groups["patch"] * (no_actor + 1) + groups["species"]
-    groups["first"] = np.searchsorted(owner[order], key)
-    groups["channels"] = np.searchsorted(owner[order], key, side="right") - groups["first"]
+    group_keys = groups["patch"] * (no_actor + 1) + groups["species"]
+    groups["first"] = np.searchsorted(channel_keys[order], group_keys)
+    groups["channels"] = (
+        np.searchsorted(channel_keys[order], group_keys, side="right") - groups["first"]
+    )
+    # Each group stores a 0 and then one cumulative bound for each of its channels.
     groups["bounds"] = np.cumsum(groups["channels"] + 1) - groups["channels"] - 1
     groups["size"] = groups["species"] == no_actor  # Its one member is row 0 of the arena.
+    # A patch's bounds depend on its own counts, and on those of any patch that its channels read.
     reader, read = channels.readings()
-    every = np.arange(patches)
+    all_patches = np.arange(patches)
     return store.Tables(
         size=model.size,
         patches=patches,
@@ -154,7 +164,9 @@ def tables(
         draws=lineage.draw_rows(model),
         scales=np.array([_scales(model, trait) for trait in model.traits]).reshape(-1, patches, 2),
         **watcher_lists(
-            np.append(every, read), np.append(every, channels.table["patch"][reader]), patches
+            np.append(all_patches, read),
+            np.append(all_patches, channels.table["patch"][reader]),
+            patches,
         ),
     ), groups
 
@@ -173,10 +185,10 @@ def _kinds(model: LoweredModel) -> Array:
     its total.
     """
     kinds = lineage.kinds(model)
-    owned = kinds["last_trait"] - kinds["first_trait"]
+    trait_counts = kinds["last_trait"] - kinds["first_trait"]
     aged = [age.species for age in model.ages]
-    owned[aged], kinds["cohorts"][aged] = owned[aged] - 1, store.COHORTS
-    kinds["strata"] = 1 + 2 * store.TAIL_STRATA * owned + kinds["cohorts"]
+    trait_counts[aged], kinds["cohorts"][aged] = trait_counts[aged] - 1, store.COHORTS
+    kinds["strata"] = 1 + 2 * store.TAIL_STRATA * trait_counts + kinds["cohorts"]
     kinds["strata"][-1] = any(process.actor is None for process in model.processes)
     kinds["first_stratum"] = np.cumsum(kinds["strata"]) - kinds["strata"]
     for process in model.processes:

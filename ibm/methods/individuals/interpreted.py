@@ -1,7 +1,8 @@
 """This module stands in for the generated rate functions, by running them on a register machine.
 
-One compiled kernel then serves every model. A `channel` is one process at one site, and `tables`
-holds the model's numbers and the machine.
+One compiled kernel then serves every model. A `channel` is the index of one process in one patch or
+on one link, and `tables` holds the model's arrays and the machine. An event's *actor* is the
+individual whose rate it is, and its *brood* is the offspring that the actor has in it.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ from ibm.kernels.common import helper
 from ibm.kernels.machine import interpret, result, set_channel
 from patchpop.arrays import Array
 
+# The machine numbers its functions in this order.
 INTERPRETED = "rate_of brood_of bound_on"
 
 

@@ -8,6 +8,13 @@ A *group* holds the individuals of one species in one patch that have similar tr
 *channel* is one process at one site. In these functions, `tables` holds the model's numbers,
 `state` is the replicate's state, and `arena` holds the individuals' records, one in each row. A
 function that takes a random `stream` returns it, advanced past the draws that it made.
+
+An individual's *record* holds its id, its parent's id, its time of birth and its traits. An event's
+*actor* is the individual whose rate it is, and its *brood* is the offspring that the actor has in
+it. A *founder* is one of the starting population. A group's *box* is a range for each trait that
+holds its members' values. The bounds also hold only in a *window* of time, and the *slack* is the
+relative width of the counts' ranges. `state.now[0]` holds the replicate's scalars, and `state.sums`
+is a sum tree over the groups, with the total rate of proposals at index 1.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -114,31 +121,34 @@ def advance(
             status = Status.FULL
         elif now.population > most:
             status = Status.TOO_MANY
-        elif now.stale:
+        elif now.stale:  # The bounds are out of date.
             now.stale = 0
             renew_all(tables, state, arena)
-        elif now.due:
+        elif now.due:  # Some newborn still lack records.
             stream = give_record(tables, state, arena, stream)
         elif has_stopped(state.extinction_times):
             observe(tables, state, arena, outputs)
             status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
+        # A fragile group has no finite bound, and uses its members' present rates instead.
         elif TIMED and now.fragile:  # A member's rate now is no bound on its rate later.
             now.slack, now.stale = max(now.slack / 2, NARROWEST_SLACK), 1
             status = Status.PAUSED if narrow(state.window, now.clock) else Status.BAD_RATE
         elif not state.sums[1] < np.inf:
             status = Status.BAD_RATE
         else:
+            # The stream advances to `drawn` only if no output comes first, so that output times do
+            # not alter the path.
             wait, drawn = exponential(stream)
-            total, limit = state.sums[1], state.window[END] if TIMED else np.inf
+            total, window_end = state.sums[1], state.window[END] if TIMED else np.inf
             then, behind = later(now.clock, state.window[BEHIND], wait / total, total)
-            if is_due(times[now.recorded], then, limit, now.horizon):
+            if is_due(times[now.recorded], then, window_end, now.horizon):
                 observe(tables, state, arena, outputs)
                 steps += int(now.population) // _OBSERVED_PER_STEP
                 status = Status.FINISHED if now.recorded == len(times) else Status.PAUSED
                 continue
-            if then > min(limit, now.horizon):
+            if then > min(window_end, now.horizon):
                 stream = drawn
-                if now.horizon <= limit:  # The coefficients or the counts may change there.
+                if now.horizon <= window_end:  # The coefficients or the counts may change there.
                     now.clock = now.horizon
                     break
                 now.clock, now.stale = move_on(state.window), 1
@@ -168,6 +178,7 @@ def propose(tables: Tables, state: State, arena: Array, stream: Stream) -> Strea
     draw, stream = uniform(stream)
     member = int(draw * group.size)
     draw, stream = uniform(stream)
+    # Pick channel k from the cumulative bounds. What is left of the draw decides acceptance.
     running = state.bounds[group.bounds : group.bounds + group.channels + 1]
     target, k = draw * running[-1], 0
     for other in range(1, group.channels):
@@ -260,7 +271,7 @@ def births_and_deaths(
         store.note(tables, state, cause, group.species, patch, actor)
     now.maturing, is_any_gone = -1, False
     for species in range(species_count):
-        effect, acts = tables.effects[cause, species], species == group.species
+        effect, is_actor_species = tables.effects[cause, species], species == group.species
         for _ in range(effect[VICTIMS]):
             draw, stream = uniform(stream)
             index, member = store.anyone(tables, state, species, patch, draw)
@@ -274,8 +285,10 @@ def births_and_deaths(
             )
             store.remove(state, arena, index, member)
             reweigh(state, index)
-        born = effect[NEWBORN] + (int(brood) if acts else 0)
-        if born and not acts:
+        born = effect[NEWBORN] + (int(brood) if is_actor_species else 0)
+        # Newborn of another species than the actor's descend from a reactant of their own species,
+        # or from the actor, or else have no parent.
+        if born and not is_actor_species:
             state.parents[species, ID] = np.nan
             if effect[NEEDED]:
                 draw, stream = uniform(stream)
@@ -284,18 +297,18 @@ def births_and_deaths(
             elif effect[DESCENT]:
                 bequeath(tables, state, group.species, actor, species, effect[DESCENT])
         make_due(state, species, patch, born)
-        change = born - effect[VICTIMS] - acts * process.actor_dies
-        total = species_count * tables.patches + species
+        change = born - effect[VICTIMS] - is_actor_species * process.actor_dies
+        total_index = species_count * tables.patches + species
         cell = species * tables.patches + patch
         if len(state.turnover):
             note_turnover(
                 state.turnover, cell, state.counts[cell], state.counts[cell] + change, now.clock
             )
         state.counts[cell] += change
-        state.counts[total] += change
+        state.counts[total_index] += change
         now.population += change
-        is_any_gone |= change < 0 and state.counts[total] == 0
-        now.stale |= tables.kinds[species].summed and has_left(state, total)
+        is_any_gone |= change < 0 and state.counts[total_index] == 0
+        now.stale |= tables.kinds[species].summed and has_left(state, total_index)
     totals = state.counts[species_count * tables.patches :]
     for species in range(species_count if is_any_gone else 0):
         if tables.effects[cause, species, NEEDED] and totals[species] == 0:

@@ -1,4 +1,8 @@
-"""This module records the counts and traits of a population of individuals at an output time."""
+"""This module records the counts and traits of a population of individuals at an output time.
+
+Each individual's id and traits are a row of the `arena`. The individuals of one species in one
+patch are split by their traits into groups, one for each *stratum*.
+"""
 
 import numpy as np
 

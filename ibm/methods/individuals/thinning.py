@@ -7,6 +7,9 @@ of time. The *slack* is how far a count may stray within its range, as a share o
 
 In these functions, `tables` holds the model's numbers, `state` is the replicate's state, and
 `arena` holds the individuals' records, one in each row.
+
+Thinning proposes events at the bound, and accepts each with the chance rate / bound. A `cell` is
+the index of one species' count in one patch, or of its total.
 """
 
 from typing import TYPE_CHECKING
@@ -35,8 +38,8 @@ _REJECTED_TO_NARROW, _REJECTED_TO_WIDEN = 0.8, 0.5
 def reweigh(state: State, index: int) -> None:
     """Set the weight of group `index` in the sum tree to its size times its bound per member."""
     group = state.groups[index]
-    each = state.bounds[group.bounds + group.channels] if group.size else 0.0
-    set_leaf(state.sums, index, group.size * each)
+    bound_per_member = state.bounds[group.bounds + group.channels] if group.size else 0.0
+    set_leaf(state.sums, index, group.size * bound_per_member)
 
 
 @helper
@@ -101,10 +104,10 @@ def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -
 def centre(state: State, cell: int) -> None:
     """Centre the range of the count with index `cell` on its present value."""
     count, slack = state.counts[cell], state.now[0].slack
-    reach = np.floor(count * slack) + (slack == WIDEST_SLACK and count > 0)
+    half_width = np.floor(count * slack) + (slack == WIDEST_SLACK and count > 0)
     # A fall to 0 always leaves the range, so that events that need the species are not proposed.
-    state.ranges[cell, 0] = max(count - reach, min(count, 1.0))
-    state.ranges[cell, 1] = count + reach
+    state.ranges[cell, 0] = max(count - half_width, min(count, 1.0))
+    state.ranges[cell, 1] = count + half_width
 
 
 @helper
@@ -122,12 +125,13 @@ def follow_counts(tables: Tables, state: State, arena: Array, patch: int, dest: 
     keep_apart()
     species_count = len(tables.kinds) - 1
     for end in range(1 + (dest != patch)):
-        place, moved = dest if end else patch, False
+        place, was_recentred = dest if end else patch, False
         for species in range(species_count):
             if tables.kinds[species].read and has_left(state, species * tables.patches + place):
                 centre(state, species * tables.patches + place)
-                moved = True
-        if moved:
+                was_recentred = True
+        if was_recentred:
+            # The watchers are the patches whose rates read this one. Each has `strata` groups.
             for at in range(tables.first_watcher[place], tables.first_watcher[place + 1]):
                 first = tables.watchers[at] * tables.strata
                 rebound(tables, state, arena, first, first + tables.strata)

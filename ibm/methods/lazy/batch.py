@@ -3,6 +3,12 @@
 It sets up the kernel's state, and lets interventions change the population between calls of the
 kernel. The kernel draws everyone's patch before it pauses for one, so the patches in which
 individuals were last seen are then their true ones.
+
+A *job* is the request for a simulation, and the kernel's *tables* are the arrays that describe its
+model. An individual's *record* holds its id, its parent's id, its time of birth and its traits.
+Each rate is a ratio of polynomials in the densities, and is bounded by using the *extremes*, the
+least and largest value, of each term's coefficient. `self._storage` holds the individuals, and
+`self._state[0]` the rest of the replicate's state.
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,10 @@
 Each rate is a ratio of polynomials, whose terms count only if their *samples* each find an
 individual in the right patch. Samples pick among a species' *slots*, which are a few more than are
 alive. `tables` holds the model's numbers, and `state` is the replicate's state.
+
+A term's *weight* is the product, over its samples, of the slots divided by the system size. A
+process's numerator is the terms from `above` up to `below`, and its denominator those from `below`
+up to `brood`. Its *actor* is the species whose individuals have the rate, or -1 for none.
 """
 
 from typing import TYPE_CHECKING
@@ -36,9 +40,9 @@ def renew(tables: Tables, state: State) -> None:
     running = np.nan if state.now[0].fault else 0.0
     for species in range(len(state.alive)):
         alive = state.alive[species]
-        reach = int(min(alive / _LIVING_PER_SPARE_SLOT, np.sqrt(alive))) + (alive > 0)
-        state.slots[species] = alive + reach
-        state.fewest[species] = max(alive - reach, min(alive, 1))
+        spare_slots = int(min(alive / _LIVING_PER_SPARE_SLOT, np.sqrt(alive))) + (alive > 0)
+        state.slots[species] = alive + spare_slots
+        state.fewest[species] = max(alive - spare_slots, min(alive, 1))
     for index in range(len(PROCESSES)):
         process, highest = PROCESSES[index], 0.0
         samples = process.last_sample - process.first_sample
@@ -51,6 +55,8 @@ def renew(tables: Tables, state: State) -> None:
                     )
         for patch in range(tables.patches):
             bound = 0.0
+            # Try each set of successful samples, as a bit mask. There is none to try in a patch
+            # where the process does not occur.
             for found in range(tables.present[index, patch] << samples):
                 above = extreme(tables, state, process.above, process.below, found, patch, LARGEST)
                 below = extreme(tables, state, process.below, process.brood, found, patch, LEAST)

@@ -3,6 +3,8 @@
 The kernel knows only where each individual was last seen, so a census by patch must first draw
 everyone's present patch. `tables` holds the model's numbers, `state` is the replicate's state, and
 `population` holds its individuals.
+
+*Records* hold individuals' ids and traits, and are kept only if the run needs them.
 """
 
 from typing import TYPE_CHECKING
@@ -57,6 +59,7 @@ def take_census(
     if by_patch or (RECORDS and is_last):
         stream = place_everyone(tables, state, population, stream)
     for species in range(len(state.alive)):
+        # The loop is empty if only totals are kept.
         for row in range(state.alive[species] * by_patch):
             counts[species * tables.patches + int(population.last_seen[species, row, PLACE])] += 1
         if not by_patch:
@@ -90,6 +93,7 @@ def describe_trait(
         column = TRAITS + tables.traits[trait].column + tables.traits[trait].per_patch * patch
         value, tally = population.records[species, row, column], state.tallies[patch]
         tally[ORIGIN] = tally[ORIGIN] if tally[PASSED] else value
+        # Until the last loop, `mean` and `sd` hold sums of differences and of their squares.
         mean[patch] += value - tally[ORIGIN]
         sd[patch] += (value - tally[ORIGIN]) ** 2
         tally[PASSED] += 1

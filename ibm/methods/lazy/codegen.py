@@ -3,6 +3,10 @@
 The lazy method draws positions only when they matter. It needs moves at constant rates, and every
 other rate as a ratio of polynomials in the densities. A *term* is one product in such a polynomial,
 a *sample* picks one individual to estimate one density, and a *slot* is one of a rate's constants.
+
+A *site* is a patch in which a process occurs. An event's *actor* is the individual whose rate it
+is, and its *brood* is the offspring that the actor has in it. The *tables* are the arrays that
+describe the model to the kernel.
 """
 
 from collections.abc import Iterator, Set
@@ -27,7 +31,8 @@ from patchpop.model.core import Model
 from patchpop.model.features import Feature
 from patchpop.model.lowered.processes import Process
 
-# A move's rate times the run's length must be below this, so that its ticks do not overflow.
+# A move's rate times the run's length must be below this, so that the number of small time steps
+# (ticks) into which the run is divided does not overflow.
 _MOST_MOVES = 1e300
 
 
@@ -72,6 +77,7 @@ class LazyModel:
             *cases,
             "return tables.fixed[term, patch]",
         ]
+        # This function picks a process from the cumulative rates, and proposes an event of it.
         dispatch = ["dispatch(tables, state, population, target, stream)"]
         for index in range(len(self.ratios)):
             call = f"return propose(tables, state, population, {index}, stream)"
@@ -115,10 +121,10 @@ class LazyModel:
             process, first_sample, above = ratio.process, len(samples), len(terms)
             actor = -1 if process.actor is None else process.actor
             sites[process.patch] = 1
-            for k, aim in enumerate(ratio.samples):
-                place = {"here": HERE, "total": TOTAL}.get(str(aim.where), aim.where)
-                partner = aim.species if k in ratio.partners else len(model.species)
-                samples.append((aim.species, place, aim.without_actor, partner))
+            for k, density in enumerate(ratio.samples):
+                place = {"here": HERE, "total": TOTAL}.get(str(density.where), density.where)
+                partner = density.species if k in ratio.partners else len(model.species)
+                samples.append((density.species, place, density.without_actor, partner))
             for term, offset in _terms(ratio):
                 by_trait, row = bool(trait_values(term.coefficient)), np.zeros(patches)
                 if not by_trait:
@@ -127,12 +133,22 @@ class LazyModel:
                 fixed.append(row)
             numbers.append(np.zeros((len(_slots(ratio)), patches)))
             numbers[-1][:, process.patch] = _slots(ratio)
-            ends = first_sample, len(samples), above, above + len(ratio.above), len(terms) - 1
+            # These are its first and last sample, and where its numerator, denominator and brood
+            # start.
+            index_ranges = (
+                first_sample,
+                len(samples),
+                above,
+                above + len(ratio.above),
+                len(terms) - 1,
+            )
             flags = process.actor_dies, bool(process.brood), lineage.redrawn_trait(model, process)
-            processes.append((actor, *flags, *ends))
+            processes.append((actor, *flags, *index_ranges))
+        # The species' tables of transition matrices are joined, and these are where each one's
+        # start.
         digits = np.cumsum([0, *(len(walk.transitions) for walk in self.walks)])
         walks = [(w.ticks, w.longest, *digits[i : i + 2]) for i, w in enumerate(self.walks)]
-        needs_samples, by_trait_of = np.array(terms).T
+        needs_samples, trait_species = np.array(terms).T
         return Tables(
             size=model.size,
             patches=patches,
@@ -144,7 +160,7 @@ class LazyModel:
             effects=lineage.effects(model, [ratio.process for ratio in self.ratios]),
             samples=np.array(samples, SAMPLE),
             needs_samples=needs_samples,
-            by_trait=by_trait_of,
+            by_trait=trait_species,
             fixed=np.array(fixed),
             numbers=np.concatenate(numbers),
             walks=np.array(walks, WALK),

@@ -1,6 +1,9 @@
 """This module stands in for the generated functions, so that one compile serves many models.
 
 Coefficients that depend on traits are run on a register machine, which `tables` holds.
+
+Each rate is a ratio of polynomials in the densities, and a *term* is one product in them. The
+*actor* is the individual whose rate it is. A `stream` is the state of the random generator.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -18,6 +21,7 @@ INTERPRETED = "coefficient"
 @helper
 def coefficient(tables: Any, term: int, patch: int, traits: Array) -> float:
     """Return the coefficient of a rate's `term` in `patch`, for an actor with these `traits`."""
+    # A negative entry marks a term that reads no trait.
     if tables.by_trait[term] < 0:
         return tables.fixed[term, patch]
     set_site(tables, term, patch, patch, 0)

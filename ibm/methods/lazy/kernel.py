@@ -8,6 +8,13 @@ species' *slots*, which are a few more than are alive, and an empty slot finds n
 In these functions, `tables` holds the model's numbers, `state` is the replicate's state, and
 `population` holds its individuals, one in each row. A function that takes a random `stream` returns
 it, advanced past the draws that it made.
+
+An event's *actor* is the individual whose rate it is, and its *brood* is the offspring that the
+actor has in it. An individual's *record* holds its id, its parent's id, its time of birth and its
+traits. A rate is a ratio of polynomials, in which each density is estimated by a *sample*: a pick
+of one individual, which succeeds if it is in the right patch. A process's numerator is the terms
+from `above` up to `below`, and its denominator those from `below` up to `brood`. `state.now[0]`
+holds the replicate's scalars, such as the *horizon*, the time of the next intervention.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -65,7 +72,7 @@ def advance(
     status, steps = Status.PAUSED, 0
     while steps < budget and status == Status.PAUSED:
         steps += 1
-        if now.due:
+        if now.due:  # Some newborn are still queued.
             if now.population >= population.last_seen.shape[1]:
                 status = Status.FULL
             else:
@@ -124,13 +131,14 @@ def propose(
         )
     draw, stream = uniform(stream)
     target = draw * state.highest[index]
+    # The bound for this patch can reject the proposal before anyone else is sampled.
     if target >= state.bounds[index, np.uint64(patch)]:
         return stream
     traits = population.records[process.actor, actor if RECORDS else 0, TRAITS:]
     while True:
         found, stream = sample_others(tables, state, population, process, actor, patch, stream)
         below = 1.0
-        if process.below == process.brood:
+        if process.below == process.brood:  # The rate has no denominator.
             break
         # Rejection sampling by the denominator makes the mean of the ratios a ratio of means.
         below = polynomial(tables, state, process.below, process.brood, found, patch, traits)
@@ -164,18 +172,25 @@ def sample_others(
     """
     found = 0
     for index in range(process.first_sample, process.last_sample):
-        aim = SAMPLES[index]
+        sample = SAMPLES[index]
         draw, stream = uniform(stream)
-        other = int(draw * state.slots[aim.species])
-        there = other < state.alive[aim.species] and not (aim.without_actor and other == actor)
-        if there and aim.place != TOTAL:
-            last_seen = population.last_seen[np.uint64(aim.species), np.uint64(other)]
+        other = int(draw * state.slots[sample.species])
+        is_found = other < state.alive[sample.species] and not (
+            sample.without_actor and other == actor
+        )
+        if is_found and sample.place != TOTAL:
+            last_seen = population.last_seen[np.uint64(sample.species), np.uint64(other)]
             place, stream = sample_patch(
-                tables, population.transitions, aim.species, last_seen, state.now[0].clock, stream
+                tables,
+                population.transitions,
+                sample.species,
+                last_seen,
+                state.now[0].clock,
+                stream,
             )
-            there = place == (patch if aim.place == HERE else aim.place)
-        state.partners[aim.partner] = other
-        found |= there << (index - process.first_sample)
+            is_found = place == (patch if sample.place == HERE else sample.place)
+        state.partners[sample.partner] = other
+        found |= is_found << (index - process.first_sample)
     return found, stream
 
 
@@ -234,17 +249,17 @@ def fire(
                 bequeath(tables, state, process.actor, record, species, descent)
     is_any_gone = False
     for species in range(len(state.alive)):
-        effect, acts = EFFECTS[cause, species], species == process.actor
+        effect, is_actor_species = EFFECTS[cause, species], species == process.actor
         partner = state.partners[species]
         if RECORDS and effect[NEEDED]:
-            parent = population.records[species, actor if acts else partner]
+            parent = population.records[species, actor if is_actor_species else partner]
             copy(state, parent, state.parents[species])
-        born = effect[NEWBORN] + (int(brood) if acts else 0)
+        born = effect[NEWBORN] + (int(brood) if is_actor_species else 0)
         make_due(state, species, patch, born)
-        first = actor if acts and process.actor_dies else -1
-        second = partner if effect[VICTIMS] else -1
+        dead_actor = actor if is_actor_species and process.actor_dies else -1
+        dead_partner = partner if effect[VICTIMS] else -1
         # The later row goes first, since the last individual moves into each gap.
-        for row in (max(first, second), min(first, second)):
+        for row in (max(dead_actor, dead_partner), min(dead_actor, dead_partner)):
             if row >= 0:
                 remove(tables, state, population, species, row, np.int64(cause))
                 is_any_gone |= state.alive[species] + born == 0

@@ -3,6 +3,9 @@
 A density is a total times the chance that one individual, picked uniformly, is in the patch. So
 each density in a product is estimated by a *sample* of one individual, and a term counts if all its
 samples are found in their patches.
+
+An event's *actor* is the individual whose rate it is, and its *brood* is the offspring that the
+actor has in it. A process's *sites* are the patches in which it occurs.
 """
 
 from collections import Counter
@@ -70,6 +73,7 @@ class Ratio:
         patch = self.process.patch
 
         def leaf(node: TraitValue) -> object:
+            """Return a function that gives the trait's values, and ignores its argument."""
             assert traits is not None
             return lambda _: traits[:, np.atleast_1d(node.column_at(patch, patch))]
 
@@ -164,20 +168,20 @@ def _with_samples(
     the actor is found by one of them, so its density must be a factor of every term of the
     numerator.
     """
-    most: Counter[Density] = Counter()
+    highest_powers: Counter[Density] = Counter()
     for product in (*above, *below):
-        most |= Counter(product)
-    samples, partners = list(most.elements()), []
+        highest_powers |= Counter(product)
+    samples, partners = list(highest_powers.elements()), []
     if len(samples) > MOST_SAMPLES:
         raise NotLazyError(f"involves more than {MOST_SAMPLES + 1} individuals")
     for species, needed in process.reactants.items():
-        own, name = species == process.actor, list(model.species)[species]
-        partner = Density(species, without_actor=own)
-        if needed - own > 1:
+        is_actor, name = species == process.actor, list(model.species)[species]
+        partner = Density(species, without_actor=is_actor)
+        if needed - is_actor > 1:
             raise NotLazyError(f"needs more than one {name} besides its actor")
-        if needed > own:
+        if needed > is_actor:
             if not all(partner in product for product in above):
-                raise NotLazyError(f"lacks a factor {f'others({name})' if own else name}")
+                raise NotLazyError(f"lacks a factor {f'others({name})' if is_actor else name}")
             partners.append(samples.index(partner))
 
     def terms(polynomial: Polynomial) -> list[Term]:
@@ -197,6 +201,8 @@ def _check_coefficients(model: LoweredModel, ratio: Ratio) -> None:
 
     A coefficient that depends on no trait must also be finite.
     """
+    # This maps the samples of each trait-free term of the denominator to its coefficient for
+    # counts. The key 0 is the constant term.
     fixed = {}
     for term in (*ratio.above, *ratio.below):
         if trait_values(term.coefficient):

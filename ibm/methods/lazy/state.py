@@ -3,6 +3,11 @@
 Each rate is a ratio of polynomials in the densities. A *term* is one product in such a polynomial,
 and a *sample* picks one individual to estimate one density. Picks are among a species' *slots*,
 which are a few more than are alive, so that the bounds on the rates outlast many events.
+
+An event's *actor* is the individual whose rate it is, and its *brood* is the offspring that the
+actor has in it. An individual's *record* holds its id, its parent's id, its time of birth and its
+traits. A *tick* is the small unit of time in which moves are tabulated. A table of transition
+matrices belongs to each *digit* of a number of ticks.
 """
 
 from typing import Any, NamedTuple
@@ -26,33 +31,33 @@ WALK = fields(f8="ticks longest", i8="first_digit last_digit")
 class Tables(NamedTuple):
     """The numbers that the model fixes. Moves are in `walks`, and not among `processes`."""
 
-    size: float
+    size: float  # the system size, which converts densities to counts
     patches: int
     per_digit: float  # one over the base in which numbers of ticks are written
-    histories: bool
-    follow: int
-    processes: Array
+    histories: bool  # whether every death is logged
+    follow: int  # the number of individuals whose paths are kept, which is always 0
+    processes: Array  # [process], of type PROCESS
     present: Array  # [process, patch]: 1 if the process happens there
     effects: Array  # [process, species, 4]: the numbers needed, killed and born, and the descent
-    samples: Array
+    samples: Array  # [sample], of type SAMPLE
     needs_samples: Array  # [term]: one bit for each of its process's samples that it needs
     by_trait: Array  # [term]: the species whose traits it reads, or -1
     fixed: Array  # [term, patch]: its coefficient, if it reads none
     numbers: Array  # [constant, patch]: the constants in the coefficients that read traits
-    walks: Array  # [species]
+    walks: Array  # [species], of type WALK
     leaving: Array  # [species, from, to]: running sums of the rates of moving, per tick
-    kinds: Array
-    traits: Array
-    draws: Array
+    kinds: Array  # [species]: the range of its indices in `traits`
+    traits: Array  # [trait]: its column in a record, and how it is inherited
+    draws: Array  # [trait, patch, draw or mutation]: the distribution to draw from
     machine: Any = 0  # see ibm.kernels.machine
 
 
 class State(NamedTuple):
     """The state of one replicate, apart from its individuals."""
 
-    now: Array
-    stream: Array
-    alive: Array  # [species]
+    now: Array  # [1]: the scalars, such as the clock
+    stream: Array  # [4]: the state of the random generator
+    alive: Array  # [species]: the number of individuals
     slots: Array  # [species]
     fewest: Array  # [species]: the count below which the slots are renewed
     weights: Array  # [term]: the product of its samples' slots, as densities
@@ -61,13 +66,13 @@ class State(NamedTuple):
     highest: Array  # [process]: the largest of its bounds over the patches
     running: Array  # [process]: running sums of the rates of proposal
     partners: Array  # [species + 1]: the row of the individual that takes part with the actor
-    parents: Array
-    due: Array
-    log: Array
-    fired: Array
-    extinction_times: Array  # see note_extinction
-    stops: Array
-    sums_counted: Array  # see note_extinction
+    parents: Array  # [species, column]: the record of the parent of its queued newborn
+    due: Array  # a stack of species, patch, and number of newborn still to be added
+    log: Array  # [row, column]: the deaths not yet passed to Python
+    fired: Array  # [process]: the number of events so far
+    extinction_times: Array  # by species, then by sum of species, then the run's stop; or NaN
+    stops: Array  # [species or sum]: whether its extinction ends the run
+    sums_counted: Array  # [sum, species]: whether the sum counts the species
     totals: Array  # [species]: scratch for an extinction
     tallies: Array  # [patch, 3]: scratch for a census
 
@@ -80,4 +85,4 @@ class Population(NamedTuple):
 
     last_seen: Array  # [species, row]: when and where each individual was last seen
     records: Array  # [species, row]: its record, or one row in all if none are kept
-    transitions: Array  # see ibm.methods.lazy.transitions
+    transitions: Array  # [digit, value, from, to]: cumulative probabilities of the next patch

@@ -50,7 +50,7 @@ def walk_of(rates: Array, until: float) -> Walk:
     Both use only sums and products of numbers that are not negative, so rare moves stay accurate.
     """
     ticks = _TICKS_PER_STAY * float(rates.sum(axis=1).max()) or 1 / until
-    per_tick, one = rates / ticks, np.eye(len(rates))
+    per_tick, identity = rates / ticks, np.eye(len(rates))
     jump = _TICKS_PER_STAY * per_tick + np.diag(
         np.maximum(1 - _TICKS_PER_STAY * per_tick.sum(1), 0)
     )
@@ -60,16 +60,18 @@ def walk_of(rates: Array, until: float) -> Walk:
             for k in range(_SERIES_TERMS)
         )
     )
-    doubled = [step]
-    while 2.0 ** (len(doubled) - 1) <= until * ticks:
-        doubled.append(_rows_to_one(doubled[-1] @ doubled[-1]))
+    squarings = [step]
+    while 2.0 ** (len(squarings) - 1) <= until * ticks:
+        squarings.append(_rows_to_one(squarings[-1] @ squarings[-1]))
     # Times beyond the chain's convergence need no digits of their own.
-    changing = [np.abs(matrix - doubled[-1]).max() > _SAME_PROBABILITY for matrix in doubled]
+    changing = [np.abs(matrix - squarings[-1]).max() > _SAME_PROBABILITY for matrix in squarings]
     bits = digit_bits(len(rates))
+    # This is a division that rounds up.
     digits = -(-(sum(changing) + 1) // bits)
+    # Each digit's table holds the successive powers of `step`, and doubles in length for each bit.
     tables = []
     for _ in range(digits):
-        table = one[None]
+        table = identity[None]
         for _ in range(bits):
             table, step = np.concatenate([table, table @ step]), _rows_to_one(step @ step)
         tables.append(table)
@@ -102,21 +104,25 @@ def sample_patch(
     `last_seen` holds when and where it was last seen, and is updated. `tables.walks` says which of
     the matrices in `transitions` belong to the species.
     """
-    kind, patch, patches = tables.walks[species], int(last_seen[PLACE]), tables.leaving.shape[1]
-    ticks = min((clock - last_seen[SEEN]) * kind.ticks, kind.longest)
-    whole = np.floor(ticks)
+    walk, patch, patches = tables.walks[species], int(last_seen[PLACE]), tables.leaving.shape[1]
+    ticks = min((clock - last_seen[SEEN]) * walk.ticks, walk.longest)
+    whole_ticks = np.floor(ticks)
     draw, stream = uniform(stream)
-    if draw < (ticks - whole) / _TICKS_PER_STAY:  # Above this there is surely no jump.
-        rest, wait = ticks - whole, -math.log1p(-draw)
+    if draw < (ticks - whole_ticks) / _TICKS_PER_STAY:  # Above this there is surely no jump.
+        rest, wait = ticks - whole_ticks, -math.log1p(-draw)
         while wait < rest * tables.leaving[species, patch, patches - 1]:
             rest -= wait / tables.leaving[species, patch, patches - 1]
             draw, stream = uniform(stream)
             patch = among(tables.leaving[species, patch], draw, patches)
             wait, stream = exponential(stream)
-    for digit in range(kind.first_digit, kind.last_digit):
-        higher = np.floor(whole * tables.per_digit)
-        value = np.uint64(int(whole - higher * transitions.shape[1]))
+    # Each digit of the whole ticks, from the lowest, takes one draw from its value's matrix.
+    for digit in range(walk.first_digit, walk.last_digit):
+        higher_digits = np.floor(whole_ticks * tables.per_digit)
+        value = np.uint64(int(whole_ticks - higher_digits * transitions.shape[1]))
         draw, stream = uniform(stream)
-        patch, whole = among(transitions[digit, value, np.uint64(patch)], draw, patches), higher
+        patch, whole_ticks = (
+            among(transitions[digit, value, np.uint64(patch)], draw, patches),
+            higher_digits,
+        )
     last_seen[SEEN], last_seen[PLACE] = clock, patch
     return patch, stream

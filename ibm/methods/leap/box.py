@@ -5,6 +5,11 @@ range for each cell's count, and goes with a `window` of time. Inside it, a chan
 *sure* up to its least propensity, and *doubtful* from there up to its largest. An *outcome* is a
 channel's event with a given brood: the whole part of the least mean, or one more. The functions
 keep their results in the scratch arrays of `tables`.
+
+A *leap* applies many events at once. A *site* is a patch or a link, a *propensity* is a channel's
+events per unit time, and a *brood* is the offspring of one event. A box is *closed* if it has no
+width. A channel's *band* holds its sure and doubtful rates, and a cell's *flow* tallies its
+changes.
 """
 
 import math
@@ -41,12 +46,12 @@ _FEWEST_EVENTS_FOR_WIDTH = 0.5
 class Tables(NamedTuple):
     """The numbers that the model fixes, and the scratch arrays for one leap."""
 
-    size: float
+    size: float  # the system size, which converts densities to counts
     patches: int
-    numbers: Array
+    numbers: Array  # the rates' coefficients
     channels: Array
-    effects: Array
-    fewest: float  # the expected events in a leap, below which it does not pay
+    effects: Array  # the changes that events make to cells, which `channels` point into
+    fewest: float  # the expected events in a leap, below which single events are faster
     margin: float  # of the box, in standard deviations
     # The next three are overwritten in each leap.
     ranges: Array  # [cell and then species, low or high]: the box
@@ -89,11 +94,13 @@ def checked_bounds(
     They hold within the box and the `window`. The largest propensity is NaN if a rate or a brood
     could be invalid anywhere there. All four are 0 if the event cannot happen.
     """
-    least, most, fewest, largest = bounds_of(tables, tables.ranges, window, channel)
-    if most == 0 and least == 0:
+    low_rate, high_rate, low_brood, high_brood = bounds_of(tables, tables.ranges, window, channel)
+    if high_rate == 0 and low_rate == 0:
         return 0.0, 0.0, 0.0, 0.0
-    is_valid = (least >= 0) & (least <= most) & (fewest >= 0) & (largest < MAX_BROOD)
-    return least, most if is_valid else np.nan, fewest, largest
+    is_valid = (
+        (low_rate >= 0) & (low_rate <= high_rate) & (low_brood >= 0) & (high_brood < MAX_BROOD)
+    )
+    return low_rate, high_rate if is_valid else np.nan, low_brood, high_brood
 
 
 @helper
@@ -187,12 +194,16 @@ def split_into_bands(tables: Tables, window: Array) -> float:
     doubtful = 0.0
     for channel in range(len(tables.channels)):
         site, band = tables.channels[channel], tables.bands[channel]
-        least, most, fewest, largest = checked_bounds(tables, window, channel)
+        low_rate, high_rate, low_brood, high_brood = checked_bounds(tables, window, channel)
         for index in range(site.first, site.last):
-            least *= has_width(tables, tables.effects[index].cell)
-        brood, can_breed = np.floor(fewest), site.newborn >= 0 and has_width(tables, site.newborn)
-        plain = least * max(brood + 1 - largest, 0.0) * (can_breed or brood == 0)
-        one_more = least * max(min(fewest - brood, brood + 2 - largest), 0.0) * can_breed
-        doubtful += most - plain - one_more
+            low_rate *= has_width(tables, tables.effects[index].cell)
+        brood, can_breed = (
+            np.floor(low_brood),
+            site.newborn >= 0 and has_width(tables, site.newborn),
+        )
+        # Each outcome's sure rate is the least propensity times its least chance within the box.
+        plain = low_rate * max(brood + 1 - high_brood, 0.0) * (can_breed or brood == 0)
+        one_more = low_rate * max(min(low_brood - brood, brood + 2 - high_brood), 0.0) * can_breed
+        doubtful += high_rate - plain - one_more
         band.brood, band.sure[0], band.sure[1], band.doubtful = brood, plain, one_more, doubtful
     return doubtful

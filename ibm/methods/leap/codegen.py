@@ -2,6 +2,10 @@
 
 The function bounds each process's propensity and mean brood over a box of counts, by interval
 arithmetic. A *channel* is one process at one site, and a *cell* is one species in one patch.
+
+A *leap* applies many events at once. The *box* is a range for each cell's count, and the *window*
+is a range of time. A *site* is a patch or a link, a *brood* is the offspring of one event, and the
+*tables* are the arrays that the kernel reads.
 """
 
 from collections.abc import Sequence
@@ -84,6 +88,7 @@ def _channels(model: LoweredModel, propensities: list[Propensity]) -> tuple[Arra
     channels, offset, patches = [], 0, len(model.patches)
     for index, propensity in enumerate(propensities):
         process = propensity.process
+        # A jump is a species, its patch at each site, and the change in its count.
         jumps = sorted(process.jumps(), key=lambda jump: -jump[2])
         for site, (patch, dest) in enumerate(zip(process.patch, process.dest, strict=True)):
             first = len(effects)

@@ -7,6 +7,11 @@ patch's leaf. For any other move, each link is a *lone link*, and a leaf of its 
 
 A generated function is a list of its signature and the lines of its body. Functions that take
 `lines` append statements to it, and return the source for the result.
+
+The *tables* are the arrays that the kernel reads. A *brood* is the offspring of one event. A rate
+that reads the time or a total is *bounded*: events are proposed at an upper bound, and thinned. The
+bound holds in a *window*, which is a range for the time and for each total. `k` is always the index
+of a process.
 """
 
 from collections.abc import Callable, Sequence
@@ -98,27 +103,29 @@ class _Layout:
                 f"sum{k} = {sums[-1]} + {bound}",
             ]
             sums.append(f"sum{k}")
-        passed = " + ".join(
+        sums_passed = " + ".join(
             ["0", *(f"(running[{i + 1}] <= target)" for i in range(len(self.local) - 1))]
         )
-        everyone = range(len(self.rates))
+        all_processes = range(len(self.rates))
         at_site = "tables, counts, {}, process, patch, dest, offset"
 
         def by_process(name: str, given: str, write: Callable[[int, list[str]], Any]) -> list[str]:
             """Return a function with a branch for each process, whose body `write` supplies."""
-            branches = cases("process", everyone, write)
+            branches = cases("process", all_processes, write)
             return [f"{name}({at_site.format(given)})", _PREAMBLE, *branches, "return 0.0"]
 
         def link_bound(k: int, lines: list[str]) -> Any:
+            """Write the bound for process `k`, or return False if it has no lone links."""
             return k in self.lone and self._bound(k, lines)
 
         def bounded_rate(k: int, lines: list[str]) -> Any:
+            """Write the exact rate of process `k`, or return False if it is not bounded."""
             return _is_bounded(self.rates[k].process) and self._rate(k, lines)
 
         lines.append(f"return ({', '.join(sums)},), {sums[-1]} if lowest >= 0 else np.nan")
         return [
             ["patch_bounds(tables, counts, window, patch, offset)", _PREAMBLE, *lines],
-            ["choose(running, target)", f"return {passed}"],
+            ["choose(running, target)", f"return {sums_passed}"],
             by_process("link_bound", "window", link_bound),
             by_process("rate_at", "clock", bounded_rate),
             by_process("brood_at", "clock", self._brood),
@@ -145,6 +152,7 @@ class _Layout:
         """
         site, process = self._exact(k), self.rates[k].process
         if _is_bounded(process):
+            # After its field MISSES, the window holds a low and a high end for each species' total.
             low = replace(
                 site, total=lambda s: f"window[{MISSES + 1 + 2 * s}]", time=f"window[{START}]"
             )
@@ -177,6 +185,10 @@ def program(model: Model) -> CountProgram:
         )
 
     read = [node for process in model.processes for node in densities(process.rate.tree)]
+    # These replace names in the kernel's text. SUMMED is a bit mask of the species whose totals are
+    # read, and TIMED says whether a rate reads the time. WATCHED says whether a leaf can depend on
+    # a patch other than itself. ROW is the number of coefficients for each patch, and LOCAL lists
+    # the processes in a patch's leaf.
     constants = {
         "SPECIES": len(model.species),
         "SUMMED": sum(

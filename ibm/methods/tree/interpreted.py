@@ -3,6 +3,9 @@
 A register machine runs the model's rates, so that a new model needs no compile. A *site* is a
 process, a patch, a destination, and the offset at which their coefficients start. The `window`
 holds the ranges of the time and of the totals within which bounds on the rates hold.
+
+`tables` holds the model's arrays and the machine. A *leaf* is an entry in the kernel's sum tree of
+rates, and a *brood* is the offspring of one event.
 """
 
 from typing import Any
@@ -26,8 +29,8 @@ def _run(tables: Any, function: int, counts: Array, window: Array, clock: float,
 def patch_bounds(tables: Any, counts: Array, window: Array, patch: int, offset: Any) -> Any:
     """Return the running sums, from 0, of the bounds on a patch's rates, and their total."""
     at = _run(tables, 0, counts, window, 0.0, (0, patch, patch, offset))
-    found = tables.machine.registers[at:]
-    return found[: len(tables.local)], found[len(tables.local)]
+    results = tables.machine.registers[at:]
+    return results[: len(tables.local)], results[len(tables.local)]
 
 
 @helper

@@ -9,6 +9,9 @@ those need not touch every leaf. The bounds hold within a *window*, which is a r
 and for each total. A proposal that thinning rejects is a *miss*.
 
 The names imported from `generated` are written for each model, and joined to this file's text.
+
+A *block* holds the state of some replicates, and `counts` is one replicate's, indexed by species *
+patches + patch. A *step* is about one proposal, and a *brood* is the offspring of one event.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -35,6 +38,9 @@ from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
 if TYPE_CHECKING:
+    # The constants are, in order: the processes in a patch's leaf, the number of coefficients for
+    # each patch, the number of species, a bit mask of the totals that rates read, whether a rate
+    # reads the time, and whether a leaf can depend on a patch other than itself.
     from ibm.methods.tree.generated import (
         LOCAL,
         ROW,
@@ -73,13 +79,13 @@ class Tables(NamedTuple):
     destination is drawn after the event has been chosen.
     """
 
-    size: float
+    size: float  # the system size, which converts densities to counts
     patches: int
     numbers: Array  # These are the fans' running weights, and then the rates' coefficients.
-    processes: Array
-    changes: Array  # [process, species], in the actor's patch
+    processes: Array  # [process]: the species it adds, whether it breeds or is thinned, and its fan
+    changes: Array  # [process, species]: the change in the patch where the event starts
     fans: Array  # [fan, patch + 1]: where the patch's links start in `link_ends`
-    link_ends: Array
+    link_ends: Array  # [link of a fan]: its destination patch
     links: Array  # These links are leaves of their own, which come after the patches.
     first_watcher: Array  # [patch + 1]: where the patch's entries start in `watchers`
     watchers: Array  # These are the other leaves whose rates read each patch.
@@ -170,8 +176,8 @@ def centre(tables: Tables, window: Array) -> None:
     """
     for species in range(SPECIES):
         total, at = tables.totals[species], MISSES + 1 + 2 * species
-        reach = np.floor((total + _SMALL_TOTAL_MARGIN) * window[SLACK])
-        window[at], window[at + 1] = max(total - reach, min(total, 1.0)), total + reach
+        half_width = np.floor((total + _SMALL_TOTAL_MARGIN) * window[SLACK])
+        window[at], window[at + 1] = max(total - half_width, min(total, 1.0)), total + half_width
 
 
 @helper
@@ -230,19 +236,20 @@ def advance_one(
             centre(tables, window)
             stale = True
             continue
+        # Draw the time of the next proposal, and fill the output times that come before it.
         wait, drawn = exponential(stream)
         then, behind = later(clock, window[BEHIND], wait / total, total)
-        limit = window[END] if TIMED else np.inf
-        if min(then, limit) >= times[block.recorded[replicate]] and record(
-            block, replicate, times, then, limit
+        window_end = window[END] if TIMED else np.inf
+        if min(then, window_end) >= times[block.recorded[replicate]] and record(
+            block, replicate, times, then, window_end
         ):
             status = Status.FINISHED
             break
         steps += 1
-        if then > min(limit, block.horizon[replicate]):
+        if then > min(window_end, block.horizon[replicate]):
             # The rates change before this event, so the wait, which has no memory, is discarded.
             stream, stale = drawn, True
-            if block.horizon[replicate] <= limit:
+            if block.horizon[replicate] <= window_end:
                 clock = block.horizon[replicate]
                 break
             clock = move_on(window)
@@ -254,6 +261,7 @@ def advance_one(
         foreseen, changed = foresee(tables, counts, tables.ahead[0]), False
         patch = dest = min(leaf, tables.patches - 1)
         index, offset = 0, row_of(tables, patch)
+        # Pick a process within the leaf. A draw above the leaf's rate is rejected.
         if leaf < tables.patches:
             running, bound = patch_bounds(tables, counts, window, patch, offset)
             if target >= bound:
@@ -281,6 +289,7 @@ def advance_one(
                     centre(tables, window)
                     stale = True
                 continue
+        # The event is accepted. Draw its destination and its brood, and then change the counts.
         if process.fan >= 0:
             first = tables.fans[np.uint64(process.fan), np.uint64(patch)]
             links = tables.fans[np.uint64(process.fan), np.uint64(patch + 1)] - first
@@ -314,15 +323,20 @@ def advance_one(
             population += totals[species]
             is_any_gone |= totals[species] == 0 and change + arriving < 0
         if is_any_gone:
-            ends, watched = block.extinction_times[replicate], (block.stops, block.sums_counted)
+            extinction_times, watched = (
+                block.extinction_times[replicate],
+                (block.stops, block.sums_counted),
+            )
             for species in range(SPECIES):
                 if totals[species] == 0 and tables.changes[np.uint64(index), species] < 0:
-                    note_extinction(ends, watched, totals, 1, species, clock)
-            budget = 0 if has_stopped(ends) else budget
+                    note_extinction(extinction_times, watched, totals, 1, species, clock)
+            budget = 0 if has_stopped(extinction_times) else budget
         block.fired[replicate, np.uint64(index)] += 1
         if population > most:
             status = Status.TOO_MANY
             break
+        # If a total has left its range, all bounds are renewed for wider ranges. Otherwise only the
+        # leaves that read the changed patches need it.
         if SUMMED and has_left(tables, window):
             window[SLACK] = min(2 * window[SLACK], _TREE_MOST_SLACK)
             window[MISSES], stale = 0, True

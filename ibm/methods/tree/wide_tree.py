@@ -1,8 +1,8 @@
 """This module holds a sum tree, which draws a leaf with a chance in proportion to its weight.
 
 Each node has 16 children, which makes the tree quick to descend, and slower to change. A *row*
-holds the children of one node, and row 0 those of the root. The rows below row i start at row 16 i
-+ 1, and the last rows hold the leaves.
+holds the children of one node, and row 0 those of the root. The rows below row i start at row
+16 i + 1, and the last rows hold the leaves.
 """
 
 from typing import Any, NamedTuple
@@ -79,5 +79,6 @@ def choose_leaf(tree: WideTree, target: float) -> tuple[Any, float]:
         for child in range(WIDTH):
             passed += tree.running[np.uint64(start + child)] <= target
         at = start + min(passed, WIDTH - 1)
+        # Subtract the weights of the earlier children, if there are any, without a branch.
         target -= tree.running[np.uint64(max(at - 1, 0))] * (passed > 0)
     return at - tree.first_leaf, target

@@ -2,6 +2,10 @@
 
 A register machine runs the model's rates, so that a new model needs no compile. A *channel* is one
 process at one site. `counts` is an array with an entry for each species in each patch.
+
+A *site* is a patch or a link, and a *brood* is the offspring of one event. `tables` holds the
+model's arrays and the machine, and a `window` is the range of time in which bounds on the rates
+hold.
 """
 
 from typing import Any
@@ -39,10 +43,12 @@ def running_rates(counts: Array, tables: Any, spans: float) -> tuple[Array, Arra
 
     A rate that reads the time counts at its upper bound. A channel's sure level is the sum before
     it plus the lower bound on its rate.
+
+    `spans` is the placeholder from `spans_in`, and is not used.
     """
-    found = tables.machine.registers[_run(tables, 1, 0, 0.0, counts) :]
+    results = tables.machine.registers[_run(tables, 1, 0, 0.0, counts) :]
     channels = max(len(tables.process), 1)
-    return found[:channels], found[channels : 2 * channels], found[2 * channels]
+    return results[:channels], results[channels : 2 * channels], results[2 * channels]
 
 
 @helper

@@ -4,6 +4,9 @@ A rate that reads the time is held at an upper bound for a window of time, and t
 out only when the draw falls between its least and its largest value in the window.
 
 The names imported from `generated` are written for each model, and joined to this file's text.
+
+A *block* holds the state of some replicates. A *step* is about one proposed event, and a *brood* is
+the offspring of one event.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -44,12 +47,12 @@ class Tables(NamedTuple):
     A *channel* is one process at one site, and a *cell* is one species in one patch.
     """
 
-    size: float
+    size: float  # the system size, which converts densities to counts
     numbers: Array  # These are the rates' coefficients.
-    process: Array  # [channel]
-    changes: Array  # [channel, cell]
+    process: Array  # [channel]: the index of its process
+    changes: Array  # [channel, cell]: the change in the count, apart from a brood
     newborn: Array  # [channel, cell]: 1 where a brood goes
-    breeds: Array  # [channel]
+    breeds: Array  # [channel]: whether its events have a brood
     patches: int
     machine: Any = 0  # This is the register machine, if the rates are interpreted.
 
@@ -67,11 +70,14 @@ def advance_one(
     counts = load(block.counts[replicate])
     stream = load_stream(block.streams[replicate])
     clock, window = block.clock[replicate], block.windows[replicate]
+    # These are bounds, over the window, on the parts of the rates that read only the time.
     spans = spans_in(window, tables)
     # `next_stop` is the next output, horizon or window's end. At -1, it must be worked out again.
     status, steps, next_stop = Status.PAUSED, 0, -1.0
     budget = 0 if has_stopped(block.extinction_times[replicate]) else budget
     while steps < budget:
+        # These are the cumulative rates, the level in each channel below which a draw is surely
+        # accepted, and the least of 0 and the rates.
         running, sure, lowest = running_rates(counts, tables, spans)
         total = running[-1]
         if not (lowest >= 0 and total < np.inf):
@@ -87,15 +93,15 @@ def advance_one(
         then, behind = later(clock, window[BEHIND], wait / abs(total), total)
         steps += 1
         if then > next_stop:
-            limit = window[END] if TIMED else np.inf
+            window_end = window[END] if TIMED else np.inf
             store(counts, block.counts[replicate])
-            if record(block, replicate, times, then, limit):
+            if record(block, replicate, times, then, window_end):
                 status = Status.FINISHED
                 break
-            next_stop = min(times[block.recorded[replicate]], block.horizon[replicate], limit)
-            if then > min(limit, block.horizon[replicate]):
+            next_stop = min(times[block.recorded[replicate]], block.horizon[replicate], window_end)
+            if then > min(window_end, block.horizon[replicate]):
                 stream = drawn
-                if block.horizon[replicate] <= limit:
+                if block.horizon[replicate] <= window_end:
                     clock = block.horizon[replicate]
                     break
                 clock = move_on(window)
@@ -116,7 +122,8 @@ def advance_one(
                 spans, next_stop = spans_in(window, tables), -1.0
             if draw * total - start_of(running, channel) >= rate:
                 continue
-        before = present(counts, tables)
+        # This is a bit mask of the species that have any individuals.
+        present_before = present(counts, tables)
         if tables.breeds[channel]:
             mean = brood(channel, counts, tables, clock)
             if not 0 <= mean < MAX_BROOD:
@@ -126,7 +133,7 @@ def advance_one(
             counts = changed(counts, tables.newborn[channel], born)
         counts = changed(counts, tables.changes[channel], 1.0)
         block.fired[replicate, tables.process[channel]] += 1
-        gone = before & ~present(counts, tables)
+        gone = present_before & ~present(counts, tables)
         if gone:
             store(counts, block.counts[replicate])
             for species in range(block.sums_counted.shape[1]):

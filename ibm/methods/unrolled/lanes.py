@@ -7,6 +7,10 @@ A lane takes only ordinary events, with no branch, so that the compiler can vect
 lanes. Before an output time, an extinction or a fault it waits, and `advance_one`, the unrolled
 kernel for one replicate, takes that event. Both do the same arithmetic on the same draws, so a
 replicate gives the same numbers alone as in a lane.
+
+A *block* holds the replicates' state outside the lanes, and `tables` holds the model's arrays. A
+*step* is one attempt at an event, and a *brood* is the offspring of one event. A *stream* is the
+state of a random generator.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -59,21 +63,21 @@ def advance(
     """
     packs = on_stack(PACKS, ROWS, LANES)
     packs[:] = 0
-    # `busy` counts the lanes in use, and `following` is the next replicate to enter one. None
+    # `busy` counts the lanes in use, and `next_replicate` is the next to enter one. None
     # enters from `stop` on, which is lowered to a replicate that has failed.
-    spent, busy, following, stop = 0, 0, first, len(block.clock)
+    spent, busy, next_replicate, stop = 0, 0, first, len(block.clock)
     while spent < budget:
-        while busy < LANES * PACKS and following < stop:
-            if block.status[following] == Status.PAUSED:
-                enter(block, following, times, packs[busy // LANES, :, busy % LANES])
+        while busy < LANES * PACKS and next_replicate < stop:
+            if block.status[next_replicate] == Status.PAUSED:
+                enter(block, next_replicate, times, packs[busy // LANES, :, busy % LANES])
                 busy += 1
-            elif block.status[following] != Status.FINISHED:
-                stop = following
-            following += 1
+            elif block.status[next_replicate] != Status.FINISHED:
+                stop = next_replicate
+            next_replicate += 1
         if not busy:
             break
-        alone = busy < FEWEST_SIDE_BY_SIDE
-        for _ in range(0 if alone else _STEPS_BETWEEN_VISITS):
+        too_few_for_lanes = busy < FEWEST_SIDE_BY_SIDE
+        for _ in range(0 if too_few_for_lanes else _STEPS_BETWEEN_VISITS):
             # The logarithm is a long chain of steps. In a loop of its own, several overlap.
             for pack in range((busy + LANES - 1) // LANES):
                 for lane in range(LANES):
@@ -81,12 +85,14 @@ def advance(
             for pack in range((busy + LANES - 1) // LANES):
                 for lane in range(LANES):
                     step(packs[pack, :, lane], tables, most)
-        spent += 0 if alone else _STEPS_BETWEEN_VISITS * busy
+        spent += 0 if too_few_for_lanes else _STEPS_BETWEEN_VISITS * busy
+        # Take each waiting replicate through its next step outside the lanes. If too few are left
+        # for lanes, they all run outside, and share the remaining budget.
         for place in range(busy - 1, -1, -1):
             column = packs[place // LANES, :, place % LANES]
-            if alone or column[WAITS]:
+            if too_few_for_lanes or column[WAITS]:
                 replicate = leave(block, column)
-                allowed = max(1, (budget - spent) // busy) if alone else 1
+                allowed = max(1, (budget - spent) // busy) if too_few_for_lanes else 1
                 spent += run_alone(block, replicate, tables, times, most, allowed)
                 enter(block, replicate, times, column)
                 if block.status[replicate] != Status.PAUSED:
@@ -122,28 +128,28 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     species would die out, the state is left as it was and the column is marked as waiting.
     """
     counts = load(column[COUNTS:])
-    before = stream_in(column)
+    old_stream = stream_in(column)
     running, _, lowest = running_rates(counts, tables, (0.0,))
-    wait, stream = column[DRAWN] / abs(running[-1]), next_bits(before)[1]
+    wait, stream = column[DRAWN] / abs(running[-1]), next_bits(old_stream)[1]
     then = column[CLOCK] + wait
     draw, stream = uniform(stream)
     chosen = indicators(running, draw * running[-1])
     breeds, mean = mean_brood(chosen, counts, tables.numbers, tables.size)
-    born, bred = litter(mean, stream)
-    after = stepped(counts, chosen, born)
+    born, stream_after_brood = litter(mean, stream)
+    new_counts = stepped(counts, chosen, born)
     valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
-    goes = valid & (then <= column[NEXT_OUTPUT]) & (tally(after) <= most)
-    goes &= not dies_out(counts, after)
+    is_ordinary = valid & (then <= column[NEXT_OUTPUT]) & (tally(new_counts) <= most)
+    is_ordinary &= not dies_out(counts, new_counts)
     # A plain choice between a new value and the stored one would be compiled to a masked store,
     # which is slow on AMD's AVX2. So changes are added to the counts, and the stream's words are
     # combined with a 0 that the compiler cannot recognise (the sign bit of `most`).
-    stream, taken = pick(breeds, bred, stream), pick(goes, 1.0, 0.0)
+    stream, events_taken = pick(breeds, stream_after_brood, stream), pick(is_ordinary, 1.0, 0.0)
     zero = as_bits(most) >> np.uint64(63)
-    kept = before[0] | zero, before[1] | zero, before[2] | zero, before[3] | zero
-    keep_stream(pick(goes, stream, kept), column)
-    store(moved_toward(counts, after, goes), column[COUNTS:])
-    count_fired(chosen, taken, column[FIRED:])
-    column[CLOCK], column[WAITS] = column[CLOCK] + pick(goes, wait, 0.0), 1.0 - taken
+    kept = old_stream[0] | zero, old_stream[1] | zero, old_stream[2] | zero, old_stream[3] | zero
+    keep_stream(pick(is_ordinary, stream, kept), column)
+    store(moved_toward(counts, new_counts, is_ordinary), column[COUNTS:])
+    count_fired(chosen, events_taken, column[FIRED:])
+    column[CLOCK], column[WAITS] = column[CLOCK] + pick(is_ordinary, wait, 0.0), 1.0 - events_taken
 
 
 @helper
