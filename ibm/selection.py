@@ -1,4 +1,10 @@
-"""This module chooses the compiled engine for a job."""
+"""This module chooses the compiled engine for a job.
+
+A *job* is a model with the options of its simulation. An *engine* makes *batches*, each of which
+runs a range of replicates. A *program* is a model prepared for one kernel. The methods are `direct`
+(one event at a time), `leap` (many events in a step) and `lazy` (which skips the moves).
+*Particles* are replicates that go through their interventions together.
+"""
 
 import math
 from collections.abc import Collection
@@ -59,6 +65,7 @@ def compiled_engine(buffers: ResultBuffers) -> Engine:
         else:
             program = LeapProgram(model, direct)
             start = partial(LeapBatch, buffers, program)
+        # Some kernels run several replicates at once, in the lanes of vector instructions.
         side_by_side = LANES * PACKS if direct.in_lanes else 1
 
     def numbers(overrides: Overrides, interventions: InterventionState) -> Any:
@@ -88,17 +95,20 @@ def _engine_in_rounds(
     of processes.
     """
     job, model, schedule = buffers.job, buffers.job.model, Schedule(buffers.job.model)
-    together = particles.most_together(model, schedule, first_pace(model, with_moves=True))
+    replicates_together = particles.most_together(
+        model, schedule, first_pace(model, with_moves=True)
+    )
     if model.outputs and not job.totals_only:
         shape = job.replicates, len(job.times), len(model.patches)
         changing = {*model.random, *model.names_set} - {*model.species}
         buffers.parameters = {name: np.full(shape, np.nan) for name in sorted(changing)}
 
     def group(replicates: range) -> tuple[counts.CountBatch, particles.Particles]:
+        """Return a batch for these replicates, and the particles that intervene in it."""
         batch = start(replicates)
         return batch, particles.Particles(buffers, schedule, batch, numbers_of)
 
-    return Engine(method, partial(RoundsBatch, group, together), together)
+    return Engine(method, partial(RoundsBatch, group, replicates_together), replicates_together)
 
 
 def particles_of(job: Job, free: Collection[str] = ()) -> particles.Particles:

@@ -41,9 +41,11 @@ def _with_keywords_of(
     """Show the fields of `options` as a function's keywords, to `help` and to type checkers."""
 
     def decorate(function: Any) -> Any:
-        own = inspect.signature(function)
+        signature = inspect.signature(function)
         keywords = inspect.signature(options).parameters.values()
-        function.__signature__ = own.replace(parameters=[own.parameters["model"], *keywords])
+        function.__signature__ = signature.replace(
+            parameters=[signature.parameters["model"], *keywords]
+        )
         return function
 
     return decorate
@@ -144,7 +146,10 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
 def _plan_and_run(
     model: Model, options: Options, threads: int, aggregation: Aggregated | None
 ) -> "xr.Dataset":
-    """Make a job of the model and options, open any checkpoint, and return the job's results."""
+    """Check the model and options, open any checkpoint, and return the dataset of the runs.
+
+    `aggregation` is the model's aggregation, or None if the caller gave none.
+    """
     job = plan(model, options)
     if job.method is AGGREGATED and aggregation is None:
         # Naming the method is promised to work, so here alone `ibm` calls on `meanfield`.
@@ -174,7 +179,7 @@ def simulate_for(
     Parameters
     ----------
     job
-        A result of `plan`.
+        A model with checked options, from `ibm.options.plan`.
     seconds
         About how long to go on.
     cancelled
@@ -204,7 +209,9 @@ def _execute(
 ) -> "xr.Dataset":
     """Build the buffers and the engine for the job's method, and return what `run` makes of them.
 
-    The method "aggregated" needs the `aggregation`, and Mesa takes the `agent` classes.
+    The job is a model with checked options, the buffers receive the results, and the engine runs
+    the replicates. The method "aggregated" needs the `aggregation`, and Mesa takes the `agent`
+    classes.
     """
     try:
         if job.method is AGGREGATED:

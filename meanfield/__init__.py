@@ -40,6 +40,7 @@ __all__ = [
     "linear_noise",
     "solve",
 ]
+# The reference documentation lists only the names above.
 _IN_REFERENCE = tuple(__all__)
 # Validations are built from these parts. They stay importable because they were released, but the
 # reference leaves them out.

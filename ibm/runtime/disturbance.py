@@ -1,4 +1,9 @@
-"""This module carries out one instant's interventions on the whole individuals of one replicate."""
+"""This module carries out one instant's interventions on the whole individuals of one replicate.
+
+A *pulse* is an intervention made of instantaneous *actions*, such as deaths, births or moves. An
+action's *actor* is the species whose individuals perform it, or None if it needs nobody. The *job*
+holds the model and the options of the simulation. A density is a count over the model's size.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -40,8 +45,8 @@ def has_reason_to_stop(
 ) -> bool:
     """Return whether an intervention is due or triggered, at this `clock` and these `counts`.
 
-    If so, a kernel's report of a bad rate is no error. Either it signals that a watched condition has
-    changed, or the rate is about to be given new parameters.
+    If so, a kernel's report of a bad rate is no error. Either it signals that an intervention's
+    condition has changed, or the rate is about to be given new parameters.
     """
     return bool(
         interventions
@@ -73,7 +78,11 @@ class Members(Protocol):
     def bear(
         self, species: int, patch: int, count: int, parents: Array | None, descent: Descent
     ) -> None:
-        """Add newcomers, each with its row of `parents`, who are of the species `descent.actor`."""
+        """Add `count` newcomers to the patch.
+
+        `parents` has a row for each newcomer, or is None if they have no parents. The parents are
+        of the species `descent.actor`.
+        """
 
     def traits_of(self, species: int, members: Array) -> Array:
         """Return the trait values `[member, column]`, with ages in place of times of birth."""
@@ -83,7 +92,7 @@ class Disturbance:
     """The change that the interventions at one time make to one replicate.
 
     `before` and `after` are the counts, `[species, patch]`. If the engine stores individuals, its
-    `members` are changed to match.
+    `members` are changed to match. `rng()` gives the random generator, and `clock` is the time.
     """
 
     def __init__(
@@ -113,10 +122,16 @@ class Disturbance:
         size, members = self.job.model.size, self._members
         self._check_room(density * size)
         # A count that was not set must stay as it is, however large.
-        exact = np.where(density == self.after / size, self.after, density * size)
-        wanted = np.where(exact == self.after, self.after, whole_individuals(exact))
-        errors, meant = (wanted - exact).sum(axis=1), np.abs(exact - self.after).sum(axis=1)
-        if (np.abs(errors) > MATERIAL * meant + NEGLIGIBLE_COUNT).any() and not self.job.intervene:
+        unrounded = np.where(density == self.after / size, self.after, density * size)
+        wanted = np.where(unrounded == self.after, self.after, whole_individuals(unrounded))
+        # Both are summed over the patches, for each species.
+        errors, intended_change = (
+            (wanted - unrounded).sum(axis=1),
+            np.abs(unrounded - self.after).sum(axis=1),
+        )
+        if (
+            np.abs(errors) > MATERIAL * intended_change + NEGLIGIBLE_COUNT
+        ).any() and not self.job.intervene:
             self.job.rounded.add(key)
         if members:
             self._match_counts(members, wanted)
@@ -151,41 +166,47 @@ class Disturbance:
         Newborn and migrants arrive only after all have acted, so that nobody acts twice.
         """
         after, arrivals = self.after.astype(float), []
+        # For each action, these are the other species whose newborn inherit from the actor.
         heirs = {action: heirs_of(self.job.model.traits, action) for action in pulse.actions}
         for actor, (site, patch) in itertools.product(
             pulse.actors, enumerate(pulse.patches.tolist())
         ):
+            # Here `site` is the position of `patch` among the patches of the pulse.
             present = ones = traits = None
             if actor is not None:
                 if not self.after[actor, patch]:
                     continue
                 present = members.take(actor, patch)
+                # Each individual is a class of its own, with a count of 1.
                 ones = np.ones((len(present), 1), np.int64)
                 traits = members.traits_of(actor, present)
             stays = np.ones(1 if present is None else len(present), dtype=bool)
-            for action, times in pulse.outcomes(
+            for action, times_acted in pulse.outcomes(
                 actor, ones, self.rng(), traits, slice(site, site + 1)
             ):
                 dest = int(pulse.ends(action)[site])
-                events = int(times.sum(dtype=float))
-                times = times[:, 0]  # This is how often each individual acts.
+                events = int(times_acted.sum(dtype=float))
+                times_acted = times_acted[:, 0]  # This is how often each individual acts.
                 for species, count in action.newborn.items() if events else ():
                     after[species, dest] += count * events
                     self._check_room(after)
                     parents, descent = None, heirs[action].get(species, Descent(species, False))
                     if present is not None and descent.actor == actor:
-                        parents = np.repeat(present, count * times, axis=0)
+                        parents = np.repeat(present, count * times_acted, axis=0)
                     arrivals.append(
                         partial(members.bear, species, dest, count * events, parents, descent)
                     )
+                # Those that acted leave the patch: they either move or die.
                 if actor is not None and present is not None and action.uses_up_actor and events:
-                    stays &= times == 0
+                    stays &= times_acted == 0
                     after[actor, patch] -= events
                     if action.carries_actor:
                         after[actor, dest] += events
-                        arrivals.append(partial(members.move, actor, dest, present[times > 0]))
+                        arrivals.append(
+                            partial(members.move, actor, dest, present[times_acted > 0])
+                        )
                     else:
-                        members.bury(actor, patch, present[times > 0])
+                        members.bury(actor, patch, present[times_acted > 0])
             if actor is not None and present is not None:
                 members.put(actor, patch, present[stays])
         for arrive in arrivals:
@@ -198,21 +219,31 @@ class Disturbance:
             raise self.job.too_many(counts, self.job.when(self.clock, self._replicate))
 
     def count_turnover(self, turnover: Array) -> None:
-        """Add the patches that were colonised or emptied to `turnover`, unless that array is empty."""
+        """Add the patches that were colonised or emptied to `turnover`, unless that array is empty.
+
+        It has a row for each cell, which is an index into the flattened counts.
+        """
         if not len(turnover):
             return
         for cell in np.flatnonzero(self.before != self.after):
             note_turnover(turnover, cell, self.before.flat[cell], self.after.flat[cell], self.clock)
 
     def note_extinctions(self, extinction_times: Array) -> None:
-        """Write the time into `extinction_times` for each species or sum that has just died out."""
+        """Write the time into `extinction_times` for each species or sum that has just died out.
+
+        A sum is a total of several species that the model names.
+        """
         note_extinctions(self.job, extinction_times, self.before, self.after, self.clock)
 
 
 def note_extinctions(
     job: Job, extinction_times: Array, before: Array, after: Array, clock: float
 ) -> None:
-    """Record `clock` for each species or sum that died out between two counts `[species, patch]`."""
+    """Record `clock` for each species or sum that died out between two counts.
+
+    `before` and `after` are `[species, patch]`. `extinction_times` is changed in place. It has an
+    entry for each species, then for each named sum of species, and last for the end of the run.
+    """
     for species in np.flatnonzero(before.any(axis=1) & ~after.any(axis=1)):
         watched = job.stops, job.sums_counted
         note_extinction(extinction_times, watched, after.sum(axis=1), 1, species, clock)

@@ -1,4 +1,9 @@
-"""This module runs replicates on threads, in slices short enough for Ctrl-C and a progress bar."""
+"""This module runs replicates on threads, in slices short enough for Ctrl-C and a progress bar.
+
+The *job* holds the model and the options. A *batch* is a range of its replicates that one thread
+runs. A *slice* is one call that advances a batch, and its *budget* is the number of steps (the
+engine's units of work) after which that call returns.
+"""
 
 import threading
 import time
@@ -17,20 +22,22 @@ if TYPE_CHECKING:
 
 # The budget of steps is adapted so that one call of a kernel takes about this long.
 _SLICE_SECONDS = 0.02
-# The first budget of steps is a guess. These are for a worker thread, and for `run_for`.
-_FIRST_BUDGET, _FIRST_TIMED_BUDGET = 100, 10_000
+_FIRST_BUDGET = 100  # A worker thread starts with this budget.
+_FIRST_TIMED_BUDGET = 10_000  # `run_for` starts with this budget.
 # The main thread reports the progress and checks the deadline at this interval.
 _REPORT_SECONDS = 0.1
 # After an interruption, each thread has this long to write its checkpoint.
 _SECONDS_TO_SAVE = 60
-# To bound its memory, a batch has a limit on its replicates, and on their cells (species by patches).
-_LARGEST_BATCH, _MOST_CELLS = 256, 500_000
+# A batch has at most this many replicates, unless the engine runs more than that at once.
+_LARGEST_BATCH = 256
+# To bound its memory, a batch holds at most about this many counts (replicates, species, patches).
+_MOST_CELLS = 500_000
 # Each thread's share is cut into about this many batches, so that the threads finish together.
 _BATCHES_PER_THREAD = 16
-# A job with checkpoints has about this many batches. It has fewer if replicates run side by side.
-_CHECKPOINT_BATCHES, _CHECKPOINT_BATCHES_SIDE_BY_SIDE = 64, 8
-# `run_for` grows its batches by this factor, until it has spent this share of its time.
-_BATCH_GROWTH, _GROWING_SHARE = 4, 1 / 8
+_CHECKPOINT_BATCHES = 64  # A job with checkpoints has about this many batches.
+_CHECKPOINT_BATCHES_SIDE_BY_SIDE = 8  # It has this many if the engine runs several at once.
+_BATCH_GROWTH = 4  # `run_for` makes each batch this many times as large as the last.
+_GROWING_SHARE = 1 / 8  # The batches stop growing once this share of its time is spent.
 
 
 class Driver:
@@ -41,8 +48,8 @@ class Driver:
     ) -> None:
         self.job, self.buffers, self._engine = buffers.job, buffers, engine
         self._checkpoint, self._cancelled = checkpoint, threading.Event()
-        most = max(_LARGEST_BATCH, engine.side_by_side)
-        self._largest_batch = min(most, 1 + _MOST_CELLS // self.job.start.size)
+        replicate_limit = max(_LARGEST_BATCH, engine.side_by_side)
+        self._largest_batch = min(replicate_limit, 1 + _MOST_CELLS // self.job.start.size)
         self._times_reached = np.zeros(self.job.replicates)
         self._lock = threading.Lock()
         self._next_replicate = self._events = 0
@@ -57,19 +64,21 @@ class Driver:
         `report` is called now and then with the share of the simulated time that is done.
         """
         threads = min(threads, self.job.replicates)
-        share = -(-self.job.replicates // threads)
-        size = max(share // _BATCHES_PER_THREAD, min(share, self._engine.side_by_side))
+        per_thread = -(-self.job.replicates // threads)  # This rounds up.
+        batch_size = max(
+            per_thread // _BATCHES_PER_THREAD, min(per_thread, self._engine.side_by_side)
+        )
         if self._checkpoint:
             # A run may resume with another number of threads, and must find the same batches.
             is_side_by_side = self._engine.side_by_side > 1
             batches = _CHECKPOINT_BATCHES_SIDE_BY_SIDE if is_side_by_side else _CHECKPOINT_BATCHES
-            size = max(1, self.job.replicates // batches)
+            batch_size = max(1, self.job.replicates // batches)
         # Ctrl-C during Thread.join can mark a running thread as ended, so each has a flag.
         ended = [threading.Event() for _ in range(threads)]
         try:
             # The workers compile too, because LLVM would hold up Ctrl-C on this thread.
             for flag in ended:
-                arguments = (min(size, self._largest_batch), flag)
+                arguments = (min(batch_size, self._largest_batch), flag)
                 threading.Thread(target=self._work, args=arguments, daemon=True).start()
             for flag in ended:
                 while not flag.wait(_REPORT_SECONDS):
@@ -132,7 +141,7 @@ class Driver:
         batch, checkpoint = self._engine.start(replicates), self._checkpoint
         if checkpoint:
             checkpoint.restore(self.buffers, replicates, batch)
-        saved, is_saved = time.perf_counter(), True
+        saved_at, is_saved = time.perf_counter(), True
         self.record_progress(replicates, batch)
         while self.should_continue(replicates, batch):
             began, is_saved = time.perf_counter(), False
@@ -143,15 +152,15 @@ class Driver:
                 self.record_progress(replicates, batch)
                 return budget
             if steps >= budget:
-                quick = time.perf_counter() - began < _SLICE_SECONDS
-                budget = 2 * budget if quick else max(1, budget // 2)
+                was_quick = time.perf_counter() - began < _SLICE_SECONDS
+                budget = 2 * budget if was_quick else max(1, budget // 2)
             self._count_events(events)
             if getattr(batch, "is_failing", False):
                 # The last checkpoint is kept, so that a resumed run meets the same failure.
                 checkpoint = None
-            if checkpoint and time.perf_counter() - saved > checkpoint.every:
+            if checkpoint and time.perf_counter() - saved_at > checkpoint.every:
                 checkpoint.save(self.buffers, replicates, batch)
-                saved, is_saved = time.perf_counter(), True
+                saved_at, is_saved = time.perf_counter(), True
             self.record_progress(replicates, batch)
         if checkpoint and not is_saved:
             checkpoint.save(self.buffers, replicates, batch)

@@ -1,4 +1,9 @@
-"""This module turns one replicate's log of births, moves and deaths into its tables of individuals."""
+"""This module turns one replicate's log of births, moves and deaths into its tables of individuals.
+
+An individual's *record* is its id, its parent's id, its time of birth and its traits. The
+upper-case names are columns of the log or codes for what happened. The record starts at column
+`RECORD`, and `ID`, `PARENT`, `BORN` and `TRAITS` are offsets within it.
+"""
 
 from collections.abc import Iterable
 
@@ -36,7 +41,12 @@ def record_width(model: LoweredModel) -> int:
 
 
 class EventLog:
-    """One replicate's log. A row holds what happened, the time, species, patch, and then a record."""
+    """One replicate's log, whose tables are stored in the result `buffers`.
+
+    A row holds what happened, the time, species, patch, and then a record. What happened is
+    `WAS_BORN`, `MOVED`, `ALIVE` (at the end), or for a death the index of its cause, which is at
+    least 0: one of the model's processes, or after those an intervention.
+    """
 
     def __init__(self, buffers: ResultBuffers, replicate: int) -> None:
         self.buffers, self.job, self.replicate = buffers, buffers.job, replicate
@@ -52,6 +62,7 @@ class EventLog:
 
         `living` gives the species, the patch and the records of the individuals alive at the end.
         """
+        # The last extinction time is when the run stopped early, or NaN if it did not.
         end = np.fmin(self.job.times[-1], self.buffers.extinction_times[self.replicate, -1])
         for species, patch, records in living:
             head = np.tile([ALIVE, end, species, patch], (len(records), 1))
@@ -75,9 +86,9 @@ class EventLog:
     def _histories(self, log: Array) -> Array:
         """Return the table of all who lived, with a time and a cause of death, or NaN for survivors."""
         model, dead = self.job.model, log[:, WHAT] >= 0
-        code = {cause: number for number, cause in enumerate(tables.causes(model))}
+        code_of_cause = {cause: number for number, cause in enumerate(tables.causes(model))}
         labels = [*(process.label for process in model.processes), "intervention", None]
-        codes = np.array([code.get(label or "", np.nan) for label in labels])
+        codes = np.array([code_of_cause.get(label or "", np.nan) for label in labels])
         # Rows that are not deaths take the last code, which is NaN.
         cause = codes[np.where(dead, log[:, WHAT], -1).astype(int)]
         return self._by_id(
@@ -91,6 +102,7 @@ class EventLog:
         for a move, 2 for a death, and 3 for being alive at the end.
         """
         ids = np.unique(log[log[:, WHAT] == WAS_BORN, RECORD + ID])
+        # `turn_of` scatters the ids evenly over [0, 1), so the lowest make an even sample.
         sample = ids[np.argsort(turn_of(ids))[: self.job.follow]]
         rows = log[np.isin(log[:, RECORD + ID], sample)]
         rows = rows[np.argsort(rows[:, RECORD + ID], kind="stable")]
@@ -99,23 +111,23 @@ class EventLog:
         columns = rows[:, [RECORD + ID, SPECIES, TIME, PATCH]]
         return np.column_stack([np.full(len(rows), self.replicate), columns, event])
 
-    def _by_id(self, log: Array, chosen: Array, *more: Array) -> Array:
+    def _by_id(self, log: Array, chosen: Array, *extra_columns: Array) -> Array:
         """Return a table of the log's rows that the mask `chosen` marks, sorted by id.
 
         The columns are replicate, id, parent, species, patch and time of birth, then the arrays
-        `more`, and then the traits. A trait is NaN for a species that lacks it.
+        `extra_columns`, and then the traits. A trait is NaN for a species that lacks it.
         """
         rows = np.flatnonzero(chosen)
         rows = rows[np.argsort(log[rows, RECORD + ID])]
         leading = (RECORD + ID, RECORD + PARENT, SPECIES, PATCH, RECORD + BORN)
-        plain = [*(log[:, column] for column in leading), *more]
+        non_traits = [*(log[:, column] for column in leading), *extra_columns]
         traits = tables.trait_columns(self.job.model)
-        table = np.full((len(rows), 1 + len(plain) + len(traits)), np.nan)
+        table = np.full((len(rows), 1 + len(non_traits) + len(traits)), np.nan)
         table[:, 0] = self.replicate
-        for at, values in enumerate(plain, 1):
-            table[:, at] = values[rows]
-        for at, owners in enumerate(traits.values(), 1 + len(plain)):
-            for species, column in owners:
-                own = log[rows, SPECIES] == species
-                table[own, at] = log[rows[own], RECORD + TRAITS + column]
+        for table_column, values in enumerate(non_traits, 1):
+            table[:, table_column] = values[rows]
+        for table_column, species_columns in enumerate(traits.values(), 1 + len(non_traits)):
+            for species, column in species_columns:
+                is_species = log[rows, SPECIES] == species
+                table[is_species, table_column] = log[rows[is_species], RECORD + TRAITS + column]
         return table

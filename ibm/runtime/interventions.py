@@ -1,7 +1,11 @@
 """This module runs a compiled engine through interventions and draws of random parameters.
 
-The kernel pauses at each, and is given new coefficients and counts. Exponential waits have no memory,
-so pausing is exact.
+The kernel pauses at each, and is given new coefficients and counts. Exponential waits have no
+memory, so pausing is exact.
+
+A *batch* is a range of replicates in progress. The *coefficients*, or `numbers`, are the values
+that a kernel's rates take from the parameters. A *step* is the kernel's unit of work, and a
+*budget* is the number of steps after which a call returns.
 """
 
 from collections.abc import Callable, Hashable
@@ -23,8 +27,8 @@ _STEPS_PER_CHANGE = 1000
 class Pausable(Protocol):
     """A batch of one replicate, whose coefficients and counts can be changed while it is paused."""
 
-    done: int
-    clock: float
+    done: int  # This is 1 once the replicate has finished, and 0 until then.
+    clock: float  # The replicate has reached this time.
     interventions: InterventionState | None
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
@@ -36,12 +40,15 @@ class Pausable(Protocol):
     def counts(self) -> Array:
         """Return the present counts, `[species, patch]`."""
 
-    def snapshot(self) -> dict[str, Any]: ...
+    def snapshot(self) -> dict[str, Any]:
+        """Return the state, for a checkpoint."""
 
-    def restore(self, snapshot: dict[str, Any]) -> None: ...
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to the state that `snapshot` returned."""
 
     @property
-    def extinction_times(self) -> Array: ...
+    def extinction_times(self) -> Array:
+        """When each species and named sum died out, and last when the run stopped, or NaN."""
 
     def members(self, rng: Rng, /) -> Members | None:
         """Return the stored individuals, or None if the engine keeps only counts."""
@@ -51,14 +58,15 @@ class Pausable(Protocol):
 
     @property
     def is_paused(self) -> bool:
-        """Whether the run has reached its horizon, or a watched condition has changed."""
+        """Whether the run has reached its pause time, or an intervention's condition changed."""
 
 
 class InterventionBatch:
     """Some replicates that run one after another, each pausing for its interventions.
 
-    `start` makes the inner batch that runs one replicate. `numbers` returns the rates' coefficients,
-    from the changed parameters and the state of the interventions.
+    `start` makes the inner batch that runs one replicate. `numbers` returns the rates'
+    coefficients, from the changed parameters and the state of the interventions. Results go to
+    `buffers`, and `schedule` says when the interventions are due.
     """
 
     def __init__(
@@ -71,6 +79,7 @@ class InterventionBatch:
     ) -> None:
         self.buffers, self.replicates, self._schedule = buffers, replicates, schedule
         self._start, self._numbers_of = start, numbers
+        # `done` counts the finished replicates, and `_begun` is the last one that was started.
         self.done, self.clock, self._begun = 0, 0.0, -1
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
@@ -93,10 +102,10 @@ class InterventionBatch:
 
     def snapshot(self) -> dict[str, Any]:
         """Return the batch's state for a checkpoint, with that of any replicate under way."""
-        place = {"done": self.done, "clock": self.clock}
+        progress = {"done": self.done, "clock": self.clock}
         if self.done == len(self.replicates) or self._begun != self.replicates[self.done]:
-            return place
-        return place | {
+            return progress
+        return progress | {
             "inner": self._inner.snapshot(),
             "interventions": self._interventions.snapshot(),
             "rng": self._rng().bit_generator.state,
@@ -140,11 +149,12 @@ class InterventionBatch:
             self._begun,
             inner.members(self._rng),
         )
+        # A model of totals has its own function for the effect of an intervention.
         intervene = self.buffers.job.intervene
-        instead = partial(intervene, self._rng(), inner.clock) if intervene else None
+        custom_effect = partial(intervene, self._rng(), inner.clock) if intervene else None
         density = disturbance.before / model.size
         self._interventions.act(
-            inner.clock, density, disturbance.realise, disturbance.apply, instead
+            inner.clock, density, disturbance.realise, disturbance.apply, custom_effect
         )
         if disturbance.changes_anything:
             inner.disturb(disturbance)
@@ -162,6 +172,7 @@ class InterventionBatch:
                 interventions.next_stop,
             )
             return
+        # These are the changed parameters, with the values that the conditions' triggers read.
         overrides = interventions.watching
         key: Hashable = (
             "numbers",

@@ -20,7 +20,7 @@ _START_STREAM = 2**31 + 4
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A model with all its options checked and settled, as `plan` makes it.
+    """A model with all its options checked and settled, as `ibm.options.plan` makes it.
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ class Job:
     tables
         The names of the tables of individuals to keep.
     follow
-        How many to follow in each run: 0 unless paths are asked for.
+        The number of individuals whose paths are kept in each run, or 0 without paths.
     trait_sample
         The number of trait values kept for each time and patch.
     totals_only
@@ -70,7 +70,7 @@ class Job:
         For a model of totals: the densities after an intervention, from a generator, the time, the
         intervention's index and the densities before.
     rounded
-        It collects the interventions that rounding has distorted.
+        It collects the keys of interventions whose effect rounding to individuals has distorted.
     timed_sums
         The sums of `[totals]` whose extinction is timed exactly, each with the species that it counts.
     """
@@ -128,16 +128,16 @@ class Job:
 
         They are `start`, except where the model asks for a Poisson draw about its initial density.
         """
-        numbers, drawn = list(replicates), self.model.starts_by_chance
-        starts = np.tile(self.start, (len(numbers), 1, 1))
-        if not drawn.any():
+        indices, is_drawn = list(replicates), self.model.starts_by_chance
+        starts = np.tile(self.start, (len(indices), 1, 1))
+        if not is_drawn.any():
             return starts
-        for start, replicate in zip(starts, numbers, strict=True):
+        for start, replicate in zip(starts, indices, strict=True):
             seed = np.random.SeedSequence(
                 self.seed, spawn_key=(self.first + replicate, _START_STREAM)
             )
-            start[drawn] = poisson(
-                np.random.default_rng(seed), self.model.initial[drawn] * self.model.size
+            start[is_drawn] = poisson(
+                np.random.default_rng(seed), self.model.initial[is_drawn] * self.model.size
             )
         return starts
 
@@ -179,7 +179,10 @@ class Batch(Protocol):
     clock: float  # The first unfinished replicate has reached this time.
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
-        """Work for about `budget` steps toward `rows` output times. Return the steps and events."""
+        """Work for about `budget` steps, going no further than the first `rows` output times.
+
+        A step is the engine's unit of work. Return the numbers of steps and of events.
+        """
 
 
 class Engine(NamedTuple):

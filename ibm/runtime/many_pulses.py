@@ -1,7 +1,10 @@
 """This module carries out interventions on the counts of many replicates at once.
 
-A *row* is a replicate's place in a batch, and a *site* is one patch of one row. The work goes by
-sites, so a strike on one patch costs the same on any landscape.
+A *row* is a replicate's place in the batch of those that run together, and a *site* is one patch of
+one row. The work goes by sites, so an intervention in one patch costs the same on any landscape. A
+*pulse* is an intervention made of instantaneous *actions*, such as deaths, births or moves, and an
+action's *actor* is the species that performs it, or None. A *stream* is the state of a random
+generator.
 """
 
 from collections.abc import Callable, Mapping
@@ -29,7 +32,10 @@ _STREAM = 2**31 + 4
 
 
 def pulse_streams(seed: int, replicates: range) -> Array:
-    """Return a stream for each replicate. Philox is keyed, so replicate k's is simply its k-th block."""
+    """Return the first state of each replicate's stream, as `[replicate, 4]`.
+
+    Philox is a counter-based generator, so replicate k's state is simply its k-th block of output.
+    """
     key = np.random.SeedSequence(seed, spawn_key=(0, _STREAM)).generate_state(2, np.uint64)
     blocks = np.random.Philox(counter=replicates.start, key=key)
     return blocks.random_raw(4 * len(replicates)).reshape(-1, 4)
@@ -50,8 +56,8 @@ class Sites(NamedTuple):
 class Draws(NamedTuple):
     """A stand-in for NumPy's generator, which draws once for each site, from its own row's stream."""
 
-    streams: Array
-    rows: Array
+    streams: Array  # This has the stream of each row.
+    rows: Array  # This has the row of each site.
 
     def binomial(self, trials: Array, chances: Array) -> Array:
         return self._drawn(BINOMIAL, trials, chances)
@@ -63,7 +69,10 @@ class Draws(NamedTuple):
         return self._drawn(UNIFORM, np.zeros(shape), np.zeros(shape))
 
     def _drawn(self, kind: int, trials: Array, values: Array) -> Array:
-        """Return draws of this `kind` from the compiled sampler. `values` are chances or means."""
+        """Return draws of this `kind` from the compiled sampler. `values` are chances or means.
+
+        `trials` matters only for binomial draws.
+        """
         drawn = np.array(values, float)
         arguments = kind, self.streams, self.rows, np.array(trials, float).ravel(), drawn.ravel()
         compiling.compiled(source_of("kernels/sampling"), arguments, None)(*arguments)
@@ -93,7 +102,10 @@ class Instant:
         self.touched: list[tuple[Array, Array]] = []
 
     def evaluated(self, tree: Node, values: Mapping[str, Array], sites: Sites) -> Array:
-        """Return an expression's value at each site. A parameter is by patch, or by row and patch."""
+        """Return the value of the expression `tree` at each site.
+
+        `values` maps each parameter's name to an array `[patch]` or `[row, patch]`.
+        """
         rows, patches = sites
 
         def leaf(node: Any) -> Evaluator:
@@ -103,14 +115,15 @@ class Instant:
             where = patches if node.where == "here" else node.where
             if isinstance(node, Density):
                 is_total = node.where == "total"
-                seen = (
+                count = (
                     self.totals[rows, node.species]
                     if is_total
                     else self._counts_at(node.species, rows, where)
                 )
+                # The acting individual is not counted, if it is among those that are read.
                 if node.without_actor:
-                    seen = seen - (patches == where if isinstance(where, int) else 1)
-                return lambda _: seen / self.job.model.size
+                    count = count - (patches == where if isinstance(where, int) else 1)
+                return lambda _: count / self.job.model.size
             table = values[node.name]
             if node.where == "total":
                 table, where = table.sum(axis=-1, keepdims=True), 0
@@ -126,10 +139,16 @@ class Instant:
         sites: Sites,
         destinations: Mapping[str, Array],
     ) -> dict[str, Array]:
-        """Carry out an intervention. Return the parameters that it sets, with a value for each site."""
+        """Carry out the intervention `each` at these `sites`: first its pulse, then its `set`.
+
+        `values` holds the parameters, and `destinations` the patches that its moves lead to. What
+        is set is worked out from the state before the pulse. Return the parameters that it sets,
+        with a value for each site.
+        """
         model = self.job.model
         wanted = {name: self._assigned(each, name, values, sites) for name in each.assignments}
         if each.actions:
+            # These are the remaining fields of `Pulse`. The time, 0.0, goes unused.
             state = values, self.counts, model.home, 0.0, model.size, model.source, model.patches
             self._apply(
                 _PulseOfMany(each.actions, sites.patches, destinations, *state, self, sites)
@@ -141,7 +160,12 @@ class Instant:
         return wanted
 
     def count_turnover(self, turnover: Array) -> None:
-        """Add the patches that the whole instant has filled or emptied to `turnover[row, cell]`."""
+        """Add the patches that the whole instant has filled or emptied to `turnover[row, cell]`.
+
+        A cell is an index into a row's flattened counts. The last axis holds the colonisations, the
+        extinctions, and the sum of the extinctions' times less the colonisations'. An empty
+        `turnover` is left alone.
+        """
         if not (len(turnover) and self.touched):
             return
         places, before = map(np.concatenate, zip(*self.touched, strict=True))
@@ -157,6 +181,7 @@ class Instant:
         return (rows * self.counts.shape[1] + species) * self.counts.shape[2] + patches
 
     def _counts_at(self, species: int, rows: Array, patches: Any) -> Array:
+        """Return the species' count in each pair of a row and a patch."""
         return self.counts.take(self._places(species, rows, patches))
 
     def _add(self, species: int, rows: Array, patches: Array, change: Array) -> None:
@@ -171,19 +196,19 @@ class Instant:
         (rows, patches), draws = pulse.sites, Draws(self.streams, pulse.sites.rows)
         # All are drawn first, since every entry sees the state before the pulse.
         outcomes = [
-            (action, times[0].astype(float))
+            (action, events[0].astype(float))
             for actor in pulse.actors
-            for action, times in pulse.outcomes(
+            for action, events in pulse.outcomes(
                 actor, None if actor is None else self._counts_at(actor, rows, patches)[None], draws
             )
         ]
-        for action, times in outcomes:
+        for action, events in outcomes:
             if action.actor is not None and action.uses_up_actor:
-                self._add(action.actor, rows, patches, -times)
+                self._add(action.actor, rows, patches, -events)
             for species, count in action.newborn.items():
-                self._add(species, rows, pulse.ends(action), count * times)
+                self._add(species, rows, pulse.ends(action), count * events)
             if action.actor is not None and action.carries_actor:
-                self._add(action.actor, rows, pulse.ends(action), times)
+                self._add(action.actor, rows, pulse.ends(action), events)
 
     def _assigned(
         self, each: ResolvedIntervention, name: str, values: Mapping[str, Array], sites: Sites
@@ -211,13 +236,13 @@ class Instant:
         """
         before, size = self._counts_at(species, *sites), self.job.model.size
         # A count that is set to what it is must stay so, however large.
-        exact = np.where(density == before / size, before, density * size)
+        unrounded = np.where(density == before / size, before, density * size)
         # A huge count is capped at a value that still passes the limit, so that it is reported.
-        exact = np.minimum(exact, 2 * self.job.max_population)
-        wanted = np.where(exact == before, before, whole_individuals(exact))
-        errors = np.bincount(sites.rows, wanted - exact)
-        meant = np.bincount(sites.rows, abs(exact - before))
-        if (np.abs(errors) > MATERIAL * meant + NEGLIGIBLE_COUNT).any():
+        unrounded = np.minimum(unrounded, 2 * self.job.max_population)
+        wanted = np.where(unrounded == before, before, whole_individuals(unrounded))
+        errors = np.bincount(sites.rows, wanted - unrounded)
+        intended_change = np.bincount(sites.rows, abs(unrounded - before))
+        if (np.abs(errors) > MATERIAL * intended_change + NEGLIGIBLE_COUNT).any():
             self.job.rounded.add(key)
         self._add(species, *sites, wanted - before)
 
@@ -234,6 +259,7 @@ class _PulseOfMany(Pulse):
         return self.instant.evaluated(action.amount, self.values, self.sites)
 
     def _poisson(self, rng: Any, means: Array) -> Array:
+        """Return a Poisson draw for each of the `means`."""
         return rng.poisson(means)
 
     def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:

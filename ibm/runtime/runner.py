@@ -13,8 +13,9 @@ from patchpop import compiling
 
 # A job that is expected to take more steps than this has its rates compiled from the start.
 STEPS_WORTH_COMPILING = 4e6
-# Other rates are interpreted for this long for each generated line, and for at least this long in all.
-_SECONDS_PER_LINE, _LEAST_SECONDS = 0.01, 1.0
+# Other rates are compiled once they have been interpreted for this long per line of their source.
+_SECONDS_PER_LINE = 0.01
+_LEAST_SECONDS = 1.0  # They are interpreted for at least this long, however few the lines.
 # This holds the seconds spent interpreting so far, by the hash of the kernel's source.
 _interpreted: defaultdict[int, float] = defaultdict(float)
 
@@ -23,7 +24,8 @@ class Runner:
     """A runner calls a kernel for one thread, in its special form or its general one.
 
     The special form has the model's rates compiled in, and the general form interprets them. The
-    choice changes the speed, and never the numbers.
+    choice changes the speed, and never the numbers. `source` holds the text of both, and
+    `expected_steps` estimates the work of the whole simulation, `job`.
     """
 
     def __init__(self, source: KernelSource, job: Job, expected_steps: float) -> None:
@@ -38,9 +40,9 @@ class Runner:
         are interpreted, and otherwise None.
         """
         special, general = self._source.special, self._source.general
-        patience = max(_LEAST_SECONDS, _SECONDS_PER_LINE * self._source.lines)
-        is_repaid = self._is_long or _interpreted[hash(special)] > patience
-        if general is None or is_repaid or compiling.holds(special):
+        seconds_before_compiling = max(_LEAST_SECONDS, _SECONDS_PER_LINE * self._source.lines)
+        is_worth_compiling = self._is_long or _interpreted[hash(special)] > seconds_before_compiling
+        if general is None or is_worth_compiling or compiling.holds(special):
             arguments = arguments_for(None)
             return compiling.compiled(special, arguments, self._announce)(*arguments)
         if self._machine is None:

@@ -1,8 +1,9 @@
-"""Check along the aggregated solution that the fast processes settle, in one way only, and without
-delay.
+"""Check along the aggregated solution that the fast processes settle uniquely and without delay.
 
-The aggregated ODE is solved, and its fast equilibrium is examined at a sample of points. A cell is one
-species in one patch, and a state of the full ODE is a flat array of the cells' densities.
+The aggregated ODE is solved, and its fast equilibrium is examined at a sample of points. A cell is
+one species in one patch, and a state of the full ODE is a flat array of the cells' densities. The
+totals are the slow variables, and a reduced system's `spread` turns them into the cells' densities
+at the fast equilibrium. A *stretch* is a part of the solution that is solved and checked in one go.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -57,13 +58,13 @@ _PRESENT = 1e-7
 _SEED = 1e-9
 # This is added to a divisor that can be 0.
 _TINY = 1e-300
-# A change of the fast equilibrium is timed at this many points. They are fewer where rates depend on
-# the time, since each must then be worked out apart.
-_CHANGE_POINTS, _CHANGE_POINTS_WITH_TIME = 41, 9
+_CHANGE_POINTS = 41  # A change of the fast equilibrium is timed at this many points.
+# They are fewer where rates depend on the time, since each must then be worked out apart.
+_CHANGE_POINTS_WITH_TIME = 9
 
 
 class NotFromThisStart(AggregationError):
-    """The reduction fails on the way from the model's start, though its equilibria stand."""
+    """The reduction fails on the way from the model's start, though its equilibria are valid."""
 
     time = 0.0  # The reduction holds up to this time.
 
@@ -106,34 +107,37 @@ def checked_course(model: Model, variables: Sequence[Total]) -> Course:
     full = FullSystem(model)
     system = reduced_from(full, varies=True)
     assert isinstance(system, VaryingSystem)
-    check, parts, changes, compared = _Checker(model, variables), [], [], []
+    check, examined_points, changes, stretches = _Checker(model, variables), [], [], []
     with np.errstate(all="ignore"), quietly():
         check_rates(system.full, np.zeros(1), full.start[None])
         check.ratios(system, np.zeros(1), system.start[None])
-        delay = None
+        delayed_return = None
         can_change = not (_is_linear(system) or isinstance(system, ProjectedSystem))
         for count, stretch in enumerate(_stretches(system, full)):
             is_power_of_two = not count & (count - 1)
             if count < _MOST_STAGES_EXAMINED or is_power_of_two:
-                parts.append(check.along(stretch))
+                examined_points.append(check.along(stretch))
             try:
-                if can_change and not delay:
+                if can_change and not delayed_return:
                     changes += check.changes(stretch)
+            # This is raised last, so that any other fault is reported first.
             except NotFromThisStart as error:
-                delay = error
-            compared.append(stretch)
-        times, totals, ratios = (np.concatenate(each) for each in zip(*parts, strict=True))
-        if not delay and (fault := check_layer(system)):
+                delayed_return = error
+            stretches.append(stretch)
+        times, totals, ratios = (
+            np.concatenate(each) for each in zip(*examined_points, strict=True)
+        )
+        if not delayed_return and (fault := check_layer(system)):
             raise check.refusal(fault, 0.0, system.start)
-        path = _path(model, compared, delay.time if delay else np.inf)
+        path = _path(model, stretches, delayed_return.time if delayed_return else np.inf)
         compared_until = compare_with_full(model, path, float(np.median(ratios)))
-    if delay:
-        raise delay
+    if delayed_return:
+        raise delayed_return
     return Course(times, totals, ratios, changes, compared_until)
 
 
 def _path(model: Model, stretches: list[_Stretch], end: float) -> Path:
-    """Return the densities before `end`, at the times that the safety net looks at."""
+    """Return the aggregated densities at the times of comparison with the full ODE, up to `end`."""
     found: dict[float, Array] = {}
     for stretch in stretches:
         is_wanted = np.isin(stretch.times, comparison_times(model)) & (stretch.times < end)
@@ -157,9 +161,9 @@ def check_first_order(model: Model, course: Course) -> None:
     system = reduced_from(full, varies=True)
     CorrectedSystem.check_base(system)
     with np.errstate(all="ignore"):
-        is_seeded = _cells_that_stay_empty(full, full.start, full.start == 0, full.fast)
+        stays_empty = _cells_that_stay_empty(full, full.start, full.start == 0, full.fast)
         settled = system.spread(system.start)
-    if (settled[is_seeded] > _PRESENT * settled.max()).any():
+    if (settled[stays_empty] > _PRESENT * settled.max()).any():
         reasons.append("What starts absent enters the fast equilibrium only by a slow process.")
     if reasons:
         raise NotFromThisStart(
@@ -207,8 +211,11 @@ def _stretches(system: VaryingSystem, full: FullSystem) -> Iterator[_Stretch]:
             # The fast equilibrium may have been lost just ahead.
             ahead = np.linspace(0, grid[len(times)] - times[-1], 5)[1:] * 1.5
             system.clock.now = times[-1]
-            least = np.where(system.scales.signed[system.owners], -np.inf, 0)
-            beyond = np.maximum(totals[-1] + ahead[:, None] * system.derivative(totals[-1]), least)
+            # Only a signed variable, which can be negative, may be extrapolated below 0.
+            lower_bounds = np.where(system.scales.signed[system.owners], -np.inf, 0)
+            beyond = np.maximum(
+                totals[-1] + ahead[:, None] * system.derivative(totals[-1]), lower_bounds
+            )
             times, totals = np.append(times, times[-1] + ahead), np.vstack([totals, beyond])
         yield _Stretch(system, full, times, totals, before)
         if len(times) >= len(grid) or integration.steps <= steps:
@@ -223,6 +230,7 @@ def _stages(first: VaryingSystem, model: Model, grid: Array) -> Iterator[_Stretc
     `first` is the reduced system at the start, and `grid` holds the output times.
     """
     schedule = Schedule(model)
+    # True selects the aggregated ODE.
     solver = PiecewiseSolver(InterventionState(schedule), True, Resolution(), MOST_STEPS)
     stages = solver.stages(np.union1d(grid, np.array(schedule.stops)[:_MOST_STOPS]))
     systems = {model: first}
@@ -257,6 +265,7 @@ class _Checker:
         system, _, every_time, every_total, _ = stretch
         rows = _landmarks(every_total)
         if self.model.reads_time:
+            # Rates that vary in time are also examined at typical times, with the nearest totals.
             phases = representative_times(self.model)
             phases = phases[(phases >= every_time[0]) & (phases <= every_time[-1])]
             nearest = np.abs(every_time - phases[:, None]).argmin(axis=1)
@@ -297,25 +306,30 @@ class _Checker:
         return raises `NotFromThisStart`.
         """
         system, full, times, totals, before = stretch
-        cells, is_there = _occupied(system, times, totals)
-        was_there = np.vstack(
-            [before > _PRESENT * _only_moves_are_fast(system) * before.max(), is_there]
+        cells, is_occupied = _occupied(system, times, totals)
+        # Row i of this is the mask just before row i of `is_occupied`.
+        was_occupied = np.vstack(
+            [before > _PRESENT * _only_moves_are_fast(system) * before.max(), is_occupied]
         )
         notes = []
-        for row in np.flatnonzero((was_there[:-1] != is_there).any(axis=1)).tolist():
+        for row in np.flatnonzero((was_occupied[:-1] != is_occupied).any(axis=1)).tolist():
             system.clock.now = full.clock.now = times[row]
-            stays_away = _cells_that_stay_empty(
-                full, np.maximum(cells[row], before * (row == 0)), ~was_there[row], full.derivative
+            stays_empty = _cells_that_stay_empty(
+                full,
+                np.maximum(cells[row], before * (row == 0)),
+                ~was_occupied[row],
+                full.derivative,
             )
-            time, state, changed = times[row], totals[row], was_there[row] != is_there[row]
+            time, state, changed = times[row], totals[row], was_occupied[row] != is_occupied[row]
             if row:
+                # Narrow down the time of the change, on a finer grid since the last row.
                 points = _CHANGE_POINTS_WITH_TIME if self.model.reads_time else _CHANGE_POINTS
                 between = np.linspace(times[row - 1], time, points)
                 path = _interpolated(stretch, between)
-                differs = (_occupied(system, between, path)[1] != is_there[row - 1]).any(axis=1)
+                differs = (_occupied(system, between, path)[1] != is_occupied[row - 1]).any(axis=1)
                 at = first_true(differs) or -1
                 time, state = (between[at] + between[at - 1]) / 2, (path[at] + path[at - 1]) / 2
-            if (cell := first_true(stays_away & is_there[row])) is not None:
+            if (cell := first_true(stays_empty & is_occupied[row])) is not None:
                 delay = NotFromThisStart(self._delay_message(cell, time, state, cells[row]))
                 delay.time = time
                 raise delay
@@ -324,7 +338,8 @@ class _Checker:
                 cell = int(changed.argmax())
                 notes.append(
                     f"{self._when(time, state)}, the fast equilibrium changes: "
-                    f"{self._cell_name(cell)} {'enters it' if is_there[row, cell] else 'vanishes from it'}."
+                    f"{self._cell_name(cell)} "
+                    f"{'enters it' if is_occupied[row, cell] else 'vanishes from it'}."
                 )
         return notes
 
@@ -361,10 +376,12 @@ class _Checker:
         return ratios, None
 
     def _when(self, time: float, totals: Array) -> str:
+        """Return the start of a message, such as "At t = 2, where N = 1.5"."""
         state = listed(f"{v.name} = {x:.4g}" for v, x in zip(self.variables, totals, strict=False))
         return f"At t = {time:.3g}, where {state}"
 
     def _cell_name(self, cell: int) -> str:
+        """Return a name such as "N[east]", or "N" in a model with one patch."""
         species, patch = divmod(cell, len(self.model.patches))
         place = f"[{self.model.patches[patch]}]" if len(self.model.patches) > 1 else ""
         return list(self.model.species)[species] + place
@@ -399,11 +416,14 @@ def _cells_that_stay_empty(
 
 def _interpolated(stretch: _Stretch, times: Array) -> Array:
     """Return a stretch's totals `[time, total]` at other times, by linear interpolation."""
-    return np.column_stack([np.interp(times, stretch.times, own) for own in stretch.totals.T])
+    return np.column_stack([np.interp(times, stretch.times, column) for column in stretch.totals.T])
 
 
 def _landmarks(totals: Array) -> Array:
-    """Return rows of `totals[time, total]`: evenly along the path, at each total's extremes, and last."""
+    """Return the indices of the rows of `totals[time, total]` that are to be examined.
+
+    They are evenly spaced along the path, with each total's extremes and the last row added.
+    """
     steps = np.abs(np.diff(totals, axis=0)) / (np.abs(totals).max(axis=0) + _TINY)
     travelled = np.append(0, steps.sum(axis=1).cumsum())
     along = np.searchsorted(travelled, np.linspace(0, travelled[-1], _LANDMARKS))

@@ -1,7 +1,11 @@
-"""Test, at given totals, whether the fast processes have one equilibrium and how strongly it attracts.
+"""Test, at given totals, whether the fast processes have one equilibrium and how strongly it
+attracts.
 
-Other equilibria are sought by settling from random starts. Attraction is judged by the eigenvalues of
-the fast processes' Jacobian. A cell is one species in one patch.
+Other equilibria are sought by settling from random starts. Attraction is judged by the eigenvalues
+of the fast processes' Jacobian. A cell is one species in one patch. The totals are the slow
+variables. A *level* is one fast time scale, with variables of its own and the sums of them that it
+conserves. A *signed* sum can be negative, and a *free* variable is one that no conserved sum
+bounds.
 """
 
 from collections.abc import Iterator
@@ -20,9 +24,8 @@ from patchpop.arrays import Array, first_true
 
 # This many random starts are settled, in search of a second equilibrium.
 _OTHER_STARTS = 16
-# A random start is a uniform draw to this power, which makes it lopsided, plus a floor that keeps it
-# above 0.
-_START_POWER, _START_FLOOR = 6, 1e-3
+_START_POWER = 6  # A random start is a uniform draw to this power, which makes it lopsided.
+_START_FLOOR = 1e-3  # This is added to keep it above 0.
 # A variable that no conserved sum bounds starts within these powers of ten of its usual size.
 _START_DECADES = (-5, 2)
 # Settling from a random start begins with this short step, in order to follow the fast flow.
@@ -106,6 +109,7 @@ def _faults_of_moves(
     scale, (shares, _) = equilibrium.by_cell(totals), equilibrium.stationary(full, totals)
     by_species = totals @ (equilibrium.owners[:, None] == np.arange(len(model.species)))
     present = model.home & (by_species > 0)[..., None]
+    # Without an order in which to solve the species one by one, there may be several equilibria.
     if equilibrium.order is None:
         starts = (
             np.random.default_rng(0).random((_OTHER_STARTS, *shares.shape)) ** _START_POWER
@@ -114,9 +118,9 @@ def _faults_of_moves(
         ends = equilibrium.solve_steady_state(
             full, scale, equilibrium.normalised(starts), _FIRST_STEP
         )
-        apart = np.nan_to_num(np.abs(ends - shares) * present).max(axis=(-2, -1))
-        if (row := first_true(apart.max(axis=0) > _DISTINCT)) is not None:
-            other = ends[apart[:, row].argmax(), row]
+        differences = np.nan_to_num(np.abs(ends - shares) * present).max(axis=(-2, -1))
+        if (row := first_true(differences.max(axis=0) > _DISTINCT)) is not None:
+            other = ends[differences[:, row].argmax(), row]
             species, patch = np.unravel_index(
                 (np.abs(other - shares[row]) * present[row]).argmax(), other.shape
             )
@@ -131,10 +135,11 @@ def _faults_of_moves(
         if not np.isfinite([jacobians[row][np.ix_(cells, cells)].sum(), shares[row].sum()]).all():
             yield Fault(row, "the moves alone reach no equilibrium, so they never settle.")
             return
-        values = np.linalg.eigvals(jacobians[row][np.ix_(cells, cells)])
+        eigenvalues = np.linalg.eigvals(jacobians[row][np.ix_(cells, cells)])
+        # Each total that is present gives an eigenvalue of 0, which is left out.
         conserved = int(present[row].any(axis=1)[equilibrium.owners].sum())
-        rate = -values[np.argsort(np.abs(values))[conserved:]].real.max(initial=-np.inf)
-        if rate < -_NEGLIGIBLE_RATE * np.abs(values).max(initial=0):
+        rate = -eigenvalues[np.argsort(np.abs(eigenvalues))[conserved:]].real.max(initial=-np.inf)
+        if rate < -_NEGLIGIBLE_RATE * np.abs(eigenvalues).max(initial=0):
             yield Fault(row, "the equilibrium of the moves repels, so they never settle on it.")
         if rate == 0 and is_start and row == 0:
             yield Fault(row, "the move rates vanish, so every arrangement is an equilibrium.")
@@ -144,15 +149,15 @@ def _faults_of_moves(
 def _faults_of_curve(system: ProjectedSystem, totals: Array, mixing: Array) -> Iterator[Fault]:
     """Yield the faults of a curve or surface of equilibria, and write its slowest rates into `mixing`."""
     manifold = system.manifold
-    place = manifold.projection(system.extended, totals)
-    if (row := first_true(~np.isfinite(place.weights).all(axis=(1, 2)))) is not None:
+    projection = manifold.projection(system.extended, totals)
+    if (row := first_true(~np.isfinite(projection.weights).all(axis=(1, 2)))) is not None:
         yield Fault(
             row, "the curve or surface of the fast equilibria ends, turns back or meets another."
         )
     if (row := first_true(system.is_off_the_edge(totals))) is not None:
-        name = list(system.model.species)[system.full.owners[place.cells[row].argmin()]]
+        name = list(system.model.species)[system.full.owners[projection.cells[row].argmin()]]
         yield Fault(row, f"{name} runs out on the curve or surface of the fast equilibria.")
-    rates = manifold.decay_rates(place)
+    rates = manifold.decay_rates(projection)
     yield from _faults_of_rates(rates)
     mixing[:] = rates.real.min(axis=1, initial=np.inf) / system.model.epsilon**manifold.time_scale
 
@@ -178,6 +183,7 @@ def _faults_of_level(
 
     It also lowers `mixing`, by row and in place, to this time scale's slowest rate of settling.
     """
+    # Settle from random starts with the same conserved sums, to look for a second equilibrium.
     ceilings, rng = level.ceilings(steady.totals), np.random.default_rng(0)
     shape = (_OTHER_STARTS, *ceilings.shape)
     sizes = np.where(level.is_free, np.fmax(steady.variables, ceilings), ceilings)
@@ -188,20 +194,22 @@ def _faults_of_level(
     )
     totals = np.broadcast_to(steady.totals, (_OTHER_STARTS, *steady.totals.shape))
     sums = level.sums[~level.is_signed]
-    holders = (sums > 0) / np.maximum((sums > 0).sum(axis=0), 1)
+    weight_of_sum = (sums > 0) / np.maximum((sums > 0).sum(axis=0), 1)
     for _ in range(5):  # Rescale the starts until they have about the right conserved sums.
         starts = starts * np.exp(
-            np.log(totals[..., ~level.is_signed] / (starts @ sums.T)) @ holders
+            np.log(totals[..., ~level.is_signed] / (starts @ sums.T)) @ weight_of_sum
         )
     ends = level.solve_steady_state(system.full, totals, starts, _FIRST_STEP).variables
     sizes = np.where(
         level.is_free, np.fmax(np.fmax(steady.variables, ends), _LEAST_SIZE * sizes), sizes
     )
-    apart = np.nan_to_num(np.abs(ends - steady.variables) / sizes) * (
+    differences = np.nan_to_num(np.abs(ends - steady.variables) / sizes) * (
         ceilings > _EMPTY * level.typical
     )
-    if (row := first_true(apart.max(axis=(0, 2)) > _DISTINCT)) is not None:
-        start, at = np.unravel_index(apart[:, row].argmax(), (_OTHER_STARTS, len(level.typical)))
+    if (row := first_true(differences.max(axis=(0, 2)) > _DISTINCT)) is not None:
+        start, at = np.unravel_index(
+            differences[:, row].argmax(), (_OTHER_STARTS, len(level.typical))
+        )
         pair = sorted([steady.variables[row, at], ends[start, row, at]])
         yield Fault(
             row,
@@ -209,15 +217,18 @@ def _faults_of_level(
             f"{total_with(system.model, level.variables[at]).name} can be "
             f"{pair[0] * (pair[0] > _PRINTED_AS_ZERO * pair[1]):.3g} or {pair[1]:.3g}.",
         )
+    # Then judge how the equilibrium itself attracts.
     rates = level.decay_rates(steady)
     if (row := first_true(~np.isfinite(steady.variables).all(axis=1))) is not None:
         yield Fault(row, "the fast processes reach no equilibrium, so they never settle.")
     yield from _faults_of_rates(rates)
     # The modes within a total of 0 may be as slow as they like.
-    empty = (steady.totals < _EMPTY * (level.sums @ level.typical)) & ~level.is_signed
-    idle = np.maximum((empty @ level.sums > 0).sum(axis=1) - empty.sum(axis=1), 0)
+    is_empty_sum = (steady.totals < _EMPTY * (level.sums @ level.typical)) & ~level.is_signed
+    modes_to_skip = np.maximum(
+        (is_empty_sum @ level.sums > 0).sum(axis=1) - is_empty_sum.sum(axis=1), 0
+    )
     ranked = np.pad(np.sort(rates.real), ((0, 0), (0, len(level.sums) + 1)), constant_values=np.inf)
-    slowest = ranked[np.arange(len(idle)), idle]
+    slowest = ranked[np.arange(len(modes_to_skip)), modes_to_skip]
     mixing[:] = np.minimum(mixing, slowest / system.model.epsilon**level.time_scale)
 
 
@@ -229,6 +240,7 @@ def _faults_of_fixed_harvests(
     Such a cell holds an amount of the order of epsilon, which a fixed harvest would use up.
     """
     model, full = system.model, system.full
+    # These cells are habitable and empty, though no total that counts them is 0.
     is_emptied = (
         (cells == 0) & (((totals <= 0) & ~manifold.is_signed) @ manifold.weights == 0)
     ) & model.home.ravel()

@@ -24,7 +24,7 @@ from patchpop.errors import AggregationError, LimitError
 from patchpop.expressions.tree import trait_values
 from patchpop.model.lowered.model import LoweredModel
 
-MOST_GROUPS = 10_000
+MOST_GROUPS = 10_000  # A species with more closed groups than this is refused.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Group:
     """Patches that a species mixes among and never leaves. Each group has a total of its own."""
 
     name: str
-    species: int
+    species: int  # This is the species' index.
     members: Array  # These are the patches' indices.
     # This is each member's share of the total, or None if the shares change with time.
     own_shares: Array | None
@@ -55,6 +55,7 @@ def closed_groups(model: LoweredModel) -> list[Group]:
             groups.append(Group(species, index, patches, None, patches, np.ones(len(patches))))
             continue
         varies = moves_vary(model, index)
+        # Where the rates vary, only the links matter here, so each is given the rate 1.
         rates = (
             sparse.csr_array(elimination_of(model, index).links * 1.0)
             if varies
@@ -82,16 +83,17 @@ def closed_groups(model: LoweredModel) -> list[Group]:
             )
         _refuse_fixed_harvests(model, index, passed_through)
         for row, members in enumerate(closed):
+            # This is the group's row of the sparse matrix `absorption[group, patch]`.
             ending = slice(*absorption.indptr[row : row + 2])
             name = species + place_of(model, members) if len(closed) > 1 else species
             groups.append(
                 Group(
-                    name,
-                    index,
-                    members,
-                    None if varies else shares[members],
-                    absorption.indices[ending],
-                    absorption.data[ending],
+                    name=name,
+                    species=index,
+                    members=members,
+                    own_shares=None if varies else shares[members],
+                    sources=absorption.indices[ending],
+                    absorption=absorption.data[ending],
                 )
             )
     return groups

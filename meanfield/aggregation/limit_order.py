@@ -23,10 +23,9 @@ from patchpop.model.core import Model
 from patchpop.model.rates import at_counts, can_fire
 
 _SAMPLES = 8  # The solution is examined at this many times.
-# Between these epsilons a variance of order 1/epsilon grows 100 times, and any other stays as it
-# is. Growth by the factor `_GROWN` tells the two apart.
+# Between these epsilons a variance of order 1/epsilon grows 100 times, and any other does not grow.
 _EPSILONS = (1e-5, 1e-7)
-_GROWN = 10
+_GROWN = 10  # A variance that grows by more than this factor is taken to be of order 1/epsilon.
 _ROUNDING = 1e-9  # A variance below this share of the terms that cancel in it is rounding.
 _PRESENT = 1e-7  # A cell below this share of its scale counts as empty.
 _MOST_SETS = 4096  # Sets of cells multiply quickly, so only this many of each kind are tried.
@@ -105,8 +104,8 @@ def _random_drift(model: Model, totals: Sequence[Total], samples: list[_Sample])
         before, after = (
             np.einsum("ti,ij,tj->t", weights, each, weights) for each in (coarse, fine)
         )
-        terms = np.einsum("ti,ij,tj->t", np.abs(weights), np.abs(fine), np.abs(weights))
-        at = first_true((after > _GROWN * before) & (after > _ROUNDING * terms))
+        absolute_terms = np.einsum("ti,ij,tj->t", np.abs(weights), np.abs(fine), np.abs(weights))
+        at = first_true((after > _GROWN * before) & (after > _ROUNDING * absolute_terms))
         if at is not None:
             return (
                 f"Fast events raise and lower {totals[at].name} alike. They cancel in the ODE, but in the "
@@ -123,20 +122,27 @@ def _absorption(system: VaryingSystem, samples: list[_Sample]) -> str | None:
     and never refill.
     """
     full, model = system.full, system.model
+    # The last level is the slowest fast time scale. `sums` are the weights of the sums that it
+    # conserves, apart from those that can be negative.
     level, scale = levels_of(full)[-1], full.scales.density.ravel()
     sums = level.weights[~level.is_signed]
-    sets = np.array(list(_sets_of_cells(model)))
+    candidate_sets = np.array(list(_sets_of_cells(model)))
     for time, cells, _ in samples:
         full.clock.now = time
-        is_present, is_held = cells > _PRESENT * scale, sums @ cells > 0
+        is_present, is_positive_sum = cells > _PRESENT * scale, sums @ cells > 0
         # A sum that is 0 keeps all of its cells empty.
-        possible = scale * model.home.ravel() * ~sums[~is_held].any(axis=0)
-        states = possible * np.random.default_rng(0).uniform(1, 2, len(cells)) * ~sets
-        is_closed = (sets & is_present).any(axis=1) & (states @ sums[is_held].T > 0).all(axis=1)
-        is_closed &= ~(sets & is_present & ~_is_losing(full, cells)).any(axis=1)
+        possible = scale * model.home.ravel() * ~sums[~is_positive_sum].any(axis=0)
+        # Each row is a random state in which one candidate set is empty.
+        states = possible * np.random.default_rng(0).uniform(1, 2, len(cells)) * ~candidate_sets
+        # A set qualifies if it is occupied, can be empty without emptying a conserved sum, loses
+        # individuals from all its occupied cells, and gains none once it is empty.
+        is_closed = (candidate_sets & is_present).any(axis=1) & (
+            states @ sums[is_positive_sum].T > 0
+        ).all(axis=1)
+        is_closed &= ~(candidate_sets & is_present & ~_is_losing(full, cells)).any(axis=1)
         for time_scale in full.fast_scales:
-            is_closed &= ~((full.change_on(time_scale, states) > 0) & sets).any(axis=1)
-        for empty in sets[is_closed]:
+            is_closed &= ~((full.change_on(time_scale, states) > 0) & candidate_sets).any(axis=1)
+        for empty in candidate_sets[is_closed]:
             if _can_lose_the_last(model, empty, possible > 0, full.clock.now):
                 name = total_with(model, 1.0 * empty).name
                 return (
@@ -160,10 +166,10 @@ def _is_losing(full: FullSystem, cells: Array) -> Array:
 def _sets_of_cells(model: Model) -> Iterator[Array]:
     """Yield masks of cells, the smallest first: sets of whole species, then of single cells."""
     home = model.home.ravel()
-    owners = np.repeat(np.arange(len(model.species)), len(model.patches))
-    whole = [(owners == species) & home for species in range(len(model.species))]
-    single = list(np.eye(len(home), dtype=bool)[home]) if len(model.patches) > 1 else []
-    for parts in (whole, single):
+    species_of_cell = np.repeat(np.arange(len(model.species)), len(model.patches))
+    whole_species = [(species_of_cell == species) & home for species in range(len(model.species))]
+    single_cells = list(np.eye(len(home), dtype=bool)[home]) if len(model.patches) > 1 else []
+    for parts in (whole_species, single_cells):
         choices = (itertools.combinations(parts, count) for count in range(1, len(parts) + 1))
         for choice in itertools.islice(itertools.chain.from_iterable(choices), _MOST_SETS):
             yield np.any(choice, axis=0)

@@ -19,7 +19,7 @@ _SAME_WEIGHTS = 1e-9
 
 
 class Observables(NamedTuple):
-    """The slow variables, added up over the patches, and the species of which they say too little.
+    """The slow variables, added up over the patches, and any species that they leave undetermined.
 
     Where only moves are fast, those are the species' totals.
 
@@ -64,6 +64,8 @@ class Observables(NamedTuple):
             return np.zeros(len(self.names), dtype=bool)
         conserved = levels_of(FullSystem(limit))[-1].weights
         rows = (self.weights * model.home).reshape(len(self.names), -1)
+        # This is what is left of each after projection onto the sums that the fast processes
+        # conserve.
         unexplained = rows - rows @ np.linalg.pinv(conserved) @ conserved
         return np.abs(unexplained).max(axis=1) > np.sqrt(_ROUNDING) * rows.max(axis=1)
 
@@ -88,9 +90,9 @@ def observables_of(model: Model) -> Observables:
     totals = [total for total in slow_variables(model) if (total.weights > 0).all()]
     found = _added_over_patches(model, totals)
     for index in np.flatnonzero(_is_undetermined(model, totals)):
-        own = species[index] * model.home
-        if not any(np.array_equal(own, weights) for weights in found.values()):
-            found[list(model.species)[index]] = own
+        species_weights = species[index] * model.home
+        if not any(np.array_equal(species_weights, weights) for weights in found.values()):
+            found[list(model.species)[index]] = species_weights
     weights = np.array([*found.values()])
     by_species = weights.max(axis=-1, keepdims=True)
     is_even = np.isclose(weights, by_species * model.home, _SAME_WEIGHTS, 0).all()
@@ -127,18 +129,19 @@ def never_changes(model: Model, weights: Array) -> Array:
 def _added_over_patches(model: Model, totals: list[Total]) -> dict[str, Array]:
     """Add up the totals that differ only in their patches, and return the weights by name.
 
-    Each value is `[species, patch]`. A sum keeps its parts' common name if all patches count alike.
+    Each value is `[species, patch]`. A sum keeps its parts' common name, their `stem`, if all
+    patches count alike.
     """
-    alike = defaultdict(list)
+    by_stem = defaultdict(list)
     for total in totals:
-        alike[total.stem].append(total)
+        by_stem[total.stem].append(total)
     found = {}
-    for stem, own in alike.items():
-        weights = weight_matrix(own, model.initial.size).sum(axis=0).reshape(model.initial.shape)
+    for stem, parts in by_stem.items():
+        weights = weight_matrix(parts, model.initial.size).sum(axis=0).reshape(model.initial.shape)
         is_even = np.allclose(
             weights, weights.max(axis=-1, keepdims=True) * model.home, _SAME_WEIGHTS, 0
         )
-        found[stem if is_even else " + ".join(total.name for total in own)] = weights
+        found[stem if is_even else " + ".join(total.name for total in parts)] = weights
     return found
 
 
@@ -147,8 +150,8 @@ def _is_undetermined(model: Model, totals: list[Total]) -> Array:
     if not has_plain_totals(model):
         return np.ones(len(model.species), dtype=bool)
     weights = weight_matrix(totals, model.initial.size)
-    holds = np.asarray(weights.reshape(len(totals), *model.initial.shape).any(axis=-1))
+    counts_species = np.asarray(weights.reshape(len(totals), *model.initial.shape).any(axis=-1))
     is_constant = never_changes(model, weights)
     # The states of a single copy flicker in every run, so only their effect on others is judged.
-    is_counted = is_constant & (holds & model.starts_use("size")).any(axis=1)
-    return np.asarray(~holds[~is_constant | is_counted].any(axis=0))
+    is_counted = is_constant & (counts_species & model.starts_use("size")).any(axis=1)
+    return np.asarray(~counts_species[~is_constant | is_counted].any(axis=0))

@@ -1,7 +1,8 @@
 """Write an aggregated model's equations, and the notes under them, as text, LaTeX and JSON.
 
 A total is a slow variable. A cell is one species in one patch, with the index `species * patches +
-patch`. A cell's share is the fraction of its total that it holds at the fast equilibrium.
+patch`. A cell's share is the fraction of its total that it holds at the fast equilibrium. A pulse
+is an intervention that makes instantaneous births, deaths or moves.
 """
 
 import itertools
@@ -85,7 +86,7 @@ class Findings(Protocol):
 
     @property
     def _settled_start(self) -> Array:
-        """The densities at the first fast equilibrium, with a trace of each absent species."""
+        """The densities at the first fast equilibrium, with a little of each absent species."""
 
     def _shares(self, total: Total) -> tuple[Array, Array]:
         """Return the cells that hold a total, and the share of it in each."""
@@ -104,14 +105,16 @@ class Presentation:
     ) -> None:
         self.aggregation, self.model = aggregation, aggregation.model
         self.derivation, self.totals = derivation, totals
+        # `settled` is the fast equilibrium in symbols, and `write` prints a formula as text.
         self.settled, self.write = self.derivation.settled, self.derivation.writer.text
         by_size = sorted(range(len(self.totals)), key=lambda at: -len(self.totals[at].patches))
-        most = (
+        shown_count = (
             MOST_SHOWN
             if len(by_size) <= MOST_SHOWN
             else max(_FEWEST_SHOWN, len(self.model.species))
         )
-        self._shown = sorted(by_size[:most])
+        # These are the indices of the totals that are printed.
+        self._shown = sorted(by_size[:shown_count])
         self.definitions = {**self.derivation.growth_laws, **self.settled.definitions}
 
     @cached_property
@@ -298,8 +301,8 @@ class Presentation:
                 f"No formula is given for {listed(unsettled)}, since another acts at the same instant, "
                 "and the fast processes have no time to settle in between."
             )
-        told = {*self.pulses, *unsettled}
-        keys = [each.key for each in self.model.resolved_interventions if each.key not in told]
+        mentioned = {*self.pulses, *unsettled}
+        keys = [each.key for each in self.model.resolved_interventions if each.key not in mentioned]
         if self.pulses and keys:
             yield f"What {listed(keys)} does is not shown."
         if self.pulses and self.aggregation.order:
@@ -348,12 +351,12 @@ class Presentation:
             _MOST_SHARES_LISTED,
         )
         if len(shares) > _MOST_SHARES_LISTED:
-            least, most = (
+            smallest, largest = (
                 f"{shares[at]:.3g} in {patches[group.members[at]]}"
                 for at in (shares.argmin(), shares.argmax())
             )
             is_even = np.ptp(shares) <= _EVEN_SHARES * shares.max()
-            spread = f"{shares[0]:.6g} each" if is_even else f"from {least} to {most}"
+            spread = f"{shares[0]:.6g} each" if is_even else f"from {smallest} to {largest}"
             spread += f", over {len(shares):,} patches"
         if is_unsolved and group.own_shares is None:
             when = " at the start (they change, and are solved for numerically)"
@@ -364,9 +367,11 @@ class Presentation:
             stem = next(form for form in forms if form.is_Symbol).name.partition("[")[0]
             stem = stem if "[" not in total.name else f"share_{total.name}"
             yield f"  In the equations, {stem}[patch] is the share of {total.name} in that patch."
-        feeds = ~np.isin(group.sources, group.members)
-        if feeds.any():
-            feeders = sorted(zip(group.sources[feeds], group.absorption[feeds], strict=True))
+        is_feeder = ~np.isin(group.sources, group.members)
+        if is_feeder.any():
+            feeders = sorted(
+                zip(group.sources[is_feeder], group.absorption[is_feeder], strict=True)
+            )
             yield f"  It takes in {listed(f'{c:.6g} of those in {patches[p]}' for p, c in feeders)}."
 
     def _on_fast_equilibrium(self) -> Iterator[str]:

@@ -2,7 +2,8 @@
 
 Each total counts one species in a closed group of patches. In the limit of fast moves, its
 individuals are spread over the group multinomially, with the stationary *shares* as the chances. A
-*cell* is one species in one patch.
+*cell* is one species in one patch. A *site* is the index of a patch or link among those where a
+process acts, and its *actor* is the species whose individuals perform it, or None.
 """
 
 import itertools
@@ -32,8 +33,8 @@ from patchpop.model.lowered.processes import Process
 from patchpop.model.totals import AGGREGATED
 from patchpop.model.written.dependencies import used_by
 
-# The reduced model may have this many terms in all, and a long sum is cut into rates of this many.
-_MOST_TERMS, _TERMS_IN_A_RATE = 300, 6
+_MOST_TERMS = 300  # The rates of the reduced model may have this many terms in all.
+_TERMS_IN_A_RATE = 6  # A long sum is cut into rates of this many terms.
 # Shares are kept above 0, so that those of a group can always be scaled to add up to 1.
 _LEAST_SHARE = 1e-300
 # Counts are capped here, so that they fit in 64-bit integers.
@@ -69,9 +70,9 @@ class ReducedModel:
         shares = shares.reshape(len(counts), *self.fixed_shares.shape)
         placed = np.zeros(shares.shape, dtype=np.int64)
         for group, totals in zip(self.groups, counts.T, strict=True):
-            own = shares[:, group.species, group.members]
+            group_shares = shares[:, group.species, group.members]
             placed[:, group.species, group.members] = rng.multinomial(
-                totals, own / own.sum(axis=1, keepdims=True)
+                totals, group_shares / group_shares.sum(axis=1, keepdims=True)
             )
         return placed
 
@@ -88,8 +89,10 @@ class ReducedModel:
                 return self._draw_totals(full.initial_counts(), rng)
         shares = outputs_of(self.model, np.array([time]), totals[None], [])[..., 0]
         counts = self.spread(np.rint(totals.T * size).astype(np.int64), shares, rng)[0]
-        each = full.resolved_interventions[index]
-        wanted = self._interventions.applied(each, each.patches, counts / size, time)
+        intervention = full.resolved_interventions[index]
+        wanted = self._interventions.applied(
+            intervention, intervention.patches, counts / size, time
+        )
         return self._draw_totals(whole_individuals(np.minimum(wanted * size, _LARGEST_COUNT)), rng)
 
     def _draw_totals(self, counts: Array, rng: np.random.Generator) -> Array:
@@ -150,15 +153,18 @@ class _Builder:
 
     def __init__(self, model: Model, groups: Sequence[Group], derivation: Derivation) -> None:
         self.model, self.groups, self.derivation = model, groups, derivation
-        plain = len(groups) == len(model.species)
+        is_one_per_species = len(groups) == len(model.species)
         self.names = [
-            group.name if plain else f"total_{index}" for index, group in enumerate(groups)
+            group.name if is_one_per_species else f"total_{index}"
+            for index, group in enumerate(groups)
         ]
         self.totals = [sympy.Symbol(name) for name in self.names]
         self._renamed = dict(zip(derivation.totals, self.totals, strict=True))
+        # This maps (species, patch) to the index of the group that the patch belongs to.
         self._group = {
             (g.species, int(p)): index for index, g in enumerate(groups) for p in g.members
         }
+        # This maps (species, patch) to pairs of a group and the chance of ending up in it.
         self._endings = defaultdict(list)
         for index, group in enumerate(groups):
             for patch, chance in zip(group.sources.tolist(), group.absorption, strict=True):
@@ -181,15 +187,25 @@ class _Builder:
         terms = {event: list(collect(weighted).items()) for event, weighted in fluxes.items()}
         if sum(map(len, terms.values())) > _MOST_TERMS:
             raise InputError(f"its closed form has more than {_MOST_TERMS} terms")
-        for event, own in terms.items():
+        for event, event_terms in terms.items():
             # A long sum is cut into several events, unless a part of it could be negative.
-            step = _TERMS_IN_A_RATE if all(weight > 0 for _, weight in own) else len(own)
-            for first in range(0, len(own), max(step, 1)):
+            terms_per_rate = (
+                _TERMS_IN_A_RATE
+                if all(weight > 0 for _, weight in event_terms)
+                else len(event_terms)
+            )
+            for first in range(0, len(event_terms), max(terms_per_rate, 1)):
                 rate = as_exact_text(
-                    sympy.Add(*(number(w) * term for term, w in own[first : first + step]))
+                    sympy.Add(
+                        *(
+                            number(w) * term
+                            for term, w in event_terms[first : first + terms_per_rate]
+                        )
+                    )
                 )
                 section = "reactions" if "equation" in dict(event) else "predation"
                 content[section].append({**dict(event), "rate": rate})
+        # Each total starts with the expected number that end up in its group, rounded.
         starts = model.initial_counts()
         species = {
             name: {
@@ -198,6 +214,7 @@ class _Builder:
             }
             for name, g in zip(self.names, self.groups, strict=True)
         }
+        # A share that is not a constant becomes an output, named by its flat cell index.
         fixed, outputs = np.zeros(model.initial.shape), {}
         for cell in self._group:
             share = self._share(*cell)
@@ -219,6 +236,7 @@ class _Builder:
             (starts[g.species, g.sources] * (g.absorption < 1 - _ROUNDING)).any()
             for g in self.groups
         ):
+            # Some start where they can end up in several groups, so that is drawn at time 0.
             at_start = {name: table["initial"] for name, table in species.items()}
             content["interventions"].insert(0, {"at": 0, "set": at_start})
         with quietly():
@@ -245,7 +263,7 @@ class _Builder:
         """
         if isinstance(node, Time):
             return sympy.Symbol("t")
-        own, seen = self._group.get((actor, patch)) if actor is not None else None, []
+        actor_group, terms = self._group.get((actor, patch)) if actor is not None else None, []
         place = patch_of(node.where, patch, dest)
         for index, group in enumerate(self.groups):
             if group.species == node.species and (
@@ -253,16 +271,16 @@ class _Builder:
             ):
                 share = 1 if node.where == "total" else self._share(node.species, place)
                 others = self.totals[index]
-                if index == own:
+                if index == actor_group:
                     others = sympy.Symbol(f"others({self.names[index]})")
-                seen.append(share * others)
+                terms.append(share * others)
                 if (
-                    index == own
+                    index == actor_group
                     and not node.without_actor
                     and (node.where == "total" or place == patch)
                 ):
-                    seen.append(number(1 / self.model.size))
-        return sympy.Add(*seen)
+                    terms.append(number(1 / self.model.size))
+        return sympy.Add(*terms)
 
     def _value(
         self, formula: Formula, site: int, patch: int, actor: int | None, dest: int = 0
@@ -285,6 +303,7 @@ class _Builder:
             rate *= self._share(actor, patch) / (
                 1 if process.per_capita else self._expected_value(Density(actor), patch, actor)
             )
+        # A brood is the predators born per kill, so this is a predation.
         if process.brood and actor is not None:
             (prey,) = process.changes
             conversion = as_exact_text(self._value(process.brood, site, patch, actor))
@@ -299,12 +318,15 @@ class _Builder:
             )
             return
         reactants = Counter({group[species]: n for species, n in process.reactants.items()})
-        made = {species: n for (species, _), n in sorted(process.products.items())}
-        choices = [self._endings[s, dest] for s in made]
-        if any(n > 1 and len(own) > 1 for own, n in zip(choices, made.values(), strict=True)):
+        product_counts = {species: n for (species, _), n in sorted(process.products.items())}
+        choices = [self._endings[s, dest] for s in product_counts]
+        if any(
+            n > 1 and len(endings) > 1
+            for endings, n in zip(choices, product_counts.values(), strict=True)
+        ):
             raise InputError(f"the products of {process.label} can end up in separate groups")
         for ends in itertools.product(*choices):
-            products = zip((index for index, _ in ends), made.values(), strict=True)
+            products = zip((index for index, _ in ends), product_counts.values(), strict=True)
             sides = (
                 " + ".join(f"{n} {self.names[index]}" for index, n in side)
                 for side in (reactants.items(), products)
@@ -316,17 +338,18 @@ class _Builder:
                 flux,
             )
 
-    def _intervention(self, each: ResolvedIntervention) -> dict[str, Any]:
+    def _intervention(self, intervention: ResolvedIntervention) -> dict[str, Any]:
         """Return the table of an intervention on the totals, with the mean effect of its `set`."""
 
         def value(tree: Node, patch: int) -> Any:
+            """Return the expression `tree` in `patch`, in terms of the totals."""
             return self._value(
                 hoist(tree, self.model.values, np.array([patch]), np.array([patch])), 0, patch, None
             )
 
         changes, names = defaultdict(list), list(self.model.species)
         for (name, tree), patch in itertools.product(
-            each.assignments.items(), each.patches.tolist()
+            intervention.assignments.items(), intervention.patches.tolist()
         ):
             species = names.index(name)
             wanted = value(Apply("max", (Number(0.0), tree)), patch)
@@ -338,10 +361,10 @@ class _Builder:
             self.names[index]: as_exact_text(sympy.Add(self.totals[index], *parts))
             for index, parts in changes.items()
         }
-        if each.condition is None:
-            return {"at": each.times.tolist(), "set": sets}
+        if intervention.condition is None:
+            return {"at": intervention.times.tolist(), "set": sets}
         return {
-            "when": as_exact_text(value(each.condition, int(each.sites[0]))),
-            "at_start": each.at_start,
+            "when": as_exact_text(value(intervention.condition, int(intervention.sites[0]))),
+            "at_start": intervention.at_start,
             "set": sets,
         }

@@ -1,8 +1,9 @@
 """Find the functional and numerical responses that emerge once the fast processes have settled.
 
-The functional response is the prey that one predator eats per unit time. The numerical response is the
-predator's growth per head. In numbers, a classical form is recognised by an exact least-squares fit at
-random totals. In symbols, it is recognised by algebra.
+The functional response is the prey that one predator eats per unit time. The numerical response is
+the predator's growth per head. In numbers, a classical form is recognised by an exact least-squares
+fit at random totals. In symbols, it is recognised by algebra. The totals are the slow variables. In
+formulas, N is the prey's total and P is the predator's.
 """
 
 from collections.abc import Sequence
@@ -61,14 +62,17 @@ class Response:
 
     @property
     def functional(self) -> Any:
+        """g, the prey that one predator eats per unit time."""
         return native(self._sides[0])
 
     @property
     def numerical(self) -> Any:
+        """The predator's growth per head."""
         return native(self._sides[1])
 
     @property
     def beyond_killing(self) -> Any:
+        """G - g, the effect on the prey beyond killing, or None if it has no formula."""
         return None if self._sides[2] is None else native(self._sides[2])
 
     def to_dict(self) -> dict[str, Any]:
@@ -76,6 +80,7 @@ class Response:
         write = self._derivation.writer.text
 
         def plain(values: dict[str, Any] | None) -> dict[str, Any] | None:
+            """Return `values` with each formula as text. None stays None."""
             return values and {
                 k: v if isinstance(v, float) else write(v) for k, v in values.items()
             }
@@ -145,8 +150,10 @@ def kills_per_predator(model: Model, predator: int, prey: int, totals: Array) ->
     density, kills = system.density(totals), np.zeros(totals.shape[:-1])
     for flux in system.full.fluxes:
         if flux.process.kind == "predation" and weights[predator, flux.process.actor]:
-            taken = sum(-n * weights[prey, species] for species, n in flux.process.changes.items())
-            kills += taken * np.where(flux.able(density), flux(density), 0).sum(axis=-1)
+            prey_per_event = sum(
+                -n * weights[prey, species] for species, n in flux.process.changes.items()
+            )
+            kills += prey_per_event * np.where(flux.able(density), flux(density), 0).sum(axis=-1)
     return kills / totals[..., predator]
 
 
@@ -187,31 +194,45 @@ def _response(model: Model, derivation: Derivation, predator: int, prey: int) ->
         g, change = kills_per_predator(model, predator, prey, totals), system.derivative(totals)
         n, p, one = totals[:, prey], totals[:, predator], np.ones(len(totals))
         # For g = A N / (1 + B N + C P), N / g is linear in N and P.
-        inverse = _exact_fit(n / g, [one, n, p])
-        linear = _exact_fit(change[:, predator] / p, [g, -one])
+        inverse_fit = _exact_fit(n / g, [one, n, p])
+        # This fits the predator's growth per head as e g - mu.
+        linear_fit = _exact_fit(change[:, predator] / p, [g, -one])
         beyond = (system.derivative(without_predators) - change)[:, prey] / p - g
-    numbers = {} if linear is None else {"e": linear[0], "mu": linear[1]}
-    if inverse is not None and inverse[0] > 0 and inverse.min() >= 0:
-        values = (1 / inverse[0], inverse[1] / inverse[0], inverse[2] / inverse[0])
-        numbers |= {key: value for key, value in zip("ABC", values, strict=True) if value}
+    fitted = {} if linear_fit is None else {"e": linear_fit[0], "mu": linear_fit[1]}
+    if inverse_fit is not None and inverse_fit[0] > 0 and inverse_fit.min() >= 0:
+        values = (
+            1 / inverse_fit[0],
+            inverse_fit[1] / inverse_fit[0],
+            inverse_fit[2] / inverse_fit[0],
+        )
+        fitted |= {key: value for key, value in zip("ABC", values, strict=True) if value}
+    # The same quantities are now derived as formulas, in the symbols of the two totals.
     hunters, hunted = derivation.totals[predator], derivation.totals[prey]
-    eaten, growth, gain = (
+    eaten, prey_change, predator_change = (
         derivation.written_out(each, keep_constants=True)
         for each in (
             derivation.kills(predator, prey),
             *(derivation.sides_at_order_zero[at] for at in (prey, predator)),
         )
     )
-    without, simplified = growth.xreplace({hunters: sympy.S.Zero}), derivation.simplified
-    shown = {"g": simplified(eaten / hunters), "growth": simplified(gain / hunters), "beyond": None}
+    growth_without_predators, simplified = (
+        prey_change.xreplace({hunters: sympy.S.Zero}),
+        derivation.simplified,
+    )
+    shown = {
+        "g": simplified(eaten / hunters),
+        "growth": simplified(predator_change / hunters),
+        "beyond": None,
+    }
     if (
         not derivation.symbolic
         and np.abs(beyond).max() <= _NO_EFFECT * np.abs(change[:, prey] / p).max()
     ):
         shown["beyond"] = sympy.S.Zero
-    elif derivation.closed and not without.has(sympy.nan, sympy.zoo):
-        shown["beyond"] = simplified((without - growth - eaten) / hunters)
+    elif derivation.closed and not growth_without_predators.has(sympy.nan, sympy.zoo):
+        shown["beyond"] = simplified((growth_without_predators - prey_change - eaten) / hunters)
     if derivation.symbolic:
+        # In symbols the constants come from algebra, and otherwise from the fits above.
         work = partial(_constants, shown["g"], shown["growth"], hunted, hunters, derivation.totals)
         constants = (
             derivation.limit.attempt(work, _TIME_FOR_CONSTANTS) if derivation.closed else None
@@ -219,7 +240,7 @@ def _response(model: Model, derivation: Derivation, predator: int, prey: int) ->
         shown |= constants or {}
         found = {k: derivation.written_out(v) for k, v in shown.items() if k in ("e", "mu", *"ABC")}
     else:
-        found = {key: float(value) for key, value in numbers.items()}
+        found = {key: float(value) for key, value in fitted.items()}
         shown |= {key: number(value) for key, value in found.items()}
     constants = {key: found[key] for key in "ABC" if key in found}
     is_fixed = "e" in found and not any(shown[key].has(hunters) for key in ("e", "mu"))
@@ -245,17 +266,19 @@ def _constants(g: Any, growth: Any, prey: Any, predator: Any, totals: list[Any])
     found, zero = {}, sympy.S.Zero
     inverse = sympy.cancel(exact(prey / g))
     slopes = [sympy.factor(inverse.diff(total)) for total in (prey, predator)]
-    least = sympy.factor(inverse.xreplace({prey: zero, predator: zero}))
-    if least != 0 and not any(x.has(*totals, sympy.nan, sympy.zoo) for x in (least, *slopes)):
-        values = (1 / least, *(sympy.factor(slope / least) for slope in slopes))
+    intercept = sympy.factor(inverse.xreplace({prey: zero, predator: zero}))
+    if intercept != 0 and not any(
+        x.has(*totals, sympy.nan, sympy.zoo) for x in (intercept, *slopes)
+    ):
+        values = (1 / intercept, *(sympy.factor(slope / intercept) for slope in slopes))
         found = {key: readable(x) for key, x in zip("ABC", values, strict=True) if x != 0}
     e = sympy.cancel(exact(growth.diff(prey) / g.diff(prey)))
     mu = sympy.factor(exact(e * g - growth))
     others = [total for total in totals if total != predator]
     if not any(x.has(*others, sympy.nan, sympy.zoo) for x in (e, mu)):
         # It may be shorter as a conversion, plus what a predator gains or loses by where it eats.
-        own = (x for x in sorted(e.free_symbols, key=str) if sympy.cancel(e.diff(x)) == 1)
-        forms = [sympy.factor(e), *(x + sympy.factor(e - x) for x in own)]
+        conversions = (x for x in sorted(e.free_symbols, key=str) if sympy.cancel(e.diff(x)) == 1)
+        forms = [sympy.factor(e), *(x + sympy.factor(e - x) for x in conversions)]
         found |= {"e": readable(min(forms, key=sympy.count_ops)), "mu": readable(mu)}
     return found
 

@@ -1,7 +1,8 @@
 """Compare a reduction with the full ODE at a tiny epsilon, before anything relies on it.
 
-A true limit leaves a gap that shrinks with epsilon. So a reduction is refused only where the gap is
-noticeable, and is still there at an epsilon that is far smaller again.
+The *gap* is the difference between their densities, relative to a species' peak. A true limit
+leaves a gap that shrinks with epsilon. So a reduction is refused only where the gap is noticeable
+at a first epsilon, and is still there at a second that is far smaller again.
 """
 
 from collections.abc import Hashable
@@ -33,9 +34,11 @@ _NOTICEABLE = 1e-3
 _SHRUNK = 0.5
 # A gap that shrinks with epsilon but gets this large shows chaos, and later times say nothing.
 _AMPLIFIED = 0.1
-# These two epsilons are used where the fast processes are no slower than the others at epsilon 1. With
-# a third time scale they are larger, since rounding in a rate of 1/epsilon^2 would drown the slow terms.
-_EPSILONS, _EPSILONS_FOR_THREE_SCALES = (1e-5, 1e-7), (1e-4, 1e-5)
+# These are the two epsilons, where the fast processes are no slower than the others at epsilon 1.
+_EPSILONS = (1e-5, 1e-7)
+# With a third time scale they are larger, since rounding in a rate of 1/epsilon^2 would exceed the
+# slow terms.
+_EPSILONS_FOR_THREE_SCALES = (1e-4, 1e-5)
 # Slow mixing lowers those epsilons, but by no more than this factor.
 _LEAST_SPEED = 1e-8
 # This is the solver's relative error at the first epsilon.
@@ -54,7 +57,7 @@ class Path(NamedTuple):
 
     times: Array
     density: Array
-    has_interventions: bool
+    has_interventions: bool  # If so, the full ODE is solved in stages, with its interventions.
 
 
 def comparison_times(model: Model) -> Array:
@@ -81,21 +84,23 @@ def compare_with_full(model: Model, path: Path, ratio: float) -> float:
     processes = (*model.processes, *model.for_aggregation().processes)
     deepest = max((process.time_scale for process in processes), default=0)
     speed = np.clip(ratio * model.epsilon, _LEAST_SPEED, 1) if ratio > 0 else 1
-    first, second = speed * np.array(_EPSILONS_FOR_THREE_SCALES if deepest > 1 else _EPSILONS)
+    first_epsilon, second_epsilon = speed * np.array(
+        _EPSILONS_FOR_THREE_SCALES if deepest > 1 else _EPSILONS
+    )
     steps = _MOST_STEPS_FOR_CONSTANT_MOVES if kind else _MOST_STEPS
     with deadline.unbilled():
-        gaps = _gaps(model, path, _full_density(model, path, first, steps, _ROUGH))
-        compared = len(gaps)
+        gaps = _gaps(model, path, _full_density(model, path, first_epsilon, steps, _ROUGH))
+        times_compared = len(gaps)
         if (gaps > _NOTICEABLE).any():
-            closer = _full_density(model, path, second, 4 * steps, None)
-            compared = _judge(model, path, gaps, closer, second)
-    if kind and compared:
+            second_density = _full_density(model, path, second_epsilon, 4 * steps, None)
+            times_compared = _judge(model, path, gaps, second_density, second_epsilon)
+    if kind and times_compared:
         if len(_passed_kinds) >= _MOST_KINDS_REMEMBERED:
             _passed_kinds.clear()
         _passed_kinds.add(kind)
-    if kind or compared == len(_SHARES_OF_THE_RUN):
+    if kind or times_compared == len(_SHARES_OF_THE_RUN):
         return model.until
-    return float(path.times[compared - 1]) if compared else 0.0
+    return float(path.times[times_compared - 1]) if times_compared else 0.0
 
 
 def _kind_of(model: Model) -> Hashable | None:
@@ -125,10 +130,12 @@ def _kind_of(model: Model) -> Hashable | None:
 def _full_density(
     model: Model, path: Path, epsilon: float, steps: int, accuracy: float | None
 ) -> Array:
-    """Return the full ODE's densities `[time, species, patch]` at this `epsilon` and the path's times.
+    """Return the full ODE's densities `[time, species, patch]` at this `epsilon` and the path's
+    times.
 
-    The solution ends early if `steps` run out. Species whose amounts are of the order of epsilon are
-    rescaled to the model's own epsilon.
+    The solution ends early if `steps` run out. Species whose amounts are of the order of epsilon
+    are rescaled to the model's own epsilon. `accuracy` is the solver's relative error, or None for
+    its default. It is ignored if `path.has_interventions`.
     """
     try:
         tiny = model.replace(epsilon=epsilon)
@@ -140,6 +147,7 @@ def _full_density(
         ) from None
     times, parts = np.append(0, path.times), [np.empty((0, model.initial.size))]
     if path.has_interventions:
+        # False selects the full ODE.
         solver = PiecewiseSolver(InterventionState(Schedule(tiny)), False, Resolution(), 4 * steps)
         with suppress(LimitError, RateError):
             parts.extend(stage.states for stage in solver.stages(times))
@@ -155,11 +163,14 @@ def _full_density(
 
 
 def _gaps(model: Model, path: Path, full: Array) -> Array:
-    """Return `[time, species]`: the largest difference in any patch, over the species' peak."""
+    """Return `[time, species]`: the largest difference in any patch, over the species' peak.
+
+    `full[time, species, patch]` holds the full ODE's densities, and may end before `path` does.
+    """
     peaks = np.abs(path.density).max(axis=(0, 2))
     # What the limit lacks is of the order of epsilon, and is measured against the others.
-    least = peaks[peaks > 0].min() if peaks.any() else 0
-    sizes = np.maximum(np.where(peaks > 0, peaks, least), scales_of(model).typical)
+    smallest_peak = peaks[peaks > 0].min() if peaks.any() else 0
+    sizes = np.maximum(np.where(peaks > 0, peaks, smallest_peak), scales_of(model).typical)
     return np.abs(full - path.density[: len(full)]).max(axis=2) / sizes
 
 
@@ -172,6 +183,7 @@ def _judge(model: Model, path: Path, before: Array, full: Array, epsilon: float)
     count = min(len(before), len(full))
     gaps, before = _gaps(model, path, full[:count]), np.maximum.accumulate(before[:count])
     has_stayed = (gaps > _NOTICEABLE) & (gaps > _SHRUNK * before)
+    # Times after the first sign of chaos are not judged.
     amplified = first_true((before > _AMPLIFIED).any(axis=1) & (gaps < _AMPLIFIED / 10).all(axis=1))
     count = count if amplified is None else amplified + 1
     if (row := first_true(has_stayed[:count].any(axis=1))) is None:

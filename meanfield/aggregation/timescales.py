@@ -1,4 +1,8 @@
-"""Measure the separation of time scales, and judge whether a landscape is well mixed."""
+"""Measure the separation of time scales, and judge whether a landscape is well mixed.
+
+The separation is the slowest fast rate over the fastest slow one. A *group* is a set of patches
+that a species mixes among and never leaves.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -104,7 +108,10 @@ def _ratios_for_constant_moves(model: Model) -> tuple[Array, Array]:
 
 
 def _ratios(full: FullSystem, times: Array, cells: Array) -> Array:
-    """Return the rate of the slowest mixing over the fastest slow rate, at each time."""
+    """Return the rate of the slowest mixing over the fastest slow rate, at each time.
+
+    `cells[time, cell]` holds the flattened densities, as states of the `full` ODE.
+    """
     model = full.model
     mixing = min(slowest_mixing(sparse_move_rates(model, s)) for s in range(len(model.species)))
     if np.isinf(mixing):
@@ -125,16 +132,16 @@ def well_mixed(
     doubts = []
     for index, name in enumerate(model.species):
         sizes = [len(group.members) for group in groups if group.species == index]
-        own = [group for group in groups if group.species == index]
-        passed = int(model.home[index].sum()) - sum(sizes)
-        if passed and (len(own) > 1 or passed > sum(sizes)):
-            ends = listed(place_of(model, group.members)[1:-1] for group in own)
-            apart = _pieces(model, own)
-            plural = "s" if len(own) > 1 else ""
+        species_groups = [group for group in groups if group.species == index]
+        transient_patches = int(model.home[index].sum()) - sum(sizes)
+        if transient_patches and (len(species_groups) > 1 or transient_patches > sum(sizes)):
+            dead_ends = listed(place_of(model, group.members)[1:-1] for group in species_groups)
+            pieces = _pieces(model, species_groups)
+            plural = "s" if len(species_groups) > 1 else ""
             doubts.append(
-                f"It is {'connected' if apart == 1 else f'in {apart:,} separate pieces'}, but moves "
-                f"lead one way: {name} drains out of {passed:,} of the patches into "
-                f"{len(own):,} dead end{plural} ({ends}), which it never leaves. The "
+                f"It is {'connected' if pieces == 1 else f'in {pieces:,} separate pieces'}, but moves "
+                f"lead one way: {name} drains out of {transient_patches:,} of the patches into "
+                f"{len(species_groups):,} dead end{plural} ({dead_ends}), which it never leaves. The "
                 "aggregated model has everyone there from the start. If they should return, add the "
                 "way back, as with both_ways = true."
             )
@@ -158,7 +165,10 @@ def well_mixed(
 
 
 def _pieces(model: Model, groups: Sequence[Group]) -> int:
-    """Count the parts of the landscape that no move joins, in either direction."""
+    """Count the parts of the landscape that no move joins, in either direction.
+
+    Only patches from which individuals can reach one of the `groups` count.
+    """
     sources = np.concatenate([group.sources for group in groups])
     ends = np.concatenate([np.full(len(group.sources), group.members[0]) for group in groups])
     joined = sparse.coo_array((np.ones(len(ends)), (sources, ends)), (len(model.patches),) * 2)

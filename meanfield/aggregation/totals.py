@@ -103,13 +103,13 @@ def aggregate(
             f"{model.source}: formulas are derived for up to {_MOST_CELLS_IN_SYMBOLS:,} species times "
             f"patches, and this has {model.initial.size:,}. Leave out --symbolic."
         )
-    totals, limit = slow_variables(model), model.for_aggregation()
+    totals, limit_model = slow_variables(model), model.for_aggregation()
     acting_at_limit(model)  # This raises if an intervention or a draw has no limit.
-    if totals[0].group and not has_fixed_shares(limit):
+    if totals[0].group and not has_fixed_shares(limit_model):
         totals = with_steady_shares(model, totals)
     seconds = checks.positive("time_limit", time_limit)
     aggregation = Aggregation(model, tuple(totals), bool(symbolic), order, seconds)
-    if not has_fixed_shares(limit):
+    if not has_fixed_shares(limit_model):
         course = aggregation._course  # This raises if aggregation does not apply.
         if order and course:
             check_first_order(model, course)
@@ -194,9 +194,9 @@ class Aggregation(Aggregated):
 
         shares = np.zeros(self.model.initial.size, dtype=object if self.symbolic else float)
         for index, total in enumerate(self._totals):
-            cells, own = self._shares(total)
+            cells, values = self._shares(total)
             shares[cells] = (
-                self._presentation.share_formulas(index, cells) if self.symbolic else own
+                self._presentation.share_formulas(index, cells) if self.symbolic else values
             )
         labels = {"species": list(self.model.species), "patch": list(self.model.patches)}
         return xr.DataArray(shares.reshape(self.model.initial.shape), coords=labels, name="share")
@@ -217,11 +217,14 @@ class Aggregation(Aggregated):
 
     @property
     def pulses(self) -> dict[str, dict[str, Any]]:
-        """Each total just after a pulse, in SymPy, by the key of each `apply` that always does the same."""
-        shown = self._presentation
+        """Each total just after a pulse, in SymPy, by the intervention's key and the total's name.
+
+        A pulse is an intervention with `apply`. Only those that always do the same are included.
+        """
+        presentation = self._presentation
         return {
-            key: {total.name: shown.for_algebra(form) for total, form in after.items()}
-            for key, after in shown.pulses.items()
+            key: {total.name: presentation.for_algebra(form) for total, form in after.items()}
+            for key, after in presentation.pulses.items()
         }
 
     @cached_property
@@ -295,13 +298,12 @@ class Aggregation(Aggregated):
             `[time, start, total]`
         """
         starts = np.array(starts, dtype=float, ndmin=2)
+        # These variables may be negative.
         signed = signed_variables(self._system)
         return follow(self.change, starts, times, ceiling, _PATH_TOLERANCE, self.jacobian, signed)
 
     def _where_defined(self, totals: Array, values: Array) -> Array:
-        """Set `values` to NaN, in place, where `totals` lie beyond the end of a curve of fast
-        equilibria.
-        """
+        """Return `values`, set to NaN in place where `totals` lie beyond a curve of equilibria."""
         if isinstance(self._system, ProjectedSystem):
             values[self._system.is_off_the_edge(totals)] = np.nan
         return values
@@ -339,8 +341,9 @@ class Aggregation(Aggregated):
         return reduced_model_of(self.model, groups, in_numbers._derivation)
 
     def lines(self) -> list[str]:
-        """Return the printed equations and the names in them. Of many groups, only the largest are
-        shown.
+        """Return the printed equations and the names in them.
+
+        Of many groups, only the largest are shown.
         """
         return self._presentation.lines()
 
@@ -394,7 +397,7 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _lost_starts(self) -> list[str]:
-        """A warning, if any total starts at an amount of the order of epsilon and so is absent in the
+        """A list with a warning if any total starts at the order of epsilon, and so is 0 in the
         limit.
         """
         start = self.model.for_aggregation(self.order).start
@@ -462,6 +465,7 @@ class Aggregation(Aggregated):
         from meanfield.aggregation.formulas.derivation import Derivation
 
         def seen() -> Array:
+            """Return the totals `[time, total]` along the checked solution."""
             assert self._course is not None
             return self._course.totals
 
@@ -494,7 +498,10 @@ class Aggregation(Aggregated):
 
     @cached_property
     def _settled_start(self) -> Array:
-        """The densities at the first fast equilibrium, after each absent species is given a trace."""
+        """The densities `[species, patch]` at the first fast equilibrium.
+
+        Each absent species is first given a tiny amount, so that its shares are defined.
+        """
         trace = _TRACE * scales_of(self.model).density * self.model.home
         if not self.model.traits:
             system = reduced_from(FullSystem(self.model))

@@ -5,7 +5,8 @@ show which factor of an equation, and which root, is the one that attracts. A fo
 if it agrees with all of them.
 
 A *cell* is one species in one patch. A *level* is one fast time scale: its variables are the sums
-of cells that faster processes conserve, and its totals are the sums that it conserves too.
+of cells that faster processes conserve, and its totals are the sums that it conserves too. A `Sum`
+maps each cell, or each symbol, to its weight.
 """
 
 from collections import defaultdict
@@ -44,8 +45,9 @@ _SAME_WEIGHTS = 1e-9
 _ABSENT = 1e-30
 # This share of a variable's typical size is added to its error scale, which must not reach 0.
 _SIZE_FLOOR = 1e-6
-# These steps get only a share of the time that is left, so that later algebra has some too.
-_TIME_FOR_SOLVING, _TIME_FOR_WEIGHTS = 0.5, 0.2
+# Solving gets only this share of the time that is left, so that later algebra has some too.
+_TIME_FOR_SOLVING = 0.5
+_TIME_FOR_WEIGHTS = 0.2  # The search for one sum's weights gets this share.
 
 
 class NoClosedForm(Exception):
@@ -97,21 +99,23 @@ class FastBalance:
         self.full, self.count = FullSystem(self.model), len(self.model.patches)
         self.levels = levels_of(self.full)
         self._totals = [sympy.Symbol(total.name) for total in totals]
-        home = np.flatnonzero(self.model.home).tolist()
+        habitable_cells = np.flatnonzero(self.model.home).tolist()
         self._cells = {
             cell: self._symbol(row)
-            for cell, row in zip(home, self.levels[0].variables, strict=True)
+            for cell, row in zip(habitable_cells, self.levels[0].variables, strict=True)
         }
         self.has_numeric_weights = False
-        self._sums = [[{cell: 1} for cell in home]]
+        # Entry i holds the variables of level i as sums of cells, and the last holds the totals.
+        self._sums = [[{cell: 1} for cell in habitable_cells]]
         for level in self.levels:
             self._sums.append([self._weights(level, row, limit) for row in level.weights])
         solved = limit.attempt(self._solved, _TIME_FOR_SOLVING)
         self.settled = solved or self._unsolved()
         for level, variables in zip(self.levels, self._sums, strict=False):
+            # Each conserved sum makes one balance redundant. Pivoted QR chooses which to drop.
             dependent = qr(level.sums, pivoting=True)[2][: len(level.sums)]
-            own = [each for at, each in enumerate(variables) if at not in dependent]
-            self.settled.balanced[level.time_scale] = own
+            independent = [each for at, each in enumerate(variables) if at not in dependent]
+            self.settled.balanced[level.time_scale] = independent
 
     def density(self, species: int, patch: int | None) -> Any:
         """Return the equilibrium density of `species` in `patch`, or its total for None."""
@@ -120,8 +124,10 @@ class FastBalance:
     def _symbol(self, weights: Array) -> Any:
         """Return the symbol for the sum of cells with these weights, which may be a total's."""
         same = (np.allclose(row, weights, _SAME_WEIGHTS, 0) for row in self.levels[-1].weights)
-        own = next((t for t, is_same in zip(self._totals, same, strict=True) if is_same), None)
-        return own or sympy.Symbol(total_with(self.model, weights).name)
+        matching_total = next(
+            (t for t, is_same in zip(self._totals, same, strict=True) if is_same), None
+        )
+        return matching_total or sympy.Symbol(total_with(self.model, weights).name)
 
     def _unsolved(self) -> Settled:
         """Return an equilibrium without closed forms, in which each density has its own name."""
@@ -139,36 +145,48 @@ class FastBalance:
         With symbolic rates a weight can be a formula, such as a conversion efficiency or the chance
         of one way out of several. It stays a number if no formula is found in time.
         """
-        own = {int(cell): exact(number(row[cell])) for cell in np.flatnonzero(row)}
+        numeric_weights = {int(cell): exact(number(row[cell])) for cell in np.flatnonzero(row)}
         if not self.rates.symbolic:
-            return own
-        found = limit.attempt(partial(self._weights_in_symbols, level, own), _TIME_FOR_WEIGHTS)
+            return numeric_weights
+        found = limit.attempt(
+            partial(self._weights_in_symbols, level, numeric_weights), _TIME_FOR_WEIGHTS
+        )
         self.has_numeric_weights |= found is None
-        return found or own
+        return found or numeric_weights
 
-    def _weights_in_symbols(self, level: Level, own: Sum) -> Sum | None:
-        """Return weights of the cells in `own` whose sum is conserved for all parameter values.
+    def _weights_in_symbols(self, level: Level, numeric_weights: Sum) -> Sum | None:
+        """Return weights of the same cells whose sum is conserved for all parameter values.
 
-        They are `own` itself if that is conserved. Otherwise they span the null space of the
-        changes on this and all faster levels, scaled so that one weight keeps its value. Return
-        None if that space does not have exactly one dimension.
+        They are `numeric_weights` itself if that is conserved. Otherwise they span the null space
+        of the changes on this and all faster levels, scaled so that one weight keeps its value.
+        Return None if that space does not have exactly one dimension.
         """
         by_cell = self._unsolved_densities()
-        rows: dict[Any, Sum] = defaultdict(lambda: dict.fromkeys(own, 0))
+        # The terms that depend on the state and time in the same way must cancel: one row for each.
+        rows: dict[Any, Sum] = defaultdict(lambda: dict.fromkeys(numeric_weights, 0))
         for each in self.levels[: self.levels.index(level) + 1]:
             for cell, change in changes_on(self.rates, each.time_scale, by_cell):
-                if cell in own:
+                if cell in numeric_weights:
                     factor, shape = exact(change).as_independent(*by_cell, TIME, as_Add=False)
                     rows[each.time_scale, shape][cell] += factor
-        matrix = sympy.Matrix([[0] * len(own), *(list(row.values()) for row in rows.values())])
-        if all(sympy.cancel(x) == 0 for x in matrix @ sympy.Matrix(list(own.values()))):
-            return own
-        kernel = matrix.nullspace(simplify=sympy.cancel)
-        if len(kernel) != 1:
+        matrix = sympy.Matrix(
+            [[0] * len(numeric_weights), *(list(row.values()) for row in rows.values())]
+        )
+        if all(sympy.cancel(x) == 0 for x in matrix @ sympy.Matrix(list(numeric_weights.values()))):
+            return numeric_weights
+        null_space = matrix.nullspace(simplify=sympy.cancel)
+        if len(null_space) != 1:
             return None
-        fixed = max(range(len(own)), key=lambda at: (list(own.values())[at] == 1, at))
-        scale = list(own.values())[fixed] / kernel[0][fixed]
-        return {cell: sympy.factor(x * scale) for cell, x in zip(own, kernel[0], strict=True)}
+        # The weight that keeps its value is the last that equals 1, or else simply the last.
+        anchor = max(
+            range(len(numeric_weights)),
+            key=lambda at: (list(numeric_weights.values())[at] == 1, at),
+        )
+        scale = list(numeric_weights.values())[anchor] / null_space[0][anchor]
+        return {
+            cell: sympy.factor(x * scale)
+            for cell, x in zip(numeric_weights, null_space[0], strict=True)
+        }
 
     def _unsolved_densities(self) -> list[Any]:
         """Return each cell's symbol, or 0 where the species cannot live."""
@@ -186,8 +204,8 @@ class FastBalance:
             changes = changes_on(self.rates, level.time_scale, settled.densities)
             balances = [weighted(changes, variable) for variable in variables]
             relations = [
-                (self._in_variables(level, row, own, unknowns, variables), total)
-                for row, own, total in zip(level.sums, sums, totals, strict=True)
+                (self._in_variables(level, row, cell_weights, unknowns, variables), total)
+                for row, cell_weights, total in zip(level.sums, sums, totals, strict=True)
             ]
             balances += [sum(w * x for x, w in terms.items()) - total for terms, total in relations]
             try:
@@ -219,10 +237,16 @@ class FastBalance:
         """
         terms = {}
         for at in np.flatnonzero(row).tolist():
-            is_own = (level.variables[at] > 0) & (np.count_nonzero(level.variables, axis=0) == 1)
-            cell = int(is_own.argmax())
-            own = weights[cell] / variables[at][cell] if is_own.any() else exact(number(row[at]))
-            terms[names[at]] = own
+            is_exclusive = (level.variables[at] > 0) & (
+                np.count_nonzero(level.variables, axis=0) == 1
+            )
+            cell = int(is_exclusive.argmax())
+            weight = (
+                weights[cell] / variables[at][cell]
+                if is_exclusive.any()
+                else exact(number(row[at]))
+            )
+            terms[names[at]] = weight
         return terms
 
     def _probes(self, level: Level, unknowns: list[Any], totals: list[Any]) -> Probes:
@@ -232,8 +256,10 @@ class FastBalance:
         probed at several times, and probes without a finite equilibrium are dropped.
         """
         rng, typical = np.random.default_rng(0), np.abs(level.sums) @ level.typical
+        # The probes take turns to lie within 0.5, 2 and 5 powers of ten of the typical totals.
         decades = np.array([0.5, 2, 5])[np.arange(PROBES) % 3, None]
         points = typical * 10 ** (decades * rng.uniform(-1, 1, (PROBES, len(totals))))
+        # A signed total is one that can be negative.
         points[:, level.is_signed] *= rng.choice([-1, 1], (PROBES, level.is_signed.sum()))
         if level is self.levels[-1]:
             points = np.vstack(
@@ -242,10 +268,12 @@ class FastBalance:
         times = representative_times(self.model)[::6] if self.model.reads_time else np.zeros(1)
         found = []
         with np.errstate(all="ignore"):
+            # The loop sets the time at which the rates are evaluated.
             for self.full.clock.now in times.tolist():
-                rest = level.steady_state(self.full, points)
-                found.append(rest.variables * ~rest.is_absent)
+                steady = level.steady_state(self.full, points)
+                found.append(steady.variables * ~steady.is_absent)
         points, states = np.tile(points, (len(times), 1)), np.vstack(found)
+        # A free variable is one that no conserved sum bounds. The others have a ceiling.
         sizes = np.where(
             level.is_free, states + _SIZE_FLOOR * level.typical, level.ceilings(points)
         )
@@ -260,8 +288,8 @@ def density_in(densities: Sequence[Any], patches: int, species: int, patch: int 
 
     `densities` holds a formula for each cell, and `patches` is the number of patches.
     """
-    own = densities[species * patches : (species + 1) * patches]
-    return sympy.Add(*own) if patch is None else own[patch]
+    by_patch = densities[species * patches : (species + 1) * patches]
+    return sympy.Add(*by_patch) if patch is None else by_patch[patch]
 
 
 def changes_on(
@@ -305,28 +333,29 @@ def solution_of(
     labels, branches = connected_components(uses.T @ uses)[1], []
     forms: dict[Any, Any] = {}
     for label in np.unique(labels):
-        own = [x for x, at in zip(unknowns, labels, strict=True) if at == label]
-        equations = [each for each in balances if each.has(*own)]
-        is_absent = np.array([probes.values[x] == 0 for x in own]).T
+        coupled = [x for x, at in zip(unknowns, labels, strict=True) if at == label]
+        equations = [each for each in balances if each.has(*coupled)]
+        is_absent = np.array([probes.values[x] == 0 for x in coupled]).T
         patterns = sorted(np.unique(is_absent, axis=0).tolist(), key=sum)
         if len(patterns) not in (1, 2):
             raise NoClosedForm
-        each = [
+        solutions = [
             _eliminated(
                 equations,
-                dict(zip(own, pattern, strict=True)),
+                dict(zip(coupled, pattern, strict=True)),
                 probes.where((is_absent == pattern).all(axis=1)),
             )
             for pattern in patterns
         ]
-        if len(each) == 2:
-            leader = next(x for x in own if each[0][x] != 0 and each[1][x] == 0)
-            branch = (opaque(">", each[0][leader], sympy.S.Zero), each[0], each[1])
+        if len(solutions) == 2:
+            # The first branch holds where an unknown that the second lacks is positive.
+            leader = next(x for x in coupled if solutions[0][x] != 0 and solutions[1][x] == 0)
+            branch = (opaque(">", solutions[0][leader], sympy.S.Zero), solutions[0], solutions[1])
             branches.append(branch)
-            each = [{x: _across_branches(x, *branch, probes) for x in own}]
-        if not all(probes.agree(x, each[0][x]) for x in own):
+            solutions = [{x: _across_branches(x, *branch, probes) for x in coupled}]
+        if not all(probes.agree(x, solutions[0][x]) for x in coupled):
             raise NoClosedForm
-        forms |= each[0]
+        forms |= solutions[0]
     return {x: forms[x] for x in unknowns}, branches
 
 
@@ -351,24 +380,27 @@ def _eliminated(equations: list[Any], is_absent: dict[Any, bool], probes: Probes
     """
     forms = {x: sympy.S.Zero for x in is_absent if is_absent[x]}
     equations = [each.xreplace(forms) for each in equations]
-    while left := [x for x in is_absent if x not in forms]:
-        factors = [_vanishing_factor(each, left, probes) for each in equations]
+    while remaining := [x for x in is_absent if x not in forms]:
+        factors = [_vanishing_factor(each, remaining, probes) for each in equations]
         equations = [factor for factor in factors if factor]
+        # An option is (degree, length of the equation, index of the unknown, polynomial).
         options: list[tuple[int, int, int, Any]] = []
         for equation in equations:
-            for at, x in enumerate(left):
+            for at, x in enumerate(remaining):
                 polynomial = equation.as_poly(x) if equation.has(x) else None
                 # Solving divides by the leading coefficient, so that must not vanish.
                 if polynomial is None or probes.vanishes(sympy.expand(polynomial.LC())):
                     continue
-                if polynomial.degree() == 1 or len(equation.free_symbols & set(left)) == 1:
+                if polynomial.degree() == 1 or len(equation.free_symbols & set(remaining)) == 1:
                     options.append((polynomial.degree(), sympy.count_ops(equation), at, polynomial))
         degree, _, at, polynomial = min(options, key=lambda each: each[:3], default=(3, 0, 0, None))
         if degree > 2:
             raise NoClosedForm
         root = _root(polynomial, probes)
-        forms = {x: form.xreplace({left[at]: root}) for x, form in forms.items()} | {left[at]: root}
-        equations = [each.xreplace({left[at]: root}) for each in equations]
+        forms = {x: form.xreplace({remaining[at]: root}) for x, form in forms.items()} | {
+            remaining[at]: root
+        }
+        equations = [each.xreplace({remaining[at]: root}) for each in equations]
     forms = {x: simplest(form) for x, form in forms.items()}
     if max(map(sympy.count_ops, forms.values())) > MOST_OPERATIONS:
         raise NoClosedForm
@@ -384,10 +416,10 @@ def _vanishing_factor(equation: Any, unknowns: list[Any], probes: Probes) -> Any
         raise NoClosedForm
     if not equation.has(*unknowns):
         return None
-    top = sympy.factor(sympy.fraction(sympy.together(equation))[0])
-    factors = (each.as_base_exp()[0] for each in sympy.Mul.make_args(top))
-    own = (sympy.expand(each) for each in factors if each.has(*unknowns))
-    return next((each for each in own if probes.vanishes(each)), None)
+    numerator = sympy.factor(sympy.fraction(sympy.together(equation))[0])
+    factors = (each.as_base_exp()[0] for each in sympy.Mul.make_args(numerator))
+    candidates = (sympy.expand(each) for each in factors if each.has(*unknowns))
+    return next((each for each in candidates if probes.vanishes(each)), None)
 
 
 def _root(polynomial: Any, probes: Probes) -> Any:

@@ -3,7 +3,8 @@
 The slow variables, here called totals, are coordinates on the manifold. The projection says how
 much a slow change in each *cell* (one species in one patch) changes them, once the fast processes
 have settled again. `systems.reduced.curved_manifold` computes both in numbers, and a formula is
-kept only if it agrees with those.
+kept only if it agrees with those. That is tested at *probes*, which are sample points on the
+manifold.
 """
 
 from collections.abc import Sequence
@@ -57,6 +58,7 @@ class CurvedBalance:
         self.rates, self.model, self._system, self._seen = rates, rates.model, system, seen
         self._totals = [sympy.Symbol(total.name) for total in totals]
         self._coordinates = system.manifold.weights
+        # These are the cells in which the species can live.
         self._home = np.flatnonzero(self.model.home).tolist()
         self._cells = [self._symbol(cell) for cell in range(self.model.initial.size)]
         # A manifold that moves with the time adds a term that has no formula here.
@@ -74,11 +76,11 @@ class CurvedBalance:
         """
         if cell not in self._home:
             return sympy.S.Zero
-        alone = 1.0 * (np.arange(self.model.initial.size) == cell)
+        unit_weights = 1.0 * (np.arange(self.model.initial.size) == cell)
         for total, weights in zip(self._totals, self._coordinates, strict=True):
-            if np.array_equal(weights, alone):
+            if np.array_equal(weights, unit_weights):
                 return total
-        return sympy.Symbol(total_with(self.model, alone).name)
+        return sympy.Symbol(total_with(self.model, unit_weights).name)
 
     def _unsolved(self) -> Settled:
         """Return an equilibrium in which each density and each weight is only a name."""
@@ -88,6 +90,7 @@ class CurvedBalance:
         ]
         patches = len(self.model.patches)
         names = [total_with(self.model, row).name for row in np.eye(len(self._cells))[self._home]]
+        # A name such as "N[east]" becomes "N, east", to go inside the brackets of a weight.
         labels = [name.replace("[", ", ").rstrip("]") if patches > 1 else name for name in names]
         for index, total in enumerate(self._totals, 1):
             stem = f"W_{total.name}" if total.name.isidentifier() else f"W_{index}"
@@ -120,9 +123,12 @@ class CurvedBalance:
         except (NoClosedForm, sympy.PolynomialError, DMError, ZeroDivisionError):
             return None
         for formulas, values in zip(weights, np.moveaxis(numerical, 1, 0), strict=True):
-            own = np.column_stack([value_at(w, probes.values) + 0 * values[:, 0] for w in formulas])
-            errors = np.abs(own - values[:, self._home])
-            if not (errors <= _AGREES * np.abs(own).max(axis=1, keepdims=True)).all():
+            # Adding 0 times a column gives a constant weight a value at every probe.
+            from_formulas = np.column_stack(
+                [value_at(w, probes.values) + 0 * values[:, 0] for w in formulas]
+            )
+            errors = np.abs(from_formulas - values[:, self._home])
+            if not (errors <= _AGREES * np.abs(from_formulas).max(axis=1, keepdims=True)).all():
                 return None
         if max(sympy.count_ops(w) for row in weights for w in row) > MOST_OPERATIONS:
             return None

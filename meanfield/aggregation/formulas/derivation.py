@@ -2,7 +2,8 @@
 
 This is the aggregation of variables, or quasi-steady-state reduction, done in symbols. A *cell* is
 one species in one patch. The *shape* of a term is the product of its factors that change with the
-state or the time, and the remaining factors are its coefficient.
+state or the time, and the remaining factors are its coefficient. `Terms` maps each product to its
+numerical weight. A cell's *share* is the fraction of its total that it holds.
 """
 
 from collections import defaultdict
@@ -55,8 +56,9 @@ _SHORT = 14  # A formula with at most this many operations reads better in place
 _MOST_TERMS_FACTORED = 6  # Common factors are not taken out of a longer sum.
 # K is not factored if its denominator holds named shares and has more terms than this.
 _MOST_CROWDING_TERMS = 3
-# These are shares of the time that is left. Factoring is only cosmetic, so it gets little.
-_TIME_FOR_FACTORING, _TIME_FOR_CORRECTION = 0.2, 0.8
+# Factoring gets this share of the time that is left. It is only cosmetic, so it gets little.
+_TIME_FOR_FACTORING = 0.2
+_TIME_FOR_CORRECTION = 0.8  # The correction in epsilon gets this share.
 
 
 class Derivation:
@@ -80,6 +82,7 @@ class Derivation:
         self.model, self.symbolic = model.for_aggregation(), symbolic
         self.rates, self.limit = Rates(self.model, symbolic), TimeLimit(seconds)
         self.totals = [sympy.Symbol(total.name) for total in totals]
+        # A total has a group of patches if only moves are fast.
         self.of_moves = totals[0].group is not None
         shares = Shares(self.rates, totals, self.limit) if self.of_moves else None
         source: Shares | FastBalance | CurvedBalance
@@ -90,6 +93,7 @@ class Derivation:
         else:
             source = FastBalance(self.rates, totals, seen(), self.limit)
         self.is_curved = isinstance(source, CurvedBalance)
+        # If the moves depend on the densities in a cycle, general elimination may still succeed.
         if shares and symbolic and shares.is_circular and not model.traits:
             balance = FastBalance(self.rates, totals, seen(), self.limit)
             source = shares if balance.settled.unsolved else balance
@@ -97,6 +101,7 @@ class Derivation:
         self.has_numeric_weights = getattr(source, "has_numeric_weights", False)
         self.density, self._all_totals = source.density, set(self.totals)
         names = {*self.settled.definitions, *self.settled.unsolved}
+        # These symbols change with the state or the time.
         self._changing = {*self.totals, TIME, *(names - self.settled.constants)}
         self.writer = Writer([names, self._all_totals])
         # A mean is over a whole group, unless its traits can differ between patches.
@@ -106,6 +111,7 @@ class Derivation:
             if model.traits and total.group and total.group.own_shares is not None
             for patch in total.group.members
         }
+        # These are the slow processes' rates of change, wherever all their reactants are present.
         self._changes = [
             (process, cell, change)
             for process in self.model.processes
@@ -151,12 +157,13 @@ class Derivation:
         `predator` and `prey` are the indices of those totals.
         """
         hunters, hunted = (self.settled.weights[index] for index in (predator, prey))
-        count = len(self.model.patches)
+        patch_count = len(self.model.patches)
         hunts = (
             hunted[cell] * change
             for process, cell, change in self._changes
             if process.kind == "predation" and cell in hunted
-            if (process.actor or 0) * count + cell % count in hunters
+            # This is the predator's cell in the patch of the prey's cell.
+            if (process.actor or 0) * patch_count + cell % patch_count in hunters
         )
         return -sympy.Add(*hunts)
 
@@ -171,8 +178,8 @@ class Derivation:
         epsilon = EPSILON if self.symbolic else number(self.model.epsilon)
         for at, total in enumerate(self.totals):
             unknown = Opaque(sympy.Symbol(f"correction_{total.name}"), *self.totals)
-            own = unknown if found is None else with_ordinary_numbers(found[at])
-            self.equations[at] = replace(self.equations[at], epsilon=epsilon, correction=own)
+            correction = unknown if found is None else with_ordinary_numbers(found[at])
+            self.equations[at] = replace(self.equations[at], epsilon=epsilon, correction=correction)
 
     def _equation(self, total: Any, weights: dict[int, Any]) -> Equation:
         """Return the equation of `total`, which is the sum of the cells with these `weights`.
@@ -216,20 +223,22 @@ class Derivation:
         """Return a mapping from each shape among `terms` to its coefficient in the parameters."""
         if not self.symbolic:
             return {term: number(weight) for term, weight in terms.items()}
-        alike: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
+        by_shape: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
         for term, weight in terms.items():
             factor, shape = split(term, self._changing | term.atoms(TraitSymbol))
-            alike[readable(shape)][factor] += weight
-        factors = {shape: self._coefficient(own) for shape, own in alike.items()}
+            by_shape[readable(shape)][factor] += weight
+        factors = {
+            shape: self._coefficient(factor_terms) for shape, factor_terms in by_shape.items()
+        }
         return {shape: factor for shape, factor in factors.items() if factor != 0}
 
     def _coefficient(self, terms: Terms) -> Any:
         """Return the sum of `terms`, which hold only constants, in a short form."""
-        whole = readable(added(terms))
-        has_shares = whole.free_symbols & self.settled.constants
+        total = readable(added(terms))
+        has_shares = total.free_symbols & self.settled.constants
         if has_shares or len(terms) == 1:
-            return sympy.factor_terms(whole) if len(terms) <= _MOST_TERMS_FACTORED else whole
-        return self.simplified(whole)
+            return sympy.factor_terms(total) if len(terms) <= _MOST_TERMS_FACTORED else total
+        return self.simplified(total)
 
     def _product(self, factor: Any, shape: Any) -> Any:
         """Return `factor` times `shape`, with the minus sign of a negative sum put in front."""
@@ -275,14 +284,17 @@ class Derivation:
 
     def _logistic(self, terms: Terms, total: Any) -> Logistic | None:
         """Return the logistic law that `total` follows while the others are 0, or else None."""
-        whole = [(weight, self.written_out(term, True)) for term, weight in terms.items()]
-        others = {s for _, term in whole for s in term.free_symbols} & self._all_totals - {total}
+        written_out = [
+            (weight, self.written_out(term, keep_constants=True)) for term, weight in terms.items()
+        ]
+        symbols = {s for _, term in written_out for s in term.free_symbols}
+        others = symbols & self._all_totals - {total}
         absent = dict.fromkeys(others, sympy.S.Zero)
-        alone = [(weight, term.xreplace(absent)) for weight, term in whole]
-        if any(term.has(sympy.nan, sympy.zoo) for _, term in alone):
+        without_others = [(weight, term.xreplace(absent)) for weight, term in written_out]
+        if any(term.has(sympy.nan, sympy.zoo) for _, term in without_others):
             return None
-        own = self._by_shape(collect(alone))
-        if own.keys() != {total, total**2} or not (law := self._r_and_K(own, total)):
+        by_shape = self._by_shape(collect(without_others))
+        if by_shape.keys() != {total, total**2} or not (law := self._r_and_K(by_shape, total)):
             return None
         r, K = (self.written_out(each) if self.symbolic else float(each) for each in law)
         return Logistic(r, K, not others)
@@ -315,5 +327,8 @@ def _averaged(change: Any, mean: str) -> Any:
         return change
     parts = (part.as_independent(*traits, as_Add=False) for part in summands(change))
     return sympy.Add(
-        *(rest if own == 1 else rest * Opaque(sympy.Symbol(mean), own) for rest, own in parts)
+        *(
+            rest if with_traits == 1 else rest * Opaque(sympy.Symbol(mean), with_traits)
+            for rest, with_traits in parts
+        )
     )

@@ -99,16 +99,23 @@ class Equation:
         many are shown.
         """
         parts = [f"+ {bracket(*each)}" for each in self.brackets]
-        signed = [(term.as_coeff_Mul()[0].is_negative, term) for term in self.terms]
-        for is_loss, term in sorted(signed, key=lambda each: each[0]):
-            if len(parts) >= most_terms / 2 and len(signed) > most_terms:
-                parts.append(f"+ ... ({len(signed):,} terms in all)")
+        flagged_terms = [(term.as_coeff_Mul()[0].is_negative, term) for term in self.terms]
+        for is_loss, term in sorted(flagged_terms, key=lambda each: each[0]):
+            if len(parts) >= most_terms / 2 and len(flagged_terms) > most_terms:
+                parts.append(f"+ ... ({len(flagged_terms):,} terms in all)")
                 break
-            size = -term if is_loss else term
-            own = product.format("", write(size)).lstrip("* ") if size.is_Add else write(size)
-            parts.append(f"{'-' if is_loss else '+'} {own}")
+            magnitude = -term if is_loss else term
+            text = (
+                product.format("", write(magnitude)).lstrip("* ")
+                if magnitude.is_Add
+                else write(magnitude)
+            )
+            parts.append(f"{'-' if is_loss else '+'} {text}")
         if self.correction != 0:
             is_loss = self.correction.as_coeff_Mul()[0].is_negative
-            size = write(-self.correction if is_loss else self.correction)
-            parts.append(f"{'-' if is_loss else '+'} {product.format(write(self.epsilon), size)}")
+            magnitude = write(-self.correction if is_loss else self.correction)
+            parts.append(
+                f"{'-' if is_loss else '+'} {product.format(write(self.epsilon), magnitude)}"
+            )
+        # Drop a leading plus, and close up a leading minus.
         return re.sub(r"^\+ |^(-) ", r"\1", " ".join(parts)) or "0"

@@ -15,7 +15,8 @@ from meanfield.aggregation.formulas.symbolic import (
 )
 
 # Beyond these, factoring could take long, and the result would be no easier to read.
-_MOST_TERMS, _MOST_OPERATIONS = 40, 80
+_MOST_TERMS = 40
+_MOST_OPERATIONS = 80
 _LARGEST_ORDINARY = 999  # A larger coefficient inside a bracket is hard to read.
 _ORDINARY_FACTORS = (1e-3, 1e4)  # A factor in front of brackets reads well in this range.
 
@@ -31,30 +32,31 @@ def joined(terms: Sequence[Any], changing: Set[Any]) -> list[Any]:
     for at, term in enumerate(terms):
         divisors = (factor.base for factor in sympy.Mul.make_args(term) if _divides(factor))
         sums = frozenset(x for x in divisors if x.is_Add and x.free_symbols & changing)
+        # A term without such a denominator is keyed by its index, and so stays on its own.
         by_denominator[sums or at].append(term)
     result = []
-    for key, own in by_denominator.items():
-        whole = sympy.Add(*own)
-        if isinstance(key, int) or sympy.count_ops(whole) > _MOST_OPERATIONS or _has_roots(whole):
-            result += own
+    for key, fractions in by_denominator.items():
+        total = sympy.Add(*fractions)
+        if isinstance(key, int) or sympy.count_ops(total) > _MOST_OPERATIONS or _has_roots(total):
+            result += fractions
             continue
-        result += [_factored(whole)] if len(own) > 1 or _cancels(whole) else own
+        result += [_factored(total)] if len(fractions) > 1 or _cancels(total) else fractions
     return [term for term in result if term != 0]
 
 
 def as_one_fraction(terms: Sequence[Any]) -> list[Any]:
     """Return `terms` as a list of one fraction if that is shorter, and otherwise unchanged."""
-    whole = sympy.Add(*terms)
-    if len(terms) < 2 or sympy.count_ops(whole) > _MOST_OPERATIONS or _has_roots(whole):
+    total = sympy.Add(*terms)
+    if len(terms) < 2 or sympy.count_ops(total) > _MOST_OPERATIONS or _has_roots(total):
         return list(terms)
-    fraction = _factored(whole)
-    is_shorter = fraction.is_Mul and sympy.count_ops(fraction) < sympy.count_ops(whole)
+    fraction = _factored(total)
+    is_shorter = fraction.is_Mul and sympy.count_ops(fraction) < sympy.count_ops(total)
     return [fraction] if is_shorter else list(terms)
 
 
-def _factored(whole: Any) -> Any:
-    """Return `whole` in factors, with its sign and its numbers made easy to read."""
-    return with_ordinary_numbers(readable(with_positive_front(sympy.factor(exact(whole)))))
+def _factored(expression: Any) -> Any:
+    """Return `expression` in factors, with its sign and its numbers made easy to read."""
+    return with_ordinary_numbers(readable(with_positive_front(sympy.factor(exact(expression)))))
 
 
 def with_ordinary_numbers(formula: Any) -> Any:

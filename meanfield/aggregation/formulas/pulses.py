@@ -1,4 +1,9 @@
-"""Derive what a pulse does to the totals, when it finds the densities at the fast equilibrium."""
+"""Derive what a pulse does to the totals, when it finds the densities at the fast equilibrium.
+
+A *pulse* is an intervention made of instantaneous *actions*, such as deaths, births or moves. An
+action's *actor* is the species that performs it, or None. A *cell* is one species in one patch,
+with the index `species * patches + patch`.
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -48,43 +53,44 @@ def unsettled_pulses(derivation: Derivation) -> list[str]:
     return keys
 
 
-def _totals_after(derivation: Derivation, each: ResolvedIntervention) -> dict[Any, Any]:
-    """Return each total just after the intervention `each`, in terms of the state before it.
+def _totals_after(derivation: Derivation, pulse: ResolvedIntervention) -> dict[Any, Any]:
+    """Return each total just after the intervention `pulse`, in terms of the state before it.
 
     Actions on a fixed number come last, and are limited to the individuals that are available.
     """
     model, density, changes = derivation.model, derivation.density, defaultdict(list)
-    count = len(model.patches)
-    for patch in each.patches.tolist():
-        left = {species: density(species, patch) for species in range(len(model.species))}
-        for action in sorted(each.actions, key=lambda action: action.kind == "number"):
+    patch_count = len(model.patches)
+    for patch in pulse.patches.tolist():
+        remaining = {species: density(species, patch) for species in range(len(model.species))}
+        for action in sorted(pulse.actions, key=lambda action: action.kind == "number"):
             actor, dest = action.actor, action.to if isinstance(action.to, int) else patch
+            # An action does not happen if those who would arrive cannot live there.
             if not model.home[action.arrivals, dest].all():
                 continue
-            times = derivation.rates.amount(action, patch, density)
+            events = derivation.rates.amount(action, patch, density)
             if actor is not None:
-                pool = left[actor] if action.uses_up_actor else density(actor, patch)
+                available = remaining[actor] if action.uses_up_actor else density(actor, patch)
                 if action.kind == "number":
-                    times = opaque("min", times, pool)
+                    events = opaque("min", events, available)
                 else:
-                    times = times * density(actor, patch)
+                    events = events * density(actor, patch)
                 if action.uses_up_actor:
-                    left[actor] -= times
-                    changes[actor * count + patch].append(-times)
+                    remaining[actor] -= events
+                    changes[actor * patch_count + patch].append(-events)
                 if action.carries_actor:
-                    changes[actor * count + dest].append(times)
+                    changes[actor * patch_count + dest].append(events)
             for species, born in action.newborn.items():
-                changes[species * count + dest].append(born * times)
+                changes[species * patch_count + dest].append(born * events)
     after = {}
     for total, weights in zip(derivation.totals, derivation.settled.weights, strict=True):
-        own = (
+        weighted_changes = (
             (1.0, (weight if isinstance(weight, sympy.Basic) else number(weight)) * change)
             for cell, weight in weights.items()
             for change in changes[cell]
         )
-        terms = collect([(1.0, total), *own])
+        terms = collect([(1.0, total), *weighted_changes])
         for relation in derivation.settled.relations:
             terms = shortened(terms, *relation)
-        whole = readable(added(terms)) if derivation.symbolic else added(terms)
-        after[total] = sympy.collect(whole, derivation.totals) if derivation.symbolic else whole
+        formula = readable(added(terms)) if derivation.symbolic else added(terms)
+        after[total] = sympy.collect(formula, derivation.totals) if derivation.symbolic else formula
     return after

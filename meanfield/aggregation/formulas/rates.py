@@ -1,6 +1,8 @@
 """Turn a model's rates into SymPy expressions, with the parameters as numbers or as symbols.
 
-A *cell* is one species in one patch. A *site* is a patch or a link at which a process acts.
+A *cell* is one species in one patch. A *site* is a patch or a link at which a process acts. The
+*actor* is the species whose individuals perform a process, and the *brood* is the mean number of
+further offspring that the actor has at each event, as a predator does at a kill.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -59,6 +61,7 @@ class Rates:
         self._depend_on_epsilon = dependents(model.parameters, {"epsilon"})
         trees = (tree for p in model.processes if symbolic for tree in p.trees.values())
         self._flags = {name for tree in trees for name in _tested_for_truth(tree)}
+        # This is `_parameter_at`, with its results remembered.
         self._parameter = cache(self._parameter_at)
 
     def changes(
@@ -70,7 +73,7 @@ class Rates:
         densities. At `order` 0 they are the limits as epsilon goes to 0, and at `order` 1 they are
         the derivatives with respect to epsilon there.
         """
-        flux, count = self.rate(process, site, density, False), len(self.model.patches)
+        flux, count = self.rate(process, site, density, at_limit=False), len(self.model.patches)
         patch = int(process.patch[site])
         if process.per_capita and process.actor is not None:
             flux *= density(process.actor, patch)
@@ -162,6 +165,7 @@ class Rates:
         if not self.symbolic or name.strip() in model.series:
             return number(value)
         label = f"{name}[{model.patches[patch]}]" if by_patch or name in model.random else name
+        # A 0 in one patch, or in a fast rate, switches a term off, so it stays a number.
         is_off = value == 0 and (by_patch or name in self._in_fast_rates)
         if np.isinf(value) or is_off or name in self._flags:
             self.kept[label] = value

@@ -2,7 +2,9 @@
 
 A *cell* is one species in one patch. With fast moves, a cell holds a *share* of its species' total
 in a closed group of patches. The shares are the stationary distribution of the moves, found by
-Grassmann-Taksar-Heyman (GTH) elimination.
+Grassmann-Taksar-Heyman (GTH) elimination. An *absorption chance* is the chance that an individual
+in a given patch ends up in a given group. A group's `own_shares` are its shares in numbers, or None
+if they vary.
 """
 
 import graphlib
@@ -23,8 +25,9 @@ from meanfield.systems.moves import elimination_of, move_order, moves_of
 from patchpop.model.core import Model
 
 Sum = dict[Any, Any]  # This maps each term of a sum to its weight.
-# Closed forms swell quickly with the number of patches.
-_MOST_PATCHES_IN_NUMBERS, _MOST_PATCHES_IN_SYMBOLS = 4, 12
+# Closed forms swell quickly, so they are sought only for a species in at most this many patches.
+_MOST_PATCHES_IN_NUMBERS = 4  # This applies if the parameters are numbers.
+_MOST_PATCHES_IN_SYMBOLS = 12  # This applies if they are symbols.
 MOST_OPERATIONS = 400  # Nobody would read a formula with more operations than this.
 # A chance that is this close to 1 is a certainty, apart from rounding.
 _ROUNDING = 1e-12
@@ -76,6 +79,7 @@ class Shares:
         self.count, zero = len(self.model.patches), sympy.S.Zero
         weights = [dict(zip(t.cells.tolist(), t.weights, strict=True)) for t in totals]
         self.settled = Settled([zero] * self.model.initial.size, weights)
+        # For each species, this lists (index, symbol, group) of each of its totals.
         self._totals_of_species: list[list[tuple[int, Any, Group]]] = [
             [] for _ in self.model.species
         ]
@@ -87,7 +91,7 @@ class Shares:
         mobile = np.flatnonzero(self.model.home.sum(axis=1) > 1).tolist()
         mobile = [species for species in mobile if moves_of(self.model, species)]
         self._letters = dict(zip(mobile, _letters(self.model), strict=False))
-        self._whole = cache(
+        self._species_total = cache(
             lambda s: sympy.Add(*(total for _, total, _ in self._totals_of_species[s]))
         )
         try:
@@ -96,18 +100,19 @@ class Shares:
             order, self.is_circular = list(range(len(self.model.species))), True
         for species in order:
             self._settle(species)
-        roots = {
+        # A group's total is conserved, so the balance of one of its cells is redundant.
+        first_cells = {
             g.species * self.count + g.members[0]
-            for own in self._totals_of_species
-            for *_, g in own
+            for species_totals in self._totals_of_species
+            for *_, g in species_totals
         }
         home = np.flatnonzero(self.model.home).tolist()
-        self.settled.balanced = {1: [{cell: 1} for cell in home if cell not in roots]}
+        self.settled.balanced = {1: [{cell: 1} for cell in home if cell not in first_cells]}
 
     def density(self, species: int, patch: int | None) -> Any:
         """Return the equilibrium density of `species` in `patch`, or its total for None."""
         if patch is None:
-            return self._whole(species)
+            return self._species_total(species)
         return self.settled.densities[species * self.count + patch]
 
     def _settle(self, species: int) -> None:
@@ -116,13 +121,14 @@ class Shares:
         A share is a number if no formula is needed. Otherwise it gets a name, which is defined by a
         closed form where one is found.
         """
-        owned, symbolic = self._totals_of_species[species], self.rates.symbolic
-        groups, home = [group for *_, group in owned], self.model.home[species]
+        species_totals, symbolic = self._totals_of_species[species], self.rates.symbolic
+        groups, home = [group for *_, group in species_totals], self.model.home[species]
         varies = any(group.own_shares is None for group in groups)
         is_numeric = all(len(group.sources) == 1 for group in groups) or not (varies or symbolic)
         is_numeric = is_numeric or (
             not varies and not self.is_circular and self._has_fixed_ratios(species)
         )
+        # If it is found, this is the pair (shares by patch, absorption chances by group and patch).
         forms = None
         if not is_numeric and not self.is_circular and not (varies and self.model.traits):
             if not symbolic and home.sum() <= _MOST_PATCHES_IN_NUMBERS:
@@ -132,7 +138,7 @@ class Shares:
                     partial(self._stationary, species, simplest), _TIME_FOR_SHARES
                 )
         letter = self._letters.get(species)
-        for row, (index, total, group) in enumerate(owned):
+        for row, (index, total, group) in enumerate(species_totals):
             names = []
             for at, patch in enumerate(group.members.tolist()):
                 if len(group.members) == 1 or (is_numeric and group.own_shares is not None):
@@ -149,7 +155,7 @@ class Shares:
                 self.settled.shares[cell], self.settled.densities[cell] = share, share * total
             if len(names) == len(group.members):
                 self.settled.relations.append((dict.fromkeys(names, 1), sympy.S.One))
-            if symbolic and not is_numeric and len(owned) > 1:
+            if symbolic and not is_numeric and len(species_totals) > 1:
                 self._name_absorption_chances(
                     index, total, group, None if forms is None else forms[1][row]
                 )
@@ -214,6 +220,6 @@ class Shares:
 
 def _letters(model: Model) -> Iterator[str]:
     """Yield the letters that the literature uses for shares, except those that the model uses."""
-    taken = {*model.parameters, *model.species, *model.random, *model.totals, *model.outputs}
-    taken |= {trait.name for trait in model.traits}
-    return (letter for letter in "uvw" if letter not in taken)
+    used_names = {*model.parameters, *model.species, *model.random, *model.totals, *model.outputs}
+    used_names |= {trait.name for trait in model.traits}
+    return (letter for letter in "uvw" if letter not in used_names)

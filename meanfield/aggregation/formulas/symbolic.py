@@ -22,13 +22,14 @@ from patchpop.expressions.tree import Apply, Node, Number, Slot
 _INTEGER_LIMIT = 1e6
 # A larger exponent stays a float, so that SymPy does not multiply the power out.
 _LARGEST_EXACT_EXPONENT = 16
-# A float is taken for a fraction with at most this denominator, if they differ only by this share,
-# which is rounding.
-_LARGEST_DENOMINATOR, _ROUNDING = 10**6, 1e-14
+_LARGEST_DENOMINATOR = 10**6  # A float can be taken for a fraction with at most this denominator.
+_ROUNDING = 1e-14  # The two may differ by this share, which is rounding.
 # A fraction with a larger denominator is easier to read as a decimal.
 _READABLE_DENOMINATOR = 1000
 # Within these limits, cancelling a fraction is quick enough to need no time limit.
-_QUICK_OPERATIONS, _QUICK_SYMBOLS, _QUICK_DEGREE = 150, 3, 4
+_QUICK_OPERATIONS = 150
+_QUICK_SYMBOLS = 3
+_QUICK_DEGREE = 4  # This limits the size of any exponent.
 # An exponent that is not whole counts as this degree, which is too high to be quick.
 _FRACTIONAL_DEGREE = 99
 # A single fraction is easier to read, so it may be longer by this many operations.
@@ -58,6 +59,7 @@ class Opaque(sympy.Function):
         if name in ("if", "min", "max"):
             test = first if name == "if" else opaque("<" if name == "min" else ">", first, last)
             return opaque("if", test, *slopes[-2:]) if slopes[-2] != slopes[-1] else slopes[-1]
+        # These are the derivatives of the functions of one argument, for the chain rule.
         outer = {
             "exp": lambda: self,
             "log": lambda: 1 / first,
@@ -191,11 +193,11 @@ def with_positive_front(product: Any) -> Any:
     """Return `product` with a leading minus moved into a difference: c (b - a) for -c (a - b)."""
     factors = sympy.Mul.make_args(product)
     sums = [each for each in factors if each.is_Add or (each.is_Pow and each.exp == -1)]
-    own = next((x for x in sums if any(map(_is_loss, x.as_base_exp()[0].args))), None)
-    if own is None or not _is_loss(product):
+    difference = next((x for x in sums if any(map(_is_loss, x.as_base_exp()[0].args))), None)
+    if difference is None or not _is_loss(product):
         return product
-    base, power = own.as_base_exp()
-    return sympy.Mul(-1, (-base) ** power, *(each for each in factors if each is not own))
+    base, power = difference.as_base_exp()
+    return sympy.Mul(-1, (-base) ** power, *(each for each in factors if each is not difference))
 
 
 def _is_loss(term: Any) -> bool:
@@ -224,6 +226,7 @@ def native(expression: Any) -> Any:
     }
 
     def convert(operation: Any, *args: Any) -> Any:
+        """Return one opaque operation in SymPy's functions. A condition is 1 or 0."""
         if operation.name == "if":
             return args[0] * args[1] + (1 - args[0]) * args[2]
         if operation.name not in OPERATIONS:  # It is a mean over individuals, or a series.
@@ -256,14 +259,14 @@ def in_decimals(fraction: Any, otherwise: Any = None) -> Any:
     """Return `fraction` in lowest terms with decimal numbers, or `otherwise` if clearly shorter."""
     if fraction.is_Number:
         return number(fraction)
-    top, bottom = sympy.fraction(sympy.cancel(sympy.together(fraction)))
-    factor, parts = sympy.factor_list(bottom)
-    bottom = sympy.S.One
+    numerator, denominator = sympy.fraction(sympy.cancel(sympy.together(fraction)))
+    factor, parts = sympy.factor_list(denominator)
+    denominator = sympy.S.One
     for part, power in parts:  # Each factor is scaled so that its lowest term is 1.
         lowest = sympy.Poly(part).coeffs(order="grlex")[-1]
         factor = factor * lowest**power
-        bottom = bottom * _decimal(sympy.expand(part / lowest)) ** power
-    result = _decimal(sympy.expand(top / factor)) / bottom
+        denominator = denominator * _decimal(sympy.expand(part / lowest)) ** power
+    result = _decimal(sympy.expand(numerator / factor)) / denominator
     if (
         otherwise is None
         or sympy.count_ops(result) <= sympy.count_ops(otherwise) + _EXTRA_OPERATIONS

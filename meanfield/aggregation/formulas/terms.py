@@ -1,4 +1,7 @@
-"""Collect like terms in sums of products, and cancel those that add up to something simpler."""
+"""Collect like terms in sums of products, and cancel those that add up to something simpler.
+
+A *season* is a factor that depends on the time alone.
+"""
 
 import itertools
 import math
@@ -101,27 +104,32 @@ def shortened(terms: Terms, weights: Mapping[Any, Any], value: Any) -> Terms:
     `weights` maps each name to its weight. The names are eliminated in turn, and the shortest form
     of each group of terms is kept.
     """
-    whole = sympy.Add(*(weight * name for name, weight in weights.items()))
+    weighted_sum = sympy.Add(*(weight * name for name, weight in weights.items()))
     substitutions = [
-        {name: sympy.expand(name + (value - whole) / weights[name])}
+        {name: sympy.expand(name + (value - weighted_sum) / weights[name])}
         for name in list(weights)[:_MOST_TRIED]
     ]
 
     def inside(part: Any) -> Any:
-        options = (part, *(part.xreplace(way) for way in substitutions))
+        """Return the shortest of the sum `part` and its forms with one name eliminated."""
+        options = (part, *(part.xreplace(substitution) for substitution in substitutions))
         return min(options, key=sympy.count_ops)
 
-    alike: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
+    by_other_factors: dict[Any, Terms] = defaultdict(lambda: defaultdict(float))
     for term, weight in terms.items():
         if term.free_symbols & weights.keys() and term.atoms(sympy.Add):
             term = term.replace(lambda part: part.is_Add, inside)
-        rest, own = split(term, weights.keys())
-        alike[rest][own] += weight
+        rest, group = split(term, weights.keys())
+        by_other_factors[rest][group] += weight
     shortest = []
-    for rest, own in alike.items():
-        options = [replaced(own, way, True) for way in substitutions] if len(own) > 1 else []
+    for rest, group in by_other_factors.items():
+        options = (
+            [replaced(group, substitution, True) for substitution in substitutions]
+            if len(group) > 1
+            else []
+        )
         # In a tie, a total reads better than its parts, but a share better than 1 minus the rest.
-        options = [own, *options] if value == 1 else [*options, own]
+        options = [group, *options] if value == 1 else [*options, group]
         shortest += [(weight, rest * term) for term, weight in min(options, key=len).items()]
     return collect(shortest)
 
@@ -135,17 +143,19 @@ def without_seasons_that_cancel(terms: Terms, model: LoweredModel) -> Terms:
     if not model.reads_time:
         return terms
     terms = collect((weight, term.replace(Opaque, _as_switch)) for term, weight in terms.items())
-    alike: dict[Any, Terms] = defaultdict(dict)
+    by_other_factors: dict[Any, Terms] = defaultdict(dict)
     for term, weight in terms.items():
         factors = sympy.Mul.make_args(term)
         season = sympy.Mul(*(each for each in factors if _symbols(each) == {TIME}))
-        alike[sympy.Mul(*(each for each in factors if _symbols(each) != {TIME}))][season] = weight
+        by_other_factors[sympy.Mul(*(each for each in factors if _symbols(each) != {TIME}))][
+            season
+        ] = weight
     times, kept = {TIME: _times_throughout(model)}, []
-    for rest, seasons in alike.items():
-        courses = {s: w * value_at(s, times) for s, w in seasons.items() if s != 1}
-        whole, swings = sum(courses.values()), [np.ptp(each) for each in courses.values()]
-        if len(courses) > 1 and np.ptp(whole) < _CONSTANT_SWING * min(swings):
-            kept += [(float(np.mean(whole)), rest), (seasons.get(sympy.S.One, 0.0), rest)]
+    for rest, seasons in by_other_factors.items():
+        sampled = {s: w * value_at(s, times) for s, w in seasons.items() if s != 1}
+        summed, swings = sum(sampled.values()), [np.ptp(each) for each in sampled.values()]
+        if len(sampled) > 1 and np.ptp(summed) < _CONSTANT_SWING * min(swings):
+            kept += [(float(np.mean(summed)), rest), (seasons.get(sympy.S.One, 0.0), rest)]
         else:
             kept += [(weight, season * rest) for season, weight in seasons.items()]
     return collect(kept)

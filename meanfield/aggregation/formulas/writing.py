@@ -28,7 +28,7 @@ class Writer:
 
     def __init__(self, late: Sequence[Set[Any]] = ()) -> None:
         self._marks = {
-            symbol: mark for own, mark in zip(late, _LATE, strict=False) for symbol in own
+            symbol: mark for symbols, mark in zip(late, _LATE, strict=False) for symbol in symbols
         }
 
     def text(self, expression: Any) -> str:
@@ -41,8 +41,8 @@ class Writer:
 
     def _marked(self, expression: Any) -> Any:
         """Return `expression` with each late symbol renamed so that it sorts after the others."""
-        own = expression.free_symbols & self._marks.keys()
-        return expression.xreplace({s: sympy.Symbol(self._marks[s] + s.name) for s in own})
+        late_symbols = expression.free_symbols & self._marks.keys()
+        return expression.xreplace({s: sympy.Symbol(self._marks[s] + s.name) for s in late_symbols})
 
 
 def as_text(expression: Any) -> str:
@@ -63,8 +63,8 @@ def as_latex(expression: Any) -> str:
 class _GainsFirst(Printer):
     """A printer that puts the positive terms of a sum before the negative ones."""
 
-    def _as_ordered_terms(self, whole: Any, order: Any = None) -> list[Any]:
-        terms = super()._as_ordered_terms(whole, order)
+    def _as_ordered_terms(self, expression: Any, order: Any = None) -> list[Any]:
+        terms = super()._as_ordered_terms(expression, order)
         return sorted(terms, key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
 
 
@@ -147,6 +147,7 @@ def _name_latex(name: str) -> str:
     if stem.startswith("("):
         text = rf"\left({_sum_latex(stem[1:-1])}\right)"
     else:
+        # The groups are the letter, then a numerical suffix or else a suffix after an underscore.
         parts = re.fullmatch(rf"({_GREEK.pattern}|[^\W\d_])(?:_?(\d+)|_(\w+))?", stem)
         if not parts:
             text = _upright(stem)
