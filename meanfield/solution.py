@@ -27,8 +27,10 @@ if TYPE_CHECKING:
 _MOST_CLASS_ERROR = 0.005
 # The forecast of memory allows this many bytes for each species and patch at each output time.
 _BYTES_PER_CELL = 16
-# Trait classes add this many for each patch, and no fewer than the second number in all.
-_TRAIT_BYTES_PER_PATCH, _LEAST_TRAIT_BYTES = 160, 32_000
+# Trait classes add this many for each patch.
+_TRAIT_BYTES_PER_PATCH = 160
+# They add no fewer than this in all.
+_LEAST_TRAIT_BYTES = 32_000
 
 
 def solve(
@@ -89,6 +91,7 @@ def solve(
     >>> round(float(curve.density[-1].sum()), 1)
     136.8
     """
+    # Repeated calls make the solver compile its kernel sooner.
     quick.note_call()
     reduced = model if isinstance(model, Aggregation) else None
     model, aggregated, order = unpack(model, aggregated, order)

@@ -1,6 +1,8 @@
 """Find the slow variables, which are the sums that the fast processes conserve, and name them.
 
-A cell is one species in one patch, with the index `species * patches + patch`.
+A cell is one species in one patch, with the index `species * patches + patch`. A *move* takes
+individuals between patches. A *closed group* is a set of patches that a species' moves link to each
+other and never lead out of. Its *shares* are the fractions of its total that are in each patch.
 """
 
 from collections.abc import Sequence
@@ -26,8 +28,10 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, listed
 from patchpop.model.core import Model
 
-# Shares are tried at this many random totals, up to this many powers of ten from the usual ones.
-_SAMPLES, _DECADES = 40, 6
+# Shares are tried at this many random totals.
+_SAMPLES = 40
+# Those totals lie up to this many powers of ten from the typical densities.
+_DECADES = 6
 # A share, or a difference between shares, that is below this is rounding.
 _SHARE_ROUNDING = 1e-10
 # Weights that agree to this relative tolerance are the same.
@@ -69,6 +73,7 @@ class Total:
 
     @property
     def name(self) -> str:
+        """The stem and then the place, as in "N[east]" or "(S + I)[east]"."""
         return (
             f"({self.stem}){self.place}"
             if self.place and " " in self.stem
@@ -143,19 +148,21 @@ def total_with(model: Model, weights: Array) -> Total:
     """
     table, names = weights.reshape(model.initial.shape), list(model.species)
     patches = np.flatnonzero(table.any(axis=0))
+    # This takes each species' weight of largest magnitude. If it is the weight in all of these
+    # patches where the species can live (`model.home`), the name need only list species.
     by_species = table[np.arange(len(table)), np.abs(table).argmax(axis=1)]
     cells, place = np.flatnonzero(weights), ""
     if np.allclose(
         table[:, patches], (by_species[:, None] * model.home)[:, patches], _SAME_WEIGHTS, 0
     ):
         stem = sum_text(by_species, np.arange(len(names)), names, names)
-        is_whole = model.home[by_species != 0].any(axis=0).sum() == len(patches)
-        place = "" if is_whole else place_of(model, patches, _MOST_PATCHES_NAMED)
+        has_all_patches = model.home[by_species != 0].any(axis=0).sum() == len(patches)
+        place = "" if has_all_patches else place_of(model, patches, _MOST_PATCHES_NAMED)
     else:
         home = model.home.ravel()
         owners = np.repeat(np.arange(len(names)), len(model.patches))
-        each = np.array([f"{name}[{patch}]" for name in names for patch in model.patches])
-        stem = sum_text(weights[home], owners[home], names, each[home].tolist())
+        cell_names = np.array([f"{name}[{patch}]" for name in names for patch in model.patches])
+        stem = sum_text(weights[home], owners[home], names, cell_names[home].tolist())
     return Total(stem, place, cells, weights[cells], patches)
 
 
@@ -168,6 +175,7 @@ def _renamed(model: Model, totals: list[Total], name: str) -> list[Total]:
     wanted = model.total_weights[name].ravel()
     parts = [total for total in totals if wanted[total.cells].all()]
     patches = np.concatenate([[], *(total.patches for total in parts)])
+    # The name applies if these totals add up to the named sum, and no two share a patch.
     joined = np.zeros(len(wanted))
     for part in parts:
         joined[part.cells] += part.weights

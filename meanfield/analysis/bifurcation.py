@@ -1,7 +1,9 @@
 """Make bifurcation diagrams in one parameter, and maps of stability in two.
 
 A diagram searches for equilibria at a few values, and follows each by continuation. A *position*
-runs from 0 to 1 along a parameter's range.
+runs from 0 to 1 along a parameter's range. A *branch* is a list of equilibria along one curve, and
+each one's `place` is its state with its position appended. A `ParametrisedSystem` is the model's
+ODE as a function of its state and of the varied parameters.
 """
 
 import itertools
@@ -29,18 +31,19 @@ from patchpop.progress import progress_bar
 
 # Conserved sums are looked for at these positions, which are unlikely to be special ones.
 _CONSERVATION_POSITIONS = [0.13, 0.52, 0.94]
-# A map has this many steps along a parameter by default, and at most this many.
+# A map has this many steps along a parameter by default.
 _USUAL_STEPS = 41
+# It may have at most this many.
 _MOST_STEPS = 1000
 # A positive range whose ends differ by this factor is logarithmic.
 _LOGARITHMIC_RATIO = 100
 # Branches are searched for at positions that are unlikely to be special ones, and at the two ends.
 _SEARCH_POSITIONS = [*(np.arange(9) + 0.618) / 9.3, 0, 1]
-# The search takes this many starts for each set of populations.
+# The search takes this many starts for each choice of the populations that are present.
 _STARTS = 32
 # Orbits are followed from at most this many unstable foci.
 _MOST_FOCI = 30
-# A spiral whose logarithm grows by more than this in a turn has had the time to settle.
+# A spiral whose log amplitude grows by more than this in a turn has had the time to settle.
 _STEEP_GROWTH = 0.15
 
 
@@ -190,6 +193,8 @@ def _diagram(
     positions = np.array(_SEARCH_POSITIONS)
     branches: list[list[Point]] = []
     points: list[Bifurcation] = []
+    # Each equilibrium that the search finds starts a branch, unless it is not isolated, is
+    # degenerate, or lies on a branch that has been traced already.
     for position, states in zip(
         positions, find(parametrised, span.value(positions)[:, None], _STARTS), strict=True
     ):
@@ -228,9 +233,10 @@ def _diagram(
         places = np.array([point.place for point in branch])
         values = span.value(places[:, -1:])
         totals = parametrised.totals(places[:, :-1], values)
-        for point, (value,), own in zip(branch, values.tolist(), totals, strict=True):
+        for point, (value,), point_totals in zip(branch, values.tolist(), totals, strict=True):
             rows += [
-                (index, value, *pair, point.stable) for pair in zip(model.species, own, strict=True)
+                (index, value, *pair, point.stable)
+                for pair in zip(model.species, point_totals, strict=True)
             ]
     table = pd.DataFrame(rows, columns=["branch", "value", "species", "total", "stable"])
     points = merged(points, span)
@@ -256,10 +262,10 @@ def _diagram(
 def _cycles(
     parametrised: ParametrisedSystem, span: Span, branches: list[list[Point]]
 ) -> tuple[pd.DataFrame, list[float]]:
-    """Return a table of the ranges of the cycles around unstable foci, and a list of values.
+    """Return a table of the ranges of the cycles around unstable foci, and where some are missing.
 
-    Those are the parameter's values at which an orbit had the time to settle on a cycle and did
-    not.
+    The table gives each species' lowest and highest total, by branch and parameter value. The list
+    holds the parameter's values at which an orbit had the time to settle on a cycle and did not.
     """
     foci = [
         (index, p)

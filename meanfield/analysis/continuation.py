@@ -1,7 +1,9 @@
 """Follow a branch of equilibria through folds, by pseudo-arclength continuation.
 
 A *position* runs from 0 to 1 along the parameter's range. A *place* is a state with its position
-appended.
+appended. A point's *units* are the scales by which the entries of its place are divided when
+lengths and angles are measured. A *walk* follows the branch in one direction. A
+`ParametrisedSystem` is the model's ODE as a function of its state and of the parameter.
 """
 
 from collections.abc import Callable
@@ -16,9 +18,12 @@ from meanfield.analysis.search import row_sizes
 from meanfield.analysis.stability import Spectrum
 from patchpop.arrays import Array
 
-# Steps are measured along the tangent, in a point's units. A branch is lost if it needs a shorter
-# step, or more points in one direction.
-_LONGEST_STEP, _SHORTEST_STEP, _MOST_POINTS = 0.025, 1e-7, 1500
+# Steps are measured along the tangent, in a point's units. None is longer than this.
+_LONGEST_STEP = 0.025
+# A branch is lost if it needs a step shorter than this.
+_SHORTEST_STEP = 1e-7
+# It is also lost if a walk needs more points than this.
+_MOST_POINTS = 1500
 
 # A walk starts cautiously, and its step grows by this factor after each success.
 _FIRST_STEP = _LONGEST_STEP / 4
@@ -27,9 +32,9 @@ _STEP_GROWTH = 1.6
 _MOST_CORRECTIONS = 7
 # A singular value below this share of the largest counts as 0.
 _SINGULAR = 1e-13
-# Newton's method stops at a correction below the first, and has found a root if the scaled residual
-# is below the second.
+# Newton's method stops at a correction below this.
 _CONVERGED = 1e-8
+# It has then found a root if the scaled residual is below this.
 _ROOT_RESIDUAL = 1e-6
 # These halvings locate a crossing to within about 2e-7 of a step.
 _BISECTIONS = 22
@@ -43,7 +48,7 @@ _FAINT = 1e-4
 _AT_EXTINCTION = 1e-6
 # A step goes at most this part of the way to a density of 0.
 _MOST_TOWARD_ZERO = 0.95
-# The cosine between successive tangents must reach this, unless the step is as short as the second.
+# The cosine between successive tangents must reach this, unless the step is at most `_KINK_STEP`.
 _LEAST_COSINE = 0.97
 _KINK_STEP = 1e-6
 # A walk needs more points than this before passing its start means that it has closed a loop.
@@ -54,12 +59,12 @@ _VAST = 1e3
 _STEEP = 100
 # The slope by the position is a difference over this distance, toward the middle of the range.
 _NUDGE = 1e-7
-# A row's cancelling terms count this many times more toward its size than in the search.
+# In scaling a row of the Jacobian, the size of its residual's terms is multiplied by this.
 _TERMS_WEIGHT = 1e4
-# A variable's unit is this many times the larger of its sizes here and at the seed, but at most the
-# second number times its size here.
+# A variable's unit is this many times the larger of its sizes here and at the seed.
 _UNIT_OF_LARGER = 3
-_UNIT_OF_OWN = 20
+# But it is at most this many times its size here.
+_UNIT_OF_CURRENT = 20
 # A place lies on a chord if it is within this share of the chord's length, plus a margin.
 _CHORD_SHARE = 0.05
 _CHORD_MARGIN = 2e-5
@@ -104,6 +109,7 @@ class Point:
 
     @property
     def growing(self) -> int:
+        """The number of eigenvalues whose real part is clearly positive."""
         return self.spectrum.growing
 
     @property
@@ -114,7 +120,8 @@ class Point:
 class Continuation:
     """Traces the branch through the place `seed`. Populations that are absent there stay absent.
 
-    `lost_at` collects the points beyond which the branch could not be followed.
+    `lost_at` collects the points beyond which the branch could not be followed. `free` marks the
+    entries of a place that may change: the positive densities and the position.
     """
 
     def __init__(self, parametrised: ParametrisedSystem, span: Span, seed: Array) -> None:
@@ -130,8 +137,10 @@ class Continuation:
         return [*map(_reversed, back[::-1]), start, *onward]
 
     def step(self, point: Point, length: float) -> Point | None:
-        """Return the point of the branch that lies `length` ahead along the tangent, or None on
-        failure.
+        """Return the point of the branch that lies `length` ahead along the tangent of `point`.
+
+        Newton's method corrects the prediction, at right angles to the tangent. Return None if that
+        fails.
         """
         free, place = self.free, point.place + length * point.tangent * point.units
         for _ in range(_MOST_CORRECTIONS):
@@ -182,10 +191,14 @@ class Continuation:
         points: list[Point] = []
         while len(points) < _MOST_POINTS:
             heading, state = point.tangent * point.units, point.place[:-1]
+            # These are the lengths of step that would reach the end of the range, and that would
+            # bring each falling density to 0.
             to_end = ((heading[-1] > 0) - point.place[-1]) / heading[-1] if heading[-1] else np.inf
-            reach = np.where(heading[:-1] < 0, state, np.inf) / np.maximum(-heading[:-1], _TINY)
-            to_zero, peak = reach.min(), np.maximum(peak, state)
-            is_faint = state[reach.argmin()] < _FAINT * peak[reach.argmin()]
+            steps_to_zero = np.where(heading[:-1] < 0, state, np.inf) / np.maximum(
+                -heading[:-1], _TINY
+            )
+            to_zero, peak = steps_to_zero.min(), np.maximum(peak, state)
+            is_faint = state[steps_to_zero.argmin()] < _FAINT * peak[steps_to_zero.argmin()]
             if to_end < _AT_END or (is_faint and abs(to_zero * heading[-1]) < _AT_EXTINCTION):
                 return points, False
             ahead = self.step(point, min(length, to_end, _MOST_TOWARD_ZERO * to_zero))
@@ -208,11 +221,11 @@ class Continuation:
         return points, False
 
     def _linearised(self, place: Array, units: Array) -> tuple[Array, Array]:
-        """Return the scaled residuals, and their Jacobian in `units` with a last column for the
-        position.
+        """Return the scaled residuals at a place, and their Jacobian in `units`.
 
-        Parameters are folded into the formulas' numbers, so that column alone is a finite
-        difference. It only steers the steps.
+        The Jacobian has a column for each free entry, of which the last is the position. Parameters
+        are folded into the formulas' constants, so that column alone is a finite difference. It
+        only steers the steps.
         """
         nudge = _NUDGE if place[-1] < 0.5 else -_NUDGE
         settings = self.span.value(place[-1] + np.array([[0], [nudge]]))
@@ -233,9 +246,9 @@ class Continuation:
         The longest step then changes a species by about 7% of its size here or at the seed,
         whichever is larger, and by no more than half of its size here.
         """
-        own, seed = (self.parametrised.sizes(each[:-1]) for each in (place, self.seed))
+        current, seed = (self.parametrised.sizes(each[:-1]) for each in (place, self.seed))
         return np.append(
-            np.minimum(_UNIT_OF_LARGER * np.maximum(own, seed), _UNIT_OF_OWN * own), 1.0
+            np.minimum(_UNIT_OF_LARGER * np.maximum(current, seed), _UNIT_OF_CURRENT * current), 1.0
         )
 
     def _point(self, place: Array, rows: Array, previous: Point | None) -> Point:
@@ -253,8 +266,8 @@ class Continuation:
 
 def lies_on(branch: list[Point], place: Array) -> bool:
     """Say whether a place lies on a branch, with the same populations present."""
-    same_face = ((branch[0].place[:-1] > 0) == (place[:-1] > 0)).all()
-    return bool(same_face) and any(
+    same_populations = ((branch[0].place[:-1] > 0) == (place[:-1] > 0)).all()
+    return bool(same_populations) and any(
         _passes(a, b, place) for a, b in zip(branch, branch[1:] or branch, strict=False)
     )
 

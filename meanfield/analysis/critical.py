@@ -1,4 +1,10 @@
-"""Find the points of a branch at which eigenvalues cross the imaginary axis, and classify them."""
+"""Find the points of a branch at which eigenvalues cross the imaginary axis, and classify them.
+
+A *branch* is a list of equilibria along one curve, as a parameter varies. A point's `place` is its
+state, followed by its position from 0 to 1 along the parameter's range. Its `growing` counts the
+eigenvalues with a positive real part. A *setting* is an array that holds the parameter's value, and
+a *kink* is a corner or a jump in a rate.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -117,11 +123,14 @@ def _classified(
     parametrised = continuation.parametrised
     state = late.place[:-1]
     setting = continuation.span.value(late.place[-1:])
+    # Eigenvalues are sorted by falling real part, so this slice holds those that cross. `turning`
+    # marks the complex ones, and `band` is each one's uncertainty.
     crossing = slice(*sorted((early.growing, late.growing)))
     values, turning = late.spectrum.values[crossing], late.spectrum.turning[crossing]
     amounts = parametrised.totals(state[None], setting[None])[0]
     totals = dict(zip(parametrised.model.species, amounts.tolist(), strict=True))
-    point = Bifurcation("kink", setting.item(), totals, None, not (early.growing and late.growing))
+    changes_stability = not (early.growing and late.growing)
+    point = Bifurcation("kink", setting.item(), totals, changes_stability=changes_stability)
     jump = np.abs(values.real - early.spectrum.values[crossing].real)
     if (jump > _KINK_JUMP / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(
         parametrised.model
@@ -149,9 +158,12 @@ def _kind_of_branching(
     It is "transcritical", "pitchfork" or "branch point". It is None where the branch that crosses
     has negative densities on both sides.
     """
+    # `used` marks the variables that are not always 0. Deflation moves the eigenvalues of conserved
+    # sums away from 0, so that they are not taken for the critical ones.
     parts, used = parametrised.linearised(state[None], setting[None]), parametrised.units >= 0
     values, vectors = np.linalg.eig((parts.jacobian + deflated(parts)[0])[0])
     modes = vectors[:, np.argsort(np.abs(values))[:count]].real
+    # These are the entries of the critical eigenvectors for populations that are absent.
     entering = modes[state[used] == 0]
     if np.abs(entering).max(initial=0) > _NEGLIGIBLE_ENTRY:
         is_mixed = (

@@ -2,6 +2,9 @@
 
 The search is by Newton's method from many starts, so it can miss some. A *face* is one choice of
 the populations that are present, and a *setting* holds a value for each varied parameter.
+
+A `ParametrisedSystem` is the model's ODE as a function of its state and setting. A `Spectrum` holds
+the eigenvalues, and the `band` of uncertainty of each. A *kink* is a corner or a jump in a rate.
 """
 
 from collections.abc import Iterator
@@ -31,12 +34,12 @@ _NOTES = {
 
 # The printed table shows this many leading eigenvalues, with a complex pair written once.
 _EIGENVALUES_SHOWN = 4
-# The search shares about this many starts among the faces, but gives each at least the second
-# number.
+# The search shares about this many starts among the faces.
 _STARTS_IN_ALL = 1200
+# But it gives each face at least this many.
 _LEAST_STARTS = 12
-# A decay rate of more than this, over the length of the run, comes from the ramp that stops a flux
-# at 0.
+# A decay rate times the length of the run that exceeds this comes from the steep cut-off that stops
+# a fixed loss, such as a harvest, as its species reaches 0.
 _VAST_DECAY = 1e6
 # An equilibrium is nudged both ways along this many random directions.
 _DIRECTIONS = 6
@@ -154,18 +157,18 @@ class Equilibria:
     def __repr__(self) -> str:
         """Return a table and the notes. Densities by patch are shown if two rows have the same totals."""
         shown = [{**each.totals, **each.sums} for each in self]
-        totals = [[f"{total:.7g}" for total in own.values()] for own in shown]
+        totals = [[f"{total:.7g}" for total in columns.values()] for columns in shown]
         ties = len(set(map(tuple, totals))) < len(totals)
         rows = [[*next(iter(shown), ()), "Kind", "Leading eigenvalues"]]
         if ties:
             rows[0].append("By patch")
-        for each, own in zip(self, totals, strict=True):
+        for each, texts in zip(self, totals, strict=True):
             values = (
                 f"{v.real:.4g}" + (f" ± {v.imag:.4g}i" if v.imag else "")
                 for v in each.eigenvalues[:_EIGENVALUES_SHOWN]
                 if v.imag >= 0
             )
-            rows.append([*own, each.kind, ", ".join(values)])
+            rows.append([*texts, each.kind, ", ".join(values)])
             if ties:
                 rows[-1].append(self._by_patch(each))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -173,6 +176,7 @@ class Equilibria:
         return "\n".join([*(table if self.found else ()), *self.notes])
 
     def _by_patch(self, each: Equilibrium) -> str:
+        """Return the densities by patch as one line of text, without the absent species."""
         return "; ".join(
             f"{name}: "
             + listed(f"{p} {d:.4g}" for p, d in zip(self.model.patches, row, strict=True))
@@ -208,10 +212,14 @@ def equilibria(
     model, aggregated, order = unpack(model, aggregated, order)
     found: list[Equilibrium] = []
     notes: list[str] = []
-    images, is_whole = mirror_images(model.deterministic())
+    # The search finds no negative densities. So where species may be negative, it also searches
+    # mirror images of the model, in which their signs are reversed.
+    images, has_all_signs = mirror_images(model.deterministic())
     for image, signs in images:
-        own, more = _found_in(image, signs, list(model.species), aggregated, order)
-        found, notes = found + own, notes + more
+        image_equilibria, image_notes = _found_in(
+            image, signs, list(model.species), aggregated, order
+        )
+        found, notes = found + image_equilibria, notes + image_notes
     notes += [note for kind, note in _NOTES.items() if any(each.kind == kind for each in found)]
     if not found:
         notes.append(
@@ -222,7 +230,7 @@ def equilibria(
             "None is stable among those found. The densities may cycle, wander or grow without "
             "bound, or settle where the search did not reach: `solve` shows which."
         )
-    notes = list(dict.fromkeys(notes)) + left_out(model, is_whole)
+    notes = list(dict.fromkeys(notes)) + left_out(model, has_all_signs)
     return Equilibria(model, aggregated, tuple(found), notes, order)
 
 
@@ -249,8 +257,8 @@ def _found_in(
         }
         density = parametrised.system.density(state) * signs[:, None]
         found.append(Equilibrium(totals, density, spectrum.values, kind, sums))
-        is_out = parametrised.system.scales.runs_out & (amounts == 0)
-        if is_out.any() and (spectrum.values.real * model.until < -_VAST_DECAY).any():
+        has_run_out = parametrised.system.scales.runs_out & (amounts == 0)
+        if has_run_out.any() and (spectrum.values.real * model.until < -_VAST_DECAY).any():
             notes.append(
                 "A vast negative eigenvalue stands for a fixed flux that holds a species at 0."
             )
@@ -271,23 +279,24 @@ def _found_in(
 def _searched(
     parametrised: ParametrisedSystem, notes: list[str]
 ) -> Iterator[tuple[Array, Array, "Judgement"]]:
-    """Yield each equilibrium, the signs of its variables, and its judgement.
+    """Yield each equilibrium's state, the signs of its variables, and its judgement.
 
-    Sentences on the conserved sums that are held at their start are added to `notes`.
+    The state holds magnitudes. A sign can be -1 only for a slow variable that is a difference of
+    densities. Sentences on the conserved sums that are held at their start are added to `notes`.
     """
     no_parameters = np.empty((1, 0))
     for orientation in parametrised.orientations():
-        held = parametrised.hold_conserved(no_parameters)
+        conservation_notes = parametrised.hold_conserved(no_parameters)
         if (orientation > 0).all():
-            notes += held
+            notes += conservation_notes
+        # The shift divides by the number of faces, which is 2 to the number of populations.
         (states,) = find(
             parametrised,
             no_parameters,
             max(_LEAST_STARTS, _STARTS_IN_ALL >> (parametrised.units.max() + 1)),
         )
-        states = states[
-            states[:, orientation < 0].all(axis=1)
-        ]  # A difference of 0 has been found already.
+        # A difference of 0 has been found already.
+        states = states[states[:, orientation < 0].all(axis=1)]
         for state, judgement in kinds_of(parametrised, states, no_parameters[0]):
             yield state, orientation, judgement
 
@@ -309,14 +318,16 @@ def judged(parametrised: ParametrisedSystem, states: Array, settings: Array) -> 
     if not len(states):
         return []
     spectra = parametrised.spectra(states, settings)
-    verdicts = [Judgement(own, own.kind) for own in map(spectra.of, range(len(states)))]
-    signs = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, parametrised.size))
+    verdicts = [
+        Judgement(spectrum, spectrum.kind) for spectrum in map(spectra.of, range(len(states)))
+    ]
+    directions = np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, parametrised.size))
 
     def around(chosen: Array, share: float) -> Iterator[tuple[int, list[Spectrum]]]:
         """Yield each chosen index, with the spectra at states within this relative distance of it."""
         if not len(chosen):
             return
-        nudged = states[chosen, None] * (1 + share * np.vstack([signs, -signs]))
+        nudged = states[chosen, None] * (1 + share * np.vstack([directions, -directions]))
         count = nudged.shape[1]
         found = parametrised.spectra(
             nudged.reshape(-1, parametrised.size), np.repeat(settings[chosen], count, 0)
@@ -330,6 +341,7 @@ def judged(parametrised: ParametrisedSystem, states: Array, settings: Array) -> 
         least = [np.abs(side.values).min() for side in sides]
         if max(least) > 2 * np.abs(spectra.values[at]).min():
             verdicts[at] = Judgement(spectra.of(at), "degenerate")
+    # At a kink the eigenvalues jump, however small the nudge.
     kinked = has_kinks(parametrised.model) and spectra.values.size
     for at, sides in around(np.arange(len(states) if kinked else 0), _KINK_NUDGE):
         values = np.array([side.values for side in (*sides, spectra.of(at))])

@@ -1,6 +1,7 @@
 """Find whether a Hopf point gives birth to a stable cycle, and the ranges of cycles around foci.
 
-A *setting* holds a value for each varied parameter.
+A *setting* holds a value for each varied parameter. A `ParametrisedSystem` is the model's ODE as a
+function of its state and setting. A *turn* is one period of the spiral round a focus.
 """
 
 import numpy as np
@@ -20,15 +21,16 @@ _RADIUS = 3e-3
 # frequency.
 _DEGENERATE_SHARE = 1e-3
 _DEGENERATE_SHARE_OF_FREQUENCY = 1e-5
-# A spiral whose logarithm grows by less than this in a turn is too slow to follow.
+# A spiral whose log amplitude grows by less than this in a turn is too slow to follow.
 _LEAST_GROWTH = 0.03
 # The range of a steep spiral, and of a gentle one, is measured over so many turns.
 _STEEP_TURNS = 3
 _GENTLE_TURNS = 10
 # An orbit starts at this relative distance from its focus.
 _START_OFFSET = 0.3
-# An orbit is followed up to this many times the largest equilibrium density, at this tolerance.
+# An orbit is followed up to this many times the largest equilibrium density.
 _ESCAPED = 1e6
+# This is the solver's relative error along an orbit.
 _TOLERANCE = 1e-4
 # A cycle has settled if its extremes change by no more than this share of its swing.
 _STEADY = 0.02
@@ -47,6 +49,7 @@ def criticality(parametrised: ParametrisedSystem, state: Array, setting: Array) 
     values, vectors = np.linalg.eig(jacobian)
     which = np.argmin(np.where(values.imag > 0, np.abs(values.real), np.inf))
     omega, length = values[which].imag, np.abs(vectors[:, which]).max()
+    # These are the right and left eigenvectors of the critical pair, whose product is 1.
     mode, project = vectors[:, which] / length, np.linalg.pinv(vectors)[which] * length
     turn = np.exp(2j * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS)[:, None]
 
@@ -64,10 +67,12 @@ def criticality(parametrised: ParametrisedSystem, state: Array, setting: Array) 
         return complex((large - small) / (0.75 * radius**2))
 
     radius = _RADIUS
-    first = (harmonics(radius, 0.0) - harmonics(0.0, 0.0)) / radius**2
-    shift = -np.linalg.lstsq(jacobian, first[0].real)[0]
-    double = np.linalg.solve(2j * omega * np.eye(len(mode)) - jacobian, first[2])
-    coefficient = cubic(shift + 2 * (double * turn**2).real)
+    # The quadratic terms shift the mean of the oscillation and add a second harmonic. Both feed
+    # back on the first harmonic at third order.
+    quadratic = (harmonics(radius, 0.0) - harmonics(0.0, 0.0)) / radius**2
+    mean_shift = -np.linalg.lstsq(jacobian, quadratic[0].real)[0]
+    second_harmonic = np.linalg.solve(2j * omega * np.eye(len(mode)) - jacobian, quadratic[2])
+    coefficient = cubic(mean_shift + 2 * (second_harmonic * turn**2).real)
     if (
         abs(coefficient.real)
         < _DEGENERATE_SHARE * (abs(coefficient) + abs(cubic(0.0)))
@@ -82,6 +87,8 @@ def _relative_jacobian(parametrised: ParametrisedSystem, state: Array, setting: 
 
     The eigenvalues of conserved sums are moved from 0 to a negative value.
     """
+    # `used` marks the variables that are not always 0. `parts.held` holds the weights of the
+    # conserved sums, of which only the parts that are present are kept.
     parts, used = parametrised.linearised(state[None], setting[None]), parametrised.units >= 0
     is_present = state[used] > 0
     shares = (state / parametrised.sizes(state))[used][is_present]

@@ -3,6 +3,10 @@
 A *population* (a "unit" of the system) is a set of equations that are all 0 or all positive. A
 *face* is one choice of the populations that are present, and a *setting* holds a value for each
 varied parameter.
+
+A `ParametrisedSystem` is the model's ODE as a function of its state and setting. Its `units` gives
+the index of each equation's population, or -1 if that is always 0, and its `scale` gives each
+equation's typical density. A *decade* is a factor of ten.
 """
 
 import itertools
@@ -17,6 +21,7 @@ from meanfield.systems.system import seconds_per_evaluation
 from patchpop import deadline
 from patchpop.arrays import Array
 
+# Newton's method gives up on a start after this many iterations.
 _ITERATIONS = 60
 # The starts are taken in batches whose Jacobians hold about this many numbers.
 _AT_ONCE = 400_000
@@ -78,6 +83,7 @@ def find(
     """
     rng, used = np.random.default_rng(0), parametrised.units >= 0
     faces = np.array(list(itertools.product((False, True), repeat=parametrised.units.max() + 1)))
+    # The first face has nobody in it, so the slice leaves it just one start.
     present = np.repeat(faces[:, parametrised.units] & used, starts, axis=0)[starts - 1 :]
     # Some starts lie near each species' own scale, and some far to either side.
     decades = np.array(_START_DECADES)[np.arange(len(present)) % len(_START_DECADES)]
@@ -124,15 +130,15 @@ def from_neighbours(
     neighbours = np.stack(sides, axis=-1).reshape(len(found), -1)
     for _ in range(max(shape)):
         counts = np.array([len(each) for each in found])
-        short = np.flatnonzero(counts[neighbours].max(axis=1) > counts)
-        starts = [np.vstack([found[other] for other in neighbours[at]]) for at in short]
+        lacking = np.flatnonzero(counts[neighbours].max(axis=1) > counts)
+        starts = [np.vstack([found[other] for other in neighbours[at]]) for at in lacking]
         for at, more in zip(
-            short,
-            _search_from(parametrised, settings[short], starts) if starts else (),
+            lacking,
+            _search_from(parametrised, settings[lacking], starts) if starts else (),
             strict=True,
         ):
             found[at] = _distinct(np.vstack([found[at], more]))
-        if all(len(found[at]) == counts[at] for at in short):
+        if all(len(found[at]) == counts[at] for at in lacking):
             break
     return found
 
@@ -144,11 +150,12 @@ def _scattered(
 
     Every third state is also made very uneven between its patches.
     """
-    levels = rng.uniform(-1, 1, (len(states), parametrised.units.max() + 1))[:, parametrised.units]
-    uneven = np.where(np.arange(len(states)) % 3, _EVEN_DECADES, _UNEVEN_DECADES)[
-        :, None
-    ] * rng.uniform(-1, 0, states.shape)
-    return states * 10 ** (decades[:, None] * levels + uneven)
+    exponents = rng.uniform(-1, 1, (len(states), parametrised.units.max() + 1))[
+        :, parametrised.units
+    ]
+    patch_decades = np.where(np.arange(len(states)) % 3, _EVEN_DECADES, _UNEVEN_DECADES)
+    uneven = patch_decades[:, None] * rng.uniform(-1, 0, states.shape)
+    return states * 10 ** (decades[:, None] * exponents + uneven)
 
 
 def _search_from(
@@ -170,19 +177,21 @@ def _search_from(
         if report:
             report(min(1, chunk.stop / len(states)))
     found = zip(np.split(states, np.cumsum(counts)[:-1]), settings, strict=True)
+    # This drops the aggregated ODE's equilibria that cannot stand for any of the full ODE's.
     return [parametrised.within_reach(_distinct(each), setting) for each, setting in found]
 
 
 def _newton(parametrised: ParametrisedSystem, states: Array, settings: Array) -> Array:
     """Return the equilibrium that Newton's method reaches from each state, or NaN if there is none.
 
-    The steps are relative changes, so variables that start at 0 stay there.
+    The steps are relative changes, so variables that start at 0 stay there. `states` is
+    overwritten.
     """
-    size, same_population = (
-        parametrised.size,
-        1.0 * (parametrised.units[:, None] == parametrised.units),
-    )
-    heads = np.vstack([same_population, parametrised.sums])
+    size = parametrised.size
+    same_population = 1.0 * (parametrised.units[:, None] == parametrised.units)
+    # Each row holds the weights of the total by which a residual is divided to make it per head: an
+    # equation's population, or a sum that the fast processes conserve.
+    head_counts = np.vstack([same_population, parametrised.sums])
     result, active = np.full_like(states, np.nan), np.arange(len(states))
     last_length = np.full(len(states), np.inf)
     for _ in range(_ITERATIONS):
@@ -193,12 +202,14 @@ def _newton(parametrised: ParametrisedSystem, states: Array, settings: Array) ->
         x = states[active]
         residual, jacobian, terms = parametrised.equations(x, settings[active])
         # Newton's method on growth per head is not drawn to the zeros on the boundary.
-        per_head = np.nan_to_num(residual[:, : len(heads)] / (x @ heads.T), posinf=0, neginf=0)
-        jacobian[:, : len(heads)] -= per_head[..., None] * heads
+        per_head = np.nan_to_num(
+            residual[:, : len(head_counts)] / (x @ head_counts.T), posinf=0, neginf=0
+        )
+        jacobian[:, : len(head_counts)] -= per_head[..., None] * head_counts
         counted = np.ones(residual.shape, dtype=bool)
         counted[:, :size] = x > 0
-        sound: Any = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
-        counted &= sound[:, None]
+        is_finite: Any = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+        counted &= is_finite[:, None]
         step = least_squares(
             np.where(counted[..., None], jacobian * x[:, None], 0),
             np.where(counted, -residual, 0),
@@ -206,31 +217,25 @@ def _newton(parametrised: ParametrisedSystem, states: Array, settings: Array) ->
         )
         length = np.abs(step).max(axis=1)
         # Rounding ends the progress early at a double root, or where large flows cancel.
-        still = (length < _CONVERGED) | (
+        has_stopped = (length < _CONVERGED) | (
             (length < _STALLED_LENGTH) & (length > _STALLED_RATIO * last_length[active])
         )
         at_rest = (np.abs(residual) <= _AT_REST * terms).all(axis=1)
-        x = x * (
-            1
-            + step
-            / np.maximum(
-                1, np.maximum(-step / _MOST_FALL, step / _MOST_RISE).max(axis=1, keepdims=True)
-            )
-        )
+        overshoot = np.maximum(-step / _MOST_FALL, step / _MOST_RISE).max(axis=1, keepdims=True)
+        x = x * (1 + step / np.maximum(1, overshoot))
         # One patch of a population can be empty, as is a refuge when there is nothing to flee.
         faint = (x > 0) & (x < _FAINT * (x @ same_population))
         rows = faint.any(axis=1)
         if rows.any():
-            inflow = parametrised.equations((x * ~faint)[rows], settings[active][rows]).residual[
-                :, :size
-            ]
+            emptied = parametrised.equations((x * ~faint)[rows], settings[active][rows])
+            inflow = emptied.residual[:, :size]
             x[rows] *= ~faint[rows] | (inflow != 0)
         states[active], last_length[active] = x, length
-        result[active[sound & at_rest & still]] = x[sound & at_rest & still]
-        within = (x < _DIVERGED * parametrised.scale) & (
+        result[active[is_finite & at_rest & has_stopped]] = x[is_finite & at_rest & has_stopped]
+        is_in_range = (x < _DIVERGED * parametrised.scale) & (
             (x == 0) | (x @ same_population > _VANISHED * parametrised.scale)
         )
-        active = active[sound & ~still & within.all(axis=1)]
+        active = active[is_finite & ~has_stopped & is_in_range.all(axis=1)]
         if not len(active):
             break
     return result
@@ -255,9 +260,7 @@ def least_squares(matrix: Array, target: Array, terms: Array) -> Array:
 
 
 def _distinct(states: Array) -> Array:
-    """Return the finite states without repeats, sorted by their count of nonzero variables and
-    their sum.
-    """
+    """Return the finite states without repeats, by their count of nonzero variables, then sum."""
     states, kept = states[np.isfinite(states).all(axis=1)], []
     while len(states):
         kept.append(states[0])

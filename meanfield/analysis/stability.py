@@ -2,6 +2,9 @@
 
 A *held sum* is one that every process conserves. Its eigenvalue of 0 says nothing of stability, so
 it is moved aside (deflated) and dropped.
+
+A *point* is one equilibrium of a batch. Processes are *fast*, as moves between patches often are,
+or *slow*. An eigenvalue's *band* is how far rounding may have moved it.
 """
 
 from typing import NamedTuple
@@ -122,6 +125,7 @@ def spectra_of(parts: Linearisation) -> Spectrum:
     participation = np.abs(vectors * np.swapaxes(np.linalg.pinv(vectors), 1, 2)) + _TINY
     rates = (parts.turnover[..., None] * participation).sum(axis=1) / participation.sum(axis=1)
     band = ROUNDING * (rates + np.abs(values)) + _SHIFT_ROUNDING * rate[:, None]
+    # The held sums' eigenvalues are those nearest to minus the rate of deflation.
     kept = np.argsort(np.abs(values + rate[:, None]), axis=1)[:, parts.held.shape[1] :]
     values, band = (np.take_along_axis(each, kept, 1) for each in (values, band))
     order = np.lexsort((-values.imag, -values.real), axis=1)
@@ -136,8 +140,12 @@ def _refine_slow_eigenvalues(
     Rounding in fast moves swamps the slow eigenvalues among the `rough` ones. So equations for the
     `sums`, in which moves have no part, replace some others, and the slow eigenvalues come from a
     shifted inverse.
+
+    `slow` is the slow processes' part of `jacobian`, `sums` holds the weights of the sums that the
+    fast processes conserve, and `rate` is each point's rate of deflation.
     """
     points, size = np.arange(len(rate))[:, None], jacobian.shape[-1]
+    # Each sum replaces the equation of a variable that is in no other sum.
     replaced = (sums * ((sums != 0).sum(axis=1, keepdims=True) == 1)).argmax(axis=2)
     rows, mass = jacobian.copy(), np.tile(np.eye(size), (len(rate), 1, 1))
     rows[points, replaced], mass[points, replaced] = sums @ slow, sums
@@ -146,7 +154,7 @@ def _refine_slow_eigenvalues(
     sizes = np.abs(shifted).max(axis=2, keepdims=True)
     inverses, vectors = np.linalg.eig(np.linalg.solve(shifted / sizes, mass / sizes))
     order = np.argsort(-np.abs(inverses), axis=1)
-    exact = shift + 1 / (np.take_along_axis(inverses, order, 1) + _TINY)
+    refined = shift + 1 / (np.take_along_axis(inverses, order, 1) + _TINY)
     rough = np.take_along_axis(rough, np.argsort(np.abs(rough - shift), axis=1), 1)
-    values = np.where(np.abs(rough) > _FAST * shift, rough, exact)
+    values = np.where(np.abs(rough) > _FAST * shift, rough, refined)
     return values, np.take_along_axis(vectors, order[:, None], 2)

@@ -1,6 +1,7 @@
 """Map which equilibria are stable over a grid of two parameters.
 
-Here a *cell* is one point of the grid, and a *setting* is its pair of values.
+Here a *cell* is one point of the grid, and a *setting* is its pair of values. A
+`ParametrisedSystem` is the model's ODE as a function of its state and setting.
 """
 
 import itertools
@@ -24,8 +25,9 @@ OUTCOMES = (
     "several stable",
 )
 
-# The search takes this many starts for each set of populations, and this many in a doubtful cell.
+# The search takes this many starts for each choice of the populations that are present.
 _STARTS = 12
+# It takes this many in a doubtful cell: one with no equilibrium that is stable or has all species.
 _STARTS_IF_DOUBTFUL = 120
 # Doubtful cells are searched again only if they are fewer than one in this many.
 _RARE_DOUBT = 10
@@ -96,7 +98,10 @@ class StabilityMap:
 def _judged(
     parametrised: ParametrisedSystem, settings: Any, found: list[Any]
 ) -> tuple[Any, Any, Any, Any]:
-    """Return, for each equilibrium, its cell, its totals, its eigenvalues, and whether it is stable."""
+    """Return, for each equilibrium, its cell, totals and eigenvalues, and whether it is stable.
+
+    `found` holds the equilibria `[which, equation]` at each row of `settings`.
+    """
     cell, states = np.repeat(np.arange(len(found)), [len(each) for each in found]), np.vstack(found)
     verdicts = judged(parametrised, states, settings[cell])
     stable = np.array([each.kind.startswith("stable") for each in verdicts], dtype=bool)
@@ -135,13 +140,20 @@ def outcomes_at(
             found[at] = more
         cell, totals, spectra, stable = _judged(parametrised, settings, found)
     count = np.bincount(cell[stable], minlength=len(found))
-    whole = np.bincount(cell[stable & (totals > 0).all(axis=1)], minlength=len(found))
-    outcome = np.array(OUTCOMES)[np.select([count == 0, count > 1, whole == 1], [0, 3, 1], 2)]
+    with_all_species = np.bincount(cell[stable & (totals > 0).all(axis=1)], minlength=len(found))
+    # The numbers index `OUTCOMES`. `count` is the number of stable equilibria in each cell.
+    outcome = np.array(OUTCOMES)[
+        np.select([count == 0, count > 1, with_all_species == 1], [0, 3, 1], 2)
+    ]
     growth = np.full(len(found), np.nan)
     np.fmin.at(growth, cell, [values.real.max(initial=-np.inf) for values in spectra])
     present = [""] * len(found)
-    for at, own in zip(cell[stable], totals[stable], strict=True):
-        alive = (name for name, total in zip(parametrised.model.species, own, strict=True) if total)
+    for at, species_totals in zip(cell[stable], totals[stable], strict=True):
+        alive = (
+            name
+            for name, total in zip(parametrised.model.species, species_totals, strict=True)
+            if total
+        )
         present[at] = " + ".join(alive) if count[at] == 1 else ""
     rows = zip(*settings.T, count, growth, present, outcome.tolist(), strict=True)
     return pd.DataFrame(

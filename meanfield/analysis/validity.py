@@ -1,4 +1,10 @@
-"""Find where, among the equilibria of an aggregated model, the fast equilibrium changes or fails."""
+"""Find where, among the equilibria of an aggregated model, the fast equilibrium changes or fails.
+
+The *fast equilibrium* is where the fast processes settle, for given totals. The aggregated ODE
+assumes that the densities are there. A *branch* is a list of equilibria as one parameter varies,
+and each one's `place` is its state, followed by its position from 0 to 1 along the parameter's
+range.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -73,7 +79,7 @@ def notes_on(continuation: Continuation, branch: list[Point], name: str) -> Iter
 def _varying(parametrised: ParametrisedSystem, setting: Array) -> VaryingSystem | None:
     """Return the aggregated system of order zero at a setting, if its fast equilibrium can vary.
 
-    It is None for the full ODE, and for fixed shares.
+    It is None for the full ODE, and where a fixed fraction of each total is in each patch.
     """
     if not parametrised.aggregated:
         return None

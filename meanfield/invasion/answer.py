@@ -1,4 +1,9 @@
-"""Hold the result of `growth`, and put what it means into words."""
+"""Hold the result of `growth`, and put what it means into words.
+
+A *colony* is the population of one patch, begun by one individual. The *colony number* is how many
+colonies one colony founds before it dies out, so it allows for chance where the ODE does not. A
+patch's *importance* is its share of the sensitivity of the growth rate, or of the colony number.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,8 +26,10 @@ _MATERIAL_ERROR = 1e-6
 _TIE = 1e-6
 # A colony number this close to 1 gets more figures, to show on which side of 1 it lies.
 _NEAR_ONE = 0.01
-# As a rule of thumb, this many of a colony's neighbours are taken, but this share stays vacant.
-_TAKEN_NEIGHBOURS, _LEAST_VACANT = 1.5, 0.1
+# As a rule of thumb, this many of the patches that a colony's emigrants reach are occupied already.
+_OCCUPIED_NEIGHBOURS = 1.5
+# But at least this share of them counts as vacant.
+_LEAST_VACANT = 0.1
 # A metapopulation counts as lasting if the log of its life, in colony lifetimes, exceeds this.
 _LASTING_LOG = 2
 
@@ -146,13 +153,13 @@ class Growth:
         tied = np.count_nonzero(self.table[columns[0]] > (1 - _TIE) * rows[columns[0]].max())
         if tied > _MOST_ROWS:
             return ["", f"By their importance to {by}, {tied:,} patches tie for first place."]
-        some = (
+        cut_off = (
             f" (the first {len(rows)} of {len(self.table):,})"
             if len(rows) < len(self.table)
             else ""
         )
         text = rows[["patch", *columns]].to_string(index=False, float_format="{:.4g}".format)
-        return ["", f"Patches by their importance to {by}{some}:", text]
+        return ["", f"Patches by their importance to {by}{cut_off}:", text]
 
     def _judgement(self) -> tuple[bool | None, str]:
         """Return whether whole individuals persist (None if in doubt), and the reason in words.
@@ -176,7 +183,7 @@ class Growth:
         if colonies is None or self.grows is None:
             return self.grows, said
         figures = 6 if abs(colonies.number - 1) < _NEAR_ONE else 3
-        number, place = f"{colonies.number:.{figures}g}", int(colonies.lifetimes.argmax())
+        number, longest_lived = f"{colonies.number:.{figures}g}", int(colonies.lifetimes.argmax())
         if self.grows == (colonies.number > 1):
             if not self.grows:
                 return (
@@ -187,16 +194,16 @@ class Growth:
             # These are rules of thumb. Emigrants with few places to go often find them taken, and
             # Levins' model on n patches, with the colony number C, lasts about
             # exp(n (log C - 1 + 1/C)) lifetimes of a colony.
-            vacant = max(1 - _TAKEN_NEIGHBOURS / colonies.neighbours, _LEAST_VACANT)
-            margin = max(colonies.number * vacant, 1)
-            patches = 1 / np.square(colonies.importance).sum()
+            vacant = max(1 - _OCCUPIED_NEIGHBOURS / colonies.neighbours, _LEAST_VACANT)
+            effective_number = max(colonies.number * vacant, 1)
+            patch_count = 1 / np.square(colonies.importance).sum()
             if (
-                patches * (np.log(margin) - 1 + 1 / margin) > _LASTING_LOG
+                patch_count * (np.log(effective_number) - 1 + 1 / effective_number) > _LASTING_LOG
                 or not colonies.is_crowded
             ):
                 return True, said
             return None, (
-                f"{said} But that rests on about {patches:.0f} patches, each feeding about "
+                f"{said} But that rests on about {patch_count:.0f} patches, each feeding about "
                 f"{colonies.neighbours:.0f}, which may be too few to outlast chance. "
                 "`run` shows how long it lasts."
             )
@@ -207,12 +214,12 @@ class Growth:
                 "are many and well linked, and check with `run`."
             )
         said += f" The colony number disagrees: a colony founds only {number} others before it dies out."
-        longest = colonies.lifetimes[place]
+        longest = colonies.lifetimes[longest_lived]
         if longest > self.model.until or not colonies.has_cycle:
             return None, (
                 f"{said} Believe the colony number for the long run, in which it dies out. That can be "
-                f"far off: a colony in {self.model.patches[place]!r} lasts {longest:.3g} on average, "
-                "and longer once it is large. `run` shows how long."
+                f"far off: a colony in {self.model.patches[longest_lived]!r} lasts {longest:.3g} "
+                "on average, and longer once it is large. `run` shows how long."
             )
         return False, (
             f"{said} Believe the colony number: the ODE does not know that small colonies die out, and "

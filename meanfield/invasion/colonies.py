@@ -3,6 +3,10 @@
 The method is that of Metz and Gyllenberg (2001). A colony is one patch on its own, begun by one
 individual, for which leaving is a loss. It is a birth-death process. With the rates b_n up and d_n
 down, it spends a mean time of tau_n = (1 / d_n) prod_{k<n} (b_k / d_k) at the size n.
+
+A *move* is a process that takes an individual along a *link*, from the patch `patch` to the patch
+`dest`. A process's *actor* is the species that performs it, and it has a *brood* if it bears a
+variable number of young.
 """
 
 from typing import Any, NamedTuple
@@ -21,18 +25,20 @@ from patchpop.model.lowered.processes import Process
 _LARGEST_LOG = 690  # The exponential of a larger logarithm would come close to overflow.
 # A term whose logarithm is this far below that of the sum is lost in rounding.
 _NEGLIGIBLE_LOG = 36
-# The sums are given up after about this many evaluations of a rate, in which each size counts for a
-# fixed overhead too.
-_MOST_WORK, _WORK_PER_SIZE = 1e8, 20
-# Blocks of sizes start at about this length and double, but hold at most this many rates, to bound
-# the memory.
-_FIRST_BLOCK, _MOST_IN_A_BLOCK = 32, 2e6
+# The sums are given up after about this many evaluations of a rate.
+_MOST_WORK = 1e8
+# Each size counts for this many more, as a fixed overhead.
+_WORK_PER_SIZE = 20
+# Blocks of sizes start at about this length, and double.
+_FIRST_BLOCK = 32
+# A block holds at most this many rates, to bound the memory.
+_MOST_IN_A_BLOCK = 2e6
 # This is the floor of a divisor that is 0 for a patch which nobody leaves.
 _TINY = 1e-300
 # Crowding is judged only in patches with more than this share of the greatest importance.
 _IMPORTANT = 0.1
-# A patch is crowded if this many individuals change the growth per individual by this share of a
-# lone individual's birth rate.
+# A patch is crowded if `_CROWD` individuals change the growth per individual by the share
+# `_CROWDING` of a lone individual's birth rate.
 _CROWD, _CROWDING = 300.0, 0.02
 
 
@@ -71,12 +77,14 @@ def colonies_of(model: LoweredModel, species: int) -> Colonies:
     It is the leading eigenvalue of the matrix of the colonies that one colony founds in each other
     patch. Raise `NoColonyNumber` if the model has none.
     """
-    own = [p for p in model.processes if species in p.changes or (p.brood and p.actor == species)]
-    _check_birth_death(own, species)
-    moves = [process for process in own if process.changes_patch]
+    processes = [
+        p for p in model.processes if species in p.changes or (p.brood and p.actor == species)
+    ]
+    _check_birth_death(processes, species)
+    moves = [process for process in processes if process.changes_patch]
     if not moves:
         raise NoColonyNumber("nothing moves to found another")
-    logs = _LogSums(model, species, own)
+    logs = _LogSums(model, species, processes)
     starts, ends = (np.concatenate([getattr(p, end) for p in moves]) for end in ("patch", "dest"))
     # A similarity transform shares a very long life between a row and a column, against overflow.
     halves = np.nan_to_num(logs.lived, neginf=0) / 2
@@ -87,6 +95,7 @@ def colonies_of(model: LoweredModel, species: int) -> Colonies:
     importance = mode.importance * (mode.value > 0)
     flows = np.exp(np.concatenate([logs.founded(p) for p in moves]) - 2 * halves[starts])
     sums, squares = (np.bincount(starts, each, len(halves)) for each in (flows, flows**2))
+    # A patch's effective number of neighbours is the inverse Simpson index of its flows.
     neighbours = importance @ (sums**2 / np.maximum(squares, _TINY))
     is_crowded = logs.is_crowded(np.flatnonzero(importance > _IMPORTANT * importance.max()))
     return Colonies(
@@ -115,6 +124,7 @@ class _LogSums:
 
     def __init__(self, model: LoweredModel, species: int, processes: list[Process]) -> None:
         self._model, self._species, count = model, species, len(model.patches)
+        # A rate that is a bare `Slot` is a constant for each link, whatever the densities.
         steady = [p for p in processes if p.changes_patch and isinstance(p.rate.tree, Slot)]
         self._varying = [process for process in processes if process not in steady]
         self._by_link = {
@@ -155,34 +165,40 @@ class _LogSums:
         # `log_product` is the logarithm of the product of b_k / d_k over the sizes below `first`.
         log_product, first, work = np.zeros(len(patches)), 1, 0.0
         while len(patches):
-            sites = sum(np.isin(process.patch, patches).sum() for process in self._varying)
-            block = int(np.clip(_MOST_IN_A_BLOCK / (sites + len(patches)), 1, _FIRST_BLOCK + first))
+            rates_per_size = sum(np.isin(process.patch, patches).sum() for process in self._varying)
+            block = int(
+                np.clip(_MOST_IN_A_BLOCK / (rates_per_size + len(patches)), 1, _FIRST_BLOCK + first)
+            )
             sizes = np.arange(first, first + block)
             up, down, flows = self._rates(sizes[:, None] * 1.0, patches)
-            steps = np.where(up > 0, np.log(up) - np.log(down), -np.inf)
+            log_ratios = np.where(up > 0, np.log(up) - np.log(down), -np.inf)
             products = np.fmax(
-                log_product + np.vstack([0 * patches, steps]).cumsum(axis=0), -np.inf
+                log_product + np.vstack([0 * patches, log_ratios]).cumsum(axis=0), -np.inf
             )
             is_reached = products[:-1] > -np.inf
             if (is_reached & ~((up >= 0) & (down >= 0) & np.isfinite(up + down))).any():
                 raise NoColonyNumber("a rate is negative or infinite in a colony of some size")
-            times = np.where(is_reached, products[:-1] - np.log(down), -np.inf)
-            lived = times + np.log(sizes)[:, None]
-            self.lasted[patches] = np.logaddexp(self.lasted[patches], logsumexp(times, axis=0))
+            log_times = np.where(is_reached, products[:-1] - np.log(down), -np.inf)
+            lived = log_times + np.log(sizes)[:, None]
+            self.lasted[patches] = np.logaddexp(self.lasted[patches], logsumexp(log_times, axis=0))
             self.lived[patches] = np.logaddexp(self.lived[patches], logsumexp(lived, axis=0))
             for move, (chosen, places, flow) in flows.items():
-                more = logsumexp(np.fmax(times[:, places] + np.log(flow), -np.inf), axis=0)
+                more = logsumexp(np.fmax(log_times[:, places] + np.log(flow), -np.inf), axis=0)
                 self._by_link[move][chosen] = np.logaddexp(self._by_link[move][chosen], more)
-            work += (sites + len(patches) + _WORK_PER_SIZE) * len(sizes)
-            worst = self.lived[patches]
-            if not worst.max() < _LARGEST_LOG:
-                name = self._model.patches[patches[np.nan_to_num(worst, nan=np.inf).argmax()]]
+            work += (rates_per_size + len(patches) + _WORK_PER_SIZE) * len(sizes)
+            lived_so_far = self.lived[patches]
+            if not lived_so_far.max() < _LARGEST_LOG:
+                name = self._model.patches[
+                    patches[np.nan_to_num(lived_so_far, nan=np.inf).argmax()]
+                ]
                 raise LastingColony(f"a colony that takes hold in {name!r} all but never dies out")
             if work > _MOST_WORK:
                 raise NoColonyNumber(
                     f"colonies grow beyond {sizes[-1]:,} individuals, too many to sum"
                 )
-            goes_on = (lived[-1] > worst - _NEGLIGIBLE_LOG) | self._can_recover(sizes[-1], patches)
+            goes_on = (lived[-1] > lived_so_far - _NEGLIGIBLE_LOG) | self._can_recover(
+                sizes[-1], patches
+            )
             goes_on &= products[-1] > -np.inf
             patches, log_product, first = patches[goes_on], products[-1, goes_on], sizes[-1] + 1
 
@@ -206,6 +222,7 @@ class _LogSums:
         up = np.zeros_like(down)
 
         def leaf(node: Density) -> Any:
+            """Return a function for a density in a rate: the colony's here, and 0 elsewhere."""
             return lambda _: (sizes - node.without_actor) / model.size * (node.where == "here")
 
         for process in self._varying:

@@ -3,6 +3,12 @@
 It multiplies matrix exponentials over one period, by the commutator-free Magnus method of order
 four (Blanes and Moan 2006), which is exact between jumps where the rates are constant. A *cell* is
 one species in one patch.
+
+A `RareSystem` is the ODE of the rare species, linearised at zero density, and a `Linear` is that
+system at one time. Its *variables* are the cells, or their totals if it is aggregated; `spread` and
+`gather` convert between the two. A *pulse* is an intervention that changes the densities at once.
+The *monodromy matrix* carries the variables through one period. A `Mode` holds an eigenvalue, its
+error, and two vectors: `shares` and `importance`.
 """
 
 import itertools
@@ -56,6 +62,7 @@ class _Factor:
 
     def __init__(self, matrix: Any, is_jump: bool = False) -> None:
         count, self._matrix, self._is_jump = matrix.shape[0], matrix, is_jump
+        # Adding this to the diagonal leaves no negative entry there, so the series does not cancel.
         self._shift = 0.0 if is_jump else max(0.0, -matrix.diagonal().min())
         self.norm = 0.0 if is_jump else abs(float(matrix.sum(axis=1).max()) + self._shift)
         is_sparse = sparse.issparse(matrix)
@@ -126,17 +133,17 @@ def floquet_mode(system: RareSystem, others: Callable[[Array], Array]) -> Mode:
         jumps[time] = _Step(_Factor(jump, is_jump=True))
     is_small = system.is_small
     tolerance = _SMALL_TOLERANCE if is_small else _LARGE_TOLERANCE
-    before, start = math.nan, None
+    previous_rate, start = math.nan, None
     for count in 2 ** np.arange(6 if is_small else 2, 12):
         steps = _steps(system, others, jumps, int(count))
         if sum(step.factor.work for step in steps) > _MOST_WORK:
             raise _too_hard(system)
         mode, start = _monodromy_mode(system, steps, start)
         rate = mode.value / period
-        error = abs(rate - before) if np.isfinite(rate) else 0.0
+        error = abs(rate - previous_rate) if np.isfinite(rate) else 0.0
         if error <= tolerance * (abs(rate) + 1 / period) + mode.error:
             break
-        before = rate
+        previous_rate = rate
     mode = _averaged(system, steps, mode) if np.isfinite(rate) else mode
     return mode._replace(value=rate, error=error + mode.error)
 
@@ -166,6 +173,7 @@ def _steps(
     made: dict[tuple[int, str], _Factor] = {}
     for end, width, pair in zip(ends.tolist(), widths, at.reshape(-1, 2), strict=True):
         early, late = (system.at(times[node], states[node]) for node in pair)
+        # The rates are constant here, so steps of equal width can share one factor.
         if early is late:
             key = (id(early), f"{width:.13g}")
             if key not in made:
@@ -219,8 +227,9 @@ def _monodromy_mode(system: RareSystem, steps: list[_Step], start: Any) -> tuple
     for back in (False, True):
 
         def multiplied(vector: Array, back: bool = back) -> Array:
-            own, logarithm = _carried(vector, steps[::-1] if back else steps, back)
-            return own * math.exp(logarithm - scale)
+            """Return `vector` carried through the period, and divided by exp(`scale`)."""
+            carried, logarithm = _carried(vector, steps[::-1] if back else steps, back)
+            return carried * math.exp(logarithm - scale)
 
         try:
             operator = LinearOperator((count, count), multiplied, dtype=float)

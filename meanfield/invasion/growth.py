@@ -3,6 +3,11 @@
 The invasion growth rate is the leading eigenvalue of the ODE linearised at zero density, or its
 Floquet exponent if rates or pulses repeat. R0 is the spectral radius of the next-generation matrix.
 A *cell* is one species in one patch.
+
+The *residents* are the species that are not rare. A `RareSystem` is the linearised ODE, and a
+`Linear` is that system at one time, dn/dt = n @ `matrix`. A `Mode` holds the growth rate as its
+`value`, with the `shares` of the growing population and each entry's `importance` to the rate. The
+*colony number* is how many patches the population of one patch colonises before it dies out.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,8 +34,8 @@ from patchpop.model.core import Model
 from patchpop.model.lowered.slips import without_slips
 from patchpop.model_file import ModelLike
 
-# Supplies of the rare are sought at these shares of the run. Multiples of the golden ratio spread
-# evenly and do not fall in step with a season.
+# At these shares of the run, it is checked that nothing supplies the rare. Multiples of the golden
+# ratio spread evenly and do not fall in step with a season.
 _SCATTERED = np.arange(1, 25) * 0.6180339887 % 1
 # A larger relative error would show in the printed growth rate, so it gets a note.
 _NOTABLE_ERROR = 1e-6
@@ -81,7 +86,7 @@ def growth(
     system.check_closed(steady.until * _SCATTERED)
     state, others = _resident_states(steady, system, period)
     system.check_linear(0.0, state)
-    notes, colonies, number = _left_out(given), None, None
+    notes, colonies, reproduction_number = _left_out(given), None, None
     is_partial, is_lasting = bool(notes), False
     if period:
         mode = floquet_mode(system, others)
@@ -89,7 +94,7 @@ def growth(
     else:
         linear = system.at(0.0, state)
         mode = _by_cell(linear, leading_mode(linear.matrix))
-        number = _basic_reproduction_number(linear, notes)
+        reproduction_number = _basic_reproduction_number(linear, notes)
         if mode.value > 0 and _is_out_of_reach(given, system, linear, mode):
             notes.append(
                 "Nobody can get from where the model starts to the patches that give this growth."
@@ -102,7 +107,9 @@ def growth(
         is_lasting = isinstance(reason, LastingColony)
     if given.is_removed.any():
         note = f"Removed: {listed(np.array(list(given.patches))[given.is_removed].tolist(), 5)}."
-        if any(move.kernel is None for own in given.species.values() for move in own.moves):
+        if any(
+            move.kernel is None for declared in given.species.values() for move in declared.moves
+        ):
             note += (
                 " Without a `kernel`, fewer leave the patches that they were linked to, which can raise "
                 "these figures. Compare runs too."
@@ -145,7 +152,7 @@ def growth(
         growth_rate=float(mode.value),
         error=float(mode.error),
         period=period,
-        R0=number,
+        R0=reproduction_number,
         residents=totals if system.reads_others else {},
         table=table,
         notes=notes,
@@ -283,15 +290,16 @@ def _basic_reproduction_number(linear: Linear, notes: list[str]) -> float | None
     if without_births.value > -without_births.error - floor:
         notes.append("There is no R0, since some never die while they are rare.")
         return None
-    own = births.diagonal()
+    diagonal = births.diagonal()
     # If the births form a diagonal matrix that is safe to invert, no search is needed.
-    if (own > _INVERTIBLE * own.max()).all() and births.count_nonzero() == len(own):
-        return -1 / leading_mode(sparse.diags_array(1 / own) @ losses).value
+    if (diagonal > _INVERTIBLE * diagonal.max()).all() and births.count_nonzero() == len(diagonal):
+        return -1 / leading_mode(sparse.diags_array(1 / diagonal) @ losses).value
 
     def rate(logarithm: float) -> float:
         """Return the growth rate when the births are divided by exp(logarithm)."""
         return leading_mode(births * np.exp(-logarithm) + losses).value
 
+    # The bracket on log R0 is moved outward until the growth rate changes sign in it.
     low, high = -1.0, 1.0
     while rate(high) > 0:
         low, high = high, 4 * high

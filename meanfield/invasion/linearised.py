@@ -2,6 +2,11 @@
 
 A *cell* is one species in one patch. Matrices are `[from, to]`, so they act on row vectors: dn/dt =
 n @ matrix. "The others" are the resident species, which are not rare.
+
+A *trace* is a density so low that only linear terms matter. A cell's *turnover* is the sum of the
+magnitudes of its gains and losses. A process's *flux* is its rate of events, in each patch or along
+each link between patches. Its *actor* is the species that performs it, and it has a *brood* if it
+bears a variable number of young. A *key* names an entry of the model file, for messages.
 """
 
 from collections.abc import Callable, Sequence
@@ -73,6 +78,7 @@ class RareSystem:
         self._shares = self._identity, self._identity
         self._mixing: list[Any] = []
         self._trace = _TRACE * self.scales.typical[self.species].min()
+        # This is the density, by cell, at which the slope at 0 must still hold.
         self._nearly_none = np.minimum(
             _OF_AN_INDIVIDUAL / model.size, _OF_THE_USUAL * self.scales.typical[self.species]
         )
@@ -104,12 +110,13 @@ class RareSystem:
             return self._last[1]
         matrix = births = 0 * self._identity
         mixing = []
-        for term, (own, new) in zip(self._terms, parts, strict=True):
+        for term, (term_matrix, term_births) in zip(self._terms, parts, strict=True):
             if self.aggregated and term.flux.process.is_fast:
-                mixing.append(own)
+                mixing.append(term_matrix)
             else:
                 speed = term.flux.process.scaled(1.0, self.model.epsilon)
-                matrix, births = matrix + speed * own, births + speed * new
+                matrix, births = matrix + speed * term_matrix, births + speed * term_births
+        # The stationary shares are found again only if the matrices of the fast moves are new.
         if list(map(id, mixing)) != list(map(id, self._mixing)):
             links = sparse.csr_array(sum(mixing)).maximum(0)
             _, shares, absorption = stationary_of(links, self.cells >= 0, is_large(self.model))
@@ -126,6 +133,7 @@ class RareSystem:
     def check_closed(self, times: Array) -> None:
         """Refuse rare species that the others, or the outside, make at any of these `times`."""
         others = self._state(self.scales.density * self.model.home, 0)
+        # This loop sets the clock to each of the times.
         for _ in self._clock.moments(times):
             for term in (term for term in self._terms if (term.change(others) > 0).any()):
                 process = term.flux.process
@@ -137,11 +145,14 @@ class RareSystem:
         A rate such as F * M / (F + M), or a fixed harvest, has no derivative where all are rare.
         """
         self._clock.now = time
-        few = self._trace * np.random.default_rng(0).uniform(1, 2, len(self.cells))
+        rare_density = self._trace * np.random.default_rng(0).uniform(1, 2, len(self.cells))
         for term in self._terms:
-            matrix, change = term.linear(density)[0], term.change(self._state(density, few))
-            sizes = few @ abs(matrix) + _LINEAR_FLOOR * self._trace / self.scales.duration
-            if not (np.abs(change - few @ matrix) <= _LINEAR_TOLERANCE * sizes).all():
+            matrix, change = (
+                term.linear(density)[0],
+                term.change(self._state(density, rare_density)),
+            )
+            sizes = rare_density @ abs(matrix) + _LINEAR_FLOOR * self._trace / self.scales.duration
+            if not (np.abs(change - rare_density @ matrix) <= _LINEAR_TOLERANCE * sizes).all():
                 raise InputError(
                     f"{self.model.source}: {term.flux.process.written[0][0]} is not proportional to the "
                     "densities as they near 0, so there is no growth rate when rare. Use `solve` from a "
@@ -154,7 +165,7 @@ class RareSystem:
             turnover = turnover + speed * self._nearly_none @ abs(term.linear(density)[0])
         for term, speed in zip(local, speeds, strict=True):
             self._check_slope_lasts(
-                lambda few, term=term: term.change(self._state(density, few)),  # type: ignore[misc]
+                lambda rare_density, term=term: term.change(self._state(density, rare_density)),  # type: ignore[misc]
                 term.linear(density)[0],
                 turnover / speed,
                 term.flux.process.written[0][0],
@@ -171,8 +182,11 @@ class RareSystem:
         `change` gives the true change of the rare cells, and `slope` is its matrix at 0. Their
         difference is measured against `turnover`. `key` names the entry in the model file.
         """
-        few = self._nearly_none
-        near, far = (np.abs(change(times * few) / times - few @ slope) for times in (1, 10))
+        rare_density = self._nearly_none
+        near, far = (
+            np.abs(change(factor * rare_density) / factor - rare_density @ slope)
+            for factor in (1, 10)
+        )
         if ((near > _MATERIAL * turnover) & (far < _LEVELLED_OFF * near)).any():
             raise InputError(
                 f"{self.model.source}: {key} keeps its slope at 0 only far below one individual, so "
@@ -187,9 +201,9 @@ class RareSystem:
         of the rare. Raise `InputError` if they supply the rare, or are not linear in them.
         """
 
-        def after(few: Any) -> Array:
+        def after(rare_density: Any) -> Array:
             """Return the rare cells after the interventions, in units of the trace density."""
-            state = self._state(density, few)
+            state = self._state(density, rare_density)
             for each in due:
                 state = self._after_intervention(each, time, state)
             return state.ravel()[self.cells] / self._trace
@@ -199,28 +213,32 @@ class RareSystem:
             if self._after_intervention(each, time, others).ravel()[self.cells].any():
                 made = [a.actor for a in each.actions if {*a.newborn} & {*self.rare}]
                 raise self._supply_error(each.key, [actor for actor in made if actor is not None])
-        cells, rows, entries = np.arange(len(self.cells)), self.patches, []
+        cells, patch_of, entries = np.arange(len(self.cells)), self.patches, []
         # If nothing crosses between patches, one trial of each species serves for them all.
         is_local = all(map(_is_local, due))
         trials = (self.species == s for s in self.rare) if is_local else (cells == c for c in cells)
         for chosen in trials:
+            # `source` gives, by patch, the cell whose trace is the cause of what ends up there.
             source = np.full(len(self.model.patches), chosen.argmax())
-            source[rows[chosen]] = cells[chosen]
-            own = after(chosen * self._trace)
-            ends = np.flatnonzero(own)
-            entries.append((own[ends], source[rows[ends]], ends))
+            source[patch_of[chosen]] = cells[chosen]
+            response = after(chosen * self._trace)
+            ends = np.flatnonzero(response)
+            entries.append((response[ends], source[patch_of[ends]], ends))
         data, starts, ends = map(np.concatenate, zip(*entries, strict=True))
         matrix = sparse.csr_array((data, (starts, ends)), (len(cells),) * 2)
-        few = np.random.default_rng(0).uniform(1, 2, len(cells))
+        rare_density = np.random.default_rng(0).uniform(1, 2, len(cells))
         if not np.allclose(
-            after(few * self._trace), few @ matrix, _LINEAR_TOLERANCE, _LINEAR_FLOOR
+            after(rare_density * self._trace),
+            rare_density @ matrix,
+            _LINEAR_TOLERANCE,
+            _LINEAR_FLOOR,
         ):
             raise InputError(
                 f"{self.model.source}: {due[0].key} is not proportional to the densities as they near "
                 "0, so there is no growth rate when rare. Use `solve` from a small start."
             )
         self._check_slope_lasts(
-            lambda few: after(few) * self._trace,
+            lambda rare_density: after(rare_density) * self._trace,
             matrix,
             self._nearly_none + self._nearly_none @ abs(matrix),
             due[0].key,
@@ -241,10 +259,10 @@ class RareSystem:
         """Return a sparse `matrix` as a dense array if the system is small, or else as CSR."""
         return matrix.toarray() if self.is_small else sparse.csr_array(matrix)
 
-    def _state(self, density: Array, few: Any) -> Array:
-        """Return a copy of `density` in which the rare cells are set to `few`."""
+    def _state(self, density: Array, rare_density: Any) -> Array:
+        """Return a copy of `density` in which the rare cells are set to `rare_density`."""
         state = density.copy()
-        state.reshape(-1)[self.cells] = few
+        state.reshape(-1)[self.cells] = rare_density
         return state
 
     def _supply_error(self, key: str, makers: Sequence[int]) -> InputError:
@@ -282,7 +300,7 @@ class _Term:
         picked = sparse.eye_array(system.model.initial.size, format="csr")[system.cells]
         # If the rare are the actors, a rate's derivative by their total is multiplied by 0.
         with_totals = not (process.per_capita and process.actor in system.rare)
-        self._whole = Jacobian([flux], effects, picked, with_totals)
+        self._jacobian = Jacobian([flux], effects, picked, with_totals)
         gains = effects.maximum(0).multiply((effects.sum(axis=1) > 0)[:, None]).tocsr()
         gains.eliminate_zeros()
         self._births = Jacobian([flux], gains, picked, with_totals) if gains.nnz else None
@@ -295,17 +313,17 @@ class _Term:
         """
         slopes = slopes_of([self.flux], density)
         if self._last is None or not np.array_equal(slopes, self._last[0]):
-            whole, births = (
+            matrix, births = (
                 each and (each.dense(slopes).T if self._is_small else each.sparse(slopes).T.tocsr())
-                for each in (self._whole, self._births)
+                for each in (self._jacobian, self._births)
             )
-            self._last = slopes, (whole, 0 * whole if births is None else births)  # type: ignore[operator]
+            self._last = slopes, (matrix, 0 * matrix if births is None else births)  # type: ignore[operator]
         return self._last[1]
 
     def change(self, density: Array) -> Array:
         """Return the rate at which the process changes each rare cell, without linearising."""
-        flux, sites = self.flux, np.zeros(len(self.flux.process.patch))
+        flux, zeros = self.flux, np.zeros(len(self.flux.process.patch))
         with np.errstate(all="ignore"):
-            flows = [flux(density) + sites]
+            flows = [flux(density) + zeros]
             flows += [flows[0] * flux.brood(density)] if flux.brood else []
         return np.where(flux.able(density), flows, 0).ravel() @ self._effects

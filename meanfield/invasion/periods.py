@@ -2,6 +2,9 @@
 
 Candidates come from the interventions' `every`, from repeating series, and from periodic functions
 of the time. Their common multiple is then checked numerically.
+
+A *term* is a part of a formula that depends on the time. A *key* names an entry of the model file,
+for messages, and a *brood* is a formula for the number of young in a birth.
 """
 
 import math
@@ -35,9 +38,10 @@ _MOST_SITES = 5000
 _NEAR_TIME, _FAR_TIME = 0.6180339887, 2.0**20
 # Values that differ by less than this share are equal, allowing for rounding at late times.
 _SAME_VALUE = 1e-6
-# Two cycles have a common multiple if their ratio is a fraction with at most this denominator, to
-# within this relative error.
-_LARGEST_DENOMINATOR, _SAME_LENGTH = 100, 1e-9
+# Two cycles have a common multiple if their ratio is a fraction with at most this denominator.
+_LARGEST_DENOMINATOR = 100
+# The fraction must match to within this relative error.
+_SAME_LENGTH = 1e-9
 
 
 def repeating(model: Model) -> Model:
@@ -83,8 +87,10 @@ def period_of(model: Model) -> float | None:
     for period in (common * n for n in range(1, _MOST_MULTIPLES + 1)) if common else ():
         if all(_repeats(term, period, model.until) for _, term in terms):
             return float(f"{period:.15g}")
-    lasting = [key for key, term in terms if not common or not _repeats(term, common, model.until)]
-    culprit = f"{lasting[0]} changes with the time, and" if lasting else "an intervention"
+    aperiodic = [
+        key for key, term in terms if not common or not _repeats(term, common, model.until)
+    ]
+    culprit = f"{aperiodic[0]} changes with the time, and" if aperiodic else "an intervention"
     raise InputError(
         f"{model.source}: {culprit} never repeats with the rest of the model, so there is no "
         "one growth rate. Write seasons with mod, sin or cos of t, or give a series `repeat`, all with a "

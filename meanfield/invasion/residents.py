@@ -14,8 +14,10 @@ from patchpop.arrays import Array
 from patchpop.errors import InputError, LimitError, listed, quietly
 from patchpop.model.core import Model
 
-# The search gives up after this many doublings, or once a span exceeds this many periods.
-_MOST_DOUBLINGS, _MOST_PERIODS = 40, 2000
+# The search gives up after this many doublings.
+_MOST_DOUBLINGS = 40
+# It also gives up once a span exceeds this many periods.
+_MOST_PERIODS = 2000
 # A species has settled if it changes by less than this share in the second half of a span.
 _SETTLED = 1e-7
 # These shares of a span are unevenly spaced, so that a cycle cannot pass for a steady state.
@@ -44,14 +46,14 @@ def settled(model: Model, rare: Sequence[int], aggregated: bool, period: float |
     for _ in range(_MOST_DOUBLINGS):
         times = [span / 2, span] if period else span * np.array(_CHECKPOINTS)
         try:
-            course = followed(model, density, times, aggregated)
+            trajectory = followed(model, density, times, aggregated)
         except LimitError:
             break
-        totals, density = course.sum(axis=-1), course[-1]
+        totals, density = trajectory.sum(axis=-1), trajectory[-1]
         largest = np.maximum(largest, totals.max(axis=0))
         # A trough is no extinction, but a fall that goes on to nothing is.
         is_gone = (totals[0] < _EXTINCT * largest) & (np.diff(totals, axis=0) <= 0).all(axis=0)
-        changes = np.abs(course - density).sum(axis=-1).max(axis=0)
+        changes = np.abs(trajectory - density).sum(axis=-1).max(axis=0)
         if (is_gone | (changes <= _SETTLED * totals[-1])).all():
             return density * ~is_gone[:, None]
         span = 2 * span
@@ -71,8 +73,10 @@ def followed(model: Model, start: Array, times: Any, aggregated: bool) -> Array:
     """
     starts = {f"{name}.initial": row for name, row in zip(model.species, start, strict=True)}
     with quietly():
-        own = model.replace(starts, until=float(times[-1]))
-        return solve(own, aggregated=aggregated, times=times, max_steps=_MOST_STEPS).density.values
+        restarted = model.replace(starts, until=float(times[-1]))
+        return solve(
+            restarted, aggregated=aggregated, times=times, max_steps=_MOST_STEPS
+        ).density.values
 
 
 def _start_without(model: Model, rare: Sequence[int]) -> Array:
@@ -85,8 +89,11 @@ def _start_without(model: Model, rare: Sequence[int]) -> Array:
     changes = [
         process.changes_among(count) for process in model.processes if not process.changes_patch
     ]
+    # A process with a brood bears a variable number of its actor's species, which is then in no
+    # conserved sum.
     changes += [np.eye(count)[process.actor] for process in model.processes if process.brood]
     conserved = null_space(np.reshape(changes, (-1, count))).T if changes else np.eye(count)
+    # A source is a resident that some process uses up as it makes one of the rare.
     sources = [
         source
         for change in changes
@@ -94,11 +101,17 @@ def _start_without(model: Model, rare: Sequence[int]) -> Array:
         for source in np.flatnonzero(change < 0).tolist()
         if source not in rare
     ]
+    # Each rare species returns to the first source whose weights in the conserved sums are
+    # proportional to its own.
     for species in rare:
         for source in sources:
-            own, other = conserved[:, species], conserved[:, source]
-            factor = own @ other / (other @ other + _TINY)
-            if other @ other > _NOT_CONSERVED and factor > 0 and np.allclose(own, factor * other):
+            rare_weights, source_weights = conserved[:, species], conserved[:, source]
+            factor = rare_weights @ source_weights / (source_weights @ source_weights + _TINY)
+            if (
+                source_weights @ source_weights > _NOT_CONSERVED
+                and factor > 0
+                and np.allclose(rare_weights, factor * source_weights)
+            ):
                 start[source] += factor * start[species] * model.home[source]
                 break
         start[species] = 0

@@ -33,17 +33,19 @@ def slowest_mixing(rates: Any) -> float:
     of the rates. It is infinite if nothing moves.
     """
     component, is_closed = communicating_classes(rates)
+    # The eigenvalues are those of the communicating classes, each taken apart. A class of one state
+    # has only minus its rate of leaving.
     order = np.argsort(component, kind="stable")
     matrix, ends = generator(rates)[order][:, order], np.bincount(component).cumsum()
     sizes, leaving = np.diff(ends, prepend=0), -matrix.diagonal()
-    alone = leaving[ends[sizes == 1] - 1]
-    slowest = alone[alone > 0].min(initial=np.inf)
+    singleton_rates = leaving[ends[sizes == 1] - 1]
+    slowest = singleton_rates[singleton_rates > 0].min(initial=np.inf)
     for index in np.flatnonzero(sizes > 1):
-        own = slice(ends[index] - sizes[index], ends[index])
-        values = np.sort(-_least_eigenvalues(matrix[own, own]).real)
+        members = slice(ends[index] - sizes[index], ends[index])
+        values = np.sort(-_least_eigenvalues(matrix[members, members]).real)
         # A closed class has the eigenvalue 0, which is skipped.
         slowest = min(
-            slowest, max(values[int(is_closed[index])], _EIGENVALUE_FLOOR * leaving[own].max())
+            slowest, max(values[int(is_closed[index])], _EIGENVALUE_FLOOR * leaving[members].max())
         )
     return float(slowest)
 

@@ -17,7 +17,7 @@ _RESCALE_ABOVE = 1e50
 class GTHElimination:
     """This plans an order of elimination, which serves every chain with the same links.
 
-    `links[from, to]` is true where the chain can jump, and `home` marks the states that count. The
+    `links[from, to]` is true where the chain can jump, and `home` marks the states to include. The
     attribute `closed` lists the states of each closed class, which is a set of states that all lead
     to each other and to no others. `component` labels each state's communicating class.
     """
@@ -28,6 +28,8 @@ class GTHElimination:
         self.links, self.component = links, component
         self.closed = [members for members in sets if home[members[0]]]
         self._roots = [members[0] for members in self.closed]
+        # Each step holds a state to bypass, the states that jump into it, and those that it jumps
+        # onto. Bypassing it links each of the former to each of the latter.
         self._steps, links = [], links.copy()
         for state in np.setdiff1d(np.flatnonzero(home), self._roots)[::-1]:
             links[state, state] = False
@@ -52,10 +54,10 @@ class GTHElimination:
         shares = np.zeros((*rates.shape[:-2], len(self.closed), rates.shape[-1]), rates.dtype)
         shares[..., range(len(self.closed)), self._roots] = 1
         absorption = shares.copy()
-        for (state, into, onto), (held, onward) in zip(
+        for (state, into, onto), (time_ratios, onward) in zip(
             self._steps[::-1], bypassed[::-1], strict=True
         ):
-            shares[..., state] = (shares[..., into] * held[..., None, :]).sum(axis=-1)
+            shares[..., state] = (shares[..., into] * time_ratios[..., None, :]).sum(axis=-1)
             absorption[..., state] = (absorption[..., onto] * onward[..., None, :]).sum(axis=-1)
             if rates.dtype != object and np.any(shares[..., state] > _RESCALE_ABOVE):
                 shares /= shares.max(axis=-1, keepdims=True)

@@ -66,9 +66,11 @@ def leading_mode(matrix: Any) -> Mode:
     for at in np.argsort(-bounds).tolist():
         if bounds[at] < best - slack - _TIE_MARGIN * abs(best):
             break
-        own = classes[at]
-        alone = Mode(bounds[at], np.ones(1), np.ones(1), _ROUNDING * abs(bounds[at]))
-        modes[at] = alone if len(own) == 1 else _noda_iteration(matrix[own][:, own].tocoo())
+        states = classes[at]
+        single_state = Mode(bounds[at], np.ones(1), np.ones(1), _ROUNDING * abs(bounds[at]))
+        modes[at] = (
+            single_state if len(states) == 1 else _noda_iteration(matrix[states][:, states].tocoo())
+        )
         best = max(best, modes[at].value)
     error = max(mode.error for mode in modes.values() if mode.value == best) + slack / 10
     tied = [at for at, mode in modes.items() if mode.value >= best - mode.error - error]
@@ -82,6 +84,7 @@ def leading_mode(matrix: Any) -> Mode:
         matrix.T, np.isin(np.arange(len(labels)), entries.row[~inner & is_tied[entries.col]])
     )
     shares[leads_on], sources = 0, is_tied & ~leads_on
+    # The states downstream of the tied classes get the shares that their inflow sustains.
     below = np.flatnonzero(downstream(matrix, sources) & ~sources)
     if len(below):
         draining = best * sparse.eye_array(len(below)) - matrix[below][:, below]
@@ -95,26 +98,27 @@ def _noda_iteration(matrix: Any) -> Mode:
     The matrix is rescaled by a diagonal similarity until its rows have equal sums. The scales,
     which are kept as logarithms, are then the right eigenvector.
     """
-    count, logs, before = matrix.shape[0], np.zeros(matrix.shape[0]), np.inf
-    signs, sizes = np.sign(matrix.data), np.log(np.abs(matrix.data))
+    count, logs, previous_bound = matrix.shape[0], np.zeros(matrix.shape[0]), np.inf
+    signs, log_magnitudes = np.sign(matrix.data), np.log(np.abs(matrix.data))
     for _ in range(_MOST_FACTORISATIONS):
-        moved = signs * np.exp(sizes + logs[matrix.col] - logs[matrix.row])
-        data = np.where(logs[matrix.col] == logs[matrix.row], matrix.data, moved)
+        rescaled = signs * np.exp(log_magnitudes + logs[matrix.col] - logs[matrix.row])
+        data = np.where(logs[matrix.col] == logs[matrix.row], matrix.data, rescaled)
         sums = np.bincount(matrix.row, data, count)
         unit = np.bincount(matrix.row, np.abs(data), count).max()
+        # The least and the largest row sum bracket the eigenvalue.
         bound, error = sums.max(), _ROUNDING * (1 + np.ptp(logs) / 20) * unit
         scaled = sparse.coo_array((data / unit, matrix.coords), matrix.shape)
         solve = _lu_solver((bound + error) / unit * sparse.eye_array(count) - scaled)
         right = _inverse_iteration(solve, count, False)
         logs += np.log(right)
-        if before - bound <= error or bound - sums.min() <= error:
+        if previous_bound - bound <= error or bound - sums.min() <= error:
             left = _inverse_iteration(solve, count, True)
             importance = left * right
             shares = np.log(np.maximum(importance, _LEAST_IMPORTANCE)) - logs
             shares = np.exp(shares - shares.max())
             value = float(left @ (scaled @ right) / importance.sum() * unit)
             return Mode(value, shares / shares.sum(), importance / importance.sum(), 2 * error)
-        before = bound
+        previous_bound = bound
     raise LimitError(
         "the leading eigenvalue was not found. Look for rates of vastly different sizes."
     )

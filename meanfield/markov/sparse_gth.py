@@ -37,7 +37,7 @@ class Stationary(NamedTuple):
 def stationary(rates: Any, home: Array) -> Stationary:
     """Return the closed classes, stationary shares and absorption probabilities of a chain.
 
-    `rates[from, to]` holds its jump rates, and is sparse. `home` marks the states that count.
+    `rates[from, to]` holds its jump rates, and is sparse. `home` marks the states to include.
     """
     rates = _without_diagonal(rates)
     component, is_closed = communicating_classes(rates)
@@ -46,11 +46,11 @@ def stationary(rates: Any, home: Array) -> Stationary:
     # The groups are numbered in the order of their first states.
     group = np.argsort(np.argsort(first))[label]
     shape = (len(first), len(home))
-    own = rates[inside][:, inside]
+    closed_rates = rates[inside][:, inside]
     with np.errstate(all="ignore"):
-        weights = _reversible_weights(own, group)
+        weights = _reversible_weights(closed_rates, group)
         if weights is None:
-            weights = _weights_by_elimination(own)
+            weights = _weights_by_elimination(closed_rates)
         shares = weights / np.bincount(group, weights)[group]
         members = sparse.csr_array((np.ones(len(inside)), (group, inside)), shape)
         absorption = _absorption(rates, home & (members.sum(axis=0) == 0), members)
@@ -100,15 +100,15 @@ def _weights_by_elimination(rates: Any) -> Array:
     rounds = []
     while rates.nnz and not _is_dense(rates):
         gone = _independent_set(rates, np.diff(rates.indptr) > 0)
-        rates, held, _ = _bypassed(rates, gone)
-        rounds.append((gone, held))
+        rates, time_ratios, _ = _bypassed(rates, gone)
+        rounds.append((gone, time_ratios))
     weights, linked = np.ones(rates.shape[0]), np.diff(rates.indptr) > 0
     if linked.any():
         dense = rates[linked][:, linked].toarray()
         weights[linked] = GTHElimination(dense > 0, linked[linked]).stationary(dense)[0].sum(axis=0)
-    for gone, held in rounds[::-1]:
+    for gone, time_ratios in rounds[::-1]:
         weights, kept = np.zeros(len(gone)), weights
-        weights[~gone], weights[gone] = kept, kept @ held
+        weights[~gone], weights[gone] = kept, kept @ time_ratios
     return weights
 
 
@@ -145,8 +145,9 @@ def _independent_set(rates: Any, allowed: Array) -> Array:
     Such states can be bypassed together, and doing so adds few new links.
     """
     both = (rates + rates.T > 0).tocsr()
-    ties = np.random.default_rng(0).random(len(allowed))
-    priority = allowed / (1 + np.diff(both.indptr) + ties)
+    tie_breakers = np.random.default_rng(0).random(len(allowed))
+    # A state is chosen if its priority is above that of all its neighbours.
+    priority = allowed / (1 + np.diff(both.indptr) + tie_breakers)
     return allowed & (
         priority > both.multiply(priority[None]).tocsr().max(axis=1).toarray().ravel()
     )

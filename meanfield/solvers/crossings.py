@@ -4,6 +4,9 @@ Interval arithmetic rules out the stretches in which it cannot change, and the r
 further. A *site* is one place where a condition is evaluated, such as a patch or a link, and a
 *class* is a trait or age class. A *switch* is a condition inside a rate. The solver holds it at one
 value, except where the solution slides along its threshold: there the jump becomes a narrow *ramp*.
+
+An *offset* is a time measured from when the solver last started. A *piece* is a range of offsets
+within one step. A condition's two sides are *tied* where they stay too close to tell apart.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,7 +60,7 @@ def first_change(watches: Sequence[Watch], path: Path, start: float, end: float)
     if not watches or not end > start:
         return None
     pieces, found = np.array([[start, end]]), None
-    for level in range(_LEVELS):
+    for depth in range(_LEVELS):
         edges = pieces[:, :1] + np.diff(pieces) * np.linspace(0, 1, _CUTS + 1)
         edges[:, -1] = pieces[:, 1]
         time, density = path(edges.ravel())
@@ -68,9 +71,9 @@ def first_change(watches: Sequence[Watch], path: Path, start: float, end: float)
         least = np.minimum(density[:, :-1], density[:, 1:])
         low = np.where(least < 0, least - margin, np.maximum(least - margin, 0))
         high = np.maximum(density[:, :-1], density[:, 1:]) + margin
-        if not level:  # In most steps, one test of the whole step rules out any change.
-            whole = (low.min(axis=1), high.max(axis=1)), (time[:, 0], time[:, -1])
-            watches = [watch for watch in watches if watch.doubts(*whole).any()]
+        if not depth:  # In most steps, one test of the whole step rules out any change.
+            step_bounds = (low.min(axis=1), high.max(axis=1)), (time[:, 0], time[:, -1])
+            watches = [watch for watch in watches if watch.doubts(*step_bounds).any()]
             if not watches:
                 return None
         low, high, last, before, after = (
@@ -118,7 +121,8 @@ class Flip(NamedTuple):
     """The first change of a switch within a step."""
 
     offset: float
-    # If the rate only bends, nothing was held, and the step may have missed what led up to the bend.
+    # This is False if a rate only bends there. In that case nothing was held, and the step may have
+    # missed what led up to the bend.
     is_jump: bool
 
 
@@ -153,6 +157,7 @@ class SwitchGuard:
         return held
 
     def restore(self, held: Sequence[Array | None]) -> None:
+        """Hold each switch at the given values `[class, site]`, or not at all for None."""
         for switch, values in zip(self._switches, held, strict=True):
             switch.held = values
 

@@ -7,6 +7,11 @@ systems, and a Runge-Kutta method where it has to restart often.
 
 The careful solver follows only the *active set*: the equations that are not 0, or that the others
 feed. A *leg* is a stretch of time in which no rate jumps because of the time.
+
+A *switch* is a condition inside a rate, which the *guard* holds at one value during a step. A
+`Watch` is a condition, such as an intervention's, whose change ends the solution. A *tape* is a
+system's equations as a list of arithmetic instructions. `system.owners` gives each equation's
+species, and a *signed* species is one that may be negative.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -45,16 +50,14 @@ _SECONDS_PER_SWITCH_SEARCH = 1e-4  # This forecasts the cost of searching a step
 # A step is not repeated for a switch within this share of the time from the solver's start.
 _SOONEST_REPEAT = 1e-12
 _TIME_ROUNDING = 1e-15  # Times that differ by less than this share are the same but for rounding.
-_NUDGE = (
-    1e-30  # This share of a typical density is added to see which equations a population feeds.
-)
+# This share of a typical density is added to see which equations a population feeds.
+_NUDGE = 1e-30
 _STUCK_STEP = 1e-14  # A step below this share of the elapsed time means that the solver is stuck.
 _RUNAWAY = 1e9  # A failure at this many times the typical density is blamed on unbounded growth.
 # An explicit method will do if the span times the fastest decay rate is below this.
 _EXPLICIT_REACH = 3
-_STIFF_STEP = (
-    0.3  # An explicit step times the fastest decay rate above this is a sign of stiffness.
-)
+# An explicit step times the fastest decay rate above this is a sign of stiffness.
+_STIFF_STEP = 0.3
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ class _Step:
 
 @lru_cache(maxsize=4)
 def _smooth_intervals(formulas: tuple[Formula, ...], until: float) -> list[SmoothInterval]:
+    """Return the legs of these formulas up to the time `until`, with a cache."""
     return smooth_intervals(formulas, until)
 
 
@@ -90,6 +94,7 @@ def legs_of(model: LoweredModel) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=4)
 def _legs_as_arrays(formulas: tuple[Formula, ...], until: float) -> tuple[Array, Array]:
+    """Return what `legs_of` does. With no formulas there is one endless leg."""
     legs = _smooth_intervals(formulas, until) if formulas else [SmoothInterval(np.inf, np.inf)]
     return np.array([leg.end for leg in legs]), np.array([leg.longest for leg in legs])
 
@@ -146,6 +151,7 @@ class Integration:
         self._active_set = self._extended_active_set = self._start != 0
         self._signed = system.scales.signed[system.owners]
         model = system.model
+        # This is the system itself if its Jacobian is to be sparse, and otherwise None.
         self._sparse: Any = (
             system
             if (is_large(model) and len(system.start) > _MOST_DENSE_EQUATIONS) or model.ages
@@ -196,6 +202,7 @@ class Integration:
             return None
 
         def has_changed(time: float, state: Array) -> bool:
+            """Say whether any watched condition differs from its expected value."""
             now, density = np.array([time]), seen(system.density(state))[None]
             return any((value_at(w.condition, now, density) != w.expected).any() for w in watches)
 
@@ -261,9 +268,12 @@ class Integration:
         The solver starts afresh where a rate switches, the active set grows, or a population outgrows
         its tolerance.
         """
+        # `goal` is where the next solver is to stop. It is before `end` only when a step is
+        # repeated up to a switch.
         goal, loose = end, False
         while True:
             self.system.clock.now = now = min(time, self._latest_time)
+            # Populations that are too low to follow are recorded, and set to 0.
             if (sunk := self._tolerances.sunk(state)).any():
                 self._underflow.add(self.system, state * sunk)
                 state, self._extended_active_set = state * ~sunk, self._extended_active_set & ~sunk
@@ -363,6 +373,7 @@ class Integration:
             return states
 
         def change(offset: float, scaled: Array) -> Array:
+            """Return the derivative of the scaled, active equations."""
             scaled_change = self._derivative(origin + offset, full_state(scaled))[active] / units
             # Rates see a density below 0 as 0. Its losses go on, or the Jacobian would not fit.
             return scaled_change + losses * np.minimum(scaled, 0)

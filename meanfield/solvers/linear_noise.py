@@ -64,13 +64,14 @@ def linear_noise(
             f"and this has {size}. Use `run` with many replicates."
         )
     wanted = output_times(model, points, times, 16 * size**2, DEFAULT_MAX_MEMORY)
-    shares = np.union1d(
+    # The steps are even, with extra short ones at the start.
+    time_fractions = np.union1d(
         np.linspace(0, 1, 2001 if size <= 6 else 301), np.geomspace(_FIRST_STEP, 0.02, 60)
     )
-    grid, system = np.union1d(wanted, shares * wanted[-1]), FullSystem(model)
-    halves = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
-    states = Integration(system, DEFAULT_MAX_STEPS).states_at(halves)
-    middles = states[np.searchsorted(halves, (grid[1:] + grid[:-1]) / 2)]
+    grid, system = np.union1d(wanted, time_fractions * wanted[-1]), FullSystem(model)
+    grid_and_middles = np.union1d(grid, (grid[1:] + grid[:-1]) / 2)
+    states = Integration(system, DEFAULT_MAX_STEPS).states_at(grid_and_middles)
+    middles = states[np.searchsorted(grid_and_middles, (grid[1:] + grid[:-1]) / 2)]
     # Over each step the Jacobian J and the diffusion B are held, and C' = JC + CJ' + B is solved exactly.
     # A row of `flat` is the covariance C, flattened, and then a 1 that carries the constant term B.
     flat, identity = np.zeros((len(grid), size**2 + 1)), np.eye(size)
@@ -87,8 +88,10 @@ def linear_noise(
             )
             flat[row + 1] = expm(generator * (grid[row + 1] - grid[row])) @ flat[row]
     covariance = flat[np.searchsorted(grid, wanted), :-1].reshape(-1, *model.initial.shape * 2)
+    # The covariance is `[time, species, patch, species, patch]`. A total's variance sums it over
+    # all pairs of patches.
     variance = np.einsum("tspsq->ts", covariance) / model.size
-    density = system.density(states[np.searchsorted(halves, wanted)])
+    density = system.density(states[np.searchsorted(grid_and_middles, wanted)])
     result = labelled(model, wanted, {"density": density}, method="linear noise approximation")
     if weights is not None:
         sums = np.asarray(weights) + np.zeros(model.initial.shape)

@@ -12,9 +12,8 @@ from patchpop.errors import ignoring_warnings
 
 # An equation that is 0 but is being fed starts at this share of its inflow over the whole time.
 _FIRST_TRACE = 1e-12
-_STIFFEST_IN_LOGS = (
-    1e6  # Logarithms are used unless the fastest rate times the duration exceeds this.
-)
+# Logarithms are used unless the fastest rate times the duration exceeds this.
+_STIFFEST_IN_LOGS = 1e6
 _LEAST_ERROR = 1e-100  # Without logarithms, the absolute tolerance is this share of the ceiling.
 _ABSENT = 1e-100  # This stands for 0 where a logarithm is taken.
 _LARGEST_LOG = 300  # Logarithms are clipped to this size, so that their exponentials stay finite.
@@ -74,13 +73,13 @@ def follow(
             not np.abs(jacobian(starts).diagonal(0, 1, 2)).max() * abs(times[-1])
             > _STIFFEST_IN_LOGS
         )
-    present, band = starts > 0, starts.shape[1] - 1
+    present, bandwidth = starts > 0, starts.shape[1] - 1
     least_error = np.full(starts.shape, _LEAST_ERROR * ceiling)
     if signed is not None:  # What passes through 0 has neither a logarithm nor a relative error.
         present, in_logs = present | signed, False
         least_error[:, signed] = tolerance / 10 * (np.abs(starts).max() or 1)
 
-    rows, columns = np.indices((band + 1, band + 1))
+    rows, columns = np.indices((bandwidth + 1, bandwidth + 1))
 
     def unpacked(flat: Array) -> tuple[Array, Array]:
         """Return the states, and the factor that turns their changes into those of `flat`.
@@ -94,6 +93,7 @@ def follow(
 
     def change(flat: Array, _: float) -> Array:
         # Raising here would unwind through the solver's compiled code.
+        """Return the derivative of the flattened variables, or zeros after the deadline."""
         if deadline.has_passed(_SECONDS_PER_CALL + _SECONDS_PER_VALUE * flat.size):
             return np.zeros_like(flat)
         state, factor = unpacked(flat)
@@ -105,9 +105,9 @@ def follow(
         blocks = (
             jacobian(state) * factor[..., None] * (state[:, None] if in_logs else present[:, None])
         )
-        packed = np.zeros((2 * band + 1, *starts.shape))
-        packed[rows - columns + band, :, columns] = np.moveaxis(blocks, 0, -1)
-        packed[band] -= in_logs * change(flat, time).reshape(starts.shape)
+        packed = np.zeros((2 * bandwidth + 1, *starts.shape))
+        packed[rows - columns + bandwidth, :, columns] = np.moveaxis(blocks, 0, -1)
+        packed[bandwidth] -= in_logs * change(flat, time).reshape(starts.shape)
         return np.nan_to_num(packed, posinf=0, neginf=0).reshape(len(packed), -1)
 
     with LSODA_LOCK, np.errstate(all="ignore"), ignoring_warnings():
@@ -121,8 +121,8 @@ def follow(
             atol=tolerance if in_logs else least_error.ravel(),
             mxstep=_MOST_STEPS,
             full_output=True,
-            ml=band,
-            mu=band,
+            ml=bandwidth,
+            mu=bandwidth,
         )
         path = (np.exp(path) if in_logs else path).reshape(-1, *starts.shape) * present
     deadline.spend(_TOKEN_SECONDS)  # This raises an error if `change` gave up.

@@ -3,6 +3,9 @@
 The *cells* are the full system's state, with one number for each species, patch and class. An
 aggregated solution gathers them into totals at the start of each stage, and spreads the totals out
 again at its end.
+
+A *class* is a trait or age class. A *stop* is a time at which the solver must start afresh. A
+*pulse* is an intervention's instant addition, removal or transfer of individuals.
 """
 
 from collections.abc import Hashable, Iterator
@@ -98,6 +101,7 @@ class PiecewiseSolver:
                 if len(ageing) % sample_every == 0:
                     self.age_samples.append(cells)
                 cells, ageing = self._systems()[0].aged(cells), ageing[1:]
+            # Each pass applies what is due now, and then solves up to the next stop.
             cells = self._intervene(time, cells)
             full, system = self._systems()
             start = system.gather_at(time, cells) if self._aggregated else cells
@@ -144,8 +148,8 @@ class PiecewiseSolver:
     def _without_traces(self, density: Array) -> Array:
         """Return the densities as conditions see them, with mere traces set to 0.
 
-        A rate that stops when a species runs out does so over a narrow ramp, which leaves such a
-        trace.
+        A rate that stops when a species runs out falls to 0 over a narrow range of densities, which
+        leaves such a trace.
         """
         return np.where(np.abs(density) < self._trace, 0.0, density)
 
@@ -175,11 +179,13 @@ class PiecewiseSolver:
         full = self._systems()[0]
 
         def realise(density: Array, _: str) -> Array:
+            """Set the cells to match the `density` that an intervention assigns, and return it."""
             nonlocal cells
             cells = full.with_density(cells, density)
             return density
 
         def pulsed(pulse: Pulse) -> Array:
+            """Apply a pulse to the cells, add up the change, and return the new density."""
             nonlocal cells
             before, cells = cells, full.pulsed(cells, pulse)
             self.pulsed += float(np.abs(cells - before).sum())

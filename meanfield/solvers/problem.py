@@ -3,6 +3,10 @@
 A model without randomness is solved once, by `PiecewiseSolver`, and again if its trait or age classes
 prove not to fit. A random model is solved for many replicates, together by `rosenbrock` where they
 can share their steps, and otherwise one by one.
+
+*Trait or age classes* are the grid of values that stands for a trait or for age, and a `Resolution`
+says how fine and how wide it is. A `Stage` is the part of a solution between two restarts of the
+solver, as at interventions. An *ensemble* is the set of a random model's replicates.
 """
 
 from contextlib import nullcontext
@@ -33,9 +37,8 @@ from patchpop.results.dataset import labelled
 
 DEFAULT_MAX_STEPS = 200_000
 _MOST_WIDENINGS = 8  # A model is solved at most this many times to find classes that fit.
-_MOST_AT_OPEN_ENDS = (
-    1e-6  # A trait's grid is too narrow if this share of a species reaches its ends.
-)
+# A trait's grid is too narrow if this share of a species reaches its ends.
+_MOST_AT_OPEN_ENDS = 1e-6
 _WIDENING = 2.5  # A grid that is too narrow reaches this many times as far in the next try.
 _FEWEST_STEPS = 1000  # An ensemble takes at least this many steps over the model's whole time.
 _STEP_TIMES_RATE = 0.03  # An ensemble's step is at most this share of the quickest slow time scale.
@@ -111,6 +114,8 @@ class Problem:
         for _ in range(_MOST_WIDENINGS):
             solver = self._solver(InterventionState(Schedule(self._acting)), resolution)
             stages = list(solver.stages(self.times))
+            # At full resolution, the oldest age is fitted to the solution, which is repeated if
+            # that changes.
             if resolution.ages and resolution.fraction == 1:
                 before, states = resolution.ages, np.array(solver.age_samples)
                 full = stages[0].full
@@ -139,6 +144,7 @@ class Problem:
         return acting_at_limit(self.model) if self.aggregated and not self.order else self.model
 
     def _solver(self, interventions: InterventionState, resolution: Resolution) -> PiecewiseSolver:
+        """Return a solver with this problem's options, for one solution."""
         return PiecewiseSolver(
             interventions, self.aggregated, resolution, self.max_steps, self.order
         )
@@ -191,6 +197,7 @@ class Problem:
                 )
             return min(model.until / _FEWEST_STEPS, _STEP_TIMES_RATE / (fastest + _TINY))
 
+        # Each span holds the start and end of a time in which no rate jumps, and its longest step.
         spans, start = [], 0.0
         for interval in smooth_intervals(model.formulas, model.until):
             spans.append(
@@ -228,22 +235,25 @@ class Problem:
 
         Steps that all replicates share could pass over a narrow range of densities.
         """
-        schedule, each = Schedule(self._acting), []
+        schedule, results = Schedule(self._acting), []
         for replicate in range(self.replicates):
             interventions = InterventionState(schedule, self.seed, replicate)
             solver = self._solver(interventions, resolution)
             with quietly() if replicate else nullcontext():
                 stages = list(solver.stages(self.times))
-                each.append(self._solution_of(solver, stages, resolution).result)
+                results.append(self._solution_of(solver, stages, resolution).result)
         return labelled(
             self.model,
             self.times,
-            {str(name): np.stack([own[name].values for own in each]) for name in each[0]},
+            {
+                str(name): np.stack([result[name].values for result in results])
+                for name in results[0]
+            },
             replicates=np.arange(self.replicates),
-            method=each[0].attrs["method"],
+            method=results[0].attrs["method"],
             seed=self.seed,
-            steps=sum(own.attrs["steps"] for own in each),
-            **{key: value for key, value in each[0].attrs.items() if key == "classes"},
+            steps=sum(result.attrs["steps"] for result in results),
+            **{key: value for key, value in results[0].attrs.items() if key == "classes"},
         )
 
     def class_error(self, solved: Solution) -> float:
@@ -278,18 +288,18 @@ class Problem:
             variables["outputs"] = outputs_of(
                 self.model, self.times, variables["density"], solver.interventions.history
             )
-        record: dict[str, Any] = {
+        attrs: dict[str, Any] = {
             "method": "aggregated ODE" if self.aggregated else "full ODE",
             "steps": solver.steps,
         }
         if self.order:
-            record["method"] += " to first order"
+            attrs["method"] += " to first order"
         if isinstance(full, TraitStructuredSystem):
-            record["classes"] = sum(classes.count for classes in full.classes if classes.axes)
-            record["method"] += " with mean traits" if resolution.mean_only else ""
+            attrs["classes"] = sum(classes.count for classes in full.classes if classes.axes)
+            attrs["method"] += " with mean traits" if resolution.mean_only else ""
         events = np.trapezoid(np.hstack(rates), np.concatenate(checked)).tolist()
-        events[1] += solver.pulsed
-        result = labelled(self.model, self.times, variables, **record)
+        events[1] += solver.pulsed  # What interventions add and remove counts as slow events.
+        result = labelled(self.model, self.times, variables, **attrs)
         return Solution(result, resolution, *events)
 
 

@@ -3,6 +3,10 @@
 What it cannot solve, it *hands over* to the careful solver in `integration`. The kernel starts as
 plain Python, and is compiled once that would repay the wait. The compiled code is the same for every
 model, so a machine compiles it once. Both forms give the same numbers.
+
+A *tape* is a system's equations as a list of arithmetic instructions. A *crossing* is a place where
+an intervention's condition may have changed, at which the kernel stops. `system.owners` gives each
+equation's species.
 """
 
 import sys
@@ -29,15 +33,13 @@ _TOLERANCE, _LOOSER = 1e-10, 10
 _FIRST_TRACE, _NEAR_ZERO = 1e-20, 1e-6
 # A process spends this long in plain Python before it loads the kernel from the cache, or compiles it.
 SECONDS_BEFORE_LOADING, SECONDS_BEFORE_COMPILING = 0.2, 6.0
-_CALLS_OF_A_STUDY = (
-    3  # After this many calls of `solve` more are likely, so compiling starts early.
-)
+# After this many calls of `solve` more are likely, so compiling starts early.
+_CALLS_OF_A_STUDY = 3
 _MOST_CROSSINGS = 100  # More crossings that change no condition suggest a tie, as by symmetry.
 # The kernel pauses for Ctrl-C after this many steps. The key is whether it is compiled.
 _STEPS_AT_ONCE = {False: 10, True: 500}
-_SECONDS_PER_INSTRUCTION = (
-    1e-7  # This forecasts an instruction's cost in a whole step, for deadlines.
-)
+# This forecasts an instruction's cost in a whole step, for deadlines.
+_SECONDS_PER_INSTRUCTION = 1e-7
 # This text is appended to the kernel's source, and wraps each of its functions in `njit`.
 _COMPILER = """
 from numba import njit
@@ -63,7 +65,7 @@ class Solved(NamedTuple):
 
 
 def note_call() -> None:
-    """Count a call of `solve`."""
+    """Count a call of `solve`. After a few, the kernel is compiled sooner."""
     global _calls
     _calls += 1
 
@@ -89,6 +91,7 @@ def integrate(
     # Any equations after the system's own are its sensitivities, which have signs.
     signed = np.ones(len(start), bool)
     signed[: len(system.start)] = system.scales.signed[system.owners]
+    # The tape's first seven fields are those of `Equations`, in the same order.
     equations = radau.Equations(*tape[:7], tape.series, signed)
     ends, longest = (each[legs[0] > first] for each in legs)
     if not len(ends):  # The solution starts at the very end of the last leg.
@@ -100,6 +103,7 @@ def integrate(
         tape, np.where(signed, start, np.maximum(start, 0)), first, typical, signed, times
     )
     arguments = (_method(), equations, task, work)
+    # `lists` holds the arguments as lists while the kernel runs in plain Python.
     status, lists, stopped, crossings = radau.PAUSED, None, None, 0
     while status in (radau.PAUSED, radau.CROSSED) and stopped is None:
         if kernel := _compiled(arguments):
@@ -131,13 +135,15 @@ def _method() -> radau.Method:
     difference = np.polynomial.Legendre([*[0] * (STAGES - 1), -1, 1], domain=[0, 1])
     nodes = np.append(np.sort(difference.roots().real)[:-1], 1.0)
     nodes[:-1] -= difference(nodes[:-1]) / difference.deriv()(nodes[:-1])
+    # With the step's start as one more node, `weights` are those of barycentric interpolation, and
+    # `slopes` is the differentiation matrix.
     every = np.append(0.0, nodes)
     gaps = every[:, None] - every + np.eye(STAGES + 1)
     weights = 1 / gaps.prod(axis=1)
     slopes = weights / weights[:, None] / gaps * (1 - np.eye(STAGES + 1))
     slopes -= np.diag(slopes.sum(axis=1))
     eigenvalues, vectors = np.linalg.eig(slopes[1:, 1:])
-    # The rises are real, so each pair of complex modes is twice the real part of one of them.
+    # The states are real, so each pair of complex modes is twice the real part of one of them.
     kept = np.argsort(eigenvalues.imag)[STAGES // 2 :]
     from_modes = vectors[:, kept] * np.where(eigenvalues[kept].imag > 0, 2, 1)
     parts = nodes, slopes[1:, 1:], slopes[0, 1:], weights[1:], eigenvalues[kept]

@@ -13,6 +13,10 @@ value on the tape that changes sign where a rate or a condition jumps or bends.
 This file runs as plain Python on lists, and compiled by numba on arrays, with the same result to
 the last bit. So it keeps to loops over numbers, and indexes one axis at a time. Functions take
 single arrays where they can, since whole tuples of them are slow to compile.
+
+A *leg* is a stretch of time in which no rate jumps because of the time. A *crossing* is a guard's
+change of sign. The *careful* solver is the general one in `integration`, which takes over when this
+one gives up.
 """
 
 import math
@@ -39,31 +43,26 @@ _ALIKE = 1.3  # Factorised matrices are used again for steps within this ratio o
 _SERVING_WELL = 0.02  # They are made afresh if the ratio of Newton's corrections is above this.
 _FAILED = 256.0  # A failed step reports this error, which a little more than halves the step.
 _OF_THE_TOLERANCE = 1e-3  # Newton's method may leave only this share, since its errors add up.
-_MARGIN = (
-    0.25  # A guard that is not nearly straight must stay this share of its change away from 0.
-)
+# A guard that is not nearly straight must stay this share of its change away from 0.
+_MARGIN = 0.25
 _JUST_PAST = 1e-10  # This share of a step is so far past a crossing that rounding cannot undo it.
-_SHORT_OF = (
-    0.999  # A try goes this share of the way to a crossing, and so comes 1,000 times as close.
-)
+# A try goes this share of the way to a crossing, and so comes 1,000 times as close.
+_SHORT_OF = 0.999
 _FREE_REJECTIONS = 60  # The kernel hands over once rejected steps outnumber accepted ones by more.
 _TIME_ROUNDING = 1e-15  # A step below this share of the elapsed time would be lost to rounding.
 _STUCK_STEP = 1e-14  # A step below this share of the elapsed time means that the solver is stuck.
-_NEARLY_THERE = (
-    0.95  # A step that covers this share of the way to the goal is stretched to reach it.
-)
+# A step that covers this share of the way to the goal is stretched to reach it.
+_NEARLY_THERE = 0.95
 _SAFETY = 0.8  # The next step is this share of the longest that the error allows.
 _LEAST_ERROR = 1e-30  # This keeps an error of 0 from being raised to a negative power.
 _LEAST_GROWTH = 0.2  # The next step is at least this share of the last.
 _MOST_GROWTH = 4.0  # The error control lengthens a step by at most this factor.
-_SMALLEST_UNIT = (
-    1e-3  # Matrices are made afresh if an equation's unit is below this share of its size.
-)
+# Matrices are made afresh if an equation's unit is below this share of its size.
+_SMALLEST_UNIT = 1e-3
 _LARGEST_UNIT = 1e3  # They are also made afresh if its unit is above this multiple of its size.
 _ASSUMED_RATIO = 0.5  # This stands for the ratio of Newton's corrections until there are two.
-_SLOWEST_RATIO = (
-    0.9  # The ratio is capped at this when the sum of all later corrections is estimated.
-)
+# The ratio is capped at this when the sum of all later corrections is estimated.
+_SLOWEST_RATIO = 0.9
 _SERIES_HEAD = 5  # A packed table has this many numbers before its times.
 
 
@@ -135,15 +134,19 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
     for _ in range(budget):
         leg, row = int(progress[LEG]), int(progress[ROW])
         goal = min(times[row], task.ends[leg])
-        left = (goal - progress[ORIGIN]) - progress[OFFSET]
-        if left > 0:
+        time_left = (goal - progress[ORIGIN]) - progress[OFFSET]
+        if time_left > 0:
             if not begin_step(equations, work, task.latest[leg]):
                 return HANDS_OVER
-            wanted = min(progress[STEP], task.longest[leg])
-            step = left if _NEARLY_THERE * left <= wanted else min(wanted, left / 2)
+            wanted_step = min(progress[STEP], task.longest[leg])
+            step = (
+                time_left
+                if _NEARLY_THERE * time_left <= wanted_step
+                else min(wanted_step, time_left / 2)
+            )
             shortest = _JUST_PAST * step + _TIME_ROUNDING * progress[OFFSET]
             if progress[AIM]:
-                step = min(max(progress[AIM], shortest), left)
+                step = min(max(progress[AIM], shortest), time_left)
             error = try_step(method, equations, work, step, task.latest[leg], task.tolerance)
             # `share` is how far into the step the first guard changes sign. Above 1, none does.
             share, progress[AIM] = 2.0, 0.0
@@ -154,10 +157,13 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
                 if guard_share < 0 and step > shortest:
                     error = _FAILED
                 share = min(share, abs(guard_share))
+            # The step is tried again, aimed just short of the crossing.
             if share <= 1 and error <= 1 and step > shortest:
                 progress[AIM] = _SHORT_OF * share * step + _LEAST
                 continue
-            is_stuck = step < left and not wanted > _STUCK_STEP * progress[OFFSET] + _LEAST
+            is_stuck = (
+                step < time_left and not wanted_step > _STUCK_STEP * progress[OFFSET] + _LEAST
+            )
             if error < 0 or is_stuck or progress[REJECTED] > _FREE_REJECTIONS + progress[ACCEPTED]:
                 return HANDS_OVER
             growth = _SAFETY * math.pow(error + _LEAST_ERROR, -1 / (len(method.nodes) + 1))
@@ -167,15 +173,16 @@ def advance(method: Method, equations: Equations, task: Task, work: Work, budget
                 continue
             if not accept(state, work.rises, work.earlier, work.floors, equations.signed):
                 return HANDS_OVER
-            if (
-                growth > 1
-            ):  # A step that an output time cut short says nothing against a longer one.
-                progress[STEP] = max(progress[STEP], wanted)
+            # A step that an output time cut short says nothing against a longer one.
+            if growth > 1:
+                progress[STEP] = max(progress[STEP], wanted_step)
             progress[LAST_STEP], progress[ACCEPTED] = step, progress[ACCEPTED] + 1
-            progress[OFFSET] = progress[OFFSET] + step if step < left else goal - progress[ORIGIN]
+            progress[OFFSET] = (
+                progress[OFFSET] + step if step < time_left else goal - progress[ORIGIN]
+            )
             if share <= 1:
                 return CROSSED
-            if step < left:
+            if step < time_left:
                 continue
         if goal == times[row]:
             output, progress[ROW] = work.outputs[row], row + 1.0
@@ -289,16 +296,16 @@ def try_step(
         progress[FACTORISED] = 0.0
     # The error follows from how far the polynomial's slope is from the true one at the start.
     subtract_slope(work.change, method.start_slope, rises, step)
-    errors, error, whole_rise = work.modes[0], 0.0, rises[len(rises) - 1]
+    errors, error, final_rise = work.modes[0], 0.0, rises[len(rises) - 1]
     for i in range(len(state)):
         errors[i] = complex(work.change[i] / units[i], 0.0)
     substitute(work.matrices[0], work.pivots[0], errors)
     for i in range(len(state)):
-        end = state[i] + whole_rise[i]
-        own_error = abs(errors[i].real) * live[i] * (units[i] / max(work.sizes[i], abs(end)))
-        if not own_error < math.inf or (end < -work.floors[i] and not equations.signed[i]):
+        end = state[i] + final_rise[i]
+        equation_error = abs(errors[i].real) * live[i] * (units[i] / max(work.sizes[i], abs(end)))
+        if not equation_error < math.inf or (end < -work.floors[i] and not equations.signed[i]):
             return _FAILED
-        error = max(error, own_error / tolerance)
+        error = max(error, equation_error / tolerance)
     return -1.0 if is_alarmed and error <= 1 else error
 
 
@@ -337,18 +344,24 @@ def crossing(values: Any, nodes: Any) -> float:
     """Return the share of the step at which a guard's `values` first change sign.
 
     It is 2 if they surely do not, and -1 if the step is too long to tell.
+
+    `values` holds the guard at the step's start, and then at each of the `nodes`.
     """
-    least = most = values[0]
+    lowest = highest = values[0]
     gentlest, steepest, share, before = math.inf, -math.inf, 2.0, 0.0
     for stage in range(len(nodes)):
         value, rise = values[1 + stage], values[1 + stage] - values[stage]
-        least, most, slope = min(least, value), max(most, value), rise / (nodes[stage] - before)
+        lowest, highest, slope = (
+            min(lowest, value),
+            max(highest, value),
+            rise / (nodes[stage] - before),
+        )
         gentlest, steepest = min(gentlest, slope), max(steepest, slope)
-        if share > 1 and least != most and not (least > 0 or most < 0):
+        if share > 1 and lowest != highest and not (lowest > 0 or highest < 0):
             share = before - values[stage] / slope if slope else before
         before = nodes[stage]
     is_straight = steepest - gentlest <= min(abs(steepest), abs(gentlest))
-    is_clear = share > 1 and min(abs(least), abs(most)) >= _MARGIN * (most - least)
+    is_clear = share > 1 and min(abs(lowest), abs(highest)) >= _MARGIN * (highest - lowest)
     return share if is_straight or is_clear or share <= 1 else -1.0
 
 
@@ -369,10 +382,15 @@ def to_mode(weights: Any, residuals: Any, units: Any, values: Any) -> None:
 def correct(
     from_modes: Any, modes: Any, units: Any, live: Any, state: Any, sizes: Any, rises: Any
 ) -> float:
-    """Add one correction of Newton's method to the `rises`, and return its relative size."""
+    """Add one correction of Newton's method to the `rises`, and return its relative size.
+
+    The correction is given in `modes`, with each equation in its unit. The size is infinite if the
+    correction is not finite.
+    """
     largest, stages = 0.0, len(rises)
     for i in range(len(state)):
         total = 0.0
+        # The range is empty for an equation that has never left 0.
         for stage in range(stages * live[i]):
             correction, weights = 0.0, from_modes[stage]
             for mode in range(len(weights)):

@@ -3,6 +3,9 @@
 The steps are those of ROS2 (Verwer and others), which is of second order and L-stable, so it needs
 no smaller steps for fast moves. Noise enters as a force held through each step, with its strength
 taken at the step's start, as Itô's integral has it. A density that would fall below 0 is set to 0.
+
+A *move* takes individuals between patches. A *flux* is a process's rate of events. `full.mixing` is
+the constant matrix of the fast moves, or None if there is no such matrix.
 """
 
 import math
@@ -46,8 +49,7 @@ def densities(
     seed: int,
     max_steps: int,
 ) -> tuple[dict[str, Array], int]:
-    """Solve the full or the `aggregated` ODE of `model` for many `replicates`, with draws from
-    `seed`.
+    """Solve the full or `aggregated` ODE of `model` for many `replicates`, with draws from `seed`.
 
     `spans` give the longest step in each stretch of time, and more than `max_steps` is an error.
     Return the variables at `times`, and the number of steps. The variables are "density", as
@@ -70,8 +72,8 @@ def densities(
     if not model.outputs:
         return {"density": output}, len(grid)
     outputs = [
-        outputs_of(model, times, own, interventions.history)
-        for own, interventions in zip(output, ensemble.intervention_states, strict=True)
+        outputs_of(model, times, density, interventions.history)
+        for density, interventions in zip(output, ensemble.intervention_states, strict=True)
     ]
     return {"density": output, "outputs": np.array(outputs)}, len(grid)
 
@@ -110,6 +112,7 @@ class _Ensemble:
             np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k, _NOISE_STREAM)))
             for k in range(replicates)
         ]
+        # `_base` is the ODE at the model's own parameters, and `system` that at each replicate's.
         self._base: Any = reduced_from(self.full, not is_large(model)) if aggregated else self.full
         self._implicit = (
             _solver_for_moves(self.full, aggregated, self.intervention_states[0])
@@ -147,11 +150,15 @@ class _Ensemble:
             density[k] = intervention_states[k].act(time, density[k])
         if not acting:
             return
+        # Parameters that were drawn or set now differ by replicate. NaN leaves a value as it is.
         settings = [interventions.overrides for interventions in intervention_states]
         unset = np.full(len(self.model.patches), np.nan)
         if names := set().union(*settings):
             self.system = self._base.varied(
-                {name: np.array([own.get(name, unset) for own in settings]) for name in names}
+                {
+                    name: np.array([overrides.get(name, unset) for overrides in settings])
+                    for name in names
+                }
             )
         if self.model.interventions:
             cells = density.reshape(len(intervention_states), -1)
@@ -266,16 +273,19 @@ def _step(
         solve = implicit(length)
         first = solve(system.derivative(states) + force)
         system.clock.now = latest
-        again = system.derivative(states + length * first)
+        trial_change = system.derivative(states + length * first)
     else:
         jacobian = system.jacobian(states)
         solve = partial(_solve_each, np.eye(states.shape[1]) - _GAMMA * length * jacobian)
         first = solve(system.derivative(states) + force)
         trial, system.clock.now = states + length * first, latest
         # Below 0 the rates are those at 0, so there the derivative is carried on in a straight line.
-        again = system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]
-    return states + length * (1.5 * first + 0.5 * solve(again + force - 2 * first))
+        trial_change = (
+            system.derivative(trial) + (jacobian @ np.minimum(trial, 0)[..., None])[..., 0]
+        )
+    return states + length * (1.5 * first + 0.5 * solve(trial_change + force - 2 * first))
 
 
 def _solve_each(matrices: Array, values: Array) -> Array:
+    """Solve each replicate's linear system, for its row of `values`."""
     return np.linalg.solve(matrices, values[..., None])[..., 0]
