@@ -91,6 +91,7 @@ _ELSEWHERE = {
 
 
 def __getattr__(name: str) -> Any:
+    """Return one of the calls in `_ELSEWHERE`, and import its package if that is needed."""
     if name not in _ELSEWHERE:
         raise AttributeError(f"module 'patchpop' has no attribute {name!r}")
     return getattr(sibling(_ELSEWHERE[name]), name)

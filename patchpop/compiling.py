@@ -3,6 +3,8 @@
 numba trusts its cache files, and a damaged one can crash the process. So each kernel's files are
 kept as one zip archive, whose checksums expose damage, and numba only sees a private copy. That
 also lets processes share the cache, and lets it be read-only.
+
+A *kernel* is the compiled function `advance` of one source text.
 """
 
 import hashlib
@@ -31,6 +33,7 @@ NOTICE = "Compiling, which takes some seconds. The result is kept for next time.
 _SOURCE_DATE = 1e9
 _DIGEST_LENGTH = 32  # A kernel's name has this many hexadecimal digits of its source's hash.
 _lock = threading.Lock()
+# This maps each source to its kernel, once this process has loaded it.
 _loaded: dict[str, Any] = {}
 
 
@@ -94,7 +97,10 @@ def _name(source: str) -> str:
 
 
 def _build(source: str, signature: tuple[Any, ...] | None) -> Any:
-    """Return the compiled `advance`, built in the temporary folder or else in the cache's folder."""
+    """Return the compiled `advance`, built in the temporary folder or else in the cache's folder.
+
+    `signature` holds the numba types of its arguments, or is None for a C function.
+    """
     for place in (None, cache_folder()):  # The system's temporary folder may be full.
         try:
             if place:
@@ -117,15 +123,15 @@ def _build_in(place: Path | None, source: str, signature: tuple[Any, ...] | None
     name = _name(source)
     archive = cache_folder() / f"{name}.zip"
     with tempfile.TemporaryDirectory("", "patchpop-", place, ignore_cleanup_errors=True) as private:
-        products = Path(private, "__pycache__")
-        _unpack(archive, products)
+        numba_files = Path(private, "__pycache__")
+        _unpack(archive, numba_files)
         advance = _import(Path(private, f"{name}.py"), source).advance
         if signature:
             advance.compile(signature)
             advance.disable_compile()
         was_compiled = advance.stats.cache_misses if signature else not advance.cache_hits
         if was_compiled:
-            _pack(products, archive)
+            _pack(numba_files, archive)
     return advance
 
 

@@ -118,7 +118,10 @@ def quietly() -> Iterator[list[str]]:
 
 @contextmanager
 def setting_aside(category: type[PatchpopWarning]) -> Iterator[list[str]]:
-    """Collect this thread's warnings of one kind, for a result that reports them in its own way."""
+    """Yield a list that collects this thread's warnings of one `category`, which are not shown.
+
+    It is for a result that reports them in its own way.
+    """
     messages: list[str] = []
     token = _set_aside.set((category, messages))
     try:
@@ -137,7 +140,7 @@ def ignoring_warnings(message: str = "", category: type[Warning] = Warning) -> I
 
 @contextmanager
 def noted() -> Iterator[list[str]]:
-    """Keep a copy of this thread's warnings, for a result to carry."""
+    """Yield a list that gets a copy of this thread's warnings, for a result to carry."""
     notes: list[str] = []
     token = _noted.set((*_noted.get(), notes))
     try:

@@ -1,7 +1,8 @@
 """Solve an ODE together with its exact derivatives by some parameters and starts, as a fit needs them.
 
-The derivatives, or *sensitivities*, obey the linearised equations, which the quick solver follows
-beside the solution.
+The derivatives, or *sensitivities*, obey the linearised equations, which the quick solver (a
+Radau IIA kernel for small systems) follows beside the solution. A *cell* is one species in one
+patch, and a *free* value is a parameter or a starting density by which derivatives are taken.
 """
 
 from typing import NamedTuple
@@ -45,12 +46,15 @@ def path_of(numbers: ParameterMap, times: Array, aggregated: bool = False) -> Pa
     start_slopes, by_process = numbers.slopes()
     start_slopes, full = start_slopes.reshape(len(numbers.free), -1), FullSystem(model)
     system: FullSystem | AggregatedSystem = full
+    # `spread` turns the state into densities by cell, and `gather` turns those into the state.
+    # Unless the model is aggregated, both are the identity and their derivatives are 0.
     spread = gather = np.eye(len(full.start))
     slopes = Slopes(by_process, *np.zeros((2, len(numbers.free), *spread.shape)))
     if aggregated:
         system = AggregatedSystem(full)
         spread, gather = system.spread(np.eye(len(system.start))), system.gather_at(0.0, gather)
         slopes = Slopes(by_process, *_slopes_of_shares(full, spread, gather, by_process))
+    # The solver's state is the system's own, followed by its derivative by each free value.
     start = np.append(system.start, start_slopes @ gather + full.start @ slopes.gather)
     tape = taped(system, slopes=slopes)
     found = tape and quick.integrate(system, tape, start, 0.0, times, legs_of(model), _MOST_STEPS)
@@ -60,6 +64,7 @@ def path_of(numbers: ParameterMap, times: Array, aggregated: bool = False) -> Pa
             "along its solution."
         )
     states = found.states.reshape(len(times), 1 + len(numbers.free), -1)
+    # The densities are `state @ spread`, so their derivatives follow by the product rule.
     by_cell = states[:, 1:] @ spread + np.einsum("te,fec->tfc", states[:, 0], slopes.spread)
     return Path(
         full.density(states[:, 0] @ spread),
@@ -83,11 +88,11 @@ def _slopes_of_shares(
         here, there = (
             (process.actor or 0) * patches + end for end in (process.patch, process.dest)
         )
-        own = np.vstack([process.rate.values[0], by_process[process][0][:, 0]])
-        for matrix, values in zip(rates, own, strict=True):
+        rate_and_slopes = np.vstack([process.rate.values[0], by_process[process][0][:, 0]])
+        for matrix, values in zip(rates, rate_and_slopes, strict=True):
             np.add.at(matrix, (here, there), values)
             np.add.at(matrix, (here, here), -values)
     rates /= np.abs(rates[0]).max() or 1.0
-    settled = gather @ spread
-    inverse = np.linalg.pinv(rates[0] + settled) - settled
-    return -spread @ rates[1:] @ inverse, -inverse @ rates[1:] @ gather
+    limit_matrix = gather @ spread
+    group_inverse = np.linalg.pinv(rates[0] + limit_matrix) - limit_matrix
+    return -spread @ rates[1:] @ group_inverse, -group_inverse @ rates[1:] @ gather

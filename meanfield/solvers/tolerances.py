@@ -1,4 +1,4 @@
-"""Keep the careful solver's error in each population relative to it, however low it sinks.
+"""Keep the general ODE solver's error in each population relative to it, however low it sinks.
 
 A *population* is a group of equations that share one scale, as `System.populations` labels them. Its
 size is that of its largest equation. The solver is restarted with new tolerances when a size has
@@ -13,12 +13,11 @@ from patchpop.errors import warn
 
 _LEAST = 1e-280  # Below this, floating point has no room for the solver's errors.
 _FIRST_TRACE = 1e-20  # What a source adds below this share of the typical size is soon swamped.
-_SETTLING_STEPS = (
-    50  # For this long, a population that began at 0 or loosely is not taken as fallen.
-)
-_STEPS_BETWEEN_CHECKS = (
-    500  # Rounding errors are estimated only this often, as that needs a Jacobian.
-)
+# For this many steps after a restart, a fall is ignored if the population began at 0 or the restart
+# was `loose`.
+_SETTLING_STEPS = 50
+# Rounding errors are estimated only this often, as that needs a Jacobian.
+_STEPS_BETWEEN_CHECKS = 500
 _RELATIVE = 1e-10  # This is the usual relative tolerance.
 _RELATIVE_IF_LARGE = 1e-8  # This is the relative tolerance with traits, or for a sparse system.
 _RELATIVE_WITH_AGE = 1e-7  # With age it is looser, since the classes' own error is far larger.
@@ -30,16 +29,13 @@ _SOON = 1e-3  # A population's size allows for its growth over this share of the
 # A population that is not followed to any depth has at least this share of its typical size.
 _LOOSE_SIZE = 1e-2
 _MOST_GROWTH = 1e15  # A population that grows by this factor needs new tolerances.
-_SINKS_ALONG = (
-    1e30  # Populations within this factor of `_LEAST` are set to 0 with one that has sunk.
-)
+# Populations within this factor of `_LEAST` are set to 0 with one that has sunk.
+_SINKS_ALONG = 1e30
 _ROUNDING = 1e-15  # This is the relative rounding error in a density.
-_TRACE_LIFT = (
-    1e30  # A lost population is scaled up by this, so that its growth rate can be evaluated.
-)
-_RISE_TO_RETURN = (
-    500  # A lost population whose logarithm has risen by this much would soon be back.
-)
+# A population that was set to 0 is scaled up by this, so that its growth rate can be evaluated.
+_TRACE_LIFT = 1e30
+# Such a population would soon be back once its logarithm has risen by this much.
+_RISE_TO_RETURN = 500
 
 
 class Tolerances:
@@ -58,13 +54,18 @@ class Tolerances:
         if system.model.ages:
             self.relative, self._finest = _RELATIVE_WITH_AGE, _ABSOLUTE_WITH_AGE
         self.relative = relative or self.relative
+        # `owners` gives each equation's species. A signed species is one that may be negative.
         self._signed = system.scales.signed[system.owners]
         self._is_any_signed = bool(self._signed.any())
         self._typical = self._by_population(system.scales.typical[system.owners])
+        # These populations can reach 0 in a finite time, or pass through it.
         self._runs_out = (
             self._by_population(1.0 * (system.scales.runs_out[system.owners] | self._signed)) > 0
         )
+        # `_is_noisy` is set once rounding errors have exceeded the tolerance.
         self._checks_rounding, self._is_noisy = not is_sparse, False
+        # These populations start at 0, and have not yet reached `_FIRST_TRACE` of their typical
+        # size.
         self._is_arriving = self._by_population(start) == 0
         self._span = system.model.until  # Rounding errors add up over this time.
 
@@ -75,14 +76,17 @@ class Tolerances:
         past a place where a source opens.
         """
         self._start_sizes, self._steps, self.is_loose = self._by_population(state), 0, loose
-        soon = _SOON * self._system.model.until * np.bincount(self._labels, self._magnitude(change))
-        sizes = np.maximum(self._start_sizes, np.minimum(soon, self._typical))
-        at_scale = (sizes < _LEAST) | self._runs_out | loose
-        self._sizes = np.where(at_scale, np.maximum(sizes, _LOOSE_SIZE * self._typical), sizes)
+        change_soon = (
+            _SOON * self._system.model.until * np.bincount(self._labels, self._magnitude(change))
+        )
+        sizes = np.maximum(self._start_sizes, np.minimum(change_soon, self._typical))
+        needs_no_depth = (sizes < _LEAST) | self._runs_out | loose
+        self._sizes = np.where(
+            needs_no_depth, np.maximum(sizes, _LOOSE_SIZE * self._typical), sizes
+        )
         self._sizes = np.maximum(self._sizes, self._is_arriving * _FIRST_TRACE * self._typical)
-        self.units = (
-            2.0 ** np.floor(np.log2(self._sizes))[self._labels]
-        )  # Division by these is exact.
+        # Division by a power of 2 is exact.
+        self.units = 2.0 ** np.floor(np.log2(self._sizes))[self._labels]
         self.absolute = self._finest * self.units
         if self._is_noisy:
             self.absolute = np.maximum(self.absolute, self._rounding_error(state))
@@ -126,8 +130,8 @@ class Tolerances:
     def _rounding_error(self, state: Array) -> Array:
         """Return each equation's error from rounding in the variables, as in a source of `K - N`."""
         jacobian = np.abs(self._system.jacobian(state))
-        fading = np.maximum(jacobian.diagonal(), 1 / self._span)
-        return _ROUNDING * np.nan_to_num(jacobian @ np.abs(state)) / fading
+        decay_rate = np.maximum(jacobian.diagonal(), 1 / self._span)
+        return _ROUNDING * np.nan_to_num(jacobian @ np.abs(state)) / decay_rate
 
     def _by_population(self, values: Array) -> Array:
         """Return the largest of `values[equation]` in each population, and at least 0."""
@@ -144,11 +148,14 @@ class Underflow:
     """This tracks populations that sank too low and were set to 0, and warns if one would return."""
 
     def __init__(self) -> None:
+        # These are the densities that were set to 0, times `_TRACE_LIFT`, or None if none is
+        # tracked.
         self._traces: Array | None = None
         self._rise: Array = np.zeros(0)  # This is each population's growth since, as a logarithm.
 
     @property
     def is_following(self) -> bool:
+        """Whether tracking has begun, and has not yet ended in a warning."""
         return self._traces is not None
 
     def add(self, system: System, lost: Array) -> None:
@@ -162,8 +169,10 @@ class Underflow:
         """Add the lost populations' growth in a step of this `length`, which ended in `state` at `time`."""
         if self._traces is None or self._traces.shape != state.shape:
             return
+        # An equation that is no longer 0 needs no tracking.
         self._traces[state != 0], labels = 0, system.populations
         change = system.derivative(state + self._traces) * (self._traces > 0)
+        # This is each tracked population's per-capita growth rate.
         growth = np.bincount(labels, change, len(state)) / np.bincount(
             labels, self._traces, len(state)
         )

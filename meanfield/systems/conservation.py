@@ -15,9 +15,10 @@ from patchpop.arrays import Array
 _NULL_SINGULAR_VALUE = 1e-12
 # The search for a simple basis tries this many random orders of the columns.
 _RANDOM_ORDERS = 40
-# Row reduction takes no pivot below the first, and sets entries below the second to 0, since both
-# may be rounding.
-_LEAST_PIVOT, _LEAST_ENTRY = 1e-6, 1e-9
+# Row reduction takes no pivot below this, since it may be rounding.
+_LEAST_PIVOT = 1e-6
+# It sets entries below this to 0, for the same reason.
+_LEAST_ENTRY = 1e-9
 # Weights that agree to this relative tolerance are written as one, since six digits are shown.
 _SAME_WEIGHT = 1e-7
 
@@ -29,10 +30,12 @@ def conserved_weights(changes: Array, gross: Array) -> Array:
     terms of each change, against which its rounding is judged. The least positive weight of each
     sum is 1.
     """
-    sound = np.isfinite(changes + gross).all(axis=1) & gross.any(axis=1)
-    changes, gross = changes[sound], gross[sound]
-    sizes = np.array([np.median(own[own > 0]) if own.any() else 1.0 for own in gross.T])
+    is_usable = np.isfinite(changes + gross).all(axis=1) & gross.any(axis=1)
+    changes, gross = changes[is_usable], gross[is_usable]
+    # Each equation is scaled by the median size of its terms, and then each sample by its largest.
+    sizes = np.array([np.median(column[column > 0]) if column.any() else 1.0 for column in gross.T])
     rows = changes / sizes / (gross / sizes).max(axis=1, keepdims=True)
+    # Rows of zeros make the SVD return every direction, however few the samples are.
     padded = np.vstack([rows, np.zeros((len(sizes),) * 2)])
     _, singular_values, directions = np.linalg.svd(padded, full_matrices=False)
     weights = _simplest_basis(directions[singular_values < _NULL_SINGULAR_VALUE]) / sizes
@@ -52,6 +55,7 @@ def _simplest_basis(basis: Array) -> Array:
         (_echelon(basis, order) for order in orders),
         key=lambda rows: ((rows < 0).sum(), np.count_nonzero(rows)),
     )
+    # The rows are sorted by their first nonzero column.
     return best[np.argsort((best != 0).argmax(axis=1), kind="stable")]
 
 
@@ -77,9 +81,13 @@ def sum_text(weights: Array, owners: Array, species: Sequence[str], names: Seque
     """
     terms: list[tuple[float, str]] = []
     for index, name in enumerate(species):
-        own = np.flatnonzero(owners == index).tolist()
-        is_whole = np.allclose(weights[own], weights[own[0]], _SAME_WEIGHT, 0)
-        terms += [(weights[own[0]], name)] if is_whole else [(weights[i], names[i]) for i in own]
+        equations = np.flatnonzero(owners == index).tolist()
+        has_one_weight = np.allclose(weights[equations], weights[equations[0]], _SAME_WEIGHT, 0)
+        terms += (
+            [(weights[equations[0]], name)]
+            if has_one_weight
+            else [(weights[i], names[i]) for i in equations]
+        )
     parts = (
         f"{'-' if weight < 0 else '+'} {f'{abs(weight):.6g} {name}'.removeprefix('1 ')}"
         for weight, name in terms

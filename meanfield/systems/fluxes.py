@@ -2,6 +2,9 @@
 
 The flux is the number of events per unit time, as a density, at each site. A *site* is a patch
 where the process happens, or a link for a move. A *slope* is a derivative by a density.
+
+The *actor* is the species whose individuals act, and a *brood* is the offspring of one event where
+a formula gives their number. A *signed* species is one that may be negative.
 """
 
 from collections.abc import Callable
@@ -62,7 +65,7 @@ class Flux:
         return self._flux(density, False)
 
     def able(self, density: Array) -> Array:
-        """Return for each site whether the species that the process needs are in `density`.
+        """Return a mask `[..., site]` of the sites where `density` holds all of the reactants.
 
         A species that may be negative always counts as present.
         """
@@ -78,8 +81,10 @@ class Flux:
     @cached_property
     def reads(self) -> list[Density]:
         """Return the densities that the flux can depend on, in the order of its slopes."""
-        own = [Density(species) for species in (*self.process.reactants, *self.products)]
-        return list(dict.fromkeys(own + self.rate.reads + (self.brood.reads if self.brood else [])))
+        participants = [Density(species) for species in (*self.process.reactants, *self.products)]
+        return list(
+            dict.fromkeys(participants + self.rate.reads + (self.brood.reads if self.brood else []))
+        )
 
     def differentiated(self, density: Array) -> Any:
         """Return the flux at `density` as a dual number, which carries its slopes by `reads`."""
@@ -98,15 +103,15 @@ class Flux:
 
         slopes = at(density)
         for index, read in enumerate(self.reads):
-            is_sound = np.isfinite(slopes[index])
+            is_usable = np.isfinite(slopes[index])
             if read.species in self.rate.tested_for_presence:
-                is_sound = is_sound & (self.rate.density(read, density, False) > 0)
-            if not is_sound.all():
+                is_usable = is_usable & (self.rate.density(read, density, False) > 0)
+            if not is_usable.all():
                 raised, trace = density.copy(), _TRACE * self.scales.typical[read.species]
-                own = density[..., read.species, :]
-                raised[..., read.species, :] = np.where(np.abs(own) > trace, own, trace)
+                present = density[..., read.species, :]
+                raised[..., read.species, :] = np.where(np.abs(present) > trace, present, trace)
                 limit = np.nan_to_num(at(raised)[index], posinf=0, neginf=0)
-                slopes[index] = np.where(is_sound, slopes[index], limit)
+                slopes[index] = np.where(is_usable, slopes[index], limit)
         return slopes
 
     def _flux(self, density: Array, with_slopes: bool) -> Any:
@@ -128,7 +133,11 @@ class Flux:
         return flux
 
     def _limited(self, flux: Any, species: int, density: Array, with_slopes: bool) -> Any:
-        """Return the flux, which falls to 0 along a ramp as the `species` it takes runs out."""
+        """Return `flux`, capped so that it falls linearly to 0 as the `species` it takes runs out.
+
+        The cap can act only below a tiny share of the species' scale. If it withholds a noticeable
+        amount, the species is added to `stopped_by`.
+        """
         present = self.rate.density(Density(species), density, with_slopes)
         width = RAMP_AT_ZERO * self.scales.typical[species]
         if (value_of(present) >= width).all():
@@ -137,10 +146,10 @@ class Flux:
         per_head = operations["max"](
             operations["/"](flux, width), 1 / (_INSTANT * self.scales.duration)
         )
-        most = operations["*"](per_head, present)
+        ceiling = operations["*"](per_head, present)
         if np.any(
-            (value_of(flux) - value_of(most)) * self.scales.duration
+            (value_of(flux) - value_of(ceiling)) * self.scales.duration
             > _NOTICEABLE * self.scales.typical[species]
         ):
             self.stopped_by.add(species)
-        return operations["if"](1.0 * (value_of(most) < value_of(flux)), most, flux)
+        return operations["if"](1.0 * (value_of(ceiling) < value_of(flux)), ceiling, flux)

@@ -3,6 +3,10 @@
 A *cell* is one species in one patch. A *flux* is a process's events per unit time, and a *flow* is
 its value at one site (a patch or a link). A *slope* is a flow's derivative by a density. Processes
 of time scale k are 1/epsilon^k times as fast as the slow ones, whose time scale is 0.
+
+A rate in *fast time* has not yet been divided by epsilon. The *actor* is the species whose
+individuals act, and a *brood* is the offspring of one event where a formula gives their number. A
+Jacobian's *gross terms* are its entries with gains and losses both counted as positive.
 """
 
 import copy
@@ -40,9 +44,10 @@ _TIME_STEP = 1e-6
 _SMOOTH_WITHIN = 0.1
 # With more variables than this, the dense part that `total()` adds to a Jacobian is left out.
 _MOST_DENSE_VARIABLES = 1000
-# A move drains a patch almost at once if an individual would make it this many times in a run, or
-# if it is this many times as fast as the fastest slow turnover.
-_DRAINING_MOVES, _DRAINING_RATIO = 2000, 10
+# A move drains a patch almost at once if an individual would make it this many times in a run.
+_DRAINING_MOVES = 2000
+# It does so too if it is this many times as fast as the fastest slow turnover.
+_DRAINING_RATIO = 10
 # Below this many entries a matrix is kept dense, since a sparse product has a fixed cost.
 _MOST_DENSE_ENTRIES = 10_000
 
@@ -65,10 +70,12 @@ class FullSystem:
     ) -> None:
         self.model, self.clock = model, clock or Clock(model.reads_time)
         self.start = model.start.ravel()
+        # This gives the species of each equation.
         self.owners = np.repeat(np.arange(len(model.species)), len(model.patches))
         self.scales = scales_of(model)
         if may_be_negative:  # A fixed harvest must still stop at 0.
             self.scales = self.scales._replace(signed=~self.scales.runs_out)
+        # A signed species may be negative. The others are read as at least 0.
         signed = self.scales.signed[self.owners]
         self._least: Any = np.where(signed, -np.inf, 0) if signed.any() else 0.0
         self.fast_scales = sorted({p.time_scale for p in model.processes if p.is_fast})
@@ -305,6 +312,7 @@ class FullSystem:
             rates = [
                 self.move_matrix(s, self.scales.density) for s in range(len(self.model.species))
             ]
+            # The turnover is each cell's slow gains plus losses, per individual.
             turnover = np.nan_to_num(self.slow_parts(self.scales.density.ravel()).gross.diagonal())
             draining_rate = min(
                 _DRAINING_MOVES / self.model.until, _DRAINING_RATIO * turnover.max()
@@ -322,6 +330,8 @@ class FullSystem:
         for flux in self.fluxes:
             flow = np.where(flux.able(density), np.abs(flux(density)), 0.0)
             flow = flux.process.scaled(flow, self.epsilon)
+            # `jump[site, cell]` is one event's effect. With a brood, `newborn[0]` is one
+            # offspring's.
             jump, *newborn = (effect.toarray() for effect in effects_of(self.model, flux.process))
             if flux.brood:
                 mean = np.nan_to_num(flux.brood(density)) + np.zeros_like(flow)
@@ -357,20 +367,24 @@ class FullSystem:
         return ((flux, density, flux.able(density)) for flux in self.fluxes)
 
     def move_rates(self, species: int) -> tuple[Any, Array]:
-        """Return the constant fast move rates `[from, to]` of `species`, and where it can live."""
+        """Return the constant fast move rates of `species`, and where it can live.
+
+        The first is a sparse matrix `[from, to]`, and the second is a mask of the patches.
+        """
         return sparse_move_rates(self.model, species), self.model.home[species]
 
     def links(self) -> Any:
         """Return a sparse matrix `[from, to]` that is nonzero for cells that moves may join."""
         links, patches = sparse.csr_array((len(self.start),) * 2), len(self.model.patches)
         for process in (p for p in self.model.processes if p.changes_patch):
-            opens = (
+            # A constant rate (a `Slot`) opens the links where it is positive. Any other opens all.
+            is_open = (
                 process.rate.values[0] > 0
                 if isinstance(process.rate.tree, Slot)
                 else process.patch >= 0
             )
-            ends = (process.actor * patches + end[opens] for end in (process.patch, process.dest))  # type: ignore[operator]
-            links = links + sparse.csr_array((np.ones(opens.sum()), tuple(ends)), links.shape)
+            ends = (process.actor * patches + end[is_open] for end in (process.patch, process.dest))  # type: ignore[operator]
+            links = links + sparse.csr_array((np.ones(is_open.sum()), tuple(ends)), links.shape)
         return links
 
 
@@ -387,7 +401,7 @@ class _Balance:
     def effects(self) -> Any:
         """Return the stoichiometric matrix `[flow, cell]`, which says what each flow does.
 
-        It is made on first use, since the quick solver has no need of it.
+        It is made on first use, since the compiled solver for small systems has no need of it.
         """
         rows = [sparse.csr_array((0, self._model.initial.size))]
         for process in (p for p in self._model.processes if p.time_scale == self._time_scale):
@@ -444,6 +458,7 @@ def effects_of(model: Model, process: Process) -> list[Any]:
     shape = (len(sites), model.initial.size)
 
     def one(species: Any, patch: Array) -> Any:
+        """Return the matrix `[site, cell]` that adds one of `species` in each site's `patch`."""
         cells = species * len(model.patches) + patch
         return sparse.csr_array((np.ones(len(sites)), (sites, cells)), shape=shape)
 

@@ -2,6 +2,10 @@
 
 A *slope* is the derivative of a flux at one site (a patch or a link) by one density that it reads.
 Complex steps and central differences serve the systems that are not such plain sums.
+
+A *flux* is a process's events per unit time, and a *flow* is its value at one site. Where a
+formula, the *brood*, gives the offspring of each event, they make a second flow. A *cell* is one
+species in one patch, and an *entry* is one slope in the flat array of them all.
 """
 
 from collections.abc import Callable, Sequence
@@ -100,6 +104,7 @@ def central_differences(function: Callable[[Array], Array], state: Array, sizes:
 
     The steps are relative to each variable's entry in `sizes`, and never go below 0.
     """
+    # A new first axis says which variable is stepped.
     axes = np.eye(state.shape[-1]).reshape(-1, *[1] * (state.ndim - 1), state.shape[-1])
     steps = _RELATIVE_STEP * sizes * axes
     centre = np.maximum(state, 0)
@@ -133,14 +138,16 @@ class Jacobian:
     def __init__(
         self, fluxes: Sequence[Flux], effects: Any, spread: Any, with_totals: bool = True
     ) -> None:
-        flows, at = [np.empty(0, dtype=int)], 0
+        flows, first_flow = [np.empty(0, dtype=int)], 0
         reads = [sparse.csr_array((0, spread.shape[0]))]
         by_cell = sparse.csr_array(spread.T)
         for flux in fluxes:
-            own = [_response(flux, read, by_cell, with_totals) for read in flux.reads]
+            responses = [_response(flux, read, by_cell, with_totals) for read in flux.reads]
             for _ in range(2 if flux.brood else 1):
-                flows += [at + np.arange(len(flux.process.patch))] * len(own)
-                reads, at = reads + own, at + len(flux.process.patch)
+                flows += [first_flow + np.arange(len(flux.process.patch))] * len(responses)
+                reads, first_flow = reads + responses, first_flow + len(flux.process.patch)
+        # Both have a row for each entry: what its flow does to each equation, and how the density
+        # that it reads rises with each variable.
         self._effects = sparse.csr_array(effects)[np.concatenate(flows)]
         self._reads = sparse.vstack(reads, format="csr")
 
@@ -158,6 +165,7 @@ class Jacobian:
         return (self._effects.T @ (self._reads * slopes[:, None])).tocsr()
 
     def _matrices(self, flat: Array) -> Array:
+        """Return flattened Jacobians reshaped to `[..., equation, variable]`."""
         return flat.reshape(*flat.shape[:-1], self._effects.shape[1], self._reads.shape[1])
 
     @cached_property
@@ -191,12 +199,16 @@ def _joined(slopes: list[tuple[Flux, Array]], density: Array) -> Array:
 
 
 def _response(flux: Flux, read: Density, by_cell: Any, with_totals: bool) -> Any:
-    """Return how much the density that a site reads rises with a variable, `[site, variable]`."""
+    """Return how much the density that a site reads rises with a variable, `[site, variable]`.
+
+    `by_cell[cell, variable]` says that for every cell. A total over the patches gives zeros unless
+    `with_totals` is true.
+    """
     process, patches = flux.process, flux.scales.patches
-    own = by_cell[read.species * patches : (read.species + 1) * patches]
+    by_patch = by_cell[read.species * patches : (read.species + 1) * patches]
     if read.where == "total":
-        total = sparse.csr_array(own.sum(axis=0)[None] * with_totals)
+        total = sparse.csr_array(by_patch.sum(axis=0)[None] * with_totals)
         return total[np.zeros_like(process.patch)]
     if isinstance(read.where, int):
-        return own[np.full_like(process.patch, read.where)]
-    return own[process.dest if read.where == "dest" else process.patch]
+        return by_patch[np.full_like(process.patch, read.where)]
+    return by_patch[process.dest if read.where == "dest" else process.patch]

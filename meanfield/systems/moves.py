@@ -20,14 +20,16 @@ from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.processes import Process
 from patchpop.model.rates import describe
 
-# Links are tried at this many random densities, which lie within this many powers of ten of each
-# species' scale.
-_PROBES, _PROBE_DECADES = 200, 4
+# Links are tried at this many random densities.
+_PROBES = 200
+# Those lie within this many powers of ten of each species' scale.
+_PROBE_DECADES = 4
 # Rates are sampled in this many of the first intervals in which they are smooth in time.
 _MOST_PHASES = 40
-# They are also sampled at this many times over the whole run. Steps of the golden ratio keep those
-# from falling in step with a season.
-_SCATTERED_TIMES, _GOLDEN_RATIO = 24, 0.6180339887
+# They are also sampled at this many times over the whole run.
+_SCATTERED_TIMES = 24
+# Steps of the golden ratio keep those times from falling in step with a season.
+_GOLDEN_RATIO = 0.6180339887
 
 
 def moves_of(model: LoweredModel, species: int) -> list[Process]:
@@ -92,7 +94,10 @@ def stationary_of(rates: Any, home: Array, large: bool) -> Stationary:
 
 
 def elimination_of(model: LoweredModel, species: int) -> GTHElimination:
-    """Return the plan of GTH elimination for the links that `species` can take in `model`."""
+    """Return the plan of GTH elimination for the links that `species` can take in `model`.
+
+    GTH (Grassmann, Taksar and Heyman) finds a chain's stationary distribution without subtraction.
+    """
     if not moves_vary(model, species):
         return GTHElimination(sparse_move_rates(model, species).toarray() > 0, model.home[species])
     return GTHElimination(open_links(model, moves_of(model, species)), model.home[species])

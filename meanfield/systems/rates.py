@@ -2,6 +2,9 @@
 
 Slopes, which are derivatives by densities, come from dual numbers (forward automatic
 differentiation). Sums that would lose their digits by cancellation use compensated arithmetic.
+
+A `Switch` is a condition on densities at which a formula jumps or bends. A jump may be smoothed
+into a *ramp*, which is a narrow linear rise. A `Slot` is a constant in a formula.
 """
 
 from collections.abc import Iterator
@@ -94,6 +97,7 @@ class Rate:
         self, formula: Formula, process: Process, scales: Scales, traits: Array | None, clock: Clock
     ) -> None:
         self.formula, self._scales, self._clock = formula, scales, clock
+        # This reads the densities and traits that each site sees.
         self._place = Condition(formula, process.patch, process.dest, traits)
         self._jumps: dict[Node, Switch] = {}
         self.cancelling: list[Apply] = []  # These parts may need compensated arithmetic.
@@ -172,22 +176,25 @@ class Rate:
         """
         if node.operation not in ("+", "-", "log"):
             return False
-        inner = [{getattr(part, "operation", "") for part in walk(arg)} for arg in node.args]
-        levelling = {"tanh", "exp"} if node.operation == "-" else {"tanh"}
-        flat = [
-            bool(own & levelling) or isinstance(a, Slot)
-            for a, own in zip(node.args, inner, strict=True)
+        operations_by_arg = [
+            {getattr(part, "operation", "") for part in walk(arg)} for arg in node.args
         ]
-        if node.operation != "log" and not _CURVED & set().union(*inner):
+        levelling = {"tanh", "exp"} if node.operation == "-" else {"tanh"}
+        levels_off = [
+            bool(operations & levelling) or isinstance(a, Slot)
+            for a, operations in zip(node.args, operations_by_arg, strict=True)
+        ]
+        if node.operation != "log" and not _CURVED & set().union(*operations_by_arg):
             return False
-        if node.operation != "log" and all(flat):
+        if node.operation != "log" and all(levels_off):
             return True
+        # The result is compared with its first term, in the limit as each species vanishes.
         for species in {each.species for each in densities(node)}:
-            whole, first = (
+            result, first_term = (
                 np.abs(without(Formula(part, self.formula.values), species, self._place.patch))
                 for part in (node, node.args[0])
             )
-            if ((whole < _CANCELLED * first) & (first < np.inf)).any():
+            if ((result < _CANCELLED * first_term) & (first_term < np.inf)).any():
                 return True
         return False
 

@@ -8,15 +8,17 @@ from scipy.sparse.linalg import splu
 from patchpop.arrays import Array
 from patchpop.model.lowered.model import LoweredModel
 
-# Beyond this many patches the matrices are sparse. Trait classes multiply the equations, so a model
-# with traits changes over sooner.
-_MOST_DENSE_PATCHES, _MOST_DENSE_PATCHES_WITH_TRAITS = 60, 24
+# Beyond this many patches the matrices are sparse.
+_MOST_DENSE_PATCHES = 60
+# Trait classes multiply the equations, so a model with traits changes over sooner.
+_MOST_DENSE_PATCHES_WITH_TRAITS = 24
 # A diagonal entry is the pivot unless it is below this share of its column's largest, since pivots
 # off the diagonal add fill.
 _PIVOT_THRESHOLD = 0.001
-# To bound the memory, about this many rates are evaluated at once, in a number of rows that is kept
-# within these limits.
-_RATES_AT_ONCE, _LEAST_ROWS, _MOST_ROWS = 3e6, 6, 1e5
+# To bound the memory, about this many rates are evaluated at once.
+_RATES_AT_ONCE = 3e6
+# The number of rows sampled from a solution is kept within these limits, if it has that many.
+_LEAST_ROWS, _MOST_ROWS = 6, 1e5
 
 
 def is_large(model: LoweredModel) -> bool:
@@ -57,10 +59,12 @@ def sampled_rows(model: LoweredModel, states: Array) -> Array:
 
     They are as many as can have every rate evaluated at once.
     """
-    values = (
+    rates_per_row = (
         sum(len(process.patch) for process in model.processes)
         * states.shape[1]
         / model.initial.size
     )
-    count = min(int(np.clip(_RATES_AT_ONCE / (1 + values), _LEAST_ROWS, _MOST_ROWS)), len(states))
+    count = min(
+        int(np.clip(_RATES_AT_ONCE / (1 + rates_per_row), _LEAST_ROWS, _MOST_ROWS)), len(states)
+    )
     return np.linspace(0, len(states) - 1, count).round().astype(int)

@@ -3,6 +3,9 @@
 The solver holds a condition at one value, finds the moment when it changes, and starts again there.
 Where the rates on both sides push the solution back to the threshold, it would change without end.
 The jump is then a narrow linear *ramp*, on which the solution slides.
+
+A *site* is a patch or a link where a process happens, a *slope* is a derivative by a density, and a
+`Slot` is a constant in a formula.
 """
 
 from collections.abc import Callable, Iterator
@@ -120,7 +123,7 @@ class Switch:
         return chained(value, zip((slope, -slope), sides, strict=False), chooses=True)
 
     def unheld(self) -> "Switch":
-        """Return a switch that marks the same place, but that the rate does not read."""
+        """Return a copy that no rate reads, so that holding its value changes nothing."""
         return Switch(self.condition, self._scales, self._evaluators, False)
 
     def distance(self, density: Array) -> Array:
@@ -133,7 +136,7 @@ class Switch:
     def tests_presence(self) -> bool:
         """Return whether the condition only asks if a species is present, as `N > 0` does.
 
-        Such a condition needs no watching, since a density cannot pass through 0.
+        The solver need not look for its crossings, since a density cannot pass through 0.
         """
         values = self.condition.formula.values
 
@@ -144,6 +147,8 @@ class Switch:
                 return bool((values[node.index] > 0).all())
             return isinstance(node, Density | Number)
 
+        # One side must be the constant 0, and the other built from densities and positive
+        # constants.
         zero = [isinstance(a, Slot) and not values[a.index].any() for a in self.node.args]
         return any(zero) and is_positive(self.node.args[1 - zero.index(True)])
 
@@ -162,6 +167,7 @@ class Switch:
         operation = self.node.operation
         sign = 1 if operation in (">", "<=", "ceil") else -1
         if right is None:
+            # This is the whole number at which the ramp begins.
             right = sign * (np.ceil(sign * left) - 1)
         width, beyond = self._width(left, right), sign * (left - right)
         part = np.where(beyond > 0, np.minimum(beyond / width, 1.0), 0.0)
@@ -208,8 +214,8 @@ def bends_in(tree: Node) -> list[Apply]:
     One monotone bend, in a formula with no jump, can hide nothing and is left out.
     """
     bends = list(dict.fromkeys(_bends(tree)))
-    is_alone = len(bends) == 1 and not any(_is_jump(node) for node in walk(tree))
-    return [] if is_alone and _is_monotone(bends[0]) else bends
+    is_only_bend = len(bends) == 1 and not any(_is_jump(node) for node in walk(tree))
+    return [] if is_only_bend and _is_monotone(bends[0]) else bends
 
 
 def has_window(tree: Node) -> bool:

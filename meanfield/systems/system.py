@@ -10,10 +10,11 @@ from meanfield.systems.switches import Switch
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 
-# These are rough costs in seconds. The first two are overheads, whatever the number of states.
-_SECONDS_PER_CALL, _SECONDS_PER_PROCESS = 1e-5, 1.2e-5
-# Each state adds the cost of a rate at each site and class, and of each entry of a dense matrix.
-_SECONDS_PER_RATE, _SECONDS_PER_ENTRY = 2e-8, 3e-10
+# These are rough costs in seconds.
+_SECONDS_PER_CALL = 1e-5  # Each call costs this, whatever the number of states.
+_SECONDS_PER_PROCESS = 1.2e-5  # Each process adds this to a call.
+_SECONDS_PER_RATE = 2e-8  # Each state adds this for a rate at one site and trait class.
+_SECONDS_PER_ENTRY = 3e-10  # Each state adds this for an entry of a dense matrix.
 # Trait classes multiply a process's overhead by about this.
 _TRAIT_OVERHEAD = 4
 # Larger systems mostly take sparse matrices, so the matrix's cost stops growing here.
@@ -24,6 +25,9 @@ class System(Protocol):
     """This is a system of ODEs that begins at `start`.
 
     States may have leading axes, such as time.
+
+    A *flux* is a process's events per unit time, and a *site* is a patch or a link where it
+    happens.
     """
 
     model: Model
@@ -68,4 +72,5 @@ def seconds_per_evaluation(system: System, states: int = 1) -> float:
     entries = min(len(system.start), _MOST_DENSE_EQUATIONS) ** 2
     seconds = _SECONDS_PER_CALL + _SECONDS_PER_PROCESS * len(model.processes) * overhead
     seconds += states * (_SECONDS_PER_RATE * sites * classes + _SECONDS_PER_ENTRY * entries)
+    # A system's `effort`, if it has one, is its cost relative to the full ODE's.
     return seconds * getattr(system, "effort", 1)

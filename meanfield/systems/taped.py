@@ -8,6 +8,11 @@ A *guard* is a value that changes sign where a formula jumps or bends. An *alarm
 not 0 where the tape's plain arithmetic will not do, so that the careful solver must take over. A
 *cell* is one species in one patch, a *site* is a patch or a link where a process happens, and a
 *slot* is a constant of a formula, with a value for each site.
+
+The *quick solver* is the Radau IIA kernel that runs tapes, and the *careful solver* is the general
+one. A *flux* is a process's events per unit time, and its *brood* is the formula, if it has one,
+for the offspring of each event. Its *gates* and *products* are the species whose running out must
+stop it, when it runs forward and backward respectively.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -40,8 +45,10 @@ from patchpop.expressions.tree import (
 )
 from patchpop.model.lowered.processes import Process
 
-# The quick solver's matrices are dense, and the tape has instructions for each site.
-MOST_EQUATIONS, _MOST_SITES = 32, 600
+# This limits the equations, since the quick solver's matrices are dense.
+MOST_EQUATIONS = 32
+# This limits the sites, and the cells, since the tape has instructions for each.
+_MOST_SITES = 600
 _ORDERINGS = ("<", "<=", ">", ">=")
 # No single guard can watch these operations.
 _MANY_JUMPS = ("==", "!=", "floor", "ceil", "mod")
@@ -139,6 +146,9 @@ def taped(
     speeds = [1 / full.epsilon**scale for scale in full.fast_scales]
     widths = RAMP_AT_ZERO * full.scales.typical
     shares = [spread[spread != 0], gather[gather != 0]] if is_aggregated else []
+    # The coefficients are: the density at which each species has run out, the backward flow that is
+    # negligible for each, each fast time scale's speed, the entries of `spread` and `gather`, and
+    # the slots.
     coefficients = np.concatenate(
         [widths, -widths / full.scales.duration, speeds, *shares, *values]
     )
@@ -150,35 +160,41 @@ def taped(
         (gather != 0).tobytes(),
     )
     key += (tuple(full.fast_scales), *map(_shape_of, fluxes))
+    # `by_free[free, coefficient]` holds the coefficients' slopes by the free parameters.
     by_free = np.zeros((0, len(coefficients)))
     if slopes:
         parts = (
             [slopes.spread[:, spread != 0], slopes.gather[:, gather != 0]] if is_aggregated else []
         )
-        parts += [own.reshape(len(own), -1) for f in fluxes for own in slopes.by_process[f.process]]
+        parts += [
+            slot_slopes.reshape(len(slot_slopes), -1)
+            for f in fluxes
+            for slot_slopes in slopes.by_process[f.process]
+        ]
         by_free = np.hstack(parts)
         by_free = np.pad(by_free, ((0, 0), (len(coefficients) - by_free.shape[1], 0)))
     depends = by_free != 0
     key += (depends.tobytes(), *((each.formula.tree, each.patch.tobytes()) for each in conditions))
-    written = _write_tape(
+    blank_tape = _write_tape(
         _Shape(
-            key,
-            full,
-            spread,
-            gather,
-            is_aggregated,
-            sums_exactly,
-            len(coefficients),
-            depends,
-            conditions,
+            key=key,
+            full=full,
+            spread=spread,
+            gather=gather,
+            is_aggregated=is_aggregated,
+            sums_exactly=sums_exactly,
+            coefficients=len(coefficients),
+            depends=depends,
+            conditions=conditions,
         )
     )
-    if written is None:
+    if blank_tape is None:
         return None
-    numbers, first = np.append(coefficients, by_free[depends]), 1 + len(written.change)
-    registers = written.registers.copy()
+    # The coefficients' registers come after those of the time, the state and any sensitivities.
+    numbers, first = np.append(coefficients, by_free[depends]), 1 + len(blank_tape.change)
+    registers = blank_tape.registers.copy()
     registers[first : first + len(numbers)] = numbers
-    return written._replace(registers=registers, series=series)
+    return blank_tape._replace(registers=registers, series=series)
 
 
 def _fluxes_of(full: FullSystem, is_aggregated: bool) -> list[Flux]:
@@ -212,14 +228,14 @@ def _with_places_of_series(formulas: Sequence[Any]) -> tuple[list[Array], Array]
     """
     values, places, tables = [], {}, [np.zeros(0)]
     for formula in formulas:
-        own = formula.values.copy()
+        slots = formula.values.copy()
         for slot in series_slots(formula.tree):
-            for site, key in enumerate(own[slot].tolist()):
+            for site, key in enumerate(slots[slot].tolist()):
                 if key not in places:
                     places[key] = sum(map(len, tables))
                     tables.append(table_of(key).packed)
-                own[slot, site] = places[key]
-        values.append(own.ravel())
+                slots[slot, site] = places[key]
+        values.append(slots.ravel())
     return values, np.concatenate(tables)
 
 
@@ -238,7 +254,7 @@ def _write_tape(shape: _Shape) -> TapedSystem | None:
     tape = Tape()
     (time,), state = tape.inputs(1), tape.inputs(len(shape.spread))
     sensitivities = [tape.inputs(len(state)) for _ in shape.depends]
-    coefficients, own_slopes = (
+    coefficients, coefficient_slopes = (
         tape.inputs(shape.coefficients),
         tape.inputs(int(shape.depends.sum())),
     )
@@ -250,14 +266,16 @@ def _write_tape(shape: _Shape) -> TapedSystem | None:
     alarm = tape.register_of(sum(plain.alarms, 0.0))
     if sensitivities:
         # With the sensitivities as the state's slopes, the change's slopes are their derivatives.
-        moving = [
-            Dual(each, dict(enumerate(own)))
-            for each, *own in zip(state, *sensitivities, strict=True)
+        dual_state = [
+            Dual(each, dict(enumerate(state_slopes)))
+            for each, *state_slopes in zip(state, *sensitivities, strict=True)
         ]
-        varied = _with_slopes(coefficients, own_slopes, shape.depends)
-        rises = _Writer(shape, tape, False, time, iter(varied)).change(moving)
+        varied = _with_slopes(coefficients, coefficient_slopes, shape.depends)
+        dual_change = _Writer(shape, tape, False, time, iter(varied)).change(dual_state)
         for free in range(len(sensitivities)):
-            change += [tape.register_of(getattr(each, "slopes", {}).get(free, 0)) for each in rises]
+            change += [
+                tape.register_of(getattr(each, "slopes", {}).get(free, 0)) for each in dual_change
+            ]
     without_jacobian = len(tape.instructions)
     variables = [Dual(each, {index: 1.0}) for index, each in enumerate(state)]
     slopes = _Writer(shape, tape, False, time, iter(coefficients)).change(variables)
@@ -289,7 +307,7 @@ def _with_slopes(coefficients: Sequence[Any], slopes: Sequence[Any], depends: Ar
     for (free, index), slope in zip(np.argwhere(depends).tolist(), slopes, strict=True):
         by_coefficient[index][free] = slope
     pairs = zip(coefficients, by_coefficient, strict=True)
-    return [Dual(each, own) if own else each for each, own in pairs]
+    return [Dual(each, by_free) if by_free else each for each, by_free in pairs]
 
 
 class _Writer:
@@ -309,8 +327,8 @@ class _Writer:
     ) -> None:
         self._shape, self._time, self._coefficients = shape, time, coefficients
         self._is_plain = is_plain
-        own = {**OPERATIONS, "series": lambda place, at: tape.apply("series", place, at)}
-        self._operations = own if self._is_plain else differentiating(own)
+        operations = {**OPERATIONS, "series": lambda place, at: tape.apply("series", place, at)}
+        self._operations = operations if self._is_plain else differentiating(operations)
         self._add, self._multiply = self._operations["+"], self._operations["*"]
         self._species, self._patches = shape.full.model.initial.shape
         self.guards: list[Any] = []
@@ -332,9 +350,11 @@ class _Writer:
         for flux in shape.fluxes:
             flows.setdefault(flux.process.time_scale, []).extend(self._flows(flux))
         change: list[Any] = [0.0] * len(full.start)
-        for scale, own in flows.items():
+        for scale, scale_flows in flows.items():
             is_exact = bool(scale) and shape.sums_exactly and self._is_plain
-            for cell, net in enumerate(self._net_exactly(own) if is_exact else self._net(own)):
+            for cell, net in enumerate(
+                self._net_exactly(scale_flows) if is_exact else self._net(scale_flows)
+            ):
                 change[cell] = self._add(change[cell], self._multiply(net, speeds.get(scale, 1.0)))
         return self._product(change, gather, len(state)) if shape.is_aggregated else change
 
@@ -371,8 +391,8 @@ class _Writer:
             zip(process.patch.tolist(), process.dest.tolist(), strict=True)
         ):
             flow, *brood = (
-                self._value(rate.formula.tree, rate.cancelling, own[site::sites], place)
-                for rate, own in zip(_rates_of(flux), slots, strict=True)
+                self._value(rate.formula.tree, rate.cancelling, rate_slots[site::sites], place)
+                for rate, rate_slots in zip(_rates_of(flux), slots, strict=True)
             )
             actor = (process.actor or 0) * self._patches + place[0]
             if process.per_capita:

@@ -45,9 +45,10 @@ def without(formula: Formula, species: int, patch: Array) -> Array:
     """
 
     def leaf(node: Any) -> Evaluator:
-        is_own = isinstance(node, Density) and node.species == species
+        """Return a function that gives 0 where `node` reads the vanishing density, and else NaN."""
+        is_that_species = isinstance(node, Density) and node.species == species
         absent: Any = False
-        if is_own:
+        if is_that_species:
             absent = patch == node.where if isinstance(node.where, int) else node.where == "here"
         return lambda _: np.where(absent, 0.0, np.nan)
 

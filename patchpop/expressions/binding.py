@@ -2,6 +2,9 @@
 
 This is called *binding*. A name becomes a parameter, a density, a trait, the time or the expression
 that it stands for, and a name that is unknown or out of place is refused with advice.
+
+A value is read at a `Where`: "here", "dest" (the far end of a move), "total" (summed over the
+patches), "link" (a property of a move's link), or the index of one patch.
 """
 
 import itertools
@@ -31,11 +34,13 @@ from patchpop.expressions.tree import (
     walk,
 )
 
+# Every model has these two parameters: the ratio of its time scales, and its system size.
 SCALES = ("epsilon", "size")
 RESERVED = ("t", *SCALES, *KEYWORDS)
 # Names that stand for expressions are written out in full, which can double a tree at each level
-# and is done by recursion. These limit the tree's size and the depth of names within names.
+# and is done by recursion. This limits the tree's size.
 _MOST_NODES = 20_000
+# This limits the depth of names within names.
 _MOST_NESTED_NAMES = 40
 # The total of a sum whose weights are parameters has one term for each patch, up to this many.
 _MOST_PATCHES_ADDED = 64
@@ -324,7 +329,10 @@ def _is_sum(node: Node, scope: Scope) -> bool:
 
 
 def _apply_to_sum(function: str, node: Node, scope: Scope) -> Node:
-    """Apply `total` or `others` to each species in the tree of a sum."""
+    """Apply `total` or `others` to each species in the tree of a sum.
+
+    `function` names which, and `node` is the bound tree of the sum or of a part of it.
+    """
     parts = list(walk(node))
     if not any(isinstance(part, Density) for part in parts):
         return node

@@ -20,6 +20,7 @@ class Dual(NamedTuple):
 
 
 def value_of(part: Any) -> Any:
+    """Return the value of a `Dual`, or `part` itself if it is not one."""
     return part.value if isinstance(part, Dual) else part
 
 
@@ -28,7 +29,8 @@ def _share(left: Any, right: Any) -> Any:
     return (1 + np.sign(left - right)) / 2
 
 
-# For each argument of an operation, this gives the partial derivative, from the result `y` and the arguments.
+# For each argument of an operation, this gives the partial derivative, from the result `y` and the
+# arguments.
 _PARTIALS: Mapping[str, tuple[Callable[..., Any], ...]] = {
     "+": (lambda y, a, b: 1.0, lambda y, a, b: 1.0),
     "-": (lambda y, a, b: 1.0, lambda y, a, b: -1.0),
@@ -51,13 +53,16 @@ _PARTIALS: Mapping[str, tuple[Callable[..., Any], ...]] = {
     **dict.fromkeys(("min", "and"), (lambda y, a, b: _share(b, a), lambda y, a, b: _share(a, b))),
     "if": (lambda y, c, a, b: a - b, lambda y, c, a, b: c, lambda y, c, a, b: 1 - c),
 }
+# These operations choose one of their arguments as the result.
 _CHOICES = ("max", "min", "and", "or", "if")
 
 
 def chained(value: Any, terms: Iterable[tuple[Any, Any]], chooses: bool = False) -> Dual:
-    """Return `value` with its slopes, from pairs of a partial derivative and the argument that it is for.
+    """Return `value` as a `Dual`, with its slopes by the chain rule.
 
-    If the operation `chooses`, a side that is not chosen adds nothing, even where it is NaN.
+    Each of `terms` is a partial derivative and the argument that it is for. If the operation
+    `chooses` one of its arguments, as `max` does, one that is not chosen adds nothing, even where
+    it is NaN.
     """
     slopes: dict[Hashable, Any] = {}
     for partial, argument in terms:

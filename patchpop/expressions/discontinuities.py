@@ -2,6 +2,9 @@
 
 A *forcing term* is a part of a rate that depends on the time alone. The run is bisected with
 interval arithmetic, so no step or pulse lies unseen between two samples.
+
+A *piece* is a span of time in that bisection, and a *part* is a subexpression. A `Slot` is a
+constant of a formula, with a value for each *site*, which is a patch or a link.
 """
 
 import math
@@ -118,18 +121,19 @@ def smooth_intervals(formulas: Sequence[Formula], until: float) -> list[SmoothIn
     jumps = set(jump_times(formulas, until).tolist())
     partitions = [edges for _, edges in _all_breakpoints(formulas, until)]
     ends = np.unique(np.concatenate([[until], list(jumps), *(edges[1:] for edges in partitions)]))
+    # For each end, this is the length of the shortest piece, in any term, that reaches it.
     lengths = np.full(len(ends), np.inf)
     for edges in partitions:
         lengths = np.minimum(lengths, np.diff(edges)[np.searchsorted(edges, ends) - 1])
-    intervals, least, most = [], math.inf, 0.0
+    intervals, shortest, longest = [], math.inf, 0.0
     for at, (end, length) in enumerate(zip(ends.tolist(), lengths.tolist(), strict=True)):
-        if max(most, length) > _LARGEST_LENGTH_RATIO * min(least, length):
-            intervals.append(SmoothInterval(float(ends[at - 1]), least))
-            least, most = math.inf, 0.0
-        least, most = min(least, length), max(most, length)
+        if max(longest, length) > _LARGEST_LENGTH_RATIO * min(shortest, length):
+            intervals.append(SmoothInterval(float(ends[at - 1]), shortest))
+            shortest, longest = math.inf, 0.0
+        shortest, longest = min(shortest, length), max(longest, length)
         if end in jumps or end == until:
-            intervals.append(SmoothInterval(end, least))
-            least, most = math.inf, 0.0
+            intervals.append(SmoothInterval(end, shortest))
+            shortest, longest = math.inf, 0.0
     return intervals
 
 
@@ -161,15 +165,16 @@ def _find_breakpoints(
     constants = {index: (np.float64(value),) * 2 for index, value in values}
     largest: dict[int, float] = {}  # This holds the largest size yet seen of each part.
     tables = [series.table_of(constants[slot][0]) for slot in series_slots(forcing)]
-    # A solver stops at each row, unless a comparison hides them and only its own jumps matter.
+    # A solver stops at each row of a time series, unless a step function is outermost, when only
+    # its own jumps matter.
     exposed = tables if getattr(forcing, "operation", "") not in STEPS else []
-    rows = np.unique(np.concatenate([np.empty(0), *(table.knots(until) for table in exposed)]))
+    row_times = np.unique(np.concatenate([np.empty(0), *(table.knots(until) for table in exposed)]))
     has_steps = any(not table.is_linear for table in tables)
     operations = {getattr(node, "operation", "") for node in walk(forcing)}
     if operations <= {"", "+", "-", "*", "series"} and [*walk(forcing)].count(Time()) == len(
         tables
     ):
-        return rows, np.array([0, until])  # Between rows it is a polynomial.
+        return row_times, np.array([0, until])  # Between rows it is a polynomial.
     # Unless a step function is outermost, a part may still change smoothly beside the jump.
     has_smooth_part = getattr(forcing, "operation", "") not in STEPS and any(
         getattr(node, "operation", "") not in ("", "if", "and", "or", "mod", *STEPS)
@@ -188,11 +193,11 @@ def _find_breakpoints(
                 node, lambda leaf: constants[leaf.index] if isinstance(leaf, Slot) else time
             ), False
         args, jumps = zip(*(span(arg, time, found) for arg in node.args), strict=True)
-        low, high = own = _interval_of_operation(node, list(args))
+        low, high = interval = _interval_of_operation(node, list(args))
         wraps = node.operation == "mod" and args[0][0] // args[1][0] != args[0][1] // args[1][1]
         may_jump = any(jumps) or wraps or (node.operation in STEPS and low != high)
-        found.append((node, own, may_jump))
-        return own, may_jump
+        found.append((node, interval, may_jump))
+        return interval, may_jump
 
     def needs_halving(start: float, end: float, may_change: bool) -> tuple[bool, bool]:
         """Say whether a piece may hold a jump, and whether a smooth part changes too much in it.
@@ -233,9 +238,9 @@ def _find_breakpoints(
                     if may_jump:
                         jumps.append(end)
                 elif may_jump or changes:
-                    further = changes or (may_change and has_smooth_part)
-                    halves += [(start, middle, further), (middle, end, further)]
+                    halves_may_change = changes or (may_change and has_smooth_part)
+                    halves += [(start, middle, halves_may_change), (middle, end, halves_may_change)]
                     if changes:
                         edges.append(middle)
             level = halves
-    return np.union1d(jumps, rows), np.unique(edges)
+    return np.union1d(jumps, row_times), np.unique(edges)

@@ -2,6 +2,8 @@
 
 A *site* is a patch or a link at which an expression is evaluated. The arrays `patch` and `dest`
 give each site's own patch and its destination.
+
+A *bound* expression is a tree whose names have been given their meanings in a model.
 """
 
 from collections.abc import Callable, Mapping
@@ -117,6 +119,7 @@ def in_state(
             return lambda _: traits[:, np.atleast_1d(part.column_at(patch, patch))]
         if isinstance(part, Density) and size:
             counts = read(np.rint(density[..., part.species, :] * size), part.where, patch, patch)
+            # This is 1 where `others(N)` must leave out the individual who acts, and else 0.
             itself = part.without_actor * (
                 patch == part.where if isinstance(part.where, int) else 1
             )

@@ -2,6 +2,8 @@
 
 A *cell* is one equation of the full ODE, and a *share* is the part of a total that lies in a cell
 once the fast moves have settled.
+
+A Jacobian's *gross terms* are its entries with gains and losses both counted as positive.
 """
 
 import copy
@@ -47,12 +49,16 @@ class AggregatedSystem:
         chains = [full.move_rates(species) for species in range(len(self.model.species))]
         large = is_large(self.model) or bool(self.model.ages)
         parts = [stationary_of(rates, home, large) for rates, home in chains]
+        # `_spread[total, cell]` holds the shares. `_gather[cell, total]` is the chance that an
+        # individual in a cell ends up in a total, which belongs to one closed class of the moves.
         self._spread = sparse.block_diag([part.shares for part in parts], format="csr")
         self._gather = sparse.block_diag([part.absorption for part in parts], format="csr").T
         if not large:
             self._spread, self._gather = self._spread.toarray(), self._gather.toarray()
+        # This gives the species of each total.
         self.owners = np.repeat(np.arange(len(parts)), [len(part.closed) for part in parts])
         self.start = full.start @ self._gather
+        # Totals with the same label share one scale in the solver's tolerances.
         self.populations = self.owners if self.model.traits or large else np.arange(len(self.start))
 
     def varied(self, overrides: Overrides) -> "AggregatedSystem":
@@ -79,13 +85,15 @@ class AggregatedSystem:
         return matmul(by_cell, self._gather)
 
     def density(self, state: Array) -> Array:
+        """Return the densities `[..., species, patch]` at these totals."""
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
+        """Return the totals' rate of change."""
         return self.gather(state, self.full.slow(self.spread(state)))
 
     def losses(self, state: Array) -> Array:
-        """Return the mean of `TraitStructuredSystem.losses` over the cells of each total."""
+        """Return each total's per-capita death rate, as a mean over its cells (0 without age)."""
         assert isinstance(self.full, TraitStructuredSystem)
         return matmul(self.full.losses(self.spread(state)), self._spread.T)
 
@@ -94,6 +102,7 @@ class AggregatedSystem:
         return sparse.csr_array((len(self.start),) * 2)
 
     def jacobian(self, state: Array) -> Array:
+        """Return the dense Jacobian of `derivative` at `state`."""
         if isinstance(self.full, TraitStructuredSystem):
             return by_complex_step(self.derivative, state, self.owners, self.scales)
         return self._projected.dense(self.full.slow_slopes(self.spread(state)))
@@ -104,7 +113,7 @@ class AggregatedSystem:
         return self._projected.parts(self.derivative(state), slopes)
 
     def sparse_jacobian(self, state: Array) -> Any:
-        """Return the Jacobian as a sparse matrix. With traits, it holds only the stiff losses."""
+        """Return the Jacobian as a sparse matrix. With traits, it holds only `losses`."""
         if isinstance(self.full, TraitStructuredSystem):
             return (
                 self._gather.T
@@ -115,14 +124,17 @@ class AggregatedSystem:
 
     @property
     def switches(self) -> list[Switch]:
+        """The conditions on densities at which a rate jumps or bends."""
         return self.full.switches
 
     @cached_property
     def _projected(self) -> Jacobian:
+        """The object that assembles the totals' Jacobian from the slow processes' derivatives."""
         assert isinstance(self.full, FullSystem)
         return self.full.projected(self._gather, self._spread)
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Yield each process's flux, the densities at `states`, and a mask of where it can act."""
         return self.full.rates(self.spread(states))
 
 
@@ -143,7 +155,11 @@ def has_plain_totals(model: Model) -> bool:
 
 
 def check_small(model: Model) -> None:
-    """Refuse signed species, traits or many cells, unless the model has fixed shares."""
+    """Refuse signed species, traits or many cells, unless the model has fixed shares.
+
+    A signed species is one that may be negative. Shares are fixed if only moves are fast, and their
+    rates are constant.
+    """
     if model.only_moves_are_fast:
         what = "moves that depend on densities or the time"
     else:

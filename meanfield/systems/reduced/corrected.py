@@ -2,7 +2,8 @@
 
 The slow manifold is h0 + epsilon h1. The fast processes must carry the densities along h0 as the
 totals change, and undo the slow processes' push away from it. That is a linear system for h1.
-A *cell* is one species in one patch.
+A *cell* is one species in one patch, and the *totals* are the sums that fast processes conserve.
+A Jacobian's *gross terms* are its entries with gains and losses both counted as positive.
 """
 
 import copy
@@ -99,7 +100,7 @@ class CorrectedSystem:
         """
         totals = self.base.gather_at(time, cells)
         if cells.ndim > 1:
-            return np.array([self.gather_at(time, own) for own in cells])
+            return np.array([self.gather_at(time, row) for row in cells])
         settled, weights = self.base.fast_equilibrium(totals)
         shift = weights @ initial_layer(self.full, cells, settled).excess
         return np.maximum(totals + self.full.epsilon * shift, 0)
@@ -110,9 +111,11 @@ class CorrectedSystem:
         return np.maximum(cells + self.full.epsilon * shift, 0)
 
     def density(self, state: Array) -> Array:
+        """Return the densities `[..., species, patch]` on the slow manifold, at these totals."""
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
+        """Return the totals' rate of change, with its correction."""
         return np.add(*self.terms(state))
 
     def terms(self, state: Array) -> tuple[Array, Array]:
@@ -142,45 +145,58 @@ class CorrectedSystem:
 
     @property
     def switches(self) -> list[Switch]:
-        """The conditions on densities. The solver holds none, as the correction looks at both sides."""
+        """The conditions on densities at which a rate jumps or bends.
+
+        The solver cannot freeze their values, since the correction looks at both sides of them.
+        """
         return [each.unheld() for each in self.full.switches]
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Yield each flux, the densities at order zero, and a mask of where the flux can act."""
         return self.base.rates(states)
 
     def _expansion(self, state: Array) -> tuple[Array, Array, Array]:
         """Return h0 `[..., cell]`, the totals' weights `[..., total, cell]`, and h1 `[..., cell]`."""
         full, (cells, weights) = self.full, self.base.fast_equilibrium(state)
         with np.errstate(all="ignore"):
-            slow, rows, pushes = full.slow(cells), [], []
+            slow, rows, right_sides = full.slow(cells), [], []
+            # On each time scale, the Jacobian times h1 must undo the next slower scale's change.
             for scale, variables in self._variables.items():
                 rows.append(variables @ full.jacobian_on(scale, cells))
-                pushes.append(-full.change_on(scale - 1, cells) @ variables.T)
+                right_sides.append(-full.change_on(scale - 1, cells) @ variables.T)
             change = _matvec(weights, slow)
+            # The last rows say that h1 adds nothing to the totals.
             rows.append(weights + np.zeros((*state.shape, 1)))
             sizes = self._sizes(cells, weights, state, change)
             matrix = np.nan_to_num(np.concatenate(rows, axis=-2) * sizes[..., None, :])
 
             def solved(*targets: Array) -> Array:
+                """Return the least-squares solution `[..., cell]` of the rows for `targets`."""
                 target = np.nan_to_num(np.concatenate(targets, axis=-1))[..., None]
                 return least_solution(matrix, target)[..., 0] * sizes
 
+            # The processes at 1/epsilon must also carry the densities along h0. Its rate of change,
+            # as the totals and the time change, solves the same rows.
             if 1 in self._variables:
-                drives = (full.drive_on(s, cells) @ own.T for s, own in self._variables.items())
-                pushes[-1] += solved(*drives, change) @ self._variables[1].T
-            return cells, weights, solved(*pushes, np.zeros_like(change))
+                drives = (full.drive_on(s, cells) @ sums.T for s, sums in self._variables.items())
+                right_sides[-1] += solved(*drives, change) @ self._variables[1].T
+            return cells, weights, solved(*right_sides, np.zeros_like(change))
 
     def _sizes(self, cells: Array, weights: Array, state: Array, change: Array) -> Array:
-        """Return each cell's own scale, so that a rare one keeps its accuracy and an absent one
-        stays so.
+        """Return a scale `[..., cell]` for each cell, by which the unknowns of h1 are measured.
+
+        It is the most that the totals allow, so a rare cell keeps its accuracy. A cell in no total
+        takes its density, or its species' scale if it is empty and some empty cell is being fed. A
+        scale of 0 keeps an absent cell absent. `change` is the rate of change of the totals
+        `state`.
         """
         ceilings = ceilings_of(weights, state + _LOOK_AHEAD * self.model.until * np.abs(change))
         is_fed = np.any(
             [self.full.change_on(scale - 1, cells) * (cells == 0) > 0 for scale in self._variables],
             axis=(0, -1),
         )
-        free = np.where(cells > 0, cells, self.scales.density.ravel() * is_fed[..., None])
-        return np.where(np.isfinite(ceilings), ceilings, free) * self.model.home.ravel()
+        if_unbounded = np.where(cells > 0, cells, self.scales.density.ravel() * is_fed[..., None])
+        return np.where(np.isfinite(ceilings), ceilings, if_unbounded) * self.model.home.ravel()
 
 
 def _matvec(matrix: Array, vector: Array) -> Array:

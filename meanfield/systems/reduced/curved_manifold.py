@@ -4,6 +4,9 @@ Some of the densities serve as its coordinates. The slow change F is projected o
 along the directions in which the fast processes move (Fenichel 1979; Goeke and Walcher 2014). So the
 coordinates change at W F, where W is 0 on the image of the fast Jacobian and inverts the tangent.
 Conserved sums are the case in which W is constant. A *cell* is one species in one patch.
+
+The *gross* terms of a change or a Jacobian count gains and losses both as positive. A species'
+*scale* is its typical density, and a *trace* is a tiny share of that, which stands for 0.
 """
 
 from typing import NamedTuple
@@ -19,6 +22,7 @@ from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, ignoring_warnings
 
+# Newton's method gives up after this many iterations.
 _MOST_ITERATIONS = 40
 # Newton's method has converged when its step is below this share of each cell's size.
 _CONVERGED = 1e-11
@@ -69,25 +73,33 @@ class CurvedManifold:
         self.weights, (self.time_scale,) = weights, full.fast_scales
         self._scale, self._is_home = full.scales.density.ravel(), full.model.home.ravel()
         sized = weights * self._scale
+        # These are the species that weighs most in each coordinate, and the coordinate's scale.
         self.owners, self.typical = full.owners[sized.argmax(axis=1)], sized.max(axis=1)
         self._reference = self._last = reference
         # Each coordinate fixes one pivot cell. The others are free, and the pivots make up for them.
         count = len(weights)
         pivots = qr(weights * np.fmax(reference, ROUNDING * self._scale), pivoting=True)[2][:count]
         self._free = np.setdiff1d(np.flatnonzero(self._is_home), pivots)
+        # `_along[cell, coordinate]` raises one coordinate by 1, through the pivots alone.
         self._along = np.zeros(weights.T.shape)
         self._along[pivots] = np.linalg.inv(weights[:, pivots])
+        # `_across[cell, free cell]` raises one free cell by 1, and leaves the coordinates
+        # unchanged.
         self._across = (np.eye(len(reference)) - self._along @ weights)[:, self._free]
 
     def positive(self, coordinates: Array) -> Array:
-        """Put a trace in place of 0, so that the composition of what is rare is known."""
+        """Return `coordinates` with a trace for each that is not positive.
+
+        The make-up of a coordinate that is absent is then that of one that is rare.
+        """
         return np.where(coordinates > 0, coordinates, TRACE * self.typical)
 
     def cells(self, full: FullSystem, coordinates: Array) -> Array:
-        """Find the densities `[..., cell]` at which the fast processes rest."""
+        """Return the densities `[..., cell]` of the fast equilibrium, or NaN if it is not found."""
         target = self.positive(coordinates)
         cells = self._newton(full, target, self._last if target.ndim == 1 else self._reference)
         if not np.isfinite(cells).all():
+            # The target is approached from the reference in geometric stages.
             staged, first = self._reference, self.positive(self.weights @ self._reference)
             for share in np.linspace(0, 1, _STAGES + 1)[1:]:
                 staged = self._newton(full, first ** (1 - share) * target**share, staged)
@@ -108,6 +120,8 @@ class CurvedManifold:
         tangent = (
             self._along + self._across @ self._free_step(jacobian, gross, sizes, pushes) / units
         )
+        # W is the first rows of the inverse of this basis: the tangent, and then the fast
+        # directions.
         basis = np.concatenate([tangent, jacobian @ self._across], axis=-1)
         weights = np.zeros((*usable.shape[:-1], *self.weights.shape))
         inverse = _inverse(basis[..., self._is_home, :], sizes[..., self._is_home])
@@ -116,9 +130,12 @@ class CurvedManifold:
         return Projection(cells, weights, tangent, jacobian, sizes)
 
     def persists_in(self, full: FullSystem) -> bool:
-        """Say whether the manifold is still there at other values of the parameters."""
-        settings = full.fluxes[0].process.rate.values.shape[1:-1]
-        coordinates = np.tile(self.weights @ self._reference, (*settings, 1))
+        """Say whether the manifold is still there at other values of the parameters.
+
+        `full` has those values. The manifold is sought at the coordinates of the reference point.
+        """
+        batch_shape = full.fluxes[0].process.rate.values.shape[1:-1]
+        coordinates = np.tile(self.weights @ self._reference, (*batch_shape, 1))
         return bool(np.isfinite(self.cells(full, coordinates)).all())
 
     def drift(self, place: Projection, drive: Array) -> Array:
@@ -137,6 +154,8 @@ class CurvedManifold:
         scaled = np.nan_to_num(scaled)[..., self._is_home, :][..., self._is_home]
         values = np.linalg.eigvals(scaled)
         by_size = np.take_along_axis(values, np.abs(values).argsort(axis=-1), axis=-1)
+        # The smallest eigenvalues, one for each coordinate, lie along the manifold and are left
+        # out.
         return -by_size[..., len(self.weights) :]
 
     def landing(self, full: FullSystem, extended: FullSystem, cells: Array) -> Array:
@@ -186,12 +205,13 @@ class CurvedManifold:
     def _free_step(self, jacobian: Array, gross: Array, sizes: Array, targets: Array) -> Array:
         """Return the changes of the free cells that alter the fast change by `targets`.
 
-        A row counts by how much of its gross terms is left, so that rounding alone says nothing.
+        They are `[..., free cell, target]`, by least squares. Each equation is divided by its
+        largest gross term, so one whose terms cancel down to rounding has almost no weight.
         """
         units = sizes[..., None, self._free]
         terms = (gross * sizes[..., None, :]).max(axis=-1, keepdims=True)
-        rows = np.where(terms > 0, terms, np.inf)
-        steps = least_solution(jacobian @ (self._across * units), targets, rows)
+        row_sizes = np.where(terms > 0, terms, np.inf)
+        steps = least_solution(jacobian @ (self._across * units), targets, row_sizes)
         return steps * np.swapaxes(units, -1, -2)
 
     def _newton(self, full: FullSystem, coordinates: Array, near: Array) -> Array:
@@ -206,18 +226,20 @@ class CurvedManifold:
         cells = cells + (coordinates - cells @ self.weights.T) @ self._along.T
         for _ in range(_MOST_ITERATIONS):
             parts = full.parts_on(self.time_scale, cells)
-            is_lost = ~np.isfinite(parts.change + parts.gross.sum(axis=-1)).all(-1, keepdims=True)
+            has_failed = ~np.isfinite(parts.change + parts.gross.sum(axis=-1)).all(
+                -1, keepdims=True
+            )
             change, jacobian, gross = (np.nan_to_num(p, posinf=0, neginf=0) for p in parts)
             sizes = self._sizes(cells, coordinates)
             step = self._free_step(jacobian, gross, sizes, -change[..., None])[..., 0]
             step = np.nan_to_num(step) @ self._across.T
             cells = cells + step
-            is_still = (np.abs(step) <= _CONVERGED * sizes).all(axis=-1, keepdims=True)
-            if (is_still | is_lost).all():
+            has_converged = (np.abs(step) <= _CONVERGED * sizes).all(axis=-1, keepdims=True)
+            if (has_converged | has_failed).all():
                 break
         terms = (gross @ sizes[..., None])[..., 0]
         is_balanced = (np.abs(change) <= _BALANCED * terms).all(axis=-1, keepdims=True)
-        return np.where(is_still & is_balanced & ~is_lost, cells, np.nan)
+        return np.where(has_converged & is_balanced & ~has_failed, cells, np.nan)
 
 
 def fast_flow(full: FullSystem, time_scale: int, cells: Array, duration: float) -> Array:

@@ -15,17 +15,20 @@ from patchpop.arrays import Array
 
 # This rate is added to every link, so that a species with nothing to flee still has shares.
 _TRACE = 1e-100
+# The search for a steady state takes at most this many implicit steps.
 _MOST_ITERATIONS = 300
 
 # This is added to a divisor that may be 0.
 _TINY = 1e-300
-# An evaluation costs about this many of the full ODE's, with and without an order of the species.
+# An evaluation costs about this many of the full ODE's, if the species can be ordered.
 _EFFORT_IN_ORDER = 5
+# It costs about this many if implicit steps are needed.
 _EFFORT_BY_STEPS = 25
 # A start from the last answer is moved this part of the way to even shares.
 _EVEN_PART = 1e-6
-# Steps are in units of the moves' shortest time scale. They grow by this factor, up to the longest.
+# Steps are in units of the moves' shortest time scale. Each is this many times the last.
 _STEP_GROWTH = 1.7
+# No step is longer than this.
 _LONGEST_STEP = 1e7
 # A step this long counts as Newton's.
 _NEWTON_STEP = 1e4
@@ -52,17 +55,23 @@ class FastEquilibrium:
 
     def __init__(self, full: FullSystem) -> None:
         model = full.model
+        # Each species has a plan for solving its Markov chain, whose `closed` lists its groups.
         self.eliminations = [
             elimination_of(model, species) for species in range(len(model.species))
         ]
         self.owners = np.repeat(
-            range(len(model.species)), [len(r.closed) for r in self.eliminations]
+            range(len(model.species)), [len(plan.closed) for plan in self.eliminations]
         )
+        # This is 1 at `[group, species, patch]` for each cell of a group.
         self._members = np.zeros((len(self.owners), *model.initial.shape))
-        for group, members in enumerate(m for r in self.eliminations for m in r.closed):
+        for group, members in enumerate(
+            closed for plan in self.eliminations for closed in plan.closed
+        ):
             self._members[group, self.owners[group], members] = 1
         self._even = self.normalised(self._members.sum(axis=0))
         self._last = self._even
+        # This is the order in which the species settle, or None if their moves read each other in a
+        # cycle.
         self.order: list[int] | None
         try:
             self.order = move_order(model)
@@ -79,20 +88,25 @@ class FastEquilibrium:
         return (shares * self.by_cell(totals)).reshape(*totals.shape[:-1], -1), absorption
 
     def linearised(self, full: FullSystem, totals: Array) -> tuple[Array, Array, Array]:
-        """Return the results of `fast_equilibrium`, and the densities' slopes `[..., cell, total]`."""
+        """Return what `fast_equilibrium` does, and the densities' derivatives by the totals.
+
+        The derivatives are `[..., cell, total]`.
+        """
         shares, absorption = self.stationary(full, totals)
         cells = (shares * self.by_cell(totals)).reshape(*totals.shape[:-1], -1)
         return cells, absorption, self._response(full, totals, shares)
 
     def stationary(self, full: FullSystem, totals: Array) -> tuple[Array, Array]:
-        """Return the shares at these totals, and the chances `[..., group, cell]` of ending in each
-        group.
+        """Return the shares at these totals, and the chances of ending in each group.
+
+        The chances are `[..., group, cell]`, for an individual that starts in the cell.
         """
         scale = self.by_cell(totals)
         shares = np.broadcast_to(self._even, scale.shape).copy()
         if self.order is None:
             warm = totals.ndim == 1
-            # Every patch gets a little, or an empty one would stay so once that is unstable.
+            # A single state starts from the last answer. Every patch gets a little, or an empty one
+            # would stay empty even where that is unstable.
             first = self._last + _EVEN_PART * (self._even - self._last) if warm else shares
             shares = self.solve_steady_state(full, scale, first, _NEWTON_STEP if warm else 1.0)
             self._last = shares if warm and np.isfinite(shares).all() else self._last
@@ -148,22 +162,25 @@ class FastEquilibrium:
         for _ in range(_MOST_ITERATIONS):
             change, jacobian = (np.nan_to_num(part) for part in self.drift(full, scale, shares))
             speed = np.abs(jacobian).max(axis=(-2, -1), keepdims=True) + _TINY
-            # A step longer than a departure takes would lead back to an equilibrium that repels.
-            departure = np.linalg.eigvals(jacobian / speed).real.max(axis=-1)[..., None, None]
+            # Steps are kept shorter than the time scale of the most unstable mode, since longer
+            # ones would lead back to an equilibrium that repels.
+            escape_rate = np.linalg.eigvals(jacobian / speed).real.max(axis=-1)[..., None, None]
             matrix = (
-                np.eye(change.shape[-1]) * np.maximum(1 / step, 2 * departure) - jacobian / speed
+                np.eye(change.shape[-1]) * np.maximum(1 / step, 2 * escape_rate) - jacobian / speed
             )
             move = np.linalg.solve(matrix, change[..., None] / speed).reshape(shares.shape)
-            reach = np.abs(move).max(axis=(-2, -1), keepdims=True)
+            largest_move = np.abs(move).max(axis=(-2, -1), keepdims=True)
             before = shares
             shares = self.normalised(
-                np.maximum(shares + move / np.maximum(1, _STEP_CUT * reach), _LEAST_KEPT * shares)
+                np.maximum(
+                    shares + move / np.maximum(1, _STEP_CUT * largest_move), _LEAST_KEPT * shares
+                )
             )
-            length = np.abs(shares - before).max(axis=(-2, -1), keepdims=True)
-            if not (length > _CONVERGED).any() and step >= _NEWTON_STEP:
+            largest_change = np.abs(shares - before).max(axis=(-2, -1), keepdims=True)
+            if not (largest_change > _CONVERGED).any() and step >= _NEWTON_STEP:
                 break
             step = min(_STEP_GROWTH * step, _LONGEST_STEP)
-        return np.where(length < _ACCEPTED, shares, np.nan)
+        return np.where(largest_change < _ACCEPTED, shares, np.nan)
 
     def _generator(self, full: FullSystem, density: Array) -> Array:
         """Return the matrix `[..., to, from]` of cells that turns shares into their rate of change."""

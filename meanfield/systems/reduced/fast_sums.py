@@ -2,6 +2,10 @@
 
 A *cell* is one species in one patch, a *site* is a patch or link where a process acts, and a
 *probe* is a random state at which the flows are compared.
+
+A *flow* is a process's events per unit time at one site, and a *brood* is the offspring of one
+event where a formula gives their number. *Gross* terms count gains and losses both as positive. An
+*edge* is an extreme ray of the cone of conserved sums with no negative weight.
 """
 
 import itertools
@@ -54,17 +58,20 @@ def conserved_sums(full: FullSystem, time_scale: int, variables: Array) -> Array
     directions = _directions(full, time_scale)
     change, gross = directions @ variables.T, np.abs(directions) @ variables.T
     basis = conserved_weights(np.where(np.abs(change) > _CANCELLED * gross, change, 0), gross)
+    # These are the weights of the sums that the user has named, in terms of the variables.
     named = [
-        np.linalg.lstsq(variables.T, own.ravel())[0] for own in full.model.total_weights.values()
+        np.linalg.lstsq(variables.T, weights.ravel())[0]
+        for weights in full.model.total_weights.values()
     ]
+    # Each candidate is kept if it is linearly independent of those before it.
     chosen = np.empty((0, len(variables)))
     for candidate in itertools.chain(_candidates(basis, named), basis):
         if len(chosen) == len(basis):
             break
-        more = np.vstack([chosen, candidate])
-        sized = more / (np.abs(more).max(axis=0) + _TINY)
-        if np.linalg.matrix_rank(sized, _RANK_TOLERANCE) == len(more):
-            chosen = more
+        extended = np.vstack([chosen, candidate])
+        sized = extended / (np.abs(extended).max(axis=0) + _TINY)
+        if np.linalg.matrix_rank(sized, _RANK_TOLERANCE) == len(extended):
+            chosen = extended
     chosen = np.array([_rescaled(row, named) for row in chosen]).reshape(-1, len(variables))
     return chosen[np.argsort((chosen > 0).argmax(axis=1), kind="stable")]
 
@@ -81,8 +88,10 @@ def _directions(full: FullSystem, time_scale: int) -> Array:
     decades = np.array(_PROBE_DECADES)[np.arange(count) % 2, None, None]
     probes = 10 ** (decades * rng.uniform(-1, 1, (count, *model.initial.shape)))
     probes *= full.scales.density * model.home
-    joined: list[list[Array]] = []
-    apart, courses = [], np.empty((0, len(probes)))
+    # A flow that can be compared adds its effect to that of a course. Any other is a direction by
+    # itself.
+    effects_by_course: list[list[Array]] = []
+    directions, courses = [], np.empty((0, len(probes)))
     with np.errstate(all="ignore"):
         for flux in (each for each in full.fluxes if each.process.time_scale == time_scale):
             flows = flux(probes) + np.zeros((len(probes), 1))
@@ -91,22 +100,28 @@ def _directions(full: FullSystem, time_scale: int) -> Array:
                 size = np.abs(flows[:, site]).max()
                 course = flows[:, site] / size
                 if not (is_smooth and is_fixed and (np.abs(course) > 0).all()):
-                    apart.append(effect)
+                    directions.append(effect)
                 elif (same := (np.abs(courses / course - 1) < _SAME).all(axis=1)).any():
-                    joined[same.argmax()].append(size * effect)
+                    effects_by_course[same.argmax()].append(size * effect)
                 elif (shares := _shares_in(courses, course)) is not None:
                     for at in np.flatnonzero(shares):
-                        joined[at].append(shares[at] * size * effect)
+                        effects_by_course[at].append(shares[at] * size * effect)
                 else:
-                    courses, joined = np.vstack([courses, course]), [*joined, [size * effect]]
-    for effects in joined:
+                    courses, effects_by_course = (
+                        np.vstack([courses, course]),
+                        [*effects_by_course, [size * effect]],
+                    )
+    for effects in effects_by_course:
         net, gross = np.sum(effects, axis=0), np.abs(effects).sum(axis=0)
-        apart.append(np.where(np.abs(net) > _SAME * gross, net, 0) / (gross.max() or 1))
-    return np.array(apart).reshape(-1, model.initial.size)
+        directions.append(np.where(np.abs(net) > _SAME * gross, net, 0) / (gross.max() or 1))
+    return np.array(directions).reshape(-1, model.initial.size)
 
 
 def _shares_in(courses: Array, course: Array) -> Array | None:
-    """Return the weights with which `courses[flow, probe]` add up to `course`, if any do."""
+    """Return the weights with which `courses[flow, probe]` add up to `course`, if any do.
+
+    Otherwise, or if there are fewer than two courses, it returns None.
+    """
     if len(courses) < 2:
         return None
     ratios = (courses / course).T
@@ -114,6 +129,7 @@ def _shares_in(courses: Array, course: Array) -> Array | None:
     if not np.isfinite(norms).all():
         return None
     shares = np.linalg.lstsq(ratios / norms, np.ones(len(course)))[0]
+    # The fit is repeated without the courses whose weight is negligible.
     is_used = np.abs(shares) > np.sqrt(_SAME)
     shares[:] = 0
     shares[is_used] = np.linalg.lstsq((ratios / norms)[:, is_used], np.ones(len(course)))[0]
@@ -152,24 +168,31 @@ def _candidates(basis: Array, named: list[Array]) -> Iterator[Array]:
 
     # The least sum that holds a given variable lies on an edge.
     rng, count = np.random.default_rng(0), basis.shape[1]
-    units = basis / (np.abs(basis).max(axis=0) + _TINY)
+    scaled_basis = basis / (np.abs(basis).max(axis=0) + _TINY)
     for attempt in range(_ATTEMPTS_PER_VARIABLE * count):
-        own = units[:, attempt % count][None]
-        costs = units @ rng.uniform(1, 1 + attempt // count, count)
-        found = linprog(costs, -units.T, np.zeros(count), own, [1], bounds=(None, None))
+        held_at_one = scaled_basis[:, attempt % count][None]
+        costs = scaled_basis @ rng.uniform(1, 1 + attempt // count, count)
+        found = linprog(
+            costs, -scaled_basis.T, np.zeros(count), held_at_one, [1], bounds=(None, None)
+        )
         if found.success:
-            yield from _edge_within(basis, found.x @ units > _PROGRAM_TOLERANCE)
+            yield from _edge_within(basis, found.x @ scaled_basis > _PROGRAM_TOLERANCE)
 
 
 def _edge_within(basis: Array, support: Array) -> Iterator[Array]:
-    """Yield the conserved sum of the variables in `support`, if it is unique and has no negative
-    weight.
+    """Yield the conserved sum of the variables in the mask `support`, if there is just one.
+
+    Nothing is yielded if it has a negative weight. `basis[sum, variable]` spans all conserved sums.
     """
-    units = basis / (np.abs(basis).max(axis=0) + _TINY)
-    mixes = null_space(np.vstack([units[:, ~support].T, np.zeros(len(basis))]), _RANK_TOLERANCE)
+    scaled_basis = basis / (np.abs(basis).max(axis=0) + _TINY)
+    mixes = null_space(
+        np.vstack([scaled_basis[:, ~support].T, np.zeros(len(basis))]), _RANK_TOLERANCE
+    )
     if mixes.shape[1] == 1:
         weights = np.where(
-            support & (np.abs(mixes[:, 0] @ units) > _NEGLIGIBLE_WEIGHT), mixes[:, 0] @ basis, 0
+            support & (np.abs(mixes[:, 0] @ scaled_basis) > _NEGLIGIBLE_WEIGHT),
+            mixes[:, 0] @ basis,
+            0,
         )
         weights *= np.sign(weights.sum())
         if (weights >= 0).all():
@@ -183,15 +206,16 @@ def _rescaled(weights: Array, named: list[Array]) -> Array:
     of 1.
     """
     is_difference = (weights < 0).any()
+    # The first nonzero weight is made positive.
     weights = weights * np.sign(weights[(weights != 0).argmax()])
-    for own in [] if is_difference else named:
-        ratios = own[weights > 0] / weights[weights > 0]
+    for named_weights in [] if is_difference else named:
+        ratios = named_weights[weights > 0] / weights[weights > 0]
         if (
-            ratios.min() > _NEGLIGIBLE_WEIGHT * own.max() / weights.max()
+            ratios.min() > _NEGLIGIBLE_WEIGHT * named_weights.max() / weights.max()
             and np.ptp(ratios) < _PROPORTIONAL * ratios.min()
         ):
-            return np.array([float(f"{each:.14g}") for each in own * (weights > 0)])
-    whole = weights / np.abs(weights[weights != 0]).min()
-    if np.allclose(whole, np.rint(whole), _WHOLE, 0):
-        return np.rint(whole)
+            return np.array([float(f"{each:.14g}") for each in named_weights * (weights > 0)])
+    multiples = weights / np.abs(weights[weights != 0]).min()
+    if np.allclose(multiples, np.rint(multiples), _WHOLE, 0):
+        return np.rint(multiples)
     return np.array([float(f"{each:.14g}") for each in weights / weights.max()])

@@ -12,6 +12,7 @@ from meanfield.systems.lsoda import LSODA_LOCK
 from patchpop import deadline
 from patchpop.arrays import Array
 
+# The solver stops after this many steps.
 _MOST_STEPS = 20_000
 
 # This keeps a tolerance above 0.
@@ -22,15 +23,15 @@ _TOLERANCE = 1e-9
 # grow.
 _DENSITY_ERROR = 1e-20
 _EXCESS_ERROR = 1e-30
-# The layer is followed for at most this many lengths of the run, or this many of its shortest time
-# scale if that is longer.
+# The layer is followed for at most this many lengths of the run.
 _MOST_RUNS = 100
+# If it is longer, the limit is this many of the layer's shortest time scale.
 _MOST_TIME_SCALES = 1e4
-# This forecast of one step's cost is charged to the deadline.
+# This forecast of one step's cost is counted against the command's time limit.
 _SECONDS_PER_STEP = 2e-4
-# The path has ended if it moves by less than the first share of the scale while the time doubles,
-# and is within the second of the expected equilibrium.
+# The path has ended if it moves by less than this share of the scale while the time doubles.
 _STILL = 1e-8
+# It must also be within this share of the scale from the expected equilibrium.
 _NEAR_EXPECTED = 0.01
 # The layer lasts while a density is more than this share of its scale from where it ends.
 _AWAY = 1e-3
@@ -70,8 +71,10 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
     """
     from scipy.integrate import LSODA
 
-    size, by_species = len(start), np.maximum(start, np.nan_to_num(settled))
-    scale = np.bincount(full.owners, by_species)[full.owners]
+    size, larger = len(start), np.maximum(start, np.nan_to_num(settled))
+    # Each density's scale is its species' sum over the patches, or its typical density if that is
+    # 0.
+    scale = np.bincount(full.owners, larger)[full.owners]
     scale = np.where(scale > 0, scale, full.scales.density.ravel())
     with LSODA_LOCK, np.errstate(all="ignore"):
         at_rest = np.nan_to_num(full.slow(settled))
@@ -80,6 +83,7 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
         if not speed:
             return InitialLayer(np.zeros(size), 0.0, start)
 
+        # The solver's state is the densities, followed by the excess so far.
         def change(_: float, state: Array) -> Array:
             return np.append(full.fast(state[:size]), full.slow(state[:size]) - at_rest)
 
@@ -88,7 +92,7 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
             return np.nan_to_num(np.hstack([slopes, np.zeros_like(slopes)]))
 
         gross = np.nan_to_num(full.slow_parts(scale).gross @ scale + np.abs(at_rest)) + _TINY
-        errors = np.append(
+        absolute_tolerances = np.append(
             _DENSITY_ERROR * scale, _TOLERANCE * gross / speed + _EXCESS_ERROR * scale
         )
         # Whatever takes longer than the whole run has not been fast.
@@ -96,19 +100,21 @@ def initial_layer(full: FullSystem, start: Array, settled: Array) -> InitialLaye
             _MOST_RUNS * full.model.until / float(np.max(full.epsilon)), _MOST_TIME_SCALES / speed
         )
         state = np.append(start, np.zeros(size))
-        solver = LSODA(change, 0.0, state, end, rtol=_TOLERANCE, atol=errors, jac=jacobian)
-        times, path, mark = [0.0], [start], 0
+        solver = LSODA(
+            change, 0.0, state, end, rtol=_TOLERANCE, atol=absolute_tolerances, jac=jacobian
+        )
+        times, path, last_check = [0.0], [start], 0
         while solver.status == "running" and len(times) < _MOST_STEPS:
             deadline.spend(_SECONDS_PER_STEP)
             solver.step()
             times.append(solver.t)
             path.append(solver.y[:size].copy())
-            if solver.t > 2 * times[mark]:
-                is_still = (np.abs(path[-1] - path[mark]) < _STILL * scale).all()
+            if solver.t > 2 * times[last_check]:
+                is_still = (np.abs(path[-1] - path[last_check]) < _STILL * scale).all()
                 if is_still and (np.abs(path[-1] - settled) < _NEAR_EXPECTED * scale).all():
                     break
-                mark = len(times) - 1
-        # A third time scale leaves the rest a little off `settled`.
+                last_check = len(times) - 1
+        # A third time scale leaves the equilibrium a little off `settled`.
         excess = solver.y[size:] - solver.t * change(0, solver.y)[size:]
     is_away = (np.abs(np.array(path) - path[-1]) > _AWAY * scale).any(axis=1)
     duration = times[np.flatnonzero(is_away)[-1] + 1] if is_away.any() else 0.0

@@ -29,5 +29,6 @@ def least_solution(matrix: Array, targets: Array, row_sizes: Array | None = None
     )
     damping = _DAMPING * np.eye(size, rows.shape[-1])
     damping = np.broadcast_to(damping, (*rows.shape[:-2], *damping.shape))
+    # The targets are factorised with the matrix, so the triangular factor holds both sides.
     upper: Any = np.linalg.qr(np.concatenate([rows, damping], axis=-2), "r")
     return np.linalg.solve(upper[..., :size, :size], upper[..., :size, size:])

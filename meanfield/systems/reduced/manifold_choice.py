@@ -3,6 +3,11 @@
 The fast processes are followed to one equilibrium. If the null space of their Jacobian there has
 more dimensions than they have conserved sums, and small nudges confirm it, the set is a curved
 manifold. A *cell* is one species in one patch.
+
+A `Level` holds the processes of one fast time scale. Its *variables* are the sums that all faster
+processes conserve, or the densities if it is the fastest. Its *sums* are the sums of variables that
+it conserves too, and a *signed* one is a difference. `rest` holds the variables at an equilibrium,
+and `sizes` their scales. *Gross* terms count gains and losses both as positive.
 """
 
 import graphlib
@@ -58,7 +63,12 @@ _charts: WeakKeyDictionary[Process, _Chart | None] = WeakKeyDictionary()
 
 
 def manifold_of(full: FullSystem) -> Manifold:
-    """Return the fast equilibrium of a model at its limit, by the simplest means that describes it."""
+    """Return the simplest object that describes the fast equilibria of `full`.
+
+    That is a `FastEquilibrium` if fast moves conserve only the totals of closed sets of patches, a
+    `SlowManifold` for other conserved sums, or a `CurvedManifold`. It raises an `AggregationError`
+    if no slow variable is left.
+    """
     model = full.model
     if model.only_moves_are_fast and not _moves_may_cancel(model):
         return FastEquilibrium(full)
@@ -165,11 +175,12 @@ def _coordinates(full: FullSystem, level: Level, tangent: Array, sizes: Array) -
     They are the first candidates that change independently of each other along the `tangent`.
     """
     chosen, unexplained = [], tangent
-    for least in (_WELL_INCLINED, _NEUTRAL):
+    for least_slope in (_WELL_INCLINED, _NEUTRAL):
         for candidate in _candidates(full, level):
             slope = candidate * sizes @ unexplained / np.linalg.norm(candidate * sizes)
-            if (length := np.linalg.norm(slope)) > least:
+            if (length := np.linalg.norm(slope)) > least_slope:
                 chosen.append(candidate @ level.variables)
+                # The direction that this coordinate measures is projected out of the tangent.
                 unexplained = unexplained - np.outer(unexplained @ slope, slope) / length**2
     weights = np.array(chosen)
     return weights[np.argsort((weights > 0).argmax(axis=1), kind="stable")]

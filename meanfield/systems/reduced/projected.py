@@ -30,6 +30,9 @@ class ProjectedSystem(VaryingSystem):
 
     The slow change is projected onto the manifold along the fast directions. `extended` is the full
     system with negative densities allowed, and a *cell* is one species in one patch.
+
+    A *trace* is the tiny amount that the manifold puts in place of a coordinate of 0. A Jacobian's
+    *gross terms* are its entries with gains and losses both counted as positive.
     """
 
     manifold: CurvedManifold  # type: ignore[assignment]
@@ -57,21 +60,24 @@ class ProjectedSystem(VaryingSystem):
         """Return the coordinates to which the fast processes take the densities `cells` at this time."""
         self.clock.now = time
         if cells.ndim > 1:
-            return np.array([self.gather_at(time, own) for own in cells])
+            return np.array([self.gather_at(time, row) for row in cells])
         manifold, seeds = self.manifold, np.zeros_like(cells)
         if not time:
             is_vanishing = (cells == 0) & (self.full.start == 0) & (self.model.initial.ravel() > 0)
             seeds = _SEED * self.scales.density.ravel() * is_vanishing
         with np.errstate(all="ignore"):
             state = manifold.landing(self.full, self.extended, cells + seeds)
+        # A coordinate that holds only a seed, which has not broken out, goes back to 0.
         is_mere_seed = (manifold.weights @ cells == 0) & (
             state < _OUTBREAK * manifold.weights @ seeds
         )
         return np.where(is_mere_seed, 0.0, state)
 
     def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
-        """Return the densities `[..., cell]` on the manifold, and the projection
-        `[..., coordinate, cell]`.
+        """Return the densities `[..., cell]` on the manifold, and the projection onto it.
+
+        The projection `[..., coordinate, cell]` turns a change in the densities into one in the
+        coordinates.
         """
         with np.errstate(all="ignore"):
             place = self.manifold.projection(self.extended, state)
@@ -116,6 +122,8 @@ class ProjectedSystem(VaryingSystem):
 
     def _cleaned(self, state: Array, cells: Array) -> Array:
         """Return the densities, with 0 for what is only a trace or what rounding has left."""
+        # A ceiling is the most that the coordinates allow in a cell, and is infinite if none bounds
+        # it.
         ceilings = ceilings_of(self.manifold.weights, state)
         is_rounding = np.isinf(ceilings) & (np.abs(cells) < ROUNDING * self.scales.density.ravel())
         return np.where(np.isfinite(cells) & (is_rounding | (ceilings <= 0)), 0.0, cells)

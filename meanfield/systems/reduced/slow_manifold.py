@@ -3,6 +3,9 @@
 Those sums are the *totals*, and a *cell* is one species in one patch. The steady state of each time
 scale is found within that of the next slower one, by pseudo-transient continuation (Kelley and
 Keyes 1998): implicit steps follow the fast flow, and lengthen until they are Newton's steps.
+
+A variable's *ceiling* is the most of it that the totals allow. A *trace* is a tiny amount that
+stands for a total of 0. `rest` always names a steady state.
 """
 
 from typing import NamedTuple
@@ -15,6 +18,7 @@ from meanfield.systems.reduced.least_squares import least_solution
 from patchpop.arrays import Array
 from patchpop.errors import AggregationError, LimitError
 
+# The search for a steady state takes at most this many implicit steps.
 _MOST_ITERATIONS = 150
 # A step of this many times the shortest time scale counts as endless, and so as Newton's.
 _NEWTON = 1e12
@@ -34,17 +38,20 @@ _PACE_DAMPING = 1e-3
 # A step's reach is its largest change, as a share of the ceiling. For a variable that has no
 # ceiling, a relative growth of this much counts as a reach of 1.
 _FREE_GROWTH = 30
-# The next step aims at the first reach, and a step is cut back to the second.
+# The next step's length is chosen to give about this reach.
 _WANTED_REACH = 0.2
+# A step with more reach than this is cut back to it.
 _MOST_REACH = 0.3
-# From one iteration to the next, the step changes by a factor between these, up to the longest.
+# From one iteration to the next, the step changes by a factor between these two.
 _LEAST_STEP_FACTOR = 0.5
 _MOST_STEP_FACTOR = 300
+# No step is longer than this.
 _LONGEST_STEP = 100 * _NEWTON
 # A step leaves at least this share of a variable, which therefore stays positive.
 _LEAST_KEPT = 0.01
 # A Newton step with less than this reach may leave far less, so that a variable can vanish quickly.
 _SHORT_REACH = 1e-3
+# Such a step leaves at least this share.
 _LEAST_KEPT_BY_NEWTON = 1e-8
 # An absent variable falls no lower than this share of `_FAINT`.
 _ABSENT_FLOOR = 1e-3
@@ -54,16 +61,17 @@ _CONVERGED = 1e-11
 _STALLED_RATIO = 0.9
 # A stall is accepted if the relative change is below this.
 _STALLED_LENGTH = 1e-7
-# It is also accepted if the reach is mere rounding, and the relative change is below the second
-# limit.
+# A reach below this is mere rounding.
 _ROUNDING_REACH = 3e-15
+# With such a reach, a stall is accepted up to this relative change.
 _STALLED_LENGTH_AT_ROUNDING = 0.1
 # A variable at this many times its ceiling is growing without bound.
 _DIVERGED = 1e40
 # An eigenvalue below this share of the fastest rate is taken for rounding.
 _EIGENVALUE_ROUNDING = 1e-13
-# An evaluation costs about this many of the full ODE's, and each further level multiplies that.
+# With one fast time scale, an evaluation costs about this many of the full ODE's.
 _EFFORT = 25
+# Each further one multiplies the cost by this.
 _EFFORT_PER_LEVEL = 3
 # Totals within this relative distance of the last ones start from the last answer.
 _NEAR = 0.3
@@ -130,8 +138,10 @@ class Level:
         """
         ceilings = self.ceilings(totals)
         if near is None:
-            crowding = (self.sums != 0).sum(axis=1, keepdims=True) * (self.sums != 0)
-            return self.solve_steady_state(full, totals, ceilings / crowding.max(axis=0, initial=1))
+            terms_in_total = (self.sums != 0).sum(axis=1, keepdims=True) * (self.sums != 0)
+            return self.solve_steady_state(
+                full, totals, ceilings / terms_in_total.max(axis=0, initial=1)
+            )
         start = near.variables * (ceilings / self.ceilings(near.totals))
         start = np.where(np.isfinite(start), start, ceilings / 2)
         return self.solve_steady_state(full, totals, start, _NEWTON, near.inner)
@@ -151,19 +161,22 @@ class Level:
         extra rows that hold the sums at their totals.
         """
         ceilings, identity = self.ceilings(totals), np.eye(state.shape[-1])
-        step, last_length = (np.full((*state.shape[:-1], 1), each) for each in (first_step, np.inf))
-        is_done, is_lost = np.zeros((2, *step.shape), dtype=bool)
+        step, last_relative_change = (
+            np.full((*state.shape[:-1], 1), each) for each in (first_step, np.inf)
+        )
+        is_done, has_failed = np.zeros((2, *step.shape), dtype=bool)
         for _ in range(_MOST_ITERATIONS):
             change, jacobian, inner = self.field(full, state, inner)
-            is_lost |= ~np.isfinite(change + jacobian.sum(axis=-1)).all(axis=-1, keepdims=True)
-            change = np.where(is_lost, 0, change)
-            jacobian = np.where(is_lost[..., None], 0, jacobian)
+            has_failed |= ~np.isfinite(change + jacobian.sum(axis=-1)).all(axis=-1, keepdims=True)
+            change = np.where(has_failed, 0, change)
+            jacobian = np.where(has_failed[..., None], 0, jacobian)
             sizes = np.where(self.is_free, state, ceilings)
-            speed, departure = self._fastest_and_escape_rates(jacobian, sizes)
+            speed, escape_rate = self._fastest_and_escape_rates(jacobian, sizes)
             pace = np.abs(change) / sizes
             speed = np.maximum(speed, pace.max(axis=-1, keepdims=True))
-            # A step longer than a departure takes would lead back to an equilibrium that repels.
-            damping = np.maximum(speed / step * (step < _NEWTON), 2 * departure)
+            # The damping is 1 over the step's length. It exceeds the most unstable mode's growth
+            # rate, since a longer step would lead back to an equilibrium that repels.
+            damping = np.maximum(speed / step * (step < _NEWTON), 2 * escape_rate)
             damping = (damping + _PACE_DAMPING * pace)[..., None]
             matrix = np.concatenate(
                 [damping * identity - jacobian, self.sums + np.zeros((*totals.shape, 1))], axis=-2
@@ -173,29 +186,30 @@ class Level:
             is_absent = self._absent(full, state, (state < _FAINT * ceilings) & (growth < 0), inner)
             reach = np.where(self.is_free, growth / _FREE_GROWTH, np.abs(growth) * state / ceilings)
             reach = np.maximum(reach.max(axis=-1, keepdims=True), _TINY)
-            least = np.where(
+            # The step is cut back if it reaches too far, and leaves every variable positive.
+            least_kept = np.where(
                 (step >= _NEWTON) & (reach < _SHORT_REACH), _LEAST_KEPT_BY_NEWTON, _LEAST_KEPT
             )
-            after = state * np.maximum(1 + growth / np.maximum(1, reach / _MOST_REACH), least)
+            after = state * np.maximum(1 + growth / np.maximum(1, reach / _MOST_REACH), least_kept)
             after = np.where(is_absent, np.maximum(after, _ABSENT_FLOOR * _FAINT * ceilings), after)
-            state = np.where(is_done | is_lost, state, np.maximum(after, _TINY))
-            length = np.abs(growth * ~is_absent).max(axis=-1, keepdims=True)
+            state = np.where(is_done | has_failed, state, np.maximum(after, _TINY))
+            relative_change = np.abs(growth * ~is_absent).max(axis=-1, keepdims=True)
             # Rounding ends the progress early beside a bifurcation, and where large flows cancel.
-            is_stalled = (length > _STALLED_RATIO * last_length) & (
-                (length < _STALLED_LENGTH)
-                | (reach < _ROUNDING_REACH) & (length < _STALLED_LENGTH_AT_ROUNDING)
+            is_stalled = (relative_change > _STALLED_RATIO * last_relative_change) & (
+                (relative_change < _STALLED_LENGTH)
+                | (reach < _ROUNDING_REACH) & (relative_change < _STALLED_LENGTH_AT_ROUNDING)
             )
-            is_done |= (step >= _NEWTON) & ((length < _CONVERGED) | is_stalled)
-            is_lost |= (state > _DIVERGED * ceilings).any(axis=-1, keepdims=True)
-            if (is_done | is_lost).all():
+            is_done |= (step >= _NEWTON) & ((relative_change < _CONVERGED) | is_stalled)
+            has_failed |= (state > _DIVERGED * ceilings).any(axis=-1, keepdims=True)
+            if (is_done | has_failed).all():
                 break
             step = np.minimum(
                 step * np.clip(_WANTED_REACH / reach, _LEAST_STEP_FACTOR, _MOST_STEP_FACTOR),
                 _LONGEST_STEP,
             )
-            last_length = length
+            last_relative_change = relative_change
         return QuasiSteadyState(
-            totals, np.where(is_done & ~is_lost, state, np.nan), is_absent, jacobian, inner
+            totals, np.where(is_done & ~has_failed, state, np.nan), is_absent, jacobian, inner
         )
 
     def cells(self, rest: QuasiSteadyState) -> Array:
@@ -203,6 +217,7 @@ class Level:
         if self.inner is None or rest.inner is None:
             return (rest.variables * ~rest.is_absent) @ self.variables
         is_there = rest.is_absent @ self.variables == 0
+        # Adding 0 times a variable passes on the NaN of a steady state that was not found.
         return self.inner.cells(rest.inner) * is_there + 0 * rest.variables[..., :1]
 
     def response(self, rest: QuasiSteadyState) -> Array:
@@ -210,18 +225,20 @@ class Level:
         sizes, count = np.fmax(rest.variables, self.typical), len(self.sums)
         leading = np.zeros((*sizes.shape[:-1], 1, 1))
         matrix = np.concatenate([rest.jacobian, self.sums + leading], axis=-2)
+        # The fast change stays at 0, while each total in turn rises by 1.
         targets = np.eye(matrix.shape[-2], count, -sizes.shape[-1]) + leading
-        own = least_solution(matrix * sizes[..., None, :], targets) * sizes[..., None]
-        return self.spread(rest.inner) @ own
+        variable_slopes = least_solution(matrix * sizes[..., None, :], targets) * sizes[..., None]
+        return self.spread(rest.inner) @ variable_slopes
 
     def decay_rates(self, rest: QuasiSteadyState) -> Array:
         """Return minus the eigenvalues `[..., mode]` at fixed totals, in this level's own time."""
         sizes = np.where(self.is_free, rest.variables, self.ceilings(rest.totals))
         sums = self.sums * sizes[..., None, :]
         sums = sums / np.abs(sums).max(axis=-1, keepdims=True)
-        within = np.linalg.svd(np.nan_to_num(sums))[2][..., len(self.sums) :, :]
+        # These rows span the directions that leave the totals unchanged.
+        null_basis = np.linalg.svd(np.nan_to_num(sums))[2][..., len(self.sums) :, :]
         jacobian = np.nan_to_num(rest.jacobian * sizes[..., None, :] / sizes[..., None])
-        return -np.linalg.eigvals(within @ jacobian @ np.swapaxes(within, -1, -2))
+        return -np.linalg.eigvals(null_basis @ jacobian @ np.swapaxes(null_basis, -1, -2))
 
     def field(
         self, full: FullSystem, state: Array, near: QuasiSteadyState | None
@@ -256,13 +273,16 @@ class Level:
         aside = speed[..., None] * np.swapaxes(sums, -1, -2) @ sums
         values = np.linalg.eigvals(np.nan_to_num(scaled - aside))
         speed = np.maximum(speed, np.abs(values.imag).max(axis=-1, keepdims=True))
-        departure = values.real.max(axis=-1, keepdims=True)
-        return speed, np.where(departure > _EIGENVALUE_ROUNDING * speed, departure, 0)
+        escape_rate = values.real.max(axis=-1, keepdims=True)
+        return speed, np.where(escape_rate > _EIGENVALUE_ROUNDING * speed, escape_rate, 0)
 
     def _absent(
         self, full: FullSystem, state: Array, is_faint: Array, inner: QuasiSteadyState | None
     ) -> Array:
-        """Return the mask `is_faint`, less the variables that are fed by any that is not absent."""
+        """Return a mask `[..., variable]` of the variables that count as 0.
+
+        They are those in the mask `is_faint`, less any that the remaining variables feed.
+        """
         if not is_faint.any():
             return is_faint
         cells = self.inner.cells(inner) if self.inner and inner else state @ self.variables
@@ -319,7 +339,7 @@ class SlowManifold:
         return np.where((totals > 0) | self.is_signed, totals, TRACE * self._typical)
 
     def reverse(self, signs: Array) -> None:
-        """Multiply the conserved differences by these signs."""
+        """Multiply each total's weights by its entry in `signs`, as to turn A - B into B - A."""
         level = self.levels[-1]
         level.sums, level.weights = signs[:, None] * level.sums, signs[:, None] * level.weights
         self.weights, self._last = level.weights, None
@@ -363,8 +383,8 @@ class SlowManifold:
         probe = full.scales.density.ravel() * np.random.default_rng(0).uniform(
             1, 2, len(full.start)
         )
-        settings = full.fluxes[0].process.rate.values.shape[1:-1]
-        probe = np.tile(probe * full.model.home.ravel(), (*settings, 1))
+        batch_shape = full.fluxes[0].process.rate.values.shape[1:-1]
+        probe = np.tile(probe * full.model.home.ravel(), (*batch_shape, 1))
         for level in self.levels:
             with np.errstate(all="ignore"):
                 change = full.change_on(level.time_scale, probe)

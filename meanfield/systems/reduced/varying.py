@@ -20,6 +20,10 @@ class VaryingSystem:
 
     Its state is the totals that the fast processes conserve, and it takes no traits. A *cell* is
     one species in one patch.
+
+    `owners` gives each total's main species, and `effort` the cost of an evaluation relative to the
+    full ODE's. A Jacobian's *gross terms* are its entries with gains and losses both counted as
+    positive.
     """
 
     def __init__(self, full: FullSystem, manifold: FastEquilibrium | SlowManifold) -> None:
@@ -42,7 +46,7 @@ class VaryingSystem:
         return other
 
     def reverse(self, signs: Array) -> None:
-        """Multiply the differences among the variables by these signs."""
+        """Multiply each total by its entry in `signs`, as to turn A - B into B - A."""
         assert isinstance(self.manifold, SlowManifold)
         self.manifold.reverse(signs)
         self.start = self.start * signs
@@ -63,11 +67,13 @@ class VaryingSystem:
         return (self.fast_equilibrium(state)[1] @ by_cell[..., None])[..., 0]
 
     def density(self, state: Array) -> Array:
+        """Return the densities `[..., species, patch]` at these totals."""
         return self.full.density(self.spread(state))
 
     def derivative(self, state: Array) -> Array:
-        cells, absorption = self.fast_equilibrium(state)
-        return (absorption @ self.full.slow(cells)[..., None])[..., 0]
+        """Return the totals' rate of change, from the slow processes at the fast equilibrium."""
+        cells, weights = self.fast_equilibrium(state)
+        return (weights @ self.full.slow(cells)[..., None])[..., 0]
 
     def jacobian(self, state: Array) -> Array:
         return self.slow_parts(state).jacobian
@@ -75,27 +81,28 @@ class VaryingSystem:
     def slow_parts(self, state: Array) -> SlowParts:
         """Return the totals' rate of change, its Jacobian, and that Jacobian's gross terms."""
         with np.errstate(all="ignore"):
-            cells, absorption, response = self.manifold.linearised(self.full, state)
+            cells, weights, cells_by_total = self.manifold.linearised(self.full, state)
         change, jacobian, gross = self.full.slow_parts(cells)
         if isinstance(self.manifold, SlowManifold) and (state <= 0).any():
             change = self.full.slow(self.manifold.without_traces(self.full, state, cells))
         return SlowParts(
-            (absorption @ change[..., None])[..., 0],
-            absorption @ jacobian @ response,
-            absorption @ gross @ np.abs(response),
+            (weights @ change[..., None])[..., 0],
+            weights @ jacobian @ cells_by_total,
+            weights @ gross @ np.abs(cells_by_total),
         )
 
     @property
     def switches(self) -> list[Switch]:
         """The conditions on densities at which a rate jumps or bends.
 
-        The solver never holds a fast one at one value, since the fast equilibrium can lie on its
-        threshold.
+        The solver may freeze a condition's value between crossings, but not in a fast rate, since
+        the fast equilibrium can lie on its threshold.
         """
         fast = [s for f in self.full.fluxes if f.process.is_fast for s in f.switches]
         return [each.unheld() if each in fast else each for each in self.full.switches]
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
+        """Yield each process's flux, the densities at `states`, and a mask of where it can act."""
         return self.full.rates(self.spread(states))
 
     def fast_equilibrium(self, state: Array) -> tuple[Array, Array]:
@@ -105,7 +112,7 @@ class VaryingSystem:
 
 
 def signed_variables(system: object) -> Array | None:
-    """Say which variables of an aggregated system are differences, or return None if none is."""
+    """Return a mask of the system's variables that are differences, or None if none is."""
     manifold = getattr(system, "manifold", None)
     if isinstance(manifold, SlowManifold) and manifold.is_signed.any():
         return manifold.is_signed

@@ -3,6 +3,9 @@
 Class k holds those born within half a `step` of k steps ago, at each whole step of time. They move
 up halfway between those times. That follows the characteristics of the McKendrick-von Foerster
 equation, so cohorts never blur, and the error is of second order in the step.
+
+The *founders* are the individuals at the start, a *pulse* is an intervention that acts at an
+instant, and a *site* is a patch or a link.
 """
 
 import math
@@ -22,9 +25,10 @@ from patchpop.model.rates import at_counts
 # This is the index of class 0. One class lies before it, for those born in a pulse just before a
 # move up.
 NEWBORN = 1
-# Jumps in a rate cut a class into at most this many parts. A rate that is steep at birth is taken
-# at this many ages in each part.
-_MOST_PARTS, _STEEP_PARTS = 4, 8
+# Jumps in a rate cut a class into at most this many parts.
+_MOST_PARTS = 4
+# A rate that is steep at birth is taken at this many ages in each part.
+_STEEP_PARTS = 8
 # The step is fitted to the pulses only if that takes at most this many times as many classes.
 _MOST_REFINED = 4
 # The pulses' period is sought in this many of the first times of each intervention.
@@ -39,12 +43,16 @@ _ALMOST_HALF = 0.499
 _AT_BIRTH, _SOON_AFTER = 1e-6, 0.25
 # This is added to a divisor that may be 0.
 _TINY = 1e-300
-# When the last class holds more than this share of the peak, the range grows by this factor.
-_MOST_IN_LAST_CLASS, _GROWTH = 1e-4, 2.5
+# The range of ages grows when the last class holds more than this share of the peak population.
+_MOST_IN_LAST_CLASS = 1e-4
+# It grows by this factor.
+_GROWTH = 2.5
 # An age counts as reached when more than this share of the peak is at least that old.
 _REACHED_SHARE = 1e-6
-# When less than this share of the range is reached, it shrinks to that age times this margin.
-_LEAST_USED, _MARGIN = 0.35, 1.3
+# The range shrinks when less than this share of it is reached.
+_LEAST_USED = 0.35
+# It shrinks to the age reached times this.
+_MARGIN = 1.3
 
 
 class AgeRange(NamedTuple):
@@ -122,14 +130,16 @@ class AgeClasses:
         Each initial age is shared between the two classes beside it.
         """
         shares = np.zeros((len(self.nodes), len(self._model.patches)))
-        for law in set(self._age.draw.values()):
-            ages, weights = law.points()
+        for distribution in set(self._age.draw.values()):
+            ages, weights = distribution.points()
             below, part = np.divmod(
                 np.minimum((ages + self.origin) / self.step + NEWBORN, len(self.nodes) - 2), 1
             )
-            own = np.bincount(below.astype(int), weights * (1 - part), len(self.nodes))
-            own += np.bincount(below.astype(int) + 1, weights * part, len(self.nodes))
-            shares[:, [p for p, each in self._age.draw.items() if each == law]] = own[:, None]
+            by_class = np.bincount(below.astype(int), weights * (1 - part), len(self.nodes))
+            by_class += np.bincount(below.astype(int) + 1, weights * part, len(self.nodes))
+            shares[:, [p for p, each in self._age.draw.items() if each == distribution]] = by_class[
+                :, None
+            ]
         return shares
 
     def parts(self) -> tuple[Array, Array]:
@@ -146,14 +156,15 @@ class AgeClasses:
             TraitValue(self._age.column, False): Time(),
             Time(): Density(0),
         }
-        own = (p for p in self._model.processes if p.actor == self._age.species)
+        processes = (p for p in self._model.processes if p.actor == self._age.species)
         formulas = [
             replace(f, tree=substituted(f.tree, as_time))
-            for p in own
+            for p in processes
             for f in (p.rate, p.brood)
             if f
         ]
         jumps = jump_times(formulas, float(high[-1]))
+        # `jumps[first:last]` lie inside a class. One with fewer cuts gets parts of no width.
         first, last = np.searchsorted(jumps, low, "right"), np.searchsorted(jumps, high)
         cuts = min(int((last - first).max()), _MOST_PARTS - 1)
         inner = [
@@ -200,25 +211,31 @@ class AgeClasses:
 
         `offset` is the time of their birth since the nearest whole step.
         """
-        own, part = self._along(amounts), abs(offset) / self.step
-        return ((1 - part) * own + part * np.roll(own, -1 if offset > 0 else 1, axis=1)).reshape(
-            amounts.shape
-        )
+        by_age, part = self._along(amounts), abs(offset) / self.step
+        return (
+            (1 - part) * by_age + part * np.roll(by_age, -1 if offset > 0 else 1, axis=1)
+        ).reshape(amounts.shape)
 
     def oldest_needed(self, amounts: Array, may_shrink: bool) -> float:
-        """Return the oldest age that the classes should cover, given a solution `amounts[time,
-        class]`.
+        """Return the oldest age that the classes should cover, given `amounts[time, class]`.
 
-        The range grows if too many outlive it. If `may_shrink` is true, it shrinks when few come
-        near its end. Otherwise it stays as it is.
+        The range grows if too many in that solution outlive it. If `may_shrink` is true, it shrinks
+        when few come near its end. Otherwise it stays as it is.
         """
         by_age = amounts.reshape(len(amounts), -1, len(self.nodes)).sum(axis=1)
         peak = np.maximum.accumulate(by_age.sum(axis=1)) + _TINY
+        # This is the number at each age or older, as a share of the peak population so far.
         older = by_age[:, ::-1].cumsum(axis=1)[:, ::-1] / peak[:, None]
-        beyond, most = older.max(axis=0), self._model.until + oldest_founder(self._age)
-        if beyond[-1] > _MOST_IN_LAST_CLASS and self._oldest < most:
-            return min(_GROWTH * self._oldest, most)
-        reached = float(self.nodes[np.count_nonzero(beyond > _REACHED_SHARE) - 1]) + self.step
+        largest_share_older, oldest_possible = (
+            older.max(axis=0),
+            self._model.until + oldest_founder(self._age),
+        )
+        if largest_share_older[-1] > _MOST_IN_LAST_CLASS and self._oldest < oldest_possible:
+            return min(_GROWTH * self._oldest, oldest_possible)
+        reached = (
+            float(self.nodes[np.count_nonzero(largest_share_older > _REACHED_SHARE) - 1])
+            + self.step
+        )
         return (
             _MARGIN * reached
             if may_shrink and reached < _LEAST_USED * self._oldest

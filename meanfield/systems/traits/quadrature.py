@@ -24,19 +24,20 @@ _HALVINGS = 30
 def gauss(distribution: Distribution, low: float, high: float, count: int) -> tuple[Array, Array]:
     """Return up to `count` Gaussian nodes and weights for `distribution`, by Lanczos's method.
 
-    The distribution is limited to the range from `low` to `high`. A choice or a constant keeps its
-    own values.
+    The distribution is limited to the range from `low` to `high`. A constant, or a `choice(...)`
+    among listed values, keeps its own values.
     """
     values, weights = distribution.points(low, high)
     if distribution.kind == "choice" or np.ptp(values) == 0:
         return values, weights
-    # Slow individuals pile up, so a positive trait needs its nodes dense near 0.
-    forth: np.ufunc
-    back: np.ufunc
-    forth, back = (np.sqrt, np.square) if values[0] >= 0 else (np.positive, np.positive)
+    # Individuals with low rates pile up, so a positive trait needs its nodes dense near 0. The rule
+    # is therefore made for transformed values.
+    transform: np.ufunc
+    invert: np.ufunc
+    transform, invert = (np.sqrt, np.square) if values[0] >= 0 else (np.positive, np.positive)
     if distribution.kind == "lognormal":
-        forth, back = np.log, np.exp
-    scaled = forth(values)
+        transform, invert = np.log, np.exp
+    scaled = transform(values)
     centre = weights @ scaled
     basis, diagonal, off_diagonal = [np.sqrt(weights)], [], []
     for _ in range(count):
@@ -48,8 +49,9 @@ def gauss(distribution: Distribution, low: float, high: float, count: int) -> tu
         if off_diagonal[-1] < _BREAKDOWN * np.ptp(scaled):
             break
         basis.append(vector / off_diagonal[-1])
+    # The nodes are the eigenvalues, and the weights the squared first components (Golub-Welsch).
     nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[:-1])
-    return np.clip(back(nodes + centre), low, high), vectors[0] ** 2
+    return np.clip(invert(nodes + centre), low, high), vectors[0] ** 2
 
 
 def on_grid(values: Array, weights: Array, grid: Array) -> Array:
@@ -62,13 +64,16 @@ def on_grid(values: Array, weights: Array, grid: Array) -> Array:
     values = np.clip(values, grid[0], grid[-1])
     mean = (weights * values).sum(axis=1, keepdims=True)
     variance = (weights * (values - mean) ** 2).sum(axis=1, keepdims=True)
+    # Bisection finds the factor by which each row is drawn in.
     shrink = np.full_like(mean, 0.5)
     for halving in range(2, _HALVINGS):
         drawn_in = mean + shrink * (values - mean)
         right = np.clip(np.searchsorted(grid, drawn_in), 1, len(grid) - 1)
         below, above = drawn_in - grid[right - 1], grid[right] - drawn_in
-        shared = shrink**2 * variance + (weights * below * above).sum(axis=1, keepdims=True)
-        shrink += np.sign(variance - shared) * 2.0**-halving
+        variance_on_grid = shrink**2 * variance + (weights * below * above).sum(
+            axis=1, keepdims=True
+        )
+        shrink += np.sign(variance - variance_on_grid) * 2.0**-halving
     result, rows = np.zeros((len(values), len(grid))), np.arange(len(values))[:, None]
     np.add.at(result, (rows, right - 1), weights * above / (below + above))
     np.add.at(result, (rows, right), weights * below / (below + above))

@@ -3,6 +3,9 @@
 Those values are the *nodes* of an *axis*. They come from Gaussian quadrature, or from a grid if the
 trait mutates. A *law* is the distribution that a trait is drawn from, with its bounds. A *family*
 is a set of traits of different species that inherit from each other.
+
+A *rule* is a law's nodes and weights. The *founders* are the individuals at the start, a *site* is
+a patch or a link, and the *actors* are the individuals that carry out a process.
 """
 
 import math
@@ -25,21 +28,28 @@ from patchpop.model.lowered.traits import ResolvedTrait
 
 # The classes multiply with each continuous dimension, so a species may have only this many.
 MOST_DIMENSIONS = 4
-# These limit the equations that take dense matrices, and the nodes that a trait may be given.
-MOST_EQUATIONS, _MOST_NODES = 3000, 1000
+# This limits the equations that take dense matrices.
+MOST_EQUATIONS = 3000
+# This limits the nodes that a trait may be given.
+_MOST_NODES = 1000
 # By default, the nodes are thinned until the equations are no more than this.
 _USUAL_EQUATIONS = 1200
 # These are the usual and the most equations on a large landscape, whose matrices are sparse.
 _ON_LANDSCAPES = 30_000, 500_000
-# With age, these are the usual number of equations, and the usual and the least number of classes.
-_WITH_AGE, _AGE_CLASSES, _LEAST_AGE_CLASSES = 10_000, 600, 12
+# With age, the usual number of equations is at least this.
+_WITH_AGE = 10_000
+# These are the usual and the least number of age classes.
+_AGE_CLASSES, _LEAST_AGE_CLASSES = 600, 12
 # A large landscape starts with this share of the usual nodes, since its patches multiply them.
 _LANDSCAPE_SCALE = 0.3
-# Each thinning keeps this share of the nodes, and none follows once the scale is below the second.
-_THINNING, _LEAST_SCALE = 0.8, 0.1
-# On a large landscape, more laws than this share one grid. Each is first reduced to this many
-# nodes.
-_MOST_SEPARATE_LAWS, _POOLED_NODES = 3, 8
+# Each thinning keeps this share of the nodes.
+_THINNING = 0.8
+# Thinning stops once less than this share of the usual nodes is left.
+_LEAST_SCALE = 0.1
+# On a large landscape, more laws than this share one grid.
+_MOST_SEPARATE_LAWS = 3
+# Each of those laws is first reduced to this many nodes.
+_POOLED_NODES = 8
 # This is added to a divisor that may be 0.
 _TINY = 1e-300
 # For each number of continuous dimensions, this gives the Gaussian nodes of each, and the grid
@@ -103,6 +113,7 @@ class Classes:
     def __init__(self, axes: list[Axis], patches: int) -> None:
         self.axes, self.shape = axes, tuple(len(axis.nodes) for axis in axes)
         self.count = math.prod(self.shape)
+        # `node_of[axis, class]` is the index of each class's node on each axis.
         self.node_of = np.indices(self.shape).reshape(len(axes), self.count)
         columns = max((a.trait.column_in(patches - 1) + 1 for a in axes), default=0)
         self.values = np.full((self.count, columns), np.nan)
@@ -112,7 +123,8 @@ class Classes:
             self.fresh *= axis.fresh[nodes]
         self.ages = axes[-1].ages if axes else None
         self.founders = self.fresh
-        # Rates are taken at these values `[part * class, column]`, and then `averaged`.
+        # Rates are taken at these values `[part * class, column]`, and then `averaged`. The parts
+        # are the ages within an age class at which a rate is sampled.
         self.rated, self._weights = self.values, np.ones((1, self.count, 1))
         if self.ages:
             along = self._along(self.fresh, len(axes) - 1).sum(axis=-3, keepdims=True)
@@ -157,24 +169,27 @@ class Classes:
         return parents
 
     def descended(self, flow: Array, actors: "Classes", place: Array, matures: bool) -> Array:
-        """Return the newcomers that a `flow` of another species' `actors` makes, by their own
-        class.
+        """Return the newcomers, by their class, that a `flow` of another species' `actors` makes.
 
         An inherited trait has the same nodes in both species, so its value passes from one to the
         other. It then mutates, unless the actor itself `matures` into the newcomer. The other
         traits are drawn afresh in `place`.
         """
-        theirs = [(axis.trait.kind, axis.patch) for axis in actors.axes]
+        actor_axes = [(axis.trait.kind, axis.patch) for axis in actors.axes]
+        # This maps each inherited axis to the actors' axis that it comes from.
         sources = {
-            index: theirs.index((axis.trait.kind, axis.patch))
+            index: actor_axes.index((axis.trait.kind, axis.patch))
             for index, axis in enumerate(self.axes)
-            if axis.trait.inherit and (axis.trait.kind, axis.patch) in theirs
+            if axis.trait.inherit and (axis.trait.kind, axis.patch) in actor_axes
         }
+        # The flow is summed over the actors' other axes, and then read at each class's nodes.
         by_axis = flow.reshape(*flow.shape[:-2], *actors.shape, flow.shape[-1])
-        first = flow.ndim - 2
-        dropped = tuple(first + at for at in range(len(theirs)) if at not in sources.values())
+        first_axis = flow.ndim - 2
+        dropped = tuple(
+            first_axis + at for at in range(len(actor_axes)) if at not in sources.values()
+        )
         pooled = by_axis.sum(axis=dropped, keepdims=True)
-        nodes = [np.zeros(self.count, int)] * len(theirs)
+        nodes = [np.zeros(self.count, int)] * len(actor_axes)
         for index, source in sources.items():
             nodes[source] = self.node_of[index]
         young = pooled[(..., *nodes, slice(None))]
@@ -193,7 +208,13 @@ class Classes:
             return flow
         along = self._along(flow, index)
         flat = along.reshape(*along.shape[:-2], -1)
-        return np.sum([(m.T @ flat).reshape(flow.shape) * on[place] for m, on in mutations], axis=0)
+        return np.sum(
+            [
+                (matrix.T @ flat).reshape(flow.shape) * applies[place]
+                for matrix, applies in mutations
+            ],
+            axis=0,
+        )
 
     def arrived(self, flow: Array, place: Array) -> Array:
         """Return `flow` after the traits that are drawn on arrival have been drawn in `place`."""
@@ -245,31 +266,33 @@ def classes_of(model: LoweredModel, resolution: Resolution) -> list[Classes]:
         len(model.patches),
         _LANDSCAPE_SCALE if is_large(model) and not resolution.nodes else 1.0,
     )
-    usual, most = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
+    usual, limit = _ON_LANDSCAPES if is_large(model) else (_USUAL_EQUATIONS, MOST_EQUATIONS)
     if model.has_traits_besides_age and (resolution.nodes or 0) > _MOST_NODES:
         raise LimitError(
             f"{model.source}: a trait takes up to {_MOST_NODES} classes. Lower --classes."
         )
     if model.ages:
-        usual, most = max(usual, _WITH_AGE), _ON_LANDSCAPES[1]
+        usual, limit = max(usual, _WITH_AGE), _ON_LANDSCAPES[1]
         resolution = resolution._replace(ages=resolution.ages or age_range(model))
     while True:
         axes = [_axes(model, s, resolution, scale, 1) for s in range(len(model.species))]
-        equations = patches * sum(math.prod(len(a.nodes) for a in own) for own in axes)
+        equations = patches * sum(
+            math.prod(len(a.nodes) for a in species_axes) for species_axes in axes
+        )
         if equations <= usual or resolution.nodes or scale < _LEAST_SCALE:
             break
         scale *= _THINNING
-    if equations > most:
+    if equations > limit:
         raise LimitError(
             f"{model.source}: carrying these traits takes {equations:,} equations, and the limit is "
-            f"{most:,}. Use fewer traits, patches or --classes. `run` has no such limit."
+            f"{limit:,}. Use fewer traits, patches or --classes. `run` has no such limit."
         )
     if resolution.fraction != 1:
         axes = [
             _axes(model, s, resolution, scale, resolution.fraction)
             for s in range(len(model.species))
         ]
-    return [Classes(own, patches) for own in axes]
+    return [Classes(species_axes, patches) for species_axes in axes]
 
 
 def _axes(
@@ -299,20 +322,20 @@ def _trait_axes(
 
     The traits of one family get the same nodes, so that values can pass between species.
     """
-    kin, patches, axes = families(model), len(model.patches), []
+    family_of, patches, axes = families(model), len(model.patches), []
     for trait, patch in _dimensions(model, species):
-        family = kin[trait]
+        family = family_of[trait]
         laws = list(dict.fromkeys(t.law_in(p) for t in family for p in _sources(t, patch)))
         if resolution.mean_only:
             axes.append(_mean_axis(trait, patch, patches, laws))
             continue
         mutates = any(each.mutation for each in family)
-        room = max(_continuous_dimensions(model, each.species, kin) for each in family)
-        usual = resolution.nodes or _USUAL_NODES[room][mutates]
+        dimensions = max(_continuous_dimensions(model, each.species, family_of) for each in family)
+        usual = resolution.nodes or _USUAL_NODES[dimensions][mutates]
         count = max(2 if resolution.nodes or resolution.fraction < 1 else 4, round(usual * scale))
         if resolution.fraction < 1 and count % 2 == round(usual * scale / resolution.fraction) % 2:
-            # Rules of like parity can agree on a symmetric jump by luck, which would hide the
-            # error.
+            # The coarser rule gets the other parity. Two rules with both odd or both even counts
+            # can agree on a symmetric jump by luck, which would hide the error.
             count -= 1 if count > 2 else 0
         if mutates:
             axes.append(_grid_axis(trait, family, patch, patches, count, resolution.reach))
@@ -325,9 +348,13 @@ def _trait_axes(
 
 
 def _dimensions(model: LoweredModel, species: int) -> list[tuple[ResolvedTrait, int | None]]:
-    """Return a species' traits besides age, with a per-patch trait once for each patch."""
-    own = [trait for trait in model.traits if trait.species == species and not trait.is_age]
-    return [(t, patch) for t in own for patch in (t.draw if t.per_patch else [None])]
+    """Return a species' traits besides age, as pairs of a trait and a patch.
+
+    A per-patch trait comes once for each patch that it is drawn in. Any other has None for its
+    patch.
+    """
+    traits = [trait for trait in model.traits if trait.species == species and not trait.is_age]
+    return [(t, patch) for t in traits for patch in (t.draw if t.per_patch else [None])]
 
 
 def _continuous_dimensions(
@@ -339,8 +366,10 @@ def _continuous_dimensions(
     gives each trait's family.
     """
     continuous = sum(
-        any(t.mutation or t.draw[p].kind != "choice" for t in kin[own] for p in _sources(t, patch))
-        for own, patch in _dimensions(model, species)
+        any(
+            t.mutation or t.draw[p].kind != "choice" for t in kin[trait] for p in _sources(t, patch)
+        )
+        for trait, patch in _dimensions(model, species)
     )
     if continuous > MOST_DIMENSIONS:
         raise LimitError(
@@ -357,9 +386,9 @@ def _pooled_axis(trait: ResolvedTrait, laws: list[Law], patches: int, count: int
     Separate nodes for each of many patches' laws would be too many, so they share one grid.
     """
     rules = [quadrature.gauss(*law, _POOLED_NODES) for law in laws]
-    values, weights = np.zeros((2, len(rules), max(len(own) for own, _ in rules)))
-    for at, (own, chances) in enumerate(rules):
-        values[at], weights[at, : len(own)] = np.resize(own, values.shape[1]), chances
+    values, weights = np.zeros((2, len(rules), max(len(rule_nodes) for rule_nodes, _ in rules)))
+    for at, (rule_nodes, chances) in enumerate(rules):
+        values[at], weights[at, : len(rule_nodes)] = np.resize(rule_nodes, values.shape[1]), chances
     nodes = np.unique(np.quantile(values, np.linspace(0, 1, count)))
     chances = (
         quadrature.on_grid(values, weights, nodes) if len(nodes) > 1 else np.ones((len(laws), 1))
@@ -411,11 +440,14 @@ def _grid_axis(
     draws = {law: law[0].points(*law[1:]) for law in laws}
     drawn = np.concatenate([values for values, _ in draws.values()])
     changes = {each.mutation[place] for each, place in sources if each.mutation}
-    step = max(math.sqrt(w @ v**2) for v, w in (law.points() for law in changes))
+    typical_mutation = max(math.sqrt(w @ v**2) for v, w in (law.points() for law in changes))
     # Beyond the draws, values come only from mutations, which keep to their own trait's bounds.
     bounds = np.array([each.bounds[place] for each, place in sources if each.mutation])
-    least, most = min(bounds.min(), drawn.min()), max(bounds.max(), drawn.max())
-    low, high = max(least, drawn.min() - reach * step), min(most, drawn.max() + reach * step)
+    lower_bound, upper_bound = min(bounds.min(), drawn.min()), max(bounds.max(), drawn.max())
+    low, high = (
+        max(lower_bound, drawn.min() - reach * typical_mutation),
+        min(upper_bound, drawn.max() + reach * typical_mutation),
+    )
     if low == high:
         return _mean_axis(trait, patch, patches, laws)
     nodes = np.linspace(low, high, count)
@@ -435,4 +467,11 @@ def _grid_axis(
         if key not in mutations:
             mutations[key] = quadrature.mutation_matrix(*key, tuple(nodes)), np.zeros(patches)
         mutations[key][1][place] = 1
-    return Axis(trait, patch, nodes, fresh, list(mutations.values()), (low > least, high < most))
+    return Axis(
+        trait,
+        patch,
+        nodes,
+        fresh,
+        list(mutations.values()),
+        (low > lower_bound, high < upper_bound),
+    )

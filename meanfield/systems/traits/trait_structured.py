@@ -3,6 +3,10 @@
 It has one equation for each species, class and patch, where a *class* is one combination of trait
 values. A *flux* is a process's events per unit time at each *site*, which is a patch or a link.
 Ageing is not part of the derivative: all cohorts move up a class at the `ageing_times`.
+
+The *actor* is the species whose individuals carry out a process, and a *brood* is the offspring of
+one event where a formula gives their number. A *pulse* is an intervention that acts at an instant.
+A rate in *fast time* has not yet been divided by epsilon.
 """
 
 from collections.abc import Iterator
@@ -47,6 +51,7 @@ class TraitStructuredSystem:
             for c, initial in zip(self.classes, model.initial, strict=True)
         ]
         self.start = np.concatenate(starts)
+        # This gives the species of each equation.
         self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
         self.populations = self.owners
         self._ends = np.cumsum([len(start) for start in starts])
@@ -59,6 +64,8 @@ class TraitStructuredSystem:
             )
             for p in model.processes
         ]
+        # For each process, these are the species that inherit traits from an actor of another
+        # species.
         self._heirs = {process: heirs_of(model.traits, process) for process in model.processes}
         # All move up an age class halfway between the whole steps.
         ages = next((each.ages for each in self.classes if each.ages), None)
@@ -120,42 +127,47 @@ class TraitStructuredSystem:
         for actor in pulse.actors:
             present = None if actor is None else before[actor][:, pulse.patches]
             traits = None if actor is None else self.classes[actor].values_at(pulse.time, offset)
-            for action, times in pulse.outcomes(actor, present, None, traits):
-                ends = pulse.ends(action)
+            for action, events in pulse.outcomes(actor, present, None, traits):
+                destinations = pulse.ends(action)
                 if actor is not None and action.uses_up_actor:
-                    after[actor][:, pulse.patches] -= times
+                    after[actor][:, pulse.patches] -= events
                 if actor is not None and action.carries_actor:
-                    np.add.at(after[actor].T, ends, self.classes[actor].arrived(times, ends).T)
+                    np.add.at(
+                        after[actor].T,
+                        destinations,
+                        self.classes[actor].arrived(events, destinations).T,
+                    )
                 heirs = heirs_of(self.model.traits, action)
                 for species, count in action.newborn.items():
-                    own = self.classes[species]
+                    classes = self.classes[species]
                     if species == actor:
-                        young = own.offspring(times, ends)
+                        young = classes.offspring(events, destinations)
                     elif species in heirs:
                         descent = heirs[species]
                         actors = self.classes[descent.actor]
-                        young = own.descended(times, actors, ends, descent.matures)
+                        young = classes.descended(events, actors, destinations, descent.matures)
                     else:
-                        young = times.sum(axis=0) * own.fresh[:, ends]
-                    np.add.at(after[species].T, ends, count * own.born_at(young, offset).T)
+                        young = events.sum(axis=0) * classes.fresh[:, destinations]
+                    np.add.at(
+                        after[species].T, destinations, count * classes.born_at(young, offset).T
+                    )
         return np.concatenate([np.maximum(block, 0).ravel() for block in after])
 
     def aged(self, state: Array) -> Array:
         """Return `state` with every cohort moved up one age class."""
         pairs = zip(self.classes, self._blocks(state), strict=True)
         return np.concatenate(
-            [(c.ages.moved_up(own) if c.ages else own).ravel() for c, own in pairs]
+            [(c.ages.moved_up(block) if c.ages else block).ravel() for c, block in pairs]
         )
 
     def oldest_needed(self, states: Array, may_shrink: bool) -> tuple[float, ...]:
-        """Return for each species with age the oldest that its classes should cover, given
-        `states`.
+        """Return the oldest age to cover for each species with age, given the solution `states`.
 
         A range can become shorter only if `may_shrink` is true.
         """
         pairs = zip(self.classes, self._blocks(np.maximum(states, 0)), strict=True)
         return tuple(
-            c.ages.oldest_needed(own.sum(axis=-1), may_shrink) for c, own in pairs if c.ages
+            c.ages.oldest_needed(block.sum(axis=-1), may_shrink) for c, block in pairs if c.ages
         )
 
     def _offset(self, time: Any) -> Any:
@@ -211,13 +223,13 @@ class TraitStructuredSystem:
             process = flux.process
             if process.actor is not None and process.actor_dies:
                 flow = self.classes[process.actor].averaged(flux(density))
-                each = (
+                per_capita = (
                     flow
                     / density[:, process.actor, process.patch]
                     / self.model.epsilon**process.time_scale
                 )
                 self._blocks(hazards)[process.actor][:, process.patch] += np.nan_to_num(
-                    each, posinf=0
+                    per_capita, posinf=0
                 )
         return hazards
 
@@ -237,8 +249,7 @@ class TraitStructuredSystem:
         return {"density": self.density(states), "trait_mean": mean, "trait_sd": sd}
 
     def share_at_open_ends(self, states: Array) -> float:
-        """Return the largest share of a species in `states` that is at an open end of a trait's
-        grid.
+        """Return the largest share of a species in `states` at an open end of a trait's grid.
 
         An end is open if the trait's bounds allow values beyond it.
         """
@@ -266,17 +277,16 @@ class TraitStructuredSystem:
         for flux in self._fluxes:
             process, able = flux.process, flux.able(density)
             if process.actor is not None:
-                own = self.classes[process.actor]
+                classes = self.classes[process.actor]
                 is_there = mixes[process.actor][..., process.patch] > _TRACE
-                able = able & np.tile(is_there, (len(own.rated) // own.count, 1))
+                able = able & np.tile(is_there, (len(classes.rated) // classes.count, 1))
             yield flux, density, able
 
     def move_rates(self, species: int, state: Array | None = None) -> tuple[Any, Array]:
-        """Return the sparse rates `[from, to]` of the fast moves of `species`, and where it can
-        live.
+        """Return the sparse rates `[from, to]` of fast moves of `species`, and a mask of its range.
 
-        Both are indexed by `class * patches + patch`. The rates are in fast time, and are taken at
-        `state`, or by default at the start.
+        The mask is true where it can live. Both are indexed by `class * patches + patch`. The rates
+        are in fast time, and are taken at `state`, or by default at the start.
         """
         classes, patches = self.classes[species], len(self.model.patches)
         density = self.density(self.start if state is None else state)[None]
@@ -285,7 +295,8 @@ class TraitStructuredSystem:
         for flux in (each for each in self._fluxes if each.process in moves):
             patch, dest = flux.process.patch, flux.process.dest
             with np.errstate(all="ignore"):
-                # Far tails aside, a negative move has been refused at the start.
+                # Negative rates count as 0. They were refused at the start, except in classes that
+                # are almost empty.
                 each = np.maximum(
                     np.nan_to_num(
                         classes.averaged(flux.rate(density)) + np.zeros((classes.count, len(patch)))
@@ -293,19 +304,21 @@ class TraitStructuredSystem:
                     0,
                 )
             each = each / self.model.epsilon ** (flux.process.time_scale - 1)
+            # A trait that is drawn on arrival changes the class, so each old class is then taken in
+            # turn.
             redraws = any(axis.trait.on_arrival for axis in classes.axes)
-            for own in range(classes.count) if redraws else [None]:
+            for old_class in range(classes.count) if redraws else [None]:
                 flow = (
                     each
-                    if own is None
-                    else classes.arrived(each * (np.arange(len(each)) == own)[:, None], dest)
+                    if old_class is None
+                    else classes.arrived(each * (np.arange(len(each)) == old_class)[:, None], dest)
                 )
-                after, link = np.nonzero(flow)
+                new_class, link = np.nonzero(flow)
                 ends = (
-                    (after if own is None else own) * patches + patch[link],
-                    after * patches + dest[link],
+                    (new_class if old_class is None else old_class) * patches + patch[link],
+                    new_class * patches + dest[link],
                 )
-                rates = rates + sparse.csr_array((flow[after, link], ends), rates.shape)
+                rates = rates + sparse.csr_array((flow[new_class, link], ends), rates.shape)
         return rates, np.tile(self.model.home[species], classes.count)
 
     def _all_move_rates(self, state: Array) -> Any:
