@@ -31,7 +31,11 @@ class FrozenTable(Mapping[str, Any]):
 
 
 def freeze(value: Any) -> Any:
-    """Return a read-only copy of a value, in plain Python types."""
+    """Return a read-only copy of a value, in plain Python types.
+
+    Lists and arrays become tuples, mappings become `FrozenTable`s, and dates become ISO text.
+    Anything else is returned as it is.
+    """
     if isinstance(value, datetime.date):  # TOML has dates of its own
         return value.isoformat()
     if isinstance(value, np.ndarray | np.generic):

@@ -55,8 +55,8 @@ class Series:
 
     def __mul__(self, other: "Series") -> "Series":
         def coefficient(k: int) -> Node:
-            own_powers = range(self.lowest, k - other.lowest + 1)
-            return _sum(times(self[j], other[k - j]) for j in own_powers)
+            left_powers = range(self.lowest, k - other.lowest + 1)
+            return _sum(times(self[j], other[k - j]) for j in left_powers)
 
         return Series(self.lowest + other.lowest, coefficient)
 
@@ -205,6 +205,7 @@ class Expander:
     def _extreme(self, operation: str, left: Series, right: Series) -> Series:
         """Return the series of the "min" or the "max" of two series as epsilon tends to 0."""
         is_left = self._comparison(">" if operation == "max" else "<", left, right)
+        # The two series agree below the power `first`.
         chosen, first = _choice(is_left, left, right), self._leading(left - right).lowest
 
         def coefficient(k: int) -> Node:
@@ -214,7 +215,11 @@ class Expander:
 
 
 def _integral(first: Node, argument: Series, slope: Callable[[], Series]) -> Series:
-    """Return the series y that starts at `first`, and has y' = slope * argument'."""
+    """Return the series y that starts at `first`, and has y' = slope * argument'.
+
+    The derivatives are with respect to epsilon. `slope` is a function that returns the series, so
+    that it can refer to y itself.
+    """
     slope = cache(slope)
 
     def coefficient(k: int) -> Node:

@@ -50,6 +50,9 @@ def hoist(node: Node, values: Mapping[str, Array], patch: Array, dest: Array) ->
 
     `values` gives each parameter's values, with patches on the last axis. `patch` and `dest` give
     each site's own patch and its destination.
+
+    A tree is *bound* when its names have been resolved to parameters, densities and traits. Any
+    leading axes of `values`, such as one for many settings, are kept between the slot and the site.
     """
     slots: list[Array] = []
     by_link = set()

@@ -97,6 +97,7 @@ def log(a: Interval) -> Interval:
 def sin(a: Interval) -> Interval:
     """Return the interval of the sine, which reaches -1 or 1 if `a` holds a trough or a crest."""
     low, high = between(np.sin(a[0]), np.sin(a[1]))
+    # These are the ends in whole turns. Troughs lie at n - 1/4, and crests at n + 1/4.
     first, last = a[0] / (2 * math.pi), a[1] / (2 * math.pi)
     trough, crest = np.ceil(first + 0.25) <= last + 0.25, np.ceil(first - 0.25) <= last - 0.25
     return -1.0 if trough else low, 1.0 if crest else high

@@ -23,6 +23,7 @@ _ROUNDING = 1e-13
 _BISECTIONS = 60
 # A key has this many bytes of a hash, which a float holds exactly.
 _KEY_BYTES = 6
+# The tables that some model still holds, by key.
 _IN_USE: "weakref.WeakValueDictionary[float, SeriesTable]" = weakref.WeakValueDictionary()
 
 
@@ -43,14 +44,19 @@ class SeriesTable:
 
     def at(self, time: Any) -> Any:
         """Return the value at one time, or at each of an array of times."""
-        own = self._cycle_and_time(time)[1]
+        table_time = self._cycle_and_time(time)[1]
         if self.is_linear:
-            return np.interp(own, self.times, self.values)
-        return self.values[np.maximum(self.times.searchsorted(own, "right") - 1, 0)] + 0 * own
+            return np.interp(table_time, self.times, self.values)
+        # Adding `0 * table_time` makes the value NaN where the time is.
+        return (
+            self.values[np.maximum(self.times.searchsorted(table_time, "right") - 1, 0)]
+            + 0 * table_time
+        )
 
     def over(self, start: float, end: float) -> tuple[Any, Any]:
         """Return the least and the largest value between two times."""
         first, last = self._row(start), self._row(end)
+        # An interval that passes every row has the table's own extremes.
         if not last - first < len(self.times):
             return self.packed[LEAST], self.packed[LARGEST]
         passed = self.values[np.arange(int(first) + 1, int(last) + 1) % self._rows_in_cycle]
@@ -67,12 +73,13 @@ class SeriesTable:
                 "unit of time; or put its mean in its place."
             )
         rows = np.arange(int(self._row(0.0)) + 1, int(self._row(until)) + 1)
-        cycles, own = np.divmod(rows, self._rows_in_cycle)
-        near = self.times[own] + cycles * self.period
+        cycles, row_in_cycle = np.divmod(rows, self._rows_in_cycle)
+        estimate = self.times[row_in_cycle] + cycles * self.period
         if not self.period:
-            return np.minimum(near, until)
-        slack = _ROUNDING * (np.abs(near) + abs(self.times[0]) + self.period)
-        before, after = near - slack, near + slack
+            return np.minimum(estimate, until)
+        # Bisect for the first float at which `_row` gives each row, since rounding can shift it.
+        slack = _ROUNDING * (np.abs(estimate) + abs(self.times[0]) + self.period)
+        before, after = estimate - slack, estimate + slack
         for _ in range(_BISECTIONS):
             middle = (before + after) / 2
             is_past = self._row(middle) >= rows
@@ -81,6 +88,7 @@ class SeriesTable:
 
     @property
     def _rows_in_cycle(self) -> int:
+        """The number of rows, less the last of a repeating table, which starts the next cycle."""
         return len(self.times) - bool(self.period)
 
     def _cycle_and_time(self, time: Any) -> tuple[Any, Any]:
@@ -92,9 +100,9 @@ class SeriesTable:
 
     def _row(self, time: Any) -> Any:
         """Return the index of the row in force at `time`, counting on through the cycles."""
-        cycle, own = self._cycle_and_time(time)
+        cycle, table_time = self._cycle_and_time(time)
         return cycle * self._rows_in_cycle + np.maximum(
-            self.times.searchsorted(own, "right") - 1, 0
+            self.times.searchsorted(table_time, "right") - 1, 0
         )
 
 
@@ -114,11 +122,13 @@ def series_table(
 
 
 def table_of(key: Any) -> SeriesTable:
+    """Return the table that `series_table` made with this `key`."""
     return _IN_USE[float(key)]
 
 
 def value_at(keys: Any, time: Any) -> Any:
     """Return the values at `time` of the tables with these keys. The two arguments broadcast."""
+    # If all keys are equal, one table serves. Adding `0 * keys` broadcasts the result.
     if np.size(keys) and np.ptp(keys) == 0:
         return table_of(np.ravel(keys)[0]).at(time) + 0 * keys
     keys, time = np.broadcast_arrays(keys, time)

@@ -54,6 +54,7 @@ class Tape:
         if operation in _MIRRORED:
             operation, operands = _MIRRORED[operation], operands[::-1]
         operation = _LOGIC.get(operation, operation)
+        # Multiplying by 1 or adding 0 needs no instruction.
         if operation in ("multiply", "add"):
             neutral = 1 if operation == "multiply" else 0
             for one, other in (operands, operands[::-1]):

@@ -50,11 +50,13 @@ class Reading(NamedTuple):
         if len(self.separator) != 1:
             return
         for line, cells in self.rows.items():
-            for rest in (cell.split("\n")[1:] for cell in cells):
-                if any(part.count(self.separator) >= max(len(cells) - 2, 1) for part in rest):
+            for later_lines in (cell.split("\n")[1:] for cell in cells):
+                if any(
+                    part.count(self.separator) >= max(len(cells) - 2, 1) for part in later_lines
+                ):
                     raise InputError(
-                        f"row {line - len(rest)}: a quote opens there, and takes in the next rows. "
-                        "Remove or close it."
+                        f"row {line - len(later_lines)}: a quote opens there, and takes in the "
+                        "next rows. Remove or close it."
                     )
 
 
@@ -124,7 +126,10 @@ def _tidied(rows: Any) -> dict[int, list[str]]:
 
 
 def _sheets(path: Path, sheet: str | None) -> Iterator[Reading]:
-    """Yield a reading of each sheet of a workbook, or only of the one that `sheet` names."""
+    """Yield a reading of each sheet of a workbook, or only of the one that `sheet` names.
+
+    A formula with no saved value gives the cell `UNSAVED`.
+    """
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -147,6 +152,7 @@ def _sheets(path: Path, sheet: str | None) -> Iterator[Reading]:
         rows: dict[int, list[str]] = {}
         for (line, column), text in sorted(texts.items()):
             row = rows.setdefault(line, [])
+            # Pad with empty cells up to this column.
             row += [""] * (column - len(row) - 1) + [text]
         yield Reading("sheet", _tidied(rows.items()))
 

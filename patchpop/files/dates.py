@@ -126,14 +126,17 @@ def _parsed(cells: Sequence[str], formats: Sequence[str]) -> "pd.DatetimeIndex":
     written = table["cell"].where(table["cell"].str.contains(r"\d"), "")
     texts = written.str.replace(r"(?<=[ T])24(?=:00(:00)?$)", "00", regex=True)
     dates = np.full(len(table), np.datetime64("NaT", "us"))
-    for own, rows in table.groupby("format").indices.items():
+    for date_format, rows in table.groupby("format").indices.items():
         try:
-            read = pd.to_datetime(texts.iloc[rows], format=str(own), errors="coerce", utc=True)
+            read = pd.to_datetime(
+                texts.iloc[rows], format=str(date_format), errors="coerce", utc=True
+            )
         except (ValueError, re.error) as error:
             raise InputError(
-                f'date_format = {own!r} is not valid ({error}). Write one like "%d/%m/%Y".'
+                f'date_format = {date_format!r} is not valid ({error}). Write one like "%d/%m/%Y".'
             ) from None
         dates[rows] = read.dt.tz_localize(None).to_numpy()
+    # 24:00 was read as 00:00, so it belongs to the next day.
     dates[np.asarray(texts != written)] += np.timedelta64(1, "D")
     return pd.DatetimeIndex(dates)
 
@@ -213,26 +216,29 @@ def _order_of(column: str, cells: Sequence[str], day_first: bool | None) -> str 
         return None
     readings = {order: read(distinct, order) for order in possible}
     best = min(possible, key=lambda order: readings[order].isna().sum())
-    taken = readings[best]
-    rivals = [o for o in possible if readings[o].notna().all() and (readings[o] != taken).any()]
+    best_dates = readings[best]
+    # These orders read every cell too, but give other dates.
+    rivals = [
+        o for o in possible if readings[o].notna().all() and (readings[o] != best_dates).any()
+    ]
     if rivals and rivals[0] != _SHORT_YEAR_FIRST:
-        cell = distinct[(readings[rivals[0]] != taken).argmax()]
+        cell = distinct[(readings[rivals[0]] != best_dates).argmax()]
         raise InputError(
             f"{cell!r} may have the day or the month first. Add day_first = true or day_first = "
             f'false, or give the whole format, such as date_format = "{_format_of(cell, best)}".'
         )
     if rivals:
         year_first = _format_of(cells[0], _SHORT_YEAR_FIRST)
-        other = f'If the year comes first, add date_format = "{year_first}".'
-    elif best == _YEAR_AND_MONTH and (taken.month == (taken.year + 1) % 100).all():
-        other = "If each is a season that spans two years, write its first year alone."
+        advice = f'If the year comes first, add date_format = "{year_first}".'
+    elif best == _YEAR_AND_MONTH and (best_dates.month == (best_dates.year + 1) % 100).all():
+        advice = "If each is a season that spans two years, write its first year alone."
     else:
         return best
     first, last = read([cells[0], cells[-1]], best)
     warn(
         f"{column} has two readings. {cells[0]!r} was read as {first.day} {first:%B %Y}, and "
         f"{cells[-1]!r} as {last.day} {last:%B %Y}. To confirm that, add date_format = "
-        f'"{_format_of(cells[0], best)}". {other}'
+        f'"{_format_of(cells[0], best)}". {advice}'
     )
     return best
 
@@ -279,9 +285,9 @@ def _origin(keys: TimeKeys, order: str | None, offset: "pd.Timedelta") -> "pd.Ti
     table's zone, which is `offset` ahead of UTC.
     """
     text = str(keys.origin)
-    own = keys.date_format or _format_of(text, order)
-    formats = [own, *(_format_of(text, each) for each in _PLAIN_ORDERS)]
-    if not is_date(text, own) and is_date(text, None):
+    table_format = keys.date_format or _format_of(text, order)
+    formats = [table_format, *(_format_of(text, each) for each in _PLAIN_ORDERS)]
+    if not is_date(text, table_format) and is_date(text, None):
         formats.append(_format_of(text, _order_of("origin", [text], keys.day_first)))
     for each, date in zip(formats, _parsed([text] * len(formats), formats), strict=True):
         if date == date:  # NaT differs from itself.
@@ -307,7 +313,10 @@ def _check_century(
 
 
 def _elapsed(dates: "pd.DatetimeIndex", start: "pd.Timestamp", unit: str) -> Array:
-    """Return the time since `start`. A year runs from one anniversary of it to the next."""
+    """Return the time from `start` to each of the `dates`, in this `unit`.
+
+    A year runs from one anniversary of `start` to the next.
+    """
     import pandas as pd
 
     def since(moments: Any, step: np.timedelta64) -> Array:

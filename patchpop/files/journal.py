@@ -78,15 +78,16 @@ class Journal:
             return
         changed = [key for key in identity if identity[key] != earlier.get(key)]
         if changed:
-            told = (
+            descriptions = (
                 f"{key} (it was {earlier.get(key)})"
                 if len(str(earlier.get(key))) < _QUOTED_LENGTH
                 else key
                 for key in changed
             )
             raise InputError(
-                f"{self.path}: the work kept here has another {listed(told)}, and cannot be mixed "
-                "in. Go back to that, choose another file, or give --restart to discard the work."
+                f"{self.path}: the work kept here has another {listed(descriptions)}, and cannot "
+                "be mixed in. Go back to that, choose another file, or give --restart to discard "
+                "the work."
             )
 
     def keys(self, prefix: str) -> list[str]:
@@ -181,6 +182,7 @@ def _encoded(entry: Any) -> memoryview:
         return {"": [arrays[-1].dtype.str, arrays[-1].shape]}
 
     stream = io.BytesIO()
+    # The four dots keep a place for the checksum.
     stream.write(b"...." + json.dumps(entry, default=described).encode() + b"\n")
     for array in arrays:
         stream.write(array.reshape(-1).view(np.uint8).data)

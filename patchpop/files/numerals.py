@@ -74,12 +74,16 @@ def number(cell: str, mark: str) -> float | None:
     """
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
-    whole, point, fraction = cell.translate(_SPACES).partition(mark)
-    other = "," if mark == "." else "."
-    if re.fullmatch(_GROUPS.format(f"[ {other}]"), whole):
-        whole = whole.replace(" ", "").replace(other, "")
-    text = f"{whole}.{fraction}" if point else whole
-    return float(text) if other not in whole + fraction and _PLAIN.fullmatch(text) else None
+    integer_part, point, fraction = cell.translate(_SPACES).partition(mark)
+    other_mark = "," if mark == "." else "."
+    if re.fullmatch(_GROUPS.format(f"[ {other_mark}]"), integer_part):
+        integer_part = integer_part.replace(" ", "").replace(other_mark, "")
+    text = f"{integer_part}.{fraction}" if point else integer_part
+    return (
+        float(text)
+        if other_mark not in integer_part + fraction and _PLAIN.fullmatch(text)
+        else None
+    )
 
 
 def is_number(cell: str) -> bool:

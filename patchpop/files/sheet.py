@@ -96,6 +96,7 @@ class Sheet:
         if any(isinstance(name, str) and self.has(name) for name in wanted):
             return
         first = [*next(iter(self.rows.values())), *[""] * len(self.header)]
+        # For each column: whether its header is a number, and whether its first cell is.
         pairs = [(is_number(a), is_number(b)) for a, b in zip(self.header, first, strict=False)]
         if any(a for a, _ in pairs) and all(a == b for a, b in pairs):
             problem = (
@@ -175,6 +176,7 @@ def read_sheet(
         if reading.rows:
             candidate = (*_header_of(reading, names), reading)
             best = candidate if best is None or candidate[0] > best[0] else best
+            # Stop at a reading that has every wanted column, and whose header and rows fit.
             if best[0][:3] == (len(names), True, True):
                 break
     if best is None:
@@ -213,22 +215,27 @@ def _header_of(reading: Reading, names: set[str]) -> tuple[tuple[int, bool, bool
     A table of one column scores nothing on the second and the last.
     """
     widths = Counter(map(len, reading.rows.values()))
-    usual = max(widths, key=lambda width: (widths[width], width))
+    usual_width = max(widths, key=lambda width: (widths[width], width))
     scores = {
         line: (
             len(names & {folded(cell) for cell in cells}),
-            len(cells) >= max(usual - 1, min(usual, 2)),
+            len(cells) >= max(usual_width - 1, min(usual_width, 2)),
         )
         for line, cells in list(reading.rows.items())[:_MOST_TITLE_ROWS]
     }
     line = max(scores, key=scores.__getitem__)
     found, wide_enough = scores[line]
-    below = {
+    extra_cells = {
         len(cells) - len(reading.rows[line]) for at, cells in reading.rows.items() if at > line
     }
     # Only spaces leave doubt where a cell ends, and there every row must fit the header.
-    fits = bool(reading.separator.strip(" ")) or below in ({0}, {1})
-    return (found, wide_enough and usual > 1, fits, widths[usual] * (usual > 1)), line
+    fits = bool(reading.separator.strip(" ")) or extra_cells in ({0}, {1})
+    return (
+        found,
+        wide_enough and usual_width > 1,
+        fits,
+        widths[usual_width] * (usual_width > 1),
+    ), line
 
 
 def _sheet_below_header(reading: Reading, first: int, decimal: str | None) -> Sheet:
@@ -241,8 +248,8 @@ def _sheet_below_header(reading: Reading, first: int, decimal: str | None) -> Sh
         raise InputError(f"there are no rows under the header. Add them{other}.")
     # R's write.table leaves the row names' column out of the header. With commas, the same shape
     # would more likely come from decimal commas.
-    longer = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})
-    if reading.separator not in (",", "sheet") and longer == len(rows):
+    distinct_row_names = len({cells[0] for cells in rows.values() if len(cells) == len(header) + 1})
+    if reading.separator not in (",", "sheet") and distinct_row_names == len(rows):
         header = ["", *header]
     return _checked_sheet(reading, header, rows, decimal)
 

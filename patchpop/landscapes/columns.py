@@ -72,12 +72,12 @@ def _numbers_for_labels(sheet: Sheet, column: Column, values: Mapping[Any, float
     loose = {folded(label): value for label, value in exact.items()}
     labels = sheet.labels(column)
     found = {label: exact.get(label, loose.get(folded(label))) for label in set(labels)}
-    strangers = {
+    unmatched = {
         label for label, value in found.items() if value is None and label.casefold() not in MISSING
     }
-    if strangers:
+    if unmatched:
         raise InputError(
-            f"{sheet.rows_where(label in strangers for label in labels)}: {called(column)} is "
-            f"{listed(map(repr, sorted(strangers)))}, which values lacks. Give each label a number."
+            f"{sheet.rows_where(label in unmatched for label in labels)}: {called(column)} is "
+            f"{listed(map(repr, sorted(unmatched)))}, which values lacks. Give each label a number."
         )
     return np.array([found[label] for label in labels], dtype=float)

@@ -22,7 +22,8 @@ from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column,
 from patchpop.landscapes.geometry import check_link_count
 from patchpop.parts import Move
 
-ENDS, MEASURES = ("from", "to"), ("weight", "distance")
+ENDS = ("from", "to")
+MEASURES = ("weight", "distance")
 _OTHER_ENDS = ("source", "target")  # networkx and Gephi use these titles.
 # These keys of a move say how to read its file, and are cleared once it is read.
 READING_KEYS = ("rows", "sheet", "encoding", "decimal", "columns", "header")
@@ -104,6 +105,8 @@ def _read_table(move: Move) -> tuple[Sheet, dict[str, Column]]:
     sheet = read_sheet(move.links, wanted, move.sheet, move.encoding, move.decimal, move.header)
     check_link_count(len(sheet.rows))
     if move.header is False:
+        # With no header, the columns are from and to, and then weight if there are just three and
+        # the user names none.
         in_order = (*ENDS, "weight")[: 3 if len(sheet.header) == 3 and not given else 2]
         return sheet, {key: at for at, key in enumerate(in_order, 1)} | {**given}
     if move.header is None:
@@ -207,9 +210,11 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
     Each way of reading the file is tried until one has the right size for the patches `names`. An axis
     with no labels takes those of the other axis, or else `names`. A missing value is NaN.
     """
+    # `shapes` collects the sizes that were found, for the message if none fits.
     count, shapes = len(names), [(0, 0)]
     for reading in readings(Path(move.matrix).expanduser(), move.sheet, move.encoding):
         separator, lines = reading
+        # The last two lines give the width. Much shorter lines are titles or notes.
         width = max(map(len, list(lines.values())[-2:]), default=0)
         rows = [(line, cells) for line, cells in lines.items() if len(cells) >= width - 1]
         if width > 2:
@@ -221,15 +226,18 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
             break
     else:
         raise _wrong_size(max(shapes, key=lambda shape: shape[1]), names)
+    # One column or row more than there are patches holds labels.
     body = [(line, [*cells, ""][:width]) for line, cells in rows[-count:]]
     check_saved(((line, cell) for line, cells in body for cell in cells), "a cell")
-    down = [from_text_cell(cells.pop(0)) for _, cells in body] if width > count else None
-    across = [from_text_cell(cell) for cell in rows[0][1][-count:]] if len(rows) > count else None
-    if across and _made_up_by_r(across, down or names):
+    row_labels = [from_text_cell(cells.pop(0)) for _, cells in body] if width > count else None
+    column_labels = (
+        [from_text_cell(cell) for cell in rows[0][1][-count:]] if len(rows) > count else None
+    )
+    if column_labels and _made_up_by_r(column_labels, row_labels or names):
         # R also numbers the rows of a matrix that has no names.
-        if across[0] == "V1" and down == [str(n + 1) for n in range(count)]:
-            down = None
-        across = None
+        if column_labels[0] == "V1" and row_labels == [str(n + 1) for n in range(count)]:
+            row_labels = None
+        column_labels = None
     reading.check_quotes()
     # A matrix that is one patch short has the right size if its labels are taken for numbers.
     if (
@@ -250,24 +258,34 @@ def _read_matrix(move: Move, names: Sequence[str]) -> tuple[Array, list[str], li
             f"numbers in each of {count} rows."
         )
     values = np.array([[parsed.get(cell, np.nan) for cell in row] for _, row in body], dtype=float)
-    return values, down or across or list(names), across or down or list(names)
+    return (
+        values,
+        row_labels or column_labels or list(names),
+        column_labels or row_labels or list(names),
+    )
 
 
-def _made_up_by_r(across: list[str], down: Sequence[str]) -> bool:
-    """Say whether R made up the column labels `across`, given the row labels `down`.
+def _made_up_by_r(column_labels: list[str], row_labels: Sequence[str]) -> bool:
+    """Say whether R made up the `column_labels` of a matrix, given its `row_labels`.
 
     R heads columns V1, V2, ..., or with names that it has made into identifiers.
     """
-    mangled = [re.sub(r"[^\w.]", ".", name if name[:1].isalpha() else f"X{name}") for name in down]
-    return set(across) != set(down) and across in (mangled, [f"V{n + 1}" for n in range(len(down))])
+    mangled = [
+        re.sub(r"[^\w.]", ".", name if name[:1].isalpha() else f"X{name}") for name in row_labels
+    ]
+    return set(column_labels) != set(row_labels) and column_labels in (
+        mangled,
+        [f"V{n + 1}" for n in range(len(row_labels))],
+    )
 
 
 def _check_labels(labels: Sequence[str], names: Sequence[str]) -> None:
     """Raise an error if a matrix's `labels` include an unknown patch, or lack one of `names`."""
     known = set(names)
-    if stranger := [label for label in labels if label not in known]:
+    if unknown_labels := [label for label in labels if label not in known]:
         raise InputError(
-            f"its labels must be the {len(names):,} patches' ids: {unknown('patch', stranger[0], names)}"
+            f"its labels must be the {len(names):,} patches' ids: "
+            f"{unknown('patch', unknown_labels[0], names)}"
         )
     if missing := known - set(labels):
         name = min(missing)
@@ -275,6 +293,7 @@ def _check_labels(labels: Sequence[str], names: Sequence[str]) -> None:
 
 
 def _wrong_size(shape: Sequence[int], names: Sequence[str]) -> InputError:
+    """Return the error for a matrix whose `shape` does not fit the patches `names`."""
     return InputError(
         f"it is {' by '.join(map(str, shape))}, and there are {len(names):,} patches. It needs a row and a "
         "column for each, with or without labels, and both triangles filled in."

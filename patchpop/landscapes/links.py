@@ -52,20 +52,21 @@ def links_of(
     _check_keys(move)
     landscape = patches if isinstance(patches, Landscape) else Landscape(id=patches)
     # A patch may itself be called "all".
-    is_word = move.to in ("all", *NEIGHBOURS) and not (
+    is_keyword = move.to in ("all", *NEIGHBOURS) and not (
         move.from_ is not None and move.to in scope.patches
     )
     start, end = (
         None if name is None else _end_index(name, scope, home)
-        for name in (move.from_, None if is_word else move.to)
+        for name in (move.from_, None if is_keyword else move.to)
     )
     radius = None if move.within is None else checks.positive("within", move.within)
     if start is not None and start == end:
         raise InputError(f"goes from {move.to!r} to itself. Name two different patches.")
+    # Gather candidate links: those listed, neighbours, pairs within the radius, or all pairs.
     if move.links is not None:
         with within("links"):
             links = _links_from_lists(move.links, scope)
-    elif is_word and move.to in NEIGHBOURS:
+    elif is_keyword and move.to in NEIGHBOURS:
         links = _neighbours(landscape, scope)
     elif (
         radius
@@ -96,6 +97,7 @@ def links_of(
         and (lengths := geometry.distances(landscape, *links[:2])) is not None
     ):
         links = links._replace(measures={**links.measures, "distance": lengths})
+    # Narrow them down by where the species lives, by `from` and `to`, and by distance.
     kept = (
         home[links.patch] & home[links.dest] & (bool(move.self_links) | (links.patch != links.dest))
     )
@@ -112,6 +114,7 @@ def links_of(
         warn(
             f"a move with the rate {move.rate!r} links no patches. Check its links, or raise `within`{unit}."
         )
+    # Removed patches are left out only now, so that they do not cause the warning above.
     home = home & np.logical_not(removed)
     chosen = chosen[home[links.patch[chosen]] & home[links.dest[chosen]]]
     if move.kernel is not None and radius and start is None and end is None and len(chosen):
@@ -122,6 +125,7 @@ def links_of(
 
 
 def _warn_of_isolated(patches: Sequence[str], is_isolated: Array, radius: float) -> None:
+    """Warn of the patches that the mask `is_isolated` marks as having none within `radius`."""
     if names := [patches[patch] for patch in np.flatnonzero(is_isolated).tolist()]:
         warn(
             f"{len(names):,} of the patches have no other within {radius:g}, so nobody leaves them "
@@ -156,7 +160,9 @@ def _with_self_links(links: Links, patches: Array) -> Links:
             "in a table, with those from a patch to itself."
         )
     away = links.only(links.patch != links.dest)
-    measures = {key: np.append(own, np.zeros(len(patches))) for key, own in away.measures.items()}
+    measures = {
+        key: np.append(values, np.zeros(len(patches))) for key, values in away.measures.items()
+    }
     return Links(np.append(away.patch, patches), np.append(away.dest, patches), measures)
 
 
@@ -207,5 +213,7 @@ def _both_ways(links: Links, count: int, names: Sequence[str]) -> Links:
             "List each pair once, or remove both_ways."
         )
     back = links.only(links.patch != links.dest)
-    measures = {key: np.append(own, back.measures[key]) for key, own in links.measures.items()}
+    measures = {
+        key: np.append(values, back.measures[key]) for key, values in links.measures.items()
+    }
     return Links(np.append(links.patch, back.dest), np.append(links.dest, back.patch), measures)

@@ -1,6 +1,10 @@
 """This module lists the links that depend on the exact shapes in a GIS file.
 
 They must be listed as the file is read, because a model keeps only simplified outlines.
+
+`read` is the result of reading the file. Its `sites` are the measured shapes, one for each row of
+the file, or None if it was no GIS file. `as_listed` names every row, and `rows` gives the row of
+each patch that was kept.
 """
 
 from collections.abc import Sequence
@@ -40,24 +44,25 @@ def with_gaps(move: Move, read: Patches) -> Move:
     if not sites or landscape.between != "edges" or "distance" in (move.links or ()):
         return move
     radius = np.inf if move.within is None else checks.positive("within", move.within)
-    wider = replace(move, within=None, to="all" if move.to is None else move.to)
+    # List the candidate links without `within`, which is applied to the gaps afterwards.
+    unlimited = replace(move, within=None, to="all" if move.to is None else move.to)
     if (move.to, move.within, move.links) == (None, None, None):
         return move  # Such a move is refused later.
     if move.within is not None and move.links is None and move.to not in NEIGHBOURS:
         starts, ends = sites.near(radius)
         if move.self_links:
             starts, ends = np.append(starts, read.rows), np.append(ends, read.rows)
-        wider = replace(wider, links=_named_pairs(read, (starts, ends)), both_ways=None)
+        unlimited = replace(unlimited, links=_named_pairs(read, (starts, ends)), both_ways=None)
     scope = Scope({name: at for at, name in enumerate(landscape)}, {}, ())
     with quietly():  # The model gives these warnings later.
         links = links_of(
-            wider, replace(landscape, between=None), scope, np.ones(len(landscape), bool)
+            unlimited, replace(landscape, between=None), scope, np.ones(len(landscape), bool)
         )
     rows = read.rows
     gaps = sites.gaps(rows[links.patch], rows[links.dest])
     kept = geometry.are_within(gaps, radius)
     lists = _named_pairs(read, (rows[links.patch[kept]], rows[links.dest[kept]]))
-    lists |= {name: own[kept] for name, own in {**links.measures, "distance": gaps}.items()}
+    lists |= {name: values[kept] for name, values in {**links.measures, "distance": gaps}.items()}
     return replace(move, links=lists, from_=None, to=None, both_ways=None)
 
 
@@ -67,4 +72,4 @@ def _named_pairs(read: Patches, pairs: geometry.Pairs) -> Lists:
     These are left out by position, because a dropped row may share its id with one that is kept.
     """
     names, kept = np.array(read.as_listed, dtype=object), np.isin(pairs, read.rows).all(axis=0)
-    return {end: names[own[kept]] for end, own in zip(ENDS, pairs, strict=True)}
+    return {end: names[rows[kept]] for end, rows in zip(ENDS, pairs, strict=True)}

@@ -10,6 +10,7 @@ import numpy as np
 from patchpop.arrays import Array
 from patchpop.errors import InputError
 
+# These are GeoJSON's types of shape, each with how deeply its lists of points are nested.
 _DEPTHS = {"LineString": 1, "MultiLineString": 2, "Polygon": 2, "MultiPolygon": 3}
 _KINDS = {kind.upper(): kind for kind in _DEPTHS}
 
@@ -17,6 +18,7 @@ _KINDS = {kind.upper(): kind for kind in _DEPTHS}
 def parsed(text: str) -> tuple[str, Any]:
     """Return the type and the nested coordinates of the WKT shape `text`, as GeoJSON has them."""
     kind, _, rest = text.partition(" ")
+    # This turns "(1 2, 3 4)" into the JSON "[[1,2], [3,4]]".
     nested = (
         re.sub(r"([^\s(),]+) ([^\s(),]+)", r"[\1,\2]", rest).replace("(", "[").replace(")", "]")
     )

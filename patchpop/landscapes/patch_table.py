@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _SHORT_AXIS_NAMES = {"latitude": "lat", "longitude": "lon", "long": "lon"}
 _AXES = ("x", "y", "lat", "lon")
+# These keys say how to read a file, and the next apply only to a raster.
 _READING_KEYS = ("drop_missing", "sheet", "encoding", "decimal", "header")
 _RASTER_KEYS = ("habitat", "cells", "diagonal")
 # Coordinates on a plane may be no larger than this, so that squared distances stay finite.
@@ -74,6 +75,7 @@ def as_landscape(patches: Any) -> Landscape | None:
     if "lat" in named and "lon" in named:
         named = {key: title for key, title in named.items() if key not in ("x", "y")}
     if (
+        # Without a column of ids, a table's index gives them, unless it is the default one.
         "id" not in named
         and not is_graph
         and (table.index.name or list(table.index) != list(range(len(table))))
@@ -137,11 +139,11 @@ def _patches_from_shape(given: Landscape, axes: tuple[str, ...]) -> Patches:
     sides = getattr(given, shape)
     if shape == "grid" and not (isinstance(sides, tuple) and len(sides) == 2):
         raise InputError(f"grid is [rows, columns], as in [30, 30], not {sides!r}.")
-    whole = [
+    lengths = [
         checks.whole(shape, n, 1, MOST_PATCHES) for n in (sides if shape == "grid" else [sides])
     ]
-    checks.whole("the number of patches", int(np.prod(whole)), 1, MOST_PATCHES)
-    landscape = Landscape(**{shape: whole if shape == "grid" else whole[0]})  # type: ignore[arg-type]
+    checks.whole("the number of patches", int(np.prod(lengths)), 1, MOST_PATCHES)
+    landscape = Landscape(**{shape: lengths if shape == "grid" else lengths[0]})  # type: ignore[arg-type]
     return Patches(landscape, dict(given.columns), landscape.names)
 
 
@@ -182,6 +184,7 @@ def _patches_from_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> 
     sheet = read_sheet(table, wanted, given.sheet, given.encoding, given.decimal, given.header)
     if given.header is None and given.file is not None:
         sheet.check_header(wanted)
+    # Refuse a last row of totals: one labelled as such, or the only one with an empty first cell.
     last = list(sheet.rows)[-1]
     *firsts, label = (cells[0] for cells in sheet.rows.values())
     is_unnamed = not label and given.id is None and len(firsts) > 1 and all(firsts)
@@ -191,24 +194,28 @@ def _patches_from_table(given: Landscape, table: Any, axes: tuple[str, ...]) -> 
         )
     # The axes are keyed by tuples, so that they cannot clash with the names of parameters.
     values = values_in(sheet, {**{(key,): getattr(given, key) for key in axes}, **given.columns})
-    places = {key: values.pop((key,)) for key in axes}
+    coordinates = {key: values.pop((key,)) for key in axes}
     titles = {key: called(getattr(given, key)) for key in axes}
-    ids, kept = _named_rows(given, sheet, {titles[key]: places[key] for key in axes}, values)
+    ids, kept = _named_rows(given, sheet, {titles[key]: coordinates[key] for key in axes}, values)
     for key in axes:
-        if (faults := _out_of_range(key, places[key]) & kept).any():
+        if (faults := _out_of_range(key, coordinates[key]) & kept).any():
             raise InputError(
                 f"{sheet.rows_where(faults)}: {titles[key]} is out of range "
-                f"({places[key][faults][0]:g}). {_ADVICE_ON_RANGES}"
+                f"({coordinates[key][faults][0]:g}). {_ADVICE_ON_RANGES}"
             )
-    placed: dict[str, Any] = {key: places[key][kept] for key in axes} | {"unit": given.unit}
+    location_keys: dict[str, Any] = {key: coordinates[key][kept] for key in axes} | {
+        "unit": given.unit
+    }
     if given.crs is not None:
-        placed = _in_system(given, np.column_stack([placed[key] for key in _across_and_up(axes)]))
+        location_keys = _in_system(
+            given, np.column_stack([location_keys[key] for key in _across_and_up(axes)])
+        )
     elif given.x is not None and given.unit is None:
-        _warn_of_degrees(titles, placed)
+        _warn_of_degrees(titles, location_keys)
         # A title such as "x (km)" or "x_m" gives the unit.
-        placed["unit"] = next(iter(re.findall(r"[(\[_ ](k?m)[)\]]?$", titles["x"])), None)
-    landscape = Landscape(id=ids[kept].tolist(), neighbours=given.neighbours, **placed)
-    return Patches(landscape, {name: own[kept] for name, own in values.items()}, tuple(ids))
+        location_keys["unit"] = next(iter(re.findall(r"[(\[_ ](k?m)[)\]]?$", titles["x"])), None)
+    landscape = Landscape(id=ids[kept].tolist(), neighbours=given.neighbours, **location_keys)
+    return Patches(landscape, {name: column[kept] for name, column in values.items()}, tuple(ids))
 
 
 def _patches_from_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
@@ -242,7 +249,7 @@ def _patches_from_gis_file(given: Landscape, path: Path, kind: str) -> Patches:
         outlines=sites.outlines and np.array(sites.outlines, dtype=object)[kept].tolist(),
         **_on_ground(sites.ground, sites.centres[kept]),
     )
-    columns = {name: own[kept] for name, own in (sites.measures | values).items()}
+    columns = {name: column[kept] for name, column in (sites.measures | values).items()}
     return Patches(landscape, columns, tuple(ids), sites, np.flatnonzero(kept))
 
 
@@ -258,9 +265,13 @@ def _named_rows(
     title = "id" if given.id is None else checked_column("id", given.id)
     names = map(str, range(1, count + 1)) if given.id is None else sheet.labels(title)
     ids = np.array(list(names), dtype=object)
-    needed = places | {called(column_of(n, given.columns[n])): own for n, own in values.items()}
-    gaps = {called(title): ids == ""} | {name: np.isnan(own) for name, own in needed.items()}
-    kept = _complete_rows(sheet, gaps, given)
+    needed = places | {
+        called(column_of(n, given.columns[n])): column for n, column in values.items()
+    }
+    missing = {called(title): ids == ""} | {
+        name: np.isnan(column) for name, column in needed.items()
+    }
+    kept = _complete_rows(sheet, missing, given)
     name, repeats = Counter(ids[kept]).most_common(1)[0]
     if repeats > 1:
         raise InputError(
@@ -291,7 +302,10 @@ def _in_system(given: Landscape, points: Array) -> dict[str, Any]:
 
 
 def _on_ground(ground: Any, centres: Array) -> dict[str, Any]:
-    """Return the `Landscape` arguments for `centres`, which are in the coordinates of `ground`."""
+    """Return the `Landscape` arguments for `centres`, which are in the coordinates of `ground`.
+
+    The ground is the surface that they lie on: a plane in metres, or the ellipsoid in degrees.
+    """
     axes = ("x", "y") if ground.is_plane else ("lon", "lat")
     return {**dict(zip(axes, centres.T, strict=True)), "unit": "m", "crs": ground.crs}
 
@@ -308,14 +322,14 @@ def _warn_of_degrees(titles: dict[str, str], placed: dict[str, Any]) -> None:
         )
 
 
-def _complete_rows(sheet: Sheet, gaps: dict[str, Array], given: Landscape) -> Array:
+def _complete_rows(sheet: Sheet, missing: dict[str, Array], given: Landscape) -> Array:
     """Return a mask of the rows that lack no value. Any other row is an error, unless it may be dropped.
 
-    `gaps` maps the description of each column to a mask of the rows in which it is missing.
+    `missing` maps the description of each column to a mask of the rows in which it is missing.
     """
-    kept = ~np.any(list(gaps.values()), axis=0)
+    kept = ~np.any(list(missing.values()), axis=0)
     where = "; ".join(
-        f"{title} in {sheet.rows_where(rows)}" for title, rows in gaps.items() if rows.any()
+        f"{title} in {sheet.rows_where(rows)}" for title, rows in missing.items() if rows.any()
     )
     if where and not (given.drop_missing and kept.any()):
         remedy = (
@@ -349,8 +363,10 @@ def _node_table(graph: Any) -> Any:
     if not hasattr(graph, "nodes"):
         raise InputError(f"graph must be a networkx graph, not a {type(graph).__name__}.")
     rows = [
-        {**dict(zip("xy", facts["pos"], strict=False)), **facts} if "pos" in facts else facts
-        for _, facts in graph.nodes(data=True)
+        {**dict(zip("xy", attributes["pos"], strict=False)), **attributes}
+        if "pos" in attributes
+        else attributes
+        for _, attributes in graph.nodes(data=True)
     ]
     return pd.DataFrame(rows, index=[as_cell(node) for node in graph.nodes])
 
@@ -364,9 +380,10 @@ def _edge_lists(graph: Any) -> dict[str, list[Any]]:
         end: [as_cell(edge[at]) for edge in edges] for at, end in enumerate(("from", "to"))
     }
     for key in ("weight", "distance"):
-        if any(key in facts for _, _, facts in edges):
+        if any(key in attributes for _, _, attributes in edges):
             # networkx itself takes a missing weight as 1.
             lists[key] = [
-                facts.get(key, 1.0 if key == "weight" else np.nan) for _, _, facts in edges
+                attributes.get(key, 1.0 if key == "weight" else np.nan)
+                for _, _, attributes in edges
             ]
     return lists

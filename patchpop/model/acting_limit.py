@@ -1,4 +1,8 @@
-"""A model's interventions, random parameters and traits, as epsilon shrinks to nothing."""
+"""A model's interventions, random parameters and traits, in the limit as epsilon tends to 0.
+
+Epsilon is the ratio of the fast time scale to the slow one. Aggregation derives the model that
+holds in this limit.
+"""
 
 import numpy as np
 
@@ -43,7 +47,10 @@ def _refuse_fast_interventions(model: Model) -> None:
 def acting_at_limit(model: Model) -> Model:
     """Return a model whose interventions, draws and traits are at their limit as epsilon shrinks.
 
-    Small species are measured in the model's own epsilon, and noise may be too, so those keep it.
+    That is a copy with a tiny epsilon, or `model` itself if none of them uses epsilon. A model with
+    noise, or with small species (whose amounts are of the order of epsilon), is also returned as it
+    is, since those may be measured in its own epsilon. Raises `AggregationError` if there is no
+    limit.
     """
     if not acts_with_epsilon(model):
         return model
@@ -57,10 +64,10 @@ def acting_at_limit(model: Model) -> Model:
         raise AggregationError(
             f"{error} That is so as epsilon shrinks, so aggregation does not apply."
         ) from None
-    for (key, own), last in zip(
+    for (key, mean), mean_at_limit in zip(
         _mean_draws(model).items(), _mean_draws(tiny).values(), strict=True
     ):
-        if last > own / np.sqrt(_TINY) > 0:
+        if mean_at_limit > mean / np.sqrt(_TINY) > 0:
             raise AggregationError(
                 f"{model.source}: {key}: aggregation does not apply, since its draws grow without bound "
                 f"as epsilon shrinks. Draw a plain value, and put epsilon in the rate. {TAKEN_AS_IT_IS}"
@@ -69,7 +76,7 @@ def acting_at_limit(model: Model) -> Model:
 
 
 def _mean_draws(model: Model) -> dict[str, float]:
-    """Return the largest mean of each random parameter and trait, by its key."""
+    """Return each random parameter's and trait's largest absolute mean over patches, by its key."""
     means = {f"random.{name}": float(np.abs(model.values[name]).max()) for name in model.random}
     for trait in (each for each in model.traits if not each.is_age):
         means[trait.key] = max(map(abs, trait.means().values()))

@@ -1,6 +1,8 @@
 """`Model`, the class that users build, load, change and save.
 
-It has its keys from `WrittenModel`, and all that follows from them from `LoweredModel`.
+It inherits the model file's keys from `WrittenModel`, and what is computed from them, such as
+parameter values and the list of processes, from `LoweredModel`. Building a model warns of *slips*,
+which are valid but probably unintended inputs. `without_slips` turns those warnings off for a copy.
 """
 
 import os
@@ -81,6 +83,7 @@ class Model(LoweredModel):
         self._other_warnings.extend(warn_of_slips(self))
 
     def _copy_with(self, resolved: ResolvedParts) -> Self:
+        """Return a model with the same text, and the values and processes in `resolved`."""
         other = super()._copy_with(resolved)
         other._set_fields(_limits=dict(self._limits))
         return other
@@ -100,6 +103,7 @@ class Model(LoweredModel):
         Model
             The new model.
         """
+        # This `replace` is that of dataclasses, and not the method below.
         species = {name: replace(part, noise=None) for name, part in self.species.items()}
         if keep_random:
             return replace(self, species=species)
@@ -197,6 +201,8 @@ class Model(LoweredModel):
         keep the model's own epsilon. It raises `AggregationError` if one has no limit.
         """
         varies = any(process.varies_with_epsilon for process in self.processes)
+        # Nothing changes if it was already made for aggregation, or if epsilon only sets time
+        # scales.
         if self._resolved.limit or not (varies or self.starts_use("epsilon").any()):
             refuse_lethal_moves(self)
             return self

@@ -7,7 +7,11 @@ from typing import Any
 from patchpop.errors import listed
 from patchpop.model.lowered.model import LoweredModel
 
-_MOST_VALUES, _MOST_PROCESSES = 6, 40
+# A cell lists at most this many values or names.
+_MOST_VALUES = 6
+# Processes beyond this many are only counted.
+_MOST_PROCESSES = 40
+# The suffix of a process's label, by its power of 1/epsilon.
 _SPEEDS = ("", " (fast)", " (very fast)")
 
 
@@ -15,6 +19,7 @@ def as_html(model: LoweredModel) -> str:
     """Return a table of the model's patches, parameters, starts, processes and interventions."""
 
     def by_patch(values: Any) -> str:
+        """Describe one value for each patch: as one number if all are equal, a range or a list."""
         if values.min() == values.max():
             return f"{values[0]:g}"
         if len(values) > _MOST_VALUES:
@@ -71,6 +76,7 @@ def html_table(title: str, rows: Iterable[Sequence[str]]) -> str:
     """
     left = 'style="text-align: left; vertical-align: top"'
     body = "".join(
-        f"<tr><th {left}>{escape(a)}</th><td {left}>{escape(b)}</td></tr>" for a, b in rows
+        f"<tr><th {left}>{escape(heading)}</th><td {left}>{escape(text)}</td></tr>"
+        for heading, text in rows
     )
     return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b><table>{body}</table></div>'

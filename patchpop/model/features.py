@@ -1,4 +1,4 @@
-"""What a model or a run can ask of a method, and a method's declaration of what it takes."""
+"""The features that a model or a run may need, and which of them a simulation method supports."""
 
 import math
 from collections.abc import Mapping, Set
@@ -10,7 +10,7 @@ from patchpop.model.lowered.model import LoweredModel
 
 
 class Feature(Enum):
-    """Each value is a row of the manual's table of methods."""
+    """What a method may lack. Each value is a row of the manual's table of methods."""
 
     TRAITS = "traits"
     TRAITS_ON_ARRIVAL = "traits redrawn on arrival"
@@ -36,8 +36,8 @@ class Feature(Enum):
 
 def features_of(model: LoweredModel) -> frozenset[Feature]:
     """Return the features that a model needs of any method that runs it."""
-    watched = [each for each in model.resolved_interventions if each.condition]
-    has = {
+    conditional = [each for each in model.resolved_interventions if each.condition]
+    is_needed = {
         Feature.TRAITS: model.has_traits_besides_age,
         Feature.AGE: model.ages,
         Feature.TRAITS_ON_ARRIVAL: any(trait.on_arrival for trait in model.traits),
@@ -50,10 +50,11 @@ def features_of(model: LoweredModel) -> frozenset[Feature]:
         or any(e.table is not None for e in model.interventions),
         Feature.RANDOM_PARAMETERS: model.random,
         Feature.PARAMETER_CHANGES: model.sets_parameters,
-        Feature.CONDITIONS: watched,
-        Feature.LOCAL_CONDITIONS: any(len(each.sites) > 1 for each in watched),
+        Feature.CONDITIONS: conditional,
+        # `sites` are the patches in which a condition is tested.
+        Feature.LOCAL_CONDITIONS: any(len(each.sites) > 1 for each in conditional),
     }
-    return frozenset(feature for feature in has if has[feature])
+    return frozenset(feature for feature in is_needed if is_needed[feature])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,9 +63,10 @@ class Method:
 
     name: str
     takes: Set[Feature]
-    reasons: Mapping[Feature, str] = field(default_factory=dict)  # for what it does not take
+    # The explanation to give the user, for features that it does not take.
+    reasons: Mapping[Feature, str] = field(default_factory=dict)
     most_patches: float = math.inf
-    max_population: float | None = None  # its own default
+    max_population: float | None = None  # the default limit on the population, if it has one
     uses_threads: bool = True
     counts_moves: bool = True
     approximation: str | None = None  # what it assumes, unless it is exact

@@ -26,16 +26,19 @@ def unwrapped(shapes: Array) -> Array:
 
 
 def cut(shape: Any) -> Any:
-    """Return the shape in parts whose longitudes lie between -180 and 180."""
-    whole = unwrapped(np.array([shape]))[0]
-    west, _, east, _ = whole.bounds
-    if (west >= -180 and east <= 180) or widest_step(whole) > 180:
-        return whole
-    dimensions = shapely.get_dimensions(whole)
-    whole = shapely.make_valid(whole, method="structure")
+    """Return the shape in parts whose longitudes lie between -180 and 180.
+
+    One that already lies there, or that goes right round the Earth, is not cut.
+    """
+    joined = unwrapped(np.array([shape]))[0]
+    west, _, east, _ = joined.bounds
+    if (west >= -180 and east <= 180) or widest_step(joined) > 180:
+        return joined
+    dimensions = shapely.get_dimensions(joined)
+    joined = shapely.make_valid(joined, method="structure")
     parts = []
     for shift in (-360, 0, 360):
-        inside = translate(whole & shapely.box(shift - 180, -90, shift + 180, 90), -shift)
+        inside = translate(joined & shapely.box(shift - 180, -90, shift + 180, 90), -shift)
         parts += [
             part
             for part in shapely.get_parts(inside)

@@ -20,9 +20,12 @@ from patchpop.files.formats import RASTERS, VECTORS
 from patchpop.files.sheet import Column, Sheet, as_cell
 from patchpop.lazy import extra
 
+# The limit on the number of cells in a raster.
 MOST_CELLS = 100_000_000
 # Programs write these in empty cells, and some leave out the tag that says so.
-_USUAL_FILLERS, _HUGE_FILLER = (-9999, -99999, -32768), 1e30
+_USUAL_FILLERS = (-9999, -99999, -32768)
+# A value of a larger magnitude than this is taken for such a filler too.
+_HUGE_FILLER = 1e30
 # GDAL assumes this encoding for a shapefile that names none.
 _UNDECLARED_ENCODING = "ISO-8859-1"
 # Scaled values are rounded to this many decimal places beyond the size of the scale.
@@ -32,7 +35,7 @@ _LONGEST_REASON = 200
 
 
 class Layer(NamedTuple):
-    """A vector layer has a shape and a row of attributes for each feature, and may name its system."""
+    """A vector layer: each feature's shape and row of attributes, and any coordinate system."""
 
     shapes: Array  # of shapely geometries, with None where a feature has none
     attributes: Sheet
@@ -44,7 +47,7 @@ class Raster(NamedTuple):
 
     values: Array
     has_data: Array
-    looks_empty: Array  # the cells with data whose value is a usual filler
+    looks_empty: Array  # the cells with data whose value usually means no data, such as -9999
     transform: Any  # from (column, row) to coordinates
     crs: str | None
 
@@ -66,33 +69,35 @@ def read_layer(
         if kind == VECTORS[".geojson"]:
             # Without this, GDAL would take the name 12:01 for a time of day.
             options["DATE_AS_STRING"] = "YES"
-        facts, ids, shapes, columns = pyogrio.raw.read(
+        metadata, ids, shapes, columns = pyogrio.raw.read(
             source, force_2d=True, datetime_as_string=True, **options
         )
-        about = pyogrio.read_info(source, layer=layer)
+        layer_info = pyogrio.read_info(source, layer=layer)
         shapes = shapely.from_wkb(shapes, on_invalid="fix")
-        table = dict(zip(map(str, facts["fields"]), columns, strict=True))
-        for title, stored in zip(list(table), about["dtypes"], strict=False):
+        table = dict(zip(map(str, metadata["fields"]), columns, strict=True))
+        for title, stored in zip(list(table), layer_info["dtypes"], strict=False):
             # A missing value turns whole numbers into floats, which lose the last digits of long ids.
             if folded(title) in wanted and stored == "int64" and table[title].dtype != stored:
                 present = f'"{title}" IS NOT NULL'
-                _, own, _, (values,) = pyogrio.raw.read(
+                _, present_ids, _, (values,) = pyogrio.raw.read(
                     source, columns=[title], where=present, read_geometry=False, **options
                 )
-                exact = dict(zip(own.tolist(), values.tolist(), strict=True))
+                exact = dict(zip(present_ids.tolist(), values.tolist(), strict=True))
                 table[title] = [exact.get(feature) for feature in ids.tolist()]
-        if about["fid_column"]:  # A GIS shows the feature ids as a column.
-            table.setdefault(about["fid_column"], ids)
+        if layer_info["fid_column"]:  # A GIS shows the feature ids as a column.
+            table.setdefault(layer_info["fid_column"], ids)
         if kind == VECTORS[".geojson"] and "id" in wanted - set(map(folded, table)):
             table |= _geojson_ids(name)
     if not len(shapes):
         raise InputError("its layer is empty. Give one that has features.")
     cells = {title: list(map(_as_cell, column)) for title, column in table.items()}
-    is_undeclared = about["encoding"] == _UNDECLARED_ENCODING
+    is_undeclared = layer_info["encoding"] == _UNDECLARED_ENCODING
     if encoding is None and is_undeclared and not _has_cpg(path):
-        _warn_of_encoding([cell for t, own in cells.items() if folded(t) in wanted for cell in own])
+        _warn_of_encoding(
+            [cell for title, texts in cells.items() if folded(title) in wanted for cell in texts]
+        )
     rows = {at + 1: [column[at] for column in cells.values()] for at in range(len(shapes))}
-    return Layer(shapes, Sheet(list(table), rows, "sheet"), facts["crs"])
+    return Layer(shapes, Sheet(list(table), rows, "sheet"), metadata["crs"])
 
 
 def _chosen_layer(pyogrio: Any, path: Path, layer: Any) -> tuple[Path | str, str]:

@@ -2,6 +2,9 @@
 
 It finds their centres, sizes and outlines, and the gaps between them. Shapes in degrees are measured
 along geodesics, and their nearest points are found in a local azimuthal equidistant projection.
+
+A `Ground` is the surface on which shapes are measured: a plane in metres, or the WGS 84 ellipsoid
+in longitude and latitude. `Pairs` are two arrays of patch indices, the starts and the ends.
 """
 
 from collections.abc import Callable
@@ -27,6 +30,7 @@ _METRES_IN_A_DEGREE = 111_000
 # An edge that is straight in one system bends in another. Over this many metres it strays by less
 # than `_TOUCHING`, except close to a pole.
 _STRAIGHT = 200
+# `with_short_edges` adds at most about this many vertices.
 _MOST_ADDED_VERTICES = 500_000
 # At a distance d from its centre, the local projection stretches lengths by up to
 # 1 / sinc(d / _METRES_TO_ANTIPODE). That is infinite at the antipode, so the argument is capped.
@@ -61,6 +65,7 @@ class Sites:
 
     def gaps(self, starts: Array, ends: Array) -> Array:
         """Return the least distance in metres between the shapes `starts[i]` and `ends[i]`, for each i."""
+        # Code each unordered pair as one integer, so that it is measured only once.
         pairs, which = np.unique(
             np.minimum(starts, ends) * len(self.centres) + np.maximum(starts, ends),
             return_inverse=True,
@@ -105,6 +110,7 @@ class Sites:
 
     @cached_property
     def _plane(self) -> Any:
+        """Return the local projection, which maps longitude and latitude to metres."""
         return local_plane(self.centres[np.isfinite(self.centres[:, 0])])
 
     @cached_property
@@ -142,22 +148,23 @@ def sites_of(shapes: Array, found: str | None, given: Any) -> Sites:
             f"it holds {' and '.join(_KINDS[kind] for kind in kinds) or 'no shapes'}. "
             "Give a layer of one kind."
         )
+    dimension = kinds[0]  # This is 0 for points, 1 for lines and 2 for polygons.
     points = shapely.get_coordinates(shapes)
     ground = ground_for(found, given, points[:: 1 + len(points) // SAMPLE_SIZE])
     if ground.is_in_degrees:
         shapes = unwrapped(shapes)
-    if kinds[0] == 2:
+    if dimension == 2:
         shapes = _valid(shapes, ground.is_in_degrees)
-    outlines = outlines_of(placed(shapes, ground), ground) if kinds[0] else None
+    outlines = outlines_of(placed(shapes, ground), ground) if dimension else None
     if not (ground.is_plane or ground.is_in_degrees):
         shapes = with_short_edges(shapes, ground.metres)
     shapes = placed(shapes, ground)
     centres = np.full((len(shapes), 2), np.nan)
     area, length = np.zeros((2, len(shapes)))
     is_there &= ~shapely.is_empty(shapes)
-    measure = _in_plane if ground.is_plane or not kinds[0] else _on_ellipsoid
+    measure = _in_plane if ground.is_plane or not dimension else _on_ellipsoid
     centres[is_there], area[is_there], length[is_there] = measure(shapes[is_there])
-    measures = [{}, {"length": length}, {"area": area, "perimeter": length}][kinds[0]]
+    measures = [{}, {"length": length}, {"area": area, "perimeter": length}][dimension]
     return Sites(ground, centres, measures, outlines, lambda: shapes)
 
 
@@ -200,6 +207,7 @@ def outlines_of(shapes: Array, ground: Ground) -> list[str]:
     for tolerance in span * _SIMPLIFYING_TOLERANCES:
         if shapely.get_num_coordinates(simple).sum() > MOST_VERTICES:
             simple = shapely.simplify(simple, tolerance)
+    # Of a mixed collection, keep only the parts of the highest dimension.
     for at in np.flatnonzero(
         shapely.get_type_id(simple) == shapely.GeometryType.GEOMETRYCOLLECTION
     ):
@@ -225,13 +233,16 @@ def _on_ellipsoid(shapes: Array) -> tuple[Array, Array, Array]:
     centres = np.column_stack(plane(*centres.T, inverse=True))
     if shapely.get_dimensions(shapes[0]) == 1:
         return centres, np.zeros(len(shapes)), np.array([*map(geod.geometry_length, shapes)])
-    parts, owners = shapely.get_parts(shapes, return_index=True)
-    rings, polygons = shapely.get_rings(parts, return_index=True)
+    parts, shape_of_part = shapely.get_parts(shapes, return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
     areas, lengths = np.abs([geod.polygon_area_perimeter(*ring.xy) for ring in rings]).T
-    signs = np.where(np.diff(polygons, prepend=-1), 1, -1)  # Rings after the first are holes.
-    area, length = (np.bincount(owners[polygons], each) for each in (signs * areas, lengths))
+    signs = np.where(np.diff(part_of_ring, prepend=-1), 1, -1)  # Rings after the first are holes.
+    area, length = (
+        np.bincount(shape_of_part[part_of_ring], each) for each in (signs * areas, lengths)
+    )
     return centres, area, length
 
 
 def _projected(shapes: Array, plane: Any) -> Array:
+    """Return `shapes`, which are in degrees, in the coordinates of the projection `plane`."""
     return shapely.transform(shapes, lambda points: np.column_stack(plane(*points.T)))

@@ -7,6 +7,7 @@ from patchpop.model.core import Model
 from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.written.timetables import Timetable
 
+# The limit on how many times random parameters are drawn in one run.
 MOST_CHANGES = 100_000
 # A time that is this share of a period short of a draw is that draw's time, but for rounding.
 _ROUNDING = 1e-6
@@ -32,7 +33,8 @@ def random_timetables(
 ) -> dict[ResolvedIntervention, Timetable]:
     """Draw the times and patches of each intervention that has a rate, as a Poisson process.
 
-    They depend on the seed and the replicate alone, so every engine meets the same.
+    Return a table of times and patches for each such intervention. The tables depend on the seed
+    and the replicate alone, so they are the same in every engine.
     """
     tables = {}
     for index, each in enumerate(model.resolved_interventions):
@@ -49,7 +51,8 @@ def random_timetables(
 class Environment:
     """The draws of one replicate: `values[name][interval, patch]` holds from `starts[interval]` on.
 
-    Each parameter has a stream of its own, so replicate k meets the same draws in every engine.
+    `starts` are the times from `change_times`. Each parameter has a random stream of its own in
+    each patch, so replicate k meets the same draws in every engine.
     """
 
     def __init__(self, model: Model, starts: np.ndarray, seed: int, replicate: int) -> None:
@@ -57,10 +60,12 @@ class Environment:
         self.draw_numbers = {}  # by name and interval: which of its draws holds then
         for index, (name, part) in enumerate(model.random.items()):
             period = part.every or np.inf
-            draw = (starts / period + _ROUNDING).astype(int)
+            draw_number = (starts / period + _ROUNDING).astype(int)
             by_patch = []
-            for patch, law in model.random_draws[name].items():
+            for patch, distribution in model.random_draws[name].items():
                 stream = np.random.SeedSequence(seed, spawn_key=(replicate, index, patch))
-                by_patch.append(law.sample(np.random.default_rng(stream), draw[-1] + 1))
-            self.draw_numbers[name] = draw
-            self.values[name] = np.column_stack(by_patch)[draw]
+                by_patch.append(
+                    distribution.sample(np.random.default_rng(stream), draw_number[-1] + 1)
+                )
+            self.draw_numbers[name] = draw_number
+            self.values[name] = np.column_stack(by_patch)[draw_number]

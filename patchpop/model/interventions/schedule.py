@@ -1,6 +1,11 @@
 """What happens to one run from outside: draws of random parameters, and interventions.
 
 Every engine and solver runs to `next_stop`, or until `is_triggered`, and then calls `act`.
+
+A *stop* is a time at which the run must pause, because something may act then. A condition's
+*sites* are the patches in which it is tested: each patch of the intervention, or only the first if
+the condition reads no local value. Densities are `[species, patch]`, and parameter values are
+arrays by patch.
 """
 
 from collections import defaultdict
@@ -26,6 +31,7 @@ from patchpop.model.written.timetables import Timetable
 _MOST_AT_ONE_TIME = 1000
 # The cache holds about this many settings, divided by the number of patches.
 _MOST_REMEMBERED = 20_000
+# The attributes of an `InterventionState` that a checkpoint saves.
 _CHANGING = ("interval", "next_stop", "has_stopped", "_time", "_set", "_memory", "_has_acted")
 History = list[tuple[float, Mapping[str, Array]]]  # the parameters' values, from each time on
 
@@ -35,13 +41,19 @@ class Firing(NamedTuple):
 
     intervention: ResolvedIntervention
     patches: Array
-    numbers: Mapping[str, Array] = {}  # its table's, by patch
-    destinations: Mapping[str, Array] = {}  # the same, for each of `patches`
-    seen: tuple[Mapping[str, Array], Array] | None = None  # the values and densities at its trigger
+    numbers: Mapping[str, Array] = {}  # the numeric columns of its table's rows, by patch
+    destinations: Mapping[str, Array] = {}  # its columns of destinations, for each of `patches`
+    # The parameter values and densities when its condition turned true, if it is to use those.
+    seen: tuple[Mapping[str, Array], Array] | None = None
 
 
 class Schedule:
-    """The set times and the conditions of a model, which all its runs share."""
+    """The set times and the conditions of a model, which all its runs share.
+
+    `draws` are the times at which random parameters are drawn. `watched` are the interventions that
+    have a condition. `due` maps a time to the interventions that `at` and `every` set for it.
+    `stops` are all the times of draws, `at`, `every` and tables, in order.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model, self.draws = model, change_times(model)
@@ -56,6 +68,7 @@ class Schedule:
         self._warned: set[str] = set()
 
     def warn_once(self, message: str) -> None:
+        """Give a warning, unless a run that shares this schedule has already given it."""
         if message not in self._warned:
             self._warned.add(message)
             warn(f"{self.model.source}: {message}")
@@ -73,6 +86,9 @@ class InterventionState:
     """What draws and interventions have done so far to one replicate, and when they next act.
 
     If `whole`, the densities stand for whole individuals. Otherwise they are an ODE's.
+
+    `interval` is the index of the latest of the schedule's `draws`. `has_stopped` says whether the
+    condition that ends the run has fired. `history` is kept only if the model has outputs.
     """
 
     def __init__(
@@ -87,7 +103,9 @@ class InterventionState:
         self._timetables |= random_timetables(self.model, seed, replicate)
         self.interval, self.next_stop, self._time = 0, 0.0, 0.0
         self.history: History = []
+        # The parameters that interventions have set, with NaN in the patches where they have not.
         self._set: dict[str, Array] = {}
+        # Each condition's value when it was last tested, as 0 or 1 by patch.
         self._memory = {each.memory: np.zeros(len(self.model.patches)) for each in schedule.watched}
         self._has_acted = self.has_stopped = False
 
@@ -106,7 +124,11 @@ class InterventionState:
 
     @property
     def watching(self) -> Overrides:
-        """The `overrides`, with the time and the conditions' last values, which triggers read."""
+        """The `overrides`, with the time of the last stop and each condition's last value.
+
+        A kernel reads these as parameters, to notice that a condition has changed. The time is left
+        at 0 if no condition changes with the time.
+        """
         time = self._time if any(self.switches) else 0.0
         return {**self.overrides, **self._memory, LAST_STOP: np.full(len(self.model.patches), time)}
 
@@ -119,7 +141,7 @@ class InterventionState:
 
     @cached_property
     def habitat(self) -> Array:
-        """Whether each species can be in each patch now."""
+        """Whether each species can be in each patch now, as `[species, patch]`."""
         habitat, every = self.model.home.copy(), np.arange(len(self.model.patches))
         for species, condition in self.model.habitats.items():
             habitat[species] &= constant(condition, self.values, every, every) != 0
@@ -160,9 +182,13 @@ class InterventionState:
     ) -> Array:
         """Do all that is due at this `time`, in the file's order, and return the new densities.
 
-        `realise` turns the densities that an intervention wants into real ones, given its key. `pulsed`
-        carries out a pulse, if its means will not do. `instead` replaces every intervention's effect:
-        it gives the wanted densities from the intervention's index and the densities before it.
+        Priorities, where given, come before that order. `next_stop` is moved on.
+
+        `realise` takes the densities that an intervention asks for and its key, and returns those
+        that the engine really adopts. `pulsed` carries out a pulse (one firing of an `apply`) and
+        returns the densities; without it, the pulse's mean effect is used. `instead` replaces every
+        intervention's effect: it gives the wanted densities from the intervention's index and the
+        densities before it.
         """
         is_due, self._time = time >= self.next_stop, time
         interval = int(np.searchsorted(self.schedule.draws, time, "right")) - 1
@@ -175,8 +201,14 @@ class InterventionState:
                 self._memory[each.memory][each.sites] = self._truth(each, density)
         self._has_acted, fired = True, list[str]()
         queue = list(self._due(time)) if is_due else []
-        most, order = _MOST_AT_ONE_TIME + len(queue), self.model.resolved_interventions.index
-        while queue := sorted(queue + self._turned_true(density), key=lambda item: order(item[0])):
+        firing_limit, index_of = (
+            _MOST_AT_ONE_TIME + len(queue),
+            self.model.resolved_interventions.index,
+        )
+        # Fire one at a time, since each firing may make conditions true or false.
+        while queue := sorted(
+            queue + self._turned_true(density), key=lambda item: index_of(item[0])
+        ):
             if not (queue := self._still_due(queue, density)):
                 break
             each, patches, numbers, destinations, seen = queue.pop(
@@ -184,10 +216,10 @@ class InterventionState:
             )
             fired.append(each.key)
             self.has_stopped |= each.key == STOP
-            if len(fired) > most + len(self.model.resolved_interventions):
+            if len(fired) > firing_limit + len(self.model.resolved_interventions):
                 raise self.endless(time, fired[-20:])
             if instead:
-                density = realise(instead(order(each), density), each.key)
+                density = realise(instead(index_of(each), density), each.key)
                 continue
             before, values = density, {**self.values, **numbers}
             if each.actions:
@@ -204,8 +236,13 @@ class InterventionState:
             if each.assignments:
                 wanted = self.applied(each, patches, density, time, seen or (values, before))
                 density = realise(wanted, each.key)
-        own = (table.times for each, table in self._timetables.items() if each.rates is not None)
-        self.next_stop = min(_after(s, time) for s in (self.schedule.stops, self.switches, *own))
+        random_times = (
+            table.times for each, table in self._timetables.items() if each.rates is not None
+        )
+        self.next_stop = min(
+            _after(s, time) for s in (self.schedule.stops, self.switches, *random_times)
+        )
+        # Note the parameter values if they have changed, for `outputs_of`.
         if self.model.outputs and not (self.history and self.history[-1][1] is self.values):
             self.history.append((time, self.values))
         return density
@@ -227,13 +264,15 @@ class InterventionState:
 
         `count` interventions have fired at this instant.
         """
-        ranks = [
+        priorities = [
             -np.inf
             if (tree := firing.intervention.priority) is None
             else in_state(tree, self.values, density, self._time, firing.patches).max()
             for firing in queue
         ]
-        tied = [at for at, rank in enumerate(ranks) if rank == max(ranks) > -np.inf]
+        tied = [
+            at for at, priority in enumerate(priorities) if priority == max(priorities) > -np.inf
+        ]
         if len(tied) > 1 and all(queue[at].intervention.is_from_sbml for at in tied):
             if self._size is None:
                 keys = listed(sorted(queue[at].intervention.key for at in tied))
@@ -243,7 +282,7 @@ class InterventionState:
             # As SBML asks. The draw follows from the moment, so that pausing cannot change it.
             moment = int(np.float64(self._time).view(np.uint64))
             return tied[np.random.default_rng([*self._stream, moment, count]).integers(len(tied))]
-        return int(np.argmax(ranks))
+        return int(np.argmax(priorities))
 
     def _due(self, time: float) -> Iterator[Firing]:
         """Yield the firings that are set for this time, by `at`, by a table or by chance."""
@@ -258,6 +297,7 @@ class InterventionState:
         return {name: getattr(self, name) for name in _CHANGING}
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Return to the state that `snapshot` saved."""
         for name in _CHANGING:
             setattr(self, name, snapshot[name])
         self._forget()
@@ -320,7 +360,8 @@ class InterventionState:
     ) -> Array:
         """Carry out an intervention's `set` in `patches`, and return the densities after it.
 
-        Its expressions read the parameters and densities in `seen`, if that is given.
+        Parameters that it sets are stored in this state. Its expressions read the parameters and
+        densities in `seen`, if that is given. Densities outside a species' habitat become 0.
         """
         model, after = self.model, density.copy()
         wanted = {
@@ -342,6 +383,7 @@ class InterventionState:
                 self._set[name][patches] = values
                 self._forget()
             else:
+                # Only a species that is declared `signed` may be negative.
                 least = -np.inf if model.signed[species] else 0
                 after[species, patches] = np.maximum(values, least)
                 if each.is_from_sbml and (values < least).any():
@@ -355,17 +397,22 @@ class InterventionState:
 def firing_of(
     each: ResolvedIntervention, table: Timetable, rows: Array, patch_count: int
 ) -> Firing:
-    """Return what some `rows` of an intervention's table do together."""
+    """Return one firing for the `rows` of an intervention's table, which act at the same time."""
     patches = each.patches if table.patches is None else table.patches[rows]
     numbers = {name: np.zeros(patch_count) for name in table.numbers}
     for name, by_patch in numbers.items():
         by_patch[patches] = table.numbers[name][rows]
+    # Adding `0 * patches` broadcasts a single row's destination to every patch.
     ends = {name: column[rows] + 0 * patches for name, column in table.destinations.items()}
     return Firing(each, patches, numbers, ends)
 
 
 def with_parameters(model: Model, overrides: Overrides, habitat: Array | bool = True) -> Model:
-    """Return the plain model that holds while some parameters have been drawn or set."""
+    """Return the plain model that holds while some parameters have been drawn or set.
+
+    It has the values in `overrides`, and no random parameters, surveys or interventions that act.
+    It starts empty wherever the mask `habitat[species, patch]` is false.
+    """
     dropped, values = ("random", "interventions", "observed"), model.values_with(overrides)
     content = {key: value for key, value in model.to_dict().items() if key not in dropped}
     content["parameters"] = content.get("parameters", {}) | {n: values[n] for n in overrides}
@@ -375,11 +422,13 @@ def with_parameters(model: Model, overrides: Overrides, habitat: Array | bool = 
     for table, start, kept in zip(content["species"].values(), starts, is_kept, strict=True):
         if not kept:
             table["initial"] = start
-    if model.habitats:  # one that never acts, so that the processes keep their sites
+    if model.habitats:
+        # Add an intervention that never acts, so that the processes keep their patches and links.
         names = model.names_set & {*model.parameters}
         content["interventions"] = [{"at": [], "set": {name: name for name in sorted(names)}}]
     with quietly():
         plain = Model.from_dict(content, source=model.source)
+    # If the model's rates read ages from times of birth, the copy's must do so too.
     return plain.watching() if model.is_dated else plain
 
 

@@ -1,4 +1,7 @@
-"""What a run's `stop` means: the extinction of some species or sums, or else a condition."""
+"""What a run's `stop` means: the extinction of some species or sums, or else a condition.
+
+A *sum* is an entry of the model's `totals`, such as "J + A".
+"""
 
 from collections.abc import Mapping
 
@@ -8,7 +11,11 @@ from patchpop.model.written.dependencies import used_by
 
 
 def named_in(model: LoweredModel, stop: str | None) -> list[str]:
-    """Return the species and sums whose extinction ends a run. A condition names none."""
+    """Return the species and sums whose extinction ends a run.
+
+    `stop` is a list of names with commas, or "extinction" for all species. A condition, or None,
+    gives an empty list.
+    """
     names = [name.strip() for name in (stop or "").split(",")]
     known = {*model.species, *model.totals}
     if names == ["extinction"] and "extinction" not in known:
@@ -25,7 +32,10 @@ def read_by(model: LoweredModel, condition: str) -> set[str]:
 
 
 def sums_of_whole_species(model: LoweredModel) -> dict[str, Array]:
-    """Return the sums that count each of their species in all its patches, with those species."""
+    """Return the sums that count each of their species in every patch where it can live.
+
+    The result maps each such sum's name to a mask of the species that it counts.
+    """
     sums: dict[str, Array] = {}
     for name, weights in model.total_weights.items():
         counted = weights.sum(axis=1) > 0

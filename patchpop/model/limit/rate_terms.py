@@ -6,6 +6,10 @@ since the slow term is all that is left where the fast terms of several processe
 A species whose amount is of the order of epsilon is *small*. Its density is read as epsilon times
 an ordinary amount, so a process acts one time scale faster on it than on the others. Densities keep
 their units: the ordinary amount is the density over the model's own epsilon.
+
+A process's *sites* are the patches or links where it happens. Its *actor* is the species whose
+individuals have the rate, and its *brood* is the mean number of the actor's offspring in one event.
+A time scale is a power of 1/epsilon, so 0 is slow.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -42,6 +46,7 @@ from patchpop.model.lowered.time_scales import OWN_EPSILON, without_traces
 from patchpop.model.written.dependencies import dependents
 
 # Moves, and rates whose power of epsilon differs between patches, become a process for each site.
+# One with more sites than this is not split.
 _MOST_SITES_APART = 400
 
 
@@ -51,6 +56,9 @@ class RateTerm:
 
     Only a slow term has a remainder, which the correction of first order needs. A term that is not
     the leading one of its process is `net`: it may be negative.
+
+    `sites` index the process's sites. `stoichiometry` is the change in each species, by the species
+    and the place ("here" or "dest").
     """
 
     sites: Array
@@ -61,7 +69,11 @@ class RateTerm:
     net: bool
 
     def as_process(self, whole: Process, values: Mapping[str, Array], is_limit: bool) -> Process:
-        """Give this term of `whole` its numbers. If `is_limit`, epsilon vanishes in `values`."""
+        """Return this term of the process `whole` as a process, at the parameter `values`.
+
+        `is_limit` says that epsilon is vanishingly small in `values`. Constants that are negligible
+        for that reason are then made 0.
+        """
         tree = plus(self.limit, times(Parameter("epsilon"), self.remainder))
         patch, dest = whole.patch[self.sites], whole.dest[self.sites]
         rate, varies = hoist(tree, values, patch, dest), self.remainder != ZERO
@@ -90,7 +102,9 @@ class Splitter:
         self, written: Mapping[str, Any], scope: Scope, values: Mapping[str, Array]
     ) -> None:
         self._written, self._scope, self._values = written, scope, values
+        # The parameters that depend on epsilon.
         self.varying = dependents(written, {"epsilon"}) - {"epsilon"}
+        # Those of them that have a formula for each patch, and then all that use such a one.
         by_patch = {name for name in self.varying if not isinstance(written[name], str)}
         self._by_patch = dependents(written, by_patch)
 
@@ -131,11 +145,15 @@ class Splitter:
             return None
 
         expander = Expander(leaf, is_zero)
-        rate = expander.expand(process.tree_at(int(sites[0]), True)).shifted(-process.time_scale)
+        # The whole rate, with its power of 1/epsilon put back.
+        rate = expander.expand(process.tree_at(int(sites[0]), guarded=True)).shifted(
+            -process.time_scale
+        )
         flows = [(process.stoichiometry, rate)]
         if process.brood_tree is not None and process.actor is not None:
             flows.append(({(process.actor, "here"): 1}, rate * expander.expand(process.brood_tree)))
         has_small_actor = process.per_capita and process.actor in small
+        # The changes to small species and to the others are on different time scales.
         for stoichiometry, flow in flows:
             for is_small in (False, True):
                 part = {key: n for key, n in stoichiometry.items() if (key[0] in small) == is_small}
@@ -164,8 +182,8 @@ def involves(process: Process, small: Collection[int]) -> bool:
 
 def _smallness(power: int) -> Series:
     """Return (epsilon / the model's own epsilon)^power, for a power of -1, 0 or 1."""
-    own = Parameter(OWN_EPSILON)
-    return monomial({-1: own, 0: ONE, 1: Apply("/", (ONE, own))}[power], power)
+    model_epsilon = Parameter(OWN_EPSILON)
+    return monomial({-1: model_epsilon, 0: ONE, 1: Apply("/", (ONE, model_epsilon))}[power], power)
 
 
 def _terms_of(

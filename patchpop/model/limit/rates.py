@@ -1,4 +1,9 @@
-"""A model's rates and start as epsilon shrinks to nothing, which is what aggregation works on."""
+"""A model's rates and start as epsilon shrinks to nothing, which is what aggregation works on.
+
+A time scale is a power of 1/epsilon. A process's *actor* is the species whose individuals have the
+rate, and its *brood* is the mean number of the actor's offspring in one event. `resolved` holds a
+model's evaluated parameters, start and processes.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
@@ -24,6 +29,7 @@ from patchpop.model.lowered.time_scales import (
     has_limit,
 )
 
+# This ends a message which refuses to aggregate a model.
 TAKEN_AS_IT_IS = "`run` and `solve` take it as it is."
 
 
@@ -36,22 +42,28 @@ class Limit:
 
     def __init__(self, model: LoweredModel, resolved: ResolvedParts) -> None:
         self._model, self._resolved = model, resolved
-        self._own, self._nearly, self._last = (
+        # The processes at the model's epsilon, at a tiny one, and at a far tinier one. A quantity
+        # has a limit if it agrees at the last two.
+        self._at_model, self._near_limit, self._at_limit = (
             resolved.with_rates_at(epsilon).processes
             for epsilon in (model.epsilon, NEARLY_VANISHING, VANISHING)
         )
         self._values = {**resolved.values, OWN_EPSILON: resolved.values["epsilon"]}
         self._splitter = Splitter(resolved.written, resolved.scope, self._values)
-        nearly, last = (self._start_at(epsilon) for epsilon in (NEARLY_VANISHING, VANISHING))
-        trace = TRACE * np.abs(resolved.initial)
-        self._check_start(np.abs(nearly - last) <= SETTLED * np.abs(last) + trace)
-        leading = last / VANISHING * model.epsilon
-        is_scarce = np.abs(leading) <= np.abs(nearly) / NEARLY_VANISHING * model.epsilon * 2
-        is_scarce = (is_scarce & (np.abs(last) <= trace)).all(axis=1) & ~model.signed
+        near_limit, at_limit = (
+            self._start_at(epsilon) for epsilon in (NEARLY_VANISHING, VANISHING)
+        )
+        negligible = TRACE * np.abs(resolved.initial)
+        self._check_start(np.abs(near_limit - at_limit) <= SETTLED * np.abs(at_limit) + negligible)
+        # A species starts scarce if it shrinks at least in proportion to epsilon in every patch,
+        # and is not `signed` (allowed to be negative).
+        leading = at_limit / VANISHING * model.epsilon
+        is_scarce = np.abs(leading) <= np.abs(near_limit) / NEARLY_VANISHING * model.epsilon * 2
+        is_scarce = (is_scarce & (np.abs(at_limit) <= negligible)).all(axis=1) & ~model.signed
         self.small = self._small_among(np.flatnonzero(is_scarce).tolist())
-        last[list(self.small)] = leading[list(self.small)]
-        self.start = np.where(np.abs(last) > trace, last, 0.0)
-        self._terms = [self._terms_of(index) for index in range(len(self._own))]
+        at_limit[list(self.small)] = leading[list(self.small)]
+        self.start = np.where(np.abs(at_limit) > negligible, at_limit, 0.0)
+        self._terms = [self._terms_of(index) for index in range(len(self._at_model))]
 
     def split(
         self,
@@ -60,10 +72,11 @@ class Limit:
         seen: Mapping[str, Array],
         overrides: Collection[str],
     ) -> tuple[Process, ...]:
-        """Put their terms in place of the processes that span several time scales.
+        """Return `processes`, with each that spans several time scales replaced by its terms.
 
-        `own` are the parameters' values at the model's epsilon, and `seen` are those that the rates
-        see. `overrides` names the parameters that do not have their written values.
+        `own` are the parameters' values at the model's epsilon, and `seen` are those at which the
+        rates are evaluated: the same object, or the values at a vanishing epsilon. `overrides`
+        names the parameters that do not have their written values.
         """
         if any(self._terms) and (lost := self._splitter.varying & set(overrides)):
             raise InputError(
@@ -79,6 +92,7 @@ class Limit:
         return tuple(result)
 
     def _start_at(self, epsilon: float) -> Array:
+        """Return the starting densities `[species, patch]` at this `epsilon`."""
         try:
             return self._resolved.initial_at(epsilon)
         except InputError as error:
@@ -88,6 +102,7 @@ class Limit:
             ) from None
 
     def _check_start(self, has_settled: Array) -> None:
+        """Refuse a start that has no limit, as shown by the mask `has_settled[species, patch]`."""
         if (species := first_true(~has_settled.all(axis=1))) is not None:
             name = list(self._model.species)[species]
             raise AggregationError(
@@ -100,9 +115,10 @@ class Limit:
         """Return the `candidates`, which start scarce, that stay small and still matter to the others."""
         if self._model.traits or not candidates:
             return frozenset()
-        local = [process for process in self._own if not process.changes_patch]
+        local = [process for process in self._at_model if not process.changes_patch]
 
         def terms_if(small: Collection[int]) -> Terms:
+            """Return the terms of the processes within patches, if these species are `small`."""
             terms = []
             for process in local:
                 # Such a process is refused later, by its key, if a species that it involves is small.
@@ -114,13 +130,17 @@ class Limit:
         return small_species(candidates, terms_if, self._values, start, until)
 
     def _terms_of(self, index: int) -> list[RateTerm] | None:
-        """Return the terms of a process, or None if its rate's limit is all that counts."""
-        process = self._own[index]
+        """Return the terms of the process at `index`, or None if its rate's limit is enough.
+
+        Raises `AggregationError` if it must be split and cannot be.
+        """
+        process = self._at_model[index]
         is_rescaled = involves(process, self.small)
         if not (process.varies_with_epsilon or is_rescaled):
             return None
         unsettled = self._part_without_limit(index)
-        # What is left of a move that stays fast only takes individuals where it takes them anyway.
+        # Fast terms may cancel and leave the slow ones to matter. A fast move that does not read
+        # its own species is exempt: its slow part only takes individuals where they go anyway.
         reads_own_kind = process.actor in {read.species for read in densities(process.rate.tree)}
         may_cancel = process.is_fast and (reads_own_kind or not process.changes_patch)
         if may_cancel or is_rescaled or unsettled:
@@ -136,19 +156,24 @@ class Limit:
         return None
 
     def _part_without_limit(self, index: int) -> str | None:
-        """Return "rate" or "brood", if that is on no one time scale."""
-        process = self._own[index]
+        """Return "rate" or "brood" if that part of a process has no limit, or else None."""
+        process = self._at_model[index]
         if self._follows_fast_time(process, only_jumps=True):
             return "rate"
         for part in ("rate", "brood") if process.brood else ("rate",):
-            own, nearly, last = (
-                getattr(each[index], part) for each in (self._own, self._nearly, self._last)
+            at_model, near_limit, at_limit = (
+                getattr(each[index], part)
+                for each in (self._at_model, self._near_limit, self._at_limit)
             )
-            if not has_limit(own, nearly, last, process.is_fast, self._model.until):
+            if not has_limit(at_model, near_limit, at_limit, process.is_fast, self._model.until):
                 return part
         return None
 
     def _follows_fast_time(self, process: Process, only_jumps: bool) -> bool:
+        """Say whether the rate repeats or steps ever faster in time as epsilon shrinks.
+
+        mod, floor and ceil count, and so do sin and cos unless `only_jumps`.
+        """
         powers = self._resolved.powers
         return any(follows_fast_time(tree, powers, only_jumps) for tree in process.trees.values())
 
@@ -178,7 +203,11 @@ class Limit:
 def parts_for_aggregation(
     model: LoweredModel, resolved: ResolvedParts, order: int
 ) -> ResolvedParts:
-    """Put each flow on one time scale, and at order 0 take each rate and start to its limit."""
+    """Return a copy of `resolved` in which each process is on one time scale.
+
+    At `order` 0 each rate and start is also taken to its limit. At order 1 they keep the model's
+    epsilon.
+    """
     limit = Limit(model, resolved)
     other = resolved.with_rates_at(model.epsilon if order else VANISHING, limit)
     other.start = resolved.initial if order else limit.start

@@ -2,6 +2,9 @@
 
 An enzyme is the usual example (Heineken, Tsuchiya and Aris 1967). It is scarce, but so quick that
 it changes its substrate at an ordinary rate. A limit that froze it, or dropped it, would be wrong.
+
+Such a species is *small*. A *term* is the part of a process's rate that is on one time scale, which
+is a power of 1/epsilon, so 0 is slow. `Terms` pairs each term with its process.
 """
 
 from collections import defaultdict
@@ -18,10 +21,11 @@ from patchpop.model.lowered.processes import Process
 
 Terms = Sequence[tuple[Process, RateTerm]]
 
-_STATES = 200
+_STATES = 200  # how many random states are tried
 _DECADES = 3  # to either side of a species' start, for the states that are tried
 _LARGE = 1e4  # times its start: an amount at which a small species must stop growing
-_ROUNDING = 1e-12  # of the gains and losses that cancel
+_ROUNDING = 1e-12  # a net change below this share of the gains and losses counts as 0
+# The largest weight of a species in the weighted sum that `_Changes.bounded` seeks.
 _MOST_UNEVEN_WEIGHTS = 1e4
 
 
@@ -36,13 +40,18 @@ def small_species(
 
     The `candidates` start absent or at an amount of the order of epsilon. `terms_if` gives the terms
     of the processes within patches, if the given species are small.
+
+    `values` are the parameters by patch, `start` is the densities `[species, patch]`, and `until`
+    is the end time. Species are given and returned as indices.
     """
     small, changes = sorted(candidates), _Changes(values, start, until)
+    # Drop those that can grow without bound, until the rest all stay bounded.
     while small and (bounded := changes.bounded(terms_if(small), small)) != small:
         small = bounded
     if not small:
         return frozenset()
     terms = terms_if(small)
+    # Keep the groups that are ever present, and that act on some ordinary species.
     is_seeded = start.any(axis=1) | changes.is_supplied(terms, small)
     chosen: set[int] = set()
     for group in _groups(terms, small):
@@ -59,17 +68,23 @@ class _Changes:
         self._times = self._rng.uniform(0, until, (_STATES, 1))
 
     def bounded(self, terms: Terms, small: list[int]) -> list[int]:
-        """Return those in a positive sum that no fast time scale raises once that sum is large."""
+        """Return those of the `small` species that the fast terms cannot raise without bound.
+
+        A linear program seeks a weighted sum of them, with as many positive weights as it can, that
+        no fast time scale raises in states where some are large. Those with a weight are returned.
+        """
         from scipy.optimize import linprog
 
         count = len(small)
+        # In each state a species is large or absent. The first half of the states have one large
+        # species each, and the rest a random set.
         is_large = self._rng.random((_STATES, count)) < 0.5
         is_large[: _STATES // 2] = np.arange(_STATES // 2)[:, None] % count == np.arange(count)
         by_scale = self._by_time_scale(terms, small, _LARGE * is_large)
         fast = [change[:, small] for scale, change in by_scale.items() if scale]
         rows = np.vstack([np.zeros((1, count)), *fast])
         rows /= np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        # The unknowns are the weights, and then each weight cut off at 1, whose sum is the aim.
+        # The unknowns are the weights, and then each weight capped at 1, whose sum is maximised.
         limits = np.block([[rows, np.zeros_like(rows)], [-np.eye(count), np.eye(count)]])
         bounds = [(0, _MOST_UNEVEN_WEIGHTS)] * count + [(0, 1)] * count
         best = linprog(np.repeat([0, -1], count), limits, np.zeros(len(limits)), bounds=bounds)
@@ -83,12 +98,16 @@ class _Changes:
         return np.any([np.zeros(len(self._start), dtype=bool), *gains], axis=0)
 
     def _by_time_scale(self, terms: Terms, small: list[int], factors: Array) -> dict[int, Array]:
-        """Return the net changes `[state, species]`, with the small species times `factors`."""
+        """Return, by time scale, the net rates of change `[state, species]` over all patches.
+
+        The states are drawn at random round the start. The densities of the `small` species are
+        then multiplied by `factors[state, small species]`.
+        """
         typical = self._start.max(axis=1)
-        absent = np.ones(len(typical))
-        absent[small] = self._values["epsilon"][0]
+        scale_if_absent = np.ones(len(typical))
+        scale_if_absent[small] = self._values["epsilon"][0]
         decades = self._rng.uniform(-_DECADES, _DECADES, (_STATES, *self._start.shape))
-        density = np.where(typical > 0, typical, absent)[:, None] * 10**decades
+        density = np.where(typical > 0, typical, scale_if_absent)[:, None] * 10**decades
         density[:, small] *= factors[..., None]
         net: dict[int, Array] = defaultdict(lambda: np.zeros(density.shape[:2]))
         gross: dict[int, Array] = defaultdict(lambda: np.zeros(density.shape[:2]))
@@ -114,13 +133,15 @@ def _read_by(process: Process, term: RateTerm) -> set[int]:
 
 
 def _groups(terms: Terms, small: list[int]) -> list[set[int]]:
-    """Join the small species that take part in one term."""
+    """Partition the `small` species into groups, joining any that take part in the same term."""
     groups = [{species} for species in small]
     for process, term in terms:
         members = _read_by(process, term) | {species for species, _ in term.stoichiometry}
-        met = [group for group in groups if group & members]
-        if met:
-            groups = [group for group in groups if group not in met] + [set().union(*met)]
+        overlapping = [group for group in groups if group & members]
+        if overlapping:
+            groups = [group for group in groups if group not in overlapping] + [
+                set().union(*overlapping)
+            ]
     return groups
 
 

@@ -1,6 +1,9 @@
 """Find which species have an age, and convert between ages and times of birth.
 
 To a model, age is a trait that grows. An engine keeps the time of birth in its place.
+
+The *actor* of an event is the species whose individuals have its rate: the predator, or the first
+reactant.
 """
 
 import math
@@ -38,9 +41,11 @@ def species_with_age(model: WrittenModel) -> set[str]:
                 f"species.{min(given)}.initial_age: your own name `age` hides the age. Rename it."
             )
         return given
+    # Pair each actor with the expressions that are evaluated for it.
     texts: list[tuple[Any, Any]] = [(e.predator, (e.rate, e.conversion)) for e in model.predation]
     texts += [(_actor_in(each.equation), each.rate) for each in model.reactions]
     for each in model.interventions:
+        # A column of the table that is called `age` hides the age.
         if "age" not in (each.table or ()):
             texts += [(_actor_in(a.equation), (a.chance, a.mean, a.number)) for a in each.apply]
     for name, species in model.species.items():
@@ -64,7 +69,8 @@ def dated(process: Process, traits: Sequence[ResolvedTrait]) -> Process:
     """Return the process with each age read as the time since birth, which is what engines keep."""
     for trait in (each for each in traits if each.is_age and each.species == process.actor):
         birth = TraitValue(trait.column, False)
-        # Bounds take the time from a window that may open before a birth.
+        # The age is kept at 0 or more, since a rate is bounded over an interval of time that may
+        # begin before the birth.
         age: dict[Node, Node] = {birth: Apply("max", (Number(0.0), Apply("-", (Time(), birth))))}
         rate, brood = process.rate, process.brood
         process = replace(

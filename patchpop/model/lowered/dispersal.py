@@ -2,6 +2,10 @@
 
 With a kernel, the rate along a link is the rate of leaving, times the link's share of the kernel's sum
 over all the links from its patch. A share `survival` of that arrives, and the rest dies.
+
+A link's *measures* are its distance and weight. Expressions are trees with their names already
+bound, and `values` are the parameters, with patches on the last axis. `links[:2]` are each link's
+starting patch and destination.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,7 +33,8 @@ from patchpop.expressions.tree import (
 from patchpop.landscapes.links import Links
 
 # Sums over a patch's links, kept among the parameters' values under names that none can have.
-KERNEL_SUM, LOST_SUM = "  kernel", "  lost"
+KERNEL_SUM = "  kernel"  # the sum of the kernel
+LOST_SUM = "  lost"  # the sum of those factors of the death rate that differ between links
 _PEAK = "  peak"  # by patch: the largest exponent in its kernel
 AWAY = "away"  # a measure of each link: 0 for one from a patch to itself, and else 1
 # A sum that changes during a run is written term by term, for at most this many links.
@@ -77,10 +82,10 @@ class LinkTerms:
 
 @dataclass(frozen=True, eq=False)
 class Dispersal:
-    """The rates that one entry of `moves` comes to."""
+    """The rates of arriving and of dying on the way, for one entry of `moves`."""
 
     arriving: Node  # the rate along each link
-    dying: Node | None  # the rate in each patch that has links
+    dying: Node | None  # the rate in each patch that has links, or None if all survive
     terms: LinkTerms
     sums: Mapping[str, Array]  # by patch: those of `terms.sums` that stay the same through a run
 
@@ -110,6 +115,7 @@ def dispersal_of(
         sums[KERNEL_SUM] = kernel if habitat is None else Apply("*", (kernel, habitat))
         leaving = Apply("*", (rate, Apply("/", (sums[KERNEL_SUM], Parameter(KERNEL_SUM)))))
     arriving, dying = leaving, None
+    # Deaths are summed over a patch's links. Factors that all its links share stay outside the sum.
     if survival is not None and survival != _ONE:
         factors = [*factors_of(leaving), *factors_of(_complement(survival))]
         if AWAY in links.measures:  # those who stay run no risk
@@ -117,22 +123,30 @@ def dispersal_of(
         sums[LOST_SUM] = _product([each for each in factors if reads_link(each[0])])
         local = _product([each for each in factors if not reads_link(each[0])])
         arriving, dying = Apply("*", (leaving, survival)), Apply("*", (local, Parameter(LOST_SUM)))
-    known = {
+    # Evaluate the sums that stay the same through a run.
+    constant_sums = {
         name: _by_patch(constant(tree, values, *links[:2]), links, values["size"].shape[-1])
         for name, tree in sums.items()
         if is_constant(tree)
     }
-    is_closed = None
-    if KERNEL_SUM in known:
-        is_closed = (known[KERNEL_SUM] == 0).reshape(-1, known[KERNEL_SUM].shape[-1]).any(axis=0)
-        known[KERNEL_SUM] = np.where(known[KERNEL_SUM] == 0, 1, known[KERNEL_SUM])
-    if len(known) < len(sums) and len(links.patch) > MOST_WRITTEN_OUT:
+    has_no_way_out = None
+    # Where the kernel adds up to 0 nobody leaves, and dividing by 1 avoids 0 / 0.
+    if KERNEL_SUM in constant_sums:
+        has_no_way_out = (
+            (constant_sums[KERNEL_SUM] == 0)
+            .reshape(-1, constant_sums[KERNEL_SUM].shape[-1])
+            .any(axis=0)
+        )
+        constant_sums[KERNEL_SUM] = np.where(
+            constant_sums[KERNEL_SUM] == 0, 1, constant_sums[KERNEL_SUM]
+        )
+    if len(constant_sums) < len(sums) and len(links.patch) > MOST_WRITTEN_OUT:
         raise InputError(
             f"with a kernel or a survival, a part that differs between links can follow densities, "
             f"traits or the time for up to {MOST_WRITTEN_OUT} links, and this has {len(links.patch):,}. "
             "Make what changes a separate factor of rate, with no dest, distance or weight in it."
         )
-    return Dispersal(arriving, dying, LinkTerms(links, sums, is_closed), known | peaks)
+    return Dispersal(arriving, dying, LinkTerms(links, sums, has_no_way_out), constant_sums | peaks)
 
 
 def with_measures(values: Mapping[str, Array], links: Links) -> dict[str, Array]:
@@ -148,11 +162,15 @@ def reads_link(node: Node) -> bool:
 def check_range(
     tree: Node, most: float, links: Links, values: Mapping[str, Array], names: Sequence[str]
 ) -> None:
-    """Refuse a kernel or a survival outside 0 to `most`, if its values are known before a run."""
-    own = constant(tree, values, *links[:2]) if is_constant(tree) else np.empty(0)
-    if (at := first_true(~((own >= 0) & (own <= most)))) is not None:
+    """Refuse a kernel or a survival outside 0 to `most`, if its values are known before a run.
+
+    `tree` is its expression, and `names` are the patches' names, for the message.
+    """
+    by_link = constant(tree, values, *links[:2]) if is_constant(tree) else np.empty(0)
+    if (at := first_true(~((by_link >= 0) & (by_link <= most)))) is not None:
         raise InputError(
-            f"is {own[at]:g} from patch {names[links.patch[at]]!r} to {names[links.dest[at]]!r}. "
+            f"is {by_link[at]:g} from patch {names[links.patch[at]]!r} to "
+            f"{names[links.dest[at]]!r}. "
             f"Keep it {'between 0 and 1' if most == 1 else 'finite and 0 or more'}."
         )
 
@@ -160,9 +178,11 @@ def check_range(
 def _without_underflow(
     kernel: Node, links: Links, values: Mapping[str, Array]
 ) -> tuple[Node, dict[str, Array]]:
-    """Divide an exponential kernel by its peak in each patch, and return it with those exponents.
+    """Divide an exponential kernel by its largest value among the links from each patch.
 
-    Otherwise a steep kernel would round to 0 on every link of a remote patch.
+    Otherwise a steep kernel would round to 0 on every link of a remote patch. Return the new
+    kernel, and the parameter that it now reads, which is the largest exponent by patch. A kernel
+    with no constant factor `exp(...)` comes back unchanged, with no parameter.
     """
     factors = list(factors_of(kernel))
     for at, (factor, divides) in enumerate(factors):
@@ -206,7 +226,11 @@ def _added(terms: list[Node]) -> Node:
 
 
 def _by_patch(by_link: Array, links: Links, patches: int, join: np.ufunc = np.add) -> Array:
-    """Add up, or otherwise `join`, the values of the links that leave each patch."""
+    """Add up, or otherwise `join`, the values of the links that leave each patch.
+
+    `by_link` is `[..., link]`, and the links are sorted by their start. The result is `[...,
+    patch]`, with 0 for those of the `patches` (a count) that have no links.
+    """
     sums = np.zeros((*by_link.shape[:-1], patches))
     starts, firsts = np.unique(links.patch, return_index=True)
     sums[..., starts] = join.reduceat(by_link, firsts, axis=-1)

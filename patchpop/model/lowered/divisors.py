@@ -1,4 +1,8 @@
-"""Find a rate that divides by 0 in a landscape, before anyone moves there and stops a long run."""
+"""Find a rate that divides by 0 in a landscape, before anyone moves there and stops a long run.
+
+A *site* is a patch or a link at which a rate is evaluated. Site i is in the patch with index
+`patch[i]`, and leads to `dest[i]`. `scope` holds the names that an expression may use.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -68,7 +72,11 @@ def _zeros(
 def _root_cause(
     name: str, scope: Scope, written: Mapping[str, Any], values: Mapping[str, Array], place: Array
 ) -> str:
-    """Follow a parameter that is 0 in `place` back through its formula, to the first one that is."""
+    """Follow a parameter that is 0 back through its formula, to the one that makes it so.
+
+    `place` is an array with the index of one patch. Return a parameter's name, which is `name`
+    itself if its formula uses none that is 0 there.
+    """
     while isinstance(written.get(name), str) and (
         zeros := _zeros(bind(written[name], scope), values, place, place, 0)
     ):

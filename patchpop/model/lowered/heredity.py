@@ -3,6 +3,9 @@
 An event may make a species that is not among its reactants. That species is an *heir* of the actor
 if it has a trait with `inherit = true`, and the actor has a trait of the same name. An actor that
 turns into one single heir *matures*, and keeps its values. Any other heir is born, and mutates.
+
+An *event* is a process, or an action of an intervention's `apply`. Its *actor* is the species whose
+individuals have its rate or chance, such as the first reactant. Species are indices.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -25,14 +28,15 @@ def source_of(
     traits: Sequence[ResolvedTrait], trait: ResolvedTrait, parent: int
 ) -> ResolvedTrait | None:
     """Return the trait of the species `parent` that `trait` takes its value from, if there is one."""
-    own = (each for each in traits if each.species == parent and each.kind == trait.kind)
-    return next(own, None) if trait.inherit else None
+    # Two traits are of one `kind` if they agree in name and in layout by patch.
+    matching = (each for each in traits if each.species == parent and each.kind == trait.kind)
+    return next(matching, None) if trait.inherit else None
 
 
 def heirs_of(
     traits: Sequence[ResolvedTrait], event: Process | ResolvedAction
 ) -> dict[int, Descent]:
-    """Return the species that inherit from an event's actor, though they are not its own."""
+    """Return the heirs of an event's actor, each with how it descends from the actor."""
     if (actor := event.actor) is None:
         return {}
     heirs = {
@@ -53,11 +57,11 @@ def families(model: LoweredModel) -> Mapping[ResolvedTrait, list[ResolvedTrait]]
     for heir, source, _ in _transfers(model):
         joined = groups[heir] | groups[source]
         groups |= dict.fromkeys(joined, joined)
-    return {trait: [t for t in model.traits if t in own] for trait, own in groups.items()}
+    return {trait: [t for t in model.traits if t in group] for trait, group in groups.items()}
 
 
 def slips_of_heredity(model: LoweredModel) -> Iterator[str]:
-    """Say where `inherit` or `mutation` can have no effect."""
+    """Yield a warning for each `inherit` or `mutation` that can have no effect."""
     if not any(trait.inherit for trait in model.traits):
         return
     transfers, kin = list(_transfers(model)), families(model)
@@ -82,6 +86,7 @@ def _transfers(model: LoweredModel) -> Iterator[tuple[ResolvedTrait, ResolvedTra
     actions = [action for each in model.resolved_interventions for action in each.actions]
     events: list[Process | ResolvedAction] = [*model.processes, *actions]
     for event in events:
+        # A newborn of a reactant's species, or a predator's brood, inherits from its own species.
         born = {species for species in event.newborn if species in _reactants(event)}
         if isinstance(event, Process) and event.brood and event.actor is not None:
             born.add(event.actor)
@@ -94,4 +99,5 @@ def _transfers(model: LoweredModel) -> Iterator[tuple[ResolvedTrait, ResolvedTra
 
 
 def _reactants(event: Process | ResolvedAction) -> Collection[int | None]:
+    """Return an event's reactants. An action has only its actor, which may be None."""
     return event.reactants if isinstance(event, Process) else [event.actor]

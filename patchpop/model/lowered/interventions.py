@@ -1,4 +1,9 @@
-"""Interventions with their names bound: when each one acts, where, and what it sets."""
+"""Interventions with their names bound: when each one acts, where, and what it sets.
+
+To *bind* an expression is to parse it and resolve its names in a `scope`. A `key` is the place in
+the model file that messages name. `values` are the parameters by patch, and `home[species, patch]`
+says where each species can live. A run *pauses* at each time when something may act.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -31,16 +36,19 @@ from patchpop.model.lowered.pulses import ResolvedAction, check_actions, resolve
 from patchpop.model.written.timetables import MOST_ROWS, Timetable, columns_of, in_twelve_figures
 from patchpop.parts import Intervention
 
+# The limit on how often an intervention with `every` acts in one run.
 MOST_TIMES = 100_000
-# Kept among the parameters' values, under names that no parameter can have.
+# The time of the last pause is kept among the parameters, under a name that none can have.
 LAST_STOP = " time"
-STOP = "stop"  # the key of the one that ends a run
+STOP = "stop"  # the key of the intervention that ends a run
 # Times are rounded to twelve figures, so one that is this little past the end counts as the end.
 _HALF_TWELFTH_FIGURE = 5e-12
 # Conditions read the time a few rounding errors ahead, so that what is due then has happened.
 _JUST_AHEAD = 2e-15
-# A function of time equals a number if it is within these shares of that number and of the end time.
-_EQUAL_RELATIVE, _EQUAL_OF_RUN = 1e-12, 1e-14
+# A function of time equals a number if they differ by at most this share of the number,
+_EQUAL_RELATIVE = 1e-12
+# plus this share of the end time.
+_EQUAL_OF_RUN = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +56,19 @@ class ResolvedIntervention:
     """One intervention, or a run's stop, with its times worked out and its expressions bound."""
 
     key: str
-    times: Array
-    condition: Node | None
-    at_start: bool
-    patches: Array
+    times: Array  # from `at` and `every`, or from its table
+    condition: Node | None  # its `when`
+    at_start: bool  # whether it fires if the condition already holds at the start
+    patches: Array  # the indices of the patches that it acts in
     sites: Array  # where the condition is tested: each of the patches, or one for them all
-    assignments: Mapping[str, Node]
+    assignments: Mapping[str, Node]  # its `set`, by species or parameter
     missed: tuple[float, ...] = ()  # the times given that lie after the end
-    actions: tuple[ResolvedAction, ...] = ()
+    actions: tuple[ResolvedAction, ...] = ()  # its `apply`
     timetable: Timetable | None = None
     rates: Array | None = None  # in each of `patches`, if it acts at random
-    priority: Node | None = None
-    persistent: bool = True
-    values_at_trigger: bool = False
+    priority: Node | None = None  # of several that are due at once, the highest fires first
+    persistent: bool = True  # whether it still fires if the condition fails before its turn
+    values_at_trigger: bool = False  # whether `set` reads the state when the condition turned true
     is_from_sbml: bool = False
 
     @property
@@ -81,14 +89,28 @@ class ResolvedIntervention:
         return hoist(_at_last_stop(self.condition), values, self.sites, self.sites)
 
     def trigger(self, values: Mapping[str, Array]) -> Process:
-        """Return a process whose rate is infinite once the condition has changed, which stops a kernel."""
+        """Return a process whose rate is 0 until the condition changes, and then infinite.
+
+        The infinite rate makes a simulation kernel pause. `values` must include the condition's
+        last value, under the name `memory`, and the time under `LAST_STOP`.
+        """
         assert self.condition is not None
         changed = Apply("!=", (_at_last_stop(self.condition), Parameter(self.memory)))
         rate = hoist(
             Apply("if", (changed, Number(np.inf), Number(0.0))), values, self.sites, self.sites
         )
         written = ((f"{self.key}.when", ""),) * len(self.sites)
-        return Process("trigger", self.key, None, {}, {}, rate, self.sites, self.sites, written)
+        return Process(
+            kind="trigger",
+            label=self.key,
+            actor=None,
+            reactants={},
+            stoichiometry={},
+            rate=rate,
+            patch=self.sites,
+            dest=self.sites,
+            written=written,
+        )
 
 
 def resolve_intervention(
@@ -105,7 +127,8 @@ def resolve_intervention(
     `key` names it in messages, and `until` is the end time. `values` are the parameters by patch,
     `home` says where each species can live, and `fixed` are the parameters that cannot be set.
     """
-    changing = replace(scope, is_rate=True, random=())
+    # The scope of expressions that are evaluated during a run, and so may read its state.
+    run_scope = replace(scope, is_rate=True, random=())
     with within(key):
         timings = [key for key in ("at", "when", "rate", "table") if getattr(part, key) is not None]
         if len(timings) != 1:
@@ -125,7 +148,7 @@ def resolve_intervention(
             ):
                 raise InputError(f"{flag} is true or false, and goes with `when` and `set` alone.")
     with within(f"{key}.priority"):
-        priority = None if part.priority is None else bind(part.priority, changing)
+        priority = None if part.priority is None else bind(part.priority, run_scope)
     with within(f"{key}.patch"):
         names = part.patch if isinstance(part.patch, tuple) else [part.patch]
         patches = (
@@ -136,7 +159,7 @@ def resolve_intervention(
         if not len(patches):
             raise InputError("the list is empty. Name a patch, or leave the key out for all.")
     with within(f"{key}.when"):
-        condition = None if part.when is None else truth(bind(part.when, changing))
+        condition = None if part.when is None else truth(bind(part.when, run_scope))
         condition = condition and _checked_condition(condition, may_be_fixed=bool(part.sbml))
         condition = condition and _despite_rounding(condition, until)
     with within(f"{key}.set"):
@@ -148,14 +171,15 @@ def resolve_intervention(
     if timetable:
         times = np.unique(timetable.times[timetable.times <= until])
         missed = () if len(times) else (timetable.times[0],)
-        changing = replace(changing, parameters={*scope.parameters, *timetable.numbers})
+        run_scope = replace(run_scope, parameters={*scope.parameters, *timetable.numbers})
     actions = resolve_actions(
-        key, part.apply, changing, timetable.destinations if timetable else {}
+        key, part.apply, run_scope, timetable.destinations if timetable else {}
     )
     if timetable and timetable.patches is not None:
-        for own in np.unique(timetable.patches)[:, None]:
-            _check_row(key, actions, home, own, scope)
+        for patch in np.unique(timetable.patches)[:, None]:
+            _check_row(key, actions, home, patch, scope)
     check_actions(actions, values, home, patches)
+    # The species that `apply` changes, which `set` may not change too.
     changed = {each.actor for each in actions if each.uses_up_actor}
     changed |= {species for each in actions for species in each.arrivals}
     assignments = {}
@@ -164,25 +188,25 @@ def resolve_intervention(
             _check_target(name, scope, fixed, home[:, patches])
             if name in scope.species and scope.species[name] in changed:
                 raise InputError("apply changes it too. Put one of them in a later intervention.")
-            assignments[name] = bind(written, changing)
+            assignments[name] = bind(written, run_scope)
     with within(f"{key}.rate"):
         rates = None if part.rate is None else _rates(part.rate, until, values, scope, patches)
     return ResolvedIntervention(
-        key,
-        times,
-        condition,
-        part.at_start is not False,
-        patches,
-        _sites(condition, patches),
-        assignments,
-        missed,
-        actions,
-        timetable,
-        rates,
-        priority,
-        part.persistent is not False,
-        bool(part.values_at_trigger),
-        bool(part.sbml),
+        key=key,
+        times=times,
+        condition=condition,
+        at_start=part.at_start is not False,
+        patches=patches,
+        sites=_sites(condition, patches),
+        assignments=assignments,
+        missed=missed,
+        actions=actions,
+        timetable=timetable,
+        rates=rates,
+        priority=priority,
+        persistent=part.persistent is not False,
+        values_at_trigger=bool(part.values_at_trigger),
+        is_from_sbml=bool(part.sbml),
     )
 
 
@@ -201,6 +225,7 @@ def _check_row(
     key: str, actions: Sequence[ResolvedAction], home: Array, patch: Array, scope: Scope
 ) -> None:
     """Refuse a table's rows for a patch in which none of the actions can happen."""
+    # For each action, the species that must be able to live in the patch.
     needs = []
     for action in actions:
         actors = [] if action.actor is None else [action.actor]
@@ -242,7 +267,13 @@ def resolve_stop(written: str, scope: Scope) -> ResolvedIntervention:
         _checked_condition(condition)
     every = np.arange(len(scope.patches))
     return ResolvedIntervention(
-        STOP, np.empty(0), condition, True, every, _sites(condition, every), {}
+        key=STOP,
+        times=np.empty(0),
+        condition=condition,
+        at_start=True,
+        patches=every,
+        sites=_sites(condition, every),
+        assignments={},
     )
 
 
@@ -305,7 +336,10 @@ def _check_target(name: str, scope: Scope, fixed: Collection[str], home: Array) 
 
 
 def _checked_condition(condition: Node, may_be_fixed: bool = False) -> Node:
-    """Return a condition, unless it never changes or it compares the time with densities."""
+    """Return a condition, unless it never changes or it compares the time with densities.
+
+    Either of those is refused, except that `may_be_fixed` allows one that never changes.
+    """
     if not all(map(_is_stepped, forcing_terms(condition))):
         raise InputError('compare t with numbers and not with densities, as in "t > 5 and N < 2".')
     if (
@@ -335,6 +369,7 @@ def _despite_rounding(node: Node, until: float) -> Node:
         or all(map(_is_stepped, timed))
     ):
         return Apply(node.operation, tuple(_despite_rounding(arg, until) for arg in node.args))
+    # Read the time slightly ahead. An equality then becomes |left - right| <= slack.
     sides = tuple(
         substituted(arg, {Time(): Apply("*", (Time(), Number(1 + _JUST_AHEAD)))})
         for arg in node.args

@@ -3,6 +3,11 @@
 Each rate's text is parsed, its names are bound, its leading power of epsilon is taken out, and its
 constant parts are evaluated at every *site*, which is a patch or a link. A `key` is the place in the
 model file that messages name.
+
+To *hoist* a tree is to evaluate those constant parts, which gives a `Formula`. A process's *actor*
+is the species whose individuals have the rate, and its *brood* is the mean number of the actor's
+offspring in one event. A time scale is a power of 1/epsilon, so 0 is slow. Species and patches are
+indices.
 """
 
 import itertools
@@ -42,17 +47,17 @@ class _Piece(NamedTuple):
     """The sites of a process that one entry of `moves` gives."""
 
     rate: Formula
-    own: Scaled
+    scaled_rate: Scaled  # the rate as a tree of names, with its time scale
     patch: Array
     dest: Array
-    written: tuple[str, Any]
+    written: tuple[str, Any]  # its key, and its text
     move: Move
-    terms: LinkTerms
+    terms: LinkTerms  # the sums over links that the rate uses
 
 
 @dataclass(frozen=True)
 class Lowering:
-    """The names and numbers that one model's processes are built from."""
+    """Builds one model's processes, from the names in `scope` and the parameter `values`."""
 
     scope: Scope
     values: Mapping[str, Array]
@@ -76,13 +81,17 @@ class Lowering:
         for kind, rate, change in vital:
             if rate is not None:
                 key, label = f"species.{name}.{kind}", f"{kind} of {name}"
-                yield self._local(kind, label, key, rate, patch, {actor: 1}, {actor: change})
+                yield self._local(
+                    kind, label, key, rate, patch, reactants={actor: 1}, changes={actor: change}
+                )
         yield from self._moves(name, species)
         for trait_name, trait in species.traits.items():
             if trait.redraw not in REDRAW_WORDS:
                 key = f"species.{name}.traits.{trait_name}.redraw"
                 label = f"redraw of {name}.{trait_name}"
-                process = self._local("redraw", label, key, trait.redraw, patch, {actor: 1}, {})
+                process = self._local(
+                    "redraw", label, key, trait.redraw, patch, reactants={actor: 1}, changes={}
+                )
                 yield replace(process, redraws=trait_name)
 
     def of_noise(self, name: str, noise: Any) -> Process:
@@ -90,7 +99,9 @@ class Lowering:
         actor = self.scope.species[name]
         patch, key = np.flatnonzero(self.home[actor]), f"species.{name}.noise"
         as_written = replace(self, scope=replace(self.scope, traits={}), powers={})
-        return as_written._local("noise", f"noise of {name}", key, noise, patch, {actor: 0}, {})
+        return as_written._local(
+            "noise", f"noise of {name}", key, noise, patch, reactants={actor: 0}, changes={}
+        )
 
     def of_predation(self, key: str, predation: Predation, apart: bool) -> Iterator[Process]:
         """Yield the process of a predation: a kill, with the predator's offspring as its brood.
@@ -104,13 +115,14 @@ class Lowering:
         label = f"predation of {predation.prey} by {predation.predator}"
         reactants = Counter([predator, prey])  # a cannibal needs a second individual
         with within(f"{key}.fast"):
-            scale = declared_scale(predation.fast, 0)
+            scale = declared_scale(predation.fast, default=0)
         kills = self._local(
             "predation", label, f"{key}.rate", predation.rate, patch, reactants, {prey: -1}, scale
         )
         with within(f"{key}.conversion"):
             births = self._formula(predation.conversion, predator, patch, kills.time_scale)[0]
         tree, process = births.tree, replace(kills, time_scale=births.time_scale)
+        # A conversion that uses epsilon can put the births on another time scale than the kills.
         shift = births.time_scale - kills.time_scale
         if shift and apart:
             yield kills
@@ -140,7 +152,7 @@ class Lowering:
                 f"{key}: per_capita needs a reactant to act, and no net rate. Remove it."
             )
         with within(f"{key}.fast"):
-            scale = declared_scale(reaction.fast, 0)
+            scale = declared_scale(reaction.fast, default=0)
         process = self._local(
             "reaction",
             label,
@@ -177,14 +189,22 @@ class Lowering:
         actor = next(iter(reactants), None)
         with within(key):
             made = [species for species in changes if species not in reactants]
-            own, formula = self._formula(rate, actor, patch, declared, arrivals=made)
+            scaled_rate, formula = self._formula(rate, actor, patch, declared, arrivals=made)
         written = ((key, rate),) * len(patch)
-        here: Any = {(species, "here"): change for species, change in changes.items()}
+        stoichiometry: Any = {(species, "here"): change for species, change in changes.items()}
         return Process(
-            *(kind, label, actor, dict(reactants), here, formula, patch, patch, written),
-            time_scale=own.time_scale,
-            varies_with_epsilon=own.varies,
-            trees={key: own.tree},
+            kind=kind,
+            label=label,
+            actor=actor,
+            reactants=dict(reactants),
+            stoichiometry=stoichiometry,
+            rate=formula,
+            patch=patch,
+            dest=patch,
+            written=written,
+            time_scale=scaled_rate.time_scale,
+            varies_with_epsilon=scaled_rate.varies,
+            trees={key: scaled_rate.tree},
         )
 
     def _formula(
@@ -209,10 +229,15 @@ class Lowering:
     def _hoisted(
         self, tree: Node, declared: int, patch: Array, dest: Array
     ) -> tuple[Scaled, Formula]:
-        """Take out a bound rate's time scale, and evaluate its constant parts at each site."""
-        own = scaled(tree, declared, self.powers)
-        formula = hoist(own.tree, self.values, patch, dest)
-        return own, without_traces(formula) if self.is_limit and own.varies else formula
+        """Return a bound rate with its time scale taken out, and its formula at the sites.
+
+        `declared` is the time scale that the key `fast` gives it.
+        """
+        scaled_rate = scaled(tree, declared, self.powers)
+        formula = hoist(scaled_rate.tree, self.values, patch, dest)
+        return scaled_rate, without_traces(
+            formula
+        ) if self.is_limit and scaled_rate.varies else formula
 
     def _moves(self, name: str, species: Species) -> Iterator[Process]:
         """Yield a species' moves, and its deaths on the way.
@@ -227,7 +252,7 @@ class Lowering:
                 if piece.written[0].endswith(".survival"):
                     deaths.append(piece)
                 else:
-                    alike[piece.rate.tree, piece.own.time_scale].append(piece)
+                    alike[piece.rate.tree, piece.scaled_rate.time_scale].append(piece)
         leaves: Any = {(actor, "here"): -1}
         for pieces in alike.values():
             yield _joined("move", f"move of {name}", actor, leaves | {(actor, "dest"): 1}, pieces)
@@ -241,33 +266,37 @@ class Lowering:
         if not is_away.all():
             links = links._replace(measures={**links.measures, dispersal.AWAY: is_away * 1.0})
         with within(f"{key}.fast"):
-            scale = declared_scale(move.fast, 1)
-        lower = replace(self, values=dispersal.with_measures(self.values, links))
-        if (way := lower._dispersal(key, move, actor, links)) is None:
+            scale = declared_scale(move.fast, default=1)
+        lowering = replace(self, values=dispersal.with_measures(self.values, links))
+        if (rates := lowering._dispersal(key, move, actor, links)) is None:
             return
-        powers = {name: power_of(tree, self.powers) for name, tree in way.terms.sums.items()}
+        powers = {name: power_of(tree, self.powers) for name, tree in rates.terms.sums.items()}
         # A link from a patch to itself has had its share of the sums, and is no move.
         links = links.only(is_away)
-        values = dispersal.with_measures({**self.values, **way.sums}, links)
-        lower = replace(self, values=values, powers={**self.powers, **powers})
-        starts = np.unique(links.patch) if way.dying else links.patch
+        values = dispersal.with_measures({**self.values, **rates.sums}, links)
+        lowering = replace(self, values=values, powers={**self.powers, **powers})
+        starts = np.unique(links.patch) if rates.dying else links.patch
         for part, tree, patch, dest in (
-            ("rate", way.arriving, links.patch, links.dest),
-            ("survival", way.dying, starts, starts),
+            ("rate", rates.arriving, links.patch, links.dest),
+            ("survival", rates.dying, starts, starts),
         ):
             if tree is None:
                 continue
             sites = [(tree, patch, dest)]
-            if way.is_by_link(tree):
+            # A sum over links that changes during a run needs a separate tree at each site.
+            if rates.is_by_link(tree):
                 sites = [
-                    (way.terms.written_out(tree, a.item(), b.item(), True), a, b)
+                    (rates.terms.written_out(tree, a.item(), b.item(), guarded=True), a, b)
                     for a, b in zip(patch[:, None], dest[:, None], strict=True)
                 ]
             for each, here, there in sites:
-                own, rate = lower._hoisted(each, scale, here, there)
-                own = own._replace(tree=times_epsilon(tree, own.time_scale - scale))
+                scaled_rate, rate = lowering._hoisted(each, scale, here, there)
+                # The tree that is kept has its sums by name, and not written out.
+                scaled_rate = scaled_rate._replace(
+                    tree=times_epsilon(tree, scaled_rate.time_scale - scale)
+                )
                 written = f"{key}.{part}", getattr(move, part)
-                yield _Piece(rate, own, here, there, written, move, way.terms)
+                yield _Piece(rate, scaled_rate, here, there, written, move, rates.terms)
 
     def _dispersal(self, key: str, move: Move, actor: int, links: Links) -> Dispersal | None:
         """Bind and check a move's rate, kernel and survival. Return None if no link leaves its patch."""
@@ -281,8 +310,10 @@ class Lowering:
                 if self.checked is not None:
                     check_divisors(tree, self.scope, self.checked, self.values, *links[:2])
                 if part != "rate" and self.is_as_written:
-                    most = 1 if part == "survival" else LARGEST_VALUE
-                    dispersal.check_range(tree, most, links, self.values, list(scope.patches))
+                    upper_bound = 1 if part == "survival" else LARGEST_VALUE
+                    dispersal.check_range(
+                        tree, upper_bound, links, self.values, list(scope.patches)
+                    )
         if trees["kernel"] and dispersal.reads_link(trees["rate"]):
             raise InputError(
                 f"{key}.rate: with a kernel it is the whole rate of leaving, so it cannot use dest, "
@@ -307,6 +338,7 @@ class Lowering:
 def _joined(kind: Kind, label: str, actor: int, changes: Any, pieces: list[_Piece]) -> Process:
     """Return one process with the sites of all the `pieces`, whose rates have the same shape."""
     first = pieces[0]
+    # Once pieces are joined, any of the formula's constants may differ between a patch's links.
     by_link = first.rate.by_link if len(pieces) == 1 else frozenset(range(len(first.rate.values)))
     values = np.concatenate([each.rate.values for each in pieces], axis=-1)
     patch, dest = np.hstack([(each.patch, each.dest) for each in pieces])
@@ -315,11 +347,18 @@ def _joined(kind: Kind, label: str, actor: int, changes: Any, pieces: list[_Piec
         text for each in pieces for text in (each.move.rate, each.move.kernel, each.move.survival)
     )
     return Process(
-        *(kind, label, actor, {actor: 1}, changes, Formula(first.rate.tree, values, by_link)),
-        *(patch, dest, written),
-        time_scale=first.own.time_scale,
-        varies_with_epsilon=any(each.own.varies for each in pieces),
-        trees={each.written[0]: each.own.tree for each in pieces},
+        kind=kind,
+        label=label,
+        actor=actor,
+        reactants={actor: 1},
+        stoichiometry=changes,
+        rate=Formula(first.rate.tree, values, by_link),
+        patch=patch,
+        dest=dest,
+        written=written,
+        time_scale=first.scaled_rate.time_scale,
+        varies_with_epsilon=any(each.scaled_rate.varies for each in pieces),
+        trees={each.written[0]: each.scaled_rate.tree for each in pieces},
         link_terms={each.written[0]: each.terms for each in pieces},
         other_texts=tuple({text for text in texts if text is not None}),
     )

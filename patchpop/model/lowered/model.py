@@ -2,6 +2,10 @@
 
 To *lower* a model is to turn its births, deaths, moves, predation and reactions into one list of
 `Process`es, with every name bound and every constant evaluated in each patch.
+
+To *bind* a name is to resolve it to the parameter, species or trait that it means. A `Process` is
+one kind of event, with its rate and its effect. A `Formula` is an expression with its constant
+parts evaluated. An entry's *key* is its place in the model file, such as "species.N.moves[1]".
 """
 
 import copy
@@ -110,7 +114,7 @@ class LoweredModel(WrittenModel):
 
     @property
     def is_dated(self) -> bool:
-        """Whether its rates read each age from the time of birth, as `watching` makes them."""
+        """Whether its rates compute each age from the time of birth, as after `watching`."""
         return self._resolved.is_dated
 
     @property
@@ -125,7 +129,7 @@ class LoweredModel(WrittenModel):
 
     @property
     def random_draws(self) -> Mapping[str, Mapping[int, Distribution]]:
-        """The law of each random parameter, by its name and then by the index of the patch."""
+        """The distribution of each random parameter, by its name and then by the patch's index."""
         return self._resolved.random_draws
 
     @property
@@ -175,7 +179,7 @@ class LoweredModel(WrittenModel):
 
     @property
     def formulas(self) -> list[Formula]:
-        """The formula of every rate, brood size and noise."""
+        """The formula of every rate, noise and brood size (a predator's offspring from a kill)."""
         return self._resolved.formulas
 
     @property
@@ -202,8 +206,9 @@ class LoweredModel(WrittenModel):
         return self._resolved.start
 
     def initial_counts(self) -> Array:
-        """Return the start in whole individuals, with halves rounded up. Warn if that moves one by over
-        5%.
+        """Return the start in whole individuals, by species and patch, with halves rounded up.
+
+        Warn if rounding moves a start by over 5%, unless that start is drawn at random.
         """
         exact = self.initial * self.size
         if exact.max() > MAX_COUNT:
