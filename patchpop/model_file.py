@@ -149,14 +149,16 @@ def new(path: str | os.PathLike[str], template: str = "two-patch-logistic") -> P
     copies = {target: text}
     table = _bundled()[template].with_suffix(".csv")
     if table.exists():
-        own = target.with_suffix(".csv")
+        table_copy = target.with_suffix(".csv")
         copies = {
-            own: read_text(table),
-            target: text.replace(f'"{table.name}"', json.dumps(own.name)),
+            table_copy: read_text(table),
+            target: text.replace(f'"{table.name}"', json.dumps(table_copy.name)),
         }
-    taken = [each for each in copies if each.exists()]
-    if taken:
-        raise InputError(f"{taken[0]}: this file exists. Choose another name, or remove it first.")
+    existing = [each for each in copies if each.exists()]
+    if existing:
+        raise InputError(
+            f"{existing[0]}: this file exists. Choose another name, or remove it first."
+        )
     for each, content in copies.items():
         write_text(each, content)
     return target

@@ -261,6 +261,8 @@ class Tabled(Part):
     """How to read a table by time. `time` is that column's header, and `origin` its value at t = 0.
 
     Dates count in the `unit` "hour", "day", "week" or "year". `day_first` settles 01/02/2024.
+    `date_format` is in the codes of `strftime`. `sheet`, `encoding` and `decimal` are the sheet of
+    a workbook, the encoding of a text and its decimal mark.
     """
 
     time: str | None = None

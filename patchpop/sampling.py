@@ -14,8 +14,10 @@ def poisson(rng: np.random.Generator, means: Array) -> Array:
     is_large = means > _LARGE_MEAN
     counts = rng.poisson(np.where(is_large, 0, means))
     if is_large.any():
-        large, score = means[is_large], rng.standard_normal(is_large.sum())
-        whole = np.floor(large)  # It is added last, so that the small terms keep their digits.
-        beyond = (large - whole) + np.sqrt(large) * score + (score**2 - 1) / 6
-        counts[is_large] = whole + np.floor(beyond + 0.5)
+        large, normal = means[is_large], rng.standard_normal(is_large.sum())
+        integer_part = np.floor(
+            large
+        )  # It is added last, so that the small terms keep their digits.
+        remainder = (large - integer_part) + np.sqrt(large) * normal + (normal**2 - 1) / 6
+        counts[is_large] = integer_part + np.floor(remainder + 0.5)
     return counts

@@ -1,6 +1,9 @@
 """A map from a few free parameters to a model's other numbers, with its exact derivatives.
 
-A *slope* here has a first axis for the free parameters, in their order.
+A *slope* is a derivative, with a first axis for the free parameters, in their order. A *site* is a
+patch or link where a process happens. A *slot* is a constant part of a formula, evaluated
+beforehand. A *brood* is the mean number of offspring that an event makes. *Pieces* are the
+expressions of one written value, each with the patches that it is for.
 """
 
 import graphlib
@@ -21,7 +24,10 @@ from patchpop.model.lowered.values import Overrides, Pieces, evaluated, pieces_o
 from patchpop.model.written.dependencies import dependents, words_in
 from patchpop.model.written.overrides import split_target
 
-_DIFFERENTIATING, _FREE = differentiating(OPERATIONS), "free"
+# The arithmetic of dual numbers, which carry a value and its derivatives.
+_DIFFERENTIATING = differentiating(OPERATIONS)
+# The key under which a dual number holds its slopes.
+_FREE = "free"
 
 
 class ParameterMap:
@@ -43,12 +49,15 @@ class ParameterMap:
         self._order = list(graphlib.TopologicalSorter(uses).static_order())
 
     def values(self, overrides: Overrides) -> dict[str, Array]:
-        """Return every parameter by patch, as `Model.values_with` would."""
+        """Return every parameter by patch, with the `overrides` wherever those are not NaN.
+
+        Only the free parameters, and those that depend on them, can be overridden.
+        """
         values = dict(self.model.values)
         for name in self._order:
-            own = evaluated(self._pieces[name], values, self.model.scope, checked=False)
+            computed = evaluated(self._pieces[name], values, self.model.scope, checked=False)
             given = overrides.get(name)
-            values[name] = own if given is None else np.where(np.isnan(given), own, given)
+            values[name] = computed if given is None else np.where(np.isnan(given), computed, given)
         return values
 
     def read_by_rates(self, stop: str | None = None) -> set[str]:
@@ -80,16 +89,17 @@ class ParameterMap:
 
     def _of_written(self, name: str, pieces: Pieces, slopes: Mapping[str, Array]) -> Array:
         """Return the slopes `[free, patch]` of the parameter or start `name`, given earlier `slopes`."""
-        own = np.zeros((len(self.free), len(self.model.patches)))
+        result = np.zeros((len(self.free), len(self.model.patches)))
         for tree, patches in pieces:
             if not isinstance(tree, np.ndarray):
-                own[:, patches] = self._of_tree(tree, slopes, patches, patches)
+                result[:, patches] = self._of_tree(tree, slopes, patches, patches)
+        # Where it is itself free, its slope is 1 for itself and 0 for the others.
         for index, (target, patch) in enumerate(self._targets):
             if target == name:
                 where = slice(None) if patch is None else self.model.scope.patch(patch)
-                own[:, where] = 0
-                own[index, where] = 1
-        return own
+                result[:, where] = 0
+                result[index, where] = 1
+        return result
 
     def _of_process(self, process: Process, slopes: Mapping[str, Array]) -> list[Array]:
         """Return the slopes `[free, slot, site]` of the constants in a process's rate, and in any brood."""
@@ -98,20 +108,25 @@ class ParameterMap:
         for site in range(len(process.patch)):
             place = process.patch[[site]], process.dest[[site]]
             trees = process.tree_at(site, guarded=True), process.brood_tree
-            for formula, tree, own in zip(formulas, trees, found, strict=False):
+            for formula, tree, formula_slopes in zip(formulas, trees, found, strict=False):
                 if tree is None or hoist(tree, self.model.values, *place).tree != formula.tree:
                     raise InputError(
                         f"{self.model.source}: {process.written[site][0]} has no exact derivative, "
                         "since it holds epsilon. Write it without, and with `fast` if need be."
                     )
                 for slot, part in _slots(formula.tree, tree):
-                    own[:, slot, [site]] = self._of_tree(part, slopes, *place)
+                    formula_slopes[:, slot, [site]] = self._of_tree(part, slopes, *place)
         return found
 
     def _of_tree(self, tree: Node, slopes: Mapping[str, Array], patch: Array, dest: Array) -> Any:
-        """Return the slopes `[free, site]` of a constant expression, by forward differentiation."""
+        """Return the slopes `[free, site]` of a constant expression, by forward differentiation.
+
+        `patch` and `dest` give each site's patch and destination. The result is the number 0 if the
+        expression uses none of the parameters in `slopes`.
+        """
 
         def leaf(node: Any) -> Any:
+            """Return a function that gives a parameter, as a dual number if it has slopes."""
             value = read(self.model.values[node.name], node.where, patch, dest)
             if node.name in slopes:
                 return lambda _: Dual(

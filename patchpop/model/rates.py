@@ -1,4 +1,9 @@
-"""Evaluate a process's rates in a given state, and word the error for one that is not valid."""
+"""Evaluate a process's rates in a given state, and word the error for one that is not valid.
+
+A *site* is a patch or link where a process happens, and the *actor* is the individual that it
+happens to. A *brood* is the mean number of offspring of one event. A *kernel* is the compiled
+simulation loop. `when` is the phrase that gives the time in a message.
+"""
 
 import itertools
 import re
@@ -18,6 +23,7 @@ from patchpop.model.lowered.processes import Process
 # A brood must fit in a count.
 MAX_BROOD = 1e9
 _AT_AN_AGE = "Keep it finite at every age, as in (age + 1e-6)^-0.5."
+# This matches r * (1 - N / K), and captures the three names.
 _LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\w.]+)\s*\)\s*")
 # The search for a bad rate goes this many floating-point steps past the kernel's time.
 _FLOATS_AHEAD = 8
@@ -33,7 +39,8 @@ def at_counts(
 ) -> Array:
     """Return a formula's value at each site of a process, given the `counts[species, patch]`.
 
-    `traits` are the actor's values, by column or by column and the actor's patch.
+    `traits` are the actor's values, by column or by column and the actor's patch. A density is a
+    count over `size`.
     """
 
     def leaf(node: Density | TraitValue | Time) -> Evaluator:
@@ -46,6 +53,7 @@ def at_counts(
             return lambda _: traits[columns, process.patch] if traits.ndim == 2 else traits[columns]
         seen = read(counts[node.species], node.where, process.patch, process.dest)
         if node.without_actor:
+            # others(N) leaves out the actor, wherever the count includes its patch.
             seen = seen - (1 if node.where in ("here", "total") else process.patch == node.where)
         return lambda _: seen / size
 
@@ -72,7 +80,11 @@ class Actor(NamedTuple):
 def diagnose(
     model: LoweredModel, counts: Array, clock: float, when: str, actor: Actor | None = None
 ) -> RateError:
-    """Find the rate that a kernel stopped for: one of `actor`'s, if the kernel knows who it was."""
+    """Find the invalid rate or brood that stopped a kernel, and return the error for it.
+
+    `counts[species, patch]` is the state at the time `clock`. If the kernel knows the `actor`, only
+    that individual's rates are searched. If none is invalid, the error gives the likely causes.
+    """
     traits = None if actor is None else actor.traits
     processes = [process for process in model.processes if process.kind != "trigger"]
     # A kernel may stop just short of the time at which a rate turns bad.
@@ -117,7 +129,11 @@ def describe(
     is_brood: bool = False,
     traits: Array | None = None,
 ) -> str:
-    """Name the file, key, process, patch, time and state of a bad value, and a remedy."""
+    """Name the file, key, process, patch, time and state of a bad value, and a remedy.
+
+    `value` is the process's rate at `site`, or its brood if `is_brood`. `density` is by species and
+    patch, and `traits` are the actor's values by column, if they are known.
+    """
     key, text = process.written[site]
     patch = process.patch[site]
     place = f"in patch {model.patches[patch]!r}"
@@ -132,8 +148,10 @@ def describe(
         remedy = _remedy(process, str(text), value)
     formula = process.brood if is_brood and process.brood else process.rate
     if traits is not None and (used := trait_values(formula.tree)):
-        own = {t.column: t for t in model.traits if t.species == process.actor}
-        read_here = {own[v.column]: traits[v.column_at(patch, process.dest[site])] for v in used}
+        trait_by_column = {t.column: t for t in model.traits if t.species == process.actor}
+        read_here = {
+            trait_by_column[v.column]: traits[v.column_at(patch, process.dest[site])] for v in used
+        }
         state += ", for an individual with " + listed(
             f"{t.name} = {v:.6g}" for t, v in read_here.items()
         )

@@ -1,4 +1,8 @@
-"""The model of the totals alone: what `meanfield` derives and `ibm` can simulate."""
+"""The model of the totals alone: what `meanfield` derives and `ibm` can simulate.
+
+A *total* is a sum of densities that the fast processes conserve, such as a species summed over the
+patches that its fast moves link.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -8,6 +12,7 @@ from patchpop.model.features import Feature, Method
 
 _NO_LIVES = "it has no individuals' lives or moves to record"
 STOPS_AT_EXTINCTION = "it stops only at an extinction, of a species whose patches are all linked"
+# The features of a model that this simulation method takes, and why it refuses others.
 AGGREGATED = Method(
     name="aggregated",
     takes={Feature.TIME, Feature.CONDITIONS, Feature.CHECKPOINTS},
@@ -29,4 +34,4 @@ class Aggregated(ABC):
 
     @abstractmethod
     def chain(self) -> Any:
-        """Return the totals' own model, with the way to place individuals in patches."""
+        """Return the stochastic model of the totals, with the way to place individuals."""

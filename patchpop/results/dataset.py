@@ -27,8 +27,8 @@ ALL_PATCHES = "all"  # This names the one patch of a result that keeps totals on
 DEFAULT_POINTS = 101
 DEFAULT_MAX_MEMORY = 2.0  # The unit is gigabytes.
 _BYTES_PER_GIGABYTE = 1e9
-# A double or a count takes eight bytes, and a trait's sampled value takes four.
-_BYTES_PER_NUMBER, _BYTES_PER_DRAW = 8, 4
+_BYTES_PER_NUMBER = 8  # This is for a double or a count.
+_BYTES_PER_DRAW = 4  # This is for a trait's sampled value.
 # The last output time may pass `until` by this share of it, which allows for rounding.
 _UNTIL_TOLERANCE = 1e-12
 
@@ -52,7 +52,7 @@ def output_times(
         # Rounding to twelve figures turns 0.3 / 3 into 0.1, so that users can select times by value.
         inner = [float(f"{t:.12g}") for t in np.linspace(0, model.until, count)[:-1]]
         survey_times = {
-            each.time for own in model.surveys.values() for each in own if points is None
+            each.time for surveys in model.surveys.values() for each in surveys if points is None
         }
         grid = np.union1d(
             [*inner, model.until], [time for time in survey_times if time <= model.until]
@@ -137,8 +137,10 @@ def labelled(
 @cache
 def versions() -> str:
     """Return the versions of patchpop, Python and the numerical libraries, as JSON."""
-    own = {"patchpop": __version__, "python": platform.python_version()}
-    return json.dumps(own | {name: metadata.version(name) for name in ("numpy", "numba", "scipy")})
+    main_versions = {"patchpop": __version__, "python": platform.python_version()}
+    return json.dumps(
+        main_versions | {name: metadata.version(name) for name in ("numpy", "numba", "scipy")}
+    )
 
 
 def _dimensions(name: str, values: Array) -> tuple[str, ...]:

@@ -57,18 +57,18 @@ def write_features(model: LoweredModel, rows: "pd.DataFrame", path: str | os.Pat
         shapes = [_cut_at_date_line(shape) for shape in shapes]
     with replacing(path) as scratch:
         if is_json:
-            facts = json.loads(rows.to_json(orient="records", double_precision=_JSON_DECIMALS))
+            records = json.loads(rows.to_json(orient="records", double_precision=_JSON_DECIMALS))
             features = [
-                {"type": "Feature", "properties": own, "geometry": shape}
-                for own, shape in zip(facts, shapes, strict=True)
+                {"type": "Feature", "properties": record, "geometry": shape}
+                for record, shape in zip(records, shapes, strict=True)
             ]
             scratch.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
         else:
             from patchpop.landscapes.gis.files import write_geopackage
 
             columns = {
-                name: own.to_numpy(float if own.dtype.kind in "fiub" else object)
-                for name, own in rows.items()
+                name: column.to_numpy(float if column.dtype.kind in "fiub" else object)
+                for name, column in rows.items()
             }
             write_geopackage(scratch, list(map(json.dumps, shapes)), columns, crs)
 
@@ -100,11 +100,13 @@ def _coordinate_system(landscape: Landscape, in_degrees: bool) -> tuple[str | No
     import pyproj
 
     system = pyproj.CRS(landscape.crs)
-    metres = system.axis_info[0].unit_conversion_factor
+    metres_per_unit = system.axis_info[0].unit_conversion_factor
     if not in_degrees:
-        return str(landscape.crs), lambda points: points / metres
-    change = pyproj.Transformer.from_crs(system, _DEGREES, always_xy=True)
-    return _DEGREES, lambda points: np.column_stack(change.transform(*(points / metres).T))
+        return str(landscape.crs), lambda points: points / metres_per_unit
+    transformer = pyproj.Transformer.from_crs(system, _DEGREES, always_xy=True)
+    return _DEGREES, lambda points: np.column_stack(
+        transformer.transform(*(points / metres_per_unit).T)
+    )
 
 
 def _geometry(landscape: Any, patch: int, to_layer: Any) -> dict[str, Any]:
@@ -114,17 +116,22 @@ def _geometry(landscape: Any, patch: int, to_layer: Any) -> dict[str, Any]:
     """
 
     def rings(polygon: Any) -> list[Any]:
+        """Return a polygon's rings as lists of converted points, wound in the standard way."""
         return [ring.tolist() for ring in outlines.oriented(map(line, polygon))]
 
     def line(points: Any) -> Array:
+        """Return the points in the layer's coordinate system."""
         return to_layer(np.array(points, dtype=float))
 
     if not (landscape.outlines and landscape.outlines[patch]):
         axes = (landscape.x, landscape.y) if landscape.x else (landscape.lon, landscape.lat)
         return {"type": "Point", "coordinates": line([[each[patch] for each in axes]])[0].tolist()}
     kind, nested = outlines.parsed(landscape.outlines[patch])
-    part = rings if kind.endswith("Polygon") else lambda points: line(points).tolist()
-    return {"type": kind, "coordinates": [*map(part, nested)] if "Multi" in kind else part(nested)}
+    convert = rings if kind.endswith("Polygon") else lambda points: line(points).tolist()
+    return {
+        "type": kind,
+        "coordinates": [*map(convert, nested)] if "Multi" in kind else convert(nested),
+    }
 
 
 def _cut_at_date_line(shape: dict[str, Any]) -> dict[str, Any]:

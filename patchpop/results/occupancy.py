@@ -36,6 +36,7 @@ def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
         )
     means = result[list(_MEANS.values())]
     means = means.mean("replicate") if "replicate" in means.dims else means
+    # A result that keeps totals only has its real patches in the dimension `site`.
     means = means.rename(site="patch") if "site" in means.dims else means
     rows = means.to_dataframe(["patch", "species"]).reset_index()
     return rows.rename(columns={stored: name for name, stored in _MEANS.items()})[

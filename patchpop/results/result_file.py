@@ -48,7 +48,7 @@ def save_result(result: "xr.Dataset", path: str | os.PathLike[str]) -> None:
             compression = {
                 name: {"zlib": True, "complevel": 1}
                 for name, values in result.data_vars.items()
-                if values.dtype.kind not in "OUT"
+                if values.dtype.kind not in "OUT"  # objects and strings
             }
             # HDF5 can crash the process on a full disk, so it writes to memory.
             in_memory = io.BytesIO()

@@ -2,7 +2,8 @@
 
 A set of scenarios is stored as a sweep whose points have names. It comes from a sweep over a table,
 or from several results that `compare` joins. A *course* is a species' total density, or its share
-of occupied patches, over time. The dimension `site` holds the patches.
+of occupied patches, over time. The dimension `site` holds the patches. A *sweep* runs a model at
+several *points*, each a set of parameter values.
 """
 
 import json
@@ -73,31 +74,36 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
     if not species:
         raise InputError("these results have no species in common. Compare results that share one.")
     parts = [_summarised(result, species) for result in named.values()]
+    # Sums of species, from `[totals]`, that all the results have come before the species.
     if sums := [s for s in sums_in(first) if all(s in sums_in(r) for r in named.values())]:
         parts = [
             xr.concat([_summarised(combined(result), sums), part], "species", data_vars="minimal")
             for result, part in zip(named.values(), parts, strict=True)
         ]
-    whole = xr.concat(parts, "point", join="outer", combine_attrs="drop")
-    if np.ptp(whole.end.values) > _END_TOLERANCE * whole.end.values.max():
+    joined = xr.concat(parts, "point", join="outer", combine_attrs="drop")
+    if np.ptp(joined.end.values) > _END_TOLERANCE * joined.end.values.max():
         ends = listed(
-            f"{name} at t = {end:g}" for name, end in zip(named, whole.end.values, strict=True)
+            f"{name} at t = {end:g}" for name, end in zip(named, joined.end.values, strict=True)
         )
         warn(
             f"these results end at different times ({ends}), and are compared there. Give one --until."
         )
-    widest = max(named.values(), key=lambda result: result.sizes["patch"])
+    with_most_patches = max(named.values(), key=lambda result: result.sizes["patch"])
     attrs = {"format": FORMAT, "varied": "{}", "title": first.attrs.get("title", "Scenarios")}
     if len({result.attrs.get("title") for result in named.values()}) > 1:
         attrs["title"] = "Scenarios"
-    has_patches = all("site" in part.dims for part in parts) and "model" in widest.attrs
-    if has_patches and set(whole.site.values) == set(model_of(widest).patches):
-        whole, attrs["model"] = whole.sel(site=widest.patch.values), widest.attrs["model"]
+    # Values by patch are kept only if one model has all the patches that occur.
+    has_patches = all("site" in part.dims for part in parts) and "model" in with_most_patches.attrs
+    if has_patches and set(joined.site.values) == set(model_of(with_most_patches).patches):
+        joined, attrs["model"] = (
+            joined.sel(site=with_most_patches.patch.values),
+            with_most_patches.attrs["model"],
+        )
         # A patch that one scenario lacks counts as empty in that scenario.
-        absent = whole.site_habitat.isnull()
-        whole = whole.assign({n: whole[n].where(~absent, 0) for n in COURSES if "site" in n})
+        absent = joined.site_habitat.isnull()
+        joined = joined.assign({n: joined[n].where(~absent, 0) for n in COURSES if "site" in n})
     else:
-        whole = whole.drop_dims("site", errors="ignore")
+        joined = joined.drop_dims("site", errors="ignore")
     notes = {message: None for result in named.values() for message in warnings_of(result)}
     if notes:
         attrs["warnings"] = json.dumps(list(notes))
@@ -107,7 +113,7 @@ def compare(results: Mapping[str, Any] | Sequence[Any]) -> "xr.Dataset":
     if approximations:
         attrs["approximation"] = " ".join(approximations)
     names = ("point", list(named))
-    return whole.assign_coords(point=np.arange(len(named)), scenario=names).assign_attrs(attrs)
+    return joined.assign_coords(point=np.arange(len(named)), scenario=names).assign_attrs(attrs)
 
 
 def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) -> dict[str, Array]:
@@ -116,9 +122,11 @@ def courses_of(totals: Array, shares: Array | None, ends: Array, home: Array) ->
     `totals` holds the total densities, and `shares` the shares of patches occupied. Both have the
     shape `[run, time, species]`, and `shares` is None where individuals were not counted, as in an
     ODE. `ends[run, species, patch]` holds the final densities, and `home[species, patch]` says
-    where each species can live.
+    where each species can live. A `low` and a `high` bound 95% of the runs, and a `margin` is the
+    half-width of the 95% confidence interval of a mean.
     """
     found = {"site_density": ends.mean(axis=0), "site_habitat": home * 1.0}
+    # Adding NaN blanks the occupancy where individuals were not counted.
     found["site_occupied"] = (ends > 0).mean(axis=0) + (np.nan if shares is None else 0)
     for name, runs in (("density", ends), ("occupied", ends > 0)):
         found[f"site_{name}_margin"] = (
@@ -170,16 +178,16 @@ def by_patch(result: "xr.Dataset") -> "pd.DataFrame":
             f"a map takes up to {MOST_SCENARIOS} named scenarios on the same patches, or on some of them. "
             "Keep them as .nc, without --totals-only."
         )
-    own = result[["site_density", "site_occupied"]].rename(
+    figures = result[["site_density", "site_occupied"]].rename(
         site="patch", site_density="density_at_end", site_occupied="chance_at_end"
     )
-    for name in list(own.data_vars):
-        own[str(name).replace("at_end", "change")] = own[name] - own[name].values[0]
+    for name in list(figures.data_vars):
+        figures[str(name).replace("at_end", "change")] = figures[name] - figures[name].values[0]
     for name, stem in (("density", "density"), ("chance", "occupied")):
         margin = result[f"site_{stem}_margin"].rename(site="patch")
-        own[f"{name}_noise"] = np.hypot(margin, margin.values[0])
-    rows = own.to_dataframe(["point", "patch", "species"]).reset_index()
-    return rows[["scenario", "patch", "species", *own.data_vars]]
+        figures[f"{name}_noise"] = np.hypot(margin, margin.values[0])
+    rows = figures.to_dataframe(["point", "patch", "species"]).reset_index()
+    return rows[["scenario", "patch", "species", *figures.data_vars]]
 
 
 def _results_by_name(results: Any) -> dict[str, "xr.Dataset"]:
@@ -215,26 +223,29 @@ def _summarised(result: "xr.Dataset", species: list[str]) -> "xr.Dataset":
     """Return one result as a scenario, with the courses and final statistics of these `species`."""
     import xarray as xr
 
-    own = result.sel(species=species)
-    density = own.density.values.reshape(-1, *own.density.shape[-3:])
+    selected = result.sel(species=species)
+    density = selected.density.values.reshape(-1, *selected.density.shape[-3:])
     totals, runs = density.sum(axis=-1), len(density)
-    has_patches = not own.attrs.get("totals_only")
-    is_counted = "occupied" in own or ("counts" in own and has_patches)
-    shares = occupancy.shares_occupied(own) if is_counted else None
+    has_patches = not selected.attrs.get("totals_only")
+    is_counted = "occupied" in selected or ("counts" in selected and has_patches)
+    shares = occupancy.shares_occupied(selected) if is_counted else None
     home = np.ones(density.shape[-2:], dtype=bool)
-    if "model" in own.attrs:
-        model = model_of(own)
-        if own.sizes["patch"] == len(model.patches):
+    if "model" in selected.attrs:
+        model = model_of(selected)
+        if selected.sizes["patch"] == len(model.patches):
             home = np.array([home_of(model, name) for name in species])
     courses = courses_of(totals, shares, density[:, -1], home)
-    figures = {"extinct": (totals[:, -1] == 0).mean(axis=0) + (0 if "counts" in own else np.nan)}
+    # The share of runs that end extinct is NaN for a result with no counts of individuals.
+    figures = {
+        "extinct": (totals[:, -1] == 0).mean(axis=0) + (0 if "counts" in selected else np.nan)
+    }
     figures["extinct_low"], figures["extinct_high"] = share_interval(figures["extinct"], runs)
-    for name, ends in (
+    for name, series in (
         ("final", totals),
         ("occupancy", np.nan * totals if shares is None else shares),
     ):
-        mean = ends[:, -1].mean(axis=0)
-        sd = ends[:, -1].std(axis=0, ddof=1) if runs > 1 else np.nan * mean
+        mean = series[:, -1].mean(axis=0)
+        sd = series[:, -1].std(axis=0, ddof=1) if runs > 1 else np.nan * mean
         low, high = mean_interval(mean, sd, runs)
         figures |= {
             f"{name}_mean": mean,
@@ -246,8 +257,8 @@ def _summarised(result: "xr.Dataset", species: list[str]) -> "xr.Dataset":
     del figures["occupancy_sd"]
     variables: dict[str, Any] = {name: (COURSES[name], values) for name, values in courses.items()}
     variables |= {name: ("species", values) for name, values in figures.items()}
-    variables |= {"runs": runs, "end": float(own.time[-1])}
+    variables |= {"runs": runs, "end": float(selected.time[-1])}
     part = xr.Dataset(
-        variables, {"time": own.time.values, "species": species, "site": own.patch.values}
+        variables, {"time": selected.time.values, "species": species, "site": selected.patch.values}
     )
     return part if has_patches else part.drop_dims("site")

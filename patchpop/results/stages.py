@@ -52,25 +52,26 @@ def sums_of(result: "xr.Dataset", model: LoweredModel) -> "xr.Dataset":
         )
     weights = np.array(list(model.total_weights.values()))
     by_patch = not result.attrs.get("totals_only")
-    table = xr.DataArray(
+    weight_table = xr.DataArray(
         weights if by_patch else weights.max(axis=-1, keepdims=True),
         dims=("sum", "species", "patch"),
         coords={"sum": list(model.totals)},
     )
     sums = {
-        name: xr.dot(result[name], table, dim="species")
+        name: xr.dot(result[name], weight_table, dim="species")
         .rename(sum="species")
         .transpose(*result[name].dims)
         for name in ("counts", "density")
         if name in result
     }
     if "counts" in sums and by_patch:
-        places = xr.DataArray(
+        habitable_patches = xr.DataArray(
             [max(home_of(model, name).sum(), 1) for name in model.totals], dims="species"
         )
-        sums["occupied"] = _reduced(np.sum, sums["counts"] > 0, "patch") / places
+        sums["occupied"] = _reduced(np.sum, sums["counts"] > 0, "patch") / habitable_patches
     if "counts" in sums and "time" in result.dims:
         is_gone = np.logical_not(_reduced(np.sum, sums["counts"], "patch"))
+        # Take the first output time with none left, or the time that the run stopped if sooner.
         gone_at = _reduced(np.fmin.reduce, result.time.where(is_gone), "time")
         if "stopped" in result:
             gone_at = gone_at.where(~(result.stopped < gone_at), result.stopped)
@@ -111,9 +112,9 @@ def sums_in(result: "xr.Dataset") -> list[str]:
         return []
     model = model_of(result)
     patches = 1 if result.attrs.get("totals_only") else len(model.patches)
-    is_whole = result.species.values.tolist() == list(model.species)
-    is_whole = is_whole and result.sizes["patch"] == patches
-    return list(model.totals) if is_whole and _can_add(result, model) else []
+    is_complete = result.species.values.tolist() == list(model.species)
+    is_complete = is_complete and result.sizes["patch"] == patches
+    return list(model.totals) if is_complete and _can_add(result, model) else []
 
 
 def _can_add(result: "xr.Dataset", model: LoweredModel) -> bool:
@@ -122,9 +123,9 @@ def _can_add(result: "xr.Dataset", model: LoweredModel) -> bool:
     From totals alone they can be only if each species has one weight in all its habitable patches.
     """
     return not result.attrs.get("totals_only") or all(
-        len(set(own[home])) < 2
+        len(set(species_weights[home])) < 2
         for weights in model.total_weights.values()
-        for own, home in zip(weights, model.home, strict=True)
+        for species_weights, home in zip(weights, model.home, strict=True)
     )
 
 

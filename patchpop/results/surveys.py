@@ -50,8 +50,10 @@ def survey_table(result: "xr.Dataset") -> "pd.DataFrame":
     are there only if they tell surveys of one time apart.
     """
     table = _comparisons(result)
-    plain = {"replicate": "", "visit": 1}
-    return table.drop(columns=[key for key, value in plain.items() if (table[key] == value).all()])
+    defaults = {"replicate": "", "visit": 1}
+    return table.drop(
+        columns=[key for key, value in defaults.items() if (table[key] == value).all()]
+    )
 
 
 def _comparisons(result: "xr.Dataset") -> "pd.DataFrame":
@@ -100,16 +102,16 @@ def survey_scores(result: "xr.Dataset") -> dict[str, dict[str, Any]]:
     """
     table, observed = _comparisons(result), model_of(result).observed
     # Only surveys after this time are scored, which leaves out one that the runs started from.
-    first = -1 if observed is None or not observed.start else 0
+    scored_after = -1 if observed is None or not observed.start else 0
     errors: dict[str, list[tuple[Array, Array]]] = {}
     for name, survey, runs in _matched(result):
-        if runs is not None and "counts" in result and len(runs) > 1 and survey.time > first:
+        if runs is not None and "counts" in result and len(runs) > 1 and survey.time > scored_after:
             chance, seen = (runs > 0).mean(axis=0), survey.values > 0
             # Subtracting the error that comes of having few runs keeps the score proper (Ferro 2014).
             squares = (chance - seen) ** 2 - chance * (1 - chance) / (len(runs) - 1)
             errors.setdefault(name, []).append((squares, seen))
     found = {}
-    for name, rows in table[table["time"] > first].groupby("species", sort=False):
+    for name, rows in table[table["time"] > scored_after].groupby("species", sort=False):
         banded = rows.dropna()
         slack = _BAND_TOLERANCE * banded["high"]
         inside = banded["observed"].between(banded["low"] - slack, banded["high"] + slack)
@@ -133,17 +135,17 @@ def _matched(result: "xr.Dataset") -> Iterator[tuple[str, Survey, Array | None]]
     landscape. They are None if the result lacks the survey's time or its patches.
     """
     model, times = model_of(result), result.time.values
-    is_whole = result.sizes["patch"] == len(model.patches) or result.attrs.get("totals_only")
-    if not is_whole:
+    has_all_patches = result.sizes["patch"] == len(model.patches) or result.attrs.get("totals_only")
+    if not has_all_patches:
         return
     for name, surveys in model.surveys.items():
         if name in result.species.values:
-            own = result.density.sel(species=name)
+            of_species = result.density.sel(species=name)
         elif name in model.totals and list(result.species.values) == list(model.species):
-            own = combined(result).density.sel(species=name)
+            of_species = combined(result).density.sel(species=name)
         else:
             continue
-        density = own.values.reshape(-1, *own.shape[-2:])
+        density = of_species.values.reshape(-1, *of_species.shape[-2:])
         for survey in (each for each in surveys if each.time <= times[-1] * (1 + _END_TOLERANCE)):
             at = np.abs(times - survey.time).argmin()
             is_output_time = np.isclose(times[at], survey.time, rtol=_TIME_TOLERANCE, atol=0)

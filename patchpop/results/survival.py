@@ -29,7 +29,10 @@ _TAIL_PROBABILITY = 0.025
 
 
 def stop_of(result: "xr.Dataset") -> str | None:
-    """Return the runs' stop as it was written, unless it is just one species' or sum's extinction."""
+    """Return the runs' stop as it was written, unless it is just one species' or sum's extinction.
+
+    It is None then, and also if the runs had no stop.
+    """
     stop = json.loads(result.attrs.get("options", "{}")).get("stop")
     if stop is None or "stopped" not in result:
         return None
@@ -53,6 +56,7 @@ def censored_by_stop(result: "xr.Dataset") -> list[str]:
     if stop is None:
         return []
     model = model_of(result)
+    # A stop that is a list of extinctions, and not a condition, is not reported.
     if stopping.named_in(model, stop):
         return []
     read, times = stopping.read_by(model, stop), _with_sums(result)
@@ -105,7 +109,9 @@ def extinction_times(result: "xr.Dataset") -> "pd.DataFrame":
 def curves(result: "xr.Dataset", names: Sequence[str] | None = None) -> "pd.DataFrame":
     """Return Kaplan and Meier's chance of lasting beyond each time, with a 95% interval.
 
-    `names` picks among the species, the sums and the stop. By default all are there.
+    `names` picks among the species, the sums and the stop. By default all are there. The table has
+    the columns `species`, `time`, `survival`, `low`, `high` and `at_risk`, after any that a sweep
+    varies.
     """
     import pandas as pd
 
@@ -117,8 +123,8 @@ def curves(result: "xr.Dataset", names: Sequence[str] | None = None) -> "pd.Data
             "lost to view and not as a failure. The stop depends on that very count, so the curve is "
             f"biased. Read the one called {stop_label(result)}, or run without --stop."
         )
-    for labels, own in rows.groupby(keys, sort=False):
-        time, censored = own["time"].to_numpy(), own["censored"].to_numpy()
+    for labels, group in rows.groupby(keys, sort=False):
+        time, censored = group["time"].to_numpy(), group["censored"].to_numpy()
         steps = np.unique([0, *time[~censored], time.max()])
         chance, low, high = _survival_with_interval(time, censored, steps)
         at_risk = len(time) - np.searchsorted(np.sort(time), steps)
@@ -198,9 +204,9 @@ def _survival_with_interval(
     """
     curve = _kaplan_meier(time, censored)
     # This is the lower confidence limit of a binomial chance when every run survives.
-    edge = _TAIL_PROBABILITY ** (1 / len(time))
+    low_if_all_survive = _TAIL_PROBABILITY ** (1 / len(time))
     with ignoring_warnings(category=RuntimeWarning):
         interval = curve.confidence_interval(method="log-log")
     chance, low, high = (each.evaluate(steps) for each in (curve, interval.low, interval.high))
-    low = np.select([chance == 1, chance == 0], [edge, 0], low)
-    return chance, low, np.select([chance == 1, chance == 0], [1, 1 - edge], high)
+    low = np.select([chance == 1, chance == 0], [low_if_all_survive, 0], low)
+    return chance, low, np.select([chance == 1, chance == 0], [1, 1 - low_if_all_survive], high)

@@ -37,7 +37,7 @@ _FIGURES = (
     *(f"occupancy_{part}" for part in ("mean", "low", "high")),
     *_BY_POINT,
 )
-# This gives each column's variable in the dataset, where a method would hide the name `mean`.
+# This gives each column's variable in the dataset. There `mean` would clash with `Dataset.mean`.
 COLUMNS = {"mean": "final_mean", "sd": "final_sd", **{name: name for name in _FIGURES}}
 
 
@@ -83,19 +83,24 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
         return None
     if not all(map(sheet.has, wanted)):
         return None
-    before = list(map(folded, sheet.header)).index("species")
-    labels = [t for t in sheet.header[:before] if t and folded(t) not in map(folded, COLUMNS)]
+    # The columns before `species` label the points: they are what the sweep varied.
+    species_column = list(map(folded, sheet.header)).index("species")
+    labels = [
+        t for t in sheet.header[:species_column] if t and folded(t) not in map(folded, COLUMNS)
+    ]
     if not labels:
         raise InputError(
             "the varied parameters must come before the column species. Put them back."
         )
     present = [column for column in COLUMNS if sheet.has(column)]
-    words = [
+    text_labels = [
         n for n in NAMES if n in labels and any(number(c, ".") is None for c in sheet.cells(n))
     ]
     rows = pd.DataFrame(
-        sheet.numbers([column for column in (*labels, *present) if column not in (*TEXTS, *words)])
-        | {c: sheet.labels(c) for c in ("species", *TEXTS, *words) if sheet.has(c)}
+        sheet.numbers(
+            [column for column in (*labels, *present) if column not in (*TEXTS, *text_labels)]
+        )
+        | {c: sheet.labels(c) for c in ("species", *TEXTS, *text_labels) if sheet.has(c)}
     )
     if incomplete := [label for label in labels if rows[label].isna().any()]:
         raise InputError(
@@ -110,5 +115,8 @@ def read_sweep(path: Path) -> "xr.Dataset | None":
     result = result.assign(
         {name: ("point", values.to_numpy()) for name, values in by_point.items()}
     )
-    names = json.dumps({label: label for label in labels if label not in {*words} - {"removed"}})
+    # A scenario's name labels a point, but is not something that was varied.
+    names = json.dumps(
+        {label: label for label in labels if label not in {*text_labels} - {"removed"}}
+    )
     return result.set_coords(labels).assign_attrs(title=path.stem, varied=names)

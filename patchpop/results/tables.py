@@ -68,8 +68,8 @@ def table(result: "xr.Dataset", name: str) -> "pd.DataFrame":
     )
     for column, labels in json.loads(stored.attrs["labels"]).items():
         rows[column] = pd.Categorical.from_codes(rows[column].fillna(-1).astype(int), labels)
-    whole = {"replicate": "int64", "id": "int64", "parent": "Int64"}
-    return rows.astype({column: kind for column, kind in whole.items() if column in rows})
+    integer_types = {"replicate": "int64", "id": "int64", "parent": "Int64"}
+    return rows.astype({column: kind for column, kind in integer_types.items() if column in rows})
 
 
 def trait_columns(model: LoweredModel) -> dict[str, list[tuple[int, int]]]:
@@ -77,12 +77,12 @@ def trait_columns(model: LoweredModel) -> dict[str, list[tuple[int, int]]]:
 
     A place is a pair: the index of a species, and a column in that species' array of traits.
     """
-    taken = {name for names in COLUMNS.values() for name in names}
+    reserved = {name for names in COLUMNS.values() for name in names}
     columns: dict[str, list[tuple[int, int]]] = {}
     for trait in model.traits:
         if trait.is_age:  # The column `born` already gives the age.
             continue
-        name = trait.label if trait.name in taken else trait.name
+        name = trait.label if trait.name in reserved else trait.name
         for patch in trait.drawn_in(0):
             title = f"{name}[{model.patches[patch]}]" if trait.per_patch else name
             columns.setdefault(title, []).append((trait.species, trait.column_in(patch)))
@@ -125,9 +125,9 @@ def _patch_table(result: "xr.Dataset") -> "pd.DataFrame":
     if "colonisations" in result:
         return rows.merge(occupancy.by_patch(result))
     if "counts" in result:
-        held = result.counts.isel(time=-1, drop=True) > 0
-        held = held.mean("replicate") if "replicate" in held.dims else held * 1.0
-        rows["chance_at_end"] = held.transpose("patch", "species").values.ravel()
+        occupied = result.counts.isel(time=-1, drop=True) > 0
+        occupied = occupied.mean("replicate") if "replicate" in occupied.dims else occupied * 1.0
+        rows["chance_at_end"] = occupied.transpose("patch", "species").values.ravel()
     return rows
 
 

@@ -23,14 +23,15 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
     keys = [key for key in _KEYS if key in result.dims]
     table = result[[name for name in ("counts", "density") if name in result]]
     if "outputs" in result:  # Outputs follow the species, and have no count.
-        more = result.outputs.rename(output="species").to_dataset(name="density")
-        more = more.assign(counts=more.density * np.nan) if "counts" in table else more
-        table = xr.concat([table, more], "species")
+        outputs = result.outputs.rename(output="species").to_dataset(name="density")
+        outputs = outputs.assign(counts=outputs.density * np.nan) if "counts" in table else outputs
+        table = xr.concat([table, outputs], "species")
     table = table.assign_coords(patch=[as_text_cell(str(name)) for name in result.patch.values])
-    step = max(1, _ROWS_PER_CHUNK * table.sizes[keys[0]] // table.density.size)
+    # Chunks are cut along the first key, which is the replicate or else the time.
+    chunk_length = max(1, _ROWS_PER_CHUNK * table.sizes[keys[0]] // table.density.size)
     with path.open("w", encoding="utf-8", newline="") as file:
-        for start in range(0, table.sizes[keys[0]], step):
-            rows = table.isel({keys[0]: slice(start, start + step)}).to_dataframe(keys)
+        for start in range(0, table.sizes[keys[0]], chunk_length):
+            rows = table.isel({keys[0]: slice(start, start + chunk_length)}).to_dataframe(keys)
             if "outputs" in result and "counts" in rows:
                 rows = rows.astype({"counts": "Int64"})
             rows.rename(columns={"counts": "count"}).to_csv(

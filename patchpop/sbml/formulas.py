@@ -56,7 +56,8 @@ _FORMS = {
     "NAME_AVOGADRO": "6.02214179e23",  # SBML fixes this value.
 }
 # To keep the parsed tree shallow, a chain with more operands than this is bracketed in groups.
-_LONGEST_CHAIN, _GROUP_SIZE = 24, 8
+_LONGEST_CHAIN = 24
+_GROUP_SIZE = 8  # Each such group has at most this many operands.
 # More subtractions in a row than this are written as a sum of negated terms, which can be grouped.
 _MOST_SUBTRACTIONS = 8
 

@@ -1,7 +1,8 @@
 """This module translates an SBML model into the content of a model file.
 
 The result has one patch, and its densities are SBML's amounts. Reactions and rate rules become
-reactions, events become interventions, and assignment rules become outputs.
+reactions, events become interventions, and assignment rules become outputs. A *net* rate may be
+negative, and so may a *signed* species.
 """
 
 import re
@@ -61,20 +62,28 @@ def _with_true_net_rates(content: dict[str, Any]) -> dict[str, Any]:
 
 
 class _Reader(Symbols):
-    """A reader translates one libSBML model, with the names and formulas that `Symbols` gives it."""
+    """A reader translates one libSBML model, with the names and formulas that `Symbols` gives it.
+
+    `names` maps SBML's ids to patchpop's names. `rules` and `rate_rules` hold the assignment and
+    rate rules by the id that they set, and `targets` are the ids that events set. `counted` are the
+    species that reactions may change. `concentrations` names the extra variable of each species
+    whose rate rule is for a concentration in a changing volume. `_now` and `_at_start` give the
+    text for an id's current and initial value.
+    """
 
     def content(self) -> dict[str, Any]:
         """Return the content of the model file. Each reaction still has SBML's flag "reversible"."""
         self._refuse_what_is_not_read()
+        # Each SBML quantity becomes an output, a species or a parameter.
         outputs, values, species = {}, {}, {}
         for id_, name in self.names.items():
             with within(id_):
                 if id_ in self.rules:
                     formula = self._text(self.rules[id_].getMath(), self._now)
                     outputs[name] = self._as_amount(id_, formula, self._now)
-                elif own := self.concentrations.get(id_):
-                    species[own] = {"initial": _number_if_plain(self._at_start(id_))}
-                    outputs[name] = self._as_amount(id_, own, self._now)
+                elif concentration := self.concentrations.get(id_):
+                    species[concentration] = {"initial": _number_if_plain(self._at_start(id_))}
+                    outputs[name] = self._as_amount(id_, concentration, self._now)
                 elif id_ in self.counted or id_ in self.rate_rules:
                     species[name] = {"initial": _number_if_plain(self._first_amount(id_))}
                 else:
@@ -82,7 +91,9 @@ class _Reader(Symbols):
                     is_shown = id_ in {*self.species, *self.targets}
                     if is_shown or not (self.counted or self.rate_rules):
                         outputs[name] = name
-        reactions = [each for own in self.reactions.values() for each in self._reactions(own)]
+        reactions = [
+            each for reaction in self.reactions.values() for each in self._reactions(reaction)
+        ]
         for id_ in self.rate_rules:
             name = self.concentrations.get(id_, self.names[id_])
             species[name]["signed"] = True
@@ -96,12 +107,12 @@ class _Reader(Symbols):
             self.model.getAnnotationString() or "",
         )
         title, events = self.model.getName() or self.model.getId(), self._interventions()
-        first = {self.names[id_]: species[self.names[id_]] for id_ in self.counted}
+        counted_species = {self.names[id_]: species[self.names[id_]] for id_ in self.counted}
         return {
             **({"title": title} if title else {}),
             "until": float(until[1]) if until else DEFAULT_UNTIL,
             "parameters": values | self.locals,
-            "species": first | species,
+            "species": counted_species | species,
             "reactions": reactions,
             "interventions": events,
             "outputs": outputs,

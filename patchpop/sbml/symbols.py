@@ -76,6 +76,7 @@ class Symbols:
         return name
 
     def _text(self, math_node: Any, symbol: Callable[[str | None], str]) -> str:
+        """Return libSBML's syntax tree `math_node` as the text of a patchpop formula."""
         return as_text(math_node, self.model, symbol)
 
     def _is_concentration(self, id_: str) -> bool:
@@ -118,7 +119,7 @@ class Symbols:
         if id_ not in self.names:
             return self._stoichiometry_or_rate(id_, self._at_start)
         changes = any(
-            id_ in own for own in (self.counted, self.rules, self.rate_rules, self.targets)
+            id_ in ids for ids in (self.counted, self.rules, self.rate_rules, self.targets)
         )
         amount = f"({self._first_amount(id_)})" if changes else self.names[id_]
         return (
@@ -172,18 +173,20 @@ class Symbols:
     def _coefficient(self, reference: Any) -> str:
         """Return the text for how much of a reactant or product one unit of its reaction changes."""
         if reference.isSetStoichiometryMath():
-            own = self._text(reference.getStoichiometryMath().getMath(), self._now)
+            stoichiometry = self._text(reference.getStoichiometryMath().getMath(), self._now)
         else:
-            own = self.names.get(reference.getId()) or _stoichiometry(reference)
+            stoichiometry = self.names.get(reference.getId()) or _stoichiometry(reference)
+        # A species' own conversion factor takes precedence over the model's.
         owners = self.species[reference.getSpecies()], self.model
         factors = [each.getConversionFactor() for each in owners if each.isSetConversionFactor()]
-        return f"({own} * {self._now(factors[0])})" if factors else own
+        return f"({stoichiometry} * {self._now(factors[0])})" if factors else stoichiometry
 
     def _follows_events(self, id_: str) -> bool:
         """Say whether an event sets `id_`, or anything on which its assignment rule depends."""
         seen, pending = set(), [id_]
 
         def note(name: str | None) -> str:
+            """Queue an id to be examined, and return a placeholder for its text."""
             pending.append(name or "")
             return "0"
 
@@ -197,7 +200,7 @@ class Symbols:
 
     def _law(self, reaction: Any, symbol: Callable[[str | None], str]) -> str:
         """Return the text of a reaction's kinetic law, and add its local parameters to `locals`."""
-        law, own = reaction.getKineticLaw(), {}
+        law, local_names = reaction.getKineticLaw(), {}
         if law is None:
             raise InputError("it has no kinetic law. Add one.")
         for parameter in law.local_parameters if self.model.getLevel() > 2 else law.parameters:
@@ -209,8 +212,8 @@ class Symbols:
                 or self.locals.get(name, parameter.getValue()) != parameter.getValue()
             ):
                 name += "_"
-            own[parameter.getId()], self.locals[name] = name, parameter.getValue()
-        return self._text(law.getMath(), lambda id_: own.get(id_) or symbol(id_))
+            local_names[parameter.getId()], self.locals[name] = name, parameter.getValue()
+        return self._text(law.getMath(), lambda id_: local_names.get(id_) or symbol(id_))
 
 
 def _stoichiometry(reference: Any) -> str:

@@ -1,6 +1,8 @@
 """This module writes a model as SBML level 3, version 2.
 
 Each species in each patch becomes an SBML species, counted in individuals, in a single compartment.
+A *process* is one kind of event, a *site* is a patch or link where it happens, and the *actor* is
+the individual that it happens to. A *net* rate may be negative.
 """
 
 import math
@@ -45,17 +47,17 @@ _UNSUPPORTED_FEATURES = Feature.SERIES, Feature.POISSON_STARTS, Feature.PULSES, 
 
 def sbml_of(model: LoweredModel) -> str:
     """Return the text of an SBML file for `model`, or raise an error if SBML cannot state it."""
-    beyond: dict[str, Any] = {
+    uses_feature: dict[str, Any] = {
         "age": model.ages,
         "traits": model.traits,
         "noise": model.noises,
         "random parameters": model.random,
     }
-    beyond |= {
+    uses_feature |= {
         feature.value: True for feature in _UNSUPPORTED_FEATURES if feature in features_of(model)
     }
-    beyond["a `lives_in` that changes"] = model.habitats
-    if unsupported := [name for name, used in beyond.items() if used]:
+    uses_feature["a `lives_in` that changes"] = model.habitats
+    if unsupported := [name for name, used in uses_feature.items() if used]:
         raise InputError(
             f"{model.source}: SBML cannot state {unsupported[0]}. Export a model without them."
         )
@@ -76,8 +78,8 @@ class _Writer:
         self.document = self.sbml.SBMLDocument(3, 2)
         self.target = self.document.createModel()
         self._ids: dict[Any, str] = {}
-        self._taken: Counter[str] = Counter()
-        self._settable = model.names_set
+        self._taken: Counter[str] = Counter()  # For each id in use, this is its last suffix.
+        self._settable = model.names_set  # Interventions set these species and parameters.
 
     def text(self) -> str:
         """Add the species, reactions, outputs and events to the document, and return it as XML."""
@@ -289,65 +291,76 @@ class _Writer:
                 )
             sites = process.patch[process.patch == patch]
             mean = float(evaluated(tree, self.model.values, sites, sites)[0])
-        whole = math.floor(mean)
+        rounded_down = math.floor(mean)
         return (
             (n, chance)
-            for n, chance in ((whole, 1 - (mean - whole)), (whole + 1, mean - whole))
+            for n, chance in (
+                (rounded_down, 1 - (mean - rounded_down)),
+                (rounded_down + 1, mean - rounded_down),
+            )
             if chance
         )
 
     def _events(self) -> None:
         """Add an event for each time of each intervention, and for each place that tests its condition."""
         model, species = self.model, list(self.model.species)
-        for rank, each in enumerate(model.resolved_interventions):
-            parts = (node for tree in each.assignments.values() for node in walk(tree))
+        for rank, intervention in enumerate(model.resolved_interventions):
+            parts = (node for tree in intervention.assignments.values() for node in walk(tree))
             if (
-                each.condition
-                and len(each.sites) > 1
+                intervention.condition
+                and len(intervention.sites) > 1
                 and any(getattr(node, "where", "here") != "here" for node in parts)
             ):
                 raise InputError(
-                    f"{model.source}: {each.key}: SBML cannot state a condition that is "
+                    f"{model.source}: {intervention.key}: SBML cannot state a condition that is "
                     "tested in each patch, and "
                     "then reads other patches. Give it one patch, or a condition on a total."
                 )
+            # Each test is a trigger, the patch where it is read, and the patches that it acts on.
             tests: list[Any] = [
-                (Apply(">=", (Time(), bind(time, model.scope))), 0, each.patches)
-                for time in each.times.tolist()
+                (Apply(">=", (Time(), bind(time, model.scope))), 0, intervention.patches)
+                for time in intervention.times.tolist()
             ]
-            for site in each.sites.tolist() if each.condition else ():
+            for site in intervention.sites.tolist() if intervention.condition else ():
                 tests.append(
-                    (each.condition, site, each.patches if len(each.sites) == 1 else [site])
+                    (
+                        intervention.condition,
+                        site,
+                        intervention.patches if len(intervention.sites) == 1 else [site],
+                    )
                 )
             for number, (test, site, patches) in enumerate(tests):
                 event = _fill(
                     self.target.createEvent(),
-                    Id=self._id((each, number), f"intervention_{rank + 1}"),
-                    UseValuesFromTriggerTime=each.values_at_trigger,
+                    Id=self._id((intervention, number), f"intervention_{rank + 1}"),
+                    UseValuesFromTriggerTime=intervention.values_at_trigger,
                 )
                 trigger = self._math(as_test(test, partial(self._leaf, site, site)))
                 _fill(
                     event.createTrigger(),
                     Math=trigger,
-                    Persistent=each.persistent,
-                    InitialValue=not each.at_start,
+                    Persistent=intervention.persistent,
+                    InitialValue=not intervention.at_start,
                 )
+                # Unless priorities are given, the earlier intervention acts first.
                 priority = constant(len(model.interventions) - rank)
                 if any(other.priority for other in model.resolved_interventions):
-                    own = each.priority or Number(_LOWEST_PRIORITY * (1 + rank))
-                    priority = as_mathml(own, partial(self._leaf, site, site))
+                    priority_tree = intervention.priority or Number(_LOWEST_PRIORITY * (1 + rank))
+                    priority = as_mathml(priority_tree, partial(self._leaf, site, site))
                 _fill(event.createPriority(), Math=self._math(priority))
-                for name, tree in each.assignments.items():
+                for name, tree in intervention.assignments.items():
                     for patch in map(int, patches):
                         value = as_mathml(tree, partial(self._leaf, patch, patch))
                         if name not in species:
                             reference = self._parameter(name, patch)
                             variable = reference.removeprefix("<ci>").removesuffix("</ci>")
                         elif variable := self._ids.get((species.index(name), patch), ""):
+                            # A density becomes a count. It is rounded and kept from going negative,
+                            # unless it came from SBML or the species may be negative.
                             exact = applied("times", value, self._parameter("size", 0))
-                            whole = applied("floor", applied("plus", exact, constant(0.5)))
-                            is_exact = each.is_from_sbml or model.species[name].signed
-                            value = exact if is_exact else applied("max", constant(0), whole)
+                            rounded = applied("floor", applied("plus", exact, constant(0.5)))
+                            is_exact = intervention.is_from_sbml or model.species[name].signed
+                            value = exact if is_exact else applied("max", constant(0), rounded)
                         if variable:
                             _fill(
                                 event.createEventAssignment(),

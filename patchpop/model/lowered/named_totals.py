@@ -14,7 +14,11 @@ from patchpop.expressions.tree import Apply, Density, Node, is_constant
 
 
 def weights_of(written: Any, scope: Scope, values: Mapping[str, Array], home: Array) -> Array:
-    """Return each density's weight `[species, patch]` in the sum `written`, or refuse it."""
+    """Return each density's weight `[species, patch]` in the sum `written`, or refuse it.
+
+    `scope` holds the names that it may use, and `values` the parameters by patch. The mask
+    `home[species, patch]` says where each species can live, and the weight is 0 elsewhere.
+    """
     patches = np.arange(home.shape[1])
     refusal = InputError(
         f'must be a sum of species with positive weights, such as "S + I" or "E + 2 * C", '
@@ -25,9 +29,9 @@ def weights_of(written: Any, scope: Scope, values: Mapping[str, Array], home: Ar
         """Return the weights of one part of the sum."""
         match node:
             case Density(species, where):
-                own = np.zeros(home.shape)
-                own[species, where if isinstance(where, int) else patches] = 1
-                return own
+                indicator = np.zeros(home.shape)
+                indicator[species, where if isinstance(where, int) else patches] = 1
+                return indicator
             case Apply("+", (left, right)):
                 return weights(left) + weights(right)
             case Apply("*", (left, right)) if is_constant(left):

@@ -24,9 +24,11 @@ Place = Literal["here", "dest"]
 class Process:
     """One kind of event, stated once for all the sites (patches or links) where it can happen.
 
-    At site i the actor is in `patch[i]`, which is "here", and `dest[i]` is "dest". The event waits
-    for its `reactants` to be here, and then adds its `stoichiometry`, by species and place. `brood`
-    is the mean number of further offspring of the actor. It runs at `rate / epsilon^time_scale`.
+    The *actor* is the individual that the event happens to, and `actor` is its species' index, or
+    None if there is none. At site i it is in `patch[i]`, the place "here", and `dest[i]` is the
+    place "dest". The event waits for its `reactants`, a count by species, to be here, and then adds
+    its `stoichiometry`, by species and place. `brood` is the mean number of further offspring of
+    the actor. The event runs at `rate / epsilon^time_scale`.
     """
 
     kind: Kind
@@ -44,13 +46,14 @@ class Process:
     net: bool = False  # whether its rate is meant to turn negative
     per_capita: bool = True  # if not, its rate is the whole flux, as a density
     time_scale: int = 0  # 0 is slow, 1 fast and 2 very fast
-    varies_with_epsilon: bool = False  # whether `rate` or `brood` still does
+    varies_with_epsilon: bool = False  # whether `rate` or `brood` still depends on epsilon
     # `rate` in the parameters' names, by its key in `written`; and `brood` likewise.
     trees: Mapping[str, Node] = field(default_factory=dict)
     brood_tree: Node | None = None
     is_from_sbml: bool = False
-    link_terms: Mapping[str, LinkTerms] = field(default_factory=dict)  # by key too, for a move's
-    other_texts: tuple[Any, ...] = ()  # that its rate is made from, such as a kernel
+    # For a move, by the same key: what is needed to write its rate out for one link.
+    link_terms: Mapping[str, LinkTerms] = field(default_factory=dict)
+    other_texts: tuple[Any, ...] = ()  # further texts in its rate, such as a dispersal kernel
 
     @property
     def texts(self) -> set[Any]:
@@ -60,7 +63,8 @@ class Process:
     def tree_at(self, site: int, guarded: bool = False) -> Node:
         """Return its rate at one site as a tree of the parameters' names.
 
-        A `guarded` tree stays finite if the parameters change so that a kernel adds up to 0.
+        A `guarded` tree stays finite if the parameters change so that a dispersal kernel adds up to
+        0 over a patch's links.
         """
         key, places = self.written[site][0], (int(self.patch[site]), int(self.dest[site]))
         terms = self.link_terms.get(key)
@@ -89,6 +93,7 @@ class Process:
         """The individuals that are there after the event, by species and place, without any brood."""
         products = Counter[tuple[int, Place]]({(s, "here"): n for s, n in self.reactants.items()})
         products.update(self.stoichiometry)
+        # The unary plus drops the counts that are not positive.
         return +products
 
     def jumps(self) -> Iterator[tuple[int, Array, int]]:
@@ -97,11 +102,15 @@ class Process:
             yield species, self.dest if place == "dest" else self.patch, change
 
     def changes_among(self, species: int) -> Array:
-        """Return `changes` as an array with an entry for each of the model's `species`."""
+        """Return `changes` as an array by species, where `species` is how many the model has."""
         return np.array([self.changes.get(each, 0) for each in range(species)], dtype=float)
 
     def scaled(self, rate: Any, epsilon: Any, size: Any = 1.0) -> Any:
-        """Convert `rate` to events per unit of slow time: for one actor if per capita, and else in all."""
+        """Convert a value of `rate` to events per unit of slow time.
+
+        The result is for one actor if the process is per capita. Otherwise it is for the whole
+        site, with `size` individuals to a unit of density.
+        """
         rate = rate if self.per_capita else rate * size
         return rate / epsilon**self.time_scale if self.is_fast else rate
 
@@ -115,6 +124,7 @@ class Process:
     @property
     def victims(self) -> dict[int, int]:
         """How many of each species it removes besides the actor. They are drawn evenly from the patch."""
+        # Subtracting the boolean leaves out the actor itself, if it dies.
         lost = {s: -n - (s == self.actor and self.actor_dies) for s, n in self.changes.items()}
         return {s: n for s, n in lost.items() if n > 0 and not self.changes_patch}
 

@@ -1,7 +1,10 @@
 """The entries of `apply`: what each does to an individual, and how many times it does so.
 
-A *pulse* is one firing of an intervention's `apply`, and an *action* is one of its entries. The *actor*
-is the individual on the left of an action's equation.
+A *pulse* is one firing of an intervention's `apply`, and an *action* is one of its entries. The
+*actor* is the individual on the left of an action's equation. An action's *amount* is a `chance`
+for each actor, the `mean` of a Poisson number of times for each, or a `number`, which is a density
+for the whole patch. Species and patches go by index, and a `key` is a place in the model file, for
+messages.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,10 +41,10 @@ class ResolvedAction:
     key: str
     kind: str  # chance, mean or number
     amount: Node
-    actor: int | None
+    actor: int | None  # its species, or None if the left of the equation is empty
     survives: bool  # whether the actor is among the products
-    newborn: Mapping[int, int]  # the other products
-    to: int | str | None  # a patch, or a column of the table
+    newborn: Mapping[int, int]  # the count of each other product, by species
+    to: int | str | None  # a patch, a column of the intervention's table, or None to stay
 
     @property
     def carries_actor(self) -> bool:
@@ -108,39 +111,47 @@ def _resolved(key: str, part: Action, scope: Scope, columns: Mapping[str, Array]
 def check_actions(
     actions: Sequence[ResolvedAction], values: Mapping[str, Array], home: Array, patches: Array
 ) -> None:
-    """Refuse what is known to be wrong before a run: no habitat, a bad amount, or chances over 1."""
+    """Refuse what is known to be wrong before a run: no habitat, a bad amount, or chances over 1.
+
+    `values` are the parameters by patch, `home[species, patch]` says where each species can live,
+    and `patches` are those where the intervention acts.
+    """
     chances: dict[int | None, Any] = {}
-    for each in actions:
-        is_able = home[each.actor, patches] if each.actor is not None else patches >= 0
-        if not isinstance(each.to, str):
-            is_able &= home[each.arrivals][:, patches if each.to is None else [each.to]].all(axis=0)
+    for action in actions:
+        is_able = home[action.actor, patches] if action.actor is not None else patches >= 0
+        if not isinstance(action.to, str):
+            is_able &= home[action.arrivals][:, patches if action.to is None else [action.to]].all(
+                axis=0
+            )
         if not is_able.any():
             raise InputError(
-                f"{each.key}: lives_in keeps its species out of those patches. Check both."
+                f"{action.key}: lives_in keeps its species out of those patches. Check both."
             )
-        if is_constant(each.amount) and parameters_in(each.amount) <= values.keys():
-            own = np.where(is_able, constant(each.amount, values, patches, patches), 0)
-            if (faults := _faults(each, own)).any():
-                raise InputError(f"{each.key}.{each.kind} is {own[faults][0]:g}. {_remedy(each)}")
-            if each.kind == "chance" and each.uses_up_actor:
-                total = chances[each.actor] = chances.get(each.actor, 0) + own
+        if is_constant(action.amount) and parameters_in(action.amount) <= values.keys():
+            amounts = np.where(is_able, constant(action.amount, values, patches, patches), 0)
+            if (faults := _faults(action, amounts)).any():
+                raise InputError(
+                    f"{action.key}.{action.kind} is {amounts[faults][0]:g}. {_remedy(action)}"
+                )
+            if action.kind == "chance" and action.uses_up_actor:
+                total = chances[action.actor] = chances.get(action.actor, 0) + amounts
                 if total.max() > 1 + _ROUNDING:
-                    raise InputError(f"{each.key}: {_competition(total.max())}")
+                    raise InputError(f"{action.key}: {_competition(total.max())}")
 
 
 @dataclass(frozen=True, eq=False)
 class Pulse:
-    """One firing of an `apply`. A *site* is a place in `patches`."""
+    """One firing of an `apply`, in the `patches`. A *site* is an index into `patches`."""
 
     actions: Sequence[ResolvedAction]
     patches: Array
     destinations: Mapping[str, Array]  # by column and site
-    values: Mapping[str, Array]
-    density: Array
-    habitat: Array  # [species, patch]
+    values: Mapping[str, Array]  # the parameters, by patch
+    density: Array  # [species, patch]: the state in which the amounts are evaluated
+    habitat: Array  # [species, patch]: whether the species can be there
     time: float
-    size: float | None  # None for an ODE
-    source: str
+    size: float | None  # the individuals to a unit of density, or None for an ODE
+    source: str  # what messages call the model
     names: Sequence[str]  # of all the patches
 
     @property
@@ -180,27 +191,35 @@ class Pulse:
         traits: Array | None = None,
         sites: slice = slice(None),
     ) -> Iterator[tuple[ResolvedAction, Array]]:
-        """Yield each of this actor's actions, with the number of times `[class, site]` that it happens.
+        """Yield each action of the species `actor`, with how often it happens, `[class, site]`.
 
-        `present[class, site]` counts the actors, and `traits[class, column]` holds their traits. With
-        `rng` there is one class, or one site with a class for each individual. Chances come before
-        numbers.
+        A *class* is a group of actors with the same traits. `present[class, site]` counts the
+        actors, or is None if there is no actor, and `traits[class, column]` holds their traits.
+        Only the `sites` are covered. With `rng` the outcome is drawn, and there is one class, or
+        one site with a class for each individual. Without it the outcome is the mean. Actions with
+        a `number` come last.
         """
         if present is None:
             present = np.ones((1, len(self.patches[sites])), dtype=np.int64)
-        left, taken = present, np.zeros(present.shape)
-        own = (action for action in self.actions if action.actor == actor)
-        for action in sorted(own, key=lambda action: action.kind == "number"):
+        remaining, chance_used = present, np.zeros(present.shape)
+        actions = (action for action in self.actions if action.actor == actor)
+        for action in sorted(actions, key=lambda action: action.kind == "number"):
             amount = self._amount(action, present, traits, sites)
-            pool = left if action.uses_up_actor else present
+            pool = remaining if action.uses_up_actor else present
             if action.kind == "chance" and action.uses_up_actor:
-                if (faults := taken + amount > 1 + _ROUNDING).any():
-                    self._report(action, faults, sites, _competition((taken + amount)[faults][0]))
-                is_rest = (amount > 0) & (taken + amount > 1 - _NOBODY_LEFT)
-                given_others = np.where(is_rest, 1, amount / np.maximum(1 - taken, _NOBODY_LEFT))
-                amount, taken = given_others, taken + amount
+                # These chances exclude each other, so each becomes conditional on none of the
+                # earlier ones having happened.
+                if (faults := chance_used + amount > 1 + _ROUNDING).any():
+                    self._report(
+                        action, faults, sites, _competition((chance_used + amount)[faults][0])
+                    )
+                takes_the_rest = (amount > 0) & (chance_used + amount > 1 - _NOBODY_LEFT)
+                given_others = np.where(
+                    takes_the_rest, 1, amount / np.maximum(1 - chance_used, _NOBODY_LEFT)
+                )
+                amount, chance_used = given_others, chance_used + amount
             times = self._times(action, pool, amount, rng)
-            left = left - times if action.uses_up_actor else left
+            remaining = remaining - times if action.uses_up_actor else remaining
             yield action, times
 
     def _times(
@@ -221,6 +240,7 @@ class Pulse:
         count = np.floor(amount.round(9) + rng.random(amount.shape)).astype(np.int64)
         if action.actor is None or len(pool) == 1:
             return count if action.actor is None else np.minimum(count, pool)
+        # Each class is one individual here, so `count` of them are picked at random.
         chosen = np.zeros_like(pool)
         chosen[rng.permutation(np.flatnonzero(pool))[: count.item()]] = 1
         return chosen
@@ -240,40 +260,45 @@ class Pulse:
         return amount
 
     def _evaluated(self, action: ResolvedAction, traits: Array | None, sites: slice) -> Array:
+        """Return an action's amount at the `sites`, with no check of its range."""
         state = self.values, self.density, self.time, self.patches[sites], self.size, traits
         return in_state(action.amount, *state)
 
     def _poisson(self, rng: Any, means: Array) -> Array:
+        """Draw a Poisson count for each mean. A subclass may use another sampler."""
         return poisson(rng, means)
 
     def _report(self, action: ResolvedAction, faults: Array, sites: slice, problem: str) -> None:
-        """Raise the error for the first site that has a fault."""
+        """Raise `RateError` for the first site that the mask `faults[class, site]` marks."""
         patch = self.patches[sites][faults.any(axis=0).argmax()]
         raise RateError(self._described(action, patch, self.time, problem))
 
     def _described(self, action: ResolvedAction, patch: int, time: float, problem: str) -> str:
+        """Return the message for a `problem`, with the model, action, patch and time."""
         place = f"in patch {self.names[patch]!r} at t = {time:.6g}"
         return f"{self.source}: {action.key}: {place}, {problem}"
 
 
 def _faults(action: ResolvedAction, amount: Array) -> Array:
-    """Say where an action's amount is out of its range."""
+    """Return a mask of where an action's amount is NaN or out of its range."""
     if action.kind == "chance":
-        most = 1 + _ROUNDING
+        upper_limit = 1 + _ROUNDING
     elif action.kind == "number" and action.actor is not None:
-        most = np.inf  # An infinite number takes all who are there.
+        upper_limit = np.inf  # An infinite number takes all who are there.
     else:
-        most = LARGEST_VALUE
-    return ~((amount >= 0) & (amount <= most))
+        upper_limit = LARGEST_VALUE
+    return ~((amount >= 0) & (amount <= upper_limit))
 
 
 def _remedy(action: ResolvedAction) -> str:
+    """Return the advice for an amount that is out of range."""
     return (
         "Keep it between 0 and 1." if action.kind == "chance" else "Keep it finite and 0 or more."
     )
 
 
 def _competition(total: float) -> str:
+    """Return the message for exclusive chances whose `total` is over 1."""
     return (
         f"the chances of the entries that use up this actor add up to {total:g}. They compete, so "
         "keep their sum at 1 or less; or put one in a later intervention, to act on the survivors."

@@ -1,4 +1,10 @@
-"""Work out all that follows from a model's text: values, starts, traits and processes."""
+"""Work out all that follows from a model's text: values, starts, traits and processes.
+
+To *lower* a model is to turn its text into processes, each of which is one kind of event. `values`
+hold each parameter's value by patch. `overrides` replace some of those, by name, except where they
+are NaN. A `scope` holds the names that an expression may use. Epsilon is the ratio of the fast time
+scale to the slow one.
+"""
 
 import copy
 import re
@@ -39,7 +45,7 @@ Processes = tuple[Process, ...]
 
 
 class RateSplitter(Protocol):
-    """What aggregation supplies to put each process on one time scale. See `patchpop.model.limit`."""
+    """What aggregation supplies to put each process on one time scale."""
 
     small: frozenset[int]  # These species stay of the order of epsilon.
 
@@ -50,13 +56,22 @@ class RateSplitter(Protocol):
         seen: Mapping[str, Array],
         overrides: Collection[str],
     ) -> Processes:
-        """Return the processes, with one for each term of a rate that spans several time scales."""
+        """Return the processes, with one for each term of a rate that spans several time scales.
+
+        `own` are the parameters' values at the model's epsilon, and `seen` are those that the rates
+        use. `overrides` names the parameters that do not have their written values.
+        """
 
 
 class ResolvedParts:
     """The values, starts, traits, interventions and processes that a model's text describes.
 
-    `LoweredModel` has a property for most of the attributes, which says what each one holds.
+    `home[species, patch]` says where each species can live, and `initial` holds its starting
+    densities. `habitats` holds, by species, each `lives_in` condition that an intervention can
+    change. `written` holds the parameters as written, with a random one at its mean, and
+    `random_draws` the distributions of those by patch. `links` are by the key of their move,
+    `totals` are the weights `[species, patch]` of the named sums, and `powers` are the parameters'
+    orders in epsilon. `LoweredModel` has a property for most of the attributes.
     """
 
     def __init__(self, model: WrittenModel) -> None:
@@ -71,81 +86,98 @@ class ResolvedParts:
         for name, series in model.series.items():
             with within(f"series.{name}"):
                 self.series[name] = tables_of(name, series, _numbered(model.patches), model.until)
+        # What changes with time or age is written out wherever its name is used. A name with a
+        # leading space is internal, since no parameter can have one.
         inlined: dict[str, Any] = {
             name: Apply("series", (Parameter(f" {name}"), Time())) for name in model.series
         }
         ageing = set() if has_own_age(model) else dependents(model.parameters, {"age"})
         inlined |= {**outputs, **following_time(model.parameters, {*outputs, *inlined, *ageing})}
-        plain = {name: value for name, value in model.parameters.items() if name not in inlined}
+        constants = {name: value for name, value in model.parameters.items() if name not in inlined}
         self.scope = Scope(
             _numbered(model.patches),
             _numbered(model.species),
-            {**plain, **model.random},
+            {**constants, **model.random},
             inlined=inlined,
             sums=model.totals,
         )
-        fixed = replace(self.scope, random=dependents(plain, model.random))
+        constant_scope = replace(self.scope, random=dependents(constants, model.random))
+        # The distributions of random parameters are evaluated with the non-random ones alone.
         self.written: dict[str, Any] = {
-            name: text for name, text in plain.items() if name not in fixed.random
+            name: text for name, text in constants.items() if name not in constant_scope.random
         }
         values, self.random_draws = self.values_with({}), {}
-        self.written = dict(plain)
+        self.written = dict(constants)
         self.written |= {f" {n}": tuple(t.key for t in tables) for n, tables in self.series.items()}
         for name, part in model.random.items():
             with within(f"random.{name}.draw"):
                 laws = self.random_draws[name] = distributions(
-                    part.draw, values, fixed, np.arange(len(model.patches))
+                    part.draw, values, constant_scope, np.arange(len(model.patches))
                 )
             means = {law: float(f"{np.dot(*law.points()):.12g}") for law in set(laws.values())}
             self.written[name] = tuple(means[law] for law in laws.values())
+        # Work out where each species lives, and how it starts.
         self.home = np.zeros((len(model.species), len(model.patches)), dtype=bool)
         self.initial = np.zeros(self.home.shape)
         self.habitats: dict[int, Node] = {}
         for index, (name, species) in enumerate(model.species.items()):
             with within(f"species.{name}.lives_in"):
                 condition = species.lives_in if isinstance(species.lives_in, str) else None
-                if condition and used_by([condition], plain) & model.names_set & plain.keys():
-                    self.habitats[index] = truth(bind(condition, fixed))
-                self.home[index] = _habitat(species.lives_in, values, fixed, index in self.habitats)
+                if (
+                    condition
+                    and used_by([condition], constants) & model.names_set & constants.keys()
+                ):
+                    self.habitats[index] = truth(bind(condition, constant_scope))
+                self.home[index] = _habitat(
+                    species.lives_in, values, constant_scope, index in self.habitats
+                )
             with within(f"species.{name}.initial"):
                 self.initial[index] = initial_density(
-                    species.initial, self.home[index], values, fixed, bool(species.signed)
+                    species.initial, self.home[index], values, constant_scope, bool(species.signed)
                 )
+        # A species whose habitat can change may come to live in any patch.
         self._first_home = self.home.copy()
         self.home[list(self.habitats)] = True
         with within("removed"):
-            self.is_removed = _removed(model.removed, values, fixed)
+            self.is_removed = _removed(model.removed, values, constant_scope)
         # What names a removed patch is checked against the whole landscape, and then does nothing.
-        whole, self.home = self.home, self.home & ~self.is_removed
+        home_before_removal, self.home = self.home, self.home & ~self.is_removed
         self.initial *= self.home
         self.home.flags.writeable = self.initial.flags.writeable = False
-        if (gone := first_true(~self.home.any(axis=1))) is not None:
-            raise InputError(f"removed leaves {list(model.species)[gone]} no patch. Keep one.")
+        if (homeless := first_true(~self.home.any(axis=1))) is not None:
+            raise InputError(f"removed leaves {list(model.species)[homeless]} no patch. Keep one.")
         self.links = {}
-        for home, (name, species) in zip(whole, model.species.items(), strict=True):
+        for home, (name, species) in zip(home_before_removal, model.species.items(), strict=True):
             for number, move in enumerate(species.moves, 1):
                 with within(key := f"species.{name}.moves[{number}]"):
-                    self.links[key] = links_of(move, model.patches, fixed, home, self.is_removed)
+                    self.links[key] = links_of(
+                        move, model.patches, constant_scope, home, self.is_removed
+                    )
         self.traits = resolve_traits(
-            model.species, species_with_age(model), self.home, values, fixed
+            model.species, species_with_age(model), self.home, values, constant_scope
         )
         self._named = {(t.species, t.name): TraitValue(t.column, t.per_patch) for t in self.traits}
+        # Bind the outputs, and the other inlined names too, so that errors give their keys.
         trees = {}
         for name in [*(each for each in inlined if each not in ageing), *model.outputs]:
             with within(f"{'outputs' if name in outputs else 'parameters'}.{name}"):
                 trees[name] = bind(name, replace(self.scope, is_rate=True))
         self.output_trees = [trees[name] for name in model.outputs]
-        unsettable = {*fixed.random, *self._used_by_draws()} if model.interventions else set()
+        # Interventions may not set a random parameter, or one that a distribution or the rate of an
+        # intervention uses.
+        unsettable = (
+            {*constant_scope.random, *self._used_by_draws()} if model.interventions else set()
+        )
         unsettable |= used_by([each.rate for each in model.interventions], model.parameters)
-        acting = replace(fixed, traits=self._named)
+        scope_with_traits = replace(constant_scope, traits=self._named)
         self.interventions = tuple(
             resolve_intervention(
                 part.sbml or f"interventions[{n}]",
                 part,
                 model.until,
                 values,
-                acting,
-                whole,
+                scope_with_traits,
+                home_before_removal,
                 unsettable,
             )
             for n, part in enumerate(model.interventions, 1)
@@ -156,8 +188,8 @@ class ResolvedParts:
                     f"{model.source}: {action.key} does nothing at all, since its `to` patch, "
                     f"{model.patches[action.to]!r}, is removed. Give another `to` if it should still act."
                 )
-        self.triggers: list[ResolvedIntervention] = []
-        self.is_dated = False
+        self.triggers: list[ResolvedIntervention] = []  # those with a condition; see `watching`
+        self.is_dated = False  # whether rates read times of birth in place of ages
         self.totals = {}
         for name, text in model.totals.items():
             with within(f"totals.{name}"):
@@ -165,11 +197,12 @@ class ResolvedParts:
         self.powers = parameter_powers(self.written, self.scope)
         self._rates_at: float | None = None  # for aggregation: the epsilon that the rates see
         self.limit: RateSplitter | None = None
-        self.start = self.initial
+        self.start = self.initial  # Aggregation may put its limit, as epsilon vanishes, here.
         self.values, processes, self.noises = self.varied({})
         self._set_processes(processes)
 
     def _set_processes(self, processes: Processes) -> None:
+        """Store the processes, and note whether any formula depends on the time."""
         self.processes = processes
         self.reads_time = any(reads_time(formula.tree) for formula in self.formulas)
 
@@ -203,7 +236,12 @@ class ResolvedParts:
         return initial
 
     def watching(self, stop: str | None) -> "ResolvedParts":
-        """Copy this, with a last process for each condition, and with times of birth in place of ages."""
+        """Return a copy that notices when a condition changes, and has birth times for ages.
+
+        Each intervention with a condition adds a last process, a *trigger*, whose rate turns
+        infinite when the condition changes, which halts the simulation there. `stop` is a further
+        condition, which ends the run, or None.
+        """
         other = copy.copy(self)
         other.is_dated = any(trait.is_age for trait in self.traits)
         if stop is not None:
@@ -223,44 +261,53 @@ class ResolvedParts:
     def varied(self, overrides: Overrides) -> tuple[Mapping[str, Array], Processes, Processes]:
         """Lower the model with these `overrides`. Return its values, its processes and its noises."""
         model, values = self._model, self.values_with(overrides)
-        checked = self.written if isinstance(model.patches, Landscape) and not overrides else None
+        # On a landscape with no overrides, the rates are checked for division by 0.
+        checked_parameters = (
+            self.written if isinstance(model.patches, Landscape) and not overrides else None
+        )
         scope = replace(self.scope, traits=self._named)
-        lower = as_written = Lowering(
+        lowering = as_written = Lowering(
             scope,
             values,
             self.home,
             self.links,
             self.powers,
             self.habitats,
-            checked,
-            not overrides,
+            checked=checked_parameters,
+            is_as_written=not overrides,
         )
         if self._rates_at is not None and self._rates_at != model.epsilon:
             vanishing = {"epsilon": np.full(len(model.patches), self._rates_at)}
             limits = self.values_with({**overrides, **vanishing})
-            lower = replace(lower, values=limits, checked=None, is_as_written=False, is_limit=True)
+            lowering = replace(
+                lowering, values=limits, checked=None, is_as_written=False, is_limit=True
+            )
         processes = (
             *(
                 p
                 for name, species in model.species.items()
-                for p in lower.of_species(name, species)
+                for p in lowering.of_species(name, species)
             ),
             *(
                 p
                 for i, predation in enumerate(model.predation, 1)
-                for p in lower.of_predation(f"predation[{i}]", predation, bool(self._rates_at))
+                for p in lowering.of_predation(f"predation[{i}]", predation, bool(self._rates_at))
             ),
-            *(lower.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
+            *(lowering.of_reaction(f"reactions[{i}]", r) for i, r in enumerate(model.reactions, 1)),
         )
         if self.limit:
-            processes = self.limit.split(processes, values, lower.values, overrides)
+            processes = self.limit.split(processes, values, lowering.values, overrides)
         if self.is_dated:
             processes = tuple(dated(process, self.traits) for process in processes)
-        known = {
+        # Triggers read the time of the run's last pause, and their conditions' last known truth, as
+        # if those were parameters. Both are 0 unless overridden.
+        trigger_defaults = {
             name: np.zeros(len(model.patches))
             for name in (LAST_STOP, *(t.memory for t in self.triggers))
         }
-        processes += tuple(each.trigger({**known, **overrides, **values}) for each in self.triggers)
+        processes += tuple(
+            each.trigger({**trigger_defaults, **overrides, **values}) for each in self.triggers
+        )
         noises = (
             as_written.of_noise(name, s.noise)
             for name, s in model.species.items()
@@ -275,7 +322,10 @@ class ResolvedParts:
 
 
 def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_none: bool) -> Array:
-    """Say which patches `lives_in` covers. Unless it `may_be_none`, a condition must hold in one."""
+    """Return a mask of the patches that `lives_in` covers: all, a list, or a condition.
+
+    A condition that holds in no patch is refused, unless `may_be_none`.
+    """
     every = np.arange(len(scope.patches))
     if not isinstance(lives_in, str):
         return np.isin(
@@ -294,7 +344,7 @@ def _habitat(lives_in: Any, values: Mapping[str, Array], scope: Scope, may_be_no
 
 
 def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
-    """Say which patches are removed, from a list of them, their names in one text, or a condition."""
+    """Return a mask of the removed patches, from a list, names in one text, or a condition."""
     every = np.arange(len(scope.patches))
     names = written if isinstance(written, tuple) else [written]
     if isinstance(written, str) and written not in scope.patches:
@@ -312,4 +362,5 @@ def _removed(written: Any, values: Mapping[str, Array], scope: Scope) -> Array:
 
 
 def _numbered(names: Iterable[str]) -> dict[str, int]:
+    """Return each name's index."""
     return {name: index for index, name in enumerate(names)}

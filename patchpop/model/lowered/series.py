@@ -18,29 +18,35 @@ _ROUNDING = 1e-9
 def tables_of(
     name: str, part: Series, patches: Mapping[str, int], until: float
 ) -> list[SeriesTable]:
-    """Check that the series `name` covers a run up to `until`, and return its table in each patch."""
+    """Check that the series `name` covers a run up to `until`, and return its table in each patch.
+
+    `patches` gives each patch's index by its name.
+    """
     if part.between not in (None, "linear", "step"):
         raise InputError(f'between is "linear" or "step", not {part.between!r}.')
     period = 0.0 if part.repeat is None else checks.positive("repeat", part.repeat)
-    numbers, places = columns_of(part.table, patches)
+    numbers, patch_columns = columns_of(part.table, patches)
     if "value" not in numbers:
         raise InputError("its table needs a list called value. Add it, or give file.")
 
     def table(label: str, where: str, rows: Array | slice) -> SeriesTable:
+        """Return the table of these `rows`. `where` names their patch in messages."""
         times, values = _spanning(
             numbers["time"][rows], numbers["value"][rows], period, until, where
         )
         return series_table(label, times, values, period, part.between != "step")
 
-    if "patch" not in places:
+    if "patch" not in patch_columns:
         return [table(name, "", slice(None))] * len(patches)
-    counts = np.bincount(places["patch"], minlength=len(patches))
+    counts = np.bincount(patch_columns["patch"], minlength=len(patches))
     if lacking := [patch for patch, count in zip(patches, counts, strict=True) if not count]:
         raise InputError(f"it has no rows for {listed(lacking)}. Give each patch a series.")
-    each = np.split(np.argsort(places["patch"], kind="stable"), counts.cumsum()[:-1])
+    rows_by_patch = np.split(
+        np.argsort(patch_columns["patch"], kind="stable"), counts.cumsum()[:-1]
+    )
     return [
         table(f"{name}[{patch}]", f" for {patch!r}", rows)
-        for patch, rows in zip(patches, each, strict=True)
+        for patch, rows in zip(patches, rows_by_patch, strict=True)
     ]
 
 
@@ -55,13 +61,14 @@ def _spanning(
     if (np.diff(times) == 0).any():
         raise InputError(f"two rows{where} have the same time. Keep one.")
     if period:
-        beyond = (last - first) / period - 1
-        if beyond > _ROUNDING or (beyond > -_ROUNDING and values[0] != values[-1]):
+        overshoot = (last - first) / period - 1
+        if overshoot > _ROUNDING or (overshoot > -_ROUNDING and values[0] != values[-1]):
             raise InputError(
                 f"its rows{where} run from t = {first:g} to {last:g}, which repeat = {period:g} would "
                 "overlap. Raise repeat, or keep the rows of one period."
             )
-        kept = len(times) - (beyond > -_ROUNDING)
+        # A last row that already lies at the end of the period is dropped, and put back exactly.
+        kept = len(times) - (overshoot > -_ROUNDING)
         return np.append(times[:kept], first + period), np.append(values[:kept], values[0])
     if first > _ROUNDING * until:
         raise InputError(

@@ -64,9 +64,14 @@ def _slips(model: LoweredModel) -> Iterator[str]:
 
 
 def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
-    """Yield a message if a rate lacks a reactant's density, or holds the actor's twice."""
+    """Yield a message if a rate lacks a reactant's density, or holds the actor's twice.
+
+    The actor is the individual that a per-capita rate is for, so that rate is multiplied by its
+    density anyway. `names` are the species' names.
+    """
+    # `factors_of` yields pairs of a factor and whether it is a divisor.
     if process.kind == "reaction" and not process.is_from_sbml:
-        read = {density.species for density in densities(process.rate.tree)}
+        species_read = {density.species for density in densities(process.rate.tree)}
         if process.per_capita and (Density(actor := process.actor or 0), False) in factors_of(
             process.rate.tree
         ):
@@ -75,14 +80,16 @@ def _in_rate(process: Process, names: list[str]) -> Iterator[str]:
                 f"{names[actor]}, but with per_capita it is already for each one. Remove that factor, "
                 f"or write others({names[actor]})."
             )
-        read |= {process.actor or 0} if process.per_capita else set()
-        if lacking := [names[species] for species in process.reactants if species not in read]:
+        species_read |= {process.actor or 0} if process.per_capita else set()
+        if lacking := [
+            names[species] for species in process.reactants if species not in species_read
+        ]:
             key, text = process.written[0]
-            own = str(text) if re.fullmatch(r"[\w.*/ ]+", str(text)) else f"({text})"
+            term = str(text) if re.fullmatch(r"[\w.*/ ]+", str(text)) else f"({text})"
             yield (
                 f"{key}: the rate of {process.label}, {text!r}, does not depend on {listed(lacking)}. "
-                f'A reaction\'s rate is its whole flux: write "{own} * {" * ".join(lacking)}" for a '
-                f'rate per individual, or "{own} * ({lacking[0]} > 0)" if a fixed flux is meant.'
+                f'A reaction\'s rate is its whole flux: write "{term} * {" * ".join(lacking)}" for a '
+                f'rate per individual, or "{term} * ({lacking[0]} > 0)" if a fixed flux is meant.'
             )
     hunts_others = process.kind == "predation" and len(process.reactants) == 2
     if hunts_others and (Density(actor := process.actor or 0), False) in factors_of(

@@ -1,4 +1,8 @@
-"""How a rate scales with epsilon, which decides its time scale, and its limit as epsilon shrinks."""
+"""How a rate scales with epsilon, which decides its time scale, and its limit as epsilon shrinks.
+
+Epsilon is the ratio of the fast time scale to the slow one. A rate on time scale n is of the order
+of 1 / epsilon^n. A limit is taken numerically, at a tiny or *vanishing* epsilon.
+"""
 
 import graphlib
 import math
@@ -17,8 +21,10 @@ from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Apply, Node, Number, Parameter, Time, reads_time, walk
 from patchpop.model.written.dependencies import dependents, names_in
 
-# A rate has its limit at the first, to the last figure. The second shows whether it has one.
-VANISHING, NEARLY_VANISHING = 2.0**-300, 2.0**-200
+# At this epsilon a rate equals its limit, to the last figure.
+VANISHING = 2.0**-300
+# Comparing with the rate at this epsilon shows whether it has a limit.
+NEARLY_VANISHING = 2.0**-200
 # Two values at those epsilons that agree this closely show a limit.
 SETTLED = 1e-9
 # What is left of a vanishing epsilon, or of its square root, is far below this share of a value.
@@ -38,11 +44,12 @@ class Power(NamedTuple):
     is_exact: bool = True
 
 
+# The number 0 is smaller than every power of epsilon.
 _ZERO = Power(math.inf)
 
 
 def declared_scale(fast: Any, default: int) -> int:
-    """Return the power of 1/epsilon that the key `fast` stands for."""
+    """Return the power of 1/epsilon that the key `fast` stands for, or `default` for None."""
     if fast is None:
         return default
     if not isinstance(fast, int) or fast not in (0, 1, 2):
@@ -51,7 +58,11 @@ def declared_scale(fast: Any, default: int) -> int:
 
 
 def parameter_powers(written: Mapping[str, Any], scope: Scope) -> dict[str, Power]:
-    """Return the order in epsilon of epsilon itself, and of each parameter that depends on it."""
+    """Return the order in epsilon of epsilon itself, and of each parameter that depends on it.
+
+    `written` holds the parameters as written, and `scope` the names that they may use. A parameter
+    that differs by patch has the order of its largest entry.
+    """
     powers, names = {"epsilon": Power(1)}, dependents(written, {"epsilon"}) - {"epsilon"}
     uses = {name: names_in(written[name]) & names for name in names}
     for name in graphlib.TopologicalSorter(uses).static_order():
@@ -103,7 +114,7 @@ def _sum(one: Power, other: Power) -> Power:
 
 
 class Scaled(NamedTuple):
-    """A rate of `tree / epsilon^time_scale`. The tree may still `vary` with epsilon."""
+    """A rate of `tree / epsilon^time_scale`. `varies` says if `tree` still depends on epsilon."""
 
     tree: Node
     time_scale: int
@@ -123,6 +134,7 @@ def times_epsilon(tree: Node, power: int) -> Node:
     """Return `tree * epsilon^power`, cancelling a last factor of epsilon where there is one."""
     for _ in range(abs(power)):
         match tree:
+            # A last division cancels a positive power, and a last product a negative one.
             case Apply("*" | "/" as last, (rest, Parameter("epsilon"))) if (last == "/") == (
                 power > 0
             ):
@@ -133,7 +145,10 @@ def times_epsilon(tree: Node, power: int) -> Node:
 
 
 def without_traces(formula: Formula) -> Formula:
-    """Put 0 for the constants that are left of a vanishing epsilon, unless one divides by it."""
+    """Return the formula with 0 for the tiny constants that a vanishing epsilon leaves.
+
+    It is unchanged if it also has a huge constant, as comes of dividing by that epsilon.
+    """
     sizes = np.abs(formula.values)
     if (np.isfinite(sizes) & (sizes > 1 / _NEGLIGIBLE)).any():
         return formula
@@ -143,27 +158,33 @@ def without_traces(formula: Formula) -> Formula:
 def has_limit(own: Formula, nearly: Formula, limit: Formula, is_fast: bool, until: float) -> bool:
     """Say whether a rate has a limit as epsilon shrinks, judged in many random states.
 
-    `own`, `nearly` and `limit` are its formula at the model's epsilon and at two vanishing ones. A fast
-    rate must not vanish in the limit anywhere, since what is left of it would be slow.
+    `own`, `nearly` and `limit` are its formula at the model's epsilon and at two vanishing ones. A
+    fast rate must not vanish in the limit anywhere, since what is left of it would be slow. The
+    states have times up to `until`.
     """
     rng = np.random.default_rng(0)
+    # Each density or trait gets its random values when it is first read.
     states: dict[Node, Array] = defaultdict(lambda: 10 ** rng.uniform(-6, 9, (_STATES, 1)))
     states[Time()] = rng.uniform(0, until, (_STATES, 1))
     with np.errstate(all="ignore"):
-        today, near, last = (
+        at_model_epsilon, near_limit, at_limit = (
             each.evaluator(lambda node: lambda _: states[node])(None)
             for each in (own, nearly, limit)
         )
-        trace = TRACE * np.abs(today)
-        settles = np.abs(near - last) <= SETTLED * np.abs(last) + trace
-        lasts = np.abs(last) >= trace * is_fast
-    return bool(((settles & lasts & np.isfinite(last)) | ~np.isfinite(today)).all())
+        negligible = TRACE * np.abs(at_model_epsilon)
+        settles = np.abs(near_limit - at_limit) <= SETTLED * np.abs(at_limit) + negligible
+        # For a slow rate the threshold is multiplied by False, so any number passes.
+        does_not_vanish = np.abs(at_limit) >= negligible * is_fast
+    return bool(
+        ((settles & does_not_vanish & np.isfinite(at_limit)) | ~np.isfinite(at_model_epsilon)).all()
+    )
 
 
 def follows_fast_time(tree: Node, parameters: Mapping[str, Power], only_jumps: bool) -> bool:
     """Say whether a part of `tree` repeats or steps in t / epsilon. Sines count unless `only_jumps`.
 
-    The values of such a jump at a vanishing epsilon say nothing, since floats that large are whole.
+    At a vanishing epsilon, t / epsilon is so large that it has no fractional part as a float, so
+    the values of mod, floor and ceil say nothing there.
     """
     operations = {"mod", "floor", "ceil"} if only_jumps else {"mod", "floor", "ceil", "sin", "cos"}
     for node in walk(tree):

@@ -1,4 +1,8 @@
-"""Traits with their numbers filled in, and the columns that an individual keeps them in."""
+"""Traits with their numbers filled in, and the columns that an individual keeps them in.
+
+Each individual has a row of numbers, with a column for each value of a trait. In this module
+`values` are the parameters by patch, and `scope` holds the names that an expression may use.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -17,7 +21,9 @@ from patchpop.parts import Species, Trait
 REDRAW_WORDS = ("never", "on-arrival")
 # Draws outside the bounds are drawn again, so bounds that few draws meet would stall a run.
 LEAST_CHANCE = 1e-4
+# A value is drawn at most this many times before the run fails.
 MOST_TRIES = 1_000_000
+# A per-patch trait is refused in a model with more patches than this.
 MOST_PATCHES_PER_TRAIT = 500
 
 
@@ -29,15 +35,15 @@ class ResolvedTrait:
     """
 
     name: str
-    owner: str
-    species: int
+    owner: str  # the species' name
+    species: int  # and its index
     column: int  # a per-patch trait takes this column and one more for each further patch
-    per_patch: bool
-    on_arrival: bool
-    inherit: bool
+    per_patch: bool  # whether an individual has one value for each patch
+    on_arrival: bool  # whether it is drawn anew on arrival in a patch
+    inherit: bool  # whether offspring take their parent's value
     draw: Mapping[int, Distribution]
     mutation: Mapping[int, Distribution] | None
-    bounds: Array  # [patch, 2]
+    bounds: Array  # [patch, 2]: low and high
     is_age: bool = False  # then `draw` is the founders' age
 
     @property
@@ -46,6 +52,7 @@ class ResolvedTrait:
 
     @property
     def key(self) -> str:
+        """The trait's place in the model file, for messages."""
         return f"species.{self.owner}.traits.{self.name}"
 
     @property
@@ -68,6 +75,7 @@ class ResolvedTrait:
     def means(self) -> dict[int, float]:
         """Return the mean of a fresh draw in each patch, within its bounds."""
         laws = {self.law_in(patch) for patch in self.draw}
+        # `points` gives a quadrature rule's nodes and weights, whose dot product is the mean.
         means = {(law, low, high): float(np.dot(*law.points(low, high))) for law, low, high in laws}
         return {patch: means[self.law_in(patch)] for patch in self.draw}
 
@@ -88,14 +96,16 @@ class ResolvedTrait:
             return inherited
         law = self.draw[patch] if inherited is None or not self.mutation else self.mutation[patch]
         base = np.zeros(count) if inherited is None else inherited
-        (low, high), values, left = self.bounds[patch], base.copy(), np.arange(count)
+        low, high = self.bounds[patch]
+        samples, pending = base.copy(), np.arange(count)
         for _ in range(MOST_TRIES):
-            own = values[left] = base[left] + law.sample(rng, len(left))
-            if not len(left := left[(own < low) | (own > high)]):
-                return values
+            drawn = samples[pending] = base[pending] + law.sample(rng, len(pending))
+            if not len(pending := pending[(drawn < low) | (drawn > high)]):
+                return samples
         raise self.out_of_bounds(source)
 
     def out_of_bounds(self, source: str) -> RateError:
+        """Return the error for mutations that never fall in bounds. `source` names the model."""
         return RateError(
             f"{source}: {self.key}.mutation: {MOST_TRIES:,} mutations in a row fell outside the "
             "bounds. Widen them, or let the mutation be 0 or go both ways."
@@ -109,7 +119,10 @@ def resolve_traits(
     values: Mapping[str, Array],
     scope: Scope,
 ) -> tuple[ResolvedTrait, ...]:
-    """Check and resolve the traits of all `species`. The `aged` ones get their age as a last trait."""
+    """Check and resolve the traits of all `species`. The `aged` ones get their age as a last trait.
+
+    The mask `home[species, patch]` says where each species can live.
+    """
     resolved = []
     for index, (owner, part) in enumerate(species.items()):
         column, patches = 0, np.flatnonzero(home[index])
@@ -139,9 +152,9 @@ def resolve_traits(
                 if min(law.least for law in draw.values()) < 0:
                     raise InputError('it can be negative. Use a draw such as "gamma(4, 0.5)".')
             bounds = _bounds((0, np.inf), values, scope, patches)
-            flags = False, False, False
+            flags = False, False, False  # per_patch, on_arrival, inherit
             resolved.append(
-                ResolvedTrait("age", owner, index, column, *flags, draw, None, bounds, True)
+                ResolvedTrait("age", owner, index, column, *flags, draw, None, bounds, is_age=True)
             )
     return tuple(resolved)
 
@@ -161,6 +174,7 @@ def _check_outline(name: str, trait: Trait, scope: Scope) -> None:
         )
     if trait.mutation is not None and not trait.inherit:
         raise InputError("a mutation is added to an inherited value. Set inherit = true.")
+    # Catch a near miss such as "On arrival", which would otherwise be read as a rate.
     if str(trait.redraw).lower().replace("_", "-").replace(" ", "-") in {*REDRAW_WORDS} - {
         trait.redraw
     }:

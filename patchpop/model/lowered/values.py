@@ -1,4 +1,9 @@
-"""Turn parameters and starting densities into one number per patch."""
+"""Turn parameters and starting densities into one number per patch.
+
+A `written` value is as the model file has it. `values` are the parameters evaluated so far, by
+patch, and `scope` holds the names that an expression may use. To *bind* an expression is to parse
+it and resolve those names.
+"""
 
 import graphlib
 from collections.abc import Mapping
@@ -12,7 +17,7 @@ from patchpop.expressions.binding import Scope, bind, parameters_in
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.tree import Node, Number
 
-# Each expression, with the patches that it gives a value for.
+# Pairs of an expression (or an array of plain numbers) and the patches that it gives a value for.
 Pieces = list[tuple[Node | Array, Array]]
 # By name: values `[..., patch]` in place of a parameter's own, which stays wherever they are NaN.
 Overrides = Mapping[str, Array]
@@ -25,10 +30,10 @@ _LARGEST_FLOAT = 1e308
 def parameter_values(
     written: Mapping[str, Any], scales: Mapping[str, float], scope: Scope, overrides: Overrides
 ) -> dict[str, Array]:
-    """Return the value in each patch of every `written` parameter, and of the `scales` epsilon and
-    size.
+    """Return the value in each patch of every `written` parameter, and of the `scales`.
 
-    Each is evaluated after those that it uses, so the `overrides` carry through.
+    The `scales` are epsilon and size. Each parameter is evaluated after those that it uses, so the
+    `overrides` carry through.
     """
     pieces, uses = {}, {}
     for name, value in written.items():
@@ -58,10 +63,10 @@ def parameter_values(
 def initial_density(
     written: Any, home: Array, values: Mapping[str, Array], scope: Scope, signed: bool = False
 ) -> Array:
-    """Return a species' start in each patch.
+    """Return a species' starting density in each patch.
 
-    One value serves each patch in `home`, and a table may leave patches empty. Only a `signed` species
-    may start below 0.
+    A single value serves each patch in the mask `home`, where the species can live, and a table may
+    leave patches empty. Only a `signed` species may start below 0.
     """
     pieces = pieces_of(written, scope)
     if not isinstance(written, tuple | Mapping):

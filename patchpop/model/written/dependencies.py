@@ -24,6 +24,7 @@ def names_in(written: Any) -> set[str]:
 
 def used_by(texts: Iterable[Any], parameters: Mapping[str, Any]) -> set[str]:
     """Return the names that these `texts` use, directly or through `parameters`."""
+    # Each pass adds the names in the definitions of those that the last pass found.
     found = new = set().union(*map(names_in, texts))
     while new := set().union(*(names_in(parameters.get(name)) for name in new)) - found:
         found = found | new
@@ -42,7 +43,10 @@ def dependents(parameters: Mapping[str, Any], names: Collection[str]) -> set[str
 
 
 def following_time(parameters: Mapping[str, Any], changing: Collection[str]) -> dict[str, str]:
-    """Return the parameters that are one expression which uses the time or a `changing` name."""
+    """Return the text of each parameter that depends on the time or on a `changing` name.
+
+    A parameter that is written as a list or a table is left out.
+    """
     found = dependents(parameters, {"t", *changing})
     return {
         name: text for name, text in parameters.items() if name in found and isinstance(text, str)

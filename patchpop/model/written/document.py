@@ -1,4 +1,8 @@
-"""Convert between a model's parts and plain dicts laid out like a model file."""
+"""Convert between a model's parts and plain dicts laid out like a model file.
+
+A *part* is a frozen dataclass, such as `Species`, for one table of the file. A `key` is that
+table's place in the file, and an `example` shows how to write it. Both are for messages.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -23,6 +27,7 @@ from patchpop.parts import (
     Trait,
 )
 
+# The version of the model file format. A file with a higher one is refused.
 FORMAT = 1
 _TOP_LEVEL = ("format", "title", "patches", "epsilon", "size", "until", "removed", "base")
 
@@ -78,14 +83,21 @@ def landscape(table: Mapping[str, Any]) -> Any:
 
 def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
     """Make the paths in a `document` start from the model file's `folder`, and return it."""
+    # Gather the tables that can name a file. A malformed one is passed over here.
     species = document.get("species")
     tables = [document.get("patches"), document.get("observed")]
     for each in species.values() if isinstance(species, dict) else ():
         tables += (
             each["moves"] if isinstance(each, dict) and isinstance(each.get("moves"), list) else []
         )
-    for own in (document.get("series"), document.get("interventions")):
-        tables += own.values() if isinstance(own, dict) else own if isinstance(own, list) else []
+    for section in (document.get("series"), document.get("interventions")):
+        tables += (
+            section.values()
+            if isinstance(section, dict)
+            else section
+            if isinstance(section, list)
+            else []
+        )
     for table, key in itertools.product(tables, ("file", "links", "matrix", "table")):
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = str(folder / Path(table[key].replace("\\", "/")).expanduser())
@@ -93,19 +105,26 @@ def with_paths_from(folder: Path, document: dict[str, Any]) -> dict[str, Any]:
 
 
 def overlaid(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Return a `base` model with `changes`, whose tables change its keys and whose lists add to it."""
+    """Return the content of a `base` model with the content `changes` laid over it.
+
+    Lists are joined, and tables are merged by key, as is each species' own table. Anything else is
+    replaced, and so are `patches`, `observed` and `removed`. A parameter of the base is dropped if
+    the new patches have a column of its name.
+    """
     result, patches = dict(base), changes.get("patches")
     columns = patches.get("columns") if isinstance(patches, dict) else None
     if isinstance(columns, dict) and isinstance(result.get("parameters"), dict):
         result["parameters"] = {k: v for k, v in base["parameters"].items() if k not in columns}
-    for key, own in changes.items():
-        theirs = None if key in ("patches", "observed", "removed") else result.get(key)
-        if isinstance(own, dict) and isinstance(theirs, dict):
-            both = [n for n in own if all(isinstance(t.get(n), dict) for t in (own, theirs))]
-            own = (
-                theirs | own | {name: theirs[name] | own[name] for name in both if key == "species"}
+    for key, new in changes.items():
+        old = None if key in ("patches", "observed", "removed") else result.get(key)
+        if isinstance(new, dict) and isinstance(old, dict):
+            tables_in_both = [n for n in new if all(isinstance(t.get(n), dict) for t in (new, old))]
+            new = (
+                old
+                | new
+                | {name: old[name] | new[name] for name in tables_in_both if key == "species"}
             )
-        result[key] = theirs + own if isinstance(own, list) and isinstance(theirs, list) else own
+        result[key] = old + new if isinstance(new, list) and isinstance(old, list) else new
     return result
 
 
@@ -160,6 +179,7 @@ def _species(key: str, table: Any) -> Species:
 
 
 def _intervention(key: str, table: Any) -> Intervention:
+    """Build an `Intervention` from its table, with its actions."""
     with within(key):
         given = _keywords(
             Intervention, checks.table(table, "[[interventions]], in double brackets")
@@ -177,6 +197,7 @@ def _parts(kind: type[Part], key: str, tables: Any, example: str) -> list[Part]:
 
 
 def _part(kind: type[Part], key: str, table: Any, example: str) -> Part:
+    """Build a part of this `kind` from its table."""
     with within(key):
         return kind(**_keywords(kind, checks.table(table, example)))
 
@@ -185,6 +206,7 @@ def _plain(value: Any) -> Any:
     """Convert parts to dicts and tuples to lists, and leave out the keys that are not set."""
     if isinstance(value, Part):
         items = [(key, getattr(value, f.name), f.default) for key, f in _keys(type(value)).items()]
+        # These are the pairs of a value and its default that count as not set.
         unset: Any = ((None, None), ((), ()), ({}, MISSING))
         return {key: _plain(item) for key, item, default in items if (item, default) not in unset}
     if isinstance(value, Mapping):

@@ -14,7 +14,8 @@ MAX_COEFFICIENT = 1_000_000
 def sides_of(equation: Any, scope: Scope, fractions: bool = False) -> list[Counter[int]]:
     """Return how many of each species are reactants, and how many are products.
 
-    Coefficients must be whole, unless `fractions` is set. Only an ODE can take those.
+    Coefficients must be whole, unless `fractions` is set. Only an ODE can take those. Each of the
+    two counters is by the species' index in `scope`.
     """
     if not isinstance(equation, str) or equation.count("->") != 1 or "<" in equation:
         raise InputError(
@@ -24,6 +25,7 @@ def sides_of(equation: Any, scope: Scope, fractions: bool = False) -> list[Count
     sides: list[Counter[int]] = [Counter(), Counter()]
     for side, text in zip(sides, equation.split("->"), strict=True):
         for term in text.split("+") if text.strip() else ():
+            # A term is an optional coefficient, with an optional *, and then a name.
             match = re.fullmatch(
                 r"(?:([0-9]{1,20}(?:\.[0-9]{1,340})?)\s*\*?\s*)?([^\s\d.]\S*)", term.strip()
             )

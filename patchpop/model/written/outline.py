@@ -1,4 +1,4 @@
-"""Check that a model's parts are of the right kinds and have valid names, before any is lowered."""
+"""Check that a model's parts are of the right kinds and have valid names, before any is used."""
 
 from collections import Counter
 from typing import Any
@@ -22,7 +22,11 @@ from patchpop.parts import (
 
 
 def check_outline(model: WrittenModel) -> None:
-    """Refuse parts of the wrong kind, and names that are not valid or that are used twice."""
+    """Refuse parts of the wrong kind, and names that are not valid or that are used twice.
+
+    It also tidies the frozen `model` in place: its title, its scales (epsilon and size) and
+    `until`.
+    """
     if not isinstance(model.title, str):
         raise InputError(f"title must be text in quotes, not {model.title!r}.")
     object.__setattr__(model, "title", printable(model.title))
@@ -69,6 +73,7 @@ def check_outline(model: WrittenModel) -> None:
     with within("outputs"):
         for name, text in checks.table(model.outputs, "[outputs]").items():
             check_name(name)
+            # An output may have the name of a parameter or a series only to report it.
             if name in {*model.species, *model.random} or (
                 name in {*model.parameters, *model.series} and text != name
             ):
@@ -106,6 +111,7 @@ def check_outline(model: WrittenModel) -> None:
 
 
 def _check_patches(names: Any) -> None:
+    """Refuse a list of patches' names that is empty, or has a bad or repeated name."""
     if not checks.sequence(names, '["rich", "poor"]'):
         raise InputError("the list is empty. Name at least one patch.")
     for name in names:
@@ -117,6 +123,7 @@ def _check_patches(names: Any) -> None:
 
 
 def _check_parts(key: str, parts: Any, kind: type) -> None:
+    """Refuse `parts` unless it is a sequence of `kind` objects. Errors name the `key`."""
     with within(key):
         for part in checks.sequence(parts, f"[{kind.__name__}(...)]"):
             if not isinstance(part, kind):

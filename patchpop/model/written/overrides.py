@@ -1,4 +1,8 @@
-"""Change named values in a model's dict: what `--set` and `Model.replace` do."""
+"""Change named values in a model's dict: what `--set` and `Model.replace` do.
+
+`content` is that dict, laid out like a model file. A *target* is what is set: a name such as `r` or
+`N.initial`, with an optional `[patch]`, and a final `*` to multiply the old value.
+"""
 
 import math
 import re
@@ -16,6 +20,7 @@ from patchpop.parts import Trait
 _SETTINGS = ("epsilon", "size", "until", "title")
 _SPECIES_KEYS = ("initial", "birth", "death", "noise", "initial_age", "initial_draw", "signed")
 _MOVE_KEYS = ("rate", "kernel", "survival", "within")
+# This captures a name, such as r or N.moves[1].rate, and then any [patch], quoted or not.
 _NAME = r"""([^\[\]=]+?(?:\[\d+\]\.\w+)?)\s*(?:\[\s*("[^"]*"|'[^']*'|[^\]]*?)\s*\])?"""
 
 
@@ -39,6 +44,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 
 def _is_quoted(value: Any) -> bool:
+    """Say whether a parsed TOML value is a string, or a list of strings."""
     return all(isinstance(each, str) for each in (value if isinstance(value, list) else [value]))
 
 
@@ -47,7 +53,7 @@ def _with_dotted_ids(table: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict):
-            flat |= {f"{key}.{rest}": own for rest, own in _with_dotted_ids(value).items()}
+            flat |= {f"{key}.{rest}": inner for rest, inner in _with_dotted_ids(value).items()}
         else:
             flat[key] = value
     return flat
@@ -104,8 +110,10 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
     with within(f"cannot set {target}"):
         if name in content["species"]:
             raise InputError(f"{name} is a species. Did you mean '{name}.initial'?")
-        if every := [each for each in owners if re.sub(r"\[\d+\]", "", each) == name != each]:
-            for each in every:  # N.moves.rate is that of each entry
+        if numbered_names := [
+            each for each in owners if re.sub(r"\[\d+\]", "", each) == name != each
+        ]:
+            for each in numbered_names:  # N.moves.rate is that of each entry
                 _assign(content, patches, target.replace(name, each), value)
             return
         if name not in owners:
@@ -113,9 +121,10 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
         owner, key = owners[name]
         if target.rstrip().endswith("*"):
             value, patch = _scaled(freeze(owner.get(key)), value, patches, patch), None
-        is_listed = isinstance(content["patches"], dict) and "between" in content["patches"]
+        # With `between`, links are measured between the edges of patches, so `within` cannot grow.
+        has_between = isinstance(content["patches"], dict) and "between" in content["patches"]
         is_wider = checks.is_number(value) and key == "within" and value > owner.get(key, math.inf)
-        if is_listed and is_wider and owner is not content.get("parameters"):
+        if has_between and is_wider and owner is not content.get("parameters"):
             raise InputError("links between edges are measured once. Raise it in the model file.")
         if owner is content.get("parameters") and name in _names_in(value):
             value = _in_terms_of_the_old(content, name, value)
@@ -124,6 +133,7 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
         if patch is None:
             owner[key] = value
             return
+        # One patch is set, so the old value becomes a table by patch.
         if owner is not content.get("parameters") and key != "initial":
             raise InputError("only a parameter or a start has a value for each patch.")
         if patch not in patches:
@@ -150,9 +160,10 @@ def _starts_from_survey(content: dict[str, Any], name: str) -> bool:
 
 
 def _keeping_the_survey(kind: str, start: Any, value: Any, name: str) -> Any:
-    """Return the new start of a species that starts from a survey.
+    """Return the new start of a species whose old `start` came from a survey of this `kind`.
 
-    One value serves the patches that were found occupied, as it does in the file.
+    After a survey of occupancy, a single `value` serves the patches that were found occupied, as it
+    does in the file. Otherwise `value` replaces the start, with a warning if it is a single one.
     """
     if not (isinstance(value, str) or checks.is_number(value)):
         return value
@@ -163,6 +174,7 @@ def _keeping_the_survey(kind: str, start: Any, value: Any, name: str) -> Any:
 
 
 def _names_in(value: Any) -> set[str]:
+    """Return the names in an expression, or none if `value` is not a valid one."""
     try:
         return names_in(value) if isinstance(value, str) else set()
     except InputError:  # it is reported later, with its key
@@ -174,10 +186,11 @@ def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
 
     This lets `area = 0.5 * area` refer to the values before the change.
     """
-    taken, old = {*content["parameters"], *content["species"]}, f"{name}_before"
-    while old in taken:
+    names_in_use, old = {*content["parameters"], *content["species"]}, f"{name}_before"
+    while old in names_in_use:
         old += "_"
     content["parameters"][old] = content["parameters"][name]
+    # Text in square brackets names a patch, so it is matched only to be left alone.
     return re.sub(rf"\[[^\]]*\]|\b{name}\b", lambda it: old if it[0] == name else it[0], text)
 
 

@@ -1,7 +1,10 @@
 """Read a table of surveys, in the layouts that people keep, into one list of visits for each species.
 
 A *long* table has a row for each visit and a column of times. A *wide* one has a column for each
-time. A table of a single survey has no times at all.
+time. A table of a single survey has no times at all. `part` is the model's `[observed]`, and a
+`sheet` is the table as text cells. `as_listed` are the patches' names in the order of their own
+table, with those that the model dropped. A `where` picks rows by their values in some columns. A
+*replicate* is one of several separate populations.
 """
 
 import os
@@ -32,9 +35,9 @@ _WHERE_EXAMPLE = '{ Treatment = "Mixture" }'
 def read_visits(
     part: Observed, columns: Mapping[str, Any], patches: Sequence[str], as_listed: Sequence[str]
 ) -> dict[str, Visits]:
-    """Return the visits of each species or sum in `columns`.
+    """Return the visits of each species or sum of species, by its name.
 
-    `as_listed` are the `patches` in the order of their own table, with those that were dropped.
+    `columns` says which column holds each one. Only visits to the model's `patches` are kept.
     """
     sources = {name: _source(name, written) for name, written in columns.items()}
     with reading(os.fspath(part.file) if isinstance(part.file, str | os.PathLike) else "file"):
@@ -52,18 +55,21 @@ def read_visits(
         table = {}
         for name, (_, where) in sources.items():
             rows = _rows_matching(sheet, where)
-            own = dict(labels)
+            row_labels = dict(labels)
             if part.patch is False and (part.wide or part.at is not None):
-                own["patch"] = _patches_in_order(rows, labels.get("replicate"), as_listed)
-                rows &= np.isin(own["patch"], patches)
-            table[name] = _visits(name, part, sheet, cells[name], own, rows & is_known)
-            if not own and part.patch is None:
+                row_labels["patch"] = _patches_in_order(rows, labels.get("replicate"), as_listed)
+                rows &= np.isin(row_labels["patch"], patches)
+            table[name] = _visits(name, part, sheet, cells[name], row_labels, rows & is_known)
+            if not row_labels and part.patch is None:
                 _warn_of_repeats(sheet, cells[name][0], rows, wanted, len(patches))
     return table
 
 
 def _source(name: str, written: Any) -> tuple[Any, Mapping[str, Any]]:
-    """Split an entry of `columns` into the column, as tables of patches name one, and its `where`."""
+    """Split an entry of `columns` into its column and its `where`.
+
+    The column is a header or a number, or a table of `column` and `values` if the entry has those.
+    """
     if not isinstance(written, Mapping):
         return written, {}
     with within(f"columns.{name}"):
@@ -80,6 +86,7 @@ def _rows_matching(sheet: Sheet, where: Mapping[str, Any]) -> Array:
     """Say which rows have, in each column of `where`, its value or one of its values."""
 
     def key_of(label: str) -> str | float:
+        """Return a cell in the form that is compared: as a number, or as normalised text."""
         value = number(label, ".")
         return folded(label) if value is None else value
 
@@ -141,7 +148,7 @@ def _wide(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str,
         for name, source in written.items()
     }
     # They are read together, since the first date of all is t = 0 by default.
-    texts = {place: text for own in headers.values() for place, text in own.items()}
+    texts = {place: text for by_column in headers.values() for place, text in by_column.items()}
     with within("its header"):
         times = dict(zip(texts, _times_of_texts(part, sheet, texts, "column")[0], strict=True))
     cells = {}
@@ -185,7 +192,10 @@ def _headers_with_times(part: Observed, sheet: Sheet, given: Column) -> dict[int
 def _times_of_texts(
     part: Observed, sheet: Sheet, texts: Mapping[int, str], numbered: str
 ) -> tuple[Array, bool]:
-    """Read times that are not in a column. Messages call each `numbered`, with its number."""
+    """Return the times in `texts` that are not in a column, and whether they are dates.
+
+    Messages call each text by the word `numbered` and its key, as in "column 3".
+    """
     rows = {place: [text] for place, text in texts.items()}
     column = replace(sheet, header=["the time"], rows=rows, row_name=numbered)
     return times_in(column, "the time", time_keys(part))
@@ -213,25 +223,31 @@ def _labels(part: Observed, sheet: Sheet, as_listed: Sequence[str]) -> dict[str,
 
 
 def _patches_in_order(rows: Array, replicates: Array | None, as_listed: Sequence[str]) -> Array:
-    """Give the chosen `rows` of each replicate population to the patches, one after another."""
+    """Return each row's patch, for a table whose rows follow the order of the patches.
+
+    The rows in the mask `rows` are counted off within each replicate. The others get an empty name.
+    """
     places = np.full(len(rows), "", object)
     populations = np.zeros(len(rows)) if replicates is None else replicates
     for population in dict.fromkeys(populations[rows]):
-        own = rows & (populations == population)
-        if own.sum() != len(as_listed):
+        chosen = rows & (populations == population)
+        if chosen.sum() != len(as_listed):
             raise InputError(
-                f"patch = false takes a row for each patch, but there are {own.sum():,} rows for "
+                f"patch = false takes a row for each patch, but there are {chosen.sum():,} rows for "
                 f"{len(as_listed):,} patches. Give a patch that was never visited a row of NA, or "
                 'name the column of patches, as in patch = "Site".'
             )
-        places[own] = as_listed
+        places[chosen] = as_listed
     return places
 
 
 def _is_among(
     sheet: Sheet, places: Array | None, patches: Sequence[str], as_listed: Sequence[str]
 ) -> Array:
-    """Say which rows are of the model's patches, and warn of patches that it never had."""
+    """Say which rows are of the model's patches, and warn of patches that it never had.
+
+    `places` holds each row's patch. If it is None, every row counts.
+    """
     if places is None:
         return np.ones(len(sheet.rows), bool)
     strangers = set(places) - set(as_listed)
@@ -254,7 +270,10 @@ def _visits(
     labels: Mapping[str, Array],
     rows: Array,
 ) -> Visits:
-    """Join the cells of the chosen `rows` that hold a value, from t = 0 on."""
+    """Return the visits of `name`: the cells of its `columns` that hold a value, from t = 0 on.
+
+    `rows` is a mask of the rows to read, and `labels` holds any patch and replicate of each row.
+    """
     pieces = []
     for title, times, values in columns:
         seen = rows & ~np.isnan(values)
@@ -285,14 +304,18 @@ def _visits(
 def _warn_of_repeats(
     sheet: Sheet, column: _Cells, rows: Array, used: Sequence[Column], patch_count: int
 ) -> None:
-    """Warn of rows of one time that may be of different patches or treatments, and no repeats."""
+    """Warn if two rows of one time, read as repeated visits, may be of different places.
+
+    The first such pair in the mask `rows` is examined. It is suspect if the model has several
+    patches, or if the two differ in words in a column that is not among those `used`.
+    """
     _, times, values = column
     first_at: dict[float, int] = {}
     seen = np.flatnonzero(rows & ~np.isnan(values)).tolist()
-    again = next((row for row in seen if first_at.setdefault(times[row], row) != row), None)
-    if again is None:
+    first_repeat = next((row for row in seen if first_at.setdefault(times[row], row) != row), None)
+    if first_repeat is None:
         return
-    pair = sheet.only(np.isin(np.arange(len(rows)), [first_at[times[again]], again]))
+    pair = sheet.only(np.isin(np.arange(len(rows)), [first_at[times[first_repeat]], first_repeat]))
     unused = set(map(folded, sheet.header)) - {folded(str(each)) for each in used}
     differing = [
         title
@@ -309,4 +332,5 @@ def _warn_of_repeats(
 
 
 def _is_word(cell: str) -> bool:
+    """Say whether a cell holds text, and not a number or a mark for a missing value."""
     return cell.casefold() not in MISSING and not is_number(cell)

@@ -24,7 +24,7 @@ class Survey(NamedTuple):
 
     time: float
     patches: Array | None  # those visited; None if only the landscape's total was seen
-    values: Array
+    values: Array  # what was seen in each of those patches, or in the whole landscape
     replicate: str = ""  # the population, if there are several
     visit: int = 1  # a second visit to a patch at this time belongs to a second survey
 
@@ -32,7 +32,8 @@ class Survey(NamedTuple):
 def with_listed_surveys(model: WrittenModel, as_listed: Sequence[str]) -> dict[str, Any]:
     """Return the `model`'s new `observed` and `species`, with the surveys read from their file.
 
-    `as_listed` are the patches in the order of their own table, with those that were dropped.
+    `as_listed` are the patches in the order of their own table, with those that were dropped. The
+    result is empty if there is no file to read.
     """
     part = model.observed
     assert part is not None
@@ -78,7 +79,11 @@ def surveys_of(model: WrittenModel, patches: Mapping[str, int]) -> dict[str, lis
 def _as_surveys(
     numbers: Mapping[str, Array], patches: Array | None, replicates: Sequence[str], until: float
 ) -> list[Survey]:
-    """Group visits by their time, their population, and how often the patch was visited then."""
+    """Group visits by their time, their population, and how often the patch was visited then.
+
+    `numbers` holds each visit's time, value and any index into `replicates`, and `patches` its
+    patch. The second visits to patches at one time make a second survey, and so on.
+    """
     times = in_twelve_figures(numbers["time"], until).tolist()
     populations = numbers.get("replicate", np.zeros(len(times))).astype(int).tolist()
     places = [0] * len(times) if patches is None else patches.tolist()
@@ -90,12 +95,12 @@ def _as_surveys(
     return [
         Survey(
             time,
-            None if patches is None else patches[own],
-            numbers["value"][own],
+            None if patches is None else patches[survey_rows],
+            numbers["value"][survey_rows],
             replicates[population],
             visit,
         )
-        for (time, population, visit), own in sorted(rows.items())
+        for (time, population, visit), survey_rows in sorted(rows.items())
     ]
 
 
@@ -157,21 +162,25 @@ def _started(
 def _first_values(
     name: str, places: Sequence[str], values: Sequence[float], part: Observed
 ) -> dict[str, float]:
-    """Return one value for each patch that was visited at t = 0, however often it was."""
+    """Return one value for each patch that was visited at t = 0, however often it was.
+
+    That is the largest of its `values` for occupancy, and otherwise their mean. `places` names the
+    patch of each value.
+    """
     visits = defaultdict(list)
     for place, value in zip(places, values, strict=True):
         visits[place].append(value)
-    differ = any(len(set(own)) > 1 for own in visits.values())
+    differ = any(len(set(repeats)) > 1 for repeats in visits.values())
     if part.kind == "occupied":
         if differ and part.replicate is not None:
             warn(
                 f"the replicates differ in where {name} is at t = 0. Runs start with it wherever any "
                 "of them has it. To start from one, choose it with where."
             )
-        return {place: max(own) for place, own in visits.items()}
+        return {place: max(repeats) for place, repeats in visits.items()}
     if differ:
         warn(
             f"the surveys of {name} at t = 0 differ, and runs start from their mean. To start from "
             "one, choose it with where."
         )
-    return {place: fmean(own) for place, own in visits.items()}
+    return {place: fmean(repeats) for place, repeats in visits.items()}

@@ -17,6 +17,7 @@ from patchpop.model.written.dependencies import names_in
 from patchpop.parts import Intervention, Series, Tabled
 
 MOST_ROWS = 1_000_000
+# These keys say how to read a table's file.
 _READING = ("time", *TimeKeys._fields, "sheet", "encoding", "decimal")
 
 
@@ -26,6 +27,7 @@ class Timetable:
 
     times: Array
     patches: Array | None  # None if each row is for all of them
+    # The further columns, by header: those of numbers, and those of the patches to send to.
     numbers: Mapping[str, Array] = field(default_factory=dict)
     destinations: Mapping[str, Array] = field(default_factory=dict)
 
@@ -44,7 +46,10 @@ class Timetable:
 
 
 def in_twelve_figures(times: Any, until: float) -> Array:
-    """Round times to twelve figures, as output times are, so that those meant to coincide do."""
+    """Round times to twelve figures, as output times are, so that those meant to coincide do.
+
+    A time that rounds to the same as the end time, `until`, becomes exactly that.
+    """
     distinct, at = np.unique(times, return_inverse=True)
     rounded = np.array([float(f"{time:.12g}") for time in distinct.tolist()])
     rounded[rounded == float(f"{until:.12g}")] = until
@@ -52,6 +57,7 @@ def in_twelve_figures(times: Any, until: float) -> Array:
 
 
 def time_keys(part: Tabled) -> TimeKeys:
+    """Return the keys of `part` that say how to read its times and dates."""
     return TimeKeys(part.origin, part.unit, part.day_first, part.date_format)
 
 
@@ -71,10 +77,12 @@ def with_listed_rows(
     texts = [*checks.table(part.set, '{ N = "N + n" }').values()]
     texts += [text for each in part.apply for text in (each.chance, each.mean, each.number)]
     used = sorted(names_in(tuple(texts)) - {"t"})
-    ends = sorted({str(each.to) for each in part.apply if each.to is not None} - set(patches))
-    with _read(part, part.table, ["patch", *used, *ends]) as sheet:
-        if twice := [name for name in used if name in taken and name in sheet.header]:
-            raise InputError(f"the column {twice[0]!r} is also a name in the model. Rename one.")
+    destination_columns = sorted(
+        {str(each.to) for each in part.apply if each.to is not None} - set(patches)
+    )
+    with _read(part, part.table, ["patch", *used, *destination_columns]) as sheet:
+        if clashes := [name for name in used if name in taken and name in sheet.header]:
+            raise InputError(f"the column {clashes[0]!r} is also a name in the model. Rename one.")
         times, are_dates = times_in(sheet, part.time or "time", time_keys(part))
         if are_dates and part.origin is None:
             raise InputError(
@@ -94,10 +102,12 @@ def with_listed_rows(
                 "no column is headed patch. Add one, or list the patches of all rows in the key patch."
             )
         labels = {
-            name: _patches(sheet, name, patches) for name in ("patch", *ends) if sheet.has(name)
+            name: _patches(sheet, name, patches)
+            for name in ("patch", *destination_columns)
+            if sheet.has(name)
         }
-    spent: dict[str, Any] = dict.fromkeys(_READING)
-    return replace(part, table=lists | labels, **spent)
+    cleared_keys: dict[str, Any] = dict.fromkeys(_READING)
+    return replace(part, table=lists | labels, **cleared_keys)
 
 
 def with_listed_values(name: str, part: Series, patches: Sequence[str]) -> Series:
@@ -124,7 +134,10 @@ def with_listed_values(name: str, part: Series, patches: Sequence[str]) -> Serie
 
 
 def columns_of(table: Any, patches: Mapping[str, int]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the columns of numbers, and the columns of patches as indices, sorted by time."""
+    """Split a table of lists into its columns of numbers and its columns of patches.
+
+    Both are by header, with the rows sorted by time. A patch becomes its index in `patches`.
+    """
     lists = checks.table(table, "{ time = [1, 2] }")
     lengths = {len(checks.sequence(lists.get(key), "[1, 2]")) for key in {*lists, "time"}}
     if len(lengths) > 1 or not lists["time"]:
@@ -141,9 +154,9 @@ def columns_of(table: Any, patches: Mapping[str, int]) -> tuple[dict[str, Array]
         elif (
             kinds <= {int, float}
             and key != "patch"
-            and np.isfinite(own := np.array(values, float)).all()
+            and np.isfinite(floats := np.array(values, float)).all()
         ):
-            numbers[key] = own
+            numbers[key] = floats
         else:
             raise InputError(f"{key} must hold finite numbers, or else patches' names in quotes.")
     order = np.argsort(numbers["time"], kind="stable")
