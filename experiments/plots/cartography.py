@@ -391,9 +391,8 @@ class Map:
             "minshaft": 0.99,
         }
         units = {"units": "inches", "scale_units": "inches", "scale": 1 / size, "pivot": "middle"}
-        self.ax.quiver(
-            *((starts + ends) / 2).T, *directions.T, color="0.1", zorder=2.5, **head, **units
-        )  # type: ignore[arg-type]
+        style: dict[str, Any] = {"color": "0.1", "zorder": 2.5, **head, **units}
+        self.ax.quiver(*((starts + ends) / 2).T, *directions.T, **style)
         self.entries.append((Line2D([], [], marker=">", ls="", color="0.1", ms=4), "One way"))
 
 

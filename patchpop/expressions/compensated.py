@@ -11,6 +11,9 @@ import numpy as np
 
 from patchpop.expressions.evaluation import Operations
 
+# Multiplying by this splits the 53 bits of a float into two halves.
+_SPLITTER = 2.0**27 + 1
+
 Pair = tuple[Any, Any]
 
 
@@ -36,7 +39,7 @@ def _product(a: Any, b: Any) -> Pair:
 
     def halves(x: Any) -> Pair:
         """Split `x` into a high and a low part, each short enough for their products to be exact."""
-        high = 134217729.0 * x - (134217729.0 * x - x)  # The factor is 2^27 + 1.
+        high = _SPLITTER * x - (_SPLITTER * x - x)
         return high, x - high
 
     (a1, a2), (b1, b2), product = halves(a), halves(b), a * b

@@ -63,6 +63,7 @@ def test_a_scarce_enzyme_converges_but_not_at_a_fixed_size():
 @pytest.mark.verify
 @pytest.mark.lengthy
 def test_a_wrong_rate_for_the_substrate_fails_even_past_the_net(monkeypatch):
+    assert validate(BRIGGS.replace(until=2), seed=1, budget=10).converges is True
     right = VaryingSystem.derivative
     monkeypatch.setattr(VaryingSystem, "derivative", lambda self, state: 2 * right(self, state))
     monkeypatch.setattr(applicability, "compare_with_full", lambda model, *_: model.until)

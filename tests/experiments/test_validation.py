@@ -97,6 +97,16 @@ def validate_with_wrong_individuals(monkeypatch, change, model=SHORT, **options)
 
 
 @pytest.mark.verify
+@pytest.mark.parametrize(
+    ("seed", "budget"), [(3, 5), (4, 0.3), (4, 1), pytest.param(4, 50, marks=pytest.mark.lengthy)]
+)
+def test_right_individuals_get_true_where_wrong_ones_must_not(monkeypatch, seed, budget):
+    """Without this, a validation that was always undecided would pass the next two tests."""
+    report = validate_with_wrong_individuals(monkeypatch, {}, seed=seed, budget=budget)
+    assert report.converges is True
+
+
+@pytest.mark.verify
 @pytest.mark.parametrize("change", WRONG_RATES[::2])
 def test_individuals_with_a_tenth_off_one_rate_get_no_true(monkeypatch, change):
     assert (
@@ -117,6 +127,9 @@ def test_wrong_individuals_get_no_true_on_any_budget(monkeypatch, change, budget
 def test_wrong_individuals_get_no_true_in_stretches(monkeypatch):
     report = validate_with_wrong_individuals(monkeypatch, {"r[deep]": 1.1}, PLANKTON, seed=4)
     assert report.in_stretches and report.converges is not True
+    monkeypatch.undo()
+    right = validate(PLANKTON, seed=4)
+    assert right.in_stretches and right.converges is True
 
 
 @pytest.mark.verify

@@ -110,7 +110,7 @@ LENGTHY = pytest.mark.lengthy
 REFUSED = {
     "leap": {traits, age},
     "lazy": {time, random, age, series},
-    "aggregated": {traits, random, age},
+    "aggregated": {traits, random, age, series, pulses},
     "equilibria": {traits, time, age, series},
     "export": {traits, random, age, series, pulses},
 }
@@ -184,7 +184,7 @@ def test_aggregate_and_the_analyses_say_what_they_leave_out(features):
         random: "luck",
         age: r"\bage\b",
         series: "drought",
-        pulses: r"t = 0\.4",
+        pulses: r"N becomes 0\.7",
     }
     assert all(re.search(signs[feature], printed) for feature in features)
     for call in (
@@ -208,8 +208,15 @@ def test_export(features, tmp_path):
         assert patchpop.solve(back).density[-1].sum() == pytest.approx(expected, rel=1e-3)
 
 
+def lengthy_with_age(pair):
+    """Validating a model with age is slow, so the short run keeps one such pair."""
+    features = pair.values[0]
+    is_lengthy = age in features and pulses not in features
+    return pytest.param(features, id=pair.id, marks=[LENGTHY] if is_lengthy else [])
+
+
 @pytest.mark.verify
-@pytest.mark.parametrize("features", PAIRS)
+@pytest.mark.parametrize("features", [lengthy_with_age(pair) for pair in PAIRS])
 def test_validate_and_plot(features, tmp_path):
     model, expected, factors = built(features)
     report = unless_refused(

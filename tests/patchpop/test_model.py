@@ -190,3 +190,16 @@ def test_a_code_page_is_not_guessed(tmp_path):
 def test_a_missing_model_suggests_the_nearest():
     with pytest.raises(InputError, match="Did you mean 'plankton'"):
         patchpop.load("planktn")
+
+
+@pytest.mark.parametrize("lives_in", [["a"], "K > 1"])
+def test_a_factor_on_one_patch_leaves_a_species_out_of_the_others(lives_in):
+    species = {"N": Species(initial=4, lives_in=lives_in)}
+    model = Model(patches=["a", "b"], until=1, parameters={"K": [2, 1]}, species=species)
+    assert model.replace({"N.initial[a]*": 2}).initial.tolist() == [[8, 0]]
+
+
+def test_a_parameter_may_share_its_name_with_a_key_of_moves():
+    species = {"N": Species(initial=1, death="within")}
+    model = Model(patches=["a", "b"], until=1, parameters={"within": [1, 2]}, species=species)
+    assert model.replace(within=3).values["within"].tolist() == [3, 3]

@@ -119,12 +119,14 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
         if name not in owners:
             raise unknown("name", name, owners)
         owner, key = owners[name]
-        if target.rstrip().endswith("*"):
-            value, patch = _scaled(freeze(owner.get(key)), value, patches, patch), None
+        is_factor = target.rstrip().endswith("*")
+        if is_factor and patch is None:
+            value = _scaled(freeze(owner.get(key)), value)
         # With `between`, links are measured between the edges of patches, so `within` cannot grow.
         has_between = isinstance(content["patches"], dict) and "between" in content["patches"]
-        is_wider = checks.is_number(value) and key == "within" and value > owner.get(key, math.inf)
-        if has_between and is_wider and owner is not content.get("parameters"):
+        is_distance = key == "within" and owner is not content.get("parameters")
+        is_wider = is_distance and checks.is_number(value) and value > owner.get(key, math.inf)
+        if has_between and is_wider:
             raise InputError("links between edges are measured once. Raise it in the model file.")
         if owner is content.get("parameters") and name in _names_in(value):
             value = _in_terms_of_the_old(content, name, value)
@@ -143,10 +145,10 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
             if not isinstance(owner[key], Mapping | list):
                 owner[key] = f"({owner[key]}) if {covered} else 0"
             covered = patches
-        owner[key] = {
-            **_by_patch(freeze(owner[key]), patches, list(map(str, covered))),
-            patch: value,
-        }
+        by_patch = _by_patch(freeze(owner[key]), patches, list(map(str, covered)))
+        if is_factor:
+            value = _scaled(by_patch.get(patch, 0), value)
+        owner[key] = {**by_patch, patch: value}
 
 
 def _starts_from_survey(content: dict[str, Any], name: str) -> bool:
@@ -194,19 +196,14 @@ def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
     return re.sub(rf"\[[^\]]*\]|\b{name}\b", lambda it: old if it[0] == name else it[0], text)
 
 
-def _scaled(written: Any, factor: Any, patches: Sequence[str], patch: str | None) -> Any:
-    """Return a written value times `factor`, in one `patch` or else in all."""
+def _scaled(written: Any, factor: Any) -> Any:
+    """Return a written value, or each in a list or a table of them, times `factor`."""
     if not checks.is_number(factor):
         raise InputError(f"a factor is a number, not {factor!r}.")
-    if patch is not None:
-        if patch not in patches:
-            raise unknown("patch", patch, patches)
-        values = _by_patch(written, patches, patches)
-        return {**values, patch: _scaled(values.get(patch, 0), factor, patches, None)}
     if isinstance(written, Mapping):
-        return {name: _scaled(each, factor, patches, None) for name, each in written.items()}
+        return {name: _scaled(each, factor) for name, each in written.items()}
     if isinstance(written, tuple):
-        return [_scaled(each, factor, patches, None) for each in written]
+        return [_scaled(each, factor) for each in written]
     if not (isinstance(written, str) or checks.is_number(written)):
         raise InputError("it has no value to multiply. Set it with = alone.")
     return f"{float(factor)!r} * ({written})" if isinstance(written, str) else factor * written
