@@ -1,4 +1,10 @@
-"""This module redraws the source papers, and gathers their figures and claims into one HTML page."""
+"""This module redraws the source papers, and gathers their figures and claims into one HTML page.
+
+The papers are on the aggregation of population models with fast movement: Poggiale 1998, Auger et
+al. 2000, Poggiale et al. 2005 and Poggiale et al. 2008. A *claim* is a statement with an expected
+and a computed value, and it *holds* if they agree. A *sheet* collects one paper's figures and
+claims.
+"""
 
 import importlib
 import os
@@ -64,12 +70,12 @@ def reproduce(
     seed: int | None = None,
     threads: int | None = None,
 ) -> Gallery:
-    """Redraw the papers' figures with individuals beside the ODEs, and check their claims.
+    """Redraw the papers' figures with individual-based runs beside the ODEs, and check their claims.
 
     Parameters
     ----------
     paper
-        One paper's year. By default all four.
+        One paper's year: 1998, 2000, 2005 or 2008. By default all four.
     out
         A folder, or the page's own name. Each figure goes beside the page.
     seed

@@ -23,7 +23,12 @@ _DOTS_PER_INCH = 200
 
 
 def page(source: Plottable, **choices: Any) -> str:
-    """Return the HTML report of a result or a validation. `choices` are the options of `plot`."""
+    """Return the HTML report of `source`, which is a result or a validation.
+
+    A result is the dataset of a simulation, a solution or a sweep. A validation compares runs of
+    individuals with the aggregated model, and each of its *trials* is one ensemble of runs.
+    `choices` pick and style the plots, as `kind`, `species` and `colour` do.
+    """
     content: dict[str, Any]
     if isinstance(source, xr.Dataset):
         content = {
@@ -48,7 +53,13 @@ def page(source: Plottable, **choices: Any) -> str:
 
 
 def report_of(chosen: list[Panel], **content: Any) -> str:
-    """Return the HTML report that shows the panels `chosen`. `content` fills in the rest of the template."""
+    """Return the HTML report that shows the panels `chosen`.
+
+    A panel is one plot, not yet drawn, with its caption. `content` fills in the rest of the
+    template: the `title`, the `findings` as (label, sentence) pairs, and any `warnings`, `table`
+    and `model` text. For a validation it also has the validation itself as `report`, and its
+    `trials`.
+    """
     # Each figure has its image, its caption, and whether it is a map.
     figures = [(_picture(panel), panel.caption, panel.height is not None) for panel in chosen]
     return rendered("report.html", **content, figures=figures)
@@ -63,7 +74,11 @@ def rendered(template: str, **content: Any) -> str:
 
 
 def typeset(aggregation: Aggregation) -> markupsafe.Markup:
-    """Return the aggregated equations as MathML, which a browser draws with no script and no network."""
+    """Return the aggregated equations as MathML, which a browser draws with no script and no network.
+
+    `aggregation` is the reduced model, whose ODEs follow the totals that the fast processes
+    conserve.
+    """
     from latex2mathml.converter import convert
 
     # Take one equation from each line, without the lines that open and close the LaTeX block.

@@ -3,6 +3,10 @@
 Each function takes the dataset that `sweep` returns. A point of a sweep is one combination of the
 varied settings. Its gap is the largest distance of the runs' mean from the aggregated model's
 prediction, as a share of the predicted peak.
+
+A *sweep* simulates a model at each of many points, which may be named *scenarios*. The *aggregated*
+model is the ODE for the totals when movement is fast. A *stop* is a condition that ends a run
+early, and a *named sum* is a sum of densities that the model defines under `[totals]`.
 """
 
 import json
@@ -25,7 +29,12 @@ _MOST_FAILURES = 5
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:
-    """Return the sweep's settings and its table of points as plain data, which `--json` prints."""
+    """Return the sweep's settings and its table of points as plain data, which `--json` prints.
+
+    Besides the settings, `varied` names what was varied, `replicates` is the number of runs at each
+    point, and `failed` counts the points that failed. `points` has a record for each point and
+    species.
+    """
     settings = {
         key: result.attrs[key]
         for key in ("title", "seed", "until", "tolerance", "approximation")
@@ -83,6 +92,7 @@ def findings(result: xr.Dataset) -> list[tuple[str, str]]:
         lines.append(("Aggregation", text))
     if "time_scales" in result.attrs:
         lines.append(("Time scales", result.attrs["time_scales"]))
+    # A point's remark says why it has no prediction from the aggregated model.
     if len(remarks := points.loc[points["remark"] != "", "remark"]):
         lines.append((f"No prediction at {len(remarks):,} of the points", remarks.iloc[0]))
     failed = points[points["failure"] != ""]

@@ -13,6 +13,9 @@ another there.
 A *job* is the request for a simulation, and the *kernel* is the compiled loop over events. Its
 *block* holds the runs' state, and a *step* is its unit of work. A run's *horizon* is the stop that
 it is heading for. An `Instant` applies the interventions of one round to the counts.
+
+A *run of counts* keeps only the number of each species in each patch, and no individuals. The
+kernel's *coefficients*, or `numbers`, are the constants that its rates take from the parameters.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -55,9 +58,10 @@ _STEPS_AT_ONCE = 10_000_000
 def takes(job: Job) -> bool:
     """Return whether the `job` can go in rounds.
 
-    Its interventions must all come at set or random times, with no priority. The only condition
-    allowed is the one that ends a run, and it must not read the time. Changing habitat, and a job
-    with its own function for intervening, are ruled out too.
+    Its interventions must all come at set or random times, with no `priority` to order those
+    due at one instant. The only condition allowed is the one that ends a run, and it must not read
+    the time. Habitat that changes during a run is ruled out too. So is a job for an aggregated
+    model that has its own function, `intervene`, for the effect on the totals.
     """
     model = job.model
     if model.habitats or job.intervene:
@@ -85,6 +89,8 @@ def most_together(model: Model, schedule: Schedule, events_in_a_run: float) -> i
 
 class Particles:
     """Runs that can be advanced together, given new parameters, and copied over each other.
+
+    They can serve as the particles of a particle filter, for which `reorder` does the resampling.
 
     `buffers` receive the results, and `schedule` has the set times of interventions and draws.
     `batch` holds the runs' counts and simulates their events. `numbers_of` returns its kernel's
@@ -291,7 +297,9 @@ class Particles:
 
         The runs marked in `must_stop` are stopped, as are those with an extinction that ends a run.
 
-        Turnover is colonisations and local extinctions.
+        Turnover is colonisations and local extinctions. The block's `extinction_times` has a column
+        for each species, then one for each named sum of species, and last one for the time at which
+        the run stopped. An entry is NaN until that happens.
         """
         block = self._block
         instant.count_turnover(block.turnover)
@@ -328,8 +336,10 @@ class Particles:
     ) -> Iterator[tuple[Sites, Mapping[str, Array], Mapping[str, Array]]]:
         """Yield each firing of the `intervention` that is due in these `rows`.
 
-        A firing is the sites (rows and patches) where it acts, and the numbers and destinations
-        from its timetable, which are empty if it has none.
+        A firing is the sites (rows and patches) where it acts, and two mappings from its
+        *timetable*, the user's table of times and patches. The first holds the numeric columns by
+        patch, which its expressions read like parameters. The second holds the columns of
+        destination patches, by site. Both are empty if it has no timetable.
         """
         clock = self._block.clock[rows]
         if intervention in self._strikes:
@@ -385,7 +395,11 @@ class Particles:
         self._are_numbers_stale |= not self._in_rates.isdisjoint(names)
 
     def _note_parameters(self) -> None:
-        """Store the parameters at the output times just passed, for the model's outputs."""
+        """Store the parameters at the output times just passed, for the model's outputs.
+
+        Those *outputs* are expressions that the model asks to have reported. They are evaluated
+        later, and may read parameters that change during a run.
+        """
         if not self._buffers.parameters:
             return
         block, first = self._block, self._batch.replicates.start

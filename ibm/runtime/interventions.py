@@ -6,6 +6,10 @@ memory, so pausing is exact.
 A *batch* is a range of replicates in progress. The *coefficients*, or `numbers`, are the values
 that a kernel's rates take from the parameters. A *step* is the kernel's unit of work, and a
 *budget* is the number of steps after which a call returns.
+
+An *engine* is a simulation method, and its *kernel* is its compiled loop over events. An
+*intervention* changes the counts or the parameters from outside, as a harvest does. A `Disturbance`
+holds the counts before and after the interventions of one instant.
 """
 
 from collections.abc import Callable, Hashable
@@ -29,6 +33,7 @@ class Pausable(Protocol):
 
     done: int  # This is 1 once the replicate has finished, and 0 until then.
     clock: float  # The replicate has reached this time.
+    # This holds what draws and interventions have done to the replicate, and when they next act.
     interventions: InterventionState | None
 
     def advance(self, budget: int, rows: int) -> tuple[int, int]:
@@ -48,13 +53,21 @@ class Pausable(Protocol):
 
     @property
     def extinction_times(self) -> Array:
-        """When each species and named sum died out, and last when the run stopped, or NaN."""
+        """The time at which each species, and then each named sum, died out.
+
+        A *named sum* is a total over several species that the model defines. The last entry is the
+        time at which the run stopped early. An entry is NaN if that has not happened.
+        """
 
     def members(self, rng: Rng, /) -> Members | None:
-        """Return the stored individuals, or None if the engine keeps only counts."""
+        """Return the stored individuals, or None if the engine keeps only counts.
+
+        Interventions remove, move and add individuals through the object returned. `rng()` gives
+        the random generator for any draws that this needs.
+        """
 
     def disturb(self, disturbance: Disturbance) -> None:
-        """Take up the counts that the interventions have left."""
+        """Go on from the counts `disturbance.after`, which the interventions have left."""
 
     @property
     def is_paused(self) -> bool:
@@ -149,10 +162,13 @@ class InterventionBatch:
             self._begun,
             inner.members(self._rng),
         )
-        # A model of totals has its own function for the effect of an intervention.
+        # An aggregated model, which follows only totals over the patches, has its own function for
+        # the effect of an intervention.
         intervene = self.buffers.job.intervene
         custom_effect = partial(intervene, self._rng(), inner.clock) if intervene else None
         density = disturbance.before / model.size
+        # `realise` rounds the densities that an intervention sets to whole individuals, and `apply`
+        # draws the outcome of its actions on individuals.
         self._interventions.act(
             inner.clock, density, disturbance.realise, disturbance.apply, custom_effect
         )
@@ -172,7 +188,8 @@ class InterventionBatch:
                 interventions.next_stop,
             )
             return
-        # These are the changed parameters, with the values that the conditions' triggers read.
+        # These are the changed parameters, with the last value of each intervention's condition,
+        # from which the kernel notices a change. The schedule caches the coefficients by `key`.
         overrides = interventions.watching
         key: Hashable = (
             "numbers",

@@ -4,6 +4,10 @@ A *branch* is a list of equilibria along one curve, as a parameter varies. A poi
 state, followed by its position from 0 to 1 along the parameter's range. Its `growing` counts the
 eigenvalues with a positive real part. A *setting* is an array that holds the parameter's value, and
 a *kink* is a corner or a jump in a rate.
+
+A point's `tangent` is the branch's direction, whose last entry is the parameter's, and its `units`
+are the scales in which its place is measured. `parametrised` is the ODE with a parameter that can
+be set, and `span` is that parameter's range. A `continuation` traces one branch, and holds both.
 """
 
 import itertools
@@ -43,11 +47,13 @@ class Bifurcation:
     Parameters
     ----------
     kind
-        "hopf", "fold", "transcritical", "pitchfork", "branch point" or "kink".
+        "hopf", "fold", "transcritical", "pitchfork", "branch point" or "kink". A branch point
+        is a crossing of several real eigenvalues that is classed as neither a fold nor transcritical.
+        At a kink, eigenvalues jump across the imaginary axis because a rate has a corner or a jump.
     value
         The parameter's value there.
     totals
-        Each species' total there.
+        Each species' density there, summed over the patches.
     criticality
         "supercritical", "subcritical" or "degenerate" at a Hopf point of one pair, and otherwise None.
     changes_stability
@@ -65,6 +71,7 @@ class Bifurcation:
 
     @property
     def degenerate(self) -> bool:
+        """Whether it is a Hopf point whose first Lyapunov coefficient cannot be told from 0."""
         return self.criticality == "degenerate"
 
 
@@ -74,6 +81,7 @@ def bifurcations_on(continuation: Continuation, branch: list[Point]) -> Iterator
         turns = before.tangent[-1] * after.tangent[-1] < 0
         crossings: list[tuple[Point, Point]] = []
         while before.growing != after.growing and len(crossings) <= continuation.parametrised.size:
+            # Bisection gives two points just either side of a change in `growing`.
             early, before = continuation.crossing(before, after)
             # Rounding can part eigenvalues that symmetry makes equal.
             if (
@@ -91,7 +99,8 @@ def bifurcations_on(continuation: Continuation, branch: list[Point]) -> Iterator
 def merged(points: list[Bifurcation], span: Span) -> list[Bifurcation]:
     """Return the bifurcations by rising value of the parameter, without repeats.
 
-    Repeats come from branches that meet at a point, or that mirror each other.
+    Repeats come from branches that meet at a point, or that mirror each other. Values of the
+    parameter count as equal if they differ by a tiny share of its range, `span`.
     """
     kept: list[Bifurcation] = []
     for point in sorted(points, key=lambda point: point.value):
@@ -118,7 +127,8 @@ def _classified(
     """Yield the bifurcations between two points that lie just either side of a crossing.
 
     `turns` says whether the branch turns back there. A complex pair and real eigenvalues that cross
-    together give one bifurcation each.
+    together give one bifurcation each. Real eigenvalues give none at an end of the parameter's
+    range, or where the branch that crosses has negative densities on both sides.
     """
     parametrised = continuation.parametrised
     state = late.place[:-1]
@@ -131,6 +141,7 @@ def _classified(
     totals = dict(zip(parametrised.model.species, amounts.tolist(), strict=True))
     changes_stability = not (early.growing and late.growing)
     point = Bifurcation("kink", setting.item(), totals, changes_stability=changes_stability)
+    # A band divided by ROUNDING is about the size of the rates that make up the eigenvalue.
     jump = np.abs(values.real - early.spectrum.values[crossing].real)
     if (jump > _KINK_JUMP / ROUNDING * late.spectrum.band[crossing]).any() and has_kinks(
         parametrised.model
@@ -158,8 +169,9 @@ def _kind_of_branching(
     It is "transcritical", "pitchfork" or "branch point". It is None where the branch that crosses
     has negative densities on both sides.
     """
-    # `used` marks the variables that are not always 0. Deflation moves the eigenvalues of conserved
-    # sums away from 0, so that they are not taken for the critical ones.
+    # `parametrised.units` numbers each variable's population, and is -1 for a variable that is
+    # always 0, so `used` marks the others. Deflation moves the eigenvalues of conserved sums away
+    # from 0, so that they are not taken for the critical ones.
     parts, used = parametrised.linearised(state[None], setting[None]), parametrised.units >= 0
     values, vectors = np.linalg.eig((parts.jacobian + deflated(parts)[0])[0])
     modes = vectors[:, np.argsort(np.abs(values))[:count]].real

@@ -33,7 +33,10 @@ def linear_noise(
 ) -> "xr.Dataset":
     """Predict how far runs scatter round the full ODE, by the linear noise approximation.
 
-    This is the scatter from individuals alone, for a large size. It leaves out `noise`.
+    The full ODE has an equation for each species in each patch. The scatter is demographic noise
+    alone, for a large `size`, the number of individuals to a unit of density. It leaves out the
+    environmental white noise that a model's `noise` adds. A model with traits, age, random
+    parameters, interventions or rates that depend on the time is refused.
 
     Parameters
     ----------
@@ -49,8 +52,9 @@ def linear_noise(
     Returns
     -------
     xarray.Dataset
-        The full ODE's `density`; `sd`, the standard deviation of each total at the model's size; and
-        with `weights`, `sum_sd`.
+        It holds the full ODE's `density`, and `sd[time, species]`, the standard deviation of each
+        species' total over the patches at the model's size. With `weights`, `sum_sd[time, sum]` is
+        that of each weighted sum.
     """
     model = load(model)
     if model.traits or model.random or model.reads_time or model.interventions:

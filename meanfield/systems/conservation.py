@@ -26,9 +26,9 @@ _SAME_WEIGHT = 1e-7
 def conserved_weights(changes: Array, gross: Array) -> Array:
     """Return the weights `[sum, equation]` of a basis of the conserved sums.
 
-    `changes[sample, equation]` holds the rates of change at many states. `gross` is the size of the
-    terms of each change, against which its rounding is judged. The least positive weight of each
-    sum is 1.
+    `changes[sample, equation]` holds the rates of change at many states. `gross`, of the same
+    shape, is the size of each change with gains and losses both counted as positive. Rounding is
+    judged against it. The least positive weight of each sum is 1.
     """
     is_usable = np.isfinite(changes + gross).all(axis=1) & gross.any(axis=1)
     changes, gross = changes[is_usable], gross[is_usable]

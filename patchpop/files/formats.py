@@ -49,7 +49,11 @@ def gis_format(path: Path) -> str | None:
 
 
 def check_is_table(path: Path) -> None:
-    """Refuse a `path` that names a GIS file, or a format that is known not to be readable."""
+    """Refuse a `path` that names a GIS file, or a format that is known not to be readable.
+
+    The `InputError` says how to convert the file. GIS files can be read only as a model's patches,
+    under `[patches]` in its file.
+    """
     ending = path.suffix.lower()
     if ending in _NOT_READ:
         raise InputError(f"cannot read {ending} files. {_NOT_READ[ending]}")

@@ -9,7 +9,8 @@ In these functions, `tables` holds the model's numbers, `state` is the replicate
 `arena` holds the individuals' records, one in each row.
 
 Thinning proposes events at the bound, and accepts each with the chance rate / bound. A `cell` is
-the index of one species' count in one patch, or of its total.
+the index of one species' count in one patch, or of its total. A *site* is a patch, or for a move a
+link between two patches. `state.now[0]` holds the replicate's scalars, such as the clock.
 """
 
 from typing import TYPE_CHECKING
@@ -23,6 +24,8 @@ from ibm.methods.individuals.sum_tree import set_leaf
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
+    # These are written for each model. `rate_of` returns a channel's rate for one individual, and
+    # `bound_on` its least and largest value over the three ranges.
     from ibm.methods.individuals.generated import bound_on, rate_of
 
 # A run starts with this slack and never exceeds it, since wider ranges give looser bounds.
@@ -36,8 +39,13 @@ _REJECTED_TO_NARROW, _REJECTED_TO_WIDEN = 0.8, 0.5
 
 @helper
 def reweigh(state: State, index: int) -> None:
-    """Set the weight of group `index` in the sum tree to its size times its bound per member."""
+    """Set the weight of group `index` in the sum tree to its size times its bound per member.
+
+    The *sum tree* is a binary tree of partial sums, which picks a group in proportion to its
+    weight.
+    """
     group = state.groups[index]
+    # The cumulative sums of its channels' bounds start from 0 at `group.bounds`. This is the last.
     bound_per_member = state.bounds[group.bounds + group.channels] if group.size else 0.0
     set_leaf(state.sums, index, group.size * bound_per_member)
 
@@ -75,7 +83,7 @@ def rebound(tables: Tables, state: State, arena: Array, first: int, last: int) -
     Its bound is then the largest of its members' present rates, and is recomputed after every
     event.
     """
-    keep_apart()
+    keep_apart()  # This stops the compiler from inlining the function.
     now = state.now[0]
     for index in range(first, last):
         group = state.groups[index]
@@ -122,7 +130,9 @@ def follow_counts(tables: Tables, state: State, arena: Array, patch: int, dest: 
 
     The event changed counts in `patch` and `dest`, which are the same unless it was a move.
     """
-    keep_apart()
+    keep_apart()  # This stops the compiler from inlining the function.
+    # `kinds` describes each species, and has one more entry for events with no actor. A species'
+    # `read` says whether any rate depends on its count in a patch.
     species_count = len(tables.kinds) - 1
     for end in range(1 + (dest != patch)):
         place, was_recentred = dest if end else patch, False
@@ -160,7 +170,8 @@ def adapt_slack(state: State) -> None:
     """Adjust the slack to the share of proposals rejected since the last call.
 
     The counts' ranges narrow while most proposals fail, as with a steep rate, and widen again
-    after.
+    after. If the slack changes, the bounds are marked `stale`, so that they will be recomputed. The
+    counts of proposals and rejections start again from 0.
     """
     now = state.now[0]
     before = now.slack

@@ -7,6 +7,10 @@ alive. `tables` holds the model's numbers, and `state` is the replicate's state.
 A term's *weight* is the product, over its samples, of the slots divided by the system size. A
 process's numerator is the terms from `above` up to `below`, and its denominator those from `below`
 up to `brood`. Its *actor* is the species whose individuals have the rate, or -1 for none.
+
+The kernel proposes events at these bounds, and rejects some (thinning). It cannot raise an error,
+so it notes one as a *fault* in `state.now[0]`, which holds the replicate's scalars. `routine` and
+`helper` compile a function with Numba.
 """
 
 from typing import TYPE_CHECKING
@@ -20,6 +24,8 @@ from ibm.methods.lazy.state import State, Tables
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
+    # These are written for each model. The arrays are constant copies of those in `tables`, and
+    # `coefficient` returns the factor that multiplies a term's densities.
     from ibm.methods.lazy.generated import NEEDS_SAMPLES, PROCESSES, SAMPLES, coefficient
 
 # These are the two ends of each range in `State.extremes`.
@@ -35,7 +41,7 @@ def renew(tables: Tables, state: State) -> None:
     A bound is the largest ratio over every outcome of the samples. After a fault the total rate is
     NaN, which makes the kernel stop.
     """
-    keep_apart()
+    keep_apart()  # This stops the compiler from inlining the function.
     state.now[0].stale = 0
     running = np.nan if state.now[0].fault else 0.0
     for species in range(len(state.alive)):
@@ -89,7 +95,8 @@ def admit(tables: Tables, state: State, species: int, record: Array) -> None:
     """Widen the coefficients' extremes to hold an individual of `species` with newly drawn traits.
 
     If they change, the bounds are marked stale. If a coefficient is negative or not finite, the
-    fault is noted, and the individual's `record` is saved for the error message.
+    fault is noted, and the individual's `record` is saved for the error message, in the last row of
+    `state.parents`. A record holds the traits from column `TRAITS` on.
     """
     now = state.now[0]
     for index in range(len(PROCESSES)):

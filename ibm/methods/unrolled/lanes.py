@@ -11,6 +11,10 @@ replicate gives the same numbers alone as in a lane.
 A *block* holds the replicates' state outside the lanes, and `tables` holds the model's arrays. A
 *step* is one attempt at an event, and a *brood* is the offspring of one event. A *stream* is the
 state of a random generator.
+
+The kernel is *unrolled* in that it has its own lines of code for each *channel*, which is one
+process in one patch or on one link. A replicate's status is PAUSED while it can go on, and FINISHED
+once all its outputs are filled. Any other status is a failure.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -24,6 +28,7 @@ from patchpop.arrays import Array
 from patchpop.model.rates import MAX_BROOD
 
 if TYPE_CHECKING:
+    # These are written for each model, and `generated.pyi` describes each of them.
     from ibm.methods.unrolled.generated import (
         FIRED,
         ROWS,
@@ -114,8 +119,12 @@ def advance(
 def run_alone(
     block: Block, replicate: int, tables: "Tables", times: Array, most: float, budget: int
 ) -> int:
-    """Run one replicate outside the lanes, store its status, and return the steps taken."""
-    keep_apart()
+    """Run one replicate outside the lanes, store its status, and return the steps taken.
+
+    It runs for about `budget` steps. `times` are the output times, and `most` is the population
+    limit.
+    """
+    keep_apart()  # This stops the compiler from inlining the function.
     block.status[replicate], events = advance_one(block, replicate, tables, times, most, budget)
     return events
 
@@ -129,15 +138,21 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     """
     counts = load(column[COUNTS:])
     old_stream = stream_in(column)
+    # `running` holds the cumulative sums of the channels' rates, and `lowest` is negative if any
+    # rate is. The last argument is a placeholder, which only rates that depend on the time would
+    # read.
     running, _, lowest = running_rates(counts, tables, (0.0,))
     wait, stream = column[DRAWN] / abs(running[-1]), next_bits(old_stream)[1]
     then = column[CLOCK] + wait
     draw, stream = uniform(stream)
+    # `chosen` is 1 for the channel that fires, and 0 for the others.
     chosen = indicators(running, draw * running[-1])
     breeds, mean = mean_brood(chosen, counts, tables.numbers, tables.size)
+    # The brood's size is its mean, rounded up or down at random.
     born, stream_after_brood = litter(mean, stream)
     new_counts = stepped(counts, chosen, born)
     valid = (lowest >= 0) & (running[-1] < np.inf) & (mean >= 0) & (mean < MAX_BROOD)
+    # `tally` gives the number of individuals of all species.
     is_ordinary = valid & (then <= column[NEXT_OUTPUT]) & (tally(new_counts) <= most)
     is_ordinary &= not dies_out(counts, new_counts)
     # A plain choice between a new value and the stored one would be compiled to a masked store,
@@ -147,6 +162,7 @@ def step(column: Array, tables: "Tables", most: float) -> None:
     zero = as_bits(most) >> np.uint64(63)
     kept = old_stream[0] | zero, old_stream[1] | zero, old_stream[2] | zero, old_stream[3] | zero
     keep_stream(pick(is_ordinary, stream, kept), column)
+    # The new counts are stored if the event is ordinary, and otherwise the old ones.
     store(moved_toward(counts, new_counts, is_ordinary), column[COUNTS:])
     count_fired(chosen, events_taken, column[FIRED:])
     column[CLOCK], column[WAITS] = column[CLOCK] + pick(is_ordinary, wait, 0.0), 1.0 - events_taken

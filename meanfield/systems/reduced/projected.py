@@ -1,4 +1,10 @@
-"""The aggregated ODE on a curved manifold, as a system to solve."""
+"""The aggregated ODE on a curved manifold, as a system to solve.
+
+The *full* ODE has an equation for each species in each patch, and its fast processes run at rates
+of order 1 / epsilon. As epsilon goes to 0, they hold the densities on a curve or a surface of their
+equilibria, the *manifold*. The *aggregated* ODE is the slow motion along it. Its *coordinates* are
+weighted sums of the densities that fix a point of the manifold.
+"""
 
 import copy
 
@@ -42,7 +48,11 @@ class ProjectedSystem(VaryingSystem):
         super().__init__(full, manifold)  # type: ignore[arg-type]
 
     def varied(self, overrides: Overrides) -> "ProjectedSystem":
-        """Return a copy with other values of some parameters, at which the manifold must still exist."""
+        """Return a copy with other values of some parameters, at which the manifold must still exist.
+
+        `overrides` maps each parameter's name to its values `[..., patch]`. A `LimitError` is
+        raised if the manifold is not found at those values.
+        """
         other = copy.copy(self)
         other.full, other.extended = self.full.varied(overrides), self.extended.varied(overrides)
         other.manifold = copy.copy(self.manifold)
@@ -57,7 +67,12 @@ class ProjectedSystem(VaryingSystem):
         return other
 
     def gather_at(self, time: float, cells: Array) -> Array:
-        """Return the coordinates to which the fast processes take the densities `cells` at this time."""
+        """Return the coordinates to which the fast processes take the densities `cells` at this time.
+
+        `cells` is `[..., cell]`, and the system's clock is set to `time`. At time 0, a density
+        whose start is positive but tends to 0 with epsilon is given a tiny *seed*, since the fast
+        processes may make it grow to a finite size.
+        """
         self.clock.now = time
         if cells.ndim > 1:
             return np.array([self.gather_at(time, row) for row in cells])
@@ -94,7 +109,11 @@ class ProjectedSystem(VaryingSystem):
         return np.asarray(is_negative.any(axis=-1))
 
     def derivative(self, state: Array) -> Array:
-        """Return the coordinates' rate of change, with their drift if the time moves the manifold."""
+        """Return the coordinates' rate of change at `state`.
+
+        If the fast rates depend on the time, the manifold itself moves. The change that this
+        causes, the *drift*, is included.
+        """
         manifold = self.manifold
         with np.errstate(all="ignore"):
             place = manifold.projection(self.extended, state)
@@ -102,6 +121,7 @@ class ProjectedSystem(VaryingSystem):
             if self.full.is_driven:
                 drive = self.extended.drive_on(manifold.time_scale, place.cells)
                 change = change + manifold.drift(place, np.nan_to_num(drive))
+        # A coordinate at 0 stays there if its change is so small that it comes only from a trace.
         is_trace = np.abs(change) * self.model.until < _ABOVE_A_TRACE * TRACE * manifold.typical
         return np.where((state <= 0) & is_trace, 0.0, change)
 

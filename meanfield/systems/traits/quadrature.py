@@ -22,11 +22,13 @@ _HALVINGS = 30
 
 @lru_cache(maxsize=8192)
 def gauss(distribution: Distribution, low: float, high: float, count: int) -> tuple[Array, Array]:
-    """Return up to `count` Gaussian nodes and weights for `distribution`, by Lanczos's method.
+    """Return the nodes and weights of a Gaussian quadrature rule for `distribution`.
 
-    The distribution is limited to the range from `low` to `high`. A constant, or a `choice(...)`
-    among listed values, keeps its own values.
+    There are up to `count` nodes, found by Lanczos's method, and their weights add up to 1. The
+    distribution is truncated to the range from `low` to `high`. A constant, or a `choice(...)`
+    among listed values, keeps all its own values, whatever `count` is.
     """
+    # This is a fine discretisation of the distribution, in ascending order.
     values, weights = distribution.points(low, high)
     if distribution.kind == "choice" or np.ptp(values) == 0:
         return values, weights
@@ -90,6 +92,7 @@ def mutation_matrix(
     `low` and `high`.
     """
     grid, (steps, weights) = np.array(nodes), mutation.points()
+    # A continuous distribution comes as over a thousand points, of which every fourth is kept.
     if mutation.kind != "choice":
         steps, weights = steps[::4], weights[::4]
     # The parent's own value has a trace of weight, for a row that has no other.

@@ -7,6 +7,10 @@ Ageing is not part of the derivative: all cohorts move up a class at the `ageing
 The *actor* is the species whose individuals carry out a process, and a *brood* is the offspring of
 one event where a formula gives their number. A *pulse* is an intervention that acts at an instant.
 A rate in *fast time* has not yet been divided by epsilon.
+
+The ODE is *full* in that it keeps every patch and every fast process, where an aggregated one
+follows totals. A process of *time scale* k runs at its rate divided by epsilon^k, so k is 0 for a
+slow one. A *link* is a route for moves from one patch to another.
 """
 
 from collections.abc import Iterator
@@ -40,12 +44,15 @@ _TINY = 1e-300
 class TraitStructuredSystem:
     """This is the full ODE of `model`, with its traits divided into classes at this `resolution`.
 
-    Its state is each species' densities `[class, patch]`, flattened and joined.
+    Its state is each species' densities `[class, patch]`, flattened and joined. `resolution` sets
+    the number of values of each trait, and the range of the age classes. `classes` holds each
+    species' classes, and `scales` its typical density.
     """
 
     def __init__(self, model: Model, resolution: Resolution) -> None:
         self.model, self.scales, self.resolution = model, scales_of(model), resolution
         self.classes, self.clock = classes_of(model, resolution), Clock(model.reads_time)
+        # `founders[class, patch]` is each class's share of the individuals at the start.
         starts = [
             (c.founders * initial).ravel()
             for c, initial in zip(self.classes, model.initial, strict=True)
@@ -53,8 +60,10 @@ class TraitStructuredSystem:
         self.start = np.concatenate(starts)
         # This gives the species of each equation.
         self.owners = np.repeat(np.arange(len(starts)), [len(start) for start in starts])
+        # The solver's tolerances give one scale to the equations with the same label here.
         self.populations = self.owners
         self._ends = np.cumsum([len(start) for start in starts])
+        # `rated` holds the trait values at which the actor's rates are evaluated.
         self._fluxes = [
             Flux(
                 p,
@@ -82,7 +91,8 @@ class TraitStructuredSystem:
         self._onto = {
             flux: (onto[flux.process.patch], onto[flux.process.dest]) for flux in self._fluxes
         }
-        # A landscape's moves are one sparse matrix, unless their rates change.
+        # With many patches or with age, `mixing` is the sparse generator matrix of the fast moves,
+        # if only moves are fast and their rates are constant. Otherwise it is None.
         changing = (
             densities(p.rate.tree) or reads_time(p.rate.tree) for p in model.processes if p.is_fast
         )
@@ -161,9 +171,10 @@ class TraitStructuredSystem:
         )
 
     def oldest_needed(self, states: Array, may_shrink: bool) -> tuple[float, ...]:
-        """Return the oldest age to cover for each species with age, given the solution `states`.
+        """Return the oldest age that the age classes should reach, for each species with age.
 
-        A range can become shorter only if `may_shrink` is true.
+        It is judged from the solution `states[time, equation]`. It can be lower than the present
+        oldest age only if `may_shrink` is true.
         """
         pairs = zip(self.classes, self._blocks(np.maximum(states, 0)), strict=True)
         return tuple(
@@ -171,7 +182,12 @@ class TraitStructuredSystem:
         )
 
     def _offset(self, time: Any) -> Any:
-        """Return the time since the nearest whole step of the age classes, or 0 without age."""
+        """Return the time since the nearest whole step of the age classes, or 0 without age.
+
+        Whole steps are one class's width apart, and cohorts move up halfway between them. So the
+        offset is within half a step of 0, on either side. It is added to a class's age to give the
+        true age.
+        """
         moves_up = self.ageing_times.searchsorted(time, "right")
         return time - self._origin - self._step * moves_up if self.model.ages else 0.0
 
@@ -196,7 +212,11 @@ class TraitStructuredSystem:
         return [switch for flux in self._fluxes for switch in flux.switches]
 
     def links(self) -> Any:
-        """Return the fast moves' sparse rates `[from, to]` by equation, at a typical state."""
+        """Return the fast moves' sparse rates `[from, to]` by equation, at a typical state.
+
+        In that state each equation has its species' typical density. The solver uses the nonzero
+        entries to see which equations can feed which.
+        """
         return self._all_move_rates(self.scales.typical[self.owners])
 
     def sparse_jacobian(self, state: Array, moves: bool = True) -> Any:
@@ -269,9 +289,12 @@ class TraitStructuredSystem:
         return rates
 
     def rates(self, states: Array) -> Iterator[tuple[Flux, Array, Array]]:
-        """Yield each flux, the densities of `states`, and a mask of where its rate matters.
+        """Yield what is needed to check each process's rate along the solution `states`.
 
-        The mask broadcasts to `[time, class, site]`. It leaves out classes that are almost empty.
+        Each item is the process's flux, the densities at which to evaluate its rate, and a mask of
+        where that rate matters. The mask broadcasts to `[time, class, site]`, with the classes
+        repeated for each age at which an age class is sampled. It leaves out sites that lack a
+        reactant, and classes that are almost empty.
         """
         density, mixes = self._mixes(states)
         for flux in self._fluxes:
@@ -349,7 +372,12 @@ class TraitStructuredSystem:
         return np.stack(sums, axis=-2), mixes
 
     def _flow(self, flux: Flux, density: Array, mixes: list[Array]) -> Array:
-        """Return the events per unit time `[..., actor's class, site]` of `flux`."""
+        """Return the events per unit time `[..., actor's class, site]` of `flux`.
+
+        `density` and `mixes` are as `_mixes` returns them, and may be complex for the Jacobian's
+        complex steps. The flux gives the events as if all actors were of one class, so it is
+        multiplied by that class's share.
+        """
         process, flow = flux.process, flux(density.real)
         if np.iscomplexobj(density):
             flow = with_imaginary_part(flux, flux.differentiated, flow, density)
@@ -363,9 +391,10 @@ class TraitStructuredSystem:
         return np.where(flux.able(density.real) & (mix.real > 0), flow, 0.0)
 
     def _change(self, state: Array, time_scale: int) -> Array:
-        """Return the rate of change of `state` from the processes of one time scale, in their time.
+        """Return the rate of change of `state` from the processes of one `time_scale`.
 
-        The state may be complex, for the Jacobian's complex steps.
+        It is not yet divided by any power of epsilon. The state may be complex, for the Jacobian's
+        complex steps.
         """
         density, mixes = self._mixes(state)
         change = [np.zeros_like(mix) for mix in mixes]
@@ -397,6 +426,9 @@ class TraitStructuredSystem:
         `flow` holds the events by the actor's class, and `brood` the offspring of each event.
         Victims, and parents other than the actor, are taken in proportion to their species'
         `mixes`.
+
+        A *local* process is one that moves nobody, and its *victims* are those that it removes
+        besides the actor.
         """
         actor, place, events = process.actor, process.patch, flow.sum(axis=-2, keepdims=True)
         if actor is not None:

@@ -5,6 +5,12 @@ A *pulse* is one firing of an intervention's `apply`, and an *action* is one of 
 for each actor, the `mean` of a Poisson number of times for each, or a `number`, which is a density
 for the whole patch. Species and patches go by index, and a `key` is a place in the model file, for
 messages.
+
+An *intervention* changes the population from outside. For example, its `apply` may have an entry
+with the equation "S -> V" and a chance of 0.3, which vaccinates 30% of S on average. An
+intervention may have a *table* with a row for each time and patch, and a column of that table may
+name the patches to which individuals are sent. To *bind* an expression is to parse it into a tree
+of `Node`s, in which each name is resolved to a species, a parameter or the like.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -67,14 +73,22 @@ class ResolvedAction:
 def resolve_actions(
     key: str, parts: Sequence[Action], scope: Scope, destinations: Mapping[str, Array]
 ) -> tuple[ResolvedAction, ...]:
-    """Check and bind the entries of one `apply`. `destinations` are its table's columns of patches."""
+    """Check the entries of one `apply`, and return them with their expressions bound.
+
+    `parts` are the entries as they were written, and `scope` holds the names that they may use.
+    `destinations` holds, by header, the columns of the intervention's table that name patches.
+    """
     return tuple(
         _resolved(f"{key}.apply[{n}]", part, scope, destinations) for n, part in enumerate(parts, 1)
     )
 
 
 def _resolved(key: str, part: Action, scope: Scope, columns: Mapping[str, Array]) -> ResolvedAction:
-    """Check and bind one entry of `apply`. `columns` are the table's columns of patches."""
+    """Check one entry of `apply`, and return it with its expression bound.
+
+    `scope` holds the names that it may use. `columns` holds, by header, the columns of the
+    intervention's table that name patches.
+    """
     with within(f"{key}.equation"):
         reactants, products = sides_of(part.equation, scope)
         if reactants.total() > 1:
@@ -225,7 +239,12 @@ class Pulse:
     def _times(
         self, action: ResolvedAction, pool: Array, amount: Array, rng: np.random.Generator | None
     ) -> Array:
-        """Return how often an action befalls the `pool` of actors: a draw, or the mean with no `rng`."""
+        """Return how often an action befalls the `pool` of actors: a draw, or the mean with no `rng`.
+
+        `pool`, `amount` and the result are `[class, site]`. With `rng`, the pool and the result are
+        counts, and an amount that is a density is multiplied by `size`. Otherwise they are
+        densities.
+        """
         if rng is None:
             if action.kind == "number" and action.actor is not None:
                 return pool * np.minimum(amount / np.maximum(pool.sum(axis=0), _LEAST_DENSITY), 1)

@@ -5,6 +5,12 @@ time. A table of a single survey has no times at all. `part` is the model's `[ob
 `sheet` is the table as text cells. `as_listed` are the patches' names in the order of their own
 table, with those that the model dropped. A `where` picks rows by their values in some columns. A
 *replicate* is one of several separate populations.
+
+A *visit* is one observed value, at one time, in one patch or in all of them together. Among the
+fields of `part`, `time`, `patch` and `replicate` name columns, `at` is the time of a single survey,
+and `origin` is the table's time or date at t = 0. `patch = false` says that there is no column of
+patches. The rows of a wide table or of a single survey then follow the order of the patches.
+Columns are numbered from 1.
 """
 
 import os
@@ -37,7 +43,9 @@ def read_visits(
 ) -> dict[str, Visits]:
     """Return the visits of each species or sum of species, by its name.
 
-    `columns` says which column holds each one. Only visits to the model's `patches` are kept.
+    `columns` maps each name to the header or number of its column, or to a mapping with the key
+    `column` and perhaps `values` and `where`. `values` gives a number for each label in a column of
+    text. Only visits to the model's `patches` are kept.
     """
     sources = {name: _source(name, written) for name, written in columns.items()}
     with reading(os.fspath(part.file) if isinstance(part.file, str | os.PathLike) else "file"):
@@ -68,7 +76,8 @@ def read_visits(
 def _source(name: str, written: Any) -> tuple[Any, Mapping[str, Any]]:
     """Split an entry of `columns` into its column and its `where`.
 
-    The column is a header or a number, or a table of `column` and `values` if the entry has those.
+    The column is returned as its header or number. If the entry has `values`, which give a number
+    for each label in the column, it is returned as a mapping with the keys `column` and `values`.
     """
     if not isinstance(written, Mapping):
         return written, {}
@@ -111,7 +120,10 @@ _Cells = tuple[str, Array, Array]
 
 
 def _long(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str, list[_Cells]]:
-    """Return each species' one column of a long table, or of a single survey, with its rows' times."""
+    """Return each species' one column of a long table, or of a single survey, with its rows' times.
+
+    `written` maps each species' name to its column, in the form that `_source` returns.
+    """
     if part.at is not None:
         with within("at"):
             time, is_a_date = _times_of_texts(part, sheet, {1: as_cell(part.at)}, "value")
@@ -142,7 +154,11 @@ def _how_to_give_times(sheet: Sheet) -> str:
 
 
 def _wide(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str, list[_Cells]]:
-    """Return each species' columns of a wide table, with the times that their headers give."""
+    """Return each species' columns of a wide table, with the times that their headers give.
+
+    `written` maps each species' name to a column, in the form that `_source` returns. That column
+    is one of the species' own, or the text that their headers have before the time.
+    """
     headers = {
         name: _headers_with_times(part, sheet, column_of(name, source))
         for name, source in written.items()
@@ -167,7 +183,8 @@ def _wide(part: Observed, sheet: Sheet, written: Mapping[str, Any]) -> dict[str,
 def _headers_with_times(part: Observed, sheet: Sheet, given: Column) -> dict[int, str]:
     """Return a species' columns in a wide table, by number, with the time in each one's header.
 
-    `given` is one of those headers, or the text that they have before the time.
+    `given` is the header or the number of one of those columns, or the text that their headers have
+    before the time. The times are returned as text.
     """
     example = sheet.header[sheet.place(given)] if isinstance(given, int) else given
     stem = "" if is_date(example, part.date_format) else re.split(r"\d", example)[0].rstrip(" _.-")
@@ -192,9 +209,11 @@ def _headers_with_times(part: Observed, sheet: Sheet, given: Column) -> dict[int
 def _times_of_texts(
     part: Observed, sheet: Sheet, texts: Mapping[int, str], numbered: str
 ) -> tuple[Array, bool]:
-    """Return the times in `texts` that are not in a column, and whether they are dates.
+    """Parse each of the `texts` as a time, and return the times and whether they are dates.
 
-    Messages call each text by the word `numbered` and its key, as in "column 3".
+    The texts come from headers or from `at`. They are put in a one-column copy of `sheet`, so that
+    they are read just as a column of times is. Messages call each text by the word `numbered` and
+    its key, as in "column 3".
     """
     rows = {place: [text] for place, text in texts.items()}
     column = replace(sheet, header=["the time"], rows=rows, row_name=numbered)
