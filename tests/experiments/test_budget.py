@@ -54,6 +54,7 @@ def test_work_that_was_asked_for_is_off_the_clock(clock):
     assert not can_work(account)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(("seconds_per_ensemble", "converges"), [(0.1, True), (100, None)])
 def test_a_very_slow_machine_gets_no_verdict(clock, monkeypatch, seconds_per_ensemble, converges):
     simulate = ibm.simulate

@@ -184,7 +184,7 @@ def test_aggregate_and_the_analyses_say_what_they_leave_out(features):
         random: "luck",
         age: r"\bage\b",
         series: "drought",
-        pulses: r"N becomes 0\.7",
+        pulses: "intervention",
     }
     assert all(re.search(signs[feature], printed) for feature in features)
     for call in (

@@ -89,6 +89,7 @@ def test_a_saved_diagram_holds_its_table_and_plots(name, table):
         assert experiments.plot(table).axes
 
 
+@pytest.mark.verify
 def test_a_saved_diagram_holds_its_model_points_and_cycles():
     saved = load_diagram(DATA / "release-0.2.0" / "diagram.nc")
     again = patchpop.bifurcate(saved.model, {"K": (1, 9)}, aggregated=True)
