@@ -24,6 +24,7 @@ from patchpop.errors import InputError, unknown, warn, within
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
 from patchpop.model.interventions.stopping import named_in, sums_of_whole_species
+from patchpop.model.rates import check_is_countable
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, bytes_per_time, check_memory, output_times
 
 # With more patches than this, occupancy is counted by default.
@@ -110,34 +111,6 @@ class Options:
         )
 
 
-def _check_is_countable(model: Model) -> None:
-    """Raise an error if a process or a species of the model makes no sense for whole individuals."""
-    for process in model.processes:
-        # The key says where the model file states the process. A `net` rate is one that may be
-        # negative.
-        key = process.written[0][0].removesuffix(".rate")
-        if process.net and not key.startswith("reaction"):
-            problem = f"{key} cannot be simulated as whole individuals. State it by plain reactions"
-        elif any(count % 1 for count in (*process.reactants.values(), *process.changes.values())):
-            problem = (
-                f"{key}, {process.label}, has a fractional stoichiometry, and individuals are whole. "
-                "Make it whole"
-            )
-        elif process.net:
-            problem = (
-                f"{key}, {process.label}, has a reversible net rate, which individuals cannot follow. "
-                "Split it into one reaction each way"
-            )
-        else:
-            continue
-        raise InputError(f"{model.source}: {problem}, or use `solve`.")
-    for name, species in model.species.items():
-        if species.signed:
-            raise InputError(
-                f"{model.source}: species.{name} is signed, so it is no count. Use `solve`."
-            )
-
-
 def plan(model: Model, options: Options) -> Job:
     """Check that a model can be simulated, and settle the options left open.
 
@@ -155,7 +128,7 @@ def plan(model: Model, options: Options) -> Job:
     """
     method, tables = options.chosen_method(), options.tables()
     replicates = checks.whole("replicates", options.replicates, 1, _MOST_REPLICATES)
-    _check_is_countable(model)
+    check_is_countable(model)
     start = model.initial_counts()
     if model.noises:
         warn(f"{model.source}: `noise` is for the ODE alone, and individuals run without it.")

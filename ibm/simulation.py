@@ -72,7 +72,7 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     method
         "direct", "leap" (many events in a step, for large counts), "lazy" (which skips the moves),
         "mesa", or "auto" for the fastest of the first three. All are exact. "aggregated" is the
-        approximation that follows the totals alone, and places individuals by the shares.
+        limit of small epsilon, which follows the totals alone.
     threads
         By default all cores. It never changes the result.
     individuals
@@ -151,12 +151,9 @@ def _plan_and_run(
     `aggregation` is the model's aggregation, or None if the caller gave none.
     """
     job = plan(model, options)
-    if job.method is AGGREGATED and aggregation is None:
-        # Naming the method is promised to work, so here alone `ibm` calls on `meanfield`.
-        aggregation = sibling("meanfield").aggregate(model)
     run = partial(_run_with_progress, threads=threads if job.method.uses_threads else 1)
     if options.checkpoint is None:
-        return _execute(job, run, aggregation, options.agent)
+        return _execute(job, run, aggregation or model, options.agent)
     with Journal(options.checkpoint, options.restart) as journal:
         job = replace(job, seed=journal.seed(options.seed))
         run = partial(run, checkpoint=Checkpoint(journal, options.checkpoint_every))
@@ -168,7 +165,7 @@ def _plan_and_run(
             times=job.times.tolist(),
             options=job.options,
         )
-        return _execute(job, run, aggregation)
+        return _execute(job, run, aggregation or model)
 
 
 def simulate_for(
@@ -185,7 +182,7 @@ def simulate_for(
     cancelled
         It gives up once this is set.
     aggregation
-        The model's aggregation, which the method "aggregated" needs.
+        The model's aggregation, if the method is "aggregated" and it is at hand.
 
     Returns
     -------
@@ -204,21 +201,20 @@ def simulate_for(
 def _execute(
     job: Job,
     run: Callable[[ResultBuffers, Engine], "xr.Dataset"],
-    aggregation: Aggregated | None,
+    source: Aggregated | Model | None,
     agent: Any = None,
 ) -> "xr.Dataset":
     """Build the buffers and the engine for the job's method, and return what `run` makes of them.
 
     The job is a model with checked options, the buffers receive the results, and the engine runs
-    the replicates. The method "aggregated" needs the `aggregation`, and Mesa takes the `agent`
-    classes.
+    the replicates. The method "aggregated" starts from the `source`, which is the model as the user
+    gave it or its aggregation. Mesa takes the `agent` classes.
     """
     try:
         if job.method is AGGREGATED:
-            assert aggregation is not None
-            return simulate_totals(
-                job, aggregation.chain(), lambda totals: _execute(totals, run, None)
-            )
+            # Naming the method is promised to work, so here alone `ibm` calls on `meanfield`.
+            averaging = sibling("meanfield").averaging_of(source or job.model.replace(), job.stop)
+            return simulate_totals(job, averaging, lambda totals: _execute(totals, run, None))
         buffers = ResultBuffers(job)
         if job.method is not MESA:
             return run(buffers, compiled_engine(buffers))

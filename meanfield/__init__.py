@@ -10,6 +10,9 @@ from meanfield.analysis.continuation import Span
 from meanfield.analysis.critical import Bifurcation
 from meanfield.analysis.equilibria import Equilibria, Equilibrium, equilibria
 from meanfield.analysis.stability_map import OUTCOMES, StabilityMap
+from meanfield.chains.answer import MasterSolution
+from meanfield.chains.averaging import averaging_of as averaging_of
+from meanfield.chains.master import master_equation
 from meanfield.invasion.answer import Growth
 from meanfield.invasion.growth import growth
 from meanfield.solution import resolution_of, solve
@@ -31,6 +34,7 @@ __all__ = [
     "Equilibria",
     "Equilibrium",
     "Growth",
+    "MasterSolution",
     "Span",
     "StabilityMap",
     "aggregate",
@@ -38,6 +42,7 @@ __all__ = [
     "equilibria",
     "growth",
     "linear_noise",
+    "master_equation",
     "solve",
 ]
 # The reference documentation lists only the names above.

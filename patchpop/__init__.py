@@ -84,6 +84,7 @@ _ELSEWHERE = {
     "equilibria": "meanfield",
     "bifurcate": "meanfield",
     "growth": "meanfield",
+    "master_equation": "meanfield",
     "validate": "experiments",
     "sweep": "experiments",
     "rerun": "experiments",

@@ -32,6 +32,7 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         "classes",
         "class_error",
         "approximation",
+        "averaging",
     )
     data = {key: result.attrs[key] for key in copied_attrs if key in result.attrs}
     if stages.sums_in(result):

@@ -12,13 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import ibm
-import meanfield
 from experiments.sweeps.prediction import compared_in, predict
 from ibm import Job
 from patchpop import deadline
 from patchpop.errors import InputError, PatchpopError, SeparationWarning, quietly, setting_aside
 from patchpop.model.core import Model
-from patchpop.model.totals import AGGREGATED
 from patchpop.model_file import loads
 from patchpop.results.stages import home_of, sums_of
 
@@ -105,8 +103,7 @@ def work(
             model = _loaded(order.model, order.source).replace(settings)
             job = order.job(model, len(replicates), seed)
             job = replace(job, first=replicates.start, is_one_of_many=True)
-            aggregation = meanfield.aggregate(model) if job.method is AGGREGATED else None
-            runs = ibm.simulate_for(job, SECONDS, cancelled, aggregation)
+            runs = ibm.simulate_for(job, SECONDS, cancelled)
             portion = _condensed(order, model, runs)
             if not replicates.start:
                 portion |= predict(model, job)

@@ -30,7 +30,7 @@ from patchpop.model.interventions.schedule import InterventionState, Schedule, o
 from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.lowered.model import whole_individuals
 from patchpop.model.lowered.processes import Process
-from patchpop.model.totals import AGGREGATED
+from patchpop.model.totals import MEAN_DENSITIES
 from patchpop.model.written.dependencies import used_by
 
 _MOST_TERMS = 300  # The rates of the reduced model may have this many terms in all.
@@ -123,7 +123,7 @@ def reduced_model_of(model: Model, groups: Sequence[Group], derivation: Derivati
     `derivation` supplies the shares as formulas. Raise an error that gives the reason if the model
     cannot be simulated in this way.
     """
-    obstacle = AGGREGATED.obstacle(model)
+    obstacle = MEAN_DENSITIES.obstacle(model)
     try:
         if obstacle or not derivation.closed:
             raise InputError(obstacle or "its shares have no closed form")
@@ -135,7 +135,7 @@ def reduced_model_of(model: Model, groups: Sequence[Group], derivation: Derivati
             )
         return _Builder(model, groups, derivation).build()
     except InputError as reason:
-        raise AGGREGATED.refusal(model, reason) from None
+        raise MEAN_DENSITIES.refusal(model, reason) from None
 
 
 def _depend_on_their_order(model: Model) -> bool:

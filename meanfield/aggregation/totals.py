@@ -37,7 +37,7 @@ from patchpop.errors import InputError, LimitError, SeparationWarning, listed, q
 from patchpop.landscapes.landscape import Landscape
 from patchpop.model.acting_limit import acting_at_limit
 from patchpop.model.core import Model
-from patchpop.model.totals import AGGREGATED, Aggregated
+from patchpop.model.totals import MEAN_DENSITIES, Aggregated
 from patchpop.model_file import ModelLike, load
 
 if TYPE_CHECKING:
@@ -325,17 +325,19 @@ class Aggregation(Aggregated):
         return self._presentation.to_dict()
 
     def chain(self) -> "ReducedModel":
-        """Return the model of the totals as whole individuals, which `simulate` runs.
+        """Return the model of the totals as whole individuals, with mean densities in its rates.
 
         The result's attribute `model` is an ordinary `Model`, with one species for each total.
         """
         from meanfield.aggregation.reduced_model import reduced_model_of
 
         if self.order:
-            raise AGGREGATED.refusal(self.model, "it takes no first-order correction")
+            raise MEAN_DENSITIES.refusal(self.model, "it takes no first-order correction")
         groups = [total.group for total in self._totals if total.group]
         if not groups:
-            raise AGGREGATED.refusal(self.model, AGGREGATED.obstacle(self.model) or _NO_SHARES)
+            raise MEAN_DENSITIES.refusal(
+                self.model, MEAN_DENSITIES.obstacle(self.model) or _NO_SHARES
+            )
         self.warn_of_doubts()
         in_numbers = replace(self, symbolic=False) if self.symbolic else self
         return reduced_model_of(self.model, groups, in_numbers._derivation)

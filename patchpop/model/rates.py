@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from patchpop.arrays import Array, first_true
-from patchpop.errors import RateError, listed
+from patchpop.errors import InputError, RateError, listed
 from patchpop.expressions.evaluation import Evaluator, read
 from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Density, Time, TraitValue, trait_values
@@ -27,6 +27,34 @@ _AT_AN_AGE = "Keep it finite at every age, as in (age + 1e-6)^-0.5."
 _LOGISTIC = re.compile(r"\s*([\w.]+)\s*\*\s*\(\s*1(?:\.0)?\s*-\s*(\w+)\s*/\s*([\w.]+)\s*\)\s*")
 # The search for a bad rate goes this many floating-point steps past the kernel's time.
 _FLOATS_AHEAD = 8
+
+
+def check_is_countable(model: LoweredModel) -> None:
+    """Raise an error if a process or a species of the model makes no sense for whole individuals."""
+    for process in model.processes:
+        # The key says where the model file states the process. A `net` rate is one that may be
+        # negative.
+        key = process.written[0][0].removesuffix(".rate")
+        if process.net and not key.startswith("reaction"):
+            problem = f"{key} cannot be simulated as whole individuals. State it by plain reactions"
+        elif any(count % 1 for count in (*process.reactants.values(), *process.changes.values())):
+            problem = (
+                f"{key}, {process.label}, has a fractional stoichiometry, and individuals are whole. "
+                "Make it whole"
+            )
+        elif process.net:
+            problem = (
+                f"{key}, {process.label}, has a reversible net rate, which individuals cannot follow. "
+                "Split it into one reaction each way"
+            )
+        else:
+            continue
+        raise InputError(f"{model.source}: {problem}, or use `solve`.")
+    for name, species in model.species.items():
+        if species.signed:
+            raise InputError(
+                f"{model.source}: species.{name} is signed, so it is no count. Use `solve`."
+            )
 
 
 def at_counts(
@@ -145,7 +173,7 @@ def describe(
         remedy = f"Keep it between 0 and {MAX_BROOD:g}."
     else:
         subject = f"the rate of {process.label}, {text!r},"
-        remedy = _remedy(process, str(text), value)
+        remedy = remedy_for(process, text, value)
     formula = process.brood if is_brood and process.brood else process.rate
     if traits is not None and (used := trait_values(formula.tree)):
         trait_by_column = {t.column: t for t in model.traits if t.species == process.actor}
@@ -166,8 +194,9 @@ def describe(
     return f"{model.source}: {key}: {subject} is {fault} {place} {when}, where {state}. {remedy}"
 
 
-def _remedy(process: Process, text: str, value: float) -> str:
-    """Return the sentence that tells the user how to mend a rate with this bad value."""
+def remedy_for(process: Process, written: object, value: float) -> str:
+    """Return the sentence that tells the user how to mend the rate `written`, which has this value."""
+    text = str(written)
     if not np.isfinite(value):
         return "Look for a division by zero, or a log or root out of range; `x if c else y` can guard it."
     if process.kind != "birth":

@@ -215,14 +215,29 @@ class Pulse:
         """
         if present is None:
             present = np.ones((1, len(self.patches[sites])), dtype=np.int64)
-        remaining, chance_used = present, np.zeros(present.shape)
+        remaining = present
+        for action, amount in self.amounts(actor, present, traits, sites):
+            times = self._times(action, remaining if action.uses_up_actor else present, amount, rng)
+            remaining = remaining - times if action.uses_up_actor else remaining
+            yield action, times
+
+    def amounts(
+        self,
+        actor: int | None,
+        present: Array,
+        traits: Array | None = None,
+        sites: slice = slice(None),
+    ) -> Iterator[tuple[ResolvedAction, Array]]:
+        """Yield each action of the species `actor`, with its chance, mean or number `[class, site]`.
+
+        The arguments are as for `outcomes`. Chances that use up the actor exclude each other, so
+        each of them is conditional on none of the earlier ones having happened.
+        """
+        chance_used = np.zeros(present.shape)
         actions = (action for action in self.actions if action.actor == actor)
         for action in sorted(actions, key=lambda action: action.kind == "number"):
             amount = self._amount(action, present, traits, sites)
-            pool = remaining if action.uses_up_actor else present
             if action.kind == "chance" and action.uses_up_actor:
-                # These chances exclude each other, so each becomes conditional on none of the
-                # earlier ones having happened.
                 if (faults := chance_used + amount > 1 + _ROUNDING).any():
                     self._report(
                         action, faults, sites, _competition((chance_used + amount)[faults][0])
@@ -232,9 +247,7 @@ class Pulse:
                     takes_the_rest, 1, amount / np.maximum(1 - chance_used, _NOBODY_LEFT)
                 )
                 amount, chance_used = given_others, chance_used + amount
-            times = self._times(action, pool, amount, rng)
-            remaining = remaining - times if action.uses_up_actor else remaining
-            yield action, times
+            yield action, amount
 
     def _times(
         self, action: ResolvedAction, pool: Array, amount: Array, rng: np.random.Generator | None
