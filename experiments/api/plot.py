@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from experiments.plots.courses import Plottable, main_result
 from experiments.plots.figures import titled_figure
 from experiments.plots.sweeps import sliced
-from experiments.reports.analysis_output import analysis_figure
-from experiments.reports.diagram_file import load_diagram
+from experiments.reports.analysis_output import analysis_figure, probabilities_figure
+from experiments.reports.diagram_file import load_diagram, load_probabilities
 from experiments.reports.output import PICTURES, save
 from experiments.reports.pictures import save_figure
+from meanfield import MasterSolution
 from patchpop.errors import InputError
 from patchpop.files.atomic import check_target
 from patchpop.results.result_file import load_result
@@ -21,7 +22,7 @@ from patchpop.results.scenarios import compare
 
 
 def plot(
-    source: Plottable | str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any],
+    source: Plottable | MasterSolution | str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any],
     *,
     kind: str | None = None,
     species: str | None = None,
@@ -37,8 +38,8 @@ def plot(
     Parameters
     ----------
     source
-        A result, its file, a file from `bifurcate`, or a `Validation`; or several results, in a list or by
-        name, which go side by side as `compare` sets them.
+        A result, its file, a file from `bifurcate` or `master`, or a `Validation`; or several
+        results, in a list or by name, which go side by side as `compare` sets them.
     kind
         One of totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits, pyramid,
         survivorship and paths. For a sweep it is totals, average, extinction, occupancy, gap or
@@ -65,13 +66,20 @@ def plot(
     """
     if isinstance(source, list | tuple | Mapping) and not isinstance(source, xr.Dataset):
         source = compare(source)
-    # A file from `bifurcate` holds a diagram or a stability map. Any other gives None here.
-    if isinstance(source, str | os.PathLike) and (diagram := load_diagram(source)):
+    # A file from `bifurcate` or `master` holds an analysis. Any other gives None here.
+    analysis: Any = source if isinstance(source, MasterSolution) else None
+    if isinstance(source, str | os.PathLike):
+        analysis = load_diagram(source) or load_probabilities(source)
+    if analysis:
+        is_master = isinstance(analysis, MasterSolution)
         if kind or colour or size_by or at:
+            place = "" if analysis is source else f"{source}: "
+            what = "a master equation's solution" if is_master else "a diagram"
             raise InputError(
-                f"{source}: a diagram takes only --species, --width and --title. Leave out the rest."
+                f"{place}{what} takes only --species, --width and --title. Leave out the rest."
             )
-        figure = analysis_figure(diagram, species=species, width=width, title=title)
+        draw = probabilities_figure if is_master else analysis_figure
+        figure = draw(analysis, species=species, width=width, title=title)
         if out is not None:
             save_figure(figure, check_target(out, PICTURES))
         return figure

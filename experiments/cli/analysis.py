@@ -1,4 +1,4 @@
-"""This module holds the commands that analyse the ODEs, and the one that redraws the papers.
+"""This module holds the commands that analyse a model without runs, and the one that redraws the papers.
 
 The docstring of each command is its help text.
 """
@@ -14,7 +14,7 @@ import patchpop
 from experiments.cli import options as flag
 from experiments.cli.options import assignments, chosen_model, given
 from experiments.cli.printing import show, tell
-from experiments.reports.output import GROWTH_ENDINGS, PICTURES
+from experiments.reports.output import GROWTH_ENDINGS, MASTER_ENDINGS, PICTURES
 
 # A run on a phase portrait has this many output times, so that its path looks continuous.
 _PORTRAIT_POINTS = 2001
@@ -117,6 +117,61 @@ def growth(
     show(found, found.to_dict(), as_json)
     for target in targets:
         experiments.save_analysis(found, target, width=width)
+        tell(f"Wrote {target}")
+
+
+def master(
+    model: flag.ModelName,
+    aggregated: Annotated[
+        bool, Option("--aggregated", help="Take the individuals' limit of small epsilon.")
+    ] = False,
+    stop: flag.Stop = None,
+    error: Annotated[
+        float | None,
+        Option(help="The most probability that may lie outside the states. By default 1e-8."),
+    ] = None,
+    sets: flag.Sets = None,
+    epsilon: flag.Epsilon = None,
+    size: flag.Size = None,
+    until: flag.Until = None,
+    points: flag.Points = None,
+    replicates: Annotated[
+        int, Option(help="Runs of individuals, drawn as a histogram under the probabilities.")
+    ] = 0,
+    seed: flag.Seed = None,
+    threads: flag.Threads = None,
+    long_run: Annotated[
+        bool, Option(help="Find the mean time to extinction and the quasi-stationary distribution.")
+    ] = True,
+    max_states: Annotated[
+        float | None, Option(help="The most states to keep. By default 2,000,000.")
+    ] = None,
+    out: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE",
+            help="Data (.csv .nc), a figure (.png .svg .pdf) or a report (.html). Repeatable.",
+        ),
+    ] = None,
+    width: flag.Width = None,
+    as_json: flag.Json = False,
+) -> None:
+    """Find the exact odds of each count, and the mean time to extinction, without simulating."""
+    chosen = chosen_model(model, sets, epsilon, size, until)
+    targets, runs = flag.checked_targets(out, model=chosen, endings=MASTER_ENDINGS), None
+    solution = patchpop.master_equation(
+        chosen,
+        aggregated=aggregated,
+        long_run=long_run,
+        **given(stop=stop, error=error, points=points, max_states=max_states),
+    )
+    show(solution, solution.to_dict(), as_json)
+    if replicates and any(target.suffix.lower() in (*PICTURES, ".html") for target in targets):
+        options = given(seed=seed, threads=threads, stop=stop)
+        runs = patchpop.simulate(chosen, replicates=replicates, points=2, **options)
+        tell(f"Seed: {runs.attrs['seed']}")
+    for target in targets:
+        experiments.save_analysis(solution, target, runs=runs, width=width)
         tell(f"Wrote {target}")
 
 

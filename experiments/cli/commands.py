@@ -328,6 +328,7 @@ def explore(
 
 
 for command in (
+    analysis.master,
     analysis.growth,
     analysis.equilibria,
     analysis.bifurcate,

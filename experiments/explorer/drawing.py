@@ -21,7 +21,7 @@ from scipy.spatial import cKDTree
 
 from experiments.explorer.settings import Setup
 from experiments.plots import style
-from experiments.plots.scene import capacity_in, flows_of, layout_of
+from experiments.plots.landscape.scene import capacity_in, flows_of, layout_of
 from patchpop.arrays import Array
 
 # Beyond this many dots in all, a dot stands for more individuals.

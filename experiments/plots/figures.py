@@ -25,11 +25,16 @@ from experiments.plots.courses import (
     species_in,
 )
 from experiments.plots.individuals import plot_paths, plot_traits
+from experiments.plots.landscape.maps import plot_map
+from experiments.plots.landscape.occupancy import (
+    plot_heatmap,
+    plot_occupancy,
+    plot_patches,
+    plot_turnover,
+)
+from experiments.plots.landscape.scene import layout_of
 from experiments.plots.layout import Panel, figure_of
-from experiments.plots.maps import plot_map
-from experiments.plots.occupancy import plot_heatmap, plot_occupancy, plot_patches, plot_turnover
 from experiments.plots.scenarios import plot_difference, plot_scenarios
-from experiments.plots.scene import layout_of
 from experiments.plots.survival import plot_survival
 from experiments.plots.sweeps import OF_A_POINT, QUANTITIES, axes_of, plot_sweep
 from patchpop.errors import InputError, unknown

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from experiments.plots.cartography import MOST_NAMED, Map, colour_range
-from experiments.plots.scene import capacity_in, flows_of
+from experiments.plots.landscape.cartography import MOST_NAMED, Map, colour_range
+from experiments.plots.landscape.scene import capacity_in, flows_of
 from meanfield import Growth
 from patchpop.errors import InputError, unknown
 

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from experiments.plots import style
-from experiments.plots.cartography import Map, signed_range
 from experiments.plots.courses import species_in
-from experiments.plots.scene import capacity_of
+from experiments.plots.landscape.cartography import Map, signed_range
+from experiments.plots.landscape.scene import capacity_of
 from experiments.plots.sweeps import OF_A_POINT, QUANTITIES
 from patchpop.errors import InputError, unknown
 from patchpop.results import scenarios

@@ -1,4 +1,4 @@
-"""Save equilibria, a bifurcation diagram, a stability map or growth when rare."""
+"""Save equilibria, a bifurcation diagram, a stability map, growth when rare or probabilities."""
 
 import os
 from collections.abc import Callable
@@ -8,16 +8,17 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from experiments.plots import distributions
 from experiments.plots.bifurcations import plot_bifurcation, plot_stability_map
 from experiments.plots.growth import plot_growth
+from experiments.plots.landscape.scene import layout_of
 from experiments.plots.layout import Panel, figure_of
 from experiments.plots.phase import plot_phase
-from experiments.plots.scene import layout_of
 from experiments.reports.diagram_file import as_dataset
-from experiments.reports.output import GROWTH_ENDINGS, PICTURES
+from experiments.reports.output import GROWTH_ENDINGS, MASTER_ENDINGS, PICTURES
 from experiments.reports.page import report_of
 from experiments.reports.pictures import save_figure
-from meanfield import Diagram, Equilibria, Growth, StabilityMap
+from meanfield import Diagram, Equilibria, Growth, MasterSolution, StabilityMap
 from patchpop.files.atomic import check_target, replacing, write_text
 from patchpop.results import features
 from patchpop.results.result_file import save_result
@@ -25,7 +26,7 @@ from patchpop.results.tidy import write_table
 
 
 def save_analysis(
-    result: Equilibria | Diagram | StabilityMap | Growth,
+    result: Equilibria | Diagram | StabilityMap | Growth | MasterSolution,
     path: str | os.PathLike[str],
     *,
     runs: xr.Dataset | None = None,
@@ -36,17 +37,21 @@ def save_analysis(
     Parameters
     ----------
     result
-        A result of `equilibria`, `bifurcate` or `growth`.
+        A result of `equilibria`, `bifurcate`, `growth` or `master_equation`.
     path
         Its table (.csv), or a figure: a phase portrait, a diagram or a map. A result of `bifurcate` can
         also be kept whole (.nc), and one of `growth` be a report (.html) or a layer (.gpkg, .geojson).
+        One of `master_equation` can be kept whole (.nc) or be a report (.html).
     runs
-        Runs to draw on a phase portrait.
+        Runs to draw on a phase portrait, or as a histogram beneath probabilities.
     width
         The figure's width in millimetres: about 85 for a journal's column.
     """
     if isinstance(result, Growth):
         _save_growth(result, path, width)
+        return
+    if isinstance(result, MasterSolution):
+        _save_probabilities(result, path, runs, width)
         return
     endings: tuple[str, ...] = (*PICTURES, ".csv")
     if not isinstance(result, Equilibria):
@@ -120,3 +125,44 @@ def _save_growth(growth: Growth, path: str | os.PathLike[str], width: float | No
         write_text(path, report_of(panels, **content, model=model.to_toml()))
     else:
         save_figure(figure_of(panels, model.title, width), path)
+
+
+def _save_probabilities(
+    solution: MasterSolution,
+    path: str | os.PathLike[str],
+    runs: xr.Dataset | None,
+    width: float | None,
+) -> None:
+    """Write the solution of a master equation as a table, a dataset, a report or a figure."""
+    ending, model = check_target(path, MASTER_ENDINGS).suffix.lower(), solution.model
+    if ending == ".csv":
+        with replacing(path) as scratch:
+            write_table(solution.table, scratch)
+    elif ending == ".nc":
+        save_result(solution.to_dataset(), path)
+    elif ending == ".html":
+        content = {
+            "title": model.title,
+            "findings": solution.findings(),
+            "warnings": model.warnings,
+        }
+        panels = distributions.panels_of(solution, runs)
+        write_text(path, report_of(panels, **content, model=model.to_toml()))
+    else:
+        save_figure(probabilities_figure(solution, runs=runs, width=width), path)
+
+
+def probabilities_figure(
+    solution: MasterSolution,
+    *,
+    runs: xr.Dataset | None = None,
+    species: str | None = None,
+    width: float | None = None,
+    title: str | None = None,
+) -> Figure:
+    """Return the figure of a master equation's solution. The options are as for `analysis_figure`."""
+    model = solution.model
+    if title is None:
+        epsilon = "limit of small epsilon" if solution.aggregated else f"epsilon {model.epsilon:g}"
+        title = f"{model.title} ({epsilon}, size {model.size:g})"
+    return figure_of(distributions.panels_of(solution, runs, species), title, width)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from meanfield import Bifurcation, Diagram, Span, StabilityMap
+from meanfield import Bifurcation, Diagram, MasterSolution, Span, StabilityMap
 from patchpop.errors import InputError, quietly, warn, within
 from patchpop.files.sheet import Sheet, read_sheet
 from patchpop.model.core import Model
@@ -87,6 +87,16 @@ def load_diagram(path: str | os.PathLike[str]) -> Diagram | StabilityMap | None:
         return StabilityMap(model, **fields)
     fields["points"] = [Bifurcation(**point) for point in fields["points"]]
     return Diagram(model, **fields | {"cycles": pd.DataFrame(fields["cycles"], columns=_CYCLES)})
+
+
+def load_probabilities(path: str | os.PathLike[str]) -> MasterSolution | None:
+    """Return the solution in a .nc file, or None if `master` did not write the file."""
+    source = Path(path).expanduser()
+    if source.suffix.lower() != ".nc":
+        return None
+    with within(os.fspath(path)):
+        saved = read_netcdf(source, only_with="master")
+    return None if saved is None else MasterSolution.from_dataset(saved)
 
 
 def _of_table(sheet: Sheet, source: Path) -> Diagram | StabilityMap | None:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.plots.courses import Plottable
-from experiments.plots.maps import map_frames
+from experiments.plots.landscape.maps import map_frames
 from patchpop.files.atomic import replacing
 
 # Saved figures have this resolution.

@@ -33,6 +33,7 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         "class_error",
         "approximation",
         "averaging",
+        "rate_error",
     )
     data = {key: result.attrs[key] for key in copied_attrs if key in result.attrs}
     if stages.sums_in(result):

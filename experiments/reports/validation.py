@@ -52,6 +52,9 @@ class Validation(Evidence):
         The epsilon from which the gap is within the tolerance, if one was found.
     size_within
         The size from which the gap is within the tolerance, if one was found.
+    aggregated_chain
+        How the individuals' own limit of small epsilon compares with the reduced ODE and with the
+        runs, or None if that was out of reach. Its `gap` is also `small_epsilon_gap`.
     limits_commute
         False if, at a fixed size, a smaller epsilon takes the runs away from the aggregated ODE. The
         two thresholds then hold only as a pair. None if that is not known.
@@ -141,6 +144,8 @@ class Validation(Evidence):
             "epsilon_within": self.epsilon_within and self.epsilon_within._asdict(),
             "size_within": self.size_within and self.size_within._asdict(),
             "limits_commute": self.limits_commute,
+            "small_epsilon_gap": self.small_epsilon_gap,
+            "aggregated_chain": self.aggregated_chain.to_dict() if self.aggregated_chain else None,
             "limits_cause": self.limits_cause or None,
             "epsilon_range": self.epsilon_range.to_dict() if self.epsilon_range else None,
             "small_count": self.small_count,
@@ -246,7 +251,7 @@ class NotApplicable:
     full: xr.Dataset
     # These stand in for the attributes of a `Validation`, so that callers can read either.
     converges = gap = gap_interval = epsilon_order = size_order = same_long_run = None
-    corrected_gap = limits_commute = None
+    corrected_gap = limits_commute = small_epsilon_gap = None
     within_tolerance = False
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -268,6 +273,7 @@ class NotApplicable:
             "same_long_run",
             "corrected_gap",
             "limits_commute",
+            "small_epsilon_gap",
         )
         return {"title": self.model.title, **{name: getattr(self, name) for name in names}}
 

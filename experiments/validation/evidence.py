@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from experiments.validation.cycles import Cycles
+from experiments.validation.few_individuals import AggregatedChain
 from experiments.validation.first_order import FirstOrder
 from experiments.validation.ladders.epsilon_ladder import EpsilonLadder
 from experiments.validation.ladders.epsilon_range import EpsilonRange
@@ -70,6 +71,13 @@ class Evidence:
     in_stretches: Trial | None
     epsilon_ladder: EpsilonLadder
     size_ladder: SizeLadder
+    # This compares the individuals' own limit of small epsilon, unless that was out of reach.
+    aggregated_chain: AggregatedChain | None = None
+
+    @property
+    def small_epsilon_gap(self) -> float | None:
+        """Return the gap that would remain however small epsilon was, or None if it is not known."""
+        return self.aggregated_chain.gap if self.aggregated_chain else None
 
     @property
     def gap(self) -> float | None:

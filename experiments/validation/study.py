@@ -27,7 +27,7 @@ import xarray as xr
 
 import ibm
 import meanfield
-from experiments.validation import cycles, first_order, long_run, scatter
+from experiments.validation import cycles, few_individuals, first_order, long_run, scatter
 from experiments.validation.budget import Budget, Result
 from experiments.validation.curves import ENVIRONMENTS, Curves, mentions
 from experiments.validation.evidence import Evidence
@@ -93,7 +93,7 @@ def gather_evidence(
     limit_order = account.attempt(lambda: aggregation.limit_order)
     simulator.limits_commute = limit_order.commute if limit_order else None
     # This is an observable whose count does not grow with the size, if there is one.
-    few_individuals = account.attempt(partial(small_count, curves))
+    small = account.attempt(partial(small_count, curves))
     class_error = account.attempt(curves.class_error, account.left)
     # The epsilon ladder and the comparison of the long run need only the ODEs.
     epsilons = epsilon_ladder.climb(curves, tolerance, account, simulator.free_epsilon)
@@ -158,9 +158,12 @@ def gather_evidence(
         sizes,
         joint,
         tolerance,
-        few_individuals,
+        small,
     )
-    order_is_undecided = simulator.limits_commute and few_individuals and not verdict.converges
+    chain = account.attempt(
+        partial(few_individuals.compare, curves, runs, tolerance), _CLOSING_SHARE * account.whole
+    )
+    order_is_undecided = simulator.limits_commute and small and not verdict.converges
     return Evidence(
         model=model,
         aggregation=aggregation,
@@ -175,7 +178,7 @@ def gather_evidence(
         limits_commute=None if order_is_undecided else simulator.limits_commute,
         limits_cause=limit_order.cause if limit_order else "",
         epsilon_range=valid_epsilons,
-        small_count=few_individuals.name if few_individuals and few_individuals.stays else None,
+        small_count=small.name if small and small.stays else None,
         died_out={} if runs is None else _died_out(runs),
         cycles=_cycles(curves, runs),
         notes=[
@@ -205,6 +208,7 @@ def gather_evidence(
         in_stretches=None if unbroken_trial else joint.trial,
         epsilon_ladder=epsilons,
         size_ladder=sizes,
+        aggregated_chain=chain,
     )
 
 

@@ -11,6 +11,7 @@ import math
 from experiments.validation.cycles import Cycle, Cycles
 from experiments.validation.estimates import Estimate
 from experiments.validation.evidence import Evidence
+from experiments.validation.few_individuals import AggregatedChain
 from experiments.validation.ladders.trials import FEWEST_RUNS, Trial
 from experiments.validation.long_run import place
 from experiments.validation.troughs import SAFE_COUNT
@@ -52,6 +53,10 @@ def findings(report: Evidence) -> list[tuple[str, str]]:
     rows.append(("Gap", _gap(report)))
     if text := _finite_size(report):
         rows.append(("Offset" if report.small_count else "Finite size", text))
+    if report.aggregated_chain:
+        rows.append(("Small epsilon", _small_epsilon(report, report.aggregated_chain)))
+    if report.aggregated_chain and report.aggregated_chain.ends:
+        rows.append(("Noise", _noise(report.aggregated_chain)))
     rows.append(("Long run", report.long_run.text))
     if text := _first_order(report):
         rows.append(("First order", text))
@@ -243,6 +248,47 @@ def _range(report: Evidence) -> str:
     if epsilon and size and not (found and found.holding):
         how = "simulated" if size.simulated else "extrapolated"
         parts.append(f"At epsilon {epsilon.value:g}, a size of {size.value:g} is enough ({how}).")
+    return " ".join(parts)
+
+
+def _small_epsilon(report: Evidence, chain: AggregatedChain) -> str:
+    """Say how much of the gap would remain however fast the moves were, and what follows from that."""
+    fast = "moves" if report.model.only_moves_are_fast else "fast processes"
+    parts = [
+        f"However fast the {fast} were, a gap of {percent(chain.gap)} would remain at this size."
+    ]
+    fails = report.trial is not None and report.trial.gap.low > report.tolerance
+    if chain.gap > report.tolerance:
+        parts.append("So the ODE fails for few individuals, and no smaller epsilon mends that.")
+    elif fails:
+        parts.append(f"So the ODE fails because the {fast} are slow, and not for few individuals.")
+    if chain.holds and fails:
+        parts.append(
+            "The runs do agree with the aggregated chain, which is the individuals' own limit: use "
+            "`run --method aggregated` or `master --aggregated`."
+        )
+    elif chain.mean_differs and chain.runs_gap is not None:
+        parts.append(
+            f"The runs' mean is also {percent(chain.runs_gap)} from that of the aggregated chain, "
+            "which is the individuals' own limit."
+        )
+    return " ".join(parts)
+
+
+def _noise(chain: AggregatedChain) -> str:
+    """Say how the runs' spread and risk of extinction compare with those of the aggregated chain."""
+    parts = []
+    for end in chain.ends:
+        text = (
+            f"{end.name} ends with a standard deviation of {end.runs_sd:.3g} in the runs, and of "
+            f"{end.sd:.3g} in the aggregated chain{', which differs' if end.sd_differs else ''}."
+        )
+        if end.runs_extinct or end.extinct >= _SMALL_SHARE:
+            text += (
+                f" None is left in {percent(end.runs_extinct)} of the runs, against "
+                f"{percent(end.extinct)}{', which differs' if end.extinct_differs else ''}."
+            )
+        parts.append(text)
     return " ".join(parts)
 
 

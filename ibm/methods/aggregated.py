@@ -18,7 +18,8 @@ from ibm.methods.table import LEAP
 from ibm.runtime.buffers import extinction_variables
 from ibm.runtime.job import Job
 from patchpop.arrays import Array
-from patchpop.errors import Interrupted
+from patchpop.errors import Interrupted, warn
+from patchpop.model.features import Feature
 from patchpop.model.interventions.schedule import outputs_of
 from patchpop.model.totals import AGGREGATED, Averaging, Sampler
 from patchpop.results.dataset import labelled
@@ -43,6 +44,10 @@ def simulate_totals(
 def _by_exact_averages(job: Job, averaging: Averaging) -> "xr.Dataset":
     """Simulate the chain whose rates are exact averages."""
     finished: list[Runs] = []
+    if Feature.CHECKPOINTS in job.features:
+        warn(
+            f"{job.model.source}: runs with exactly averaged rates keep only their seed in a checkpoint."
+        )
 
     def result() -> "xr.Dataset":
         counts, extinction_times, fired = map(np.concatenate, zip(*finished, strict=True))

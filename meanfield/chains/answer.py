@@ -1,6 +1,7 @@
 """This module holds what `master_equation` returns, with its printed and saved forms."""
 
 import json
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from patchpop.arrays import Array
+from patchpop.errors import quietly
 from patchpop.model.core import Model
+from patchpop.model_file import loads
 from patchpop.results.dataset import FORMAT, versions
 
 if TYPE_CHECKING:
@@ -150,9 +153,46 @@ class MasterSolution:
             "method": "master equation",
             "master": json.dumps(self.to_dict()),
             "versions": versions(),
+            **({} if self.rate is None else {"rate": self.rate}),
         }
         coordinates = {"time": self.times, "species": list(self.laws), "count": counts}
         return xr.Dataset(variables, coordinates, attributes)
+
+    @classmethod
+    def from_dataset(cls, saved: "xr.Dataset") -> "MasterSolution":
+        """Return the solution that `to_dataset` has made a dataset of.
+
+        Parameters
+        ----------
+        saved
+            The dataset, as `xarray.load_dataset` reads it from a .nc file.
+
+        Returns
+        -------
+        MasterSolution
+            The solution.
+        """
+        facts = json.loads(saved.attrs["master"])
+
+        def laws(name: str) -> dict[str, Law]:
+            by_total = zip(
+                saved.species.values, saved[name].transpose("species", ...).values, strict=True
+            )
+            return {str(total): Law(saved["count"].values, each) for total, each in by_total}
+
+        with quietly():
+            model = loads(saved.attrs["model"])
+        copied = ("aggregated", "stop", "states", "error_bound", "mean_extinction_time")
+        return cls(
+            model=model,
+            times=saved.time.values,
+            laws=laws("probability"),
+            ended=saved.ended.values,
+            quasi_stationary=laws("quasi_stationary") if "quasi_stationary" in saved else None,
+            rate=saved.attrs.get("rate"),
+            notes=tuple(facts["notes"]),
+            **{key: facts[key] for key in copied},
+        )
 
     def findings(self) -> list[tuple[str, str]]:
         """Return the printed summary, as pairs of a label and a sentence."""
@@ -187,8 +227,6 @@ class MasterSolution:
         return lines + [("Note", note) for note in self.notes]
 
     def __repr__(self) -> str:
-        import textwrap
-
         findings = self.findings()
         indent = max(len(label) for label, _ in findings) + 2
         lines = (

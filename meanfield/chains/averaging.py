@@ -79,7 +79,9 @@ def averaging_of(source: Model | Aggregation, stop: str | None) -> Averaging:
         chain = str(reason)
     try:
         reduced = _by_mean_densities(source, stop)
-    except (InputError, AggregationError):
+    except AggregationError:
+        raise
+    except InputError:
         if isinstance(chain, AggregatedChain):
             return _exactly(model, chain)
         if features_of(model) & {Feature.CONDITIONS}:
@@ -95,10 +97,17 @@ def averaging_of(source: Model | Aggregation, stop: str | None) -> Averaging:
         if states * work <= _MOST_WORK and events <= _MOST_EVENTS:
             return _exactly(model, chain)
         chain = "it would take too long"
-    words = f"{_words_for(error)} They are not averaged exactly, since {chain}."
-    if error is None or error > _NOTABLE_ERROR:
+    words = _words_for(error)
+    if error is None:
+        # The error is then estimated by its usual order, which is one over a patch's count.
+        patches = np.array([len(group.members) for group in reduced.groups])
+        is_spread = (patches > 1) & path.any(axis=0)
+        error = float((patches / np.maximum(path.min(axis=0), patches) * is_spread).max())
+        words += f" That is about {100 * error:.2g}% here."
+    words += f" They are not averaged exactly, since {chain}."
+    if error > _NOTABLE_ERROR:
         warn(f"{model.source}: {words} Check the result by the method auto, at a small --epsilon.")
-    return Averaging(reduced, f"{_FAST} {words}", math.nan if error is None else error)
+    return Averaging(reduced, f"{_FAST} {words}", error)
 
 
 def _exactly(model: Model, chain: AggregatedChain) -> Averaging:
@@ -226,7 +235,7 @@ def _error_at(chain: Chain, reduced: ReducedModel, probes: Array, times: Array) 
     row, states, _ = chain.settled(counts)
     if isinstance(chain, MultinomialChain):
         weights = np.tensordot(
-            chain.summaries(np.eye(chain.width, dtype=np.int64)).item, in_group, [(1, 2), (1, 2)]
+            chain.summaries(np.eye(chain.width, dtype=np.int64)).item, in_group, ((1, 2), (1, 2))
         )
     else:
         weights = in_group.reshape(len(in_group), -1).T

@@ -196,7 +196,7 @@ class FullChain(Chain):
         for index, process in enumerate(self.processes):
             situations = self._situations(process, self._as_counts(states))
             broods = situations.broods()
-            steps = self._steps(process, situations.site[broods.draw], broods.count)
+            steps = self._steps(process, situations.site[broods.draw], broods.number)
             target = states[situations.source[broods.draw]] + steps
             parts.append(Jumps.of(situations, index, broods, np.arange(len(target)), target))
         return Jumps.joined(parts, self.width)

@@ -170,5 +170,5 @@ def _start_of(model: Model) -> tuple[Array, Array]:
         if kept.sum() * model.initial.size > _MOST_STARTING_COUNTS:
             raise TooManyStates("its start can be drawn in too many ways")
         counts, chance = counts[drawn.draw[kept]], chance[kept]
-        counts[:, species, patch] = drawn.count[kept]
+        counts[:, species, patch] = drawn.number[kept]
     return counts, chance

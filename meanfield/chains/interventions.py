@@ -53,7 +53,7 @@ class _Branches:
         chance = self.chance[drawn.draw] * drawn.chance
         kept = chance > outcomes.NEGLIGIBLE_CHANCE
         self._keep(drawn.draw[kept], chance[kept])
-        return drawn.count[kept]
+        return drawn.number[kept]
 
     def merge(self) -> None:
         """Add together the rows that are alike."""
@@ -86,7 +86,7 @@ def after_firing(
     )
     actors = list(dict.fromkeys(action.actor for action in intervention.actions))
     # The fewer old counts are remembered, the more branches merge.
-    branches.before[:, ~is_read & ~np.isin(np.arange(len(is_read)), actors)] = 0
+    branches.before[:, ~is_read & ~np.array([s in actors for s in range(len(is_read))])] = 0
     for actor in actors:
         for site, patch in enumerate(firing.patches):
             for pulse, action, times in _acting(model, firing, time, branches, actor, site):

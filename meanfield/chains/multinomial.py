@@ -43,7 +43,7 @@ class _Draw(NamedTuple):
 
     species: int
     patch: Array
-    count: Array
+    number: Array
     share: Array
 
 
@@ -86,10 +86,10 @@ class MultinomialChain(AggregatedChain):
             situations = self._situations(process, states, *self._sites[index])
             broods = situations.broods()
             source, site = situations.source[broods.draw], situations.site[broods.draw]
-            first, kind = outcomes.distinct_rows(np.column_stack([source, site, broods.count]))
+            first, kind = outcomes.distinct_rows(np.column_stack([source, site, broods.number]))
             source, site = source[first], site[first]
             unchanged = Jumps.of(situations, index, broods, kind, states[source])
-            jump, target, chance = self._after(process, states[source], site, broods.count[first])
+            jump, target, chance = self._after(process, states[source], site, broods.number[first])
             parts.append(unchanged.redirected(jump, source[jump], target, chance))
         return Jumps.joined(parts, self.width)
 
@@ -112,8 +112,8 @@ class MultinomialChain(AggregatedChain):
                     raise outcomes.TooManyOutcomes("the individuals can be placed in too many ways")
                 state, left, counts = state[drawn.draw], left[drawn.draw], counts[drawn.draw]
                 chance = chance[drawn.draw] * drawn.chance
-                left[:, group] -= drawn.count
-                counts[:, species, patch] = drawn.count
+                left[:, group] -= drawn.number
+                counts[:, species, patch] = drawn.number
         return Spread(state, counts, chance)
 
     def summaries(self, states: Array) -> Spread:
@@ -155,14 +155,16 @@ class MultinomialChain(AggregatedChain):
 
     def _distinct_sites(self, process: Process) -> tuple[Array, Array]:
         """Return one of each kind of site at which a process can happen, and how many are like it."""
-        patch = process.patch
-        sites = np.flatnonzero((self.shares[list(process.reactants)][:, patch] > 0).all(axis=0))
+        has_reactants = (self.shares[list(process.reactants)] > 0).all(axis=0)
+        sites = np.flatnonzero(has_reactants[process.patch])
         reads_elsewhere = any(where != "here" for _, where in _cells_read_by(process))
         if process.changes_patch or reads_elsewhere or not len(sites):
             return sites, np.ones(len(sites))
-        patch = patch[sites]
+        patch = process.patch[sites]
         # A patch outside the groups has its own endings, so it is like no other.
-        groups = np.where(self.group < 0, -1 - np.arange(self.group.shape[1]), self.group)[:, patch]
+        groups = np.where(self.group < 0, -1 - np.arange(len(self.model.patches)), self.group)[
+            :, patch
+        ]
         logs = np.log(np.where(self.shares > 0, self.shares, 1))[:, patch].round(_DECIMALS_ALIKE)
         numbers = [each.values[:, sites] for each in (process.rate, process.brood) if each]
         traits = np.vstack([groups, logs, *numbers])
@@ -193,18 +195,18 @@ class MultinomialChain(AggregatedChain):
             trials, share_left = states[source, group], np.ones(len(site))
             for earlier in (each for each in draws if each.species == species):
                 is_same_group = self.group[species, earlier.patch] == group
-                trials = trials - is_same_group * earlier.count
+                trials = trials - is_same_group * earlier.number
                 share_left = share_left - is_same_group * earlier.share
                 share = np.where((earlier.patch == patch) & (earlier.share > 0), 0, share)
             chance = np.divide(share, np.maximum(share_left, share), where=share > 0, out=0 * share)
             row, count, drawn_chance = outcomes.binomial(trials, chance)
             source, site, weight = source[row], site[row], weight[row] * drawn_chance
-            draws = [_Draw(each.species, *(part[row] for part in each[1:])) for each in draws]  # type: ignore[index]
+            draws = [_Draw(each.species, *(part[row] for part in each[1:])) for each in draws]
             draws.append(_Draw(species, patch[row], count, share[row]))
 
         def count_in(species: int, patch: Array) -> Array:
             found = (
-                each.count * (each.patch == patch) for each in draws if each.species == species
+                each.number * (each.patch == patch) for each in draws if each.species == species
             )
             return sum(found, np.zeros(len(site), np.int64))
 

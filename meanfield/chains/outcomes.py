@@ -26,10 +26,10 @@ class TooManyOutcomes(LimitError):
 
 
 class Outcomes(NamedTuple):
-    """For each outcome: the index of its `draw`, the `count` that is drawn, and its `chance`."""
+    """For each outcome: the index of its `draw`, the `number` that is drawn, and its `chance`."""
 
     draw: Array
-    count: Array
+    number: Array
     chance: Array
 
 

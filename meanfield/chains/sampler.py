@@ -14,7 +14,7 @@ from meanfield.chains.chain import AggregatedChain, totals_of
 from meanfield.chains.multinomial import MultinomialChain
 from meanfield.chains.outcomes import TooManyOutcomes
 from meanfield.chains.space import INVALID, OPEN, StateSpace, TooManyStates
-from patchpop.arrays import Array
+from patchpop.arrays import Array, first_true
 from patchpop.errors import LimitError, RateError
 from patchpop.expressions.discontinuities import jump_times
 from patchpop.model.interventions.stopping import sums_of_whole_species
@@ -24,7 +24,7 @@ _MOST_STATES = 1_000_000
 # Where states are cheap, this many are worked out ahead of the runs.
 _STATES_AHEAD = 64
 # The time is cut into this many even windows, and again wherever a rate jumps.
-_WINDOWS = 64
+_WINDOWS = 32
 
 
 class ChainSampler(Sampler):
@@ -44,7 +44,8 @@ class ChainSampler(Sampler):
         self._population, self._is_stopped = np.zeros(0), np.zeros(0, bool)
         changes = jump_times([process.rate for process in chain.processes], model.until)
         self._window_ends = np.union1d(np.linspace(0, model.until, _WINDOWS + 1)[1:], changes)
-        self._bounds: dict[tuple[int, int], float] = {}  # These are by window and state.
+        # These are by state and window, and are -1 until they are known.
+        self._bounds = np.zeros((0, len(self._window_ends)))
 
     def entered(self, counts: Array, rng: np.random.Generator) -> int:
         with refusing_if_too_large(self._chain):
@@ -130,22 +131,24 @@ class ChainSampler(Sampler):
         """Return a bound on each run's rate of jumping, and the end of the window in which it holds."""
         ends = self._window_ends
         windows = np.minimum(np.searchsorted(ends, times, "right"), len(ends) - 1)
-        keys = list(zip(windows.tolist(), states.tolist(), strict=True))
-        missing = np.array(sorted(set(keys) - self._bounds.keys()), np.int64).reshape(-1, 2)
-        for window in np.unique(missing[:, 0]).tolist():
-            new = missing[missing[:, 0] == window, 1]
-            start = ends[window - 1] if window else 0.0
+        self._bounds = np.pad(
+            self._bounds, ((0, len(self._space) - len(self._bounds)), (0, 0)), constant_values=-1
+        )
+        new = np.unique(states[self._bounds[states, 0] == -1])
+        if len(new):
             jumps = self._chain.jumps(self._space.states[new])
-            upper = jumps.upper_bounds(start, np.nextafter(ends[window], 0))
-            if not np.isfinite(upper).all():
-                jumps.check(start)
-                raise RateError(
-                    f"{self._chain.model.source}: a rate has no bound near t = {start:.6g}. Keep "
-                    "each divisor away from 0, or use the method auto."
-                )
-            totals = np.bincount(jumps.source, upper, len(new))
-            self._bounds.update({(window, s): b for s, b in zip(new.tolist(), totals, strict=True)})
-        return np.array([self._bounds[key] for key in keys]), ends[windows]
+            for window, (start, end) in enumerate(zip([0.0, *ends], ends, strict=False)):
+                upper = jumps.upper_bounds(start, np.nextafter(end, 0))
+                self._bounds[new, window] = np.bincount(jumps.source, upper, len(new))
+        bounds = self._bounds[states, windows]
+        run = first_true(~np.isfinite(bounds))
+        if run is not None:
+            self._space.check(states[[run]], times[run])
+            raise RateError(
+                f"{self._chain.model.source}: a rate has no bound near t = {times[run]:.6g}. Keep "
+                "each divisor away from 0, or use the method auto."
+            )
+        return bounds, ends[windows]
 
 
 @contextmanager

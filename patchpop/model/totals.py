@@ -46,8 +46,7 @@ class Averaging(NamedTuple):
     """How the method `aggregated` simulates one model.
 
     `chain` is a `Sampler` if the rates are exact averages, and else the model of the totals that has
-    mean densities in its rates. `words` say which, and `error` is the rates' largest relative error,
-    or NaN if that is not known.
+    mean densities in its rates. `words` say which, and `error` is the rates' largest relative error.
     """
 
     chain: Any

@@ -79,6 +79,10 @@ def _checked(result: "xr.Dataset") -> "xr.Dataset":
     """
     if "analysis" in result.attrs:
         raise InputError("this is a diagram from `bifurcate`, which only `plot` reads, on its own.")
+    if "master" in result.attrs:
+        raise InputError(
+            "these are probabilities from `master`, which only `plot` reads, on their own."
+        )
     if is_sweep(result) and "final_mean" in result:
         return result.set_coords(
             [name for name in json.loads(result.attrs["varied"]) if name in result]

@@ -1,16 +1,18 @@
 """Verdicts that must be able to fail, and that must not promise what a smaller epsilon breaks."""
 
+import math
 from dataclasses import replace
 
 import pytest
 
+import ibm
 import meanfield
 from experiments import sweep, validate
 from experiments.validation.starts import rounded_to, starting_at
 from meanfield.aggregation import applicability
 from meanfield.systems.reduced.varying import VaryingSystem
 from patchpop import InputError, Species
-from tests.support.models import LOGISTIC, awkward
+from tests.support.models import LOGISTIC, awkward, one_patch
 from tests.support.reductions import TITRATION, network
 
 BRIGGS = awkward("briggs")
@@ -146,3 +148,31 @@ def test_a_sweep_compares_the_species_too():
     assert sweep(fast, {"k2": "1,2"}, replicates=400, seed=1).holds.values.tolist() == [1, 1]
     slow = sweep(awkward("handling").replace(until=2), {"size": "1000,2000"}, replicates=20, seed=1)
     assert slow.holds.values.tolist() == [0, 0]
+
+
+@pytest.mark.verify
+def test_a_gap_from_few_individuals_is_told_from_one_from_slow_moves():
+    few_animals = validate("mate-finding", seed=1, budget=20)
+    # The ODE settles at 20 patches times the larger root of x^2 - 3.5 x + 1 = 0.
+    settled = 20 * (3.5 + math.sqrt(8.25)) / 2
+    assert few_animals.small_epsilon_gap == pytest.approx(1 - 13.773535 / settled, abs=1e-3)
+    assert few_animals.to_dict()["aggregated_chain"]["holds"] is True
+    words = " ".join(str(few_animals).split())
+    assert "fails for few individuals" in words and "master --aggregated" in words
+    slow_moves = validate(LOGISTIC.replace(epsilon=1, until=2), seed=1, budget=5)
+    assert slow_moves.small_epsilon_gap < 0.02 and slow_moves.aggregated_chain.holds is False
+    assert "because the moves are slow" in " ".join(str(slow_moves).split())
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize(("turnover", "differs"), [(0, False), (1, True)])
+def test_the_right_mean_with_the_wrong_variance_is_noticed(monkeypatch, turnover, differs):
+    model, simulate = one_patch(10, 3, birth=1, death=1), ibm.simulate
+    busier = {"N.birth": 1 + turnover, "N.death": 1 + turnover}
+    monkeypatch.setattr(
+        ibm, "simulate", lambda model, **given: simulate(model.replace(busier), **given)
+    )
+    chain = validate(model, seed=1, budget=2, replicates=2000).aggregated_chain
+    (end,) = chain.ends
+    assert (end.sd, end.extinct) == pytest.approx((math.sqrt(60), 0.75**10), rel=1e-3)
+    assert not chain.mean_differs and end.sd_differs == end.extinct_differs == differs

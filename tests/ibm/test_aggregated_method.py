@@ -1,5 +1,7 @@
 """The stochastic model of the totals, against the limit of fast moves."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +9,9 @@ from scipy import stats
 import ibm
 import meanfield
 import patchpop
+from meanfield.chains import averaging
 from patchpop import InputError, Intervention, Model, Move, Reaction, Species
+from tests.support import few
 from tests.support.exact import ALPHA, Z, final, fit, master_equation, moment_z
 from tests.support.models import FAST_LIMIT, LOGISTIC, RANDOM_GROWTH, WITH_OTHERS, awkward
 
@@ -110,3 +114,104 @@ def test_where_it_does_not_apply_it_says_why():
         ibm.simulate(RANDOM_GROWTH, method="aggregated")
     with pytest.raises(InputError, match="no individuals' lives"):
         ibm.simulate(LOGISTIC, method="aggregated", paths=True)
+
+
+def last_totals(model, replicates, **options):
+    runs = ibm.simulate(model, replicates=replicates, seed=1, points=2, **options)
+    return final(runs)[:, 0].sum(axis=-1)
+
+
+def test_mate_finding_is_averaged_and_not_taken_at_the_mean_density():
+    runs = ibm.simulate(
+        few.MATE_FINDING.replace(until=2), method="aggregated", replicates=500, seed=1
+    )
+    by_mean_density = functools.partial(few.mate_finding, by_mean_density=True)
+    right, wrong = (
+        master_equation((60,), each, 2, 200) for each in (few.mate_finding, by_mean_density)
+    )
+    assert fit(final(runs).sum(axis=-1), right) > ALPHA > fit(final(runs).sum(axis=-1), wrong)
+    assert (runs.attrs["averaging"], runs.attrs["rate_error"]) == ("exact", 0)
+
+
+def test_mean_densities_are_rejected_where_moves_depend_on_crowding(monkeypatch):
+    true = master_equation((4,), few.crowded_source, 10, most=50)
+    assert fit(last_totals(few.CROWDED_SOURCE, 2000, method="aggregated"), true) > ALPHA
+    monkeypatch.setattr(averaging, "_MOST_WORK", 1)
+    with pytest.warns(patchpop.PatchpopWarning, match="differ from their exact averages by up to"):
+        assert fit(last_totals(few.CROWDED_SOURCE, 2000, method="aggregated"), true) < ALPHA
+
+
+def test_large_counts_take_mean_densities_and_say_how_far_they_err():
+    errors = []
+    for size in (1e4, 1e8):
+        runs = ibm.simulate(
+            few.MATE_FINDING.replace(size=size, until=1e-3), method="aggregated", seed=1
+        )
+        assert runs.attrs["averaging"] == "mean densities" and "%" in runs.attrs["approximation"]
+        errors.append(runs.attrs["rate_error"] * size)
+    # By Taylor's series, births of 3 x / (0.5 + x) fall by half their curvature times x / size.
+    shortfall = 3 * 0.5 / 3.5**3 * 3 * (1 - 1 / 20)
+    assert errors == pytest.approx([shortfall / (3 * 3 / 3.5 + 2.5)] * 2, rel=0.3)
+
+
+def test_seasons_are_exact_with_averaged_rates():
+    """A fixed harvest finds the one individual only while it is in the patch."""
+    model = Model(
+        patches=["a", "b"],
+        until=2,
+        parameters={"h": [2, 0]},
+        species={"N": Species(initial=[1, 0], moves=[Move("a", "b", 3), Move("b", "a", 1)])},
+        reactions=[Reaction("N ->", "h * (1 + sin(3 * t))")],
+    )
+    runs = ibm.simulate(model, method="aggregated", replicates=4000, seed=1, points=2)
+    times = runs.extinction_time.values[:, 0]
+
+    def pvalue(share):
+        def by(t):
+            return -np.expm1(-2 * share * (t + (1 - np.cos(3 * t)) / 3))
+
+        counts = np.histogram(np.nan_to_num(times, nan=9), [0, 0.5, 1, 1.5, 2, 10])[0]
+        return stats.chisquare(counts, len(times) * np.diff([*by(np.arange(5) / 2), 1])).pvalue
+
+    assert runs.attrs["averaging"] == "exact" and pvalue(0.25) > ALPHA > pvalue(0.28)
+
+
+def test_fast_reactions_are_placed_by_their_stationary_law():
+    runs = ibm.simulate(few.ONE_GENE, method="aggregated", replicates=8000, seed=1, points=2)
+    proteins = np.arange(30)
+    free = 1 / (1 + 10 * proteins)
+    law = np.cumprod([1, *(10 * free[:-1] / (proteins - 1 + free)[1:])])
+    chance, seen = law @ free / law.sum(), int(final(runs)[:, 0].sum())
+    assert stats.binomtest(seen, 8000, chance).pvalue > ALPHA
+    assert stats.binomtest(seen, 8000, 1.25 * chance).pvalue < ALPHA
+
+
+def test_a_run_depends_only_on_the_seed_and_its_number():
+    options = {"method": "aggregated", "seed": 3, "stop": "total(N) < 2", "points": 5}
+    many, three = (ibm.simulate(few.CROWDED_SOURCE, replicates=n, **options) for n in (40, 3))
+    assert (many.counts[:3] == three.counts).all()
+    np.testing.assert_allclose(many.stopped[:3], three.stopped)
+    assert ((final(many).sum(axis=(1, 2)) == 1) == np.isfinite(many.stopped)).all()
+
+
+def test_a_sweep_takes_averaged_rates():
+    swept = patchpop.sweep(
+        few.MATE_FINDING.replace(until=1), {"d": [1, 2]}, method="aggregated", replicates=3, seed=1
+    )
+    assert swept.final_mean[0] > swept.final_mean[1] > 0
+
+
+@pytest.mark.verify
+@pytest.mark.parametrize("seed", range(6))
+def test_exact_runs_at_a_small_epsilon_follow_the_aggregated_chain(seed):
+    model = few.random_small_model(seed).replace(epsilon=0.002)
+    laws = [
+        meanfield.master_equation(each, aggregated=True, points=2, long_run=False).laws["N"]
+        for each in (model, model.replace({"b*": 1.2}))
+    ]
+    right, wrong = (
+        {(n,): p for n, p in zip(law.counts, law.probability[-1], strict=True)} for law in laws
+    )
+    for method in ("direct", "aggregated"):
+        totals = last_totals(model, 8000, method=method)
+        assert fit(totals, right) > ALPHA > fit(totals, wrong)

@@ -13,7 +13,7 @@ import ibm
 import meanfield
 import patchpop
 from experiments.cli.options import chosen_model
-from experiments.plots.scene import flows_in
+from experiments.plots.landscape.scene import flows_in
 from patchpop import (
     Action,
     InputError,

@@ -110,7 +110,7 @@ LENGTHY = pytest.mark.lengthy
 REFUSED = {
     "leap": {traits, age},
     "lazy": {time, random, age, series},
-    "aggregated": {traits, random, age, series, pulses},
+    "aggregated": {traits, random, age},
     "equilibria": {traits, time, age, series},
     "export": {traits, random, age, series, pulses},
 }

@@ -374,5 +374,3 @@ def test_a_checkpoint_and_a_sweep_take_pulses(tmp_path):
 def test_what_cannot_take_pulses_says_so(tmp_path):
     with pytest.raises(InputError, match="SBML cannot state interventions with `apply`"):
         patchpop.export(CENSUS, tmp_path / "model.xml")
-    with pytest.raises(InputError, match=r"aggregated does not apply.* `apply`"):
-        simulate(CENSUS, method="aggregated")

@@ -12,7 +12,7 @@ import rasterio
 import shapely
 from shapely.affinity import translate
 
-from experiments.plots.scene import layout_of
+from experiments.plots.landscape.scene import layout_of
 from patchpop import InputError, Model, Move, PatchpopWarning, Species, save_table, solve
 from tests.support.gis import reprojected, write_layer, write_raster
 

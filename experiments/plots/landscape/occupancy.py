@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from experiments.plots import style
 from experiments.plots.courses import Plottable, by_run, main_result, species_in
-from experiments.plots.scene import capacity_of, keeps_its_order, require_patches
+from experiments.plots.landscape.scene import capacity_of, keeps_its_order, require_patches
 from experiments.plots.surveys import draw_surveys
 from patchpop.arrays import Array
 from patchpop.errors import unknown

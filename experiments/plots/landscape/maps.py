@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
 from experiments.plots import style
-from experiments.plots.cartography import Map, colour_range
 from experiments.plots.courses import Plottable, by_run, main_result, species_in
-from experiments.plots.occupancy import chance_occupied
-from experiments.plots.scene import capacity_of, flows_in, layout_of, require_patches
+from experiments.plots.landscape.cartography import Map, colour_range
+from experiments.plots.landscape.occupancy import chance_occupied
+from experiments.plots.landscape.scene import capacity_of, flows_in, layout_of, require_patches
 from patchpop.arrays import Array
 from patchpop.errors import unknown
 from patchpop.results import occupancy

@@ -15,7 +15,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.spatial import cKDTree
 
 from experiments.plots import style
-from experiments.plots.scene import Flows, layout_of
+from experiments.plots.landscape.scene import Flows, layout_of
 from patchpop.arrays import Array
 from patchpop.model.core import Model
 

@@ -1,0 +1,1 @@
+"""This package draws maps of a landscape."""
