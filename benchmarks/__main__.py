@@ -10,6 +10,7 @@ MODULES = (
     "first_answer",
     "methods",
     "repeated",
+    "few_individuals",
     "traits",
     "life_cycles",
     "landscapes",

@@ -258,9 +258,14 @@ def _small_epsilon(report: Evidence, chain: AggregatedChain) -> str:
         f"However fast the {fast} were, a gap of {percent(chain.gap)} would remain at this size."
     ]
     fails = report.trial is not None and report.trial.gap.low > report.tolerance
-    if chain.gap > report.tolerance:
-        parts.append("So the ODE fails for few individuals, and no smaller epsilon mends that.")
-    elif fails:
+    # The user's own reduced model may simply be wrong, so no cause is named for it.
+    if chain.gap > report.tolerance and not report.against:
+        parts.append(
+            "So the ODE fails for few individuals, and no smaller epsilon mends that."
+            if fails
+            else "So at this size the ODE fails once epsilon is small enough."
+        )
+    elif fails and not report.against:
         parts.append(f"So the ODE fails because the {fast} are slow, and not for few individuals.")
     if chain.holds and fails:
         parts.append(

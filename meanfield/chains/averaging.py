@@ -2,7 +2,7 @@
 
 The exact way averages each slow rate over the fast processes' stationary law. The quick way puts
 *mean densities* into the rates, which is compiled, and can leap. To choose, both are worked out at
-some *probes*, which are counts on and below the path of the aggregated ODE. The choice depends on the
+some *probes*, which are counts on and near the path of the aggregated ODE. The choice depends on the
 model alone, so that a run still depends only on the seed and its own number.
 """
 
@@ -36,7 +36,7 @@ from patchpop.model.totals import AGGREGATED, STOPS_AT_EXTINCTION, Averaging
 NEGLIGIBLE_ERROR, _NOTABLE_ERROR = 1e-3, 1e-2
 # A smaller error than this is rounding.
 _ROUNDING = 1e-9
-# The probes are the path's counts at this many times, and those less so many standard deviations.
+# The probes are the path's counts at this many times, and so many standard deviations either side.
 _PROBE_TIMES, _DEVIATIONS = 6, 3
 # The path is followed at this many times, for no more than this many steps.
 _PATH_POINTS, _PATH_STEPS = 21, 5000
@@ -170,13 +170,15 @@ def _path(model: Model, reduced: ReducedModel) -> Array:
 
 
 def _compared(model: Model, reduced: ReducedModel, path: Array) -> _Comparison:
-    """Compare the rates from mean densities with the exact ones, at probes on and below `path`."""
+    """Compare the rates from mean densities with the exact ones, at probes on and near `path`."""
     times = np.linspace(0, model.until, len(path))
     rows = np.linspace(0, len(path) - 1, _PROBE_TIMES).astype(int)
     rows = np.unique([*rows, *path.argmin(axis=0), *path.argmax(axis=0)])
-    lower = path[rows] - _DEVIATIONS * np.sqrt(path[rows])
-    probes = np.ceil(np.maximum(np.vstack([path[rows], lower]), path.any(axis=0))).astype(np.int64)
-    times = np.tile(times[rows], 2)
+    reach = _DEVIATIONS * np.sqrt(path[rows])
+    probes = np.vstack([path[rows] - reach, path[rows], path[rows] + reach])
+    # A total that is ever present has at least one individual, so that its rates show.
+    probes = np.ceil(np.maximum(probes, path.any(axis=0))).astype(np.int64)
+    times = np.tile(times[rows], 3)
     rate = _flows(_mean_chain(reduced, model.size), probes, times, np.eye(path.shape[1]))[1].max()
     try:
         chain = aggregated_chain(model, None)

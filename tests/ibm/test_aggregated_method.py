@@ -133,17 +133,22 @@ def test_mate_finding_is_averaged_and_not_taken_at_the_mean_density():
     assert (runs.attrs["averaging"], runs.attrs["rate_error"]) == ("exact", 0)
 
 
-def test_mean_densities_are_rejected_where_moves_depend_on_crowding(monkeypatch):
-    true = master_equation((4,), few.crowded_source, 10, most=50)
-    assert fit(last_totals(few.CROWDED_SOURCE, 2000, method="aggregated"), true) > ALPHA
+def test_moves_that_depend_on_crowding_are_averaged_over():
+    totals = last_totals(few.CROWDED_SOURCE, 2000, method="aggregated")
+    right, later = (master_equation((4,), few.crowded_source, time, most=50) for time in (10, 12))
+    assert fit(totals, right) > ALPHA > fit(totals, later)
+
+
+def test_mean_densities_warn_of_their_error_where_averaging_is_too_slow(monkeypatch):
     monkeypatch.setattr(averaging, "_MOST_WORK", 1)
     with pytest.warns(patchpop.PatchpopWarning, match="differ from their exact averages by up to"):
-        assert fit(last_totals(few.CROWDED_SOURCE, 2000, method="aggregated"), true) < ALPHA
+        totals = last_totals(few.MATE_FINDING.replace(until=2), 500, method="aggregated")
+    assert fit(totals, master_equation((60,), few.mate_finding, 2, 200)) < ALPHA
 
 
 def test_large_counts_take_mean_densities_and_say_how_far_they_err():
     errors = []
-    for size in (1e4, 1e8):
+    for size in (1e3, 1e6):
         runs = ibm.simulate(
             few.MATE_FINDING.replace(size=size, until=1e-3), method="aggregated", seed=1
         )

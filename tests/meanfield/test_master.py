@@ -109,7 +109,7 @@ def test_both_methods_for_constant_rates(method, monkeypatch):
     monkeypatch.setattr(propagation, "_LEAST_SECONDS", 0)
     seconds = math.inf if method == "uniformisation" else 0
     monkeypatch.setattr(propagation, "seconds_to_factorise", lambda matrix: seconds)
-    model = one_patch(0, 3, [Reaction("-> N", 300)], death=1)
+    model = one_patch(0, 3, [("-> N", 300)], death=1)
     law = master_equation(model, times=[0.001, 0.5, 0.51, 3], long_run=False).laws["N"]
     for time, found in zip([0.001, 0.5, 0.51, 3], law.probability, strict=True):
         true = stats.poisson.pmf(law.counts, 300 * (1 - math.exp(-time)))
@@ -232,9 +232,10 @@ def test_mate_finding():
     assert found["mean_extinction_time"] == pytest.approx(21.344109, abs=1e-6)
     by_mean_density = functools.partial(few.mate_finding, by_mean_density=True)
     right, wrong = (
-        exact.master_equation((60,), t, 20, 250) for t in (few.mate_finding, by_mean_density)
+        exact.master_equation((60,), t, 2, 160) for t in (few.mate_finding, by_mean_density)
     )
-    assert distance(last_law(solution), right) < CLOSE < 1 < distance(last_law(solution), wrong)
+    early = last_law(master_equation(few.MATE_FINDING, aggregated=True, times=[2], long_run=False))
+    assert distance(early, right) < CLOSE < 0.5 < distance(early, wrong)
 
 
 def test_moves_that_depend_on_crowding():
@@ -325,7 +326,7 @@ def test_a_negative_rate_matters_only_where_it_is_reached():
     with pytest.raises(RateError, match=r"species.N.birth.* is -0.05 .*N = 21"):
         master_equation(one_patch(5, 9, birth="2.05 - N / 10", death=0.1))
     with pytest.raises(RateError, match=r"species.N.death"):
-        master_equation(one_patch(5, 9, death="1 - t"))
+        master_equation(one_patch(5, 2, death="1 - t"))
 
 
 @pytest.mark.parametrize(

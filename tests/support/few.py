@@ -1,7 +1,5 @@
 """Models with few individuals, and their exact answers by code that shares none with patchpop."""
 
-from fractions import Fraction
-
 import numpy as np
 from scipy import stats
 
@@ -42,13 +40,13 @@ def logistic(capacity, until=100):
 
 
 def logistic_lifetime(capacity):
-    """Return the mean time to extinction of `logistic`, in exact fractions (Karlin and Taylor 1975)."""
+    """Return the mean time to extinction of `logistic`, by sums of positive terms (Karlin and Taylor 1975)."""
     # The time to step down from n is (1 + births times that from n + 1) over the deaths.
-    step_down, total = Fraction(0), Fraction(0)
+    step_down, total = 0.0, 0.0
     for n in range(5 * capacity + 100, 0, -1):
-        step_down = (1 + 2 * n * step_down) / (n * (1 + Fraction(n - 1, capacity)))
+        step_down = (1 + 2 * n * step_down) / (n * (1 + (n - 1) / capacity))
         total += step_down if n <= capacity else 0
-    return float(total)
+    return total
 
 
 def mate_finding(n, by_mean_density=False):
