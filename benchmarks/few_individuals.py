@@ -10,20 +10,20 @@ from benchmarks.measuring import Row, interleaved, python
 
 # The script must guess how many states are enough.
 _STATES = 300
-# Two counts that each spread over about 1,100 values make a million states.
+# Three counts of about this mean need a million states.
 _MILLION = """
 import time, patchpop
 model = patchpop.loads('''
-patches = ["a", "b"]
-until = 0.35
+patches = ["a", "b", "c"]
+until = 2
 [species.N]
-initial = 8000
+initial = 42
 birth = 1
-death = "others(N) / 8000"
-moves = [{ to = "all", rate = 0.1 }]
+death = "others(N) / 42"
+moves = [{ to = "all", rate = 1 }]
 ''')
 began = time.perf_counter()
-assert patchpop.master_equation(model, points=11, long_run=False).states > 1e6
+assert 0.85e6 < patchpop.master_equation(model).states < 1.15e6
 print(time.perf_counter() - began)
 """
 
@@ -66,6 +66,6 @@ def rows() -> Iterator[Row]:
     )
     seconds, megabytes = python("-c", _MILLION, self_timed=True)
     yield Row(
-        "A million states in two patches, with `--no-long-run`",
+        "About a million states: three patches of 42, through 101 times",
         f"{seconds:.0f} s, {megabytes:.0f} MB",
     )

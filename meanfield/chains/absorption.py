@@ -30,9 +30,11 @@ _LONGEST_TIME = 1e300
 # Inverse iteration ends when the distribution changes by less than this, or after so many steps.
 _CONVERGED, _MOST_ITERATIONS = 1e-11, 400
 # The set of states grows by this share at a time, and by at least this many.
-GROWTH, LEAST_GROWTH = 0.4, 100
+GROWTH, LEAST_GROWTH = 0.5, 100
+# The open states that take the least of the lost probability, up to this share, are not expanded.
+_SHARE_PASSED_OVER = 1e-3
 # The search gives up where one factorisation is forecast to take longer than this.
-_MOST_SECONDS = 60
+_MOST_SECONDS = 12
 
 
 class NoAnswer(Exception):
@@ -131,6 +133,8 @@ def lifetime(space: StateSpace, start: Array, is_end: Any, likely: int, error: f
         inside = np.flatnonzero(is_inside)
         if not len(inside):
             return Lifetime(0.0)
+        if len(inside) > space.limit:
+            raise TooManyStates(f"it needs more than {space.limit:,} states")
         rates = rates[inside]
         seconds = seconds_to_factorise(rates[:, inside])
         if seconds > _MOST_SECONDS:
@@ -157,11 +161,12 @@ def lifetime(space: StateSpace, start: Array, is_end: Any, likely: int, error: f
 def enlarge(space: StateSpace, escapes: Array, allowed: float) -> None:
     """Enlarge `space` beyond the open states that most of the lost probability `escapes` to.
 
-    Those that are passed over lose at most a quarter of the chance that is `allowed`.
+    Those that are passed over lose a quarter of the chance that is `allowed`, or a small share of all.
     """
     candidates = np.flatnonzero(space.status == OPEN)
     candidates = candidates[np.argsort(escapes[candidates], kind="stable")]
-    seeds = candidates[np.maximum(escapes[candidates], 0).cumsum() > allowed / 4]
+    running = np.maximum(escapes[candidates], 0).cumsum()
+    seeds = candidates[running > max(allowed / 4, _SHARE_PASSED_OVER * running.max(initial=0))]
     room = space.limit - len(space)
     space.grow(seeds, min(max(GROWTH * len(space), LEAST_GROWTH), max(room / 2, LEAST_GROWTH)))
 

@@ -44,18 +44,21 @@ def refuse_if_too_large(model: Model, chain: Chain, error: float, limit: float) 
     if isinstance(chain, MultinomialChain):
         counts = counts @ (chain.group.reshape(-1, 1) == np.arange(chain.width))
     jumps = chain.jumps(np.ceil(counts.max(axis=0, keepdims=True)).astype(np.int64))
-    steps = (jumps.target - np.ceil(counts.max(axis=0)))[jumps.nominal_rates() > 0]
+    rates = np.nan_to_num(jumps.nominal_rates())
+    steps = (jumps.target - np.ceil(counts.max(axis=0)))[rates > 0]
     if not steps.any():
         return
-    # The `free` smallest counts vary the least. Of those, the few that are near 0 are left out.
-    free = np.sort(counts)[:, : np.linalg.matrix_rank(steps)]
+    # In a short run, a count cannot vary more than its events let it.
+    variances = np.minimum(counts, rates[rates > 0] @ steps**2 * model.until)
+    # The smallest variances are taken for the counts that are free. Those near 0 are left out.
+    free = np.sort(variances)[:, : np.linalg.matrix_rank(steps)]
     volume = max(_ellipsoid(row[row >= _LEAST_NORMAL_COUNT], error) for row in free)
     if max(volume, np.ptp(counts, axis=0).max() / np.abs(steps).max()) > limit:
         raise TooManyStates(f"it needs more than {limit:,.0f} states")
 
 
 def _ellipsoid(means: Array, error: float) -> float:
-    """Return the number of states that hold all but `error` of normal counts with these `means`."""
+    """Return the number of states that hold all but `error` of Poisson-like counts of these `means`."""
     if not len(means):
         return 1.0
     half = len(means) / 2

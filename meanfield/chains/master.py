@@ -50,8 +50,8 @@ _MASTER = Method(
 _LEAST_ERROR, _MOST_ERROR = 1e-12, 0.1
 # The mean time needs six digits, so the chance of leaving the states before the end is at most this.
 _ERROR_OF_LIFETIME = 1e-8
-# For the mean time, the states may grow to this many, or to this multiple of those until the last time.
-_STATES_FOR_LIFETIME, _GROWTH_FOR_LIFETIME = 300_000, 1.5
+# The mean time needs LU factors, so it is sought on up to this many states.
+_STATES_FOR_LIFETIME = 300_000
 # The laws at one output time take about this many bytes.
 _BYTES_PER_TIME = 10_000
 
@@ -194,9 +194,7 @@ def _solved(model: Model, course: Course, times: Array, long_run: bool) -> Maste
 def _lifetime(course: Course, start: Array, tally: "_Tally") -> Lifetime:
     """Return how long the chain of a `course` lasts from `start`, or raise `NoAnswer`."""
     space = course.space
-    space.limit = min(
-        space.limit, int(max(_STATES_FOR_LIFETIME, _GROWTH_FOR_LIFETIME * len(space)))
-    )
+    space.limit = min(space.limit, _STATES_FOR_LIFETIME)
     likely = int((course.p * ~tally.is_end(np.arange(len(course.p)))).argmax())
     try:
         return lifetime(space, start, tally.is_end, likely, min(course.error, _ERROR_OF_LIFETIME))

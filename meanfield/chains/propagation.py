@@ -3,7 +3,8 @@
 It solves dp/dt = A p, where the *generator* A has the rate from state j to state i in row i and
 column j, and columns that add up to 0. Of three methods it takes the cheapest that applies:
 
-- Uniformisation (Jensen 1953) needs about one product with A for each jump of the busiest state.
+- A Chebyshev series (Tal-Ezer and Kosloff 1984) needs only products with A. Their number grows as
+  the square root of the jumps of the busiest state, unless the distribution drifts far.
 - The shift-and-invert Arnoldi method (van den Eshof and Hochbruck 2006) needs one sparse LU
   factorisation, however fast the jumps are.
 - If the rates depend on the time, one of SciPy's Runge-Kutta solvers does it.
@@ -12,17 +13,18 @@ Each function yields the distribution at each of the rising `times`, starting fr
 `tolerance` is the error allowed in a step, as a sum over the states.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853, Radau
-from scipy.linalg import expm
+from scipy.linalg import blas, expm
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
+from scipy.special import ive
 
-from meanfield.chains import outcomes
 from meanfield.chains.space import TooManyStates
 from patchpop import deadline
 from patchpop.arrays import Array
@@ -39,6 +41,16 @@ _LEAST_SECONDS = 0.03
 _WIDEST_CUT = 4000
 # Work that is forecast to take longer than this is refused.
 _MOST_SECONDS = 900
+# One Chebyshev series serves up to this many times, and is added up so many terms at once.
+_TIMES_PER_SERIES, _TERMS_PER_BLOCK = 16, 12
+# It is forecast to need this many terms for each square root of the jumps, which allows for drift.
+_TERMS_PER_ROOT = 16
+# It is taken unless forecast to be this many times slower, since it wastes less if states must be added.
+_FAVOUR = 3
+# It ends when the terms are this many times below the tolerance, and fails if they pass the second.
+_TAIL_MARGIN, _LARGEST_TERM = 100, 1e4
+# After each series that succeeds, the next may span this many times as long.
+_SPAN_GROWTH = 1.2
 # The Krylov basis has up to this many vectors, and is tested each time that it gains this many.
 _MOST_VECTORS, _VECTORS_BETWEEN_TESTS = 42, 6
 # A new vector that is shorter than this after orthogonalising shows that the basis is complete.
@@ -90,13 +102,14 @@ def with_constant_rates(
 ) -> Iterator[Array]:
     """Follow the distribution under a `generator` that does not change."""
     fastest = -generator.diagonal().min()
-    jumps = fastest * np.diff(times, prepend=start)
-    products = (jumps + outcomes.most_outcomes(4 * jumps, 0.5) / 2).sum()
+    series = math.ceil(len(times) / _TIMES_PER_SERIES)
+    products = series * _TERMS_PER_ROOT * (1 + math.sqrt(fastest * (times[-1] - start) / series))
     explicit = products * (_SECONDS_PER_PRODUCT + _SECONDS_PER_ENTRY * generator.nnz)
-    implicit = seconds_to_factorise(generator) if explicit > _LEAST_SECONDS else np.inf
+    may_be_quicker = explicit > _FAVOUR * (_LEAST_SECONDS + _SECONDS_PER_STATE * len(p))
+    implicit = seconds_to_factorise(generator) if may_be_quicker else np.inf
     _refuse_if_slow(min(explicit, implicit), generator)
-    if explicit <= implicit:
-        return _uniformised(generator, fastest, p, jumps)
+    if explicit <= _FAVOUR * implicit:
+        return _by_chebyshev(generator, fastest or 1.0, p, start, times, tolerance)
     deadline.spend(implicit)
     return _by_arnoldi(generator, p, start, times, tolerance)
 
@@ -156,23 +169,54 @@ def _refuse_if_slow(seconds: float, generator: Any) -> None:
         )
 
 
-def _uniformised(generator: Any, fastest: float, p: Array, jumps: Array) -> Iterator[Array]:
-    """Yield the distribution after each span of time, in which a clock ticks `jumps` times on average.
+def _by_chebyshev(
+    generator: Any, fastest: float, p: Array, start: float, times: Array, tolerance: float
+) -> Iterator[Array]:
+    """Yield the distribution at `times`, from series in the Chebyshev polynomials of I + A / fastest.
 
-    The clock has the rate `fastest`, and at each tick the chain may jump or stay.
+    `fastest` is the largest rate of leaving a state. One series serves several times. If its terms
+    grow so large that rounding would spoil their sum, it is given a shorter span.
     """
-    tick = (sparse.eye_array(len(p)) + generator / (fastest or 1)).tocsr()
-    for mean in jumps:
-        _, ticks, chances = outcomes.poisson(np.array([mean]))
-        deadline.spend(ticks[-1] * (_SECONDS_PER_PRODUCT + _SECONDS_PER_ENTRY * tick.nnz))
-        for _ in range(ticks[0]):
-            p = tick @ p
-        total = chances[0] * p
-        for chance in chances[1:]:
-            p = tick @ p
-            total += chance * p
-        p = total
-        yield p
+    doubled = sparse.csr_array(2 * (sparse.eye_array(len(p)) + generator / fastest))
+    longest, done = np.inf, 0
+    while done < len(times):
+        outputs = times[done : done + _TIMES_PER_SERIES]
+        outputs = outputs[outputs - start <= longest]
+        wanted = outputs if len(outputs) else np.array([start + longest])
+        sums = _chebyshev_sums(doubled, p, fastest * (wanted - start), tolerance)
+        if sums is None:
+            longest = (wanted[-1] - start) / 2
+            continue
+        yield from sums[: len(outputs)]
+        p, start, done = sums[-1], wanted[-1], done + len(outputs)
+        longest *= _SPAN_GROWTH
+
+
+def _chebyshev_sums(doubled: Any, p: Array, jumps: Array, tolerance: float) -> Array | None:
+    """Return exp(z (P - I)) p for each z of the rising `jumps`, or None if the terms grow too large.
+
+    `doubled` is 2 P. The series is the sum over k of 2 exp(-z) I_k(z) T_k(P) p, with the first term
+    halved, where I_k is a modified Bessel function and T_k a Chebyshev polynomial.
+    """
+    sums, block = np.zeros((len(jumps), len(p))), np.empty((_TERMS_PER_BLOCK, len(p)))
+    # The coefficients fall off over about this many terms. T_-1 equals T_1, which starts the recurrence.
+    width, before, now, first = 1 + math.sqrt(jumps[-1]), doubled @ p / 2, p, 0
+    while True:
+        deadline.spend(len(block) * (_SECONDS_PER_PRODUCT + _SECONDS_PER_ENTRY * doubled.nnz))
+        for row in block:
+            row[:] = now
+            following = doubled @ now
+            following -= before
+            before, now = now, following
+        orders, first = first + np.arange(len(block)), first + len(block)
+        coefficients = np.where(orders > 0, 2, 1) * ive(orders, jumps[:, None])
+        # This adds coefficients @ block in place, since a new array of that size is slow to get.
+        sums = blas.dgemm(1.0, block.T, coefficients.T, 1.0, sums.T, overwrite_c=True).T
+        size = width * coefficients[-1, -1] * np.abs(block[-2:]).sum()
+        if not size < _LARGEST_TERM:
+            return None
+        if first > width and size < tolerance / _TAIL_MARGIN:
+            return sums
 
 
 def _by_arnoldi(

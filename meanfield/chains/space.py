@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.chains.chain import Chain
+from meanfield.chains.outcomes import distinct_rows
 from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError
@@ -136,7 +137,10 @@ class StateSpace:
         self.status[source[np.isnan(rate)]] = INVALID
         is_change = (jumps.target != self.states[source]).any(axis=1)
         kept = (rate > 0) & is_change & (self.status[source] == EXPANDED)
-        target = self.index(jumps.target[kept])
+        # Many jumps share their end, and sorting is quicker than looking each one up.
+        first, kind = distinct_rows(jumps.target[kept])
+        ends = self.index(jumps.target[kept][first])
+        target = ends[kind]
         whole = (each.astype(np.int32) for each in (source[kept], target, jumps.process[kept]))
         self.edges.append(Edges(*whole, rate[kept]))  # type: ignore[call-arg]
-        return target
+        return ends

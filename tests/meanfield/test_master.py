@@ -104,10 +104,10 @@ def test_the_error_bound_holds(error):
     assert 0 < solution.error_bound <= error
 
 
-@pytest.mark.parametrize("method", ["uniformisation", "arnoldi"])
+@pytest.mark.parametrize("method", ["chebyshev", "arnoldi"])
 def test_both_methods_for_constant_rates(method, monkeypatch):
-    monkeypatch.setattr(propagation, "_LEAST_SECONDS", 0)
-    seconds = math.inf if method == "uniformisation" else 0
+    monkeypatch.setattr(propagation, "_LEAST_SECONDS", -math.inf)
+    seconds = math.inf if method == "chebyshev" else 0
     monkeypatch.setattr(propagation, "seconds_to_factorise", lambda matrix: seconds)
     model = one_patch(0, 3, [("-> N", 300)], death=1)
     law = master_equation(model, times=[0.001, 0.5, 0.51, 3], long_run=False).laws["N"]

@@ -40,7 +40,7 @@ def logistic(capacity, until=100):
 
 
 def logistic_lifetime(capacity):
-    """Return the mean time to extinction of `logistic`, by sums of positive terms (Karlin and Taylor 1975)."""
+    """Return the mean time to extinction of `logistic`, by a recurrence (Karlin and Taylor 1975)."""
     # The time to step down from n is (1 + births times that from n + 1) over the deaths.
     step_down, total = 0.0, 0.0
     for n in range(5 * capacity + 100, 0, -1):
