@@ -29,8 +29,8 @@ _ROUNDING = 4e-16
 _LONGEST_TIME = 1e300
 # Inverse iteration ends when the distribution changes by less than this, or after so many steps.
 _CONVERGED, _MOST_ITERATIONS = 1e-11, 400
-# The set of states grows by this share at a time, and by at least this many.
-GROWTH, LEAST_GROWTH = 0.5, 100
+# The set of states grows by this share at a time.
+_GROWTH = 0.5
 # The open states that take the least of the lost probability, up to this share, are not expanded.
 _SHARE_PASSED_OVER = 1e-3
 # The search gives up where one factorisation is forecast to take longer than this.
@@ -168,7 +168,7 @@ def enlarge(space: StateSpace, escapes: Array, allowed: float) -> None:
     running = np.maximum(escapes[candidates], 0).cumsum()
     seeds = candidates[running > max(allowed / 4, _SHARE_PASSED_OVER * running.max(initial=0))]
     room = space.limit - len(space)
-    space.grow(seeds, min(max(GROWTH * len(space), LEAST_GROWTH), max(room / 2, LEAST_GROWTH)))
+    space.grow(seeds, max(min(_GROWTH * len(space), room / 2), space.chain.least_growth))
 
 
 def _quasi_stationary(solver: _Occupation, times: Array) -> Array | None:

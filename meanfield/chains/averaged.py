@@ -55,6 +55,7 @@ def aggregated_chain(model: Model, stop: str | None, size: float | None = None) 
     if any(process.is_fast and reads_time(process.rate.tree) for process in limit.processes):
         raise InputError("its fast processes depend on the time")
     rule = Stop(model, stop)
+    rule.check_start()
     moving = {process.actor for process in limit.processes if process.is_fast}
     if limit.only_moves_are_fast and not moves_vary(limit) and not moving & rule.placed_species:
         return MultinomialChain(limit, rule, size)
@@ -66,6 +67,8 @@ class AveragedChain(AggregatedChain):
 
     Counts at which a run stops are a class of their own, since the fast processes stop there too.
     """
+
+    least_growth = 4  # Each class needs a solve, which grows with its counts.
 
     def __init__(self, model: LoweredModel, stop: Stop, size: float | None = None) -> None:
         self.model, self.stop, self.size = model, stop, size or model.size

@@ -29,7 +29,7 @@ from patchpop.expressions.tree import reads_time
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, features_of
 from patchpop.model.interventions.stopping import named_in
-from patchpop.model.totals import AGGREGATED, STOPS_AT_EXTINCTION, Averaging
+from patchpop.model.totals import AGGREGATED, MEAN_DENSITIES, STOPS_AT_EXTINCTION, Averaging
 
 # Mean densities serve wherever no rate errs by more than this share. If they must serve where one
 # errs by more than the second, the user is warned.
@@ -150,8 +150,9 @@ def _exact_chain(model: Model, stop: str | None) -> AggregatedChain:
 def _by_mean_densities(source: Model | Aggregation, stop: str | None) -> ReducedModel:
     """Return the model of the totals that has mean densities in its rates, or raise an error."""
     model = source.model if isinstance(source, Aggregation) else source
-    if not model.only_moves_are_fast:
-        raise AGGREGATED.refusal(model, "it takes no `when` together with fast reactions")
+    obstacle = MEAN_DENSITIES.obstacle(model)
+    if obstacle:
+        raise AGGREGATED.refusal(model, f"with interventions by `when`, {obstacle}")
     reduced = (source if isinstance(source, Aggregation) else aggregate(model)).chain()
     is_plain_stop = named_in(model, stop) and not Stop(model, stop).placed_species
     if stop is not None and not (is_plain_stop and len(reduced.groups) == len(model.species)):

@@ -78,6 +78,14 @@ class Stop:
         reads = densities(tree) if tree else []
         return uneven | {each.species for each in reads if each.where != "total"}
 
+    def check_start(self) -> None:
+        """Raise an `InputError` if the stop is the extinction of something that is absent at first.
+
+        A run then stops only after it has come and gone, which the counts alone do not tell.
+        """
+        if any(not self.model.initial[weights != 0].any() for weights in self.weights):
+            raise InputError("the stop names a species or sum that is absent at the start")
+
     def holds(self, counts: Array) -> Array:
         """Say whether a run ends at each of `counts[row, species, patch]`."""
         model, ends = self.model, np.zeros(len(counts), bool)
@@ -102,6 +110,7 @@ class Chain(ABC):
     size: float
     width: int
     direction: Array | None = None
+    least_growth = 100  # It is worth exploring at least this many new states at a time.
 
     @property
     def reads_time(self) -> bool:
@@ -209,6 +218,16 @@ class FullChain(Chain):
 
     def work(self, state: Array) -> float:
         return (1 + self._sites) * self.width
+
+    def can_empty(self) -> bool:
+        """Say whether any one event can take the last individuals away."""
+        for process in self.processes:
+            if max(process.stoichiometry.values(), default=1) <= 0:
+                sites = np.arange(len(process.patch))
+                jumps = self.jumps(-self._steps(process, sites, 0 * sites))
+                if (jumps.nominal_rates() != 0)[~jumps.target.any(axis=1)].any():
+                    return True
+        return False
 
     def _as_counts(self, states: Array) -> Array:
         return states.reshape(len(states), *self.model.initial.shape)

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from meanfield.chains import outcomes, propagation
-from meanfield.chains.absorption import LEAST_GROWTH, enlarge
+from meanfield.chains.absorption import enlarge
 from meanfield.chains.chain import Chain
 from meanfield.chains.interventions import after_firing, firings_at
 from meanfield.chains.space import EXPANDED, INVALID, STOPPED, StateSpace, TooManyStates
 from patchpop.arrays import Array
+from patchpop.errors import LimitError
 from patchpop.expressions.discontinuities import smooth_intervals
 from patchpop.model.core import Model
 from patchpop.model.interventions.schedule import Schedule
@@ -25,8 +26,14 @@ from patchpop.model.interventions.schedule import Schedule
 _SHARE_AT_ONCE = 0.1
 # A step in time may err by this share of the error, but rounding allows it no less than the second.
 _SHARE_FOR_A_STEP, _LEAST_TOLERANCE = 0.01, 1e-11
+# Each jump of a typical run adds about a unit of rounding, and they may add up to this, or to the error.
+_MOST_ROUNDING = 1e-6
 # The list of a random start's outcomes may hold this many counts.
 _MOST_STARTING_COUNTS = 20_000_000
+
+
+class RoundingMatters(LimitError):
+    """A chain jumps so often that rounding would spoil its probabilities."""
 
 
 class Course:
@@ -44,7 +51,7 @@ class Course:
         self._schedule, self.p = Schedule(model), np.zeros(0)
         self._tolerance = max(_SHARE_FOR_A_STEP * error, _LEAST_TOLERANCE)
         self._intervene(*_start_of(model))
-        self.space.grow(np.flatnonzero(self.space.is_outside), LEAST_GROWTH)
+        self.space.grow(np.flatnonzero(self.space.is_outside), chain.least_growth)
 
     @property
     def error_bound(self) -> float:
@@ -114,6 +121,11 @@ class Course:
         space, p = self.space, self._padded(self.p)
         if not space.chain.reads_time:
             generator = propagation.generator_of(space.rates())
+            jumps_in_a_run = -generator.diagonal() @ p * self.until
+            if jumps_in_a_run * np.finfo(float).eps > max(self.error, _MOST_ROUNDING):
+                raise RoundingMatters(
+                    f"a run has about {jumps_in_a_run:.0e} events, so rounding would spoil the answer"
+                )
             return propagation.with_constant_rates(generator, p, self.time, times, self._tolerance)
         inside = np.flatnonzero(space.status == EXPANDED)
         if not len(inside):

@@ -53,7 +53,12 @@ def refuse_if_too_large(model: Model, chain: Chain, error: float, limit: float) 
     # The smallest variances are taken for the counts that are free. Those near 0 are left out.
     free = np.sort(variances)[:, : np.linalg.matrix_rank(steps)]
     volume = max(_ellipsoid(row[row >= _LEAST_NORMAL_COUNT], error) for row in free)
-    if max(volume, np.ptp(counts, axis=0).max() / np.abs(steps).max()) > limit:
+    # With many small counts, the exponential of the entropy is the better bound.
+    entropy = np.log(np.maximum(2 * math.pi * math.e * _LEAST_DISPERSION * free, 1)).sum(axis=1) / 2
+    if (
+        entropy.max() > math.log(limit)
+        or max(volume, np.ptp(counts, axis=0).max() / np.abs(steps).max()) > limit
+    ):
         raise TooManyStates(f"it needs more than {limit:,.0f} states")
 
 

@@ -17,7 +17,7 @@ from meanfield.chains.absorption import Lifetime, NoAnswer, lifetime
 from meanfield.chains.answer import Law, MasterSolution
 from meanfield.chains.averaged import aggregated_chain
 from meanfield.chains.chain import Chain, FullChain, Stop, totals_of
-from meanfield.chains.course import Course
+from meanfield.chains.course import Course, RoundingMatters
 from meanfield.chains.forecast import doubt_of_limit, refuse_if_too_large
 from meanfield.chains.outcomes import TooManyOutcomes
 from meanfield.chains.space import STOPPED, StateSpace, TooManyStates
@@ -52,6 +52,8 @@ _LEAST_ERROR, _MOST_ERROR = 1e-12, 0.1
 _ERROR_OF_LIFETIME = 1e-8
 # The mean time needs LU factors, so it is sought on up to this many states.
 _STATES_FOR_LIFETIME = 300_000
+# Up to this many species times patches, it is first checked that the last individual can die at all.
+_MOST_CELLS_FOR_CHECK = 100
 # The laws at one output time take about this many bytes.
 _BYTES_PER_TIME = 10_000
 
@@ -120,6 +122,10 @@ def master_equation(
             return _solved(
                 model, Course(model, chain, wanted[-1], error, max_states), wanted, long_run
             )
+    except RoundingMatters as reason:
+        raise LimitError(
+            f"{model.source}: {reason}. Add --aggregated, or raise --epsilon or --error."
+        ) from None
     except (TooManyStates, TooManyOutcomes) as reason:
         can_aggregate = not aggregated and any(process.is_fast for process in model.processes)
         first = "Add --aggregated, lower" if can_aggregate else "Lower"
@@ -144,9 +150,10 @@ def _chain_of(model: Model, aggregated: bool, stop: str | None) -> Chain:
             warn(f"{model.source}: `noise` is for the ODE alone, and individuals run without it.")
         rule = Stop(model, stop)
         try:
+            rule.check_start()
             return aggregated_chain(model, stop) if aggregated else FullChain(model, rule)
         except InputError as error:
-            reason = f"with --aggregated, {error}"
+            reason = error
     raise InputError(f"{model.source}: the master equation does not apply: {reason}. Use `run`.")
 
 
@@ -194,6 +201,10 @@ def _solved(model: Model, course: Course, times: Array, long_run: bool) -> Maste
 def _lifetime(course: Course, start: Array, tally: "_Tally") -> Lifetime:
     """Return how long the chain of a `course` lasts from `start`, or raise `NoAnswer`."""
     space = course.space
+    model, stop = course.model, space.chain.stop
+    is_small = model.initial.size <= _MOST_CELLS_FOR_CHECK and model.initial_counts().any()
+    if stop.text is None and is_small and not FullChain(model, stop).can_empty():
+        raise NoAnswer("it is not sure to happen, since the last individual cannot die")
     space.limit = min(space.limit, _STATES_FOR_LIFETIME)
     likely = int((course.p * ~tally.is_end(np.arange(len(course.p)))).argmax())
     try:

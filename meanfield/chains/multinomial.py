@@ -155,7 +155,7 @@ class MultinomialChain(AggregatedChain):
 
     def _distinct_sites(self, process: Process) -> tuple[Array, Array]:
         """Return one of each kind of site at which a process can happen, and how many are like it."""
-        has_reactants = (self.shares[list(process.reactants)] > 0).all(axis=0)
+        has_reactants = np.all(self.shares[list(process.reactants)] > 0, axis=0)
         sites = np.flatnonzero(has_reactants[process.patch])
         reads_elsewhere = any(where != "here" for _, where in _cells_read_by(process))
         if process.changes_patch or reads_elsewhere or not len(sites):

@@ -53,6 +53,8 @@ _TAIL_MARGIN, _LARGEST_TERM = 100, 1e4
 _SPAN_GROWTH = 1.2
 # The Krylov basis has up to this many vectors, and is tested each time that it gains this many.
 _MOST_VECTORS, _VECTORS_BETWEEN_TESTS = 42, 6
+# The shift is the mean step between the times, but the whole span has at least this many.
+_LEAST_SHIFTS = 10
 # A new vector that is shorter than this after orthogonalising shows that the basis is complete.
 _BREAKDOWN = 1e-14
 # A step that does not converge is cut into this many, but not beyond this share of the whole span.
@@ -227,7 +229,7 @@ def _by_arnoldi(
     One basis serves as many of the times as it can. If it serves none, the step is cut.
     """
     span = times[-1] - start
-    shift, factors, done = span / len(times), None, 0
+    shift, factors, done = span / max(len(times), _LEAST_SHIFTS), None, 0
     while done < len(times):
         factors = factors or factorised(sparse.eye_array(len(p)) - shift * generator)
         # Times on the way to the next output let a basis be of use where it falls short of that.

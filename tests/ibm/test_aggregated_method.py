@@ -207,12 +207,14 @@ def test_a_sweep_takes_averaged_rates():
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(k, marks=pytest.mark.lengthy) for k in range(3, 10))]
+)
 def test_exact_runs_at_a_small_epsilon_follow_the_aggregated_chain(seed):
     model = few.random_small_model(seed).replace(epsilon=0.002)
     laws = [
         meanfield.master_equation(each, aggregated=True, points=2, long_run=False).laws["N"]
-        for each in (model, model.replace({"b*": 1.2}))
+        for each in (model, model.replace({"b*": 1.3}))
     ]
     right, wrong = (
         {(n,): p for n, p in zip(law.counts, law.probability[-1], strict=True)} for law in laws

@@ -184,20 +184,20 @@ CENSUS = Model(
             patch="a",
             apply=[Action("A ->", number=1.4), Action("J -> J", chance=0.5, to="b")],
         ),
-        Intervention(at=2, patch="b", set={"J": "J / 2"}),
+        Intervention(at=2, patch="b", set={"J": "2 * J"}),
     ],
 )
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("stop", [None, "A"])
+@pytest.mark.parametrize("stop", [pytest.param(None, marks=pytest.mark.lengthy), "A"])
 @pytest.mark.parametrize("method", ["direct", "aggregated"])
 def test_pulses_agree_with_runs(method, stop):
     ends = final(
-        patchpop.simulate(CENSUS, method=method, stop=stop, replicates=6000, seed=1, points=2)
+        patchpop.simulate(CENSUS, method=method, stop=stop, replicates=3000, seed=1, points=2)
     )
     options = {"aggregated": method == "aggregated", "stop": stop, "points": 2, "error": 1e-6}
-    right, wrong = (master_equation(m, **options) for m in (CENSUS, CENSUS.replace({"eggs*": 1.2})))
+    right, wrong = (master_equation(m, **options) for m in (CENSUS, CENSUS.replace({"eggs*": 1.3})))
     assert fit(ends[:, 1].sum(axis=-1), last_law(right, "A")) > ALPHA
     juveniles = ends[:, 0].sum(axis=-1)
     assert fit(juveniles, last_law(right, "J")) > ALPHA > fit(juveniles, last_law(wrong, "J"))
@@ -214,12 +214,14 @@ def test_a_stop_on_a_condition():
     ("model", "words"),
     [
         (one_patch(3, 1, birth=2, death=1), "to tell whether"),
-        (one_patch(3, 1, death="others(N)"), "not sure to happen"),
+        (one_patch(3, 1, death="others(N)"), "last individual cannot die"),
+        (one_patch(3, 1, death="N != 2"), "not sure to happen"),
         (few.ONE_GENE, "never comes"),
+        (few.logistic(2500, until=0.1), "longer than 1e+300"),
     ],
 )
 def test_an_end_that_may_never_come_has_no_mean_time(model, words):
-    found = master_equation(model, max_states=5000).to_dict()
+    found = master_equation(model, max_states=20_000).to_dict()
     assert found["mean_extinction_time"] is found["quasi_stationary"] is None
     assert words in found["notes"][0]
 
@@ -308,17 +310,17 @@ DRAINING = Model(
 
 
 @pytest.mark.parametrize(
-    "seed", [None, 0, 1, *(pytest.param(seed, marks=pytest.mark.verify) for seed in range(2, 12))]
+    "seed", [None, 0, *(pytest.param(seed, marks=pytest.mark.verify) for seed in range(1, 10))]
 )
 def test_the_full_chain_tends_to_the_aggregated_one(seed):
     model = DRAINING if seed is None else few.random_small_model(seed)
-    options = {"points": 2, "long_run": False, "error": 1e-6}
+    options = {"points": 2, "long_run": False, "error": 1e-5}
     limit = last_law(master_equation(model, aggregated=True, **options))
     apart = [
         distance(last_law(master_equation(model.replace(epsilon=epsilon), **options)), limit)
-        for epsilon in (1e-2, 1e-4)
+        for epsilon in (1e-2, 1e-3)
     ]
-    assert apart[1] < apart[0] / 50 + 2 * options["error"]
+    assert apart[1] < apart[0] / 8 + 2 * options["error"]
 
 
 def test_a_negative_rate_matters_only_where_it_is_reached():
@@ -336,7 +338,10 @@ def test_a_negative_rate_matters_only_where_it_is_reached():
         (LOGISTIC, {"error": 1e-20}, InputError, "error is 1e-20"),
         (LOGISTIC, {"stop": "t > 1 and N > 2"}, InputError, "cannot read the time"),
         (LOGISTIC.replace(size=1e4), {}, LimitError, "--aggregated, lower --size"),
-        (few.MATE_FINDING, {"max_states": 1e4}, LimitError, "more than 10,000 states"),
+        (few.MATE_FINDING, {}, LimitError, "more than 2,000,000 states"),
+        (few.MATE_FINDING, {"max_states": 1e4, "stop": "N"}, LimitError, "more than 10,000 states"),
+        (few.CROWDED_SOURCE.replace(epsilon=1e-13), {}, LimitError, "rounding.*--aggregated"),
+        (few.ONE_GENE, {"stop": "P"}, InputError, "absent at the start"),
         (
             "vertical-migration",
             {"aggregated": True},

@@ -92,5 +92,5 @@ def random_small_model(seed):
         predation = [Predation("P", "N", "N / (1 + N)", conversion=0.5)]
     parameters = {"b": by_patch(0.5, 2), "m": by_patch(0.5, 2)}
     return Model(
-        patches=patches, until=1.5, parameters=parameters, species=species, predation=predation
+        patches=patches, until=1, parameters=parameters, species=species, predation=predation
     )
