@@ -29,6 +29,7 @@ from patchpop.expressions.tree import reads_time
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, features_of
 from patchpop.model.interventions.stopping import named_in
+from patchpop.model.lowered.model import MAX_COUNT
 from patchpop.model.totals import AGGREGATED, MEAN_DENSITIES, STOPS_AT_EXTINCTION, Averaging
 
 # Mean densities serve wherever no rate errs by more than this share. If they must serve where one
@@ -167,7 +168,7 @@ def _path(model: Model, reduced: ReducedModel) -> Array:
             density = solve(reduced.model, points=_PATH_POINTS, max_steps=_PATH_STEPS).density
     except PatchpopError:
         return reduced.model.initial.T * model.size
-    return np.maximum(density.values[..., 0], 0) * model.size
+    return np.clip(density.values[..., 0] * model.size, 0, MAX_COUNT)
 
 
 def _compared(model: Model, reduced: ReducedModel, path: Array) -> _Comparison:

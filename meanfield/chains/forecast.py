@@ -16,6 +16,7 @@ from meanfield.solution import solve
 from patchpop.arrays import Array
 from patchpop.errors import PatchpopError, quietly
 from patchpop.model.core import Model
+from patchpop.model.lowered.model import MAX_COUNT
 
 # The forecast of the states follows the ODE at this many times, for no more than this many steps.
 _FORECAST_POINTS, _FORECAST_STEPS = 21, 2000
@@ -41,6 +42,8 @@ def refuse_if_too_large(model: Model, chain: Chain, error: float, limit: float) 
     if chain.stop.text is not None:
         return  # Runs may stop long before the counts are as large as the ODE's.
     counts = _counts_on_path(model).reshape(-1, model.initial.size)
+    if counts.max() > MAX_COUNT:
+        raise TooManyStates(f"its counts pass {MAX_COUNT:.0e}")
     if isinstance(chain, MultinomialChain):
         counts = counts @ (chain.group.reshape(-1, 1) == np.arange(chain.width))
     jumps = chain.jumps(np.ceil(counts.max(axis=0, keepdims=True)).astype(np.int64))

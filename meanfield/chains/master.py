@@ -32,7 +32,7 @@ from patchpop.model.rates import check_is_countable
 from patchpop.model_file import ModelLike
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, output_times
 
-DEFAULT_MAX_STATES = 2_000_000
+DEFAULT_ERROR, DEFAULT_MAX_STATES = 1e-8, 2_000_000
 _NO_TRAITS = "with traits, the counts alone do not fix the rates"
 _MASTER = Method(
     name="master",
@@ -63,7 +63,7 @@ def master_equation(
     *,
     aggregated: bool = False,
     stop: str | None = None,
-    error: float = 1e-8,
+    error: float = DEFAULT_ERROR,
     points: int | None = None,
     times: ArrayLike | None = None,
     max_states: float = DEFAULT_MAX_STATES,

@@ -55,6 +55,8 @@ _SPAN_GROWTH = 1.2
 _MOST_VECTORS, _VECTORS_BETWEEN_TESTS = 42, 6
 # The shift is the mean step between the times, but the whole span has at least this many.
 _LEAST_SHIFTS = 10
+# Rounding cannot change the total probability by this much.
+_MOST_MASS_CHANGE = 1e-5
 # A new vector that is shorter than this after orthogonalising shows that the basis is complete.
 _BREAKDOWN = 1e-14
 # A step that does not converge is cut into this many, but not beyond this share of the whole span.
@@ -257,10 +259,11 @@ def _krylov(
     """
     basis = np.empty((_MOST_VECTORS + 1, len(p)))
     hessenberg, sizes = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS)), np.zeros(_MOST_VECTORS)
-    length = np.linalg.norm(p)
+    length, masses = np.linalg.norm(p), np.zeros(_MOST_VECTORS)
     basis[0], earlier, converged = p / length, np.zeros((len(spans), 0)), 0
     for count in range(1, _MOST_VECTORS + 1):
         sizes[count - 1], vector = np.abs(basis[count - 1]).sum(), solve(basis[count - 1])
+        masses[count - 1] = basis[count - 1].sum()
         for _ in range(2):  # A second pass restores what rounding takes from the orthogonality.
             overlaps = basis[:count] @ vector
             vector -= overlaps @ basis[:count]
@@ -273,6 +276,8 @@ def _krylov(
             with np.errstate(all="ignore"):
                 change = weights - np.pad(earlier, ((0, 0), (0, count - earlier.shape[1])))
                 is_close = np.abs(change) @ sizes[:count] <= tolerance
+                # Two bases that are far too small can agree by both losing all the probability.
+                is_close &= np.abs(weights @ masses[:count] - p.sum()) < _MOST_MASS_CHANGE
             converged = len(spans) if is_complete else int(np.cumprod(is_close).sum())
             earlier = weights
             if converged == len(spans):

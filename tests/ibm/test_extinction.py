@@ -140,7 +140,7 @@ def test_a_curve_worked_out_by_hand():
         ({"stop": "K"}, "a condition on densities"),
         ({"stop": True}, "stop is text"),
         ({"stop": "N > 3", "method": "lazy"}, "lazy does not apply"),
-        ({"stop": "N > 3", "method": "aggregated"}, "stops only at an extinction"),
+        ({"stop": "N > 3 and t > 1", "method": "aggregated"}, "cannot read the time"),
     ],
 )
 def test_a_bad_stop_is_refused(options, message):
