@@ -84,7 +84,9 @@ def seconds_to_factorise(matrix: Any) -> float:
     The cost grows as the cube of the states that cut the set in two. Those at one distance from an
     outermost state make such a cut.
     """
-    links, outermost = abs(matrix), 0
+    links, outermost = abs(matrix).tocsr(), 0
+    # Older versions of SciPy search only graphs with 32-bit indices.
+    links.indices, links.indptr = links.indices.astype(np.int32), links.indptr.astype(np.int32)
     for _ in range(2):
         distances = dijkstra(links, directed=False, indices=outermost, unweighted=True)
         distances[np.isinf(distances)] = 0

@@ -62,7 +62,9 @@ def test_two_workers_give_the_same_numbers_though_one_is_killed(cluster, command
     cluster.client.wait_for_workers(2, timeout=120)
     expected = sweep(model, VARY, seed=1)
     xr.testing.assert_identical(sweep(model, VARY, seed=1, scheduler=cluster.client), expected)
-    assert [len(list(home.glob("cache/*.zip"))) for home in tmp_path.glob("worker*")] == [1, 1]
+    # Each worker compiles one kernel for all its points, and may compile the ODE solver too.
+    compiled = [len(list(home.glob("cache/*.zip"))) for home in tmp_path.glob("worker*")]
+    assert len(compiled) == 2 and set(compiled) <= {1, 2}
     args = ["sweep", "two-patch-logistic", "--vary", f"K={VARY['K']}", "--size", 2, "--seed", 1]
     running = start(tmp_path, *args, "--out", "s.nc", "--scheduler", cluster.address)
     wait_until(has_begun(tmp_path))
