@@ -1,5 +1,7 @@
 """This package simulates a model's individuals exactly, event by event."""
 
+from ibm.filtering import Filterable as Filterable
+from ibm.filtering import particles_for as particles_for
 from ibm.forecast import lazy_forecast, seconds_at_stops, seconds_per_event
 from ibm.methods.counts import runs_in_lanes
 from ibm.methods.leap.batch import seconds_in_leaps

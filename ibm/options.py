@@ -69,6 +69,7 @@ class Options:
     checkpoint_every: float = 60
     restart: bool = False
     agent: Any = None
+    draws: Any = None
     max_population: float | None = None
     max_events: float | None = None
     max_memory: float = DEFAULT_MAX_MEMORY

@@ -116,8 +116,9 @@ def particles_of(job: Job, free: Collection[str] = ()) -> particles.Particles:
     model, buffers = job.model, ResultBuffers(job)
     if model.traits or job.tables or not particles.takes(job):
         raise InputError(
-            f"{model.source}: runs go together only without traits, ages, changing habitat, and "
-            "interventions that have a `when` or a `priority`. Remove those."
+            f"{model.source}: a particle filter takes no traits, ages or changing habitat, and no "
+            "interventions that have a `when` or a `priority`. Remove those, or use the "
+            "likelihood ode."
         )
     buffers.expected_events = math.inf
     program = LeapProgram(model, counts.program(model))

@@ -1,8 +1,10 @@
 """This module holds the public call, which takes a model and a seed and returns a labelled dataset."""
 
 import inspect
+import math
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
@@ -16,8 +18,8 @@ from ibm.runtime.disturbance import warn_of_rounding
 from ibm.runtime.driver import Driver
 from ibm.runtime.job import Engine, Job
 from ibm.selection import compiled_engine
-from patchpop import checks
-from patchpop.errors import InputError, Interrupted, LimitError, noted
+from patchpop import checks, deadline
+from patchpop.errors import InputError, Interrupted, LimitError, noted, quietly, warn
 from patchpop.files.journal import Journal
 from patchpop.lazy import sibling
 from patchpop.model.core import Model
@@ -25,6 +27,7 @@ from patchpop.model.totals import AGGREGATED, Aggregated
 from patchpop.model_file import ModelLike, load
 from patchpop.progress import progress_bar
 from patchpop.results.dataset import at_times_asked
+from patchpop.results.draws import Draws, count_of, drawn_model, joined, read_draws
 from patchpop.results.origin import with_warnings
 
 if TYPE_CHECKING:
@@ -62,7 +65,8 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
     model
         A `Model`, a file, a bundled model's name, or an `Aggregation`.
     replicates
-        The number of runs. Run k depends neither on this nor on `threads`.
+        The number of runs; with `draws`, by default one for each row. Run k depends neither on this
+        nor on `threads`.
     seed
         It fixes the result, within one release. By default one is drawn and recorded.
     points
@@ -102,6 +106,8 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
         Whether to discard the work that an earlier call kept.
     agent
         A subclass of `ibm.Individual`, or a dict of them by species, for Mesa to run.
+    draws
+        A fit, its .nc file, or a table with a column for each parameter. Run k takes row k.
     max_population
         The most individuals in one run. The default depends on the method.
     max_events
@@ -139,7 +145,12 @@ def simulate(model: ModelLike | Aggregated, **keywords: Any) -> "xr.Dataset":
         options = replace(options, method=AGGREGATED.name)
     threads, model = checks.chosen_threads(options.threads), load(model)
     with noted() as noted_warnings:
-        runs = _plan_and_run(model, options, threads, aggregation)
+        if options.draws is None:
+            runs = _plan_and_run(model, options, threads, aggregation)
+        else:
+            draws = read_draws(model, options.draws)
+            options = replace(options, replicates=keywords.get("replicates", count_of(draws)))
+            runs = _run_by_draws(model, options, threads, draws)
     return with_warnings(at_times_asked(runs, options.times), model, noted_warnings)
 
 
@@ -168,6 +179,50 @@ def _plan_and_run(
         return _execute(job, run, aggregation or model)
 
 
+def _run_by_draws(model: Model, options: Options, threads: int, draws: Draws) -> "xr.Dataset":
+    """Simulate each replicate under its own row of `draws`, and return them as one dataset."""
+    if options.checkpoint is not None:
+        raise InputError(
+            "runs with --draws keep no checkpoint. Leave it out, or use `sweep`, which resumes."
+        )
+    job, cancelled, events = plan(model, options), threading.Event(), 0
+    runs: list[xr.Dataset] = []
+
+    def run(replicate: int) -> tuple["xr.Dataset", list[str]]:
+        with quietly() as heard, deadline.metered(lambda _: cancelled.is_set()):
+            own = plan(
+                drawn_model(model, draws, replicate), replace(options, replicates=1, seed=job.seed)
+            )
+            alone = partial(_run_for, seconds=math.inf, cancelled=cancelled)
+            return _execute(replace(own, first=replicate), alone, None, options.agent), heard
+
+    def dataset() -> "xr.Dataset":
+        methods = {each.attrs["method"] for each in runs}
+        method = methods.pop() if len(methods) == 1 else job.method.name
+        return joined(model, draws, runs).assign_attrs(
+            method=method, replicates_requested=job.replicates
+        )
+
+    pool, has_warned = ThreadPoolExecutor(threads if job.method.uses_threads else 1), False
+    try:
+        with progress_bar(f"{job.replicates} runs, each with its own draw", job.progress) as report:
+            for result, heard in pool.map(run, range(job.replicates)):
+                # The draws would all give much the same warnings, so only the first that has any does.
+                for message in () if has_warned else heard:
+                    warn(message)
+                runs.append(result)
+                has_warned, events = has_warned or bool(heard), events + result.attrs["events"]
+                if events > job.max_events:
+                    raise job.too_many_events()
+                report(len(runs) / job.replicates)
+    except KeyboardInterrupt:
+        raise Interrupted(dataset() if runs else None) from None
+    finally:
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+    return dataset()
+
+
 def simulate_for(
     job: Job, seconds: float, cancelled: threading.Event, aggregation: Aggregated | None = None
 ) -> "xr.Dataset":
@@ -189,13 +244,16 @@ def simulate_for(
     xarray.Dataset
         The replicates that were run, as from `simulate`.
     """
+    return _execute(job, partial(_run_for, seconds=seconds, cancelled=cancelled), aggregation)
 
-    def run(buffers: ResultBuffers, engine: Engine) -> "xr.Dataset":
-        Driver(buffers, engine).run_for(seconds, cancelled)
-        warn_of_rounding(job)
-        return buffers.dataset(engine.method)
 
-    return _execute(job, run, aggregation)
+def _run_for(
+    buffers: ResultBuffers, engine: Engine, seconds: float, cancelled: threading.Event
+) -> "xr.Dataset":
+    """Run replicates on this thread, until all are done, the `seconds` pass or `cancelled` is set."""
+    Driver(buffers, engine).run_for(seconds, cancelled)
+    warn_of_rounding(buffers.job)
+    return buffers.dataset(engine.method)
 
 
 def _execute(

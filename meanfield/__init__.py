@@ -11,7 +11,13 @@ from meanfield.analysis.critical import Bifurcation
 from meanfield.analysis.equilibria import Equilibria, Equilibrium, equilibria
 from meanfield.analysis.stability_map import OUTCOMES, StabilityMap
 from meanfield.chains.answer import MasterSolution
+from meanfield.chains.averaging import averaging_for_filter as averaging_for_filter
 from meanfield.chains.averaging import averaging_of as averaging_of
+from meanfield.chains.averaging import chain_for_filter as chain_for_filter
+from meanfield.chains.averaging import words_for_mean_densities as words_for_mean_densities
+from meanfield.chains.filtering import Evidence as Evidence
+from meanfield.chains.filtering import MasterFilter as MasterFilter
+from meanfield.chains.master import chain_of as chain_of
 from meanfield.chains.master import master_equation
 from meanfield.invasion.answer import Growth
 from meanfield.invasion.growth import growth
@@ -19,6 +25,8 @@ from meanfield.solution import resolution_of, solve
 from meanfield.solvers.linear_noise import linear_noise
 from meanfield.solvers.paths import follow
 from meanfield.solvers.problem import DEFAULT_MAX_STEPS, Problem, Solution
+from meanfield.solvers.quick import note_study as note_study
+from meanfield.solvers.sensitivities import path_of as path_of
 from meanfield.systems.full import FullSystem
 from meanfield.systems.reduced.aggregated import reduced_from
 from meanfield.systems.reduced.initial_layer import initial_layer

@@ -87,6 +87,7 @@ _ELSEWHERE = {
     "master_equation": "meanfield",
     "validate": "experiments",
     "sweep": "experiments",
+    "fit": "experiments",
     "rerun": "experiments",
 }
 

@@ -433,6 +433,9 @@ class Observed(Tabled):
         Whether runs begin from the survey at t = 0.
     unvisited
         Whether patches not visited then start "empty", or keep their "initial".
+    error
+        By species or sum, the distribution of what is seen, such as "poisson(effort * N * size)".
+        Without one, counts and occupancy are seen exactly.
     table
         The rows as a model holds them, in place of `file`.
     """
@@ -448,3 +451,4 @@ class Observed(Tabled):
     start: bool | None = None
     unvisited: str | None = None
     table: Any = None
+    error: Mapping[str, str] | str | None = None

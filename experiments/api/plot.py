@@ -7,11 +7,17 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from experiments.fitting.answer import Fit
 from experiments.plots.courses import Plottable, main_result
 from experiments.plots.figures import titled_figure
 from experiments.plots.sweeps import sliced
-from experiments.reports.analysis_output import analysis_figure, probabilities_figure
-from experiments.reports.diagram_file import load_diagram, load_probabilities
+from experiments.reports.analysis_output import (
+    analysis_figure,
+    load_analysis,
+    probabilities_figure,
+    save_analysis,
+)
+from experiments.reports.fit_output import fit_figure
 from experiments.reports.output import PICTURES, save
 from experiments.reports.pictures import save_figure
 from meanfield import MasterSolution
@@ -22,7 +28,13 @@ from patchpop.results.scenarios import compare
 
 
 def plot(
-    source: Plottable | MasterSolution | str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any],
+    source: Plottable
+    | MasterSolution
+    | Fit
+    | str
+    | os.PathLike[str]
+    | Mapping[str, Any]
+    | Sequence[Any],
     *,
     kind: str | None = None,
     species: str | None = None,
@@ -38,8 +50,8 @@ def plot(
     Parameters
     ----------
     source
-        A result, its file, a file from `bifurcate` or `master`, or a `Validation`; or several
-        results, in a list or by name, which go side by side as `compare` sets them.
+        A result, its file, a `Fit`, a file from `bifurcate`, `master` or `fit`, or a `Validation`;
+        or several results, in a list or by name, which go side by side as `compare` sets them.
     kind
         One of totals, shares, occupancy, patches, turnover, survival, heatmap, map, traits, pyramid,
         survivorship and paths. For a sweep it is totals, average, extinction, occupancy, gap or
@@ -66,19 +78,24 @@ def plot(
     """
     if isinstance(source, list | tuple | Mapping) and not isinstance(source, xr.Dataset):
         source = compare(source)
-    # A file from `bifurcate` or `master` holds an analysis. Any other gives None here.
-    analysis: Any = source if isinstance(source, MasterSolution) else None
+    # A file from `bifurcate`, `master` or `fit` holds an analysis. Any other gives None here.
+    analysis: Any = source if isinstance(source, MasterSolution | Fit) else None
     if isinstance(source, str | os.PathLike):
-        analysis = load_diagram(source) or load_probabilities(source)
+        analysis = load_analysis(source)
     if analysis:
-        is_master = isinstance(analysis, MasterSolution)
+        kinds: dict[type, Any] = {
+            MasterSolution: ("a master equation's solution", probabilities_figure),
+            Fit: ("a fit", fit_figure),
+        }
+        what, draw = kinds.get(type(analysis), ("a diagram", analysis_figure))
         if kind or colour or size_by or at:
             place = "" if analysis is source else f"{source}: "
-            what = "a master equation's solution" if is_master else "a diagram"
             raise InputError(
                 f"{place}{what} takes only --species, --width and --title. Leave out the rest."
             )
-        draw = probabilities_figure if is_master else analysis_figure
+        if isinstance(analysis, Fit | MasterSolution) and str(out).lower().endswith(".html"):
+            save_analysis(analysis, str(out))
+            out = None
         figure = draw(analysis, species=species, width=width, title=title)
         if out is not None:
             save_figure(figure, check_target(out, PICTURES))

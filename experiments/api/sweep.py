@@ -3,26 +3,26 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 import ibm
+from experiments.pools import pool_for
 from experiments.reports.output import SWEEP_ENDINGS, save
 from experiments.sweeps.dispatcher import Dispatcher
 from experiments.sweeps.grid import Grid
 from experiments.sweeps.outcome import Outcome
-from experiments.sweeps.pools import pool_for
 from experiments.sweeps.portions import Order
 from patchpop import checks
 from patchpop.checks import chosen_threads
 from patchpop.errors import InputError, Interrupted, WriteError, noted, quietly, warn
 from patchpop.files.atomic import check_target
-from patchpop.files.journal import Journal
+from patchpop.files.journal import Journal, progress_file
 from patchpop.model_file import ModelLike, load
 from patchpop.progress import progress_bar
 from patchpop.results.dataset import DEFAULT_MAX_MEMORY, DEFAULT_POINTS, bytes_per_time
+from patchpop.results.draws import read_draws
 from patchpop.results.origin import with_warnings
 from patchpop.results.result_file import ENDINGS
 from patchpop.results.scenarios import MOST_SCENARIOS
@@ -43,6 +43,7 @@ def sweep(
     vary: Mapping[str, Any] | None = None,
     *,
     table: Any = None,
+    draws: Any = None,
     replicates: int = 100,
     seed: int | None = None,
     points: int = DEFAULT_POINTS,
@@ -74,6 +75,9 @@ def sweep(
     table
         A file or a pandas table, with a row for each point and a column for each name. A column of text
         names the rows as scenarios, and one headed `removed` lists the patches that each does without.
+    draws
+        A fit, its .nc file, or a table with a column for each parameter. At every point, run k takes
+        row k, and then the point's own settings.
     replicates
         The runs at each point.
     seed
@@ -148,6 +152,7 @@ def sweep(
         max_events=max_events,
         max_memory=max_memory,
         courses=bool(grid.scenarios) and not grid.axes and len(grid) <= MOST_SCENARIOS,
+        draws=None if draws is None else read_draws(model, draws),
     )
     # The plan (job) for one run of the unvaried model tells how many runs fit in a portion.
     with quietly():  # Each point gives its own warnings.
@@ -159,6 +164,7 @@ def sweep(
     largest_portion = max(1, min(_MOST_IN_A_PORTION, int(portion_bytes / run_bytes)))
     # The outcome collects the statistics of each point as it finishes.
     outcome = Outcome(order, job, grid, replicates, job.seed)
+    threads = threads if ibm.METHODS[order.method].uses_threads else 1
     with ExitStack() as stack:
         pool, journal = stack.enter_context(pool_for(order, threads, scheduler)), None
         if targets:
@@ -173,6 +179,7 @@ def sweep(
                 "trajectories",
                 "totals_only",
                 "courses",
+                "draws",
             )
             journal.claim(seed=outcome.seed, **{key: getattr(order, key) for key in must_match})
         dispatcher = Dispatcher(outcome, pool, journal, largest_portion)
@@ -194,11 +201,6 @@ def sweep(
     # These counts are kept out of the attributes, since a resumed sweep must equal an unbroken one.
     result.encoding |= {"computed": dispatcher.computed, "reused": dispatcher.reused}
     return result
-
-
-def progress_file(target: Path) -> Path:
-    """Return the path of the file that keeps a sweep's finished work, beside its output `target`."""
-    return target.with_name(f"{target.name}.progress")
 
 
 def _check_and_warn(outcome: Outcome, result: xr.Dataset) -> None:

@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 import experiments
 import patchpop
-from experiments.cli import analysis, files, sweeping
+from experiments.cli import analysis, files, fitting, sweeping
 from experiments.cli import options as flag
 from experiments.cli.options import checked_tables, checked_targets, chosen_model, given, spare
 from experiments.cli.printing import deliver, show, tell, write_or_rescue
@@ -113,6 +113,7 @@ def validate(
 def run(
     model: flag.ModelName,
     method: flag.Method = "auto",
+    draws: flag.Draws = None,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
     size: flag.Size = None,
@@ -193,6 +194,7 @@ def run(
             **({"occupancy": True} if occupied and totals_only and not occupancy else {}),
             totals_only=totals_only,
             restart=restart,
+            draws=flag.checked_draws(chosen, draws, sets, [*targets, *tables.values()]),
             **given(
                 follow=follow, stop=stop, checkpoint=checkpoint, checkpoint_every=checkpoint_every
             ),
@@ -206,7 +208,8 @@ def run(
             tell(f"The state is in {checkpoint}. Give the same command to go on.")
         elif interrupted.partial is not None:
             kept = interrupted.partial.sizes["replicate"]
-            tell(f"Keeping the {kept} of {replicates or 1} replicates that finished.")
+            asked = interrupted.partial.attrs["replicates_requested"]
+            tell(f"Keeping the {kept} of {asked} replicates that finished.")
             deliver(interrupted.partial, targets, tables, as_json)
         raise
     deliver(result, targets, tables, as_json)
@@ -229,6 +232,7 @@ def solve(
     replicates: Annotated[
         int | None, Option(help="With noise or random parameters. By default 100.")
     ] = None,
+    draws: flag.Draws = None,
     seed: flag.Seed = None,
     sets: flag.Sets = None,
     epsilon: flag.Epsilon = None,
@@ -248,6 +252,7 @@ def solve(
         points=points,
         classes=classes,
         replicates=replicates,
+        draws=flag.checked_draws(chosen, draws, sets, [*targets, *tables.values()]),
         seed=seed,
         mean_traits=mean_traits,
         totals_only=totals_only,
@@ -333,6 +338,7 @@ for command in (
     analysis.equilibria,
     analysis.bifurcate,
     sweeping.sweep,
+    fitting.fit,
     analysis.reproduce,
     files.plot,
     sweeping.rerun,

@@ -19,9 +19,7 @@ from patchpop.model.written.overrides import parse_assignment
 def plot(
     result: Annotated[
         list[Path],
-        Argument(
-            help="A .nc or .csv file from run, solve, sweep or bifurcate. Several go side by side."
-        ),
+        Argument(help="A .nc or .csv file that another command wrote. Several go side by side."),
     ],
     kind: Annotated[
         str | None,
@@ -59,7 +57,7 @@ def plot(
     the table behind the plot.
     """
     from experiments.plots.sweeps import sliced
-    from experiments.reports.diagram_file import load_diagram
+    from experiments.reports.analysis_output import load_analysis
 
     # No output may overwrite an input.
     spare(result, out or ())
@@ -70,8 +68,8 @@ def plot(
     )
     targets, fixed = checked_targets(out or [default_path]), dict(map(parse_assignment, at or ()))
     with quietly():
-        is_diagram = len(result) == 1 and load_diagram(result[0])
-    if is_diagram:
+        is_analysis = len(result) == 1 and load_analysis(result[0])
+    if is_analysis:
         for target in targets:
             experiments.plot(result[0], **choices, at=fixed, out=target)
             tell(f"Wrote {target}")

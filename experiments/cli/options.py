@@ -10,9 +10,10 @@ import patchpop
 from experiments.reports.output import ENDINGS
 from patchpop.files.atomic import check_target
 from patchpop.model.lowered.slips import warn_of_slips, without_slips
-from patchpop.model.written.overrides import parse_assignment
+from patchpop.model.written.overrides import parse_assignment, split_target
 from patchpop.model_file import is_sbml
 from patchpop.results import features
+from patchpop.results.draws import read_draws
 from patchpop.results.result_file import table_endings
 
 ModelName = Annotated[
@@ -68,6 +69,15 @@ Stop = Annotated[
     str | None,
     Option(
         metavar="WHEN", help="End a run at `extinction`, at that of a species, or on a condition."
+    ),
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
+Draws = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="A fit (.nc), or a table of parameters. Each replicate takes one row."
     ),
 ]
 Restart = Annotated[
@@ -137,6 +147,28 @@ def spare(read: Iterable[str | Path], paths: Iterable[Path]) -> None:
         raise patchpop.InputError(
             f"{wrong[0]}: this file is an input. Choose another name for the output."
         )
+
+
+def checked_draws(
+    model: patchpop.Model, path: Path | None, sets: list[str] | None, targets: Iterable[Path]
+) -> Any:
+    """Return the draws in the file at `path`, if any. They may not undo a --set, nor be overwritten."""
+    if path is None:
+        return None
+    spare([path], targets)
+    draws = read_draws(model, path)
+    drawn = {split_target(name)[0]: name for name in draws}
+    for target, _ in map(parse_assignment, sets or ()):
+        name, patch = split_target(target)
+        if name in drawn and (
+            patch is None
+            or any(split_target(each) in ((name, None), (name, patch)) for each in draws)
+        ):
+            raise patchpop.InputError(
+                f"{path}: its {drawn[name]} would undo --set {target}. Leave that out; or to change a drawn "
+                f'value, use `sweep`, as in --vary "{name}*=0.5,1".'
+            )
+    return draws
 
 
 def checked_targets(

@@ -46,9 +46,8 @@ def sweep(
     points: flag.Points = None,
     seed: flag.Seed = None,
     threads: flag.Threads = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: flag.Scheduler = None,
+    draws: flag.Draws = None,
     out: Annotated[
         list[Path] | None,
         Option(
@@ -77,6 +76,7 @@ def sweep(
         result = experiments.sweep(
             chosen,
             assignments("--vary", vary, "K=1:10:20"),
+            draws=flag.checked_draws(chosen, draws, sets, targets),
             out=targets,
             restart=restart,
             trajectories=trajectories,

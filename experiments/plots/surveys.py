@@ -15,7 +15,7 @@ def draw_surveys(
     """Draw one species' surveys in the colour `shade`, and return the legend's entries.
 
     `measure` is "total" or "occupied". The time course is for all patches, so a survey of only some
-    of them is set against what the runs have in those.
+    of them is set against what the runs have in those. So is one that has an error.
     """
     if not has_surveys(result):
         return []
@@ -33,11 +33,11 @@ def draw_surveys(
             incomplete["time"], incomplete["observed"], marker="o", mfc="white", **looks
         )
         entries.append((dots, "Survey of some patches"))
-    if incomplete["mean"].notna().any():
-        ax.vlines(
-            incomplete["time"], incomplete["low"], incomplete["high"], color="0.35", lw=1, zorder=3
-        )
+    has_error = species in model_of(result).observations
+    compared = rows if has_error else incomplete
+    if compared["mean"].notna().any():
+        ax.vlines(compared["time"], compared["low"], compared["high"], color="0.35", lw=1, zorder=3)
         looks |= {"color": "0.35", "ms": 6}
-        (means,) = ax.plot(incomplete["time"], incomplete["mean"], marker="_", **looks)
-        entries.append((means, "The model, in those"))
+        (means,) = ax.plot(compared["time"], compared["mean"], marker="_", **looks)
+        entries.append((means, "The model, as surveyed" if has_error else "The model, in those"))
     return entries

@@ -1,4 +1,4 @@
-"""Save equilibria, a bifurcation diagram, a stability map, growth when rare or probabilities."""
+"""Save equilibria, a bifurcation diagram, a stability map, growth when rare, probabilities or a fit."""
 
 import os
 from collections.abc import Callable
@@ -8,13 +8,16 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from experiments.fitting.answer import Fit
 from experiments.plots import distributions
 from experiments.plots.bifurcations import plot_bifurcation, plot_stability_map
 from experiments.plots.growth import plot_growth
 from experiments.plots.landscape.scene import layout_of
 from experiments.plots.layout import Panel, figure_of
 from experiments.plots.phase import plot_phase
-from experiments.reports.diagram_file import as_dataset
+from experiments.reports.diagram_file import as_dataset, load_diagram, load_probabilities
+from experiments.reports.fit_file import read_fit
+from experiments.reports.fit_output import save_fit
 from experiments.reports.output import GROWTH_ENDINGS, MASTER_ENDINGS, PICTURES
 from experiments.reports.page import report_of
 from experiments.reports.pictures import save_figure
@@ -26,7 +29,7 @@ from patchpop.results.tidy import write_table
 
 
 def save_analysis(
-    result: Equilibria | Diagram | StabilityMap | Growth | MasterSolution,
+    result: Equilibria | Diagram | StabilityMap | Growth | MasterSolution | Fit,
     path: str | os.PathLike[str],
     *,
     runs: xr.Dataset | None = None,
@@ -37,16 +40,20 @@ def save_analysis(
     Parameters
     ----------
     result
-        A result of `equilibria`, `bifurcate`, `growth` or `master_equation`.
+        A result of `equilibria`, `bifurcate`, `growth`, `master_equation` or `fit`.
     path
         Its table (.csv), or a figure: a phase portrait, a diagram or a map. A result of `bifurcate` can
         also be kept whole (.nc), and one of `growth` be a report (.html) or a layer (.gpkg, .geojson).
-        One of `master_equation` can be kept whole (.nc) or be a report (.html).
+        One of `master_equation` or `fit` can be kept whole (.nc) or be a report (.html), and a fit can
+        be the model with its estimates (.toml).
     runs
         Runs to draw on a phase portrait, or as a histogram beneath probabilities.
     width
         The figure's width in millimetres: about 85 for a journal's column.
     """
+    if isinstance(result, Fit):
+        save_fit(result, path, width)
+        return
     if isinstance(result, Growth):
         _save_growth(result, path, width)
         return
@@ -66,6 +73,13 @@ def save_analysis(
         save_result(as_dataset(result), path)
     else:
         save_figure(analysis_figure(result, runs=runs, width=width), path)
+
+
+def load_analysis(
+    path: str | os.PathLike[str],
+) -> Diagram | StabilityMap | MasterSolution | Fit | None:
+    """Return what `bifurcate`, `master` or `fit` has saved in a file, or None for any other file."""
+    return load_diagram(path) or load_probabilities(path) or read_fit(path)
 
 
 def analysis_figure(

@@ -42,6 +42,8 @@ def summary(result: "xr.Dataset") -> dict[str, Any]:
         if "extinction_time" in sums and "replicate" in sums.dims:
             for name in data["totals"]:
                 data["totals"][name] |= survival.described(sums, name)
+    if "draws" in result:
+        data["draws"] = result.parameter.values.tolist()
     data["until"] = float(result.time[-1])
     if surveys.has_surveys(result):
         data["observed"] = surveys.survey_scores(result)
@@ -105,6 +107,8 @@ def findings(result: "xr.Dataset") -> list[tuple[str, str]]:
         )
     if "approximation" in data:
         rows.append(("Approximation", data["approximation"]))
+    if "draws" in data:
+        rows.append(("Draws", f"each replicate has its own {listed(data['draws'])}"))
     if "class_error" in data:
         rows.append(
             (

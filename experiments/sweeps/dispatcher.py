@@ -11,9 +11,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from experiments.pools import Cluster, Threads
 from experiments.sweeps.grid import Point
 from experiments.sweeps.outcome import Outcome
-from experiments.sweeps.pools import Cluster, Threads
 from experiments.sweeps.portions import Portion
 from patchpop.files.journal import Journal
 

@@ -201,7 +201,8 @@ class Outcome:
             coords |= {"time": self.job.times, "patch": patches}
         options = {
             key: getattr(order, key)
-            for key in ("method", "points", "stop", "trajectories", "totals_only")
+            for key in ("method", "points", "stop", "trajectories", "totals_only", "draws")
+            if key != "draws" or order.draws
         }
         attrs = {
             "format": FORMAT,

@@ -4,7 +4,9 @@ A point is one combination of the varied settings. Only plain data goes in and o
 be sent to another machine.
 """
 
+import math
 import threading
+import time
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,7 @@ from patchpop import deadline
 from patchpop.errors import InputError, PatchpopError, SeparationWarning, quietly, setting_aside
 from patchpop.model.core import Model
 from patchpop.model_file import loads
+from patchpop.results.draws import drawn_model, joined
 from patchpop.results.stages import home_of, sums_of
 
 if TYPE_CHECKING:
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 
 # After this many seconds a task hands in what it has, and leaves the rest for another task.
 SECONDS = 5
+_WITH_DRAWS = "runs with draws of their parameters are not compared with the aggregated model."
 # Its keys are described in `work` and `_condensed`.
 Portion = dict[str, Any]
 
@@ -49,6 +53,7 @@ class Order:
     max_events: float | None
     max_memory: float
     courses: bool = False  # If true, the totals and occupancy over time are kept.
+    draws: dict[str, list[float]] | None = None
 
     def job(self, model: Model, replicates: int, seed: int) -> Job:
         """Return the plan for simulating `replicates` runs of `model`, which records only what is needed."""
@@ -103,15 +108,32 @@ def work(
             model = _loaded(order.model, order.source).replace(settings)
             job = order.job(model, len(replicates), seed)
             job = replace(job, first=replicates.start, is_one_of_many=True)
-            runs = ibm.simulate_for(job, SECONDS, cancelled)
+            if order.draws:
+                runs = _runs_by_draws(order, settings, job, cancelled)
+            else:
+                runs = ibm.simulate_for(job, SECONDS, cancelled)
             portion = _condensed(order, model, runs)
             if not replicates.start:
-                portion |= predict(model, job)
+                portion |= {"remark": _WITH_DRAWS} if order.draws else predict(model, job)
         return portion | {"warnings": warnings, "doubts": doubts}
     except PatchpopError as error:
         return {"failure": str(error), "is_refusal": isinstance(error, InputError)}
     except Exception as error:  # A night's work at the other points must not depend on this one.
         return {"failure": f"{type(error).__name__}: {error}"}
+
+
+def _runs_by_draws(
+    order: Order, settings: dict[str, float | str], job: Job, cancelled: threading.Event
+) -> "xr.Dataset":
+    """Simulate the job's first replicates, each under its row of the draws and then the `settings`."""
+    assert order.draws is not None
+    base, runs, end = _loaded(order.model, order.source), [], time.monotonic() + SECONDS
+    for replicate in range(job.first, job.first + job.replicates):
+        own = order.job(drawn_model(base, order.draws, replicate).replace(settings), 1, job.seed)
+        runs.append(ibm.simulate_for(replace(own, first=replicate), math.inf, cancelled))
+        if time.monotonic() > end:
+            break
+    return joined(job.model, order.draws, runs, job.first)
 
 
 def reported(model: Model) -> list[str]:

@@ -148,6 +148,14 @@ def record(block: Block, replicate: int, times: Array, event: float, window_end:
 
 
 @helper
+def must_wait(block: Block, replicate: int, status: int) -> bool:
+    """Return whether a replicate with this `status` is at its horizon, its end or a bad rate."""
+    if status == Status.PAUSED:
+        return block.clock[replicate] >= block.horizon[replicate]
+    return status in (Status.FINISHED, Status.BAD_RATE)
+
+
+@helper
 def hold_still(block: Block, replicate: int) -> int:
     """Fill a stopped run's remaining output times with its last state, and return `Status.FINISHED`."""
     for row in range(block.recorded[replicate], block.output.shape[1]):

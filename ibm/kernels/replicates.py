@@ -9,7 +9,7 @@ coefficients in `numbers`. A replicate's *horizon* is the time of its next inter
 
 from typing import TYPE_CHECKING, Any
 
-from ibm.kernels.common import Block, Status, entry
+from ibm.kernels.common import Block, Status, entry, must_wait
 from patchpop.arrays import Array
 
 if TYPE_CHECKING:
@@ -36,10 +36,7 @@ def advance(
             tables.numbers[number] = block.numbers[replicate, number]
         status, events = advance_one(block, replicate, tables, times, most, budget - spent)
         spent += events
-        is_at_horizon = (
-            status == Status.PAUSED and block.clock[replicate] >= block.horizon[replicate]
-        )
-        if is_round and (is_at_horizon or status in (Status.FINISHED, Status.BAD_RATE)):
+        if is_round and must_wait(block, replicate, status):
             block.waiting[replicate], block.status[replicate] = True, status
         elif status != Status.FINISHED:
             return status, replicate, spent

@@ -5,6 +5,7 @@ That needs Python, so the runs take their events side by side in NumPy arrays an
 kernel. Each has its own random streams, so it depends only on the seed and its number.
 """
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ _EVENT_STREAM, PLACING_STREAM = 2**31 + 5, 2**31 + 2
 # This many runs go side by side, and each draws random numbers for this many events at a time.
 _RUNS_TOGETHER, _EVENTS_PER_DRAW = 4000, 128
 # One event of all the runs together takes about this many seconds, and this many more for each run.
-_SECONDS_PER_ROUND, _SECONDS_PER_EVENT = 6e-5, 1e-7
+SECONDS_PER_ROUND, SECONDS_PER_EVENT = 6e-5, 1e-7
 
 
 class Runs(NamedTuple):
@@ -43,23 +44,19 @@ def simulate_averaged(job: Job, sampler: Sampler) -> Iterator[Runs]:
     schedule, events = Schedule(job.model), 0
     for first in range(0, job.replicates, _RUNS_TOGETHER):
         replicates = range(first, min(first + _RUNS_TOGETHER, job.replicates))
-        runs = _Batch(job, sampler, schedule, replicates).finished(job.max_events - events)
+        runs = AveragedBatch(job, sampler, schedule, replicates).finished(job.max_events - events)
         events += runs.fired.sum()
         yield runs
 
 
-class _Batch:
+class AveragedBatch:
     """Some replicates in progress. A *row* is a replicate's index among them."""
 
     def __init__(self, job: Job, sampler: Sampler, schedule: Schedule, replicates: range) -> None:
         self.job, self.sampler, self.replicates = job, sampler, replicates
         rows, numbers = len(replicates), [job.first + each for each in replicates]
         self._event_rngs, self._rngs = (
-            [
-                np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=(k, key)))
-                for k in numbers
-            ]
-            for key in (_EVENT_STREAM, PLACING_STREAM)
+            job.generators(replicates, key) for key in (_EVENT_STREAM, PLACING_STREAM)
         )
         self._interventions = [
             InterventionState(schedule, job.seed, k, whole=True)
@@ -85,13 +82,14 @@ class _Batch:
         while len(rows):
             if rounds % _EVENTS_PER_DRAW == 0:
                 deadline.spend(
-                    _EVENTS_PER_DRAW * (_SECONDS_PER_ROUND + _SECONDS_PER_EVENT * len(rows))
+                    _EVENTS_PER_DRAW * (SECONDS_PER_ROUND + SECONDS_PER_EVENT * len(rows))
                 )
                 for row in rows.tolist():
                     self._event_rngs[row].random(out=uniforms[row])
                 if self.fired[:, :-1].sum() > most_events:
                     raise job.too_many_events()
-            self._advance(rows, *uniforms[rows, rounds % _EVENTS_PER_DRAW].T)
+            for_wait, for_choice = uniforms[rows, rounds % _EVENTS_PER_DRAW].T
+            self.advance(rows, for_wait, for_choice, job.times[-1])
             rows, rounds = self._going_on(rows), rounds + 1
         if self.fired[:, :-1].sum() > most_events:
             raise job.too_many_events()
@@ -101,10 +99,10 @@ class _Batch:
             counts[row] = placed.sum(axis=-1, keepdims=True) if job.totals_only else placed
         return Runs(counts, self.extinction_times, self.fired[:, :-1])
 
-    def _advance(self, rows: Array, for_wait: Array, for_choice: Array) -> None:
-        """Take these rows on to their next event or stop, with two uniform draws for each."""
+    def advance(self, rows: Array, for_wait: Array, for_choice: Array, end: float) -> None:
+        """Take these rows on to their next event or stop, or to `end`, with two uniform draws for each."""
         rate, valid_until = self.sampler.bounds(self.state[rows], self.clock[rows])
-        horizon = np.minimum(np.minimum(valid_until, self.next_stop[rows]), self.job.times[-1])
+        horizon = np.minimum(np.minimum(valid_until, self.next_stop[rows]), end)
         with np.errstate(all="ignore"):
             proposed = self.clock[rows] - np.log1p(-for_wait) / rate
         is_event = proposed < horizon
@@ -119,6 +117,16 @@ class _Batch:
             self.fired[jumping, process] += 1
         for row in rows[self.clock[rows] >= self.next_stop[rows]].tolist():
             self._intervene(row, self.sampler.placed(self.state[[row]], self._rngs[row])[0])
+
+    def copy_rows(self, index: Array) -> None:
+        """Make row i a copy of row `index[i]`, except for its random numbers and its outputs."""
+        # Rows at the same time are at the same point in their interventions. A failed one is behind.
+        for row in np.flatnonzero(self.next_stop != self.next_stop[index]).tolist():
+            self._interventions[row].restore(
+                copy.deepcopy(self._interventions[index[row]].snapshot())
+            )
+        for array in (self.state, self.clock, self.next_stop):
+            array[:] = array[index]
 
     def _going_on(self, rows: Array) -> Array:
         """Note the extinctions and stops of these rows, and return those that have not finished."""

@@ -308,9 +308,7 @@ class CountBatch:
         lanes_are_worthwhile = (self.job.is_one_of_many and not self.interventions) or (
             has_enough_replicates and is_long
         )
-        is_in_rounds = len(self._block.waiting) > 0
-        return (
-            self._together
-            if self._together and lanes_are_worthwhile and not is_in_rounds
-            else self._alone
-        )
+        share_coefficients = not self._block.numbers.size
+        if self._together and lanes_are_worthwhile and share_coefficients:
+            return self._together
+        return self._alone

@@ -24,15 +24,16 @@ from typing import Any
 import numpy as np
 
 from ibm.kernels.common import Status
-from ibm.methods.counts import CountBatch
+from ibm.methods.counts import CountBatch, seconds_per_event
 from ibm.runtime.buffers import ResultBuffers
 from ibm.runtime.job import Job
 from ibm.runtime.many_pulses import Instant, Sites, pulse_streams
+from patchpop import deadline
 from patchpop.arrays import Array
 from patchpop.errors import LimitError, PatchpopError
 from patchpop.expressions.tree import reads_time
 from patchpop.model.core import Model
-from patchpop.model.interventions.environment import Environment, random_timetables
+from patchpop.model.interventions.environment import draw_numbers, random_timetables
 from patchpop.model.interventions.schedule import Schedule, firing_of, with_parameters
 from patchpop.model.lowered.interventions import STOP, ResolvedIntervention
 from patchpop.model.parameter_map import ParameterMap
@@ -125,7 +126,7 @@ class Particles:
         # These are the varying parameters that a rate or the stop condition may read.
         self._in_rates = self._map.read_by_rates(job.stop)
         self._are_numbers_stale = bool(self._in_rates)
-        self._draws = _Draws(model, schedule, job.seed, replicate_ids)
+        self._draws = _Draws(job, schedule, batch.replicates)
         # If only random draws change the rates, all coefficients can be worked out in advance.
         self._drawn_numbers = None
         if self._in_rates and self._in_rates <= model.random.keys() - {*free}:
@@ -151,11 +152,16 @@ class Particles:
         """Whether each run has finished or failed."""
         return self._block.status == Status.FINISHED
 
+    @property
+    def seconds(self) -> float:
+        """A forecast of the time that the kernel has taken so far, which is the same on any machine."""
+        return self._buffers.steps * seconds_per_event(self.job.model)
+
     def run_to(self, time: float) -> None:
         """Take every run to `time`, and do all that is due then. Failures are put in `errors`."""
         self._goal = time
         while self.advance(_STEPS_AT_ONCE)[0]:
-            pass
+            deadline.spend()
 
     def set_parameters(self, values: Mapping[str, Array]) -> None:
         """Give free parameters new `values`, by name. Each must broadcast to `[row, patch]`."""
@@ -177,6 +183,14 @@ class Particles:
         self._drawn_numbers = None
         self._values = None
         self._are_numbers_stale = bool(self._in_rates)
+
+    def reorder_patches(self, index: Array) -> None:
+        """Give each patch of row i the state that it has in row `index[i, patch]`. No run may have failed."""
+        self.counts[:] = np.take_along_axis(self.counts, index[:, None], axis=0)
+        for values in self._overrides.values():
+            values[:] = np.take_along_axis(values, index, axis=0)
+        self._drawn_numbers = None
+        self._changed(self._overrides)
 
     def abandon_from(self, row: int) -> None:
         """End the run in `row` and all later ones, without finishing them."""
@@ -232,9 +246,10 @@ class Particles:
         if not len(rows):
             return False
         # A run that has grown costly goes on alone, so that it ends, or fails, without waiting.
+        # There is no gain in that if all must meet at a goal.
         stops_passed = self._schedule.stops.searchsorted(block.clock[rows[0]])
         allowance = _EVENTS_TOGETHER / _MOST_TOGETHER + _STEPS_PER_ROUND * stops_passed
-        if block.fired[rows[0]].sum() > allowance:
+        if self._goal == np.inf and block.fired[rows[0]].sum() > allowance:
             rows = rows[:1]
         next_stop = self._stops[self._stops.searchsorted(block.clock[rows], "right")]
         for times, _, passed in self._strikes.values():
@@ -439,15 +454,11 @@ class _Draws:
     drawing to the next. `reached` holds each row's present interval, which is -1 before the start.
     """
 
-    def __init__(self, model: Model, schedule: Schedule, seed: int, replicates: range) -> None:
-        drawn = [Environment(model, schedule.draws, seed, k) for k in replicates if model.random]
-        self.values = {
-            name: np.array([environment.values[name] for environment in drawn])
-            for name in model.random
-        }
+    def __init__(self, job: Job, schedule: Schedule, replicates: range) -> None:
+        self.values = job.environments(schedule.draws, replicates)
         self.reached = np.full(len(replicates), -1)
         # `_numbers[name][interval]` identifies the draw in force, so it changes when one is due.
-        self._starts, self._numbers = schedule.draws, drawn[0].draw_numbers if drawn else {}
+        self._starts, self._numbers = schedule.draws, draw_numbers(job.model, schedule.draws)
 
     def renew(self, rows: Array, clock: Array, overrides: Mapping[str, Array]) -> list[str]:
         """Put the draws that are due into `overrides`, and return the names of those parameters.

@@ -12,6 +12,7 @@ from patchpop.arrays import Array
 from patchpop.errors import EventLimitError, LimitError
 from patchpop.model.core import Model
 from patchpop.model.features import Feature, Method
+from patchpop.model.interventions.environment import Environment
 from patchpop.sampling import poisson
 
 # This key keeps the draws of starting counts apart from the stream of a replicate's events.
@@ -132,14 +133,24 @@ class Job:
         starts = np.tile(self.start, (len(indices), 1, 1))
         if not is_drawn.any():
             return starts
-        for start, replicate in zip(starts, indices, strict=True):
-            seed = np.random.SeedSequence(
-                self.seed, spawn_key=(self.first + replicate, _START_STREAM)
-            )
-            start[is_drawn] = poisson(
-                np.random.default_rng(seed), self.model.initial[is_drawn] * self.model.size
-            )
+        for start, rng in zip(starts, self.generators(indices, _START_STREAM), strict=True):
+            start[is_drawn] = poisson(rng, self.model.initial[is_drawn] * self.model.size)
         return starts
+
+    def generators(self, replicates: Iterable[int], key: int) -> list[np.random.Generator]:
+        """Return a generator for each of these replicates. Its `key` keeps it apart from their others."""
+        seeds = (
+            np.random.SeedSequence(self.seed, spawn_key=(self.first + k, key)) for k in replicates
+        )
+        return [np.random.default_rng(seed) for seed in seeds]
+
+    def environments(self, times: Array, replicates: range) -> dict[str, Array]:
+        """Return each random parameter's draws `[replicate, interval, patch]`, made at these `times`."""
+        model = self.model
+        drawn = [
+            Environment(model, times, self.seed, self.first + k) for k in replicates if model.random
+        ]
+        return {name: np.array([each.values[name] for each in drawn]) for name in model.random}
 
     @property
     def kept_patches(self) -> int:

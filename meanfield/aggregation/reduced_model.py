@@ -86,21 +86,21 @@ class ReducedModel:
         index -= len(self.model.interventions) - len(full.interventions)
         if index < 0:  # This is the extra intervention that draws the groups at the start.
             with quietly():
-                return self._draw_totals(full.initial_counts(), rng)
+                return self.drawn_totals(full.initial_counts(), rng) / size
         shares = outputs_of(self.model, np.array([time]), totals[None], [])[..., 0]
         counts = self.spread(np.rint(totals.T * size).astype(np.int64), shares, rng)[0]
         intervention = full.resolved_interventions[index]
         wanted = self._interventions.applied(
             intervention, intervention.patches, counts / size, time
         )
-        return self._draw_totals(whole_individuals(np.minimum(wanted * size, _LARGEST_COUNT)), rng)
+        whole = whole_individuals(np.minimum(wanted * size, _LARGEST_COUNT))
+        return self.drawn_totals(whole, rng) / size
 
-    def _draw_totals(self, counts: Array, rng: np.random.Generator) -> Array:
-        """Draw the group that each individual ends in, and return the densities `[total, 1]`."""
+    def drawn_totals(self, counts: Array, rng: np.random.Generator) -> Array:
+        """Draw the group that each of `counts[..., species, patch]` ends in. Return `[..., total, 1]`."""
         cells, absorption = self._absorption
-        return (
-            rng.multinomial(counts.ravel()[cells], absorption).sum(axis=0)[:, None] / self.full.size
-        )
+        by_cell = counts.reshape(*counts.shape[:-2], -1)[..., cells]
+        return rng.multinomial(by_cell, absorption).sum(axis=-2)[..., None]
 
     @cached_property
     def _absorption(self) -> tuple[Array, Array]:

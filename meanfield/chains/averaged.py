@@ -69,6 +69,7 @@ class AveragedChain(AggregatedChain):
     """
 
     least_growth = 4  # Each class needs a solve, which grows with its counts.
+    has_fixed_states = False
 
     def __init__(self, model: LoweredModel, stop: Stop, size: float | None = None) -> None:
         self.model, self.stop, self.size = model, stop, size or model.size

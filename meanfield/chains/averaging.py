@@ -111,6 +111,40 @@ def averaging_of(source: Model | Aggregation, stop: str | None) -> Averaging:
     return Averaging(reduced, f"{_FAST} {words}", error)
 
 
+def chain_for_filter(model: Model, is_exact: bool) -> ChainSampler | ReducedModel:
+    """Return the aggregated chain that a particle filter runs, with exact averages or mean densities."""
+    if not is_exact:
+        return _by_mean_densities(_with_fixed_starts(model), None)
+    try:
+        return ChainSampler(_exact_chain(model, None))
+    except InputError as reason:
+        raise AGGREGATED.refusal(model, reason) from None
+
+
+def averaging_for_filter(model: Model) -> Averaging:
+    """Return the way in which a particle filter simulates the model's totals.
+
+    It differs from that of a run in two respects. A filter draws the starts itself, and it can apply
+    interventions only to an exact chain.
+    """
+    if model.interventions:
+        return Averaging(chain_for_filter(model, is_exact=True), _EXACT, 0.0)
+    return averaging_of(_with_fixed_starts(model), None)
+
+
+def words_for_mean_densities(model: Model) -> str:
+    """Return the sentences that say how far a filter's rates err, if they come from mean densities."""
+    with quietly():
+        model = _with_fixed_starts(model)
+        reduced = _by_mean_densities(model, None)
+        return f"{_FAST} {_words_for(_compared(model, reduced, _path(model, reduced)).error)}"
+
+
+def _with_fixed_starts(model: Model) -> Model:
+    drawn = [name for name, each in model.species.items() if each.initial_draw == "poisson"]
+    return model.replace({f"{name}.initial_draw": "round" for name in drawn}) if drawn else model
+
+
 def _exactly(model: Model, chain: AggregatedChain) -> Averaging:
     """Return the exact way, and warn if its limit is out of the reach of the model's own epsilon."""
     with refusing_if_too_large(chain):

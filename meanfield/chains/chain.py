@@ -111,6 +111,7 @@ class Chain(ABC):
     width: int
     direction: Array | None = None
     least_growth = 100  # It is worth exploring at least this many new states at a time.
+    has_fixed_states = True  # Its states mean the same for any rates, and need not be found first.
 
     @property
     def reads_time(self) -> bool:

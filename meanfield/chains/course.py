@@ -50,8 +50,12 @@ class Course:
         self.until, self.error, self.time, self.lost = until, error, 0.0, 0.0
         self._schedule, self.p = Schedule(model), np.zeros(0)
         self._tolerance = max(_SHARE_FOR_A_STEP * error, _LEAST_TOLERANCE)
-        self._intervene(*_start_of(model))
-        self.space.grow(np.flatnonzero(self.space.is_outside), chain.least_growth)
+        self._begin()
+
+    def _begin(self) -> None:
+        """Set the first distribution, and explore the states next to it."""
+        self._intervene(*start_of(self.model))
+        self.space.grow(np.flatnonzero(self.space.is_outside), self.space.chain.least_growth)
 
     @property
     def error_bound(self) -> float:
@@ -60,7 +64,7 @@ class Course:
 
     def distributions(self, times: Array) -> Iterator[Array]:
         """Yield `p` at each of the rising `times`, after any intervention at that time."""
-        stops = self._schedule.stops[self._schedule.stops > 0]
+        stops = self._schedule.stops[self._schedule.stops > self.time]
         if times[0] == 0:
             yield self.p
         for end in np.union1d(stops[stops < times[-1]], times[-1:]):
@@ -120,13 +124,7 @@ class Course:
         """Yield the distribution at `times`, with what is lost resting in the states that it reached."""
         space, p = self.space, self._padded(self.p)
         if not space.chain.reads_time:
-            generator = propagation.generator_of(space.rates())
-            jumps_in_a_run = -generator.diagonal() @ p * self.until
-            if jumps_in_a_run * np.finfo(float).eps > max(self.error, _MOST_ROUNDING):
-                raise RoundingMatters(
-                    f"a run has about {jumps_in_a_run:.0e} events, so rounding would spoil the answer"
-                )
-            return propagation.with_constant_rates(generator, p, self.time, times, self._tolerance)
+            return self._under_constant_rates(propagation.generator_of(space.rates()), p, times)
         inside = np.flatnonzero(space.status == EXPANDED)
         if not len(inside):
             return (p for _ in times)
@@ -156,6 +154,15 @@ class Course:
             generator_at, change, intervals, p, self.time, times, self._tolerance
         )
 
+    def _under_constant_rates(self, generator: Any, p: Array, times: Array) -> Iterator[Array]:
+        """Yield the distribution at `times`, from `p` now, under a `generator` that does not change."""
+        jumps_in_a_run = -generator.diagonal() @ p * self.until
+        if jumps_in_a_run * np.finfo(float).eps > max(self.error, _MOST_ROUNDING):
+            raise RoundingMatters(
+                f"a run has about {jumps_in_a_run:.0e} events, so rounding would spoil the answer"
+            )
+        return propagation.with_constant_rates(generator, p, self.time, times, self._tolerance)
+
     def _check_rates(self, p: Array, allowed: float, time: float) -> None:
         """Raise a `RateError` if `p` gives states with invalid rates over half of what is `allowed`."""
         in_invalid = p * (self.space.status == INVALID)
@@ -172,7 +179,7 @@ class Course:
         return np.pad(p, (0, len(self.space) - len(p)))
 
 
-def _start_of(model: Model) -> tuple[Array, Array]:
+def start_of(model: Model) -> tuple[Array, Array]:
     """Return the possible starting counts `[row, species, patch]`, and their chances."""
     counts, chance = model.initial_counts()[None], np.ones(1)
     for species, patch in np.argwhere(model.starts_by_chance[:, None] & (model.initial > 0)):

@@ -114,7 +114,7 @@ def master_equation(
         raise InputError(f"error is {error:g}. Give one from {_LEAST_ERROR:g} to {_MOST_ERROR:g}.")
     max_states = checks.positive("max_states", max_states)
     wanted = output_times(model, points, times, _BYTES_PER_TIME, DEFAULT_MAX_MEMORY)
-    chain = _chain_of(model, aggregated, stop)
+    chain = chain_of(model, aggregated, stop)
     try:
         refuse_if_too_large(model, chain, error, max_states)
         # The dense matrices here are small, and waking BLAS's threads would cost more than they do.
@@ -135,7 +135,7 @@ def master_equation(
         ) from None
 
 
-def _chain_of(model: Model, aggregated: bool, stop: str | None) -> Chain:
+def chain_of(model: Model, aggregated: bool, stop: str | None) -> Chain:
     """Return the model's full or aggregated chain, or raise an error that says why it has none."""
     reason: object = _MASTER.obstacle(model)
     if model.has_random_times:

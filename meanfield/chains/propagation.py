@@ -9,6 +9,9 @@ column j, and columns that add up to 0. Of three methods it takes the cheapest t
   factorisation, however fast the jumps are.
 - If the rates depend on the time, one of SciPy's Runge-Kutta solvers does it.
 
+A likelihood may need chances far below what those can resolve. For that there is uniformisation
+(Jensen 1953), which only adds positive numbers, but needs a product for each jump of the busiest state.
+
 Each function yields the distribution at each of the rising `times`, starting from `p` at `start`.
 `tolerance` is the error allowed in a step, as a sum over the states.
 """
@@ -23,7 +26,7 @@ from scipy.integrate import DOP853, Radau
 from scipy.linalg import blas, expm
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
-from scipy.special import ive
+from scipy.special import gammaln, ive
 
 from meanfield.chains.space import TooManyStates
 from patchpop import deadline
@@ -69,6 +72,8 @@ _STIFF_JUMPS = 20_000
 _PRODUCTS_PER_JUMP, _LEAST_PRODUCTS = 4, 1000
 # Working out rates anew makes a product about this many times as slow.
 _COST_OF_NEW_RATES = 20
+# Uniformisation looks at the deadline after this many products.
+_PRODUCTS_BETWEEN_CHECKS = 100
 # SciPy's solvers are given a relative tolerance of this many times `tolerance`.
 _RELATIVE_TOLERANCE = 10
 
@@ -118,6 +123,38 @@ def with_constant_rates(
         return _by_chebyshev(generator, fastest or 1.0, p, start, times, tolerance)
     deadline.spend(implicit)
     return _by_arnoldi(generator, p, start, times, tolerance)
+
+
+def seconds_to_uniformise(generator: Any, span: float) -> float:
+    """Forecast the seconds that `by_uniformisation` takes over a `span` of time."""
+    jumps = -generator.diagonal().min() * span
+    return jumps * (_SECONDS_PER_PRODUCT + _SECONDS_PER_ENTRY * generator.nnz)
+
+
+def by_uniformisation(
+    generator: Any, p: Array, start: float, times: Array, tolerance: float
+) -> Iterator[Array]:
+    """Follow the distribution as a Poisson mixture of the powers of I + A / q, for the fastest rate q.
+
+    Even the smallest chances keep their digits, down to `tolerance`.
+    """
+    fastest = -generator.diagonal().min() or 1.0
+    step = sparse.csr_array(sparse.eye_array(len(p)) + generator / fastest)
+    for span in np.diff(times, prepend=start):
+        mean, surprise = fastest * span, -math.log(tolerance)
+        # By Bernstein's inequality, more jumps than these have a chance below the tolerance.
+        jumps = np.arange(int(mean + math.sqrt(2 * mean * surprise) + 2 * surprise / 3) + 2)
+        weights = np.exp(jumps * math.log(mean) - mean - gammaln(jumps + 1))
+        power, p = p, np.zeros(len(p))
+        for count, weight in enumerate(
+            np.trim_zeros(weights * (weights > tolerance / len(jumps)), "b")
+        ):
+            if count % _PRODUCTS_BETWEEN_CHECKS == 0:
+                deadline.spend()
+            if weight:
+                p += weight * power
+            power = step @ power
+        yield p
 
 
 def with_changing_rates(

@@ -91,6 +91,8 @@ class Problem:
         The seed of the replicates' random draws.
     order
         1 keeps the aggregated model's terms of first order in epsilon.
+    only
+        The number of the one replicate to solve, or None for the first `replicates`.
     """
 
     model: Model
@@ -100,6 +102,7 @@ class Problem:
     replicates: int = 1
     seed: int = 0
     order: int = 0  # in epsilon, if aggregated
+    only: int | None = None
 
     def solve(self, resolution: Resolution) -> Solution:
         """Return the solution, starting from this `resolution` of traits and age.
@@ -179,7 +182,7 @@ class Problem:
                 "here the fast equilibria form a curve or a surface. Remove it, or leave out --aggregated."
             )
         needs_own_steps = self.order or is_unusual or model.has_random_times or _has_windows(model)
-        if needs_own_steps and not model.noises:
+        if (needs_own_steps or self.only is not None) and not model.noises:
             return replace(pilot, result=self._one_by_one(pilot.resolution))
         full, trajectory = FullSystem(model), pilot.result.density.values.reshape(101, -1)
 
@@ -215,7 +218,8 @@ class Problem:
             self.times,
             spans,
             self.replicates,
-            self.seed,
+            self.seed
+            + (self.only or 0),  # With noise, a lone replicate is the first of its own seed.
             self.max_steps,
         )
         method = pilot.result.attrs["method"].replace("ODE", "SDE" if model.noises else "ODE")
@@ -237,7 +241,7 @@ class Problem:
         """
         schedule, results = Schedule(self._acting), []
         for replicate in range(self.replicates):
-            interventions = InterventionState(schedule, self.seed, replicate)
+            interventions = InterventionState(schedule, self.seed, replicate + (self.only or 0))
             solver = self._solver(interventions, resolution)
             with quietly() if replicate else nullcontext():
                 stages = list(solver.stages(self.times))

@@ -70,6 +70,13 @@ def note_call() -> None:
     _calls += 1
 
 
+def note_study() -> None:
+    """Note that very many solutions are coming, so that the kernel is compiled at once."""
+    global _calls, _seconds_in_python
+    _calls += _CALLS_OF_A_STUDY
+    _seconds_in_python += SECONDS_BEFORE_LOADING
+
+
 def integrate(
     system: System,
     tape: TapedSystem,

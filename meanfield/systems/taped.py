@@ -86,12 +86,13 @@ class Slopes(NamedTuple):
 
     The parameters lie along each first axis. `by_process` has the derivatives of the slots of each
     process's rate, and then of its brood. `spread` and `gather` have those of the matrices that
-    share totals among cells and add cells into totals.
+    share totals among cells and add cells into totals, and `epsilon` has those of epsilon.
     """
 
     by_process: Mapping[Process, Sequence[Array]]
     spread: Array
     gather: Array
+    epsilon: Array
 
 
 @dataclass(frozen=True)
@@ -163,9 +164,10 @@ def taped(
     # `by_free[free, coefficient]` holds the coefficients' slopes by the free parameters.
     by_free = np.zeros((0, len(coefficients)))
     if slopes:
-        parts = (
-            [slopes.spread[:, spread != 0], slopes.gather[:, gather != 0]] if is_aggregated else []
-        )
+        by_epsilon = [-scale / full.epsilon ** (scale + 1) for scale in full.fast_scales]
+        parts = [np.outer(slopes.epsilon, by_epsilon)]
+        if is_aggregated:
+            parts += [slopes.spread[:, spread != 0], slopes.gather[:, gather != 0]]
         parts += [
             slot_slopes.reshape(len(slot_slopes), -1)
             for f in fluxes

@@ -12,6 +12,7 @@ import threading
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -163,6 +164,11 @@ class Journal:
                     "same command again."
                 )
             raise InputError(f"{self.path}: {problem}") from None
+
+
+def progress_file(target: Path) -> Path:
+    """Return the path of the journal that keeps the unfinished work for the output `target`."""
+    return target.with_name(f"{target.name}.progress")
 
 
 def _checksum(data: memoryview) -> bytes:

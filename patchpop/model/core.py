@@ -63,7 +63,10 @@ class Model(LoweredModel):
     removed
         Patches where nothing can live, or a condition that picks them.
     observed
-        Surveys to compare results with.
+        Surveys to compare results with, or to fit the model to.
+    fit
+        What `fit` estimates, by the names that `replace` takes. Each has a range such as [0.1, 10], a
+        prior such as "lognormal(0, 1)", or a dict with a `prior` and `bounds`.
     source
         What messages call the model.
 

@@ -8,6 +8,7 @@ expressions of one written value, each with the patches that it is for.
 
 import graphlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,8 @@ class ParameterMap:
         self.model, self.free, written = model, list(free), model.written_parameters
         self._targets = [split_target(target) for target in self.free]
         known = [*written, *(f"{name}.initial" for name in model.species)]
+        if "epsilon" in self.free and "epsilon" not in words_in(_expressions_of(model)):
+            known.append("epsilon")  # It then only sets the speed of the fast processes.
         for name in (name for name, _ in self._targets if name not in known):
             raise unknown("parameter or start", name, known)
         following = dependents(written, [name for name, _ in self._targets]) & written.keys()
@@ -72,14 +75,22 @@ class ParameterMap:
         changes = zip(self.free, map(float, values), strict=True)
         return ParameterMap(self.model.replace(changes), self.free)
 
+    @cached_property
+    def parameter_slopes(self) -> dict[str, Array]:
+        """The slopes `[free, patch]` of each parameter that depends on a free one."""
+        slopes = dict[str, Array]()
+        if "epsilon" in self.free:
+            slopes["epsilon"] = self._of_written("epsilon", [], slopes)
+        for name in self._order:
+            slopes[name] = self._of_written(name, self._pieces[name], slopes)
+        return slopes
+
     def slopes(self) -> tuple[Array, dict[Process, list[Array]]]:
         """Return the slopes of the start `[free, species, patch]`, and of each process's numbers.
 
         Those are `[free, slot, site]`: first of its rate, and then of any brood.
         """
-        model, slopes = self.model, dict[str, Array]()
-        for name in self._order:
-            slopes[name] = self._of_written(name, self._pieces[name], slopes)
+        model, slopes = self.model, self.parameter_slopes
         starts = [
             self._of_written(f"{name}.initial", pieces_of(part.initial, model.scope), slopes)
             for name, part in model.species.items()
@@ -137,6 +148,12 @@ class ParameterMap:
         with np.errstate(all="ignore"):
             result = evaluator(tree, leaf, _DIFFERENTIATING)(None)
         return result.slopes[_FREE] if isinstance(result, Dual) else 0.0
+
+
+def _expressions_of(model: Model) -> tuple[Any, ...]:
+    """Return the parts of a model whose expressions decide its solution."""
+    parts = model.species, model.predation, model.reactions, model.interventions
+    return (*parts, model.parameters, model.outputs, model.totals)
 
 
 def _slots(shape: Node, tree: Node) -> Iterator[tuple[int, Node]]:

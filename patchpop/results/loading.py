@@ -83,6 +83,8 @@ def _checked(result: "xr.Dataset") -> "xr.Dataset":
         raise InputError(
             "these are probabilities from `master`, which only `plot` reads, on their own."
         )
+    if "fit" in result.attrs:
+        raise InputError("this is a fit. Read it with `experiments.load_fit`, `plot` or --draws.")
     if is_sweep(result) and "final_mean" in result:
         return result.set_coords(
             [name for name in json.loads(result.attrs["varied"]) if name in result]

@@ -41,7 +41,9 @@ def write_tidy(result: xr.Dataset, path: Path) -> None:
 
 def write_table(rows: pd.DataFrame, path: Path) -> None:
     """Write a table to `path` as CSV, and escape names that a spreadsheet would run as formulas."""
-    for name in rows.columns.intersection(["patch", "remark", "failure", "scenario", "removed"]):
+    for name in rows.columns.intersection(
+        ["patch", "remark", "failure", "scenario", "removed", "parameter"]
+    ):
         rows = rows.assign(
             **{name: rows[name].astype("category").cat.rename_categories(as_text_cell)}
         )

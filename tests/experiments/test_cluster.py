@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import patchpop
-from experiments.sweeps import pools
+from experiments import pools
 from patchpop import InputError, sweep
 from patchpop.version import release
 from tests.support.models import HUNT, LOGISTIC
@@ -109,7 +109,7 @@ def test_a_lost_scheduler_loses_no_work(cluster, tmp_path):
 def test_what_workers_run_goes_as_text_and_names_their_python():
     described = eval(pools._calling("describe()"), {})
     assert described == f"{release()} on Python {sys.version_info.major}.{sys.version_info.minor}"
-    assert eval(pools._calling("work('another', None, None, 0, None)"), {}) == described
+    assert eval(pools._calling("work('another', None, None, ())"), {}) == described
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch, tmp_path):

@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ibm.kernels.common import Block, Status, entry, helper, routine
+from ibm.kernels.common import Block, Status, entry, helper, must_wait, routine
 from ibm.kernels.intrinsics import keep_apart, on_stack, pick
 from ibm.kernels.streams import as_bits, as_float, exponential, litter, next_bits, uniform
 from patchpop.arrays import Array
@@ -64,7 +64,8 @@ def advance(
 
     `times` are the output times, and `most` is the population limit. The block must have no
     interventions. Return the status and the index of the first unfinished replicate, and the steps
-    taken. If all have finished, the index is the number of replicates.
+    taken. If all have finished, the index is the number of replicates. If the block goes in rounds,
+    its replicates must share their coefficients, and each waits at its horizon or at a bad rate.
     """
     packs = on_stack(PACKS, ROWS, LANES)
     packs[:] = 0
@@ -73,11 +74,12 @@ def advance(
     spent, busy, next_replicate, stop = 0, 0, first, len(block.clock)
     while spent < budget:
         while busy < LANES * PACKS and next_replicate < stop:
-            if block.status[next_replicate] == Status.PAUSED:
-                enter(block, next_replicate, times, packs[busy // LANES, :, busy % LANES])
-                busy += 1
-            elif block.status[next_replicate] != Status.FINISHED:
-                stop = next_replicate
+            if not is_done(block, next_replicate):
+                if block.status[next_replicate] == Status.PAUSED:
+                    enter(block, next_replicate, times, packs[busy // LANES, :, busy % LANES])
+                    busy += 1
+                else:
+                    stop = next_replicate
             next_replicate += 1
         if not busy:
             break
@@ -100,8 +102,8 @@ def advance(
                 allowed = max(1, (budget - spent) // busy) if too_few_for_lanes else 1
                 spent += run_alone(block, replicate, tables, times, most, allowed)
                 enter(block, replicate, times, column)
-                if block.status[replicate] != Status.PAUSED:
-                    if block.status[replicate] != Status.FINISHED:
+                if block.status[replicate] != Status.PAUSED or is_done(block, replicate):
+                    if not is_done(block, replicate):
                         stop = min(stop, replicate)
                     # The last busy column fills the gap, so that the busy ones stay together.
                     busy -= 1
@@ -110,9 +112,17 @@ def advance(
     for place in range(busy):
         leave(block, packs[place // LANES, :, place % LANES])
     for replicate in range(first, len(block.clock)):
-        if block.status[replicate] != Status.FINISHED:
+        if not is_done(block, replicate):
             return block.status[replicate], replicate, spent
     return Status.FINISHED, len(block.clock), spent
+
+
+@helper
+def is_done(block: Block, replicate: int) -> bool:
+    """Return whether a replicate has finished, or has no more to do in this round."""
+    if len(block.waiting):
+        return block.waiting[replicate]
+    return block.status[replicate] == Status.FINISHED
 
 
 @routine
@@ -125,7 +135,10 @@ def run_alone(
     limit.
     """
     keep_apart()  # This stops the compiler from inlining the function.
-    block.status[replicate], events = advance_one(block, replicate, tables, times, most, budget)
+    status, events = advance_one(block, replicate, tables, times, most, budget)
+    block.status[replicate] = status
+    if len(block.waiting):
+        block.waiting[replicate] = must_wait(block, replicate, status)
     return events
 
 
@@ -186,7 +199,8 @@ def keep_stream(stream: Any, column: Array) -> None:
 def enter(block: Block, replicate: int, times: Array, column: Array) -> None:
     """Copy a replicate's state from the `block` into a `column`, and zero its counts of events."""
     column[CLOCK], column[REPLICATE] = block.clock[replicate], replicate
-    column[NEXT_OUTPUT] = times[min(block.recorded[replicate], len(times) - 1)]
+    next_output = times[min(block.recorded[replicate], len(times) - 1)]
+    column[NEXT_OUTPUT] = min(next_output, block.horizon[replicate])
     keep_stream(block.streams[replicate], column)
     store(load(block.counts[replicate]), column[COUNTS:])
     for row in range(FIRED, ROWS):

@@ -48,6 +48,14 @@ def random_timetables(
     return tables
 
 
+def draw_numbers(model: Model, starts: np.ndarray) -> dict[str, np.ndarray]:
+    """Return, by random parameter, which of its draws holds from each of the times `starts` on."""
+    return {
+        name: (starts / (part.every or np.inf) + _ROUNDING).astype(int)
+        for name, part in model.random.items()
+    }
+
+
 class Environment:
     """The draws of one replicate: `values[name][interval, patch]` holds from `starts[interval]` on.
 
@@ -57,15 +65,12 @@ class Environment:
 
     def __init__(self, model: Model, starts: np.ndarray, seed: int, replicate: int) -> None:
         self.model, self.starts, self.values = model, starts, {}
-        self.draw_numbers = {}  # by name and interval: which of its draws holds then
-        for index, (name, part) in enumerate(model.random.items()):
-            period = part.every or np.inf
-            draw_number = (starts / period + _ROUNDING).astype(int)
+        self.draw_numbers = draw_numbers(model, starts)
+        for index, (name, draw_number) in enumerate(self.draw_numbers.items()):
             by_patch = []
             for patch, distribution in model.random_draws[name].items():
                 stream = np.random.SeedSequence(seed, spawn_key=(replicate, index, patch))
                 by_patch.append(
                     distribution.sample(np.random.default_rng(stream), draw_number[-1] + 1)
                 )
-            self.draw_numbers[name] = draw_number
             self.values[name] = np.column_stack(by_patch)[draw_number]

@@ -16,6 +16,7 @@ from patchpop.expressions.binding import Scope, bind, bind_tree
 from patchpop.expressions.evaluation import constant
 from patchpop.expressions.parser import LIST, parse
 from patchpop.expressions.tree import FUNCTIONS, Call, Node, Number
+from patchpop.laws import CHANCES_TOLERANCE
 
 # For each kind of distribution, this gives its arguments as a message shows them, the condition on
 # them in words, and a function that tests it. A choice is tested in `distributions` instead.
@@ -28,8 +29,7 @@ KINDS: dict[str, tuple[str, str, Any]] = {
     "gamma": ("shape, scale", "shape > 0 and scale >= 0", lambda a, b: a > 0 and b >= 0),
     "beta": ("a, b", "a > 0 and b > 0", lambda a, b: a > 0 and b > 0),
 }
-# A choice's chances must add up to 1 this closely, which lets 0.3333333 stand for a third.
-_CHANCES_TOLERANCE = 1e-6
+_USAGES = {kind: usage for kind, (usage, _, _) in KINDS.items()}
 # The exponential of anything larger overflows.
 _LARGEST_EXPONENT = 709
 
@@ -57,6 +57,13 @@ class Distribution:
             return float(self.atoms[0].min())
         return {"uniform": self.args[0], "normal": -np.inf}.get(self.kind, 0.0)
 
+    @property
+    def largest(self) -> float:
+        """Return an upper bound on the draws, which is infinity for most distributions."""
+        if self.kind == "choice":
+            return float(self.atoms[0].max())
+        return {"uniform": self.args[-1], "beta": 1.0}.get(self.kind, np.inf)
+
     def sample(self, rng: np.random.Generator, count: int | None = None) -> Any:
         """Return an array of `count` draws from `rng`, or a single number if `count` is None."""
         if self.kind == "choice":
@@ -70,7 +77,7 @@ class Distribution:
             return float(chances[(low <= values) & (values <= high)].sum())
         if (low, high) == (-np.inf, np.inf):
             return 1.0
-        return float(np.diff(self._frozen().cdf([low, high]))[0])
+        return float(np.diff(self.in_scipy().cdf([low, high]))[0])
 
     def points(self, low: float = -np.inf, high: float = np.inf) -> tuple[Array, Array]:
         """Return a quadrature rule for the distribution, truncated to lie between `low` and `high`.
@@ -85,13 +92,13 @@ class Distribution:
         from scipy.special import ndtr
 
         # Even steps in the normal score give the trapezoid rule its fast convergence.
-        scores, law = np.linspace(-6, 6, 1201), self._frozen()
+        scores, law = np.linspace(-6, 6, 1201), self.in_scipy()
         first, last = law.cdf([low, high])
         weights = np.exp(-(scores**2) / 2)
         values = law.ppf(first + (last - first) * ndtr(scores))
         return np.clip(values, low, high), weights / weights.sum()
 
-    def _frozen(self) -> Any:
+    def in_scipy(self) -> Any:
         """Return the same distribution as a SciPy object."""
         from scipy import stats
 
@@ -108,15 +115,19 @@ class Distribution:
 
 
 def distributions(
-    written: Any, values: Mapping[str, Array], scope: Scope, patches: Array
+    written: Any, values: Mapping[str, Array], scope: Scope, patches: Array, by_patch: bool = True
 ) -> dict[int, Distribution]:
     """Return the distribution that `written` describes in each of `patches`, by patch index.
 
     `written` is a number, an expression, or a text such as "normal(m, 0.1)". `values` gives each
     parameter's value by patch, and `scope` holds the names that the text may use. Invalid arguments
-    raise `InputError`.
+    raise `InputError`, which names the patch if the distribution is `by_patch`.
     """
-    kind, trees = _arguments(written, scope)
+    call = parse(written) if isinstance(written, str) else None
+    if not isinstance(call, Call) or call.function in (*FUNCTIONS, "total", LIST):
+        kind, trees = "choice", [bind(written, scope), Number(1.0)]
+    else:
+        kind, trees = arguments_of(call, scope, _USAGES)
     # The table is `[argument, patch]`. No move is involved, so each patch is its own destination.
     table = np.array([constant(tree, values, patches, patches) for tree in trees])
     names, result = list(scope.patches), {}
@@ -124,14 +135,14 @@ def distributions(
         _, rule, is_valid = KINDS[kind]
         chances = np.array(args[len(args) // 2 :])
         if kind == "choice":
-            valid = chances.min() >= 0 and abs(chances.sum() - 1) < _CHANCES_TOLERANCE
+            valid = chances.min() >= 0 and abs(chances.sum() - 1) < CHANCES_TOLERANCE
         else:
             valid = is_valid(*args)
         if not (valid and np.isfinite(args).all()):
             shown = ", ".join(f"{arg:g}" for arg in args)
+            place = f" in patch {names[patch]!r}" if by_patch else ""
             raise InputError(
-                f"{kind} has the arguments {shown} in patch {names[patch]!r}. It needs finite "
-                f"numbers, with {rule}."
+                f"{kind} has the arguments {shown}{place}. It needs finite numbers, with {rule}."
             )
         if kind == "choice":
             args[len(args) // 2 :] = (chances / chances.sum()).tolist()
@@ -139,20 +150,17 @@ def distributions(
     return result
 
 
-def _arguments(written: Any, scope: Scope) -> tuple[str, list[Node]]:
-    """Return the kind of distribution that `written` names, and an expression tree for each argument.
+def arguments_of(call: Any, scope: Scope, usages: Mapping[str, str]) -> tuple[str, list[Node]]:
+    """Return the kind of distribution that a parsed `call` names, and a bound tree for each argument.
 
-    The names in the trees are resolved in `scope`. A number or a plain expression gives a choice of
-    one value. A choice that lists no probabilities gets equal ones.
+    `usages` shows the arguments of each kind that is allowed, and names are resolved in `scope`. A
+    choice that lists no probabilities gets equal ones.
     """
-    call = parse(written) if isinstance(written, str) else None
-    if not isinstance(call, Call) or call.function in (*FUNCTIONS, "total", LIST):
-        return "choice", [bind(written, scope), Number(1.0)]
-    if call.function not in KINDS:
-        raise unknown("distribution", call.function, KINDS)
-    usage_error = InputError(f"write it as {call.function}({KINDS[call.function][0]}).")
+    if call.function not in usages:
+        raise unknown("distribution", call.function, usages)
+    usage_error = InputError(f"write it as {call.function}({usages[call.function]}).")
     if call.function != "choice":
-        if len(call.args) != KINDS[call.function][0].count(",") + 1:
+        if len(call.args) != usages[call.function].count(",") + 1:
             raise usage_error
         return call.function, [bind_tree(arg, scope) for arg in call.args]
     lists = [arg.args for arg in call.args if isinstance(arg, Call) and arg.function == LIST]

@@ -22,6 +22,8 @@ from patchpop.expressions.formula import Formula
 from patchpop.expressions.tree import Node
 from patchpop.landscapes.links import Links
 from patchpop.model.lowered.distributions import Distribution
+from patchpop.model.lowered.fitting.observation import Observation, observations_of
+from patchpop.model.lowered.fitting.priors import Free, free_parameters
 from patchpop.model.lowered.interventions import ResolvedIntervention
 from patchpop.model.lowered.processes import Process
 from patchpop.model.lowered.resolved import ResolvedParts
@@ -46,6 +48,8 @@ class LoweredModel(WrittenModel):
     _resolved: ResolvedParts = field(init=False, repr=False, compare=False)
     _tables: tuple[str, ...] = field(init=False, repr=False, compare=False)
     _surveys: Mapping[str, Sequence[Survey]] = field(init=False, repr=False, compare=False)
+    _observations: Mapping[str, Observation] = field(init=False, repr=False, compare=False)
+    _free: tuple[Free, ...] = field(init=False, repr=False, compare=False)
     # The two lists are apart because a copy with new values does not read the tables again.
     _table_warnings: list[str] = field(init=False, repr=False, compare=False)
     _other_warnings: list[str] = field(init=False, repr=False, compare=False)
@@ -58,6 +62,8 @@ class LoweredModel(WrittenModel):
             with noted() as other_warnings:
                 self._set_fields(_resolved=ResolvedParts(self))
             self._set_fields(_surveys=surveys_of(self, self.scope.patches))
+            observations = observations_of(self, self._surveys, self.scope, self.values)
+            self._set_fields(_observations=observations, _free=free_parameters(self))
         self._set_fields(_table_warnings=table_warnings, _other_warnings=other_warnings)
 
     def _set_fields(self, **values: Any) -> None:
@@ -138,6 +144,11 @@ class LoweredModel(WrittenModel):
         return self._resolved.interventions
 
     @property
+    def acts_at_start(self) -> bool:
+        """Whether an intervention may act at t = 0."""
+        return any(each.condition or 0 in each.times for each in self.resolved_interventions)
+
+    @property
     def tables(self) -> tuple[str, ...]:
         """The files that its tables were read from."""
         return self._tables
@@ -151,6 +162,16 @@ class LoweredModel(WrittenModel):
     def surveys(self) -> Mapping[str, Sequence[Survey]]:
         """The surveys in `observed`, by the name of the species or sum."""
         return self._surveys
+
+    @property
+    def observations(self) -> Mapping[str, Observation]:
+        """How each surveyed species or sum is seen, if it has an `error`."""
+        return self._observations
+
+    @property
+    def free(self) -> tuple[Free, ...]:
+        """The entries of `fit`, each with its bounds and prior."""
+        return self._free
 
     @property
     def is_removed(self) -> Array:

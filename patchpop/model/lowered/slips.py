@@ -113,6 +113,7 @@ def _unused(model: LoweredModel) -> dict[str, list[str]]:
         model.reactions,
         model.interventions,
         model.outputs,
+        model.observed and model.observed.error,
     )
     words = words_in((*parts, model.totals, model.parameters, model.random))
     words |= set(model.outputs)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class WrittenModel(Part):
     series: Mapping[str, Series] = field(default_factory=dict)
     removed: Sequence[str] | str = ()
     observed: Observed | None = None
+    fit: Mapping[str, Any] = field(default_factory=dict)
     source: str = field(default="model", compare=False)
 
     @property

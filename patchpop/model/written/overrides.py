@@ -80,6 +80,11 @@ def apply(
     return content
 
 
+def in_order(changes: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Return `changes` with those for single patches last, so that they override the general ones."""
+    return sorted(changes.items(), key=lambda change: split_target(change[0])[1] is not None)
+
+
 def split_target(target: str) -> tuple[str, str | None]:
     """Return the name and the patch in `r[deep]`, or in `r[deep]*`, which multiplies it."""
     match = re.fullmatch(_NAME, target.rstrip("* ").strip())
@@ -121,7 +126,7 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
         owner, key = owners[name]
         is_factor = target.rstrip().endswith("*")
         if is_factor and patch is None:
-            value = _scaled(freeze(owner.get(key)), value)
+            value = _scaled(freeze(owner.get(key)), _factor(content, value))
         # With `between`, links are measured between the edges of patches, so `within` cannot grow.
         has_between = isinstance(content["patches"], dict) and "between" in content["patches"]
         is_distance = key == "within" and owner is not content.get("parameters")
@@ -147,7 +152,7 @@ def _assign(content: dict[str, Any], patches: Sequence[str], target: str, value:
             covered = patches
         by_patch = _by_patch(freeze(owner[key]), patches, list(map(str, covered)))
         if is_factor:
-            value = _scaled(by_patch.get(patch, 0), value)
+            value = _scaled(by_patch.get(patch, 0), _factor(content, value))
         owner[key] = {**by_patch, patch: value}
 
 
@@ -196,16 +201,24 @@ def _in_terms_of_the_old(content: dict[str, Any], name: str, text: str) -> str:
     return re.sub(rf"\[[^\]]*\]|\b{name}\b", lambda it: old if it[0] == name else it[0], text)
 
 
+def _factor(content: dict[str, Any], value: Any) -> Any:
+    """Return `value` if it can multiply another: a number, or a parameter in the model's `content`."""
+    is_parameter = isinstance(value, str) and value in content.get("parameters", ())
+    if not (is_parameter or checks.is_number(value)):
+        raise InputError(f"a factor is a number, not {value!r}.")
+    return value
+
+
 def _scaled(written: Any, factor: Any) -> Any:
     """Return a written value, or each in a list or a table of them, times `factor`."""
-    if not checks.is_number(factor):
-        raise InputError(f"a factor is a number, not {factor!r}.")
     if isinstance(written, Mapping):
         return {name: _scaled(each, factor) for name, each in written.items()}
     if isinstance(written, tuple):
         return [_scaled(each, factor) for each in written]
     if not (isinstance(written, str) or checks.is_number(written)):
         raise InputError("it has no value to multiply. Set it with = alone.")
+    if isinstance(factor, str):
+        return f"{factor} * ({written})"
     return f"{float(factor)!r} * ({written})" if isinstance(written, str) else factor * written
 
 

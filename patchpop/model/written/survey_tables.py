@@ -30,6 +30,8 @@ from patchpop.files.numerals import MISSING, is_number, number
 from patchpop.files.sheet import Column, Sheet, as_cell, called, checked_column, read_sheet
 from patchpop.landscapes.columns import column_of, values_in
 from patchpop.landscapes.link_table import as_known
+from patchpop.laws import Law
+from patchpop.model.written.survey_errors import errors_of, law_in
 from patchpop.model.written.timetables import time_keys
 from patchpop.parts import Observed
 
@@ -48,6 +50,10 @@ def read_visits(
     text. Only visits to the model's `patches` are kept.
     """
     sources = {name: _source(name, written) for name, written in columns.items()}
+    laws = {}
+    for name, error in errors_of(part, columns).items():
+        with within(f"error.{name}"):
+            laws[name] = law_in(error, part.kind)
     with reading(os.fspath(part.file) if isinstance(part.file, str | os.PathLike) else "file"):
         keys = [part.time or "time", part.patch or "patch", part.replicate or "replicate"]
         if not all(isinstance(key, str) for key in keys):
@@ -67,7 +73,8 @@ def read_visits(
             if part.patch is False and (part.wide or part.at is not None):
                 row_labels["patch"] = _patches_in_order(rows, labels.get("replicate"), as_listed)
                 rows &= np.isin(row_labels["patch"], patches)
-            table[name] = _visits(name, part, sheet, cells[name], row_labels, rows & is_known)
+            _check_values(part, sheet, cells[name], rows & is_known, laws.get(name))
+            table[name] = _visits(name, part, cells[name], row_labels, rows & is_known)
             if not row_labels and part.patch is None:
                 _warn_of_repeats(sheet, cells[name][0], rows, wanted, len(patches))
     return table
@@ -281,10 +288,34 @@ def _is_among(
     return np.array([place in known for place in places])
 
 
+def _check_values(
+    part: Observed, sheet: Sheet, columns: Sequence[_Cells], rows: Array, law: Law | None
+) -> None:
+    """Refuse a value in these `rows` of the `columns` that could not have been seen.
+
+    `law` is that of the survey's error, if it has one. Only an error can make a value negative.
+    """
+    may_be_negative = law is not None and part.kind != "occupied" and law.can_give(-np.ones(1))[0]
+    for title, times, values in columns:
+        seen = rows & ~np.isnan(values) & (times >= 0)
+        faults = seen & (np.isinf(values) | ((values < 0) & (not may_be_negative)))
+        if faults.any():
+            raise InputError(
+                f"{sheet.rows_where(faults)}: {title} is negative or infinite. For a patch that was "
+                "not visited, leave the cell empty."
+            )
+        is_scored = seen & (times > 0) if part.start else seen
+        faults = is_scored & ~law.can_give(np.where(seen, values, 0)) if law else faults
+        if law and faults.any():
+            raise InputError(
+                f"{sheet.rows_where(faults)}: {title} is {values[faults][0]:g}, but its error gives only "
+                f"{law.gives}. Correct the value, or choose another distribution."
+            )
+
+
 def _visits(
     name: str,
     part: Observed,
-    sheet: Sheet,
     columns: Sequence[_Cells],
     labels: Mapping[str, Array],
     rows: Array,
@@ -294,13 +325,8 @@ def _visits(
     `rows` is a mask of the rows to read, and `labels` holds any patch and replicate of each row.
     """
     pieces = []
-    for title, times, values in columns:
+    for _, times, values in columns:
         seen = rows & ~np.isnan(values)
-        if (faults := seen & (times >= 0) & ((values < 0) | np.isinf(values))).any():
-            raise InputError(
-                f"{sheet.rows_where(faults)}: {title} is negative or infinite. For a patch that was "
-                "not visited, leave the cell empty."
-            )
         values = (values > 0) * 1 if part.kind == "occupied" else values
         lists = {"time": times, "value": values, **labels}
         pieces.append({key: each[seen] for key, each in lists.items()})

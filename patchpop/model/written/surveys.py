@@ -48,7 +48,7 @@ def with_listed_surveys(model: WrittenModel, as_listed: Sequence[str]) -> dict[s
     for name in columns.keys() - {*model.species, *model.totals}:
         raise unknown("species", name, [*model.species, *model.totals])
     table = read_visits(part, columns, model.patches, as_listed)
-    listed_part = Observed(table=table, kind=part.kind, start=part.start)
+    listed_part = Observed(table=table, kind=part.kind, start=part.start, error=part.error)
     species = dict(model.species)
     for name in (name for name in table if name in species and part.start):
         species[name] = _started(name, species[name], table[name], part, model.patches)
@@ -181,6 +181,6 @@ def _first_values(
     if differ:
         warn(
             f"the surveys of {name} at t = 0 differ, and runs start from their mean. To start from "
-            "one, choose it with where."
+            "one, choose it with where. A fit starts each replicate from its own."
         )
     return {place: fmean(repeats) for place, repeats in visits.items()}

@@ -1,7 +1,8 @@
-"""Run the tasks of a sweep on a pool of workers, which is either threads or a Dask cluster.
+"""Run the tasks of a sweep or a fit on a pool of workers, which is either threads or a Dask cluster.
 
-Both pools have the same methods. A task is some replicates at one point of the sweep, its result is
-called a portion, and the order holds what all tasks share.
+Both pools have the same methods. An *order* is a dataclass of plain data that holds what all tasks
+share. Its module has a function `work`, which takes the order, a task's plain arguments, and an event
+`cancelled`, and returns a dict.
 """
 
 import sys
@@ -13,8 +14,6 @@ from dataclasses import asdict
 from time import monotonic
 from typing import Any
 
-import ibm
-from experiments.sweeps.portions import Order, Portion, work
 from patchpop.errors import InputError, listed, warn
 from patchpop.lazy import extra
 from patchpop.version import release
@@ -36,12 +35,13 @@ def describe():
     own = version.release() if hasattr(version, "release") else version.__version__
     return "{} on Python {}.{}".format(own, *sys.version_info)
 
-def work(wanted, order, settings, seed, replicates):
+def work(wanted, module, order, task):
     if describe() != wanted:
         return describe()
-    from experiments.sweeps import portions
+    from importlib import import_module
 
-    return portions.work(portions.Order(**order), dict(settings), seed, replicates)
+    tasks = import_module(module)
+    return tasks.work(tasks.Order(**order), *task)
 """
 # A cluster's workers are counted again after this many seconds.
 _SECONDS_BETWEEN_COUNTS = 2
@@ -54,23 +54,23 @@ def _calling(call: str) -> str:
 
 
 class Threads:
-    """This pool runs tasks on threads of this process, or on one thread if the method cannot use more."""
+    """This pool runs tasks on threads of this process."""
 
-    def __init__(self, order: Order, threads: int) -> None:
-        self._order, self._cancelled = order, threading.Event()
-        self._threads = threads if ibm.METHODS[order.method].uses_threads else 1
-        self._executor = ThreadPoolExecutor(self._threads)
+    def __init__(self, order: Any, threads: int) -> None:
+        self._order, self._cancelled, self._threads = order, threading.Event(), threads
+        self._executor = ThreadPoolExecutor(threads)
 
     def slots(self) -> int:
         """Return how many tasks can run at once."""
         return self._threads
 
     def submit(self, *task: Any) -> Any:
-        """Start a task from a point's settings, its seed and a range of replicates. Return its future."""
-        return self._executor.submit(work, self._order, *task, self._cancelled)  # type: ignore[call-arg]
+        """Start the task with these arguments, and return its future."""
+        work = sys.modules[type(self._order).__module__].work
+        return self._executor.submit(work, self._order, *task, cancelled=self._cancelled)
 
-    def result(self, future: Any) -> Portion:
-        """Return the portion of a finished task."""
+    def result(self, future: Any) -> dict[str, Any]:
+        """Return what a finished task gave."""
         return future.result()
 
     def close(self) -> None:
@@ -82,9 +82,9 @@ class Threads:
 class Cluster:
     """This pool runs tasks through a Dask client, whose workers must have this patchpop and Python."""
 
-    def __init__(self, order: Order, client: Any) -> None:
+    def __init__(self, order: Any, client: Any) -> None:
         self._client, self._address = client, getattr(client.scheduler, "address", "closed")
-        self._futures: set[Any] = set()
+        self._futures, self._module = set[Any](), type(order).__module__
         # `_counted` is the time at which the slots were last counted.
         self._slots, self._counted = 0, 0.0
         self._version = "{} on Python {}.{}".format(release(), *sys.version_info)
@@ -100,7 +100,7 @@ class Cluster:
             # The order is a task and not scattered data, so that it outlives the worker that holds it.
             self._order = client.submit(dict, asdict(order), pure=False)
         if not versions:
-            warn(f"the scheduler {self._address} has no workers yet. The sweep waits for them.")
+            warn(f"the scheduler {self._address} has no workers yet. The work waits for them.")
 
     def slots(self) -> int:
         """Return how many tasks can run at once. It is counted afresh at times, as workers come and go."""
@@ -109,27 +109,27 @@ class Cluster:
                 self._slots, self._counted = sum(self._client.nthreads().values()), monotonic()
         return max(1, self._slots)
 
-    def submit(self, settings: dict[str, float | str], seed: int, replicates: range) -> Any:
-        """Start a task for these replicates at one point, and return its future."""
-        call = _calling(f"work({self._version!r}, order, {settings!r}, {seed:d}, {replicates!r})")
+    def submit(self, *task: Any) -> Any:
+        """Start the task with these arguments, and return its future."""
+        call = _calling(f"work({self._version!r}, {self._module!r}, order, {task!r})")
         with self._connected():
             future = self._client.submit(eval, call, {"order": self._order}, pure=False)
             self._futures.add(future)
         return future
 
-    def result(self, future: Any) -> Portion:
-        """Return the portion of a finished task, which is a failure if it killed its workers."""
+    def result(self, future: Any) -> dict[str, Any]:
+        """Return what a finished task gave, which is a failure if it killed its workers."""
         from distributed import KilledWorker
 
         self._futures.discard(future)
         try:
             with self._connected():
-                portion = future.result()
+                answer = future.result()
         except KilledWorker:
             return {"failure": "each worker that took it died. Give the workers more memory."}
-        if isinstance(portion, str):  # A worker with another version returns that version instead.
-            self._refuse_other_versions({f"a worker that joined later has {portion}"})
-        return portion
+        if isinstance(answer, str):  # A worker with another version returns that version instead.
+            self._refuse_other_versions({f"a worker that joined later has {answer}"})
+        return answer
 
     def close(self) -> None:
         """Release the tasks whose results have not been collected."""
@@ -158,7 +158,7 @@ class Cluster:
 
 
 @contextmanager
-def pool_for(order: Order, threads: int, scheduler: Any) -> Iterator[Threads | Cluster]:
+def pool_for(order: Any, threads: int, scheduler: Any) -> Iterator[Threads | Cluster]:
     """Provide a pool for the order's tasks, and close it afterwards.
 
     `scheduler` is a Dask address or client. If it is None, the pool has `threads` threads.

@@ -1,0 +1,1 @@
+"""This package fits a model to its surveys: likelihoods, estimates, posteriors and comparisons."""

@@ -1,0 +1,208 @@
+"""This module asks whether the surveys can tell the full model from the aggregated one.
+
+The aggregated model is the full one at an epsilon of 0, so the two are compared by their *ratio*: twice
+the full model's gain in log-likelihood. Since epsilon cannot go below 0, the ratio is 0 half the time if
+the aggregated model is right, and otherwise chi-squared (Self and Liang 1987). That fails if other
+parameters have no effect at an epsilon of 0 (Davies 1977). So a ratio that is neither small nor very
+large is judged against surveys that are simulated from the aggregated model, where that is affordable.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from experiments.fitting.answer import Comparison, Fit
+from experiments.fitting.likelihoods.base import ODE
+from experiments.fitting.space import Space
+from experiments.fitting.study import written_value
+from experiments.fitting.workers import Workers
+from patchpop.arrays import Array
+from patchpop.errors import InputError, quietly
+from patchpop.model.core import Model
+
+LEVEL = 0.05
+# A ratio whose chance is below this, even if every loose parameter adds a degree of freedom, is decisive.
+_DECISIVE = 1e-3
+# Unless [fit] gives its range, epsilon goes down to this for the ODE, and to the second for individuals,
+# whose cost grows as it shrinks. It goes up to the third. The range always holds the file's own value.
+_LEAST_FOR_ODE, _LEAST_FOR_INDIVIDUALS, _LARGEST = 1e-5, 1e-2, 100.0
+# Up to this many surveys are simulated, in batches, until so many have a ratio as large as the real one
+# (Besag and Clifford 1991).
+_MOST_SIMULATIONS, _BATCH, _ENOUGH_LARGER = 99, 11, 5
+# The aggregated model's fit may take this share of the budget.
+_SHARE_FOR_AGGREGATED = 0.4
+Maximise = Callable[[Fit, list[Array]], Iterator[Fit]]
+
+
+def with_free_epsilon(model: Model, likelihood: str) -> Model:
+    """Return `model` with epsilon among the parameters to estimate, or refuse one with nothing fast."""
+    if not any(process.is_fast for process in model.processes):
+        raise InputError(
+            f"{model.source}: it has no moves or other fast processes, so the aggregated model is the same. "
+            "Leave out --compare."
+        )
+    if "epsilon" in model.fit:
+        return model
+    least = _LEAST_FOR_ODE if likelihood == ODE else _LEAST_FOR_INDIVIDUALS
+    with quietly():
+        return replace(
+            model,
+            fit={**model.fit, "epsilon": [min(least, model.epsilon), max(_LARGEST, model.epsilon)]},
+        )
+
+
+def compare(workers: Workers, full: Fit, reduced: Fit, maximise: Maximise) -> Iterator[Fit]:
+    """Fit the `reduced` model and then the `full` one by `maximise`, and judge their ratio."""
+    waiting = Comparison("Undecided, since the two fits have not both settled.")
+    with workers.within_share(_SHARE_FOR_AGGREGATED):
+        for progress in maximise(reduced, []):
+            reduced = progress
+            yield replace(full, aggregated=reduced, comparison=waiting)
+    space = workers.study(full.setting).space
+    hints = [
+        _point_of(space, reduced, epsilon) for epsilon in (0, written_value(full.given, "epsilon"))
+    ]
+    for found in maximise(full, hints):
+        yield replace(
+            found,
+            aggregated=reduced,
+            comparison=waiting,
+            reason=found.reason or "it has not finished",
+        )
+    found = replace(found, aggregated=reduced, comparison=waiting)
+    if reduced.reason and not found.reason:
+        found = replace(found, reason=f"for the aggregated model, {reduced.reason}")
+    if found.log_likelihood is None or reduced.log_likelihood is None or workers.was_cut:
+        yield found
+        return
+    ratio = 2 * (found.log_likelihood - reduced.log_likelihood)
+    undecided = Comparison("Undecided, since the test did not finish.", None, ratio)
+    yield replace(found, comparison=undecided, reason=found.reason or "it has not finished")
+    answer, p_value, basis = _tested(
+        workers, found, reduced, ratio, [*hints, _point_of(space, found, None)]
+    )
+    yield replace(found, comparison=_verdict(found, ratio, answer, p_value, basis))
+
+
+def _point_of(space: Space, fit: Fit, epsilon: float | None) -> Array:
+    """Return the point of the full model that has a fit's estimates, and this `epsilon` if one is given."""
+    values = dict(zip(space.names, space.values_at(space.start), strict=True))
+    values |= {name: each.value for name, each in fit.estimates.items()}
+    values["epsilon"] = values["epsilon"] if epsilon is None else epsilon
+    return space.clipped(space.point_of(np.array([values[name] for name in space.names])))
+
+
+def _tested(
+    workers: Workers, full: Fit, reduced: Fit, ratio: float, starts: list[Array]
+) -> tuple[bool | None, float | None, str]:
+    """Return whether the `ratio` tells the models apart, its p-value if that is known, and the grounds."""
+    # A loose parameter may have no effect on the aggregated model.
+    loose = sum(each.identifiable is not True for each in reduced.estimates.values())
+    margin = 2 * 2 * float(np.hypot(full.log_likelihood_se or 0, reduced.log_likelihood_se or 0))
+    usual, decisive = stats.chi2.isf(2 * LEVEL, 1), stats.chi2.isf(_DECISIVE, 1 + loose)
+    p_value = None if loose else float(stats.chi2.sf(ratio, 1) / 2 if ratio > 0 else 1)
+    if ratio - margin > decisive and reduced.converged:
+        return (
+            True,
+            p_value,
+            f"which chance would give less than once in {1 / _DECISIVE:,.0f} times",
+        )
+    if not full.converged:
+        return None, None, "but the fits have not settled"
+    if ratio + margin < -decisive:
+        return (
+            None,
+            None,
+            "so no epsilon in its range comes near the aggregated model. Lower its bound in [fit]",
+        )
+    if ratio + margin < usual:
+        return False, p_value, f"and it takes {usual / 2:.2f} to tell them apart"
+    if full.setting.likelihood == ODE:
+        p_value, count = _by_simulation(workers, reduced, ratio, starts)
+        return (
+            p_value <= LEVEL,
+            p_value,
+            f"which has a p-value of {p_value:.2g} among {count} simulated sets of surveys",
+        )
+    if ratio - margin > usual and not loose:
+        return True, p_value, f"which has a p-value of {p_value:.2g}"
+    if ratio - margin > usual:
+        return (
+            None,
+            None,
+            "which may be chance, since some parameters matter only in the full model. Fix those",
+        )
+    return (
+        None,
+        None,
+        "which is too near the threshold for the filters' noise. Raise --particles or --replicates",
+    )
+
+
+def _by_simulation(
+    workers: Workers, reduced: Fit, ratio: float, starts: list[Array]
+) -> tuple[float, int]:
+    """Return the p-value of `ratio` among those of simulated surveys, and how many were simulated."""
+    space, ratios = workers.study(reduced.setting).space, np.zeros(0)
+    task = {
+        "point": space.point_of(np.array([each.value for each in reduced.estimates.values()])),
+        "full_starts": starts,
+    }
+    with workers.stage("Simulating the test") as report:
+        while len(ratios) < _MOST_SIMULATIONS:
+            ratios = np.append(
+                ratios,
+                [each["ratio"] for each in workers.map(reduced.setting, "ratio", [task] * _BATCH)],
+            )
+            report(len(ratios) / _MOST_SIMULATIONS)
+            # A ratio that could not be found counts as larger, which errs towards the simple model.
+            larger = np.flatnonzero(~(ratios < ratio))
+            if len(larger) >= _ENOUGH_LARGER:
+                count = int(larger[_ENOUGH_LARGER - 1]) + 1
+                return _ENOUGH_LARGER / count, count
+    return (len(larger) + 1) / (len(ratios) + 1), len(ratios)
+
+
+def _verdict(
+    full: Fit, ratio: float, answer: bool | None, p_value: float | None, basis: str
+) -> Comparison:
+    """Return the comparison, with the range of epsilon that the full model's profile allows."""
+    estimate, (least, largest) = (
+        full.estimates["epsilon"],
+        next((e.low, e.high) for e in full.given.free if e.target == "epsilon"),
+    )
+    low, high = estimate.low, None if estimate.high == largest else estimate.high
+    if answer is False or (answer is None and low == least):
+        low = 0.0
+    elif answer and low == least:
+        # The interval is two-sided and the test one-sided, so the test's own threshold sets this end.
+        values, falls = full.profiles["epsilon"]
+        rising = values <= estimate.value
+        low = float(
+            np.interp(
+                -stats.chi2.isf(2 * LEVEL, 1) / 2,
+                np.maximum.accumulate(falls[rising]),
+                values[rising],
+            )
+        )
+    opening = {
+        True: "The data tell the two models apart, so the aggregated model will not do.",
+        False: "The data cannot tell the two models apart, so the aggregated model will do for them.",
+        None: "Undecided.",
+    }[answer]
+    gain = f"gains {ratio / 2:.2f}" if ratio >= 0 else f"loses {-ratio / 2:.2f}"
+    allowed = (
+        "any epsilon"
+        if not low and high is None
+        else f"an epsilon from {low or 0:.3g} " + ("up" if high is None else f"to {high:.3g}")
+    )
+    ending = f" The data allow {allowed}." if full.converged else ""
+    return Comparison(
+        f"{opening} The full model {gain} in log-likelihood, {basis}.{ending}",
+        answer,
+        ratio,
+        p_value,
+        (low, high),
+    )

@@ -1,0 +1,123 @@
+"""This module turns a peak and its profiles into estimates, with all that must be said about them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from experiments.fitting.answer import Estimate, Fit
+from experiments.fitting.climbing import Peak, covariance_of
+from experiments.fitting.procedures.identifiability import combinations_of
+from experiments.fitting.profiles import CROSSES, DEPTH, JUMPS, REACHES_BOUND, UNSETTLED, Side
+from experiments.fitting.space import Space
+from patchpop.arrays import Array
+
+# A fit keeps this many draws for forecasts.
+DRAWS = 1000
+# If the curvature alone would give an interval this many times as wide, only bounds have closed it.
+_CLOSED_BY_BOUNDS = 4
+# The curvature is taken to leave a coordinate with at most this standard deviation.
+_WIDEST = 1e3
+# The sides of profiles go by the parameter's index and by -1 for the lower side or 1 for the upper.
+Sides = Mapping[tuple[int, int], Side]
+
+
+def at_point(fit: Fit, space: Space, point: Array) -> Fit:
+    """Return `fit` with estimates at `point` that have no intervals yet."""
+    values = space.values_at(point).tolist()
+    return replace(
+        fit,
+        estimates={name: Estimate(value) for name, value in zip(space.names, values, strict=True)},
+    )
+
+
+def with_intervals(
+    fit: Fit, space: Space, peak: Peak, sides: Sides, rng: np.random.Generator
+) -> Fit:
+    """Return `fit` with the estimates at `peak`, and with the intervals that the `sides` give."""
+    covariance, values = covariance_of(peak.information, _WIDEST), space.values_at(peak.point)
+    estimates, profiles, notes = {}, {}, list(fit.notes)
+    for index, name in enumerate(space.names):
+        both = [sides.get((index, sign)) for sign in (-1, 1)]
+        low, high = (_end_of(space, index, side) for side in both)
+        ends = [side.ends if side else UNSETTLED for side in both]
+        identifiable = None if UNSETTLED in ends else True
+        if REACHES_BOUND in ends:
+            identifiable = False
+        elif both[0] and both[1] and ends == [CROSSES, CROSSES]:
+            width = both[1].end[index] - both[0].end[index]
+            identifiable = bool(
+                2 * DEPTH * np.sqrt(covariance[index, index]) < _CLOSED_BY_BOUNDS * width
+            )
+        estimates[name] = Estimate(float(values[index]), low, high, identifiable)
+        if any(both):
+            curve = np.hstack(
+                [[space.values_at(s.points)[:, index], s.values - peak.value] for s in both if s]
+            )
+            profiles[name] = curve[:, np.unique(curve[0], return_index=True)[1]]
+        if JUMPS in ends:
+            notes.append(
+                f"The profile of {name} jumps at an end of its interval, where the surveys become impossible "
+                "or the model could not be solved."
+            )
+    notes += _about_bounds(space, peak.point, sides)
+    is_loose = np.array([each.identifiable is False for each in estimates.values()])
+    inside = [
+        s.points[peak.value - s.values < DEPTH**2 / 2 + 1]
+        for (i, _), s in sides.items()
+        if is_loose[i]
+    ]
+    combinations = combinations_of(
+        space, peak.point, peak.information, is_loose, np.vstack([peak.point, *inside])
+    )
+    draws = None
+    if all(each.identifiable for each in estimates.values()):
+        points = rng.multivariate_normal(
+            peak.point, covariance, DRAWS, method="eigh", check_valid="ignore"
+        )
+        draws = pd.DataFrame(space.values_at(space.clipped(points)), columns=space.names)
+    return replace(
+        fit,
+        estimates=estimates,
+        profiles=profiles,
+        notes=notes,
+        combinations=combinations,
+        draws=draws,
+    )
+
+
+def _end_of(space: Space, index: int, side: Side | None) -> float | None:
+    """Return the value at the end of a side, or None if it is unknown or the interval has no end there."""
+    if side is None:
+        return None
+    is_upper = side.end[index] > (space.low[index] + space.high[index]) / 2
+    if side.ends == REACHES_BOUND:
+        bound = space.bounds[index, int(is_upper)]
+        return float(bound) if np.isfinite(bound) else None
+    return float(space.values_at(side.end)[index])
+
+
+def _about_bounds(space: Space, point: Array, sides: Sides) -> list[str]:
+    """Return the notes on estimates that sit on a bound, and on intervals that reach one."""
+    notes, values, is_on_bound = [], space.values_at(point), space.is_on_bound(point)
+    for index in np.flatnonzero(is_on_bound):
+        is_finite = np.isclose(values[index], space.bounds[index]).any()
+        place = (
+            f"sits on its bound, {values[index]:g}"
+            if is_finite
+            else f"ran off to {values[index]:g}, as far as is tried"
+        )
+        notes.append(
+            f"The estimate of {space.names[index]} {place}. If it could lie beyond, widen its range in [fit]."
+        )
+    reaching = {
+        space.names[i]: None
+        for (i, _), side in sides.items()
+        if side.ends == REACHES_BOUND and not is_on_bound[i]
+    }
+    if reaching:
+        notes.append(
+            f"For {', '.join(reaching)}, an end of the interval is only the bound in [fit]."
+        )
+    return notes

@@ -1,0 +1,132 @@
+"""This module finds the maximum of a likelihood that has no noise, and an interval for each parameter."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from experiments.fitting.answer import Fit
+from experiments.fitting.climbing import Peak
+from experiments.fitting.likelihoods.base import ODE, Setting
+from experiments.fitting.procedures.evaluation import Wishes
+from experiments.fitting.procedures.intervals import Sides, at_point, with_intervals
+from experiments.fitting.procedures.search import Search, polished, search
+from experiments.fitting.profiles import DEPTH, FINDS_HIGHER, UNSETTLED, Side
+from experiments.fitting.workers import Workers
+from patchpop.arrays import Array
+
+# The profiles are begun again at most this many times, if they keep finding a higher peak.
+_MOST_RESTARTS = 5
+
+
+def maximise(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array]) -> Iterator[Fit]:
+    """Find the highest peak from several starts, among them the `hints`, and then follow its profiles."""
+    setting, space = fit.setting, workers.study(fit.setting).space
+
+    def at(peak: Peak) -> Fit:
+        return replace(
+            at_point(fit, space, peak.point), log_likelihood=peak.value, log_likelihood_se=0.0
+        )
+
+    for found in search(workers, setting, wishes.starts, False, hints):
+        yield at(found.peaks[0])
+    peak, every_side = (
+        found.peaks[0],
+        [(index, sign) for index in range(len(space)) for sign in (-1, 1)],
+    )
+    fit = replace(fit, notes=[*fit.notes, *_about_search(setting, found)])
+    for _ in range(_MOST_RESTARTS):
+        sides = _followed(workers, setting, peak, dict.fromkeys(every_side, peak))
+        higher = next((side for side in sides.values() if side.ends == FINDS_HIGHER), None)
+        if higher is None:
+            break
+        peak, sides = (
+            polished(workers, setting, peak._replace(point=higher.end, is_settled=False)),
+            {},
+        )
+        yield at(peak)
+    yield with_intervals(at(peak), space, peak, sides, workers.rng)
+    workers.check()
+    rivals = _rivals(found, peak, sides)
+    for key, side in _followed(workers, setting, peak, rivals).items():
+        own = sides[key]
+        sides[key] = side._replace(
+            points=np.vstack([own.points, side.points]), values=np.append(own.values, side.values)
+        )
+    final = with_intervals(at(peak), space, peak, sides, workers.rng)
+    if rivals:
+        names = dict.fromkeys(space.names[index] for index, _ in rivals)
+        note = (
+            f"Another peak fits about as well, with other values of {', '.join(names)}. The intervals "
+            "span both."
+        )
+        estimates = {
+            n: replace(e, identifiable=False) if n in names else e
+            for n, e in final.estimates.items()
+        }
+        final = replace(final, estimates=estimates, notes=[*final.notes, note], draws=None)
+    yield final
+    workers.check()
+    unsettled = {
+        space.names[i]: None
+        for i, sign in every_side
+        if (i, sign) not in sides or sides[i, sign].ends == UNSETTLED
+    }
+    reason = (
+        f"the profile of {', '.join(unsettled)} did not settle, so its interval may be too short"
+        if unsettled
+        else None
+    )
+    if not peak.is_settled:
+        reason = (
+            "the search stopped where the likelihood was still rising. Put these estimates in the file "
+            "and fit again, or fix a parameter"
+        )
+    yield replace(final, reason=reason)
+
+
+def _followed(
+    workers: Workers, setting: Setting, top: Peak, starts: dict[tuple[int, int], Peak]
+) -> dict[tuple[int, int], Side]:
+    """Follow each side from its peak in `starts`, and return those that the budget allowed."""
+    tasks = [
+        {"peak": peak._asdict(), "index": index, "sign": sign, "top": top.value}
+        for (index, sign), peak in starts.items()
+    ]
+    with workers.stage("Following the profiles") as report:
+        answers = workers.map(setting, "profile", tasks, report, may_be_cut=True)
+    return {
+        key: Side(**answer["side"])
+        for key, answer in zip(starts, answers, strict=True)
+        if answer and "is_cut" not in answer
+    }
+
+
+def _rivals(found: Search, peak: Peak, sides: Sides) -> dict[tuple[int, int], Peak]:
+    """Return, by side, the furthest other peak that fits about as well and yet lies beyond its end."""
+    good = [each for each in found.peaks if each.value > peak.value - DEPTH**2 / 2]
+    rivals = {}
+    for (index, sign), side in sides.items():
+        furthest = max(good, key=lambda each: sign * each.point[index], default=peak)
+        # A climb that merely stopped short on the same peak lies next to the end, if beyond it at all.
+        if (
+            sign * (furthest.point[index] - side.end[index])
+            > abs(side.end[index] - peak.point[index]) / 10
+        ):
+            rivals[index, sign] = furthest
+    return rivals
+
+
+def _about_search(setting: Setting, found: Search) -> list[str]:
+    """Return the notes on how the search went."""
+    notes = []
+    if found.agreeing == 1 < len(found.peaks):
+        notes.append(
+            f"Only one of {len(found.peaks)} starts reached this peak, so there may be a higher one. Raise "
+            "--starts, or narrow the ranges."
+        )
+    if setting.likelihood == ODE and not found.is_exact:
+        notes.append(
+            "The gradients came from differences, since this model has no exact sensitivities."
+        )
+    return notes

@@ -1,0 +1,287 @@
+"""This module finds the maximum of a likelihood that only a particle filter can estimate, with its intervals.
+
+It first *approaches* the peak by an evolution strategy (CMA-ES; Hansen 2016), which needs only the
+order of the values. It then works in *rounds*: it smooths all values so far into a surrogate, and runs
+new filters where that is high and at the ends of its intervals. Unlike iterated filtering, this also
+serves parameters that act only at the start, or through the spread of a random environment.
+
+Each interval is widened for the error that is left in the surrogate (Ionides and others 2017).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import cmaes
+import numpy as np
+
+from experiments.fitting.answer import Fit
+from experiments.fitting.chains import root_of_spread
+from experiments.fitting.climbing import Peak, climb
+from experiments.fitting.likelihoods.base import Setting
+from experiments.fitting.procedures.evaluation import (
+    SECONDS_FOR_A_FIT,
+    Wishes,
+    affordable,
+    tuning,
+    with_log_likelihood,
+)
+from experiments.fitting.procedures.intervals import at_point, with_intervals
+from experiments.fitting.procedures.search import impossible
+from experiments.fitting.procedures.surrogate import Surrogate
+from experiments.fitting.profiles import (
+    DEPTH,
+    FINDS_HIGHER,
+    REACHES_BOUND,
+    UNSETTLED,
+    Side,
+    follow_side,
+)
+from experiments.fitting.workers import Workers
+from patchpop.arrays import Array
+
+# One filter may take about this many seconds in the approach, and this many in the rounds.
+_SECONDS_TO_APPROACH, SECONDS_IN_ROUNDS = 0.08, 0.15
+# The approach may take this share of the time that is left, and then the rounds this share.
+_SHARE_TO_APPROACH, _SHARE_FOR_ROUNDS = 0.45, 0.8
+# It starts by default from this many points, among this many for each parameter.
+_STARTS, _POINTS_PER_PARAMETER = 2, 6
+# A generation has this many points, and two more for each parameter. Their first spread is this share
+# of that of the ranges.
+_GENERATION, _FIRST_SPREAD, _MOST_GENERATIONS = 4, 0.4, 60
+# It has arrived when two generations' medians lie within this many log-likelihood units of their best,
+# for each parameter, beyond the noise.
+_ARRIVED = 1.0
+# A filter is given up once it is this many times as bad as the best so far, and worse by the second.
+_HOPELESS_FACTOR, _HOPELESS_MARGIN = 2, 200
+# A round has this many points for each of the quadratic's coefficients, and at least the second number.
+_POINTS_PER_COEFFICIENT, _LEAST_POINTS = 3, 30
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
+# The points spread like a likelihood at this temperature, or at this many times the noise if that is more.
+_TEMPERATURE, _TEMPERATURE_PER_NOISE = 3.0, 1.5
+# The rounds end once no fall to an end has a larger standard error than this. It widens an interval by 2%.
+_LARGEST_ERROR = 0.4
+# At the last round, a fit has still settled if none is larger than this.
+_TOLERABLE_ERROR = 1.0
+# A filter with no noise, as of a model in which nothing happens, is taken to have this much.
+_LEAST_NOISE = 0.05
+
+
+class Round(NamedTuple):
+    """The `surrogate` after a round, and its `peak`. The `setting` has the particles that were used."""
+
+    setting: Setting
+    surrogate: Surrogate
+    peak: Peak
+
+
+def maximise_noisy(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array]) -> Iterator[Fit]:
+    """Find the peak and its intervals, and then the log-likelihood there. `hints` are further starts."""
+    space, cloud = workers.study(fit.setting).space, None
+    with workers.within_share(_SHARE_TO_APPROACH):
+        for cloud in approach(workers, fit.setting, wishes, False, hints):
+            yield at_point(fit, space, cloud.mean(axis=0))
+    if cloud is None:
+        workers.check()
+    assert cloud is not None
+    found, point, doubt = (
+        at_point(fit, space, cloud.mean(axis=0)),
+        cloud.mean(axis=0),
+        "it has not finished",
+    )
+    ends: list[Array] = []
+    with workers.within_share(_SHARE_FOR_ROUNDS), workers.stage("Mapping the likelihood") as report:
+        for count, (setting, surrogate, peak) in enumerate(
+            rounds(workers, fit.setting, wishes, cloud, False, ends), 1
+        ):
+            sides, error = _sides_of(surrogate, peak)
+            ends[:] = [side.end for side in sides.values()]
+            known = {key: side for key, side in sides.items() if _is_known(surrogate, side)}
+            found, point = (
+                with_intervals(replace(fit, setting=setting), space, peak, known, workers.rng),
+                peak.point,
+            )
+            yield found
+            unknown = dict.fromkeys(space.names[index] for index, _ in sides.keys() - known.keys())
+            doubt = (
+                f"the filters have not found both ends of the interval of {', '.join(sorted(unknown))}"
+                if unknown
+                else ""
+            )
+            report(min(count / _LEAST_ROUNDS, (_LARGEST_ERROR / max(error, _LARGEST_ERROR)) ** 2))
+            if count == _MOST_ROUNDS or (
+                count >= _LEAST_ROUNDS and not unknown and error < _LARGEST_ERROR
+            ):
+                break
+        if not doubt and error > _TOLERABLE_ERROR:
+            doubt = "the filters are too noisy to place the intervals well. Raise --particles"
+    for final in with_log_likelihood(workers, found, point, wishes, SECONDS_FOR_A_FIT):
+        yield final
+    if final.log_likelihood is None:
+        doubt = "the filters lost all their particles even at the estimates"
+    yield replace(final, reason=doubt or None)
+
+
+def approach(
+    workers: Workers, setting: Setting, wishes: Wishes, with_prior: bool, hints: list[Array]
+) -> Iterator[Array]:
+    """Yield ever better clouds of points, `[point, coordinate]`, of which the last lies about the peak."""
+    space, starts = workers.study(setting).space, wishes.starts or _STARTS
+    given = workers.scores(setting, [*hints, space.start])
+    if wishes.particles is None:
+        setting = replace(
+            setting,
+            particles=min(setting.particles, affordable(setting, given, _SECONDS_TO_APPROACH)),
+        )
+    best = max(each.guide for each in given)
+    spread = space.spread(max(_POINTS_PER_PARAMETER * len(space), 2 * starts), workers.rng)
+    points = np.vstack([*hints, space.start, spread])
+    with workers.stage(f"Trying {len(spread)} values"):
+        values = _guides(workers, setting, spread, with_prior, best)
+    values = np.append(
+        [each.guide for each in given]
+        + _priors(workers, setting, points[: len(given)], with_prior),
+        values,
+    )
+    if not np.isfinite(values).any():
+        raise impossible(workers.study(setting).model.source, given[-1])
+    units, best_median = spread.std(axis=0), -np.inf
+    for start in points[np.argsort(-values, kind="stable")[:starts]]:
+        for cloud, median in _generations(workers, setting, start, units, with_prior, values.max()):
+            if median > best_median:
+                best_median = median
+                yield cloud
+
+
+def _generations(
+    workers: Workers, setting: Setting, start: Array, units: Array, with_prior: bool, best: float
+) -> Iterator[tuple[Array, float]]:
+    """Run the evolution strategy from `start`. Yield the better half of its last points, and their median."""
+    space = workers.study(setting).space
+    strategy = cmaes.CMA(
+        start / units,
+        _FIRST_SPREAD,
+        np.column_stack([space.low, space.high]) / units[:, None],
+        seed=int(workers.rng.integers(2**31)),
+        population_size=_GENERATION + 2 * len(space),
+    )
+    recent: list[
+        tuple[Array, Array, float]
+    ] = []  # Each has points, their values, and a squared noise.
+    with workers.stage("Approaching the peak") as report:
+        for generation in range(_MOST_GENERATIONS):
+            asked = np.array([strategy.ask() for _ in range(strategy.population_size)])
+            # The first point is filtered twice, which shows the noise.
+            points = space.clipped(np.vstack([asked, asked[0]]) * units)
+            values = _guides(workers, setting, points, with_prior, best)
+            strategy.tell(list(zip(asked, -np.nan_to_num(values[:-1]), strict=True)))
+            twins = values[[0, -1]]
+            recent = [
+                *recent[-2:],
+                (
+                    points[:-1],
+                    values[:-1],
+                    np.ptp(twins) ** 2 / 2 if np.isfinite(twins).all() else 0.0,
+                ),
+            ]
+            every, heights = (
+                np.vstack([each[0] for each in recent]),
+                np.concatenate([each[1] for each in recent]),
+            )
+            median, best = float(np.sort(heights)[len(heights) // 2]), max(best, values.max())
+            yield every[heights >= median], median
+            report(generation / _MOST_GENERATIONS)
+            noise = np.sqrt(np.median([each[2] for each in recent]))
+            if (
+                len(recent) == 3
+                and median > heights.max() - _ARRIVED * (2 + len(space)) - 2 * noise
+            ):
+                return
+
+
+def rounds(
+    workers: Workers,
+    setting: Setting,
+    wishes: Wishes,
+    cloud: Array,
+    with_prior: bool,
+    extra: list[Array],
+) -> Iterator[Round]:
+    """Yield a better surrogate after each round, for ever. Filters are also run at the points `extra`."""
+    space, rng, centre = workers.study(setting).space, workers.rng, cloud.mean(axis=0)
+    count = max(_POINTS_PER_COEFFICIENT * (len(space) + 1) * (len(space) + 2) // 2, _LEAST_POINTS)
+    if wishes.particles is None:
+        most = affordable(setting, workers.scores(setting, [centre]), SECONDS_IN_ROUNDS)
+        setting = replace(setting, particles=min(setting.particles, most))
+    *_, (setting, noise, scores) = tuning(
+        workers, setting, centre, SECONDS_IN_ROUNDS, wishes.particles is not None
+    )
+    if noise == np.inf:
+        raise impossible(
+            workers.study(setting).model.source, max(scores, key=lambda each: bool(each.failure))
+        )
+    temperature = max(_TEMPERATURE, _TEMPERATURE_PER_NOISE * noise)
+    # Most points at that temperature lie within this depth of the top.
+    depth = temperature * (len(space) / 2 + np.sqrt(2 * len(space))) + 2 * noise
+    new = _reflected(
+        workers,
+        setting,
+        centre + 1.5 * rng.standard_normal((count, len(space))) @ root_of_spread(cloud).T,
+    )
+    points, values = np.zeros((0, len(space))), np.zeros(0)
+    while True:
+        points, values = (
+            np.vstack([points, new]),
+            np.append(values, _guides(workers, setting, new, with_prior, scores[0].guide)),
+        )
+        surrogate = Surrogate(space, points, values, max(noise, _LEAST_NOISE), depth, 3 * count)
+        peak = climb(surrogate, surrogate.cloud[surrogate.values(surrogate.cloud).argmax()])
+        yield Round(setting, surrogate, peak)
+        new = np.vstack([surrogate.drawn(count, temperature, rng), peak.point, peak.point, *extra])
+
+
+def _sides_of(surrogate: Surrogate, peak: Peak) -> tuple[dict[tuple[int, int], Side], float]:
+    """Return the sides of the surrogate's profiles, widened for its error, and the largest such error."""
+    sides, largest = {}, 0.0
+    for index in range(len(peak.point)):
+        for sign in (-1, 1):
+            side = follow_side(surrogate, peak, index, sign, peak.value)
+            error = surrogate.error_of_fall(peak.point, side.end)
+            # At a bound, the fall only has to be known well enough to tell that it is too small.
+            spare = (
+                DEPTH**2 / 2 - (peak.value - side.values[-1]) if side.ends == REACHES_BOUND else 0.0
+            )
+            largest = max(largest, error - spare / 2)
+            sides[index, sign] = follow_side(
+                surrogate, peak, index, sign, peak.value, np.hypot(DEPTH, error)
+            )
+    return sides, largest
+
+
+def _is_known(surrogate: Surrogate, side: Side) -> bool:
+    return side.ends not in (FINDS_HIGHER, UNSETTLED) and surrogate.covers(side.end)
+
+
+def _guides(
+    workers: Workers, setting: Setting, points: Array, with_prior: bool, best: float
+) -> Array:
+    """Return a filter's guide at each of `points`. One that is far below the `best` so far is only rough."""
+    floor = _HOPELESS_FACTOR * min(best, 0) - _HOPELESS_MARGIN
+    guides = np.array([each.guide for each in workers.scores(setting, points, floor)])
+    return guides + _priors(workers, setting, points, with_prior)
+
+
+def _priors(workers: Workers, setting: Setting, points: Array, with_prior: bool) -> Array:
+    """Return the log prior at each of `points`, or zeros unless it is wanted."""
+    found = (
+        workers.study(setting).space.log_priors(points).sum(axis=1)
+        if with_prior
+        else np.zeros(len(points))
+    )
+    return np.where(np.isfinite(found), found, -np.inf)
+
+
+def _reflected(workers: Workers, setting: Setting, points: Array) -> Array:
+    """Return `points`, with any outside the box mirrored into it, so that they do not pile up on a bound."""
+    space = workers.study(setting).space
+    return space.clipped(2 * space.clipped(points) - points)
