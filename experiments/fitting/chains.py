@@ -6,7 +6,6 @@ of two earlier draws (ter Braak and Vrugt 2008). With a particle filter, the cha
 until it moves, which makes it exact in spite of the noise (Andrieu, Doucet and Holenstein 2010).
 """
 
-import emcee
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
@@ -67,6 +66,8 @@ def advance(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Take `steps` from `point`, whose `value` may be known. Return the points and their values."""
+    import emcee  # It is slow to load, and only a posterior needs it.
+
     mixture = _Mixture(history, rng)
 
     def independent(points: Array, _: object) -> tuple[Array, Array]:

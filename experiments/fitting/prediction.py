@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from experiments.fitting.answer import Fit
+from experiments.fitting.likelihoods.base import ODE
 from experiments.fitting.study import Population, Study
 from experiments.fitting.tasks import likelihood_of
 from patchpop.arrays import Array
@@ -18,7 +19,9 @@ from patchpop.errors import PatchpopError, quietly
 from patchpop.model.written.surveys import Survey
 
 # The predictions come from this many runs, under this many draws of the parameters.
-_RUNS, _DRAWS = 400, 50
+_RUNS, _DRAWS = 800, 80
+# Without individuals a run costs only its errors, so there are this many, for a smoother band.
+_RUNS_OF_AN_ODE = 8000
 # On a landscape there are fewer runs, so that they hold no more counts than this, but at least the second.
 _MOST_COUNTS, _FEWEST_RUNS = 2e7, 50
 # With up to this many series of a species in a patch, each is predicted at this many even times.
@@ -106,7 +109,8 @@ def _simulated(fit: Fit, study: Study, times: Array, rng: np.random.Generator) -
         if fit.draws is not None
         else np.array([[fit.estimates[name].value for name in study.space.names]])
     )
-    runs = int(np.clip(_MOST_COUNTS / (len(times) * fit.given.initial.size), _FEWEST_RUNS, _RUNS))
+    most = _RUNS_OF_AN_ODE if fit.setting.likelihood == ODE else _RUNS
+    runs = int(np.clip(_MOST_COUNTS / (len(times) * fit.given.initial.size), _FEWEST_RUNS, most))
     likelihood, failure = likelihood_of(study, fit.setting, rng), None
     found: list[dict[str, list[Array]]] = []
     for point in study.space.point_of(values):

@@ -106,8 +106,8 @@ def _check_errors(study: Study, likelihood: str) -> None:
                 f"{model.source}: observed: {name} has no error, and a density never matches a survey "
                 f"exactly. Add one, as in {example}{other}."
             )
-        broken = np.flatnonzero(survey.values % 1 != 0) if name in model.species else []
-        if len(broken):
+        broken = np.flatnonzero(survey.values % 1 != 0)
+        if len(broken) and name in model.species:
             raise InputError(
                 f"{model.source}: observed: the survey {study.described(name, survey, broken[0])} is no "
                 f"whole count. Correct it, or give {name} an error such as normal({name} * size, sd)."

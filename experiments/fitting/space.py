@@ -6,12 +6,11 @@ array with a coordinate for each parameter.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from patchpop.arrays import Array
+from patchpop.laws import LAWS
 from patchpop.model.lowered.fitting.priors import Free
 
 # For a parameter of one sign, the coordinate is logarithmic down to this share of its usual size.
@@ -34,7 +33,7 @@ class Space:
 
     def __init__(self, free: Sequence[Free], written: Sequence[float]) -> None:
         self.free, self.names = free, [each.target for each in free]
-        self._priors: list[Any] = [each.prior and each.prior.in_scipy() for each in free]
+        self._priors = [each.prior for each in free]
         self.bounds = np.array([(each.low, each.high) for each in free]).reshape(-1, 2)
         usual = np.array([self._usual_size(index, value) for index, value in enumerate(written)])
         nearest = np.abs(self.bounds).min(axis=1)
@@ -80,12 +79,14 @@ class Space:
         values, found = self._scale * np.sinh(point), np.log(np.cosh(point))
         for index, prior in enumerate(self._priors):
             if prior:
-                found[..., index] += prior.logpdf(values[..., index])
+                found[..., index] += LAWS[prior.kind].log_density(values[..., index], *prior.args)
         return found
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         """Return `count` points that are spread evenly over the priors, or else over the box."""
-        levels = qmc.LatinHypercube(len(self), seed=rng).random(count)
+        # This is a Latin hypercube: each parameter has one point in each of `count` equal parts.
+        parts = rng.permuted(np.tile(np.arange(count), (len(self), 1)), axis=1).T
+        levels = (parts + rng.random(parts.shape)) / count
         is_bounded = np.isfinite(self.bounds).all(axis=1)
         low = np.where(is_bounded, self.low, self.clipped(self.start - _SPREAD_OF_STARTS))
         high = np.where(is_bounded, self.high, self.clipped(self.start + _SPREAD_OF_STARTS))
@@ -100,8 +101,10 @@ class Space:
     def _quantile(self, index: int, level: Array) -> Array:
         """Return quantiles of a parameter's prior, when that is cut off at its bounds."""
         prior = self._priors[index]
-        first, last = prior.cdf(self.bounds[index])
-        return prior.ppf(first + level * (last - first))
+        assert prior is not None
+        law = prior.in_scipy()
+        first, last = law.cdf(self.bounds[index])
+        return law.ppf(first + level * (last - first))
 
     def _usual_size(self, index: int, written: float) -> float:
         """Return the size of a parameter: that of its `written` value, its prior or its bounds."""

@@ -73,7 +73,7 @@ class Study:
         if not self.parameters:
             return self._models
         changes = dict(zip(self.parameters, self.space.values_at(point).tolist(), strict=True))
-        return [model.replace(changes) for model in self._models]
+        return [model.renumbered(changes) for model in self._models]
 
     def surveys(self) -> Iterator[tuple[Population, str, Survey]]:
         """Yield every survey that is scored, with its population and its species' name."""

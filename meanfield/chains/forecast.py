@@ -6,7 +6,7 @@ A chain that is far too large is then refused at once, and a limit that is out o
 import math
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtri
 
 from meanfield.chains.averaged import MOST_IN_ALL, AveragedChain
 from meanfield.chains.chain import Chain
@@ -70,7 +70,7 @@ def _ellipsoid(means: Array, error: float) -> float:
     if not len(means):
         return 1.0
     half = len(means) / 2
-    radii = np.sqrt(stats.chi2.isf(error, len(means)) * _LEAST_DISPERSION * means)
+    radii = np.sqrt(chdtri(len(means), error) * _LEAST_DISPERSION * means)
     with np.errstate(over="ignore"):
         logs = np.log(np.minimum(radii, means)).sum()
         return np.exp(logs + half * math.log(math.pi) - math.lgamma(half + 1))

@@ -14,15 +14,18 @@ from typing import Any, Self
 import numpy as np
 import tomli_w
 
+from patchpop import checks
 from patchpop.arrays import Array
 from patchpop.errors import within
 from patchpop.files.atomic import write_text
+from patchpop.frozen import FrozenTable
 from patchpop.model import display
 from patchpop.model.limit.rates import parts_for_aggregation, refuse_lethal_moves
 from patchpop.model.lowered.model import LoweredModel
 from patchpop.model.lowered.resolved import ResolvedParts
 from patchpop.model.lowered.slips import warn_of_slips, without_slips
 from patchpop.model.written import document, overrides
+from patchpop.model.written.dependencies import dependents, words_in
 from patchpop.sbml import ENDINGS
 
 
@@ -145,6 +148,38 @@ class Model(LoweredModel):
             _tables=self._tables, _table_warnings=self._table_warnings + model._table_warnings
         )
         return model
+
+    def renumbered(self, numbers: Mapping[str, float]) -> "Model":
+        """Return what `replace` does for these `numbers`, but sooner if only rates and starts use them."""
+        if not numbers.keys() <= self._only_in_rates:
+            return self.replace(numbers)
+        other = self._copy_with(self._resolved)
+        parameters = {name: numbers.get(name, each) for name, each in self.parameters.items()}
+        other._set_fields(
+            parameters=FrozenTable(parameters),
+            epsilon=numbers.get("epsilon", self.epsilon),
+            _limits={},
+        )
+        vars(other).pop("_toml", None)
+        with within(self.source):
+            other._set_fields(_resolved=self._resolved.renumbered(other))
+        return other
+
+    @cached_property
+    def _only_in_rates(self) -> set[str]:
+        """The names, among epsilon and the plain numbers, on which nothing but rates and starts depends."""
+        layout = [(each.lives_in, each.traits, each.initial_age) for each in self.species.values()]
+        words = words_in(
+            (layout, self.random, self.interventions, self.removed, self.totals, self.observed)
+        )
+        definitions = {**self.outputs, **self.parameters}
+        # The order of a rate in epsilon can change with its parameters, as when one of them is 0.
+        if "epsilon" in words | words_in(
+            (self.species, self.predation, self.reactions, definitions)
+        ):
+            return set()
+        plain = (name for name, value in self.parameters.items() if checks.is_number(value))
+        return {"epsilon", *(name for name in plain if not dependents(definitions, [name]) & words)}
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], *, source: str = "model") -> "Model":

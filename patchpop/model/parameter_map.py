@@ -72,8 +72,8 @@ class ParameterMap:
 
     def at(self, values: Sequence[float]) -> "ParameterMap":
         """Return the map of the model in which the free parameters have these values."""
-        changes = zip(self.free, map(float, values), strict=True)
-        return ParameterMap(self.model.replace(changes), self.free)
+        changes = dict(zip(self.free, map(float, values), strict=True))
+        return ParameterMap(self.model.renumbered(changes), self.free)
 
     @cached_property
     def parameter_slopes(self) -> dict[str, Array]:

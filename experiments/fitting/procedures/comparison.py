@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtrc, chdtri
 
 from experiments.fitting.answer import Comparison, Fit
 from experiments.fitting.likelihoods.base import ODE
@@ -23,6 +23,8 @@ from patchpop.errors import InputError, quietly
 from patchpop.model.core import Model
 
 LEVEL = 0.05
+# If the ratio is 0 or chi-squared, it passes this with that chance.
+_THRESHOLD = chdtri(1, 2 * LEVEL)
 # A ratio whose chance is below this, even if every loose parameter adds a degree of freedom, is decisive.
 _DECISIVE = 1e-3
 # Unless [fit] gives its range, epsilon goes down to this for the ODE, and to the second for individuals,
@@ -101,8 +103,8 @@ def _tested(
     # A loose parameter may have no effect on the aggregated model.
     loose = sum(each.identifiable is not True for each in reduced.estimates.values())
     margin = 2 * 2 * float(np.hypot(full.log_likelihood_se or 0, reduced.log_likelihood_se or 0))
-    usual, decisive = stats.chi2.isf(2 * LEVEL, 1), stats.chi2.isf(_DECISIVE, 1 + loose)
-    p_value = None if loose else float(stats.chi2.sf(ratio, 1) / 2 if ratio > 0 else 1)
+    usual, decisive = _THRESHOLD, chdtri(1 + loose, _DECISIVE)
+    p_value = None if loose else float(chdtrc(1, ratio) / 2 if ratio > 0 else 1)
     if ratio - margin > decisive and reduced.converged:
         return (
             True,
@@ -182,7 +184,7 @@ def _verdict(
         rising = values <= estimate.value
         low = float(
             np.interp(
-                -stats.chi2.isf(2 * LEVEL, 1) / 2,
+                -_THRESHOLD / 2,
                 np.maximum.accumulate(falls[rising]),
                 values[rising],
             )

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import cmaes
 import numpy as np
 
 from experiments.fitting.answer import Fit
@@ -157,6 +156,8 @@ def _generations(
     workers: Workers, setting: Setting, start: Array, units: Array, with_prior: bool, best: float
 ) -> Iterator[tuple[Array, float]]:
     """Run the evolution strategy from `start`. Yield the better half of its last points, and their median."""
+    import cmaes  # It is slow to load, and only particles need it.
+
     space = workers.study(setting).space
     strategy = cmaes.CMA(
         start / units,

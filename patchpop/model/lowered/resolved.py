@@ -222,9 +222,32 @@ class ResolvedParts:
     def initial_at(self, epsilon: float) -> Array:
         """Return the starting densities that the model would have at another epsilon."""
         values = self.values_with({"epsilon": np.full(len(self._model.patches), epsilon)})
+        species = self._model.species
+        return self._initial_with(
+            values,
+            [
+                n
+                for n in species
+                if "epsilon" in used_by([species[n].initial], self._model.parameters)
+            ],
+        )
+
+    def renumbered(self, model: WrittenModel) -> "ResolvedParts":
+        """Copy this for a `model` that differs only in epsilon, or in numbers that rates and starts use."""
+        other = copy.copy(self)
+        other._model = model
+        other.written = {
+            name: model.parameters.get(name, each) for name, each in self.written.items()
+        }
+        other.values, other.processes, other.noises = other.varied({})
+        other.start = other.initial = other._initial_with(other.values, model.species)
+        return other
+
+    def _initial_with(self, values: Mapping[str, Array], names: Collection[str]) -> Array:
+        """Return the starting densities, with those of the species `names` worked out from `values`."""
         initial = self.initial.copy()
         for index, (name, species) in enumerate(self._model.species.items()):
-            if "epsilon" in used_by([species.initial], self._model.parameters):
+            if name in names:
                 with within(f"species.{name}.initial"):
                     initial[index] = self.home[index] * initial_density(
                         species.initial,

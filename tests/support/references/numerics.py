@@ -39,7 +39,7 @@ def jacobian(change, state):
 
 def leading(matrix):
     """Return the eigenvalue with the largest real part."""
-    return max(np.linalg.eigvals(matrix), key=np.real)
+    return np.linalg.eigvals(matrix).real.max()
 
 
 def zeros(function, grid):
