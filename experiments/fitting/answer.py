@@ -14,6 +14,7 @@ from patchpop.arrays import Array
 from patchpop.model.core import Model
 
 EVALUATION, MAXIMUM, POSTERIOR = "evaluation", "maximum likelihood", "posterior"
+UNFINISHED = "it has not finished"
 _LIKELIHOODS = {
     "ode": "the {} ODE",
     "master": "the master equation of the {} model",
@@ -104,7 +105,7 @@ class Fit:
     log_likelihood: float | None = None
     log_likelihood_se: float | None = None
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
-    reason: str | None = "it has not finished"
+    reason: str | None = UNFINISHED
     approximation: str | None = None
     combinations: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -191,6 +192,8 @@ class Fit:
         if self.aggregated:
             rows.append(("Aggregated log-likelihood", self.aggregated._fit_in_words()))
         loose = [name for name, each in self.estimates.items() if each.identifiable is False]
+        if self.comparison and "epsilon" in loose:  # The verdict has dealt with it.
+            loose.remove("epsilon")
         if loose:
             fixed = f" They do fix {'; and '.join(self.combinations)}." if self.combinations else ""
             rows.append(("Not identifiable", f"The data do not fix {', '.join(loose)}.{fixed}"))

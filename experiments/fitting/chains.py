@@ -9,6 +9,7 @@ until it moves, which makes it exact in spite of the noise (Andrieu, Doucet and 
 import numpy as np
 from scipy.cluster.vq import kmeans2
 
+from experiments.fitting.charts import Chart, root_of_spread
 from experiments.fitting.climbing import Expansion, Objective
 from patchpop.arrays import Array
 from patchpop.errors import ignoring_warnings
@@ -23,8 +24,6 @@ _WEIGHT_OF_WHOLE = 0.4
 _MOST_PARTS, _DRAWS_PER_PARAMETER = 10, 25
 # A jump is shortened by up to this factor, so that some fit even the narrowest part of a ridge.
 _MOST_SHORTENING = 10
-# This much is added to each variance, so that a covariance is never singular.
-_LEAST_VARIANCE = 1e-14
 # The prior's derivatives come from differences with this step.
 _DIFFERENCE = 1e-4
 
@@ -68,19 +67,30 @@ def advance(
     """Take `steps` from `point`, whose `value` may be known. Return the points and their values."""
     import emcee  # It is slow to load, and only a posterior needs it.
 
-    mixture = _Mixture(history, rng)
+    chart = Chart.fitted_to(history)
+    charted = chart.of(history)
+    mixture = _Mixture(charted, rng)
+
+    def proposed(old: Array, position: Array, log_ratio: float) -> tuple[Array, Array]:
+        """Return the point at a `position` in the chart, and the log-ratio of the two ways' chances."""
+        new = chart.point_at(position)
+        return new[None], np.array(
+            [log_ratio + np.log(chart.slopes_at(old) / chart.slopes_at(new)).sum()]
+        )
 
     def independent(points: Array, _: object) -> tuple[Array, Array]:
-        proposal = mixture.draw(rng)
-        return proposal[None], np.array(
-            [mixture.log_density(points[0]) - mixture.log_density(proposal)]
+        position = mixture.draw(rng)
+        return proposed(
+            points[0],
+            position,
+            mixture.log_density(chart.of(points[0])) - mixture.log_density(position),
         )
 
     def by_difference(points: Array, _: object) -> tuple[Array, Array]:
-        first, second = history[rng.integers(len(history), size=2)]
+        first, second = charted[rng.integers(len(charted), size=2)]
         # A factor of 2.38 over the root of twice the dimension suits a normal posterior best.
         factor = 2.38 / np.sqrt(2 * len(first)) * _MOST_SHORTENING ** -(rng.random() ** 2)
-        return points + factor * (first - second), np.zeros(1)
+        return proposed(points[0], chart.of(points[0]) + factor * (first - second), 0.0)
 
     moves = [
         (emcee.moves.MHMove(independent), _INDEPENDENT_SHARE),
@@ -135,11 +145,3 @@ class _Mixture:
         return np.logaddexp.reduce(
             self._heights - (_FREEDOM + len(point)) / 2 * np.log1p(squares / _FREEDOM)
         )
-
-
-def root_of_spread(points: Array) -> Array:
-    """Return the Cholesky factor of the covariance of `points[row, coordinate]`."""
-    covariance = np.atleast_2d(np.cov(points.T))
-    return np.linalg.cholesky(
-        covariance + _LEAST_VARIANCE * (1 + covariance.trace()) * np.eye(len(covariance))
-    )

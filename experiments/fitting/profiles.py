@@ -104,6 +104,8 @@ def follow_side(
             and rise < np.inf
         ):
             end = space.clipped(found[near].point + share * (found[far].point - found[near].point))
+            if space.is_on_bound(end)[index]:
+                return side(end, REACHES_BOUND)
             return side(end, CROSSES if here.is_settled else UNSETTLED)
         if not is_bracketed:
             step = min((share - 1) * gap, _MOST_GROWTH * gap, _LONGEST_STEP)

@@ -13,8 +13,9 @@ import xarray as xr
 
 import patchpop
 from experiments import pools
-from patchpop import InputError, sweep
+from patchpop import InputError, Model, Species, fit, sweep
 from patchpop.version import release
+from tests.support.fits import surveyed
 from tests.support.models import HUNT, LOGISTIC
 from tests.support.processes import VARY, free_port, has_begun, start, wait_until
 
@@ -117,3 +118,14 @@ def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch, tmp_path):
     with pytest.raises(InputError, match="no Dask scheduler answers"):
         sweep(HUNT, {"K": [2]}, scheduler=f"127.0.0.1:{free_port()}", out=tmp_path / "s.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.verify
+def test_a_fit_has_the_same_numbers_on_a_cluster(cluster):
+    cluster.add_worker()
+    cluster.client.wait_for_workers(1, timeout=120)
+    model = Model(until=2, parameters={"d": 1}, species={"N": Species(initial=30, death="d")})
+    model = surveyed(model, {"time": [1, 2], "N": [19, 11]}, {"d": [0.01, 5]}, error="poisson(N)")
+    for options in ({}, {"posterior": True, "ess": 50}, {"likelihood": "master"}):
+        there = fit(model, seed=1, scheduler=cluster.address, **options)
+        assert there.converged and there.to_dict() == fit(model, seed=1, **options).to_dict()

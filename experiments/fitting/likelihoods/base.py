@@ -50,6 +50,8 @@ class Score(NamedTuple):
     minus infinity. `guide` is what a search follows. For a filter it is always finite, and is corrected
     for the bias of a logarithm. `seconds` forecasts the filter's cost. `dropped` is the share of
     particles that failed at the worst survey, and `why_dropped` is the error of one of them.
+    `hardest` names the least likely survey among those that hung on one particle, and `surprise` is
+    minus its log-likelihood.
     """
 
     parts: Array
@@ -58,6 +60,8 @@ class Score(NamedTuple):
     seconds: float = 0.0
     dropped: float = 0.0
     why_dropped: str = ""
+    surprise: float = 0.0
+    hardest: str = ""
 
     @property
     def value(self) -> float:

@@ -23,6 +23,8 @@ from patchpop.model.core import Model
 _PARTICLES_FOR_NONE = 0.3
 # If all particles fail, a search is charged this much for each value that is left to explain.
 _COST_OF_A_VALUE = 1000.0
+# A survey hangs on one particle if all the weights add up to less than this many times the largest.
+_HANGS_ON_ONE = 2
 # Pausing, weighting and copying take about this many seconds for each particle, species and patch.
 _SECONDS_PER_CELL = 2e-7
 
@@ -35,7 +37,10 @@ class FilterLikelihood(Likelihood):
             self._filtered(models[each.start], each, floor) for each in self.study.populations
         ]
         worst = max(scores, key=lambda each: each.dropped)
+        hardest = max(scores, key=lambda each: each.surprise)
         return worst._replace(
+            surprise=hardest.surprise,
+            hardest=hardest.hardest,
             parts=np.concatenate([each.parts for each in scores]),
             guide=sum(each.guide for each in scores),
             failure=next((each.failure for each in scores if each.failure), ""),
@@ -99,6 +104,12 @@ class FilterLikelihood(Likelihood):
         means = highest + np.log(weights.mean(axis=0))
         # The logarithm of a mean is too low by about half the mean's relative variance.
         bias = weights.var(axis=0) / weights.mean(axis=0) ** 2 / (2 * count)
+        surprises = np.where(weights.sum(axis=0) < _HANGS_ON_ONE, -means, 0)
+        if surprises.max() > score.surprise:
+            hardest = self.study.described_census(census)
+            if weights.shape[1] > 1:
+                hardest += f" in patch {model.patches[surprises.argmax()]!r}"
+            score = score._replace(surprise=float(surprises.max()), hardest=hardest)
         parts = score.parts + np.where(is_lost, -np.inf, means)
         return score._replace(parts=parts, guide=score.guide + float((means + bias).sum())), weights
 

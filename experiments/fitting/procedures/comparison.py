@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from experiments.fitting.answer import Comparison, Fit
+from experiments.fitting.answer import UNFINISHED, Comparison, Fit
 from experiments.fitting.likelihoods.base import ODE
 from experiments.fitting.space import Space
 from experiments.fitting.study import written_value
@@ -71,9 +71,15 @@ def compare(workers: Workers, full: Fit, reduced: Fit, maximise: Maximise) -> It
             found,
             aggregated=reduced,
             comparison=waiting,
-            reason=found.reason or "it has not finished",
+            reason=found.reason or UNFINISHED,
         )
-    found = replace(found, aggregated=reduced, comparison=waiting)
+    # The verdict says what an epsilon at the end of its range means.
+    notes = [
+        note
+        for note in found.notes
+        if not note.startswith(("The estimate of epsilon sits", "For epsilon, an end"))
+    ]
+    found = replace(found, aggregated=reduced, comparison=waiting, notes=notes)
     if reduced.reason and not found.reason:
         found = replace(found, reason=f"for the aggregated model, {reduced.reason}")
     if found.log_likelihood is None or reduced.log_likelihood is None or workers.was_cut:
@@ -81,7 +87,7 @@ def compare(workers: Workers, full: Fit, reduced: Fit, maximise: Maximise) -> It
         return
     ratio = 2 * (found.log_likelihood - reduced.log_likelihood)
     undecided = Comparison("Undecided, since the test did not finish.", None, ratio)
-    yield replace(found, comparison=undecided, reason=found.reason or "it has not finished")
+    yield replace(found, comparison=undecided, reason=found.reason or UNFINISHED)
     answer, p_value, basis = _tested(
         workers, found, reduced, ratio, [*hints, _point_of(space, found, None)]
     )
@@ -194,7 +200,7 @@ def _verdict(
         False: "The data cannot tell the two models apart, so the aggregated model will do for them.",
         None: "Undecided.",
     }[answer]
-    gain = f"gains {ratio / 2:.2f}" if ratio >= 0 else f"loses {-ratio / 2:.2f}"
+    gain = f"gains {max(ratio, 0) / 2:.2f}" if ratio > -_THRESHOLD else f"loses {-ratio / 2:.2f}"
     allowed = (
         "any epsilon"
         if not low and high is None

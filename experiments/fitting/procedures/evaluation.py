@@ -38,11 +38,15 @@ class Wishes:
 
 
 class Tuned(NamedTuple):
-    """A `setting` with its number of particles, the `noise` of one filter, and the filters that show it."""
+    """A `setting` with its number of particles, the `noise` of one filter, and the filters that show it.
+
+    `at_limit` is the setting with the most particles that time allows, if those are what is needed next.
+    """
 
     setting: Setting
     noise: float
     scores: list[Score]
+    at_limit: Setting | None
 
 
 def evaluate(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Fit]:
@@ -68,8 +72,11 @@ def with_log_likelihood(
         return
     setting = fit.setting
     if wishes.particles is None:
-        for setting, _, scores in tuning(workers, fit.setting, point, seconds):
-            yield _with_scores(replace(fit, setting=setting), scores)
+        for trial in tuning(workers, fit.setting, point, seconds):
+            yield _with_scores(replace(fit, setting=trial.setting), trial.scores)
+            setting = trial.at_limit or trial.setting
+            if trial.at_limit:
+                break
     # These are new filters, since the last pilot was chosen for being quiet.
     with workers.stage(f"{wishes.replicates} filters") as report:
         scores = workers.scores(setting, [point] * wishes.replicates, report=report)
@@ -89,13 +96,15 @@ def tuning(
             scores = workers.scores(setting, [point] * _PILOT_FILTERS, report=report)
         guides = np.array([each.guide for each in scores])
         noise = float(guides.std(ddof=1)) if np.isfinite(guides).all() else np.inf
-        yield Tuned(setting, noise, scores)
         has_failed = any(each.failure for each in scores)
         wanted = setting.particles * (_MOST_RISE if has_failed else min(noise**2, _MOST_RISE))
-        count = int(min(wanted, most, affordable(setting, scores, seconds)))
-        if is_fixed or noise == np.inf or count < _ENOUGH**2 * setting.particles:
+        limit = min(most, affordable(setting, scores, seconds))
+        larger = replace(setting, particles=int(min(wanted, limit)))
+        is_done = is_fixed or noise == np.inf or larger.particles < _ENOUGH**2 * setting.particles
+        yield Tuned(setting, noise, scores, larger if wanted >= limit and not is_done else None)
+        if is_done:
             return
-        setting = replace(setting, particles=count)
+        setting = larger
 
 
 def affordable(setting: Setting, scores: Sequence[Score], seconds: float) -> int:
@@ -134,13 +143,7 @@ def _with_scores(fit: Fit, scores: Sequence[Score]) -> Fit:
     if failures:
         notes.append(f"In {len(failures)} of {len(scores)} runs, {failures[0]}. Raise --particles.")
     elif len(scores) > 1 and parts.sum(axis=1).std(ddof=1) > _NOISY:
-        is_plain_landscape = fit.setting.likelihood == PARTICLES and len(fit.given.patches) > 2
-        notes.append(
-            "One filter's log-likelihood has a standard deviation of "
-            f"{parts.sum(axis=1).std(ddof=1):.2g}, so "
-            f"the mean of {len(scores)} is probably too low. Raise --particles"
-            f"{', or use --likelihood blocks' if is_plain_landscape else ''}."
-        )
+        notes.append(_about_noise(fit, scores, parts.sum(axis=1).std(ddof=1)))
     worst = max(scores, key=lambda each: each.dropped)
     if worst.dropped:
         notes.append(
@@ -149,6 +152,18 @@ def _with_scores(fit: Fit, scores: Sequence[Score]) -> Fit:
             f"weight. For one of them, {worst.why_dropped}."
         )
     return replace(fit, log_likelihood=value, log_likelihood_se=error, notes=notes)
+
+
+def _about_noise(fit: Fit, scores: Sequence[Score], noise: float) -> str:
+    """Return the note on filters whose log-likelihoods have the large standard deviation `noise`."""
+    note = (
+        f"One filter's log-likelihood has a standard deviation of {noise:.2g}, so the mean of {len(scores)} "
+        "is probably too low. Raise --particles"
+    )
+    if fit.setting.likelihood == PARTICLES and len(fit.given.patches) > 2:
+        note += ", or use --likelihood blocks"
+    hardest = max(scores, key=lambda each: each.surprise).hardest
+    return f"{note}. The model hardly gives {hardest}." if hardest else f"{note}."
 
 
 def _log_of_mean(parts: Array) -> float:

@@ -60,29 +60,26 @@ def _in_words(names: Array, slopes: Array, values: Array, along: Array) -> str:
     """Return the combination that has these `slopes` at `values`. `along` holds values on the ridge."""
     weights = _rounded(slopes / slopes[0])
     drift = _drift(along, weights)
-    terms = [
-        name if abs(weight) == 1 else f"{abs(weight):g} * {name}"
-        for name, weight in zip(names, weights, strict=True)
-    ]
-    text = terms[0] + "".join(
-        f" {'+' if w > 0 else '-'} {term}" for w, term in zip(weights[1:], terms[1:], strict=True)
-    )
-    value = weights @ values
     if (along > 0).all() and (values > 0).all():
-        powers = _rounded(slopes * values / (slopes[0] * values[0]))
-        if _drift(np.log(along), powers) < drift:
-            drift, value = _drift(np.log(along), powers), np.prod(values**powers)
-            terms = [
-                name if abs(power) == 1 else f"{name}^{abs(power):g}"
-                for name, power in zip(names, powers, strict=True)
-            ]
-            text = terms[0] + "".join(
-                f" {'*' if p > 0 else '/'} {term}"
-                for p, term in zip(powers[1:], terms[1:], strict=True)
-            )
-    return f"{text}, at about {value:.3g}" + (
-        ", but in that form only near the estimates" if drift > _CURVED else ""
+        powers = slopes * values * np.sign(slopes[0])
+        powers = _rounded(powers / np.abs(powers).max())
+        if _drift(np.log(along), powers) < min(drift, _CURVED):
+            text = _joined(names, powers, "{name}^{size:g}", "*", "/")
+            return f"{text}, at about {np.prod(values**powers):.3g}"
+    text = (
+        f"{_joined(names, weights, '{size:g} * {name}', '+', '-')}, at about {weights @ values:.3g}"
     )
+    return f"{text}, but in that form only near the estimates" if drift > _CURVED else text
+
+
+def _joined(names: Array, numbers: Array, form: str, plus: str, minus: str) -> str:
+    """Return a term in this `form` for each name, joined by `plus` or `minus` as its number's sign says."""
+    text = ""
+    for name, number in zip(names, numbers, strict=True):
+        if text:
+            text += f" {plus if number > 0 else minus} "
+        text += name if abs(number) == 1 else form.format(name=name, size=abs(number))
+    return text
 
 
 def _drift(along: Array, weights: Array) -> float:

@@ -9,7 +9,7 @@ import pandas as pd
 from experiments.fitting.answer import Estimate, Fit
 from experiments.fitting.climbing import Peak, covariance_of
 from experiments.fitting.procedures.identifiability import combinations_of
-from experiments.fitting.profiles import CROSSES, DEPTH, JUMPS, REACHES_BOUND, UNSETTLED, Side
+from experiments.fitting.profiles import DEPTH, JUMPS, REACHES_BOUND, UNSETTLED, Side
 from experiments.fitting.space import Space
 from patchpop.arrays import Array
 
@@ -17,6 +17,9 @@ from patchpop.arrays import Array
 DRAWS = 1000
 # If the curvature alone would give an interval this many times as wide, only bounds have closed it.
 _CLOSED_BY_BOUNDS = 4
+# A ridge is level while it falls by less than the first of these. It carries a parameter if that moves
+# along it by the second share of its interval, which is twice what the fall alone would allow.
+_LEVEL, _CARRIED = 0.2, 0.6
 # The curvature is taken to leave a coordinate with at most this standard deviation.
 _WIDEST = 1e3
 # The sides of profiles go by the parameter's index and by -1 for the lower side or 1 for the upper.
@@ -37,40 +40,26 @@ def with_intervals(
 ) -> Fit:
     """Return `fit` with the estimates at `peak`, and with the intervals that the `sides` give."""
     covariance, values = covariance_of(peak.information, _WIDEST), space.values_at(peak.point)
-    estimates, profiles, notes = {}, {}, list(fit.notes)
+    estimates, profiles = {}, {}
     for index, name in enumerate(space.names):
-        both = [sides.get((index, sign)) for sign in (-1, 1)]
-        low, high = (_end_of(space, index, side) for side in both)
-        ends = [side.ends if side else UNSETTLED for side in both]
-        identifiable = None if UNSETTLED in ends else True
-        if REACHES_BOUND in ends:
-            identifiable = False
-        elif both[0] and both[1] and ends == [CROSSES, CROSSES]:
-            width = both[1].end[index] - both[0].end[index]
-            identifiable = bool(
-                2 * DEPTH * np.sqrt(covariance[index, index]) < _CLOSED_BY_BOUNDS * width
-            )
+        lower, upper = sides.get((index, -1)), sides.get((index, 1))
+        low, high = _end_of(space, index, lower), _end_of(space, index, upper)
+        identifiable = _is_identifiable(index, peak, sides, covariance[index, index])
         estimates[name] = Estimate(float(values[index]), low, high, identifiable)
-        if any(both):
-            curve = np.hstack(
-                [[space.values_at(s.points)[:, index], s.values - peak.value] for s in both if s]
-            )
+        curves = [
+            [space.values_at(s.points)[:, index], s.values - peak.value]
+            for s in (lower, upper)
+            if s
+        ]
+        if curves:
+            curve = np.hstack(curves)
             profiles[name] = curve[:, np.unique(curve[0], return_index=True)[1]]
-        if JUMPS in ends:
-            notes.append(
-                f"The profile of {name} jumps at an end of its interval, where the surveys become impossible "
-                "or the model could not be solved."
-            )
-    notes += _about_bounds(space, peak.point, sides)
     is_loose = np.array([each.identifiable is False for each in estimates.values()])
-    inside = [
-        s.points[peak.value - s.values < DEPTH**2 / 2 + 1]
-        for (i, _), s in sides.items()
-        if is_loose[i]
+    ridge = [
+        _level_part(side, peak, DEPTH**2 / 2)
+        for (index, _), side in sides.items()
+        if is_loose[index]
     ]
-    combinations = combinations_of(
-        space, peak.point, peak.information, is_loose, np.vstack([peak.point, *inside])
-    )
     draws = None
     if all(each.identifiable for each in estimates.values()):
         points = rng.multivariate_normal(
@@ -81,10 +70,38 @@ def with_intervals(
         fit,
         estimates=estimates,
         profiles=profiles,
-        notes=notes,
-        combinations=combinations,
+        notes=[*fit.notes, *_about_ends(space, peak.point, sides)],
+        combinations=combinations_of(
+            space, peak.point, peak.information, is_loose, np.vstack([peak.point, *ridge])
+        ),
         draws=draws,
     )
+
+
+def _is_identifiable(index: int, peak: Peak, sides: Sides, variance: float) -> bool | None:
+    """Say whether the data fix a parameter, whose `variance` is from the curvature. None means unknown.
+
+    They do not if its interval reaches a bound, or if only the bounds of others have closed it.
+    """
+    lower, upper = sides.get((index, -1)), sides.get((index, 1))
+    ends = [side.ends if side else UNSETTLED for side in (lower, upper)]
+    if REACHES_BOUND in ends:
+        return False
+    if not (lower and upper) or UNSETTLED in ends:
+        return None
+    width = upper.end[index] - lower.end[index]
+    if JUMPS not in ends and 2 * DEPTH * np.sqrt(variance) > _CLOSED_BY_BOUNDS * width:
+        return False
+    # A parameter that is carried across its interval by a level ridge is no better known than that.
+    ridge = [
+        _level_part(side, peak, _LEVEL) for side in sides.values() if side.ends == REACHES_BOUND
+    ]
+    return bool(np.ptp(np.vstack([peak.point, *ridge])[:, index]) < _CARRIED * width)
+
+
+def _level_part(side: Side, peak: Peak, fall: float) -> Array:
+    """Return the points of a side that lie within `fall` of the peak's log-likelihood."""
+    return side.points[peak.value - side.values < fall]
 
 
 def _end_of(space: Space, index: int, side: Side | None) -> float | None:
@@ -98,8 +115,8 @@ def _end_of(space: Space, index: int, side: Side | None) -> float | None:
     return float(space.values_at(side.end)[index])
 
 
-def _about_bounds(space: Space, point: Array, sides: Sides) -> list[str]:
-    """Return the notes on estimates that sit on a bound, and on intervals that reach one."""
+def _about_ends(space: Space, point: Array, sides: Sides) -> list[str]:
+    """Return the notes on estimates that sit on a bound, and on intervals that reach one or end in a jump."""
     notes, values, is_on_bound = [], space.values_at(point), space.is_on_bound(point)
     for index in np.flatnonzero(is_on_bound):
         is_finite = np.isclose(values[index], space.bounds[index]).any()
@@ -119,5 +136,11 @@ def _about_bounds(space: Space, point: Array, sides: Sides) -> list[str]:
     if reaching:
         notes.append(
             f"For {', '.join(reaching)}, an end of the interval is only the bound in [fit]."
+        )
+    jumping = {space.names[index]: None for (index, _), side in sides.items() if side.ends == JUMPS}
+    if jumping:
+        notes.append(
+            f"For {', '.join(jumping)}, the interval ends where the surveys become impossible, or where the "
+            "model could not be solved."
         )
     return notes

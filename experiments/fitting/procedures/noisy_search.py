@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.fitting.answer import Fit
-from experiments.fitting.chains import root_of_spread
+from experiments.fitting.answer import UNFINISHED, Fit
+from experiments.fitting.charts import root_of_spread
 from experiments.fitting.climbing import Peak, climb
 from experiments.fitting.likelihoods.base import Setting
 from experiments.fitting.procedures.evaluation import (
@@ -27,7 +27,7 @@ from experiments.fitting.procedures.evaluation import (
 )
 from experiments.fitting.procedures.intervals import at_point, with_intervals
 from experiments.fitting.procedures.search import impossible
-from experiments.fitting.procedures.surrogate import Surrogate
+from experiments.fitting.procedures.surrogate import Surrogate, smoothed
 from experiments.fitting.profiles import (
     DEPTH,
     FINDS_HIGHER,
@@ -38,6 +38,7 @@ from experiments.fitting.profiles import (
 )
 from experiments.fitting.workers import Workers
 from patchpop.arrays import Array
+from patchpop.deadline import OutOfTime
 
 # One filter may take about this many seconds in the approach, and this many in the rounds.
 _SECONDS_TO_APPROACH, SECONDS_IN_ROUNDS = 0.08, 0.15
@@ -60,18 +61,27 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
 _TEMPERATURE, _TEMPERATURE_PER_NOISE = 3.0, 1.5
 # The rounds end once no fall to an end has a larger standard error than this. It widens an interval by 2%.
 _LARGEST_ERROR = 0.4
-# At the last round, a fit has still settled if none is larger than this.
-_TOLERABLE_ERROR = 1.0
+# They also end once their filters are forecast to have taken this many seconds, if all ends are found.
+_SECONDS_FOR_ROUNDS = 75.0
+# A larger error than this is remarked on.
+_NOTABLE_ERROR = 0.9
+# One that outweighs the data's own, and is also above this share of a filter's noise, is not due to that
+# noise. The surrogate has then failed to follow the likelihood.
+_SHARE_OF_NOISE = 0.25
 # A filter with no noise, as of a model in which nothing happens, is taken to have this much.
 _LEAST_NOISE = 0.05
 
 
 class Round(NamedTuple):
-    """The `surrogate` after a round, and its `peak`. The `setting` has the particles that were used."""
+    """The `surrogate` after a round, and its `peak`. The `setting` has the particles that were used.
+
+    `seconds` is a forecast of the time that all rounds have taken, which is the same on any machine.
+    """
 
     setting: Setting
     surrogate: Surrogate
     peak: Peak
+    seconds: float
 
 
 def maximise_noisy(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array]) -> Iterator[Fit]:
@@ -81,44 +91,64 @@ def maximise_noisy(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array
         for cloud in approach(workers, fit.setting, wishes, False, hints):
             yield at_point(fit, space, cloud.mean(axis=0))
     if cloud is None:
-        workers.check()
-    assert cloud is not None
-    found, point, doubt = (
-        at_point(fit, space, cloud.mean(axis=0)),
-        cloud.mean(axis=0),
-        "it has not finished",
-    )
-    ends: list[Array] = []
-    with workers.within_share(_SHARE_FOR_ROUNDS), workers.stage("Mapping the likelihood") as report:
-        for count, (setting, surrogate, peak) in enumerate(
-            rounds(workers, fit.setting, wishes, cloud, False, ends), 1
-        ):
-            sides, error = _sides_of(surrogate, peak)
-            ends[:] = [side.end for side in sides.values()]
-            known = {key: side for key, side in sides.items() if _is_known(surrogate, side)}
-            found, point = (
-                with_intervals(replace(fit, setting=setting), space, peak, known, workers.rng),
-                peak.point,
-            )
-            yield found
-            unknown = dict.fromkeys(space.names[index] for index, _ in sides.keys() - known.keys())
-            doubt = (
-                f"the filters have not found both ends of the interval of {', '.join(sorted(unknown))}"
-                if unknown
-                else ""
-            )
-            report(min(count / _LEAST_ROUNDS, (_LARGEST_ERROR / max(error, _LARGEST_ERROR)) ** 2))
-            if count == _MOST_ROUNDS or (
-                count >= _LEAST_ROUNDS and not unknown and error < _LARGEST_ERROR
-            ):
-                break
-        if not doubt and error > _TOLERABLE_ERROR:
-            doubt = "the filters are too noisy to place the intervals well. Raise --particles"
+        raise OutOfTime("the budget is spent.")
+    found = at_point(fit, space, cloud.mean(axis=0))
+    with workers.within_share(_SHARE_FOR_ROUNDS):
+        for found in _mapped(workers, fit, wishes, cloud):
+            yield replace(found, reason=UNFINISHED)
+    point = space.point_of(np.array([each.value for each in found.estimates.values()]))
     for final in with_log_likelihood(workers, found, point, wishes, SECONDS_FOR_A_FIT):
-        yield final
+        yield replace(final, reason=UNFINISHED)
     if final.log_likelihood is None:
-        doubt = "the filters lost all their particles even at the estimates"
-    yield replace(final, reason=doubt or None)
+        final = replace(final, reason="the filters lost all their particles even at the estimates")
+    yield final
+
+
+def _mapped(workers: Workers, fit: Fit, wishes: Wishes, cloud: Array) -> Iterator[Fit]:
+    """Yield the estimates and their intervals after each round, until those are known well enough."""
+    space, ends = workers.study(fit.setting).space, list[Array]()
+    with workers.stage("Mapping the likelihood") as report:
+        for count, each in enumerate(rounds(workers, fit.setting, wishes, cloud, False, ends), 1):
+            sides, error = _sides_of(each.surrogate, each.peak)
+            ends[:] = [side.end for side in sides.values()]
+            known = {key: side for key, side in sides.items() if _is_known(each.surrogate, side)}
+            unknown = sorted({space.names[index] for index, _ in sides.keys() - known.keys()})
+            found = with_intervals(
+                replace(fit, setting=each.setting), space, each.peak, known, workers.rng
+            )
+            tolerable = max(DEPTH, _SHARE_OF_NOISE * each.surrogate.noise)
+            yield _qualified(found, unknown, error, tolerable)
+            done = max(
+                (_LARGEST_ERROR / max(error, _LARGEST_ERROR)) ** 2,
+                each.seconds / _SECONDS_FOR_ROUNDS,
+            )
+            done = min(done, count / _LEAST_ROUNDS)
+            report(done)
+            if count == _MOST_ROUNDS or (done >= 1 and not unknown and error <= tolerable):
+                return
+
+
+def _qualified(fit: Fit, unknown: list[str], error: float, tolerable: float) -> Fit:
+    """Return `fit` with what follows from the surrogate's largest `error`, and from `unknown` ends."""
+    if unknown or error > tolerable:
+        what = f"both ends for {', '.join(unknown)}" if unknown else "the shape of the likelihood"
+        reason = (
+            f"the filters did not make out {what}, so the intervals may be too short. There may be a "
+            "ridge: fix a parameter, or raise --particles"
+        )
+        # An interval that reaches a bound would only be longer, but no other can be trusted.
+        estimates = {
+            name: replace(each, identifiable=None) if each.identifiable else each
+            for name, each in fit.estimates.items()
+        }
+        return replace(fit, reason=reason, estimates=estimates, draws=None)
+    if error > _NOTABLE_ERROR:
+        note = (
+            f"The filters' noise makes the intervals up to {np.hypot(DEPTH, error) / DEPTH:.1f} times as "
+            "wide. More --particles would narrow them."
+        )
+        fit = replace(fit, notes=[*fit.notes, note])
+    return replace(fit, reason=None)
 
 
 def approach(
@@ -214,7 +244,7 @@ def rounds(
     if wishes.particles is None:
         most = affordable(setting, workers.scores(setting, [centre]), SECONDS_IN_ROUNDS)
         setting = replace(setting, particles=min(setting.particles, most))
-    *_, (setting, noise, scores) = tuning(
+    *_, (setting, noise, scores, _) = tuning(
         workers, setting, centre, SECONDS_IN_ROUNDS, wishes.particles is not None
     )
     if noise == np.inf:
@@ -235,9 +265,9 @@ def rounds(
             np.vstack([points, new]),
             np.append(values, _guides(workers, setting, new, with_prior, scores[0].guide)),
         )
-        surrogate = Surrogate(space, points, values, max(noise, _LEAST_NOISE), depth, 3 * count)
+        surrogate = smoothed(space, points, values, max(noise, _LEAST_NOISE), depth, 3 * count)
         peak = climb(surrogate, surrogate.cloud[surrogate.values(surrogate.cloud).argmax()])
-        yield Round(setting, surrogate, peak)
+        yield Round(setting, surrogate, peak, len(points) * scores[0].seconds)
         new = np.vstack([surrogate.drawn(count, temperature, rng), peak.point, peak.point, *extra])
 
 

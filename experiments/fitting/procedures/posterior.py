@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.fitting.answer import Estimate, Fit
-from experiments.fitting.chains import root_of_spread
+from experiments.fitting.charts import Chart, root_of_spread
 from experiments.fitting.climbing import covariance_of
 from experiments.fitting.procedures.evaluation import (
     SECONDS_FOR_A_FIT,
@@ -29,6 +29,7 @@ from experiments.fitting.procedures.search import search
 from experiments.fitting.space import Space
 from experiments.fitting.workers import Workers
 from patchpop.arrays import Array
+from patchpop.deadline import OutOfTime
 
 _CHAINS = 4
 # By default, the chains go on until each parameter has this effective size. Particles cost more.
@@ -101,8 +102,7 @@ def sample(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Fit]:
                 [draws[:: 1 + len(draws) // _HISTORY], rng.permutation(first)[:lacking]]
             )
     if found is None:
-        workers.check()
-    assert found is not None
+        raise OutOfTime("the budget is spent.")
     means = np.array([each.value for each in found.estimates.values()])
     yield from with_log_likelihood(
         workers, found, space.point_of(means), replace(wishes, particles=fit.setting.particles), 0
@@ -196,9 +196,16 @@ def _summarised(
         estimates=estimates,
         chains=chains,
         draws=pd.DataFrame(rng.permutation(draws)[:DRAWS], columns=space.names),
-        combinations=combinations_of(space, np.median(flat, axis=0), information, is_loose, flat),
+        combinations=_combinations(space, flat, is_loose),
         reason=reason,
     )
+
+
+def _combinations(space: Space, points: Array, is_loose: Array) -> list[str]:
+    """Return the combinations of the loose parameters that hardly vary among the draws `points`."""
+    middle, chart = np.median(points, axis=0), Chart.fitted_to(points)
+    whitening = np.linalg.inv(root_of_spread(chart.of(points))) * chart.slopes_at(middle)
+    return combinations_of(space, middle, whitening.T @ whitening, is_loose, points)
 
 
 def _information_in(points: Array, log_likelihoods: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.spatial.distance import cdist
 
-from experiments.fitting.chains import root_of_spread
+from experiments.fitting.charts import Chart, root_of_spread
 from experiments.fitting.climbing import Objective
 from experiments.fitting.space import Space
 from patchpop.arrays import Array
@@ -31,46 +31,77 @@ _EDGE, _FURTHEST = 2.0, 4.0
 _STEEPNESS = 10.0
 # A value that lies further below the top than is of interest is trusted only to this share of the excess.
 _DOUBT = 0.3
+# Up to this many of the highest values are put down to luck.
+_LUCKY = 10
+# The cloud has at least this many points for each parameter.
+_LEAST_PER_PARAMETER = 4
 # Only this many of the latest points are used, since the cost grows as their cube.
-_MOST_POINTS = 900
+_MOST_POINTS = 700
 # Drawing from the surrogate takes this many steps of a random walk.
 _WALK_STEPS = 40
 
 
-class Surrogate(Objective):
-    """A smooth function through the noisy `values` at `points`, whose standard deviation is `noise`.
+def smoothed(
+    space: Space, points: Array, values: Array, noise: float, depth: float, recent: int
+) -> "Surrogate":
+    """Return a surrogate through `values` at `points`, each of which has the standard deviation `noise`.
 
-    Values are of interest down to `depth` below the top. The cloud is made of the last `recent` such points.
+    Values are of interest down to `depth` below the top, and the last `recent` such points make the cloud.
     """
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    ordered, count = np.sort(values)[::-1], len(space)
+    # The very best values are partly luck, so the top is taken from a little below them.
+    top = float(ordered[min(len(values) // 10, _LUCKY)])
+    depth = max(depth, top - ordered[: _LEAST_PER_PARAMETER * (count + 1)][-1])
+    cloud = points[values >= top - depth][-recent:]
+    both = [
+        Surrogate(space, cloud, Chart(np.full(count, is_plain)), noise)
+        for is_plain in (False, True)
+    ]
+    # Both are fitted to the same points, or their marginal likelihoods could not be compared.
+    radii = np.min([each.radii(points) for each in both], axis=0)
+    used = np.flatnonzero(radii < np.sqrt(count) + _FURTHEST)[-_MOST_POINTS:]
+    doubts = _DOUBT * np.maximum(top - values[used] - depth, 0)
+    return max(both, key=lambda each: each.fit(points[used], values[used], top, doubts))
 
-    def __init__(
-        self, space: Space, points: Array, values: Array, noise: float, depth: float, recent: int
-    ) -> None:
-        self.space, count = space, len(space)
-        is_finite = np.isfinite(values)
-        points, values = points[is_finite], values[is_finite]
-        # The top is taken from below the very best values, which are partly luck.
-        self._top = float(np.sort(values)[-1 - min(len(values) // 10, 10)])
-        enough = np.sort(values)[-min(4 * count + 4, len(values))]
-        depth = max(depth, self._top - enough)
-        self.cloud = points[values >= self._top - depth][-recent:]
-        self._centre, self._root = self.cloud.mean(axis=0), root_of_spread(self.cloud)
-        self._whitening = solve_triangular(self._root, np.eye(count), lower=True).T
-        used = np.flatnonzero(self._radii(points) < np.sqrt(count) + _FURTHEST)[-_MOST_POINTS:]
-        self._inputs, heights = self._whitened(points[used]), values[used] - self._top
-        self._fit(heights, noise, (_DOUBT * np.maximum(-heights - depth, 0)) ** 2)
+
+class Surrogate(Objective):
+    """A smooth function about a `cloud` of points, on the scales of `chart`. It is ready after `fit`."""
+
+    def __init__(self, space: Space, cloud: Array, chart: Chart, noise: float) -> None:
+        self.space, self.cloud, self._chart, self.noise = space, cloud, chart, noise
+        self._centre, self._root = chart.of(cloud).mean(axis=0), root_of_spread(chart.of(cloud))
+        self._whitening = solve_triangular(self._root, np.eye(len(space)), lower=True).T
+
+    def fit(self, points: Array, values: Array, top: float, doubts: Array) -> float:
+        """Smooth `values`, each with these further `doubts`. Return the log of the marginal likelihood."""
+        self._inputs, self._top = self._whitened(points), top
+        heights, best = values - top, -np.inf
+        quadratic = _quadratic(self._inputs, self._inputs)
+        squares = cdist(self._inputs, self._inputs, "sqeuclidean")
+        for reach in _REACHES:
+            departure = np.exp(-squares / (2 * reach**2))
+            for size, factor in itertools.product(_SIZES, _NOISE_FACTORS):
+                errors = np.diag((factor * self.noise) ** 2 + doubts**2)
+                factors = cho_factor(quadratic + size**2 * departure + errors, check_finite=False)
+                weights = cho_solve(factors, heights, check_finite=False)
+                evidence = -heights @ weights / 2 - np.log(factors[0].diagonal()).sum()
+                if evidence > best:
+                    best, self._reach, self._size = evidence, reach, size
+                    self._factors, self._weights = factors, weights
+        return best
 
     def value(self, point: Array) -> float:
         return float(self.values(point[None])[0])
 
     def values(self, points: Array) -> Array:
-        outside = np.maximum(self._radii(points) - np.sqrt(len(self.space)) - _EDGE, 0)
+        outside = np.maximum(self.radii(points) - np.sqrt(len(self.space)) - _EDGE, 0)
         smooth = self._covariances(self._whitened(points), self._inputs) @ self._weights
         return self._top + smooth - _STEEPNESS * outside**2
 
     def covers(self, point: Array) -> bool:
         """Say whether `point` lies within the cloud, where the surrogate rests on filters that were run."""
-        return bool(self._radii(point[None])[0] < np.sqrt(len(self.space)) + _EDGE)
+        return bool(self.radii(point[None])[0] < np.sqrt(len(self.space)) + _EDGE)
 
     def error_of_fall(self, peak: Array, point: Array) -> float:
         """Return the standard error of the fall in log-likelihood from `peak` to `point`."""
@@ -85,42 +116,25 @@ class Surrogate(Objective):
         heights = self.values(points)
         for _ in range(_WALK_STEPS):
             lengths = 2 * rng.random((count, 1)) / np.sqrt(len(self.space))
-            trial = points + lengths * rng.standard_normal(points.shape) @ self._root.T
+            steps = lengths * rng.standard_normal(points.shape) @ self._root.T
+            trial = self._chart.point_at(self._chart.of(points) + steps)
             found = np.where(self.space.holds(trial), self.values(trial), -np.inf)
-            is_taken = (found - heights) / temperature > -rng.exponential(size=count)
+            stretch = np.log(self._chart.slopes_at(points) / self._chart.slopes_at(trial)).sum(
+                axis=1
+            )
+            is_taken = (found - heights) / temperature + stretch > -rng.exponential(size=count)
             points[is_taken], heights[is_taken] = trial[is_taken], found[is_taken]
         return points
-
-    def _fit(self, heights: Array, noise: float, doubts: Array) -> None:
-        """Choose the departure's reach and size, and the noise, under which the `heights` are likeliest."""
-        quadratic, best = _quadratic(self._inputs, self._inputs), -np.inf
-        squares = cdist(self._inputs, self._inputs, "sqeuclidean")
-        for reach in _REACHES:
-            departure = np.exp(-squares / (2 * reach**2))
-            for size, factor in itertools.product(_SIZES, _NOISE_FACTORS):
-                factors = cho_factor(
-                    quadratic + size**2 * departure + np.diag((factor * noise) ** 2 + doubts),
-                    check_finite=False,
-                )
-                weights = cho_solve(factors, heights, check_finite=False)
-                evidence = -heights @ weights / 2 - np.log(factors[0].diagonal()).sum()
-                if evidence > best:
-                    best, self._reach, self._size, self._factors, self._weights = (
-                        evidence,
-                        reach,
-                        size,
-                        factors,
-                        weights,
-                    )
 
     def _covariances(self, first: Array, second: Array) -> Array:
         departure = np.exp(-cdist(first, second, "sqeuclidean") / (2 * self._reach**2))
         return _quadratic(first, second) + self._size**2 * departure
 
     def _whitened(self, points: Array) -> Array:
-        return (points - self._centre) @ self._whitening
+        return (self._chart.of(points) - self._centre) @ self._whitening
 
-    def _radii(self, points: Array) -> Array:
+    def radii(self, points: Array) -> Array:
+        """Return how many of the cloud's standard deviations each point lies from its centre."""
         return np.linalg.norm(self._whitened(points), axis=1)
 
 
