@@ -67,6 +67,10 @@ class Space:
     def clipped(self, point: Array) -> Array:
         return np.clip(point, self.low, self.high)
 
+    def reflected(self, points: Array) -> Array:
+        """Return `points`, with any outside the box mirrored into it, so that none pile up on a bound."""
+        return self.clipped(2 * self.clipped(points) - points)
+
     def holds(self, point: Array) -> Array:
         return ((point >= self.low) & (point <= self.high)).all(axis=-1)
 

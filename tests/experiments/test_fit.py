@@ -163,7 +163,10 @@ def test_the_master_equation_gives_the_binomial_estimate():
     )
 
 
-@pytest.mark.parametrize("likelihood", ["ode", pytest.param("particles", marks=pytest.mark.verify)])
+@pytest.mark.parametrize(
+    "likelihood",
+    ["ode", pytest.param("particles", marks=[pytest.mark.verify, pytest.mark.lengthy])],
+)
 def test_the_posterior_of_a_poisson_mean_is_its_gamma(likelihood, tmp_path):
     """With particles the start is drawn and thinned, so that their likelihood is truly noisy."""
     species = Species(

@@ -214,7 +214,13 @@ FILTERED = {
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("case", FILTERED)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=[pytest.mark.lengthy] if case == "averages and pulses" else [])
+        for case in FILTERED
+    ],
+)
 def test_the_filter_agrees_with_the_master_equation(case):
     model, options = FILTERED[case]
     model, aggregated = surveyed(model, PAIR_SEEN, error=HALF), options.get("aggregated", False)
@@ -258,7 +264,7 @@ def test_blocks_are_exact_for_patches_apart_where_a_plain_filter_collapses():
     model = surveyed(model, by_patch(model, [1, 2], [first, second]))
     exact = [
         stats.binom.logpmf([first, second], [np.full(40, 20), first], np.exp(-d)).sum()
-        for d in (0.5, 0.55)
+        for d in (0.5, 0.45)
     ]
     right, wrong = z_of_filters(model, exact, "blocks")
     assert right < Z < wrong

@@ -143,6 +143,7 @@ def test_errors_and_priors_survive_the_file():
     }
 
 
+@pytest.mark.verify
 def test_the_scores_allow_for_sampling():
     """A tenth of the individuals are seen, in 600 independent populations."""
     rng, model = np.random.default_rng(1), PAIR.replace(d=0.5)
@@ -192,4 +193,4 @@ def test_renumbering_is_replacing(name):
             np.array_equal(a.values, b.values)
             for a, b in zip(quick.formulas, slow.formulas, strict=True)
         )
-        assert [each.draws for each in quick.traits] == [each.draws for each in slow.traits]
+        assert [each.draw for each in quick.traits] == [each.draw for each in slow.traits]

@@ -41,7 +41,7 @@ from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
 
 # One filter may take about this many seconds in the approach, and this many in the rounds.
-_SECONDS_TO_APPROACH, SECONDS_IN_ROUNDS = 0.08, 0.15
+_SECONDS_TO_APPROACH, _SECONDS_IN_ROUNDS = 0.08, 0.15
 # The approach may take this share of the time that is left, and then the rounds this share.
 _SHARE_TO_APPROACH, _SHARE_FOR_ROUNDS = 0.45, 0.8
 # It starts by default from this many points, among this many for each parameter.
@@ -57,6 +57,8 @@ _HOPELESS_FACTOR, _HOPELESS_MARGIN = 2, 200
 # A round has this many points for each of the quadratic's coefficients, and at least the second number.
 _POINTS_PER_COEFFICIENT, _LEAST_POINTS = 3, 30
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 16
+# The first round spreads this many times as wide as the approach's end. The cloud is of so many rounds.
+_FIRST_WIDENING, _ROUNDS_IN_CLOUD = 1.5, 3
 # The points spread like a likelihood at this temperature, or at this many times the noise if that is more.
 _TEMPERATURE, _TEMPERATURE_PER_NOISE = 3.0, 1.5
 # The rounds end once no fall to an end has a larger standard error than this. It widens an interval by 2%.
@@ -242,32 +244,29 @@ def rounds(
     space, rng, centre = workers.study(setting).space, workers.rng, cloud.mean(axis=0)
     count = max(_POINTS_PER_COEFFICIENT * (len(space) + 1) * (len(space) + 2) // 2, _LEAST_POINTS)
     if wishes.particles is None:
-        most = affordable(setting, workers.scores(setting, [centre]), SECONDS_IN_ROUNDS)
+        most = affordable(setting, workers.scores(setting, [centre]), _SECONDS_IN_ROUNDS)
         setting = replace(setting, particles=min(setting.particles, most))
-    *_, (setting, noise, scores, _) = tuning(
-        workers, setting, centre, SECONDS_IN_ROUNDS, wishes.particles is not None
-    )
+    is_fixed = wishes.particles is not None
+    setting, noise, pilots, _ = list(
+        tuning(workers, setting, centre, _SECONDS_IN_ROUNDS, is_fixed)
+    )[-1]
     if noise == np.inf:
-        raise impossible(
-            workers.study(setting).model.source, max(scores, key=lambda each: bool(each.failure))
-        )
-    temperature = max(_TEMPERATURE, _TEMPERATURE_PER_NOISE * noise)
-    # Most points at that temperature lie within this depth of the top.
-    depth = temperature * (len(space) / 2 + np.sqrt(2 * len(space))) + 2 * noise
-    new = _reflected(
-        workers,
-        setting,
-        centre + 1.5 * rng.standard_normal((count, len(space))) @ root_of_spread(cloud).T,
-    )
+        failed = next(each for each in pilots if each.failure)
+        raise impossible(workers.study(setting).model.source, failed)
+    noise = max(noise, _LEAST_NOISE)
+    scatter = rng.standard_normal((count, len(space))) @ root_of_spread(cloud).T
+    new = space.reflected(centre + _FIRST_WIDENING * scatter)
     points, values = np.zeros((0, len(space))), np.zeros(0)
     while True:
-        points, values = (
-            np.vstack([points, new]),
-            np.append(values, _guides(workers, setting, new, with_prior, scores[0].guide)),
-        )
-        surrogate = smoothed(space, points, values, max(noise, _LEAST_NOISE), depth, 3 * count)
+        points = np.vstack([points, new])
+        values = np.append(values, _guides(workers, setting, new, with_prior, pilots[0].guide))
+        temperature = max(_TEMPERATURE, _TEMPERATURE_PER_NOISE * noise)
+        # Most points at that temperature lie within this depth of the top.
+        depth = temperature * (len(space) / 2 + np.sqrt(2 * len(space))) + 2 * noise
+        surrogate = smoothed(space, points, values, noise, depth, _ROUNDS_IN_CLOUD * count)
         peak = climb(surrogate, surrogate.cloud[surrogate.values(surrogate.cloud).argmax()])
-        yield Round(setting, surrogate, peak, len(points) * scores[0].seconds)
+        yield Round(setting, surrogate, peak, len(points) * pilots[0].seconds)
+        noise = surrogate.noise
         new = np.vstack([surrogate.drawn(count, temperature, rng), peak.point, peak.point, *extra])
 
 
@@ -310,9 +309,3 @@ def _priors(workers: Workers, setting: Setting, points: Array, with_prior: bool)
         else np.zeros(len(points))
     )
     return np.where(np.isfinite(found), found, -np.inf)
-
-
-def _reflected(workers: Workers, setting: Setting, points: Array) -> Array:
-    """Return `points`, with any outside the box mirrored into it, so that they do not pile up on a bound."""
-    space = workers.study(setting).space
-    return space.clipped(2 * space.clipped(points) - points)

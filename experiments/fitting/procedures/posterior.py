@@ -139,7 +139,7 @@ def _first_histories(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Arr
             for each in peaks
         ]
     )
-    yield space.clipped(2 * space.clipped(draws) - draws)
+    yield space.reflected(draws)
 
 
 def _summarised(

@@ -22,7 +22,7 @@ _ODE_BATCH, _MASTER_BATCH, _MOST_BATCHES = 6, 2, 4
 # Two climbs that end this close in log-likelihood agree.
 _AGREEMENT = 0.01
 # The last climb goes on until it could gain less than this.
-_ODE_TOLERANCE, _MASTER_TOLERANCE = 1e-9, 1e-6
+_LAST_TOLERANCE = 1e-9
 # Any finite floor lets the ODE's likelihood pass over values whose solution is hard to find.
 _ANY_FLOOR = -1e300
 
@@ -93,9 +93,10 @@ def search(
 
 def polished(workers: Workers, setting: Setting, peak: Peak, with_prior: bool = False) -> Peak:
     """Return the peak near `peak`, to as many digits as the likelihood has."""
-    tolerance = _ODE_TOLERANCE if setting.likelihood == ODE else _MASTER_TOLERANCE
     (answer,) = workers.map(
-        setting, "climb", [{"start": peak.point, "tolerance": tolerance, "with_prior": with_prior}]
+        setting,
+        "climb",
+        [{"start": peak.point, "tolerance": _LAST_TOLERANCE, "with_prior": with_prior}],
     )
     found = Peak(**answer["peak"])
     return found._replace(is_settled=found.is_settled or peak.is_settled)

@@ -35,6 +35,11 @@ _DOUBT = 0.3
 _LUCKY = 10
 # The cloud has at least this many points for each parameter.
 _LEAST_PER_PARAMETER = 4
+# Noise above this usually comes of rare filters that win or lose much at one survey. The values are then
+# smoothed again, with little weight for those that lie so many standard deviations out.
+_HEAVY_TAILS, _OUTLIER = 3.0, 2.5
+# A normal distribution's standard deviation is this many times its median absolute deviation.
+_SD_PER_MEDIAN_DEVIATION = 1.4826
 # Only this many of the latest points are used, since the cost grows as their cube.
 _MOST_POINTS = 700
 # Drawing from the surrogate takes this many steps of a random walk.
@@ -62,7 +67,15 @@ def smoothed(
     radii = np.min([each.radii(points) for each in both], axis=0)
     used = np.flatnonzero(radii < np.sqrt(count) + _FURTHEST)[-_MOST_POINTS:]
     doubts = _DOUBT * np.maximum(top - values[used] - depth, 0)
-    return max(both, key=lambda each: each.fit(points[used], values[used], top, doubts))
+    points, values = points[used], values[used]
+    best = max(both, key=lambda each: each.fit(points, values, top, doubts))
+    if noise >= _HEAVY_TAILS:
+        residuals = np.abs(values - best.values(points))
+        best.noise = max(_SD_PER_MEDIAN_DEVIATION * float(np.median(residuals)), _HEAVY_TAILS)
+        best.fit(
+            points, values, top, np.where(residuals > _OUTLIER * best.noise, residuals, doubts)
+        )
+    return best
 
 
 class Surrogate(Objective):
