@@ -31,5 +31,5 @@ plugins:
 nav:
   - Start: [index.md, tutorial.md, recipes.md, notebooks/index.md, glossary.md]
   - Models: [model-file.md, traits.md, time.md, life-cycles.md, time-scales.md, landscapes.md, sbml.md]
-  - Questions: [validation.md, analysis.md, growth.md, few-individuals.md, scenarios.md, sweeps.md, papers.md]
+  - Questions: [validation.md, analysis.md, growth.md, few-individuals.md, fitting.md, scenarios.md, sweeps.md, papers.md]
   - Reference: [commands.md, python.md, reference.md, methods.md, benchmarks.md, architecture.md]

@@ -11,6 +11,7 @@ MODULES = (
     "methods",
     "repeated",
     "few_individuals",
+    "fitting",
     "traits",
     "life_cycles",
     "landscapes",
