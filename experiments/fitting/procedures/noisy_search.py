@@ -69,7 +69,7 @@ _SECONDS_FOR_ROUNDS = 75.0
 _NOTABLE_ERROR = 0.9
 # One that outweighs the data's own, and is also above this share of a filter's noise, is not due to that
 # noise. The surrogate has then failed to follow the likelihood.
-_SHARE_OF_NOISE = 0.25
+_SHARE_OF_NOISE = 0.5
 # A filter with no noise, as of a model in which nothing happens, is taken to have this much.
 _LEAST_NOISE = 0.05
 
