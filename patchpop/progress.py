@@ -6,15 +6,15 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[..., None]]:
     """Yield a function that takes the share of the work done, and moves a bar called `label`.
 
-    If `shown` is None, the bar appears only in terminals and notebooks.
+    A second argument renames the bar. If `shown` is None, the bar appears only in terminals and notebooks.
     """
     if shown is None:
         shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not shown:
-        yield lambda share: None
+        yield lambda share, label=None: None
         return
     from rich import progress
     from rich.console import Console
@@ -28,4 +28,4 @@ def progress_bar(label: str, shown: bool | None) -> Iterator[Callable[[float], N
     console = Console(stderr=True)
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(label, total=1.0)
-        yield lambda share: bar.update(task, completed=share)
+        yield lambda share, label=None: bar.update(task, completed=share, description=label)

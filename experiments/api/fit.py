@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from experiments.fitting.answer import EVALUATION, MAXIMUM, POSTERIOR, Fit
-from experiments.fitting.likelihoods.base import LIKELIHOODS, ODE
+from experiments.fitting.likelihoods.base import LIKELIHOODS, MASTER, ODE
 from experiments.fitting.preparation import approximation_of, setting_for
 from experiments.fitting.procedures import comparison, evaluation
 from experiments.fitting.procedures.evaluation import FIRST_PARTICLES, SECONDS_FOR_A_FIT, Wishes
@@ -31,6 +31,7 @@ from patchpop.files.journal import Journal, progress_file
 from patchpop.model.core import Model
 from patchpop.model.lowered.fitting.priors import fit_entries
 from patchpop.model_file import ModelLike, load
+from patchpop.progress import progress_bar
 
 DEFAULT_BUDGET = 600.0
 # The first evaluation only compiles, and this many particles are enough to reach every kernel.
@@ -115,11 +116,8 @@ def fit(
     Interrupted
         At Ctrl-C. Its `partial` holds what is known.
     """
-    model, threads, budget = (
-        load(model),
-        checks.chosen_threads(threads),
-        checks.positive("budget", budget),
-    )
+    model, threads = load(model), checks.chosen_threads(threads)
+    budget = checks.positive("budget", budget)
     method = _method_of(model, likelihood, aggregated, evaluate, posterior, compare)
     wishes = _wishes(likelihood, particles, replicates, starts, ess)
     most = None if max_population is None else checks.positive("max_population", max_population)
@@ -143,7 +141,8 @@ def fit(
             seed = journal.seed(seed)
             journal.claim(model=order.model, seed=seed)
         seed = checks.chosen_seed(seed)
-        workers = Workers(order, pool, journal, seed, budget, progress)
+        bar = stack.enter_context(progress_bar("Fitting", progress))
+        workers = Workers(order, pool, journal, seed, budget, bar)
         blanks = []
         for setting in settings:
             setting = replace(
@@ -198,7 +197,7 @@ def _wishes(
     likelihood: str, particles: int | None, replicates: int, starts: int | None, ess: int | None
 ) -> Wishes:
     """Return the checked options that steer the procedures."""
-    if particles is not None and likelihood in (ODE, "master"):
+    if particles is not None and likelihood in (ODE, MASTER):
         raise InputError(
             f"the likelihood {likelihood} has no particles. Add --likelihood particles, or leave "
             "out --particles."
@@ -213,12 +212,10 @@ def _wishes(
 
 def _procedure(workers: Workers, blanks: list[Fit], wishes: Wishes) -> Iterator[Fit]:
     """Run the procedure that fills in the first of `blanks`. A second is the aggregated model to compare."""
-    for setting in (each.setting for each in blanks if each.setting.is_noisy):
+    for setting in (each.setting for each in blanks if each.setting.likelihood != MASTER):
+        small = replace(setting, particles=min(setting.particles, _PARTICLES_TO_COMPILE))
         with workers.compiling():
-            workers.scores(
-                replace(setting, particles=_PARTICLES_TO_COMPILE),
-                [workers.study(setting).space.start],
-            )
+            workers.scores(small, [workers.study(setting).space.start])
     if len(blanks) > 1:
         full, aggregated = blanks
         yield from comparison.compare(
@@ -236,9 +233,8 @@ def _maximise(workers: Workers, wishes: Wishes, blank: Fit, hints: list[Array]) 
     """Maximise the likelihood in the way that suits it. With nothing to estimate, only evaluate it."""
     space = workers.study(blank.setting).space
     if len(space):
-        yield from (maximise_noisy if blank.setting.is_noisy else maximise)(
-            workers, blank, wishes, hints
-        )
+        procedure = maximise_noisy if blank.setting.is_noisy else maximise
+        yield from procedure(workers, blank, wishes, hints)
         return
     for found in evaluation.with_log_likelihood(
         workers, blank, space.start, wishes, SECONDS_FOR_A_FIT

@@ -53,6 +53,16 @@ class Peak(NamedTuple):
     gain: float
     is_settled: bool
 
+    @classmethod
+    def at(cls, point: Array, value: float) -> "Peak":
+        """Return the record of a point from which no climb has been made."""
+        return cls(point, value, np.zeros((len(point),) * 2), 0.0, False)
+
+    def normal_draws(self, count: int, widest: Array | float, rng: np.random.Generator) -> Array:
+        """Draw points from the normal approximation here, with no standard deviation above `widest`."""
+        covariance = covariance_of(self.information, widest)
+        return rng.multivariate_normal(self.point, covariance, count, "ignore", method="eigh")
+
 
 class Objective(ABC):
     """A function on the points of `space`, which is to be maximised."""
@@ -78,17 +88,16 @@ class Objective(ABC):
         at_centre = value if np.array_equal(centre, point) else self.value(centre)
         steps, indices = np.diag(lengths), np.flatnonzero(moving)
         up, down, curvature = np.zeros(count), np.zeros(count), np.zeros((count, count))
+
+        def rises(step: Array) -> tuple[float, float]:
+            return self.value(centre + step) - at_centre, self.value(centre - step) - at_centre
+
         with np.errstate(invalid="ignore"):
             for index in indices:
-                up[index], down[index] = (
-                    self.value(centre + sign * steps[index]) - at_centre for sign in (1, -1)
-                )
+                up[index], down[index] = rises(steps[index])
                 curvature[index, index] = up[index] + down[index]
             for first, second in combinations(indices, 2):
-                both = sum(
-                    self.value(centre + sign * (steps[first] + steps[second])) - at_centre
-                    for sign in (1, -1)
-                )
+                both = sum(rises(steps[first] + steps[second]))
                 mixed = (both - curvature[first, first] - curvature[second, second]) / 2
                 curvature[first, second] = curvature[second, first] = mixed
         if not np.isfinite(curvature).all():
@@ -108,17 +117,12 @@ def climb(
     point = space.clipped(start)
     here = objective.expansion(point, moving, -np.inf)
     if here.information is None or not moving.any():
-        return Peak(
-            point, here.value, np.zeros((len(point),) * 2), 0.0, here.information is not None
-        )
+        return Peak.at(point, here.value)._replace(is_settled=here.information is not None)
     damping, values, is_settled = _FIRST_DAMPING, [here.value], False
     for _ in range(_MOST_STEPS):
         promised = _step(space, point, here, moving, _LEAST_DAMPING)[1]
-        is_slow = (
-            len(values) > _SLOW_STEPS
-            and here.value - values[-1 - _SLOW_STEPS] < _SLOW_GAIN * tolerance
-        )
-        if promised < tolerance or is_slow:
+        lately = here.value - values[-1 - _SLOW_STEPS] if len(values) > _SLOW_STEPS else np.inf
+        if promised < tolerance or lately < _SLOW_GAIN * tolerance:
             is_settled = True
             break
         trial, forecast = _step(space, point, here, moving, damping)
@@ -130,6 +134,7 @@ def climb(
         halving = 2 * forecast / (np.sum((trial - point) ** 2) or 1)
         if there.information is None or not there.value > here.value:
             if forecast < tolerance:
+                # A step that is possible and yet no higher shows a peak with a kink.
                 is_settled = promised < _SETTLED_GAIN or there.value > -np.inf
                 break
             damping = max(4 * damping, halving)
@@ -141,9 +146,8 @@ def climb(
         point, here = trial, there
         values.append(here.value)
     assert here.information is not None
-    return Peak(
-        point, here.value, here.information, promised if promised < tolerance else 0.0, is_settled
-    )
+    gain = promised if promised < tolerance else 0.0
+    return Peak(point, here.value, here.information, gain, is_settled)
 
 
 def _step(

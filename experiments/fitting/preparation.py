@@ -18,7 +18,13 @@ from patchpop.model.written.overrides import split_target
 _MORE_STEPS, _LEAST_STEPS = 30, 3000
 # By default a particle may grow to this many times the largest survey, and at least to the second number.
 _MORE_INDIVIDUALS, _LEAST_POPULATION = 1000, 1e6
-BLOCK_APPROXIMATION = (
+# For each kind of survey, this is the error that a message suggests.
+_USUAL_ERRORS = {
+    "count": "poisson({} * size)",
+    "density": "normal({}, sd)",
+    "occupied": "bernoulli(1 - exp(-{} * size))",
+}
+_BLOCK_APPROXIMATION = (
     "The block filter weights each patch on its own, and so forgets how neighbours depend on each other. "
     "Its likelihood is biased, and more so the faster individuals move."
 )
@@ -33,6 +39,8 @@ def setting_for(study: Study, likelihood: str, max_population: float | None) -> 
     if study.aggregated and likelihood == ODE:
         meanfield.aggregate(model)  # This refuses a model whose reduction is not its limit.
     if likelihood == ODE:
+        if len(study.space):
+            meanfield.note_study()
         return Setting(ODE, study.aggregated, _most_steps(model, study.aggregated), np.inf)
     per_unit = model.size if study.model.observed and study.model.observed.kind == "density" else 1
     largest = per_unit * max(np.abs(survey.values).sum() for _, _, survey in study.surveys())
@@ -60,7 +68,7 @@ def setting_for(study: Study, likelihood: str, max_population: float | None) -> 
 def approximation_of(setting: Setting, model: Model) -> str | None:
     """Return what the `setting` approximates for this fitted `model`, or None."""
     if setting.likelihood == BLOCKS:
-        return BLOCK_APPROXIMATION
+        return _BLOCK_APPROXIMATION
     if not setting.aggregated:
         return None
     if not setting.is_noisy or setting.averages_exactly:
@@ -88,23 +96,14 @@ def _check_errors(study: Study, likelihood: str) -> None:
     for _, name, survey in study.surveys():
         if not study.observations[name].is_exact:
             continue
-        example = f'error = {{ {name} = "poisson({name} * size)" }}'
-        if model.observed.kind != "count":
-            law = (
-                f"normal({name}, sd)"
-                if model.observed.kind == "density"
-                else f"bernoulli(1 - exp(-{name} * size))"
-            )
-            example = f'error = {{ {name} = "{law}" }}'
-        if likelihood == ODE or model.observed.kind == "density":
-            other = (
-                ""
-                if model.observed.kind == "density"
-                else "; or, if it was seen exactly, use --likelihood master or particles"
-            )
+        kind = str(model.observed.kind)
+        if likelihood == ODE or kind == "density":
+            example = _USUAL_ERRORS[kind].format(name)
+            exact = "; or, if it was seen exactly, use --likelihood master or particles"
             raise InputError(
                 f"{model.source}: observed: {name} has no error, and a density never matches a survey "
-                f"exactly. Add one, as in {example}{other}."
+                f'exactly. Add one, as in error = {{ {name} = "{example}" }}'
+                f"{'' if kind == 'density' else exact}."
             )
         broken = np.flatnonzero(survey.values % 1 != 0)
         if len(broken) and name in model.species:
@@ -118,13 +117,11 @@ def _check_free(study: Study, likelihood: str) -> None:
     """Refuse an entry of `[fit]` that the likelihood cannot estimate, and warn of one that loses values."""
     model = study.model
     assert model.observed is not None
+    surveyed_starts = [f"{name}.initial" for name in model.surveys if model.observed.start]
     for target in study.space.names:
         name, patch = split_target(target)
         is_whole = patch is None and not target.rstrip().endswith("*")
-        is_surveyed_start = model.observed.start and name.removesuffix(
-            ".initial"
-        ) in model.surveys.keys() - {name}
-        if is_whole and is_surveyed_start and model.observed.kind != "occupied":
+        if is_whole and name in surveyed_starts and model.observed.kind != "occupied":
             raise InputError(
                 f"{model.source}: fit.{target}: the start is taken from the first survey. Remove this "
                 "entry, or start = true."
@@ -154,9 +151,8 @@ def _check_blocks(study: Study) -> None:
         raise InputError(
             f"{source}: the aggregated model has no patches to make blocks of. Use --likelihood particles."
         )
-    if len(study.model.patches) > 1 and any(
-        survey.patches is None for _, _, survey in study.surveys()
-    ):
+    is_by_patch = all(survey.patches is not None for _, _, survey in study.surveys())
+    if len(study.model.patches) > 1 and not is_by_patch:
         raise InputError(
             f"{source}: the block filter needs surveys by patch. Name their column in [observed], as in "
             'patch = "Site"; or use --likelihood particles.'

@@ -18,7 +18,7 @@ _DEPTH_TOLERANCE = 0.02
 # The other parameters are fitted until they could gain less than this, which is then added.
 _TOLERANCE = 3e-3
 # A point that is higher than the peak by this much shows that the peak was not the maximum.
-HIGHER = 0.02
+_HIGHER = 0.02
 _MOST_POINTS = 40
 # The first step is no longer than the first of these. Later ones are at most the second, and at most
 # the third times as long as the last.
@@ -28,13 +28,8 @@ _NARROWEST = 2e-3
 # In a flat direction, the standard deviation is taken to be this.
 _WIDEST = 10.0
 # These are the ways in which one side of a profile can end.
-CROSSES, REACHES_BOUND, JUMPS, UNSETTLED, FINDS_HIGHER = (
-    "crosses",
-    "bound",
-    "jumps",
-    "unsettled",
-    "higher",
-)
+CROSSES, REACHES_BOUND, JUMPS = "crosses", "bound", "jumps"
+UNSETTLED, FINDS_HIGHER = "unsettled", "higher"
 
 
 class Side(NamedTuple):
@@ -68,9 +63,8 @@ def follow_side(
 
     def side(end: Array, ends: str) -> Side:
         kept = [each for each in found if each.value > -np.inf]
-        return Side(
-            np.array([e.point for e in kept]), np.array([e.value + e.gain for e in kept]), end, ends
-        )
+        points = np.array([each.point for each in kept])
+        return Side(points, np.array([each.value + each.gain for each in kept]), end, ends)
 
     for _ in range(_MOST_POINTS):
         if distances[inside] >= room:
@@ -78,16 +72,11 @@ def follow_side(
         # The other parameters start where the last two points inside, or else the curvature, lead.
         trend = sign * covariance[index] / covariance[index, index]
         if inside:
-            trend = (found[inside].point - found[inside - 1].point) / (
-                distances[inside] - distances[inside - 1]
-            )
-        here = climb(
-            objective,
-            found[inside].point + trend * (distance - distances[inside]),
-            index,
-            _TOLERANCE,
-        )
-        if here.value > top + HIGHER:
+            last_step = distances[inside] - distances[inside - 1]
+            trend = (found[inside].point - found[inside - 1].point) / last_step
+        start = found[inside].point + trend * (distance - distances[inside])
+        here = climb(objective, start, index, _TOLERANCE)
+        if here.value > top + _HIGHER:
             return side(here.point, FINDS_HIGHER)
         place = int(np.searchsorted(distances, distance))
         distances.insert(place, distance)
@@ -98,11 +87,8 @@ def follow_side(
         near, far = (inside, inside + 1) if is_bracketed else (inside - 1, inside)
         rise, gap = depth_of(found[far]) - depth_of(found[near]), distances[far] - distances[near]
         share = (depth - depth_of(found[near])) / rise if rise > 0 else np.inf
-        if (
-            abs(depth_of(here) - depth) < _DEPTH_TOLERANCE
-            and 0 < share < _MOST_GROWTH
-            and rise < np.inf
-        ):
+        is_close = abs(depth_of(here) - depth) < _DEPTH_TOLERANCE
+        if is_close and 0 < share < _MOST_GROWTH:
             end = space.clipped(found[near].point + share * (found[far].point - found[near].point))
             if space.is_on_bound(end)[index]:
                 return side(end, REACHES_BOUND)

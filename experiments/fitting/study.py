@@ -28,6 +28,11 @@ class Census(NamedTuple):
     time: float
     surveys: list[tuple[str, Survey]]
 
+    @property
+    def size(self) -> int:
+        """The number of values that were seen."""
+        return sum(len(survey.values) for _, survey in self.surveys)
+
 
 class Population(NamedTuple):
     """The `censuses` of the replicate `label`, in order. It starts as the study's model number `start`."""
@@ -107,13 +112,12 @@ class Study:
     def described_census(self, census: Census) -> str:
         """Return the words for a whole census, with its values if they are few."""
         name, first = census.surveys[0]
-        if sum(len(survey.values) for _, survey in census.surveys) == 1:
+        if census.size == 1:
             return f"the survey {self.described(name, first)}"
         words = f"the survey at t = {census.time:g}"
         if all(len(survey.values) == 1 for _, survey in census.surveys):
-            words += (
-                f" ({', '.join(f'{name} = {each.values[0]:g}' for name, each in census.surveys)})"
-            )
+            seen = ", ".join(f"{name} = {each.values[0]:g}" for name, each in census.surveys)
+            words += f" ({seen})"
         return f"{words} of replicate {first.replicate!r}" if first.replicate else words
 
     def why_impossible(self, model: Model, name: str, survey: Survey, density: Array) -> str | None:

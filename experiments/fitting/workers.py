@@ -23,7 +23,6 @@ from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
 from patchpop.errors import LimitError
 from patchpop.files.journal import Journal
-from patchpop.progress import progress_bar
 
 # The wait for an answer is this long at a time, so that Ctrl-C is heard.
 _SECONDS_TO_WAIT = 0.1
@@ -34,7 +33,7 @@ _SECONDS_TO_COMPILE = 20.0
 
 
 class Workers:
-    """The `pool` that does the tasks of an `order`, for `budget` seconds.
+    """The `pool` that does the tasks of an `order`, for `budget` seconds, with a progress `bar`.
 
     `was_cut` says that the budget has cut some work short. `rng` serves the choices between tasks.
     """
@@ -46,9 +45,9 @@ class Workers:
         journal: Journal | None,
         seed: int,
         budget: float,
-        progress: bool | None,
+        bar: Callable[[float, str], None],
     ) -> None:
-        self._order, self._pool, self._journal, self._progress = order, pool, journal, progress
+        self._order, self._pool, self._journal, self._bar = order, pool, journal, bar
         self._seed, self._tasks, self.rng = seed, 0, np.random.default_rng(seed)
         self._end, self.was_cut = time.monotonic() + budget, False
         self._is_cut = False  # This is for the last tasks alone.
@@ -144,9 +143,11 @@ class Workers:
         finally:
             self._end = end
 
-    def stage(self, label: str) -> Any:
-        """Return a context that shows a progress bar, and yields the function that moves it."""
-        return progress_bar(label, self._progress)
+    @contextmanager
+    def stage(self, label: str) -> Iterator[Callable[[float], None]]:
+        """Give the progress bar this `label`, and yield the function that moves it."""
+        self._bar(0.0, label)
+        yield lambda share: self._bar(share, label)
 
     def _kept(self, task: str, answer: dict[str, Any]) -> dict[str, Any]:
         """Put a complete `answer` in the journal, and return it."""

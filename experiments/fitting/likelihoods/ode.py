@@ -55,7 +55,8 @@ class OdeLikelihood(Likelihood):
         super().__init__(study, setting, rng)
         self._groups = list(_groups_of(study, setting.horizon))
         self.is_exact = study.model.initial.size * (1 + len(study.space)) <= _MOST_EQUATIONS
-        meanfield.note_study()
+        if len(study.space):
+            meanfield.note_study()
 
     def expansion(self, point: Array, moving: Array, floor: float) -> Expansion:
         deadline.spend()
@@ -118,20 +119,17 @@ class OdeLikelihood(Likelihood):
 
     def _density(self, model: Model, times: Array, is_rough: bool = False) -> Array:
         """Return the solution `[time, species, patch]`. If `is_rough`, it does not wait for a hard one."""
-        setting = self.setting
+        options: dict[str, Any] = {
+            "aggregated": self.setting.aggregated,
+            "max_steps": self.setting.max_steps,
+        }
         try:
-            density = meanfield.path_of(
-                ParameterMap(model, []), times, setting.aggregated, setting.max_steps
-            ).density
+            density = meanfield.path_of(ParameterMap(model, []), times, **options).density
+        except deadline.OutOfTime:
+            raise
         except (InputError, LimitError) as error:
-            if isinstance(error, deadline.OutOfTime) or (
-                is_rough and isinstance(error, LimitError)
-            ):
+            if is_rough and isinstance(error, LimitError):
                 raise
-            options: dict[str, Any] = {
-                "aggregated": setting.aggregated,
-                "max_steps": setting.max_steps,
-            }
             density = meanfield.solve(model, times=times, **options).density.values
         if times[0] == 0 and not model.acts_at_start:
             density[0] = model.initial  # However fast the moves are, none has happened yet.
@@ -221,19 +219,16 @@ def _groups_of(study: Study, horizon: float) -> Iterator[_Group]:
         if survey.time <= last:
             by_start[population.start][name].append(survey)
     for start, by_name in by_start.items():
-        times, found = (
-            np.unique([each.time for surveys in by_name.values() for each in surveys]),
-            [],
-        )
-        for name, surveys in by_name.items():
-            row = np.repeat(
-                times.searchsorted([s.time for s in surveys]), [len(s.values) for s in surveys]
-            )
-            column = np.concatenate([[0] if s.patches is None else s.patches for s in surveys])
-            found.append(
-                _Visits(name, surveys, row, column, np.concatenate([s.values for s in surveys]))
-            )
-        yield _Group(start, times, found)
+        times = np.unique([each.time for surveys in by_name.values() for each in surveys])
+        yield _Group(start, times, [_visits_of(name, by_name[name], times) for name in by_name])
+
+
+def _visits_of(name: str, surveys: list[Survey], times: Array) -> _Visits:
+    """Return all the values in a species' `surveys`, with their places in a solution at `times`."""
+    rows = [np.full(len(each.values), times.searchsorted(each.time)) for each in surveys]
+    columns = [np.zeros(1, int) if each.patches is None else each.patches for each in surveys]
+    values = [each.values for each in surveys]
+    return _Visits(name, surveys, np.hstack(rows), np.hstack(columns), np.hstack(values))
 
 
 def _finite(values: Any) -> Array:

@@ -60,11 +60,7 @@ class FilterLikelihood(Likelihood):
                     dropped=len(failed) / count, why_dropped=self._reason(runs.errors[failed[0]])
                 )
             if len(failed) == count:
-                left = sum(
-                    len(s.values)
-                    for each in population.censuses[done - 1 :]
-                    for _, s in each.surveys
-                )
+                left = sum(each.size for each in population.censuses[done - 1 :])
                 failure = (
                     f"all particles failed before {self.study.described_census(census)}: "
                     f"{score.why_dropped}"
@@ -80,9 +76,9 @@ class FilterLikelihood(Likelihood):
                 runs.reorder(index[:, 0])
                 continue
             if failed:  # A failed run is made a live one first. No patch is drawn from it.
-                runs.reorder(
-                    np.where(np.isin(np.arange(count), failed), index[0, 0], np.arange(count))
-                )
+                replacements = np.arange(count)
+                replacements[failed] = index[0, 0]
+                runs.reorder(replacements)
             runs.reorder_patches(index)
         pauses = _SECONDS_PER_CELL * runs.counts.size * len(population.censuses)
         return score._replace(seconds=runs.seconds + pauses)
@@ -108,7 +104,7 @@ class FilterLikelihood(Likelihood):
         if surprises.max() > score.surprise:
             hardest = self.study.described_census(census)
             if weights.shape[1] > 1:
-                hardest += f" in patch {model.patches[surprises.argmax()]!r}"
+                hardest += f" in patch {model.patches[int(surprises.argmax())]!r}"
             score = score._replace(surprise=float(surprises.max()), hardest=hardest)
         parts = score.parts + np.where(is_lost, -np.inf, means)
         return score._replace(parts=parts, guide=score.guide + float((means + bias).sum())), weights

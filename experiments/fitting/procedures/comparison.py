@@ -9,6 +9,7 @@ large is judged against surveys that are simulated from the aggregated model, wh
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
@@ -88,10 +89,8 @@ def compare(workers: Workers, full: Fit, reduced: Fit, maximise: Maximise) -> It
     ratio = 2 * (found.log_likelihood - reduced.log_likelihood)
     undecided = Comparison("Undecided, since the test did not finish.", None, ratio)
     yield replace(found, comparison=undecided, reason=found.reason or UNFINISHED)
-    answer, p_value, basis = _tested(
-        workers, found, reduced, ratio, [*hints, _point_of(space, found, None)]
-    )
-    yield replace(found, comparison=_verdict(found, ratio, answer, p_value, basis))
+    test = _tested(workers, found, reduced, ratio, [*hints, _point_of(space, found, None)])
+    yield replace(found, comparison=_verdict(found, ratio, test))
 
 
 def _point_of(space: Space, fit: Fit, epsilon: float | None) -> Array:
@@ -102,51 +101,41 @@ def _point_of(space: Space, fit: Fit, epsilon: float | None) -> Array:
     return space.clipped(space.point_of(np.array([values[name] for name in space.names])))
 
 
-def _tested(
-    workers: Workers, full: Fit, reduced: Fit, ratio: float, starts: list[Array]
-) -> tuple[bool | None, float | None, str]:
-    """Return whether the `ratio` tells the models apart, its p-value if that is known, and the grounds."""
+class _Test(NamedTuple):
+    """Whether the models are told apart, the `grounds` as a clause, and the p-value if it is known."""
+
+    answer: bool | None
+    grounds: str
+    p_value: float | None = None
+
+
+def _tested(workers: Workers, full: Fit, reduced: Fit, ratio: float, starts: list[Array]) -> _Test:
+    """Judge the `ratio` of the two fits. `starts` are for fitting the full model to simulated surveys."""
     # A loose parameter may have no effect on the aggregated model.
     loose = sum(each.identifiable is not True for each in reduced.estimates.values())
-    margin = 2 * 2 * float(np.hypot(full.log_likelihood_se or 0, reduced.log_likelihood_se or 0))
-    usual, decisive = _THRESHOLD, chdtri(1 + loose, _DECISIVE)
+    # With particles, the ratio may be off by two of its standard errors.
+    error = 2 * float(np.hypot(full.log_likelihood_se or 0, reduced.log_likelihood_se or 0))
+    least, most, decisive = ratio - 2 * error, ratio + 2 * error, chdtri(1 + loose, _DECISIVE)
     p_value = None if loose else float(chdtrc(1, ratio) / 2 if ratio > 0 else 1)
-    if ratio - margin > decisive and reduced.converged:
-        return (
-            True,
-            p_value,
-            f"which chance would give less than once in {1 / _DECISIVE:,.0f} times",
+    if least > decisive and reduced.converged:
+        return _Test(
+            True, f"which chance gives less than once in {1 / _DECISIVE:,.0f} times", p_value
         )
     if not full.converged:
-        return None, None, "but the fits have not settled"
-    if ratio + margin < -decisive:
-        return (
-            None,
-            None,
-            "so no epsilon in its range comes near the aggregated model. Lower its bound in [fit]",
-        )
-    if ratio + margin < usual:
-        return False, p_value, f"and it takes {usual / 2:.2f} to tell them apart"
+        return _Test(None, "but the fits have not settled")
+    if most < -decisive:
+        return _Test(None, "so even its least epsilon is far from the limit. Lower that in [fit]")
+    if most < _THRESHOLD:
+        return _Test(False, f"and it takes {_THRESHOLD / 2:.2f} to tell them apart", p_value)
     if full.setting.likelihood == ODE:
         p_value, count = _by_simulation(workers, reduced, ratio, starts)
-        return (
-            p_value <= LEVEL,
-            p_value,
-            f"which has a p-value of {p_value:.2g} among {count} simulated sets of surveys",
-        )
-    if ratio - margin > usual and not loose:
-        return True, p_value, f"which has a p-value of {p_value:.2g}"
-    if ratio - margin > usual:
-        return (
-            None,
-            None,
-            "which may be chance, since some parameters matter only in the full model. Fix those",
-        )
-    return (
-        None,
-        None,
-        "which is too near the threshold for the filters' noise. Raise --particles or --replicates",
-    )
+        grounds = f"which has a p-value of {p_value:.2g} among {count} simulated sets of surveys"
+        return _Test(p_value <= LEVEL, grounds, p_value)
+    if least <= _THRESHOLD:
+        return _Test(None, "which the filters' noise leaves in doubt. Raise --replicates")
+    if loose:
+        return _Test(None, "which may be chance, as some parameters are loose. Fix those")
+    return _Test(True, f"which has a p-value of {p_value:.2g}", p_value)
 
 
 def _by_simulation(
@@ -160,10 +149,8 @@ def _by_simulation(
     }
     with workers.stage("Simulating the test") as report:
         while len(ratios) < _MOST_SIMULATIONS:
-            ratios = np.append(
-                ratios,
-                [each["ratio"] for each in workers.map(reduced.setting, "ratio", [task] * _BATCH)],
-            )
+            answers = workers.map(reduced.setting, "ratio", [task] * _BATCH)
+            ratios = np.append(ratios, [each["ratio"] for each in answers])
             report(len(ratios) / _MOST_SIMULATIONS)
             # A ratio that could not be found counts as larger, which errs towards the simple model.
             larger = np.flatnonzero(~(ratios < ratio))
@@ -173,44 +160,32 @@ def _by_simulation(
     return (len(larger) + 1) / (len(ratios) + 1), len(ratios)
 
 
-def _verdict(
-    full: Fit, ratio: float, answer: bool | None, p_value: float | None, basis: str
-) -> Comparison:
-    """Return the comparison, with the range of epsilon that the full model's profile allows."""
-    estimate, (least, largest) = (
-        full.estimates["epsilon"],
-        next((e.low, e.high) for e in full.given.free if e.target == "epsilon"),
-    )
-    low, high = estimate.low, None if estimate.high == largest else estimate.high
-    if answer is False or (answer is None and low == least):
-        low = 0.0
-    elif answer and low == least:
-        # The interval is two-sided and the test one-sided, so the test's own threshold sets this end.
-        values, falls = full.profiles["epsilon"]
-        rising = values <= estimate.value
-        low = float(
-            np.interp(
-                -_THRESHOLD / 2,
-                np.maximum.accumulate(falls[rising]),
-                values[rising],
-            )
-        )
+def _verdict(full: Fit, ratio: float, test: _Test) -> Comparison:
+    """Return the comparison, with its verdict in words."""
     opening = {
         True: "The data tell the two models apart, so the aggregated model will not do.",
-        False: "The data cannot tell the two models apart, so the aggregated model will do for them.",
+        False: "The data cannot tell the two models apart, so the aggregated one will do for them.",
         None: "Undecided.",
-    }[answer]
+    }[test.answer]
     gain = f"gains {max(ratio, 0) / 2:.2f}" if ratio > -_THRESHOLD else f"loses {-ratio / 2:.2f}"
-    allowed = (
-        "any epsilon"
-        if not low and high is None
-        else f"an epsilon from {low or 0:.3g} " + ("up" if high is None else f"to {high:.3g}")
-    )
-    ending = f" The data allow {allowed}." if full.converged else ""
-    return Comparison(
-        f"{opening} The full model {gain} in log-likelihood, {basis}.{ending}",
-        answer,
-        ratio,
-        p_value,
-        (low, high),
-    )
+    verdict = f"{opening} The full model {gain} in log-likelihood, {test.grounds}."
+    low, high = _allowed_epsilon(full, test.answer)
+    if full.converged and high is not None:
+        verdict += f" The data allow an epsilon from {low or 0:.3g} to {high:.3g}."
+    elif full.converged:
+        verdict += f" The data allow any epsilon{f' above {low:.3g}' if low else ''}."
+    return Comparison(verdict, test.answer, ratio, test.p_value, (low, high))
+
+
+def _allowed_epsilon(full: Fit, is_told_apart: bool | None) -> tuple[float | None, float | None]:
+    """Return the range of epsilon that the data allow. It has no upper end if that is only the bound."""
+    estimate = full.estimates["epsilon"]
+    free = next(each for each in full.given.free if each.target == "epsilon")
+    high = None if estimate.high == free.high else estimate.high
+    if is_told_apart is False or (is_told_apart is None and estimate.low == free.low):
+        return 0.0, high
+    if estimate.low != free.low:
+        return estimate.low, high
+    # The interval is two-sided and the test one-sided, so the test's own threshold sets this end.
+    values, falls = full.profiles["epsilon"][:, full.profiles["epsilon"][0] <= estimate.value]
+    return float(np.interp(-_THRESHOLD / 2, np.maximum.accumulate(falls), values)), high

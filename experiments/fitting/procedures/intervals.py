@@ -62,9 +62,7 @@ def with_intervals(
     ]
     draws = None
     if all(each.identifiable for each in estimates.values()):
-        points = rng.multivariate_normal(
-            peak.point, covariance, DRAWS, method="eigh", check_valid="ignore"
-        )
+        points = peak.normal_draws(DRAWS, _WIDEST, rng)
         draws = pd.DataFrame(space.values_at(space.clipped(points)), columns=space.names)
     return replace(
         fit,

@@ -1,5 +1,6 @@
 """This module finds the maximum of a likelihood that has no noise, and an interval for each parameter."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from experiments.fitting.procedures.evaluation import Wishes
 from experiments.fitting.procedures.intervals import Sides, at_point, with_intervals
 from experiments.fitting.procedures.search import Search, polished, search
 from experiments.fitting.profiles import DEPTH, FINDS_HIGHER, UNSETTLED, Side
+from experiments.fitting.space import Space
 from experiments.fitting.workers import Workers
 from patchpop.arrays import Array
 
@@ -23,66 +25,63 @@ def maximise(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array]) -> 
     """Find the highest peak from several starts, among them the `hints`, and then follow its profiles."""
     setting, space = fit.setting, workers.study(fit.setting).space
 
-    def at(peak: Peak) -> Fit:
-        return replace(
-            at_point(fit, space, peak.point), log_likelihood=peak.value, log_likelihood_se=0.0
-        )
-
     for found in search(workers, setting, wishes.starts, False, hints):
-        yield at(found.peaks[0])
-    peak, every_side = (
-        found.peaks[0],
-        [(index, sign) for index in range(len(space)) for sign in (-1, 1)],
-    )
+        yield _at_peak(fit, space, found.peaks[0])
     fit = replace(fit, notes=[*fit.notes, *_about_search(setting, found)])
+    peak, every_side = found.peaks[0], list(itertools.product(range(len(space)), (-1, 1)))
     for _ in range(_MOST_RESTARTS):
         sides = _followed(workers, setting, peak, dict.fromkeys(every_side, peak))
-        higher = next((side for side in sides.values() if side.ends == FINDS_HIGHER), None)
-        if higher is None:
+        higher = [side.end for side in sides.values() if side.ends == FINDS_HIGHER]
+        if not higher:
             break
-        peak, sides = (
-            polished(workers, setting, peak._replace(point=higher.end, is_settled=False)),
-            {},
-        )
-        yield at(peak)
-    yield with_intervals(at(peak), space, peak, sides, workers.rng)
+        peak, sides = polished(workers, setting, Peak.at(higher[0], peak.value)), {}
+        yield _at_peak(fit, space, peak)
+    fit = _at_peak(fit, space, peak)
+    yield with_intervals(fit, space, peak, sides, workers.rng)
     workers.check()
     rivals = _rivals(found, peak, sides)
     for key, side in _followed(workers, setting, peak, rivals).items():
-        own = sides[key]
-        sides[key] = side._replace(
-            points=np.vstack([own.points, side.points]), values=np.append(own.values, side.values)
+        points, values = (
+            np.vstack([sides[key].points, side.points]),
+            [sides[key].values, side.values],
         )
-    final = with_intervals(at(peak), space, peak, sides, workers.rng)
-    if rivals:
-        names = dict.fromkeys(space.names[index] for index, _ in rivals)
-        note = (
-            f"Another peak fits about as well, with other values of {', '.join(names)}. The intervals "
-            "span both."
-        )
-        estimates = {
-            n: replace(e, identifiable=False) if n in names else e
-            for n, e in final.estimates.items()
-        }
-        final = replace(final, estimates=estimates, notes=[*final.notes, note], draws=None)
-    yield final
+        sides[key] = side._replace(points=points, values=np.hstack(values))
+    fit = with_intervals(fit, space, peak, sides, workers.rng)
+    fit = _with_rivals(fit, sorted({space.names[index] for index, _ in rivals}))
+    yield fit
     workers.check()
-    unsettled = {
-        space.names[i]: None
-        for i, sign in every_side
-        if (i, sign) not in sides or sides[i, sign].ends == UNSETTLED
-    }
-    reason = (
-        f"the profile of {', '.join(unsettled)} did not settle, so its interval may be too short"
-        if unsettled
-        else None
+    unsettled = [key for key in every_side if key not in sides or sides[key].ends == UNSETTLED]
+    yield replace(fit, reason=_doubt(peak, sorted({space.names[index] for index, _ in unsettled})))
+
+
+def _at_peak(fit: Fit, space: Space, peak: Peak) -> Fit:
+    """Return `fit` with the estimates and the log-likelihood at `peak`."""
+    fit = at_point(fit, space, peak.point)
+    return replace(fit, log_likelihood=peak.value, log_likelihood_se=0.0)
+
+
+def _with_rivals(fit: Fit, names: list[str]) -> Fit:
+    """Return `fit` with the parameters `names` marked as having good values at another peak too."""
+    if not names:
+        return fit
+    note = (
+        f"Another peak fits about as well, with other values of {', '.join(names)}. The intervals "
+        "span both."
     )
+    loose = {name: replace(fit.estimates[name], identifiable=False) for name in names}
+    return replace(fit, estimates={**fit.estimates, **loose}, notes=[*fit.notes, note], draws=None)
+
+
+def _doubt(peak: Peak, unsettled: list[str]) -> str | None:
+    """Return why the fit has not converged, given the parameters with `unsettled` profiles."""
     if not peak.is_settled:
-        reason = (
+        return (
             "the search stopped where the likelihood was still rising. Put these estimates in the file "
             "and fit again, or fix a parameter"
         )
-    yield replace(final, reason=reason)
+    if unsettled:
+        return f"the profile of {', '.join(unsettled)} did not settle, so its interval may be too short"
+    return None
 
 
 def _followed(
@@ -109,10 +108,8 @@ def _rivals(found: Search, peak: Peak, sides: Sides) -> dict[tuple[int, int], Pe
     for (index, sign), side in sides.items():
         furthest = max(good, key=lambda each: sign * each.point[index], default=peak)
         # A climb that merely stopped short on the same peak lies next to the end, if beyond it at all.
-        if (
-            sign * (furthest.point[index] - side.end[index])
-            > abs(side.end[index] - peak.point[index]) / 10
-        ):
+        beyond = sign * (furthest.point[index] - side.end[index])
+        if beyond > abs(side.end[index] - peak.point[index]) / 10:
             rivals[index, sign] = furthest
     return rivals
 

@@ -8,6 +8,7 @@ serves parameters that act only at the start, or through the spread of a random 
 Each interval is widened for the error that is left in the surrogate (Ionides and others 2017).
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -49,9 +50,9 @@ _STARTS, _POINTS_PER_PARAMETER = 2, 6
 # A generation has this many points, and two more for each parameter. Their first spread is this share
 # of that of the ranges.
 _GENERATION, _FIRST_SPREAD, _MOST_GENERATIONS = 4, 0.4, 60
-# It has arrived when two generations' medians lie within this many log-likelihood units of their best,
-# for each parameter, beyond the noise.
-_ARRIVED = 1.0
+# It has arrived when the median of so many generations lies within this many log-likelihood units of
+# their best, for each parameter, beyond the noise.
+_RECENT_GENERATIONS, _ARRIVED = 3, 1.0
 # A filter is given up once it is this many times as bad as the best so far, and worse by the second.
 _HOPELESS_FACTOR, _HOPELESS_MARGIN = 2, 200
 # A round has this many points for each of the quadratic's coefficients, and at least the second number.
@@ -160,20 +161,15 @@ def approach(
     space, starts = workers.study(setting).space, wishes.starts or _STARTS
     given = workers.scores(setting, [*hints, space.start])
     if wishes.particles is None:
-        setting = replace(
-            setting,
-            particles=min(setting.particles, affordable(setting, given, _SECONDS_TO_APPROACH)),
-        )
+        most = affordable(setting, given, _SECONDS_TO_APPROACH)
+        setting = replace(setting, particles=min(setting.particles, most))
     best = max(each.guide for each in given)
     spread = space.spread(max(_POINTS_PER_PARAMETER * len(space), 2 * starts), workers.rng)
     points = np.vstack([*hints, space.start, spread])
     with workers.stage(f"Trying {len(spread)} values"):
         values = _guides(workers, setting, spread, with_prior, best)
-    values = np.append(
-        [each.guide for each in given]
-        + _priors(workers, setting, points[: len(given)], with_prior),
-        values,
-    )
+    of_given = _priors(workers, setting, points[: len(given)], with_prior)
+    values = np.append(of_given + [each.guide for each in given], values)
     if not np.isfinite(values).any():
         raise impossible(workers.study(setting).model.source, given[-1])
     units, best_median = spread.std(axis=0), -np.inf
@@ -198,37 +194,22 @@ def _generations(
         seed=int(workers.rng.integers(2**31)),
         population_size=_GENERATION + 2 * len(space),
     )
-    recent: list[
-        tuple[Array, Array, float]
-    ] = []  # Each has points, their values, and a squared noise.
+    recent: deque[tuple[Array, Array, float]] = deque(maxlen=_RECENT_GENERATIONS)
     with workers.stage("Approaching the peak") as report:
         for generation in range(_MOST_GENERATIONS):
             asked = np.array([strategy.ask() for _ in range(strategy.population_size)])
+            points = space.clipped(asked * units)
             # The first point is filtered twice, which shows the noise.
-            points = space.clipped(np.vstack([asked, asked[0]]) * units)
-            values = _guides(workers, setting, points, with_prior, best)
-            strategy.tell(list(zip(asked, -np.nan_to_num(values[:-1]), strict=True)))
-            twins = values[[0, -1]]
-            recent = [
-                *recent[-2:],
-                (
-                    points[:-1],
-                    values[:-1],
-                    np.ptp(twins) ** 2 / 2 if np.isfinite(twins).all() else 0.0,
-                ),
-            ]
-            every, heights = (
-                np.vstack([each[0] for each in recent]),
-                np.concatenate([each[1] for each in recent]),
-            )
-            median, best = float(np.sort(heights)[len(heights) // 2]), max(best, values.max())
+            found = _guides(workers, setting, np.vstack([points, points[0]]), with_prior, best)
+            values, twins = found[:-1], found[[0, -1]]
+            strategy.tell(list(zip(asked, -np.nan_to_num(values), strict=True)))
+            recent.append((points, values, twins.std(ddof=1) if np.isfinite(twins).all() else 0.0))
+            every, heights, noises = (np.array(each) for each in zip(*recent, strict=True))
+            median, best = float(np.sort(heights, None)[heights.size // 2]), max(best, values.max())
             yield every[heights >= median], median
             report(generation / _MOST_GENERATIONS)
-            noise = np.sqrt(np.median([each[2] for each in recent]))
-            if (
-                len(recent) == 3
-                and median > heights.max() - _ARRIVED * (2 + len(space)) - 2 * noise
-            ):
+            near = _ARRIVED * (2 + len(space)) + 2 * np.median(noises)
+            if len(recent) == _RECENT_GENERATIONS and median > heights.max() - near:
                 return
 
 

@@ -57,56 +57,51 @@ _SHARE_FOR_CHAINS = 0.95
 
 def sample(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Fit]:
     """Find where the posterior lies, draw from it, and find the log-likelihood at its mean."""
-    space, rng = workers.study(fit.setting).space, workers.rng
+    space, found = workers.study(fit.setting).space, None
     for history in _first_histories(workers, fit, wishes):
-        yield at_point(fit, space, np.median(history, axis=0))
+        middle = np.median(history, axis=0)
+        yield at_point(fit, space, middle)
     if fit.setting.is_noisy:
-        *_, tuned = tuning(
-            workers,
-            fit.setting,
-            np.median(history, axis=0),
-            SECONDS_FOR_A_FIT,
-            wishes.particles is not None,
-        )
-        fit = replace(fit, setting=tuned.setting)
-    wanted, found = wishes.ess or (_ESS_WITH_PARTICLES if fit.setting.is_noisy else _ESS), None
-    first, middle = history, history.mean(axis=0)
-    starts = history[np.linspace(0, len(history) - 1, _CHAINS).astype(int)]
-    further = middle + _OVERDISPERSION * (starts - middle)
+        is_fixed = wishes.particles is not None
+        trials = list(tuning(workers, fit.setting, middle, SECONDS_FOR_A_FIT, is_fixed))
+        fit = replace(fit, setting=trials[-1].setting)
+    wanted = wishes.ess or (_ESS_WITH_PARTICLES if fit.setting.is_noisy else _ESS)
+    with workers.within_share(_SHARE_FOR_CHAINS):
+        for found in _stretches(workers, fit, history, wanted):
+            yield found
+    if found is None:
+        raise OutOfTime("the budget is spent.")
+    mean = space.point_of(np.array([each.value for each in found.estimates.values()]))
+    same_particles = replace(wishes, particles=fit.setting.particles)
+    yield from with_log_likelihood(workers, found, mean, same_particles, SECONDS_FOR_A_FIT)
+
+
+def _stretches(workers: Workers, fit: Fit, first: Array, wanted: int) -> Iterator[Fit]:
+    """Yield the posterior after each stretch, until it has the `wanted` size. `first` resembles its draws."""
+    space, history = workers.study(fit.setting).space, first
+    starts = first[np.linspace(0, len(first) - 1, _CHAINS).astype(int)]
+    further = first.mean(axis=0) + _OVERDISPERSION * (starts - first.mean(axis=0))
     ends = [(point, None) for point in np.where(space.holds(further)[:, None], further, starts)]
     points, values = np.zeros((_CHAINS, 0, len(space))), np.zeros((_CHAINS, 0))
-    with (
-        workers.within_share(_SHARE_FOR_CHAINS),
-        workers.stage("Drawing from the posterior") as report,
-    ):
+    with workers.stage("Drawing from the posterior") as report:
         for stretch in range(_MOST_STRETCHES):
-            steps = _FIRST_STEPS + _MORE_STEPS * stretch
-            tasks = [
-                {"point": point, "value": value, "history": history, "steps": steps}
-                for point, value in ends
-            ]
+            shared = {"history": history, "steps": _FIRST_STEPS + _MORE_STEPS * stretch}
+            tasks = [{"point": point, "value": value, **shared} for point, value in ends]
             answers = workers.map(fit.setting, "chain", tasks)
             points = np.concatenate([points, [each["points"] for each in answers]], axis=1)
             values = np.concatenate([values, [each["values"] for each in answers]], axis=1)
             ends = list(zip(points[:, -1], values[:, -1].tolist(), strict=True))
             kept = slice(int(_WARM_UP * points.shape[1]), None)
-            found = _summarised(fit, space, points[:, kept], values[:, kept], wanted, rng)
+            found = _summarised(fit, space, points[:, kept], values[:, kept], wanted, workers.rng)
             yield found
             report(min(each.ess or 0 for each in found.estimates.values()) / wanted)
             if found.converged:
-                break
+                return
             # The first history is dropped bit by bit, as there come to be enough distinct draws.
             draws = points[:, kept].reshape(-1, len(space))
             lacking = max(_FIRST_HISTORY - len(np.unique(draws, axis=0)), 0)
-            history = np.vstack(
-                [draws[:: 1 + len(draws) // _HISTORY], rng.permutation(first)[:lacking]]
-            )
-    if found is None:
-        raise OutOfTime("the budget is spent.")
-    means = np.array([each.value for each in found.estimates.values()])
-    yield from with_log_likelihood(
-        workers, found, space.point_of(means), replace(wishes, particles=fit.setting.particles), 0
-    )
+            thinned = draws[:: 1 + len(draws) // _HISTORY]
+            history = np.vstack([thinned, workers.rng.permutation(first)[:lacking]])
 
 
 def _first_histories(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Array]:
@@ -115,31 +110,17 @@ def _first_histories(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Arr
     if fit.setting.is_noisy:
         for cloud in approach(workers, fit.setting, wishes, True, []):
             yield cloud
-        for each in itertools.islice(
-            rounds(workers, fit.setting, wishes, cloud, True, []), _ROUNDS
-        ):
+        mapping = rounds(workers, fit.setting, wishes, cloud, True, [])
+        for each in itertools.islice(mapping, _ROUNDS):
             yield each.surrogate.drawn(_FIRST_HISTORY, 1.0, rng)
         return
     for found in search(workers, fit.setting, wishes.starts, True, []):
         yield found.peaks[0].point[None]
-    peaks = [each for each in found.peaks if each.value > found.peaks[0].value - _RIVAL_DEPTH][
-        :_CHAINS
-    ]
+    lowest = found.peaks[0].value - _RIVAL_DEPTH
+    peaks = [each for each in found.peaks[:_CHAINS] if each.value > lowest]
     # Where the likelihood is flat, the posterior is as wide as the prior.
     widest, count = space.spread(_FIRST_HISTORY, rng).std(axis=0), _FIRST_HISTORY // len(peaks)
-    draws = np.vstack(
-        [
-            rng.multivariate_normal(
-                each.point,
-                covariance_of(each.information, widest),
-                count,
-                method="eigh",
-                check_valid="ignore",
-            )
-            for each in peaks
-        ]
-    )
-    yield space.reflected(draws)
+    yield space.reflected(np.vstack([each.normal_draws(count, widest, rng) for each in peaks]))
 
 
 def _summarised(
@@ -155,16 +136,8 @@ def _summarised(
     with np.errstate(all="ignore"):
         rhats = np.where(has_moved, array_stats.rhat(by_parameter), np.nan)
         sizes = np.where(has_moved, array_stats.ess(by_parameter, method="bulk"), np.nan)
-    information = _information_in(flat, densities.ravel() - space.log_priors(flat).sum(axis=1))
-    alone = np.sqrt(
-        covariance_of(
-            information, 10 * _PRIOR_MATTERS * flat.std(axis=0) + np.finfo(float).eps
-        ).diagonal()
-    )
-    is_loose, ends = (
-        alone > _PRIOR_MATTERS * flat.std(axis=0),
-        np.quantile(draws, [0.025, 0.975], axis=0),
-    )
+    is_loose = _rests_on_prior(flat, densities.ravel() - space.log_priors(flat).sum(axis=1))
+    ends = np.quantile(draws, [0.025, 0.975], axis=0)
     estimates = {
         name: Estimate(
             value=float(draws[:, index].mean()),
@@ -179,11 +152,8 @@ def _summarised(
     }
     reason = None
     if not (np.isfinite(densities).all() and np.isfinite(rhats).all()):
-        reason = (
-            "a chain is stuck. Raise --particles"
-            if fit.setting.is_noisy
-            else "a chain is stuck. Narrow the priors"
-        )
+        remedy = "Raise --particles" if fit.setting.is_noisy else "Narrow the priors"
+        reason = f"a chain is stuck. {remedy}"
     elif rhats.max() > _RHAT:
         reason = f"the chains disagree on {space.names[rhats.argmax()]}, whose R-hat is {rhats.max():.3f}"
     elif sizes.min() < wanted:
@@ -208,8 +178,11 @@ def _combinations(space: Space, points: Array, is_loose: Array) -> list[str]:
     return combinations_of(space, middle, whitening.T @ whitening, is_loose, points)
 
 
-def _information_in(points: Array, log_likelihoods: Array) -> Array:
-    """Return the likelihood's information, from a quadratic that is fitted to its values at `points`."""
+def _rests_on_prior(points: Array, log_likelihoods: Array) -> Array:
+    """Say of each parameter whether the likelihood alone would leave it much wider than the draws do.
+
+    The likelihood's curvature is that of a quadratic which is fitted to its values at the draws `points`.
+    """
     is_finite, count = np.isfinite(log_likelihoods), points.shape[1]
     whitening = np.linalg.inv(root_of_spread(points)).T
     inputs, (rows, columns) = (points - points.mean(axis=0)) @ whitening, np.triu_indices(count)
@@ -217,4 +190,7 @@ def _information_in(points: Array, log_likelihoods: Array) -> Array:
     coefficients = np.linalg.lstsq(terms[is_finite], log_likelihoods[is_finite])[0]
     upper = np.zeros((count, count))
     upper[rows, columns] = coefficients[1 + count :]
-    return -whitening @ (upper + upper.T) @ whitening.T
+    information = -whitening @ (upper + upper.T) @ whitening.T
+    # The cap on the variances only has to lie well above the limit.
+    limit = _PRIOR_MATTERS * points.std(axis=0)
+    return covariance_of(information, 10 * limit).diagonal() > limit**2

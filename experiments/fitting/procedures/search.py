@@ -51,38 +51,28 @@ def search(
     candidates = [point for point, score in zip(given, scores, strict=True) if not score.failure]
     if candidates:
         best = max(range(len(given)), key=lambda index: scores[index].value)
-        yield Search(
-            [Peak(given[best], scores[best].value, np.zeros((len(space),) * 2), 0.0, False)]
-        )
+        yield Search([Peak.at(given[best], scores[best].value)])
     if len(candidates) < most:
-        candidates += _screened(
-            workers, setting, max(_POINTS_PER_PARAMETER * len(space), 2 * most), with_prior
-        )
+        tries = max(_POINTS_PER_PARAMETER * len(space), 2 * most)
+        candidates += _screened(workers, setting, tries, with_prior)
     if not candidates:
         raise impossible(workers.study(setting).model.source, scores[-1])
     found, candidates = Search([]), candidates[: most + len(hints)]
     while candidates and (starts or not found.peaks or found.agreeing < 2):
         count = batch + (0 if found.peaks else len(hints))
+        # The given starts, and one in three of the others, fit all the surveys at once.
+        by_parts = [is_ode and index > len(hints) and index % 3 > 0 for index in range(count)]
         tasks = [
-            {
-                "start": point,
-                "tolerance": TOLERANCE,
-                "with_prior": with_prior,
-                "by_parts": is_ode and index > len(hints) and index % 3 > 0,
-            }
-            for index, point in enumerate(candidates[:count])
+            {"start": point, "tolerance": TOLERANCE, "with_prior": with_prior, "by_parts": each}
+            for point, each in zip(candidates, by_parts, strict=False)
         ]
         with workers.stage(f"Climbing from {len(tasks)} starts") as report:
-            answers = [
-                each
-                for each in workers.map(setting, "climb", tasks, report, True)
-                if "peak" in each
-            ]
-        peaks = [*found.peaks, *(Peak(**each["peak"]) for each in answers)]
-        if peaks:
-            found = Search(
-                sorted(peaks, key=lambda each: -each.value), all(e["is_exact"] for e in answers)
-            )
+            answers = workers.map(setting, "climb", tasks, report, may_be_cut=True)
+        answers = [each for each in answers if "peak" in each]
+        if answers:
+            peaks = [*found.peaks, *(Peak(**each["peak"]) for each in answers)]
+            is_exact = all(each["is_exact"] for each in answers)
+            found = Search(sorted(peaks, key=lambda each: -each.value), is_exact)
             yield found
         workers.check()
         candidates = candidates[count:]
@@ -93,11 +83,8 @@ def search(
 
 def polished(workers: Workers, setting: Setting, peak: Peak, with_prior: bool = False) -> Peak:
     """Return the peak near `peak`, to as many digits as the likelihood has."""
-    (answer,) = workers.map(
-        setting,
-        "climb",
-        [{"start": peak.point, "tolerance": _LAST_TOLERANCE, "with_prior": with_prior}],
-    )
+    task = {"start": peak.point, "tolerance": _LAST_TOLERANCE, "with_prior": with_prior}
+    (answer,) = workers.map(setting, "climb", [task])
     found = Peak(**answer["peak"])
     return found._replace(is_settled=found.is_settled or peak.is_settled)
 
@@ -106,8 +93,7 @@ def impossible(source: str, score: Score) -> InputError:
     """Return the error for surveys that no values could give. `score` is that of the file's own values."""
     return InputError(
         f"{source}: the likelihood is 0 at all the values that were tried. At the file's own, "
-        f"{score.failure}. "
-        "Check the surveys and their error, or put likelier values in the file."
+        f"{score.failure}. Check the surveys and their error, or put likelier values in the file."
     )
 
 
