@@ -189,10 +189,12 @@ def _run_by_draws(model: Model, options: Options, threads: int, draws: Draws) ->
     runs: list[xr.Dataset] = []
 
     def run(replicate: int) -> tuple["xr.Dataset", list[str]]:
-        with quietly() as heard, deadline.metered(lambda _: cancelled.is_set()):
-            own = plan(
-                drawn_model(model, draws, replicate), replace(options, replicates=1, seed=job.seed)
-            )
+        with (
+            quietly() as heard,
+            deadline.metered(lambda _: cancelled.is_set()),
+            drawn_model(model, draws, replicate) as drawn,
+        ):
+            own = plan(drawn, replace(options, replicates=1, seed=job.seed))
             alone = partial(_run_for, seconds=math.inf, cancelled=cancelled)
             return _execute(replace(own, first=replicate), alone, None, options.agent), heard
 

@@ -156,8 +156,7 @@ def _by_draws(problem: Problem, draws: Draws, resolution: Resolution) -> "xr.Dat
     results, messages = [], list[str]()
     with progress_bar(f"{problem.replicates} solutions, each with its own draw", None) as report:
         for replicate in range(problem.replicates):
-            with quietly() as heard:
-                model = drawn_model(problem.model, draws, replicate)
+            with quietly() as heard, drawn_model(problem.model, draws, replicate) as model:
                 results.append(
                     _checked(
                         replace(problem, model=model, replicates=1, only=replicate), resolution

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from experiments.fitting.answer import EVALUATION, MAXIMUM, POSTERIOR, Fit
+from experiments.fitting.answer import EVALUATION, MAXIMUM, POSTERIOR, UNFINISHED, Comparison, Fit
 from experiments.fitting.likelihoods.base import LIKELIHOODS, MASTER, ODE
-from experiments.fitting.preparation import approximation_of, setting_for
+from experiments.fitting.preparation import approximation_of, doubts_about, setting_for
 from experiments.fitting.procedures import comparison, evaluation
 from experiments.fitting.procedures.evaluation import FIRST_PARTICLES, SECONDS_FOR_A_FIT, Wishes
 from experiments.fitting.procedures.maximum import maximise
@@ -270,15 +270,30 @@ def _last_of(
 
 
 def _described(result: Fit, stopped: str | None) -> Fit:
-    """Return `result` with its approximation, and with the reason why it was `stopped`, if it was."""
-    if stopped:
-        has_own = result.reason and result.method == POSTERIOR and result.chains is not None
-        result = replace(result, reason=f"{result.reason}; {stopped}" if has_own else stopped)
+    """Return `result` with its approximation and any doubts, and with the reason if it was `stopped`."""
+    doubt, notes = doubts_about(result.setting, result.model) if not stopped else (None, [])
+    own = None if result.reason == UNFINISHED else result.reason
+    estimates = dict(result.estimates)
+    if stopped and (result.setting.is_noisy or result.method == POSTERIOR):
+        # These intervals are still provisional.
+        estimates |= {
+            n: replace(e, identifiable=None) for n, e in estimates.items() if e.identifiable
+        }
     other = result.aggregated
     if other:
         other = _described(other, None if other.converged else stopped)
+        if other.reason and not (own or stopped):
+            own = f"for the aggregated model, {other.reason}"
+            result = replace(
+                result, comparison=Comparison("Undecided, since a fit has not settled.")
+            )
     return replace(
-        result, approximation=approximation_of(result.setting, result.model), aggregated=other
+        result,
+        estimates=estimates,
+        reason="; and ".join(filter(None, (own, doubt, stopped))) or None,
+        notes=[*result.notes, *notes],
+        approximation=approximation_of(result.setting, result.model),
+        aggregated=other,
     )
 
 

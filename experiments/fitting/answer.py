@@ -218,14 +218,14 @@ class Fit:
             table["identifiable"].map({True: "yes", False: "no"}).fillna("unknown")
         )
         names = {
-            "value": "mean" if self.method == POSTERIOR else "estimate",
+            "value": "mean" if self.chains is not None else "estimate",
             "low": "95% from",
             "high": "to",
         }
         text = shown.rename(columns=names).to_string(
             na_rep="none", formatters={"ess": "{:,.0f}".format}
         )
-        if not self.aggregated:
+        if not (self.aggregated and self.aggregated.estimates):
             return text
         return f"The full model\n{text}\n\nThe aggregated model\n{self.aggregated.estimates_in_words()}"
 

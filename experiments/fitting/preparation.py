@@ -8,7 +8,16 @@ import ibm
 import meanfield
 from experiments.fitting.likelihoods.base import BLOCKS, MASTER, ODE, Setting
 from experiments.fitting.study import Study
-from patchpop.errors import InputError, PatchpopError, quietly, warn
+from patchpop.errors import (
+    AggregationError,
+    InputError,
+    PatchpopError,
+    SeparationWarning,
+    quietly,
+    setting_aside,
+    warn,
+)
+from patchpop.expressions.tree import COMPARISONS, Apply, Node, Number, densities, walk
 from patchpop.model.core import Model
 from patchpop.model.totals import Sampler
 from patchpop.model.written.overrides import split_target
@@ -76,6 +85,25 @@ def approximation_of(setting: Setting, model: Model) -> str | None:
     return meanfield.words_for_mean_densities(model)
 
 
+def doubts_about(setting: Setting, model: Model) -> tuple[str | None, list[str]]:
+    """Return why the ODE of a fitted `model` is of no use, if it is not, and what `solve` would warn of."""
+    if setting.likelihood != ODE:
+        return None, []
+    # An epsilon that was not fitted says nothing of how well the time scales are apart.
+    with quietly() as heard, setting_aside(SeparationWarning):
+        try:
+            meanfield.solve(model, aggregated=setting.aggregated, max_steps=setting.max_steps)
+        except AggregationError as error:
+            return f"at the estimates, {_as_clause(model, error).rstrip('.')}", []
+        except PatchpopError as error:
+            heard.append(str(error))
+    return None, [f"At the estimates, {_as_clause(model, each)}" for each in heard]
+
+
+def _as_clause(model: Model, message: object) -> str:
+    return str(message).replace(f"{model.source}: ", "")
+
+
 def _most_steps(model: Model, aggregated: bool) -> int:
     """Return the most steps for one solution of the ODE, or refuse a model that has no single one."""
     if model.noises or model.has_random_environment:
@@ -93,6 +121,13 @@ def _check_errors(study: Study, likelihood: str) -> None:
     """Refuse surveys without an `error` that the likelihood cannot take as exact."""
     model = study.model
     assert model.observed is not None
+    for name, seen in study.observations.items():
+        if likelihood == ODE and any(map(_asks_for_presence, seen.trees)):
+            raise InputError(
+                f"{model.source}: observed.error.{name}: it asks whether a patch is empty, but an ODE never "
+                "empties one. Use --likelihood master, particles or blocks; or an error such as "
+                f"{_USUAL_ERRORS['occupied'].format(name)}."
+            )
     for _, name, survey in study.surveys():
         if not study.observations[name].is_exact:
             continue
@@ -111,6 +146,12 @@ def _check_errors(study: Study, likelihood: str) -> None:
                 f"{model.source}: observed: the survey {study.described(name, survey, broken[0])} is no "
                 f"whole count. Correct it, or give {name} an error such as normal({name} * size, sd)."
             )
+
+
+def _asks_for_presence(tree: Node) -> bool:
+    """Say whether a bound expression compares a density with 0."""
+    comparisons = (n for n in walk(tree) if isinstance(n, Apply) and n.operation in COMPARISONS)
+    return any(densities(each) and Number(0.0) in each.args for each in comparisons)
 
 
 def _check_free(study: Study, likelihood: str) -> None:

@@ -45,7 +45,9 @@ def panels_of(fit: Fit, species: str | None = None) -> list[Panel]:
     if species is not None and species not in fit.given.surveys:
         raise unknown("surveyed species", species, fit.given.surveys)
     series, panels = predicted_series(fit), []
-    others = predicted_series(fit.aggregated) if fit.aggregated else [None] * len(series)
+    others: list[Any] = [None] * len(series)
+    if fit.aggregated and fit.aggregated.converged:
+        others = predicted_series(fit.aggregated)
     caveat = (
         "It allows for the uncertainty of the estimates."
         if fit.draws is not None
@@ -53,7 +55,12 @@ def panels_of(fit: Fit, species: str | None = None) -> list[Panel]:
     )
     for own, other in zip(series, others, strict=True):
         if species in (None, own.species):
-            panels.append(Panel(partial(_draw_band, fit, own, other), _BAND.format(caveat)))
+            colours = (
+                " Replicates that start apart have a colour each." if len(own.bands) > 1 else ""
+            )
+            panels.append(
+                Panel(partial(_draw_band, fit, own, other), _BAND.format(caveat + colours))
+            )
             panels.append(Panel(partial(_draw_residuals, own), _RESIDUALS))
     if fit.chains is not None:
         panels.append(Panel(partial(_draw_pairs, fit), _PAIRS, min(0.3 * len(fit.estimates), 1.0)))
@@ -125,7 +132,10 @@ def _draw_residuals(series: Series, ax: Axes) -> Axes:
     style.prepared(
         ax,
         "Time",
-        style.wrapped(f"Residual: {series.label.partition(',')[0]}", style.size_of(ax)[1]),
+        style.wrapped(
+            f"Residual: {series.label if series.is_continuous else series.species}",
+            style.size_of(ax)[1],
+        ),
     )
     is_many = series.residuals.shape[1] > _MANY_RESIDUALS
     ax.plot(

@@ -220,7 +220,7 @@ def _match_with_surveys(score: dict[str, Any], has_individuals: bool) -> str:
         f"the band of 95% of runs holds {words[measure]} in {round(share * count):,} of {count:,} surveys"
         for measure, share in score["coverage"].items()
     ]
-    if score["brier"] is not None:
+    if score["brier"] or score["brier_reference"]:
         is_better = score["brier"] < score["brier_reference"]
         parts.append(
             f"Brier score {score['brier']:.3f}, which is {'' if is_better else 'no '}better than the "

@@ -129,8 +129,9 @@ def _runs_by_draws(
     assert order.draws is not None
     base, runs, end = _loaded(order.model, order.source), [], time.monotonic() + SECONDS
     for replicate in range(job.first, job.first + job.replicates):
-        own = order.job(drawn_model(base, order.draws, replicate).replace(settings), 1, job.seed)
-        runs.append(ibm.simulate_for(replace(own, first=replicate), math.inf, cancelled))
+        with drawn_model(base, order.draws, replicate) as drawn:
+            own = replace(order.job(drawn.replace(settings), 1, job.seed), first=replicate)
+            runs.append(ibm.simulate_for(own, math.inf, cancelled))
         if time.monotonic() > end:
             break
     return joined(job.model, order.draws, runs, job.first)

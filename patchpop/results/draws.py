@@ -7,13 +7,14 @@ carries the uncertainty of the parameters.
 import json
 import os
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from patchpop.errors import InputError, within
+from patchpop.errors import InputError, PatchpopError, within
 from patchpop.model.core import Model
 from patchpop.model.settings_table import read_settings
 from patchpop.model.written.overrides import in_order
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
 # The values of each parameter, by the name that `--set` takes.
 Draws = Mapping[str, Sequence[float]]
 _NO_DRAWS = (
-    "this fit has no draws, since it did not finish or the data do not fix every parameter. Fit again with "
-    "--posterior."
+    "this fit has no draws. Only a finished one has them, and only if the data fix every parameter or "
+    "it is a posterior. Let it finish, or fit again with --posterior."
 )
 
 
@@ -60,10 +61,14 @@ def row_of(draws: Draws, replicate: int) -> dict[str, float]:
     return {name: values[replicate % len(values)] for name, values in draws.items()}
 
 
-def drawn_model(model: Model, draws: Draws, replicate: int) -> Model:
-    """Return `model` with the values of this replicate's row."""
-    with within(f"row {replicate % count_of(draws) + 1} of the draws"):
-        return model.replace(in_order(row_of(draws, replicate)))
+@contextmanager
+def drawn_model(model: Model, draws: Draws, replicate: int) -> Iterator[Model]:
+    """Yield `model` with the values of this replicate's row. An error in the block names that row."""
+    try:
+        yield model.replace(in_order(row_of(draws, replicate)))
+    except PatchpopError as error:
+        row = replicate % count_of(draws) + 1
+        raise type(error)(f"{error} This is with the values in row {row} of the draws.") from None
 
 
 def joined(

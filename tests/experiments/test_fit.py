@@ -245,6 +245,11 @@ def test_a_comparison_answers_both_ways():
     ("model", "options", "message"),
     [
         (GROWING, {}, "no surveys to fit"),
+        (
+            growing({"b": [0, 1]}, kind="occupied", error="bernoulli(0.5 * (N > 0))"),
+            {},
+            "an ODE never empties",
+        ),
         (growing({}), {}, "nothing to estimate"),
         (
             growing({"b": [0, 1]}, error=None),
@@ -421,3 +426,39 @@ def test_bad_draws_are_refused(table, message, tmp_path):
     (tmp_path / "draws.csv").write_text(table)
     with pytest.raises(patchpop.PatchpopError, match=message):
         patchpop.simulate(LINKED, draws=tmp_path / "draws.csv")
+
+
+FALLING = surveyed(
+    GROWING.replace({"N.initial": 100, "d": 0}),
+    {"time": [1, 2, 3], "N": [84, 59, 36]},
+    {"b": [-1, 1]},
+    error="poisson(N)",
+)
+
+
+def test_a_rate_that_individuals_cannot_have_is_remarked_on():
+    found = fit(FALLING, seed=1)
+    assert found.estimates["b"].value < 0 and "individuals cannot" in found.notes[0]
+    with pytest.raises(patchpop.RateError, match=r"is negative.*row 1 of the draws"):
+        patchpop.simulate(FALLING, draws=found, replicates=2)
+
+
+@pytest.mark.verify
+def test_particles_give_no_interval_where_the_model_cannot_be_run():
+    found = fit(FALLING, likelihood="particles", seed=1, starts=1)
+    assert "cannot be run at some values" in found.reason and "negative" in found.reason
+    assert found.estimates["b"].value >= 0 and found.estimates["b"].high is None
+
+
+def test_a_threshold_on_the_density_is_fitted_too():
+    species = {"N": Species(initial=10, birth="0.5 if N < level else 0.1")}
+    model = Model(until=8, parameters={"level": 30}, species=species)
+    seen = patchpop.solve(model.replace(level=45), times=TIMES).density.values.ravel()
+    model = surveyed(
+        model,
+        {"time": TIMES, "N": seen},
+        {"level": [15, 100]},
+        kind="density",
+        error="normal(N, 1)",
+    )
+    assert fit(model, seed=1, starts=1).estimates["level"].value == pytest.approx(45, rel=1e-4)

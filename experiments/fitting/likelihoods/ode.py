@@ -119,18 +119,19 @@ class OdeLikelihood(Likelihood):
 
     def _density(self, model: Model, times: Array, is_rough: bool = False) -> Array:
         """Return the solution `[time, species, patch]`. If `is_rough`, it does not wait for a hard one."""
-        options: dict[str, Any] = {
-            "aggregated": self.setting.aggregated,
-            "max_steps": self.setting.max_steps,
-        }
+        aggregated, max_steps = self.setting.aggregated, self.setting.max_steps
         try:
-            density = meanfield.path_of(ParameterMap(model, []), times, **options).density
+            density = meanfield.path_of(
+                ParameterMap(model, []), times, aggregated, max_steps
+            ).density
         except deadline.OutOfTime:
             raise
         except (InputError, LimitError) as error:
             if is_rough and isinstance(error, LimitError):
                 raise
-            density = meanfield.solve(model, times=times, **options).density.values
+            # Unlike `solve`, this does not check the reduction. That is done at the start and the end.
+            problem = meanfield.Problem(model, aggregated, times, max_steps)
+            density = problem.solve(meanfield.resolution_of(None)).result.density.values
         if times[0] == 0 and not model.acts_at_start:
             density[0] = model.initial  # However fast the moves are, none has happened yet.
         return density

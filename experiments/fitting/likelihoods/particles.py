@@ -65,7 +65,8 @@ class FilterLikelihood(Likelihood):
                     f"all particles failed before {self.study.described_census(census)}: "
                     f"{score.why_dropped}"
                 )
-                score = Score(score.parts - np.inf, score.guide - _COST_OF_A_VALUE * left, failure)
+                guide = score.guide - _COST_OF_A_VALUE * left
+                score = score._replace(parts=score.parts - np.inf, guide=guide, failure=failure)
                 break
             score, weights = self._weighed(model, census, runs, score)
             if score.guide < floor:

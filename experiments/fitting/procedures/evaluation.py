@@ -96,7 +96,8 @@ def tuning(
             scores = workers.scores(setting, [point] * _PILOT_FILTERS, report=report)
         guides = np.array([each.guide for each in scores])
         noise = float(guides.std(ddof=1)) if np.isfinite(guides).all() else np.inf
-        has_failed = any(each.failure for each in scores)
+        # More particles are no help if the model cannot be run at all.
+        has_failed = any(each.failure and each.dropped < 1 for each in scores)
         wanted = setting.particles * (_MOST_RISE if has_failed else min(noise**2, _MOST_RISE))
         limit = min(most, affordable(setting, scores, seconds))
         larger = replace(setting, particles=int(min(wanted, limit)))

@@ -35,6 +35,11 @@ def at_point(fit: Fit, space: Space, point: Array) -> Fit:
     )
 
 
+def only_started(fit: Fit) -> Fit:
+    """Return `fit` with a note that its values are not yet estimates."""
+    return replace(fit, notes=[*fit.notes, "These values are only where the search starts."])
+
+
 def with_intervals(
     fit: Fit, space: Space, peak: Peak, sides: Sides, rng: np.random.Generator
 ) -> Fit:

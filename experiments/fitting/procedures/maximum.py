@@ -10,7 +10,7 @@ from experiments.fitting.answer import Fit
 from experiments.fitting.climbing import Peak
 from experiments.fitting.likelihoods.base import ODE, Setting
 from experiments.fitting.procedures.evaluation import Wishes
-from experiments.fitting.procedures.intervals import Sides, at_point, with_intervals
+from experiments.fitting.procedures.intervals import Sides, at_point, only_started, with_intervals
 from experiments.fitting.procedures.search import Search, polished, search
 from experiments.fitting.profiles import DEPTH, FINDS_HIGHER, UNSETTLED, Side
 from experiments.fitting.space import Space
@@ -26,7 +26,7 @@ def maximise(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array]) -> 
     setting, space = fit.setting, workers.study(fit.setting).space
 
     for found in search(workers, setting, wishes.starts, False, hints):
-        yield _at_peak(fit, space, found.peaks[0])
+        yield _at_peak(fit if found.has_climbed else only_started(fit), space, found.peaks[0])
     fit = replace(fit, notes=[*fit.notes, *_about_search(setting, found)])
     peak, every_side = found.peaks[0], list(itertools.product(range(len(space)), (-1, 1)))
     for _ in range(_MOST_RESTARTS):

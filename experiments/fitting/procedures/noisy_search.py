@@ -79,12 +79,14 @@ class Round(NamedTuple):
     """The `surrogate` after a round, and its `peak`. The `setting` has the particles that were used.
 
     `seconds` is a forecast of the time that all rounds have taken, which is the same on any machine.
+    `invalid` says why the model could not be run at a point that the surrogate takes to fit well.
     """
 
     setting: Setting
     surrogate: Surrogate
     peak: Peak
     seconds: float
+    invalid: str | None
 
 
 def maximise_noisy(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array]) -> Iterator[Fit]:
@@ -102,7 +104,7 @@ def maximise_noisy(workers: Workers, fit: Fit, wishes: Wishes, hints: list[Array
     point = space.point_of(np.array([each.value for each in found.estimates.values()]))
     for final in with_log_likelihood(workers, found, point, wishes, SECONDS_FOR_A_FIT):
         yield replace(final, reason=UNFINISHED)
-    if final.log_likelihood is None:
+    if final.log_likelihood is None and final.converged:
         final = replace(final, reason="the filters lost all their particles even at the estimates")
     yield final
 
@@ -119,6 +121,13 @@ def _mapped(workers: Workers, fit: Fit, wishes: Wishes, cloud: Array) -> Iterato
             found = with_intervals(
                 replace(fit, setting=each.setting), space, each.peak, known, workers.rng
             )
+            if each.invalid:
+                reason = (
+                    "the model cannot be run at some values that would fit well. Leave them out of the "
+                    f"ranges in [fit]. At one of them, {each.invalid}"
+                )
+                yield replace(at_point(fit, space, each.surrogate.best), reason=reason)
+                return
             tolerable = max(DEPTH, _SHARE_OF_NOISE * each.surrogate.noise)
             yield _qualified(found, unknown, error, tolerable)
             done = max(
@@ -240,13 +249,20 @@ def rounds(
     points, values = np.zeros((0, len(space))), np.zeros(0)
     while True:
         points = np.vstack([points, new])
-        values = np.append(values, _guides(workers, setting, new, with_prior, pilots[0].guide))
+        scores = workers.scores(setting, new, _floor_below(pilots[0].guide))
+        # Where no particle can be run at all, the guide is a cliff that would only distort the rest.
+        guides = [each.guide if each.dropped < 1 else -np.inf for each in scores]
+        values = np.append(values, guides + _priors(workers, setting, new, with_prior))
         temperature = max(_TEMPERATURE, _TEMPERATURE_PER_NOISE * noise)
         # Most points at that temperature lie within this depth of the top.
         depth = temperature * (len(space) / 2 + np.sqrt(2 * len(space))) + 2 * noise
         surrogate = smoothed(space, points, values, noise, depth, _ROUNDS_IN_CLOUD * count)
-        peak = climb(surrogate, surrogate.cloud[surrogate.values(surrogate.cloud).argmax()])
-        yield Round(setting, surrogate, peak, len(points) * pilots[0].seconds)
+        peak = climb(surrogate, surrogate.best)
+        is_good = surrogate.values(new) > peak.value - DEPTH**2 / 2
+        reasons = [scores[index].failure for index in np.flatnonzero(is_good & np.isinf(guides))]
+        yield Round(
+            setting, surrogate, peak, len(points) * pilots[0].seconds, next(iter(reasons), None)
+        )
         noise = surrogate.noise
         new = np.vstack([surrogate.drawn(count, temperature, rng), peak.point, peak.point, *extra])
 
@@ -277,9 +293,13 @@ def _guides(
     workers: Workers, setting: Setting, points: Array, with_prior: bool, best: float
 ) -> Array:
     """Return a filter's guide at each of `points`. One that is far below the `best` so far is only rough."""
-    floor = _HOPELESS_FACTOR * min(best, 0) - _HOPELESS_MARGIN
-    guides = np.array([each.guide for each in workers.scores(setting, points, floor)])
+    guides = np.array([each.guide for each in workers.scores(setting, points, _floor_below(best))])
     return guides + _priors(workers, setting, points, with_prior)
+
+
+def _floor_below(best: float) -> float:
+    """Return the guide at which a filter is given up, when the `best` so far is this."""
+    return _HOPELESS_FACTOR * min(best, 0) - _HOPELESS_MARGIN
 
 
 def _priors(workers: Workers, setting: Setting, points: Array, with_prior: bool) -> Array:

@@ -31,6 +31,9 @@ from experiments.fitting.workers import Workers
 from patchpop.arrays import Array
 from patchpop.deadline import OutOfTime
 
+_NO_DRAWS_YET = (
+    "There are no draws yet, and these values are only as far as the search for the peak came."
+)
 _CHAINS = 4
 # By default, the chains go on until each parameter has this effective size. Particles cost more.
 _ESS, _ESS_WITH_PARTICLES = 1000, 400
@@ -60,7 +63,7 @@ def sample(workers: Workers, fit: Fit, wishes: Wishes) -> Iterator[Fit]:
     space, found = workers.study(fit.setting).space, None
     for history in _first_histories(workers, fit, wishes):
         middle = np.median(history, axis=0)
-        yield at_point(fit, space, middle)
+        yield at_point(replace(fit, notes=[_NO_DRAWS_YET]), space, middle)
     if fit.setting.is_noisy:
         is_fixed = wishes.particles is not None
         trials = list(tuning(workers, fit.setting, middle, SECONDS_FOR_A_FIT, is_fixed))

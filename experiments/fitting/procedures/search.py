@@ -16,9 +16,9 @@ from patchpop.errors import InputError
 
 # This many points are tried for each parameter, and at least twice as many as there may be starts.
 _POINTS_PER_PARAMETER = 6
-# By default the starts go in batches, until two agree on the best peak or there have been four batches.
+# By default the starts go in batches, until two agree on the best peak or there have been five batches.
 # The master equation costs more than an ODE, and seldom has several peaks.
-_ODE_BATCH, _MASTER_BATCH, _MOST_BATCHES = 6, 2, 4
+_ODE_BATCH, _MASTER_BATCH, _MOST_BATCHES = 5, 1, 5
 # Two climbs that end this close in log-likelihood agree.
 _AGREEMENT = 0.01
 # The last climb goes on until it could gain less than this.
@@ -28,10 +28,14 @@ _ANY_FLOOR = -1e300
 
 
 class Search(NamedTuple):
-    """The `peaks` that were reached, highest first. `is_exact` says that the gradients were."""
+    """The `peaks` that were reached, highest first. `is_exact` says that the gradients were.
+
+    Unless it `has_climbed`, its one peak is only a start.
+    """
 
     peaks: list[Peak]
     is_exact: bool = False
+    has_climbed: bool = True
 
     @property
     def agreeing(self) -> int:
@@ -43,42 +47,54 @@ def search(
     workers: Workers, setting: Setting, starts: int | None, with_prior: bool, hints: list[Array]
 ) -> Iterator[Search]:
     """Yield the peaks as they are found. `hints` are further starts, and `with_prior` adds the prior."""
-    space, is_ode = workers.study(setting).space, setting.likelihood == ODE
-    batch = starts or (_ODE_BATCH if is_ode else _MASTER_BATCH)
-    most = starts or batch * _MOST_BATCHES
-    given = [*hints, space.start]
+    space, given = workers.study(setting).space, [*hints, workers.study(setting).space.start]
+    batch = starts or (_ODE_BATCH if setting.likelihood == ODE else _MASTER_BATCH)
+    most, found = starts or batch * _MOST_BATCHES, Search([])
     scores = workers.scores(setting, given)
-    candidates = [point for point, score in zip(given, scores, strict=True) if not score.failure]
-    if candidates:
-        best = max(range(len(given)), key=lambda index: scores[index].value)
-        yield Search([Peak.at(given[best], scores[best].value)])
-    if len(candidates) < most:
-        tries = max(_POINTS_PER_PARAMETER * len(space), 2 * most)
-        candidates += _screened(workers, setting, tries, with_prior)
-    if not candidates:
-        raise impossible(workers.study(setting).model.source, scores[-1])
-    found, candidates = Search([]), candidates[: most + len(hints)]
-    while candidates and (starts or not found.peaks or found.agreeing < 2):
-        count = batch + (0 if found.peaks else len(hints))
-        # The given starts, and one in three of the others, fit all the surveys at once.
-        by_parts = [is_ode and index > len(hints) and index % 3 > 0 for index in range(count)]
-        tasks = [
-            {"start": point, "tolerance": TOLERANCE, "with_prior": with_prior, "by_parts": each}
-            for point, each in zip(candidates, by_parts, strict=False)
-        ]
-        with workers.stage(f"Climbing from {len(tasks)} starts") as report:
-            answers = workers.map(setting, "climb", tasks, report, may_be_cut=True)
-        answers = [each for each in answers if "peak" in each]
-        if answers:
-            peaks = [*found.peaks, *(Peak(**each["peak"]) for each in answers)]
-            is_exact = all(each["is_exact"] for each in answers)
-            found = Search(sorted(peaks, key=lambda each: -each.value), is_exact)
-            yield found
+    possible = [point for point, score in zip(given, scores, strict=True) if not score.failure]
+    # These come first, so that a short budget still improves on the file's values.
+    if possible:
+        best = int(np.argmax([each.value for each in scores]))
+        yield Search([Peak.at(given[best], scores[best].value)], has_climbed=False)
+        found = _climbed(workers, setting, found, possible, with_prior, False)
+        yield found
         workers.check()
-        candidates = candidates[count:]
-    yield found._replace(
-        peaks=[polished(workers, setting, found.peaks[0], with_prior), *found.peaks[1:]]
-    )
+    wanted = most - (not scores[-1].failure)
+    tries = max(_POINTS_PER_PARAMETER * len(space), 2 * most)
+    others = _screened(workers, setting, tries, with_prior)[:wanted] if wanted else []
+    for first in range(0, len(others), batch):
+        found = _climbed(workers, setting, found, others[first : first + batch], with_prior, True)
+        yield found
+        workers.check()
+        if found.agreeing > 1:
+            break
+    if not found.peaks or found.peaks[0].value == -np.inf:
+        raise impossible(workers.study(setting).model.source, scores[-1])
+    best_peak = polished(workers, setting, found.peaks[0], with_prior)
+    yield found._replace(peaks=[best_peak, *found.peaks[1:]])
+
+
+def _climbed(
+    workers: Workers,
+    setting: Setting,
+    found: Search,
+    starts: list[Array],
+    with_prior: bool,
+    may_go_by_parts: bool,
+) -> Search:
+    """Return the peaks `found`, with those that are reached from `starts` within the budget."""
+    tasks = [{"start": each, "tolerance": TOLERANCE, "with_prior": with_prior} for each in starts]
+    for index, task in enumerate(tasks):
+        # One in three fits all the surveys at once, in case the early ones mislead.
+        task["by_parts"] = may_go_by_parts and setting.likelihood == ODE and index % 3 > 0
+    with workers.stage("Climbing") as report:
+        answers = workers.map(setting, "climb", tasks, report, may_be_cut=True)
+    answers = [each for each in answers if "peak" in each]
+    if not answers:
+        workers.check()
+    peaks = [*found.peaks, *(Peak(**each["peak"]) for each in answers)]
+    is_exact = all(each["is_exact"] for each in answers)
+    return Search(sorted(peaks, key=lambda each: -each.value), is_exact)
 
 
 def polished(workers: Workers, setting: Setting, peak: Peak, with_prior: bool = False) -> Peak:

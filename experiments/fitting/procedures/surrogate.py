@@ -104,6 +104,11 @@ class Surrogate(Objective):
                     self._factors, self._weights = factors, weights
         return best
 
+    @property
+    def best(self) -> Array:
+        """The point of the cloud at which the surrogate is highest."""
+        return self.cloud[self.values(self.cloud).argmax()]
+
     def value(self, point: Array) -> float:
         return float(self.values(point[None])[0])
 

@@ -180,7 +180,7 @@ def _first_values(
         return {place: max(repeats) for place, repeats in visits.items()}
     if differ:
         warn(
-            f"the surveys of {name} at t = 0 differ, and runs start from their mean. To start from "
-            "one, choose it with where. A fit starts each replicate from its own."
+            f"the surveys of {name} at t = 0 differ, and runs start from their mean, though a fit starts "
+            "each replicate from its own. To start runs from one, choose it with where."
         )
     return {place: fmean(repeats) for place, repeats in visits.items()}
