@@ -13,7 +13,6 @@ from scipy import sparse
 
 from meanfield.chains import outcomes, propagation
 from meanfield.chains.absorption import enlarge
-from meanfield.chains.chain import Chain
 from meanfield.chains.interventions import after_firing, firings_at
 from meanfield.chains.space import EXPANDED, INVALID, STOPPED, StateSpace, TooManyStates
 from patchpop.arrays import Array
@@ -37,16 +36,14 @@ class RoundingMatters(LimitError):
 
 
 class Course:
-    """The distribution of a `chain` as time goes on, under the start and interventions of `model`.
+    """The distribution of a chain as time goes on, under the start and interventions of `model`.
 
     `p` is the distribution over the states of `space` at `time`. `lost` is the probability that has
     left them, which stays within `error` up to the time `until`.
     """
 
-    def __init__(
-        self, model: Model, chain: Chain, until: float, error: float, max_states: float
-    ) -> None:
-        self.model, self.space = model, StateSpace(chain, max_states)
+    def __init__(self, model: Model, space: StateSpace, until: float, error: float) -> None:
+        self.model, self.space = model, space
         self.until, self.error, self.time, self.lost = until, error, 0.0, 0.0
         self._schedule, self.p = Schedule(model), np.zeros(0)
         self._tolerance = max(_SHARE_FOR_A_STEP * error, _LEAST_TOLERANCE)

@@ -120,7 +120,10 @@ def master_equation(
         # The dense matrices here are small, and waking BLAS's threads would cost more than they do.
         with threadpool_limits(1, "blas"):
             return _solved(
-                model, Course(model, chain, wanted[-1], error, max_states), wanted, long_run
+                model,
+                Course(model, StateSpace(chain, max_states), wanted[-1], error),
+                wanted,
+                long_run,
             )
     except RoundingMatters as reason:
         raise LimitError(

@@ -72,6 +72,9 @@ _STIFF_JUMPS = 20_000
 _PRODUCTS_PER_JUMP, _LEAST_PRODUCTS = 4, 1000
 # Working out rates anew makes a product about this many times as slow.
 _COST_OF_NEW_RATES = 20
+# Squaring a dense matrix takes about this many seconds for each cube of its states. The series before
+# that takes about this many for each state.
+_SECONDS_PER_DENSE_STEP, _LEAST_DENSE_SECONDS = 1e-10, 3e-5
 # Uniformisation looks at the deadline after this many products.
 _PRODUCTS_BETWEEN_CHECKS = 100
 # SciPy's solvers are given a relative tolerance of this many times `tolerance`.
@@ -145,7 +148,7 @@ def by_uniformisation(
         # By Bernstein's inequality, more jumps than these have a chance below the tolerance.
         jumps = np.arange(int(mean + math.sqrt(2 * mean * surprise) + 2 * surprise / 3) + 2)
         weights = np.exp(jumps * math.log(mean) - mean - gammaln(jumps + 1))
-        power, p = p, np.zeros(len(p))
+        power, p = p, np.zeros(p.shape)
         for count, weight in enumerate(
             np.trim_zeros(weights * (weights > tolerance / len(jumps)), "b")
         ):
@@ -155,6 +158,36 @@ def by_uniformisation(
                 p += weight * power
             power = step @ power
         yield p
+
+
+def seconds_for_transitions(generator: Any, span: float) -> float:
+    """Forecast the seconds that `transitions` takes."""
+    states = generator.shape[0]
+    return (
+        _SECONDS_PER_DENSE_STEP * states**3 * _squarings(generator, span)
+        + _LEAST_DENSE_SECONDS * states
+    )
+
+
+def transitions(generator: Any, span: float, tolerance: float) -> Array:
+    """Return the dense chances `[to, from]` after a `span` of time, by uniformisation and squaring.
+
+    Like `by_uniformisation` it only adds, and its cost hardly grows with the rates.
+    """
+    squarings = _squarings(generator, span)
+    tolerance, short = tolerance / 2**squarings, np.array([span / 2**squarings])
+    (matrix,) = by_uniformisation(generator, np.eye(generator.shape[0]), 0.0, short, tolerance)
+    for _ in range(squarings):
+        deadline.spend()
+        # Numbers near the least that a float can hold would make the product many times slower.
+        matrix[matrix < tolerance / len(matrix)] = 0
+        matrix = matrix @ matrix
+    return matrix
+
+
+def _squarings(generator: Any, span: float) -> int:
+    """Return how often `span` must be halved until the busiest state makes at most one jump in it."""
+    return math.ceil(math.log2(max(-generator.diagonal().min() * span, 1)))
 
 
 def with_changing_rates(

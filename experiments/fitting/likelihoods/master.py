@@ -15,15 +15,17 @@ class MasterLikelihood(Likelihood):
 
     def __init__(self, study: Study, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(study, setting, rng)
-        self._filters = [meanfield.MasterFilter(setting.aggregated) for _ in study.populations]
+        self._filter = meanfield.MasterFilter(setting.aggregated)
 
     def _score(self, models: Sequence[Model], floor: float) -> Score:
-        parts = []
-        for population, forward in zip(self.study.populations, self._filters, strict=True):
-            model = models[population.start]
-            found = forward.log_likelihoods(
-                model, [self._evidence(model, c) for c in population.censuses]
-            )
+        populations, parts = self.study.populations, []
+        surveyed = [
+            (models[start], [self._evidence(models[start], each) for each in censuses])
+            for _, start, censuses in populations
+        ]
+        for population, found in zip(
+            populations, self._filter.log_likelihoods(surveyed), strict=True
+        ):
             if found[-1] == -np.inf:
                 words = self.study.described_census(population.censuses[len(found) - 1])
                 return Score.impossible(

@@ -139,7 +139,8 @@ def _summarised(
     with np.errstate(all="ignore"):
         rhats = np.where(has_moved, array_stats.rhat(by_parameter), np.nan)
         sizes = np.where(has_moved, array_stats.ess(by_parameter, method="bulk"), np.nan)
-    is_loose = _rests_on_prior(flat, densities.ravel() - space.log_priors(flat).sum(axis=1))
+    log_likelihoods = densities.ravel() - space.log_priors(flat).sum(axis=1)
+    is_loose = _rests_on_prior(Chart.fitted_to(flat).of(flat), log_likelihoods)
     ends = np.quantile(draws, [0.025, 0.975], axis=0)
     estimates = {
         name: Estimate(
