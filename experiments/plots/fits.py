@@ -38,6 +38,8 @@ _LOGARITHMIC_RATIO = 30
 _LOWEST_FALL = 3.2
 # With more residuals than this, their dots are smaller.
 _MANY_RESIDUALS = 300
+# The axes of draws span these quantiles, so that one stray draw does not squeeze the rest.
+_SHOWN_QUANTILES = (0.001, 0.999)
 
 
 def panels_of(fit: Fit, species: str | None = None) -> list[Panel]:
@@ -208,7 +210,7 @@ def _draw_pairs(fit: Fit, ax: Axes) -> Axes:
             names[column] if is_bottom else "",
             names[row] if is_left else "",
         )
-        limits = [np.quantile(draws[:, index], [0.001, 0.999]) for index in (column, row)]
+        limits = [np.quantile(draws[:, index], _SHOWN_QUANTILES) for index in (column, row)]
         if row == column:
             own.hist(draws[:, row], 30, range=tuple(limits[0]), color=style.INDIVIDUALS, alpha=0.7)
             own.set_yticks([])
