@@ -51,8 +51,7 @@ def path_of(
     ):
         raise InputError(
             f"{model.source}: exact sensitivities take no landscapes, interventions, traits or "
-            "randomness, and "
-            "aggregate only moves with constant rates."
+            "randomness, and aggregate only moves with constant rates."
         )
     all_start_slopes, by_process = numbers.slopes()
     if any(_moves_a_jump(process, slopes) for process, slopes in by_process.items()):

@@ -29,6 +29,7 @@ DECAY = Model(
 LEFT = 2 * np.exp(-DECAY.values["d"])
 
 
+@pytest.mark.verify
 def test_named_scenarios_go_side_by_side(tmp_path):
     table = {"Plan": ["as now", "=drained", "harsh"], "removed": ["", "a; c", ""], "d*": [1, 1, 2]}
     swept = patchpop.sweep(DECAY, table=table, replicates=400, seed=1, trajectories=True, points=5)
@@ -101,6 +102,7 @@ def test_a_sum_that_weighs_patches_is_not_made_from_totals():
         patchpop.combined(runs)
 
 
+@pytest.mark.verify
 def test_a_sweep_counts_the_stages_together(tmp_path):
     """With a death rate of d, one individual outlives t with chance (d exp(-t) - exp(-d t))/(d - 1)."""
     swept = patchpop.sweep(STAGES, {"A.death": [2, 3]}, replicates=4000, seed=1, points=3)
@@ -127,6 +129,7 @@ def test_a_stop_times_a_sum_exactly():
     assert mean_z(times, 2) < Z < mean_z(times, 2.2)
 
 
+@pytest.mark.verify
 def test_scenarios_weigh_a_sum_by_their_own_values():
     model = replace(STAGES, removed=[], parameters={"w": [1, 2]}, totals={"all": "J + w * A"})
     table = {"scenario": ["whole", "quarter"], "w*": [1, 0.25]}
@@ -140,6 +143,7 @@ def test_scenarios_weigh_a_sum_by_their_own_values():
     )
 
 
+@pytest.mark.verify
 def test_a_failed_scenario_leaves_the_others_their_maps():
     table = {"scenario": ["as now", "typo", "drained"], "removed": ["", "z", "a"]}
     with pytest.warns(PatchpopWarning, match="1 of 3 points failed"):
@@ -157,6 +161,7 @@ def test_semicolons_part_names_that_hold_commas():
     assert dict(findings(solved))["Method"].endswith("on 3 patches, with 1 of them removed")
 
 
+@pytest.mark.verify
 def test_a_figure_takes_the_users_title(command, tmp_path):
     patchpop.save_result(solved := patchpop.solve(DECAY), tmp_path / "a.nc")
     assert experiments.plot(solved, kind="map", title="").get_suptitle() == ""
@@ -167,6 +172,7 @@ def test_a_figure_takes_the_users_title(command, tmp_path):
     assert "Crested newts" in (tmp_path / "a.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.verify
 def test_an_empty_cell_keeps_what_the_model_removes():
     table = {"scenario": ["as now", "restored"], "removed": ["", "[]"]}
     swept = patchpop.sweep(DECAY.replace(removed=["c"]), table=table, replicates=2, seed=1)

@@ -83,6 +83,7 @@ def test_the_intervals_cover_the_true_values():
     assert coverage("gap", 0) > ALPHA > coverage("gap", 0.08)
 
 
+@pytest.mark.verify
 def test_the_map_of_where_aggregation_holds():
     swept = sweep(LOGISTIC, {"epsilon": "0.02,3", "size": "1,4"}, replicates=100, seed=1)
     assert "2 of the points, as at epsilon = 3" in swept.attrs["time_scales"]
@@ -136,6 +137,7 @@ def test_a_point_without_a_prediction_keeps_its_runs():
     assert patchpop.table(stopped, "survival").groupby("d").survival.last().tolist() == [0, 0]
 
 
+@pytest.mark.verify
 def test_awkward_names_survive_every_form(tmp_path):
     model = replace(DECAY, patches=["a/$x$", "b"], parameters={"d": "mean", "mean": 1})
     vary = {"mean": [1, 2], "N.initial[a/$x$]": [1, 2], "size": [1, 2]}

@@ -7,6 +7,7 @@ import patchpop
 from tests.support.models import RANDOM_GROWTH
 
 
+@pytest.mark.verify
 def test_run_writes_the_tables_and_a_figure(command, tmp_path):
     names = ("individuals", "histories", "paths", "traits")
     command(

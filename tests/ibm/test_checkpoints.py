@@ -172,6 +172,7 @@ def test_a_saved_result_is_rerun_from_what_it_holds(make, tmp_path):
     xr.testing.assert_identical(patchpop.rerun(tmp_path / "saved.nc"), made)
 
 
+@pytest.mark.verify
 def test_rerun_says_when_the_numbers_differ(command, tmp_path):
     runs = simulate(LOGISTIC, seed=1)
     patchpop.save_result(runs, tmp_path / "same.nc")

@@ -136,6 +136,7 @@ def test_a_filter_gives_the_likelihood_of_a_pure_death_process():
         assert mean_z(likelihoods(wrong), np.exp(-1)) > Z
 
 
+@pytest.mark.verify
 def test_each_particle_has_its_own_parameters_and_a_bad_one_fails_alone():
     runs = particles(DYING.replace({"N.initial": 1e4}), 3, free=["d"])
     runs.set_parameters({"d": np.array([[0], [-1], [2]])})

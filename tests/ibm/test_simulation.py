@@ -72,6 +72,7 @@ def test_missing_reactants_stop_a_reaction(kernel, start, equation, end):
     assert (final(runs) == end).all()
 
 
+@pytest.mark.verify
 def test_large_counts_are_exact():
     runs = ibm.simulate(one_patch(2**40, reactions=[("-> N", 100)]), seed=1)
     assert final(runs).item() == 2**40 + runs.attrs["events"]

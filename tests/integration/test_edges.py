@@ -216,6 +216,7 @@ def test_sets_apply_in_order_and_ids_stay_text(sets, starts, tmp_path):
     assert chosen_model(str(path), sets, None, None, None).initial[0].tolist() == starts
 
 
+@pytest.mark.verify
 def test_a_parameter_named_like_a_figure_survives_saving(tmp_path):
     model = Model(until=1, parameters={"sd": 1}, species={"N": Species(initial=5, death="sd")})
     swept = experiments.sweep(model, table=pd.DataFrame({"sd": [0.1, 0.5]}), replicates=3, seed=1)

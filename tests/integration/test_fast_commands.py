@@ -47,6 +47,7 @@ def test_export_keeps_each_time_scale(tmp_path):
     assert np.ravel(patchpop.solve(back).density[-1]) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.verify
 def test_the_flags(command):
     printed = command("aggregate", "neutral-refuge", "--symbolic", "--latex", "--order", 1).stdout
     assert r"\epsilon" in printed and "m_{1}" in printed

@@ -250,6 +250,7 @@ def test_a_harvest_stops_when_too_few_are_left(options):
     assert (final(ibm.simulate(model, replicates=5, seed=7, **options))[..., 0] == [0, 1]).all()
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("options", ENGINES)
 def test_pure_death_ends_with_rates_sixteen_orders_apart(options):
     species = {"slow": Species(initial=5, death=1e-8), "fast": Species(initial=5, death=1e8)}

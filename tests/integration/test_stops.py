@@ -30,6 +30,7 @@ def stopped():
     return simulate(awkward("threshold"), replicates=4000, points=2, seed=1, stop=THRESHOLD)
 
 
+@pytest.mark.verify
 def test_a_run_that_meets_the_stop_is_no_survivor(stopped):
     with pytest.warns(PatchpopWarning, match="survival of N .* is biased"):
         rows = patchpop.table(stopped, "survival")

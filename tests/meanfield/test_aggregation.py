@@ -98,6 +98,7 @@ def test_shares_keep_their_accuracy_over_many_orders():
     assert shares[1:] / shares[:-1] == pytest.approx(1e12, rel=1e-12)
 
 
+@pytest.mark.verify
 @settings(max_examples=30)
 @given(st.lists(st.sampled_from([0, 0, 0, 0.3, 1, 7]), min_size=25, max_size=25))
 def test_any_network_aggregates_to_the_limit_of_the_full_ode(rates):

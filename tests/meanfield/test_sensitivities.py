@@ -75,7 +75,7 @@ def test_they_agree_with_differences_of_solve(model, free, aggregated):
 def test_what_has_none_is_refused():
     cull = Intervention(at=1, set={"N": "N / 2"})
     model = Model(until=2, species={"N": Species(initial=1)}, interventions=[cull])
-    with pytest.raises(InputError, match="take no interventions"):
+    with pytest.raises(InputError, match="take no landscapes, interventions"):
         path_of(ParameterMap(model, ["N.initial"]), np.array([2.0]))
     with pytest.raises(InputError, match="unknown parameter or start 'k'"):
         ParameterMap(SPILL, ["k"])

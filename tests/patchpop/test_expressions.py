@@ -119,6 +119,7 @@ def test_expressions_at_the_limits_run():
     assert ibm.simulate(model, seed=1).counts[0, -1] == 0
 
 
+@pytest.mark.verify
 def test_the_kernel_computes_every_operation(kernel):
     # Each reaction fires only if the compiled value is the one that Python gives for N = 2.5.
     cases = {

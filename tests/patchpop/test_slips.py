@@ -41,6 +41,7 @@ def test_no_bundled_model_has_a_slip():
     assert not caught
 
 
+@pytest.mark.verify
 def test_a_command_warns_once_about_the_model_as_its_flags_leave_it(command, tmp_path):
     (tmp_path / "m.toml").write_text(START + INTERVENTION.format(6))
     assert command("solve", "m.toml").stderr.count("after the end") == 1

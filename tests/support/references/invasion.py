@@ -47,7 +47,7 @@ def trout_multiplier(epsilon):
         )
     else:
         year = expm(block_diag(movement(3, 1), movement(1, 2)) / epsilon)
-    return leading(census @ year).real
+    return leading(census @ year)
 
 
 def _rates(links, patches):
@@ -84,7 +84,7 @@ def colony_number(capacities, links):
     """Return the leading eigenvalue of the colonies that one in each patch founds in each other."""
     rates = _rates(links, len(capacities))
     lived = [_time_lived(*each) for each in zip(capacities, rates.sum(axis=1), strict=True)]
-    return leading(np.diag(lived) @ rates).real
+    return leading(np.diag(lived) @ rates)
 
 
 def island_colony_number(leaving):

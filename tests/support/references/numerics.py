@@ -38,7 +38,7 @@ def jacobian(change, state):
 
 
 def leading(matrix):
-    """Return the eigenvalue with the largest real part."""
+    """Return the largest real part of any eigenvalue."""
     return np.linalg.eigvals(matrix).real.max()
 
 

@@ -76,7 +76,7 @@ def layers_at_rest(r, epsilon, capacity=CAPACITY):
 def _instability(r, epsilon, capacity):
     """Return the rate at which a small disturbance of the full equilibrium grows."""
     change = partial(_full, r=r, capacity=capacity, epsilon=epsilon)
-    return leading(jacobian(change, layers_at_rest(r, epsilon, capacity))).real
+    return leading(jacobian(change, layers_at_rest(r, epsilon, capacity)))
 
 
 def aggregated_hopf_capacity():

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from tests.support.references.logistic import pooled
-from tests.support.references.numerics import equilibrium, follow, jacobian, leading
+from tests.support.references.numerics import equilibrium, follow, jacobian
 
 # Each rate at which prey flee the open patch is a polynomial in the density of predators.
 P = Polynomial([0, 1])
@@ -41,7 +41,7 @@ def neutral_refuge_eigenvalue(epsilon):
         flow, eaten = (2 * hidden - exposed) / epsilon, exposed * predators
         return [hidden - flow, 2 * exposed + flow - eaten, 0.9 * eaten - 2 * predators]
 
-    return leading(jacobian(change, equilibrium(change, [1, 2, 2.5])))
+    return max(np.linalg.eigvals(jacobian(change, equilibrium(change, [1, 2, 2.5]))), key=np.real)
 
 
 def _resting_predators(hunting_share):
