@@ -67,6 +67,14 @@ def test_several_treatments_and_species_in_one_file(surveyed):
     assert seen(model) == [(1, True, [3]), (2, True, [4])] and seen(model, "P") == [(1, True, [2])]
 
 
+def test_a_mistyped_treatment_is_not_dropped_in_silence(surveyed):
+    text, columns = "time,Jar,n\n1,Mixed,2\n2,Mixed.,4\n2,Alone,9", {"N": "n"}
+    with pytest.warns(PatchpopWarning, match="leaves out the rows whose Jar is 'Mixed.'"):
+        surveyed(text, ["jar"], columns=columns, where={"Jar": "Mixed"})
+    both = surveyed(text, ["jar"], columns=columns, where={"Jar": ["Mixed", "Mixed."]})
+    assert seen(both) == [(1, True, [2]), (2, True, [4])]
+
+
 def test_treatments_are_not_pooled_in_silence(surveyed):
     with pytest.warns(PatchpopWarning, match="rows 2, 3 .* differ in Kind, Jar.*where"):
         surveyed(TREATMENTS, ["jar"], columns={"N": "n"})

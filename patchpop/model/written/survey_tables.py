@@ -38,6 +38,8 @@ from patchpop.parts import Observed
 # Visits have `time` and `value`, and where the table has them `patch` and `replicate`.
 Visits = dict[str, Array]
 _WHERE_EXAMPLE = '{ Treatment = "Mixture" }'
+# A label that has one of these after it was more likely mistyped than meant as another treatment.
+_STRAY_MARKS = ".,;:?*"
 
 
 def read_visits(
@@ -117,6 +119,12 @@ def _rows_matching(sheet: Sheet, where: Mapping[str, Any]) -> Array:
                 raise InputError(f"where: {unknown(column, text, dict.fromkeys(labels))}")
         accepted = {key_of(text) for text in texts}
         chosen &= [key in accepted for key in keys]
+        for label in dict.fromkeys(labels):
+            if key_of(label) not in accepted and key_of(label.rstrip(_STRAY_MARKS)) in accepted:
+                warn(
+                    f"observed: where leaves out the rows whose {column} is {label!r}. "
+                    "If they belong, correct that label, or list it too."
+                )
     if not chosen.any():
         raise InputError(f"where: no row has all of {dict(where)}. Change one of them.")
     return chosen
