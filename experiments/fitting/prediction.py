@@ -72,7 +72,7 @@ def predicted_series(fit: Fit) -> list[Series]:
         predicted = _simulated(fit, study, times, rng)
     found = []
     for name, patch in places:
-        label = name if is_few else f"{name}, summed over the patches visited"
+        label = name if is_few else f"total {name} in visited patches"
         if patch is not None and len(model.patches) > 1:
             label = f"{name} in {model.patches[patch]}"
         surveys = list(_surveys_in(study, name, patch))
