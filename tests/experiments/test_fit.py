@@ -1,4 +1,4 @@
-"""Estimates, posteriors, comparisons and forecasts, and how a fit stops, resumes and is saved."""
+"""These tests cover what a fit returns, also when it is stopped, resumed or saved."""
 
 import json
 from dataclasses import replace
@@ -13,9 +13,9 @@ import experiments
 import patchpop
 from experiments.fitting import tasks
 from experiments.fitting.workers import Workers
-from patchpop import InputError, Interrupted, Model, Move, Random, Species, fit
+from patchpop import InputError, Interrupted, Model, Random, Species, fit
 from tests.support.exact import Z
-from tests.support.fits import by_patch, surveyed
+from tests.support.fits import GROWING, LINKED, by_patch, surveyed
 
 TIMES = np.arange(1.0, 9)
 SEEN = np.array([9.1, 11.4, 10.2, 8.7, 10.9, 12.0, 9.6, 10.3])
@@ -27,20 +27,7 @@ CONSTANT = surveyed(
     kind="density",
     error="normal(N, sd)",
 )
-GROWING = Model(
-    until=8,
-    parameters={"b": 0.5, "d": 0.3},
-    species={"N": Species(initial=10, birth="b", death="d")},
-)
 GROWTH = {"time": TIMES, "N": [11, 16, 17, 24, 26, 35, 39, 51]}
-MOVES = [Move("a", "b", 1), Move("b", "a", 1)]
-LINKED = Model(
-    patches=["a", "b"],
-    until=2,
-    epsilon=0.1,
-    parameters={"d": 0.5},
-    species={"N": Species(initial=[400, 0], death="d", moves=MOVES)},
-)
 
 
 def growing(fit, **keys):
@@ -369,63 +356,6 @@ def test_the_command_goes_from_counts_to_a_report_and_a_forecast(command, tmp_pa
         in command("run", "m.toml", "--draws", "fit.nc", "--set", "d=1", status=2).stderr
     )
     assert "is an input" in command("fit", "m.toml", "--out", "m.toml", status=2).stderr
-
-
-DRAWS = {"d": [0.1, 0.7, 2], "N.initial[a]": [50, 60, 70]}
-
-
-def test_each_replicate_takes_its_row_of_the_draws():
-    model = replace(LINKED, outputs={"deaths": "d * N"})
-    runs = patchpop.simulate(model, draws=DRAWS, replicates=4, seed=1, threads=2)
-    solutions = patchpop.solve(model, draws=pd.DataFrame(DRAWS))
-    for replicate in range(4):
-        own = model.replace({name: values[replicate % 3] for name, values in DRAWS.items()})
-        alone = patchpop.simulate(own, replicates=4, seed=1).isel(replicate=replicate)
-        assert runs.counts[replicate].equals(alone.counts) and runs.outputs[replicate].equals(
-            alone.outputs
-        )
-        assert np.array_equal(solutions.density[replicate % 3], patchpop.solve(own).density)
-    assert runs.draws.sel(parameter="d").values.tolist() == [0.1, 0.7, 2, 0.1]
-    for result in (runs, solutions):
-        assert experiments.difference(result, patchpop.rerun(result)).agrees
-
-
-def test_a_sweep_scales_each_draw():
-    found = patchpop.sweep(
-        LINKED.replace({"N.initial[a]": 1e3}),
-        {"d*": [0, 1]},
-        draws={"d": [0, 1e3]},
-        replicates=4,
-        seed=1,
-    )
-    assert found.final_mean.values.ravel().tolist() == [1000, 500]
-    assert experiments.difference(found, patchpop.rerun(found)).agrees
-
-
-def test_runs_and_solutions_with_draws_meet_the_same_environment():
-    model = replace(GROWING, random={"u": Random("uniform(0, 1)", every=1)}, outputs={"luck": "u"})
-    runs, solutions = (
-        call(model, draws={"b": [0.1, 0.2, 0.3]}, seed=1)
-        for call in (patchpop.simulate, patchpop.solve)
-    )
-    assert runs.outputs.std("replicate").min() > 0 and runs.outputs.values == pytest.approx(
-        solutions.outputs.values
-    )
-
-
-@pytest.mark.parametrize(
-    ("table", "message"),
-    [
-        ("q\n1", "unknown name 'q'"),
-        ("d\n1\n-1", "negative"),
-        ("size\n3", "the same size"),
-        ("d\n1\nNA", "d has no number in"),
-    ],
-)
-def test_bad_draws_are_refused(table, message, tmp_path):
-    (tmp_path / "draws.csv").write_text(table)
-    with pytest.raises(patchpop.PatchpopError, match=message):
-        patchpop.simulate(LINKED, draws=tmp_path / "draws.csv")
 
 
 FALLING = surveyed(

@@ -7,6 +7,20 @@ import pandas as pd
 
 from patchpop import Model, Move, Observed, Reaction, Species
 
+GROWING = Model(
+    until=8,
+    parameters={"b": 0.5, "d": 0.3},
+    species={"N": Species(initial=10, birth="b", death="d")},
+)
+MOVES = [Move("a", "b", 1), Move("b", "a", 1)]
+LINKED = Model(
+    patches=["a", "b"],
+    until=2,
+    epsilon=0.1,
+    parameters={"d": 0.5},
+    species={"N": Species(initial=[400, 0], death="d", moves=MOVES)},
+)
+
 
 def surveyed(model, table, fit=None, **keys):
     """Return `model` with the surveys in a dict of columns, which are counts unless `keys` say otherwise."""
